@@ -1,0 +1,11 @@
+"""The largest inputs accepted. Anything larger is refused before work starts."""
+
+MAX_NODES = 10_000
+MAX_LINKS = 500_000
+MAX_SLOTS = 100_000_000
+MAX_ARRIVALS_PER_SLOT = 10_000
+MAX_QUEUE = 10_000_000
+MAX_CHANNELS = 1_000_000
+MAX_MEMORIES = 1_000_000_000
+MAX_LINK_KM = 100_000.0
+MAX_ATTENUATION_DB_KM = 1_000.0

@@ -1,0 +1,42 @@
+"""The settings that every source of networks shares."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Annotated
+
+from pydantic import Field
+
+from qnexp.errors import InputError
+from qnexp.identity import recorded
+from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
+from qnexp.network.network import Network
+from qnexp.settings import Count, Positive, PositiveCount, Seed, Settings
+
+Channels = Annotated[PositiveCount, Field(le=MAX_CHANNELS)]
+Memories = Annotated[Count, Field(le=MAX_MEMORIES)]
+LengthKm = Annotated[Positive, Field(le=MAX_LINK_KM)]
+
+
+class Topology(Settings):
+    """A recipe for a network."""
+
+    seed: Seed = 0
+    duplex: bool = False
+    """Whether a path occupies one direction of a link rather than the whole link."""
+    channels: Channels = 1
+    memories: Memories | None = None
+    """Qubits per node; None is unlimited."""
+    mean_link_km: LengthKm | None = None
+    """Rescales all lengths by one factor, to this mean."""
+
+    def build(self) -> Network:
+        network = replace(self._build_unscaled(), origin=recorded("topology", self))
+        if self.mean_link_km is None:
+            return network
+        if not network.length_km.any():
+            raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
+        scale = self.mean_link_km / network.length_km.mean()
+        return replace(network, length_km=network.length_km * scale)
+
+    @abstractmethod
+    def _build_unscaled(self) -> Network: ...

@@ -1,0 +1,1 @@
+"""From a path to the law of its outcomes: success, time and fidelity."""

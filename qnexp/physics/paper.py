@@ -1,0 +1,22 @@
+"""The paper's physics: fidelity is judged on each sampled trajectory."""
+
+from qnexp.physics.base import Physics
+from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.pauli import delivered_state
+
+
+class PaperPhysics(Physics):
+    """An attempt delivers one Bell state, and succeeds if it is the target.
+
+    That state has fidelity 1 or 0, so it passes with probability equal to the mean fidelity,
+    whatever `fidelity_threshold` is.
+
+    >>> law = PaperPhysics().law(Chain("AB", [10], [0.2]))
+    >>> round(law.success_probability, 4)
+    0.9811
+    """
+
+    def law(self, chain: Chain) -> PathLaw:
+        fidelity = delivered_state(self, chain).fidelity
+        per_attempt = self.arrival_probability(chain) * fidelity
+        return self.repeat_until_success(chain, per_attempt, fidelity)

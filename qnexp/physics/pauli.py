@@ -1,0 +1,43 @@
+"""The exact state that a repeater chain delivers under Pauli noise."""
+
+import math
+from typing import NamedTuple
+
+from qnexp.physics.base import Physics
+from qnexp.physics.law import Chain
+
+
+class BellDiagonal(NamedTuple):
+    """A mixture of Bell states: the target, and the target after an X, Y or Z error."""
+
+    fidelity: float
+    x: float
+    y: float
+    z: float
+
+
+def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
+    """The mean state of a pair that one attempt delivers.
+
+    Pauli channels commute and multiply, so two numbers carry all the noise: the weight that
+    depolarizing leaves on the pure state, and the coherence that Z errors leave.
+    """
+    links = len(chain.length_km)
+    purity = ((4 * physics.source_fidelity - 1) / 3) ** links
+    purity *= _survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
+    coherence = 1.0
+    if links > 1:
+        per_swap = 2 * _survival(physics.dephasing_rate_hz, physics.swap_us) - 1
+        per_gate = 2 * _survival(physics.dephasing_rate_hz, physics.gate_us) - 1
+        coherence = per_swap ** (links - 1) * per_gate**2
+    mixed = (1 - purity) / 4
+    return BellDiagonal(
+        fidelity=mixed + purity * (1 + coherence) / 2,
+        x=mixed,
+        y=mixed,
+        z=mixed + purity * (1 - coherence) / 2,
+    )
+
+
+def _survival(rate_hz: float, time_us: float) -> float:
+    return math.exp(-rate_hz * time_us * 1e-6)

@@ -1,0 +1,1 @@
+"""Arrival processes: which requests come in each slot."""

@@ -1,0 +1,21 @@
+"""What every arrival process gives."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qnexp.network.network import Network
+from qnexp.settings import Settings
+
+Batch = Sequence[Sequence[int]]
+"""One slot's new requests, in order, each as (source, destination) node numbers."""
+
+
+class Arrivals(Settings):
+    @abstractmethod
+    def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
+        """At least `slots` batches. A longer run starts with the same ones.
+
+        Input that does not suit the network is refused by this call, not while iterating.
+        """
