@@ -1,0 +1,1 @@
+"""Cheapest paths, on the whole network and on what is left of it."""

@@ -1,0 +1,90 @@
+"""The compiled shortest-path search."""
+
+import numba
+import numpy as np
+
+from qnexp.network.network import Integers
+
+NEIGHBOR, LINK, LANE, WEIGHT = range(4)
+"""The columns of the arc table."""
+
+_UNREACHED = np.iinfo(np.int64).max
+
+
+@numba.njit(cache=True)
+def lightest_route(
+    first_arc: Integers,
+    arcs: Integers,
+    free_lanes: Integers,
+    free_qubits: Integers,
+    pairs_held: int,
+    source: int,
+    destination: int,
+    route: Integers,
+) -> int:
+    """Write the arcs of the lightest usable route into `route`; return their number, or 0.
+
+    Rows `first_arc[v]` to `first_arc[v + 1]` of `arcs` lead *into* node v. Searching backwards
+    lets each node pick its lowest-numbered next hop, so ties go to node order from the source.
+    """
+    if min(free_qubits[source], free_qubits[destination]) < pairs_held:
+        return 0
+    nodes = len(free_qubits)
+    distance = np.full(nodes, _UNREACHED)
+    next_node, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    heap, place = np.empty(nodes, np.int64), np.full(nodes, -1)
+    distance[destination], heap[0], size = 0, destination, 1
+    while size:
+        node = heap[0]
+        if node == source:
+            hops = 0
+            while node != destination:
+                route[hops], node = next_arc[node], next_node[node]
+                hops += 1
+            return hops
+        size -= 1
+        _sink(heap, place, distance, size)
+        for arc in range(first_arc[node], first_arc[node + 1]):
+            neighbor = arcs[arc, NEIGHBOR]
+            through = distance[node] + arcs[arc, WEIGHT]
+            if through > min(distance[neighbor], distance[source]):
+                continue
+            if free_lanes[arcs[arc, LANE]] < 1:
+                continue
+            if neighbor != source and free_qubits[neighbor] < 2 * pairs_held:
+                continue
+            if through == distance[neighbor] and node > next_node[neighbor]:
+                continue
+            distance[neighbor], next_node[neighbor], next_arc[neighbor] = through, node, arc
+            if place[neighbor] < 0:
+                place[neighbor] = size
+                size += 1
+            _lift(heap, place, distance, neighbor)
+    return 0
+
+
+@numba.njit(cache=True, inline="always")
+def _lift(heap: Integers, place: Integers, distance: Integers, node: int) -> None:
+    """Move a node whose distance fell towards the top of the heap."""
+    at = place[node]
+    while at and distance[heap[(at - 1) // 2]] > distance[node]:
+        heap[at] = heap[(at - 1) // 2]
+        place[heap[at]] = at
+        at = (at - 1) // 2
+    heap[at], place[node] = node, at
+
+
+@numba.njit(cache=True, inline="always")
+def _sink(heap: Integers, place: Integers, distance: Integers, size: int) -> None:
+    """Replace the top of the heap, which now has `size` nodes, by its last one."""
+    node, at = heap[size], 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and distance[heap[child + 1]] < distance[heap[child]]:
+            child += 1
+        if distance[heap[child]] >= distance[node]:
+            break
+        heap[at] = heap[child]
+        place[heap[at]] = at
+        at = child
+    heap[at], place[node] = node, at

@@ -1,0 +1,1 @@
+"""The scheduling methods, each readable beside the algorithm that it implements."""

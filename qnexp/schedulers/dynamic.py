@@ -1,0 +1,42 @@
+"""The methods that route each request on what earlier ones have left free."""
+
+import heapq
+
+from qnexp.schedulers.protocol import Allocation, Slot
+from qnexp.settings import Settings
+
+
+class DynamicEfficient(Settings):
+    """Again and again, serve the request whose cheapest free path is the cheapest of all."""
+
+    def schedule(self, slot: Slot) -> Allocation:
+        free = slot.residual()
+        ranking = [
+            (path.cost, path.hops, request, path)
+            for request in slot.queue
+            if (path := free.cheapest_path(request))
+        ]
+        heapq.heapify(ranking)
+        allocation = {}
+        # The paper re-routes every request after each pick. Costs only rise, so it is enough
+        # to re-route a request when it comes up and its path is gone.
+        while ranking:
+            _, _, request, path = heapq.heappop(ranking)
+            if free.take(path):
+                allocation[request] = (path,)
+            elif detour := free.cheapest_path(request):
+                heapq.heappush(ranking, (detour.cost, detour.hops, request, detour))
+        return allocation
+
+
+class DynamicFifo(Settings):
+    """Serve requests oldest first, each on its cheapest free path. One that has none waits."""
+
+    def schedule(self, slot: Slot) -> Allocation:
+        free = slot.residual()
+        allocation = {}
+        for request in slot.queue:
+            if path := free.cheapest_path(request):
+                free.take(path)
+                allocation[request] = (path,)
+        return allocation

@@ -1,0 +1,46 @@
+"""The paper's formulation, solved through PuLP by HiGHS in-process."""
+
+from qnexp.routing.path import Path, Request
+from qnexp.routing.router import Router
+from qnexp.schedulers.milp.problem import Offers, constraints, cost_weight
+
+
+def solve_with_highs(
+    router: Router, offers: Offers, request_weight: int, time_limit_s: float
+) -> tuple[dict[Request, list[Path]], bool]:
+    """The best allocation found in time (empty if none was), and whether it is the optimum."""
+    import pulp
+
+    problem = pulp.LpProblem("slot", pulp.LpMaximize)
+    tie_break = cost_weight(offers)
+    uses, objective = {}, []
+    for request, paths in offers.items():
+        served = problem.add_variable(f"y{request.id}", cat="Binary")
+        objective.append((served, float(request_weight)))
+        for rank, path in enumerate(paths):
+            use = uses[request, path] = problem.add_variable(f"x{request.id}_{rank}", cat="Binary")
+            objective.append((use, 1 - tie_break * path.cost))
+            problem += use <= served
+        problem += pulp.lpSum(uses[request, path] for path in paths) >= served
+    for claims, capacity in constraints(router, offers):
+        demand = [(uses[request, path], need) for request, path, need in claims]
+        problem += pulp.LpAffineExpression(demand) <= capacity
+    problem.setObjective(pulp.LpAffineExpression(objective))
+
+    problem.solve(
+        pulp.HiGHS(
+            msg=False,
+            timeLimit=time_limit_s,
+            gapRel=0,
+            gapAbs=0,
+            threads=1,
+            # On problems this small, that heuristic takes three quarters of the time.
+            mip_heuristic_run_feasibility_jump=False,
+        )
+    )
+    allocation: dict[Request, list[Path]] = {}
+    if problem.sol_status in (pulp.LpSolutionOptimal, pulp.LpSolutionIntegerFeasible):
+        for (request, path), use in uses.items():
+            if use.value() > 0.5:
+                allocation.setdefault(request, []).append(path)
+    return allocation, problem.sol_status == pulp.LpSolutionOptimal

@@ -1,0 +1,43 @@
+"""The methods that offer each request only its cheapest path on the whole network."""
+
+from collections.abc import Iterable, Iterator
+from typing import Literal
+
+from qnexp.routing.path import Path, Request
+from qnexp.schedulers.protocol import Allocation, Slot
+from qnexp.settings import Settings
+
+Offer = tuple[Request, Path]
+
+
+class StaticEfficient(Settings):
+    """Serve requests in order of path cost."""
+
+    on_conflict: Literal["skip", "stop"] = "skip"
+    """The paper's text says stop; its tables match skip."""
+
+    def schedule(self, slot: Slot) -> Allocation:
+        offers = sorted(_offers(slot), key=lambda offer: (offer[1].cost, offer[1].hops))
+        return _serve(slot, offers, stop_at_conflict=self.on_conflict == "stop")
+
+
+class StaticFifo(Settings):
+    """Serve requests oldest first, and stop at the first whose path is taken."""
+
+    def schedule(self, slot: Slot) -> Allocation:
+        return _serve(slot, _offers(slot), stop_at_conflict=True)
+
+
+def _offers(slot: Slot) -> Iterator[Offer]:
+    return ((request, path) for request in slot.queue for path in slot.cheapest_paths(request))
+
+
+def _serve(slot: Slot, offers: Iterable[Offer], stop_at_conflict: bool) -> Allocation:
+    free = slot.residual()
+    allocation = {}
+    for request, path in offers:
+        if free.take(path):
+            allocation[request] = (path,)
+        elif stop_at_conflict:
+            break
+    return allocation

@@ -1,0 +1,77 @@
+"""Success Enhancement: extra paths for the requests that gain most from them."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Self
+
+from pydantic import model_validator
+
+from qnexp.routing.path import Path, Request
+from qnexp.routing.residual import Residual
+from qnexp.schedulers.candidates import CandidateCount, similar_paths
+from qnexp.schedulers.protocol import Allocation, Slot
+from qnexp.settings import NonNegative, Settings
+
+
+class _Class(IntEnum):
+    """In order of service."""
+
+    MEDIUM = 0
+    GOOD = 1
+    WORST = 2
+
+
+class SuccessEnhancement(Settings):
+    """Serve medium requests first, on several similar paths; then good, then worst, on one.
+
+    Paths are static, and a request gets all of its chosen paths or waits.
+    """
+
+    good_below: NonNegative = 0.6
+    worst_above: NonNegative = 1.2
+    similarity: NonNegative = 0.2
+    candidates: CandidateCount = 2
+
+    @model_validator(mode="after")
+    def _check_thresholds(self) -> Self:
+        if self.good_below > self.worst_above:
+            raise ValueError(
+                f"good_below={self.good_below}: must not exceed worst_above ({self.worst_above})"
+            )
+        return self
+
+    def schedule(self, slot: Slot) -> Allocation:
+        ranking = sorted(
+            (self._classify(path), path.cost, path.hops, request, path)
+            for request in slot.queue
+            for path in slot.cheapest_paths(request)
+        )
+        free = slot.residual()
+        allocation = {}
+        for kind, _, _, request, cheapest in ranking:
+            if not free.fits(cheapest):
+                continue
+            paths = self._disjoint_paths(slot, request) if kind is _Class.MEDIUM else [cheapest]
+            if _take_all(free, paths):
+                allocation[request] = paths
+        return allocation
+
+    def _classify(self, cheapest: Path) -> _Class:
+        if cheapest.cost < self.good_below:
+            return _Class.GOOD
+        return _Class.WORST if cheapest.cost > self.worst_above else _Class.MEDIUM
+
+    def _disjoint_paths(self, slot: Slot, request: Request) -> list[Path]:
+        """The similar paths that the empty network can carry together."""
+        alone = slot.residual()
+        paths = similar_paths(slot, request, self.candidates, self.similarity)
+        return [path for path in paths if alone.take(path)]
+
+
+def _take_all(free: Residual, paths: Sequence[Path]) -> bool:
+    for taken, path in enumerate(paths):
+        if not free.take(path):
+            for earlier in paths[:taken]:
+                free.release(earlier)
+            return False
+    return True
