@@ -1,0 +1,1 @@
+"""What a run leaves: tables, metrics, files, figures and W&B records."""

@@ -1,0 +1,1 @@
+"""The slot loop: the queue, the allocation check and the record of what happened."""
