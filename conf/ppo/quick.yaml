@@ -1,0 +1,2 @@
+_target_: qnexp.PpoSettings
+seed: 0

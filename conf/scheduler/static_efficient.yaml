@@ -1,0 +1,2 @@
+_target_: qnexp.StaticEfficient
+on_conflict: skip # or stop

@@ -1,0 +1,36 @@
+"""A user's own options and modules, found through --config-dir."""
+
+import logging
+import sys
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from qnexp.cli.groups import CONFIG_DIR, default_options
+
+log = logging.getLogger(__name__)
+
+
+def make_importable(hydra: DictConfig) -> None:
+    """Let `_target_` name a module in the working directory, or in or beside a config dir."""
+    folders = _config_dirs(hydra)
+    for folder in (Path(hydra.runtime.cwd), *folders, *(folder.parent for folder in folders)):
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
+
+
+def warn_of_shadowed_options(hydra: DictConfig) -> None:
+    """Hydra silently prefers a packaged option to the user's file of the same name."""
+    for group in default_options():
+        option = Path(group, f"{hydra.runtime.choices.get(group)}.yaml")
+        for folder in _config_dirs(hydra):
+            if (folder / option).exists() and (CONFIG_DIR / option).exists():
+                log.warning(
+                    "%s is ignored, because qnexp has an option of that name; rename your file",
+                    folder / option,
+                )
+
+
+def _config_dirs(hydra: DictConfig) -> list[Path]:
+    sources = hydra.runtime.config_sources
+    return [Path(source.path) for source in sources if source.provider == "command-line"]

@@ -1,0 +1,1 @@
+"""Reinforcement learning: the environment, the policies and their training."""
