@@ -8,7 +8,7 @@ from qnexp.network.network import Integers
 NEIGHBOR, LINK, LANE, WEIGHT = range(4)
 """The columns of the arc table."""
 
-_UNREACHED = np.iinfo(np.int64).max
+UNREACHED = np.iinfo(np.int64).max
 
 
 @numba.njit(cache=True)
@@ -22,32 +22,50 @@ def lightest_route(
     destination: int,
     route: Integers,
 ) -> int:
-    """Write the arcs of the lightest usable route into `route`; return their number, or 0.
+    """Write the arcs of the lightest usable route into `route`; return their number, or 0."""
+    if min(free_qubits[source], free_qubits[destination]) < pairs_held:
+        return 0
+    distance, next_node, next_arc = tree_towards(
+        first_arc, arcs, free_lanes, free_qubits, pairs_held, source, destination, True
+    )
+    if distance[source] == UNREACHED:
+        return 0
+    node, hops = source, 0
+    while node != destination:
+        route[hops], node = next_arc[node], next_node[node]
+        hops += 1
+    return hops
+
+
+@numba.njit(cache=True)
+def tree_towards(
+    first_arc: Integers,
+    arcs: Integers,
+    free_lanes: Integers,
+    free_qubits: Integers,
+    pairs_held: int,
+    source: int,
+    destination: int,
+    stop_at_source: bool,
+) -> tuple[Integers, Integers, Integers]:
+    """Each node's distance to the destination, and its next node and arc on the way there.
 
     Rows `first_arc[v]` to `first_arc[v + 1]` of `arcs` lead *into* node v. Searching backwards
     lets each node pick its lowest-numbered next hop, so ties go to node order from the source.
     """
-    if min(free_qubits[source], free_qubits[destination]) < pairs_held:
-        return 0
     nodes = len(free_qubits)
-    distance = np.full(nodes, _UNREACHED)
+    distance = np.full(nodes, UNREACHED)
     next_node, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
     heap, place = np.empty(nodes, np.int64), np.full(nodes, -1)
     distance[destination], heap[0], size = 0, destination, 1
-    while size:
+    while size and not (stop_at_source and heap[0] == source):
         node = heap[0]
-        if node == source:
-            hops = 0
-            while node != destination:
-                route[hops], node = next_arc[node], next_node[node]
-                hops += 1
-            return hops
         size -= 1
         _sink(heap, place, distance, size)
         for arc in range(first_arc[node], first_arc[node + 1]):
             neighbor = arcs[arc, NEIGHBOR]
             through = distance[node] + arcs[arc, WEIGHT]
-            if through > min(distance[neighbor], distance[source]):
+            if through > distance[neighbor] or (stop_at_source and through > distance[source]):
                 continue
             if free_lanes[arcs[arc, LANE]] < 1:
                 continue
@@ -60,7 +78,7 @@ def lightest_route(
                 place[neighbor] = size
                 size += 1
             _lift(heap, place, distance, neighbor)
-    return 0
+    return distance, next_node, next_arc
 
 
 @numba.njit(cache=True, inline="always")

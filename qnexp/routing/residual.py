@@ -1,5 +1,8 @@
 """The capacity that is still free while a slot is being allocated."""
 
+import numpy as np
+
+from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
 
@@ -53,6 +56,10 @@ class Residual:
             return path
         path = self._cheapest[ends] = self._router.search(*ends, self._lanes.obj, self._qubits)  # type: ignore[arg-type]
         return path
+
+    def _counts(self) -> Integers:
+        """What is free of each lane, then of each node."""
+        return np.concatenate([np.asarray(self._lanes), self._qubits])
 
     def _shortage(self, path: Path) -> str:
         """What keeps a path from fitting, in words."""

@@ -2,9 +2,10 @@
 
 import heapq
 import math
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
 from itertools import islice, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qnexp.errors import AllocationError
 from qnexp.limits import MAX_NODES
 from qnexp.network.network import UNLIMITED, Integers, Network
 from qnexp.physics.base import Physics
+from qnexp.routing.best_first import light_routes
 from qnexp.routing.dijkstra import NEIGHBOR, WEIGHT, lightest_route
 from qnexp.routing.path import Path
 
@@ -21,6 +23,7 @@ _MOST_UNITS = 1e10  # 10,000 dB: keeps the longest path within 64 bits.
 _HOP_RADIX = MAX_NODES
 _CACHE_SIZE = 2**14
 
+T = TypeVar("T")
 Route = tuple[int, ...]
 """Rows of the arc table."""
 
@@ -37,6 +40,7 @@ class Router:
         self.path_along = lru_cache(4 * _CACHE_SIZE)(self._path_along)
         self.cheapest = lru_cache(_CACHE_SIZE)(self._cheapest)
         self.candidates = lru_cache(_CACHE_SIZE)(self._candidates)
+        self._caches: dict[object, Callable[..., Any]] = {}
 
     def search(
         self, source: int, destination: int, lanes: Integers, qubits: Integers
@@ -50,6 +54,20 @@ class Router:
             # Only a path's law says how many pairs it holds: look again with that much room.
             pairs_held = path.law.pairs_held
         return None
+
+    def many_routes(self, source: int, destination: int, count: int) -> list[Route]:
+        """Like `candidates`, but much faster for large counts, and may stop short of `count`."""
+        flat, ends = light_routes(
+            self.first_arc, self.arcs, self.lane_capacity, self.memories, source, destination, count
+        )
+        arcs = flat.tolist()
+        return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]
+
+    def cached(self, function: Callable[..., T]) -> Callable[..., T]:
+        """`function(router, ...)`, remembered for as long as the network stays as it is."""
+        if function not in self._caches:
+            self._caches[function] = lru_cache(_CACHE_SIZE)(partial(function, self))
+        return self._caches[function]
 
     def path_through(self, nodes: Sequence[int]) -> Path:
         """The path that visits these nodes, which is refused if the network has none."""
