@@ -1,0 +1,84 @@
+from itertools import permutations
+
+import networkx as nx
+import pytest
+from hypothesis import given
+
+import qnexp
+from qnexp.routing.router import Router
+from tests import reference
+from tests.capacity import within_capacity
+from tests.cases import network_of, random_network, rngs, slot_of
+
+
+def all_paths_in_order(network, source, destination):
+    graph = reference.as_graph(network)
+    paths = nx.all_simple_paths(graph, source, destination)
+    usable = [path for path in paths if within_capacity(network, [path])]
+    return sorted(usable, key=lambda path: (*reference.rank(graph, path), path))
+
+
+@given(rngs)
+def test_candidates_are_the_first_of_all_paths_by_cost_then_hops_then_node_order(rng):
+    network = random_network(rng, most_nodes=6, memories=True)
+    router, graph = Router(network, qnexp.PaperPhysics()), reference.as_graph(network)
+    for ends in permutations(range(3), 2):
+        expected = all_paths_in_order(network, *ends)[:7]
+        found = router.candidates(*ends, 7)
+        assert [list(path.nodes) for path in found] == expected
+        costs = [reference.cost(graph, path) for path in expected]
+        assert [path.cost for path in found] == pytest.approx(costs, abs=1e-6)
+
+
+@given(rngs)
+def test_many_routes_are_distinct_and_the_cheapest(rng):
+    network = random_network(rng, most_nodes=6)
+    router, graph = Router(network, qnexp.PaperPhysics()), reference.as_graph(network)
+    found = [list(router.path_along(route).nodes) for route in router.many_routes(0, 2, 20)]
+    expected = all_paths_in_order(network, 0, 2)
+    assert len({tuple(path) for path in found}) == len(found)
+    assert all(path in expected for path in found)
+    assert [reference.rank(graph, path) for path in found] == [
+        reference.rank(graph, path) for path in expected[:20]
+    ]
+
+
+def test_many_routes_gives_up_on_a_dead_end_of_astronomic_size():
+    clique = [(u, v) for u in range(1, 30) for v in range(u + 1, 30)]
+    router = Router(network_of([(0, 1), *clique]), qnexp.PaperPhysics())
+    assert [router.path_along(route).nodes for route in router.many_routes(0, 1, 32)] == [(0, 1)]
+    assert [router.path_along(route).nodes for route in router.many_routes(1, 0, 32)] == [(1, 0)]
+
+
+def test_equal_costs_go_to_fewer_hops():
+    free_swaps = qnexp.PaperPhysics(swap_success=1, swap_us=0)
+    slot = slot_of(network_of([(0, 1), (1, 2), (0, 2)], km=[3, 7, 10]), [(0, 2)], free_swaps)
+    direct, relayed = slot.cheapest_paths(slot.queue[0], 2)
+    assert direct.cost == relayed.cost
+    assert direct.nodes == (0, 2)
+
+
+def test_the_longest_and_lossiest_path_does_not_overflow():
+    line = [(node, node + 1) for node in range(9999)]
+    slot = slot_of(network_of(line, km=1e5, db_km=1e3), [(0, 9999)])
+    (path,) = slot.cheapest_paths(slot.queue[0])
+    assert (path.hops, path.success_probability) == (9999, 0)
+    assert path.cost > 0
+
+
+def test_a_residual_routes_around_what_is_taken_until_it_is_released():
+    slot = slot_of(network_of([(0, 1), (1, 2), (0, 2)]), [(0, 2)])
+    free, (request,) = slot.residual(), slot.queue
+    direct = free.cheapest_path(request)
+    assert free.take(direct)
+    assert not free.take(direct)
+    assert free.cheapest_path(request).nodes == (0, 1, 2)
+    free.release(direct)
+    assert free.cheapest_path(request) is direct
+
+
+def test_parallel_attempts_route_around_a_repeater_that_cannot_hold_them():
+    square = network_of([(0, 1), (1, 3), (0, 2), (2, 3)], km=[5, 5, 9, 9], memories=[5, 9, 10, 5])
+    slot = slot_of(square, [(0, 3)], qnexp.PaperPhysics(attempt_mode="parallel"))
+    (path,) = slot.cheapest_paths(slot.queue[0], 2)
+    assert (path.nodes, path.qubits) == ((0, 2, 3), (5, 10, 5))

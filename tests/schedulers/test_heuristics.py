@@ -1,0 +1,40 @@
+from functools import partial
+
+import pytest
+from hypothesis import given
+
+import qnexp
+from tests import reference
+from tests.cases import plain, random_slot, rngs, slot_of
+
+PAIRS = {
+    "dynamic_efficient": (qnexp.DynamicEfficient(), reference.dynamic_efficient),
+    "dynamic_fifo": (qnexp.DynamicFifo(), reference.dynamic_fifo),
+    "static_skip": (qnexp.StaticEfficient(), partial(reference.static, by_cost=True, stop=False)),
+    "static_stop": (
+        qnexp.StaticEfficient(on_conflict="stop"),
+        partial(reference.static, by_cost=True, stop=True),
+    ),
+    "static_fifo": (qnexp.StaticFifo(), partial(reference.static, by_cost=False, stop=True)),
+    "success_enhancement": (qnexp.SuccessEnhancement(), reference.success_enhancement),
+}
+
+
+def assert_same_allocation(name, slot):
+    scheduler, plain_version = PAIRS[name]
+    requests = [request[:3] for request in slot.queue]
+    expected = plain_version(reference.as_graph(slot.network), requests)
+    assert plain(scheduler.schedule(slot)) == expected
+
+
+@pytest.mark.parametrize("name", PAIRS)
+@given(rng=rngs)
+def test_equals_the_plain_version_on_random_networks(name, rng):
+    assert_same_allocation(name, random_slot(rng))
+
+
+@pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.parametrize("duplex", [False, True])
+def test_equals_the_plain_version_on_a_crowded_paper_network(name, duplex):
+    pairs = [(7 * n % 20, (7 * n + 1 + n % 19) % 20) for n in range(25)]
+    assert_same_allocation(name, slot_of(qnexp.paper_network("ws20", duplex=duplex), pairs))

@@ -1,0 +1,91 @@
+import numpy as np
+import polars as pl
+import pytest
+
+import qnexp
+from tests.cases import HOPELESS, Script, network_of, plain, slot_of
+from tests.optimum import optimum, small_slot, value_of
+
+TRIANGLE = network_of([(0, 1), (1, 2), (0, 2)])
+LINE = network_of([(0, 1), (1, 2)], km=5)
+
+
+@pytest.mark.parametrize("link_price", [0, 0.05])
+def test_is_close_to_the_exact_optimum(link_price):
+    rng, scheduler = np.random.default_rng(0), qnexp.MaxSuccess(link_price=link_price)
+    slots = [small_slot(rng) for _ in range(30)]
+    best = np.array([optimum(slot, link_price) for slot in slots])
+    found = np.array([value_of(scheduler, slot, link_price) for slot in slots])
+    assert (found <= best + 1e-9).all()
+    assert (found >= 0.95 * best).all()
+    assert found.sum() >= 0.998 * best.sum()
+
+
+def test_a_second_path_is_taken_only_if_it_earns_its_price():
+    slot = slot_of(TRIANGLE, [(0, 2)])
+    direct, relayed = (path.success_probability for path in slot.cheapest_paths(slot.queue[0], 2))
+    gain_per_link = (1 - direct) * relayed / 2
+    for price, paths in [(0.99 * gain_per_link, 2), (1.01 * gain_per_link, 1), (1.0, 0)]:
+        assert len(plain(qnexp.MaxSuccess(link_price=price).schedule(slot)).get(0, [])) == paths
+
+
+def test_prefers_a_likely_path_to_a_cheap_one_that_cannot_finish_in_time():
+    network = network_of([(0, 2), (0, 1), (1, 2)], km=[90, 5, 5], db_km=[0.001, 0.2, 0.2])
+    slot = slot_of(network, [(0, 2)])
+    assert slot.cheapest_paths(slot.queue[0])[0].nodes == (0, 2)
+    assert plain(qnexp.MaxSuccess().schedule(slot)) == {0: [[0, 1, 2]]}
+
+
+def test_routes_beyond_its_candidates():
+    slot = slot_of(TRIANGLE, [(0, 2)])
+    assert plain(qnexp.MaxSuccess(candidates=1).schedule(slot)) == {0: [[0, 2], [0, 1, 2]]}
+
+
+def test_hopeless_requests_fail_rather_than_fill_the_queue():
+    arrivals = Script(pairs=[[(0, 2)]] * 5)
+    result = qnexp.simulate(LINE, qnexp.MaxSuccess(), physics=HOPELESS, arrivals=arrivals, slots=5)
+    assert result.summary["failed"] == 5
+
+
+@pytest.mark.parametrize("link_price", [0, 5])
+def test_fairness_serves_a_request_that_would_starve(link_price):
+    arrivals = Script(pairs=[[(0, 2), (0, 1), (1, 2)]] + [[(0, 1), (1, 2)]] * 50)
+
+    def long_request(fairness):
+        scheduler = qnexp.MaxSuccess(fairness=fairness, link_price=link_price)
+        return qnexp.simulate(LINE, scheduler, arrivals=arrivals, slots=50).requests.row(
+            0, named=True
+        )
+
+    assert long_request(0)["status"] == "pending"
+    assert long_request(0.01)["end_slot"] == 1
+
+
+def test_under_overload_fairness_evens_out_pairs_and_waits():
+    def run(fairness):
+        return qnexp.simulate(
+            qnexp.paper_network("ws10"),
+            qnexp.MaxSuccess(fairness=fairness, candidates=8),
+            arrivals=qnexp.Poisson(rate=30),
+            slots=120,
+            queue_limit=300,
+        )
+
+    greedy, fair = run(0), run(0.5)
+    assert fair.summary["jain_fairness"] > greedy.summary["jain_fairness"]
+    assert fair.summary["longest_wait_slots"] < greedy.summary["longest_wait_slots"] / 2
+    assert fair.requests.filter(pl.col("arrival_slot") < 60, status="pending").is_empty()
+
+
+def test_a_fair_scheduler_can_be_used_again():
+    scheduler, network = qnexp.MaxSuccess(fairness=5), qnexp.paper_network("ws10")
+    first, second = (qnexp.simulate(network, scheduler, slots=60) for _ in range(2))
+    assert first.paths.equals(second.paths)
+
+
+def test_loses_far_fewer_requests_than_the_milp():
+    def losses(scheduler):
+        summary = qnexp.simulate(qnexp.paper_network("ws20"), scheduler, slots=400).summary
+        return summary["arrived"] - summary["succeeded"]
+
+    assert 5 * losses(qnexp.MaxSuccess()) <= losses(qnexp.Milp())

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+import qnexp
+from qnexp.schedulers.milp.highs import solve_with_highs
+from tests import reference
+from tests.capacity import feasible_sets, within_capacity
+from tests.cases import network_of, plain, random_slot, rngs, slot_of
+
+
+def flat(allocation):
+    return [(number, nodes) for number, paths in plain(allocation).items() for nodes in paths]
+
+
+def objective(chosen):
+    return 10 * len({number for number, _ in chosen}) + len(chosen)
+
+
+def assert_optimal(slot, allocation):
+    graph = reference.as_graph(slot.network)
+
+    def value(chosen):
+        return objective(chosen), -sum(reference.cost(graph, nodes) for _, nodes in chosen)
+
+    options = flat({request: slot.cheapest_paths(request, 2) for request in slot.queue})
+    best = max(map(value, feasible_sets(slot.network, options)))
+    assert within_capacity(slot.network, [nodes for _, nodes in flat(allocation)])
+    assert value(flat(allocation)) == pytest.approx(best, abs=1e-6)
+
+
+@given(rngs)
+def test_equals_brute_force_with_channels_and_memories(rng):
+    slot = random_slot(rng, most_nodes=6, most_requests=5, memories=True)
+    assert_optimal(slot, qnexp.Milp().schedule(slot))
+
+
+@given(rngs)
+def test_highs_alone_equals_brute_force(rng):
+    slot = random_slot(rng, most_nodes=6, most_requests=4, memories=True)
+    offers = {each: paths for each in slot.queue if (paths := slot.cheapest_paths(each, 2))}
+    if offers:
+        allocation, optimal = solve_with_highs(slot._router, offers, 10, time_limit_s=60)
+        assert optimal
+        assert_optimal(slot, allocation)
+
+
+def crowded_slot(requests, seed=0):
+    rng = np.random.default_rng(seed)
+    pairs = [rng.choice(20, 2, replace=False) for _ in range(requests)]
+    return slot_of(qnexp.paper_network("ws20"), pairs)
+
+
+@pytest.mark.parametrize("requests", [10, 25, 60])
+def test_reaches_the_objective_of_one_plain_model(requests):
+    slot = crowded_slot(requests)
+    expected = reference.milp(reference.as_graph(slot.network), [each[:3] for each in slot.queue])
+    found = qnexp.Milp(time_limit_s=60).schedule(slot)
+    assert objective(flat(found)) == sum(10 + len(paths) for paths in expected.values())
+
+
+def test_similarity_drops_a_much_dearer_second_path():
+    slot = slot_of(network_of([(0, 1), (1, 2), (0, 2)]), [(0, 2)])
+    assert plain(qnexp.Milp().schedule(slot)) == {0: [[0, 2], [0, 1, 2]]}
+    assert plain(qnexp.Milp(similarity=0.2).schedule(slot)) == {0: [[0, 2]]}
+
+
+def test_of_requests_for_one_pair_the_oldest_is_served():
+    slot = slot_of(network_of([(0, 1)]), [(0, 1)] * 500)
+    assert plain(qnexp.Milp().schedule(slot)) == {0: [[0, 1]]}
+
+
+def test_highs_out_of_time_gives_nothing_infeasible():
+    slot = crowded_slot(150)
+    offers = {request: slot.cheapest_paths(request, 4) for request in slot.queue}
+    allocation, optimal = solve_with_highs(slot._router, offers, 10, time_limit_s=1e-9)
+    assert not optimal
+    assert within_capacity(slot.network, [nodes for _, nodes in flat(allocation)])
+
+
+def test_slots_at_the_time_limit_are_served_counted_and_reported():
+    network, hurried = qnexp.paper_network("ws20"), qnexp.Milp(time_limit_s=1e-9)
+    for _ in range(2):
+        summary = qnexp.simulate(network, hurried, slots=20).summary
+        assert summary["time_limited_slots"] == 20
+    assert summary["handling_rate"] > 0.8
+    assert "scheduler.time_limit_s" in summary["warnings"][0]
+    assert qnexp.simulate(network, qnexp.Milp(), slots=20).summary["time_limited_slots"] == 0
