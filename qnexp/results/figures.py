@@ -24,6 +24,8 @@ def draw_network(network: Network, file: Path) -> None:
     """The links, coloured by attenuation."""
     positions, attenuation = _positions(network), network.attenuation_db_km
     labelled = len(network.nodes) <= _MOST_LABELLED_NODES
+    if labelled:
+        positions = _nudged_apart(positions)
     with figure(file, size=(7, 6), layout=None) as drawing:
         axes = drawing.add_axes((0.02, 0.02, 0.83, 0.91), aspect="equal", adjustable="datalim")
         links = LineCollection(
@@ -78,6 +80,18 @@ def _label_nodes(axes: Axes, names: tuple[str, ...], positions: Floats) -> None:
     for name, (x, y) in zip(names, positions, strict=True):
         short = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
         axes.annotate(short, (x, y), (0, 4), textcoords="offset points", ha="center", size=6.5)
+
+
+def _nudged_apart(positions: Floats) -> Floats:
+    """Moves nodes that would hide each other, and no others."""
+    room = 0.045 * (np.ptp(positions, axis=0).max() or 1)
+    turns = np.arange(len(positions))
+    positions = positions + 1e-3 * room * np.column_stack([np.cos(turns), np.sin(turns)])
+    for _ in range(20):
+        offsets = positions[:, None] - positions
+        distances = np.linalg.norm(offsets, axis=2, keepdims=True).clip(min=1e-9 * room)
+        positions = positions + (offsets / distances * (room - distances).clip(min=0)).sum(1) / 3
+    return positions
 
 
 def _positions(network: Network) -> Floats:
