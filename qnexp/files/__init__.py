@@ -1,0 +1,1 @@
+"""Users' files as they are saved: decoding, tables, and errors that name the place."""
