@@ -1,0 +1,1 @@
+"""What comparisons and the reproduction share: tables, charts, the page and its directory."""
