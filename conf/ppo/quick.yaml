@@ -1,2 +1,29 @@
+# The paper's agent, trained for a shorter time.
 _target_: qnexp.PpoSettings
 seed: 0
+agent: paper
+candidates: 2
+max_requests: null # null is twice the usual most arrivals
+hidden: 256
+embedding: 16
+
+# The reward: the paper's α, β and γ, and the graph agent's price of a link.
+efficiency_weight: 0.4
+success_weight: 0.6
+failure_weight: 0.01
+link_price: 0.001
+
+epochs: 150
+rollout_picks: 1024
+environments: 16
+batch_size: 64
+iterations: 3
+learning_rate: 3.0e-4
+final_learning_rate: 1.0e-7
+discount: 0.99
+gae_lambda: 0.95
+look_ahead: false # credit a pick with the rewards of later slots too
+clip: 0.1
+value_weight: 0.15
+entropy_weight: 0.01
+device: cpu # or gpu

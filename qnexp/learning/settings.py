@@ -1,7 +1,94 @@
 """The settings of PPO training. Importing them does not import torch."""
 
-from qnexp.settings import Seed, Settings
+from importlib.util import find_spec
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from qnexp.errors import InputError
+from qnexp.network.network import Network
+from qnexp.schedulers.candidates import CandidateCount
+from qnexp.settings import NonNegative, Positive, PositiveCount, Probability, Seed, Settings
+
+Width = Annotated[PositiveCount, Field(le=4096)]
+Weight = Annotated[NonNegative, Field(le=1e6)]
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "quick": {},
+    "paper": {"epochs": None, "learning_rate": 1e-4, "look_ahead": True},
+    "graph": {"agent": "graph", "candidates": 8, "hidden": 64, "discount": 1.0},
+}
+_ONLY_FOR = {
+    "paper": ("embedding", "efficiency_weight", "success_weight", "failure_weight"),
+    "graph": ("link_price",),
+}
 
 
 class PpoSettings(Settings):
+    """The `ppo.*` keys. The defaults are those of `ppo=quick`."""
+
     seed: Seed = 0
+    agent: Literal["paper", "graph"] = "paper"
+    candidates: CandidateCount = 2
+    max_requests: Annotated[PositiveCount, Field(le=100_000)] | None = None
+    """The requests that the matrix has room for. None is twice the usual most arrivals."""
+    hidden: Width = 256
+    embedding: Width = 16
+
+    efficiency_weight: Weight = 0.4
+    success_weight: Weight = 0.6
+    failure_weight: Weight = 0.01
+    link_price: Weight = 0.001
+
+    epochs: PositiveCount | None = 150
+    """None is the paper's length: 1,000, or 1,500 from 30 nodes up."""
+    rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
+    environments: Annotated[PositiveCount, Field(le=1024)] = 16
+    batch_size: PositiveCount = 64
+    iterations: PositiveCount = 3
+    learning_rate: Annotated[Positive, Field(le=1)] = 3e-4
+    final_learning_rate: Probability = 1e-7
+    discount: Probability = 0.99
+    gae_lambda: Probability = 0.95
+    look_ahead: bool = False
+    """Whether a pick is also credited with the rewards of later slots."""
+    clip: Positive = 0.1
+    value_weight: Weight = 0.15
+    entropy_weight: Weight = 0.01
+    device: Literal["cpu", "gpu"] = "cpu"
+
+    @model_validator(mode="after")
+    def _check_rollout(self) -> Self:
+        if self.rollout_picks % self.environments:
+            raise ValueError(
+                f"rollout_picks={self.rollout_picks}: must be a multiple of environments "
+                f"({self.environments})"
+            )
+        return self
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> Self:
+        """The settings of `ppo=quick`, `ppo=paper` or `ppo=graph`.
+
+        >>> PpoSettings.preset("paper", seed=1).learning_rate
+        0.0001
+        """
+        if name not in _PRESETS:
+            raise InputError(f"unknown preset {name!r}; choose from {', '.join(_PRESETS)}")
+        return cls(**_PRESETS[name] | changes)
+
+    def describe(self) -> dict[str, Any]:
+        unused = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]
+        return {key: value for key, value in self if key not in unused}
+
+    def _epochs_on(self, network: Network) -> int:
+        return self.epochs or (1000 if len(network.nodes) < 30 else 1500)
+
+
+def require_extra() -> None:
+    """Refuse at once, and without importing them, if the learning libraries are missing."""
+    if missing := [name for name in ("torch", "lightning", "gymnasium") if not find_spec(name)]:
+        raise InputError(
+            f"PPO needs the ppo extra ({', '.join(missing)} not found): "
+            "pip install '.[ppo]' in qnexp's folder"
+        )

@@ -1,0 +1,103 @@
+"""A policy on disk: plain values and tensors only, so loading one never runs its code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+from warnings import catch_warnings
+
+import torch
+
+from qnexp.errors import InputError
+from qnexp.learning.agents import picking_for
+from qnexp.learning.policy import Policy
+from qnexp.learning.settings import PpoSettings
+from qnexp.network.network import Network
+from qnexp.simulation.scenario import Scenario
+
+FORMAT_VERSION = 1
+
+Report = Callable[[Mapping[str, float], int], None]
+"""Takes an epoch's figures and its number, from 1."""
+
+
+@dataclass
+class Checkpoint:
+    settings: PpoSettings
+    policy: Policy
+    network_digest: str
+    network_name: str
+    history: list[dict[str, float]] = field(default_factory=list)
+    """What was logged in each epoch so far."""
+    optimizer: dict[str, Any] | None = None
+    """Kept only while training is unfinished."""
+
+    @classmethod
+    def untrained(cls, scenario: Scenario, settings: PpoSettings) -> Self:
+        policy = Policy(settings, columns=picking_for(scenario, settings).shape[1])
+        return cls(settings, policy, scenario.network.digest(), _name(scenario.network))
+
+    @classmethod
+    def load(cls, file: Path) -> Self:
+        with file.open("rb") as stream:
+            try:
+                with catch_warnings(action="ignore"):
+                    content = torch.load(stream, map_location="cpu", weights_only=True)
+                if (version := content["format_version"]) <= FORMAT_VERSION:
+                    return cls._from_content(content)
+            except Exception:  # torch raises nearly anything on a file that it cannot read.
+                raise InputError(
+                    f"{file} is damaged, or is not a policy from `python -m qnexp.train`"
+                ) from None
+        raise InputError(
+            f"{file} has format version {version}, and this qnexp reads up to {FORMAT_VERSION}; "
+            "upgrade qnexp"
+        )
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> Self:
+        settings = PpoSettings(**content["settings"])
+        policy = Policy(settings, content["columns"])
+        policy.load_state_dict(content["weights"])
+        if not all(weights.isfinite().all() for weights in policy.parameters()):
+            raise ValueError("its weights are not numbers")
+        rest = ("network_digest", "network_name", "history", "optimizer")
+        return cls(settings, policy, *(content[key] for key in rest))
+
+    def save(self, file: Path) -> None:
+        """All or nothing, even if the process is killed."""
+        content = {
+            "format_version": FORMAT_VERSION,
+            "settings": self.settings.describe(),
+            "columns": self.policy.columns,
+            "weights": {name: value.cpu() for name, value in self.policy.state_dict().items()},
+            "network_digest": self.network_digest,
+            "network_name": self.network_name,
+            "history": self.history,
+            "optimizer": self.optimizer,
+        }
+        partial = file.with_name(f".{file.name}.partial")
+        with partial.open("wb") as stream:
+            torch.save(content, stream)
+        partial.replace(file)
+
+    def check_suits(self, network: Network) -> None:
+        """The paper's agent knows its nodes by number, which mean nothing on another network."""
+        if self.settings.agent == "paper" and self.network_digest != network.digest():
+            raise InputError(
+                f"the checkpoint was trained for another network: {self.network_name}. This run "
+                f"has {_name(network)}; its links, lengths and capacities must all be the same. "
+                "Train for this network, or train with ppo=graph, which runs on any"
+            )
+
+
+def _name(network: Network) -> str:
+    keys = (
+        "topology",
+        "topology.seed",
+        "topology.duplex",
+        "topology.channels",
+        "topology.memories",
+    )
+    settings = "".join(f" {key}={network.origin[key]}" for key in keys if key in network.origin)
+    return f"{len(network.nodes)} nodes, {len(network.links)} links{settings and ','}{settings}"

@@ -1,0 +1,81 @@
+"""The slot loop as a Gymnasium environment, in which one step picks one path."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from numpy.typing import NDArray
+
+from qnexp.learning.agents import picking_for
+from qnexp.learning.picking import Matrix
+from qnexp.learning.settings import PpoSettings
+from qnexp.simulation.loop import Simulation
+from qnexp.simulation.scenario import Scenario
+
+FIRST_TRAINING_SEED = 2**63
+"""A run's `seed` is below this, so no episode has the requests of any run."""
+
+
+class SchedulingEnv(gymnasium.Env[Matrix, int]):
+    """An action is a row of the observation; `action_masks()` says which rows can be picked.
+
+    The other rows are zero, and choosing one ends the slot with the paths picked so far. A slot's
+    reward comes with its last pick, for which `info["slot_ended"]` is true. Slots that offer no
+    path pass by themselves. An episode is truncated after `slots` slots, and never terminates.
+    """
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
+        self._scenario = scenario
+        self.picking = picking_for(scenario, settings)
+        largest = np.finfo(np.float32).max
+        self.observation_space = gymnasium.spaces.Box(-largest, largest, self.picking.shape)
+        self.action_space = gymnasium.spaces.Discrete(self.picking.shape[0])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Matrix, dict[str, Any]]:
+        super().reset(seed=seed)
+        episode = {
+            "seed": FIRST_TRAINING_SEED + int(self.np_random.integers(2**63)),
+            "slots": self._scenario.slots + 1,  # The last observation looks into one more.
+        }
+        self._simulation = Simulation(self._scenario.model_copy(update=episode))
+        self._open_slot()
+        return self._observation(), {}
+
+    def step(self, action: int) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
+        reward, slot_ended = self.act(int(action))
+        return self._observation(), reward, False, self.over, {"slot_ended": slot_ended}
+
+    def act(self, row: int) -> tuple[float, bool]:
+        """A step without the padded observation: its reward, and whether it ended the slot."""
+        picking = self.picking
+        if self.over:
+            return 0.0, True
+        if row in picking.choices:
+            picking.pick(row)
+            if picking.choices:
+                return 0.0, False
+        reward = picking.reward(self._simulation.close_slot(picking.allocation))
+        self._open_slot()
+        return reward, True
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        mask = np.zeros(self.picking.shape[0], np.bool_)
+        mask[self.picking.choices] = True
+        return mask
+
+    @property
+    def over(self) -> bool:
+        return self._simulation.index >= self._scenario.slots
+
+    def _open_slot(self) -> None:
+        self.picking.begin(self._simulation.open_slot())
+        while not self.picking.choices and not self.over:
+            self._simulation.close_slot({})
+            self.picking.begin(self._simulation.open_slot())
+
+    def _observation(self) -> Matrix:
+        matrix = np.zeros(self.picking.shape, np.float32)
+        matrix[self.picking.choices] = self.picking.features()
+        return matrix

@@ -1,0 +1,74 @@
+"""One slot as an agent sees it: a matrix of candidate paths, picked one at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnexp.learning.load import usual_most_arrivals
+from qnexp.learning.settings import PpoSettings
+from qnexp.routing.path import Path, Request
+from qnexp.schedulers.protocol import Slot
+from qnexp.simulation.loop import Outcome
+from qnexp.simulation.scenario import Scenario
+
+Matrix = NDArray[np.float32]
+Scorer = Callable[[Matrix], Matrix]
+"""Takes rows of features, and gives each a logit."""
+
+
+class Picking(ABC):
+    """Call `begin`, then `pick` while there are `choices`. A subclass adds features and reward."""
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
+        self.settings = settings
+        self.most_arrivals = usual_most_arrivals(scenario)
+        self.max_requests = settings.max_requests or 2 * self.most_arrivals
+        self.choices: list[int] = []
+        """The rows that can be picked now, in order."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The most rows, and the features of each."""
+
+    @abstractmethod
+    def features(self) -> Matrix:
+        """One row for each of the `choices`."""
+
+    @abstractmethod
+    def reward(self, outcome: Outcome) -> float:
+        """The reward of the whole slot."""
+
+    def begin(self, slot: Slot) -> None:
+        """The oldest requests go in and the rest wait. Those without a path take no room."""
+        count = self.settings.candidates
+        offers = (
+            (each, paths) for each in slot.queue if (paths := slot.cheapest_paths(each, count))
+        )
+        self._rows = [
+            (request, path)
+            for request, paths in islice(offers, self.max_requests)
+            for path in paths
+        ]
+        self._free = slot.residual()
+        self.choices = list(range(len(self._rows)))
+        self.allocation: dict[Request, list[Path]] = {}
+
+    def pick(self, row: int) -> None:
+        """Allocate one of the `choices`."""
+        self._take(row)
+        rows, fits = self._rows, self._free.fits
+        self.choices = [other for other in self.choices if other != row and fits(rows[other][1])]
+
+    def pick_best(self, score: Scorer) -> None:
+        """Finish the slot, always picking the choice with the highest score."""
+        while self.choices:
+            self.pick(self.choices[score(self.features()).argmax()])
+
+    def _take(self, row: int) -> None:
+        request, path = self._rows[row]
+        if self._free.take(path):
+            self.allocation.setdefault(request, []).append(path)

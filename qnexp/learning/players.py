@@ -1,0 +1,61 @@
+"""A trained policy at work in one run: frozen, or still learning."""
+
+from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.policy import one_thread
+from qnexp.learning.rollout import Pick, estimate_advantages, sample
+from qnexp.learning.update import adam, update
+from qnexp.randomness import Stream, generator
+from qnexp.schedulers.protocol import Allocation, Slot
+from qnexp.simulation.loop import Outcome
+from qnexp.simulation.scenario import Scenario
+
+
+class Player:
+    """Always picks the likeliest path."""
+
+    def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
+        self._policy, self._settings = checkpoint.policy, checkpoint.settings
+        self._picking = picking_for(scenario, checkpoint.settings)
+
+    def schedule(self, slot: Slot) -> Allocation:
+        self._picking.begin(slot)
+        with one_thread():
+            self._finish_picking()
+        return self._picking.allocation
+
+    def observe(self, outcome: Outcome) -> None:
+        """A frozen policy learns nothing."""
+
+    def _finish_picking(self) -> None:
+        self._picking.pick_best(self._policy.scores)
+
+
+class OnlinePlayer(Player):
+    """Samples its picks as in training, and updates the policy after each rollout's worth."""
+
+    def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
+        super().__init__(scenario, checkpoint)
+        self._rng = generator(scenario.seed, Stream.POLICY)
+        self._optimizer = adam(self._policy, self._settings)
+        self._picks: list[Pick] = []
+
+    def observe(self, outcome: Outcome) -> None:
+        if self._picks and not (last := self._picks[-1]).ends_slot:
+            last.reward, last.ends_slot = self._picking.reward(outcome), True
+
+    def _finish_picking(self) -> None:
+        picking = self._picking
+        if picking.choices and len(self._picks) >= self._settings.rollout_picks:
+            self._learn()
+        while picking.choices:
+            self._picks.append(pick := self._sample())
+            picking.pick(picking.choices[pick.choice])
+
+    def _learn(self) -> None:
+        estimate_advantages(self._picks, self._sample().value, self._settings)
+        update(self._policy, self._optimizer, self._picks, self._settings, self._rng)
+        self._picks = []
+
+    def _sample(self) -> Pick:
+        return sample(self._policy, [self._picking.features()], self._rng)[0]

@@ -1,0 +1,87 @@
+"""The actor and critic, with the encoder that they share."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from qnexp.learning.paper_agent import COST, DESTINATION, FIRST_NODE, SOURCE
+from qnexp.learning.picking import Matrix
+from qnexp.learning.settings import PpoSettings
+from qnexp.randomness import Stream, generator
+
+_MASKED_LOGIT = -1e9  # Finite, so that its share of the entropy is 0 and not NaN.
+
+
+class PathEmbedding(nn.Module):
+    """The paper's state: [P, E_c, E_s, E_d]."""
+
+    def __init__(self, nodes: int, width: int) -> None:
+        super().__init__()
+        self.cost = nn.Linear(1, width)
+        self.source = nn.Embedding(nodes, width)
+        self.destination = nn.Embedding(nodes, width)
+        # At torch's default scale, the two random node codes would drown the cost.
+        for table in (self.source, self.destination):
+            nn.init.normal_(table.weight, std=0.1)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        parts = (
+            rows[:, FIRST_NODE:],
+            self.cost(rows[:, COST, None]),
+            self.source(rows[:, SOURCE].long()),
+            self.destination(rows[:, DESTINATION].long()),
+        )
+        return torch.cat(parts, dim=1)
+
+
+class Policy(nn.Module):
+    """Encodes each row by itself, so padding is never computed and any number of rows will do."""
+
+    def __init__(self, settings: PpoSettings, columns: int) -> None:
+        super().__init__()
+        self.columns, hidden = columns, settings.hidden
+        with torch.random.fork_rng(devices=[]):
+            seed = generator(settings.seed, Stream.POLICY).integers(2**63)
+            torch.default_generator.manual_seed(int(seed))
+            self.embedding: nn.Module = nn.Identity()
+            if settings.agent == "paper":
+                nodes = columns - FIRST_NODE
+                self.embedding = PathEmbedding(nodes, settings.embedding)
+                columns = nodes + 3 * settings.embedding
+            self.encoder = nn.Sequential(
+                nn.Linear(columns, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU()
+            )
+            self.actor = nn.Linear(hidden, 1)
+            self.critic = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
+
+    def forward(self, states: Sequence[Matrix]) -> tuple[Tensor, Tensor]:
+        """Each state's log probabilities, padded to the longest state, and its value."""
+        device = self.actor.weight.device
+        counts = torch.tensor([len(state) for state in states], device=device)
+        present = torch.arange(max(map(len, states)), device=device) < counts[:, None]
+        encoded = self.encoder(self.embedding(torch.from_numpy(np.concatenate(states)).to(device)))
+        padding = torch.full(present.shape, _MASKED_LOGIT, device=device)
+        logits = padding.masked_scatter(present, self.actor(encoded))
+        sums = encoded.new_zeros(len(states), encoded.shape[1])
+        means = sums.index_add(0, torch.repeat_interleave(counts), encoded) / counts[:, None]
+        return logits.log_softmax(dim=1), self.critic(means).squeeze(1)
+
+    def scores(self, rows: Matrix) -> Matrix:
+        """The logits of one state, on the CPU."""
+        with torch.inference_mode():
+            logits: Tensor = self.actor(self.encoder(self.embedding(torch.from_numpy(rows))))
+        return logits.numpy()[:, 0]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Sums depend on how they are split over threads, and launchers differ in their threads."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
