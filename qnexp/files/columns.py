@@ -10,6 +10,15 @@ from qnexp.files.text import file_error, quoted
 
 log = logging.getLogger(__name__)
 
+SOURCE_NAMES = (
+    *("from", "src", "node1", "node_a", "origin", "start"),
+    *("source_node", "from_node", "source_id", "site_a", "u", "a"),
+)
+TARGET_NAMES = (
+    *("to", "dst", "node2", "node_b", "dest", "end"),
+    *("target_node", "destination_node", "to_node", "target_id", "site_b", "v", "b"),
+)
+
 
 @dataclass(frozen=True)
 class Column:

@@ -52,13 +52,17 @@ def read_table(
     *,
     max_rows: int = MAX_TABLE_ROWS,
     allow_empty: bool = False,
+    text: str | None = None,
 ) -> Table:
-    """The wanted columns, typed and checked. The file's other columns are ignored."""
-    content = read_bytes(path, MAX_TABLE_BYTES)
+    """The wanted columns, typed and checked. The file's other columns are ignored.
+
+    A caller that has decoded the file already passes its `text`.
+    """
+    content = b"" if text else read_bytes(path, MAX_TABLE_BYTES)
     if content.startswith(PARQUET_MARK):
         table = _read_parquet(path, content, columns, max_rows)
     else:
-        table = _read_delimited(path, decode(path, content), columns, max_rows)
+        table = _read_delimited(path, text or decode(path, content), columns, max_rows)
     if table.frame.is_empty() and not allow_empty:
         raise file_error(path, None, "has a header but no rows")
     typed = [

@@ -1,0 +1,2 @@
+_target_: qnexp.Trace
+path: ??? # a table of slot, source and destination

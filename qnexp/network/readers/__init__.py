@@ -1,0 +1,1 @@
+"""Users' networks. Each format's reader fills a `Draft`, and `assemble` makes it a network."""

@@ -1,0 +1,59 @@
+"""Tells the formats apart by their content, so that a file's name need not."""
+
+import re
+from pathlib import Path
+
+from qnexp.files.json_tree import JsonObject, parse_json
+from qnexp.files.table import PARQUET_MARK
+from qnexp.files.text import decode, file_error, quoted, read_bytes
+from qnexp.files.xml_tree import declared_encoding, parse_xml
+from qnexp.network.readers.draft import Draft
+from qnexp.network.readers.edge_list import read_edge_list
+from qnexp.network.readers.gml import read_gml
+from qnexp.network.readers.graphml import read_graphml
+from qnexp.network.readers.node_link import read_node_link
+from qnexp.network.readers.sequence import QUANTUM_KEYS, read_sequence
+from qnexp.network.readers.sndlib import read_sndlib_native, read_sndlib_xml
+
+MAX_NETWORK_BYTES = 100_000_000
+
+_SNIFFED_CHARACTERS = 20_000
+_GML = re.compile(r"(?i)\bgraph\s*+\[")
+_SNDLIB = re.compile(r"(?m)^ *+(\?SNDlib|NODES\s*+\()")
+
+
+def read_network(path: Path) -> Draft:
+    content = read_bytes(path, MAX_NETWORK_BYTES)
+    if content.startswith(PARQUET_MARK):
+        return read_edge_list(path, None)
+    text = decode(path, content, declared_encoding(content))
+    top, suffix = text.lstrip()[:_SNIFFED_CHARACTERS], path.suffix.lower()
+    if suffix in (".csv", ".tsv"):  # Its title may start with anything.
+        return read_edge_list(path, text)
+    if top.startswith("<") or suffix in (".graphml", ".xml"):
+        return _read_xml(path, text)
+    if top.startswith(("{", "[")) or suffix == ".json":
+        return _read_json(path, text)
+    if _GML.search(top) or suffix == ".gml":
+        return read_gml(path, text)
+    if _SNDLIB.search(top):
+        return read_sndlib_native(path, text)
+    return read_edge_list(path, text)
+
+
+def _read_xml(path: Path, text: str) -> Draft:
+    root = parse_xml(path, text)
+    if root.tag == "graphml":
+        return read_graphml(path, root)
+    if root.tag == "network":
+        return read_sndlib_xml(path, root)
+    cause = f"the root element is {quoted(root.tag)}, not GraphML's graphml or SNDlib's network"
+    raise file_error(path, root.line, cause)
+
+
+def _read_json(path: Path, text: str) -> Draft:
+    root = parse_json(path, text)
+    if not isinstance(root, JsonObject):
+        raise file_error(path, 1, 'the JSON must be an object with "nodes" and links')
+    is_sequence = any(key in root for key in QUANTUM_KEYS)
+    return read_sequence(path, root) if is_sequence else read_node_link(path, root)
