@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,15 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.network.network import Floats
-from qnexp.results.comparison.comparison import Comparison
+from qnexp.results.comparison.comparison import GROWING, Comparison
 from qnexp.results.comparison.experiments import Experiment, mean_windows
 from qnexp.results.comparison.metrics import PAPER_METRICS
 from qnexp.results.comparison.varying import is_number
 from qnexp.results.metrics import LABELS
-from qnexp.results.report.charts import look, panels, wrapped
+from qnexp.results.report.charts import logarithmic, look, panels, wrapped
 
 MOST_PANELS = 12
 _LONGEST_KEY = 100
+_ROUND_STEPS = (1, 2, 2.5, 5, 10)
+_BESIDE_POINT: Any = {"textcoords": "offset points", "ha": "right", "size": 7}
 
 
 class Layout(NamedTuple):
@@ -52,9 +54,12 @@ def draw_tradeoff(layout: Layout, file: Path) -> None:
             succeeded, succeeded_ci95 = _estimates([experiment], "succeeded")
             style = look(series) | {"linestyle": "none"}
             axes.errorbar(delay_us, succeeded, succeeded_ci95, delay_ci95, **style)
+            if experiment.growing_queues:
+                point = delay_us[0], succeeded[0]
+                axes.annotate(f"{GROWING} growing queue", point, (-4, 4), **_BESIDE_POINT)
         axes.set(xlabel=LABELS["mean_delay_us"], ylabel=LABELS["succeeded"])
         if _spans_decades(list(experiments.values()), "mean_delay_us"):
-            axes.set_xscale("log")
+            logarithmic(axes, "x")
 
 
 def draw_delays(layout: Layout, file: Path) -> None:
@@ -66,7 +71,8 @@ def draw_delays(layout: Layout, file: Path) -> None:
                 share = counts["requests"].cum_sum() / counts["requests"].sum()
                 style = look(series) | {"markevery": [-1], "where": "post"}
                 axes.step([counts["delay_us"][0], *counts["delay_us"]], [0, *share], **style)
-                axes.set_xscale("log")
+        if axes.lines:
+            logarithmic(axes, "x")
         axes.set(xlabel="Delay (µs)", ylabel="Share of successes within it", ylim=(0, 1.03))
 
 
@@ -78,7 +84,7 @@ def draw_windows(layout: Layout, file: Path) -> None:
             for axes, metric in zip(grid[row * columns :], PAPER_METRICS, strict=False):
                 plot_windows(axes, windows, metric)
                 if metric == "mean_delay_us" and _spans_decades([*experiments.values()], metric):
-                    axes.set_yscale("log")
+                    logarithmic(axes, "y")
             # Unlike a title, this text may run on over the row's other panels.
             grid[row * columns].set_title(" ")
             place = {"xycoords": "axes fraction", "in_layout": False, "weight": "bold"}
@@ -92,7 +98,7 @@ def plot_windows(axes: Axes, windows: dict[int, pl.DataFrame], metric: str) -> N
         axes.plot(table["last_slot"], table[metric].cast(pl.Float64), **style)
     label = "Successes per slot" if metric == "succeeded" else LABELS[metric]
     axes.set(xlabel="Slot", ylabel=label, xlim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=_ROUND_STEPS))
 
 
 def draw_sweeps(comparison: Comparison, folder: Path) -> list[Path]:
@@ -113,6 +119,7 @@ def _draw_sweep(comparison: Comparison, key: str, file: Path) -> None:
         on_axis = is_number(experiment.settings.get(key))
         others = [other for other in comparison.keys if other != key or not on_axis]
         lines.setdefault(comparison.label(experiment.settings, others), []).append(experiment)
+    whole = not any(isinstance(each.settings.get(key), float) for each in comparison.experiments)
     with panels(file, len(PAPER_METRICS), 2, list(lines), inches=(4, 2.6)) as grid:
         for axes, metric in zip(grid, PAPER_METRICS, strict=True):
             for series, line in enumerate(lines.values()):
@@ -123,10 +130,9 @@ def _draw_sweep(comparison: Comparison, key: str, file: Path) -> None:
                 else:  # It has no such number, so it is a level to compare the others with.
                     axes.axhline(means[0], **look(series))
             axes.set(xlabel=wrapped(key, 4), ylabel=LABELS[metric])
-            if all(isinstance(each.settings.get(key), int | None) for each in line):
-                axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, steps=_ROUND_STEPS))
             if metric == "mean_delay_us" and _spans_decades(comparison.experiments, metric):
-                axes.set_yscale("log")
+                logarithmic(axes, "y")
 
 
 def _scenario_panels(layout: Layout, file: Path) -> Iterator[tuple[Axes, dict[int, Experiment]]]:

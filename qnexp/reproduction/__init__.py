@@ -1,0 +1,1 @@
+"""The paper's experiments, rerun and set beside its published results."""
