@@ -12,11 +12,11 @@ log = logging.getLogger(__name__)
 
 SOURCE_NAMES = (
     *("from", "src", "node1", "node_a", "origin", "start"),
-    *("source_node", "from_node", "source_id", "site_a", "u", "a"),
+    *("source_node", "from_node", "source_id", "site_a", "u"),
 )
 TARGET_NAMES = (
     *("to", "dst", "node2", "node_b", "dest", "end"),
-    *("target_node", "destination_node", "to_node", "target_id", "site_b", "v", "b"),
+    *("target_node", "destination_node", "to_node", "target_id", "site_b", "v"),
 )
 
 
@@ -68,7 +68,7 @@ def locate(
         best = places[column.name] = matches[0]
         if keys.count(keys[best]) > 1:
             raise file_error(path, line, f"two columns are named {quoted(headings[best])}")
-        if len(matches) > 1:
+        if len(matches) > 1 and keys[best] != plain(column.name):
             log.warning(
                 f"{path}: {column.name} is read from the column {quoted(headings[best])}, "
                 f"not from {quoted(headings[matches[1]])}"

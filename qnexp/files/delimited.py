@@ -68,8 +68,8 @@ def _candidates(lines: list[str]) -> Iterator[_Header]:
                     headings = next(reader)
                 except csv.Error:
                     continue
-                if delimiter == " " and headings[0] == "#":
-                    del headings[0]
+                if delimiter == " ":
+                    headings = [heading for heading in headings if heading not in ("", "#")]
                 yield _Header(start + 1, start + reader.line_num, headings, delimiter)
 
 
@@ -119,7 +119,8 @@ def _check_widths(
     width = len(header.headings)
     count = pl.col("cells").list.len()
     uneven = rows.filter(count != width)
-    short = count < needed
+    # Between spaces, a heading such as "length (m)" falls apart, and its unit would be lost.
+    short = count < (width if header.delimiter == " " else needed)
     if not terminated:
         short |= (count < width) & (pl.col("line") == pl.col("line").max())
     surplus = pl.col("cells").list.slice(width).list.join("").str.strip_chars() != ""
@@ -129,4 +130,6 @@ def _check_widths(
             if len(cells) < width
             else f"a cell that holds {header.delimiter!r} needs quotes"
         )
-        raise file_error(path, line, f"{len(cells)} cells, but the header has {width}; {hint}")
+        raise file_error(
+            path, line, f"the header has {width} cells and this row {len(cells)}; {hint}"
+        )

@@ -64,7 +64,7 @@ def read_table(
     else:
         table = _read_delimited(path, text or decode(path, content), columns, max_rows)
     if table.frame.is_empty() and not allow_empty:
-        raise file_error(path, None, "has a header but no rows")
+        raise file_error(path, None, "the table is empty: it has a header but no rows")
     typed = [
         _typed(table, column)
         if column.name in table.headings
@@ -137,7 +137,8 @@ def _typed(table: Table, column: Column) -> pl.Series:
 def _texts(cells: pl.Series) -> pl.Series:
     if cells.dtype.is_float():  # pandas turns whole numbers into floats at the slightest cause.
         cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    return cells.cast(pl.String).str.strip_chars().str.normalize("NFC").replace("", None)
+    trimmed = cells.cast(pl.String).str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
+    return trimmed.str.normalize("NFC").replace("", None)
 
 
 def _shown(cell: object) -> str:

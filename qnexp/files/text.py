@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import unicodedata
 from pathlib import Path
 
 from qnexp.errors import InputError
@@ -66,6 +67,11 @@ def decode(path: Path, content: bytes, declared: str | None = None) -> str:
     if not text or text.isspace():
         raise file_error(path, 1, "the file is empty")
     return text
+
+
+def tidy(name: str) -> str:
+    """One spelling for names that look the same. Tables treat their text cells alike."""
+    return unicodedata.normalize("NFC", name.strip().replace("\u00a0", " "))
 
 
 def line_at(text: str, position: int) -> int:

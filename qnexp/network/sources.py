@@ -10,6 +10,7 @@ from pydantic import AfterValidator
 
 from qnexp.errors import InputError
 from qnexp.files.text import quoted
+from qnexp.limits import MAX_LINK_KM
 from qnexp.network.generators import Attenuation
 from qnexp.network.network import Network
 from qnexp.network.readers.assemble import assemble
@@ -40,6 +41,11 @@ class ImportedTopology(Topology):
 
     def build(self) -> Network:
         network = super().build()
+        if not (longest_km := network.length_km.max()) <= MAX_LINK_KM:
+            raise InputError(
+                f"the longest link is {longest_km:,.0f} km, and the limit is {MAX_LINK_KM:,.0f}; "
+                "topology.mean_link_km=10 rescales the network"
+            )
         return replace(network, origin={**network.origin, "topology.duplex": network.duplex})
 
     def _build_unscaled(self) -> Network:

@@ -1,6 +1,5 @@
 """Traffic that favours some nodes or pairs."""
 
-import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -10,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.files.table import Column, read_table
-from qnexp.files.text import file_error
+from qnexp.files.text import file_error, tidy
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
 from qnexp.traffic.pairs import PAIR_COLUMNS, node_pairs, unknown_node
@@ -25,7 +24,7 @@ def _as_names(value: object) -> object:
         value = [value]
     if not isinstance(value, list | tuple):
         raise ValueError("must be a list of node names, such as [0,5]; `hotspots` is their number")
-    return tuple(dict.fromkeys(unicodedata.normalize("NFC", str(name)) for name in value))
+    return tuple(dict.fromkeys(tidy(str(name)) for name in value))
 
 
 class Hotspot(Poisson):

@@ -2,13 +2,12 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.files.text import quoted
+from qnexp.files.text import quoted, tidy
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.network.network import UNLIMITED
 from qnexp.network.readers.vocabulary import (
@@ -102,7 +101,7 @@ def node_name(value: object) -> str:
     """An identifier or label as text, in the form that tables give it too."""
     if _is_blank(value) or isinstance(value, Mapping):
         raise InputError("a node's name is missing, or is neither text nor a number")
-    name = unicodedata.normalize("NFC", str(value).strip())
+    name = tidy(str(value))
     if re.search("[\0\ud800-\udfff]", name):
         raise InputError(f"the name {quoted(name)} is not valid text")
     return name

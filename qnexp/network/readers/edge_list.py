@@ -1,9 +1,13 @@
 """A table with one row per link."""
 
+import logging
 from pathlib import Path
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES
-from qnexp.files.table import Column, read_table
+import polars as pl
+
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
+from qnexp.files.table import Column, Table, read_table
+from qnexp.files.text import quoted
 from qnexp.limits import MAX_LINKS
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import (
@@ -12,6 +16,8 @@ from qnexp.network.readers.vocabulary import (
     LENGTH_UNITS,
     UNIT_NAMES,
 )
+
+log = logging.getLogger(__name__)
 
 _OPTIONAL = (
     Column("length_km", float, tuple(LENGTH_UNITS), required=False, blanks=True),
@@ -29,6 +35,7 @@ _COLUMNS = (
 def read_edge_list(path: Path, text: str | None) -> Draft:
     """`text` is None for Parquet."""
     table = read_table(path, _COLUMNS, max_rows=MAX_LINKS, text=text)
+    _check_rows_are_links(table)
     stated = [column.name for column in _OPTIONAL if column.name in table.headings]
     headings = [table.headings[name] for name in stated]  # They carry the units.
     rows = table.frame.select("line", "source", "target", *stated).rows()
@@ -42,3 +49,19 @@ def read_edge_list(path: Path, text: str | None) -> Draft:
         place = line if table.has_lines else f"row {line}"
         draft.add_link(place, source, target, dict(zip(headings, values, strict=True)))
     return draft
+
+
+def _check_rows_are_links(table: Table) -> None:
+    """A comment may pass for a link, and a link from node1 to node2 for the header."""
+    commented = table.frame.filter(pl.col("source").str.starts_with("#"))
+    for line, name in commented.select("line", "source").head(1).rows():
+        log.warning(table.error(line, f"{quoted(name)} is read as a node, not as a comment"))
+    headings = [table.headings["source"], table.headings["target"]]
+    if plain(headings[0]) != "source":
+        table.refuse(
+            pl.col("source").is_in(headings) | pl.col("target").is_in(headings),
+            lambda _: (
+                f"{' or '.join(map(quoted, headings))} is both a heading and a node; "
+                "start the table with a header such as source,target,length_km"
+            ),
+        )

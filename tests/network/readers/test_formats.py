@@ -1,0 +1,166 @@
+import io
+import json
+
+import networkx as nx
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from qnexp import InputError
+from qnexp.files.text import tidy
+from tests.network.readers import samples
+from tests.network.readers.samples import LINKS, NODES, SAMPLES, lengths
+
+
+@pytest.mark.parametrize("name", samples.WITH_LENGTHS)
+def test_stated_lengths_are_read_in_their_unit(load, name):
+    network = load(name, SAMPLES[name])
+    assert network.nodes == NODES
+    assert lengths(network) == pytest.approx(LINKS)
+
+
+@pytest.mark.parametrize("name", samples.WITH_DEGREES)
+def test_sndlib_gives_longitude_first_and_its_demands_are_no_links(load, name):
+    # A degree of a great circle is 111.2 km, and the 60th parallel is half as long as the equator.
+    expected = {("Évora", "NA"): 55.6, ("NA", "007"): 111.2}
+    assert lengths(load(name, SAMPLES[name])) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "length_km"),
+    [("sndlib.xml", "geographical", "pixel", 1), ("sndlib.txt", "10.00 60", "311.00 60", 300)],
+)
+def test_sndlib_pixels_are_not_degrees(load, caplog, name, old, new, length_km):
+    assert load(name, SAMPLES[name].replace(old, new)).length_km[0] == length_km
+    assert "coordinates that have no unit" in caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", SAMPLES)
+def test_encoding_line_ends_and_file_name_do_not_matter(load, name, encoding):
+    text = SAMPLES[name].replace("\n", "\r\n")
+    if encoding == "cp1252":
+        text = text.replace("UTF-8", "ISO-8859-1").replace("utf-8", "windows-1252")
+    assert load("nameless", text.encode(encoding)).digest() == load(name, SAMPLES[name]).digest()
+
+
+def test_an_edge_list_may_be_parquet(load):
+    stored = io.BytesIO()
+    pl.read_csv(samples.CSV.encode(), infer_schema=False).write_parquet(stored)
+    assert lengths(load("edges.parquet", stored.getvalue())) == LINKS
+
+
+def test_sequence_units_memories_and_midpoint_stations(load):
+    network = load("sequence.json", samples.SEQUENCE)
+    assert network.attenuation_db_km.tolist() == [0.35, pytest.approx(0.07 / 0.35)]
+    assert network.memories.tolist() == [50, 50, 50]
+
+
+def test_a_row_that_may_be_a_comment_is_reported(load, caplog):
+    assert "#b" in load("edges.csv", "source,target\na,b\n#b,c\n").nodes
+    assert "line 3: '#b' is read as a node" in caplog.text
+
+
+WRITERS = {
+    "written.gml": lambda graph: "\n".join(nx.generate_gml(graph)),
+    "written.graphml": lambda graph: "\n".join(nx.generate_graphml(graph)),
+    "written.json": lambda graph: json.dumps(nx.node_link_data(graph, edges="links")),
+}
+
+
+@settings(max_examples=30)
+@given(
+    names=st.sets(st.text("aé北 &<\"'[]#;0").map(tidy).filter(bool), min_size=2, max_size=6),
+    data=st.data(),
+)
+@pytest.mark.parametrize("name", WRITERS)
+def test_what_networkx_writes_is_read_back(load, name, names, data):
+    graph = nx.path_graph(sorted(names - {"[]"} | {"x"}))  # networkx takes "[]" for a list.
+    for _, values in graph.nodes(data=True):
+        values["memories"] = data.draw(st.integers(0, 99))
+    for *_, values in graph.edges(data=True):
+        values["length_km"] = data.draw(st.floats(0, 1e4))
+        values["channels"] = data.draw(st.integers(1, 9))
+    network = load(name, WRITERS[name](graph))
+    assert network.nodes == tuple(graph)
+    assert network.memories.tolist() == [count for _, count in graph.nodes(data="memories")]
+    assert lengths(network) == nx.get_edge_attributes(graph, "length_km")
+    assert network.channels.tolist() == [count for *_, count in graph.edges(data="channels")]
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("edges.csv", "350", "-350", "line 3: length_m is -350.0; it must be from 0 to"),
+        ("edges.csv", "from,to,length_m", "NA,B,1", "line 1: the header has no column source"),
+        ("edges.csv", "from,to,length_m\nÉvora", "node1,node2,5\nnode2", "line 2: .* a heading"),
+        ("zoo.gml", "12.5", "-1", "line 9: distance is '-1'; it must be from 0"),
+        ("zoo.gml", "350 m", "350 rods", "line 10: length is in 'rods'; use km, m"),
+        ("zoo.gml", "target 2", "target 3", "line 10: a link ends at '3', which is no node"),
+        ("zoo.gml", "target 2", "", "line 10: a link lacks its source or its target"),
+        ("zoo.gml", "id 2", "id 1", "line 8: a second node has the id '1'"),
+        ("zoo.gml", "Internal 1", "Internal", "line 7: the key 'internal' has no value"),
+        ("zoo.gml", "Internal 1", "lat 91 lon 0", "line 7: lat is '91'; .* from -90 to 90"),
+        ("zoo.gml", "Internal 1", "memories 1.5", "line 7: .* a whole number"),
+        ("zoo.gml", 'id "e1"', "channels 0", "line 9: channels is '0'; it must be from 1"),
+        ("zoo.graphml", "0.35", "far", r"line 13: Length \(km\) is 'far'; it must be a number"),
+        ("zoo.graphml", '<node id="007"/>', "<hyperedge/>", "line 12: a <hyperedge>"),
+        ("zoo.graphml", "</graph>", "</graph><graph/>", "line 2: holds 2 <graph> elements"),
+        ("zoo.graphml", "utf-8", "martian", "line 1: unknown encoding 'martian'"),
+        ("node_link.json", "350", "true", "line 21: length is True; it must be a number"),
+        ("node_link.json", "350", "9" * 5000, "line 21: length is inf"),
+        ("node_link.json", '"unit"', '"length"', "line 21: .* the key 'length' twice"),
+        ("node_link.json", '"links"', '"arcs"', 'line 1: .* either "edges" or "links"'),
+        ("node_link.json", "Évora", r"\ud800", "line 3: .* not valid text"),
+        ("sequence.json", '"distance": 250', '"far": 250', "line 38: .* needs a distance"),
+        ("sndlib.txt", "( NA 007 )", "NA 007", r"line 12: expected NAME \( SOURCE TARGET"),
+        ("sndlib.xml", "network", "gexf", "line 2: the root element is 'gexf'"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_mistakes_are_named_with_file_line_and_cause(load, name, old, new, message):
+    with pytest.raises(InputError, match=f"{name}, {message}"):
+        load(name, SAMPLES[name].replace(old, new))
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_a_cut_off_file_is_refused(load, name):
+    with pytest.raises(InputError, match=rf"{name}, line \d+: .*cut off"):
+        load(name, SAMPLES[name][:-7])
+
+
+@pytest.mark.parametrize(
+    "doctype",
+    [
+        '<!DOCTYPE graphml [<!ENTITY a "aaaa"><!ENTITY name "&a;&a;">]>',
+        '<!DOCTYPE graphml [<!ENTITY name SYSTEM "other.txt">]>',
+        '<!DOCTYPE graphml SYSTEM "other.dtd">',
+    ],
+)
+def test_xml_entities_are_not_expanded(load, doctype):
+    text = samples.GRAPHML.replace("?>", f"?>{doctype}").replace("Évora", "&name;")
+    with pytest.raises(InputError, match="not expanded"):
+        load("entities.graphml", text)
+
+
+@pytest.mark.parametrize(
+    ("name", "opening"), [("deep.json", '{"a":['), ("deep.gml", "graph [ "), ("deep.xml", "<a>")]
+)
+def test_deep_nesting_is_refused(load, name, opening):
+    with pytest.raises(InputError, match="line 1: is nested more than 100 levels"):
+        load(name, opening * 100_000)
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [
+        ("draft.MAX_NODES", "more nodes than the limit of 1"),
+        ("draft.MAX_LINKS", "more links than the limit of 1"),
+        ("formats.MAX_NETWORK_BYTES", "bytes; the limit is 1"),
+    ],
+)
+def test_size_limits(load, monkeypatch, limit, message):
+    monkeypatch.setattr(f"qnexp.network.readers.{limit}", 1)
+    with pytest.raises(InputError, match=message):
+        load("zoo.gml", samples.GML)

@@ -1,0 +1,148 @@
+import json
+
+import networkx as nx
+import numpy as np
+import pytest
+import topohub
+from polars.testing import assert_frame_equal
+
+import qnexp
+from qnexp import DynamicEfficient, FileTopology, InputError, TopoHub, from_networkx, simulate
+from qnexp.network.readers.topohub import catalogue
+from qnexp.results.directory import save_run
+from tests.commands import command, refusal
+
+
+def awkward_network():
+    graph = nx.Graph()
+    graph.add_nodes_from(["z", "alone", "=1+1", "'-2", "007"])
+    graph.add_node('a, "b"', memories=0, pos=(1, 2))
+    graph.add_edge("007", "z", length_km=1 / 3, channels=3)
+    graph.add_edge("=1+1", "'-2", length_km=0, attenuation_db_km=0.31)
+    graph.add_edge("z", "=1+1", length_km=7)
+    graph.add_edge("z", 'a, "b"', length_km=7)
+    return from_networkx(graph, duplex=True)
+
+
+def saved(network, directory):
+    result = simulate(network, DynamicEfficient(), slots=50, seed=3)
+    save_run(result, directory, figures=False)
+    return result
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        awkward_network,
+        lambda: qnexp.paper_network("rgg20", channels=2, memories=5),
+        lambda: TopoHub(mean_link_km=10).build(),
+    ],
+)
+def test_a_runs_network_reads_back_exactly(make, tmp_path, caplog):
+    first = saved(make(), tmp_path)
+    caplog.clear()
+    network = FileTopology(path=tmp_path / "network.json").build()
+    assert not caplog.messages
+    assert network.node_link_data() == first.network.node_link_data()
+    again = simulate(network, DynamicEfficient(), slots=50, seed=3)
+    assert_frame_equal(again.requests, first.requests)
+    assert_frame_equal(again.paths, first.paths)
+    links = FileTopology(path=tmp_path / "links.csv").build()
+    assert links.link_columns() == first.network.link_columns()
+
+
+def test_the_links_of_a_generated_network_keep_its_node_order(tmp_path):
+    network = saved(qnexp.paper_network("ws20"), tmp_path).network
+    assert FileTopology(path=tmp_path / "links.csv").build().digest() == network.digest()
+
+
+def test_settings_against_a_file_that_states_everything(tmp_path, caplog):
+    path = tmp_path / "network.json"
+    stated = qnexp.paper_network("ws10", duplex=True, memories=4)
+    path.write_text(json.dumps(stated.node_link_data()))
+    network = FileTopology(path=path, channels=2, memories=9).build()
+    assert network.digest() == stated.digest()
+    assert [message.partition(":")[0] for message in caplog.messages] == [
+        "topology.channels=2 has no effect",
+        "topology.memories=9 has no effect",
+    ]
+    assert not FileTopology(path=path, duplex=False).build().duplex
+
+
+def test_identity_follows_the_content_and_not_the_seed(tmp_path):
+    path = tmp_path / "edges.csv"
+    path.write_text("source,target,km\na,b,1\n")
+    origin = FileTopology(path=path).build().origin
+    assert FileTopology(path=path, seed=1, duplex=False).build().origin == origin
+    path.write_text("source,target,km\na,b,2\n")
+    assert FileTopology(path=path).build().origin != origin
+    ring = from_networkx(nx.cycle_graph(4)).origin
+    assert from_networkx(nx.cycle_graph(4), seed=1).origin == ring
+    assert from_networkx(nx.path_graph(4)).origin != ring
+    assert TopoHub(name="TOPOZOO/surfnet", seed=1).build().origin == TopoHub().build().origin
+
+
+def test_a_graphs_nodes_are_named_by_their_keys():
+    graph = nx.Graph([(1, "1"), ("1", (0, 1))])
+    graph.nodes[1].update(label="other", name="other")
+    assert from_networkx(graph).nodes == ("1", "1 (2)", "(0, 1)")
+
+
+def test_a_disconnected_graph_runs():
+    result = simulate(nx.Graph([("a", "b"), ("c", "d")]), DynamicEfficient(), slots=50)
+    assert result.summary["succeeded"] > 0
+    assert result.summary["unroutable"] > 0
+
+
+def test_mistakes_in_graphs():
+    with pytest.raises(InputError, match="'ws20' is not a network"):
+        simulate("ws20", DynamicEfficient())
+    with pytest.raises(InputError, match=r"edge \('a', 'b'\): length is -1"):
+        from_networkx(nx.Graph([("a", "b", {"length": -1})]))
+    with pytest.raises(InputError, match="did you mean channels"):
+        from_networkx(nx.path_graph(2), channel=2)
+
+
+def test_every_topology_zoo_and_sndlib_network_loads():
+    names = [name for name in catalogue() if name.startswith(("topozoo/", "sndlib/"))]
+    assert len(names) > 200
+    redrawn = set()
+    for name in names:
+        network, stored = TopoHub(name=name).build(), topohub.get(name)
+        graph = nx.Graph(nx.node_link_graph(stored, edges="edges"))
+        assert (len(network.nodes), len(network.links)) == (len(graph), graph.number_of_edges())
+        if network.length_km.tolist() != [link["dist"] for link in stored["edges"]]:
+            redrawn.add(name.removeprefix("sndlib/"))
+            spans = np.diff(network.positions[network.links], axis=1)
+            assert network.length_km == pytest.approx(np.linalg.norm(spans, axis=2).ravel())
+    assert redrawn == {
+        *("atlanta", "di-yuan", "france", "giul39", "india35", "newyork", "norway", "pioro40"),
+        *("sun", "ta1", "ta2", "zib54"),
+    }
+
+
+def test_lengths_from_degrees_agree_with_topohubs():
+    graph = nx.node_link_graph(topohub.get("sndlib/geant"), edges="edges")
+    for _, values in graph.nodes(data=True):
+        values["longitude"], values["latitude"] = values.pop("pos")
+    theirs = [values.pop("dist") for *_, values in graph.edges(data=True)]
+    # TopoHub stores positions to 0.01°, about a kilometre, and its Earth is 0.03% larger.
+    assert from_networkx(graph).length_km == pytest.approx(theirs, abs=1.5, rel=5e-4)
+
+
+def test_an_unknown_topohub_name_gets_a_suggestion():
+    with pytest.raises(InputError, match="did you mean topozoo/Surfnet"):
+        TopoHub(name="surfnett")
+
+
+def test_a_backbone_points_to_rescaling(tmp_path):
+    arguments = ("topology=topohub", "topology.name=topozoo/Abilene", "slots=20")
+    assert "topology.mean_link_km=10 rescales" in command(*arguments, cwd=tmp_path).stderr
+    rescaled = TopoHub(name="topozoo/Abilene", mean_link_km=10)
+    assert simulate(rescaled, DynamicEfficient(), slots=20).summary["success_ratio"] > 0.1
+
+
+def test_a_bad_file_ends_the_command_with_its_line(tmp_path):
+    (tmp_path / "edges.csv").write_text("From;To;Distance\na;b;1,5\nb;c;-2\n")
+    said = refusal("topology=file", "topology.path=edges.csv", cwd=tmp_path)
+    assert "edges.csv, line 3: Distance is -2" in said
