@@ -36,14 +36,14 @@ def _compare(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
     from qnexp.results.comparison.api import load_comparison
     from qnexp.results.comparison.files import comparison_folder, publish
-    from qnexp.results.comparison.tables import main_tables
+    from qnexp.results.comparison.tables import result_tables
     from qnexp.results.report.page import PAGE
     from qnexp.results.tracking import Wandb
 
     fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-comparison"
     folder = comparison_folder(arguments.out or Path(fresh))
     comparison = load_comparison(arguments.directories, arguments.baseline)
-    for table in main_tables(comparison):
+    for table in result_tables(comparison):
         print(table.text(), end="\n\n", flush=True)
     wandb = Wandb(mode=arguments.wandb_mode, project=arguments.wandb_project)
     url = publish(comparison, folder, wandb)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qnexp.cli.terminal import command
 
-_QUICK = {"seeds": 3, "ppo_seeds": 1, "ppo_epochs": 5}
+_QUICK = {"seeds": 3, "ppo_seeds": 1, "ppo_epochs": 10}
 
 
 def _at_least(least: int) -> Callable[[str], int]:

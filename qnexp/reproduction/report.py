@@ -33,6 +33,10 @@ _READINGS_EXPLAINED = (
     "second path must cost about as little as its first. The defaults follow the paper's text "
     "instead: a path occupies the whole link."
 )
+_TIMES_EXPLAINED = (
+    "These times are of other code on other hardware than the paper's, taken while other runs "
+    "were going on. Only their order can be compared."
+)
 _VERDICTS_EXPLAINED = (
     "Each conclusion is a set of comparisons, paired by seed. It holds if every 95% interval lies "
     "on the paper's side, fails if one lies on the other side, and is otherwise unclear. In "
@@ -68,7 +72,8 @@ def notes(plan: Plan) -> Iterator[str]:
     yield (
         "PPO trains as ppo=quick, far more briefly than in the paper, and one policy serves all "
         f"the retry settings. Its seeds: {with_duplex} under experiment=paper and {without} under "
-        "the defaults. One seed gives no interval."
+        "the defaults. One seed gives no interval, and means over fewer networks are not paired "
+        "with the other schedulers' means; the conclusions are."
     )
     if plan.ppo_epochs:
         yield f"Training is cut to {plan.ppo_epochs} epochs, so do not judge PPO by this report."
@@ -117,8 +122,10 @@ def _parts(
                 }
                 for case in _WINDOWED[part]
             }
-            draw_window_grid(windows, (HANDLING, UTILIZATION), [*SCHEDULERS.values()], figures[0])
-        yield Section(part, tables=tables.result_tables(values, part, reading), figures=figures)
+            legend = dict(enumerate(SCHEDULERS.values()))
+            draw_window_grid(windows, (HANDLING, UTILIZATION), legend, figures[0])
+        caveats = [_TIMES_EXPLAINED] if part == "Scheduling time" else []
+        yield Section(part, caveats, tables.result_tables(values, part, reading), figures)
 
 
 def _overview(values: pl.DataFrame, folder: Path) -> Path:

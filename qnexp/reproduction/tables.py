@@ -35,7 +35,7 @@ PARTS: dict[str, tuple[Sequence[Case], Sequence[str]]] = {
     "Scheduling time": ([WS30], [TIME]),
 }
 """The cases and metrics of the paper's tables."""
-_SOURCES = {PUBLISHED: "Paper's tables", PAPER: "experiment=paper", DEFAULT: "Defaults"}
+_SOURCES = {PUBLISHED: "paper's tables", PAPER: "experiment=paper", DEFAULT: "defaults"}
 
 
 def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
@@ -45,7 +45,7 @@ def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
     )
     header = ["Scheduler"]
     for case in cases:
-        header += [f"Paper: {case}", "Ours", "Difference"]
+        header += [f"{case}: paper", "Ours", "Difference"]
     tables = []
     for metric in metrics:
         style = _STYLES[metric]
@@ -53,7 +53,7 @@ def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
             [name, *(text for case in cases for text in _three(cells[metric, *case, key], style))]
             for key, name in SCHEDULERS.items()
         ]
-        tables.append(Table(f"{part}: {style.name} ({_SOURCES[reading]})", header, rows))
+        tables.append(Table(f"{style.name}, {_SOURCES[reading]}", header, rows))
     return tables
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
@@ -34,7 +35,7 @@ def draw_beside_published(
 def draw_window_grid(
     cases: Mapping[str, dict[int, pl.DataFrame]],
     metrics: Sequence[str],
-    legend: Sequence[str],
+    legend: Mapping[int, str],
     file: Path,
 ) -> None:
     """A row of panels for each metric. A case holds windows by the number of the series."""
@@ -53,4 +54,8 @@ def _plot_beside(axes: Axes, values: pl.DataFrame, schedulers: list[str]) -> Non
     style = look(0) | {"linestyle": "none", "label": "qnexp, with its 95% interval"}
     axes.errorbar(means, places, xerr=widths, **style)
     axes.xaxis.set_major_locator(MaxNLocator(3))
-    axes.margins(x=0.1)
+    # The wide interval of a scheduler with few seeds may run off the panel, not squeeze the rest.
+    in_view = np.where(values["runs"] == values["runs"].max(), np.nan_to_num(widths), 0)
+    ends = np.concatenate([published, means - in_view, means + in_view])
+    margin = 0.1 * (np.nanmax(ends) - np.nanmin(ends))
+    axes.set_xlim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)

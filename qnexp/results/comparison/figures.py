@@ -16,7 +16,7 @@ from qnexp.results.comparison.experiments import Experiment, mean_windows
 from qnexp.results.comparison.metrics import PAPER_METRICS
 from qnexp.results.comparison.varying import is_number
 from qnexp.results.metrics import LABELS
-from qnexp.results.report.charts import logarithmic, look, panels, wrapped
+from qnexp.results.report.charts import crossed, logarithmic, look, panels, wrapped
 
 MOST_PANELS = 12
 _LONGEST_KEY = 100
@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     """A panel for each scenario and a series for each scheduler, or if there is one scheduler, a
     single panel with a series for each scenario."""
 
-    series: list[str]
+    series: dict[int, str]
     panels: dict[str, dict[int, Experiment]]
     """By title, then by the number of the series."""
     left_out: int
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
         for (title, name), experiment in zip(places, experiments, strict=True):
             titled.setdefault(title, {})[series.index(name)] = experiment
         drawn = dict(list(titled.items())[:MOST_PANELS])
-        return cls(series, drawn, len(titled) - len(drawn))
+        return cls(dict(enumerate(series)), drawn, len(titled) - len(drawn))
 
 
 def draw_tradeoff(layout: Layout, file: Path) -> None:
@@ -114,15 +114,19 @@ def draw_sweeps(comparison: Comparison, folder: Path) -> list[Path]:
 
 
 def _draw_sweep(comparison: Comparison, key: str, file: Path) -> None:
-    lines: dict[str, list[Experiment]] = {}
+    lines: dict[tuple[str, str], list[Experiment]] = {}
     for experiment in comparison.experiments:
         on_axis = is_number(experiment.settings.get(key))
-        others = [other for other in comparison.keys if other != key or not on_axis]
-        lines.setdefault(comparison.label(experiment.settings, others), []).append(experiment)
+        scheduler, scenario = (
+            comparison.label(experiment.settings, [k for k in keys if k != key or not on_axis])
+            for keys in (["scheduler", *comparison.scheduler_keys], comparison.scenario_keys)
+        )
+        lines.setdefault((scheduler, scenario), []).append(experiment)
+    legend = dict(zip(crossed(list(lines)), map(" ".join, lines), strict=True))
     whole = not any(isinstance(each.settings.get(key), float) for each in comparison.experiments)
-    with panels(file, len(PAPER_METRICS), 2, list(lines), inches=(4, 2.6)) as grid:
+    with panels(file, len(PAPER_METRICS), 2, legend, inches=(4, 2.6)) as grid:
         for axes, metric in zip(grid, PAPER_METRICS, strict=True):
-            for series, line in enumerate(lines.values()):
+            for series, line in zip(legend, lines.values(), strict=True):
                 values = [experiment.settings.get(key) for experiment in line]
                 means, widths = _estimates(line, metric)
                 if all(map(is_number, values)):

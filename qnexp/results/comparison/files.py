@@ -5,12 +5,7 @@ from pathlib import Path
 from qnexp.results.comparison import figures
 from qnexp.results.comparison.comparison import Comparison
 from qnexp.results.comparison.metrics import METRICS, PAPER_METRICS
-from qnexp.results.comparison.tables import (
-    difference_tables,
-    main_tables,
-    means_table,
-    settings_table,
-)
+from qnexp.results.comparison.tables import result_tables, settings_table
 from qnexp.results.report.folder import ReportFolder
 from qnexp.results.report.page import PAGE, Section, write_page
 from qnexp.results.spreadsheet import write_csv
@@ -36,7 +31,7 @@ def publish(comparison: Comparison, folder: ReportFolder, wandb: Wandb) -> str |
     frame = comparison.frame()
     with folder.replacing() as scratch:
         write_csv(frame, scratch / _CSV)
-        latex = "\n".join(table.latex() for table in main_tables(comparison))
+        latex = "\n".join(table.latex() for table in result_tables(comparison))
         (scratch / _LATEX).write_text(latex, encoding="utf-8")
         _write_report(comparison, scratch)
     config = {"varying": comparison.keys, "runs": frame["runs"].sum()}
@@ -54,16 +49,18 @@ def _write_report(comparison: Comparison, folder: Path) -> None:
     figures.draw_windows(layout, windows)
     sweeps = figures.draw_sweeps(comparison, folder)
     others = [name for name in METRICS if name not in PAPER_METRICS]
+    further = [
+        table
+        for metrics in (others[: len(others) // 2], others[len(others) // 2 :])
+        for table in result_tables(comparison, metrics)
+    ]
     sections = [
-        Section("Results", [_METHOD], main_tables(comparison)),
+        Section("Results", [_METHOD], result_tables(comparison)),
         Section("Successes against delay", figures=[tradeoff]),
         *([Section("Swept numbers", figures=sweeps)] if sweeps else []),
         Section("Delay distribution", figures=[delays]),
         Section("Over the run", figures=[windows]),
-        Section(
-            "Other metrics",
-            tables=[means_table(comparison, others), *difference_tables(comparison, others)],
-        ),
+        Section("Other metrics", tables=further),
         Section("Settings", tables=[settings_table(comparison)], folded=True),
     ]
     notes = list(comparison.warnings())

@@ -10,12 +10,12 @@ from qnexp.results.intervals import Estimate
 from qnexp.results.report.table import MISSING, Table, plus_minus
 
 
-def main_tables(comparison: Comparison) -> list[Table]:
-    """The means of the paper's four metrics, then the differences from each baseline."""
-    return [means_table(comparison, PAPER_METRICS), *difference_tables(comparison, PAPER_METRICS)]
+def result_tables(comparison: Comparison, metrics: Sequence[str] = PAPER_METRICS) -> list[Table]:
+    """The means, then the differences from each baseline."""
+    return [_means_table(comparison, metrics), *_difference_tables(comparison, metrics)]
 
 
-def means_table(comparison: Comparison, metrics: Sequence[str]) -> Table:
+def _means_table(comparison: Comparison, metrics: Sequence[str]) -> Table:
     rows = [
         [*_names(comparison, each), str(len(each.runs)), *_cells(each.means, metrics, signed=False)]
         for each in comparison.experiments
@@ -23,7 +23,7 @@ def means_table(comparison: Comparison, metrics: Sequence[str]) -> Table:
     return _table("Means ± 95% intervals", comparison, "Runs", metrics, rows)
 
 
-def difference_tables(comparison: Comparison, metrics: Sequence[str]) -> list[Table]:
+def _difference_tables(comparison: Comparison, metrics: Sequence[str]) -> list[Table]:
     by_baseline: dict[str, list[list[str]]] = {}
     for experiment, difference in comparison.differences.items():
         cells = _cells(difference.means, metrics, signed=True)

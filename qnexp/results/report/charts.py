@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -13,9 +13,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from qnexp.results.style import figure
 
-# Paul Tol's "muted" colours, which colour-blind readers can tell apart.
-_COLOURS = ("#332288", "#88ccee", "#117733", "#999933", "#cc6677", "#aa4499", "#882255", "#44aa99")
-_MARKERS = "osD^vPX"
+# Okabe and Ito's colours, which colour-blind readers can tell apart, with grey for their yellow.
+_COLOURS = ("#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7", "#000000", "#999999")
+_MARKERS = "osD^vPXh"
 _DASHES = ("-", "--", ":", "-.")
 _MOST_LEGEND_ENTRIES = 32
 _CHARACTERS_PER_INCH = 13
@@ -26,11 +26,23 @@ def look(series: int) -> dict[str, Any]:
     lap, colour = divmod(series, len(_COLOURS))
     return {
         "color": _COLOURS[colour],
-        "marker": _MARKERS[series % len(_MARKERS)],
+        "marker": _MARKERS[(colour + lap) % len(_MARKERS)],
         "linestyle": _DASHES[lap % len(_DASHES)],
         "markersize": 4.5,
         "linewidth": 1.3,
     }
+
+
+def crossed(pairs: Sequence[tuple[str, str]]) -> list[int]:
+    """Series numbers that give each first name a colour and each second its dashes, if they fit.
+
+    >>> crossed([("milp", "ws10"), ("ppo", "ws10"), ("ppo", "ws20")])
+    [0, 1, 9]
+    """
+    firsts, seconds = (list(dict.fromkeys(names)) for names in zip(*pairs, strict=True))
+    if not 1 < len(firsts) <= len(_COLOURS) or len(seconds) > len(_DASHES):
+        return list(range(len(pairs)))
+    return [firsts.index(first) + len(_COLOURS) * seconds.index(second) for first, second in pairs]
 
 
 def logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
@@ -38,7 +50,9 @@ def logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
+    axis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if high < (40 if which == "x" else 200) * low else (1,))
+    )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -54,22 +68,26 @@ def panels(
     file: Path,
     count: int,
     columns: int,
-    legend: Sequence[str] = (),
+    legend: Mapping[int, str],
     inches: tuple[float, float] = (3.3, 2.6),
 ) -> Iterator[list[Axes]]:
-    """`count` panels of `inches` each, saved as the PNG `file` and as a PDF beside it."""
+    """`count` panels of `inches` each, saved as the PNG `file` and as a PDF beside it.
+
+    `legend` names the series, by number.
+    """
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     width = max(5.5, inches[0] * columns)
-    labels = [wrapped(label, width - 1) for label in legend[:_MOST_LEGEND_ENTRIES]]
+    labels = [wrapped(label, width - 1) for label in legend.values()][:_MOST_LEGEND_ENTRIES]
     longest = max((len(line) for label in labels for line in label.splitlines()), default=0)
     across = max(1, min(len(labels), int(width * _CHARACTERS_PER_INCH / (longest + 5))))
+    across = math.ceil(len(labels) / math.ceil(len(labels) / across))  # Fills rows evenly.
     legend_lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / across)
     height = max(3.6 if count == 1 else 0, inches[1] * rows) + 0.2 * legend_lines
     with figure(file, file.with_suffix(".pdf"), size=(width, height)) as drawing:
         yield [drawing.add_subplot(rows, columns, place + 1) for place in range(count)]
         if any(labels):
-            handles = [Line2D([], [], **look(series)) for series in range(len(labels))]
+            handles = [Line2D([], [], **look(series)) for series in legend][: len(labels)]
             cut = f"The first {len(labels)} of {len(legend)}" if len(labels) < len(legend) else None
             drawing.legend(handles, labels, loc="outside lower center", ncols=across, title=cut)
         # Lay out once, not again for each format.

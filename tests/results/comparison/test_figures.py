@@ -14,7 +14,7 @@ def experiments(scenarios, schedulers):
 
 def test_a_lone_scheduler_shares_one_panel_among_its_scenarios():
     layout = Layout.of(experiments("abc", ["milp"]))
-    assert (list(layout.panels), layout.series) == (["milp"], ["a", "b", "c"])
+    assert (list(layout.panels), layout.series) == (["milp"], {0: "a", 1: "b", 2: "c"})
 
 
 def test_panels_beyond_the_limit_are_counted():

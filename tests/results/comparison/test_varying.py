@@ -48,4 +48,5 @@ def test_different_settings_never_get_the_same_label(experiments):
 
 def test_values_are_ordered_as_people_expect():
     ordered = [{}, {"k": None}, {"k": 2}, {"k": 10.5}, {"k": "ws20"}, {"k": "ws100"}]
-    assert sorted(ordered[::-1], key=lambda each: in_order(each, ["k"])) == ordered
+    backwards = ordered[::-1]
+    assert sorted(backwards, key=lambda each: in_order(each, ["k"])) == ordered
