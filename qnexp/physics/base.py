@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from itertools import takewhile
 from operator import mul
-from typing import Annotated, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -37,13 +37,23 @@ class Physics(Settings):
     swaps_can_fail: bool = False
     """Whether `swap_success` applies to attempts. It always enters the path cost."""
 
+    _unused: ClassVar[dict[str, str]] = {}
+    """The keys that have no effect on a back end, each with the reason."""
+
     @abstractmethod
     def law(self, chain: Chain) -> PathLaw:
         """The exact or empirical law of the chain's outcomes. It must not vary between calls."""
 
     def warnings(self) -> list[str]:
         """What to tell the user about these settings before a run."""
-        return []
+        return [
+            f"physics.{key}={getattr(self, key)} has no effect: {reason}"
+            for key, reason in self._unused.items()
+            if getattr(self, key) != type(self).model_fields[key].default
+        ]
+
+    def describe(self) -> dict[str, Any]:
+        return {key: value for key, value in super().describe().items() if key not in self._unused}
 
     @property
     def coupling_cost(self) -> float:

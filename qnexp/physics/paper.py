@@ -1,5 +1,7 @@
 """The paper's physics: fidelity is judged on each sampled trajectory."""
 
+from typing import ClassVar
+
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 from qnexp.physics.pauli import delivered_state
@@ -15,6 +17,11 @@ class PaperPhysics(Physics):
     >>> round(law.success_probability, 4)
     0.9811
     """
+
+    _unused: ClassVar[dict[str, str]] = {
+        "fidelity_threshold": "this back end judges single trajectories, whose fidelity is 1 or 0. "
+        "physics=ensemble applies the threshold to the mean state"
+    }
 
     def law(self, chain: Chain) -> PathLaw:
         fidelity = delivered_state(self, chain).fidelity

@@ -24,11 +24,11 @@ def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
     """
     links = len(chain.length_km)
     purity = ((4 * physics.source_fidelity - 1) / 3) ** links
-    purity *= _survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
+    purity *= survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
     coherence = 1.0
     if links > 1:
-        per_swap = 2 * _survival(physics.dephasing_rate_hz, physics.swap_us) - 1
-        per_gate = 2 * _survival(physics.dephasing_rate_hz, physics.gate_us) - 1
+        per_swap = 2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1
+        per_gate = 2 * survival(physics.dephasing_rate_hz, physics.gate_us) - 1
         coherence = per_swap ** (links - 1) * per_gate**2
     mixed = (1 - purity) / 4
     return BellDiagonal(
@@ -39,5 +39,6 @@ def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
     )
 
 
-def _survival(rate_hz: float, time_us: float) -> float:
+def survival(rate_hz: float, time_us: float) -> float:
+    """The chance that noise of this rate does not strike."""
     return math.exp(-rate_hz * time_us * 1e-6)

@@ -1,0 +1,85 @@
+"""What an application gets: fidelity is judged on the mean state."""
+
+from itertools import islice
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from qnexp.physics.base import Physics
+from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.pauli import delivered_state
+from qnexp.physics.purification import after_round, purified
+from qnexp.settings import Count
+
+# Keeps a state that is exactly at the threshold from being lost to rounding.
+_FIDELITY_TOLERANCE = 1e-12
+_TYPICAL_KM = 10
+
+
+class EnsemblePhysics(Physics):
+    """An attempt succeeds if its photons arrive and the mean state reaches the threshold.
+
+    A path below the threshold is purified, if `purification_rounds` allows it.
+
+    >>> chain = Chain("ABC", [8, 6], [0.2, 0.25])
+    >>> EnsemblePhysics().law(chain).success_probability
+    0.0
+    >>> round(EnsemblePhysics(fidelity_threshold=0.7).law(chain).success_probability, 4)
+    0.9654
+    """
+
+    purification_rounds: Annotated[Count, Field(le=13)] = 0
+    """The most rounds of DEJMPS. Passing r of them takes at least 2**r attempts."""
+
+    def law(self, chain: Chain) -> PathLaw:
+        fidelity = delivered_state(self, chain).fidelity
+        if fidelity >= self.fidelity_threshold - _FIDELITY_TOLERANCE:
+            return self.repeat_until_success(chain, self.arrival_probability(chain), fidelity)
+        return self._purified_law(chain)
+
+    def _purified_law(self, chain: Chain) -> PathLaw:
+        """The fewest rounds that pass. If they pass only at some times, more may do better."""
+        best = PathLaw(pairs_held=self.attempts_at_once)
+        for times_us, states, pairs_held in islice(purified(self, chain), self.purification_rounds):
+            chances = states.sum(axis=0)
+            possible = np.flatnonzero(chances > 0)
+            fidelities = states[0, possible] / chances[possible]
+            passes = fidelities >= self.fidelity_threshold - _FIDELITY_TOLERANCE
+            law = PathLaw(
+                times_us=tuple(times_us[outcome] for outcome in possible[passes]),
+                cumulative=tuple(chances[possible[passes]].cumsum().clip(max=1).tolist()),
+                fidelities=tuple(fidelities[passes].tolist()),
+                pairs_held=pairs_held,
+            )
+            if law.success_probability > best.success_probability:
+                best = law
+            if passes.all():
+                break
+        return best
+
+    def warnings(self) -> list[str]:
+        rounds, warnings = self.purification_rounds, super().warnings()
+        if rounds > (usable := self.attempts.bit_length() - 1):
+            warnings.append(
+                f"physics.purification_rounds={rounds}: physics.attempts={self.attempts} allows "
+                f"at most {usable}, because r rounds take 2^r pairs"
+            )
+        if rounds and not self._a_round_gains():
+            warnings.append(
+                f"purification will hardly help on paths of {_TYPICAL_KM} km or more: near "
+                f"physics.fidelity_threshold={self.fidelity_threshold:g}, a round's own noise "
+                "takes more than the round gains. It needs a lower physics.depolarizing_rate_hz "
+                "or physics.dephasing_rate_hz; see physics=better_hardware"
+            )
+        return warnings
+
+    def _a_round_gains(self) -> bool:
+        """Whether rounds improve a Werner pair at the threshold, over a typical distance."""
+        error = (1 - self.fidelity_threshold) / 3
+        state = np.array([self.fidelity_threshold, error, error, error])
+        for _ in range(self.purification_rounds):
+            state = after_round(self, state / state.sum(), _TYPICAL_KM * self.light_us_per_km)
+            if state[0] / state.sum() > self.fidelity_threshold:
+                return True
+        return False

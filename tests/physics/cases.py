@@ -1,0 +1,40 @@
+"""Random chains and hardware."""
+
+import math
+
+from hypothesis import strategies as st
+
+from qnexp import Chain
+
+
+def chain_of(*links):
+    """From (km, dB/km) pairs."""
+    return Chain([str(node) for node in range(len(links) + 1)], *zip(*links, strict=True))
+
+
+def chains(most_links=4):
+    link = st.tuples(st.floats(0, 20), st.floats(0, 0.4))
+    return st.lists(link, min_size=1, max_size=most_links).map(lambda links: chain_of(*links))
+
+
+hardware = st.fixed_dictionaries(
+    {
+        "slot_us": st.floats(100, 5000),
+        "attempts": st.integers(1, 12),
+        "attempt_mode": st.sampled_from(["sequential", "parallel"]),
+        "source_fidelity": st.floats(0.5, 1) | st.floats(0, 1),
+        "depolarizing_rate_hz": st.floats(0, 5e3),
+        "dephasing_rate_hz": st.floats(0, 2e4) | st.floats(0, 2e6),
+        "light_us_per_km": st.floats(3, 6),
+        "swap_us": st.floats(0, 2),
+        "gate_us": st.floats(0, 0.2),
+        "coupling_loss": st.floats(0, 0.3),
+        "swap_success": st.floats(0.5, 1),
+        "swaps_can_fail": st.booleans(),
+    }
+)
+
+
+def within_sampling_error(observed, chance, samples):
+    """Five standard errors, and one count for the rare events."""
+    return abs(observed - chance) <= 5 * math.sqrt(chance * (1 - chance) / samples) + 1 / samples

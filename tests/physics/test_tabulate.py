@@ -1,0 +1,118 @@
+import json
+
+import polars as pl
+import pytest
+
+import qnexp
+from tests.commands import command, refusal
+
+SMALL = ("topology=ws10", "slots=40", "arrivals.rate=6")
+SCHEDULERS = {
+    "dynamic_efficient": qnexp.DynamicEfficient,
+    "dynamic_fifo": qnexp.DynamicFifo,
+    "static_efficient": qnexp.StaticEfficient,
+    "static_fifo": qnexp.StaticFifo,
+    "success_enhancement": qnexp.SuccessEnhancement,
+    "milp": qnexp.Milp,
+    "max_success": qnexp.MaxSuccess,
+}
+
+
+def tabulate(*arguments, cwd):
+    return command(*arguments, cwd=cwd, module="qnexp.tabulate")
+
+
+def refused(*arguments, cwd):
+    return refusal(*arguments, cwd=cwd, module="qnexp.tabulate")
+
+
+def simulate(scheduler, physics, **options):
+    network, arrivals = qnexp.paper_network("ws10"), qnexp.Poisson(rate=6)
+    return qnexp.simulate(
+        network, scheduler, physics=physics, arrivals=arrivals, slots=40, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    """One table that a sweep has extended with only what each scheduler's run asks for."""
+    folder = tmp_path_factory.mktemp("swept")
+    sweep = [f"scheduler={','.join(SCHEDULERS)}", "retries=one", "dynamics=outages", "--multirun"]
+    tabulate("--table", "new/samples.parquet", "--per-pair=0", *SMALL, *sweep, cwd=folder)
+    assert [each.name for each in folder.iterdir()] == ["new"]
+    return folder / "new/samples.parquet"
+
+
+@pytest.mark.parametrize("scheduler", SCHEDULERS.values())
+def test_every_scheduler_runs_on_its_table_as_on_the_back_end(swept, scheduler):
+    tabled, exact = (
+        simulate(scheduler(), physics, retries=1, dynamics=qnexp.Outages())
+        for physics in (qnexp.TablePhysics(path=swept), qnexp.PaperPhysics())
+    )
+    if scheduler is qnexp.MaxSuccess:  # Rounding in the last digit can break its ties otherwise.
+        assert tabled.summary["succeeded"] == pytest.approx(exact.summary["succeeded"], rel=0.05)
+    else:
+        assert tabled.requests.equals(exact.requests)
+
+
+def test_the_two_commands(tmp_path):
+    hardware = ["physics.attempt_mode=parallel", "physics.swap_success=0.5", "topology.memories=20"]
+    fill = ["--table", "s.csv", "physics=better_hardware", *SMALL, *hardware]
+    tabulate(*fill, cwd=tmp_path)
+    rows = pl.read_csv(tmp_path / "s.csv")
+    assert rows["nodes"].n_unique() >= 10 * 9 * 8
+    assert rows["pairs_held"].unique().to_list() == [5]
+    run = ["physics=table", "physics.path=s.csv", *SMALL, *hardware]
+    assert "succeeded" in command(*run, cwd=tmp_path).stdout
+    assert "topology.seed needs its own" in refusal(*run, "topology.seed=1", cwd=tmp_path)
+
+    before = (tmp_path / "s.csv").read_bytes()
+    assert "added 0 paths" in tabulate(*fill, cwd=tmp_path).stdout
+    assert "other physics settings" in refused(*fill, "physics.attempts=2", cwd=tmp_path)
+    assert "needs its own" in refused(*fill, "topology.seed=1", cwd=tmp_path)
+    assert "not a list of paths" in refused("--list", "s.csv", cwd=tmp_path)
+    assert (tmp_path / "s.csv").read_bytes() == before
+
+
+def test_an_outside_simulator_gets_the_list_and_keeps_its_file(tmp_path):
+    options = ["--per-pair", "0", *SMALL]
+    tabulate("--list", "paths.csv", "-m", *options, "seed=0,1", cwd=tmp_path)
+    paths = pl.read_csv(tmp_path / "paths.csv")
+    assert paths["nodes"].is_unique().all()
+    for row in paths.iter_rows(named=True):
+        lengths_km = json.loads(row["link_length_km"])
+        assert len(json.loads(row["nodes"])) == len(lengths_km) + 1
+        assert sum(lengths_km) == row["length_km"]
+    samples = paths.with_columns(success=True, time_us=7.0, fidelity=0.9)
+    samples.write_csv(tmp_path / "mine.csv")
+    for seed in (0, 1):
+        physics = qnexp.TablePhysics(path=tmp_path / "mine.csv")
+        assert simulate(qnexp.DynamicEfficient(), physics, seed=seed).summary["failed"] == 0
+
+    samples[2:].write_csv(tmp_path / "mine.csv")
+    tabulate("--table", "mine.csv", "--list", "paths.csv", *options, cwd=tmp_path)
+    assert pl.read_csv(tmp_path / "paths.csv").equals(paths[:2])
+
+    original = (tmp_path / "mine.csv").read_bytes()
+    done = tabulate("--table", "mine.csv", *options, cwd=tmp_path)
+    assert "added 2 paths" in done.stdout
+    assert "mixes your samples" in done.stderr
+    assert (tmp_path / "mine.csv.orig").read_bytes() == original
+    kept = pl.read_csv(tmp_path / "mine.csv").filter(time_us=7)
+    assert kept["nodes"].equals(paths["nodes"][2:])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "give --table FILE"),
+        (["--table", "."], "is a directory"),
+        (["--table", "s.csv", "dynamics=drift"], "one state of the network"),
+        (["--table", "s.csv", "physics=table"], "choose another physics"),
+        (["--table", "s.csv", "--per-pair", "9999"], "must be at most 1315 on 20 nodes"),
+        (["--table", "s.csv", "physics.atempts=2"], "did you mean attempts"),
+    ],
+)
+def test_mistakes_are_refused(tmp_path, arguments, message):
+    assert message in refused(*arguments, cwd=tmp_path)
+    assert not list(tmp_path.iterdir())
