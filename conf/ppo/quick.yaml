@@ -13,17 +13,17 @@ success_weight: 0.6
 failure_weight: 0.01
 link_price: 0.001
 
-epochs: 150
+epochs: 120
 rollout_picks: 1024
-environments: 16
-batch_size: 64
+environments: 32
+batch_size: 256
 iterations: 3
-learning_rate: 3.0e-4
+learning_rate: 1.0e-3
 final_learning_rate: 1.0e-7
 discount: 0.99
-gae_lambda: 0.95
-look_ahead: false # credit a pick with the rewards of later slots too
-clip: 0.1
+gae_lambda: 0
+shaping: true # credit each pick with its own effect on the expected reward
+clip: 0.2
 value_weight: 0.15
 entropy_weight: 0.01
 device: cpu # or gpu

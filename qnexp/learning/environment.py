@@ -44,21 +44,17 @@ class SchedulingEnv(gymnasium.Env[Matrix, int]):
         return self._observation(), {}
 
     def step(self, action: int) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
-        reward, slot_ended = self.act(int(action))
+        if allowed := action in self.picking.choices:
+            self.picking.pick(int(action))
+        slot_ended = not (allowed and self.picking.choices)
+        reward = self.end_slot() if slot_ended and not self.over else 0.0
         return self._observation(), reward, False, self.over, {"slot_ended": slot_ended}
 
-    def act(self, row: int) -> tuple[float, bool]:
-        """A step without the padded observation: its reward, and whether it ended the slot."""
-        picking = self.picking
-        if self.over:
-            return 0.0, True
-        if row in picking.choices:
-            picking.pick(row)
-            if picking.choices:
-                return 0.0, False
-        reward = picking.reward(self._simulation.close_slot(picking.allocation))
+    def end_slot(self) -> float:
+        """Try the paths picked so far, go on to the next slot, and return the reward."""
+        reward = self.picking.reward(self._simulation.close_slot(self.picking.allocation))
         self._open_slot()
-        return reward, True
+        return reward
 
     def action_masks(self) -> NDArray[np.bool_]:
         mask = np.zeros(self.picking.shape[0], np.bool_)

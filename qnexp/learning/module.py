@@ -11,7 +11,7 @@ from lightning import LightningModule
 from qnexp.errors import InputError
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.environment import SchedulingEnv
-from qnexp.learning.rollout import Pick, estimate_advantages, sample
+from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
 from qnexp.learning.update import adam, update
 from qnexp.randomness import Stream
 from qnexp.simulation.scenario import Scenario
@@ -58,7 +58,7 @@ class PpoModule(LightningModule):
         logged = update(
             self.policy, optimizer, picks, self.settings, self._rng, self.manual_backward
         )
-        reward = fmean([pick.reward for pick in picks if pick.ends_slot] or [math.nan])
+        reward = fmean(self._rewards or [math.nan])
         self.checkpoint.history.append({"reward": reward, **logged, "learning_rate": learning_rate})
 
     def _cosine_learning_rate(self, epoch: int) -> float:
@@ -74,6 +74,7 @@ class PpoModule(LightningModule):
 
     def _rollout(self) -> list[Pick]:
         """All environments step together, so each pass through the policy serves them all."""
+        self._rewards: list[float] = []
         steps = [self._step() for _ in range(self._steps)]
         for picks, following in zip(zip(*steps, strict=True), self._sample(), strict=True):
             estimate_advantages(picks, following.value, self.settings)
@@ -82,8 +83,12 @@ class PpoModule(LightningModule):
     def _step(self) -> list[Pick]:
         picks = self._sample()
         for environment, pick in zip(self._environments, picks, strict=True):
-            pick.reward, pick.ends_slot = environment.act(environment.picking.choices[pick.choice])
-            _require_choices(environment)
+            carry_out(pick, environment.picking)
+            if pick.ends_slot:
+                self._rewards.append(environment.end_slot())
+                if not self.settings.shaping:
+                    pick.credit = self._rewards[-1]
+                _require_choices(environment)
         return picks
 
     def _sample(self) -> list[Pick]:

@@ -1,9 +1,14 @@
 """The paper's state and reward."""
 
+from functools import lru_cache
+from itertools import pairwise
+from math import prod
+
 import numpy as np
 
 from qnexp.learning.picking import Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
+from qnexp.routing.path import Path, Request
 from qnexp.schedulers.protocol import Slot
 from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
@@ -26,7 +31,6 @@ class PaperPicking(Picking):
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
-        self._queued = len(slot.queue)
         self._matrix = np.zeros((len(self._rows), self._columns), np.float32)
         cells = self._matrix.data
         for row, (request, path) in enumerate(self._rows):
@@ -46,14 +50,46 @@ class PaperPicking(Picking):
             self.choices = []
 
     def reward(self, outcome: Outcome) -> float:
-        """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f."""
         served, winners, links_used = outcome
+        useful_links = sum(path.hops for path in winners.values())
+        return self._reward(len(served), len(winners), useful_links, links_used)
+
+    def prospect(self) -> float:
+        """The expected reward if the slot went on with the first candidates, then the second."""
+        free = self._slot.residual()
+        plan: dict[Request, tuple[Path, ...]] = {}
+        links_used = 0
+        for row in (*self._picked, *sorted(self.choices, key=self._ranks.__getitem__)):
+            request, path = self._rows[row]
+            if free.take(path):
+                plan[request] = (*plan.get(request, ()), path)
+                links_used += path.hops
+        successes, useful_links = map(sum, zip((0, 0), *map(_expected, plan.values()), strict=True))
+        # In units of one request, or the critic's own jitter would be as large as the changes.
+        return self.most_arrivals * self._reward(len(plan), successes, useful_links, links_used)
+
+    def _reward(self, served: int, successes: float, useful_links: float, links_used: int) -> float:
+        """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f."""
         if not served:
             return 0.0
-        efficiency = sum(path.hops for path in winners.values()) / links_used
-        success_ratio = len(winners) / min(self._queued, self.most_arrivals)
+        settings, queued = self.settings, len(self._slot.queue)
         return (
-            self.settings.efficiency_weight * efficiency
-            + self.settings.success_weight * success_ratio
-            - self.settings.failure_weight * (len(served) - len(winners))
+            settings.efficiency_weight * useful_links / links_used
+            + settings.success_weight * successes / min(queued, self.most_arrivals)
+            - settings.failure_weight * (served - successes)
         )
+
+
+@lru_cache(2**12)
+def _expected(paths: tuple[Path, ...]) -> tuple[float, float]:
+    """A request's chance of success, and the mean number of links of its earliest success."""
+    events = (
+        (time_us, place, after - before)
+        for place, (times_us, cumulative, *_) in enumerate(path.law for path in paths)
+        for time_us, (before, after) in zip(times_us, pairwise((0.0, *cumulative)), strict=True)
+    )
+    useful_links, not_yet = 0.0, [1.0] * len(paths)
+    for _, place, chance in sorted(events):
+        useful_links += paths[place].hops * chance * prod(not_yet[:place] + not_yet[place + 1 :])
+        not_yet[place] -= chance
+    return 1 - prod(not_yet), useful_links

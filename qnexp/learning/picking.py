@@ -42,18 +42,22 @@ class Picking(ABC):
     def reward(self, outcome: Outcome) -> float:
         """The reward of the whole slot."""
 
+    @abstractmethod
+    def prospect(self) -> float:
+        """What the slot is worth as it stands. Shaping credits each pick with the change."""
+
     def begin(self, slot: Slot) -> None:
         """The oldest requests go in and the rest wait. Those without a path take no room."""
         count = self.settings.candidates
         offers = (
             (each, paths) for each in slot.queue if (paths := slot.cheapest_paths(each, count))
         )
-        self._rows = [
-            (request, path)
-            for request, paths in islice(offers, self.max_requests)
-            for path in paths
-        ]
-        self._free = slot.residual()
+        admitted = list(islice(offers, self.max_requests))
+        self._rows = [(request, path) for request, paths in admitted for path in paths]
+        self._ranks = [rank for _, paths in admitted for rank in range(len(paths))]
+        self._slot, self._free = slot, slot.residual()
+        self._picked: list[int] = []
+        self._prospect: float | None = None
         self.choices = list(range(len(self._rows)))
         self.allocation: dict[Request, list[Path]] = {}
 
@@ -63,6 +67,13 @@ class Picking(ABC):
         rows, fits = self._rows, self._free.fits
         self.choices = [other for other in self.choices if other != row and fits(rows[other][1])]
 
+    def credited_pick(self, row: int) -> float:
+        """Pick, and return how much that raised the `prospect`."""
+        before = self.prospect() if self._prospect is None else self._prospect
+        self.pick(row)
+        self._prospect = self.prospect()
+        return self._prospect - before
+
     def pick_best(self, score: Scorer) -> None:
         """Finish the slot, always picking the choice with the highest score."""
         while self.choices:
@@ -71,4 +82,5 @@ class Picking(ABC):
     def _take(self, row: int) -> None:
         request, path = self._rows[row]
         if self._free.take(path):
+            self._picked.append(row)
             self.allocation.setdefault(request, []).append(path)

@@ -3,7 +3,7 @@
 from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import one_thread
-from qnexp.learning.rollout import Pick, estimate_advantages, sample
+from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
 from qnexp.learning.update import adam, update
 from qnexp.randomness import Stream, generator
 from qnexp.schedulers.protocol import Allocation, Slot
@@ -41,8 +41,8 @@ class OnlinePlayer(Player):
         self._picks: list[Pick] = []
 
     def observe(self, outcome: Outcome) -> None:
-        if self._picks and not (last := self._picks[-1]).ends_slot:
-            last.reward, last.ends_slot = self._picking.reward(outcome), True
+        if outcome.served and not self._settings.shaping:
+            self._picks[-1].credit = self._picking.reward(outcome)
 
     def _finish_picking(self) -> None:
         picking = self._picking
@@ -50,7 +50,7 @@ class OnlinePlayer(Player):
             self._learn()
         while picking.choices:
             self._picks.append(pick := self._sample())
-            picking.pick(picking.choices[pick.choice])
+            carry_out(pick, picking)
 
     def _learn(self) -> None:
         estimate_advantages(self._picks, self._sample().value, self._settings)

@@ -25,7 +25,7 @@ class PathEmbedding(nn.Module):
         self.destination = nn.Embedding(nodes, width)
         # At torch's default scale, the two random node codes would drown the cost.
         for table in (self.source, self.destination):
-            nn.init.normal_(table.weight, std=0.1)
+            nn.init.normal_(table.weight, std=0.3)
 
     def forward(self, rows: Tensor) -> Tensor:
         parts = (
@@ -54,6 +54,8 @@ class Policy(nn.Module):
             self.encoder = nn.Sequential(
                 nn.Linear(columns, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU()
             )
+            # Few inputs of a row are non-zero, so the usual 1/√inputs would start too faint.
+            nn.init.normal_(self.encoder.get_parameter("0.weight"), std=0.2)
             self.actor = nn.Linear(hidden, 1)
             self.critic = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
 

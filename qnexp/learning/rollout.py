@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from qnexp.learning.picking import Matrix
+from qnexp.learning.picking import Matrix, Picking
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import PpoSettings
 
@@ -18,7 +18,8 @@ class Pick:
     """A row of `state`."""
     log_probability: float
     value: float
-    reward: float = 0.0
+    credit: float = 0.0
+    """The reward that it learns from."""
     ends_slot: bool = False
     advantage: float = 0.0
 
@@ -32,11 +33,20 @@ def sample(policy: Policy, states: Sequence[Matrix], rng: np.random.Generator) -
     return list(map(Pick, states, choices.tolist(), chosen.tolist(), values.tolist()))
 
 
+def carry_out(pick: Pick, picking: Picking) -> None:
+    row = picking.choices[pick.choice]
+    if picking.settings.shaping:
+        pick.credit = picking.credited_pick(row)
+    else:
+        picking.pick(row)
+    pick.ends_slot = not picking.choices
+
+
 def estimate_advantages(picks: Sequence[Pick], next_value: float, settings: PpoSettings) -> None:
     """GAE over consecutive picks. `next_value` stands for all that follows the last one."""
     advantage = 0.0
     for pick in reversed(picks):
-        discount = 0.0 if pick.ends_slot and not settings.look_ahead else settings.discount
-        surprise = pick.reward + discount * next_value - pick.value
+        discount = 0.0 if pick.ends_slot and settings.shaping else settings.discount
+        surprise = pick.credit + discount * next_value - pick.value
         advantage = pick.advantage = surprise + discount * settings.gae_lambda * advantage
         next_value = pick.value

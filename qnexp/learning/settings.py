@@ -15,7 +15,14 @@ Weight = Annotated[NonNegative, Field(le=1e6)]
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "quick": {},
-    "paper": {"epochs": None, "learning_rate": 1e-4, "look_ahead": True},
+    "paper": {
+        "epochs": None,
+        "batch_size": 64,
+        "learning_rate": 1e-4,
+        "clip": 0.1,
+        "gae_lambda": 0.95,
+        "shaping": False,
+    },
     "graph": {"agent": "graph", "candidates": 8, "hidden": 64, "discount": 1.0},
 }
 _ONLY_FOR = {
@@ -40,19 +47,19 @@ class PpoSettings(Settings):
     failure_weight: Weight = 0.01
     link_price: Weight = 0.001
 
-    epochs: PositiveCount | None = 150
+    epochs: PositiveCount | None = 120
     """None is the paper's length: 1,000, or 1,500 from 30 nodes up."""
     rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
-    environments: Annotated[PositiveCount, Field(le=1024)] = 16
-    batch_size: PositiveCount = 64
+    environments: Annotated[PositiveCount, Field(le=1024)] = 32
+    batch_size: PositiveCount = 256
     iterations: PositiveCount = 3
-    learning_rate: Annotated[Positive, Field(le=1)] = 3e-4
+    learning_rate: Annotated[Positive, Field(le=1)] = 1e-3
     final_learning_rate: Probability = 1e-7
     discount: Probability = 0.99
-    gae_lambda: Probability = 0.95
-    look_ahead: bool = False
-    """Whether a pick is also credited with the rewards of later slots."""
-    clip: Positive = 0.1
+    gae_lambda: Probability = 0.0
+    shaping: bool = True
+    """Credit each pick with its own effect on the slot's expected reward: far less noise."""
+    clip: Positive = 0.2
     value_weight: Weight = 0.15
     entropy_weight: Weight = 0.01
     device: Literal["cpu", "gpu"] = "cpu"
