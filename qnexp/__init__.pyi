@@ -2,13 +2,13 @@ from .errors import AllocationError as AllocationError
 from .errors import InputError as InputError
 from .learning.settings import PpoSettings as PpoSettings
 from .network.dynamics import Drift as Drift
-from .network.dynamics import Outages as Outages
 from .network.dynamics import Static as Static
 from .network.generators import Geometric as Geometric
 from .network.generators import Grid as Grid
 from .network.generators import WattsStrogatz as WattsStrogatz
 from .network.generators import paper_network as paper_network
 from .network.network import Network as Network
+from .network.outages import Outages as Outages
 from .network.sources import FileTopology as FileTopology
 from .network.sources import TopoHub as TopoHub
 from .network.sources import from_networkx as from_networkx

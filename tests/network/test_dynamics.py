@@ -1,0 +1,103 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+
+import qnexp
+from tests.cases import PERFECT, Script, network_of
+
+LINE = network_of([(0, 1), (1, 2)], db_km=0)
+
+
+def history(dynamics, network, slots, field):
+    states = islice(dynamics.states(network, np.random.default_rng(0)), slots)
+    return np.array([getattr(state, field) for state in states])
+
+
+def schedule(tmp_path, rows):
+    (tmp_path / "outages.csv").write_text(f"start_slot,end_slot,source,target\n{rows}\n")
+    return qnexp.Outages(path=tmp_path / "outages.csv")
+
+
+def test_links_are_up_and_down_for_the_stated_mean_times():
+    outages = qnexp.Outages(link_up_slots=20, link_down_slots=5, node_up_slots=None)
+    down = history(outages, qnexp.paper_network("ws30"), 2000, "channels") == 0
+    failures = (down[1:] & ~down[:-1]).sum()
+    assert down.sum() / failures == pytest.approx(5, rel=0.03)
+    assert (~down).sum() / failures == pytest.approx(20, rel=0.03)
+    assert down[0].mean() == pytest.approx(0.2, abs=0.09)
+
+
+def test_a_link_needs_both_of_its_nodes():
+    outages = qnexp.Outages(link_up_slots=None, node_up_slots=8, node_down_slots=2)
+    channels = history(outages, qnexp.paper_network("ws30"), 2000, "channels")
+    assert channels.mean() == pytest.approx(0.8**2, abs=0.015)
+
+
+def test_drift_has_the_stated_mean_spread_and_memory():
+    network = qnexp.paper_network("ws30")
+    drift = qnexp.Drift(spread=0.3, correlation_slots=10)
+    factors = history(drift, network, 2000, "attenuation_db_km") / network.attenuation_db_km
+    logs = np.log(factors)
+    assert factors.mean() == pytest.approx(1, abs=0.01)
+    assert logs.std() == pytest.approx(0.3, rel=0.02)
+    assert np.corrcoef(logs[10:].flat, logs[:-10].flat)[0, 1] == pytest.approx(1 / np.e, abs=0.02)
+
+
+def test_a_schedule_covers_links_nodes_overlaps_and_lasting_failures(tmp_path):
+    outages = schedule(tmp_path, "1,3,1,0\n2,4,0,1\n5,6,1,\n7,,2,")
+    channels = history(outages, LINE, 9, "channels").T.tolist()
+    assert channels == [[1, 0, 0, 0, 1, 0, 1, 1, 1], [1, 1, 1, 1, 1, 0, 1, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [("1,2,9,", "9"), ("1,2,0,2", "no link 0–2"), ("3,3,0,1", "later"), ("-1,2,0,1", "-1")],
+)
+def test_a_bad_schedule_is_refused_with_its_line(tmp_path, row, cause):
+    with pytest.raises(qnexp.InputError, match=f"outages.csv, line 2: .*{cause}"):
+        qnexp.simulate(LINE, qnexp.StaticFifo(), dynamics=schedule(tmp_path, row))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["DynamicEfficient", "DynamicFifo", "StaticEfficient", "StaticFifo", "SuccessEnhancement"]
+    + ["Milp", "MaxSuccess"],
+)
+def test_a_request_that_is_cut_off_waits_and_blocks_nobody(tmp_path, kind):
+    result = qnexp.simulate(
+        LINE,
+        getattr(qnexp, kind)(),
+        physics=PERFECT,
+        arrivals=Script(pairs=[[(0, 2), (0, 1)]]),
+        dynamics=schedule(tmp_path, "0,3,2,"),
+        slots=5,
+    )
+    rows = result.requests.select("status", "tries", "end_slot").rows()
+    assert rows == [("succeeded", 1, 3), ("succeeded", 1, 0)]
+
+
+class Hoarder:
+    """Uses the first path that it ever saw, again and again."""
+
+    path = None
+
+    def schedule(self, slot):
+        self.path = self.path or slot.cheapest_paths(slot.queue[0])[0]
+        return {slot.queue[0]: [self.path]}
+
+
+def test_a_kept_path_cannot_use_a_dead_link(tmp_path):
+    with pytest.raises(qnexp.AllocationError, match=r"slot 2: .*link 0–1 is down"):
+        arrivals = Script(pairs=[[(0, 1)]] * 5)
+        qnexp.simulate(LINE, Hoarder(), arrivals=arrivals, dynamics=schedule(tmp_path, "2,3,0,1"))
+
+
+def test_a_kept_path_gets_the_probability_of_the_current_slot():
+    settings = {"arrivals": Script(pairs=[[(0, 1)]] * 200), "slots": 200}
+    settings["dynamics"] = qnexp.Drift(spread=1, correlation_slots=2)
+    kept, fresh = (
+        qnexp.simulate(network_of([(0, 1)]), scheduler, **settings)
+        for scheduler in (Hoarder(), qnexp.StaticFifo())
+    )
+    assert kept.requests.equals(fresh.requests)
