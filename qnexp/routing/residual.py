@@ -29,13 +29,16 @@ class Residual:
 
     def take(self, path: Path) -> bool:
         """Reserve the path if it fits, and say whether it did."""
-        if not self.fits(path):
-            return False
-        free = self._lanes
-        for lane in path._lanes:
-            free[lane] -= 1
+        free, lanes = self._lanes, path._lanes
+        for lane in lanes:  # As in `fits`, which would be a third of this call's time.
+            if not free[lane]:
+                return False
         if self._router.limits_memory:
+            if not self._router.has_memory(path, self._qubits):
+                return False
             self._qubits[list(path.nodes)] -= path.qubits
+        for lane in lanes:
+            free[lane] -= 1
         return True
 
     def release(self, path: Path) -> None:

@@ -10,11 +10,11 @@ class DynamicEfficient(Settings):
     """Again and again, serve the request whose cheapest free path is the cheapest of all."""
 
     def schedule(self, slot: Slot) -> Allocation:
-        free = slot.residual()
+        free, cheapest = slot.residual(), slot._router.cheapest
         ranking = [
             (path.cost, path.hops, request, path)
             for request in slot.queue
-            if (path := free.cheapest_path(request))
+            if (path := cheapest(request.source, request.destination))
         ]
         heapq.heapify(ranking)
         allocation = {}

@@ -14,6 +14,8 @@ from qnexp.simulation.check import checked
 from qnexp.simulation.recorder import DROPPED, FAILED, PENDING, SUCCEEDED, UNROUTABLE, Recorder
 from qnexp.simulation.scenario import Scenario
 
+_new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
+
 
 class Outcome(NamedTuple):
     """What came of one slot."""
@@ -53,7 +55,7 @@ class Simulation:
         cheapest = self.intact_router.cheapest
         number = self._arrived_before_slot = self._arrived
         for source, destination in next(self._batches):
-            request = Request(number, source, destination, index, 0)
+            request = _new_tuple(Request, (number, source, destination, index, 0))
             if cheapest(source, destination) is None:
                 self._end(request, UNROUTABLE)
             elif len(queue) < limit:
@@ -70,6 +72,7 @@ class Simulation:
         queue, index, draws, recorder = self._queue, self.index, self._draws, self._recorder
         served = checked(allocation, queue, self._router)
         slot_us, queued = self.scenario.physics.slot_us, len(queue)
+        ended, tried, routes = recorder.requests, recorder.paths, recorder.routes
         winners = {}
         links_used, total_delay_us = 0, 0.0
         for request, paths in served:
@@ -83,18 +86,18 @@ class Simulation:
                     earliest_us, fidelity = times_us[outcome], fidelities[outcome]
                     winners[request] = path
                 links_used += path.hops
-                recorder.paths += (index, number, success)
-                recorder.routes.append(path.nodes)
+                tried += (index, number, success)
+                routes.append(path.nodes)
             if earliest_us < inf:
                 delay_us = (index - arrival_slot) * slot_us + earliest_us
                 total_delay_us += delay_us
-                recorder.requests += (number, source, destination, arrival_slot, tries + 1)
-                recorder.requests += (SUCCEEDED, index, delay_us, fidelity)
+                ended += (number, source, destination, arrival_slot, tries + 1)
+                ended += (SUCCEEDED, index, delay_us, fidelity)
                 del queue[number]
             elif tries < self.scenario.retries:
-                queue[number] = request._replace(tries=tries + 1)
+                queue[number] = _new_tuple(Request, (*request[:-1], tries + 1))
             else:
-                self._end(queue.pop(number)._replace(tries=tries + 1), FAILED)
+                ended += (*queue.pop(number)[:-1], tries + 1, FAILED, index, nan, nan)
         if self.scenario.max_wait_slots is not None:
             self._drop_arrivals_up_to(index - self.scenario.max_wait_slots)
         arrived = self._arrived - self._arrived_before_slot

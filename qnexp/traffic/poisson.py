@@ -74,6 +74,7 @@ class Poisson(Arrivals):
 def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Batch]:
     while True:
         ends = counts(block_slots).cumsum().tolist()
-        rows = pairs(ends[-1]).tolist()
+        # Two flat lists: thousands of small ones would keep the garbage collector busy.
+        sources, destinations = pairs(ends[-1]).T.tolist()
         for start, end in pairwise([0, *ends]):
-            yield rows[start:end]
+            yield list(zip(sources[start:end], destinations[start:end], strict=True))
