@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from qnexp.cli.groups import (
+    CONFIG_DIR,
     base_config,
     construct,
     constructor,
@@ -116,10 +118,22 @@ def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
 def _scheduler(values: Mapping[str, Any]) -> Any:
     shared, unused = base_config()["scheduler"], unused_scheduler_keys(values)
     for key in sorted(unused):
-        if values.get(key) is not None and not in_sweep():
+        if values.get(key) is None:
+            continue
+        _check_shared_key(key, values[key])
+        if not in_sweep():
             log.warning("scheduler.%s has no effect on this scheduler", key)
     ignored = unused | {key for key in shared if values.get(key) is None}
     return _instantiate("scheduler", {key: values[key] for key in values if key not in ignored})
+
+
+def _check_shared_key(key: str, value: object) -> None:
+    """A value that this scheduler ignores must still suit the one that would take it."""
+    for file in sorted((CONFIG_DIR / "scheduler").glob("*.yaml")):
+        option = yaml.safe_load(file.read_bytes())
+        if key in option:
+            construct("scheduler", constructor("scheduler", option), {key: value})
+            return
 
 
 def in_sweep() -> bool:

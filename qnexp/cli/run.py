@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
@@ -18,29 +19,29 @@ from qnexp.results.directory import FIGURES, begin_run, finish_run, is_finished,
 from qnexp.results.result import Result
 from qnexp.results.store import DiskStore
 from qnexp.results.tracking import Tracker, tracked
+from qnexp.results.upload import Report, receipt, uploader
 from qnexp.simulation.run import Run
 
 
 def simulate_job(config: DictConfig, directory: Path) -> None:
     job = build_job(config)
     run = Run(job.scenario, job.scheduler, DiskStore(directory))
-    with exclusive(directory):
-        if earlier := _finished_before(job, directory):
-            _report(earlier, directory, " (finished earlier)")
-            return
-        begin_run(directory, job.settings)
-        write_config(job, directory)
-        result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
-        finish_run(result, directory)
-    _report(result, directory)
-    with tracked_job(job, directory, "simulation") as tracker:
-        for window in result.windows.iter_rows(named=True):
-            end = window.pop("first_slot") + window["slots"]
-            tracker.log({f"window/{key}": value for key, value in window.items()}, step=end)
-        tracker.log_images([directory / name for name in FIGURES])
-        tracker.summarize(result.summary)
-    if tracker.url:
-        print(f"W&B: {tracker.url}")
+    wanted = job.wandb.effective_mode() != "disabled"
+    # The jobs of a sweep share a process, so they load W&B only once anyway.
+    with exclusive(directory), uploader(separate=wanted and not in_sweep()) as upload:
+        if result := _finished_before(job, directory):
+            _report(result, directory, " (finished earlier)")
+        else:
+            begin_run(directory, job.settings)
+            receipt(directory).unlink(missing_ok=True)
+            write_config(job, directory)
+            result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
+            finish_run(result, directory)
+            _report(result, directory)
+        if wanted and not receipt(directory).exists():
+            figures = [directory / name for name in FIGURES]
+            details = wandb_run(job, directory, "simulation")
+            upload(Report(details, result.windows.to_dicts(), figures, result.summary))
 
 
 @contextmanager
@@ -68,16 +69,20 @@ def write_config(job: Job, directory: Path) -> None:
 
 
 def tracked_job(job: Job, directory: Path, job_type: str) -> AbstractContextManager[Tracker]:
+    return tracked(**wandb_run(job, directory, job_type))
+
+
+def wandb_run(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
     """The job's W&B run: named by its settings, with the sweep as its group."""
     hydra: DictConfig = HydraConfig.get()  # type: ignore[assignment]
-    return tracked(
-        job.wandb,
-        directory,
-        name=job_name(OmegaConf.create(job.config), hydra),
-        job_type=job_type,
-        config=job.config | {"option": job.options},
-        group=Path(hydra.sweep.dir).absolute().name if in_sweep() else None,
-    )
+    return {
+        "settings": job.wandb,
+        "directory": directory,
+        "name": job_name(OmegaConf.create(job.config), hydra),
+        "job_type": job_type,
+        "config": job.config | {"option": job.options},
+        "group": Path(hydra.sweep.dir).absolute().name if in_sweep() else None,
+    }
 
 
 def _finished_before(job: Job, directory: Path) -> Result | None:

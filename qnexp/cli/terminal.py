@@ -1,5 +1,7 @@
 """What commands print: results on stdout; progress, warnings and errors on stderr."""
 
+import atexit
+import gc
 import logging
 import sys
 from collections.abc import Iterator, Mapping
@@ -22,6 +24,7 @@ _ROWS = (
     ("Handling rate", "handling_rate", "{:.3f}", "of the queue"),
     ("Scheduling time", "scheduling_ms_per_slot", "{:.3f}", "ms/slot"),
 )
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _HIDDEN_AT_ZERO = {"pending", "unroutable", "dropped"}
 
 
@@ -46,6 +49,10 @@ def show_messages() -> None:
 def command() -> Iterator[None]:
     """Wraps a command, so that a user's mistake or Ctrl-C ends it without a traceback."""
     show_messages()
+    # Imports make many objects and little garbage. Looking for it would take a fifth of a short
+    # command's time, partly on the way out.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         yield
     except (InputError, OSError) as error:

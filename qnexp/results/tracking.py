@@ -6,13 +6,15 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from urllib.parse import urlsplit
 
-import polars as pl
 from pydantic import ConfigDict
 
 from qnexp.settings import Settings
+
+if TYPE_CHECKING:
+    import polars as pl
 
 log = logging.getLogger(__name__)
 
@@ -38,36 +40,51 @@ class Wandb(Settings):
 
 
 class Tracker:
-    """One W&B run. After a failure, or when W&B is disabled, it does nothing."""
+    """One W&B run. If W&B is disabled or could not start, it does nothing."""
 
     def __init__(self) -> None:
         self._run: Any = None
+        self._failed = False
         self.url: str | None = None
+
+    @property
+    def intact(self) -> bool:
+        """Whether W&B has taken everything so far."""
+        return self._run is not None and not self._failed
 
     def log(self, values: Mapping[str, Any], step: int | None = None) -> None:
         if self._run is not None:
-            with _forgiving():
+            with self._forgiving():
                 self._run.log({key: v for key, v in values.items() if v is not None}, step=step)
 
     def log_images(self, files: Sequence[Path]) -> None:
         if self._run is not None:
             import wandb
 
-            with _forgiving():
+            with self._forgiving():
                 self._run.log({f"figures/{file.stem}": wandb.Image(str(file)) for file in files})
 
-    def log_table(self, name: str, table: pl.DataFrame) -> None:
+    def log_table(self, name: str, table: "pl.DataFrame") -> None:
         if self._run is not None:
             import wandb
 
-            with _forgiving():
+            with self._forgiving():
                 rows = [list(row) for row in table.iter_rows()]
                 self._run.log({name: wandb.Table(columns=list(table.columns), data=rows)})
 
     def summarize(self, summary: Mapping[str, Any]) -> None:
         if self._run is not None:
-            with _forgiving():
+            with self._forgiving():
                 self._run.summary.update(dict(summary))
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._failed:
+                log.warning("W&B failed (%s); the files on disk are not affected", error)
+            self._failed = True
 
 
 @contextmanager
@@ -83,7 +100,7 @@ def tracked(
     """A W&B run kept under `directory`, and finished on leaving so that no later job joins it."""
     tracker, mode = Tracker(), settings.effective_mode()
     if mode != "disabled":
-        with _forgiving():
+        with tracker._forgiving():
             details = {"name": name, "job_type": job_type, "config": dict(config), "group": group}
             tracker._run = _start(settings, mode, directory, details)
             tracker.url = tracker._run.url if mode == "online" else None
@@ -93,7 +110,7 @@ def tracked(
         exit_code = 0
     finally:
         if tracker._run is not None:
-            with _forgiving():
+            with tracker._forgiving():
                 tracker._run.finish(exit_code)
 
 
@@ -125,14 +142,6 @@ def _start(settings: Wandb, mode: Any, directory: Path, details: dict[str, Any])
             raise
         log.warning("W&B could not go online (%s); logging offline for `wandb sync`", error)
         return _start(settings, "offline", directory, details)
-
-
-@contextmanager
-def _forgiving() -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        log.warning("W&B failed (%s); the files on disk are not affected", error)
 
 
 def _logged_in() -> bool:
