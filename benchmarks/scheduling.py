@@ -1,0 +1,88 @@
+"""Scheduling time per slot on ws30, against the plain versions in the tests.
+
+Both sides get the same queues, taken from a real run. Ours starts with empty caches, so the
+time to fill them counts.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import qnexp
+from benchmarks.report import Row
+from qnexp.routing.router import Router
+from tests import reference
+
+Queue = tuple[qnexp.Request, ...]
+Allocations = list[Mapping[Any, Sized]]
+
+plain_dynamic_efficient = partial(reference.dynamic_efficient, route=reference.any_cheapest)
+plain_dynamic_fifo = partial(reference.dynamic_fifo, route=reference.any_cheapest)
+
+
+def measure() -> Iterator[Row]:
+    network = qnexp.paper_network("ws30")
+    efficient = "plain Dynamic Efficient", plain_dynamic_efficient
+    cases: list[tuple[str, Any, str, Any, float]] = [
+        ("dynamic_efficient", qnexp.DynamicEfficient(), *efficient, 20),
+        ("dynamic_fifo", qnexp.DynamicFifo(), "plain Dynamic FIFO", plain_dynamic_fifo, 20),
+        ("milp", qnexp.Milp(), "plain PuLP", reference.milp, 10),
+        ("max_success", qnexp.MaxSuccess(), *efficient, 1),
+        ("ppo", qnexp.Ppo(), *efficient, 1),
+    ]
+    for name, scheduler, plain_name, plain, target in cases:
+        queues = recorded_queues(network, scheduler, slots=1000)
+        ours_ms, ours = time_ours(network, scheduler, queues)
+        plain_ms, theirs = time_plain(network, plain, queues)
+        if name == "milp" and list(map(objective, ours)) != list(map(objective, theirs)):
+            raise SystemExit("milp and the plain model reach different objectives")
+        yield Row(
+            f"Scheduling on `ws30`, `{name}`",
+            f"{ours_ms:.3f} ms/slot",
+            f"{plain_name}: {plain_ms:.2f} ms",
+            plain_ms / ours_ms,
+            at_least=target,
+        )
+
+
+class _Recording:
+    def __init__(self, scheduler: Any) -> None:
+        self.queues: list[Queue] = []
+        self._scheduler = scheduler
+        self.start = getattr(scheduler, "start", None)
+
+    def schedule(self, slot: qnexp.Slot) -> Any:
+        self.queues.append(slot.queue)
+        return self._scheduler.schedule(slot)
+
+
+def recorded_queues(network: qnexp.Network, scheduler: Any, **settings: Any) -> list[Queue]:
+    recording = _Recording(scheduler)
+    qnexp.simulate(network, recording, **settings)
+    return recording.queues
+
+
+def time_ours(
+    network: qnexp.Network, scheduler: Any, queues: Sequence[Queue]
+) -> tuple[float, Allocations]:
+    router = Router(network, qnexp.PaperPhysics())
+    return _timed(scheduler.schedule, [qnexp.Slot(*each, router) for each in enumerate(queues)])
+
+
+def time_plain(
+    network: qnexp.Network, plain: Any, queues: Sequence[Queue]
+) -> tuple[float, Allocations]:
+    requests = [[request[:3] for request in queue] for queue in queues]
+    return _timed(partial(plain, reference.as_graph(network)), requests)
+
+
+def objective(allocation: Mapping[Any, Sized]) -> int:
+    return sum(10 + len(paths) for paths in allocation.values())
+
+
+def _timed(schedule: Callable[[Any], Any], slots: Sequence[Any]) -> tuple[float, Allocations]:
+    """Milliseconds per slot, and the allocations."""
+    started = perf_counter()
+    allocations = [schedule(slot) for slot in slots]
+    return 1000 * (perf_counter() - started) / len(slots), allocations
