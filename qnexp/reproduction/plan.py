@@ -31,22 +31,21 @@ class Job(NamedTuple):
 
 class Plan(Settings):
     seeds: PositiveCount = 10
-    ppo_seeds: Count = 2
-    """Under `experiment=paper`. The default reading gets half as many, rounded up."""
+    ppo_seeds: Count = 3
+    """The first few of the seeds, since each trains a policy for every network."""
     ppo_epochs: PositiveCount | None = None
     """None is as long as `ppo=quick` trains."""
     slots: PositiveCount = 1000
 
-    def seed_count(self, reading: str, scheduler: str) -> int:
+    def seed_count(self, scheduler: str) -> int:
         if scheduler != "ppo":
             return self.seeds
-        count = 0 if ppo_obstacle() else min(self.seeds, self.ppo_seeds)
-        return count if reading == PAPER else (count + 1) // 2
+        return 0 if ppo_obstacle() else min(self.seeds, self.ppo_seeds)
 
     def jobs(self) -> Iterator[Job]:
         for reading in READINGS:
             for scheduler in SCHEDULERS:
-                for seed in range(self.seed_count(reading, scheduler)):
+                for seed in range(self.seed_count(scheduler)):
                     yield from (Job(reading, case, scheduler, seed) for case in CASES)
 
     def scenario(self, job: Job) -> Scenario:

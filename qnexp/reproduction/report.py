@@ -13,7 +13,7 @@ from qnexp.reproduction.claims import DELAY, HANDLING, SUCCESSES, UTILIZATION
 from qnexp.reproduction.execute import execute
 from qnexp.reproduction.measured import Measured
 from qnexp.reproduction.paper import CASES, CREDIT, NETWORKS, RETRIES, SCHEDULERS, SIZES
-from qnexp.reproduction.plan import DEFAULT, PAPER, READINGS, Plan, network, ppo_obstacle
+from qnexp.reproduction.plan import DEFAULT, PAPER, Plan, network, ppo_obstacle
 from qnexp.reproduction.verdicts import verdicts
 from qnexp.results.comparison.comparison import GROWING
 from qnexp.results.comparison.experiments import mean_windows
@@ -61,22 +61,21 @@ def reproduce(plan: Plan, out: Path, workers: int = -1) -> list[Table]:
 
 def notes(plan: Plan) -> Iterator[str]:
     """What this plan does, and what it cuts."""
-    yield (
-        f"Seeds: {plan.seeds}, each drawing its own network and {plan.slots:,} slots of requests"
-        + ("." if plan.seeds > 1 else ", so there are no intervals.")
-    )
-    with_duplex, without = (plan.seed_count(reading, "ppo") for reading in READINGS)
-    if not with_duplex:
+    yield f"Each seed draws a network and {plan.slots:,} slots of requests. {_seeds(plan.seeds)}"
+    if not (ppo_seeds := plan.seed_count("ppo")):
         yield f"Only the other six schedulers run. {ppo_obstacle() or 'PPO was given no seeds'}."
         return
     yield (
         "PPO trains as ppo=quick, far more briefly than in the paper, and one policy serves all "
-        f"the retry settings. Its seeds: {with_duplex} under experiment=paper and {without} under "
-        "the defaults. One seed gives no interval, and means over fewer networks are not paired "
-        "with the other schedulers' means; the conclusions are."
+        f"the retry settings. {_seeds(ppo_seeds)} The conclusions compare it with the other "
+        "schedulers on those seeds alone."
     )
     if plan.ppo_epochs:
         yield f"Training is cut to {plan.ppo_epochs} epochs, so do not judge PPO by this report."
+
+
+def _seeds(count: int) -> str:
+    return f"{count} seeds are run." if count > 1 else "One seed is run, so there are no intervals."
 
 
 def _write(plan: Plan, measured: Measured, folder: Path) -> list[Table]:

@@ -74,6 +74,8 @@ class Comparison:
             }
             if partly := [m for m in undefined if experiment.means[m].mean is not None]:
                 yield f"{name}: runs with no {', '.join(sorted(partly))} are left out of that mean"
+            if (difference := self.differences.get(experiment)) and not difference.pairs:
+                yield f"{name}: no run has the seeds of a run of its baseline, so none is paired"
         if lone := sum(len(experiment.runs) == 1 for experiment in self.experiments):
             yield (
                 f"{lone} of {len(self.experiments)} experiments ran with one seed, so there is no "

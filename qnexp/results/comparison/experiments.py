@@ -7,6 +7,7 @@ from functools import cached_property
 
 import polars as pl
 
+from qnexp.identity import REPLICATE_KEYS
 from qnexp.results.comparison.metrics import METRICS
 from qnexp.results.comparison.runs import StoredRun
 from qnexp.results.comparison.varying import Flat
@@ -30,6 +31,11 @@ class Experiment:
     @property
     def growing_queues(self) -> int:
         return sum(run.queue_growing for run in self.runs)
+
+    @property
+    def varied_seeds(self) -> set[str]:
+        columns = zip(*(run.replicate for run in self.runs), strict=True)
+        return {key for key, each in zip(REPLICATE_KEYS, columns, strict=True) if len({*each}) > 1}
 
     @cached_property
     def means(self) -> dict[str, Estimate]:

@@ -20,6 +20,8 @@ _SHORTEST_DELAY_US = 1e-3
 
 
 class Replicate(NamedTuple):
+    """In the order of `REPLICATE_KEYS`."""
+
     seed: int
     network: str
     """A hash stands for `topology.seed`, since on some topologies that seed changes nothing."""

@@ -20,7 +20,9 @@ def _means_table(comparison: Comparison, metrics: Sequence[str]) -> Table:
         [*_names(comparison, each), str(len(each.runs)), *_cells(each.means, metrics, signed=False)]
         for each in comparison.experiments
     ]
-    return _table("Means ± 95% intervals", comparison, "Runs", metrics, rows)
+    seeds = sorted({key for each in comparison.experiments for key in each.varied_seeds})
+    title = f"Means ± 95% intervals over {', '.join(seeds)}" if seeds else "One seed: no intervals"
+    return _table(title, comparison, "Runs", metrics, rows)
 
 
 def _difference_tables(comparison: Comparison, metrics: Sequence[str]) -> list[Table]:
@@ -29,7 +31,7 @@ def _difference_tables(comparison: Comparison, metrics: Sequence[str]) -> list[T
         cells = _cells(difference.means, metrics, signed=True)
         row = [*_names(comparison, experiment), str(difference.pairs), *cells]
         by_baseline.setdefault(difference.baseline.scheduler, []).append(row)
-    title = "Paired differences from {}, on the same requests, ± 95% intervals"
+    title = "Paired differences from {}, on the same requests"
     return [
         _table(title.format(baseline), comparison, "Pairs", metrics, rows)
         for baseline, rows in by_baseline.items()

@@ -38,13 +38,14 @@ def test_means_and_paired_differences_match_scipy(add_run, tmp_path):
     assert [each.name for each in tmp_path.iterdir()] == ["runs"]
 
 
-def test_pairs_need_the_same_network_and_scenario(add_run, tmp_path):
+def test_pairs_need_the_same_network_and_scenario(add_run, tmp_path, caplog):
     add_run()
     add_run(qnexp.Milp(), qnexp.paper_network("ws10", seed=1))
     add_run(qnexp.Milp(), retries=1)
     frame = qnexp.compare_runs(tmp_path)
     assert frame.select("retries.max", "pairs").rows() == [(0, None), (0, 0), (1, None)]
     assert frame["succeeded_diff"].is_null().all()
+    assert "milp retries.max=0: no run has the seeds" in caplog.text
 
 
 def test_policy_seeds_add_no_pairs(add_run, tmp_path):

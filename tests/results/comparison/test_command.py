@@ -41,6 +41,7 @@ def compared(tmp_path_factory):
 
 def test_it_prints_the_tables_and_lists_what_it_skipped(compared):
     out, done = compared
+    assert done.stdout.startswith("Means ± 95% intervals over seed\n")
     assert done.stdout.count(NAMES[2]) == 4
     assert f"Paired differences from {NAMES[0]}" in done.stdout
     assert done.stdout.rstrip().endswith(f"{out.name}/report.html")
