@@ -57,7 +57,8 @@ def _ignored_keys(config: DictConfig) -> set[str]:
     ignored = {"wandb"}
     with suppress(InputError):  # The job itself reports a scheduler that cannot be found.
         ignored |= {f"scheduler.{key}" for key in unused_scheduler_keys(config.scheduler)}
-        if "ppo" not in parameters(constructor("scheduler", config.scheduler)):
+        takes = parameters(constructor("scheduler", config.scheduler))
+        if "ppo" not in takes or (config.scheduler.checkpoint and not config.scheduler.online):
             ignored.add("ppo")
     return ignored
 

@@ -20,6 +20,7 @@ from qnexp.results.store import Tables
 SUMMARY, RECORD = "summary.json", "run.json"
 FIGURES = ("network.png", "metrics.png")
 _OTHER_FILES = (SUMMARY, "config.yaml", "links.csv", "network.json", *FIGURES)
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, pl.exceptions.PolarsError)
 
 
 def is_finished(directory: Path) -> bool:
@@ -80,7 +81,7 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
             raise ValueError(f"its tables do not match its {SUMMARY}")
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, pl.exceptions.PolarsError) as error:
+    except _DAMAGE as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DamagedRunError(f"{directory} is damaged: {reason}") from None
     return Result(summary, settings, network, tables)

@@ -29,7 +29,10 @@ class Outcome(NamedTuple):
 class Simulation:
     """Call `open_slot` and `close_slot` in turn, for up to `scenario.slots` slots."""
 
-    def __init__(self, scenario: Scenario, recorder: Recorder | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, recorder: Recorder | None = None, router: Router | None = None
+    ) -> None:
+        """A `router` from an earlier simulation of the same network and physics keeps its paths."""
         self.scenario = scenario
         self.index = 0
         self.overflowed = 0
@@ -40,7 +43,7 @@ class Simulation:
         )
         self._states = scenario.dynamics.states(network, generator(seed, Stream.DYNAMICS))
         self._draws = uniforms(generator(seed, Stream.PHYSICS))
-        self._router = self.intact_router = Router(network, scenario.physics)
+        self._router = self.intact_router = router or Router(network, scenario.physics)
         self._recorder = recorder or Recorder(network, store=None)
         # Keyed by id: a dict keeps a retried request in its place and removes any in O(1).
         self._queue: dict[int, Request] = {}

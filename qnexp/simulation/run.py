@@ -30,6 +30,8 @@ class Run:
                 f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
                 "method, such as qnexp.Milp()"
             )
+        if check := getattr(scheduler, "_check_scenario", None):
+            check(scenario)
         self._scenario, self._scheduler, self._store = scenario, scheduler, store
         self._simulation = Simulation(scenario, Recorder(scenario.network, store))
 

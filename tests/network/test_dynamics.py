@@ -61,8 +61,15 @@ def test_a_bad_schedule_is_refused_with_its_line(tmp_path, row, cause):
 
 @pytest.mark.parametrize(
     "kind",
-    ["DynamicEfficient", "DynamicFifo", "StaticEfficient", "StaticFifo", "SuccessEnhancement"]
-    + ["Milp", "MaxSuccess"],
+    [
+        "DynamicEfficient",
+        "DynamicFifo",
+        "StaticEfficient",
+        "StaticFifo",
+        "SuccessEnhancement",
+        "Milp",
+        "MaxSuccess",
+    ],
 )
 def test_a_request_that_is_cut_off_waits_and_blocks_nobody(tmp_path, kind):
     result = qnexp.simulate(
