@@ -1,7 +1,7 @@
 """A back end that answers as a sample table would, and notes the paths that the table lacks."""
 
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -44,7 +44,7 @@ class Filling:
 
     def __init__(self, back_end: Physics, table: SampleTable | None) -> None:
         self.missing: dict[str, _Missing] = {}
-        self._back_end, self._table = back_end, table
+        self.back_end, self.table = back_end, table
         hardware = {key: getattr(back_end, key) for key in Physics.model_fields}
         self.physics = _FillingPhysics(**hardware, filling=self)
         """To run with in place of the back end."""
@@ -54,15 +54,15 @@ class Filling:
     def law(self, chain: Chain) -> PathLaw:
         """To the last bit what the filled table will give, so that its run makes the same picks."""
         name = path_name(chain.nodes)
-        if self._table and name in self._table:
-            return self._table.law(self._back_end, chain)
+        if self.table and name in self.table:
+            return self.table.law(self.back_end, chain)
         if name not in self.missing:
-            if self._table:
-                self._table.check_links(chain)
-            law = self._back_end.law(chain)
+            if self.table:
+                self.table.check_links(chain)
+            law = self.back_end.law(chain)
             self.missing[name] = _Missing(chain, weighted_samples(law), law.pairs_held)
         _, samples, pairs_held = self.missing[name]
-        return empirical_law(self._back_end, samples, pairs_held)
+        return empirical_law(self.back_end, samples, pairs_held)
 
     def rows(self) -> pl.DataFrame:
         """The table's rows, and then those of the missing paths."""
@@ -74,7 +74,7 @@ class Filling:
         ]
         added = pl.DataFrame(rows, _ROW_SCHEMA, orient="row").fill_nan(None)
         added = added.with_columns(made_by=pl.lit(self.made_by))
-        return pl.concat([self._table.rows, added]) if self._table else added
+        return pl.concat([self.table.rows, added]) if self.table else added
 
     def listing(self) -> pl.DataFrame:
         """The missing paths, with what another simulator needs to know of them."""
@@ -92,4 +92,9 @@ class _FillingPhysics(Physics):
         return self.filling.law(chain)
 
     def warnings(self) -> list[str]:
-        return self.filling._back_end.warnings()
+        return self.filling.back_end.warnings()
+
+    def describe(self) -> dict[str, Any]:
+        """What a policy that is trained meanwhile gets cached under."""
+        table = self.filling.table
+        return {"made_by": self.filling.made_by, "table": table.path if table else None}

@@ -123,9 +123,10 @@ class SampleTable:
         if not (entry := self._entries.get(name)):
             self.check_links(chain)
             raise InputError(
-                f"{self.path} has no samples for the path {name}. To add what this run needs, give "
-                "the same overrides, with another physics, to python -m qnexp.tabulate --table "
-                "FILE; with --list FILE it lists the missing paths for your own simulator"
+                f"{self.path} has no samples for the path {name}.\n"
+                "If it is a table of this network, add what the run needs: python -m "
+                "qnexp.tabulate --table FILE, with the run's overrides but the physics that filled "
+                "the table. For a simulator of your own, add --list FILE to get the missing paths"
             )
         self._check_fibre(name, entry, Totals.of(chain))
         if physics.slot_us not in entry.laws:

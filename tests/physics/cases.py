@@ -2,14 +2,25 @@
 
 import math
 
+import networkx as nx
 from hypothesis import strategies as st
 
-from qnexp import Chain
+from qnexp import Chain, from_networkx
+
+GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz": 1e4}
+"""Hardware on which purification helps."""
 
 
 def chain_of(*links):
     """From (km, dB/km) pairs."""
     return Chain([str(node) for node in range(len(links) + 1)], *zip(*links, strict=True))
+
+
+def line_of(links, **settings):
+    graph = nx.Graph()
+    for node, (km, db_km) in enumerate(links):
+        graph.add_edge(node, node + 1, length_km=km, attenuation_db_km=db_km)
+    return from_networkx(graph, **settings)
 
 
 def chains(most_links=4):

@@ -8,9 +8,7 @@ from hypothesis import strategies as st
 import qnexp
 from qnexp import EnsemblePhysics
 from tests.commands import command
-from tests.physics.cases import chain_of, chains, hardware, within_sampling_error
-from tests.physics.test_paper import line_of
-from tests.physics.test_purification import GOOD
+from tests.physics.cases import GOOD, chain_of, chains, hardware, line_of, within_sampling_error
 
 
 def test_the_threshold_applies_to_the_mean_state():

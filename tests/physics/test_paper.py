@@ -1,4 +1,3 @@
-import networkx as nx
 import numpy as np
 import polars as pl
 import pytest
@@ -6,7 +5,7 @@ import pytest
 import qnexp
 from qnexp import EnsemblePhysics, InputError, PaperPhysics
 from qnexp.routing.router import Router
-from tests.physics.cases import chain_of, within_sampling_error
+from tests.physics.cases import chain_of, line_of, within_sampling_error
 
 # Links, cost, photons arrive, mean fidelity, attempt µs, attempts that fit, success, mean delay µs
 WORKED_EXAMPLES = [
@@ -14,13 +13,6 @@ WORKED_EXAMPLES = [
     ([(8, 0.2), (6, 0.25)], 0.9874, 0.4898, 0.7396, 70.52, 5, 0.8945, 223.09),
     ([(12, 0.15), (9, 0.3), (7, 0.2)], 1.9058, 0.2570, 0.6206, 141.02, 4, 0.5010, 462.17),
 ]
-
-
-def line_of(links, **settings):
-    graph = nx.Graph()
-    for node, (km, db_km) in enumerate(links):
-        graph.add_edge(node, node + 1, length_km=km, attenuation_db_km=db_km)
-    return qnexp.from_networkx(graph, **settings)
 
 
 @pytest.mark.parametrize("example", WORKED_EXAMPLES)

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from qnexp import EnsemblePhysics
 from qnexp.physics.purification import purified
 from tests.physics import circuits
-from tests.physics.cases import chain_of, chains, hardware, within_sampling_error
+from tests.physics.cases import GOOD, chain_of, chains, hardware, within_sampling_error
 
-GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz": 1e4}
 TWO_HOPS = chain_of((3, 0.2), (2, 0.25))
 
 

@@ -5,8 +5,7 @@ from hypothesis import given
 import qnexp
 from qnexp import Chain, InputError, PaperPhysics, TablePhysics
 from qnexp.physics.filling import Filling
-from tests.physics.cases import chains, hardware, within_sampling_error
-from tests.physics.test_paper import line_of
+from tests.physics.cases import chains, hardware, line_of, within_sampling_error
 
 HEADER = "nodes,success,time_us,fidelity"
 AB = Chain(["A", "B"], [10.0], [0.2])
@@ -79,7 +78,7 @@ def test_bad_tables_are_refused_at_once(table, lines, message):
 
 
 def test_a_missing_path_is_named_with_the_remedy(table):
-    with pytest.raises(InputError, match=r'no samples for the path \["A", "B"\].*qnexp.tabulate'):
+    with pytest.raises(InputError, match=r'no samples .* \["A", "B"\].\n.*qnexp.tabulate'):
         table(HEADER, "B A,1,100,0.9").law(AB)
 
 

@@ -16,6 +16,17 @@ SCHEDULERS = {
     "milp": qnexp.Milp,
     "max_success": qnexp.MaxSuccess,
 }
+INTERRUPTED_BACK_END = """
+import qnexp
+
+calls = iter(range(10, -1, -1))
+
+class Interrupted(qnexp.PaperPhysics):
+    def law(self, chain):
+        if not next(calls):
+            raise KeyboardInterrupt
+        return super().law(chain)
+"""
 
 
 def tabulate(*arguments, cwd):
@@ -64,7 +75,7 @@ def test_the_two_commands(tmp_path):
     assert rows["pairs_held"].unique().to_list() == [5]
     run = ["physics=table", "physics.path=s.csv", *SMALL, *hardware]
     assert "succeeded" in command(*run, cwd=tmp_path).stdout
-    assert "topology.seed needs its own" in refusal(*run, "topology.seed=1", cwd=tmp_path)
+    assert "one state of one network" in refusal(*run, "topology.mean_link_km=5", cwd=tmp_path)
 
     before = (tmp_path / "s.csv").read_bytes()
     assert "added 0 paths" in tabulate(*fill, cwd=tmp_path).stdout
@@ -100,6 +111,13 @@ def test_an_outside_simulator_gets_the_list_and_keeps_its_file(tmp_path):
     assert (tmp_path / "mine.csv.orig").read_bytes() == original
     kept = pl.read_csv(tmp_path / "mine.csv").filter(time_us=7)
     assert kept["nodes"].equals(paths["nodes"][2:])
+
+
+def test_an_interrupted_fill_keeps_what_a_back_end_of_the_user_has_done(tmp_path):
+    (tmp_path / "slow.py").write_text(INTERRUPTED_BACK_END)
+    arguments = ["--table", "s.csv", "physics._target_=slow.Interrupted", *SMALL]
+    assert "interrupted" in refused(*arguments, cwd=tmp_path)
+    assert pl.read_csv(tmp_path / "s.csv")["nodes"].n_unique() == 10
 
 
 @pytest.mark.parametrize(
