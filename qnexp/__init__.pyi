@@ -36,6 +36,8 @@ from .schedulers.protocol import Slot as Slot
 from .schedulers.static import StaticEfficient as StaticEfficient
 from .schedulers.static import StaticFifo as StaticFifo
 from .schedulers.success_enhancement import SuccessEnhancement as SuccessEnhancement
+from .simulation.loop import Outcome as Outcome
+from .simulation.scenario import Scenario as Scenario
 from .simulation.simulate import simulate as simulate
 from .traffic.bursty import Bursty as Bursty
 from .traffic.hotspot import Hotspot as Hotspot
