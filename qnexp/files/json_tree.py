@@ -6,7 +6,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from qnexp.files.nesting import check_depth
+from qnexp.files.nesting import check_depth, check_openings
 from qnexp.files.text import file_error, quoted
 
 _STRING = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
@@ -19,6 +19,7 @@ class JsonObject(dict[str, Any]):
 
 
 def parse_json(path: Path, text: str) -> Any:
+    check_openings(path, text, "[{")
     lines = iter(_object_lines(path, text))
 
     def located(pairs: list[tuple[str, Any]]) -> JsonObject:

@@ -24,6 +24,8 @@ _NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), False
 )
+_SHEET_ROWS = 2**20
+"""As many empty rows as a spreadsheet may add."""
 _LARGEST_WHOLE = 2**53
 
 
@@ -75,7 +77,8 @@ def read_table(
 
 
 def _read_delimited(path: Path, text: str, columns: Sequence[Column], max_rows: int) -> Table:
-    _check_rows(path, text.count("\n") - 1, MAX_TABLE_ROWS)  # Before the work of splitting.
+    if (lines := text.count("\n")) > max_rows + _SHEET_ROWS:  # Spares the work of splitting.
+        _check_rows(path, lines - 1, max_rows)
     frame, headings, delimiter = split_cells(path, text, columns)
     _check_rows(path, frame.height, max_rows)
     numeric = [c.name for c in columns if c.kind in (int, float) and c.name in headings]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from xml.parsers import expat
 
-from qnexp.files.nesting import check_depth
+from qnexp.files.nesting import check_depth, check_openings
 from qnexp.files.text import file_error
 
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)""")
@@ -47,6 +47,7 @@ def declared_encoding(content: bytes) -> str | None:
 
 
 def parse_xml(path: Path, text: str) -> Element:
+    check_openings(path, text, "<")
     body = text.lstrip()
     skipped_lines = text.count("\n", 0, len(text) - len(body))
     parser = expat.ParserCreate()

@@ -70,7 +70,7 @@ class ImportedTopology(Topology):
             changed = value != ImportedTopology.model_fields[key].default
             if changed and all(getattr(part, key) is not None for part in parts):
                 log.warning(
-                    f"topology.{key}={value} has no effect: {draft.origin} states a value for "
+                    f"topology.{key}={value} has no effect: {draft.name} states a value for "
                     f"every {noun}"
                 )
 

@@ -44,7 +44,7 @@ def assemble(
     attenuations = np.array([link.attenuation_db_km for link in links], np.float64)
     if unstated := np.isnan(attenuations).sum():
         log.info(
-            f"{draft.origin}: topology.attenuation_db_km={attenuation_db_km:g} applies to "
+            f"{draft.name}: topology.attenuation_db_km={attenuation_db_km:g} applies to "
             f"{_some(unstated, 'link')} without an attenuation"
         )
     ends = np.array([(link.source, link.target) for link in links], np.int64)
@@ -99,7 +99,7 @@ def _report_merging(draft: Draft, bundles: Sequence[Sequence[Link]], as_channels
         return
     merged = f"merged {_some(parallel, 'parallel link')}, keeping the shortest"
     if as_channels:
-        log.info(f"{draft.origin}: {merged} and adding up their channels")
+        log.info(f"{draft.name}: {merged} and adding up their channels")
     else:
         _warn(draft, f"{merged}; topology.parallel_links=channels adds up their channels")
 
@@ -111,7 +111,7 @@ def _lengths_km(draft: Draft, links: Sequence[Link], measured: Floats, kind: str
     if from_points.any():
         derived = f"the length of {_some(from_points.sum(), 'link')} comes from"
         if kind == "degrees":
-            log.info(f"{draft.origin}: {derived} latitude and longitude")
+            log.info(f"{draft.name}: {derived} latitude and longitude")
         else:
             rescale = "topology.mean_link_km sets the scale"
             _warn(draft, f"{derived} coordinates that have no unit, read as km; {rescale}")
@@ -155,4 +155,4 @@ def _some(number: int | np.integer, noun: str) -> str:
 
 
 def _warn(draft: Draft, message: str) -> None:
-    log.warning(f"{draft.origin}: {message}")
+    log.warning(f"{draft.name}: {message}")

@@ -35,11 +35,16 @@ class Draft:
     """Add the nodes first, then the links."""
 
     origin: Path | str
-    """What messages call it."""
+    """What errors call it."""
     nodes: dict[str, Node] = field(default_factory=dict)
     """By the identifier that links use."""
     links: list[Link] = field(default_factory=list)
     duplex: bool = False
+
+    @property
+    def name(self) -> str:
+        """What notes and warnings call it."""
+        return self.origin.name if isinstance(self.origin, Path) else self.origin
 
     def error(self, place: Place, cause: object) -> InputError:
         where = f"line {place}" if isinstance(place, int) else place

@@ -1,12 +1,14 @@
 """Tells the formats apart by their content, so that a file's name need not."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
 from qnexp.files.json_tree import JsonObject, parse_json
 from qnexp.files.table import PARQUET_MARK
-from qnexp.files.text import decode, file_error, quoted, read_bytes
+from qnexp.files.text import decode, file_error, line_at, quoted, read_bytes
 from qnexp.files.xml_tree import declared_encoding, parse_xml
+from qnexp.limits import MAX_LINKS, MAX_NODES
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import read_edge_list
 from qnexp.network.readers.gml import read_gml
@@ -20,6 +22,11 @@ MAX_NETWORK_BYTES = 100_000_000
 _SNIFFED_CHARACTERS = 20_000
 _GML = re.compile(r"(?i)\bgraph\s*+\[")
 _SNDLIB = re.compile(r"(?m)^ *+(\?SNDlib|NODES\s*+\()")
+_COUNTED = (
+    ("nodes", MAX_NODES, r"node(?:\s*+\[|(?<=<node)[\s/>])"),
+    ("links", MAX_LINKS, r"edge(?:\s*+\[|(?<=<edge)[\s/>])"),
+    ("links", MAX_LINKS, r'"target"\s*+:'),
+)
 
 
 def read_network(path: Path) -> Draft:
@@ -30,6 +37,7 @@ def read_network(path: Path) -> Draft:
     top, suffix = text.lstrip()[:_SNIFFED_CHARACTERS], path.suffix.lower()
     if suffix in (".csv", ".tsv"):  # Its title may start with anything.
         return read_edge_list(path, text)
+    _check_counts(path, text)
     if top.startswith("<") or suffix in (".graphml", ".xml"):
         return _read_xml(path, text)
     if top.startswith(("{", "[")) or suffix == ".json":
@@ -39,6 +47,14 @@ def read_network(path: Path) -> Draft:
     if _SNDLIB.search(top):
         return read_sndlib_native(path, text)
     return read_edge_list(path, text)
+
+
+def _check_counts(path: Path, text: str) -> None:
+    """A search refuses most oversized files long before parsing would."""
+    for noun, limit, pattern in _COUNTED:
+        if excess := next(islice(re.finditer(pattern, text), limit, None), None):
+            line = line_at(text, excess.start())
+            raise file_error(path, line, f"more {noun} than the limit of {limit:,}")
 
 
 def _read_xml(path: Path, text: str) -> Draft:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from qnexp.files.nesting import check_depth
+from qnexp.files.nesting import check_depth, check_openings
 from qnexp.files.text import file_error, quoted
 from qnexp.network.readers.draft import Draft, is_true
 
@@ -54,6 +54,7 @@ def read_gml(path: Path, text: str) -> Draft:
 
 
 def _parse(path: Path, text: str) -> _Block:
+    check_openings(path, text, "[")
     opened = [_Block(1)]
     key = None
     line, counted = 1, 0

@@ -155,12 +155,19 @@ def test_deep_nesting_is_refused(load, name, opening):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("draft.MAX_NODES", "more nodes than the limit of 1"),
-        ("draft.MAX_LINKS", "more links than the limit of 1"),
-        ("formats.MAX_NETWORK_BYTES", "bytes; the limit is 1"),
+        ("files.nesting.MAX_OPENINGS", "8 tags or brackets; the limit is 1"),
+        ("network.readers.draft.MAX_NODES", "more nodes than the limit of 1"),
+        ("network.readers.draft.MAX_LINKS", "more links than the limit of 1"),
+        ("network.readers.formats.MAX_NETWORK_BYTES", "bytes; the limit is 1"),
     ],
 )
 def test_size_limits(load, monkeypatch, limit, message):
-    monkeypatch.setattr(f"qnexp.network.readers.{limit}", 1)
+    monkeypatch.setattr(f"qnexp.{limit}", 1)
     with pytest.raises(InputError, match=message):
         load("zoo.gml", samples.GML)
+
+
+@pytest.mark.parametrize(("name", "node"), [("big.gml", "node [\n"), ("big.graphml", "<node>\n")])
+def test_too_many_nodes_are_refused_before_parsing(load, name, node):
+    with pytest.raises(InputError, match="line 10001: more nodes than the limit of 10,000"):
+        load(name, node * 20_000)
