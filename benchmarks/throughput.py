@@ -82,7 +82,7 @@ class _SameLinks(Topology):
             len(network.nodes),
             nodes_apps=[EntanglementDistributionApp(init_fidelity=0.9)],
             cchannel_args={"delay": FLIGHT_S, "bandwidth": 0},
-            memory_args=[{"capacity": 16}],
+            memory_args=[{"capacity": 16, "decoherence_rate": 1e3}],
         )
         self._network = network
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from enum import IntEnum
+from itertools import chain, count
 
 import numpy as np
 
@@ -22,5 +23,4 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
 
 def uniforms(rng: np.random.Generator) -> Iterator[float]:
     """Endless draws from [0, 1), made in blocks because single draws are slow."""
-    while True:
-        yield from rng.random(4096).tolist()
+    return chain.from_iterable(rng.random(4096).tolist() for _ in count())

@@ -25,16 +25,13 @@ class Path:
 
     nodes: tuple[int, ...]
     links: tuple[int, ...]
+    hops: int
     cost: float
     """The paper's path cost. Paths with equal loss and hops have exactly equal costs."""
     _lanes: tuple[int, ...] = field(repr=False)
     """What it occupies: its links, or under duplex one direction of each."""
     _network: Network = field(repr=False)
     _physics: Physics = field(repr=False)
-
-    @cached_property
-    def hops(self) -> int:
-        return len(self.links)
 
     @property
     def chain(self) -> Chain:

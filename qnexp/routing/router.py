@@ -34,6 +34,7 @@ class Router:
         self.lane_capacity = np.repeat(network.channels, 2 if network.duplex else 1)
         self.memories = network.memories.copy()
         self.limits_memory = bool((network.memories < UNLIMITED).any())
+        self.disjoint_paths_fit = bool(network.channels.all()) and not self.limits_memory
         self._repeater_units = round(min(physics.repeater_cost / _COST_PER_UNIT, _MOST_UNITS))
         self.first_arc, self.arcs = self._arc_table()
         self._route = np.empty(len(network.nodes), np.int64)
@@ -112,7 +113,7 @@ class Router:
         tails, links, lanes, weights = zip(*self.arcs.take(route, 0).tolist(), strict=True)
         cost = (sum(weights) // _HOP_RADIX - self._repeater_units) * _COST_PER_UNIT
         nodes = (*tails, self._heads.item(route[-1]))
-        return Path(nodes, links, cost, lanes, self.network, self.physics)
+        return Path(nodes, links, len(links), cost, lanes, self.network, self.physics)
 
     def has_memory(self, path: Path, qubits: Integers) -> bool:
         return not self.limits_memory or all(

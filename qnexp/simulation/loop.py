@@ -11,10 +11,21 @@ from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
 from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.simulation.check import checked
-from qnexp.simulation.recorder import DROPPED, FAILED, PENDING, SUCCEEDED, UNROUTABLE, Recorder
+from qnexp.simulation.recorder import (
+    DROPPED,
+    FAILED,
+    PATH_ROW,
+    PENDING,
+    REQUEST_ROW,
+    SLOT_ROW,
+    SUCCEEDED,
+    UNROUTABLE,
+    Recorder,
+)
 from qnexp.simulation.scenario import Scenario
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
+_request_row, _path_row, _slot_row = REQUEST_ROW.pack, PATH_ROW.pack, SLOT_ROW.pack
 
 
 class Outcome(NamedTuple):
@@ -37,6 +48,9 @@ class Simulation:
         self.index = 0
         self.overflowed = 0
         """Requests dropped because the queue was full."""
+        # Copied because they are read for every request, and a setting is slow to read.
+        self._slot_us, self._retries = scenario.physics.slot_us, scenario.retries
+        self._queue_limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
         network, seed = scenario.network, scenario.seed
         self._batches = scenario.arrivals.batches(
             network, scenario.slots, generator(seed, Stream.TRAFFIC)
@@ -54,14 +68,13 @@ class Simulation:
         network = next(self._states)
         if network is not self._router.network:
             self._router = Router(network, self.scenario.physics)
-        queue, limit, index = self._queue, self.scenario.queue_limit, self.index
-        cheapest = self.intact_router.cheapest
+        queue, index, cheapest = self._queue, self.index, self.intact_router.cheapest
         number = self._arrived_before_slot = self._arrived
         for source, destination in next(self._batches):
             request = _new_tuple(Request, (number, source, destination, index, 0))
             if cheapest(source, destination) is None:
                 self._end(request, UNROUTABLE)
-            elif len(queue) < limit:
+            elif len(queue) < self._queue_limit:
                 queue[number] = request
             else:
                 self._end(request, DROPPED)
@@ -73,8 +86,7 @@ class Simulation:
     def close_slot(self, allocation: Allocation) -> Outcome:
         """Check the allocation, try its paths, and settle the requests that were served."""
         queue, index, draws, recorder = self._queue, self.index, self._draws, self._recorder
-        served = checked(allocation, queue, self._router)
-        slot_us, queued = self.scenario.physics.slot_us, len(queue)
+        served, queued = checked(allocation, queue, self._router), len(queue)
         ended, tried, routes = recorder.requests, recorder.paths, recorder.routes
         winners = {}
         links_used, total_delay_us = 0, 0.0
@@ -89,26 +101,30 @@ class Simulation:
                     earliest_us, fidelity = times_us[outcome], fidelities[outcome]
                     winners[request] = path
                 links_used += path.hops
-                tried += (index, number, success)
+                tried += _path_row(index, number, success)
                 routes.append(path.nodes)
+            tries += 1
             if earliest_us < inf:
-                delay_us = (index - arrival_slot) * slot_us + earliest_us
+                status, delay_us = SUCCEEDED, (index - arrival_slot) * self._slot_us + earliest_us
                 total_delay_us += delay_us
-                ended += (number, source, destination, arrival_slot, tries + 1)
-                ended += (SUCCEEDED, index, delay_us, fidelity)
-                del queue[number]
-            elif tries < self.scenario.retries:
-                queue[number] = _new_tuple(Request, (*request[:-1], tries + 1))
+            elif tries > self._retries:
+                status, delay_us = FAILED, nan
             else:
-                ended += (*queue.pop(number)[:-1], tries + 1, FAILED, index, nan, nan)
-        if self.scenario.max_wait_slots is not None:
-            self._drop_arrivals_up_to(index - self.scenario.max_wait_slots)
+                queue[number] = Request(number, source, destination, arrival_slot, tries)
+                continue
+            del queue[number]
+            ended += _request_row(
+                number, source, destination, arrival_slot, tries, status, index, delay_us, fidelity
+            )
+        if self._max_wait_slots is not None:
+            self._drop_arrivals_up_to(index - self._max_wait_slots)
         arrived = self._arrived - self._arrived_before_slot
-        recorder.add_slot(
-            (index, arrived, queued, len(served), len(winners), links_used, total_delay_us)
+        recorder.slots += _slot_row(
+            index, arrived, queued, len(served), len(winners), links_used, total_delay_us
         )
+        recorder.flush_if_full()
         self.index += 1
-        return Outcome(served, winners, links_used)
+        return _new_tuple(Outcome, (served, winners, links_used))
 
     def finish(self) -> None:
         """Record what is still queued as pending."""
@@ -122,4 +138,4 @@ class Simulation:
             self._end(self._queue.pop(request.id), DROPPED)
 
     def _end(self, request: Request, status: int) -> None:
-        self._recorder.requests += (*request, status, self.index, nan, nan)
+        self._recorder.requests += _request_row(*request, status, self.index, nan, nan)

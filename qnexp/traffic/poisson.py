@@ -1,7 +1,7 @@
 """The paper's traffic: Poisson arrivals between uniform pairs of nodes."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from itertools import islice
 from typing import Annotated, Self
 
 import numpy as np
@@ -73,8 +73,9 @@ class Poisson(Arrivals):
 
 def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Batch]:
     while True:
-        ends = counts(block_slots).cumsum().tolist()
+        sizes = counts(block_slots)
         # Two flat lists: thousands of small ones would keep the garbage collector busy.
-        sources, destinations = pairs(ends[-1]).T.tolist()
-        for start, end in pairwise([0, *ends]):
-            yield list(zip(sources[start:end], destinations[start:end], strict=True))
+        sources, destinations = pairs(int(sizes.sum())).T.tolist()
+        rows = zip(sources, destinations, strict=True)
+        for count in sizes.tolist():
+            yield list(islice(rows, count))

@@ -44,7 +44,7 @@ def test_tables_written_in_chunks_equal_those_kept_in_memory(tmp_path, monkeypat
     network, scheduler = qnexp.paper_network("ws10"), qnexp.StaticEfficient()
     settings = {"arrivals": qnexp.Poisson(rate=14), "slots": 100, "retries": 1}
     whole = qnexp.simulate(network, scheduler, **settings)
-    monkeypatch.setattr(recorder, "_VALUES_PER_CHUNK", 700)
+    monkeypatch.setattr(recorder, "_BYTES_PER_CHUNK", 5000)
     monkeypatch.setattr(store, "_REQUESTS_PER_SORT", 100)
     scenario = Scenario(network=network, **settings)
     chunked = Run(scenario, scheduler, store.DiskStore(tmp_path)).execute(progress=False)
