@@ -13,6 +13,8 @@ from qnexp.settings import Settings
 REPLICATE_KEYS = ("seed", "topology.seed", "ppo.seed")
 """Runs that differ only in these are replicates of one experiment."""
 
+_BRAND_NAMES = {"net_squid": "netsquid", "topo_hub": "topohub"}
+
 
 def recorded(group: str, part: object) -> dict[str, Any]:
     """One part of a run as flat settings: its name under `group`, then its values.
@@ -28,6 +30,7 @@ def recorded(group: str, part: object) -> dict[str, Any]:
     # The ppo group reaches a run through its scheduler, but keeps its own keys.
     policy = values.pop("ppo", {}) if group == "scheduler" else {}
     name = words.removesuffix(f"_{group}")
+    name = _BRAND_NAMES.get(name, name)
     return {group: name} | flatten(values, f"{group}.") | flatten({"ppo": policy})
 
 

@@ -63,7 +63,7 @@ def main() -> None:
     with TemporaryDirectory() as scratch:
         unwanted = [f"hydra.{kind}.dir='{scratch}/job'" for kind in ("run", "sweep")]
         sys.argv[1:] = [*others[:first], *unwanted, *others[first:]]
-        run_app(partial(_tabulate, flags))
+        run_app(partial(_tabulate, flags), resumable=False)
 
 
 if __name__ == "__main__":

@@ -29,14 +29,14 @@ Task = Callable[[DictConfig, Path], None]
 _FILE_KEY = re.compile(r"[+\w.]*\.(path|checkpoint|dir|name)")
 
 
-def run_app(task: Task) -> None:
+def run_app(task: Task, resumable: bool = True) -> None:
     """Run the task once, or once for each job of a sweep."""
     register_resolvers()
     sys.argv[1:] = map(_quote_file_name, sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise its errors rather than print them.
 
     def job(config: DictConfig) -> None:
-        _run_job(task, config)
+        _run_job(task, config, resumable)
 
     with command():
         try:
@@ -45,7 +45,7 @@ def run_app(task: Task) -> None:
             raise InputError(_explain(error)) from None
 
 
-def _run_job(task: Task, config: DictConfig) -> None:
+def _run_job(task: Task, config: DictConfig, resumable: bool) -> None:
     show_messages()
     hydra_config: DictConfig = HydraConfig.get()  # type: ignore[assignment]
     make_importable(hydra_config)
@@ -62,9 +62,10 @@ def _run_job(task: Task, config: DictConfig) -> None:
         expected = isinstance(error, InputError | OSError)
         reason = str(error) if expected else traceback.format_exc()
         print(f"error in {directory.name}: {reason}", file=sys.stderr)
+        advice = f"run the sweep again with hydra.sweep.dir={hydra_config.sweep.dir}"
         raise InputError(
-            "not every job finished (see above); the others kept their results. To redo only "
-            f"what is missing, run the sweep again with hydra.sweep.dir={hydra_config.sweep.dir}"
+            "not every job finished (see above); the others kept their results"
+            + (f". To redo only what is missing, {advice}" if resumable else "")
         ) from None
 
 

@@ -67,6 +67,8 @@ def _sample_paths(router: Router) -> Iterator[Path]:
 
 def _obstacle(router: Router, paths: list[Path]) -> str:
     physics, chains = router.physics, [path.chain for path in paths]
+    if reason := physics._unused.get("source_fidelity"):
+        return reason  # This back end does not follow the model that the causes below come from.
     distance = (
         f"Links are {router.network.length_km.mean():,.0f} km long on average; "
         "topology.mean_link_km=10 rescales the network to the paper's size"
