@@ -1,4 +1,4 @@
-# The paper's agent, trained for a shorter time.
+# The paper's agent and reward, with a training that takes about a minute.
 _target_: qnexp.PpoSettings
 seed: 0
 agent: paper
@@ -11,7 +11,7 @@ embedding: 16
 efficiency_weight: 0.4
 success_weight: 0.6
 failure_weight: 0.01
-link_price: 0.001
+link_price: 0.002
 
 epochs: 120
 rollout_picks: 1024

@@ -1,5 +1,6 @@
 """The kinds of agent, by their `ppo.agent` name."""
 
+from qnexp.learning.graph_agent import GraphPicking
 from qnexp.learning.paper_agent import PaperPicking
 from qnexp.learning.picking import Picking
 from qnexp.learning.settings import PpoSettings
@@ -7,4 +8,4 @@ from qnexp.simulation.scenario import Scenario
 
 
 def picking_for(scenario: Scenario, settings: PpoSettings) -> Picking:
-    return PaperPicking(scenario, settings)
+    return (PaperPicking if settings.agent == "paper" else GraphPicking)(scenario, settings)

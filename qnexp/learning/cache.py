@@ -22,8 +22,7 @@ TRAINING_VERSION = 1
 """Raise it with any change of the code that changes the policy that training gives."""
 
 
-def policy_file(scenario: Scenario, settings: PpoSettings) -> Path:
-    """Where the cache keeps this policy."""
+def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
     network, arrivals = scenario.network, training_arrivals(scenario)
     inputs = {
         "version": TRAINING_VERSION,
@@ -33,8 +32,13 @@ def policy_file(scenario: Scenario, settings: PpoSettings) -> Path:
         **recorded("arrivals", arrivals),
         **flatten(settings.describe(), "ppo."),
     }
+    return identity(inputs)
+
+
+def policy_file(scenario: Scenario, settings: PpoSettings) -> Path:
+    """Where the cache keeps this policy."""
     root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
-    return root / "policies" / f"{identity(inputs)}.ckpt"
+    return root / "policies" / f"{training_hash(scenario, settings)}.ckpt"
 
 
 def trained(

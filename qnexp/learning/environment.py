@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qnexp.learning.agents import picking_for
 from qnexp.learning.picking import Matrix
 from qnexp.learning.settings import PpoSettings
+from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 
@@ -24,8 +25,11 @@ class SchedulingEnv(gymnasium.Env[Matrix, int]):
     path pass by themselves. An episode is truncated after `slots` slots, and never terminates.
     """
 
-    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: PpoSettings, router: Router | None = None
+    ) -> None:
         self._scenario = scenario
+        self._router = router or Router(scenario.network, scenario.physics)
         self.picking = picking_for(scenario, settings)
         largest = np.finfo(np.float32).max
         self.observation_space = gymnasium.spaces.Box(-largest, largest, self.picking.shape)
@@ -39,7 +43,9 @@ class SchedulingEnv(gymnasium.Env[Matrix, int]):
             "seed": FIRST_TRAINING_SEED + int(self.np_random.integers(2**63)),
             "slots": self._scenario.slots + 1,  # The last observation looks into one more.
         }
-        self._simulation = Simulation(self._scenario.model_copy(update=episode))
+        self._simulation = Simulation(
+            self._scenario.model_copy(update=episode), router=self._router
+        )
         self._open_slot()
         return self._observation(), {}
 

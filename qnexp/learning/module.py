@@ -14,6 +14,7 @@ from qnexp.learning.environment import SchedulingEnv
 from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
 from qnexp.learning.update import adam, update
 from qnexp.randomness import Stream
+from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
 
 EPOCHS_PER_EPISODE = 10
@@ -34,8 +35,9 @@ class PpoModule(LightningModule):
         self._steps = settings.rollout_picks // settings.environments
         slots = EPOCHS_PER_EPISODE * self._steps * _MOST_SLOTS_PER_PICK
         endless = scenario.model_copy(update={"slots": slots})
+        router = Router(scenario.network, scenario.physics)
         self._environments = [
-            SchedulingEnv(endless, settings) for _ in range(settings.environments)
+            SchedulingEnv(endless, settings, router) for _ in range(settings.environments)
         ]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -31,6 +31,7 @@ class PaperPicking(Picking):
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
+        self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
         self._matrix = np.zeros((len(self._rows), self._columns), np.float32)
         cells = self._matrix.data
         for row, (request, path) in enumerate(self._rows):

@@ -52,9 +52,8 @@ class Picking(ABC):
         offers = (
             (each, paths) for each in slot.queue if (paths := slot.cheapest_paths(each, count))
         )
-        admitted = list(islice(offers, self.max_requests))
-        self._rows = [(request, path) for request, paths in admitted for path in paths]
-        self._ranks = [rank for _, paths in admitted for rank in range(len(paths))]
+        self._offers = list(islice(offers, self.max_requests))
+        self._rows = [(request, path) for request, paths in self._offers for path in paths]
         self._slot, self._free = slot, slot.residual()
         self._picked: list[int] = []
         self._prospect: float | None = None

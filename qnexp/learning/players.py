@@ -1,5 +1,8 @@
 """A trained policy at work in one run: frozen, or still learning."""
 
+from bisect import bisect_left
+from operator import attrgetter
+
 from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import one_thread
@@ -9,6 +12,7 @@ from qnexp.randomness import Stream, generator
 from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
+from qnexp.traffic.poisson import Poisson
 
 
 class Player:
@@ -17,8 +21,16 @@ class Player:
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
         self._policy, self._settings = checkpoint.policy, checkpoint.settings
         self._picking = picking_for(scenario, checkpoint.settings)
+        self._score = checkpoint.policy.scorer()
+        self._room_grows = not (
+            checkpoint.settings.max_requests or isinstance(scenario.arrivals, Poisson)
+        )
 
     def schedule(self, slot: Slot) -> Allocation:
+        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
+            waited = bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot"))
+            room = 2 * (len(slot.queue) - waited)
+            self._picking.max_requests = max(self._picking.max_requests, room)
         self._picking.begin(slot)
         with one_thread():
             self._finish_picking()
@@ -28,7 +40,7 @@ class Player:
         """A frozen policy learns nothing."""
 
     def _finish_picking(self) -> None:
-        self._picking.pick_best(self._policy.scores)
+        self._picking.pick_best(self._score)
 
 
 class OnlinePlayer(Player):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from qnexp.learning.paper_agent import COST, DESTINATION, FIRST_NODE, SOURCE
-from qnexp.learning.picking import Matrix
+from qnexp.learning.picking import Matrix, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
 
@@ -71,11 +71,20 @@ class Policy(nn.Module):
         means = sums.index_add(0, torch.repeat_interleave(counts), encoded) / counts[:, None]
         return logits.log_softmax(dim=1), self.critic(means).squeeze(1)
 
-    def scores(self, rows: Matrix) -> Matrix:
-        """The logits of one state, on the CPU."""
-        with torch.inference_mode():
-            logits: Tensor = self.actor(self.encoder(self.embedding(torch.from_numpy(rows))))
-        return logits.numpy()[:, 0]
+    def scorer(self) -> Scorer:
+        """The logits of one state, on the CPU. Calling the layers would take thrice as long."""
+        embed = self.embedding.forward
+        first, first_bias, second, second_bias, last, last_bias = (
+            weights.detach().t()
+            for weights in (*self.encoder.parameters(), *self.actor.parameters())
+        )
+
+        def scores(rows: Matrix) -> Matrix:
+            hidden = torch.addmm(first_bias, embed(torch.from_numpy(rows)).detach(), first).relu_()
+            hidden = torch.addmm(second_bias, hidden, second).relu_()
+            return torch.addmm(last_bias, hidden, last).numpy()[:, 0]
+
+        return scores
 
 
 @contextmanager

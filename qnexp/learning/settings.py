@@ -23,7 +23,14 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "gae_lambda": 0.95,
         "shaping": False,
     },
-    "graph": {"agent": "graph", "candidates": 8, "hidden": 64, "discount": 1.0},
+    "graph": {
+        "agent": "graph",
+        "candidates": 8,
+        "hidden": 32,
+        "epochs": 200,
+        "learning_rate": 3e-3,
+        "discount": 1.0,
+    },
 }
 _ONLY_FOR = {
     "paper": ("embedding", "efficiency_weight", "success_weight", "failure_weight"),
@@ -45,7 +52,7 @@ class PpoSettings(Settings):
     efficiency_weight: Weight = 0.4
     success_weight: Weight = 0.6
     failure_weight: Weight = 0.01
-    link_price: Weight = 0.001
+    link_price: Weight = 0.002
 
     epochs: PositiveCount | None = 120
     """None is the paper's length: 1,000, or 1,500 from 30 nodes up."""

@@ -1,9 +1,10 @@
 """The learned scheduler. It imports torch only once it needs a policy."""
 
+import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import Field, InstanceOf, field_validator
+from pydantic import Field, InstanceOf
 
 from qnexp.learning.settings import PpoSettings, require_extra
 from qnexp.schedulers.protocol import Allocation, Slot
@@ -12,7 +13,10 @@ from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
+    from qnexp.learning.checkpoint import Checkpoint
     from qnexp.learning.players import Player
+
+log = logging.getLogger(__name__)
 
 
 class Ppo(Settings):
@@ -32,30 +36,23 @@ class Ppo(Settings):
     def __init__(self, **values: Any) -> None:
         require_extra()
         super().__init__(**values)
-
-    @field_validator("checkpoint")
-    @classmethod
-    def _check_readable(cls, file: Path | None) -> Path | None:
-        if file:
-            from qnexp.learning.checkpoint import Checkpoint
-
-            Checkpoint.load(file)
-        return file
+        if self.checkpoint and self.ppo not in (PpoSettings(), _load(self.checkpoint).settings):
+            log.warning("the ppo settings have no effect: the checkpoint brings its own")
 
     def describe(self) -> dict[str, Any]:
-        policy = (
-            {"checkpoint": self.checkpoint} if self.checkpoint else {"ppo": self.ppo.describe()}
-        )
-        return {**policy, "online": self.online}
+        values = super().describe()
+        del values["ppo" if self.checkpoint else "checkpoint"]
+        return values
+
+    def _check_scenario(self, scenario: Scenario) -> None:
+        if self.checkpoint:
+            _load(self.checkpoint).check_suits(scenario.network)
 
     def start(self, scenario: Scenario) -> None:
         from qnexp.learning.cache import trained
-        from qnexp.learning.checkpoint import Checkpoint
         from qnexp.learning.players import OnlinePlayer, Player
 
-        policy = (
-            Checkpoint.load(self.checkpoint) if self.checkpoint else trained(scenario, self.ppo)
-        )
+        policy = _load(self.checkpoint) if self.checkpoint else trained(scenario, self.ppo)
         policy.check_suits(scenario.network)
         self._player = (OnlinePlayer if self.online else Player)(scenario, policy)
 
@@ -64,3 +61,9 @@ class Ppo(Settings):
 
     def observe(self, outcome: Outcome) -> None:
         self._player.observe(outcome)
+
+
+def _load(file: Path) -> "Checkpoint":
+    from qnexp.learning.checkpoint import Checkpoint
+
+    return Checkpoint.load(file)

@@ -1,0 +1,31 @@
+"""Importing this registers the Gymnasium environment `qnexp/Scheduling-v0`.
+
+>>> import gymnasium
+>>> gymnasium.make("qnexp.gym:qnexp/Scheduling-v0").action_space
+Discrete(32)
+"""
+
+from typing import Any
+
+import gymnasium
+
+from qnexp.errors import InputError
+from qnexp.learning.environment import SchedulingEnv
+from qnexp.learning.settings import PpoSettings
+from qnexp.network.generators import paper_network
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.simulate import as_network
+
+
+def _make(network: Any = None, ppo: PpoSettings | None = None, **scenario: Any) -> SchedulingEnv:
+    """`ppo` chooses the observation and the reward. The rest are the arguments of `simulate`."""
+    if "seed" in scenario:
+        raise InputError("seed: give it to the environment's reset(seed=...)")
+    if not isinstance(ppo, PpoSettings | None):
+        raise InputError(f"ppo={ppo!r}: must be a PpoSettings, such as PpoSettings.preset('graph')")
+    network = paper_network("ws20") if network is None else as_network(network)
+    given = {key: value for key, value in scenario.items() if value is not None}
+    return SchedulingEnv(Scenario(network=network, **given), ppo or PpoSettings())
+
+
+gymnasium.register("qnexp/Scheduling-v0", entry_point="qnexp.gym:_make")
