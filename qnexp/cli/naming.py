@@ -58,7 +58,7 @@ def _ignored_keys(config: DictConfig) -> set[str]:
     with suppress(InputError):  # The job itself reports a scheduler that cannot be found.
         ignored |= {f"scheduler.{key}" for key in unused_scheduler_keys(config.scheduler)}
         takes = parameters(constructor("scheduler", config.scheduler))
-        if "ppo" not in takes or (config.scheduler.checkpoint and not config.scheduler.online):
+        if "ppo" not in takes or config.scheduler.get("checkpoint"):
             ignored.add("ppo")
     return ignored
 

@@ -21,7 +21,7 @@ class MaxSuccess(Settings):
     """The expected successes that a link must earn."""
     fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
     """A request counts 1 + this × (slots waited + its node pair's losses per success)."""
-    candidates: CandidateCount = 32
+    candidates: CandidateCount = 16
     """The cheapest paths per request that the search weighs against each other."""
 
     _ledger: Ledger = PrivateAttr(default_factory=Ledger)
