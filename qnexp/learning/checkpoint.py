@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 from warnings import catch_warnings
+from zipfile import ZipFile
 
 import torch
 
@@ -41,6 +42,9 @@ class Checkpoint:
     def load(cls, file: Path) -> Self:
         with file.open("rb") as stream:
             try:
+                if ZipFile(stream).testzip():  # torch writes checksums, but does not check them.
+                    raise ValueError("a checksum is wrong")
+                stream.seek(0)
                 with catch_warnings(action="ignore"):
                     content = torch.load(stream, map_location="cpu", weights_only=True)
                 if (version := content["format_version"]) <= FORMAT_VERSION:

@@ -53,10 +53,13 @@ class GraphPicking(Picking):
         )
 
     def reward(self, outcome: Outcome) -> float:
-        return len(outcome.winners) - self.settings.link_price * outcome.links_used
+        """Minus the requests in the matrix that did not succeed, and the price of the links."""
+        return (
+            len(outcome.winners) - len(self._offers) - self.settings.link_price * outcome.links_used
+        )
 
     def prospect(self) -> float:
-        """The expected reward if the slot went on by always taking the most gain per link."""
+        """The expected successes less the links' price, if the rest went by gain per link."""
         price, free = self.settings.link_price, self._free._counts()
         so_far = float((1 - self._failure).sum()) - price * self._links_used
         to_come = greedy_worth(self._candidates, self._paths_left(), self._failure, free, price)
