@@ -15,6 +15,7 @@ from qnexp.results.comparison.metrics import METRICS
 from qnexp.results.directory import RECORD, SUMMARY, load_run
 
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
+"""A training's directory has none of these."""
 _DELAY_BINS_PER_DECADE = 200
 _SHORTEST_DELAY_US = 1e-3
 
@@ -104,8 +105,7 @@ def _run_directories(roots: Sequence[Path], skipped: list[str]) -> Iterator[Path
                 continue
             entered.add(real)
             folders[:] = sorted(folder for folder in folders if not folder.startswith("."))
-            is_training = "policy.ckpt" in files and "requests.parquet" not in files
-            if not is_training and _SIGNS_OF_A_RUN.intersection(files):
+            if _SIGNS_OF_A_RUN.intersection(files):
                 yield directory
 
 

@@ -119,6 +119,7 @@ def garble(file):
         (lambda run: (run / "summary.json").write_text('{"arr'), "damaged"),
         (lambda run: (run / "summary.json").write_text("[]"), "damaged"),
         (lambda run: (run / "run.json").unlink(), "damaged"),
+        (lambda run: rewrite(run / "run.json", settings=[]), "damaged"),
         (lambda run: rewrite(run / "summary.json", succeeded="many"), "not a number"),
         (lambda run: rewrite(run / "summary.json", format_version=99), "upgrade"),
         (lambda run: (run / "slots.parquet").write_bytes(b""), "damaged"),
@@ -133,8 +134,9 @@ def test_a_spoilt_run_is_listed_and_skipped(add_run, tmp_path, caplog, spoil, re
 
 
 def test_a_training_is_not_an_unfinished_run(add_run, tmp_path, caplog):
-    shutil.copy(add_run() / "run.json", tmp_path)
-    (tmp_path / "policy.ckpt").touch()
+    add_run()
+    for name in ("policy.ckpt", "config.yaml", "learning_curve.csv"):
+        (tmp_path / name).touch()
     assert qnexp.compare_runs(tmp_path).height == 1
     assert "skipped" not in caplog.text
 
