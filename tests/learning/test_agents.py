@@ -1,0 +1,193 @@
+"""The states and rewards, against plain definitions."""
+
+from dataclasses import replace
+from itertools import product
+from math import inf, log1p, prod
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import qnexp
+from qnexp.learning.agents import picking_for
+from qnexp.learning.graph_features import FEATURES
+from qnexp.simulation.loop import Outcome
+from tests.capacity import within_capacity
+from tests.cases import network_of, random_slot, rngs, slot_of
+from tests.learning.tiny import RING, scenario_of, tiny
+
+
+def begun(slot, preset="quick", **changes):
+    picking = picking_for(scenario_of(slot.network), tiny(preset, **changes))
+    picking.begin(slot)
+    return picking
+
+
+def offered(slot, count):
+    return [(each, path) for each in slot.queue for path in slot.cheapest_paths(each, count)]
+
+
+def picked(picking):
+    return [path for paths in picking.allocation.values() for path in paths]
+
+
+def fit(slot, paths):
+    return within_capacity(slot.network, [list(path.nodes) for path in paths], 1)
+
+
+def test_the_path_matrix_holds_cost_ends_and_nodes():
+    slot = slot_of(RING, [(1, 3)])
+    first, second = slot.cheapest_paths(slot.queue[0], 2)
+    expected = [[first.cost, 1, 3, 1, 1, 0, 1], [second.cost, 1, 3, 0, 1, 1, 1]]
+    assert begun(slot).features() == pytest.approx(np.array(expected))
+
+
+def test_the_oldest_requests_go_in_and_those_cut_off_take_no_room():
+    network = network_of([(0, 1), (1, 2), (2, 3)], channels=[0, 9, 9])
+    picking = begun(slot_of(network, [(0, 1), (0, 2), (1, 2), (2, 3), (1, 3)]), max_requests=2)
+    picking.pick_best(lambda rows: np.zeros(len(rows)))
+    assert [request.id for request in picking.allocation] == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "room"),
+    [(qnexp.Poisson(), 16), (qnexp.Poisson(rate=24, max=32), 64), (qnexp.Poisson(rate=9), 36)],
+)
+def test_the_matrix_has_room_for_twice_the_usual_most_arrivals(arrivals, room):
+    assert picking_for(scenario_of(arrivals=arrivals), tiny()).shape[0] == 2 * room
+
+
+@pytest.mark.parametrize(("queued", "divisor"), [(4, 4), (11, 8)])
+def test_the_papers_reward(queued, divisor):
+    slot = slot_of(RING, [(1, 3)] * queued)
+    one, two, three = (slot.path(nodes) for nodes in ([0, 1], [1, 2, 3], [0, 1, 2, 3]))
+    served = list(zip(slot.queue, [[one, two], [three], [one]], strict=False))
+    outcome = Outcome(served, {slot.queue[0]: two, slot.queue[2]: one}, links_used=7)
+    assert begun(slot).reward(outcome) == pytest.approx(0.4 * 3 / 7 + 0.6 * 2 / divisor - 0.01)
+
+
+def every_outcome(allocation):
+    """Each way in which the slot can turn out, with its chance."""
+    tries = [(request, path) for request, paths in allocation.items() for path in paths]
+    laws = [
+        zip([*path.law.times_us, inf], np.diff([0, *path.law.cumulative, 1]), strict=True)
+        for _, path in tries
+    ]
+    for draws in product(*laws):
+        winners = {}
+        for place in sorted(range(len(tries)), key=lambda place: draws[place][0]):
+            if draws[place][0] < inf:
+                winners.setdefault(*tries[place])
+        outcome = Outcome(list(allocation.items()), winners, sum(path.hops for _, path in tries))
+        yield outcome, prod(chance for _, chance in draws)
+
+
+@pytest.mark.parametrize("preset", ["quick", "graph"])
+def test_credits_add_up_to_the_expected_reward_but_for_a_constant(preset):
+    slot = slot_of(RING, [(1, 3), (0, 2), (0, 1)], qnexp.PaperPhysics(attempts=2))
+    rng, credits, rewards = np.random.default_rng(0), [], []
+    for _ in range(12):
+        picking, credit = begun(slot, preset), 0
+        while picking.choices:
+            credit += picking.credited_pick(rng.choice(picking.choices))
+        outcomes = every_outcome(picking.allocation)
+        rewards.append(sum(picking.reward(outcome) * chance for outcome, chance in outcomes))
+        credits.append(credit)
+    slope, offset = np.polyfit(rewards, credits, 1)
+    assert len(set(np.round(rewards, 6))) > 3
+    assert slope > 0
+    assert credits == pytest.approx(slope * np.array(rewards) + offset)
+
+
+@pytest.mark.parametrize("preset", ["quick", "graph"])
+@settings(max_examples=40)
+@given(rng=rngs)
+def test_the_choices_are_the_unpicked_paths_that_fit(preset, rng):
+    slot = random_slot(rng, memories=True)
+    picking, taken = begun(slot, preset, candidates=3), set()
+    rows, stop = offered(slot, 3), picking.shape[0] - 1
+    while True:
+        fitting = [
+            row
+            for row, (_, path) in enumerate(rows)
+            if row not in taken and fit(slot, [*picked(picking), path])
+        ]
+        all_served = all(rows[row][0] in picking.allocation for row in fitting)
+        may_stop = preset == "graph" and bool(fitting) and all_served
+        assert picking.choices == fitting + [stop] * may_stop
+        if not fitting:
+            break
+        taken.add(row := rng.choice(fitting))
+        picking.pick(row)
+
+
+@settings(max_examples=30)
+@given(rng=rngs)
+def test_one_ranking_equals_picking_one_at_a_time(rng):
+    slot = random_slot(rng, memories=True)
+    ranked, stepped = begun(slot), begun(slot)
+    weights = rng.normal(size=ranked.shape[1])
+    ranked.pick_best(lambda rows: (rows * weights).sum(axis=1))
+    while stepped.choices:
+        stepped.pick(stepped.choices[(stepped.features() * weights).sum(axis=1).argmax()])
+    assert ranked.allocation == stepped.allocation
+
+
+@settings(max_examples=40)
+@given(rng=rngs)
+def test_the_graph_agents_conflict_features(rng):
+    slot = random_slot(rng, most_requests=4, memories=True)
+    picking, rows = begun(slot, "graph", candidates=3), offered(slot, 3)
+    if picking.choices:
+        picking.pick(rng.choice(picking.choices))
+    left = [rows[row] for row in picking.choices if row < len(rows)]
+
+    def failure(request):
+        return prod(1 - path.success_probability for path in picking.allocation.get(request, ()))
+
+    def chances(request, *after):
+        return [
+            path.success_probability
+            for each, path in left
+            if each == request and fit(slot, [*picked(picking), *after, path])
+        ]
+
+    for (own, path), values in zip(left, picking.features(), strict=False):
+        changes = [(failure(r), chances(r), chances(r, path)) for r in slot.queue if r != own]
+        expected = {
+            "gain": failure(own) * path.success_probability,
+            "rivals": log1p(sum(len(new) < len(old) for _, old, new in changes)),
+            "regret": sum(f * (max([0, *old]) - max([0, *new])) for f, old, new in changes),
+            "lost_hope": sum(
+                f * (prod(1 - p for p in new) - prod(1 - p for p in old)) for f, old, new in changes
+            ),
+        }
+        seen = {name: values[FEATURES.index(name)] for name in expected}
+        assert seen == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_graph_agent_sees_neither_numbering_nor_size():
+    rng = np.random.default_rng(0)
+    network = qnexp.paper_network("ws10")
+    network = replace(network, length_km=rng.uniform(5, 15, 30))  # No ties to break by number.
+    number = rng.permutation(25)
+    renumbered = replace(
+        network_of(number[network.links], nodes=25),
+        length_km=network.length_km,
+        attenuation_db_km=network.attenuation_db_km,
+    )
+    pairs = np.array([(0, 5), (1, 5), (7, 2), (0, 6)])
+    one, other = (
+        begun(slot, "graph")
+        for slot in (slot_of(network, pairs), slot_of(renumbered, number[pairs]))
+    )
+    while one.choices:
+        assert one.features() == pytest.approx(other.features())
+        other.pick(row := one.choices[0])
+        one.pick(row)
+
+
+def test_stopping_leaves_paths_that_fit():
+    picking = begun(slot_of(RING, [(0, 2)]), "graph")
+    picking.pick_best(lambda rows: rows[:, FEATURES.index("is_stop")])
+    assert len(picked(picking)) == 1

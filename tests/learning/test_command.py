@@ -1,0 +1,70 @@
+"""`python -m qnexp.train`, as a user runs it."""
+
+import json
+
+import polars as pl
+import pytest
+
+import qnexp
+from tests.commands import command, refusal
+from tests.learning.tiny import OVERRIDES, tiny
+from tests.offline_runs import offline_run
+
+TRAIN = "qnexp.train"
+
+
+def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, cache):
+    arguments = [*OVERRIDES, "wandb.mode=offline", "hydra.run.dir=out"]
+    done = command(*arguments, cwd=tmp_path, module=TRAIN)
+    assert done.stdout == "Policy: out/policy.ckpt\n"
+    assert done.stderr.startswith("training a PPO policy for 2 epochs")
+    assert len(done.stderr.splitlines()) == 1
+    assert (tmp_path / "out/learning_curve.png").read_bytes().startswith(b"\x89PNG")
+
+    history = pl.read_csv(tmp_path / "out/learning_curve.csv")
+    logged = offline_run(tmp_path / "out")[2]
+    for key in [
+        "reward",
+        "policy_loss",
+        "value_loss",
+        "entropy",
+        "kl",
+        "clip_fraction",
+        "explained_variance",
+    ]:
+        assert [row[f"train/{key}"] for row in logged[:2]] == pytest.approx(history[key].to_list())
+
+    schedulers = qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt"), qnexp.Ppo(ppo=tiny())
+    stored, cached = (qnexp.simulate(qnexp.paper_network("ws10"), s, slots=50) for s in schedulers)
+    assert stored.paths.equals(cached.paths)
+    assert len(list(cache.glob("*.ckpt"))) == 1
+
+    policy = (tmp_path / "out/policy.ckpt").read_bytes()
+    assert "another policy" in refusal(*arguments, "ppo.seed=1", cwd=tmp_path, module=TRAIN)
+    assert (tmp_path / "out/policy.ckpt").read_bytes() == policy
+
+
+def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_path, cache):
+    sweep = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=."]
+    done = command(*sweep, *OVERRIDES, "scheduler=ppo", "slots=50", "seed=0,1", cwd=tmp_path)
+    assert done.stderr.count("training a PPO policy for") == 1
+    next(cache.glob("*.ckpt")).unlink()
+    here = qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Ppo(ppo=tiny()), slots=50, seed=1)
+    (directory,) = tmp_path.glob("*,seed=1*")
+    assert qnexp.load_run(directory).paths.equals(here.paths)
+    assert json.loads((directory / "run.json").read_text())["settings"]["ppo.seed"] == 0
+
+
+def test_a_sweep_gives_each_seed_its_own_policy(tmp_path):
+    command("-m", *OVERRIDES, "ppo.seed=0,1", "hydra.sweep.dir=.", cwd=tmp_path, module=TRAIN)
+    assert len({file.read_bytes() for file in tmp_path.glob("*/policy.ckpt")}) == 2
+
+
+def test_another_scheduler_is_refused(tmp_path):
+    assert "only scheduler=ppo" in refusal("scheduler=milp", cwd=tmp_path, module=TRAIN)
+
+
+def test_a_users_file_is_not_overwritten(tmp_path):
+    (tmp_path / "policy.ckpt").write_text("mine")
+    assert "would overwrite" in refusal("hydra.run.dir=.", cwd=tmp_path, module=TRAIN)
+    assert (tmp_path / "policy.ckpt").read_text() == "mine"

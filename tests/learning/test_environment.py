@@ -1,0 +1,67 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from sb3_contrib import MaskablePPO
+
+import qnexp
+from qnexp.simulation.scenario import Scenario
+from tests.cases import Script
+from tests.learning.tiny import RING, tiny
+
+ID = "qnexp.gym:qnexp/Scheduling-v0"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preset", ["quick", "graph"])
+def test_gymnasiums_checker_passes(preset):
+    check_env(gymnasium.make(ID, ppo=tiny(preset), slots=3).unwrapped)
+
+
+def test_maskable_ppo_trains_on_it_unchanged():
+    environment = gymnasium.make(ID, network=RING, slots=10)
+    model = MaskablePPO("MlpPolicy", environment, n_steps=64, n_epochs=2, seed=0)
+    before = model.policy.parameters_to_vector()
+    model.learn(128)
+    assert not np.array_equal(before, model.policy.parameters_to_vector())
+    assert all(episode["r"] > 0 for episode in model.ep_info_buffer)
+    assert model.ep_info_buffer
+
+
+def test_the_reward_comes_with_a_slots_last_pick_and_episodes_are_truncated():
+    environment = gymnasium.make(ID, dynamics=qnexp.Outages(), slots=5).unwrapped
+    observation, _ = environment.reset(seed=1)
+    slots, truncated = 0, False
+    while not truncated:
+        mask = environment.action_masks()
+        assert observation.any(axis=1).tolist() == mask.tolist()
+        observation, reward, terminated, truncated, info = environment.step(mask.argmax())
+        assert (reward != 0) == info["slot_ended"]
+        assert not terminated
+        slots += info["slot_ended"]
+    assert slots == 5
+    assert observation.any()
+
+
+def test_empty_slots_pass_and_a_masked_action_ends_the_slot():
+    script = Script(pairs=[[], [], [(0, 1)], [], [(2, 3)]])
+    environment = gymnasium.make(ID, network=RING, arrivals=script, slots=9).unwrapped
+    assert environment.reset(seed=0)[0][:3, 1].tolist() == [0, 0, 0]
+    observation, reward, _, truncated, info = environment.step(31)
+    assert (reward, truncated, info["slot_ended"]) == (0, False, True)
+    assert observation[:5, 2].tolist() == [1, 1, 0, 0, 0]  # The request waits.
+    assert environment.step(31)[0][:5, 2].tolist() == [1, 1, 3, 3, 0]
+
+
+def test_no_episode_has_a_seed_that_a_run_could_have():
+    environment = gymnasium.make(ID, network=RING).unwrapped
+    for seed in range(5):
+        environment.reset(seed=seed)
+        with pytest.raises(qnexp.InputError, match="seed"):
+            Scenario(network=RING, seed=environment._simulation.scenario.seed)
+
+
+@pytest.mark.parametrize("arguments", [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}])
+def test_bad_arguments_are_named(arguments):
+    with pytest.raises(qnexp.InputError, match=next(iter(arguments))):
+        gymnasium.make(ID, **arguments)

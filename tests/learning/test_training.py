@@ -1,0 +1,135 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import qnexp
+from qnexp.learning.cache import trained
+from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.players import Player
+from qnexp.learning.rollout import Pick, estimate_advantages, sample
+from qnexp.learning.update import adam, update
+from tests.cases import slot_of
+from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
+
+
+def random_states(counts):
+    rng = np.random.default_rng(0)
+    return [rng.integers(4, size=(count, 7)).astype(np.float32) for count in counts]
+
+
+@pytest.mark.parametrize("shaping", [False, True])
+def test_advantages_equal_the_sum_that_defines_them(shaping):
+    credits, values = np.random.default_rng(0).normal(size=(2, 9))
+    picks = [Pick(None, 0, 0, values[t], credits[t], ends_slot=t == 3) for t in range(8)]
+    estimate_advantages(picks, values[8], tiny(discount=0.9, gae_lambda=0.8, shaping=shaping))
+    errors = credits[:8] + 0.9 * values[1:] - values[:8]
+    if shaping:  # Credits stay within their slot.
+        errors[3] = credits[3] - values[3]
+    for t, pick in enumerate(picks):
+        end = 4 if shaping and t < 4 else 8
+        assert pick.advantage == pytest.approx(errors[t:end] @ 0.72 ** np.arange(end - t))
+
+
+def test_a_batch_gives_each_state_what_it_gets_alone():
+    policy, states = Checkpoint.untrained(scenario_of(), tiny()).policy, random_states([3, 1, 6])
+    for state, log_probabilities, value in zip(states, *policy(states), strict=True):
+        scores = np.exp(policy.scorer()(state))
+        expected = np.pad(scores / scores.sum(), (0, 6 - len(state)))
+        assert log_probabilities.exp().tolist() == pytest.approx(expected, abs=1e-6)
+        assert value.item() == pytest.approx(policy([state])[1].item(), abs=1e-6)
+
+
+def test_picks_are_sampled_with_the_policys_probabilities():
+    policy, states = Checkpoint.untrained(scenario_of(), tiny()).policy, random_states([3, 6])
+    policy.actor.weight.data *= 10
+    picks = sample(policy, states * 4000, np.random.default_rng(0))[::2]
+    shares = np.bincount([pick.choice for pick in picks], minlength=6) / 4000
+    assert shares == pytest.approx(policy(states)[0][0].exp().tolist(), abs=0.025)
+
+
+def test_the_loss_is_the_papers():
+    settings = tiny("paper", iterations=1)
+    policy, rng = Checkpoint.untrained(scenario_of(), settings).policy, np.random.default_rng(0)
+    states = random_states([2, 5, 3, 4])
+    picks = sample(policy, states, rng)
+    ratios, advantages = np.array([1.5, 0.5, 1.5, 1.05]), np.array([1, 1, -1, -1])
+    for pick, ratio, advantage in zip(picks, ratios, advantages, strict=True):
+        pick.log_probability -= float(np.log(ratio))
+        pick.advantage = float(advantage)
+    entropy = torch.distributions.Categorical(logits=policy(states)[0]).entropy().mean().item()
+    logged = update(policy, adam(policy, settings), picks, settings, rng)
+    policy_loss = -(1.1 + 0.5 - 1.5 - 1.05) / 4
+    assert logged["loss"] == pytest.approx(policy_loss + 0.15 * 1 - 0.01 * entropy, abs=1e-5)
+    assert logged["clip_fraction"] == 0.75
+    assert logged["kl"] == pytest.approx(np.mean(ratios - 1 - np.log(ratios)), abs=1e-5)
+
+
+@pytest.mark.parametrize("preset", ["quick", "paper", "graph"])
+def test_it_learns_the_pick_that_is_known_to_be_right(preset):
+    scenario = scenario_of(TRAP, arrivals=ZERO_TO_THREE)
+
+    def route(checkpoint):
+        ((path,),) = Player(scenario, checkpoint).schedule(slot_of(TRAP, [(0, 3)])).values()
+        return path.nodes
+
+    seeds = (tiny(preset, seed=seed, epochs=10, learning_rate=0.02) for seed in range(20))
+    wrong = next(s for s in seeds if route(Checkpoint.untrained(scenario, s)) == (0, 1, 3))
+    checkpoint = trained(scenario, wrong)
+    assert route(checkpoint) == (0, 1, 2, 3)
+    assert checkpoint.history[-1]["reward"] > checkpoint.history[0]["reward"]
+
+
+def test_the_learning_rate_falls_along_a_cosine():
+    history = trained(scenario_of(), tiny(epochs=4, final_learning_rate=0)).history
+    assert [epoch["learning_rate"] for epoch in history] == pytest.approx(
+        [1e-3, 8.5355e-4, 5e-4, 1.4645e-4], rel=1e-4
+    )
+
+
+@pytest.mark.parametrize("preset", ["paper", "graph"])
+def test_an_interrupted_training_resumes_to_the_same_policy(preset, cache, caplog):
+    scenario, settings, seen = scenario_of(), tiny(preset, epochs=13), []
+    whole = trained(scenario, settings)
+    next(cache.glob("*.ckpt")).unlink()
+
+    def interrupt(figures, epoch):
+        if epoch == 12:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        trained(scenario, settings, interrupt)
+    with caplog.at_level("INFO", "qnexp"):
+        resumed = trained(scenario, settings, lambda figures, epoch: seen.append(epoch))
+    assert "after epoch 10 of 13" in caplog.text
+    assert seen == list(range(1, 14))
+    assert (weights(resumed), resumed.history) == (weights(whole), whole.history)
+    assert not list(cache.glob("*.resume"))
+
+
+def test_training_leaves_torchs_global_state_alone(cache):
+    threads, state = torch.get_num_threads(), torch.get_rng_state()
+    torch.set_num_threads(2)
+    first, second = (trained(scenario_of(), tiny(seed=seed)) for seed in (0, 1))
+    assert torch.get_num_threads() == 2
+    torch.set_num_threads(threads)
+    assert torch.equal(state, torch.get_rng_state())
+    assert weights(first) != weights(second)
+
+
+def test_a_network_that_can_serve_nothing_is_refused():
+    dead = replace(RING, memories=np.zeros(4, int))
+    with pytest.raises(qnexp.InputError, match="nothing to train on"):
+        trained(scenario_of(dead), tiny(rollout_picks=4))
+
+
+@pytest.mark.skipif(torch.accelerator.is_available(), reason="there is a GPU")
+def test_a_missing_gpu_is_refused():
+    with pytest.raises(qnexp.InputError, match="device=cpu"):
+        trained(scenario_of(), tiny(device="gpu"))
+
+
+@pytest.mark.skipif(not torch.accelerator.is_available(), reason="there is no GPU")
+def test_a_policy_trained_on_a_gpu_runs_on_the_cpu():
+    assert qnexp.simulate(RING, qnexp.Ppo(ppo=tiny(device="gpu")), slots=5).summary["succeeded"]

@@ -1,0 +1,27 @@
+"""Small networks and short trainings."""
+
+import numpy as np
+
+import qnexp
+from qnexp.simulation.scenario import Scenario
+from tests.cases import network_of
+
+TINY = {"epochs": 2, "rollout_picks": 32, "environments": 4, "hidden": 8, "embedding": 2}
+OVERRIDES = ["topology=ws10", *(f"ppo.{key}={value}" for key, value in TINY.items())]
+RING = network_of([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)], km=[5, 8, 11, 7, 14])
+
+# Both routes from 0 to 3 need link 0–1. The cheaper is too long to be confirmed within a slot.
+TRAP = network_of([(0, 1), (1, 3), (1, 2), (2, 3)], km=[1, 100, 1, 1], db_km=[0.2, 0, 0.2, 0.2])
+ZERO_TO_THREE = qnexp.Hotspot(rate=1, min=1, max=1, weights=np.eye(4, k=3).tolist())
+
+
+def tiny(preset="quick", **changes):
+    return qnexp.PpoSettings.preset(preset, **TINY | changes)
+
+
+def scenario_of(network=RING, **parts):
+    return Scenario(network=network, **parts)
+
+
+def weights(checkpoint):
+    return [tensor.tolist() for tensor in checkpoint.policy.parameters()]
