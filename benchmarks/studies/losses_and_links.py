@@ -29,7 +29,7 @@ def main() -> None:
             runs = [summaries(lambda _: network, scheduler) for scheduler in schedulers]
             links = [100 * of(each, "capacity_utilization")[0] for each in runs]
             lost, margins = zip(*(of(each, "lost") for each in runs), strict=True)
-            style = look(number) | ({} if len(runs) > 1 else {"linestyle": "none"})
+            style = look(number, linestyle="-" if len(runs) > 1 else "none")
             axes.errorbar(links, lost, margins, label=name, **style)
             print(
                 name,

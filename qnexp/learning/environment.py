@@ -17,7 +17,7 @@ FIRST_TRAINING_SEED = 2**63
 """A run's `seed` is below this, so no episode has the requests of any run."""
 
 
-class SchedulingEnv(gymnasium.Env[Matrix, int]):
+class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
     """An action is a row of the observation; `action_masks()` says which rows can be picked.
 
     The other rows are zero, and choosing one ends the slot with the paths picked so far. A slot's
@@ -49,7 +49,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, int]):
         self._open_slot()
         return self._observation(), {}
 
-    def step(self, action: int) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
+    def step(self, action: int | np.int64) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
         if allowed := action in self.picking.choices:
             self.picking.pick(int(action))
         slot_ended = not (allowed and self.picking.choices)

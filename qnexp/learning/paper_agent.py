@@ -3,6 +3,7 @@
 from functools import lru_cache
 from itertools import pairwise
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class PaperPicking(Picking):
         super().begin(slot)
         self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
         self._matrix = np.zeros((len(self._rows), self._columns), np.float32)
-        cells = self._matrix.data
+        cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
         for row, (request, path) in enumerate(self._rows):
             cells[row, COST] = min(path.cost, MOST_COST)
             cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination

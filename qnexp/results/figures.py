@@ -86,12 +86,12 @@ def _nudged_apart(positions: Floats) -> Floats:
     """Moves nodes that would hide each other, and no others."""
     room = 0.045 * (np.ptp(positions, axis=0).max() or 1)
     turns = np.arange(len(positions))
-    positions = positions + 1e-3 * room * np.column_stack([np.cos(turns), np.sin(turns)])
+    moved: Floats = positions + 1e-3 * room * np.column_stack([np.cos(turns), np.sin(turns)])
     for _ in range(20):
-        offsets = positions[:, None] - positions
+        offsets = moved[:, None] - moved
         distances = np.linalg.norm(offsets, axis=2, keepdims=True).clip(min=1e-9 * room)
-        positions = positions + (offsets / distances * (room - distances).clip(min=0)).sum(1) / 3
-    return positions
+        moved += (offsets / distances * (room - distances).clip(min=0)).sum(1) / 3
+    return moved
 
 
 def _positions(network: Network) -> Floats:

@@ -51,7 +51,7 @@ def _plot_beside(axes: Axes, values: pl.DataFrame, schedulers: list[str]) -> Non
     axes.plot(
         published, places, "D", color="#c0271c", fillstyle="none", label="Published (Ni and Ho)"
     )
-    style = look(0) | {"linestyle": "none", "label": "qnexp, with its 95% interval"}
+    style = look(0, linestyle="none", label="qnexp, with its 95% interval")
     axes.errorbar(means, places, xerr=widths, **style)
     axes.xaxis.set_major_locator(MaxNLocator(3))
     # The wide interval of a scheduler with few seeds may run off the panel, not squeeze the rest.

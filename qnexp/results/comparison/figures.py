@@ -52,7 +52,7 @@ def draw_tradeoff(layout: Layout, file: Path) -> None:
         for series, experiment in experiments.items():
             delay_us, delay_ci95 = _estimates([experiment], "mean_delay_us")
             succeeded, succeeded_ci95 = _estimates([experiment], "succeeded")
-            style = look(series) | {"linestyle": "none"}
+            style = look(series, linestyle="none")
             axes.errorbar(delay_us, succeeded, succeeded_ci95, delay_ci95, **style)
             if experiment.growing_queues:
                 point = delay_us[0], succeeded[0]
@@ -69,7 +69,7 @@ def draw_delays(layout: Layout, file: Path) -> None:
             counts = pooled.group_by("delay_us").sum().sort("delay_us")
             if not counts.is_empty():
                 share = counts["requests"].cum_sum() / counts["requests"].sum()
-                style = look(series) | {"markevery": [-1], "where": "post"}
+                style = look(series, markevery=[-1], where="post")
                 axes.step([counts["delay_us"][0], *counts["delay_us"]], [0, *share], **style)
         if axes.lines:
             logarithmic(axes, "x")
@@ -87,14 +87,15 @@ def draw_windows(layout: Layout, file: Path) -> None:
                     logarithmic(axes, "y")
             # Unlike a title, this text may run on over the row's other panels.
             grid[row * columns].set_title(" ")
-            place = {"xycoords": "axes fraction", "in_layout": False, "weight": "bold"}
-            grid[row * columns].annotate(title, (0, 1.06), **place)
+            grid[row * columns].annotate(
+                title, (0, 1.06), xycoords="axes fraction", in_layout=False, weight="bold"
+            )
 
 
 def plot_windows(axes: Axes, windows: dict[int, pl.DataFrame], metric: str) -> None:
     """One metric over the run, for each numbered series."""
     for series, table in windows.items():
-        style = look(series) | {"markevery": max(1, len(table) // 5), "markersize": 3}
+        style = look(series, markevery=max(1, len(table) // 5), markersize=3)
         axes.plot(table["last_slot"], table[metric].cast(pl.Float64), **style)
     label = "Successes per slot" if metric == "succeeded" else LABELS[metric]
     axes.set(xlabel="Slot", ylabel=label, xlim=(0, None))

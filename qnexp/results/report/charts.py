@@ -21,7 +21,7 @@ _MOST_LEGEND_ENTRIES = 32
 _CHARACTERS_PER_INCH = 13
 
 
-def look(series: int) -> dict[str, Any]:
+def look(series: int, **changes: Any) -> dict[str, Any]:
     """The colour, marker and dashes of the series with this number, the same in every figure."""
     lap, colour = divmod(series, len(_COLOURS))
     return {
@@ -30,6 +30,7 @@ def look(series: int) -> dict[str, Any]:
         "linestyle": _DASHES[lap % len(_DASHES)],
         "markersize": 4.5,
         "linewidth": 1.3,
+        **changes,
     }
 
 
