@@ -1,5 +1,6 @@
 """The tables on max_success in docs/schedulers.md."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -56,6 +57,7 @@ def gap_to_the_optimum() -> None:
 
 
 def fairness_under_overload() -> None:
+    logging.getLogger("qnexp").setLevel(logging.ERROR)  # The overload is meant.
     for fairness in (0, 0.1, 1):
         scheduler, arrivals = qnexp.MaxSuccess(fairness=fairness), qnexp.Poisson(rate=24)
         runs = summaries(paper("ws10"), scheduler, arrivals=arrivals, slots=300, queue_limit=500)
