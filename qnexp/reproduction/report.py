@@ -67,8 +67,8 @@ def notes(plan: Plan) -> Iterator[str]:
         return
     yield (
         "PPO trains as ppo=quick, far more briefly than in the paper, and one policy serves all "
-        f"the retry settings. {_seeds(ppo_seeds)} The conclusions compare it with the other "
-        "schedulers on those seeds alone."
+        f"the retry settings. {_seeds(ppo_seeds)} With fewer seeds, its means cover other "
+        "requests than the rest, so the conclusions compare it with them on its seeds alone."
     )
     if plan.ppo_epochs:
         yield f"Training is cut to {plan.ppo_epochs} epochs, so do not judge PPO by this report."
@@ -84,8 +84,9 @@ def _write(plan: Plan, measured: Measured, folder: Path) -> list[Table]:
     write_csv(conclusions, folder / _VERDICTS)
     agreement, concluded = tables.agreement_table(values), tables.conclusions_table(conclusions)
     legend = f"Ours are means ± 95% intervals. {GROWING} marks a queue that kept growing in a run."
+    overview = _overview(plan, values, folder)
     sections = [
-        Section("Summary", [_READINGS_EXPLAINED, legend], [agreement], [_overview(values, folder)]),
+        Section("Summary", [_READINGS_EXPLAINED, legend], [agreement], [overview]),
         Section("Conclusions", [_VERDICTS_EXPLAINED], [concluded]),
         *_parts(measured, values, PAPER, folder),
         Section("Networks", ["Those of seed 0."], [tables.networks_table()], _networks(folder)),
@@ -127,13 +128,16 @@ def _parts(
         yield Section(part, caveats, tables.result_tables(values, part, reading), figures)
 
 
-def _overview(values: pl.DataFrame, folder: Path) -> Path:
+def _overview(plan: Plan, values: pl.DataFrame, folder: Path) -> Path:
     ours, file = values.filter(reading=PAPER), folder / "reproduction.png"
     by_case = {
         str(case): ours.filter(pl.col("retries.max") == case.retries, topology=case.topology)
         for case in CASES
     }
-    draw_beside_published(by_case, (SUCCESSES, DELAY), SCHEDULERS, file)
+    names = dict(SCHEDULERS)
+    if 0 < (ppo_seeds := plan.seed_count("ppo")) < plan.seeds:
+        names["ppo"] += f" ({ppo_seeds} of {plan.seeds} seeds)"
+    draw_beside_published(by_case, (SUCCESSES, DELAY), names, file)
     return file
 
 
