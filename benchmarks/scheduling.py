@@ -1,11 +1,12 @@
 """Scheduling time per slot on ws30, against the plain versions in the tests.
 
 Both sides get the same queues, taken from a real run. Ours starts with empty caches, so the
-time to fill them counts.
+time to fill them counts. The sides take turns, and the medians are compared.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
+from statistics import median
 from time import perf_counter
 from typing import Any
 
@@ -19,6 +20,7 @@ Allocations = list[Mapping[Any, Sized]]
 
 plain_dynamic_efficient = partial(reference.dynamic_efficient, route=reference.any_cheapest)
 plain_dynamic_fifo = partial(reference.dynamic_fifo, route=reference.any_cheapest)
+plain_milp = partial(reference.milp, candidates=reference.any_cheapest_paths)
 
 
 def measure() -> Iterator[Row]:
@@ -27,16 +29,19 @@ def measure() -> Iterator[Row]:
     cases: list[tuple[str, Any, str, Any, float]] = [
         ("dynamic_efficient", qnexp.DynamicEfficient(), *efficient, 20),
         ("dynamic_fifo", qnexp.DynamicFifo(), "plain Dynamic FIFO", plain_dynamic_fifo, 20),
-        ("milp", qnexp.Milp(), "plain PuLP", reference.milp, 10),
+        ("milp", qnexp.Milp(), "plain PuLP", plain_milp, 10),
         ("max_success", qnexp.MaxSuccess(), *efficient, 1),
         ("ppo", qnexp.Ppo(), *efficient, 1),
     ]
     for name, scheduler, plain_name, plain, target in cases:
         queues = recorded_queues(network, scheduler, slots=1000)
-        ours_ms, ours = time_ours(network, scheduler, queues)
-        plain_ms, theirs = time_plain(network, plain, queues)
-        if name == "milp" and list(map(objective, ours)) != list(map(objective, theirs)):
-            raise SystemExit("milp and the plain model reach different objectives")
+        if name == "milp":
+            require_same_objective(network, queues)
+        turns = [
+            (time_ours(network, scheduler, queues)[0], time_plain(network, plain, queues)[0])
+            for _ in range(3)
+        ]
+        ours_ms, plain_ms = map(median, zip(*turns, strict=True))
         yield Row(
             f"Scheduling on `ws30`, `{name}`",
             f"{ours_ms:.3f} ms/slot",
@@ -75,6 +80,14 @@ def time_plain(
 ) -> tuple[float, Allocations]:
     requests = [[request[:3] for request in queue] for queue in queues]
     return _timed(partial(plain, reference.as_graph(network)), requests)
+
+
+def require_same_objective(network: qnexp.Network, queues: Sequence[Queue]) -> None:
+    """Here the plain model breaks ties between candidates as we do, which its timed runs skip."""
+    _, ours = time_ours(network, qnexp.Milp(), queues)
+    _, theirs = time_plain(network, reference.milp, queues)
+    if list(map(objective, ours)) != list(map(objective, theirs)):
+        raise SystemExit("milp and the plain model reach different objectives")
 
 
 def objective(allocation: Mapping[Any, Sized]) -> int:

@@ -44,6 +44,11 @@ def any_cheapest(graph, source, destination):
         return None
 
 
+def any_cheapest_paths(graph, source, destination, count):
+    """The same for several paths."""
+    return islice(nx.shortest_simple_paths(graph, source, destination, "weight"), count)
+
+
 def cheapest_paths(graph, source, destination, count):
     """With ties going to fewer hops, then node order."""
     paths = []
@@ -137,12 +142,12 @@ def left_after(graph, paths):
     return left
 
 
-def milp(graph, requests):
+def milp(graph, requests, candidates=cheapest_paths):
     """The paper's program: one model for the slot, with the solver's defaults."""
     problem = pulp.LpProblem("slot", pulp.LpMaximize)
     x, y, users = {}, {}, {}
     for number, source, destination in requests:
-        paths = islice(nx.shortest_simple_paths(graph, source, destination, "weight"), 2)
+        paths = candidates(graph, source, destination, 2)
         y[number] = problem.add_variable(f"y{number}", cat="Binary")
         own = []
         for k, path in enumerate(paths):
@@ -150,9 +155,8 @@ def milp(graph, requests):
             own.append(use)
             problem += use <= y[number]
             for edge in pairwise(path):
-                users.setdefault(edge if graph.is_directed() else tuple(sorted(edge)), []).append(
-                    use
-                )
+                link = edge if graph.is_directed() else tuple(sorted(edge))
+                users.setdefault(link, []).append(use)
         problem += pulp.lpSum(own) >= y[number]
     for edge, uses in users.items():
         problem += pulp.lpSum(uses) <= graph.edges[edge]["free"]
