@@ -26,9 +26,10 @@ from qnexp.simulation.run import Run
 def simulate_job(config: DictConfig, directory: Path) -> None:
     job = build_job(config)
     run = Run(job.scenario, job.scheduler, DiskStore(directory))
-    wanted = job.wandb.effective_mode() != "disabled"
+    mode = job.wandb.effective_mode()
+    wanted = mode != "disabled"
     # The jobs of a sweep share a process, so they load W&B only once anyway.
-    with exclusive(directory), uploader(separate=wanted and not in_sweep()) as upload:
+    with exclusive(directory), uploader(mode, separate=wanted and not in_sweep()) as upload:
         if result := _finished_before(job, directory):
             _report(result, directory, " (finished earlier)")
         else:

@@ -4,7 +4,8 @@ import logging
 import netrc
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 from urllib.parse import urlsplit
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _MODES = ("online", "offline", "disabled")
+_LOADED_ON_FIRST_USE = ("wandb.apis.public", "numpy", "PIL.Image", "pandas")
+"""By W&B. pandas comes last, since it may not be installed."""
 
 
 class Wandb(Settings):
@@ -114,11 +117,24 @@ def tracked(
                 tracker._run.finish(exit_code)
 
 
-def _start(settings: Wandb, mode: Any, directory: Path, details: dict[str, Any]) -> Any:
+def warm_up(mode: str) -> None:
+    """Do now what would make the first `tracked` slow. That call reports anything broken."""
+    with suppress(Exception):
+        wandb = _imported(mode)
+        if mode == "offline":
+            wandb.setup(wandb.Settings(mode=mode, silent=True))
+        for module in _LOADED_ON_FIRST_USE:
+            import_module(module)
+
+
+def _imported(mode: str) -> Any:
     if mode == "offline":
         os.environ["WANDB_ERROR_REPORTING"] = "false"  # Or W&B reports its crashes online.
-    import wandb
+    return import_module("wandb")
 
+
+def _start(settings: Wandb, mode: str, directory: Path, details: dict[str, Any]) -> Any:
+    wandb = _imported(mode)
     try:
         return wandb.init(
             mode=mode,

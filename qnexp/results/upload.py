@@ -8,12 +8,11 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qnexp.results.tracking import tracked
+from qnexp.results.tracking import tracked, warm_up
 
 log = logging.getLogger(__name__)
 
@@ -48,12 +47,12 @@ def upload(report: Report) -> None:
 
 
 @contextmanager
-def uploader(separate: bool) -> Iterator[Callable[[Report], None]]:
+def uploader(mode: str, separate: bool) -> Iterator[Callable[[Report], None]]:
     """Gives `upload`. Loading W&B takes as long as a short run, so `separate` overlaps the two."""
     if not separate:
         yield upload
         return
-    code = f"from {__name__} import upload_from_stdin; upload_from_stdin()"
+    code = f"from {__name__} import upload_from_stdin; upload_from_stdin({mode!r})"
     # In its own session, so that Ctrl-C reaches this process alone.
     helper = subprocess.Popen(
         [sys.executable, "-P", "-c", code],
@@ -74,12 +73,11 @@ def uploader(separate: bool) -> Iterator[Callable[[Report], None]]:
             helper.kill()
 
 
-def upload_from_stdin() -> None:
+def upload_from_stdin(mode: str) -> None:
     gc.disable()  # This process is short-lived, and collecting would slow its imports.
     logging.getLogger("qnexp").addHandler(handler := logging.StreamHandler())
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    with suppress(Exception):  # `upload` reports a broken installation.
-        import_module("wandb.apis.public")
+    warm_up(mode)
     if message := sys.stdin.buffer.read():
         upload(pickle.loads(message))
     gc.freeze()
