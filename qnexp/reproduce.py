@@ -26,7 +26,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("--out", metavar="DIR", type=Path, help="default: outputs/reproduction[-quick]")
-    add("--quick", action="store_true", help="a few minutes: 3 seeds, and PPO barely trained on 1")
+    add(
+        "--quick", action="store_true", help="a minute or two: 3 seeds, and PPO barely trained on 1"
+    )
     add("--seeds", metavar="N", type=_at_least(1), help="networks per topology (default: 10)")
     add("--ppo-seeds", metavar="N", type=_at_least(0), help="of those, for PPO (default: 3)")
     add("--jobs", metavar="N", type=_at_least(1), default=-1, help="default: one for each core")
