@@ -70,7 +70,7 @@ def summary_table(summary: Mapping[str, Any]) -> str:
     lines = []
     for label, key, style, unit in _ROWS:
         if summary[key] or key not in _HIDDEN_AT_ZERO:
-            value = "–" if summary[key] is None else style.format(summary[key])
+            value, unit = ("–", "") if summary[key] is None else (style.format(summary[key]), unit)
             lines.append(f"{label:<22}{value:>11} {unit}".rstrip())
     return "\n".join(lines)
 

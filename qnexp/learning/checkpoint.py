@@ -47,7 +47,8 @@ class Checkpoint:
                 stream.seek(0)
                 with catch_warnings(action="ignore"):
                     content = torch.load(stream, map_location="cpu", weights_only=True)
-                if (version := content["format_version"]) <= FORMAT_VERSION:
+                    version = content["format_version"]
+                if version <= FORMAT_VERSION:
                     return cls._from_content(content)
             except Exception:  # torch raises nearly anything on a file that it cannot read.
                 raise InputError(

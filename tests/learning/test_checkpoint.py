@@ -12,7 +12,7 @@ from qnexp.simulation.run import Run
 from tests.cases import plain, slot_of
 from tests.learning.tiny import RING, scenario_of
 
-STORED = Path(__file__).parent / "format_1"
+STORED = Path(__file__).parent / "stored" / "format1"
 """Written by the first release, with the picks that it made. Never write them anew."""
 
 PAIRS = [(1, 3), (0, 2), (2, 1), (3, 0)]
