@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import qnexp
-from benchmarks.studies.replicates import Summary, of, summaries
+from benchmarks.studies.replicates import Summary, cell, of, summaries
 from tests.optimum import optimum, small_slot, value_of
 
 
@@ -18,8 +18,8 @@ def paper(name: str) -> Callable[[int], qnexp.Network]:
 
 
 def print_row(case: str, milp: list[Summary], ours: list[Summary]) -> None:
-    lost = [of(runs, "lost") for runs in (milp, ours)]
-    cells = [f"{mean:.2f} ± {half:.2f}" for mean, half in lost] + [f"{lost[0][0] / lost[1][0]:.1f}"]
+    cells = [cell((run["lost"] for run in runs), ".2f") for runs in (milp, ours)]
+    cells.append(f"{of(milp, 'lost')[0] / of(ours, 'lost')[0]:.1f}")
     for key, style in [("mean_delay_us", ".0f"), ("capacity_utilization", ".3f")]:
         cells.append(" / ".join(f"{of(runs, key)[0]:{style}}" for runs in (milp, ours)))
     print(f"| {case} | {' | '.join(cells)} |", flush=True)

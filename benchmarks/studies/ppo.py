@@ -1,6 +1,5 @@
 """The tables of docs/training.md. Policies that the cache lacks are trained first."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
@@ -8,7 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import qnexp
-from benchmarks.studies.replicates import SEEDS, interval, of, summaries
+from benchmarks.studies.replicates import SEEDS, cell, of, summaries, summary
 from qnexp.learning.agents import picking_for
 from qnexp.learning.cache import trained
 from qnexp.learning.checkpoint import Checkpoint
@@ -17,11 +16,6 @@ from qnexp.simulation.loop import Simulation
 
 HELD_OUT_SEEDS = range(10)
 GRAPH_TRAINING_SEEDS = range(3)
-
-
-def cell(values: Iterable[float], style: str) -> str:
-    mean, half_width = interval(values)
-    return f"{mean:{style}} ± {half_width:{style.lstrip('+')}}"
 
 
 def rewards(network: qnexp.Network, settings: qnexp.PpoSettings, score: Scorer) -> np.ndarray:
@@ -55,10 +49,6 @@ def does_it_learn(preset: str, seed: int = 0, duplex: bool = False, **changes: b
     print(f"| {name} | {ours.mean():.4f} | {leads} | {successes:.0f} |")
 
 
-def lost(network: qnexp.Network, scheduler: qnexp.Scheduler, seed: int) -> float:
-    return 100 * (1 - qnexp.simulate(network, scheduler, seed=seed).summary["success_ratio"])
-
-
 def transfer(folder: Path) -> None:
     """The graph agent, trained on ws20 alone, against the paper's, trained on each network."""
     files = [folder / f"graph{seed}.ckpt" for seed in GRAPH_TRAINING_SEEDS]
@@ -68,11 +58,11 @@ def transfer(folder: Path) -> None:
     for name in ("ws30", "rgg20"):
         networks = {seed: qnexp.paper_network(name, seed=seed) for seed in SEEDS}
         native = [
-            lost(network, qnexp.Ppo(ppo=qnexp.PpoSettings(seed=seed)), seed)
+            summary(network, qnexp.Ppo(ppo=qnexp.PpoSettings(seed=seed)), seed=seed)["lost"]
             for seed, network in networks.items()
         ]
         graph = [
-            [lost(network, qnexp.Ppo(checkpoint=file), seed) for seed, network in networks.items()]
+            [run["lost"] for run in summaries(networks.__getitem__, qnexp.Ppo(checkpoint=file))]
             for file in files
         ]
         each = ", ".join(cell(losses, ".2f") for losses in graph)

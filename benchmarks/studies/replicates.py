@@ -13,12 +13,17 @@ SEEDS = range(5)
 Summary = dict[str, Any]
 
 
+def summary(network: qnexp.Network, scheduler: Any, **settings: Any) -> Summary:
+    """A run's summary, with the percentage of requests `lost`."""
+    figures = qnexp.simulate(network, scheduler, **settings).summary
+    return figures | {"lost": 100 * (1 - figures["success_ratio"])}
+
+
 def summaries(
     network: Callable[[int], qnexp.Network], scheduler: Any, **settings: Any
 ) -> list[Summary]:
     """One run per seed, on the network that this seed gives."""
-    runs = (qnexp.simulate(network(seed), scheduler, seed=seed, **settings) for seed in SEEDS)
-    return [run.summary | {"lost": 100 * (1 - run.summary["success_ratio"])} for run in runs]
+    return [summary(network(seed), scheduler, seed=seed, **settings) for seed in SEEDS]
 
 
 def interval(values: Iterable[float]) -> tuple[float, float]:
@@ -26,6 +31,11 @@ def interval(values: Iterable[float]) -> tuple[float, float]:
     mean, half_width = estimate(((seed,), value) for seed, value in enumerate(values))
     assert mean is not None and half_width is not None
     return mean, half_width
+
+
+def cell(values: Iterable[float], style: str) -> str:
+    mean, half_width = interval(values)
+    return f"{mean:{style}} ± {half_width:{style.lstrip('+')}}"
 
 
 def of(runs: list[Summary], key: str) -> tuple[float, float]:
