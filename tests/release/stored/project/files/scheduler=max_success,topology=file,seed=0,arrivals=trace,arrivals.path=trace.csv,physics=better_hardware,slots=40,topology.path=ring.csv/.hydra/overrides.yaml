@@ -1,0 +1,7 @@
+- scheduler=max_success
+- topology=file
+- topology.path=ring.csv
+- arrivals=trace
+- arrivals.path=trace.csv
+- physics=better_hardware
+- slots=40

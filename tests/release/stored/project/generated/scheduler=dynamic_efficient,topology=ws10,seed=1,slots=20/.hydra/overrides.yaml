@@ -1,0 +1,4 @@
+- scheduler=dynamic_efficient
+- topology=ws10
+- seed=1
+- slots=20

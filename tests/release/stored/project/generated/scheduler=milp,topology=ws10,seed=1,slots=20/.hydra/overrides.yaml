@@ -1,0 +1,4 @@
+- scheduler=milp
+- topology=ws10
+- seed=1
+- slots=20

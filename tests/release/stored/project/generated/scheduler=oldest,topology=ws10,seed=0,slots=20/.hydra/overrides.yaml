@@ -1,0 +1,4 @@
+- scheduler=oldest
+- topology=ws10
+- seed=0
+- slots=20

@@ -1,0 +1,4 @@
+- scheduler=oldest
+- topology=ws10
+- seed=1
+- slots=20

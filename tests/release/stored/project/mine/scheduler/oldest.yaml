@@ -1,0 +1,2 @@
+_target_: oldest.OldestFirst
+most: 3
