@@ -1,21 +1,6 @@
-"""`python -m qnexp`: one simulation, or a sweep with --multirun."""
+"""`python -m qnexp` is the `qnexp` command."""
 
-from pathlib import Path
-
-from omegaconf import DictConfig
-
-from qnexp.cli.app import run_app
-
-
-def _simulate(config: DictConfig, directory: Path) -> None:
-    from qnexp.cli.run import simulate_job  # Late, so that --help and typos answer at once.
-
-    simulate_job(config, directory)
-
-
-def main() -> None:
-    run_app(_simulate)
-
+from qnexp.cli.main import main
 
 if __name__ == "__main__":
     main()

@@ -13,8 +13,8 @@ from qnexp.errors import InputError
 from qnexp.learning.environment import SchedulingEnv
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.generators import paper_network
+from qnexp.network.topology import as_network
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.simulate import as_network
 
 
 def _make(network: Any = None, ppo: PpoSettings | None = None, **scenario: Any) -> SchedulingEnv:

@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
@@ -35,6 +35,9 @@ Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 InputFile = Annotated[Path, AfterValidator(_existing_file)]
 """A file that a run reads. Its content, not its location, is part of the run's identity."""
 
+ADDED = "added"
+"""Marks a key that 0.1.0 lacked, in `Annotated`. At its default it is no part of an identity."""
+
 
 class SettingError(InputError):
     """Bad settings, one line each. Every line starts with the key at fault."""
@@ -58,6 +61,9 @@ class Settings(pydantic.BaseModel):
         defer_build=True,
     )
 
+    _code_keys: ClassVar[tuple[str, ...]] = ()
+    """The keys that name code, or a file whose loading runs code. `rerun` asks first."""
+
     def __init__(self, **values: Any) -> None:
         try:
             super().__init__(**values)
@@ -66,9 +72,15 @@ class Settings(pydantic.BaseModel):
             raise SettingError("\n".join(lines)) from None
 
     def describe(self) -> dict[str, Any]:
-        """The settings that decide results. A subclass leaves out those it does not use."""
+        """The settings that decide results. A subclass leaves out those it does not use.
+
+        It adds `revision` where a release has changed the results that these settings give.
+        """
         return {
-            key: value.describe() if isinstance(value, Settings) else value for key, value in self
+            key: value.describe() if isinstance(value, Settings) else value
+            for key, field in type(self).model_fields.items()
+            for value in [getattr(self, key)]
+            if not (ADDED in field.metadata and value == field.default)
         }
 
 

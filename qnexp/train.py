@@ -1,26 +1,6 @@
-"""`python -m qnexp.train`: train a PPO policy, and write it to the run directory."""
+"""`python -m qnexp.train` is `qnexp train`."""
 
-import sys
-from pathlib import Path
-
-from omegaconf import DictConfig
-
-from qnexp.cli.app import run_app
-
-
-def _train(config: DictConfig, directory: Path) -> None:
-    from qnexp.cli.train import train_job  # Late, so that --help and typos answer at once.
-
-    train_job(config, directory)
-
-
-def main() -> None:
-    # Hydra wants all overrides in one stretch, and lets a later one win.
-    is_override = ["=" in each and not each.startswith("-") for each in sys.argv]
-    first = is_override.index(True) if any(is_override) else len(sys.argv)
-    sys.argv[first:first] = ["scheduler=ppo", "hydra/help=train"]
-    run_app(_train)
-
+from qnexp.cli.train import main
 
 if __name__ == "__main__":
     main()

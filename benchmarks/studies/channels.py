@@ -2,8 +2,8 @@
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, interval, summaries
-from qnexp.results.report.charts import look
-from qnexp.results.style import figure
+from qnexp.figures.charts import look
+from qnexp.figures.style import figure
 
 RATES = (10, 25, 50, 75, 100, 150, 200, 300)
 SLOTS = 200

@@ -4,8 +4,8 @@ from typing import Any
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, of, summaries
-from qnexp.results.report.charts import logarithmic, look
-from qnexp.results.style import figure
+from qnexp.figures.charts import logarithmic, look
+from qnexp.figures.style import figure
 
 PRICES = (0.06, 0.04, 0.02, 0.01, 0.003, 0.001, 0)
 

@@ -23,10 +23,10 @@ from qnexp.cli.groups import (
 from qnexp.errors import InputError
 from qnexp.identity import recorded
 from qnexp.learning.settings import PpoSettings
-from qnexp.results.tracking import Wandb
-from qnexp.schedulers.protocol import Scheduler
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Scheduler
+from qnexp.tracking.tracker import Wandb
 
 log = logging.getLogger(__name__)
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from qnexp.network.network import UNLIMITED, Floats, Integers
+from qnexp.compiled import kernel
+from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path
 
 
@@ -51,16 +51,10 @@ def candidates_of(offers: Sequence[Sequence[Path]]) -> Candidates:
 
 @lru_cache(2**14)
 def _claims(path: Path) -> Integers:
-    network = path._network
-    first_node = len(network.links) * (2 if network.duplex else 1)
-    qubits = zip(path.nodes, path.qubits, strict=True)
-    return np.array(
-        [(lane, 1) for lane in path._lanes]
-        + [(first_node + node, need) for node, need in qubits if network.memories[node] < UNLIMITED]
-    )
+    return np.array(path.claims)
 
 
-@numba.njit(cache=True)
+@kernel
 def _rings(by_resource: Integers, claims: Integers) -> Integers:
     following = np.arange(len(claims))
     for place in range(1, len(claims)):
@@ -70,7 +64,7 @@ def _rings(by_resource: Integers, claims: Integers) -> Integers:
     return following
 
 
-@numba.njit(cache=True)
+@kernel
 def mark_blocked(
     rows: Candidates, row: int, free: Integers, blocker: Integers, touched: Integers
 ) -> int:
@@ -91,7 +85,7 @@ def mark_blocked(
     return count
 
 
-@numba.njit(cache=True)
+@kernel
 def greedy_worth(
     rows: Candidates, choices: Integers, failure: Floats, free: Integers, link_price: float
 ) -> float:

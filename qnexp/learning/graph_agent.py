@@ -6,8 +6,7 @@ from qnexp.learning.conflicts import candidates_of, greedy_worth
 from qnexp.learning.graph_features import FEATURES, features_of
 from qnexp.learning.picking import Matrix, Picking
 from qnexp.network.network import Integers
-from qnexp.schedulers.protocol import Slot
-from qnexp.simulation.loop import Outcome
+from qnexp.simulation.slot import Outcome, Slot
 
 _PROSPECT_SCALE = 10  # Picks differ by hundredths of a success, as little as the critic's jitter.
 
@@ -47,7 +46,7 @@ class GraphPicking(Picking):
     def features(self) -> Matrix:
         if not self.choices:
             return np.zeros((0, len(FEATURES)), np.float32)
-        free = self._free._counts()
+        free = self._free.counts()
         return features_of(
             self._candidates, self._paths_left(), self._failure, free, self._may_stop
         )
@@ -60,7 +59,7 @@ class GraphPicking(Picking):
 
     def prospect(self) -> float:
         """The expected successes less the links' price, if the rest went by gain per link."""
-        price, free = self.settings.link_price, self._free._counts()
+        price, free = self.settings.link_price, self._free.counts()
         so_far = float((1 - self._failure).sum()) - price * self._links_used
         to_come = greedy_worth(self._candidates, self._paths_left(), self._failure, free, price)
         return _PROSPECT_SCALE * (so_far + to_come)

@@ -2,9 +2,9 @@
 
 import math
 
-import numba
 import numpy as np
 
+from qnexp.compiled import kernel
 from qnexp.learning.conflicts import Candidates, mark_blocked
 from qnexp.learning.picking import Matrix
 from qnexp.network.network import Floats, Integers
@@ -41,13 +41,13 @@ last resort is its chance to fail even with all the paths left. Lost hope is the
 _WIDTH = len(FEATURES)
 
 
-@numba.njit(cache=True)
+@kernel
 def _scale(chance: float) -> float:
     """1 for a certainty, 0 for 1%, and about −1 from 0.01% down."""
     return 1 + math.log10(chance + 1e-4) / 2
 
 
-@numba.njit(cache=True)
+@kernel
 def _outlook(
     rows: Candidates, request: int, gain: Floats, blocker: Integers, row: int
 ) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def _outlook(
     return best, all_fail
 
 
-@numba.njit(cache=True)
+@kernel
 def features_of(
     rows: Candidates, choices: Integers, failure: Floats, free: Integers, may_stop: bool
 ) -> Matrix:

@@ -10,9 +10,8 @@ import numpy as np
 from qnexp.learning.picking import Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.protocol import Slot
-from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Outcome, Slot
 
 COST, SOURCE, DESTINATION, FIRST_NODE = range(4)
 """The columns. From FIRST_NODE on there is one for each node: 1 if the path visits it."""

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from qnexp.learning.load import usual_most_arrivals
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.protocol import Slot
-from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Outcome, Slot
 
 Matrix = NDArray[np.float32]
 Scorer = Callable[[Matrix], Matrix]

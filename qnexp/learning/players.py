@@ -9,9 +9,8 @@ from qnexp.learning.policy import one_thread
 from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
 from qnexp.learning.update import adam, update
 from qnexp.randomness import Stream, generator
-from qnexp.schedulers.protocol import Allocation, Slot
-from qnexp.simulation.loop import Outcome
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 from qnexp.traffic.poisson import Poisson
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.files.table import Column, read_table
+from qnexp.network.names import unknown_node
 from qnexp.network.network import Network
-from qnexp.traffic.pairs import unknown_node
 
 _MOST_OUTAGES = 1_000_000
 _COLUMNS = [

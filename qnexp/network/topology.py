@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -40,3 +40,14 @@ class Topology(Settings):
 
     @abstractmethod
     def _build_unscaled(self) -> Network: ...
+
+
+def as_network(network: Network | Topology | Any) -> Network:
+    """From a network, a topology or a networkx graph."""
+    if isinstance(network, Network):
+        return network
+    if isinstance(network, Topology):
+        return network.build()
+    from qnexp.network.sources import from_networkx
+
+    return from_networkx(network)

@@ -10,12 +10,12 @@ from pathlib import Path
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from qnexp.analysis.runs import StoredRun, read_run
 from qnexp.errors import InputError
 from qnexp.reproduction.plan import Job, Plan
-from qnexp.results.comparison.runs import StoredRun, read_run
-from qnexp.results.directory import SUMMARY, save_run
-from qnexp.results.store import TableStore
-from qnexp.simulation.run import Run
+from qnexp.runs.directory import SUMMARY, save_run
+from qnexp.runs.run import Run
+from qnexp.simulation.store import TableStore
 
 log = logging.getLogger(__name__)
 

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from qnexp.analysis.intervals import estimate
+from qnexp.analysis.runs import StoredRun
 from qnexp.reproduction.paper import Case, Cell, published
 from qnexp.reproduction.plan import READINGS, Job
-from qnexp.results.comparison.runs import StoredRun
-from qnexp.results.intervals import estimate
 
 _SCHEMA = {
     **dict.fromkeys(("reading", "topology"), pl.String),

@@ -11,9 +11,9 @@ from qnexp.identity import identity, recorded
 from qnexp.learning.settings import require_extra
 from qnexp.network.network import Network
 from qnexp.reproduction.paper import CASES, SCHEDULERS, Case
-from qnexp.schedulers.protocol import Scheduler
 from qnexp.settings import Count, PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Scheduler
 
 PAPER, DEFAULT = READINGS = ("paper", "default")
 """`experiment=paper`, which matches the paper's tables, and the defaults, which follow its text."""

@@ -7,7 +7,15 @@ from pathlib import Path
 import polars as pl
 from filelock import FileLock, Timeout
 
+from qnexp.analysis.comparison import GROWING
+from qnexp.analysis.experiments import mean_windows
+from qnexp.analysis.report.folder import ReportFolder
+from qnexp.analysis.report.page import PAGE, Section, write_page
+from qnexp.analysis.report.table import Table
 from qnexp.errors import InputError
+from qnexp.figures.reproduction import draw_beside_published, draw_window_grid
+from qnexp.figures.run import draw_network
+from qnexp.files.spreadsheet import write_csv
 from qnexp.reproduction import tables
 from qnexp.reproduction.claims import DELAY, HANDLING, SUCCESSES, UTILIZATION
 from qnexp.reproduction.execute import execute
@@ -15,14 +23,6 @@ from qnexp.reproduction.measured import Measured
 from qnexp.reproduction.paper import CASES, CREDIT, NETWORKS, RETRIES, SCHEDULERS, SIZES
 from qnexp.reproduction.plan import DEFAULT, PAPER, Plan, network, ppo_obstacle
 from qnexp.reproduction.verdicts import verdicts
-from qnexp.results.comparison.comparison import GROWING
-from qnexp.results.comparison.experiments import mean_windows
-from qnexp.results.figures import draw_network
-from qnexp.results.paper_figures import draw_beside_published, draw_window_grid
-from qnexp.results.report.folder import ReportFolder
-from qnexp.results.report.page import PAGE, Section, write_page
-from qnexp.results.report.table import Table
-from qnexp.results.spreadsheet import write_csv
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from qnexp.analysis.comparison import GROWING
+from qnexp.analysis.report.table import MISSING, Table, plus_minus
 from qnexp.reproduction.claims import DELAY, HANDLING, SUCCESSES, TIME, UTILIZATION
 from qnexp.reproduction.paper import NETWORKS, RETRIES, SCHEDULERS, SIZES, TOPOLOGIES, WS30, Case
 from qnexp.reproduction.plan import DEFAULT, PAPER, network
 from qnexp.reproduction.verdicts import PUBLISHED
-from qnexp.results.comparison.comparison import GROWING
-from qnexp.results.report.table import MISSING, Table, plus_minus
 
 
 class _Style(NamedTuple):

@@ -5,11 +5,11 @@ from functools import partial
 
 import polars as pl
 
+from qnexp.analysis.intervals import Estimate, estimate
 from qnexp.reproduction.claims import CLAIMS, Inequality
 from qnexp.reproduction.measured import Measured
 from qnexp.reproduction.paper import Cell, published
 from qnexp.reproduction.plan import READINGS
-from qnexp.results.intervals import Estimate, estimate
 
 PUBLISHED = "published"
 

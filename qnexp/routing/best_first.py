@@ -2,16 +2,16 @@
 
 import heapq
 
-import numba
 import numpy as np
 
+from qnexp.compiled import kernel
 from qnexp.network.network import Integers
 from qnexp.routing.dijkstra import LANE, NEIGHBOR, UNREACHED, WEIGHT, tree_towards
 
 _STEPS_PER_ROUTE = 64
 
 
-@numba.njit(cache=True)
+@kernel
 def light_routes(
     first_arc: Integers,
     arcs: Integers,

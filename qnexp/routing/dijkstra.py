@@ -1,8 +1,8 @@
 """The compiled shortest-path search."""
 
-import numba
 import numpy as np
 
+from qnexp.compiled import inlined, kernel
 from qnexp.network.network import Integers
 
 NEIGHBOR, LINK, LANE, WEIGHT = range(4)
@@ -11,7 +11,7 @@ NEIGHBOR, LINK, LANE, WEIGHT = range(4)
 UNREACHED = np.iinfo(np.int64).max
 
 
-@numba.njit(cache=True)
+@kernel
 def lightest_route(
     first_arc: Integers,
     arcs: Integers,
@@ -37,7 +37,7 @@ def lightest_route(
     return hops
 
 
-@numba.njit(cache=True)
+@kernel
 def tree_towards(
     first_arc: Integers,
     arcs: Integers,
@@ -81,7 +81,7 @@ def tree_towards(
     return distance, next_node, next_arc
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _lift(heap: Integers, place: Integers, distance: Integers, node: int) -> None:
     """Move a node whose distance fell towards the top of the heap."""
     at = place[node]
@@ -92,7 +92,7 @@ def _lift(heap: Integers, place: Integers, distance: Integers, node: int) -> Non
     heap[at], place[node] = node, at
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _sink(heap: Integers, place: Integers, distance: Integers, size: int) -> None:
     """Replace the top of the heap, which now has `size` nodes, by its last one."""
     node, at = heap[size], 0

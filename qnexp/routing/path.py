@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from qnexp.network.network import Network
+from qnexp.network.network import UNLIMITED, Network
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 
@@ -56,3 +56,19 @@ class Path:
         """The memories that it takes at each of its nodes."""
         held = self.law.pairs_held
         return (held, *(2 * held,) * (self.hops - 1), held)
+
+    @cached_property
+    def claims(self) -> tuple[tuple[int, int], ...]:
+        """What it takes, as pairs of a place in `Residual.counts()` and an amount.
+
+        Its links come first, and then those of its nodes whose memories are limited.
+        """
+        network, claims = self._network, [(lane, 1) for lane in self._lanes]
+        if network.limits_memory:
+            first_node = len(network.links) * (2 if network.duplex else 1)
+            claims += [
+                (first_node + node, need)
+                for node, need in zip(self.nodes, self.qubits, strict=True)
+                if network.memories[node] < UNLIMITED
+            ]
+        return tuple(claims)

@@ -60,8 +60,8 @@ class Residual:
         path = self._cheapest[ends] = self._router.search(*ends, self._lanes.obj, self._qubits)  # type: ignore[arg-type]
         return path
 
-    def _counts(self) -> Integers:
-        """What is free of each lane, then of each node."""
+    def counts(self) -> Integers:
+        """The free channels of each link (under duplex, each way), then each node's memories."""
         return np.concatenate([np.asarray(self._lanes), self._qubits])
 
     def _shortage(self, path: Path) -> str:

@@ -2,10 +2,9 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, partial
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import islice, pairwise
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,7 +22,6 @@ _MOST_UNITS = 1e10  # 10,000 dB: keeps the longest path within 64 bits.
 _HOP_RADIX = MAX_NODES
 _CACHE_SIZE = 2**14
 
-T = TypeVar("T")
 Route = tuple[int, ...]
 """Rows of the arc table."""
 
@@ -41,7 +39,7 @@ class Router:
         self.path_along = lru_cache(4 * _CACHE_SIZE)(self._path_along)
         self.cheapest = lru_cache(_CACHE_SIZE)(self._cheapest)
         self.candidates = lru_cache(_CACHE_SIZE)(self._candidates)
-        self._caches: dict[object, Callable[..., Any]] = {}
+        self.many_paths = lru_cache(_CACHE_SIZE)(self._many_paths)
 
     def search(
         self, source: int, destination: int, lanes: Integers, qubits: Integers
@@ -56,19 +54,14 @@ class Router:
             pairs_held = path.law.pairs_held
         return None
 
-    def many_routes(self, source: int, destination: int, count: int) -> list[Route]:
-        """Like `candidates`, but much faster for large counts, and may stop short of `count`."""
+    def _many_paths(self, source: int, destination: int, count: int) -> tuple[Path, ...]:
         flat, ends = light_routes(
             self.first_arc, self.arcs, self.lane_capacity, self.memories, source, destination, count
         )
         arcs = flat.tolist()
-        return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]
-
-    def cached(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`function(router, ...)`, remembered for as long as the network stays as it is."""
-        if function not in self._caches:
-            self._caches[function] = lru_cache(_CACHE_SIZE)(partial(function, self))
-        return self._caches[function]
+        routes = (tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()]))
+        paths = map(self.path_along, routes)
+        return tuple(path for path in paths if self.has_memory(path, self.memories))
 
     def path_through(self, nodes: Sequence[int]) -> Path:
         """The path that visits these nodes, which is refused if the network has none."""

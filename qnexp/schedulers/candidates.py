@@ -6,8 +6,8 @@ from typing import Annotated
 from pydantic import Field
 
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.protocol import Slot
 from qnexp.settings import PositiveCount
+from qnexp.simulation.slot import Slot
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
 

@@ -2,19 +2,19 @@
 
 import heapq
 
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.settings import Settings
+from qnexp.simulation.slot import Allocation, Slot
 
 
 class DynamicEfficient(Settings):
     """Again and again, serve the request whose cheapest free path is the cheapest of all."""
 
     def schedule(self, slot: Slot) -> Allocation:
-        free, cheapest = slot.residual(), slot._router.cheapest
+        free, cheapest = slot.residual(), slot.cheapest_path
         ranking = [
             (path.cost, path.hops, request, path)
             for request in slot.queue
-            if (path := cheapest(request.source, request.destination))
+            if (path := cheapest(request))
         ]
         heapq.heapify(ranking)
         allocation = {}

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from typing import Literal
 
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.settings import Settings
+from qnexp.simulation.slot import Allocation, Slot
 
 Offer = tuple[Request, Path]
 

@@ -9,8 +9,8 @@ from pydantic import model_validator
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import CandidateCount, similar_paths
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.settings import NonNegative, Settings
+from qnexp.simulation.slot import Allocation, Slot
 
 
 class _Class(IntEnum):

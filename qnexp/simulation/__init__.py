@@ -1,1 +1,1 @@
-"""The slot loop: the queue, the allocation check and the record of what happened."""
+"""The scheduler's contract, the slot loop, and its tables and metrics."""

@@ -6,7 +6,7 @@ from qnexp.errors import AllocationError
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
-from qnexp.schedulers.protocol import Allocation
+from qnexp.simulation.slot import Allocation
 
 Served = list[tuple[Request, Sequence[Path]]]
 

@@ -1,15 +1,12 @@
 """The one slot loop. `simulate` and the Gymnasium environment both drive it."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
 from itertools import takewhile
 from math import inf, nan
-from typing import NamedTuple
 
 from qnexp.randomness import Stream, generator, uniforms
-from qnexp.routing.path import Path, Request
+from qnexp.routing.path import Request
 from qnexp.routing.router import Router
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.simulation.check import checked
 from qnexp.simulation.recorder import (
     DROPPED,
@@ -23,18 +20,10 @@ from qnexp.simulation.recorder import (
     Recorder,
 )
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
 _request_row, _path_row, _slot_row = REQUEST_ROW.pack, PATH_ROW.pack, SLOT_ROW.pack
-
-
-class Outcome(NamedTuple):
-    """What came of one slot."""
-
-    served: Sequence[tuple[Request, Sequence[Path]]]
-    winners: dict[Request, Path]
-    """The requests that succeeded, each with its earliest successful path."""
-    links_used: int
 
 
 class Simulation:

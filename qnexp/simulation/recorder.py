@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from qnexp.network.network import Network
-from qnexp.results.store import TableStore
+from qnexp.simulation.store import TableStore
 
 STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED = range(len(STATUSES))

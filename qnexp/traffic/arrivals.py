@@ -7,6 +7,7 @@ import numpy as np
 
 from qnexp.network.network import Network
 from qnexp.settings import Settings
+from qnexp.traffic.needs import Stated
 
 Batch = Sequence[Sequence[int]]
 """One slot's new requests, in order, each as (source, destination) node numbers."""
@@ -19,3 +20,7 @@ class Arrivals(Settings):
 
         Input that does not suit the network is refused by this call, not while iterating.
         """
+
+    def stated_needs(self, network: Network) -> Sequence[Stated] | None:
+        """The needs of every request, in the order of `batches`; None if no request states any."""
+        return None

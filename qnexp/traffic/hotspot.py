@@ -10,9 +10,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from qnexp.errors import InputError
 from qnexp.files.table import Column, read_table
 from qnexp.files.text import file_error, tidy
+from qnexp.network.names import unknown_node
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
-from qnexp.traffic.pairs import PAIR_COLUMNS, node_pairs, unknown_node
+from qnexp.traffic.pairs import PAIR_COLUMNS, node_pairs
 from qnexp.traffic.poisson import Poisson, Sampler
 
 _WEIGHT = Column("weight", float, ("demand", "rate", "probability", "value"), minimum=0)

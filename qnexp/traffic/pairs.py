@@ -1,13 +1,11 @@
 """Tables whose rows name a source and a destination."""
 
-import difflib
-
 import numpy as np
 import polars as pl
 
 from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.table import Column, Table
-from qnexp.files.text import quoted
+from qnexp.network.names import unknown_node
 from qnexp.network.network import Integers, Network
 
 PAIR_COLUMNS = (
@@ -27,13 +25,3 @@ def node_pairs(table: Table, network: Network) -> Integers:
     )
     numbers = pl.col("source", "destination").cast(pl.Enum(network.nodes)).to_physical()
     return table.frame.select(numbers).to_numpy().astype(np.int64)
-
-
-def unknown_node(name: str, network: Network) -> str:
-    by_folded = {node.casefold(): node for node in network.nodes}
-    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.75):
-        hint = f"did you mean {quoted(by_folded[close[0]])}?"
-    else:
-        more = ", …" if len(network.nodes) > 5 else ""
-        hint = f"its nodes are {', '.join(map(quoted, network.nodes[:5]))}{more}"
-    return f"the network has no node {quoted(name)}; {hint}"

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
-from qnexp.network.network import Integers, Network
+from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import Count, NonNegative
 from qnexp.traffic.arrivals import Arrivals, Batch
 
@@ -62,13 +62,33 @@ class Poisson(Arrivals):
         return lambda slots: rng.poisson(rate, slots).clip(fewest, most)
 
     def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
-        nodes = len(network.nodes)
+        return uniform_pairs(endpoints_of(network), rng)
 
-        def uniform_pairs(count: int) -> Integers:
-            sources, others = np.divmod(rng.integers(nodes * (nodes - 1), size=count), nodes - 1)
-            return np.column_stack([sources, others + (others >= sources)])
+    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+        """Each (source, destination) that can be drawn, and the chance that it is."""
+        ends = endpoints_of(network)
+        pairs = ends[np.argwhere(~np.eye(len(ends), dtype=bool))]
+        return pairs, np.full(len(pairs), 1 / len(pairs))
 
-        return uniform_pairs
+
+def endpoints_of(network: Network) -> Integers:
+    if len(network.endpoints) < 2:
+        raise InputError(
+            f"requests need two nodes that do more than relay, and this network has "
+            f"{len(network.endpoints)}; change the nodes' roles, or use arrivals=trace"
+        )
+    return network.endpoints
+
+
+def uniform_pairs(ends: Integers, rng: np.random.Generator) -> Sampler:
+    """Draws two distinct nodes of `ends`."""
+    nodes = len(ends)
+
+    def draw(count: int) -> Integers:
+        sources, others = np.divmod(rng.integers(nodes * (nodes - 1), size=count), nodes - 1)
+        return ends[np.column_stack([sources, others + (others >= sources)])]
+
+    return draw
 
 
 def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Batch]:

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qnexp import InputError
+from qnexp.files.spreadsheet import write_csv
 from qnexp.files.table import Column, read_table
 from qnexp.files.text import tidy
-from qnexp.results.spreadsheet import write_csv
 
 COLUMNS = [
     Column("node", str, ("site",)),

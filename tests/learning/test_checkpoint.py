@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.results.store import TableStore
-from qnexp.simulation.run import Run
+from qnexp.runs.run import Run
+from qnexp.simulation.store import TableStore
 from tests.cases import plain, slot_of
 from tests.learning.tiny import RING, scenario_of
 

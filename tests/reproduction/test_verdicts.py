@@ -1,10 +1,10 @@
 import pytest
 from scipy import stats
 
+from qnexp.analysis.intervals import Estimate
 from qnexp.reproduction.claims import CLAIMS, Inequality
 from qnexp.reproduction.measured import Measured
 from qnexp.reproduction.verdicts import margin, verdict, verdicts
-from qnexp.results.intervals import Estimate
 
 
 @pytest.mark.parametrize(

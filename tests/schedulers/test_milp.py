@@ -40,7 +40,9 @@ def test_highs_alone_equals_brute_force(rng):
     slot = random_slot(rng, most_nodes=6, most_requests=4, memories=True)
     offers = {each: paths for each in slot.queue if (paths := slot.cheapest_paths(each, 2))}
     if offers:
-        allocation, optimal = solve_with_highs(slot._router, offers, 10, time_limit_s=60)
+        allocation, optimal = solve_with_highs(
+            slot.residual().counts(), offers, 10, time_limit_s=60
+        )
         assert optimal
         assert_optimal(slot, allocation)
 
@@ -73,7 +75,7 @@ def test_of_requests_for_one_pair_the_oldest_is_served():
 def test_highs_out_of_time_gives_nothing_infeasible():
     slot = crowded_slot(150)
     offers = {request: slot.cheapest_paths(request, 4) for request in slot.queue}
-    allocation, optimal = solve_with_highs(slot._router, offers, 10, time_limit_s=1e-9)
+    allocation, optimal = solve_with_highs(slot.residual().counts(), offers, 10, time_limit_s=1e-9)
     assert not optimal
     assert within_capacity(slot.network, [nodes for _, nodes in flat(allocation)])
 

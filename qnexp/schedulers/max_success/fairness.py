@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 
 from qnexp.routing.path import Request
-from qnexp.schedulers.protocol import Slot
+from qnexp.simulation.slot import Slot
 
 _MOST_LOSSES_PER_SUCCESS = 10.0
 

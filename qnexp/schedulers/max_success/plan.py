@@ -2,14 +2,15 @@
 
 import heapq
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.max_success.menu import Menu, menu
+from qnexp.schedulers.max_success.menu import Menu
 from qnexp.schedulers.max_success.search import NEGLIGIBLE, Problem, choose
-from qnexp.schedulers.protocol import Slot
+from qnexp.simulation.slot import Slot
 
 _SHORTLIST_PER_CHANNEL = 2
 
@@ -30,18 +31,18 @@ class Plan:
                 self._give(request, path)
                 return
 
-    def pack(self, candidates: int) -> None:
+    def pack(self, candidates: int, menu_of: Callable[[tuple[Path, ...]], Menu]) -> None:
         """Add the best set of candidate paths that the search finds."""
-        router = self._slot._router
-        menu_of = router.cached(menu)
-        menus = {each: menu_of(each.source, each.destination, candidates) for each in self.at_stake}
-        requests = self._shortlist(menus, _SHORTLIST_PER_CHANNEL * int(router.lane_capacity.sum()))
+        slot, network = self._slot, self._slot.network
+        menus = {each: menu_of(slot.many_paths(each, candidates)) for each in self.at_stake}
+        channels = int(network.channels.sum()) * (2 if network.duplex else 1)
+        requests = self._shortlist(menus, _SHORTLIST_PER_CHANNEL * channels)
         if not requests:
             return
-        routes, probability, hops, claim_counts, claims, _ = zip(
+        paths, probability, hops, claim_counts, claims, _ = zip(
             *(menus[request] for request in requests), strict=True
         )
-        sizes = np.array([len(each) for each in routes])
+        sizes = np.array([len(each) for each in paths])
         problem = Problem(
             first_candidate=_bounds(sizes),
             owner=np.arange(len(requests)).repeat(sizes),
@@ -52,11 +53,11 @@ class Plan:
             at_stake=np.array([self.at_stake[request] for request in requests]),
             link_price=self._link_price,
         )
-        chosen = np.flatnonzero(choose(problem, self._free._counts()))
+        chosen = np.flatnonzero(choose(problem, self._free.counts()))
         owners = problem.owner[chosen]
         places = chosen - problem.first_candidate[owners]
         for owner, place in zip(owners.tolist(), places.tolist(), strict=True):
-            self._give(requests[owner], router.path_along(routes[owner][place]))
+            self._give(requests[owner], paths[owner][place])
 
     def top_up(self) -> None:
         """Route on what is still free, which reaches paths beyond the candidates."""
@@ -81,7 +82,7 @@ class Plan:
 
     def _shortlist(self, menus: dict[Request, Menu], most: int) -> list[Request]:
         """Under overload, the requests that promise most per link, spread over node pairs."""
-        requests = [request for request in menus if menus[request].routes]
+        requests = [request for request in menus if menus[request].paths]
         if len(requests) <= most:
             return requests
         rivals: Counter[tuple[int, int]] = Counter()

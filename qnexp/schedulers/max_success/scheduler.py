@@ -1,14 +1,18 @@
 """The max_success scheduler."""
 
+from functools import lru_cache
 from typing import Annotated
 
 from pydantic import Field, PrivateAttr
 
 from qnexp.schedulers.candidates import CandidateCount
 from qnexp.schedulers.max_success.fairness import Ledger
+from qnexp.schedulers.max_success.menu import menu
 from qnexp.schedulers.max_success.plan import Plan
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.settings import NonNegative, Settings
+from qnexp.simulation.slot import Allocation, Slot
+
+_menu_of = lru_cache(2**14)(menu)
 
 
 class MaxSuccess(Settings):
@@ -36,7 +40,7 @@ class MaxSuccess(Settings):
         plan = Plan(slot, weights, self.link_price)
         if self.fairness:
             plan.serve_oldest()
-        plan.pack(self.candidates)
+        plan.pack(self.candidates, _menu_of)
         plan.top_up()
         if self.fairness:
             chances = {each: 1 - plan.at_stake[each] / weights[each] for each in plan.allocation}

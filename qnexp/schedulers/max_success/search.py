@@ -8,10 +8,10 @@ result if it is worth more.
 import heapq
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from qnexp.compiled import kernel
 from qnexp.network.network import Floats, Integers
 
 NEGLIGIBLE = 1e-9
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     link_price: float
 
 
-@numba.njit(cache=True)
+@kernel
 def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
     """Which candidates to take within the `free` capacity, which is used up."""
     first_candidate, owner, probability, hops, first_claim, claims, at_stake, price = problem
@@ -149,7 +149,7 @@ def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
     return taken
 
 
-@numba.njit(cache=True)
+@kernel
 def _users_by_resource(
     first_claim: Integers, claims: Integers, resources: int
 ) -> tuple[Integers, Integers]:

@@ -1,12 +1,12 @@
 """The paper's formulation, solved through PuLP by HiGHS in-process."""
 
+from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
-from qnexp.routing.router import Router
 from qnexp.schedulers.milp.problem import Offers, constraints, cost_weight
 
 
 def solve_with_highs(
-    router: Router, offers: Offers, request_weight: int, time_limit_s: float
+    free: Integers, offers: Offers, request_weight: int, time_limit_s: float
 ) -> tuple[dict[Request, list[Path]], bool]:
     """The best allocation found in time (empty if none was), and whether it is the optimum."""
     import pulp
@@ -22,7 +22,7 @@ def solve_with_highs(
             objective.append((use, 1 - tie_break * path.cost))
             problem += use <= served
         problem += pulp.lpSum(uses[request, path] for path in paths) >= served
-    for claims, capacity in constraints(router, offers):
+    for claims, capacity in constraints(free, offers):
         demand = [(uses[request, path], need) for request, path, need in claims]
         problem += pulp.LpAffineExpression(demand) <= capacity
     problem.setObjective(pulp.LpAffineExpression(objective))

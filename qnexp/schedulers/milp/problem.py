@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
+from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
-from qnexp.routing.router import Router
 
 Offers = Mapping[Request, Sequence[Path]]
 """The candidate paths of each request, cheapest first."""
@@ -16,31 +16,30 @@ Constraint = tuple[list[Claim], int]
 """The claims on one lane or one node's memories, and the capacity that they exceed."""
 
 
-def constraints(router: Router, offers: Offers) -> list[Constraint]:
-    """The capacities that the candidates could exceed. All others can be ignored."""
+def constraints(free: Integers, offers: Offers) -> list[Constraint]:
+    """The `free` counts that the candidates could exceed. All others can be ignored."""
     on_lane: dict[int, list[Claim]] = defaultdict(list)
     on_node: dict[int, list[Claim]] = defaultdict(list)
     for request, paths in offers.items():
         for path in paths:
-            for lane in path._lanes:
+            for lane, _ in path.claims[: path.hops]:
                 on_lane[lane].append((request, path, 1))
-            if router.limits_memory:
-                for node, need in zip(path.nodes, path.qubits, strict=True):
-                    on_node[node].append((request, path, need))
-    channels, memories = router.lane_capacity.item, router.memories.item
+            for node, need in path.claims[path.hops :]:
+                on_node[node].append((request, path, need))
+    capacity = free.item
     return [
-        (claims, channels(lane)) for lane, claims in on_lane.items() if len(claims) > channels(lane)
+        (claims, capacity(lane)) for lane, claims in on_lane.items() if len(claims) > capacity(lane)
     ] + [
-        (claims, memories(node))
+        (claims, capacity(node))
         for node, claims in on_node.items()
-        if sum(need for _, _, need in claims) > memories(node)
+        if sum(need for _, _, need in claims) > capacity(node)
     ]
 
 
-def independent_parts(router: Router, offers: Offers) -> Iterator[Offers]:
+def independent_parts(free: Integers, offers: Offers) -> Iterator[Offers]:
     """Groups of requests such that no two groups compete for anything."""
     group_of = {request: [request] for request in offers}
-    for claims, _ in constraints(router, offers):
+    for claims, _ in constraints(free, offers):
         group = group_of[claims[0][0]]
         for request, _, _ in claims:
             other = group_of[request]

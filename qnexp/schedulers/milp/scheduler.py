@@ -1,18 +1,18 @@
 """The MILP scheduler: split the slot, solve each part, and keep to the time limit."""
 
 from collections import Counter
-from time import perf_counter
 from typing import Annotated
 
 from pydantic import Field, PrivateAttr
 
+from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import CandidateCount, similar_paths
 from qnexp.schedulers.milp.highs import solve_with_highs
 from qnexp.schedulers.milp.problem import Offers, independent_parts
 from qnexp.schedulers.milp.search import solve_by_search
-from qnexp.schedulers.protocol import Allocation, Slot
 from qnexp.settings import NonNegative, Positive, PositiveCount, Settings
+from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_PATHS_TO_SEARCH = 16
 
@@ -38,20 +38,19 @@ class Milp(Settings):
         return {"time_limited_slots": self._time_limited_slots}
 
     def schedule(self, slot: Slot) -> Allocation:
-        deadline = perf_counter() + self.time_limit_s
+        deadline = clock() + self.time_limit_s
         empty = slot.residual()
+        counts = empty.counts()
         allocation: Solution = {}
         all_optimal = True
-        for part in independent_parts(slot._router, self._offers(slot)):
-            left_s = deadline - perf_counter()
+        for part in independent_parts(counts, self._offers(slot)):
+            left_s = deadline - clock()
             if left_s <= 0:
                 solution, optimal = {}, False
             elif sum(map(len, part.values())) <= _MOST_PATHS_TO_SEARCH:
                 solution, optimal = solve_by_search(empty, part, self.request_weight), True
             else:
-                solution, optimal = solve_with_highs(
-                    slot._router, part, self.request_weight, left_s
-                )
+                solution, optimal = solve_with_highs(counts, part, self.request_weight, left_s)
             allocation |= (
                 solution if optimal else max(solution, _greedy(slot, part), key=self._value)
             )

@@ -1,0 +1,1 @@
+"""Comparing finished runs, and the most that any scheduler could deliver."""

@@ -1,0 +1,84 @@
+"""The training job: get the policy through the cache, and write it out with its history."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import polars as pl
+from omegaconf import DictConfig
+
+from qnexp.cli.build import Job, build_job, in_sweep
+from qnexp.cli.jobs.simulation import exclusive, tracked_job, write_config
+from qnexp.errors import InputError
+from qnexp.figures.learning_curve import draw_learning_curve
+from qnexp.files.spreadsheet import write_csv
+from qnexp.learning.scheduler import Ppo
+
+log = logging.getLogger(__name__)
+
+POLICY, CURVE, HISTORY = "policy.ckpt", "learning_curve.png", "learning_curve.csv"
+_CLAIM = ".training"
+"""Holds the hash of the training that the directory is for."""
+
+
+def train_job(config: DictConfig, directory: Path) -> None:
+    job = build_job(config)
+    if not isinstance(job.scheduler, Ppo):
+        raise InputError(f"scheduler={job.options['scheduler']}: only scheduler=ppo is trained")
+    if job.scheduler.checkpoint:
+        raise InputError(
+            "scheduler.checkpoint: training starts from no checkpoint. To resume an interrupted "
+            "training, run its command again"
+        )
+    if job.scenario.seed:
+        log.warning("seed has no effect on training; ppo.seed gives independent trainings")
+    with exclusive(directory):
+        _claim(job, directory)
+        if (directory / POLICY).exists():
+            print(f"Policy: {_shown(directory / POLICY)} (finished earlier)", flush=True)
+        else:
+            write_config(job, directory)
+            _train(job, directory)
+
+
+def _claim(job: Job, directory: Path) -> None:
+    """Refuse a directory that holds anything else's files. Only a sweep replaces a training."""
+    from qnexp.learning.cache import training_hash  # Late, so that mistakes are refused at once.
+
+    claim, wanted = directory / _CLAIM, training_hash(job.scenario, job.ppo)
+    if not claim.exists():
+        for name in (POLICY, CURVE, HISTORY, "config.yaml"):
+            if (directory / name).exists():
+                raise InputError(
+                    f"training would overwrite {directory / name}; choose another hydra.run.dir"
+                )
+    elif claim.read_bytes() != wanted.encode() and (directory / POLICY).exists():
+        if not in_sweep():
+            raise InputError(
+                f"{directory} already holds another policy; choose another hydra.run.dir"
+            )
+        (directory / POLICY).unlink()
+    claim.write_bytes(wanted.encode())
+
+
+def _train(job: Job, directory: Path) -> None:
+    from qnexp.learning.cache import trained
+
+    with tracked_job(job, directory, "training") as tracker:
+
+        def report(figures: Mapping[str, float], epoch: int) -> None:
+            tracker.log({f"train/{key}": value for key, value in figures.items()}, step=epoch)
+
+        checkpoint = trained(job.scenario, job.ppo, report)
+        history = pl.DataFrame(checkpoint.history).with_row_index("epoch", offset=1).fill_nan(None)
+        write_csv(history, directory / HISTORY)
+        draw_learning_curve(history, directory / CURVE)
+        checkpoint.save(directory / POLICY)  # Last: it marks the directory as finished.
+        print(f"Policy: {_shown(directory / POLICY)}", flush=True)
+        tracker.log_images([directory / CURVE])
+    if tracker.url:
+        print(f"W&B: {tracker.url}")
+
+
+def _shown(file: Path) -> Path:
+    return file.relative_to(Path.cwd()) if file.is_relative_to(Path.cwd()) else file

@@ -1,0 +1,26 @@
+"""The `qnexp` command. Each subcommand is a module of this folder with a `main`."""
+
+import difflib
+import sys
+from importlib import import_module
+
+from qnexp import __version__
+
+SUBCOMMANDS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")
+
+
+def main() -> None:
+    first = sys.argv[1] if sys.argv[1:] else ""
+    if first in SUBCOMMANDS:
+        del sys.argv[1]
+        import_module(f"qnexp.cli.{first}").main()
+    elif "--version" in sys.argv:  # Hydra would answer with its own.
+        print(f"qnexp {__version__}")
+    elif first.isalpha():
+        close = difflib.get_close_matches(first, SUBCOMMANDS, n=1)
+        sys.exit(
+            f"error: {first}: unknown command; {f'did you mean {close[0]}? ' if close else ''}"
+            f"The commands are {', '.join(SUBCOMMANDS)}, and a setting is written key=value"
+        )
+    else:
+        import_module("qnexp.cli.simulate").main()

@@ -1,0 +1,69 @@
+"""Compiling kernels with numba, with a cache that is never stale and never required."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+from numba.core.dispatcher import Dispatcher
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(function: F) -> F:
+    """`numba.njit`, cached on disk where that can be written."""
+    return _compiled(function)
+
+
+def inlined(function: F) -> F:
+    """A small part of kernels, which is compiled into each of them."""
+    return _compiled(function, inline="always")
+
+
+def _compiled(function: F, **options: Any) -> F:
+    # numba names a cache file by the function's name, and looks only at its own file's date.
+    function.__qualname__ += f"_{_source_hash(function)}"
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the package nor the home directory can be written.
+        return cast(F, numba.njit(**options)(function))
+
+
+def _source_hash(function: Callable[..., Any]) -> str:
+    """Of its file, and of the kernels that it can call, whose names hold their own hashes."""
+    others = [each for each in function.__globals__.values() if isinstance(each, Dispatcher)]
+    digest = hashlib.sha256(" ".join(each.py_func.__qualname__ for each in others).encode())
+    with suppress(OSError):
+        digest.update(Path(inspect.getfile(function)).read_bytes())
+    return digest.hexdigest()[:8]
+
+
+class _CompileTimer(event.Listener):
+    """numba holds one lock while it compiles or loads a kernel, a user's too."""
+
+    seconds = _started = 0.0
+    _depth = 0
+
+    def on_start(self, event: object) -> None:
+        if not self._depth:
+            self._started = perf_counter()
+        self._depth += 1
+
+    def on_end(self, event: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self.seconds += perf_counter() - self._started
+
+
+_timer = _CompileTimer()
+event.register("numba:compiler_lock", _timer)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still during compiling."""
+    return perf_counter() - _timer.seconds

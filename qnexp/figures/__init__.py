@@ -1,0 +1,1 @@
+"""Plain tables in, pictures out. Only this knows matplotlib."""

@@ -1,1 +1,0 @@
-"""What a run leaves: tables, metrics, files, figures and W&B records."""

@@ -1,0 +1,1 @@
+"""A run: carrying it out, its result, and its directory."""

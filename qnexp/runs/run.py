@@ -1,0 +1,86 @@
+"""One whole run, from a scenario and a scheduler to a result."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from tqdm import trange
+
+from qnexp.compiled import clock
+from qnexp.errors import AllocationError, InputError
+from qnexp.identity import flatten, recorded
+from qnexp.runs.result import Result
+from qnexp.simulation.diagnosis import warnings_after, warnings_before
+from qnexp.simulation.loop import Simulation
+from qnexp.simulation.metrics import summarize
+from qnexp.simulation.recorder import Recorder
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Scheduler
+from qnexp.simulation.store import TableStore
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    """Creating it refuses parts that do not suit each other; `execute` does the work."""
+
+    def __init__(self, scenario: Scenario, scheduler: Scheduler, store: TableStore) -> None:
+        if isinstance(scheduler, type) or not hasattr(scheduler, "schedule"):
+            raise InputError(
+                f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
+                "method, such as qnexp.Milp()"
+            )
+        if check := getattr(scheduler, "_check_scenario", None):
+            check(scenario)
+        self._scenario, self._scheduler, self._store = scenario, scheduler, store
+        self._simulation = Simulation(scenario, Recorder(scenario.network, store))
+
+    def execute(self, progress: bool) -> Result:
+        scenario, simulation = self._scenario, self._simulation
+        settings = scenario.describe() | recorded("scheduler", self._scheduler)
+        warnings = _logged(warnings_before(simulation.intact_router))
+        try:
+            scheduling_s = self._run_slots(progress)
+        except AllocationError as error:
+            name = type(self._scheduler).__name__
+            raise AllocationError(f"scheduler {name}, slot {simulation.index}: {error}") from None
+        tables = self._store.finish()
+        summary = summarize(tables, scenario.network, scenario.queue_limit)
+        summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / scenario.slots
+        summary |= _statistics(self._scheduler, taken={*summary, "warnings"})
+        warnings += _logged(warnings_after(scenario, summary, simulation.overflowed))
+        return Result(summary | {"warnings": warnings}, settings, scenario.network, tables)
+
+    def _run_slots(self, progress: bool) -> float:
+        """Returns the seconds spent in the scheduler."""
+        scheduler, simulation = self._scheduler, self._simulation
+        if start := getattr(scheduler, "start", None):
+            start(self._scenario)
+        observe = getattr(scheduler, "observe", None)
+        scheduling_s = 0.0
+        for _ in trange(self._scenario.slots, unit="slot", leave=False, disable=not progress):
+            slot = simulation.open_slot()
+            started = clock()
+            allocation = scheduler.schedule(slot)
+            scheduling_s += clock() - started
+            outcome = simulation.close_slot(allocation)
+            if observe:
+                observe(outcome)
+        simulation.finish()
+        return scheduling_s
+
+
+def _statistics(scheduler: Scheduler, taken: set[str]) -> dict[str, Any]:
+    """The scheduler's own figures, as JSON values that replace none of the run's."""
+    reported: dict[str, Any] = getattr(scheduler, "statistics", dict)()
+    return {
+        f"scheduler_{key}" if key in taken else key: value
+        for key, value in flatten(reported).items()
+    }
+
+
+def _logged(warnings: Iterable[str]) -> list[str]:
+    warnings = list(warnings)
+    for warning in warnings:
+        log.warning(warning)
+    return warnings

@@ -1,0 +1,129 @@
+"""The summary of a run, and its metrics over windows of slots."""
+
+import math
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from qnexp.network.network import Network
+from qnexp.simulation.store import Tables
+
+FORMAT_VERSION = 1
+"""Of the run directory. It rises only with a migration in `load_run`."""
+
+WINDOW_SLOTS = 50
+_MOST_WINDOWS = 500
+_OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped")
+_PERCENTILES = (50, 95, 99)
+
+LABELS = {
+    "succeeded": "Successes",
+    "success_ratio": "Success ratio",
+    "mean_delay_us": "Mean delay (µs)",
+    "capacity_utilization": "Capacity utilization",
+    "handling_rate": "Handling rate",
+    "mean_queue": "Requests queued",
+}
+"""Axis labels."""
+
+
+def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, Any]:
+    """Everything in summary.json that follows from the tables."""
+    by_status = _collect(
+        tables.requests.group_by("status").agg(
+            pl.len(), wait=(pl.col("end_slot") - pl.col("arrival_slot")).max()
+        )
+    )
+    counts = dict.fromkeys(_OUTCOMES, 0) | dict(by_status.select("status", "len").iter_rows())
+    arrived = sum(counts.values())
+    delays, delay_counts = _value_counts(tables.requests, pl.col("delay_us"))
+    loads = _collect(tables.slots.group_by("queued").agg(pl.len(), pl.sum("served", "links_used")))
+    slots, busy = int(loads["len"].sum()), loads.filter(pl.col("queued") > 0)
+    handled = math.fsum(busy["served"] / busy["queued"])
+    return {
+        "format_version": FORMAT_VERSION,
+        "slots": slots,
+        "arrived": arrived,
+        **counts,
+        "success_ratio": _ratio(counts["succeeded"], arrived),
+        "mean_delay_us": _mean(delays, delay_counts),
+        **{f"p{rank}_delay_us": _percentile(delays, delay_counts, rank) for rank in _PERCENTILES},
+        # Rounding bounds the number of distinct values when attenuation drifts.
+        "mean_fidelity": _mean(*_value_counts(tables.requests, pl.col("fidelity").round(9))),
+        "capacity_utilization": int(loads["links_used"].sum()) / slots / _channels(network),
+        "handling_rate": _ratio(handled, int(busy["len"].sum())),
+        "jain_fairness": _jain_index(tables.requests),
+        "longest_wait_slots": by_status["wait"].max(),
+        "queue_growing": _queue_kept_growing(tables.slots, slots, arrived, queue_limit),
+    }
+
+
+def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
+    """Metrics per window of 50 slots, or of a multiple of 50 that gives at most 500 windows."""
+    width = WINDOW_SLOTS * math.ceil(count / WINDOW_SLOTS / _MOST_WINDOWS)
+    windows = slots.group_by(first_slot=pl.col("slot") // width * width).agg(
+        slots=pl.len().cast(pl.Int64),
+        arrived=pl.sum("arrived"),
+        succeeded=pl.sum("succeeded"),
+        mean_delay_us=pl.sum("total_delay_us") / pl.sum("succeeded"),
+        capacity_utilization=pl.mean("links_used") / _channels(network),
+        handling_rate=(pl.col("served") / pl.col("queued")).fill_nan(None).mean(),
+        mean_queue=pl.mean("queued"),
+    )
+    return _collect(windows).fill_nan(None).sort("first_slot")
+
+
+def _collect(query: pl.LazyFrame) -> pl.DataFrame:
+    return query.collect(engine="streaming")
+
+
+def _channels(network: Network) -> int:
+    return int(network.channels.sum())
+
+
+def _ratio(part: float, whole: float) -> float | None:
+    return part / whole if whole else None
+
+
+def _value_counts(table: pl.LazyFrame, column: pl.Expr) -> tuple[pl.Series, pl.Series]:
+    """Distinct values in order: small enough to hold, and summed the same way every time."""
+    counts = _collect(table.group_by(value=column).len()).drop_nulls().sort("value")
+    return counts["value"], counts["len"].cast(pl.Int64)
+
+
+def _mean(values: pl.Series, counts: pl.Series) -> float | None:
+    return _ratio(math.fsum(values * counts), int(counts.sum()))
+
+
+def _percentile(values: pl.Series, counts: pl.Series, rank: int) -> float | None:
+    """The least value that at least `rank` percent do not exceed."""
+    if values.is_empty():
+        return None
+    place = np.searchsorted(100 * counts.cum_sum().to_numpy(), rank * int(counts.sum()))
+    return float(values[int(place)])
+
+
+def _jain_index(requests: pl.LazyFrame) -> float | None:
+    """Of the success ratios of the unordered node pairs that had a request."""
+    source, destination = pl.col("source"), pl.col("destination")
+    directed = requests.group_by(source, destination).agg(
+        arrived=pl.len(), succeeded=pl.col("delay_us").count()
+    )
+    pairs = _collect(directed).group_by(
+        low=pl.min_horizontal(source, destination), high=pl.max_horizontal(source, destination)
+    )
+    ratios = pairs.agg(ratio=pl.sum("succeeded") / pl.sum("arrived"))["ratio"]
+    return _ratio(math.fsum(ratios) ** 2, len(ratios) * math.fsum(ratios**2))
+
+
+def _queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
+    """Whether the last quarter holds a backlog, well above the first half's or at the limit."""
+    quarter, queued = pl.col("slot") * 4 // count, pl.col("queued")
+    early, late = _collect(
+        slots.select(
+            early=queued.filter(quarter < 2).mean(), late=queued.filter(quarter == 3).mean()
+        )
+    ).row(0)
+    backlog = late is not None and late > 5 * max(1, arrived / count)
+    return bool(backlog and (late > 1.5 * early or late > 0.9 * limit))

@@ -1,0 +1,1 @@
+"""Only this knows W&B."""

@@ -1,0 +1,92 @@
+import json
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import qnexp
+from qnexp.files.spreadsheet import write_csv
+from qnexp.runs.run import Run
+from qnexp.simulation import recorder, store
+from qnexp.simulation.scenario import Scenario
+
+STORED = Path(__file__).parent / "stored" / "format1"
+
+
+def assert_same(first, second):
+    for table in ("requests", "paths", "slots"):
+        assert getattr(first, table).equals(getattr(second, table))
+    assert first.network.digest() == second.network.digest()
+    assert first.settings == second.settings
+
+
+def test_a_saved_run_reads_back_whole_and_is_never_overwritten(tmp_path):
+    result = qnexp.simulate(qnexp.paper_network("ws10", memories=4), qnexp.Milp(), slots=30)
+    directory = tmp_path / "run [1]*"
+    result.save(directory)
+    with pytest.raises(qnexp.InputError, match="already holds"):
+        result.save(directory)
+    loaded = qnexp.load_run(directory)
+    assert_same(loaded, result)
+    assert (loaded.summary, loaded.network.load) == (result.summary, result.network.load)
+
+
+def test_a_file_of_the_users_is_not_overwritten(tmp_path):
+    (tmp_path / "links.csv").write_text("mine")
+    with pytest.raises(qnexp.InputError, match=r"would overwrite.*links\.csv"):
+        qnexp.load_run(STORED).save(tmp_path)
+    assert (tmp_path / "links.csv").read_text() == "mine"
+
+
+def test_tables_written_in_chunks_equal_those_kept_in_memory(tmp_path, monkeypatch):
+    network, scheduler = qnexp.paper_network("ws10"), qnexp.StaticEfficient()
+    settings = {"arrivals": qnexp.Poisson(rate=14), "slots": 100, "retries": 1}
+    whole = qnexp.simulate(network, scheduler, **settings)
+    monkeypatch.setattr(recorder, "_BYTES_PER_CHUNK", 5000)
+    monkeypatch.setattr(store, "_REQUESTS_PER_SORT", 100)
+    scenario = Scenario(network=network, **settings)
+    chunked = Run(scenario, scheduler, store.DiskStore(tmp_path)).execute(progress=False)
+    assert_same(chunked, whole)
+    untimed = {"scheduling_ms_per_slot": 0}
+    assert chunked.summary | untimed == whole.summary | untimed
+    assert whole.summary["longest_wait_slots"] > 20
+
+
+def test_a_run_stored_in_format_1_opens():
+    run = qnexp.load_run(STORED)
+    assert run.summary["format_version"] == 1
+    assert run.settings["scheduler"] == "milp"
+    assert run.requests.filter(status="succeeded").height == run.summary["succeeded"] > 0
+    assert run.paths.filter("success")["request"].n_unique() == run.summary["succeeded"]
+    assert run.windows["succeeded"].sum() == run.summary["succeeded"]
+    assert len(run.network.links) == 30
+
+
+@pytest.mark.parametrize(
+    ("file", "content", "message"),
+    [
+        ("summary.json", None, "unfinished"),
+        ("summary.json", "{", "damaged: summary.json is not valid JSON"),
+        ("summary.json", "[]", "damaged"),
+        ("summary.json", json.dumps({"format_version": 99}), "upgrade qnexp"),
+        ("run.json", None, "damaged"),
+        ("network.json", "{}", "damaged"),
+        ("paths.parquet", "PAR1", "damaged"),
+        ("requests.parquet", None, "damaged"),
+    ],
+)
+def test_an_unfinished_or_damaged_run_is_refused(tmp_path, file, content, message):
+    directory = shutil.copytree(STORED, tmp_path / "run")
+    (directory / file).unlink()
+    if content:
+        (directory / file).write_text(content)
+    with pytest.raises(qnexp.InputError, match=message):
+        qnexp.load_run(directory)
+
+
+def test_text_that_looks_like_a_formula_stays_text_in_a_csv(tmp_path):
+    table = pl.DataFrame({"=name": ["=1+1", "'@x", "-a", "a=b"], "value": [-1, 2, 3, 4]})
+    write_csv(table, tmp_path / "table.csv")
+    lines = (tmp_path / "table.csv").read_text().splitlines()
+    assert lines == ["'=name,value", "'=1+1,-1", "''@x,2", "'-a,3", "a=b,4"]
