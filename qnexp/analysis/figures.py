@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from qnexp.analysis.comparison import GROWING, Comparison
 from qnexp.analysis.experiments import Experiment, mean_windows
 from qnexp.analysis.metrics import PAPER_METRICS
 from qnexp.analysis.varying import is_number
-from qnexp.figures.charts import crossed, logarithmic, look, panels, plot_windows, wrapped
+from qnexp.figures.charts import Axes, crossed, logarithmic, look, panels, plot_windows, wrapped
 from qnexp.network.network import Floats
 from qnexp.simulation.metrics import LABELS
 
@@ -125,7 +123,7 @@ def _draw_sweep(comparison: Comparison, key: str, file: Path) -> None:
                 else:  # It has no such number, so it is a level to compare the others with.
                     axes.axhline(means[0], **look(series))
             axes.set(xlabel=wrapped(key, 4), ylabel=LABELS[metric])
-            axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole, steps=_ROUND_STEPS))
+            axes.locator_params("x", nbins=6, integer=whole, steps=_ROUND_STEPS)
             if metric == "mean_delay_us" and _spans_decades(comparison.experiments, metric):
                 logarithmic(axes, "y")
 
