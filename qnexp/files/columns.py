@@ -1,23 +1,12 @@
 """The columns that a caller wants, and how they are found in a header."""
 
-import logging
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from qnexp.files.remarks import doubt
 from qnexp.files.text import file_error, quoted
-
-log = logging.getLogger(__name__)
-
-SOURCE_NAMES = (
-    *("from", "src", "node1", "node_a", "origin", "start"),
-    *("source_node", "from_node", "source_id", "site_a", "u"),
-)
-TARGET_NAMES = (
-    *("to", "dst", "node2", "node_b", "dest", "end"),
-    *("target_node", "destination_node", "to_node", "target_id", "site_b", "v"),
-)
 
 
 @dataclass(frozen=True)
@@ -69,11 +58,18 @@ def locate(
         if keys.count(keys[best]) > 1:
             raise file_error(path, line, f"two columns are named {quoted(headings[best])}")
         if len(matches) > 1 and keys[best] != plain(column.name):
-            log.warning(
+            doubt(
                 f"{path}: {column.name} is read from the column {quoted(headings[best])}, "
                 f"not from {quoted(headings[matches[1]])}"
             )
     return places
+
+
+def unread(headings: Sequence[str], places: dict[str, int]) -> list[str]:
+    taken = set(places.values())
+    return [
+        name.strip() for place, name in enumerate(headings) if place not in taken and name.strip()
+    ]
 
 
 def _spellings(column: Column) -> list[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from qnexp.files.columns import Column, locate, missing_from
+from qnexp.files.columns import Column, locate, missing_from, unread
 from qnexp.files.text import file_error
 
 _DELIMITERS = ",;\t| "
@@ -24,6 +24,7 @@ class Cells(NamedTuple):
     """`line`, and the trimmed text of each wanted column that the file has."""
     headings: dict[str, str]
     delimiter: str
+    unread: list[str]
 
 
 class _Header(NamedTuple):
@@ -44,7 +45,9 @@ def split_cells(path: Path, text: str, columns: Sequence[Column]) -> Cells:
         for name, place in places.items()
     }
     headings = {name: header.headings[place].strip() for name, place in places.items()}
-    return Cells(rows.select("line", **cells), headings, header.delimiter)
+    return Cells(
+        rows.select("line", **cells), headings, header.delimiter, unread(header.headings, places)
+    )
 
 
 def _find_header(text: str, columns: Sequence[Column]) -> _Header:

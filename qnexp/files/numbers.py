@@ -1,13 +1,11 @@
 """Numbers as spreadsheets write them: with a decimal point or comma, and perhaps grouped."""
 
-import logging
 from pathlib import Path
 
 import polars as pl
 
+from qnexp.files.remarks import doubt
 from qnexp.files.text import file_error, quoted
-
-log = logging.getLogger(__name__)
 
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001 - Swiss and French grouping
 
@@ -50,7 +48,7 @@ def _decimal_mark(path: Path, frame: pl.DataFrame, names: list[str], delimiter: 
     if not has_points and with_comma.is_empty():
         if delimiter == ";" and unclear.height:
             line, _, value = unclear.row(0)
-            log.warning(f"{path}, line {line}: the point in {value} is read as a decimal point")
+            doubt(f"{path}, line {line}: the point in {value} is read as a decimal point")
         return "."
     if not has_points and delimiter == ";" and with_comma.height == unclear.height:
         return ","

@@ -10,7 +10,7 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.files.columns import Column as Column
-from qnexp.files.columns import locate
+from qnexp.files.columns import locate, unread
 from qnexp.files.delimited import split_cells
 from qnexp.files.numbers import with_decimal_points
 from qnexp.files.text import decode, file_error, quoted, read_bytes
@@ -36,15 +36,20 @@ class Table:
     """The wanted columns under their own names, and each row's `line` in the file."""
     headings: Mapping[str, str]
     """The file's heading for each wanted column that it has."""
+    unread: Sequence[str]
+    """The file's other headings."""
     has_lines: bool = True
     """False for Parquet, where `line` counts rows from 1."""
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}, {'line' if self.has_lines else 'row'} {line}: {cause}")
 
+    def with_frame(self, frame: pl.DataFrame) -> "Table":
+        return replace(self, frame=frame)
+
     def refuse(self, wrong: pl.Expr | pl.Series, cause: Callable[[dict[str, Any]], str]) -> None:
         """Raise for the first row that is `wrong`, with the `cause` made from that row."""
-        for row in self.frame.filter(wrong).head(1).iter_rows(named=True):
+        for row in self.frame.filter(wrong).bottom_k(1, by="line").iter_rows(named=True):
             raise self.error(row["line"], cause(row))
 
 
@@ -79,10 +84,10 @@ def read_table(
 def _read_delimited(path: Path, text: str, columns: Sequence[Column], max_rows: int) -> Table:
     if (lines := text.count("\n")) > max_rows + _SHEET_ROWS:  # Spares the work of splitting.
         _check_rows(path, lines - 1, max_rows)
-    frame, headings, delimiter = split_cells(path, text, columns)
+    frame, headings, delimiter, others = split_cells(path, text, columns)
     _check_rows(path, frame.height, max_rows)
     numeric = [c.name for c in columns if c.kind in (int, float) and c.name in headings]
-    return Table(path, with_decimal_points(path, frame, numeric, delimiter), headings)
+    return Table(path, with_decimal_points(path, frame, numeric, delimiter), headings, others)
 
 
 def _read_parquet(path: Path, content: bytes, columns: Sequence[Column], max_rows: int) -> Table:
@@ -99,7 +104,13 @@ def _read_parquet(path: Path, content: bytes, columns: Sequence[Column], max_row
         if kind.is_nested() or kind == pl.Binary or kind.is_temporal():
             raise file_error(path, None, f"the column {name} holds {kind}, not text or numbers")
     frame = frame.with_row_index("line", 1).cast({"line": pl.Int64})
-    return Table(path, frame, {name: names[place] for name, place in places.items()}, False)
+    return Table(
+        path,
+        frame,
+        {name: names[place] for name, place in places.items()},
+        unread(names, places),
+        False,
+    )
 
 
 def _check_rows(path: Path, rows: int, max_rows: int) -> None:

@@ -1,13 +1,12 @@
 """From a user's file to text, whatever program saved it."""
 
 import codecs
-import logging
 import unicodedata
 from pathlib import Path
 
 from qnexp.errors import InputError
-
-log = logging.getLogger(__name__)
+from qnexp.files.quoting import quoted as quoted
+from qnexp.files.remarks import doubt
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -21,17 +20,10 @@ _NOT_TEXT = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or an archive; save or unpack it as text",
     (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed; unpack it first",
 }
-_LONGEST_QUOTE = 60
 
 
 def file_error(path: Path | str, line: int | None, cause: str) -> InputError:
     return InputError(f"{path}: {cause}" if line is None else f"{path}, line {line}: {cause}")
-
-
-def quoted(value: object) -> str:
-    """A user's value for a message: short, and with control characters spelled out."""
-    text = repr(value)
-    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}…"
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -103,7 +95,7 @@ def _decode_legacy(
         raise file_error(path, line, "is in an unknown encoding; save it as UTF-8") from None
     if "\0" not in text:
         sample = quoted(text.split("\n", line)[line - 1].strip())
-        log.warning(
+        doubt(
             f"{path}, line {line}: not UTF-8, so read as Windows-1252; "
             f"if {sample} looks wrong, save the file as UTF-8"
         )

@@ -20,7 +20,7 @@ _COLUMNS = [
     Column("target", str, ("destination", "to"), required=False, blanks=True),
 ]
 
-Changes = Mapping[int, list[tuple[int, int]]]
+Changes = Mapping[int, list[tuple[list[int], int]]]
 """By slot: the elements at which an outage begins (+1) or ends (−1)."""
 
 
@@ -31,7 +31,10 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
     """
     table = read_table(path, _COLUMNS, max_rows=_MOST_OUTAGES, allow_empty=True)
     node_number = {name: number for number, name in enumerate(network.nodes)}
-    element = {frozenset(ends): link for link, ends in enumerate(network.links.tolist())}
+    links: dict[str, dict[str, int]] = defaultdict(dict)
+    for link, ends in enumerate(network.links.tolist()):
+        first, second = (network.nodes[end] for end in ends)
+        links[first][second] = links[second][first] = link
     changes = defaultdict(list)
     columns = ["line", *(column.name for column in _COLUMNS)]
     for line, start, end, source, target in table.frame.select(columns).iter_rows():
@@ -41,15 +44,27 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
         if end is not None and end <= start:
             raise table.error(line, f"end_slot {end} must be later than start_slot {start}")
         if target is None:
-            failing = len(network.links) + node_number[source]
-        elif (ends := frozenset([node_number[source], node_number[target]])) in element:
-            failing = element[ends]
-        else:
+            elements = [len(network.links) + node_number[source]]
+        elif not (elements := _parts(links, source, target)):
             raise table.error(line, f"the network has no link {source}–{target}")
-        changes[start].append((failing, 1))
+        changes[start].append((elements, 1))
         if end is not None:
-            changes[end].append((failing, -1))
+            changes[end].append((elements, -1))
     return _replay(changes, len(network.links) + len(network.nodes))
+
+
+def _parts(links: Mapping[str, Mapping[str, int]], source: str, target: str) -> list[int]:
+    """The link between two nodes, or the parts into which repeaters have split it."""
+    if target in links[source]:
+        return [links[source][target]]
+    for first, last in ((source, target), (target, source)):
+        parts, here = [], first
+        while (repeater := f"{first}–{last} {len(parts) + 1}") in links[here]:
+            parts.append(links[here][repeater])
+            here = repeater
+        if last in links[here]:
+            return [*parts, links[here][last]]
+    return []
 
 
 def _replay(changes: Changes, elements: int) -> Iterator[NDArray[np.bool_]]:

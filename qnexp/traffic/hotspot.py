@@ -1,5 +1,6 @@
 """Traffic that favours some nodes or pairs."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,12 +10,13 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.files.table import Column, read_table
-from qnexp.files.text import file_error, tidy
+from qnexp.files.text import file_error, quoted, tidy
 from qnexp.network.names import unknown_node
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
-from qnexp.traffic.pairs import PAIR_COLUMNS, node_pairs
-from qnexp.traffic.poisson import Poisson, Sampler
+from qnexp.traffic.pairs import PAIR_COLUMNS, matrix_nodes, node_pairs
+from qnexp.traffic.poisson import Poisson, Sampler, endpoints_of
+from qnexp.traffic.weighted import WeightedPairs
 
 _WEIGHT = Column("weight", float, ("demand", "rate", "probability", "value"), minimum=0)
 
@@ -57,37 +59,63 @@ class Hotspot(Poisson):
             unused = {"weights", "path", "hotspots" if self.nodes else "nodes"}
         return {key: value for key, value in super().describe().items() if key not in unused}
 
+    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+        if weighted := self._weighted(network):
+            return weighted.shares()
+        ends, chances = endpoints_of(network), self._destination_chances(network)
+        places = np.argwhere(~np.eye(len(ends), dtype=bool) & (chances > 0))
+        return ends[places], chances[places[:, 1]] / (len(ends) - 1)
+
+    def warnings(self, network: Network, slots: int) -> Iterable[str]:
+        weighted = self._weighted(network)
+        return list(weighted.warnings()) if weighted else []
+
     def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
-        if self.path is not None:
-            return _weighted(*_read_weights(self.path, network), rng)
-        if self.weights is not None:
-            return _weighted(*_matrix_weights(self.weights, network), rng)
-        nodes, hot = len(network.nodes), self._hot_nodes(network)
-        chances = np.full(nodes, (1 - self.share) / (nodes - len(hot)))
-        chances[hot] = self.share / len(hot)
+        if weighted := self._weighted(network, aloud=True):
+            return weighted.sampler(rng)
+        ends, chances = endpoints_of(network), self._destination_chances(network)
 
         def towards_hot_nodes(count: int) -> Integers:
-            destinations = rng.choice(nodes, count, p=chances)
-            others = rng.integers(nodes - 1, size=count)
-            return np.column_stack([others + (others >= destinations), destinations])
+            destinations = rng.choice(len(ends), count, p=chances)
+            others = rng.integers(len(ends) - 1, size=count)
+            return ends[np.column_stack([others + (others >= destinations), destinations])]
 
         return towards_hot_nodes
 
+    def _weighted(self, network: Network, *, aloud: bool = False) -> WeightedPairs | None:
+        if self.path is not None:
+            return WeightedPairs(self.path.name, network, *_read_weights(self.path, network))
+        if self.weights is not None:
+            return WeightedPairs(
+                "arrivals.weights", network, *_matrix_weights(self.weights, network)
+            )
+        return None
+
+    def _destination_chances(self, network: Network) -> Floats:
+        """For each of the network's endpoints."""
+        ends, hot = network.endpoints, self._hot_nodes(network)
+        cold_chance = (1 - self.share) / (len(ends) - len(hot))
+        return np.where(np.isin(ends, hot), self.share / len(hot), cold_chance)
+
     def _hot_nodes(self, network: Network) -> list[int]:
-        nodes = len(network.nodes)
+        ends = network.endpoints
         for name in self.nodes or ():
             if name not in network.nodes:
                 raise InputError(f"arrivals.nodes: {unknown_node(name, network)}")
+            if network.nodes.index(name) not in ends:
+                raise InputError(
+                    f"arrivals.nodes: {quoted(name)} only relays, so no request ends there"
+                )
         key, count = ("nodes", len(self.nodes)) if self.nodes else ("hotspots", self.hotspots)
-        if count >= nodes:
+        if count >= len(ends):
             raise InputError(
                 f"arrivals.{key}: {count} hot nodes leave no others; this network allows at most "
-                f"{nodes - 1}"
+                f"{len(ends) - 1}"
             )
         if self.nodes:
             return [network.nodes.index(name) for name in self.nodes]
-        degrees = np.bincount(network.links.ravel(), minlength=nodes)
-        return list(np.argsort(-degrees, kind="stable")[:count])
+        degrees = np.bincount(network.links.ravel(), minlength=len(network.nodes))
+        return list(ends[np.argsort(-degrees[ends], kind="stable")[:count]])
 
 
 def _read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
@@ -110,17 +138,15 @@ def _read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
 def _matrix_weights(
     rows: tuple[tuple[float, ...], ...], network: Network
 ) -> tuple[Integers, Floats]:
-    nodes = len(network.nodes)
-    if {len(rows), *map(len, rows)} != {nodes}:
-        raise InputError(f"arrivals.weights: must have {nodes} rows of {nodes}, one for each node")
+    nodes = matrix_nodes(len(rows), network)
+    if nodes is None or set(map(len, rows)) != {len(rows)}:
+        size = len(network.endpoints)
+        raise InputError(
+            f"arrivals.weights: must have {size} rows of {size}, one for each node"
+            + ("" if network.relay_only is None else " that does more than relay")
+        )
     matrix = np.array(rows)
     np.fill_diagonal(matrix, 0)
     if not matrix.any():
         raise InputError("arrivals.weights: needs a positive weight off the diagonal")
-    return np.argwhere(matrix), matrix[matrix > 0]
-
-
-def _weighted(pairs: Integers, weights: Floats, rng: np.random.Generator) -> Sampler:
-    cumulative = (weights / weights.max()).cumsum()
-    cumulative /= cumulative[-1]
-    return lambda count: pairs[cumulative.searchsorted(rng.random(count), side="right")]
+    return nodes[np.argwhere(matrix)], matrix[matrix > 0]

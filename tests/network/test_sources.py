@@ -19,7 +19,9 @@ def awkward_network():
     graph.add_node('a, "b"', memories=0, pos=(1, 2))
     graph.add_edge("007", "z", length_km=1 / 3, channels=3)
     graph.add_edge("=1+1", "'-2", length_km=0, attenuation_db_km=0.31)
-    graph.add_edge("z", "=1+1", length_km=7)
+    graph.add_edge("z", "=1+1", length_km=7, fidelity=0.93)
+    graph.nodes["z"]["role"] = "relay"
+    graph.graph["demands"] = {"007": {"=1+1": 2.5}}
     graph.add_edge("z", 'a, "b"', length_km=7)
     return from_networkx(graph, duplex=True)
 

@@ -3,15 +3,20 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from qnexp import Bursty, InputError, StaticFifo, Trace, from_networkx, paper_network, simulate
+from qnexp.traffic.needs import Stated
 from tests.traffic.draws import batches
 
 LINE = from_networkx(nx.path_graph(["Évora", "NA", "007"]))
 
 
-def replay(tmp_path, text, slots=4):
+def trace(tmp_path, text):
     path = tmp_path / "trace.csv"
     path.write_text(text, encoding="utf-16")
-    return batches(Trace(path=path), slots, LINE)
+    return Trace(path=path)
+
+
+def replay(tmp_path, text, slots=4):
+    return batches(trace(tmp_path, text), slots, LINE)
 
 
 def test_rows_arrive_by_slot_and_then_in_the_files_order(tmp_path, caplog):
@@ -20,9 +25,48 @@ def test_rows_arrive_by_slot_and_then_in_the_files_order(tmp_path, caplog):
     assert not caplog.messages
 
 
-def test_a_trace_longer_than_the_run_is_reported(tmp_path, caplog):
-    replay(tmp_path, "slot,source,destination\n3,NA,007\n4,NA,007\n9,NA,007\n")
-    assert "slots=4 leaves out 2 of its 3 requests; slots=10 replays them all" in caplog.text
+def test_a_trace_that_is_longer_or_much_shorter_than_the_run_is_reported(tmp_path):
+    arrivals = trace(tmp_path, "slot,source,destination\n3,NA,007\n4,NA,007\n9,NA,007\n")
+    (longer,), (shorter,) = arrivals.warnings(LINE, 4), arrivals.warnings(LINE, 1000)
+    assert "slots=4 leaves out 2 of its 3 requests; slots=10 replays them all" in longer
+    assert "ends at slot 9" in shorter
+    assert "use slots=10," in shorter
+    assert not [*arrivals.warnings(LINE, 10), *arrivals.warnings(LINE, 20)]
+
+
+def test_needs_and_counts_follow_the_order_of_arrival(tmp_path):
+    text = """slot,src,dst,Count,class,min_fidelity,deadline_slots,Priority,pairs
+2,NA,007,2,key,0.9,0,2.5,30
+0,007,NA,,,,,,
+1,007,NA,0,never,,,,
+"""
+    assert replay(tmp_path, text) == [[[2, 1]], [], [[1, 2], [1, 2]], []]
+    key = Stated("key", 0.9, 0, 2.5, 30)
+    assert trace(tmp_path, text).stated_needs(LINE) == [Stated(), key, key]
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "has_needs", "revised"),
+    [
+        ("class,value,fidelity,pairs_delivered,count", "default,,0.9,1,1", False, False),
+        ("count", "2", False, True),
+        ("pairs", "2", True, True),
+        ("class", "NA", True, True),
+    ],
+)
+def test_only_needs_and_counts_raise_the_revision(tmp_path, headings, cells, has_needs, revised):
+    arrivals = trace(tmp_path, f"slot,source,destination,{headings}\n0,NA,007,{cells}\n")
+    assert (arrivals.stated_needs(LINE) is not None) == has_needs
+    assert ("revision" in arrivals.describe()) == revised
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [("min_fidelity", 1.01), ("value", -1), ("deadline_slots", -1), ("pairs", 0), ("count", 1.5)],
+)
+def test_bad_needs_name_their_row(tmp_path, heading, cell):
+    with pytest.raises(InputError, match=f"line 3: {heading} is '{cell}'"):
+        replay(tmp_path, f"slot,source,destination,{heading}\n0,NA,007,\n0,NA,007,{cell}\n")
 
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])

@@ -11,7 +11,7 @@ import numpy as np
 from qnexp.errors import InputError
 from qnexp.files.text import quoted
 from qnexp.limits import MAX_CHANNELS
-from qnexp.network.network import UNLIMITED, Floats, Network, check_size
+from qnexp.network.network import UNLIMITED, DemandTable, Floats, Network, check_size
 from qnexp.network.readers import geometry
 from qnexp.network.readers.draft import Draft, Link
 
@@ -50,6 +50,13 @@ def assemble(
     ends = np.array([(link.source, link.target) for link in links], np.int64)
     points, kind = geometry.of_one_kind([node.point for node in nodes])
     default_memories = UNLIMITED if memories is None else memories
+    fidelity = np.array([link.fidelity for link in links], np.float64)
+    relays = np.array([node.relays for node in nodes])
+    if relays.any():
+        log.info(
+            f"{draft.name}: no generated request starts or ends at a node that only relays "
+            f"({_some(relays.sum(), 'node')})"
+        )
     return Network(
         nodes=_distinct_names(draft),
         links=ends,
@@ -61,7 +68,27 @@ def assemble(
         ),
         duplex=draft.duplex,
         positions=geometry.positions(points, kind, ends),
+        load=draft.load,
+        fidelity=None if np.isnan(fidelity).all() else fidelity,
+        relay_only=relays if relays.any() else None,
+        demands=_demands(draft),
     )
+
+
+def _demands(draft: Draft) -> DemandTable | None:
+    if draft.demand_error:
+        log.warning(f"{draft.demand_error}; so none of its demands are read")
+        return None
+    rows = [
+        (*pair, weight)
+        for source, row in draft.demands.items()
+        for target, weight in row.items()
+        for pair in [(source, target)]
+    ]
+    if not rows:
+        return None
+    table = np.array(rows)
+    return DemandTable(table[:, :2].astype(np.int64), table[:, 2])
 
 
 def _bundles(draft: Draft) -> list[list[Link]]:

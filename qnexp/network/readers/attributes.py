@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from qnexp.errors import InputError
+from qnexp.files.columns import plain
 from qnexp.files.text import quoted, tidy
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.network.network import UNLIMITED
@@ -18,6 +19,9 @@ from qnexp.network.readers.vocabulary import (
 )
 
 _WITH_UNIT = re.compile(r"(.*[\d.]) ?([a-zA-Z]+)")
+_RELAY = re.compile(
+    r"(quantum|trusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?"
+)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|\d{4,})|0,\d+)")
 
 
@@ -78,6 +82,16 @@ class Attributes:
         return None if stated is None else _whole(stated, 1, MAX_CHANNELS)
 
     @property
+    def fidelity(self) -> float | None:
+        stated = self._stated.get("fidelity")
+        return None if stated is None else _number(stated, 0, 1)
+
+    @property
+    def relays(self) -> bool:
+        roles = (self._stated[key].value for key in ("role", "type") if key in self._stated)
+        return any(_RELAY.fullmatch(plain(str(role))) for role in roles)
+
+    @property
     def memories(self) -> int | None:
         if (stated := self._stated.get("memories")) is None:
             return None
@@ -105,6 +119,10 @@ def node_name(value: object) -> str:
     if re.search("[\0\ud800-\udfff]", name):
         raise InputError(f"the name {quoted(name)} is not valid text")
     return name
+
+
+def demand_value(value: object) -> float:
+    return _number(_Stated(0, "demand", "a demand", value), 0, 1e300)
 
 
 def _is_blank(value: object) -> bool:

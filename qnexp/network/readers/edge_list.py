@@ -5,7 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
+from qnexp.files.columns import plain
+from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.table import Column, Table, read_table
 from qnexp.files.text import quoted
 from qnexp.limits import MAX_LINKS
@@ -13,6 +14,7 @@ from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import (
     ATTENUATION_FACTORS,
     CHANNEL_NAMES,
+    FIDELITY_NAMES,
     LENGTH_UNITS,
     UNIT_NAMES,
 )
@@ -23,12 +25,14 @@ _OPTIONAL = (
     Column("length_km", float, tuple(LENGTH_UNITS), required=False, blanks=True),
     Column("attenuation_db_km", float, tuple(ATTENUATION_FACTORS), required=False, blanks=True),
     Column("channels", int, CHANNEL_NAMES, required=False, blanks=True),
+    Column("fidelity", float, FIDELITY_NAMES, required=False, blanks=True),
     Column("length_unit", str, UNIT_NAMES, required=False, blanks=True),
 )
 _COLUMNS = (
     Column("source", str, SOURCE_NAMES),
-    Column("target", str, ("destination", *TARGET_NAMES)),
+    Column("target", str, TARGET_NAMES),
     *_OPTIONAL,
+    *(Column(f"{end}_role", str, required=False, blanks=True) for end in ("source", "target")),
 )
 
 
@@ -43,8 +47,13 @@ def read_edge_list(path: Path, text: str | None) -> Draft:
     if all(name.isdecimal() for name in names):
         names.sort(key=lambda name: (len(name), name))
     draft = Draft(path)
+    roles = {
+        name: role
+        for end in ("source", "target")
+        for name, role in table.frame.select(end, f"{end}_role").drop_nulls().iter_rows()
+    }
     for name in names:
-        draft.add_node(None, name, {})
+        draft.add_node(None, name, {"role": roles.get(name)})
     for line, source, target, *values in rows:
         place = line if table.has_lines else f"row {line}"
         draft.add_link(place, source, target, dict(zip(headings, values, strict=True)))

@@ -11,8 +11,6 @@ def read_node_link(path: Path, root: JsonObject) -> Draft:
     keys = [key for key in ("edges", "links") if key in root]
     if "nodes" not in root or len(keys) != 1:
         raise draft.error(root.line, 'node-link JSON needs "nodes", and either "edges" or "links"')
-    graph = root.get("graph")
-    draft.duplex = isinstance(graph, dict) and is_true(graph.get("duplex"))
     links = objects_under(path, root, keys[0])
     # Where nodes have no id, links give their names or their places in the list.
     by_place = all(isinstance(link.get("source"), int) for link in links)
@@ -21,4 +19,6 @@ def read_node_link(path: Path, root: JsonObject) -> Draft:
     directed = is_true(root.get("directed"))
     for link in links:
         draft.add_link(link.line, link.get("source"), link.get("target"), link, directed)
+    if isinstance(graph := root.get("graph"), dict):
+        draft.add_graph_values(graph)
     return draft

@@ -48,6 +48,7 @@ def _fibre(link: JsonObject) -> dict[str, Any]:
         "distance (m)": link.get("distance"),
         "attenuation (dB/m)": link.get("attenuation"),
         "channels": link.get("channels"),
+        "fidelity": link.get("fidelity"),
     }
 
 

@@ -1,4 +1,4 @@
-"""SNDlib's native and XML formats. Demands, costs and capacities are not read."""
+"""SNDlib's native and XML formats. Costs and capacities are not read."""
 
 import re
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from qnexp.network.readers.draft import Draft
 _SECTION = re.compile(r"([A-Z_]++)\s*+\(")
 _NODE = re.compile(r"([^\s()]++)(?:\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\))?")
 _LINK = re.compile(r"[^\s()]++\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\).*")
+_DEMAND = re.compile(r"[^\s()]++\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\)\s*+\S++\s++(\S++).*")
 _FEWEST_GRID_NODES = 10
 
 
@@ -25,6 +26,9 @@ def read_sndlib_native(path: Path, text: str) -> Draft:
             if not (link := _LINK.fullmatch(entry)):
                 raise draft.error(line, f"expected NAME ( SOURCE TARGET ), found {quoted(entry)}")
             draft.add_link(line, link[1], link[2], {})
+        elif section == "DEMANDS":
+            demand = _DEMAND.fullmatch(entry)
+            draft.add_demand(line, *(demand.groups() if demand else [None] * 3))
     recognise_degrees(draft)
     return draft
 
@@ -36,6 +40,8 @@ def read_sndlib_xml(path: Path, root: Element) -> Draft:
         draft.add_node(node.line, node.attributes.get("id"), position)
     for link in root.find("networkStructure", "links", "link"):
         draft.add_link(link.line, link.text_at("source"), link.text_at("target"), {})
+    for demand in root.find("demands", "demand"):
+        draft.add_demand(demand.line, *map(demand.text_at, ("source", "target", "demandValue")))
     lists = root.find("networkStructure", "nodes")
     if all(nodes.attributes.get("coordinatesType") != "pixel" for nodes in lists):
         recognise_degrees(draft)

@@ -43,6 +43,10 @@ ATTENUATION_FACTORS = {
 }
 UNIT_NAMES = ("length_unit", "distance_unit", "unit", "units")
 CHANNEL_NAMES = ("channels", "num_channels", "n_channels")
+FIDELITY_NAMES = (
+    *("fidelity", "link_fidelity", "source_fidelity", "pair_fidelity"),
+    *("initial_fidelity", "init_fidelity", "raw_fidelity"),
+)
 _MEMORY_NAMES = ("memories", "num_memories", "n_memories", "memo_size")
 
 _SYNONYMS: dict[str, Iterable[str]] = {
@@ -50,6 +54,9 @@ _SYNONYMS: dict[str, Iterable[str]] = {
     "attenuation": ATTENUATION_FACTORS,
     "unit": UNIT_NAMES,
     "channels": CHANNEL_NAMES,
+    "fidelity": FIDELITY_NAMES,
+    "role": ("role", "node_role"),
+    "type": ("type", "node_type"),
     "memories": _MEMORY_NAMES,
     "label": ("label", "name"),
     "latitude": ("latitude", "lat"),

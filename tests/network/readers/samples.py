@@ -110,7 +110,8 @@ SNDLIB_XML = """<?xml version="1.0" encoding="UTF-8"?>
    <link id="L2"><source>NA</source><target>007</target></link>
   </links>
  </networkStructure>
- <demands><demand id="D1"><source>Évora</source><target>007</target></demand></demands>
+ <demands><demand id="D1"><source>Évora</source><target>007</target>
+  <demandValue>195</demandValue></demand></demands>
 </network>
 """
 
