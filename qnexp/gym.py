@@ -17,8 +17,19 @@ from qnexp.network.topology import as_network
 from qnexp.simulation.scenario import Scenario
 
 
-def _make(network: Any = None, ppo: PpoSettings | None = None, **scenario: Any) -> SchedulingEnv:
+class _CannotRenderError(InputError, TypeError):
+    """Stable-Baselines3 asks for pictures, and does without them only after a `TypeError`."""
+
+
+def _make(
+    network: Any = None,
+    ppo: PpoSettings | None = None,
+    render_mode: str | None = None,
+    **scenario: Any,
+) -> SchedulingEnv:
     """`ppo` chooses the observation and the reward. The rest are the arguments of `simulate`."""
+    if render_mode is not None:
+        raise _CannotRenderError(f"render_mode={render_mode}: this environment draws nothing")
     if "seed" in scenario:
         raise InputError("seed: give it to the environment's reset(seed=...)")
     if not isinstance(ppo, PpoSettings | None):

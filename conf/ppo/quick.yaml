@@ -13,6 +13,7 @@ success_weight: 0.6
 failure_weight: 0.01
 link_price: 0.002
 
+traffic: auto # or scenario, which keeps even sparse arrivals
 epochs: 120
 rollout_picks: 1024
 environments: 32

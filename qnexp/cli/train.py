@@ -1,4 +1,4 @@
-"""`qnexp train`: train a PPO policy, and write it to the run directory."""
+"""`qnexp train`: train a policy, and write it to the run directory."""
 
 import sys
 from pathlib import Path

@@ -1,5 +1,6 @@
 """The kinds of agent, by their `ppo.agent` name."""
 
+from qnexp.errors import InputError
 from qnexp.learning.graph_agent import GraphPicking
 from qnexp.learning.paper_agent import PaperPicking
 from qnexp.learning.picking import Picking
@@ -9,3 +10,19 @@ from qnexp.simulation.scenario import Scenario
 
 def picking_for(scenario: Scenario, settings: PpoSettings) -> Picking:
     return (PaperPicking if settings.agent == "paper" else GraphPicking)(scenario, settings)
+
+
+def picking_of_shape(scenario: Scenario, settings: PpoSettings, shape: tuple[int, ...]) -> Picking:
+    """For a model whose input is fixed: the matrix keeps the room that it had in training."""
+    picking = picking_for(scenario, settings)
+    expected = picking.shape
+    if len(shape) == 2 and not settings.max_requests:
+        picking.max_requests += (shape[0] - expected[0]) // settings.candidates
+    if picking.shape != shape:
+        raise InputError(
+            f"the model takes observations of shape {shape}, and this run's have {expected}, with "
+            f"ppo.agent={settings.agent} and ppo.candidates={settings.candidates}. Give the ppo "
+            "settings that the environment had in training, such as ppo=graph; the paper's agent "
+            "also needs its network"
+        )
+    return picking

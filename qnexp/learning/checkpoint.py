@@ -12,7 +12,7 @@ import torch
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
 from qnexp.learning.policy import Policy
-from qnexp.learning.settings import PpoSettings
+from qnexp.learning.settings import SETTINGS_OF, PpoSettings
 from qnexp.network.network import Network
 from qnexp.simulation.scenario import Scenario
 
@@ -32,6 +32,8 @@ class Checkpoint:
     """What was logged in each epoch so far."""
     optimizer: dict[str, Any] | None = None
     """Kept only while training is unfinished."""
+    memory: dict[str, Any] | None = None
+    """Likewise: what else the learner needs to resume, such as DQN's replay buffer."""
 
     @classmethod
     def untrained(cls, scenario: Scenario, settings: PpoSettings) -> Self:
@@ -52,7 +54,7 @@ class Checkpoint:
                     return cls._from_content(content)
             except Exception:  # torch raises nearly anything on a file that it cannot read.
                 raise InputError(
-                    f"{file} is damaged, or is not a policy from `python -m qnexp.train`"
+                    f"{file} is damaged, or is not a policy from `qnexp train`"
                 ) from None
         raise InputError(
             f"{file} has format version {version}, and this qnexp reads up to {FORMAT_VERSION}; "
@@ -61,13 +63,14 @@ class Checkpoint:
 
     @classmethod
     def _from_content(cls, content: dict[str, Any]) -> Self:
-        settings = PpoSettings(**content["settings"])
+        values = content["settings"]
+        settings = SETTINGS_OF[values.pop("learner", "ppo")](**values)
         policy = Policy(settings, content["columns"])
         policy.load_state_dict(content["weights"])
         if not all(weights.isfinite().all() for weights in policy.parameters()):
             raise ValueError("its weights are not numbers")
         rest = ("network_digest", "network_name", "history", "optimizer")
-        return cls(settings, policy, *(content[key] for key in rest))
+        return cls(settings, policy, *(content[key] for key in rest), content.get("memory"))
 
     def save(self, file: Path) -> None:
         """All or nothing, even if the process is killed."""
@@ -80,6 +83,7 @@ class Checkpoint:
             "network_name": self.network_name,
             "history": self.history,
             "optimizer": self.optimizer,
+            "memory": self.memory,
         }
         partial = file.with_name(f".{file.name}.partial")
         with partial.open("wb") as stream:

@@ -4,10 +4,9 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from numpy.typing import NDArray
 
 from qnexp.learning.agents import picking_for
-from qnexp.learning.picking import Matrix
+from qnexp.learning.picking import Mask, Matrix
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
@@ -47,14 +46,14 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
             self._scenario.model_copy(update=episode), router=self._router
         )
         self._open_slot()
-        return self._observation(), {}
+        return self.picking.observation(), {}
 
     def step(self, action: int | np.int64) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
         if allowed := action in self.picking.choices:
             self.picking.pick(int(action))
         slot_ended = not (allowed and self.picking.choices)
         reward = self.end_slot() if slot_ended and not self.over else 0.0
-        return self._observation(), reward, False, self.over, {"slot_ended": slot_ended}
+        return self.picking.observation(), reward, False, self.over, {"slot_ended": slot_ended}
 
     def end_slot(self) -> float:
         """Try the paths picked so far, go on to the next slot, and return the reward."""
@@ -62,10 +61,8 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         self._open_slot()
         return reward
 
-    def action_masks(self) -> NDArray[np.bool_]:
-        mask = np.zeros(self.picking.shape[0], np.bool_)
-        mask[self.picking.choices] = True
-        return mask
+    def action_masks(self) -> Mask:
+        return self.picking.mask()
 
     @property
     def over(self) -> bool:
@@ -76,8 +73,3 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         while not self.picking.choices and not self.over:
             self._simulation.close_slot({})
             self.picking.begin(self._simulation.open_slot())
-
-    def _observation(self) -> Matrix:
-        matrix = np.zeros(self.picking.shape, np.float32)
-        matrix[self.picking.choices] = self.picking.features()
-        return matrix

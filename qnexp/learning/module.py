@@ -1,8 +1,10 @@
-"""PPO as a Lightning module. An epoch is one rollout and its update."""
+"""What the learners' Lightning modules share: the environments, the epochs and their history."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from statistics import fmean
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,8 +13,9 @@ from lightning import LightningModule
 from qnexp.errors import InputError
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.environment import SchedulingEnv
+from qnexp.learning.picking import Matrix
 from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
-from qnexp.learning.update import adam, update
+from qnexp.learning.update import adam, require_finite
 from qnexp.randomness import Stream
 from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
@@ -23,8 +26,11 @@ EPOCHS_PER_EPISODE = 10
 _MOST_SLOTS_PER_PICK = 1000
 
 
-class PpoModule(LightningModule):
-    """Trains the checkpoint's policy in place, from where its history ends."""
+class Learner(LightningModule, ABC):
+    """Trains the checkpoint's policy in place, from where its history ends.
+
+    In an epoch every environment makes `steps` picks, which is `rollout_picks` in all.
+    """
 
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
         super().__init__()
@@ -32,13 +38,21 @@ class PpoModule(LightningModule):
         self.checkpoint, self.policy = checkpoint, checkpoint.policy
         self.settings = settings = checkpoint.settings
         self.epochs = settings._epochs_on(scenario.network)
-        self._steps = settings.rollout_picks // settings.environments
-        slots = EPOCHS_PER_EPISODE * self._steps * _MOST_SLOTS_PER_PICK
+        self.steps = settings.rollout_picks // settings.environments
+        slots = EPOCHS_PER_EPISODE * self.steps * _MOST_SLOTS_PER_PICK
         endless = scenario.model_copy(update={"slots": slots})
         router = Router(scenario.network, scenario.physics)
         self._environments = [
             SchedulingEnv(endless, settings, router) for _ in range(settings.environments)
         ]
+
+    @abstractmethod
+    def learn(self, optimizer: torch.optim.Optimizer) -> dict[str, float]:
+        """Make one epoch's picks and updates, and return the figures to log."""
+
+    def memory(self) -> dict[str, Any] | None:
+        """What resuming needs besides the policy and the optimizer."""
+        return None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = adam(self.policy, self.settings)
@@ -56,34 +70,18 @@ class PpoModule(LightningModule):
             self._begin_episode(epoch // EPOCHS_PER_EPISODE)
         optimizer = cast(torch.optim.Optimizer, self.optimizers(use_pl_optimizer=False))
         learning_rate = optimizer.param_groups[0]["lr"] = self._cosine_learning_rate(epoch)
-        picks = self._rollout()
-        logged = update(
-            self.policy, optimizer, picks, self.settings, self._rng, self.manual_backward
-        )
+        self._rewards: list[float] = []
+        logged = self.learn(optimizer)
+        require_finite(logged, self.settings)
         reward = fmean(self._rewards or [math.nan])
         self.checkpoint.history.append({"reward": reward, **logged, "learning_rate": learning_rate})
 
-    def _cosine_learning_rate(self, epoch: int) -> float:
-        first, last = self.settings.learning_rate, self.settings.final_learning_rate
-        return last + (first - last) * (1 + math.cos(math.pi * epoch / self.epochs)) / 2
-
-    def _begin_episode(self, episode: int) -> None:
-        seeds = np.random.SeedSequence(self.settings.seed, spawn_key=(int(Stream.POLICY), episode))
-        self._rng = np.random.default_rng(seeds)
-        for environment in self._environments:
-            environment.reset(seed=int(self._rng.integers(2**63)))
-            _require_choices(environment)
-
-    def _rollout(self) -> list[Pick]:
+    def states(self) -> list[Matrix]:
         """All environments step together, so each pass through the policy serves them all."""
-        self._rewards: list[float] = []
-        steps = [self._step() for _ in range(self._steps)]
-        for picks, following in zip(zip(*steps, strict=True), self._sample(), strict=True):
-            estimate_advantages(picks, following.value, self.settings)
-        return [pick for picks in steps for pick in picks]
+        return [environment.picking.features() for environment in self._environments]
 
-    def _step(self) -> list[Pick]:
-        picks = self._sample()
+    def act(self, picks: list[Pick]) -> list[Pick]:
+        """Carry out one pick in each environment, and fill in what it earned."""
         for environment, pick in zip(self._environments, picks, strict=True):
             carry_out(pick, environment.picking)
             if pick.ends_slot:
@@ -93,11 +91,34 @@ class PpoModule(LightningModule):
                 _require_choices(environment)
         return picks
 
+    def rollout(self, steps: int) -> list[Pick]:
+        """Picks that are sampled from the policy, with their advantages."""
+        made = [self.act(self._sample()) for _ in range(steps)]
+        for picks, following in zip(zip(*made, strict=True), self._sample(), strict=True):
+            estimate_advantages(picks, following.value, self.settings)
+        return [pick for picks in made for pick in picks]
+
     def _sample(self) -> list[Pick]:
-        states = [environment.picking.features() for environment in self._environments]
-        return sample(self.policy, states, self._rng)
+        return sample(self.policy, self.states(), self.rng)
+
+    def _cosine_learning_rate(self, epoch: int) -> float:
+        first, last = self.settings.learning_rate, self.settings.final_learning_rate
+        return last + (first - last) * (1 + math.cos(math.pi * epoch / self.epochs)) / 2
+
+    def _begin_episode(self, episode: int) -> None:
+        seeds = np.random.SeedSequence(self.settings.seed, spawn_key=(int(Stream.POLICY), episode))
+        self.rng = np.random.default_rng(seeds)
+        for environment in self._environments:
+            environment.reset(seed=int(self.rng.integers(2**63)))
+            _require_choices(environment)
+
+
+def means_of(updates: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    return {key: sum(update[key] for update in updates) / len(updates) for key in updates[0]}
 
 
 def _require_choices(environment: SchedulingEnv) -> None:
     if environment.over:
-        raise InputError("PPO has nothing to train on: the network can serve almost no request")
+        raise InputError(
+            "there is nothing to train on: almost no request arrives that the network can serve"
+        )

@@ -14,6 +14,7 @@ from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
 
 Matrix = NDArray[np.float32]
+Mask = NDArray[np.bool_]
 Scorer = Callable[[Matrix], Matrix]
 """Takes rows of features, and gives each a logit."""
 
@@ -71,6 +72,17 @@ class Picking(ABC):
         self.pick(row)
         self._prospect = self.prospect()
         return self._prospect - before
+
+    def observation(self) -> Matrix:
+        """The features in a matrix of fixed `shape`, whose other rows are zero."""
+        matrix = np.zeros(self.shape, np.float32)
+        matrix[self.choices] = self.features()
+        return matrix
+
+    def mask(self) -> Mask:
+        mask = np.zeros(self.shape[0], np.bool_)
+        mask[self.choices] = True
+        return mask
 
     def pick_best(self, score: Scorer) -> None:
         """Finish the slot, always picking the choice with the highest score."""

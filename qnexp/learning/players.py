@@ -7,7 +7,7 @@ from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import one_thread
 from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
-from qnexp.learning.update import adam, update
+from qnexp.learning.update import adam, require_finite, update
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
@@ -65,7 +65,8 @@ class OnlinePlayer(Player):
 
     def _learn(self) -> None:
         estimate_advantages(self._picks, self._sample().value, self._settings)
-        update(self._policy, self._optimizer, self._picks, self._settings, self._rng)
+        logged = update(self._policy, self._optimizer, self._picks, self._settings, self._rng)
+        require_finite(logged, self._settings)
         self._picks = []
 
     def _sample(self) -> Pick:

@@ -61,15 +61,29 @@ class Policy(nn.Module):
 
     def forward(self, states: Sequence[Matrix]) -> tuple[Tensor, Tensor]:
         """Each state's log probabilities, padded to the longest state, and its value."""
+        logits, values, _ = self._heads(states)
+        return logits.log_softmax(dim=1), values
+
+    def action_values(self, states: Sequence[Matrix]) -> Tensor:
+        """DQN's dueling form: the state's value, plus how far a row scores above the mean.
+
+        The padding is worth so little that no maximum takes it.
+        """
+        scores, values, present = self._heads(states)
+        mean = (scores * present).sum(dim=1) / present.sum(dim=1)
+        return scores + (values - mean)[:, None]
+
+    def _heads(self, states: Sequence[Matrix]) -> tuple[Tensor, Tensor, Tensor]:
+        """The padded scores of the rows, each state's value, and where there is no padding."""
         device = self.actor.weight.device
         counts = torch.tensor([len(state) for state in states], device=device)
         present = torch.arange(max(map(len, states)), device=device) < counts[:, None]
         encoded = self.encoder(self.embedding(torch.from_numpy(np.concatenate(states)).to(device)))
         padding = torch.full(present.shape, _MASKED_LOGIT, device=device)
-        logits = padding.masked_scatter(present, self.actor(encoded))
+        scores = padding.masked_scatter(present, self.actor(encoded))
         sums = encoded.new_zeros(len(states), encoded.shape[1])
         means = sums.index_add(0, torch.repeat_interleave(counts), encoded) / counts[:, None]
-        return logits.log_softmax(dim=1), self.critic(means).squeeze(1)
+        return scores, self.critic(means).squeeze(1), present
 
     def scorer(self) -> Scorer:
         """The logits of one state, on the CPU. Calling the layers would take thrice as long."""

@@ -16,8 +16,8 @@ class Pick:
     state: Matrix
     choice: int
     """A row of `state`."""
-    log_probability: float
-    value: float
+    log_probability: float = 0.0
+    value: float = 0.0
     credit: float = 0.0
     """The reward that it learns from."""
     ends_slot: bool = False
@@ -42,11 +42,16 @@ def carry_out(pick: Pick, picking: Picking) -> None:
     pick.ends_slot = not picking.choices
 
 
+def discount_after(pick: Pick, settings: PpoSettings) -> float:
+    """The weight of all that follows the pick. Shaped credits stay within their slot."""
+    return 0.0 if pick.ends_slot and settings.shaping else settings.discount
+
+
 def estimate_advantages(picks: Sequence[Pick], next_value: float, settings: PpoSettings) -> None:
     """GAE over consecutive picks. `next_value` stands for all that follows the last one."""
     advantage = 0.0
     for pick in reversed(picks):
-        discount = 0.0 if pick.ends_slot and settings.shaping else settings.discount
+        discount = discount_after(pick, settings)
         surprise = pick.credit + discount * next_value - pick.value
         advantage = pick.advantage = surprise + discount * settings.gae_lambda * advantage
         next_value = pick.value

@@ -1,13 +1,13 @@
-"""The learned scheduler. It imports torch only once it needs a policy."""
+"""The learned schedulers. They import torch only once they need a policy."""
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, InstanceOf
 
-from qnexp.learning.settings import PpoSettings, require_extra
-from qnexp.settings import InputFile, Settings
+from qnexp.learning.settings import A2cSettings, DqnKeys, DqnSettings, PpoSettings, require_extra
+from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
@@ -18,42 +18,43 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-class Ppo(Settings):
-    """Picks candidate paths one at a time, with a policy trained by PPO.
+class Learned(Settings):
+    """Picks candidate paths one at a time, with a trained policy.
 
     Without a `checkpoint`, the first run trains a policy as `ppo` says, and caches it.
     """
 
     ppo: InstanceOf[PpoSettings] = Field(default_factory=PpoSettings)
     checkpoint: InputFile | None = None
-    """A `policy.ckpt` from `python -m qnexp.train`. It brings its own `ppo` settings."""
-    online: bool = False
-    """Go on learning during the run. The stored policy stays as it is."""
+    """A `policy.ckpt` from `qnexp train`. It brings its own `ppo` settings."""
 
+    _kind: ClassVar[type[PpoSettings]]
     _player: "Player"
 
     def __init__(self, **values: Any) -> None:
         require_extra()
         super().__init__(**values)
-        if self.checkpoint and self.ppo not in (PpoSettings(), _load(self.checkpoint).settings):
-            log.warning("the ppo settings have no effect: the checkpoint brings its own")
+        if self.checkpoint:
+            stored = self._load(self.checkpoint).settings
+            if self._training().describe() not in (self._kind().describe(), stored.describe()):
+                log.warning("the training settings have no effect: the checkpoint brings its own")
 
     def describe(self) -> dict[str, Any]:
         values = super().describe()
-        del values["ppo" if self.checkpoint else "checkpoint"]
-        return values
-
-    def _check_scenario(self, scenario: Scenario) -> None:
         if self.checkpoint:
-            _load(self.checkpoint).check_suits(scenario.network)
+            return {key: values[key] for key in values if key not in ("ppo", *self._own_keys())}
+        del values["checkpoint"]
+        for key in self._kind._unused:
+            del values["ppo"][key]
+        return values
 
     def start(self, scenario: Scenario) -> None:
         from qnexp.learning.cache import trained
-        from qnexp.learning.players import OnlinePlayer, Player
 
-        policy = _load(self.checkpoint) if self.checkpoint else trained(scenario, self.ppo)
+        file = self.checkpoint
+        policy = self._load(file) if file else trained(scenario, self._training())
         policy.check_suits(scenario.network)
-        self._player = (OnlinePlayer if self.online else Player)(scenario, policy)
+        self._player = self._player_kind()(scenario, policy)
 
     def schedule(self, slot: Slot) -> Allocation:
         return self._player.schedule(slot)
@@ -61,8 +62,57 @@ class Ppo(Settings):
     def observe(self, outcome: Outcome) -> None:
         self._player.observe(outcome)
 
+    def _check_scenario(self, scenario: Scenario) -> None:
+        if self.checkpoint:
+            self._load(self.checkpoint).check_suits(scenario.network)
 
-def _load(file: Path) -> "Checkpoint":
-    from qnexp.learning.checkpoint import Checkpoint
+    def _own_keys(self) -> set[str]:
+        """The scheduler's keys that bear on its training."""
+        return self._kind.model_fields.keys() - PpoSettings.model_fields.keys()
 
-    return Checkpoint.load(file)
+    def _training(self) -> PpoSettings:
+        """The `ppo` settings, together with the learner and its own keys."""
+        return self._kind(**dict(self.ppo), **{key: getattr(self, key) for key in self._own_keys()})
+
+    def _player_kind(self) -> "type[Player]":
+        from qnexp.learning.players import Player
+
+        return Player
+
+    def _load(self, file: Path) -> "Checkpoint":
+        from qnexp.learning.checkpoint import Checkpoint
+
+        checkpoint = Checkpoint.load(file)
+        theirs, ours = checkpoint.settings._learner, self._kind._learner
+        if theirs != ours:
+            raise SettingError(
+                f"checkpoint={file}: was trained by {theirs.upper()}, not by {ours.upper()}; "
+                f"run it with scheduler={theirs}"
+            )
+        return checkpoint
+
+
+class Ppo(Learned):
+    """Picks paths with a policy trained by proximal policy optimization."""
+
+    online: bool = False
+    """Go on learning during the run. The stored policy stays as it is."""
+
+    _kind = PpoSettings
+
+    def _player_kind(self) -> "type[Player]":
+        from qnexp.learning.players import OnlinePlayer, Player
+
+        return OnlinePlayer if self.online else Player
+
+
+class A2c(Learned):
+    """Picks paths with a policy trained by advantage actor-critic."""
+
+    _kind = A2cSettings
+
+
+class Dqn(DqnKeys, Learned):
+    """Picks the path of the highest value, as learned by double DQN."""
+
+    _kind = DqnSettings

@@ -1,14 +1,14 @@
-"""The settings of PPO training. Importing them does not import torch."""
+"""The settings of training. Importing them does not import torch."""
 
 from importlib.util import find_spec
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.network.network import Network
 from qnexp.schedulers.candidates import CandidateCount
-from qnexp.settings import NonNegative, Positive, PositiveCount, Probability, Seed, Settings
+from qnexp.settings import ADDED, NonNegative, Positive, PositiveCount, Probability, Seed, Settings
 
 Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
@@ -41,6 +41,10 @@ _ONLY_FOR = {
 class PpoSettings(Settings):
     """The `ppo.*` keys. The defaults are those of `ppo=quick`."""
 
+    _learner: ClassVar[str] = "ppo"
+    _unused: ClassVar[tuple[str, ...]] = ()
+    """The keys that mean nothing to this learner."""
+
     seed: Seed = 0
     agent: Literal["paper", "graph"] = "paper"
     candidates: CandidateCount = 2
@@ -54,6 +58,8 @@ class PpoSettings(Settings):
     failure_weight: Weight = 0.01
     link_price: Weight = 0.002
 
+    traffic: Annotated[Literal["auto", "scenario"], ADDED] = "auto"
+    """`auto` replaces arrivals that are too sparse to learn from, and `scenario` keeps them."""
     epochs: PositiveCount | None = 120
     """None is the paper's length: 1,000, or 1,500 from 30 nodes up."""
     rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
@@ -93,16 +99,54 @@ class PpoSettings(Settings):
 
     def describe(self) -> dict[str, Any]:
         unused = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]
-        return {key: value for key, value in self if key not in unused}
+        return {
+            key: value
+            for key, value in super().describe().items()
+            if key not in unused and key not in self._unused
+        }
 
     def _epochs_on(self, network: Network) -> int:
         return self.epochs or (1000 if len(network.nodes) < 30 else 1500)
+
+
+class A2cSettings(PpoSettings):
+    """All that a training by A2C depends on."""
+
+    _learner = "a2c"
+    _unused = ("clip", "iterations")
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"learner": self._learner}
+
+
+class DqnKeys(Settings):
+    """The keys that only DQN has."""
+
+    replay_picks: Annotated[PositiveCount, Field(le=2**22)] = 16_384
+    """The replay buffer keeps this many of the latest picks."""
+    target_updates: PositiveCount = 24
+    """The target network is renewed after this many updates."""
+    final_epsilon: Probability = 0.05
+    """The share of random picks falls from 1 to this, over the first fifth of the training."""
+
+
+class DqnSettings(DqnKeys, PpoSettings):
+    """All that a training by DQN depends on."""
+
+    _learner = "dqn"
+    _unused = ("clip", "gae_lambda", "value_weight", "entropy_weight")
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"learner": self._learner}
+
+
+SETTINGS_OF = {kind._learner: kind for kind in (PpoSettings, A2cSettings, DqnSettings)}
 
 
 def require_extra() -> None:
     """Refuse at once, and without importing them, if the learning libraries are missing."""
     if missing := [name for name in ("torch", "lightning", "gymnasium") if not find_spec(name)]:
         raise InputError(
-            f"PPO needs the ppo extra ({', '.join(missing)} not found): "
+            f"learned schedulers need the ppo extra ({', '.join(missing)} not found): "
             "pip install '.[ppo]' in qnexp's folder"
         )

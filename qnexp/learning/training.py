@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 from warnings import catch_warnings, filterwarnings
 
 from lightning import Callback, LightningModule, Trainer
@@ -15,10 +16,15 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from qnexp.errors import InputError
+from qnexp.learning.a2c import A2cModule
 from qnexp.learning.checkpoint import Checkpoint, Report
-from qnexp.learning.module import EPOCHS_PER_EPISODE, PpoModule
+from qnexp.learning.dqn import DqnModule
+from qnexp.learning.module import EPOCHS_PER_EPISODE, Learner
 from qnexp.learning.policy import one_thread
+from qnexp.learning.ppo import PpoModule
 from qnexp.simulation.scenario import Scenario
+
+_MODULES: dict[str, type[Learner]] = {"ppo": PpoModule, "a2c": A2cModule, "dqn": DqnModule}
 
 
 def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report: Report) -> None:
@@ -26,7 +32,8 @@ def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report:
     device = checkpoint.settings.device
     if device == "gpu" and not (CUDAAccelerator.is_available() or MPSAccelerator.is_available()):
         raise InputError("ppo.device=gpu: torch finds no GPU here; use ppo.device=cpu")
-    module, done = PpoModule(scenario, checkpoint), len(checkpoint.history)
+    module = _MODULES[checkpoint.settings._learner](scenario, checkpoint)
+    done = len(checkpoint.history)
     bar = tqdm(total=module.epochs, initial=done, unit="epoch", leave=False, disable=None)
     with bar, one_thread(), _quiet_lightning():
         trainer = Trainer(
@@ -39,7 +46,7 @@ def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report:
             barebones=True,
         )
         _fit(trainer, module)
-    checkpoint.optimizer = None
+    checkpoint.optimizer = checkpoint.memory = None
 
 
 class _AfterEpoch(Callback):
@@ -50,13 +57,14 @@ class _AfterEpoch(Callback):
         history = self._checkpoint.history
         if len(history) % EPOCHS_PER_EPISODE == 0:
             self._checkpoint.optimizer = trainer.optimizers[0].state_dict()
+            self._checkpoint.memory = cast(Learner, pl_module).memory()
             self._checkpoint.save(self._file)
         self._report(history[-1], len(history))
         self._bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
         self._bar.update()
 
 
-def _fit(trainer: Trainer, module: PpoModule) -> None:
+def _fit(trainer: Trainer, module: Learner) -> None:
     """Lightning turns Ctrl-C into an exit and then ignores it, and exits with 0 on SIGTERM."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:

@@ -1,6 +1,7 @@
 """The PPO update, for training and for learning during a run."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -16,6 +17,11 @@ _LOGGED = ("loss", "policy_loss", "value_loss", "entropy", "kl", "clip_fraction"
 
 def adam(policy: Policy, settings: PpoSettings) -> torch.optim.Adam:
     return torch.optim.Adam(policy.parameters(), settings.learning_rate, eps=1e-5, fused=True)
+
+
+def require_finite(logged: Mapping[str, float], settings: PpoSettings) -> None:
+    if not math.isfinite(logged["loss"]):
+        raise InputError(f"learning diverged; lower ppo.learning_rate ({settings.learning_rate})")
 
 
 def update(
@@ -65,7 +71,5 @@ def update(
                 )
 
     means = torch.stack(logged).mean(dim=0)
-    if not means.isfinite().all():
-        raise InputError(f"learning diverged; lower ppo.learning_rate ({settings.learning_rate})")
     explained = {"explained_variance": 1 - unexplained.item()}
     return dict(zip(_LOGGED, means.tolist(), strict=True)) | explained

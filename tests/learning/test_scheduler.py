@@ -3,6 +3,7 @@ import sys
 
 import hydra
 import pytest
+import yaml
 from hypothesis import given, settings
 
 import qnexp
@@ -89,6 +90,13 @@ def test_a_preset_equals_its_option(name):
     with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         option = hydra.utils.instantiate(hydra.compose("config", [f"ppo={name}"]).ppo)
     assert option == qnexp.PpoSettings.preset(name)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("a2c", qnexp.A2c), ("dqn", qnexp.Dqn)])
+def test_a_learners_option_has_its_defaults(name, kind):
+    option = yaml.safe_load((CONFIG_DIR / "scheduler" / f"{name}.yaml").read_text())
+    assert option.pop("_target_") == f"qnexp.{kind.__name__}"
+    assert option == dict(kind()) | {"ppo": "${ppo}"}
 
 
 def test_the_papers_training_length():

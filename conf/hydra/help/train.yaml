@@ -2,17 +2,20 @@ app_name: qnexp.train
 header: ""
 footer: ""
 template: |
-  Trains a PPO policy, and writes policy.ckpt and its learning curve to the run directory.
+  Trains a policy, and writes policy.ckpt and its learning curve to the run directory.
 
   Usage: qnexp train [group=option ...] [key=value ...]
 
-  A policy depends on the topology, physics, arrivals and ppo groups (ppo: quick, paper, graph).
+  The scheduler is the learner: ppo (the default), a2c or dqn. The ppo group sets the agent and
+  the training, for all three: quick, paper or graph. A policy also depends on the topology,
+  physics, arrivals, requests and pairs.
 
   Examples:
 
     qnexp train topology=rgg20
     qnexp train ppo=paper experiment=paper
     qnexp train ppo=graph hydra.run.dir=graph
+    qnexp train scheduler=dqn ppo=graph
     qnexp train --multirun ppo.seed=0,1,2
     qnexp scheduler=ppo scheduler.checkpoint=graph/policy.ckpt topology=ws30
 

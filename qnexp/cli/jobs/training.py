@@ -12,7 +12,8 @@ from qnexp.cli.jobs.simulation import exclusive, tracked_job, write_config
 from qnexp.errors import InputError
 from qnexp.figures.learning_curve import draw_learning_curve
 from qnexp.files.spreadsheet import write_csv
-from qnexp.learning.scheduler import Ppo
+from qnexp.learning.scheduler import Learned
+from qnexp.learning.settings import PpoSettings
 
 log = logging.getLogger(__name__)
 
@@ -23,8 +24,10 @@ _CLAIM = ".training"
 
 def train_job(config: DictConfig, directory: Path) -> None:
     job = build_job(config)
-    if not isinstance(job.scheduler, Ppo):
-        raise InputError(f"scheduler={job.options['scheduler']}: only scheduler=ppo is trained")
+    if not isinstance(job.scheduler, Learned):
+        raise InputError(
+            f"scheduler={job.options['scheduler']}: only scheduler=ppo, a2c or dqn is trained"
+        )
     if job.scheduler.checkpoint:
         raise InputError(
             "scheduler.checkpoint: training starts from no checkpoint. To resume an interrupted "
@@ -32,20 +35,21 @@ def train_job(config: DictConfig, directory: Path) -> None:
         )
     if job.scenario.seed:
         log.warning("seed has no effect on training; ppo.seed gives independent trainings")
+    settings = job.scheduler._training()
     with exclusive(directory):
-        _claim(job, directory)
+        _claim(job, settings, directory)
         if (directory / POLICY).exists():
             print(f"Policy: {_shown(directory / POLICY)} (finished earlier)", flush=True)
         else:
             write_config(job, directory)
-            _train(job, directory)
+            _train(job, settings, directory)
 
 
-def _claim(job: Job, directory: Path) -> None:
+def _claim(job: Job, settings: PpoSettings, directory: Path) -> None:
     """Refuse a directory that holds anything else's files. Only a sweep replaces a training."""
     from qnexp.learning.cache import training_hash  # Late, so that mistakes are refused at once.
 
-    claim, wanted = directory / _CLAIM, training_hash(job.scenario, job.ppo)
+    claim, wanted = directory / _CLAIM, training_hash(job.scenario, settings)
     if not claim.exists():
         for name in (POLICY, CURVE, HISTORY, "config.yaml"):
             if (directory / name).exists():
@@ -61,7 +65,7 @@ def _claim(job: Job, directory: Path) -> None:
     claim.write_bytes(wanted.encode())
 
 
-def _train(job: Job, directory: Path) -> None:
+def _train(job: Job, settings: PpoSettings, directory: Path) -> None:
     from qnexp.learning.cache import trained
 
     with tracked_job(job, directory, "training") as tracker:
@@ -69,7 +73,7 @@ def _train(job: Job, directory: Path) -> None:
         def report(figures: Mapping[str, float], epoch: int) -> None:
             tracker.log({f"train/{key}": value for key, value in figures.items()}, step=epoch)
 
-        checkpoint = trained(job.scenario, job.ppo, report)
+        checkpoint = trained(job.scenario, settings, report)
         history = pl.DataFrame(checkpoint.history).with_row_index("epoch", offset=1).fill_nan(None)
         write_csv(history, directory / HISTORY)
         draw_learning_curve(history, directory / CURVE)

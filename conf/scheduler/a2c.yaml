@@ -1,0 +1,3 @@
+_target_: qnexp.A2c
+ppo: ${ppo}
+checkpoint: null # null trains a policy once, and caches it

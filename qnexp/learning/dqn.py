@@ -1,0 +1,102 @@
+"""Double DQN as a Lightning module."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import smooth_l1_loss
+
+from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.module import Learner, means_of
+from qnexp.learning.picking import Matrix
+from qnexp.learning.policy import Policy
+from qnexp.learning.replay import ReplayBuffer, Transition
+from qnexp.learning.rollout import Pick, discount_after
+from qnexp.learning.settings import DqnSettings
+from qnexp.simulation.scenario import Scenario
+
+_EXPLORING_SHARE = 0.2
+"""Epsilon falls during this share of the epochs."""
+
+
+class DqnModule(Learner):
+    """An epoch adds its picks to the replay buffer, and then makes as many updates as PPO."""
+
+    settings: DqnSettings
+
+    def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
+        super().__init__(scenario, checkpoint)
+        self.target = deepcopy(self.policy).requires_grad_(False)
+        self.replay = ReplayBuffer(self.settings.replay_picks)
+        if checkpoint.memory:
+            self.target.load_state_dict(checkpoint.memory["target"])
+            self.replay.load_state_dict(checkpoint.memory["replay"])
+
+    def memory(self) -> dict[str, Any]:
+        return {"target": self.target.state_dict(), "replay": self.replay.state_dict()}
+
+    def learn(self, optimizer: torch.optim.Optimizer) -> dict[str, float]:
+        settings, epoch = self.settings, len(self.checkpoint.history)
+        explored = min(1.0, epoch / (_EXPLORING_SHARE * self.epochs))
+        epsilon = 1 - explored * (1 - settings.final_epsilon)
+        self.replay.extend(self._explore(epsilon))
+
+        size = min(settings.batch_size, settings.rollout_picks)
+        updates = settings.iterations * math.ceil(settings.rollout_picks / size)
+        logged = []
+        for done in range(epoch * updates, (epoch + 1) * updates):
+            if done % settings.target_updates == 0:
+                self.target.load_state_dict(self.policy.state_dict())
+            batch = self.replay.sample(size, self.rng)
+            logged.append(update(self.policy, self.target, optimizer, batch, self.manual_backward))
+        return means_of(logged) | {"epsilon": epsilon}
+
+    def _explore(self, epsilon: float) -> Iterator[Transition]:
+        states = self.states()
+        for _ in range(self.steps):
+            picks = self.act(self._epsilon_greedy(states, epsilon))
+            states = self.states()
+            for pick, next_state in zip(picks, states, strict=True):
+                discount = discount_after(pick, self.settings)
+                yield Transition(pick.state, pick.choice, pick.credit, discount, next_state)
+
+    def _epsilon_greedy(self, states: list[Matrix], epsilon: float) -> list[Pick]:
+        with torch.inference_mode():
+            choices = self.policy.action_values(states).argmax(dim=1).cpu().numpy()
+        at_random = self.rng.random(len(states)) < epsilon
+        choices[at_random] = self.rng.integers([len(state) for state in states])[at_random]
+        return list(map(Pick, states, choices.tolist()))
+
+
+def update(
+    policy: Policy,
+    target: Policy,
+    optimizer: torch.optim.Optimizer,
+    batch: Sequence[Transition],
+    backward: Callable[[Tensor], object] = Tensor.backward,
+) -> dict[str, float]:
+    """One step towards the double-Q targets. A masked path is no row, so no target can use it."""
+    device = policy.actor.weight.device
+    states, choices, credits, discounts, next_states = zip(*batch, strict=True)
+
+    with torch.no_grad():
+        # The policy chooses and the target judges: one network's maximum would add up its errors.
+        best = policy.action_values(next_states).argmax(dim=1, keepdim=True)
+        to_come = target.action_values(next_states).gather(1, best).squeeze(1)
+        targets = to_come.new_tensor(credits) + to_come.new_tensor(discounts) * to_come
+
+    chosen = torch.tensor(choices, device=device)[:, None]
+    values = policy.action_values(states).gather(1, chosen).squeeze(1)
+    loss = smooth_l1_loss(values, targets)
+
+    optimizer.zero_grad()
+    backward(loss)
+    optimizer.step()
+    return {
+        "loss": loss.item(),
+        "q_value": values.mean().item(),
+        "td_error": (values - targets).abs().mean().item(),
+    }
