@@ -3,6 +3,8 @@ defaults:
   - topology: ws20
   - physics: paper
   - arrivals: poisson
+  - requests: single
+  - pairs: on_demand
   - retries: none
   - dynamics: static
   - scheduler: dynamic_efficient

@@ -42,7 +42,9 @@ from .simulation.slot import Allocation as Allocation
 from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
+from .simulation.supply import OnDemand as OnDemand
 from .traffic.bursty import Bursty as Bursty
+from .traffic.classes import SingleRequests as SingleRequests
 from .traffic.demands import Demands as Demands
 from .traffic.hotspot import Hotspot as Hotspot
 from .traffic.needs import Needs as Needs

@@ -1,6 +1,6 @@
 """Runs the examples of the README and docs/, each page in an empty directory.
 
-Python blocks run in order in one namespace. Of bash blocks, the `python -m qnexp` commands run.
+Python blocks run in order in one namespace. Of bash blocks, the `qnexp` commands run.
 A comment on the line before a block changes that: `<!-- file: NAME -->` writes the block to a
 file, and `<!-- not run -->` skips it.
 """
@@ -12,17 +12,18 @@ from pathlib import Path
 import pytest
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR, base_config
+from qnexp.cli.groups import CONFIG_DIR
 from tests.commands import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- (.*) -->\n+)?```(\w*)\n((?s:.*?))```")
+COMMAND = re.compile(r"^(?:python -m )?(qnexp[.\w]*)( .*)?$", re.MULTILINE)
 EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 
 
 def is_example(note, language, text):
-    runnable = language == "python" or (language == "bash" and "python -m qnexp" in text)
+    runnable = language == "python" or (language == "bash" and COMMAND.search(text))
     return runnable and not note
 
 
@@ -40,10 +41,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif is_example(note, language, text) and language == "python":
             exec(compile(text, page, "exec"), namespace)
         elif is_example(note, language, text):
-            for line in text.replace("\\\n", " ").splitlines():
-                if line.startswith("python -m qnexp"):
-                    _, _, module, *arguments = shlex.split(line, comments=True)
-                    command(*arguments, module=module, cwd=tmp_path)
+            for module, arguments in COMMAND.findall(text.replace("\\\n", " ")):
+                command(*shlex.split(arguments, comments=True), module=module, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -61,5 +60,5 @@ def test_every_key_option_and_public_name_is_documented():
     options = list(CONFIG_DIR.glob("*/*.yaml"))
     texts = [file.read_text("utf-8") for file in [*options, *CONFIG_DIR.glob("*.yaml")]]
     keys = {key for text in texts for key in re.findall(r"^(\w+):", text, re.MULTILINE)}
-    names = {*keys, *base_config()["scheduler"], *(file.stem for file in options), *qnexp.__all__}
+    names = {*keys, *(file.stem for file in options), *qnexp.__all__}
     assert names - words - {"defaults"} == set()

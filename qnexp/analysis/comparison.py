@@ -21,7 +21,7 @@ from qnexp.analysis.varying import (
     telling_keys,
 )
 from qnexp.errors import InputError
-from qnexp.identity import identity
+from qnexp.identity import digest
 
 GROWING = "†"
 _UNDEFINED = Estimate(None, None)
@@ -32,7 +32,7 @@ class Comparison:
         self.skipped = [printable(reason) for reason in found.skipped]
         replicates: dict[str, list[StoredRun]] = defaultdict(list)
         for run in sorted(found.runs, key=lambda run: str(run.replicate)):
-            replicates[identity(run.settings)].append(run)
+            replicates[digest(run.settings)].append(run)
         groups = [replicates[key] for key in sorted(replicates)]
         self._settings = [runs[0].settings for runs in groups]
         telling = telling_keys(self._settings)
@@ -110,7 +110,7 @@ class Comparison:
         scenarios = defaultdict(list)
         for experiment in self.experiments:
             shared = {k: v for k, v in experiment.settings.items() if not is_scheduler_key(k)}
-            scenarios[identity(shared)].append(experiment)
+            scenarios[digest(shared)].append(experiment)
         for rivals in scenarios.values():
             if baseline := next(filter(is_wanted, rivals), None):
                 rivals.remove(baseline)

@@ -1,5 +1,6 @@
 """Finding runs, and keeping of each only the little that a comparison needs."""
 
+import logging
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -10,9 +11,14 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.analysis.metrics import METRICS
+from qnexp.analysis.pooling import Recorded, reconcile
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.identity import REPLICATE_KEYS, identity
-from qnexp.runs.directory import RECORD, SUMMARY, load_run
+from qnexp.identity import REPLICATE_KEYS, digest
+from qnexp.identity.parts import UNKNOWN
+from qnexp.runs.directory import SUMMARY, load_run
+from qnexp.runs.record import INPUTS, RECORD
+
+log = logging.getLogger(__name__)
 
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
@@ -31,14 +37,18 @@ class Replicate(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredRun:
-    settings: dict[str, Any]
-    """Without the seeds."""
+    recorded: Recorded
     replicate: Replicate
     metrics: dict[str, float | None]
     queue_growing: bool
     windows: pl.DataFrame
     delays: pl.DataFrame
     """A histogram with logarithmic bins: `delay_us` and `requests`."""
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Without the seeds."""
+        return self.recorded.settings
 
 
 class Found(NamedTuple):
@@ -53,14 +63,18 @@ def find_runs(roots: Sequence[Path]) -> Found:
         if not root.is_dir():
             raise InputError(f"{root} is not a directory; name the directories that hold runs")
     found = Found([], [])
-    first_seen: dict[tuple[str, Replicate], Path] = {}
+    runs = {}
     for directory in _run_directories(roots, found.skipped):
         try:
-            run = read_run(directory)
+            runs[directory] = read_run(directory)
         except InputError as error:
             found.skipped.append(str(error).splitlines()[0])
-            continue
-        first = first_seen.setdefault((identity(run.settings), run.replicate), directory)
+    reconcile([run.recorded for run in runs.values()])
+    first_seen: dict[tuple[str, Replicate], Path] = {}
+    for directory, run in runs.items():
+        for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
+            log.warning(f"{directory} pools with no other run: its {key} has no fingerprint")
+        first = first_seen.setdefault((digest(run.settings), run.replicate), directory)
         if first == directory:
             found.runs.append(run)
         else:
@@ -71,12 +85,17 @@ def find_runs(roots: Sequence[Path]) -> Found:
 def read_run(directory: Path) -> StoredRun:
     result = load_run(directory)
     settings, summary = result.settings, result.summary
+    made, network = result._provenance, result.network.digest()
+    reading = digest([network, result.network.endpoints.tolist()])[:12]
     try:
         return StoredRun(
-            settings={key: settings[key] for key in settings if key not in REPLICATE_KEYS},
-            replicate=Replicate(
-                int(settings["seed"]), result.network.digest(), settings.get("ppo.seed")
+            recorded=Recorded(
+                {key: settings[key] for key in settings if key not in REPLICATE_KEYS},
+                made.kinds,
+                made.keeps_inputs,
+                reading if "topology.parallel_links" in settings else None,
             ),
+            replicate=Replicate(int(settings["seed"]), network, settings.get("ppo.seed")),
             metrics={name: _number(name, summary[name]) for name in METRICS},
             queue_growing=bool(summary["queue_growing"]),
             windows=result.windows,
@@ -106,6 +125,7 @@ def _run_directories(roots: Sequence[Path], skipped: list[str]) -> Iterator[Path
             entered.add(real)
             folders[:] = sorted(folder for folder in folders if not folder.startswith("."))
             if _SIGNS_OF_A_RUN.intersection(files):
+                folders[:] = [folder for folder in folders if folder != INPUTS]
                 yield directory
 
 

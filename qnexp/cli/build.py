@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,17 +21,22 @@ from qnexp.cli.groups import (
     unused_scheduler_keys,
 )
 from qnexp.errors import InputError
-from qnexp.identity import recorded
+from qnexp.identity import Description, described
+from qnexp.identity.hashing import GROUPS, canonical
+from qnexp.identity.recipes import public_class
 from qnexp.learning.settings import PpoSettings
+from qnexp.network.network import Network
+from qnexp.network.origin import with_origin
+from qnexp.runs.provenance import collected_messages, describe_run
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
-from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.simulation.slot import Scheduler
 from qnexp.tracking.tracker import Wandb
 
 log = logging.getLogger(__name__)
 
-_SCENARIO_KEYS = ("slots", "seed", "queue_limit", "max_wait_slots")
-_NAMED_GROUPS = ("topology", "physics", "arrivals", "dynamics", "scheduler")
+_ADDED = {"requests": {"_target_": "qnexp.SingleRequests"}, "pairs": {"_target_": "qnexp.OnDemand"}}
+"""What a config that was stored by 0.1.0 lacks."""
 
 
 class _Retries(Settings):
@@ -54,35 +59,52 @@ class Job:
     scheduler: Scheduler
     ppo: PpoSettings
     wandb: Wandb
+    nodes: dict[str, Any]
+    """By group, the class that was called and the arguments that it was given."""
+    messages: list[str]
+    """What was said while the parts were built."""
 
     @cached_property
-    def settings(self) -> dict[str, Any]:
+    def description(self) -> Description:
         """The run's identity, with each part named by its option."""
-        settings = self.scenario.describe() | recorded("scheduler", self.scheduler)
-        return settings | {group: self.options[group] for group in _NAMED_GROUPS}
+        made = describe_run(self.scenario, self.scheduler, self.nodes)
+        presets = canonical(made.settings, made.kinds)  # For a config that names no options.
+        names = {group: self.options[group] or presets.get(group) for group in GROUPS}
+        return replace(made.named(names), config=self.config)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.description.settings
 
 
 def build_job(config: DictConfig) -> Job:
     values = _resolved(config)
+    values |= {key: value for key, value in _ADDED.items() if key not in values}
     _check_layout(values)
-    topology, physics, arrivals, dynamics, ppo = (
-        _instantiate(group, values[group])
-        for group in ("topology", "physics", "arrivals", "dynamics", "ppo")
-    )
-    _Overlay(milp_similarity=values["milp_similarity"])
-    scheduler = _scheduler(values["scheduler"])
-    wandb = construct("wandb", Wandb, values["wandb"])
-    scenario = Scenario(
-        physics=physics,
-        arrivals=arrivals,
-        dynamics=dynamics,
-        retries=construct("retries", _Retries, values["retries"]).max,
-        **{key: values[key] for key in _SCENARIO_KEYS},
-        network=topology.build(),
-    )
+    with collected_messages() as messages:
+        nodes = {group: values[group] for group in ("topology", *PARTS, "ppo")}
+        parts = {group: _instantiate(group, node) for group, node in nodes.items()}
+        _Overlay(milp_similarity=values["milp_similarity"])
+        nodes["scheduler"] = _scheduler_node(values["scheduler"])
+        scheduler = _instantiate("scheduler", nodes["scheduler"])
+        wandb = construct("wandb", Wandb, values["wandb"])
+        scenario = Scenario(
+            **{group: parts[group] for group in PARTS},
+            retries=construct("retries", _Retries, values["retries"]).max,
+            **{key: values[key] for key in NUMBERS},
+            network=_network(parts["topology"], nodes["topology"]),
+        )
     choices = HydraConfig.get().runtime.choices
     options = {group: choices.get(group) for group in default_options()}
-    return Job(values, options, scenario, scheduler, ppo, wandb)
+    return Job(values, options, scenario, scheduler, parts["ppo"], wandb, nodes, messages)
+
+
+def _network(topology: Any, node: Mapping[str, Any]) -> Network:
+    network: Network = topology.build()
+    if public_class(node["_target_"]):
+        return network
+    made = described("topology", topology, node)  # A user's class may do more than its base.
+    return with_origin(network, made | Description(dict(network.origin)))
 
 
 def _resolved(config: DictConfig) -> Any:
@@ -115,7 +137,7 @@ def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
     return construct(group, constructor(group, values), arguments)
 
 
-def _scheduler(values: Mapping[str, Any]) -> Any:
+def _scheduler_node(values: Mapping[str, Any]) -> dict[str, Any]:
     shared, unused = base_config()["scheduler"], unused_scheduler_keys(values)
     for key in sorted(unused):
         if values.get(key) is None:
@@ -124,7 +146,7 @@ def _scheduler(values: Mapping[str, Any]) -> Any:
         if not in_sweep():
             log.warning("scheduler.%s has no effect on this scheduler", key)
     ignored = unused | {key for key in shared if values.get(key) is None}
-    return _instantiate("scheduler", {key: values[key] for key in values if key not in ignored})
+    return {key: values[key] for key in values if key not in ignored}
 
 
 def _check_shared_key(key: str, value: object) -> None:

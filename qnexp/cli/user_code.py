@@ -1,12 +1,14 @@
 """A user's own options and modules, found through --config-dir."""
 
 import logging
+import shlex
 import sys
 from pathlib import Path
 
 from omegaconf import DictConfig
 
 from qnexp.cli.groups import CONFIG_DIR, default_options
+from qnexp.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ def make_importable(hydra: DictConfig) -> None:
 
 def warn_of_shadowed_options(hydra: DictConfig) -> None:
     """Hydra silently prefers a packaged option to the user's file of the same name."""
+    _refuse_stored_config(hydra)
     for group in default_options():
         option = Path(group, f"{hydra.runtime.choices.get(group)}.yaml")
         for folder in _config_dirs(hydra):
@@ -29,6 +32,17 @@ def warn_of_shadowed_options(hydra: DictConfig) -> None:
                     "%s is ignored, because qnexp has an option of that name; rename your file",
                     folder / option,
                 )
+
+
+def _refuse_stored_config(hydra: DictConfig) -> None:
+    """Hydra would take qnexp's config.yaml for that of the run in --config-dir, without a word."""
+    for folder in _config_dirs(hydra):
+        run = folder.parent if folder.name == ".hydra" else folder
+        if (folder / "config.yaml").exists() and (run / "run.json").exists():
+            raise InputError(
+                f"--config-dir adds options, and cannot run the config stored in {folder}. "
+                f"To repeat that run: qnexp rerun {shlex.quote(str(run))}"
+            )
 
 
 def _config_dirs(hydra: DictConfig) -> list[Path]:

@@ -10,7 +10,7 @@ from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
-from qnexp.identity import flatten, identity, recorded
+from qnexp.identity import digest, flatten, recorded
 from qnexp.learning.checkpoint import Checkpoint, Report
 from qnexp.learning.load import training_arrivals
 from qnexp.learning.settings import PpoSettings
@@ -32,7 +32,7 @@ def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
         **recorded("arrivals", arrivals),
         **flatten(settings.describe(), "ppo."),
     }
-    return identity(inputs)
+    return digest(inputs)
 
 
 def policy_file(scenario: Scenario, settings: PpoSettings) -> Path:

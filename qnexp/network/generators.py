@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import networkx as nx
@@ -12,6 +11,7 @@ from pydantic import Field, model_validator
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_ATTENUATION_DB_KM, MAX_LINKS, MAX_NODES
 from qnexp.network.network import UNLIMITED, Load, Network
+from qnexp.network.origin import relabelled
 from qnexp.network.topology import LengthKm, Topology
 from qnexp.randomness import Stream, generator
 from qnexp.settings import Integer, NonNegative, Positive, PositiveCount, Probability, Seed
@@ -152,4 +152,4 @@ def paper_network(name: str, **settings: Any) -> Network:
         raise InputError(f"unknown network {name!r}; choose from {', '.join(_PAPER_TOPOLOGIES)}")
     kind, preset = _PAPER_TOPOLOGIES[name]
     network = kind(**preset | settings).build()
-    return replace(network, origin={**network.origin, "topology": name})
+    return relabelled(network, {"topology": name})

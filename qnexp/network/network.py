@@ -83,6 +83,17 @@ class Network:
     def limits_memory(self) -> bool:
         return bool((self.memories < UNLIMITED).any())
 
+    @property
+    def _content(self) -> str:
+        """A hash of all that can decide a result."""
+        hashed = hashlib.sha256(
+            repr([self.nodes, bool(self.duplex), *map(float, self.load)]).encode()
+        )
+        arrays = (self.links, self.length_km, self.attenuation_db_km, self.channels, self.memories)
+        for values in (*arrays, self.fidelity, self.relay_only, *(self.demands or ())):
+            hashed.update(b"|" if values is None else np.asarray(values, float).tobytes())
+        return hashed.hexdigest()
+
     def __repr__(self) -> str:
         return f"<Network: {len(self.nodes)} nodes, {len(self.links)} links>"
 
@@ -152,7 +163,6 @@ class Network:
             demands=DemandTable(pairs, weights) if demands else None,
             notes=tuple(graph.get("notes", ())),
             warnings=tuple(graph.get("warnings", ())),
-            origin={key: value for key, value in origin.items() if key.startswith("topology")},
         )
 
     def link_columns(self) -> dict[str, list[Any]]:

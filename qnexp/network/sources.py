@@ -13,6 +13,7 @@ from qnexp.files.text import quoted
 from qnexp.limits import MAX_LINK_KM
 from qnexp.network.generators import Attenuation
 from qnexp.network.network import Network
+from qnexp.network.origin import extras_of, from_content, relabelled
 from qnexp.network.readers.assemble import assemble
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.formats import read_network
@@ -46,7 +47,7 @@ class ImportedTopology(Topology):
                 f"the longest link is {longest_km:,.0f} km, and the limit is {MAX_LINK_KM:,.0f}; "
                 "topology.mean_link_km=10 rescales the network"
             )
-        return replace(network, origin={**network.origin, "topology.duplex": network.duplex})
+        return relabelled(network, {"topology.duplex": network.duplex})
 
     def _build_unscaled(self) -> Network:
         draft = self._read()
@@ -123,4 +124,4 @@ def from_networkx(graph: Any, **settings: Any) -> Network:
         )
     network = _GraphTopology(graph=graph, **settings).build()
     content = {"topology": "networkx", "topology.graph": network.digest()[:12]}
-    return replace(network, origin={**network.origin, **content})
+    return from_content(network, {**network.origin, **content, **extras_of(network)})

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from qnexp.errors import InputError
-from qnexp.identity import recorded
+from qnexp.identity import described
 from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.network.network import Network
+from qnexp.network.origin import with_origin
 from qnexp.settings import Count, Positive, PositiveCount, Seed, Settings
 
 Channels = Annotated[PositiveCount, Field(le=MAX_CHANNELS)]
@@ -30,7 +31,9 @@ class Topology(Settings):
     """Rescales all lengths by one factor, to this mean."""
 
     def build(self) -> Network:
-        network = replace(self._build_unscaled(), origin=recorded("topology", self))
+        return with_origin(self._rescaled(self._build_unscaled()), described("topology", self))
+
+    def _rescaled(self, network: Network) -> Network:
         if self.mean_link_km is None:
             return network
         if not network.length_km.any():

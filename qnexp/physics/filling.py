@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp.identity import identity, recorded
+from qnexp.identity import digest, recorded
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 from qnexp.physics.samples import (
@@ -49,7 +49,7 @@ class Filling:
         self.physics = _FillingPhysics(**hardware, filling=self)
         """To run with in place of the back end."""
         settings = recorded("physics", back_end)
-        self.made_by = f"{settings['physics']}#{identity(settings)[:8]}"
+        self.made_by = f"{settings['physics']}#{digest(settings)[:8]}"
 
     def law(self, chain: Chain) -> PathLaw:
         """To the last bit what the filled table will give, so that its run makes the same picks."""

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import qnexp
 from qnexp.errors import InputError
-from qnexp.identity import identity, recorded
+from qnexp.identity import digest
 from qnexp.learning.settings import require_extra
 from qnexp.network.network import Network
 from qnexp.reproduction.paper import CASES, SCHEDULERS, Case
+from qnexp.runs.provenance import describe_run
 from qnexp.settings import Count, PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Scheduler
@@ -62,13 +63,13 @@ class Plan(Settings):
         return heuristic
 
     def settings(self, job: Job) -> dict[str, Any]:
-        return self.scenario(job).describe() | recorded("scheduler", self.scheduler(job))
+        return describe_run(self.scenario(job), self.scheduler(job)).settings
 
     def directory(self, job: Job) -> Path:
         """Relative. The hash keeps a run apart from that of another plan or other defaults."""
         topology, retries = job.case
         name = f"scheduler={job.scheduler},topology={topology},retries={retries},seed={job.seed}"
-        return Path("runs", job.reading, f"{name}-{identity(self.settings(job))[:8]}")
+        return Path("runs", job.reading, f"{name}-{digest(self.settings(job))[:8]}")
 
 
 def ppo_obstacle() -> str | None:

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from qnexp.network.network import Network
+from qnexp.runs.provenance import Provenance
 from qnexp.simulation.metrics import windowed
 from qnexp.simulation.store import Tables
 
@@ -22,6 +23,7 @@ class Result:
     """Every setting that decides the results, under its command-line key."""
     network: Network
     _tables: Tables = field(repr=False)
+    _provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     @cached_property
     def requests(self) -> pl.DataFrame:

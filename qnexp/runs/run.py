@@ -8,7 +8,8 @@ from tqdm import trange
 
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
-from qnexp.identity import flatten, recorded
+from qnexp.identity import Description, flatten
+from qnexp.runs.provenance import Provenance, collected_messages, describe_run, versions
 from qnexp.runs.result import Result
 from qnexp.simulation.diagnosis import warnings_after, warnings_before
 from qnexp.simulation.loop import Simulation
@@ -24,7 +25,15 @@ log = logging.getLogger(__name__)
 class Run:
     """Creating it refuses parts that do not suit each other; `execute` does the work."""
 
-    def __init__(self, scenario: Scenario, scheduler: Scheduler, store: TableStore) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        scheduler: Scheduler,
+        store: TableStore,
+        description: Description | None = None,
+        messages: Iterable[str] = (),
+    ) -> None:
+        """`description` is that of `describe_run`, and `messages` what building the parts said."""
         if isinstance(scheduler, type) or not hasattr(scheduler, "schedule"):
             raise InputError(
                 f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
@@ -32,13 +41,18 @@ class Run:
             )
         if check := getattr(scheduler, "_check_scenario", None):
             check(scenario)
-        self._scenario, self._scheduler, self._store = scenario, scheduler, store
-        self._simulation = Simulation(scenario, Recorder(scenario.network, store))
+        self.scenario, self._scheduler, self._store = scenario, scheduler, store
+        with collected_messages() as said:
+            self._simulation = Simulation(scenario, Recorder(scenario.network, store))
+            made = description or describe_run(scenario, scheduler)
+        network = scenario.network
+        lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said])
+        self.settings = made.settings
+        self.provenance = Provenance(made.kinds, made.inputs, made.config, versions(), list(lines))
 
     def execute(self, progress: bool) -> Result:
-        scenario, simulation = self._scenario, self._simulation
-        settings = scenario.describe() | recorded("scheduler", self._scheduler)
-        warnings = _logged(warnings_before(simulation.intact_router))
+        scenario, simulation = self.scenario, self._simulation
+        warnings = [*scenario.network.warnings, *_logged(warnings_before(simulation.intact_router))]
         try:
             scheduling_s = self._run_slots(progress)
         except AllocationError as error:
@@ -49,16 +63,17 @@ class Run:
         summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / scenario.slots
         summary |= _statistics(self._scheduler, taken={*summary, "warnings"})
         warnings += _logged(warnings_after(scenario, summary, simulation.overflowed))
-        return Result(summary | {"warnings": warnings}, settings, scenario.network, tables)
+        summary["warnings"] = warnings
+        return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
     def _run_slots(self, progress: bool) -> float:
         """Returns the seconds spent in the scheduler."""
         scheduler, simulation = self._scheduler, self._simulation
         if start := getattr(scheduler, "start", None):
-            start(self._scenario)
+            start(self.scenario)
         observe = getattr(scheduler, "observe", None)
         scheduling_s = 0.0
-        for _ in trange(self._scenario.slots, unit="slot", leave=False, disable=not progress):
+        for _ in trange(self.scenario.slots, unit="slot", leave=False, disable=not progress):
             slot = simulation.open_slot()
             started = clock()
             allocation = scheduler.schedule(slot)

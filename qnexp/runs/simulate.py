@@ -8,10 +8,12 @@ from qnexp.network.topology import Topology, as_network
 from qnexp.physics.base import Physics
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
-from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.scenario import PARTS, Scenario
 from qnexp.simulation.slot import Scheduler
 from qnexp.simulation.store import TableStore
+from qnexp.simulation.supply import Pairs
 from qnexp.traffic.arrivals import Arrivals
+from qnexp.traffic.classes import Requests
 
 
 def simulate(
@@ -20,6 +22,8 @@ def simulate(
     *,
     physics: Physics | None = None,
     arrivals: Arrivals | None = None,
+    requests: Requests | None = None,
+    pairs: Pairs | None = None,
     dynamics: Dynamics | None = None,
     retries: int = 0,
     slots: int = 1000,
@@ -33,7 +37,9 @@ def simulate(
     The defaults are those of the command line: the paper's physics, Poisson arrivals at the
     network's load, and a network that does not change.
     """
-    parts: dict[str, Any] = {"physics": physics, "arrivals": arrivals, "dynamics": dynamics}
+    parts: dict[str, Any] = dict(
+        zip(PARTS, (physics, arrivals, requests, pairs, dynamics), strict=True)
+    )
     scenario = Scenario(
         network=as_network(network),
         **{name: part for name, part in parts.items() if part is not None},

@@ -1,24 +1,35 @@
 """Everything about a run except its scheduler."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
-from qnexp.identity import recorded
+from qnexp.identity import Description, described
 from qnexp.limits import MAX_QUEUE, MAX_SLOTS
 from qnexp.network.dynamics import Dynamics, Static
 from qnexp.network.network import Network
+from qnexp.network.origin import description_of
 from qnexp.physics.base import Physics
 from qnexp.physics.paper import PaperPhysics
 from qnexp.settings import Count, PositiveCount, Seed, Settings
+from qnexp.simulation.supply import OnDemand, Pairs
 from qnexp.traffic.arrivals import Arrivals
+from qnexp.traffic.classes import Requests, SingleRequests
 from qnexp.traffic.poisson import Poisson
+
+PARTS = ("physics", "arrivals", "requests", "pairs", "dynamics")
+"""The fields that are groups of the config."""
+NUMBERS = ("slots", "seed", "queue_limit", "max_wait_slots")
+"""Those that are keys at its top."""
 
 
 class Scenario(Settings):
     network: InstanceOf[Network]
     physics: InstanceOf[Physics] = Field(default_factory=PaperPhysics)
     arrivals: InstanceOf[Arrivals] = Field(default_factory=Poisson)
+    requests: InstanceOf[Requests] = Field(default_factory=SingleRequests)
+    pairs: InstanceOf[Pairs] = Field(default_factory=OnDemand)
     dynamics: InstanceOf[Dynamics] = Field(default_factory=Static)
     retries: Count = 0
     slots: Annotated[PositiveCount, Field(le=MAX_SLOTS)] = 1000
@@ -29,14 +40,16 @@ class Scenario(Settings):
 
     def describe(self) -> dict[str, Any]:
         """Flat settings, under the keys of the command line."""
-        return {
-            **(self.network.origin or {"topology": self.network.digest()[:12]}),
-            **recorded("physics", self.physics),
-            **recorded("arrivals", self.arrivals),
-            **recorded("dynamics", self.dynamics),
-            "retries.max": self.retries,
-            "slots": self.slots,
-            "seed": self.seed,
-            "queue_limit": self.queue_limit,
-            "max_wait_slots": self.max_wait_slots,
-        }
+        return self._description({}).settings
+
+    def _description(self, config: Mapping[str, Any]) -> Description:
+        whole = description_of(self.network)
+        for group in PARTS:
+            part = getattr(self, group)
+            if type(part) not in (SingleRequests, OnDemand):  # Runs of 0.1.0 do not name these.
+                whole |= described(group, part, config.get(group))
+        numbers = {key: getattr(self, key) for key in NUMBERS}
+        return whole | Description(
+            {"retries.max": self.retries} | numbers,
+            config={"retries": {"max": self.retries}} | numbers,
+        )

@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 
 import qnexp
 from qnexp.analysis.varying import in_order, spelled, telling_keys
-from qnexp.identity import identity, recorded
+from qnexp.identity import digest, recorded
 from qnexp.simulation.scenario import Scenario
 
 
@@ -43,7 +43,7 @@ options = dict.fromkeys(("topology", "scheduler", "physics"), st.sampled_from("a
 def test_different_settings_never_get_the_same_label(experiments):
     telling = telling_keys(experiments)
     labels = {tuple(spelled(each, key) for key in telling) for each in experiments}
-    assert len(labels) == len(set(map(identity, experiments)))
+    assert len(labels) == len(set(map(digest, experiments)))
 
 
 def test_values_are_ordered_as_people_expect():

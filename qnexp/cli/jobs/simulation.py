@@ -1,39 +1,44 @@
 """The main job: simulate, write the run directory, then report."""
 
+import logging
 import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from qnexp.cli.build import Job, build_job, in_sweep
 from qnexp.cli.naming import job_name
-from qnexp.cli.terminal import summary_line, summary_table
+from qnexp.cli.summary import summary_line, summary_table
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.runs.directory import FIGURES, begin_run, finish_run, is_finished, load_run
+from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
+from qnexp.runs.matching import differences
+from qnexp.runs.pictures import FIGURES
+from qnexp.runs.record import config_text
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.simulation.store import DiskStore
 from qnexp.tracking.tracker import Tracker, tracked
 from qnexp.tracking.upload import Report, receipt, uploader
 
+log = logging.getLogger(__name__)
+
 
 def simulate_job(config: DictConfig, directory: Path) -> None:
     job = build_job(config)
-    run = Run(job.scenario, job.scheduler, DiskStore(directory))
+    run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
     mode = job.wandb.effective_mode()
     wanted = mode != "disabled"
     # The jobs of a sweep share a process, so they load W&B only once anyway.
     with exclusive(directory), uploader(mode, separate=wanted and not in_sweep()) as upload:
-        if result := _finished_before(job, directory):
+        if result := _finished_before(run, directory):
             _report(result, directory, " (finished earlier)")
         else:
-            begin_run(directory, job.settings)
+            begin_run(directory, run.settings, run.provenance)
             receipt(directory).unlink(missing_ok=True)
             write_config(job, directory)
             result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
@@ -63,8 +68,8 @@ def write_config(job: Job, directory: Path) -> None:
     """The resolved config, at the top and where Hydra's users look for it."""
     hidden = directory / ".hydra"
     hidden.mkdir(exist_ok=True)
+    text = config_text(job.config)
     for folder in (directory, hidden):
-        text = yaml.safe_dump(job.config, sort_keys=False, allow_unicode=True)
         (folder / "config.yaml").write_text(text, encoding="utf-8")
     OmegaConf.save(HydraConfig.get().overrides.task, hidden / "overrides.yaml")
 
@@ -86,14 +91,16 @@ def wandb_run(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
     }
 
 
-def _finished_before(job: Job, directory: Path) -> Result | None:
+def _finished_before(run: Run, directory: Path) -> Result | None:
     """This same run, if the directory holds it whole. Only a sweep replaces another run."""
     if not is_finished(directory):
         return None
     with suppress(DamagedRunError):
         earlier = load_run(directory)
-        if earlier.settings == job.settings:
+        if not (changed := differences(earlier, run)):
             return earlier
+        if in_sweep():
+            log.info(f"{directory.name} runs again: it differs in {', '.join(changed[:4])}")
     if not in_sweep():
         raise InputError(f"{directory} already holds another run; choose another hydra.run.dir")
     return None

@@ -1,0 +1,116 @@
+"""A run directory is enough to repeat the run, and is only data until it is trusted."""
+
+import json
+import shutil
+
+import networkx as nx
+import pytest
+
+import qnexp
+from qnexp.runs.directory import save_run
+from qnexp.runs.rerun import UntrustedCodeError, rerun
+from tests.commands import command, refusal
+from tests.release.scenarios import GOOD, INPUTS
+
+MINE = """
+from pathlib import Path
+from helper import first
+Path(__file__).with_name("imported").touch()
+class Mine:
+    def __init__(self, table):
+        self._most = int(Path(table).read_text())
+    def schedule(self, slot):
+        free = slot.residual()
+        paths = {each: slot.cheapest_path(each) for each in first(slot.queue, self._most)}
+        return {each: [path] for each, path in paths.items() if free.take(path)}
+"""
+
+
+def test_a_moved_run_of_a_users_scheduler_repeats_without_its_inputs(tmp_path):
+    home = tmp_path / "home"
+    (home / "mine/scheduler").mkdir(parents=True)
+    shutil.copy(INPUTS / "ring.csv", home)
+    (home / "most.txt").write_text("2")
+    (home / "mine/method.py").write_text(MINE)
+    (home / "mine/helper.py").write_text("def first(queue, most): return queue[:most]")
+    (home / "mine/scheduler/mine.yaml").write_text("_target_: method.Mine\ntable: most.txt")
+    own = "--config-dir", "mine", "scheduler=mine", "topology=file", "topology.path=ring.csv"
+    command(*own, "slots=20", "hydra.run.dir=run", cwd=home)
+    run = shutil.move(home / "run", tmp_path / "a run")
+    shutil.rmtree(home)
+
+    qnexp.compare_runs(run)
+    said = refusal("rerun", run, cwd=tmp_path)
+    assert "method.Mine" in said
+    assert "--trust-code" in said
+    assert not list(tmp_path.rglob("imported"))
+    done = command("rerun", run, "--trust-code", "--out", "again", cwd=tmp_path)
+    assert "tables are the same" in done.stdout
+    assert qnexp.load_run(tmp_path / "again").settings == qnexp.load_run(run).settings
+
+
+def test_a_saved_result_repeats_and_a_changed_one_is_told(tmp_path):
+    trace = shutil.copy(INPUTS / "trace.csv", tmp_path)
+    network = qnexp.FileTopology(path=INPUTS / "ring.csv")
+    result = qnexp.simulate(network, qnexp.Milp(), arrivals=qnexp.Trace(path=trace), slots=40)
+    (tmp_path / "trace.csv").unlink()
+    save_run(result, tmp_path / "run", figures=False)
+    assert rerun(tmp_path / "run", tmp_path / "again")[1:] == ([], [])
+    assert json.loads((tmp_path / "run/run.json").read_text())["versions"]["numpy"]
+
+    config = tmp_path / "run/config.yaml"
+    config.write_text(config.read_text().replace("\nseed: 0", "\nseed: 1"))
+    assert rerun(tmp_path / "run", tmp_path / "other")[1:] == (
+        ["requests", "paths", "slots"],
+        ["seed"],
+    )
+
+
+def test_a_graph_and_a_notebooks_class_are_kept(tmp_path):
+    namespace = {"__name__": "a_notebook"}
+    exec("class Idle:\n def schedule(self, slot): return {}", namespace)
+    result = qnexp.simulate(nx.Graph([(0, 1, {"km": 3})]), namespace["Idle"](), slots=5)
+    save_run(result, tmp_path / "run", figures=False)
+    with pytest.raises(UntrustedCodeError, match="Idle"):
+        rerun(tmp_path / "run", tmp_path / "again")
+    assert rerun(tmp_path / "run", tmp_path / "again", trust_code=True)[1:] == ([], [])
+
+
+@pytest.mark.parametrize("target", ["os.mkdir", "qnexp.load_run", "qnexp.settings.Path"])
+def test_only_qnexps_options_run_untrusted(tmp_path, target):
+    run = tmp_path / "run"
+    save_run(qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Milp(), slots=2), run, False)
+    config = run / "config.yaml"
+    config.write_text(config.read_text().replace("rate: null", f"rate: {{_target_: {target}}}"))
+    with pytest.raises(UntrustedCodeError, match=target):
+        rerun(run, tmp_path / "again")
+
+
+def test_runs_of_the_first_release_repeat_or_name_what_is_missing(tmp_path):
+    project = shutil.copytree(INPUTS, tmp_path / "project")
+    (run,) = project.glob("files/scheduler=dynamic_fifo*")
+    assert rerun(run, tmp_path / "a").changed_tables == []
+    (project / "trace.csv").unlink()
+    with pytest.raises(qnexp.InputError, match=r"arrivals.path=trace.csv is missing"):
+        rerun(run, tmp_path / "b")
+    (run,) = project.glob("generated/scheduler=milp*seed=1*")
+    (run / "config.yaml").unlink()  # As Result.save left it.
+    assert rerun(run, tmp_path / "c").changed_tables == []
+    (run,) = project.glob("generated/scheduler=oldest*seed=1*")
+    assert "are the same" in command("rerun", run, "--trust-code", cwd=project).stdout
+
+
+def test_an_option_a_stored_config_and_python_make_one_experiment(tmp_path):
+    short = "topology=ws10", "slots=5"
+    command(*short, "physics=better_hardware", "hydra.run.dir=runs/0", cwd=tmp_path)
+    command(
+        "--config-path", tmp_path / "runs/0/.hydra", "hydra.run.dir=runs/1", "seed=1", cwd=tmp_path
+    )
+    assert qnexp.load_run(tmp_path / "runs/1").settings["scheduler"] == "dynamic_efficient"
+    network = qnexp.WattsStrogatz(nodes=10, neighbors=6, load_rate=2, load_max=4)
+    physics = qnexp.EnsemblePhysics(**GOOD)
+    result = qnexp.simulate(network, qnexp.DynamicEfficient(), physics=physics, slots=5, seed=2)
+    save_run(result, tmp_path / "runs/2", figures=False)
+    assert qnexp.compare_runs(tmp_path / "runs")["runs"].to_list() == [3]
+    said = refusal("--config-dir", "runs/0", "--config-name", "config", cwd=tmp_path)
+    assert "qnexp rerun" in said
