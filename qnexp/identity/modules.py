@@ -14,6 +14,7 @@ from types import CodeType
 from typing import NamedTuple
 
 from qnexp.identity.bytecode import nested
+from qnexp.identity.outputs import only_written
 
 
 class Source(NamedTuple):
@@ -22,6 +23,8 @@ class Source(NamedTuple):
     imports: list[str]
     """Perhaps relative, and perhaps not modules at all."""
     strings: list[str]
+    outputs: set[str]
+    """The strings and variables that name files which it only writes."""
     literals: dict[str, list[object]]
     """The plain values that it assigns to each name."""
     changing: set[str]
@@ -88,16 +91,17 @@ def source_of(file: Path) -> Source:
 
 @lru_cache(256)
 def _parsed(text: bytes) -> Source:
-    source = Source([], [], {}, set(), [])
+    source = Source([], [], set(), {}, set(), [])
     try:
         tree = ast.parse(text)
         source.code.extend(nested(compile(tree, "", "exec", dont_inherit=True)))
     except (SyntaxError, ValueError):  # Its bytes still count.
         return source
+    source.outputs.update(only_written(tree))
     for node in ast.walk(tree):
         source.imports.extend(_imported(node))
         if isinstance(node, ast.Constant) and isinstance(node.value, str):
-            source.strings.append(node.value)
+            source.strings.extend({node.value} - source.outputs)
         elif isinstance(node, ast.Global):
             source.changing.update(node.names)
         elif isinstance(node, ast.Assign | ast.AnnAssign) and node.value:

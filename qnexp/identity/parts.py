@@ -90,9 +90,14 @@ def _settings(
     has_policy = group == "scheduler" and isinstance(values.get("ppo"), Mapping)
     policy = {"ppo": values.pop("ppo")} if has_policy else {}
     code_keys = tuple(f"{group}.{key}" for key in getattr(kind, "_code_keys", ()))
+    file = None if ours else modules.file_of(kind.__module__)
+    outputs = modules.source_of(file).outputs if file else set()
     settings: dict[str, Any] = {group: kind_of(group, kind.__name__)}
     for key, value in [*_leaves(values, f"{group}."), *_leaves(policy, "")]:
         try:
+            if isinstance(value, str | Path) and key.rpartition(".")[2].lstrip("_") in outputs:
+                settings[key] = str(value)
+                continue
             if key in code_keys and isinstance(value, str) and not named_path(value):
                 _add_code(value, prints)
             settings[key] = prints.setting(value, key, names_files=not ours or key in code_keys)

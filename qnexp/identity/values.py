@@ -18,6 +18,7 @@ from qnexp.identity import modules
 from qnexp.identity.bytecode import essence, names_used, nested
 from qnexp.identity.hashing import digest
 from qnexp.identity.inputs import Inputs, NoFingerprintError, named_path
+from qnexp.identity.outputs import only_writes
 from qnexp.settings import Settings
 
 _MOST_OBJECTS = 2_000_000
@@ -147,7 +148,7 @@ class Fingerprints(Inputs):
         defaults = function.__defaults__, function.__kwdefaults__
         if any(defaults) and (not source or code.co_name == "<lambda>"):
             found.append(self.structure(defaults))
-        if not source or module == "__main__":
+        if (not source or module == "__main__") and not only_writes(code):
             found += map(self.fingerprint, _files_named(code))
         changing = source.changing if source else names_used(code, "STORE_GLOBAL")
         for name in sorted(names_used(code, "LOAD_GLOBAL") - changing):
@@ -162,7 +163,7 @@ class Fingerprints(Inputs):
                 return None
             self._seen[id(value)] = len(self._seen), value
             return self.behaviour(value)
-        if _follows_from_text(source, name, value, module):
+        if _follows_from_text(source, name, value, module) or (source and name in source.outputs):
             return None
         return [name, self.structure(value)]
 

@@ -129,3 +129,19 @@ def test_what_has_no_fingerprint_is_never_pooled_and_says_why(tmp_path, caplog):
         save_run(result, tmp_path / str(seed), figures=False)
     assert "scheduler.given has no fingerprint, since it holds a lock" in caplog.text
     assert qnexp.compare_runs(tmp_path)["runs"].to_list() == [1, 1]
+
+
+class Logs(Keeps):
+    def __init__(self, log):
+        self.log = log
+
+    def schedule(self, slot):
+        with open(self.log, "a") as log, open("calls.txt", "a") as calls:  # noqa: PTH123
+            log.write("."), calls.write(".")
+        return {}
+
+
+def test_files_that_a_scheduler_only_writes_do_not_count(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, second = (qnexp.simulate(NETWORK, Logs("log.txt"), slots=2) for _ in range(2))
+    assert first.settings == second.settings
