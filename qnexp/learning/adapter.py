@@ -1,6 +1,5 @@
 """A scheduler made of a policy that was trained elsewhere, on the Gymnasium environment."""
 
-import operator
 import pkgutil
 from collections.abc import Callable
 from typing import Any, Self
@@ -40,6 +39,7 @@ class PolicyScheduler(Settings):
     _code_keys = ("policy", "path")
     _picking: Picking
     _choose: Callable[[Matrix, Mask], Any]
+    _checked: tuple[Scenario | None, Any] = (None, None)
     _masked_actions: int = 0
 
     def __init__(self, policy: Any = None, **values: Any) -> None:
@@ -51,7 +51,8 @@ class PolicyScheduler(Settings):
             raise ValueError("policy: a value is required, or a path to a Stable-Baselines3 model")
         if self.policy is not None:
             given = self._given()
-            if not (callable(given) or (sb3.is_model(given) and not self.path)):
+            # A class, too, can load a path.
+            if not (callable(given) if self.path else _is_policy(given)):
                 wanted = "a function that loads the path" if self.path else _WANTED
                 raise ValueError(f"policy={self.policy}: must be {wanted}")
         return self
@@ -65,8 +66,11 @@ class PolicyScheduler(Settings):
         return values | {"path": self.path, "ppo": ppo}
 
     def start(self, scenario: Scenario) -> None:
-        self._picking, self._choose = self._prepared(scenario)
-        self._masked_actions = 0
+        checked_for, prepared = self._checked  # Spares loading a file twice for one run.
+        self._picking, self._choose = (
+            prepared if checked_for is scenario else self._prepared(scenario)
+        )
+        self._checked, self._masked_actions = (None, None), 0
 
     def schedule(self, slot: Slot) -> Allocation:
         picking, choose = self._picking, self._choose
@@ -83,7 +87,7 @@ class PolicyScheduler(Settings):
         return {"masked_actions": self._masked_actions}
 
     def _check_scenario(self, scenario: Scenario) -> None:
-        self._prepared(scenario)
+        self._checked = scenario, self._prepared(scenario)
 
     def _prepared(self, scenario: Scenario) -> tuple[Picking, Callable[[Matrix, Mask], Any]]:
         policy = self._given()
@@ -91,7 +95,7 @@ class PolicyScheduler(Settings):
             policy = (policy or sb3.load)(self.path)
         if sb3.is_model(policy):
             return picking_of_shape(scenario, self.ppo, sb3.shape(policy)), sb3.Chooser(policy)
-        if not callable(policy):
+        if not _is_policy(policy):
             raise SettingError(f"policy={self.policy}: returned {policy!r:.60}, not {_WANTED}")
         return picking_for(scenario, self.ppo), policy
 
@@ -110,13 +114,17 @@ class PolicyScheduler(Settings):
 _WANTED = "a function (observation, mask) -> action, or a Stable-Baselines3 model"
 
 
+def _is_policy(given: object) -> bool:
+    return sb3.is_model(given) or (callable(given) and not isinstance(given, type))
+
+
 def _row(action: Any, rows: int) -> int:
     """An action may be a number of Python's, NumPy's or torch's, or an array of one."""
     try:
-        row = operator.index(action.item() if hasattr(action, "item") else action)
-    except (TypeError, ValueError, RuntimeError):
-        row = -1
-    if not 0 <= row < rows:
+        row = action.item() if hasattr(action, "item") else action
+    except (ValueError, RuntimeError):  # An array of several.
+        row = None
+    if type(row) is not int or not 0 <= row < rows:
         raise AllocationError(
             f"the policy returned {action!r:.60}; an action is a whole number, 0 to {rows - 1}"
         )

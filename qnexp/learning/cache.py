@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
@@ -12,9 +13,11 @@ from platformdirs import user_cache_path
 from qnexp.errors import InputError
 from qnexp.identity import digest, flatten, recorded
 from qnexp.learning.checkpoint import Checkpoint, Report
-from qnexp.learning.load import training_arrivals
+from qnexp.learning.load import training_scenario
 from qnexp.learning.settings import PpoSettings
 from qnexp.simulation.scenario import Scenario
+from qnexp.traffic.demands import Demands
+from qnexp.traffic.poisson import Poisson
 
 log = logging.getLogger(__name__)
 
@@ -23,16 +26,26 @@ TRAINING_VERSION = 1
 
 
 def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
-    network, arrivals = scenario.network, training_arrivals(scenario)
+    scenario = training_scenario(scenario, settings)
+    network, arrivals = scenario.network, scenario.arrivals
     inputs = {
         "version": TRAINING_VERSION,
         "network": network.digest(),
-        "load": arrivals.load_on(network),
+        "load": arrivals.load_on(network) if isinstance(arrivals, Poisson) else network.load,
+        **flatten(_beyond_the_digest(scenario)),
         **recorded("physics", scenario.physics),
         **recorded("arrivals", arrivals),
         **flatten(settings.describe(), "ppo."),
     }
     return digest(inputs)
+
+
+def _beyond_the_digest(scenario: Scenario) -> dict[str, Any]:
+    """What training reads of a network and its digest leaves out, where there is any."""
+    network = scenario.network
+    demands = network.demands if isinstance(scenario.arrivals, Demands) else None
+    values = {"fidelity": network.fidelity, "relay_only": network.relay_only, "demands": demands}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def policy_file(scenario: Scenario, settings: PpoSettings) -> Path:
@@ -45,27 +58,30 @@ def trained(
     scenario: Scenario, settings: PpoSettings, report: Report = lambda figures, epoch: None
 ) -> Checkpoint:
     """The cached policy, trained or finished first if need be. Every epoch is reported."""
-    file = policy_file(scenario, settings)
+    given, scenario = scenario, training_scenario(scenario, settings)
+    if settings.traffic == "scenario" and scenario.arrivals is not given.arrivals:
+        log.warning(
+            "ppo.traffic=scenario: a policy never trains on the trace that it is judged on, so "
+            "this one trains on Poisson arrivals at the network's load"
+        )
+    file, learner = policy_file(scenario, settings), settings._learner.upper()
     if not (finished := _readable(file)):
         with _turn_at(file):
             if not (finished := _readable(file)):
                 return _train(scenario, settings, file, report)
-    log.info("using the PPO policy trained earlier: %s", file)
+    log.info("using the %s policy trained earlier: %s", learner, file)
     _replay(finished, report)
     return finished
 
 
 def _train(scenario: Scenario, settings: PpoSettings, file: Path, report: Report) -> Checkpoint:
-    # Nothing else of the run may reach training, or the hash would not cover it.
-    scenario = Scenario(
-        network=scenario.network, physics=scenario.physics, arrivals=training_arrivals(scenario)
-    )
+    policy = f"{'an' if settings._learner == 'a2c' else 'a'} {settings._learner.upper()} policy"
     resume_file, epochs = file.with_suffix(".resume"), settings._epochs_on(scenario.network)
     checkpoint = _readable(resume_file) or Checkpoint.untrained(scenario, settings)
     if done := len(checkpoint.history):
-        log.info("resuming the training of a PPO policy after epoch %d of %d", done, epochs)
+        log.info("resuming the training of %s after epoch %d of %d", policy, done, epochs)
     else:
-        log.info("training a PPO policy for %d epochs, once; it will be cached as %s", epochs, file)
+        log.info("training %s for %d epochs, once; it will be cached as %s", policy, epochs, file)
     _replay(checkpoint, report)
 
     from qnexp.learning.training import train  # Lightning takes seconds to import.
@@ -104,7 +120,7 @@ def _turn_at(file: Path) -> Iterator[None]:
         file.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except Timeout:
-        log.info("waiting for another job that is training the same PPO policy")
+        log.info("waiting for another job that is training the same policy")
         lock.acquire()
     except OSError as error:
         raise InputError(

@@ -1,16 +1,38 @@
-"""The traffic that a policy trains on, and how much of it the matrix must hold."""
+"""The scenario that a policy trains in, and how much of its traffic the matrix must hold."""
 
 import math
+from itertools import islice
 
+import numpy as np
+
+from qnexp.learning.settings import PpoSettings
+from qnexp.network.network import Network
 from qnexp.simulation.scenario import Scenario
+from qnexp.traffic.arrivals import Arrivals
 from qnexp.traffic.poisson import Poisson
+from qnexp.traffic.trace import Trace
+
+_SLOTS_COMPARED = 10_000
 
 
-def training_arrivals(scenario: Scenario) -> Poisson:
+def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
+    """All of the run that reaches training, and so all that the cache must tell apart."""
+    network = scenario.network
+    own = settings.traffic == "scenario" and _is_drawn(scenario.arrivals, network)
+    arrivals = scenario.arrivals if own else _dense_arrivals(scenario)
+    return Scenario(network=network, physics=scenario.physics, arrivals=arrivals)
+
+
+def usual_most_arrivals(scenario: Scenario) -> int:
+    """The paper's N_m. An unclipped rate rarely strays over three standard deviations."""
+    rate, fewest, most = _dense_arrivals(scenario).load_on(scenario.network)
+    return most or max(fewest, math.ceil(rate + 3 * math.sqrt(rate)))
+
+
+def _dense_arrivals(scenario: Scenario) -> Poisson:
     """The run's own arrival process, or else Poisson arrivals at the network's load.
 
-    A trace would show the policy the very requests that it is judged on, and under one request
-    a slot there are hardly any conflicts to learn from.
+    Under one request a slot there are hardly any conflicts to learn from.
     """
     if isinstance(scenario.arrivals, Poisson):
         rate, _, most = scenario.arrivals.load_on(scenario.network)
@@ -19,7 +41,14 @@ def training_arrivals(scenario: Scenario) -> Poisson:
     return Poisson()
 
 
-def usual_most_arrivals(scenario: Scenario) -> int:
-    """The paper's N_m. An unclipped rate rarely strays over three standard deviations."""
-    rate, fewest, most = training_arrivals(scenario).load_on(scenario.network)
-    return most or max(fewest, math.ceil(rate + 3 * math.sqrt(rate)))
+def _is_drawn(arrivals: Arrivals, network: Network) -> bool:
+    """Requests that no seed changes would be the very ones that the policy is judged on."""
+    if isinstance(arrivals, Poisson | Trace):
+        return isinstance(arrivals, Poisson)
+    one, other = (
+        islice(
+            arrivals.batches(network, _SLOTS_COMPARED, np.random.default_rng(seed)), _SLOTS_COMPARED
+        )
+        for seed in range(2)
+    )
+    return not all(map(np.array_equal, one, other))

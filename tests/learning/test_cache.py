@@ -1,11 +1,14 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import qnexp
 from qnexp.learning.cache import trained, training_hash
-from qnexp.network.network import Load
+from qnexp.network.network import DemandTable, Load
+from qnexp.simulation.loop import Simulation
+from qnexp.traffic.arrivals import Arrivals
 from tests.cases import Script
 from tests.learning.tiny import RING, scenario_of, tiny, weights
 
@@ -18,6 +21,15 @@ def test_the_hash_changes_with_all_that_training_depends_on():
         scenario_of(replace(RING, duplex=True)),
         scenario_of(replace(RING, length_km=RING.length_km + 1)),
         scenario_of(replace(RING, load=Load(3, 8))),
+        scenario_of(replace(RING, fidelity=np.full(5, 0.9))),
+        scenario_of(replace(RING, relay_only=np.arange(4) == 0)),
+        *(
+            scenario_of(
+                replace(RING, demands=DemandTable(np.array([pair]), np.ones(1))),
+                arrivals=qnexp.Demands(),
+            )
+            for pair in [(0, 1), (0, 2)]
+        ),
         scenario_of(physics=qnexp.PaperPhysics(attempts=4)),
         scenario_of(physics=qnexp.EnsemblePhysics()),
         scenario_of(arrivals=qnexp.Poisson(rate=6)),
@@ -25,6 +37,7 @@ def test_the_hash_changes_with_all_that_training_depends_on():
         scenario_of(arrivals=qnexp.Bursty()),
     ]
     policies = [tiny(), tiny(seed=1), tiny(clip=0.3), tiny("graph"), tiny("graph", link_price=0.1)]
+    policies += [tiny(learner="a2c"), tiny(learner="dqn"), tiny(learner="dqn", replay_picks=9)]
     hashes = {training_hash(scenario, policy) for scenario in scenarios for policy in policies}
     assert len(hashes) == len(scenarios) * len(policies)
 
@@ -56,3 +69,47 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
     cache.parent.touch()
     with pytest.raises(qnexp.InputError, match="QNEXP_CACHE_DIR"):
         trained(scenario_of(), tiny())
+
+
+def test_the_hashes_of_the_first_release_hold():
+    ws20 = scenario_of(qnexp.paper_network("ws20"))
+    sparse = scenario_of(ws20.network, arrivals=qnexp.Poisson(rate=0.5))
+    bursty = scenario_of(ws20.network, arrivals=qnexp.Bursty())
+    graph = qnexp.PpoSettings.preset("graph")
+    assert training_hash(ws20, qnexp.PpoSettings()) == "0c11372aefb5212a"
+    assert training_hash(sparse, graph) == "4d6f8fd83e898b5d"
+    assert training_hash(bursty, graph) == "2f561c912100ec9c"
+
+
+def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run():
+    assert training_hash(scenario_of(), tiny(learner="dqn")) == training_hash(
+        scenario_of(), tiny(learner="dqn", clip=0.5, entropy_weight=1)
+    )
+    assert qnexp.A2c(ppo=tiny(clip=0.5)).describe() == qnexp.A2c(ppo=tiny()).describe()
+
+
+class Drawn(Arrivals):
+    def batches(self, network, slots, rng):
+        return ([(1, int(rng.integers(2, 4)))] for _ in range(slots))
+
+
+@pytest.mark.parametrize("traffic", ["auto", "scenario"])
+@pytest.mark.parametrize("sparse", [qnexp.Bursty(rate=0.2, max=1), Drawn()])
+def test_sparse_traffic_is_trained_on_only_if_asked(traffic, sparse, cache, monkeypatch):
+    queued, open_slot = [], Simulation.open_slot
+
+    def spy(simulation):
+        queued.append(len((slot := open_slot(simulation)).queue))
+        return slot
+
+    monkeypatch.setattr(Simulation, "open_slot", spy)
+    trained(scenario_of(arrivals=sparse), tiny(traffic=traffic))
+    assert (max(queued) == 1) == (traffic == "scenario")
+
+
+def test_no_trace_is_trained_on(tmp_path, cache, caplog):
+    (file := tmp_path / "trace.csv").write_text("slot,source,destination\n0,0,1\n")
+    for trace in (qnexp.Trace(path=file), Script(pairs=[[(0, 1)]] * 99)):
+        policy = trained(scenario_of(arrivals=trace), tiny(traffic="scenario"))
+        assert weights(policy) == weights(trained(scenario_of(), tiny()))
+    assert caplog.text.count("never trains on the trace") == 2

@@ -7,10 +7,11 @@ import pytest
 import torch
 
 import qnexp
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.runs.run import Run
 from qnexp.simulation.store import TableStore
 from tests.cases import plain, slot_of
-from tests.learning.tiny import RING, scenario_of
+from tests.learning.tiny import LEARNERS, RING, scenario_of, tiny
 
 STORED = Path(__file__).parent / "stored" / "format1"
 """Written by the first release, with the picks that it made. Never write them anew."""
@@ -78,3 +79,14 @@ def test_a_checkpoint_takes_the_place_of_the_ppo_settings(caplog):
     assert "have no effect" in caplog.text
     assert settings["scheduler.checkpoint"].startswith("graph.ckpt#")
     assert not [key for key in settings if key.startswith("ppo")]
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_only_its_own_learner_takes_a_checkpoint(learner, tmp_path, caplog):
+    Checkpoint.untrained(scenario_of(), tiny(learner=learner)).save(file := tmp_path / "a.ckpt")
+    settings = qnexp.simulate(RING, LEARNERS[learner](checkpoint=file), slots=2).settings
+    assert (settings["scheduler"], caplog.text) == (learner, "")
+    assert "scheduler.replay_picks" not in settings
+    for other in LEARNERS.keys() - {learner}:
+        with pytest.raises(qnexp.InputError, match=f"by {learner.upper()}.*scheduler={learner}"):
+            LEARNERS[other](checkpoint=file)

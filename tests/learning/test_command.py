@@ -7,7 +7,7 @@ import pytest
 
 import qnexp
 from tests.commands import command, refusal
-from tests.learning.tiny import OVERRIDES, tiny
+from tests.learning.tiny import LEARNERS, OVERRIDES, tiny
 from tests.offline_runs import offline_run
 
 TRAIN = "qnexp.train"
@@ -55,9 +55,15 @@ def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_pa
     assert json.loads((directory / "run.json").read_text())["settings"]["ppo.seed"] == 0
 
 
-def test_a_sweep_gives_each_seed_its_own_policy(tmp_path):
-    command("-m", *OVERRIDES, "ppo.seed=0,1", "hydra.sweep.dir=.", cwd=tmp_path, module=TRAIN)
-    assert len({file.read_bytes() for file in tmp_path.glob("*/policy.ckpt")}) == 2
+def test_a_sweep_gives_each_learner_and_seed_its_own_policy_and_log(tmp_path):
+    sweep = ["-m", "scheduler=a2c,dqn", "ppo.seed=0,1", "wandb.mode=offline", "hydra.sweep.dir=."]
+    command(*sweep, *OVERRIDES, cwd=tmp_path, module=TRAIN)
+    assert len({file.read_bytes() for file in tmp_path.glob("*/policy.ckpt")}) == 4
+    for learner, key in [("a2c", "entropy"), ("dqn", "td_error")]:
+        directory = next(tmp_path.glob(f"scheduler={learner}*"))
+        assert LEARNERS[learner](checkpoint=directory / "policy.ckpt")
+        logged = [row[f"train/{key}"] for row in offline_run(directory)[2][:2]]
+        assert logged == pytest.approx(pl.read_csv(directory / "learning_curve.csv")[key].to_list())
 
 
 def test_another_scheduler_is_refused(tmp_path):

@@ -3,13 +3,12 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.env_util import make_vec_env
 
 import qnexp
 from qnexp.simulation.scenario import Scenario
 from tests.cases import Script
-from tests.learning.tiny import RING, tiny
-
-ID = "qnexp.gym:qnexp/Scheduling-v0"
+from tests.learning.tiny import ID, RING, tiny
 
 
 @pytest.mark.filterwarnings("error")
@@ -19,8 +18,8 @@ def test_gymnasiums_checker_passes(preset):
 
 
 def test_maskable_ppo_trains_on_it_unchanged():
-    environment = gymnasium.make(ID, network=RING, slots=10)
-    model = MaskablePPO("MlpPolicy", environment, n_steps=64, n_epochs=2, seed=0)
+    environment = make_vec_env(ID, n_envs=2, env_kwargs={"network": RING, "slots": 10})
+    model = MaskablePPO("MlpPolicy", environment, n_steps=32, n_epochs=2, seed=0)
     before = model.policy.parameters_to_vector()
     model.learn(128)
     assert not np.array_equal(before, model.policy.parameters_to_vector())
@@ -61,7 +60,9 @@ def test_no_episode_has_a_seed_that_a_run_could_have():
             Scenario(network=RING, seed=environment._simulation.scenario.seed)
 
 
-@pytest.mark.parametrize("arguments", [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}])
+@pytest.mark.parametrize(
+    "arguments", [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}, {"render_mode": "human"}]
+)
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(qnexp.InputError, match=next(iter(arguments))):
         gymnasium.make(ID, **arguments)

@@ -11,7 +11,7 @@ from qnexp.learning.players import Player
 from qnexp.learning.rollout import Pick, estimate_advantages, sample
 from qnexp.learning.update import adam, update
 from tests.cases import slot_of
-from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
+from tests.learning.tiny import LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 
 
 def random_states(counts):
@@ -66,15 +66,17 @@ def test_the_loss_is_the_papers():
     assert logged["kl"] == pytest.approx(np.mean(ratios - 1 - np.log(ratios)), abs=1e-5)
 
 
+@pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("preset", ["quick", "paper", "graph"])
-def test_it_learns_the_pick_that_is_known_to_be_right(preset):
+def test_it_learns_the_pick_that_is_known_to_be_right(preset, learner):
     scenario = scenario_of(TRAP, arrivals=ZERO_TO_THREE)
 
     def route(checkpoint):
         ((path,),) = Player(scenario, checkpoint).schedule(slot_of(TRAP, [(0, 3)])).values()
         return path.nodes
 
-    seeds = (tiny(preset, seed=seed, epochs=10, learning_rate=0.02) for seed in range(20))
+    short = {"epochs": 10, "learning_rate": 0.02, "batch_size": 8 if learner == "a2c" else 32}
+    seeds = (tiny(preset, learner, seed=seed, **short) for seed in range(20))
     wrong = next(s for s in seeds if route(Checkpoint.untrained(scenario, s)) == (0, 1, 3))
     checkpoint = trained(scenario, wrong)
     assert route(checkpoint) == (0, 1, 2, 3)
@@ -88,9 +90,10 @@ def test_the_learning_rate_falls_along_a_cosine():
     )
 
 
+@pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("preset", ["paper", "graph"])
-def test_an_interrupted_training_resumes_to_the_same_policy(preset, cache, caplog):
-    scenario, settings, seen = scenario_of(), tiny(preset, epochs=13), []
+def test_an_interrupted_training_resumes_to_the_same_policy(preset, learner, cache, caplog):
+    scenario, settings, seen = scenario_of(), tiny(preset, learner, epochs=13), []
     whole = trained(scenario, settings)
     next(cache.glob("*.ckpt")).unlink()
 

@@ -3,9 +3,13 @@
 import numpy as np
 
 import qnexp
+from qnexp.learning.policy import Policy
+from qnexp.learning.settings import SETTINGS_OF
 from qnexp.simulation.scenario import Scenario
 from tests.cases import network_of
 
+ID = "qnexp.gym:qnexp/Scheduling-v0"
+LEARNERS = {"ppo": qnexp.Ppo, "a2c": qnexp.A2c, "dqn": qnexp.Dqn}
 TINY = {"epochs": 2, "rollout_picks": 32, "environments": 4, "hidden": 8, "embedding": 2}
 OVERRIDES = ["topology=ws10", *(f"ppo.{key}={value}" for key, value in TINY.items())]
 RING = network_of([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)], km=[5, 8, 11, 7, 14])
@@ -15,8 +19,24 @@ TRAP = network_of([(0, 1), (1, 3), (1, 2), (2, 3)], km=[1, 100, 1, 1], db_km=[0.
 ZERO_TO_THREE = qnexp.Hotspot(rate=1, min=1, max=1, weights=np.eye(4, k=3).tolist())
 
 
-def tiny(preset="quick", **changes):
-    return qnexp.PpoSettings.preset(preset, **TINY | changes)
+def tiny(preset="quick", learner="ppo", **changes):
+    return SETTINGS_OF[learner].preset(preset, **TINY | changes)
+
+
+def rows(*values):
+    """A state of one feature, x."""
+    return np.array(values, np.float32)[:, None]
+
+
+def linear_policy(score, value, offset):
+    """For x > 0 a row scores `score`·x, and a state is worth `value`·mean(x) + `offset`."""
+    policy = Policy(tiny("graph", hidden=1), columns=1)
+    for name, parameter in policy.named_parameters():
+        parameter.data.fill_(name.endswith("weight"))
+    policy.actor.weight.data.fill_(score)
+    policy.critic[2].weight.data.fill_(value)
+    policy.critic[2].bias.data.fill_(offset)
+    return policy
 
 
 def scenario_of(network=RING, **parts):
