@@ -2,6 +2,7 @@
 
 import pkgutil
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, Self
 
 from pydantic import Field, InstanceOf, model_validator
@@ -59,9 +60,12 @@ class PolicyScheduler(Settings):
 
     def describe(self) -> dict[str, Any]:
         given = self._given()
-        values = {"policy": sb3.fingerprint(given) if sb3.is_model(given) else given}
+        played = sb3.fingerprint(given) if sb3.is_model(given) else given
+        values = {"policy": played}
         if isinstance(self.policy, str):
-            values = {"policy": self.policy, "code": values["policy"]}
+            # Its module stands for any other object, whose state may change from job to job.
+            is_steady = isinstance(played, str | FunctionType)
+            values = {"policy": self.policy} | ({"named": played} if is_steady else {})
         ppo = {key: getattr(self.ppo, key) for key in _OBSERVATION_KEYS}
         return values | {"path": self.path, "ppo": ppo}
 
