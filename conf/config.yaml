@@ -19,33 +19,21 @@ seed: 0 # traffic, physics and dynamics
 queue_limit: 10000
 max_wait_slots: null
 milp_similarity: null # read by scheduler=milp alone, so that an experiment can set it
+figures: true # false skips the run's pictures; `qnexp draw DIR` makes them later
+metric: null # the entry of the summary that a job returns to a sweeper, or a list of them
 
 wandb:
   mode: auto # auto, online, offline or disabled
-  project: qnexp
+  project: null # what W&B's own settings say, or else qnexp
   entity: null
 
-# The keys below exist for every option of their group, so that sweeps compose.
+# Every topology takes these.
 topology:
   seed: 0
   duplex: false
   channels: 1
   memories: null
   mean_link_km: null
-
-# null is the scheduler's own default. A scheduler ignores the keys that it does not take.
-scheduler:
-  on_conflict: null
-  candidates: null
-  similarity: null
-  good_below: null
-  worst_above: null
-  request_weight: null
-  time_limit_s: null
-  link_price: null
-  fairness: null
-  checkpoint: null
-  online: null
 
 hydra:
   job:

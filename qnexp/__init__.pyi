@@ -1,4 +1,5 @@
 from .analysis.api import compare_runs as compare_runs
+from .cli.sweep import sweep as sweep
 from .errors import AllocationError as AllocationError
 from .errors import InputError as InputError
 from .learning.adapter import PolicyScheduler as PolicyScheduler

@@ -1,75 +1,89 @@
-"""Runs a task under Hydra, and turns Hydra's errors into a few plain lines."""
+"""Runs a task under Hydra's command line."""
 
-import os
+import argparse
 import re
 import sys
-import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import get_args_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
 
+from qnexp import shell
+from qnexp.cli.composing import Composer
 from qnexp.cli.groups import CONFIG_DIR
+from qnexp.cli.mistakes import explained
 from qnexp.cli.naming import register_resolvers
-from qnexp.cli.terminal import command, show_messages
-from qnexp.cli.user_code import make_importable, warn_of_shadowed_options
+from qnexp.cli.task import Task, run_task
+from qnexp.cli.terminal import command
 from qnexp.errors import InputError
-from qnexp.settings import unknown_key
-
-Task = Callable[[DictConfig, Path], None]
-"""Takes the composed config and the job's directory."""
 
 _FILE_KEY = re.compile(r"[+\w.]*\.(path|checkpoint|dir|name)")
 
 
 def run_app(task: Task, resumable: bool = True) -> None:
     """Run the task once, or once for each job of a sweep."""
+    parser = get_args_parser()
+    parser.prog = "qnexp"
+    flags = parser.parse_intermixed_args()
+    name = flags.config_name or "config"
+    with command(), explained():
+        overrides = list(map(quote_file_name, flags.overrides))
+        app = start_hydra(flags.config_dir, flags.config_path)
+        if flags.help:
+            app.app_help(name, parser, argparse.Namespace(**vars(flags) | {"overrides": overrides}))
+        elif flags.cfg:
+            app.show_cfg(name, overrides, flags.cfg, flags.package, flags.resolve)
+        elif flags.resolve:
+            raise InputError("--resolve goes with --cfg job")
+        elif flags.info:
+            app.show_info(flags.info, name, overrides)
+        elif flags.hydra_help or flags.shell_completion or flags.experimental_rerun:
+            hydra.main(str(CONFIG_DIR), name, version_base="1.3")(partial(_single, task))()
+        elif flags.multirun or app.get_mode(name, overrides) == RunMode.MULTIRUN:
+            _sweep(app, name, overrides, task, resumable)
+        else:
+            app.run(name, partial(_single, task), overrides)
+
+
+def start_hydra(config_dir: str | None = None, config_path: str | None = None) -> Hydra:
+    """Leaves Hydra's global instance alone, which a notebook may be using."""
+    hydra.version.setbase("1.3")
     register_resolvers()
-    sys.argv[1:] = map(_quote_file_name, sys.argv[1:])
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Makes Hydra raise its errors rather than print them.
-
-    def job(config: DictConfig) -> None:
-        _run_job(task, config, resumable)
-
-    with command():
-        try:
-            hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(job)()
-        except (HydraException, OmegaConfBaseException, YAMLError) as error:
-            raise InputError(_explain(error)) from None
+    return Hydra("qnexp", Composer(config_dir, config_path))
 
 
-def _run_job(task: Task, config: DictConfig, resumable: bool) -> None:
-    show_messages()
-    hydra_config: DictConfig = HydraConfig.get()  # type: ignore[assignment]
-    make_importable(hydra_config)
-    warn_of_shadowed_options(hydra_config)
-    directory = Path(hydra_config.runtime.output_dir)
-    try:
-        task(config, directory)
-    except Exception as error:
-        with suppress(OSError):  # Removes the directory only if the job left nothing in it.
-            directory.rmdir()
-        if hydra_config.mode != hydra.types.RunMode.MULTIRUN:
-            with command():  # Exits here, before Hydra adds a line of its own.
-                raise
-        expected = isinstance(error, InputError | OSError)
-        reason = str(error) if expected else traceback.format_exc()
-        print(f"error in {directory.name}: {reason}", file=sys.stderr)
-        advice = f"run the sweep again with hydra.sweep.dir={hydra_config.sweep.dir}"
-        raise InputError(
-            "not every job finished (see above); the others kept their results"
-            + (f". To redo only what is missing, {advice}" if resumable else "")
-        ) from None
+def _single(task: Task, config: DictConfig) -> None:
+    with command():  # Exits here, before Hydra adds a line of its own.
+        run_task(task, config)
 
 
-def _quote_file_name(argument: str) -> str:
+def _sweep(app: Hydra, name: str, overrides: list[str], task: Task, resumable: bool) -> None:
+    from qnexp.cli.launching.sweeping import Sweep  # Late, so that single runs do not load it.
+
+    sweep = Sweep(app, name, overrides, task)
+    sweep.run(bar=sys.stderr.isatty(), lines=True)
+    if failures := sweep.failures():
+        advice = f". To redo only what is missing:\n  {_again(sweep.directory)}" * resumable
+        raise InputError(f"{failures} (see above){advice}")
+
+
+def _again(directory: Path) -> str:
+    """This command as it was typed, into the same directory."""
+    typed = sys.orig_argv
+    if typed[1:2] == sys.argv[:1]:  # A script, such as `qnexp`.
+        script = Path(typed[1])
+        typed = ["qnexp", *typed[2:]] if script.stem == "qnexp" else typed
+    kept = [word for word in typed if not word.startswith("hydra.sweep.dir=")]
+    return shell.pasteable(*kept, shell.override("hydra.sweep.dir", directory))
+
+
+def quote_file_name(argument: str) -> str:
     """Hydra's grammar refuses file names with accents or brackets unless they are quoted."""
     key, _, value = argument.partition("=")
     if _FILE_KEY.fullmatch(key):
@@ -79,36 +93,3 @@ def _quote_file_name(argument: str) -> str:
             names = (name.replace("'", r"\'") for name in value.split(","))
             return f"{key}=" + ",".join(f"'{name}'" for name in names)
     return argument
-
-
-def _explain(error: Exception) -> str:
-    lines = [line for line in str(error).splitlines() if line.strip()]
-    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
-        group, _, option = error.missing_cfg_file.rpartition("/")
-        if "submitit" in option:
-            return "this launcher needs the slurm extra: pip install '.[slurm]' in qnexp's folder"
-        if error.options:
-            return f"{group}={option}: unknown option; choose from {', '.join(error.options)}"
-    if isinstance(error, OverrideParseException):
-        return f"cannot read {error.override!r} ({lines[0]}); write group=option or key=value"
-    if match := re.match(r"Could not override '([^']+)'", str(error)):
-        return _unknown(match[1])
-    if "Ambiguous value" in str(error):
-        return f"{lines[0]}\nTo sweep over several values, add --multirun"
-    return "\n".join(lines[:4])
-
-
-def _unknown(key: str) -> str:
-    """OmegaConf's error does not hold the known keys, so compose the groups alone to list them."""
-    groups = [a for a in sys.argv[1:] if (CONFIG_DIR / a.partition("=")[0]).is_dir()]
-    try:
-        with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-            config = hydra.compose("config", [group.partition(",")[0] for group in groups])
-    except (HydraException, ValueError):
-        return f"{key}: unknown key; add --cfg job to see the keys"
-    parent, _, name = key.rpartition(".")
-    siblings = OmegaConf.select(config, parent) if parent else config
-    if not isinstance(siblings, DictConfig):
-        parent, name, siblings = "", key, config
-    known = [str(each) for each in siblings if each != "_target_"]
-    return f"{parent}.{unknown_key(name, known)}".lstrip(".")

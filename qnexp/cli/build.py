@@ -2,18 +2,21 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, chdir
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from pydantic import BeforeValidator, StrictBool
 
 from qnexp.cli.groups import (
     CONFIG_DIR,
+    SHARED_SCHEDULER_KEYS,
     base_config,
     construct,
     constructor,
@@ -35,16 +38,27 @@ from qnexp.tracking.tracker import Wandb
 
 log = logging.getLogger(__name__)
 
-_ADDED = {"requests": {"_target_": "qnexp.SingleRequests"}, "pairs": {"_target_": "qnexp.OnDemand"}}
+_ADDED = {
+    "requests": {"_target_": "qnexp.SingleRequests"},
+    "pairs": {"_target_": "qnexp.OnDemand"},
+    "figures": True,
+    "metric": None,
+}
 """What a config that was stored by 0.1.0 lacks."""
+
+
+def _listed(value: object) -> object:
+    return value if value is None or isinstance(value, list) else [str(value)]
 
 
 class _Retries(Settings):
     max: Count = 0
 
 
-class _Overlay(Settings):
-    milp_similarity: NonNegative | None = None
+class _TopLevel(Settings):
+    milp_similarity: NonNegative | None
+    figures: StrictBool
+    metric: Annotated[list[str] | None, BeforeValidator(_listed)]
 
 
 @dataclass(frozen=True)
@@ -67,7 +81,8 @@ class Job:
     @cached_property
     def description(self) -> Description:
         """The run's identity, with each part named by its option."""
-        made = describe_run(self.scenario, self.scheduler, self.nodes)
+        with in_shell_directory():
+            made = describe_run(self.scenario, self.scheduler, self.nodes)
         presets = canonical(made.settings, made.kinds)  # For a config that names no options.
         names = {group: self.options[group] or presets.get(group) for group in GROUPS}
         return replace(made.named(names), config=self.config)
@@ -81,10 +96,10 @@ def build_job(config: DictConfig) -> Job:
     values = _resolved(config)
     values |= {key: value for key, value in _ADDED.items() if key not in values}
     _check_layout(values)
-    with collected_messages() as messages:
+    with in_shell_directory(), collected_messages() as messages:
         nodes = {group: values[group] for group in ("topology", *PARTS, "ppo")}
         parts = {group: _instantiate(group, node) for group, node in nodes.items()}
-        _Overlay(milp_similarity=values["milp_similarity"])
+        _TopLevel(**{key: values[key] for key in _TopLevel.model_fields})
         nodes["scheduler"] = _scheduler_node(values["scheduler"])
         scheduler = _instantiate("scheduler", nodes["scheduler"])
         wandb = construct("wandb", Wandb, values["wandb"])
@@ -138,14 +153,14 @@ def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
 
 
 def _scheduler_node(values: Mapping[str, Any]) -> dict[str, Any]:
-    shared, unused = base_config()["scheduler"], unused_scheduler_keys(values)
+    unused = unused_scheduler_keys(values)
     for key in sorted(unused):
         if values.get(key) is None:
             continue
         _check_shared_key(key, values[key])
         if not in_sweep():
             log.warning("scheduler.%s has no effect on this scheduler", key)
-    ignored = unused | {key for key in shared if values.get(key) is None}
+    ignored = unused | {key for key in SHARED_SCHEDULER_KEYS if values.get(key) is None}
     return {key: values[key] for key in values if key not in ignored}
 
 
@@ -160,3 +175,8 @@ def _check_shared_key(key: str, value: object) -> None:
 
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def in_shell_directory() -> AbstractContextManager[None]:
+    """Where relative paths start, even if `hydra.job.chdir` has moved the job."""
+    return chdir(HydraConfig.get().runtime.cwd)

@@ -15,6 +15,17 @@ from qnexp.settings import SettingError, Settings, unknown_key
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+SHARED_SCHEDULER_KEYS = frozenset(
+    {
+        *("on_conflict", "candidates", "similarity", "good_below", "worst_above"),
+        *("request_weight", "time_limit_s", "link_price", "fairness", "checkpoint", "online"),
+    }
+)
+"""Accepted beside every scheduler, as in 0.1.0, with null for its default. The set never grows."""
+
+given_classes: dict[str, type] = {}
+"""Classes handed to `qnexp.sweep`, by their `_target_`. A notebook's cannot be imported."""
+
 
 @cache
 def base_config() -> dict[str, Any]:
@@ -35,6 +46,8 @@ def default_options() -> dict[str, str | None]:
 def constructor(group: str, values: Mapping[str, Any]) -> Callable[..., Any]:
     if "_target_" not in values:
         raise InputError(f"the {group} option has no _target_, the dotted name of its class")
+    if given := given_classes.get(str(values["_target_"])):
+        return given
     try:
         target: Callable[..., Any] = pkgutil.resolve_name(str(values["_target_"]))
     except (ImportError, AttributeError, ValueError) as error:
@@ -56,7 +69,7 @@ def parameters(target: Callable[..., Any]) -> set[str]:
 
 def unused_scheduler_keys(values: Mapping[str, Any]) -> set[str]:
     """The keys that all schedulers share and this one does not take."""
-    return set(base_config()["scheduler"]) - parameters(constructor("scheduler", values))
+    return set(SHARED_SCHEDULER_KEYS) - parameters(constructor("scheduler", values))
 
 
 def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:

@@ -5,15 +5,15 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
+from qnexp.cli.task import Reply
 
 
-def _simulate(config: DictConfig, directory: Path) -> None:
-    from qnexp.cli.jobs.simulation import (
-        simulate_job,  # Late, so that --help and typos answer at once.
-    )
+def simulation_task(config: DictConfig, directory: Path) -> Reply:
+    # Late, so that --help and typos answer at once.
+    from qnexp.cli.jobs.simulation import simulate_job
 
-    simulate_job(config, directory)
+    return simulate_job(config, directory)
 
 
 def main() -> None:
-    run_app(_simulate)
+    run_app(simulation_task)

@@ -62,5 +62,6 @@ def main() -> None:
     first = next(overrides, len(others))
     with TemporaryDirectory() as scratch:
         unwanted = [f"hydra.{kind}.dir='{scratch}/job'" for kind in ("run", "sweep")]
+        others = [text for text in others if not text.startswith("hydra.job.chdir=")]
         sys.argv[1:] = [*others[:first], *unwanted, *others[first:]]
         run_app(partial(_tabulate, flags), resumable=False)

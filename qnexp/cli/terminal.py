@@ -1,12 +1,15 @@
 """What commands print: results on stdout; progress, warnings and errors on stderr."""
 
 import atexit
+import errno
 import gc
 import logging
 import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from qnexp.errors import InputError
 
@@ -16,7 +19,9 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + record.getMessage(), file=sys.stderr)
+        from tqdm import tqdm  # Keeps a progress bar below the message.
+
+        tqdm.write(prefix + record.getMessage(), sys.stderr)
 
 
 def show_messages() -> None:
@@ -43,8 +48,30 @@ def command() -> Iterator[None]:
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
-    except (InputError, OSError) as error:
-        sys.exit(f"error: {error}")
+    except Exception as error:
+        if (reason := plain_reason(error)) is None:
+            raise
+        sys.exit(f"error: {reason}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(130)
+
+
+def plain_reason(error: Exception, directory: Path | None = None) -> str | None:
+    """What to say instead of a traceback. None for a fault in the code, ours or the user's."""
+    if isinstance(error, InputError):
+        return str(error)
+    if _is_full_disk(error):
+        place = directory or getattr(error, "filename", None)
+        return (
+            f"the disk is full, or your quota is used up{f', at {place}' if place else ''}. "
+            "Free some space or write elsewhere, and run the command again"
+        )
+    return str(error) if isinstance(error, OSError) else None
+
+
+def _is_full_disk(error: Exception) -> bool:
+    """Polars reports it in the text of errors of several kinds, and not by its number."""
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or bool(
+        re.search("No space left on device|quota exceeded|not enough space on the", str(error))
+    )

@@ -1,58 +1,39 @@
-"""Weights & Biases. Whatever goes wrong here costs a warning, never a run."""
+"""One run in Weights & Biases. Whatever goes wrong here costs a warning, never a result."""
 
+import hashlib
 import logging
-import netrc
-import os
+import secrets
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import contextmanager, redirect_stderr
+from io import StringIO
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
-from urllib.parse import urlsplit
+from typing import TYPE_CHECKING, Any
 
-from pydantic import ConfigDict
-
-from qnexp.settings import Settings
+from qnexp.tracking import local
+from qnexp.tracking.session import LONGEST_NAME, Destination
+from qnexp.tracking.session import Wandb as Wandb
 
 if TYPE_CHECKING:
     import polars as pl
 
 log = logging.getLogger(__name__)
 
-_MODES = ("online", "offline", "disabled")
-_LOADED_ON_FIRST_USE = ("wandb.apis.public", "numpy", "PIL.Image", "pandas")
-"""By W&B. pandas comes last, since it may not be installed."""
-
-
-class Wandb(Settings):
-    """The `wandb.*` keys."""
-
-    model_config = ConfigDict(coerce_numbers_to_str=True)
-
-    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
-    project: str = "qnexp"
-    entity: str | None = None
-
-    def effective_mode(self) -> str:
-        """Under auto: WANDB_MODE if set, else online for a user who is logged in."""
-        if self.mode != "auto":
-            return self.mode
-        if (chosen := os.environ.get("WANDB_MODE")) in _MODES:
-            return str(chosen)
-        return "online" if _logged_in() else "offline"
+START_TIMEOUT_S = 20
+FINISH_TIMEOUT_S = 30
 
 
 class Tracker:
-    """One W&B run. If W&B is disabled or could not start, it does nothing."""
+    """If W&B is disabled or could not start, it does nothing."""
 
     def __init__(self) -> None:
         self._run: Any = None
         self._failed = False
         self.url: str | None = None
+        """None unless the run is online, and none again if it ends without arriving whole."""
 
     @property
     def intact(self) -> bool:
-        """Whether W&B has taken everything so far."""
+        """Whether W&B's library has taken everything so far, for its server or for its files."""
         return self._run is not None and not self._failed
 
     def log(self, values: Mapping[str, Any], step: int | None = None) -> None:
@@ -61,7 +42,7 @@ class Tracker:
                 self._run.log({key: v for key, v in values.items() if v is not None}, step=step)
 
     def log_images(self, files: Sequence[Path]) -> None:
-        if self._run is not None:
+        if self._run is not None and files:
             import wandb
 
             with self._forgiving():
@@ -86,7 +67,9 @@ class Tracker:
             yield
         except Exception as error:
             if not self._failed:
-                log.warning("W&B failed (%s); the files on disk are not affected", error)
+                log.warning(
+                    "W&B failed (%s); the files on disk are not affected", str(error) or repr(error)
+                )
             self._failed = True
 
 
@@ -99,76 +82,92 @@ def tracked(
     job_type: str,
     config: Mapping[str, Any],
     group: str | None = None,
+    sweep_directory: Path | None = None,
+    run_id: str | None = None,
 ) -> Iterator[Tracker]:
-    """A W&B run kept under `directory`, and finished on leaving so that no later job joins it."""
-    tracker, mode = Tracker(), settings.effective_mode()
-    if mode != "disabled":
-        with tracker._forgiving():
-            details = {"name": name, "job_type": job_type, "config": dict(config), "group": group}
-            tracker._run = _start(settings, mode, directory, details)
-            tracker.url = tracker._run.url if mode == "online" else None
+    """A W&B run kept under `directory`, and finished on leaving so that no later job joins it.
+
+    Once a job has found the server down, the other jobs of its `sweep_directory` log offline.
+    """
+    tracker, outage = Tracker(), local.Outage(directory, sweep_directory)
+    details = {
+        "id": run_id or secrets.token_hex(4),
+        "name": _fitted(name),
+        "group": group and _fitted(group),
+        "job_type": job_type,
+        "config": dict(config),
+        "dir": directory,
+    }
+    with tracker._forgiving():
+        if (destination := settings.destination()).mode != "disabled":
+            tracker._run = _start(destination, details, outage)
+            tracker.url = None if tracker._run.offline else tracker._run.url
     exit_code = 1
     try:
         yield tracker
         exit_code = 0
     finally:
         if tracker._run is not None:
+            url, tracker.url = tracker.url, None
             with tracker._forgiving():
-                tracker._run.finish(exit_code)
+                tracker.url = url if _finish(tracker._run, exit_code, outage) else None
 
 
-def warm_up(mode: str) -> None:
-    """Do now what would make the first `tracked` slow. That call reports anything broken."""
-    with suppress(Exception):
-        wandb = _imported(mode)
-        if mode == "offline":
-            wandb.setup(wandb.Settings(mode=mode, silent=True))
-        for module in _LOADED_ON_FIRST_USE:
-            import_module(module)
-
-
-def _imported(mode: str) -> Any:
-    if mode == "offline":
-        os.environ["WANDB_ERROR_REPORTING"] = "false"  # Or W&B reports its crashes online.
-    return import_module("wandb")
-
-
-def _start(settings: Wandb, mode: str, directory: Path, details: dict[str, Any]) -> Any:
-    wandb = _imported(mode)
-    try:
-        return wandb.init(
-            mode=mode,
-            project=settings.project,
-            entity=settings.entity,
-            dir=directory,
-            reinit="create_new",
-            # System metrics would describe the upload, and probing for them is slow.
-            settings=wandb.Settings(
-                silent=True,
-                console="off",
-                init_timeout=30,
-                x_disable_stats=True,
-                x_disable_meta=True,
-                x_save_requirements=False,
-            ),
-            **details,
-        )
-    except Exception as error:
-        if mode == "offline":
-            raise
-        log.warning("W&B could not go online (%s); logging offline for `wandb sync`", error)
-        return _start(settings, "offline", directory, details)
-
-
-def _logged_in() -> bool:
-    """Whether W&B would find credentials, judged without a prompt or the network."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    chosen = os.environ.get("NETRC")
-    for file in [chosen] if chosen else ["~/.netrc", "~/_netrc"]:
+def _start(destination: Destination, details: dict[str, Any], outage: local.Outage) -> Any:
+    if destination.obstacle:
+        outage.report(destination.obstacle)
+    if destination.mode == "online" and not outage.is_known():
         try:
-            return host in netrc.netrc(Path(file).expanduser()).hosts
-        except (OSError, ValueError, netrc.NetrcParseError):
-            continue
-    return False
+            with redirect_stderr(StringIO()):  # It says where it found the login.
+                return _init("online", destination, details)
+        except Exception as error:
+            local.discard(details["dir"], f"run-*-{details['id']}")
+            late = "timeout" in str(error).lower() or "timed out" in str(error).lower()
+            trouble = "does not answer" if late else f"refused the run or the login ({error})"
+            outage.report(f"{destination.host} {trouble}")
+            details = details | {"id": secrets.token_hex(4)}  # The library holds on to the first.
+    return _init("offline", destination, details)
+
+
+def _init(mode: Any, destination: Destination, details: dict[str, Any]) -> Any:
+    import wandb
+
+    return wandb.init(
+        mode=mode,
+        project=destination.project,
+        entity=destination.entity,
+        reinit="create_new",
+        settings=wandb.Settings(
+            silent=True,
+            console="off",
+            init_timeout=START_TIMEOUT_S,
+            finish_timeout=FINISH_TIMEOUT_S,
+            finish_timeout_raises=mode == "online",
+            # System metrics would describe the upload, and probing for them is slow.
+            x_disable_stats=True,
+            x_disable_meta=True,
+            x_save_requirements=False,
+        ),
+        **details,
+    )
+
+
+def _finish(run: Any, exit_code: int, outage: local.Outage) -> bool:
+    """Whether nothing was lost on the way to the server."""
+    folder, offline = Path(run.dir).parent, run.offline
+    try:
+        run.finish(exit_code)
+        trouble = None if offline else local.refusal(folder)
+    except TimeoutError:
+        trouble = "the server stopped answering"
+    if trouble:
+        local.keep_for_sync(folder)
+        outage.report(trouble)
+    return not trouble
+
+
+def _fitted(name: str) -> str:
+    if len(name) <= LONGEST_NAME:
+        return name
+    digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
+    return f"{name[: LONGEST_NAME - 9]}-{digest}"

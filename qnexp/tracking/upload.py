@@ -4,15 +4,16 @@ import gc
 import logging
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qnexp.tracking.tracker import tracked, warm_up
+from qnexp.tracking import local
+from qnexp.tracking.session import Wandb, warm_up
+from qnexp.tracking.tracker import tracked
 
 log = logging.getLogger(__name__)
 
@@ -25,38 +26,67 @@ class Report(NamedTuple):
     summary: dict[str, Any]
 
 
-def receipt(directory: Path) -> Path:
-    """A file that exists once W&B has the whole run."""
+def _receipt(directory: Path) -> Path:
+    """Exists once W&B's library has the whole run. It names the project, if the run arrived."""
     return directory / ".wandb-logged"
 
 
-def upload(report: Report) -> None:
-    folder = report.run["directory"] / "wandb"
-    for stale in folder.glob("offline-run-*"):  # Cut off, or of a job that has been redone.
-        shutil.rmtree(stale, ignore_errors=True)
-    with tracked(**report.run) as tracker:
+def forget(directory: Path) -> None:
+    """For a job that is done anew: what W&B holds is of another run."""
+    _receipt(directory).unlink(missing_ok=True)
+    local.discard(directory)
+
+
+def is_owed(settings: Wandb, directory: Path) -> bool:
+    """Whether the run has yet to get where the settings would send it."""
+    if settings.is_off():
+        return False
+    if not _receipt(directory).exists():
+        return True
+    try:
+        destination = settings.destination()
+    except Exception:
+        return True  # Sending it reports what is broken.
+    if destination.mode != "online":
+        return False
+    if address := _receipt(directory).read_text("utf-8"):
+        return address != destination.address()
+    return not all(local.offline_runs(directory).values())
+
+
+def upload(report: Report) -> str | None:
+    """Returns the run's address, if it arrived online."""
+    settings, directory = report.run["settings"], report.run["directory"]
+    if not is_owed(settings, directory):
+        return None
+    # Under its old id, a run of which a part did arrive is completed rather than doubled.
+    run_id = next(iter(local.offline_runs(directory)), None)
+    forget(directory)
+    with tracked(**report.run, run_id=run_id) as tracker:
         for window in report.windows:
             values = {f"window/{key}": value for key, value in window.items()}
             tracker.log(values, step=window["first_slot"] + window["slots"])
         tracker.log_images(report.figures)
         tracker.summarize(report.summary)
     if tracker.intact:
-        receipt(report.run["directory"]).touch()
-    if tracker.url:
-        print(f"W&B: {tracker.url}")
+        address = settings.destination().address() if tracker.url else ""
+        with suppress(OSError):
+            _receipt(directory).write_text(address, "utf-8")
+    return tracker.url
 
 
 @contextmanager
-def uploader(mode: str, separate: bool) -> Iterator[Callable[[Report], None]]:
-    """Gives `upload`. Loading W&B takes as long as a short run, so `separate` overlaps the two."""
-    if not separate:
-        yield upload
+def uploader(settings: Wandb, cwd: Path) -> Iterator[Callable[[Report], None]]:
+    """Uploads from a second process. Loading W&B takes as long as a short run, so they overlap."""
+    if settings.is_off():
+        yield lambda report: None
         return
-    code = f"from {__name__} import upload_from_stdin; upload_from_stdin({mode!r})"
+    code = f"from {__name__} import upload_from_stdin; upload_from_stdin({settings.mode!r})"
     # In its own session, so that Ctrl-C reaches this process alone.
     helper = subprocess.Popen(
         [sys.executable, "-P", "-c", code],
         stdin=subprocess.PIPE,
+        cwd=cwd,  # W&B looks for a settings file there.
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
         start_new_session=True,
     )
@@ -73,11 +103,11 @@ def uploader(mode: str, separate: bool) -> Iterator[Callable[[Report], None]]:
             helper.kill()
 
 
-def upload_from_stdin(mode: str) -> None:
+def upload_from_stdin(mode: Any) -> None:
     gc.disable()  # This process is short-lived, and collecting would slow its imports.
     logging.getLogger("qnexp").addHandler(handler := logging.StreamHandler())
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    warm_up(mode)
-    if message := sys.stdin.buffer.read():
-        upload(pickle.loads(message))
+    warm_up(Wandb(mode=mode))
+    if (message := sys.stdin.buffer.read()) and (url := upload(pickle.loads(message))):
+        print(f"W&B: {url}")
     gc.freeze()

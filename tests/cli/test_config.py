@@ -5,7 +5,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR, base_config, constructor
+from qnexp.cli.groups import CONFIG_DIR, constructor
 from qnexp.identity import flatten
 
 OPTIONS = [
@@ -31,8 +31,6 @@ def test_an_option_lists_every_key_of_its_class_with_the_same_default(group, opt
         optional = {key for key, field in fields.items() if not field.is_required()}
         defaults = flatten({key: fields[key].default for key in optional - {"ppo", "duplex"}})
         assert defaults.items() <= values.items()
-    if group == "scheduler":
-        assert set(fields) - {"ppo"} <= set(base_config()["scheduler"])
 
 
 @pytest.mark.parametrize("name", ["ws10", "ws20", "ws30", "rgg20"])
@@ -49,4 +47,4 @@ def test_paper_network_equals_the_option(name):
 def test_the_paper_experiment_changes_only_duplex_and_the_milps_filter():
     assert values_of("topology", "grid", "experiment=paper")["duplex"] is True
     assert values_of("scheduler", "milp", "experiment=paper")["similarity"] == 0.2
-    assert values_of("scheduler", "max_success", "experiment=paper")["similarity"] is None
+    assert "similarity" not in values_of("scheduler", "max_success", "experiment=paper")

@@ -106,7 +106,7 @@ def test_a_stopped_run_does_not_look_finished_and_its_directory_can_be_used_agai
 def test_help_lists_the_groups_and_examples(tmp_path):
     text = command("--help", cwd=tmp_path).stdout
     assert "retries: none, one, two" in text
-    assert "python -m qnexp scheduler=milp topology=rgg20" in text
+    assert "qnexp scheduler=milp topology=rgg20" in text
 
 
 def test_a_file_name_needs_no_quoting_and_is_relative_to_the_shell(tmp_path):
@@ -122,7 +122,7 @@ def test_a_file_name_needs_no_quoting_and_is_relative_to_the_shell(tmp_path):
         ("physics.slotus=3", "physics.slotus: unknown key; did you mean slot_us?"),
         ("+physics.colour=3", "physics.colour: unknown key"),
         ("+slot=3", "did you mean slots?"),
-        ("scheduler=mlp", "choose from dynamic_efficient"),
+        ("scheduler=mlp", "dynamic_efficient, dynamic_fifo"),
         ("physics.source_fidelity=1.5", "physics.source_fidelity=1.5: must be less than or equal"),
         ("arrivals.rate=-1", "arrivals.rate=-1"),
         ("arrivals.rate=nan", "must be a finite number"),

@@ -1,47 +1,137 @@
-import pytest
+"""The real W&B library against a stand-in server."""
 
+import json
+import shlex
+import subprocess
+
+import polars as pl
+import pytest
+import wandb
+
+import qnexp
+from qnexp.tracking import tracker
 from qnexp.tracking.tracker import Wandb, tracked
+from tests.tracking.server import KEY, Server
+
+SWEEP = "topology=ws10", "slots=100", "hydra.sweep.dir=my sweep"
 
 
 @pytest.fixture
-def no_choice(monkeypatch):
+def user(tmp_path, monkeypatch):
+    """With a fresh W&B session, and no login or choice yet."""
+    wandb.teardown()
+    monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("WANDB_MODE")
-    return monkeypatch
+    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
+    monkeypatch.setenv("WANDB_CONFIG_DIR", str(tmp_path))
+    yield monkeypatch
+    wandb.teardown()
 
 
-def test_auto_is_offline_without_a_login(no_choice):
-    assert Wandb().effective_mode() == "offline"
+@pytest.fixture
+def server(user, tmp_path):
+    """A self-hosted one, to which the user is logged in as `wandb login --host` leaves it."""
+    with Server() as server:
+        (tmp_path / "settings").write_text(f"[default]\nbase_url = {server.url}\n")
+        host = server.url.removeprefix("http://")
+        (tmp_path / "netrc").write_text(f"machine {host} login user password {KEY}")
+        user.setattr(tracker, "START_TIMEOUT_S", 3)
+        user.setattr(tracker, "FINISH_TIMEOUT_S", 3)
+        yield server
+        wandb.teardown()
+        server.shutdown()
 
 
-def test_auto_is_online_with_a_key(no_choice):
-    no_choice.setenv("WANDB_API_KEY", "x")
-    assert Wandb().effective_mode() == "online"
-    assert Wandb(mode="offline").effective_mode() == "offline"
+def sweep(*overrides):
+    return qnexp.sweep(*SWEEP, *overrides, progress=False)
+
+
+def whole_runs(server):
+    return [run for run in server.runs.values() if run.complete and run.history]
+
+
+def test_without_a_login_it_is_offline_and_never_prompts(user):
+    assert Wandb().destination()[:2] == ("offline", "qnexp")
+    assert Wandb().destination().obstacle is None
+    assert "not logged in" in Wandb(mode="online").destination().obstacle
+
+
+def test_a_login_to_the_default_host_is_found(user, tmp_path):
+    host = wandb.Settings().base_url.partition("//")[2]
+    (tmp_path / "netrc").write_text(f"machine {host} login user password {'0' * 40}")
+    assert Wandb().destination().mode == "online"  # Nothing is sent.
+
+
+def test_wandbs_own_settings_hold_unless_qnexps_say_otherwise(server, user, tmp_path):
+    (tmp_path / "wandb").mkdir()
+    (tmp_path / "wandb/settings").write_text("[default]\nmode = offline\n")  # By `wandb offline`.
+    user.setenv("WANDB_PROJECT", "theirs")
+    assert Wandb().destination()[:2] == ("offline", "theirs")
+    assert Wandb(mode="online", project="qnexp").destination()[:2] == ("online", "qnexp")
+
+
+def test_the_config_metrics_and_pictures_arrive_once(server, tmp_path):
+    long = "topology.lengths_km=[" + ",".join(["10.125"] * 20) + "]"
+    results = sweep("seed=0,1", long)
+    sweep("seed=0,1", long)
+    assert len(server.runs) == 2
+    assert len({run.details["displayName"] for run in server.runs.values()}) == 2
+    for result, run in zip(results, server.runs.values(), strict=True):
+        assert len(run.details["displayName"]) == 128
+        assert (run.details["groupName"], run.details["project"]) == ("my sweep", "qnexp")
+        assert run.config["seed"] == result.settings["seed"]
+        assert run.config["option"]["topology"] == "ws10"
+        assert result.summary.items() <= run.summary.items()
+        windows = [row["window/succeeded"] for row in run.history if "window/succeeded" in row]
+        assert windows == result.windows["succeeded"].to_list()
+        (job,) = tmp_path.glob(f"my sweep/*seed={run.config['seed']},*")
+        pictures = {f"figures/{file.stem}": file.read_bytes() for file in job.glob("*.png")}
+        assert len(pictures) >= 2
+        assert {key: run.files[run.summary[key]["path"]] for key in pictures} == pictures
+
+
+def test_a_table_arrives(server, tmp_path):
+    with tracked(Wandb(), tmp_path, name="a", job_type="comparison", config={}) as tracking:
+        tracking.log_table("comparison", pl.DataFrame({"scheduler": ["=a"], "runs": [3]}))
+    assert tracking.url.startswith(server.url)
+    (run,) = server.runs.values()
+    table = json.loads(run.files[run.summary["comparison"]["path"]])
+    assert table == {"columns": ["scheduler", "runs"], "data": [["=a", 3]]}
 
 
 @pytest.mark.parametrize(
-    ("netrc", "mode"),
-    [
-        ("machine api.wandb.ai login user password x", "online"),
-        ("machine example.org login user password x", "offline"),
-        ("nonsense", "offline"),
-    ],
+    "failing",
+    [{"POST": 503}, {"POST": 401}, {"file_stream": 503}, {"file_stream": 400}, {"PUT": 403}],
+    ids=["down", "bad key", "dies in mid-run", "refuses metrics", "refuses files"],
 )
-def test_auto_reads_the_login_from_netrc(no_choice, tmp_path, netrc, mode):
-    (tmp_path / "netrc").write_text(netrc)
-    no_choice.setenv("NETRC", str(tmp_path / "netrc"))
-    assert Wandb().effective_mode() == mode
+def test_an_outage_is_met_once_and_the_sweep_run_again_sends_all(server, tmp_path, caplog, failing):
+    server.failing = failing
+    sweep("seed=0,1,2", "figures=false")
+    assert len(server.runs) <= 1
+    assert caplog.text.count("the rest of this sweep is logged offline") == 1
+    assert len(list(tmp_path.glob("my sweep/*/wandb/offline-run-*/*.wandb"))) == 3
+    server.failing = {}
+    sweep("seed=0,1,2", "figures=false")
+    assert sorted(run.config["seed"] for run in whole_runs(server)) == [0, 1, 2]
 
 
-def test_a_failure_online_falls_back_to_offline_and_then_to_nothing(monkeypatch, tmp_path, caplog):
-    modes = []
+def test_the_advised_command_sends_the_runs_and_they_are_not_sent_twice(server, caplog):
+    server.failing = {"file_stream": 400}
+    sweep("seed=0,1", "figures=false")
+    server.failing = {}
+    advice = caplog.messages[-1].splitlines()[-1]
+    assert "sync" in shlex.split(advice)
+    subprocess.run(advice, shell=True, check=True, stdin=subprocess.DEVNULL)
+    assert [run.summary["slots"] for run in whole_runs(server)] == [100, 100]
+    server.runs.clear()
+    sweep("seed=0,1", "figures=false")
+    assert not server.runs
 
-    def failing_init(mode, **_):
-        modes.append(mode)
-        raise RuntimeError("out of order")
 
-    monkeypatch.setattr("wandb.init", failing_init)
-    with tracked(Wandb(mode="online"), tmp_path, name="a", job_type="b", config={}) as tracker:
-        tracker.log({"x": 1})
-    assert modes == ["online", "offline"]
-    assert "out of order" in caplog.text
+def test_a_broken_library_costs_a_warning_and_leaves_the_run_owed(server, user, caplog):
+    with user.context() as broken:
+        broken.setattr("wandb.init", lambda **_: 1 / 0)
+        sweep("figures=false")
+    assert "W&B failed (division by zero)" in caplog.text
+    sweep("figures=false")
+    assert len(whole_runs(server)) == 1

@@ -1,58 +1,103 @@
 """The main job: simulate, write the run directory, then report."""
 
 import logging
+import math
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from qnexp.cli.build import Job, build_job, in_sweep
-from qnexp.cli.naming import job_name
+from qnexp.cli.build import Job, build_job, in_shell_directory, in_sweep
+from qnexp.cli.jobs.tracking import name_of, wandb_report
+from qnexp.cli.jobs.tracking import tracked_job as tracked_job
+from qnexp.cli.naming import plain
 from qnexp.cli.summary import summary_line, summary_table
+from qnexp.cli.task import Reply
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
 from qnexp.runs.matching import differences
-from qnexp.runs.pictures import FIGURES
-from qnexp.runs.record import config_text
+from qnexp.runs.pictures import draw_pictures
+from qnexp.runs.record import config_of, config_text
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
+from qnexp.settings import unknown_key
 from qnexp.simulation.store import DiskStore
-from qnexp.tracking.tracker import Tracker, tracked
-from qnexp.tracking.upload import Report, receipt, uploader
+from qnexp.tracking.upload import forget, is_owed, upload, uploader
 
 log = logging.getLogger(__name__)
 
 
-def simulate_job(config: DictConfig, directory: Path) -> None:
+def simulate_job(config: DictConfig, directory: Path) -> Reply:
     job = build_job(config)
     run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
-    mode = job.wandb.effective_mode()
-    wanted = mode != "disabled"
-    # The jobs of a sweep share a process, so they load W&B only once anyway.
-    with exclusive(directory), uploader(mode, separate=wanted and not in_sweep()) as upload:
-        if result := _finished_before(run, directory):
-            _report(result, directory, " (finished earlier)")
-        else:
-            begin_run(directory, run.settings, run.provenance)
-            receipt(directory).unlink(missing_ok=True)
-            write_config(job, directory)
-            result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
-            finish_run(result, directory)
-            _report(result, directory)
-        if wanted and not receipt(directory).exists():
-            figures = [directory / name for name in FIGURES]
-            details = wandb_run(job, directory, "simulation")
-            upload(Report(details, result.windows.to_dicts(), figures, result.summary))
+    with exclusive(directory):
+        return _job_of_sweep(job, run, directory) if in_sweep() else _alone(job, run, directory)
+
+
+def _alone(job: Job, run: Run, directory: Path) -> Reply:
+    with uploader(job.wandb, Path(HydraConfig.get().runtime.cwd)) as send:
+        result, note = _finish(job, run, directory)
+        place = f"Run directory: {_shown(directory)}{note}"
+        print(f"{summary_table(result.summary)}\n{place}", flush=True)
+        if not job.wandb.is_off():
+            send(wandb_report(job, result, directory))
+    reply = _reply(job, result, "")
+    if reply.line:
+        print(reply.line.lstrip(", "))
+    return reply
+
+
+def _job_of_sweep(job: Job, run: Run, directory: Path) -> Reply:
+    result, note = _finish(job, run, directory)
+    with in_shell_directory():  # W&B looks for a settings file there.
+        owed = is_owed(job.wandb, directory)
+        url = upload(wandb_report(job, result, directory)) if owed else None
+    name = name_of(job)
+    cut_off = [part for part in name.split(",") if plain(part) not in directory.name]
+    rest = f" ({','.join(cut_off)})" if cut_off else ""
+    reply = _reply(job, result, f"{_shown(directory)}{rest}: {summary_line(result.summary)}")
+    return reply._replace(line=reply.line + note + (f"\nW&B: {url}" if url else ""))
+
+
+def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:
+    """The run, from the directory if that holds it, and a note to that effect."""
+    figures = job.config["figures"]
+    if result := _finished_before(run, directory):
+        if figures and not any(directory.glob("*.png")) and _skipped_figures(result):
+            draw_pictures(result, directory)
+        return result, " (finished earlier)"
+    begin_run(directory, run.settings, run.provenance)
+    forget(directory)
+    write_config(job, directory)
+    result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
+    finish_run(result, directory, figures)
+    return result, ""
+
+
+def _skipped_figures(result: Result) -> bool:
+    return config_of(result._provenance).get("figures") is False
+
+
+def _reply(job: Job, result: Result, line: str) -> Reply:
+    """With the values of the `metric` key."""
+    chosen = job.config["metric"]
+    names = chosen if isinstance(chosen, list) else [] if chosen is None else [str(chosen)]
+    numbers = {k: v for k, v in result.summary.items() if v is None or isinstance(v, int | float)}
+    for name in names:
+        if name not in numbers:
+            raise InputError(f"metric={unknown_key(name, numbers)}")
+    values = [math.nan if numbers[name] is None else float(numbers[name]) for name in names]
+    line += "".join(f", {name} = {value:g}" for name, value in zip(names, values, strict=True))
+    return Reply(line, values if len(values) > 1 else values[0] if values else None)
 
 
 @contextmanager
 def exclusive(directory: Path) -> Iterator[None]:
-    """Jobs of a sweep that differ only in unused keys share a directory, so they take turns."""
+    """Sweeps into one directory take turns at a job that they share."""
     lock = FileLock(directory / ".lock", blocking=in_sweep())
     try:
         lock.acquire()
@@ -74,23 +119,6 @@ def write_config(job: Job, directory: Path) -> None:
     OmegaConf.save(HydraConfig.get().overrides.task, hidden / "overrides.yaml")
 
 
-def tracked_job(job: Job, directory: Path, job_type: str) -> AbstractContextManager[Tracker]:
-    return tracked(**wandb_run(job, directory, job_type))
-
-
-def wandb_run(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
-    """The job's W&B run: named by its settings, with the sweep as its group."""
-    hydra: DictConfig = HydraConfig.get()  # type: ignore[assignment]
-    return {
-        "settings": job.wandb,
-        "directory": directory,
-        "name": job_name(OmegaConf.create(job.config), hydra),
-        "job_type": job_type,
-        "config": job.config | {"option": job.options},
-        "group": Path(hydra.sweep.dir).absolute().name if in_sweep() else None,
-    }
-
-
 def _finished_before(run: Run, directory: Path) -> Result | None:
     """This same run, if the directory holds it whole. Only a sweep replaces another run."""
     if not is_finished(directory):
@@ -106,10 +134,6 @@ def _finished_before(run: Run, directory: Path) -> Result | None:
     return None
 
 
-def _report(result: Result, directory: Path, note: str = "") -> None:
-    cwd = Path.cwd()
-    shown = directory.relative_to(cwd) if directory.is_relative_to(cwd) else directory
-    if in_sweep():
-        print(f"{shown}: {summary_line(result.summary)}{note}", flush=True)
-    else:
-        print(f"{summary_table(result.summary)}\nRun directory: {shown}{note}", flush=True)
+def _shown(directory: Path) -> Path:
+    cwd = HydraConfig.get().runtime.cwd
+    return directory.relative_to(cwd) if directory.is_relative_to(cwd) else directory
