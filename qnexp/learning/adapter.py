@@ -67,7 +67,8 @@ class PolicyScheduler(Settings):
             is_steady = isinstance(played, str | FunctionType)
             values = {"policy": self.policy} | ({"named": played} if is_steady else {})
         ppo = {key: getattr(self.ppo, key) for key in _OBSERVATION_KEYS}
-        return values | {"path": self.path, "ppo": ppo}
+        values |= {"path": self.path, "ppo": ppo}
+        return {key: value for key, value in values.items() if value is not None}
 
     def start(self, scenario: Scenario) -> None:
         checked_for, prepared = self._checked  # Spares loading a file twice for one run.
