@@ -1,6 +1,7 @@
 """Runs a task under Hydra's command line."""
 
 import argparse
+import logging
 import re
 import sys
 from functools import partial
@@ -22,6 +23,8 @@ from qnexp.cli.naming import register_resolvers
 from qnexp.cli.task import Task, run_task
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _FILE_KEY = re.compile(r"[+\w.]*\.(path|checkpoint|dir|name)")
 
@@ -48,6 +51,9 @@ def run_app(task: Task, resumable: bool = True) -> None:
         elif flags.multirun or app.get_mode(name, overrides) == RunMode.MULTIRUN:
             _sweep(app, name, overrides, task, resumable)
         else:
+            for text in overrides:
+                if text.startswith(("hydra/launcher=", "hydra/sweeper=")):
+                    log.warning("%s has no effect without --multirun", text)
             app.run(name, partial(_single, task), overrides)
 
 
@@ -65,12 +71,19 @@ def _single(task: Task, config: DictConfig) -> None:
 
 def _sweep(app: Hydra, name: str, overrides: list[str], task: Task, resumable: bool) -> None:
     from qnexp.cli.launching.sweeping import Sweep  # Late, so that single runs do not load it.
+    from qnexp.cli.launching.work import WorkersLostError
 
     sweep = Sweep(app, name, overrides, task)
-    sweep.run(bar=sys.stderr.isatty(), lines=True)
+    advice = f"\nTo do only what is missing:\n  {_again(sweep.directory)}" * resumable
+    try:
+        sweep.run(bar=sys.stderr.isatty(), lines=True)
+    except WorkersLostError as error:
+        raise InputError(f"{error}{advice}") from None
+    except KeyboardInterrupt:
+        print(advice, file=sys.stderr)
+        raise
     if failures := sweep.failures():
-        advice = f". To redo only what is missing:\n  {_again(sweep.directory)}" * resumable
-        raise InputError(f"{failures} (see above){advice}")
+        raise InputError(f"{failures}. The reasons are above.{advice}")
 
 
 def _again(directory: Path) -> str:

@@ -38,6 +38,7 @@ class Cluster:
         self._waiting: dict[Any, Ended] = {}
         """Each submitted job that has not ended, with its number and directory."""
         self._arrays: list[str] = []
+        self._ended_jobs = 0
 
     def run(self, work: Work, configs: Iterator[DictConfig]) -> Iterator[Ended]:
         size = _LOCAL_BATCH if self._local else slurm.largest_array()
@@ -98,10 +99,11 @@ class Cluster:
         while self._waiting:
             time.sleep(_POLL_S)
             if self._queue:
-                self._queue.update([job.job_id for job in self._waiting])
+                self._queue.update([job.job_id for job in self._waiting], self._ended_jobs)
             for job in list(self._waiting):
                 gone = self._queue.has_left(job.job_id) if self._queue else job.done()
                 if gone or job.task(0).paths.result_pickle.exists():
+                    self._ended_jobs += 1
                     yield self._ended(job.task(0), self._waiting.pop(job))
 
     def _ended(self, job: Any, blank: Ended) -> Ended:

@@ -45,22 +45,24 @@ class Queue:
         self._missed: Counter[str] = Counter()
         self._standing = ""
 
-    def update(self, job_ids: Sequence[str]) -> None:
+    def update(self, job_ids: Sequence[str], ended: int) -> None:
         if monotonic() - self._asked < _ASK_EVERY_S:
             return
         listing = _ask("squeue", "--me", "--all", "--array", "--noheader", "--format=%i|%T|%r")
         self._asked = monotonic()
         if listing is None:  # The controller is busy or down, which says nothing of the jobs.
             return
-        rows = [line.split("|", 2) for line in listing.splitlines() if line.count("|") >= 2]
-        states = {
-            job_id: f"waiting ({reason})" if state == "PENDING" else state.lower()
-            for job_id, state, reason in rows
-        }
-        self._missed = Counter({i: self._missed[i] + 1 for i in job_ids if i not in states})
-        counts = Counter(states[i].removesuffix(" (None)") for i in job_ids if i in states)
-        standing = ", ".join(f"{count:,} {state}" for state, count in sorted(counts.items()))
-        if standing and standing != self._standing:
+        rows = (line.split("|", 2) for line in listing.splitlines() if line.count("|") >= 2)
+        listed = {job_id: (state, reason) for job_id, state, reason in rows}
+        self._missed = Counter({i: self._missed[i] + 1 for i in job_ids if i not in listed})
+        ours = [listed[job_id] for job_id in job_ids if job_id in listed]
+        reasons = [reason for state, reason in ours if state == "PENDING"]
+        why = ", ".join(sorted(set(reasons) - {"None"}))
+        standing = (
+            f"{ended:,} of {ended + len(job_ids):,} jobs ended, {len(ours) - len(reasons):,} "
+            f"running, {len(reasons):,} waiting{f' ({why})' if why else ''}"
+        )
+        if standing != self._standing:
             log.info("Slurm: %s", standing)
         self._standing = standing
 

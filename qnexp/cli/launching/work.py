@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import chdir
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,11 @@ from omegaconf import DictConfig
 from qnexp.cli import groups
 from qnexp.cli.task import Reply
 from qnexp.cli.terminal import show_messages
+from qnexp.errors import InputError
+
+
+class WorkersLostError(InputError):
+    """The jobs that had not ended are lost with them."""
 
 
 class Ended(NamedTuple):
@@ -93,7 +99,13 @@ def on_all_cores(
 
     numbers = {k: int(v) for k, v in options.items() if isinstance(v, str) and v.isdecimal()}
     options = options | numbers | {"backend": "loky", "return_as": "generator_unordered"}
-    yield from Parallel(**options)(delayed(work)(config) for config in configs)
+    try:
+        yield from Parallel(**options)(delayed(work)(config) for config in configs)
+    except BrokenExecutor as error:
+        raise WorkersLostError(
+            "a worker process died, as happens when memory runs out; fewer at once "
+            f"(hydra.launcher.n_jobs) need less. {str(error).strip().splitlines()[-1]}"
+        ) from None
 
 
 def stop_workers() -> None:
