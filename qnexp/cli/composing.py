@@ -14,7 +14,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from qnexp.cli.groups import CONFIG_DIR
-from qnexp.cli.keys import holds, is_shared, takes
+from qnexp.cli.keys import as_typed, holds, is_shared, takes
 from qnexp.cli.mistakes import not_an_option, unknown_setting
 from qnexp.errors import InputError
 
@@ -58,15 +58,14 @@ class Composer(ConfigLoaderImpl):
     ) -> DictConfig:
         """The config of one job, without the keys that only the sweep's other options take."""
         sweep = master_config.hydra
-        parsed = [_parsed(text) for text in (*sweep.overrides.hydra, *sweep_overrides)]
+        parsed = [_parsed(text) for text in (*as_typed(sweep.overrides.hydra), *sweep_overrides)]
         config = self._with_options(sweep.job.config_name, parsed)
         for override in self._settings(parsed):
-            if takes(config, override) or not any(
-                takes(other, override) for other in self._other_options(sweep, parsed)
-            ):
-                self._apply(override, config)
-            else:
+            others = [] if takes(config, override) else list(self._other_options(sweep, parsed))
+            if any(takes(other, override) for other in others):
                 parsed.remove(override)
+            else:
+                self._apply(override, config, *others)
         config.hydra.mode = RunMode.MULTIRUN
         OmegaConf.copy_cache(master_config, config)  # Holds the time in the sweep's name.
         return _recorded(config, parsed)
@@ -89,7 +88,7 @@ class Composer(ConfigLoaderImpl):
     def _other_options(self, sweep: DictConfig, job: list[Override]) -> Iterator[DictConfig]:
         """The job's config under each option of each swept group."""
         listed = (sweep.sweeper.get("params") or {}).items()
-        for text in (*(f"{key}={values}" for key, values in listed), *sweep.overrides.task):
+        for text in [f"{key}={values}" for key, values in listed] + as_typed(sweep.overrides.task):
             swept = _parsed(text)
             if swept.is_discrete_sweep() and self._is_choice(swept):
                 for option in swept.sweep_string_iterator():
@@ -115,10 +114,10 @@ class Composer(ConfigLoaderImpl):
     def _settings(self, parsed: Sequence[Override]) -> list[Override]:
         return [each for each in parsed if not (each.is_sweep_override() or self._is_choice(each))]
 
-    def _apply(self, override: Override, config: DictConfig) -> None:
+    def _apply(self, override: Override, config: DictConfig, *others: DictConfig) -> None:
         if not (holds(config, override) or _adds(override) or override.is_delete()):
             if not (is_shared(override) or takes(config, override)):
-                raise InputError(unknown_setting(override.key_or_group, config))
+                raise InputError(unknown_setting(override.key_or_group, [config, *others]))
             override = _parsed(f"++{override.input_line}")
         self._apply_overrides_to_config([override], config)
 

@@ -41,3 +41,8 @@ def takes(config: DictConfig, override: Override) -> bool:
 def is_shared(override: Override) -> bool:
     group, _, name = override.key_or_group.partition(".")
     return group == "scheduler" and name in SHARED_SCHEDULER_KEYS
+
+
+def as_typed(overrides: ListConfig) -> list[str]:
+    """Reading Hydra's list of them one by one would resolve any `${...}` in them."""
+    return list(map(str, OmegaConf.to_container(overrides) or ()))

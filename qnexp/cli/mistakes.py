@@ -1,8 +1,9 @@
 """A few plain lines for what is wrong with a command line."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from difflib import get_close_matches
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.types import Override
@@ -12,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from qnexp.cli.groups import SHARED_SCHEDULER_KEYS
 from qnexp.errors import InputError
 from qnexp.settings import unknown_key
 from qnexp.shell import pasteable
@@ -46,12 +48,15 @@ def _explain(error: Exception) -> str:
     return "\n".join(lines[:4])
 
 
-def unknown_setting(key: str, config: DictConfig) -> str:
+def unknown_setting(key: str, configs: Sequence[DictConfig]) -> str:
+    """`configs` are the job's, and those under the sweep's other options."""
     parent, _, name = key.rpartition(".")
-    siblings = OmegaConf.select(config, parent) if parent else config
-    if not isinstance(siblings, DictConfig):
-        parent, name, siblings = "", key, config
-    known = [str(each) for each in siblings if each not in ("_target_", "hydra")]
+    nodes = [OmegaConf.select(config, parent) for config in configs]
+    if not (siblings := [node for node in nodes if isinstance(node, DictConfig)]):
+        parent, name, siblings = "", key, list(configs)
+    known = {str(each) for node in siblings for each in node} - {"_target_", "hydra"}
+    if parent == "scheduler":
+        known |= set(get_close_matches(name, SHARED_SCHEDULER_KEYS, n=1))
     return f"{parent}.{unknown_key(name, known)}".lstrip(".")
 
 
@@ -61,12 +66,11 @@ def not_an_option(override: Override, loader: ConfigLoaderImpl) -> str:
     options = loader.get_group_options(group)
     message = f"{group}={text}: {group} is a group; choose from {', '.join(options)}"
     default = loader.load_configuration("config", [], RunMode.RUN).get(group)
-    if not isinstance(default, DictConfig):
+    keys = [str(key) for key in default or () if key != "_target_"]
+    if not keys:
         return message
-    keys = [str(key) for key in default if key != "_target_"]
-    if len(keys) != 1:
-        listed = f", where KEY is one of {', '.join(keys)}" if keys else ""
-        return f"{message}, or set {group}.KEY={text}{listed}"
+    if len(keys) > 1:
+        return f"{message}, or set {group}.KEY={text}, where KEY is one of {', '.join(keys)}"
     for option in options:
         values = loader.load_configuration("config", [f"{group}={option}"], RunMode.RUN)[group]
         if repr(values.get(keys[0])) == repr(override.value()):

@@ -9,6 +9,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from qnexp.caches import find_room_for_caches
 from qnexp.cli import groups
 from qnexp.cli.app import quote_file_name, start_hydra
 from qnexp.cli.launching.sweeping import Sweep
@@ -38,6 +39,7 @@ def sweep(
     """
     words, folder = _read(overrides)
     folder = folder if config_dir is None else os.fspath(config_dir)
+    find_room_for_caches()
     with explained(), imports_forgotten(), _as_options(schedulers or {}):
         app = start_hydra(folder)
         running = Sweep(app, "config", [*_launcher(jobs, words), *words], simulation_task)
@@ -49,7 +51,7 @@ def sweep(
             f"{failures}. To redo only what is missing, sweep again with {again!r}.\n"
             f"The first failure, in {first.directory.name}: {first.error}"
         )
-    return [load_run(job.directory) for job in running.ended]
+    return [load_run(each) for each in dict.fromkeys(job.directory for job in running.ended)]
 
 
 def _read(arguments: tuple[object, ...]) -> tuple[list[str], str | None]:

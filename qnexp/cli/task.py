@@ -9,6 +9,7 @@ from typing import NamedTuple
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from qnexp.cli.keys import as_typed
 from qnexp.cli.mistakes import null_hints
 from qnexp.cli.terminal import plain_reason
 from qnexp.cli.user_code import make_importable, warn_of_shadowed_options
@@ -36,12 +37,12 @@ def run_task(task: Task, config: DictConfig) -> Reply | None:
     try:
         return task(config, directory)
     except Exception as error:
-        with suppress(OSError):  # Removes the directory only if the job left nothing in it.
-            directory.rmdir()
         if isinstance(error, BrokenPipeError):
             raise
         reason = plain_reason(error, directory)
-        hints = null_hints(hydra.overrides.task, reason)
+        with suppress(OSError):  # Removes the directory only if the job left nothing in it.
+            directory.rmdir()
+        hints = null_hints(as_typed(hydra.overrides.task), reason)
         if reason is not None:
             raise InputError("\n".join([reason, *hints])) from None
         for hint in hints:

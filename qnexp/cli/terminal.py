@@ -10,7 +10,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 
+from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -39,6 +41,7 @@ def show_messages() -> None:
 def command() -> Iterator[None]:
     """Wraps a command, so that a user's mistake or Ctrl-C ends it without a traceback."""
     show_messages()
+    find_room_for_caches()
     # Imports make many objects and little garbage. Looking for it would take a fifth of a short
     # command's time, partly on the way out.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -61,8 +64,10 @@ def plain_reason(error: Exception, directory: Path | None = None) -> str | None:
     """What to say instead of a traceback. None for a fault in the code, ours or the user's."""
     if isinstance(error, InputError):
         return str(error)
-    if _is_full_disk(error):
-        place = directory or getattr(error, "filename", None)
+    # Polars can report a failed write as a damaged file, so try one.
+    full = not _has_room(directory)
+    if _says_full(error) or (full and "polars" in type(error).__module__):
+        place = directory if full else getattr(error, "filename", None)
         return (
             f"the disk is full, or your quota is used up{f', at {place}' if place else ''}. "
             "Free some space or write elsewhere, and run the command again"
@@ -70,8 +75,20 @@ def plain_reason(error: Exception, directory: Path | None = None) -> str | None:
     return str(error) if isinstance(error, OSError) else None
 
 
-def _is_full_disk(error: Exception) -> bool:
-    """Polars reports it in the text of errors of several kinds, and not by its number."""
-    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or bool(
-        re.search("No space left on device|quota exceeded|not enough space on the", str(error))
+def _says_full(error: BaseException | None) -> bool:
+    """Libraries put it in the text of their own errors, or fail anew while they clean up."""
+    return error is not None and (
+        getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        or bool(re.search("No space left on device|quota exceeded|not enough space", str(error)))
+        or _says_full(error.__context__)
     )
+
+
+def _has_room(directory: Path | None) -> bool:
+    try:
+        if directory and directory.is_dir():
+            with TemporaryFile(dir=directory) as file:
+                file.write(bytes(2**16))
+    except OSError as error:
+        return error.errno not in (errno.ENOSPC, errno.EDQUOT)
+    return True

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import ConfigDict, field_validator
 
+from qnexp.caches import find_room_for_caches
 from qnexp.settings import Settings
 
 _MODES = {"dryrun": "offline", "run": "online", "shared": "online"}
@@ -86,6 +87,7 @@ def warm_up(settings: Wandb) -> None:
 def _their_settings() -> Any:
     # W&B would report its crashes online, even for a user who logs offline.
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    find_room_for_caches()
     import wandb
 
     with redirect_stderr(StringIO()):  # It lists the files that it reads.

@@ -31,3 +31,24 @@ def test_a_search_needs_a_metric(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(qnexp.InputError, match="metric=success_ratio"):
         qnexp.sweep(*SEARCH)
+
+
+@pytest.mark.parametrize("borne", [0, 1])
+def test_a_run_without_a_value_is_a_failed_trial(tmp_path, monkeypatch, borne):
+    monkeypatch.chdir(tmp_path)
+    idle = "arrivals.rate=0", "arrivals.min=0", "metric=mean_delay_us", "hydra.sweeper.n_trials=1"
+    with pytest.raises(qnexp.InputError, match="no value of the metric"):
+        qnexp.sweep(*SEARCH, *idle, f"hydra.sweeper.max_failure_rate={borne}")
+
+
+def test_a_study_of_two_metrics_goes_on_in_its_database(tmp_path, monkeypatch):
+    import optuna
+
+    monkeypatch.chdir(tmp_path)
+    storage = f"sqlite:///{tmp_path}/study.db"
+    both = "metric=[succeeded,mean_delay_us]", "hydra.sweeper.direction=[maximize,minimize]"
+    kept = f"hydra.sweeper.storage={storage}", "hydra.sweeper.study_name=a"
+    for _ in range(2):
+        (run,) = qnexp.sweep(*SEARCH, *both, *kept, "hydra.sweeper.n_trials=1")
+    _, trial = optuna.load_study("a", storage).trials
+    assert trial.values == [run.summary["succeeded"], run.summary["mean_delay_us"]]

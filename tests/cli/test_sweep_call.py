@@ -111,6 +111,8 @@ def test_a_key_reaches_the_options_that_take_it_and_the_others_run_once(project,
             "scheduler.mots: unknown key; did you mean most",
         ),
         ("scheduler=static_fifo,milp scheduler.most=2", "scheduler.most: unknown key"),
+        ("scheduler=milp,oldest scheduler.mots=2", "did you mean most"),
+        ("scheduler.candidats=2", "did you mean candidates"),
         ("seed=0,1 physics.purification_rounds=1", "physics.purification_rounds: unknown key"),
         ("retries=0,1", "Write retries=none or retries.max=0"),
         ("retries=3", "choose from none, one, two, or set retries.max=3"),
@@ -131,6 +133,7 @@ def test_a_mistake_is_refused_before_any_job_runs(project, line, message):
     [
         ("max_wait_slots=None", "write max_wait_slots=null"),
         ("topology.memories=none", "write topology.memories=null"),
+        ("physics.slot_us=${nope}", "nope"),
         ("figures=some", "figures=some: must be a valid boolean"),
         ("metric=succes_ratio", "did you mean success_ratio"),
         ("wandb.project=a/b", "W&B allows"),
@@ -200,6 +203,12 @@ def test_a_relative_path_starts_at_the_shell_when_the_job_changes_directory(proj
     (project / "net.csv").write_text("source,target,length_km\na,b,7\n")
     (result,) = sweep("topology=file topology.path=net.csv hydra.job.chdir=true")
     assert result.network.length_km.tolist() == [7]
+
+
+def test_hydras_own_names_for_jobs_still_work(project):
+    results = sweep("seed=3,4 hydra.sweep.subdir=${hydra.job.num}-${hydra.job.override_dirname}")
+    assert settings(results, "seed") == [(3,), (4,)]
+    assert (project / "sweep/1-figures=false,seed=4,slots=8/summary.json").exists()
 
 
 def test_long_names_are_cut_and_those_of_the_first_release_are_found(tmp_path):

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import sys
+from io import BytesIO
 from itertools import permutations
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -135,11 +136,15 @@ def _keep_original(file: Path) -> None:
 def _write(rows: pl.DataFrame, file: Path) -> None:
     """All of it or nothing."""
     unfinished = file.with_name(f".{file.name}.part")
-    if file.suffix == ".parquet":
-        rows.write_parquet(unfinished)
-    else:
-        write_csv(rows, unfinished)
-    unfinished.replace(file)
+    try:
+        if file.suffix == ".parquet":
+            rows.write_parquet(content := BytesIO())  # Polars would hide why a write failed.
+            unfinished.write_bytes(content.getbuffer())
+        else:
+            write_csv(rows, unfinished)
+        unfinished.replace(file)
+    finally:
+        unfinished.unlink(missing_ok=True)
 
 
 def _read_list(file: Path) -> pl.DataFrame:

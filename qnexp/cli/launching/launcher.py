@@ -8,6 +8,7 @@ from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
+from qnexp.cli.keys import as_typed
 from qnexp.cli.launching.work import Ended, Work, on_all_cores
 from qnexp.cli.naming import NOT_NAMED, job_name
 from qnexp.errors import InputError
@@ -37,13 +38,14 @@ class Dispatcher:
         config: DictConfig,
         work: Work,
         watch: Callable[[Iterator[Ended], int], Iterator[Ended]],
+        tells_failures: bool,
     ) -> None:
+        """A sweeper that hears of no failure goes on with its next batch."""
         self._replaced: Any = replaced
         self._loader, self._config = context.config_loader, config
         self._work, self._watch = work, watch
         self.kind = type(replaced).__name__
-        self.needs_values = False
-        """Whether the sweeper must hear of failures. Otherwise it goes on with its next batch."""
+        self._tells_failures = tells_failures
 
     def launch(
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
@@ -76,7 +78,7 @@ class Dispatcher:
         return config
 
     def _returned(self, overrides: list[str], job: Ended) -> JobReturn:
-        if job.error is not None and self.needs_values:
+        if job.error is not None and self._tells_failures:
             return _Failed(overrides, status=JobStatus.FAILED)
         metric = job.reply.metric if job.reply else None
         return JobReturn(overrides, status=JobStatus.COMPLETED, _return_value=metric)
@@ -86,7 +88,7 @@ def _sameness(config: DictConfig) -> str:
     """Equal for jobs that differ only in keys that they do not take."""
     reporting = [
         text
-        for text in config.hydra.overrides.task
+        for text in as_typed(config.hydra.overrides.task)
         if text.lstrip("+").partition("=")[0].partition(".")[0] in NOT_NAMED
     ]
     return repr([job_name(config, config.hydra), reporting])

@@ -101,10 +101,10 @@ def on_all_cores(
     options = options | numbers | {"backend": "loky", "return_as": "generator_unordered"}
     try:
         yield from Parallel(**options)(delayed(work)(config) for config in configs)
-    except BrokenExecutor as error:
+    except BrokenExecutor:
         raise WorkersLostError(
             "a worker process died, as happens when memory runs out; fewer at once "
-            f"(hydra.launcher.n_jobs) need less. {str(error).strip().splitlines()[-1]}"
+            "(hydra.launcher.n_jobs) need less"
         ) from None
 
 

@@ -1,0 +1,78 @@
+"""Disks that are full, homes that cannot be written, and shells that commands are pasted into."""
+
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+import polars as pl
+import pytest
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
+
+import qnexp
+from qnexp import caches
+from qnexp.cli import terminal
+from qnexp.shell import override
+from tests.commands import refusal
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+@pytest.mark.parametrize(
+    "file", ["paths.parquet", "links.csv", ".network.json.partial", ".summary.json.partial"]
+)
+def test_a_full_disk_is_named_and_leaves_an_unfinished_run(tmp_path, monkeypatch, file):
+    monkeypatch.chdir(tmp_path)
+    sweep = "slots=5", "figures=false", "hydra.sweep.dir=.", "hydra.sweep.subdir=run"
+    qnexp.sweep(*sweep, progress=False)
+    (tmp_path / "run" / file).unlink(missing_ok=True)
+    (tmp_path / "run" / file).symlink_to("/dev/full")
+    (tmp_path / "run/summary.json").unlink()
+    with pytest.raises(qnexp.InputError, match="the disk is full"):
+        qnexp.sweep(*sweep, progress=False)
+    with pytest.raises(qnexp.InputError, match="unfinished"):
+        qnexp.load_run(tmp_path / "run")
+
+
+def test_a_full_disk_is_found_behind_another_error(tmp_path, monkeypatch):
+    tidying = AttributeError("no attribute 'pos'")  # As from a half-written PDF.
+    assert terminal.plain_reason(tidying) is None
+    tidying.__context__ = OSError(28, "")
+    assert "disk is full" in terminal.plain_reason(tidying)
+
+    damaged = pl.exceptions.ComputeError("Invalid thrift: transport error")
+    assert terminal.plain_reason(damaged, tmp_path) is None
+    monkeypatch.setattr(terminal, "_has_room", lambda directory: False)
+    assert f"at {tmp_path}" in terminal.plain_reason(damaged, tmp_path)
+
+
+def test_caches_go_to_a_private_folder_only_without_a_home(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path), "WANDB_DATA_DIR": "chosen"})
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    caches.find_room_for_caches()
+    assert len(os.environ) == 2
+
+    os.environ["HOME"] = os.devnull
+    (open_to_all := tmp_path / f"qnexp-{os.getuid()}").mkdir()
+    open_to_all.chmod(0o777)
+    caches.find_room_for_caches()
+    assert os.environ["WANDB_DATA_DIR"] == "chosen"
+    (folder,) = {Path(os.environ[name]).parent for name in ("MPLCONFIGDIR", "QNEXP_CACHE_DIR")}
+    assert (folder.parent, folder.stat().st_mode & 0o777) == (tmp_path, 0o700)
+
+
+@pytest.mark.parametrize("text", ["a b", "a,b", "é (2)", 'it\'s "x"', "C:\\a\\", "${x}", "a=b"])
+def test_hydra_reads_an_override_back_as_it_was(text):
+    (parsed,) = OverridesParser.create().parse_overrides([override("key", text)])
+    assert OmegaConf.create({"key": parsed.value()}).key == text
+
+
+def test_the_advised_command_resumes_a_sweep_when_pasted(tmp_path):
+    (tmp_path / "it's.csv").write_text("source,target,length_km\na,b,-1\n")
+    sweep = "-m", "topology=file", "topology.path=it's.csv", "slots=2", "figures=false"
+    advice = refusal(*sweep, "hydra.sweep.dir=my (first) sweep", cwd=tmp_path).splitlines()[-1]
+    assert "topology=file" in shlex.split(advice)
+    (tmp_path / "it's.csv").write_text("source,target,length_km\na,b,1\n")
+    subprocess.run(advice, shell=True, cwd=tmp_path, check=True)
+    assert len(list(tmp_path.glob("my (first) sweep/*/summary.json"))) == 1
