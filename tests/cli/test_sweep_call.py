@@ -208,7 +208,7 @@ def test_a_relative_path_starts_at_the_shell_when_the_job_changes_directory(proj
 def test_hydras_own_names_for_jobs_still_work(project):
     results = sweep("seed=3,4 hydra.sweep.subdir=${hydra.job.num}-${hydra.job.override_dirname}")
     assert settings(results, "seed") == [(3,), (4,)]
-    assert (project / "sweep/1-figures=false,seed=4,slots=8/summary.json").exists()
+    assert (project / "sweep/1-figures=False,seed=4,slots=8/summary.json").exists()
 
 
 def test_long_names_are_cut_and_those_of_the_first_release_are_found(tmp_path):

@@ -20,8 +20,11 @@ template: |
 
   Other commands:
 
-    qnexp train           train a PPO policy
+    qnexp train           train a policy for a learning scheduler
     qnexp compare DIR     compare the runs under a directory
+    qnexp draw DIR        draw the pictures of runs made with figures=false
+    qnexp rerun DIR       repeat a run from its directory
+    qnexp capacity        find the most traffic that a network can carry
     qnexp reproduce       rerun the paper's tables and figures
     qnexp tabulate        list or fill the paths of a physics=table file
 
