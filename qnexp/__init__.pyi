@@ -1,7 +1,13 @@
 from .analysis.api import compare_runs as compare_runs
+from .analysis.plots import plot_heatmap as plot_heatmap
+from .analysis.plots import plot_load as plot_load
+from .analysis.plots import plot_network as plot_network
+from .analysis.plots import plot_slot as plot_slot
+from .analysis.plots import plot_sweep as plot_sweep
 from .cli.sweep import sweep as sweep
 from .errors import AllocationError as AllocationError
 from .errors import InputError as InputError
+from .figures.style import figure_style as figure_style
 from .learning.adapter import PolicyScheduler as PolicyScheduler
 from .learning.scheduler import A2c as A2c
 from .learning.scheduler import Dqn as Dqn

@@ -22,9 +22,10 @@ class Estimate(NamedTuple):
 def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
     """The mean of the values that are defined.
 
-    Each seed that varies adds its leave-one-value-out jackknife variance, and Satterthwaite's
-    formula gives the degrees of freedom. If one seed varies, or all vary together, that is
-    Student's interval exactly.
+    Each seed that varies gives an interval of its own, from a leave-one-value-out jackknife and
+    Student's t. They are added in squares, which is Banerjee's interval: unlike pooled degrees of
+    freedom, it still covers when a seed with two values happens to show no spread. If one seed
+    varies, or all vary together, it is Student's interval exactly.
 
     >>> mean, ci95 = estimate([((0, 0), 1.0), ((1, 1), 2.0), ((2, 2), 3.0), ((3, 3), None)])
     >>> mean, round(ci95, 3)
@@ -38,12 +39,11 @@ def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
     clusterings = _coarsest([seeds for seeds, _ in defined])
     if not clusterings:
         return Estimate(mean, None)
-    variances = np.array([_jackknife(values - mean, clusters) for clusters in clusterings])
-    if not (total := variances.sum()):
-        return Estimate(mean, 0.0)
-    freedoms = np.array([clusters.max() for clusters in clusterings])
-    freedom = 1 / ((variances / total) ** 2 / freedoms).sum()
-    return Estimate(mean, float(stdtrit(freedom, 0.975)) * math.sqrt(total))
+    widths = (
+        stdtrit(_freedom(clusters), 0.975) * math.sqrt(_jackknife(values - mean, clusters))
+        for clusters in clusterings
+    )
+    return Estimate(mean, math.hypot(*widths))
 
 
 def _coarsest(seeds: Sequence[Seeds]) -> list[Integers]:
@@ -66,3 +66,10 @@ def _jackknife(deviations: Floats, clusters: Integers) -> float:
     sums, sizes = np.bincount(clusters, deviations), np.bincount(clusters)
     without = (sums.sum() - sums) / (len(deviations) - sizes)
     return float((len(sizes) - 1) * without.var())
+
+
+def _freedom(clusters: Integers) -> float:
+    """One less than the number of clusters, or fewer where a few large ones decide the variance."""
+    sizes = np.bincount(clusters).astype(np.float64)
+    typical_size = np.average(sizes, weights=sizes**2)
+    return max(1.0, float(len(clusters) / typical_size) - 1)

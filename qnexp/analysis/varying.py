@@ -2,9 +2,10 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeGuard
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+from qnexp.figures.labels import is_number, printable
 from qnexp.network.topology import Topology
 
 Flat = Mapping[str, Any]
@@ -12,10 +13,6 @@ Flat = Mapping[str, Any]
 
 _ABSENT = ""  # No value is spelled so as JSON.
 _SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
-
-
-def is_scheduler_key(key: str) -> bool:
-    return key.partition(".")[0] in ("scheduler", "ppo")
 
 
 def telling_keys(experiments: Sequence[Flat]) -> list[str]:
@@ -67,24 +64,14 @@ def shown(settings: Flat, key: str) -> str:
     return printable(value if isinstance(value, str) else spelled(settings, key))
 
 
-def printable(text: str) -> str:
-    r"""With escapes in place of control characters and undecodable bytes.
-
-    >>> print(printable("Zürich\n\x1b[2J"))
-    Zürich\n\x1b[2J
-    """
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
-
-
-def in_order(settings: Flat, keys: Sequence[str]) -> list[Any]:
-    """A sort key: numbers by size, and text with ws20 before ws100."""
+def in_order(
+    settings: Flat, keys: Sequence[str], rank: Callable[[str, Any], int] = lambda *_: 0
+) -> list[Any]:
+    """A sort key: by `rank`, then numbers by size, and text with ws20 before ws100."""
     order: list[Any] = []
     for key in keys:
         value = settings.get(key)
+        order.append(rank(key, value))
         if value is None:
             order.append((0, key in settings))
         elif is_number(value):

@@ -4,8 +4,11 @@ import argparse
 import secrets
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 from qnexp.cli.terminal import command
+from qnexp.errors import InputError
+from qnexp.figures.formats import LOG_CHOICES, Format
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,6 +26,26 @@ def _parser() -> argparse.ArgumentParser:
         help="the scheduler that differences are taken from (default: the first by name)",
     )
     parser.add_argument(
+        "--metrics",
+        metavar="A,B",
+        action="append",
+        default=[],
+        help="entries of summary.json, a scheduler's statistics among them; * matches any text",
+    )
+    parser.add_argument(
+        "--warmup",
+        metavar="SLOTS",
+        type=int,
+        default=0,
+        help="leave the first slots out of the means",
+    )
+    parser.add_argument(
+        "--ceiling",
+        action="store_true",
+        help="draw the most that any scheduler could deliver, and give each one's share of it",
+    )
+    _add_looks(parser.add_argument_group("figures and tables"))
+    parser.add_argument(
         "--wandb-mode",
         choices=("auto", "online", "offline", "disabled"),
         default="auto",
@@ -32,18 +55,68 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_looks(group: Any) -> None:
+    group.add_argument(
+        "--x", metavar="KEY", help="the setting to draw against (default: each swept number)"
+    )
+    group.add_argument("--y", metavar="KEY", help="a second setting, for a heatmap")
+    group.add_argument("--width", help="one-column, two-column, or inches")
+    group.add_argument("--height", metavar="INCHES", type=float, help="of the sweeps and heatmaps")
+    group.add_argument(
+        "--log", choices=LOG_CHOICES, default="auto", help="which axes are logarithmic"
+    )
+    group.add_argument(
+        "--label",
+        metavar="NAME=TEXT",
+        action="append",
+        default=[],
+        help="your own label for a key, metric, scheduler or value; may be repeated",
+    )
+    group.add_argument(
+        "--order",
+        metavar="A,B",
+        action="append",
+        default=[],
+        help="schedulers or values that come first",
+    )
+
+
+def _label(argument: str) -> tuple[str, str]:
+    """The text may hold "=". A name does only as `key=value`, and then ends at ":=".
+
+    >>> _label("milp=k=2"), _label("arrivals.rate=4:=Light load")
+    (('milp', 'k=2'), ('arrivals.rate=4', 'Light load'))
+    """
+    name, _, text = argument.partition(":=" if ":=" in argument else "=")
+    if not name or not text:
+        raise InputError(f"--label {argument!r}: must be NAME=TEXT, as in --label 'milp=Exact'")
+    return name, text
+
+
 def _compare(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
     from qnexp.analysis.api import load_comparison
     from qnexp.analysis.files import comparison_folder, publish
+    from qnexp.analysis.options import Options, listed
     from qnexp.analysis.report.page import PAGE
-    from qnexp.analysis.tables import result_tables
+    from qnexp.analysis.tables import ResultTables
+    from qnexp.figures.labels import Wording
     from qnexp.tracking.tracker import Wandb
 
     fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-comparison"
     folder = comparison_folder(arguments.out or Path(fresh))
-    comparison = load_comparison(arguments.directories, arguments.baseline)
-    for table in result_tables(comparison):
+    options = Options(
+        baseline=arguments.baseline,
+        metrics=listed(",".join(arguments.metrics)),
+        warmup_slots=arguments.warmup,
+        ceiling=arguments.ceiling,
+        wording=Wording.of(dict(map(_label, arguments.label)), listed(",".join(arguments.order))),
+        x=arguments.x,
+        y=arguments.y,
+        form=Format(arguments.width, arguments.height, arguments.log),
+    )
+    comparison = load_comparison(arguments.directories, options)
+    for table in ResultTables(comparison).of(comparison.shown_metrics):
         print(table.text(), end="\n\n", flush=True)
     wandb = Wandb(mode=arguments.wandb_mode, project=arguments.wandb_project)
     url = publish(comparison, folder, wandb)

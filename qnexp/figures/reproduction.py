@@ -10,8 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.figures.charts import look, panels, plot_windows
+from qnexp.figures.labels import metric_label
+from qnexp.figures.looks import Series, scheduler_look
 from qnexp.figures.style import figure
-from qnexp.simulation.metrics import LABELS
+from qnexp.figures.vocabulary import SCHEDULERS
 
 
 def draw_beside_published(
@@ -22,7 +24,7 @@ def draw_beside_published(
         grid = drawing.subplots(len(metrics), len(cases), sharey=True, squeeze=False)
         for axes, (metric, values) in zip(grid.flat, product(metrics, cases.values()), strict=True):
             _plot_beside(axes, values.filter(metric=metric), list(names))
-            axes.set_xlabel(LABELS[metric])
+            axes.set_xlabel(metric_label(metric))
         for axes, title in zip(grid[0], cases, strict=True):
             axes.set_title(title, size=9, weight="bold")
         grid[0, 0].set_yticks(range(len(names)), names.values())
@@ -37,10 +39,15 @@ def draw_window_grid(
     legend: Mapping[int, str],
     file: Path,
 ) -> None:
-    """A row of panels for each metric. A case holds windows by the number of the series."""
-    with panels(file, len(metrics) * len(cases), len(cases), legend, inches=(3.3, 2.4)) as grid:
+    """A row of panels for each metric. A case holds windows by the number of the scheduler."""
+    options = {label: option for option, label in SCHEDULERS.items()}
+    series = {
+        number: Series(name, scheduler_look(options[name])) for number, name in legend.items()
+    }
+    count = len(metrics) * len(cases)
+    with panels(file, count, len(cases), list(series.values()), inches=(3.3, 2.4)) as grid:
         for axes, (metric, title) in zip(grid, product(metrics, cases), strict=True):
-            plot_windows(axes, cases[title], metric)
+            plot_windows(axes, [(series[n], table) for n, table in cases[title].items()], metric)
             axes.set_title(title, size=9, weight="bold")
 
 

@@ -1,104 +1,107 @@
-"""The two figures of a run."""
+"""The pictures of a run. Every job of a sweep draws them, so what can be is drawn only once."""
 
+import hashlib
+from collections.abc import Callable
+from functools import lru_cache
+from io import BytesIO
 from pathlib import Path
+from typing import Any
 
-import networkx as nx
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from qnexp.figures.style import figure
+from qnexp.figures.fonts import keep_as_written
+from qnexp.figures.labels import metric_label
+from qnexp.figures.looks import COLOURS
+from qnexp.figures.maps import SHEET_INCHES
+from qnexp.figures.network import plot_attenuation, plot_use
+from qnexp.figures.style import quick_png, styled
 from qnexp.network.network import Floats, Network
-from qnexp.simulation.metrics import LABELS
 
-_MOST_LABELLED_NODES = 60
-_MOST_SPRING_NODES = 400
-_LONGEST_LABEL = 18
-_WINDOWED = ("succeeded", "mean_delay_us", "capacity_utilization", "handling_rate")
-_COOL_TO_WARM = LinearSegmentedColormap.from_list("loss", ["#2c7bb6", "#c9b458", "#c0271c"])
+_DPI = 120
+_WINDOWED = ("successes_per_slot", "mean_delay_us", "capacity_utilization", "handling_rate")
+_WITH_STOCK = (*_WINDOWED, "mean_stock", "mean_queue")
+_MOST_KEPT_NETWORKS = 32
+_networks: dict[bytes, bytes] = {}
 
 
 def draw_network(network: Network, file: Path) -> None:
+    file.write_bytes(network_png(network))
+
+
+def network_png(network: Network) -> bytes:
     """The links, coloured by attenuation."""
-    positions, attenuation = _positions(network), network.attenuation_db_km
-    labelled = len(network.nodes) <= _MOST_LABELLED_NODES
-    if labelled:
-        positions = _nudged_apart(positions)
-    with figure(file, size=(7, 6), layout=None) as drawing:
-        axes = drawing.add_axes((0.02, 0.02, 0.83, 0.91), aspect="equal", adjustable="datalim")
-        links = LineCollection(
-            list(positions[network.links]),
-            array=attenuation,
-            cmap=_COOL_TO_WARM,
-            norm=Normalize(min(attenuation.min(), 0.15), max(attenuation.max(), 0.35)),
-            linewidths=1.2 if labelled else 0.4,
-        )
-        axes.add_collection(links)
-        axes.scatter(
-            positions[:, 0], positions[:, 1], s=14 if labelled else 3, color="#333333", zorder=2
-        )
-        if labelled:
-            _label_nodes(axes, network.nodes, positions)
-        axes.set_axis_off()
-        axes.margins(0.08)
-        drawing.suptitle(
-            f"{len(network.nodes):,} nodes, {len(network.links):,} links "
-            f"of {network.length_km.mean():,.1f} km on average"
-        )
-        scale = drawing.add_axes((0.87, 0.25, 0.025, 0.5))
-        drawing.colorbar(links, scale, label="Attenuation (dB/km)")
+    shown = (network.links, network.length_km, network.attenuation_db_km, network.endpoints)
+    content = [repr(network.nodes).encode(), *(array.tobytes() for array in shown)]
+    content.append(b"" if network.positions is None else network.positions.tobytes())
+    key = hashlib.sha256(b"|".join(content)).digest()
+    if key not in _networks:
+        if len(_networks) >= _MOST_KEPT_NETWORKS:
+            _networks.clear()
+        draw_sheet(lambda axes: plot_attenuation(axes, network), file := BytesIO())
+        _networks[key] = file.getvalue()
+    return _networks[key]
+
+
+def draw_load(network: Network, use: Floats, file: Path) -> None:
+    draw_sheet(lambda axes: plot_use(axes, network, use), file)
+
+
+def draw_sheet(plot: Callable[[Axes], object], file: Path | BytesIO) -> None:
+    """A PNG of one of the maps."""
+    with styled():
+        drawing, axes = _sheet()
+        try:
+            plot(axes)
+            keep_as_written(axes.texts)
+            quick_png(drawing, file)
+        finally:
+            for artist in [*axes.texts, *axes.lines, *axes.collections]:
+                artist.remove()
 
 
 def draw_metrics(windows: pl.DataFrame, file: Path) -> None:
-    """The paper's four metrics over the run."""
-    ends = windows["first_slot"] + windows["slots"]
-    with figure(file, size=(8, 5), layout=None) as drawing:
-        # Fixed margins: an automatic layout would double the time that drawing takes.
-        drawing.subplots_adjust(0.1, 0.1, 0.97, 0.91, wspace=0.28, hspace=0.12)
-        panels = drawing.subplots(2, 2, sharex=True)
-        for axes, metric in zip(panels.flat, _WINDOWED, strict=True):
-            values, label = windows[metric].cast(pl.Float64), LABELS[metric]
-            if metric == "succeeded":  # Per slot, since the last window may be short.
-                values, label = values / windows["slots"], "Successes per slot"
-            axes.plot(ends, values, marker="o", markersize=3 if len(ends) <= 50 else 0)
-            axes.set(ylabel=label, ylim=(0, 1.15 * np.nanmax(values.to_numpy(), initial=0) or 1))
-        for axes in panels[1]:
-            axes.set(xlabel="Slot", xlim=(0, None))
-        drawing.suptitle(f"Means over {windows['slots'][0]:,}-slot windows")
+    """The paper's four metrics over the run, and under stored pairs the stock and the queue."""
+    ends = (windows["first_slot"] + windows["slots"]).to_numpy()
+    windows = windows.with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
+    metrics = _WITH_STOCK if "mean_stock" in windows.columns else _WINDOWED
+    with styled():
+        drawing = _panels(metrics)
+        for axes, metric in zip(drawing.axes, metrics, strict=True):
+            values = windows[metric].cast(pl.Float64).to_numpy()
+            axes.lines[0].set(data=(ends, values), markersize=3 if len(ends) <= 50 else 0)
+            axes.set(xlim=(0, 1.03 * ends[-1]), ylim=(0, 1.15 * np.nanmax(values, initial=0) or 1))
+        drawing.suptitle(f"Means over {windows['slots'][0]:,}-slot windows", size=10)
+        quick_png(drawing, file)
 
 
-def _label_nodes(axes: Axes, names: tuple[str, ...], positions: Floats) -> None:
-    if max(map(len, names)) <= 2:
-        axes.scatter(
-            positions[:, 0], positions[:, 1], s=190, color="white", edgecolors="#333333", zorder=3
-        )
-        for name, (x, y) in zip(names, positions, strict=True):
-            axes.text(x, y, name, ha="center", va="center_baseline", size=8)
-        return
-    for name, (x, y) in zip(names, positions, strict=True):
-        short = name if len(name) <= _LONGEST_LABEL else name[: _LONGEST_LABEL - 1] + "…"
-        axes.annotate(short, (x, y), (0, 4), textcoords="offset points", ha="center", size=6.5)
+@lru_cache(maxsize=1)
+def _sheet() -> tuple[Figure, Axes]:
+    drawing = Figure(figsize=SHEET_INCHES, dpi=_DPI, layout="none")
+    return drawing, drawing.add_axes((0, 0, 1, 1))
 
 
-def _nudged_apart(positions: Floats) -> Floats:
-    """Moves nodes that would hide each other, and no others."""
-    room = 0.045 * (np.ptp(positions, axis=0).max() or 1)
-    turns = np.arange(len(positions))
-    moved: Floats = positions + 1e-3 * room * np.column_stack([np.cos(turns), np.sin(turns)])
-    for _ in range(20):
-        offsets = moved[:, None] - moved
-        distances = np.linalg.norm(offsets, axis=2, keepdims=True).clip(min=1e-9 * room)
-        moved += (offsets / distances * (room - distances).clip(min=0)).sum(1) / 3
-    return moved
-
-
-def _positions(network: Network) -> Floats:
-    if network.positions is not None:
-        return network.positions
-    graph = nx.empty_graph(len(network.nodes))
-    graph.add_edges_from(network.links.tolist())
-    small = len(graph) <= _MOST_SPRING_NODES
-    layout = nx.spring_layout(graph, seed=0) if small else nx.circular_layout(graph)
-    return np.array([layout[node] for node in graph])
+@lru_cache(maxsize=2)
+def _panels(metrics: tuple[str, ...]) -> Figure:
+    """With fixed margins and labels: placing them would take as long as drawing."""
+    rows = len(metrics) // 2
+    height = 0.9 + 1.95 * rows
+    drawing = Figure(figsize=(SHEET_INCHES[0], height), dpi=_DPI, layout="none")
+    drawing.subplots_adjust(0.11, 0.5 / height, 0.98, 1 - 0.4 / height, wspace=0.3, hspace=0.12)
+    grid: Any = drawing.subplots(rows, 2)
+    for axes, metric in zip(grid.flat, metrics, strict=True):
+        axes.plot([], [], marker="o", color=COLOURS[0])
+        axes.set_title("", y=1)
+        axes.set_ylabel(metric_label(metric))
+        axes.yaxis.set_label_coords(-0.195, 0.5)
+        axes.xaxis.set_label_coords(0.5, -0.16)
+        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        axes.ticklabel_format(scilimits=(-3, 6))
+        axes.tick_params(labelbottom=axes in grid[-1], labelsize=8, length=0)
+    for axes in grid[-1]:
+        axes.set_xlabel("Slot")
+    return drawing

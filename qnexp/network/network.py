@@ -97,6 +97,11 @@ class Network:
     def __repr__(self) -> str:
         return f"<Network: {len(self.nodes)} nodes, {len(self.links)} links>"
 
+    def _repr_png_(self) -> bytes:
+        from qnexp.figures.run import network_png
+
+        return network_png(self)
+
     def node_link_data(self) -> dict[str, Any]:
         """The whole network in networkx's node-link layout, as stored in network.json."""
         nodes: list[dict[str, Any]] = [

@@ -1,14 +1,86 @@
-"""The pictures in a run's directory."""
+"""The pictures of a run, and what they show. matplotlib loads only when one is drawn."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
 
+import numpy as np
+import polars as pl
+
+from qnexp.errors import InputError
+from qnexp.figures.queued import Queued
+from qnexp.network.network import Floats
 from qnexp.runs.result import Result
 
-FIGURES = ("network.png", "metrics.png")
+FIGURES = ("network.png", "metrics.png", "load.png")
 
 
-def draw_pictures(result: Result, directory: Path) -> None:
-    from qnexp.figures.run import draw_metrics, draw_network
+def draw_pictures(result: Result, directory: Path, names: Sequence[str] = FIGURES) -> None:
+    from qnexp.figures.run import draw_load, draw_metrics, draw_network
 
-    draw_network(result.network, directory / FIGURES[0])
-    draw_metrics(result.windows, directory / FIGURES[1])
+    drawers = {
+        "network.png": lambda file: draw_network(result.network, file),
+        "metrics.png": lambda file: draw_metrics(result.windows, file),
+        "load.png": lambda file: draw_load(result.network, link_use(result), file),
+    }
+    for name in names:
+        # Half a picture would pass for a whole one, and never be drawn again.
+        drawers[name](partial := directory / f".{name}.partial")
+        partial.replace(directory / name)
+
+
+def draw_missing(result: Result, directory: Path) -> list[str]:
+    """Draws those that the directory lacks, and returns their names."""
+    if missing := [name for name in FIGURES if not (directory / name).exists()]:
+        draw_pictures(result, directory, missing)
+    return missing
+
+
+def draw_slot(result: Result, slot: int, file: Path) -> None:
+    from qnexp.figures.run import draw_sheet
+    from qnexp.figures.slot import plot_queue
+
+    queue = queue_in(result, slot)
+    draw_sheet(lambda axes: plot_queue(axes, result.network, slot, queue), file)
+
+
+def link_use(result: Result) -> Floats:
+    """The mean share of each link's channels that carried a path, with both ways under duplex."""
+    network, nodes = result.network, pl.col("nodes")
+    hops = result._tables.paths.select(
+        start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1)
+    )
+    counts = hops.explode("start", "end").group_by("start", "end").len().collect(engine="streaming")
+    names = pl.Enum(network.nodes)
+    ends = counts.select(pl.col("start", "end").cast(names).to_physical().cast(pl.Int64)).to_numpy()
+    codes = np.sort(network.links, axis=1) @ (len(network.nodes), 1)
+    by_code = np.argsort(codes)
+    links = by_code[
+        np.searchsorted(codes, np.sort(ends, axis=1) @ (len(network.nodes), 1), sorter=by_code)
+    ]
+    paths = np.bincount(links, counts["len"].to_numpy(), len(codes))
+    use: Floats = paths / result.summary["slots"] / (1 + network.duplex) / network.channels.clip(1)
+    return use
+
+
+def queue_in(result: Result, slot: int) -> list[Queued]:
+    """The requests that the scheduler saw in this slot, oldest first, with their paths."""
+    last, given = result.summary["slots"] - 1, slot
+    if isinstance(given, bool) or not isinstance(given, Integral) or not 0 <= slot <= last:
+        raise InputError(f"slot {slot!r}: this run has the slots 0 to {last:,}")
+    tables, number = result._tables, {name: n for n, name in enumerate(result.network.nodes)}
+    paths = defaultdict(list)
+    allocated = tables.paths.filter(slot=slot).select("request", "nodes", "success").collect()
+    for request, nodes, success in allocated.iter_rows():
+        paths[request].append(([number[name] for name in nodes], success))
+    arrival = pl.col("arrival_slot")
+    turned_away = (pl.col("status") == "unroutable") & (arrival == pl.col("end_slot"))
+    present = tables.requests.filter(arrival <= slot, pl.col("end_slot") >= slot, ~turned_away)
+    # Those that found the queue full are the newest.
+    queued = tables.slots.filter(slot=slot).select("queued").collect().item()
+    rows = present.select("request", "source", "destination", slot - arrival).head(queued).collect()
+    return [
+        Queued(request, number[source], number[destination], waited, paths[request])
+        for request, source, destination, waited in rows.iter_rows()
+    ]

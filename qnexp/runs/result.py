@@ -47,3 +47,8 @@ class Result:
         from qnexp.runs.directory import save_run
 
         save_run(self, Path(directory))
+
+    def _repr_html_(self) -> str:
+        from qnexp.figures.summary import summary_html
+
+        return summary_html(self.summary, self.settings)

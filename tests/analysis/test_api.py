@@ -70,9 +70,9 @@ def test_policy_seeds_add_no_pairs(add_run, tmp_path):
     row = qnexp.compare_runs(tmp_path).row(1, named=True)
     gaps = np.array([summaries(runs, "mean_delay_us") for runs in policies])
     gaps -= summaries(baselines, "mean_delay_us")[:, None]
-    welch = stats.ttest_ind(gaps.mean(axis=0), gaps.mean(axis=1), equal_var=False)
+    widths = [stats.t.ppf(0.975, 2) * stats.sem(gaps.mean(axis)) for axis in (0, 1)]
     assert (row["runs"], row["pairs"]) == (9, 3)
-    assert row["mean_delay_us_diff_ci95"] == half_width(welch)
+    assert row["mean_delay_us_diff_ci95"] == pytest.approx(np.hypot(*widths))
 
 
 def test_the_baseline_can_be_chosen_by_name_or_label(add_run, tmp_path):

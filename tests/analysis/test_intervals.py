@@ -1,11 +1,10 @@
-from itertools import product
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.studies.coverage import DESIGNS, coverage
 from qnexp.analysis.intervals import estimate
 
 samples = st.lists(st.integers(-(10**6), 10**6), min_size=2, max_size=30, unique=True)
@@ -34,26 +33,24 @@ def test_runs_nested_in_networks_count_as_one_for_each_network():
     assert estimate(runs) == student(grid.mean(axis=1))
 
 
-def test_crossed_seeds_combine_as_in_welchs_test():
+def test_crossed_seeds_add_their_students_intervals_in_squares():
     grid = np.random.default_rng(0).normal(size=(4, 6))
-    welch = stats.ttest_ind(grid.mean(axis=0), grid.mean(axis=1), equal_var=False)
-    low, high = welch.confidence_interval()
-    assert estimate(np.ndenumerate(grid)) == pytest.approx((grid.mean(), (high - low) / 2))
+    ends = [stats.ttest_1samp(grid.mean(axis), 0).confidence_interval() for axis in (0, 1)]
+    expected = np.hypot(*((high - low) / 2 for low, high in ends))
+    assert estimate(np.ndenumerate(grid)) == pytest.approx((grid.mean(), expected))
 
 
-@pytest.mark.parametrize("spreads", [(1, 0, 0.1), (1, 1, 1), (0, 0, 1)])
-@pytest.mark.parametrize("missing", [0, 5])
-def test_crossed_intervals_cover_the_true_mean(spreads, missing):
-    rng, trials = np.random.default_rng(1), 600
-    cells = list(product(range(4), range(5)))[: 20 - missing]
-    covered = 0
-    for _ in range(trials):
-        shapes = ((4, 1), (1, 5), (4, 5))
-        grid = sum(rng.normal(0, s, shape) for s, shape in zip(spreads, shapes, strict=True))
-        mean, ci95 = estimate((cell, grid[cell]) for cell in cells)
-        covered += abs(mean) <= ci95
-    # Treating the runs as independent covers about 60% in the first case.
-    assert covered / trials > 0.95 - 2.5 * np.sqrt(0.95 * 0.05 / trials)
+@pytest.mark.parametrize(
+    ("design", "spreads"),
+    [
+        ("2 × 20", (0.3, 1, 0.01)),
+        ("2 × 10, 5 missing", (0.3, 1, 0.01)),
+        ("a row and a column of 10", (1, 1, 0.01)),
+        ("2 networks of 20 runs, 8 of one", (1, 0, 0.01)),
+    ],
+)
+def test_intervals_cover_on_the_designs_that_are_hardest(design, spreads):
+    assert coverage(DESIGNS[design], spreads, trials=1500) >= 0.93
 
 
 def test_undefined_values_are_left_out_and_one_value_has_no_interval():

@@ -1,31 +1,13 @@
 """One table of text, set for a terminal or for LaTeX. The page sets it as HTML."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "^": r"\textasciicircum{}",
-        "~": r"\textasciitilde{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-        # At the start of a row, the \\ before them would take these as its arguments.
-        "[": "{[}",
-        "*": "{*}",
-        "±": r"$\pm$",
-        "µ": r"$\mu$",
-        "†": r"\dag{}",
-        "−": "$-$",
-        "–": "--",
-    }
-)
+from qnexp.analysis.report.latex import ARTICLE_POINTS, tabulars
+
 MISSING = "–"
+_ROUNDING_NOISE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -47,12 +29,9 @@ class Table:
         )
         return "\n".join([self.title, *lines])
 
-    def latex(self) -> str:
-        """A tabular that needs no package."""
-        columns = ("l" * self.name_columns).ljust(len(self.header), "r")
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
-        lines = [f"% {self.title}", rf"\begin{{tabular}}{{{columns}}}", r"\hline", header]
-        return "\n".join([*lines, r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
+    def latex(self, points: float = ARTICLE_POINTS) -> str:
+        """Tabulars that need no package and are at most this wide: several if one cannot be."""
+        return tabulars(self.title, self.header, self.rows, self.name_columns, points)
 
 
 def plus_minus(mean: float | None, ci95: float | None, decimals: int, signed: bool = False) -> str:
@@ -63,12 +42,31 @@ def plus_minus(mean: float | None, ci95: float | None, decimals: int, signed: bo
     """
     if mean is None:
         return MISSING
-    text = f"{mean:{'+' if signed else ''}z,.{decimals}f}".replace("-", "−")
+    text = _fixed(mean, decimals, signed)
     if ci95 is None:
         return text
-    return f"{text} ± {math.ceil(round(ci95 * 10**decimals, 6)) / 10**decimals:,.{decimals}f}"
+    return f"{text} ± {_fixed(math.ceil(round(ci95 * 10**decimals, 6)) / 10**decimals, decimals)}"
 
 
-def _latex(text: str) -> str:
-    # Two hyphens would become a dash.
-    return "-{}".join(part.translate(_LATEX) for part in re.split("-(?=-)", text))
+def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
+    """To the last digit of the interval, which keeps two up to 35 and otherwise one. Without an
+    interval, the mean has four digits.
+
+    >>> suited(0.95123, 0.00204), suited(52341.7, 4021), suited(5971.0, None), suited(0.25, 0)
+    ('0.9512 ± 0.0020', '52,000 ± 4,000', '5,971', '0.25 ± 0')
+    """
+    if mean is None:
+        return MISSING
+    if ci95 is not None and ci95 > _ROUNDING_NOISE * max(abs(mean), 1e-3):
+        decimals = -math.floor(math.log10(ci95 / 3.55))
+        return f"{_fixed(mean, decimals, signed)} ± {_fixed(ci95, decimals)}"
+    whole = abs(mean - round(mean)) < _ROUNDING_NOISE / 1000
+    text = _fixed(mean, 0 if whole else max(0, 3 - math.floor(math.log10(abs(mean)))), signed)
+    if ci95 is None:
+        return text
+    return f"{text.rstrip('0').rstrip('.') if '.' in text else text} ± 0"
+
+
+def _fixed(value: float, decimals: int, signed: bool = False) -> str:
+    sign = "+" if signed and round(value, decimals) else ""
+    return f"{round(value, decimals):{sign}z,.{max(decimals, 0)}f}".replace("-", "−")

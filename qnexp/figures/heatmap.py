@@ -1,0 +1,137 @@
+"""A metric over two settings."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from qnexp.errors import InputError
+from qnexp.figures.arrangement import MOST_PANELS
+from qnexp.figures.charts import Axes, wrapped
+from qnexp.figures.formats import Format
+from qnexp.figures.labels import is_scheduler_key
+from qnexp.figures.layout import small_multiples
+from qnexp.figures.means import Means, Row, numbers
+from qnexp.figures.scales import logarithmic, spans_decades
+from qnexp.figures.sweep import name_ticks
+
+_CELL_POINTS = 6
+
+
+def sheets(means: Means, x: str, y: str) -> dict[str, list[Row]]:
+    """By title, the rows that differ only in `x` and `y`."""
+    if x == y:
+        raise InputError(f"{x} is on both axes; a heatmap needs two settings")
+    without = [*means.in_step_with(x), *means.in_step_with(y)]
+    found: dict[str, list[Row]] = {}
+    for row in means.in_order(means.rows):
+        scheduler = means.scheduler(row, without) * ("scheduler" not in without)
+        title = ", ".join(filter(None, [scheduler, means.scenario(row, without)]))
+        found.setdefault(title, []).append(row)
+    # A scheduler that does not take one of the keys has nothing to show here.
+    having = {
+        title: rows
+        for title, rows in found.items()
+        if all(any(row[key] is not None for row in rows) for key in (x, y))
+    }
+    return having or found
+
+
+def draw_heatmaps(
+    means: Means, metrics: Sequence[str], x: str, y: str, form: Format, file: Path
+) -> None:
+    """The panels of one metric share a colour scale."""
+    every = sheets(means, x, y)
+    drawn = dict(list(every.items())[:MOST_PANELS])
+    with small_multiples(file, len(metrics), list(drawn), form) as panels:
+        width, height = panels.inches
+        inches = width - 0.1 - 1.1 / min(len(drawn), panels.columns), height - 0.6
+        for metric, row in zip(metrics, panels.by_metric, strict=True):
+            colours = _colours([each for rows in drawn.values() for each in rows], metric, form)
+            for axes, rows in zip(row, drawn.values(), strict=True):
+                _cells(axes, means, rows, metric, (x, y), colours, inches)
+                if len(row) > 1 and (place := axes.get_subplotspec()) and not place.is_first_col():
+                    axes.set(ylabel="", yticklabels=[])
+            _colour_bar(row, colours, wrapped(means.wording.metric(metric), inches[1] + 0.4))
+        if len(drawn) < len(every):
+            axes.figure.supxlabel(f"The first {len(drawn)} of {len(every):,}", size=7)
+
+
+def only_sheet(means: Means, x: str, y: str) -> list[Row]:
+    first, *others = sheets(means, x, y).values()
+    if others:
+        keys = [key for key in means.keys if first[0][key] != others[0][0][key]]
+        raise InputError(
+            f"a heatmap has one value for each {x} and {y}, but these runs also differ in "
+            f"{', '.join(key for key in keys if key not in (x, y))}; filter the frame first"
+        )
+    return first
+
+
+def plot_heatmap(
+    axes: Axes, means: Means, rows: list[Row], metric: str, keys: tuple[str, str], form: Format
+) -> None:
+    colours = _colours(rows, metric, form)
+    width, height = axes.bbox.size / axes.figure.dpi
+    _cells(axes, means, rows, metric, keys, colours, (0.8 * width, height))
+    _colour_bar([axes], colours, means.wording.metric(metric))
+
+
+def _colours(rows: Sequence[Row], metric: str, form: Format) -> ScalarMappable:
+    values = numbers(rows, metric)
+    values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    log = form.wants_log("y")
+    log = spans_decades(metric, values) if log is None else log and values.min() > 0
+    return ScalarMappable((LogNorm if log else Normalize)(values.min(), values.max()), "viridis")
+
+
+def _colour_bar(panels: Sequence[Axes], colours: ScalarMappable, label: str) -> None:
+    bar = panels[0].figure.colorbar(colours, ax=panels, label=label, pad=0.03)
+    if isinstance(colours.norm, LogNorm):
+        logarithmic(bar.ax, "y")
+    else:
+        bar.ax.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+
+
+def _cells(
+    axes: Axes,
+    means: Means,
+    rows: Sequence[Row],
+    metric: str,
+    keys: tuple[str, str],
+    colours: ScalarMappable,
+    inches: tuple[float, float],
+) -> None:
+    (x, y), wording = keys, means.wording
+    across, up = ({value: n for n, value in enumerate(_values(means, key))} for key in keys)
+    cells = np.full((len(up), len(across)), np.nan)
+    for row, value in zip(rows, numbers(rows, metric), strict=True):
+        if row[y] in up and row[x] in across:
+            cells[up[row[y]], across[row[x]]] = value
+    edges = np.arange(len(across) + 1) - 0.5, np.arange(len(up) + 1) - 0.5
+    axes.grid(False)
+    axes.pcolormesh(*edges, cells, norm=colours.norm, cmap=colours.cmap)
+    name_ticks(axes, [wording.value(x, value) for value in across], inches[0])
+    step = -(-len(up) // max(1, int(inches[1] * 8)))
+    names = [wrapped(wording.value(y, value), 1.3) for value in up]
+    axes.set_yticks(range(0, len(up), step), names[::step])
+    axes.set(xlabel=wording.key(x), ylabel=wording.key(y))
+    texts = {place: _brief(value) for place, value in np.ndenumerate(cells) if np.isfinite(value)}
+    ends = (_brief(end or 0) for end in (colours.norm.vmin, colours.norm.vmax))
+    longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
+    if longest <= inches[0] / len(across) and inches[1] / len(up) >= 0.11:
+        for (line, column), text in texts.items():
+            ink = "white" if colours.norm(cells[line, column]) < 0.55 else "black"
+            axes.text(column, line, text, size=_CELL_POINTS, color=ink, ha="center", va="center")
+
+
+def _values(means: Means, key: str) -> list[object]:
+    """Among the keys of schedulers, null stands for those that do not take it."""
+    return [each for each in means.values(key) if each is not None or not is_scheduler_key(key)]
+
+
+def _brief(value: float) -> str:
+    return (f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}").replace("-", "−")

@@ -1,0 +1,122 @@
+"""A sheet with a network's nodes on it, and room for a list beside them.
+
+All of it lies on one axes without ticks, which draws quickly and fits any axes of the caller's.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes as Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Colormap
+
+from qnexp.figures.labels import printable, shortened
+from qnexp.figures.positions import positions
+from qnexp.network.network import Floats, Network
+
+SHEET_INCHES = (7.6, 5.2)
+"""Places on the sheet are in inches of a sheet of this size."""
+LIST_LEFT, LIST_RIGHT, LIST_TOP = 5.35, 7.5, 4.6
+MOST_LINKS = 20_000
+INK, FAINT = "#333333", "#d9d9d9"
+_MOST_NAMED_NODES = 60
+_NAME_POINTS = 6.5
+_GAPS = (0.036, 0.12, 0.22)
+_SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+
+
+class Map:
+    def __init__(self, axes: Axes, network: Network, title: str, with_list: bool) -> None:
+        self.axes, self.network = axes, network
+        width, height = SHEET_INCHES
+        axes.set(xlim=(0, width), ylim=(0, height), aspect="equal", autoscale_on=False)
+        axes.set_axis_off()
+        self.scale = min(1.4, *(axes.bbox.size / axes.figure.dpi / SHEET_INCHES))
+        """How large the sheet really is, which text and lines follow."""
+        self._right = LIST_LEFT - 0.1 if with_list else width
+        self.places = _fitted(positions(network), (0.4, 0.7), (self._right - 0.4, height - 0.6))
+        self.few = len(network.endpoints) <= _MOST_NAMED_NODES
+        self._taken: list[Floats] = []
+        self.text(width / 2, height - 0.2, title, 10, ha="center")
+
+    def text(self, x: float, y: float, text: str, points: float, **style: Any) -> None:
+        usual = {"va": "center_baseline", "in_layout": False, "zorder": 6}
+        self.axes.text(x, y, text, size=points * self.scale, **usual | style)
+
+    def lines(self, lines: Any, widths: Any, **style: Any) -> None:
+        collection = LineCollection(lines, linewidths=np.multiply(widths, self.scale), **style)
+        self.axes.add_collection(collection, autolim=False)
+
+    def dots(self, places: Any, points: float, marker: str = "o", **style: Any) -> None:
+        usual = {"color": INK, "mew": 0.7 * self.scale, "zorder": 4, "linestyle": "none"}
+        x, y = np.reshape(places, (-1, 2)).T
+        self.axes.plot(x, y, marker=marker, markersize=points * self.scale, **usual | style)
+
+    def name(self, node: int, length: int = 18) -> str:
+        return shortened(printable(self.network.nodes[node]), length)
+
+    def nodes(self, first: Iterable[int] = ()) -> None:
+        """Draws them all. Names the `first`, and then in a small network those that have room."""
+        network, endpoints = self.network, self.network.endpoints.tolist()
+        size = float(np.clip(32 / np.sqrt(len(network.nodes)), 0.5, 3.8))
+        if network.relay_only is not None:
+            self.dots(self.places[network.relay_only], max(0.9 * size, 1.5), "s", mfc="white")
+            self.dots((self._right - 1.1, 0.33), 4, "s", mfc="white")
+            self.text(self._right - 1, 0.33, "Relay only", 7.5)
+        if self.few and all(len(self.name(node)) <= 2 for node in endpoints):
+            self.dots(self.places[endpoints], 13, mfc="white")
+            for node in endpoints:
+                self.text(*self.places[node], text=self.name(node), points=7.5, ha="center")
+            return
+        ink = INK if len(endpoints) < 2000 else "#aaaaaa"
+        self.dots(self.places[endpoints], 3.8 if self.few else size, mew=0, color=ink)
+        if self.few:
+            self.keep_clear(self.places[endpoints], 0.03)
+        for node in dict.fromkeys([*first, *(endpoints if self.few else ())]):
+            self._name_beside(node)
+
+    def keep_clear(self, places: Floats, radius: float) -> None:
+        self._taken += [np.array([*place, radius, radius]) for place in places]
+
+    def colour_key(self, colours: Colormap, title: str, ticks: Sequence[str]) -> None:
+        """A colour bar under the map, whose `ticks` are evenly spread."""
+        left, steps = self._right / 2 - 0.7, np.linspace(0, 1, 48)
+        right = left + 1.7
+        edges = np.linspace(left, right, len(steps) + 1)
+        pieces = [[(start, 0.33), (start + 0.045, 0.33)] for start in edges[:-1]]
+        self.lines(pieces, 7, colors=colours(steps))
+        self.text(left - 0.12, 0.33, title, 7.5, ha="right")
+        for x, tick in zip(np.linspace(left, right, len(ticks)), ticks, strict=True):
+            self.text(x, 0.17, tick, 7, ha="center")
+
+    def _name_beside(self, node: int) -> None:
+        name = self.name(node)
+        ems = sum(_ems(character) for character in name)
+        half = np.array([ems, 1.05]) * _NAME_POINTS / 72 / 2
+        taken = np.reshape(self._taken, (-1, 4))
+        for gap, side in product(_GAPS, _SIDES):
+            centre = self.places[node] + side * (half + gap)
+            clear = (abs(taken[:, :2] - centre) >= taken[:, 2:] + half).any(axis=1).all()
+            if clear and half[0] <= centre[0] <= self._right - half[0]:
+                self._taken.append(np.concatenate([centre, half]))
+                if gap != _GAPS[0]:
+                    leader = [self.places[node], self.places[node] + side * gap]
+                    self.lines([leader], 0.4, colors=INK, zorder=3)
+                backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
+                self.text(*centre, text=name, points=_NAME_POINTS, ha="center", bbox=backing)
+                return
+
+
+def _ems(character: str) -> float:
+    """About its width."""
+    return 1 if ord(character) >= 0x1100 else 0.55 if character.islower() else 0.66
+
+
+def _fitted(places: Floats, low: tuple[float, float], high: tuple[float, float]) -> Floats:
+    """Centred in that box, and as large as it allows without distortion."""
+    middle = (places.min(axis=0) + places.max(axis=0)) / 2
+    spread = (np.ptp(places, axis=0) / np.subtract(high, low)).max() or 1
+    fitted: Floats = (places - middle) / spread + np.add(low, high) / 2
+    return fitted

@@ -1,0 +1,107 @@
+"""A comparison's frame, with a name for each row's scheduler and scenario."""
+
+import re
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from qnexp.errors import InputError
+from qnexp.figures.labels import Wording, choices, is_number, is_scheduler_key, typed
+from qnexp.network.network import Floats
+
+Row = dict[str, Any]
+_FINGERPRINT = re.compile(r"\.(code|imports|definition|self)(\.|$)")
+
+
+class Means:
+    """The columns before `runs` are the settings. `rows` also hold their `_place` in the frame."""
+
+    def __init__(self, frame: pl.DataFrame, wording: Wording) -> None:
+        if frame.is_empty() or not {"scheduler", "runs"} <= set(frame.columns):
+            raise InputError("nothing to plot: pass runs, or rows of a frame from compare_runs")
+        self.wording, self.columns = wording, frame.columns
+        self.settings = frame.columns[: frame.columns.index("runs")]
+        self.keys = [key for key in self.settings if frame[key].n_unique() > 1]
+        self.rows: list[Row] = frame.with_row_index("_place").to_dicts()
+        self._telling_keys: dict[tuple[str | None, tuple[str, ...]], list[str]] = {}
+
+    @cached_property
+    def swept_numbers(self) -> list[str]:
+        return [key for key in self.keys if sum(map(is_number, self.values(key))) > 1]
+
+    def swept_on_their_own(self) -> list[str]:
+        """Without the numbers that an option or another key brought along. Most values first."""
+        owners = [None, *self.values("scheduler")]
+        telling = {key for owner in owners for key in self.telling(owner)}
+        swept = [key for key in self.swept_numbers if key in telling]
+        return sorted(swept, key=lambda key: -len(self.values(key)))
+
+    def usual_x(self) -> str:
+        return [*self.swept_on_their_own(), *self.telling(None), "scheduler"][0]
+
+    def values(self, key: str) -> list[Any]:
+        """The distinct ones: those in the user's order first, and then as the frame has them."""
+        if key not in self.settings:
+            raise InputError(f"{key}: these runs do not vary it; {choices(key, self.keys)}")
+        values = list(dict.fromkeys(row[key] for row in self.rows))
+        if all(is_number(value) for value in values if value is not None):
+            values.sort(key=lambda value: (value is None, value or 0))
+        return sorted(values, key=lambda value: self.wording.rank(key, value))
+
+    def check_metric(self, metric: str) -> None:
+        metrics = [name for name in self.columns if f"{name}_ci95" in self.columns]
+        if metric not in metrics:
+            usual = [name for name in metrics if not name.endswith("_diff")]
+            raise InputError(
+                f"{metric}: the frame has no such metric, which compare_runs(metrics=...) would "
+                f"add; {choices(metric, usual)}"
+            )
+
+    def scheduler(self, row: Row, without: Sequence[str] = ()) -> str:
+        """Its name, with the settings that tell it from other rows of that name."""
+        name = row["scheduler"]
+        keys = self.telling(name, without)
+        as_printed = " ".join([typed(name), *(f"{key}={typed(row[key])}" for key in keys)])
+        parts = [self.wording.value("scheduler", name), *self._settings(row, keys)]
+        return self.wording.own(as_printed) or ", ".join(parts)
+
+    def scenario(self, row: Row, without: Sequence[str] = ()) -> str:
+        return ", ".join(self._settings(row, self.telling(None, without)))
+
+    def telling(self, scheduler: str | None, without: Sequence[str] = ()) -> list[str]:
+        """The keys that tell this scheduler's rows apart, or for None the scenarios. A key that
+        follows from those before it would only lengthen a label."""
+        if (known := (scheduler, tuple(without))) not in self._telling_keys:
+            rows = [row for row in self.rows if scheduler in (None, row["scheduler"])]
+            kept: list[str] = []
+            count = 1
+            for key in sorted(self.keys, key=lambda key: bool(_FINGERPRINT.search(key))):
+                if key not in without and is_scheduler_key(key) == (scheduler is not None):
+                    finer = len({tuple(row[each] for each in (*kept, key)) for row in rows})
+                    kept, count = kept + [key] * (finer > count), finer
+            self._telling_keys[known] = kept
+        return self._telling_keys[known]
+
+    def in_order(self, rows: Iterable[Row]) -> list[Row]:
+        return sorted(rows, key=lambda row: [self.wording.rank(k, row[k]) for k in self.keys])
+
+    def _settings(self, row: Row, keys: Sequence[str]) -> list[str]:
+        return [self.wording.setting(key, row[key]) for key in keys]
+
+    def in_step_with(self, x: str) -> list[str]:
+        """`x`, and the numbers that were swept together with it, one value to one."""
+        count = len(self.values(x))
+        return [x] + [
+            key
+            for key in self.keys
+            if key in self.swept_numbers or _FINGERPRINT.search(key)
+            if len({(row[x], row[key]) for row in self.rows}) == count == len(self.values(key))
+        ]
+
+
+def numbers(rows: Sequence[Row], column: str) -> Floats:
+    """With NaN where there is none."""
+    return np.array([row.get(column) for row in rows], np.float64)
