@@ -42,7 +42,7 @@ def compare_runs(
     height: float | None = None,
     log: str = "auto",
     wandb_mode: Literal["auto", "online", "offline", "disabled"] = "auto",
-    wandb_project: str = "qnexp",
+    wandb_project: str | None = None,
 ) -> pl.DataFrame:
     """Compare results, or the runs under directories: one row for each set of replicates.
 

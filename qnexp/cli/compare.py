@@ -51,7 +51,9 @@ def _parser() -> argparse.ArgumentParser:
         default="auto",
         help="auto, the default, is online if you are logged in and otherwise offline",
     )
-    parser.add_argument("--wandb-project", metavar="NAME", default="qnexp", help="default: qnexp")
+    parser.add_argument(
+        "--wandb-project", metavar="NAME", help="default: W&B's own setting, or else qnexp"
+    )
     return parser
 
 

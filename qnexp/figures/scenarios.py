@@ -46,7 +46,7 @@ def draw_delays(means: Means, delays: TableOf, form: Format, file: Path) -> None
                 axes.step([counts["delay_us"][0], *counts["delay_us"]], [0, *share], **style)
         if axes.lines:
             logarithmic(axes, "x")
-        axes.set(xlabel="Delay (µs)", ylabel="Share of successes within it", ylim=(0, 1.03))
+        axes.set(xlabel="Delay (µs)", ylabel="Cumulative share", ylim=(0, 1.03))
 
 
 def draw_windows(

@@ -49,16 +49,16 @@ def plus_minus(mean: float | None, ci95: float | None, decimals: int, signed: bo
 
 
 def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
-    """To the last digit of the interval, which keeps two up to 35 and otherwise one. Without an
-    interval, the mean has four digits.
+    """To the last digit of the interval. That has two digits, but one where it is below 10 and
+    starts with 4 or more. Without an interval, the mean has four.
 
     >>> suited(0.95123, 0.00204), suited(52341.7, 4021), suited(5971.0, None), suited(0.25, 0)
-    ('0.9512 ± 0.0020', '52,000 ± 4,000', '5,971', '0.25 ± 0')
+    ('0.9512 ± 0.0020', '52,300 ± 4,000', '5,971', '0.25 ± 0')
     """
     if mean is None:
         return MISSING
     if ci95 is not None and ci95 > _ROUNDING_NOISE * max(abs(mean), 1e-3):
-        decimals = -math.floor(math.log10(ci95 / 3.55))
+        decimals = -math.floor(math.log10(ci95 / (3.55 if ci95 < 10 else 10)))
         return f"{_fixed(mean, decimals, signed)} ± {_fixed(ci95, decimals)}"
     whole = abs(mean - round(mean)) < _ROUNDING_NOISE / 1000
     text = _fixed(mean, 0 if whole else max(0, 3 - math.floor(math.log10(abs(mean)))), signed)
