@@ -34,6 +34,7 @@ topology:
   channels: 1
   memories: null
   mean_link_km: null
+  repeater_spacing_km: null
 
 hydra:
   job:

@@ -30,6 +30,7 @@ from .physics.law import Chain as Chain
 from .physics.law import PathLaw as PathLaw
 from .physics.netsquid import NetSquidPhysics as NetSquidPhysics
 from .physics.paper import PaperPhysics as PaperPhysics
+from .physics.repeater import RepeaterPhysics as RepeaterPhysics
 from .physics.table import TablePhysics as TablePhysics
 from .routing.path import Path as Path
 from .routing.path import Request as Request
@@ -39,7 +40,9 @@ from .runs.result import Result as Result
 from .runs.simulate import simulate as simulate
 from .schedulers.dynamic import DynamicEfficient as DynamicEfficient
 from .schedulers.dynamic import DynamicFifo as DynamicFifo
+from .schedulers.dynamic import Edf as Edf
 from .schedulers.max_success import MaxSuccess as MaxSuccess
+from .schedulers.max_weight import MaxWeight as MaxWeight
 from .schedulers.milp import Milp as Milp
 from .schedulers.static import StaticEfficient as StaticEfficient
 from .schedulers.static import StaticFifo as StaticFifo
@@ -50,7 +53,9 @@ from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
 from .simulation.supply import OnDemand as OnDemand
+from .simulation.supply import StoredPairs as StoredPairs
 from .traffic.bursty import Bursty as Bursty
+from .traffic.classes import MixedRequests as MixedRequests
 from .traffic.classes import SingleRequests as SingleRequests
 from .traffic.demands import Demands as Demands
 from .traffic.hotspot import Hotspot as Hotspot

@@ -1,10 +1,13 @@
 """Independent random streams, so that no part of a run disturbs another's draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
-from itertools import chain, count
+from itertools import chain, compress, count, islice, tee
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 class Stream(IntEnum):
@@ -15,6 +18,8 @@ class Stream(IntEnum):
     PHYSICS = 2
     DYNAMICS = 3
     POLICY = 4
+    CLASSES = 5
+    STOCK = 6
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:
@@ -24,3 +29,31 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
 def uniforms(rng: np.random.Generator) -> Iterator[float]:
     """Endless draws from [0, 1), made in blocks because single draws are slow."""
     return chain.from_iterable(rng.random(4096).tolist() for _ in count())
+
+
+class Replayable(Generic[T]):
+    """An iterator that can be copied, and pickled if `make` can: it is then drawn again."""
+
+    def __init__(self, make: Callable[[], Iterator[T]], position: int = 0) -> None:
+        self._make, source = make, make()
+        next(islice(source, position, position), None)
+        self._follow(source, position)
+
+    def _follow(self, source: Iterator[T], position: int) -> None:
+        self._source, self._counter = source, count(position + 1)
+        self.next = compress(source, self._counter).__next__
+
+    def _position(self) -> int:
+        position = next(self._counter) - 1
+        self._follow(self._source, position)
+        return position
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replayable, (self._make, self._position())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Replayable[T]":
+        other, position = Replayable.__new__(Replayable), self._position()
+        other._make = self._make
+        for each, source in zip((self, other), tee(self._source), strict=True):
+            each._follow(source, position)
+        return other

@@ -34,7 +34,9 @@ def main() -> None:
             repeat = rerun(arguments.directory, out, arguments.trust_code)
         except UntrustedCodeError as error:
             raise InputError(f"{error}\nIf you trust that code, add --trust-code") from None
-        print(f"{summary_table(repeat.result.summary)}\nRun directory: {out}")
+        print(
+            f"{summary_table(repeat.result.summary, repeat.result.settings)}\nRun directory: {out}"
+        )
         if not repeat.changed_tables:
             print(f"The tables are the same as in {arguments.directory}")
             return

@@ -121,7 +121,7 @@ class Fingerprints(Inputs):
 
     def _class(self, kind: type) -> Iterator[Any]:
         source = _source(kind.__module__)
-        for name, member in vars(kind).items():
+        for name, member in sorted(vars(kind).items()):
             if functions := list(_functions_of(member)):
                 yield from ([name, found] for each in functions if (found := self._function(each)))
             elif not (

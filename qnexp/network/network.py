@@ -183,6 +183,14 @@ class Network:
             columns["fidelity"] = [None if np.isnan(f) else f for f in self.fidelity.tolist()]
         return columns
 
+    def link_table(self) -> dict[str, list[Any]]:
+        """The same with the roles of their ends, so that links.csv loads back as this network."""
+        if self.relay_only is None:
+            return self.link_columns()
+        roles = np.where(self.relay_only, "repeater", None)[self.links]  # type: ignore[call-overload]
+        ends = {"source_role": roles[:, 0].tolist(), "target_role": roles[:, 1].tolist()}
+        return self.link_columns() | ends
+
     def digest(self) -> str:
         """A hash of the nodes, links and capacities. Stored policies hold it, so it never grows."""
         links = {key: value for key, value in self.link_columns().items() if key != "fidelity"}

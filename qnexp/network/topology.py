@@ -9,9 +9,10 @@ from pydantic import Field
 from qnexp.errors import InputError
 from qnexp.identity import described
 from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
-from qnexp.network.network import Network
+from qnexp.network.network import UNLIMITED, Network
 from qnexp.network.origin import with_origin
-from qnexp.settings import Count, Positive, PositiveCount, Seed, Settings
+from qnexp.network.spacing import with_repeaters
+from qnexp.settings import ADDED, Count, Positive, PositiveCount, Seed, Settings
 
 Channels = Annotated[PositiveCount, Field(le=MAX_CHANNELS)]
 Memories = Annotated[Count, Field(le=MAX_MEMORIES)]
@@ -29,9 +30,15 @@ class Topology(Settings):
     """Qubits per node; None is unlimited."""
     mean_link_km: LengthKm | None = None
     """Rescales all lengths by one factor, to this mean."""
+    repeater_spacing_km: Annotated[LengthKm | None, ADDED] = None
+    """After that, splits each longer link into equal parts, with nodes that only relay."""
 
     def build(self) -> Network:
-        return with_origin(self._rescaled(self._build_unscaled()), described("topology", self))
+        network = self._rescaled(self._build_unscaled())
+        if self.repeater_spacing_km:
+            memories = UNLIMITED if self.memories is None else self.memories
+            network = with_repeaters(network, self.repeater_spacing_km, memories)
+        return with_origin(network, described("topology", self))
 
     def _rescaled(self, network: Network) -> Network:
         if self.mean_link_km is None:

@@ -1,27 +1,30 @@
-"""The hardware that all back ends share: its timing, its losses and the paper's path cost."""
+"""The paper's hardware, which has no memory: its timing, its losses and its path cost."""
 
 import math
-from abc import abstractmethod
 from itertools import takewhile
 from operator import mul
 from typing import Annotated, Any, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
+from qnexp.causes import OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
+from qnexp.network.network import Floats, Network
+from qnexp.physics.backend import Backend, Costs, Failures, Hertz, Microseconds, SlotLength
 from qnexp.physics.law import Chain, PathLaw
-from qnexp.settings import NonNegative, Positive, PositiveCount, Probability, Settings
+from qnexp.settings import PositiveCount, Probability
 
-Microseconds = Annotated[NonNegative, Field(le=1e12)]
-Hertz = Annotated[NonNegative, Field(le=1e12)]
+_COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
+_MOST_MICRODECIBELS = 1e10
 
 # Keeps an attempt that ends exactly with the slot from being lost to rounding.
 _TIME_TOLERANCE_US = 1e-9
 
 
-class Physics(Settings):
+class Physics(Backend):
     """A repeater chain's hardware. A back end adds `law`."""
 
-    slot_us: Annotated[Positive, Field(le=1e12)] = 800.0
+    slot_us: SlotLength = 800.0
     attempts: Annotated[PositiveCount, Field(le=10_000)] = 5
     attempt_mode: Literal["sequential", "parallel"] = "sequential"
     source_fidelity: Probability = 0.9
@@ -40,12 +43,7 @@ class Physics(Settings):
     _unused: ClassVar[dict[str, str]] = {}
     """The keys that have no effect on a back end, each with the reason."""
 
-    @abstractmethod
-    def law(self, chain: Chain) -> PathLaw:
-        """The exact or empirical law of the chain's outcomes. It must not vary between calls."""
-
     def warnings(self) -> list[str]:
-        """What to tell the user about these settings before a run."""
         return [
             f"physics.{key}={getattr(self, key)} has no effect: {reason}"
             for key, reason in self._unused.items()
@@ -65,6 +63,28 @@ class Physics(Settings):
         """The paper's c_mem + c_swap."""
         noise_rate_hz = self.depolarizing_rate_hz + self.dephasing_rate_hz
         return noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
+
+    def _costs(self, network: Network) -> Costs:
+        unit, most = _COST_OF_A_MICRODECIBEL, _MOST_MICRODECIBELS
+        links = network.length_km * network.attenuation_db_km * 1e6 + self.coupling_cost / unit
+        return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)
+
+    def _noise(self, network: Network) -> Floats:
+        source = -math.log(max((4 * self.source_fidelity - 1) / 3, 1e-9))
+        swap = (self.depolarizing_rate_hz + 4 / 3 * self.dephasing_rate_hz) * self.swap_us
+        flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km
+        return source + (swap + flight) * 1e-6
+
+    def _attempt_failures(self, chain: Chain, otherwise: int) -> Failures:
+        """By how far the best attempt got. `otherwise` is the cause if one delivered a pair."""
+        if not (attempts := len(self.confirmation_times_us(chain)) * self.attempts_at_once):
+            return [(OUT_OF_TIME, 1.0)]
+        delivery = self.arrival_probability(chain)
+        swaps_work = self.swap_success ** (len(chain.length_km) - 1) if self.swaps_can_fail else 1
+        no_photons = max(1 - delivery / swaps_work, 0.0) ** attempts if delivery else 1.0
+        no_pair = (1 - delivery) ** attempts
+        failures = [(PHOTONS_LOST, no_photons), (SWAP_FAILED, no_pair - no_photons), (otherwise, 1)]
+        return [(cause, chance) for cause, chance in failures if chance > 0]
 
     @property
     def attempts_at_once(self) -> int:

@@ -6,14 +6,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, PURIFICATION_FAILED
+from qnexp.physics.backend import Backend, Failures
 from qnexp.physics.base import Physics
-from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
 from qnexp.physics.pauli import delivered_state
 from qnexp.physics.purification import after_round, purified
 from qnexp.settings import Count
 
-# Keeps a state that is exactly at the threshold from being lost to rounding.
-_FIDELITY_TOLERANCE = 1e-12
 _TYPICAL_KM = 10
 
 
@@ -33,10 +33,37 @@ class EnsemblePhysics(Physics):
     """The most rounds of DEJMPS. Passing r of them takes at least 2**r attempts."""
 
     def law(self, chain: Chain) -> PathLaw:
-        fidelity = delivered_state(self, chain).fidelity
-        if fidelity >= self.fidelity_threshold - _FIDELITY_TOLERANCE:
+        if self._passes(fidelity := delivered_state(self, chain).fidelity):
             return self.repeat_until_success(chain, self.arrival_probability(chain), fidelity)
         return self._purified_law(chain)
+
+    def _passes(self, fidelity: float) -> bool:
+        return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
+
+    @property
+    def _is_our_model(self) -> bool:
+        return type(self).law is EnsemblePhysics.law
+
+    def _failures(self, chain: Chain) -> Failures:
+        if not self._is_our_model:
+            return super()._failures(chain)
+        if self._passes(delivered_state(self, chain).fidelity):
+            return self._attempt_failures(chain, otherwise=PHOTONS_LOST)
+        if self._purified_law(chain).cumulative:
+            return self._attempt_failures(chain, otherwise=PURIFICATION_FAILED)
+        return [(LOW_FIDELITY if self.confirmation_times_us(chain) else OUT_OF_TIME, 1.0)]
+
+    @property
+    def _pairs_held(self) -> int | None:
+        varies = self.purification_rounds and self.attempt_mode == "sequential"
+        return self.attempts_at_once if self._is_our_model and not varies else None
+
+    def _demanding(self, min_fidelity: float) -> Backend:
+        """A higher threshold, so that paths are purified up to it."""
+        if not self._is_our_model:
+            return super()._demanding(min_fidelity)
+        threshold = max(self.fidelity_threshold, min_fidelity)
+        return self.model_copy(update={"fidelity_threshold": threshold})
 
     def _purified_law(self, chain: Chain) -> PathLaw:
         """The fewest rounds that pass. If they pass only at some times, more may do better."""
@@ -45,7 +72,7 @@ class EnsemblePhysics(Physics):
             chances = states.sum(axis=0)
             possible = np.flatnonzero(chances > 0)
             fidelities = states[0, possible] / chances[possible]
-            passes = fidelities >= self.fidelity_threshold - _FIDELITY_TOLERANCE
+            passes = fidelities >= self.fidelity_threshold - FIDELITY_TOLERANCE
             law = PathLaw(
                 times_us=tuple(times_us[outcome] for outcome in possible[passes]),
                 cumulative=tuple(chances[possible[passes]].cumsum().clip(max=1).tolist()),

@@ -1,15 +1,42 @@
 """What every physics back end takes and gives."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
+
+FIDELITY_TOLERANCE = 1e-12
+"""Keeps a state that is exactly at a threshold from being lost to rounding."""
 
 
-class Chain(NamedTuple):
-    """A path as physics sees it, from the source: m + 1 node names and m links."""
-
+class _Links(NamedTuple):
     nodes: Sequence[str]
     length_km: Sequence[float]
     attenuation_db_km: Sequence[float]
+
+
+class Chain(_Links):
+    """A path as physics sees it, from the source: m + 1 node names and m links.
+
+    It unpacks to `nodes`, `length_km` and `attenuation_db_km`.
+    """
+
+    fidelity: Sequence[float] | None = None
+    """Of each link's fresh pairs, NaN where it states none. None if no link does."""
+
+    def __new__(
+        cls,
+        nodes: Sequence[str],
+        length_km: Sequence[float],
+        attenuation_db_km: Sequence[float],
+        *,
+        fidelity: Sequence[float] | None = None,
+    ) -> Self:
+        chain = tuple.__new__(cls, (nodes, length_km, attenuation_db_km))
+        if fidelity is not None:
+            chain.fidelity = fidelity
+        return chain
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | {"fidelity": self.fidelity} | changes)
 
 
 class PathLaw(NamedTuple):

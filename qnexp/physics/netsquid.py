@@ -32,7 +32,7 @@ class NetSquidPhysics(PaperPhysics):
         super().__init__(**values)
         try:
             importlib.import_module("netsquid")
-        except ImportError as error:
+        except Exception as error:  # Under a NumPy that it does not know, it raises others.
             raise InputError(
                 f"physics=netsquid needs NetSquid ({error}). Register at https://netsquid.org and "
                 "follow its installation guide. physics=paper computes the same model without it"

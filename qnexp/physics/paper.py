@@ -2,6 +2,8 @@
 
 from typing import ClassVar
 
+from qnexp.causes import LOW_FIDELITY
+from qnexp.physics.backend import Failures
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 from qnexp.physics.pauli import delivered_state
@@ -27,3 +29,13 @@ class PaperPhysics(Physics):
         fidelity = delivered_state(self, chain).fidelity
         per_attempt = self.arrival_probability(chain) * fidelity
         return self.repeat_until_success(chain, per_attempt, fidelity)
+
+    def _failures(self, chain: Chain) -> Failures:
+        if type(self).law is not PaperPhysics.law:  # A subclass's model may be any other.
+            return super()._failures(chain)
+        return self._attempt_failures(chain, otherwise=LOW_FIDELITY)
+
+    @property
+    def _pairs_held(self) -> int | None:
+        ours = type(self).law.__module__.startswith("qnexp.")
+        return self.attempts_at_once if ours else None

@@ -1,16 +1,34 @@
 """Requests, and the paths that serve them."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+import math
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from operator import mul
+from typing import Any, NamedTuple, Self
 
 from qnexp.network.network import UNLIMITED, Network
-from qnexp.physics.base import Physics
+from qnexp.physics.backend import Backend, LawSampler, Sampler
 from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.stock import Stock
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """What a path's outcomes depend on. A path is current while it has its router's terms."""
+
+    network: Network
+    physics: Backend
+    stock: Stock | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Terms":
+        """Only a stock ever changes."""
+        return Terms(self.network, self.physics, deepcopy(self.stock, memo)) if self.stock else self
 
 
 class Request(NamedTuple):
-    """A wish for one entangled pair. Ids grow in order of arrival, which is queue order."""
+    """A wish for entanglement. Ids grow in order of arrival, which is queue order."""
 
     id: int
     source: int
@@ -27,34 +45,43 @@ class Path:
     links: tuple[int, ...]
     hops: int
     cost: float
-    """The paper's path cost. Paths with equal loss and hops have exactly equal costs."""
+    """By the run's physics. Paths with equal links and hops have exactly equal costs."""
     _lanes: tuple[int, ...] = field(repr=False)
     """What it occupies: its links, or under duplex one direction of each."""
-    _network: Network = field(repr=False)
-    _physics: Physics = field(repr=False)
+    _terms: Terms = field(repr=False)
 
     @property
     def chain(self) -> Chain:
-        network = self._network
+        network, stated = self._terms.network, self._terms.network.fidelity
         return Chain(
             nodes=tuple([network.nodes[node] for node in self.nodes]),
             length_km=tuple(map(network.length_km.item, self.links)),
             attenuation_db_km=tuple(map(network.attenuation_db_km.item, self.links)),
+            fidelity=None if stated is None else tuple(map(stated.item, self.links)),
         )
 
     @cached_property
     def law(self) -> PathLaw:
-        return self._physics.law(self.chain)
+        return self._terms.physics.law(self.chain)
 
     @cached_property
     def success_probability(self) -> float:
         """The chance of success within one slot, under the run's physics."""
         return self.law.success_probability
 
+    @property
+    def fidelity(self) -> float | None:
+        """The mean fidelity of the pairs that it delivers; None if it delivers none."""
+        law = self.law
+        if not law.success_probability:
+            return None
+        chances = (after - before for before, after in pairwise([0.0, *law.cumulative]))
+        return math.fsum(map(mul, chances, law.fidelities)) / law.success_probability
+
     @cached_property
     def qubits(self) -> tuple[int, ...]:
         """The memories that it takes at each of its nodes."""
-        held = self.law.pairs_held
+        held = self._terms.physics._pairs_held or self.law.pairs_held
         return (held, *(2 * held,) * (self.hops - 1), held)
 
     @cached_property
@@ -63,7 +90,7 @@ class Path:
 
         Its links come first, and then those of its nodes whose memories are limited.
         """
-        network, claims = self._network, [(lane, 1) for lane in self._lanes]
+        network, claims = self._terms.network, [(lane, 1) for lane in self._lanes]
         if network.limits_memory:
             first_node = len(network.links) * (2 if network.duplex else 1)
             claims += [
@@ -72,3 +99,23 @@ class Path:
                 if network.memories[node] < UNLIMITED
             ]
         return tuple(claims)
+
+    @cached_property
+    def _draw(self) -> Sampler:
+        physics, chain = self._terms.physics, self.chain
+        if sampler := physics.sampler(chain):
+            return sampler
+        law = vars(self).get("law") or vars(self).setdefault("law", physics.law(chain))
+        return LawSampler(law, partial(physics._failures, chain)).draw
+
+    @cached_property
+    def _can_deliver(self) -> bool:
+        """Whether its pairs could meet the fidelity that is asked of it."""
+        return self._terms.physics._can_deliver(self.chain, lambda: self.law)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        terms = deepcopy(self._terms, memo)
+        return self if terms is self._terms else replace(self, _terms=terms)

@@ -53,7 +53,7 @@ def begin_run(directory: Path, settings: Mapping[str, Any], provenance: Provenan
 
 def finish_run(result: Result, directory: Path, figures: bool = True) -> None:
     """Write all but the tables, which must be there already. The summary comes last."""
-    write_csv(pl.DataFrame(result.network.link_columns()), directory / "links.csv")
+    write_csv(pl.DataFrame(result.network.link_table()), directory / "links.csv")
     write_json(directory / "network.json", result.network.node_link_data())
     if figures:
         draw_pictures(result, directory)

@@ -1,17 +1,26 @@
 """Brings a run that 0.1.0 stored up to date as it is opened. Its files stay as they are."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import polars as pl
+
 from qnexp.errors import InputError
+from qnexp.identity import flatten
 from qnexp.identity.hashing import GROUPS, kind_of
 from qnexp.identity.recipes import TARGET
 from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
+from qnexp.simulation.delivery import delivery
+from qnexp.simulation.metrics import queue_kept_growing
+from qnexp.simulation.recorder import no_needs
 
 
 def migrated(result: Result) -> Result:
+    if "cause.unknown" not in result.summary:
+        result = _with_causes(result)
     if result._provenance.keeps_inputs:
         return result
     settings, kinds = dict(result.settings), {}
@@ -22,6 +31,21 @@ def migrated(result: Result) -> Result:
     if _solver_failed(settings, result.summary):
         settings["scheduler.revision"] = 0
     return replace(result, settings=settings, _provenance=replace(result._provenance, kinds=kinds))
+
+
+def _with_causes(result: Result) -> Result:
+    """The columns and figures that 0.1.0 lacked, and its warning on queues judged afresh."""
+    summary, tables = dict(result.summary), result._tables
+    if "cause" not in tables.requests.collect_schema():
+        cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown")).alias("cause")
+        tables = tables._replace(requests=tables.requests.with_columns(*no_needs(), cause))
+    seconds = summary["slots"] * result.settings.get("physics.slot_us", math.nan) * 1e-6
+    summary = summary | flatten(delivery(tables.requests, seconds)) | summary
+    load = summary["slots"], summary["arrived"], result.settings["queue_limit"]
+    if summary["queue_growing"] and not queue_kept_growing(tables.slots, *load):
+        summary["queue_growing"] = False
+        summary["warnings"] = [each for each in summary["warnings"] if "kept growing" not in each]
+    return replace(result, summary=summary, _tables=tables)
 
 
 def _kinds_in_config(result: Result) -> dict[str, str]:

@@ -54,23 +54,32 @@ def part_from(group: str, node: Mapping[str, Any], inputs: Path) -> Any:
         if not (file := inputs / node.get(PICKLE, "")).is_file():
             raise InputError(f"its {group}, a {node.get(CLASS)}, could not be stored with it")
         return pickle.loads(file.read_bytes())
-    try:
-        target = public_class(node[TARGET]) or pkgutil.resolve_name(node[TARGET])
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"its {group} {node[TARGET]} is missing: {error}") from None
     arguments = {
         key: part_from(key, value, inputs) if isinstance(value, dict) and TARGET in value else value
-        for key, value in node.items()
-        if key != TARGET and _is_passed(group, target, key, value)
+        for key, value in passed(group, node).items()
+        if key != TARGET
     }
+    target = _target(group, node)
     try:
         return target(**arguments)
     except SettingError as error:
         raise error.under(group) from None
 
 
+def passed(group: str, node: Mapping[str, Any]) -> dict[str, Any]:
+    """The node without the keys that only a sweep's other options take."""
+    target = _target(group, node)
+    return {k: v for k, v in node.items() if k == TARGET or _is_passed(group, target, k, v)}
+
+
+def _target(group: str, node: Mapping[str, Any]) -> Any:
+    try:
+        return public_class(node[TARGET]) or pkgutil.resolve_name(node[TARGET])
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"its {group} {node[TARGET]} is missing: {error}") from None
+
+
 def _is_passed(group: str, target: Any, key: str, value: object) -> bool:
-    """A config also holds the keys of a sweep's other options."""
     shared = group == "scheduler" and key in SHARED_SCHEDULER_KEYS
     if isinstance(target, type) and issubclass(target, Settings):
         named, takes_any = key in target.model_fields, False

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity.hashing import GROUPS
+from qnexp.identity.recipes import TARGET
 from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
 from qnexp.runs.matching import differences
 from qnexp.runs.provenance import describe_run
-from qnexp.runs.rebuild import outside_code, part_from, scenario_from
+from qnexp.runs.rebuild import outside_code, part_from, passed, scenario_from
 from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
@@ -62,15 +63,20 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
     )
 
 
-def _prepared(original: Result, config: dict[str, object], inputs: Path, out: Path) -> Run:
+def _prepared(original: Result, config: dict[str, Any], inputs: Path, out: Path) -> Run:
     for key in {"scheduler", "retries", "slots", "seed", "queue_limit", "max_wait_slots"} - {
         *config
     }:
         raise DamagedRunError(f"its config.yaml has no {key}")
     scenario = scenario_from(config, original.network, inputs)
-    scheduler = part_from("scheduler", config["scheduler"], inputs)  # type: ignore[arg-type]
+    scheduler = part_from("scheduler", config["scheduler"], inputs)
+    nodes = {
+        group: passed(group, config[group]) for group in GROUPS if TARGET in config.get(group, ())
+    }
     names = {group: original.settings.get(group) for group in GROUPS}
-    run = Run(scenario, scheduler, DiskStore(out), describe_run(scenario, scheduler).named(names))
+    run = Run(
+        scenario, scheduler, DiskStore(out), describe_run(scenario, scheduler, nodes).named(names)
+    )
     if original._provenance.keeps_inputs:  # These name the inputs as the user did.
         kept = original._provenance
         run.provenance = replace(run.provenance, inputs=kept.inputs, config=config_of(kept))

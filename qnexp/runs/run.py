@@ -4,13 +4,13 @@ import logging
 from collections.abc import Iterable
 from typing import Any
 
-from tqdm import trange
-
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
 from qnexp.identity import Description, flatten
+from qnexp.runs.progress import slots_of
 from qnexp.runs.provenance import Provenance, collected_messages, describe_run, versions
 from qnexp.runs.result import Result
+from qnexp.simulation.delivery import delivery
 from qnexp.simulation.diagnosis import warnings_after, warnings_before
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import summarize
@@ -52,17 +52,25 @@ class Run:
 
     def execute(self, progress: bool) -> Result:
         scenario, simulation = self.scenario, self._simulation
-        warnings = [*scenario.network.warnings, *_logged(warnings_before(simulation.intact_router))]
+        warnings = [
+            *scenario.network.warnings,
+            *_logged(warnings_before(scenario, simulation.intact_router)),
+        ]
         try:
             scheduling_s = self._run_slots(progress)
-        except AllocationError as error:
-            name = type(self._scheduler).__name__
-            raise AllocationError(f"scheduler {name}, slot {simulation.index}: {error}") from None
+        except Exception as error:
+            where = f"scheduler {type(self._scheduler).__name__}, slot {simulation.index}"
+            if isinstance(error, AllocationError):
+                raise AllocationError(f"{where}: {error}") from None
+            error.add_note(f"It happened under {where}")
+            raise
         tables = self._store.finish()
         summary = summarize(tables, scenario.network, scenario.queue_limit)
         summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / scenario.slots
+        summary |= delivery(tables.requests, scenario.slots * scenario.physics.slot_us * 1e-6)
+        summary |= simulation.supply.statistics()
         summary |= _statistics(self._scheduler, taken={*summary, "warnings"})
-        warnings += _logged(warnings_after(scenario, summary, simulation.overflowed))
+        warnings += _logged(warnings_after(scenario, summary, simulation.queue.overflowed))
         summary["warnings"] = warnings
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
@@ -73,7 +81,7 @@ class Run:
             start(self.scenario)
         observe = getattr(scheduler, "observe", None)
         scheduling_s = 0.0
-        for _ in trange(self.scenario.slots, unit="slot", leave=False, disable=not progress):
+        for _ in slots_of(self.scenario.slots, progress):
             slot = simulation.open_slot()
             started = clock()
             allocation = scheduler.schedule(slot)

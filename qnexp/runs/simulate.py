@@ -5,7 +5,7 @@ from typing import Any
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
-from qnexp.physics.base import Physics
+from qnexp.physics.backend import Backend
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.simulation.scenario import PARTS, Scenario
@@ -20,7 +20,7 @@ def simulate(
     network: Network | Topology | Any,
     scheduler: Scheduler,
     *,
-    physics: Physics | None = None,
+    physics: Backend | None = None,
     arrivals: Arrivals | None = None,
     requests: Requests | None = None,
     pairs: Pairs | None = None,

@@ -1,13 +1,14 @@
-"""The paper's k cheapest candidate paths, and its similarity filter."""
+"""What the schedulers that choose among candidate paths share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated
 
 from pydantic import Field
 
 from qnexp.routing.path import Path, Request
+from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
-from qnexp.simulation.slot import Slot
+from qnexp.simulation.slot import Allocation, Slot
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
 
@@ -17,6 +18,26 @@ def similar_paths(
 ) -> Sequence[Path]:
     """Those of the `count` cheapest paths that cost at most `similarity` more than the first."""
     paths = slot.cheapest_paths(request, count)
-    if similarity is None:
-        return paths
-    return [path for path in paths if path.cost - paths[0].cost <= similarity]
+    if similarity is not None:
+        paths = tuple(path for path in paths if path.cost - paths[0].cost <= similarity)
+    return [path for path in paths if path.success_probability] if slot.stores_pairs else paths
+
+
+def still_possible(slot: Slot, allocation: Allocation) -> Allocation:
+    """Without the paths that earlier ones leave only stored pairs too old to succeed."""
+    if not slot.stores_pairs:
+        return allocation
+    free = slot.residual()
+    kept = {request: list(filter(free.take, paths)) for request, paths in allocation.items()}
+    return {request: paths for request, paths in kept.items() if paths}
+
+
+def doomed_paths(
+    slot: Slot, requests: Iterable[Request], count: int, free: Residual
+) -> Iterator[tuple[Request, Path]]:
+    """A free path for each request that no candidate could ever serve, so that it ends."""
+    intact = slot.intact()
+    for request in () if slot.stores_pairs else requests:
+        hopeless = not any(path.success_probability for path in intact.many_paths(request, count))
+        if hopeless and (path := free.cheapest_path(request)) and free.take(path):
+            yield request, path

@@ -1,7 +1,10 @@
 """The methods that route each request on what earlier ones have left free."""
 
 import heapq
+import math
+from collections.abc import Iterable
 
+from qnexp.routing.path import Request
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -33,10 +36,25 @@ class DynamicFifo(Settings):
     """Serve requests oldest first, each on its cheapest free path. One that has none waits."""
 
     def schedule(self, slot: Slot) -> Allocation:
-        free = slot.residual()
-        allocation = {}
-        for request in slot.queue:
-            if path := free.cheapest_path(request):
-                free.take(path)
-                allocation[request] = (path,)
-        return allocation
+        return _serve_in_order(slot, slot.queue)
+
+
+class Edf(Settings):
+    """Dynamic FIFO in order of the earliest stated deadline, then the highest value."""
+
+    def schedule(self, slot: Slot) -> Allocation:
+        def urgency(request: Request) -> tuple[float, float]:
+            _, _, wait, value, _ = slot.needs(request)
+            return math.inf if wait is None else request.arrival_slot + wait, -value
+
+        return _serve_in_order(slot, sorted(slot.queue, key=urgency))
+
+
+def _serve_in_order(slot: Slot, requests: Iterable[Request]) -> Allocation:
+    free = slot.residual()
+    allocation = {}
+    for request in requests:
+        if path := free.cheapest_path(request):
+            free.take(path)
+            allocation[request] = (path,)
+    return allocation

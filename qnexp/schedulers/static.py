@@ -29,7 +29,10 @@ class StaticFifo(Settings):
 
 
 def _offers(slot: Slot) -> Iterator[Offer]:
-    return ((request, path) for request in slot.queue for path in slot.cheapest_paths(request))
+    offers = ((request, path) for request in slot.queue for path in slot.cheapest_paths(request))
+    if not slot.stores_pairs:
+        return offers
+    return (offer for offer in offers if offer[1].success_probability)  # The others wait for pairs.
 
 
 def _serve(slot: Slot, offers: Iterable[Offer], stop_at_conflict: bool) -> Allocation:

@@ -52,7 +52,7 @@ class SuccessEnhancement(Settings):
             if not free.fits(cheapest):
                 continue
             paths = self._disjoint_paths(slot, request) if kind is _Class.MEDIUM else [cheapest]
-            if _take_all(free, paths):
+            if paths and _take_all(free, paths):
                 allocation[request] = paths
         return allocation
 

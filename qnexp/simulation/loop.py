@@ -1,113 +1,90 @@
 """The one slot loop. `simulate` and the Gymnasium environment both drive it."""
 
-from bisect import bisect_right
-from itertools import takewhile
-from math import inf, nan
+from collections.abc import Iterator
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
-from qnexp.randomness import Stream, generator, uniforms
+from qnexp.causes import DEADLINE, PASSED_OVER, RUN_ENDED, UNKNOWN
+from qnexp.network.network import Network
+from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.routing.path import Request
 from qnexp.routing.router import Router
-from qnexp.simulation.check import checked
-from qnexp.simulation.recorder import (
-    DROPPED,
-    FAILED,
-    PATH_ROW,
-    PENDING,
-    REQUEST_ROW,
-    SLOT_ROW,
-    SUCCEEDED,
-    UNROUTABLE,
-    Recorder,
-)
+from qnexp.simulation.check import Served, checked
+from qnexp.simulation.needy_queue import NeedyQueue
+from qnexp.simulation.obstacles import Obstacles
+from qnexp.simulation.queue import Queue
+from qnexp.simulation.recorder import DROPPED, PATH_ROW, PENDING, SLOT_ROW, Recorder
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_request_row, _path_row, _slot_row = REQUEST_ROW.pack, PATH_ROW.pack, SLOT_ROW.pack
+_path_row, _slot_row, _time = PATH_ROW.pack, SLOT_ROW.pack, itemgetter(0)
 
 
 class Simulation:
-    """Call `open_slot` and `close_slot` in turn, for up to `scenario.slots` slots."""
+    """Call `open_slot` and `close_slot` in turn, for `scenario.slots` slots.
+
+    It can be copied or pickled at any point, and the copy goes on as the original does.
+    """
 
     def __init__(
         self, scenario: Scenario, recorder: Recorder | None = None, router: Router | None = None
     ) -> None:
         """A `router` from an earlier simulation of the same network and physics keeps its paths."""
-        self.scenario = scenario
-        self.index = 0
-        self.overflowed = 0
-        """Requests dropped because the queue was full."""
-        # Copied because they are read for every request, and a setting is slow to read.
-        self._slot_us, self._retries = scenario.physics.slot_us, scenario.retries
-        self._queue_limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
-        network, seed = scenario.network, scenario.seed
-        self._batches = scenario.arrivals.batches(
-            network, scenario.slots, generator(seed, Stream.TRAFFIC)
-        )
-        self._states = scenario.dynamics.states(network, generator(seed, Stream.DYNAMICS))
-        self._draws = uniforms(generator(seed, Stream.PHYSICS))
-        self._router = self.intact_router = router or Router(network, scenario.physics)
+        network, physics, needy = scenario.network, scenario.physics, scenario.states_needs
+        self.scenario, self.index, self._last_index = scenario, 0, scenario.slots - 1
+        physics._check(network)
+        self.supply = scenario.pairs.supply(network, physics, scenario.seed)
+        if router is None or self.supply.stock:
+            router = Router(network, physics, self.supply.stock)
+        self._router = self.intact_router = router
         self._recorder = recorder or Recorder(network, store=None)
-        # Keyed by id: a dict keeps a retried request in its place and removes any in O(1).
-        self._queue: dict[int, Request] = {}
-        self._arrived = self._arrived_before_slot = 0
+        self.queue = (NeedyQueue if needy else Queue)(scenario, router, self._recorder)
+        self._last_causes: dict[int, int] = {}
+        self._batches = Replayable(partial(_batches, scenario, needy))
+        self._states = Replayable(partial(_states, scenario))
+        self._draws = Replayable(partial(_draws, scenario))
 
     def open_slot(self) -> Slot:
         """Bring the network up to date and queue the new requests."""
-        network = next(self._states)
+        network, queue = self._states.next(), self.queue
         if network is not self._router.network:
-            self._router = Router(network, self.scenario.physics)
-        queue, index, cheapest = self._queue, self.index, self.intact_router.cheapest
-        number = self._arrived_before_slot = self._arrived
-        for source, destination in next(self._batches):
-            request = _new_tuple(Request, (number, source, destination, index, 0))
-            if cheapest(source, destination) is None:
-                self._end(request, UNROUTABLE)
-            elif len(queue) < self._queue_limit:
-                queue[number] = request
-            else:
-                self._end(request, DROPPED)
-                self.overflowed += 1
-            number += 1
-        self._arrived = number
-        return Slot(index, tuple(queue.values()), self._router)
+            self._router = Router(network, self.scenario.physics, self.supply.stock)
+        self.supply.open_slot(network, self._recorder)
+        self._arrived_before = queue.arrived
+        queue.admit(self._batches.next(), self.index)
+        waiting = tuple(queue.waiting.values())
+        self._slot = Slot(self.index, waiting, self._router, queue.needs(), self.intact_router)
+        return self._slot
 
     def close_slot(self, allocation: Allocation) -> Outcome:
-        """Check the allocation, try its paths, and settle the requests that were served."""
-        queue, index, draws, recorder = self._queue, self.index, self._draws, self._recorder
-        served, queued = checked(allocation, queue, self._router), len(queue)
-        ended, tried, routes = recorder.requests, recorder.paths, recorder.routes
+        """Check the allocation, try its paths, and settle the requests."""
+        queue, index, recorder, draw = self.queue, self.index, self._recorder, self._draws.next
+        served = self.supply.in_turn(checked(allocation, queue.waiting, self._slot))
+        queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
         winners = {}
         links_used, total_delay_us = 0, 0.0
         for request, paths in served:
-            number, source, destination, arrival_slot, tries = request
-            earliest_us, fidelity = inf, nan
+            delivered, furthest = [], UNKNOWN
             for path in paths:
-                times_us, cumulative, fidelities, _ = path.law
-                outcome = bisect_right(cumulative, next(draws))
-                success = outcome < len(cumulative)
-                if success and times_us[outcome] < earliest_us:
-                    earliest_us, fidelity = times_us[outcome], fidelities[outcome]
-                    winners[request] = path
+                time_us, fidelity, cause = path._draw(draw())
+                if not cause:
+                    delivered.append((time_us, fidelity, path))
+                elif cause > furthest:
+                    furthest = cause
                 links_used += path.hops
-                tried += _path_row(index, number, success)
+                tried += _path_row(index, request[0], not cause)
                 routes.append(path.nodes)
-            tries += 1
-            if earliest_us < inf:
-                status, delay_us = SUCCEEDED, (index - arrival_slot) * self._slot_us + earliest_us
+            if len(delivered) > 1:
+                delivered.sort(key=_time)
+            if (delay_us := queue.settle(request, delivered, furthest, index)) is not None:
+                winners[request] = delivered[0][2]
                 total_delay_us += delay_us
-            elif tries > self._retries:
-                status, delay_us = FAILED, nan
-            else:
-                queue[number] = Request(number, source, destination, arrival_slot, tries)
-                continue
-            del queue[number]
-            ended += _request_row(
-                number, source, destination, arrival_slot, tries, status, index, delay_us, fidelity
-            )
-        if self._max_wait_slots is not None:
-            self._drop_arrivals_up_to(index - self._max_wait_slots)
-        arrived = self._arrived - self._arrived_before_slot
+        if (overdue := queue.overdue(index)) or index == self._last_index:
+            self._give_up(overdue, served)
+        self.supply.close_slot()
+        arrived = queue.arrived - self._arrived_before
         recorder.slots += _slot_row(
             index, arrived, queued, len(served), len(winners), links_used, total_delay_us
         )
@@ -117,14 +94,38 @@ class Simulation:
 
     def finish(self) -> None:
         """Record what is still queued as pending."""
-        for request in self._queue.values():
-            self._end(request, PENDING)
+        for request in list(self.queue.waiting.values()):
+            self.queue.end(
+                request, PENDING, self._last_causes.get(request.id, RUN_ENDED), self.index
+            )
         self._recorder.flush()
 
-    def _drop_arrivals_up_to(self, slot: int) -> None:
-        overdue = takewhile(lambda request: request.arrival_slot <= slot, self._queue.values())
-        for request in list(overdue):
-            self._end(self._queue.pop(request.id), DROPPED)
+    def _give_up(self, overdue: list[Request], served: Served) -> None:
+        """Drop the requests whose time is up. After the last slot, note why the rest still wait."""
+        obstacles = Obstacles(self._slot, served)
+        for request in overdue:
+            cause = None if request.tries else obstacles.of(request)
+            self.queue.end(request, DROPPED, cause or DEADLINE, self.index)
+        if self.index == self._last_index:
+            self._last_causes = {
+                number: RUN_ENDED if request.tries else obstacles.of(request) or PASSED_OVER
+                for number, request in self.queue.waiting.items()
+            }
 
-    def _end(self, request: Request, status: int) -> None:
-        self._recorder.requests += _request_row(*request, status, self.index, nan, nan)
+
+def _batches(scenario: Scenario, needy: bool) -> Iterator[Any]:
+    network, arrivals, seed = scenario.network, scenario.arrivals, scenario.seed
+    batches = iter(arrivals.batches(network, scenario.slots, generator(seed, Stream.TRAFFIC)))
+    if not needy:
+        return batches
+    return scenario.requests.with_needs(batches, arrivals, network, generator(seed, Stream.CLASSES))
+
+
+def _states(scenario: Scenario) -> Iterator[Network]:
+    return iter(
+        scenario.dynamics.states(scenario.network, generator(scenario.seed, Stream.DYNAMICS))
+    )
+
+
+def _draws(scenario: Scenario) -> Iterator[float]:
+    return uniforms(generator(scenario.seed, Stream.PHYSICS))

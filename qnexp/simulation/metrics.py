@@ -29,7 +29,7 @@ LABELS = {
 
 
 def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, Any]:
-    """Everything in summary.json that follows from the tables."""
+    """The figures of summary.json that every release has had. `delivery` adds the others."""
     by_status = _collect(
         tables.requests.group_by("status").agg(
             pl.len(), wait=(pl.col("end_slot") - pl.col("arrival_slot")).max()
@@ -55,7 +55,7 @@ def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, A
         "handling_rate": _ratio(handled, int(busy["len"].sum())),
         "jain_fairness": _jain_index(tables.requests),
         "longest_wait_slots": by_status["wait"].max(),
-        "queue_growing": _queue_kept_growing(tables.slots, slots, arrived, queue_limit),
+        "queue_growing": queue_kept_growing(tables.slots, slots, arrived, queue_limit),
     }
 
 
@@ -70,6 +70,7 @@ def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
         capacity_utilization=pl.mean("links_used") / _channels(network),
         handling_rate=(pl.col("served") / pl.col("queued")).fill_nan(None).mean(),
         mean_queue=pl.mean("queued"),
+        **({"mean_stock": pl.mean("stock")} if "stock" in slots.collect_schema() else {}),
     )
     return _collect(windows).fill_nan(None).sort("first_slot")
 
@@ -117,13 +118,19 @@ def _jain_index(requests: pl.LazyFrame) -> float | None:
     return _ratio(math.fsum(ratios) ** 2, len(ratios) * math.fsum(ratios**2))
 
 
-def _queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
-    """Whether the last quarter holds a backlog, well above the first half's or at the limit."""
+def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
+    """Whether the last quarter holds a backlog, well above the first half's or at the limit.
+
+    Bursts make backlogs too, but those clear: so it must also never have cleared since half time.
+    """
     quarter, queued = pl.col("slot") * 4 // count, pl.col("queued")
-    early, late = _collect(
+    early, late, least = _collect(
         slots.select(
-            early=queued.filter(quarter < 2).mean(), late=queued.filter(quarter == 3).mean()
+            early=queued.filter(quarter < 2).mean(),
+            late=queued.filter(quarter == 3).mean(),
+            least=queued.filter(quarter >= 2).min(),
         )
     ).row(0)
-    backlog = late is not None and late > 5 * max(1, arrived / count)
+    usual = max(1, arrived / count)
+    backlog = late is not None and late > 5 * usual and least > usual
     return bool(backlog and (late > 1.5 * early or late > 0.9 * limit))

@@ -3,12 +3,15 @@
 from collections import defaultdict
 from itertools import count
 from struct import Struct
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from qnexp.causes import NAMES
 from qnexp.network.network import Network
 from qnexp.simulation.store import TableStore
+from qnexp.traffic.needs import DEFAULT_CLASS, Stated
 
 STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED = range(len(STATUSES))
@@ -31,10 +34,29 @@ class RowFormat:
 
 
 REQUEST_ROW = RowFormat(
-    "request source destination arrival_slot tries status end_slot", "delay_us fidelity"
+    "request source destination arrival_slot tries status end_slot cause", "delay_us fidelity"
 )
 PATH_ROW = RowFormat("slot request success")
 SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_delay_us")
+
+NEEDS = pl.Schema(
+    {
+        "class": pl.String,
+        "min_fidelity": pl.Float64,
+        "deadline_slots": pl.Int64,
+        "value": pl.Float64,
+        "pairs": pl.Int64,
+        "pairs_delivered": pl.Int64,
+        "secret_bits": pl.Float64,
+    }
+)
+
+
+def no_needs() -> list[pl.Expr]:
+    """The columns of requests that state nothing. Their secret bits follow from `fidelity`."""
+    delivered = (pl.col("status") == "succeeded").cast(pl.Int64).alias("pairs_delivered")
+    unstated = (pl.lit(None, NEEDS[name]).alias(name) for name in Stated._fields[1:])
+    return [pl.lit(DEFAULT_CLASS).alias("class"), *unstated, delivered]
 
 
 class Recorder:
@@ -42,31 +64,51 @@ class Recorder:
 
     def __init__(self, network: Network, store: TableStore | None) -> None:
         self._names, self._store = network.nodes, store
+        self._most_bytes = _BYTES_PER_CHUNK if store else 1000
+        self.keeps_needs = self._keeps_stock = False
         self._clear()
 
     def flush_if_full(self) -> None:
-        if len(self.requests) + len(self.paths) + len(self.slots) > _BYTES_PER_CHUNK:
+        if len(self.requests) + len(self.paths) + len(self.slots) > self._most_bytes:
             self.flush()
 
     def flush(self) -> None:
         if self._store is not None:
             self._store.add("requests", self._request_table())
             self._store.add("paths", self._path_table())
-            self._store.add("slots", SLOT_ROW.table(self.slots))
+            self._store.add("slots", self._slot_table())
         self._clear()
 
     def _clear(self) -> None:
         self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
         self.routes: list[tuple[int, ...]] = []
         """The nodes of each row of `paths`."""
+        self.needs: list[tuple[Any, ...]] = []
+        """The `NEEDS` of each row of `requests`, if it keeps them."""
+        self.stock: list[int] = []
+        """The pairs in stock for each row of `slots`, if any are stored."""
+
+    def _slot_table(self) -> pl.DataFrame:
+        table = SLOT_ROW.table(self.slots)
+        self._keeps_stock |= bool(self.stock)
+        return (
+            table.with_columns(stock=pl.Series(self.stock, dtype=pl.Int64))
+            if self._keeps_stock
+            else table
+        )
 
     def _request_table(self) -> pl.DataFrame:
         table, names = REQUEST_ROW.table(self.requests), pl.Series(self._names)
-        return table.with_columns(
+        causes = pl.Series("cause", [None, *NAMES]).gather(table["cause"])
+        table = table.drop("cause").with_columns(
             source=names.gather(table["source"]),
             destination=names.gather(table["destination"]),
             status=pl.Series(STATUSES).gather(table["status"]),
         )
+        if not self.keeps_needs:
+            return table.with_columns(*no_needs(), causes)
+        needs = pl.DataFrame(self.needs, NEEDS, orient="row").fill_nan(None)
+        return table.hstack(needs).with_columns(causes)
 
     def _path_table(self) -> pl.DataFrame:
         place: dict[tuple[int, ...], int] = defaultdict(count().__next__)

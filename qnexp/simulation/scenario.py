@@ -10,7 +10,7 @@ from qnexp.limits import MAX_QUEUE, MAX_SLOTS
 from qnexp.network.dynamics import Dynamics, Static
 from qnexp.network.network import Network
 from qnexp.network.origin import description_of
-from qnexp.physics.base import Physics
+from qnexp.physics.backend import Backend
 from qnexp.physics.paper import PaperPhysics
 from qnexp.settings import Count, PositiveCount, Seed, Settings
 from qnexp.simulation.supply import OnDemand, Pairs
@@ -26,7 +26,7 @@ NUMBERS = ("slots", "seed", "queue_limit", "max_wait_slots")
 
 class Scenario(Settings):
     network: InstanceOf[Network]
-    physics: InstanceOf[Physics] = Field(default_factory=PaperPhysics)
+    physics: InstanceOf[Backend] = Field(default_factory=PaperPhysics)
     arrivals: InstanceOf[Arrivals] = Field(default_factory=Poisson)
     requests: InstanceOf[Requests] = Field(default_factory=SingleRequests)
     pairs: InstanceOf[Pairs] = Field(default_factory=OnDemand)
@@ -38,6 +38,11 @@ class Scenario(Settings):
     max_wait_slots: Count | None = None
     """A request that is still queued this many slots after its arrival slot is dropped."""
 
+    @property
+    def states_needs(self) -> bool:
+        """Whether its requests have classes or needs of their own."""
+        return self.requests.states_needs(self.arrivals, self.network)
+
     def describe(self) -> dict[str, Any]:
         """Flat settings, under the keys of the command line."""
         return self._description({}).settings
@@ -48,6 +53,11 @@ class Scenario(Settings):
             part = getattr(self, group)
             if type(part) not in (SingleRequests, OnDemand):  # Runs of 0.1.0 do not name these.
                 whole |= described(group, part, config.get(group))
+        if self.network.limits_memory and not self.physics._pairs_held:
+            # 0.1.0 could miss a path that needs fewer memories than a cheaper one.
+            whole |= Description(
+                {"physics.revision": whole.settings.get("physics.revision", 0) + 1}
+            )
         numbers = {key: getattr(self, key) for key in NUMBERS}
         return whole | Description(
             {"retries.max": self.retries} | numbers,

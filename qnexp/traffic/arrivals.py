@@ -1,7 +1,7 @@
 """What every arrival process gives."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -24,3 +24,7 @@ class Arrivals(Settings):
     def stated_needs(self, network: Network) -> Sequence[Stated] | None:
         """The needs of every request, in the order of `batches`; None if no request states any."""
         return None
+
+    def warnings(self, network: Network, slots: int) -> Iterable[str]:
+        """What to tell the user before a run."""
+        return ()

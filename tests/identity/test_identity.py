@@ -143,5 +143,5 @@ class Logs(Keeps):
 
 def test_files_that_a_scheduler_only_writes_do_not_count(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    first, second = (qnexp.simulate(NETWORK, Logs("log.txt"), slots=2) for _ in range(2))
+    first, second = (qnexp.simulate(NETWORK, Logs(tmp_path / "log"), slots=2) for _ in range(2))
     assert first.settings == second.settings

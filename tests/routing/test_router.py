@@ -34,7 +34,7 @@ def test_candidates_are_the_first_of_all_paths_by_cost_then_hops_then_node_order
 def test_many_routes_are_distinct_and_the_cheapest(rng):
     network = random_network(rng, most_nodes=6)
     router, graph = Router(network, qnexp.PaperPhysics()), reference.as_graph(network)
-    found = [list(router.path_along(route).nodes) for route in router.many_routes(0, 2, 20)]
+    found = [list(path.nodes) for path in router.many_paths(0, 2, 20)]
     expected = all_paths_in_order(network, 0, 2)
     assert len({tuple(path) for path in found}) == len(found)
     assert all(path in expected for path in found)
@@ -46,8 +46,8 @@ def test_many_routes_are_distinct_and_the_cheapest(rng):
 def test_many_routes_gives_up_on_a_dead_end_of_astronomic_size():
     clique = [(u, v) for u in range(1, 30) for v in range(u + 1, 30)]
     router = Router(network_of([(0, 1), *clique]), qnexp.PaperPhysics())
-    assert [router.path_along(route).nodes for route in router.many_routes(0, 1, 32)] == [(0, 1)]
-    assert [router.path_along(route).nodes for route in router.many_routes(1, 0, 32)] == [(1, 0)]
+    assert [path.nodes for path in router.many_paths(0, 1, 32)] == [(0, 1)]
+    assert [path.nodes for path in router.many_paths(1, 0, 32)] == [(1, 0)]
 
 
 def test_equal_costs_go_to_fewer_hops():

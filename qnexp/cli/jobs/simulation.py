@@ -42,7 +42,7 @@ def _alone(job: Job, run: Run, directory: Path) -> Reply:
     with uploader(job.wandb, Path(HydraConfig.get().runtime.cwd)) as send:
         result, note = _finish(job, run, directory)
         place = f"Run directory: {_shown(directory)}{note}"
-        print(f"{summary_table(result.summary)}\n{place}", flush=True)
+        print(f"{summary_table(result.summary, result.settings)}\n{place}", flush=True)
         if not job.wandb.is_off():
             send(wandb_report(job, result, directory))
     reply = _reply(job, result, "")

@@ -1,9 +1,10 @@
 """How much each request counts when fairness is asked for."""
 
 from collections import Counter, defaultdict
+from math import prod
 
 from qnexp.routing.path import Request
-from qnexp.simulation.slot import Slot
+from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_LOSSES_PER_SUCCESS = 10.0
 
@@ -22,10 +23,11 @@ class Ledger:
         per_success = min(losses / (self._expected[pair] + 1), _MOST_LOSSES_PER_SUCCESS)
         return slot.index - request.arrival_slot + per_success
 
-    def enter(self, slot: Slot, chances: dict[Request, float]) -> None:
+    def enter(self, slot: Slot, allocation: Allocation) -> None:
         self._arrived.update(_pair(each) for each in slot.queue if each.arrival_slot == slot.index)
-        for request, chance in chances.items():
-            self._expected[_pair(request)] += chance
+        for request, paths in allocation.items():
+            all_fail = prod(1 - path.success_probability for path in paths)
+            self._expected[_pair(request)] += (1 - all_fail) / slot.needs(request).pairs
 
 
 def _pair(request: Request) -> tuple[int, int]:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnexp.network.network import Floats, Integers
-from qnexp.routing.path import Path
+from qnexp.network.network import Floats, Integers, Network
+from qnexp.routing.path import Path, Request
+from qnexp.simulation.slot import Slot
+
+_MENUS_KEPT = 2**14
 
 
 class Menu(NamedTuple):
@@ -19,15 +22,35 @@ class Menu(NamedTuple):
     best_per_link: float
 
 
-def menu(candidates: Sequence[Path]) -> Menu:
+class Menus:
+    """Keeps them for as long as the network stays the same."""
+
+    def __init__(self) -> None:
+        self._network: Network | None = None
+        self._known: dict[tuple[Path, ...], Menu] = {}
+
+    def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
+        known = self._known
+        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
+            self._network = slot.network
+            known.clear()
+        menus = {}
+        for request in slot.queue:
+            paths = slot.many_paths(request, candidates)
+            menus[request] = known.get(paths) or known.setdefault(paths, _menu(paths))
+        return menus
+
+
+def _menu(candidates: Sequence[Path]) -> Menu:
     """Those of the candidates that can succeed at all."""
-    paths = [path for path in candidates if path.success_probability > 0]
+    chances = {path: chance for path in candidates if (chance := path.success_probability)}
+    paths = list(chances)
     claims = [claim for path in paths for claim in path.claims]
     return Menu(
         paths=paths,
-        probability=np.array([path.success_probability for path in paths], np.float64),
+        probability=np.array(list(chances.values()), np.float64),
         hops=np.array([path.hops for path in paths], np.int64),
         claim_counts=np.array([len(path.claims) for path in paths], np.int64),
         claims=np.array(claims, np.int64).reshape(-1, 2),
-        best_per_link=max((path.success_probability / path.hops for path in paths), default=0.0),
+        best_per_link=max((chances[path] / path.hops for path in paths), default=0.0),
     )

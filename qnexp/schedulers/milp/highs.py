@@ -1,7 +1,10 @@
 """The paper's formulation, solved through PuLP by HiGHS in-process."""
 
+from typing import Any
+
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.highs import OPTIONS, solved
 from qnexp.schedulers.milp.problem import Offers, constraints, cost_weight
 
 
@@ -27,20 +30,18 @@ def solve_with_highs(
         problem += pulp.LpAffineExpression(demand) <= capacity
     problem.setObjective(pulp.LpAffineExpression(objective))
 
-    problem.solve(
-        pulp.HiGHS(
-            msg=False,
-            timeLimit=time_limit_s,
-            gapRel=0,
-            gapAbs=0,
-            threads=1,
-            # On problems this small, that heuristic takes three quarters of the time.
-            mip_heuristic_run_feasibility_jump=False,
-        )
-    )
+    def run(threads: int) -> Any:
+        solver = pulp.HiGHS(msg=False, timeLimit=time_limit_s, threads=threads, **OPTIONS)
+        solver.createAndConfigureSolver(problem)
+        solver.buildSolverModel(problem)
+        problem.solverModel.run()
+        return problem.solverModel
+
+    highs, optimal = solved(run)
     allocation: dict[Request, list[Path]] = {}
-    if problem.sol_status in (pulp.LpSolutionOptimal, pulp.LpSolutionIntegerFeasible):
+    if (solution := highs.getSolution()).value_valid:
+        values = solution.col_value
         for (request, path), use in uses.items():
-            if use.value() > 0.5:
+            if values[use.index] > 0.5:
                 allocation.setdefault(request, []).append(path)
-    return allocation, problem.sol_status == pulp.LpSolutionOptimal
+    return allocation, optimal

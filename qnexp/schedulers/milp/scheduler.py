@@ -1,13 +1,14 @@
 """The MILP scheduler: split the slot, solve each part, and keep to the time limit."""
 
 from collections import Counter
+from importlib import import_module
 from typing import Annotated
 
 from pydantic import Field, PrivateAttr
 
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import CandidateCount, similar_paths
+from qnexp.schedulers.candidates import CandidateCount, similar_paths, still_possible
 from qnexp.schedulers.milp.highs import solve_with_highs
 from qnexp.schedulers.milp.problem import Offers, independent_parts
 from qnexp.schedulers.milp.search import solve_by_search
@@ -32,6 +33,7 @@ class Milp(Settings):
     _time_limited_slots: int = PrivateAttr(0)
 
     def start(self, scenario: object) -> None:
+        import_module("pulp")  # Now, so that it does not count as scheduling time.
         self._time_limited_slots = 0
 
     def statistics(self) -> dict[str, int]:
@@ -57,16 +59,16 @@ class Milp(Settings):
             all_optimal &= optimal
         if not all_optimal:
             self._time_limited_slots += 1
-        return allocation
+        return still_possible(slot, allocation)
 
     def _offers(self, slot: Slot) -> Offers:
         """Candidates per request. Of requests for one pair, only the oldest few can be served."""
         offers = {}
-        earlier: Counter[tuple[int, int]] = Counter()
+        earlier: Counter[tuple[int, int, float | None]] = Counter()
         channels = slot.network.channels.item
         for request in slot.queue:
             paths = similar_paths(slot, request, self.candidates, self.similarity)
-            ends = request.source, request.destination
+            ends = request.source, request.destination, slot.needs(request).min_fidelity
             if earlier[ends] < sum(channels(path.links[0]) for path in paths):
                 offers[request] = paths
                 earlier[ends] += 1

@@ -1,0 +1,3 @@
+_target_: qnexp.StoredPairs
+cutoff_slots: null # the age at which a pair is discarded
+use: newest # or oldest

@@ -1,0 +1,3 @@
+_target_: qnexp.MaxWeight
+candidates: 4
+time_limit_s: 5

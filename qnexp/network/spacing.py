@@ -1,0 +1,63 @@
+"""Splits long links with repeaters."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from qnexp.errors import InputError
+from qnexp.limits import MAX_LINKS, MAX_NODES
+from qnexp.network.network import Network
+
+
+def with_repeaters(network: Network, spacing_km: float, memories: int) -> Network:
+    """Each longer link in the fewest equal parts that are no longer than the spacing.
+
+    The added nodes come last and only relay. Those of link A–B are "A–B 1", "A–B 2" and so on.
+    """
+    # The tolerance keeps 0.3 km at a spacing of 0.1 from becoming four parts.
+    with np.errstate(over="ignore"):
+        needed = np.maximum(np.ceil(network.length_km / spacing_km * (1 - 1e-12)), 1)
+    old = len(network.nodes)
+    if not (added := needed.sum() - len(needed)):
+        return network
+    for count, limit, noun in (
+        (old + added, MAX_NODES, "nodes"),
+        (needed.sum(), MAX_LINKS, "links"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"topology.repeater_spacing_km={spacing_km:g}: gives {count:,.0f} {noun}, and the "
+                f"limit is {limit:,}; the network has {network.length_km.sum():,.0f} km of fibre"
+            )
+    parts, names, taken = needed.astype(np.int64), list(network.nodes), set(network.nodes)
+    links: list[tuple[int, int]] = []
+    between = []
+    for (first, last), count in zip(network.links.tolist(), parts.tolist(), strict=True):
+        stops = [first, *range(len(names), len(names) + count - 1), last]
+        links += pairwise(stops)
+        for step in range(1, count):
+            name = f"{names[first]}–{names[last]} {step}"
+            while name in taken:
+                name += "'"
+            names.append(name)
+            taken.add(name)
+            between.append((first, last, step / count))
+    positions, relay_only = network.positions, np.arange(len(names)) >= old
+    if positions is not None:
+        inner = [(1 - share) * positions[a] + share * positions[b] for a, b, share in between]
+        positions = np.vstack([positions, inner])
+    if network.relay_only is not None:
+        relay_only[:old] = network.relay_only
+    return replace(
+        network,
+        nodes=tuple(names),
+        links=np.array(links),
+        length_km=(network.length_km / parts).repeat(parts),
+        attenuation_db_km=network.attenuation_db_km.repeat(parts),
+        channels=network.channels.repeat(parts),
+        fidelity=None if network.fidelity is None else network.fidelity.repeat(parts),
+        memories=np.append(network.memories, np.full(len(between), memories)),
+        positions=positions,
+        relay_only=relay_only,
+    )

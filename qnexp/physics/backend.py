@@ -1,0 +1,158 @@
+"""What the router and the slot loop ask of any physics."""
+
+import math
+from abc import abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate, pairwise
+from typing import Annotated, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
+from qnexp.errors import InputError
+from qnexp.network.network import Floats, Network
+from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
+from qnexp.settings import NonNegative, Positive, Settings
+
+Microseconds = Annotated[NonNegative, Field(le=1e12)]
+SlotLength = Annotated[Positive, Field(le=1e12)]
+Hertz = Annotated[NonNegative, Field(le=1e12)]
+
+Draw = tuple[float, float, int]
+"""One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
+Sampler = Callable[[float], Draw]
+"""From a uniform number in [0, 1), which is all the chance that a draw may use."""
+Failures = Sequence[tuple[int, float]]
+"""Causes, each with its chance. The last one takes all that remains."""
+
+
+class Costs(NamedTuple):
+    """Routing costs in multiples of `unit`. They are rounded, so that ties are exact."""
+
+    links: Floats
+    repeater: float
+    unit: float
+
+
+class Backend(Settings):
+    slot_us: SlotLength
+
+    uses_link_fidelity: ClassVar[bool] = False
+    """Whether it reads `Chain.fidelity`. If not, a network that states any gets a warning."""
+
+    @abstractmethod
+    def law(self, chain: Chain) -> PathLaw:
+        """The exact or estimated law of the chain's outcomes. It must not vary between calls."""
+
+    def sampler(self, chain: Chain) -> Sampler | None:
+        """What the loop draws the chain's outcomes from. None draws them from `law`."""
+        return None
+
+    def warnings(self) -> list[str]:
+        """What to tell the user about these settings before a run."""
+        return []
+
+    @abstractmethod
+    def _costs(self, network: Network) -> Costs: ...
+
+    def _noise(self, network: Network) -> Floats:
+        """By link, what it adds to a path's noise, in any unit."""
+        return np.ones(len(network.links))
+
+    def _check(self, network: Network) -> None:
+        """Refuse a network that it cannot simulate."""
+
+    def _failures(self, chain: Chain) -> Failures:
+        return [(UNKNOWN, 1.0)]
+
+    @property
+    def _pairs_held(self) -> int | None:
+        """`PathLaw.pairs_held`, if it is the same for every chain."""
+        return None
+
+    def _demanding(self, min_fidelity: float) -> "Backend":
+        """The same hardware, for requests that count only pairs of this fidelity."""
+        return _AtLeast(slot_us=self.slot_us, hardware=self, min_fidelity=min_fidelity)
+
+    def _can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
+        """Whether a pair over this chain could be good enough."""
+        return law().success_probability > 0
+
+
+class LawSampler:
+    """Draws from a law. The part of a draw that lies beyond success picks the cause."""
+
+    def __init__(self, law: PathLaw, failures: Callable[[], Failures]) -> None:
+        self._bounds, self._failures = list(law.cumulative), failures
+        self._draws = [
+            (*each, NO_CAUSE) for each in zip(law.times_us, law.fidelities, strict=False)
+        ]
+        del self._draws[len(self._bounds) :]
+
+    def draw(self, uniform: float) -> Draw:
+        try:
+            return self._draws[bisect_right(self._bounds, uniform)]
+        except IndexError:  # Its first failure: most paths never need their causes.
+            causes, chances = zip(*self._failures(), strict=True)
+            success = self._bounds[-1] if self._bounds else 0.0
+            self._bounds += [success + chance for chance in accumulate(chances[:-1])]
+            self._draws += [(math.inf, math.nan, cause) for cause in causes]
+            return self.draw(uniform)
+
+
+class _AtLeast(Backend):
+    """Outcomes below the fidelity become failures."""
+
+    hardware: Backend
+    min_fidelity: float
+
+    def law(self, chain: Chain) -> PathLaw:
+        law = self.hardware.law(chain)
+        kept = list(self._good_outcomes(law))
+        if len(kept) == len(law.cumulative):
+            return law
+        times_us, chances, fidelities = zip(*kept, strict=True) if kept else ((), (), ())
+        return PathLaw(times_us, tuple(accumulate(chances)), fidelities, law.pairs_held)
+
+    def _good_outcomes(self, law: PathLaw) -> Iterator[tuple[float, float, float]]:
+        chances = (after - before for before, after in pairwise([0.0, *law.cumulative]))
+        for time_us, chance, fidelity in zip(law.times_us, chances, law.fidelities, strict=False):
+            if self._passes(fidelity):
+                yield time_us, chance, fidelity
+
+    def _passes(self, fidelity: float) -> bool:
+        if math.isnan(fidelity) and self.min_fidelity:
+            raise InputError(
+                f"a request has min_fidelity={self.min_fidelity:g}, but this physics gives no "
+                "fidelity for its pairs; a table of samples needs a fidelity column"
+            )
+        return not fidelity < self.min_fidelity - FIDELITY_TOLERANCE
+
+    def sampler(self, chain: Chain) -> Sampler | None:
+        if (inner := self.hardware.sampler(chain)) is None:
+            return None
+
+        def draw(uniform: float) -> Draw:
+            time_us, fidelity, cause = inner(uniform)
+            return (
+                time_us,
+                fidelity,
+                cause or (NO_CAUSE if self._passes(fidelity) else LOW_FIDELITY),
+            )
+
+        return draw
+
+    def _failures(self, chain: Chain) -> Failures:
+        anyhow, good = (each.law(chain).success_probability for each in (self.hardware, self))
+        if anyhow and not good:
+            return [(LOW_FIDELITY, 1.0)]
+        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failures(chain)]
+
+    def _costs(self, network: Network) -> Costs:
+        return self.hardware._costs(network)
+
+    @property
+    def _pairs_held(self) -> int | None:
+        return self.hardware._pairs_held

@@ -1,0 +1,16 @@
+"""The secret key that a pair yields."""
+
+import math
+
+
+def key_fraction(fidelity: float) -> float:
+    """Bits per pair under BB84, after twirling it into a Werner state. NaN gives NaN.
+
+    >>> [round(key_fraction(each), 6) for each in (0.83, 0.9, 0.95, 1)]
+    [0.0, 0.293281, 0.578315, 1.0]
+    """
+    error = 2 * (1 - fidelity) / 3
+    if error >= 0.5 or error <= 0:
+        return float(error <= 0)
+    entropy = -error * math.log2(error) - (1 - error) * math.log2(1 - error)
+    return max(1 - 2 * entropy, 0.0)

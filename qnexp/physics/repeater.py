@@ -1,0 +1,191 @@
+"""Repeaters with memory: a link keeps its pair while the others go on trying."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from itertools import accumulate
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
+from qnexp.errors import InputError
+from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
+from qnexp.network.network import Floats, Network
+from qnexp.physics.backend import Backend, Costs, Draw, Hertz, Microseconds, Sampler, SlotLength
+from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
+from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed, sample
+from qnexp.settings import PositiveCount, Probability
+
+_OUTCOMES_IN_A_LAW = 8
+_MOST_COST = 1e4
+_LEAST_CHANCE = 1e-300
+
+
+class RepeaterPhysics(Backend):
+    """Links herald pairs on their own, and each repeater swaps as soon as it holds two.
+
+    Every allocated path is simulated afresh. `law` is an estimate, within about 0.05.
+
+    >>> round(RepeaterPhysics().law(Chain("ABC", [25, 60], [0.2, 0.2])).success_probability, 1)
+    1.0
+    """
+
+    slot_us: SlotLength = 50_000.0
+    link_efficiency: Probability = 0.4
+    """An attempt's chance without fibre loss: coupling, detectors and the Bell measurement."""
+    modes: Annotated[PositiveCount, Field(le=10**12)] = 1
+    """Attempts made at once, in a multimode memory."""
+    prepare_us: Microseconds = 1.0
+    """An attempt's time without flight."""
+    light_us_per_km: Microseconds = 5.0
+    source_fidelity: Probability = 0.99
+    """Of a link's fresh pair, a Werner state, unless the link states its own."""
+    depolarizing_rate_hz: Hertz = 1.0
+    memory_dephasing_rate_hz: Hertz = 0.0
+    swap_success: Probability = 1.0
+    swap_error: Probability = 0.0
+    """A swap multiplies the Werner weight by 1 less this."""
+    cutoff_us: Microseconds | None = None
+    """The age at which a pair is discarded."""
+    fidelity_threshold: Probability = 0.83
+
+    uses_link_fidelity: ClassVar[bool] = True
+
+    @model_validator(mode="after")
+    def _check_attempts_take_time(self) -> Self:
+        if not self.light_us_per_km and not self.period_ns(0):
+            raise ValueError(
+                f"prepare_us={self.prepare_us:g}: with physics.light_us_per_km=0, an attempt would "
+                "take no time; it must take at least 0.001 µs"
+            )
+        return self
+
+    def period_ns(self, length_km: float) -> float:
+        """From one herald of a link to the next."""
+        return round((self.prepare_us + self.light_us_per_km * length_km) * 1000, 0)
+
+    def periods_ns(self, network: Network) -> Floats:
+        return np.round((self.prepare_us + self.light_us_per_km * network.length_km) * 1000)
+
+    def log_failure(self, loss_db: Floats) -> Floats:
+        """The logarithm of the chance that all modes of an attempt fail."""
+        chance = np.clip(self.link_efficiency * 10 ** (-loss_db / 10), _LEAST_CHANCE, 1)
+        with np.errstate(divide="ignore"):
+            return self.modes * np.log1p(-chance)
+
+    def link_weights(self, network: Network) -> Floats:
+        """The Werner weight of each link's fresh pairs."""
+        stated = (
+            np.full(len(network.links), np.nan) if network.fidelity is None else network.fidelity
+        )
+        return (4 * np.where(np.isnan(stated), self.source_fidelity, stated) - 1) / 3
+
+    def fresh_weight(self, chain: Chain) -> float:
+        """The Werner weight of an end-to-end pair whose parts never waited."""
+        links, usual = len(chain.length_km), self.source_fidelity
+        stated = [usual] * links if chain.fidelity is None else chain.fidelity
+        weights = ((4 * (usual if math.isnan(each) else each) - 1) / 3 for each in stated)
+        return math.prod(sorted(weights)) * (1 - self.swap_error) ** (links - 1)
+
+    def flight_us(self, chain: Chain) -> float:
+        """Until a delivery is confirmed. A single link's herald says it all."""
+        return self.light_us_per_km * math.fsum(chain.length_km) * (len(chain.length_km) > 1)
+
+    def passes(self, fidelity: float) -> bool:
+        return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
+
+    def sampler(self, chain: Chain) -> Sampler:
+        path, obstacle = self._prepared(chain)
+        return partial(_always, obstacle) if obstacle else partial(draw, path)
+
+    def law(self, chain: Chain) -> PathLaw:
+        links = list(zip(chain.length_km, chain.attenuation_db_km, strict=True))
+        if links[::-1] < links:  # Both directions get the same estimate.
+            chain = chain._replace(length_km=chain[1][::-1], attenuation_db_km=chain[2][::-1])
+        path, obstacle = self._prepared(chain)
+        return PathLaw() if obstacle else _estimate(path.tobytes())
+
+    def _prepared(self, chain: Chain) -> tuple[Floats, int]:
+        """The path as the kernels take it, and the cause for which it cannot succeed, if any."""
+        self._check_attempts(min(chain.length_km))
+        setup = Setup(
+            slot_ns=round(self.slot_us * 1000),
+            flight_ns=round(self.flight_us(chain) * 1000),
+            cutoff_ns=NEVER if self.cutoff_us is None else round(self.cutoff_us * 1000),
+            swap_success=self.swap_success,
+            fresh_weight=self.fresh_weight(chain),
+            depolarizing_per_ns=self.depolarizing_rate_hz * 1e-9,
+            dephasing_per_ns=self.memory_dephasing_rate_hz * 1e-9,
+            threshold=self.fidelity_threshold - FIDELITY_TOLERANCE,
+        )
+        periods = [self.period_ns(km) for km in chain.length_km]
+        log_failure = self.log_failure(np.multiply(chain.length_km, chain.attenuation_db_km))
+        obstacles = (
+            (not self.passes((1 + 3 * setup.fresh_weight) / 4), LOW_FIDELITY),
+            (max(periods) + setup.flight_ns > setup.slot_ns, OUT_OF_TIME),
+            (not self.link_efficiency, PHOTONS_LOST),
+            (not self.swap_success and len(periods) > 1, SWAP_FAILED),
+        )
+        obstacle = next((cause for holds, cause in obstacles if holds), 0)
+        return packed(setup, periods, log_failure.tolist()), obstacle
+
+    def _check(self, network: Network) -> None:
+        self._check_attempts(float(network.length_km.min()))
+
+    def _check_attempts(self, length_km: float) -> None:
+        given = f"physics.prepare_us={self.prepare_us:g}"
+        if not (period_ns := self.period_ns(length_km)):
+            raise InputError(
+                f"{given}: an attempt on a link of {length_km:g} km would take no time; it must "
+                "take at least 0.001 µs"
+            )
+        if (attempts := self.slot_us * 1000 / period_ns) > MAX_ATTEMPTS_PER_SLOT:
+            raise InputError(
+                f"physics.slot_us={self.slot_us:g} with {given}: a link of {length_km:g} km would "
+                f"make {attempts:.3g} attempts a slot, and the limit is "
+                f"{MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
+            )
+
+    def _costs(self, network: Network) -> Costs:
+        """A link costs the share of a slot that it needs on average."""
+        chance = -np.expm1(self.log_failure(network.length_km * network.attenuation_db_km))
+        share = self.periods_ns(network) / 1000 / self.slot_us
+        links = share / np.maximum(chance, share / _MOST_COST)
+        repeater = -math.log(max(self.swap_success * (1 - self.swap_error), _LEAST_CHANCE))
+        # As fine as lets the router add up the dearest path in 64 bits.
+        unit = max(1e-9, _MOST_COST * len(network.nodes) ** 2 / 4e18)
+        return Costs(links / unit, repeater / unit, unit)
+
+    def _noise(self, network: Network) -> Floats:
+        weights = self.link_weights(network) * (1 - self.swap_error)
+        return -np.log(np.maximum(weights, 1e-9))
+
+    @property
+    def _pairs_held(self) -> int:
+        return 1
+
+    def _demanding(self, min_fidelity: float) -> Self:
+        threshold = max(self.fidelity_threshold, min_fidelity)
+        return self.model_copy(update={"fidelity_threshold": threshold})
+
+    def _can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
+        return self.passes((1 + 3 * self.fresh_weight(chain)) / 4)
+
+
+def _always(cause: int, uniform: float) -> Draw:
+    return math.inf, math.nan, cause
+
+
+@lru_cache(2**15)  # Outlives the router's caches, which every outage empties.
+def _estimate(path: bytes) -> PathLaw:
+    """Never 0 or 1, which a sample cannot show."""
+    values = np.frombuffer(path).copy()
+    groups, draws = sample(values, _OUTCOMES_IN_A_LAW)
+    times_us, counts, fidelities = groups.tolist()
+    if not counts:
+        setup = Setup(*values[: len(Setup._fields)].tolist())
+        return PathLaw((setup.slot_ns / 1000,), (0.5 / draws,), ((1 + 3 * setup.fresh_weight) / 4,))
+    cumulative = (min(won, draws - 0.5) / draws for won in accumulate(counts))
+    return PathLaw(tuple(times_us), tuple(cumulative), tuple(fidelities))

@@ -1,0 +1,65 @@
+"""The network as the compiled searches read it: a table of weighted arcs."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from qnexp.errors import AllocationError
+from qnexp.network.network import Floats, Integers, Network
+from qnexp.routing.best_first import light_routes
+from qnexp.routing.dijkstra import NEIGHBOR, lightest_route
+
+Route = tuple[int, ...]
+"""Rows of the arc table."""
+
+
+class Graph:
+    """Weights are whole numbers, so that ties are exact, with the hop count in the low digits."""
+
+    def __init__(self, network: Network, link_weights: Floats) -> None:
+        self.names, self.hop_radix = network.nodes, len(network.nodes)
+        weights = link_weights.astype(np.int64) * self.hop_radix + 1
+        tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
+        directed = np.arange(len(tails))
+        links = directed // 2
+        lanes = directed if network.duplex else links
+        order = np.argsort(heads, kind="stable")
+        self.heads = heads[order]
+        self.first_arc = np.searchsorted(self.heads, np.arange(len(network.nodes) + 1))
+        self.arcs = np.column_stack([tails, links, lanes, weights[links]])[order]
+        self._route = np.empty(len(network.nodes), np.int64)
+
+    def lightest(
+        self, source: int, destination: int, lanes: Integers, qubits: Integers, pairs_held: int
+    ) -> Route:
+        """Empty if there is none within the free lanes and qubits."""
+        hops = lightest_route(
+            self.first_arc, self.arcs, lanes, qubits, pairs_held, source, destination, self._route
+        )
+        return tuple(self._route[:hops].tolist())
+
+    def light(
+        self, source: int, destination: int, lanes: Integers, qubits: Integers, count: int
+    ) -> list[Route]:
+        flat, ends = light_routes(
+            self.first_arc, self.arcs, lanes, qubits, source, destination, count
+        )
+        arcs = flat.tolist()
+        return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]
+
+    def through(self, nodes: Sequence[int]) -> Route:
+        """The route that visits these nodes, which is refused if the network has none."""
+        names = self.names
+        if not all(isinstance(node, int | np.integer) and 0 <= node < len(names) for node in nodes):
+            raise AllocationError(f"{nodes!r} is not a list of node numbers, 0 to {len(names) - 1}")
+        if len(nodes) < 2 or len(set(nodes)) < len(nodes):
+            raise AllocationError(f"{nodes!r} must visit two or more nodes, each once")
+        return tuple(self._arc(tail, head) for tail, head in pairwise(nodes))
+
+    def _arc(self, tail: int, head: int) -> int:
+        first, end = self.first_arc[head], self.first_arc[head + 1]
+        matches = np.flatnonzero(self.arcs[first:end, NEIGHBOR] == tail)
+        if not matches.size:
+            raise AllocationError(f"there is no link {self.names[tail]}–{self.names[head]}")
+        return int(first + matches[0])

@@ -1,0 +1,136 @@
+"""The heaviest multiset of items that fits: by search where that is quick, else by HiGHS."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from math import prod
+from operator import mul
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qnexp.compiled import clock
+from qnexp.schedulers.highs import OPTIONS, solved
+
+_MOST_TO_SEARCH = 2**14
+
+
+class Item(NamedTuple):
+    weight: float
+    claims: Sequence[tuple[int, int]]
+    """Places in the free counts, and the amounts that one copy takes."""
+
+
+def pack(items: Sequence[Item], free: list[int], deadline: float) -> tuple[list[int], bool]:
+    """How many of each item to take, and whether that is known to be the best."""
+    copies, all_optimal = [0] * len(items), True
+    for part in _independent_parts(items):
+        part.sort(key=lambda each: -items[each].weight)
+        own = [items[each] for each in part]
+        if (left_s := deadline - clock()) <= 0:
+            found, optimal = [], False
+        elif prod(1 + _room(item, free) for item in own) <= _MOST_TO_SEARCH:
+            found, optimal = _search(own, free), True
+        else:
+            found, optimal = _with_highs(own, free, left_s)
+        if not optimal:
+            weights = [item.weight for item in own]
+            found = max(_greedy(own, free), found, key=lambda each: sum(map(mul, each, weights)))
+        for each, count in zip(part, found, strict=True):
+            copies[each] = count
+        all_optimal &= optimal
+    return copies, all_optimal
+
+
+def _independent_parts(items: Sequence[Item]) -> Iterator[list[int]]:
+    users = defaultdict(list)
+    for number, item in enumerate(items):
+        for place, _ in item.claims:
+            users[place].append(number)
+    unseen = set(range(len(items)))
+    for first in range(len(items)):
+        if first in unseen:
+            unseen.remove(first)
+            for member in (part := [first]):
+                for place, _ in items[member].claims:
+                    part += (rivals := [each for each in users.pop(place, ()) if each in unseen])
+                    unseen.difference_update(rivals)
+            yield part
+
+
+def _room(item: Item, free: list[int]) -> int:
+    return min(free[place] // amount for place, amount in item.claims)
+
+
+def _take(item: Item, count: int, free: list[int]) -> None:
+    for place, amount in item.claims:
+        free[place] -= count * amount
+
+
+def _greedy(items: Sequence[Item], free: list[int]) -> list[int]:
+    free, copies = free.copy(), []
+    for item in items:
+        copies.append(_room(item, free))
+        _take(item, copies[-1], free)
+    return copies
+
+
+def _search(items: Sequence[Item], free: list[int]) -> list[int]:
+    """Branch and bound. `free` is left as it was."""
+    copies, best, best_weight = [0] * len(items), [0] * len(items), 0.0
+
+    def branch(first: int, weight: float) -> None:
+        nonlocal best, best_weight
+        if weight > best_weight:
+            best, best_weight = copies.copy(), weight
+        rooms = [
+            (each, room) for each in range(first, len(items)) if (room := _room(items[each], free))
+        ]
+        most = weight + sum(items[each].weight * room for each, room in rooms)
+        for each, room in rooms:
+            if most <= best_weight:
+                return
+            for count in range(room, 0, -1):
+                copies[each] = count
+                _take(items[each], count, free)
+                branch(each + 1, weight + count * items[each].weight)
+                _take(items[each], -count, free)
+            copies[each] = 0
+            most -= items[each].weight * room
+
+    branch(0, 0.0)
+    return best
+
+
+def _with_highs(
+    items: Sequence[Item], free: list[int], time_limit_s: float
+) -> tuple[list[int], bool]:
+    """Empty if it found nothing in time."""
+    import highspy
+
+    places, amounts = np.array([claim for item in items for claim in item.claims]).T
+    places, rows = np.unique(places, return_inverse=True)
+    program = highspy.HighsLp()
+    program.num_col_, program.num_row_ = len(items), len(places)
+    program.sense_ = highspy.ObjSense.kMaximize
+    # Scaled up, since HiGHS takes gains below its tolerances for none.
+    program.col_cost_ = np.array([item.weight * 1e4 / items[0].weight for item in items])
+    program.col_lower_ = [0.0] * len(items)
+    program.col_upper_ = [float(_room(item, free)) for item in items]
+    program.integrality_ = [highspy.HighsVarType.kInteger] * len(items)
+    program.row_lower_ = [-highspy.kHighsInf] * len(places)
+    program.row_upper_ = [float(free[place]) for place in places]
+    program.a_matrix_.start_ = np.cumsum([0, *(len(item.claims) for item in items)]).tolist()
+    program.a_matrix_.index_, program.a_matrix_.value_ = rows.tolist(), amounts.tolist()
+
+    def run(threads: int) -> Any:
+        highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        settings = {"output_flag": False, "threads": threads, "time_limit": time_limit_s}
+        for name, value in (settings | OPTIONS).items():
+            highs.setOptionValue(name, value)
+        highs.passModel(program)
+        highs.run()
+        return highs
+
+    highs, optimal = solved(run)
+    solution = highs.getSolution()
+    return [round(each) for each in solution.col_value] if solution.value_valid else [], optimal
