@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from io import BytesIO
 from pathlib import Path
 from typing import Any, Self
 from warnings import catch_warnings
@@ -86,9 +87,12 @@ class Checkpoint:
             "memory": self.memory,
         }
         partial = file.with_name(f".{file.name}.partial")
-        with partial.open("wb") as stream:
-            torch.save(content, stream)
-        partial.replace(file)
+        torch.save(content, buffer := BytesIO())  # torch's own error would not name a full disk.
+        try:
+            partial.write_bytes(buffer.getbuffer())
+            partial.replace(file)
+        finally:
+            partial.unlink(missing_ok=True)
 
     def check_suits(self, network: Network) -> None:
         """The paper's agent knows its nodes by number, which mean nothing on another network."""

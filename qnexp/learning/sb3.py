@@ -11,6 +11,7 @@ from zipfile import BadZipFile, ZipFile
 
 from qnexp.errors import InputError
 from qnexp.learning.picking import Mask, Matrix
+from qnexp.shell import pasteable
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,8 @@ def load(file: Path) -> Any:
     try:
         algorithm = pkgutil.resolve_name(_ALGORITHMS[module])
     except ImportError:
-        raise InputError(f"{file} needs Stable-Baselines3: pip install sb3-contrib") from None
+        install = pasteable("pip", "install", "sb3-contrib")
+        raise InputError(f"{file} needs Stable-Baselines3: {install}") from None
     try:
         # Playing needs no replay buffer, and a stored seed would reset the global generators.
         model = algorithm.load(file, device="cpu", buffer_size=1, seed=None)

@@ -9,6 +9,7 @@ from qnexp.errors import InputError
 from qnexp.network.network import Network
 from qnexp.schedulers.candidates import CandidateCount
 from qnexp.settings import ADDED, NonNegative, Positive, PositiveCount, Probability, Seed, Settings
+from qnexp.shell import pasteable
 
 Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
@@ -148,5 +149,5 @@ def require_extra() -> None:
     if missing := [name for name in ("torch", "lightning", "gymnasium") if not find_spec(name)]:
         raise InputError(
             f"learned schedulers need the ppo extra ({', '.join(missing)} not found): "
-            "pip install '.[ppo]' in qnexp's folder"
+            + pasteable("pip", "install", "gymnasium", "lightning", "torch")
         )

@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 from dataclasses import replace
@@ -90,3 +91,14 @@ def test_only_its_own_learner_takes_a_checkpoint(learner, tmp_path, caplog):
     for other in LEARNERS.keys() - {learner}:
         with pytest.raises(qnexp.InputError, match=f"by {learner.upper()}.*scheduler={learner}"):
             LEARNERS[other](checkpoint=file)
+
+
+def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, monkeypatch):
+    def fill(file, content):
+        file.touch()
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", fill)
+    with pytest.raises(OSError, match="No space"):
+        Checkpoint.untrained(scenario_of(), tiny()).save(tmp_path / "policy.ckpt")
+    assert not list(tmp_path.iterdir())

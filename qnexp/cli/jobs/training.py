@@ -8,7 +8,8 @@ import polars as pl
 from omegaconf import DictConfig
 
 from qnexp.cli.build import Job, build_job, in_sweep
-from qnexp.cli.jobs.simulation import exclusive, tracked_job, write_config
+from qnexp.cli.jobs.simulation import exclusive, write_config
+from qnexp.cli.jobs.tracking import tracked_job
 from qnexp.errors import InputError
 from qnexp.figures.learning_curve import draw_learning_curve
 from qnexp.files.spreadsheet import write_csv
@@ -76,10 +77,14 @@ def _train(job: Job, settings: PpoSettings, directory: Path) -> None:
         checkpoint = trained(job.scenario, settings, report)
         history = pl.DataFrame(checkpoint.history).with_row_index("epoch", offset=1).fill_nan(None)
         write_csv(history, directory / HISTORY)
-        draw_learning_curve(history, directory / CURVE)
+        if job.config["figures"]:
+            draw_learning_curve(history, directory / CURVE)
+        else:
+            (directory / CURVE).unlink(missing_ok=True)  # Of a training that a sweep replaces.
         checkpoint.save(directory / POLICY)  # Last: it marks the directory as finished.
         print(f"Policy: {_shown(directory / POLICY)}", flush=True)
-        tracker.log_images([directory / CURVE])
+        if job.config["figures"]:
+            tracker.log_images([directory / CURVE])
     if tracker.url:
         print(f"W&B: {tracker.url}")
 
