@@ -22,6 +22,7 @@ iterations: 3
 learning_rate: 1.0e-3
 final_learning_rate: 1.0e-7
 discount: 0.99
+slot_discount: null # such as 0.9: the graph agent then values later slots, and may wait
 gae_lambda: 0
 shaping: true # credit each pick with its own effect on the expected reward
 clip: 0.2

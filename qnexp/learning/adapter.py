@@ -67,6 +67,8 @@ class PolicyScheduler(Settings):
             is_steady = isinstance(played, str | FunctionType)
             values = {"policy": self.policy} | ({"named": played} if is_steady else {})
         ppo = {key: getattr(self.ppo, key) for key in _OBSERVATION_KEYS}
+        if self.ppo.slot_discount is not None:  # It lets the agent stop at any time.
+            ppo["slot_discount"] = self.ppo.slot_discount
         values |= {"path": self.path, "ppo": ppo}
         return {key: value for key, value in values.items() if value is not None}
 

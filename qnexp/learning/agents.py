@@ -8,13 +8,16 @@ from qnexp.learning.settings import PpoSettings
 from qnexp.simulation.scenario import Scenario
 
 
-def picking_for(scenario: Scenario, settings: PpoSettings) -> Picking:
-    return (PaperPicking if settings.agent == "paper" else GraphPicking)(scenario, settings)
+def picking_for(scenario: Scenario, settings: PpoSettings, columns: int | None = None) -> Picking:
+    """A trained policy keeps the `columns` that it had, whatever more this scenario could show."""
+    if settings.agent == "paper":
+        return PaperPicking(scenario, settings)
+    return GraphPicking(scenario, settings, columns)
 
 
 def picking_of_shape(scenario: Scenario, settings: PpoSettings, shape: tuple[int, ...]) -> Picking:
     """For a model whose input is fixed: the matrix keeps the room that it had in training."""
-    picking = picking_for(scenario, settings)
+    picking = picking_for(scenario, settings, shape[-1] if shape else None)
     expected = picking.shape
     if len(shape) == 2 and not settings.max_requests:
         picking.max_requests += (shape[0] - expected[0]) // settings.candidates

@@ -13,8 +13,9 @@ from platformdirs import user_cache_path
 from qnexp.errors import InputError
 from qnexp.identity import digest, flatten, recorded
 from qnexp.learning.checkpoint import Checkpoint, Report
-from qnexp.learning.load import training_scenario
+from qnexp.learning.load import later_parts, training_scenario
 from qnexp.learning.settings import PpoSettings
+from qnexp.settings import Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.demands import Demands
 from qnexp.traffic.poisson import Poisson
@@ -37,6 +38,9 @@ def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
         **recorded("arrivals", arrivals),
         **flatten(settings.describe(), "ppo."),
     }
+    for key in later_parts(scenario, settings):
+        part = getattr(scenario, key)
+        inputs |= recorded(key, part) if isinstance(part, Settings) else {key: part}
     return digest(inputs)
 
 

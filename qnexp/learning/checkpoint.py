@@ -94,14 +94,16 @@ class Checkpoint:
         finally:
             partial.unlink(missing_ok=True)
 
-    def check_suits(self, network: Network) -> None:
+    def check_suits(self, scenario: Scenario) -> None:
         """The paper's agent knows its nodes by number, which mean nothing on another network."""
+        network = scenario.network
         if self.settings.agent == "paper" and self.network_digest != network.digest():
             raise InputError(
                 f"the checkpoint was trained for another network: {self.network_name}. This run "
                 f"has {_name(network)}; its links, lengths and capacities must all be the same. "
                 "Train for this network, or train with ppo=graph, which runs on any"
             )
+        picking_for(scenario, self.settings, self.policy.columns)  # It may lack what it reads.
 
 
 def _name(network: Network) -> str:

@@ -86,11 +86,21 @@ def mark_blocked(
 
 
 @kernel
+def add_path(rows: Candidates, row: int, missing: Floats) -> None:
+    """`missing[request, n]` weighs its being n + 1 pairs short. A success brings it one closer."""
+    short, chance = missing[rows.request[row]], rows.probability[row]
+    for n in range(len(short)):
+        short[n] *= 1 - chance
+        if n + 1 < len(short):
+            short[n] += chance * short[n + 1]
+
+
+@kernel
 def greedy_worth(
-    rows: Candidates, choices: Integers, failure: Floats, free: Integers, link_price: float
+    rows: Candidates, choices: Integers, missing: Floats, free: Integers, link_price: float
 ) -> float:
-    """The successes, less the links' price, from always taking the most gain per link."""
-    failure, free, worth = failure.copy(), free.copy(), 0.0
+    """The gains, less the links' price, from always taking the most gain per link."""
+    missing, failure, free, worth = missing.copy(), missing.sum(axis=1), free.copy(), 0.0
     gone = np.full(len(rows.request), -1)
     touched = np.empty_like(gone)
     while True:
@@ -102,7 +112,8 @@ def greedy_worth(
         if best < 0:
             return worth
         worth += (best_rate - link_price) * rows.hops[best]
-        failure[rows.request[best]] *= 1 - rows.probability[best]
+        add_path(rows, best, missing)
+        failure[rows.request[best]] = missing[rows.request[best]].sum()
         mark_blocked(rows, best, free, gone, touched)
         for claim in range(rows.first_claim[best], rows.first_claim[best + 1]):
             free[rows.claims[claim, 0]] -= rows.claims[claim, 1]

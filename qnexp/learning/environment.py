@@ -1,5 +1,7 @@
 """The slot loop as a Gymnasium environment, in which one step picks one path."""
 
+from bisect import bisect_left
+from operator import attrgetter
 from typing import Any
 
 import gymnasium
@@ -22,6 +24,8 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
     The other rows are zero, and choosing one ends the slot with the paths picked so far. A slot's
     reward comes with its last pick, for which `info["slot_ended"]` is true. Slots that offer no
     path pass by themselves. An episode is truncated after `slots` slots, and never terminates.
+
+    It can be deep-copied or pickled at any step, and the copy goes on exactly as it does.
     """
 
     def __init__(
@@ -69,7 +73,12 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         return self._simulation.index >= self._scenario.slots
 
     def _open_slot(self) -> None:
-        self.picking.begin(self._simulation.open_slot())
-        while not self.picking.choices and not self.over:
+        self.arrived: list[float] = []
+        """The value of the new requests, for each slot since the last that had a pick."""
+        while True:
+            self.picking.begin(slot := self._simulation.open_slot())
+            first_new = bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot"))
+            self.arrived.append(self.picking.value_of(slot.queue[first_new:]))
+            if self.picking.choices or self.over:
+                return
             self._simulation.close_slot({})
-            self.picking.begin(self._simulation.open_slot())

@@ -8,7 +8,9 @@ import numpy as np
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Network
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.supply import OnDemand
 from qnexp.traffic.arrivals import Arrivals
+from qnexp.traffic.classes import MixedRequests, SingleRequests
 from qnexp.traffic.poisson import Poisson
 from qnexp.traffic.trace import Trace
 
@@ -20,7 +22,25 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     network = scenario.network
     own = settings.traffic == "scenario" and _is_drawn(scenario.arrivals, network)
     arrivals = scenario.arrivals if own else _dense_arrivals(scenario)
-    return Scenario(network=network, physics=scenario.physics, arrivals=arrivals)
+    parts = {key: getattr(scenario, key) for key in ("physics", *later_parts(scenario, settings))}
+    return Scenario(network=network, arrivals=arrivals, **parts)
+
+
+def later_parts(scenario: Scenario, settings: PpoSettings) -> tuple[str, ...]:
+    """The scenario's keys that reach training only where one slot bears on the next."""
+    plain = type(scenario.requests) is SingleRequests and type(scenario.pairs) is OnDemand
+    if plain and settings.slot_discount is None:
+        return ()
+    return "requests", "pairs", "retries", "max_wait_slots", "queue_limit"
+
+
+def top_value(scenario: Scenario) -> float:
+    """The most that a request of this scenario is worth."""
+    if isinstance(scenario.requests, MixedRequests):
+        stated = {needs for share, needs in scenario.requests.shares() if share}
+    else:
+        stated = set(scenario.arrivals.stated_needs(scenario.network) or ())
+    return max((each.needs().value for each in stated), default=1.0) or 1.0
 
 
 def usual_most_arrivals(scenario: Scenario) -> int:

@@ -14,16 +14,18 @@ from qnexp.errors import InputError
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.environment import SchedulingEnv
 from qnexp.learning.picking import Matrix
-from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, sample
+from qnexp.learning.rollout import Pick, carry_out, estimate_advantages, look_ahead, sample
 from qnexp.learning.update import adam, require_finite
 from qnexp.randomness import Stream
 from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.supply import StoredPairs
 
 EPOCHS_PER_EPISODE = 10
 """An episode's draws depend only on the seed and its number, so training can resume exactly."""
 
 _MOST_SLOTS_PER_PICK = 1000
+_TRIAL_SLOTS = 1000
 
 
 class Learner(LightningModule, ABC):
@@ -42,6 +44,10 @@ class Learner(LightningModule, ABC):
         slots = EPOCHS_PER_EPISODE * self.steps * _MOST_SLOTS_PER_PICK
         endless = scenario.model_copy(update={"slots": slots})
         router = Router(scenario.network, scenario.physics)
+        if isinstance(scenario.pairs, StoredPairs):  # Requests would pile up in its idle slots.
+            trial = SchedulingEnv(scenario.model_copy(update={"slots": _TRIAL_SLOTS}), settings)
+            trial.reset(seed=0)
+            _require_choices(trial)
         self._environments = [
             SchedulingEnv(endless, settings, router) for _ in range(settings.environments)
         ]
@@ -87,8 +93,10 @@ class Learner(LightningModule, ABC):
             if pick.ends_slot:
                 self._rewards.append(environment.end_slot())
                 if not self.settings.shaping:
-                    pick.credit = self._rewards[-1]
+                    pick.credit = self._rewards[-1] / environment.picking.top_value
                 _require_choices(environment)
+                if self.settings.slot_discount is not None:
+                    look_ahead(pick, environment.picking, environment.arrived)
         return picks
 
     def rollout(self, steps: int) -> list[Pick]:

@@ -1,7 +1,7 @@
 """The paper's state and reward."""
 
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, starmap
 from math import prod
 from typing import Any
 
@@ -53,7 +53,8 @@ class PaperPicking(Picking):
     def reward(self, outcome: Outcome) -> float:
         served, winners, links_used = outcome
         useful_links = sum(path.hops for path in winners.values())
-        return self._reward(len(served), len(winners), useful_links, links_used)
+        tried = self.value_of(request for request, _ in served)
+        return self._reward(tried, self.value_of(winners), useful_links, links_used)
 
     def prospect(self) -> float:
         """The expected reward if the slot went on with the first candidates, then the second."""
@@ -65,19 +66,31 @@ class PaperPicking(Picking):
             if free.take(path):
                 plan[request] = (*plan.get(request, ()), path)
                 links_used += path.hops
-        successes, useful_links = map(sum, zip((0, 0), *map(_expected, plan.values()), strict=True))
+        each = starmap(self._outlook, plan.items())
+        successes, useful_links = map(sum, zip((0, 0), *each, strict=True))
+        reward = self._reward(self.value_of(plan), successes, useful_links, links_used)
         # In units of one request, or the critic's own jitter would be as large as the changes.
-        return self.most_arrivals * self._reward(len(plan), successes, useful_links, links_used)
+        return self.most_arrivals * reward / self.top_value
 
-    def _reward(self, served: int, successes: float, useful_links: float, links_used: int) -> float:
-        """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f."""
-        if not served:
+    def _outlook(self, request: Request, paths: tuple[Path, ...]) -> tuple[float, float]:
+        """Like `_expected`, by value. One that wants several pairs counts by the share it gets."""
+        expected = _expected.__wrapped__ if self._slot.stores_pairs else _expected  # Laws change.
+        (share, useful_links), needs = expected(paths), self._slot.needs(request)
+        if needs.pairs > 1:
+            share = min(1, sum(path.success_probability for path in paths) / needs.pairs)
+        return needs.value * share, useful_links
+
+    def _reward(
+        self, tried: float, successes: float, useful_links: float, links_used: int
+    ) -> float:
+        """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f, where a request counts by its value."""
+        if not links_used:
             return 0.0
         settings, queued = self.settings, len(self._slot.queue)
         return (
             settings.efficiency_weight * useful_links / links_used
             + settings.success_weight * successes / min(queued, self.most_arrivals)
-            - settings.failure_weight * (served - successes)
+            - settings.failure_weight * (tried - successes)
         )
 
 

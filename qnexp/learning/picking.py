@@ -1,20 +1,23 @@
 """One slot as an agent sees it: a matrix of candidate paths, picked one at a time."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qnexp.learning.load import usual_most_arrivals
+from qnexp.learning.load import top_value, usual_most_arrivals
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import still_possible
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Outcome, Slot
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 Matrix = NDArray[np.float32]
 Mask = NDArray[np.bool_]
+Offer = tuple[Request, tuple[Path, ...]]
 Scorer = Callable[[Matrix], Matrix]
 """Takes rows of features, and gives each a logit."""
 
@@ -26,6 +29,9 @@ class Picking(ABC):
         self.settings = settings
         self.most_arrivals = usual_most_arrivals(scenario)
         self.max_requests = settings.max_requests or 2 * self.most_arrivals
+        self.top_value = top_value(scenario)
+        """The unit of credits, so that learning does not depend on the scale of values."""
+        self._states_needs = scenario.states_needs
         self.choices: list[int] = []
         """The rows that can be picked now, in order."""
 
@@ -47,18 +53,21 @@ class Picking(ABC):
         """What the slot is worth as it stands. Shaping credits each pick with the change."""
 
     def begin(self, slot: Slot) -> None:
-        """The oldest requests go in and the rest wait. Those without a path take no room."""
-        count = self.settings.candidates
-        offers = (
-            (each, paths) for each in slot.queue if (paths := slot.cheapest_paths(each, count))
-        )
-        self._offers = list(islice(offers, self.max_requests))
-        self._rows = [(request, path) for request, paths in self._offers for path in paths]
+        """The first requests go in and the rest wait. Those without a path take no room."""
         self._slot, self._free = slot, slot.residual()
+        self._offers = sorted(islice(self._offers_in_turn(), self.max_requests))
+        self._rows = [(request, path) for request, paths in self._offers for path in paths]
         self._picked: list[int] = []
+        self._paths: dict[Request, list[Path]] = {}
         self._prospect: float | None = None
         self.choices = list(range(len(self._rows)))
-        self.allocation: dict[Request, list[Path]] = {}
+
+    @property
+    def allocation(self) -> Allocation:
+        return still_possible(self._slot, self._paths)
+
+    def value_of(self, requests: Iterable[Request]) -> float:
+        return sum(self._slot.needs(request).value for request in requests)
 
     def pick(self, row: int) -> None:
         """Allocate one of the `choices`."""
@@ -93,4 +102,20 @@ class Picking(ABC):
         request, path = self._rows[row]
         if self._free.take(path):
             self._picked.append(row)
-            self.allocation.setdefault(request, []).append(path)
+            self._paths.setdefault(request, []).append(path)
+
+    def _offers_in_turn(self) -> Iterator[Offer]:
+        """The oldest first; or, where requests state needs, by a pair's worth and the deadline."""
+        slot, count = self._slot, self.settings.candidates
+        by_need = self._states_needs and len(slot.queue) > self.max_requests
+        for request in sorted(slot.queue, key=self._precedence) if by_need else slot.queue:
+            paths = slot.cheapest_paths(request, count)
+            if slot.stores_pairs:
+                paths = tuple(filter(self._free.fits, paths))
+            if paths:
+                yield request, paths
+
+    def _precedence(self, request: Request) -> tuple[float, float]:
+        _, _, deadline_slots, value, pairs = self._slot.needs(request)
+        last_slot = math.inf if deadline_slots is None else request.arrival_slot + deadline_slots
+        return -value / pairs, last_slot

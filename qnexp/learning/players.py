@@ -19,7 +19,7 @@ class Player:
 
     def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
         self._policy, self._settings = checkpoint.policy, checkpoint.settings
-        self._picking = picking_for(scenario, checkpoint.settings)
+        self._picking = picking_for(scenario, checkpoint.settings, checkpoint.policy.columns)
         self._score = checkpoint.policy.scorer()
         self._room_grows = not (
             checkpoint.settings.max_requests or isinstance(scenario.arrivals, Poisson)
@@ -53,7 +53,7 @@ class OnlinePlayer(Player):
 
     def observe(self, outcome: Outcome) -> None:
         if outcome.served and not self._settings.shaping:
-            self._picks[-1].credit = self._picking.reward(outcome)
+            self._picks[-1].credit = self._picking.reward(outcome) / self._picking.top_value
 
     def _finish_picking(self) -> None:
         picking = self._picking

@@ -22,6 +22,8 @@ class Pick:
     """The reward that it learns from."""
     ends_slot: bool = False
     advantage: float = 0.0
+    slots_passed: int = 1
+    """Until the next pick, if this one ends its slot."""
 
 
 def sample(policy: Policy, states: Sequence[Matrix], rng: np.random.Generator) -> list[Pick]:
@@ -42,8 +44,24 @@ def carry_out(pick: Pick, picking: Picking) -> None:
     pick.ends_slot = not picking.choices
 
 
+def look_ahead(pick: Pick, picking: Picking, arrived: Sequence[float]) -> None:
+    """Join a slot's last pick to the slot that `picking` has begun, in which picks go on.
+
+    `arrived` is the value that came in each slot since. No pick changes it, so taking it off
+    changes no best policy, and leaves the critic only the value that is lost: far less noise.
+    """
+    settings, pick.slots_passed = picking.settings, len(arrived)
+    assert settings.slot_discount is not None
+    for passed, value in enumerate(arrived, start=1):
+        pick.credit -= settings.slot_discount**passed * value / picking.top_value
+    if settings.shaping:  # The slot's own picks are credited only with changes to its prospect.
+        pick.credit += discount_after(pick, settings) * picking.prospect()
+
+
 def discount_after(pick: Pick, settings: PpoSettings) -> float:
-    """The weight of all that follows the pick. Shaped credits stay within their slot."""
+    """The weight of all that follows the pick. Shaped credits usually stay within their slot."""
+    if pick.ends_slot and settings.slot_discount is not None:
+        return settings.slot_discount**pick.slots_passed
     return 0.0 if pick.ends_slot and settings.shaping else settings.discount
 
 

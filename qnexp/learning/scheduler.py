@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, InstanceOf
 
+from qnexp.errors import InputError
 from qnexp.learning.settings import A2cSettings, DqnKeys, DqnSettings, PpoSettings, require_extra
 from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.simulation.scenario import Scenario
@@ -53,7 +54,7 @@ class Learned(Settings):
 
         file = self.checkpoint
         policy = self._load(file) if file else trained(scenario, self._training())
-        policy.check_suits(scenario.network)
+        policy.check_suits(scenario)
         self._player = self._player_kind()(scenario, policy)
 
     def schedule(self, slot: Slot) -> Allocation:
@@ -64,7 +65,7 @@ class Learned(Settings):
 
     def _check_scenario(self, scenario: Scenario) -> None:
         if self.checkpoint:
-            self._load(self.checkpoint).check_suits(scenario.network)
+            self._load(self.checkpoint).check_suits(scenario)
 
     def _own_keys(self) -> set[str]:
         """The scheduler's keys that bear on its training."""
@@ -99,6 +100,16 @@ class Ppo(Learned):
     """Go on learning during the run. The stored policy stays as it is."""
 
     _kind = PpoSettings
+
+    def _check_scenario(self, scenario: Scenario) -> None:
+        super()._check_scenario(scenario)
+        if self.online:
+            settings = self._load(self.checkpoint).settings if self.checkpoint else self.ppo
+            if settings.slot_discount is not None:
+                raise InputError(
+                    "scheduler.online=true: learning during a run cannot credit later slots, as "
+                    "this policy's ppo.slot_discount asks; set scheduler.online=false"
+                )
 
     def _player_kind(self) -> "type[Player]":
         from qnexp.learning.players import OnlinePlayer, Player

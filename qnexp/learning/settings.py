@@ -70,6 +70,8 @@ class PpoSettings(Settings):
     learning_rate: Annotated[Positive, Field(le=1)] = 1e-3
     final_learning_rate: Probability = 1e-7
     discount: Probability = 0.99
+    slot_discount: Annotated[Probability | None, Field(lt=1), ADDED] = None
+    """If set, a pick is credited with later slots too, each worth this share of the one before."""
     gae_lambda: Probability = 0.0
     shaping: bool = True
     """Credit each pick with its own effect on the slot's expected reward: far less noise."""
@@ -79,11 +81,16 @@ class PpoSettings(Settings):
     device: Literal["cpu", "gpu"] = "cpu"
 
     @model_validator(mode="after")
-    def _check_rollout(self) -> Self:
+    def _check_together(self) -> Self:
         if self.rollout_picks % self.environments:
             raise ValueError(
                 f"rollout_picks={self.rollout_picks}: must be a multiple of environments "
                 f"({self.environments})"
+            )
+        if self.slot_discount is not None and self.agent == "paper":
+            raise ValueError(
+                f"slot_discount={self.slot_discount}: needs ppo=graph, since the paper's agent "
+                "cannot let a request wait"
             )
         return self
 
