@@ -1,12 +1,18 @@
 """The columns that a caller wants, and how they are found in a header."""
 
+import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
 from pathlib import Path
 
+from qnexp.files.quoting import quoted
 from qnexp.files.remarks import doubt
-from qnexp.files.text import file_error, quoted
+from qnexp.files.text import file_error
+from qnexp.files.units import TO_FRACTION, Scale, with_units
+
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]\s*$")
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,34 @@ class Column:
     """Whether its cells may be empty, which gives null."""
     minimum: float | None = None
     maximum: float | None = None
+    scale: Scale | None = field(default_factory=dict)
+    """The units that its numbers may have. None takes any, and leaves them in `NAME unit`."""
+    stems: tuple[str, ...] = ()
+    """More headings, which count only with a unit: in the heading, a row of units or the cells."""
+
+    @cached_property
+    def spellings(self) -> Mapping[str, int]:
+        """Each plain heading's rank."""
+        names = (self.name, *self.aliases, *with_units(self.stems, self.scale or {}), *self.stems)
+        return {key: rank for rank, key in enumerate(dict.fromkeys(map(plain, names)))}
+
+    def rank(self, heading: str) -> int | None:
+        """How well a heading names this column: the lower the better."""
+        if (rank := self.spellings.get(plain(heading))) is not None or self.kind is str:
+            return rank
+        rank = self.spellings.get(plain(_BRACKETS.sub("", heading)))
+        return None if rank is None else len(self.spellings) + rank
+
+    def unit_in(self, heading: str) -> str | None:
+        units = {
+            plain(name): unit for name, unit in with_units(self.stems, self.scale or {}).items()
+        }
+        if plain(heading) in self.spellings:
+            return units.get(plain(heading))
+        return brackets[1] if (brackets := _BRACKETS.search(heading)) else None
+
+    def is_percent(self, heading: str) -> bool:
+        return self.scale is TO_FRACTION and "%" in heading
 
 
 def plain(heading: str) -> str:
@@ -34,8 +68,7 @@ def plain(heading: str) -> str:
 
 
 def missing_from(headings: Sequence[str], columns: Sequence[Column]) -> list[Column]:
-    present = set(map(plain, headings))
-    return [c for c in columns if c.required and present.isdisjoint(_spellings(c))]
+    return [c for c in columns if c.required and all(c.rank(name) is None for name in headings)]
 
 
 def locate(
@@ -44,33 +77,24 @@ def locate(
     """The place in the header of each wanted column that it has."""
     if missing := missing_from(headings, columns):
         wanted = " and no column ".join(
-            c.name + (f" (or {', '.join(c.aliases[:4])})" if c.aliases else "") for c in missing
+            c.name + (f" (or {', '.join(others[:4])})" if others else "")
+            for c in missing
+            for others in [[alias for alias in c.aliases if alias != c.name]]
         )
         found = ", ".join(map(quoted, headings[:12]))
         raise file_error(path, line, f"the header has no column {wanted}; it has {found}")
-    keys = [plain(heading) for heading in headings]
     places = {}
     for column in columns:
-        matches = [keys.index(key) for key in _spellings(column) if key in keys]
-        if not matches:
+        ranks = enumerate(map(column.rank, headings))
+        if not (matches := sorted((rank, place) for place, rank in ranks if rank is not None)):
             continue
-        best = places[column.name] = matches[0]
-        if keys.count(keys[best]) > 1:
+        (best_rank, best), *others = matches
+        places[column.name] = best
+        if others and others[0][0] == best_rank:
             raise file_error(path, line, f"two columns are named {quoted(headings[best])}")
-        if len(matches) > 1 and keys[best] != plain(column.name):
+        if others and best_rank > 0:
             doubt(
-                f"{path}: {column.name} is read from the column {quoted(headings[best])}, "
-                f"not from {quoted(headings[matches[1]])}"
+                f"{path.name}: {column.name} is read from the column {quoted(headings[best])}, "
+                f"not from {quoted(headings[others[0][1]])}"
             )
     return places
-
-
-def unread(headings: Sequence[str], places: dict[str, int]) -> list[str]:
-    taken = set(places.values())
-    return [
-        name.strip() for place, name in enumerate(headings) if place not in taken and name.strip()
-    ]
-
-
-def _spellings(column: Column) -> list[str]:
-    return list(dict.fromkeys(map(plain, (column.name, *column.aliases))))

@@ -14,19 +14,26 @@ _END_PAIRS = (
     *(("from_city", "to_city"), ("city1", "city2"), ("city_a", "city_b")),
     *(("a_end", "b_end"), ("a_end", "z_end"), ("end_a", "end_b"), ("end1", "end2")),
     *(("node_a", "node_z"), ("site_a", "site_z"), ("endpoint1", "endpoint2")),
-    *(("endpoint_a", "endpoint_b"), ("sender", "receiver"), ("alice", "bob")),
+    *(("endpoint_a", "endpoint_b"), ("sender", "receiver")),
 )
 SOURCE_NAMES, TARGET_NAMES = (
     tuple(dict.fromkeys(names)) for names in zip(*_END_PAIRS, strict=True)
 )
 TARGET_NAMES = ("target", "destination", *TARGET_NAMES[1:])
 
+CERTAIN_SOURCE_NAMES = SOURCE_NAMES[:3]
+"""The others, such as node1 and u, could as well be a node's name."""
+
+NUMBER_NAMES = ("n", "num", "number")
+"""A count, unless the column merely numbers the rows."""
 COUNT_NAMES = (
-    *("count", "counts", "n", "quantity", "qty", "multiplicity", "repeats", "occurrences"),
+    *("count", "counts", "quantity", "qty", "multiplicity", "repeats", "occurrences"),
     *("requests", "num_requests", "n_requests", "number_of_requests", "request_count", "arrivals"),
-    *("samples", "num_samples", "n_samples", "shots"),
+    *("samples", "num_samples", "n_samples", "shots", *NUMBER_NAMES),
 )
 WEIGHT_NAMES = (
-    *("weight", "demand", "probability", "prob", "share", "frequency", "freq"),
-    *("weights", "traffic", "volume", "demand_value", *COUNT_NAMES),
+    *("weight", "weights", "demand", "probability", "prob", "share", "frequency", "freq"),
+    *("traffic", "volume", "demand_value", *COUNT_NAMES),
 )
+TOTAL_LABEL = r"(?i)^\s*((grand |sub-?)?totals?|sum|average|mean)\b.{0,30}$"
+"""Of a row or a column that sums up the others."""

@@ -6,6 +6,7 @@ import polars as pl
 
 from qnexp.files.remarks import doubt
 from qnexp.files.text import file_error, quoted
+from qnexp.files.units import WITH_UNIT
 
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001 - Swiss and French grouping
 
@@ -25,6 +26,17 @@ def with_decimal_points(
         )
         for name in names
     )
+
+
+def with_units_apart(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """Move the unit of a cell such as "12.5 km" to the column `NAME unit`."""
+    for name in names:
+        if frame.schema[name] == pl.String and not _is_plain(frame[name]):
+            parts = pl.col(name).str.extract_groups(WITH_UNIT).struct
+            frame = frame.with_columns(
+                pl.coalesce(parts[0], name).alias(name), parts[1].alias(f"{name} unit")
+            )
+    return frame
 
 
 def _is_plain(texts: pl.Series) -> bool:
@@ -48,7 +60,7 @@ def _decimal_mark(path: Path, frame: pl.DataFrame, names: list[str], delimiter: 
     if not has_points and with_comma.is_empty():
         if delimiter == ";" and unclear.height:
             line, _, value = unclear.row(0)
-            doubt(f"{path}, line {line}: the point in {value} is read as a decimal point")
+            doubt(f"{path.name}, line {line}: the point in {value} is read as a decimal point")
         return "."
     if not has_points and delimiter == ";" and with_comma.height == unclear.height:
         return ","

@@ -1,56 +1,41 @@
 """The one reader of users' tables: CSV or TSV as people save them, and Parquet."""
 
 import io
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
-from qnexp.errors import InputError
+from qnexp.files.cells import TYPES, typed
+from qnexp.files.cells import Table as Table
 from qnexp.files.columns import Column as Column
-from qnexp.files.columns import locate, unread
-from qnexp.files.delimited import split_cells
-from qnexp.files.numbers import with_decimal_points
-from qnexp.files.text import decode, file_error, quoted, read_bytes
+from qnexp.files.columns import locate, plain
+from qnexp.files.delimited import find_header, rows_below
+from qnexp.files.foreign import refuse_foreign
+from qnexp.files.grid import is_running
+from qnexp.files.headerless import Pairs, headerless_sheet
+from qnexp.files.names import NUMBER_NAMES
+from qnexp.files.numbers import with_decimal_points, with_units_apart
+from qnexp.files.remarks import held_back
+from qnexp.files.sheet import (
+    SAMPLED_COLUMNS,
+    SAMPLED_ROWS,
+    Cells,
+    Layout,
+    Sheet,
+    samples_of,
+    unread_places,
+    wanted_cells,
+)
+from qnexp.files.text import decode, file_error, read_bytes
 
 MAX_TABLE_BYTES = 1_000_000_000
 MAX_TABLE_ROWS = 50_000_000
 PARQUET_MARK = b"PAR1"
 
-_TYPES = {str: pl.String, int: pl.Int64, float: pl.Float64, bool: pl.Boolean}
-_NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
-    ("false", "f", "no", "n", "0", "0.0"), False
-)
 _SHEET_ROWS = 2**20
 """As many empty rows as a spreadsheet may add."""
-_LARGEST_WHOLE = 2**53
-
-
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    frame: pl.DataFrame
-    """The wanted columns under their own names, and each row's `line` in the file."""
-    headings: Mapping[str, str]
-    """The file's heading for each wanted column that it has."""
-    unread: Sequence[str]
-    """The file's other headings."""
-    has_lines: bool = True
-    """False for Parquet, where `line` counts rows from 1."""
-
-    def error(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, {'line' if self.has_lines else 'row'} {line}: {cause}")
-
-    def with_frame(self, frame: pl.DataFrame) -> "Table":
-        return replace(self, frame=frame)
-
-    def refuse(self, wrong: pl.Expr | pl.Series, cause: Callable[[dict[str, Any]], str]) -> None:
-        """Raise for the first row that is `wrong`, with the `cause` made from that row."""
-        for row in self.frame.filter(wrong).bottom_k(1, by="line").iter_rows(named=True):
-            raise self.error(row["line"], cause(row))
 
 
 def read_table(
@@ -60,43 +45,86 @@ def read_table(
     max_rows: int = MAX_TABLE_ROWS,
     allow_empty: bool = False,
     text: str | None = None,
+    pairs: Pairs | None = None,
 ) -> Table:
-    """The wanted columns, typed and checked. The file's other columns are ignored.
+    """The wanted columns, typed and checked.
 
-    A caller that has decoded the file already passes its `text`.
+    A caller that has decoded the file already passes its `text`. With `pairs`, the file may also
+    be a matrix or a list with no header.
     """
     content = b"" if text else read_bytes(path, MAX_TABLE_BYTES)
-    if content.startswith(PARQUET_MARK):
-        table = _read_parquet(path, content, columns, max_rows)
+    refuse_foreign(path, content, "A table must be CSV, TSV or Parquet")
+    if is_parquet := content.startswith(PARQUET_MARK):
+        cells, delimiter, layout = _parquet_cells(path, content, columns, max_rows), None, Layout()
     else:
-        table = _read_delimited(path, text or decode(path, content), columns, max_rows)
-    if table.frame.is_empty() and not allow_empty:
-        raise file_error(path, None, "the table is empty: it has a header but no rows")
-    typed = [
-        _typed(table, column)
+        sheet = _sheet(path, text or decode(path, content), columns, max_rows, pairs)
+        cells, delimiter, layout = wanted_cells(path, sheet, columns), sheet.delimiter, sheet.layout
+    _check_rows(path, cells.frame.height, max_rows)
+    if cells.frame.is_empty() and not allow_empty:
+        empty = "all its entries are 0" if layout.nodes else "it has a header but no rows"
+        raise file_error(path, None, f"the table is empty: {empty}")
+    table = Table(path, cells.frame, cells.headings, cells.unread, layout, not is_parquet)
+    table = _without_row_numbers(table)
+    present = [column for column in columns if column.name in table.headings]
+    numeric = [column.name for column in present if column.kind in (int, float)]
+    frame = with_units_apart(table.frame, numeric)
+    if delimiter:
+        frame = with_decimal_points(path, frame, numeric, delimiter)
+    for column in present:
+        if column.name in numeric or column.scale is None:
+            # A cell's own unit wins, then the row of units, then the heading.
+            unit = cells.units.get(column.name) or column.unit_in(table.headings[column.name])
+            name = f"{column.name} unit"
+            own = [pl.col(name)] if name in frame else []
+            if unit or column.scale is None:
+                frame = frame.with_columns(pl.coalesce(*own, pl.lit(unit, pl.String)).alias(name))
+    table = table.with_frame(frame)
+    values = [
+        typed(table, column).alias(column.name)
         if column.name in table.headings
-        else pl.repeat(None, pl.len(), dtype=_TYPES[column.kind]).alias(column.name)
+        else pl.repeat(None, pl.len(), dtype=TYPES[column.kind]).alias(column.name)
         for column in columns
     ]
-    return replace(table, frame=table.frame.select(*typed, "line"))
+    units = [f"{column.name} unit" for column in present if column.scale is None]
+    return table.with_frame(frame.select(*values, *units, "line"))
 
 
-def _read_delimited(path: Path, text: str, columns: Sequence[Column], max_rows: int) -> Table:
+def _sheet(
+    path: Path, text: str, columns: Sequence[Column], max_rows: int, pairs: Pairs | None
+) -> Sheet:
     if (lines := text.count("\n")) > max_rows + _SHEET_ROWS:  # Spares the work of splitting.
         _check_rows(path, lines - 1, max_rows)
-    frame, headings, delimiter, others = split_cells(path, text, columns)
-    _check_rows(path, frame.height, max_rows)
-    numeric = [c.name for c in columns if c.kind in (int, float) and c.name in headings]
-    return Table(path, with_decimal_points(path, frame, numeric, delimiter), headings, others)
+    header = find_header(text, columns)
+    if pairs and (sheet := headerless_sheet(path, text, header, columns, pairs)):
+        return sheet
+    with held_back():  # A missing column is a better message than a bad row below it.
+        locate(path, header.line, header.headings, columns)
+    layout = Layout(preamble="\n".join(text.split("\n", header.line)[: header.line - 1]))
+    rows = rows_below(path, text, header)
+    return Sheet(header.line, header.headings, rows, header.delimiter, layout, text.endswith("\n"))
 
 
-def _read_parquet(path: Path, content: bytes, columns: Sequence[Column], max_rows: int) -> Table:
+def _without_row_numbers(table: Table) -> Table:
+    """A column called n or number counts nothing if it runs 1, 2, 3."""
+    for name, heading in table.headings.items():
+        if plain(heading) in NUMBER_NAMES and table.frame.height > 1:
+            cells = table.frame[name].head(SAMPLED_ROWS).cast(pl.String).to_list()
+            if is_running(cells):
+                headings = {key: value for key, value in table.headings.items() if key != name}
+                return replace(table, headings=headings, unread={**table.unread, heading: cells})
+    return table
+
+
+def _parquet_cells(path: Path, content: bytes, columns: Sequence[Column], max_rows: int) -> Cells:
     try:
         scan = pl.scan_parquet(io.BytesIO(content))
         names = scan.collect_schema().names()
         places = locate(path, None, names, columns)
         _check_rows(path, scan.select(pl.len()).collect().item(), max_rows)
         frame = scan.select(**{name: pl.nth(place) for name, place in places.items()}).collect()
+        others = unread_places(names, places)
+        sampled = (pl.nth(at).alias(name) for name, at in list(others.items())[:SAMPLED_COLUMNS])
+        sample = scan.head(SAMPLED_ROWS).select(sampled).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]
         raise file_error(path, None, f"is damaged or cut-off Parquet ({cause})") from None
@@ -104,56 +132,11 @@ def _read_parquet(path: Path, content: bytes, columns: Sequence[Column], max_row
         if kind.is_nested() or kind == pl.Binary or kind.is_temporal():
             raise file_error(path, None, f"the column {name} holds {kind}, not text or numbers")
     frame = frame.with_row_index("line", 1).cast({"line": pl.Int64})
-    return Table(
-        path,
-        frame,
-        {name: names[place] for name, place in places.items()},
-        unread(names, places),
-        False,
-    )
+    headings = {name: names[place] for name, place in places.items()}
+    plain_values = sample.select(pl.selectors.numeric() | pl.selectors.string())
+    return Cells(frame, headings, samples_of(list(others), plain_values), {})
 
 
 def _check_rows(path: Path, rows: int, max_rows: int) -> None:
     if rows > max_rows:
         raise file_error(path, None, f"has {rows:,} rows; the limit is {max_rows:,}")
-
-
-def _typed(table: Table, column: Column) -> pl.Series:
-    cells, heading = table.frame[column.name], table.headings[column.name]
-
-    def refuse(wrong: pl.Series, rule: str) -> None:
-        table.refuse(wrong, lambda row: f"{heading} is {_shown(row[column.name])}; {rule}")
-
-    if column.kind is str:
-        values = _texts(cells)
-    elif column.kind is bool:
-        values = cells.cast(pl.String).str.to_lowercase().replace_strict(_FLAGS, default=None)
-    else:
-        source = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
-        values = source.cast(pl.Float64, strict=False).fill_nan(None)
-    if values.has_nulls():
-        blank = cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(_NO_VALUE)
-        allowed = blank.fill_null(True) & column.blanks
-        expected = {str: "have a value", bool: "be true or false"}.get(column.kind, "be a number")
-        refuse(values.is_null() & ~allowed, f"it must {expected}")
-    if column.kind in (int, float):
-        if column.minimum is not None:
-            refuse(values < column.minimum, f"it must be at least {column.minimum:,}")
-        if column.maximum is not None:
-            refuse(values > column.maximum, f"it must be at most {column.maximum:,}")
-        refuse(values.is_infinite(), "it must be finite")
-    if column.kind is int:
-        refuse(values != values.floor(), "it must be a whole number")
-        refuse(values.abs() > _LARGEST_WHOLE, "that is too large")
-    return values.cast(_TYPES[column.kind])
-
-
-def _texts(cells: pl.Series) -> pl.Series:
-    if cells.dtype.is_float():  # pandas turns whole numbers into floats at the slightest cause.
-        cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    trimmed = cells.cast(pl.String).str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
-    return trimmed.str.normalize("NFC").replace("", None)
-
-
-def _shown(cell: object) -> str:
-    return "empty" if cell in (None, "") else quoted(cell)

@@ -16,10 +16,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_NOT_TEXT = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or an archive; save or unpack it as text",
-    (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed; unpack it first",
-}
 
 
 def file_error(path: Path | str, line: int | None, cause: str) -> InputError:
@@ -41,9 +37,6 @@ def decode(path: Path, content: bytes, declared: str | None = None) -> str:
     A byte-order mark wins, then the encoding that the file `declared`, then UTF-8. What is left
     is taken for Windows-1252, with a warning.
     """
-    for starts, cause in _NOT_TEXT.items():
-        if content.startswith(starts):
-            raise file_error(path, None, cause)
     encoding = _marked_encoding(content) or declared
     try:
         text = content.decode(encoding or "utf-8")
@@ -96,7 +89,7 @@ def _decode_legacy(
     if "\0" not in text:
         sample = quoted(text.split("\n", line)[line - 1].strip())
         doubt(
-            f"{path}, line {line}: not UTF-8, so read as Windows-1252; "
+            f"{path.name}, line {line}: not UTF-8, so read as Windows-1252; "
             f"if {sample} looks wrong, save the file as UTF-8"
         )
     return text

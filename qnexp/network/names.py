@@ -1,9 +1,65 @@
-"""Messages about node names."""
+"""Node names as other files spell them, and messages about them."""
 
 import difflib
+import re
+from collections import defaultdict
+from collections.abc import Container, Iterable
 
-from qnexp.files.text import quoted
+import polars as pl
+
+from qnexp.files.quoting import quoted
+from qnexp.files.remarks import note
+from qnexp.files.table import Table
 from qnexp.network.network import Network
+
+_WHOLE_FLOAT = re.compile(r"-?\d{1,15}\.0+|\d\.\d{1,18}e\+[01]\d")
+_SPACING = re.compile(r"(?<=[^\W\d_])[\s_-]++|(?<=\d)[\s_-]++(?=[^\W\d_])")
+"""Beside a letter only: 1-11 and 11-1 are not alike."""
+
+
+def without_point(name: str) -> str:
+    """pandas and NumPy write whole numbers as floats at the slightest cause.
+
+    >>> without_point("2.0"), without_point("1.2e+01"), without_point("2.10")
+    ('2', '12', '2.10')
+    """
+    is_whole = _WHOLE_FLOAT.fullmatch(name) and float(name).is_integer()
+    return str(int(float(name))) if is_whole else name
+
+
+def as_known(name: str, known: Container[str]) -> str | None:
+    """The spelling under which a node is known: 2.0 may stand for 2, and 2 for 2.0."""
+    return next((each for each in (name, without_point(name), f"{name}.0") if each in known), None)
+
+
+def with_known_nodes(table: Table, network: Network, *columns: str) -> Table:
+    """The table with the nodes in these columns spelled as the network does. Others are refused."""
+    known = set(network.nodes)
+    used = pl.concat([table.frame[column].unique() for column in columns]).drop_nulls()
+    others = {name: as_known(name, known) for name in sorted(set(used) - known)}
+    if unknown := {name for name, spelling in others.items() if spelling is None}:
+        table.refuse(
+            pl.any_horizontal(pl.col(columns).is_in(unknown)),
+            lambda row: unknown_node(next(row[c] for c in columns if row[c] in unknown), network),
+        )
+    if not others:
+        return table
+    note(f"{table.path.name}: {respelling(*next(iter(others.items())))}")
+    return table.with_frame(table.frame.with_columns(pl.col(columns).replace(others)))
+
+
+def respelling(name: str, spelling: str | None) -> str:
+    return (
+        f"{quoted(name)} is read as the node {quoted(spelling)}, and other whole numbers likewise"
+    )
+
+
+def lookalikes(names: Iterable[str]) -> list[list[str]]:
+    """The groups of names that differ only in letter case or spacing."""
+    groups = defaultdict(list)
+    for name in names:
+        groups[_SPACING.sub("", name.casefold())].append(name)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def unknown_node(name: str, network: Network) -> str:

@@ -1,5 +1,6 @@
 """Reads a table of planned outages."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import count
@@ -8,20 +9,45 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qnexp.files.table import Column, read_table
-from qnexp.network.names import unknown_node
+from qnexp.files.columns import plain
+from qnexp.files.memo import LastRead
+from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.quoting import some
+from qnexp.files.table import Column, Table, read_table
+from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Network
 
 _MOST_OUTAGES = 1_000_000
+_ENDS = [
+    tuple(name for name in names if name not in ("start", "end"))  # Here those are slots.
+    for names in (SOURCE_NAMES, TARGET_NAMES)
+]
 _COLUMNS = [
-    Column("start_slot", int, ("start", "down_slot"), minimum=0),
-    Column("end_slot", int, ("end", "up_slot"), blanks=True, minimum=0),
-    Column("source", str, ("node", "from")),
-    Column("target", str, ("destination", "to"), required=False, blanks=True),
+    Column("start_slot", int, ("start", "down_slot", "from_slot"), minimum=0),
+    Column("end_slot", int, ("end", "up_slot", "to_slot"), blanks=True, minimum=0),
+    Column("source", str, ("node", *_ENDS[0])),
+    Column("target", str, _ENDS[1], required=False, blanks=True),
 ]
 
 Changes = Mapping[int, list[tuple[list[int], int]]]
 """By slot: the elements at which an outage begins (+1) or ends (−1)."""
+
+
+@LastRead
+def _read(path: Path) -> Table:
+    table = read_table(path, _COLUMNS, max_rows=_MOST_OUTAGES, allow_empty=True)
+    of_nodes = table.frame["target"].null_count()
+    table.report(
+        f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
+    )
+    return table
+
+
+def is_revised(path: Path) -> bool:
+    """0.1.0 knew three names for a link's other end, and otherwise took down the whole node."""
+    table = _read(path)
+    heading = plain(table.headings.get("target", "target"))
+    return heading not in ("target", "destination", "to") and table.frame["target"].count() > 0
 
 
 def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_]]:
@@ -29,8 +55,20 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
 
     A row without a target is a node's outage, and one without an end is never repaired.
     """
-    table = read_table(path, _COLUMNS, max_rows=_MOST_OUTAGES, allow_empty=True)
+    table = with_known_nodes(_read(path, aloud=True), network, "source", "target")
     node_number = {name: number for number, name in enumerate(network.nodes)}
+    if "target" not in table.headings:
+        # Any word of a cell, since a link may be written as A-B.
+        naming = (
+            name
+            for name, cells in table.unread.items()
+            if any(
+                not node_number.keys().isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells
+            )
+        )
+        table.doubt_unread(
+            naming, "so whole nodes go down. If it is a link's other end, call it target"
+        )
     links: dict[str, dict[str, int]] = defaultdict(dict)
     for link, ends in enumerate(network.links.tolist()):
         first, second = (network.nodes[end] for end in ends)
@@ -38,9 +76,6 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
     changes = defaultdict(list)
     columns = ["line", *(column.name for column in _COLUMNS)]
     for line, start, end, source, target in table.frame.select(columns).iter_rows():
-        for name in (source, target):
-            if name is not None and name not in node_number:
-                raise table.error(line, unknown_node(name, network))
         if end is not None and end <= start:
             raise table.error(line, f"end_slot {end} must be later than start_slot {start}")
         if target is None:
@@ -58,7 +93,8 @@ def _parts(links: Mapping[str, Mapping[str, int]], source: str, target: str) -> 
     if target in links[source]:
         return [links[source][target]]
     for first, last in ((source, target), (target, source)):
-        parts, here = [], first
+        parts: list[int] = []
+        here = first
         while (repeater := f"{first}–{last} {len(parts) + 1}") in links[here]:
             parts.append(links[here][repeater])
             here = repeater

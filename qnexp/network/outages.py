@@ -10,7 +10,7 @@ from pydantic import Field
 
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
-from qnexp.network.outage_schedule import scheduled_outages
+from qnexp.network.outage_schedule import is_revised, scheduled_outages
 from qnexp.settings import InputFile, Number
 
 Down = NDArray[np.bool_]
@@ -34,7 +34,9 @@ class Outages(Dynamics):
     """A schedule of outages, which replaces the random ones."""
 
     def describe(self) -> dict[str, Any]:
-        return {"path": self.path} if self.path else super().describe()
+        if not self.path:
+            return super().describe()
+        return {"path": self.path} | ({"revision": 1} if is_revised(self.path) else {})
 
     def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
         downs = scheduled_outages(self.path, network) if self.path else self._random(network, rng)

@@ -6,23 +6,36 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator
 
 from qnexp.errors import InputError
-from qnexp.files.text import quoted
+from qnexp.files.quoting import listed, quoted
+from qnexp.files.remarks import doubt, held_back
+from qnexp.files.units import TO_KM, choices, short, unit_key
 from qnexp.limits import MAX_LINK_KM
 from qnexp.network.generators import Attenuation
 from qnexp.network.network import Network
 from qnexp.network.origin import extras_of, from_content, relabelled
+from qnexp.network.reach import reach_warnings
 from qnexp.network.readers.assemble import assemble
+from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.formats import read_network
 from qnexp.network.readers.graph import read_graph
 from qnexp.network.readers.topohub import catalogue, listed_name, read_topohub
 from qnexp.network.topology import Topology
-from qnexp.settings import InputFile
+from qnexp.settings import ADDED, InputFile
 
-log = logging.getLogger(__name__)
+
+def _length_unit(unit: object) -> str | None:
+    if unit is not None and unit_key(str(unit)) not in TO_KM:
+        raise ValueError(f"must be {choices(TO_KM)}")
+    return None if unit is None else short(unit_key(str(unit)), TO_KM)
+
+
+def _attribute(name: object) -> object:
+    """The columns of a list with no header go by their numbers."""
+    return f"column {name}" if type(name) is int else name
 
 
 class ImportedTopology(Topology):
@@ -32,25 +45,46 @@ class ImportedTopology(Topology):
     """None is what the source says, or else False."""
     attenuation_db_km: Attenuation = 0.2
     parallel_links: Literal["merge", "channels"] = "merge"
-    """The shortest of a pair's links stays; `channels` gives it the channels of them all."""
+    """Of a pair's links, the one with the least loss stays; `channels` gives it those of all."""
+    length_attribute: Annotated[str | None, BeforeValidator(_attribute), ADDED] = None
+    """The column or attribute that holds the lengths, where its name does not say so."""
+    length_unit: Annotated[str | None, BeforeValidator(_length_unit), ADDED] = None
+    """Of the lengths and coordinates for which the source states none; None is km."""
 
     @abstractmethod
-    def _read(self) -> Draft: ...
+    def _read(self, conventions: Conventions) -> Draft: ...
 
     def describe(self) -> dict[str, Any]:
         return {key: value for key, value in super().describe().items() if key != "seed"}
 
     def build(self) -> Network:
-        network = super().build()
-        if not (longest_km := network.length_km.max()) <= MAX_LINK_KM:
-            raise InputError(
-                f"the longest link is {longest_km:,.0f} km, and the limit is {MAX_LINK_KM:,.0f}; "
-                "topology.mean_link_km=10 rescales the network"
-            )
+        with held_back() as remarks:
+            network = super().build()
+            if not (longest_km := network.length_km.max()) <= MAX_LINK_KM:
+                raise InputError(
+                    f"the longest link is {longest_km:,.0f} km, and the limit is "
+                    f"{MAX_LINK_KM:,.0f}; topology.length_unit=m reads coordinates as metres, and "
+                    "topology.mean_link_km=10 rescales the network"
+                )
+            for line in reach_warnings(network):
+                doubt(line)
+        remarks.sort(key=lambda remark: remark[0])  # What was read comes before the doubts.
+        remarks.say()
+        network = replace(
+            network, notes=remarks.at(logging.INFO), warnings=remarks.at(logging.WARNING)
+        )
         return relabelled(network, {"topology.duplex": network.duplex})
 
     def _build_unscaled(self) -> Network:
-        draft = self._read()
+        draft = self._read(Conventions(self.length_attribute, self.length_unit))
+        if self.length_attribute and not any(link.length for link in draft.links):
+            others = (
+                f"; they have {listed(draft.unread['link'], 20)}" if draft.unread["link"] else ""
+            )
+            raise InputError(
+                f"topology.length_attribute={self.length_attribute}: "
+                f"no link of {draft.name} has it{others}"
+            )
         network = assemble(
             draft,
             attenuation_db_km=self.attenuation_db_km,
@@ -62,27 +96,38 @@ class ImportedTopology(Topology):
         return network if self.duplex is None else replace(network, duplex=self.duplex)
 
     def _warn_of_idle_settings(self, draft: Draft) -> None:
-        for key, noun, parts in (
-            ("attenuation_db_km", "link", draft.links),
-            ("channels", "link", draft.links),
-            ("memories", "node", draft.nodes.values()),
+        links, nodes = draft.links, draft.nodes.values()
+        for key, what, values in (
+            ("attenuation_db_km", "a value for every link", (link.loss for link in links)),
+            ("channels", "a value for every link", (link.channels for link in links)),
+            ("memories", "a value for every node", (node.memories for node in nodes)),
         ):
             value = getattr(self, key)
-            changed = value != ImportedTopology.model_fields[key].default
-            if changed and all(getattr(part, key) is not None for part in parts):
-                log.warning(
-                    f"topology.{key}={value} has no effect: {draft.name} states a value for "
-                    f"every {noun}"
-                )
+            if value != ImportedTopology.model_fields[key].default and None not in values:
+                doubt(f"topology.{key}={value} has no effect: {draft.name} states {what}")
+        if self.length_unit and not _uses_the_set_unit(draft):
+            doubt(
+                f"topology.length_unit={self.length_unit} has no effect: {draft.name} has no "
+                "length without a unit"
+            )
+
+
+def _uses_the_set_unit(draft: Draft) -> bool:
+    quantities = (each for link in draft.links for each in (link.length, link.loss))
+    on_plane = any(node.point and node.point.kind == "plane" for node in draft.nodes.values())
+    unitless = not (draft.conventions.file_unit or draft.conventions.plane_unit)
+    return any(each and each.basis == "set" for each in quantities) or (
+        on_plane and unitless and not all(link.length for link in draft.links)
+    )
 
 
 class FileTopology(ImportedTopology):
-    """An edge list, GraphML, GML, node-link JSON, SNDlib or SeQUeNCe file."""
+    """An edge list, a matrix, or a GraphML, GML, node-link JSON, SNDlib, SeQUeNCe or GNPy file."""
 
     path: InputFile
 
-    def _read(self) -> Draft:
-        return read_network(self.path)
+    def _read(self, conventions: Conventions) -> Draft:
+        return read_network(self.path, conventions)
 
 
 class TopoHub(ImportedTopology):
@@ -97,8 +142,8 @@ class TopoHub(ImportedTopology):
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"file": catalogue()[self.name]}
 
-    def _read(self) -> Draft:
-        return read_topohub(self.name)
+    def _read(self, conventions: Conventions) -> Draft:
+        return read_topohub(self.name, conventions)
 
 
 class _GraphTopology(ImportedTopology):
@@ -107,8 +152,8 @@ class _GraphTopology(ImportedTopology):
     def describe(self) -> dict[str, Any]:
         return {key: value for key, value in super().describe().items() if key != "graph"}
 
-    def _read(self) -> Draft:
-        return read_graph(self.graph)
+    def _read(self, conventions: Conventions) -> Draft:
+        return read_graph(self.graph, conventions)
 
 
 def from_networkx(graph: Any, **settings: Any) -> Network:

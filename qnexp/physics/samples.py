@@ -14,20 +14,24 @@ from typing import NamedTuple, TypeVar
 import polars as pl
 
 from qnexp.errors import InputError
+from qnexp.files.columns import plain
+from qnexp.files.names import WEIGHT_NAMES
+from qnexp.files.quoting import quoted, some
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.text import quoted
+from qnexp.files.units import TO_DB, TO_FRACTION, TO_KM, TO_US
+from qnexp.network.names import without_point
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 
 COLUMNS = (
     Column("nodes", aliases=("path",)),
     Column("success", bool),
-    Column("time_us", float, blanks=True, minimum=0),
-    Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9),
-    Column("weight", float, required=False, minimum=0, maximum=10**15),
+    Column("time_us", float, blanks=True, minimum=0, scale=TO_US, stems=("time",)),
+    Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9, scale=TO_FRACTION),
+    Column("weight", float, WEIGHT_NAMES, required=False, minimum=0, maximum=10**15),
     Column("pairs_held", int, required=False, blanks=True, minimum=1, maximum=10**6),
-    Column("length_km", float, required=False, blanks=True, minimum=0),
-    Column("loss_db", float, required=False, blanks=True, minimum=0),
+    Column("length_km", float, required=False, blanks=True, minimum=0, scale=TO_KM),
+    Column("loss_db", float, required=False, blanks=True, minimum=0, scale=TO_DB),
     Column("made_by", required=False, blanks=True),
 )
 
@@ -106,7 +110,9 @@ class SampleTable:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.rows = _checked_rows(read_table(path, COLUMNS))
+        table = read_table(path, COLUMNS)
+        self.rows = _checked_rows(table)
+        self.is_revised = _is_revised(table, self.rows)
         grouped = self.rows.sort("nodes", maintain_order=True)
         self._samples = grouped.select(Sample._fields)
         paths = grouped.group_by("nodes", maintain_order=True).agg(
@@ -114,6 +120,7 @@ class SampleTable:
         )
         paths = paths.insert_column(1, (paths["len"].cum_sum() - paths["len"]).alias("first"))
         self._entries = {name: _Entry(*entry) for name, *entry in paths.iter_rows()}
+        table.report(f"{some(self.rows.height, 'sample')} of {some(paths.height, 'path')}")
 
     def __contains__(self, name: str) -> bool:
         return name in self._entries
@@ -185,6 +192,12 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     return rows.drop("line")
 
 
+def _is_revised(table: Table, rows: pl.DataFrame) -> bool:
+    """0.1.0 read weights from no other column than `weight`."""
+    uneven = rows.select((pl.col("weight").n_unique().over("nodes") > 1).any()).item()
+    return bool(uneven) and plain(table.headings["weight"]) != "weight"
+
+
 def _tolerance(total: _Total) -> _Total:
     return total * _RELATIVE_TOLERANCE + _ABSOLUTE_TOLERANCE
 
@@ -195,8 +208,8 @@ def _nodes_in(text: str, table: Table, line: int) -> list[str]:
         nodes = _parsed_list(text) if text.startswith("[") else text.split()
     except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
         nodes = None
-    if isinstance(nodes, list) and len(nodes) > 1 and set(map(type, nodes)) <= {str, int}:
-        return list(map(str, nodes))
+    if isinstance(nodes, list) and len(nodes) > 1 and set(map(type, nodes)) <= {str, int, float}:
+        return [without_point(str(node)) if type(node) is float else str(node) for node in nodes]
     rule = 'it must list two or more nodes, as A B C or as ["A", "B", "C"]'
     raise table.error(line, f"nodes is {quoted(text)}; {rule}")
 

@@ -31,6 +31,9 @@ class TablePhysics(Physics):
         super().__init__(**values)
         self._table = SampleTable(self.path)
 
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | ({"revision": 1} if self._table.is_revised else {})
+
     def law(self, chain: Chain) -> PathLaw:
         return self._table.law(self, chain)
 

@@ -1,24 +1,21 @@
 """Traffic that favours some nodes or pairs."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-import polars as pl
 from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.table import Column, read_table
-from qnexp.files.text import file_error, quoted, tidy
+from qnexp.files.remarks import held_back
+from qnexp.files.text import quoted, tidy
 from qnexp.network.names import unknown_node
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
-from qnexp.traffic.pairs import PAIR_COLUMNS, matrix_nodes, node_pairs
+from qnexp.traffic.pairs import matrix_nodes
 from qnexp.traffic.poisson import Poisson, Sampler, endpoints_of
+from qnexp.traffic.weight_table import read_weights
 from qnexp.traffic.weighted import WeightedPairs
-
-_WEIGHT = Column("weight", float, ("demand", "rate", "probability", "value"), minimum=0)
 
 
 def _as_names(value: object) -> object:
@@ -43,7 +40,7 @@ class Hotspot(Poisson):
     weights: tuple[tuple[NonNegative, ...], ...] | None = None
     """One row per source and one column per destination, in the network's order."""
     path: InputFile | None = None
-    """A table with the columns `source`, `destination` and `weight`."""
+    """A table with the columns `source`, `destination` and `weight`, or a traffic matrix."""
 
     @model_validator(mode="after")
     def _check_one_choice(self) -> Self:
@@ -78,13 +75,17 @@ class Hotspot(Poisson):
         def towards_hot_nodes(count: int) -> Integers:
             destinations = rng.choice(len(ends), count, p=chances)
             others = rng.integers(len(ends) - 1, size=count)
-            return ends[np.column_stack([others + (others >= destinations), destinations])]
+            return ends.take(np.column_stack([others + (others >= destinations), destinations]))
 
         return towards_hot_nodes
 
     def _weighted(self, network: Network, *, aloud: bool = False) -> WeightedPairs | None:
         if self.path is not None:
-            return WeightedPairs(self.path.name, network, *_read_weights(self.path, network))
+            with held_back() as remarks:
+                weighted = WeightedPairs(self.path.name, network, *read_weights(self.path, network))
+            if aloud:
+                remarks.say()
+            return weighted
         if self.weights is not None:
             return WeightedPairs(
                 "arrivals.weights", network, *_matrix_weights(self.weights, network)
@@ -116,23 +117,6 @@ class Hotspot(Poisson):
             return [network.nodes.index(name) for name in self.nodes]
         degrees = np.bincount(network.links.ravel(), minlength=len(network.nodes))
         return list(ends[np.argsort(-degrees[ends], kind="stable")[:count]])
-
-
-def _read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
-    table = read_table(path, (*PAIR_COLUMNS, _WEIGHT))
-    pairs = node_pairs(table, network)
-    table.refuse(
-        ~pl.struct("source", "destination").is_first_distinct(),
-        lambda row: f"a second weight from {row['source']!r} to {row['destination']!r}",
-    )
-    table.refuse(
-        (pl.col("source") == pl.col("destination")) & (pl.col("weight") > 0),
-        lambda row: f"the weight from {row['source']!r} to itself must be 0",
-    )
-    weights = table.frame["weight"].to_numpy()
-    if not weights.any():
-        raise file_error(path, None, "all weights are 0; at least one must be positive")
-    return pairs, weights
 
 
 def _matrix_weights(

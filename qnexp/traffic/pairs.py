@@ -5,7 +5,7 @@ import polars as pl
 
 from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.table import Column, Table
-from qnexp.network.names import unknown_node
+from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Integers, Network
 
 PAIR_COLUMNS = (
@@ -16,13 +16,7 @@ PAIR_COLUMNS = (
 
 def node_pairs(table: Table, network: Network) -> Integers:
     """Each row's source and destination as node numbers."""
-    known = set(network.nodes)
-    table.refuse(
-        ~pl.col("source").is_in(known) | ~pl.col("destination").is_in(known),
-        lambda row: unknown_node(
-            row["destination" if row["source"] in known else "source"], network
-        ),
-    )
+    table = with_known_nodes(table, network, "source", "destination")
     numbers = pl.col("source", "destination").cast(pl.Enum(network.nodes)).to_physical()
     return table.frame.select(numbers).to_numpy().astype(np.int64)
 

@@ -1,20 +1,22 @@
 """Reads a table of requests."""
 
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from qnexp.files.memo import LastRead
-from qnexp.files.names import COUNT_NAMES
-from qnexp.files.quoting import quoted
+from qnexp.files.names import COUNT_NAMES, WEIGHT_NAMES
+from qnexp.files.quoting import quoted, some
 from qnexp.files.table import MAX_TABLE_ROWS, Column, Table, read_table
+from qnexp.files.units import TO_FRACTION
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE
 from qnexp.traffic.pairs import PAIR_COLUMNS
 
 
-def _optional(name: str, kind: type, *aliases: str, **bounds: float) -> Column:
-    return Column(name, kind, aliases, required=False, blanks=True, **bounds)
+def _optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
+    return Column(name, kind, aliases, required=False, blanks=True, **options)
 
 
 NEEDS = (
@@ -25,6 +27,7 @@ NEEDS = (
         "minimum_fidelity",
         "required_fidelity",
         "fidelity_min",
+        scale=TO_FRACTION,
         minimum=0,
         maximum=1,
     ),
@@ -64,10 +67,27 @@ def read_trace(path: Path) -> Table:
         count.cum_sum() > MAX_TABLE_ROWS,
         lambda _: f"the counts add up to more than {MAX_TABLE_ROWS:,} requests",
     )
+    _report(table)
     # A run stores its requests in the order in which they ended.
     numbers = table.frame["request"].cast(pl.Int64, strict=False)
     within_slot = table.frame["line"] if numbers.has_nulls() else numbers
     return table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
+
+
+def _report(table: Table) -> None:
+    table.report(some(table.frame["count"].sum(), "request"))
+    if "count" not in table.headings:
+        table.doubt_unread(
+            (*WEIGHT_NAMES, "rate", "size"), "if a row stands for several requests, call it count"
+        )
+    if "deadline_slots" not in table.headings:
+        names = ["deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"]
+        table.doubt_unread(names, "if it counts slots from the arrival, call it deadline_slots")
+    if (
+        "min_fidelity" not in table.headings and "status" not in table.unread
+    ):  # A run's table has both.
+        names = ["fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"]
+        table.doubt_unread(names, "if it is the least that a request takes, call it min_fidelity")
 
 
 def states_needs(table: Table) -> bool:

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -37,15 +38,19 @@ def saved(network, directory):
     [
         awkward_network,
         lambda: qnexp.paper_network("rgg20", channels=2, memories=5),
+        lambda: qnexp.paper_network("ws10"),
+        lambda: TopoHub(name="sndlib/polska", mean_link_km=10).build(),
         lambda: TopoHub(mean_link_km=10).build(),
     ],
 )
-def test_a_runs_network_reads_back_exactly(make, tmp_path, caplog):
+def test_a_runs_network_reads_back_exactly(make, tmp_path):
     first = saved(make(), tmp_path)
-    caplog.clear()
     network = FileTopology(path=tmp_path / "network.json").build()
-    assert not caplog.messages
-    assert network.node_link_data() == first.network.node_link_data()
+    assert set(network.warnings) <= set(first.network.warnings)
+    assert "not read" not in network.notes[0]
+    unsaid = {"notes": (), "warnings": ()}
+    stored, read = (replace(each, **unsaid).node_link_data() for each in (first.network, network))
+    assert read == stored
     again = simulate(network, DynamicEfficient(), slots=50, seed=3)
     assert_frame_equal(again.requests, first.requests)
     assert_frame_equal(again.paths, first.paths)

@@ -1,168 +1,154 @@
 """What the attributes of nodes and links mean, in whatever format they came."""
 
-import math
-import re
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.files.columns import plain
-from qnexp.files.text import quoted, tidy
+from qnexp.files.units import TO_DB, TO_DB_KM, TO_FRACTION, TO_KM, unit_key
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.network.network import UNLIMITED
-from qnexp.network.readers.vocabulary import (
-    ATTENUATION_FACTORS,
-    KM_PER_UNIT,
-    LENGTH_UNITS,
-    meaning_of,
-)
+from qnexp.network.readers.conventions import Conventions
+from qnexp.network.readers.values import Value, is_blank, node_name
+from qnexp.network.readers.vocabulary import is_relay, meaning_of
 
-_WITH_UNIT = re.compile(r"(.*[\d.]) ?([a-zA-Z]+)")
-_RELAY = re.compile(
-    r"(quantum|trusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?"
-)
-_DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|\d{4,})|0,\d+)")
+CLEAREST_DB_KM = 0.01
+"""No fibre loses so little, so a smaller number is likely per metre."""
 
 
 class Point(NamedTuple):
     x: float
     y: float
     kind: Literal["degrees", "plane", "drawing"]
-    """Longitude and latitude; coordinates of unknown unit; or ones that imply no length."""
+    """Longitude and latitude; coordinates on a plane; or ones that imply no length."""
 
 
-class _Stated(NamedTuple):
-    rank: int
-    name: str
-    """As spelled in the vocabulary."""
+class Quantity(NamedTuple):
+    amount: float
+    """In km, in dB/km, or in dB where `unit` is that."""
     heading: str
-    value: Any
+    unit: str
+    """What the file's number was taken to be in."""
+    basis: Literal["stated", "set", "assumed"]
+    """Whether the file, `topology.length_unit` or neither gave that unit."""
 
 
 class Attributes:
     """One node's or link's attributes. Each property is None if nothing states it."""
 
-    def __init__(self, values: Mapping[Any, Any]) -> None:
-        self._stated: dict[str, _Stated] = {}
+    def __init__(self, values: Mapping[Any, Any], conventions: Conventions) -> None:
+        self._conventions = conventions
+        self._stated: dict[str, Value] = {}
+        self.used: set[Any] = set()
+        """The headings that the properties have read so far."""
+        ranks: dict[str, int] = {}
         for heading, value in values.items():
-            if (known := meaning_of(heading)) and not _is_blank(value):
-                meaning, rank, name = known
-                if meaning not in self._stated or rank < self._stated[meaning].rank:
-                    self._stated[meaning] = _Stated(rank, name, heading, value)
+            meaning = meaning_of(heading, conventions.length_attribute)
+            if meaning and not is_blank(value) and meaning.rank < ranks.get(meaning.of, 10**9):
+                ranks[meaning.of] = meaning.rank
+                self._stated[meaning.of] = Value(heading, value, meaning.unit)
+
+    def _take(self, meaning: str) -> Value | None:
+        if value := self._stated.get(meaning):
+            self.used.add(value.heading)
+        return value
+
+    def _text(self, meaning: str) -> str | None:
+        return str(stated.value) if (stated := self._take(meaning)) else None
 
     @property
     def label(self) -> str | None:
-        stated = self._stated.get("label")
-        return None if stated is None else node_name(stated.value)
+        return node_name(stated.value) if (stated := self._take("label")) else None
 
     @property
-    def length_km(self) -> float | None:
-        if (stated := self._stated.get("length")) is None:
+    def length(self) -> Quantity | None:
+        if not (stated := self._take("length")):
             return None
-        unit: object = LENGTH_UNITS[stated.name]
-        if unit is None and "unit" in self._stated:
-            unit = self._stated["unit"].value
-        if isinstance(stated.value, str) and (parts := _WITH_UNIT.fullmatch(stated.value.strip())):
-            stated, unit = stated._replace(value=parts[1]), parts[2]
-        factor = KM_PER_UNIT.get(str(unit or "km").strip().lower())
-        if factor is None:
-            raise InputError(f"{stated.heading} is in {quoted(unit)}; use km, m, mi or ft")
-        return _scaled(stated, factor, MAX_LINK_KM)
+        stated, conventions = stated.apart(), self._conventions
+        if own := stated.unit or self._text("length_unit") or conventions.file_unit:
+            return Quantity(stated.scaled(own, TO_KM, MAX_LINK_KM), stated.heading, own, "stated")
+        if unit := conventions.set_unit:
+            return Quantity(stated.scaled(unit, TO_KM, MAX_LINK_KM), stated.heading, unit, "set")
+        if stated.number(0) > MAX_LINK_KM:
+            raise InputError(
+                f"{stated.heading} is {stated.value}, and the limit is {MAX_LINK_KM:,.0f} km; "
+                "if it is in metres, set topology.length_unit=m"
+            )
+        return Quantity(stated.number(0), stated.heading, "km", "assumed")
 
     @property
-    def attenuation_db_km(self) -> float | None:
-        if (stated := self._stated.get("attenuation")) is None:
-            return None
-        return _scaled(stated, Decimal(ATTENUATION_FACTORS[stated.name]), MAX_ATTENUATION_DB_KM)
+    def loss(self) -> Quantity | None:
+        """The attenuation, or else the whole link's loss."""
+        for meaning in ("attenuation", "loss", "some_loss"):
+            if meaning not in self._stated:
+                continue
+            stated = self._stated[meaning].apart()
+            unit = (
+                stated.unit or self._text("attenuation_unit") or self._conventions.attenuation_unit
+            )
+            if meaning == "some_loss" and not unit_key(unit or "").startswith("db"):
+                return None
+            self.used.add(stated.heading)
+            if unit and unit_key(unit) in TO_DB:
+                total_db = stated.scaled(unit, TO_DB, MAX_ATTENUATION_DB_KM * MAX_LINK_KM)
+                return Quantity(total_db, stated.heading, "db", "stated")
+            if unit:
+                amount = stated.scaled(unit, TO_DB_KM, MAX_ATTENUATION_DB_KM)
+                return Quantity(amount, stated.heading, unit, "stated")
+            return self._without_unit(stated)
+        return None
+
+    def _without_unit(self, stated: Value) -> Quantity:
+        """Beside lengths in metres, 0.0002 is per metre and 0.2 still per kilometre."""
+        amount, conventions = stated.number(0, MAX_ATTENUATION_DB_KM), self._conventions
+        for unit, basis in ((conventions.set_unit, "set"), (conventions.file_unit, "stated")):
+            if unit and TO_KM.get(unit_key(unit)) == TO_KM["m"] and 0 < amount < CLEAREST_DB_KM:
+                amount = stated.scaled("db/m", TO_DB_KM, MAX_ATTENUATION_DB_KM)
+                return Quantity(
+                    amount, stated.heading, "db/m", "set" if basis == "set" else "stated"
+                )
+        return Quantity(amount, stated.heading, "db/km", "assumed")
 
     @property
     def channels(self) -> int | None:
-        stated = self._stated.get("channels")
-        return None if stated is None else _whole(stated, 1, MAX_CHANNELS)
+        return stated.whole(1, MAX_CHANNELS) if (stated := self._take("channels")) else None
 
     @property
     def fidelity(self) -> float | None:
-        stated = self._stated.get("fidelity")
-        return None if stated is None else _number(stated, 0, 1)
+        if not (stated := self._take("fidelity")):
+            return None
+        stated = stated.apart()
+        unit = stated.unit or ("%" if "%" in str(stated.heading) and stated.number(0) > 1 else None)
+        return stated.scaled(unit, TO_FRACTION, 1) if unit else stated.number(0, 1)
 
     @property
     def relays(self) -> bool:
-        roles = (self._stated[key].value for key in ("role", "type") if key in self._stated)
-        return any(_RELAY.fullmatch(plain(str(role))) for role in roles)
+        return any([is_relay(self._text("role")), is_relay(self._text("type"))])
 
     @property
     def memories(self) -> int | None:
-        if (stated := self._stated.get("memories")) is None:
+        if not (stated := self._take("memories")):
             return None
         unlimited = str(stated.value).lower() in ("unlimited", "inf", "+inf", "infinity")
-        return UNLIMITED if unlimited else _whole(stated, 0, MAX_MEMORIES)
+        return UNLIMITED if unlimited else stated.whole(0, MAX_MEMORIES)
 
     @property
     def point(self) -> Point | None:
-        stated = self._stated
-        if "longitude" in stated and "latitude" in stated:
-            longitude = _number(stated["longitude"], -180, 360)
-            return Point(longitude, _number(stated["latitude"], -90, 90), "degrees")
-        if "x" in stated and "y" in stated:
-            return Point(_number(stated["x"]), _number(stated["y"]), "plane")
-        if "pos" in stated:
-            return Point(*_pair(stated["pos"]), "plane")
-        return Point(*_pair(stated["layout"]), "drawing") if "layout" in stated else None
+        if degrees := self._both("longitude", "latitude"):
+            return _on_earth(*degrees)
+        if plane := self._both("x", "y"):
+            x, y = (value.number() for value in plane)
+        elif position := self._take("pos"):
+            x, y = position.pair()
+        else:
+            return Point(*drawn.pair(), "drawing") if (drawn := self._take("layout")) else None
+        if self._conventions.geographic:
+            return _on_earth(Value("x", x), Value("y", y))
+        return Point(x, y, "plane")
+
+    def _both(self, *meanings: str) -> list[Value]:
+        present = all(meaning in self._stated for meaning in meanings)
+        return [value for meaning in meanings if present and (value := self._take(meaning))]
 
 
-def node_name(value: object) -> str:
-    """An identifier or label as text, in the form that tables give it too."""
-    if _is_blank(value) or isinstance(value, Mapping):
-        raise InputError("a node's name is missing, or is neither text nor a number")
-    name = tidy(str(value))
-    if re.search("[\0\ud800-\udfff]", name):
-        raise InputError(f"the name {quoted(name)} is not valid text")
-    return name
-
-
-def demand_value(value: object) -> float:
-    return _number(_Stated(0, "demand", "a demand", value), 0, 1e300)
-
-
-def _is_blank(value: object) -> bool:
-    if isinstance(value, str):
-        return not value.strip()
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
-def _number(stated: _Stated, lowest: float = -1e15, highest: float = 1e15) -> float:
-    value = stated.value
-    if isinstance(value, str) and _DECIMAL_COMMA.fullmatch(value.strip()):
-        value = value.replace(",", ".")
-    try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not lowest <= number <= highest:
-        rule = "a number" if math.isnan(number) else f"from {lowest:,.15g} to {highest:,.15g}"
-        raise InputError(f"{stated.heading} is {quoted(stated.value)}; it must be {rule}")
-    return number
-
-
-def _whole(stated: _Stated, lowest: int, highest: int) -> int:
-    number = _number(stated, lowest, highest)
-    if not number.is_integer():
-        raise InputError(f"{stated.heading} is {quoted(stated.value)}; it must be a whole number")
-    return int(number)
-
-
-def _scaled(stated: _Stated, factor: Decimal, highest: float) -> float:
-    number = _number(stated, 0, highest / float(factor))
-    # In decimal, 0.00035 dB/m is exactly the same as 0.35 dB/km.
-    return number if factor == 1 else float(Decimal(repr(number)) * factor)
-
-
-def _pair(stated: _Stated) -> tuple[float, float]:
-    value = stated.value
-    parts = re.findall(r"[^\s,()\[\]!]+", value) if isinstance(value, str) else value
-    try:
-        x, y, *_ = (parts["x"], parts["y"]) if isinstance(parts, Mapping) else parts
-    except (TypeError, ValueError, KeyError):
-        raise InputError(f"{stated.heading} is {quoted(value)}; it must be two numbers") from None
-    return _number(stated._replace(value=x)), _number(stated._replace(value=y))
+def _on_earth(longitude: Value, latitude: Value) -> Point:
+    return Point(longitude.number(-180, 360), latitude.number(-90, 90), "degrees")

@@ -1,76 +1,156 @@
-"""A table with one row per link."""
+"""A table with one row per link, or a matrix of lengths."""
 
-import logging
+import re
+from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import polars as pl
 
 from qnexp.files.columns import plain
+from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.quoting import listed, quoted
+from qnexp.files.remarks import doubt
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.text import quoted
+from qnexp.files.units import length_unit_in
 from qnexp.limits import MAX_LINKS
+from qnexp.network.names import without_point
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.vocabulary import (
-    ATTENUATION_FACTORS,
-    CHANNEL_NAMES,
-    FIDELITY_NAMES,
-    LENGTH_UNITS,
-    UNIT_NAMES,
+from qnexp.network.readers.vocabulary import meaning_of, names
+
+_ENDS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
+_ROLES = tuple(
+    Column(f"{end}_role", str, (f"{end}_type",), required=False, blanks=True)
+    for end in ("source", "target")
 )
-
-log = logging.getLogger(__name__)
-
-_OPTIONAL = (
-    Column("length_km", float, tuple(LENGTH_UNITS), required=False, blanks=True),
-    Column("attenuation_db_km", float, tuple(ATTENUATION_FACTORS), required=False, blanks=True),
-    Column("channels", int, CHANNEL_NAMES, required=False, blanks=True),
-    Column("fidelity", float, FIDELITY_NAMES, required=False, blanks=True),
-    Column("length_unit", str, UNIT_NAMES, required=False, blanks=True),
-)
-_COLUMNS = (
-    Column("source", str, SOURCE_NAMES),
-    Column("target", str, TARGET_NAMES),
-    *_OPTIONAL,
-    *(Column(f"{end}_role", str, required=False, blanks=True) for end in ("source", "target")),
-)
+_PAIRS = Pairs("source,target,length_km")
 
 
-def read_edge_list(path: Path, text: str | None) -> Draft:
+@cache
+def _link_columns(length_attribute: str | None) -> list[Column]:
+    """Their units are left to `Attributes`, as in every other format."""
+    kinds = {"length": float, "attenuation": float, "loss": float, "some_loss": str}
+    kinds |= {"channels": int, "fidelity": float, "length_unit": str, "attenuation_unit": str}
+    headings = {meaning: list(names()[meaning]) for meaning in kinds}
+    headings["length"] += [THIRD_COLUMN, ENTRIES]
+    if length_attribute:
+        for meaning, spellings in headings.items():
+            headings[meaning] = [
+                name for name in spellings if plain(name) != plain(length_attribute)
+            ]
+        headings["length"] = ["the length", length_attribute]
+    return [
+        Column(first, kinds[meaning], tuple(others), required=False, blanks=True, scale=None)
+        for meaning, (first, *others) in headings.items()
+    ]
+
+
+def read_edge_list(draft: Draft, path: Path, text: str | None) -> None:
     """`text` is None for Parquet."""
-    table = read_table(path, _COLUMNS, max_rows=MAX_LINKS, text=text)
-    _check_rows_are_links(table)
-    stated = [column.name for column in _OPTIONAL if column.name in table.headings]
-    headings = [table.headings[name] for name in stated]  # They carry the units.
-    rows = table.frame.select("line", "source", "target", *stated).rows()
-    names = list(dict.fromkeys(name for row in rows for name in row[1:3]))
-    if all(name.isdecimal() for name in names):
-        names.sort(key=lambda name: (len(name), name))
-    draft = Draft(path)
+    optional = _link_columns(draft.conventions.length_attribute)
+    table = read_table(
+        path, (*_ENDS, *optional, *_ROLES), max_rows=MAX_LINKS, text=text, pairs=_PAIRS
+    )
+    draft.format, is_matrix = table.layout.shape, bool(table.layout.nodes)
+    draft.conventions = draft.conventions._replace(file_unit=length_unit_in(table.layout.preamble))
+    draft.skip(
+        "link", {heading: next(iter(values), "…") for heading, values in table.unread.items()}
+    )
+    stated = {c.name: table.headings[c.name] for c in optional if c.name in table.headings}
+    _settle_unnamed_lengths(draft, table, stated, optional[0].name)
+    if not is_matrix:
+        _check_rows_are_links(table, stated)
+        table = _with_whole_ids(draft, table)
     roles = {
         name: role
         for end in ("source", "target")
         for name, role in table.frame.select(end, f"{end}_role").drop_nulls().iter_rows()
     }
-    for name in names:
+    for name in table.layout.nodes or _nodes_in(table):
         draft.add_node(None, name, {"role": roles.get(name)})
-    for line, source, target, *values in rows:
-        place = line if table.has_lines else f"row {line}"
-        draft.add_link(place, source, target, dict(zip(headings, values, strict=True)))
-    return draft
+    values = [_with_units(table.frame[name], table.frame[f"{name} unit"]) for name in stated]
+    rows = table.frame.select("line", "source", "target").iter_rows()
+    for (line, source, target), *cells in zip(rows, *values, strict=True):
+        place = line if table.has_lines else table.place(line)
+        draft.add_link(
+            place, source, target, dict(zip(stated.values(), cells, strict=True)), is_matrix
+        )
 
 
-def _check_rows_are_links(table: Table) -> None:
+def _with_units(values: pl.Series, units: pl.Series) -> list[object]:
+    pairs = zip(values.to_list(), units.to_list(), strict=True)
+    return [value if None in (value, unit) else f"{value} {unit}" for value, unit in pairs]
+
+
+def _settle_unnamed_lengths(
+    draft: Draft, table: Table, stated: dict[str, str], length: str
+) -> None:
+    """The numbers of a matrix, or of a list with no header, are lengths, unless all are 1."""
+    heading, conventions = stated.get(length), draft.conventions
+    if not table.layout.has_header and table.unread:
+        draft.doubt(
+            f"with no header, not read: {listed(table.unread)}; add a header that names them"
+        )
+    if heading is None or conventions.length_attribute or meaning_of(heading):
+        return
+    all_ones = (table.frame[length] == 1).all() and table.frame[f"{length} unit"].is_null().all()
+    if (all_ones and not conventions.length_unit) or table.layout.has_header:
+        draft.skip("link", {stated.pop(length): 1})
+    else:
+        draft.conventions = conventions._replace(length_attribute=heading)
+
+
+def _nodes_in(table: Table) -> list[str]:
+    ends = table.frame.select(
+        pl.concat_list("source", "target").explode().unique(maintain_order=True)
+    )
+    return in_node_order(ends.to_series().to_list())
+
+
+def in_node_order(names: list[str]) -> list[str]:
+    """Nodes that only links name come in their order of appearance, unless all are numbers."""
+    is_numbered = all(name.isdecimal() for name in names)
+    return sorted(names, key=lambda name: (len(name), name)) if is_numbered else names
+
+
+def _with_whole_ids(draft: Draft, table: Table) -> Table:
+    spellings = whole_ids(draft, _nodes_in(table), always=not table.layout.has_header)
+    if not spellings:
+        return table
+    return table.with_frame(table.frame.with_columns(pl.col("source", "target").replace(spellings)))
+
+
+def whole_ids(draft: Draft, names: Sequence[str], *, always: bool = False) -> dict[str, str]:
+    """Of nodes that only links name, 2.0 is 2 where some number is written both ways."""
+    spellings = {name: whole for name in names if (whole := without_point(name)) != name}
+    known = set(names)
+    twice = [name for name, whole in spellings.items() if whole in known]
+    if not (spellings and (twice or always)):
+        return {}
+    example = (twice or list(spellings))[0]
+    shown = f"{quoted(example)} and {quoted(spellings[example])}"
+    # Beside 2.1 and 2.2, the name 2.0 is more likely a place in a hierarchy.
+    if any(re.fullmatch(r"\d+\.\d+", name) for name in known - set(spellings)):
+        if twice:
+            draft.doubt(f"{shown} stay apart, since other nodes' names have decimals")
+        return {}
+    draft.note(f"{shown} are read as one node, and other whole numbers likewise")
+    return spellings
+
+
+def _check_rows_are_links(table: Table, stated: dict[str, str]) -> None:
     """A comment may pass for a link, and a link from node1 to node2 for the header."""
     commented = table.frame.filter(pl.col("source").str.starts_with("#"))
     for line, name in commented.select("line", "source").head(1).rows():
-        log.warning(table.error(line, f"{quoted(name)} is read as a node, not as a comment"))
+        where = f"{table.path.name}, {table.place(line)}"
+        doubt(f"{where}: {quoted(name)} is read as a node, not as a comment")
     headings = [table.headings["source"], table.headings["target"]]
-    if plain(headings[0]) != "source":
+    if plain(headings[0]) != "source" and not stated:
         table.refuse(
             pl.col("source").is_in(headings) | pl.col("target").is_in(headings),
             lambda _: (
                 f"{' or '.join(map(quoted, headings))} is both a heading and a node; "
-                "start the table with a header such as source,target,length_km"
+                f"start the table with a header such as {_PAIRS.header}"
             ),
         )

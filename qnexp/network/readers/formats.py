@@ -4,21 +4,29 @@ import re
 from itertools import islice
 from pathlib import Path
 
+from qnexp.files.foreign import refuse_foreign
 from qnexp.files.json_tree import JsonObject, parse_json
 from qnexp.files.table import PARQUET_MARK
 from qnexp.files.text import decode, file_error, line_at, quoted, read_bytes
 from qnexp.files.xml_tree import declared_encoding, parse_xml
 from qnexp.limits import MAX_LINKS, MAX_NODES
+from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import read_edge_list
 from qnexp.network.readers.gml import read_gml
+from qnexp.network.readers.gnpy import is_gnpy, read_gnpy
 from qnexp.network.readers.graphml import read_graphml
+from qnexp.network.readers.networkx_list import FIRST_LINE, read_networkx_list
 from qnexp.network.readers.node_link import read_node_link
 from qnexp.network.readers.sequence import QUANTUM_KEYS, read_sequence
 from qnexp.network.readers.sndlib import read_sndlib_native, read_sndlib_xml
 
 MAX_NETWORK_BYTES = 100_000_000
 
+_FORMATS = (
+    "Networks are read from edge lists and matrices (CSV, text or Parquet), GraphML, GML, "
+    "node-link JSON, and the files of SNDlib, SeQUeNCe and GNPy"
+)
 _SNIFFED_CHARACTERS = 20_000
 _GML = re.compile(r"(?i)\bgraph\s*+\[")
 _SNDLIB = re.compile(r"(?m)^ *+(\?SNDlib|NODES\s*+\()")
@@ -29,24 +37,34 @@ _COUNTED = (
 )
 
 
-def read_network(path: Path) -> Draft:
-    content = read_bytes(path, MAX_NETWORK_BYTES)
+def read_network(path: Path, conventions: Conventions, name: str | None = None) -> Draft:
+    """`name` stands for the path in messages on the content."""
+    draft, content = Draft(name or path, conventions), read_bytes(path, MAX_NETWORK_BYTES)
+    refuse_foreign(path, content, _FORMATS)
     if content.startswith(PARQUET_MARK):
-        return read_edge_list(path, None)
-    text = decode(path, content, declared_encoding(content))
+        read_edge_list(draft, path, None)
+    else:
+        _read_text(draft, path, decode(path, content, declared_encoding(content)))
+    return draft
+
+
+def _read_text(draft: Draft, path: Path, text: str) -> None:
     top, suffix = text.lstrip()[:_SNIFFED_CHARACTERS], path.suffix.lower()
+    if FIRST_LINE.match(top):
+        return read_networkx_list(draft, text)
     if suffix in (".csv", ".tsv"):  # Its title may start with anything.
-        return read_edge_list(path, text)
+        return read_edge_list(draft, path, text)
+    refuse_foreign(path, top, _FORMATS)
     _check_counts(path, text)
     if top.startswith("<") or suffix in (".graphml", ".xml"):
-        return _read_xml(path, text)
+        return _read_xml(draft, path, text)
     if top.startswith(("{", "[")) or suffix == ".json":
-        return _read_json(path, text)
+        return _read_json(draft, path, text)
     if _GML.search(top) or suffix == ".gml":
-        return read_gml(path, text)
+        return read_gml(draft, path, text)
     if _SNDLIB.search(top):
-        return read_sndlib_native(path, text)
-    return read_edge_list(path, text)
+        return read_sndlib_native(draft, path, text)
+    return read_edge_list(draft, path, text)
 
 
 def _check_counts(path: Path, text: str) -> None:
@@ -57,19 +75,23 @@ def _check_counts(path: Path, text: str) -> None:
             raise file_error(path, line, f"more {noun} than the limit of {limit:,}")
 
 
-def _read_xml(path: Path, text: str) -> Draft:
+def _read_xml(draft: Draft, path: Path, text: str) -> None:
     root = parse_xml(path, text)
     if root.tag == "graphml":
-        return read_graphml(path, root)
+        return read_graphml(draft, root)
     if root.tag == "network":
-        return read_sndlib_xml(path, root)
+        return read_sndlib_xml(draft, root)
     cause = f"the root element is {quoted(root.tag)}, not GraphML's graphml or SNDlib's network"
-    raise file_error(path, root.line, cause)
+    raise file_error(path, root.line, f"{cause}. {_FORMATS}")
 
 
-def _read_json(path: Path, text: str) -> Draft:
+def _read_json(draft: Draft, path: Path, text: str) -> None:
     root = parse_json(path, text)
-    if not isinstance(root, JsonObject):
-        raise file_error(path, 1, 'the JSON must be an object with "nodes" and links')
-    is_sequence = any(key in root for key in QUANTUM_KEYS)
-    return read_sequence(path, root) if is_sequence else read_node_link(path, root)
+    if isinstance(root, JsonObject):
+        if any(key in root for key in QUANTUM_KEYS):
+            return read_sequence(draft, path, root)
+        if is_gnpy(root):
+            return read_gnpy(draft, path, root)
+        if root.get("type") == "FeatureCollection":
+            raise file_error(path, None, f"is GeoJSON. {_FORMATS}")
+    return read_node_link(draft, root)

@@ -8,7 +8,8 @@ from typing import Any
 
 from qnexp.files.nesting import check_depth, check_openings
 from qnexp.files.text import file_error, quoted
-from qnexp.network.readers.draft import Draft, is_true
+from qnexp.network.readers.draft import Draft
+from qnexp.network.readers.values import is_true
 
 _TOKEN = re.compile(r'"[^"]*+"?|#.*+|[][]|[^][\s"]++')
 _KEY = re.compile(r"[^\W\d]")
@@ -33,24 +34,27 @@ class _Block:
         }
 
 
-def read_gml(path: Path, text: str) -> Draft:
-    draft = Draft(path)
+def read_gml(draft: Draft, path: Path, text: str) -> None:
+    draft.format = "GML"
     graphs = _parse(path, text).blocks("graph")
     if len(graphs) != 1:
         raise draft.error(None, f"holds {len(graphs)} graph [ ... ] blocks; it must hold one")
     graph, settings = graphs[0], graphs[0].values()
-    draft.duplex = is_true(settings.get("duplex"))
+    draft.add_graph(settings)
+    groups = []
     for node in graph.blocks("node"):
         values = node.values()
         for graphics in map(_Block.values, node.blocks("graphics")):
             if "x" in graphics and "y" in graphics:
                 values.setdefault("layout", graphics)
+        if is_true(values.pop("isgroup", None)):  # As yEd marks one.
+            groups.append(values.get("id"))
         draft.add_node(node.line, values.get("id"), values)
     directed = is_true(settings.get("directed"))
     for edge in graph.blocks("edge"):
         values = edge.values()
         draft.add_link(edge.line, values.get("source"), values.get("target"), values, directed)
-    return draft
+    draft.drop_groups(groups)
 
 
 def _parse(path: Path, text: str) -> _Block:

@@ -8,13 +8,16 @@ from qnexp.errors import InputError
 from qnexp.files.json_tree import JsonObject, objects_under
 from qnexp.files.text import quoted
 from qnexp.network.readers.attributes import Attributes
+from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
 
 QUANTUM_KEYS = ("qconnections", "qchannels")
+_OWN_KEYS = ("source", "destination", "node1", "node2", "distance", "attenuation")
 
 
-def read_sequence(path: Path, root: JsonObject) -> Draft:
-    draft = Draft(path)
+def read_sequence(draft: Draft, path: Path, root: JsonObject) -> None:
+    draft.format = "SeQUeNCe JSON"
+    draft.skip("graph", root, ("nodes", *QUANTUM_KEYS))
     stations = set()
     for node in objects_under(path, root, "nodes"):
         if node.get("type") == "BSMNode":
@@ -36,7 +39,6 @@ def read_sequence(path: Path, root: JsonObject) -> Draft:
             raise draft.error(channels[-1].line, cause)
         first, second = channels
         draft.add_link(first.line, _ends(first)[0], _ends(second)[0], _joined(draft, channels))
-    return draft
 
 
 def _ends(link: JsonObject) -> tuple[object, object]:
@@ -47,8 +49,7 @@ def _fibre(link: JsonObject) -> dict[str, Any]:
     return {
         "distance (m)": link.get("distance"),
         "attenuation (dB/m)": link.get("attenuation"),
-        "channels": link.get("channels"),
-        "fidelity": link.get("fidelity"),
+        **{key: value for key, value in link.items() if key not in _OWN_KEYS},
     }
 
 
@@ -56,15 +57,21 @@ def _joined(draft: Draft, arms: list[JsonObject]) -> dict[str, float]:
     """The two arms of a midpoint station as one link of the same length and loss."""
     fibres = []
     for arm in arms:
-        stated = Attributes(_fibre(arm))
+        stated = Attributes(_fibre(arm), Conventions())
         try:
-            length_km, attenuation = stated.length_km, stated.attenuation_db_km
+            length, loss = stated.length, stated.loss
         except InputError as error:
             raise draft.error(arm.line, error) from None
-        if length_km is None or attenuation is None:
+        if length is None or loss is None:
             raise draft.error(arm.line, "a quantum channel needs a distance and an attenuation")
-        fibres.append((length_km, attenuation))
+        fibres.append((length.amount, loss.amount))
     (first_km, first), (second_km, second) = fibres
     length_km = first_km + second_km
     second_share = second_km / length_km if length_km else 0.5
-    return {"length_km": length_km, "attenuation_db_km": first + (second - first) * second_share}
+    fibre = {
+        "distance (km)": length_km,
+        "attenuation (dB/km)": first + (second - first) * second_share,
+    }
+    for arm in arms:
+        draft.skip("link", arm, _OWN_KEYS)
+    return fibre

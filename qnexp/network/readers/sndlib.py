@@ -13,10 +13,12 @@ _NODE = re.compile(r"([^\s()]++)(?:\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\))?"
 _LINK = re.compile(r"[^\s()]++\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\).*")
 _DEMAND = re.compile(r"[^\s()]++\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\)\s*+\S++\s++(\S++).*")
 _FEWEST_GRID_NODES = 10
+_UNREAD = dict.fromkeys(("capacities", "costs"), "…")
 
 
-def read_sndlib_native(path: Path, text: str) -> Draft:
-    draft = Draft(path)
+def read_sndlib_native(draft: Draft, path: Path, text: str) -> None:
+    draft.format = "SNDlib"
+    draft.skip("link", _UNREAD)
     for section, line, entry in _entries(path, text):
         if section == "NODES":
             if not (node := _NODE.fullmatch(entry)):
@@ -30,11 +32,11 @@ def read_sndlib_native(path: Path, text: str) -> Draft:
             demand = _DEMAND.fullmatch(entry)
             draft.add_demand(line, *(demand.groups() if demand else [None] * 3))
     recognise_degrees(draft)
-    return draft
 
 
-def read_sndlib_xml(path: Path, root: Element) -> Draft:
-    draft = Draft(path)
+def read_sndlib_xml(draft: Draft, root: Element) -> None:
+    draft.format = "SNDlib XML"
+    draft.skip("link", _UNREAD)
     for node in root.find("networkStructure", "nodes", "node"):
         position = {axis: node.text_at("coordinates", axis) for axis in "xy"}
         draft.add_node(node.line, node.attributes.get("id"), position)
@@ -45,7 +47,6 @@ def read_sndlib_xml(path: Path, root: Element) -> Draft:
     lists = root.find("networkStructure", "nodes")
     if all(nodes.attributes.get("coordinatesType") != "pixel" for nodes in lists):
         recognise_degrees(draft)
-    return draft
 
 
 def recognise_degrees(draft: Draft) -> bool:

@@ -5,6 +5,7 @@ from functools import cache
 from importlib import resources
 from pathlib import Path
 
+from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.formats import read_network
 from qnexp.network.readers.sndlib import recognise_degrees
@@ -30,11 +31,11 @@ def listed_name(name: str) -> str:
     raise ValueError(f"is not in TopoHub; {hint}names start with {groups}")
 
 
-def read_topohub(name: str) -> Draft:
-    draft = read_network(catalogue()[name])
-    draft.origin = name
+def read_topohub(name: str, conventions: Conventions) -> Draft:
+    draft = read_network(catalogue()[name], conventions._replace(file_unit="km"), name)
+    draft.format, draft.conventions = "TopoHub", conventions
     group = name.partition("/")[0]
     if group != "gabriel" and not recognise_degrees(draft) and group == "sndlib":
         # TopoHub's lengths for these are great circles between pixels, which mean nothing.
-        draft.links = [link._replace(length_km=None) for link in draft.links]
+        draft.links = [link._replace(length=None) for link in draft.links]
     return draft

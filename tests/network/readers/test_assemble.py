@@ -7,7 +7,7 @@ from qnexp.network.network import UNLIMITED
 from tests.network.readers.samples import lengths
 
 PARALLEL = """source,target,length_km,attenuation_db_km,channels
-a,b,9,0.1,
+a,b,9,0.2,
 b,a,4,0.3,2
 a,b,,0.5,
 b,b,1,,
@@ -22,7 +22,7 @@ def placed(edges, **nodes):
     return graph
 
 
-def test_the_shortest_parallel_link_stays_and_each_step_is_one_line(load, caplog):
+def test_the_parallel_link_with_least_loss_stays_and_each_step_is_one_line(load, caplog):
     network = load("parallel.csv", PARALLEL, attenuation_db_km=0.17)
     assert lengths(network) == {("b", "a"): 4, ("b", "c"): 7}
     assert network.attenuation_db_km.tolist() == [0.3, 0.17]

@@ -1,0 +1,130 @@
+"""Tells the user what was read from a network's file, and what looks wrong in it."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from qnexp.files.grid import is_number
+from qnexp.files.quoting import listed, quoted, some
+from qnexp.network.names import lookalikes
+from qnexp.network.network import Floats, Network
+from qnexp.network.readers.attributes import CLEAREST_DB_KM, Quantity
+from qnexp.network.readers.draft import Draft, Link
+from qnexp.network.readers.fibres import Sources
+from qnexp.network.readers.vocabulary import meaning_of
+
+# Lengths with no unit look like metres from this median, maximum, or ratio to the map's.
+_LONG_MEDIAN, _LONGEST, _DETOUR = 2000, 20_000, 100
+_DARKEST_DB_KM = 1
+_LIKE_A_LENGTH = re.compile(r"(?i)weight|cost|len|dist|metric")
+_LIKE_A_LOSS = re.compile(r"(?i)loss|atten|^alpha|(?<![a-z])db(?![a-z])|transmi")
+
+
+def what_was_read(draft: Draft, network: Network, lengths: Sources, losses: Sources) -> str:
+    content = [some(len(network.nodes), "node"), some(len(network.links), "link")]
+    if network.demands:
+        content.append(some(len(network.demands.weights), "demand"))
+    parts = [
+        f"read {', '.join(content[:-1])} and {content[-1]} from {draft.format}",
+        f"lengths from {_joined(lengths)}",
+        f"attenuation from {_joined(losses)}",
+    ]
+    if network.fidelity is not None:
+        parts.append(f"a fidelity for {some(np.isfinite(network.fidelity).sum(), 'link')}")
+    unread = [
+        f"{listed(headings, most)} of {part}"
+        for headings, part, most in zip(
+            draft.unread.values(), ("links", "nodes", "the graph"), (20, 10, 5), strict=True
+        )
+        if headings
+    ]
+    return "; ".join([*parts, f"not read: {', and '.join(unread)}"] if unread else parts)
+
+
+def _joined(sources: Sources) -> str:
+    if len(sources) == 1:
+        return next(iter(sources))
+    return ", ".join(
+        f"{source} for {some(links, 'link')}" for source, links in sources.most_common(5)
+    )
+
+
+def doubt_units(draft: Draft, links: Sequence[Link], spans_km: Floats) -> None:
+    """`spans_km` are the great circles between the links' ends, where they are known."""
+    lengths, losses = (
+        _assumed([link.length for link in links]),
+        _assumed([link.loss for link in links]),
+    )
+    mapped = (lengths > 0) & (spans_km > 0)
+    lengths_km, losses = lengths[lengths > 0], losses[losses > 0]
+    if mapped.any():
+        is_long = bool(np.median(lengths[mapped]) > _DETOUR * np.median(spans_km[mapped]))
+    else:
+        is_long = bool(lengths_km.size and np.median(lengths_km) >= _LONG_MEDIAN)
+        is_long |= bool((lengths_km > _LONGEST).any())
+    signs, units = [], []
+    if is_long:
+        signs.append(f"lengths of up to {lengths_km.max():,.10g} are read as km")
+        units.append("metres")
+    if losses.size and losses.min() < CLEAREST_DB_KM:
+        signs.append(f"{losses.min():g} is no fibre's dB/km")
+        units.append("dB/m")
+    if signs:
+        otherwise = ", and if not, topology.length_unit=km" if units == ["metres"] else ""
+        draft.doubt(
+            f"no unit is stated, and {', and '.join(signs)}. These look like "
+            f"{' and '.join(units)}: if so, set topology.length_unit=m{otherwise}"
+        )
+    if losses.size and np.median(losses) > _DARKEST_DB_KM:
+        draft.doubt(
+            f"no unit is stated, and an attenuation of {np.median(losses):g} is read as dB/km, "
+            "where telecom fibre has 0.2. If it is each link's total, call it loss_db"
+        )
+
+
+def _assumed(quantities: Sequence[Quantity | None]) -> Floats:
+    return np.array(
+        [each.amount if each and each.basis == "assumed" else 0.0 for each in quantities]
+    )
+
+
+def doubt_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> None:
+    """Name the unread numbers that were likely meant as the length or the loss."""
+    numbers = [
+        str(key) for key, value in draft.unread["link"].items() if is_number(str(value)[:60])
+    ]
+    losses = list(filter(_LIKE_A_LOSS.search, numbers))
+    if not any(link.length for link in links):
+        likely = list(filter(_LIKE_A_LENGTH.search, numbers))
+        if candidates := likely or (
+            [] if has_coordinates else [name for name in numbers if name not in losses]
+        ):
+            name = re.sub(r"\W+", "_", candidates[0]).strip("_")
+            draft.doubt(
+                f"not read as a length: {listed(candidates)}. If {quoted(candidates[0])} is one, "
+                f"set topology.length_attribute={name}"
+            )
+    if losses and not any(link.loss for link in links):
+        draft.doubt(
+            f"not read as a loss: {listed(losses)}. Call it attenuation_db_km if it is in dB/km, "
+            "or loss_db if it is each link's total"
+        )
+    for heading in draft.unread["graph"]:
+        meaning = meaning_of(heading)
+        if meaning and meaning.of in ("attenuation", "channels", "fidelity", "memories"):
+            draft.doubt(
+                f"the graph's {quoted(heading)} is not read; state it for each link or node"
+            )
+
+
+def doubt_values(draft: Draft, network: Network) -> None:
+    if groups := lookalikes(network.nodes):
+        shown = "; ".join(" and ".join(map(quoted, group[:3])) for group in groups[:3])
+        more = f"; and {len(groups) - 3:,} more" if len(groups) > 3 else ""
+        draft.doubt(f"nodes whose names differ only in case or spacing stay apart: {shown}{more}")
+    if network.fidelity is not None and (poor := np.count_nonzero(network.fidelity <= 0.5)):
+        draft.doubt(
+            f"a pair of fidelity 0.5 or less is not entangled, "
+            f"yet that is stated for {some(poor, 'link')}"
+        )
