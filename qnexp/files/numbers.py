@@ -47,8 +47,8 @@ def _decimal_mark(path: Path, frame: pl.DataFrame, names: list[str], delimiter: 
     """The mark by which to read numbers such as 1,234 and 1.234, which allow both."""
     if not names:
         return "."
-    text = pl.col("value")
-    cells = frame.unpivot(names, index="line").filter(text.str.contains("[.,]"))
+    text = pl.col("cell")
+    cells = frame.unpivot(names, index="line", value_name="cell").filter(text.str.contains("[.,]"))
     point, comma = _is_number(text, "."), _is_number(text, ",")
     has_points, has_commas = cells.select(
         points=(point & ~comma).any(), commas=(comma & ~point).any()

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from functools import cache, partial
 from itertools import count
 from pathlib import Path
 
@@ -73,14 +74,14 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
     for link, ends in enumerate(network.links.tolist()):
         first, second = (network.nodes[end] for end in ends)
         links[first][second] = links[second][first] = link
-    changes = defaultdict(list)
+    changes, parts = defaultdict(list), cache(partial(_parts, links))
     columns = ["line", *(column.name for column in _COLUMNS)]
     for line, start, end, source, target in table.frame.select(columns).iter_rows():
         if end is not None and end <= start:
             raise table.error(line, f"end_slot {end} must be later than start_slot {start}")
         if target is None:
             elements = [len(network.links) + node_number[source]]
-        elif not (elements := _parts(links, source, target)):
+        elif not (elements := parts(source, target)):
             raise table.error(line, f"the network has no link {source}–{target}")
         changes[start].append((elements, 1))
         if end is not None:

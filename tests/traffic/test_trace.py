@@ -97,3 +97,8 @@ def test_a_runs_requests_replay_to_the_same_tables(tmp_path, suffix):
 def test_bad_traces_are_refused_before_the_first_slot(tmp_path, rows, message):
     with pytest.raises(InputError, match=message):
         replay(tmp_path, f"slot,source,destination\n{rows}\n", slots=0)
+
+
+def test_needs_with_decimal_commas(tmp_path):
+    arrivals = trace(tmp_path, "slot;from;to;value;min_fidelity\n0;NA;007;2,5;90 %\n")
+    assert arrivals.stated_needs(LINE) == [Stated(min_fidelity=0.9, value=2.5)]
