@@ -1,28 +1,19 @@
 """From a composed config to checked objects. Nothing is simulated or written here."""
 
-import logging
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, chdir
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any
 
-import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BeforeValidator, StrictBool
 
-from qnexp.cli.groups import (
-    CONFIG_DIR,
-    SHARED_SCHEDULER_KEYS,
-    base_config,
-    construct,
-    constructor,
-    default_options,
-    unused_scheduler_keys,
-)
+from qnexp.cli.groups import base_config, construct, constructor, default_options
+from qnexp.cli.shared_keys import scheduler_node
 from qnexp.errors import InputError
 from qnexp.identity import Description, described
 from qnexp.identity.hashing import GROUPS, canonical
@@ -35,8 +26,6 @@ from qnexp.settings import Count, NonNegative, Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.simulation.slot import Scheduler
 from qnexp.tracking.tracker import Wandb
-
-log = logging.getLogger(__name__)
 
 _ADDED = {
     "requests": {"_target_": "qnexp.SingleRequests"},
@@ -100,7 +89,7 @@ def build_job(config: DictConfig) -> Job:
         nodes = {group: values[group] for group in ("topology", *PARTS, "ppo")}
         parts = {group: _instantiate(group, node) for group, node in nodes.items()}
         _TopLevel(**{key: values[key] for key in _TopLevel.model_fields})
-        nodes["scheduler"] = _scheduler_node(values["scheduler"])
+        nodes["scheduler"] = scheduler_node(values["scheduler"], warn=not in_sweep())
         scheduler = _instantiate("scheduler", nodes["scheduler"])
         wandb = construct("wandb", Wandb, values["wandb"])
         scenario = Scenario(
@@ -150,27 +139,6 @@ def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
         if key != "_target_"
     }
     return construct(group, constructor(group, values), arguments)
-
-
-def _scheduler_node(values: Mapping[str, Any]) -> dict[str, Any]:
-    unused = unused_scheduler_keys(values)
-    for key in sorted(unused):
-        if values.get(key) is None:
-            continue
-        _check_shared_key(key, values[key])
-        if not in_sweep():
-            log.warning("scheduler.%s has no effect on this scheduler", key)
-    ignored = unused | {key for key in SHARED_SCHEDULER_KEYS if values.get(key) is None}
-    return {key: values[key] for key in values if key not in ignored}
-
-
-def _check_shared_key(key: str, value: object) -> None:
-    """A value that this scheduler ignores must still suit the one that would take it."""
-    for file in sorted((CONFIG_DIR / "scheduler").glob("*.yaml")):
-        option = yaml.safe_load(file.read_bytes())
-        if key in option:
-            construct("scheduler", constructor("scheduler", option), {key: value})
-            return
 
 
 def in_sweep() -> bool:

@@ -15,14 +15,6 @@ from qnexp.settings import SettingError, Settings, unknown_key
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-SHARED_SCHEDULER_KEYS = frozenset(
-    {
-        *("on_conflict", "candidates", "similarity", "good_below", "worst_above"),
-        *("request_weight", "time_limit_s", "link_price", "fairness", "checkpoint", "online"),
-    }
-)
-"""Accepted beside every scheduler, as in 0.1.0, with null for its default. The set never grows."""
-
 given_classes: dict[str, type] = {}
 """Classes handed to `qnexp.sweep`, by their `_target_`. A notebook's cannot be imported."""
 
@@ -65,11 +57,6 @@ def parameters(target: Callable[..., Any]) -> set[str]:
     return {
         each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
     }
-
-
-def unused_scheduler_keys(values: Mapping[str, Any]) -> set[str]:
-    """The keys that all schedulers share and this one does not take."""
-    return set(SHARED_SCHEDULER_KEYS) - parameters(constructor("scheduler", values))
 
 
 def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:

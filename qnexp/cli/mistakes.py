@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from qnexp.cli.groups import SHARED_SCHEDULER_KEYS
+from qnexp.cli.shared_keys import SHARED_SCHEDULER_KEYS
 from qnexp.errors import InputError
 from qnexp.settings import unknown_key
 from qnexp.shell import pasteable

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
@@ -40,7 +41,7 @@ def sweep(
     words, folder = _read(overrides)
     folder = folder if config_dir is None else os.fspath(config_dir)
     find_room_for_caches()
-    with explained(), imports_forgotten(), _as_options(schedulers or {}):
+    with explained(), imports_forgotten(), _as_options(schedulers or {}, folder):
         app = start_hydra(folder)
         running = Sweep(app, "config", [*_launcher(jobs, words), *words], simulation_task)
         running.run(bar=progress, lines=False)
@@ -80,7 +81,7 @@ def _launcher(jobs: int, overrides: list[str]) -> list[str]:
 
 
 @contextmanager
-def _as_options(schedulers: Mapping[str, type]) -> Iterator[None]:
+def _as_options(schedulers: Mapping[str, type], config_dir: str | None) -> Iterator[None]:
     if not isinstance(schedulers, Mapping):
         raise InputError('schedulers: must map names to classes, as in {"mine": Mine}')
     store = ConfigStore.instance()
@@ -88,6 +89,9 @@ def _as_options(schedulers: Mapping[str, type]) -> Iterator[None]:
     try:
         for name, kind in schedulers.items():
             store.store(name, _option(name, kind), group="scheduler")
+            for folder in filter(None, (groups.CONFIG_DIR, config_dir)):
+                if Path(folder, "scheduler", f"{name}.yaml").exists():  # Hydra would prefer it.
+                    raise InputError(f"schedulers: {name} exists already; choose another name")
         yield
     finally:
         store.repo["scheduler"] = before
@@ -98,8 +102,6 @@ def _option(name: str, kind: type) -> dict[str, Any]:
     """What the class's YAML file would hold."""
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_][\w-]*", name, re.ASCII)):
         raise InputError(f"schedulers: {name!r} must be a word of letters, digits and _")
-    if (groups.CONFIG_DIR / "scheduler" / f"{name}.yaml").exists():
-        raise InputError(f"schedulers: qnexp has an option named {name}; choose another name")
     if not (isinstance(kind, type) and hasattr(kind, "schedule")):
         raise InputError(
             f"schedulers: {name} must be a class with a schedule(slot) method, not {kind!r}. "

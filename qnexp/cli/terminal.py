@@ -15,6 +15,7 @@ from tempfile import TemporaryFile
 from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError
 
+_FULL_DISK = re.compile("No space left on device|Dis[ck] quota exceeded|enough space on the disk")
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
@@ -72,14 +73,15 @@ def plain_reason(error: Exception, directory: Path | None = None) -> str | None:
             f"the disk is full, or your quota is used up{f', at {place}' if place else ''}. "
             "Free some space or write elsewhere, and run the command again"
         )
-    return str(error) if isinstance(error, OSError) else None
+    from_a_slot = hasattr(error, "__notes__")  # Such as a file that a scheduler could not open.
+    return str(error) if isinstance(error, OSError) and not from_a_slot else None
 
 
 def _says_full(error: BaseException | None) -> bool:
     """Libraries put it in the text of their own errors, or fail anew while they clean up."""
     return error is not None and (
         getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-        or bool(re.search("No space left on device|quota exceeded|not enough space", str(error)))
+        or bool(_FULL_DISK.search(str(error)))
         or _says_full(error.__context__)
     )
 

@@ -181,6 +181,7 @@ def test_an_edited_module_is_read_again(project):
     [
         ({"schedulers": {"milp": qnexp.Milp}}, "choose another name"),
         ({"schedulers": {"mine": qnexp.Milp()}}, "must be a class"),
+        ({"schedulers": {"oldest": qnexp.Milp}}, "choose another name"),
         ({"jobs": 0}, "jobs=0"),
     ],
 )

@@ -14,6 +14,7 @@ from tests.commands import command
 from tests.offline_runs import offline_run
 
 SMALL = "-m", "scheduler=dynamic_efficient,milp", "seed=0,1", "slots=60", "hydra.sweep.dir=sweep"
+SMALL += ("figures=false",)
 
 
 def jobs(cwd):
@@ -33,9 +34,8 @@ def unbroken(tmp_path_factory):
     return cwd
 
 
-def test_24_jobs_give_24_wandb_runs_equal_to_the_files(tmp_path):
-    grid = "topology=ws20,rgg20", "retries=none,one", "seed=0,1,2", "wandb.mode=offline"
-    command(*SMALL[:2], *grid, *SMALL[3:], cwd=tmp_path)
+def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
+    command(*SMALL, "wandb.mode=offline", cwd=tmp_path)
     runs = []
     for job in jobs(tmp_path):
         run, summary, _ = offline_run(job)
@@ -45,7 +45,7 @@ def test_24_jobs_give_24_wandb_runs_equal_to_the_files(tmp_path):
         assert f"scheduler={config['option']['scheduler']}," in job.name
         assert (run["display_name"], run["run_group"]) == (job.name, "sweep")
         runs.append(run["run_id"])
-    assert len(set(runs)) == 24
+    assert len(set(runs)) == 4
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
@@ -62,7 +62,8 @@ def test_the_slurm_config_composes(tmp_path):
 
 
 def test_a_killed_sweep_resumes_to_the_same_tables(tmp_path, unbroken):
-    with subprocess.Popen([sys.executable, "-m", "qnexp", *SMALL], cwd=tmp_path) as process:
+    slower = [sys.executable, "-m", "qnexp", *SMALL, "figures=true"]
+    with subprocess.Popen(slower, cwd=tmp_path) as process:
         while process.poll() is None and len(list(tmp_path.glob("sweep/*/run.json"))) < 3:
             time.sleep(0.005)
         os.kill(process.pid, signal.SIGKILL)

@@ -86,11 +86,12 @@ def _reply(job: Job, result: Result, line: str) -> Reply:
     """With the values of the `metric` key."""
     chosen = job.config["metric"]
     names = chosen if isinstance(chosen, list) else [] if chosen is None else [str(chosen)]
-    numbers = {k: v for k, v in result.summary.items() if v is None or isinstance(v, int | float)}
+    entries = {key: math.nan if each is None else each for key, each in result.summary.items()}
+    numbers = {key: float(each) for key, each in entries.items() if isinstance(each, int | float)}
     for name in names:
         if name not in numbers:
             raise InputError(f"metric={unknown_key(name, numbers)}")
-    values = [math.nan if numbers[name] is None else float(numbers[name]) for name in names]
+    values = [numbers[name] for name in names]
     line += "".join(f", {name} = {value:g}" for name, value in zip(names, values, strict=True))
     return Reply(line, values if len(values) > 1 else values[0] if values else None)
 

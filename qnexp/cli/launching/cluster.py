@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import submitit
-from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
+from hydra_plugins.hydra_submitit_launcher import config as plugin  # type: ignore[import-untyped]
 from omegaconf import DictConfig
 from submitit.core.utils import FailedJobError, FailedSubmissionError, pickle_load
 from tqdm import tqdm
@@ -88,7 +88,7 @@ class Cluster:
             if len(self._arrays) >= at_once:
                 after = {"dependency": f"afterany:{self._arrays[-at_once]}"}
                 settings["additional_parameters"] = settings["additional_parameters"] | after
-        common = {field.name for field in fields(BaseQueueConf)}
+        common = {field.name for field in fields(plugin.BaseQueueConf)}
         executor = submitit.AutoExecutor(folder, cluster=kind, **own)
         executor.update_parameters(
             **{key if key in common else f"{kind}_{key}": value for key, value in settings.items()}
