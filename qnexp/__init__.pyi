@@ -1,4 +1,5 @@
 from .analysis.api import compare_runs as compare_runs
+from .analysis.capacity import capacity as capacity
 from .analysis.plots import plot_heatmap as plot_heatmap
 from .analysis.plots import plot_load as plot_load
 from .analysis.plots import plot_network as plot_network

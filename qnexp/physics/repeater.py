@@ -15,7 +15,7 @@ from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import Backend, Costs, Draw, Hertz, Microseconds, Sampler, SlotLength
 from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
-from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed, sample
+from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed, sample, successes
 from qnexp.settings import PositiveCount, Probability
 
 _OUTCOMES_IN_A_LAW = 8
@@ -106,6 +106,18 @@ class RepeaterPhysics(Backend):
             chain = chain._replace(length_km=chain[1][::-1], attenuation_db_km=chain[2][::-1])
         path, obstacle = self._prepared(chain)
         return PathLaw() if obstacle else _estimate(path.tobytes())
+
+    def chance_at_most(self, chain: Chain, draws: int) -> float:
+        """Exact on one link, and else the top of a 99% Wilson interval from that many draws."""
+        path, obstacle = self._prepared(chain)
+        if obstacle:
+            return 0.0
+        if len(chain.length_km) == 1:
+            period_ns, log_failure = path[-2:].tolist()
+            return -math.expm1(round(self.slot_us * 1000) // period_ns * log_failure)
+        won, z = successes(path, draws), 2.576
+        spread = z * math.sqrt(won * (1 - won / draws) + z**2 / 4)
+        return min((won + z**2 / 2 + spread) / (draws + z**2), 1.0)
 
     def _prepared(self, chain: Chain) -> tuple[Floats, int]:
         """The path as the kernels take it, and the cause for which it cannot succeed, if any."""

@@ -80,6 +80,16 @@ def sample(path: Floats, outcomes: int) -> tuple[Floats, int]:
 
 
 @kernel
+def successes(path: Floats, draws: int) -> int:
+    """In that many slots, always from the same seed."""
+    seed, won = np.zeros(1, np.uint64), 0
+    state = np.empty((6, (len(path) - _LINKS) // 2 + 1), np.int64)
+    for _ in range(draws):
+        won += _one_slot(path, seed, state)[2] == NO_CAUSE
+    return won
+
+
+@kernel
 def _one_slot(path: Floats, seed: Unsigned, state: Integers) -> tuple[float, float, int]:
     links = state.shape[1] - 1
     # By node: the far ends of its two qubits' pairs, and its right link's next herald.

@@ -18,8 +18,10 @@ class Graph:
     """Weights are whole numbers, so that ties are exact, with the hop count in the low digits."""
 
     def __init__(self, network: Network, link_weights: Floats) -> None:
+        """`link_weights` has a weight for each link, or a row with one for each direction."""
         self.names, self.hop_radix = network.nodes, len(network.nodes)
-        weights = link_weights.astype(np.int64) * self.hop_radix + 1
+        weights = link_weights.astype(np.int64).reshape(len(network.links), -1) * self.hop_radix + 1
+        weights = np.broadcast_to(weights, network.links.shape).ravel()
         tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
         directed = np.arange(len(tails))
         links = directed // 2
@@ -27,7 +29,7 @@ class Graph:
         order = np.argsort(heads, kind="stable")
         self.heads = heads[order]
         self.first_arc = np.searchsorted(self.heads, np.arange(len(network.nodes) + 1))
-        self.arcs = np.column_stack([tails, links, lanes, weights[links]])[order]
+        self.arcs = np.column_stack([tails, links, lanes, weights])[order]
         self._route = np.empty(len(network.nodes), np.int64)
 
     def lightest(

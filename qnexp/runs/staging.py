@@ -20,10 +20,11 @@ from qnexp.simulation.scenario import NUMBERS
 _FINGERPRINT = re.compile(r"(.+)#[0-9a-f]{12}")
 
 
-def recorded_config(result: Result) -> dict[str, Any]:
+def recorded_config(result: Result, scheduler: bool = True) -> dict[str, Any]:
     """The nodes that make the run's parts, and its numbers."""
-    config = deepcopy(config_of(result._provenance)) or _config_from_settings(result)
-    return {key: config[key] for key in (*GROUPS, "retries", *NUMBERS) if key in config}
+    groups = [group for group in GROUPS if scheduler or group != "scheduler"]
+    config = deepcopy(config_of(result._provenance)) or _config_from_settings(result, groups)
+    return {key: config[key] for key in (*groups, "retries", *NUMBERS) if key in config}
 
 
 @contextmanager
@@ -90,11 +91,11 @@ def _place_in(config: Mapping[str, Any], key: str) -> tuple[dict[str, Any], str]
     return (node if isinstance(node, dict) and groups else {}), leaf
 
 
-def _config_from_settings(result: Result) -> dict[str, Any]:
+def _config_from_settings(result: Result, groups: list[str]) -> dict[str, Any]:
     """`Result.save` of 0.1.0 wrote no config, but its settings name qnexp's own classes."""
     settings = result.settings
     config = {key: settings[key] for key in NUMBERS} | {"retries": {"max": settings["retries.max"]}}
-    for group in (*(group for group in GROUPS if group in settings), "ppo"):
+    for group in (*(group for group in groups if group in settings), "ppo"):
         values = {k[len(group) + 1 :]: v for k, v in settings.items() if k.startswith(f"{group}.")}
         kind = kind_behind(group, settings.get(group, "ppo_settings"), {})
         names = (
@@ -110,5 +111,5 @@ def _config_from_settings(result: Result) -> dict[str, Any]:
                 f"its {group} {settings[group]} ({values.get('code', 'no file')}) is missing: "
                 "qnexp 0.1.0 did not store the objects that it was given from Python"
             )
-    config["scheduler"]["ppo"] = config.pop("ppo")
+    config.get("scheduler", {})["ppo"] = config.pop("ppo")
     return config

@@ -42,7 +42,7 @@ class Simulation:
         self._recorder = recorder or Recorder(network, store=None)
         self.queue = (NeedyQueue if needy else Queue)(scenario, router, self._recorder)
         self._last_causes: dict[int, int] = {}
-        self._batches = Replayable(partial(_batches, scenario, needy))
+        self._batches = Replayable(partial(arrivals_of, scenario, needy))
         self._states = Replayable(partial(_states, scenario))
         self._draws = Replayable(partial(_draws, scenario))
 
@@ -113,7 +113,8 @@ class Simulation:
             }
 
 
-def _batches(scenario: Scenario, needy: bool) -> Iterator[Any]:
+def arrivals_of(scenario: Scenario, needy: bool) -> Iterator[Any]:
+    """Each slot's new requests, with their needs if `needy`."""
     network, arrivals, seed = scenario.network, scenario.arrivals, scenario.seed
     batches = iter(arrivals.batches(network, scenario.slots, generator(seed, Stream.TRAFFIC)))
     if not needy:

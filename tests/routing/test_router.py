@@ -82,3 +82,12 @@ def test_parallel_attempts_route_around_a_repeater_that_cannot_hold_them():
     slot = slot_of(square, [(0, 3)], qnexp.PaperPhysics(attempt_mode="parallel"))
     (path,) = slot.cheapest_paths(slot.queue[0], 2)
     assert (path.nodes, path.qubits) == ((0, 2, 3), (5, 10, 5))
+
+
+def test_a_path_that_needs_no_purification_is_found_when_memories_are_few():
+    triangle = network_of([(0, 1), (0, 2), (2, 1)], km=[20, 5, 5], memories=[1, 1, 4])
+    noise = {"source_fidelity": 0.97, "depolarizing_rate_hz": 1, "dephasing_rate_hz": 1e4}
+    physics = qnexp.EnsemblePhysics(**noise, fidelity_threshold=0.94, purification_rounds=1)
+    result = qnexp.simulate(triangle, qnexp.Milp(), physics=physics, slots=20)
+    assert (result.summary["unroutable"], result.settings["physics.revision"]) == (0, 1)
+    assert ["0", "1"] in result.paths["nodes"].to_list()

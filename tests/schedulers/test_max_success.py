@@ -89,3 +89,45 @@ def test_loses_far_fewer_requests_than_the_milp():
         return summary["arrived"] - summary["succeeded"]
 
     assert 5 * losses(qnexp.MaxSuccess()) <= losses(qnexp.Milp())
+
+
+def test_a_request_waits_rather_than_fail_on_a_path_without_a_chance():
+    def successes(link_price):
+        return qnexp.simulate(
+            qnexp.paper_network("ws20"),
+            qnexp.MaxSuccess(link_price=link_price),
+            physics=qnexp.EnsemblePhysics(),
+            arrivals=qnexp.Poisson(rate=24),
+            max_wait_slots=20,
+            slots=200,
+        ).summary
+
+    free, priced = successes(0), successes(1e-6)
+    assert free["succeeded"] >= 0.99 * priced["succeeded"]
+    assert free["succeeded"] >= 0.95 * (
+        free["arrived"] - free["cause.low_fidelity"] - free["pending"] - free["dropped"]
+    )
+
+
+def test_it_waits_for_a_link_that_is_down(tmp_path):
+    (tmp_path / "down.csv").write_text("source,target,start_slot,end_slot\n0,2,0,3\n")
+    settings = {"dynamics": qnexp.Outages(path=tmp_path / "down.csv"), "slots": 9}
+    physics, arrivals = qnexp.EnsemblePhysics(), Script(pairs=[[(0, 2)]])
+    for scheduler in (qnexp.MaxSuccess(), qnexp.MaxSuccess(fairness=1), qnexp.MaxWeight()):
+        result = qnexp.simulate(TRIANGLE, scheduler, physics=physics, arrivals=arrivals, **settings)
+        assert result.paths["nodes"].to_list() == [["0", "2"]]
+
+
+def test_it_loses_a_fraction_of_the_value_that_edf_loses():
+    classes = {
+        "now": {"value": 4, "deadline_slots": 0},
+        "later": {"share": 3, "deadline_slots": 20},
+    }
+    settings = {"requests": qnexp.MixedRequests(classes), "retries": 20, "slots": 300}
+    ours, edf = (
+        qnexp.simulate(
+            qnexp.paper_network("ws20"), each, arrivals=qnexp.Poisson(rate=24), **settings
+        )
+        for each in (qnexp.MaxSuccess(), qnexp.Edf())
+    )
+    assert 3 * (1 - ours.summary["value_ratio"]) <= 1 - edf.summary["value_ratio"]

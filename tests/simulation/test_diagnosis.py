@@ -41,3 +41,45 @@ def test_a_queue_that_sits_at_its_limit():
 )
 def test_hopeless_paths_are_explained(settings, cause):
     assert re.search(f"hardly any path.*{cause}", warnings(slots=5, **settings))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_bursts_are_no_growing_queue(seed):
+    bursts = qnexp.Bursty(rate=20, mean_on_slots=10, mean_off_slots=50)
+    assert warnings(qnexp.DynamicEfficient(), arrivals=bursts, seed=seed) == ""
+
+
+@pytest.mark.parametrize("kind", [qnexp.Poisson, qnexp.Bursty])
+def test_overload_is_one(kind):
+    network, scheduler = qnexp.paper_network("ws10"), qnexp.DynamicEfficient()
+    assert qnexp.simulate(network, scheduler, arrivals=kind(rate=24), slots=300).summary[
+        "queue_growing"
+    ]
+
+
+@pytest.mark.parametrize("name", ["topozoo/Belnet2010", "topozoo/Arnes"])
+def test_real_networks_are_told_of_repeaters(name):
+    summary = qnexp.simulate(qnexp.TopoHub(name=name), qnexp.DynamicFifo(), slots=1).summary
+    assert re.search("hardly any path.*physics=repeater", summary["warnings"][0])
+
+
+@pytest.mark.parametrize(
+    ("km", "physics", "cause"),
+    [
+        (400, {}, "photons are lost.*topology.repeater_spacing_km"),
+        (10, {"slot_us": 20}, "to herald and confirm, against physics.slot_us=20"),
+        (10, {"source_fidelity": 0.8}, "no waiting at all"),
+    ],
+)
+def test_hopeless_repeaters_are_explained(km, physics, cause):
+    physics = qnexp.RepeaterPhysics(**physics)
+    assert re.search(cause, warnings(topology={"mean_link_km": km}, physics=physics, slots=1))
+
+
+def test_an_exception_in_a_scheduler_names_the_slot():
+    class Divides:
+        def schedule(self, slot):
+            return {} if 1 / (3 - slot.index) else None
+
+    with pytest.raises(ZeroDivisionError, match="scheduler Divides, slot 3"):
+        warnings(Divides())

@@ -1,0 +1,139 @@
+"""Finds the paths that the linear programs may use."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from qnexp.analysis.capacity.demand import Flow
+from qnexp.analysis.capacity.relaxation import Relaxation
+from qnexp.network.network import Floats
+from qnexp.routing.dijkstra import LANE
+from qnexp.routing.graph import Graph, Route
+
+_MOST_TO_LIST, _MOST_TO_SAMPLE = 20_000, 300
+_FEW_NODES = _FEW_CYCLES = 8
+_BLENDS = (1e-4, 0.1, 1.0)
+"""How much a path's own cost or noise counts beside its price, in the searches."""
+
+
+class Column(NamedTuple):
+    flow: int
+    successes: float
+    """Of requests, for each use."""
+    claims: Sequence[tuple[int, int]]
+
+
+class Paths:
+    def __init__(self, best: Relaxation, flows: Sequence[Flow]) -> None:
+        self._best, self._flows = best, flows
+        self._known: dict[tuple[int, Route], Column] = {}
+        self.is_complete = False
+        """Whether `first` has given every path."""
+        self._are_all_certain = False
+
+    def first(self) -> list[Column]:
+        """All of them where they are few, and else each flow's cheapest."""
+        best, graph = self._best, self._best.router.finder.graph
+        if (listed := self._all_routes()) is not None:
+            self.is_complete = True
+            found = (self._column(flow, graph.through(nodes)) for flow, nodes in listed)
+            return [column for column in found if column.successes]
+        if not best.follows_costs:
+            self._are_all_certain = True
+            best.notes.append(
+                "your physics has too many paths here to list, so each is taken to succeed"
+            )
+        free = np.zeros(len(best.capacity))
+        return list(self.promising(free, np.ones(len(self._flows)), count=2))
+
+    def promising(self, prices: Floats, worth: Floats, count: int) -> Iterator[Column]:
+        """For each flow, a few paths that earn more than their price, if the searches find any.
+
+        `worth` is what a success of each flow is worth.
+        """
+        if worth.max() <= 1e-12:
+            return
+        finder = self._best.router.finder
+        graphs = list(self._graphs(prices, float(worth.max())))
+        price_of, lanes = (
+            prices.tolist(),
+            (self._best.capacity[: len(finder.lanes)] > 0).astype(np.int64),
+        )
+        lane_of = [price_of[lane] for lane in finder.graph.arcs[:, LANE].tolist()]
+        for number in np.flatnonzero(worth > 1e-12).tolist():
+            source, destination, _, pairs = self._flows[number]
+            routes = (
+                each
+                for graph in graphs
+                for each in graph.light(source, destination, lanes, finder.memories, count)
+            )
+            costs = {route: sum(map(lane_of.__getitem__, route)) for route in dict.fromkeys(routes)}
+            best_gain, value = 0.0, worth.item(number)
+            for route in sorted(costs, key=costs.__getitem__):
+                if value / pairs - costs[route] <= best_gain:  # Even if it were certain.
+                    break
+                column = self._column(number, route)
+                gain = value * column.successes - sum(
+                    price_of[place] * amount for place, amount in column.claims
+                )
+                if gain > best_gain:
+                    best_gain = gain + 1e-9 * value
+                    yield column
+
+    def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
+        """Chances do not add up along a path, so several weights are tried that do."""
+        network, physics = self._best.network, self._best.router.physics
+        lanes, costs = len(prices) - len(network.nodes), physics._costs(network)
+        own = (costs.links + costs.repeater) * costs.unit, physics._noise(network)
+        at_ends = prices[lanes:][network.links].sum(axis=1) * (physics._pairs_held or 1)
+        priced = prices[:lanes].reshape(len(network.links), -1) + at_ends[:, None]
+        usual = max(float(priced.mean()), 1e-9 * scale)
+        for each, blend in [(own[0], blend) for blend in _BLENDS] + [
+            (own[0], 100),
+            (own[1], 1),
+            (own[1], 100),
+        ]:
+            relative = np.minimum(each / max(float(np.median(each)), 1e-12), 1e3)
+            weights = priced + blend * usual * relative[:, None]
+            yield Graph(network, weights * (1e9 / max(weights.max(), 1e-300)))
+
+    def _column(self, number: int, route: Route) -> Column:
+        if (number, route) not in self._known:
+            flow = self._flows[number]
+            path = self._best.router.demanding(flow.min_fidelity).finder.path_along(route)
+            if self._are_all_certain:
+                chance, claims = 1.0, tuple((lane, 1) for lane in path._lanes)
+            else:
+                chance = self._best.chance(path)
+                claims = path.claims if chance else ()
+            self._known[number, route] = Column(number, chance / flow.pairs, claims)
+        return self._known[number, route]
+
+    def _all_routes(self) -> list[tuple[int, list[int]]] | None:
+        """Each flow with each of its paths' nodes, unless those are too many."""
+        best, network = self._best, self._best.network
+        if tabled := list(best.tabled_routes()):
+            by_ends = defaultdict(list)
+            for nodes in tabled:
+                by_ends[nodes[0], nodes[-1]].append(nodes)
+            best.notes.append("only the paths in the table of samples are used")
+            return [(n, nodes) for n, flow in enumerate(self._flows) for nodes in by_ends[flow[:2]]]
+        if (
+            len(network.nodes) > _FEW_NODES
+            and len(network.links) - len(network.nodes) >= _FEW_CYCLES
+        ):
+            return None
+        graph = nx.Graph(network.links.tolist())
+        graph.add_nodes_from(range(len(network.nodes)))
+        every = (
+            (n, nodes)
+            for n, flow in enumerate(self._flows)
+            for nodes in nx.all_simple_paths(graph, *flow[:2])
+        )
+        most = _MOST_TO_SAMPLE if best.is_sampled else _MOST_TO_LIST
+        listed = list(islice(every, most + 1))
+        return listed if len(listed) <= most else None

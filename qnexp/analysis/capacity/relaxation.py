@@ -1,0 +1,95 @@
+"""A scenario at its best: the network, capacities and chances that no slot of it exceeds."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from qnexp.errors import AllocationError, InputError
+from qnexp.network.dynamics import Drift, Static
+from qnexp.network.network import Network
+from qnexp.network.outages import Outages
+from qnexp.physics.repeater import RepeaterPhysics
+from qnexp.physics.table import TablePhysics
+from qnexp.routing.path import Path
+from qnexp.routing.router import Router
+from qnexp.simulation.loop import Simulation
+from qnexp.simulation.scenario import Scenario
+
+_DRIFT_SIGMAS = 5
+_DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 200_000, 200, 50_000
+
+
+class Relaxation:
+    def __init__(self, scenario: Scenario) -> None:
+        self.notes: list[str] = []
+        """Why the bound is looser here than usual."""
+        physics, network = scenario.physics, self._best_network(scenario)
+        self.network, self.router = network, Router(network, physics)
+        self.follows_costs = type(physics).law.__module__.startswith("qnexp.")
+        """Whether a search by cost and noise finds the likely paths."""
+        self.is_symmetric = self.follows_costs and not (
+            network.duplex or isinstance(physics, TablePhysics)
+        )
+        self.is_sampled = isinstance(physics, RepeaterPhysics)
+        self.draws = _MOST_DRAWS
+        self.per_channel = np.ones(len(network.links))
+        """The paths that one channel of each link can feed in a slot."""
+        # Making one also refuses the scenarios that a run would.
+        if stock := Simulation(scenario).supply.stock:
+            self.per_channel, self.is_sampled = stock.chances(network), False
+            self.notes.append("stored pairs are taken never to decay or expire")
+        elif self.is_sampled:
+            self.notes.append("sampled chances are taken at the top of their 99% intervals")
+        self._stores = stock is not None
+        lanes = (network.channels * self.per_channel).repeat(2 if network.duplex else 1)
+        self.capacity = np.concatenate([lanes, network.memories])
+        """Laid out as `Residual.counts()`."""
+
+    def spread_draws_over(self, flows: int) -> None:
+        self.draws = min(max(_DRAWS_IN_ALL // flows, _FEWEST_DRAWS), _MOST_DRAWS)
+
+    def chance(self, path: Path) -> float:
+        """No less than the path's chance in any slot; 0 if the network cannot carry it."""
+        physics = path._terms.physics
+        with suppress(InputError):  # A run may not use a path that its table lacks.
+            if not self.router.finder.has_memory(path, self.network.memories):
+                return 0.0
+            if not isinstance(physics, RepeaterPhysics) or not self.follows_costs:
+                return path.success_probability
+            if self._stores:
+                return physics.swap_success ** (path.hops - 1) * path._can_deliver
+            return physics.chance_at_most(path.chain, self.draws)
+        return 0.0
+
+    def tabled_routes(self) -> Iterator[list[int]]:
+        """The nodes of each path that a table of samples holds, both ways."""
+        if isinstance(physics := self.router.physics, TablePhysics):
+            number = {name: place for place, name in enumerate(self.network.nodes)}
+            for name in physics._table.rows["nodes"].unique(maintain_order=True):
+                with suppress(KeyError, AllocationError):
+                    nodes = [number[node] for node in json.loads(name)]
+                    self.router.path_through(nodes)
+                    yield from (nodes, nodes[::-1])
+
+    def _best_network(self, scenario: Scenario) -> Network:
+        network, dynamics = scenario.network, scenario.dynamics
+        if type(dynamics) is Outages:
+            self.notes.append("outages are ignored: every link is taken to be up")
+        elif type(dynamics) is Drift:
+            if isinstance(scenario.physics, TablePhysics):
+                raise InputError(
+                    "dynamics=drift: a table holds one state of the network, so there is no ceiling"
+                )
+            least = math.exp(-_DRIFT_SIGMAS * dynamics.spread - dynamics.spread**2 / 2)
+            self.notes.append(f"under drift, every link is taken at {least:.0%} of its attenuation")
+            return replace(network, attenuation_db_km=network.attenuation_db_km * least)
+        elif type(dynamics) is not Static:
+            raise InputError(
+                f"dynamics={type(dynamics).__name__}: qnexp cannot tell how good it makes the "
+                "network at best, so there is no true ceiling"
+            )
+        return network

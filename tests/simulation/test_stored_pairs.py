@@ -1,0 +1,113 @@
+import math
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+import qnexp
+from tests.cases import Script, network_of
+
+
+def stored(links, p, pairs, slots, scheduler=None, cutoff=None, use="newest", network=None, **more):
+    """A slot is one attempt, which succeeds with chance p."""
+    physics = {"slot_us": 1, "link_efficiency": p, "fidelity_threshold": 0} | more.pop(
+        "physics", {}
+    )
+    return qnexp.simulate(
+        network or network_of(links, km=0),
+        scheduler or qnexp.DynamicFifo(),
+        physics=qnexp.RepeaterPhysics(**physics),
+        pairs=qnexp.StoredPairs(cutoff_slots=cutoff, use=use),
+        arrivals=pairs if isinstance(pairs, qnexp.Poisson) else Script(pairs=pairs),
+        slots=slots,
+        **more,
+    )
+
+
+@pytest.mark.parametrize(("p", "q", "c"), [(0.3, 0.8, 2), (0.5, 1, 0)])
+def test_two_links_against_closed_forms(p, q, c):
+    slots, physics = 20_000, {"swap_success": q, "depolarizing_rate_hz": 50_000}
+    result = stored(
+        [(0, 1), (1, 2)], p, [[(0, 2)]] * slots, slots, cutoff=c, physics=physics, queue_limit=1
+    )
+    r, ages, summary = 1 - p, np.arange(1, c + 1), result.summary
+    steps = (1 + 2 * r * (1 - r**c)) / (q * p * (p + 2 * r * (1 - r**c)))
+    assert summary["succeeded"] == pytest.approx(slots / steps, abs=4 * math.sqrt(slots / steps))
+    kept = (1 + 2 * ((r * math.exp(-0.1)) ** ages).sum()) / (1 + 2 * (r**ages).sum())
+    assert summary["mean_fidelity"] == pytest.approx(
+        (1 + 3 * (2.96 / 3) ** 2 * kept) / 4, abs=0.004
+    )
+
+
+def test_a_long_chain_waits_for_its_slowest_link():
+    result = stored([(0, 1), (1, 2), (2, 3)], 0.3, [[(0, 3)]] * 20_000, 20_000, queue_limit=1)
+    steps = sum((-1) ** (j + 1) * math.comb(3, j) / (1 - 0.7**j) for j in (1, 2, 3))
+    assert 20_000 / result.summary["succeeded"] == pytest.approx(steps, rel=0.035)
+
+
+@pytest.mark.parametrize(("load", "stable"), [(0.93, True), (1.07, False)])
+def test_max_weight_keeps_a_star_stable_up_to_its_capacity(load, stable):
+    k, p, slots = 4, 0.4, 6000
+    most = k * p / 2 - (1 - (1 - 2 * p) ** k) / 4
+    rng, pairs = np.random.default_rng(0), list(combinations(range(1, k + 1), 2))
+    # Evenly spaced, so that the load is what it is said to be.
+    counts = np.diff(np.floor(np.arange(slots + 1) * load * most)).astype(int)
+    arrivals = [[pairs[each] for each in rng.integers(len(pairs), size=count)] for count in counts]
+    star = [(0, leaf) for leaf in range(1, k + 1)]
+    summary = stored(star, p, arrivals, slots, qnexp.MaxWeight(), cutoff=0).summary
+    assert (summary["pending"] < 60) == stable
+    assert summary["queue_growing"] != stable
+    assert stable or summary["succeeded"] == pytest.approx(most * slots, rel=0.05)
+
+
+class Looks:
+    """Serves the queue in the fourth slot, on paths that it never checks against the stock."""
+
+    def schedule(self, slot):
+        (path,) = slot.cheapest_paths(slot.queue[0])
+        self.seen = slot.pair_ages(0), path.fidelity, slot.residual().counts()[0]
+        return {slot.queue[0]: [path]} if slot.index == 3 else {}
+
+
+@pytest.mark.parametrize(("use", "age"), [("newest", 0), ("oldest", 1)])
+def test_a_link_hands_out_its_newest_or_oldest_pair(use, age):
+    class Keeps(Looks):
+        def schedule(self, slot):
+            if slot.index == 2:  # Makes room for a fresh pair beside an old one.
+                return {slot.queue[1]: slot.cheapest_paths(slot.queue[1])}
+            return super().schedule(slot)
+
+    scheduler, network = Keeps(), network_of([(0, 1)], km=0, channels=2)
+    physics = {"depolarizing_rate_hz": 10_000}
+    result = stored([], 1, [[(0, 1)] * 2], 4, scheduler, use=use, network=network, physics=physics)
+    fidelity = (1 + 2.96 * math.exp(-0.02 * 3 * age)) / 4
+    assert scheduler.seen == ((3, 0) if age else (0, 3), pytest.approx(fidelity), 2)
+    assert result.requests.row(0, named=True)["fidelity"] == pytest.approx(fidelity)
+    assert result.requests["delay_us"].to_list() == [4, 3]
+
+
+def test_a_path_with_a_gap_waits():
+    result = stored([(0, 1)], 1e-9, [[(0, 1)]], 5, Looks())
+    assert result.requests.select("status", "tries", "cause").row(0) == ("pending", 0, "no_pairs")
+
+
+def test_pairs_take_memories_and_expire_below_the_threshold():
+    star = network_of([(0, 1), (0, 2), (0, 3)], km=0, channels=2, memories=[4, 9, 9, 9])
+    physics = {"depolarizing_rate_hz": 50_000, "fidelity_threshold": 0.9}
+    result = stored([], 1, [], 9, network=star, physics=physics)
+    assert result.slots["stock"].to_list() == [4] * 9
+    assert (result.summary["pairs_made"], result.summary["pairs_expired"]) == (12, 12)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"physics": qnexp.PaperPhysics()}, "physics=repeater"),
+        ({"physics": qnexp.RepeaterPhysics(cutoff_us=5)}, "pairs.cutoff_slots"),
+        ({"network": network_of([(0, 1)], duplex=True)}, "topology.duplex"),
+    ],
+)
+def test_what_makes_no_sense_is_refused(settings, message):
+    settings = {"network": network_of([(0, 1)]), "physics": qnexp.RepeaterPhysics()} | settings
+    with pytest.raises(qnexp.InputError, match=message):
+        qnexp.simulate(scheduler=qnexp.Edf(), pairs=qnexp.StoredPairs(), **settings)
