@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from string import ascii_lowercase
+from typing import Any
 
 import polars as pl
 from matplotlib.axes import Axes as Axes
@@ -55,7 +56,7 @@ def grid(
     with figure(file, file.with_suffix(".pdf"), size=size, in_print=in_print) as drawing:
         yield drawing.subplots(*shape, squeeze=False).tolist()
         if any(labels):
-            place = "outside lower center"
+            place: Any = "outside lower center"
             drawing.legend(handles, labels, loc=place, ncols=across, title=legend_title)
 
 
@@ -88,7 +89,7 @@ def letter(panels: Sequence[Axes], titles: Sequence[str], inches: float) -> None
     lettered = 1 < len(panels) <= len(ascii_lowercase)
     for place, (axes, title) in enumerate(zip(panels, titles, strict=True)):
         text = f"({ascii_lowercase[place]}) {title}" if lettered else title
-        axes.set_title(wrapped(text, inches), loc="left")
+        axes.set_title(wrapped(text, inches), loc="left", y=1)
 
 
 def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], metric: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -16,6 +17,7 @@ from qnexp.figures.labels import is_scheduler_key
 from qnexp.figures.layout import small_multiples
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.scales import logarithmic, spans_decades
+from qnexp.figures.style import inches_of
 from qnexp.figures.sweep import name_ticks
 
 _CELL_POINTS = 6
@@ -75,7 +77,7 @@ def plot_heatmap(
     axes: Axes, means: Means, rows: list[Row], metric: str, keys: tuple[str, str], form: Format
 ) -> None:
     colours = _colours(rows, metric, form)
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = inches_of(axes)
     _cells(axes, means, rows, metric, keys, colours, (0.8 * width, height))
     _colour_bar([axes], colours, means.wording.metric(metric))
 
@@ -112,19 +114,20 @@ def _cells(
         if row[y] in up and row[x] in across:
             cells[up[row[y]], across[row[x]]] = value
     edges = np.arange(len(across) + 1) - 0.5, np.arange(len(up) + 1) - 0.5
+    norm: Any = colours.norm
     axes.grid(False)
-    axes.pcolormesh(*edges, cells, norm=colours.norm, cmap=colours.cmap)
+    axes.pcolormesh(*edges, cells, norm=norm, cmap=colours.cmap)
     name_ticks(axes, [wording.value(x, value) for value in across], inches[0])
     step = -(-len(up) // max(1, int(inches[1] * 8)))
     names = [wrapped(wording.value(y, value), 1.3) for value in up]
     axes.set_yticks(range(0, len(up), step), names[::step])
     axes.set(xlabel=wording.key(x), ylabel=wording.key(y))
     texts = {place: _brief(value) for place, value in np.ndenumerate(cells) if np.isfinite(value)}
-    ends = (_brief(end or 0) for end in (colours.norm.vmin, colours.norm.vmax))
+    ends = (_brief(end or 0) for end in (norm.vmin, norm.vmax))
     longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
     if longest <= inches[0] / len(across) and inches[1] / len(up) >= 0.11:
         for (line, column), text in texts.items():
-            ink = "white" if colours.norm(cells[line, column]) < 0.55 else "black"
+            ink = "white" if norm(cells[line, column]) < 0.55 else "black"
             axes.text(column, line, text, size=_CELL_POINTS, color=ink, ha="center", va="center")
 
 

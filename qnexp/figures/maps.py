@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap
 
 from qnexp.figures.labels import printable, shortened
 from qnexp.figures.positions import positions
+from qnexp.figures.style import inches_of
 from qnexp.network.network import Floats, Network
 
 SHEET_INCHES = (7.6, 5.2)
@@ -33,7 +34,7 @@ class Map:
         width, height = SHEET_INCHES
         axes.set(xlim=(0, width), ylim=(0, height), aspect="equal", autoscale_on=False)
         axes.set_axis_off()
-        self.scale = min(1.4, *(axes.bbox.size / axes.figure.dpi / SHEET_INCHES))
+        self.scale = min(1.4, *np.divide(inches_of(axes), SHEET_INCHES))
         """How large the sheet really is, which text and lines follow."""
         self._right = LIST_LEFT - 0.1 if with_list else width
         self.places = _fitted(positions(network), (0.4, 0.7), (self._right - 0.4, height - 0.6))
@@ -42,7 +43,7 @@ class Map:
         self.text(width / 2, height - 0.2, title, 10, ha="center")
 
     def text(self, x: float, y: float, text: str, points: float, **style: Any) -> None:
-        usual = {"va": "center_baseline", "in_layout": False, "zorder": 6}
+        usual: Any = {"va": "center_baseline", "in_layout": False, "zorder": 6}
         self.axes.text(x, y, text, size=points * self.scale, **usual | style)
 
     def lines(self, lines: Any, widths: Any, **style: Any) -> None:
@@ -50,7 +51,7 @@ class Map:
         self.axes.add_collection(collection, autolim=False)
 
     def dots(self, places: Any, points: float, marker: str = "o", **style: Any) -> None:
-        usual = {"color": INK, "mew": 0.7 * self.scale, "zorder": 4, "linestyle": "none"}
+        usual: Any = {"color": INK, "mew": 0.7 * self.scale, "zorder": 4, "linestyle": "none"}
         x, y = np.reshape(places, (-1, 2)).T
         self.axes.plot(x, y, marker=marker, markersize=points * self.scale, **usual | style)
 
@@ -68,7 +69,8 @@ class Map:
         if self.few and all(len(self.name(node)) <= 2 for node in endpoints):
             self.dots(self.places[endpoints], 13, mfc="white")
             for node in endpoints:
-                self.text(*self.places[node], text=self.name(node), points=7.5, ha="center")
+                x, y = self.places[node]
+                self.text(x, y, self.name(node), 7.5, ha="center")
             return
         ink = INK if len(endpoints) < 2000 else "#aaaaaa"
         self.dots(self.places[endpoints], 3.8 if self.few else size, mew=0, color=ink)
@@ -105,7 +107,7 @@ class Map:
                     leader = [self.places[node], self.places[node] + side * gap]
                     self.lines([leader], 0.4, colors=INK, zorder=3)
                 backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
-                self.text(*centre, text=name, points=_NAME_POINTS, ha="center", bbox=backing)
+                self.text(centre[0], centre[1], name, _NAME_POINTS, ha="center", bbox=backing)
                 return
 
 

@@ -51,7 +51,9 @@ def plot_use(axes: Axes, network: Network, use: Floats) -> None:
     busiest = [link for link in ranked[: len(_LETTERS)] if use[link]]
     ends = network.links[busiest[:_MARKED]]
     _letter(sheet, sheet.places[ends])
-    sheet.nodes(first=[node for node in ends.ravel() if sheet.few and node in network.endpoints])
+    sheet.nodes(
+        first=[node for node in ends.ravel().tolist() if sheet.few and node in network.endpoints]
+    )
     sheet.colour_key(_USE, "Share of channels in use", ["0%", _percent(top)])
     _list_busiest(sheet, {link: use[link] for link in busiest})
 

@@ -80,7 +80,7 @@ def draw_metrics(windows: pl.DataFrame, file: Path) -> None:
 
 @lru_cache(maxsize=1)
 def _sheet() -> tuple[Figure, Axes]:
-    drawing = Figure(figsize=SHEET_INCHES, dpi=_DPI, layout="none")
+    drawing = Figure(SHEET_INCHES, _DPI)
     return drawing, drawing.add_axes((0, 0, 1, 1))
 
 
@@ -89,7 +89,7 @@ def _panels(metrics: tuple[str, ...]) -> Figure:
     """With fixed margins and labels: placing them would take as long as drawing."""
     rows = len(metrics) // 2
     height = 0.9 + 1.95 * rows
-    drawing = Figure(figsize=(SHEET_INCHES[0], height), dpi=_DPI, layout="none")
+    drawing = Figure((SHEET_INCHES[0], height), _DPI)
     drawing.subplots_adjust(0.11, 0.5 / height, 0.98, 1 - 0.4 / height, wspace=0.3, hspace=0.12)
     grid: Any = drawing.subplots(rows, 2)
     for axes, metric in zip(grid.flat, metrics, strict=True):

@@ -10,7 +10,7 @@ from qnexp.figures.arrangement import Line, arrange
 from qnexp.figures.charts import Axes, plot_windows
 from qnexp.figures.formats import Format
 from qnexp.figures.layout import share_y, small_multiples
-from qnexp.figures.looks import Series
+from qnexp.figures.looks import Look, Series
 from qnexp.figures.means import Means, numbers
 from qnexp.figures.scales import logarithmic, spans_decades
 
@@ -24,9 +24,9 @@ def draw_tradeoff(means: Means, form: Format, file: Path) -> None:
     for axes, lines in _panels(means, form, file, note, linestyle="none"):
         for series, rows in lines:
             columns = ("mean_delay_us", "succeeded", "succeeded_ci95", "mean_delay_us_ci95")
-            delay_us, succeeded, *widths = (numbers(rows, column) for column in columns)
-            style = series.look | {"linestyle": "none", "elinewidth": 0.8}
-            axes.errorbar(delay_us, succeeded, *widths, **style)
+            delay_us, succeeded, yerr, xerr = (numbers(rows, column) for column in columns)
+            style: Look = series.look | {"linestyle": "none", "elinewidth": 0.8}
+            axes.errorbar(delay_us, succeeded, yerr, xerr, **style)
             if rows[0]["queue_growing"]:
                 point = delay_us[0], succeeded[0]
                 axes.annotate("†", point, (-3, 3), in_layout=False, **_BESIDE_POINT)
@@ -42,7 +42,7 @@ def draw_delays(means: Means, delays: TableOf, form: Format, file: Path) -> None
         for series, rows in lines:
             if not (counts := delays(rows[0]["_place"])).is_empty():
                 share = counts["requests"].cum_sum() / counts["requests"].sum()
-                style = series.look | {"markevery": [-1], "where": "post"}
+                style: Look = series.look | {"markevery": [-1], "where": "post"}
                 axes.step([counts["delay_us"][0], *counts["delay_us"]], [0, *share], **style)
         if axes.lines:
             logarithmic(axes, "x")

@@ -46,8 +46,15 @@ PRINT: dict[str, Any] = {
     "ytick.major.width": 0.6,
 }
 """Sizes for a figure that is printed as large as it was drawn."""
-# A "$" in a user's name must not start a formula, and a file has the size that was asked for.
-_OURS = {"text.parse_math": False, "text.usetex": False, "savefig.bbox": None}
+# Whatever the user's own settings say: a "$" in a name starts no formula, a file has the size
+# that was asked for, and no layout runs unasked.
+_OURS = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "savefig.bbox": None,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
 
 
 def figure_style(width: Width = "one-column") -> dict[str, Any]:
@@ -73,9 +80,9 @@ def figure(
         drawing = Figure(figsize=size, dpi=PRINT_DPI if in_print else SCREEN_DPI, layout=layout)
         yield drawing
         keep_as_written(drawing.findobj(Text))
-        if drawing.get_layout_engine():  # Lay out once, not again for each format.
-            drawing.draw_without_rendering()
-            drawing.set_layout_engine("none")
+        if engine := drawing.get_layout_engine():  # Lay out once, not again for each format.
+            engine.execute(drawing)
+            drawing.set_layout_engine(None)
         for file in files:
             drawing.savefig(file, dpi="figure")
 
@@ -118,3 +125,7 @@ def drawing_on(axes: Axes | None, size: tuple[float, float] | None = None) -> It
     with matplotlib.rc_context(settings):
         yield axes
         keep_as_written(text for text in whole.findobj(Text) if before.get(text) != text.get_text())
+
+
+def inches_of(axes: Axes) -> tuple[float, float]:
+    return axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi

@@ -16,6 +16,7 @@ from qnexp.figures.layout import share_y, small_multiples
 from qnexp.figures.looks import Look, Series
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.scales import logarithmic, spans_decades, swept_axis
+from qnexp.figures.style import inches_of
 
 _CEILING = Series("Ceiling", {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8})
 _DODGE_POINTS, _WIDEST_DODGE_POINTS = 2.5, 12
@@ -34,7 +35,7 @@ def draw_sweep(means: Means, metrics: Sequence[str], x: str, form: Format, file:
 
 def plot_sweep(axes: Axes, means: Means, metric: str, x: str, form: Format, legend: bool) -> None:
     arranged = arrange(means, x, one_panel=True)
-    inches = axes.bbox.width / axes.figure.dpi
+    inches = inches_of(axes)[0]
     _plot(axes, means, arranged.panels[0][1], metric, x, form, inches)
     if legend and (entries := _legend(means, arranged, [metric], x)):
         axes.legend(*legend_entries(entries, inches), title=arranged.note)
@@ -65,7 +66,7 @@ def _plot(
     places = {value: value if numeric else place for place, value in enumerate(values)}
     shifts = _shifts(lines, metric, x, always=not numeric)
     for (series, rows), shift in zip(lines, shifts, strict=True):
-        style = series.look | {"label": series.label}
+        style: Look = series.look | {"label": series.label}
         if numeric and rows[0][x] is None:  # It has no such number: a level to compare with.
             _level(axes, rows[0][metric], rows[0][f"{metric}_ci95"], style)
             continue
@@ -125,7 +126,7 @@ def _ceilings(
         if x in means.swept_numbers and len(along) > 1:
             axes.plot(along, heights, label=_CEILING.label, **_CEILING.look)
         else:
-            marks = {"linestyle": "none", "marker": "_", "markersize": 26, "mew": 2.6}
+            marks: Look = {"linestyle": "none", "marker": "_", "markersize": 26, "mew": 2.6}
             axes.plot(along, heights, label=_CEILING.label, **_CEILING.look | marks)
 
 

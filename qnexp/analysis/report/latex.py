@@ -7,7 +7,7 @@ from qnexp.analysis.report.latex_text import escaped, lines, points
 
 ARTICLE_POINTS = 345
 """The width of the text in LaTeX's article class."""
-_MOST_LINES = 44
+_MOST_LINES = 46
 _GAP_POINTS = 8
 _LEAST_HEADING_POINTS = 44
 _PLUS_MINUS = " ± "
@@ -34,9 +34,10 @@ def tabulars(title: str, header: Sequence[str], rows: Rows, names: int, width: f
     parts = []
     for chosen in _column_groups(widths, first, names, width):
         kept = [*range(first, names), *chosen]
-        top = _row([lines(header[n], widths[n]) for n in kept], names - first, "b")
+        headings = [lines(header[n], widths[n]) for n in kept]
+        top = _row(headings, names - first, "b")
         body = list(_body(header, rows, kept, names, widths, pads, width))
-        for page in _pages(body):
+        for page in _pages(body, _MOST_LINES - max(map(len, headings))):
             shape = ("l" * (names - first)).ljust(len(kept), "r")
             parts.append(_tabular(shape, top, page))
     count = len(parts)
@@ -100,7 +101,7 @@ def _body(
             rf"\multicolumn{{{len(kept)}}}{{@{{}}l}}{{\rlap{{\itshape {escaped(line)}}}}} \\"
             for line in heading
         ]
-        group = []
+        group: list[tuple[str, str, int]] = []
         for row in members:
             cells = [lines(row[n], widths[n]) if n < names else [row[n]] for n in kept]
             left, padding = names - kept[0], [pads[n] * (n >= names) for n in kept]
@@ -110,15 +111,15 @@ def _body(
         yield group
 
 
-def _pages(groups: Sequence[list[tuple[str, str, int]]]) -> Iterator[list[str]]:
+def _pages(groups: Sequence[list[tuple[str, str, int]]], most_lines: int) -> Iterator[list[str]]:
     page: list[str] = []
     used, ruled = 0, any(len(group) > 1 for group in groups)
     for group in groups:
-        if page and used + sum(height for *_, height in group) > _MOST_LINES:
+        if page and used + sum(height for *_, height in group) > most_lines:
             yield page
             page, used = [], 0
         for place, (opening, later, height) in enumerate(group):
-            if page and used + height > _MOST_LINES:
+            if page and used + height > most_lines:
                 yield page
                 page, used = [], 0
             line = later if page and place else opening

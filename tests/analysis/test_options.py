@@ -1,0 +1,125 @@
+"""Choosing what a comparison takes, measures and draws."""
+
+import shutil
+import subprocess
+from itertools import product
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import qnexp
+from qnexp.runs.directory import save_run
+
+
+class Counting:
+    def schedule(self, slot):
+        return qnexp.DynamicFifo().schedule(slot)
+
+    def start(self, scenario):
+        self._seed = scenario.seed
+
+    def statistics(self):
+        return {"search": {"depth": 2 * self._seed}, "pairs": 7, "note": "text"}
+
+
+def simulate(scheduler, rate=2, channels=1, **options):
+    network, arrivals = qnexp.paper_network("ws10", channels=channels), qnexp.Poisson(rate=rate)
+    return qnexp.simulate(network, scheduler, arrivals=arrivals, slots=30, **options)
+
+
+@pytest.fixture(scope="module")
+def results():
+    schedulers = (Counting, qnexp.StaticFifo)
+    return [simulate(kind(), seed=seed) for kind in schedulers for seed in range(3)]
+
+
+def test_results_compare_as_their_directories_do(results, tmp_path, caplog):
+    for number, result in enumerate(results[:2]):
+        save_run(result, tmp_path / str(number), figures=False)
+    expected = qnexp.compare_runs(results)
+    assert list(expected["runs"]) == [3, 3]
+    assert_frame_equal(qnexp.compare_runs(results[2], tmp_path, iter(results[3:])), expected)
+    assert_frame_equal(qnexp.compare_runs(results, tmp_path), expected)
+    assert "repeats result 0" in caplog.text
+
+
+def test_metrics_are_any_numbers_of_the_summary(results):
+    frame = qnexp.compare_runs(results, metrics="search.depth,pairs,p5*")
+    means = [name for name in frame.columns if f"{name}_ci95" in frame and "_diff" not in name]
+    assert means == ["search.depth", "summary.pairs", "p50_delay_us"]
+    assert frame.select("search.depth", "summary.pairs", "pairs").rows() == [
+        (2, 7, None),
+        (None, None, 3),
+    ]
+
+
+def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(caplog):
+    result = simulate(qnexp.StaticFifo(), rate=6)
+    row = qnexp.compare_runs(result, warmup_slots=10).row(0, named=True)
+    requests = result.requests.filter(pl.col("arrival_slot") >= 10)
+    slots = result.slots[10:]
+    assert row["succeeded"] == requests["delay_us"].count() != slots["succeeded"].sum()
+    assert row["success_ratio"] == pytest.approx(row["succeeded"] / len(requests))
+    assert row["mean_delay_us"] == pytest.approx(requests["delay_us"].mean())
+    assert row["successes_per_slot"] == pytest.approx(slots["succeeded"].mean())
+    assert row["handling_rate"] == pytest.approx(
+        np.mean(slots["served"].to_numpy() / slots["queued"].to_numpy())
+    )
+    assert row["capacity_utilization"] == pytest.approx(slots["links_used"].mean() / 30)
+    assert "with the warm-up: scheduling_ms_per_slot\n" in caplog.text
+
+
+def test_an_order_moves_rows_but_not_the_baseline(results, caplog):
+    frame = qnexp.compare_runs(results, order=["static_fifo", "countin"])
+    assert frame.select("scheduler", "baseline").rows() == [
+        ("static_fifo", "counting"),
+        ("counting", None),
+    ]
+    assert "'countin'; did you mean counting?" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metrics": "sucess_ratio"}, "did you mean success_ratio"),
+        ({"metrics": "note"}, "no run has a number of that name"),
+        ({"warmup_slots": 30}, "leaves nothing of a run of 30"),
+        ({"warmup_slots": -1}, "whole number of slots"),
+        ({"width": "wide"}, "one-column, two-column, or"),
+        ({"log": "z"}, "must be one of"),
+        ({"x": "arrivals.rate"}, "do not vary it; choose from scheduler"),
+        ({"y": "scheduler"}, "needs another setting as x"),
+        ({"out": None, "width": 4}, "need out="),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(results, tmp_path, options, message):
+    with pytest.raises(qnexp.InputError, match=message):
+        qnexp.compare_runs(results, **{"out": tmp_path / "out"} | options)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="needs poppler")
+def test_two_swept_keys_give_small_multiples_and_a_heatmap_at_the_width_asked_for(tmp_path):
+    grid = product((qnexp.DynamicFifo(), qnexp.StaticFifo()), (2, 3), (1, 2))
+    options = {
+        "metrics": ["success_ratio"],
+        "labels": {"static_fifo": "Plain"},
+        "width": "one-column",
+    }
+    qnexp.compare_runs((simulate(*each) for each in grid), out=tmp_path, **options)
+    for name, words in {
+        "sweep_arrivals.rate": ["(b) Channels per link: 2", "Plain", "Success ratio"],
+        "heatmap_topology.channels_arrivals.rate": ["(a) Dynamic FIFO", "(b) Plain"],
+    }.items():
+        tools = (
+            ["pdftotext", f"{name}.pdf", "-"],
+            ["pdfinfo", f"{name}.pdf"],
+            ["pdffonts", f"{name}.pdf"],
+        )
+        text, info, fonts = (subprocess.check_output(t, cwd=tmp_path, text=True) for t in tools)
+        assert all(each in " ".join(text.split()) for each in words)
+        assert " 244.8 x " in info
+        assert "TrueType" in fonts and "Type 3" not in fonts
+    assert "Plain &" in (tmp_path / "means.tex").read_text()

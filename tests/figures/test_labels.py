@@ -1,0 +1,43 @@
+import re
+
+import pytest
+import yaml
+
+import qnexp
+from qnexp.cli.groups import CONFIG_DIR
+from qnexp.figures.labels import Wording
+from qnexp.figures.vocabulary import SCHEDULERS
+
+UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
+
+
+def assert_readable(name, label):
+    assert "_" not in label and label[0].isupper() | label[0].isdigit(), name
+    for ending, unit in UNITS.items():
+        assert not name.endswith(ending) or re.search(rf"\(.*{unit}\)$", label), name
+
+
+def test_every_key_has_a_label_with_its_unit():
+    shared = {"hardware.yaml": "physics", "generated.yaml": "topology"}
+    files = [file for file in CONFIG_DIR.glob("*/*.yaml") if file.parent.name != "experiment"]
+    for file in [*files, *(CONFIG_DIR / name for name in shared)]:
+        for name in set(yaml.safe_load(file.read_text("utf-8")) or ()) - {"_target_", "defaults"}:
+            key = f"{shared.get(file.name, file.parent.name)}.{name}"
+            assert_readable(key, Wording().key(key))
+
+
+def test_every_metric_has_a_label_with_its_unit():
+    summary = qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Milp(), slots=2).summary
+    for name in summary:
+        assert_readable(name, Wording().metric(name))
+
+
+def test_every_scheduler_has_its_proper_name():
+    assert {file.stem for file in (CONFIG_DIR / "scheduler").iterdir()} <= SCHEDULERS.keys()
+
+
+@pytest.mark.parametrize("name", ["arrivals.rate=4", "arrivals.rate=4.0"])
+def test_a_number_is_named_however_it_is_spelled(name):
+    wording = Wording.of({name: "Light"}, [name])
+    assert (wording.value("arrivals.rate", 4.0), wording.value("slots", 4)) == ("Light", "4")
+    assert wording.rank("arrivals.rate", 4.0) < wording.rank("arrivals.rate", 2.0)

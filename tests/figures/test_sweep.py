@@ -1,0 +1,149 @@
+import subprocess
+from itertools import combinations
+from shutil import which
+
+import matplotlib
+import numpy as np
+import polars as pl
+import pytest
+from matplotlib import pyplot
+
+import qnexp
+from qnexp.figures.looks import scheduler_look, scheduler_looks
+from qnexp.figures.vocabulary import SCHEDULERS
+from tests.figures.frames import frame, series, texts
+
+RATES = {"arrivals__rate": [2.0, 4.0, 6.0]}
+
+
+def legend(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_it_draws_the_means_and_intervals_on_the_callers_axes(ax):
+    before = dict(matplotlib.rcParams)
+    means = frame(lambda row: row["arrivals.rate"] / 10, scheduler=["dynamic_fifo"], **RATES)
+    assert qnexp.plot_sweep(means.reverse(), ax=ax) is ax
+    line, bars = series(ax)["Dynamic FIFO"]
+    assert line.get_xydata().tolist() == [[2, 0.2], [4, 0.4], [6, 0.6]]
+    assert bars.get_segments()[1] == pytest.approx(np.array([[4, 0.3], [4, 0.5]]))
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Arrival rate (requests/slot)", "Success ratio")
+    assert dict(matplotlib.rcParams) == before
+
+
+def test_labels_and_order_are_the_users(ax):
+    means = frame(scheduler=["edf", "hardest_first", "milp"], **RATES)
+    labels = {"milp": "Exact", "arrivals.rate": "Load", "success_ratio": "Served"}
+    qnexp.plot_sweep(means, ax=ax, labels=labels, order="milp,hardest_first")
+    assert legend(ax) == ["Exact", "Hardest First", "EDF"]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Load", "Served")
+
+
+def test_a_scheduler_keeps_its_look_in_any_company(new_axes):
+    looks = []
+    for names in (["milp", "mine"], ["a2c", "dqn", "milp", "mine", "other"]):
+        lines = series(qnexp.plot_sweep(frame(scheduler=names, **RATES), ax=new_axes()))
+        looks.append(
+            [(lines[n][0].get_color(), lines[n][0].get_marker()) for n in ("MILP", "Mine")]
+        )
+    assert looks[0] == looks[1]
+
+
+def test_no_two_schedulers_differ_by_colour_alone():
+    assert len({scheduler_look(name)["marker"] for name in SCHEDULERS}) == len(SCHEDULERS)
+    for start in range(100):
+        looks = scheduler_looks([*SCHEDULERS, *(f"mine{start + n}" for n in range(4))]).values()
+        assert len({(look["marker"], look["linestyle"]) for look in looks}) == len(looks)
+
+
+def test_settings_of_one_scheduler_share_its_colour_but_not_its_dashes(ax):
+    means = frame(scheduler=["edf", "milp"], scheduler__candidates=[2, 3], **RATES)
+    lines = series(qnexp.plot_sweep(means, x="arrivals.rate", ax=ax))
+    two, three = (lines[f"MILP, Candidate paths: {count}"][0] for count in (2, 3))
+    assert (two.get_color(), two.get_marker()) == (three.get_color(), three.get_marker())
+    assert two.get_fillstyle() != three.get_fillstyle()
+
+
+def test_intervals_that_overlap_stand_side_by_side(ax):
+    qnexp.plot_sweep(frame(scheduler=["edf", "milp", "ppo"], **RATES), ax=ax)
+    ax.figure.draw_without_rendering()
+    places = [bars.get_transform().transform((4, 1))[0] for _, bars in series(ax).values()]
+    assert all(2 < abs(a - b) * 72 / ax.figure.dpi < 6 for a, b in combinations(places, 2))
+
+
+@pytest.mark.parametrize(
+    ("values", "log", "scale"),
+    [
+        ([1, 10, 100], "auto", "log"),
+        ([1, 2, 4, 8, 16], "auto", "log"),
+        ([0, 1e-4, 1e-2, 1], "auto", "symlog"),
+        ([1, 25, 50, 75, 100], "auto", "linear"),
+        ([1, 10, 100], "none", "linear"),
+        ([2, 3], "x", "log"),
+    ],
+)
+def test_a_sweep_over_decades_gets_a_log_axis(ax, values, log, scale):
+    qnexp.plot_sweep(frame(physics__cutoff_us=[float(v) for v in values]), ax=ax, log=log)
+    ax.figure.draw_without_rendering()
+    assert (ax.get_xscale(), ax.get_xlabel()) == (scale, "Cutoff (µs)")
+    assert ax.get_xlim()[0] < min(values) < max(values) < ax.get_xlim()[1]
+    assert not any("$" in label.get_text() for label in ax.get_xticklabels())
+
+
+def test_a_scheduler_without_the_setting_is_a_level(ax):
+    swept = frame(scheduler=["max_success"], scheduler__link_price=[0.1, 0.2])
+    level = frame(lambda _: 0.7, scheduler__link_price=[None])
+    qnexp.plot_sweep(pl.concat([swept, level], how="vertical_relaxed"), ax=ax)
+    (line,) = (line for line in ax.lines if line.get_label() == "MILP")
+    assert list(line.get_ydata()) == [0.7, 0.7]
+
+
+def test_names_stay_text_and_the_callers_formulas_stay_formulas(ax):
+    ax.set_title("$x^2$")
+    names = ["$\\bad{$", "_hidden"]
+    qnexp.plot_sweep(frame(scheduler=names, topology=["$\\no$", "b"]), ax=ax)
+    ax.figure.draw_without_rendering()
+    assert legend(ax) == names
+    assert ax.get_xticklabels()[0].get_text() == "$\\no$"
+    assert ax.title.get_parse_math()
+
+
+def test_a_heatmap_has_each_mean_in_its_cell(ax):
+    def value(row):
+        return row["arrivals.rate"] + 10 * row["topology.channels"]
+
+    means = frame(value, topology__channels=[2, 1], **RATES)
+    assert (
+        qnexp.plot_heatmap(means, "success_ratio", "arrivals.rate", "topology.channels", ax=ax)
+        is ax
+    )
+    assert ax.collections[0].get_array().tolist() == [[12, 14, 16], [22, 24, 26]]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["1", "2"]
+    assert "24.0" in texts(ax)
+
+
+def test_mistakes_are_refused_with_the_choices(ax):
+    means = frame(scheduler=["edf", "milp"], topology__channels=[1, 2], **RATES)
+    with pytest.raises(qnexp.InputError, match="also differ in scheduler"):
+        qnexp.plot_heatmap(means, "success_ratio", "arrivals.rate", "topology.channels", ax=ax)
+    with pytest.raises(qnexp.InputError, match=r"did you mean arrivals\.rate"):
+        qnexp.plot_sweep(means, x="arrival.rate", ax=ax)
+    with pytest.raises(qnexp.InputError, match="did you mean success_ratio"):
+        qnexp.plot_sweep(means, "sucess_ratio", ax=ax)
+    with pytest.raises(qnexp.InputError, match="nothing to plot"):
+        qnexp.plot_sweep(means.clear(), ax=ax)
+    assert not ax.has_data()
+
+
+@pytest.mark.skipif(not which("pdffonts"), reason="needs poppler's pdffonts")
+def test_pdfs_that_the_caller_saves_have_no_type_3_font(tmp_path):
+    qnexp.plot_sweep(frame(**RATES)).figure.savefig(tmp_path / "ours.pdf")
+    with pyplot.rc_context(qnexp.figure_style("two-column")):
+        figure, axes = pyplot.subplots()
+        qnexp.plot_sweep(frame(**RATES), ax=axes)
+        figure.savefig(tmp_path / "theirs.pdf")
+    pyplot.close("all")
+    assert figure.get_figwidth() == 7
+    for file in tmp_path.iterdir():
+        fonts = subprocess.check_output(["pdffonts", file], text=True)
+        assert "TrueType" in fonts and "Type 3" not in fonts
