@@ -32,6 +32,8 @@ class Column:
     """The units that its numbers may have. None takes any, and leaves them in `NAME unit`."""
     stems: tuple[str, ...] = ()
     """More headings, which count only with a unit: in the heading, a row of units or the cells."""
+    several: bool = False
+    """Whether each cell lists several names, so that a lone Total is no name."""
 
     @cached_property
     def spellings(self) -> Mapping[str, int]:
@@ -71,18 +73,21 @@ def missing_from(headings: Sequence[str], columns: Sequence[Column]) -> list[Col
     return [c for c in columns if c.required and all(c.rank(name) is None for name in headings)]
 
 
+def no_column(headings: Sequence[str], columns: Sequence[Column]) -> str:
+    wanted = []
+    for column in missing_from(headings, columns):
+        others = [alias for alias in column.aliases if alias != column.name][:4]
+        wanted.append(column.name + (f" (or {', '.join(others)})" if others else ""))
+    found = ", ".join(map(quoted, headings[:12]))
+    return f"the header has no column {' and no column '.join(wanted)}; it has {found}"
+
+
 def locate(
     path: Path, line: int | None, headings: Sequence[str], columns: Sequence[Column]
 ) -> dict[str, int]:
     """The place in the header of each wanted column that it has."""
-    if missing := missing_from(headings, columns):
-        wanted = " and no column ".join(
-            c.name + (f" (or {', '.join(others[:4])})" if others else "")
-            for c in missing
-            for others in [[alias for alias in c.aliases if alias != c.name]]
-        )
-        found = ", ".join(map(quoted, headings[:12]))
-        raise file_error(path, line, f"the header has no column {wanted}; it has {found}")
+    if missing_from(headings, columns):
+        raise file_error(path, line, no_column(headings, columns))
     places = {}
     for column in columns:
         ranks = enumerate(map(column.rank, headings))

@@ -106,6 +106,11 @@ def is_number(cell: str) -> bool:
     return cell.lower() not in _NOTHING and amount(cell) is not None
 
 
+def is_fraction(cell: str) -> bool:
+    """Such a cell is a length or a weight, and no node."""
+    return is_number(cell) and not (amount(cell) or 0.0).is_integer()
+
+
 def is_running(cells: Sequence[str]) -> bool:
     """Whether the cells count up from 0 or from 1."""
     first = int(cells[0] == "1") if len(cells) else 0

@@ -47,7 +47,10 @@ def headerless_sheet(
         return None
     if (grid := split_grid(text)) is None or not grid.rows:
         return None
-    for matrix in _matrices(path, grid.rows):
+    # An empty row is a triangle's first or last, or else a spacer.
+    filled = [row for row in grid.rows if any(row.cells)]
+    layouts = [grid.rows, filled] if len(filled) < len(grid.rows) else [filled]
+    for matrix in (matrix for rows in layouts for matrix in _matrices(path, rows)):
         if _is_meant(path, matrix, grid, pairs) and (is_data or len(matrix.nodes) > 2):
             return _from_matrix(matrix, grid)
     return _from_list(path, grid, pairs, text.endswith("\n")) if is_data else None
@@ -85,8 +88,10 @@ def _is_meant(path: Path, matrix: Matrix, grid: Grid, pairs: Pairs) -> bool:
     if matrix.sides == 2 and not all(map(is_number, matrix.nodes)):
         return True
     if not matrix.is_hollow:
-        return pairs.full_diagonal and len(matrix.nodes) > 3
-    if matrix.is_symmetric or not all(_could_be_pair(row, pairs) for row in grid.rows):
+        return len(matrix.nodes) > 3 and (pairs.full_diagonal or matrix.is_symmetric)
+    if matrix.is_symmetric or not all(
+        _could_be_pair(row, pairs) for row in grid.rows if row.filled
+    ):
         return True
     raise file_error(
         path,

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from qnexp.files.grid import Row, amount, is_number, is_running
+from qnexp.files.grid import Row, amount, is_fraction, is_number, is_running
 from qnexp.files.matrix import Matrix, row_offsets, trimmed
 from qnexp.files.names import TOTAL_LABEL
 from qnexp.files.quoting import listed
@@ -21,8 +21,15 @@ def by_labels(path: Path, rows: list[Row], title: str) -> Matrix | None:
     head = list(map(tidy, trimmed(rows[0].cells)))
     body = [row for row in rows[1:] if row.filled]
     left = [tidy(row.cells[0]) for row in body]
+    folded = {label.casefold(): label for label in left}
+    if len(folded) == len(left):
+        head = [folded.get(label.casefold(), label) for label in head]
     # Between spaces, and from R, the header has no cell above the labels.
-    corner, top = (head[0], head[1:]) if head[1:] and head[0] not in left else (None, head)
+    corner, top = (
+        (head[0], head[1:])
+        if head[1:] and (head[0] not in left or head[0] in head[1:])
+        else (None, head)
+    )
     totals = {label for label in top[-1:] + left[-1:] if re.match(TOTAL_LABEL, label)}
     if not _are_labels(corner, top, left, body):
         return None
@@ -48,8 +55,10 @@ def _are_labels(corner: str | None, top: list[str], left: list[str], body: list[
     if not all(map(is_number, labels)):
         return True
     # The first row and column of any symmetric matrix are alike, labels or not.
-    if top != left or (corner and is_number(corner)):
+    if top != left or any(map(is_fraction, top)) or is_number(corner or ""):
         return False
+    if corner and amount(corner) == 0:
+        return is_running(top)
     diagonal = {cell for place, row in enumerate(body, 1) for cell in row.cells[place : place + 1]}
     return corner not in diagonal or (len(top) > 2 and is_running(top))
 

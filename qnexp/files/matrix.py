@@ -35,7 +35,7 @@ def by_place(rows: list[Row], top: bool, left: bool, title: str) -> Matrix | Non
     labels = list(map(tidy, labels))
     if len(set(labels) - {""}) < len(labels) or len(body) < 2:
         return None
-    if labels and all(map(is_number, labels)) and not is_running(labels):
+    if 2 * sum(map(is_number, labels)) > len(labels) and not is_running(labels):
         return None
     cells = [row.cells[left:] for row in body]
     size, first = len(cells), 0

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qnexp.files.columns import plain
-from qnexp.files.grid import Row, amount, is_number, is_running
+from qnexp.files.grid import Row, amount, is_fraction, is_number, is_running
 from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.quoting import quoted, some
 from qnexp.files.remarks import doubt, note
@@ -64,10 +64,16 @@ def _counts_in_a_pairs_place(path: Path, first: Row, rest: list[Row], header: st
 
 
 def _are_pairs(path: Path, body: list[Row], header: str) -> bool:
-    """False if the first row is a header with unknown names, or the third cell is no number."""
+    """False if the first row is a header with unknown names, or the cells do not fit."""
     (line, first), rest = body[0], [row.cells for row in body[1:]]
     if len(first) > 2 and amount(first[2]) is None:
         return False
+    if any(is_fraction(end) for row in body for end in row.cells[:2]):
+        return False
+    diagonal = (amount(row.cells[n]) for n, row in enumerate(body) if n < len(row.cells))
+    if 2 < len(body) < len(first) and set(diagonal) == {0}:
+        cause = f"a matrix of {len(first)} columns has only {len(body)} rows; is it cut off?"
+        raise file_error(path, body[-1].line, cause)
     comes_again = any(end in first[:2] for cells in rest for end in cells[:2])
     if not (comes_again or any(map(is_number, first))):
         if not rest or not _END_NAMES.isdisjoint(map(plain, first)):

@@ -111,9 +111,13 @@ def _row_of_units(rows: pl.DataFrame, present: Mapping[int, Column]) -> dict[str
         return None
     all_known = bool(numbers) and all(unit_key(cell) in KNOWN for cell in numbers)
     nameless = bool(names) and not any(names)
-    if all_known or (nameless and (numbers or any(unit_key(cell) in KNOWN for cell in first))):
+    if all_known or (nameless and (numbers or any(map(_is_unit, first)))):
         return {column.name: cell for column, cell in cells if cell}
     return None
+
+
+def _is_unit(cell: str) -> bool:
+    return unit_key(cell) in KNOWN or set(unit_key(cell)) == {"-"}
 
 
 def _without_totals(
@@ -128,6 +132,8 @@ def _without_totals(
             signs.append(_cell(place).is_in(["", "-"]))
         if column.kind is not str:
             signs.append(_cell(place).str.contains(TOTAL_LABEL))
+        if column.several:
+            signs.append(~_cell(place).str.contains(" "))
     if (totals := labelled.filter(pl.any_horizontal(signs))).is_empty():
         return rows
     label = next(cell for cell in totals["cells"][0] if cell.strip())

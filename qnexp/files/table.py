@@ -10,14 +10,13 @@ import polars as pl
 from qnexp.files.cells import TYPES, typed
 from qnexp.files.cells import Table as Table
 from qnexp.files.columns import Column as Column
-from qnexp.files.columns import locate, plain
+from qnexp.files.columns import locate, missing_from, no_column, plain
 from qnexp.files.delimited import find_header, rows_below
 from qnexp.files.foreign import refuse_foreign
 from qnexp.files.grid import is_running
 from qnexp.files.headerless import Pairs, headerless_sheet
 from qnexp.files.names import NUMBER_NAMES
 from qnexp.files.numbers import with_decimal_points, with_units_apart
-from qnexp.files.remarks import held_back
 from qnexp.files.sheet import (
     SAMPLED_COLUMNS,
     SAMPLED_ROWS,
@@ -34,6 +33,10 @@ MAX_TABLE_BYTES = 1_000_000_000
 MAX_TABLE_ROWS = 50_000_000
 PARQUET_MARK = b"PAR1"
 
+_NO_OTHER_SHAPE = (
+    ". Nor is it a list with two nodes and a number in each row, or a square matrix with the "
+    "same labels on both sides"
+)
 _SHEET_ROWS = 2**20
 """As many empty rows as a spreadsheet may add."""
 
@@ -97,8 +100,9 @@ def _sheet(
     header = find_header(text, columns)
     if pairs and (sheet := headerless_sheet(path, text, header, columns, pairs)):
         return sheet
-    with held_back():  # A missing column is a better message than a bad row below it.
-        locate(path, header.line, header.headings, columns)
+    if missing_from(header.headings, columns):
+        others = _NO_OTHER_SHAPE if pairs else ""
+        raise file_error(path, header.line, no_column(header.headings, columns) + others)
     layout = Layout(preamble="\n".join(text.split("\n", header.line)[: header.line - 1]))
     rows = rows_below(path, text, header)
     return Sheet(header.line, header.headings, rows, header.delimiter, layout, text.endswith("\n"))

@@ -24,7 +24,7 @@ from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 
 COLUMNS = (
-    Column("nodes", aliases=("path",)),
+    Column("nodes", aliases=("path",), several=True),
     Column("success", bool),
     Column("time_us", float, blanks=True, minimum=0, scale=TO_US, stems=("time",)),
     Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9, scale=TO_FRACTION),

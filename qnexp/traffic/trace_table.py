@@ -7,10 +7,12 @@ import polars as pl
 
 from qnexp.files.memo import LastRead
 from qnexp.files.names import COUNT_NAMES, WEIGHT_NAMES
-from qnexp.files.quoting import quoted, some
+from qnexp.files.quoting import listed, quoted, some
+from qnexp.files.remarks import doubt
 from qnexp.files.table import MAX_TABLE_ROWS, Column, Table, read_table
 from qnexp.files.units import TO_FRACTION
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.network.names import lookalikes
 from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE
 from qnexp.traffic.pairs import PAIR_COLUMNS
 
@@ -76,6 +78,8 @@ def read_trace(path: Path) -> Table:
 
 def _report(table: Table) -> None:
     table.report(some(table.frame["count"].sum(), "request"))
+    for alike in lookalikes(table.frame["class"].unique().sort())[:1]:
+        doubt(f"{table.path.name}: the classes {listed(alike)} stay apart")
     if "count" not in table.headings:
         table.doubt_unread(
             (*WEIGHT_NAMES, "rate", "size"), "if a row stands for several requests, call it count"

@@ -63,7 +63,9 @@ def test_a_count_and_a_total_row(file, count):
         (0, 1): 0.75,
         (1, 2): 0.25,
     }
-    samples = file(f"nodes,success,time_us,fidelity,{count}\n1 2,1,5,1,3\n1 2,0,,,1\nTotal,,,,4\n")
+    samples = file(
+        f"nodes,success,time_us,fidelity,{count}\n1 2,1,5,1,3\n1 2,0,,,1\nTotal,1,5,1,4\n"
+    )
     assert law(samples).success_probability == 0.75
     assert TablePhysics(path=samples).describe()["revision"] == 1
 

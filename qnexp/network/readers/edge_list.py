@@ -13,7 +13,7 @@ from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.quoting import listed, quoted
 from qnexp.files.remarks import doubt
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.units import length_unit_in
+from qnexp.files.units import COUNTED, length_unit_in, unit_key
 from qnexp.limits import MAX_LINKS
 from qnexp.network.names import without_point
 from qnexp.network.readers.draft import Draft
@@ -80,7 +80,10 @@ def read_edge_list(draft: Draft, path: Path, text: str | None) -> None:
 
 def _with_units(values: pl.Series, units: pl.Series) -> list[object]:
     pairs = zip(values.to_list(), units.to_list(), strict=True)
-    return [value if None in (value, unit) else f"{value} {unit}" for value, unit in pairs]
+    return [
+        f"{value} {unit}" if value is not None and unit and unit_key(unit) not in COUNTED else value
+        for value, unit in pairs
+    ]
 
 
 def _settle_unnamed_lengths(

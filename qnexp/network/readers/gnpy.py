@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from qnexp.errors import InputError
+from qnexp.files.columns import plain
 from qnexp.files.json_tree import JsonObject, objects_under
 from qnexp.files.quoting import listed, quoted, some
 from qnexp.network.readers.attributes import Attributes
@@ -17,6 +18,7 @@ from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.values import Value
 
 _SITES, _FIBRES = ("Roadm", "Transceiver"), ("Fiber", "RamanFiber")
+_TYPES = {plain(kind): kind for kind in (*_SITES, *_FIBRES, "Edfa", "Fused", "Multiband_amplifier")}
 _READ = ("length", "length_units", "loss_coef")
 _HZ_AT_1550_NM = 193.4e12
 
@@ -54,6 +56,10 @@ def _elements(draft: Draft, listed_elements: list[JsonObject]) -> dict[str, Json
     for element in listed_elements:
         if not all(isinstance(element.get(key), str) for key in ("uid", "type")):
             raise draft.error(element.line, 'an element needs a "uid" and a "type", both text')
+        if (kind := _TYPES.get(plain(element["type"]))) is None:
+            cause = f"the type {quoted(element['type'])} is none of {', '.join(_TYPES.values())}"
+            raise draft.error(element.line, cause)
+        element["type"] = kind
         if elements.setdefault(element["uid"], element) is not element:
             raise draft.error(
                 element.line, f"a second element has the uid {quoted(element['uid'])}"

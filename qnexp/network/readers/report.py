@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qnexp.files.columns import plain
 from qnexp.files.grid import is_number
+from qnexp.files.names import COUNT_NAMES
 from qnexp.files.quoting import listed, quoted, some
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Floats, Network
@@ -19,6 +21,9 @@ _LONG_MEDIAN, _LONGEST, _DETOUR = 2000, 20_000, 100
 _DARKEST_DB_KM = 1
 _LIKE_A_LENGTH = re.compile(r"(?i)weight|cost|len|dist|metric")
 _LIKE_A_LOSS = re.compile(r"(?i)loss|atten|^alpha|(?<![a-z])db(?![a-z])|transmi")
+_LIKE_CHANNELS = frozenset(
+    map(plain, (*COUNT_NAMES, "fibres", "fibers", "fibre_count", "fiber_count"))
+)
 
 
 def what_was_read(draft: Draft, network: Network, lengths: Sources, losses: Sources) -> str:
@@ -90,7 +95,7 @@ def _assumed(quantities: Sequence[Quantity | None]) -> Floats:
 
 
 def doubt_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> None:
-    """Name the unread numbers that were likely meant as the length or the loss."""
+    """Name the unread numbers that were likely meant as the length, the loss or the channels."""
     numbers = [
         str(key) for key, value in draft.unread["link"].items() if is_number(str(value)[:60])
     ]
@@ -110,6 +115,9 @@ def doubt_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> 
             f"not read as a loss: {listed(losses)}. Call it attenuation_db_km if it is in dB/km, "
             "or loss_db if it is each link's total"
         )
+    counts = [name for name in numbers if plain(name) in _LIKE_CHANNELS]
+    if counts and not any(link.channels for link in links):
+        draft.doubt(f"not read: {listed(counts)}. If it counts a link's channels, call it channels")
     for heading in draft.unread["graph"]:
         meaning = meaning_of(heading)
         if meaning and meaning.of in ("attenuation", "channels", "fidelity", "memories"):

@@ -55,6 +55,8 @@ MATRICES = {
     "labels before": "4\nA 0 12 0 11\nB 12 0 8 0\nC 0 8 0 9\nD 11 0 9 0\n",
     "numbers as labels": ",1,2,3,4\n1,0,12,0,11\n2,12,0,8,0\n3,0,8,0,9\n4,11,0,9,0\n",
     "pandas without its index": "0,1,2,3\n0,12,0,11\n12,0,8,0\n0,8,0,9\n11,0,9,0\n",
+    "labels in another case": ",a,b,c,d\nA,0,12,0,11\nB,12,0,8,0\nC,0,8,0,9\nD,11,0,9,0\n",
+    "spacers": "NaN,12,0,11\n,,,\n12,0,8,0\n0,8,0,9\n11,0,9,0\n,,,\n",
     "no labels": saved_by_numpy(MATRIX),
     "no labels, empty diagonal": ",12,,11\n12,,8,\n,8,,9\n11,,9,\n",
     "upper, in zeros": saved_by_numpy(np.triu(MATRIX)),
@@ -75,7 +77,7 @@ MATRICES = {
 TABLES = {
     "other ends": "Site A,Site Z,Cable length [m]\n" + lines("{},{},{m}"),
     "units in cells": "src;dst;dist\nA;B;12km\nB;C;8000,0 m\nC;D;9\nD;A;11 Km\n",
-    "a row of units": "from,to,length\n-,-,(m)\n" + lines("{},{},{m}"),
+    "a row of units": "from,to,length,channels\n-,-,(m),#\n" + lines("{},{},{m},2"),
     "a unit in the title": "All distances are in metres\nfrom,to,length\n" + lines("{},{},{m}"),
     "a unit between spaces": "# source target length (m)\n" + lines("{} {} {m}"),
     "a total": "from,to,km,note\n" + lines("{},{},{},") + ",Sum,40,\n",
@@ -157,7 +159,7 @@ def gnpy():
         elements += [
             {"uid": f"{a}{b} 1", "type": "Fiber", "params": first},
             {"uid": f"{a}{b} amp", "type": "Edfa"},
-            {"uid": f"{a}{b} 2", "type": "RamanFiber", "params": second},
+            {"uid": f"{a}{b} 2", "type": "raman fiber", "params": second},
         ]
         ways.append([a, f"{a}{b} 1", f"{a}{b} amp", f"{a}{b} 2", b])
     steps = (step for way in ways for step in nx.utils.pairwise(way))

@@ -83,6 +83,7 @@ def test_lengths_and_losses(build, values, settings, length_km, db_km):
         ({"length": 9000}, {}, "look like metres: if so, set topology.length_unit=m"),
         ({"km": 5, "attenuation": 3.5}, {}, "call it loss_db"),
         ({"km": 5, "loss": 3.5}, {}, "not read as a loss: 'loss'"),
+        ({"km": 5, "count": 2}, {}, "call it channels"),
         ({"weight": 25}, {}, "topology.length_attribute=weight"),
         ({"km": 5}, {"length_unit": "m"}, "topology.length_unit=m has no effect"),
         ({"km": 5, "fidelity": 0.4}, {}, "not entangled"),

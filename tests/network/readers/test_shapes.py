@@ -88,6 +88,8 @@ def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
         ("A B\n" + lines("{} {} {}"), "no column source"),
         ("0 1 2 3\n1 2\n2 3\n", "no column source|most rows have"),
         (MATRICES["labelled"].replace("D,11,0,9,0\n", ""), "lacks a row or a column for 'D'"),
+        ("0 12 0 11\n12 0 8 0\n0 8 0 9\n", "line 3: a matrix of 4 columns has only 3 rows"),
+        ("#N/B,12.5,7\n12.5,0,8\n7,8,0\n", "Nor is it a list"),
         (MATRICES["labelled"][:-5], "cut off"),
         (MATRICES["labelled"].replace("C", "B"), "the label 'B' twice"),
         (MATRICES["labelled"].replace(",8,0,9", ",8,0,far"), "line 4: entries is 'far'"),
@@ -126,3 +128,5 @@ def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
     tree["connections"] += [cut, cut | {"to_node": "B"}]
     with pytest.raises(InputError, match="splits or joins at 'AD 2'"):
         load("lines.json", json.dumps(tree))
+    with pytest.raises(InputError, match="the type 'Cable' is none of Roadm"):
+        load("lines.json", SHAPES["gnpy.json"].replace('"Fiber"', '"Cable"'))
