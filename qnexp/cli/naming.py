@@ -23,7 +23,7 @@ NOT_NAMED = frozenset({"wandb", "figures", "metric"})
 
 _CUTS = (150, 91, 51)
 """The characters kept of a long name: by 0.1.0, now, and on Windows, whose paths hold 260."""
-_LONGEST_NAME = 60 if os.name == "nt" else 100
+_LONGEST_NAME = 60 if os.name == "nt" else 120
 
 
 def register_resolvers() -> None:

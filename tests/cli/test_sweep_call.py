@@ -213,7 +213,7 @@ def test_hydras_own_names_for_jobs_still_work(project):
 
 
 def test_long_names_are_cut_and_those_of_the_first_release_are_found(tmp_path):
-    for length in (120, 200):
+    for length in (130, 200):
         name = "seed=0," + "k" * (length - 7)
         new = directory_name(name, tmp_path)
         assert len(new) == 100
