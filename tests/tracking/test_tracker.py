@@ -72,8 +72,9 @@ def test_wandbs_own_settings_hold_unless_qnexps_say_otherwise(server, user, tmp_
 
 def test_the_config_metrics_and_pictures_arrive_once(server, tmp_path):
     long = "topology.lengths_km=[" + ",".join(["10.125"] * 20) + "]"
-    results = sweep("seed=0,1", long)
-    sweep("seed=0,1", long)
+    grid = "seed=0,1", "physics=repeater", "requests=mixed", "pairs=stored", long
+    results = sweep(*grid)
+    sweep(*grid)
     assert len(server.runs) == 2
     assert len({run.details["displayName"] for run in server.runs.values()}) == 2
     for result, run in zip(results, server.runs.values(), strict=True):
@@ -86,7 +87,7 @@ def test_the_config_metrics_and_pictures_arrive_once(server, tmp_path):
         assert windows == result.windows["succeeded"].to_list()
         (job,) = tmp_path.glob(f"my sweep/*seed={run.config['seed']},*")
         pictures = {f"figures/{file.stem}": file.read_bytes() for file in job.glob("*.png")}
-        assert len(pictures) >= 2
+        assert "figures/load" in pictures
         assert {key: run.files[run.summary[key]["path"]] for key in pictures} == pictures
 
 
