@@ -17,7 +17,8 @@ from qnexp.analysis.metrics import CEILING_SHARE
 from qnexp.analysis.options import Options, listed
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
-from qnexp.figures.labels import Wording, did_you_mean, printable
+from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import did_you_mean, printable
 from qnexp.runs.result import Result
 from qnexp.tracking.tracker import Wandb
 

@@ -1,38 +1,49 @@
 """Each run beside the most that any scheduler could have delivered in its place."""
 
+from typing import TYPE_CHECKING
+
 from qnexp.analysis.metrics import CEILING_SHARE, Values
 from qnexp.errors import InputError
-from qnexp.figures.labels import is_scheduler_key, printable
+from qnexp.figures.spelling import is_scheduler_key, printable
 from qnexp.identity import digest
 from qnexp.runs.result import Result
+
+if TYPE_CHECKING:
+    from qnexp.analysis.capacity import Capacity
 
 
 class Ceilings:
     """Solves each scenario once for each network, whatever the schedulers and seeds."""
 
     def __init__(self) -> None:
-        self.refusals: dict[str, None] = {}
-        self._known: dict[str, float | None] = {}
+        self.notes: dict[str, None] = {}
+        """Why some are missing or loose."""
+        self._known: dict[str, Capacity | None] = {}
 
     def beside(self, result: Result, network: str, metrics: Values) -> dict[str, float | None]:
         """The run's share of its ceiling, and the ceiling in the units of each metric it bounds."""
-        ceiling = self._per_slot(result, network)
-        slots, successes = metrics["slots"] or 0, metrics["successes_per_slot"] or 0
-        return {
-            CEILING_SHARE: successes / ceiling if ceiling else None,
-            "successes_per_slot_ceiling": ceiling,
-            "succeeded_ceiling": None if ceiling is None else ceiling * slots,
+        capacity = self._capacity(result, network)
+        most, rate = (
+            (capacity.successes_per_slot, capacity.requests_per_slot) if capacity else (0, 0)
+        )
+        figures = {
+            CEILING_SHARE: (metrics["successes_per_slot"] or 0) / most if most else None,
+            "successes_per_slot_ceiling": most,
+            "succeeded_ceiling": most * (metrics["slots"] or 0),
+            "success_ratio_ceiling": most / rate if rate else None,
         }
+        return figures if capacity else dict.fromkeys(figures)
 
-    def _per_slot(self, result: Result, network: str) -> float | None:
+    def _capacity(self, result: Result, network: str) -> "Capacity | None":
         from qnexp.analysis.capacity import ceiling_of  # Loads the solver.
 
         scenario = {k: v for k, v in result.settings.items() if not is_scheduler_key(k)}
         key = digest([scenario | {"seed": None}, network])
         if key not in self._known:
             try:
-                self._known[key] = ceiling_of(result).successes_per_slot
+                self._known[key] = capacity = ceiling_of(result)
+                notes = [f"ceiling: {note}" for note in capacity.notes]
             except InputError as error:
-                self._known[key] = None
-                self.refusals[printable(f"some runs get no ceiling: {error}")] = None
+                self._known[key], notes = None, [f"some runs get no ceiling: {error}"]
+            self.notes |= dict.fromkeys(map(printable, notes))
         return self._known[key]

@@ -10,7 +10,7 @@ from qnexp.analysis.options import Options
 from qnexp.analysis.runs import StoredRun
 from qnexp.analysis.varying import Flat, in_order, shown, spelled, telling_keys
 from qnexp.errors import InputError
-from qnexp.figures.labels import choices, is_scheduler_key, printable, typed
+from qnexp.figures.spelling import choices, is_scheduler_key, printable, typed
 from qnexp.identity import digest
 
 GROWING = "†"

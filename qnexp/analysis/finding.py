@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qnexp.analysis.ceilings import Ceilings
 from qnexp.analysis.pooling import reconcile
@@ -19,6 +19,8 @@ from qnexp.runs.result import Result
 
 log = logging.getLogger(__name__)
 
+_UNRECORDED = {"pairs": "on_demand", "requests": "single"}
+"""The options that are no part of a run's identity."""
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
 
@@ -49,6 +51,7 @@ def find_runs(
             raise InputError(f"{name}: {error}") from None
         except InputError as error:
             skipped.append(str(error).splitlines()[0])
+    _name_unrecorded_options([run.settings for run in runs.values()])
     reconcile([run.recorded for run in runs.values()])
     first_seen: dict[tuple[str, Replicate], str] = {}
     for name, run in runs.items():
@@ -56,7 +59,7 @@ def find_runs(
             log.warning(f"{name} pools with no other run: its {key} has no fingerprint")
         if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
             skipped.append(f"{name} repeats {first}, which counts once")
-    notes = list(ceilings.refusals) if ceilings else []
+    notes = list(ceilings.notes) if ceilings else []
     return Found([runs[name] for name in first_seen.values()], skipped, notes)
 
 
@@ -81,3 +84,9 @@ def run_directories(roots: Sequence[Path], skipped: list[str]) -> Iterator[Path]
             if _SIGNS_OF_A_RUN.intersection(files):
                 folders[:] = [folder for folder in folders if folder != INPUTS]
                 yield directory
+
+
+def _name_unrecorded_options(runs: Sequence[dict[str, Any]]) -> None:
+    for group, option in _UNRECORDED.items():
+        for settings in runs if any(group in settings for settings in runs) else ():
+            settings.setdefault(group, option)

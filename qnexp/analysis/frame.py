@@ -9,7 +9,8 @@ from qnexp.analysis.comparison import Comparison
 from qnexp.analysis.intervals import Estimate
 from qnexp.analysis.metrics import METRICS
 from qnexp.analysis.varying import Flat, shown
-from qnexp.figures.labels import is_number
+from qnexp.figures.means import PAIRS_OPTION
+from qnexp.figures.spelling import is_number
 
 _UNDEFINED = Estimate(None, None)
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
@@ -72,7 +73,8 @@ def _setting_column(key: str, experiments: Sequence[Flat]) -> pl.Series:
     given = [value for value in values if value is not None]
     if all(map(is_number, given)) or all(isinstance(value, bool) for value in given):
         return pl.Series(key, values, strict=False)
-    return pl.Series(key, [None if v is None else shown({key: v}, key) for v in values])
+    name = PAIRS_OPTION if key == "pairs" else key
+    return pl.Series(name, [None if v is None else shown({key: v}, key) for v in values])
 
 
 def _estimate_columns(name: str, estimates: Sequence[Estimate]) -> list[pl.Series]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 
 from qnexp.errors import InputError
-from qnexp.figures.labels import choices
+from qnexp.figures.spelling import choices
 
 METRICS = (
     *("succeeded", "success_ratio", "mean_delay_us", "p95_delay_us", "mean_fidelity"),
@@ -18,7 +18,7 @@ CEILING_SHARE = "ceiling_share"
 _WHERE_THEY_APPLY = (
     *("successes_per_slot", CEILING_SHARE, "value_ratio", "pairs_per_s", "secret_bits_per_s"),
     *("pairs_made", "pairs_used", "pairs_expired", "pairs_lost", "pairs_left"),
-    "mean_pair_age_slots",
+    *("mean_pair_age_slots", "mean_stock"),
 )
 
 Values = Mapping[str, float | None]

@@ -6,7 +6,8 @@ from numbers import Integral
 
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import Wording, typed
+from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import typed
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import polars as pl
 from qnexp.analysis.ceilings import Ceilings
 from qnexp.analysis.metrics import METRICS
 from qnexp.analysis.pooling import Recorded
-from qnexp.analysis.warmup import after_warmup
+from qnexp.analysis.warmup import after_warmup, per_slot
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity import REPLICATE_KEYS, digest
 from qnexp.runs.directory import SUMMARY, load_run
@@ -58,9 +58,12 @@ def read_run(
     reading = digest([network, result.network.endpoints.tolist()])[:12]
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
-        figures = {"successes_per_slot": summary["succeeded"] / summary["slots"]}
         if warmup_slots:
             figures, tables = after_warmup(result, warmup_slots)
+            # A class may have arrived in the warm-up alone.
+            whole = {name: each for name, each in whole.items() if not name.startswith("class.")}
+        else:
+            figures = per_slot(tables) | whole
         metrics = _numbers(whole | figures)
         return StoredRun(
             recorded=Recorded(

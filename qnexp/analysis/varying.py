@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from qnexp.figures.labels import is_number, printable
+from qnexp.figures.spelling import is_number, printable
 from qnexp.network.topology import Topology
 
 Flat = Mapping[str, Any]

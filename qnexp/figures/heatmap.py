@@ -13,10 +13,10 @@ from qnexp.errors import InputError
 from qnexp.figures.arrangement import MOST_PANELS
 from qnexp.figures.charts import Axes, wrapped
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import is_scheduler_key
 from qnexp.figures.layout import small_multiples
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.scales import logarithmic, spans_decades
+from qnexp.figures.spelling import is_scheduler_key
 from qnexp.figures.style import inches_of
 from qnexp.figures.sweep import name_ticks
 

@@ -1,18 +1,20 @@
 """Labels for keys, metrics and values: the user's where given, and otherwise ours."""
 
-import difflib
-import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeGuard
+from typing import Any
 
+from qnexp.causes import CAUSES
 from qnexp.errors import InputError
-from qnexp.figures.vocabulary import KEYS, METRICS, SCHEDULERS, UNITS
+from qnexp.figures.spelling import is_number, printable, typed
+from qnexp.figures.vocabulary import KEYS, METRICS, OPTIONS, SCHEDULERS, UNITS
 
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
-_MOST_LISTED = 80
+_CAUSES = {cause.name: cause.label for cause in CAUSES}
+_CLASSES = "requests.classes."
+_WORDY = ("physics", "pairs", "arrivals")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.")
 
 
@@ -32,6 +34,9 @@ class Wording:
         return cls(texts, [_one_spelling(name) for name in order])
 
     def key(self, key: str) -> str:
+        if key.startswith(_CLASSES) and not self.own(key):
+            text, _, need = key.removeprefix(_CLASSES).rpartition(".")
+            return self._of_class(text, self.key(f"requests.{need}"))
         return self.own(key) or KEYS.get(key) or _from_words(key.partition(".")[2] or key)
 
     def metric(self, name: str) -> str:
@@ -46,9 +51,9 @@ class Wording:
             return f"Difference in {_in_a_sentence(self.metric(name.removesuffix('_diff')))}"
         if group == "class" and "." in rest:
             text, _, metric = rest.rpartition(".")
-            return f"{self.own(text) or printable(text)}: {_in_a_sentence(self.metric(metric))}"
-        if group == "cause" and rest:
-            return f"{_from_words(rest)} (requests)"
+            return self._of_class(text, self.metric(metric))
+        if group == "cause" and rest in _CAUSES:
+            return f"{_CAUSES[rest].capitalize()} (requests)"
         return self.metric(rest) if group == "summary" and rest else _from_words(name)
 
     def value(self, key: str, value: Any) -> str:
@@ -56,6 +61,8 @@ class Wording:
             return label
         if key == "scheduler" and _SNAKE_CASE.fullmatch(value):
             return SCHEDULERS.get(value) or " ".join(map(str.capitalize, value.split("_")))
+        if isinstance(value, str) and key in _WORDY:
+            return OPTIONS.get(value, printable(value))
         if value is None:
             return "default" if key.startswith(_NULL_IS_DEFAULT) else "none"
         if isinstance(value, bool):
@@ -81,6 +88,9 @@ class Wording:
     def own(self, name: str) -> str | None:
         return printable(self.labels[name]) if (name := printable(name)) in self.labels else None
 
+    def _of_class(self, name: str, label: str) -> str:
+        return f"{self.own(name) or printable(name)}: {_in_a_sentence(label)}"
+
     def _own_word(self, value: Any) -> str | None:
         return self.own(_one_spelling(printable(value))) if isinstance(value, str) else None
 
@@ -89,55 +99,9 @@ def metric_label(name: str) -> str:
     return Wording().metric(name)
 
 
-def choices(wrong: str, known: Sequence[str]) -> str:
-    """The end of a message about a name that is not among the known ones."""
-    hint = did_you_mean(wrong, known)
-    listed = ", ".join(known[:_MOST_LISTED]) + ", …" * (len(known) > _MOST_LISTED)
-    return printable(f"{hint}choose from {listed}") if known else "there is none to choose"
-
-
-def did_you_mean(wrong: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(str(wrong), known, n=1)
-    return printable(f"did you mean {close[0]}? ") if close else ""
-
-
 def split_unit(label: str) -> tuple[str, str]:
     match = re.fullmatch(r"(.+) \(([^()]+)\)", label)
     return (match[1], match[2]) if match else (label, "")
-
-
-def typed(value: Any) -> str:
-    """A value as one would type it, with 4 for 4.0."""
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return printable(
-        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-    )
-
-
-def printable(text: str) -> str:
-    r"""With escapes in place of control characters and undecodable bytes.
-
-    >>> print(printable("Zürich\n\x1b[2J"))
-    Zürich\n\x1b[2J
-    """
-    if text.isprintable():
-        return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def shortened(text: str, length: int) -> str:
-    """Keeps both ends, since names often differ only in their last part."""
-    tail = length // 3
-    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"
-
-
-def is_scheduler_key(key: str) -> bool:
-    return key.partition(".")[0] in ("scheduler", "ppo")
-
-
-def is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
 
 
 def _one_spelling(name: str) -> str:

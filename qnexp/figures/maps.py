@@ -12,8 +12,8 @@ from matplotlib.axes import Axes as Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap
 
-from qnexp.figures.labels import printable, shortened
 from qnexp.figures.positions import positions
+from qnexp.figures.spelling import printable, shortened
 from qnexp.figures.style import inches_of
 from qnexp.network.network import Floats, Network
 

@@ -9,10 +9,13 @@ import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.figures.labels import Wording, choices, is_number, is_scheduler_key, typed
+from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import choices, is_number, is_scheduler_key, typed
 from qnexp.network.network import Floats
 
 Row = dict[str, Any]
+PAIRS_OPTION = "pairs.option"
+"""The column of the setting `pairs`, whose own name is that of a count."""
 _FINGERPRINT = re.compile(r"\.(code|imports|definition|self)(\.|$)")
 
 
@@ -22,6 +25,8 @@ class Means:
     def __init__(self, frame: pl.DataFrame, wording: Wording) -> None:
         if frame.is_empty() or not {"scheduler", "runs"} <= set(frame.columns):
             raise InputError("nothing to plot: pass runs, or rows of a frame from compare_runs")
+        if PAIRS_OPTION in frame.columns:
+            frame = frame.drop("pairs", strict=False).rename({PAIRS_OPTION: "pairs"})
         self.wording, self.columns = wording, frame.columns
         self.settings = frame.columns[: frame.columns.index("runs")]
         self.keys = [key for key in self.settings if frame[key].n_unique() > 1]

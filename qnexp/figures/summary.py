@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-from qnexp.figures.labels import Wording, printable, shortened, typed
+from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import printable, shortened, typed
 
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing")
 _HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "cause.")

@@ -16,6 +16,14 @@ SCHEDULERS = {
     "policy": "Policy",
 }
 
+OPTIONS = {
+    "on_demand": "on demand",
+    "trapped_ion": "trapped ion",
+    "better_hardware": "better hardware",
+    "netsquid": "NetSquid",
+    "poisson": "Poisson",
+}
+
 METRICS = {
     "arrived": "Requests",
     "succeeded": "Successes",
@@ -74,6 +82,9 @@ KEYS = {
     "physics.samples": "Samples per path",
     "physics.path": "Sample table",
     "physics.seed": "Sampling seed",
+    "requests.share": "Share of requests",
+    "requests.min_fidelity": "Least fidelity",
+    "requests.pairs": "Pairs needed",
     "pairs.use": "Pair used first",
     "arrivals.rate": "Arrival rate (requests/slot)",
     "arrivals.min": "Fewest arrivals (requests/slot)",

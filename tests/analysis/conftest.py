@@ -1,6 +1,7 @@
 from itertools import count
 
 import pytest
+from matplotlib.figure import Figure
 
 import qnexp
 from qnexp.runs.directory import save_run
@@ -24,3 +25,8 @@ def add_run(tmp_path):
         return directory
 
     return add
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()

@@ -123,3 +123,64 @@ def test_two_swept_keys_give_small_multiples_and_a_heatmap_at_the_width_asked_fo
         assert " 244.8 x " in info
         assert "TrueType" in fonts and "Type 3" not in fonts
     assert "Plain &" in (tmp_path / "means.tex").read_text()
+
+
+def test_rates_after_a_warm_up_count_the_pairs_of_the_later_slots():
+    network, physics = qnexp.paper_network("ws10"), qnexp.RepeaterPhysics(slot_us=500)
+    options = {"requests": qnexp.MixedRequests(), "arrivals": qnexp.Poisson(rate=8), "slots": 30}
+    result = qnexp.simulate(network, qnexp.StaticFifo(), physics=physics, **options)
+    row = qnexp.compare_runs(result, warmup_slots=20).row(0, named=True)
+    pairs = result.paths.filter(pl.col("slot") >= 20)["success"].sum()
+    assert row["pairs_per_s"] == pytest.approx(pairs / (10 * 500e-6))
+    keys = result.requests.filter(pl.col("arrival_slot") >= 20, pl.col("class") == "keys")
+    assert row["class.keys.arrived"] == len(keys)
+
+
+def test_classes_causes_and_the_stock_are_carried_where_they_apply(results, ax):
+    network, physics = qnexp.paper_network("ws10"), qnexp.RepeaterPhysics(swap_success=0.5)
+    plain, stored = (
+        qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, slots=30, **options)
+        for options in ({}, {"pairs": qnexp.StoredPairs(), "requests": qnexp.MixedRequests()})
+    )
+    frame = qnexp.compare_runs(plain, stored)
+    assert frame.select("pairs.option", "requests").rows() == [
+        ("on_demand", "single"),
+        ("stored", "mixed"),
+    ]
+    for name in (
+        "value_ratio",
+        "secret_bits_per_s",
+        "cause.swap_failed",
+        "class.keys.success_ratio",
+        "pairs_used",
+    ):
+        assert list(frame[name]) == [plain.summary.get(name), stored.summary[name]]
+    assert list(frame["mean_stock"]) == [None, stored.slots["stock"].mean()]
+    assert "cause.queue_full" not in frame.columns
+    assert not [name for name in qnexp.compare_runs(results).columns if name.startswith("class.")]
+    ticks = qnexp.plot_sweep(frame, "pairs_per_s", "pairs", ax=ax).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["on demand", "stored"]
+
+
+def test_the_ceiling_is_drawn_and_each_scheduler_gets_its_share(ax):
+    grid = product((qnexp.DynamicFifo(), qnexp.StaticFifo()), (4, 30))
+    results = [simulate(scheduler, rate) for scheduler, rate in grid]
+    frame = qnexp.compare_runs(results, ceiling=True).sort("scheduler", "arrivals.rate")
+    ceilings = [
+        qnexp.capacity(results[0].network, arrivals=qnexp.Poisson(rate=rate)).successes_per_slot
+        for rate in (4, 30)
+    ]
+    successes = np.array([result.summary["succeeded"] for result in results])
+    assert frame["ceiling_share"].to_numpy() == pytest.approx(successes / 30 / (ceilings * 2))
+    qnexp.plot_sweep(frame, "succeeded", ax=ax)
+    (line,) = (line for line in ax.lines if line.get_label() == "Ceiling")
+    assert line.get_ydata() == pytest.approx(30 * np.array(ceilings))
+
+
+def test_a_run_without_a_true_ceiling_gets_none_and_the_reason(results, monkeypatch, caplog):
+    def refuse(_):
+        raise qnexp.InputError("no bound holds")
+
+    monkeypatch.setattr("qnexp.analysis.capacity.ceiling_of", refuse)
+    assert qnexp.compare_runs(results, metrics="ceiling_share")["ceiling_share"].is_null().all()
+    assert caplog.text.count("no ceiling: no bound holds") == 1

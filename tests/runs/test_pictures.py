@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import qnexp
 from qnexp.cli import draw
+from qnexp.figures import run as figures
 from qnexp.figures.positions import positions
 from qnexp.runs.directory import save_run
 from qnexp.runs.pictures import FIGURES, draw_pictures, link_use, queue_in
@@ -159,3 +160,11 @@ def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, c
         command(tmp_path / "a", "--slot", 30)
     with pytest.raises(SystemExit, match="typo is not a directory"):
         command(tmp_path / "typo")
+
+
+def test_stored_pairs_add_the_stock_to_the_runs_figure(tmp_path):
+    result = run(physics=qnexp.RepeaterPhysics(), pairs=qnexp.StoredPairs(), slots=100)
+    draw_pictures(result, tmp_path, ["metrics.png"])
+    panels = {axes.get_ylabel(): axes for axes in figures._panels(figures._WITH_STOCK).axes}
+    halves = [result.slots["stock"][start : start + 50].mean() for start in (0, 50)]
+    assert panels["Stock (pairs)"].lines[0].get_ydata() == pytest.approx(halves)
