@@ -24,7 +24,7 @@ class Stock:
         newest_first: bool,
         rng: np.random.Generator,
     ) -> None:
-        self._physics, self._newest_first, self._rng = physics, newest_first, rng
+        self._physics, self.newest_first, self._rng = physics, newest_first, rng
         self._room = network.channels
         self._first = np.concatenate([[0], network.channels.cumsum()])
         self._made_in = np.zeros(self._first[-1], np.int64)
@@ -69,14 +69,14 @@ class Stock:
         """Forget the pairs that were used, and discard those that are too old."""
         self.expired += discard(
             *(self._made_in, self._first, self.counts, self._left, self._last_age),
-            *(self._newest_first, self.slot),
+            *(self.newest_first, self.slot),
         )
         self.slot += 1
 
     def ages(self, link: int) -> tuple[int, ...]:
         """In slots, in the order in which the link hands its pairs out."""
         made_in = self._made_in[self._first[link] :][: self.counts[link]]
-        return tuple((self.slot - made_in[:: -1 if self._newest_first else 1]).tolist())
+        return tuple((self.slot - made_in[:: -1 if self.newest_first else 1]).tolist())
 
     def total_age(self, links: Sequence[int], left: Sequence[int]) -> int | None:
         """Of the next pair of each link, given how many each has left. None if one has none."""
@@ -84,9 +84,7 @@ class Stock:
         for link in links:
             if not (count := left[link]):
                 return None
-            total += made_in[
-                first[link] + (count - 1 if self._newest_first else held[link] - count)
-            ]
+            total += made_in[first[link] + (count - 1 if self.newest_first else held[link] - count)]
         return self.slot * len(links) - total
 
     def use(self, links: Sequence[int]) -> int:

@@ -116,7 +116,7 @@ class StockResidual(Residual):
     def fits(self, path: Path) -> bool:
         if path._terms.stock is not self._router.stock:  # From a copy of the simulation.
             path = self._router.path_through(path.nodes)
-        return cast(StoredPath, path)._passes_with(self._lanes)
+        return cast(StoredPath, path)._fits(self._lanes)
 
     def take(self, path: Path) -> bool:
         return self.fits(path) and super().take(path)

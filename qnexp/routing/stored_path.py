@@ -31,6 +31,11 @@ class StoredPath(Path):
             return PathLaw()
         return PathLaw((self._time_us,), (chance,), (cast(float, self.fidelity),))
 
+    def _fits(self, left: Sequence[int]) -> bool:
+        """A path whose chance reads 0 never does, though younger pairs may lie behind the next."""
+        stock = self._stock
+        return self._passes_with(left) and (stock.newest_first or self._passes_with(stock.held))
+
     def _passes_with(self, left: Sequence[int]) -> bool:
         """Whether it could succeed when each link has only this many of its pairs left."""
         fidelity = self._fidelity_with(left)

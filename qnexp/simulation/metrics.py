@@ -121,16 +121,18 @@ def _jain_index(requests: pl.LazyFrame) -> float | None:
 def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
     """Whether the last quarter holds a backlog, well above the first half's or at the limit.
 
-    Bursts make backlogs too, but those clear: so it must also never have cleared since half time.
+    Bursts make backlogs too, but those clear: so it must also last the whole quarter.
     """
     quarter, queued = pl.col("slot") * 4 // count, pl.col("queued")
     early, late, least = _collect(
         slots.select(
             early=queued.filter(quarter < 2).mean(),
             late=queued.filter(quarter == 3).mean(),
-            least=queued.filter(quarter >= 2).min(),
+            least=queued.filter(quarter == 3).min(),
         )
     ).row(0)
     usual = max(1, arrived / count)
     backlog = late is not None and late > 5 * usual and least > usual
-    return bool(backlog and (late > 1.5 * early or late > 0.9 * limit))
+    # A stable queue near its capacity wanders by about half the root of the arrivals.
+    grew = backlog and late > max(1.5 * early, early + math.sqrt(arrived) / 2)
+    return bool(grew or (backlog and late > 0.9 * limit))

@@ -8,7 +8,7 @@ import qnexp
 from qnexp.routing.router import Router
 from tests import reference
 from tests.capacity import within_capacity
-from tests.cases import network_of, random_network, rngs, slot_of
+from tests.cases import Script, network_of, random_network, rngs, slot_of
 
 
 def all_paths_in_order(network, source, destination):
@@ -88,6 +88,8 @@ def test_a_path_that_needs_no_purification_is_found_when_memories_are_few():
     triangle = network_of([(0, 1), (0, 2), (2, 1)], km=[20, 5, 5], memories=[1, 1, 4])
     noise = {"source_fidelity": 0.97, "depolarizing_rate_hz": 1, "dephasing_rate_hz": 1e4}
     physics = qnexp.EnsemblePhysics(**noise, fidelity_threshold=0.94, purification_rounds=1)
-    result = qnexp.simulate(triangle, qnexp.Milp(), physics=physics, slots=20)
+    result = qnexp.simulate(
+        triangle, qnexp.Milp(), physics=physics, arrivals=Script(pairs=[[(0, 1)]]), slots=2
+    )
     assert (result.summary["unroutable"], result.settings["physics.revision"]) == (0, 1)
     assert ["0", "1"] in result.paths["nodes"].to_list()

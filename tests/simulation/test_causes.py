@@ -52,7 +52,10 @@ CASES = [
         "swap_failed",
         {"physics": PERFECT.model_copy(update={"swaps_can_fail": True, "swap_success": 0.1})},
     ),
-    ("swap_failed", {"physics": Repeater(slot_us=200, link_efficiency=1, swap_success=0.3)}),
+    (
+        "swap_failed",
+        {"physics": Repeater(slot_us=2, light_us_per_km=0, link_efficiency=1, swap_success=0.3)},
+    ),
     (
         "cutoff",
         {"network": network_of([(0, 1), (1, 2)], km=[10, 11]), "physics": Repeater(cutoff_us=0)},
