@@ -113,8 +113,8 @@ def test_a_kept_path_gets_the_probability_of_the_current_slot():
 
 @pytest.mark.parametrize("ends", ["A,B", "B,A"])
 def test_an_outage_of_a_split_link_takes_down_its_parts(tmp_path, ends):
-    network = qnexp.from_networkx(nx.cycle_graph(["A", "A–B 1", "A–B 2", "B", "C"]))
+    network = qnexp.from_networkx(nx.cycle_graph("ABC"), repeater_spacing_km=4)
     path = tmp_path / "outages.csv"
     path.write_text(f"start_slot,end_slot,source,target\n0,,{ends}\n")
     state = next(qnexp.Outages(path=path).states(network, np.random.default_rng(0)))
-    assert state.channels.tolist() == [int(4 in link) for link in network.links.tolist()]
+    assert state.channels.tolist() == [0] * 3 + [1] * 6

@@ -56,6 +56,10 @@ def test_a_runs_network_reads_back_exactly(make, tmp_path):
     assert_frame_equal(again.paths, first.paths)
     links = FileTopology(path=tmp_path / "links.csv").build()
     assert links.link_columns() == first.network.link_columns()
+    relays = [
+        set(each.nodes) - {each.nodes[n] for n in each.endpoints} for each in (links, network)
+    ]
+    assert relays[0] == relays[1]
 
 
 def test_the_links_of_a_generated_network_keep_its_node_order(tmp_path):

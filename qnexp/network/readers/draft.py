@@ -164,6 +164,8 @@ class Draft:
             self.note(f"a group of nodes is not a node itself: {listed(labels)}")
 
     def _key(self, identifier: object, part: str) -> str:
+        if type(identifier) in (str, int) and (name := str(identifier)) in self.nodes:
+            return name  # Nearly always, and tidying is slow.
         if identifier is None:
             raise InputError(f"a {part} lacks its source or its target")
         if (name := node_name(identifier)) in self.nodes:

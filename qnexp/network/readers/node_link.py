@@ -31,7 +31,7 @@ def _add_nodes(draft: Draft, nodes: Sequence[Part], ends: list[Ends]) -> list[En
     for place, (line, values, _) in enumerate(nodes):
         name = place if by_place else values.get("name", values.get("label"))
         draft.add_node(line, values.get("id", name), values)
-    used = {tidy(str(end)) for pair in ends for end in pair}
+    used = set(map(tidy, {str(end) for pair in ends for end in pair}))
     if all(as_known(end, draft.nodes) for end in used):
         return ends
     labels = {node.label: key for key, node in draft.nodes.items()}
