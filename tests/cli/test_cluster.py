@@ -41,3 +41,11 @@ def test_a_refusal_gives_slurms_reason(cluster):
     cluster("sbatch", "echo 'sbatch: error: Invalid account' >&2; exit 1")
     with pytest.raises(qnexp.InputError, match="refused the jobs:\nsbatch: error: Invalid account"):
         qnexp.sweep(*SWEEP, progress=False)
+
+
+def test_what_slurm_will_not_take_yet_is_submitted_later(cluster, tmp_path):
+    count = "echo >> calls; n=$(wc -l < calls)"
+    cluster("sbatch", f"{count}; [ $n -ne 2 ] && echo Submitted batch job $n")
+    with pytest.raises(qnexp.InputError, match="5 of 5 jobs failed"):
+        qnexp.sweep(*SWEEP, progress=False)
+    assert len((tmp_path / "calls").read_text()) == 4

@@ -150,6 +150,12 @@ def test_a_failed_job_costs_no_other_in_any_batch(project):
     assert len(list(project.glob("sweep/*/summary.json"))) == 1
 
 
+def test_a_file_that_a_scheduler_cannot_open_keeps_its_traceback(project):
+    (project / "mine/by_age.py").write_text(MINE.replace("slot.residual()", "open('missing')"))
+    with pytest.raises(qnexp.InputError, match=r"(?s)by_age.py.*FileNotFoundError.*slot 0"):
+        sweep("scheduler=oldest")
+
+
 def test_a_notebooks_class_gives_the_same_run_in_workers_and_runs_again_when_changed(
     project, monkeypatch
 ):
