@@ -89,7 +89,7 @@ def _as_options(schedulers: Mapping[str, type], config_dir: str | None) -> Itera
     try:
         for name, kind in schedulers.items():
             store.store(name, _option(name, kind), group="scheduler")
-            for folder in filter(None, (groups.CONFIG_DIR, config_dir)):
+            for folder in [str(groups.CONFIG_DIR), *filter(None, [config_dir])]:
                 if Path(folder, "scheduler", f"{name}.yaml").exists():  # Hydra would prefer it.
                     raise InputError(f"schedulers: {name} exists already; choose another name")
         yield

@@ -142,3 +142,8 @@ def test_a_mistake_is_refused_in_a_few_lines_and_leaves_nothing(tmp_path, argume
     assert message in text
     assert len(text.splitlines()) <= 3
     assert not list(tmp_path.glob("outputs/*/*"))
+
+
+def test_tabulate_refuses_a_physics_that_a_table_cannot_hold(tmp_path):
+    said = refusal("tabulate", "--table", "t.csv", "physics=repeater", cwd=tmp_path)
+    assert "physics=repeater cannot fill a table" in said

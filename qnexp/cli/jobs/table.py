@@ -18,6 +18,7 @@ from qnexp.errors import InputError
 from qnexp.files.spreadsheet import write_csv
 from qnexp.files.table import PARQUET_MARK
 from qnexp.network.dynamics import Drift
+from qnexp.physics.base import Physics
 from qnexp.physics.filling import LIST_SCHEMA, Filling
 from qnexp.physics.samples import COLUMNS, SampleTable
 from qnexp.routing.router import Router
@@ -51,7 +52,18 @@ def tabulate_job(
             _fill(job, target, per_pair)
 
 
+def _back_end(job: Job) -> Physics:
+    if not isinstance(job.scenario.physics, Physics):
+        raise InputError(
+            f"physics={job.options['physics']} cannot fill a table, which holds a path's outcomes "
+            "under the paper's attempts and slots. It needs none: run it directly, or choose "
+            "physics=paper, ensemble or netsquid"
+        )
+    return job.scenario.physics
+
+
 def _check(job: Job, per_pair: int) -> None:
+    _back_end(job)
     if isinstance(job.scenario.dynamics, Drift):
         raise InputError(
             "dynamics=drift changes every path in every slot, and a table holds one state of the "
@@ -69,7 +81,7 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
     if file.exists() and _headings(file) != list(LIST_SCHEMA):
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
     table = SampleTable(table_file) if table_file else None
-    filling = Filling(job.scenario.physics, table)
+    filling = Filling(_back_end(job), table)
     _ask_for_paths(job, filling, per_pair)
     paths = filling.listing()
     if in_sweep() and file.exists():
@@ -83,7 +95,7 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
 
 def _fill(job: Job, file: Path, per_pair: int) -> None:
     table = SampleTable(file) if file.exists() else None
-    filling = Filling(job.scenario.physics, table)
+    filling = Filling(_back_end(job), table)
     makers = set(table.rows["made_by"].unique()) if table else set()
     if others := makers - {None, filling.made_by}:
         raise InputError(
