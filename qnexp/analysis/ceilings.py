@@ -32,6 +32,11 @@ class Ceilings:
             "succeeded_ceiling": most * (metrics["slots"] or 0),
             "success_ratio_ceiling": most / rate if rate else None,
         }
+        if "pairs_per_s" in metrics and "physics.slot_us" in result.settings:
+            # With needs, one success can be several pairs.
+            single = not any(name.startswith("class.") for name in result.summary)
+            per_s = most / result.settings["physics.slot_us"] * 1e6
+            figures["pairs_per_s_ceiling"] = per_s if single else None
         return figures if capacity else dict.fromkeys(figures)
 
     def _capacity(self, result: Result, network: str) -> "Capacity | None":

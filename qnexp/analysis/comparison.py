@@ -89,6 +89,7 @@ class Comparison:
                 "interval; sweep seed or topology.seed to get one"
             )
         whole = {name for each in self.experiments for run in each.runs for name in run.with_warmup}
+        whole -= {"scheduling_ms_per_slot"} - {*self.shown_metrics}  # It would always be named.
         if kept := [name for name in self.metrics if name in whole]:
             yield printable(f"recorded for whole runs only, so with the warm-up: {', '.join(kept)}")
 

@@ -54,7 +54,7 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
             *(
                 pl.Series(name, [each.mean(name).mean for each in experiments], pl.Float64)
                 for name in capped
-                if name in experiments[0].runs[0].metrics
+                if any(name in each.runs[0].metrics for each in experiments)
             ),
         ]
     )

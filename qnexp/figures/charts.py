@@ -26,7 +26,9 @@ _HANDLE_CHARACTERS = 9
 
 def wrapped(text: str, inches: float) -> str:
     """At most three lines of about that width."""
-    lines = textwrap.wrap(text, max(8, int(inches * _CHARACTERS_PER_INCH)))
+    wide = sum(each.isupper() + 2 * (ord(each) >= 0x1100) for each in text) / (len(text) or 1)
+    room = inches * _CHARACTERS_PER_INCH / (1 + 0.5 * max(0, wide - 0.2))
+    lines = textwrap.wrap(text, max(8, int(room)))
     return "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…" + lines[-1]])
 
 

@@ -117,15 +117,16 @@ def _cells(
     norm: Any = colours.norm
     axes.grid(False)
     axes.pcolormesh(*edges, cells, norm=norm, cmap=colours.cmap)
-    name_ticks(axes, [wording.value(x, value) for value in across], inches[0])
     step = -(-len(up) // max(1, int(inches[1] * 8)))
     names = [wrapped(wording.value(y, value), 1.3) for value in up]
     axes.set_yticks(range(0, len(up), step), names[::step])
+    width = max(0.5, inches[0] - 0.055 * (max(map(len, names)) - 2))
+    name_ticks(axes, [wording.value(x, value) for value in across], width)
     axes.set(xlabel=wording.key(x), ylabel=wording.key(y))
     texts = {place: _brief(value) for place, value in np.ndenumerate(cells) if np.isfinite(value)}
     ends = (_brief(end or 0) for end in (norm.vmin, norm.vmax))
     longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
-    if longest <= inches[0] / len(across) and inches[1] / len(up) >= 0.11:
+    if longest <= width / len(across) and inches[1] / len(up) >= 0.11:
         for (line, column), text in texts.items():
             ink = "white" if norm(cells[line, column]) < 0.55 else "black"
             axes.text(column, line, text, size=_CELL_POINTS, color=ink, ha="center", va="center")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from qnexp.figures.charts import Axes, grid, keep_first, letter, wrapped
 from qnexp.figures.formats import COLUMNS, Format, inches
 from qnexp.figures.looks import Series
+from qnexp.figures.scales import group_digits
 
 
 class Panels(NamedTuple):
@@ -58,6 +59,7 @@ def small_multiples(
         letter(used, [*titles, *below * (metrics - 1)], title_inches)
         yield Panels(by_metric, (width / columns, height / rows), columns)
         for axes in used:
+            group_digits(axes)
             label = axes.get_xlabel() * (not stacked or axes in by_metric[-1])
             axes.set_xlabel(wrapped(label, title_inches + 0.15))
             axes.set_ylabel(wrapped(axes.get_ylabel(), height / rows - 0.35))

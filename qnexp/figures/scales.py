@@ -6,7 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    ScalarFormatter,
+)
 
 Which = Literal["x", "y"]
 _ROUND_STEPS = [1, 2, 2.5, 5, 10]
@@ -65,6 +72,14 @@ def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
         axes.xaxis.minorticks_off()
 
 
+def group_digits(axes: Axes) -> None:
+    """Commas in the long numbers of linear axes, which would otherwise get a factor."""
+    for axis in (axes.xaxis, axes.yaxis):
+        plain = isinstance(axis.get_major_formatter(), ScalarFormatter)
+        if plain and 1e4 <= abs(np.array(axis.get_view_interval())).max() < 1e8:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: _in_full(value, commas=True)))
+
+
 def spans_decades(metric: str, means: Iterable[float]) -> bool:
     """Times grow without bound in overload, so one decade is enough for them."""
     numbers = [mean for mean in means if math.isfinite(mean)]
@@ -76,8 +91,8 @@ def _widest_gap(ordered: Any) -> float:
     return float(np.diff(ordered).max() / np.ptp(ordered))
 
 
-def _in_full(value: float, _: object = None) -> str:
-    return format(value, ",.10g" if abs(value) >= 1e4 else ".10g").replace("-", "−")
+def _in_full(value: float, _: object = None, commas: bool = False) -> str:
+    return format(value, ",.10g" if commas or abs(value) >= 1e4 else ".10g").replace("-", "−")
 
 
 def _as_power(value: float, _: object = None) -> str:

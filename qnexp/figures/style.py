@@ -110,13 +110,18 @@ class _Styled(Figure):
 
 
 @contextmanager
-def drawing_on(axes: Axes | None, size: tuple[float, float] | None = None) -> Iterator[Axes]:
-    """The caller's axes, or new ones of pyplot's. Only the text that we add stays as written."""
+def drawing_on(axes: Axes | None, sheet: tuple[float, float] | None = None) -> Iterator[Axes]:
+    """The caller's axes, or new ones of pyplot's. Only the text that we add stays as written.
+
+    New axes are one column wide, or fill a figure of the inches in `sheet`.
+    """
     if axes is None:
         from matplotlib import pyplot
 
         with styled(figure_style(), {"text.parse_math": True}):
-            axes = pyplot.figure(figsize=size, dpi=SCREEN_DPI, FigureClass=_Styled).add_subplot()
+            layout = "none" if sheet else "constrained"
+            new = pyplot.figure(figsize=sheet, dpi=SCREEN_DPI, layout=layout, FigureClass=_Styled)
+            axes = new.add_axes((0, 0, 1, 1)) if sheet else new.add_subplot()
         style = _COMMON | PRINT
     else:
         style = {}

@@ -1,5 +1,6 @@
 """A metric against a setting, with its 95% intervals."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
@@ -15,7 +16,7 @@ from qnexp.figures.formats import Format
 from qnexp.figures.layout import share_y, small_multiples
 from qnexp.figures.looks import Look, Series
 from qnexp.figures.means import Means, Row, numbers
-from qnexp.figures.scales import logarithmic, spans_decades, swept_axis
+from qnexp.figures.scales import group_digits, logarithmic, spans_decades, swept_axis
 from qnexp.figures.style import inches_of
 
 _CEILING = Series("Ceiling", {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8})
@@ -37,6 +38,7 @@ def plot_sweep(axes: Axes, means: Means, metric: str, x: str, form: Format, lege
     arranged = arrange(means, x, one_panel=True)
     inches = inches_of(axes)[0]
     _plot(axes, means, arranged.panels[0][1], metric, x, form, inches)
+    group_digits(axes)
     if legend and (entries := _legend(means, arranged, [metric], x)):
         axes.legend(*legend_entries(entries, inches), title=arranged.note)
 
@@ -65,6 +67,8 @@ def _plot(
     values, numeric = means.values(x), x in means.swept_numbers
     places = {value: value if numeric else place for place, value in enumerate(values)}
     shifts = _shifts(lines, metric, x, always=not numeric)
+    if any(shifts):
+        axes.set_xmargin(0.03 + (shifts[-1] + 3) / 72 / max(inches, 0.5))
     for (series, rows), shift in zip(lines, shifts, strict=True):
         style: Look = series.look | {"label": series.label}
         if numeric and rows[0][x] is None:  # It has no such number: a level to compare with.
@@ -95,6 +99,10 @@ def name_ticks(axes: Axes, names: Sequence[str], inches: float) -> None:
     """Along the x axis at 0, 1 and so on: wrapped if that is enough, and otherwise slanted."""
     step = -(-len(names) // max(1, int(inches * 7)))
     room = inches / len(names)
+    if max(map(len, names)) <= 4:  # Numbers need not all be named.
+        every = math.ceil((max(map(len, names)) + 1) / (14 * room))
+        axes.set_xticks(range(0, len(names), every), names[::every])
+        return
     if max(len(word) for name in names for word in name.split() or [""]) <= 16 * room:
         axes.set_xticks(range(len(names)), [wrapped(name, room) for name in names])
     else:

@@ -68,7 +68,8 @@ def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(ca
         np.mean(slots["served"].to_numpy() / slots["queued"].to_numpy())
     )
     assert row["capacity_utilization"] == pytest.approx(slots["links_used"].mean() / 30)
-    assert "with the warm-up: scheduling_ms_per_slot\n" in caplog.text
+    qnexp.compare_runs(result, warmup_slots=10, metrics="succeeded,scheduling*")
+    assert caplog.text.count("with the warm-up: scheduling_ms_per_slot\n") == 1
 
 
 def test_an_order_moves_rows_but_not_the_baseline(results, caplog):
