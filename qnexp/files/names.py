@@ -29,7 +29,7 @@ NUMBER_NAMES = ("n", "num", "number")
 COUNT_NAMES = (
     *("count", "counts", "quantity", "qty", "multiplicity", "repeats", "occurrences"),
     *("requests", "num_requests", "n_requests", "number_of_requests", "request_count", "arrivals"),
-    *("samples", "num_samples", "n_samples", "shots", *NUMBER_NAMES),
+    *NUMBER_NAMES,
 )
 WEIGHT_NAMES = (
     *("weight", "weights", "demand", "probability", "prob", "share", "frequency", "freq"),

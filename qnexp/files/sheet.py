@@ -7,11 +7,9 @@ from typing import NamedTuple
 import polars as pl
 
 from qnexp.files.columns import Column, locate
-from qnexp.files.names import TOTAL_LABEL
-from qnexp.files.quoting import listed, quoted
+from qnexp.files.other_rows import cell_at, row_of_units, without_totals
 from qnexp.files.remarks import note
 from qnexp.files.text import file_error
-from qnexp.files.units import KNOWN, unit_key
 
 # The inverse of the guard in spreadsheet.py.
 _GUARDED_FORMULA = r"^'('*\s*[=+\-@])"
@@ -59,17 +57,17 @@ class Cells(NamedTuple):
 def wanted_cells(path: Path, sheet: Sheet, columns: Sequence[Column]) -> Cells:
     places = locate(path, sheet.line, sheet.headings, columns)
     present = {places[column.name]: column for column in columns if column.name in places}
-    units = _row_of_units(sheet.rows, present)
+    units = row_of_units(sheet.rows, present)
     if units is not None:
         note(f"{path.name}, line {sheet.rows['line'][0]}: read as a row of units")
-    rows = _without_totals(path, sheet.rows.slice(0 if units is None else 1), sheet, present)
+    rows = without_totals(path, sheet.rows.slice(0 if units is None else 1), present)
     _check_widths(path, rows, sheet, max(places.values(), default=0) + 1)
     cells = {
-        name: _cell(place).str.replace(_GUARDED_FORMULA, "$1") for name, place in places.items()
+        name: cell_at(place).str.replace(_GUARDED_FORMULA, "$1") for name, place in places.items()
     }
     others = unread_places(sheet.headings, places)
     sample = rows.head(SAMPLED_ROWS).select(
-        _cell(place).alias(name) for name, place in list(others.items())[:SAMPLED_COLUMNS]
+        cell_at(place).alias(name) for name, place in list(others.items())[:SAMPLED_COLUMNS]
     )
     return Cells(
         rows.select("line", **cells),
@@ -93,53 +91,6 @@ def samples_of(headings: Sequence[str], sample: pl.DataFrame) -> dict[str, list[
         for heading in headings
         if values.get(heading) or not heading.startswith("column ")
     }
-
-
-def _cell(place: int) -> pl.Expr:
-    return _CELLS.list.get(place, null_on_oob=True).str.strip_chars().fill_null("")
-
-
-def _row_of_units(rows: pl.DataFrame, present: Mapping[int, Column]) -> dict[str, str] | None:
-    """The units by column, if the first row has words in place of numbers."""
-    if rows.height < 2:
-        return None
-    first = rows["cells"][0].to_list()
-    cells = [(c, first[at].strip(" ()[]-") if at < len(first) else "") for at, c in present.items()]
-    numbers = [cell for column, cell in cells if column.kind in (int, float) and cell]
-    names = [cell for column, cell in cells if column.kind is str and column.required]
-    if any(cell[0].isdigit() for cell in numbers):
-        return None
-    all_known = bool(numbers) and all(unit_key(cell) in KNOWN for cell in numbers)
-    nameless = bool(names) and not any(names)
-    if all_known or (nameless and (numbers or any(map(_is_unit, first)))):
-        return {column.name: cell for column, cell in cells if cell}
-    return None
-
-
-def _is_unit(cell: str) -> bool:
-    return unit_key(cell) in KNOWN or set(unit_key(cell)) == {"-"}
-
-
-def _without_totals(
-    path: Path, rows: pl.DataFrame, sheet: Sheet, present: Mapping[int, Column]
-) -> pl.DataFrame:
-    """A row that says Total is data only if it is complete, so a node may still be called that."""
-    labels = [_cell(place).str.contains(TOTAL_LABEL) for place in {0, *present}]
-    labelled = rows.filter(pl.any_horizontal(labels))
-    signs = [_CELLS.list.len() < len(sheet.headings)] if sheet.delimiter == " " else [pl.lit(False)]
-    for place, column in present.items():
-        if not column.blanks:
-            signs.append(_cell(place).is_in(["", "-"]))
-        if column.kind is not str:
-            signs.append(_cell(place).str.contains(TOTAL_LABEL))
-        if column.several:
-            signs.append(~_cell(place).str.contains(" "))
-    if (totals := labelled.filter(pl.any_horizontal(signs))).is_empty():
-        return rows
-    label = next(cell for cell in totals["cells"][0] if cell.strip())
-    lines = f"line{'s' * (totals.height > 1)} {listed(totals['line'])}"
-    note(f"{path.name}, {lines}: left out the row {quoted(label.strip())}, which sums up others")
-    return rows.join(totals, on="line", how="anti", maintain_order="left")
 
 
 def _check_widths(path: Path, rows: pl.DataFrame, sheet: Sheet, needed: int) -> None:

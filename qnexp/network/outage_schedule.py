@@ -8,13 +8,15 @@ from itertools import count
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
-from qnexp.files.columns import plain
+from qnexp.files.columns import no_column, plain
 from qnexp.files.memo import LastRead
 from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
 from qnexp.files.quoting import some
 from qnexp.files.table import Column, Table, read_table
+from qnexp.files.text import file_error
 from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Network
 
@@ -26,7 +28,8 @@ _ENDS = [
 _COLUMNS = [
     Column("start_slot", int, ("start", "down_slot", "from_slot"), minimum=0),
     Column("end_slot", int, ("end", "up_slot", "to_slot"), blanks=True, minimum=0),
-    Column("source", str, ("node", *_ENDS[0])),
+    Column("source", str, _ENDS[0], required=False, blanks=True),
+    Column("node", required=False, blanks=True),
     Column("target", str, _ENDS[1], required=False, blanks=True),
 ]
 
@@ -37,6 +40,14 @@ Changes = Mapping[int, list[tuple[list[int], int]]]
 @LastRead
 def _read(path: Path) -> Table:
     table = read_table(path, _COLUMNS, max_rows=_MOST_OUTAGES, allow_empty=True)
+    if "source" not in table.headings and "node" not in table.headings:
+        source = Column("source", str, ("node", *_ENDS[0]))
+        raise file_error(path, None, no_column([*table.headings.values(), *table.unread], [source]))
+    # One table may have a column for the nodes that fail, and two for the links.
+    is_named = plain(table.headings.get("source", "")) == "source"
+    ends = pl.coalesce(("source", "node") if is_named else ("node", "source"))
+    table = table.with_frame(table.frame.with_columns(source=ends))
+    table.refuse(pl.col("source").is_null(), lambda _: "source is empty; it must have a value")
     of_nodes = table.frame["target"].null_count()
     table.report(
         f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
@@ -75,7 +86,7 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
         first, second = (network.nodes[end] for end in ends)
         links[first][second] = links[second][first] = link
     changes, parts = defaultdict(list), cache(partial(_parts, links))
-    columns = ["line", *(column.name for column in _COLUMNS)]
+    columns = ["line", "start_slot", "end_slot", "source", "target"]
     for line, start, end, source, target in table.frame.select(columns).iter_rows():
         if end is not None and end <= start:
             raise table.error(line, f"end_slot {end} must be later than start_slot {start}")

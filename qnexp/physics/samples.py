@@ -23,12 +23,13 @@ from qnexp.network.names import without_point
 from qnexp.physics.base import Physics
 from qnexp.physics.law import Chain, PathLaw
 
+_WEIGHTS = (*WEIGHT_NAMES, "samples", "num_samples", "n_samples", "shots")
 COLUMNS = (
     Column("nodes", aliases=("path",), several=True),
     Column("success", bool),
     Column("time_us", float, blanks=True, minimum=0, scale=TO_US, stems=("time",)),
     Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9, scale=TO_FRACTION),
-    Column("weight", float, WEIGHT_NAMES, required=False, minimum=0, maximum=10**15),
+    Column("weight", float, _WEIGHTS, required=False, minimum=0, maximum=10**15),
     Column("pairs_held", int, required=False, blanks=True, minimum=1, maximum=10**6),
     Column("length_km", float, required=False, blanks=True, minimum=0, scale=TO_KM),
     Column("loss_db", float, required=False, blanks=True, minimum=0, scale=TO_DB),

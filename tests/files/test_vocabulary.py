@@ -151,3 +151,10 @@ def test_a_table_says_what_was_read_and_what_was_not(file, caplog):
     )
     assert "call it deadline_slots" in deadline
     assert "call it min_fidelity" in fidelity
+
+
+def test_outages_of_nodes_and_links_in_columns_of_their_own(file):
+    path = file("start,end,node,src,dst\n0,,,1,2\n0,,4,,\n")
+    assert links_down(path) == [[0, 1], [0, 3], [2, 3]]
+    with pytest.raises(InputError, match=r"no column source \(or node"):
+        links_down(file("start,end,link\n0,,1-2\n"))

@@ -68,12 +68,12 @@ class Attributes:
             return Quantity(stated.scaled(own, TO_KM, MAX_LINK_KM), stated.heading, own, "stated")
         if unit := conventions.set_unit:
             return Quantity(stated.scaled(unit, TO_KM, MAX_LINK_KM), stated.heading, unit, "set")
-        if stated.number(0) > MAX_LINK_KM:
+        if stated.number() > MAX_LINK_KM:
             raise InputError(
                 f"{stated.heading} is {stated.value}, and the limit is {MAX_LINK_KM:,.0f} km; "
                 "if it is in metres, set topology.length_unit=m"
             )
-        return Quantity(stated.number(0), stated.heading, "km", "assumed")
+        return Quantity(stated.number(0, MAX_LINK_KM), stated.heading, "km", "assumed")
 
     @property
     def loss(self) -> Quantity | None:

@@ -40,9 +40,8 @@ def lengths_km(
         )
     else:
         draft.doubt(
-            f"no length_km or coordinates for {'any of the ' * bool(unknown.all())}"
-            f"{some(unknown.sum(), 'link')}, so each gets {usual_km:g} km; "
-            "topology.mean_link_km sets another mean"
+            f"no length_km or coordinates for {some(unknown.sum(), 'link')}, so each gets "
+            f"{usual_km:g} km; topology.mean_link_km sets another mean"
         )
     return lengths, sources
 

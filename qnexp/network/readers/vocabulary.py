@@ -13,16 +13,27 @@ _LENGTHS = (
     *("length", "distance", "dist", "len"),
     *("link_length", "fibre_length", "fiber_length", "span_length"),
 )
-_OF = ("", "link_", "fibre_", "fiber_", "span_", "cable_", "edge_", "optical_", "channel_")
-_RARER_LENGTHS = tuple(
-    map("".join, product((*_OF, "route_", "segment_", "physical_", "total_"), _LENGTHS[:2]))
+_OF = (
+    "",
+    "link_",
+    "fibre_",
+    "fiber_",
+    "span_",
+    "cable_",
+    "edge_",
+    "optical_",
+    "channel_",
+    "measured_",
 )
+_MORE_OF = ("route_", "segment_", "physical_", "total_", "total_fibre_", "total_fiber_")
+_RARER_LENGTHS = tuple(map("".join, product((*_OF, *_MORE_OF), _LENGTHS[:2])))
 _LOSSES = tuple(map("".join, product(_OF, ("attenuation", "loss", "att", "atten", "alpha"))))
 _COEFFICIENTS = (
     *(f"{of}{word}" for of in _OF for word in ("attenuation", "atten", "att")),
     *map("_".join, product(("attenuation", "att", "loss"), ("coefficient", "coeff", "coef"))),
     "p_loss_length",
 )
+_AT_1550_NM = ("1550", "1550nm", "at_1550nm")
 _TOTALS = (
     "total_loss",
     "total_attenuation",
@@ -68,6 +79,8 @@ def names() -> Mapping[str, Mapping[str, str | None]]:
             _per_length((*_LOSSES, *_COEFFICIENTS), "in_db_"),
             _per_length(_LOSSES, ""),
             _COEFFICIENTS,
+            _per_length(map("_".join, product(_LOSSES[:2], _AT_1550_NM))),
+            tuple(f"attenuation_{band}" for band in _AT_1550_NM),
         ),
         "loss": _ranked(
             {f"{word}_{unit}": "db" for unit in ("db", "in_db") for word in (*_LOSSES, *_TOTALS)},

@@ -55,6 +55,7 @@ def path(*links, **graph_values):
     [
         ({"length_km": 10, "FiberAttenuation": 0.35}, {}, 10, 0.35),
         ({"cable_length_m": 500, "loss_per_km": 0.3}, {}, 0.5, 0.3),
+        ({"km": 10, "attenuation_1550nm_db_km": 0.3}, {}, 10, 0.3),
         ({"km": 10, "loss_db": 3.5}, {}, 10, 0.35),
         ({"km": 10, "total_loss": 3.5, "attenuation": 0.3}, {}, 10, 0.3),
         ({"length": "10 km", "attenuation": "2.5 dB"}, {}, 10, 0.25),
