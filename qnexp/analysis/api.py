@@ -86,7 +86,8 @@ def sources(runs: Iterable[Any]) -> list[Path | Result]:
 def load_comparison(runs: Sequence[Path | Result], options: Options) -> Comparison:
     """Also logs what was skipped, and what a reader of the means must know."""
     options = replace(options, ceiling=options.ceiling or CEILING_SHARE in options.metrics)
-    found = find_runs(runs, options.warmup_slots, Ceilings() if options.ceiling else None)
+    ceilings = Ceilings(options.warmup_slots) if options.ceiling else None
+    found = find_runs(runs, options.warmup_slots, ceilings)
     for reason in found.skipped:
         log.warning("skipped: %s", printable(reason))
     if not found.runs:

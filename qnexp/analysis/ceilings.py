@@ -6,6 +6,7 @@ from qnexp.analysis.metrics import CEILING_SHARE, Values
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key, printable
 from qnexp.identity import digest
+from qnexp.identity.hashing import kind_behind
 from qnexp.runs.result import Result
 
 if TYPE_CHECKING:
@@ -15,7 +16,8 @@ if TYPE_CHECKING:
 class Ceilings:
     """Solves each scenario once for each network, whatever the schedulers and seeds."""
 
-    def __init__(self) -> None:
+    def __init__(self, warmup_slots: int) -> None:
+        self._warmup_slots = warmup_slots
         self.notes: dict[str, None] = {}
         """Why some are missing or loose."""
         self._known: dict[str, Capacity | None] = {}
@@ -46,9 +48,19 @@ class Ceilings:
         key = digest([scenario | {"seed": None}, network])
         if key not in self._known:
             try:
+                if self._warmup_slots and _follows_a_timetable(result):
+                    raise InputError(
+                        "that of a trace or an outage schedule holds for the whole run alone, "
+                        "so it cannot go with a warm-up"
+                    )
                 self._known[key] = capacity = ceiling_of(result)
                 notes = [f"ceiling: {note}" for note in capacity.notes]
             except InputError as error:
                 self._known[key], notes = None, [f"some runs get no ceiling: {error}"]
             self.notes |= dict.fromkeys(map(printable, notes))
         return self._known[key]
+
+
+def _follows_a_timetable(result: Result) -> bool:
+    arrivals = kind_behind("arrivals", result.settings.get("arrivals"), result._provenance.kinds)
+    return arrivals == "trace" or bool(result.settings.get("dynamics.path"))

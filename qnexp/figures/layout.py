@@ -69,7 +69,9 @@ def share_y(panels: Sequence[Axes]) -> None:
     """Call it last. Only the first panel of each row keeps its labels."""
     ends = [axes.get_ylim() for axes in panels if axes.has_data()] or [(0, 1)]
     for axes in panels if len(panels) > 1 else ():
-        axes.set_ylim(min(low for low, _ in ends), max(high for _, high in ends))
+        axes.update_datalim([(0, end) for pair in ends for end in pair], updatex=False)
+        axes.autoscale(axis="y")
+        axes.set_ylim(panels[0].get_ylim())
         if (place := axes.get_subplotspec()) and not place.is_first_col():
             axes.set_ylabel("")
             axes.tick_params(labelleft=False)

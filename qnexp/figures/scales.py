@@ -49,7 +49,10 @@ def logarithmic(axes: Axes, which: Which, values: Iterable[float] = ()) -> None:
         axis.set_major_locator(_Roomy())
     # The usual tick labels are formulas, which our style turns off.
     low, high = axis.get_view_interval()
-    powers = high > 2e5 or abs(numbers[numbers != 0]).min(initial=abs(low) or 1) < 5e-4
+    powers = (
+        high > (2e5 if which == "x" else 2e6)
+        or abs(numbers[numbers != 0]).min(initial=abs(low) or 1) < 5e-4
+    )
     axis.set_major_formatter(FuncFormatter(_as_power if powers else _in_full))
     axis.set_minor_formatter(NullFormatter())
 

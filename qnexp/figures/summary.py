@@ -16,10 +16,10 @@ def summary_html(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str
     wording = Wording()
     scheduler = wording.value("scheduler", settings["scheduler"])
     length = f"{summary['slots']:,} slots, seed {settings['seed']}"
-    title = f"{scheduler} on {settings['topology']}, {length}"
+    title = f"{scheduler} on {settings.get('topology.name') or settings['topology']}, {length}"
     rows = [
         f'<tr><th style="text-align: left">{_text(wording.metric(name))}</th>'
-        f"<td>{_text(_figure(value))}</td>"
+        f'<td style="padding: 0 1em">{_text(_figure(value))}</td>'
         f'<td style="text-align: left"><code>{_text(name)}</code></td></tr>'
         for name, value in summary.items()
         if name not in _NOT_FIGURES and (value or not name.startswith(_HIDDEN_AT_ZERO))

@@ -178,10 +178,10 @@ def test_the_ceiling_is_drawn_and_each_scheduler_gets_its_share(ax):
     assert line.get_ydata() == pytest.approx(30 * np.array(ceilings))
 
 
-def test_a_run_without_a_true_ceiling_gets_none_and_the_reason(results, monkeypatch, caplog):
-    def refuse(_):
-        raise qnexp.InputError("no bound holds")
-
-    monkeypatch.setattr("qnexp.analysis.capacity.ceiling_of", refuse)
-    assert qnexp.compare_runs(results, metrics="ceiling_share")["ceiling_share"].is_null().all()
-    assert caplog.text.count("no ceiling: no bound holds") == 1
+def test_a_run_without_a_true_ceiling_gets_none_and_the_reason(tmp_path, caplog):
+    (trace := tmp_path / "late.csv").write_text("slot,source,destination\n8,0,1\n9,0,1\n")
+    network, arrivals = qnexp.paper_network("ws10"), qnexp.Trace(path=trace)
+    result = qnexp.simulate(network, qnexp.DynamicFifo(), arrivals=arrivals, slots=10)
+    assert qnexp.compare_runs(result, metrics="ceiling_share")["ceiling_share"].item() is not None
+    assert qnexp.compare_runs(result, ceiling=True, warmup_slots=8)["ceiling_share"].item() is None
+    assert caplog.text.count("no ceiling: that of a trace") == 1

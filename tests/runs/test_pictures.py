@@ -1,3 +1,4 @@
+import re
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -135,7 +136,7 @@ def test_results_and_networks_show_themselves_in_a_notebook():
     result = run()
     result.summary["<b>mine</b>"] = "<script>"
     html = result._repr_html_()
-    assert f"Successes</th><td>{result.summary['succeeded']}<" in html
+    assert re.search(f"Successes</th><td[^>]*>{result.summary['succeeded']}<", html)
     assert "&lt;b&gt;mine" in html and "<script>" not in html
     assert result.network._repr_png_().startswith(b"\x89PNG")
 
