@@ -47,6 +47,9 @@ def headerless_sheet(
         return None
     if (grid := split_grid(text)) is None or not grid.rows:
         return None
+    if named and is_data:  # Is node1,node2,2020 a header? Not if those nodes come again.
+        below = (row for row in grid.rows if row.line > header.last_line)
+        is_data = any(end in header.headings[:2] for row in below for end in row.cells[:2])
     # An empty row is a triangle's first or last, or else a spacer.
     filled = [row for row in grid.rows if any(row.cells)]
     layouts = [grid.rows, filled] if len(filled) < len(grid.rows) else [filled]

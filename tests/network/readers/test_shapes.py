@@ -56,6 +56,7 @@ def test_a_symmetric_table_with_a_zero_diagonal_is_a_matrix(load, cells, size, d
         ("New York,Los Angeles,5\n", {("New York", "Los Angeles"): 5}),
         ("3 3\n1 2\n2 3\n3 1\n", {("1", "2"): 10, ("2", "3"): 10, ("3", "1"): 10}),
         ("source,target\n0,1\n1,0\n", {("0", "1"): 10}),
+        ("u,v,2020\na,b,5\n", {("a", "b"): 10}),
         ("u,v,km\nu,Total,5\n", {("u", "Total"): 5}),
         ("from,to\n1,1.0\n1.0,1.1\n", {("1", "1.0"): 10, ("1.0", "1.1"): 10}),
     ],
