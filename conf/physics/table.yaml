@@ -1,4 +1,4 @@
 defaults: [/hardware@_here_, _self_]
 
 _target_: qnexp.TablePhysics
-path: ??? # a table of samples; python -m qnexp.tabulate makes one
+path: ??? # a table of samples; qnexp tabulate makes one

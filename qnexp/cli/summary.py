@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from qnexp.analysis.varying import printable
+from qnexp.figures.spelling import printable
 from qnexp.causes import CAUSES, Cause
 
 _ROWS = (

@@ -134,7 +134,7 @@ class Fingerprints(Inputs):
 
     def _function(self, function: FunctionType) -> list[Any]:
         code, module = function.__code__, function.__globals__.get("__name__", "")
-        if code.co_filename == "<string>" and function.__name__.startswith("__"):
+        if code.co_qualname.startswith("__create_fn__") or module.startswith("namedtuple_"):
             return []  # Written by a decorator such as dataclass.
         found = self._closure(function)
         if modules.is_library(module or "builtins"):
