@@ -10,6 +10,7 @@ from typing import Any
 
 import polars as pl
 from matplotlib.axes import Axes as Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
@@ -32,9 +33,14 @@ def wrapped(text: str, inches: float) -> str:
     return "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…" + lines[-1]])
 
 
-def legend_entries(legend: Sequence[Series], inches: float) -> tuple[list[Line2D], list[str]]:
+def add_legend(
+    parent: Axes | Figure, legend: Sequence[Series], inches: float, **options: Any
+) -> None:
     handles = [Line2D([], [], **series.look) for series in legend]
-    return handles, [wrapped(series.label, inches) for series in legend]
+    # matplotlib 3.9 would leave out a label that starts with an underscore.
+    added = parent.legend(handles, [" "] * len(legend), **options)
+    for text, series in zip(added.get_texts(), legend, strict=True):
+        text.set_text(wrapped(series.label, inches))
 
 
 @contextmanager
@@ -51,15 +57,15 @@ def grid(
     The legend adds to the height in `size`.
     """
     width, height = size
-    handles, labels = legend_entries(legend, width - 0.6)
+    labels = [wrapped(series.label, width - 0.6) for series in legend]
     across = _legend_columns(labels, width if in_print else width * 7 / 9)
     lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / across) + bool(legend_title)
     size = (width, height + (0.15 if in_print else 0.2) * lines)
     with figure(file, file.with_suffix(".pdf"), size=size, in_print=in_print) as drawing:
         yield drawing.subplots(*shape, squeeze=False).tolist()
         if any(labels):
-            place: Any = "outside lower center"
-            drawing.legend(handles, labels, loc=place, ncols=across, title=legend_title)
+            place = "outside lower center"
+            add_legend(drawing, legend, width - 0.6, loc=place, ncols=across, title=legend_title)
 
 
 @contextmanager

@@ -1,33 +1,34 @@
 """Where a network's nodes are drawn."""
 
-from weakref import WeakKeyDictionary
+from functools import lru_cache
 
 import numpy as np
 
-from qnexp.network.network import Floats, Network
+from qnexp.network.network import Floats, Integers, Network
 
 _MOST_NUDGED_NODES = 60
 _MOST_SPRING_NODES = 200
 _PIVOTS = 30
-_known: WeakKeyDictionary[Network, Floats] = WeakKeyDictionary()
 
 
 def positions(network: Network) -> Floats:
     """Its own if it has any. Every picture of a network gets the same."""
-    if network not in _known:
-        places = _laid_out(network) if network.positions is None else network.positions
-        few = len(network.endpoints) == len(places) <= _MOST_NUDGED_NODES
-        _known[network] = _nudged_apart(places) if few else places
-    return _known[network]
+    places = network.positions
+    if places is None:
+        places = _laid_out(len(network.nodes), network.links.astype(np.int64).tobytes())
+    few = len(network.endpoints) == len(places) <= _MOST_NUDGED_NODES
+    return _nudged_apart(places) if few else places
 
 
-def _laid_out(network: Network) -> Floats:
-    if len(network.nodes) > _MOST_SPRING_NODES:
-        return _from_hop_counts(network)
+@lru_cache(maxsize=4)  # Each job of a sweep reads its network afresh.
+def _laid_out(count: int, packed_links: bytes) -> Floats:
+    links = np.frombuffer(packed_links, np.int64).reshape(-1, 2)
+    if count > _MOST_SPRING_NODES:
+        return _from_hop_counts(count, links)
     import networkx as nx
 
-    graph = nx.empty_graph(len(network.nodes))
-    graph.add_edges_from(network.links.tolist())
+    graph = nx.empty_graph(count)
+    graph.add_edges_from(links.tolist())
     if nx.is_connected(graph):
         layout = nx.kamada_kawai_layout(graph)
     else:
@@ -35,12 +36,12 @@ def _laid_out(network: Network) -> Floats:
     return np.array([layout[node] for node in graph])
 
 
-def _from_hop_counts(network: Network) -> Floats:
+def _from_hop_counts(count: int, links: Integers) -> Floats:
     """Pivot MDS: the two main components of each node's distances to a few others."""
     from scipy.sparse import coo_matrix, csgraph
 
-    count, rng = len(network.nodes), np.random.default_rng(0)
-    graph = coo_matrix((np.ones(len(network.links)), tuple(network.links.T)), (count, count))
+    rng = np.random.default_rng(0)
+    graph = coo_matrix((np.ones(len(links)), tuple(links.T)), (count, count))
     pivots = rng.choice(count, _PIVOTS, replace=False)
     hops = csgraph.dijkstra(graph.tocsr(), directed=False, unweighted=True, indices=pivots).T
     squares = hops.clip(max=hops[np.isfinite(hops)].max() + 1) ** 2

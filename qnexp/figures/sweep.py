@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.transforms import ScaledTranslation
 
 from qnexp.figures.arrangement import Arrangement, Line, arrange
-from qnexp.figures.charts import Axes, legend_entries, wrapped
+from qnexp.figures.charts import Axes, add_legend, wrapped
 from qnexp.figures.formats import Format
 from qnexp.figures.layout import share_y, small_multiples
 from qnexp.figures.looks import Look, Series
@@ -40,7 +40,7 @@ def plot_sweep(axes: Axes, means: Means, metric: str, x: str, form: Format, lege
     _plot(axes, means, arranged.panels[0][1], metric, x, form, inches)
     group_digits(axes)
     if legend and (entries := _legend(means, arranged, [metric], x)):
-        axes.legend(*legend_entries(entries, inches), title=arranged.note)
+        add_legend(axes, entries, inches, title=arranged.note)
 
 
 def _legend(means: Means, arranged: Arrangement, metrics: Sequence[str], x: str) -> list[Series]:
