@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from qnexp.figures.spelling import printable
 from qnexp.causes import CAUSES, Cause
+from qnexp.figures.spelling import printable
 
 _ROWS = (
     ("Requests arrived", "arrived", "{:,}", ""),

@@ -81,25 +81,23 @@ class Backend(Settings):
         return law().success_probability > 0
 
 
-class LawSampler:
+def law_sampler(law: PathLaw, failures: Callable[[], Failures]) -> Sampler:
     """Draws from a law. The part of a draw that lies beyond success picks the cause."""
+    times_us, bounds, fidelities, _ = law
+    successes, causes = len(bounds), list[tuple[int, float]]()
 
-    def __init__(self, law: PathLaw, failures: Callable[[], Failures]) -> None:
-        self._bounds, self._failures = list(law.cumulative), failures
-        self._draws = [
-            (*each, NO_CAUSE) for each in zip(law.times_us, law.fidelities, strict=False)
-        ]
-        del self._draws[len(self._bounds) :]
+    def draw(uniform: float) -> Draw:
+        if (outcome := bisect_right(bounds, uniform)) < successes:
+            return times_us[outcome], fidelities[outcome], NO_CAUSE
+        if not causes:  # Most paths never need them.
+            causes.extend(failures())
+        beyond = uniform - law.success_probability
+        for cause, chance in causes:  # noqa: B007 - the last takes all that remains
+            if (beyond := beyond - chance) < 0:
+                break
+        return math.inf, math.nan, cause
 
-    def draw(self, uniform: float) -> Draw:
-        try:
-            return self._draws[bisect_right(self._bounds, uniform)]
-        except IndexError:  # Its first failure: most paths never need their causes.
-            causes, chances = zip(*self._failures(), strict=True)
-            success = self._bounds[-1] if self._bounds else 0.0
-            self._bounds += [success + chance for chance in accumulate(chances[:-1])]
-            self._draws += [(math.inf, math.nan, cause) for cause in causes]
-            return self.draw(uniform)
+    return draw
 
 
 class _AtLeast(Backend):

@@ -1,7 +1,6 @@
 """The paper's hardware, which has no memory: its timing, its losses and its path cost."""
 
 import math
-from itertools import takewhile
 from operator import mul
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -104,9 +103,12 @@ class Physics(Backend):
     def confirmation_times_us(self, chain: Chain) -> list[float]:
         """When each batch of `attempts_at_once` attempts is confirmed, if within the slot."""
         attempt_us, flight_us = self.attempt_us(chain), self.flight_us(chain)
-        batches = range(1, self.attempts // self.attempts_at_once + 1)
-        times_us = (batch * attempt_us + flight_us for batch in batches)
-        return list(takewhile(self.fits_slot, times_us))
+        latest_us, times_us = self.slot_us + _TIME_TOLERANCE_US, []
+        for batch in range(1, self.attempts // self.attempts_at_once + 1):
+            if (time_us := batch * attempt_us + flight_us) > latest_us:
+                break
+            times_us.append(time_us)
+        return times_us
 
     def arrival_probability(self, chain: Chain) -> float:
         """The chance that one attempt delivers a pair, of whatever quality."""
@@ -118,10 +120,7 @@ class Physics(Backend):
     def repeat_until_success(self, chain: Chain, per_attempt: float, fidelity: float) -> PathLaw:
         """The law of independent attempts that each succeed with probability `per_attempt`."""
         times_us = self.confirmation_times_us(chain)
-        batch_fails = (1 - per_attempt) ** self.attempts_at_once
-        return PathLaw(
-            times_us=tuple(times_us),
-            cumulative=tuple(1 - batch_fails**batch for batch in range(1, len(times_us) + 1)),
-            fidelities=(fidelity,) * len(times_us),
-            pairs_held=self.attempts_at_once,
-        )
+        held = self.attempts_at_once
+        batch_fails = (1 - per_attempt) ** held
+        cumulative = [1 - batch_fails**batch for batch in range(1, len(times_us) + 1)]
+        return PathLaw(tuple(times_us), tuple(cumulative), (fidelity,) * len(times_us), held)

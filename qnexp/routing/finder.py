@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from qnexp.network.network import Integers
-from qnexp.routing.dijkstra import NEIGHBOR, WEIGHT
+from qnexp.routing.dijkstra import NEIGHBOR, UNREACHED, WEIGHT, tree_towards
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.path import Path, Terms
 from qnexp.routing.stored_path import StoredPath
@@ -58,6 +58,16 @@ class Finder:
 
     def cheapest(self, source: int, destination: int) -> Path | None:
         return self.search(source, destination, self.lanes, self.memories)
+
+    def connects_all(self) -> bool:
+        """Whether `cheapest` is sure to find a path between any two nodes."""
+        if self._choosy or self.limits_memory:
+            return False
+        graph = self.graph
+        distances = tree_towards(
+            graph.first_arc, graph.arcs, self.lanes, self.memories, 1, 0, 0, False
+        )[0]
+        return bool(distances.max() < UNREACHED)
 
     def connects(self, source: int, destination: int) -> bool:
         """Whether there is a path, clean enough or not."""

@@ -9,7 +9,7 @@ from operator import mul
 from typing import Any, NamedTuple, Self
 
 from qnexp.network.network import UNLIMITED, Network
-from qnexp.physics.backend import Backend, LawSampler, Sampler
+from qnexp.physics.backend import Backend, Sampler, law_sampler
 from qnexp.physics.law import Chain, PathLaw
 from qnexp.physics.stock import Stock
 
@@ -106,7 +106,7 @@ class Path:
         if sampler := physics.sampler(chain):
             return sampler
         law = vars(self).get("law") or vars(self).setdefault("law", physics.law(chain))
-        return LawSampler(law, partial(physics._failures, chain)).draw
+        return law_sampler(law, partial(physics._failures, chain))
 
     @cached_property
     def _can_deliver(self) -> bool:

@@ -1,7 +1,7 @@
 """The methods that route each request on what earlier ones have left free."""
 
-import heapq
 import math
+from bisect import insort
 from collections.abc import Iterable
 
 from qnexp.routing.path import Request
@@ -19,16 +19,15 @@ class DynamicEfficient(Settings):
             for request in slot.queue
             if (path := cheapest(request))
         ]
-        heapq.heapify(ranking)
-        allocation = {}
+        ranking.sort()
+        allocation, take = {}, free.take
         # The paper re-routes every request after each pick. Costs only rise, so it is enough
         # to re-route a request when it comes up and its path is gone.
-        while ranking:
-            _, _, request, path = heapq.heappop(ranking)
-            if free.take(path):
+        for turn, (_, _, request, path) in enumerate(ranking, 1):
+            if take(path):
                 allocation[request] = (path,)
             elif detour := free.cheapest_path(request):
-                heapq.heappush(ranking, (detour.cost, detour.hops, request, detour))
+                insort(ranking, (detour.cost, detour.hops, request, detour), lo=turn)
         return allocation
 
 

@@ -1,6 +1,6 @@
 """The check that every allocation passes, whoever made it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from qnexp.errors import AllocationError
 from qnexp.routing.path import Path, Request
@@ -8,7 +8,7 @@ from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.slot import Allocation, Slot
 
-Served = Sequence[tuple[Request, Sequence[Path]]]
+Served = Collection[tuple[Request, Sequence[Path]]]
 
 _SHAPE = "schedule() must return a dict from requests of slot.queue to lists of paths"
 
@@ -16,7 +16,7 @@ _SHAPE = "schedule() must return a dict from requests of slot.queue to lists of 
 def checked(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) -> Served:
     """The served requests with their paths, or an `AllocationError`."""
     if slot._router.disjoint_paths_fit and _plainly_valid(allocation, queue, slot):
-        return list(allocation.items())
+        return allocation.items()
     if not isinstance(allocation, Mapping):
         raise AllocationError(f"it returned {type(allocation).__name__}; {_SHAPE}")
     free, served = Residual(slot._router), []

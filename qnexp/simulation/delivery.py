@@ -1,7 +1,9 @@
 """What a run delivered, in all and by class, and why the rest was not."""
 
 import math
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -9,54 +11,68 @@ from qnexp.causes import NAMES
 from qnexp.physics.key import key_fraction
 
 
+class _Alike(NamedTuple):
+    """Requests with the same figures. Their sums come out the same whatever the chunks were."""
+
+    name: str
+    cause: str | None
+    value: float
+    fidelity: float | None
+    bits: float | None
+    """Of each."""
+    requests: int
+    pairs: int
+    delay_ns: int
+
+
 def delivery(requests: pl.LazyFrame, seconds: float) -> dict[str, Any]:
     """`seconds` is the simulated time. There are figures by class only if requests state needs."""
     needy = "secret_bits" in requests.collect_schema()
-    # Grouped by value, so that the sums come out the same whatever the chunks were.
-    keys = {
-        "class": pl.col("class"),
-        "cause": pl.col("cause"),
-        "value": pl.col("value").fill_null(1.0),
-        "fidelity": pl.col("fidelity").round(9),
-        "bits": pl.col("secret_bits").round(9) if needy else pl.col("value"),
-    }
-    sums = {"requests": pl.len(), "pairs": pl.sum("pairs_delivered")}
-    if needy:
-        sums["delay_ps"] = (pl.col("delay_us") * 1e6).cast(pl.Int128).sum()
-    groups = requests.group_by(**keys).agg(**sums).collect(engine="streaming")
-    if not needy:
-        bits = [key_fraction(each) if each is not None else None for each in groups["fidelity"]]
-        groups = groups.with_columns(bits=pl.Series(bits, dtype=pl.Float64))
-    causes = dict(groups.group_by("cause").agg(pl.sum("requests")).iter_rows())
-    figures = _rates(groups, seconds) | {f"cause.{name}": causes.get(name, 0) for name in NAMES}
-    for (name,), own in sorted(groups.partition_by("class", as_dict=True).items()) if needy else ():
-        of_class = _outcomes(own) | _rates(own, seconds)
+    rounded = [pl.col(each).round(9) for each in ("fidelity", "secret_bits")[: 1 + needy]]
+    delay_ns = (pl.col("delay_us") * 1000).round().cast(pl.Int128).sum()
+    grouped = requests.group_by("class", "cause", pl.col("value").fill_null(1.0), *rounded).agg(
+        pl.len(), pl.sum("pairs_delivered"), *[delay_ns] * needy
+    )
+    rows = grouped.collect(engine="streaming").iter_rows()
+    groups = list(map(_Alike._make if needy else _one_pair_each, rows))
+    causes, classes = Counter[str | None](), defaultdict(list)
+    for group in groups:
+        causes[group.cause] += group.requests
+        classes[group.name].append(group)
+    figures = _rates(groups, seconds) | {f"cause.{name}": causes[name] for name in NAMES}
+    for name in sorted(classes) if needy else ():
+        of_class = _outcomes(classes[name]) | _rates(classes[name], seconds)
         figures |= {f"class.{name}.{key}": value for key, value in of_class.items()}
     return figures
 
 
-def _rates(groups: pl.DataFrame, seconds: float) -> dict[str, Any]:
-    won, asked = _total(groups.filter(pl.col("cause").is_null()), "value"), _total(groups, "value")
-    known = groups.filter(pl.col("pairs") > 0)["bits"].null_count() == 0
+def _one_pair_each(row: tuple[Any, ...]) -> _Alike:
+    name, cause, value, fidelity, requests, pairs = row
+    bits = None if fidelity is None else key_fraction(fidelity)
+    return _Alike(name, cause, value, fidelity, bits, requests, pairs, 0)
+
+
+def _rates(groups: Sequence[_Alike], seconds: float) -> dict[str, Any]:
+    asked = math.fsum(each.value * each.requests for each in groups)
+    won = math.fsum(each.value * each.requests for each in groups if not each.cause)
+    bits = [(each.bits, each.requests) for each in groups if each.pairs]
+    known = [per_request * count for per_request, count in bits if per_request is not None]
     return {
         "value_ratio": won / asked if asked else None,
-        "pairs_per_s": int(groups["pairs"].sum()) / seconds,
-        "secret_bits_per_s": _total(groups, "bits") / seconds if known else None,
+        "pairs_per_s": sum(each.pairs for each in groups) / seconds,
+        "secret_bits_per_s": math.fsum(known) / seconds if len(known) == len(bits) else None,
     }
 
 
-def _outcomes(groups: pl.DataFrame) -> dict[str, Any]:
-    won = groups.filter(pl.col("cause").is_null())
-    arrived, succeeded = int(groups["requests"].sum()), int(won["requests"].sum())
-    rated = int(won.drop_nulls("fidelity")["requests"].sum())
+def _outcomes(groups: Sequence[_Alike]) -> dict[str, Any]:
+    won = [each for each in groups if not each.cause]
+    arrived, succeeded = (sum(each.requests for each in some) for some in (groups, won))
+    rated = sum(each.requests for each in won if each.fidelity is not None)
+    fidelity = math.fsum((each.fidelity or 0) * each.requests for each in won)
     return {
         "arrived": arrived,
         "succeeded": succeeded,
         "success_ratio": succeeded / arrived,
-        "mean_delay_us": sum(won["delay_ps"].to_list()) / 1e6 / succeeded if succeeded else None,
-        "mean_fidelity": _total(won, "fidelity") / rated if rated else None,
+        "mean_delay_us": sum(each.delay_ns for each in won) / 1000 / succeeded if won else None,
+        "mean_fidelity": fidelity / rated if rated else None,
     }
-
-
-def _total(groups: pl.DataFrame, column: str) -> float:
-    return math.fsum((groups[column] * groups["requests"]).drop_nulls())

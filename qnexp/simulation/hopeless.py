@@ -55,7 +55,9 @@ def _sample_paths(router: Router) -> Iterator[Path]:
     ends = router.network.endpoints
     if len(ends) < 2:  # Only a trace can run here.
         ends = np.arange(len(router.network.nodes))
-    pairs = np.random.default_rng(0).choice(ends, size=(3 * _SAMPLED_PAIRS, 2)).tolist()
+    pairs = ends[
+        np.random.default_rng(0).integers(len(ends), size=(3 * _SAMPLED_PAIRS, 2))
+    ].tolist()
     paths = (router.cheapest(source, target) for source, target in pairs if source != target)
     return islice(filter(None, paths), _SAMPLED_PAIRS)
 

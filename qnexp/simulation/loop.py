@@ -63,7 +63,7 @@ class Simulation:
         queue, index, recorder, draw = self.queue, self.index, self._recorder, self._draws.next
         served = self.supply.in_turn(checked(allocation, queue.waiting, self._slot))
         queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
-        winners = {}
+        winners, settle = {}, queue.settle
         links_used, total_delay_us = 0, 0.0
         for request, paths in served:
             delivered, furthest = [], UNKNOWN
@@ -76,9 +76,9 @@ class Simulation:
                 links_used += path.hops
                 tried += _path_row(index, request[0], not cause)
                 routes.append(path.nodes)
-            if len(delivered) > 1:
+            if len(paths) > 1:
                 delivered.sort(key=_time)
-            if (delay_us := queue.settle(request, delivered, furthest, index)) is not None:
+            if (delay_us := settle(request, delivered, furthest, index)) is not None:
                 winners[request] = delivered[0][2]
                 total_delay_us += delay_us
         if (overdue := queue.overdue(index)) or index == self._last_index:

@@ -26,6 +26,7 @@ class Queue:
         self.waiting: dict[int, Request] = {}
         self.arrived = self.overflowed = 0
         self._intact, self._recorder = intact, recorder
+        self._all_routable, self._rows = intact.finder.connects_all(), recorder.requests
         # Copied because they are read for every request, and a setting is slow to read.
         self._slot_us, self._retries = scenario.physics.slot_us, scenario.retries
         self._limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
@@ -37,7 +38,7 @@ class Queue:
         waiting, cheapest, number = self.waiting, self._intact.cheapest, self.arrived
         for source, destination in batch:
             request = _new_tuple(Request, (number, source, destination, slot, 0))
-            if cheapest(source, destination) and len(waiting) < self._limit:
+            if (self._all_routable or cheapest(source, destination)) and len(waiting) < self._limit:
                 waiting[number] = request
             else:
                 self._turn_away(request, self._intact)
@@ -53,7 +54,7 @@ class Queue:
             time_us, fidelity, _ = delivered[0]
             delay_us = (slot - arrival_slot) * self._slot_us + time_us
             del self.waiting[number]
-            self._recorder.requests += _request_row(
+            self._rows += _request_row(
                 number, source, destination, arrival_slot, tries + 1,
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity
             )  # fmt: skip
@@ -82,7 +83,7 @@ class Queue:
         fidelity: float = nan,
     ) -> None:
         self.waiting.pop(request.id, None)
-        self._recorder.requests += _request_row(*request, status, slot, cause, delay_us, fidelity)
+        self._rows += _request_row(*request, status, slot, cause, delay_us, fidelity)
 
     def _turn_away(self, request: Request, router: Router) -> None:
         ends = request.source, request.destination

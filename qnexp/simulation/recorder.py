@@ -28,7 +28,7 @@ class RowFormat:
         self._dtype = np.dtype(list(codes.items()))
 
     def table(self, packed: bytearray) -> pl.DataFrame:
-        rows = np.frombuffer(packed, self._dtype)
+        rows = np.frombuffer(bytes(packed), self._dtype)
         columns = {name: rows[name].copy() for name in self._dtype.names or ()}
         return pl.DataFrame(columns, nan_to_null=True)
 
@@ -66,6 +66,7 @@ class Recorder:
         self._names, self._store = network.nodes, store
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
         self.keeps_needs = self._keeps_stock = False
+        self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
         self._clear()
 
     def flush_if_full(self) -> None:
@@ -80,7 +81,7 @@ class Recorder:
         self._clear()
 
     def _clear(self) -> None:
-        self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
+        del self.requests[:], self.paths[:], self.slots[:]
         self.routes: list[tuple[int, ...]] = []
         """The nodes of each row of `paths`."""
         self.needs: list[tuple[Any, ...]] = []

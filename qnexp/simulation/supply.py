@@ -1,6 +1,7 @@
 """How links supply the pairs that paths use."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from qnexp.errors import InputError
@@ -10,7 +11,7 @@ from qnexp.physics.backend import Backend
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.physics.stock import Stock
 from qnexp.randomness import Stream, generator
-from qnexp.routing.path import Path
+from qnexp.routing.path import Path, Request
 from qnexp.settings import Count, Settings
 from qnexp.simulation.check import Served
 from qnexp.simulation.recorder import Recorder
@@ -24,7 +25,7 @@ class Supply:
     def open_slot(self, network: Network, recorder: Recorder) -> None:
         pass
 
-    def in_turn(self, served: Served) -> Served:
+    def in_turn(self, served: Served) -> list[tuple[Request, Sequence[Path]]]:
         """What can be carried out, in the order in which it is."""
         return sorted(served)
 
@@ -44,7 +45,7 @@ class _StoringSupply(Supply):
     def open_slot(self, network: Network, recorder: Recorder) -> None:
         recorder.stock.append(self.stock.refill(network))
 
-    def in_turn(self, served: Served) -> Served:
+    def in_turn(self, served: Served) -> list[tuple[Request, Sequence[Path]]]:
         """Paths take their pairs as the allocation lists them. One with a gap is left out."""
         left = self.stock.counts.copy().data
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from qnexp.analysis.capacity import Capacity, ceiling
-from qnexp.figures.spelling import printable
 from qnexp.cli.build import build_job, in_sweep
 from qnexp.cli.task import Reply
+from qnexp.figures.spelling import printable
 from qnexp.runs.record import write_json
 
 FILE = "capacity.json"
