@@ -15,7 +15,7 @@ import qnexp
 from benchmarks.studies.trainings import LEARNERS, TRAINING_SEEDS, over_seeds, policy, results
 
 TUNING_SEEDS, HELD_OUT_SEEDS, SLOTS = range(100, 103), range(1000, 1010), 2000
-LEARNING = {"traffic": "scenario", "slot_discount": 0.9}
+LEARNING = {"traffic": "scenario", "slot_discount": 0.9, "epochs": 100}
 
 
 def switch() -> qnexp.Network:

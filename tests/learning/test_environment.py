@@ -1,3 +1,6 @@
+import pickle
+from copy import deepcopy
+
 import gymnasium
 import numpy as np
 import pytest
@@ -8,13 +11,49 @@ from stable_baselines3.common.env_util import make_vec_env
 import qnexp
 from qnexp.simulation.scenario import Scenario
 from tests.cases import Script
-from tests.learning.tiny import ID, RING, tiny
+from tests.learning.tiny import ID, MIXED, RING, STORED, tiny
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("preset", ["quick", "graph"])
-def test_gymnasiums_checker_passes(preset):
-    check_env(gymnasium.make(ID, ppo=tiny(preset), slots=3).unwrapped)
+@pytest.mark.parametrize("parts", [{}, MIXED | STORED])
+def test_gymnasiums_checker_passes(preset, parts):
+    check_env(gymnasium.make(ID, ppo=tiny(preset), slots=3, **parts).unwrapped)
+
+
+def played(environment, steps):
+    """Random picks, through the ends of episodes."""
+    rng, seen = np.random.default_rng(0), []
+    for _ in range(steps):
+        mask = environment.unwrapped.action_masks()
+        seen.append(environment.step(rng.choice(mask.nonzero()[0])))
+        if seen[-1][3]:
+            seen.append(environment.reset())
+    return seen
+
+
+@pytest.mark.parametrize("copy", [deepcopy, lambda each: pickle.loads(pickle.dumps(each))])
+@pytest.mark.parametrize("preset", ["quick", "graph"])
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"dynamics": qnexp.Drift(), "arrivals": qnexp.Bursty(), "retries": 1},
+        {"physics": qnexp.RepeaterPhysics(slot_us=500), **MIXED},
+        {"dynamics": qnexp.Outages(link_up_slots=6, link_down_slots=2), **MIXED, **STORED},
+    ],
+)
+def test_a_copy_goes_on_exactly_as_the_original_does(copy, preset, parts):
+    original, untouched = (
+        gymnasium.make(ID, network=RING, ppo=tiny(preset), slots=12, **parts) for _ in range(2)
+    )
+    for environment in (original, untouched):
+        environment.reset(seed=3)
+        while played(environment, 5)[-1][-1].get("slot_ended", True):  # Stop within a slot.
+            pass
+    first, second, expected = copy(original), copy(original), played(untouched, 80)
+    assert len(expected) > 80
+    for environment in (first, original, second):
+        np.testing.assert_equal(played(environment, 80), expected)
 
 
 def test_maskable_ppo_trains_on_it_unchanged():
