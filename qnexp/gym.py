@@ -10,7 +10,8 @@ from typing import Any
 import gymnasium
 
 from qnexp.errors import InputError
-from qnexp.learning.environment import SchedulingEnv
+from qnexp.files.remarks import held_back
+from qnexp.learning.environment import SchedulingEnv, check_once
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.generators import paper_network
 from qnexp.network.topology import as_network
@@ -36,7 +37,10 @@ def _make(
         raise InputError(f"ppo={ppo!r}: must be a PpoSettings, such as PpoSettings.preset('graph')")
     network = paper_network("ws20") if network is None else as_network(network)
     given = {key: value for key, value in scenario.items() if value is not None}
-    return SchedulingEnv(Scenario(network=network, **given), ppo or PpoSettings())
+    whole = Scenario(network=network, **given)
+    check_once(whole)
+    with held_back():
+        return SchedulingEnv(whole, ppo or PpoSettings())
 
 
 gymnasium.register("qnexp/Scheduling-v0", entry_point="qnexp.gym:_make")

@@ -68,6 +68,11 @@ def trained(
             "ppo.traffic=scenario: a policy never trains on the trace that it is judged on, so "
             "this one trains on Poisson arrivals at the network's load"
         )
+    if settings.agent == "graph" and given.states_needs and not scenario.states_needs:
+        log.warning(
+            "a policy never trains on a trace, so this one weighs the trace's values but does not "
+            "see its deadlines; to teach it those, train a checkpoint with requests=mixed"
+        )
     file, learner = policy_file(scenario, settings), settings._learner.upper()
     if not (finished := _readable(file)):
         with _turn_at(file):

@@ -1,5 +1,6 @@
 """The slot loop as a Gymnasium environment, in which one step picks one path."""
 
+import logging
 from bisect import bisect_left
 from operator import attrgetter
 from typing import Any
@@ -7,12 +8,15 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from qnexp.files.remarks import held_back
 from qnexp.learning.agents import picking_for
 from qnexp.learning.picking import Mask, Matrix
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
+
+log = logging.getLogger(__name__)
 
 FIRST_TRAINING_SEED = 2**63
 """A run's `seed` is below this, so no episode has the requests of any run."""
@@ -46,9 +50,9 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
             "seed": FIRST_TRAINING_SEED + int(self.np_random.integers(2**63)),
             "slots": self._scenario.slots + 1,  # The last observation looks into one more.
         }
-        self._simulation = Simulation(
-            self._scenario.model_copy(update=episode), router=self._router
-        )
+        scenario = self._scenario.model_copy(update=episode)
+        with held_back():  # What its files hold is said once, not for every episode.
+            self._simulation = Simulation(scenario, router=self._router)
         self._open_slot()
         return self.picking.observation(), {}
 
@@ -82,3 +86,10 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
             if self.picking.choices or self.over:
                 return
             self._simulation.close_slot({})
+
+
+def check_once(scenario: Scenario) -> None:
+    """Refuse parts that do not suit each other, and say what a run would say of its traffic."""
+    Simulation(scenario)
+    for warning in scenario.arrivals.warnings(scenario.network, scenario.slots):
+        log.warning(warning)

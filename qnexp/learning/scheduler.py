@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field, InstanceOf
 
 from qnexp.errors import InputError
-from qnexp.learning.settings import A2cSettings, DqnKeys, DqnSettings, PpoSettings, require_extra
+from qnexp.learning.settings import (
+    PRESETS,
+    A2cSettings,
+    DqnKeys,
+    DqnSettings,
+    PpoSettings,
+    require_extra,
+)
 from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
@@ -39,6 +46,11 @@ class Learned(Settings):
             stored = self._load(self.checkpoint).settings
             if self._training().describe() not in (self._kind().describe(), stored.describe()):
                 log.warning("the training settings have no effect: the checkpoint brings its own")
+        else:
+            presets = [PpoSettings.preset(name) for name in PRESETS]
+            for key in self._kind._unused:
+                if getattr(self.ppo, key) not in [getattr(each, key) for each in presets]:
+                    log.warning("ppo.%s has no effect on scheduler=%s", key, self._kind._learner)
 
     def describe(self) -> dict[str, Any]:
         values = super().describe()

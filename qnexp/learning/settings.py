@@ -14,7 +14,7 @@ from qnexp.shell import pasteable
 Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
 
-_PRESETS: dict[str, dict[str, Any]] = {
+PRESETS: dict[str, dict[str, Any]] = {
     "quick": {},
     "paper": {
         "epochs": None,
@@ -101,9 +101,9 @@ class PpoSettings(Settings):
         >>> PpoSettings.preset("paper", seed=1).learning_rate
         0.0001
         """
-        if name not in _PRESETS:
-            raise InputError(f"unknown preset {name!r}; choose from {', '.join(_PRESETS)}")
-        return cls(**_PRESETS[name] | changes)
+        if name not in PRESETS:
+            raise InputError(f"unknown preset {name!r}; choose from {', '.join(PRESETS)}")
+        return cls(**PRESETS[name] | changes)
 
     def describe(self) -> dict[str, Any]:
         unused = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]

@@ -14,7 +14,7 @@ import qnexp
 from qnexp import PolicyScheduler
 from tests.cases import Script, rngs
 from tests.commands import command
-from tests.learning.tiny import ID, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny
+from tests.learning.tiny import ID, MIXED, RING, STORED, TRAP, ZERO_TO_THREE, scenario_of, tiny
 from tests.simulation.test_invariants import assert_invariants
 
 GRAPH = tiny("graph")
@@ -101,6 +101,18 @@ def test_a_model_keeps_its_room_on_another_network_and_is_refused_for_another_ag
             paths(PolicyScheduler(model, ppo=wrong))
 
 
+def test_a_model_keeps_its_columns_where_a_function_gets_all_that_there_are():
+    def widths(observation, mask):
+        seen.add(observation.shape[1])
+        return mask.argmax()
+
+    seen, needy = set(), gymnasium.make(ID, network=RING, ppo=GRAPH, **MIXED)
+    assert paths(PolicyScheduler(model_of(), ppo=GRAPH), **MIXED, **STORED).height
+    assert paths(PolicyScheduler(model_of(environment=needy), ppo=GRAPH)).height
+    assert paths(PolicyScheduler(widths, ppo=GRAPH), **MIXED, **STORED).height
+    assert seen == {29}
+
+
 def test_observations_are_scaled_as_in_training(tmp_path, caplog):
     scaled = VecNormalize(DummyVecEnv([lambda: gymnasium.make(ID, network=RING, ppo=GRAPH)]))
     model = model_of(environment=scaled, n_steps=64, n_epochs=1).learn(64)
@@ -168,7 +180,7 @@ def test_a_sweep_runs_a_function_again_only_once_its_code_or_file_has_changed(tm
     def runs_again(code, place):
         (tmp_path / "mine.py").write_text(code)
         (tmp_path / "place.txt").write_text(place)
-        done = command(*sweep, "slots=5", "hydra.sweep.dir=out", cwd=tmp_path)
+        done = command(*sweep, "slots=5", "figures=false", "hydra.sweep.dir=out", cwd=tmp_path)
         return "finished earlier" not in done.stdout
 
     assert runs_again(code, "0")

@@ -81,11 +81,13 @@ def test_the_hashes_of_the_first_release_hold():
     assert training_hash(bursty, graph) == "2f561c912100ec9c"
 
 
-def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run():
+def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run(caplog):
     assert training_hash(scenario_of(), tiny(learner="dqn")) == training_hash(
         scenario_of(), tiny(learner="dqn", clip=0.5, entropy_weight=1)
     )
     assert qnexp.A2c(ppo=tiny(clip=0.5)).describe() == qnexp.A2c(ppo=tiny()).describe()
+    assert qnexp.Dqn(ppo=tiny("paper"))
+    assert caplog.messages == ["ppo.clip has no effect on scheduler=a2c"]
 
 
 class Drawn(Arrivals):

@@ -105,3 +105,15 @@ def test_no_episode_has_a_seed_that_a_run_could_have():
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(qnexp.InputError, match=next(iter(arguments))):
         gymnasium.make(ID, **arguments)
+
+
+def test_a_file_is_remarked_on_once_and_unsuited_parts_are_refused_at_once(tmp_path, caplog):
+    (file := tmp_path / "trace.csv").write_text("slot,source,destination,value\n0,0,1,2\n9,1,2,3\n")
+    with caplog.at_level("INFO", "qnexp"):
+        environment = gymnasium.make(ID, network=RING, arrivals=qnexp.Trace(path=file), slots=4)
+        for seed in range(3):
+            environment.reset(seed=seed)
+    assert len(caplog.messages) == len(set(caplog.messages)) == 2
+    assert "slots=4 leaves out 1" in caplog.text
+    with pytest.raises(qnexp.InputError, match="physics=repeater"):
+        gymnasium.make(ID, pairs=qnexp.StoredPairs())

@@ -13,6 +13,7 @@ from qnexp.cli.jobs.tracking import tracked_job
 from qnexp.errors import InputError
 from qnexp.figures.learning_curve import draw_learning_curve
 from qnexp.files.spreadsheet import write_csv
+from qnexp.learning.load import training_scenario
 from qnexp.learning.scheduler import Learned
 from qnexp.learning.settings import PpoSettings
 
@@ -36,7 +37,10 @@ def train_job(config: DictConfig, directory: Path) -> None:
         )
     if job.scenario.seed:
         log.warning("seed has no effect on training; ppo.seed gives independent trainings")
+    from qnexp.learning.environment import check_once  # Late, as it imports Gymnasium.
+
     settings = job.scheduler._training()
+    check_once(training_scenario(job.scenario, settings))
     with exclusive(directory):
         _claim(job, settings, directory)
         if (directory / POLICY).exists():
