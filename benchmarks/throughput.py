@@ -1,98 +1,68 @@
-"""Delivered pairs per second of wall time, against SimQN, on ws20 with links of 10 km."""
+"""Delivered pairs per second of wall time, against SimQN."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from statistics import median
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-from qns.entity import QNode, QuantumChannel
-from qns.network import QuantumNetwork
-from qns.network.protocol import EntanglementDistributionApp
-from qns.network.topology.topo import ClassicTopology, Topology
-from qns.simulator.event import func_to_event
-from qns.simulator.simulator import Simulator
-from qns.utils.rnd import get_rand, set_seed
 
 import qnexp
 from benchmarks.report import Row
-
-SLOT_S, FLIGHT_S = 800e-6, 50e-6
-PHOTON_LOSS = 1 - 10 ** (-10 * 0.2 / 10)
-FLOWS = 6
+from benchmarks.simqn import Hardware, Link, pairs_per_second
+from qnexp.network.network import DemandTable
 
 
 def measure() -> Iterator[Row]:
+    yield _in_turns("Delivered pairs on `ws20`, whole simulation", *_ws20(), at_least=30)
+    yield _in_turns("The same on SURFnet, `physics=repeater`", *_surfnet(), at_least=100)
+
+
+Rate = Callable[[int], float]
+
+
+def _ws20() -> tuple[Rate, Rate]:
+    """Links of 10 km. SimQN gets six flows that each ask for one pair a slot."""
     network = qnexp.paper_network("ws20", lengths_km=[10], attenuations_db_km=[0.2])
-    qnexp_rate(network, slots=10, seed=0)  # Loads the compiled kernel.
-    turns = [
-        (qnexp_rate(network, 40_000, seed), simqn_rate(network, 600, seed)) for seed in range(5)
-    ]
-    ours, theirs = map(median, zip(*turns, strict=True))
-    yield Row(
-        "Delivered pairs, whole simulation",
-        f"{ours:,.0f} a second",
-        f"SimQN: {theirs:,.0f}",
-        ours / theirs,
-        at_least=30,
+    hardware = Hardware([Link(10**-0.2, 50e-6, 100e-6)] * len(network.links), 0.9, 1e3)
+    return (
+        lambda seed: _ours(network, slots=40_000, seed=seed),
+        lambda seed: pairs_per_second(
+            network, hardware, _flows(network, 6, seed), 800e-6, 600, seed
+        ),
     )
 
 
-def qnexp_rate(network: qnexp.Network, slots: int, seed: int) -> float:
+def _surfnet() -> tuple[Rate, Rate]:
+    """Both get the same 25 node pairs, and one request a slot in all."""
+    network = qnexp.TopoHub(name="topozoo/Surfnet").build()
+    periods_s = (1 + 5 * network.length_km) * 1e-6
+    chances = 0.4 * 10 ** (-network.length_km * network.attenuation_db_km / 10)
+    hardware = Hardware([Link(p, s, s) for p, s in zip(chances, periods_s, strict=True)], 0.99, 2)
+
+    def ours(seed: int) -> float:
+        with_flows = replace(network, demands=DemandTable(_flows(network, 25, seed), np.ones(25)))
+        parts = {"physics": qnexp.RepeaterPhysics(), "arrivals": qnexp.Demands(rate=1)}
+        return _ours(with_flows, slots=40_000, seed=seed, **parts)
+
+    return ours, lambda seed: pairs_per_second(
+        network, hardware, _flows(network, 25, seed), 25 * 0.05, 20, seed
+    )
+
+
+def _flows(network: qnexp.Network, count: int, seed: int) -> Any:
+    """No node is in two, which SimQN's application does not allow."""
+    return np.random.default_rng(seed).permutation(len(network.nodes))[: 2 * count].reshape(-1, 2)
+
+
+def _ours(network: qnexp.Network, **settings: Any) -> float:
+    qnexp.simulate(network, qnexp.DynamicEfficient(), **settings | {"slots": 10})  # Loads kernels.
     started = perf_counter()
-    result = qnexp.simulate(network, qnexp.DynamicEfficient(), slots=slots, seed=seed)
+    result = qnexp.simulate(network, qnexp.DynamicEfficient(), **settings)
     return float(result.summary["succeeded"] / (perf_counter() - started))
 
 
-def simqn_rate(network: qnexp.Network, slots: int, seed: int) -> float:
-    """Six flows that each ask for one pair a slot. Building the network is not timed."""
-    set_seed(seed)
-    simulator = Simulator(0, slots * SLOT_S, accuracy=10**9)
-    theirs = QuantumNetwork(_SameLinks(network), classic_topo=ClassicTopology.All)
-    theirs.build_route()
-    ends = np.random.default_rng(seed).permutation(len(network.nodes))[: 2 * FLOWS]
-    for source, destination in ends.reshape(-1, 2):
-        theirs.add_request(
-            theirs.nodes[source], theirs.nodes[destination], {"send_rate": 1 / SLOT_S}
-        )
-    theirs.install(simulator)
-    started = perf_counter()
-    simulator.run()
-    seconds = perf_counter() - started
-    delivered = sum(len(node.apps[0].success) for node in theirs.nodes)
-    if delivered < 0.95 * FLOWS * slots:
-        raise SystemExit(f"SimQN delivered only {delivered} pairs, so the comparison is unfair")
-    return delivered / seconds
-
-
-class _RetryingChannel(QuantumChannel):
-    """Sends a lost photon again after a round trip, which SimQN's application never does."""
-
-    def send(self, qubit: Any, next_hop: QNode) -> None:
-        if get_rand() >= PHOTON_LOSS:
-            super().send(qubit, next_hop)
-            return
-        later = self._simulator.tc + self._simulator.time(sec=2 * FLIGHT_S)
-        self._simulator.add_event(func_to_event(later, lambda: self.send(qubit, next_hop)))
-
-
-class _SameLinks(Topology):
-    def __init__(self, network: qnexp.Network) -> None:
-        super().__init__(
-            len(network.nodes),
-            nodes_apps=[EntanglementDistributionApp(init_fidelity=0.9)],
-            cchannel_args={"delay": FLIGHT_S, "bandwidth": 0},
-            memory_args=[{"capacity": 16, "decoherence_rate": 1e3}],
-        )
-        self._network = network
-
-    def build(self) -> tuple[list[QNode], list[QuantumChannel]]:
-        nodes, channels = [QNode(name) for name in self._network.nodes], []
-        for link, ends in enumerate(self._network.links):
-            # A bandwidth of 0 is unlimited; the default is one qubit a second.
-            channels.append(_RetryingChannel(f"q{link}", bandwidth=0, delay=FLIGHT_S, length=10))
-            for end in ends:
-                nodes[end].add_qchannel(channels[-1])
-        self._add_apps(nodes)
-        self._add_memories(nodes)
-        return nodes, channels
+def _in_turns(name: str, ours: Rate, theirs: Rate, at_least: float) -> Row:
+    fast, slow = map(median, zip(*((ours(seed), theirs(seed)) for seed in range(5)), strict=True))
+    return Row(name, f"{fast:,.0f} a second", f"SimQN: {slow:,.0f}", fast / slow, at_least=at_least)

@@ -1,6 +1,6 @@
 """Runs over paired topology and traffic seeds, for the studies."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,3 +40,22 @@ def cell(values: Iterable[float], style: str) -> str:
 
 def of(runs: list[Summary], key: str) -> tuple[float, float]:
     return interval(run[key] for run in runs)
+
+
+def surfnet(seed: int) -> qnexp.Network:
+    """At its true lengths, whatever the seed."""
+    return qnexp.TopoHub(name="topozoo/Surfnet").build()
+
+
+def plot_means(
+    axes: Any, x: Sequence[float], runs: Sequence[list[Summary]], key: str, **style: Any
+) -> None:
+    """With 95% intervals. The means are printed too, for the manual's text."""
+    means, margins = zip(*(of(each, key) for each in runs), strict=True)
+    axes.errorbar(x, means, margins, **style)
+    print(
+        style.get("label"),
+        key,
+        {at: round(mean, 3) for at, mean in zip(x, means, strict=True)},
+        flush=True,
+    )

@@ -1,0 +1,47 @@
+"""The figure of docs/requests.md: value delivered against load."""
+
+import qnexp
+from benchmarks.studies.replicates import FIGURES, cell, plot_means, summaries
+from qnexp.figures.looks import scheduler_look
+from qnexp.figures.style import figure
+
+RATES = (8, 16, 24, 32, 48)
+CLASSES = {
+    "urgent": {"share": 1, "value": 4, "deadline_slots": 0},
+    "patient": {"share": 3, "value": 1, "deadline_slots": 20},
+}
+SCHEDULERS = {
+    "max_success": ("Max Success", qnexp.MaxSuccess),
+    "edf": ("EDF", qnexp.Edf),
+    "dynamic_efficient": ("Dynamic Efficient", qnexp.DynamicEfficient),
+    "dynamic_fifo": ("Dynamic FIFO", qnexp.DynamicFifo),
+}
+
+
+def main() -> None:
+    settings = {"requests": qnexp.MixedRequests(CLASSES), "retries": 20, "slots": 200}
+    with figure(FIGURES / "value_and_load.png", size=(8, 3.3)) as drawing:
+        whole, urgent = drawing.subplots(1, 2, sharey=True)
+        for name, (label, kind) in SCHEDULERS.items():
+            runs = [
+                summaries(
+                    lambda _: qnexp.paper_network("ws20"),
+                    kind(),
+                    arrivals=qnexp.Poisson(rate=rate),
+                    **settings,
+                )
+                for rate in RATES
+            ]
+            plot_means(whole, RATES, runs, "value_ratio", label=label, **scheduler_look(name))
+            plot_means(urgent, RATES, runs, "class.urgent.success_ratio", **scheduler_look(name))
+            lost = (100 * (1 - run["value_ratio"]) for run in runs[RATES.index(24)])
+            print(label, "loses at rate 24:", cell(lost, ".1f"))
+        whole.set(xlabel="Requests per slot", ylabel="Share of the value delivered", xticks=RATES)
+        urgent.set(
+            xlabel="Requests per slot", ylabel="Success ratio of the urgent class", xticks=RATES
+        )
+        whole.legend()
+
+
+if __name__ == "__main__":
+    main()
