@@ -9,11 +9,14 @@ import numpy as np
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import doomed_paths
+from qnexp.schedulers.max_success.market import demand
 from qnexp.schedulers.max_success.menu import Menu
-from qnexp.schedulers.max_success.search import NEGLIGIBLE, Problem, choose
+from qnexp.schedulers.max_success.problem import NEGLIGIBLE, Problem
+from qnexp.schedulers.max_success.search import choose
 from qnexp.simulation.slot import Slot
 
 _SHORTLIST_PER_CHANNEL = 2
+_EFFORT_AT_ONE_CHANNEL = 2000
 
 
 class Plan:
@@ -62,7 +65,12 @@ class Plan:
             at_stake=np.array([self._at_stake[wish] for wish in wishes], np.float64),
             link_price=float(self._link_price),
         )
-        chosen = np.flatnonzero(choose(problem, self._free.counts()))
+        free = self._free.counts()
+        # Prices cannot share out a single channel. The more there are, the less exchanges add.
+        draft = demand(problem, free) if network.channels.max() > 1 else problem.hops * 0
+        effort = _EFFORT_AT_ONE_CHANNEL / max(float(network.channels.mean()), 1.0)
+        copies = choose(problem, free, draft, effort)
+        chosen = np.arange(len(copies)).repeat(copies)
         owners = problem.owner[chosen]
         places = chosen - problem.first_candidate[owners]
         for owner, place in zip(owners.tolist(), places.tolist(), strict=True):

@@ -6,45 +6,28 @@ result if it is worth more.
 """
 
 import heapq
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qnexp.compiled import kernel
-from qnexp.network.network import Floats, Integers
-
-NEGLIGIBLE = 1e-9
-"""Expected successes that are not worth a path or an exchange."""
+from qnexp.network.network import Integers
+from qnexp.schedulers.max_success.problem import NEGLIGIBLE, Problem
 
 _MOST_PASSES = 4
 
 
-class Problem(NamedTuple):
-    """Candidates, grouped by request. Each `first_*` array holds the bounds of the groups."""
-
-    first_candidate: Integers
-    owner: Integers
-    probability: Floats
-    hops: Integers
-    first_claim: Integers
-    claims: Integers
-    """Rows of (resource, amount)."""
-    at_stake: Floats
-    """Per request: its weight, times the chance that the paths it already has all fail."""
-    link_price: float
-
-
 @kernel
-def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
-    """Which candidates to take within the `free` capacity, which is used up."""
+def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> Integers:
+    """How often to take each candidate, the `draft` first. The `free` capacity is used up.
+
+    Exchanges end after `effort` looks per candidate, which keeps the time linear.
+    """
     first_candidate, owner, probability, hops, first_claim, claims, at_stake, price = problem
     count = len(owner)
-    taken = np.zeros(count, np.bool_)
-    unmet = at_stake.copy()
+    taken, unmet = np.zeros(count, np.int64), at_stake.copy()
     first_user, users = _users_by_resource(first_claim, claims, len(free))
-    changed, pool = np.empty(2 * count, np.int64), np.empty(count, np.int64)
-    pooled_in = np.full(count, -1)
+    pool, pooled_in = np.empty(count, np.int64), np.full(count, -1)
+    steps = [(0, 0)][:0]  # Of the exchange under way, to undo it. Typed for numba.
 
     def gain(path: int) -> float:
         return float(unmet[owner[path]] * probability[path] - price * hops[path])
@@ -58,14 +41,14 @@ def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
     def unmet_without(request: int, left_out: int) -> float:
         product = at_stake[request]
         for path in range(first_candidate[request], first_candidate[request + 1]):
-            if taken[path] and path != left_out:
-                product *= 1 - probability[path]
+            if taken[path]:
+                product *= (1 - probability[path]) ** (taken[path] - (path == left_out))
         return float(product)
 
-    def toggle(path: int) -> float:
-        """Take or give back a path; returns the change in the objective."""
-        sign, request = -1 if taken[path] else 1, owner[path]
-        taken[path] = sign > 0
+    def take(path: int, sign: int) -> float:
+        """Take a path, or with a sign of -1 give it back; returns the change in the objective."""
+        request = owner[path]
+        taken[path] += sign
         for claim in range(first_claim[path], first_claim[path + 1]):
             free[claims[claim, 0]] -= sign * claims[claim, 1]
         before = unmet[request]
@@ -74,9 +57,14 @@ def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
         )
         return float(before - unmet[request] - sign * price * hops[path])
 
+    def step(path: int, sign: int) -> float:
+        steps.append((path, sign))
+        return take(path, sign)
+
     def weakest_holder(resource: int, newcomer: int) -> int:
         weakest, least = -1, np.inf
-        for path in users[first_user[resource] : first_user[resource + 1]]:
+        for user in range(first_user[resource], first_user[resource + 1]):
+            path = users[user]
             if taken[path] and path != newcomer:
                 loss = unmet_without(owner[path], path) * probability[path]
                 if loss < least:
@@ -84,68 +72,67 @@ def choose(problem: Problem, free: Integers) -> NDArray[np.bool_]:
         return weakest
 
     def add_to_pool(path: int, pooled: int, move: int) -> int:
-        if pooled_in[path] == move or taken[path] or not fits(path):
+        if pooled_in[path] == move or not fits(path):
             return pooled
         pooled_in[path], pool[pooled] = move, path
         return pooled + 1
 
     viable = np.array([gain(path) > NEGLIGIBLE and fits(path) for path in range(count)])
-    # Gains only fall as paths are taken, so a stale entry is ranked again when it comes up.
-    ranking = [(-gain(path) / hops[path], path) for path in range(count)]
-    heapq.heapify(ranking)
-    while ranking:
-        rank, path = heapq.heappop(ranking)
-        if gain(path) > NEGLIGIBLE and fits(path):
-            if rank == -gain(path) / hops[path]:
-                toggle(path)
-            else:
+    for most in (draft, np.full(count, free.max())):
+        # Gains only fall as paths are taken, so a stale entry is ranked again when it comes up.
+        ranking = [(-gain(path) / hops[path], path) for path in np.flatnonzero(viable * most)]
+        heapq.heapify(ranking)
+        while ranking:
+            rank, path = heapq.heappop(ranking)
+            if taken[path] < most[path] and gain(path) > NEGLIGIBLE and fits(path):
+                if rank == -gain(path) / hops[path]:
+                    take(path, 1)
                 heapq.heappush(ranking, (-gain(path) / hops[path], path))
 
-    last_improved = 0
+    last_improved, looks_left = 0, effort * count
     for move in range(_MOST_PASSES * count):
-        if move - last_improved > count:
+        if move - last_improved > count or looks_left < 0:
             break
         newcomer = move % count
         request = owner[newcomer]
         if taken[newcomer] or not viable[newcomer]:
             continue
-        change, changed[0], changes = toggle(newcomer), newcomer, 1
+        steps.clear()
+        change = step(newcomer, 1)
         for claim in range(first_claim[newcomer], first_claim[newcomer + 1]):
             while free[claims[claim, 0]] < 0:
-                changed[changes] = weakest_holder(claims[claim, 0], newcomer)
-                change += toggle(changed[changes])
-                changes += 1
+                change += step(weakest_holder(claims[claim, 0], newcomer), -1)
         for path in range(first_candidate[request], first_candidate[request + 1]):
-            outdone = price > 0 and taken[path] and path != newcomer
+            outdone = price > 0 and taken[path] > 0 and path != newcomer
             if outdone and unmet_without(request, path) * probability[path] < price * hops[path]:
-                change += toggle(path)
-                changed[changes] = path
-                changes += 1
+                change += step(path, -1)
 
         pooled = 0
-        for evicted in changed[1:changes]:
+        for place in range(1, len(steps)):
+            evicted = steps[place][0]
             for claim in range(first_claim[evicted], first_claim[evicted + 1]):
                 resource = claims[claim, 0]
-                for path in users[first_user[resource] : first_user[resource + 1]]:
-                    pooled = add_to_pool(path, pooled, move)
+                looks_left -= first_user[resource + 1] - first_user[resource]
+                if free[resource]:
+                    for user in range(first_user[resource], first_user[resource + 1]):
+                        pooled = add_to_pool(users[user], pooled, move)
             for path in range(first_candidate[owner[evicted]], first_candidate[owner[evicted] + 1]):
                 pooled = add_to_pool(path, pooled, move)
         while True:
             best, best_rank = -1, NEGLIGIBLE
-            for path in pool[:pooled]:
-                if gain(path) / hops[path] > best_rank and not taken[path] and fits(path):
+            for place in range(pooled):
+                path = pool[place]
+                if gain(path) / hops[path] > best_rank and fits(path):
                     best, best_rank = path, gain(path) / hops[path]
             if best < 0:
                 break
-            change += toggle(best)
-            changed[changes] = best
-            changes += 1
+            change += step(best, 1)
 
         if change > NEGLIGIBLE:
             last_improved = move
         else:
-            for path in changed[:changes]:
-                toggle(path)
+            for path, sign in steps[::-1]:
+                take(path, -sign)
     return taken
 
 
