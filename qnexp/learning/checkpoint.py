@@ -70,8 +70,9 @@ class Checkpoint:
         policy.load_state_dict(content["weights"])
         if not all(weights.isfinite().all() for weights in policy.parameters()):
             raise ValueError("its weights are not numbers")
-        rest = ("network_digest", "network_name", "history", "optimizer")
-        return cls(settings, policy, *(content[key] for key in rest), content.get("memory"))
+        rest = {key: content[key] for key in ("network_digest", "network_name", "history")}
+        resuming = {"optimizer": content["optimizer"], "memory": content.get("memory")}
+        return cls(settings, policy, **rest, **resuming)
 
     def save(self, file: Path) -> None:
         """All or nothing, even if the process is killed."""
