@@ -4,7 +4,7 @@ import argparse
 import os
 from importlib import import_module
 
-PARTS = ("scheduling", "throughput", "startup", "long_run", "large_network", "sweep")
+PARTS = ("scheduling", "throughput", "startup", "long_run", "large_network", "channels", "sweep")
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ _COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
 _MOST_MICRODECIBELS = 1e10
 
 # Keeps an attempt that ends exactly with the slot from being lost to rounding.
-_TIME_TOLERANCE_US = 1e-9
+TIME_TOLERANCE_US = 1e-9
 
 
 class Physics(Backend):
@@ -98,12 +98,12 @@ class Physics(Backend):
         return self.flight_us(chain) + (swaps * self.swap_us + 2 * self.gate_us if swaps else 0)
 
     def fits_slot(self, time_us: float) -> bool:
-        return time_us <= self.slot_us + _TIME_TOLERANCE_US
+        return time_us <= self.slot_us + TIME_TOLERANCE_US
 
     def confirmation_times_us(self, chain: Chain) -> list[float]:
         """When each batch of `attempts_at_once` attempts is confirmed, if within the slot."""
         attempt_us, flight_us = self.attempt_us(chain), self.flight_us(chain)
-        latest_us, times_us = self.slot_us + _TIME_TOLERANCE_US, []
+        latest_us, times_us = self.slot_us + TIME_TOLERANCE_US, []
         for batch in range(1, self.attempts // self.attempts_at_once + 1):
             if (time_us := batch * attempt_us + flight_us) > latest_us:
                 break

@@ -22,14 +22,8 @@ def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
     Pauli channels commute and multiply, so two numbers carry all the noise: the weight that
     depolarizing leaves on the pure state, and the coherence that Z errors leave.
     """
-    links = len(chain.length_km)
-    purity = ((4 * physics.source_fidelity - 1) / 3) ** links
+    purity, coherence = noise_of_links(physics, len(chain.length_km))
     purity *= survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
-    coherence = 1.0
-    if links > 1:
-        per_swap = 2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1
-        per_gate = 2 * survival(physics.dephasing_rate_hz, physics.gate_us) - 1
-        coherence = per_swap ** (links - 1) * per_gate**2
     mixed = (1 - purity) / 4
     return BellDiagonal(
         fidelity=mixed + purity * (1 + coherence) / 2,
@@ -37,6 +31,16 @@ def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
         y=mixed,
         z=mixed + purity * (1 - coherence) / 2,
     )
+
+
+def noise_of_links(physics: Physics, links: int) -> tuple[float, float]:
+    """The purity and coherence that sources, swaps and gates leave, however long the links are."""
+    purity = ((4 * physics.source_fidelity - 1) / 3) ** links
+    if links == 1:
+        return purity, 1.0
+    per_swap = 2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1
+    per_gate = 2 * survival(physics.dephasing_rate_hz, physics.gate_us) - 1
+    return purity, per_swap ** (links - 1) * per_gate**2
 
 
 def survival(rate_hz: float, time_us: float) -> float:

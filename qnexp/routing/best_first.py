@@ -6,7 +6,7 @@ import numpy as np
 
 from qnexp.compiled import kernel
 from qnexp.network.network import Integers
-from qnexp.routing.dijkstra import LANE, NEIGHBOR, UNREACHED, WEIGHT, tree_towards
+from qnexp.routing.dijkstra import LANE, NEIGHBOR, UNREACHED, WEIGHT
 
 _STEPS_PER_ROUTE = 64
 
@@ -16,23 +16,23 @@ def light_routes(
     first_arc: Integers,
     arcs: Integers,
     lanes: Integers,
-    qubits: Integers,
+    left: Integers,
     source: int,
     destination: int,
     count: int,
 ) -> tuple[Integers, Integers]:
     """Loop-free routes, lightest first: their arcs end to end, and where each route ends.
 
-    Partial routes grow back from the destination, best first, guided by the exact distance left.
-    Dead ends could make that exponential, so the steps are bounded and routes may be missed.
+    Partial routes grow back from the destination, best first, guided by each node's exact distance
+    `left` to the source. Dead ends could make that exponential, so the steps are bounded and routes
+    may be missed.
     """
-    left = tree_towards(first_arc, arcs, lanes, qubits, 1, destination, source, False)[0]
     # A partial route is its first node, the arc out of it, the rest of the route, and its weight.
     partials = [(destination, -1, -1, 0)]
     waiting = [(left[destination], 0)]
-    visited_by = np.full(len(qubits), -1)
+    visited_by = np.full(len(left), -1)
     flat, ends = [0][:0], [0][:0]  # Empty lists that numba can type.
-    for _ in range(_STEPS_PER_ROUTE * count + len(qubits)):
+    for _ in range(_STEPS_PER_ROUTE * count + len(left)):
         if not waiting or len(ends) == count:
             break
         _, current = heapq.heappop(waiting)

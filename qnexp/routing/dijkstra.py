@@ -20,13 +20,14 @@ def lightest_route(
     pairs_held: int,
     source: int,
     destination: int,
+    guide: Integers | None,
     route: Integers,
 ) -> int:
     """Write the arcs of the lightest usable route into `route`; return their number, or 0."""
     if min(free_qubits[source], free_qubits[destination]) < pairs_held:
         return 0
     distance, next_node, next_arc = tree_towards(
-        first_arc, arcs, free_lanes, free_qubits, pairs_held, source, destination, True
+        first_arc, arcs, free_lanes, free_qubits, pairs_held, source, destination, guide, True
     )
     if distance[source] == UNREACHED:
         return 0
@@ -46,38 +47,49 @@ def tree_towards(
     pairs_held: int,
     source: int,
     destination: int,
+    guide: Integers | None,
     stop_at_source: bool,
 ) -> tuple[Integers, Integers, Integers]:
     """Each node's distance to the destination, and its next node and arc on the way there.
 
     Rows `first_arc[v]` to `first_arc[v + 1]` of `arcs` lead *into* node v. Searching backwards
     lets each node pick its lowest-numbered next hop, so ties go to node order from the source.
+    A `guide` steers the search to the source (A*), and never changes the route. It holds each
+    node's distance from the source over a network with at least these free lanes.
     """
     nodes = len(free_qubits)
     distance = np.full(nodes, UNREACHED)
+    outlook = distance if guide is None else np.empty(nodes, np.int64)
     next_node, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    heap, place = np.empty(nodes, np.int64), np.full(nodes, -1)
-    distance[destination], heap[0], size = 0, destination, 1
-    while size and not (stop_at_source and heap[0] == source):
+    heap, place = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    distance[destination], outlook[destination], heap[0], size = 0, 0, destination, 1
+    limit = UNREACHED
+    while size and outlook[heap[0]] <= limit:
         node = heap[0]
         size -= 1
-        _sink(heap, place, distance, size)
+        _sink(heap, place, outlook, size)
         for arc in range(first_arc[node], first_arc[node + 1]):
             neighbor = arcs[arc, NEIGHBOR]
             through = distance[node] + arcs[arc, WEIGHT]
-            if through > distance[neighbor] or (stop_at_source and through > distance[source]):
+            ahead = 0 if guide is None else guide[neighbor]
+            if through > distance[neighbor] or ahead > limit - through:
                 continue
             if free_lanes[arcs[arc, LANE]] < 1:
                 continue
             if neighbor != source and free_qubits[neighbor] < 2 * pairs_held:
                 continue
-            if through == distance[neighbor] and node > next_node[neighbor]:
+            if through == distance[neighbor]:
+                if node < next_node[neighbor]:
+                    next_node[neighbor], next_arc[neighbor] = node, arc
                 continue
-            distance[neighbor], next_node[neighbor], next_arc[neighbor] = through, node, arc
-            if place[neighbor] < 0:
+            if distance[neighbor] == UNREACHED:
                 place[neighbor] = size
                 size += 1
-            _lift(heap, place, distance, neighbor)
+            distance[neighbor], next_node[neighbor], next_arc[neighbor] = through, node, arc
+            outlook[neighbor] = through + ahead
+            _lift(heap, place, outlook, neighbor)
+            if stop_at_source and neighbor == source:
+                limit = through
     return distance, next_node, next_arc
 
 

@@ -8,12 +8,12 @@ from itertools import islice
 import numpy as np
 
 from qnexp.network.network import Integers
-from qnexp.routing.dijkstra import NEIGHBOR, UNREACHED, WEIGHT, tree_towards
+from qnexp.routing.dijkstra import NEIGHBOR, UNREACHED, WEIGHT
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.path import Path, Terms
 from qnexp.routing.stored_path import StoredPath
 
-_PATHS_KEPT = 2**16
+_PATHS_KEPT, _DISTANCES_KEPT = 2**16, 2**23
 _ALTERNATIVES = 16
 """The routes that are tried when the cheapest will not do for a reason that no search can see."""
 
@@ -45,7 +45,8 @@ class Finder:
         suits: Callable[[Path], bool] | None = None,
     ) -> Path | None:
         """The cheapest path within the given free capacity, of those that `suits` accepts."""
-        route = self.graph.lightest(source, destination, lanes, qubits, self._pairs_held or 1)
+        guide, held = self._tables.guides.get(source), self._pairs_held or 1
+        route = self.graph.lightest(source, destination, lanes, qubits, held, guide)
         if not route:
             return None
         path = self.path_along(route)
@@ -63,11 +64,7 @@ class Finder:
         """Whether `cheapest` is sure to find a path between any two nodes."""
         if self._choosy or self.limits_memory:
             return False
-        graph = self.graph
-        distances = tree_towards(
-            graph.first_arc, graph.arcs, self.lanes, self.memories, 1, 0, 0, False
-        )[0]
-        return bool(distances.max() < UNREACHED)
+        return bool(self.graph.distances(0, 0, self.lanes, self.memories).max() < UNREACHED)
 
     def connects(self, source: int, destination: int) -> bool:
         """Whether there is a path, clean enough or not."""
@@ -77,7 +74,8 @@ class Finder:
         return self.cheapest(source, destination) is not None
 
     def many_paths(self, source: int, destination: int, count: int) -> tuple[Path, ...]:
-        routes = self.graph.light(source, destination, self.lanes, self.memories, count)
+        guide = self._tables.guide_to(source)
+        routes = self.graph.light(source, destination, self.lanes, self.memories, count, guide)
         paths = tuple(map(self.path_along, routes))
         if not (self._choosy or self.limits_memory):
             return paths
@@ -158,6 +156,18 @@ class _Tables:
         if terms.stock:  # No path leads over a link that never makes a pair.
             self.lanes = self.channels * (terms.stock.chances(network) > 0)
         self.memories = network.memories.copy()
+        self.guides: dict[int, Integers] = {}
+        """The distances that listing many paths has found. They speed up later searches."""
+        # A stock can have pairs where no lane is, and a node that cannot relay can still be an end.
+        self._can_guide = not terms.stock and self.memories.min() >= 2
+
+    def guide_to(self, source: int) -> Integers | None:
+        guides = self.guides
+        if self._can_guide and source not in guides:
+            if len(guides) * len(self.memories) >= _DISTANCES_KEPT:
+                del guides[next(iter(guides))]
+            guides[source] = self.graph.distances(source, source, self.lanes, self.memories)
+        return guides.get(source)
 
     @cached_property
     def cleanest(self) -> Graph:

@@ -8,7 +8,7 @@ import numpy as np
 from qnexp.errors import AllocationError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.best_first import light_routes
-from qnexp.routing.dijkstra import NEIGHBOR, lightest_route
+from qnexp.routing.dijkstra import NEIGHBOR, lightest_route, tree_towards
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
@@ -32,20 +32,45 @@ class Graph:
         self.arcs = np.column_stack([tails, links, lanes, weights])[order]
         self._route = np.empty(len(network.nodes), np.int64)
 
+    def distances(self, root: int, far_end: int, lanes: Integers, qubits: Integers) -> Integers:
+        """Of each node to the `root`. All but these two ends need the qubits to relay."""
+        return tree_towards(
+            self.first_arc, self.arcs, lanes, qubits, 1, far_end, root, None, False
+        )[0]
+
     def lightest(
-        self, source: int, destination: int, lanes: Integers, qubits: Integers, pairs_held: int
+        self,
+        source: int,
+        destination: int,
+        lanes: Integers,
+        qubits: Integers,
+        pairs_held: int,
+        guide: Integers | None = None,
     ) -> Route:
-        """Empty if there is none within the free lanes and qubits."""
+        """Empty if there is none within the free lanes and qubits.
+
+        A `guide` makes it faster: the `distances` to the source, from when no less was free.
+        """
+        route = self._route
         hops = lightest_route(
-            self.first_arc, self.arcs, lanes, qubits, pairs_held, source, destination, self._route
+            self.first_arc, self.arcs, lanes, qubits, pairs_held, source, destination, guide, route
         )
-        return tuple(self._route[:hops].tolist())
+        return tuple(route[:hops].tolist())
 
     def light(
-        self, source: int, destination: int, lanes: Integers, qubits: Integers, count: int
+        self,
+        source: int,
+        destination: int,
+        lanes: Integers,
+        qubits: Integers,
+        count: int,
+        guide: Integers | None = None,
     ) -> list[Route]:
+        """A `guide` saves finding the `distances` to the source."""
+        if guide is None:
+            guide = self.distances(source, destination, lanes, qubits)
         flat, ends = light_routes(
-            self.first_arc, self.arcs, lanes, qubits, source, destination, count
+            self.first_arc, self.arcs, lanes, guide, source, destination, count
         )
         arcs = flat.tolist()
         return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]

@@ -1,9 +1,10 @@
 """Requests, and the paths that serve them."""
 
 import math
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from operator import mul
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,9 @@ from typing import Any, NamedTuple, Self
 from qnexp.network.network import UNLIMITED, Network
 from qnexp.physics.backend import Backend, Sampler, law_sampler
 from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.paper import PaperPhysics, chances_on
 from qnexp.physics.stock import Stock
+from qnexp.routing.lazy import lazy
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,15 @@ class Terms:
     network: Network
     physics: Backend
     stock: Stock | None = None
+
+    @lazy
+    def quick_chance(self) -> Callable[[Sequence[int]], float] | None:
+        """From a path's links to its chance of success, if that needs no law."""
+        physics = self.physics
+        return chances_on(self.network, physics) if type(physics) is PaperPhysics else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Terms, (self.network, self.physics, self.stock)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Terms":
         """Only a stock ever changes."""
@@ -60,14 +72,15 @@ class Path:
             fidelity=None if stated is None else tuple(map(stated.item, self.links)),
         )
 
-    @cached_property
+    @lazy
     def law(self) -> PathLaw:
         return self._terms.physics.law(self.chain)
 
-    @cached_property
+    @lazy
     def success_probability(self) -> float:
         """The chance of success within one slot, under the run's physics."""
-        return self.law.success_probability
+        quick = self._terms.quick_chance
+        return quick(self.links) if quick else self.law.success_probability
 
     @property
     def fidelity(self) -> float | None:
@@ -78,13 +91,13 @@ class Path:
         chances = (after - before for before, after in pairwise([0.0, *law.cumulative]))
         return math.fsum(map(mul, chances, law.fidelities)) / law.success_probability
 
-    @cached_property
+    @lazy
     def qubits(self) -> tuple[int, ...]:
         """The memories that it takes at each of its nodes."""
         held = self._terms.physics._pairs_held or self.law.pairs_held
         return (held, *(2 * held,) * (self.hops - 1), held)
 
-    @cached_property
+    @lazy
     def claims(self) -> tuple[tuple[int, int], ...]:
         """What it takes, as pairs of a place in `Residual.counts()` and an amount.
 
@@ -100,7 +113,7 @@ class Path:
             ]
         return tuple(claims)
 
-    @cached_property
+    @lazy
     def _draw(self) -> Sampler:
         physics, chain = self._terms.physics, self.chain
         if sampler := physics.sampler(chain):
@@ -108,7 +121,7 @@ class Path:
         law = vars(self).get("law") or vars(self).setdefault("law", physics.law(chain))
         return law_sampler(law, partial(physics._failures, chain))
 
-    @cached_property
+    @lazy
     def _can_deliver(self) -> bool:
         """Whether its pairs could meet the fidelity that is asked of it."""
         return self._terms.physics._can_deliver(self.chain, lambda: self.law)

@@ -43,6 +43,41 @@ def test_many_routes_are_distinct_and_the_cheapest(rng):
     ]
 
 
+@given(rngs)
+def test_listing_many_paths_changes_no_later_search(rng):
+    network = random_network(rng, most_nodes=12, memories=rng.random() < 0.3)
+    pairs = list(permutations(range(len(network.nodes)), 2))[::3]
+    guided, unguided = slot_of(network, pairs), slot_of(network, pairs)
+    for request in guided.queue:
+        guided.many_paths(request, 1)
+
+    def routes(slot):
+        free = slot.residual()
+        paths = (free.cheapest_path(request) for request in slot.queue)
+        return [path and free.take(path) and path.nodes for path in paths]
+
+    assert routes(guided) == routes(unguided)
+
+
+@given(rngs)
+def test_a_paths_chance_is_exactly_that_of_its_law(rng):
+    physics = qnexp.PaperPhysics(
+        slot_us=rng.choice([60, 150, 800, 1e5]),
+        attempts=int(rng.integers(1, 9)),
+        attempt_mode=str(rng.choice(["sequential", "parallel"])),
+        source_fidelity=rng.random(),
+        depolarizing_rate_hz=1e4 * rng.random(),
+        dephasing_rate_hz=1e6 * rng.random(),
+        light_us_per_km=rng.choice([0, 4.9, 5]),
+        swap_us=rng.random(),
+        gate_us=rng.random(),
+        coupling_loss=rng.random() / 2,
+        swaps_can_fail=bool(rng.integers(2)),
+    )
+    for path in Router(random_network(rng, most_nodes=6), physics).many_paths(0, 2, 20):
+        assert path.success_probability == path.law.success_probability
+
+
 def test_many_routes_gives_up_on_a_dead_end_of_astronomic_size():
     clique = [(u, v) for u in range(1, 30) for v in range(u + 1, 30)]
     router = Router(network_of([(0, 1), *clique]), qnexp.PaperPhysics())

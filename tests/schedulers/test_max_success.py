@@ -1,6 +1,12 @@
+import math
+from collections import Counter
+from itertools import combinations_with_replacement
+
 import numpy as np
 import polars as pl
 import pytest
+from scipy.optimize import linprog
+from scipy.sparse import coo_array
 
 import qnexp
 from tests.cases import HOPELESS, Script, network_of, plain, slot_of
@@ -131,3 +137,36 @@ def test_it_loses_a_fraction_of_the_value_that_edf_loses():
         for each in (qnexp.MaxSuccess(), qnexp.Edf())
     )
     assert 3 * (1 - ours.summary["value_ratio"]) <= 1 - edf.summary["value_ratio"]
+
+
+def test_a_request_takes_its_best_path_on_several_channels():
+    network = network_of([(0, 1), (1, 2), (0, 2)], km=[5, 30, 30], channels=3)
+    slot = slot_of(network, [(0, 2)])
+    direct = slot.cheapest_path(slot.queue[0]).success_probability
+    price = 0.99 * (1 - direct) ** 2 * direct
+    assert plain(qnexp.MaxSuccess(link_price=price).schedule(slot)) == {0: [[0, 2]] * 3}
+
+
+@pytest.mark.parametrize(("channels", "requests"), [(10, 240), (10, 1000), (100, 2400)])
+def test_with_many_channels_it_is_close_to_a_linear_program(channels, requests):
+    rng = np.random.default_rng(0)
+    pairs = [tuple(rng.choice(20, 2, replace=False).tolist()) for _ in range(requests)]
+    slot = slot_of(qnexp.paper_network("ws20", channels=channels), pairs)
+    bound = relaxed_optimum(slot, candidates=4, most_paths=4)
+    assert value_of(qnexp.MaxSuccess(), slot, 0) >= 0.995 * bound
+
+
+def relaxed_optimum(slot, candidates, most_paths):
+    """A linear program, in which each node pair mixes small bundles of its cheapest paths."""
+    alike = Counter((request.source, request.destination) for request in slot.queue)
+    examples = {(request.source, request.destination): request for request in slot.queue}
+    links, values, entries = len(slot.network.links), [], []
+    for row, ends in enumerate(alike, links):
+        paths = slot.cheapest_paths(examples[ends], candidates)
+        for size in range(1, most_paths + 1):
+            for bundle in combinations_with_replacement(paths, size):
+                rows = [row, *(link for path in bundle for link in path.links)]
+                entries += [(each, len(values)) for each in rows]
+                values.append(1 - math.prod(1 - path.success_probability for path in bundle))
+    use = coo_array((np.ones(len(entries)), tuple(np.array(entries).T)))
+    return -linprog(-np.array(values), use, [*slot.network.channels, *alike.values()]).fun

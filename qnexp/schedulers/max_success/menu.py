@@ -1,6 +1,8 @@
 """The candidate paths of one node pair, as the arrays that the compiled search reads."""
 
 from collections.abc import Sequence
+from itertools import chain
+from operator import truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Slot
 
 _MENUS_KEPT = 2**14
+_flat = chain.from_iterable
 
 
 class Menu(NamedTuple):
@@ -44,13 +47,12 @@ class Menus:
 def _menu(candidates: Sequence[Path]) -> Menu:
     """Those of the candidates that can succeed at all."""
     chances = {path: chance for path in candidates if (chance := path.success_probability)}
-    paths = list(chances)
-    claims = [claim for path in paths for claim in path.claims]
+    hops, claims = [path.hops for path in chances], [path.claims for path in chances]
     return Menu(
-        paths=paths,
-        probability=np.array(list(chances.values()), np.float64),
-        hops=np.array([path.hops for path in paths], np.int64),
-        claim_counts=np.array([len(path.claims) for path in paths], np.int64),
-        claims=np.array(claims, np.int64).reshape(-1, 2),
-        best_per_link=max((chances[path] / path.hops for path in paths), default=0.0),
+        paths=list(chances),
+        probability=np.fromiter(chances.values(), np.float64),
+        hops=np.array(hops, np.int64),
+        claim_counts=np.fromiter(map(len, claims), np.int64),
+        claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
+        best_per_link=max(map(truediv, chances.values(), hops), default=0.0),
     )

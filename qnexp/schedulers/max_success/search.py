@@ -80,7 +80,8 @@ def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> 
     viable = np.array([gain(path) > NEGLIGIBLE and fits(path) for path in range(count)])
     for most in (draft, np.full(count, free.max())):
         # Gains only fall as paths are taken, so a stale entry is ranked again when it comes up.
-        ranking = [(-gain(path) / hops[path], path) for path in np.flatnonzero(viable * most)]
+        allowed = [path for path in range(count) if viable[path] and most[path]]
+        ranking = [(-gain(path) / hops[path], path) for path in allowed]
         heapq.heapify(ranking)
         while ranking:
             rank, path = heapq.heappop(ranking)
