@@ -170,3 +170,17 @@ def relaxed_optimum(slot, candidates, most_paths):
                 values.append(1 - math.prod(1 - path.success_probability for path in bundle))
     use = coo_array((np.ones(len(entries)), tuple(np.array(entries).T)))
     return -linprog(-np.array(values), use, [*slot.network.channels, *alike.values()]).fun
+
+
+def test_a_million_channels_do_not_mean_a_million_paths():
+    long_odds = slot_of(network_of([(0, 1)], km=20, db_km=2.5, channels=10**6), [(0, 1)])
+    assert len(plain(qnexp.MaxSuccess().schedule(long_odds))[0]) == 1000
+
+    result = qnexp.simulate(
+        network_of([(0, 1)], km=1, channels=10**6),
+        qnexp.MaxSuccess(),
+        requests=qnexp.MixedRequests({"bulk": {"pairs": 10**9}}),
+        arrivals=Script(pairs=[[(0, 1)]]),
+        slots=1,
+    )
+    assert len(result.paths) == 10_001

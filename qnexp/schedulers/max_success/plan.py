@@ -11,12 +11,13 @@ from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import doomed_paths
 from qnexp.schedulers.max_success.market import demand
 from qnexp.schedulers.max_success.menu import Menu
-from qnexp.schedulers.max_success.problem import NEGLIGIBLE, Problem
+from qnexp.schedulers.max_success.problem import MOST_PATHS, NEGLIGIBLE, Problem
 from qnexp.schedulers.max_success.search import choose
 from qnexp.simulation.slot import Slot
 
 _SHORTLIST_PER_CHANNEL = 2
 _EFFORT_AT_ONE_CHANNEL = 2000
+_MOST_EXTRA_WISHES = 10_000
 
 
 class Plan:
@@ -35,6 +36,7 @@ class Plan:
         self._wishes = _wishes(slot)
         self._at_stake = [weights[request] for request in self._wishes]
         """Each wish's weight, times the chance that all of its paths so far fail."""
+        self._held = [0] * len(self._wishes)
 
     def serve_oldest(self) -> None:
         """Serve the longest-waiting request whatever it costs, so that none waits for ever."""
@@ -98,7 +100,7 @@ class Plan:
         """The request's cheapest free path, ranked by gain per link, if it earns its price."""
         request, at_stake = self._wishes[wish], self._at_stake[wish]
         served = request in self.allocation
-        if at_stake < self._link_price + served * NEGLIGIBLE:
+        if at_stake < self._link_price + served * NEGLIGIBLE or self._held[wish] >= MOST_PATHS:
             return None
         if not (path := self._free.cheapest_path(request)) or not path.success_probability:
             return None
@@ -123,6 +125,7 @@ class Plan:
         if self._free.take(path):
             self.allocation.setdefault(self._wishes[wish], []).append(path)
             self._at_stake[wish] *= 1 - path.success_probability
+            self._held[wish] += 1
 
 
 def _wishes(slot: Slot) -> list[Request]:
@@ -137,8 +140,10 @@ def _wishes(slot: Slot) -> list[Request]:
         .tolist()
     )
     spare, wishes = [_SHORTLIST_PER_CHANNEL * each for each in room], []
+    left = _MOST_EXTRA_WISHES
     for request, wanted in zip(slot.queue, pairs, strict=True):
-        extra = max(min(wanted - 1, room[request.source] - 1, spare[request.source]), 0)
+        extra = max(min(wanted - 1, room[request.source] - 1, spare[request.source], left), 0)
+        left -= extra
         spare[request.source] -= extra
         wishes += [request] * (1 + extra)
     return wishes

@@ -7,6 +7,9 @@ from qnexp.network.network import Floats, Integers
 NEGLIGIBLE = 1e-9
 """Expected successes that are not worth a path or an exchange."""
 
+MOST_PATHS = 1_000
+"""For one pair. Long odds on a million channels would otherwise take nearly all of them."""
+
 
 class Problem(NamedTuple):
     """Candidates, grouped by request. Each `first_*` array holds the bounds of the groups.

@@ -11,7 +11,7 @@ import numpy as np
 
 from qnexp.compiled import kernel
 from qnexp.network.network import Integers
-from qnexp.schedulers.max_success.problem import NEGLIGIBLE, Problem
+from qnexp.schedulers.max_success.problem import MOST_PATHS, NEGLIGIBLE, Problem
 
 _MOST_PASSES = 4
 
@@ -25,6 +25,7 @@ def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> 
     first_candidate, owner, probability, hops, first_claim, claims, at_stake, price = problem
     count = len(owner)
     taken, unmet = np.zeros(count, np.int64), at_stake.copy()
+    held = np.zeros(len(at_stake), np.int64)
     first_user, users = _users_by_resource(first_claim, claims, len(free))
     pool, pooled_in = np.empty(count, np.int64), np.full(count, -1)
     steps = [(0, 0)][:0]  # Of the exchange under way, to undo it. Typed for numba.
@@ -36,7 +37,7 @@ def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> 
         for claim in range(first_claim[path], first_claim[path + 1]):
             if free[claims[claim, 0]] < claims[claim, 1]:
                 return False
-        return True
+        return bool(held[owner[path]] < MOST_PATHS)
 
     def unmet_without(request: int, left_out: int) -> float:
         product = at_stake[request]
@@ -49,6 +50,7 @@ def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> 
         """Take a path, or with a sign of -1 give it back; returns the change in the objective."""
         request = owner[path]
         taken[path] += sign
+        held[request] += sign
         for claim in range(first_claim[path], first_claim[path + 1]):
             free[claims[claim, 0]] -= sign * claims[claim, 1]
         before = unmet[request]
@@ -96,7 +98,7 @@ def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> 
             break
         newcomer = move % count
         request = owner[newcomer]
-        if taken[newcomer] or not viable[newcomer]:
+        if taken[newcomer] or not viable[newcomer] or held[request] == MOST_PATHS:
             continue
         steps.clear()
         change = step(newcomer, 1)
