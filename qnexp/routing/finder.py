@@ -2,18 +2,17 @@
 
 import heapq
 from collections.abc import Callable, Iterator
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import islice
-
-import numpy as np
 
 from qnexp.network.network import Integers
 from qnexp.routing.dijkstra import NEIGHBOR, UNREACHED, WEIGHT
-from qnexp.routing.graph import Graph, Route
+from qnexp.routing.graph import Route
 from qnexp.routing.path import Path, Terms
 from qnexp.routing.stored_path import StoredPath
+from qnexp.routing.tables import Tables
 
-_PATHS_KEPT, _DISTANCES_KEPT = 2**16, 2**23
+_PATHS_KEPT = 2**16
 _ALTERNATIVES = 16
 """The routes that are tried when the cheapest will not do for a reason that no search can see."""
 
@@ -27,7 +26,7 @@ class Finder:
         self.terms, self._choosy = terms, choosy
         self.limits_memory = network.limits_memory
         self._pairs_held = terms.physics._pairs_held
-        self._tables: _Tables = like._tables if like else _Tables(terms)
+        self._tables: Tables = like._tables if like else Tables(terms)
         self.graph, self.lanes, self.memories = (
             self._tables.graph,
             self._tables.lanes,
@@ -146,37 +145,7 @@ class Finder:
             yield route
 
 
-class _Tables:
-    def __init__(self, terms: Terms) -> None:
-        self._terms, network = terms, terms.network
-        links, repeater, self.unit = terms.physics._costs(network)
-        self.repeater = round(repeater)
-        self.graph = Graph(network, links.round() + self.repeater)
-        self.lanes = self.channels = np.repeat(network.channels, 2 if network.duplex else 1)
-        if terms.stock:  # No path leads over a link that never makes a pair.
-            self.lanes = self.channels * (terms.stock.chances(network) > 0)
-        self.memories = network.memories.copy()
-        self.guides: dict[int, Integers] = {}
-        """The distances that listing many paths has found. They speed up later searches."""
-        # A stock can have pairs where no lane is, and a node that cannot relay can still be an end.
-        self._can_guide = not terms.stock and self.memories.min() >= 2
-
-    def guide_to(self, source: int) -> Integers | None:
-        guides = self.guides
-        if self._can_guide and source not in guides:
-            if len(guides) * len(self.memories) >= _DISTANCES_KEPT:
-                del guides[next(iter(guides))]
-            guides[source] = self.graph.distances(source, source, self.lanes, self.memories)
-        return guides.get(source)
-
-    @cached_property
-    def cleanest(self) -> Graph:
-        """The same arcs in the same order, weighted by their noise."""
-        noise = self._terms.physics._noise(self._terms.network)
-        return Graph(self._terms.network, noise * (1e9 / max(noise.max(), 1e-12)))
-
-
-def _path_along(terms: Terms, tables: _Tables, route: Route) -> Path:
+def _path_along(terms: Terms, tables: Tables, route: Route) -> Path:
     graph = tables.graph
     tails, links, lanes, weights = zip(*graph.arcs.take(route, 0).tolist(), strict=True)
     cost = (sum(weights) // graph.hop_radix - tables.repeater) * tables.unit
