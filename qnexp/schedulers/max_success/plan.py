@@ -9,14 +9,12 @@ import numpy as np
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import doomed_paths
-from qnexp.schedulers.max_success.market import demand
 from qnexp.schedulers.max_success.menu import Menu
 from qnexp.schedulers.max_success.problem import MOST_PATHS, NEGLIGIBLE, Problem
-from qnexp.schedulers.max_success.search import choose
+from qnexp.schedulers.max_success.search import solve
 from qnexp.simulation.slot import Slot
 
 _SHORTLIST_PER_CHANNEL = 2
-_EFFORT_AT_ONE_CHANNEL = 2000
 _MOST_EXTRA_WISHES = 10_000
 
 
@@ -67,11 +65,7 @@ class Plan:
             at_stake=np.array([self._at_stake[wish] for wish in wishes], np.float64),
             link_price=float(self._link_price),
         )
-        free = self._free.counts()
-        # Prices cannot share out a single channel. The more there are, the less exchanges add.
-        draft = demand(problem, free) if network.channels.max() > 1 else problem.hops * 0
-        effort = _EFFORT_AT_ONE_CHANNEL / max(float(network.channels.mean()), 1.0)
-        copies = choose(problem, free, draft, effort)
+        copies = solve(problem, self._free.counts())
         chosen = np.arange(len(copies)).repeat(copies)
         owners = problem.owner[chosen]
         places = chosen - problem.first_candidate[owners]

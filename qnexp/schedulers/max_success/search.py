@@ -1,8 +1,8 @@
 """The compiled search for a set of candidates with the most expected successes.
 
-Choosing them is NP-hard. A greedy pass builds an answer, and exchanges improve it: force one
-more candidate in, evict what is in its way, refill the room that this frees, and keep the
-result if it is worth more.
+Choosing them is NP-hard. A greedy pass builds an answer, first from the market's draft and then
+from all candidates. Exchanges improve it: force one more candidate in, evict what is in its way,
+refill the room that this frees, and keep the result if it is worth more.
 """
 
 import heapq
@@ -11,17 +11,25 @@ import numpy as np
 
 from qnexp.compiled import kernel
 from qnexp.network.network import Integers
+from qnexp.schedulers.max_success.market import demand
 from qnexp.schedulers.max_success.problem import MOST_PATHS, NEGLIGIBLE, Problem
 
 _MOST_PASSES = 4
+_MOST_EFFORT = 2000
+
+
+def solve(problem: Problem, free: Integers) -> Integers:
+    """How often to take each candidate within the `free` capacity, which is used up."""
+    resources, amounts = problem.claims.T
+    room = np.minimum.reduceat(free[resources] // amounts, problem.first_claim[:-1])
+    # Prices cannot share out room for one path. The more room there is, the less exchanges add.
+    draft = demand(problem, free) if room.max() > 1 else np.zeros_like(room)
+    return _choose(problem, free, draft, _MOST_EFFORT / max(float(room.mean()), 1.0))
 
 
 @kernel
-def choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> Integers:
-    """How often to take each candidate, the `draft` first. The `free` capacity is used up.
-
-    Exchanges end after `effort` looks per candidate, which keeps the time linear.
-    """
+def _choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> Integers:
+    """Exchanges end after `effort` looks per candidate, which keeps the time linear."""
     first_candidate, owner, probability, hops, first_claim, claims, at_stake, price = problem
     count = len(owner)
     taken, unmet = np.zeros(count, np.int64), at_stake.copy()
