@@ -4,7 +4,10 @@ import argparse
 import os
 from importlib import import_module
 
-PARTS = ("scheduling", "throughput", "startup", "long_run", "large_network", "channels", "sweep")
+PARTS = (
+    *("scheduling", "throughput", "startup", "mechanisms", "long_run", "large_network"),
+    *("channels", "memory", "sweep", "comparing"),
+)
 
 
 def main() -> None:

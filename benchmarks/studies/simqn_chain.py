@@ -89,9 +89,8 @@ def main() -> None:
     ours = [(time_us - physics.flight_us(chain), fidelity) for time_us, fidelity, _ in draws]
     for name, delivered in (("qnexp", ours), ("SimQN", theirs.delivered)):
         times_us, fidelities = map(list, zip(*delivered, strict=True))
-        print(
-            f"| {name} | {len(delivered):,} | {shown(times_us, 0)} | {1e6 / fmean(times_us):.0f} | {shown(fidelities, 4)} |"
-        )
+        rate, times = 1e6 / fmean(times_us), shown(times_us, 0)
+        print(f"| {name} | {len(delivered):,} | {times} | {rate:.0f} | {shown(fidelities, 4)} |")
 
 
 if __name__ == "__main__":
