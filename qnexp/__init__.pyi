@@ -56,12 +56,13 @@ from .simulation.slot import Slot as Slot
 from .simulation.supply import OnDemand as OnDemand
 from .simulation.supply import StoredPairs as StoredPairs
 from .traffic.bursty import Bursty as Bursty
-from .traffic.classes import MixedRequests as MixedRequests
 from .traffic.classes import SingleRequests as SingleRequests
 from .traffic.demands import Demands as Demands
 from .traffic.hotspot import Hotspot as Hotspot
+from .traffic.mixed import MixedRequests as MixedRequests
 from .traffic.needs import Needs as Needs
 from .traffic.poisson import Poisson as Poisson
 from .traffic.trace import Trace as Trace
 
 __version__: str
+__all__: list[str]

@@ -38,6 +38,14 @@ InputFile = Annotated[Path, AfterValidator(_existing_file)]
 ADDED = "added"
 """Marks a key that 0.1.0 lacked, in `Annotated`. At its default it is no part of an identity."""
 
+SHARED_SCHEDULER_KEYS = frozenset(
+    {
+        *("on_conflict", "candidates", "similarity", "good_below", "worst_above"),
+        *("request_weight", "time_limit_s", "link_price", "fairness", "checkpoint", "online"),
+    }
+)
+"""0.1.0 accepted these beside every scheduler, so the set stays. Null is a scheduler's default."""
+
 
 class SettingError(InputError):
     """Bad settings, one line each. Every line starts with the key at fault."""

@@ -5,7 +5,7 @@ from benchmarks.studies.replicates import FIGURES, plot_means, summaries
 from qnexp.figures.looks import scheduler_look
 from qnexp.figures.style import figure
 
-RATES, SLOTS = (6, 12, 24, 48, 96, 192), 20
+RATES, SLOTS = (6, 12, 24, 48, 96, 192), 40
 SCHEDULERS = {
     "max_success": ("Max Success", qnexp.MaxSuccess),
     "milp": ("MILP", qnexp.Milp),
@@ -33,7 +33,12 @@ def main() -> None:
                         / (run["arrived"] if ceiling > 0.999 * load.rate else ceiling * SLOTS)
                     }
                     for run in summaries(
-                        lambda _: network, kind(), arrivals=load, slots=SLOTS, max_wait_slots=0
+                        lambda _: network,
+                        kind(),
+                        arrivals=load,
+                        slots=SLOTS,
+                        max_wait_slots=5,
+                        retries=5,
                     )
                 ]
                 for load, ceiling in zip(loads, ceilings, strict=True)

@@ -4,7 +4,8 @@ from typing import Any
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, of, summaries
-from qnexp.figures.charts import logarithmic, look
+from qnexp.figures.charts import logarithmic
+from qnexp.figures.looks import scheduler_look, variant
 from qnexp.figures.style import figure
 
 PRICES = (0.06, 0.04, 0.02, 0.01, 0.003, 0.001, 0)
@@ -25,11 +26,14 @@ def main() -> None:
     }
     with figure(FIGURES / "losses_and_links.png", size=(7.5, 4.2)) as drawing:
         axes = drawing.add_subplot()
-        for number, (name, schedulers) in enumerate(series.items()):
+        for name, schedulers in series.items():
             runs = [summaries(lambda _: network, scheduler) for scheduler in schedulers]
             links = [100 * of(each, "capacity_utilization")[0] for each in runs]
             lost, margins = zip(*(of(each, "lost") for each in runs), strict=True)
-            style = look(number, linestyle="-" if len(runs) > 1 else "none")
+            usual = scheduler_look(name.partition(",")[0])
+            style = variant(usual, "graph" in name) | {
+                "linestyle": "-" if len(runs) > 1 else "none"
+            }
             axes.errorbar(links, lost, margins, label=name, **style)
             print(
                 name,

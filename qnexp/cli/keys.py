@@ -6,9 +6,8 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from qnexp.cli.groups import constructor, parameters
-from qnexp.cli.shared_keys import SHARED_SCHEDULER_KEYS
 from qnexp.cli.user_code import make_importable
-from qnexp.settings import Settings
+from qnexp.settings import SHARED_SCHEDULER_KEYS, Settings
 
 
 def holds(config: DictConfig, override: Override) -> bool:

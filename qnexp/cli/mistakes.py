@@ -13,9 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from qnexp.cli.shared_keys import SHARED_SCHEDULER_KEYS
 from qnexp.errors import InputError
-from qnexp.settings import unknown_key
+from qnexp.settings import SHARED_SCHEDULER_KEYS, unknown_key
 from qnexp.shell import pasteable
 
 _PLUGINS = {"submitit": "hydra-submitit-launcher", "optuna": "hydra-optuna-sweeper"}

@@ -7,16 +7,9 @@ from typing import Any
 import yaml
 
 from qnexp.cli.groups import CONFIG_DIR, construct, constructor, parameters
+from qnexp.settings import SHARED_SCHEDULER_KEYS
 
 log = logging.getLogger(__name__)
-
-SHARED_SCHEDULER_KEYS = frozenset(
-    {
-        *("on_conflict", "candidates", "similarity", "good_below", "worst_above"),
-        *("request_weight", "time_limit_s", "link_price", "fairness", "checkpoint", "online"),
-    }
-)
-"""Null is the scheduler's own default. The set never grows."""
 
 
 def unused_scheduler_keys(values: Mapping[str, Any]) -> set[str]:

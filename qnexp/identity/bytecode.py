@@ -36,7 +36,7 @@ def names_used(code: CodeType, *operations: str) -> set[str]:
 
 def kept_arguments(initializer: CodeType) -> dict[str, str]:
     """The attribute of each argument, for every plain `self.attribute = argument`."""
-    kept, loaded = {}, []
+    kept, loaded = {}, list[str]()
     reassigned = names_used(initializer, "STORE_FAST")
     for step in dis.get_instructions(initializer):
         if step.opname.startswith("LOAD_FAST"):

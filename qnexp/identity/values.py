@@ -92,7 +92,9 @@ class Fingerprints(Inputs):
                 for folder, inner in ((Path(), Path()), (file.parent, Path(place).parent)):
                     if (path := named_path(text, folder)) and path.is_file():
                         beside = None if Path(text).is_absolute() or ".." in text else inner / text
-                        self.code[text] = self.fingerprint(path, place=beside and beside.as_posix())
+                        self.code[text] = self.fingerprint(
+                            path, place=beside.as_posix() if beside else None
+                        )
 
     def _contents(self, value: Any) -> Any:
         kind = type(value)

@@ -111,8 +111,8 @@ class Network:
         if self.positions is not None:
             for node, position in zip(nodes, self.positions.tolist(), strict=True):
                 node["layout"] = position
-        for node in np.flatnonzero(() if self.relay_only is None else self.relay_only):
-            nodes[node]["role"] = "repeater"
+        for relay in np.flatnonzero(() if self.relay_only is None else self.relay_only):
+            nodes[relay]["role"] = "repeater"
         columns = self.link_columns()
         return {
             "directed": False,

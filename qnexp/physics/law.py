@@ -36,7 +36,8 @@ class Chain(_Links):
         return chain
 
     def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | {"fidelity": self.fidelity} | changes)
+        values: dict[str, Any] = self._asdict() | {"fidelity": self.fidelity} | changes
+        return type(self)(**values)
 
 
 class PathLaw(NamedTuple):

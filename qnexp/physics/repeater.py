@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
-from itertools import accumulate
+from functools import partial
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -15,10 +14,10 @@ from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import Backend, Costs, Draw, Hertz, Microseconds, Sampler, SlotLength
 from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
-from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed, sample, successes
+from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed
+from qnexp.physics.repeater_estimate import estimated_law, top_of_interval
 from qnexp.settings import PositiveCount, Probability
 
-_OUTCOMES_IN_A_LAW = 8
 _MOST_COST = 1e4
 _LEAST_CHANCE = 1e-300
 
@@ -73,7 +72,8 @@ class RepeaterPhysics(Backend):
         """The logarithm of the chance that all modes of an attempt fail."""
         chance = np.clip(self.link_efficiency * 10 ** (-loss_db / 10), _LEAST_CHANCE, 1)
         with np.errstate(divide="ignore"):
-            return self.modes * np.log1p(-chance)
+            logs: Floats = self.modes * np.log1p(-chance)
+        return logs
 
     def link_weights(self, network: Network) -> Floats:
         """The Werner weight of each link's fresh pairs."""
@@ -105,7 +105,7 @@ class RepeaterPhysics(Backend):
         if links[::-1] < links:  # Both directions get the same estimate.
             chain = chain._replace(length_km=chain[1][::-1], attenuation_db_km=chain[2][::-1])
         path, obstacle = self._prepared(chain)
-        return PathLaw() if obstacle else _estimate(path.tobytes())
+        return PathLaw() if obstacle else estimated_law(path.tobytes())
 
     def chance_at_most(self, chain: Chain, draws: int) -> float:
         """Exact on one link, and else the top of a 99% Wilson interval from that many draws."""
@@ -115,9 +115,7 @@ class RepeaterPhysics(Backend):
         if len(chain.length_km) == 1:
             period_ns, log_failure = path[-2:].tolist()
             return -math.expm1(round(self.slot_us * 1000) // period_ns * log_failure)
-        won, z = successes(path, draws), 2.576
-        spread = z * math.sqrt(won * (1 - won / draws) + z**2 / 4)
-        return min((won + z**2 / 2 + spread) / (draws + z**2), 1.0)
+        return top_of_interval(path, draws)
 
     def _prepared(self, chain: Chain) -> tuple[Floats, int]:
         """The path as the kernels take it, and the cause for which it cannot succeed, if any."""
@@ -188,16 +186,3 @@ class RepeaterPhysics(Backend):
 
 def _always(cause: int, uniform: float) -> Draw:
     return math.inf, math.nan, cause
-
-
-@lru_cache(2**15)  # Outlives the router's caches, which every outage empties.
-def _estimate(path: bytes) -> PathLaw:
-    """Never 0 or 1, which a sample cannot show."""
-    values = np.frombuffer(path).copy()
-    groups, draws = sample(values, _OUTCOMES_IN_A_LAW)
-    times_us, counts, fidelities = groups.tolist()
-    if not counts:
-        setup = Setup(*values[: len(Setup._fields)].tolist())
-        return PathLaw((setup.slot_ns / 1000,), (0.5 / draws,), ((1 + 3 * setup.fresh_weight) / 4,))
-    cumulative = (min(won, draws - 0.5) / draws for won in accumulate(counts))
-    return PathLaw(tuple(times_us), tuple(cumulative), tuple(fidelities))

@@ -58,9 +58,9 @@ class Stock:
         if network.limits_memory:
             self._turns = self._rng.permutation(len(network.links))
         made, lost, held = refill(
-            *(self._made_in, self._first, self.counts, self._left, self._channels),
-            *(self._chances, draws, self._turns, network.links, network.memories, self.slot),
-        )
+            self._made_in, self._first, self.counts, self._left, self._channels,
+            self._chances, draws, self._turns, network.links, network.memories, self.slot,
+        )  # fmt: skip
         self.made += made
         self.lost += lost
         return int(held)
@@ -68,9 +68,9 @@ class Stock:
     def grow_older(self) -> None:
         """Forget the pairs that were used, and discard those that are too old."""
         self.expired += discard(
-            *(self._made_in, self._first, self.counts, self._left, self._last_age),
-            *(self.newest_first, self.slot),
-        )
+            self._made_in, self._first, self.counts, self._left, self._last_age,
+            self.newest_first, self.slot,
+        )  # fmt: skip
         self.slot += 1
 
     def ages(self, link: int) -> tuple[int, ...]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import polars as pl
 
+from qnexp.figures import vocabulary
+
 CREDIT = (
     "Published values: Gongyu Ni and Lester Ho, “Scheduling Concurrent Entanglement Requests in "
     "Quantum Networks”, CC BY; copied from its tables without change."
@@ -28,13 +30,11 @@ TOPOLOGIES = (WS20, RGG20)
 CASES = (*NETWORKS, *RETRIES[1:])
 
 SCHEDULERS = {
-    "dynamic_efficient": "Dynamic Efficient",
-    "dynamic_fifo": "Dynamic FIFO",
-    "static_efficient": "Static Efficient",
-    "static_fifo": "Static FIFO",
-    "success_enhancement": "Success Enhancement",
-    "ppo": "PPO",
-    "milp": "MILP",
+    name: vocabulary.SCHEDULERS[name]
+    for name in (
+        *("dynamic_efficient", "dynamic_fifo", "static_efficient", "static_fifo"),
+        *("success_enhancement", "ppo", "milp"),
+    )
 }
 """The paper's name for each option, in the paper's order."""
 

@@ -20,8 +20,8 @@ class Graph:
     def __init__(self, network: Network, link_weights: Floats) -> None:
         """`link_weights` has a weight for each link, or a row with one for each direction."""
         self.names, self.hop_radix = network.nodes, len(network.nodes)
-        weights = link_weights.astype(np.int64).reshape(len(network.links), -1) * self.hop_radix + 1
-        weights = np.broadcast_to(weights, network.links.shape).ravel()
+        given = link_weights.astype(np.int64).reshape(len(network.links), -1) * self.hop_radix + 1
+        weights = np.broadcast_to(given, network.links.shape).ravel()
         tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
         directed = np.arange(len(tails))
         links = directed // 2

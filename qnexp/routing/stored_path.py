@@ -22,11 +22,11 @@ class StoredPath(Path):
         return self._fidelity_with(self._stock.held)
 
     @property
-    def success_probability(self) -> float:  # type: ignore[override]
+    def success_probability(self) -> float:
         return self._swaps_work if self._passes_with(self._stock.held) else 0.0
 
     @property
-    def law(self) -> PathLaw:  # type: ignore[override]
+    def law(self) -> PathLaw:
         if not (chance := self.success_probability):
             return PathLaw()
         return PathLaw((self._time_us,), (chance,), (cast(float, self.fidelity),))
@@ -45,7 +45,7 @@ class StoredPath(Path):
         ages = self._stock.total_age(self.links, left)
         return None if ages is None else self._stock.fidelity(self._fresh_weight, ages)
 
-    def _draw(self, uniform: float) -> Draw:  # type: ignore[override]
+    def _draw(self, uniform: float) -> Draw:
         """Uses up its pairs."""
         fidelity = self._stock.fidelity(self._fresh_weight, self._stock.use(self.links))
         if uniform >= self._swaps_work:

@@ -10,13 +10,8 @@ from typing import Any
 from qnexp.errors import InputError
 from qnexp.identity.recipes import CLASS, PICKLE, STORED_NETWORK, TARGET, public_class
 from qnexp.network.network import Network
-from qnexp.settings import SettingError, Settings
+from qnexp.settings import SHARED_SCHEDULER_KEYS, SettingError, Settings
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
-
-SHARED_SCHEDULER_KEYS = frozenset(
-    ("on_conflict", "candidates", "similarity", "good_below", "worst_above", "request_weight")
-) | {"time_limit_s", "link_price", "fairness", "checkpoint", "online"}
-"""These are accepted beside every scheduler. Null is the scheduler's own default."""
 
 
 def outside_code(node: object) -> Iterator[str]:

@@ -25,7 +25,7 @@ _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 def write_record(directory: Path, settings: Mapping[str, Any], provenance: Provenance) -> None:
     copies = _new_copies(directory, provenance)
-    record = {
+    record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "qnexp_version": provenance.versions.get("qnexp"),
         "identity": identity(settings, provenance.kinds),

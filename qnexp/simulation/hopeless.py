@@ -9,6 +9,7 @@ from statistics import median
 import numpy as np
 
 from qnexp import causes
+from qnexp.compiled import clock
 from qnexp.errors import InputError
 from qnexp.physics.base import Physics
 from qnexp.physics.pauli import delivered_state
@@ -16,7 +17,7 @@ from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 
-_HOPELESS = 0.15
+_HOPELESS, _LONGEST_S = 0.15, 2.0
 _SAMPLED_PAIRS, _DRAWS_PER_PATH = 150, 4
 
 
@@ -29,6 +30,7 @@ def why_hopeless(router: Router, slots: int) -> str | None:
 
 def _why_no_success(router: Router) -> str | None:
     physics, paths, total = router.physics, [], 0.0
+    deadline = clock() + _LONGEST_S
     uniforms, failures = np.random.default_rng(0), Counter[int]()
     for path in _sample_paths(router):
         paths.append(path)
@@ -39,6 +41,8 @@ def _why_no_success(router: Router) -> str | None:
             total += path.success_probability
         if total >= _HOPELESS * _SAMPLED_PAIRS:
             return None
+        if clock() > deadline:  # Very slow paths are judged by fewer of them.
+            break
     if not paths or total / len(paths) >= _HOPELESS:
         return None
     opening = f"hardly any path can succeed within a slot ({total / len(paths):.1%} on average)"
@@ -125,7 +129,8 @@ def _with_memory(physics: RepeaterPhysics, paths: list[Path], cause: int) -> str
     return (
         f"photons are lost: a typical path's longest link, of {longest_km:,.0f} km, seldom heralds "
         f"a pair within {slot} (physics.link_efficiency={physics.link_efficiency:g}). "
-        "topology.repeater_spacing_km=60 splits long links, and physics.modes=100 multiplexes them"
+        f"topology.repeater_spacing_km={min(longest_km / 2, 60):.2g} splits such links, and "
+        "physics.modes=100 multiplexes them"
     )
 
 

@@ -17,16 +17,6 @@ _MOST_WINDOWS = 500
 _OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 _PERCENTILES = (50, 95, 99)
 
-LABELS = {
-    "succeeded": "Successes",
-    "success_ratio": "Success ratio",
-    "mean_delay_us": "Mean delay (µs)",
-    "capacity_utilization": "Capacity utilization",
-    "handling_rate": "Handling rate",
-    "mean_queue": "Requests queued",
-}
-"""Axis labels."""
-
 
 def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, Any]:
     """The figures of summary.json that every release has had. `delivery` adds the others."""

@@ -86,7 +86,8 @@ def uniform_pairs(ends: Integers, rng: np.random.Generator) -> Sampler:
 
     def draw(count: int) -> Integers:
         sources, others = np.divmod(rng.integers(nodes * (nodes - 1), size=count), nodes - 1)
-        return ends[np.column_stack([sources, others + (others >= sources)])]
+        pairs: Integers = ends[np.column_stack([sources, others + (others >= sources)])]
+        return pairs
 
     return draw
 

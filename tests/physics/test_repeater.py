@@ -137,7 +137,7 @@ def test_routing_cost_is_the_share_of_a_slot():
 
 
 def test_a_run_draws_afresh_and_makes_no_estimate(monkeypatch):
-    monkeypatch.setattr(repeater, "_estimate", None)
+    monkeypatch.setattr(repeater, "estimated_law", None)
     network, one = network_of([(0, 1), (1, 2)], km=60, memories=2), Script(pairs=[[(0, 2)]] * 3000)
     settings = {"physics": qnexp.RepeaterPhysics(), "arrivals": one, "slots": 3000}
     first, second = (

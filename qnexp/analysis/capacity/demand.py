@@ -1,7 +1,7 @@
 """A scenario's requests as steady flows between node pairs."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from qnexp.errors import InputError
 from qnexp.simulation.loop import arrivals_of
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.bursty import Bursty
-from qnexp.traffic.classes import MixedRequests
+from qnexp.traffic.mixed import MixedRequests
 from qnexp.traffic.needs import Stated
 from qnexp.traffic.poisson import Poisson
 
@@ -30,7 +30,7 @@ class Flow(NamedTuple):
 
 def demand(scenario: Scenario, two_way: bool) -> tuple[float, dict[Flow, float]]:
     """The requests a slot, and each flow's share. `two_way` joins a pair's two directions."""
-    arrivals, shares = scenario.arrivals, Counter[Flow]()
+    arrivals, shares = scenario.arrivals, defaultdict[Flow, float](float)
     rate: float | None
     if isinstance(arrivals, Poisson) and type(arrivals).__module__.startswith("qnexp."):
         rate, rows = _mean_rate(arrivals, scenario), _expected(arrivals, scenario)

@@ -48,7 +48,7 @@ class Program:
             )
         if new:
             gains = [0.0 if self._rate is None else each.successes for each in new]
-            rows, amounts = zip(*entries, strict=True)
+            rows, amounts = map(list[Any], zip(*entries, strict=True))
             bounds = np.zeros(len(new)), np.full(len(new), np.inf)
             self._highs.addCols(len(new), gains, *bounds, len(rows), starts, rows, amounts)
         return len(new)

@@ -46,7 +46,7 @@ class Relaxation:
             self.notes.append("sampled chances are taken at the top of their 99% intervals")
         self._stores = stock is not None
         lanes = (network.channels * self.per_channel).repeat(2 if network.duplex else 1)
-        self.capacity = np.concatenate([lanes, network.memories])
+        self.capacity = np.concatenate([lanes, network.memories]).astype(np.float64)
         """Laid out as `Residual.counts()`."""
 
     def spread_draws_over(self, flows: int) -> None:

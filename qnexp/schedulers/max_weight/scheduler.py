@@ -1,37 +1,25 @@
 """The max_weight scheduler."""
 
 from collections import Counter, defaultdict
-from importlib import import_module
 from itertools import islice
-
-from pydantic import PrivateAttr
 
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import CandidateCount, doomed_paths, still_possible
 from qnexp.schedulers.max_weight.packing import Item, pack
-from qnexp.settings import Positive, Settings
+from qnexp.schedulers.timed import TimeLimited
 from qnexp.simulation.slot import Allocation, Slot
 
 
-class MaxWeight(Settings):
+class MaxWeight(TimeLimited):
     """One path for each served request, with the largest sum of weights.
 
     A path weighs its chance of success times the requests queued between its two nodes.
     """
 
     candidates: CandidateCount = 4
-    time_limit_s: Positive = 5.0
-    """Per slot. At the limit the best feasible answer is used, and the slot is counted."""
 
-    _time_limited_slots: int = PrivateAttr(0)
-
-    def start(self, scenario: object) -> None:
-        import_module("highspy")  # Now, so that it does not count as scheduling time.
-        self._time_limited_slots = 0
-
-    def statistics(self) -> dict[str, int]:
-        return {"time_limited_slots": self._time_limited_slots}
+    _solver_module = "highspy"
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline, free = clock() + self.time_limit_s, slot.residual()

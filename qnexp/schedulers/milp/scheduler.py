@@ -1,10 +1,9 @@
 """The MILP scheduler: split the slot, solve each part, and keep to the time limit."""
 
 from collections import Counter
-from importlib import import_module
 from typing import Annotated
 
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
@@ -12,7 +11,8 @@ from qnexp.schedulers.candidates import CandidateCount, similar_paths, still_pos
 from qnexp.schedulers.milp.highs import solve_with_highs
 from qnexp.schedulers.milp.problem import Offers, independent_parts
 from qnexp.schedulers.milp.search import solve_by_search
-from qnexp.settings import NonNegative, Positive, PositiveCount, Settings
+from qnexp.schedulers.timed import TimeLimited
+from qnexp.settings import NonNegative, PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_PATHS_TO_SEARCH = 16
@@ -20,24 +20,15 @@ _MOST_PATHS_TO_SEARCH = 16
 Solution = dict[Request, list[Path]]
 
 
-class Milp(Settings):
+class Milp(TimeLimited):
     """Maximize `request_weight` × requests served + paths allocated, then minimize path cost."""
 
     candidates: CandidateCount = 2
     similarity: NonNegative | None = None
     """If set, a further path is a candidate only within this cost of the cheapest."""
     request_weight: Annotated[PositiveCount, Field(le=1_000_000)] = 10
-    time_limit_s: Positive = 5.0
-    """Per slot. At the limit the best feasible answer is used, and the slot is counted."""
 
-    _time_limited_slots: int = PrivateAttr(0)
-
-    def start(self, scenario: object) -> None:
-        import_module("pulp")  # Now, so that it does not count as scheduling time.
-        self._time_limited_slots = 0
-
-    def statistics(self) -> dict[str, int]:
-        return {"time_limited_slots": self._time_limited_slots}
+    _solver_module = "pulp"
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline = clock() + self.time_limit_s
