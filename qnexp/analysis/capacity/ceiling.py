@@ -22,7 +22,8 @@ from qnexp.simulation.scenario import Scenario
 log = logging.getLogger(__name__)
 
 _BOTTLENECKS = 8
-_FLOWS_IN_SECONDS = 2000
+_FLOWS_IN_A_MINUTE = 3000
+"""On a dense network. The time grows with about their square."""
 
 
 class Bottleneck(NamedTuple):
@@ -69,8 +70,11 @@ def ceiling(scenario: Scenario, whole: bool = True) -> Capacity:
     """Unless `whole`, it leaves `max_rate` at NaN and looks for no bottlenecks."""
     best = Relaxation(scenario)
     rate, flows = demand(scenario, two_way=best.is_symmetric)
-    if len(flows) > _FLOWS_IN_SECONDS / (4 if best.is_sampled else 1):
-        log.info(f"the ceiling of {len(flows):,} pairs of nodes can take a minute or more")
+    if (
+        minutes := (len(flows) / _FLOWS_IN_A_MINUTE) ** 2 + best.is_sampled * len(flows) / 2000
+    ) > 0.3:
+        about = f"{minutes:.0f} minutes" if minutes > 1.5 else "a minute"
+        log.info(f"the ceiling of {len(flows):,} pairs of nodes can take about {about}")
     best.spread_draws_over(len(flows))
     paths, shares = Paths(best, list(flows)), np.array(list(flows.values()))
     at_load, in_full = (Program(best.capacity, shares, each) for each in (rate, None))

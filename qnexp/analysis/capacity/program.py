@@ -11,7 +11,7 @@ from qnexp.network.network import Floats
 from qnexp.schedulers.highs import solved
 
 _TOLERANCE = 1e-3
-_MOST_ROUNDS = 200
+_MOST_ROUNDS, _FLOWS_FOR_SIMPLEX = 200, 1000
 _PATHS_PER_SEARCH = (2, 8)
 
 
@@ -32,6 +32,8 @@ class Program:
         limits = np.concatenate([capacity, np.full(len(shares), rate or 0.0)])
         highs.addRows(len(limits), np.full(len(limits), -np.inf), limits, 0, [], [], [])
         if rate is None:
+            if len(shares) > _FLOWS_FOR_SIMPLEX:
+                highs.setOptionValue("solver", "ipm")
             rows = np.arange(len(capacity), len(limits))
             highs.addCol(1.0, 0.0, np.inf, len(rows), rows, np.ones(len(rows)))
         self.prices = np.zeros(len(capacity))
@@ -69,12 +71,15 @@ class Program:
 
     def gain_from(self, rows: Iterable[int], extra: float) -> float:
         """What that much more capacity in each of the rows would add, on the paths found so far."""
-        before, prices, rows = self._solve()[0], self.prices, list(rows)
+        highs, rows = self._highs, list(rows)
+        highs.setOptionValue("solver", "simplex")  # It goes on from the last answer.
+        before, prices, basis = self._solve()[0], self.prices, highs.getBasis()
         for row in rows:
-            self._highs.changeRowBounds(row, -np.inf, self._capacity[row] + extra)
+            highs.changeRowBounds(row, -np.inf, self._capacity[row] + extra)
         after = self._solve()[0]
         for row in rows:
-            self._highs.changeRowBounds(row, -np.inf, self._capacity[row])
+            highs.changeRowBounds(row, -np.inf, self._capacity[row])
+        highs.setBasis(basis)
         self.prices = prices
         return max(0.0, round(after - before, 9))
 
