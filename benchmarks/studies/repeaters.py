@@ -26,7 +26,9 @@ def chain(km: float, links: int) -> qnexp.Chain:
 
 def sampled(physics: qnexp.RepeaterPhysics, path: qnexp.Chain) -> tuple[float, float]:
     """The chance of success, and the mean fidelity if enough pairs came to tell."""
-    draws = np.array(list(map(physics.sampler(path), np.random.default_rng(0).random(DRAWS))))
+    draws = np.array(
+        list(map(physics.outcome_sampler(path), np.random.default_rng(0).random(DRAWS)))
+    )
     fidelities = draws[draws[:, 2] == 0, 1]
     return len(fidelities) / DRAWS, fidelities.mean() if len(fidelities) > 30 else math.nan
 

@@ -85,7 +85,7 @@ def main() -> None:
     theirs.simulator.run()
     physics = qnexp.RepeaterPhysics(slot_us=1e6, depolarizing_rate_hz=RATE_HZ, fidelity_threshold=0)
     chain = qnexp.Chain("ABCD", *zip(*LINKS, strict=True))
-    draws = map(physics.sampler(chain), np.random.default_rng(0).random(50_000))
+    draws = map(physics.outcome_sampler(chain), np.random.default_rng(0).random(50_000))
     ours = [(time_us - physics.flight_us(chain), fidelity) for time_us, fidelity, _ in draws]
     for name, delivered in (("qnexp", ours), ("SimQN", theirs.delivered)):
         times_us, fidelities = map(list, zip(*delivered, strict=True))

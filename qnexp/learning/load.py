@@ -10,7 +10,8 @@ from qnexp.network.network import Network
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.supply import OnDemand
 from qnexp.traffic.arrivals import Arrivals
-from qnexp.traffic.classes import MixedRequests, SingleRequests
+from qnexp.traffic.classes import SingleRequests
+from qnexp.traffic.mixed import MixedRequests
 from qnexp.traffic.poisson import Poisson
 from qnexp.traffic.trace import Trace
 

@@ -46,7 +46,7 @@ class Backend(Settings):
     def law(self, chain: Chain) -> PathLaw:
         """The exact or estimated law of the chain's outcomes. It must not vary between calls."""
 
-    def sampler(self, chain: Chain) -> Sampler | None:
+    def outcome_sampler(self, chain: Chain) -> Sampler | None:
         """What the loop draws the chain's outcomes from. None draws them from `law`."""
         return None
 
@@ -55,16 +55,16 @@ class Backend(Settings):
         return []
 
     @abstractmethod
-    def _costs(self, network: Network) -> Costs: ...
+    def _routing_costs(self, network: Network) -> Costs: ...
 
-    def _noise(self, network: Network) -> Floats:
+    def _link_noise(self, network: Network) -> Floats:
         """By link, what it adds to a path's noise, in any unit."""
         return np.ones(len(network.links))
 
-    def _check(self, network: Network) -> None:
+    def _check_network(self, network: Network) -> None:
         """Refuse a network that it cannot simulate."""
 
-    def _failures(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain) -> Failures:
         return [(UNKNOWN, 1.0)]
 
     @property
@@ -72,7 +72,7 @@ class Backend(Settings):
         """`PathLaw.pairs_held`, if it is the same for every chain."""
         return None
 
-    def _demanding(self, min_fidelity: float) -> "Backend":
+    def _with_min_fidelity(self, min_fidelity: float) -> "Backend":
         """The same hardware, for requests that count only pairs of this fidelity."""
         return _AtLeast(slot_us=self.slot_us, hardware=self, min_fidelity=min_fidelity)
 
@@ -128,8 +128,8 @@ class _AtLeast(Backend):
             )
         return not fidelity < self.min_fidelity - FIDELITY_TOLERANCE
 
-    def sampler(self, chain: Chain) -> Sampler | None:
-        if (inner := self.hardware.sampler(chain)) is None:
+    def outcome_sampler(self, chain: Chain) -> Sampler | None:
+        if (inner := self.hardware.outcome_sampler(chain)) is None:
             return None
 
         def draw(uniform: float) -> Draw:
@@ -142,14 +142,14 @@ class _AtLeast(Backend):
 
         return draw
 
-    def _failures(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain) -> Failures:
         anyhow, good = (each.law(chain).success_probability for each in (self.hardware, self))
         if anyhow and not good:
             return [(LOW_FIDELITY, 1.0)]
-        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failures(chain)]
+        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failure_causes(chain)]
 
-    def _costs(self, network: Network) -> Costs:
-        return self.hardware._costs(network)
+    def _routing_costs(self, network: Network) -> Costs:
+        return self.hardware._routing_costs(network)
 
     @property
     def _pairs_held(self) -> int | None:

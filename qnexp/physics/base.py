@@ -63,12 +63,12 @@ class Physics(Backend):
         noise_rate_hz = self.depolarizing_rate_hz + self.dephasing_rate_hz
         return noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
 
-    def _costs(self, network: Network) -> Costs:
+    def _routing_costs(self, network: Network) -> Costs:
         unit, most = _COST_OF_A_MICRODECIBEL, _MOST_MICRODECIBELS
         links = network.length_km * network.attenuation_db_km * 1e6 + self.coupling_cost / unit
         return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)
 
-    def _noise(self, network: Network) -> Floats:
+    def _link_noise(self, network: Network) -> Floats:
         source = -math.log(max((4 * self.source_fidelity - 1) / 3, 1e-9))
         swap = (self.depolarizing_rate_hz + 4 / 3 * self.dephasing_rate_hz) * self.swap_us
         flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km

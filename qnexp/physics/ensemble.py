@@ -33,21 +33,21 @@ class EnsemblePhysics(Physics):
     """The most rounds of DEJMPS. Passing r of them takes at least 2**r attempts."""
 
     def law(self, chain: Chain) -> PathLaw:
-        if self._passes(fidelity := delivered_state(self, chain).fidelity):
+        if self._meets_threshold(fidelity := delivered_state(self, chain).fidelity):
             return self.repeat_until_success(chain, self.arrival_probability(chain), fidelity)
         return self._purified_law(chain)
 
-    def _passes(self, fidelity: float) -> bool:
+    def _meets_threshold(self, fidelity: float) -> bool:
         return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
 
     @property
     def _is_our_model(self) -> bool:
         return type(self).law is EnsemblePhysics.law
 
-    def _failures(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain) -> Failures:
         if not self._is_our_model:
-            return super()._failures(chain)
-        if self._passes(delivered_state(self, chain).fidelity):
+            return super()._failure_causes(chain)
+        if self._meets_threshold(delivered_state(self, chain).fidelity):
             return self._attempt_failures(chain, otherwise=PHOTONS_LOST)
         if self._purified_law(chain).cumulative:
             return self._attempt_failures(chain, otherwise=PURIFICATION_FAILED)
@@ -58,10 +58,10 @@ class EnsemblePhysics(Physics):
         varies = self.purification_rounds and self.attempt_mode == "sequential"
         return self.attempts_at_once if self._is_our_model and not varies else None
 
-    def _demanding(self, min_fidelity: float) -> Backend:
+    def _with_min_fidelity(self, min_fidelity: float) -> Backend:
         """A higher threshold, so that paths are purified up to it."""
         if not self._is_our_model:
-            return super()._demanding(min_fidelity)
+            return super()._with_min_fidelity(min_fidelity)
         threshold = max(self.fidelity_threshold, min_fidelity)
         return self.model_copy(update={"fidelity_threshold": threshold})
 

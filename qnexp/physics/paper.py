@@ -34,9 +34,9 @@ class PaperPhysics(Physics):
         per_attempt = self.arrival_probability(chain) * fidelity
         return self.repeat_until_success(chain, per_attempt, fidelity)
 
-    def _failures(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain) -> Failures:
         if type(self).law is not PaperPhysics.law:  # A subclass's model may be any other.
-            return super()._failures(chain)
+            return super()._failure_causes(chain)
         return self._attempt_failures(chain, otherwise=LOW_FIDELITY)
 
     @property

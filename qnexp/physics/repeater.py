@@ -96,7 +96,7 @@ class RepeaterPhysics(Backend):
     def passes(self, fidelity: float) -> bool:
         return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
 
-    def sampler(self, chain: Chain) -> Sampler:
+    def outcome_sampler(self, chain: Chain) -> Sampler:
         path, obstacle = self._prepared(chain)
         return partial(_always, obstacle) if obstacle else partial(draw, path)
 
@@ -141,7 +141,7 @@ class RepeaterPhysics(Backend):
         obstacle = next((cause for holds, cause in obstacles if holds), 0)
         return packed(setup, periods, log_failure.tolist()), obstacle
 
-    def _check(self, network: Network) -> None:
+    def _check_network(self, network: Network) -> None:
         self._check_attempts(float(network.length_km.min()))
 
     def _check_attempts(self, length_km: float) -> None:
@@ -158,7 +158,7 @@ class RepeaterPhysics(Backend):
                 f"{MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
             )
 
-    def _costs(self, network: Network) -> Costs:
+    def _routing_costs(self, network: Network) -> Costs:
         """A link costs the share of a slot that it needs on average."""
         chance = -np.expm1(self.log_failure(network.length_km * network.attenuation_db_km))
         share = self.periods_ns(network) / 1000 / self.slot_us
@@ -168,7 +168,7 @@ class RepeaterPhysics(Backend):
         unit = max(1e-9, _MOST_COST * len(network.nodes) ** 2 / 4e18)
         return Costs(links / unit, repeater / unit, unit)
 
-    def _noise(self, network: Network) -> Floats:
+    def _link_noise(self, network: Network) -> Floats:
         weights = self.link_weights(network) * (1 - self.swap_error)
         return -np.log(np.maximum(weights, 1e-9))
 
@@ -176,7 +176,7 @@ class RepeaterPhysics(Backend):
     def _pairs_held(self) -> int:
         return 1
 
-    def _demanding(self, min_fidelity: float) -> Self:
+    def _with_min_fidelity(self, min_fidelity: float) -> Self:
         threshold = max(self.fidelity_threshold, min_fidelity)
         return self.model_copy(update={"fidelity_threshold": threshold})
 

@@ -116,10 +116,10 @@ class Path:
     @lazy
     def _draw(self) -> Sampler:
         physics, chain = self._terms.physics, self.chain
-        if sampler := physics.sampler(chain):
+        if sampler := physics.outcome_sampler(chain):
             return sampler
         law = vars(self).get("law") or vars(self).setdefault("law", physics.law(chain))
-        return law_sampler(law, partial(physics._failures, chain))
+        return law_sampler(law, partial(physics._failure_causes, chain))
 
     @lazy
     def _can_deliver(self) -> bool:

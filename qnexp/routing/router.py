@@ -38,7 +38,7 @@ class Router:
         if min_fidelity not in self._demanding:
             if len(self._demanding) == _FIDELITIES_KEPT:
                 del self._demanding[next(iter(self._demanding))]
-            terms = Terms(self.network, self.physics._demanding(min_fidelity), self.stock)
+            terms = Terms(self.network, self.physics._with_min_fidelity(min_fidelity), self.stock)
             self._demanding[min_fidelity] = _around(Finder(terms, choosy=True, like=self.finder))
         return self._demanding[min_fidelity]
 

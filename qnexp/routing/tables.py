@@ -14,7 +14,7 @@ _DISTANCES_KEPT = 2**23
 class Tables:
     def __init__(self, terms: Terms) -> None:
         self._terms, network = terms, terms.network
-        links, repeater, self.unit = terms.physics._costs(network)
+        links, repeater, self.unit = terms.physics._routing_costs(network)
         self.repeater = round(repeater)
         self.graph = Graph(network, links.round() + self.repeater)
         self.lanes = self.channels = np.repeat(network.channels, 2 if network.duplex else 1)
@@ -37,5 +37,5 @@ class Tables:
     @cached_property
     def cleanest(self) -> Graph:
         """The same arcs in the same order, weighted by their noise."""
-        noise = self._terms.physics._noise(self._terms.network)
+        noise = self._terms.physics._link_noise(self._terms.network)
         return Graph(self._terms.network, noise * (1e9 / max(noise.max(), 1e-12)))

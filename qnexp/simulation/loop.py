@@ -34,7 +34,7 @@ class Simulation:
         """A `router` from an earlier simulation of the same network and physics keeps its paths."""
         network, physics, needy = scenario.network, scenario.physics, scenario.states_needs
         self.scenario, self.index, self._last_index = scenario, 0, scenario.slots - 1
-        physics._check(network)
+        physics._check_network(network)
         self.supply = scenario.pairs.supply(network, physics, scenario.seed)
         if router is None or self.supply.stock:
             router = Router(network, physics, self.supply.stock)

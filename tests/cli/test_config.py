@@ -13,7 +13,7 @@ OPTIONS = [
     for group in ("topology", "physics", "arrivals", "dynamics", "scheduler", "ppo")
     for file in sorted((CONFIG_DIR / group).glob("*.yaml"))
 ]
-PRESETS = {"ws10", "ws30", "rgg20", "better_hardware"}
+PRESETS = {"ws10", "ws30", "rgg20", "better_hardware", "trapped_ion"}
 
 
 def values_of(group, option, *overrides):

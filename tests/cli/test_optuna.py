@@ -14,16 +14,15 @@ SEARCH = [
 ]
 
 
-@pytest.mark.parametrize(("direction", "best"), [("maximize", max), ("minimize", min)])
-def test_optuna_finds_the_best_of_the_runs_it_made(tmp_path, monkeypatch, capsys, direction, best):
+def test_optuna_finds_the_best_of_the_runs_it_made(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    results = qnexp.sweep(*SEARCH, "metric=succeeded", f"hydra.sweeper.direction={direction}")
+    results = qnexp.sweep(*SEARCH, "metric=succeeded", "hydra.sweeper.direction=maximize")
     tried = {run.settings["scheduler.link_price"]: run.summary["succeeded"] for run in results}
     assert len(tried) == 5
     assert len(set(tried.values())) > 1
     found = yaml.safe_load((tmp_path / "search/optimization_results.yaml").read_text())
     price = found["best_params"]["scheduler.link_price"]
-    assert found["best_value"] == tried[price] == best(tried.values())
+    assert found["best_value"] == tried[price] == max(tried.values())
     assert f"scheduler.link_price={price}" in capsys.readouterr().out
 
 

@@ -60,7 +60,7 @@ def test_logs_config_windows_summary_and_figures_offline(main_job):
     )
     assert qnexp.load_run(directory).summary.items() <= summary.items()
     assert sum(row.get("window/succeeded", 0) for row in history) == summary["succeeded"]
-    assert len(list(directory.glob("wandb/offline-run-*/files/media/**/*.png"))) == 2
+    assert len(list(directory.glob("wandb/offline-run-*/files/media/**/*.png"))) == 3
 
 
 def test_a_finished_run_is_never_overwritten(main_job):

@@ -18,7 +18,7 @@ def chain_of(links, **more):
 
 def draws(physics, chain, count=20_000):
     """Rows of time, fidelity and cause."""
-    sampler = physics.sampler(chain)
+    sampler = physics.outcome_sampler(chain)
     return np.array([sampler(each) for each in np.random.default_rng(0).random(count)])
 
 
@@ -118,7 +118,9 @@ def test_fidelity_against_density_matrices():
         link_efficiency=1, swap_error=0.05, source_fidelity=0.93, fidelity_threshold=0, **rates
     )
     chain = chain_of([(20, 0), (100, 0)], fidelity=[0.97, math.nan])
-    assert physics.sampler(chain)(0.5) == pytest.approx((501 + 600, qt.expect(joined, bell), 0))
+    assert physics.outcome_sampler(chain)(0.5) == pytest.approx(
+        (501 + 600, qt.expect(joined, bell), 0)
+    )
 
 
 def test_a_chain_still_has_three_values():

@@ -63,7 +63,8 @@ def test_every_scheduler_runs_on_its_table_as_on_the_back_end(swept, scheduler):
     if scheduler is qnexp.MaxSuccess:  # Rounding in the last digit can break its ties otherwise.
         assert tabled.summary["succeeded"] == pytest.approx(exact.summary["succeeded"], rel=0.05)
     else:
-        assert tabled.requests.equals(exact.requests)
+        assert tabled.requests.drop("cause").equals(exact.requests.drop("cause"))
+        assert tabled.summary["cause.unknown"] == tabled.summary["failed"]
 
 
 def test_the_two_commands(tmp_path):

@@ -87,8 +87,8 @@ class Paths:
     def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
         """Chances do not add up along a path, so several weights are tried that do."""
         network, physics = self._best.network, self._best.router.physics
-        lanes, costs = len(prices) - len(network.nodes), physics._costs(network)
-        own = (costs.links + costs.repeater) * costs.unit, physics._noise(network)
+        lanes, costs = len(prices) - len(network.nodes), physics._routing_costs(network)
+        own = (costs.links + costs.repeater) * costs.unit, physics._link_noise(network)
         at_ends = prices[lanes:][network.links].sum(axis=1) * (physics._pairs_held or 1)
         priced = prices[:lanes].reshape(len(network.links), -1) + at_ends[:, None]
         usual = max(float(priced.mean()), 1e-9 * scale)
