@@ -41,7 +41,7 @@ def test_every_published_value_is_run_on_several_seeds():
 def test_without_the_extra_the_other_six_run_and_it_says_so(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     assert {job.scheduler for job in Plan().jobs()} == set(SCHEDULERS) - {"ppo"}
-    assert "needs the ppo extra" in " ".join(notes(Plan()))
+    assert "need the ppo extra" in " ".join(notes(Plan()))
 
 
 def test_shortened_training_is_stated_and_kept_apart():
