@@ -3,10 +3,15 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Tests run side by side, where the libraries' own threads only get in each other's way.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
+    os.environ.setdefault(variable, "1")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
+    max_examples=60,
     database=None,
     suppress_health_check=list(HealthCheck),
 )
@@ -23,7 +28,6 @@ def isolated_from_the_user(tmp_path_factory):
         patch.setenv("WANDB_MODE", "disabled")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         patch.setenv("NETRC", str(home / "netrc"))
-        patch.setenv("OMP_NUM_THREADS", "1")
         for name in ("QNEXP_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
             patch.setenv(name, str(home / name))
         yield

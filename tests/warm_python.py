@@ -14,8 +14,9 @@ from importlib import import_module
 
 LOADED = (
     *("qnexp.cli.app", "qnexp.cli.jobs.simulation", "qnexp.analysis.api", "qnexp.network.sources"),
-    *("qnexp.figures.run", "qnexp.schedulers.max_success", "pulp", "wandb", "lightning"),
+    *("qnexp.figures.run", "qnexp.schedulers.max_success", "pulp", "lightning"),
 )
+"""Not wandb, whose temporary folder the first child to end would remove."""
 
 
 def next_child() -> dict:

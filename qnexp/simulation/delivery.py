@@ -8,33 +8,43 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.causes import NAMES
-from qnexp.physics.key import key_fraction
+from qnexp.physics.key import key_fractions
+
+_PARTS = 10**12
+"""Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
 
 
 class _Alike(NamedTuple):
-    """Requests with the same figures. Their sums come out the same whatever the chunks were."""
+    """Requests of one class, cause and value, with their sums."""
 
     name: str
     cause: str | None
     value: float
-    fidelity: float | None
-    bits: float | None
-    """Of each."""
     requests: int
     pairs: int
-    delay_ns: int
+    rated: int
+    """Those with a fidelity."""
+    unrated: int
+    """Those that got pairs of unknown fidelity."""
+    delay_us: int
+    fidelity: int
+    bits: int
 
 
 def delivery(requests: pl.LazyFrame, seconds: float) -> dict[str, Any]:
     """`seconds` is the simulated time. There are figures by class only if requests state needs."""
     needy = "secret_bits" in requests.collect_schema()
-    rounded = [pl.col(each).round(9) for each in ("fidelity", "secret_bits")[: 1 + needy]]
-    delay_ns = (pl.col("delay_us") * 1000).round().cast(pl.Int128).sum()
-    grouped = requests.group_by("class", "cause", pl.col("value").fill_null(1.0), *rounded).agg(
-        pl.len(), pl.sum("pairs_delivered"), *[delay_ns] * needy
+    fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
+    requests = requests if needy else requests.with_columns(secret_bits=key_fractions(fidelity))
+    reals = pl.col("delay_us", "fidelity", "secret_bits")
+    grouped = requests.group_by("class", "cause", pl.col("value").fill_null(1.0)).agg(
+        pl.len(),
+        pairs.sum(),
+        fidelity.count().alias("rated"),
+        (pl.col("secret_bits").is_null() & (pairs > 0)).sum().alias("unrated"),
+        (reals * _PARTS).round().cast(pl.Int128, strict=False).sum(),
     )
-    rows = grouped.collect(engine="streaming").iter_rows()
-    groups = list(map(_Alike._make if needy else _one_pair_each, rows))
+    groups = list(map(_Alike._make, grouped.collect(engine="streaming").iter_rows()))
     causes, classes = Counter[str | None](), defaultdict(list)
     for group in groups:
         causes[group.cause] += group.requests
@@ -46,33 +56,28 @@ def delivery(requests: pl.LazyFrame, seconds: float) -> dict[str, Any]:
     return figures
 
 
-def _one_pair_each(row: tuple[Any, ...]) -> _Alike:
-    name, cause, value, fidelity, requests, pairs = row
-    bits = None if fidelity is None else key_fraction(fidelity)
-    return _Alike(name, cause, value, fidelity, bits, requests, pairs, 0)
-
-
 def _rates(groups: Sequence[_Alike], seconds: float) -> dict[str, Any]:
     asked = math.fsum(each.value * each.requests for each in groups)
     won = math.fsum(each.value * each.requests for each in groups if not each.cause)
-    bits = [(each.bits, each.requests) for each in groups if each.pairs]
-    known = [per_request * count for per_request, count in bits if per_request is not None]
+    bits = sum(each.bits for each in groups) / _PARTS
     return {
         "value_ratio": won / asked if asked else None,
         "pairs_per_s": sum(each.pairs for each in groups) / seconds,
-        "secret_bits_per_s": math.fsum(known) / seconds if len(known) == len(bits) else None,
+        "secret_bits_per_s": None if any(each.unrated for each in groups) else bits / seconds,
     }
 
 
 def _outcomes(groups: Sequence[_Alike]) -> dict[str, Any]:
-    won = [each for each in groups if not each.cause]
-    arrived, succeeded = (sum(each.requests for each in some) for some in (groups, won))
-    rated = sum(each.requests for each in won if each.fidelity is not None)
-    fidelity = math.fsum((each.fidelity or 0) * each.requests for each in won)
+    arrived, rated = sum(each.requests for each in groups), sum(each.rated for each in groups)
+    succeeded = sum(each.requests for each in groups if not each.cause)
+    delay_us, fidelity = (
+        sum(each.delay_us for each in groups),
+        sum(each.fidelity for each in groups),
+    )
     return {
         "arrived": arrived,
         "succeeded": succeeded,
         "success_ratio": succeeded / arrived,
-        "mean_delay_us": sum(each.delay_ns for each in won) / 1000 / succeeded if won else None,
-        "mean_fidelity": fidelity / rated if rated else None,
+        "mean_delay_us": delay_us / (_PARTS * succeeded) if succeeded else None,
+        "mean_fidelity": fidelity / (_PARTS * rated) if rated else None,
     }
