@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from qnexp.cli.groups import CONFIG_DIR
 from qnexp.errors import InputError
 from qnexp.settings import SHARED_SCHEDULER_KEYS, unknown_key
 from qnexp.shell import pasteable
@@ -56,7 +57,11 @@ def unknown_setting(key: str, configs: Sequence[DictConfig]) -> str:
     known = {str(each) for node in siblings for each in node} - {"_target_", "hydra"}
     if parent == "scheduler":
         known |= set(get_close_matches(name, SHARED_SCHEDULER_KEYS, n=1))
-    return f"{parent}.{unknown_key(name, known)}".lstrip(".")
+    message = f"{parent}.{unknown_key(name, known)}".lstrip(".")
+    files = sorted((CONFIG_DIR / parent).glob("*.yaml")) if parent.isidentifier() else ()
+    if owners := [file.stem for file in files if f"\n{name}:" in file.read_text("utf-8")]:
+        return f"{message}\nIt is a key of {parent}={' and '.join(owners[:3])}"
+    return message
 
 
 def not_an_option(override: Override, loader: ConfigLoaderImpl) -> str:

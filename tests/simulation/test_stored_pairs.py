@@ -6,6 +6,7 @@ import pytest
 
 import qnexp
 from tests.cases import Script, network_of
+from tests.commands import refusal
 
 
 def stored(links, p, pairs, slots, scheduler=None, cutoff=None, use="newest", network=None, **more):
@@ -111,3 +112,7 @@ def test_what_makes_no_sense_is_refused(settings, message):
     settings = {"network": network_of([(0, 1)]), "physics": qnexp.RepeaterPhysics()} | settings
     with pytest.raises(qnexp.InputError, match=message):
         qnexp.simulate(scheduler=qnexp.Edf(), pairs=qnexp.StoredPairs(), **settings)
+
+
+def test_a_key_without_its_option_names_the_option(tmp_path):
+    assert "a key of pairs=stored" in refusal("pairs.cutoff_slots=3", cwd=tmp_path)
