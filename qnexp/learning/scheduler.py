@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from pydantic import Field, InstanceOf
+from pydantic import Field, InstanceOf, PrivateAttr
 
 from qnexp.errors import InputError
 from qnexp.learning.settings import (
@@ -37,7 +37,7 @@ class Learned(Settings):
     """A `policy.ckpt` from `qnexp train`. It brings its own `ppo` settings."""
 
     _kind: ClassVar[type[PpoSettings]]
-    _player: "Player"
+    _player: "Player" = PrivateAttr()
 
     def __init__(self, **values: Any) -> None:
         require_extra()

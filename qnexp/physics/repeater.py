@@ -80,7 +80,8 @@ class RepeaterPhysics(Backend):
         stated = (
             np.full(len(network.links), np.nan) if network.fidelity is None else network.fidelity
         )
-        return (4 * np.where(np.isnan(stated), self.source_fidelity, stated) - 1) / 3
+        fidelities: Floats = np.where(np.isnan(stated), self.source_fidelity, stated)
+        return (4 * fidelities - 1) / 3
 
     def fresh_weight(self, chain: Chain) -> float:
         """The Werner weight of an end-to-end pair whose parts never waited."""
@@ -170,7 +171,8 @@ class RepeaterPhysics(Backend):
 
     def _link_noise(self, network: Network) -> Floats:
         weights = self.link_weights(network) * (1 - self.swap_error)
-        return -np.log(np.maximum(weights, 1e-9))
+        noise: Floats = -np.log(np.maximum(weights, 1e-9))
+        return noise
 
     @property
     def _pairs_held(self) -> int:
