@@ -31,3 +31,9 @@ def isolated_from_the_user(tmp_path_factory):
         for name in ("QNEXP_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
             patch.setenv(name, str(home / name))
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker is left alone with one at the end."""
+    longest = ("test_docs.py", "test_install.py", "test_notebook.py")
+    items.sort(key=lambda item: item.path.name not in longest)

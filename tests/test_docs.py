@@ -19,6 +19,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- (.*) -->\n+)?```(\w*)\n((?s:.*?))```")
 COMMAND = re.compile(r"^(?:python -m )?(qnexp[.\w]*)( .*)?$", re.MULTILINE)
+WITH_PICTURES = ("first-run.md", "figures.md")
+"""Single runs on other pages skip theirs, which would take most of their time."""
 EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 
 
@@ -42,7 +44,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile(text, page, "exec"), namespace)
         elif is_example(note, language, text):
             for module, arguments in COMMAND.findall(text.replace("\\\n", " ")):
-                command(*shlex.split(arguments, comments=True), module=module, cwd=tmp_path)
+                words = shlex.split(arguments, comments=True)
+                if page not in WITH_PICTURES and "=" in words[0] and "--cfg" not in words:
+                    words.append("figures=false")
+                command(*words, module=module, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

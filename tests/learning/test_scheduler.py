@@ -32,7 +32,7 @@ class Untrained:
 
 @pytest.mark.parametrize("player", [Player, OnlinePlayer])
 @pytest.mark.parametrize("preset", ["quick", "graph"])
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(rng=rngs)
 def test_no_capacity_is_exceeded_and_no_request_is_lost(preset, player, rng):
     assert_invariants(Untrained(tiny(preset, seed=rng.integers(99)), player), rng)

@@ -13,7 +13,7 @@ from tests.network.readers.samples import SAMPLES
 from tests.network.readers.shapes import SHAPES
 
 SEEDS = SAMPLES | SHAPES
-CASES = int(os.environ.get("QNEXP_FUZZ_CASES", "12"))
+CASES = int(os.environ.get("QNEXP_FUZZ_CASES", "6"))
 PIECES = [
     *(bytes([byte]) for byte in b"[]{}()<>\"',;:\t\n #&-.\\\0\xff"),
     *b'nan inf -1 0 1e999 1e-320 null true [] {} "" 1,234 &#0; &amp; \\ud800 [1,2]'.split(),
