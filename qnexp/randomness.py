@@ -32,7 +32,7 @@ def uniforms(rng: np.random.Generator) -> Iterator[float]:
 
 
 class Replayable(Generic[T]):
-    """An iterator that can be copied, and pickled if `make` can: it is then drawn again."""
+    """Holds an iterator, `items`. It can be copied, and pickled if `make` can, to draw again."""
 
     def __init__(self, make: Callable[[], Iterator[T]], position: int = 0) -> None:
         self._make, source = make, make()
@@ -41,7 +41,7 @@ class Replayable(Generic[T]):
 
     def _follow(self, source: Iterator[T], position: int) -> None:
         self._source, self._counter = source, count(position + 1)
-        self.next = compress(source, self._counter).__next__
+        self.items = compress(source, self._counter)
 
     def _position(self) -> int:
         position = next(self._counter) - 1

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Annotated, ClassVar, NamedTuple
@@ -81,23 +80,12 @@ class Backend(Settings):
         return law().success_probability > 0
 
 
-def law_sampler(law: PathLaw, failures: Callable[[], Failures]) -> Sampler:
-    """Draws from a law. The part of a draw that lies beyond success picks the cause."""
-    times_us, bounds, fidelities, _ = law
-    successes, causes = len(bounds), list[tuple[int, float]]()
-
-    def draw(uniform: float) -> Draw:
-        if (outcome := bisect_right(bounds, uniform)) < successes:
-            return times_us[outcome], fidelities[outcome], NO_CAUSE
-        if not causes:  # Most paths never need them.
-            causes.extend(failures())
-        beyond = uniform - law.success_probability
-        for cause, chance in causes:  # noqa: B007 - the last takes all that remains
-            if (beyond := beyond - chance) < 0:
-                break
-        return math.inf, math.nan, cause
-
-    return draw
+def cause_at(failures: Failures, beyond: float) -> int:
+    """The cause of a draw that lies this far beyond the chance of success."""
+    for cause, chance in failures:
+        if (beyond := beyond - chance) < 0:
+            return cause
+    return failures[-1][0]
 
 
 class _AtLeast(Backend):

@@ -1,16 +1,17 @@
 """Requests, and the paths that serve them."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import pairwise
 from operator import mul
 from typing import Any, NamedTuple, Self
 
+from qnexp.causes import NO_CAUSE
 from qnexp.network.network import UNLIMITED, Network
-from qnexp.physics.backend import Backend, Sampler, law_sampler
+from qnexp.physics.backend import Backend, Draw, Failures, Sampler, cause_at
 from qnexp.physics.law import Chain, PathLaw
 from qnexp.physics.paper import PaperPhysics, chances_on
 from qnexp.physics.stock import Stock
@@ -49,8 +50,12 @@ class Request(NamedTuple):
     tries: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class Path:
+class _Remembering:
+    """Gives a class with slots a place for its `lazy` values."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Path(_Remembering):
     """A route through the network as it stands in one slot. Get one from a `Slot` or `Residual`."""
 
     nodes: tuple[int, ...]
@@ -62,7 +67,7 @@ class Path:
     """What it occupies: its links, or under duplex one direction of each."""
     _terms: Terms = field(repr=False)
 
-    @property
+    @lazy
     def chain(self) -> Chain:
         network, stated = self._terms.network, self._terms.network.fidelity
         return Chain(
@@ -113,21 +118,26 @@ class Path:
             ]
         return tuple(claims)
 
+    def _draw(self, uniform: float) -> Draw:
+        if self._sampler:
+            return self._sampler(uniform)
+        times_us, bounds, fidelities, _ = law = self.law
+        if (outcome := bisect_right(bounds, uniform)) < len(bounds):
+            return times_us[outcome], fidelities[outcome], NO_CAUSE
+        return math.inf, math.nan, cause_at(self._failures, uniform - law.success_probability)
+
     @lazy
-    def _draw(self) -> Sampler:
-        physics, chain = self._terms.physics, self.chain
-        if sampler := physics.outcome_sampler(chain):
-            return sampler
-        law = vars(self).get("law") or vars(self).setdefault("law", physics.law(chain))
-        return law_sampler(law, partial(physics._failure_causes, chain))
+    def _sampler(self) -> Sampler | None:
+        return self._terms.physics.outcome_sampler(self.chain)
+
+    @lazy
+    def _failures(self) -> Failures:
+        return self._terms.physics._failure_causes(self.chain)
 
     @lazy
     def _can_deliver(self) -> bool:
         """Whether its pairs could meet the fidelity that is asked of it."""
         return self._terms.physics._can_deliver(self.chain, lambda: self.law)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in self.__dataclass_fields__}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         terms = deepcopy(self._terms, memo)

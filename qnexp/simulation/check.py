@@ -37,14 +37,15 @@ def _plainly_valid(allocation: Allocation, queue: Mapping[int, Request], slot: S
     lanes: list[int] = []
     try:
         for request, paths in allocation.items():
-            number, source, destination, _, _ = request
-            if queue[number] is not request or not paths[0]:  # Indexing refuses a generator.
+            if queue[request.id] is not request or not paths[0]:  # Indexing refuses a generator.
                 return False
             if needs:
                 terms = slot._router_of(request).terms
             for path in paths:
                 nodes = path.nodes
-                if path._terms is not terms or nodes[0] != source or nodes[-1] != destination:
+                if nodes[0] != request.source or nodes[-1] != request.destination:
+                    return False
+                if path._terms is not terms:
                     return False
                 lanes += path._lanes
     except (AttributeError, LookupError, TypeError, ValueError):

@@ -48,37 +48,37 @@ class Simulation:
 
     def open_slot(self) -> Slot:
         """Bring the network up to date and queue the new requests."""
-        network, queue = self._states.next(), self.queue
+        network, queue = next(self._states.items), self.queue
         if network is not self._router.network:
             self._router = Router(network, self.scenario.physics, self.supply.stock)
         self.supply.open_slot(network, self._recorder)
         self._arrived_before = queue.arrived
-        queue.admit(self._batches.next(), self.index)
+        queue.admit(next(self._batches.items), self.index)
         waiting = tuple(queue.waiting.values())
         self._slot = Slot(self.index, waiting, self._router, queue.needs(), self.intact_router)
         return self._slot
 
     def close_slot(self, allocation: Allocation) -> Outcome:
         """Check the allocation, try its paths, and settle the requests."""
-        queue, index, recorder, draw = self.queue, self.index, self._recorder, self._draws.next
+        queue, index, recorder, draws = self.queue, self.index, self._recorder, self._draws.items
         served = self.supply.in_turn(checked(allocation, queue.waiting, self._slot))
         queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
-        winners, settle = {}, queue.settle
+        winners = {}
         links_used, total_delay_us = 0, 0.0
         for request, paths in served:
             delivered, furthest = [], UNKNOWN
             for path in paths:
-                time_us, fidelity, cause = path._draw(draw())
+                time_us, fidelity, cause = path._draw(next(draws))
                 if not cause:
                     delivered.append((time_us, fidelity, path))
                 elif cause > furthest:
                     furthest = cause
                 links_used += path.hops
-                tried += _path_row(index, request[0], not cause)
+                tried += _path_row(index, request.id, not cause)
                 routes.append(path.nodes)
             if len(paths) > 1:
                 delivered.sort(key=_time)
-            if (delay_us := settle(request, delivered, furthest, index)) is not None:
+            if (delay_us := queue.settle(request, delivered, furthest, index)) is not None:
                 winners[request] = delivered[0][2]
                 total_delay_us += delay_us
         if (overdue := queue.overdue(index)) or index == self._last_index:

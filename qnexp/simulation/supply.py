@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any, Literal
 
 from qnexp.errors import InputError
@@ -16,6 +17,8 @@ from qnexp.settings import Count, Settings
 from qnexp.simulation.check import Served
 from qnexp.simulation.recorder import Recorder
 
+_request = itemgetter(0)
+
 
 class Supply:
     """The part of one run that the slot loop calls. As it stands, it stores nothing."""
@@ -27,7 +30,7 @@ class Supply:
 
     def in_turn(self, served: Served) -> list[tuple[Request, Sequence[Path]]]:
         """What can be carried out, in the order in which it is."""
-        return sorted(served)
+        return sorted(served, key=_request)
 
     def close_slot(self) -> None:
         pass
