@@ -75,12 +75,16 @@ def upload(report: Report) -> str | None:
     return tracker.url
 
 
+Send = Callable[[Report], None]
+
+
 @contextmanager
-def uploader(settings: Wandb, cwd: Path) -> Iterator[Callable[[Report], None]]:
+def uploader(settings: Wandb, cwd: Path) -> Iterator[Send]:
     """Uploads from a second process. Loading W&B takes as long as a short run, so they overlap."""
     if settings.is_off():
-        yield lambda report: None
+        yield _upload_and_tell
         return
+    variables = _their_variables()
     code = f"from {__name__} import upload_from_stdin; upload_from_stdin({settings.mode!r})"
     # In its own session, so that Ctrl-C reaches this process alone.
     helper = subprocess.Popen(
@@ -92,6 +96,9 @@ def uploader(settings: Wandb, cwd: Path) -> Iterator[Callable[[Report], None]]:
     )
 
     def hand_over(report: Report) -> None:
+        if _their_variables() != variables:  # A user's module has set some since.
+            _upload_and_tell(report)
+            return
         helper.communicate(pickle.dumps(report))
         if helper.returncode:
             log.warning("W&B failed; the files on disk are not affected")
@@ -108,6 +115,15 @@ def upload_from_stdin(mode: Any) -> None:
     logging.getLogger("qnexp").addHandler(handler := logging.StreamHandler())
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     warm_up(Wandb(mode=mode))
-    if (message := sys.stdin.buffer.read()) and (url := upload(pickle.loads(message))):
-        print(f"W&B: {url}")
+    if message := sys.stdin.buffer.read():
+        _upload_and_tell(pickle.loads(message))
     gc.freeze()
+
+
+def _upload_and_tell(report: Report) -> None:
+    if url := upload(report):
+        print(f"W&B: {url}")
+
+
+def _their_variables() -> dict[str, str]:
+    return {name: value for name, value in os.environ.items() if name.startswith("WANDB_")}

@@ -11,6 +11,7 @@ import wandb
 import qnexp
 from qnexp.tracking import tracker
 from qnexp.tracking.tracker import Wandb, tracked
+from tests.commands import command
 from tests.tracking.server import KEY, Server
 
 SWEEP = "topology=ws10", "slots=100", "hydra.sweep.dir=my sweep"
@@ -136,3 +137,13 @@ def test_a_broken_library_costs_a_warning_and_leaves_the_run_owed(server, user, 
     assert "W&B failed (division by zero)" in caplog.text
     sweep("figures=false")
     assert len(whole_runs(server)) == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "arrives"), [("", 1), ("os.environ['WANDB_MODE'] = 'offline'", 0)]
+)
+def test_a_single_run_heeds_what_a_users_module_tells_wandb(server, tmp_path, line, arrives):
+    (tmp_path / "mine.py").write_text(f"import os\nfrom qnexp import DynamicFifo\n{line}")
+    arguments = "scheduler._target_=mine.DynamicFifo", "slots=100", "figures=false"
+    said = command(*arguments, cwd=tmp_path).stdout
+    assert len(whole_runs(server)) == said.count(f"W&B: {server.url}") == arrives

@@ -26,24 +26,26 @@ from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
 from qnexp.simulation.store import DiskStore
-from qnexp.tracking.upload import forget, is_owed, upload, uploader
+from qnexp.tracking.upload import Send, forget, is_owed, upload
 
 log = logging.getLogger(__name__)
 
 
-def simulate_job(config: DictConfig, directory: Path) -> Reply:
+def simulate_job(config: DictConfig, directory: Path, send: Send) -> Reply:
     job = build_job(config)
     run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
     with exclusive(directory):
-        return _job_of_sweep(job, run, directory) if in_sweep() else _alone(job, run, directory)
+        if in_sweep():
+            return _job_of_sweep(job, run, directory)
+        return _alone(job, run, directory, send)
 
 
-def _alone(job: Job, run: Run, directory: Path) -> Reply:
-    with uploader(job.wandb, Path(HydraConfig.get().runtime.cwd)) as send:
-        result, note = _finish(job, run, directory)
-        place = f"Run directory: {_shown(directory)}{note}"
-        print(f"{summary_table(result.summary, result.settings)}\n{place}", flush=True)
-        if not job.wandb.is_off():
+def _alone(job: Job, run: Run, directory: Path, send: Send) -> Reply:
+    result, note = _finish(job, run, directory)
+    place = f"Run directory: {_shown(directory)}{note}"
+    print(f"{summary_table(result.summary, result.settings)}\n{place}", flush=True)
+    if not job.wandb.is_off():
+        with in_shell_directory():
             send(wandb_report(job, result, directory))
     reply = _reply(job, result, "")
     if reply.line:
