@@ -19,6 +19,7 @@ from qnexp.routing.router import Router
 
 _HOPELESS, _LONGEST_S = 0.15, 2.0
 _SAMPLED_PAIRS, _DRAWS_PER_PATH = 150, 4
+_LONGEST_PAPER_LINK_KM = 15
 
 
 def why_hopeless(router: Router, slots: int) -> str | None:
@@ -81,10 +82,12 @@ def _without_memory(physics: Physics, router: Router, paths: list[Path]) -> str:
             f"later than physics.slot_us={physics.slot_us:g}"
         )
     if reasons:
+        mean_km, hops = router.network.length_km.mean(), median(path.hops for path in paths)
+        rescaling = ", and topology.mean_link_km=10 rescales the network to the paper's size"
         return (
-            f"{', and '.join(reasons)}. Links are {router.network.length_km.mean():,.0f} km long "
-            "on average, and this physics has no quantum memory: physics=repeater has, and "
-            "topology.mean_link_km=10 rescales the network to the paper's size"
+            f"{', and '.join(reasons)}. Links are {mean_km:,.0f} km long on average, a path takes "
+            f"about {hops:.0f}, and this physics has no quantum memory: physics=repeater has"
+            + (rescaling if mean_km > _LONGEST_PAPER_LINK_KM else "")
         )
     fidelity = median(delivered_state(physics, chain).fidelity for chain in chains)
     return (

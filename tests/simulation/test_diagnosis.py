@@ -81,3 +81,9 @@ def test_an_exception_in_a_scheduler_names_the_slot():
 
     with pytest.raises(ZeroDivisionError, match="scheduler Divides, slot 3"):
         warnings(Divides())
+
+
+def test_rescaling_is_not_advised_for_links_that_are_short_already():
+    text = warnings(slots=5, physics=qnexp.PaperPhysics(slot_us=40))
+    assert "physics=repeater" in text
+    assert "mean_link_km" not in text
