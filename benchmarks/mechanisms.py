@@ -47,7 +47,7 @@ def measure() -> Iterator[Row]:
             stored / on_demand,
             at_most=2,
         )
-    told, untold = _in_turns(_default_run, _without_causes, turns=15)
+    told, untold = _in_turns(_default_run, _without_causes, turns=61)
     yield Row(
         "The default run, with causes",
         f"{1000 * told:.0f} ms",

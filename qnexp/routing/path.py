@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import pairwise, repeat
 from operator import mul
 from typing import Any, NamedTuple, Self
 
@@ -119,16 +119,21 @@ class Path(_Remembering):
         return tuple(claims)
 
     def _draw(self, uniform: float) -> Draw:
-        if self._sampler:
-            return self._sampler(uniform)
-        times_us, bounds, fidelities, _ = law = self.law
-        if (outcome := bisect_right(bounds, uniform)) < len(bounds):
-            return times_us[outcome], fidelities[outcome], NO_CAUSE
-        return math.inf, math.nan, cause_at(self._failures, uniform - law.success_probability)
+        sampler, bounds, successes = self._outcomes
+        if sampler:
+            return sampler(uniform)
+        if success := successes[bisect_right(bounds, uniform)]:
+            return success
+        beyond = uniform - (bounds[-1] if bounds else 0.0)
+        return math.inf, math.nan, cause_at(self._failures, beyond)
 
     @lazy
-    def _sampler(self) -> Sampler | None:
-        return self._terms.physics.outcome_sampler(self.chain)
+    def _outcomes(self) -> tuple[Sampler | None, Sequence[float], Sequence[Draw | None]]:
+        """The physics' own sampler, or else the law's bounds and what lies below each."""
+        if sampler := self._terms.physics.outcome_sampler(self.chain):
+            return sampler, (), ()
+        times_us, bounds, fidelities, _ = self.law
+        return None, bounds, (*zip(times_us, fidelities, repeat(NO_CAUSE)), None)
 
     @lazy
     def _failures(self) -> Failures:

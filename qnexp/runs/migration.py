@@ -15,7 +15,7 @@ from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
 from qnexp.simulation.delivery import delivery
 from qnexp.simulation.metrics import queue_kept_growing
-from qnexp.simulation.recorder import no_needs
+from qnexp.simulation.store import with_needs
 
 
 def migrated(result: Result) -> Result:
@@ -38,7 +38,7 @@ def _with_causes(result: Result) -> Result:
     summary, tables = dict(result.summary), result._tables
     if "cause" not in tables.requests.collect_schema():
         cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown")).alias("cause")
-        tables = tables._replace(requests=tables.requests.with_columns(*no_needs(), cause))
+        tables = tables._replace(requests=with_needs(tables.requests.with_columns(cause)))
     seconds = summary["slots"] * result.settings.get("physics.slot_us", math.nan) * 1e-6
     summary = summary | flatten(delivery(tables.requests, seconds)) | summary
     load = summary["slots"], summary["arrived"], result.settings["queue_limit"]

@@ -59,9 +59,8 @@ class Queue:
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity
             )  # fmt: skip
             return delay_us
-        request = self.waiting[number] = Request(
-            number, source, destination, arrival_slot, tries + 1
-        )
+        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+        self.waiting[number] = request
         if tries >= self._retries:
             self.end(request, FAILED, cause, slot)
         return None

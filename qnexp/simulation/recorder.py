@@ -10,8 +10,7 @@ import polars as pl
 
 from qnexp.causes import NAMES
 from qnexp.network.network import Network
-from qnexp.simulation.store import TableStore
-from qnexp.traffic.needs import DEFAULT_CLASS, Stated
+from qnexp.simulation.store import NEEDS, TableStore
 
 STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED = range(len(STATUSES))
@@ -38,25 +37,6 @@ REQUEST_ROW = RowFormat(
 )
 PATH_ROW = RowFormat("slot request success")
 SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_delay_us")
-
-NEEDS = pl.Schema(
-    {
-        "class": pl.String,
-        "min_fidelity": pl.Float64,
-        "deadline_slots": pl.Int64,
-        "value": pl.Float64,
-        "pairs": pl.Int64,
-        "pairs_delivered": pl.Int64,
-        "secret_bits": pl.Float64,
-    }
-)
-
-
-def no_needs() -> list[pl.Expr]:
-    """The columns of requests that state nothing. Their secret bits follow from `fidelity`."""
-    delivered = (pl.col("status") == "succeeded").cast(pl.Int64).alias("pairs_delivered")
-    unstated = (pl.lit(None, NEEDS[name]).alias(name) for name in Stated._fields[1:])
-    return [pl.lit(DEFAULT_CLASS).alias("class"), *unstated, delivered]
 
 
 class Recorder:
@@ -106,10 +86,9 @@ class Recorder:
             destination=names.gather(table["destination"]),
             status=pl.Series(STATUSES).gather(table["status"]),
         )
-        if not self.keeps_needs:
-            return table.with_columns(*no_needs(), causes)
-        needs = pl.DataFrame(self.needs, NEEDS, orient="row").fill_nan(None)
-        return table.hstack(needs).with_columns(causes)
+        if self.keeps_needs:
+            table = table.hstack(pl.DataFrame(self.needs, NEEDS, orient="row").fill_nan(None))
+        return table.with_columns(causes)
 
     def _path_table(self) -> pl.DataFrame:
         place: dict[tuple[int, ...], int] = defaultdict(count().__next__)

@@ -7,7 +7,31 @@ from typing import NamedTuple
 
 import polars as pl
 
+from qnexp.traffic.needs import DEFAULT_CLASS, Stated
+
 _REQUESTS_PER_SORT = 50_000
+
+NEEDS = pl.Schema(
+    {
+        "class": pl.String,
+        "min_fidelity": pl.Float64,
+        "deadline_slots": pl.Int64,
+        "value": pl.Float64,
+        "pairs": pl.Int64,
+        "pairs_delivered": pl.Int64,
+        "secret_bits": pl.Float64,
+    }
+)
+
+
+def with_needs(requests: pl.LazyFrame) -> pl.LazyFrame:
+    """Adds the columns of requests that state nothing, which would slow every chunk."""
+    if "class" in requests.collect_schema():
+        return requests
+    name = pl.lit(DEFAULT_CLASS).alias("class")
+    unstated = (pl.lit(None, NEEDS[need]).alias(need) for need in Stated._fields[1:])
+    delivered = (pl.col("status") == "succeeded").cast(pl.Int64).alias("pairs_delivered")
+    return requests.select(pl.exclude("cause"), name, *unstated, delivered, "cause")
 
 
 class Tables(NamedTuple):
@@ -35,7 +59,7 @@ class TableStore:
 
     def finish(self) -> Tables:
         requests, paths, slots = (pl.concat(self._chunks[name]) for name in Tables._fields)
-        return Tables(requests.sort("request").lazy(), paths.lazy(), slots.lazy())
+        return Tables(with_needs(requests.sort("request").lazy()), paths.lazy(), slots.lazy())
 
 
 class DiskStore(TableStore):
@@ -60,10 +84,12 @@ class DiskStore(TableStore):
 
     def finish(self) -> Tables:
         self._sort_requests()
-        for name, file in zip(
-            ("sorted", "paths", "slots"), Tables.files(self._directory), strict=True
-        ):
-            pl.scan_parquet(self._files[name], glob=False).sink_parquet(file, row_group_size=20_000)
+        requests, paths, slots = (
+            pl.scan_parquet(self._files[name], glob=False) for name in ("sorted", "paths", "slots")
+        )
+        tables = Tables(with_needs(requests), paths, slots)
+        for table, file in zip(tables, Tables.files(self._directory), strict=True):
+            table.sink_parquet(file, row_group_size=20_000)
         shutil.rmtree(self._scratch)
         return Tables.scan(self._directory)
 
