@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from operator import truediv
 from statistics import median
 from time import process_time
 from typing import Any
@@ -36,7 +37,7 @@ def measure() -> Iterator[Row]:
             at_most=target,
         )
     for kind in (qnexp.DynamicEfficient, qnexp.MaxWeight):
-        stored, on_demand = _in_turns(
+        stored, on_demand, ratio = _in_turns(
             *(_on_ws20(kind, pairs) for pairs in (qnexp.StoredPairs(), None))
         )
         name = f"A slot of `pairs=stored` on `ws20`, `{kind.__name__}`"
@@ -44,15 +45,15 @@ def measure() -> Iterator[Row]:
             name,
             f"{stored:.3f} ms",
             f"`on_demand`: {on_demand:.3f} ms",
-            stored / on_demand,
+            ratio,
             at_most=2,
         )
-    told, untold = _in_turns(_default_run, _without_causes, turns=61)
+    told, untold, ratio = _in_turns(_default_run, _without_causes, turns=61)
     yield Row(
         "The default run, with causes",
         f"{1000 * told:.0f} ms",
         f"without: {1000 * untold:.0f} ms",
-        told / untold,
+        ratio,
         at_most=1.05,
     )
 
@@ -77,11 +78,11 @@ def _without_causes() -> None:
 
 
 def _in_turns(*calls: Callable[[], object], turns: int = 5) -> list[float]:
-    """The median CPU seconds of each."""
+    """The median CPU seconds of two calls, and of their ratio in a turn, where drift cancels."""
     seconds: list[list[float]] = [[] for _ in calls]
     for _ in range(turns):
         for own, call in zip(seconds, calls, strict=True):
             started = process_time()
             call()
             own.append(process_time() - started)
-    return list(map(median, seconds))
+    return [*map(median, seconds), median(map(truediv, *seconds))]

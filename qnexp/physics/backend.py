@@ -63,7 +63,8 @@ class Backend(Settings):
     def _check_network(self, network: Network) -> None:
         """Refuse a network that it cannot simulate."""
 
-    def _failure_causes(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+        """`law` is the chain's, which the caller has at hand."""
         return [(UNKNOWN, 1.0)]
 
     @property
@@ -130,11 +131,12 @@ class _AtLeast(Backend):
 
         return draw
 
-    def _failure_causes(self, chain: Chain) -> Failures:
-        anyhow, good = (each.law(chain).success_probability for each in (self.hardware, self))
+    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+        unchosen = self.hardware.law(chain)
+        anyhow, good = unchosen.success_probability, law.success_probability
         if anyhow and not good:
             return [(LOW_FIDELITY, 1.0)]
-        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failure_causes(chain)]
+        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failure_causes(chain, unchosen)]
 
     def _routing_costs(self, network: Network) -> Costs:
         return self.hardware._routing_costs(network)

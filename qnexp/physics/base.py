@@ -74,9 +74,9 @@ class Physics(Backend):
         flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km
         return source + (swap + flight) * 1e-6
 
-    def _attempt_failures(self, chain: Chain, otherwise: int) -> Failures:
+    def _attempt_failures(self, chain: Chain, batches: int, otherwise: int) -> Failures:
         """By how far the best attempt got. `otherwise` is the cause if one delivered a pair."""
-        if not (attempts := len(self.confirmation_times_us(chain)) * self.attempts_at_once):
+        if not (attempts := batches * self.attempts_at_once):
             return [(OUT_OF_TIME, 1.0)]
         delivery = self.arrival_probability(chain)
         swaps_work = self.swap_success ** (len(chain.length_km) - 1) if self.swaps_can_fail else 1

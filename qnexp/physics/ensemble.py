@@ -44,14 +44,15 @@ class EnsemblePhysics(Physics):
     def _is_our_model(self) -> bool:
         return type(self).law is EnsemblePhysics.law
 
-    def _failure_causes(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         if not self._is_our_model:
-            return super()._failure_causes(chain)
+            return super()._failure_causes(chain, law)
+        batches = len(self.confirmation_times_us(chain))
         if self._meets_threshold(delivered_state(self, chain).fidelity):
-            return self._attempt_failures(chain, otherwise=PHOTONS_LOST)
-        if self._purified_law(chain).cumulative:
-            return self._attempt_failures(chain, otherwise=PURIFICATION_FAILED)
-        return [(LOW_FIDELITY if self.confirmation_times_us(chain) else OUT_OF_TIME, 1.0)]
+            return self._attempt_failures(chain, batches, otherwise=PHOTONS_LOST)
+        if law.cumulative:
+            return self._attempt_failures(chain, batches, otherwise=PURIFICATION_FAILED)
+        return [(LOW_FIDELITY if batches else OUT_OF_TIME, 1.0)]
 
     @property
     def _pairs_held(self) -> int | None:

@@ -34,10 +34,10 @@ class PaperPhysics(Physics):
         per_attempt = self.arrival_probability(chain) * fidelity
         return self.repeat_until_success(chain, per_attempt, fidelity)
 
-    def _failure_causes(self, chain: Chain) -> Failures:
+    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         if type(self).law is not PaperPhysics.law:  # A subclass's model may be any other.
-            return super()._failure_causes(chain)
-        return self._attempt_failures(chain, otherwise=LOW_FIDELITY)
+            return super()._failure_causes(chain, law)
+        return self._attempt_failures(chain, len(law.times_us), otherwise=LOW_FIDELITY)
 
     @property
     def _pairs_held(self) -> int | None:

@@ -137,7 +137,7 @@ class Path(_Remembering):
 
     @lazy
     def _failures(self) -> Failures:
-        return self._terms.physics._failure_causes(self.chain)
+        return self._terms.physics._failure_causes(self.chain, self.law)
 
     @lazy
     def _can_deliver(self) -> bool:
