@@ -9,7 +9,7 @@ run: $(READY)
 	$(BIN)/python -m qnexp scheduler=milp topology=rgg20
 
 test: $(READY)
-	$(BIN)/python -m pytest -n 3 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
