@@ -38,7 +38,7 @@ def measure() -> Iterator[Row]:
         )
     for kind in (qnexp.DynamicEfficient, qnexp.MaxWeight):
         stored, on_demand, ratio = _in_turns(
-            *(_on_ws20(kind, pairs) for pairs in (qnexp.StoredPairs(), None))
+            _on_ws20(kind, qnexp.StoredPairs()), _on_ws20(kind, None)
         )
         name = f"A slot of `pairs=stored` on `ws20`, `{kind.__name__}`"
         yield Row(
@@ -77,12 +77,15 @@ def _without_causes() -> None:
         _default_run()
 
 
-def _in_turns(*calls: Callable[[], object], turns: int = 5) -> list[float]:
-    """The median CPU seconds of two calls, and of their ratio in a turn, where drift cancels."""
-    seconds: list[list[float]] = [[] for _ in calls]
-    for _ in range(turns):
-        for own, call in zip(seconds, calls, strict=True):
-            started = process_time()
-            call()
-            own.append(process_time() - started)
-    return [*map(median, seconds), median(map(truediv, *seconds))]
+def _in_turns(
+    ours: Callable[[], object], against: Callable[[], object], turns: int = 5
+) -> tuple[float, float, float]:
+    """The median CPU seconds of each, and of their ratio in a turn, where drift cancels."""
+    first, second = zip(*((_seconds(ours), _seconds(against)) for _ in range(turns)), strict=True)
+    return median(first), median(second), median(map(truediv, first, second))
+
+
+def _seconds(call: Callable[[], object]) -> float:
+    started = process_time()
+    call()
+    return process_time() - started

@@ -7,13 +7,13 @@ from functools import cached_property
 from typing import Annotated, Any
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BeforeValidator, StrictBool
 
 from qnexp.cli.groups import base_config, construct, constructor, default_options
 from qnexp.cli.shared_keys import scheduler_node
+from qnexp.cli.task import in_sweep
 from qnexp.errors import InputError
 from qnexp.identity import Description, described
 from qnexp.identity.hashing import GROUPS, canonical
@@ -139,10 +139,6 @@ def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
         if key != "_target_"
     }
     return construct(group, constructor(group, values), arguments)
-
-
-def in_sweep() -> bool:
-    return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def in_shell_directory() -> AbstractContextManager[None]:

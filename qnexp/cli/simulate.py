@@ -4,12 +4,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from qnexp.cli.app import run_app
-from qnexp.cli.task import Reply
+from qnexp.cli.task import Reply, in_sweep
 from qnexp.errors import InputError
 from qnexp.tracking.session import Wandb
 from qnexp.tracking.upload import uploader
@@ -25,7 +24,7 @@ def simulation_task(config: DictConfig, directory: Path) -> Reply:
 
 def _logging_ahead(config: DictConfig) -> Wandb:
     """What to load W&B for. A sweep loads it once for all jobs, and a job names any mistake."""
-    if HydraConfig.get().mode != RunMode.MULTIRUN:
+    if not in_sweep():
         with suppress(InputError, OmegaConfBaseException, AttributeError):
             return Wandb(mode=config.wandb.mode)
     return Wandb(mode="disabled")

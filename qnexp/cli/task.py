@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from qnexp.cli.keys import as_typed
@@ -27,6 +28,10 @@ class Reply(NamedTuple):
 
 Task = Callable[[DictConfig, Path], Reply | None]
 """Takes the composed config and the job's directory."""
+
+
+def in_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def run_task(task: Task, config: DictConfig) -> Reply | None:

@@ -124,7 +124,7 @@ class Path(_Remembering):
             return sampler(uniform)
         if success := successes[bisect_right(bounds, uniform)]:
             return success
-        beyond = uniform - (bounds[-1] if bounds else 0.0)
+        beyond = uniform - self.law.success_probability
         return math.inf, math.nan, cause_at(self._failures, beyond)
 
     @lazy

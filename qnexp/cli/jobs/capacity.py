@@ -6,8 +6,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from qnexp.analysis.capacity import Capacity, ceiling
-from qnexp.cli.build import build_job, in_sweep
-from qnexp.cli.task import Reply
+from qnexp.cli.build import build_job
+from qnexp.cli.task import Reply, in_sweep
 from qnexp.figures.spelling import printable
 from qnexp.runs.record import write_json
 

@@ -11,12 +11,12 @@ from filelock import FileLock, Timeout
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from qnexp.cli.build import Job, build_job, in_shell_directory, in_sweep
+from qnexp.cli.build import Job, build_job, in_shell_directory
 from qnexp.cli.jobs.tracking import name_of, wandb_report
 from qnexp.cli.jobs.tracking import tracked_job as tracked_job
 from qnexp.cli.naming import plain
 from qnexp.cli.summary import summary_line, summary_table
-from qnexp.cli.task import Reply
+from qnexp.cli.task import Reply, in_sweep
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
 from qnexp.runs.matching import differences

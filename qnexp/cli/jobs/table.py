@@ -13,7 +13,8 @@ from filelock import FileLock
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from qnexp.cli.build import Job, build_job, in_sweep
+from qnexp.cli.build import Job, build_job
+from qnexp.cli.task import in_sweep
 from qnexp.errors import InputError
 from qnexp.files.spreadsheet import write_csv
 from qnexp.files.table import PARQUET_MARK

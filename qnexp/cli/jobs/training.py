@@ -7,9 +7,10 @@ from pathlib import Path
 import polars as pl
 from omegaconf import DictConfig
 
-from qnexp.cli.build import Job, build_job, in_sweep
+from qnexp.cli.build import Job, build_job
 from qnexp.cli.jobs.simulation import exclusive, write_config
 from qnexp.cli.jobs.tracking import tracked_job
+from qnexp.cli.task import in_sweep
 from qnexp.errors import InputError
 from qnexp.figures.learning_curve import draw_learning_curve
 from qnexp.files.spreadsheet import write_csv
