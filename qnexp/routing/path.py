@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import pairwise, repeat
+from itertools import pairwise
 from operator import mul
 from typing import Any, NamedTuple, Self
 
@@ -133,7 +133,8 @@ class Path(_Remembering):
         if sampler := self._terms.physics.outcome_sampler(self.chain):
             return sampler, (), ()
         times_us, bounds, fidelities, _ = self.law
-        return None, bounds, (*zip(times_us, fidelities, repeat(NO_CAUSE)), None)
+        successes = [(times_us[each], fidelities[each], NO_CAUSE) for each in range(len(bounds))]
+        return None, bounds, (*successes, None)
 
     @lazy
     def _failures(self) -> Failures:

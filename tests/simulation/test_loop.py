@@ -131,3 +131,16 @@ def test_hooks_are_called_and_statistics_replace_nothing():
 def test_bad_arguments_are_refused(settings, message):
     with pytest.raises(qnexp.InputError, match=message):
         run(LINK, [], **settings)
+
+
+def test_a_laws_chances_alone_say_how_many_outcomes_it_has():
+    def requests(times_us, fidelities):
+        class Halves(qnexp.PaperPhysics):
+            def law(self, chain):
+                return qnexp.PathLaw(times_us, (0.5,), fidelities)
+
+        return qnexp.simulate(LINK, qnexp.StaticFifo(), physics=Halves(), slots=50).requests
+
+    exact = requests((10.0,), (0.9,))
+    assert {"succeeded", "failed"} <= set(exact["status"])
+    assert requests((10.0, 20.0), (0.9, 0.8)).equals(exact)
