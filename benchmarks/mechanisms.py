@@ -71,7 +71,7 @@ def _default_run() -> None:
 def _without_causes() -> None:
     with ExitStack() as stack:
         stack.enter_context(
-            patch.object(qnexp.PaperPhysics, "_failure_causes", lambda *_: [(1, 1.0)])
+            patch.object(qnexp.PaperPhysics, "failure_causes", lambda *_: [(1, 1.0)])
         )
         stack.enter_context(patch("qnexp.simulation.loop.Simulation._give_up", lambda *_: None))
         _default_run()

@@ -8,7 +8,7 @@ import yaml
 
 from qnexp import Chain, EnsemblePhysics, PaperPhysics, Physics
 from qnexp.figures.style import figure
-from qnexp.physics.pauli import delivered_state
+from qnexp.physics.memoryless import delivered_state
 
 ROOT = Path(__file__).parents[2]
 LONGEST_LINK_KM = 10

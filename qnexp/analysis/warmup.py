@@ -7,9 +7,8 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.runs.result import Result
-from qnexp.simulation.delivery import delivery
-from qnexp.simulation.metrics import summarize
-from qnexp.simulation.store import Tables
+from qnexp.simulation.metrics import delivery, summarize
+from qnexp.simulation.recording import Tables
 
 
 class WarmupError(InputError):

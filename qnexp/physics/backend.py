@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -12,8 +12,63 @@ from pydantic import Field
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Network
-from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
 from qnexp.settings import NonNegative, Positive, Settings
+
+FIDELITY_TOLERANCE = 1e-12
+"""Keeps a state that is exactly at a threshold from being lost to rounding."""
+
+
+class _Links(NamedTuple):
+    nodes: Sequence[str]
+    length_km: Sequence[float]
+    attenuation_db_km: Sequence[float]
+
+
+class Chain(_Links):
+    """A path as physics sees it, from the source: m + 1 node names and m links.
+
+    It unpacks to `nodes`, `length_km` and `attenuation_db_km`.
+    """
+
+    fidelity: Sequence[float] | None = None
+    """Of each link's fresh pairs, NaN where it states none. None if no link does."""
+
+    def __new__(
+        cls,
+        nodes: Sequence[str],
+        length_km: Sequence[float],
+        attenuation_db_km: Sequence[float],
+        *,
+        fidelity: Sequence[float] | None = None,
+    ) -> Self:
+        chain = tuple.__new__(cls, (nodes, length_km, attenuation_db_km))
+        if fidelity is not None:
+            chain.fidelity = fidelity
+        return chain
+
+    def _replace(self, **changes: Any) -> Self:
+        values: dict[str, Any] = self._asdict() | {"fidelity": self.fidelity} | changes
+        return type(self)(**values)
+
+
+class PathLaw(NamedTuple):
+    """The ways in which a path can succeed within one slot.
+
+    Outcome i is confirmed `times_us[i]` after the slot starts and delivers a mean state of
+    fidelity `fidelities[i]`. `cumulative[i]` is the chance of one of the outcomes 0 to i;
+    what the last entry leaves is the chance of failure. No outcomes means certain failure.
+    """
+
+    times_us: Sequence[float] = ()
+    cumulative: Sequence[float] = ()
+    fidelities: Sequence[float] = ()
+    pairs_held: int = 1
+    """How many pairs the path holds at once, which multiplies its need for memory."""
+
+    @property
+    def success_probability(self) -> float:
+        return self.cumulative[-1] if self.cumulative else 0.0
+
 
 Microseconds = Annotated[NonNegative, Field(le=1e12)]
 SlotLength = Annotated[Positive, Field(le=1e12)]
@@ -54,29 +109,29 @@ class Backend(Settings):
         return []
 
     @abstractmethod
-    def _routing_costs(self, network: Network) -> Costs: ...
+    def routing_costs(self, network: Network) -> Costs: ...
 
-    def _link_noise(self, network: Network) -> Floats:
+    def noise_by_link(self, network: Network) -> Floats:
         """By link, what it adds to a path's noise, in any unit."""
         return np.ones(len(network.links))
 
-    def _check_network(self, network: Network) -> None:
+    def check_network(self, network: Network) -> None:
         """Refuse a network that it cannot simulate."""
 
-    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+    def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         """`law` is the chain's, which the caller has at hand."""
         return [(UNKNOWN, 1.0)]
 
     @property
-    def _pairs_held(self) -> int | None:
+    def fixed_pairs_held(self) -> int | None:
         """`PathLaw.pairs_held`, if it is the same for every chain."""
         return None
 
-    def _with_min_fidelity(self, min_fidelity: float) -> "Backend":
+    def for_min_fidelity(self, min_fidelity: float) -> "Backend":
         """The same hardware, for requests that count only pairs of this fidelity."""
         return _AtLeast(slot_us=self.slot_us, hardware=self, min_fidelity=min_fidelity)
 
-    def _can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
+    def can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
         """Whether a pair over this chain could be good enough."""
         return law().success_probability > 0
 
@@ -131,16 +186,16 @@ class _AtLeast(Backend):
 
         return draw
 
-    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+    def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         unchosen = self.hardware.law(chain)
         anyhow, good = unchosen.success_probability, law.success_probability
         if anyhow and not good:
             return [(LOW_FIDELITY, 1.0)]
-        return [(LOW_FIDELITY, anyhow - good), *self.hardware._failure_causes(chain, unchosen)]
+        return [(LOW_FIDELITY, anyhow - good), *self.hardware.failure_causes(chain, unchosen)]
 
-    def _routing_costs(self, network: Network) -> Costs:
-        return self.hardware._routing_costs(network)
+    def routing_costs(self, network: Network) -> Costs:
+        return self.hardware.routing_costs(network)
 
     @property
-    def _pairs_held(self) -> int | None:
-        return self.hardware._pairs_held
+    def fixed_pairs_held(self) -> int | None:
+        return self.hardware.fixed_pairs_held

@@ -7,10 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, PURIFICATION_FAILED
-from qnexp.physics.backend import Backend, Failures
-from qnexp.physics.base import Physics
-from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
-from qnexp.physics.pauli import delivered_state
+from qnexp.physics.backend import FIDELITY_TOLERANCE, Backend, Chain, Failures, PathLaw
+from qnexp.physics.memoryless import Physics, delivered_state
 from qnexp.physics.purification import after_round, purified
 from qnexp.settings import Count
 
@@ -44,9 +42,9 @@ class EnsemblePhysics(Physics):
     def _is_our_model(self) -> bool:
         return type(self).law is EnsemblePhysics.law
 
-    def _failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+    def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         if not self._is_our_model:
-            return super()._failure_causes(chain, law)
+            return super().failure_causes(chain, law)
         batches = len(self.confirmation_times_us(chain))
         if self._meets_threshold(delivered_state(self, chain).fidelity):
             return self._attempt_failures(chain, batches, otherwise=PHOTONS_LOST)
@@ -55,14 +53,14 @@ class EnsemblePhysics(Physics):
         return [(LOW_FIDELITY if batches else OUT_OF_TIME, 1.0)]
 
     @property
-    def _pairs_held(self) -> int | None:
+    def fixed_pairs_held(self) -> int | None:
         varies = self.purification_rounds and self.attempt_mode == "sequential"
         return self.attempts_at_once if self._is_our_model and not varies else None
 
-    def _with_min_fidelity(self, min_fidelity: float) -> Backend:
+    def for_min_fidelity(self, min_fidelity: float) -> Backend:
         """A higher threshold, so that paths are purified up to it."""
         if not self._is_our_model:
-            return super()._with_min_fidelity(min_fidelity)
+            return super().for_min_fidelity(min_fidelity)
         threshold = max(self.fidelity_threshold, min_fidelity)
         return self.model_copy(update={"fidelity_threshold": threshold})
 

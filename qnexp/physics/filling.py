@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.identity import digest, recorded
-from qnexp.physics.base import Physics
-from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.backend import Chain, PathLaw
+from qnexp.physics.memoryless import Physics
 from qnexp.physics.samples import (
     Sample,
     SampleTable,

@@ -11,8 +11,8 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.errors import InputError
-from qnexp.physics.law import Chain, PathLaw
-from qnexp.physics.paper import PaperPhysics
+from qnexp.physics.backend import Chain, PathLaw
+from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import PositiveCount, Seed
 
 _NS_PER_US = 1000

@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qnexp.network.network import Floats
-from qnexp.physics.base import Physics
-from qnexp.physics.law import Chain
-from qnexp.physics.pauli import delivered_state, survival
+from qnexp.physics.backend import Chain
+from qnexp.physics.memoryless import Physics, delivered_state, survival
 
 _AFTER_Z = [3, 2, 1, 0]
 """Where a Z error sends each weight."""

@@ -12,10 +12,20 @@ from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import Backend, Costs, Draw, Hertz, Microseconds, Sampler, SlotLength
-from qnexp.physics.law import FIDELITY_TOLERANCE, Chain, PathLaw
-from qnexp.physics.repeater_chain import NEVER, Setup, draw, packed
+from qnexp.physics.backend import (
+    FIDELITY_TOLERANCE,
+    Backend,
+    Chain,
+    Costs,
+    Draw,
+    Hertz,
+    Microseconds,
+    PathLaw,
+    Sampler,
+    SlotLength,
+)
 from qnexp.physics.repeater_estimate import estimated_law, top_of_interval
+from qnexp.physics.repeater_kernel import NEVER, Setup, draw, packed
 from qnexp.settings import PositiveCount, Probability
 
 _MOST_COST = 1e4
@@ -142,7 +152,7 @@ class RepeaterPhysics(Backend):
         obstacle = next((cause for holds, cause in obstacles if holds), 0)
         return packed(setup, periods, log_failure.tolist()), obstacle
 
-    def _check_network(self, network: Network) -> None:
+    def check_network(self, network: Network) -> None:
         self._check_attempts(float(network.length_km.min()))
 
     def _check_attempts(self, length_km: float) -> None:
@@ -159,7 +169,7 @@ class RepeaterPhysics(Backend):
                 f"{MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
             )
 
-    def _routing_costs(self, network: Network) -> Costs:
+    def routing_costs(self, network: Network) -> Costs:
         """A link costs the share of a slot that it needs on average."""
         chance = -np.expm1(self.log_failure(network.length_km * network.attenuation_db_km))
         share = self.periods_ns(network) / 1000 / self.slot_us
@@ -169,20 +179,20 @@ class RepeaterPhysics(Backend):
         unit = max(1e-9, _MOST_COST * len(network.nodes) ** 2 / 4e18)
         return Costs(links / unit, repeater / unit, unit)
 
-    def _link_noise(self, network: Network) -> Floats:
+    def noise_by_link(self, network: Network) -> Floats:
         weights = self.link_weights(network) * (1 - self.swap_error)
         noise: Floats = -np.log(np.maximum(weights, 1e-9))
         return noise
 
     @property
-    def _pairs_held(self) -> int:
+    def fixed_pairs_held(self) -> int:
         return 1
 
-    def _with_min_fidelity(self, min_fidelity: float) -> Self:
+    def for_min_fidelity(self, min_fidelity: float) -> Self:
         threshold = max(self.fidelity_threshold, min_fidelity)
         return self.model_copy(update={"fidelity_threshold": threshold})
 
-    def _can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
+    def can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
         return self.passes((1 + 3 * self.fresh_weight(chain)) / 4)
 
 

@@ -7,8 +7,8 @@ from itertools import accumulate
 import numpy as np
 
 from qnexp.network.network import Floats
-from qnexp.physics.law import PathLaw
-from qnexp.physics.repeater_chain import Setup, sample, successes
+from qnexp.physics.backend import PathLaw
+from qnexp.physics.repeater_kernel import Setup, sample, successes
 
 _OUTCOMES_IN_A_LAW = 8
 _Z_99 = 2.576

@@ -20,8 +20,8 @@ from qnexp.files.quoting import quoted, some
 from qnexp.files.table import Column, Table, read_table
 from qnexp.files.units import TO_DB, TO_FRACTION, TO_KM, TO_US
 from qnexp.network.names import without_point
-from qnexp.physics.base import Physics
-from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.backend import Chain, PathLaw
+from qnexp.physics.memoryless import Physics
 
 _WEIGHTS = (*WEIGHT_NAMES, "samples", "num_samples", "n_samples", "shots")
 COLUMNS = (

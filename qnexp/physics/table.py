@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 from pydantic import PrivateAttr
 
-from qnexp.physics.base import Physics
-from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.backend import Chain, PathLaw
+from qnexp.physics.memoryless import Physics
 from qnexp.physics.samples import SampleTable
 from qnexp.settings import InputFile
 

@@ -15,7 +15,7 @@ from qnexp.errors import InputError
 from qnexp.reproduction.plan import Job, Plan
 from qnexp.runs.directory import SUMMARY, save_run
 from qnexp.runs.run import Run
-from qnexp.simulation.store import TableStore
+from qnexp.simulation.recording import TableStore
 
 log = logging.getLogger(__name__)
 

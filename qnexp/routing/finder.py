@@ -6,9 +6,9 @@ from functools import lru_cache, partial
 from itertools import islice
 
 from qnexp.network.network import Integers
-from qnexp.routing.dijkstra import NEIGHBOR, UNREACHED, WEIGHT
 from qnexp.routing.graph import Route
-from qnexp.routing.path import Path, Terms
+from qnexp.routing.path import Path, PathContext
+from qnexp.routing.search import NEIGHBOR, UNREACHED, WEIGHT
 from qnexp.routing.stored_path import StoredPath
 from qnexp.routing.tables import Tables
 
@@ -18,22 +18,24 @@ _ALTERNATIVES = 16
 
 
 class Finder:
-    """A `choosy` one finds only paths whose pairs could meet its physics' fidelity."""
+    """A `filter_by_fidelity` one finds only paths whose pairs could meet its physics' fidelity."""
 
-    def __init__(self, terms: Terms, choosy: bool, like: "Finder | None" = None) -> None:
+    def __init__(
+        self, context: PathContext, filter_by_fidelity: bool, like: "Finder | None" = None
+    ) -> None:
         """`like` is a finder on the same network and hardware, whose tables it shares."""
-        network = terms.network
-        self.terms, self._choosy = terms, choosy
+        network = context.network
+        self.context, self._filter_by_fidelity = context, filter_by_fidelity
         self.limits_memory = network.limits_memory
-        self._pairs_held = terms.physics._pairs_held
-        self._tables: Tables = like._tables if like else Tables(terms)
+        self._pairs_held = context.physics.fixed_pairs_held
+        self._tables: Tables = like._tables if like else Tables(context)
         self.graph, self.lanes, self.memories = (
             self._tables.graph,
             self._tables.lanes,
             self._tables.memories,
         )
         self.channels = self._tables.channels
-        self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, terms, self._tables))
+        self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, context, self._tables))
 
     def search(
         self,
@@ -49,7 +51,7 @@ class Finder:
         if not route:
             return None
         path = self.path_along(route)
-        if not (self._choosy or self.limits_memory or suits):
+        if not (self._filter_by_fidelity or self.limits_memory or suits):
             return path
         if self._will_do(path, qubits) and (not suits or suits(path)):
             return path
@@ -61,13 +63,13 @@ class Finder:
 
     def connects_all(self) -> bool:
         """Whether `cheapest` is sure to find a path between any two nodes."""
-        if self._choosy or self.limits_memory:
+        if self._filter_by_fidelity or self.limits_memory:
             return False
         return bool(self.graph.distances(0, 0, self.lanes, self.memories).max() < UNREACHED)
 
     def connects(self, source: int, destination: int) -> bool:
         """Whether there is a path, clean enough or not."""
-        if self._choosy:
+        if self._filter_by_fidelity:
             held = self._pairs_held or 1
             return bool(self.graph.lightest(source, destination, self.lanes, self.memories, held))
         return self.cheapest(source, destination) is not None
@@ -76,11 +78,11 @@ class Finder:
         guide = self._tables.guide_to(source)
         routes = self.graph.light(source, destination, self.lanes, self.memories, count, guide)
         paths = tuple(map(self.path_along, routes))
-        if not (self._choosy or self.limits_memory):
+        if not (self._filter_by_fidelity or self.limits_memory):
             return paths
         if (kept := tuple(path for path in paths if self._will_do(path, self.memories))) == paths:
             return paths
-        if not self._choosy and self._pairs_held:
+        if not self._filter_by_fidelity and self._pairs_held:
             return kept
         others = self._alternatives(paths[0], self.lanes, self.memories, max(count, _ALTERNATIVES))
         return tuple(others[:count])
@@ -89,7 +91,7 @@ class Finder:
         """Up to `count` cheapest loop-free paths, cheapest first."""
         if (best := self.cheapest(source, destination)) is None or count == 1:
             return (best,) if best else ()
-        if self._choosy or (self.limits_memory and not self._pairs_held):
+        if self._filter_by_fidelity or (self.limits_memory and not self._pairs_held):
             others = self._alternatives(best, self.lanes, self.memories, count + _ALTERNATIVES)
             return tuple(dict.fromkeys([best, *others]))[:count]
         paths = map(self.path_along, islice(self._next_routes(best), count - 1))
@@ -101,7 +103,7 @@ class Finder:
         )
 
     def _will_do(self, path: Path, qubits: Integers) -> bool:
-        return self.has_memory(path, qubits) and (not self._choosy or path._can_deliver)
+        return self.has_memory(path, qubits) and (not self._filter_by_fidelity or path._can_deliver)
 
     def _alternatives(
         self, like: Path, lanes: Integers, qubits: Integers, count: int
@@ -145,9 +147,9 @@ class Finder:
             yield route
 
 
-def _path_along(terms: Terms, tables: Tables, route: Route) -> Path:
+def _path_along(context: PathContext, tables: Tables, route: Route) -> Path:
     graph = tables.graph
     tails, links, lanes, weights = zip(*graph.arcs.take(route, 0).tolist(), strict=True)
     cost = (sum(weights) // graph.hop_radix - tables.repeater) * tables.unit
     nodes = (*tails, graph.heads.item(route[-1]))
-    return (StoredPath if terms.stock else Path)(nodes, links, len(links), cost, lanes, terms)
+    return (StoredPath if context.stock else Path)(nodes, links, len(links), cost, lanes, context)

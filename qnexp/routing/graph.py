@@ -7,8 +7,7 @@ import numpy as np
 
 from qnexp.errors import AllocationError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.routing.best_first import light_routes
-from qnexp.routing.dijkstra import NEIGHBOR, lightest_route, tree_towards
+from qnexp.routing.search import NEIGHBOR, light_routes, lightest_route, tree_towards
 
 Route = tuple[int, ...]
 """Rows of the arc table."""

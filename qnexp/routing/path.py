@@ -7,20 +7,37 @@ from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from operator import mul
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from qnexp.causes import NO_CAUSE
 from qnexp.network.network import UNLIMITED, Network
-from qnexp.physics.backend import Backend, Draw, Failures, Sampler, cause_at
-from qnexp.physics.law import Chain, PathLaw
-from qnexp.physics.paper import PaperPhysics, chances_on
+from qnexp.physics.backend import Backend, Chain, Draw, Failures, PathLaw, Sampler, cause_at
+from qnexp.physics.memoryless import PaperPhysics, chances_on
 from qnexp.physics.stock import Stock
-from qnexp.routing.lazy import lazy
+
+if TYPE_CHECKING:
+    from functools import cached_property as lazy
+else:
+
+    class lazy:
+        """It takes no lock, and gives the object no `__dict__` for the collector to walk."""
+
+        def __init__(self, compute):
+            self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            object.__setattr__(instance, self._name, value := self._compute(instance))
+            return value
+
+
+__all__ = ["lazy"]
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """What a path's outcomes depend on. A path is current while it has its router's terms."""
+class PathContext:
+    """What a path's outcomes depend on. A path is current while it has its router's context."""
 
     network: Network
     physics: Backend
@@ -33,11 +50,15 @@ class Terms:
         return chances_on(self.network, physics) if type(physics) is PaperPhysics else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Terms, (self.network, self.physics, self.stock)
+        return PathContext, (self.network, self.physics, self.stock)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Terms":
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PathContext":
         """Only a stock ever changes."""
-        return Terms(self.network, self.physics, deepcopy(self.stock, memo)) if self.stock else self
+        return (
+            PathContext(self.network, self.physics, deepcopy(self.stock, memo))
+            if self.stock
+            else self
+        )
 
 
 class Request(NamedTuple):
@@ -65,11 +86,11 @@ class Path(_Remembering):
     """By the run's physics. Paths with equal links and hops have exactly equal costs."""
     _lanes: tuple[int, ...] = field(repr=False)
     """What it occupies: its links, or under duplex one direction of each."""
-    _terms: Terms = field(repr=False)
+    _context: PathContext = field(repr=False)
 
     @lazy
     def chain(self) -> Chain:
-        network, stated = self._terms.network, self._terms.network.fidelity
+        network, stated = self._context.network, self._context.network.fidelity
         return Chain(
             nodes=tuple([network.nodes[node] for node in self.nodes]),
             length_km=tuple(map(network.length_km.item, self.links)),
@@ -79,12 +100,12 @@ class Path(_Remembering):
 
     @lazy
     def law(self) -> PathLaw:
-        return self._terms.physics.law(self.chain)
+        return self._context.physics.law(self.chain)
 
     @lazy
     def success_probability(self) -> float:
         """The chance of success within one slot, under the run's physics."""
-        quick = self._terms.quick_chance
+        quick = self._context.quick_chance
         return quick(self.links) if quick else self.law.success_probability
 
     @property
@@ -99,7 +120,7 @@ class Path(_Remembering):
     @lazy
     def qubits(self) -> tuple[int, ...]:
         """The memories that it takes at each of its nodes."""
-        held = self._terms.physics._pairs_held or self.law.pairs_held
+        held = self._context.physics.fixed_pairs_held or self.law.pairs_held
         return (held, *(2 * held,) * (self.hops - 1), held)
 
     @lazy
@@ -108,7 +129,7 @@ class Path(_Remembering):
 
         Its links come first, and then those of its nodes whose memories are limited.
         """
-        network, claims = self._terms.network, [(lane, 1) for lane in self._lanes]
+        network, claims = self._context.network, [(lane, 1) for lane in self._lanes]
         if network.limits_memory:
             first_node = len(network.links) * (2 if network.duplex else 1)
             claims += [
@@ -130,7 +151,7 @@ class Path(_Remembering):
     @lazy
     def _outcomes(self) -> tuple[Sampler | None, Sequence[float], Sequence[Draw | None]]:
         """The physics' own sampler, or else the law's bounds and what lies below each."""
-        if sampler := self._terms.physics.outcome_sampler(self.chain):
+        if sampler := self._context.physics.outcome_sampler(self.chain):
             return sampler, (), ()
         times_us, bounds, fidelities, _ = self.law
         successes = [(times_us[each], fidelities[each], NO_CAUSE) for each in range(len(bounds))]
@@ -138,13 +159,13 @@ class Path(_Remembering):
 
     @lazy
     def _failures(self) -> Failures:
-        return self._terms.physics._failure_causes(self.chain, self.law)
+        return self._context.physics.failure_causes(self.chain, self.law)
 
     @lazy
     def _can_deliver(self) -> bool:
         """Whether its pairs could meet the fidelity that is asked of it."""
-        return self._terms.physics._can_deliver(self.chain, lambda: self.law)
+        return self._context.physics.can_deliver(self.chain, lambda: self.law)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        terms = deepcopy(self._terms, memo)
-        return self if terms is self._terms else replace(self, _terms=terms)
+        context = deepcopy(self._context, memo)
+        return self if context is self._context else replace(self, _context=context)

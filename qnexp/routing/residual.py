@@ -61,7 +61,7 @@ class Residual:
         number, source, destination, _, _ = request
         router = self._router
         if self._needs and number in self._needs:
-            router = router.demanding(self._needs[number].min_fidelity)
+            router = router.for_min_fidelity(self._needs[number].min_fidelity)
         # Taking capacity makes nothing cheaper, so an earlier answer holds while it fits.
         key = router, source, destination
         path = (
@@ -114,7 +114,7 @@ class StockResidual(Residual):
         self._lanes = router.stock.counts.copy().data
 
     def fits(self, path: Path) -> bool:
-        if path._terms.stock is not self._router.stock:  # From a copy of the simulation.
+        if path._context.stock is not self._router.stock:  # From a copy of the simulation.
             path = self._router.path_through(path.nodes)
         return cast(StoredPath, path)._fits(self._lanes)
 

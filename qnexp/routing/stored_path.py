@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import cast
 
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, SWAP_FAILED
-from qnexp.physics.backend import Draw
-from qnexp.physics.law import FIDELITY_TOLERANCE, PathLaw
+from qnexp.physics.backend import FIDELITY_TOLERANCE, Draw, PathLaw
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.physics.stock import Stock
 from qnexp.routing.path import Path
@@ -54,11 +53,11 @@ class StoredPath(Path):
 
     @cached_property
     def _stock(self) -> Stock:
-        return cast(Stock, self._terms.stock)
+        return cast(Stock, self._context.stock)
 
     @property
     def _physics(self) -> RepeaterPhysics:
-        return cast(RepeaterPhysics, self._terms.physics)
+        return cast(RepeaterPhysics, self._context.physics)
 
     @cached_property
     def _least(self) -> float:

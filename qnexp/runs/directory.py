@@ -28,7 +28,7 @@ from qnexp.runs.record import (
     write_record,
 )
 from qnexp.runs.result import Result
-from qnexp.simulation.store import Tables
+from qnexp.simulation.recording import Tables
 
 SUMMARY = "summary.json"
 _OTHER_FILES = (SUMMARY, CONFIG, "links.csv", "network.json", *FIGURES)

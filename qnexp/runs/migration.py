@@ -13,9 +13,8 @@ from qnexp.identity.hashing import GROUPS, kind_of
 from qnexp.identity.recipes import TARGET
 from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
-from qnexp.simulation.delivery import delivery
-from qnexp.simulation.metrics import queue_kept_growing
-from qnexp.simulation.store import with_needs
+from qnexp.simulation.metrics import delivery, queue_kept_growing
+from qnexp.simulation.recording import with_needs
 
 
 def migrated(result: Result) -> Result:

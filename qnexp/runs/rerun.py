@@ -20,7 +20,7 @@ from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.runs.staging import recorded_config, search_folders, staged
-from qnexp.simulation.store import DiskStore, Tables
+from qnexp.simulation.recording import DiskStore, Tables
 
 _FILLED_IN = ("cause",)
 """What a run of 0.1.0 opens with in place of a value."""

@@ -11,7 +11,7 @@ import polars as pl
 from qnexp.network.network import Network
 from qnexp.runs.provenance import Provenance
 from qnexp.simulation.metrics import windowed
-from qnexp.simulation.store import Tables
+from qnexp.simulation.recording import Tables
 
 
 @dataclass(frozen=True, eq=False)

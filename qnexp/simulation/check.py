@@ -33,19 +33,19 @@ def checked(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) ->
 
 def _plainly_valid(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) -> bool:
     """A quick yes for the usual case: current paths, with the right ends, that share nothing."""
-    terms, needs = slot._router.terms, slot._needs
+    context, needs = slot._router.context, slot._needs
     lanes: list[int] = []
     try:
         for request, paths in allocation.items():
             if queue[request.id] is not request or not paths[0]:  # Indexing refuses a generator.
                 return False
             if needs:
-                terms = slot._router_of(request).terms
+                context = slot._router_of(request).context
             for path in paths:
                 nodes = path.nodes
                 if nodes[0] != request.source or nodes[-1] != request.destination:
                     return False
-                if path._terms is not terms:
+                if path._context is not context:
                     return False
                 lanes += path._lanes
     except (AttributeError, LookupError, TypeError, ValueError):
@@ -59,7 +59,9 @@ def _taken(request: Request, path: Path, free: Residual, router: Router) -> Path
             f"request {request.id} got {path!r}, which is not a Path; "
             "slot.path(nodes) makes one from node numbers"
         )
-    if path._terms is not router.terms:  # Of an earlier slot or another request: its law is wrong.
+    if (
+        path._context is not router.context
+    ):  # Of an earlier slot or another request: its law is wrong.
         path = router.path_through(path.nodes)
     if path.nodes[0] != request.source or path.nodes[-1] != request.destination:
         names = router.network.nodes

@@ -11,10 +11,8 @@ from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.routing.path import Request
 from qnexp.routing.router import Router
 from qnexp.simulation.check import Served, checked
-from qnexp.simulation.needy_queue import NeedyQueue
-from qnexp.simulation.obstacles import Obstacles
-from qnexp.simulation.queue import Queue
-from qnexp.simulation.recorder import DROPPED, PATH_ROW, PENDING, SLOT_ROW, Recorder
+from qnexp.simulation.queue import Obstacles, QosQueue, Queue
+from qnexp.simulation.recording import DROPPED, PATH_ROW, PENDING, SLOT_ROW, Recorder
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
@@ -34,13 +32,13 @@ class Simulation:
         """A `router` from an earlier simulation of the same network and physics keeps its paths."""
         network, physics, needy = scenario.network, scenario.physics, scenario.states_needs
         self.scenario, self.index, self._last_index = scenario, 0, scenario.slots - 1
-        physics._check_network(network)
+        physics.check_network(network)
         self.supply = scenario.pairs.supply(network, physics, scenario.seed)
         if router is None or self.supply.stock:
             router = Router(network, physics, self.supply.stock)
         self._router = self.intact_router = router
         self._recorder = recorder or Recorder(network, store=None)
-        self.queue = (NeedyQueue if needy else Queue)(scenario, router, self._recorder)
+        self.queue = (QosQueue if needy else Queue)(scenario, router, self._recorder)
         self._last_causes: dict[int, int] = {}
         self._batches = Replayable(partial(arrivals_of, scenario, needy))
         self._states = Replayable(partial(_states, scenario))

@@ -11,7 +11,7 @@ from qnexp.network.dynamics import Dynamics, Static
 from qnexp.network.network import Network
 from qnexp.network.origin import description_of
 from qnexp.physics.backend import Backend
-from qnexp.physics.paper import PaperPhysics
+from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import Count, PositiveCount, Seed, Settings
 from qnexp.simulation.supply import OnDemand, Pairs
 from qnexp.traffic.arrivals import Arrivals
@@ -53,7 +53,7 @@ class Scenario(Settings):
             part = getattr(self, group)
             if type(part) not in (SingleRequests, OnDemand):  # Runs of 0.1.0 do not name these.
                 whole |= described(group, part, config.get(group))
-        if self.network.limits_memory and not self.physics._pairs_held:
+        if self.network.limits_memory and not self.physics.fixed_pairs_held:
             # 0.1.0 could miss a path that needs fewer memories than a cheaper one.
             whole |= Description(
                 {"physics.revision": whole.settings.get("physics.revision", 0) + 1}

@@ -87,7 +87,7 @@ class Slot:
         return Slot(self.index, self.queue, self._intact or self._router, self._needs)
 
     def _router_of(self, request: Request) -> Router:
-        return self._router.demanding(self.needs(request).min_fidelity)
+        return self._router.for_min_fidelity(self.needs(request).min_fidelity)
 
 
 class Outcome(NamedTuple):

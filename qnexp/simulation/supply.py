@@ -15,7 +15,7 @@ from qnexp.randomness import Stream, generator
 from qnexp.routing.path import Path, Request
 from qnexp.settings import Count, Settings
 from qnexp.simulation.check import Served
-from qnexp.simulation.recorder import Recorder
+from qnexp.simulation.recording import Recorder
 
 _request = itemgetter(0)
 

@@ -11,7 +11,7 @@ from qnexp.settings import Settings
 from qnexp.traffic.arrivals import Arrivals, Batch
 from qnexp.traffic.needs import Stated
 
-NeedyBatch = list[tuple[int, int, Stated]]
+QosBatch = list[tuple[int, int, Stated]]
 """One slot's new requests, each as its source, its destination and its needs."""
 
 
@@ -26,7 +26,7 @@ class Requests(Settings):
         arrivals: Arrivals,
         network: Network,
         rng: np.random.Generator,
-    ) -> Iterator[NeedyBatch]:
+    ) -> Iterator[QosBatch]:
         """Input that does not suit the network is refused by this call, not while iterating."""
 
 
@@ -42,6 +42,6 @@ class SingleRequests(Requests):
         arrivals: Arrivals,
         network: Network,
         rng: np.random.Generator,
-    ) -> Iterator[NeedyBatch]:
+    ) -> Iterator[QosBatch]:
         stated = iter(arrivals.stated_needs(network) or repeat(Stated()))
         return ([(source, target, next(stated)) for source, target in batch] for batch in batches)

@@ -13,7 +13,7 @@ from qnexp.network.names import unknown_node
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import Count, NonNegative, PositiveCount, Probability, SettingError, Settings
 from qnexp.traffic.arrivals import Arrivals, Batch
-from qnexp.traffic.classes import NeedyBatch, Requests
+from qnexp.traffic.classes import QosBatch, Requests
 from qnexp.traffic.needs import MAX_PAIRS, MAX_VALUE, Stated
 from qnexp.traffic.poisson import Poisson, uniform_pairs
 
@@ -81,7 +81,7 @@ class MixedRequests(Requests):
         arrivals: Arrivals,
         network: Network,
         rng: np.random.Generator,
-    ) -> Iterator[NeedyBatch]:
+    ) -> Iterator[QosBatch]:
         if arrivals.stated_needs(network) is not None:
             raise InputError(
                 "requests=mixed: the trace states its requests' needs itself; use requests=single, "

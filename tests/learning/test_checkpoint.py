@@ -10,7 +10,7 @@ import torch
 import qnexp
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.runs.run import Run
-from qnexp.simulation.store import TableStore
+from qnexp.simulation.recording import TableStore
 from tests.cases import plain, slot_of
 from tests.learning.tiny import LEARNERS, RING, scenario_of, tiny
 

@@ -4,7 +4,7 @@ import qutip
 from hypothesis import given, settings
 
 from qnexp import EnsemblePhysics, PaperPhysics
-from qnexp.physics.pauli import delivered_state
+from qnexp.physics.memoryless import delivered_state
 from tests.physics import circuits
 from tests.physics.cases import chain_of, chains, hardware, within_sampling_error
 

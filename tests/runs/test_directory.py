@@ -8,7 +8,7 @@ import pytest
 import qnexp
 from qnexp.files.spreadsheet import write_csv
 from qnexp.runs.run import Run
-from qnexp.simulation import recorder, store
+from qnexp.simulation import recording
 from qnexp.simulation.scenario import Scenario
 
 STORED = Path(__file__).parent / "stored" / "format1"
@@ -43,10 +43,10 @@ def test_tables_written_in_chunks_equal_those_kept_in_memory(tmp_path, monkeypat
     network, scheduler = qnexp.paper_network("ws10"), qnexp.StaticEfficient()
     settings = {"arrivals": qnexp.Poisson(rate=14), "slots": 100, "retries": 1}
     whole = qnexp.simulate(network, scheduler, **settings)
-    monkeypatch.setattr(recorder, "_BYTES_PER_CHUNK", 5000)
-    monkeypatch.setattr(store, "_REQUESTS_PER_SORT", 100)
+    monkeypatch.setattr(recording, "_BYTES_PER_CHUNK", 5000)
+    monkeypatch.setattr(recording, "_REQUESTS_PER_SORT", 100)
     scenario = Scenario(network=network, **settings)
-    chunked = Run(scenario, scheduler, store.DiskStore(tmp_path)).execute(progress=False)
+    chunked = Run(scenario, scheduler, recording.DiskStore(tmp_path)).execute(progress=False)
     assert_same(chunked, whole)
     untimed = {"scheduling_ms_per_slot": 0}
     assert chunked.summary | untimed == whole.summary | untimed

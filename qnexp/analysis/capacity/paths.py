@@ -11,8 +11,8 @@ import numpy as np
 from qnexp.analysis.capacity.demand import Flow
 from qnexp.analysis.capacity.relaxation import Relaxation
 from qnexp.network.network import Floats
-from qnexp.routing.dijkstra import LANE
 from qnexp.routing.graph import Graph, Route
+from qnexp.routing.search import LANE
 
 _MOST_TO_LIST, _MOST_TO_SAMPLE = 20_000, 300
 _FEW_NODES = _FEW_CYCLES = 8
@@ -87,9 +87,9 @@ class Paths:
     def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
         """Chances do not add up along a path, so several weights are tried that do."""
         network, physics = self._best.network, self._best.router.physics
-        lanes, costs = len(prices) - len(network.nodes), physics._routing_costs(network)
-        own = (costs.links + costs.repeater) * costs.unit, physics._link_noise(network)
-        at_ends = prices[lanes:][network.links].sum(axis=1) * (physics._pairs_held or 1)
+        lanes, costs = len(prices) - len(network.nodes), physics.routing_costs(network)
+        own = (costs.links + costs.repeater) * costs.unit, physics.noise_by_link(network)
+        at_ends = prices[lanes:][network.links].sum(axis=1) * (physics.fixed_pairs_held or 1)
         priced = prices[:lanes].reshape(len(network.links), -1) + at_ends[:, None]
         usual = max(float(priced.mean()), 1e-9 * scale)
         for each, blend in [(own[0], blend) for blend in _BLENDS] + [
@@ -104,7 +104,7 @@ class Paths:
     def _column(self, number: int, route: Route) -> Column:
         if (number, route) not in self._known:
             flow = self._flows[number]
-            path = self._best.router.demanding(flow.min_fidelity).finder.path_along(route)
+            path = self._best.router.for_min_fidelity(flow.min_fidelity).finder.path_along(route)
             if self._are_all_certain:
                 chance, claims = 1.0, tuple((lane, 1) for lane in path._lanes)
             else:

@@ -54,7 +54,7 @@ class Relaxation:
 
     def chance(self, path: Path) -> float:
         """No less than the path's chance in any slot; 0 if the network cannot carry it."""
-        physics = path._terms.physics
+        physics = path._context.physics
         with suppress(InputError):  # A run may not use a path that its table lacks.
             if not self.router.finder.has_memory(path, self.network.memories):
                 return 0.0

@@ -25,7 +25,7 @@ from qnexp.runs.record import config_of, config_text
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
-from qnexp.simulation.store import DiskStore
+from qnexp.simulation.recording import DiskStore
 from qnexp.tracking.upload import Send, forget, is_owed, upload
 
 log = logging.getLogger(__name__)

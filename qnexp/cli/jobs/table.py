@@ -19,12 +19,12 @@ from qnexp.errors import InputError
 from qnexp.files.spreadsheet import write_csv
 from qnexp.files.table import PARQUET_MARK
 from qnexp.network.dynamics import Drift
-from qnexp.physics.base import Physics
 from qnexp.physics.filling import LIST_SCHEMA, Filling
+from qnexp.physics.memoryless import Physics
 from qnexp.physics.samples import COLUMNS, SampleTable
 from qnexp.routing.router import Router
 from qnexp.runs.run import Run
-from qnexp.simulation.store import DiskStore
+from qnexp.simulation.recording import DiskStore
 
 log = logging.getLogger(__name__)
 

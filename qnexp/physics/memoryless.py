@@ -1,16 +1,26 @@
 """The paper's hardware, which has no memory: its timing, its losses and its path cost."""
 
 import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from operator import mul
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from qnexp.causes import OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
+from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import Backend, Costs, Failures, Hertz, Microseconds, SlotLength
-from qnexp.physics.law import Chain, PathLaw
+from qnexp.physics.backend import (
+    Backend,
+    Chain,
+    Costs,
+    Failures,
+    Hertz,
+    Microseconds,
+    PathLaw,
+    SlotLength,
+)
 from qnexp.settings import PositiveCount, Probability
 
 _COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
@@ -63,12 +73,12 @@ class Physics(Backend):
         noise_rate_hz = self.depolarizing_rate_hz + self.dephasing_rate_hz
         return noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
 
-    def _routing_costs(self, network: Network) -> Costs:
+    def routing_costs(self, network: Network) -> Costs:
         unit, most = _COST_OF_A_MICRODECIBEL, _MOST_MICRODECIBELS
         links = network.length_km * network.attenuation_db_km * 1e6 + self.coupling_cost / unit
         return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)
 
-    def _link_noise(self, network: Network) -> Floats:
+    def noise_by_link(self, network: Network) -> Floats:
         source = -math.log(max((4 * self.source_fidelity - 1) / 3, 1e-9))
         swap = (self.depolarizing_rate_hz + 4 / 3 * self.dephasing_rate_hz) * self.swap_us
         flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km
@@ -124,3 +134,103 @@ class Physics(Backend):
         batch_fails = (1 - per_attempt) ** held
         cumulative = [1 - batch_fails**batch for batch in range(1, len(times_us) + 1)]
         return PathLaw(tuple(times_us), tuple(cumulative), (fidelity,) * len(times_us), held)
+
+
+class BellDiagonal(NamedTuple):
+    """A mixture of Bell states: the target, and the target after an X, Y or Z error."""
+
+    fidelity: float
+    x: float
+    y: float
+    z: float
+
+
+def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
+    """The mean state of a pair that one attempt delivers.
+
+    Pauli channels commute and multiply, so two numbers carry all the noise: the weight that
+    depolarizing leaves on the pure state, and the coherence that Z errors leave.
+    """
+    purity, coherence = noise_of_links(physics, len(chain.length_km))
+    purity *= survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
+    mixed = (1 - purity) / 4
+    return BellDiagonal(
+        fidelity=mixed + purity * (1 + coherence) / 2,
+        x=mixed,
+        y=mixed,
+        z=mixed + purity * (1 - coherence) / 2,
+    )
+
+
+def noise_of_links(physics: Physics, links: int) -> tuple[float, float]:
+    """The purity and coherence that sources, swaps and gates leave, however long the links are."""
+    purity = ((4 * physics.source_fidelity - 1) / 3) ** links
+    if links == 1:
+        return purity, 1.0
+    per_swap = 2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1
+    per_gate = 2 * survival(physics.dephasing_rate_hz, physics.gate_us) - 1
+    return purity, per_swap ** (links - 1) * per_gate**2
+
+
+def survival(rate_hz: float, time_us: float) -> float:
+    """The chance that noise of this rate does not strike."""
+    return math.exp(-rate_hz * time_us * 1e-6)
+
+
+class PaperPhysics(Physics):
+    """An attempt delivers one Bell state, and succeeds if it is the target.
+
+    That state has fidelity 1 or 0, so it passes with probability equal to the mean fidelity,
+    whatever `fidelity_threshold` is.
+
+    >>> law = PaperPhysics().law(Chain("AB", [10], [0.2]))
+    >>> round(law.success_probability, 4)
+    0.9811
+    """
+
+    _unused: ClassVar[dict[str, str]] = {
+        "fidelity_threshold": "this back end judges single trajectories, whose fidelity is 1 or 0. "
+        "physics=ensemble applies the threshold to the mean state"
+    }
+
+    def law(self, chain: Chain) -> PathLaw:
+        fidelity = delivered_state(self, chain).fidelity
+        per_attempt = self.arrival_probability(chain) * fidelity
+        return self.repeat_until_success(chain, per_attempt, fidelity)
+
+    def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
+        if type(self).law is not PaperPhysics.law:  # A subclass's model may be any other.
+            return super().failure_causes(chain, law)
+        return self._attempt_failures(chain, len(law.times_us), otherwise=LOW_FIDELITY)
+
+    @property
+    def fixed_pairs_held(self) -> int | None:
+        ours = type(self).law.__module__.startswith("qnexp.")
+        return self.attempts_at_once if ours else None
+
+
+def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[int]], float]:
+    """From a path's links to `law(chain).success_probability`, to the last bit.
+
+    It takes a quarter of the time, for schedulers that weigh many more paths than they use.
+    """
+    length_km = network.length_km.astype(float)
+    km = length_km.data.__getitem__
+    loss_db = (length_km * network.attenuation_db_km).data.__getitem__
+    noise, at_once = cache(partial(noise_of_links, physics)), physics.attempts_at_once
+    most_batches, latest_us = physics.attempts // at_once, physics.slot_us + TIME_TOLERANCE_US
+    per_swap = physics.swap_success if physics.swaps_can_fail else 1.0
+
+    def chance(links: Sequence[int]) -> float:
+        hops, flight_us = len(links), physics.light_us_per_km * sum(map(km, links))
+        attempt_us = flight_us + ((hops - 1) * physics.swap_us + 2 * physics.gate_us) * (hops > 1)
+        batches = 0
+        while batches < most_batches and (batches + 1) * attempt_us + flight_us <= latest_us:
+            batches += 1
+        purity, coherence = noise(hops)
+        purity *= math.exp(-physics.depolarizing_rate_hz * attempt_us * 1e-6)
+        fidelity = (1 - purity) / 4 + purity * (1 + coherence) / 2
+        photons = math.pow(10, -sum(map(loss_db, links)) / 10) * (1 - physics.coupling_loss) ** hops
+        return 1 - ((1 - photons * per_swap ** (hops - 1) * fidelity) ** at_once) ** batches
+
+    return chance
