@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+from collections import Counter, defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ from numpy.typing import NDArray
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_LINKS, MAX_NODES
+from qnexp.network.hardware import Columns, Part, kept_names
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 
 UNLIMITED = 2**40
 """The memory count of a node that has no limit."""
+SPLIT_FROM = "split_from"
+"""The column in which a file states `Network.fibres`."""
 
 
 class Load(NamedTuple):
@@ -59,6 +63,12 @@ class Network:
     """Of each link's fresh pairs; NaN for a link that states none."""
     relay_only: NDArray[np.bool_] | None = None
     """The nodes at which no generated request starts or ends."""
+    node_attributes: Mapping[str, Floats] = Columns()
+    """The hardware that nodes state, such as `swap_success`; NaN for a node that states none."""
+    link_attributes: Mapping[str, Floats] = Columns()
+    """The hardware that links state, such as `modes`; NaN for a link that states none."""
+    fibres: Integers | None = None
+    """For each link, the fibre that repeater spacing split it from; None if none was split."""
     demands: DemandTable | None = None
     notes: tuple[str, ...] = ()
     """What was read from its file, as it was printed."""
@@ -72,6 +82,13 @@ class Network:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
+        self._keep_attributes("node", self.node_attributes, len(self.nodes))
+        self._keep_attributes("link", self.link_attributes, len(self.links))
+
+    def _keep_attributes(self, part: Part, columns: Mapping[str, Floats], size: int) -> None:
+        is_kept = type(columns) is Columns and all(len(each) == size for each in columns.values())
+        if not is_kept:
+            object.__setattr__(self, f"{part}_attributes", Columns.checked(part, columns, size))
 
     @cached_property
     def endpoints(self) -> Integers:
@@ -83,8 +100,52 @@ class Network:
     def limits_memory(self) -> bool:
         return bool((self.memories < UNLIMITED).any())
 
+    def fibre_ends(self, link: int) -> tuple[int, int]:
+        """The two nodes at the ends of the fibre of which this link is a part."""
+        parts = self.links[[link] if self.fibres is None else self.fibres == self.fibres[link]]
+        nodes = parts.ravel().tolist()
+        ends = [node for node, count in Counter(nodes).items() if count == 1] or nodes
+        return ends[0], ends[-1]
+
+    def fibres_by_name(self) -> Integers | None:
+        """The fibres, as far as the repeaters' names tell them: "A–B 1" and "A–B 2" split A–B."""
+        if self.relay_only is None:
+            return None
+        at_node: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        for link, (first, last) in enumerate(self.links.tolist()):
+            at_node[first].append((link, last))
+            at_node[last].append((link, first))
+        first_part = np.arange(len(self.links))
+        for node in np.flatnonzero(self.relay_only).tolist():
+            stem, _, step = self.nodes[node].rstrip("'").rpartition(" ")
+            for link, start in at_node[node] if step == "1" and "–" in stem else ():
+                parts, here = [link], node
+                while len(at_node[here]) == 2 and (
+                    self.nodes[here].rstrip("'") == f"{stem} {len(parts)}"
+                ):
+                    part, here = next(each for each in at_node[here] if each[0] != parts[-1])
+                    parts.append(part)
+                if stem == f"{self.nodes[start]}–{self.nodes[here]}":
+                    first_part[parts] = min(parts)
+        fibres = np.unique(first_part, return_inverse=True)[1]
+        return fibres if fibres.max() < len(fibres) - 1 else None
+
+    def _unnamed_fibres(self) -> list[int]:
+        """Files and hashes state the fibres only where the repeaters' names do not tell them."""
+        if self.fibres is None or np.array_equal(self.fibres, self.fibres_by_name()):  # type: ignore[arg-type]
+            return []
+        return list(self.fibres.tolist())
+
+    def _later_content(self) -> list[Any]:
+        """What 0.2.0 did not know. It is empty for a network that has none of it."""
+        stated = Columns({**self.node_attributes, **self.link_attributes}).as_lists()
+        return [each for each in (stated, self._unnamed_fibres()) if each]
+
     @property
     def _content(self) -> str:
+        return self.fingerprint()
+
+    def fingerprint(self) -> str:
         """A hash of all that can decide a result."""
         hashed = hashlib.sha256(
             repr([self.nodes, bool(self.duplex), *map(float, self.load)]).encode()
@@ -92,6 +153,8 @@ class Network:
         arrays = (self.links, self.length_km, self.attenuation_db_km, self.channels, self.memories)
         for values in (*arrays, self.fidelity, self.relay_only, *(self.demands or ())):
             hashed.update(b"|" if values is None else np.asarray(values, float).tobytes())
+        if later := self._later_content():
+            hashed.update(json.dumps(later).encode())
         return hashed.hexdigest()
 
     def __repr__(self) -> str:
@@ -113,6 +176,9 @@ class Network:
                 node["layout"] = position
         for relay in np.flatnonzero(() if self.relay_only is None else self.relay_only):
             nodes[relay]["role"] = "repeater"
+        for name, values in Columns(self.node_attributes).as_lists().items():
+            for node, value in zip(nodes, values, strict=True):
+                node[name] = value
         columns = self.link_columns()
         return {
             "directed": False,
@@ -151,7 +217,7 @@ class Network:
         load = [
             origin.get(f"topology.load_{key}", usual) for key, usual in Load()._asdict().items()
         ]
-        return cls(
+        network = cls(
             nodes=tuple(number),
             links=np.array([(number[link["source"]], number[link["target"]]) for link in links]),
             length_km=np.array([link["length_km"] for link in links], np.float64),
@@ -165,23 +231,33 @@ class Network:
             load=Load(*graph.get("load", load)),
             fidelity=None if np.isnan(fidelity).all() else fidelity,
             relay_only=relays if relays.any() else None,
+            node_attributes=_columns_of(nodes, kept_names("node")),
+            link_attributes=_columns_of(links, kept_names("link")),
             demands=DemandTable(pairs, weights) if demands else None,
             notes=tuple(graph.get("notes", ())),
             warnings=tuple(graph.get("warnings", ())),
         )
+        if SPLIT_FROM in links[0]:
+            return replace(network, fibres=np.array([link[SPLIT_FROM] for link in links]))
+        return replace(network, fibres=network.fibres_by_name())
 
-    def link_columns(self) -> dict[str, list[Any]]:
-        """The links as table columns, with nodes by name."""
-        columns = {
+    def _plain_link_columns(self) -> dict[str, list[Any]]:
+        return {
             "source": [self.nodes[node] for node in self.links[:, 0]],
             "target": [self.nodes[node] for node in self.links[:, 1]],
             "length_km": self.length_km.tolist(),
             "attenuation_db_km": self.attenuation_db_km.tolist(),
             "channels": self.channels.tolist(),
         }
+
+    def link_columns(self) -> dict[str, list[Any]]:
+        """The links as table columns, with nodes by name."""
+        columns = self._plain_link_columns()
         if self.fidelity is not None:
             columns["fidelity"] = [None if np.isnan(f) else f for f in self.fidelity.tolist()]
-        return columns
+        if fibres := self._unnamed_fibres():
+            columns[SPLIT_FROM] = fibres
+        return columns | Columns(self.link_attributes).as_lists()
 
     def link_table(self) -> dict[str, list[Any]]:
         """The same with the roles of their ends, so that links.csv loads back as this network."""
@@ -193,9 +269,13 @@ class Network:
 
     def digest(self) -> str:
         """A hash of the nodes, links and capacities. Stored policies hold it, so it never grows."""
-        links = {key: value for key, value in self.link_columns().items() if key != "fidelity"}
-        content = [self.nodes, self.memories.tolist(), self.duplex, links]
+        content = [self.nodes, self.memories.tolist(), self.duplex, self._plain_link_columns()]
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _columns_of(rows: list[dict[str, Any]], names: list[str]) -> dict[str, Floats]:
+    stated = (name for name in names if name in rows[0])
+    return {name: np.array([row[name] for row in rows], np.float64) for name in stated}
 
 
 def check_size(nodes: int, links: int) -> None:

@@ -18,7 +18,7 @@ class Origin(dict[str, Any]):
 
 def with_origin(network: Network, made_from: Description) -> Network:
     origin = Origin(made_from.settings)
-    origin.made_from, origin.content = made_from, network._content
+    origin.made_from, origin.content = made_from, network.fingerprint()
     return replace(network, origin=origin)
 
 
@@ -35,11 +35,11 @@ def from_content(network: Network, settings: Mapping[str, Any]) -> Network:
 
 def description_of(network: Network) -> Description:
     origin = network.origin
-    if isinstance(origin, Origin) and origin.content == network._content:
+    if isinstance(origin, Origin) and origin.content == network.fingerprint():
         return origin.made_from
     settings = {"topology": network.digest()[:12]} | extras_of(network)
     if origin:
-        settings = {**origin, "topology.edited": network._content[:12]}
+        settings = {**origin, "topology.edited": network.fingerprint()[:12]}
     return Description(settings, config={"topology": STORED_NETWORK})
 
 
@@ -49,4 +49,5 @@ def extras_of(network: Network) -> dict[str, str]:
     extras = [each.tolist() for each in arrays if each is not None]
     if network.load != Load():
         extras.append(list(network.load))
+    extras += network._later_content()
     return {"topology.extras": digest(extras)[:12]} if extras else {}

@@ -7,7 +7,7 @@ import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_LINKS, MAX_NODES
-from qnexp.network.network import Network
+from qnexp.network.network import Floats, Integers, Network
 
 
 def with_repeaters(network: Network, spacing_km: float, memories: int) -> Network:
@@ -60,4 +60,24 @@ def with_repeaters(network: Network, spacing_km: float, memories: int) -> Networ
         memories=np.append(network.memories, np.full(len(between), memories)),
         positions=positions,
         relay_only=relay_only,
+        node_attributes={
+            name: np.append(values, np.full(len(between), np.nan))
+            for name, values in network.node_attributes.items()
+        },
+        link_attributes=_attributes_of_parts(network, parts),
+        fibres=(np.arange(len(parts)) if network.fibres is None else network.fibres).repeat(parts),
     )
+
+
+def _attributes_of_parts(network: Network, parts: Integers) -> dict[str, Floats]:
+    """Each part has its link's hardware, a shorter fibre to cross, and a station at its middle."""
+    stated = dict(network.link_attributes)
+    if (chance := stated.get("success_probability")) is not None:
+        spared_db = network.length_km * network.attenuation_db_km * (1 - 1 / parts)
+        # The root applies where the stated chance is more than the fibre would let through.
+        with np.errstate(divide="ignore"):
+            exponent = np.minimum(np.log10(chance) + spared_db / 10, np.log10(chance) / parts)
+        stated["success_probability"] = np.where(parts == 1, chance, 10**exponent)
+    if "longer_arm_km" in stated:
+        stated["longer_arm_km"] = np.where(parts == 1, stated["longer_arm_km"], np.nan)
+    return {name: values.repeat(parts) for name, values in stated.items()}

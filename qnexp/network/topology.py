@@ -35,6 +35,8 @@ class Topology(Settings):
 
     def build(self) -> Network:
         network = self._rescaled(self._build_unscaled())
+        if network.fibres is None:
+            network = replace(network, fibres=network.fibres_by_name())
         if self.repeater_spacing_km:
             memories = UNLIMITED if self.memories is None else self.memories
             network = with_repeaters(network, self.repeater_spacing_km, memories)
@@ -46,7 +48,10 @@ class Topology(Settings):
         if not network.length_km.any():
             raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
         scale = self.mean_link_km / network.length_km.mean()
-        return replace(network, length_km=network.length_km * scale)
+        stated = dict(network.link_attributes)
+        if "longer_arm_km" in stated:
+            stated["longer_arm_km"] = stated["longer_arm_km"] * scale
+        return replace(network, length_km=network.length_km * scale, link_attributes=stated)
 
     @abstractmethod
     def _build_unscaled(self) -> Network: ...

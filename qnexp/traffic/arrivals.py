@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,9 @@ Batch = Sequence[Sequence[int]]
 
 
 class Arrivals(Settings):
+    are_flows: ClassVar[bool] = False
+    """Whether each request is a flow, which takes all the pairs that its one slot can give."""
+
     @abstractmethod
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         """At least `slots` batches. A longer run starts with the same ones.
@@ -28,3 +32,7 @@ class Arrivals(Settings):
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
         """What to tell the user before a run."""
         return ()
+
+    def flows_last(self, network: Network) -> bool:
+        """Whether its requests are flows, and every slot has the same ones."""
+        return False

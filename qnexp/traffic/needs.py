@@ -5,6 +5,8 @@ from typing import NamedTuple
 DEFAULT_CLASS = "default"
 MAX_PAIRS = 1_000_000_000
 MAX_VALUE = 1e12
+FLOW_PAIRS = MAX_PAIRS
+"""The pairs that a flow's request asks for: more than any slot can deliver."""
 
 
 class Needs(NamedTuple):
