@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
+from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
@@ -18,9 +20,17 @@ def similar_paths(
 ) -> Sequence[Path]:
     """Those of the `count` cheapest paths that cost at most `similarity` more than the first."""
     paths = slot.cheapest_paths(request, count)
-    if similarity is not None:
-        paths = tuple(path for path in paths if path.cost - paths[0].cost <= similarity)
-    return [path for path in paths if path.success_probability] if slot.stores_pairs else paths
+    if similarity is None:
+        return paths
+    return [path for path in paths if path.cost - paths[0].cost <= similarity]
+
+
+def link_capacity(slot: Slot, empty: Residual) -> Integers:
+    """By link, no more paths than this can take it in one direction. A buffer can hold the most."""
+    channels = slot.network.channels
+    if slot.network.duplex:
+        return channels
+    return np.maximum(channels, empty.counts()[: len(channels)])
 
 
 def still_possible(slot: Slot, allocation: Allocation) -> Allocation:

@@ -1,7 +1,12 @@
-"""Running HiGHS so that a failure never passes for a time limit."""
+"""What the exact schedulers share: HiGHS, a time limit, and a count of the slots that hit it."""
 
 from collections.abc import Callable
-from typing import Any
+from importlib import import_module
+from typing import Any, ClassVar
+
+from pydantic import PrivateAttr
+
+from qnexp.settings import Positive, Settings
 
 OPTIONS = {
     "mip_rel_gap": 0.0,
@@ -25,3 +30,18 @@ def solved(run: Callable[[int], Any]) -> tuple[Any, bool]:
         if status in (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit):
             return highs, status == HighsModelStatus.kOptimal
     raise SolverError(f"HiGHS failed on this slot: {highs.modelStatusToString(status)}")
+
+
+class TimeLimited(Settings):
+    time_limit_s: Positive = 5.0
+    """Per slot. At the limit the best feasible answer is used, and the slot is counted."""
+
+    _solver_module: ClassVar[str]
+    _time_limited_slots: int = PrivateAttr(0)
+
+    def start(self, scenario: object) -> None:
+        import_module(self._solver_module)  # Now, so that it does not count as scheduling time.
+        self._time_limited_slots = 0
+
+    def statistics(self) -> dict[str, int]:
+        return {"time_limited_slots": self._time_limited_slots}

@@ -29,10 +29,7 @@ class StaticFifo(Settings):
 
 
 def _offers(slot: Slot) -> Iterator[Offer]:
-    offers = ((request, path) for request in slot.queue for path in slot.cheapest_paths(request))
-    if not slot.stores_pairs:
-        return offers
-    return (offer for offer in offers if offer[1].success_probability)  # The others wait for pairs.
+    return ((request, path) for request in slot.queue for path in slot.cheapest_paths(request))
 
 
 def _serve(slot: Slot, offers: Iterable[Offer], stop_at_conflict: bool) -> Allocation:
@@ -41,6 +38,6 @@ def _serve(slot: Slot, offers: Iterable[Offer], stop_at_conflict: bool) -> Alloc
     for request, path in offers:
         if free.take(path):
             allocation[request] = (path,)
-        elif stop_at_conflict:
+        elif stop_at_conflict and slot.residual().fits(path):  # Else it waits for stored pairs.
             break
     return allocation

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.schedulers.max_weight import packing
+from qnexp.schedulers import max_weight
 from tests.capacity import within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
 
@@ -28,7 +28,7 @@ def test_equals_brute_force(most_to_search, rng):
         if within_capacity(slot.network, [list(path.nodes) for _, path in chosen])
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(packing, "_MOST_TO_SEARCH", most_to_search)
+        patch.setattr(max_weight, "_MOST_TO_SEARCH", most_to_search)
         found = qnexp.MaxWeight(candidates=5).schedule(slot)
     assert within_capacity(slot.network, [list(path.nodes) for (path,) in found.values()])
     assert weight_of(slot, [(each, path) for each, (path,) in found.items()]) == pytest.approx(best)

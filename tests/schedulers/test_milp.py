@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 
 import qnexp
-from qnexp.schedulers.milp.highs import solve_with_highs
+from qnexp.schedulers.milp import solve_with_highs
 from tests import reference
 from tests.capacity import feasible_sets, within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of

@@ -1,21 +1,46 @@
-"""The compiled search for a set of candidates with the most expected successes.
+"""The compiled search of `max_success`, for the candidates with the most expected successes.
 
-Choosing them is NP-hard. A greedy pass builds an answer, first from the market's draft and then
+Choosing them is NP-hard. A greedy pass builds an answer, first from a market's draft and then
 from all candidates. Exchanges improve it: force one more candidate in, evict what is in its way,
 refill the room that this frees, and keep the result if it is worth more.
 """
 
 import heapq
+from typing import NamedTuple
 
 import numpy as np
 
 from qnexp.compiled import kernel
-from qnexp.network.network import Integers
-from qnexp.schedulers.max_success.market import demand
-from qnexp.schedulers.max_success.problem import MOST_PATHS, NEGLIGIBLE, Problem
+from qnexp.network.network import Floats, Integers
+
+NEGLIGIBLE = 1e-9
+"""Expected successes that are not worth a path or an exchange."""
+
+MOST_PATHS = 1_000
+"""For one pair. Long odds on a million channels would otherwise take nearly all of them."""
+
 
 _MOST_PASSES = 4
 _MOST_EFFORT = 2000
+_ROUNDS = 30
+
+
+class Problem(NamedTuple):
+    """Candidates, grouped by request. Each `first_*` array holds the bounds of the groups.
+
+    A request may take a candidate several times, on different channels.
+    """
+
+    first_candidate: Integers
+    owner: Integers
+    probability: Floats
+    hops: Integers
+    first_claim: Integers
+    claims: Integers
+    """Rows of (resource, amount)."""
+    at_stake: Floats
+    """Per request: its weight, times the chance that the paths it already has all fail."""
+    link_price: float
 
 
 def solve(problem: Problem, free: Integers) -> Integers:
@@ -23,7 +48,7 @@ def solve(problem: Problem, free: Integers) -> Integers:
     resources, amounts = problem.claims.T
     room = np.minimum.reduceat(free[resources] // amounts, problem.first_claim[:-1])
     # Prices cannot share out room for one path. The more room there is, the less exchanges add.
-    draft = demand(problem, free) if room.max() > 1 else np.zeros_like(room)
+    draft = _demand(problem, free) if room.max() > 1 else np.zeros_like(room)
     return _choose(problem, free, draft, _MOST_EFFORT / max(float(room.mean()), 1.0))
 
 
@@ -160,3 +185,54 @@ def _users_by_resource(
             users[filled[resource]] = path
             filled[resource] += 1
     return first_user, users
+
+
+@kernel
+def _demand(problem: Problem, free: Integers) -> Integers:
+    """How often each candidate is wanted once prices have settled. It may not quite fit.
+
+    Requests take turns to trade their paths for those that gain most at the going prices. A price
+    rises with each purchase, and from round to round for as long as its resource is overbooked.
+    The more channels links have, the nearer this comes to the optimum.
+    """
+    first_candidate, _, probability, hops, first_claim, claims, at_stake, link_price = problem
+    wanted = np.zeros(len(hops), np.int64)
+    supply, load = np.maximum(free, 1), np.zeros(len(free))
+    # Selling a whole supply multiplies its price by e, which at first makes it the mean gain.
+    rise = np.exp(1 / supply)
+    price = np.where(free > 0, (at_stake[problem.owner] * probability / hops).mean() / np.e, np.inf)
+
+    def trade(path: int, copies: int) -> None:
+        wanted[path] += copies
+        for claim in range(first_claim[path], first_claim[path + 1]):
+            resource, amount = claims[claim, 0], copies * claims[claim, 1]
+            load[resource] += amount
+            price[resource] *= rise[resource] ** amount
+
+    def buy_the_best(request: int) -> None:
+        paths = range(first_candidate[request], first_candidate[request + 1])
+        unmet = at_stake[request]
+        for path in paths:
+            if wanted[path]:
+                unmet *= (1 - probability[path]) ** wanted[path]
+        best, most = -1, NEGLIGIBLE
+        for path in paths:
+            profit = unmet * probability[path] - link_price * hops[path]
+            for claim in range(first_claim[path], first_claim[path + 1]):
+                if profit <= most:
+                    break
+                profit -= price[claims[claim, 0]] * claims[claim, 1]
+            if profit > most:
+                best, most = path, profit
+        if best >= 0:
+            trade(best, 1)
+
+    for _ in range(_ROUNDS):
+        for request in range(len(at_stake)):
+            for path in range(first_candidate[request], first_candidate[request + 1]):
+                if wanted[path]:
+                    trade(path, -1)
+                    buy_the_best(request)
+            buy_the_best(request)
+        price *= np.exp(np.minimum(load / supply - 1, 1))
+    return wanted
