@@ -1,25 +1,53 @@
 """Tables of node pairs that have no header: lists of pairs, and matrices."""
 
+import csv
+import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
-from qnexp.files.columns import Column, missing_from, plain
-from qnexp.files.delimited import Header
-from qnexp.files.grid import Grid, Row, is_number, split_grid
-from qnexp.files.labelled_matrix import by_labels
-from qnexp.files.matrix import Matrix, by_place
-from qnexp.files.names import CERTAIN_SOURCE_NAMES
-from qnexp.files.pair_list import find_pair_list
-from qnexp.files.sheet import Layout, Sheet
-from qnexp.files.text import file_error
+from qnexp.files.columns import (
+    CERTAIN_SOURCE_NAMES,
+    SOURCE_NAMES,
+    TARGET_NAMES,
+    TOTAL_LABEL,
+    Column,
+    missing_from,
+    plain,
+)
+from qnexp.files.messages import file_error, listed, note, quoted, some, warn
+from qnexp.files.numbers import DIGITS, TO_KM, amount, is_fraction, is_number, is_running
+from qnexp.files.sheet import Header, Layout, Sheet, dialect
+from qnexp.files.text import tidy
 
+_COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//)(?:\s.*|$)|^(?:#|%|//).*")
+_SNIFFED_LINES = 200
 THIRD_COLUMN, ENTRIES = "column 3", "entries"
 """The headings that a list's and a matrix's numbers get."""
 _MOST_TITLES = 5
 _MOST_ROWS = 20_000
+_END_NAMES = frozenset(map(plain, (*SOURCE_NAMES, *TARGET_NAMES)))
+_MOST_ROWS_ABOVE = 10
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+class Grid(NamedTuple):
+    rows: list[Row]
+    """Without comments and empty lines."""
+    delimiter: str
+    comments: str
 
 
 class Pairs(NamedTuple):
@@ -30,6 +58,32 @@ class Pairs(NamedTuple):
     is_node: Callable[[str], bool] = lambda _: True
     full_diagonal: bool = False
     """Whether a matrix may have numbers on its diagonal."""
+
+
+class Matrix(NamedTuple):
+    nodes: list[str]
+    entries: dict[tuple[int, int], tuple[int, str]]
+    """The line and the text of each cell that is neither empty nor 0."""
+    sides: int
+    """How many of the top and the left have labels."""
+    title: str
+
+    @property
+    def is_hollow(self) -> bool:
+        return all(row != column for row, column in self.entries)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return all(
+            amount(cell) == amount(self.entries.get((column, row), (0, ""))[1])
+            for (row, column), (_, cell) in self.entries.items()
+        )
+
+
+class PairList(NamedTuple):
+    rows: list[Row]
+    width: int
+    title: str
 
 
 def headerless_sheet(
@@ -45,7 +99,7 @@ def headerless_sheet(
     is_data = not named or any(map(is_number, header.headings))
     if not (is_data or text.count("\n") < len(header.headings) + 200):
         return None
-    if (grid := split_grid(text)) is None or not grid.rows:
+    if (grid := _split_grid(text)) is None or not grid.rows:
         return None
     if named and is_data:  # Is node1,node2,2020 a header? Not if those nodes come again.
         below = (row for row in grid.rows if row.line > header.last_line)
@@ -57,6 +111,60 @@ def headerless_sheet(
         if _is_meant(path, matrix, grid, pairs) and (is_data or len(matrix.nodes) > 2):
             return _from_matrix(matrix, grid)
     return _from_list(path, grid, pairs, text.endswith("\n")) if is_data else None
+
+
+def _split_grid(text: str) -> Grid | None:
+    """None if quotes do not pair up."""
+    lines, comments = {}, []
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.strip(" ")
+        if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
+            comments.append(comment[0])
+            line = line[: comment.start()].rstrip()
+        if line.strip():
+            lines[number] = line
+    delimiter = _delimiter([line[:1000] for line in list(lines.values())[-_SNIFFED_LINES:]])
+    texts = (
+        line.replace("\t", " ").strip() if delimiter == " " else line for line in lines.values()
+    )
+    try:
+        split = list(csv.reader(texts, dialect(delimiter)))
+    except csv.Error:
+        return None
+    if len(split) != len(lines):
+        return None
+    tidied = _with_their_units if delimiter == " " else lambda cells: list(map(str.strip, cells))
+    rows = [Row(line, tidied(cells)) for line, cells in zip(lines, split, strict=True)]
+    return Grid(rows, delimiter, "\n".join(comments))
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    for delimiter in ";\t|,":
+        holding = [line for line in lines if delimiter in line]
+        # Short files may have as many lines of counts and titles as of data.
+        if not holding or delimiter not in "".join(lines[-2:]):
+            continue
+        if delimiter == "," and all(
+            re.fullmatch(r"([^\s,]++\s++)++(\d++,\d++|[^\s,]++|\s)++", line) for line in holding
+        ):
+            continue  # Decimal commas between spaces.
+        if delimiter == "\t" and any(
+            re.search(r"(^|\s)[\d.]++ ++[\d.]++(\s|$)", line) for line in lines
+        ):
+            continue  # Tabs and spaces, mixed.
+        return delimiter
+    return " "
+
+
+def _with_their_units(words: list[str]) -> list[str]:
+    cells = words[:1]
+    for place, word in enumerate(words[1:], 1):
+        # A node may be called m, but only in the first two places.
+        if place > 2 and word.lower() in TO_KM and DIGITS.fullmatch(cells[-1]):
+            cells[-1] += f" {word}"
+        else:
+            cells.append(word)
+    return cells
 
 
 def _is_prose(text: str, header: Header) -> bool:
@@ -77,12 +185,12 @@ def _matrices(path: Path, rows: list[Row]) -> Iterator[Matrix]:
         if any(len(cells) > 1 and all(map(is_number, cells)) for cells in above):
             return
         title = "\n".join(map(" ".join, above))
-        if matrix := by_labels(path, rest, title):
+        if matrix := _by_labels(path, rest, title):
             yield matrix
         if all(len(cells) < 2 for cells in above):
             counts = {cell for cells in above for cell in cells if is_number(cell)}
             for top, left in ((False, False), (False, True), (True, False)):
-                matrix = by_place(rest, top, left, title)
+                matrix = _by_place(rest, top, left, title)
                 if matrix and counts <= {str(len(matrix.nodes))}:
                     yield matrix
 
@@ -124,7 +232,7 @@ def _from_matrix(matrix: Matrix, grid: Grid) -> Sheet:
 
 
 def _from_list(path: Path, grid: Grid, pairs: Pairs, terminated: bool) -> Sheet | None:
-    if (found := find_pair_list(path, grid.rows, pairs.header)) is None:
+    if (found := _find_pair_list(path, grid.rows, pairs.header)) is None:
         return None
     headings = ["source", "target", *(f"column {place + 1}" for place in range(2, found.width))]
     layout = Layout("a list with no header", f"{grid.comments}\n{found.title}")
@@ -135,3 +243,223 @@ def _frame(rows: Sequence[Row]) -> pl.DataFrame:
     lines = pl.Series("line", [row.line for row in rows], pl.Int64)
     texts = pl.Series("cells", ["\0".join(row.cells) for row in rows], pl.String)
     return pl.DataFrame([lines, texts.str.split("\0")])
+
+
+def _find_pair_list(path: Path, rows: list[Row], header: str) -> PairList | None:
+    """`header` is the one that messages advise."""
+    rows = [row for row in rows if any(row.cells)]
+    widths = [len(row.cells) if len(row.filled) > 1 else 0 for row in rows]
+    # Of equally common widths the widest wins: counts and total rows are narrower.
+    counted = Counter(filter(None, widths))
+    if not (width := max(counted, key=lambda each: (counted[each], each), default=0)):
+        return None
+    start = widths.index(width)
+    start += _counts_in_a_pairs_place(path, rows[start], rows[start + 1 :], header)
+    above, body = rows[:start], rows[start:]
+    pairs = [row.cells[:2] for row in body if len(row.cells) == width and all(row.cells[:2])]
+    nodes = {end for pair in pairs for end in pair}
+    counts = [row for row in above if len(row.filled) < 3 and "".join(row.filled).isdecimal()]
+    titles = [row for row in above[:_MOST_ROWS_ABOVE] if row not in counts]
+    is_lost_pair = (len(row.filled) > 1 and not nodes.isdisjoint(row.cells[:2]) for row in titles)
+    if start > _MOST_ROWS_ABOVE or any(is_lost_pair) or not _are_pairs(path, body, header):
+        return None
+    if counts:
+        _check_counts(path, counts, pairs)
+    title = "\n".join(" ".join(row.filled) for row in titles)
+    if titles:
+        note(f"{path.name}, line {titles[0].line}: {quoted(title)} is read as a title")
+    return PairList(body, width, title)
+
+
+def _counts_in_a_pairs_place(path: Path, first: Row, rest: list[Row], header: str) -> bool:
+    """Whether a first row that is as wide as the others counts nodes and links."""
+    nodes = {end for row in rest for end in row.cells[:2]}
+    if first.filled != [str(len(nodes)), str(len(rest))] or not rest:
+        return False
+    if len(nodes) == len(rest) or nodes.isdisjoint(first.filled) or len(rest[0].filled) > 2:
+        return True
+    raise file_error(
+        path,
+        first.line,
+        f"could count {len(nodes)} nodes and {some(len(rest), 'link')}, or be the link "
+        f"{'–'.join(first.filled)}. For counts, start the line with #; for a link, add the "
+        f"header {header}, with as many names as there are columns",
+    )
+
+
+def _are_pairs(path: Path, body: list[Row], header: str) -> bool:
+    """False if the first row is a header with unknown names, or the cells do not fit."""
+    (line, first), rest = body[0], [row.cells for row in body[1:]]
+    if len(first) > 2 and amount(first[2]) is None:
+        return False
+    if any(is_fraction(end) for row in body for end in row.cells[:2]):
+        return False
+    diagonal = (amount(row.cells[n]) for n, row in enumerate(body) if n < len(row.cells))
+    if 2 < len(body) < len(first) and set(diagonal) == {0}:
+        cause = f"a matrix of {len(first)} columns has only {len(body)} rows; is it cut off?"
+        raise file_error(path, body[-1].line, cause)
+    comes_again = any(end in first[:2] for cells in rest for end in cells[:2])
+    if not (comes_again or any(map(is_number, first))):
+        if not rest or not _END_NAMES.isdisjoint(map(plain, first)):
+            return False
+        raise file_error(
+            path,
+            line,
+            f"{quoted(first[0])} and {quoted(first[1])} could be headings or nodes. For headings, "
+            "call them source and target; for nodes, add such a header above them",
+        )
+    are_whole = all(cells[2].isdecimal() for cells in [first, *rest] if cells[2:])
+    if len(first) > 3 and rest and are_whole and is_running([row.cells[0] for row in body]):
+        raise file_error(
+            path,
+            line,
+            "the first column could number the rows or name a node. Add a header that says "
+            f"which: id,{header} or {header},…",
+        )
+    return True
+
+
+def _check_counts(path: Path, rows: list[Row], pairs: list[list[str]]) -> None:
+    """Leading counts are of nodes, of links, or of both. Links may be listed both ways."""
+    counts = [cell for row in rows for cell in row.filled]
+    nodes = len({end for pair in pairs for end in pair})
+    links = {str(len(pairs)), str(len(set(map(frozenset, pairs))))}
+    mismatch = (
+        f"the file starts with the count {quoted(' and '.join(counts))}, but lists "
+        f"{some(nodes, 'node')} and {some(len(pairs), 'link')}"
+    )
+    match counts:
+        case [count] if count == str(nodes) or count in links:
+            pass
+        case [_, _] if any(a == str(nodes) and b in links for a, b in (counts, counts[::-1])):
+            pass
+        case [_, count] if count in links:
+            warn(f"{path.name}: {mismatch}; a node without links is left out")
+        case _:
+            raise file_error(path, rows[0].line, f"{mismatch}; is it cut off?")
+
+
+def _by_place(rows: list[Row], top: bool, left: bool, title: str) -> Matrix | None:
+    """The matrix with labels on the `top`, on the `left` or on neither, if the rows are one."""
+    body = rows[top:]
+    labels = _trimmed(rows[0].cells) if top else [row.cells[0] for row in body] if left else []
+    labels = list(map(tidy, labels))
+    if len(set(labels) - {""}) < len(labels) or len(body) < 2:
+        return None
+    if 2 * sum(map(is_number, labels)) > len(labels) and not is_running(labels):
+        return None
+    cells = [row.cells[left:] for row in body]
+    size, first = len(cells), 0
+    widths = [len(_trimmed(row)) for row in cells]
+    # A triangle without its diagonal has a row fewer than it has nodes.
+    if widths == list(range(1, size + 1)) and any(amount(_trimmed(row)[-1]) for row in cells):
+        size, first, cells = size + 1, 1, list(map(_trimmed, cells))
+    elif widths == list(range(size, 0, -1)) and any(amount(row[0]) for row in cells):
+        size, cells = size + 1, list(map(_trimmed, cells))
+    if (labels and len(labels) != size) or (offsets := _row_offsets(cells, size)) is None:
+        return None
+    entries = {}
+    for place, (row, values, offset) in enumerate(zip(body, cells, offsets, strict=True), first):
+        for column, cell in enumerate(values, offset):
+            if (value := amount(cell)) is None:
+                return None
+            if value:
+                entries[place, column] = row.line, cell
+    return Matrix(labels or list(map(str, range(size))), entries, top + left, title)
+
+
+def _row_offsets(cells: Sequence[list[str]], size: int) -> list[int] | None:
+    """The column in which each row starts; None unless the rows are whole or a triangle."""
+    if any(len(_trimmed(row)) > size for row in cells):
+        return None
+    widths = list(map(len, cells))
+    if all(width >= size for width in widths[:-1]) and widths[-1] >= size - 1:
+        return [0] * len(cells)
+    for counted in (widths, [len(_trimmed(row)) for row in cells]):
+        steps = {after - width for width, after in pairwise(counted)}
+        if steps == {1} and counted[0] <= 1:
+            return [0] * len(cells)
+        if steps == {-1} and counted[-1] <= 1 and counted[0] <= size:
+            return [size - width for width in counted]
+    return None
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]
+
+
+class _FlawError(Exception):
+    pass
+
+
+def _by_labels(path: Path, rows: list[Row], title: str) -> Matrix | None:
+    """None if the rows are no such matrix."""
+    head = list(map(tidy, _trimmed(rows[0].cells)))
+    body = [row for row in rows[1:] if row.filled]
+    left = [tidy(row.cells[0]) for row in body]
+    folded = {label.casefold(): label for label in left}
+    if len(folded) == len(left):
+        head = [folded.get(label.casefold(), label) for label in head]
+    # Between spaces, and from R, the header has no cell above the labels.
+    corner, top = (
+        (head[0], head[1:])
+        if head[1:] and (head[0] not in left or head[0] in head[1:])
+        else (None, head)
+    )
+    totals = {label for label in top[-1:] + left[-1:] if re.match(TOTAL_LABEL, label)}
+    if not _are_labels(corner, top, left, body):
+        return None
+    try:
+        matrix = _placed(top, left, body, totals)
+    except _FlawError as flaw:
+        if corner == "":  # Only an empty corner proves that a matrix was meant.
+            raise file_error(path, rows[0].line, f"the matrix {flaw}") from None
+        return None
+    if totals:
+        note(f"{path.name}: left out {listed(sorted(totals))}, which sums up the matrix")
+    return matrix._replace(title=f"{title}\n{corner or ''}")
+
+
+def _are_labels(corner: str | None, top: list[str], left: list[str], body: list[Row]) -> bool:
+    labels = {*top, *left}
+    if len(labels) < 2 or "" in labels or len(set(top) & set(left)) < len(labels) // 2:
+        return False
+    # A stray word is refused later, with its line. A column of words is a list's.
+    words = sum(amount(cell) is None for row in body for cell in row.cells[1:2])
+    if 2 * words >= len(body) or not any(is_number(cell) for row in body for cell in row.cells[1:]):
+        return False
+    if not all(map(is_number, labels)):
+        return True
+    # The first row and column of any symmetric matrix are alike, labels or not.
+    if top != left or any(map(is_fraction, top)) or is_number(corner or ""):
+        return False
+    if corner and amount(corner) == 0:
+        return is_running(top)
+    diagonal = {cell for place, row in enumerate(body, 1) for cell in row.cells[place : place + 1]}
+    return corner not in diagonal or (len(top) > 2 and is_running(top))
+
+
+def _placed(top: list[str], left: list[str], body: list[Row], totals: set[str]) -> Matrix:
+    if twice := [label for side in (top, left) for label, n in Counter(side).items() if n > 1]:
+        raise _FlawError(f"has the label {listed(twice[:1])} twice")
+    if (offsets := _row_offsets([row.cells[1:] for row in body], len(top))) is None:
+        raise _FlawError(f"has {len(top)} columns, but not all its rows do; is it cut off?")
+    # An upper triangle may lack the first node's column, and the last node's row.
+    labels = left + top if top[:-1] == left[1:] else top + left
+    nodes = [label for label in dict.fromkeys(labels) if label not in totals]
+    number = {label: place for place, label in enumerate(nodes)}
+    entries = {
+        (number[label], number[top[column]]): (row.line, cell)
+        for label, row, offset in zip(left, body, offsets, strict=True)
+        for column, cell in enumerate(row.cells[1:], offset)
+        if amount(cell) != 0 and label in number and top[column] in number
+    }
+    lone = (set(top) ^ set(left)) - totals
+    is_triangle = len({row < column for row, column in entries}) < 2
+    if lone and not (is_triangle and lone <= {nodes[0], nodes[-1]}):
+        cause = f"lacks a row or a column for {listed(sorted(lone))}; is it cut off, or misspelt?"
+        raise _FlawError(cause)
+    return Matrix(nodes, entries, 2, "")

@@ -1,14 +1,95 @@
-"""Numbers as spreadsheets write them: with a decimal point or comma, and perhaps grouped."""
+"""Numbers as people write them: with units, decimal points or commas, and grouped digits."""
 
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from functools import lru_cache
 from pathlib import Path
 
 import polars as pl
 
-from qnexp.files.remarks import doubt
-from qnexp.files.text import file_error, quoted
-from qnexp.files.units import WITH_UNIT
+from qnexp.files.messages import file_error, quoted, warn
 
+Scale = Mapping[str, Decimal]
+WITH_UNIT = r"^(.*[0-9]\.?)\s*((?:[^\W\d_]|%)(?:[^\W\d_]|[/. ]){0,19})$"
+"""A number and its unit, for Python and for Polars."""
 _SPACES = " '’\u00a0\u202f"  # noqa: RUF001 - Swiss and French grouping
+_NOTHING = frozenset(
+    ["", *["-", "--", "–", "—", "x", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "∞"]]
+)
+DIGITS = re.compile(r"[+-]?[.,]?\d[\d.,' \u00a0\u202f]*+([eE][+-]?\d++)?")
+
+
+def _scale(factors: Mapping[str, str]) -> Scale:
+    return {unit: Decimal(factor) for units, factor in factors.items() for unit in units.split()}
+
+
+TO_KM = _scale(
+    {
+        "km kms kilometres kilometers kilometre kilometer": "1",
+        "m metres meters metre meter": "0.001",
+        "mi miles mile": "1.609344",
+        "ft feet": "0.0003048",
+    }
+)
+TO_DB_KM = {f"db/{unit}": 1 / factor for unit, factor in TO_KM.items()}
+TO_US = _scale(
+    {
+        "us μs microseconds": "1",
+        "ps": "0.000001",
+        "ns nanoseconds": "0.001",
+        "ms milliseconds": "1000",
+        "s sec seconds": "1000000",
+    }
+)
+TO_DB = _scale({"db": "1"})
+TO_FRACTION = _scale({"% percent": "0.01"})
+COUNTED = _scale({"# count slot slots request requests pair pairs channel channels": "1"})
+"""What may stand with a number that has no unit."""
+KNOWN = frozenset([*TO_KM, *TO_DB_KM, *TO_US, *TO_DB, *TO_FRACTION, *COUNTED])
+
+_IN_PROSE = re.compile(
+    r"(?i)\b(?:length|distance)s?\b[^\n,;]{0,20}?(?:\bin |[(\[:] ?)(" + "|".join(TO_KM) + r")\b"
+)
+
+
+@lru_cache(maxsize=256)
+def unit_key(text: str) -> str:
+    """
+    >>> unit_key("[dB per km]"), unit_key("(in Miles)")
+    ('db/km', 'miles')
+    """
+    bare = unicodedata.normalize("NFKC", text).casefold().strip("()[]. \t")
+    return "".join(bare.removeprefix("in ").replace(" per ", "/").split())
+
+
+def choices(scale: Scale) -> str:
+    """
+    >>> choices(TO_KM)
+    'km, m, mi or ft'
+    """
+    *others, last = dict.fromkeys(short(unit, scale) for unit in scale)
+    return f"{', '.join(others)} or {last}" if others else last
+
+
+def short(unit: str, scale: Scale) -> str:
+    """The usual spelling of a unit."""
+    return next(key for key in scale if scale[key] == scale[unit]).replace("db", "dB")
+
+
+def with_units(words: tuple[str, ...], scale: Scale) -> dict[str, str]:
+    """The headings that join one of the words to a unit, and that unit."""
+    return {
+        f"{word}_{joint}{unit}": unit for unit in scale for joint in ("", "in_") for word in words
+    }
+
+
+def length_unit_in(prose: str) -> str | None:
+    """The unit that a title or a comment gives, as in "All lengths are in metres", or "[m]"."""
+    alone = {unit_key(line) for line in prose.split("\n") if len(line) < 20} & TO_KM.keys()
+    units = {unit.lower() for unit in _IN_PROSE.findall(prose)} | alone
+    return units.pop() if len(units) == 1 else None
 
 
 def with_decimal_points(
@@ -49,7 +130,7 @@ def _decimal_mark(path: Path, frame: pl.DataFrame, names: list[str], delimiter: 
         return "."
     text = pl.col("cell")
     cells = frame.unpivot(names, index="line", value_name="cell").filter(text.str.contains("[.,]"))
-    point, comma = _is_number(text, "."), _is_number(text, ",")
+    point, comma = _reads_with(text, "."), _reads_with(text, ",")
     has_points, has_commas = cells.select(
         points=(point & ~comma).any(), commas=(comma & ~point).any()
     ).row(0)
@@ -60,7 +141,7 @@ def _decimal_mark(path: Path, frame: pl.DataFrame, names: list[str], delimiter: 
     if not has_points and with_comma.is_empty():
         if delimiter == ";" and unclear.height:
             line, _, value = unclear.row(0)
-            doubt(f"{path.name}, line {line}: the point in {value} is read as a decimal point")
+            warn(f"{path.name}, line {line}: the point in {value} is read as a decimal point")
         return "."
     if not has_points and delimiter == ";" and with_comma.height == unclear.height:
         return ","
@@ -74,11 +155,41 @@ def _grouping(mark: str) -> str:
     return f"[{',' if mark == '.' else '.'}{_SPACES}]"
 
 
-def _is_number(text: pl.Expr, mark: str) -> pl.Expr:
+def _reads_with(text: pl.Expr, mark: str) -> pl.Expr:
     whole = rf"\d*|[1-9]\d{{0,2}}({_grouping(mark)}\d{{3}})+"
     return text.str.contains(rf"^[+-]?({whole})([{mark}]\d*)?([eE][+-]?\d+)?$")
 
 
 def _respelled(text: pl.Expr, mark: str) -> pl.Expr:
     ungrouped = text.str.replace_all(_grouping(mark), "")
-    return pl.when(_is_number(text, mark)).then(ungrouped.str.replace(",", ".", literal=True))
+    return pl.when(_reads_with(text, mark)).then(ungrouped.str.replace(",", ".", literal=True))
+
+
+@lru_cache(maxsize=4096)
+def amount(cell: str) -> float | None:
+    """Roughly the number in a cell, to tell a table's shape by: 0 for nothing, None for text."""
+    if cell.lower() in _NOTHING:
+        return 0.0
+    if len(cell) < 60 and (parts := re.match(WITH_UNIT, cell)) and unit_key(parts[2]) in KNOWN:
+        cell = parts[1]
+    if not DIGITS.fullmatch(cell):
+        return None
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return float(re.sub(r"\D", "", cell))
+
+
+def is_number(cell: str) -> bool:
+    return cell.lower() not in _NOTHING and amount(cell) is not None
+
+
+def is_fraction(cell: str) -> bool:
+    """Such a cell is a length or a weight, and no node."""
+    return is_number(cell) and not (amount(cell) or 0.0).is_integer()
+
+
+def is_running(cells: Sequence[str]) -> bool:
+    """Whether the cells count up from 0 or from 1."""
+    first = int(cells[0] == "1") if len(cells) else 0
+    return all(cell == str(number) for number, cell in enumerate(cells, first))

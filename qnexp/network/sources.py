@@ -9,20 +9,18 @@ import networkx as nx
 from pydantic import AfterValidator, BeforeValidator
 
 from qnexp.errors import InputError
-from qnexp.files.quoting import listed, quoted
-from qnexp.files.remarks import doubt, held_back
-from qnexp.files.units import TO_KM, choices, short, unit_key
+from qnexp.files.messages import held_back, listed, quoted, warn
+from qnexp.files.numbers import TO_KM, choices, short, unit_key
 from qnexp.limits import MAX_LINK_KM
 from qnexp.network.generators import Attenuation
 from qnexp.network.network import Network
 from qnexp.network.origin import extras_of, from_content, relabelled
 from qnexp.network.reach import reach_warnings
 from qnexp.network.readers.assemble import assemble
-from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.formats import read_network
-from qnexp.network.readers.graph import read_graph
-from qnexp.network.readers.topohub import catalogue, listed_name, read_topohub
+from qnexp.network.readers.formats import catalogue, listed_name, read_network, read_topohub
+from qnexp.network.readers.node_link import read_graph
+from qnexp.network.readers.vocabulary import Conventions
 from qnexp.network.topology import Topology
 from qnexp.settings import ADDED, InputFile
 
@@ -67,7 +65,7 @@ class ImportedTopology(Topology):
                     "topology.mean_link_km=10 rescales the network"
                 )
             for line in reach_warnings(network):
-                doubt(line)
+                warn(line)
         remarks.sort(key=lambda remark: remark[0])  # What was read comes before the doubts.
         remarks.say()
         network = replace(
@@ -104,9 +102,9 @@ class ImportedTopology(Topology):
         ):
             value = getattr(self, key)
             if value != ImportedTopology.model_fields[key].default and None not in values:
-                doubt(f"topology.{key}={value} has no effect: {draft.name} states {what}")
+                warn(f"topology.{key}={value} has no effect: {draft.name} states {what}")
         if self.length_unit and not _uses_the_set_unit(draft):
-            doubt(
+            warn(
                 f"topology.length_unit={self.length_unit} has no effect: {draft.name} has no "
                 "length without a unit"
             )

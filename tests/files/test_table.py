@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qnexp import InputError
-from qnexp.files.spreadsheet import write_csv
-from qnexp.files.table import Column, read_table
+from qnexp.files.table import Column, read_table, write_csv
 from qnexp.files.text import tidy
 
 COLUMNS = [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from qnexp import Hotspot, InputError, Outages, TablePhysics, Trace, from_networkx
-from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES
 from qnexp.physics.backend import Chain
 
 RING = from_networkx(nx.cycle_graph(["1", "2", "3", "4"]))

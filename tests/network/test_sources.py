@@ -9,7 +9,7 @@ from polars.testing import assert_frame_equal
 
 import qnexp
 from qnexp import DynamicEfficient, FileTopology, InputError, TopoHub, from_networkx, simulate
-from qnexp.network.readers.topohub import catalogue
+from qnexp.network.readers.formats import catalogue
 from qnexp.runs.directory import save_run
 from tests.commands import command, refusal
 

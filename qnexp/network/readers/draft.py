@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.files.quoting import listed, quoted
-from qnexp.files.remarks import doubt, note
+from qnexp.files.messages import listed, note, quoted, warn
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINKS, MAX_NODES
 from qnexp.network.names import as_known, respelling
 from qnexp.network.network import Load
-from qnexp.network.readers.attributes import Attributes, Point, Quantity
-from qnexp.network.readers.conventions import Conventions
-from qnexp.network.readers.values import Value, is_blank, is_true, node_name
+from qnexp.network.readers.attributes import Attributes, Point, Quantity, Value, node_name
+from qnexp.network.readers.vocabulary import Conventions, is_blank, is_true
 
 Place = int | str | None
 """A line of the file, or other words for where something is."""
@@ -73,8 +71,8 @@ class Draft:
     def note(self, line: str) -> None:
         note(f"{self.name}: {line}")
 
-    def doubt(self, line: str) -> None:
-        doubt(f"{self.name}: {line}")
+    def warn(self, line: str) -> None:
+        warn(f"{self.name}: {line}")
 
     def error(self, place: Place, cause: object) -> InputError:
         where = f"line {place}" if isinstance(place, int) else place

@@ -1,19 +1,19 @@
-"""A table with one row per link, or a matrix of lengths."""
+"""A table with one row per link, a matrix of lengths, or what networkx's write_edgelist writes."""
 
+import ast
 import re
+import warnings
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
 import polars as pl
 
-from qnexp.files.columns import plain
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
-from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
-from qnexp.files.quoting import listed, quoted
-from qnexp.files.remarks import doubt
+from qnexp.files.messages import listed, quoted, warn
+from qnexp.files.numbers import COUNTED, length_unit_in, unit_key
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.units import COUNTED, length_unit_in, unit_key
 from qnexp.limits import MAX_LINKS
 from qnexp.network.names import without_point
 from qnexp.network.readers.draft import Draft
@@ -25,6 +25,9 @@ _ROLES = tuple(
     for end in ("source", "target")
 )
 _PAIRS = Pairs("source,target,length_km")
+FIRST_LINE = re.compile(r"(?:#[^\n]*+\s++)*+[^\s,{]++[ \t,][^\s,{]++[ \t,]\{(?:\}|')")
+_LINE = re.compile(r"([^\s,{]++)[ \t,]([^\s,{]++)[ \t,](\{.{0,100000}\})")
+_NUMPY_NUMBER = re.compile(r"np\.\w{1,10}\(([^()]{1,40})\)")
 
 
 @cache
@@ -92,7 +95,7 @@ def _settle_unnamed_lengths(
     """The numbers of a matrix, or of a list with no header, are lengths, unless all are 1."""
     heading, conventions = stated.get(length), draft.conventions
     if not table.layout.has_header and table.unread:
-        draft.doubt(
+        draft.warn(
             f"with no header, not read: {listed(table.unread)}; add a header that names them"
         )
     if heading is None or conventions.length_attribute or meaning_of(heading):
@@ -136,7 +139,7 @@ def whole_ids(draft: Draft, names: Sequence[str], *, always: bool = False) -> di
     # Beside 2.1 and 2.2, the name 2.0 is more likely a place in a hierarchy.
     if any(re.fullmatch(r"\d+\.\d+", name) for name in known - set(spellings)):
         if twice:
-            draft.doubt(f"{shown} stay apart, since other nodes' names have decimals")
+            draft.warn(f"{shown} stay apart, since other nodes' names have decimals")
         return {}
     draft.note(f"{shown} are read as one node, and other whole numbers likewise")
     return spellings
@@ -147,7 +150,7 @@ def _check_rows_are_links(table: Table, stated: dict[str, str]) -> None:
     commented = table.frame.filter(pl.col("source").str.starts_with("#"))
     for line, name in commented.select("line", "source").head(1).rows():
         where = f"{table.path.name}, {table.place(line)}"
-        doubt(f"{where}: {quoted(name)} is read as a node, not as a comment")
+        warn(f"{where}: {quoted(name)} is read as a node, not as a comment")
     headings = [table.headings["source"], table.headings["target"]]
     if plain(headings[0]) != "source" and not stated:
         table.refuse(
@@ -157,3 +160,27 @@ def _check_rows_are_links(table: Table, stated: dict[str, str]) -> None:
                 f"start the table with a header such as {_PAIRS.header}"
             ),
         )
+
+
+def read_networkx_list(draft: Draft, text: str) -> None:
+    draft.format = "a networkx edge list"
+    links = []
+    for line, row in enumerate(map(str.strip, text.split("\n")), 1):
+        if not row or row.startswith("#"):
+            continue
+        parts = _LINE.fullmatch(row)
+        if not parts or not isinstance(values := _literal(parts[3]), dict):
+            raise draft.error(line, f"expected two nodes and a dict, found {quoted(row)}")
+        links.append((line, parts[1], parts[2], values))
+    for name in in_node_order(list(dict.fromkeys(end for link in links for end in link[1:3]))):
+        draft.add_node(None, name, {})
+    for link in links:
+        draft.add_link(*link)
+
+
+def _literal(text: str) -> object:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of Python's syntax, not of the network.
+            return ast.literal_eval(_NUMPY_NUMBER.sub(r"\1", text))
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        return None

@@ -1,25 +1,29 @@
-"""Tells the formats apart by their content, so that a file's name need not."""
+"""Tells the formats apart by their content, and finds TopoHub's files."""
 
+import difflib
 import re
+from functools import cache
+from importlib import resources
 from itertools import islice
 from pathlib import Path
 
-from qnexp.files.foreign import refuse_foreign
-from qnexp.files.json_tree import JsonObject, parse_json
+from qnexp.files.messages import file_error, quoted
 from qnexp.files.table import PARQUET_MARK
-from qnexp.files.text import decode, file_error, line_at, quoted, read_bytes
-from qnexp.files.xml_tree import declared_encoding, parse_xml
+from qnexp.files.text import decode, line_at, read_bytes, refuse_foreign
+from qnexp.files.trees import JsonObject, declared_encoding, parse_json, parse_xml
 from qnexp.limits import MAX_LINKS, MAX_NODES
-from qnexp.network.readers.conventions import Conventions
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.edge_list import read_edge_list
-from qnexp.network.readers.gml import read_gml
-from qnexp.network.readers.gnpy import is_gnpy, read_gnpy
-from qnexp.network.readers.graphml import read_graphml
-from qnexp.network.readers.networkx_list import FIRST_LINE, read_networkx_list
+from qnexp.network.readers.edge_list import FIRST_LINE, read_edge_list, read_networkx_list
+from qnexp.network.readers.markup import (
+    read_gml,
+    read_graphml,
+    read_sndlib_native,
+    read_sndlib_xml,
+    recognise_degrees,
+)
 from qnexp.network.readers.node_link import read_node_link
-from qnexp.network.readers.sequence import QUANTUM_KEYS, read_sequence
-from qnexp.network.readers.sndlib import read_sndlib_native, read_sndlib_xml
+from qnexp.network.readers.simulators import QUANTUM_KEYS, is_gnpy, read_gnpy, read_sequence
+from qnexp.network.readers.vocabulary import Conventions
 
 MAX_NETWORK_BYTES = 100_000_000
 
@@ -95,3 +99,33 @@ def _read_json(draft: Draft, path: Path, text: str) -> None:
         if root.get("type") == "FeatureCollection":
             raise file_error(path, None, f"is GeoJSON. {_FORMATS}")
     return read_node_link(draft, root)
+
+
+@cache
+def catalogue() -> dict[str, Path]:
+    """Each network's file, by a name such as topozoo/Surfnet."""
+    root = Path(str(resources.files("topohub"))) / "data"
+    files = sorted(root.rglob("*.json"))
+    return {file.relative_to(root).with_suffix("").as_posix(): file for file in files}
+
+
+def listed_name(name: str) -> str:
+    """The catalogue's spelling of a name in any letter case."""
+    names = {listed.casefold(): listed for listed in catalogue()}
+    if name.casefold() in names:
+        return names[name.casefold()]
+    by_ending = {key.rpartition("/")[2]: listed for key, listed in names.items()}
+    close = difflib.get_close_matches(name.casefold().rpartition("/")[2], by_ending, n=3)
+    hint = f"did you mean {' or '.join(by_ending[key] for key in close)}? " if close else ""
+    groups = ", ".join(f"{group}/" for group in sorted({key.split("/")[0] for key in names}))
+    raise ValueError(f"is not in TopoHub; {hint}names start with {groups}")
+
+
+def read_topohub(name: str, conventions: Conventions) -> Draft:
+    draft = read_network(catalogue()[name], conventions._replace(file_unit="km"), name)
+    draft.format, draft.conventions = "TopoHub", conventions
+    group = name.partition("/")[0]
+    if group != "gabriel" and not recognise_degrees(draft) and group == "sndlib":
+        # TopoHub's lengths for these are great circles between pixels, which mean nothing.
+        draft.links = [link._replace(length=None) for link in draft.links]
+    return draft

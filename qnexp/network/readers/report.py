@@ -1,20 +1,22 @@
 """Tells the user what was read from a network's file, and what looks wrong in it."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from qnexp.files.columns import plain
-from qnexp.files.grid import is_number
-from qnexp.files.names import COUNT_NAMES
-from qnexp.files.quoting import listed, quoted, some
+from qnexp.files.columns import COUNT_NAMES, plain
+from qnexp.files.messages import listed, quoted, some
+from qnexp.files.numbers import is_number
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Floats, Network
 from qnexp.network.readers.attributes import CLEAREST_DB_KM, Quantity
 from qnexp.network.readers.draft import Draft, Link
-from qnexp.network.readers.fibres import Sources
 from qnexp.network.readers.vocabulary import meaning_of
+
+Sources = Counter[str]
+"""How many links have their value from where."""
 
 # Lengths with no unit look like metres from this median, maximum, or ratio to the map's.
 _LONG_MEDIAN, _LONGEST, _DETOUR = 2000, 20_000, 100
@@ -55,7 +57,7 @@ def _joined(sources: Sources) -> str:
     )
 
 
-def doubt_units(draft: Draft, links: Sequence[Link], spans_km: Floats) -> None:
+def warn_of_units(draft: Draft, links: Sequence[Link], spans_km: Floats) -> None:
     """`spans_km` are the great circles between the links' ends, where they are known."""
     lengths, losses = (
         _assumed([link.length for link in links]),
@@ -77,12 +79,12 @@ def doubt_units(draft: Draft, links: Sequence[Link], spans_km: Floats) -> None:
         units.append("dB/m")
     if signs:
         otherwise = ", and if not, topology.length_unit=km" if units == ["metres"] else ""
-        draft.doubt(
+        draft.warn(
             f"no unit is stated, and {', and '.join(signs)}. These look like "
             f"{' and '.join(units)}: if so, set topology.length_unit=m{otherwise}"
         )
     if losses.size and np.median(losses) > _DARKEST_DB_KM:
-        draft.doubt(
+        draft.warn(
             f"no unit is stated, and an attenuation of {np.median(losses):g} is read as dB/km, "
             "where telecom fibre has 0.2. If it is each link's total, call it loss_db"
         )
@@ -94,7 +96,7 @@ def _assumed(quantities: Sequence[Quantity | None]) -> Floats:
     )
 
 
-def doubt_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> None:
+def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> None:
     """Name the unread numbers that were likely meant as the length, the loss or the channels."""
     numbers = [
         str(key) for key, value in draft.unread["link"].items() if is_number(str(value)[:60])
@@ -106,33 +108,31 @@ def doubt_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> 
             [] if has_coordinates else [name for name in numbers if name not in losses]
         ):
             name = re.sub(r"\W+", "_", candidates[0]).strip("_")
-            draft.doubt(
+            draft.warn(
                 f"not read as a length: {listed(candidates)}. If {quoted(candidates[0])} is one, "
                 f"set topology.length_attribute={name}"
             )
     if losses and not any(link.loss for link in links):
-        draft.doubt(
+        draft.warn(
             f"not read as a loss: {listed(losses)}. Call it attenuation_db_km if it is in dB/km, "
             "or loss_db if it is each link's total"
         )
     counts = [name for name in numbers if plain(name) in _LIKE_CHANNELS]
     if counts and not any(link.channels for link in links):
-        draft.doubt(f"not read: {listed(counts)}. If it counts a link's channels, call it channels")
+        draft.warn(f"not read: {listed(counts)}. If it counts a link's channels, call it channels")
     for heading in draft.unread["graph"]:
         meaning = meaning_of(heading)
         if meaning and meaning.of in ("attenuation", "channels", "fidelity", "memories"):
-            draft.doubt(
-                f"the graph's {quoted(heading)} is not read; state it for each link or node"
-            )
+            draft.warn(f"the graph's {quoted(heading)} is not read; state it for each link or node")
 
 
-def doubt_values(draft: Draft, network: Network) -> None:
+def warn_of_values(draft: Draft, network: Network) -> None:
     if groups := lookalikes(network.nodes):
         shown = "; ".join(" and ".join(map(quoted, group[:3])) for group in groups[:3])
         more = f"; and {len(groups) - 3:,} more" if len(groups) > 3 else ""
-        draft.doubt(f"nodes whose names differ only in case or spacing stay apart: {shown}{more}")
+        draft.warn(f"nodes whose names differ only in case or spacing stay apart: {shown}{more}")
     if network.fidelity is not None and (poor := np.count_nonzero(network.fidelity <= 0.5)):
-        draft.doubt(
+        draft.warn(
             f"a pair of fidelity 0.5 or less is not entangled, "
             f"yet that is stated for {some(poor, 'link')}"
         )

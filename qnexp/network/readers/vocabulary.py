@@ -1,13 +1,14 @@
-"""The names under which files state lengths, attenuations and the rest, best first."""
+"""The names under which files state lengths, losses and the rest, and a whole file's units."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache, lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qnexp.files.columns import plain
-from qnexp.files.units import TO_KM, with_units
+from qnexp.files.numbers import TO_KM, unit_key, with_units
 
 _LENGTHS = (
     *("length", "distance", "dist", "len"),
@@ -40,6 +41,12 @@ _TOTALS = (
     "total_link_loss",
     "total_fibre_loss",
     "total_fiber_loss",
+)
+_METRIC_CRS = re.compile(
+    r"(?i)\butm\b|\+units=m\b|\bepsg\W{1,2}(32[67]\d\d|258\d\d|27700|28992|2154)\b"
+)
+_GEOGRAPHIC_CRS = re.compile(
+    r"(?i)longlat|latlong|crs84|^wgs\W?84$|\bepsg\W{1,2}(4326|4258|4269)\b"
 )
 
 
@@ -141,3 +148,62 @@ def meaning_of(heading: object, length_attribute: str | None = None) -> Meaning 
 def is_relay(role: object) -> bool:
     pattern = r"(quantum|trusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?"
     return bool(re.fullmatch(pattern, plain(str(role))))
+
+
+class Conventions(NamedTuple):
+    length_attribute: str | None = None
+    set_unit: str | None = None
+    """`topology.length_unit`."""
+    file_unit: str | None = None
+    """The unit of length that the file states for all its links."""
+    attenuation_unit: str | None = None
+    plane_unit: str | None = None
+    """Of x and y, where a coordinate system fixes it."""
+    geographic: bool = False
+    """Whether x and y are longitude and latitude."""
+
+    @property
+    def length_unit(self) -> str | None:
+        return self.file_unit or self.set_unit
+
+    def with_graph(self, values: Mapping[Any, Any]) -> tuple["Conventions", set[Any]]:
+        """As a graph's own attributes amend them, and the attributes that did."""
+        found: dict[str, Any] = {}
+        used = set()
+        for heading, value in values.items():
+            if not is_blank(value) and (stated := _stated_by(str(heading), value)):
+                # A unit that is written out wins over one that a program's name implies.
+                found = stated | found if plain(str(heading)) == "createdwith" else found | stated
+                used.add(heading)
+        return self._replace(**found), used
+
+
+def _stated_by(heading: str, value: object) -> dict[str, Any]:
+    key, meaning = plain(heading), meaning_of(heading)
+    if key == "crs":
+        if _METRIC_CRS.search(str(value)):
+            return {"plane_unit": "m"}
+        return {"geographic": True} if _GEOGRAPHIC_CRS.search(str(value)) else {}
+    if key == "createdwith":
+        return {"file_unit": "m"} if str(value).startswith("OSMnx") else {}
+    if meaning and meaning.of == "attenuation_unit":
+        return {"attenuation_unit": str(value)}
+    if not meaning or meaning.of != "length_unit":
+        return {}
+    if isinstance(value, Mapping):  # As in "units": {"length": "m", "attenuation": "dB/m"}.
+        fields = {"length": "file_unit", "attenuation": "attenuation_unit"}
+        meanings = ((meaning_of(quantity), unit) for quantity, unit in value.items())
+        return {fields[each.of]: str(unit) for each, unit in meanings if each and each.of in fields}
+    # A bare "units" may well be those of capacities.
+    is_length = key not in ("unit", "units") or unit_key(str(value)) in TO_KM
+    return {"file_unit": str(value)} if is_length else {}
+
+
+def is_blank(value: object) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def is_true(value: object) -> bool:
+    return str(value).strip().lower() in ("true", "1")

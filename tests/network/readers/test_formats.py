@@ -155,7 +155,7 @@ def test_deep_nesting_is_refused(load, name, opening):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("files.nesting.MAX_OPENINGS", "8 tags or brackets; the limit is 1"),
+        ("files.trees.MAX_OPENINGS", "8 tags or brackets; the limit is 1"),
         ("network.readers.draft.MAX_NODES", "more nodes than the limit of 1"),
         ("network.readers.draft.MAX_LINKS", "more links than the limit of 1"),
         ("network.readers.formats.MAX_NETWORK_BYTES", "bytes; the limit is 1"),

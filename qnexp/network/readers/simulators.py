@@ -1,4 +1,4 @@
-"""GNPy's JSON. The nodes are its ROADMs, and a link is the line of spans from one to the next."""
+"""The network files of other simulators: SeQUeNCe, SquidASM and GNPy."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -10,17 +10,80 @@ import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.files.columns import plain
-from qnexp.files.json_tree import JsonObject, objects_under
-from qnexp.files.quoting import listed, quoted, some
-from qnexp.network.readers.attributes import Attributes
-from qnexp.network.readers.conventions import Conventions
+from qnexp.files.messages import listed, quoted, some
+from qnexp.files.trees import JsonObject, objects_under
+from qnexp.network.readers.attributes import Attributes, Value
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.values import Value
+from qnexp.network.readers.vocabulary import Conventions
 
+QUANTUM_KEYS = ("qconnections", "qchannels")
+_OWN_KEYS = ("source", "destination", "node1", "node2", "distance", "attenuation")
 _SITES, _FIBRES = ("Roadm", "Transceiver"), ("Fiber", "RamanFiber")
 _TYPES = {plain(kind): kind for kind in (*_SITES, *_FIBRES, "Edfa", "Fused", "Multiband_amplifier")}
 _READ = ("length", "length_units", "loss_coef")
 _HZ_AT_1550_NM = 193.4e12
+
+
+def read_sequence(draft: Draft, path: Path, root: JsonObject) -> None:
+    draft.format = "SeQUeNCe JSON"
+    draft.skip("graph", root, ("nodes", *QUANTUM_KEYS))
+    stations = set()
+    for node in objects_under(path, root, "nodes"):
+        if node.get("type") == "BSMNode":
+            stations.add(str(node.get("name")))
+        elif node.get("type") != "Controller":
+            draft.add_node(node.line, node.get("name"), node)
+    for connection in objects_under(path, root, "qconnections"):
+        draft.add_link(connection.line, *_ends(connection), _fibre(connection))
+    arms = defaultdict(list)
+    for channel in objects_under(path, root, "qchannels"):
+        source, destination = _ends(channel)
+        if str(destination) in stations:
+            arms[str(destination)].append(channel)
+        else:
+            draft.add_link(channel.line, source, destination, _fibre(channel), directed=True)
+    for station, channels in arms.items():
+        if len(channels) != 2:
+            cause = f"the BSMNode {quoted(station)} needs 2 quantum channels, not {len(channels)}"
+            raise draft.error(channels[-1].line, cause)
+        first, second = channels
+        draft.add_link(first.line, _ends(first)[0], _ends(second)[0], _joined_arms(draft, channels))
+
+
+def _ends(link: JsonObject) -> tuple[object, object]:
+    return link.get("source", link.get("node1")), link.get("destination", link.get("node2"))
+
+
+def _fibre(link: JsonObject) -> dict[str, Any]:
+    return {
+        "distance (m)": link.get("distance"),
+        "attenuation (dB/m)": link.get("attenuation"),
+        **{key: value for key, value in link.items() if key not in _OWN_KEYS},
+    }
+
+
+def _joined_arms(draft: Draft, arms: list[JsonObject]) -> dict[str, float]:
+    """The two arms of a midpoint station as one link of the same length and loss."""
+    fibres = []
+    for arm in arms:
+        stated = Attributes(_fibre(arm), Conventions())
+        try:
+            length, loss = stated.length, stated.loss
+        except InputError as error:
+            raise draft.error(arm.line, error) from None
+        if length is None or loss is None:
+            raise draft.error(arm.line, "a quantum channel needs a distance and an attenuation")
+        fibres.append((length.amount, loss.amount))
+    (first_km, first), (second_km, second) = fibres
+    length_km = first_km + second_km
+    second_share = second_km / length_km if length_km else 0.5
+    fibre = {
+        "distance (km)": length_km,
+        "attenuation (dB/km)": first + (second - first) * second_share,
+    }
+    for arm in arms:
+        draft.skip("link", arm, _OWN_KEYS)
+    return fibre
 
 
 def is_gnpy(root: JsonObject) -> bool:
@@ -46,7 +109,7 @@ def read_gnpy(draft: Draft, path: Path, root: JsonObject) -> None:
         ends = site_of.get(source, source), site_of.get(target, target)
         if spans or ends[0] != ends[1]:
             line = (spans or [elements[source]])[0].line
-            draft.add_link(line, *ends, _joined(draft, spans), directed=True)
+            draft.add_link(line, *ends, _joined_spans(draft, spans), directed=True)
     others = {element["type"] for element in elements.values()} - {*_SITES, *_FIBRES}
     draft.skip("link", {f"{kind} elements": "…" for kind in sorted(others)})
 
@@ -98,7 +161,7 @@ def _lines(
     if loose := [
         uid for uid, each in elements.items() if each["type"] in _FIBRES and uid not in used
     ]:
-        draft.doubt(f"left out {some(len(loose), 'fibre')} not between two sites: {listed(loose)}")
+        draft.warn(f"left out {some(len(loose), 'fibre')} not between two sites: {listed(loose)}")
     return lines
 
 
@@ -112,7 +175,7 @@ def _location(element: JsonObject) -> dict[str, Any]:
     return {}
 
 
-def _joined(draft: Draft, spans: list[JsonObject]) -> dict[str, float | None]:
+def _joined_spans(draft: Draft, spans: list[JsonObject]) -> dict[str, float | None]:
     """The spans as one fibre of the same length and loss."""
     fibres = []
     for span in spans:
