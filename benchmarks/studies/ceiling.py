@@ -2,8 +2,7 @@
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries
-from qnexp.figures.looks import scheduler_look
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, scheduler_look
 
 RATES, SLOTS = (6, 12, 24, 48, 96, 192), 40
 SCHEDULERS = {

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from scipy.stats import poisson
 
 import qnexp
-from qnexp.reproduction.claims import DELAY, HANDLING, SUCCESSES, UTILIZATION
-from qnexp.reproduction.paper import Case, Cell, published
+from qnexp.reproduction.paper import DELAY, HANDLING, SUCCESSES, UTILIZATION, Case, Cell, published
 
 SEEDS = range(10)
 

@@ -9,12 +9,9 @@ from typing import Any, Literal
 
 import polars as pl
 
-from qnexp.analysis.ceilings import Ceilings
-from qnexp.analysis.comparison import Comparison
-from qnexp.analysis.finding import find_runs
-from qnexp.analysis.frame import as_frame
-from qnexp.analysis.metrics import CEILING_SHARE
-from qnexp.analysis.options import Options, listed
+from qnexp.analysis.comparison import Comparison, Options, as_frame, listed
+from qnexp.analysis.pooling import find_runs
+from qnexp.analysis.runs import CEILING_SHARE, Ceilings
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
@@ -61,7 +58,7 @@ def compare_runs(
                 "qnexp.plot_sweep draws the frame"
             )
         return as_frame(load_comparison(sources(directories), options))
-    from qnexp.analysis.files import comparison_folder, publish  # Loads matplotlib.
+    from qnexp.analysis.report import comparison_folder, publish  # Loads matplotlib.
 
     folder = comparison_folder(Path(out))
     comparison = load_comparison(sources(directories), options)

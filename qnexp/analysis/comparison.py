@@ -1,19 +1,152 @@
-"""A whole comparison: its experiments in order, and their differences."""
+"""A comparison: runs pooled into experiments, their paired differences, and the frame of both."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
 
-from qnexp.analysis.experiments import Difference, Experiment
-from qnexp.analysis.finding import Found
-from qnexp.analysis.metrics import CEILING_SHARE, PAPER_METRICS, chosen_metrics, usual_metrics
-from qnexp.analysis.options import Options
-from qnexp.analysis.runs import StoredRun
-from qnexp.analysis.varying import Flat, in_order, shown, spelled, telling_keys
+import polars as pl
+
+from qnexp.analysis.intervals import Estimate, estimate
+from qnexp.analysis.pooling import Found
+from qnexp.analysis.runs import (
+    CEILING_SHARE,
+    METRICS,
+    PAPER_METRICS,
+    StoredRun,
+    chosen_metrics,
+    usual_metrics,
+)
 from qnexp.errors import InputError
-from qnexp.figures.spelling import choices, is_scheduler_key, printable, typed
-from qnexp.identity import digest
+from qnexp.figures.formats import Format
+from qnexp.figures.labels import Wording
+from qnexp.figures.means import PAIRS_OPTION
+from qnexp.figures.spelling import (
+    Flat,
+    choices,
+    in_order,
+    is_number,
+    is_scheduler_key,
+    printable,
+    shown,
+    spelled,
+    telling_keys,
+    typed,
+)
+from qnexp.identity import REPLICATE_KEYS, digest
+from qnexp.network.topology import Topology
 
 GROWING = "†"
+SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
+
+
+_UNDEFINED = Estimate(None, None)
+_OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
+_OWN_ENDINGS = ("_ci95", "_diff", "_ceiling")
+
+
+@dataclass(frozen=True)
+class Options:
+    baseline: str | None = None
+    metrics: Sequence[str] = ()
+    """None stand for the usual ones."""
+    warmup_slots: int = 0
+    ceiling: bool = False
+    wording: Wording = field(default_factory=Wording)
+    x: str | None = None
+    y: str | None = None
+    form: Format = field(default_factory=Format)
+
+    def __post_init__(self) -> None:
+        slots: object = self.warmup_slots
+        if isinstance(slots, bool) or not isinstance(slots, Integral) or self.warmup_slots < 0:
+            raise InputError(f"warm-up {slots!r}: must be a whole number of slots, 0 or more")
+        if self.y and self.x in (None, self.y):
+            raise InputError(f"y is {self.y}, so a heatmap needs another setting as x")
+
+
+def listed(names: str | Sequence[object] | None) -> list[str]:
+    """Text is split at its commas."""
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",") if name.strip()]
+    return [typed(name) for name in names or ()]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Runs that differ only in their seeds."""
+
+    runs: Sequence[StoredRun]
+    scenario: str
+    """Its telling settings other than the scheduler's, as text."""
+    scheduler: str
+    """The scheduler with its telling settings, as text."""
+    _means: dict[str, Estimate] = field(default_factory=dict)
+
+    @property
+    def settings(self) -> Flat:
+        return self.runs[0].settings
+
+    @property
+    def growing_queues(self) -> int:
+        return sum(run.queue_growing for run in self.runs)
+
+    @property
+    def varied_seeds(self) -> set[str]:
+        columns = zip(*(run.replicate for run in self.runs), strict=True)
+        return {key for key, each in zip(REPLICATE_KEYS, columns, strict=True) if len({*each}) > 1}
+
+    def mean(self, metric: str) -> Estimate:
+        if metric not in self._means:
+            values = ((run.replicate, run.metrics.get(metric)) for run in self.runs)
+            self._means[metric] = estimate(values)
+        return self._means[metric]
+
+
+class Difference:
+    """An experiment minus its baseline, over the runs that saw the same requests and network."""
+
+    def __init__(self, experiment: Experiment, baseline: Experiment) -> None:
+        self.baseline = baseline
+        partners = defaultdict(list)
+        for run in baseline.runs:
+            partners[run.replicate[:2]].append(run)
+        self._matches = [
+            (run, other) for run in experiment.runs for other in partners[run.replicate[:2]]
+        ]
+        self.pairs = len({run.replicate[:2] for run, _ in self._matches})
+        """Distinct draws of traffic and network. Further policies for one draw add none."""
+        self._means: dict[str, Estimate] = {}
+
+    def mean(self, metric: str) -> Estimate:
+        if metric not in self._means:
+            gaps = [
+                ((*run.replicate, other.replicate.policy_seed), ours - theirs)
+                for run, other in self._matches
+                if (ours := run.metrics.get(metric)) is not None
+                and (theirs := other.metrics.get(metric)) is not None
+            ]
+            mean, ci95 = estimate(gaps)
+            # Policies alone would give an interval that says nothing of other requests.
+            draws = len({seeds[:2] for seeds, _ in gaps})
+            self._means[metric] = Estimate(mean, ci95 if draws > 1 else None)
+        return self._means[metric]
+
+
+def mean_windows(runs: Sequence[StoredRun]) -> pl.DataFrame:
+    """The windowed metrics averaged over replicates, with successes per slot."""
+    return (
+        pl.concat((run.windows for run in runs), how="diagonal_relaxed")
+        .with_columns(succeeded=pl.col("succeeded") / pl.col("slots"))
+        .group_by(last_slot=pl.col("first_slot") + pl.col("slots"))
+        .mean()
+        .sort("last_slot")
+    )
+
+
+def pooled_delays(runs: Sequence[StoredRun]) -> pl.DataFrame:
+    return pl.concat(run.delays for run in runs).group_by("delay_us").sum().sort("delay_us")
 
 
 class Comparison:
@@ -30,7 +163,7 @@ class Comparison:
         for run in sorted(found.runs, key=lambda run: str(run.replicate)):
             replicates[digest(run.settings)].append(run)
         groups = [replicates[key] for key in sorted(replicates)]
-        telling = telling_keys([runs[0].settings for runs in groups])
+        telling = telling_keys([runs[0].settings for runs in groups], SHARED_BY_TOPOLOGIES)
         self.scenario_keys = [key for key in telling if not is_scheduler_key(key)]
         self.scheduler_keys = [key for key in telling if is_scheduler_key(key) and "." in key]
         self.keys = [*self.scenario_keys, "scheduler", *self.scheduler_keys]
@@ -125,3 +258,68 @@ class Comparison:
             if baseline := next(filter(is_wanted, rivals), None):
                 rivals.remove(baseline)
                 yield from ((rival, Difference(rival, baseline)) for rival in rivals)
+
+
+def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
+    """One row for each experiment, with the comparison's metrics and `also` these."""
+    experiments = comparison.experiments
+    metrics = list(dict.fromkeys([*comparison.metrics, *also]))
+    # The ten of the first release keep their places, ahead of all that came later.
+    first = metrics if comparison.options.metrics else METRICS
+    later = [name for name in metrics if name not in first]
+    differences = [comparison.differences.get(experiment) for experiment in experiments]
+
+    def means(names: Sequence[str]) -> list[pl.Series]:
+        estimates = {column_of(comparison, m): [e.mean(m) for e in experiments] for m in names}
+        return [series for name in estimates for series in _estimate_columns(name, estimates[name])]
+
+    def gaps(names: Sequence[str]) -> list[pl.Series]:
+        return [
+            series
+            for name in names
+            for estimates in [[each.mean(name) if each else _UNDEFINED for each in differences]]
+            for series in _estimate_columns(f"{column_of(comparison, name)}_diff", estimates)
+        ]
+
+    keys = dict.fromkeys(["topology", *comparison.keys])
+    capped = [f"{name}_ceiling" for name in metrics if comparison.options.ceiling]
+    return pl.DataFrame(
+        [
+            *(_setting_column(key, [each.settings for each in experiments]) for key in keys),
+            pl.Series("runs", [len(each.runs) for each in experiments]),
+            pl.Series("queue_growing", [each.growing_queues for each in experiments]),
+            *means(first),
+            pl.Series("baseline", [d and d.baseline.scheduler for d in differences], pl.String),
+            pl.Series("pairs", [each and each.pairs for each in differences], pl.Int64),
+            *gaps(first),
+            *means(later),
+            *gaps(later),
+            *(
+                pl.Series(name, [each.mean(name).mean for each in experiments], pl.Float64)
+                for name in capped
+                if any(name in each.runs[0].metrics for each in experiments)
+            ),
+        ]
+    )
+
+
+def column_of(comparison: Comparison, metric: str) -> str:
+    """A metric whose name another column has, or could have, goes under `summary.`."""
+    stems = (metric.removesuffix(ending) for ending in _OWN_ENDINGS if metric.endswith(ending))
+    taken = metric in (*_OWN_COLUMNS, *comparison.keys)
+    return f"summary.{metric}" if taken or set(stems) & set(comparison.metrics) else metric
+
+
+def _setting_column(key: str, experiments: Sequence[Flat]) -> pl.Series:
+    """Numbers stay numbers and flags flags. Anything else, or a mixture, is text."""
+    values: list[Any] = [settings.get(key) for settings in experiments]
+    given = [value for value in values if value is not None]
+    if all(map(is_number, given)) or all(isinstance(value, bool) for value in given):
+        return pl.Series(key, values, strict=False)
+    name = PAIRS_OPTION if key == "pairs" else key
+    return pl.Series(name, [None if v is None else shown({key: v}, key) for v in values])
+
+
+def _estimate_columns(name: str, estimates: Sequence[Estimate]) -> list[pl.Series]:
+    means, widths = ([each[part] for each in estimates] for part in (0, 1))
+    return [pl.Series(name, means, pl.Float64), pl.Series(f"{name}_ci95", widths, pl.Float64)]

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from qnexp.analysis.api import Directory, Runs, compare_runs
-from qnexp.analysis.options import listed
+from qnexp.analysis.comparison import listed
 from qnexp.errors import InputError
 from qnexp.figures import heatmap, sweep
 from qnexp.figures.charts import Axes
@@ -15,8 +15,7 @@ from qnexp.figures.formats import Format
 from qnexp.figures.labels import Wording
 from qnexp.figures.maps import SHEET_INCHES
 from qnexp.figures.means import Means
-from qnexp.figures.network import plot_attenuation, plot_use
-from qnexp.figures.slot import plot_queue
+from qnexp.figures.run import plot_attenuation, plot_queue, plot_use
 from qnexp.figures.style import drawing_on
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network

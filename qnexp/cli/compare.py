@@ -98,10 +98,9 @@ def _label(argument: str) -> tuple[str, str]:
 def _compare(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
     from qnexp.analysis.api import load_comparison
-    from qnexp.analysis.files import comparison_folder, publish
-    from qnexp.analysis.options import Options, listed
-    from qnexp.analysis.report.page import PAGE
-    from qnexp.analysis.tables import ResultTables
+    from qnexp.analysis.comparison import Options, listed
+    from qnexp.analysis.page import PAGE
+    from qnexp.analysis.report import ResultTables, comparison_folder, publish
     from qnexp.figures.labels import Wording
     from qnexp.tracking.tracker import Wandb
 

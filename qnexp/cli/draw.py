@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _draw(roots: list[Path], slot: int | None) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.finding import run_directories
+    from qnexp.analysis.pooling import run_directories
     from qnexp.figures.spelling import printable
 
     problems: list[str] = []

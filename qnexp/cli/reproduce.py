@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _reproduce(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.report.page import PAGE
+    from qnexp.analysis.page import PAGE
     from qnexp.reproduction.plan import Plan
     from qnexp.reproduction.report import reproduce
 

@@ -1,28 +1,40 @@
-"""Figures of several panels that share one legend."""
+"""Panels that share a legend, at the width of a paper or a screen, and their axes' scales."""
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import polars as pl
 from matplotlib.axes import Axes as Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    ScalarFormatter,
+)
 
+from qnexp.figures.formats import COLUMNS, Format, inches
 from qnexp.figures.labels import metric_label
-from qnexp.figures.looks import Series
-from qnexp.figures.looks import look as look
-from qnexp.figures.scales import logarithmic as logarithmic
-from qnexp.figures.style import figure
+from qnexp.figures.style import Series, figure
+from qnexp.figures.style import look as look
 
 _CHARACTERS_PER_INCH = 15.5
 _LEGEND_CHARACTERS_PER_INCH = 18
 _HANDLE_CHARACTERS = 9
+
+
+Which = Literal["x", "y"]
+_ROUND_STEPS = [1, 2, 2.5, 5, 10]
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def wrapped(text: str, inches: float) -> str:
@@ -123,3 +135,158 @@ def _legend_columns(labels: Sequence[str], inches: float) -> int:
         if sum(widths) <= inches * _LEGEND_CHARACTERS_PER_INCH:
             return across
     return 1
+
+
+class Panels(NamedTuple):
+    by_metric: list[list[Axes]]
+    """For each metric, one for each title."""
+    inches: tuple[float, float]
+    """Of one panel, with its labels."""
+    columns: int
+
+
+@contextmanager
+def small_multiples(
+    file: Path,
+    metrics: int,
+    titles: Sequence[str],
+    form: Format,
+    legend: Sequence[Series] = (),
+    note: str | None = None,
+    narrowest: float = 1.6,
+) -> Iterator[Panels]:
+    """`narrowest` is the least width of a scenario's panel, in inches."""
+    count = metrics * len(titles)
+    width = inches(form.width or list(COLUMNS)[count > 1])
+    if len(titles) == 1:
+        columns = _evenly(metrics, most=2 if metrics == 4 else int(width / 2.2))
+        rows = math.ceil(metrics / columns)
+    else:
+        columns = _evenly(len(titles), most=int(width / narrowest))
+        rows = metrics * math.ceil(len(titles) / columns)
+    usual = min(max(0.72 * width / columns, 1.75), 2.4 if rows == 1 else 2)
+    title_inches = (width - 0.5) / columns - 0.05
+    # With a row for each metric, the titles at the top and the labels at the bottom serve all.
+    stacked = len(titles) == columns > 1
+    lines = max(wrapped(f"(a) {title}", title_inches).count("\n") for title in titles)
+    usual_height = rows * usual + 0.13 * lines * (1 if stacked else rows)
+    height = inches(form.height, "height") if form.height else usual_height
+    with grid(file, (rows, columns), (width, height), legend, note) as every:
+        flat = [axes for row in every for axes in row]
+        if len(titles) == 1:
+            by_metric = [[axes] for axes in keep_first(flat, metrics)]
+        else:
+            step = len(flat) // metrics
+            blocks = (flat[start : start + step] for start in range(0, len(flat), step))
+            by_metric = [keep_first(block, len(titles)) for block in blocks]
+        used = [axes for block in by_metric for axes in block]
+        below = [""] * len(titles) if stacked else [*titles]
+        letter(used, [*titles, *below * (metrics - 1)], title_inches)
+        yield Panels(by_metric, (width / columns, height / rows), columns)
+        for axes in used:
+            group_digits(axes)
+            label = axes.get_xlabel() * (not stacked or axes in by_metric[-1])
+            axes.set_xlabel(wrapped(label, title_inches + 0.15))
+            axes.set_ylabel(wrapped(axes.get_ylabel(), height / rows - 0.35))
+
+
+def share_y(panels: Sequence[Axes]) -> None:
+    """Call it last. Only the first panel of each row keeps its labels."""
+    ends = [axes.get_ylim() for axes in panels if axes.has_data()] or [(0, 1)]
+    for axes in panels if len(panels) > 1 else ():
+        axes.update_datalim([(0, end) for pair in ends for end in pair], updatex=False)
+        axes.autoscale(axis="y")
+        axes.set_ylim(panels[0].get_ylim())
+        if (place := axes.get_subplotspec()) and not place.is_first_col():
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=False)
+
+
+def _evenly(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / max(1, most)))
+
+
+class _Roomy(LogLocator):
+    """Decades, with 2 and 5 or more between them where the axis has room when it is drawn."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        axis: Any = self.axis
+        room = max(2, axis.get_tick_space() * (0.8 if axis.axis_name == "x" else 1))
+        if vmin > 0 and vmax < 4 * vmin:
+            return MaxNLocator(int(min(room, 5)), steps=_ROUND_STEPS).tick_values(vmin, vmax)
+        decades = math.log10(vmax / vmin) if vmin > 0 else math.inf
+        subs = (1, 2, 5) if 3 * decades <= min(room, 8) else (1, 3) if decades < 2 else (1,)
+        self.set_params(subs=subs)
+        return super().tick_values(vmin, vmax)
+
+
+def logarithmic(axes: Axes, which: Which, values: Iterable[float] = ()) -> None:
+    """Call it after plotting. If `values` go down to 0, the stretch around 0 is linear."""
+    numbers = np.array([value for value in values if math.isfinite(value)])
+    axis, set_scale = (
+        (axes.xaxis, axes.set_xscale) if which == "x" else (axes.yaxis, axes.set_yscale)
+    )
+    if (numbers <= 0).any():
+        least = abs(numbers[numbers != 0]).min(initial=abs(numbers).max() or 1)
+        set_scale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=0.7)
+        axes.autoscale(axis=which)
+    else:
+        set_scale("log")
+        axis.set_major_locator(_Roomy())
+    # The usual tick labels are formulas, which our style turns off.
+    low, high = axis.get_view_interval()
+    powers = (
+        high > (2e5 if which == "x" else 2e6)
+        or abs(numbers[numbers != 0]).min(initial=abs(low) or 1) < 5e-4
+    )
+    axis.set_major_formatter(FuncFormatter(_as_power if powers else _in_full))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
+    """By default it is logarithmic if that spreads the values over a decade more evenly."""
+    numbers = np.array(sorted(set(values)))
+    positive = np.log10(numbers[numbers > 0])
+    if log is None:
+        decade = len(positive) > 2 and numbers[0] >= 0 and np.ptp(positive) >= 1
+        log = bool(decade and 1.5 * _widest_gap(positive) < _widest_gap(numbers[numbers > 0]))
+        log = log or bool(decade and np.ptp(positive) >= 2.5)
+    if not log:
+        whole = all(float(number).is_integer() for number in numbers)
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=_ROUND_STEPS))
+        return
+    logarithmic(axes, "x", numbers)
+    if len(positive) > 1 and np.diff(positive).min() > np.ptp(positive) / 7 and numbers[-1] < 2e5:
+        axes.xaxis.set_major_locator(FixedLocator(numbers.tolist()))
+        axes.xaxis.minorticks_off()
+
+
+def group_digits(axes: Axes) -> None:
+    """Commas in the long numbers of linear axes, which would otherwise get a factor."""
+    for axis in (axes.xaxis, axes.yaxis):
+        plain = isinstance(axis.get_major_formatter(), ScalarFormatter)
+        if plain and 1e4 <= abs(np.array(axis.get_view_interval())).max() < 1e8:
+            axis.set_major_formatter(FuncFormatter(lambda value, _: _in_full(value, commas=True)))
+
+
+def spans_decades(metric: str, means: Iterable[float]) -> bool:
+    """Times grow without bound in overload, so one decade is enough for them."""
+    numbers = [mean for mean in means if math.isfinite(mean)]
+    factor = 10 if metric.endswith(("_us", "_slots", "_ms_per_slot")) else 100
+    return bool(numbers) and 0 < factor * min(numbers) < max(numbers)
+
+
+def _widest_gap(ordered: Any) -> float:
+    return float(np.diff(ordered).max() / np.ptp(ordered))
+
+
+def _in_full(value: float, _: object = None, commas: bool = False) -> str:
+    return format(value, ",.10g" if commas or abs(value) >= 1e4 else ".10g").replace("-", "−")
+
+
+def _as_power(value: float, _: object = None) -> str:
+    if not value:
+        return "0"
+    digits, _, exponent = f"{value:.2e}".partition("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return f"{_in_full(float(digits))}×{power}".removeprefix("1×")

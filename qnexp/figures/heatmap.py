@@ -10,15 +10,12 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.errors import InputError
-from qnexp.figures.arrangement import MOST_PANELS
-from qnexp.figures.charts import Axes, wrapped
+from qnexp.figures.charts import Axes, logarithmic, small_multiples, spans_decades, wrapped
 from qnexp.figures.formats import Format
-from qnexp.figures.layout import small_multiples
 from qnexp.figures.means import Means, Row, numbers
-from qnexp.figures.scales import logarithmic, spans_decades
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.figures.style import inches_of
-from qnexp.figures.sweep import name_ticks
+from qnexp.figures.sweep import MOST_PANELS, name_ticks
 
 _CELL_POINTS = 6
 

@@ -1,14 +1,144 @@
-"""Labels for keys, metrics and values: the user's where given, and otherwise ours."""
+"""What keys, metrics and values are called: the user's labels where given, and otherwise ours."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 from qnexp.causes import CAUSES
 from qnexp.errors import InputError
-from qnexp.figures.spelling import is_number, printable, typed
-from qnexp.figures.vocabulary import KEYS, METRICS, OPTIONS, SCHEDULERS, UNITS
+from qnexp.figures.spelling import is_number, printable, shortened, typed
+
+SCHEDULERS = {
+    "dynamic_efficient": "Dynamic Efficient",
+    "dynamic_fifo": "Dynamic FIFO",
+    "static_efficient": "Static Efficient",
+    "static_fifo": "Static FIFO",
+    "success_enhancement": "Success Enhancement",
+    "milp": "MILP",
+    "max_success": "Max Success",
+    "edf": "EDF",
+    "max_weight": "Max Weight",
+    "ppo": "PPO",
+    "a2c": "A2C",
+    "dqn": "DQN",
+    "policy": "Policy",
+}
+
+OPTIONS = {
+    "on_demand": "on demand",
+    "trapped_ion": "trapped ion",
+    "better_hardware": "better hardware",
+    "netsquid": "NetSquid",
+    "poisson": "Poisson",
+}
+
+METRICS = {
+    "arrived": "Requests",
+    "succeeded": "Successes",
+    "failed": "Failed requests",
+    "pending": "Pending requests",
+    "unroutable": "Unroutable requests",
+    "dropped": "Dropped requests",
+    "successes_per_slot": "Successes per slot",
+    "success_ratio": "Success ratio",
+    "value_ratio": "Share of value delivered",
+    "ceiling_share": "Share of the ceiling",
+    "pairs_per_s": "Pair rate (pairs/s)",
+    "secret_bits_per_s": "Secret key rate (bit/s)",
+    "mean_delay_us": "Mean delay (µs)",
+    "p50_delay_us": "Median delay (µs)",
+    "p95_delay_us": "95th percentile delay (µs)",
+    "p99_delay_us": "99th percentile delay (µs)",
+    "mean_fidelity": "Mean fidelity",
+    "capacity_utilization": "Capacity utilization",
+    "handling_rate": "Handling rate",
+    "jain_fairness": "Jain's fairness",
+    "longest_wait_slots": "Longest wait (slots)",
+    "mean_queue": "Queue (requests)",
+    "queue_growing": "Share of runs with a growing queue",
+    "scheduling_ms_per_slot": "Scheduling time (ms/slot)",
+    "time_limited_slots": "At the time limit (slots)",
+    "mean_stock": "Stock (pairs)",
+    "mean_pair_age_slots": "Mean pair age (slots)",
+}
+
+KEYS = {
+    "slots": "Run length (slots)",
+    "queue_limit": "Queue limit (requests)",
+    "max_wait_slots": "Longest wait allowed (slots)",
+    "retries.max": "Retries",
+    "topology": "Network",
+    "topology.name": "Network",
+    "topology.path": "Network file",
+    "topology.channels": "Channels per link",
+    "topology.memories": "Memories per node",
+    "topology.mean_link_km": "Mean link length (km)",
+    "topology.lengths_km": "Link lengths (km)",
+    "topology.neighbors": "Neighbours per node",
+    "topology.rewiring": "Rewiring probability",
+    "topology.radius": "Connection radius",
+    "topology.load_rate": "Default arrival rate (requests/slot)",
+    "topology.load_max": "Default most arrivals (requests/slot)",
+    "physics.slot_us": "Slot length (µs)",
+    "physics.attempts": "Attempts per slot",
+    "physics.light_us_per_km": "Flight time (µs/km)",
+    "physics.swap_us": "Swap time (µs)",
+    "physics.gate_us": "Gate time (µs)",
+    "physics.prepare_us": "Preparation time (µs)",
+    "physics.swap_success": "Swap success probability",
+    "physics.modes": "Memory modes",
+    "physics.samples": "Samples per path",
+    "physics.path": "Sample table",
+    "physics.seed": "Sampling seed",
+    "requests.share": "Share of requests",
+    "requests.min_fidelity": "Least fidelity",
+    "requests.pairs": "Pairs needed",
+    "pairs.use": "Pair used first",
+    "arrivals.rate": "Arrival rate (requests/slot)",
+    "arrivals.min": "Fewest arrivals (requests/slot)",
+    "arrivals.max": "Most arrivals (requests/slot)",
+    "arrivals.mean_on_slots": "Mean burst (slots)",
+    "arrivals.mean_off_slots": "Mean pause (slots)",
+    "arrivals.share": "Share to hotspots",
+    "arrivals.nodes": "Hot nodes",
+    "arrivals.weights": "Pair weights",
+    "arrivals.path": "Traffic file",
+    "dynamics.spread": "Spread of log attenuation",
+    "dynamics.correlation_slots": "Correlation time (slots)",
+    "dynamics.link_up_slots": "Mean link uptime (slots)",
+    "dynamics.link_down_slots": "Mean link outage (slots)",
+    "dynamics.node_up_slots": "Mean node uptime (slots)",
+    "dynamics.node_down_slots": "Mean node outage (slots)",
+    "dynamics.path": "Outage schedule",
+    "scheduler.candidates": "Candidate paths",
+    "scheduler.link_price": "Link price (successes/link)",
+    "scheduler.fairness": "Fairness weight",
+    "ppo.candidates": "Candidate paths",
+    "ppo.link_price": "Link price (successes/link)",
+    "ppo.hidden": "Hidden units",
+    "ppo.embedding": "Embedding size",
+    "ppo.gae_lambda": "GAE λ",
+}
+"""Those that do not follow from the key's own words and its ending."""
+
+UNITS = {
+    "_us_per_km": "µs/km",
+    "_db_km": "dB/km",
+    "_ms_per_slot": "ms/slot",
+    "_per_s": "1/s",
+    "_km": "km",
+    "_ns": "ns",
+    "_us": "µs",
+    "_ms": "ms",
+    "_s": "s",
+    "_hz": "Hz",
+    "_db": "dB",
+    "_slots": "slots",
+}
+"""By a name's ending, which serves a user's own keys and statistics too."""
+
 
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
@@ -16,6 +146,11 @@ _CAUSES = {cause.name: cause.label for cause in CAUSES}
 _CLASSES = "requests.classes."
 _WORDY = ("physics", "pairs", "arrivals")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.")
+
+
+_NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing")
+_HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "cause.")
+_LONGEST_VALUE = 80
 
 
 @dataclass(frozen=True)
@@ -118,3 +253,32 @@ def _from_words(name: str) -> str:
 
 def _in_a_sentence(label: str) -> str:
     return label[0].lower() + label[1:] if label.partition(" ")[0][1:].isalpha() else label
+
+
+def summary_html(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    wording = Wording()
+    scheduler = wording.value("scheduler", settings["scheduler"])
+    length = f"{summary['slots']:,} slots, seed {settings['seed']}"
+    title = f"{scheduler} on {settings.get('topology.name') or settings['topology']}, {length}"
+    rows = [
+        f'<tr><th style="text-align: left">{_text(wording.metric(name))}</th>'
+        f'<td style="padding: 0 1em">{_text(_figure(value))}</td>'
+        f'<td style="text-align: left"><code>{_text(name)}</code></td></tr>'
+        for name, value in summary.items()
+        if name not in _NOT_FIGURES and (value or not name.startswith(_HIDDEN_AT_ZERO))
+    ]
+    warnings = (f"<p>Warning: {_text(warning)}</p>" for warning in summary.get("warnings", ()))
+    # These classes keep Jupyter from setting the text between two dollars as a formula.
+    start = '<div class="tex2jax_ignore mathjax_ignore">'
+    table = [f"<table><caption>{_text(title)}</caption>", *rows, "</table>"]
+    return "\n".join([start, *table, *warnings, "</div>"])
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _figure(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return "–" if value is None else shortened(typed(value), _LONGEST_VALUE)
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1000 else f"{value:.4g}"

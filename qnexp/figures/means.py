@@ -10,7 +10,7 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import choices, is_number, is_scheduler_key, typed
+from qnexp.figures.spelling import choices, is_number, is_scheduler_key, splitting_keys, typed
 from qnexp.network.network import Floats
 
 Row = dict[str, Any]
@@ -81,13 +81,12 @@ class Means:
         follows from those before it would only lengthen a label."""
         if (known := (scheduler, tuple(without))) not in self._telling_keys:
             rows = [row for row in self.rows if scheduler in (None, row["scheduler"])]
-            kept: list[str] = []
-            count = 1
-            for key in sorted(self.keys, key=lambda key: bool(_FINGERPRINT.search(key))):
-                if key not in without and is_scheduler_key(key) == (scheduler is not None):
-                    finer = len({tuple(row[each] for each in (*kept, key)) for row in rows})
-                    kept, count = kept + [key] * (finer > count), finer
-            self._telling_keys[known] = kept
+            keys = (
+                key
+                for key in sorted(self.keys, key=lambda key: bool(_FINGERPRINT.search(key)))
+                if key not in without and is_scheduler_key(key) == (scheduler is not None)
+            )
+            self._telling_keys[known] = splitting_keys(rows, keys)
         return self._telling_keys[known]
 
     def in_order(self, rows: Iterable[Row]) -> list[Row]:

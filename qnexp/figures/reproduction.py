@@ -10,10 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.figures.charts import look, panels, plot_windows
-from qnexp.figures.labels import metric_label
-from qnexp.figures.looks import Series, scheduler_look
-from qnexp.figures.style import figure
-from qnexp.figures.vocabulary import SCHEDULERS
+from qnexp.figures.labels import SCHEDULERS, metric_label
+from qnexp.figures.style import Series, figure, scheduler_look
 
 
 def draw_beside_published(

@@ -1,24 +1,37 @@
-"""The pictures of a run. Every job of a sweep draws them, so what can be is drawn only once."""
+"""The pictures of a run: its network, its load, its metrics and one of its slots.
+
+Every job of a sweep draws them, so what can be is drawn only once.
+"""
 
 import hashlib
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from io import BytesIO
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qnexp.figures.fonts import keep_as_written
 from qnexp.figures.labels import metric_label
-from qnexp.figures.looks import COLOURS
-from qnexp.figures.maps import SHEET_INCHES
-from qnexp.figures.network import plot_attenuation, plot_use
-from qnexp.figures.style import quick_png, styled
+from qnexp.figures.maps import (
+    FAINT,
+    INK,
+    LIST_LEFT,
+    LIST_RIGHT,
+    LIST_TOP,
+    MOST_LINKS,
+    SHEET_INCHES,
+    Map,
+)
+from qnexp.figures.style import COLOURS, keep_as_written, quick_png, styled
 from qnexp.network.network import Floats, Network
 
 _DPI = 120
@@ -26,6 +39,18 @@ _WINDOWED = ("successes_per_slot", "mean_delay_us", "capacity_utilization", "han
 _WITH_STOCK = (*_WINDOWED, "mean_stock", "mean_queue")
 _MOST_KEPT_NETWORKS = 32
 _networks: dict[bytes, bytes] = {}
+
+
+# Both darken steadily, so they survive greyscale. Their palest ends would vanish on white.
+_LOSS = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 128)))
+_USE = ListedColormap(colormaps["magma_r"](np.linspace(0.09, 0.85, 128)))
+_LETTERS = "ABCDEFGH"
+_MARKED = 5
+
+
+_MOST_ROWS = 28
+_ROW_INCHES = 0.145
+_FAILED = (0, (1.6, 1.3))
 
 
 def draw_network(network: Network, file: Path) -> None:
@@ -105,3 +130,163 @@ def _panels(metrics: tuple[str, ...]) -> Figure:
     for axes in grid[-1]:
         axes.set_xlabel("Slot")
     return drawing
+
+
+def plot_attenuation(axes: Axes, network: Network) -> None:
+    count, relays = len(network.links), len(network.nodes) - len(network.endpoints)
+    title = (
+        f"{len(network.nodes):,} nodes{f' ({relays:,} relay only)' * (relays > 0)}, "
+        f"{count:,} link{'s' * (count > 1)} of {network.length_km.mean():,.1f} km on average"
+    )
+    drawn = np.arange(count)
+    if count > MOST_LINKS:
+        drawn = np.linspace(0, count - 1, MOST_LINKS).astype(int)
+        title += f"; {MOST_LINKS:,} are drawn"
+    sheet, attenuation = Map(axes, network, title, with_list=False), network.attenuation_db_km
+    low, high = min(attenuation.min(), 0.15), max(attenuation.max(), 0.35)
+    colours = _LOSS((attenuation[drawn] - low) / (high - low))
+    sheet.lines(sheet.places[network.links[drawn]], 1.2 if sheet.few else 0.4, colors=colours)
+    sheet.nodes()
+    ticks = [f"{value:.3g}" for value in np.linspace(low, high, 3)]
+    sheet.colour_key(_LOSS, "Attenuation (dB/km)", ticks)
+
+
+def plot_use(axes: Axes, network: Network, use: Floats) -> None:
+    """`use` is the mean share of each link's channels that carried a path."""
+    unused = int((use == 0).sum())
+    title = f"Use of {len(use):,} link{'s' * (len(use) > 1)}: {_percent(use.mean())} on average"
+    title += f", {unused:,} never used" * (unused > 0)
+    title += f"; the busiest {MOST_LINKS:,} are drawn" * (len(use) > MOST_LINKS)
+    sheet, top = Map(axes, network, title, with_list=True), use.max() or 1
+    ranked = np.argsort(-use, kind="stable")
+    drawn = ranked[:MOST_LINKS][::-1]  # The busiest lie on top.
+    shares = use[drawn] / top
+    colours = _USE(shares)
+    colours[shares == 0] = 0.85, 0.85, 0.85, 1
+    # In a crowd, the quiet links recede.
+    widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares ** (1.5 if len(drawn) < 500 else 2)
+    sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
+    busiest = [link for link in ranked[: len(_LETTERS)] if use[link]]
+    ends = network.links[busiest[:_MARKED]]
+    _letter(sheet, sheet.places[ends])
+    sheet.nodes(
+        first=[node for node in ends.ravel().tolist() if sheet.few and node in network.endpoints]
+    )
+    sheet.colour_key(_USE, "Share of channels in use", ["0%", _percent(top)])
+    _list_busiest(sheet, {link: use[link] for link in busiest})
+
+
+def _letter(sheet: Map, links: Floats) -> None:
+    """Each link's letter: on it where the others are far, or on a stalk if the link is short."""
+    turns = np.pi / 4 + np.arange(8) * 3 * np.pi / 4
+    around = np.column_stack([np.cos(turns), np.sin(turns)])
+    shares = np.linspace(0, 1, 25)[:, None]
+    along = links[:, None, 0] * (1 - shares) + links[:, None, 1] * shares
+    placed, feet = np.empty((0, 2)), []
+    for rank, points in enumerate(along):
+        long = np.hypot(*(points[-1] - points[0])) > 0.6
+        stalks = points[12] + np.concatenate([0.27 * around, 0.45 * around])
+        options = points[[12, 9, 15, 6, 18]] if long else stalks
+        others = np.vstack([placed, *np.delete(along, rank, 0), sheet.places[: 60 * sheet.few]])
+        distances = np.linalg.norm(options[:, None] - others, axis=2)
+        placed = np.vstack([placed, options[distances.min(axis=1, initial=0.2).argmax()]])
+        feet.append(placed[-1] if long else points[12])
+    sheet.lines(list(zip(feet, placed, strict=True)), 0.6, colors="black", zorder=3)
+    sheet.dots(placed, 10, "s", color="black", zorder=5)
+    sheet.keep_clear(placed, 0.08)
+    for letter, (x, y) in zip(_LETTERS, placed, strict=False):
+        sheet.text(x, y, letter, 7.5, ha="center", color="white")
+
+
+def _list_busiest(sheet: Map, busiest: dict[int, float]) -> None:
+    sheet.text(LIST_LEFT, LIST_TOP, "Busiest links" if busiest else "No path was allocated", 9)
+    rows = LIST_TOP - 0.4 - 0.45 * np.arange(len(busiest))
+    for letter, y, (link, use) in zip(_LETTERS, rows, busiest.items(), strict=False):
+        ends = " – ".join(sheet.name(node, 15) for node in sheet.network.links[link])
+        sheet.text(LIST_LEFT, y, f"{letter}   {ends}", 7.5)
+        sheet.text(LIST_RIGHT, y - 0.16, _percent(use), 7.5, ha="right")
+    uses, room = np.array([*busiest.values()]), LIST_RIGHT - 0.5 - LIST_LEFT
+    for lengths, colours in ((np.ones(len(uses)), FAINT), (uses, _USE(uses / uses.max(initial=0)))):
+        bars = [
+            [(LIST_LEFT, y), (LIST_LEFT + room * length, y)]
+            for y, length in zip(rows - 0.16, lengths, strict=True)
+        ]
+        sheet.lines(bars, 5, colors=colours)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+class Queued(NamedTuple):
+    request: int
+    source: int
+    destination: int
+    waited_slots: int
+    paths: Sequence[tuple[Sequence[int], bool]]
+    """The nodes of each path that it got, and whether that path succeeded."""
+
+
+def plot_queue(axes: Axes, network: Network, slot: int, queue: Sequence[Queued]) -> None:
+    served = [each for each in queue if each.paths]
+    outcomes = [success for each in served for _, success in each.paths]
+    title = (
+        f"Slot {slot:,}: {len(queue):,} queued, {len(served):,} served, "
+        f"{sum(outcomes):,} of {len(outcomes):,} paths succeeded"
+    )
+    sheet = Map(axes, network, title, with_list=True)
+    links = network.links[:: -(-len(network.links) // MOST_LINKS)]
+    sheet.lines(sheet.places[links], 0.6 if sheet.few else 0.3, colors=FAINT)
+    colours = {each.request: COLOURS[turn % len(COLOURS)] for turn, each in enumerate(served)}
+    lanes: Counter[frozenset[int]] = Counter()
+    paths = [(each.request, *path) for each in served for path in each.paths]
+    sheet.lines(
+        [_in_free_lanes(sheet.places, nodes, lanes) for _, nodes, _ in paths],
+        2 if len(paths) < 60 else 1,
+        colors=[colours[request] for request, _, _ in paths],
+        linestyles=["-" if success else _FAILED for _, _, success in paths] or "-",
+        zorder=3,
+    )
+    # The served come first where the queue is too long to list.
+    listed = sorted(sorted(queue, key=lambda each: not each.paths)[:_MOST_ROWS])
+    sheet.nodes(first=[node for each in listed for node in (each.source, each.destination)])
+    for x, dashes, label in ((0.5, "-", "Path succeeded"), (2.1, _FAILED, "Path failed")):
+        sheet.lines([[(x, 0.33), (x + 0.35, 0.33)]], 2, colors=INK, linestyles=[dashes])
+        sheet.text(x + 0.43, 0.33, label, 7.5)
+    _list(sheet, listed, colours, left_out=len(queue) - len(listed))
+
+
+def _in_free_lanes(places: Floats, nodes: Sequence[int], lanes: Counter[frozenset[int]]) -> Floats:
+    """Paths that share a link run side by side."""
+    points = []
+    for hop in pairwise(nodes):
+        lane = lanes[frozenset(hop)] % 7
+        lanes[frozenset(hop)] += 1
+        along = places[max(hop)] - places[min(hop)]
+        across = np.array([-along[1], along[0]]) / (np.hypot(*along) or 1)
+        points.append(places[list(hop)] + 0.036 * ((lane + 1) // 2) * (-1) ** lane * across)
+    return np.concatenate(points)
+
+
+def _list(sheet: Map, listed: Sequence[Queued], colours: dict[int, str], left_out: int) -> None:
+    sheet.text(LIST_LEFT, LIST_TOP, "Queue, oldest first" if listed else "The queue is empty", 9)
+    left, y, roomy = LIST_LEFT + 0.3, LIST_TOP - 0.1, len(listed) <= _MOST_ROWS // 2
+    for each in listed:
+        y -= _ROW_INCHES * (2 if roomy else 1)
+        successes, length = sum(success for _, success in each.paths), 15 if roomy else 9
+        outcome = f"{successes} of {len(each.paths)}" if each.paths else "no path"
+        ends = f"{sheet.name(each.source, length)} → {sheet.name(each.destination, length)}"
+        note: Any = {"points": 6, "color": "#666666"}
+        if roomy:
+            age = f"waited {each.waited_slots:,}" if each.waited_slots else "new"
+            sheet.text(left, y + 0.12, ends, 7.5)
+            sheet.text(left, y, f"#{each.request}, {age}", **note)
+            outcome += " succeeded" * bool(each.paths)
+        else:
+            sheet.text(left, y, ends, 6.5)
+        sheet.text(LIST_RIGHT, y, outcome, ha="right", **note)
+        if each.paths:
+            style = {"colors": colours[each.request], "linestyles": ["-" if successes else _FAILED]}
+            sheet.lines([[(x, y + 0.12 * roomy) for x in (LIST_LEFT, left - 0.07)]], 2, **style)
+    if left_out:
+        sheet.text(left, y - 1.3 * _ROW_INCHES, f"and {left_out:,} more", 6.5)

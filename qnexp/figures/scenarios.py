@@ -6,13 +6,18 @@ from typing import Any
 
 import polars as pl
 
-from qnexp.figures.arrangement import Line, arrange
-from qnexp.figures.charts import Axes, plot_windows
+from qnexp.figures.charts import (
+    Axes,
+    logarithmic,
+    plot_windows,
+    share_y,
+    small_multiples,
+    spans_decades,
+)
 from qnexp.figures.formats import Format
-from qnexp.figures.layout import share_y, small_multiples
-from qnexp.figures.looks import Look, Series
 from qnexp.figures.means import Means, numbers
-from qnexp.figures.scales import logarithmic, spans_decades
+from qnexp.figures.style import Look, Series
+from qnexp.figures.sweep import Line, arrange
 
 TableOf = Callable[[int], pl.DataFrame]
 """The table of the experiment in this row of the frame."""

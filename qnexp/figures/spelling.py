@@ -1,11 +1,16 @@
-"""Settings and users' text, spelled so that they can be shown and typed."""
+"""Flat settings and users' text: which keys differ between runs, and how values are spelled."""
 
 import difflib
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 _MOST_LISTED = 80
+
+
+Flat = Mapping[str, Any]
+"""A run's settings under their dotted keys."""
 
 
 def typed(value: Any) -> str:
@@ -52,3 +57,86 @@ def choices(wrong: str, known: Sequence[str]) -> str:
 def did_you_mean(wrong: str, known: Sequence[str]) -> str:
     close = difflib.get_close_matches(str(wrong), known, n=1)
     return printable(f"did you mean {close[0]}? ") if close else ""
+
+
+def differing_keys(runs: Sequence[Flat]) -> list[str]:
+    """The keys in which the runs do not all agree. A key that some run lacks differs.
+
+    >>> differing_keys([{"seed": 0, "slots": 9}, {"seed": 1, "slots": 9, "retries.max": 1}])
+    ['seed', 'retries.max']
+    """
+    everything = dict.fromkeys(key for settings in runs for key in settings)
+    return [key for key in everything if _combinations(runs, [key]) > 1]
+
+
+def splitting_keys(
+    runs: Sequence[Flat], keys: Iterable[str], given: Sequence[str] = ()
+) -> list[str]:
+    """Those of `keys` that tell runs apart which `given` and the keys before them do not."""
+    kept: list[str] = []
+    count = _combinations(runs, given)
+    for key in keys:
+        if (finer := _combinations(runs, [*given, *kept, key])) > count:
+            kept, count = [*kept, key], finer
+    return kept
+
+
+def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]:
+    """The keys that differ, without those that only follow from a scheduler or topology option.
+
+    `shared` are keys that every such option has. No two distinct runs agree on all the keys given.
+
+    >>> small = {"topology": "ws10", "topology.nodes": 10, "slots": 50}
+    >>> telling_keys([small, small | {"topology": "ws20", "topology.nodes": 20}])
+    ['topology']
+    """
+    differing = differing_keys(runs)
+    # The `ppo` option is not recorded, so its first telling key stands for it.
+    of_ppo = splitting_keys(runs, (k for k in differing if k.startswith("ppo.")), ["scheduler"])
+
+    def tells(key: str) -> bool:
+        group, _, name = key.partition(".")
+        if group == "ppo":
+            return key in of_ppo
+        if not name or splitting_keys(runs, [key], [group]):
+            return True
+        # Options of these two groups bring values of their own. Elsewhere it was the user's choice.
+        if group in ("scheduler", "topology") and key not in shared:
+            return False
+        return _combinations([each for each in runs if key in each], [key]) > 1
+
+    return list(filter(tells, differing))
+
+
+def _combinations(runs: Sequence[Flat], keys: Sequence[str]) -> int:
+    return len({tuple(spelled(settings, key) for key in keys) for settings in runs})
+
+
+def spelled(settings: Flat, key: str) -> str:
+    """A value as JSON, which unlike == tells 1 from true, and null from no value."""
+    if key not in settings:
+        return ""
+    return json.dumps(settings[key], ensure_ascii=False, sort_keys=True, default=str)
+
+
+def shown(settings: Flat, key: str) -> str:
+    """A value as one would type it."""
+    value = settings.get(key)
+    return printable(value if isinstance(value, str) else spelled(settings, key))
+
+
+def in_order(
+    settings: Flat, keys: Sequence[str], rank: Callable[[str, Any], int] = lambda *_: 0
+) -> list[Any]:
+    """A sort key: by `rank`, then numbers by size, and text with ws20 before ws100."""
+    order: list[Any] = []
+    for key in keys:
+        value = settings.get(key)
+        order.append(rank(key, value))
+        if value is None:
+            order.append((0, key in settings))
+        elif is_number(value):
+            order.append((1, value))
+        else:
+            order.append((2, re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(value))))
+    return order

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 import qnexp
-from qnexp.analysis.capacity import ceiling_of, paths
+from qnexp.analysis import linear_program
+from qnexp.analysis.capacity import ceiling_of
 from qnexp.routing.router import Router
 from qnexp.runs.directory import save_run
 from tests.cases import PERFECT, Script, network_of, random_network, rngs
@@ -67,7 +68,7 @@ def enumerated(network, rate):
 def test_equals_an_enumeration_of_all_paths(most_to_list, tolerance, rng):
     network, rate = random_network(rng, most_nodes=6, memories=True), rng.choice([3, 8, 30])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(paths, "_MOST_TO_LIST", most_to_list)
+        patch.setattr(linear_program, "_MOST_TO_LIST", most_to_list)
         found = qnexp.capacity(network, arrivals=qnexp.Poisson(rate=rate))
     assert found[:2] == pytest.approx(enumerated(network, rate), rel=tolerance, abs=1e-7)
 

@@ -7,7 +7,7 @@ from fontTools.pens.ttGlyphPen import TTGlyphPen
 from matplotlib import font_manager
 
 import qnexp
-from qnexp.figures import fonts
+from qnexp.figures import style
 
 # Unassigned in Unicode, so no real font has them; `printable` is told to let them pass.
 DRAWN, UNDRAWN = "\U000e0200", "\U000e0201"
@@ -31,15 +31,15 @@ def installed_font(tmp_path, monkeypatch):
     bundled = [each for each in font_manager.fontManager.ttflist if "mpl-data" in each.fname]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
     monkeypatch.setattr("qnexp.figures.maps.printable", str)
-    monkeypatch.setattr(fonts, "_warned_of", set())
+    monkeypatch.setattr(style, "_warned_of", set())
     forget_fonts()
     yield
     forget_fonts()
 
 
 def forget_fonts():
-    fonts._families.cache_clear()
-    fonts._family_with.cache_clear()
+    style._families.cache_clear()
+    style._family_with.cache_clear()
 
 
 def network(name):

@@ -5,8 +5,7 @@ import yaml
 
 import qnexp
 from qnexp.cli.groups import CONFIG_DIR
-from qnexp.figures.labels import Wording
-from qnexp.figures.vocabulary import SCHEDULERS
+from qnexp.figures.labels import SCHEDULERS, Wording
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
 

@@ -9,8 +9,8 @@ import pytest
 from matplotlib import pyplot
 
 import qnexp
-from qnexp.figures.looks import scheduler_look, scheduler_looks
-from qnexp.figures.vocabulary import SCHEDULERS
+from qnexp.figures.labels import SCHEDULERS
+from qnexp.figures.style import scheduler_look, scheduler_looks
 from tests.figures.frames import frame, series, texts
 
 RATES = {"arrivals__rate": [2.0, 4.0, 6.0]}

@@ -12,9 +12,8 @@ from scipy import stats
 import qnexp
 from qnexp import reproduce as entry_point
 from qnexp.reproduction import plan, report
-from qnexp.reproduction.execute import execute
 from qnexp.reproduction.paper import RETRIES
-from qnexp.reproduction.plan import PAPER, Job, Plan
+from qnexp.reproduction.plan import PAPER, Job, Plan, execute
 from tests.commands import refusal
 
 SMALL = Plan(seeds=2, ppo_seeds=0, slots=20)

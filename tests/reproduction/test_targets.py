@@ -6,8 +6,7 @@ from statistics import fmean
 import pytest
 
 import qnexp
-from qnexp.reproduction.claims import ALL_BUT_PPO
-from qnexp.reproduction.paper import CASES, TOPOLOGIES, Cell, published
+from qnexp.reproduction.paper import ALL_BUT_PPO, CASES, TOPOLOGIES, Cell, published
 from qnexp.reproduction.plan import PAPER, Job, Plan, network
 
 

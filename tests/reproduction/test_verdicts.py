@@ -2,9 +2,8 @@ import pytest
 from scipy import stats
 
 from qnexp.analysis.intervals import Estimate
-from qnexp.reproduction.claims import CLAIMS, Inequality
-from qnexp.reproduction.measured import Measured
-from qnexp.reproduction.verdicts import margin, verdict, verdicts
+from qnexp.reproduction.paper import CLAIMS, Inequality
+from qnexp.reproduction.verdicts import Measured, margin, verdict, verdicts
 
 
 @pytest.mark.parametrize(

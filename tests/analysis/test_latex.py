@@ -5,7 +5,7 @@ from itertools import product
 
 import pytest
 
-from qnexp.analysis.report.table import Table, suited
+from qnexp.analysis.page import Table, suited
 
 LONG = "W" * 90
 WORDS = "Mean MM% <@> λ ≥ delay of the whole WWW (µs)"

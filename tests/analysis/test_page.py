@@ -1,7 +1,7 @@
 import pytest
 
 from qnexp import InputError
-from qnexp.analysis.report.folder import ReportFolder
+from qnexp.analysis.page import ReportFolder
 
 
 def write(path, files, kind="comparison"):

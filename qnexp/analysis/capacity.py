@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.analysis.capacity.demand import demand
-from qnexp.analysis.capacity.paths import Paths
-from qnexp.analysis.capacity.program import Program
-from qnexp.analysis.capacity.relaxation import Relaxation
+from qnexp.analysis.linear_program import Paths, Program
+from qnexp.analysis.relaxation import Relaxation, demand
 from qnexp.errors import InputError
 from qnexp.identity.recipes import STORED_NETWORK
 from qnexp.network.network import Network
