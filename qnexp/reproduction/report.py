@@ -197,7 +197,7 @@ def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
             [name, *(text for case in cases for text in _three(cells[metric, *case, key], style))]
             for key, name in SCHEDULERS.items()
         ]
-        append(Table(f"{style.name}, {_SOURCES[reading]}", header, rows))
+        tables.append(Table(f"{style.name}, {_SOURCES[reading]}", header, rows))
     return tables
 
 
