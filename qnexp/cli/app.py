@@ -1,28 +1,31 @@
-"""Runs a task under Hydra's command line."""
+"""Hydra's command line: runs a task once, or once for each job of a sweep."""
 
 import argparse
 import logging
 import re
 import sys
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import hydra
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import get_args_parser
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
 
 from qnexp import shell
-from qnexp.cli.composing import Composer
-from qnexp.cli.groups import CONFIG_DIR
-from qnexp.cli.mistakes import explained
+from qnexp.cli.composing import Composer, explained
+from qnexp.cli.config import CONFIG_DIR
+from qnexp.cli.hydra_compat import Hydra, get_args_parser
+from qnexp.cli.launching import Reply, Task, WorkersLostError, in_sweep, run_task
 from qnexp.cli.naming import register_resolvers
-from qnexp.cli.task import Task, run_task
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
+from qnexp.tracking.session import Wandb
+from qnexp.tracking.upload import uploader
 
 log = logging.getLogger(__name__)
 
@@ -70,8 +73,7 @@ def _single(task: Task, config: DictConfig) -> None:
 
 
 def _sweep(app: Hydra, name: str, overrides: list[str], task: Task, resumable: bool) -> None:
-    from qnexp.cli.launching.sweeping import Sweep  # Late, so that single runs do not load it.
-    from qnexp.cli.launching.work import WorkersLostError
+    from qnexp.cli.sweeping import Sweep  # Late, so that single runs do not load it.
 
     sweep = Sweep(app, name, overrides, task)
     advice = f"\nTo do only what is missing:\n  {_again(sweep.directory)}" * resumable
@@ -106,3 +108,23 @@ def quote_file_name(argument: str) -> str:
             names = (name.replace("'", r"\'") for name in value.split(","))
             return f"{key}=" + ",".join(f"'{name}'" for name in names)
     return argument
+
+
+def simulation_task(config: DictConfig, directory: Path) -> Reply:
+    with uploader(_logging_ahead(config), Path(HydraConfig.get().runtime.cwd)) as send:
+        # Late, so that --help and typos answer at once, and W&B loads meanwhile.
+        from qnexp.cli.simulate import simulate_job
+
+        return simulate_job(config, directory, send)
+
+
+def _logging_ahead(config: DictConfig) -> Wandb:
+    """What to load W&B for. A sweep loads it once for all jobs, and a job names any mistake."""
+    if not in_sweep():
+        with suppress(InputError, OmegaConfBaseException, AttributeError):
+            return Wandb(mode=config.wandb.mode)
+    return Wandb(mode="disabled")
+
+
+def main() -> None:
+    run_app(simulation_task)

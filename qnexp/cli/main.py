@@ -23,4 +23,4 @@ def main() -> None:
             f"The commands are {', '.join(SUBCOMMANDS)}, and a setting is written key=value"
         )
     else:
-        import_module("qnexp.cli.simulate").main()
+        import_module("qnexp.cli.app").main()

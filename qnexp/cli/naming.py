@@ -11,9 +11,13 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from qnexp.cli.groups import constructor, default_options, parameters
-from qnexp.cli.shared_keys import unused_scheduler_keys
-from qnexp.cli.user_code import make_importable
+from qnexp.cli.config import (
+    constructor,
+    default_options,
+    make_importable,
+    parameters,
+    unused_scheduler_keys,
+)
 from qnexp.errors import InputError
 from qnexp.identity import REPLICATE_KEYS
 

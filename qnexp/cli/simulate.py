@@ -1,34 +1,109 @@
-"""`qnexp`: one simulation, or a sweep with --multirun."""
+"""`qnexp`: simulate, write the run directory, then report."""
 
+import logging
+import math
+import sys
 from contextlib import suppress
 from pathlib import Path
 
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
-from qnexp.cli.app import run_app
-from qnexp.cli.task import Reply, in_sweep
-from qnexp.errors import InputError
-from qnexp.tracking.session import Wandb
-from qnexp.tracking.upload import uploader
+from qnexp.cli.job import Job, build_job, exclusive, in_shell_directory, shown, write_config
+from qnexp.cli.jobs.tracking import name_of, wandb_report
+from qnexp.cli.launching import Reply, in_sweep
+from qnexp.cli.naming import plain
+from qnexp.cli.summary import summary_line, summary_table
+from qnexp.errors import DamagedRunError, InputError
+from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
+from qnexp.runs.matching import differences
+from qnexp.runs.pictures import draw_pictures
+from qnexp.runs.record import config_of
+from qnexp.runs.result import Result
+from qnexp.runs.run import Run
+from qnexp.settings import unknown_key
+from qnexp.simulation.recording import DiskStore
+from qnexp.tracking.upload import Send, forget, is_owed, upload
+
+log = logging.getLogger(__name__)
 
 
-def simulation_task(config: DictConfig, directory: Path) -> Reply:
-    with uploader(_logging_ahead(config), Path(HydraConfig.get().runtime.cwd)) as send:
-        # Late, so that --help and typos answer at once, and W&B loads meanwhile.
-        from qnexp.cli.jobs.simulation import simulate_job
+def simulate_job(config: DictConfig, directory: Path, send: Send) -> Reply:
+    job = build_job(config)
+    run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
+    with exclusive(directory):
+        if in_sweep():
+            return _job_of_sweep(job, run, directory)
+        return _alone(job, run, directory, send)
 
-        return simulate_job(config, directory, send)
+
+def _alone(job: Job, run: Run, directory: Path, send: Send) -> Reply:
+    result, note = _finish(job, run, directory)
+    place = f"Run directory: {shown(directory)}{note}"
+    print(f"{summary_table(result.summary, result.settings)}\n{place}", flush=True)
+    if not job.wandb.is_off():
+        with in_shell_directory():
+            send(wandb_report(job, result, directory))
+    reply = _reply(job, result, "")
+    if reply.line:
+        print(reply.line.lstrip(", "))
+    return reply
 
 
-def _logging_ahead(config: DictConfig) -> Wandb:
-    """What to load W&B for. A sweep loads it once for all jobs, and a job names any mistake."""
+def _job_of_sweep(job: Job, run: Run, directory: Path) -> Reply:
+    result, note = _finish(job, run, directory)
+    with in_shell_directory():  # W&B looks for a settings file there.
+        owed = is_owed(job.wandb, directory)
+        url = upload(wandb_report(job, result, directory)) if owed else None
+    name = name_of(job)
+    cut_off = [part for part in name.split(",") if plain(part) not in directory.name]
+    rest = f" ({','.join(cut_off)})" if cut_off else ""
+    reply = _reply(job, result, f"{shown(directory)}{rest}: {summary_line(result.summary)}")
+    return reply._replace(line=reply.line + note + (f"\nW&B: {url}" if url else ""))
+
+
+def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:
+    """The run, from the directory if that holds it, and a note to that effect."""
+    figures = job.config["figures"]
+    if result := _finished_before(run, directory):
+        if figures and not any(directory.glob("*.png")) and _skipped_figures(result):
+            draw_pictures(result, directory)
+        return result, " (finished earlier)"
+    begin_run(directory, run.settings, run.provenance)
+    forget(directory)
+    write_config(job, directory)
+    result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
+    finish_run(result, directory, figures)
+    return result, ""
+
+
+def _skipped_figures(result: Result) -> bool:
+    return config_of(result._provenance).get("figures") is False
+
+
+def _reply(job: Job, result: Result, line: str) -> Reply:
+    """With the values of the `metric` key."""
+    chosen = job.config["metric"]
+    names = chosen if isinstance(chosen, list) else [] if chosen is None else [str(chosen)]
+    entries = {key: math.nan if each is None else each for key, each in result.summary.items()}
+    numbers = {key: float(each) for key, each in entries.items() if isinstance(each, int | float)}
+    for name in names:
+        if name not in numbers:
+            raise InputError(f"metric={unknown_key(name, numbers)}")
+    values = [numbers[name] for name in names]
+    line += "".join(f", {name} = {value:g}" for name, value in zip(names, values, strict=True))
+    return Reply(line, values if len(values) > 1 else values[0] if values else None)
+
+
+def _finished_before(run: Run, directory: Path) -> Result | None:
+    """This same run, if the directory holds it whole. Only a sweep replaces another run."""
+    if not is_finished(directory):
+        return None
+    with suppress(DamagedRunError):
+        earlier = load_run(directory)
+        if not (changed := differences(earlier, run)):
+            return earlier
+        if in_sweep():
+            log.info(f"{directory.name} runs again: it differs in {', '.join(changed[:4])}")
     if not in_sweep():
-        with suppress(InputError, OmegaConfBaseException, AttributeError):
-            return Wandb(mode=config.wandb.mode)
-    return Wandb(mode="disabled")
-
-
-def main() -> None:
-    run_app(simulation_task)
+        raise InputError(f"{directory} already holds another run; choose another hydra.run.dir")
+    return None

@@ -11,12 +11,10 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from qnexp.caches import find_room_for_caches
-from qnexp.cli import groups
-from qnexp.cli.app import quote_file_name, start_hydra
-from qnexp.cli.launching.sweeping import Sweep
-from qnexp.cli.mistakes import explained
-from qnexp.cli.simulate import simulation_task
-from qnexp.cli.user_code import imports_forgotten
+from qnexp.cli.app import quote_file_name, simulation_task, start_hydra
+from qnexp.cli.composing import explained
+from qnexp.cli.config import CONFIG_DIR, given_classes, imports_forgotten
+from qnexp.cli.sweeping import Sweep
 from qnexp.errors import InputError
 from qnexp.runs.directory import load_run
 from qnexp.runs.result import Result
@@ -89,13 +87,13 @@ def _as_options(schedulers: Mapping[str, type], config_dir: str | None) -> Itera
     try:
         for name, kind in schedulers.items():
             store.store(name, _option(name, kind), group="scheduler")
-            for folder in [str(groups.CONFIG_DIR), *filter(None, [config_dir])]:
+            for folder in [str(CONFIG_DIR), *filter(None, [config_dir])]:
                 if Path(folder, "scheduler", f"{name}.yaml").exists():  # Hydra would prefer it.
                     raise InputError(f"schedulers: {name} exists already; choose another name")
         yield
     finally:
         store.repo["scheduler"] = before
-        groups.given_classes.clear()
+        given_classes.clear()
 
 
 def _option(name: str, kind: type) -> dict[str, Any]:
@@ -108,8 +106,8 @@ def _option(name: str, kind: type) -> dict[str, Any]:
             "Each job makes its own instance; set its arguments as scheduler.NAME=VALUE"
         )
     target = f"{kind.__module__}.{kind.__qualname__}"
-    if groups.given_classes.setdefault(target, kind) is not kind:  # Two of the same name.
-        groups.given_classes[target := f"{target}-{name}"] = kind
+    if given_classes.setdefault(target, kind) is not kind:  # Two of the same name.
+        given_classes[target := f"{target}-{name}"] = kind
     arguments = inspect.signature(kind).parameters.values()
     plain = (bool, int, float, type(None))
     return {"_target_": target} | {a.name: a.default for a in arguments if type(a.default) in plain}

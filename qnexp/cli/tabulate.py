@@ -1,15 +1,37 @@
-"""`qnexp tabulate`: list the paths that a config needs, or fill a table with them."""
+"""`qnexp tabulate`: list the paths that a config needs, or fill a table with them.
+
+The simulator is imported late, so that --help and typos answer at once.
+"""
+
+from __future__ import annotations
 
 import argparse
+import logging
+import shutil
 import sys
 from functools import partial
+from io import BytesIO
+from itertools import permutations
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
+from qnexp.cli.launching import in_sweep
+from qnexp.errors import InputError
 
+if TYPE_CHECKING:
+    import polars as pl
+
+    from qnexp.cli.job import Job
+    from qnexp.physics.filling import Filling
+    from qnexp.physics.memoryless import Physics
+
+log = logging.getLogger(__name__)
+
+_MOST_PATHS = 500_000
 _EXAMPLES = """\
 Other arguments are those of qnexp, including --multirun. The paths that a config
 needs are those that its own run asks for, and the cheapest few between all pairs of nodes.
@@ -20,12 +42,6 @@ examples:
 
   qnexp tabulate --list paths.csv topology=ws10
 """
-
-
-def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) -> None:
-    from qnexp.cli.jobs.table import tabulate_job  # Late, so that --help and typos answer at once.
-
-    tabulate_job(config, flags.table, flags.list, flags.per_pair)
 
 
 def _file(text: str) -> Path:
@@ -65,3 +81,172 @@ def main() -> None:
         others = [text for text in others if not text.startswith("hydra.job.chdir=")]
         sys.argv[1:] = [*others[:first], *unwanted, *others[first:]]
         run_app(partial(_tabulate, flags), resumable=False)
+
+
+def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) -> None:
+    from filelock import FileLock
+
+    from qnexp.cli.job import build_job
+
+    table_file, list_file, per_pair = flags.table, flags.list, flags.per_pair
+    if config.physics.get("_target_") == "qnexp.TablePhysics":
+        raise InputError(
+            "physics=table has nothing to fill a table from. Name the table with --table FILE, "
+            "and choose another physics, such as paper"
+        )
+    job = build_job(config)
+    _check(job, per_pair)
+    target = list_file or table_file
+    assert target
+    if target.is_dir():
+        raise InputError(f"{target}: is a directory, not a file")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(target.with_name(f".{target.name}.lock")):  # A sweep's jobs take turns.
+        if list_file:
+            _list(job, table_file, list_file, per_pair)
+        else:
+            _fill(job, target, per_pair)
+
+
+def _back_end(job: Job) -> Physics:
+    from qnexp.physics.memoryless import Physics
+
+    if not isinstance(job.scenario.physics, Physics):
+        raise InputError(
+            f"physics={job.options['physics']} cannot fill a table, which holds a path's outcomes "
+            "under the paper's attempts and slots. It needs none: run it directly, or choose "
+            "physics=paper, ensemble or netsquid"
+        )
+    return job.scenario.physics
+
+
+def _check(job: Job, per_pair: int) -> None:
+    from qnexp.network.dynamics import Drift
+
+    _back_end(job)
+    if isinstance(job.scenario.dynamics, Drift):
+        raise InputError(
+            "dynamics=drift changes every path in every slot, and a table holds one state of the "
+            "network. Run it with the back end itself, or choose dynamics=static or outages"
+        )
+    nodes = len(job.scenario.network.nodes)
+    if per_pair > (most := _MOST_PATHS // (nodes * (nodes - 1))):
+        raise InputError(
+            f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
+            f"{_MOST_PATHS:,} paths. With 0, the table holds just what this config's run asks for"
+        )
+
+
+def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
+    import polars as pl
+
+    from qnexp.physics.filling import LIST_SCHEMA, Filling
+    from qnexp.physics.samples import SampleTable
+
+    if file.exists() and _headings(file) != list(LIST_SCHEMA):
+        raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
+    table = SampleTable(table_file) if table_file else None
+    filling = Filling(_back_end(job), table)
+    _ask_for_paths(job, filling, per_pair)
+    paths = filling.listing()
+    if in_sweep() and file.exists():
+        read = pl.read_parquet if _is_parquet(file) else partial(pl.read_csv, schema=LIST_SCHEMA)
+        earlier = read(file, glob=False)
+        paths = pl.concat([earlier, paths]).unique("nodes", keep="last", maintain_order=True)
+        if table:
+            paths = paths.join(table.rows, on="nodes", how="anti", maintain_order="left")
+    _write(paths, file)
+    print(f"{file}: {paths.height:,} paths need samples", flush=True)
+
+
+def _fill(job: Job, file: Path, per_pair: int) -> None:
+    from qnexp.physics.filling import Filling
+    from qnexp.physics.samples import SampleTable
+
+    table = SampleTable(file) if file.exists() else None
+    filling = Filling(_back_end(job), table)
+    makers = set(table.rows["made_by"].unique()) if table else set()
+    if others := makers - {None, filling.made_by}:
+        raise InputError(
+            f"{file} was filled under other physics settings ({min(others)}, now "
+            f"{filling.made_by}). Repeat those settings, or choose another --table"
+        )
+    try:
+        _ask_for_paths(job, filling, per_pair)
+    except KeyboardInterrupt:  # A slow back end's work is kept for the next call.
+        _save(filling, file, mixed=None in makers)
+        raise
+    _save(filling, file, mixed=None in makers)
+
+
+def _ask_for_paths(job: Job, filling: Filling, per_pair: int) -> None:
+    """Schedulers that route on what is left can ask for any path, so only a run can tell which."""
+    from tqdm import tqdm
+
+    from qnexp.routing.router import Router
+    from qnexp.runs.run import Run
+    from qnexp.simulation.recording import DiskStore
+
+    scenario = job.scenario.model_copy(update={"physics": filling.physics})
+    progress = sys.stderr.isatty() and not in_sweep()
+    with TemporaryDirectory() as scratch:
+        Run(scenario, job.scheduler, DiskStore(Path(scratch))).execute(progress)
+    if per_pair:
+        router = Router(scenario.network, filling.physics)
+        pairs = list(permutations(range(len(scenario.network.nodes)), 2))
+        for source, destination in tqdm(pairs, unit="pair", leave=False, disable=not progress):
+            for path in router.candidates(source, destination, per_pair):
+                filling.law(path.chain)
+
+
+def _save(filling: Filling, file: Path, mixed: bool) -> None:
+    from qnexp.physics.samples import COLUMNS
+
+    rows = filling.rows()
+    if filling.missing:
+        if mixed:
+            log.warning("%s now mixes your samples with those marked %s", file, filling.made_by)
+        if file.exists() and _headings(file) != [column.name for column in COLUMNS]:
+            _keep_original(file)
+        _write(rows, file)
+    total = rows["nodes"].n_unique()
+    print(f"{file}: added {len(filling.missing):,} paths, {total:,} in all", flush=True)
+
+
+def _keep_original(file: Path) -> None:
+    """Rewriting a file of another layout would lose its other columns."""
+    copy = file
+    while copy.exists():
+        copy = copy.with_name(f"{copy.name}.orig")
+    shutil.copy2(file, copy)
+    log.info("%s is rewritten with qnexp's columns; the original is now %s", file, copy)
+
+
+def _write(rows: pl.DataFrame, file: Path) -> None:
+    """All of it or nothing."""
+    from qnexp.files.spreadsheet import write_csv
+
+    unfinished = file.with_name(f".{file.name}.part")
+    try:
+        if file.suffix == ".parquet":
+            rows.write_parquet(content := BytesIO())  # Polars would hide why a write failed.
+            unfinished.write_bytes(content.getbuffer())
+        else:
+            write_csv(rows, unfinished)
+        unfinished.replace(file)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def _is_parquet(file: Path) -> bool:
+    with file.open("rb") as content:
+        return content.read(4) == b"PAR1"
+
+
+def _headings(file: Path) -> list[str]:
+    import polars as pl
+
+    if _is_parquet(file):
+        return pl.scan_parquet(file, glob=False).collect_schema().names()
+    with file.open(encoding="utf-8", errors="replace") as lines:
+        return lines.readline().strip().split(",")

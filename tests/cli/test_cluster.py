@@ -5,7 +5,7 @@ import os
 import pytest
 
 import qnexp
-from qnexp.cli.launching import slurm
+from qnexp.cli import slurm
 
 SWEEP = "hydra/launcher=slurm", "seed=range(5)", "hydra.launcher.array_parallelism=2"
 

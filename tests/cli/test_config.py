@@ -5,7 +5,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR, constructor
+from qnexp.cli.config import CONFIG_DIR, constructor
 from qnexp.identity import flatten
 
 OPTIONS = [

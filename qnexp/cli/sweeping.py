@@ -1,22 +1,30 @@
 """One sweep, from its overrides to how each job ended."""
 
+import math
 import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.hydra import Hydra
+import yaml
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, ListConfig
 from tqdm import tqdm
 
-from qnexp.cli.keys import as_typed
-from qnexp.cli.launching import search
-from qnexp.cli.launching.launcher import Dispatcher, JobFailedError
-from qnexp.cli.launching.work import Ended, Work, stop_workers
-from qnexp.cli.task import Task, run_sweep_task
+from qnexp.cli.config import as_typed
+from qnexp.cli.hydra_compat import Callbacks, Hydra
+from qnexp.cli.launching import (
+    Dispatcher,
+    Ended,
+    JobFailedError,
+    Task,
+    Work,
+    run_sweep_task,
+    stop_workers,
+)
+from qnexp.errors import InputError
 from qnexp.tracking.local import Outage
 
 
@@ -31,7 +39,7 @@ class Sweep:
         self._function = partial(run_sweep_task, task)
         self._searches = not config.hydra.sweeper._target_.endswith(".BasicSweeper")
         if self._searches:
-            search.check_objective(config)
+            check_objective(config)
 
     def run(self, bar: bool, lines: bool) -> None:
         """`bar` shows a progress bar, and `lines` each job's result. Failures are always shown."""
@@ -75,14 +83,14 @@ class Sweep:
             raise
         if self._searches:  # It has borne its failed trials, as it was told to.
             self.ended = [job for job in self.ended if job.error is None]
-            tqdm.write(search.conclusion(self._config, self.directory), sys.stdout)
+            tqdm.write(conclusion(self._config, self.directory), sys.stdout)
 
     def _watch(
         self, progress: Any, lines: bool, jobs: Iterator[Ended], count: int
     ) -> Iterator[Ended]:
         progress.total += count
         progress.refresh()
-        for job in map(search.as_trial, jobs) if self._searches else jobs:
+        for job in map(as_trial, jobs) if self._searches else jobs:
             self.ended.append(job)
             if job.error is not None:
                 tqdm.write(f"error in {job.directory.name}: {job.error}", sys.stderr)
@@ -91,3 +99,45 @@ class Sweep:
                 sys.stdout.flush()
             progress.update()
             yield job
+
+
+def check_objective(config: DictConfig) -> None:
+    if "direction" not in config.hydra.sweeper:  # Other sweepers state their goals otherwise.
+        return
+    metrics, directions = _listed(config.get("metric")), _listed(config.hydra.sweeper.direction)
+    if len(metrics) != len(directions):
+        raise InputError(
+            "a search needs one direction for each metric, as in metric=success_ratio "
+            "hydra.sweeper.direction=maximize, or 'metric=[success_ratio,mean_delay_us]' "
+            "'hydra.sweeper.direction=[maximize,minimize]'"
+        )
+
+
+def as_trial(job: Ended) -> Ended:
+    """A run can finish without a value to compare, as with the mean delay of no successes."""
+    if job.error is not None:
+        return job
+    values = _listed(job.reply and job.reply.metric)
+    if values and not any(map(math.isnan, values)):
+        return job
+    return job._replace(
+        error="this run has no value of the metric. To go on after such trials, set "
+        "hydra.sweeper.max_failure_rate=1"
+    )
+
+
+def conclusion(config: DictConfig, directory: Path) -> str:
+    """Hydra only logs the best values, and qnexp keeps its log quiet."""
+    file = directory / "optimization_results.yaml"
+    if not file.exists():
+        return ""
+    best, line = yaml.safe_load(file.read_bytes()), f"The search's result: {file}"
+    if "best_value" not in best:
+        return line
+    word = "Highest" if "max" in str(config.hydra.sweeper.direction) else "Lowest"
+    where = " ".join(f"{key}={value}" for key, value in best["best_params"].items())
+    return f"{word} {_listed(config.metric)[0]}: {best['best_value']:g}, with {where}\n{line}"
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | ListConfig) else [] if value is None else [value]

@@ -1,9 +1,16 @@
-"""Jobs through submitit: submitted in arrays that Slurm accepts, and followed until they end."""
+"""Jobs through submitit: submitted in arrays that Slurm accepts, and followed until they end.
+
+Nothing here needs `sacct`, which some clusters lack.
+"""
 
 import logging
+import re
+import shutil
+import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import redirect_stderr
 from dataclasses import fields
 from io import StringIO
@@ -17,8 +24,7 @@ from omegaconf import DictConfig
 from submitit.core.utils import FailedJobError, FailedSubmissionError, pickle_load
 from tqdm import tqdm
 
-from qnexp.cli.launching import slurm
-from qnexp.cli.launching.work import Ended, Work
+from qnexp.cli.launching import Ended, Work
 from qnexp.cli.naming import job_directory
 from qnexp.errors import InputError
 from qnexp.shell import pasteable
@@ -27,6 +33,11 @@ log = logging.getLogger(__name__)
 
 _POLL_S = 0.5
 _LOCAL_BATCH = 1000
+_USUAL_ARRAY = 1000
+_ASK_EVERY_S = 10.0
+
+_LOOKS_BEFORE_GONE = 3
+"""A result can take a while to appear on a shared disk."""
 
 
 class Cluster:
@@ -34,14 +45,14 @@ class Cluster:
 
     def __init__(self, settings: dict[str, Any], local: bool) -> None:
         self._settings, self._local = dict(settings), local
-        self._queue = None if local else slurm.Queue()
+        self._queue = None if local else Queue()
         self._waiting: dict[Any, Ended] = {}
         """Each submitted job that has not ended, with its number and directory."""
         self._arrays: list[str] = []
         self._ended_jobs = 0
 
     def run(self, work: Work, configs: Iterator[DictConfig]) -> Iterator[Ended]:
-        size = _LOCAL_BATCH if self._local else slurm.largest_array()
+        size = _LOCAL_BATCH if self._local else largest_array()
         try:
             while batch := list(islice(configs, size)):
                 try:
@@ -116,7 +127,7 @@ class Cluster:
             if not line.startswith("submitit "):
                 tqdm.write(line, sys.stdout)
         if not job.paths.result_pickle.exists():
-            state = "" if self._local else slurm.fate(job.job_id)
+            state = "" if self._local else fate(job.job_id)
             ended = blank._replace(error="\n".join([f"it was stopped {state}", *messages[-5:]]))
         else:
             outcome, value = pickle_load(job.paths.result_pickle)
@@ -133,3 +144,61 @@ class Cluster:
 
 def _lines(file: Path) -> list[str]:
     return file.read_text("utf-8", errors="replace").splitlines() if file.exists() else []
+
+
+def largest_array() -> int:
+    limits = re.findall(
+        r"(?:MaxArraySize *= *|max_array_tasks=)(\d+)", _ask("scontrol", "show", "config") or ""
+    )
+    return max(1, min([_USUAL_ARRAY, *map(int, limits)]))
+
+
+def fate(job_id: str) -> str:
+    """Why a job ended, while Slurm still remembers."""
+    state = re.search(r"JobState=(\w+)", _ask("scontrol", "show", "job", job_id) or "")
+    return f"by Slurm ({state[1]})" if state else "without a result"
+
+
+class Queue:
+    """Follows jobs in `squeue`, and says how they stand whenever that changes."""
+
+    def __init__(self) -> None:
+        if not (shutil.which("sbatch") and shutil.which("srun")):
+            raise InputError(
+                "hydra/launcher=slurm: this machine has no sbatch and srun. Run it on the "
+                "cluster's login node, or choose hydra/launcher=joblib"
+            )
+        self._asked = float("-inf")
+        self._missed: Counter[str] = Counter()
+        self._standing = ""
+
+    def update(self, job_ids: Sequence[str], ended: int) -> None:
+        if time.monotonic() - self._asked < _ASK_EVERY_S:
+            return
+        listing = _ask("squeue", "--me", "--all", "--array", "--noheader", "--format=%i|%T|%r")
+        self._asked = time.monotonic()
+        if listing is None:  # The controller is busy or down, which says nothing of the jobs.
+            return
+        rows = (line.split("|", 2) for line in listing.splitlines() if line.count("|") >= 2)
+        listed = {job_id: (state, reason) for job_id, state, reason in rows}
+        self._missed = Counter({i: self._missed[i] + 1 for i in job_ids if i not in listed})
+        ours = [listed[job_id] for job_id in job_ids if job_id in listed]
+        reasons = [reason for state, reason in ours if state == "PENDING"]
+        why = ", ".join(sorted(set(reasons) - {"None"}))
+        standing = (
+            f"{ended:,} of {ended + len(job_ids):,} jobs ended, {len(ours) - len(reasons):,} "
+            f"running, {len(reasons):,} waiting{f' ({why})' if why else ''}"
+        )
+        if standing != self._standing:
+            log.info("Slurm: %s", standing)
+        self._standing = standing
+
+    def has_left(self, job_id: str) -> bool:
+        return self._missed[job_id] >= _LOOKS_BEFORE_GONE
+
+
+def _ask(*command: str) -> str | None:
+    try:
+        return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=60)
+    except (OSError, subprocess.SubprocessError):
+        return None
