@@ -1,13 +1,20 @@
-"""Commands for messages, written so that they can be pasted as they are."""
+"""The user's shell: commands that can be pasted into it as they are, and its Ctrl-C."""
 
+import _thread
 import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+_INSIST_EVERY_S = 0.2
 
 
 def pasteable(program: str, *arguments: object) -> str:
@@ -40,3 +47,69 @@ def _spelled(program: str) -> list[str]:
     if found and Path(found).parent == Path(sysconfig.get_path("scripts")):
         return [program]
     return [sys.executable, "-m", program]
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """After a Ctrl-C, the block ends with `KeyboardInterrupt`, whatever its code makes of that.
+
+    numba turns one into a `SystemError`, Lightning into an exit, and Python drops one that lands
+    in a finalizer. A program's own handler of the signal is left in place.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
+    ctrl_c = handler if in_main and isinstance(handler, _CtrlC) else _CtrlC()
+    if outermost := in_main and handler is signal.default_int_handler:
+        signal.signal(signal.SIGINT, ctrl_c)
+        sys.unraisablehook = lambda dropped: None if ctrl_c.pressed else hook(dropped)
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        if ctrl_c.pressed or (isinstance(error, SystemError) and _follows_ctrl_c(error)):
+            raise KeyboardInterrupt from None
+        raise
+    else:
+        if ctrl_c.pressed:
+            raise KeyboardInterrupt
+    finally:
+        if outermost:
+            ctrl_c.stop()
+            signal.signal(signal.SIGINT, handler)
+            sys.unraisablehook = hook
+
+
+class _CtrlC:
+    """A signal handler that raises again and again, until it is told to stop."""
+
+    def __init__(self) -> None:
+        self.pressed = self._is_repeat = False
+        self._stopped = threading.Event()
+        self._repeater = threading.Thread(target=self._repeat, daemon=True)
+
+    def __call__(self, number: int, frame: object) -> None:
+        is_repeat, self._is_repeat = self._is_repeat, False
+        if is_repeat and (self._stopped.is_set() or _follows_ctrl_c(sys.exception())):
+            return  # The first one is on its way out, and code is tidying up.
+        if not self.pressed:
+            self.pressed = True
+            self._repeater.start()
+        raise KeyboardInterrupt
+
+    def stop(self) -> None:
+        self._stopped.set()
+        if self._repeater.is_alive():
+            self._repeater.join()
+
+    def _repeat(self) -> None:
+        while not self._stopped.wait(_INSIST_EVERY_S):
+            self._is_repeat = True
+            _thread.interrupt_main()
+
+
+def _follows_ctrl_c(error: BaseException | None) -> bool:
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt)
+        or _follows_ctrl_c(error.__cause__ or error.__context__)
+    )
