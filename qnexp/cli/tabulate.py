@@ -224,7 +224,7 @@ def _keep_original(file: Path) -> None:
 
 def _write(rows: pl.DataFrame, file: Path) -> None:
     """All of it or nothing."""
-    from qnexp.files.spreadsheet import write_csv
+    from qnexp.files.table import write_csv
 
     unfinished = file.with_name(f".{file.name}.part")
     try:
