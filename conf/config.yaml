@@ -19,6 +19,7 @@ seed: 0 # traffic, physics and dynamics
 queue_limit: 10000
 max_wait_slots: null
 milp_similarity: null # read by scheduler=milp alone, so that an experiment can set it
+max_utility_alpha: 1.0 # likewise, for scheduler=max_utility
 figures: true # false skips the run's pictures; `qnexp draw DIR` makes them later
 metric: null # the entry of the summary that a job returns to a sweeper, or a list of them
 
