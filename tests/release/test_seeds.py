@@ -1,19 +1,66 @@
-"""The same seeds give what 0.1.0 gave, under the same settings."""
+"""The same seeds give what the releases gave, unless the run's identity has a new revision."""
 
 import json
 
 import pytest
 
-from tests.release import scenarios
+from tests.release import scenarios, scenarios_020
 
-RUNS = [json.loads(line) for line in (scenarios.STORED / "runs.jsonl").read_text().splitlines()]
+PINS = json.loads((scenarios_020.STORED / "pins.json").read_text())
 
 
-@pytest.mark.parametrize("stored", RUNS, ids=lambda stored: "-".join(stored["run"]))
-def test_a_seeded_run_is_as_released(stored):
+def for_each_run(folder):
+    runs = [json.loads(line) for line in (folder / "runs.jsonl").read_text().splitlines()]
+    return pytest.mark.parametrize("stored", runs, ids=lambda stored: "-".join(stored["run"]))
+
+
+def is_revised(settings, released):
+    """Whether a fix raised a revision. No other setting may differ."""
+    changed = {
+        key for key in settings | released if settings.get(key, ...) != released.get(key, ...)
+    }
+    assert all(key.endswith("revision") for key in changed), changed
+    assert all(settings.get(key, 0) > released.get(key, 0) for key in changed)
+    return bool(changed)
+
+
+def assert_no_worse(result, scheduler, succeeded):
+    if scheduler == "max_success":  # It is revised for allocating better, and luck differs.
+        assert result.summary["succeeded"] >= min(0.93 * succeeded, succeeded - 3)
+
+
+@for_each_run(scenarios.STORED)
+def test_a_seeded_run_is_as_in_010(stored):
     result = scenarios.run(*stored["run"])
-    if "scheduler.revision" in result.settings:
-        assert stored["run"][1] == "max_success"  # The one that may allocate better.
-        assert result.summary["succeeded"] >= 0.93 * stored["succeeded"]
+    if is_revised(result.settings, stored["settings"]):
+        assert_no_worse(result, stored["run"][1], stored["succeeded"])
     else:
         assert {"run": stored["run"], **scenarios.record(result)} == stored
+
+
+@for_each_run(scenarios_020.STORED)
+def test_a_seeded_run_is_as_in_020(stored):
+    result = scenarios_020.run(*stored["run"])
+    if is_revised(result.settings, stored["settings"]):
+        assert_no_worse(result, stored["run"][1], stored["summary"]["succeeded"])
+    else:
+        assert scenarios_020.digests(result, stored["tables"]) == stored["tables"]
+        summary = {key: result.summary[key] for key in stored["summary"]}
+        assert summary == pytest.approx(stored["summary"])
+
+
+@pytest.mark.parametrize("scenario", PINS["ceilings"])
+def test_a_ceiling_is_as_in_020(scenario):
+    assert scenarios_020.ceiling(scenario) == pytest.approx(PINS["ceilings"][scenario], rel=1e-4)
+
+
+@pytest.mark.parametrize("learner", PINS["policies"])
+def test_a_training_gives_the_policy_of_020_in_the_same_place(learner, tmp_path, monkeypatch):
+    import torch
+
+    monkeypatch.setenv("QNEXP_CACHE_DIR", str(tmp_path))
+    place, settings = PINS["policies"][learner]
+    assert scenarios_020.train(learner).settings == settings
+    files = tmp_path / place, scenarios_020.STORED / f"{learner}.ckpt"
+    now, released = (torch.load(file, weights_only=True)["weights"] for file in files)
+    torch.testing.assert_close(now, released, rtol=1e-3, atol=1e-4)

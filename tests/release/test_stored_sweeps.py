@@ -1,13 +1,18 @@
-"""Sweeps that 0.1.0 stored open, resume, extend and pool with new runs."""
+"""What the releases stored opens, repeats, resumes, extends and pools with new runs."""
 
 import shutil
+import sys
 
+import polars as pl
 import pytest
 
 import qnexp
+from qnexp.runs.rerun import rerun
 from tests.commands import command
+from tests.release import scenarios_020
 from tests.release.scenarios import INPUTS
 
+PROJECT_020 = scenarios_020.STORED / "project"
 GENERATED = [
     *("-m", "--config-dir", "mine", "scheduler=dynamic_efficient,milp,oldest"),
     *("topology=ws10", "slots=20", "hydra.sweep.dir=generated"),
@@ -18,28 +23,42 @@ FILES = [
 ]
 
 
-@pytest.fixture
-def project(tmp_path):
-    return shutil.copytree(INPUTS, tmp_path / "project")
-
-
-def test_every_stored_run_opens_whole():
-    runs = [qnexp.load_run(file.parent) for file in INPUTS.glob("*/*/summary.json")]
+@pytest.mark.parametrize("project", [INPUTS, PROJECT_020], ids=["0.1.0", "0.2.0"])
+def test_every_stored_run_opens_whole(project):
+    runs = [qnexp.load_run(file.parent) for file in project.glob("*/*/summary.json")]
     assert len(runs) == 8
     for run in runs:
         assert run.requests.filter(status="succeeded").height == run.summary["succeeded"] > 0
         assert run.windows["succeeded"].sum() == run.summary["succeeded"]
-        assert run.paths.filter("success")["request"].n_unique() == run.summary["succeeded"]
+        delivered = run.requests.filter(pl.col("pairs_delivered") > 0)["request"]
+        assert set(run.paths.filter("success")["request"]) == set(delivered)
 
 
 @pytest.mark.parametrize(
-    ("sweep", "seeds", "stored", "rows"),
-    [(GENERATED, "seed=0,1,2", 6, [3, 3, 3]), (FILES, "seed=0,1", 1, [2, 1])],
+    ("project", "sweep", "seeds", "stored", "rows"),
+    [
+        (INPUTS, GENERATED, "seed=0,1,2", 6, [3, 3, 3]),
+        (INPUTS, FILES, "seed=0,1", 1, [2, 1]),
+        (PROJECT_020, scenarios_020.SWEEP, "seed=0,1", 4, [2, 2, 2, 2]),
+    ],
+    ids=["generated", "files", "0.2.0"],
 )
-def test_a_stored_sweep_resumes_extends_and_pools(project, sweep, seeds, stored, rows):
+def test_a_stored_sweep_resumes_extends_and_pools(tmp_path, project, sweep, seeds, stored, rows):
+    project = shutil.copytree(project, tmp_path / "project")
     folder = project / sweep[-1].partition("=")[2]
     before = {file: file.read_bytes() for file in folder.glob("*/*.*") if file.is_file()}
     done = command(*sweep, seeds, cwd=project)
     assert done.stdout.count("finished earlier") == stored
     assert {file: file.read_bytes() for file in before} == before
     assert qnexp.compare_runs(folder)["runs"].to_list() == rows
+
+
+@pytest.mark.parametrize("name", ["subclasses", "holder", "paper", "script"])
+def test_a_run_of_pickled_objects_repeats(tmp_path, name):
+    if name == "script" and sys.version_info[:2] != (3, 11):
+        pytest.skip("a script's classes are pickled as the bytecode of one Python")
+    try:
+        repeat = rerun(PROJECT_020 / "saved" / name, tmp_path, trust_code=True)
+    finally:
+        sys.modules.pop("lab", None)
+    assert repeat.changed_tables == []

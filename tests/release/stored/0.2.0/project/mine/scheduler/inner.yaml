@@ -1,0 +1,2 @@
+_target_: qnexp.schedulers.max_weight.scheduler.MaxWeight
+candidates: 2

@@ -1,0 +1,51 @@
+topology:
+  _target_: qnexp.Grid
+  seed: 0
+  duplex: false
+  channels: 2
+  memories: null
+  mean_link_km: 20.0
+  repeater_spacing_km: null
+  lengths_km:
+  - 5.0
+  - 6.0
+  - 7.0
+  - 8.0
+  - 9.0
+  - 10.0
+  - 11.0
+  - 12.0
+  - 13.0
+  - 14.0
+  - 15.0
+  attenuations_db_km:
+  - 0.15
+  - 0.2
+  - 0.25
+  - 0.3
+  - 0.35
+  load_rate: 6.0
+  load_max: 8
+  rows: 2
+  columns: 3
+physics:
+  _class_: lab.Repeaters
+  _pickle_: physics.pkl
+arrivals:
+  _class_: lab.Reversed
+  _pickle_: arrivals.pkl
+pairs:
+  _class_: lab.Fresh
+  _pickle_: pairs.pkl
+dynamics:
+  _class_: lab.Calm
+  _pickle_: dynamics.pkl
+retries:
+  max: 0
+slots: 10
+seed: 3
+queue_limit: 10000
+max_wait_slots: null
+scheduler:
+  _class_: lab.Heavy
+  _pickle_: scheduler.pkl

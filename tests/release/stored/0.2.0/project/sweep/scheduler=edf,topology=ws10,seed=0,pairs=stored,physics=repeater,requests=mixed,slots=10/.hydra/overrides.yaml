@@ -1,0 +1,8 @@
+- scheduler=edf
+- physics=repeater
+- requests=mixed
+- pairs=stored
+- topology=ws10
+- slots=10
+- figures=False
+- seed=0
