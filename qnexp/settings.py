@@ -9,6 +9,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
+from qnexp.moved import completed
 
 
 def _refuse_flag(value: object) -> object:
@@ -78,6 +79,9 @@ class Settings(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             lines = (_explain(problem, type(self).model_fields) for problem in error.errors())
             raise SettingError("\n".join(lines)) from None
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(completed(type(self), state))  # An earlier release may have made it.
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide results. A subclass leaves out those it does not use.
