@@ -7,18 +7,22 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, PURIFICATION_FAILED
-from qnexp.physics.backend import FIDELITY_TOLERANCE, Backend, Chain, Failures, PathLaw
-from qnexp.physics.memoryless import Physics, delivered_state
+from qnexp.errors import InputError
+from qnexp.physics.backend import FIDELITY_TOLERANCE, Backend
+from qnexp.physics.chain import Chain, Failures, PathLaw
+from qnexp.physics.memoryless import AttemptPhysics, BellDiagonal, delivered_state
 from qnexp.physics.purification import after_round, purified
 from qnexp.settings import Count
 
 _TYPICAL_KM = 10
 
 
-class EnsemblePhysics(Physics):
+class EnsemblePhysics(AttemptPhysics):
     """An attempt succeeds if its photons arrive and the mean state reaches the threshold.
 
-    A path below the threshold is purified, if `purification_rounds` allows it.
+    Args:
+        purification_rounds: The most rounds of DEJMPS for a path below the threshold. Passing r
+            of them takes at least 2**r attempts. The other arguments are those of `Physics`.
 
     >>> chain = Chain("ABC", [8, 6], [0.2, 0.25])
     >>> EnsemblePhysics().law(chain).success_probability
@@ -28,23 +32,34 @@ class EnsemblePhysics(Physics):
     """
 
     purification_rounds: Annotated[Count, Field(le=13)] = 0
-    """The most rounds of DEJMPS. Passing r of them takes at least 2**r attempts."""
 
-    def law(self, chain: Chain) -> PathLaw:
-        if self._meets_threshold(fidelity := delivered_state(self, chain).fidelity):
-            return self.repeat_until_success(chain, self.arrival_probability(chain), fidelity)
+    def _law_given(self, chain: Chain, fidelity: float) -> PathLaw:
+        if self._meets_threshold(fidelity):
+            return super()._law_given(chain, fidelity)
         return self._purified_law(chain)
 
     def _meets_threshold(self, fidelity: float) -> bool:
         return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
 
-    @property
-    def _is_our_model(self) -> bool:
-        return type(self).law is EnsemblePhysics.law
+    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
+        return self.arrival_probability(chain) * self._meets_threshold(fidelity)
+
+    def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
+        state = delivered_state(self, chain)
+        if self.purification_rounds and fidelity != state.fidelity:
+            state = _purified_states(self, chain).get(fidelity, state)
+        return state.error_rates
+
+    def check_streaming(self) -> None:
+        if self.purification_rounds:
+            raise InputError(
+                f"physics.purification_rounds={self.purification_rounds}: without memory, a path "
+                "that purifies spends its attempts on one pair, so it cannot stream. Set it to 0, "
+                "or use physics=repeater, which purifies and streams"
+            )
+        super().check_streaming()
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
-        if not self._is_our_model:
-            return super().failure_causes(chain, law)
         batches = len(self.confirmation_times_us(chain))
         if self._meets_threshold(delivered_state(self, chain).fidelity):
             return self._attempt_failures(chain, batches, otherwise=PHOTONS_LOST)
@@ -55,12 +70,14 @@ class EnsemblePhysics(Physics):
     @property
     def fixed_pairs_held(self) -> int | None:
         varies = self.purification_rounds and self.attempt_mode == "sequential"
-        return self.attempts_at_once if self._is_our_model and not varies else None
+        return None if varies else self.attempts_at_once
+
+    @property
+    def offers_spoilt_paths(self) -> bool:
+        return True
 
     def for_min_fidelity(self, min_fidelity: float) -> Backend:
         """A higher threshold, so that paths are purified up to it."""
-        if not self._is_our_model:
-            return super().for_min_fidelity(min_fidelity)
         threshold = max(self.fidelity_threshold, min_fidelity)
         return self.model_copy(update={"fidelity_threshold": threshold})
 
@@ -109,3 +126,13 @@ class EnsemblePhysics(Physics):
             if state[0] / state.sum() > self.fidelity_threshold:
                 return True
         return False
+
+
+def _purified_states(physics: EnsemblePhysics, chain: Chain) -> dict[float, BellDiagonal]:
+    """Every state that purification can deliver, under its fidelity."""
+    found = {}
+    for _, states, _ in islice(purified(physics, chain), physics.purification_rounds):
+        chances = states.sum(axis=0)
+        for state in (states[:, chances > 0] / chances[chances > 0]).T.tolist():
+            found[state[0]] = BellDiagonal(*state)
+    return found

@@ -1,37 +1,73 @@
 """The paper's hardware, which has no memory: its timing, its losses and its path cost."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from operator import mul
+from random import Random
+from statistics import median
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
+from qnexp.causes import (
+    LOW_FIDELITY,
+    NO_CAUSE,
+    OUT_OF_TIME,
+    PHOTONS_LOST,
+    PURIFICATION_FAILED,
+    SWAP_FAILED,
+)
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import (
+    MODEL,
+    STREAM_MODEL,
     Backend,
-    Chain,
-    Costs,
-    Failures,
     Hertz,
     Microseconds,
-    PathLaw,
     SlotLength,
+    cause_at,
+    heeded,
+    yield_of,
 )
+from qnexp.physics.chain import Chain, Costs, Failures, Pair, PathLaw, StreamSampler, Yield
+from qnexp.physics.overriding import stands_for
 from qnexp.settings import PositiveCount, Probability
 
 _COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
 _MOST_MICRODECIBELS = 1e10
+_SELDOM, _LONGEST_PAPER_LINK_KM = 0.15, 15
 
 # Keeps an attempt that ends exactly with the slot from being lost to rounding.
 TIME_TOLERANCE_US = 1e-9
 
 
 class Physics(Backend):
-    """A repeater chain's hardware. A back end adds `law`."""
+    """The hardware of a chain without memory, on which a subclass builds its `law`.
+
+    Args:
+        slot_us: The length of a slot, in µs.
+        attempts: The most attempts that a path makes in a slot.
+        attempt_mode: Whether the attempts follow each other or are all made at once.
+        source_fidelity: The fidelity of each link's fresh pair, a Werner state.
+        fidelity_threshold: The least fidelity that counts as a success.
+        depolarizing_rate_hz: The rate at which the source's stored qubit depolarizes, in Hz.
+        dephasing_rate_hz: The rate at which swaps and gates dephase, in Hz.
+        light_us_per_km: The time that light takes in fibre, in µs/km.
+        swap_us: The time that a swap takes, in µs.
+        gate_us: The time that a correction gate takes, in µs.
+        coupling_loss: The chance, for each link, that a photon is lost outside the fibre.
+        swap_success: The chance that a swap works. It always enters the path cost.
+        swaps_can_fail: Whether `swap_success` applies to attempts too.
+
+    >>> class Noiseless(Physics):
+    ...     def law(self, chain):
+    ...         return self.repeat_until_success(chain, self.arrival_probability(chain), 1.0)
+    >>> round(Noiseless(attempts=1).law(Chain("AB", [10], [0.2])).success_probability, 3)
+    0.631
+    """
 
     slot_us: SlotLength = 800.0
     attempts: Annotated[PositiveCount, Field(le=10_000)] = 5
@@ -44,10 +80,8 @@ class Physics(Backend):
     swap_us: Microseconds = 0.5
     gate_us: Microseconds = 0.01
     coupling_loss: Annotated[Probability, Field(lt=1)] = 0.0
-    """The chance, per link, that a photon is lost outside the fibre."""
     swap_success: Annotated[Probability, Field(gt=0)] = 0.8
     swaps_can_fail: bool = False
-    """Whether `swap_success` applies to attempts. It always enters the path cost."""
 
     _unused: ClassVar[dict[str, str]] = {}
     """The keys that have no effect on a back end, each with the reason."""
@@ -144,6 +178,11 @@ class BellDiagonal(NamedTuple):
     y: float
     z: float
 
+    @property
+    def error_rates(self) -> tuple[float, float]:
+        """In the X basis and in the Z basis."""
+        return self.y + self.z, self.x + self.y
+
 
 def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
     """The mean state of a pair that one attempt delivers.
@@ -177,11 +216,113 @@ def survival(rate_hz: float, time_us: float) -> float:
     return math.exp(-rate_hz * time_us * 1e-6)
 
 
-class PaperPhysics(Physics):
+class AttemptPhysics(Physics):
+    """What follows for a physics whose attempts each deliver `delivered_state`, or nothing."""
+
+    @abstractmethod
+    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
+        """That an attempt succeeds, given the fidelity of its mean state."""
+
+    def law(self, chain: Chain) -> PathLaw:
+        return self._law_given(chain, delivered_state(self, chain).fidelity)
+
+    def _law_given(self, chain: Chain, fidelity: float) -> PathLaw:
+        return self.repeat_until_success(chain, self._attempt_chance(chain, fidelity), fidelity)
+
+    def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
+        return delivered_state(self, chain).error_rates
+
+    @property
+    def follows_costs(self) -> bool:
+        return True
+
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    @stands_for(*MODEL, "repeat_until_success")
+    def stream_sampler(self, chain: Chain) -> StreamSampler:
+        """Every attempt that fits the slot can deliver a pair."""
+        hooks, fidelity = heeded(self), delivered_state(self, chain).fidelity
+        state, law = (fidelity, *hooks.error_rates(chain, fidelity)), self.law(chain)
+        outcomes = [(time_us, *state) for time_us in self.confirmation_times_us(chain)]
+        chance, at_once = self._attempt_chance(chain, fidelity), self.attempts_at_once
+        attempts, failures = len(outcomes) * at_once, hooks.failure_causes(chain, law)
+        log_failure = math.log1p(-chance) if chance < 1 else -math.inf
+
+        def draw(uniform: float, most: int) -> tuple[list[Pair], int]:
+            if uniform >= law.success_probability:
+                return [], cause_at(failures, uniform - law.success_probability)
+            attempt = min(int(math.log1p(-uniform) / log_failure), attempts - 1)
+            pairs: list[Pair] = []
+            later = Random(uniform).random
+            while attempt < attempts and len(pairs) < most:
+                pairs.append(outcomes[attempt // at_once])
+                attempt += 1 + int(math.log1p(-later()) / log_failure)
+            return pairs, NO_CAUSE
+
+        return draw
+
+    @stands_for(*STREAM_MODEL, "repeat_until_success")
+    def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
+        fidelity = delivered_state(self, chain).fidelity
+        attempts = len(self.confirmation_times_us(chain)) * self.attempts_at_once
+        pairs = attempts * self._attempt_chance(chain, fidelity)
+        return yield_of(pairs, *heeded(self).error_rates(chain, fidelity))
+
+    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
+        arrival = median(map(self.arrival_probability, chains))
+        round_trip_us = median(self.attempt_us(chain) + self.flight_us(chain) for chain in chains)
+        reasons = []
+        if arrival < _SELDOM:
+            reasons.append(f"photons cross a typical path with probability {arrival:.1g}")
+        if not self.fits_slot(round_trip_us):
+            reasons.append(
+                f"a typical attempt is confirmed after {round_trip_us:,.0f} µs, "
+                f"later than physics.slot_us={self.slot_us:g}"
+            )
+        if reasons:
+            mean_km, hops = network.length_km.mean(), median(len(each[1]) for each in chains)
+            rescaling = ", and topology.mean_link_km=10 rescales the network to the paper's size"
+            return (
+                f"{', and '.join(reasons)}. Links are {mean_km:,.0f} km long on average, a path "
+                f"takes about {hops:.0f}, and this physics has no quantum memory: physics=repeater "
+                f"has{rescaling if mean_km > _LONGEST_PAPER_LINK_KM else ''}"
+            )
+        fidelity = median(delivered_state(self, chain).fidelity for chain in chains)
+        judged = "fidelity_threshold" not in self._unused
+        return (
+            f"a typical path has fidelity {fidelity:.2f}"
+            + (f", below physics.fidelity_threshold={self.fidelity_threshold:g}" if judged else "")
+            + f"; see {self._noisiest_key(chains)}"
+        )
+
+    def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
+        if cause == LOW_FIDELITY:
+            judged = "fidelity_threshold" not in self._unused
+            return self._noisiest_key(chains) + (" or physics.fidelity_threshold" if judged else "")
+        if cause in (PHOTONS_LOST, PURIFICATION_FAILED):
+            batches = self.attempts // self.attempts_at_once
+            cut_short = sum(len(self.confirmation_times_us(each)) < batches for each in chains)
+            return "physics.slot_us" if 2 * cut_short > len(chains) else "physics.attempts"
+        return {OUT_OF_TIME: "physics.slot_us", SWAP_FAILED: "physics.swap_success"}.get(cause)
+
+    def _noisiest_key(self, chains: Sequence[Chain]) -> str:
+        """The source of noise without which these chains would gain the most fidelity."""
+        ideals = {"source_fidelity": 1.0, "depolarizing_rate_hz": 0.0, "dephasing_rate_hz": 0.0}
+
+        def fidelity_without(key: str) -> float:
+            ideal = self.model_copy(update={key: ideals[key]})
+            return sum(delivered_state(ideal, chain).fidelity for chain in chains)
+
+        return f"physics.{max(ideals, key=fidelity_without)}"
+
+
+class PaperPhysics(AttemptPhysics):
     """An attempt delivers one Bell state, and succeeds if it is the target.
 
     That state has fidelity 1 or 0, so it passes with probability equal to the mean fidelity,
-    whatever `fidelity_threshold` is.
+    whatever `fidelity_threshold` is. The arguments are those of `Physics`.
 
     >>> law = PaperPhysics().law(Chain("AB", [10], [0.2]))
     >>> round(law.success_probability, 4)
@@ -193,20 +334,19 @@ class PaperPhysics(Physics):
         "physics=ensemble applies the threshold to the mean state"
     }
 
-    def law(self, chain: Chain) -> PathLaw:
-        fidelity = delivered_state(self, chain).fidelity
-        per_attempt = self.arrival_probability(chain) * fidelity
-        return self.repeat_until_success(chain, per_attempt, fidelity)
+    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
+        return self.arrival_probability(chain) * fidelity
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
-        if type(self).law is not PaperPhysics.law:  # A subclass's model may be any other.
-            return super().failure_causes(chain, law)
         return self._attempt_failures(chain, len(law.times_us), otherwise=LOW_FIDELITY)
 
     @property
     def fixed_pairs_held(self) -> int | None:
-        ours = type(self).law.__module__.startswith("qnexp.")
-        return self.attempts_at_once if ours else None
+        return self.attempts_at_once
+
+    @stands_for("law", *(name for name in vars(Physics) if not name.startswith(("_", "model_"))))
+    def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
+        return chances_on(network, self)
 
 
 def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[int]], float]:

@@ -1,7 +1,8 @@
 """Repeaters with memory: a link keeps its pair while the others go on trying."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, ClassVar, Self
 
@@ -11,7 +12,7 @@ from pydantic import Field, model_validator
 from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
-from qnexp.network.network import Floats, Network
+from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import (
     FIDELITY_TOLERANCE,
     Backend,
@@ -23,6 +24,7 @@ from qnexp.physics.backend import (
     PathLaw,
     Sampler,
     SlotLength,
+    Swapping,
 )
 from qnexp.physics.repeater_estimate import estimated_law, top_of_interval
 from qnexp.physics.repeater_kernel import NEVER, Setup, draw, packed
@@ -183,6 +185,63 @@ class RepeaterPhysics(Backend):
         weights = self.link_weights(network) * (1 - self.swap_error)
         noise: Floats = -np.log(np.maximum(weights, 1e-9))
         return noise
+
+    def filters_paths(self, network: Network) -> bool:
+        weights = np.sort(self.link_weights(network))[: len(network.nodes) - 1]
+        worst = weights.prod() * (1 - self.swap_error) ** (len(weights) - 1)
+        return not self.passes((1 + 3 * (worst if weights[0] > 0 else -1 / 3)) / 4)
+
+    @property
+    def follows_costs(self) -> bool:
+        return True
+
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    def check_link_pairs(self, supply_name: str) -> None:
+        if self.cutoff_us is not None:
+            raise InputError(
+                f"physics.cutoff_us={self.cutoff_us:g}: under pairs={supply_name}, pairs age by "
+                "whole slots; set pairs.cutoff_slots instead"
+            )
+
+    def pair_chances(self, network: Network) -> Floats:
+        attempts = round(self.slot_us * 1000) // self.periods_ns(network)
+        log_failure = self.log_failure(network.length_km * network.attenuation_db_km)
+        chances: Floats = -np.expm1(attempts * np.maximum(log_failure, -1e3))
+        return chances * (self.link_efficiency > 0)
+
+    def pair_lifetimes(self, network: Network, most: int) -> Integers:
+        def lifetime(weight: float) -> int:
+            def spoilt(age: int) -> bool:
+                return not self.passes(self._aged(weight, [age])[0])
+
+            return 0 if spoilt(0) else bisect_left(range(most), True, key=spoilt)
+
+        distinct, place = np.unique(self.link_weights(network), return_inverse=True)
+        return np.array([lifetime(weight) for weight in distinct.tolist()])[place]
+
+    def swap_chances(self, network: Network) -> Floats:
+        return np.full(len(network.nodes), self.swap_success)
+
+    def swapping(self, chain: Chain) -> Swapping:
+        return Swapping(
+            self.swap_success ** (len(chain.length_km) - 1),
+            self.slot_us + self.flight_us(chain),
+            self.fidelity_threshold - FIDELITY_TOLERANCE,
+            partial(self._aged, self.fresh_weight(chain)),
+        )
+
+    def _aged(self, weight: float, ages: Sequence[int]) -> tuple[float, float, float]:
+        slot_s, age = self.slot_us * 1e-6, sum(ages)
+        weight *= math.exp(-2 * self.depolarizing_rate_hz * slot_s * age)
+        coherence = math.exp(-2 * self.memory_dephasing_rate_hz * slot_s * age)
+        return (
+            (1 + weight * (1 + 2 * coherence)) / 4,
+            (1 - weight * coherence) / 2,
+            (1 - weight) / 2,
+        )
 
     @property
     def fixed_pairs_held(self) -> int:

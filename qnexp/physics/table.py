@@ -1,10 +1,13 @@
 """Outcomes from a file of samples, made by any simulator."""
 
+import json
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from pydantic import PrivateAttr
 
-from qnexp.physics.backend import Chain, PathLaw
+from qnexp.network.network import Network
+from qnexp.physics.chain import Chain, PathLaw
 from qnexp.physics.memoryless import Physics
 from qnexp.physics.samples import SampleTable
 from qnexp.settings import InputFile
@@ -36,6 +39,16 @@ class TablePhysics(Physics):
 
     def law(self, chain: Chain) -> PathLaw:
         return self._table.law(self, chain)
+
+    @property
+    def follows_costs(self) -> bool:
+        return True
+
+    def known_paths(self) -> Sequence[Sequence[str]] | None:
+        return [json.loads(name) for name in self._table.rows["nodes"].unique(maintain_order=True)]
+
+    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
+        return self._unused["source_fidelity"]
 
     def warnings(self) -> list[str]:
         warnings = super().warnings()

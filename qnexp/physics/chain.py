@@ -1,0 +1,200 @@
+"""What a physics is asked about, a chain, and the forms of its answers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
+
+from qnexp.network.network import Floats, Network
+
+Attributes = Mapping[str, Sequence[float]]
+
+
+class _Links(NamedTuple):
+    nodes: Sequence[str]
+    length_km: Sequence[float]
+    attenuation_db_km: Sequence[float]
+
+
+class Chain(_Links):
+    """A path as physics sees it, from the source: m + 1 nodes and m links.
+
+    Args:
+        nodes: The nodes' names.
+        length_km: Each link's length, in km.
+        attenuation_db_km: Each link's attenuation, in dB/km.
+        fidelity: The fidelity of each link's fresh pairs. None if no link states one.
+        node_attributes: The hardware that nodes state, as a value for each node under each name.
+        link_attributes: The same for links. A node or link that states no value has NaN.
+        memories: The qubits that each node holds. None if no node has a limit.
+
+    It unpacks to its first three values.
+
+    >>> chain = Chain("ABC", [8, 6], [0.2, 0.2], link_attributes={"modes": [math.nan, 10]})
+    >>> chain.by_link("modes", 1)
+    [1, 10]
+    """
+
+    fidelity: Sequence[float] | None = None
+    node_attributes: Attributes = MappingProxyType({})
+    link_attributes: Attributes = MappingProxyType({})
+    memories: Sequence[int] | None = None
+
+    def __new__(
+        cls,
+        nodes: Sequence[str],
+        length_km: Sequence[float],
+        attenuation_db_km: Sequence[float],
+        *,
+        fidelity: Sequence[float] | None = None,
+        node_attributes: Attributes | None = None,
+        link_attributes: Attributes | None = None,
+        memories: Sequence[int] | None = None,
+    ) -> Self:
+        chain = tuple.__new__(cls, (nodes, length_km, attenuation_db_km))
+        if fidelity is not None:
+            chain.fidelity = fidelity
+        if node_attributes:
+            chain.node_attributes = node_attributes
+        if link_attributes:
+            chain.link_attributes = link_attributes
+        if memories is not None:
+            chain.memories = memories
+        return chain
+
+    @classmethod
+    def of(cls, network: Network, nodes: Sequence[int], links: Sequence[int]) -> Self:
+        """The chain along these node and link numbers of a network."""
+        chain = cls(
+            tuple([network.nodes[node] for node in nodes]),
+            tuple(map(network.length_km.item, links)),
+            tuple(map(network.attenuation_db_km.item, links)),
+        )
+        if network.fidelity is not None:
+            chain.fidelity = tuple(map(network.fidelity.item, links))
+        if network.node_attributes:
+            chain.node_attributes = _stated_at(network.node_attributes, nodes)
+        if network.link_attributes:
+            chain.link_attributes = _stated_at(network.link_attributes, links)
+        if network.limits_memory:
+            chain.memories = tuple(map(network.memories.item, nodes))
+        return chain
+
+    def by_node(self, name: str, usual: float) -> list[float]:
+        """Each node's own value of an attribute, or `usual` where it states none."""
+        return _filled(self.node_attributes.get(name), usual, len(self.length_km) + 1)
+
+    def by_link(self, name: str, usual: float) -> list[float]:
+        """Each link's own value of an attribute, such as `fidelity`, or else `usual`."""
+        stated = self.fidelity if name == "fidelity" else self.link_attributes.get(name)
+        return _filled(stated, usual, len(self.length_km))
+
+    def backwards(self) -> Self:
+        """The same path from its destination."""
+        more = {
+            key: {name: each[::-1] for name, each in values.items()}
+            if isinstance(values, Mapping)
+            else values[::-1]
+            for key, values in vars(self).items()
+        }
+        return type(self)(*(values[::-1] for values in self), **more)  # type: ignore[arg-type]
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)
+
+
+def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attributes:
+    along = {name: tuple(map(column.item, places)) for name, column in columns.items()}
+    return {name: values for name, values in along.items() if not all(map(math.isnan, values))}
+
+
+def _filled(stated: Sequence[float] | None, usual: float, count: int) -> list[float]:
+    if stated is None:
+        return [usual] * count
+    return [usual if math.isnan(each) else each for each in stated]
+
+
+class PathLaw(NamedTuple):
+    """The ways in which a path can succeed within one slot. No outcomes means certain failure.
+
+    Args:
+        times_us: When each outcome is confirmed, in µs from the start of the slot.
+        cumulative: Entry i is the chance of one of the outcomes 0 to i. What the last entry
+            leaves is the chance of failure.
+        fidelities: The fidelity of each outcome's mean state.
+        pairs_held: How many pairs the path holds at once, which multiplies its need for memory.
+
+    >>> law = PathLaw(times_us=[100, 200], cumulative=[0.5, 0.75], fidelities=[0.9, 0.9])
+    >>> law.success_probability
+    0.75
+    """
+
+    times_us: Sequence[float] = ()
+    cumulative: Sequence[float] = ()
+    fidelities: Sequence[float] = ()
+    pairs_held: int = 1
+
+    @property
+    def success_probability(self) -> float:
+        return self.cumulative[-1] if self.cumulative else 0.0
+
+
+class Costs(NamedTuple):
+    """Routing costs in multiples of `unit`. They are rounded, so that ties are exact."""
+
+    links: Floats
+    repeater: float | Floats
+    """What it costs to pass through a node: one number, or one for each node."""
+    unit: float
+
+
+class Streamed(NamedTuple):
+    """All that a streaming path delivered in one slot."""
+
+    pairs: int
+    first_us: float
+    fidelity_sum: float
+    error_x_sum: float
+    error_z_sum: float
+    secret_bits: float
+    """With each pair judged alone, as a Werner state."""
+    cause: int
+    """Why there was no pair, or else 0."""
+
+
+class Yield(NamedTuple):
+    """What a streaming path delivers in a slot on average, and its pairs' mean error rates."""
+
+    pairs: float = 0.0
+    key_bits: float = 0.0
+    error_x: float = math.nan
+    error_z: float = math.nan
+
+
+class Swapping(NamedTuple):
+    """What becomes of one existing pair on each link of a chain when its repeaters swap."""
+
+    chance: float
+    """That all the swaps work."""
+    time_us: float
+    """When the delivery is confirmed, from the start of the slot."""
+    least_fidelity: float
+    """A pair below it is a failure."""
+    state: Callable[[Sequence[int]], tuple[float, float, float]]
+    """From the age of each link's pair in slots to the fidelity, `error_x` and `error_z`."""
+
+
+Draw = tuple[float, float, int]
+"""One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
+Sampler = Callable[[float], Draw]
+"""From a uniform number in [0, 1), which is all the chance that a draw may use."""
+PairDraw = tuple[float, float, int, float, float]
+"""A `Draw`, and then the pair's `error_x` and `error_z`."""
+PairSampler = Callable[[float], PairDraw]
+Pair = tuple[float, float, float, float]
+"""When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
+StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
+"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
+FlowSampler = Callable[[float], Streamed]
+Failures = Sequence[tuple[int, float]]
+"""Causes, each with its chance. The last one takes all that remains."""

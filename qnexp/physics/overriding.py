@@ -1,0 +1,98 @@
+"""What a subclass of a physics inherits, so that what it overrides is always heeded.
+
+Many hooks of `Backend` are shortcuts: they give what `law` or a sampler would, in another form
+or sooner. A shortcut is true only of the class that wrote it. So a subclass that overrides a
+method which a shortcut stands for gets the plain version of `Backend` back, which either works
+from that method or refuses.
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def stands_for(*methods: str) -> Callable[[F], F]:
+    """Marks a hook that a subclass loses if it overrides one of `methods`, and keeps otherwise."""
+
+    def mark(hook: F) -> F:
+        hook.stands_for = methods  # type: ignore[attr-defined]
+        return hook
+
+    return mark
+
+
+def overridden(kind: type, since: type, methods: Collection[str]) -> list[str]:
+    """Those of the methods that a class has, and has not inherited from `since`."""
+    return [name for name in methods if _author(kind, name) not in (None, *since.__mro__)]
+
+
+def settle_shortcuts(kind: type, base: type, shortcuts: Mapping[str, Collection[str]]) -> None:
+    """Give a new class the plain version of each shortcut that is no longer true of it."""
+    lost = {}
+    for name, usual in shortcuts.items():
+        if (author := _author(kind, name)) in (None, kind, base):
+            continue
+        hook = vars(author)[name]
+        methods = getattr(getattr(hook, "fget", hook), "stands_for", usual)
+        if reasons := overridden(kind, author, methods):
+            lost[name] = reasons
+    for name in lost:
+        if name not in inspect.get_annotations(kind):
+            setattr(kind, name, vars(base)[name])
+    kind._lost_shortcuts = lost  # type: ignore[attr-defined]
+
+
+def namesakes(kind: type, hooks: Collection[str]) -> Iterator[str]:
+    """The hooks whose names a class uses for a field or a method of its own."""
+    for name in hooks:
+        first, *_, last = [vars(each)[name] for each in kind.__mro__ if name in vars(each)] * 2
+        if name in getattr(kind, "model_fields", ()) or not _can_replace(first, last):
+            yield name
+
+
+class WithoutNamesakes:
+    """A physics whose namesakes are out of sight, so that their names lead to the hooks."""
+
+    def __init__(self, physics: Any) -> None:
+        self._physics = physics
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        physics = self._physics
+        if name not in physics._namesakes:
+            return getattr(physics, name)
+        found = [vars(each)[name] for each in type(physics).__mro__ if name in vars(each)]
+        if name in physics._lost_shortcuts:
+            return found[-1].__get__(physics)
+        hook = next(each for each in found if _can_replace(each, found[-1]))
+        return hook.__get__(physics) if hasattr(hook, "__get__") else hook
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return WithoutNamesakes, (self._physics,)
+
+
+def _author(kind: type, name: str) -> Any:
+    """The class that wrote what `kind` has under this name. Namesakes are not counted."""
+    writers = [
+        each
+        for each in kind.__mro__
+        if name in vars(each) and name not in vars(each).get("_lost_shortcuts", ())
+    ]
+    original = vars(writers[-1])[name] if writers else None
+    return next((each for each in writers if _can_replace(vars(each)[name], original)), None)
+
+
+def _can_replace(member: object, hook: object) -> bool:
+    """Whether callers of the hook could use this member in its place."""
+    if not inspect.isfunction(hook):
+        return not inspect.isfunction(member)
+    if not inspect.isfunction(member):
+        return callable(member) or hasattr(member, "func") or isinstance(member, classmethod)
+    try:
+        inspect.signature(member).bind(*inspect.signature(hook).parameters)
+    except TypeError:
+        return False
+    return True
