@@ -3,10 +3,11 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 
 import polars as pl
 
+from qnexp.errors import InputError
 from qnexp.files.quoting import quoted
 from qnexp.files.remarks import note
 from qnexp.files.table import Table
@@ -48,6 +49,16 @@ def with_known_nodes(table: Table, network: Network, *columns: str) -> Table:
     return table.with_frame(table.frame.with_columns(pl.col(columns).replace(others)))
 
 
+def node_numbers(names: Iterable[str], network: Network, key: str) -> list[int]:
+    """The numbers of the nodes that the setting `key` names. Unknown ones are refused."""
+    known, numbers = {name: number for number, name in enumerate(network.nodes)}, []
+    for name in names:
+        if (spelling := as_known(name, known)) is None:
+            raise InputError(f"{key}: {unknown_node(name, network)}")
+        numbers.append(known[spelling])
+    return numbers
+
+
 def respelling(name: str, spelling: str | None) -> str:
     return (
         f"{quoted(name)} is read as the node {quoted(spelling)}, and other whole numbers likewise"
@@ -62,11 +73,16 @@ def lookalikes(names: Iterable[str]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def unknown_node(name: str, network: Network) -> str:
-    by_folded = {node.casefold(): node for node in network.nodes}
-    if close := difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.75):
-        hint = f"did you mean {quoted(by_folded[close[0]])}?"
+def unknown_node(name: str, network: Network | Sequence[str]) -> str:
+    """The message for a name that is none of a network's nodes, with the nearest that are."""
+    nodes = network.nodes if isinstance(network, Network) else network
+    by_folded, folded = {node.casefold(): node for node in nodes}, name.casefold()
+    close = difflib.get_close_matches(folded, by_folded, cutoff=0.75)
+    close = [each for each in close if "–" not in each] or close  # Sites before added repeaters.
+    if not close and len(folded) > 2:
+        close = [node for node in by_folded if folded in node and "–" not in node][:3]
+    if close:
+        hint = f"did you mean {' or '.join(quoted(by_folded[each]) for each in close)}?"
     else:
-        more = ", …" if len(network.nodes) > 5 else ""
-        hint = f"its nodes are {', '.join(map(quoted, network.nodes[:5]))}{more}"
+        hint = f"its nodes are {', '.join(map(quoted, nodes[:5]))}{', …' * (len(nodes) > 5)}"
     return f"the network has no node {quoted(name)}; {hint}"

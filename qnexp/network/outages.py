@@ -1,16 +1,28 @@
 """Links and nodes that fail and are repaired, at random or by a schedule."""
 
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cache, partial
+from itertools import count
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 from pydantic import Field
 
+from qnexp.files.columns import no_column, plain
+from qnexp.files.memo import LastRead
+from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.quoting import some
+from qnexp.files.table import Column, Table, read_table
+from qnexp.files.text import file_error
 from qnexp.network.dynamics import Dynamics
+from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Network
-from qnexp.network.outage_schedule import is_revised, scheduled_outages
 from qnexp.settings import InputFile, Number
 
 Down = NDArray[np.bool_]
@@ -60,3 +72,106 @@ def _without(network: Network, downs: Iterator[Down]) -> Iterator[Network]:
         if not np.array_equal(channels, state.channels):
             state = replace(network, channels=channels)
         yield state
+
+
+_MOST_OUTAGES = 1_000_000
+_ENDS = [
+    tuple(name for name in names if name not in ("start", "end"))  # Here those are slots.
+    for names in (SOURCE_NAMES, TARGET_NAMES)
+]
+_COLUMNS = [
+    Column("start_slot", int, ("start", "down_slot", "from_slot"), minimum=0),
+    Column("end_slot", int, ("end", "up_slot", "to_slot"), blanks=True, minimum=0),
+    Column("source", str, _ENDS[0], required=False, blanks=True),
+    Column("node", required=False, blanks=True),
+    Column("target", str, _ENDS[1], required=False, blanks=True),
+]
+
+Changes = Mapping[int, list[tuple[list[int], int]]]
+"""By slot: the elements at which an outage begins (+1) or ends (−1)."""
+
+
+@LastRead
+def _read(path: Path) -> Table:
+    table = read_table(path, _COLUMNS, max_rows=_MOST_OUTAGES, allow_empty=True)
+    if "source" not in table.headings and "node" not in table.headings:
+        source = Column("source", str, ("node", *_ENDS[0]))
+        raise file_error(path, None, no_column([*table.headings.values(), *table.unread], [source]))
+    # One table may have a column for the nodes that fail, and two for the links.
+    is_named = plain(table.headings.get("source", "")) == "source"
+    ends = pl.coalesce(("source", "node") if is_named else ("node", "source"))
+    table = table.with_frame(table.frame.with_columns(source=ends))
+    table.refuse(pl.col("source").is_null(), lambda _: "source is empty; it must have a value")
+    of_nodes = table.frame["target"].null_count()
+    table.report(
+        f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
+    )
+    return table
+
+
+def is_revised(path: Path) -> bool:
+    """0.1.0 knew three names for a link's other end, and otherwise took down the whole node."""
+    table = _read(path)
+    heading = plain(table.headings.get("target", "target"))
+    return heading not in ("target", "destination", "to") and table.frame["target"].count() > 0
+
+
+def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_]]:
+    """For each slot, which links and then which nodes are down. Outages may overlap.
+
+    A row without a target is a node's outage, and one without an end is never repaired.
+    """
+    table = with_known_nodes(_read(path, aloud=True), network, "source", "target")
+    node_number = {name: number for number, name in enumerate(network.nodes)}
+    if "target" not in table.headings:
+        # Any word of a cell, since a link may be written as A-B.
+        naming = (
+            name
+            for name, cells in table.unread.items()
+            if any(
+                not node_number.keys().isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells
+            )
+        )
+        table.doubt_unread(
+            naming, "so whole nodes go down. If it is a link's other end, call it target"
+        )
+    links: dict[str, dict[str, int]] = defaultdict(dict)
+    for link, ends in enumerate(network.links.tolist()):
+        first, second = (network.nodes[end] for end in ends)
+        links[first][second] = links[second][first] = link
+    changes, parts = defaultdict(list), cache(partial(_parts, links))
+    columns = ["line", "start_slot", "end_slot", "source", "target"]
+    for line, start, end, source, target in table.frame.select(columns).iter_rows():
+        if end is not None and end <= start:
+            raise table.error(line, f"end_slot {end} must be later than start_slot {start}")
+        if target is None:
+            elements = [len(network.links) + node_number[source]]
+        elif not (elements := parts(source, target)):
+            raise table.error(line, f"the network has no link {source}–{target}")
+        changes[start].append((elements, 1))
+        if end is not None:
+            changes[end].append((elements, -1))
+    return _replay(changes, len(network.links) + len(network.nodes))
+
+
+def _parts(links: Mapping[str, Mapping[str, int]], source: str, target: str) -> list[int]:
+    """The link between two nodes, or the parts into which repeaters have split it."""
+    if target in links[source]:
+        return [links[source][target]]
+    for first, last in ((source, target), (target, source)):
+        parts: list[int] = []
+        here = first
+        while (repeater := f"{first}–{last} {len(parts) + 1}") in links[here]:
+            parts.append(links[here][repeater])
+            here = repeater
+        if last in links[here]:
+            return [*parts, links[here][last]]
+    return []
+
+
+def _replay(changes: Changes, elements: int) -> Iterator[NDArray[np.bool_]]:
+    open_outages = np.zeros(elements, np.int64)
+    for slot in count():
+        for failing, step in changes.get(slot, ()):
+            open_outages[failing] += step
+        yield open_outages > 0

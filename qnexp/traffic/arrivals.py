@@ -1,38 +1,174 @@
-"""What every arrival process gives."""
+"""The contract of an arrival process, and what the built-in ones share."""
 
+import operator
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import polars as pl
 
-from qnexp.network.network import Network
+from qnexp.errors import InputError
+from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.quoting import quoted, some
+from qnexp.files.table import Column, Table
+from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.network.names import unknown_node, with_known_nodes
+from qnexp.network.network import Integers, Network
 from qnexp.settings import Settings
-from qnexp.traffic.needs import Stated
+from qnexp.traffic.needs import Needs, Stated
 
 Batch = Sequence[Sequence[int]]
 """One slot's new requests, in order, each as (source, destination) node numbers."""
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
 
 class Arrivals(Settings):
+    """Which requests arrive in each slot. Subclass it and write `batches`.
+
+    A subclass declares its settings as annotated fields, which are checked and become part of a
+    run's identity. The object is immutable, so whatever changes from slot to slot lives inside
+    `batches`, which may be called several times for one run.
+
+    >>> class EveryOtherSlot(Arrivals):
+    ...     source: str = "0"
+    ...
+    ...     def batches(self, network, slots, rng):
+    ...         for slot in range(slots):
+    ...             yield [] if slot % 2 else [(self.source, "5")]
+    >>> import qnexp
+    >>> network, scheduler = qnexp.paper_network("ws10"), qnexp.DynamicEfficient()
+    >>> qnexp.simulate(network, scheduler, arrivals=EveryOtherSlot(), slots=10).summary["arrived"]
+    5
+    """
+
     are_flows: ClassVar[bool] = False
     """Whether each request is a flow, which takes all the pairs that its one slot can give."""
 
     @abstractmethod
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
-        """At least `slots` batches. A longer run starts with the same ones.
+        """Yield each slot's new requests, as a list of (source, destination).
 
-        Input that does not suit the network is refused by this call, not while iterating.
+        A node is its number, which is its place in `network.nodes`, or else its name as text.
+        A longer run should start with the same requests.
+
+        Args:
+            network: The intact network. Its `endpoints` are the nodes that do more than relay.
+            slots: The number of batches that the run takes.
+            rng: The only source of randomness, so that a seed gives the same requests again.
         """
 
-    def stated_needs(self, network: Network) -> Sequence[Stated] | None:
-        """The needs of every request, in the order of `batches`; None if no request states any."""
-        return None
+    def stated_needs(self, network: Network) -> Sequence[Needs | Stated] | None:
+        """The `Needs` of the requests, in the order of `batches`; None if none states any.
 
-    def warnings(self, network: Network, slots: int) -> Iterable[str]:
-        """What to tell the user before a run."""
-        return ()
+        The sequence starts again when it runs out, so one entry can stand for all requests.
+        """
+        return None
 
     def flows_last(self, network: Network) -> bool:
         """Whether its requests are flows, and every slot has the same ones."""
         return False
+
+    def warnings(self, network: Network, slots: int) -> Iterable[str]:
+        """What to tell the user before a run of that many slots."""
+        return ()
+
+
+def checks_itself(batches: _Method) -> _Method:
+    """Marks a `batches` that yields only valid node numbers, which spares checking each one."""
+    batches.checks_itself = True  # type: ignore[attr-defined]
+    return batches
+
+
+def checked_batches(
+    arrivals: Arrivals, network: Network, slots: int, rng: np.random.Generator
+) -> Iterator[Batch]:
+    """The batches with their nodes as numbers. One that breaks the contract ends the run."""
+    batches, name = arrivals.batches(network, slots, rng), f"{type(arrivals).__name__}.batches"
+    if not isinstance(batches, Iterable):
+        raise InputError(f"{name} returned {quoted(batches)}; it must yield a list for each slot")
+    if getattr(arrivals.batches, "checks_itself", False):
+        return iter(batches)
+    return _checked(name, batches, network, slots)
+
+
+def _checked(name: str, batches: Iterable[Any], network: Network, slots: int) -> Iterator[Batch]:
+    numbers, slot = {node: number for number, node in enumerate(network.nodes)}, 0
+    for batch in batches:
+        try:
+            requests = _requests_of(batch, numbers, network)
+        except InputError as error:
+            raise InputError(f"{name}, slot {slot}: {error}") from None
+        yield requests
+        slot += 1
+    if slot < slots:
+        raise InputError(
+            f"{name} ended after {some(slot, 'slot')}, and the run has {slots:,}; yield [] for a "
+            "slot with no requests"
+        )
+
+
+def _requests_of(batch: Any, numbers: dict[str, int], network: Network) -> Batch:
+    def number(node: Any) -> int:
+        if isinstance(node, str):
+            if node not in numbers:
+                raise InputError(unknown_node(node, network))
+            return numbers[node]
+        if not 0 <= (place := operator.index(node)) < len(numbers):
+            raise InputError(f"there is no node {place}; they are numbered 0 to {len(numbers) - 1}")
+        return place
+
+    try:
+        rows = list(islice(batch, MAX_ARRIVALS_PER_SLOT + 1))
+        if any(isinstance(row, str) for row in rows):
+            raise TypeError
+        requests = [(number(source), number(destination)) for source, destination in rows]
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError(
+            f"yielded {quoted(batch)}; it must be a list of (source, destination), with each node "
+            "as its number or its name"
+        ) from None
+    if len(requests) > MAX_ARRIVALS_PER_SLOT:
+        raise InputError(f"more requests than the limit of {MAX_ARRIVALS_PER_SLOT:,} in a slot")
+    for source, destination in requests:
+        if source == destination:
+            raise InputError(f"a request goes from {quoted(network.nodes[source])} to itself")
+    return requests
+
+
+def endpoints_of(network: Network) -> Integers:
+    if len(network.endpoints) < 2:
+        raise InputError(
+            f"requests need two nodes that do more than relay, and this network has "
+            f"{len(network.endpoints)}; change the nodes' roles, or use arrivals=trace"
+        )
+    return network.endpoints
+
+
+PAIR_COLUMNS = (
+    Column("source", str, SOURCE_NAMES),
+    Column("destination", str, TARGET_NAMES),
+)
+
+
+def node_pairs(table: Table, network: Network) -> Integers:
+    """Each row's source and destination as node numbers."""
+    table = with_known_nodes(table, network, "source", "destination")
+    numbers = pl.col("source", "destination").cast(pl.Enum(network.nodes)).to_physical()
+    return table.frame.select(numbers).to_numpy().astype(np.int64)
+
+
+def matrix_nodes(size: int, network: Network) -> Integers | None:
+    """The node of each row of a matrix without labels; None if it does not fit the network.
+
+    It may leave out all the nodes that only relay, or those at the end, as added repeaters are.
+    """
+    if size == len(network.endpoints):
+        return network.endpoints
+    return (
+        np.arange(size) if network.endpoints.max(initial=0) < size <= len(network.nodes) else None
+    )

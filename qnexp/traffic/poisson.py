@@ -1,4 +1,4 @@
-"""The paper's traffic: Poisson arrivals between uniform pairs of nodes."""
+"""Poisson arrivals between uniform pairs of nodes, steady or in bursts."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_SLOTS
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.settings import Count, NonNegative
-from qnexp.traffic.arrivals import Arrivals, Batch
+from qnexp.randomness import uniforms
+from qnexp.settings import Count, NonNegative, Number
+from qnexp.traffic.arrivals import Arrivals, Batch, checks_itself, endpoints_of
 
 PerSlot = Annotated[Count, Field(le=MAX_ARRIVALS_PER_SLOT)]
 Sampler = Callable[[int], Integers]
@@ -23,8 +24,14 @@ _REQUESTS_PER_BLOCK = 4096
 class Poisson(Arrivals):
     """A Poisson number of requests per slot, clipped to [`min`, `max`].
 
-    While `rate` is unset the network's own load applies, clipped to 1 and its maximum. A rate
-    that is set is clipped only by the bounds that are set.
+    Args:
+        rate: The mean number of requests in a slot. While it is unset, the network's own load
+            applies, clipped to 1 and the network's maximum.
+        min: The fewest requests in a slot.
+        max: The most requests in a slot.
+
+    >>> Poisson(rate=3, max=5).describe()
+    {'rate': 3.0, 'min': None, 'max': 5}
     """
 
     rate: Annotated[NonNegative, Field(le=MAX_ARRIVALS_PER_SLOT)] | None = None
@@ -50,6 +57,7 @@ class Poisson(Arrivals):
             )
         return network.load.rate, fewest, most
 
+    @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         count_rng, pair_rng = rng.spawn(2)
         rate, fewest, _ = self.load_on(network)
@@ -69,15 +77,6 @@ class Poisson(Arrivals):
         ends = endpoints_of(network)
         pairs = ends[np.argwhere(~np.eye(len(ends), dtype=bool))]
         return pairs, np.full(len(pairs), 1 / len(pairs))
-
-
-def endpoints_of(network: Network) -> Integers:
-    if len(network.endpoints) < 2:
-        raise InputError(
-            f"requests need two nodes that do more than relay, and this network has "
-            f"{len(network.endpoints)}; change the nodes' roles, or use arrivals=trace"
-        )
-    return network.endpoints
 
 
 def uniform_pairs(ends: Integers, rng: np.random.Generator) -> Sampler:
@@ -100,3 +99,56 @@ def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Ba
         rows = zip(sources, destinations, strict=True)
         for count in sizes.tolist():
             yield list(islice(rows, count))
+
+
+MeanSlots = Annotated[Number, Field(ge=1, le=MAX_SLOTS)]
+
+
+class Bursty(Poisson):
+    """Poisson arrivals in on periods and none in off periods, both of geometric length.
+
+    Args:
+        rate: The mean number of requests over all slots, so it compares with `Poisson`'s.
+            While it is unset, it is the network's rate, unclipped.
+        min: The fewest requests in a slot of an on period.
+        max: The most requests in a slot of an on period.
+        mean_on_slots: The mean length of an on period, in slots.
+        mean_off_slots: The mean length of an off period, in slots.
+
+    >>> Bursty(rate=3, mean_off_slots=30).mean_on_slots
+    10.0
+    """
+
+    mean_on_slots: MeanSlots = 10.0
+    mean_off_slots: MeanSlots = 10.0
+
+    @property
+    def _on_share(self) -> float:
+        return self.mean_on_slots / (self.mean_on_slots + self.mean_off_slots)
+
+    def load_on(self, network: Network) -> tuple[float, int, int | None]:
+        """The rate, and the fewest and the most arrivals a slot, during a burst."""
+        rate = (network.load.rate if self.rate is None else self.rate) / self._on_share
+        if rate > MAX_ARRIVALS_PER_SLOT:
+            raise InputError(
+                f"arrivals.mean_off_slots={self.mean_off_slots:g}: bursts would bring {rate:,.0f} "
+                f"requests a slot, and the limit is {MAX_ARRIVALS_PER_SLOT:,}; shorten it, or "
+                "lower arrivals.rate"
+            )
+        return rate, self.min or 0, self.max
+
+    def _count_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
+        count_rng, period_rng = rng.spawn(2)
+        counts, states = super()._count_sampler(network, count_rng), self._states(period_rng)
+
+        def in_bursts(slots: int) -> Integers:
+            return counts(slots) * np.fromiter(islice(states, slots), np.int64)
+
+        return in_bursts
+
+    def _states(self, rng: np.random.Generator) -> Iterator[bool]:
+        """Whether each slot is on. The first is as likely to be as any other."""
+        on = rng.random() < self._on_share
+        for draw in uniforms(rng):
+            yield on
+            on ^= draw < 1 / (self.mean_on_slots if on else self.mean_off_slots)

@@ -1,74 +1,266 @@
 """Requests replayed from a table."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import hashlib
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 import numpy as np
 import polars as pl
+from pydantic import InstanceOf
 
+from qnexp.files.memo import LastRead
+from qnexp.files.names import COUNT_NAMES, WEIGHT_NAMES
+from qnexp.files.quoting import listed, quoted, some
+from qnexp.files.remarks import doubt
+from qnexp.files.table import MAX_TABLE_ROWS, Column, Table, read_table
+from qnexp.files.units import TO_FRACTION
+from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.network.names import lookalikes
 from qnexp.network.network import Integers, Network
-from qnexp.settings import InputFile
-from qnexp.traffic.arrivals import Arrivals, Batch
-from qnexp.traffic.needs import Stated
-from qnexp.traffic.pairs import node_pairs
-from qnexp.traffic.trace_table import NEEDS, read_trace, states_needs
+from qnexp.settings import ADDED, InputFile, SettingError
+from qnexp.traffic.arrivals import PAIR_COLUMNS, Arrivals, Batch, checks_itself, node_pairs
+from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE, Stated
 
+
+def _optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
+    return Column(name, kind, aliases, required=False, blanks=True, **options)
+
+
+SLOT_NAMES = ("arrival_slot", "time_slot")
+NEEDS = (
+    _optional("class", str, "request_class", "traffic_class", "class_name"),
+    _optional(
+        "min_fidelity",
+        float,
+        "minimum_fidelity",
+        "required_fidelity",
+        "fidelity_min",
+        scale=TO_FRACTION,
+        minimum=0,
+        maximum=1,
+    ),
+    _optional("deadline_slots", int, "max_wait_slots", minimum=0),
+    _optional("value", float, "priority", minimum=0, maximum=MAX_VALUE),
+    _optional(
+        "pairs", int, "num_pairs", "n_pairs", "number_of_pairs", minimum=1, maximum=MAX_PAIRS
+    ),
+)
+"""In the order of `Stated`."""
+_COLUMNS = (
+    Column("slot", int, SLOT_NAMES, minimum=0),
+    *PAIR_COLUMNS,
+    _optional("request", str),
+    _optional("count", int, *COUNT_NAMES, minimum=0, maximum=MAX_ARRIVALS_PER_SLOT),
+    *NEEDS,
+)
 # A run may go on this long after the last arrival without a warning: the queue has to drain.
 _IDLE_SLOTS, _IDLE_SHARE = 10, 0.25
 
 
+@dataclass(frozen=True, repr=False)
+class _Rows:
+    """A table that was given in Python, as it was read."""
+
+    table: Table = field(compare=False)
+    digest: str
+
+    @classmethod
+    def of(cls, rows: Any) -> Self:
+        _as_frame(rows).write_parquet(content := io.BytesIO())
+        table = _in_order(read_table(Path("rows"), _COLUMNS, content=content.getvalue()))
+        text = table.frame.drop("line", "request").write_csv()
+        return cls(table, hashlib.sha256(text.encode()).hexdigest()[:12])
+
+    def __repr__(self) -> str:
+        return f"{some(self.table.frame.height, 'row')}#{self.digest}"
+
+
+def _as_frame(rows: Any) -> pl.DataFrame:
+    if isinstance(rows, pl.DataFrame | pl.LazyFrame):
+        return rows.lazy().collect()
+    if hasattr(rows, "iloc") and hasattr(rows, "columns"):  # pandas
+        rows = rows.astype(object).where(rows.notna(), None).to_dict("records")
+    elif isinstance(rows, Mapping) or not isinstance(rows, Iterable):
+        raise SettingError(f"rows={quoted(rows)}: must be a list of rows, or a frame")
+    named = [_as_mapping(number, row) for number, row in enumerate(rows, 1)]
+    if not named:
+        raise SettingError("rows=[]: a trace needs at least one request")
+    # As text, since a column may mix numbers and names, and every cell is checked when read.
+    columns = {
+        str(key): [None if row.get(key) is None else str(row[key]) for row in named]
+        for key in dict.fromkeys(chain.from_iterable(named))
+    }
+    return pl.DataFrame(columns, dict.fromkeys(columns, pl.String))
+
+
+def _as_mapping(number: int, row: Any) -> Mapping[Any, Any]:
+    if isinstance(row, Mapping):
+        return row
+    if hasattr(row, "_asdict"):
+        return dict(row._asdict())
+    if not isinstance(row, list | tuple | np.ndarray) or len(row) != 3:
+        raise SettingError(
+            f"rows, row {number}: {quoted(row)} must be (slot, source, destination), or a dict "
+            "with those keys and any others"
+        )
+    return dict(zip(("slot", "source", "destination"), row, strict=True))
+
+
 class Trace(Arrivals):
-    """A CSV or Parquet table with the columns `slot`, `source` and `destination`.
+    """Requests replayed from a table with the columns `slot`, `source` and `destination`.
 
     A row may also have a `count` of like requests, and their needs: `class`, `min_fidelity`,
-    `deadline_slots`, `value` and `pairs`.
+    `deadline_slots`, `value` and `pairs`. Nodes go by their names.
+
+    Args:
+        path: A file that holds the table.
+        rows: The table itself: a Polars or pandas frame, a list of dicts, or a list of
+            (slot, source, destination). Either argument may be given without its name.
+
+    >>> import qnexp
+    >>> trace = Trace([(0, "3", "7"), {"slot": 2, "source": "1", "destination": "4", "count": 2}])
+    >>> network, scheduler = qnexp.paper_network("ws10"), qnexp.DynamicEfficient()
+    >>> qnexp.simulate(network, scheduler, arrivals=trace, slots=3).summary["arrived"]
+    3
     """
 
-    path: InputFile
+    path: InputFile | None = None
+    rows: Annotated[InstanceOf[_Rows] | None, ADDED] = None
+
+    def __init__(self, table: Any = None, /, **values: Any) -> None:
+        named = (values.pop(key, None) for key in ("path", "rows"))
+        given = [each for each in (table, *named) if each is not None]
+        if len(given) != 1:
+            cause = "cannot be combined with rows" if given else "a value is required"
+            raise SettingError(f"path: {cause}")
+        if isinstance(given[0], str | PathLike | int | float):
+            values["path"] = given[0]
+        else:
+            values["rows"] = given[0] if isinstance(given[0], _Rows) else _Rows.of(given[0])
+        super().__init__(**values)
+
+    def _table(self, *, aloud: bool = False) -> Table:
+        if self.rows is not None:
+            return self.rows.table
+        return _read(self.path, aloud=aloud)  # type: ignore[arg-type]
 
     def describe(self) -> dict[str, Any]:
-        table = read_trace(self.path)
-        revised = states_needs(table) or (table.frame["count"] != 1).any()  # 0.1.0 read neither.
+        if self.rows is not None:
+            return super().describe() | {"rows": repr(self.rows)}
+        table = self._table()
+        revised = _states_needs(table) or (table.frame["count"] != 1).any()  # 0.1.0 read neither.
         return super().describe() | ({"revision": 1} if revised else {})
 
+    @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
-        table = read_trace(self.path, aloud=True)
+        table = self._table(aloud=True)
         arrival_slots, counts = (table.frame[name].to_numpy() for name in ("slot", "count"))
-        return _by_slot(arrival_slots, node_pairs(table, network), counts, slots)
+        return by_slot(arrival_slots, node_pairs(table, network), counts, slots)
 
     def stated_needs(self, network: Network) -> Sequence[Stated] | None:
-        table = read_trace(self.path)
-        if not states_needs(table):
+        table = self._table()
+        if not _states_needs(table):
             return None
         shared = cache(Stated)  # Most rows are alike.
         rows = table.frame.select("count", *(column.name for column in NEEDS)).iter_rows()
         return [needs for count, *cells in rows for needs in [shared(*cells)] * count]
 
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
-        rows = read_trace(self.path).frame.filter(pl.col("count") > 0)
-        if rows.is_empty():
-            yield f"{self.path.name} holds no requests: every count is 0"
-            return
-        needed = rows["slot"][-1] + 1
-        if late := rows.filter(pl.col("slot") >= slots)["count"].sum():
-            yield (
-                f"{self.path.name}: slots={slots} leaves out {late:,} of its "
-                f"{rows['count'].sum():,} requests; slots={needed} replays them all"
-            )
-        elif slots - needed > max(_IDLE_SLOTS, _IDLE_SHARE * slots):
-            yield (
-                f"{self.path.name} ends at slot {needed - 1}, so {slots - needed:,} of the run's "
-                f"{slots:,} slots have no arrivals and dilute every mean over slots; use "
-                f"slots={needed}, or a few more for the queue to drain"
-            )
+        table = self._table()
+        return span_warnings(table.path.name, table.frame.filter(pl.col("count") > 0), slots)
 
 
-def _by_slot(
+def by_slot(
     arrival_slots: Integers, pairs: Integers, counts: Integers, slots: int
 ) -> Iterator[Batch]:
+    """The batches of rows that are in the order of their slots."""
     start = 0
     for slot in range(slots):
         end = int(arrival_slots.searchsorted(slot, side="right"))
         yield pairs[start:end].repeat(counts[start:end], axis=0).tolist()
         start = end
+
+
+def span_warnings(
+    name: str, rows: pl.DataFrame, slots: int, *, can_wait: bool = True
+) -> Iterator[str]:
+    """Warn if the run is shorter than the table's rows, or much longer."""
+    if rows.is_empty():
+        yield f"{name} holds no requests: every count is 0"
+        return
+    needed = rows["slot"][-1] + 1
+    if late := rows.filter(pl.col("slot") >= slots)["count"].sum():
+        yield (
+            f"{name}: slots={slots} leaves out {late:,} of its {rows['count'].sum():,} requests; "
+            f"slots={needed} replays them all"
+        )
+    elif slots - needed > (max(_IDLE_SLOTS, _IDLE_SHARE * slots) if can_wait else 0):
+        yield (
+            f"{name} ends at slot {needed - 1}, so {slots - needed:,} of the run's {slots:,} slots "
+            f"have no arrivals and dilute every mean over slots; use slots={needed}"
+            + (", or a few more for the queue to drain" if can_wait else "")
+        )
+
+
+def refuse_loops(table: Table) -> None:
+    table.refuse(
+        pl.col("source") == pl.col("destination"),
+        lambda row: f"the source and the destination are both {quoted(row['source'])}",
+    )
+
+
+@LastRead
+def _read(path: Path) -> Table:
+    return _in_order(read_table(path, _COLUMNS))
+
+
+def _in_order(table: Table) -> Table:
+    """The rows in the order in which they join the queue, each with a `count` and a `class`."""
+    count = pl.col("count")
+    table = table.with_frame(
+        table.frame.with_columns(count.fill_null(1), pl.col("class").fill_null(DEFAULT_CLASS))
+    )
+    refuse_loops(table)
+    table.refuse(
+        count.cum_sum().over("slot") > MAX_ARRIVALS_PER_SLOT,
+        lambda row: f"slot {row['slot']} has more than {MAX_ARRIVALS_PER_SLOT:,} requests",
+    )
+    table.refuse(
+        count.cum_sum() > MAX_TABLE_ROWS,
+        lambda _: f"the counts add up to more than {MAX_TABLE_ROWS:,} requests",
+    )
+    _report(table)
+    # A run stores its requests in the order in which they ended.
+    numbers = table.frame["request"].cast(pl.Int64, strict=False)
+    within_slot = table.frame["line"] if numbers.has_nulls() else numbers
+    return table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
+
+
+def _report(table: Table) -> None:
+    table.report(some(table.frame["count"].sum(), "request"))
+    for alike in lookalikes(table.frame["class"].unique().sort())[:1]:
+        doubt(f"{table.path.name}: the classes {listed(alike)} stay apart")
+    if "count" not in table.headings:
+        table.doubt_unread(
+            (*WEIGHT_NAMES, "rate", "size"), "if a row stands for several requests, call it count"
+        )
+    if "deadline_slots" not in table.headings:
+        names = ["deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"]
+        table.doubt_unread(names, "if it counts slots from the arrival, call it deadline_slots")
+    if (
+        "min_fidelity" not in table.headings and "status" not in table.unread
+    ):  # A run's table has both.
+        names = ["fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"]
+        table.doubt_unread(names, "if it is the least that a request takes, call it min_fidelity")
+
+
+def _states_needs(table: Table) -> bool:
+    others = pl.col(column.name for column in NEEDS[1:]).is_not_null()
+    stated = pl.any_horizontal(pl.col("class") != DEFAULT_CLASS, others)
+    return bool(table.frame.select(stated.any()).item())

@@ -1,14 +1,164 @@
-"""Pairs of nodes that are drawn in proportion to their weights."""
+"""Traffic that favours some nodes or pairs: hotspots, traffic matrices and demands."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
+import polars as pl
+from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.quoting import listed, some
+from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
+from qnexp.files.names import WEIGHT_NAMES
+from qnexp.files.quoting import listed, quoted, some
+from qnexp.files.remarks import doubt, held_back
+from qnexp.files.table import Column, Table, read_table
+from qnexp.files.text import file_error, tidy
+from qnexp.network.names import as_known, unknown_node, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.traffic.poisson import Sampler
+from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
+from qnexp.traffic.arrivals import PAIR_COLUMNS, endpoints_of, matrix_nodes, node_pairs
+from qnexp.traffic.poisson import Poisson, Sampler
+
+_NAMES = ("demand", "rate", "probability", "value", *WEIGHT_NAMES, THIRD_COLUMN, ENTRIES)
+_WEIGHT = Column("weight", float, _NAMES, minimum=0, scale=None)
+
+
+def _as_names(value: object) -> object:
+    """The command line gives the nodes 0 and 1 as numbers."""
+    if isinstance(value, str):
+        value = [value]
+    if not isinstance(value, list | tuple):
+        raise ValueError("must be a list of node names, such as [0,5]; `hotspots` is their number")
+    return tuple(dict.fromkeys(tidy(str(name)) for name in value))
+
+
+class Hotspot(Poisson):
+    """Poisson arrivals, of which `share` go to a few nodes, or between weighted pairs.
+
+    It takes `Poisson`'s arguments, and at most one of `nodes`, `weights` and `path`.
+
+    Args:
+        hotspots: This many nodes with the most links are hot.
+        nodes: The hot nodes by name, in place of `hotspots`.
+        share: The share of requests whose destination is hot, from 0 to 1.
+        weights: A matrix of weights, with a row for each source and a column for each
+            destination, in the network's order. Pairs are drawn in proportion to them.
+        path: A file of such weights: a table of `source`, `destination` and `weight`, a traffic
+            matrix, or one of SNDlib's demand files.
+
+    >>> Hotspot(nodes=[0, 5], share=0.9).nodes
+    ('0', '5')
+    """
+
+    hotspots: PositiveCount = 2
+    nodes: Annotated[tuple[str, ...], BeforeValidator(_as_names), Field(min_length=1)] | None = None
+    share: Probability = 0.8
+    weights: tuple[tuple[NonNegative, ...], ...] | None = None
+    path: InputFile | None = None
+
+    @model_validator(mode="after")
+    def _check_one_choice(self) -> Self:
+        given = [key for key in ("nodes", "weights", "path") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"{given[0]}: cannot be combined with {given[1]}; set one of them")
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        if self.path is not None or self.weights is not None:
+            unused = {"hotspots", "nodes", "share"}
+        else:
+            unused = {"weights", "path", "hotspots" if self.nodes else "nodes"}
+        return {key: value for key, value in super().describe().items() if key not in unused}
+
+    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+        if weighted := self._weighted(network):
+            return weighted.shares()
+        ends, chances = endpoints_of(network), self._destination_chances(network)
+        places = np.argwhere(~np.eye(len(ends), dtype=bool) & (chances > 0))
+        return ends[places], chances[places[:, 1]] / (len(ends) - 1)
+
+    def warnings(self, network: Network, slots: int) -> Iterable[str]:
+        weighted = self._weighted(network)
+        return list(weighted.warnings()) if weighted else []
+
+    def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
+        if weighted := self._weighted(network, aloud=True):
+            return weighted.sampler(rng)
+        ends, chances = endpoints_of(network), self._destination_chances(network)
+
+        def towards_hot_nodes(count: int) -> Integers:
+            destinations = rng.choice(len(ends), count, p=chances)
+            others = rng.integers(len(ends) - 1, size=count)
+            return ends.take(np.column_stack([others + (others >= destinations), destinations]))
+
+        return towards_hot_nodes
+
+    def _weighted(self, network: Network, *, aloud: bool = False) -> "WeightedPairs | None":
+        if self.path is not None:
+            with held_back() as remarks:
+                weighted = WeightedPairs(self.path.name, network, *read_weights(self.path, network))
+            if aloud:
+                remarks.say()
+            return weighted
+        if self.weights is not None:
+            return WeightedPairs(
+                "arrivals.weights", network, *_matrix_weights(self.weights, network)
+            )
+        return None
+
+    def _destination_chances(self, network: Network) -> Floats:
+        """For each of the network's endpoints."""
+        ends, hot = network.endpoints, self._hot_nodes(network)
+        cold_chance = (1 - self.share) / (len(ends) - len(hot))
+        return np.where(np.isin(ends, hot), self.share / len(hot), cold_chance)
+
+    def _hot_nodes(self, network: Network) -> list[int]:
+        ends = network.endpoints
+        for name in self.nodes or ():
+            if name not in network.nodes:
+                raise InputError(f"arrivals.nodes: {unknown_node(name, network)}")
+            if network.nodes.index(name) not in ends:
+                raise InputError(
+                    f"arrivals.nodes: {quoted(name)} only relays, so no request ends there"
+                )
+        key, count = ("nodes", len(self.nodes)) if self.nodes else ("hotspots", self.hotspots)
+        if count >= len(ends):
+            raise InputError(
+                f"arrivals.{key}: {count} hot nodes leave no others; this network allows at most "
+                f"{len(ends) - 1}"
+            )
+        if self.nodes:
+            return [network.nodes.index(name) for name in self.nodes]
+        degrees = np.bincount(network.links.ravel(), minlength=len(network.nodes))
+        return list(ends[np.argsort(-degrees[ends], kind="stable")[:count]])
+
+
+class Demands(Poisson):
+    """Poisson arrivals between pairs drawn in proportion to the network's demands.
+
+    SNDlib's files and TopoHub's `sndlib/` networks have them.
+    """
+
+    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+        return _demands(network).shares()
+
+    def warnings(self, network: Network, slots: int) -> Iterable[str]:
+        return list(_demands(network).warnings())
+
+    def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
+        return _demands(network).sampler(rng)
+
+
+def _demands(network: Network) -> "WeightedPairs":
+    if network.demands is None:
+        raise InputError(
+            "arrivals=demands: this network has no demands. SNDlib files have them, as do "
+            "TopoHub's sndlib/ networks; for a table of your own, use arrivals=hotspot "
+            "arrivals.path=FILE"
+        )
+    return WeightedPairs("arrivals=demands", network, *network.demands)
 
 
 class WeightedPairs(NamedTuple):
@@ -51,3 +201,66 @@ class WeightedPairs(NamedTuple):
                 "relays; change the weights or the nodes' roles"
             )
         return self.pairs[kept], self.weights[kept] / self.weights[kept].max()
+
+
+def _matrix_weights(
+    rows: tuple[tuple[float, ...], ...], network: Network
+) -> tuple[Integers, Floats]:
+    nodes = matrix_nodes(len(rows), network)
+    if nodes is None or set(map(len, rows)) != {len(rows)}:
+        size = len(network.endpoints)
+        raise InputError(
+            f"arrivals.weights: must have {size} rows of {size}, one for each node"
+            + ("" if network.relay_only is None else " that does more than relay")
+        )
+    matrix = np.array(rows)
+    np.fill_diagonal(matrix, 0)
+    if not matrix.any():
+        raise InputError("arrivals.weights: needs a positive weight off the diagonal")
+    return nodes[np.argwhere(matrix)], matrix[matrix > 0]
+
+
+def read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
+    known = set(network.nodes)
+    shape = Pairs("source,destination,weight", lambda name: bool(as_known(name, known)), True)
+    table = read_table(path, (*PAIR_COLUMNS, _WEIGHT), pairs=shape)
+    if table.layout.nodes:
+        table = _from_matrix(table, network)
+    table = with_known_nodes(table, network, "source", "destination")
+    table.refuse(
+        ~pl.struct("source", "destination").is_first_distinct(),
+        lambda row: f"a second weight from {quoted(row['source'])} to {quoted(row['destination'])}",
+    )
+    table.refuse(
+        (pl.col("source") == pl.col("destination")) & (pl.col("weight") > 0),
+        lambda row: f"the weight from {quoted(row['source'])} to itself must be 0",
+    )
+    units = table.frame.filter(pl.col("weight") > 0)["weight unit"].fill_null("")
+    if units.is_empty():
+        raise file_error(path, None, "all weights are 0; at least one must be positive")
+    table.refuse(
+        (pl.col("weight") > 0) & (pl.col("weight unit").fill_null("") != units[0]),
+        lambda row: (
+            f"the weights must share one unit, but have {quoted(units[0])} "
+            f"and {quoted(row['weight unit'] or '')}"
+        ),
+    )
+    table.report(f"the weights of {some(len(units), 'pair')}")
+    return node_pairs(table, network), table.frame["weight"].to_numpy()
+
+
+def _from_matrix(table: Table, network: Network) -> Table:
+    """Without its diagonal, and with the network's names if it has no labels."""
+    places, frame = table.layout.nodes, table.frame
+    on_diagonal = frame["source"] == frame["destination"]
+    if on_diagonal.any():
+        doubt(f"{table.path.name}: the matrix's diagonal is not read; a request needs two nodes")
+    frame = frame.filter(~on_diagonal)
+    if table.layout.labelled:
+        return table.with_frame(frame)
+    if (nodes := matrix_nodes(len(places), network)) is None:
+        size = len(network.endpoints)
+        cause = f"a matrix without labels needs {size} rows for this network, and has {len(places)}"
+        raise file_error(table.path, None, cause)
+    names = {place: network.nodes[node] for place, node in zip(places, nodes, strict=True)}
+    return table.with_frame(frame.with_columns(pl.col("source", "destination").replace(names)))
