@@ -8,8 +8,7 @@ from collections.abc import Container, Iterable, Sequence
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.quoting import quoted
-from qnexp.files.remarks import note
+from qnexp.files.messages import note, quoted
 from qnexp.files.table import Table
 from qnexp.network.network import Network
 

@@ -14,12 +14,10 @@ import polars as pl
 from numpy.typing import NDArray
 from pydantic import Field
 
-from qnexp.files.columns import no_column, plain
-from qnexp.files.memo import LastRead
-from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
-from qnexp.files.quoting import some
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, no_column, plain
+from qnexp.files.messages import some
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.text import file_error
+from qnexp.files.text import LastRead, file_error
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Network
@@ -132,7 +130,7 @@ def scheduled_outages(path: Path, network: Network) -> Iterator[NDArray[np.bool_
                 not node_number.keys().isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells
             )
         )
-        table.doubt_unread(
+        table.warn_of_unread(
             naming, "so whole nodes go down. If it is a link's other end, call it target"
         )
     links: dict[str, dict[str, int]] = defaultdict(dict)

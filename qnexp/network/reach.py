@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qnexp.files.quoting import listed, some
+from qnexp.files.messages import listed, some
 from qnexp.network.network import Integers, Network
 
 DEAD_DB = 60

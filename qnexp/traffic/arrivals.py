@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.names import SOURCE_NAMES, TARGET_NAMES
-from qnexp.files.quoting import quoted, some
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.messages import quoted, some
 from qnexp.files.table import Column, Table
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.network.names import unknown_node, with_known_nodes

@@ -11,10 +11,9 @@ import polars as pl
 from pydantic import BeforeValidator, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.memo import LastRead
-from qnexp.files.quoting import quoted, some
+from qnexp.files.messages import quoted, some
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.text import tidy
+from qnexp.files.text import LastRead, tidy
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
@@ -199,16 +198,16 @@ def _read(path: Path) -> Table:
         lambda _: f"more flows in one slot than the limit of {MAX_FLOWS:,}",
     )
     table.report(some(table.frame.height, "flow"))
-    table.doubt_unread(
+    table.warn_of_unread(
         ("pairs", "deadline_slots", "count", "rate", "demand"),
         "a flow takes all the pairs that it can get, in every slot",
     )
-    table.doubt_unread(("weight", "share"), "if it is what a flow is worth, call it value")
-    table.doubt_unread(
+    table.warn_of_unread(("weight", "share"), "if it is what a flow is worth, call it value")
+    table.warn_of_unread(
         ("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"),
         "if it is the least that a flow takes, call it min_fidelity",
     )
-    table.doubt_unread(
+    table.warn_of_unread(
         ("start_slot", "end_slot", "start", "end", "time"),
         "so every flow lasts the whole run. With a column slot, a row is a flow in that slot only",
     )

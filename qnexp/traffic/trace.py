@@ -14,12 +14,11 @@ import numpy as np
 import polars as pl
 from pydantic import InstanceOf
 
-from qnexp.files.memo import LastRead
-from qnexp.files.names import COUNT_NAMES, WEIGHT_NAMES
-from qnexp.files.quoting import listed, quoted, some
-from qnexp.files.remarks import doubt
+from qnexp.files.columns import COUNT_NAMES, WEIGHT_NAMES
+from qnexp.files.messages import listed, quoted, some, warn
+from qnexp.files.numbers import TO_FRACTION
 from qnexp.files.table import MAX_TABLE_ROWS, Column, Table, read_table
-from qnexp.files.units import TO_FRACTION
+from qnexp.files.text import LastRead
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Integers, Network
@@ -245,19 +244,19 @@ def _in_order(table: Table) -> Table:
 def _report(table: Table) -> None:
     table.report(some(table.frame["count"].sum(), "request"))
     for alike in lookalikes(table.frame["class"].unique().sort())[:1]:
-        doubt(f"{table.path.name}: the classes {listed(alike)} stay apart")
+        warn(f"{table.path.name}: the classes {listed(alike)} stay apart")
     if "count" not in table.headings:
-        table.doubt_unread(
+        table.warn_of_unread(
             (*WEIGHT_NAMES, "rate", "size"), "if a row stands for several requests, call it count"
         )
     if "deadline_slots" not in table.headings:
         names = ["deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"]
-        table.doubt_unread(names, "if it counts slots from the arrival, call it deadline_slots")
+        table.warn_of_unread(names, "if it counts slots from the arrival, call it deadline_slots")
     if (
         "min_fidelity" not in table.headings and "status" not in table.unread
     ):  # A run's table has both.
         names = ["fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"]
-        table.doubt_unread(names, "if it is the least that a request takes, call it min_fidelity")
+        table.warn_of_unread(names, "if it is the least that a request takes, call it min_fidelity")
 
 
 def _states_needs(table: Table) -> bool:

@@ -9,12 +9,11 @@ import polars as pl
 from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
+from qnexp.files.columns import WEIGHT_NAMES
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
-from qnexp.files.names import WEIGHT_NAMES
-from qnexp.files.quoting import listed, quoted, some
-from qnexp.files.remarks import doubt, held_back
+from qnexp.files.messages import file_error, held_back, listed, quoted, some, warn
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.text import file_error, tidy
+from qnexp.files.text import tidy
 from qnexp.network.names import as_known, unknown_node, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
@@ -254,7 +253,7 @@ def _from_matrix(table: Table, network: Network) -> Table:
     places, frame = table.layout.nodes, table.frame
     on_diagonal = frame["source"] == frame["destination"]
     if on_diagonal.any():
-        doubt(f"{table.path.name}: the matrix's diagonal is not read; a request needs two nodes")
+        warn(f"{table.path.name}: the matrix's diagonal is not read; a request needs two nodes")
     frame = frame.filter(~on_diagonal)
     if table.layout.labelled:
         return table.with_frame(frame)
