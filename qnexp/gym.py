@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium
 
 from qnexp.errors import InputError
-from qnexp.files.remarks import held_back
+from qnexp.files.messages import held_back
 from qnexp.learning.environment import SchedulingEnv, check_once
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.generators import paper_network

@@ -9,9 +9,8 @@ import numpy as np
 import qnexp
 from benchmarks.studies.replicates import SEEDS, cell, of, summaries, summary
 from qnexp.learning.agents import picking_for
-from qnexp.learning.cache import trained
-from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.picking import Scorer
+from qnexp.learning.storage import Checkpoint, trained
 from qnexp.simulation.loop import Simulation
 
 HELD_OUT_SEEDS = range(10)

@@ -12,8 +12,8 @@ import polars as pl
 import qnexp
 from benchmarks.studies.replicates import FIGURES
 from qnexp.analysis.intervals import estimate
-from qnexp.learning.cache import policy_file, trained
 from qnexp.learning.scheduler import Learned
+from qnexp.learning.storage import policy_file, trained
 
 LEARNERS = {"ppo": qnexp.Ppo, "a2c": qnexp.A2c, "dqn": qnexp.Dqn}
 TRAINING_SEEDS = range(3)

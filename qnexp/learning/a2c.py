@@ -1,27 +1,25 @@
-"""Advantage actor-critic as a Lightning module."""
+"""Advantage actor-critic: PPO's rollouts, with one plain gradient step on each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from qnexp.learning.module import Learner, means_of
 from qnexp.learning.policy import Policy
-from qnexp.learning.rollout import Pick
+from qnexp.learning.ppo import PpoLearner
+from qnexp.learning.rollout import Backward, Pick, means_of
 from qnexp.learning.settings import PpoSettings
 
 
-class A2cModule(Learner):
+class A2cLearner(PpoLearner):
     """Makes one update from every `batch_size` fresh picks, and uses no pick twice."""
 
-    def learn(self, optimizer: torch.optim.Optimizer) -> dict[str, float]:
+    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
         stride = max(1, self.settings.batch_size // self.settings.environments)
         logged = []
         for done in range(0, self.steps, stride):
             picks = self.rollout(min(stride, self.steps - done))
-            logged.append(
-                update(self.policy, optimizer, picks, self.settings, self.manual_backward)
-            )
+            logged.append(update(self.policy, optimizer, picks, self.settings, backward))
         return means_of(logged)
 
 
@@ -30,7 +28,7 @@ def update(
     optimizer: torch.optim.Optimizer,
     picks: Sequence[Pick],
     settings: PpoSettings,
-    backward: Callable[[Tensor], object] = Tensor.backward,
+    backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """One step along the policy gradient, on picks that this very policy made."""
     device = policy.actor.weight.device

@@ -1,18 +1,24 @@
 """A scheduler made of a policy that was trained elsewhere, on the Gymnasium environment."""
 
+import hashlib
+import inspect
+import json
 import pkgutil
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType
 from typing import Any, Self
+from zipfile import BadZipFile, ZipFile
 
 from pydantic import Field, InstanceOf, model_validator
 
-from qnexp.errors import AllocationError
-from qnexp.learning import sb3
+from qnexp.errors import AllocationError, InputError
+from qnexp.files.messages import warn
 from qnexp.learning.agents import picking_for, picking_of_shape
 from qnexp.learning.picking import Mask, Matrix, Picking
 from qnexp.learning.settings import PpoSettings
 from qnexp.settings import InputFile, SettingError, Settings
+from qnexp.shell import pasteable
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -60,7 +66,7 @@ class PolicyScheduler(Settings):
 
     def describe(self) -> dict[str, Any]:
         given = self._given()
-        played = sb3.fingerprint(given) if sb3.is_model(given) else given
+        played = _fingerprint(given) if _is_model(given) else given
         values = {"policy": played}
         if isinstance(self.policy, str):
             # Its module stands for any other object, whose state may change from job to job.
@@ -99,9 +105,10 @@ class PolicyScheduler(Settings):
     def _prepared(self, scenario: Scenario) -> tuple[Picking, Callable[[Matrix, Mask], Any]]:
         policy = self._given()
         if self.path:
-            policy = (policy or sb3.load)(self.path)
-        if sb3.is_model(policy):
-            return picking_of_shape(scenario, self.ppo, sb3.shape(policy)), sb3.Chooser(policy)
+            policy = (policy or _load_model)(self.path)
+        if _is_model(policy):
+            shape = tuple(policy.observation_space.shape or ())
+            return picking_of_shape(scenario, self.ppo, shape), _Chooser(policy)
         if not _is_policy(policy):
             raise SettingError(f"policy={self.policy}: returned {policy!r:.60}, not {_WANTED}")
         return picking_for(scenario, self.ppo), policy
@@ -122,7 +129,7 @@ _WANTED = "a function (observation, mask) -> action, or a Stable-Baselines3 mode
 
 
 def _is_policy(given: object) -> bool:
-    return sb3.is_model(given) or (callable(given) and not isinstance(given, type))
+    return _is_model(given) or (callable(given) and not isinstance(given, type))
 
 
 def _row(action: Any, rows: int) -> int:
@@ -136,3 +143,93 @@ def _row(action: Any, rows: int) -> int:
             f"the policy returned {action!r:.60}; an action is a whole number, 0 to {rows - 1}"
         )
     return row
+
+
+# Stable-Baselines3, which is imported only to load a file.
+
+_ALGORITHMS = {
+    "sb3_contrib.common.maskable.policies": "sb3_contrib.MaskablePPO",
+    "sb3_contrib.common.recurrent.policies": "sb3_contrib.RecurrentPPO",
+    "sb3_contrib.qrdqn.policies": "sb3_contrib.QRDQN",
+    "stable_baselines3.dqn.policies": "stable_baselines3.DQN",
+    "stable_baselines3.common.policies": "stable_baselines3.A2C",  # It plays PPO's and TRPO's too.
+}
+"""A file names no algorithm, only its policy's module."""
+
+
+def _is_model(policy: object) -> bool:
+    """An algorithm, such as `MaskablePPO`, or the network that is its `policy`."""
+    modules = (kind.__module__ for kind in type(policy).__mro__)
+    return hasattr(policy, "predict") and any(m.startswith("stable_baselines3.") for m in modules)
+
+
+def _fingerprint(model: Any) -> str:
+    """Changes whenever the model learns."""
+    network = getattr(model, "policy", model)
+    digest = hashlib.sha256(repr(network).encode())
+    for weights in network.state_dict().values():
+        digest.update(weights.cpu().numpy().tobytes())
+    if scaler := _scaler(model):
+        digest.update(scaler.obs_rms.mean.tobytes() + scaler.obs_rms.var.tobytes())
+    return f"{type(model).__name__}#{digest.hexdigest()[:12]}"
+
+
+def _load_model(file: Path) -> Any:
+    """Unpickles, and so runs whatever code the file holds."""
+    try:
+        with ZipFile(file) as archive:
+            data = json.loads(archive.read("data"))
+        module = data["policy_class"]["__module__"]
+    except (BadZipFile, KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{file} is damaged, or is not a Stable-Baselines3 model. A policy from `qnexp train` "
+            "is a scheduler.checkpoint; for another kind of file, set scheduler.policy to a "
+            "function that loads it"
+        ) from None
+    if module not in _ALGORITHMS:
+        raise InputError(
+            f"{file} holds a policy from {module}; set scheduler.policy to the function that "
+            "loads it, such as sb3_contrib.MaskablePPO.load"
+        )
+    try:
+        algorithm = pkgutil.resolve_name(_ALGORITHMS[module])
+    except ImportError:
+        install = pasteable("pip", "install", "sb3-contrib")
+        raise InputError(f"{file} needs Stable-Baselines3: {install}") from None
+    try:
+        # Playing needs no replay buffer, and a stored seed would reset the global generators.
+        model = algorithm.load(file, device="cpu", buffer_size=1, seed=None)
+    except Exception as error:  # Unpickling raises nearly anything.
+        raise InputError(f"{file} cannot be loaded: {type(error).__name__}: {error}") from None
+    if data.get("_last_original_obs"):
+        warn(
+            f"{file} was trained under VecNormalize, whose statistics it does not hold. If that "
+            "scaled observations, set scheduler.policy to a loader that scales them likewise"
+        )
+    return model
+
+
+class _Chooser:
+    """The model's likeliest action. One that takes no masks chooses among all rows."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._scaler, self._state = model, _scaler(model), None
+        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+
+    def __call__(self, observation: Matrix, mask: Mask) -> Any:
+        from qnexp.learning.policy import one_thread
+
+        if self._scaler:
+            observation = self._scaler.normalize_obs(observation)
+        masks = {"action_masks": mask} if self._takes_masks else {}
+        with one_thread():
+            action, self._state = self._model.predict(
+                observation, state=self._state, deterministic=True, **masks
+            )
+        return action
+
+
+def _scaler(model: Any) -> Any:
+    """The `VecNormalize` that scaled the model's observations, if it still has one."""
+    wrapper = getattr(model, "get_vec_normalize_env", lambda: None)()
+    return wrapper if wrapper and wrapper.norm_obs else None

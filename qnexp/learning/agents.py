@@ -1,11 +1,234 @@
-"""The kinds of agent, by their `ppo.agent` name."""
+"""The two agents: what each sees of a slot, and what it earns."""
+
+from functools import lru_cache
+from itertools import pairwise, starmap
+from math import prod
+from typing import Any
+
+import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.learning.graph_agent import GraphPicking
-from qnexp.learning.paper_agent import PaperPicking
-from qnexp.learning.picking import Picking
+from qnexp.learning.features import (
+    FEATURES,
+    NEEDS,
+    STOCK,
+    FeatureGroups,
+    StockColumns,
+    add_path,
+    candidates_of,
+    features_of,
+    greedy_worth,
+    needs_columns,
+)
+from qnexp.learning.picking import Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
+from qnexp.network.network import Integers
+from qnexp.routing.path import Path, Request
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Outcome, Slot
+
+COST, SOURCE, DESTINATION, FIRST_NODE = range(4)
+"""The columns. From FIRST_NODE on there is one for each node: 1 if the path visits it."""
+
+MOST_COST = 100.0
+"""A path this costly never succeeds; anything more would only swamp the network's weights."""
+
+
+class PaperPicking(Picking):
+    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
+        super().__init__(scenario, settings)
+        self._columns = FIRST_NODE + len(scenario.network.nodes)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.max_requests * self.settings.candidates, self._columns
+
+    def begin(self, slot: Slot) -> None:
+        super().begin(slot)
+        self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
+        self._matrix = np.zeros((len(self._rows), self._columns), np.float32)
+        cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
+        for row, (request, path) in enumerate(self._rows):
+            cells[row, COST] = min(path.cost, MOST_COST)
+            cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination
+            for node in path.nodes:
+                cells[row, FIRST_NODE + node] = 1
+
+    def features(self) -> Matrix:
+        return self._matrix.take(self.choices, 0)
+
+    def pick_best(self, score: Scorer) -> None:
+        """A pick changes no other row, and so no other score: one ranking serves the slot."""
+        if self.choices:
+            for place in np.argsort(-score(self.features()), kind="stable").tolist():
+                self._take(self.choices[place])
+            self.choices = []
+
+    def reward(self, outcome: Outcome) -> float:
+        served, winners, links_used = outcome
+        useful_links = sum(path.hops for path in winners.values())
+        tried = self.value_of(request for request, _ in served)
+        return self._reward(tried, self.value_of(winners), useful_links, links_used)
+
+    def prospect(self) -> float:
+        """The expected reward if the slot went on with the first candidates, then the second."""
+        free = self._slot.residual()
+        plan: dict[Request, tuple[Path, ...]] = {}
+        links_used = 0
+        for row in (*self._picked, *sorted(self.choices, key=self._ranks.__getitem__)):
+            request, path = self._rows[row]
+            if free.take(path):
+                plan[request] = (*plan.get(request, ()), path)
+                links_used += path.hops
+        each = starmap(self._outlook, plan.items())
+        successes, useful_links = map(sum, zip((0, 0), *each, strict=True))
+        reward = self._reward(self.value_of(plan), successes, useful_links, links_used)
+        # In units of one request, or the critic's own jitter would be as large as the changes.
+        return self.most_arrivals * reward / self.top_value
+
+    def _outlook(self, request: Request, paths: tuple[Path, ...]) -> tuple[float, float]:
+        """Like `_expected`, by value. One that wants several pairs counts by the share it gets."""
+        expected = _expected.__wrapped__ if self._slot.stores_pairs else _expected  # Laws change.
+        (share, useful_links), needs = expected(paths), self._slot.needs(request)
+        if needs.pairs > 1:
+            share = min(1, sum(path.success_probability for path in paths) / needs.pairs)
+        return needs.value * share, useful_links
+
+    def _reward(
+        self, tried: float, successes: float, useful_links: float, links_used: int
+    ) -> float:
+        """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f, where a request counts by its value."""
+        if not links_used:
+            return 0.0
+        settings, queued = self.settings, len(self._slot.queue)
+        return (
+            settings.efficiency_weight * useful_links / links_used
+            + settings.success_weight * successes / min(queued, self.most_arrivals)
+            - settings.failure_weight * (tried - successes)
+        )
+
+
+@lru_cache(2**12)
+def _expected(paths: tuple[Path, ...]) -> tuple[float, float]:
+    """A request's chance of success, and the mean number of links of its earliest success."""
+    events = (
+        (time_us, place, after - before)
+        for place, (times_us, cumulative, *_) in enumerate(path.law for path in paths)
+        for time_us, (before, after) in zip(times_us, pairwise((0.0, *cumulative)), strict=True)
+    )
+    useful_links, not_yet = 0.0, [1.0] * len(paths)
+    for _, place, chance in sorted(events):
+        useful_links += paths[place].hops * chance * prod(not_yet[:place] + not_yet[place + 1 :])
+        not_yet[place] -= chance
+    return 1 - prod(not_yet), useful_links
+
+
+_PROSPECT_SCALE = 10  # Picks differ by hundredths of a success, as little as the critic's jitter.
+
+
+class GraphPicking(Picking):
+    """The last row stops. It is offered once no request without a path has one that fits.
+
+    An agent that values later slots may stop at any time, and so let requests wait.
+    """
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, columns: int | None) -> None:
+        super().__init__(scenario, settings)
+        self.groups, offered = FeatureGroups.of(scenario, columns), FeatureGroups.of(scenario)
+        if self.groups.stock and not offered.stock:
+            raise InputError(
+                "the policy was trained under pairs=stored, and reads the stock of pairs, which "
+                "this run lacks; set pairs=stored, or train a policy without it"
+            )
+        self._columns = len(self.groups.columns)
+        self._looks_ahead = settings.slot_discount is not None
+        self._counts_losses = not (any(offered) or self._looks_ahead)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.max_requests * self.settings.candidates + 1, self._columns
+
+    def begin(self, slot: Slot) -> None:
+        super().begin(slot)
+        self._links_used, self._may_stop = 0, False
+        if not self.choices:
+            return
+        self._candidates = candidates_of([paths for _, paths in self._offers])
+        self._weigh_requests()
+        if self.groups.needs:
+            self._needs_columns = needs_columns(slot, self._offers)
+        if self.groups.stock:
+            self._stock_columns = StockColumns(slot, self._offers)
+        if self._looks_ahead:
+            self._offer_to_stop()
+
+    def pick(self, row: int) -> None:
+        if row == self.shape[0] - 1:
+            self.choices = []
+            return
+        if self._may_stop:
+            self.choices.pop()
+        super().pick(row)
+        add_path(self._candidates, row, self._missing)
+        self._links_used += self._rows[row][1].hops
+        self._offer_to_stop()
+
+    def features(self) -> Matrix:
+        if not self.choices:
+            return np.zeros((0, self._columns), np.float32)
+        rows, free, failure = self._paths_left(), self._free.counts(), self._missing.sum(axis=1)
+        common = features_of(self._candidates, rows, failure, free, self._may_stop)
+        if not any(self.groups):
+            return common
+        matrix = np.zeros((len(common), self._columns), np.float32)
+        matrix[:, : len(FEATURES)] = common
+        if self.groups.needs:
+            matrix[: len(rows), len(FEATURES) :][:, : len(NEEDS)] = self._needs_columns[rows]
+        if self.groups.stock:
+            self._stock_columns.fill(matrix[:, -len(STOCK) :], rows, free)
+        return matrix
+
+    def reward(self, outcome: Outcome) -> float:
+        """The value delivered, less the price of the links.
+
+        Where no pick can change what later slots offer, each request in the matrix costs 1.
+        """
+        cost = len(self._offers) if self._counts_losses else 0
+        delivered = self.value_of(outcome.winners)
+        return delivered - cost - self.settings.link_price * outcome.links_used
+
+    def prospect(self) -> float:
+        """The expected value less the links' price, if the rest went by gain per link."""
+        price, free = self.settings.link_price / self._top_worth, self._free.counts()
+        still_missing = self._missing @ np.arange(1, self._missing.shape[1] + 1)
+        so_far = float((self._at_stake - still_missing).sum()) - price * self._links_used
+        to_come = greedy_worth(self._candidates, self._paths_left(), self._missing, free, price)
+        scale = 1 if self._looks_ahead else _PROSPECT_SCALE
+        return scale * (so_far + to_come) * (self._top_worth / self.top_value)
+
+    def _weigh_requests(self) -> None:
+        """`_missing[request, n]` is the chance that it is n + 1 pairs short, times a pair's worth.
+
+        The worth is relative to the matrix's highest, so it is 1 where requests state no needs.
+        """
+        needs = [self._slot.needs(request) for request, _ in self._offers]
+        worths = np.array([each.value / each.pairs for each in needs])
+        wanted = np.array([min(each.pairs, self.settings.candidates) for each in needs])
+        self._top_worth = float(worths.max()) or 1.0
+        self._missing = np.zeros((len(needs), wanted.max()))
+        self._missing[np.arange(len(needs)), wanted - 1] = worths / self._top_worth
+        self._at_stake = wanted * worths / self._top_worth
+
+    def _offer_to_stop(self) -> None:
+        self._may_stop = bool(self.choices) and (
+            self._looks_ahead
+            or all(self._rows[other][0] in self._paths for other in reversed(self.choices))
+        )
+        if self._may_stop:
+            self.choices.append(self.shape[0] - 1)
+
+    def _paths_left(self) -> Integers:
+        return np.array(self.choices[:-1] if self._may_stop else self.choices, np.int64)
 
 
 def picking_for(scenario: Scenario, settings: PpoSettings, columns: int | None = None) -> Picking:

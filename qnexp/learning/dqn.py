@@ -1,45 +1,93 @@
-"""Double DQN as a Lightning module."""
+"""Dueling double DQN, with its replay buffer."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.module import Learner, means_of
 from qnexp.learning.picking import Matrix
 from qnexp.learning.policy import Policy
-from qnexp.learning.replay import ReplayBuffer, Transition
-from qnexp.learning.rollout import Pick, discount_after
+from qnexp.learning.rollout import Backward, Learner, Pick, discount_after, means_of
 from qnexp.learning.settings import DqnSettings
 from qnexp.simulation.scenario import Scenario
+
+
+class Transition(NamedTuple):
+    state: Matrix
+    choice: int
+    credit: float
+    discount: float
+    """The weight of `next_state`'s value."""
+    next_state: Matrix
+
+
+class ReplayBuffer:
+    """Keeps the latest `capacity` transitions. A state holds only the rows that can be picked."""
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        self._kept: list[Transition] = []
+
+    def __len__(self) -> int:
+        return len(self._kept)
+
+    def extend(self, transitions: Iterable[Transition]) -> None:
+        self._kept += transitions
+        del self._kept[: -self._capacity]
+
+    def sample(self, count: int, rng: np.random.Generator) -> list[Transition]:
+        return [self._kept[place] for place in rng.integers(len(self), size=count).tolist()]
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain values. A state that two transitions share is stored once."""
+        states = {id(rows): rows for each in self._kept for rows in (each.state, each.next_state)}
+        number = {key: place for place, key in enumerate(states)}
+        transitions = [
+            (number[id(state)], choice, credit, discount, number[id(next_state)])
+            for state, choice, credit, discount, next_state in self._kept
+        ]
+        return {
+            "rows": torch.from_numpy(np.concatenate(list(states.values()))),
+            "lengths": torch.tensor([len(rows) for rows in states.values()]),
+            "transitions": torch.tensor(transitions, dtype=torch.float64),
+        }
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        states = [rows.numpy() for rows in stored["rows"].split(stored["lengths"].tolist())]
+        self._kept = [
+            Transition(states[int(state)], int(choice), credit, discount, states[int(next_state)])
+            for state, choice, credit, discount, next_state in stored["transitions"].tolist()
+        ]
+
 
 _EXPLORING_SHARE = 0.2
 """Epsilon falls during this share of the epochs."""
 
 
-class DqnModule(Learner):
+class DqnLearner(Learner):
     """An epoch adds its picks to the replay buffer, and then makes as many updates as PPO."""
 
     settings: DqnSettings
 
-    def __init__(self, scenario: Scenario, checkpoint: Checkpoint) -> None:
-        super().__init__(scenario, checkpoint)
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+        super().__init__(scenario, policy)
         self.target = deepcopy(self.policy).requires_grad_(False)
         self.replay = ReplayBuffer(self.settings.replay_picks)
-        if checkpoint.memory:
-            self.target.load_state_dict(checkpoint.memory["target"])
-            self.replay.load_state_dict(checkpoint.memory["replay"])
+
+    def recall(self, memory: dict[str, Any]) -> None:
+        self.target.load_state_dict(memory["target"])
+        self.replay.load_state_dict(memory["replay"])
 
     def memory(self) -> dict[str, Any]:
         return {"target": self.target.state_dict(), "replay": self.replay.state_dict()}
 
-    def learn(self, optimizer: torch.optim.Optimizer) -> dict[str, float]:
-        settings, epoch = self.settings, len(self.checkpoint.history)
+    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
+        settings, epoch = self.settings, self.epoch
         explored = min(1.0, epoch / (_EXPLORING_SHARE * self.epochs))
         epsilon = 1 - explored * (1 - settings.final_epsilon)
         self.replay.extend(self._explore(epsilon))
@@ -51,7 +99,7 @@ class DqnModule(Learner):
             if done % settings.target_updates == 0:
                 self.target.load_state_dict(self.policy.state_dict())
             batch = self.replay.sample(size, self.rng)
-            logged.append(update(self.policy, self.target, optimizer, batch, self.manual_backward))
+            logged.append(update(self.policy, self.target, optimizer, batch, backward))
         return means_of(logged) | {"epsilon": epsilon}
 
     def _explore(self, epsilon: float) -> Iterator[Transition]:
@@ -76,7 +124,7 @@ def update(
     target: Policy,
     optimizer: torch.optim.Optimizer,
     batch: Sequence[Transition],
-    backward: Callable[[Tensor], object] = Tensor.backward,
+    backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """One step towards the double-Q targets. A masked path is no row, so no target can use it."""
     device = policy.actor.weight.device

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from qnexp.files.remarks import held_back
+from qnexp.files.messages import held_back
 from qnexp.learning.agents import picking_for
 from qnexp.learning.picking import Mask, Matrix
 from qnexp.learning.settings import PpoSettings

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from qnexp.learning.load import top_value, usual_most_arrivals
+from qnexp.learning.scenarios import top_value, usual_most_arrivals
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible

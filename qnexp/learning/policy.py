@@ -1,16 +1,21 @@
 """The actor and critic, with the encoder that they share."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qnexp.learning.paper_agent import COST, DESTINATION, FIRST_NODE, SOURCE
+from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, picking_for
 from qnexp.learning.picking import Matrix, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Allocation, Outcome, Slot
+from qnexp.traffic.poisson import Poisson
 
 _MASKED_LOGIT = -1e9  # Finite, so that its share of the entropy is 0 and not NaN.
 
@@ -42,7 +47,7 @@ class Policy(nn.Module):
 
     def __init__(self, settings: PpoSettings, columns: int) -> None:
         super().__init__()
-        self.columns, hidden = columns, settings.hidden
+        self.settings, self.columns, hidden = settings, columns, settings.hidden
         with torch.random.fork_rng(devices=[]):
             seed = generator(settings.seed, Stream.POLICY).integers(2**63)
             torch.default_generator.manual_seed(int(seed))
@@ -99,6 +104,34 @@ class Policy(nn.Module):
             return torch.addmm(last_bias, hidden, last).numpy()[:, 0]
 
         return scores
+
+
+class Player:
+    """A frozen policy at work in one run. It always picks the likeliest path."""
+
+    def __init__(self, scenario: Scenario, policy: Policy) -> None:
+        self._policy, self._settings = policy, policy.settings
+        self._picking = picking_for(scenario, policy.settings, policy.columns)
+        self._score = policy.scorer()
+        self._room_grows = not (
+            policy.settings.max_requests or isinstance(scenario.arrivals, Poisson)
+        )
+
+    def schedule(self, slot: Slot) -> Allocation:
+        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
+            waited = bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot"))
+            room = 2 * (len(slot.queue) - waited)
+            self._picking.max_requests = max(self._picking.max_requests, room)
+        self._picking.begin(slot)
+        with one_thread():
+            self._finish_picking()
+        return self._picking.allocation
+
+    def observe(self, outcome: Outcome) -> None:
+        """A frozen policy learns nothing."""
+
+    def _finish_picking(self) -> None:
+        self._picking.pick_best(self._score)
 
 
 @contextmanager

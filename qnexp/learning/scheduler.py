@@ -20,8 +20,8 @@ from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 if TYPE_CHECKING:
-    from qnexp.learning.checkpoint import Checkpoint
-    from qnexp.learning.players import Player
+    from qnexp.learning.policy import Player
+    from qnexp.learning.storage import Checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -62,12 +62,12 @@ class Learned(Settings):
         return values
 
     def start(self, scenario: Scenario) -> None:
-        from qnexp.learning.cache import trained
+        from qnexp.learning.storage import trained
 
         file = self.checkpoint
-        policy = self._load(file) if file else trained(scenario, self._training())
-        policy.check_suits(scenario)
-        self._player = self._player_kind()(scenario, policy)
+        stored = self._load(file) if file else trained(scenario, self._training())
+        stored.check_suits(scenario)
+        self._player = self._player_kind()(scenario, stored.policy)
 
     def schedule(self, slot: Slot) -> Allocation:
         return self._player.schedule(slot)
@@ -88,12 +88,12 @@ class Learned(Settings):
         return self._kind(**dict(self.ppo), **{key: getattr(self, key) for key in self._own_keys()})
 
     def _player_kind(self) -> "type[Player]":
-        from qnexp.learning.players import Player
+        from qnexp.learning.policy import Player
 
         return Player
 
     def _load(self, file: Path) -> "Checkpoint":
-        from qnexp.learning.checkpoint import Checkpoint
+        from qnexp.learning.storage import Checkpoint
 
         checkpoint = Checkpoint.load(file)
         theirs, ours = checkpoint.settings._learner, self._kind._learner
@@ -124,9 +124,11 @@ class Ppo(Learned):
                 )
 
     def _player_kind(self) -> "type[Player]":
-        from qnexp.learning.players import OnlinePlayer, Player
+        if not self.online:
+            return super()._player_kind()
+        from qnexp.learning.ppo import OnlinePlayer
 
-        return OnlinePlayer if self.online else Player
+        return OnlinePlayer
 
 
 class A2c(Learned):

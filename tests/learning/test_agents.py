@@ -10,7 +10,7 @@ from hypothesis import given, settings
 
 import qnexp
 from qnexp.learning.agents import picking_for
-from qnexp.learning.graph_features import FEATURES
+from qnexp.learning.features import FEATURES
 from qnexp.simulation.loop import Outcome
 from tests.capacity import within_capacity
 from tests.cases import network_of, random_slot, rngs, slot_of

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.storage import Checkpoint
 from qnexp.runs.run import Run
 from qnexp.simulation.recording import TableStore
 from tests.cases import plain, slot_of

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from qnexp.learning import dqn
-from qnexp.learning.cache import trained
-from qnexp.learning.replay import ReplayBuffer, Transition
+from qnexp.learning.dqn import ReplayBuffer, Transition
+from qnexp.learning.storage import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, tiny
 
 

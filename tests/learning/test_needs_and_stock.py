@@ -9,10 +9,9 @@ import pytest
 
 import qnexp
 from qnexp.learning.agents import picking_for
-from qnexp.learning.cache import trained, training_hash
-from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.graph_features import FEATURES
+from qnexp.learning.features import FEATURES
 from qnexp.learning.rollout import Pick, discount_after, look_ahead
+from qnexp.learning.storage import Checkpoint, trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from tests.cases import PERFECT, Script, network_of
@@ -32,7 +31,7 @@ def begun(needs, network=RING, ends=(1, 3), index=0, physics=None, **changes):
 
 
 def seen(picking, place):
-    return dict(zip(picking.sight.columns, picking.features()[place].tolist(), strict=True))
+    return dict(zip(picking.groups.columns, picking.features()[place].tolist(), strict=True))
 
 
 @pytest.mark.parametrize(

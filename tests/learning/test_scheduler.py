@@ -7,10 +7,10 @@ import yaml
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR
-from qnexp.learning.cache import trained
-from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.players import OnlinePlayer, Player
+from qnexp.cli.config import CONFIG_DIR
+from qnexp.learning.policy import Player
+from qnexp.learning.ppo import OnlinePlayer
+from qnexp.learning.storage import Checkpoint, trained
 from tests.cases import HOPELESS, Script, network_of, rngs
 from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 from tests.simulation.test_invariants import assert_invariants
@@ -23,7 +23,7 @@ class Untrained:
         self._settings, self._player = settings, player
 
     def start(self, scenario):
-        player = self._player(scenario, Checkpoint.untrained(scenario, self._settings))
+        player = self._player(scenario, Checkpoint.untrained(scenario, self._settings).policy)
         self.schedule, self.observe = player.schedule, player.observe
 
     def schedule(self, slot):

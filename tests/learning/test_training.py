@@ -5,11 +5,10 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.learning.cache import trained
-from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.players import Player
-from qnexp.learning.rollout import Pick, estimate_advantages, sample
-from qnexp.learning.update import adam, update
+from qnexp.learning.policy import Player
+from qnexp.learning.ppo import estimate_advantages, sample, update
+from qnexp.learning.rollout import Pick, adam
+from qnexp.learning.storage import Checkpoint, trained
 from tests.cases import slot_of
 from tests.learning.tiny import LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 
@@ -72,7 +71,7 @@ def test_it_learns_the_pick_that_is_known_to_be_right(preset, learner):
     scenario = scenario_of(TRAP, arrivals=ZERO_TO_THREE)
 
     def route(checkpoint):
-        ((path,),) = Player(scenario, checkpoint).schedule(slot_of(TRAP, [(0, 3)])).values()
+        ((path,),) = Player(scenario, checkpoint.policy).schedule(slot_of(TRAP, [(0, 3)])).values()
         return path.nodes
 
     short = {"epochs": 10, "learning_rate": 0.02, "batch_size": 8 if learner == "a2c" else 32}

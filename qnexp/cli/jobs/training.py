@@ -7,14 +7,13 @@ from pathlib import Path
 import polars as pl
 from omegaconf import DictConfig
 
-from qnexp.cli.build import Job, build_job
-from qnexp.cli.jobs.simulation import exclusive, write_config
+from qnexp.cli.job import Job, build_job, exclusive, write_config
 from qnexp.cli.jobs.tracking import tracked_job
-from qnexp.cli.task import in_sweep
+from qnexp.cli.launching import in_sweep
 from qnexp.errors import InputError
 from qnexp.figures.learning_curve import draw_learning_curve
-from qnexp.files.spreadsheet import write_csv
-from qnexp.learning.load import training_scenario
+from qnexp.files.table import write_csv
+from qnexp.learning.scenarios import training_scenario
 from qnexp.learning.scheduler import Learned
 from qnexp.learning.settings import PpoSettings
 
@@ -53,7 +52,7 @@ def train_job(config: DictConfig, directory: Path) -> None:
 
 def _claim(job: Job, settings: PpoSettings, directory: Path) -> None:
     """Refuse a directory that holds anything else's files. Only a sweep replaces a training."""
-    from qnexp.learning.cache import training_hash  # Late, so that mistakes are refused at once.
+    from qnexp.learning.storage import training_hash  # Late, so that mistakes are refused at once.
 
     claim, wanted = directory / _CLAIM, training_hash(job.scenario, settings)
     if not claim.exists():
@@ -72,7 +71,7 @@ def _claim(job: Job, settings: PpoSettings, directory: Path) -> None:
 
 
 def _train(job: Job, settings: PpoSettings, directory: Path) -> None:
-    from qnexp.learning.cache import trained
+    from qnexp.learning.storage import trained
 
     with tracked_job(job, directory, "training") as tracker:
 

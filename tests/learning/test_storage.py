@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.cache import trained, training_hash
+from qnexp.learning.storage import trained, training_hash
 from qnexp.network.network import DemandTable, Load
 from qnexp.simulation.loop import Simulation
 from qnexp.traffic.arrivals import Arrivals
