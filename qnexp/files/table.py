@@ -1,6 +1,7 @@
 """Reads users' tables into checked columns, and writes CSV in which their text stays text."""
 
 import io
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -36,7 +37,7 @@ from qnexp.files.sheet import (
 from qnexp.files.text import MAX_TABLE_BYTES, decode, read_bytes, refuse_foreign
 
 TYPES = {str: pl.String, int: pl.Int64, float: pl.Float64, bool: pl.Boolean}
-_NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
+NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), False
 )
@@ -121,7 +122,7 @@ def _typed(table: Table, column: Column) -> pl.Series:
         if column.scale is not None:
             values = _in_own_unit(table, column, values)
     if values.has_nulls():
-        blank = cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(_NO_VALUE)
+        blank = cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(NO_VALUE)
         allowed = blank.fill_null(True) & column.blanks
         expected = {str: "have a value", bool: "be true or false"}.get(column.kind, "be a number")
         refuse(values.is_null() & ~allowed, f"it must {expected}")
@@ -130,7 +131,7 @@ def _typed(table: Table, column: Column) -> pl.Series:
             refuse(values < column.minimum, f"it must be at least {column.minimum:,}")
         if column.maximum is not None:
             refuse(values > column.maximum, f"it must be at most {column.maximum:,}")
-        refuse(values.is_infinite(), "it must be finite")
+        refuse(values.is_infinite() & (column.maximum != math.inf), "it must be finite")
     if column.kind is int:
         refuse(values != values.floor(), "it must be a whole number")
         refuse(values.abs() > _LARGEST_WHOLE, "that is too large")
@@ -190,15 +191,17 @@ def read_table(
     *,
     max_rows: int = MAX_TABLE_ROWS,
     allow_empty: bool = False,
-    text: str | None = None,
+    content: str | bytes | None = None,
     pairs: Pairs | None = None,
 ) -> Table:
     """The wanted columns, typed and checked.
 
-    A caller that has decoded the file already passes its `text`. With `pairs`, the file may also
-    be a matrix or a list with no header.
+    A caller that has the file's bytes or its text already passes that `content`. With `pairs`, the
+    file may also be a matrix or a list with no header.
     """
-    content = b"" if text else read_bytes(path, MAX_TABLE_BYTES)
+    text = content if isinstance(content, str) else None
+    if not isinstance(content, bytes):
+        content = b"" if text else read_bytes(path, MAX_TABLE_BYTES)
     refuse_foreign(path, content, "A table must be CSV, TSV or Parquet")
     if is_parquet := content.startswith(PARQUET_MARK):
         cells, delimiter, layout = _parquet_cells(path, content, columns, max_rows), None, Layout()

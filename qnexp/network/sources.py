@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from qnexp.errors import InputError
@@ -13,13 +14,13 @@ from qnexp.files.messages import held_back, listed, quoted, warn
 from qnexp.files.numbers import TO_KM, choices, short, unit_key
 from qnexp.limits import MAX_LINK_KM
 from qnexp.network.generators import Attenuation
-from qnexp.network.network import Network
+from qnexp.network.network import UNLIMITED, Network
 from qnexp.network.origin import extras_of, from_content, relabelled
-from qnexp.network.reach import reach_warnings
 from qnexp.network.readers.assemble import assemble
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.formats import catalogue, listed_name, read_network, read_topohub
 from qnexp.network.readers.node_link import read_graph
+from qnexp.network.readers.report import warn_of_reach
 from qnexp.network.readers.vocabulary import Conventions
 from qnexp.network.topology import Topology
 from qnexp.settings import ADDED, InputFile
@@ -64,8 +65,7 @@ class ImportedTopology(Topology):
                     f"{MAX_LINK_KM:,.0f}; topology.length_unit=m reads coordinates as metres, and "
                     "topology.mean_link_km=10 rescales the network"
                 )
-            for line in reach_warnings(network):
-                warn(line)
+            warn_of_reach(network)
         remarks.sort(key=lambda remark: remark[0])  # What was read comes before the doubts.
         remarks.say()
         network = replace(
@@ -86,8 +86,10 @@ class ImportedTopology(Topology):
         network = assemble(
             draft,
             attenuation_db_km=self.attenuation_db_km,
-            channels=self.channels,
-            memories=self.memories,
+            channels=lambda links: np.full(links, self.channels),
+            memories=lambda nodes: np.full(
+                nodes, UNLIMITED if self.memories is None else self.memories
+            ),
             parallel_as_channels=self.parallel_links == "channels",
         )
         self._warn_of_idle_settings(draft)

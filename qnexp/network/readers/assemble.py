@@ -1,7 +1,7 @@
 """From a draft to a network. Each step that changes what the file states is reported."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import count
 from math import inf, isclose
 
@@ -11,7 +11,7 @@ from qnexp.errors import InputError
 from qnexp.files.messages import listed, quoted, some, warn
 from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM, short, unit_key
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS
-from qnexp.network.network import UNLIMITED, DemandTable, Floats, Network, check_size
+from qnexp.network.network import DemandTable, Floats, Integers, Network, check_size
 from qnexp.network.readers import geometry, report
 from qnexp.network.readers.attributes import Quantity
 from qnexp.network.readers.draft import Draft, Link
@@ -26,11 +26,11 @@ def assemble(
     draft: Draft,
     *,
     attenuation_db_km: float,
-    channels: int,
-    memories: int | None,
+    channels: Callable[[int], Integers],
+    memories: Callable[[int], Integers],
     parallel_as_channels: bool,
 ) -> Network:
-    """The keywords fill in what the draft does not state."""
+    """The keywords fill in what the draft does not state, for a number of links or of nodes."""
     nodes, bundles = draft.nodes.values(), _bundles_of(draft)
     try:
         check_size(len(nodes), len(bundles))
@@ -39,7 +39,7 @@ def assemble(
     links = [_best_of(bundle, attenuation_db_km) for bundle in bundles]
     _report_merging(draft, bundles, parallel_as_channels)
     counted = bundles if parallel_as_channels else [[link] for link in links]
-    link_channels = np.array([_channels_of(bundle, channels) for bundle in counted])
+    link_channels = np.array(list(map(_channels_of, counted, channels(len(links)).tolist())))
     if link_channels.max() > MAX_CHANNELS:
         raise draft.error(None, f"parallel links add up to more than {MAX_CHANNELS:,} channels")
     number = {key: place for place, key in enumerate(draft.nodes)}
@@ -48,9 +48,11 @@ def assemble(
     spans = geometry.distances_km(points, kind, ends)
     lengths, length_sources = _lengths_km(draft, links, spans, kind)
     attenuations, loss_sources = _attenuations_db_km(draft, links, lengths, attenuation_db_km)
-    default_memories = UNLIMITED if memories is None else memories
+    usual_memories = zip(nodes, memories(len(nodes)).tolist(), strict=True)
     fidelity = np.array([link.fidelity for link in links], np.float64)
     relays = np.array([node.relays for node in nodes])
+    fibres = [link.fibre for link in links]
+    _check_arms(draft, links, lengths)
     network = Network(
         nodes=_distinct_names(draft),
         links=ends,
@@ -58,7 +60,7 @@ def assemble(
         attenuation_db_km=attenuations,
         channels=link_channels,
         memories=np.array(
-            [default_memories if node.memories is None else node.memories for node in nodes]
+            [usual if node.memories is None else node.memories for node, usual in usual_memories]
         ),
         duplex=draft.duplex,
         positions=geometry.positions(points, kind, ends),
@@ -66,6 +68,10 @@ def assemble(
         fidelity=None if np.isnan(fidelity).all() else fidelity,
         relay_only=relays if relays.any() else None,
         demands=_demands(draft, number),
+        node_attributes=_columns([node.hardware for node in nodes]),
+        link_attributes=_columns([link.hardware for link in links]),
+        origin={"topology.revision": 1} if draft.revised else {},
+        fibres=None if None in fibres else np.unique(np.array(fibres), return_inverse=True)[1],
     )
     draft.note(report.what_was_read(draft, network, length_sources, loss_sources))
     if relaying := [network.nodes[node] for node in np.flatnonzero(relays)]:
@@ -74,8 +80,28 @@ def assemble(
         )
     report.warn_of_units(draft, links, spans if kind == "degrees" else np.zeros(len(links)))
     report.warn_of_unread(draft, links, has_coordinates=not np.isnan(spans).all())
+    report.warn_of_unused_hardware(draft)
     report.warn_of_values(draft, network)
     return network
+
+
+def _columns(hardware: Sequence[Mapping[str, float]]) -> dict[str, Floats]:
+    names = {name for each in hardware for name in each}
+    return {name: np.array([each.get(name, np.nan) for each in hardware]) for name in names}
+
+
+def _check_arms(draft: Draft, links: Sequence[Link], lengths: Floats) -> None:
+    arms = np.array([link.hardware.get("longer_arm_km", np.nan) for link in links])
+    for place in np.flatnonzero((arms < 0.495 * lengths) | (arms > 1.01 * lengths))[:1]:
+        raise draft.error(
+            None,
+            f"the link {_shown(draft, links[place])} has a longer arm of {arms[place]:g} km; it "
+            f"must be from half of the link's {lengths[place]:g} km to all of it",
+        )
+
+
+def _shown(draft: Draft, link: Link) -> str:
+    return quoted("–".join(draft.nodes[end].label for end in link[:2]))
 
 
 def _demands(draft: Draft, number: Mapping[str, int]) -> DemandTable | None:
@@ -123,6 +149,9 @@ def _best_of(bundle: Bundle, usual_db_km: float) -> Link:
     """The link with the least loss, and of equals the shortest, and then the highest fidelity."""
     if len(bundle) == 1:
         return bundle[0]
+    if all("success_probability" in link.hardware for link in bundle):  # It replaces the loss.
+        best = max(link.hardware["success_probability"] for link in bundle)
+        bundle = [link for link in bundle if link.hardware["success_probability"] == best]
 
     def badness(link: Link) -> tuple[bool, float, float, float]:
         length_km = link.length.amount if link.length else inf
@@ -180,7 +209,7 @@ def _is_both_ways(bundle: Bundle) -> bool:
         for link in (there, back)
     )
     agree = all(isclose(a or 0, b or 0, rel_tol=0.01) for a, b in zip(*amounts, strict=True))
-    return not others and there.source == back.target and agree
+    return not others and there.source == back.target and agree and there.hardware == back.hardware
 
 
 def _lengths_km(
@@ -233,9 +262,8 @@ def _attenuations_db_km(
     with np.errstate(all="ignore"):
         attenuations[totals] = np.where(lengths > 0, attenuations / lengths, usual_db_km)[totals]
     for place in np.flatnonzero(attenuations > MAX_ATTENUATION_DB_KM)[:1]:
-        ends = "–".join(draft.nodes[end].label for end in links[place][:2])
         cause = f"loses {attenuations[place]:,.4g} dB/km; the limit is {MAX_ATTENUATION_DB_KM:,.0f}"
-        raise draft.error(None, f"the link {quoted(ends)} {cause}")
+        raise draft.error(None, f"the link {_shown(draft, links[place])} {cause}")
     if unstated := int(np.isnan(attenuations).sum()):
         sources[f"topology.attenuation_db_km={usual_db_km:g}"] = unstated
     return np.nan_to_num(attenuations, nan=usual_db_km), sources

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from qnexp.errors import InputError
+from qnexp.files.columns import plain
 from qnexp.files.messages import quoted
 from qnexp.files.numbers import (
     TO_DB,
@@ -19,8 +20,9 @@ from qnexp.files.numbers import (
     unit_key,
 )
 from qnexp.files.text import tidy
-from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
-from qnexp.network.network import UNLIMITED
+from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_LINKS, MAX_MEMORIES
+from qnexp.network.hardware import ATTRIBUTES, Part, as_kept
+from qnexp.network.network import SPLIT_FROM, UNLIMITED
 from qnexp.network.readers.vocabulary import Conventions, is_blank, is_relay, meaning_of
 
 _WITH_UNIT = re.compile(WITH_UNIT)
@@ -54,18 +56,25 @@ class Value(NamedTuple):
             raise InputError(f"{self.heading} is {quoted(self.value)}; it must be {rule}")
         return number
 
-    def whole(self, lowest: int, highest: int) -> int:
+    def whole(self, lowest: float, highest: float) -> int:
         number = self.number(lowest, highest)
         if not number.is_integer():
             raise InputError(f"{self.heading} is {quoted(self.value)}; it must be a whole number")
         return int(number)
 
-    def scaled(self, unit: str, scale: Scale, highest: float) -> float:
+    def scaled(self, unit: str, scale: Scale, highest: float, lowest: float = 0) -> float:
         if (factor := scale.get(unit_key(unit))) is None:
-            raise InputError(f"{self.heading} is in {quoted(unit)}; use {choices(scale)}")
-        number = self.number(0, highest / float(factor))
+            rule = f"use {choices(scale)}" if scale else "it must be a plain number"
+            raise InputError(f"{self.heading} is in {quoted(unit)}; {rule}")
+        number = self.number(lowest / float(factor), highest / float(factor))
         # In decimal, 0.00035 dB/m is exactly the same as 0.35 dB/km.
         return number if factor == 1 else float(Decimal(repr(number)) * factor)
+
+    def fraction(self) -> float:
+        """From 0 to 1, or in percent."""
+        stated = self.apart()
+        unit = stated.unit or ("%" if "%" in str(self.heading) and stated.number(0) > 1 else None)
+        return stated.scaled(unit, TO_FRACTION, 1) if unit else stated.number(0, 1)
 
     def pair(self) -> tuple[float, float]:
         value = self.value
@@ -86,6 +95,28 @@ def node_name(value: object) -> str:
     if re.search("[\0\ud800-\udfff]", name):
         raise InputError(f"the name {quoted(name)} is not valid text")
     return name
+
+
+def _inner(value: Any, dotted: str) -> Any:
+    """The value under a name such as qchannel.distance, or None."""
+    for step in map(plain, dotted.split(".")):
+        value = next((inner for key, inner in _entries(value) if plain(str(key)) == step), None)
+    return value
+
+
+def leaves(heading: Any, value: Any, levels: int = 3) -> Iterator[tuple[Any, Any]]:
+    """A value under its heading, or the values inside an object under their dotted names."""
+    entries = _entries(value) if levels else []
+    if not entries:
+        yield heading, value
+    for key, inner in entries[: 3 if isinstance(value, list) else None]:
+        yield from leaves(f"{heading}.{key}", inner, levels - 1)
+
+
+def _entries(value: Any) -> list[tuple[Any, Any]]:
+    if isinstance(value, list) and value and isinstance(value[0], Mapping):
+        return list(enumerate(value))
+    return list(value.items()) if isinstance(value, Mapping) else []
 
 
 class Point(NamedTuple):
@@ -114,6 +145,8 @@ class Attributes:
         self.used: set[Any] = set()
         """The headings that the properties have read so far."""
         ranks: dict[str, int] = {}
+        if "." in (dotted := conventions.length_attribute or ""):
+            values = {dotted: _inner(values, dotted), **values}
         for heading, value in values.items():
             meaning = meaning_of(heading, conventions.length_attribute)
             if meaning and not is_blank(value) and meaning.rank < ranks.get(meaning.of, 10**9):
@@ -187,15 +220,37 @@ class Attributes:
 
     @property
     def fidelity(self) -> float | None:
-        if not (stated := self._take("fidelity")):
-            return None
-        stated = stated.apart()
-        unit = stated.unit or ("%" if "%" in str(stated.heading) and stated.number(0) > 1 else None)
-        return stated.scaled(unit, TO_FRACTION, 1) if unit else stated.number(0, 1)
+        return stated.fraction() if (stated := self._take("fidelity")) else None
 
     @property
-    def relays(self) -> bool:
-        return any([is_relay(self._text("role")), is_relay(self._text("type"))])
+    def fibre(self) -> int | None:
+        return stated.whole(0, MAX_LINKS) if (stated := self._take(SPLIT_FROM)) else None
+
+    def hardware(self, part: Part) -> dict[str, float]:
+        """Under the names and in the units that a network keeps."""
+        numbers: dict[str, float] = {}
+        for name in self._stated:
+            if (rule := ATTRIBUTES.get(name)) is None or rule.of != part:
+                continue
+            stated = self._stated[name].apart()
+            self.used.add(stated.heading)
+            unit = stated.unit
+            if name == "t2":
+                unit = unit or self._text("t2_unit") or self._conventions.t2_unit
+            if rule.scale is TO_FRACTION:
+                numbers[name] = stated.fraction()
+            elif unit:
+                numbers[name] = stated.scaled(unit, rule.scale, rule.highest, rule.lowest)
+            else:
+                numbers[name] = (stated.whole if rule.whole else stated.number)(
+                    rule.lowest, rule.highest
+                )
+        return numbers and as_kept(numbers)
+
+    @property
+    def relays(self) -> bool | None:
+        roles = [role for meaning in ("role", "type") if (role := self._text(meaning))]
+        return any(map(is_relay, roles)) if roles else None
 
     @property
     def memories(self) -> int | None:

@@ -3,24 +3,30 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from qnexp.errors import InputError
+from qnexp.files.columns import plain
 from qnexp.files.messages import listed, note, quoted, warn
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINKS, MAX_NODES
+from qnexp.network.hardware import Part
 from qnexp.network.names import as_known, respelling
 from qnexp.network.network import Load
-from qnexp.network.readers.attributes import Attributes, Point, Quantity, Value, node_name
-from qnexp.network.readers.vocabulary import Conventions, is_blank, is_true
+from qnexp.network.readers.attributes import Attributes, Point, Quantity, Value, leaves, node_name
+from qnexp.network.readers.vocabulary import Conventions, is_blank, is_true, meaning_of
 
 Place = int | str | None
 """A line of the file, or other words for where something is."""
 Values = Mapping[Any, Any]
 
+_AMENDED = {
+    "node": ("label", "point", "memories", "relays"),
+    "link": ("length", "loss", "channels", "fidelity"),
+}
 _STRUCTURE = {
     "link": {"id", "key", "source", "target"},
     "node": {"id"},
-    "graph": {"directed", "multigraph", "duplex", "demands", "notes", "warnings"},
+    "graph": {"directed", "multigraph", "duplex", "demands", "link_order", "notes", "warnings"},
 }
 
 
@@ -29,6 +35,7 @@ class Node(NamedTuple):
     point: Point | None
     memories: int | None
     relays: bool
+    hardware: Mapping[str, float]
 
 
 class Link(NamedTuple):
@@ -39,6 +46,11 @@ class Link(NamedTuple):
     loss: Quantity | None
     channels: int | None
     fidelity: float | None
+    fibre: int | None
+    hardware: Mapping[str, float]
+
+
+_Entry = TypeVar("_Entry", Node, Link)
 
 
 @dataclass
@@ -61,6 +73,10 @@ class Draft:
         default_factory=lambda: {part: {} for part in _STRUCTURE}
     )
     """For links, nodes and the graph: the headings that were not read, each with one value."""
+    unused_hardware: dict[str, None] = field(default_factory=dict)
+    """The keys that the file's own format defines as hardware, and that were not read."""
+    revised: bool = False
+    """Whether 0.2.0 read this file as another network."""
     _has_respelled: bool = False
 
     @property
@@ -94,7 +110,8 @@ class Draft:
     def add_node(self, place: Place, identifier: object, values: Values) -> None:
         try:
             key, stated = node_name(identifier), Attributes(values, self.conventions)
-            node = Node(stated.label or key, stated.point, stated.memories, stated.relays)
+            label, hardware = stated.label or key, stated.hardware("node")
+            node = Node(label, stated.point, stated.memories, bool(stated.relays), hardware)
         except InputError as error:
             raise self.error(place, error) from None
         if key in self.nodes:
@@ -102,6 +119,7 @@ class Draft:
         if len(self.nodes) == MAX_NODES:
             raise self.error(place, f"more nodes than the limit of {MAX_NODES:,}")
         self.nodes[key] = node
+        self.revised |= bool(hardware)
         self.skip("node", values, stated.used)
 
     def add_link(
@@ -110,15 +128,46 @@ class Draft:
         try:
             ends = self._key(source, "link"), self._key(target, "link")
             stated = Attributes(values, self.conventions)
-            link = Link(
-                *ends, directed, stated.length, stated.loss, stated.channels, stated.fidelity
-            )
+            fibre = stated.length, stated.loss, stated.channels, stated.fidelity, stated.fibre
+            link = Link(*ends, directed, *fibre, stated.hardware("link"))
         except InputError as error:
             raise self.error(place, error) from None
         if len(self.links) == MAX_LINKS:
             raise self.error(place, f"more links than the limit of {MAX_LINKS:,}")
         self.links.append(link)
+        self.revised |= bool(link.hardware) or link.fibre is not None
         self.skip("link", values, stated.used)
+
+    def amend_node(self, key: str, values: Values) -> set[Any]:
+        """What the values state replaces what the node has. Returns the headings that it read."""
+        self.nodes[key], used = self._amended(self.nodes[key], "node", values)
+        return used
+
+    def amend_link(self, index: int, values: Values) -> set[Any]:
+        """What the values state replaces what the link has. Returns the headings that it read."""
+        old = self.links[index]
+        link, used = self._amended(old, "link", values)
+        arm_km = old.hardware.get("longer_arm_km")
+        if arm_km and arm_km == link.hardware["longer_arm_km"] and old.length and link.length:
+            # The station keeps its place along a link that gets another length.
+            arm_km *= link.length.amount / (old.length.amount or 1)
+            link = link._replace(hardware={**link.hardware, "longer_arm_km": arm_km})
+        self.links[index] = link
+        return used
+
+    def _amended(self, old: _Entry, part: Part, values: Values) -> tuple[_Entry, set[Any]]:
+        """The values come from elsewhere, so the units that this file states do not apply."""
+        named = self.conventions.length_attribute
+        meanings = (meaning_of(heading, named) for heading in values)
+        conventions = Conventions(
+            named if any(each and each.of == "length" for each in meanings) else None,
+            self.conventions.set_unit,
+        )
+        stated = Attributes(values, conventions)
+        fields = {name: getattr(stated, name) for name in _AMENDED[part]}
+        fields["hardware"] = {**old.hardware, **stated.hardware(part)}
+        changes = {name: value for name, value in fields.items() if value is not None}
+        return old._replace(**changes), stated.used
 
     def add_demand(self, place: Place, source: object, target: object, value: object) -> None:
         try:
@@ -145,10 +194,14 @@ class Draft:
         """Record the values of a link, a node or the graph that were not read."""
         unread, structure = self.unread[part], _STRUCTURE[part]
         for heading, value in values.items():
-            if not (
-                heading in used or heading in structure or heading in unread or is_blank(value)
-            ):
-                unread[heading] = value
+            if heading in used or heading in structure or heading in unread:
+                continue
+            for name, leaf in leaves(heading, value, 0 if part == "graph" else 3):
+                if not (is_blank(leaf) or (name != heading and self._is_length(name))):
+                    unread.setdefault(name, leaf)
+
+    def _is_length(self, dotted: str) -> bool:
+        return plain(dotted) == plain(self.conventions.length_attribute or "")
 
     def drop_groups(self, identifiers: Collection[object]) -> None:
         """A box that is drawn around nodes is no node itself, unless a link ends at it."""

@@ -3,8 +3,10 @@
 import ast
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
+from math import inf
 from pathlib import Path
 
 import polars as pl
@@ -13,17 +15,30 @@ from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.files.messages import listed, quoted, warn
 from qnexp.files.numbers import COUNTED, length_unit_in, unit_key
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import NO_VALUE, Column, Table, read_table
 from qnexp.limits import MAX_LINKS
+from qnexp.network.hardware import ATTRIBUTES, Part
 from qnexp.network.names import without_point
+from qnexp.network.network import SPLIT_FROM
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.vocabulary import meaning_of, names
+from qnexp.network.readers.vocabulary import Conventions, meaning_of, names
 
 _ENDS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
 _ROLES = tuple(
     Column(f"{end}_role", str, (f"{end}_type",), required=False, blanks=True)
     for end in ("source", "target")
 )
+_KINDS: Mapping[Part, dict[str, type[str] | type[int] | type[float]]] = {
+    "node": {
+        **dict.fromkeys(("label", "role", "type", "memories", "t2_unit"), str),
+        **dict.fromkeys(("latitude", "longitude", "x", "y"), float),
+    },
+    "link": {
+        **dict.fromkeys(("length", "attenuation", "loss", "fidelity"), float),
+        **dict.fromkeys(("some_loss", "length_unit", "attenuation_unit"), str),
+        **dict.fromkeys(("channels", SPLIT_FROM), int),
+    },
+}
 _PAIRS = Pairs("source,target,length_km")
 FIRST_LINE = re.compile(r"(?:#[^\n]*+\s++)*+[^\s,{]++[ \t,][^\s,{]++[ \t,]\{(?:\}|')")
 _LINE = re.compile(r"([^\s,{]++)[ \t,]([^\s,{]++)[ \t,](\{.{0,100000}\})")
@@ -31,29 +46,75 @@ _NUMPY_NUMBER = re.compile(r"np\.\w{1,10}\(([^()]{1,40})\)")
 
 
 @cache
-def _link_columns(length_attribute: str | None) -> list[Column]:
-    """Their units are left to `Attributes`, as in every other format."""
-    kinds = {"length": float, "attenuation": float, "loss": float, "some_loss": str}
-    kinds |= {"channels": int, "fidelity": float, "length_unit": str, "attenuation_unit": str}
+def _columns(part: Part, length_attribute: str | None) -> list[Column]:
+    """What a table may state, a link's length first. `Attributes` reads the units and ranges."""
+    kinds = _KINDS[part] | {name: float for name, each in ATTRIBUTES.items() if each.of == part}
     headings = {meaning: list(names()[meaning]) for meaning in kinds}
-    headings["length"] += [THIRD_COLUMN, ENTRIES]
-    if length_attribute:
+    if part == "node":
+        headings["label"] = ["label"]  # A name is a node table's key.
+    elif length_attribute:
         for meaning, spellings in headings.items():
             headings[meaning] = [
                 name for name in spellings if plain(name) != plain(length_attribute)
             ]
         headings["length"] = ["the length", length_attribute]
+    else:
+        headings["length"] += [THIRD_COLUMN, ENTRIES]
     return [
-        Column(first, kinds[meaning], tuple(others), required=False, blanks=True, scale=None)
-        for meaning, (first, *others) in headings.items()
+        Column(
+            first,
+            kinds[meaning],
+            tuple(others),
+            required=False,
+            blanks=True,
+            maximum=inf if meaning == "t2" else None,
+            scale=None,
+        )
+        for meaning, spellings in headings.items()
+        if spellings
+        for first, *others in [spellings]
     ]
 
 
-def read_edge_list(draft: Draft, path: Path, text: str | None) -> None:
-    """`text` is None for Parquet."""
-    optional = _link_columns(draft.conventions.length_attribute)
+def read_rows(
+    path: Path, keys: Sequence[Column], part: Part, conventions: Conventions
+) -> tuple[Table, list[dict[str, object]]]:
+    """A table of nodes or links with these key columns, and each row's values for `Draft`."""
+    optional = _columns(part, None)
+    if part == "link" and conventions.length_attribute:
+        length, *others = _columns(part, conventions.length_attribute)
+        usual = (optional[0].name, *optional[0].aliases)
+        optional = [replace(length, aliases=(*length.aliases, *usual)), *others]
+    table = read_table(path, (*keys, *optional), max_rows=MAX_LINKS)
+    stated = {c.name: table.headings[c.name] for c in optional if c.name in table.headings}
+    if part == "link" and optional[0].name in stated:
+        unit = pl.lit(length_unit_in(table.layout.preamble), pl.String)
+        units = pl.col(f"{optional[0].name} unit").fill_null(unit)
+        table = table.with_frame(table.frame.with_columns(units))
+    return table, list(_values(table, stated))
+
+
+def _values(table: Table, stated: Mapping[str, str]) -> Iterator[dict[str, object]]:
+    """Each row's cells with their units, under the file's headings."""
+    columns = [_with_units(table.frame[name], table.frame[f"{name} unit"]) for name in stated]
+    for _, *cells in zip(range(table.frame.height), *columns, strict=True):
+        yield dict(zip(stated.values(), cells, strict=True))
+
+
+def _with_units(values: pl.Series, units: pl.Series) -> list[object]:
+    if values.name == "memories":  # Read as text, since it may say unlimited.
+        values = values.set(values.str.to_lowercase().is_in(NO_VALUE).fill_null(False), None)
+    pairs = zip(values.to_list(), units.to_list(), strict=True)
+    return [
+        f"{value} {unit}" if value is not None and unit and unit_key(unit) not in COUNTED else value
+        for value, unit in pairs
+    ]
+
+
+def read_edge_list(draft: Draft, path: Path, content: str | bytes) -> None:
+    optional = _columns("link", draft.conventions.length_attribute)
     table = read_table(
-        path, (*_ENDS, *optional, *_ROLES), max_rows=MAX_LINKS, text=text, pairs=_PAIRS
+        path, (*_ENDS, *optional, *_ROLES), max_rows=MAX_LINKS, content=content, pairs=_PAIRS
     )
     draft.format, is_matrix = table.layout.shape, bool(table.layout.nodes)
     draft.conventions = draft.conventions._replace(file_unit=length_unit_in(table.layout.preamble))
@@ -72,21 +133,10 @@ def read_edge_list(draft: Draft, path: Path, text: str | None) -> None:
     }
     for name in table.layout.nodes or _nodes_in(table):
         draft.add_node(None, name, {"role": roles.get(name)})
-    values = [_with_units(table.frame[name], table.frame[f"{name} unit"]) for name in stated]
     rows = table.frame.select("line", "source", "target").iter_rows()
-    for (line, source, target), *cells in zip(rows, *values, strict=True):
+    for (line, source, target), values in zip(rows, _values(table, stated), strict=True):
         place = line if table.has_lines else table.place(line)
-        draft.add_link(
-            place, source, target, dict(zip(stated.values(), cells, strict=True)), is_matrix
-        )
-
-
-def _with_units(values: pl.Series, units: pl.Series) -> list[object]:
-    pairs = zip(values.to_list(), units.to_list(), strict=True)
-    return [
-        f"{value} {unit}" if value is not None and unit and unit_key(unit) not in COUNTED else value
-        for value, unit in pairs
-    ]
+        draft.add_link(place, source, target, values, is_matrix)
 
 
 def _settle_unnamed_lengths(

@@ -15,6 +15,7 @@ from qnexp.limits import MAX_LINKS, MAX_NODES
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import FIRST_LINE, read_edge_list, read_networkx_list
 from qnexp.network.readers.markup import (
+    SNDLIB_MARK,
     read_gml,
     read_graphml,
     read_sndlib_native,
@@ -33,7 +34,6 @@ _FORMATS = (
 )
 _SNIFFED_CHARACTERS = 20_000
 _GML = re.compile(r"(?i)\bgraph\s*+\[")
-_SNDLIB = re.compile(r"(?m)^ *+(\?SNDlib|NODES\s*+\()")
 _COUNTED = (
     ("nodes", MAX_NODES, r"node(?:\s*+\[|(?<=<node)[\s/>])"),
     ("links", MAX_LINKS, r"edge(?:\s*+\[|(?<=<edge)[\s/>])"),
@@ -46,7 +46,7 @@ def read_network(path: Path, conventions: Conventions, name: str | None = None) 
     draft, content = Draft(name or path, conventions), read_bytes(path, MAX_NETWORK_BYTES)
     refuse_foreign(path, content, _FORMATS)
     if content.startswith(PARQUET_MARK):
-        read_edge_list(draft, path, None)
+        read_edge_list(draft, path, content)
     else:
         _read_text(draft, path, decode(path, content, declared_encoding(content)))
     return draft
@@ -66,7 +66,7 @@ def _read_text(draft: Draft, path: Path, text: str) -> None:
         return _read_json(draft, path, text)
     if _GML.search(top) or suffix == ".gml":
         return read_gml(draft, path, text)
-    if _SNDLIB.search(top):
+    if SNDLIB_MARK.search(top):
         return read_sndlib_native(draft, path, text)
     return read_edge_list(draft, path, text)
 

@@ -5,16 +5,21 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from qnexp.errors import InputError
 from qnexp.files.messages import file_error, quoted
-from qnexp.files.trees import Element, check_depth, check_openings
+from qnexp.files.text import MAX_TABLE_BYTES, decode, read_bytes
+from qnexp.files.trees import Element, check_depth, check_openings, declared_encoding, parse_xml
+from qnexp.network.readers.attributes import Value, node_name
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import is_true, meaning_of
 
 _TOKEN = re.compile(r'"[^"]*+"?|#.*+|[][]|[^][\s"]++')
 _KEY = re.compile(r"[^\W\d]")
 _CHARACTER_REFERENCE = re.compile(r"&#?\w{1,10};")
+SNDLIB_MARK = re.compile(r"(?m)^ *+(\?SNDlib|(NODES|DEMANDS)\s*+\(\s*+$)")
+_StatedDemand = tuple[int, str | None, str | None, str | None]
 _SECTION = re.compile(r"([A-Z_]++)\s*+\(")
 _NODE = re.compile(r"([^\s()]++)(?:\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\))?")
 _LINK = re.compile(r"[^\s()]++\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\).*")
@@ -105,6 +110,15 @@ class _Block:
             if all(isinstance(value, str) for value in values)
         }
 
+    def objects(self) -> dict[str, Any]:
+        """The blocks that hold attributes of their own, as networkx writes a nested dict."""
+        return {
+            key: block.objects() | block.values()
+            for key in self.entries
+            for block in self.blocks(key)[:1]
+            if not (key.endswith("graphics") or meaning_of(key))
+        }
+
 
 def read_gml(draft: Draft, path: Path, text: str) -> None:
     draft.format = "GML"
@@ -115,7 +129,7 @@ def read_gml(draft: Draft, path: Path, text: str) -> None:
     draft.add_graph(settings)
     groups = []
     for node in graph.blocks("node"):
-        values = node.values()
+        values = node.objects() | node.values()
         for graphics in map(_Block.values, node.blocks("graphics")):
             if "x" in graphics and "y" in graphics:
                 values.setdefault("layout", graphics)
@@ -124,7 +138,7 @@ def read_gml(draft: Draft, path: Path, text: str) -> None:
         draft.add_node(node.line, values.get("id"), values)
     directed = is_true(settings.get("directed"))
     for edge in graph.blocks("edge"):
-        values = edge.values()
+        values = edge.objects() | edge.values()
         draft.add_link(edge.line, values.get("source"), values.get("target"), values, directed)
     draft.drop_groups(groups)
 
@@ -171,6 +185,13 @@ def _unquoted(path: Path, line: int, token: str) -> str:
     return _CHARACTER_REFERENCE.sub(lambda reference: html.unescape(reference[0]), token[1:-1])
 
 
+class Demand(NamedTuple):
+    line: int
+    source: str
+    target: str
+    value: float
+
+
 def read_sndlib_native(draft: Draft, path: Path, text: str) -> None:
     draft.format = "SNDlib"
     draft.skip("link", _UNREAD)
@@ -184,8 +205,7 @@ def read_sndlib_native(draft: Draft, path: Path, text: str) -> None:
                 raise draft.error(line, f"expected NAME ( SOURCE TARGET ), found {quoted(entry)}")
             draft.add_link(line, link[1], link[2], {})
         elif section == "DEMANDS":
-            demand = _DEMAND.fullmatch(entry)
-            draft.add_demand(line, *(demand.groups() if demand else [None] * 3))
+            draft.add_demand(*_demand(line, entry))
     recognise_degrees(draft)
 
 
@@ -197,11 +217,47 @@ def read_sndlib_xml(draft: Draft, root: Element) -> None:
         draft.add_node(node.line, node.attributes.get("id"), position)
     for link in root.find("networkStructure", "links", "link"):
         draft.add_link(link.line, link.text_at("source"), link.text_at("target"), {})
-    for demand in root.find("demands", "demand"):
-        draft.add_demand(demand.line, *map(demand.text_at, ("source", "target", "demandValue")))
+    for demand in _xml_demands(root):
+        draft.add_demand(*demand)
     lists = root.find("networkStructure", "nodes")
     if all(nodes.attributes.get("coordinatesType") != "pixel" for nodes in lists):
         recognise_degrees(draft)
+
+
+def sndlib_demands(path: Path) -> list[Demand] | None:
+    """The demands of an SNDlib file, which need not have links. None for any other file."""
+    content = read_bytes(path, MAX_TABLE_BYTES)
+    top = content[:20_000].replace(b"\0", b"").decode("ascii", "ignore")  # Whatever the encoding.
+    if top.lstrip().startswith("<") and re.search(r"<(\w++:)?network[\s>]", top):
+        text = decode(path, content, declared_encoding(content))
+        demands = _xml_demands(parse_xml(path, text))
+    elif SNDLIB_MARK.search(top):
+        entries = _entries(path, decode(path, content))
+        demands = [_demand(line, entry) for section, line, entry in entries if section == "DEMANDS"]
+    else:
+        return None
+    if not demands:
+        raise file_error(path, None, "is an SNDlib file that has no demands")
+    checked = []
+    for line, source, target, value in demands:
+        try:
+            weight = Value("a demand", value).number(0, 1e100)
+            checked.append(Demand(line, node_name(source), node_name(target), weight))
+        except InputError as error:
+            raise file_error(path, line, str(error)) from None
+    return checked
+
+
+def _demand(line: int, entry: str) -> _StatedDemand:
+    demand = _DEMAND.fullmatch(entry)
+    return (line, demand[1], demand[2], demand[3]) if demand else (line, None, None, None)
+
+
+def _xml_demands(root: Element) -> list[_StatedDemand]:
+    return [
+        (each.line, each.text_at("source"), each.text_at("target"), each.text_at("demandValue"))
+        for each in root.find("demands", "demand")
+    ]
 
 
 def recognise_degrees(draft: Draft) -> bool:
@@ -228,7 +284,7 @@ def _entries(path: Path, text: str) -> Iterator[tuple[str, int, str]]:
         if not entry or entry.startswith("?"):
             continue
         if depth == 0:
-            if not (opening := _SECTION.fullmatch(entry)):
+            if not (opening := _SECTION.fullmatch(entry.removesuffix(")").rstrip())):
                 raise file_error(path, line, f"expected a section, found {quoted(entry)}")
             section = opening[1]
         elif entry != ")":

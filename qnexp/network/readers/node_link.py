@@ -8,16 +8,16 @@ from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
 from qnexp.files.messages import quoted
 from qnexp.files.text import tidy
 from qnexp.network.names import as_known
+from qnexp.network.network import Network
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import in_node_order, whole_ids
-from qnexp.network.readers.vocabulary import Conventions, is_blank, is_true
+from qnexp.network.readers.vocabulary import NESTED_KEYS, Conventions, is_blank, is_true
 
 Ends = tuple[Any, Any]
 _NODE_KEYS = ("nodes", "vertices", "sites")
 _LINK_KEYS = ("edges", "links")
 _RARER_LINK_KEYS = ("arcs", "connections", "fibres", "fibers", "cables", "adjacency")
 _GRAPH_KEYS = ("graph", "metadata", "meta", "attributes", "data")
-_NESTED_KEYS = ("data", "attributes", "properties", "metadata", "params")
 _ID_KEYS = ("id", "key", "uid", "node_id", "node")
 _DRAWN = ("x", "y", "pos", "layout")
 
@@ -153,7 +153,7 @@ def _flat(entry: dict[str, Any], hidden: Sequence[str] = ()) -> dict[str, Any]:
     """With the attributes that a dialect keeps in an object of their own."""
     values: dict[str, Any] = {}
     for key, value in entry.items():
-        if key in _NESTED_KEYS and isinstance(value, dict):
+        if key in NESTED_KEYS and isinstance(value, dict):
             for name, inner in value.items():
                 values.setdefault(f"{key}.{name}" if name in hidden else name, inner)
         else:
@@ -233,10 +233,29 @@ def read_graph(graph: Any, conventions: Conventions) -> Draft:
     for node, values in graph.nodes(data=True):
         unlabelled = {key: value for key, value in values.items() if str(key).lower() != "label"}
         draft.add_node(f"node {quoted(node)}", number[node], {"label": str(node), **unlabelled})
-    for source, target, values in graph.edges(data=True):
+    for source, target, values in _in_stated_order(graph):
         place = f"edge {quoted((source, target))}"
         draft.add_link(place, number[source], number[target], values, graph.is_directed())
     # Demands that came through JSON name their nodes as text.
     spelled = {str(node): place for node, place in number.items()} | number
     draft.add_demands(graph.graph.get("demands"), lambda end: spelled.get(end, (end,)))
+    return draft
+
+
+def _in_stated_order(graph: Any) -> list[tuple[Any, Any, Any]]:
+    """networkx keeps neither the order nor the direction of edges, so `to_networkx` lists them."""
+    edges, order = list(graph.edges(data=True)), graph.graph.get("link_order")
+    if not isinstance(order, list | tuple):
+        return edges
+    pairs = (tuple(map(str, pair)) for pair in order if isinstance(pair, list | tuple))
+    rank = {pair: place for place, pair in enumerate(pairs)}
+    if not graph.is_directed():
+        edges = [(b, a, each) if (str(b), str(a)) in rank else (a, b, each) for a, b, each in edges]
+    return sorted(edges, key=lambda edge: rank.get((str(edge[0]), str(edge[1])), len(order)))
+
+
+def draft_of(network: Network, name: str) -> Draft:
+    """A built network as a draft again, so that tables can amend it."""
+    draft = Draft(name, Conventions())
+    read_node_link(draft, network.node_link_data())
     return draft

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from qnexp.files.columns import COUNT_NAMES, plain
-from qnexp.files.messages import listed, quoted, some
+from qnexp.files.messages import listed, quoted, some, warn
 from qnexp.files.numbers import is_number
+from qnexp.network.hardware import ATTRIBUTES
 from qnexp.network.names import lookalikes
-from qnexp.network.network import Floats, Network
+from qnexp.network.network import Floats, Integers, Network
 from qnexp.network.readers.attributes import CLEAREST_DB_KM, Quantity
 from qnexp.network.readers.draft import Draft, Link
 from qnexp.network.readers.vocabulary import meaning_of
@@ -21,8 +22,15 @@ Sources = Counter[str]
 # Lengths with no unit look like metres from this median, maximum, or ratio to the map's.
 _LONG_MEDIAN, _LONGEST, _DETOUR = 2000, 20_000, 100
 _DARKEST_DB_KM = 1
+_DEAD_DB = 60
+"""One photon in a million gets through."""
 _LIKE_A_LENGTH = re.compile(r"(?i)weight|cost|len|dist|metric")
-_LIKE_A_LOSS = re.compile(r"(?i)loss|atten|^alpha|(?<![a-z])db(?![a-z])|transmi")
+_CLASSICAL = re.compile(r"(?i)classical|(?<![a-z])c_?(chan|link|conn)")
+_LIKE_A_LOSS = re.compile(r"(?i)loss|atten|^alpha|(?<![a-z])(db|att)(?![a-z])|transmi")
+_LIKE_HARDWARE = re.compile(
+    r"(?i)(?<![a-z\d])(t_?[12](?![a-z\d])|modes|prepare|swap|gate_)|coheren|fidelity|efficiency"
+    r"|depolar|dephas|dark_?count|visibility|success|qubits|longer_?arm"
+)
 _LIKE_CHANNELS = frozenset(
     map(plain, (*COUNT_NAMES, "fibres", "fibers", "fibre_count", "fiber_count"))
 )
@@ -39,6 +47,11 @@ def what_was_read(draft: Draft, network: Network, lengths: Sources, losses: Sour
     ]
     if network.fidelity is not None:
         parts.append(f"a fidelity for {some(np.isfinite(network.fidelity).sum(), 'link')}")
+    for part, columns in (("node", network.node_attributes), ("link", network.link_attributes)):
+        parts += [
+            f"{name} for {some(np.isfinite(values).sum(), part)}"
+            for name, values in columns.items()
+        ]
     unread = [
         f"{listed(headings, most)} of {part}"
         for headings, part, most in zip(
@@ -98,20 +111,20 @@ def _assumed(quantities: Sequence[Quantity | None]) -> Floats:
 
 def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -> None:
     """Name the unread numbers that were likely meant as the length, the loss or the channels."""
-    numbers = [
-        str(key) for key, value in draft.unread["link"].items() if is_number(str(value)[:60])
-    ]
+    numbers = sorted(_unread_numbers(draft, "link"), key=lambda name: bool(_CLASSICAL.search(name)))
     losses = list(filter(_LIKE_A_LOSS.search, numbers))
-    if not any(link.length for link in links):
-        likely = list(filter(_LIKE_A_LENGTH.search, numbers))
-        if candidates := likely or (
-            [] if has_coordinates else [name for name in numbers if name not in losses]
-        ):
-            name = re.sub(r"\W+", "_", candidates[0]).strip("_")
-            draft.warn(
-                f"not read as a length: {listed(candidates)}. If {quoted(candidates[0])} is one, "
-                f"set topology.length_attribute={name}"
-            )
+    candidates = list(filter(_LIKE_A_LENGTH.search, numbers))
+    if any(link.length for link in links):  # The others' lengths may be inside an object.
+        lacking = not all(link.length for link in links)
+        candidates = [name for name in candidates if lacking and "." in name]
+    elif not (candidates or has_coordinates):
+        candidates = [n for n in numbers if n not in losses and not _LIKE_HARDWARE.search(n)]
+    if candidates:
+        name = re.sub(r"[^\w.]+", "_", candidates[0]).strip("_.")
+        draft.warn(
+            f"not read as a length: {listed(candidates)}. If {quoted(candidates[0])} is one, "
+            f"set topology.length_attribute={name}"
+        )
     if losses and not any(link.loss for link in links):
         draft.warn(
             f"not read as a loss: {listed(losses)}. Call it attenuation_db_km if it is in dB/km, "
@@ -122,8 +135,27 @@ def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -
         draft.warn(f"not read: {listed(counts)}. If it counts a link's channels, call it channels")
     for heading in draft.unread["graph"]:
         meaning = meaning_of(heading)
-        if meaning and meaning.of in ("attenuation", "channels", "fidelity", "memories"):
+        if meaning and meaning.of in (
+            "attenuation",
+            "channels",
+            "fidelity",
+            "memories",
+            *ATTRIBUTES,
+        ):
             draft.warn(f"the graph's {quoted(heading)} is not read; state it for each link or node")
+
+
+def warn_of_unused_hardware(draft: Draft) -> None:
+    numbers = (name for part in ("node", "link") for name in _unread_numbers(draft, part))
+    if unused := draft.unused_hardware | dict.fromkeys(filter(_LIKE_HARDWARE.search, numbers)):
+        draft.warn(
+            f"states hardware that the run does not use: {listed(unused, 20)}. The physics.* keys "
+            "apply in its place"
+        )
+
+
+def _unread_numbers(draft: Draft, part: str) -> list[str]:
+    return [str(key) for key, value in draft.unread[part].items() if is_number(str(value)[:60])]
 
 
 def warn_of_values(draft: Draft, network: Network) -> None:
@@ -136,3 +168,51 @@ def warn_of_values(draft: Draft, network: Network) -> None:
             f"a pair of fidelity 0.5 or less is not entangled, "
             f"yet that is stated for {some(poor, 'link')}"
         )
+
+
+def warn_of_reach(network: Network) -> None:
+    """Name the nodes that no request can reach, and the links that no photon crosses."""
+    parts = _parts(len(network.nodes), network.links)
+    if apart := _outside_the_largest(parts):
+        warn(
+            f"the network is in {len(set(parts)):,} parts, and requests between them are "
+            f"unroutable; outside the largest: {listed([network.nodes[node] for node in apart])}"
+        )
+    loss_db = network.length_km * network.attenuation_db_km
+    if not (dead := np.flatnonzero(loss_db >= _DEAD_DB)).size:
+        return
+    shown = ", ".join(
+        f"{'–'.join(network.nodes[end] for end in network.links[link])} "
+        f"({network.length_km[link]:,.0f} km, {loss_db[link]:,.0f} dB)"
+        for link in dead[np.argsort(-loss_db[dead], kind="stable")[:3]]
+    )
+    usable = _parts(len(network.nodes), network.links[loss_db < _DEAD_DB])
+    cut_off = set(_outside_the_largest(usable)) - set(apart)
+    names = [network.nodes[node] for node in sorted(cut_off)]
+    warn(
+        f"{some(dead.size, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
+        f"more: {shown}{', …' * (dead.size > 3)}"
+        + (f". So {listed(names)} cannot be reached" if names else "")
+        + ". Check the lengths, or add repeaters with physics=repeater "
+        "topology.repeater_spacing_km=50"
+    )
+
+
+def _parts(nodes: int, links: Integers) -> list[int]:
+    """For each node, one node that stands for its connected part."""
+    leaders = list(range(nodes))
+
+    def leader(node: int) -> int:
+        while leaders[node] != node:
+            leaders[node] = leaders[leaders[node]]
+            node = leaders[node]
+        return node
+
+    for source, target in links.tolist():
+        leaders[leader(source)] = leader(target)
+    return list(map(leader, range(nodes)))
+
+
+def _outside_the_largest(parts: list[int]) -> list[int]:
+    largest = Counter(parts).most_common(1)[0][0]
+    return [node for node, part in enumerate(parts) if part != largest]

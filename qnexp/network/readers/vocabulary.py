@@ -9,6 +9,11 @@ from typing import Any, NamedTuple
 
 from qnexp.files.columns import plain
 from qnexp.files.numbers import TO_KM, unit_key, with_units
+from qnexp.network.hardware import ATTRIBUTES
+from qnexp.network.network import SPLIT_FROM
+
+NESTED_KEYS = ("data", "attributes", "properties", "metadata", "params")
+"""The objects in which JSON dialects keep a node's or a link's attributes."""
 
 _LENGTHS = (
     *("length", "distance", "dist", "len"),
@@ -112,7 +117,9 @@ def names() -> Mapping[str, Mapping[str, str | None]]:
         "type": _ranked(("type", "node_type")),
         "latitude": _ranked(("latitude", "lat")),
         "longitude": _ranked(("longitude", "lon", "lng", "long")),
-        **{name: {name: None} for name in ("x", "y", "pos", "layout")},
+        **{name: {name: None} for name in ("x", "y", "pos", "layout", SPLIT_FROM)},
+        **{name: attribute.headings() for name, attribute in ATTRIBUTES.items()},
+        "t2_unit": _ranked(("t2_unit", "coherence_time_unit", "time_unit", "time_units")),
     }
 
 
@@ -139,7 +146,8 @@ def meaning_of(heading: object, length_attribute: str | None = None) -> Meaning 
     is_length = meaning is not None and meaning.of == "length"
     if length_attribute is None:
         return meaning
-    if key != plain(length_attribute):
+    outer, _, inner = length_attribute.partition(".")
+    if key != plain(length_attribute) and not (outer in NESTED_KEYS and key == plain(inner)):
         return None if is_length else meaning
     *first, last = re.findall(r"[^\W_]+", text.lower()) or [""]
     return meaning if is_length else Meaning("length", 0, last if first and last in TO_KM else None)
@@ -157,6 +165,7 @@ class Conventions(NamedTuple):
     file_unit: str | None = None
     """The unit of length that the file states for all its links."""
     attenuation_unit: str | None = None
+    t2_unit: str | None = None
     plane_unit: str | None = None
     """Of x and y, where a coordinate system fixes it."""
     geographic: bool = False
@@ -186,12 +195,12 @@ def _stated_by(heading: str, value: object) -> dict[str, Any]:
         return {"geographic": True} if _GEOGRAPHIC_CRS.search(str(value)) else {}
     if key == "createdwith":
         return {"file_unit": "m"} if str(value).startswith("OSMnx") else {}
-    if meaning and meaning.of == "attenuation_unit":
-        return {"attenuation_unit": str(value)}
+    if meaning and meaning.of in ("attenuation_unit", "t2_unit"):
+        return {meaning.of: str(value)}
     if not meaning or meaning.of != "length_unit":
         return {}
     if isinstance(value, Mapping):  # As in "units": {"length": "m", "attenuation": "dB/m"}.
-        fields = {"length": "file_unit", "attenuation": "attenuation_unit"}
+        fields = {"length": "file_unit", "attenuation": "attenuation_unit", "t2": "t2_unit"}
         meanings = ((meaning_of(quantity), unit) for quantity, unit in value.items())
         return {fields[each.of]: str(unit) for each, unit in meanings if each and each.of in fields}
     # A bare "units" may well be those of capacities.
