@@ -1,57 +1,84 @@
-"""Random and regular networks, with the paper's link lengths and attenuations."""
+"""Random and regular networks, whose nodes are named "0", "1" and so on."""
 
 import math
-from abc import abstractmethod
 from typing import Annotated, Any, Self
 
 import networkx as nx
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_ATTENUATION_DB_KM, MAX_LINKS, MAX_NODES
-from qnexp.network.network import UNLIMITED, Load, Network
+from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINK_KM, MAX_LINKS, MAX_NODES
+from qnexp.network.network import Floats, Integers, Load, Network
 from qnexp.network.origin import relabelled
-from qnexp.network.topology import LengthKm, Topology
+from qnexp.network.topology import Attenuation as Attenuation
+from qnexp.network.topology import LengthKm, Topology, where_falls_to
 from qnexp.randomness import Stream, generator
-from qnexp.settings import Integer, NonNegative, Positive, PositiveCount, Probability, Seed
+from qnexp.settings import Integer, Positive, PositiveCount, Probability, Seed
 
 NodeCount = Annotated[Integer, Field(ge=2, le=MAX_NODES)]
-Attenuation = Annotated[NonNegative, Field(le=MAX_ATTENUATION_DB_KM)]
+_AS_LIST = BeforeValidator(lambda value: [value] if type(value) in (int, float) else value)
+Lengths = Annotated[tuple[LengthKm, ...], Field(min_length=1), _AS_LIST]
+Attenuations = Annotated[tuple[Attenuation, ...], Field(min_length=1), _AS_LIST]
 
 
-class GeneratedTopology(Topology):
-    """A graph whose links each draw one of the listed lengths and attenuations."""
-
-    lengths_km: tuple[LengthKm, ...] = Field(tuple(map(float, range(5, 16))), min_length=1)
-    attenuations_db_km: tuple[Attenuation, ...] = Field((0.15, 0.2, 0.25, 0.3, 0.35), min_length=1)
+class _Generated(Topology):
+    attenuations_db_km: Attenuations = (0.15, 0.2, 0.25, 0.3, 0.35)
     load_rate: Annotated[Positive, Field(le=MAX_ARRIVALS_PER_SLOT)] = Load().rate
     load_max: Annotated[PositiveCount, Field(le=MAX_ARRIVALS_PER_SLOT)] = Load().max
 
-    @abstractmethod
-    def _graph(self) -> Any:
-        """A networkx graph on the nodes 0 to n − 1, each with a `pos`."""
-
-    def _build_unscaled(self) -> Network:
-        graph = self._graph()
-        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64).reshape(-1, 2)
-        nodes = range(len(graph))
-        rng = generator(self.seed, Stream.TOPOLOGY)
+    def _network(
+        self,
+        positions: Floats,
+        links: Integers,
+        length_km: Floats,
+        rng: np.random.Generator,
+        relay_only: np.ndarray | None = None,
+    ) -> Network:
         return Network(
-            nodes=tuple(map(str, nodes)),
+            nodes=tuple(map(str, range(len(positions)))),
             links=links,
-            length_km=rng.choice(self.lengths_km, len(links)),
+            length_km=length_km,
             attenuation_db_km=rng.choice(self.attenuations_db_km, len(links)),
-            channels=np.full(len(links), self.channels),
-            memories=np.full(len(nodes), UNLIMITED if self.memories is None else self.memories),
+            channels=self.drawn_channels(len(links)),
+            memories=self.drawn_memories(len(positions)),
             duplex=self.duplex,
-            positions=np.array([graph.nodes[node]["pos"] for node in nodes], np.float64),
+            positions=positions,
             load=Load(self.load_rate, self.load_max),
+            relay_only=relay_only,
         )
 
 
+class GeneratedTopology(_Generated):
+    """A graph whose links each draw one of `lengths_km` and one of `attenuations_db_km`.
+
+    `load_rate` and `load_max` are the mean and the most requests in a slot while no rate is set.
+    """
+
+    lengths_km: Lengths = tuple(map(float, range(5, 16)))
+
+    def _graph(self) -> Any:
+        """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""
+        raise NotImplementedError
+
+    def base_network(self) -> Network:
+        graph = self._graph()
+        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64).reshape(-1, 2)
+        nodes = [graph.nodes[node] for node in range(len(graph))]
+        positions = np.array([node["pos"] for node in nodes], np.float64)
+        relays = np.array([node.get("relays", False) for node in nodes])
+        rng = generator(self.seed, Stream.TOPOLOGY)
+        length_km = rng.choice(self.lengths_km, len(links))
+        return self._network(positions, links, length_km, rng, relays if relays.any() else None)
+
+
 class WattsStrogatz(GeneratedTopology):
-    """A connected small-world ring.
+    """A connected small-world ring. It takes `Topology`'s arguments too.
+
+    Args:
+        nodes: The number of nodes.
+        neighbors: The nearest nodes on the ring to which each is linked; an even number.
+        rewiring: The chance that a link's far end is moved to a random node.
 
     >>> WattsStrogatz(nodes=50, neighbors=6).build()
     <Network: 50 nodes, 150 links>
@@ -85,12 +112,20 @@ class WattsStrogatz(GeneratedTopology):
 
 
 class Geometric(GeneratedTopology):
-    """Nodes scattered on the unit square, linked when within `radius`. May be disconnected."""
+    """Nodes scattered on the unit square, linked when within `radius`. May be disconnected.
+
+    Args:
+        nodes: The number of nodes.
+        radius: The greatest distance of two linked nodes, in sides of the square.
+        layout_seed: Fixes the positions, so that `seed` redraws only lengths and attenuations.
+
+    >>> Geometric(layout_seed=102).build()
+    <Network: 20 nodes, 132 links>
+    """
 
     nodes: NodeCount = 20
     radius: Positive = 0.5
     layout_seed: Seed | None = None
-    """Fixes the positions, so that `seed` redraws only lengths and attenuations."""
 
     @model_validator(mode="after")
     def _check_radius(self) -> Self:
@@ -108,7 +143,11 @@ class Geometric(GeneratedTopology):
 
 
 class Grid(GeneratedTopology):
-    """A rectangular lattice, numbered row by row."""
+    """A rectangular lattice of `rows` by `columns` nodes, numbered row by row.
+
+    >>> Grid(rows=2, columns=3).build()
+    <Network: 6 nodes, 7 links>
+    """
 
     rows: PositiveCount = 4
     columns: PositiveCount = 5
@@ -126,6 +165,114 @@ class Grid(GeneratedTopology):
         graph = nx.grid_2d_graph(self.rows, self.columns)
         nx.set_node_attributes(graph, {(row, col): (col, -row) for row, col in graph}, "pos")
         return nx.convert_node_labels_to_integers(graph, ordering="sorted")
+
+
+class Line(GeneratedTopology):
+    """A row of `nodes` nodes, of which the inner ones only relay.
+
+    >>> Line(nodes=5, lengths_km=[25]).build().endpoints
+    array([0, 4])
+    """
+
+    nodes: NodeCount = 5
+
+    def _graph(self) -> Any:
+        graph = nx.path_graph(self.nodes)
+        for node in graph:
+            graph.nodes[node].update(pos=(node, 0), relays=0 < node < self.nodes - 1)
+        return graph
+
+
+class Star(GeneratedTopology):
+    """`leaves` users around the hub "0", which only relays.
+
+    >>> Star(leaves=3).build().endpoints
+    array([1, 2, 3])
+    """
+
+    leaves: Annotated[Integer, Field(ge=2, le=MAX_NODES - 1)] = 4
+
+    def _graph(self) -> Any:
+        graph = nx.star_graph(self.leaves)
+        nx.set_node_attributes(graph, nx.circular_layout(range(1, self.leaves + 1)), "pos")
+        graph.nodes[0].update(pos=(0, 0), relays=True)
+        return graph
+
+
+class Waxman(_Generated):
+    """Random points on a square, of which two at distance d are linked with the chance e^(−βd).
+
+    Lengths are the distances. Parts that are left apart are joined by their shortest links.
+
+    Args:
+        nodes: The number of nodes.
+        side_km: The square's side, in km.
+        mean_degree: The expected number of links at a node, which decides β.
+
+    >>> network = Waxman(nodes=50, mean_link_success=0.6, channels=(3, 7)).build()
+    >>> float((10 ** (-network.length_km * network.attenuation_db_km / 10)).mean().round(6))
+    0.6
+    """
+
+    nodes: NodeCount = 100
+    side_km: Annotated[Positive, Field(ge=1e-6, le=MAX_LINK_KM / 2)] = 100.0
+    mean_degree: Positive = 6.0
+    attenuations_db_km: Attenuations = (0.2,)
+
+    @model_validator(mode="after")
+    def _check_degree(self) -> Self:
+        setting = f"mean_degree={self.mean_degree:g}"
+        if self.mean_degree > self.nodes - 1:
+            raise ValueError(f"{setting}: must be less than nodes ({self.nodes})")
+        _check_link_count(setting, self.nodes * self.mean_degree / 2)
+        return self
+
+    def base_network(self) -> Network:
+        rng = generator(self.seed, Stream.TOPOLOGY)
+        points = rng.random((self.nodes, 2))
+        beta = _waxman_beta(points, self.nodes * self.mean_degree / 2)
+        graph = nx.empty_graph(self.nodes)
+        for node in range(self.nodes):
+            chances = np.exp(-beta * _distances(points[node + 1 :], points[node]))
+            others = node + 1 + np.flatnonzero(rng.random(len(chances)) < chances)
+            graph.add_edges_from((node, other) for other in others.tolist())
+        _join_parts(graph, points)
+        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64)
+        length_km = self.side_km * _distances(points[links[:, 0]], points[links[:, 1]])
+        return self._network(self.side_km * points, links, length_km, rng)
+
+
+def _distances(points: Floats, others: Floats) -> Floats:
+    return np.asarray(np.sqrt(((points - others) ** 2).sum(axis=1)))
+
+
+def _waxman_beta(points: Floats, links: float) -> float:
+    """The β that is expected to give that many links. A histogram spares holding all distances."""
+    bins = 2**14
+    width, pairs = math.sqrt(2) / bins, np.zeros(bins + 1)
+    for node, point in enumerate(points):
+        np.add.at(pairs, (_distances(points[node + 1 :], point) / width).astype(np.int64), 1)
+    middles, pairs = (np.flatnonzero(pairs) + 0.5) * width, pairs[pairs > 0]
+    return where_falls_to(links, lambda beta: float(pairs @ np.exp(-beta * middles)), 100 / width)
+
+
+def _join_parts(graph: Any, points: Floats) -> None:
+    """Prim's algorithm over the connected parts."""
+    if nx.is_connected(graph):
+        return
+    joined = np.zeros(len(points), bool)
+    gap, nearest = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+    part_of = {node: part for part in nx.connected_components(graph) for node in part}
+    newcomer = 0
+    while True:
+        for node in sorted(part_of[newcomer]):
+            distances = _distances(points, points[node])
+            nearest[distances < gap], joined[node] = node, True
+            gap = np.minimum(gap, distances)
+        if joined.all():
+            return
+        newcomer = int(np.where(joined, np.inf, gap).argmin())
+        graph.add_edge(int(nearest[newcomer]), newcomer)
 
 
 def _check_link_count(setting: str, links: float) -> None:

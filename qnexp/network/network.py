@@ -102,22 +102,20 @@ class Network:
 
     def fibre_ends(self, link: int) -> tuple[int, int]:
         """The two nodes at the ends of the fibre of which this link is a part."""
-        parts = self.links[[link] if self.fibres is None else self.fibres == self.fibres[link]]
-        nodes = parts.ravel().tolist()
-        ends = [node for node, count in Counter(nodes).items() if count == 1] or nodes
-        return ends[0], ends[-1]
+        parts = [link] if self.fibres is None else self.fibres == self.fibres[link]
+        return ends_of(self.links[parts])
 
     def fibres_by_name(self) -> Integers | None:
         """The fibres, as far as the repeaters' names tell them: "A–B 1" and "A–B 2" split A–B."""
-        if self.relay_only is None:
+        if not any("–" in name for name in self.nodes):
             return None
         at_node: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
         for link, (first, last) in enumerate(self.links.tolist()):
             at_node[first].append((link, last))
             at_node[last].append((link, first))
         first_part = np.arange(len(self.links))
-        for node in np.flatnonzero(self.relay_only).tolist():
-            stem, _, step = self.nodes[node].rstrip("'").rpartition(" ")
+        for node, name in enumerate(self.nodes):
+            stem, _, step = name.rstrip("'").rpartition(" ")
             for link, start in at_node[node] if step == "1" and "–" in stem else ():
                 parts, here = [link], node
                 while len(at_node[here]) == 2 and (
@@ -189,6 +187,31 @@ class Network:
                 dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
             ],
         }
+
+    def to_networkx(self) -> Any:
+        """The network as a networkx graph with all its attributes, which `from_networkx` reads.
+
+        Nodes go by their names. A node or link has no entry for a value that it does not state.
+
+        >>> import qnexp
+        >>> line = qnexp.Line(nodes=3, lengths_km=[25], attenuations_db_km=[0.2])
+        >>> line.build().to_networkx().edges["0", "1"]
+        {'length_km': 25.0, 'attenuation_db_km': 0.2, 'channels': 1}
+        """
+        import networkx as nx
+
+        def stated(values: dict[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in values.items() if value is not None}
+
+        data = self.node_link_data()
+        ends = [(link.pop("source"), link.pop("target")) for link in data["edges"]]
+        # networkx lists edges by node, and seeded results depend on the links' order.
+        graph = nx.Graph(**data["graph"], link_order=ends)
+        graph.add_nodes_from((node.pop("id"), stated(node)) for node in data["nodes"])
+        graph.add_edges_from(
+            (*pair, stated(link)) for pair, link in zip(ends, data["edges"], strict=True)
+        )
+        return graph
 
     def _extras(self) -> dict[str, Any]:
         """Demands are laid out as TopoHub has them: by source, and then by destination."""
@@ -273,6 +296,13 @@ class Network:
         return hashlib.sha256(json.dumps(content).encode()).hexdigest()
 
 
+def ends_of(links: Integers) -> tuple[int, int]:
+    """The two outer nodes of links that lie in series."""
+    nodes = links.ravel().tolist()
+    ends = [node for node, count in Counter(nodes).items() if count == 1] or nodes
+    return ends[0], ends[-1]
+
+
 def _columns_of(rows: list[dict[str, Any]], names: list[str]) -> dict[str, Floats]:
     stated = (name for name in names if name in rows[0])
     return {name: np.array([row[name] for row in rows], np.float64) for name in stated}
@@ -284,3 +314,24 @@ def check_size(nodes: int, links: int) -> None:
         raise InputError(f"the network has {nodes:,} nodes; it must have 2 to {MAX_NODES:,}")
     if not 1 <= links <= MAX_LINKS:
         raise InputError(f"the network has {links:,} links; it must have 1 to {MAX_LINKS:,}")
+
+
+def check_values(network: Network, name: str) -> None:
+    """Refuse an array of a network that a user's code made, if it cannot be simulated."""
+    values, part = getattr(network, name), "node" if name == "memories" else "link"
+    if name == "fidelity" and values is None:
+        return
+    size = len(network.nodes if part == "node" else network.links)
+    kinds, numbers = ("iu", "integers") if name in ("channels", "memories") else ("iuf", "numbers")
+    if not (
+        isinstance(values, np.ndarray) and values.shape == (size,) and values.dtype.kind in kinds
+    ):
+        raise InputError(f"{name} must be a NumPy array of {size:,} {numbers}, one for each {part}")
+    if name == "fidelity":
+        wrong, rule = (values < 0) | (values > 1), "from 0 to 1, or NaN"
+    else:
+        wrong, rule = ~(values >= 0) | (values == np.inf), "finite and at least 0"
+    if wrong.any():
+        raise InputError(
+            f"{name} is {values[wrong][0]} at {part} {wrong.argmax()}; it must be {rule}"
+        )

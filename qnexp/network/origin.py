@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from qnexp.identity import Description, digest
-from qnexp.identity.recipes import STORED_NETWORK
+from qnexp.identity.recipes import STORED_NETWORK, is_public
 from qnexp.network.network import Load, Network
 
 
@@ -14,11 +14,20 @@ class Origin(dict[str, Any]):
 
     made_from: Description
     content: str
+    topology: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled network must open without the class of the user's topology."""
+        return vars(self) | ({} if is_public(type(self.topology)) else {"topology": None})
 
 
-def with_origin(network: Network, made_from: Description) -> Network:
-    origin = Origin(made_from.settings)
+def with_origin(network: Network, made_from: Description, topology: Any = None) -> Network:
+    """The network with its origin. It keeps the topology that built it, unless it was edited."""
+    origin, earlier = Origin(made_from.settings), network.origin
     origin.made_from, origin.content = made_from, network.fingerprint()
+    if topology is None and isinstance(earlier, Origin) and earlier.content == origin.content:
+        topology = earlier.topology
+    origin.topology = topology
     return replace(network, origin=origin)
 
 
@@ -30,7 +39,14 @@ def relabelled(network: Network, settings: Mapping[str, Any]) -> Network:
 def from_content(network: Network, settings: Mapping[str, Any]) -> Network:
     """A network that only its own network.json can give again."""
     made_from = Description(dict(settings), config={"topology": STORED_NETWORK})
-    return with_origin(network, made_from)
+    return with_origin(replace(network, origin={}), made_from)
+
+
+def topology_of(network: Network) -> Any:
+    """The `Topology` that built this very network; None if it was edited, loaded or converted."""
+    origin = network.origin
+    is_as_built = isinstance(origin, Origin) and origin.content == network.fingerprint()
+    return getattr(origin, "topology", None) if is_as_built else None
 
 
 def description_of(network: Network) -> Description:

@@ -1,61 +1,191 @@
-"""The settings that every source of networks shares."""
+"""What every source of networks shares: the contract, rescaling, and repeater spacing."""
 
-from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from qnexp.errors import InputError
+from qnexp.files.messages import warn
+from qnexp.files.text import tidy
 from qnexp.identity import described
-from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_LINKS, MAX_MEMORIES, MAX_NODES
-from qnexp.network.network import UNLIMITED, Floats, Integers, Network
+from qnexp.limits import (
+    MAX_ATTENUATION_DB_KM,
+    MAX_CHANNELS,
+    MAX_LINK_KM,
+    MAX_LINKS,
+    MAX_MEMORIES,
+    MAX_NODES,
+)
+from qnexp.network.network import UNLIMITED, Floats, Integers, Network, check_values
 from qnexp.network.origin import with_origin
-from qnexp.settings import ADDED, Count, Positive, PositiveCount, Seed, Settings
+from qnexp.randomness import Stream, generator
+from qnexp.settings import (
+    ADDED,
+    Count,
+    InputFile,
+    NonNegative,
+    Positive,
+    PositiveCount,
+    Seed,
+    Settings,
+)
 
+
+def _or_range(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+    """One number, or [least, most], each end of which is checked as that number would be."""
+    if not isinstance(value, list | tuple | np.ndarray):
+        return check(value)
+    if len(value) != 2 or None in (ends := tuple(map(check, value))) or ends[0] > ends[1]:
+        raise ValueError("must be a number, or a range [least, most]")
+    return ends[0] if ends[0] == ends[1] else ends
+
+
+def _as_hardware(value: object) -> object:
+    """The command line gives the node 3 as a number, and 10 must be the same run as 10.0."""
+    if value is None:
+        return None
+    if not (
+        isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values())
+    ):
+        raise ValueError("must map nodes to their attributes, such as {Delft: {t2_ms: 100}}")
+    return {
+        tidy(str(node)): {
+            str(key): float(each) if type(each) is int and key != "label" else each
+            for key, each in stated.items()
+        }
+        for node, stated in value.items()
+    } or None
+
+
+_Number = TypeVar("_Number")
+if TYPE_CHECKING:
+    OrRange = _Number | tuple[int, int]
+else:  # A union would report every mistake once for each of its members.
+    OrRange = Annotated[_Number, WrapValidator(_or_range), SerializeAsAny()]
 Channels = Annotated[PositiveCount, Field(le=MAX_CHANNELS)]
 Memories = Annotated[Count, Field(le=MAX_MEMORIES)]
 LengthKm = Annotated[Positive, Field(le=MAX_LINK_KM)]
+Attenuation = Annotated[NonNegative, Field(le=MAX_ATTENUATION_DB_KM)]
 
 
 class Topology(Settings):
-    """A recipe for a network."""
+    """A recipe for a network. Subclass it and write `base_network`.
+
+    A subclass declares its own settings as annotated fields, which are checked and become part of
+    a run's identity. `build` applies the settings below to whatever `base_network` returns.
+
+    Args:
+        seed: Decides all that is random about the network.
+        duplex: Whether a path occupies one direction of a link rather than the whole link.
+        channels: The channels of each link that states none, or a range (least, most) from which
+            each link draws.
+        memories: The qubits of each node that states none, or such a range. None is unlimited.
+        node_table: A file with a row for each of some nodes: hardware, coordinates, `role`,
+            `label` and `memories`.
+        link_table: A file with a row for each of some links: hardware, length, loss, `channels`
+            and `fidelity`.
+        hardware: Maps nodes to their attributes. It wins over `node_table`.
+        mean_link_km: Rescales all lengths by one factor, to this mean.
+        mean_link_success: Then rescales all attenuations by one factor, so that a link's fibre
+            lets through this share of photons on average.
+        repeater_spacing_km: Then splits each longer link into equal parts, with nodes that only
+            relay.
+
+    >>> import networkx as nx
+    >>> class Ring(Topology):
+    ...     nodes: int = 6
+    ...
+    ...     def base_network(self):
+    ...         graph = nx.cycle_graph(self.nodes)
+    ...         nx.set_edge_attributes(graph, 40, "length_km")
+    ...         return graph
+    >>> Ring(nodes=5, repeater_spacing_km=20).build()
+    <Network: 10 nodes, 10 links>
+    """
 
     seed: Seed = 0
     duplex: bool = False
-    """Whether a path occupies one direction of a link rather than the whole link."""
-    channels: Channels = 1
-    memories: Memories | None = None
-    """Qubits per node; None is unlimited."""
+    channels: OrRange[Channels] = 1
+    memories: OrRange[Memories | None] = None
     mean_link_km: LengthKm | None = None
-    """Rescales all lengths by one factor, to this mean."""
     repeater_spacing_km: Annotated[LengthKm | None, ADDED] = None
-    """After that, splits each longer link into equal parts, with nodes that only relay."""
+    mean_link_success: Annotated[Annotated[Positive, Field(le=1)] | None, ADDED] = None
+    node_table: Annotated[InputFile | None, ADDED] = None
+    link_table: Annotated[InputFile | None, ADDED] = None
+    hardware: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(_as_hardware), ADDED] = (
+        None
+    )
+
+    def base_network(self) -> Any:
+        """Return a networkx graph, with the attributes that `from_networkx` reads, or a `Network`.
+
+        Draw anything random from `self.seed`. A graph's links and nodes get `channels` and
+        `memories` where they state none. A `Network` is taken as it is, so make its arrays with
+        `drawn_channels` and `drawn_memories`, and pass on `duplex`.
+        """
+        raise InputError(
+            f"{type(self).__name__} must define base_network(self), which returns a networkx graph"
+        )
 
     def build(self) -> Network:
-        network = self._rescaled(self._build_unscaled())
+        """The network, with all the settings applied."""
+        network = self.with_tables(self._build_unscaled())
         if network.fibres is None:
             network = replace(network, fibres=network.fibres_by_name())
+        if self.mean_link_km:
+            network = _with_mean_length(network, self.mean_link_km)
+        if self.mean_link_success:
+            network = _with_mean_transmission(network, self.mean_link_success)
         if self.repeater_spacing_km:
-            memories = UNLIMITED if self.memories is None else self.memories
-            network = with_repeaters(network, self.repeater_spacing_km, memories)
-        return with_origin(network, described("topology", self))
+            network = with_repeaters(network, self.repeater_spacing_km, self.drawn_memories)
+        return with_origin(network, described("topology", self), self)
 
-    def _rescaled(self, network: Network) -> Network:
-        if self.mean_link_km is None:
-            return network
-        if not network.length_km.any():
-            raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
-        scale = self.mean_link_km / network.length_km.mean()
-        stated = dict(network.link_attributes)
-        if "longer_arm_km" in stated:
-            stated["longer_arm_km"] = stated["longer_arm_km"] * scale
-        return replace(network, length_km=network.length_km * scale, link_attributes=stated)
+    def _build_unscaled(self) -> Any:
+        """The hook's name up to 0.2.0, which subclasses may still override or call."""
+        return self.base_network()
 
-    @abstractmethod
-    def _build_unscaled(self) -> Network: ...
+    def with_tables(self, base: Any) -> Network:
+        """What `base_network` returned, as a network with the tables and `hardware` applied."""
+        if isinstance(base, Network):
+            try:
+                for name in ("length_km", "attenuation_db_km", "channels", "memories", "fidelity"):
+                    check_values(base, name)
+            except InputError as error:
+                raise InputError(f"{type(self).__name__}.base_network: {error}") from None
+            if not (self.node_table or self.link_table or self.hardware):
+                return base
+        from qnexp.network.tables import amended
+
+        return amended(base, self)
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether channels or memories are drawn, so that even a file's network needs `seed`."""
+        return isinstance(self.channels, tuple) or isinstance(self.memories, tuple)
+
+    def drawn_channels(self, links: int) -> Integers:
+        """The `channels` of that many links."""
+        return self._drawn(self.channels, links, stream=0)
+
+    def drawn_memories(self, nodes: int) -> Integers:
+        """The `memories` of that many nodes. Asking for more gives the same ones first."""
+        return self._drawn(UNLIMITED if self.memories is None else self.memories, nodes, stream=1)
+
+    def _drawn(self, setting: int | tuple[int, int], count: int, stream: int) -> Integers:
+        if not isinstance(setting, tuple):
+            return np.full(count, setting)
+        rng = generator(self.seed, Stream.TOPOLOGY).spawn(2)[stream]
+        return rng.integers(*setting, size=count, endpoint=True)
 
 
 def as_network(network: Network | Topology | Any) -> Network:
@@ -69,10 +199,54 @@ def as_network(network: Network | Topology | Any) -> Network:
     return from_networkx(network)
 
 
-def with_repeaters(network: Network, spacing_km: float, memories: int) -> Network:
+def _with_mean_length(network: Network, mean_km: float) -> Network:
+    if not network.length_km.any():
+        raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
+    _warn_of_stated_chances(network, "mean_link_km")
+    scale, stated = mean_km / network.length_km.mean(), dict(network.link_attributes)
+    if "longer_arm_km" in stated:
+        stated["longer_arm_km"] = stated["longer_arm_km"] * scale
+    return replace(network, length_km=network.length_km * scale, link_attributes=stated)
+
+
+def _with_mean_transmission(network: Network, mean: float) -> Network:
+    _warn_of_stated_chances(network, "mean_link_success")
+    loss_db = network.length_km * network.attenuation_db_km
+
+    def transmission(factor: float) -> float:
+        return float((10 ** (-factor * loss_db / 10)).mean())
+
+    most = MAX_ATTENUATION_DB_KM / (network.attenuation_db_km.max() or 1)
+    if transmission(most) > mean:
+        raise InputError(
+            f"topology.mean_link_success={mean:g}: no attenuation gives less than "
+            f"{transmission(most):.3g}, since some links are too short or have no loss"
+        )
+    factor = where_falls_to(mean, transmission, most)
+    return replace(network, attenuation_db_km=network.attenuation_db_km * factor)
+
+
+def where_falls_to(target: float, falling: Callable[[float], float], most: float) -> float:
+    """Bisection from 0 to `most`. Nine digits are kept, so that all machines agree."""
+    low, high = 0.0, most if falling(0) > target else 0.0
+    while high - low > 1e-12 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if falling(middle) > target else (low, middle)
+    return float(f"{high:.9g}")
+
+
+def _warn_of_stated_chances(network: Network, key: str) -> None:
+    if "success_probability" in network.link_attributes:
+        warn(f"topology.{key} does not change the success_probability that a link states")
+
+
+def with_repeaters(
+    network: Network, spacing_km: float, memories: int | Callable[[int], Integers]
+) -> Network:
     """Each longer link in the fewest equal parts that are no longer than the spacing.
 
     The added nodes come last and only relay. Those of link A–B are "A–B 1", "A–B 2" and so on.
+    `memories` is what each of them holds, or a function that gives it for that many nodes.
     """
     # The tolerance keeps 0.3 km at a spacing of 0.1 from becoming four parts.
     with np.errstate(over="ignore"):
@@ -108,6 +282,7 @@ def with_repeaters(network: Network, spacing_km: float, memories: int) -> Networ
         positions = np.vstack([positions, inner])
     if network.relay_only is not None:
         relay_only[:old] = network.relay_only
+    held = memories(len(names)) if callable(memories) else np.full(len(names), memories)
     return replace(
         network,
         nodes=tuple(names),
@@ -116,7 +291,7 @@ def with_repeaters(network: Network, spacing_km: float, memories: int) -> Networ
         attenuation_db_km=network.attenuation_db_km.repeat(parts),
         channels=network.channels.repeat(parts),
         fidelity=None if network.fidelity is None else network.fidelity.repeat(parts),
-        memories=np.append(network.memories, np.full(len(between), memories)),
+        memories=np.append(network.memories, held[old:]),
         positions=positions,
         relay_only=relay_only,
         node_attributes={

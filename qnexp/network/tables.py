@@ -1,0 +1,221 @@
+"""`node_table`, `link_table` and `hardware`: attributes that are added to any topology by name."""
+
+import difflib
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from qnexp.errors import InputError
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
+from qnexp.files.messages import held_back, listed, quoted, some, warn
+from qnexp.files.table import Column, Table
+from qnexp.network.hardware import ATTRIBUTES, Part
+from qnexp.network.names import as_known, unknown_node
+from qnexp.network.network import Network
+from qnexp.network.readers.assemble import assemble
+from qnexp.network.readers.draft import Draft
+from qnexp.network.readers.edge_list import read_rows
+from qnexp.network.readers.node_link import draft_of, read_graph
+from qnexp.network.readers.vocabulary import Conventions
+from qnexp.network.topology import Topology
+
+_NODE_KEY = Column("id", str, ("node", "name"))
+_LINK_KEYS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
+_BESIDES_HARDWARE = {
+    "node": ("t2_ms", "coherence_time", "memories", "role", "label", "latitude", "longitude"),
+    "link": ("length_km", "attenuation_db_km", "loss_db", "channels", "fidelity"),
+}
+_USUAL_DB_KM = 0.2
+
+
+def amended(base: Any, topology: Topology) -> Network:
+    """A network or a networkx graph, as a network with the topology's tables applied."""
+
+    def assembled(draft: Draft) -> Network:
+        return assemble(
+            draft,
+            attenuation_db_km=_USUAL_DB_KM,
+            channels=topology.drawn_channels,
+            memories=topology.drawn_memories,
+            parallel_as_channels=False,
+        )
+
+    name = type(topology).__name__
+    if isinstance(base, nx.Graph):
+        draft = read_graph(base, Conventions())
+        amend(draft, topology)
+        return replace(assembled(draft), duplex=topology.duplex or draft.duplex)
+    if not isinstance(base, Network):
+        raise InputError(
+            f"{name}.base_network returned {quoted(base)}; it must return a networkx graph or a "
+            "Network"
+        )
+    draft = draft_of(base, name)
+    amend(draft, topology)
+    with held_back():  # What it would say of a file does not apply to a network that was built.
+        network = assembled(draft)
+    if len(network.links) < len(base.links):
+        raise InputError(f"{name} has parallel links, so a table cannot tell them apart")
+    return replace(network, fibres=base.fibres, notes=base.notes, warnings=base.warnings)
+
+
+def amend(draft: Draft, topology: Topology) -> None:
+    """Apply the node table, the link table and `hardware` to a network as its source states it."""
+    if not (topology.node_table or topology.link_table or topology.hardware):
+        return
+    names = _Names(draft)
+    if topology.node_table:
+        _apply_node_table(draft, names, topology.node_table)
+    if topology.link_table:
+        _apply_link_table(draft, names, topology.link_table)
+    if topology.hardware:
+        _apply_hardware(draft, names, topology.hardware)
+
+
+class _Names:
+    """Finds a draft's nodes by their names in its source, or by labels that they got since."""
+
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._first_labels = {key: node.label for key, node in draft.nodes.items()}
+
+    def keys_for(self, names: Collection[str], *, ids_first: bool = False) -> dict[str, str]:
+        """The key of each of these names that is a node's.
+
+        Where one node's id is another's label, the kind of name that fits more of them decides.
+        """
+        draft = self._draft
+        labels = {key: node.label for key, node in draft.nodes.items()}
+        kinds = [_by_label(labels), _by_label(self._first_labels)]
+        if draft.format != "networkx":  # There the keys are only places in the graph.
+            kinds.insert(0 if ids_first else 2, {key: key for key in draft.nodes})
+        found = [
+            {name: kind[known] for name in names if (known := as_known(name, kind)) is not None}
+            for kind in kinds
+        ]
+        keys: dict[str, str] = {}
+        for each in sorted(found, key=len, reverse=True):
+            keys = each | keys
+        return keys
+
+    def unknown(self, name: str) -> str:
+        if "–" in name and name.rpartition(" ")[2].isdecimal():
+            return (
+                f"the network has no node {quoted(name)}; the repeaters that "
+                "topology.repeater_spacing_km adds take the physics.* values"
+            )
+        return unknown_node(name, [node.label for node in self._draft.nodes.values()])
+
+    def refuse_shared_labels(self, origin: object) -> None:
+        nodes = self._draft.nodes
+        counts = Counter(node.label for node in nodes.values())
+        for key, node in nodes.items():
+            if node.label != self._first_labels[key] and counts[node.label] > 1:
+                raise InputError(f"{origin}: two nodes would have the label {quoted(node.label)}")
+
+
+def _by_label(labels: Mapping[str, str]) -> dict[str, str]:
+    """The second node with a label goes by "label (2)", as it will in the network."""
+    seen, keys = Counter[str](), {}
+    for key, label in labels.items():
+        seen[label] += 1
+        keys[label if seen[label] == 1 else f"{label} ({seen[label]})"] = key
+    return keys
+
+
+def _apply_node_table(draft: Draft, names: _Names, path: Path) -> None:
+    table, rows = read_rows(path, [_NODE_KEY], "node", draft.conventions)
+    keys = names.keys_for(set(table.frame["id"]), ids_first=plain(table.headings["id"]) == "id")
+    lines: dict[str, int] = {}
+    for (line, name), values in zip(table.frame.select("line", "id").rows(), rows, strict=True):
+        if name not in keys:
+            raise table.error(line, names.unknown(name))
+        if (first := lines.setdefault(keys[name], line)) != line:
+            raise table.error(line, f"{quoted(name)} is in {table.place(first)} already")
+        try:
+            draft.amend_node(keys[name], values)
+        except InputError as error:
+            raise table.error(line, str(error)) from None
+    names.refuse_shared_labels(path)
+    _report(table, "node", keys=1)
+    if "label" not in table.headings:
+        table.warn_of_unread(["name"], "to rename the nodes, call it label")
+    has_coordinates = not table.headings.keys().isdisjoint(("latitude", "x"))
+    if has_coordinates and all(link.length for link in draft.links):
+        warn(
+            f"{path.name}: its coordinates only place the nodes in figures; the links have lengths"
+        )
+
+
+def _apply_link_table(draft: Draft, names: _Names, path: Path) -> None:
+    table, rows = read_rows(path, _LINK_KEYS, "link", draft.conventions)
+    keys = names.keys_for({*table.frame["source"], *table.frame["target"]})
+    links: defaultdict[frozenset[str], list[int]] = defaultdict(list)
+    for index, link in enumerate(draft.links):
+        links[frozenset((link.source, link.target))].append(index)
+    earlier: dict[frozenset[str], tuple[int, dict[str, object]]] = {}
+    ends = table.frame.select("line", "source", "target").rows()
+    for (line, source, target), values in zip(ends, rows, strict=True):
+        for name in (source, target):
+            if name not in keys:
+                raise table.error(line, names.unknown(name))
+        if (pair := frozenset((keys[source], keys[target]))) not in links:
+            raise table.error(line, f"the network has no link {source}–{target}")
+        first, first_values = earlier.setdefault(pair, (line, values))
+        if first_values != values:  # A table may list each link in both directions.
+            cause = f"{table.place(first)} gives the link {source}–{target} other values"
+            raise table.error(line, cause)
+        try:
+            for index in links[pair]:
+                draft.amend_link(index, values)
+        except InputError as error:
+            raise table.error(line, str(error)) from None
+    _report(table, "link", keys=2)
+
+
+def _apply_hardware(draft: Draft, names: _Names, hardware: Mapping[str, Mapping[str, Any]]) -> None:
+    keys = names.keys_for(hardware)
+    for name, values in hardware.items():
+        setting = f"topology.hardware.{name}"
+        if name not in keys:
+            raise InputError(f"{setting}: {names.unknown(name)}")
+        try:
+            used = draft.amend_node(keys[name], values)
+        except InputError as error:
+            raise InputError(f"{setting}.{error}") from None
+        for key in (key for key, value in values.items() if key not in used and value is not None):
+            if key in _headings("node"):
+                raise InputError(
+                    f"{setting}.{key}: it repeats another of the node's attributes, or lacks the "
+                    "other coordinate"
+                )
+            hint = "".join(f"did you mean {each}? " for each in _nearest(key, "node"))
+            known = ", ".join(_headings("node"))
+            raise InputError(f"{setting}.{key}: unknown attribute; {hint}a node has {known}")
+    names.refuse_shared_labels("topology.hardware")
+
+
+def _report(table: Table, part: Part, keys: int) -> None:
+    table.report(f"the attributes of {some(table.frame.height, part)}")
+    name = table.path.name
+    if len(table.headings) == keys:
+        warn(f"{name} changes nothing, since it has none of {', '.join(_headings(part))}")
+    for heading in table.unread:
+        for meant in _nearest(heading, part):
+            warn(f"{name}: the column {quoted(heading)} is not read; did you mean {meant}?")
+    other: Part = "link" if part == "node" else "node"
+    if misplaced := [each for each in table.unread if each in _headings(other)]:
+        warn(f"{name}: {listed(misplaced)} is not read; it belongs in topology.{other}_table")
+
+
+def _headings(part: Part) -> list[str]:
+    hardware = (name for name, each in ATTRIBUTES.items() if each.of == part)
+    return [*hardware, *_BESIDES_HARDWARE[part]]
+
+
+def _nearest(heading: str, part: Part) -> Iterable[str]:
+    return difflib.get_close_matches(heading.casefold(), _headings(part), n=1, cutoff=0.75)
