@@ -48,7 +48,7 @@ def amended(base: Any, topology: Topology) -> Network:
     if isinstance(base, nx.Graph):
         draft = read_graph(base, Conventions())
         amend(draft, topology)
-        return replace(assembled(draft), duplex=topology.duplex or draft.duplex)
+        return replace(assembled(draft), duplex=topology.duplex or draft.duplex, origin={})
     if not isinstance(base, Network):
         raise InputError(
             f"{name}.base_network returned {quoted(base)}; it must return a networkx graph or a "
@@ -60,7 +60,8 @@ def amended(base: Any, topology: Topology) -> Network:
         network = assembled(draft)
     if len(network.links) < len(base.links):
         raise InputError(f"{name} has parallel links, so a table cannot tell them apart")
-    return replace(network, fibres=base.fibres, notes=base.notes, warnings=base.warnings)
+    kept = ("fibres", "notes", "warnings", "origin")
+    return replace(network, **{name: getattr(base, name) for name in kept})
 
 
 def amend(draft: Draft, topology: Topology) -> None:

@@ -17,7 +17,7 @@ from pydantic import (
 from qnexp.errors import InputError
 from qnexp.files.messages import warn
 from qnexp.files.text import tidy
-from qnexp.identity import described
+from qnexp.identity import Description, described
 from qnexp.limits import (
     MAX_ATTENUATION_DB_KM,
     MAX_CHANNELS,
@@ -140,6 +140,8 @@ class Topology(Settings):
     def build(self) -> Network:
         """The network, with all the settings applied."""
         network = self.with_tables(self._build_unscaled())
+        # A reader notes there that it reads this file differently than an earlier release did.
+        revision = {key: each for key, each in network.origin.items() if key == "topology.revision"}
         if network.fibres is None:
             network = replace(network, fibres=network.fibres_by_name())
         if self.mean_link_km:
@@ -148,7 +150,7 @@ class Topology(Settings):
             network = _with_mean_transmission(network, self.mean_link_success)
         if self.repeater_spacing_km:
             network = with_repeaters(network, self.repeater_spacing_km, self.drawn_memories)
-        return with_origin(network, described("topology", self), self)
+        return with_origin(network, described("topology", self) | Description(revision), self)
 
     def _build_unscaled(self) -> Any:
         """The hook's name up to 0.2.0, which subclasses may still override or call."""

@@ -1,6 +1,7 @@
 """Traffic that favours some nodes or pairs: hotspots, traffic matrices and demands."""
 
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -11,11 +12,12 @@ from pydantic import BeforeValidator, Field, model_validator
 from qnexp.errors import InputError
 from qnexp.files.columns import WEIGHT_NAMES
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
-from qnexp.files.messages import file_error, held_back, listed, quoted, some, warn
+from qnexp.files.messages import file_error, held_back, listed, note, quoted, some, warn
 from qnexp.files.table import Column, Table, read_table
 from qnexp.files.text import tidy
 from qnexp.network.names import as_known, unknown_node, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
+from qnexp.network.readers.markup import Demand, sndlib_demands
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
 from qnexp.traffic.arrivals import PAIR_COLUMNS, endpoints_of, matrix_nodes, node_pairs
 from qnexp.traffic.poisson import Poisson, Sampler
@@ -220,6 +222,8 @@ def _matrix_weights(
 
 
 def read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
+    if (demands := sndlib_demands(path)) is not None:
+        return _from_demands(path, demands, network)
     known = set(network.nodes)
     shape = Pairs("source,destination,weight", lambda name: bool(as_known(name, known)), True)
     table = read_table(path, (*PAIR_COLUMNS, _WEIGHT), pairs=shape)
@@ -246,6 +250,27 @@ def read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
     )
     table.report(f"the weights of {some(len(units), 'pair')}")
     return node_pairs(table, network), table.frame["weight"].to_numpy()
+
+
+def _from_demands(
+    path: Path, demands: Sequence[Demand], network: Network
+) -> tuple[Integers, Floats]:
+    """SNDlib's demands. Those between the same two nodes add up."""
+    number = {name: place for place, name in enumerate(network.nodes)}
+    weights: defaultdict[tuple[int, ...], float] = defaultdict(float)
+    for line, *ends, value in demands:
+        for name in ends:
+            if as_known(name, number) is None:
+                raise file_error(path, line, unknown_node(name, network))
+        pair = tuple(number[as_known(name, number) or name] for name in ends)
+        if value and pair[0] != pair[1]:
+            weights[pair] += value
+    if not weights:
+        raise file_error(path, None, "has no demand above 0 between two different nodes")
+    note(f"{path.name}: read the demands of {some(len(weights), 'pair')} from an SNDlib file")
+    if any(each.value and each.source == each.target for each in demands):
+        warn(f"{path.name}: a demand from a node to itself is not read; a request needs two nodes")
+    return np.array(list(weights)), np.array(list(weights.values()))
 
 
 def _from_matrix(table: Table, network: Network) -> Table:
