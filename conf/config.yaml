@@ -18,6 +18,7 @@ slots: 1000
 seed: 0 # traffic, physics and dynamics
 queue_limit: 10000
 max_wait_slots: null
+cooldown_slots: 0 # up to this many further slots without arrivals, for open requests to end in
 milp_similarity: null # read by scheduler=milp alone, so that an experiment can set it
 max_utility_alpha: 1.0 # likewise, for scheduler=max_utility
 figures: true # false skips the run's pictures; `qnexp draw DIR` makes them later
@@ -32,10 +33,14 @@ wandb:
 topology:
   seed: 0
   duplex: false
-  channels: 1
-  memories: null
+  channels: 1 # or a range [least, most]
+  memories: null # likewise
+  mean_link_success: null
   mean_link_km: null
   repeater_spacing_km: null
+  node_table: null
+  link_table: null
+  hardware: {} # such as +topology.hardware.Delft.t2_ms=100
 
 hydra:
   job:

@@ -32,8 +32,8 @@ from .network.sources import TopoHub as TopoHub
 from .network.sources import from_networkx as from_networkx
 from .network.topology import Topology as Topology
 from .physics.backend import Backend as Backend
-from .physics.backend import Chain as Chain
-from .physics.backend import PathLaw as PathLaw
+from .physics.chain import Chain as Chain
+from .physics.chain import PathLaw as PathLaw
 from .physics.ensemble import EnsemblePhysics as EnsemblePhysics
 from .physics.memoryless import PaperPhysics as PaperPhysics
 from .physics.memoryless import Physics as Physics
@@ -67,19 +67,19 @@ from .simulation.slot import Allocation as Allocation
 from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
-from .simulation.supply import OnDemand as OnDemand
-from .simulation.supply import StoredPairs as StoredPairs
+from .supply.on_demand import OnDemand as OnDemand
 from .supply.reserved import ReservedPairs as ReservedPairs
+from .supply.stored import StoredPairs as StoredPairs
 from .traffic.arrivals import Arrivals as Arrivals
-from .traffic.bursty import Bursty as Bursty
+from .traffic.classes import MixedRequests as MixedRequests
 from .traffic.classes import SingleRequests as SingleRequests
-from .traffic.demands import Demands as Demands
 from .traffic.flows import Flows as Flows
-from .traffic.hotspot import Hotspot as Hotspot
-from .traffic.mixed import MixedRequests as MixedRequests
 from .traffic.needs import Needs as Needs
+from .traffic.poisson import Bursty as Bursty
 from .traffic.poisson import Poisson as Poisson
 from .traffic.trace import Trace as Trace
+from .traffic.weighted import Demands as Demands
+from .traffic.weighted import Hotspot as Hotspot
 
 __version__: str
 __all__: list[str]

@@ -26,7 +26,7 @@ CAUSES = (
     Cause("no_pairs", "no pairs in stock", "pairs.cutoff_slots"),
     Cause("passed_over", "passed over", "scheduler"),
     Cause("deadline", "past its deadline", "max_wait_slots"),
-    Cause("run_ended", "the run ended", "slots"),
+    Cause("run_ended", "the run ended", "cooldown_slots"),
     Cause("queue_full", "queue full", "queue_limit"),
     Cause("no_route", "no route", "topology"),
 )

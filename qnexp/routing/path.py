@@ -1,26 +1,26 @@
 """Requests, and the paths that serve them."""
 
-import math
-from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
-from operator import mul
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from qnexp.causes import NO_CAUSE
-from qnexp.network.network import UNLIMITED, Network
-from qnexp.physics.backend import Backend, Chain, Draw, Failures, PathLaw, Sampler, cause_at
-from qnexp.physics.memoryless import PaperPhysics, chances_on
-from qnexp.physics.stock import Stock
+from qnexp.errors import InputError
+from qnexp.network.network import UNLIMITED, Floats, Network
+from qnexp.physics.backend import Backend, Chain, Failures, PathLaw, Streamed
+from qnexp.supply.base import Delivery, Offer
+from qnexp.supply.on_demand import ON_DEMAND
 
 if TYPE_CHECKING:
     from functools import cached_property as lazy
+    from functools import cached_property as offered
 else:
 
     class lazy:
-        """It takes no lock, and gives the object no `__dict__` for the collector to walk."""
+        """A `cached_property` for objects that are made by the million.
+
+        It takes no lock, and gives the object no `__dict__` for the collector to walk.
+        """
 
         def __init__(self, compute):
             self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
@@ -31,8 +31,16 @@ else:
             object.__setattr__(instance, self._name, value := self._compute(instance))
             return value
 
+    class offered(lazy):
+        """A figure of a path, which is kept unless it changes with the pairs on offer."""
 
-__all__ = ["lazy"]
+        def __get__(self, path, owner=None):
+            if path is None:
+                return self
+            value = self._compute(path)
+            if not path._context.offer.pairs_exist:
+                object.__setattr__(path, self._name, value)
+            return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,24 +49,46 @@ class PathContext:
 
     network: Network
     physics: Backend
-    stock: Stock | None = None
+    offer: Offer = ON_DEMAND
 
     @lazy
     def quick_chance(self) -> Callable[[Sequence[int]], float] | None:
-        """From a path's links to its chance of success, if that needs no law."""
-        physics = self.physics
-        return chances_on(self.network, physics) if type(physics) is PaperPhysics else None
+        """From a path's links to its chance of success on demand, if that needs no law."""
+        return self.physics.quick_chances(self.network)
+
+    @lazy
+    def pairs_held(self) -> int | None:
+        return self.physics.fixed_pairs_held
+
+    @lazy
+    def pair_chances(self) -> Floats:
+        return _read_only(self.physics.pair_chances(self.network))
+
+    @lazy
+    def swap_chances(self) -> Floats:
+        return _read_only(self.physics.swap_chances(self.network))
+
+    @lazy
+    def can_stream(self) -> bool:
+        try:
+            self.physics.check_streaming()
+        except InputError:
+            return False
+        return True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PathContext, (self.network, self.physics, self.stock)
+        return PathContext, (self.network, self.physics, self.offer)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "PathContext":
-        """Only a stock ever changes."""
-        return (
-            PathContext(self.network, self.physics, deepcopy(self.stock, memo))
-            if self.stock
-            else self
-        )
+        """Only an offer ever changes."""
+        offer = deepcopy(self.offer, memo)
+        return self if offer is self.offer else PathContext(self.network, self.physics, offer)
+
+
+def _read_only(values: Floats) -> Floats:
+    values = values.view()
+    values.setflags(write=False)
+    return values
 
 
 class Request(NamedTuple):
@@ -77,10 +107,16 @@ class _Remembering:
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Path(_Remembering):
-    """A route through the network as it stands in one slot. Get one from a `Slot` or `Residual`."""
+    """A route through the network as it stands in one slot. Get one from a `Slot` or `Residual`.
+
+    Where `slot.stores_pairs`, its figures are those of the pairs that its links would hand out
+    next, so do not keep them beyond the slot.
+    """
 
     nodes: tuple[int, ...]
+    """Places in `network.nodes`, from the source on."""
     links: tuple[int, ...]
+    """Rows of `network.links`, in the same order."""
     hops: int
     cost: float
     """By the run's physics. Paths with equal links and hops have exactly equal costs."""
@@ -90,38 +126,48 @@ class Path(_Remembering):
 
     @lazy
     def chain(self) -> Chain:
-        network, stated = self._context.network, self._context.network.fidelity
-        return Chain(
-            nodes=tuple([network.nodes[node] for node in self.nodes]),
-            length_km=tuple(map(network.length_km.item, self.links)),
-            attenuation_db_km=tuple(map(network.attenuation_db_km.item, self.links)),
-            fidelity=None if stated is None else tuple(map(stated.item, self.links)),
-        )
+        """The path as a physics sees it."""
+        return Chain.of(self._context.network, self.nodes, self.links)
 
-    @lazy
+    @offered
     def law(self) -> PathLaw:
-        return self._context.physics.law(self.chain)
+        """The ways in which it can deliver its first pair within one slot."""
+        return self._context.offer.law(self)
 
-    @lazy
+    @offered
     def success_probability(self) -> float:
-        """The chance of success within one slot, under the run's physics."""
-        quick = self._context.quick_chance
-        return quick(self.links) if quick else self.law.success_probability
+        """The chance that it delivers a pair within one slot."""
+        return self._context.offer.success_probability(self)
 
     @property
     def fidelity(self) -> float | None:
         """The mean fidelity of the pairs that it delivers; None if it delivers none."""
-        law = self.law
-        if not law.success_probability:
-            return None
-        chances = (after - before for before, after in pairwise([0.0, *law.cumulative]))
-        return math.fsum(map(mul, chances, law.fidelities)) / law.success_probability
+        return self._context.offer.fidelity(self)
+
+    @property
+    def expected_pairs(self) -> float:
+        """The pairs that it would stream in one slot, within about 5%.
+
+        Under stored and reserved pairs nothing streams, so this is `success_probability`.
+        """
+        return self._yield[0]
+
+    @property
+    def expected_key_bits(self) -> float:
+        """The secret key that those pairs would give, in bits."""
+        return self._yield[1]
+
+    @property
+    def swap_probability(self) -> float:
+        """Under stored and reserved pairs, the chance that all its swaps work."""
+        return self._context.offer.swap_probability(self)
 
     @lazy
     def qubits(self) -> tuple[int, ...]:
         """The memories that it takes at each of its nodes."""
-        held = self._context.physics.fixed_pairs_held or self.law.pairs_held
-        return (held, *(2 * held,) * (self.hops - 1), held)
+        if held := self._context.pairs_held:
+            return (held, *(2 * held,) * (self.hops - 1), held)
+        return self._context.physics.memories_taken(self.chain, lambda: self.law)
 
     @lazy
     def claims(self) -> tuple[tuple[int, int], ...]:
@@ -139,32 +185,32 @@ class Path(_Remembering):
             ]
         return tuple(claims)
 
-    def _draw(self, uniform: float) -> Draw:
-        sampler, bounds, successes = self._outcomes
-        if sampler:
-            return sampler(uniform)
-        if success := successes[bisect_right(bounds, uniform)]:
-            return success
-        beyond = uniform - self.law.success_probability
-        return math.inf, math.nan, cause_at(self._failures, beyond)
+    @offered
+    def _yield(self) -> tuple[float, float]:
+        return self._context.offer.expected_yield(self)
+
+    # What follows is worked out once for each path, since a run draws the same ones many times.
 
     @lazy
-    def _outcomes(self) -> tuple[Sampler | None, Sequence[float], Sequence[Draw | None]]:
-        """The physics' own sampler, or else the law's bounds and what lies below each."""
-        if sampler := self._context.physics.outcome_sampler(self.chain):
-            return sampler, (), ()
-        times_us, bounds, fidelities, _ = self.law
-        successes = [(times_us[each], fidelities[each], NO_CAUSE) for each in range(len(bounds))]
-        return None, bounds, (*successes, None)
+    def _prepared(self) -> Any:
+        return self._context.offer.prepare(self)
 
     @lazy
     def _failures(self) -> Failures:
         return self._context.physics.failure_causes(self.chain, self.law)
 
     @lazy
+    def _flow_sampler(self) -> Callable[[float], Streamed]:
+        return self._context.physics.flow_sampler(self.chain)
+
+    @lazy
+    def _stream_sampler(self) -> Callable[[float, int], tuple[Sequence[Delivery], int]]:
+        return self._context.physics.stream_sampler(self.chain)
+
+    @lazy
     def _can_deliver(self) -> bool:
         """Whether its pairs could meet the fidelity that is asked of it."""
-        return self._context.physics.can_deliver(self.chain, lambda: self.law)
+        return self._context.offer.can_deliver(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         context = deepcopy(self._context, memo)

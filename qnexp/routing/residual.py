@@ -1,6 +1,6 @@
 """The capacity that is still free while a slot is being allocated."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -8,26 +8,35 @@ import numpy as np
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
-from qnexp.routing.stored_path import StoredPath
 from qnexp.traffic.needs import Needs
 
 
 class Residual:
     """A scratch copy of a slot's free channels and memories. Get one from `Slot.residual()`."""
 
-    __slots__ = ("_cheapest", "_lanes", "_limits_memory", "_needs", "_qubits", "_router")
+    __slots__ = ("_admits", "_cheapest", "_lanes", "_limits_memory", "_needs", "_qubits", "_router")
 
     def __init__(self, router: Router, needs: Mapping[int, Needs] | None = None) -> None:
-        finder = router.finder
+        finder, offer = router.finder, router.offer
         self._router, self._needs, self._limits_memory = router, needs, finder.limits_memory
         # A memoryview reads single entries several times faster than the array behind it.
-        self._lanes = finder.channels.copy().data
+        self._lanes, self._admits = offer.free(finder.lanes).copy().data, offer.admits
         self._qubits = finder.memories.copy() if finder.limits_memory else finder.memories
         self._cheapest: dict[tuple[Router, int, int], Path | None] = {}
 
+    @classmethod
+    def _of_limits(cls, router: Router) -> "Residual":
+        """All that an allocation may ask for, whether or not it could succeed."""
+        limits = cls(router)
+        limits._lanes = router.offer.limits(router.network, router.finder.lanes).copy().data
+        limits._admits = None
+        return limits
+
     def fits(self, path: Path) -> bool:
-        """Whether there is room for the path."""
+        """Whether there is room for the path. Over stored pairs, it must be able to succeed too."""
         free = self._lanes
+        if self._admits:
+            return self._admits(path, free)
         for lane in path._lanes:
             if not free[lane]:
                 return False
@@ -39,6 +48,8 @@ class Residual:
         for lane in lanes:  # As in `fits`, which would be a third of this call's time.
             if not free[lane]:
                 return False
+        if self._admits and not self._admits(path, free):
+            return False
         if self._limits_memory:
             if not self._router.finder.has_memory(path, self._qubits):
                 return False
@@ -46,6 +57,13 @@ class Residual:
         for lane in lanes:
             free[lane] -= 1
         return True
+
+    def _use_up(self, paths: Iterable[Path]) -> None:
+        """Take the paths that have room, whether or not they could succeed."""
+        admits, self._admits = self._admits, None
+        for path in paths:
+            self.take(path)
+        self._admits = admits
 
     def release(self, path: Path) -> None:
         """Give back a path that was taken."""
@@ -68,11 +86,10 @@ class Residual:
             self._cheapest[key] if key in self._cheapest else router.cheapest(source, destination)
         )
         if path is not None and not self.fits(path):
-            path = self._cheapest[key] = self._search(router, source, destination)
+            lanes, suits = cast(Integers, self._lanes.obj), self._admits and self.fits
+            path = router.finder.search(source, destination, lanes, self._qubits, suits)
+            self._cheapest[key] = path
         return path
-
-    def _search(self, router: Router, source: int, destination: int) -> Path | None:
-        return router.finder.search(source, destination, self._lanes.obj, self._qubits)  # type: ignore[arg-type]
 
     def counts(self) -> Integers:
         """The free channels of each link (under duplex, each way), then each node's memories."""
@@ -84,7 +101,7 @@ class Residual:
         for link, lane in zip(path.links, path._lanes, strict=True):
             if not self._lanes[lane]:
                 name = "–".join(network.nodes[node] for node in network.links[link])
-                channels = network.channels[link]
+                channels = self._router.offer.limits(network, self._router.finder.lanes)[lane]
                 state = f"has no free channel (of {channels})" if channels else "is down"
                 return f"link {name} {state}"
         needs = zip(path.nodes, path.qubits, strict=True)
@@ -101,25 +118,3 @@ class Residual:
         router, needs, lanes, qubits = state
         Residual.__init__(self, router, needs)
         self._lanes, self._qubits = lanes.copy().data, qubits.copy()
-
-
-class StockResidual(Residual):
-    """It starts from the pairs in stock. A path fits only if the pairs left could succeed."""
-
-    __slots__ = ()
-
-    def __init__(self, router: Router, needs: Mapping[int, Needs] | None = None) -> None:
-        super().__init__(router, needs)
-        assert router.stock
-        self._lanes = router.stock.counts.copy().data
-
-    def fits(self, path: Path) -> bool:
-        if path._context.stock is not self._router.stock:  # From a copy of the simulation.
-            path = self._router.path_through(path.nodes)
-        return cast(StoredPath, path)._fits(self._lanes)
-
-    def take(self, path: Path) -> bool:
-        return self.fits(path) and super().take(path)
-
-    def _search(self, router: Router, source: int, destination: int) -> Path | None:
-        return router.finder.search(source, destination, self._lanes.obj, self._qubits, self.fits)  # type: ignore[arg-type]

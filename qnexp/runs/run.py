@@ -1,28 +1,36 @@
 """One whole run, from a scenario and a scheduler to a result."""
 
+import inspect
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, repeat
 from typing import Any
+
+import numpy as np
 
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
+from qnexp.files.messages import captured, quoted
 from qnexp.identity import Description, flatten
 from qnexp.network.dynamics import Dynamics
+from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.physics.backend import Backend
 from qnexp.runs.progress import slots_of
-from qnexp.runs.provenance import Provenance, collected_messages, describe_run, versions
+from qnexp.runs.provenance import Provenance, describe_run, versions
 from qnexp.runs.result import Result
-from qnexp.simulation.diagnosis import warnings_after, warnings_before
+from qnexp.shell import interruptible
+from qnexp.simulation.diagnosis import Diagnosis, warnings_before
 from qnexp.simulation.loop import Simulation
-from qnexp.simulation.metrics import delivery, summarize
-from qnexp.simulation.recording import Recorder, TableStore
+from qnexp.simulation.metrics import FLOW_FIGURES, delivery, summarize
+from qnexp.simulation.recording import Recorder, Tables, TableStore
 from qnexp.simulation.scenario import PARTS, Scenario
-from qnexp.simulation.slot import Scheduler
-from qnexp.simulation.supply import Pairs
-from qnexp.traffic.arrivals import Arrivals
+from qnexp.simulation.slot import Scheduler, Slot
+from qnexp.supply.base import Pairs
+from qnexp.traffic.arrivals import Arrivals, Batch
 from qnexp.traffic.classes import Requests
+from qnexp.traffic.needs import Needs
 
 log = logging.getLogger(__name__)
 
@@ -47,36 +55,32 @@ class Run:
         if check := getattr(scheduler, "_check_scenario", None):
             check(scenario)
         self.scenario, self._scheduler, self._store = scenario, scheduler, store
-        with collected_messages() as said:
-            self._simulation = Simulation(scenario, Recorder(scenario.network, store))
+        with captured() as said:
+            self._simulation = Simulation(scenario, Recorder(scenario, store))
             made = description or describe_run(scenario, scheduler)
         network = scenario.network
-        lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said])
+        lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said.lines])
         self.settings = made.settings
         self.provenance = Provenance(made.kinds, made.inputs, made.config, versions(), list(lines))
 
+    @interruptible()
     def execute(self, progress: bool) -> Result:
-        scenario, simulation = self.scenario, self._simulation
-        warnings = [
-            *scenario.network.warnings,
-            *_logged(warnings_before(scenario, simulation.intact_router)),
-        ]
+        scenario, simulation, scheduler = self.scenario, self._simulation, self._scheduler
+        warnings = [*scenario.network.warnings, *_logged(warnings_before(simulation))]
         try:
             scheduling_s = self._run_slots(progress)
         except Exception as error:
-            where = f"scheduler {type(self._scheduler).__name__}, slot {simulation.index}"
+            where = f"scheduler {type(scheduler).__name__}, slot {simulation.index}"
             if isinstance(error, AllocationError):
                 raise AllocationError(f"{where}: {error}") from None
             error.add_note(f"It happened under {where}")
             raise
         tables = self._store.finish()
-        summary = summarize(tables, scenario.network, scenario.queue_limit)
-        summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / scenario.slots
-        summary |= delivery(tables.requests, scenario.slots * scenario.physics.slot_us * 1e-6)
-        summary |= simulation.supply.statistics()
-        summary |= _statistics(self._scheduler, taken={*summary, "warnings"})
-        warnings += _logged(warnings_after(scenario, summary, simulation.queue.overflowed))
-        summary["warnings"] = warnings
+        summary = self._summary(tables, scheduling_s)
+        summary |= _statistics(scheduler, taken={*summary, "warnings"})
+        diagnosis = Diagnosis(simulation, tables, summary)
+        summary.setdefault("hint", diagnosis.hint())
+        summary["warnings"] = warnings + _logged([*diagnosis.warnings(), *_warnings(scheduler)])
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
     def _run_slots(self, progress: bool) -> float:
@@ -84,10 +88,17 @@ class Run:
         scheduler, simulation = self._scheduler, self._simulation
         if start := getattr(scheduler, "start", None):
             start(self.scenario)
+        reserve = _reserve_of(scheduler, self.scenario)
         observe = getattr(scheduler, "observe", None)
         scheduling_s = 0.0
-        for _ in slots_of(self.scenario.slots, progress):
-            slot = simulation.open_slot()
+        cooldown = iter(lambda: simulation.finished, True)
+        for _ in chain(slots_of(self.scenario.slots, progress), cooldown):
+            slot = simulation.open_slot(reserve is not None)
+            if reserve:
+                started = clock()
+                reservation = reserve(slot)
+                scheduling_s += clock() - started
+                slot = simulation.reserve(reservation)
             started = clock()
             allocation = scheduler.schedule(slot)
             scheduling_s += clock() - started
@@ -96,6 +107,44 @@ class Run:
                 observe(outcome)
         simulation.finish()
         return scheduling_s
+
+    def _summary(self, tables: Tables, scheduling_s: float) -> dict[str, Any]:
+        scenario, simulation = self.scenario, self._simulation
+        network, slots, flows = scenario.network, scenario.slots, scenario.arrivals.are_flows
+        summary = summarize(tables, network, scenario.queue_limit, slots)
+        summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / simulation.index
+        summary |= dict.fromkeys(FLOW_FIGURES if flows else ())
+        seconds = slots * scenario.physics.slot_us * 1e-6
+        lasting = flows and scenario.arrivals.flows_last(network)
+        summary |= delivery(tables.requests, seconds, lasting, slots)
+        return summary | simulation.supply.statistics()
+
+
+def _reserve_of(scheduler: Scheduler, scenario: Scenario) -> Callable[[Slot], Any] | None:
+    """Its `reserve(slot)`. A scheduler of an earlier release may use that name for other things."""
+    reserve: Any = getattr(scheduler, "reserve", None)
+    if not _takes(reserve, "a slot"):
+        return None
+    argument = next(iter(inspect.signature(reserve).parameters))
+    if argument.strip("_") in ("slot", "") or scenario.pairs.name == "reserved":
+        return reserve  # type: ignore[no-any-return]
+    if scenario.pairs.keeps_pairs:
+        log.warning(f"reserve({argument}) is not called; name its argument `slot` if it should be")
+    return None
+
+
+def _warnings(scheduler: Scheduler) -> list[str]:
+    warnings: Any = getattr(scheduler, "warnings", None)
+    lines = warnings() if _takes(warnings) else None
+    return list(map(str, lines)) if isinstance(lines, list | tuple | Iterator) else []
+
+
+def _takes(method: Any, *arguments: object) -> bool:
+    try:
+        inspect.signature(method).bind(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _statistics(scheduler: Scheduler, taken: set[str]) -> dict[str, Any]:
@@ -114,6 +163,7 @@ def _logged(warnings: Iterable[str]) -> list[str]:
     return warnings
 
 
+@interruptible()
 def simulate(
     network: Network | Topology | Any,
     scheduler: Scheduler,
@@ -128,23 +178,96 @@ def simulate(
     seed: int = 0,
     queue_limit: int = 10_000,
     max_wait_slots: int | None = None,
+    cooldown_slots: int = 0,
     progress: bool = False,
 ) -> Result:
-    """Run a scheduler on a `Network`, a topology or a networkx graph. Nothing is written.
+    """Run a scheduler on a network. Nothing is written, and the defaults are the command line's.
 
-    The defaults are those of the command line: the paper's physics, Poisson arrivals at the
-    network's load, and a network that does not change.
+    Args:
+        network: A `Network`, a topology or a networkx graph.
+        scheduler: Any object with a `schedule(slot)` method.
+        physics: What a path delivers. By default, the paper's physics.
+        arrivals: Which requests arrive. By default, Poisson arrivals at the network's own load.
+        requests: What they need. By default, one pair each.
+        pairs: Where paths get their pairs. By default, they make them on demand.
+        dynamics: How the network changes. By default, it does not.
+        retries: How often a request whose paths all failed is served again.
+        slots: The length of the run, in slots.
+        seed: Seeds traffic, physics and dynamics.
+        queue_limit: The most requests that may wait. Further ones are dropped.
+        max_wait_slots: The slots after its arrival slot for which a request may wait.
+        cooldown_slots: Up to this many further slots without arrivals, in which open requests
+            can end. They count towards requests' outcomes, and not towards rates.
+        progress: Whether to show a progress bar.
+
+    >>> import qnexp
+    >>> simulate(qnexp.paper_network("ws10"), qnexp.DynamicFifo(), slots=20).summary["slots"]
+    20
     """
-    parts: dict[str, Any] = dict(
-        zip(PARTS, (physics, arrivals, requests, pairs, dynamics), strict=True)
-    )
-    scenario = Scenario(
-        network=as_network(network),
-        **{name: part for name, part in parts.items() if part is not None},
+    scenario = _scenario(
+        network,
+        physics=physics,
+        arrivals=arrivals,
+        requests=requests,
+        pairs=pairs,
+        dynamics=dynamics,
         retries=retries,
         slots=slots,
         seed=seed,
         queue_limit=queue_limit,
         max_wait_slots=max_wait_slots,
+        cooldown_slots=cooldown_slots,
     )
     return Run(scenario, scheduler, TableStore()).execute(progress)
+
+
+def _scenario(network: Network | Topology | Any, **options: Any) -> Scenario:
+    given = {key: value for key, value in options.items() if value is not None or key not in PARTS}
+    return Scenario(network=as_network(network), **given)
+
+
+@interruptible()
+def make_slot(
+    network: Network | Topology | Any, requests: Iterable[Sequence[Any]], **options: Any
+) -> Slot:
+    """The first slot of a run in which these requests arrive, for a scheduler's unit test.
+
+    Args:
+        network: A `Network`, a topology or a networkx graph.
+        requests: Each request's source and destination by name, and optionally its `Needs` after
+            them. As in a run, a request that no path could serve is not in the queue.
+        **options: The keywords of `simulate`, such as `physics`, `pairs` and `seed`. With
+            `arrivals=Flows()`, the requests are those of flows.
+
+    >>> import qnexp
+    >>> slot = make_slot(qnexp.paper_network("ws10"), [("0", "5"), ("2", "3", Needs(value=4))])
+    >>> [slot.needs(request).value for request in slot.queue]
+    [1.0, 4.0]
+    """
+    network, arrivals = as_network(network), options.pop("arrivals", None)
+    if arrivals is not None and not arrivals.are_flows:
+        raise InputError("make_slot: the listed requests are the arrivals; leave `arrivals` out")
+    ends, needs = [], []
+    for request in requests:
+        if not isinstance(request, tuple | list) or len(request) not in (2, 3):
+            raise InputError(f"make_slot: {quoted(request)} is not a source and a destination")
+        ends.append(list(node_numbers(list(map(str, request[:2])), network, "make_slot")))
+        needs.append(request[2] if request[2:] else Needs())
+    listed = (_ListedFlows if arrivals else _Listed)(ends=ends, needs=needs)
+    options.pop("progress", None)
+    return Simulation(_scenario(network, arrivals=listed, **options)).open_slot()
+
+
+class _Listed(Arrivals):
+    ends: Any
+    needs: Any
+
+    def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
+        return repeat(self.ends)
+
+    def stated_needs(self, network: Network) -> Any:
+        return self.needs if any(each != Needs() for each in self.needs) else None
+
+
+class _ListedFlows(_Listed):
+    are_flows = True

@@ -1,14 +1,17 @@
-"""The check that every allocation passes, whoever made it."""
+"""The checks that every allocation and reservation passes, whoever made it."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
+from numbers import Integral
+
+import numpy as np
 
 from qnexp.errors import AllocationError
+from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.slot import Allocation, Slot
-
-Served = Collection[tuple[Request, Sequence[Path]]]
+from qnexp.supply.base import Served
 
 _SHAPE = "schedule() must return a dict from requests of slot.queue to lists of paths"
 
@@ -19,7 +22,7 @@ def checked(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) ->
         return allocation.items()
     if not isinstance(allocation, Mapping):
         raise AllocationError(f"it returned {type(allocation).__name__}; {_SHAPE}")
-    free, served = Residual(slot._router), []
+    free, served = Residual._of_limits(slot._router), []
     for request, paths in allocation.items():
         if type(request) is not Request or queue.get(request.id) != request:
             raise AllocationError(f"{request!r} is not in the queue; {_SHAPE}")
@@ -71,3 +74,26 @@ def _taken(request: Request, path: Path, free: Residual, router: Router) -> Path
     else:
         reason = free._shortage(path)
     raise AllocationError(f"request {request.id} got path {'–'.join(path.chain.nodes)}: {reason}")
+
+
+def checked_reservation(reservation: Mapping[int, int], network: Network) -> Integers:
+    """The reserved channels of each link, or an `AllocationError`."""
+    shape = "reserve() must return a dict from link numbers to numbers of channels"
+    if not isinstance(reservation, Mapping):
+        raise AllocationError(f"it returned {type(reservation).__name__}; {shape}")
+    reserved = np.zeros(len(network.links), np.int64)
+    for link, count in reservation.items():
+        if not (isinstance(link, int | Integral) and 0 <= link < len(reserved)):
+            raise AllocationError(f"{link!r} is not a link, 0 to {len(reserved) - 1}; {shape}")
+        if not (isinstance(count, int | Integral) and 0 <= count <= network.channels[link]):
+            name = "–".join(network.nodes[node] for node in network.links[link])
+            state = f"has {most}" if (most := network.channels[link]) else "is down"
+            raise AllocationError(f"it reserved {count!r} channels of link {name}, which {state}")
+        reserved[link] = count
+    taken = np.bincount(network.links.ravel(), reserved.repeat(2), len(network.nodes))
+    for node in np.flatnonzero(taken > network.memories):
+        raise AllocationError(
+            f"it reserved {taken[node]:.0f} channels at node {network.nodes[node]}, which has "
+            f"{network.memories[node]} memories; each channel takes one at each end of its link"
+        )
+    return reserved

@@ -1,17 +1,17 @@
 """The summary of a run, and its metrics over windows of slots."""
 
 import math
-from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from qnexp.causes import NAMES
 from qnexp.network.network import Network
-from qnexp.physics.key import key_fractions
+from qnexp.physics.key import key_fractions, key_fractions_of
 from qnexp.simulation.recording import Tables
+from qnexp.traffic.needs import FLOW_PAIRS
 
 FORMAT_VERSION = 1
 """Of the run directory. It rises only with a migration in `load_run`."""
@@ -20,10 +20,23 @@ WINDOW_SLOTS = 50
 _MOST_WINDOWS = 500
 _OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 _PERCENTILES = (50, 95, 99)
+_PARTS = 10**12
+"""Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
+_ERRORS = ("error_x", "error_z")
+_KEY_SUMS = ("rated_pairs", "known_pairs", *_ERRORS)
+FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness")
+"""Every run of flows has these, but they are null unless its flows last."""
 
 
-def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, Any]:
-    """The figures of summary.json that every release has had. `delivery` adds the others."""
+def summarize(
+    tables: Tables, network: Network, queue_limit: int, slots: int | None = None
+) -> dict[str, Any]:
+    """The figures of summary.json that every release has had. `delivery` adds the others.
+
+    Rows of the table of slots from number `slots` on are the cooldown, and are left out.
+    """
+    if slots is not None:
+        tables = tables._replace(slots=tables.slots.filter(pl.col("slot") < slots))
     by_status = _collect(
         tables.requests.group_by("status").agg(
             pl.len(), wait=(pl.col("end_slot") - pl.col("arrival_slot")).max()
@@ -44,7 +57,9 @@ def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, A
         "mean_delay_us": _mean(delays, delay_counts),
         **{f"p{rank}_delay_us": _percentile(delays, delay_counts, rank) for rank in _PERCENTILES},
         # Rounding bounds the number of distinct values when attenuation drifts.
-        "mean_fidelity": _mean(*_value_counts(tables.requests, pl.col("fidelity").round(9))),
+        "mean_fidelity": _mean(
+            *_value_counts(tables.requests, pl.col("fidelity").round(9), _fidelity_weight())
+        ),
         "capacity_utilization": int(loads["links_used"].sum()) / slots / _channels(network),
         "handling_rate": _ratio(handled, int(busy["len"].sum())),
         "jain_fairness": _jain_index(tables.requests),
@@ -56,6 +71,7 @@ def summarize(tables: Tables, network: Network, queue_limit: int) -> dict[str, A
 def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
     """Metrics per window of 50 slots, or of a multiple of 50 that gives at most 500 windows."""
     width = WINDOW_SLOTS * math.ceil(count / WINDOW_SLOTS / _MOST_WINDOWS)
+    slots = slots.filter(pl.col("slot") < count)
     windows = slots.group_by(first_slot=pl.col("slot") // width * width).agg(
         slots=pl.len().cast(pl.Int64),
         arrived=pl.sum("arrived"),
@@ -81,9 +97,12 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _value_counts(table: pl.LazyFrame, column: pl.Expr) -> tuple[pl.Series, pl.Series]:
+def _value_counts(
+    table: pl.LazyFrame, column: pl.Expr, weight: pl.Expr | None = None
+) -> tuple[pl.Series, pl.Series]:
     """Distinct values in order: small enough to hold, and summed the same way every time."""
-    counts = _collect(table.group_by(value=column).len()).drop_nulls().sort("value")
+    count = pl.len() if weight is None else weight.sum()
+    counts = _collect(table.group_by(value=column).agg(len=count)).drop_nulls().sort("value")
     return counts["value"], counts["len"].cast(pl.Int64)
 
 
@@ -109,97 +128,183 @@ def _jain_index(requests: pl.LazyFrame) -> float | None:
         low=pl.min_horizontal(source, destination), high=pl.max_horizontal(source, destination)
     )
     ratios = pairs.agg(ratio=pl.sum("succeeded") / pl.sum("arrived"))["ratio"]
-    return _ratio(math.fsum(ratios) ** 2, len(ratios) * math.fsum(ratios**2))
+    return _jain(ratios)
+
+
+def _jain(values: pl.Series) -> float | None:
+    return _ratio(math.fsum(values) ** 2, len(values) * math.fsum(values**2))
 
 
 def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
     """Whether the last quarter holds a backlog, well above the first half's or at the limit.
 
-    Bursts make backlogs too, but those clear: so it must also last the whole quarter.
+    Bursts make backlogs too, but those clear: so it must also last the whole quarter. Requests
+    that are being served for many slots are no backlog: so some must be waiting unserved.
     """
     quarter, queued = pl.col("slot") * 4 // count, pl.col("queued")
-    early, late, least = _collect(
+    early, late, least, unserved = _collect(
         slots.select(
             early=queued.filter(quarter < 2).mean(),
             late=queued.filter(quarter == 3).mean(),
             least=queued.filter(quarter == 3).min(),
+            unserved=(queued - pl.col("served")).filter(quarter == 3).mean(),
         )
     ).row(0)
     usual = max(1, arrived / count)
-    backlog = late is not None and late > 5 * usual and least > usual
+    backlog = late is not None and late > 5 * usual and min(least, unserved) > usual
     # A stable queue near its capacity wanders by about half the root of the arrivals.
     grew = backlog and late > max(1.5 * early, early + math.sqrt(arrived) / 2)
     return bool(grew or (backlog and late > 0.9 * limit))
 
 
-_PARTS = 10**12
-"""Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
+def delivery(
+    requests: pl.LazyFrame, seconds: float, lasting_flows: bool = False, slots: int | None = None
+) -> dict[str, Any]:
+    """What a run delivered, in all and by class, and why the rest was not.
 
-
-class _Alike(NamedTuple):
-    """Requests of one class, cause and value, with their sums."""
-
-    name: str
-    cause: str | None
-    value: float
-    requests: int
-    pairs: int
-    rated: int
-    """Those with a fidelity."""
-    unrated: int
-    """Those that got pairs of unknown fidelity."""
-    delay_us: int
-    fidelity: int
-    bits: int
-
-
-def delivery(requests: pl.LazyFrame, seconds: float) -> dict[str, Any]:
-    """`seconds` is the simulated time. There are figures by class only if requests state needs."""
-    needy = "secret_bits" in requests.collect_schema()
-    fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
-    requests = requests if needy else requests.with_columns(secret_bits=key_fractions(fidelity))
-    reals = pl.col("delay_us", "fidelity", "secret_bits")
-    grouped = requests.group_by("class", "cause", pl.col("value").fill_null(1.0)).agg(
-        pl.len(),
-        pairs.sum(),
-        fidelity.count().alias("rated"),
-        (pl.col("secret_bits").is_null() & (pairs > 0)).sum().alias("unrated"),
-        (reals * _PARTS).round().cast(pl.Int128, strict=False).sum(),
-    )
-    groups = list(map(_Alike._make, grouped.collect(engine="streaming").iter_rows()))
-    causes, classes = Counter[str | None](), defaultdict(list)
-    for group in groups:
-        causes[group.cause] += group.requests
-        classes[group.name].append(group)
-    figures = _rates(groups, seconds) | {f"cause.{name}": causes[name] for name in NAMES}
-    for name in sorted(classes) if needy else ():
-        of_class = _outcomes(classes[name]) | _rates(classes[name], seconds)
-        figures |= {f"class.{name}.{key}": value for key, value in of_class.items()}
+    `seconds` and `slots` are the time that rates are taken over. There are figures by class only
+    if requests state needs.
+    """
+    has_classes = "secret_bits" in requests.collect_schema()
+    by_outcome = _sums(requests, "class", "cause", pl.col("value").fill_null(1.0))
+    by_ends = _sums(requests, "class", *_unordered_ends(), columns=_KEY_SUMS)
+    outcomes, ends = pl.collect_all([by_outcome, by_ends], engine="streaming")
+    causes = dict(outcomes.group_by("cause").agg(pl.sum("requests")).iter_rows())
+    figures = _rates(outcomes, ends, seconds)
+    if slots:
+        figures["pairs_per_slot"] = int(outcomes["rated_pairs"].sum()) / slots
+    if lasting_flows:
+        figures |= _least_flows(flow_rates(requests, seconds))
+    figures |= {f"cause.{name}": causes.get(name, 0) for name in NAMES}
+    if has_classes:
+        ends_of = ends.partition_by("class", as_dict=True)
+        for key, own in sorted(outcomes.partition_by("class", as_dict=True).items()):
+            of_class = _outcomes(own) | _rates(own, ends_of[key], seconds)
+            figures |= {f"class.{key[0]}.{name}": value for name, value in of_class.items()}
     return figures
 
 
-def _rates(groups: Sequence[_Alike], seconds: float) -> dict[str, Any]:
-    asked = math.fsum(each.value * each.requests for each in groups)
-    won = math.fsum(each.value * each.requests for each in groups if not each.cause)
-    bits = sum(each.bits for each in groups) / _PARTS
+def node_pairs(requests: pl.LazyFrame, seconds: float) -> pl.DataFrame:
+    """One row for each unordered pair of nodes that had a request, in the order of their first."""
+    return _rate_table(requests, seconds, *_unordered_ends())
+
+
+def flow_rates(requests: pl.LazyFrame, seconds: float) -> pl.DataFrame:
+    """The same columns for each flow, where every slot has the same flows in the same order."""
+    first_slot = pl.col("arrival_slot") == pl.col("arrival_slot").min()
+    flows = _collect(requests.select(first_slot.sum())).item() or 1
+    return _rate_table(requests, seconds, (pl.col("request") % flows).alias("flow"))
+
+
+def _rate_table(requests: pl.LazyFrame, seconds: float, *by: pl.Expr) -> pl.DataFrame:
+    sums = _sums(requests, *by, more=[pl.min("request")])
+    ends = requests.select("request", "source", "destination")
+    table = _collect(sums.join(ends, "request")).sort("request")
+    return table.select(
+        "source",
+        "destination",
+        pl.col("requests", "succeeded", "pairs").cast(pl.Int64),
+        pairs_per_s=pl.col("rated_pairs") / seconds,
+        mean_fidelity=_quotient("fidelity", "weight"),
+        qber=(_quotient("error_x", "known_pairs") + _quotient("error_z", "known_pairs")) / 2,
+        key_bits_per_s=_key_bits() / seconds,
+    ).fill_nan(None)
+
+
+def _unordered_ends() -> tuple[pl.Expr, pl.Expr]:
+    ends = "source", "destination"
+    return pl.min_horizontal(ends).alias("low"), pl.max_horizontal(ends).alias("high")
+
+
+def _fidelity_weight() -> pl.Expr:
+    """A flow counts by its pairs, and any other request once."""
+    return pl.when(pl.col("pairs") == FLOW_PAIRS).then("pairs_delivered").otherwise(1)
+
+
+def _sums(
+    requests: pl.LazyFrame,
+    *by: str | pl.Expr,
+    columns: Sequence[str] | None = None,
+    more: Sequence[pl.Expr] = (),
+) -> pl.LazyFrame:
+    """Counts and sums for each group of requests: those that are named, or else all."""
+    present = requests.collect_schema()
+    fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
+    rated = pairs - pl.col("cooldown_pairs") if "cooldown_pairs" in present else pairs
+    bits = pl.col("secret_bits") if "secret_bits" in present else key_fractions(fidelity) * rated
+    werner = 2 * (1 - fidelity) / 3  # Runs of earlier releases recorded no error rates.
+    error_x, error_z = (pl.col(each) if each in present else werner for each in _ERRORS)
+    counts = {
+        "requests": pl.col("request").is_not_null(),
+        "succeeded": pl.col("cause").is_null(),
+        "pairs": pairs,
+        "rated_pairs": rated,
+        "known_pairs": rated * error_x.is_not_null(),
+        "weight": _fidelity_weight() * fidelity.is_not_null(),
+        "unknown_bits": bits.is_null() & (rated > 0),
+    }
+    reals = {
+        "delay_us": pl.col("delay_us"),
+        "fidelity": fidelity * _fidelity_weight(),
+        "secret_bits": bits,
+        "error_x": error_x * rated,
+        "error_z": error_z * rated,
+    }
+    terms = {name: each.cast(pl.Int64) for name, each in counts.items()} | {
+        name: (each * _PARTS).round().cast(pl.Int128, strict=False) for name, each in reals.items()
+    }
+    sums = (terms[name].sum().alias(name) for name in columns or terms)
+    return requests.group_by(*by).agg(*sums, *more)
+
+
+def _quotient(real: str, count: str) -> pl.Expr:
+    return (pl.col(real).cast(pl.Float64) / _PARTS / pl.col(count)).fill_nan(None)
+
+
+def _key_bits() -> pl.Expr:
+    """Of a group of pairs, from their mean error rates. Null if none of those is known."""
+    fraction = key_fractions_of(*(_quotient(each, "known_pairs") for each in _ERRORS))
+    known = pl.when(pl.col("known_pairs") > 0).then(fraction * pl.col("rated_pairs"))
+    return known.when(pl.col("rated_pairs") == 0).then(0.0)
+
+
+def _rates(outcomes: pl.DataFrame, ends: pl.DataFrame, seconds: float) -> dict[str, Any]:
+    values, total = outcomes["value"] * outcomes["requests"], _totals(outcomes)
+    keys = ends.group_by("low", "high").agg(pl.sum(*_KEY_SUMS)).select(_key_bits()).to_series()
+    bits = None if total["unknown_bits"] else total["secret_bits"] / _PARTS / seconds
     return {
-        "value_ratio": won / asked if asked else None,
-        "pairs_per_s": sum(each.pairs for each in groups) / seconds,
-        "secret_bits_per_s": None if any(each.unrated for each in groups) else bits / seconds,
+        "value_ratio": _ratio(
+            math.fsum(values.filter(outcomes["cause"].is_null())), math.fsum(values)
+        ),
+        "pairs_per_s": total["rated_pairs"] / seconds,
+        "secret_bits_per_s": bits,
+        "key_bits_per_s": None
+        if total["rated_pairs"] and not total["known_pairs"]
+        else math.fsum(keys.drop_nulls()) / seconds,
+        "qber": _ratio(total["error_x"] + total["error_z"], 2 * _PARTS * total["known_pairs"]),
     }
 
 
-def _outcomes(groups: Sequence[_Alike]) -> dict[str, Any]:
-    arrived, rated = sum(each.requests for each in groups), sum(each.rated for each in groups)
-    succeeded = sum(each.requests for each in groups if not each.cause)
-    delay_us, fidelity = (
-        sum(each.delay_us for each in groups),
-        sum(each.fidelity for each in groups),
-    )
+def _outcomes(outcomes: pl.DataFrame) -> dict[str, Any]:
+    total = _totals(outcomes)
     return {
-        "arrived": arrived,
-        "succeeded": succeeded,
-        "success_ratio": succeeded / arrived,
-        "mean_delay_us": delay_us / (_PARTS * succeeded) if succeeded else None,
-        "mean_fidelity": fidelity / (_PARTS * rated) if rated else None,
+        "arrived": total["requests"],
+        "succeeded": total["succeeded"],
+        "success_ratio": total["succeeded"] / total["requests"],
+        "mean_delay_us": _ratio(total["delay_us"], _PARTS * total["succeeded"]),
+        "mean_fidelity": _ratio(total["fidelity"], _PARTS * total["weight"]),
+    }
+
+
+def _totals(outcomes: pl.DataFrame) -> dict[str, int]:
+    sums = outcomes.drop("class", "cause", "value")
+    return {column.name: sum(column.to_list()) for column in sums}
+
+
+def _least_flows(flows: pl.DataFrame) -> dict[str, Any]:
+    rates = flows["pairs_per_s"]
+    return {
+        "min_flow_pairs_per_s": rates.min(),
+        "min_flow_key_bits_per_s": flows["key_bits_per_s"].min(),
+        "rate_fairness": _jain(rates),
     }

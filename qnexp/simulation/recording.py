@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from qnexp.causes import NAMES
-from qnexp.network.network import Network
+from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.needs import DEFAULT_CLASS, Stated
 
 _REQUESTS_PER_SORT = 50_000
@@ -36,7 +36,9 @@ def with_needs(requests: pl.LazyFrame) -> pl.LazyFrame:
     name = pl.lit(DEFAULT_CLASS).alias("class")
     unstated = (pl.lit(None, NEEDS[need]).alias(need) for need in Stated._fields[1:])
     delivered = (pl.col("status") == "succeeded").cast(pl.Int64).alias("pairs_delivered")
-    return requests.select(pl.exclude("cause"), name, *unstated, delivered, "cause")
+    columns = requests.collect_schema().names()
+    cause = columns.index("cause")
+    return requests.select(*columns[:cause], name, *unstated, delivered, *columns[cause:])
 
 
 class Tables(NamedTuple):
@@ -130,7 +132,8 @@ class RowFormat:
 
 
 REQUEST_ROW = RowFormat(
-    "request source destination arrival_slot tries status end_slot cause", "delay_us fidelity"
+    "request source destination arrival_slot tries status end_slot cause",
+    "delay_us fidelity error_x error_z",
 )
 PATH_ROW = RowFormat("slot request success")
 SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_delay_us")
@@ -139,8 +142,9 @@ SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_d
 class Recorder:
     """The loop appends packed rows to `requests`, `paths` and `slots`."""
 
-    def __init__(self, network: Network, store: TableStore | None) -> None:
-        self._names, self._store = network.nodes, store
+    def __init__(self, scenario: Scenario, store: TableStore | None) -> None:
+        self._names, self._store = scenario.network.nodes, store
+        self._cooldown_from = scenario.slots if scenario.cooldown_slots else None
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
         self.keeps_needs = self._keeps_stock = False
         self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
@@ -162,7 +166,7 @@ class Recorder:
         self.routes: list[tuple[int, ...]] = []
         """The nodes of each row of `paths`."""
         self.needs: list[tuple[Any, ...]] = []
-        """The `NEEDS` of each row of `requests`, if it keeps them."""
+        """The `NEEDS` and the cooldown's pairs of each row of `requests`, if it keeps them."""
         self.stock: list[int] = []
         """The pairs in stock for each row of `slots`, if any are stored."""
 
@@ -183,9 +187,16 @@ class Recorder:
             destination=names.gather(table["destination"]),
             status=pl.Series(STATUSES).gather(table["status"]),
         )
+        late = (table["status"] == "succeeded") & (table["end_slot"] >= (self._cooldown_from or 0))
         if self.keeps_needs:
-            table = table.hstack(pl.DataFrame(self.needs, NEEDS, orient="row").fill_nan(None))
-        return table.with_columns(causes)
+            schema = {**NEEDS, "cooldown_pairs": pl.Int64}
+            needs = pl.DataFrame(self.needs, schema, orient="row").fill_nan(None)
+            table, late = table.hstack(needs.select(NEEDS.names())), needs["cooldown_pairs"]
+        errors = "error_x", "error_z"
+        table = table.select(pl.exclude(errors), causes, *errors)
+        if self._cooldown_from is None:
+            return table
+        return table.with_columns(cooldown_pairs=late.cast(pl.Int64))
 
     def _path_table(self) -> pl.DataFrame:
         place: dict[tuple[int, ...], int] = defaultdict(count().__next__)
