@@ -160,6 +160,7 @@ class Topology(Settings):
         """What `base_network` returned, as a network with the tables and `hardware` applied."""
         if isinstance(base, Network):
             try:
+                _check_links(base)
                 for name in ("length_km", "attenuation_db_km", "channels", "memories", "fidelity"):
                     check_values(base, name)
             except InputError as error:
@@ -199,6 +200,13 @@ def as_network(network: Network | Topology | Any) -> Network:
     from qnexp.network.sources import from_networkx
 
     return from_networkx(network)
+
+
+def _check_links(network: Network) -> None:
+    links, nodes = np.asarray(network.links), len(network.nodes)
+    is_table = links is network.links and links.shape[1:] == (2,) and links.dtype.kind in "iu"
+    if not is_table or links.min() < 0 or links.max() >= nodes:
+        raise InputError(f"links must be a NumPy array of pairs of numbers from 0 to {nodes - 1}")
 
 
 def _with_mean_length(network: Network, mean_km: float) -> Network:

@@ -1,38 +1,15 @@
-from itertools import islice
+from dataclasses import replace
+from itertools import repeat
+from typing import Any
 
-import networkx as nx
 import numpy as np
 import pytest
 
 import qnexp
 from tests.cases import PERFECT, Script, network_of
+from tests.network.states import Hoarder, history
 
 LINE = network_of([(0, 1), (1, 2)], db_km=0)
-
-
-def history(dynamics, network, slots, field):
-    states = islice(dynamics.states(network, np.random.default_rng(0)), slots)
-    return np.array([getattr(state, field) for state in states])
-
-
-def schedule(tmp_path, rows):
-    (tmp_path / "outages.csv").write_text(f"start_slot,end_slot,source,target\n{rows}\n")
-    return qnexp.Outages(path=tmp_path / "outages.csv")
-
-
-def test_links_are_up_and_down_for_the_stated_mean_times():
-    outages = qnexp.Outages(link_up_slots=20, link_down_slots=5, node_up_slots=None)
-    down = history(outages, qnexp.paper_network("ws30"), 2000, "channels") == 0
-    failures = (down[1:] & ~down[:-1]).sum()
-    assert down.sum() / failures == pytest.approx(5, rel=0.03)
-    assert (~down).sum() / failures == pytest.approx(20, rel=0.03)
-    assert down[0].mean() == pytest.approx(0.2, abs=0.09)
-
-
-def test_a_link_needs_both_of_its_nodes():
-    outages = qnexp.Outages(link_up_slots=None, node_up_slots=8, node_down_slots=2)
-    channels = history(outages, qnexp.paper_network("ws30"), 2000, "channels")
-    assert channels.mean() == pytest.approx(0.8**2, abs=0.015)
 
 
 def test_drift_has_the_stated_mean_spread_and_memory():
@@ -45,62 +22,6 @@ def test_drift_has_the_stated_mean_spread_and_memory():
     assert np.corrcoef(logs[10:].flat, logs[:-10].flat)[0, 1] == pytest.approx(1 / np.e, abs=0.02)
 
 
-def test_a_schedule_covers_links_nodes_overlaps_and_lasting_failures(tmp_path):
-    outages = schedule(tmp_path, "1,3,1,0\n2,4,0,1\n5,6,1,\n7,,2,")
-    channels = history(outages, LINE, 9, "channels").T.tolist()
-    assert channels == [[1, 0, 0, 0, 1, 0, 1, 1, 1], [1, 1, 1, 1, 1, 0, 1, 0, 0]]
-
-
-@pytest.mark.parametrize(
-    ("row", "cause"),
-    [("1,2,9,", "9"), ("1,2,0,2", "no link 0–2"), ("3,3,0,1", "later"), ("-1,2,0,1", "-1")],
-)
-def test_a_bad_schedule_is_refused_with_its_line(tmp_path, row, cause):
-    with pytest.raises(qnexp.InputError, match=f"outages.csv, line 2: .*{cause}"):
-        qnexp.simulate(LINE, qnexp.StaticFifo(), dynamics=schedule(tmp_path, row))
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "DynamicEfficient",
-        "DynamicFifo",
-        "StaticEfficient",
-        "StaticFifo",
-        "SuccessEnhancement",
-        "Milp",
-        "MaxSuccess",
-    ],
-)
-def test_a_request_that_is_cut_off_waits_and_blocks_nobody(tmp_path, kind):
-    result = qnexp.simulate(
-        LINE,
-        getattr(qnexp, kind)(),
-        physics=PERFECT,
-        arrivals=Script(pairs=[[(0, 2), (0, 1)]]),
-        dynamics=schedule(tmp_path, "0,3,2,"),
-        slots=5,
-    )
-    rows = result.requests.select("status", "tries", "end_slot").rows()
-    assert rows == [("succeeded", 1, 3), ("succeeded", 1, 0)]
-
-
-class Hoarder:
-    """Uses the first path that it ever saw, again and again."""
-
-    path = None
-
-    def schedule(self, slot):
-        self.path = self.path or slot.cheapest_paths(slot.queue[0])[0]
-        return {slot.queue[0]: [self.path]}
-
-
-def test_a_kept_path_cannot_use_a_dead_link(tmp_path):
-    with pytest.raises(qnexp.AllocationError, match=r"slot 2: .*link 0–1 is down"):
-        arrivals = Script(pairs=[[(0, 1)]] * 5)
-        qnexp.simulate(LINE, Hoarder(), arrivals=arrivals, dynamics=schedule(tmp_path, "2,3,0,1"))
-
-
 def test_a_kept_path_gets_the_probability_of_the_current_slot():
     settings = {"arrivals": Script(pairs=[[(0, 1)]] * 200), "slots": 200}
     settings["dynamics"] = qnexp.Drift(spread=1, correlation_slots=2)
@@ -111,10 +32,56 @@ def test_a_kept_path_gets_the_probability_of_the_current_slot():
     assert kept.requests.equals(fresh.requests)
 
 
-@pytest.mark.parametrize("ends", ["A,B", "B,A"])
-def test_an_outage_of_a_split_link_takes_down_its_parts(tmp_path, ends):
-    network = qnexp.from_networkx(nx.cycle_graph("ABC"), repeater_spacing_km=4)
-    path = tmp_path / "outages.csv"
-    path.write_text(f"start_slot,end_slot,source,target\n0,,{ends}\n")
-    state = next(qnexp.Outages(path=path).states(network, np.random.default_rng(0)))
-    assert state.channels.tolist() == [0] * 3 + [1] * 6
+def test_a_links_own_chance_drifts_with_its_transmission():
+    network = replace(network_of([(0, 1)]), link_attributes={"success_probability": [0.05]})
+    state = next(qnexp.Drift().states(network, np.random.default_rng(0)))
+    transmissions = [10 ** (-n.length_km * n.attenuation_db_km / 10) for n in (state, network)]
+    chance = state.link_attributes["success_probability"]
+    assert chance != 0.05
+    assert chance / transmissions[0] == pytest.approx(0.05 / transmissions[1])
+
+
+class Mine(qnexp.Dynamics):
+    make: Any
+
+    def describe(self):
+        return {}
+
+    def states(self, network, rng):
+        return self.make(network)
+
+
+def run(make):
+    options = {"physics": PERFECT, "arrivals": Script(pairs=[[(0, 2)]]), "slots": 5}
+    return qnexp.simulate(LINE, qnexp.DynamicFifo(), dynamics=Mine(make=make), **options)
+
+
+def from_slot_2(**changes):
+    return lambda network: [network, network, *repeat(replace(network, **changes), 9)]
+
+
+def test_a_users_dynamics_is_heeded():
+    cut = replace(LINE, channels=np.array([1, 0]))
+    result = run(lambda network: [cut] * 3 + [network] * 2)
+    assert result.requests.select("status", "end_slot").rows() == [("succeeded", 3)]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda network: network, "states returned <Network.*must yield"),
+        (lambda network: [network] * 2, "ended after 2 slots"),
+        (lambda network: [network, None], "slot 1: yielded None"),
+        (from_slot_2(links=np.array([[0, 1], [0, 2]])), "slot 2: links must not change"),
+        (from_slot_2(nodes=("a", "b", "c")), "slot 2: nodes must not change"),
+        (from_slot_2(channels=np.array([1.0, 0.5])), "slot 2: channels must be .* 2 integers"),
+        (from_slot_2(channels=np.array([1, -1])), "slot 2: channels is -1 at link 1"),
+        (from_slot_2(channels=np.array([1, 3])), "slot 2: channels rose to 3.*topology.channels"),
+        (from_slot_2(length_km=np.array([1.0])), "slot 2: length_km must be .* 2 numbers"),
+        (from_slot_2(attenuation_db_km=np.array([np.nan, 1])), "attenuation_db_km is nan"),
+        (from_slot_2(fidelity=np.array([np.nan, 1.5])), "fidelity is 1.5 at link 1"),
+    ],
+)
+def test_states_that_break_the_contract_are_named(make, message):
+    with pytest.raises(qnexp.InputError, match=f"Mine.*{message}"):
+        run(make)

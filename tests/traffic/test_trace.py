@@ -1,8 +1,9 @@
 import networkx as nx
+import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from qnexp import Bursty, InputError, StaticFifo, Trace, from_networkx, paper_network, simulate
+from qnexp import Bursty, InputError, StaticFifo, Trace, from_networkx, load_run, paper_network, simulate
 from qnexp.traffic.needs import Stated
 from tests.traffic.draws import batches
 
@@ -102,3 +103,46 @@ def test_bad_traces_are_refused_before_the_first_slot(tmp_path, rows, message):
 def test_needs_with_decimal_commas(tmp_path):
     arrivals = trace(tmp_path, "slot;from;to;value;min_fidelity\n0;NA;007;2,5;90 %\n")
     assert arrivals.stated_needs(LINE) == [Stated(min_fidelity=0.9, value=2.5)]
+
+
+ROWS = [(2, "NA", "007"), (0, "007", "Évora")]
+DICTS = [dict(zip(("slot", "source", "destination"), row, strict=True)) for row in ROWS]
+
+
+@pytest.mark.parametrize("rows", [ROWS, DICTS, pl.DataFrame(DICTS), pl.LazyFrame(DICTS)])
+def test_rows_and_frames_are_the_same_trace(rows):
+    for arrivals in (Trace(rows), Trace(rows=rows), Trace(path=rows)):
+        assert batches(arrivals, 3, LINE) == [[[2, 0]], [], [[1, 2]]]
+        assert arrivals.describe() == Trace(ROWS).describe() != Trace(ROWS[:1]).describe()
+
+
+def test_a_pandas_frame_may_have_gaps():
+    pandas = pytest.importorskip("pandas")
+    arrivals = Trace(pandas.DataFrame([DICTS[0] | {"pairs": 3}, DICTS[1]]))
+    assert arrivals.stated_needs(LINE) == [Stated(), Stated(pairs=3)]
+
+
+def test_a_runs_requests_replay_it_and_are_kept_with_it(tmp_path):
+    network = paper_network("ws10")
+    first = simulate(network, StaticFifo(), slots=20)
+    again = simulate(network, StaticFifo(), arrivals=Trace(first.requests), slots=20)
+    assert_frame_equal(first.requests, again.requests)
+    again.save(tmp_path / "run", figures=False)
+    assert load_run(tmp_path / "run").settings == again.settings
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([], "at least one request"),
+        ([(0, "NA")], r"row 1: \(0, 'NA'\) must be \(slot, source, destination\)"),
+        ([*ROWS, (-1, "NA", "007")], "rows, row 3: slot is '-1'"),
+        ([*ROWS, (1, "NA", "Evora")], "rows, row 3: .*did you mean 'Évora'"),
+        ([{"slot": 0, "source": "NA"}], "no column destination"),
+        ({"slot": 0}, "must be a list of rows, or a frame"),
+        (None, "path: a value is required"),
+    ],
+)
+def test_bad_rows_are_named(rows, message):
+    with pytest.raises(InputError, match=message):
+        batches(Trace(rows), 3, LINE)
