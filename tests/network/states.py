@@ -16,5 +16,3 @@ class Hoarder:
     def schedule(self, slot):
         self.path = self.path or slot.cheapest_paths(slot.queue[0])[0]
         return {slot.queue[0]: [self.path]}
-
-

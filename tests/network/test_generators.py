@@ -94,7 +94,9 @@ def test_the_attenuation_gives_the_mean_transmission(kind, mean):
 def test_links_and_nodes_draw_from_their_ranges_and_change_nothing_else(kind):
     plain, drawn = kind().build(), kind(channels=[3, 5], memories=(10, 11)).build()
     assert (set(drawn.channels), set(drawn.memories)) == ({3, 4, 5}, {10, 11})
-    assert replace(drawn, channels=plain.channels, memories=plain.memories).digest() == plain.digest()
+    assert (
+        replace(drawn, channels=plain.channels, memories=plain.memories).digest() == plain.digest()
+    )
     assert np.array_equal(kind(memories=(10, 11)).build().memories, drawn.memories)
     other = kind(channels=[3, 5], memories=(10, 11), seed=1).build()
     assert other.origin != drawn.origin

@@ -28,8 +28,9 @@ def test_each_value_holds_from_its_slot_on(schedule):
         "slot,source,target,loss_db,attenuation_db_km,length_km\n"
         "4,0,1,,0.5,\n1,1,0,7,,\n2,0,1,,,20\n5,0,1,,,30\n3,1,2,,,5\n"
     )
-    assert losses(dynamics, 7).T == pytest.approx(
-        np.array([[2, 7, 7, 7, 10, 15, 15], [2, 2, 2, 1, 1, 1, 1]])
+    assert (
+        pytest.approx(np.array([[2, 7, 7, 7, 10, 15, 15], [2, 2, 2, 1, 1, 1, 1]]))
+        == losses(dynamics, 7).T
     )
 
 

@@ -65,7 +65,9 @@ def test_flows_that_are_drawn_once_follow_the_seed():
 
 
 def test_a_tables_flows_keep_their_needs_in_every_slot(tmp_path):
-    flows = table(tmp_path, "from,to,min_fidelity,value,class\nZwolle,Delft,90%,2,key\nDelft,Leiden,,,")
+    flows = table(
+        tmp_path, "from,to,min_fidelity,value,class\nZwolle,Delft,90%,2,key\nDelft,Leiden,,,"
+    )
     for batch in requests(flows):
         assert [(*row[:2], row[2].needs()) for row in batch] == [
             (3, 0, Needs("key", 0.9, 0, 2, 10**9)),

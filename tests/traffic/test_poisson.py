@@ -1,16 +1,11 @@
+from itertools import groupby
+
 import numpy as np
 import pytest
 from scipy.stats import poisson
 
 from qnexp import Bursty, Hotspot, InputError, Poisson
 from tests.traffic.draws import assert_drawn_from, batches, counts, pair_counts
-from itertools import groupby
-
-import numpy as np
-import pytest
-
-from qnexp import Bursty, InputError
-from tests.traffic.draws import batches, counts
 
 
 def test_the_networks_load_is_clipped_not_redrawn():

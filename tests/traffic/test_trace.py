@@ -3,7 +3,17 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from qnexp import Bursty, InputError, StaticFifo, Trace, from_networkx, load_run, paper_network, simulate
+from qnexp import (
+    Bursty,
+    InputError,
+    StaticFifo,
+    Trace,
+    from_networkx,
+    load_run,
+    paper_network,
+    simulate,
+)
+from qnexp.runs.directory import save_run
 from qnexp.traffic.needs import Stated
 from tests.traffic.draws import batches
 
@@ -127,8 +137,8 @@ def test_a_runs_requests_replay_it_and_are_kept_with_it(tmp_path):
     first = simulate(network, StaticFifo(), slots=20)
     again = simulate(network, StaticFifo(), arrivals=Trace(first.requests), slots=20)
     assert_frame_equal(first.requests, again.requests)
-    again.save(tmp_path / "run", figures=False)
-    assert load_run(tmp_path / "run").settings == again.settings
+    save_run(again, tmp_path, figures=False)
+    assert load_run(tmp_path).settings == again.settings
 
 
 @pytest.mark.parametrize(

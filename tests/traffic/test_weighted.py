@@ -1,17 +1,10 @@
 import networkx as nx
 import numpy as np
 import pytest
-
-from qnexp import Hotspot, InputError, Poisson, from_networkx
-from tests.traffic.draws import assert_drawn_from, batches, counts, pair_counts
-import networkx as nx
-import numpy as np
-import pytest
 import topohub
 
 from qnexp import Bursty, Demands, Hotspot, InputError, Poisson, TopoHub, from_networkx
-from tests.traffic.draws import WS10, assert_drawn_from, batches, pair_counts
-
+from tests.traffic.draws import WS10, assert_drawn_from, batches, counts, pair_counts
 
 STAR = from_networkx(nx.Graph([("a", "hub"), ("hub", "b"), ("hub", "7")]))
 WEIGHTS = np.array([[0, 3, 0, 0], [0, 0, 0, 0.5], [1, 0, 0, 0], [0, 0, 0, 0]])
@@ -87,7 +80,7 @@ def star(demands):
     return from_networkx(graph)
 
 
-STAR = star({"a": {"b": 3, "hub": 5}, 7: {"a": 1, "b": 0}})
+RELAYED = star({"a": {"b": 3, "hub": 5}, 7: {"a": 1, "b": 0}})
 
 
 def share_matrix(arrivals, network):
@@ -121,17 +114,17 @@ def test_pairs_are_drawn_by_topohubs_demands():
     ],
 )
 def test_requests_avoid_relays_and_follow_the_stated_shares(arrivals):
-    shares = share_matrix(arrivals, STAR)
+    shares = share_matrix(arrivals, RELAYED)
     assert not shares[1].any()
     assert not shares[:, 1].any()
-    assert_drawn_from(pair_counts(arrivals, STAR), shares)
+    assert_drawn_from(pair_counts(arrivals, RELAYED), shares)
 
 
 def test_weights_at_a_relay_are_reported():
-    assert share_matrix(Demands(), STAR)[[0, 3], [2, 0]].tolist() == pytest.approx([0.75, 0.25])
-    (warning,) = Demands().warnings(STAR, 1)
+    assert share_matrix(Demands(), RELAYED)[[0, 3], [2, 0]].tolist() == pytest.approx([0.75, 0.25])
+    (warning,) = Demands().warnings(RELAYED, 1)
     assert "left out 1 pair with an end that only relays: 'hub'" in warning
-    (warning,) = Hotspot(weights=np.ones((4, 4))).warnings(STAR, 1)
+    (warning,) = Hotspot(weights=np.ones((4, 4))).warnings(RELAYED, 1)
     assert "left out 6 pairs" in warning
 
 
@@ -140,8 +133,8 @@ def test_weights_at_a_relay_are_reported():
     [
         (Demands(), WS10, "this network has no demands"),
         (Demands(), star({"a": {"hub": 1}}), "every pair with a weight starts or ends at a node"),
-        (Hotspot(nodes="hub"), STAR, "'hub' only relays"),
-        (Hotspot(hotspots=3), STAR, "allows at most 2"),
+        (Hotspot(nodes="hub"), RELAYED, "'hub' only relays"),
+        (Hotspot(hotspots=3), RELAYED, "allows at most 2"),
     ],
 )
 def test_refusals(arrivals, network, message):
@@ -167,7 +160,11 @@ def test_sndlibs_demands_are_a_traffic_matrix(tmp_path):
 
 @pytest.mark.parametrize(
     ("demand", "message"),
-    [((0, 99, 1), "line 2: .*no node '99'"), ((0, 1, -1), "line 2"), ((0, 1, 0), "no demand above")],
+    [
+        ((0, 99, 1), "line 2: .*no node '99'"),
+        ((0, 1, -1), "line 2"),
+        ((0, 1, 0), "no demand above"),
+    ],
 )
 def test_bad_demands_are_named(tmp_path, demand, message):
     with pytest.raises(InputError, match=message):
