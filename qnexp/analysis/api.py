@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import polars as pl
 
-from qnexp.analysis.comparison import Comparison, Options, as_frame, listed
+from qnexp.analysis.comparison import Comparison, Options, as_frame, listed, named_metrics
 from qnexp.analysis.pooling import find_runs
-from qnexp.analysis.runs import CEILING_SHARE, Ceilings
+from qnexp.analysis.runs import CEILING_SHARE, Ceilings, MetricFunction, read_run
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
@@ -22,13 +22,14 @@ from qnexp.tracking.tracker import Wandb
 log = logging.getLogger(__name__)
 
 Directory = str | PathLike[str]
+Metric = str | MetricFunction | Mapping[str, MetricFunction]
 Runs = Directory | Result | Iterable[Directory | Result]
 
 
 def compare_runs(
     *directories: Runs,
     baseline: str | None = None,
-    metrics: str | Sequence[str] | None = None,
+    metrics: Metric | Sequence[Metric] | None = None,
     warmup_slots: int = 0,
     ceiling: bool = False,
     order: str | Sequence[Any] | None = None,
@@ -36,6 +37,7 @@ def compare_runs(
     labels: Mapping[str, str] | None = None,
     x: str | None = None,
     y: str | None = None,
+    series: Literal["flows", "classes"] | None = None,
     width: Width | None = None,
     height: float | None = None,
     log: str = "auto",
@@ -44,13 +46,40 @@ def compare_runs(
 ) -> pl.DataFrame:
     """Compare results, or the runs under directories: one row for each set of replicates.
 
-    The row holds means, paired differences from the `baseline` scheduler (by default the first
-    by name), and the half-widths of their 95% intervals. Only with `out` is anything written:
-    the files of `qnexp compare`, whose flags the keywords are, and the table to W&B.
+    A row holds means, paired differences and relative gains, with the half-widths of their 95%
+    intervals. The keywords are the flags of `qnexp compare`.
+
+    Args:
+        directories: Results, directories that hold runs or trainings, or lists of them.
+        baseline: The scheduler that differences are taken from; by default the first by name.
+        metrics: Names from the summary, in which `*` matches any text; functions from a `Result`
+            to a number; or mappings from a name to such a function.
+        warmup_slots: The number of first slots to leave out of the means.
+        ceiling: Whether to add the most that any scheduler could deliver, and each one's share.
+        order: The schedulers and values that come first.
+        out: The directory for the report. Without it, nothing is written or sent to W&B.
+        labels: Your own labels for keys, metrics, schedulers and values.
+        x: The setting that the figures draw the metrics against.
+        y: A second setting, for a heatmap.
+        series: Draw the flows or the classes as the series of each panel.
+        width: Of the figures: `one-column`, `two-column`, or inches.
+        height: Of the sweeps and heatmaps, in inches.
+        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`.
+        wandb_mode: Where the report's W&B run goes, as for a run.
+        wandb_project: The W&B project of that run.
+
+    >>> import qnexp
+    >>> network = qnexp.paper_network("ws10")
+    >>> runs = [qnexp.simulate(network, qnexp.Edf(), slots=9, seed=seed) for seed in (0, 1)]
+    >>> compare_runs(runs, metrics={"rows": lambda run: run.slots.height})["rows"].item()
+    9.0
     """
     wandb = Wandb(mode=wandb_mode, project=wandb_project)
     wording, form = Wording.of(labels, listed(order)), Format(width, height, log)
-    options = Options(baseline, listed(metrics), warmup_slots, ceiling, wording, x, y, form)
+    names, functions = named_metrics(metrics)
+    options = Options(
+        baseline, names, warmup_slots, ceiling, wording, x, y, form, series, functions
+    )
     if out is None:
         if labels or x or form != Format():
             raise InputError(
@@ -84,9 +113,19 @@ def load_comparison(runs: Sequence[Path | Result], options: Options) -> Comparis
     """Also logs what was skipped, and what a reader of the means must know."""
     options = replace(options, ceiling=options.ceiling or CEILING_SHARE in options.metrics)
     ceilings = Ceilings(options.warmup_slots) if options.ceiling else None
-    found = find_runs(runs, options.warmup_slots, ceilings)
+    found = find_runs(
+        runs, lambda run: read_run(run, options.warmup_slots, ceilings, options.functions)
+    )
+    found = found._replace(notes=[*found.notes, *(ceilings.notes if ceilings else ())])
     for reason in found.skipped:
         log.warning("skipped: %s", printable(reason))
+    if found.trainings and not found.runs:
+        if options.ceiling or options.warmup_slots or options.functions:
+            raise InputError(
+                "these are trainings, which have no slots to leave out, no ceiling and no Result "
+                "to measure; run their checkpoints, and compare those runs"
+            )
+        found = found._replace(runs=list(found.trainings))
     if not found.runs:
         where = ", ".join(str(each) for each in runs if isinstance(each, Path)) or "no directory"
         raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")

@@ -1,27 +1,30 @@
 """A comparison: runs pooled into experiments, their paired differences, and the frame of both."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
 import polars as pl
 
-from qnexp.analysis.intervals import Estimate, estimate
+from qnexp.analysis.experiments import SIGNIFICANCE, Difference, Experiment, Place, ranked
+from qnexp.analysis.intervals import Estimate, holm
 from qnexp.analysis.pooling import Found
 from qnexp.analysis.runs import (
     CEILING_SHARE,
     METRICS,
-    PAPER_METRICS,
+    MetricFunction,
     StoredRun,
+    Values,
     chosen_metrics,
+    headline_metrics,
     usual_metrics,
 )
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import Wording
-from qnexp.figures.means import PAIRS_OPTION
+from qnexp.figures.labels import GROWING, Wording
+from qnexp.figures.means import PAIRS_OPTION, PARTS, part_names
 from qnexp.figures.spelling import (
     Flat,
     choices,
@@ -31,39 +34,80 @@ from qnexp.figures.spelling import (
     printable,
     shown,
     spelled,
+    splitting_keys,
     telling_keys,
     typed,
 )
-from qnexp.identity import REPLICATE_KEYS, digest
+from qnexp.identity import digest
 from qnexp.network.topology import Topology
 
-GROWING = "†"
 SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
 
 
+_USUAL_BY_PART = {
+    "flow": ("pairs_per_s", "key_bits_per_s"),
+    "class": ("success_ratio", "mean_delay_us"),
+}
+_LACKING = {
+    "flow": "no run has flows that last, as under arrivals=flows with arrivals.sites or between",
+    "class": "no run has classes of requests, as under requests=mixed",
+}
+_TRAINING = "scheduler.training"
 _UNDEFINED = Estimate(None, None)
-_OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
-_OWN_ENDINGS = ("_ci95", "_diff", "_ceiling")
+_OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs", *PARTS.values())
+_OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
 
 @dataclass(frozen=True)
 class Options:
     baseline: str | None = None
     metrics: Sequence[str] = ()
-    """None stand for the usual ones."""
+    """Names or patterns. With none, the usual metrics are compared."""
     warmup_slots: int = 0
     ceiling: bool = False
     wording: Wording = field(default_factory=Wording)
     x: str | None = None
     y: str | None = None
     form: Format = field(default_factory=Format)
+    series: str | None = None
+    """`flows` or `classes`, to draw those as the series of each panel."""
+    functions: Mapping[str, MetricFunction] = field(default_factory=dict)
+    """The user's own metrics. `metrics` holds their names."""
 
     def __post_init__(self) -> None:
         slots: object = self.warmup_slots
         if isinstance(slots, bool) or not isinstance(slots, Integral) or self.warmup_slots < 0:
             raise InputError(f"warm-up {slots!r}: must be a whole number of slots, 0 or more")
+        check_series(self.series)
         if self.y and self.x in (None, self.y):
             raise InputError(f"y is {self.y}, so a heatmap needs another setting as x")
+
+
+def check_series(series: str | None) -> None:
+    if series not in (None, *PARTS):
+        raise InputError(f"series {series!r}: must be {' or '.join(PARTS)}")
+
+
+def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:
+    """The names of what a user gave as metrics, and those of them that are functions."""
+    if metrics is None or isinstance(metrics, str):
+        return listed(metrics), {}
+    names, functions = [], dict[str, MetricFunction]()
+    if isinstance(metrics, Mapping):
+        metrics = [metrics]
+    for each in [metrics] if callable(metrics) else metrics:
+        if callable(each):
+            name = (
+                str(getattr(each, "__name__", "<")).replace("<lambda>", "<").replace("<", "metric")
+            )
+            taken = functions.get(name, each) is not each
+            each = {f"{name}_{len(functions) + 1}" if taken else name: each}
+        if isinstance(each, Mapping):
+            if wrong := [name for name, function in each.items() if not callable(function)]:
+                raise InputError(f"metric {wrong[0]!r}: must map to a function of a Result")
+            functions |= {str(name): function for name, function in each.items()}
+        names += map(typed, each if isinstance(each, Mapping) else [each])
+    return names, functions
 
 
 def listed(names: str | Sequence[object] | None) -> list[str]:
@@ -73,97 +117,30 @@ def listed(names: str | Sequence[object] | None) -> list[str]:
     return [typed(name) for name in names or ()]
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
-    """Runs that differ only in their seeds."""
-
-    runs: Sequence[StoredRun]
-    scenario: str
-    """Its telling settings other than the scheduler's, as text."""
-    scheduler: str
-    """The scheduler with its telling settings, as text."""
-    _means: dict[str, Estimate] = field(default_factory=dict)
-
-    @property
-    def settings(self) -> Flat:
-        return self.runs[0].settings
-
-    @property
-    def growing_queues(self) -> int:
-        return sum(run.queue_growing for run in self.runs)
-
-    @property
-    def varied_seeds(self) -> set[str]:
-        columns = zip(*(run.replicate for run in self.runs), strict=True)
-        return {key for key, each in zip(REPLICATE_KEYS, columns, strict=True) if len({*each}) > 1}
-
-    def mean(self, metric: str) -> Estimate:
-        if metric not in self._means:
-            values = ((run.replicate, run.metrics.get(metric)) for run in self.runs)
-            self._means[metric] = estimate(values)
-        return self._means[metric]
-
-
-class Difference:
-    """An experiment minus its baseline, over the runs that saw the same requests and network."""
-
-    def __init__(self, experiment: Experiment, baseline: Experiment) -> None:
-        self.baseline = baseline
-        partners = defaultdict(list)
-        for run in baseline.runs:
-            partners[run.replicate[:2]].append(run)
-        self._matches = [
-            (run, other) for run in experiment.runs for other in partners[run.replicate[:2]]
-        ]
-        self.pairs = len({run.replicate[:2] for run, _ in self._matches})
-        """Distinct draws of traffic and network. Further policies for one draw add none."""
-        self._means: dict[str, Estimate] = {}
-
-    def mean(self, metric: str) -> Estimate:
-        if metric not in self._means:
-            gaps = [
-                ((*run.replicate, other.replicate.policy_seed), ours - theirs)
-                for run, other in self._matches
-                if (ours := run.metrics.get(metric)) is not None
-                and (theirs := other.metrics.get(metric)) is not None
-            ]
-            mean, ci95 = estimate(gaps)
-            # Policies alone would give an interval that says nothing of other requests.
-            draws = len({seeds[:2] for seeds, _ in gaps})
-            self._means[metric] = Estimate(mean, ci95 if draws > 1 else None)
-        return self._means[metric]
-
-
-def mean_windows(runs: Sequence[StoredRun]) -> pl.DataFrame:
-    """The windowed metrics averaged over replicates, with successes per slot."""
-    return (
-        pl.concat((run.windows for run in runs), how="diagonal_relaxed")
-        .with_columns(succeeded=pl.col("succeeded") / pl.col("slots"))
-        .group_by(last_slot=pl.col("first_slot") + pl.col("slots"))
-        .mean()
-        .sort("last_slot")
-    )
-
-
-def pooled_delays(runs: Sequence[StoredRun]) -> pl.DataFrame:
-    return pl.concat(run.delays for run in runs).group_by("delay_us").sum().sort("delay_us")
+def _telling(experiments: Sequence[Flat]) -> list[str]:
+    """The hash of what a checkpoint was trained on is named only if nothing else tells."""
+    plain = [{k: v for k, v in each.items() if k != _TRAINING} for each in experiments]
+    keys = telling_keys(plain, SHARED_BY_TOPOLOGIES)
+    return keys + splitting_keys(experiments, [_TRAINING], keys)
 
 
 class Comparison:
     def __init__(self, found: Found, options: Options) -> None:
         self.options, self._notes = options, found.notes
         self.skipped = [printable(reason) for reason in found.skipped]
-        values = [run.metrics for run in found.runs]
-        chosen = chosen_metrics(options.metrics, values)
-        self.metrics = chosen or usual_metrics(values)
-        """Those of the frame."""
-        self.shown_metrics = chosen or [*PAPER_METRICS, *[CEILING_SHARE] * options.ceiling]
-        """Those of the printed tables and the sweep figures."""
+        self.are_trainings = found.runs[0].is_training
+        self.trainings = self if self.are_trainings else None
+        """The comparison of the trainings that were found, whose curves are drawn."""
+        if found.trainings and not self.are_trainings:
+            plain = Options(wording=options.wording, form=options.form)
+            self.trainings = Comparison(Found(list(found.trainings), []), plain)
+        self._choose_metrics([run.metrics for run in found.runs])
+        self._p_values: dict[str, dict[Experiment, float | None]] = {}
         replicates: dict[str, list[StoredRun]] = defaultdict(list)
         for run in sorted(found.runs, key=lambda run: str(run.replicate)):
             replicates[digest(run.settings)].append(run)
         groups = [replicates[key] for key in sorted(replicates)]
-        telling = telling_keys([runs[0].settings for runs in groups], SHARED_BY_TOPOLOGIES)
+        telling = _telling([runs[0].settings for runs in groups])
         self.scenario_keys = [key for key in telling if not is_scheduler_key(key)]
         self.scheduler_keys = [key for key in telling if is_scheduler_key(key) and "." in key]
         self.keys = [*self.scenario_keys, "scheduler", *self.scheduler_keys]
@@ -185,6 +162,60 @@ class Comparison:
             rank = options.wording.rank
             self.experiments.sort(key=lambda each: in_order(each.settings, self.keys, rank))
 
+    def _choose_metrics(self, runs: Sequence[Values]) -> None:
+        options = self.options
+        chosen = chosen_metrics(options.metrics, runs)
+        self.shown_metrics = list(
+            dict.fromkeys([*(chosen or headline_metrics(runs)), *[CEILING_SHARE] * options.ceiling])
+        )
+        """Those of the printed tables and the sweep figures."""
+        self.metrics = [*self.shown_metrics] if chosen else usual_metrics(runs)
+        """Those of the frame."""
+        self.series_metrics: list[str] = []
+        """Those that are drawn for each flow or class."""
+        if options.series:
+            group, present = PARTS[options.series], list(dict.fromkeys(n for r in runs for n in r))
+            wanted = dict.fromkeys(
+                name.rpartition(".")[2] if name.startswith(f"{group}.") else name
+                for name in chosen or _USUAL_BY_PART[group]
+            )
+            self.series_metrics = [name for name in wanted if part_names(present, group, [name])]
+            if not self.series_metrics:
+                have = dict.fromkeys(
+                    n.rpartition(".")[2] for n in present if n.startswith(f"{group}.")
+                )
+                raise InputError(
+                    f"series {options.series}: "
+                    + (
+                        f"choose metrics that each has: {', '.join(have)}"
+                        if have
+                        else _LACKING[group]
+                    )
+                )
+            patterns = [f"{group}.*.{name}" for name in self.series_metrics]
+            self.metrics = list(dict.fromkeys([*self.metrics, *chosen_metrics(patterns, runs)]))
+
+    def p_value(self, experiment: Experiment, metric: str) -> float | None:
+        """Of its difference from its baseline, after Holm's correction over this metric's."""
+        if metric not in self._p_values:
+            raw = [each.p_value(metric) for each in self.differences.values()]
+            self._p_values[metric] = dict(zip(self.differences, holm(raw), strict=True))
+        return self._p_values[metric].get(experiment)
+
+    def ranking(self, metric: str) -> list[list[Place]]:
+        """For each scenario, its experiments from the best to the worst. If no scenario has two,
+        the scenarios themselves are ranked."""
+        scenarios = self._scenarios()
+        paired = any(len(rivals) > 1 for rivals in scenarios)
+        return ranked(scenarios if paired else [self.experiments], metric, paired)
+
+    def _scenarios(self) -> list[list[Experiment]]:
+        scenarios = defaultdict(list)
+        for experiment in self.experiments:
+            shared = {k: v for k, v in experiment.settings.items() if not is_scheduler_key(k)}
+            scenarios[digest(shared)].append(experiment)
+        return list(scenarios.values())
+
     def names(self) -> list[str]:
         """All that a label or an order can speak of."""
         names = dict.fromkeys(["ceiling"])
@@ -196,8 +227,10 @@ class Comparison:
             overrides = (f"{key}={typed(settings[key])}" for key in variant)
             names[" ".join([typed(settings["scheduler"]), *overrides])] = None
             names |= dict.fromkeys(name for run in experiment.runs for name in run.metrics)
-        classes = (name[6:].rpartition(".")[0] for name in names if name.startswith("class."))
-        return [*names, *dict.fromkeys(classes)]
+        of_parts = (name for name in names if name.startswith(("class.", "flow.")))
+        parts = dict.fromkeys(name.partition(".")[2].rpartition(".")[0] for name in of_parts)
+        others = self.trainings.names() if self.trainings and not self.are_trainings else []
+        return [*names, *parts, *others]
 
     def warnings(self) -> Iterator[str]:
         """What a reader of the means must know."""
@@ -209,7 +242,8 @@ class Comparison:
                     f"{GROWING} {name}: the queue kept growing in {experiment.growing_queues} of "
                     f"{len(runs)} runs, so its means depend on the number of slots"
                 )
-            lacking = (m for m in self.metrics if any(r.metrics.get(m) is None for r in runs))
+            own = (name for name in self.metrics if not name.startswith("flow."))
+            lacking = (m for m in own if any(r.metrics.get(m) is None for r in runs))
             if partly := sorted(m for m in lacking if experiment.mean(m).mean is not None):
                 yield printable(
                     f"{name}: runs with no {', '.join(partly)} are left out of that mean"
@@ -219,7 +253,8 @@ class Comparison:
         if lone := sum(len(experiment.runs) == 1 for experiment in self.experiments):
             yield (
                 f"{lone} of {len(self.experiments)} experiments ran with one seed, so there is no "
-                "interval; sweep seed or topology.seed to get one"
+                f"interval; sweep {'ppo.seed' if self.are_trainings else 'seed or topology.seed'} "
+                "to get one"
             )
         whole = {name for each in self.experiments for run in each.runs for name in run.with_warmup}
         whole -= {"scheduling_ms_per_slot"} - {*self.shown_metrics}  # It would always be named.
@@ -250,11 +285,7 @@ class Comparison:
         if not any(map(is_wanted, self.experiments)):
             labels = dict.fromkeys(experiment.scheduler for experiment in self.experiments)
             raise InputError(f"baseline {wanted!r}: no such runs; choose from {', '.join(labels)}")
-        scenarios = defaultdict(list)
-        for experiment in self.experiments:
-            shared = {k: v for k, v in experiment.settings.items() if not is_scheduler_key(k)}
-            scenarios[digest(shared)].append(experiment)
-        for rivals in scenarios.values():
+        for rivals in self._scenarios():
             if baseline := next(filter(is_wanted, rivals), None):
                 rivals.remove(baseline)
                 yield from ((rival, Difference(rival, baseline)) for rival in rivals)
@@ -265,7 +296,7 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
     experiments = comparison.experiments
     metrics = list(dict.fromkeys([*comparison.metrics, *also]))
     # The ten of the first release keep their places, ahead of all that came later.
-    first = metrics if comparison.options.metrics else METRICS
+    first = metrics if comparison.options.metrics or comparison.are_trainings else METRICS
     later = [name for name in metrics if name not in first]
     differences = [comparison.differences.get(experiment) for experiment in experiments]
 
@@ -280,6 +311,13 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
             for estimates in [[each.mean(name) if each else _UNDEFINED for each in differences]]
             for series in _estimate_columns(f"{column_of(comparison, name)}_diff", estimates)
         ]
+
+    def tests(name: str) -> list[pl.Series]:
+        column = f"{column_of(comparison, name)}_diff"
+        gains = [each.relative(name) if each else _UNDEFINED for each in differences]
+        p = pl.Series(f"{column}_p", [comparison.p_value(e, name) for e in experiments], pl.Float64)
+        significant = (p < SIGNIFICANCE).alias(f"{column}_significant")
+        return [*_estimate_columns(f"{column}_relative", gains), p, significant]
 
     keys = dict.fromkeys(["topology", *comparison.keys])
     capped = [f"{name}_ceiling" for name in metrics if comparison.options.ceiling]
@@ -299,6 +337,7 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
                 for name in capped
                 if any(name in each.runs[0].metrics for each in experiments)
             ),
+            *(series for name in metrics for series in tests(name)),
         ]
     )
 

@@ -1,11 +1,12 @@
-"""Means over replicates, with 95% intervals that allow for runs sharing a seed."""
+"""Means over replicates, with intervals and tests that allow for runs sharing a seed."""
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from qnexp.network.network import Floats, Integers
 
@@ -31,19 +32,65 @@ def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
     >>> mean, round(ci95, 3)
     (2.0, 2.484)
     """
+    mean, errors = _mean_and_errors(replicates)
+    return Estimate(mean, _half_width(errors, 0.05) if errors else None)
+
+
+def p_value(replicates: Iterable[tuple[Seeds, float | None]]) -> float | None:
+    """Against a mean of 0: the level at which the interval of `estimate` just reaches 0.
+
+    >>> round(p_value([((0,), 1.0), ((1,), 2.0), ((2,), 3.0)]), 4)
+    0.0742
+    """
+    mean, errors = _mean_and_errors(replicates)
+    if mean is None or not errors:
+        return None
+    if not (spread := math.hypot(*(error for error, _ in errors))):
+        return float(not mean)
+    # It lies between the values that the most and the fewest degrees of freedom would give.
+    ends = [2 * float(stdtr(freedom, -abs(mean) / spread)) for _, freedom in errors]
+    low, high = max(min(ends), 1e-15), max(ends)
+    while high > 1.001 * low:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (middle, high) if _half_width(errors, middle) > abs(mean) else (low, middle)
+    return high
+
+
+def holm(p_values: Sequence[float | None]) -> list[float | None]:
+    """The p-values after Holm's correction for their number. A missing one does not count.
+
+    >>> holm([0.04, None, 0.01, 0.03])
+    [0.06, None, 0.03, 0.06]
+    """
+    known = sorted((p, place) for place, p in enumerate(p_values) if p is not None)
+    adjusted, highest = list(p_values), 0.0
+    for rank, (p, place) in enumerate(known):
+        adjusted[place] = highest = min(1.0, max(highest, (len(known) - rank) * p))
+    return adjusted
+
+
+def _mean_and_errors(
+    replicates: Iterable[tuple[Seeds, float | None]],
+) -> tuple[float | None, list[tuple[float, float]]]:
+    """With a standard error and its degrees of freedom for each seed that varies."""
     defined = [(seeds, value) for seeds, value in replicates if value is not None]
     if not defined:
-        return Estimate(None, None)
+        return None, []
     values = np.array([value for _, value in defined], np.float64)
     mean = math.fsum(values) / len(values)
-    clusterings = _coarsest([seeds for seeds, _ in defined])
-    if not clusterings:
-        return Estimate(mean, None)
-    widths = (
-        stdtrit(_freedom(clusters), 0.975) * math.sqrt(_jackknife(values - mean, clusters))
-        for clusters in clusterings
-    )
-    return Estimate(mean, math.hypot(*widths))
+    return mean, [
+        (math.sqrt(_jackknife(values - mean, clusters)), freedom)
+        for clusters, freedom in _design(tuple(tuple(seeds) for seeds, _ in defined))
+    ]
+
+
+def _half_width(errors: Sequence[tuple[float, float]], level: float) -> float:
+    return math.hypot(*(stdtrit(freedom, 1 - level / 2) * error for error, freedom in errors))
+
+
+@lru_cache(maxsize=256)  # Every metric of every experiment usually has the same seeds.
+def _design(seeds: tuple[Seeds, ...]) -> list[tuple[Integers, float]]:
+    return [(clusters, _freedom(clusters)) for clusters in _coarsest(seeds)]
 
 
 def _coarsest(seeds: Sequence[Seeds]) -> list[Integers]:

@@ -2,10 +2,16 @@
 
 import hashlib
 import math
+import re
+import shutil
+import signal
+import textwrap
+import threading
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,6 +22,8 @@ from qnexp.analysis.latex import ARTICLE_POINTS, tabulars
 from qnexp.errors import InputError
 
 MISSING = "–"
+_NARROWEST_NAME = 8
+_STAGING = re.compile(r"\.partial-[a-z0-9_]{8}")
 _ROUNDING_NOISE = 1e-11
 
 
@@ -30,20 +38,55 @@ class Table:
     name_columns: int = 1
     """How many columns, from the left, hold names rather than numbers."""
 
-    def text(self) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
-        lines = (
-            "  ".join(
-                cell.ljust(width) if place < self.name_columns else cell.rjust(width)
-                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in (self.header, *self.rows)
-        )
-        return "\n".join([self.title, *lines])
+    def text(self, width: int | None = None) -> str:
+        """At most `width` characters wide. Headings wrap first, and then names. Columns that
+        still do not fit go on below, beside the names again."""
+        columns = list(zip(self.header, *self.rows, strict=True))
+        widths, names = [max(map(len, column)) for column in columns], self.name_columns
+        if width and _characters(widths) > width:
+            widths = [
+                max(*map(len, [*heading.split(), *cells]), len(heading) // 3)
+                for heading, *cells in columns
+            ]
+            while _characters([*widths[:names], max(widths[names:], default=0)]) > width:
+                if (widest := max(widths[:names])) <= _NARROWEST_NAME:
+                    break
+                widths[widths.index(widest)] -= 1
+        blocks = [list(range(names))]
+        for place in range(names, len(columns)):
+            used = [widths[each] for each in (*blocks[-1], place)]
+            if width and _characters(used) > width and len(blocks[-1]) > names:
+                blocks.append(list(range(names)))
+            blocks[-1].append(place)
+        title = textwrap.wrap(self.title, width) if width else [self.title]
+        texts = ("\n".join(self._lines(block, widths)) for block in blocks)
+        return "\n".join([*title, "\n\n".join(texts)])
+
+    def _lines(self, block: Sequence[int], widths: Sequence[int]) -> Iterator[str]:
+        for row in (self.header, *self.rows):
+            cells = [
+                [row[n]] if len(row[n]) <= widths[n] else textwrap.wrap(row[n], widths[n])
+                for n in block
+            ]
+            step = -1 if row is self.header else 1  # Headings stand on their last line.
+            for line in list(zip_longest(*(cell[::step] for cell in cells), fillvalue=""))[::step]:
+                yield "  ".join(
+                    text.ljust(widths[n]) if n < self.name_columns else text.rjust(widths[n])
+                    for n, text in zip(block, line, strict=True)
+                ).rstrip()
 
     def latex(self, points: float = ARTICLE_POINTS) -> str:
         """Tabulars that need no package and are at most this wide: several if one cannot be."""
         return tabulars(self.title, self.header, self.rows, self.name_columns, points)
+
+
+def _characters(widths: Sequence[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
+
+
+def terminal_width() -> int | None:
+    """None where the output goes to a file or a pipe, unless COLUMNS is set."""
+    return shutil.get_terminal_size((0, 0)).columns or None
 
 
 def plus_minus(mean: float | None, ci95: float | None, decimals: int, signed: bool = False) -> str:
@@ -124,17 +167,25 @@ class ReportFolder:
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:
-        """An empty folder to write to. On leaving, its files replace the earlier report's."""
+        """An empty folder to write to. On leaving, its files replace the earlier report's.
+
+        It lies elsewhere, so that even a process that is killed while it draws leaves nothing here.
+        """
         self.path.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix=".partial-", dir=self.path) as scratch:
-            yield Path(scratch)
-            new = sorted(Path(scratch).iterdir())
+        with _temporary_folder("qnexp-report-", None) as scratch:
+            yield scratch
+            new = sorted(scratch.iterdir())
             self.check_free(file.name for file in new)
-            for file in self._ours():
-                file.unlink()
-            self._manifest.write_text("".join(map(_entry, new)), encoding="utf-8")
-            for file in new:
-                file.replace(self.path / file.name)
+            for stale in self.path.iterdir():
+                if _STAGING.fullmatch(stale.name):
+                    shutil.rmtree(stale, ignore_errors=True)
+            with _temporary_folder(".partial-", self.path) as staging:
+                staged = [Path(shutil.copy(file, staging)) for file in new]
+                for file in self._ours():
+                    file.unlink()
+                self._manifest.write_text("".join(map(_entry, staged)), encoding="utf-8")
+                for file in staged:
+                    file.replace(self.path / file.name)
 
     def _ours(self) -> set[Path]:
         if not self._manifest.is_file():
@@ -147,3 +198,27 @@ class ReportFolder:
 
 def _entry(file: Path) -> str:
     return f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.name}\n"
+
+
+@contextmanager
+def _temporary_folder(prefix: str, parent: Path | None) -> Iterator[Path]:
+    """It is also removed if a signal ends the process, which would skip Python's clean-up."""
+    with TemporaryDirectory(prefix=prefix, dir=parent) as folder:
+
+        def end(number: int, _: object) -> None:
+            shutil.rmtree(folder, ignore_errors=True)
+            signal.signal(number, before[number])
+            signal.raise_signal(number)
+
+        in_main = threading.current_thread() is threading.main_thread()
+        endings = (getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP") if in_main)
+        before = {
+            number: signal.signal(number, end)
+            for number in endings
+            if number and signal.getsignal(number) not in (signal.SIG_IGN, None)
+        }
+        try:
+            yield Path(folder)
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)

@@ -1,13 +1,15 @@
 """The plot functions. Each draws on the caller's axes, or on new ones, and returns them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
 from qnexp.analysis.api import Directory, Runs, compare_runs
-from qnexp.analysis.comparison import listed
+from qnexp.analysis.comparison import check_series, listed, named_metrics
+from qnexp.analysis.runs import MetricFunction
 from qnexp.errors import InputError
 from qnexp.figures import heatmap, sweep
 from qnexp.figures.charts import Axes
@@ -23,12 +25,15 @@ from qnexp.runs.directory import load_run
 from qnexp.runs.pictures import link_use, queue_in
 from qnexp.runs.result import Result
 
+_OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
+
 
 def plot_sweep(
     runs: pl.DataFrame | Runs,
-    metric: str = "success_ratio",
+    metric: str | MetricFunction | None = None,
     x: str | None = None,
     *,
+    series: Literal["flows", "classes"] | None = None,
     ax: Axes | None = None,
     labels: Mapping[str, str] | None = None,
     order: str | Sequence[Any] | None = None,
@@ -37,9 +42,24 @@ def plot_sweep(
 ) -> Axes:
     """A metric against the setting `x`, with a series for each scheduler and 95% intervals.
 
-    `runs` is a frame from `compare_runs`, or whatever that takes.
+    Args:
+        runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
+        metric: Its name, or a function of a `Result`. By default `success_ratio`, and with
+            `series="flows"`, `pairs_per_s`. `METRIC_diff` draws the paired differences.
+        x: The setting on the horizontal axis; by default the swept number with the most values.
+        series: Draw a series for each flow or class instead.
+        ax: The matplotlib axes to draw on; by default new ones.
+        labels: Your own labels for keys, metrics, schedulers and values.
+        order: The schedulers and values that come first.
+        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`.
+        legend: Whether to draw a legend.
+
+    >>> plot_sweep("outputs/sites", "key_bits_per_s", series="flows")  # doctest: +SKIP
     """
-    form, means = Format(log=log), _means(runs, metric, labels, order)
+    if isinstance(metric, str) and (match := _OF_EACH_PART.fullmatch(metric)):
+        series, metric = "flows" if match[1] == "flow" else "classes", match[2]
+    form, usual = Format(log=log), "pairs_per_s" if series == "flows" else "success_ratio"
+    means, metric = _means(runs, metric or usual, labels, order, series)
     means.values(x := x or means.usual_x())
     with drawing_on(ax) as axes:
         sweep.plot_sweep(axes, means, metric, x, form, legend)
@@ -48,7 +68,7 @@ def plot_sweep(
 
 def plot_heatmap(
     runs: pl.DataFrame | Runs,
-    metric: str,
+    metric: str | MetricFunction,
     x: str,
     y: str,
     *,
@@ -57,8 +77,14 @@ def plot_heatmap(
     order: str | Sequence[Any] | None = None,
     log: str = "auto",
 ) -> Axes:
-    """A metric's means over two settings. The runs may differ in nothing else but their seeds."""
-    form, means = Format(log=log), _means(runs, metric, labels, order)
+    """A metric's means over two settings. The runs may differ in nothing else but their seeds.
+
+    `x` and `y` are the settings' keys, and a `y` in `log` makes the colours logarithmic. The other
+    arguments are those of `plot_sweep`.
+
+    >>> plot_heatmap("outputs/grid", "succeeded", "slots", "arrivals.rate")  # doctest: +SKIP
+    """
+    form, (means, metric) = Format(log=log), _means(runs, metric, labels, order)
     rows = heatmap.only_sheet(means, x, y)
     with drawing_on(ax) as axes:
         heatmap.plot_heatmap(axes, means, rows, metric, (x, y), form)
@@ -66,7 +92,12 @@ def plot_heatmap(
 
 
 def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -> Axes:
-    """The picture in a run's network.png."""
+    """The picture in a run's network.png, of a network, a topology or a networkx graph.
+
+    It is drawn on the axes `ax`, or on new ones.
+
+    >>> plot_network(qnexp.paper_network("ws20"))  # doctest: +SKIP
+    """
     built = as_network(network)
     with drawing_on(ax, SHEET_INCHES) as axes:
         plot_attenuation(axes, built)
@@ -74,7 +105,12 @@ def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -
 
 
 def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
-    """The picture in a run's load.png: each link's use, and the busiest by name."""
+    """The picture in a run's load.png: each link's use, and the busiest by name.
+
+    `result` is a `Result` or its directory. It is drawn on the axes `ax`, or on new ones.
+
+    >>> plot_load("outputs/first")  # doctest: +SKIP
+    """
     run = _opened(result)
     with drawing_on(ax, SHEET_INCHES) as axes:
         plot_use(axes, run.network, link_use(run))
@@ -82,7 +118,13 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
-    """One slot: the queue, the paths that were allocated, and which succeeded."""
+    """One slot: the queue, the paths that were allocated, and which succeeded.
+
+    `result` is a `Result` or its directory, and `slot` counts from 0. It is drawn on the axes
+    `ax`, or on new ones.
+
+    >>> plot_slot("outputs/first", 10)  # doctest: +SKIP
+    """
     run = _opened(result)
     queue = queue_in(run, slot)
     with drawing_on(ax, SHEET_INCHES) as axes:
@@ -90,12 +132,19 @@ def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) 
     return axes
 
 
-def _means(runs: Any, metric: str, labels: Any, order: Any) -> Means:
+def _means(
+    runs: Any, metric: str | MetricFunction, labels: Any, order: Any, series: Any = None
+) -> tuple[Means, str]:
+    """With the metric's name."""
+    check_series(series)
+    name = named_metrics([metric])[0][0]
     if not isinstance(runs, pl.DataFrame):
-        runs = compare_runs(runs, metrics=[metric.removesuffix("_diff")])
+        wanted = metric if callable(metric) else re.sub("_diff(_relative)?$", "", name)
+        runs = compare_runs(runs, metrics=[wanted], series=series)
     means = Means(runs, Wording.of(labels, listed(order)))
-    means.check_metric(metric)
-    return means
+    means = means.by_part(series, [name]) if series else means
+    means.check_metric(name)
+    return means, name
 
 
 def _opened(result: object) -> Result:

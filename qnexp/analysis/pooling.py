@@ -2,13 +2,16 @@
 
 import logging
 import os
+import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from qnexp.analysis.runs import Ceilings, Recorded, Replicate, StoredRun, WarmupError, read_run
+from qnexp.analysis.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
+from qnexp.analysis.trainings import is_training, read_training
 from qnexp.errors import InputError
+from qnexp.figures.spelling import differing_keys, printable
 from qnexp.identity.hashing import GROUPS, canonical, digest
 from qnexp.identity.parts import UNKNOWN
 from qnexp.runs.directory import SUMMARY
@@ -22,6 +25,10 @@ _UNRECORDED = {"pairs": "on_demand", "requests": "single"}
 """The options that are no part of a run's identity."""
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
+_STATE = re.compile(r"\w+\.(self|globals)(\.|$)")
+"""The keys of what a user's object held when its run began."""
+
+Source = TypeVar("Source")
 
 
 class Found(NamedTuple):
@@ -29,24 +36,40 @@ class Found(NamedTuple):
     skipped: list[str]
     """Each run that was left out, with the reason."""
     notes: Sequence[str] = ()
+    trainings: Sequence[StoredRun] = ()
 
 
 def find_runs(
-    sources: Sequence[Path | Result], warmup_slots: int = 0, ceilings: Ceilings | None = None
+    sources: Sequence[Path | Result], read: Callable[[Path | Result], StoredRun] = read_run
 ) -> Found:
-    """Every distinct finished run among the results and under the directories."""
+    """Every distinct finished run and every training, among the results and under directories."""
     roots = [source for source in sources if isinstance(source, Path)]
     skipped: list[str] = []
+    trained: list[Path] = []
     results = dict.fromkeys(source for source in sources if isinstance(source, Result))
     named: dict[str, Path | Result] = {
         **{f"result {number}": result for number, result in enumerate(results)},
-        **{str(directory): directory for directory in run_directories(roots, skipped)},
+        **{str(each): each for each in run_directories(roots, skipped, trained)},
     }
+    runs = _distinct(named, read, skipped)
+    trainings = _distinct({str(each): each for each in trained}, read_training, skipped)
+    notes = list(_unpooled(runs))
+    if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
+        notes.append(
+            f"{len(going):,} of {len(trained):,} trainings are unfinished, and count as far as "
+            "they got"
+        )
+    return Found(runs, skipped, notes, trainings)
+
+
+def _distinct(
+    sources: Mapping[str, Source], read: Callable[[Source], StoredRun], skipped: list[str]
+) -> list[StoredRun]:
     runs = {}
-    for name, source in named.items():
+    for name, source in sources.items():
         try:
-            runs[name] = read_run(source, warmup_slots, ceilings)
-        except WarmupError as error:
+            runs[name] = read(source)
+        except RefusedError as error:
             raise InputError(f"{name}: {error}") from None
         except InputError as error:
             skipped.append(str(error).splitlines()[0])
@@ -58,12 +81,33 @@ def find_runs(
             log.warning(f"{name} pools with no other run: its {key} has no fingerprint")
         if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
             skipped.append(f"{name} repeats {first}, which counts once")
-    notes = list(ceilings.notes) if ceilings else []
-    return Found([runs[name] for name in first_seen.values()], skipped, notes)
+    return [runs[name] for name in first_seen.values()]
 
 
-def run_directories(roots: Sequence[Path], skipped: list[str]) -> Iterator[Path]:
-    """Links are followed, and each real directory is entered once."""
+def _unpooled(runs: Sequence[StoredRun]) -> Iterator[str]:
+    """Why runs that look like replicates of a user's object are not."""
+    alike = defaultdict(list)
+    for run in runs:
+        alike[digest({k: v for k, v in run.settings.items() if not _STATE.match(k)})].append(run)
+    reasons: dict[str, dict[str, None]] = defaultdict(dict)
+    for some in alike.values():
+        # One seed under two states is a sweep of that state.
+        if len({run.replicate for run in some}) == len(some):
+            for key in differing_keys([run.settings for run in some]):
+                group = key.partition(".")[0]
+                reasons[f"{group} {some[0].settings.get(group)}"][key] = None
+    for name, keys in reasons.items():
+        yield printable(
+            f"runs of the {name} did not pool over seeds, because they began with other values of "
+            f"{', '.join(list(keys)[:3])}; make a new object for each run and keep its state in "
+            "it, or give its class a describe() that returns only the settings that count"
+        )
+
+
+def run_directories(
+    roots: Sequence[Path], skipped: list[str], trainings: list[Path] | None = None
+) -> Iterator[Path]:
+    """Links are followed, and each real directory is entered once. It adds to the lists."""
     for root in roots:
         if not root.is_dir():
             raise InputError(f"{root} is not a directory; name the directories that hold runs")
@@ -83,6 +127,8 @@ def run_directories(roots: Sequence[Path], skipped: list[str]) -> Iterator[Path]
             if _SIGNS_OF_A_RUN.intersection(files):
                 folders[:] = [folder for folder in folders if folder != INPUTS]
                 yield directory
+            elif trainings is not None and is_training(directory, files):
+                trainings.append(directory)
 
 
 def _name_unrecorded_options(runs: Sequence[dict[str, Any]]) -> None:

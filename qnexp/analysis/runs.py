@@ -1,13 +1,15 @@
 """What a comparison keeps of each run: its metrics, after a warm-up and beside its ceiling."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from qnexp.errors import DamagedRunError, InputError
@@ -16,6 +18,7 @@ from qnexp.identity import REPLICATE_KEYS, digest
 from qnexp.identity.hashing import kind_behind
 from qnexp.runs.directory import SUMMARY, load_run
 from qnexp.runs.result import Result
+from qnexp.simulation import metrics as summaries
 from qnexp.simulation.metrics import delivery, summarize
 from qnexp.simulation.recording import Tables
 
@@ -29,31 +32,52 @@ METRICS = (
 )
 """Every run has these."""
 PAPER_METRICS = ("succeeded", "mean_delay_us", "capacity_utilization", "handling_rate")
+TRAINING_METRICS = ("held_out_pairs_per_slot", "held_out_reward", "reward")
 CEILING_SHARE = "ceiling_share"
+PER_FLOW = ("pairs_per_s", "key_bits_per_s", "mean_fidelity", "qber")
+"""What is kept of each flow that lasts, as `flow.A–B.METRIC`."""
+LEAST_FLOW = "min_flow_pairs_per_s"
+"""Only runs of flows have it, and it is None if the flows change."""
 
 _WHERE_THEY_APPLY = (
     *("successes_per_slot", CEILING_SHARE, "value_ratio", "pairs_per_s", "secret_bits_per_s"),
     *("pairs_made", "pairs_used", "pairs_expired", "pairs_lost", "pairs_left"),
-    *("mean_pair_age_slots", "mean_stock"),
+    *("mean_pair_age_slots", "mean_stock", "pairs_per_slot", "key_bits_per_s", "qber"),
 )
-
-Values = Mapping[str, float | None]
-
+_OF_LASTING_FLOWS = (LEAST_FLOW, "min_flow_key_bits_per_s", "rate_fairness")
+_MOST_USUAL_FLOWS = 16
 
 _DELAY_BINS_PER_DECADE = 200
 _SHORTEST_DELAY_US = 1e-3
 
+Values = Mapping[str, float | None]
+MetricFunction = Callable[[Result], float | None]
+
 
 def usual_metrics(runs: Sequence[Values]) -> list[str]:
-    """With the classes, and the causes that occurred."""
+    """With the classes, the causes that occurred, and a few flows that all runs share."""
     present = dict.fromkeys(name for run in runs for name in run)
     causes = [name for name in present if name.startswith("cause.")]
+    flows = [name for name in present if name.startswith("flow.")]
+    shared = all(name in run for run in runs for name in flows)
     return [
-        *METRICS,
-        *(name for name in _WHERE_THEY_APPLY if name in present),
+        *(name for name in (*METRICS, *_WHERE_THEY_APPLY, *TRAINING_METRICS) if name in present),
+        *(name for name in _OF_LASTING_FLOWS if any(run.get(name) is not None for run in runs)),
         *(name for name in causes if any(run.get(name) for run in runs)),
         *(name for name in present if name.startswith("class.")),
+        *(flows if shared and len(flows) <= _MOST_USUAL_FLOWS * len(PER_FLOW) else ()),
     ]
+
+
+def headline_metrics(runs: Sequence[Values]) -> Sequence[str]:
+    """Those that tables and figures show unless the user chooses."""
+    if "succeeded" not in runs[0]:
+        return [name for name in TRAINING_METRICS if all(name in run for run in runs)][:2]
+    if not all(LEAST_FLOW in run for run in runs):
+        return PAPER_METRICS
+    if all(run[LEAST_FLOW] is not None for run in runs):
+        return "pairs_per_s", LEAST_FLOW, "key_bits_per_s", "min_flow_key_bits_per_s"
+    return "pairs_per_slot", "success_ratio", "key_bits_per_s", "capacity_utilization"
 
 
 def chosen_metrics(wanted: Sequence[str], runs: Sequence[Values]) -> list[str]:
@@ -99,6 +123,17 @@ class StoredRun:
     windows: pl.DataFrame
     delays: pl.DataFrame
     """A histogram with logarithmic bins: `delay_us` and `requests`."""
+    wandb_group: str | None = None
+
+    @property
+    def is_training(self) -> bool:
+        """A training is kept like a run: its last scores are its metrics, its curve its windows."""
+        return "steps" in self.windows.columns
+
+    @property
+    def draw(self) -> tuple[object, ...]:
+        """What it shares with the runs that it can be paired with."""
+        return self.replicate if self.is_training else self.replicate[:2]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -106,12 +141,22 @@ class StoredRun:
         return self.recorded.settings
 
 
+class RefusedError(InputError):
+    """What was asked cannot be done with a run. Unlike damage, that stops a comparison."""
+
+
 def read_run(
-    source: Path | Result, warmup_slots: int = 0, ceilings: "Ceilings | None" = None
+    source: Path | Result,
+    warmup_slots: int = 0,
+    ceilings: "Ceilings | None" = None,
+    functions: Mapping[str, MetricFunction] | None = None,
 ) -> StoredRun:
     result = source if isinstance(source, Result) else load_run(source)
     settings, summary, tables = result.settings, result.summary, result._tables
     made, network = result._provenance, result.network.digest()
+    if "scheduler.training" in (training := getattr(made, "training", {})):
+        # Checkpoints that were trained alike are replicates, whatever their files hold.
+        settings = {k: v for k, v in settings.items() if k != "scheduler.checkpoint"} | training
     reading = digest([network, result.network.endpoints.tolist()])[:12]
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
@@ -121,8 +166,10 @@ def read_run(
             whole = {name: each for name, each in whole.items() if not name.startswith("class.")}
         else:
             figures = per_slot(tables) | whole
+        if summary.get(LEAST_FLOW) is not None:
+            figures |= _by_flow(tables, _seconds(result, warmup_slots))
         metrics = _numbers(whole | figures)
-        return StoredRun(
+        run = StoredRun(
             recorded=Recorded(
                 {key: settings[key] for key in settings if key not in REPLICATE_KEYS},
                 made.kinds,
@@ -136,6 +183,38 @@ def read_run(
             windows=result.windows,
             delays=_delay_histogram(tables.requests),
         )
+    own = {name: _measured(name, each, result) for name, each in (functions or {}).items()}
+    with_warmup = run.with_warmup.union(own if warmup_slots else ())
+    return replace(run, metrics=run.metrics | own, with_warmup=with_warmup)
+
+
+def _measured(name: str, function: MetricFunction, result: Result) -> float | None:
+    try:
+        value: object = function(result)
+    except DamagedRunError:
+        raise
+    except InputError as error:
+        raise RefusedError(f"the metric {name} failed: {error}") from error
+    except Exception as error:
+        error.add_note(f"in the metric {name}, on {result._provenance.directory or 'a result'}")
+        raise
+    if value is not None and not isinstance(value, Real | np.bool_):
+        kind = type(value).__name__
+        raise RefusedError(f"the metric {name} must return one number or None, not a {kind}")
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _by_flow(tables: Tables, seconds: float) -> dict[str, float | None]:
+    return {
+        f"flow.{row['source']}–{row['destination']}.{metric}": row[metric]
+        for row in summaries.node_pairs(tables.requests, seconds).iter_rows(named=True)
+        for metric in PER_FLOW
+    }
+
+
+def _seconds(result: Result, warmup_slots: int) -> float:
+    slot_us: float = result.settings.get("physics.slot_us", math.nan)
+    return (int(result.summary["slots"]) - warmup_slots) * slot_us * 1e-6
 
 
 @contextmanager
@@ -181,22 +260,18 @@ def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
     )
 
 
-class WarmupError(InputError):
-    """The warm-up leaves nothing of a run. Unlike damage, that stops a comparison."""
-
-
 def after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
     """The figures that follow from the tables, and those tables: the later slots, and the
     requests that arrived in them."""
     if slots >= (length := result.summary["slots"]):
-        raise WarmupError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
+        raise RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
     whole, later = result._tables, pl.col("slot") >= slots
     tables = Tables(
         whole.requests.filter(pl.col("arrival_slot") >= slots),
         whole.paths.filter(later),
         whole.slots.filter(later).with_columns(pl.col("slot") - slots),
     )
-    seconds = (length - slots) * result.settings.get("physics.slot_us", math.nan) * 1e-6
+    seconds = _seconds(result, slots)
     figures = summarize(tables, result.network, result.settings["queue_limit"])
     figures |= delivery(tables.requests, seconds) | per_slot(tables)
     # In overload the later slots serve earlier requests, and that is still throughput.

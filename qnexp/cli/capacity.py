@@ -5,7 +5,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.cli.task import Reply
+from qnexp.cli.launching import Reply
 
 
 def _capacity(config: DictConfig, directory: Path) -> Reply:

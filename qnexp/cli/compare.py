@@ -2,6 +2,7 @@
 
 import argparse
 import secrets
+import textwrap
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from qnexp.figures.formats import LOG_CHOICES, Format
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="qnexp compare",
-        description="Compare the runs found under the directories, pooling their seeds.",
+        description="Compare the runs or trainings under the directories, pooling their seeds.",
     )
     parser.add_argument("directories", metavar="DIR", type=Path, nargs="+")
     parser.add_argument(
@@ -62,6 +63,11 @@ def _add_looks(group: Any) -> None:
         "--x", metavar="KEY", help="the setting to draw against (default: each swept number)"
     )
     group.add_argument("--y", metavar="KEY", help="a second setting, for a heatmap")
+    group.add_argument(
+        "--series",
+        choices=("flows", "classes"),
+        help="draw these as the series of each panel, instead of the schedulers",
+    )
     group.add_argument("--width", help="one-column, two-column, or inches")
     group.add_argument("--height", metavar="INCHES", type=float, help="of the sweeps and heatmaps")
     group.add_argument(
@@ -99,8 +105,9 @@ def _compare(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
     from qnexp.analysis.api import load_comparison
     from qnexp.analysis.comparison import Options, listed
-    from qnexp.analysis.page import PAGE
-    from qnexp.analysis.report import ResultTables, comparison_folder, publish
+    from qnexp.analysis.page import PAGE, terminal_width
+    from qnexp.analysis.report import comparison_folder, publish
+    from qnexp.analysis.tables import ResultTables
     from qnexp.figures.labels import Wording
     from qnexp.tracking.tracker import Wandb
 
@@ -115,10 +122,14 @@ def _compare(arguments: argparse.Namespace) -> None:
         x=arguments.x,
         y=arguments.y,
         form=Format(arguments.width, arguments.height, arguments.log),
+        series=arguments.series,
     )
     comparison = load_comparison(arguments.directories, options)
-    for table in ResultTables(comparison).of(comparison.shown_metrics):
-        print(table.text(), end="\n\n", flush=True)
+    tables, width = ResultTables(comparison), terminal_width()
+    for table in [*tables.of(comparison.shown_metrics), *tables.by_part()]:
+        print(table.text(width), end="\n\n", flush=True)
+    if verdict := tables.ranking()[0]:
+        print(textwrap.fill(verdict, width) if width else verdict, end="\n\n", flush=True)
     wandb = Wandb(mode=arguments.wandb_mode, project=arguments.wandb_project)
     url = publish(comparison, folder, wandb)
     print(f"Report: {folder.path / PAGE}")

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _reproduce(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.page import PAGE
+    from qnexp.analysis.page import PAGE, terminal_width
     from qnexp.reproduction.plan import Plan
     from qnexp.reproduction.report import reproduce
 
@@ -46,7 +46,7 @@ def _reproduce(arguments: argparse.Namespace) -> None:
     plan = Plan(**(_QUICK if arguments.quick else {}) | given)
     out = arguments.out or Path("outputs", "reproduction" + "-quick" * arguments.quick)
     for table in reproduce(plan, out, arguments.jobs):
-        print(table.text(), end="\n\n")
+        print(table.text(terminal_width()), end="\n\n")
     print(f"Report: {out / PAGE}")
 
 

@@ -30,6 +30,7 @@ from qnexp.figures.style import look as look
 _CHARACTERS_PER_INCH = 15.5
 _LEGEND_CHARACTERS_PER_INCH = 18
 _HANDLE_CHARACTERS = 9
+_NARROWEST_INCHES, _PAGE_INCHES, _ROWS_ON_A_PAGE = 1.6, 8.5, 4
 
 
 Which = Literal["x", "y"]
@@ -153,24 +154,17 @@ def small_multiples(
     form: Format,
     legend: Sequence[Series] = (),
     note: str | None = None,
-    narrowest: float = 1.6,
+    narrowest: float = _NARROWEST_INCHES,
 ) -> Iterator[Panels]:
     """`narrowest` is the least width of a scenario's panel, in inches."""
-    count = metrics * len(titles)
-    width = inches(form.width or list(COLUMNS)[count > 1])
-    if len(titles) == 1:
-        columns = _evenly(metrics, most=2 if metrics == 4 else int(width / 2.2))
-        rows = math.ceil(metrics / columns)
-    else:
-        columns = _evenly(len(titles), most=int(width / narrowest))
-        rows = metrics * math.ceil(len(titles) / columns)
+    width, rows, columns = _shape(metrics, len(titles), form, narrowest)
     usual = min(max(0.72 * width / columns, 1.75), 2.4 if rows == 1 else 2)
     title_inches = (width - 0.5) / columns - 0.05
     # With a row for each metric, the titles at the top and the labels at the bottom serve all.
     stacked = len(titles) == columns > 1
     lines = max(wrapped(f"(a) {title}", title_inches).count("\n") for title in titles)
     usual_height = rows * usual + 0.13 * lines * (1 if stacked else rows)
-    height = inches(form.height, "height") if form.height else usual_height
+    height = inches(form.height, "height") if form.height else min(usual_height, _PAGE_INCHES)
     with grid(file, (rows, columns), (width, height), legend, note) as every:
         flat = [axes for row in every for axes in row]
         if len(titles) == 1:
@@ -188,6 +182,31 @@ def small_multiples(
             label = axes.get_xlabel() * (not stacked or axes in by_metric[-1])
             axes.set_xlabel(wrapped(label, title_inches + 0.15))
             axes.set_ylabel(wrapped(axes.get_ylabel(), height / rows - 0.35))
+
+
+def pages(
+    file: Path, metrics: Sequence[str], titles: int, form: Format
+) -> Iterator[tuple[Path, Sequence[str]]]:
+    """Files and their metrics. What would be taller than a page goes on in NAME_2.png and so on,
+    unless the user chose the height."""
+    size = len(metrics)
+    while not form.height and size > 1 and _shape(size, titles, form)[1] > _ROWS_ON_A_PAGE:
+        size -= 1
+    size = _evenly(len(metrics), most=size)
+    for page, start in enumerate(range(0, len(metrics), size), 1):
+        yield file.with_stem(file.stem + f"_{page}" * (page > 1)), metrics[start : start + size]
+
+
+def _shape(
+    metrics: int, titles: int, form: Format, narrowest: float = _NARROWEST_INCHES
+) -> tuple[float, int, int]:
+    """The width in inches, the rows and the columns."""
+    width = inches(form.width or list(COLUMNS)[metrics * titles > 1])
+    if titles == 1:
+        columns = _evenly(metrics, most=2 if metrics == 4 else int(width / 2.2))
+        return width, math.ceil(metrics / columns), columns
+    columns = _evenly(titles, most=int(width / narrowest))
+    return width, metrics * math.ceil(titles / columns), columns
 
 
 def share_y(panels: Sequence[Axes]) -> None:

@@ -10,12 +10,13 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.errors import InputError
-from qnexp.figures.charts import Axes, logarithmic, small_multiples, spans_decades, wrapped
+from qnexp.figures.charts import Axes, logarithmic, pages, small_multiples, spans_decades, wrapped
 from qnexp.figures.formats import Format
+from qnexp.figures.labels import GROWING
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.figures.style import inches_of
-from qnexp.figures.sweep import MOST_PANELS, name_ticks
+from qnexp.figures.sweep import GROWING_NOTE, MOST_PANELS, name_ticks
 
 _CELL_POINTS = 6
 
@@ -41,22 +42,28 @@ def sheets(means: Means, x: str, y: str) -> dict[str, list[Row]]:
 
 def draw_heatmaps(
     means: Means, metrics: Sequence[str], x: str, y: str, form: Format, file: Path
-) -> None:
-    """The panels of one metric share a colour scale."""
+) -> list[Path]:
+    """The panels of one metric share a colour scale. Returns the files."""
     every = sheets(means, x, y)
     drawn = dict(list(every.items())[:MOST_PANELS])
-    with small_multiples(file, len(metrics), list(drawn), form) as panels:
-        width, height = panels.inches
-        inches = width - 0.1 - 1.1 / min(len(drawn), panels.columns), height - 0.6
-        for metric, row in zip(metrics, panels.by_metric, strict=True):
-            colours = _colours([each for rows in drawn.values() for each in rows], metric, form)
-            for axes, rows in zip(row, drawn.values(), strict=True):
-                _cells(axes, means, rows, metric, (x, y), colours, inches)
-                if len(row) > 1 and (place := axes.get_subplotspec()) and not place.is_first_col():
-                    axes.set(ylabel="", yticklabels=[])
-            _colour_bar(row, colours, wrapped(means.wording.metric(metric), inches[1] + 0.4))
-        if len(drawn) < len(every):
-            axes.figure.supxlabel(f"The first {len(drawn)} of {len(every):,}", size=7)
+    rows = [row for sheet in drawn.values() for row in sheet]
+    notes = [f"The first {len(drawn)} of {len(every):,}"] * (len(drawn) < len(every))
+    notes += [GROWING_NOTE] * any(row.get("queue_growing") for row in rows)
+    files = dict(pages(file, metrics, len(drawn), form))
+    for page, some in files.items():
+        with small_multiples(page, len(some), list(drawn), form) as panels:
+            width, height = panels.inches
+            inches = width - 0.1 - 1.1 / min(len(drawn), panels.columns), height - 0.6
+            for metric, line in zip(some, panels.by_metric, strict=True):
+                colours = _colours(rows, metric, form)
+                for axes, sheet in zip(line, drawn.values(), strict=True):
+                    _cells(axes, means, sheet, metric, (x, y), colours, inches)
+                    if len(line) > 1 and (at := axes.get_subplotspec()) and not at.is_first_col():
+                        axes.set(ylabel="", yticklabels=[])
+                _colour_bar(line, colours, wrapped(means.wording.metric(metric), inches[1] + 0.4))
+            if notes:
+                axes.figure.supxlabel(". ".join(notes), size=7)
+    return list(files)
 
 
 def only_sheet(means: Means, x: str, y: str) -> list[Row]:
@@ -106,27 +113,29 @@ def _cells(
 ) -> None:
     (x, y), wording = keys, means.wording
     across, up = ({value: n for n, value in enumerate(_values(means, key))} for key in keys)
-    cells = np.full((len(up), len(across)), np.nan)
+    cells, growing = np.full((len(up), len(across)), np.nan), set()
     for row, value in zip(rows, numbers(rows, metric), strict=True):
         if row[y] in up and row[x] in across:
-            cells[up[row[y]], across[row[x]]] = value
+            cells[place := (up[row[y]], across[row[x]])] = value
+            if row.get("queue_growing"):
+                growing.add(place)
     edges = np.arange(len(across) + 1) - 0.5, np.arange(len(up) + 1) - 0.5
     norm: Any = colours.norm
     axes.grid(False)
     axes.pcolormesh(*edges, cells, norm=norm, cmap=colours.cmap)
-    step = -(-len(up) // max(1, int(inches[1] * 8)))
+    step = -(-len(up) // max(6, int(inches[1] * 8)))
     names = [wrapped(wording.value(y, value), 1.3) for value in up]
     axes.set_yticks(range(0, len(up), step), names[::step])
     width = max(0.5, inches[0] - 0.055 * (max(map(len, names)) - 2))
     name_ticks(axes, [wording.value(x, value) for value in across], width)
     axes.set(xlabel=wording.key(x), ylabel=wording.key(y))
-    texts = {place: _brief(value) for place, value in np.ndenumerate(cells) if np.isfinite(value)}
     ends = (_brief(end or 0) for end in (norm.vmin, norm.vmax))
     longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
-    if longest <= width / len(across) and inches[1] / len(up) >= 0.11:
-        for (line, column), text in texts.items():
-            ink = "white" if norm(cells[line, column]) < 0.55 else "black"
-            axes.text(column, line, text, size=_CELL_POINTS, color=ink, ha="center", va="center")
+    roomy = bool(longest <= width / len(across) and inches[1] / len(up) >= 0.11)
+    for place, value in np.ndenumerate(cells):
+        if np.isfinite(value) and (text := _brief(value) * roomy + GROWING * (place in growing)):
+            ink = "white" if norm(value) < 0.55 else "black"
+            axes.text(*place[::-1], text, size=_CELL_POINTS, color=ink, ha="center", va="center")
 
 
 def _values(means: Means, key: str) -> list[object]:

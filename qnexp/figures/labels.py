@@ -10,6 +10,9 @@ from qnexp.causes import CAUSES
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_number, printable, shortened, typed
 
+GROWING = "†"
+"""Marks a mean of runs in which the queue kept growing."""
+
 SCHEDULERS = {
     "dynamic_efficient": "Dynamic Efficient",
     "dynamic_fifo": "Dynamic FIFO",
@@ -24,6 +27,11 @@ SCHEDULERS = {
     "a2c": "A2C",
     "dqn": "DQN",
     "policy": "Policy",
+    "max_utility": "Max Utility",
+    "qcast": "Q-CAST",
+    "qpass": "Q-PASS",
+    "greedy_hops": "Greedy Hops",
+    "random": "Random",
 }
 
 OPTIONS = {
@@ -31,6 +39,9 @@ OPTIONS = {
     "trapped_ion": "trapped ion",
     "better_hardware": "better hardware",
     "netsquid": "NetSquid",
+    "one_shot": "one shot",
+    "as_needed": "as needed",
+    "for_key": "for key",
     "poisson": "Poisson",
 }
 
@@ -46,7 +57,16 @@ METRICS = {
     "value_ratio": "Share of value delivered",
     "ceiling_share": "Share of the ceiling",
     "pairs_per_s": "Pair rate (pairs/s)",
-    "secret_bits_per_s": "Secret key rate (bit/s)",
+    "pairs_per_slot": "Pairs per slot",
+    "key_bits_per_s": "Key rate (bit/s)",
+    "secret_bits_per_s": "Key rate, judged pair by pair (bit/s)",
+    "qber": "QBER",
+    "min_flow_pairs_per_s": "Least flow's pair rate (pairs/s)",
+    "min_flow_key_bits_per_s": "Least flow's key rate (bit/s)",
+    "rate_fairness": "Fairness of the flows' rates",
+    "reward": "Training reward per slot",
+    "held_out_reward": "Held-out reward per slot",
+    "held_out_pairs_per_slot": "Held-out pairs per slot",
     "mean_delay_us": "Mean delay (µs)",
     "p50_delay_us": "Median delay (µs)",
     "p95_delay_us": "95th percentile delay (µs)",
@@ -68,6 +88,7 @@ KEYS = {
     "slots": "Run length (slots)",
     "queue_limit": "Queue limit (requests)",
     "max_wait_slots": "Longest wait allowed (slots)",
+    "cooldown_slots": "Cooldown (slots)",
     "retries.max": "Retries",
     "topology": "Network",
     "topology.name": "Network",
@@ -81,6 +102,8 @@ KEYS = {
     "topology.radius": "Connection radius",
     "topology.load_rate": "Default arrival rate (requests/slot)",
     "topology.load_max": "Default most arrivals (requests/slot)",
+    "topology.side_km": "Side of the square (km)",
+    "topology.mean_link_success": "Mean link success probability",
     "physics.slot_us": "Slot length (µs)",
     "physics.attempts": "Attempts per slot",
     "physics.light_us_per_km": "Flight time (µs/km)",
@@ -88,6 +111,10 @@ KEYS = {
     "physics.gate_us": "Gate time (µs)",
     "physics.prepare_us": "Preparation time (µs)",
     "physics.swap_success": "Swap success probability",
+    "physics.link_success": "Link success probability",
+    "physics.t2_ms": "Coherence time T2 (ms)",
+    "physics.purify": "Purification",
+    "physics.delays": "Classical delays",
     "physics.modes": "Memory modes",
     "physics.samples": "Samples per path",
     "physics.path": "Sample table",
@@ -96,6 +123,10 @@ KEYS = {
     "requests.min_fidelity": "Least fidelity",
     "requests.pairs": "Pairs needed",
     "pairs.use": "Pair used first",
+    "pairs.buffer": "Buffer (pairs/link)",
+    "arrivals.count": "Flows",
+    "arrivals.between": "Flows between",
+    "arrivals.redraw": "New flows in each slot",
     "arrivals.rate": "Arrival rate (requests/slot)",
     "arrivals.min": "Fewest arrivals (requests/slot)",
     "arrivals.max": "Most arrivals (requests/slot)",
@@ -115,6 +146,10 @@ KEYS = {
     "scheduler.candidates": "Candidate paths",
     "scheduler.link_price": "Link price (successes/link)",
     "scheduler.fairness": "Fairness weight",
+    "scheduler.alpha": "Fairness α",
+    "scheduler.range": "Recovery range (hops)",
+    "scheduler.training": "Training",
+    "ppo.networks": "Training networks",
     "ppo.candidates": "Candidate paths",
     "ppo.link_price": "Link price (successes/link)",
     "ppo.hidden": "Hidden units",
@@ -144,11 +179,12 @@ _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
 _CAUSES = {cause.name: cause.label for cause in CAUSES}
 _CLASSES = "requests.classes."
-_WORDY = ("physics", "pairs", "arrivals")
+_HARDWARE = "topology.hardware."
+_WORDY = ("physics", "pairs", "arrivals", "physics.purify")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.")
 
 
-_NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing")
+_NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "secret_bits_per_s")
 _HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "cause.")
 _LONGEST_VALUE = 80
 
@@ -172,6 +208,9 @@ class Wording:
         if key.startswith(_CLASSES) and not self.own(key):
             text, _, need = key.removeprefix(_CLASSES).rpartition(".")
             return self._of_class(text, self.key(f"requests.{need}"))
+        if key.startswith(_HARDWARE) and not self.own(key):
+            node, _, attribute = key.removeprefix(_HARDWARE).rpartition(".")
+            return self._of_class(node, self.key(f"physics.{attribute}"))
         return self.own(key) or KEYS.get(key) or _from_words(key.partition(".")[2] or key)
 
     def metric(self, name: str) -> str:
@@ -183,8 +222,11 @@ class Wording:
             return label
         group, _, rest = name.partition(".")
         if name.endswith("_diff"):
-            return f"Difference in {_in_a_sentence(self.metric(name.removesuffix('_diff')))}"
-        if group == "class" and "." in rest:
+            return f"Difference in {in_a_sentence(self.metric(name.removesuffix('_diff')))}"
+        if name.endswith("_diff_relative"):
+            label = split_unit(self.metric(name.removesuffix("_diff_relative")))[0]
+            return f"Relative gain in {in_a_sentence(label)}"
+        if group in ("class", "flow") and "." in rest:
             text, _, metric = rest.rpartition(".")
             return self._of_class(text, self.metric(metric))
         if group == "cause" and rest in _CAUSES:
@@ -224,7 +266,7 @@ class Wording:
         return printable(self.labels[name]) if (name := printable(name)) in self.labels else None
 
     def _of_class(self, name: str, label: str) -> str:
-        return f"{self.own(name) or printable(name)}: {_in_a_sentence(label)}"
+        return f"{self.own(name) or printable(name)}: {in_a_sentence(label)}"
 
     def _own_word(self, value: Any) -> str | None:
         return self.own(_one_spelling(printable(value))) if isinstance(value, str) else None
@@ -251,8 +293,9 @@ def _from_words(name: str) -> str:
     return f"{words} ({UNITS[ending]})" if ending else words
 
 
-def _in_a_sentence(label: str) -> str:
-    return label[0].lower() + label[1:] if label.partition(" ")[0][1:].isalpha() else label
+def in_a_sentence(label: str) -> str:
+    tail = label.partition(" ")[0][1:].replace("-", "")
+    return label[0].lower() + label[1:] if tail.isalpha() and tail.islower() else label
 
 
 def summary_html(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:

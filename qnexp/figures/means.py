@@ -1,7 +1,7 @@
 """A comparison's frame, with a name for each row's scheduler and scenario."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,20 +14,29 @@ from qnexp.figures.spelling import choices, is_number, is_scheduler_key, splitti
 from qnexp.network.network import Floats
 
 Row = dict[str, Any]
+_LOG_ROOM = 3
+"""How far below the least mean a logarithmic axis goes for an interval."""
 PAIRS_OPTION = "pairs.option"
 """The column of the setting `pairs`, whose own name is that of a count."""
-_FINGERPRINT = re.compile(r"\.(code|imports|definition|self)(\.|$)")
+PARTS = {"flows": "flow", "classes": "class"}
+"""What can be the series instead of the schedulers, and how their metrics' names start."""
+_FINGERPRINT = re.compile(r"\.(code|imports|definition|self|training)(\.|$)")
+_SHARES = re.compile(r"(^|\.)(success_ratio|value_ratio|handling_rate|mean_fidelity|\w+_fairness)$")
 
 
 class Means:
     """The columns before `runs` are the settings. `rows` also hold their `_place` in the frame."""
 
-    def __init__(self, frame: pl.DataFrame, wording: Wording) -> None:
+    def __init__(self, frame: pl.DataFrame, wording: Wording, signed: Collection[str] = ()) -> None:
+        """`signed` are metrics that were negative in some run, whatever their means are."""
         if frame.is_empty() or not {"scheduler", "runs"} <= set(frame.columns):
             raise InputError("nothing to plot: pass runs, or rows of a frame from compare_runs")
         if PAIRS_OPTION in frame.columns:
             frame = frame.drop("pairs", strict=False).rename({PAIRS_OPTION: "pairs"})
         self.wording, self.columns = wording, frame.columns
+        self._frame, self._signed = frame, signed
+        self.part = next((each for each in PARTS.values() if each in frame.columns), None)
+        """`flow` or `class`, if there is a row for each."""
         self.settings = frame.columns[: frame.columns.index("runs")]
         self.keys = [key for key in self.settings if frame[key].n_unique() > 1]
         self.rows: list[Row] = frame.with_row_index("_place").to_dicts()
@@ -59,11 +68,39 @@ class Means:
     def check_metric(self, metric: str) -> None:
         metrics = [name for name in self.columns if f"{name}_ci95" in self.columns]
         if metric not in metrics:
-            usual = [name for name in metrics if not name.endswith("_diff")]
+            usual = [name for name in metrics if "_diff" not in name]
             raise InputError(
                 f"{metric}: the frame has no such metric, which compare_runs(metrics=...) would "
                 f"add; {choices(metric, usual)}"
             )
+
+    def by_part(self, series: str, metrics: Sequence[str]) -> "Means":
+        """With a row for each flow or class of each experiment, and these metrics of it."""
+        group, tables = PARTS[series], []
+        for name in part_names(self.columns, group, metrics):
+            values = {
+                metric + ending: pl.col(column) if column in self.columns else pl.lit(None, float)
+                for metric in metrics
+                for ending in ("", "_ci95")
+                for column in [f"{group}.{name}.{metric}{ending}"]
+            }
+            named = pl.lit(name).alias(group)
+            tables.append(
+                self._frame.select(*self.settings, named, "runs", "queue_growing", **values)
+            )
+        if not tables:
+            raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
+        return Means(pl.concat(tables), self.wording)
+
+    def interval(self, rows: Sequence[Row], metric: str, log: bool) -> tuple[Floats, Floats]:
+        """The ends of the rows' intervals, within what the metric can be and its axis can show."""
+        means, half = numbers(rows, metric), numbers(rows, f"{metric}_ci95")
+        every, low, high = numbers(self.rows, metric), means - half, means + half
+        if "_diff" in metric or metric in self._signed or (every < 0).any():
+            return low, high
+        least = np.nanmin(every, initial=np.inf) / _LOG_ROOM if log else 0
+        most = 1 if _SHARES.search(metric) and not (every > 1).any() else np.inf
+        return np.maximum(low, least), np.minimum(high, most)
 
     def scheduler(self, row: Row, without: Sequence[str] = ()) -> str:
         """Its name, with the settings that tell it from other rows of that name."""
@@ -84,7 +121,8 @@ class Means:
             keys = (
                 key
                 for key in sorted(self.keys, key=lambda key: bool(_FINGERPRINT.search(key)))
-                if key not in without and is_scheduler_key(key) == (scheduler is not None)
+                if key not in (*without, self.part)
+                and is_scheduler_key(key) == (scheduler is not None)
             )
             self._telling_keys[known] = splitting_keys(rows, keys)
         return self._telling_keys[known]
@@ -104,6 +142,20 @@ class Means:
             if key in self.swept_numbers or _FINGERPRINT.search(key)
             if len({(row[x], row[key]) for row in self.rows}) == count == len(self.values(key))
         ]
+
+
+def part_names(names: Iterable[str], group: str, metrics: Sequence[str]) -> list[str]:
+    """The flows or classes that have one of the metrics.
+
+    >>> part_names(["class.keys.qber", "class.a.b.qber", "class.c.arrived"], "class", ["qber"])
+    ['keys', 'a.b']
+    """
+    parts = (
+        name.removeprefix(f"{group}.").rpartition(".")
+        for name in names
+        if name.startswith(f"{group}.")
+    )
+    return list(dict.fromkeys(part for part, _, metric in parts if metric in metrics))
 
 
 def numbers(rows: Sequence[Row], column: str) -> Floats:

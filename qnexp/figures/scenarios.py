@@ -1,5 +1,6 @@
 """The figures of a comparison that have a panel for each scenario."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import polars as pl
 from qnexp.figures.charts import (
     Axes,
     logarithmic,
+    pages,
     plot_windows,
     share_y,
     small_multiples,
@@ -17,72 +19,134 @@ from qnexp.figures.charts import (
 from qnexp.figures.formats import Format
 from qnexp.figures.means import Means, numbers
 from qnexp.figures.style import Look, Series
-from qnexp.figures.sweep import Line, arrange
+from qnexp.figures.sweep import CUT_SHORT, Line, arrange, error_bars, mark_growing, notes_on
 
 TableOf = Callable[[int], pl.DataFrame]
 """The table of the experiment in this row of the frame."""
-_BESIDE_POINT: Any = {"textcoords": "offset points", "ha": "right", "size": 7}
+_HEURISTIC: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 1}
 
 
-def draw_tradeoff(means: Means, form: Format, file: Path) -> None:
-    note = "† The queue kept growing" * any(row["queue_growing"] for row in means.rows)
-    for axes, lines in _panels(means, form, file, note, linestyle="none"):
+def draw_tradeoff(means: Means, x: str, y: str, form: Format, file: Path) -> None:
+    """One metric against another, with a point for each experiment."""
+    log = spans_decades(x, numbers(means.rows, x))
+    for axes, lines in _panels(means, form, file, marks_growing=True, linestyle="none"):
         for series, rows in lines:
-            columns = ("mean_delay_us", "succeeded", "succeeded_ci95", "mean_delay_us_ci95")
-            delay_us, succeeded, yerr, xerr = (numbers(rows, column) for column in columns)
+            across, up = numbers(rows, x), numbers(rows, y)
+            (xerr, cut), (yerr, _) = (
+                error_bars(means, rows, x, log),
+                error_bars(means, rows, y, False),
+            )
             style: Look = series.look | {"linestyle": "none", "elinewidth": 0.8}
-            axes.errorbar(delay_us, succeeded, yerr, xerr, **style)
-            if rows[0]["queue_growing"]:
-                point = delay_us[0], succeeded[0]
-                axes.annotate("†", point, (-3, 3), in_layout=False, **_BESIDE_POINT)
-        label = means.wording.metric
-        axes.set(xlabel=label("mean_delay_us"), ylabel=label("succeeded"))
-        if spans_decades("mean_delay_us", numbers([r[0] for _, r in lines], "mean_delay_us")):
+            axes.errorbar(across, up, yerr, xerr, **style)
+            if log:
+                axes.plot(cut, up, **CUT_SHORT | {"marker": 4, "color": style["color"]})
+            mark_growing(axes, rows, zip(across, up, strict=True))
+        axes.set(xlabel=means.wording.metric(x), ylabel=means.wording.metric(y))
+        if log and any(row[x] is not None for _, rows in lines for row in rows):
             logarithmic(axes, "x")
 
 
-def draw_delays(means: Means, delays: TableOf, form: Format, file: Path) -> None:
-    """A table of `delays` has `delay_us` in rising order, and `requests`."""
+def draw_delays(
+    means: Means, delays: TableOf, form: Format, file: Path, tail: bool = False
+) -> None:
+    """The share of the successes within each delay, or for the `tail` beyond it, on a log axis.
+
+    A table of `delays` has `delay_us` in rising order, and `requests`.
+    """
     for axes, lines in _panels(means, form, file):
         for series, rows in lines:
-            if not (counts := delays(rows[0]["_place"])).is_empty():
-                share = counts["requests"].cum_sum() / counts["requests"].sum()
-                style: Look = series.look | {"markevery": [-1], "where": "post"}
-                axes.step([counts["delay_us"][0], *counts["delay_us"]], [0, *share], **style)
+            if (counts := delays(rows[0]["_place"])).is_empty():
+                continue
+            at, shares = counts["delay_us"], counts["requests"] / counts["requests"].sum()
+            style: Look = series.look | {"markevery": [-1]}
+            if tail:
+                axes.step(at, shares.cum_sum(reverse=True), where="pre", **style)
+            else:
+                axes.step([at[0], *at], [0, *shares.cum_sum()], where="post", **style)
         if axes.lines:
             logarithmic(axes, "x")
-        axes.set(xlabel="Delay (µs)", ylabel="Cumulative share", ylim=(0, 1.03))
+        if tail and axes.lines:
+            logarithmic(axes, "y")
+        axes.set(
+            xlabel="Delay (µs)", ylabel="Share this late or later" if tail else "Cumulative share"
+        )
+        axes.set_ylim(*(None, 1.3) if tail else (0, 1.03))
 
 
 def draw_windows(
     means: Means, windows: TableOf, metrics: Sequence[str], form: Format, file: Path
-) -> None:
+) -> list[Path]:
+    """Metrics over the slots of the runs. Returns the files."""
+
+    def plot(axes: Axes, tables: list[tuple[Series, pl.DataFrame]], metric: str) -> None:
+        plot_windows(axes, tables, metric)
+        axes.set_ylabel(means.wording.metric(metric.replace("succeeded", "successes_per_slot")))
+        log = metric == "mean_delay_us" and spans_decades(metric, numbers(means.rows, metric))
+        if log and any(table[metric].count() for _, table in tables):
+            logarithmic(axes, "y")
+
+    return _draw_tables(means, windows, metrics, plot, form, file)
+
+
+def draw_curves(
+    means: Means, curves: TableOf, metrics: Sequence[str], heuristic: str, form: Format, file: Path
+) -> list[Path]:
+    """Trainings against their steps, with bands. Returns the files.
+
+    A table of `curves` has `steps`, each metric with its `_ci95`, and for a metric `held_out_X`
+    also `heuristic_X`.
+    """
+
+    def plot(axes: Axes, tables: list[tuple[Series, pl.DataFrame]], metric: str) -> None:
+        levels = set()
+        for series, table in tables:
+            known = table.drop_nulls(metric).sort("steps")
+            steps, mean, half = known.select("steps", metric, f"{metric}_ci95").to_numpy().T
+            axes.plot(steps, mean, **series.look | {"markevery": len(known) // 12 + 1})
+            low = (mean - half).clip(0 if metric.endswith("pairs_per_slot") else -math.inf)
+            axes.fill_between(steps, low, mean + half, color=series.look["color"], alpha=0.15, lw=0)
+            if metric.startswith("held_out_"):
+                levels.add(known[metric.replace("held_out_", "heuristic_")].mean())
+        for level in levels - {None}:
+            axes.axhline(level, **_HEURISTIC)
+        axes.set(xlabel="Environment steps", ylabel=means.wording.metric(metric), xlim=(0, None))
+        axes.locator_params("x", nbins=4)
+
+    extra = [Series(heuristic, _HEURISTIC)] if heuristic else []
+    return _draw_tables(means, curves, metrics, plot, form, file, extra)
+
+
+def _draw_tables(
+    means: Means,
+    table_of: TableOf,
+    metrics: Sequence[str],
+    plot: Callable[[Axes, list[tuple[Series, pl.DataFrame]], str], None],
+    form: Format,
+    file: Path,
+    also_in_legend: Sequence[Series] = (),
+) -> list[Path]:
     arranged = arrange(means)
-    titles = [title for title, _ in arranged.panels]
+    titles, legend = [title for title, _ in arranged.panels], [*arranged.legend, *also_in_legend]
     tables = [
-        [(series, windows(rows[0]["_place"])) for series, rows in lines]
+        [(series, table_of(rows[0]["_place"])) for series, rows in lines]
         for _, lines in arranged.panels
     ]
-    with small_multiples(
-        file, len(metrics), titles, form, arranged.legend, arranged.note
-    ) as panels:
-        for metric, row in zip(metrics, panels.by_metric, strict=True):
-            log = metric == "mean_delay_us" and spans_decades(metric, numbers(means.rows, metric))
-            for axes, each in zip(row, tables, strict=True):
-                plot_windows(axes, each, metric)
-                per_slot = "successes_per_slot" if metric == "succeeded" else metric
-                axes.set_ylabel(means.wording.metric(per_slot))
-                if log and any(table[metric].count() for _, table in each):
-                    logarithmic(axes, "y")
-            share_y(row)
+    files = dict(pages(file, metrics, len(titles), form))
+    for page, some in files.items():
+        with small_multiples(page, len(some), titles, form, legend, arranged.note) as panels:
+            for metric, row in zip(some, panels.by_metric, strict=True):
+                for axes, each in zip(row, tables, strict=True):
+                    plot(axes, each, metric)
+                share_y(row)
+    return list(files)
 
 
 def _panels(
-    means: Means, form: Format, file: Path, note: str | None = None, **changes: Any
+    means: Means, form: Format, file: Path, marks_growing: bool = False, **changes: Any
 ) -> Iterator[tuple[Axes, list[Line]]]:
     arranged = arrange(means)
     titles = [title for title, _ in arranged.panels]
     legend = [Series(label, look | changes) for label, look in arranged.legend]
-    note = ". ".join(filter(None, [arranged.note, note])) or None
+    note = notes_on(means, arranged) if marks_growing else arranged.note
     with small_multiples(file, 1, titles, form, legend, note, narrowest=2.2) as panels:
         yield from zip(panels.by_metric[0], (lines for _, lines in arranged.panels), strict=True)

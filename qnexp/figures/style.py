@@ -5,6 +5,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 from warnings import catch_warnings, filterwarnings
@@ -13,7 +14,7 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
@@ -71,7 +72,17 @@ _INDIGO, _TEAL, _OLIVE, _WINE, _PURPLE = "#332288", "#44aa99", "#999933", "#8822
 _MARKERS = "osD^vPXh"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)), (0, (8, 1.5)))
 _FILLS = ("full", "none", "left", "bottom")
-_SIZES = {"*": 7.5, (4, 1, 0): 7.5, (6, 1, 0): 6.5, "D": 3.8, "s": 4, "P": 5.2, "X": 5.2, "1": 7}
+_SIZES = {
+    "*": 7.5,
+    (4, 1, 0): 7.5,
+    (6, 1, 0): 6.5,
+    "D": 3.8,
+    "s": 4,
+    "P": 5.2,
+    "X": 5.2,
+    (3, 1, 0): 7.5,
+}
+_STROKES = ("x", "+", "1", "2", "3", "4")
 
 _BUILT_IN = {
     "dynamic_efficient": (_BLUE, "o", 0),
@@ -87,9 +98,14 @@ _BUILT_IN = {
     "a2c": (_PURPLE, ">", 4),
     "dqn": ("#ddaa33", "H", 1),
     "policy": ("#555555", "1", 2),
+    "max_utility": ("#bb2244", "h", 0),
+    "qcast": ("#004488", (3, 1, 0), 1),
+    "qpass": ("#77aadd", "2", 3),
+    "greedy_hops": ("#88aa22", "3", 4),
+    "random": ("#aa8877", "4", 2),
 }
 # No built-in scheduler has any of these.
-_OWN_COLOURS = (_BLACK, _WINE, "#225522", "#663300")
+_OWN_COLOURS = (_BLACK, _WINE, "#117733", "#8c510a", "#ee3399", "#7755ee", "#00a0b0", "#ee7766")
 _OWN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), "x", "+")
 
 
@@ -196,14 +212,25 @@ def scheduler_look(name: str, **changes: Any) -> Look:
 
 
 def scheduler_looks(names: Iterable[str]) -> dict[str, Look]:
-    """One of the user's gives way only to another that it could not be told from."""
-    chosen: dict[str, tuple[str, Any, int]] = {}
-    for name in sorted(set(names)):
-        number = zlib.crc32(name.encode(errors="replace"))
-        options = (_own(number + turn) for turn in range(len(_OWN_MARKERS)))
-        free = (new for new in options if not any(_alike(new, old) for old in chosen.values()))
-        chosen[name] = _BUILT_IN.get(name) or next(free, _own(number))
-    return {name: _look(*parts) for name, parts in chosen.items()}
+    """One of the user's gives way only to another that has its colour, or its marker."""
+    names, own = set(names), dict[str, tuple[str, Any, int]]()
+    for name in sorted(names - _BUILT_IN.keys()):
+        number, others = zlib.crc32(name.encode(errors="replace")), list(own.values())
+        rest, marker = divmod(number, len(_OWN_MARKERS))
+        dashes, colour = divmod(rest, len(_OWN_COLOURS))
+        further = (to_hex(tuple(hsv_to_rgb((0.618034 * n % 1, 0.8, 0.7)))) for n in count())
+        colours = chain(_OWN_COLOURS[colour:], _OWN_COLOURS, further)
+        shapes = (
+            (_OWN_MARKERS[(marker + turn) % len(_OWN_MARKERS)], (dashes + lap) % len(_DASHES))
+            for lap in range(len(_DASHES))
+            for turn in range(len(_OWN_MARKERS))
+        )
+        free_colour = next(new for new in colours if all(new != old[0] for old in others))
+        free_shape = min(
+            shapes, key=lambda new: sum((old[1] == new[0]) + (old[1:] == new) for old in others)
+        )
+        own[name] = free_colour, *free_shape
+    return {name: _look(*(_BUILT_IN.get(name) or own[name])) for name in sorted(names)}
 
 
 def variant(usual: Look, number: int) -> Look:
@@ -215,23 +242,13 @@ def variant(usual: Look, number: int) -> Look:
     return usual | {"linestyle": dashes, "fillstyle": fill, "color": to_hex((red, green, blue))}
 
 
-def _own(number: int) -> tuple[str, Any, int]:
-    rest, marker = divmod(number, len(_OWN_MARKERS))
-    dashes, colour = divmod(rest, len(_OWN_COLOURS))
-    return _OWN_COLOURS[colour], _OWN_MARKERS[marker], dashes % len(_DASHES)
-
-
-def _alike(one: tuple[str, Any, int], other: tuple[str, Any, int]) -> bool:
-    return one[1] == other[1] and (one[0] == other[0] or one[2] == other[2])
-
-
 def _look(colour: str, marker: Any, dashes: int) -> Look:
     return {
         "color": colour,
         "marker": marker,
         "linestyle": _DASHES[dashes % len(_DASHES)],
-        "markersize": _SIZES.get(marker, 4.5),
-        "markeredgewidth": 1.1 if marker in ("x", "+", "1") else 0.6,
+        "markersize": _SIZES.get(marker, 7 if marker in _STROKES[2:] else 4.5),
+        "markeredgewidth": 1.1 if marker in _STROKES else 0.6,
         "linewidth": 1.2,
     }
 

@@ -1,10 +1,8 @@
 """A metric against a setting, with its 95% intervals."""
 
-import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from qnexp.figures.charts import (
     add_legend,
     group_digits,
     logarithmic,
+    pages,
     share_y,
     small_multiples,
     spans_decades,
@@ -23,15 +22,20 @@ from qnexp.figures.charts import (
     wrapped,
 )
 from qnexp.figures.formats import Format
+from qnexp.figures.labels import GROWING
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.style import Look, Series, inches_of, look, scheduler_looks, variant
+from qnexp.network.network import Floats
 
 Line = tuple[Series, list[Row]]
 MOST_PANELS, MOST_SERIES = 12, 32
 
 
 _CEILING = Series("Ceiling", {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8})
-_DODGE_POINTS, _WIDEST_DODGE_POINTS = 2.5, 12
+_DODGE_POINTS = 6
+GROWING_NOTE = f"{GROWING} The queue kept growing"
+CUT_SHORT: Look = {"linestyle": "none", "marker": 7, "markersize": 4}
+"""An arrowhead at the end of an interval that goes on below a logarithmic axis."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ def arrange(means: Means, x: str | None = None, one_panel: bool = False) -> Arra
     """A panel for each scenario and a series for each scheduler. A lone scheduler's
     scenarios share a panel. Rows that differ only in `x` make one line."""
     without = means.in_step_with(x) if x else []
+    if means.part:
+        return _by_part(means, means.part, without, one_panel)
     lone = len({means.scheduler(row, without) for row in means.rows}) == 1
     numeric = x in means.swept_numbers
     places: dict[tuple[str, str, str, bool], list[Row]] = {}
@@ -64,12 +70,40 @@ def arrange(means: Means, x: str | None = None, one_panel: bool = False) -> Arra
         panels.setdefault(title, {}).setdefault((name, label), []).extend(rows)
     names_and_labels = list(dict.fromkeys(each for lines in panels.values() for each in lines))
     names_and_labels.sort(key=lambda each: means.wording.rank("scheduler", each[0]))
-    series = _series(names_and_labels[:MOST_SERIES])
+    return _fitted(panels, _series(names_and_labels[:MOST_SERIES]), len(names_and_labels))
+
+
+def _by_part(means: Means, part: str, without: Sequence[str], one_panel: bool) -> Arrangement:
+    """A series for each flow or class, and a panel for each scheduler and scenario."""
+    numbered = {name: number for number, name in enumerate(means.values(part))}
+    titles = [
+        ", ".join(filter(None, [scheduler, means.scenario(row, without)]))
+        for row in means.rows
+        for scheduler in [means.scheduler(row, without) * ("scheduler" not in without)]
+    ]
+    turns = {title: turn for turn, title in enumerate(dict.fromkeys(titles))}
+    panels: dict[str, dict[tuple[str, str], list[Row]]] = {}
+    series = {}
+    for row in means.in_order(means.rows):
+        title, label = titles[row["_place"]], means.wording.value(part, row[part])
+        own = look(numbered[row[part]])
+        if one_panel and len(turns) > 1:
+            title, label, own = "", f"{label}, {title}", variant(own, turns[title])
+        series[row[part], label] = Series(label, own)
+        panels.setdefault(title, {}).setdefault((row[part], label), []).append(row)
+    return _fitted(panels, dict(list(series.items())[:MOST_SERIES]), len(series))
+
+
+def _fitted(
+    panels: dict[str, dict[tuple[str, str], list[Row]]],
+    series: dict[tuple[str, str], Series],
+    series_count: int,
+) -> Arrangement:
     cuts = [
         f"{most} of {count:,} {what}"
         for most, count, what in [
             (MOST_PANELS, len(panels), "scenarios"),
-            (MOST_SERIES, len(names_and_labels), "series"),
+            (MOST_SERIES, series_count, "series"),
         ]
         if count > most
     ]
@@ -96,15 +130,21 @@ def _series(names_and_labels: Sequence[tuple[str, str]]) -> dict[tuple[str, str]
     return series
 
 
-def draw_sweep(means: Means, metrics: Sequence[str], x: str, form: Format, file: Path) -> None:
-    """A panel for each metric, and for each scenario if there are several."""
+def draw_sweep(
+    means: Means, metrics: Sequence[str], x: str, form: Format, file: Path
+) -> list[Path]:
+    """A panel for each metric, and for each scenario if there are several. Returns the files."""
     arranged = arrange(means, x)
-    titles, legend = [title for title, _ in arranged.panels], _legend(means, arranged, metrics, x)
-    with small_multiples(file, len(metrics), titles, form, legend, arranged.note) as panels:
-        for metric, row in zip(metrics, panels.by_metric, strict=True):
-            for axes, (_, lines) in zip(row, arranged.panels, strict=True):
-                _plot(axes, means, lines, metric, x, form, panels.inches[0] - 0.5)
-            share_y(row)
+    titles, note = [title for title, _ in arranged.panels], notes_on(means, arranged)
+    files = dict(pages(file, metrics, len(titles), form))
+    for page, some in files.items():
+        legend = _legend(means, arranged, some, x)
+        with small_multiples(page, len(some), titles, form, legend, note) as panels:
+            for metric, row in zip(some, panels.by_metric, strict=True):
+                for axes, (_, lines) in zip(row, arranged.panels, strict=True):
+                    _plot(axes, means, lines, metric, x, form, panels.inches[0] - 0.5)
+                share_y(row)
+    return list(files)
 
 
 def plot_sweep(axes: Axes, means: Means, metric: str, x: str, form: Format, legend: bool) -> None:
@@ -113,14 +153,37 @@ def plot_sweep(axes: Axes, means: Means, metric: str, x: str, form: Format, lege
     _plot(axes, means, arranged.panels[0][1], metric, x, form, inches)
     group_digits(axes)
     if legend and (entries := _legend(means, arranged, [metric], x)):
-        add_legend(axes, entries, inches, title=arranged.note)
+        add_legend(axes, entries, inches, title=notes_on(means, arranged))
+
+
+def notes_on(means: Means, arranged: Arrangement) -> str | None:
+    growing = any(row.get("queue_growing") for row in means.rows)
+    return ". ".join(filter(None, [arranged.note, GROWING_NOTE * growing])) or None
+
+
+def error_bars(means: Means, rows: Sequence[Row], metric: str, log: bool) -> tuple[Floats, Floats]:
+    """Their lengths down and up, and where a log axis cuts each short (NaN if it does not)."""
+    values, (low, high) = numbers(rows, metric), means.interval(rows, metric, log)
+    cut = (low > 0) & (low > values - numbers(rows, f"{metric}_ci95"))
+    return np.array([values - low, high - values]), np.where(cut, low, np.nan)
+
+
+def mark_growing(axes: Axes, rows: Sequence[Row], points: Iterable[Any], shift: float = 0) -> None:
+    beside: Any = {"textcoords": "offset points", "ha": "right", "size": 7, "in_layout": False}
+    for row, point in zip(rows, points, strict=True):
+        if row.get("queue_growing") and np.isfinite(point).all():
+            axes.annotate(GROWING, point, (shift - 2.5, 2.5), **beside)
 
 
 def _legend(means: Means, arranged: Arrangement, metrics: Sequence[str], x: str) -> list[Series]:
     series = arranged.legend
     if x not in means.swept_numbers:
         series = [Series(label, look | {"linestyle": "none"}) for label, look in series]
-    if x == "scheduler" and all(len(lines) == 1 for lines in _by_scheduler(arranged).values()):
+    if (
+        x == "scheduler"
+        and not means.part
+        and all(len(lines) == 1 for lines in _by_scheduler(arranged).values())
+    ):
         series = []  # The axis names them.
     capped = any(row.get(f"{name}_ceiling") is not None for row in means.rows for name in metrics)
     ceiling = _CEILING._replace(label=means.wording.own("ceiling") or _CEILING.label)
@@ -139,21 +202,29 @@ def _plot(
 ) -> None:
     values, numeric = means.values(x), x in means.swept_numbers
     places = {value: value if numeric else place for place, value in enumerate(values)}
-    shifts = _shifts(lines, metric, x, always=not numeric)
-    if any(shifts):
-        axes.set_xmargin(0.03 + (shifts[-1] + 3) / 72 / max(inches, 0.5))
-    for (series, rows), shift in zip(lines, shifts, strict=True):
+    heights, wanted = numbers(means.rows, metric), form.wants_log("y")
+    log = bool(np.isfinite(heights).any()) and (
+        spans_decades(metric, heights) if wanted is None else wanted
+    )
+    # Only among names may series stand side by side. On a numeric axis a place is a value.
+    step = 0 if numeric else min(_DODGE_POINTS, 0.6 * 72 * inches / len(values) / (len(lines) or 1))
+    for turn, (series, rows) in enumerate(lines):
         style: Look = series.look | {"label": series.label}
         if numeric and rows[0][x] is None:  # It has no such number: a level to compare with.
-            _level(axes, rows[0][metric], rows[0][f"{metric}_ci95"], style)
+            _level(axes, rows[0][metric], means.interval(rows[:1], metric, log), style)
             continue
         rows = sorted(rows, key=lambda row: places[row[x]])
-        style |= {"elinewidth": 0.8} if numeric else {"linestyle": "none"}
-        points = [places[row[x]] for row in rows], numbers(rows, metric)
-        bars = axes.errorbar(*points, numbers(rows, f"{metric}_ci95"), **style)
-        moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
-        for artist in bars.get_children() if shift else ():
-            artist.set_transform(moved)
+        style |= {"elinewidth": 0.8, "capsize": 1.5} if numeric else {"linestyle": "none"}
+        along, up = [places[row[x]] for row in rows], numbers(rows, metric)
+        lengths, cut = error_bars(means, rows, metric, log)
+        artists = list(axes.errorbar(along, up, lengths, **style).get_children())
+        if np.isfinite(cut).any():
+            artists += axes.plot(along, cut, **CUT_SHORT | {"color": style["color"]})
+        if shift := step * (turn - (len(lines) - 1) / 2):
+            moved = ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
+            for artist in artists:
+                artist.set_transform(axes.transData + moved)
+        mark_growing(axes, rows, zip(along, up, strict=True), shift)
     if f"{metric}_ceiling" in means.columns:
         _ceilings(axes, means, lines, f"{metric}_ceiling", x, places)
     if numeric:
@@ -162,19 +233,18 @@ def _plot(
         name_ticks(axes, [means.wording.value(x, value) for value in values], inches)
         axes.set_xlim(-0.5, len(values) - 0.5)
         axes.grid(False, axis="x")
-    heights, log = numbers(means.rows, metric), form.wants_log("y")
-    if np.isfinite(heights).any() and (spans_decades(metric, heights) if log is None else log):
+    if log:
         logarithmic(axes, "y", heights)
     axes.set(xlabel=means.wording.key(x) * (x != "scheduler"), ylabel=means.wording.metric(metric))
 
 
 def name_ticks(axes: Axes, names: Sequence[str], inches: float) -> None:
     """Along the x axis at 0, 1 and so on: wrapped if that is enough, and otherwise slanted."""
-    step = -(-len(names) // max(1, int(inches * 7)))
+    step = -(-len(names) // max(6, int(inches * 9)))
     room = inches / len(names)
-    if max(map(len, names)) <= 4:  # Numbers need not all be named.
-        every = math.ceil((max(map(len, names)) + 1) / (14 * room))
-        axes.set_xticks(range(0, len(names), every), names[::every])
+    if (longest := max(map(len, names))) <= 6 and " " not in "".join(names):
+        upright = longest + 0.5 > 15 * room
+        axes.set_xticks(range(0, len(names), step), names[::step], rotation=90 * upright)
         return
     if max(len(word) for name in names for word in name.split() or [""]) <= 16 * room:
         axes.set_xticks(range(len(names)), [wrapped(name, room) for name in names])
@@ -184,12 +254,12 @@ def name_ticks(axes: Axes, names: Sequence[str], inches: float) -> None:
         axes.set_xticks(range(0, len(names), step), short, **slanted)
 
 
-def _level(axes: Axes, mean: float | None, ci95: float | None, style: Look) -> None:
+def _level(axes: Axes, mean: float | None, ends: tuple[Floats, Floats], style: Look) -> None:
     if mean is None:
         return
     axes.axhline(mean, **style)
-    if ci95:
-        axes.axhspan(mean - ci95, mean + ci95, color=style["color"], alpha=0.12, linewidth=0)
+    if (low := ends[0].item()) < (high := ends[1].item()):
+        axes.axhspan(low, high, color=style["color"], alpha=0.12, linewidth=0)
 
 
 def _ceilings(
@@ -209,17 +279,3 @@ def _ceilings(
         else:
             marks: Look = {"linestyle": "none", "marker": "_", "markersize": 26, "mew": 2.6}
             axes.plot(along, heights, label=_CEILING.label, **_CEILING.look | marks)
-
-
-def _shifts(lines: list[Line], metric: str, x: str, always: bool) -> list[float]:
-    """How many points each series moves sideways, so that no interval hides another."""
-    spans = defaultdict(list)
-    for row in (row for _, rows in lines for row in rows):
-        if row[metric] is not None and (always or row[x] is not None):
-            half = row[f"{metric}_ci95"] or 0
-            spans[row[x]].append((row[metric] - half, row[metric] + half))
-    neighbours = [pair for each in spans.values() for pair in pairwise(sorted(each))]
-    if not any(always or upper[0] <= lower[1] for lower, upper in neighbours):
-        return [0] * len(lines)
-    step = (2 if always else 1) * min(_DODGE_POINTS, _WIDEST_DODGE_POINTS / (len(lines) - 1 or 1))
-    return [step * (place - (len(lines) - 1) / 2) for place in range(len(lines))]

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import polars as pl
 from filelock import FileLock, Timeout
 
-from qnexp.analysis.comparison import GROWING, mean_windows
+from qnexp.analysis.experiments import mean_windows
 from qnexp.analysis.page import MISSING, PAGE, ReportFolder, Section, Table, plus_minus, write_page
 from qnexp.errors import InputError
+from qnexp.figures.labels import GROWING
 from qnexp.figures.reproduction import draw_beside_published, draw_window_grid
 from qnexp.figures.run import draw_network
-from qnexp.files.spreadsheet import write_csv
+from qnexp.files.table import write_csv
 from qnexp.reproduction.paper import (
     CASES,
     CREDIT,

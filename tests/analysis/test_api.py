@@ -38,6 +38,24 @@ def test_means_and_paired_differences_match_scipy(add_run, tmp_path):
     assert [each.name for each in tmp_path.iterdir()] == ["runs"]
 
 
+def test_gains_and_tests_match_scipy_with_holms_correction(add_run, tmp_path):
+    schedulers = (qnexp.DynamicEfficient, qnexp.DynamicFifo, qnexp.StaticFifo)
+    base, *others = (
+        summaries([add_run(kind(), seed=seed) for seed in range(4)], "mean_delay_us")
+        for kind in schedulers
+    )
+    frame = qnexp.compare_runs(tmp_path)[1:]
+    raw = np.array([stats.ttest_rel(ours, base).pvalue for ours in others])
+    adjusted = np.where(raw == raw.min(), 2 * raw, max(raw.max(), 2 * raw.min())).clip(max=1)
+    assert frame["mean_delay_us_diff_p"].to_numpy() == pytest.approx(adjusted)
+    assert list(frame["mean_delay_us_diff_significant"]) == list(adjusted < 0.05)
+    for ours, row in zip(others, frame.iter_rows(named=True), strict=True):
+        ratio = ours.mean() / base.mean()
+        assert row["mean_delay_us_diff_relative"] == pytest.approx(ratio - 1)
+        linear = stats.ttest_1samp((ours - ratio * base) / base.mean(), 0)
+        assert row["mean_delay_us_diff_relative_ci95"] == half_width(linear)
+
+
 def test_pairs_need_the_same_network_and_scenario(add_run, tmp_path, caplog):
     add_run()
     add_run(qnexp.Milp(), qnexp.paper_network("ws10", seed=1))

@@ -42,7 +42,8 @@ def compared(tmp_path_factory):
 def test_it_prints_the_tables_and_lists_what_it_skipped(compared):
     out, done = compared
     assert done.stdout.startswith("Means ± 95% intervals over seed\n")
-    assert done.stdout.count(NAMES[2]) == 4
+    assert done.stdout.count(f"  {NAMES[2]}  ") == 6
+    assert "Ranked by successes, highest first" in done.stdout
     assert f"Paired differences from {NAMES[0]}" in done.stdout
     assert done.stdout.rstrip().endswith(f"{out.name}/report.html")
     assert "killed is an unfinished run" in done.stderr
@@ -50,7 +51,7 @@ def test_it_prints_the_tables_and_lists_what_it_skipped(compared):
 
 def test_every_figure_comes_as_png_and_pdf(compared):
     out, _ = compared
-    for name in ("tradeoff", "delays", "windows", "sweep_arrivals.rate"):
+    for name in ("tradeoff", "delays", "delays_tail", "windows", "sweep_arrivals.rate"):
         assert (out / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
@@ -66,6 +67,8 @@ def test_the_table_reaches_wandb(compared):
     table, frame = json.loads(file.read_text()), qnexp.compare_runs(out.parents[2] / "runs")
     assert table["columns"] == frame.columns
     assert [row[frame.columns.index("succeeded")] for row in table["data"]] == [*frame["succeeded"]]
+    images = out.glob("wandb/offline-run-*/files/media/images/**/*.png")
+    assert len(list(images)) == len(list(out.glob("*.png")))
 
 
 def pdf_text(file):
@@ -106,7 +109,8 @@ def test_the_report_works_alone_in_a_browser(compared, tmp_path):
         assert not complaints
         assert page.title() == "Comparison of 12 runs"
         assert set(NAMES) < set(page.locator("td").all_inner_texts())
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 4
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 5
+        assert page.locator("h2").first.inner_text() == "Ranking"
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
         setting = page.get_by_role("cell", name="physics.slot_us")
         assert not setting.is_visible()

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from benchmarks.studies.coverage import DESIGNS, coverage
-from qnexp.analysis.intervals import estimate
+from qnexp.analysis.intervals import estimate, p_value
 
 samples = st.lists(st.integers(-(10**6), 10**6), min_size=2, max_size=30, unique=True)
 
@@ -57,3 +57,11 @@ def test_undefined_values_are_left_out_and_one_value_has_no_interval():
     assert estimate([]) == estimate([((0,), None)]) == (None, None)
     assert estimate([((0,), None), ((1,), 4)]) == (4, None)
     assert estimate([((0,), 4), ((1,), 4)]) == (4, 0)
+
+
+def test_on_a_grid_of_seeds_a_mean_is_significant_just_when_its_interval_misses_0():
+    rng = np.random.default_rng(0)
+    runs = [((a, b), rng.normal()) for a in range(3) for b in range(6)]
+    mean, ci95 = estimate(runs)
+    at_the_edge = [(seeds, value - mean + ci95) for seeds, value in runs]
+    assert p_value(at_the_edge) == pytest.approx(0.05, rel=0.01)

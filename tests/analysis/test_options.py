@@ -10,6 +10,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import qnexp
+from qnexp.analysis.api import load_comparison
+from qnexp.analysis.comparison import Options
+from qnexp.analysis.tables import ResultTables
 from qnexp.runs.directory import save_run
 
 
@@ -55,6 +58,38 @@ def test_metrics_are_any_numbers_of_the_summary(results):
     ]
 
 
+def test_a_function_of_a_result_is_a_metric(results, ax):
+    def hops(result):
+        return result.paths["nodes"].list.len().mean() - 1
+
+    metrics = ["succeeded", hops, lambda _: None, {"seed_value": lambda r: r.settings["seed"]}]
+    frame = qnexp.compare_runs(results, metrics=metrics)
+    assert frame["hops"][0] == pytest.approx(np.mean([hops(each) for each in results[:3]]))
+    assert frame.select("metric", "seed_value", "seed_value_diff").row(1) == (None, 1, 0)
+    assert qnexp.plot_sweep(results, hops, ax=ax).get_ylabel() == "Hops"
+    with pytest.raises(KeyError, match="typo"):
+        qnexp.compare_runs(results, metrics=lambda result: result.summary["typo"])
+
+
+@pytest.mark.parametrize(
+    ("metric", "verdict"),
+    [
+        ("mean_delay_us", "lowest first, counting is significantly ahead of static_fifo"),
+        ("succeeded", "is first, but not significantly ahead of"),
+        ("handling_rate", "highest first, counting is significantly ahead of static_fifo"),
+        ("arrived", "counting and static_fifo are level"),
+    ],
+)
+def test_the_ranking_knows_which_way_is_better(results, metric, verdict):
+    comparison = load_comparison(results, Options(metrics=[metric]))
+    assert verdict in ResultTables(comparison).ranking()[0]
+
+
+def test_the_ceilings_share_stays_beside_chosen_metrics(results):
+    frame = qnexp.compare_runs(results, metrics="mean_delay_us", ceiling=True)
+    assert frame["ceiling_share"].is_between(0.5, 1.2).all()
+
+
 def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(caplog):
     result = simulate(qnexp.StaticFifo(), rate=6)
     row = qnexp.compare_runs(result, warmup_slots=10).row(0, named=True)
@@ -86,6 +121,9 @@ def test_an_order_moves_rows_but_not_the_baseline(results, caplog):
     [
         ({"metrics": "sucess_ratio"}, "did you mean success_ratio"),
         ({"metrics": "note"}, "no run has a number of that name"),
+        ({"metrics": lambda result: result.slots}, "must return one number or None"),
+        ({"series": "flows"}, "no run has flows that last"),
+        ({"series": "nodes"}, "must be flows or classes"),
         ({"warmup_slots": 30}, "leaves nothing of a run of 30"),
         ({"warmup_slots": -1}, "whole number of slots"),
         ({"width": "wide"}, "one-column, two-column, or"),
@@ -123,6 +161,8 @@ def test_two_swept_keys_give_small_multiples_and_a_heatmap_at_the_width_asked_fo
         assert all(each in " ".join(text.split()) for each in words)
         assert " 244.8 x " in info
         assert "TrueType" in fonts and "Type 3" not in fonts
+    tradeoff = subprocess.check_output(["pdftotext", "tradeoff.pdf", "-"], cwd=tmp_path, text=True)
+    assert "Success ratio" in tradeoff and "Successes" not in tradeoff
     assert "Plain &" in (tmp_path / "means.tex").read_text()
 
 

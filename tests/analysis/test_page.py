@@ -1,7 +1,12 @@
+import os
+import signal
+import subprocess
+import sys
+
 import pytest
 
 from qnexp import InputError
-from qnexp.analysis.page import ReportFolder
+from qnexp.analysis.page import ReportFolder, Table
 
 
 def write(path, files, kind="comparison"):
@@ -41,3 +46,34 @@ def test_a_file_is_no_directory(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match="is a file"):
         ReportFolder(tmp_path / "file", "comparison")
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
+def test_a_terminated_report_leaves_nothing_behind(tmp_path, number):
+    script = (
+        "import os, pathlib, sys; from qnexp.analysis.page import ReportFolder\n"
+        "with ReportFolder(pathlib.Path('out'), 'comparison').replacing() as scratch:\n"
+        f"    (scratch / 'half.png').touch(); os.kill(os.getpid(), {int(number)})"
+    )
+    (temporary := tmp_path / "tmp").mkdir()
+    env = os.environ | {"TMPDIR": str(temporary)}
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=False)
+    assert done.returncode == -number
+    assert not list((tmp_path / "out").iterdir())
+    assert number == signal.SIGKILL or not list(temporary.iterdir())
+
+
+def test_what_an_earlier_report_left_half_done_is_cleared(tmp_path):
+    (tmp_path / ".partial-a1b2c3_4").mkdir()
+    with ReportFolder(tmp_path, "comparison").replacing():
+        pass
+    assert [each.name for each in tmp_path.iterdir()] == [".qnexp-comparison"]
+
+
+@pytest.mark.parametrize("width", [40, 60, 80, 200])
+def test_a_table_fits_the_terminal_and_keeps_every_number(width):
+    header = ["topology.path", "scheduler", *(f"Least flow's rate {n} (pairs/s)" for n in range(6))]
+    rows = [["a/long/path/" * 4, "edf", *(f"{row}{n}.5 ± 1.2" for n in range(6))] for row in (1, 2)]
+    text = Table("A title that goes on " * 4, header, rows, 2).text(width)
+    assert max(map(len, text.splitlines())) <= width
+    assert all(text.count(cell) == 1 for row in rows for cell in row[2:])

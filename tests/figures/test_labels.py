@@ -4,7 +4,7 @@ import pytest
 import yaml
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR
+from qnexp.cli.config import CONFIG_DIR
 from qnexp.figures.labels import SCHEDULERS, Wording
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}

@@ -1,5 +1,6 @@
 import subprocess
-from itertools import combinations
+from itertools import combinations, product
+from pathlib import Path
 from shutil import which
 
 import matplotlib
@@ -9,6 +10,8 @@ import pytest
 from matplotlib import pyplot
 
 import qnexp
+from qnexp.figures.charts import pages
+from qnexp.figures.formats import Format
 from qnexp.figures.labels import SCHEDULERS
 from qnexp.figures.style import scheduler_look, scheduler_looks
 from tests.figures.frames import frame, series, texts
@@ -64,11 +67,83 @@ def test_settings_of_one_scheduler_share_its_colour_but_not_its_dashes(ax):
     assert two.get_fillstyle() != three.get_fillstyle()
 
 
-def test_intervals_that_overlap_stand_side_by_side(ax):
+def drawn_at(axes, point):
+    axes.figure.draw_without_rendering()
+    artists = (artist for pair in series(axes).values() for artist in pair)
+    return [artist.get_transform().transform(point)[0] for artist in artists]
+
+
+def test_on_a_numeric_axis_every_point_is_at_its_true_place(ax):
     qnexp.plot_sweep(frame(scheduler=["edf", "milp", "ppo"], **RATES), ax=ax)
-    ax.figure.draw_without_rendering()
-    places = [bars.get_transform().transform((4, 1))[0] for _, bars in series(ax).values()]
-    assert all(2 < abs(a - b) * 72 / ax.figure.dpi < 6 for a, b in combinations(places, 2))
+    assert set(drawn_at(ax, (4, 1))) == {ax.transData.transform((4, 1))[0]}
+
+
+def test_among_names_the_series_stand_side_by_side(ax):
+    qnexp.plot_sweep(frame(scheduler=["edf", "milp", "ppo"], topology=["a", "b"]), ax=ax)
+    places = drawn_at(ax, (0, 1))[::2]
+    assert all(2 < abs(a - b) * 72 / ax.figure.dpi < 13 for a, b in combinations(places, 2))
+
+
+def test_schedulers_of_the_users_never_share_a_colour():
+    for start, count in product(range(30), (2, 5, 12)):
+        looks = scheduler_looks([*SCHEDULERS, *(f"mine{start + n}" for n in range(count))])
+        assert len({look["color"] for look in looks.values()}) == len(looks)
+
+
+@pytest.mark.parametrize(
+    ("metric", "log", "ends"),
+    [
+        ("mean_delay_us", "none", [0, 0.9]),
+        ("mean_delay_us", "y", [0.2 / 3, 0.9]),
+        ("mean_delay_us_diff", "none", [-0.5, 0.9]),
+    ],
+)
+def test_an_interval_stays_within_what_its_metric_can_be(ax, metric, log, ends):
+    means = frame(lambda row: row["arrivals.rate"] / 10, 0.7, metric, **RATES)
+    qnexp.plot_sweep(means, metric, ax=ax, log=log)
+    assert series(ax)["MILP"][1].get_segments()[0][:, 1] == pytest.approx(ends)
+    assert ax.get_ylim()[0] < ends[0]
+
+
+def test_a_ratio_does_not_pass_1(ax):
+    qnexp.plot_sweep(frame(**RATES), ax=ax)
+    assert series(ax)["MILP"][1].get_segments()[0][:, 1] == pytest.approx([0.9, 1])
+
+
+def test_overloaded_points_are_marked(ax):
+    means = frame(**RATES).with_columns(queue_growing=pl.Series([0, 0, 2]))
+    qnexp.plot_sweep(means, ax=ax)
+    assert [(text.get_text(), text.xy) for text in ax.texts] == [("†", (6, 1))]
+    assert "queue kept growing" in ax.get_legend().get_title().get_text()
+
+
+@pytest.mark.parametrize("metric", [("success_ratio", "classes"), ("class.*.success_ratio", None)])
+def test_classes_are_the_series_of_one_panel(ax, metric):
+    means = frame(lambda row: row["arrivals.rate"] / 10, metric="class.a.b.success_ratio", **RATES)
+    means = means.with_columns(**{"class.keys.success_ratio": 0.5})
+    qnexp.plot_sweep(means, metric[0], series=metric[1], ax=ax)
+    lines = {label: list(line.get_ydata()) for label, (line, _) in series(ax).items()}
+    assert lines == {"a.b": [0.2, 0.4, 0.6], "keys": [0.5] * 3}
+
+
+def test_a_narrow_heatmap_names_each_of_its_columns(ax):
+    ax.figure.set_size_inches(1.5, 1.5)
+    means = frame(physics__cutoff_us=[1e3, 2e3, 4e3, 8e3], **RATES)
+    qnexp.plot_heatmap(means, "success_ratio", "physics.cutoff_us", "arrivals.rate", ax=ax)
+    assert len(ax.get_xticklabels()) == 4
+
+
+@pytest.mark.parametrize(
+    ("metrics", "scenarios", "width"), [(4, 12, None), (12, 1, 3.4), (4, 4, 7)]
+)
+def test_what_is_taller_than_a_page_goes_on_in_further_files(metrics, scenarios, width):
+    files = dict(pages(Path("w.png"), range(metrics), scenarios, Format(width)))
+    assert [each for some in files.values() for each in some] == list(range(metrics))
+    assert [file.name for file in files] == {
+        12: ["w.png", "w_2.png", "w_3.png", "w_4.png"],
+        1: ["w.png", "w_2.png", "w_3.png"],
+        4: ["w.png"],
+    }[scenarios]
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import open_dict
 
-from qnexp.cli.build import build_job
-from qnexp.cli.groups import CONFIG_DIR
+from qnexp.cli.config import CONFIG_DIR
+from qnexp.cli.job import build_job
 from qnexp.reproduction.paper import CASES, SCHEDULERS, published
 from qnexp.reproduction.plan import PAPER, READINGS, Job, Plan
 from qnexp.reproduction.report import notes

@@ -6,8 +6,8 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from qnexp.analysis.capacity import Capacity, ceiling
-from qnexp.cli.build import build_job
-from qnexp.cli.task import Reply, in_sweep
+from qnexp.cli.job import build_job
+from qnexp.cli.launching import Reply, in_sweep
 from qnexp.figures.spelling import printable
 from qnexp.runs.record import write_json
 

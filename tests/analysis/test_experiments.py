@@ -1,7 +1,7 @@
 import polars as pl
 
 import qnexp
-from qnexp.analysis.comparison import mean_windows
+from qnexp.analysis.experiments import mean_windows
 from qnexp.analysis.runs import read_run
 
 
