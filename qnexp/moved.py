@@ -102,6 +102,9 @@ RELEASED = {
 }
 """Where 0.1.0 and 0.2.0 kept their public names, and the classes that public objects hold."""
 
+_FIRST_HOMES = ("qnexp.schedulers.protocol", "qnexp.schedulers.ppo", "qnexp.simulation.loop")
+"""Those of classes that 0.2.0 had moved already."""
+
 _PACKAGE = Path(__file__).parent
 _DEFINITION = re.compile(r"^(?:class |def |(?=\w+(?:: \w+)? = ))(\w+)", re.M)
 
@@ -115,6 +118,12 @@ def released() -> dict[str, list[str]]:
         while module := module.rpartition(".")[0]:
             names.setdefault(f"qnexp.{module}", [])
     return names
+
+
+def last_released_in(name: str) -> str | None:
+    """The module that defined a class in 0.2.0."""
+    homes = [module for module, held in released().items() if name in held]
+    return max(homes, key=lambda module: (module not in _FIRST_HOMES, len(module)), default=None)
 
 
 def _todays(module: str, name: str) -> Any:

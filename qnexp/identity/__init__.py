@@ -1,7 +1,14 @@
 """What makes two runs the same run: everything that they read, as flat settings."""
 
-from qnexp.identity.hashing import REPLICATE_KEYS, digest, identity
-from qnexp.identity.parts import Description, described, flatten, recorded
+from qnexp.identity.description import (
+    REPLICATE_KEYS,
+    Description,
+    described,
+    flatten,
+    identity,
+    recorded,
+)
+from qnexp.identity.files import digest
 
 __all__ = [
     "REPLICATE_KEYS",

@@ -1,17 +1,25 @@
 """The pictures of a run, and what they show. matplotlib loads only when one is drawn."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.figures.queued import Queued
 from qnexp.network.network import Floats
+from qnexp.runs.record import replacing
 from qnexp.runs.result import Result
+from qnexp.shell import pasteable
+
+if TYPE_CHECKING:
+    from qnexp.figures.run import Queued
+
+log = logging.getLogger(__name__)
 
 FIGURES = ("network.png", "metrics.png", "load.png")
 
@@ -26,20 +34,39 @@ def draw_pictures(result: Result, directory: Path, names: Sequence[str] = FIGURE
     }
     for name in names:
         # Half a picture would pass for a whole one, and never be drawn again.
-        drawers[name](partial := directory / f".{name}.partial")
-        partial.replace(directory / name)
+        with replacing(directory / name) as partial:
+            drawers[name](partial)
 
 
 def draw_missing(result: Result, directory: Path) -> list[str]:
     """Draws those that the directory lacks, and returns their names."""
-    if missing := [name for name in FIGURES if not (directory / name).exists()]:
+    if missing := _missing(directory):
         draw_pictures(result, directory, missing)
     return missing
 
 
+def complete_pictures(result: Result, directory: Path) -> None:
+    """The same for a run that is finished without them: one that fails costs only a warning."""
+    failures = {}
+    for name in _missing(directory):
+        try:
+            draw_pictures(result, directory, [name])
+        except Exception as error:
+            failures[name] = getattr(error, "strerror", None) or str(error) or repr(error)
+    if failures:
+        log.warning(
+            f"the run is finished, but {', '.join(failures)} could not be written "
+            f"({'; '.join(dict.fromkeys(failures.values()))}). To try again: "
+            + pasteable("qnexp", "draw", directory)
+        )
+
+
+def _missing(directory: Path) -> list[str]:
+    return [name for name in FIGURES if not (directory / name).is_file()]
+
+
 def draw_slot(result: Result, slot: int, file: Path) -> None:
-    from qnexp.figures.run import draw_sheet
-    from qnexp.figures.slot import plot_queue
+    from qnexp.figures.run import draw_sheet, plot_queue
 
     queue = queue_in(result, slot)
     draw_sheet(lambda axes: plot_queue(axes, result.network, slot, queue), file)
@@ -48,9 +75,8 @@ def draw_slot(result: Result, slot: int, file: Path) -> None:
 def link_use(result: Result) -> Floats:
     """The mean share of each link's channels that carried a path, with both ways under duplex."""
     network, nodes = result.network, pl.col("nodes")
-    hops = result._tables.paths.select(
-        start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1)
-    )
+    measured = result._tables.paths.filter(pl.col("slot") < result.summary["slots"])  # No cooldown.
+    hops = measured.select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1))
     counts = hops.explode("start", "end").group_by("start", "end").len().collect(engine="streaming")
     names = pl.Enum(network.nodes)
     ends = counts.select(pl.col("start", "end").cast(names).to_physical().cast(pl.Int64)).to_numpy()
@@ -64,9 +90,11 @@ def link_use(result: Result) -> Floats:
     return use
 
 
-def queue_in(result: Result, slot: int) -> list[Queued]:
+def queue_in(result: Result, slot: int) -> "list[Queued]":
     """The requests that the scheduler saw in this slot, oldest first, with their paths."""
-    last, given = result.summary["slots"] - 1, slot
+    from qnexp.figures.run import Queued
+
+    last, given = result._tables.slots.select(pl.len()).collect().item() - 1, slot
     if isinstance(given, bool) or not isinstance(given, Integral) or not 0 <= slot <= last:
         raise InputError(f"slot {slot!r}: this run has the slots 0 to {last:,}")
     tables, number = result._tables, {name: n for n, name in enumerate(result.network.nodes)}

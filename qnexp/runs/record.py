@@ -2,18 +2,25 @@
 
 import json
 import logging
-from collections.abc import Mapping
-from contextlib import suppress
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import yaml
 
+from qnexp import __version__
 from qnexp.errors import InputError
-from qnexp.identity import identity
-from qnexp.identity.inputs import LARGEST_KEPT, Input
-from qnexp.runs.provenance import Provenance
+from qnexp.files.messages import captured
+from qnexp.identity import Description, described, identity
+from qnexp.identity.files import LARGEST_KEPT, Input
 from qnexp.simulation.metrics import FORMAT_VERSION
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Scheduler
 
 log = logging.getLogger(__name__)
 
@@ -22,9 +29,87 @@ RECORD, CONFIG, INPUTS = "run.json", "config.yaml", "inputs"
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
+_NAMES_OF_CODE = ("reward", "features", "model", "start_from")
+_LIBRARIES = ("numpy", "numba", "scipy", "networkx", "polars", "highspy", "topohub", "torch")
+"""Those whose release could change a result."""
 
-def write_record(directory: Path, settings: Mapping[str, Any], provenance: Provenance) -> None:
-    copies = _new_copies(directory, provenance)
+
+@dataclass(frozen=True)
+class Provenance:
+    kinds: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, Input] = field(default_factory=dict)
+    config: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+    messages: list[str] = field(default_factory=list)
+    """What was said while its inputs were read."""
+    training: dict[str, Any] = field(default_factory=dict)
+    """The settings that a checkpoint was trained with. They are no part of the identity."""
+    keeps_inputs: bool = True
+    """0.1.0 kept none, and recorded less of a user's objects."""
+    directory: Path | None = None
+    """Where a stored run is."""
+    table_stamps: dict[Path, tuple[int, int]] = field(default_factory=dict)
+    """The size and time that its tables' files had when it was opened."""
+
+
+def describe_run(
+    scenario: Scenario, scheduler: Scheduler, config: Mapping[str, Any] | None = None
+) -> Description:
+    """The one source of a run's identity. `config` holds the nodes that made its parts, if any."""
+    config = config or {}
+    made = described("scheduler", scheduler, config.get("scheduler"))
+    if revision := getattr(scheduler, "revision_for", lambda _: 0)(scenario):
+        made |= Description(
+            {"scheduler.revision": made.settings.get("scheduler.revision", 0) + revision}
+        )
+    return scenario._description(config) | made
+
+
+@cache
+def versions() -> dict[str, str]:
+    found = {"qnexp": __version__, "python": platform.python_version()}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[library] = metadata.version(library)
+    return found
+
+
+def provenance_of(made: Description, scheduler: Scheduler, messages: Iterable[str]) -> Provenance:
+    training = getattr(scheduler, "trained_with", dict)()
+    config = _with_training(made.config, training)
+    return Provenance(made.kinds, made.inputs, config, versions(), list(messages), training)
+
+
+def _with_training(config: dict[str, Any], training: Mapping[str, Any]) -> dict[str, Any]:
+    """A checkpoint brings its own settings, so the config shows those."""
+    if not training:
+        return config
+    config = json.loads(json.dumps(config))  # Unlike a deep copy, this shares no node.
+    scheduler = config.get("scheduler", {})
+    for key, value in training.items():
+        group, _, name = key.partition(".")
+        if group == "ppo" and "ppo" in config:
+            config["ppo"][name] = value
+        # `rerun` builds this node, and must not load what a checkpoint names.
+        node = scheduler.get("ppo", {}) if group == "ppo" else scheduler
+        if name in node and name not in _NAMES_OF_CODE:
+            node[name] = value
+    return config
+
+
+@contextmanager
+def collected_messages() -> Iterator[list[str]]:
+    lines: list[str] = []
+    with captured() as said:
+        yield lines
+    lines += said.lines
+
+
+def write_record(
+    directory: Path, settings: Mapping[str, Any], provenance: Provenance, replaces: bool
+) -> None:
+    """Unless it `replaces` an earlier run, a file that is in the way is the user's, and stays."""
+    copies = _new_copies(directory, provenance, replaces)
     record: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "qnexp_version": provenance.versions.get("qnexp"),
@@ -42,6 +127,8 @@ def write_record(directory: Path, settings: Mapping[str, Any], provenance: Prove
             "inputs": listed,
             "messages": provenance.messages,
         }
+    if provenance.training:
+        record["training"] = provenance.training
     write_json(directory / RECORD, record)
     for file, content in copies.items():
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -59,6 +146,7 @@ def read_record(directory: Path) -> tuple[dict[str, Any], Provenance]:
         inputs=inputs,
         versions=dict(record.get("versions") or {"qnexp": record.get("qnexp_version")}),
         messages=list(record.get("messages", ())),
+        training=dict(record.get("training", {})),
         keeps_inputs="inputs" in record,
         directory=directory.absolute(),
     )
@@ -94,16 +182,18 @@ def _stored_input(directory: Path, entry: Mapping[str, Any]) -> Input:
     return Input(place, entry["given"], entry["key"], content, entry["folder"])
 
 
-def _new_copies(directory: Path, provenance: Provenance) -> dict[Path, bytes]:
+def _new_copies(directory: Path, provenance: Provenance, replaces: bool) -> dict[Path, bytes]:
     """What to write under inputs/, after clearing what an earlier run kept there."""
     earlier: dict[str, Input] = {}
     with suppress(OSError, ValueError, LookupError, TypeError):
         earlier = read_record(directory)[1].inputs
+        replaces = False  # The record says which files are that run's.
     copies = {}
     for place, kept in provenance.inputs.items():
         file = directory / INPUTS / place
         if (content := content_of(kept)) is not None:
-            if place not in earlier and file.exists() and file.read_bytes() != content:
+            is_foreign = not replaces and place not in earlier and file.exists()
+            if is_foreign and file.read_bytes() != content:
                 raise InputError(f"a run would overwrite {file}; choose another directory")
             copies[file] = content
         elif kept.content is None and not kept.is_folder:
@@ -119,12 +209,22 @@ def _new_copies(directory: Path, provenance: Provenance) -> dict[Path, bytes]:
     return copies
 
 
-def write_json(file: Path, content: object) -> None:
-    """All or nothing, even if the process is killed."""
+@contextmanager
+def replacing(file: Path) -> Iterator[Path]:
+    """A file to write in place of `file`, which gets all of it or nothing, even after a kill."""
     partial = file.with_name(f".{file.name}.partial")
+    try:
+        yield partial
+        partial.replace(file)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_json(file: Path, content: object) -> None:
     text = json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
-    partial.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
-    partial.replace(file)
+    with replacing(file) as partial:
+        partial.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def read_json(file: Path) -> Any:

@@ -1,5 +1,8 @@
 """The result of one run."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -8,47 +11,115 @@ from typing import Any
 
 import polars as pl
 
+from qnexp.errors import DamagedRunError, InputError
 from qnexp.network.network import Network
-from qnexp.runs.provenance import Provenance
-from qnexp.simulation.metrics import windowed
+from qnexp.runs.record import Provenance
+from qnexp.simulation.metrics import node_pairs, windowed
 from qnexp.simulation.recording import Tables
+
+UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
+"""What Polars raises on a damaged file."""
+
+
+def stamp_of(file: Path) -> tuple[int, int]:
+    """It changes when the file is written anew or removed."""
+    try:
+        status = file.stat()
+    except OSError:
+        return -1, -1
+    return status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What `simulate` and `load_run` return. The tables are those of a run directory."""
+    """What `simulate` and `load_run` return. The tables are those of a run directory.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.Grid(), qnexp.DynamicFifo(), slots=20)
+    >>> result.node_pairs["succeeded"].sum() == result.summary["succeeded"]
+    True
+    """
 
     summary: dict[str, Any]
+    """The figures of summary.json."""
     settings: dict[str, Any] = field(repr=False)
     """Every setting that decides the results, under its command-line key."""
     network: Network
-    _tables: Tables = field(repr=False)
+    _scans: Tables = field(repr=False)
     _provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     @cached_property
     def requests(self) -> pl.DataFrame:
-        return self._tables.requests.collect()
+        """One row for each request."""
+        with self._reading() as tables:
+            return tables.requests.collect()
 
     @cached_property
     def paths(self) -> pl.DataFrame:
-        return self._tables.paths.collect()
+        """One row for each allocated path."""
+        with self._reading() as tables:
+            return tables.paths.collect()
 
     @cached_property
     def slots(self) -> pl.DataFrame:
-        return self._tables.slots.collect()
+        """One row for each slot."""
+        with self._reading() as tables:
+            return tables.slots.collect()
 
     @cached_property
     def windows(self) -> pl.DataFrame:
         """The metrics over 50-slot windows (wider ones in runs of over 25,000 slots)."""
-        return windowed(self._tables.slots, self.network, self.summary["slots"])
+        with self._reading() as tables:
+            return windowed(tables.slots, self.network, self.summary["slots"])
+
+    @cached_property
+    def node_pairs(self) -> pl.DataFrame:
+        """What each unordered pair of nodes that had a request got: pairs, fidelity and key."""
+        with self._reading() as tables:
+            return node_pairs(tables.requests, self._seconds)
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Write a run directory, which must not hold a finished run already."""
+        """Write a run directory, which `load_run` and the commands read.
+
+        Args:
+            directory: it is made if need be, and must not hold a finished run already.
+        """
         from qnexp.runs.directory import save_run
 
         save_run(self, Path(directory))
 
+    @property
+    def _tables(self) -> Tables:
+        """A stored run's tables are read on demand, so its files must still be the same ones."""
+        if any(stamp_of(file) != stamp for file, stamp in self._provenance.table_stamps.items()):
+            raise InputError(
+                f"{self._provenance.directory} was replaced, moved or removed after this result "
+                "was loaded, so the result's tables are gone. Open the run that is there now "
+                "with qnexp.load_run"
+            )
+        return self._scans
+
+    @property
+    def _seconds(self) -> float:
+        """The time that rates are taken over. A user's physics may not describe its slot."""
+        summary = self.summary
+        if slot_us := self.settings.get("physics.slot_us"):
+            return float(summary["slots"] * slot_us * 1e-6)
+        if summary.get("pairs_per_s"):
+            pairs = summary.get("pairs_per_slot", 0) * summary["slots"] or summary["succeeded"]
+            return float(pairs / summary["pairs_per_s"])
+        return math.inf if "pairs_per_s" in summary else math.nan
+
+    @contextmanager
+    def _reading(self) -> Iterator[Tables]:
+        try:
+            yield self._tables
+        except UNREADABLE as error:
+            if not (directory := self._provenance.directory):
+                raise
+            raise DamagedRunError(f"{directory} is damaged: {error}") from None
+
     def _repr_html_(self) -> str:
-        from qnexp.figures.summary import summary_html
+        from qnexp.figures.labels import summary_html
 
         return summary_html(self.summary, self.settings)

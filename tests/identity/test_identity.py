@@ -4,14 +4,17 @@ import importlib
 import sys
 import threading
 from dataclasses import replace
+from types import SimpleNamespace
 
 import networkx as nx
+import numpy as np
 import pytest
 
 import qnexp
 from qnexp.identity import identity
+from qnexp.identity.description import why_not_pooled
 from qnexp.runs.directory import save_run
-from qnexp.runs.provenance import describe_run
+from qnexp.runs.record import describe_run
 
 NETWORK = qnexp.paper_network("ws10")
 CELL = """
@@ -69,12 +72,6 @@ class Counts(Keeps):
 )
 def test_an_argument_counts_however_it_is_kept(kind, one, other):
     assert identity_of(kind(one)) == identity_of(kind(one)) != identity_of(kind(other))
-
-
-def test_state_that_start_resets_does_not_count():
-    used = Counts(1)
-    qnexp.simulate(NETWORK, used, slots=3)
-    assert identity_of(used) == identity_of(Counts(1))
 
 
 def test_a_file_counts_by_its_content_when_a_string_names_it(tmp_path):
@@ -141,7 +138,146 @@ class Logs(Keeps):
         return {}
 
 
-def test_files_that_a_scheduler_only_writes_do_not_count(tmp_path, monkeypatch):
+class Described(Logs):
+    def __init__(self, log, most):
+        self.log, self.most, self.lock, self.calls = log, most, threading.Lock(), 0
+
+    def schedule(self, slot):
+        self.calls += 1
+        return super().schedule(slot)
+
+    def describe(self):
+        return {"most": self.most}
+
+
+@pytest.mark.parametrize("held", [lambda each: each, lambda each: SimpleNamespace(inner=each)])
+def test_describe_says_what_counts(tmp_path, monkeypatch, held):
     monkeypatch.chdir(tmp_path)
-    first, second = (qnexp.simulate(NETWORK, Logs(tmp_path / "log"), slots=2) for _ in range(2))
-    assert first.settings == second.settings
+    used = Described(tmp_path / "log", 1)
+    before = identity_of(held(used))
+    qnexp.simulate(NETWORK, used, slots=2)
+    assert before == identity_of(held(used)) != identity_of(held(Described(tmp_path / "log", 2)))
+
+
+def test_describe_does_not_speak_for_a_subclass_or_in_prose():
+    class More(Described):
+        def __init__(self, share):
+            self.most, self.share = 1, share
+
+    class Talks(Keeps):
+        def describe(self):
+            return "a scheduler"
+
+    class Asks(Keeps):
+        def describe(self, request):
+            return {}
+
+    for kind in (More, Talks, Asks):
+        assert identity_of(kind(1)) == identity_of(kind(1)) != identity_of(kind(2))
+
+
+class Weighted(Keeps):
+    def __init__(self, path):
+        self.path = path
+
+    def start(self, scenario):
+        self.weights = np.fromfile(self.path)
+
+    def save(self, path):
+        np.save(path, self.weights)
+
+
+def test_a_file_counts_though_the_class_can_write_one(tmp_path):
+    file, found = tmp_path / "weights", set()
+    for weight in (1.0, 2.0):
+        np.array([weight]).tofile(file)
+        found.add(identity_of(Weighted(str(file))))
+    assert len(found) == 2
+
+
+class SometimesResets(Keeps):
+    def start(self, scenario):
+        if scenario.slots > 10**6:
+            self.most = 0
+
+
+def test_an_attribute_counts_though_start_may_reset_it():
+    one, other = SometimesResets(0), SometimesResets(0)
+    one.most, other.most = 1, 2
+    assert identity_of(one) != identity_of(other)
+
+
+MODULE = """
+import logging
+from heapq import heappush
+from random import random
+import a_config
+log = logging.getLogger(__name__)
+TABLE, ORDER = {"a": 1}, [1]
+PAIR = (1, 2)
+MOST = 1
+def set_most(most):
+    global MOST
+    MOST = most
+def first(queue): return queue[:1]
+def last(queue): return queue[-1:]
+class Mine:
+    shares = [1]
+    def __init__(self, most=1): self.most = most
+    def schedule(self, slot, sizes=[1]):
+        from a_late_import import LATE
+        return TABLE, ORDER, PAIR, MOST, first, a_config.LIMITS, a_config.N, heappush, log, random
+"""
+
+
+@pytest.fixture
+def mine(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    texts = {"a_module": MODULE, "a_config": "LIMITS = [1]\nN = 1", "a_late_import": "LATE = [1]"}
+    for name, text in texts.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    yield importlib.import_module("a_module")
+    for name in texts:
+        sys.modules.pop(name, None)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "TABLE['a'] = 2",
+        "ORDER.append(2)",
+        "PAIR = (2, 1)",
+        "MOST = True",
+        "set_most(2)",
+        "first = last",
+        "heappush = max",
+        "Mine.shares.append(2)",
+        "Mine.schedule.__defaults__[0].append(2)",
+        "a_config.LIMITS.append(2)",
+        "a_config.N = 2",
+        "import a_late_import; a_late_import.LATE.append(2)",
+    ],
+)
+def test_a_changed_value_of_a_module_counts(mine, change):
+    before = identity_of(mine.Mine())
+    importlib.import_module("a_late_import")
+    mine.random()
+    assert identity_of(mine.Mine()) == before
+    exec(change, vars(mine))
+    assert identity_of(mine.Mine()) != before
+
+
+def lines_on(schedulers, seeds=(0, 1, 2)):
+    runs = [qnexp.simulate(NETWORK, make(), slots=3, seed=s) for make in schedulers for s in seeds]
+    return list(why_not_pooled((run.settings | {"seed": 0}, run.settings["seed"]) for run in runs))
+
+
+def test_one_line_says_why_a_reused_object_does_not_pool_and_its_advice_helps():
+    class Told(Counts):
+        def describe(self):
+            return {}
+
+    reused, other, told = Counts(1), Counts(2), Told(1)
+    [line] = lines_on([lambda: reused, lambda: other])
+    assert "scheduler.self.calls" in line
+    assert lines_on([lambda: Counts(1), lambda: Counts(2), lambda: told]) == []

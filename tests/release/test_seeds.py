@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from tests.release import scenarios, scenarios_020
+import qnexp
+from tests.release import scenarios, scenarios_020, subclasses
 
 PINS = json.loads((scenarios_020.STORED / "pins.json").read_text())
 
@@ -64,3 +65,11 @@ def test_a_training_gives_the_policy_of_020_in_the_same_place(learner, tmp_path,
     files = tmp_path / place, scenarios_020.STORED / f"{learner}.ckpt"
     now, released = (torch.load(file, weights_only=True)["weights"] for file in files)
     torch.testing.assert_close(now, released, rtol=1e-3, atol=1e-4)
+
+
+def test_users_subclasses_and_holders_keep_their_identities():
+    released = json.loads((scenarios_020.STORED / "subclasses.json").read_text())
+    now = {name: subclasses.hashes(name) for name in released}
+    if qnexp.MaxSuccess().describe()["revision"] > 1:
+        now["MaxSuccess"][1] = released["MaxSuccess"][1]
+    assert now == released

@@ -30,6 +30,13 @@ def test_every_stored_run_opens_whole(project):
     for run in runs:
         assert run.requests.filter(status="succeeded").height == run.summary["succeeded"] > 0
         assert run.windows["succeeded"].sum() == run.summary["succeeded"]
+        assert run.node_pairs["pairs_per_s"].sum() == pytest.approx(run.summary["pairs_per_s"])
+        key = run.node_pairs["key_bits_per_s"].sum()
+        assert key == pytest.approx(run.summary["key_bits_per_s"])
+        pairs, fidelity = run.requests["pairs_delivered"], run.requests["fidelity"]
+        assert run.summary["pairs_per_slot"] == pairs.sum() / run.summary["slots"]
+        mean = (fidelity * pairs).sum() / pairs.filter(fidelity.is_not_null()).sum()
+        assert run.summary["qber"] == pytest.approx(2 * (1 - mean) / 3)
         delivered = run.requests.filter(pl.col("pairs_delivered") > 0)["request"]
         assert set(run.paths.filter("success")["request"]) == set(delivered)
 
@@ -62,3 +69,5 @@ def test_a_run_of_pickled_objects_repeats(tmp_path, name):
     finally:
         sys.modules.pop("lab", None)
     assert repeat.changed_tables == []
+    if name in ("subclasses", "paper"):  # The identity is the same too, and only versions differ.
+        assert [each for each in repeat.changes if "(now " not in each] == []

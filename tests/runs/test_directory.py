@@ -1,12 +1,14 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 import pytest
 
 import qnexp
-from qnexp.files.spreadsheet import write_csv
+from qnexp.files.table import write_csv
+from qnexp.runs.directory import begin_run, check_tables, save_run, why_again
 from qnexp.runs.run import Run
 from qnexp.simulation import recording
 from qnexp.simulation.scenario import Scenario
@@ -90,3 +92,80 @@ def test_text_that_looks_like_a_formula_stays_text_in_a_csv(tmp_path):
     write_csv(table, tmp_path / "table.csv")
     lines = (tmp_path / "table.csv").read_text().splitlines()
     assert lines == ["'=name,value", "'=1+1,-1", "''@x,2", "'-a,3", "a=b,4"]
+
+
+def short_run(seed=0):
+    return qnexp.simulate(qnexp.paper_network("ws10"), qnexp.DynamicFifo(), slots=20, seed=seed)
+
+
+def test_a_picture_that_cannot_be_written_costs_one_warning(tmp_path, caplog, monkeypatch):
+    def draw(_, file):
+        assert qnexp.load_run(tmp_path).summary["slots"] == 20  # It is finished by now.
+        file.write_text("a picture")
+
+    monkeypatch.setattr("qnexp.figures.run.draw_metrics", draw)
+    (tmp_path / "load.png").mkdir()
+    short_run().save(tmp_path)
+    [warning] = caplog.messages
+    assert "but load.png could not be written" in warning
+    assert (tmp_path / "metrics.png").is_file()
+    assert not list(tmp_path.glob(".*.partial"))
+
+
+def test_a_held_result_keeps_what_it_has_read_and_says_that_the_rest_was_replaced(tmp_path):
+    save_run(first := short_run(), tmp_path / "run", figures=False)
+    held = qnexp.load_run(tmp_path / "run")
+    assert held.requests.equals(first.requests)
+    shutil.rmtree(tmp_path / "run")
+    save_run(short_run(seed=1), tmp_path / "run", figures=False)
+    assert held.requests.equals(first.requests)
+    for use in (lambda: held.paths, lambda: held.windows, lambda: held.save(tmp_path / "copy")):
+        with pytest.raises(qnexp.InputError, match="was replaced"):
+            use()
+    assert not (tmp_path / "copy").exists()
+
+
+@pytest.mark.parametrize("table", ["requests", "paths", "slots"])
+@pytest.mark.parametrize("is_old", [False, True])
+def test_damage_inside_a_table_is_found(tmp_path, table, is_old):
+    if is_old:
+        shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    else:
+        save_run(short_run(), tmp_path, figures=False)
+    check_tables(qnexp.load_run(tmp_path))
+    content = bytearray((file := tmp_path / f"{table}.parquet").read_bytes())
+    content[10:200] = bytes(190)
+    file.write_bytes(content)
+    with pytest.raises(qnexp.InputError, match="is damaged"):
+        check_tables(qnexp.load_run(tmp_path))
+    with pytest.raises(qnexp.InputError, match="is damaged"):
+        getattr(qnexp.load_run(tmp_path), table)
+
+
+def test_a_job_that_lost_its_record_can_be_done_again(tmp_path):
+    save_run(short_run(), tmp_path, figures=False)
+    (tmp_path / "run.json").unlink()
+    result = short_run(seed=1)
+    begin_run(tmp_path, result.settings, result._provenance)
+    assert not (tmp_path / "summary.json").exists()
+
+
+class Counts:
+    def __init__(self):
+        self.calls = 0
+
+    def schedule(self, slot):
+        return {}
+
+
+def test_the_reason_for_doing_a_job_again(tmp_path):
+    def reason(stored, seed=0):
+        scenario = Scenario(network=qnexp.paper_network("ws10"), slots=2, seed=seed)
+        return why_again(stored, Run(scenario, Counts(), recording.TableStore()))
+
+    stored = qnexp.simulate(qnexp.paper_network("ws10"), Counts(), slots=2)
+    assert (reason(stored), reason(stored, seed=1)) == (None, "it differs in seed")
+    del stored.settings["scheduler.self.calls"]
+    assert "describe()" in reason(stored)
+    old = replace(stored, _provenance=replace(stored._provenance, versions={"qnexp": "0.2.0"}))
+    assert reason(old).startswith("qnexp 0.2.0 did not record")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import qnexp
 from qnexp.cli import draw
 from qnexp.figures import run as figures
-from qnexp.figures.positions import positions
+from qnexp.figures.maps import positions
 from qnexp.runs.directory import save_run
 from qnexp.runs.pictures import FIGURES, draw_pictures, link_use, queue_in
 

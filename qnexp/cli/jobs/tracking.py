@@ -8,9 +8,9 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from qnexp.cli.build import Job, in_shell_directory
+from qnexp.cli.job import Job, in_shell_directory
+from qnexp.cli.launching import in_sweep
 from qnexp.cli.naming import job_name
-from qnexp.cli.task import in_sweep
 from qnexp.runs.result import Result
 from qnexp.tracking.tracker import Tracker, tracked
 from qnexp.tracking.upload import Report
