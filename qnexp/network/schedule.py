@@ -92,7 +92,7 @@ class Schedule(Dynamics):
         if late := (starts >= slots).sum():
             yield (
                 f"{self.path.name}: slots={slots} ends before {some(late, 'row')} of its "
-                f"{len(starts):,}; slots={starts.max() + 1} reaches them all"  # type: ignore[operator, str-bytes-safe]
+                f"{len(starts):,}; slots={starts.max() + 1} reaches them all"  # type: ignore[operator]
             )
 
     def best_network(self, network: Network, slots: int) -> Network:
@@ -181,7 +181,8 @@ def _changes(table: Table, network: Network) -> list[_Change]:
     table = with_known_nodes(table, network, "source", "target")
     parts, links = links_by_ends(network), len(network.links)
     nodes = {name: [links + number] for number, name in enumerate(network.nodes)}
-    changes, seen = [], {}
+    changes: list[_Change] = []
+    seen: dict[tuple[Any, ...], tuple[float, int]] = {}
     rows = table.frame.select("line", "slot", "end_slot", "source", "target", *_VALUES).iter_rows()
     for line, slot, end, source, target, *values in rows:
         if (elements := nodes[source] if target is None else parts.get((source, target))) is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import (
@@ -67,13 +67,14 @@ def _as_hardware(value: object) -> object:
     } or None
 
 
-_Number = TypeVar("_Number")
-if TYPE_CHECKING:
-    OrRange = _Number | tuple[int, int]
-else:  # A union would report every mistake once for each of its members.
-    OrRange = Annotated[_Number, WrapValidator(_or_range), SerializeAsAny()]
 Channels = Annotated[PositiveCount, Field(le=MAX_CHANNELS)]
 Memories = Annotated[Count, Field(le=MAX_MEMORIES)]
+if TYPE_CHECKING:
+    ChannelsOrRange = int | tuple[int, int]
+    MemoriesOrRange = int | tuple[int, int] | None
+else:  # A union would report every mistake once for each of its members.
+    ChannelsOrRange = Annotated[Channels, WrapValidator(_or_range), SerializeAsAny()]
+    MemoriesOrRange = Annotated[Memories | None, WrapValidator(_or_range), SerializeAsAny()]
 LengthKm = Annotated[Positive, Field(le=MAX_LINK_KM)]
 Attenuation = Annotated[NonNegative, Field(le=MAX_ATTENUATION_DB_KM)]
 
@@ -115,8 +116,8 @@ class Topology(Settings):
 
     seed: Seed = 0
     duplex: bool = False
-    channels: OrRange[Channels] = 1
-    memories: OrRange[Memories | None] = None
+    channels: ChannelsOrRange = 1
+    memories: MemoriesOrRange = None
     mean_link_km: LengthKm | None = None
     repeater_spacing_km: Annotated[LengthKm | None, ADDED] = None
     mean_link_success: Annotated[Annotated[Positive, Field(le=1)] | None, ADDED] = None
