@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from qnexp.files.messages import file_error, quoted, some
+from qnexp.files.messages import quoted, some
 from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM
 from qnexp.files.table import Column, Table, read_table
 from qnexp.files.text import LastRead
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
 from qnexp.network.dynamics import Dynamics, with_fibre
 from qnexp.network.names import with_known_nodes
-from qnexp.network.network import Network
+from qnexp.network.network import Floats, Network
 from qnexp.network.outages import END_NAMES, MAX_SCHEDULE_ROWS, links_by_ends
 from qnexp.settings import InputFile
 
+_MOST_DB = MAX_ATTENUATION_DB_KM * MAX_LINK_KM
 _STATES = dict.fromkeys(("up", "on", "true", "yes", "1"), True) | dict.fromkeys(
     ("down", "off", "false", "no", "0"), False
 )
@@ -30,11 +31,12 @@ def _optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
     return Column(name, kind, aliases, required=False, blanks=True, **options)
 
 
+_STARTS = ("start_slot", "from_slot", "down_slot", "start")
 _COLUMNS = (
-    _optional("slot", int, "time_slot", minimum=0),
-    _optional("start_slot", int, "from_slot", "down_slot", "start", minimum=0),
+    Column("slot", int, ("time_slot", *_STARTS), blanks=True, minimum=0),
+    _optional("start_slot", int, minimum=0),  # Beside `slot`, for the rows that are outages.
     _optional("end_slot", int, "to_slot", "up_slot", "end", minimum=0),
-    _optional("source", str, *END_NAMES[0]),
+    Column("source", str, (*END_NAMES[0], "node"), blanks=True),
     _optional("target", str, *END_NAMES[1]),
     _optional("node", str),
     _optional(
@@ -44,7 +46,7 @@ _COLUMNS = (
         stems=("loss",),
         scale=TO_DB,
         minimum=0,
-        maximum=MAX_ATTENUATION_DB_KM * MAX_LINK_KM,
+        maximum=math.inf,
     ),
     _optional(
         "attenuation_db_km",
@@ -96,26 +98,29 @@ class Schedule(Dynamics):
             )
 
     def best_network(self, network: Network, slots: int) -> Network:
-        """The network with each link at the least length and loss that it has in those slots."""
+        """The network with each link at the least length and loss that it has while it is up."""
         steps = _steps(network, _changes(_read(self.path), network))
-        length_km = loss_db = np.full(len(network.links), np.inf)
+        length_km = loss_db = np.full(len(network.links), np.nan)
         for slot, state in steps:
             if slot >= slots:
                 break
-            length_km = np.minimum(length_km, state.length_km)
-            loss_db = np.minimum(loss_db, state.length_km * state.attenuation_db_km)
+            is_up = state.channels > 0
+            length_km = np.fmin(length_km, np.where(is_up, state.length_km, np.nan))
+            loss_db = np.fmin(loss_db, np.where(is_up, _loss_db(state), np.nan))
+        length_km = np.where(np.isnan(length_km), network.length_km, length_km)
+        loss_db = np.where(np.isnan(loss_db), _loss_db(network), loss_db)
         attenuation = np.divide(loss_db, length_km, np.zeros(len(loss_db)), where=length_km > 0)
         return with_fibre(network, length_km, attenuation)
+
+
+def _loss_db(network: Network) -> Floats:
+    return network.length_km * network.attenuation_db_km
 
 
 @LastRead
 def _read(path: Path) -> Table:
     """Each row with its `slot`, `source`, `target` (None for a node), `end_slot` and values."""
     table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS)
-    for needed in (("slot", "start_slot"), ("source", "node")):
-        if table.headings.keys().isdisjoint(needed):
-            found = ", ".join(map(quoted, [*table.headings.values(), *table.unread][:12]))
-            raise file_error(path, None, f"the header has no column {needed[0]}; it has {found}")
     status = pl.col("status").str.to_lowercase().replace_strict(_STATES, default=None)
     table.refuse(
         pl.col("status").is_not_null() & status.is_null(),
@@ -132,6 +137,10 @@ def _read(path: Path) -> Table:
     for wrong, cause in (
         (pl.col("slot").is_null(), "slot is empty; it must have a value"),
         (pl.col("source").is_null(), "source is empty; it must have a value"),
+        (
+            pl.col("loss_db").is_between(_MOST_DB, math.inf, "none"),
+            f"the loss must be at most {_MOST_DB:,.0f} dB, or inf",
+        ),
         (pl.col("end_slot") <= pl.col("slot"), "end_slot must be later than the row's slot"),
         (
             pl.col("target").is_null() & pl.any_horizontal(pl.col(_VALUES[:-1]).is_not_null()),
@@ -209,7 +218,9 @@ def _changes(table: Table, network: Network) -> list[_Change]:
 def _objection(stated: dict[str, Any], network: Network, link: int) -> str | None:
     if stated.get("length_km") == 0:
         return "the length must be above 0"
-    if stated.get("loss_db") and not stated.get("length_km", network.length_km[link]):
+    if 0 < stated.get("loss_db", 0) < math.inf and not stated.get(
+        "length_km", network.length_km[link]
+    ):
         return "a link of 0 km cannot have a loss; give it a length_km too"
     if stated.get("channels") and stated["channels"] > network.channels[link]:
         return (
@@ -254,10 +265,11 @@ def _steps(network: Network, changes: list[_Change]) -> Iterator[tuple[int, Netw
 
 def _state(network: Network, now: dict[str, np.ndarray]) -> Network:
     links, length_km = len(network.links), now["length_km"].copy()
-    has_loss = ~np.isnan(now["loss_db"]) & (length_km > 0)
+    has_loss = np.isfinite(now["loss_db"]) & (length_km > 0)
     attenuation = now["attenuation_db_km"].copy()
     np.divide(now["loss_db"], length_km, attenuation, where=has_loss)
     is_up = now["up"][:links] & now["up"][links:][network.links].all(axis=1)
+    is_up &= now["loss_db"] != np.inf
     return with_fibre(network, length_km, attenuation, channels=now["channels"] * is_up)
 
 

@@ -40,7 +40,7 @@ def test_each_value_holds_from_its_slot_on(schedule):
         "slot,end_slot,source,target,loss_db\n1,3,0,1,\n2,,0,1,5\n4,,2,,",
         "slot,start_slot,end_slot,source,target,loss_db\n,1,3,0,1,\n2,,,0,1,5\n,4,,2,,",
         "slot,source,target,loss_db,status\n1,0,1,,down\n2,0,1,5,\n3,0,1,,Up\n4,2,,,down",
-        "slot,source,target,loss_db,up\n1,0,1,,0\n2,0,1,5,0\n3,0,1,,1\n4,2,,,0",
+        "Pass 7\n\nslot,source,target,loss_db,up\n1,0,1,,0\n2,0,1,5,0\n3,0,1,,1\n4,2,,,0",
         "slot,source,target,loss_db,down\n1,0,1,,true\n2,0,1,5,\n3,0,1,,false\n4,2,,,true",
         "slot,source,target,loss_db,channels\n1,0,1,,0\n2,0,1,5,\n3,0,1,,2\n4,1,2,,0",
     ],
@@ -49,6 +49,13 @@ def test_outages_may_be_in_the_same_table(schedule, text):
     dynamics = schedule(text)
     assert history(dynamics, LINE, 5, "channels").T.tolist() == [[2, 0, 0, 2, 2], [2, 2, 2, 2, 0]]
     assert losses(dynamics, 5)[:, 0].tolist() == [2, 2, 5, 5, 5]
+
+
+def test_an_infinite_loss_takes_the_link_down(schedule):
+    dynamics = schedule("slot,source,target,loss_db\n0,0,1,inf\n1,0,1,5\n2,0,1,inf")
+    assert history(dynamics, LINE, 3, "channels")[:, 0].tolist() == [0, 2, 0]
+    assert dynamics.best_network(LINE, 3).attenuation_db_km.tolist() == [0.5, 0.2]
+    assert dynamics.best_network(LINE, 1).attenuation_db_km.tolist() == [0.2, 0.2]
 
 
 def test_a_table_of_outages_means_what_it_does_to_outages(schedule):
