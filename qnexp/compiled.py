@@ -2,15 +2,21 @@
 
 import hashlib
 import inspect
+import logging
+import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
+
+log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,10 +34,32 @@ def inlined(function: F) -> F:
 def _compiled(function: F, **options: Any) -> F:
     # numba names a cache file by the function's name, and looks only at its own file's date.
     function.__qualname__ += f"_{_source_hash(function)}"
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # Neither the package nor the home directory can be written.
-        return cast(F, numba.njit(**options)(function))
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
+        compiled._cache = _Cache(function)
+    return cast(F, compiled)
+
+
+class _Cache(FunctionCache):
+    """numba's cache, but one that cannot be written or read only costs time."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            found = None
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+@cache
+def _announce() -> None:
+    log.info("Compiling the simulator's inner loops. This takes some seconds, on first use only")
 
 
 def _source_hash(function: Callable[..., Any]) -> str:

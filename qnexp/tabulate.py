@@ -1,6 +1,6 @@
 """`python -m qnexp.tabulate` is `qnexp tabulate`."""
 
-from qnexp.cli.tabulate import main
+from qnexp.cli.main import main
 
 if __name__ == "__main__":
-    main()
+    main("tabulate")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from functools import cache
@@ -38,6 +39,8 @@ def command(*arguments, cwd, module="qnexp", check=True, env=None):
     else:
         quiet = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True}
         done = subprocess.run(argv, cwd=cwd, env=env, check=False, **quiet)
+    # Whether a kernel is in the cache yet depends on the order of the tests.
+    done.stderr = re.sub(r"(?m)^Compiling the simulator's .*\n", "", done.stderr)
     assert not check or done.returncode == 0, done.stderr
     return done
 

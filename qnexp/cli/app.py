@@ -7,21 +7,21 @@ import sys
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from qnexp import shell
 from qnexp.cli.composing import Composer, explained
-from qnexp.cli.config import CONFIG_DIR
-from qnexp.cli.hydra_compat import Hydra, get_args_parser
+from qnexp.cli.config import CONFIG_DIR, as_typed
+from qnexp.cli.hydra_compat import Hydra, get_args_parser, help_unchecked
 from qnexp.cli.launching import Reply, Task, WorkersLostError, in_sweep, run_task
 from qnexp.cli.naming import register_resolvers
+from qnexp.cli.overrides import quote_file_names
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.tracking.session import Wandb
@@ -29,17 +29,20 @@ from qnexp.tracking.upload import uploader
 
 log = logging.getLogger(__name__)
 
-_FILE_KEY = re.compile(r"[+\w.]*\.(path|checkpoint|dir|name)")
+_ONLY_FOR_SWEEPS = re.compile(r"\+*hydra[./](launcher|sweeper|sweep)[.=]")
 
 
-def run_app(task: Task, resumable: bool = True) -> None:
-    """Run the task once, or once for each job of a sweep."""
-    parser = get_args_parser()
-    parser.prog = "qnexp"
-    flags = parser.parse_intermixed_args()
-    name = flags.config_name or "config"
-    with command(), explained():
-        overrides = list(map(quote_file_name, flags.overrides))
+def run_app(task: Task, resumable: bool = True, directory: Path | None = None) -> None:
+    """Run the task once, or once for each job of a sweep.
+
+    `directory` is for a task that keeps nothing there, and is used unless the user names another.
+    """
+    with command(), explained(), help_unchecked():
+        parser = get_args_parser()
+        parser.prog = "qnexp"
+        flags = parser.parse_intermixed_args()
+        name = flags.config_name or "config"
+        overrides = list(map(quote_file_names, flags.overrides))
         app = start_hydra(flags.config_dir, flags.config_path)
         if flags.help:
             app.app_help(name, parser, argparse.Namespace(**vars(flags) | {"overrides": overrides}))
@@ -52,12 +55,11 @@ def run_app(task: Task, resumable: bool = True) -> None:
         elif flags.hydra_help or flags.shell_completion or flags.experimental_rerun:
             hydra.main(str(CONFIG_DIR), name, version_base="1.3")(partial(_single, task))()
         elif flags.multirun or app.get_mode(name, overrides) == RunMode.MULTIRUN:
-            _sweep(app, name, overrides, task, resumable)
+            place = [shell.override("hydra.sweep.dir", directory)] if directory else []
+            _sweep(app, name, [*place, *overrides], task, resumable)
         else:
-            for text in overrides:
-                if text.startswith(("hydra/launcher=", "hydra/sweeper=")):
-                    log.warning("%s has no effect without --multirun", text)
-            app.run(name, partial(_single, task), overrides)
+            place = [shell.override("hydra.run.dir", directory)] if directory else []
+            app.run(name, partial(_single, task), [*place, *overrides])
 
 
 def start_hydra(config_dir: str | None = None, config_path: str | None = None) -> Hydra:
@@ -69,7 +71,16 @@ def start_hydra(config_dir: str | None = None, config_path: str | None = None) -
 
 def _single(task: Task, config: DictConfig) -> None:
     with command():  # Exits here, before Hydra adds a line of its own.
+        _warn_of_sweep_keys(HydraConfig.get())
         run_task(task, config)
+
+
+def _warn_of_sweep_keys(hydra: Any) -> None:
+    for text in filter(_ONLY_FOR_SWEEPS.match, as_typed(hydra.overrides.hydra)):
+        advice = "; a single run goes to hydra.run.dir" * ("hydra.sweep." in text)
+        log.warning("%s has no effect without --multirun%s", text, advice)
+    if hydra.sweeper.get("params"):
+        log.warning("hydra.sweeper.params lists a sweep, which needs --multirun; this is one run")
 
 
 def _sweep(app: Hydra, name: str, overrides: list[str], task: Task, resumable: bool) -> None:
@@ -96,18 +107,6 @@ def _again(directory: Path) -> str:
         typed = ["qnexp", *typed[2:]] if script.stem == "qnexp" else typed
     kept = [word for word in typed if not word.startswith("hydra.sweep.dir=")]
     return shell.pasteable(*kept, shell.override("hydra.sweep.dir", directory))
-
-
-def quote_file_name(argument: str) -> str:
-    """Hydra's grammar refuses file names with accents or brackets unless they are quoted."""
-    key, _, value = argument.partition("=")
-    if _FILE_KEY.fullmatch(key):
-        try:
-            OverridesParser.create().parse_overrides([argument])
-        except HydraException:
-            names = (name.replace("'", r"\'") for name in value.split(","))
-            return f"{key}=" + ",".join(f"'{name}'" for name in names)
-    return argument
 
 
 def simulation_task(config: DictConfig, directory: Path) -> Reply:

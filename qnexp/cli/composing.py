@@ -1,15 +1,12 @@
 """Composes configs as Hydra does, but so that a sweep's keys need not suit all of its options."""
 
 import pickle
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
-from functools import cache, lru_cache
 from pathlib import Path
 
 from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
@@ -20,10 +17,13 @@ from yaml import YAMLError
 from qnexp.cli.config import CONFIG_DIR, as_typed, holds, is_shared, takes
 from qnexp.cli.hydra_compat import (
     ConfigLoaderImpl,
+    Repository,
     create_config_search_path,
     get_overrides_dirname,
 )
+from qnexp.cli.overrides import TOGETHER, combinations, parse, swept, unpaired
 from qnexp.errors import InputError
+from qnexp.files.messages import held_back, warn
 from qnexp.settings import SHARED_SCHEDULER_KEYS, unknown_key
 from qnexp.shell import pasteable
 
@@ -41,7 +41,9 @@ class Composer(ConfigLoaderImpl):
             folder = f"file://{Path(config_dir).absolute()}"
             search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
         super().__init__(search_path)
+        self.repository = Repository(search_path)
         self._merged: dict[tuple[str | None, ...], bytes] = {}
+        self._said: set[str] = set()
 
     def load_configuration(
         self,
@@ -52,7 +54,7 @@ class Composer(ConfigLoaderImpl):
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
         """The config of a single run, or of a sweep as a whole."""
-        parsed = list(map(_parsed, overrides))
+        parsed = list(map(parse, unpaired(overrides)))
         if validate_sweep_overrides:
             self.validate_sweep_overrides_legal(parsed, run_mode, from_shell)
         config = self._with_options(config_name, parsed)
@@ -67,10 +69,10 @@ class Composer(ConfigLoaderImpl):
     ) -> DictConfig:
         """The config of one job, without the keys that only the sweep's other options take."""
         sweep = master_config.hydra
-        parsed = [_parsed(text) for text in (*as_typed(sweep.overrides.hydra), *sweep_overrides)]
+        parsed = list(map(parse, unpaired([*as_typed(sweep.overrides.hydra), *sweep_overrides])))
         config = self._with_options(sweep.job.config_name, parsed)
         for override in self._settings(parsed):
-            others = [] if takes(config, override) else list(self._other_options(sweep, parsed))
+            others = [] if takes(config, override) else self._other_options(sweep, config, parsed)
             if any(takes(other, override) for other in others):
                 parsed.remove(override)
             else:
@@ -78,6 +80,43 @@ class Composer(ConfigLoaderImpl):
         config.hydra.mode = RunMode.MULTIRUN
         OmegaConf.copy_cache(master_config, config)  # Holds the time in the sweep's name.
         return _recorded(config, parsed)
+
+    def jobs(self, master_config: DictConfig) -> list[list[str]]:
+        """Each job's overrides: those typed, and those that its options list as `params`."""
+        sweep = master_config.hydra
+        typed, listed = as_typed(sweep.overrides.task), _params(sweep)
+        fixed = {parse(text).key_or_group for text in typed}
+        own = list(map(parse, as_typed(sweep.overrides.hydra)))
+        known: dict[tuple[str, ...], list[str]] = {}
+
+        def extended(job: list[str], done: list[str]) -> Iterator[list[str]]:
+            choices = tuple(text for text in unpaired(job) if self._is_choice(parse(text)))
+            if choices not in known:
+                config = self._with_options(sweep.job.config_name, [*own, *map(parse, choices)])
+                known[choices] = _params(config.hydra)
+                for part in ("launcher", "sweeper"):
+                    if config.hydra[part]._target_ != sweep[part]._target_:
+                        self._warn_once(f"hydra/{part} has no effect in an option that is swept")
+            more = [p for p in known[choices] if p not in done and _key(p) not in fixed]
+            if not more:
+                yield job
+                return
+            kept = [text for text in job if _key(text) not in map(_key, more)]
+            for added in combinations(more, self):
+                yield from extended([*added, *kept], [*done, *more])
+
+        for place, text in enumerate(typed):
+            if parse(text).is_sweep_override() and "{" not in text:
+                for later in typed[place + 1 :]:
+                    if _key(later) == _key(text) and "{" not in later:
+                        self._warn_once(f"{text} has no effect, because {later} comes later")
+        jobs = combinations([*listed, *typed], self)
+        return [each for job in jobs for each in extended(job, listed)]
+
+    def _warn_once(self, line: str) -> None:
+        if line not in self._said:
+            self._said.add(line)
+            warn(line)
 
     def _with_options(self, name: str | None, parsed: Sequence[Override]) -> DictConfig:
         """A new config, with the chosen options and Hydra's own settings."""
@@ -89,21 +128,28 @@ class Composer(ConfigLoaderImpl):
             lines = [str(each.input_line) for each in choices if not each.is_sweep_override()]
             if len(self._merged) >= _KEPT_COMPOSITIONS:
                 self._merged.clear()
-            config = super().load_configuration(name, lines, RunMode.MULTIRUN)
+            with held_back() as said:  # Hydra reads a file more than once.
+                config = super().load_configuration(name, lines, RunMode.MULTIRUN)
+            for line in said.lines:
+                self._warn_once(line)
             self._merged[key] = pickle.dumps(config)  # Loading is quicker than a deep copy.
         copy: DictConfig = pickle.loads(self._merged[key])
         return copy
 
-    def _other_options(self, sweep: DictConfig, job: list[Override]) -> Iterator[DictConfig]:
+    def _other_options(
+        self, sweep: DictConfig, config: DictConfig, job: list[Override]
+    ) -> list[DictConfig]:
         """The job's config under each option of each swept group."""
-        listed = (sweep.sweeper.get("params") or {}).items()
-        for text in [f"{key}={values}" for key, values in listed] + as_typed(sweep.overrides.task):
-            swept = _parsed(text)
-            if swept.is_discrete_sweep() and self._is_choice(swept):
-                for option in swept.sweep_string_iterator():
-                    other = _parsed(f"{swept.get_key_element()}={option}")
-                    changed = [other if o.key_or_group == swept.key_or_group else o for o in job]
-                    yield self._with_options(sweep.job.config_name, changed)
+        others = []
+        for text in [*_params(sweep), *_params(config.hydra), *as_typed(sweep.overrides.task)]:
+            if parse(text).is_discrete_sweep() and (
+                self._is_choice(parse(text)) or _key(text) == TOGETHER
+            ):
+                for value in swept(text, self):
+                    other = {_key(each): parse(each) for each in unpaired([value])}
+                    kept = [each for each in job if each.key_or_group not in other]
+                    others.append([*kept, *other.values()])
+        return [self._with_options(sweep.job.config_name, other) for other in others]
 
     def _is_choice(self, override: Override) -> bool:
         key = override.key_or_group
@@ -127,22 +173,21 @@ class Composer(ConfigLoaderImpl):
         if not (holds(config, override) or _adds(override) or override.is_delete()):
             if not (is_shared(override) or takes(config, override)):
                 raise InputError(unknown_setting(override.key_or_group, [config, *others]))
-            override = _parsed(f"++{override.input_line}")
+            override = parse(f"++{override.input_line}")
         self._apply_overrides_to_config([override], config)
+
+
+def _params(hydra: DictConfig) -> list[str]:
+    """The sweeps that a config file lists under `hydra.sweeper.params`."""
+    return [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
+
+
+def _key(text: str) -> str:
+    return parse(text).key_or_group
 
 
 def _adds(override: Override) -> bool:
     return override.is_add() or override.is_force_add()
-
-
-@cache
-def _parser() -> OverridesParser:
-    return OverridesParser.create()
-
-
-@lru_cache(maxsize=4096)
-def _parsed(text: str) -> Override:
-    return _parser().parse_overrides([text])[0]
 
 
 def _recorded(config: DictConfig, parsed: Sequence[Override]) -> DictConfig:
@@ -181,8 +226,6 @@ def _explain(error: Exception) -> str:
         return f"cannot read {error.override!r} ({lines[0]}); write group=option or key=value"
     if "Ambiguous value" in str(error):
         return f"{lines[0]}\nTo sweep over several values, add --multirun"
-    if "does not support sweep type" in str(error):
-        return "interval(...) needs a sweeper that searches it, such as hydra/sweeper=optuna"
     return "\n".join(lines[:4])
 
 
@@ -220,11 +263,12 @@ def not_an_option(override: Override, loader: ConfigLoaderImpl) -> str:
     return f"{message}, or set {group}.{keys[0]}={text}"
 
 
-def null_hints(overrides: Iterable[str], message: str | None) -> list[str]:
-    """Hydra reads Python's None as text. With a `message`, only for the keys that it names."""
-    keys = [found[1] for text in overrides if (found := re.fullmatch(r"\+*(.+)=[Nn]one", text))]
-    return [
-        f"For no value, write {key}=null"
-        for key in keys
-        if (f"{key}=none" in message.lower() if message else "." in key)
-    ]
+def typing_hints(overrides: Iterable[str], message: str | None) -> Iterator[str]:
+    """For values that Hydra took as text. With a `message`, only for the keys that it names."""
+    for text in overrides:
+        key, _, value = text.lstrip("+").partition("=")
+        if value in ("none", "None"):
+            if f"{key}=none" in message.lower() if message else "." in key:
+                yield f"For no value, write {key}=null"
+        elif "*" in value and f"{key}=" in (message or ""):
+            yield f"To sweep over what a pattern matches, write -m '{key}=glob({value})'"

@@ -1,7 +1,6 @@
 """The config's groups and options, the packaged ones and a user's, and the keys that each takes."""
 
 import inspect
-import logging
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -16,10 +15,9 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from qnexp.errors import InputError
+from qnexp.files.messages import warn
 from qnexp.settings import SHARED_SCHEDULER_KEYS, SettingError, Settings, unknown_key
 from qnexp.shell import pasteable
-
-log = logging.getLogger(__name__)
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -130,14 +128,14 @@ def unused_scheduler_keys(values: Mapping[str, Any]) -> set[str]:
     return set(SHARED_SCHEDULER_KEYS) - parameters(constructor("scheduler", values))
 
 
-def scheduler_node(values: Mapping[str, Any], warn: bool) -> dict[str, Any]:
+def scheduler_node(values: Mapping[str, Any], warns: bool) -> dict[str, Any]:
     """Just what the scheduler's class is given."""
     unused = unused_scheduler_keys(values)
     for key in sorted(unused):
         if values.get(key) is not None:
             _check_unused(key, values[key])
-            if warn:
-                log.warning("scheduler.%s has no effect on this scheduler", key)
+            if warns:
+                warn(f"scheduler.{key} has no effect on this scheduler")
     ignored = unused | {key for key in SHARED_SCHEDULER_KEYS if values.get(key) is None}
     return {key: values[key] for key in values if key not in ignored}
 
@@ -194,9 +192,9 @@ def warn_of_shadowed_options(hydra: DictConfig) -> None:
         option = Path(group, f"{hydra.runtime.choices.get(group)}.yaml")
         for folder in _config_dirs(hydra):
             if (folder / option).exists() and (CONFIG_DIR / option).exists():
-                log.warning(
-                    "%s is ignored, because qnexp has an option of that name; rename your file",
-                    folder / option,
+                warn(
+                    f"{folder / option} is ignored, because qnexp has an option of that name; "
+                    "rename your file"
                 )
 
 

@@ -14,7 +14,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BeforeValidator, StrictBool
 
 from qnexp.cli.config import base_config, construct, constructor, default_options, scheduler_node
-from qnexp.cli.launching import in_sweep
+from qnexp.cli.launching import in_sweep, once_in_a_sweep
 from qnexp.errors import InputError
 from qnexp.identity import Description, described
 from qnexp.identity.hashing import GROUPS, canonical
@@ -22,7 +22,7 @@ from qnexp.identity.recipes import public_class
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
-from qnexp.runs.provenance import collected_messages, describe_run
+from qnexp.runs.provenance import describe_run
 from qnexp.runs.record import config_text
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
@@ -35,7 +35,8 @@ _ADDED = {
     "figures": True,
     "metric": None,
 }
-"""What a config that was stored by 0.1.0 lacks."""
+"""What a config that was stored by 0.1.0 lacks. Later numbers take config.yaml's defaults."""
+_LATER_NUMBERS = ("max_utility_alpha", "cooldown_slots")
 
 
 def _listed(value: object) -> object:
@@ -48,6 +49,7 @@ class _Retries(Settings):
 
 class _TopLevel(Settings):
     milp_similarity: NonNegative | None
+    max_utility_alpha: NonNegative
     figures: StrictBool
     metric: Annotated[list[str] | None, BeforeValidator(_listed)]
 
@@ -85,13 +87,14 @@ class Job:
 
 def build_job(config: DictConfig) -> Job:
     values = _resolved(config)
-    values |= {key: value for key, value in _ADDED.items() if key not in values}
+    added = _ADDED | {key: value for key, value in base_config().items() if key in _LATER_NUMBERS}
+    values |= {key: value for key, value in added.items() if key not in values}
     _check_layout(values)
-    with in_shell_directory(), collected_messages() as messages:
+    with in_shell_directory(), once_in_a_sweep() as said:
         nodes = {group: values[group] for group in ("topology", *PARTS, "ppo")}
         parts = {group: _instantiate(group, node) for group, node in nodes.items()}
         _TopLevel(**{key: values[key] for key in _TopLevel.model_fields})
-        nodes["scheduler"] = scheduler_node(values["scheduler"], warn=not in_sweep())
+        nodes["scheduler"] = scheduler_node(values["scheduler"], warns=not in_sweep())
         scheduler = _instantiate("scheduler", nodes["scheduler"])
         wandb = construct("wandb", Wandb, values["wandb"])
         scenario = Scenario(
@@ -102,7 +105,7 @@ def build_job(config: DictConfig) -> Job:
         )
     choices = HydraConfig.get().runtime.choices
     options = {group: choices.get(group) for group in default_options()}
-    return Job(values, options, scenario, scheduler, parts["ppo"], wandb, nodes, messages)
+    return Job(values, options, scenario, scheduler, parts["ppo"], wandb, nodes, said.lines)
 
 
 def _network(topology: Any, node: Mapping[str, Any]) -> Network:

@@ -5,12 +5,20 @@ import sys
 from importlib import import_module
 
 from qnexp import __version__
+from qnexp.cli.terminal import command
 
 SUBCOMMANDS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")
 
 
-def main() -> None:
-    first = sys.argv[1] if sys.argv[1:] else ""
+def main(subcommand: str | None = None) -> None:
+    """`subcommand` is for `python -m qnexp.compare` and the like."""
+    if subcommand:
+        sys.argv.insert(1, subcommand)
+    with command():  # Already here, since the imports take long enough to meet a Ctrl-C.
+        _run(sys.argv[1] if sys.argv[1:] else "")
+
+
+def _run(first: str) -> None:
     if first in SUBCOMMANDS:
         del sys.argv[1]
         import_module(f"qnexp.cli.{first}").main()

@@ -6,12 +6,13 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from qnexp.cli.job import Job, build_job, exclusive, in_shell_directory, shown, write_config
 from qnexp.cli.jobs.tracking import name_of, wandb_report
-from qnexp.cli.launching import Reply, in_sweep
-from qnexp.cli.naming import plain
+from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
+from qnexp.cli.naming import plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
@@ -29,9 +30,11 @@ log = logging.getLogger(__name__)
 
 def simulate_job(config: DictConfig, directory: Path, send: Send) -> Reply:
     job = build_job(config)
-    run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
+    with once_in_a_sweep():
+        run = Run(job.scenario, job.scheduler, DiskStore(directory), job.description, job.messages)
     with exclusive(directory):
-        if in_sweep():
+        if in_sweep():  # Another sweep may have come first since this one was planned.
+            refuse_other_job(directory, config, HydraConfig.get())  # type: ignore[arg-type]
             return _job_of_sweep(job, run, directory)
         return _alone(job, run, directory, send)
 

@@ -4,6 +4,7 @@ Nothing here needs `sacct`, which some clusters lack.
 """
 
 import logging
+import os
 import re
 import shutil
 import subprocess
@@ -198,7 +199,11 @@ class Queue:
 
 
 def _ask(*command: str) -> str | None:
+    """Variables such as SQUEUE_STATES are filters, and would hide live jobs."""
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCONTROL_"))}
     try:
-        return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=60)
+        return subprocess.check_output(
+            command, stderr=subprocess.DEVNULL, env=env, text=True, timeout=60
+        )
     except (OSError, subprocess.SubprocessError):
         return None

@@ -11,14 +11,15 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 
 from qnexp.caches import find_room_for_caches
-from qnexp.cli.app import quote_file_name, simulation_task, start_hydra
+from qnexp.cli.app import simulation_task, start_hydra
 from qnexp.cli.composing import explained
 from qnexp.cli.config import CONFIG_DIR, given_classes, imports_forgotten
+from qnexp.cli.overrides import quote_file_names
 from qnexp.cli.sweeping import Sweep
 from qnexp.errors import InputError
 from qnexp.runs.directory import load_run
 from qnexp.runs.result import Result
-from qnexp.shell import override
+from qnexp.shell import interruptible, override
 
 
 def sweep(
@@ -39,7 +40,7 @@ def sweep(
     words, folder = _read(overrides)
     folder = folder if config_dir is None else os.fspath(config_dir)
     find_room_for_caches()
-    with explained(), imports_forgotten(), _as_options(schedulers or {}, folder):
+    with interruptible(), explained(), imports_forgotten(), _as_options(schedulers or {}, folder):
         app = start_hydra(folder)
         running = Sweep(app, "config", [*_launcher(jobs, words), *words], simulation_task)
         running.run(bar=progress, lines=False)
@@ -64,7 +65,7 @@ def _read(arguments: tuple[object, ...]) -> tuple[list[str], str | None]:
         elif word.startswith("--config-dir="):
             folder = word.partition("=")[2]
         elif word not in ("-m", "--multirun"):
-            overrides.append(quote_file_name(word))
+            overrides.append(quote_file_names(word))
     return overrides, folder
 
 

@@ -1,8 +1,11 @@
 """One sweep, from its overrides to how each job ended."""
 
+import glob
 import math
+import shutil
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +13,24 @@ from typing import Any
 import yaml
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, ListConfig
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from tqdm import tqdm
 
+from qnexp.cli.composing import Composer
 from qnexp.cli.config import as_typed
 from qnexp.cli.hydra_compat import Callbacks, Hydra
 from qnexp.cli.launching import (
+    SAID,
     Dispatcher,
     Ended,
     JobFailedError,
     Task,
     Work,
     run_sweep_task,
-    stop_workers,
 )
+from qnexp.cli.overrides import inexact_steps, with_matches
 from qnexp.errors import InputError
+from qnexp.files.messages import note, warn
 from qnexp.tracking.local import Outage
 
 
@@ -36,6 +42,13 @@ class Sweep:
         self.ended: list[Ended] = []
         self._config, self._name = config, config_name
         self._context = HydraContext(app.config_loader, Callbacks(config))
+        assert isinstance(app.config_loader, Composer)
+        self._composer = app.config_loader
+        if any(text.lstrip("+").startswith("hydra.run.dir=") for text in overrides):
+            warn(
+                "hydra.run.dir has no effect on a sweep, whose jobs go to hydra.sweep.dir, "
+                f"here {self.directory}"
+            )
         self._function = partial(run_sweep_task, task)
         self._searches = not config.hydra.sweeper._target_.endswith(".BasicSweeper")
         if self._searches:
@@ -48,22 +61,16 @@ class Sweep:
         sweeper: Any = Plugins.instance().instantiate_sweeper(
             hydra_context=context, task_function=self._function, config=config
         )
-        self.directory.mkdir(parents=True, exist_ok=True)
-        if "mode" in config.hydra.sweep:
-            self.directory.chmod(int(str(config.hydra.sweep.mode), 8))
-        outage = Outage(self.directory, self.directory)
-        outage.forget()
         with tqdm(total=0, unit="job", leave=not lines, disable=not bar, delay=1e-9) as progress:
             holder = getattr(sweeper, "sweeper", sweeper)  # Plugins wrap their implementation.
             work, watch = Work(self._function, context), partial(self._watch, progress, lines)
             launcher = Dispatcher(holder.launcher, context, config, work, watch, self._searches)
             holder.launcher = launcher
-            try:
-                self._sweep(sweeper)
-            finally:
-                if launcher.kind == "JoblibLauncher":
-                    stop_workers()
-        outage.end()
+            if self._searches:
+                with self._opened(), launcher.workers():
+                    self._search(sweeper)
+            else:
+                self._every_combination(launcher)
         self.ended.sort(key=lambda job: job.number)
         context.callbacks.on_multirun_end(config=config, config_name=self._name)
 
@@ -72,18 +79,56 @@ class Sweep:
         others = "; the others kept their results" * (failed < jobs)
         return f"{failed:,} of {jobs:,} jobs failed{others}" if failed else None
 
-    def _sweep(self, sweeper: Any) -> None:
+    @contextmanager
+    def _opened(self) -> Iterator[None]:
+        """The sweep's directory, with what its jobs note there for each other."""
+        self.directory.mkdir(parents=True, exist_ok=True)
+        if "mode" in self._config.hydra.sweep:
+            self.directory.chmod(int(str(self._config.hydra.sweep.mode), 8))
+        outage, said = Outage(self.directory, self.directory), self.directory / SAID
+        outage.forget()
+        shutil.rmtree(said, ignore_errors=True)
+        said.mkdir(exist_ok=True)
         try:
-            sweeper.sweep(as_typed(self._config.hydra.overrides.task))
+            yield
+        finally:
+            shutil.rmtree(said, ignore_errors=True)
+        outage.end()
+
+    def _every_combination(self, launcher: Dispatcher) -> None:
+        """In place of Hydra's basic sweeper, which drops jobs that it does not understand."""
+        at_once = self._config.hydra.sweeper.max_batch_size
+        if at_once is not None and at_once < 1:
+            raise InputError(f"hydra.sweeper.max_batch_size={at_once}: must be at least 1, or null")
+        jobs = dict(enumerate(self._composer.jobs(self._config)))
+        distinct = {number: jobs[number] for number in launcher.plan(jobs).values()}
+        self._name_inexact_steps()
+        with self._opened(), launcher.workers():
+            OmegaConf.save(self._config, self.directory / "multirun.yaml")
+            launcher.run(distinct, at_once)
+
+    def _name_inexact_steps(self) -> None:
+        for text in as_typed(self._config.hydra.overrides.task):
+            for setting in inexact_steps(text):
+                for job in self.directory.glob(f"*{glob.escape(setting)}*"):
+                    note(
+                        f"{job} has a step of {text} with a rounding error, so that job runs "
+                        "again at the exact value. Remove the old one before you compare"
+                    )
+
+    def _search(self, sweeper: Any) -> None:
+        typed = as_typed(self._config.hydra.overrides.task)
+        try:
+            sweeper.sweep([with_matches(text, self._composer) for text in typed])
         except JobFailedError:
             return
         except ValueError:
-            if self._searches and self.ended and all(job.error for job in self.ended):
+            if self.ended and all(job.error for job in self.ended):
                 return  # Optuna has no best trial.
             raise
-        if self._searches:  # It has borne its failed trials, as it was told to.
-            self.ended = [job for job in self.ended if job.error is None]
-            tqdm.write(conclusion(self._config, self.directory), sys.stdout)
+        # It has borne its failed trials, as it was told to.
+        self.ended = [job for job in self.ended if job.error is None]
+        tqdm.write(conclusion(self._config, self.directory), sys.stdout)
 
     def _watch(
         self, progress: Any, lines: bool, jobs: Iterator[Ended], count: int

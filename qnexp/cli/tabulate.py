@@ -73,14 +73,9 @@ def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
 
 def main() -> None:
     flags, others = _parse_flags()
-    # Hydra insists on a run directory, and on overrides that stand together.
-    overrides = (at for at, text in enumerate(others) if "=" in text and text[0] != "-")
-    first = next(overrides, len(others))
-    with TemporaryDirectory() as scratch:
-        unwanted = [f"hydra.{kind}.dir='{scratch}/job'" for kind in ("run", "sweep")]
-        others = [text for text in others if not text.startswith("hydra.job.chdir=")]
-        sys.argv[1:] = [*others[:first], *unwanted, *others[first:]]
-        run_app(partial(_tabulate, flags), resumable=False)
+    sys.argv[1:] = [text for text in others if not text.startswith("hydra.job.chdir=")]
+    with TemporaryDirectory() as scratch:  # Hydra insists on a run directory.
+        run_app(partial(_tabulate, flags), resumable=False, directory=Path(scratch, "job"))
 
 
 def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) -> None:

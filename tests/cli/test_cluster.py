@@ -49,3 +49,12 @@ def test_what_slurm_will_not_take_yet_is_submitted_later(cluster, tmp_path):
     with pytest.raises(qnexp.InputError, match="5 of 5 jobs failed"):
         qnexp.sweep(*SWEEP, progress=False)
     assert len((tmp_path / "calls").read_text()) == 4
+
+
+def test_a_users_squeue_filters_hide_no_job(cluster, monkeypatch):
+    cluster("squeue", '[ -n "$SQUEUE_STATES" ] || echo "7_0|RUNNING|None"')
+    monkeypatch.setenv("SQUEUE_STATES", "PENDING")
+    queue = slurm.Queue()
+    for _ in range(5):
+        queue.update(["7_0", "7_1"], 0)
+    assert (queue.has_left("7_0"), queue.has_left("7_1")) == (False, True)

@@ -5,6 +5,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import qnexp
+from qnexp.cli.composing import Composer
 from qnexp.cli.config import CONFIG_DIR, constructor
 from qnexp.identity import flatten
 
@@ -48,3 +49,35 @@ def test_the_paper_experiment_changes_only_duplex_and_the_milps_filter():
     assert values_of("topology", "grid", "experiment=paper")["duplex"] is True
     assert values_of("scheduler", "milp", "experiment=paper")["similarity"] == 0.2
     assert "similarity" not in values_of("scheduler", "max_success", "experiment=paper")
+
+
+def with_option(tmp_path, monkeypatch, content):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine/requests").mkdir(parents=True)
+    (tmp_path / "mine/requests/own.yaml").write_bytes(content)
+    (run,) = qnexp.sweep("requests=own", "slots=20", "figures=false", config_dir="mine")
+    return set(run.requests["class"])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-8-sig"])
+def test_an_option_is_read_in_any_editors_encoding(tmp_path, monkeypatch, encoding):
+    text = "# @package requests\r\n_target_: qnexp.MixedRequests\r\nclasses: {clé: {}} # 5 µs\r\n"
+    assert with_option(tmp_path, monkeypatch, text.encode(encoding)) == {"clé"}
+
+
+def test_a_class_keeps_the_name_that_its_file_gives_it(tmp_path, monkeypatch):
+    names = {"no", "off", "Yes", "true", "null", "007", "1.10", "2"}
+    text = "_target_: qnexp.MixedRequests\nclasses:\n" + "".join(f"  {n}: {{}}\n" for n in names)
+    assert with_option(tmp_path, monkeypatch, text.encode()) == names
+
+
+def test_no_is_a_name_among_names_and_a_flag_elsewhere(tmp_path):
+    (tmp_path / "own.yaml").write_text("{duplex: no, flags: [yes, no], ends: [NO, SE], name: no}")
+    values = Composer(str(tmp_path)).repository.load_config("own").config
+    assert values == {"duplex": False, "flags": [True, False], "ends": ["NO", "SE"], "name": "no"}
+
+
+@pytest.mark.parametrize("content", [b"\x81\x8d", b"just words", b"a: [1", b"a: \x07"])
+def test_an_option_that_cannot_be_read_is_named(tmp_path, monkeypatch, content):
+    with pytest.raises(qnexp.InputError, match=r"own\.yaml"):
+        with_option(tmp_path, monkeypatch, content)

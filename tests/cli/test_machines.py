@@ -1,8 +1,11 @@
 """Disks that are full, homes that cannot be written, and shells that commands are pasted into."""
 
+import io
 import os
+import resource
 import shlex
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -14,6 +17,8 @@ from omegaconf import OmegaConf
 import qnexp
 from qnexp import caches
 from qnexp.cli import terminal
+from qnexp.cli.composing import Composer
+from qnexp.cli.overrides import parse, quote_file_names, swept
 from qnexp.shell import override
 from tests.commands import refusal
 
@@ -76,3 +81,40 @@ def test_the_advised_command_resumes_a_sweep_when_pasted(tmp_path):
     (tmp_path / "it's.csv").write_text("source,target,length_km\na,b,1\n")
     subprocess.run(advice, shell=True, cwd=tmp_path, check=True)
     assert len(list(tmp_path.glob("my (first) sweep/*/summary.json"))) == 1
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        [r"\\server\share\net.csv"],
+        [r"\\server\my share\é.csv", r"\\?\C:\b.csv"],
+        [r"C:\data\(old)\[1].csv"],
+        ["s/scheduler=ppo,ppo.seed=1/policy.ckpt", "s/scheduler=ppo,ppo.seed=2/policy.ckpt"],
+    ],
+)
+def test_a_typed_path_reaches_its_job_as_it_was(names):
+    jobs = swept(quote_file_names(f"topology.path={','.join(names)}"), Composer())
+    assert [parse(job).value() for job in jobs] == names
+
+
+def test_a_stream_without_a_sign_gets_its_plain_spelling(monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(sys, "stderr", stream)
+    terminal.spell_out_signs()
+    print("−6 ± 1 µs ≥ Ł", flush=True)
+    assert stream.buffer.getvalue().decode("cp1252") == "-6 ± 1 µs >= \\u0141\n"
+
+
+def test_a_file_size_limit_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    code = (
+        "import resource, qnexp.cli.main as m, sys; sys.dont_write_bytecode = True;"
+        f"resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, {before[1]})); m.main()"
+    )
+    arguments = [sys.executable, "-c", code, "figures=false"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=False)
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[-1].startswith("error: a file would be larger than")
+    assert "Traceback" not in done.stderr
