@@ -42,7 +42,8 @@ def simulate_job(config: DictConfig, directory: Path, send: Send) -> Reply:
 def _alone(job: Job, run: Run, directory: Path, send: Send) -> Reply:
     result, note = _finish(job, run, directory)
     place = f"Run directory: {shown(directory)}{note}"
-    print(f"{summary_table(result.summary, result.settings)}\n{place}", flush=True)
+    table = summary_table(result.summary, result.settings, result._tables.requests)
+    print(f"{table}\n{place}", flush=True)
     if not job.wandb.is_off():
         with in_shell_directory():
             send(wandb_report(job, result, directory))
