@@ -11,8 +11,25 @@ from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
+from qnexp.traffic.needs import FLOW_PAIRS, Needs
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
+
+
+def node_pair(request: Request) -> tuple[int, int]:
+    """Its two nodes, the lower number first."""
+    _, source, destination, _, _ = request
+    return (source, destination) if source < destination else (destination, source)
+
+
+def is_flow(needs: Needs) -> bool:
+    """Whether the request wants as many pairs as it can get in this one slot."""
+    return needs.pairs == FLOW_PAIRS and needs.deadline_slots == 0
+
+
+def bounds(sizes: Integers) -> Integers:
+    """Where groups of these sizes start when they lie end to end, and where the last ends."""
+    return np.concatenate([[0], sizes.cumsum()])
 
 
 def similar_paths(

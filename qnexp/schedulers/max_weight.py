@@ -1,32 +1,75 @@
 """Queue-based scheduling, which keeps every load stable that can be."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence, Sized
+from dataclasses import dataclass
 from itertools import islice
 from math import prod
 from operator import mul
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import CandidateCount, doomed_paths, still_possible
+from qnexp.routing.residual import Residual
+from qnexp.schedulers.candidates import CandidateCount, doomed_paths, node_pair
 from qnexp.schedulers.highs import OPTIONS, TimeLimited, solved
+from qnexp.settings import ADDED
 from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_TO_SEARCH = 2**14
+
+
+@dataclass
+class _Missed:
+    """What `search_stock` would have added, counted on a sample of the slots."""
+
+    max_wait_slots: int | None = None
+    served: int = 0
+    passed_over: int = 0
+    lost: int = 0
+    """Those passed over in the last slot that they could wait for."""
+
+    def samples(self, slot: Slot) -> bool:
+        return slot.index < 30 or slot.index % 7 == 0
+
+    def count(self, slot: Slot, served: Sized, missed: Iterable[tuple[Request, object]]) -> None:
+        self.served += len(served)
+        for request, _ in missed:
+            stated = slot.needs(request).deadline_slots
+            wait = self.max_wait_slots if stated is None else stated
+            self.passed_over += 1
+            self.lost += wait == slot.index - request.arrival_slot
+
+    def is_clear(self) -> bool:
+        """Whether a twentieth more would be served, or the mean wait be half a slot shorter."""
+        return self.lost > 5 + self.served / 20 or self.passed_over > 10 + self.served / 2
 
 
 class MaxWeight(TimeLimited):
     """One path for each served request, with the largest sum of weights.
 
     A path weighs its chance of success times the requests queued between its two nodes.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), MaxWeight(candidates=2), slots=9)
+    >>> result.summary["time_limited_slots"]
+    0
     """
 
     candidates: CandidateCount = 4
+    """The cheapest paths per node pair that it chooses among, whatever pairs are stored."""
+    search_stock: Annotated[bool, ADDED] = False
+    """Whether it also looks for paths among the stored pairs, or on demand the free channels."""
 
     _solver_module = "highspy"
+    _missed: _Missed = PrivateAttr(default_factory=_Missed)
+
+    def start(self, scenario: object) -> None:
+        super().start(scenario)
+        self._missed = _Missed(getattr(scenario, "max_wait_slots", None))
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline, free = clock() + self.time_limit_s, slot.residual()
@@ -34,49 +77,73 @@ class MaxWeight(TimeLimited):
         counts = free.counts().tolist()
         items, offers, hopeless = [], [], []
         for number, line in enumerate(lines):
-            paths = [
-                p for p in slot.cheapest_paths(line[0], self.candidates) if p.success_probability
-            ]
+            candidates = slot.cheapest_paths(line[0], self.candidates)
+            if self.search_stock and (found := free.cheapest_path(line[0])):
+                candidates = tuple(dict.fromkeys([*candidates, found]))
+            paths = [path for path in candidates if path.success_probability]
             hopeless += [] if paths else line
             for path in paths:
                 # A line's length limits its paths like one more link.
                 claims = (*path.claims, (len(counts) + number, 1))
-                items.append(Item(queued[_pair(line[0])] * path.success_probability, claims))
+                items.append(Item(queued[node_pair(line[0])] * path.success_probability, claims))
                 offers.append((number, path))
         copies, optimal = pack(items, counts + [len(line) for line in lines], deadline)
         if not optimal:
             self._time_limited_slots += 1
 
-        allocation: dict[Request, tuple[Path]] = {}
+        chosen: dict[Request, tuple[Path]] = {}
         turns = [iter(line) for line in lines]
         for item in sorted(range(len(items)), key=lambda item: -items[item].weight):
             number, path = offers[item]
             for request in islice(turns[number], copies[item]):
                 forwards = path.nodes[0] == request.source
-                allocation[request] = (path if forwards else slot.path(path.nodes[::-1], request),)
-        if hopeless:
-            for (path,) in allocation.values():
-                free.take(path)
-            doomed = doomed_paths(slot, hopeless, self.candidates, free)
-            allocation |= {request: (path,) for request, path in doomed}
-        return still_possible(slot, allocation)
+                chosen[request] = (path if forwards else slot.path(path.nodes[::-1], request),)
+        # An earlier path can leave a later one only stored pairs that are too old.
+        allocation = {request: paths for request, paths in chosen.items() if free.take(paths[0])}
+        lines.sort(key=lambda line: -queued[node_pair(line[0])])
+        if self.search_stock:
+            allocation |= dict(_further_paths(lines, allocation, free))
+        elif slot.stores_pairs and self._missed.samples(slot):
+            self._missed.count(slot, allocation, _further_paths(lines, allocation, free))
+        doomed = doomed_paths(
+            slot, (r for r in hopeless if r not in allocation), self.candidates, free
+        )
+        return allocation | {request: (path,) for request, path in doomed}
+
+    def warnings(self) -> list[str]:
+        missed = self._missed
+        if not missed.is_clear():
+            return []
+        return [
+            f"max_weight served {missed.served:,} requests in a sample of the slots, and "
+            f"passed over {missed.passed_over:,} that the pairs in stock could have served, "
+            f"since its {self.candidates} candidates ignore the stock; "
+            "set scheduler.search_stock=true"
+        ]
+
+
+def _further_paths(
+    lines: Iterable[Sequence[Request]], served: Container[Request], free: Residual
+) -> Iterator[tuple[Request, tuple[Path]]]:
+    """For requests that are not yet served, take the cheapest paths that are still free."""
+    for line in lines:
+        for request in (each for each in line if each not in served):
+            if not (path := free.cheapest_path(request)) or not path.success_probability:
+                break
+            free.take(path)
+            yield request, (path,)
 
 
 def _lines(slot: Slot) -> tuple[list[list[Request]], Counter[tuple[int, int]]]:
     """The requests that can take each other's paths, oldest first, and each node pair's count."""
     lines, duplex = defaultdict(list), slot.network.duplex
     for request in slot.queue:
-        ends = (request.source, request.destination) if duplex else _pair(request)
+        ends = (request.source, request.destination) if duplex else node_pair(request)
         lines[ends, slot.needs(request).min_fidelity].append(request)
     queued: Counter[tuple[int, int]] = Counter()
     for line in lines.values():
-        queued[_pair(line[0])] += len(line)
+        queued[node_pair(line[0])] += len(line)
     return list(lines.values()), queued
-
-
-def _pair(request: Request) -> tuple[int, int]:
-    _, source, destination, _, _ = request
-    return (source, destination) if source < destination else (destination, source)
 
 
 class Item(NamedTuple):
