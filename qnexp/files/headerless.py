@@ -4,12 +4,14 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
+from qnexp.errors import InputError
 from qnexp.files.columns import (
     CERTAIN_SOURCE_NAMES,
     SOURCE_NAMES,
@@ -20,11 +22,20 @@ from qnexp.files.columns import (
     plain,
 )
 from qnexp.files.messages import file_error, listed, note, quoted, some, warn
-from qnexp.files.numbers import DIGITS, TO_KM, amount, is_fraction, is_number, is_running
+from qnexp.files.numbers import (
+    DIGITS,
+    TO_KM,
+    amount,
+    is_fraction,
+    is_number,
+    is_running,
+    without_point,
+)
 from qnexp.files.sheet import Header, Layout, Sheet, dialect
 from qnexp.files.text import tidy
 
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//)(?:\s.*|$)|^(?:#|%|//).*")
+_WORD = re.compile(r'"[^"]*+"(?!\S)|\S++')
 _SNIFFED_LINES = 200
 THIRD_COLUMN, ENTRIES = "column 3", "entries"
 """The headings that a list's and a matrix's numbers get."""
@@ -48,6 +59,7 @@ class Grid(NamedTuple):
     """Without comments and empty lines."""
     delimiter: str
     comments: str
+    revised: bool
 
 
 class Pairs(NamedTuple):
@@ -67,6 +79,7 @@ class Matrix(NamedTuple):
     sides: int
     """How many of the top and the left have labels."""
     title: str
+    revised: bool = False
 
     @property
     def is_hollow(self) -> bool:
@@ -87,9 +100,14 @@ class PairList(NamedTuple):
 
 
 def headerless_sheet(
-    path: Path, text: str, header: Header, columns: Sequence[Column], pairs: Pairs
+    path: Path,
+    text: str,
+    header: Header,
+    columns: Sequence[Column],
+    pairs: Pairs,
+    delimiter: str | None,
 ) -> Sheet | None:
-    """None if the likeliest `header` is one after all."""
+    """None if the likeliest `header` is one after all. The `delimiter` need not be known."""
     named = not missing_from(header.headings, columns) and not _is_prose(text, header)
     known = sum(any(c.rank(name) is not None for c in columns) for name in header.headings)
     if named and (
@@ -99,7 +117,7 @@ def headerless_sheet(
     is_data = not named or any(map(is_number, header.headings))
     if not (is_data or text.count("\n") < len(header.headings) + 200):
         return None
-    if (grid := _split_grid(text)) is None or not grid.rows:
+    if (grid := _split_grid(text, delimiter)) is None or not grid.rows:
         return None
     if named and is_data:  # Is node1,node2,2020 a header? Not if those nodes come again.
         below = (row for row in grid.rows if row.line > header.last_line)
@@ -109,11 +127,11 @@ def headerless_sheet(
     layouts = [grid.rows, filled] if len(filled) < len(grid.rows) else [filled]
     for matrix in (matrix for rows in layouts for matrix in _matrices(path, rows)):
         if _is_meant(path, matrix, grid, pairs) and (is_data or len(matrix.nodes) > 2):
-            return _from_matrix(matrix, grid)
+            return _from_matrix(path, matrix, grid)
     return _from_list(path, grid, pairs, text.endswith("\n")) if is_data else None
 
 
-def _split_grid(text: str) -> Grid | None:
+def _split_grid(text: str, delimiter: str | None) -> Grid | None:
     """None if quotes do not pair up."""
     lines, comments = {}, []
     for number, line in enumerate(text.split("\n"), 1):
@@ -123,7 +141,11 @@ def _split_grid(text: str) -> Grid | None:
             line = line[: comment.start()].rstrip()
         if line.strip():
             lines[number] = line
-    delimiter = _delimiter([line[:1000] for line in list(lines.values())[-_SNIFFED_LINES:]])
+    sniffed, revised = [line[:1000] for line in list(lines.values())[-_SNIFFED_LINES:]], False
+    if delimiter is None:
+        delimiter = _delimiter(sniffed)
+        if revised := delimiter in "\t," and _is_list_between_blanks(sniffed, delimiter):
+            delimiter = " "
     texts = (
         line.replace("\t", " ").strip() if delimiter == " " else line for line in lines.values()
     )
@@ -135,7 +157,7 @@ def _split_grid(text: str) -> Grid | None:
         return None
     tidied = _with_their_units if delimiter == " " else lambda cells: list(map(str.strip, cells))
     rows = [Row(line, tidied(cells)) for line, cells in zip(lines, split, strict=True)]
-    return Grid(rows, delimiter, "\n".join(comments))
+    return Grid(rows, delimiter, "\n".join(comments), revised)
 
 
 def _delimiter(lines: Sequence[str]) -> str:
@@ -154,6 +176,30 @@ def _delimiter(lines: Sequence[str]) -> str:
             continue  # Tabs and spaces, mixed.
         return delimiter
     return " "
+
+
+def _is_list_between_blanks(lines: Sequence[str], delimiter: str) -> bool:
+    """Whether the commas are inside names, or the tabs stand for spaces."""
+    words = [_WORD.findall(line) for line in lines]
+    start = next(at for at, each in enumerate(words) if len(each) == len(words[-1]))
+    if start > _MOST_TITLES or any(delimiter in line for line in lines[:start]):
+        return False
+    rows, cells = words[start:], [line.split(delimiter) for line in lines[start:]]
+    width = len(rows[0])
+    if width < 2 or any(len(row) != width or not all(map(is_number, row[2:3])) for row in rows):
+        return False
+    if any(word != word.strip(",") for row in rows for word in row):
+        return False
+    if not any(" " in cell.strip() for row in cells for cell in row):
+        return False
+    # The delimiter may give a list too, such as Hub,Site 1. Then only nodes that come again tell.
+    is_list = len(set(map(len, cells))) == 1 and all(
+        amount(cell.strip()) is not None for row in cells for cell in row[2:3]
+    )
+    if is_list and len(cells[0]) > 2:
+        return False
+    come_again = not {row[0] for row in rows}.isdisjoint(row[1] for row in rows)
+    return come_again or (width > 2 and not is_list)
 
 
 def _with_their_units(words: list[str]) -> list[str]:
@@ -185,14 +231,35 @@ def _matrices(path: Path, rows: list[Row]) -> Iterator[Matrix]:
         if any(len(cells) > 1 and all(map(is_number, cells)) for cells in above):
             return
         title = "\n".join(map(" ".join, above))
-        if matrix := _by_labels(path, rest, title):
+        whole = _with_whole_labels(rest)
+        if matrix := _labelled(path, rest, whole, title):
             yield matrix
         if all(len(cells) < 2 for cells in above):
             counts = {cell for cells in above for cell in cells if is_number(cell)}
             for top, left in ((False, False), (False, True), (True, False)):
-                matrix = _by_place(rest, top, left, title)
+                matrix = _by_place(whole if top or left else rest, top, left, title)
                 if matrix and counts <= {str(len(matrix.nodes))}:
-                    yield matrix
+                    yield matrix._replace(revised=(top or left) and whole != rest)
+
+
+def _with_whole_labels(rows: list[Row]) -> list[Row]:
+    """With 2.0 as 2 in the first row and the first column, where labels would be."""
+    (line, top), *others = rows
+    return [
+        Row(line, list(map(without_point, top))),
+        *(Row(line, [without_point(cells[0]), *cells[1:]]) for line, cells in others),
+    ]
+
+
+def _labelled(path: Path, rows: list[Row], whole: list[Row], title: str) -> Matrix | None:
+    """Labels keep their spelling, unless they are recognised only as `whole` numbers."""
+    if whole == rows:
+        return _by_labels(path, rows, title)
+    with suppress(InputError):
+        if matrix := _by_labels(path, rows, title):
+            return matrix
+    matrix = _by_labels(path, whole, title)
+    return matrix and matrix._replace(revised=True)
 
 
 def _is_meant(path: Path, matrix: Matrix, grid: Grid, pairs: Pairs) -> bool:
@@ -222,12 +289,24 @@ def _could_be_pair(row: Row, pairs: Pairs) -> bool:
     )
 
 
-def _from_matrix(matrix: Matrix, grid: Grid) -> Sheet:
+def _from_matrix(path: Path, matrix: Matrix, grid: Grid) -> Sheet:
+    top = [matrix.entries.get((0, column), (0, "0"))[1] for column in range(1, len(matrix.nodes))]
+    if not matrix.sides and len(top) > 2 and is_running(list(map(without_point, top))):
+        warn(
+            f"{path.name}: the first row counts up, but is read as a node's entries; if it holds "
+            "labels, leave its first cell empty or write a word there"
+        )
     rows = [
         Row(line, [matrix.nodes[row], matrix.nodes[column], cell])
         for (row, column), (line, cell) in matrix.entries.items()
     ]
-    layout = Layout("a matrix", f"{grid.comments}\n{matrix.title}", matrix.nodes, matrix.sides > 0)
+    layout = Layout(
+        "a matrix",
+        f"{grid.comments}\n{matrix.title}",
+        matrix.nodes,
+        matrix.sides > 0,
+        matrix.revised,
+    )
     return Sheet(None, ["source", "target", ENTRIES], _frame(rows), grid.delimiter, layout)
 
 
@@ -235,7 +314,9 @@ def _from_list(path: Path, grid: Grid, pairs: Pairs, terminated: bool) -> Sheet 
     if (found := _find_pair_list(path, grid.rows, pairs.header)) is None:
         return None
     headings = ["source", "target", *(f"column {place + 1}" for place in range(2, found.width))]
-    layout = Layout("a list with no header", f"{grid.comments}\n{found.title}")
+    layout = Layout(
+        "a list with no header", f"{grid.comments}\n{found.title}", revised=grid.revised
+    )
     return Sheet(None, headings, _frame(found.rows), grid.delimiter, layout, terminated)
 
 

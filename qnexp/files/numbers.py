@@ -18,6 +18,7 @@ _SPACES = " '’\u00a0\u202f"  # noqa: RUF001 - Swiss and French grouping
 _NOTHING = frozenset(
     ["", *["-", "--", "–", "—", "x", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "∞"]]
 )
+_WHOLE_FLOAT = re.compile(r"-?\d{1,15}\.0+|\d\.\d{1,18}e\+[01]\d")
 DIGITS = re.compile(r"[+-]?[.,]?\d[\d.,' \u00a0\u202f]*+([eE][+-]?\d++)?")
 
 
@@ -193,3 +194,13 @@ def is_running(cells: Sequence[str]) -> bool:
     """Whether the cells count up from 0 or from 1."""
     first = int(cells[0] == "1") if len(cells) else 0
     return all(cell == str(number) for number, cell in enumerate(cells, first))
+
+
+def without_point(name: str) -> str:
+    """pandas and NumPy write whole numbers as floats at the slightest cause.
+
+    >>> without_point("2.0"), without_point("1.2e+01"), without_point("2.10")
+    ('2', '12', '2.10')
+    """
+    is_whole = _WHOLE_FLOAT.fullmatch(name) and float(name).is_integer()
+    return str(int(float(name))) if is_whole else name

@@ -40,6 +40,8 @@ class Layout(NamedTuple):
     """Of a matrix, in order."""
     labelled: bool = True
     """False for a matrix whose nodes are only places: "0", "1" and so on."""
+    revised: bool = False
+    """Whether 0.2.0 found other rows in this file."""
 
     @property
     def has_header(self) -> bool:
@@ -67,7 +69,7 @@ class Cells(NamedTuple):
     """From a row of units."""
 
 
-def find_header(text: str, columns: Sequence[Column]) -> Header:
+def find_header(text: str, columns: Sequence[Column], delimiter: str | None = None) -> Header:
     """The first row that names the required columns, or else the one that comes closest."""
     top = text[:_MOST_HEADER_CHARACTERS].split("\n", _MOST_TITLE_LINES)[:_MOST_TITLE_LINES]
 
@@ -77,14 +79,17 @@ def find_header(text: str, columns: Sequence[Column]) -> Header:
         width = len(header.headings)
         return missing, header.delimiter == " ", width == 1, header.line, -width
 
-    return min(_candidates(top), key=unlikeliness, default=Header(1, 1, [], ","))
+    return min(
+        _candidates(top, delimiter or _DELIMITERS), key=unlikeliness, default=Header(1, 1, [], ",")
+    )
 
 
-def _candidates(lines: list[str]) -> Iterator[Header]:
+def _candidates(lines: list[str], delimiters: str) -> Iterator[Header]:
     for start, line in enumerate(lines):
-        for delimiter in _DELIMITERS:
-            if line.strip() and (delimiter in line or delimiter == ","):
-                reader = csv.reader(islice(lines, start, None), dialect(delimiter))
+        for delimiter in delimiters:
+            if line.strip() and (delimiter in line or delimiter == delimiters[0]):
+                rest = (_as_spaces(each, delimiter) for each in islice(lines, start, None))
+                reader = csv.reader(rest, dialect(delimiter))
                 try:
                     headings = next(reader)
                 except csv.Error:
@@ -92,6 +97,11 @@ def _candidates(lines: list[str]) -> Iterator[Header]:
                 if delimiter == " ":
                     headings = _between_spaces(headings)
                 yield Header(start + 1, start + reader.line_num, headings, delimiter)
+
+
+def _as_spaces(text: str, delimiter: str) -> str:
+    """Between spaces, a tab is one more space."""
+    return text.replace("\t", " ") if delimiter == " " else text
 
 
 def _between_spaces(words: list[str]) -> list[str]:
@@ -131,7 +141,7 @@ def rows_below(path: Path, text: str, header: Header) -> pl.DataFrame:
 
 def _unquoted_rows(path: Path, body: str, header: Header) -> pl.DataFrame:
     """Rows with their cells joined by NUL, which decoded text never holds."""
-    reader = csv.reader(io.StringIO(body), dialect(header.delimiter))
+    reader = csv.reader(io.StringIO(_as_spaces(body, header.delimiter)), dialect(header.delimiter))
     lines, texts = [], []
     first = line = header.last_line + 1
     try:

@@ -3,7 +3,9 @@
 import io
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ from qnexp.errors import InputError
 from qnexp.files.columns import NUMBER_NAMES, locate, missing_from, no_column, plain
 from qnexp.files.columns import Column as Column
 from qnexp.files.headerless import Pairs, headerless_sheet
-from qnexp.files.messages import file_error, listed, note, quoted, warn
+from qnexp.files.messages import file_error, held_back, listed, note, quoted, warn
 from qnexp.files.numbers import (
     COUNTED,
     choices,
@@ -35,6 +37,7 @@ from qnexp.files.sheet import (
     wanted_cells,
 )
 from qnexp.files.text import MAX_TABLE_BYTES, decode, read_bytes, refuse_foreign
+from qnexp.files.workbook import is_workbook, sheets_of
 
 TYPES = {str: pl.String, int: pl.Int64, float: pl.Float64, bool: pl.Boolean}
 NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
@@ -65,7 +68,7 @@ class Table:
     """The file's other headings, each with some of its values."""
     layout: Layout
     has_lines: bool = True
-    """False for Parquet, where `line` counts rows from 1."""
+    """False for Parquet and workbooks, where `line` counts rows from 1."""
 
     def place(self, line: int) -> str:
         return f"{'line' if self.has_lines else 'row'} {line}"
@@ -199,20 +202,106 @@ def read_table(
     A caller that has the file's bytes or its text already passes that `content`. With `pairs`, the
     file may also be a matrix or a list with no header.
     """
-    text = content if isinstance(content, str) else None
-    if not isinstance(content, bytes):
-        content = b"" if text else read_bytes(path, MAX_TABLE_BYTES)
-    refuse_foreign(path, content, "A table must be CSV, TSV or Parquet")
-    if is_parquet := content.startswith(PARQUET_MARK):
-        cells, delimiter, layout = _parquet_cells(path, content, columns, max_rows), None, Layout()
+    content = read_bytes(path, MAX_TABLE_BYTES) if content is None else content
+    read = partial(_read, columns=columns, max_rows=max_rows, allow_empty=allow_empty, pairs=pairs)
+    if isinstance(content, bytes):
+        if is_workbook(content):
+            return _from_workbook(path, sheets_of(path, content), columns, read)
+        refuse_foreign(path, content, "A table must be CSV, TSV, Parquet or an Excel workbook")
+        if content.startswith(PARQUET_MARK):
+            return read(path, content)
+        content = decode(path, content)
+    try:
+        with held_back() as messages:
+            table = read(path, content)
+    except InputError as error:
+        if "\t" not in content:
+            raise
+        try:  # Tabs that do not line up with the header may just be blanks.
+            with held_back() as messages:
+                table = read(path, content.replace("\t", " "))
+                note(f"{path.name}: its tabs are read as spaces")
+        except InputError:
+            raise error from None
+    messages.say()
+    return table
+
+
+def _from_workbook(
+    path: Path, sheets: Mapping[str, str], columns: Sequence[Column], read: Callable[..., Table]
+) -> Table:
+    """The sheet that has the most of the wanted columns, or else the one that needs no header."""
+
+    def read_sheet(name: str) -> Table:
+        place = path.with_name(f"{path.name}, sheet {quoted(name)}".replace("/", "|"))
+        text = _with_groups_apart(place, sheets[name], columns)
+        return read(place, text, delimiter="\t")
+
+    def is_readable(name: str) -> bool:
+        with suppress(InputError), held_back():
+            return bool(read_sheet(name))
+        return False
+
+    found = {}
+    for name, text in sheets.items():
+        if not missing_from(headings := find_header(text, columns, "\t").headings, columns):
+            found[name] = sum(any(c.rank(each) is not None for each in headings) for c in columns)
+    best = [name for name, count in found.items() if count == max(found.values())]
+    if not (best := best or [name for name in sheets if len(sheets) == 1 or is_readable(name)]):
+        wanted = " and ".join(column.name for column in columns if column.required)
+        raise file_error(
+            path, None, f"none of the sheets {listed(sheets, 10)} has the columns {wanted}"
+        )
+    if best[1:]:
+        warn(
+            f"{path.name}: read the sheet {quoted(best[0])}, though {listed(best[1:])} would fit "
+            "too; to read another, move it to the front"
+        )
+    elif others := [name for name in sheets if name != best[0]]:
+        note(f"{path.name}: read the sheet {quoted(best[0])}, and not {listed(others, 10)}")
+    return read_sheet(best[0])
+
+
+def _with_groups_apart(path: Path, text: str, columns: Sequence[Column]) -> str:
+    """Titles above a header may group repeated headings, as GNPy's east and west do."""
+    header = find_header(text, columns, "\t")
+    lines = text.split("\n", header.line)
+    titles = lines[header.line - 2].split("\t") if header.line > 1 else []
+    if missing_from(header.headings, columns) or sum(map(bool, titles)) < 2:
+        return text
+    cells, title = lines[header.line - 1].split("\t"), ""
+    for place, (above, heading) in enumerate(zip(titles, header.headings, strict=False)):
+        title = above.replace('"', "") or title
+        is_wanted = any(column.rank(heading) is not None for column in columns)
+        if title and is_wanted and heading in header.headings[:place]:
+            cells[place] = f"{title}: {heading}"
+            warn(f"{path.name}: the second {quoted(heading)}, under {quoted(title)}, is not read")
+    lines[header.line - 1] = "\t".join(cells)
+    return "\n".join(lines)
+
+
+def _read(
+    path: Path,
+    content: str | bytes,
+    *,
+    columns: Sequence[Column],
+    max_rows: int,
+    allow_empty: bool,
+    pairs: Pairs | None,
+    delimiter: str | None = None,
+) -> Table:
+    """From Parquet's bytes, or from text. Only a workbook's sheet has a known `delimiter`."""
+    has_lines = isinstance(content, str) and delimiter is None
+    if isinstance(content, bytes):
+        cells, layout = _parquet_cells(path, content, columns, max_rows), Layout()
     else:
-        sheet = _sheet(path, text or decode(path, content), columns, max_rows, pairs)
+        sheet = _sheet(path, content, columns, max_rows, pairs, delimiter)
         cells, delimiter, layout = wanted_cells(path, sheet, columns), sheet.delimiter, sheet.layout
     _check_rows(path, cells.frame.height, max_rows)
     if cells.frame.is_empty() and not allow_empty:
         empty = "all its entries are 0" if layout.nodes else "it has a header but no rows"
         raise file_error(path, None, f"the table is empty: {empty}")
-    table = Table(path, cells.frame, cells.headings, cells.unread, layout, not is_parquet)
+    table = Table(path, cells.frame, cells.headings, cells.unread, layout, has_lines)
     table = _without_row_numbers(table)
     present = [column for column in columns if column.name in table.headings]
     numeric = [column.name for column in present if column.kind in (int, float)]
@@ -239,12 +328,17 @@ def read_table(
 
 
 def _sheet(
-    path: Path, text: str, columns: Sequence[Column], max_rows: int, pairs: Pairs | None
+    path: Path,
+    text: str,
+    columns: Sequence[Column],
+    max_rows: int,
+    pairs: Pairs | None,
+    delimiter: str | None,
 ) -> Sheet:
     if (lines := text.count("\n")) > max_rows + _SHEET_ROWS:  # Spares the work of splitting.
         _check_rows(path, lines - 1, max_rows)
-    header = find_header(text, columns)
-    if pairs and (sheet := headerless_sheet(path, text, header, columns, pairs)):
+    header = find_header(text, columns, delimiter)
+    if pairs and (sheet := headerless_sheet(path, text, header, columns, pairs, delimiter)):
         return sheet
     if missing_from(header.headings, columns):
         others = _NO_OTHER_SHAPE if pairs else ""

@@ -1,9 +1,12 @@
 """From a user's file to text, whatever program saved it."""
 
 import codecs
+import gzip
 import hashlib
+import io
 import re
 import unicodedata
+import zlib
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -20,27 +23,64 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 MAX_TABLE_BYTES = 1_000_000_000
-_WORKBOOK = "a workbook; save the sheet as CSV"
+_GZIP_MARK = b"\x1f\x8b"
+_CHUNK_BYTES = 2**20
+AS_A_TABLE = "Write its links as a table with the columns source, target and length_km"
+BY_NETWORKX = "Convert it with networkx: nx.write_graphml(nx.read_{}(FILE), 'net.graphml')"
+BY_GDAL = "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 NEW.geojson FILE"
+NED = f"an OMNeT++ (NED) network, as QuISP uses. {AS_A_TABLE}, a row for each quantum channel"
+# How each format starts that is recognised only to be refused, and how to convert it.
 _BINARY = {
-    rb"PK\x03\x04.*?(xl/|spreadsheet|\[Content_Types\])|\xd0\xcf\x11\xe0": _WORKBOOK,
+    rb"PK\x03\x04.*?(xl/|spreadsheet|\[Content_Types\])": (
+        "a workbook or document in a format other than .xlsx or .xls, or is cut off. Save it as "
+        ".xlsx or CSV"
+    ),
+    rb"PK\x03\x04.*?\.(kml|shp|dbf)|\0\0\x27\x0a|SQLite format 3.{53}GPKG": (
+        f"a map in a GIS format. {BY_GDAL}"
+    ),
     rb"PK\x03\x04|7z\xbc\xaf|Rar!\x1a|.{257}ustar(\0|  \0)": "an archive; unpack it",
     rb"\x1f\x8b|\xfd7zXZ|\x28\xb5\x2f\xfd|BZh\d1AY": "a compressed archive; unpack it",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": "a PDF or a picture",
     rb"\x93NUMPY": "a NumPy array; write it with numpy.savetxt",
-    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"\x80[\x02-\x05]": "a Python pickle; pass a graph in it to qnexp.from_networkx",
     rb"MATLAB \d\.\d MAT": "a MATLAB file; write it with writematrix",
 }
 _COMMENTS = r"(?:\s++|(?://|#|%)[^\n]*+|/\*.*?\*/)*+"
 _TEXT = {
-    r'(strict\s++)?(di)?graph(\s++(\w++|"[^"]*+"))?\s*+\{': "a Graphviz (DOT) drawing",
-    r"\*(vertices|network)\b": "a Pajek file",
-    r"(---\s++)?(\w++:[^\n]*+\n\s*+)*?(nodes|links|edges):\s*+[-\[]": "YAML",
+    r'(strict\s++)?(di)?graph(\s++(\w++|"[^"]*+"))?\s*+\{': (
+        "a Graphviz (DOT) drawing. Convert it with Graphviz: gv2gml FILE > net.gml"
+    ),
+    r"\*(vertices|network)\b": f"a Pajek file. {BY_NETWORKX.format('pajek')}",
+    r"Topology:\s*+\(\s*+\d++ Nodes": (
+        "a BRITE topology. Convert it with: "
+        "awk 'links && NF {print $2, $3, $4} /^Edges/ {links = 1}' FILE > links.txt"
+    ),
+    rf"((package|import)\s[^;]*+;{_COMMENTS}|@\w++\([^\n]*+{_COMMENTS})*+"
+    r"(network|module|simple|channel)\s++\w++(\s++(extends|like)\s++[\w.]++)*+"
+    rf"{_COMMENTS}\{{": NED,
 }
-_SNIFFED = 4096
+_SNIFFED = 20_000
 _Content = TypeVar("_Content")
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The file's content, unpacked if it is compressed with gzip. The limit holds for both."""
+    content = _stored_bytes(path, max_bytes)
+    if not content.startswith(_GZIP_MARK):
+        return content
+    try:
+        with gzip.open(io.BytesIO(content)) as packed:
+            while packed.read(_CHUNK_BYTES):  # A first pass only counts, and so costs no memory.
+                if packed.tell() > max_bytes:
+                    cause = f"unpacks to more than the limit of {max_bytes:,} bytes"
+                    raise file_error(path, None, cause)
+            packed.seek(0)
+            return packed.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise file_error(path, None, f"is damaged or cut-off gzip ({error})") from None
+
+
+def _stored_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         if (size := path.stat().st_size) > max_bytes:
             raise file_error(path, None, f"has {size:,} bytes; the limit is {max_bytes:,}")
@@ -121,7 +161,7 @@ def refuse_foreign(path: Path, content: bytes | str, formats: str) -> None:
     else:
         kinds = (kind for mark, kind in _TEXT.items() if re.match(f"(?is){_COMMENTS}{mark}", top))
     for kind in kinds:
-        raise file_error(path, None, f"is {kind}. {formats}")
+        raise file_error(path, None, f"is {kind}\n{formats}")
 
 
 class LastRead(Generic[_Content]):
@@ -130,15 +170,15 @@ class LastRead(Generic[_Content]):
     def __init__(self, read: Callable[[Path], _Content]) -> None:
         @lru_cache(maxsize=1)
         def remembered(path: Path, _digest: bytes) -> tuple[_Content, Messages]:
-            with held_back() as remarks:
-                return read(path), remarks
+            with held_back() as messages:
+                return read(path), messages
 
         self._remembered = remembered
 
     def __call__(self, path: Path, *, aloud: bool = False) -> _Content:
-        """`aloud` logs the reader's notes and doubts."""
-        digest = hashlib.sha256(read_bytes(path, MAX_TABLE_BYTES)).digest()
-        content, remarks = self._remembered(path, digest)
+        """`aloud` logs the reader's notes and warnings."""
+        digest = hashlib.sha256(_stored_bytes(path, MAX_TABLE_BYTES)).digest()
+        content, messages = self._remembered(path, digest)
         if aloud:
-            remarks.say()
+            messages.say()
         return content

@@ -2,16 +2,20 @@
 
 import json
 import re
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from qnexp.files.messages import file_error, quoted
+from qnexp.files.messages import file_error, listed, quoted, warn
 
 MAX_DEPTH = 100
 MAX_OPENINGS = 5_000_000
+MAX_YAML_VALUES = 1_000_000
+MAX_YAML_CHARACTERS = 100_000_000
 _STRING = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?')
 _BRACKET = re.compile(r"[][{}]")
 _DECLARATION = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)""")
@@ -36,6 +40,8 @@ def check_depth(path: Path, line: int, depth: int) -> None:
 
 
 class JsonObject(dict[str, Any]):
+    """An object of JSON, or a mapping of YAML."""
+
     __slots__ = ("line",)
     line: int
 
@@ -161,3 +167,71 @@ def parse_xml(path: Path, text: str) -> Element:
             cause = "it ends too early; is it cut off?"
         raise file_error(path, skipped_lines + error.lineno, f"is not valid XML: {cause}") from None
     return opened[0].children[0]
+
+
+def parse_yaml(path: Path, text: str) -> Any:
+    """Objects, lists, None and text. Readers convert the numbers, and a node may be called no."""
+    import yaml
+
+    safe: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+    class Loader(safe):  # type: ignore[misc]
+        yaml_implicit_resolvers = {  # noqa: RUF012 - PyYAML's own way to configure it
+            first: [each for each in resolvers if each[0].endswith((":null", ":merge"))]
+            for first, resolvers in safe.yaml_implicit_resolvers.items()
+        }
+
+    def located(loader: Any, node: Any) -> JsonObject:
+        line = node.start_mark.line + 1
+        keys = Counter(key.value for key, _ in node.value if isinstance(key.value, str))
+        if twice := [key for key, count in keys.items() if count > 1 and key != "<<"]:
+            warn(f"{path.name}, line {line}: of a repeated key the last is read: {listed(twice)}")
+        found = JsonObject((str(key), each) for key, each in loader.construct_mapping(node).items())
+        found.line = line
+        return found
+
+    def scalar(loader: Any, node: Any) -> Any:
+        return loader.construct_scalar(node)
+
+    Loader.add_constructor("tag:yaml.org,2002:map", located)
+    for kind in ("int", "float", "bool", "timestamp", "binary"):
+        Loader.add_constructor(f"tag:yaml.org,2002:{kind}", scalar)
+    try:
+        _check_expansion(path, yaml.parse(text, Loader))
+        return yaml.load(text, Loader)
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        cause = f"is not valid YAML, or not plain data: {problem or str(error).splitlines()[0]}"
+        raise file_error(path, mark and mark.line + 1, cause) from None
+
+
+def _check_expansion(path: Path, events: Iterable[Any]) -> None:
+    """Count what the file holds once its aliases are expanded, before any of it is built."""
+    anchored: dict[str | None, tuple[int, int, int]] = {}
+    opened: list[tuple[str | None, int, int]] = []
+    deepest = [0]  # Below each open collection.
+    values = characters = 0
+    for event in events:
+        kind, line = type(event).__name__, event.start_mark.line + 1
+        if kind in ("MappingStartEvent", "SequenceStartEvent"):
+            anchored.pop(event.anchor, None)
+            opened.append((event.anchor, values, characters))
+            deepest.append(0)
+            values += 1
+        elif kind in ("MappingEndEvent", "SequenceEndEvent"):
+            (anchor, values_before, characters_before), depth = opened.pop(), deepest.pop() + 1
+            anchored[anchor] = values - values_before, characters - characters_before, depth
+            deepest[-1] = max(deepest[-1], depth)
+        elif kind in ("ScalarEvent", "AliasEvent"):
+            if kind == "ScalarEvent":
+                anchored[event.anchor] = 1, len(event.value), 0
+            elif event.anchor not in anchored:
+                cause = f"the alias {quoted(event.anchor)} names nothing that is complete before it"
+                raise file_error(path, line, cause)
+            more_values, more_characters, depth = anchored[event.anchor]
+            values, characters = values + more_values, characters + more_characters
+            deepest[-1] = max(deepest[-1], depth)
+        check_depth(path, line, len(opened) + deepest[-1])
+        if values > MAX_YAML_VALUES or characters > MAX_YAML_CHARACTERS:
+            limit = f"{MAX_YAML_VALUES:,} values and {MAX_YAML_CHARACTERS:,} characters"
+            raise file_error(path, line, f"with its aliases expanded, passes the limit of {limit}")

@@ -6,23 +6,23 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from qnexp.errors import InputError
 from qnexp.files.messages import held_back, listed, quoted, warn
 from qnexp.files.numbers import TO_KM, choices, short, unit_key
 from qnexp.limits import MAX_LINK_KM
-from qnexp.network.generators import Attenuation
-from qnexp.network.network import UNLIMITED, Network
+from qnexp.network.network import Network
 from qnexp.network.origin import extras_of, from_content, relabelled
 from qnexp.network.readers.assemble import assemble
+from qnexp.network.readers.attributes import MEASURED
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.formats import catalogue, listed_name, read_network, read_topohub
 from qnexp.network.readers.node_link import read_graph
 from qnexp.network.readers.report import warn_of_reach
 from qnexp.network.readers.vocabulary import Conventions
-from qnexp.network.topology import Topology
+from qnexp.network.tables import amend
+from qnexp.network.topology import Attenuation, Topology
 from qnexp.settings import ADDED, InputFile
 
 
@@ -38,26 +38,34 @@ def _attribute(name: object) -> object:
 
 
 class ImportedTopology(Topology):
-    """A source's own values for a link or node win, and these settings fill in the rest."""
+    """A source's own values for a link or node win, and these settings fill in the rest.
+
+    Args:
+        duplex: None is what the source says, or else False.
+        attenuation_db_km: Of the links that state none, in dB/km.
+        parallel_links: Of a pair's links, the one with the least loss stays. With "channels" it
+            gets the channels of them all.
+        length_attribute: The column or attribute that holds the lengths, where its name does not
+            say so. A dotted name such as "qchannel.distance" reaches into an object.
+        length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
+            None is km.
+    """
 
     duplex: bool | None = None  # type: ignore[assignment]
-    """None is what the source says, or else False."""
     attenuation_db_km: Attenuation = 0.2
     parallel_links: Literal["merge", "channels"] = "merge"
-    """Of a pair's links, the one with the least loss stays; `channels` gives it those of all."""
     length_attribute: Annotated[str | None, BeforeValidator(_attribute), ADDED] = None
-    """The column or attribute that holds the lengths, where its name does not say so."""
     length_unit: Annotated[str | None, BeforeValidator(_length_unit), ADDED] = None
-    """Of the lengths and coordinates for which the source states none; None is km."""
 
     @abstractmethod
     def _read(self, conventions: Conventions) -> Draft: ...
 
     def describe(self) -> dict[str, Any]:
-        return {key: value for key, value in super().describe().items() if key != "seed"}
+        unused = None if self.has_ranges else "seed"
+        return {key: value for key, value in super().describe().items() if key != unused}
 
     def build(self) -> Network:
-        with held_back() as remarks:
+        with held_back() as messages:
             network = super().build()
             if not (longest_km := network.length_km.max()) <= MAX_LINK_KM:
                 raise InputError(
@@ -66,16 +74,18 @@ class ImportedTopology(Topology):
                     "topology.mean_link_km=10 rescales the network"
                 )
             warn_of_reach(network)
-        remarks.sort(key=lambda remark: remark[0])  # What was read comes before the doubts.
-        remarks.say()
+        messages.sort(key=lambda message: message[0])  # What was read comes before the warnings.
+        messages.say()
         network = replace(
-            network, notes=remarks.at(logging.INFO), warnings=remarks.at(logging.WARNING)
+            network, notes=messages.at(logging.INFO), warnings=messages.at(logging.WARNING)
         )
         return relabelled(network, {"topology.duplex": network.duplex})
 
-    def _build_unscaled(self) -> Network:
+    def base_network(self) -> Network:
         draft = self._read(Conventions(self.length_attribute, self.length_unit))
-        if self.length_attribute and not any(link.length for link in draft.links):
+        amend(draft, self)
+        stated = (link.length.heading != MEASURED for link in draft.links if link.length)
+        if self.length_attribute and not any(stated):
             others = (
                 f"; they have {listed(draft.unread['link'], 20)}" if draft.unread["link"] else ""
             )
@@ -86,14 +96,16 @@ class ImportedTopology(Topology):
         network = assemble(
             draft,
             attenuation_db_km=self.attenuation_db_km,
-            channels=lambda links: np.full(links, self.channels),
-            memories=lambda nodes: np.full(
-                nodes, UNLIMITED if self.memories is None else self.memories
-            ),
+            channels=self.drawn_channels,
+            memories=self.drawn_memories,
             parallel_as_channels=self.parallel_links == "channels",
         )
         self._warn_of_idle_settings(draft)
         return network if self.duplex is None else replace(network, duplex=self.duplex)
+
+    def with_tables(self, base: Network) -> Network:
+        """`base_network` has applied them, so that a node table's coordinates can give lengths."""
+        return base
 
     def _warn_of_idle_settings(self, draft: Draft) -> None:
         links, nodes = draft.links, draft.nodes.values()
@@ -122,7 +134,17 @@ def _uses_the_set_unit(draft: Draft) -> bool:
 
 
 class FileTopology(ImportedTopology):
-    """An edge list, a matrix, or a GraphML, GML, node-link JSON, SNDlib, SeQUeNCe or GNPy file."""
+    """A network from a file, whose format is told by its content. It may be compressed with gzip.
+
+    Args:
+        path: An edge list or a matrix (CSV, text, Parquet or Excel), GraphML, GML, GeoJSON,
+            node-link JSON, or a file of SNDlib, SeQUeNCe, SquidASM or GNPy.
+
+    It also takes the settings of `ImportedTopology` and `Topology`.
+
+    >>> FileTopology(path=catalogue()["sndlib/polska"], mean_link_km=10).build()
+    <Network: 12 nodes, 18 links>
+    """
 
     path: InputFile
 
@@ -132,6 +154,11 @@ class FileTopology(ImportedTopology):
 
 class TopoHub(ImportedTopology):
     """A network of the TopoHub collection.
+
+    Args:
+        name: Such as "topozoo/Surfnet" or "sndlib/polska", in any letter case.
+
+    It also takes the settings of `ImportedTopology` and `Topology`.
 
     >>> TopoHub(name="sndlib/polska", mean_link_km=10).build()
     <Network: 12 nodes, 18 links>
@@ -157,7 +184,12 @@ class _GraphTopology(ImportedTopology):
 
 
 def from_networkx(graph: Any, **settings: Any) -> Network:
-    """A network from a networkx graph. `settings` are the `topology.*` keys.
+    """A network from a networkx graph, such as one that `Network.to_networkx` returned.
+
+    Args:
+        graph: Its edges may state `length_km`, `attenuation_db_km`, `channels`, `fidelity` and
+            hardware, and its nodes `memories`, `role`, coordinates and hardware.
+        **settings: The `topology.*` keys, such as `mean_link_km`.
 
     >>> from_networkx(nx.Graph([("a", "b", {"length_m": 2500})])).length_km
     array([2.5])

@@ -95,7 +95,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
         ("node\tlength_km\na\t1,234\n", "line 2: '1,234' could have decimals or thousands"),
         ("node,length_km\né,1\n".encode() + b"\xe9,2\n", "line 3: .* mixed encodings"),
         (CLEAN.encode("utf-16")[:-3], "line 4: .* cut off"),
-        (b"PK\x03\x04 xl/workbook.xml", "is a workbook.* CSV, TSV or Parquet"),
+        (b"PK\x03\x04 xl/workbook.xml", "is a workbook that is damaged"),
         (b"PK\x03\x04 links.csv", "is an archive"),
         (b"PAR1 and no more", "cut-off Parquet"),
         (pl.DataFrame({"node": ["a", "b"], "length_km": [1, -1]}).write_parquet, "row 2: "),

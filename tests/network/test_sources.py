@@ -87,10 +87,26 @@ def test_identity_follows_the_content_and_not_the_seed(tmp_path):
     assert FileTopology(path=path, seed=1, duplex=False).build().origin == origin
     path.write_text("source,target,km\na,b,2\n")
     assert FileTopology(path=path).build().origin != origin
+    drawn = [FileTopology(path=path, memories=(1, 99), seed=seed).build() for seed in (0, 1)]
+    assert drawn[0].origin != drawn[1].origin
+    assert drawn[0].memories.tolist() != drawn[1].memories.tolist()
     ring = from_networkx(nx.cycle_graph(4)).origin
     assert from_networkx(nx.cycle_graph(4), seed=1).origin == ring
     assert from_networkx(nx.path_graph(4)).origin != ring
     assert TopoHub(name="TOPOZOO/surfnet", seed=1).build().origin == TopoHub().build().origin
+
+
+@pytest.mark.parametrize("spacing_km", [None, 3])
+def test_a_network_comes_back_whole_from_networkx(spacing_km):
+    graph = awkward_network().to_networkx()
+    graph.nodes["z"]["t2_ms"] = 20
+    graph.edges["007", "z"].update(modes=4, longer_arm_km=0.25)
+    generated = qnexp.paper_network("ws10", repeater_spacing_km=spacing_km)
+    for network in (from_networkx(graph, repeater_spacing_km=spacing_km), generated):
+        again = from_networkx(network.to_networkx())
+        assert again.fingerprint() == network.fingerprint()
+        assert np.array_equal(again.positions, network.positions)
+        assert "not read" not in again.notes[0]
 
 
 def test_a_graphs_nodes_are_named_by_their_keys():

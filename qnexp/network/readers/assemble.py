@@ -13,7 +13,7 @@ from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM, short, unit_key
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS
 from qnexp.network.network import DemandTable, Floats, Integers, Network, check_size
 from qnexp.network.readers import geometry, report
-from qnexp.network.readers.attributes import Quantity
+from qnexp.network.readers.attributes import MEASURED, Quantity
 from qnexp.network.readers.draft import Draft, Link
 from qnexp.network.readers.report import Sources
 
@@ -32,6 +32,9 @@ def assemble(
 ) -> Network:
     """The keywords fill in what the draft does not state, for a number of links or of nodes."""
     nodes, bundles = draft.nodes.values(), _bundles_of(draft)
+    if draft.demands and not bundles:
+        cause = "has demands but no links; pass it as traffic: arrivals=hotspot arrivals.path=FILE"
+        raise draft.error(None, cause)
     try:
         check_size(len(nodes), len(bundles))
     except InputError as error:
@@ -279,5 +282,6 @@ def _stated(quantities: Sequence[Quantity | None]) -> tuple[Floats, Sources]:
             else short(key, TO_KM if key in TO_KM else TO_DB_KM)
         )
         remark = {"stated": "", "set": " (topology.length_unit)", "assumed": " (no unit is stated)"}
-        sources[f"{quoted(heading)} in {usual}{remark[basis]}"] += links
+        source = f"{quoted(heading)} in {usual}{remark[basis]}"
+        sources[heading if heading == MEASURED else source] += links
     return np.array([each.amount if each else np.nan for each in quantities], np.float64), sources

@@ -27,6 +27,8 @@ from qnexp.network.readers.vocabulary import Conventions, is_blank, is_relay, me
 
 _WITH_UNIT = re.compile(WITH_UNIT)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|\d{4,})|0,\d+)")
+MEASURED = "the lines' coordinates"
+"""The heading of a length that was measured along a line on a map."""
 CLEAREST_DB_KM = 0.01
 """No fibre loses so little, so a smaller number is likely per metre."""
 

@@ -14,11 +14,10 @@ import polars as pl
 from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.files.messages import listed, quoted, warn
-from qnexp.files.numbers import COUNTED, length_unit_in, unit_key
+from qnexp.files.numbers import COUNTED, length_unit_in, unit_key, without_point
 from qnexp.files.table import NO_VALUE, Column, Table, read_table
 from qnexp.limits import MAX_LINKS
 from qnexp.network.hardware import ATTRIBUTES, Part
-from qnexp.network.names import without_point
 from qnexp.network.network import SPLIT_FROM
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import Conventions, meaning_of, names
@@ -117,6 +116,7 @@ def read_edge_list(draft: Draft, path: Path, content: str | bytes) -> None:
         path, (*_ENDS, *optional, *_ROLES), max_rows=MAX_LINKS, content=content, pairs=_PAIRS
     )
     draft.format, is_matrix = table.layout.shape, bool(table.layout.nodes)
+    draft.revised |= table.layout.revised
     draft.conventions = draft.conventions._replace(file_unit=length_unit_in(table.layout.preamble))
     draft.skip(
         "link", {heading: next(iter(values), "…") for heading, values in table.unread.items()}

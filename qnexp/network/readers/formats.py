@@ -2,18 +2,31 @@
 
 import difflib
 import re
+from collections.abc import Iterator
 from functools import cache
 from importlib import resources
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from qnexp.files.messages import file_error, quoted
 from qnexp.files.table import PARQUET_MARK
-from qnexp.files.text import decode, line_at, read_bytes, refuse_foreign
-from qnexp.files.trees import JsonObject, declared_encoding, parse_json, parse_xml
+from qnexp.files.text import (
+    AS_A_TABLE,
+    BY_GDAL,
+    BY_NETWORKX,
+    NED,
+    decode,
+    line_at,
+    read_bytes,
+    refuse_foreign,
+)
+from qnexp.files.trees import JsonObject, declared_encoding, parse_json, parse_xml, parse_yaml
+from qnexp.files.workbook import is_workbook
 from qnexp.limits import MAX_LINKS, MAX_NODES
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import FIRST_LINE, read_edge_list, read_networkx_list
+from qnexp.network.readers.geojson import is_geojson, read_geojson
 from qnexp.network.readers.markup import (
     SNDLIB_MARK,
     read_gml,
@@ -22,15 +35,36 @@ from qnexp.network.readers.markup import (
     read_sndlib_xml,
     recognise_degrees,
 )
-from qnexp.network.readers.node_link import read_node_link
-from qnexp.network.readers.simulators import QUANTUM_KEYS, is_gnpy, read_gnpy, read_sequence
+from qnexp.network.readers.node_link import lists_links, read_node_link
+from qnexp.network.readers.simulators import (
+    is_gnpy,
+    is_sequence,
+    is_squidasm,
+    read_gnpy,
+    read_sequence,
+    read_squidasm,
+)
 from qnexp.network.readers.vocabulary import Conventions
 
 MAX_NETWORK_BYTES = 100_000_000
 
 _FORMATS = (
-    "Networks are read from edge lists and matrices (CSV, text or Parquet), GraphML, GML, "
-    "node-link JSON, and the files of SNDlib, SeQUeNCe and GNPy"
+    "Networks are read from edge lists and matrices (CSV, text, Parquet or Excel), GraphML, GML, "
+    "GeoJSON, node-link JSON, and the files of SNDlib, SeQUeNCe, SquidASM and GNPy"
+)
+_DIALECTS = (
+    (is_sequence, read_sequence),
+    (is_gnpy, read_gnpy),
+    (is_squidasm, read_squidasm),
+    (is_geojson, read_geojson),
+)
+_FOREIGN_XML = {
+    "gexf": f"GEXF. {BY_NETWORKX.format('gexf')}",
+    "kml": f"a KML map. {BY_GDAL}",
+    "osm": "OpenStreetMap's XML. Convert it with OSMnx, and save it as GraphML",
+}
+_YAML = re.compile(
+    r"(?m)^(stacks|processing_nodes|nodes|links|edges): *+(#.*+|&\S++ *+)?(\[|\n(\s*+#.*+)*+\s*+-)"
 )
 _SNIFFED_CHARACTERS = 20_000
 _GML = re.compile(r"(?i)\bgraph\s*+\[")
@@ -44,31 +78,97 @@ _COUNTED = (
 def read_network(path: Path, conventions: Conventions, name: str | None = None) -> Draft:
     """`name` stands for the path in messages on the content."""
     draft, content = Draft(name or path, conventions), read_bytes(path, MAX_NETWORK_BYTES)
-    refuse_foreign(path, content, _FORMATS)
-    if content.startswith(PARQUET_MARK):
+    if content.startswith(PARQUET_MARK) or is_workbook(content):
         read_edge_list(draft, path, content)
     else:
+        refuse_foreign(path, content, _FORMATS)
         _read_text(draft, path, decode(path, content, declared_encoding(content)))
     return draft
 
 
 def _read_text(draft: Draft, path: Path, text: str) -> None:
-    top, suffix = text.lstrip()[:_SNIFFED_CHARACTERS], path.suffix.lower()
+    top = text.lstrip()[:_SNIFFED_CHARACTERS]
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if FIRST_LINE.match(top):
         return read_networkx_list(draft, text)
     if suffix in (".csv", ".tsv"):  # Its title may start with anything.
         return read_edge_list(draft, path, text)
     refuse_foreign(path, top, _FORMATS)
+    if suffix == ".ned":
+        raise file_error(path, None, f"is {NED}\n{_FORMATS}")
     _check_counts(path, text)
     if top.startswith("<") or suffix in (".graphml", ".xml"):
         return _read_xml(draft, path, text)
-    if top.startswith(("{", "[")) or suffix == ".json":
+    if top.startswith(("{", "[")) or suffix in (".json", ".geojson"):
         return _read_json(draft, path, text)
+    if suffix in (".yaml", ".yml") or _YAML.search(text):
+        return _read_yaml(draft, path, text)
     if _GML.search(top) or suffix == ".gml":
         return read_gml(draft, path, text)
     if SNDLIB_MARK.search(top):
         return read_sndlib_native(draft, path, text)
     return read_edge_list(draft, path, text)
+
+
+def _read_xml(draft: Draft, path: Path, text: str) -> None:
+    root = parse_xml(path, text)
+    if root.tag == "graphml":
+        return read_graphml(draft, root)
+    if root.tag == "network" and root.find("networkStructure"):
+        return read_sndlib_xml(draft, root)
+    cause = f"the root element is {quoted(root.tag)}, and it is neither GraphML nor SNDlib's XML"
+    if root.tag in _FOREIGN_XML:
+        cause = f"the root element is {quoted(root.tag)}, so it is {_FOREIGN_XML[root.tag]}"
+    raise file_error(path, root.line, f"{cause}\n{_FORMATS}")
+
+
+def _read_json(draft: Draft, path: Path, text: str) -> None:
+    root = parse_json(path, text)
+    objects = list(_wrapped(root))
+    found = [(inner, read) for inner in objects for is_it, read in _DIALECTS if is_it(inner)]
+    if found[1:] and found[0][0] is not root:
+        raise file_error(path, found[1][0].line, "a second network starts here; keep only one")
+    for inner, read in found:
+        draft.revised = inner is not root
+        return read(draft, path, inner)
+    for kind in filter(None, map(_foreign_json, objects)):
+        raise file_error(path, None, f"is {kind}\n{_FORMATS}")
+    return read_node_link(draft, root)
+
+
+def _wrapped(value: Any, levels: int = 3) -> Iterator[JsonObject]:
+    """An object, and those inside it unless it lists links of its own."""
+    if isinstance(value, JsonObject):
+        yield value
+        if levels and not lists_links(value):
+            for inner in value.values():
+                yield from _wrapped(inner, levels - 1)
+
+
+def _foreign_json(root: JsonObject) -> str | None:
+    match root:
+        case {"nodes": _, "channels": [{"slug": _}, *_]} if not lists_links(root):
+            return (
+                "a network of the Quantum Network Explorer (QNE). Write each channel's node1, "
+                "node2 and fidelity as a table, and give the nodes' coordinates in "
+                "topology.node_table"
+            )
+        case {"type": "Topology", "arcs": _} | {"features": _, "spatialReference": _}:
+            return f"a map in TopoJSON or Esri's JSON. {BY_GDAL}"
+        case {"ietf-network:networks": _}:
+            return f"an IETF (RFC 8345) network. {AS_A_TABLE}"
+    return None
+
+
+def _read_yaml(draft: Draft, path: Path, text: str) -> None:
+    root = parse_yaml(path, text)
+    if isinstance(root, JsonObject) and is_squidasm(root):
+        return read_squidasm(draft, path, root)
+    kind, advice = "YAML without SquidASM's stacks", "Save its nodes and links as JSON"
+    match root:
+        case {"links": [{"node_name1": _}, *_]}:
+            kind, advice = "a NetQASM network", AS_A_TABLE
+    raise file_error(path, None, f"is {kind}. {advice}\n{_FORMATS}")
 
 
 def _check_counts(path: Path, text: str) -> None:
@@ -77,28 +177,6 @@ def _check_counts(path: Path, text: str) -> None:
         if excess := next(islice(re.finditer(pattern, text), limit, None), None):
             line = line_at(text, excess.start())
             raise file_error(path, line, f"more {noun} than the limit of {limit:,}")
-
-
-def _read_xml(draft: Draft, path: Path, text: str) -> None:
-    root = parse_xml(path, text)
-    if root.tag == "graphml":
-        return read_graphml(draft, root)
-    if root.tag == "network":
-        return read_sndlib_xml(draft, root)
-    cause = f"the root element is {quoted(root.tag)}, not GraphML's graphml or SNDlib's network"
-    raise file_error(path, root.line, f"{cause}. {_FORMATS}")
-
-
-def _read_json(draft: Draft, path: Path, text: str) -> None:
-    root = parse_json(path, text)
-    if isinstance(root, JsonObject):
-        if any(key in root for key in QUANTUM_KEYS):
-            return read_sequence(draft, path, root)
-        if is_gnpy(root):
-            return read_gnpy(draft, path, root)
-        if root.get("type") == "FeatureCollection":
-            raise file_error(path, None, f"is GeoJSON. {_FORMATS}")
-    return read_node_link(draft, root)
 
 
 @cache

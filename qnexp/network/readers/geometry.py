@@ -35,6 +35,14 @@ def distances_km(points: Floats, kind: str | None, links: Integers) -> Floats:
     return np.asarray(2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1))))
 
 
+def on_the_globe_km(degrees: Floats) -> Floats:
+    """Points in space, whose straight distances are those on the ground if they are short."""
+    east, north = np.radians(degrees).T
+    across = np.cos(north)
+    unit = np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
+    return _EARTH_RADIUS_KM * unit
+
+
 def positions(points: Floats, kind: str | None, links: Integers) -> Floats | None:
     """Where to draw every node, if any has coordinates."""
     if kind is None:

@@ -18,7 +18,7 @@ from qnexp.network.readers.vocabulary import is_true, meaning_of
 _TOKEN = re.compile(r'"[^"]*+"?|#.*+|[][]|[^][\s"]++')
 _KEY = re.compile(r"[^\W\d]")
 _CHARACTER_REFERENCE = re.compile(r"&#?\w{1,10};")
-SNDLIB_MARK = re.compile(r"(?m)^ *+(\?SNDlib|(NODES|DEMANDS)\s*+\(\s*+$)")
+SNDLIB_MARK = re.compile(r"(?m)^ *+(\?SNDlib|(NODES|DEMANDS)\s*+\( *+(#.*+)?$)")
 _StatedDemand = tuple[int, str | None, str | None, str | None]
 _SECTION = re.compile(r"([A-Z_]++)\s*+\(")
 _NODE = re.compile(r"([^\s()]++)(?:\s*+\(\s*+([^\s()]++)\s++([^\s()]++)\s*+\))?")

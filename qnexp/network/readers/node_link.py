@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
-from qnexp.files.messages import quoted
+from qnexp.files.messages import listed, quoted
 from qnexp.files.text import tidy
 from qnexp.network.names import as_known
 from qnexp.network.network import Network
@@ -17,6 +17,7 @@ Ends = tuple[Any, Any]
 _NODE_KEYS = ("nodes", "vertices", "sites")
 _LINK_KEYS = ("edges", "links")
 _RARER_LINK_KEYS = ("arcs", "connections", "fibres", "fibers", "cables", "adjacency")
+_WRAPPERS = ("graph", "graphs", "elements", "network")
 _GRAPH_KEYS = ("graph", "metadata", "meta", "attributes", "data")
 _ID_KEYS = ("id", "key", "uid", "node_id", "node")
 _DRAWN = ("x", "y", "pos", "layout")
@@ -84,15 +85,17 @@ def _add_linked_nodes(draft: Draft, ends: list[Ends]) -> list[Ends]:
 def _sections(draft: Draft, root: Any) -> tuple[dict[str, Any], list[Part], list[Part]]:
     """The graph's own values, the nodes that it lists, and its links."""
     graph: dict[str, Any] = {}
-    line = getattr(root, "line", 1)
+    line, unknown = getattr(root, "line", 1), []
     while isinstance(root, dict) and not (_link_keys(root) or _keys_among(root, _NODE_KEYS)):
         if len(inner := [key for key, value in root.items() if _holds_links(value)]) != 1:
             break
         graph |= _graph_values(root, inner)
+        unknown += [key for key in inner if key not in _WRAPPERS]
         root = root[inner[0]]
         if isinstance(root, list) and len(root) == 1 and _holds_links(root[0]):
             root = root[0]
     if isinstance(root, list) and _holds_links(root):  # Links alone, or mixed with nodes.
+        _warn_of_dialect(draft, unknown)
         mixed = [(entry, _link(line, entry)) for entry in root]
         nodes = [_node(line, entry) for entry, link in mixed if link.ends == (None, None)]
         return graph, nodes, [link for _, link in mixed if link.ends != (None, None)]
@@ -100,6 +103,10 @@ def _sections(draft: Draft, root: Any) -> tuple[dict[str, Any], list[Part], list
         raise draft.error(line, 'node-link JSON needs "nodes", and either "edges" or "links"')
     node_keys = _keys_among(root, _NODE_KEYS)[:1]
     graph |= _graph_values(root, keys + node_keys)
+    unknown += [key for key in keys if key.lower() not in (*_LINK_KEYS, "adjacency")]
+    if not node_keys:  # Then the nodes may be under a name that is not known.
+        unknown += [key for key, value in root.items() if key not in keys and _has_objects(value)]
+    _warn_of_dialect(draft, unknown)
     nodes = [
         _node(line, *entry) for key in node_keys for entry in _entries(draft, line, key, root[key])
     ]
@@ -109,6 +116,18 @@ def _sections(draft: Draft, root: Any) -> tuple[dict[str, Any], list[Part], list
     return graph, nodes, [_link(line, entry) for entry in entries]
 
 
+def _warn_of_dialect(draft: Draft, unknown: Sequence[str]) -> None:
+    if unknown:
+        draft.warn(
+            f"is read as node-link JSON, but no known dialect is laid out under {listed(unknown)}; "
+            'check what was read, or list the network under "nodes" and "edges"'
+        )
+
+
+def _has_objects(value: Any) -> bool:
+    return isinstance(value, list) and any(isinstance(each, dict) for each in value)
+
+
 def _keys_among(values: dict[str, Any], names: Sequence[str]) -> list[str]:
     keys = (key for key in values if key.lower() in names)
     return sorted(keys, key=lambda key: names.index(key.lower()))
@@ -116,6 +135,10 @@ def _keys_among(values: dict[str, Any], names: Sequence[str]) -> list[str]:
 
 def _link_keys(values: dict[str, Any]) -> list[str]:
     return _keys_among(values, _LINK_KEYS) or _keys_among(values, _RARER_LINK_KEYS)
+
+
+def lists_links(values: dict[str, Any]) -> bool:
+    return bool(_keys_among(values, _LINK_KEYS))
 
 
 def _holds_links(value: Any) -> bool:
@@ -185,7 +208,7 @@ def _link(line: int, entry: Any) -> Part:
         case dict():
             values = _flat(entry)
             source, target = (
-                values.pop(key, None) if key else None for key in _end_keys(tuple(values))
+                values.pop(key, None) if key else None for key in end_keys(tuple(values))
             )
             return Part(getattr(entry, "line", line), values, (_id_of(source), _id_of(target)))
         case [source, target, dict() as values]:
@@ -200,7 +223,8 @@ def _link(line: int, entry: Any) -> Part:
 
 
 @lru_cache(maxsize=64)
-def _end_keys(keys: tuple[str, ...]) -> list[str | None]:
+def end_keys(keys: tuple[str, ...]) -> list[str | None]:
+    """Those of an object's keys that name a link's source and its target."""
     spelled = {plain(key): key for key in reversed(keys)}
     return [
         next((spelled[name] for name in map(plain, names) if name in spelled), None)

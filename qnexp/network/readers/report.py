@@ -14,7 +14,7 @@ from qnexp.network.names import lookalikes
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.network.readers.attributes import CLEAREST_DB_KM, Quantity
 from qnexp.network.readers.draft import Draft, Link
-from qnexp.network.readers.vocabulary import meaning_of
+from qnexp.network.readers.vocabulary import LIKE_HARDWARE, meaning_of
 
 Sources = Counter[str]
 """How many links have their value from where."""
@@ -27,10 +27,6 @@ _DEAD_DB = 60
 _LIKE_A_LENGTH = re.compile(r"(?i)weight|cost|len|dist|metric")
 _CLASSICAL = re.compile(r"(?i)classical|(?<![a-z])c_?(chan|link|conn)")
 _LIKE_A_LOSS = re.compile(r"(?i)loss|atten|^alpha|(?<![a-z])(db|att)(?![a-z])|transmi")
-_LIKE_HARDWARE = re.compile(
-    r"(?i)(?<![a-z\d])(t_?[12](?![a-z\d])|modes|prepare|swap|gate_)|coheren|fidelity|efficiency"
-    r"|depolar|dephas|dark_?count|visibility|success|qubits|longer_?arm"
-)
 _LIKE_CHANNELS = frozenset(
     map(plain, (*COUNT_NAMES, "fibres", "fibers", "fibre_count", "fiber_count"))
 )
@@ -118,7 +114,7 @@ def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -
         lacking = not all(link.length for link in links)
         candidates = [name for name in candidates if lacking and "." in name]
     elif not (candidates or has_coordinates):
-        candidates = [n for n in numbers if n not in losses and not _LIKE_HARDWARE.search(n)]
+        candidates = [n for n in numbers if n not in losses and not LIKE_HARDWARE.search(n)]
     if candidates:
         name = re.sub(r"[^\w.]+", "_", candidates[0]).strip("_.")
         draft.warn(
@@ -147,7 +143,7 @@ def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -
 
 def warn_of_unused_hardware(draft: Draft) -> None:
     numbers = (name for part in ("node", "link") for name in _unread_numbers(draft, part))
-    if unused := draft.unused_hardware | dict.fromkeys(filter(_LIKE_HARDWARE.search, numbers)):
+    if unused := draft.unused_hardware | dict.fromkeys(filter(LIKE_HARDWARE.search, numbers)):
         draft.warn(
             f"states hardware that the run does not use: {listed(unused, 20)}. The physics.* keys "
             "apply in its place"

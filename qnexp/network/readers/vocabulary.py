@@ -47,6 +47,11 @@ _TOTALS = (
     "total_fibre_loss",
     "total_fiber_loss",
 )
+LIKE_HARDWARE = re.compile(
+    r"(?i)(?<![a-z\d])(t_?[12](?![a-z\d])|modes|prepare|swap|gate_)|coheren|fidelity|efficiency"
+    r"|depolar|dephas|dark_?count|visibility|success|qubits|longer_?arm"
+)
+"""Finds the unread names that deserve a warning."""
 _METRIC_CRS = re.compile(
     r"(?i)\butm\b|\+units=m\b|\bepsg\W{1,2}(32[67]\d\d|258\d\d|27700|28992|2154)\b"
 )

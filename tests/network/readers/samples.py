@@ -115,6 +115,50 @@ SNDLIB_XML = """<?xml version="1.0" encoding="UTF-8"?>
 </network>
 """
 
+SQUIDASM = """# Two kinds of device, and a link whose arms differ.
+device: &device
+  num_qubits: 6
+  T1: 0
+  T2: 2e8
+stacks:
+  - {name: Évora, qdevice_typ: generic, qdevice_cfg: *device}
+  - name: NA
+    qdevice_typ: generic
+    qdevice_cfg:
+      <<: *device
+      T2: 0
+  - name: 007
+    qdevice_typ: nv
+    qdevice_cfg: {num_qubits: 3, carbon_T2: 1_500_000_000}
+links:
+  - stack1: Évora
+    stack2: NA
+    typ: heralded
+    cfg: {length: 12.5, p_loss_length: 0.35, visibility: 0.9}
+  - stack1: NA
+    stack2: 007
+    typ: heralded-double-click
+    cfg: {length_A: 0.1, length_B: 0.25, p_loss_length_A: 0.7, p_loss_length_B: 0}
+"""
+
+
+def feature(kind, coordinates, **properties):
+    shape = {"type": kind, "coordinates": coordinates}
+    return {"type": "Feature", "properties": properties, "geometry": shape}
+
+
+def collection(*features, **more):
+    return json.dumps({"type": "FeatureCollection", **more, "features": features}, indent=1)
+
+
+GEOJSON = collection(
+    feature("Point", [10, 60], name="Évora"),
+    feature("Point", [11, 60, 250], name="NA", id=2),
+    feature("Point", [11, 61], name="007"),
+    feature("LineString", [[10, 60], [11, 60]], start="Évora", end=2),
+    feature("MultiLineString", [[[11, 60], [11, 60.5]], [[11, 60.5], [11, 61]]]),
+)
+
 WITH_LENGTHS = {
     "edges.csv": CSV,
     "zoo.gml": GML,
@@ -122,8 +166,9 @@ WITH_LENGTHS = {
     "node_link.json": NODE_LINK,
     "d3.json": D3,
     "sequence.json": SEQUENCE,
+    "squidasm.yaml": SQUIDASM,
 }
-WITH_DEGREES = {"sndlib.txt": SNDLIB_NATIVE, "sndlib.xml": SNDLIB_XML}
+WITH_DEGREES = {"sndlib.txt": SNDLIB_NATIVE, "sndlib.xml": SNDLIB_XML, "map.geojson": GEOJSON}
 SAMPLES = WITH_LENGTHS | WITH_DEGREES
 
 

@@ -1,5 +1,9 @@
+import gzip
 import io
 import json
+import re
+import subprocess
+import tracemalloc
 
 import networkx as nx
 import polars as pl
@@ -7,8 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qnexp import InputError
+from qnexp import FileTopology, InputError
 from qnexp.files.text import tidy
+from qnexp.network.readers.markup import sndlib_demands
 from tests.network.readers import samples
 from tests.network.readers.samples import LINKS, NODES, SAMPLES, lengths
 
@@ -21,7 +26,7 @@ def test_stated_lengths_are_read_in_their_unit(load, name):
 
 
 @pytest.mark.parametrize("name", samples.WITH_DEGREES)
-def test_sndlib_gives_longitude_first_and_its_demands_are_no_links(load, name):
+def test_longitude_comes_first_and_demands_are_no_links(load, name):
     # A degree of a great circle is 111.2 km, and the 60th parallel is half as long as the equator.
     expected = {("Évora", "NA"): 55.6, ("NA", "007"): 111.2}
     assert lengths(load(name, SAMPLES[name])) == pytest.approx(expected, abs=0.01)
@@ -43,6 +48,52 @@ def test_encoding_line_ends_and_file_name_do_not_matter(load, name, encoding):
     if encoding == "cp1252":
         text = text.replace("UTF-8", "ISO-8859-1").replace("utf-8", "windows-1252")
     assert load("nameless", text.encode(encoding)).digest() == load(name, SAMPLES[name]).digest()
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_any_format_may_be_compressed(load, name):
+    packed = load(f"{name}.gz", gzip.compress(SAMPLES[name].encode()))
+    assert packed.fingerprint() == load(name, SAMPLES[name]).fingerprint()
+
+
+def test_a_compressed_file_is_measured_before_it_is_kept(load, monkeypatch):
+    monkeypatch.setattr("qnexp.network.readers.formats.MAX_NETWORK_BYTES", 20_000_000)
+    packed = gzip.compress(bytes(1_000_000)) * 500
+    tracemalloc.start()
+    with pytest.raises(InputError, match="unpacks to more than the limit of 20,000,000"):
+        load("bomb.gz", packed)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10_000_000
+    with pytest.raises(InputError, match="cut-off gzip"):
+        load("edges.csv.gz", gzip.compress(samples.CSV.encode())[:-9])
+
+
+def test_the_advice_on_a_brite_file_gives_its_network(load, tmp_path):
+    text = (
+        "Topology: ( 3 Nodes, 2 Edges )\n\nNodes: ( 3 )\n0 1 1 1 1 -1 RT_NODE\n\nEdges: ( 2 )\n"
+        "0\t0\t1\t7.5\t0.1\t10.0\t-1\t-1\tE_RT\tU\n1\t1\t2\t9.0\t0.1\t10.0\t-1\t-1\tE_RT\tU\n"
+    )
+    with pytest.raises(InputError, match="BRITE") as refusal:
+        load("net.brite", text)
+    (tmp_path / "FILE").write_text(text)
+    subprocess.run(re.search("awk.*", str(refusal.value))[0], shell=True, cwd=tmp_path, check=True)
+    network = load("links.txt", (tmp_path / "links.txt").read_text())
+    assert lengths(network) == {("0", "1"): 7.5, ("1", "2"): 9}
+
+
+def test_sndlib_demands_need_no_links(tmp_path):
+    path = tmp_path / "demands"
+    for text in (
+        re.sub("(?s)<links>.*</links>", "", samples.SNDLIB_XML),
+        re.sub(r"(?s)LINKS \(.*?\n\)", "LINKS ( )", samples.SNDLIB_NATIVE),
+    ):
+        path.write_bytes(gzip.compress(text.encode("utf-16")))
+        assert [demand[1:] for demand in sndlib_demands(path)] == [("Évora", "007", 195)]
+        with pytest.raises(InputError, match="has demands but no links"):
+            FileTopology(path=path).build()
+    path.write_text(samples.CSV)
+    assert sndlib_demands(path) is None
 
 
 def test_an_edge_list_may_be_parquet(load):
@@ -124,7 +175,7 @@ def test_mistakes_are_named_with_file_line_and_cause(load, name, old, new, messa
         load(name, SAMPLES[name].replace(old, new))
 
 
-@pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.parametrize("name", sorted(SAMPLES.keys() - {"squidasm.yaml"}))
 def test_a_cut_off_file_is_refused(load, name):
     with pytest.raises(InputError, match=rf"{name}, line \d+: .*cut off"):
         load(name, SAMPLES[name][:-7])

@@ -20,6 +20,7 @@ PIECES = [
     *b"id source target label node edge graph nodes x y lat lon pos layout default".split(),
     *b"channels memories attenuation unit directed utf-16 idna hex".split(),
     *b"Total km m dB % loss_db fidelity role demands length_unit crs data elements 2.0".split(),
+    *b"t2 modes inf template &a *a <<: !!set --- ? stacks cfg Point LineString geometry".split(),
     *(piece.encode() for piece in ("²", "٣", "1" * 5000, "[[]]", '{"id":{}}')),
 ]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from qnexp import InputError, TopoHub, from_networkx
-from tests.network.readers.samples import SAMPLES, WITH_DEGREES
+from tests.network.readers.samples import SAMPLES
 
 
 def as_table(graph):
@@ -90,7 +90,7 @@ def test_lengths_and_losses(build, values, settings, length_km, db_km):
         ({"km": 5, "fidelity": 0.4}, {}, "not entangled"),
     ],
 )
-def test_doubts_name_their_remedy(build, caplog, values, settings, warning):
+def test_warnings_name_their_remedy(build, caplog, values, settings, warning):
     network = build(path(values), **settings)
     assert any(warning in line for line in network.warnings)
     assert list(network.warnings) == caplog.messages
@@ -215,7 +215,7 @@ def test_declared_nodes_stay_apart_however_they_are_numbered(build):
     assert build(graph).nodes == ("1", "1.0")
 
 
-@pytest.mark.parametrize("name", WITH_DEGREES)
+@pytest.mark.parametrize("name", ["sndlib.txt", "sndlib.xml"])
 def test_sndlibs_demands(load, name):
     pairs, weights = load(name, SAMPLES[name]).demands
     assert (pairs.tolist(), weights.tolist()) == ([[0, 2]], [195])

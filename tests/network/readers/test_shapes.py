@@ -1,5 +1,6 @@
 import json
 
+import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -18,7 +19,7 @@ def length_matrix(network):
 
 
 @pytest.mark.parametrize("name", SHAPES)
-def test_every_shape_gives_the_ring_and_no_doubt(load, name):
+def test_every_shape_gives_the_ring_and_no_warning(load, name):
     network = load(name, SHAPES[name])
     assert length_matrix(network) == MATRIX.tolist()
     assert network.warnings == ()
@@ -94,13 +95,19 @@ def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
         (MATRICES["labelled"][:-5], "cut off"),
         (MATRICES["labelled"].replace("C", "B"), "the label 'B' twice"),
         (MATRICES["labelled"].replace(",8,0,9", ",8,0,far"), "line 4: entries is 'far'"),
-        ("graph net {\n graph [rankdir=LR]\n A -- B\n}", "is a Graphviz .* GraphML"),
+        ("graph net {\n graph [rankdir=LR]\n A -- B\n}", "is a Graphviz .* gv2gml"),
         ("/* a ring */ digraph { A -> B }", "is a Graphviz"),
         ("*Vertices 2\n*Edges\n1 2\n", "is a Pajek file"),
         ("name: ring\nnodes:\n  - A\n", "is YAML"),
-        ('{"type": "FeatureCollection"}', "is GeoJSON"),
-        (b"PK\x03\x04 xl/workbook.xml", "is a workbook; .* GraphML"),
-        (b"\x1f\x8b\x08", "is a compressed archive"),
+        ("nodes:\n- name: A\nlinks:\n- node_name1: A\n", "is a NetQASM network. Write"),
+        ('{"type": "Topology", "arcs": [[[0, 0], [1, 1]]]}', "is a map in TopoJSON.* ogr2ogr"),
+        ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', r"Explorer \(QNE\). Write"),
+        ("package a.b;\n// A ring\nimport c.*;\nnetwork Ring\n{\n}", r"OMNeT\+\+ .* Write"),
+        ("Topology: ( 2 Nodes, 1 Edges )\n", "is a BRITE topology. Convert"),
+        ("<kml><Document/></kml>", "is a KML map.* ogr2ogr"),
+        ("<network><nodes/><links/></network>", "neither GraphML nor SNDlib"),
+        (b"PK\x03\x04 opendocument.spreadsheet", "Save it as .xlsx or CSV"),
+        (b"\xfd7zXZ", "is a compressed archive"),
         (b"links.csv".ljust(257, b"\0") + b"ustar\x0000", "is an archive"),
     ],
     ids=lambda value: str(value)[:20],
@@ -131,3 +138,83 @@ def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
         load("lines.json", json.dumps(tree))
     with pytest.raises(InputError, match="the type 'Cable' is none of Roadm"):
         load("lines.json", SHAPES["gnpy.json"].replace('"Fiber"', '"Cable"'))
+
+
+@pytest.mark.parametrize(
+    ("text", "nodes"),
+    [
+        ("from_node  to_node  km\n\t1 \t\t 2\t 12.5\n\t2 \t\t 3\t 15\n", "1|2|3"),
+        ("source\ttarget\tlength_km\nA B\t12.5\nB\t\tC 15\n", "A|B|C"),
+        ("A\t\tB\t12.5\nB\tC\t\t15\n", "A|B|C"),
+        ("A\tB 12.5\nB C\t15\n", "A|B|C"),
+        ("New York\tBoston\t12.5\nBoston\tSan Jose\t15\n", "New York|Boston|San Jose"),
+        ("Hub,+N East,+N 12.5\nHub,+N West,+N 15\n", "Hub,+N|East,+N|West,+N"),
+        ("3 2\nParis,TX Reno 12,5\nReno Rome,GA 15\n", "Paris,TX|Reno|Rome,GA"),
+        ("Site 1,Site 2,12.5\nSite 2,Site 3,15\n", "Site 1|Site 2|Site 3"),
+        (",0.0,1.0,2.0\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n", "0|1|2"),
+        ("nan 1.0 2.0 3.0\n1.0 0 12.5 0\n2.0 12.5 0 15\n3.0 0 15 0\n", "1|2|3"),
+        ("0.0,1.0,2.0\n0,12.5,0\n12.5,0,15\n0,15,0\n", "0|1|2"),
+        (",0.0,1.0,2.0\n0.0,0,12.5,0\n1.0,12.5,0,15\n2.0,0,15,0\n", "0.0|1.0|2.0"),
+    ],
+)
+def test_blanks_commas_in_names_and_labels_with_points(load, text, nodes):
+    network = load("network.txt", text)
+    assert ("|".join(network.nodes), network.length_km.tolist()) == (nodes, [12.5, 15])
+    assert not network.warnings
+
+
+def test_only_a_matrix_that_is_now_read_otherwise_is_revised(load):
+    text = ",0,1,2\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n"
+    assert "topology.revision" not in load("matrix.csv", text).origin
+    assert load("matrix.csv", text.replace(",1,", ",1.0,")).origin["topology.revision"] == 1
+    assert "if it holds labels" in load("matrix.csv", "0" + text).warnings[0]
+
+
+@pytest.mark.parametrize("key", ["fibre", "properties"])
+def test_a_dotted_name_reaches_into_an_object(load, key):
+    link = {"source": "a", "target": "b", "cchannel": {"span": 7}, key: {"span": 1500}}
+    settings = {"length_attribute": f"{key}.span", "length_unit": "m"}
+    network = load("nested.json", json.dumps({"links": [link]}), **settings)
+    assert (network.length_km.tolist(), network.warnings) == ([1.5], ())
+
+
+@pytest.mark.parametrize("name", ["nested.json", "nested.gml"])
+def test_the_warning_on_a_nested_length_names_the_key_that_reads_it(load, name):
+    graph = nx.Graph([("a", "b", {"cchannel": {"distance": 9}, "qchannel": {"distance": 12.5}})])
+    graph.add_nodes_from([("a", {"lat": 1, "lon": 1}), ("b", {"lat": 1, "lon": 1.1})])
+    as_json = json.dumps(nx.node_link_data(graph, edges="edges"))
+    text = as_json if name.endswith("json") else "\n".join(nx.generate_gml(graph))
+    (warning,) = load(name, text).warnings
+    network = load(name, text, length_attribute=warning.partition("length_attribute=")[2])
+    assert (network.length_km.tolist(), network.warnings) == ([12.5], ())
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        {"vendor:net": {"links": [{"from": "a", "to": "b", "km": 1}]}},
+        {"connections": [{"from": "a", "to": "b", "km": 1}]},
+        {"routers": [{"id": "c"}], "links": [{"from": "a", "to": "b", "km": 1}]},
+    ],
+)
+def test_json_of_no_known_dialect_gets_a_warning(load, tree):
+    (warning,) = load("unknown.json", json.dumps(tree)).warnings
+    assert f"no known dialect is laid out under '{next(iter(tree))}'" in warning
+
+
+def test_gnpys_newer_json_gives_the_same_network(load):
+    tree = json.loads(SHAPES["gnpy.json"], parse_float=str, parse_int=str)
+    for element in tree["elements"]:
+        element["type"] = f"gnpy-network-topology:{element['type']}"
+        if isinstance(element.get("params", {}).get("loss_coef"), dict):
+            curve = element["params"].pop("loss_coef")
+            element["params"]["loss_coef_per_frequency"] = [
+                {"frequency": at, "loss_coef_value": value}
+                for at, value in zip(curve["frequency"], curve["value"], strict=True)
+            ]
+    older = load("older.json", SHAPES["gnpy.json"])
+    newer = load("newer.json", json.dumps({"gnpy-network-topology:topology": tree}))
+    assert newer.fingerprint() == older.fingerprint()
+    assert [each.origin.get("topology.revision") for each in (older, newer)] == [None, 1]
+    with pytest.raises(InputError, match="a second network"):
+        load("two.json", json.dumps({"before": tree, "after": tree}))
