@@ -49,13 +49,16 @@ class _Generated(Topology):
         )
 
 
-class GeneratedTopology(_Generated):
+class _ListedLengths(Topology):
+    lengths_km: Lengths = tuple(map(float, range(5, 16)))
+
+
+# The order of the bases keeps the order of the fields, which stored identities hold.
+class GeneratedTopology(_Generated, _ListedLengths):
     """A graph whose links each draw one of `lengths_km` and one of `attenuations_db_km`.
 
     `load_rate` and `load_max` are the mean and the most requests in a slot while no rate is set.
     """
-
-    lengths_km: Lengths = tuple(map(float, range(5, 16)))
 
     def _graph(self) -> Any:
         """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""

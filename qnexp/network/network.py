@@ -43,7 +43,13 @@ class DemandTable(NamedTuple):
 class Network:
     """An undirected fibre network. Make one with a topology's `build()` or `from_networkx`.
 
-    Nodes are numbered by their place in `nodes`. All arrays are read-only.
+    Nodes are numbered by their place in `nodes`, and links by their place in `links`. All arrays
+    are read-only; `dataclasses.replace` makes a changed copy.
+
+    >>> import qnexp
+    >>> network = qnexp.Line(nodes=3, lengths_km=25).build()
+    >>> network.nodes, network.links.tolist(), network.length_km.tolist()
+    (('0', '1', '2'), [[0, 1], [1, 2]], [25.0, 25.0])
     """
 
     nodes: tuple[str, ...]
@@ -73,7 +79,7 @@ class Network:
     notes: tuple[str, ...] = ()
     """What was read from its file, as it was printed."""
     warnings: tuple[str, ...] = ()
-    """The doubts about its file, as they were printed."""
+    """The warnings about its file, as they were printed."""
     origin: Mapping[str, Any] = field(default_factory=dict)
     """The topology settings that made it, as recorded with a run."""
 
@@ -82,6 +88,8 @@ class Network:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
+        if self.fibres is not None and len(self.fibres) != len(self.links):  # Links were edited.
+            object.__setattr__(self, "fibres", self.fibres_by_name())
         self._keep_attributes("node", self.node_attributes, len(self.nodes))
         self._keep_attributes("link", self.link_attributes, len(self.links))
 

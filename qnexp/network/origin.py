@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from qnexp.identity import Description, digest
-from qnexp.identity.recipes import STORED_NETWORK, is_public
+from qnexp.identity.description import STORED_NETWORK, is_public
 from qnexp.network.network import Load, Network
 
 

@@ -98,7 +98,7 @@ class Topology(Settings):
         hardware: Maps nodes to their attributes. It wins over `node_table`.
         mean_link_km: Rescales all lengths by one factor, to this mean.
         mean_link_success: Then rescales all attenuations by one factor, so that a link's fibre
-            lets through this share of photons on average.
+            lets through this share of photons on average. A file's own attenuations stay.
         repeater_spacing_km: Then splits each longer link into equal parts, with nodes that only
             relay.
 
@@ -148,7 +148,7 @@ class Topology(Settings):
         if self.mean_link_km:
             network = _with_mean_length(network, self.mean_link_km)
         if self.mean_link_success:
-            network = _with_mean_transmission(network, self.mean_link_success)
+            network = self._with_mean_success(network, self.mean_link_success)
         if self.repeater_spacing_km:
             network = with_repeaters(network, self.repeater_spacing_km, self.drawn_memories)
         return with_origin(network, described("topology", self) | Description(revision), self)
@@ -171,6 +171,14 @@ class Topology(Settings):
         from qnexp.network.tables import amended
 
         return amended(base, self)
+
+    def _with_mean_success(self, network: Network, mean: float) -> Network:
+        """A file's own attenuations win, as they do over its topology's `attenuation_db_km`."""
+        usual = getattr(self, "attenuation_db_km", None)
+        if usual is not None and np.any(network.attenuation_db_km != usual):
+            warn(f"topology.mean_link_success={mean:g} has no effect: links state their own loss")
+            return network
+        return _with_mean_transmission(network, mean)
 
     @property
     def has_ranges(self) -> bool:

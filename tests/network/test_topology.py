@@ -61,6 +61,19 @@ def test_rescaling_moves_the_station_and_warns_of_a_stated_chance(caplog):
     assert "mean_link_km does not change the success_probability" in caplog.text
 
 
+def test_a_sources_own_attenuation_wins_over_the_mean_link_success(caplog):
+    graph = nx.Graph([("A", "B", {"km": 30, "attenuation_db_km": 0.3})])
+    assert qnexp.from_networkx(graph, mean_link_success=0.6).attenuation_db_km.tolist() == [0.3]
+    assert "mean_link_success=0.6 has no effect" in caplog.text
+
+
+def test_a_split_network_may_lose_links():
+    network = qnexp.from_networkx(GRAPH, repeater_spacing_km=60)
+    fields = ("links", "length_km", "attenuation_db_km", "channels", "fidelity")
+    shorter = replace(network, **{name: getattr(network, name)[:3] for name in fields})
+    assert shorter.fibres.tolist() == [0, 0, 0]
+
+
 class Given(qnexp.Topology):
     given: Any
 
