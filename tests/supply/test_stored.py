@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qnexp
+from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of
 from tests.commands import refusal
 
@@ -116,3 +117,103 @@ def test_what_makes_no_sense_is_refused(settings, message):
 
 def test_a_key_without_its_option_names_the_option(tmp_path):
     assert "a key of pairs=stored" in refusal("pairs.cutoff_slots=3", cwd=tmp_path)
+
+
+class AnyTwo:
+    """Joins any two users who have a pair, as a switch does."""
+
+    def schedule(self, slot):
+        free = slot.residual()
+        paths = {request: free.cheapest_path(request) for request in slot.queue}
+        return {request: [path] for request, path in paths.items() if path and free.take(path)}
+
+
+@pytest.mark.parametrize(("buffer", "rate"), [(1, 1.2), (2, 1.385), (5, 1.488)])
+def test_a_switch_with_buffers_against_its_markov_chain(buffer, rate):
+    """The rates are those of the limit of rare pairs, which 0.05 exceeds by under 3%."""
+    chance, slots = 0.05, 30_000
+    simulation = Simulation(
+        qnexp.Scenario(
+            network=network_of([(0, 1), (0, 2), (0, 3)]),
+            physics=qnexp.OneShotPhysics(link_success=chance, swap_success=1),
+            pairs=qnexp.StoredPairs(buffer=buffer),
+            arrivals=Script(pairs=[[(1, 2), (2, 3), (3, 1)]]),
+            requests=qnexp.MixedRequests({"endless": {"pairs": 10**6}}),
+            slots=slots,
+        )
+    )
+    most = 0
+    while not simulation.finished:
+        slot = simulation.open_slot()
+        counts = slot.pair_counts.tolist()
+        most = max(most, *counts)
+        simulation.close_slot(AnyTwo().schedule(slot) if counts.count(0) < 2 else {})
+    assert simulation.supply.statistics()["pairs_used"] / 2 / slots == pytest.approx(
+        rate * chance, rel=0.045
+    )
+    assert most == buffer
+
+
+class Watches:
+    """Serves nobody, and notes each link's pairs."""
+
+    def __init__(self, reservation=None):
+        self.ages = []
+        if reservation:
+            self.reserve = lambda slot: reservation
+
+    def schedule(self, slot):
+        self.ages.append([slot.pair_ages(link) for link in range(len(slot.network.links))])
+        return {}
+
+
+def ages_under(network, slots, scheduler=None, **keys):
+    scheduler, physics = scheduler or Watches(), qnexp.OneShotPhysics(link_success=1)
+    pairs, arrivals = qnexp.StoredPairs(**keys), Script(pairs=[])
+    qnexp.simulate(network, scheduler, physics=physics, pairs=pairs, arrivals=arrivals, slots=slots)
+    return scheduler.ages
+
+
+@pytest.mark.parametrize(
+    ("channels", "keys", "ages"),
+    [
+        (2, {"buffer": 5}, [(0, 0), (0, 0, 1, 1), (0, 1, 1, 2, 2), (1, 2, 2, 3, 3)]),
+        (3, {"buffer": 2}, [(0, 0), (1, 1), (2, 2), (3, 3)]),
+        (1, {"buffer": 2, "refresh": True}, [(0,), (0, 1), (0, 1), (0, 1)]),
+        (2, {"refresh": True}, [(0, 0)] * 4),
+    ],
+)
+def test_channels_attempt_and_buffers_hold(channels, keys, ages):
+    seen = ages_under(network_of([(0, 1)], channels=channels), 4, **keys)
+    assert [each for (each,) in seen] == ages
+
+
+def test_a_new_pair_takes_a_memory_from_the_link_that_holds_the_most():
+    class Late(Watches):
+        def reserve(self, slot):
+            return {0: 2} if slot.index < 2 else {1: 1}
+
+    line = network_of([(0, 1), (1, 2)], channels=2, memories=2)
+    assert ages_under(line, 4, Late(), refresh=True) == [
+        [(0, 0), ()],
+        [(0, 0), ()],
+        [(1,), (0,)],
+        [(2,), (0,)],
+    ]
+
+
+def test_a_link_carries_as_many_paths_as_it_holds_pairs():
+    result = qnexp.simulate(
+        network_of([(0, 1)]),
+        qnexp.DynamicFifo(),
+        physics=qnexp.OneShotPhysics(link_success=1),
+        pairs=qnexp.StoredPairs(buffer=3),
+        arrivals=Script(pairs=[[], [], [], [(0, 1)] * 4]),
+        slots=4,
+    )
+    assert result.slots["succeeded"].to_list() == [0, 0, 0, 3]
+
+
+def test_only_reserved_channels_attempt():
+    line = network_of([(0, 1), (1, 2)], channels=3)
+    assert ages_under(line, 2, Watches({0: 2})) == [[(0, 0), ()], [(0, 1, 1), ()]]

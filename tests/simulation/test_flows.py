@@ -1,0 +1,127 @@
+"""Flows and streaming in the loop, and the figures that are made of them."""
+
+import math
+
+import pytest
+
+import qnexp
+from qnexp.cli.summary import summary_table
+from tests.cases import PERFECT, Script, network_of
+
+Repeater = qnexp.RepeaterPhysics
+
+
+def entropy(error):
+    return -error * math.log2(error) - (1 - error) * math.log2(1 - error)
+
+
+def flows(network, between, physics, scheduler=None, slots=20, **options):
+    arrivals, scheduler = qnexp.Flows(between=between), scheduler or qnexp.DynamicFifo()
+    return qnexp.simulate(
+        network, scheduler, physics=physics, arrivals=arrivals, slots=slots, **options
+    )
+
+
+@pytest.mark.parametrize("km", [1, 10, 50])
+def test_a_links_rate_and_key_measure_its_hardware(km):
+    result = flows(network_of([(0, 1)], km=km), [["0", "1"]], Repeater(slot_us=1e6))
+    rate, error = 1e6 // (1 + 5 * km) * 0.4 * 10 ** (-0.02 * km), 2 * 0.01 / 3
+    summary = result.summary
+    assert summary["pairs_per_s"] == pytest.approx(rate, rel=4 / math.sqrt(20 * rate))
+    assert summary["pairs_per_slot"] == summary["pairs_per_s"] == summary["min_flow_pairs_per_s"]
+    assert summary["qber"] == pytest.approx(error)
+    key = summary["pairs_per_s"] * (1 - 2 * entropy(error))
+    assert summary["key_bits_per_s"] == pytest.approx(key)
+    assert (result.requests.height, result.paths.height, summary["warnings"]) == (20, 20, [])
+
+
+def test_figures_weigh_flows_by_their_pairs_and_judge_key_by_node_pair():
+    network = network_of([(0, 1), (1, 2), (3, 4), (5, 6)], km=[20, 20, 2, 2])
+    physics = Repeater(depolarizing_rate_hz=0, memory_dephasing_rate_hz=50, fidelity_threshold=0)
+    result = flows(network, [["2", "0"], ["3", "4"], ["0", "6"]], physics)
+    long, short, cut_off = result.node_pairs.to_dicts()
+    summary = result.summary
+    assert (long["source"], long["destination"], cut_off["pairs"]) == ("2", "0", 0)
+    # Dephasing leaves the Z basis as it was, so the fidelity gives the other error rate.
+    weight = (2.96 / 3) ** 2
+    error_z, error_x = (1 - weight) / 2, (1 - (4 * long["mean_fidelity"] - 1 - weight) / 2) / 2
+    assert long["qber"] == pytest.approx((error_x + error_z) / 2)
+    fraction = 1 - entropy(error_x) - entropy(error_z)
+    assert long["key_bits_per_s"] == pytest.approx(long["pairs_per_s"] * fraction)
+    assert summary["key_bits_per_s"] == pytest.approx(result.node_pairs["key_bits_per_s"].sum())
+    fidelities = sum(each["pairs"] * each["mean_fidelity"] for each in (long, short))
+    assert summary["mean_fidelity"] == pytest.approx(fidelities / (long["pairs"] + short["pairs"]))
+    rates = long["pairs_per_s"], short["pairs_per_s"]
+    assert summary["rate_fairness"] == pytest.approx(sum(rates) ** 2 / 3 / math.hypot(*rates) ** 2)
+    assert summary["min_flow_key_bits_per_s"] == 0
+    assert any("unroutable" in each and "0–6" in each for each in summary["warnings"])
+    text = summary_table(summary, result.settings, result._tables.requests)
+    assert "2–0" in text
+    assert "Success ratio" not in text
+
+
+def test_flows_that_change_have_no_long_run_rate():
+    summary = qnexp.simulate(
+        qnexp.paper_network("ws10"), qnexp.Edf(), arrivals=qnexp.Flows(count=2), slots=5
+    ).summary
+    assert summary["min_flow_pairs_per_s"] is summary["rate_fairness"] is None
+    assert summary["pairs_per_slot"] > 1
+
+
+def test_keys_that_mean_nothing_to_flows_change_nothing_and_say_so():
+    arguments = network_of([(0, 1), (1, 2)]), [["0", "1"], ["0", "2"]], qnexp.PaperPhysics()
+    plain, given = (
+        flows(*arguments),
+        flows(*arguments, retries=2, max_wait_slots=3, cooldown_slots=4),
+    )
+    assert given.requests.select(plain.requests.columns).equals(plain.requests)
+    warnings = " ".join(given.summary["warnings"])
+    assert all(f"{key} has no effect" in warnings for key in ("max=2", "slots=3", "slots=4"))
+    assert "dropped" not in warnings
+
+
+class Both:
+    """Gives each request every free path, and notes what came of it."""
+
+    def schedule(self, slot):
+        self.streams = [slot.streams(request) for request in slot.queue]
+        return {request: slot.cheapest_paths(request, 2) for request in slot.queue}
+
+    def observe(self, outcome):
+        served, _, _ = outcome
+        if served:
+            self.pairs, self.key_bits = sum(outcome.pairs.values()), sum(outcome.key_bits.values())
+
+
+def test_streamed_pairs_of_several_paths_count_in_the_order_of_their_confirmation():
+    """The direct link delivers at 11, 22, 33… µs, and the detour at 6 + 10, 12 + 10… µs."""
+    triangle, scheduler = network_of([(0, 1), (0, 2), (2, 1)], km=[2, 1, 1], db_km=0), Both()
+    result = qnexp.simulate(
+        triangle,
+        scheduler,
+        physics=Repeater(link_efficiency=1, source_fidelity=1, streaming=True),
+        arrivals=Script(pairs=[[(0, 1)]]),
+        requests=qnexp.MixedRequests({"six": {"pairs": 6}}),
+        slots=1,
+    )
+    assert result.requests.select("pairs_delivered", "delay_us").row(0) == (6, 33)
+    assert (scheduler.streams, scheduler.pairs) == ([True], 6)
+    assert scheduler.key_bits == pytest.approx(6, rel=1e-3)
+
+
+def test_without_memory_each_attempt_can_deliver_to_a_flow():
+    result = flows(network_of([(0, 1)], db_km=0), [["0", "1"]], PERFECT)
+    assert set(result.requests["pairs_delivered"]) == {PERFECT.attempts}
+
+
+def test_a_slot_for_a_unit_test_has_the_paths_of_a_run():
+    network, physics = network_of([(0, 1), (1, 2)], km=20), Repeater()
+    slot = qnexp.make_slot(network, [("0", "1"), (2, 0, qnexp.Needs(pairs=3))], physics=physics)
+    first, second = slot.queue
+    assert (second.source, second.destination, slot.needs(second).pairs) == (2, 0, 3)
+    expected = 50_000 // 101 * 0.4 * 10**-0.4
+    assert slot.cheapest_path(first).expected_pairs == pytest.approx(expected, rel=0.05)
+    stored = qnexp.make_slot(network, [("0", "2")], physics=physics, pairs=qnexp.StoredPairs())
+    assert stored.pair_counts.tolist() == [1, 1]
+    with pytest.raises(qnexp.InputError, match="'9'"):
+        qnexp.make_slot(network, [("0", "9")])
