@@ -6,7 +6,7 @@ import numpy as np
 
 import qnexp
 from qnexp.network.network import DemandTable
-from qnexp.network.spacing import with_repeaters
+from qnexp.network.topology import with_repeaters
 from tests.cases import random_network
 
 GOOD = {"source_fidelity": 0.97, "depolarizing_rate_hz": 1, "dephasing_rate_hz": 1e4}

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import qnexp
-from qnexp.cli.groups import CONFIG_DIR
+from qnexp.cli.config import CONFIG_DIR
 from tests.commands import command
 
 ROOT = Path(__file__).parents[1]

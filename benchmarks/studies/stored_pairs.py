@@ -2,8 +2,7 @@
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries, surfnet
-from qnexp.figures.looks import look
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, look
 
 SLOT_US, SECONDS, REQUESTS_PER_S = 2000, 3, 100
 CUTOFFS = (1, 2, 4, 8, 16, 32)

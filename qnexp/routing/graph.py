@@ -1,6 +1,7 @@
 """The network as the compiled searches read it: a table of weighted arcs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -29,6 +30,7 @@ class Graph:
         self.heads = heads[order]
         self.first_arc = np.searchsorted(self.heads, np.arange(len(network.nodes) + 1))
         self.arcs = np.column_stack([tails, links, lanes, weights])[order]
+        self._arcs_found: dict[tuple[int, int], int] = {}
         self._route = np.empty(len(network.nodes), np.int64)
 
     def distances(self, root: int, far_end: int, lanes: Integers, qubits: Integers) -> Integers:
@@ -76,6 +78,10 @@ class Graph:
 
     def through(self, nodes: Sequence[int]) -> Route:
         """The route that visits these nodes, which is refused if the network has none."""
+        with suppress(KeyError, TypeError):  # The checks are slow, and known arcs need only one.
+            route = tuple(map(self._arcs_found.__getitem__, pairwise(nodes)))
+            if route and len(set(nodes)) == len(nodes):
+                return route
         names = self.names
         if not all(isinstance(node, int | np.integer) and 0 <= node < len(names) for node in nodes):
             raise AllocationError(f"{nodes!r} is not a list of node numbers, 0 to {len(names) - 1}")
@@ -88,4 +94,4 @@ class Graph:
         matches = np.flatnonzero(self.arcs[first:end, NEIGHBOR] == tail)
         if not matches.size:
             raise AllocationError(f"there is no link {self.names[tail]}–{self.names[head]}")
-        return int(first + matches[0])
+        return self._arcs_found.setdefault((tail, head), int(first + matches[0]))

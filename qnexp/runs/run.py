@@ -4,6 +4,7 @@ import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, repeat
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,16 @@ import numpy as np
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
 from qnexp.files.messages import captured, quoted
-from qnexp.identity import Description, flatten
+from qnexp.identity import Description, flatten, identity
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.physics.backend import Backend
 from qnexp.runs.progress import slots_of
-from qnexp.runs.provenance import Provenance, describe_run, versions
+from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
+from qnexp.runs.saved_state import SavedState
 from qnexp.shell import interruptible
 from qnexp.simulation.diagnosis import Diagnosis, warnings_before
 from qnexp.simulation.loop import Simulation
@@ -55,20 +57,28 @@ class Run:
         if check := getattr(scheduler, "_check_scenario", None):
             check(scenario)
         self.scenario, self._scheduler, self._store = scenario, scheduler, store
+        self._scheduling_s = 0.0
         with captured() as said:
             self._simulation = Simulation(scenario, Recorder(scenario, store))
             made = description or describe_run(scenario, scheduler)
         network = scenario.network
         lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said.lines])
         self.settings = made.settings
-        self.provenance = Provenance(made.kinds, made.inputs, made.config, versions(), list(lines))
+        self.provenance = provenance_of(made, scheduler, lines)
 
     @interruptible()
-    def execute(self, progress: bool) -> Result:
-        scenario, simulation, scheduler = self.scenario, self._simulation, self._scheduler
-        warnings = [*scenario.network.warnings, *_logged(warnings_before(simulation))]
+    def execute(self, progress: bool, directory: Path | None = None) -> Result:
+        """With the `directory` of its `DiskStore`, it saves its state there and resumes."""
+        scenario, saved = self.scenario, None
+        warnings = [*scenario.network.warnings, *_logged(warnings_before(self._simulation))]
+        if directory:
+            parts = self._scheduler, *(getattr(scenario, group) for group in PARTS)
+            saved = SavedState(directory, identity(self.settings, self.provenance.kinds), parts)
+            if state := saved.load():
+                self._simulation, self._scheduler, self._store, self._scheduling_s = state
+        simulation, scheduler = self._simulation, self._scheduler
         try:
-            scheduling_s = self._run_slots(progress)
+            self._run_slots(progress, saved)
         except Exception as error:
             where = f"scheduler {type(scheduler).__name__}, slot {simulation.index}"
             if isinstance(error, AllocationError):
@@ -76,43 +86,45 @@ class Run:
             error.add_note(f"It happened under {where}")
             raise
         tables = self._store.finish()
-        summary = self._summary(tables, scheduling_s)
+        summary = self._summary(tables)
         summary |= _statistics(scheduler, taken={*summary, "warnings"})
         diagnosis = Diagnosis(simulation, tables, summary)
         summary.setdefault("hint", diagnosis.hint())
         summary["warnings"] = warnings + _logged([*diagnosis.warnings(), *_warnings(scheduler)])
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
-    def _run_slots(self, progress: bool) -> float:
-        """Returns the seconds spent in the scheduler."""
+    def _run_slots(self, progress: bool, saved: SavedState | None) -> None:
         scheduler, simulation = self._scheduler, self._simulation
-        if start := getattr(scheduler, "start", None):
+        if not simulation.index and (start := getattr(scheduler, "start", None)):
             start(self.scenario)
         reserve = _reserve_of(scheduler, self.scenario)
         observe = getattr(scheduler, "observe", None)
-        scheduling_s = 0.0
-        cooldown = iter(lambda: simulation.finished, True)
-        for _ in chain(slots_of(self.scenario.slots, progress), cooldown):
+
+        def save() -> None:
+            if saved:
+                saved.save_if_due((simulation, scheduler, self._store, self._scheduling_s))
+
+        slots = slots_of(self.scenario.slots, progress, simulation.index, save)
+        for _ in chain(slots, iter(lambda: simulation.finished, True)):
             slot = simulation.open_slot(reserve is not None)
             if reserve:
                 started = clock()
                 reservation = reserve(slot)
-                scheduling_s += clock() - started
+                self._scheduling_s += clock() - started
                 slot = simulation.reserve(reservation)
             started = clock()
             allocation = scheduler.schedule(slot)
-            scheduling_s += clock() - started
+            self._scheduling_s += clock() - started
             outcome = simulation.close_slot(allocation)
             if observe:
                 observe(outcome)
         simulation.finish()
-        return scheduling_s
 
-    def _summary(self, tables: Tables, scheduling_s: float) -> dict[str, Any]:
+    def _summary(self, tables: Tables) -> dict[str, Any]:
         scenario, simulation = self.scenario, self._simulation
         network, slots, flows = scenario.network, scenario.slots, scenario.arrivals.are_flows
         summary = summarize(tables, network, scenario.queue_limit, slots)
-        summary["scheduling_ms_per_slot"] = 1000 * scheduling_s / simulation.index
+        summary["scheduling_ms_per_slot"] = 1000 * self._scheduling_s / simulation.index
         summary |= dict.fromkeys(FLOW_FIGURES if flows else ())
         seconds = slots * scenario.physics.slot_us * 1e-6
         lasting = flows and scenario.arrivals.flows_last(network)

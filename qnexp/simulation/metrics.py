@@ -1,7 +1,9 @@
 """The summary of a run, and its metrics over windows of slots."""
 
 import math
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,6 @@ _PERCENTILES = (50, 95, 99)
 _PARTS = 10**12
 """Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
 _ERRORS = ("error_x", "error_z")
-_KEY_SUMS = ("rated_pairs", "known_pairs", *_ERRORS)
 FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness")
 """Every run of flows has these, but they are null unless its flows last."""
 
@@ -166,21 +167,23 @@ def delivery(
     if requests state needs.
     """
     has_classes = "secret_bits" in requests.collect_schema()
-    by_outcome = _sums(requests, "class", "cause", pl.col("value").fill_null(1.0))
-    by_ends = _sums(requests, "class", *_unordered_ends(), columns=_KEY_SUMS)
-    outcomes, ends = pl.collect_all([by_outcome, by_ends], engine="streaming")
-    causes = dict(outcomes.group_by("cause").agg(pl.sum("requests")).iter_rows())
-    figures = _rates(outcomes, ends, seconds)
+    outcomes = _sums(requests, "class", "cause", pl.col("value").fill_null(1.0))
+    queries = [outcomes, _key_of(requests), *([_key_of(requests, "class")] if has_classes else ())]
+    by_outcome, key, *key_by_class = pl.collect_all(queries, engine="streaming")
+    groups = by_outcome.to_dicts()
+    causes, classes = Counter[str | None](), defaultdict(list)
+    for group in groups:
+        causes[group["cause"]] += group["requests"]
+        classes[group["class"]].append(group)
+    figures = _rates(groups, key.item(), seconds)
     if slots:
-        figures["pairs_per_slot"] = int(outcomes["rated_pairs"].sum()) / slots
+        figures["pairs_per_slot"] = _total(groups, "rated_pairs") / slots
     if lasting_flows:
         figures |= _least_flows(flow_rates(requests, seconds))
-    figures |= {f"cause.{name}": causes.get(name, 0) for name in NAMES}
-    if has_classes:
-        ends_of = ends.partition_by("class", as_dict=True)
-        for key, own in sorted(outcomes.partition_by("class", as_dict=True).items()):
-            of_class = _outcomes(own) | _rates(own, ends_of[key], seconds)
-            figures |= {f"class.{key[0]}.{name}": value for name, value in of_class.items()}
+    figures |= {f"cause.{name}": causes[name] for name in NAMES}
+    for name, bits in sorted(key_by_class[0].rows()) if has_classes else ():
+        of_class = _outcomes(classes[name]) | _rates(classes[name], bits, seconds)
+        figures |= {f"class.{name}.{key}": value for key, value in of_class.items()}
     return figures
 
 
@@ -197,7 +200,7 @@ def flow_rates(requests: pl.LazyFrame, seconds: float) -> pl.DataFrame:
 
 
 def _rate_table(requests: pl.LazyFrame, seconds: float, *by: pl.Expr) -> pl.DataFrame:
-    sums = _sums(requests, *by, more=[pl.min("request")])
+    sums = _sums(requests, *by)
     ends = requests.select("request", "source", "destination")
     table = _collect(sums.join(ends, "request")).sort("request")
     return table.select(
@@ -222,13 +225,16 @@ def _fidelity_weight() -> pl.Expr:
 
 
 def _sums(
-    requests: pl.LazyFrame,
-    *by: str | pl.Expr,
-    columns: Sequence[str] | None = None,
-    more: Sequence[pl.Expr] = (),
+    requests: pl.LazyFrame, *by: str | pl.Expr, only: Sequence[str] | None = None
 ) -> pl.LazyFrame:
-    """Counts and sums for each group of requests: those that are named, or else all."""
-    present = requests.collect_schema()
+    """Counts and sums for each group of requests: all of them, or only those that are named."""
+    terms = _terms(frozenset(requests.collect_schema()))
+    return requests.group_by(*by).agg(terms[name] for name in only or terms)
+
+
+@cache
+def _terms(present: frozenset[str]) -> dict[str, pl.Expr]:
+    """For a table of requests with these columns."""
     fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
     rated = pairs - pl.col("cooldown_pairs") if "cooldown_pairs" in present else pairs
     bits = pl.col("secret_bits") if "secret_bits" in present else key_fractions(fidelity) * rated
@@ -250,17 +256,21 @@ def _sums(
         "error_x": error_x * rated,
         "error_z": error_z * rated,
     }
-    terms = {name: each.cast(pl.Int64) for name, each in counts.items()} | {
-        name: (each * _PARTS).round().cast(pl.Int128, strict=False) for name, each in reals.items()
-    }
-    sums = (terms[name].sum().alias(name) for name in columns or terms)
-    return requests.group_by(*by).agg(*sums, *more)
+    terms = {name: each.cast(pl.Int64) for name, each in counts.items()}
+    terms |= {name: _in_parts(each) for name, each in reals.items()}
+    sums = {name: each.sum().alias(name) for name, each in terms.items()}
+    return sums | {"request": pl.min("request")}
+
+
+def _in_parts(real: pl.Expr) -> pl.Expr:
+    return (real * _PARTS).round().cast(pl.Int128, strict=False)
 
 
 def _quotient(real: str, count: str) -> pl.Expr:
     return (pl.col(real).cast(pl.Float64) / _PARTS / pl.col(count)).fill_nan(None)
 
 
+@cache
 def _key_bits() -> pl.Expr:
     """Of a group of pairs, from their mean error rates. Null if none of those is known."""
     fraction = key_fractions_of(*(_quotient(each, "known_pairs") for each in _ERRORS))
@@ -268,37 +278,40 @@ def _key_bits() -> pl.Expr:
     return known.when(pl.col("rated_pairs") == 0).then(0.0)
 
 
-def _rates(outcomes: pl.DataFrame, ends: pl.DataFrame, seconds: float) -> dict[str, Any]:
-    values, total = outcomes["value"] * outcomes["requests"], _totals(outcomes)
-    keys = ends.group_by("low", "high").agg(pl.sum(*_KEY_SUMS)).select(_key_bits()).to_series()
-    bits = None if total["unknown_bits"] else total["secret_bits"] / _PARTS / seconds
+def _key_of(requests: pl.LazyFrame, *by: str) -> pl.LazyFrame:
+    """The key of each pair of nodes is judged apart, and then summed."""
+    ends = _sums(requests, *by, *_unordered_ends(), only=("rated_pairs", "known_pairs", *_ERRORS))
+    bits = _in_parts(_key_bits()).sum().alias("bits")
+    return ends.group_by(by).agg(bits) if by else ends.select(bits)
+
+
+def _rates(groups: Sequence[dict[str, Any]], key: int, seconds: float) -> dict[str, Any]:
+    total = partial(_total, groups)
+    asked = math.fsum(each["value"] * each["requests"] for each in groups)
+    won = math.fsum(each["value"] * each["succeeded"] for each in groups)
+    pairs, known, bits = total("rated_pairs"), total("known_pairs"), total("secret_bits") / _PARTS
     return {
-        "value_ratio": _ratio(
-            math.fsum(values.filter(outcomes["cause"].is_null())), math.fsum(values)
-        ),
-        "pairs_per_s": total["rated_pairs"] / seconds,
-        "secret_bits_per_s": bits,
-        "key_bits_per_s": None
-        if total["rated_pairs"] and not total["known_pairs"]
-        else math.fsum(keys.drop_nulls()) / seconds,
-        "qber": _ratio(total["error_x"] + total["error_z"], 2 * _PARTS * total["known_pairs"]),
+        "value_ratio": _ratio(won, asked),
+        "pairs_per_s": pairs / seconds,
+        "secret_bits_per_s": None if total("unknown_bits") else bits / seconds,
+        "key_bits_per_s": None if pairs and not known else key / _PARTS / seconds,
+        "qber": _ratio(total("error_x") + total("error_z"), 2 * _PARTS * known),
     }
 
 
-def _outcomes(outcomes: pl.DataFrame) -> dict[str, Any]:
-    total = _totals(outcomes)
+def _outcomes(groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    total = partial(_total, groups)
     return {
-        "arrived": total["requests"],
-        "succeeded": total["succeeded"],
-        "success_ratio": total["succeeded"] / total["requests"],
-        "mean_delay_us": _ratio(total["delay_us"], _PARTS * total["succeeded"]),
-        "mean_fidelity": _ratio(total["fidelity"], _PARTS * total["weight"]),
+        "arrived": total("requests"),
+        "succeeded": total("succeeded"),
+        "success_ratio": total("succeeded") / total("requests"),
+        "mean_delay_us": _ratio(total("delay_us"), _PARTS * total("succeeded")),
+        "mean_fidelity": _ratio(total("fidelity"), _PARTS * total("weight")),
     }
 
 
-def _totals(outcomes: pl.DataFrame) -> dict[str, int]:
-    sums = outcomes.drop("class", "cause", "value")
-    return {column.name: sum(column.to_list()) for column in sums}
+def _total(groups: Sequence[dict[str, Any]], name: str) -> int:
+    return sum(each[name] for each in groups)
 
 
 def _least_flows(flows: pl.DataFrame) -> dict[str, Any]:

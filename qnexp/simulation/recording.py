@@ -1,6 +1,5 @@
 """Where a run's tables collect, chunk by chunk: in memory, or on disk for runs of any length."""
 
-import shutil
 from collections import defaultdict
 from itertools import count
 from pathlib import Path
@@ -97,7 +96,6 @@ class DiskStore(TableStore):
         tables = Tables(with_needs(requests), paths, slots)
         for table, file in zip(tables, Tables.files(self._directory), strict=True):
             table.sink_parquet(file, row_group_size=20_000)
-        shutil.rmtree(self._scratch)
         return Tables.scan(self._directory)
 
     def _sort_requests(self) -> None:

@@ -156,7 +156,7 @@ class Outcome(_Outcome):
 
     @property
     def pairs(self) -> dict[Request, int]:
-        return {request: totals(got).pairs for request, got in self._by_request()}
+        return {request: totals(got)[0] for request, got in self._by_request()}
 
     @property
     def key_bits(self) -> dict[Request, float]:

@@ -25,18 +25,10 @@ values then follow: their number, and their secret bits.
 """
 
 
-class Totals(NamedTuple):
-    """Sums over pairs."""
-
-    pairs: int
-    fidelity: float
-    error_x: float
-    error_z: float
-    secret_bits: float
-
-
-def totals(delivered: Iterable[Delivery], secret_bits: float = 0.0) -> Totals:
-    """Their secret bits are added to those given."""
+def totals(
+    delivered: Iterable[Delivery], secret_bits: float = 0.0
+) -> tuple[int, float, float, float, float]:
+    """The pairs, the sums of their fidelities and error rates, and their bits with those given."""
     pairs, fidelities, errors_x, errors_z = 0, 0.0, 0.0, 0.0
     for _, fidelity, error_x, error_z, *of_flow in delivered:
         count, bits = of_flow or (1, key_fraction(fidelity))
@@ -45,7 +37,7 @@ def totals(delivered: Iterable[Delivery], secret_bits: float = 0.0) -> Totals:
         errors_x += count * error_x
         errors_z += count * error_z
         secret_bits += bits
-    return Totals(pairs, fidelities, errors_x, errors_z, secret_bits)
+    return pairs, fidelities, errors_x, errors_z, secret_bits
 
 
 class Offer(ABC):

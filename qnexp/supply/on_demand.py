@@ -25,7 +25,7 @@ _Drawn = tuple[Sequence[Delivery], int]
 _PairSampler = Callable[[float], tuple[float, float, int, float, float]]
 
 _HOPELESS, _LONGEST_S = 0.15, 2.0
-SAMPLED_PATHS, _DRAWS_PER_PATH = 150, 4
+SAMPLED_PATHS, _PATHS_ASKED, _DRAWS_PER_PATH = 150, 40, 4
 
 
 class OnDemand(Pairs):
@@ -101,10 +101,17 @@ class _OnDemandSupply(Supply, Offer):
     def warnings_before(self, paths: Iterable["Path"], slots: int) -> Iterator[str]:
         """Says so if hardly any path can succeed, and why."""
         deadline, rng = clock() + _LONGEST_S, np.random.default_rng(0)
-        seen, causes, total = [], Counter[int](), 0.0
+        seen, total = [], 0.0
+
+        def drawn_causes(path: "Path") -> list[int]:
+            return [self.deliver(path, each, 1)[1] for each in rng.random(_DRAWS_PER_PATH).tolist()]
+
         for path in paths:
             seen.append(path)
-            total += self._rough_chance(path, rng, causes)
+            if path._context.physics.samples_chances:  # A few draws cost less than an estimate.
+                total += drawn_causes(path).count(NO_CAUSE) / _DRAWS_PER_PATH
+            else:
+                total += path.success_probability
             if total >= _HOPELESS * SAMPLED_PATHS:
                 return
             if clock() > deadline:  # Very slow paths are judged by fewer of them.
@@ -112,16 +119,11 @@ class _OnDemandSupply(Supply, Offer):
         if not seen or total >= _HOPELESS * len(seen):
             return
         opening = f"hardly any path can succeed within a slot ({total / len(seen):.1%} on average)"
-        context, cause = seen[0]._context, max(causes, key=causes.__getitem__, default=NO_CAUSE)
+        causes = Counter(cause for path in seen[:_PATHS_ASKED] for cause in drawn_causes(path))
+        cause = max(filter(None, causes), key=causes.__getitem__, default=NO_CAUSE)
+        context = seen[0]._context
         why = context.physics.why_hopeless(context.network, [path.chain for path in seen], cause)
         yield f"{opening}: {why}" if why else opening
-
-    def _rough_chance(self, path: "Path", rng: np.random.Generator, causes: Counter[int]) -> float:
-        """A few draws cost less than a sampled law. Their causes of failure join `causes`."""
-        drawn = [self.deliver(path, each, 1)[1] for each in rng.random(_DRAWS_PER_PATH).tolist()]
-        causes.update(filter(None, drawn))
-        is_sampled = path._prepared[0] is not None
-        return drawn.count(NO_CAUSE) / len(drawn) if is_sampled else path.success_probability
 
 
 ON_DEMAND = _OnDemandSupply()

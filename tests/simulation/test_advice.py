@@ -14,6 +14,7 @@ LINKS = [(0, 1), (1, 2)]
 LINE = network_of(LINKS, db_km=0)
 ONCE = Script(pairs=[[(0, 2)]] * 400)
 TWICE = Script(pairs=[[(0, 2)] * 2] * 400)
+ALONE = Script(pairs=[[(0, 2)]])
 BURST = Script(pairs=[[(0, 2)] * 20])
 CLEAN = {"depolarizing_rate_hz": 0, "dephasing_rate_hz": 0}
 
@@ -78,7 +79,8 @@ HINTS = [
      {"physics": qnexp.EnsemblePhysics(**CLEAN, attempts=2, purification_rounds=1,
                                        swaps_can_fail=True)},
      {"physics.attempts": 6}),
-    ("low_fidelity", {"physics": Repeater(source_fidelity=0.85)}, {"physics.source_fidelity": 0.99}),
+    ("low_fidelity", {"physics": Repeater(source_fidelity=0.85)},
+     {"physics.source_fidelity": 0.99}),
     ("low_fidelity", {"physics": Repeater(), "requests": several(1, min_fidelity=0.99)},
      {"physics.source_fidelity": 0.9999}),
     ("low_fidelity",
@@ -101,9 +103,9 @@ HINTS = [
      CLOGGED | {"network": network_of(LINKS, km=70), "pairs": Stored(cutoff_slots=0)},
      {"pairs.cutoff_slots": 10}),
     ("passed_over", {"scheduler": Idle()}, {"scheduler": qnexp.Edf()}),
-    ("deadline", {"requests": several(3), "max_wait_slots": 1, "arrivals": Script(pairs=[[(0, 2)]])},
+    ("deadline", {"requests": several(3), "max_wait_slots": 1, "arrivals": ALONE},
      {"max_wait_slots": 5}),
-    ("run_ended", {"requests": several(200), "arrivals": Script(pairs=[[(0, 2)]])},
+    ("run_ended", {"requests": several(200), "arrivals": ALONE},
      {"cooldown_slots": 100}),
     ("queue_full", {"arrivals": BURST, "queue_limit": 2}, {"queue_limit": 20}),
     ("no_route", {"network": network_of([(0, 1)], nodes=3)}, {"topology": LINE}),
