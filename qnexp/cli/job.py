@@ -17,13 +17,11 @@ from qnexp.cli.config import base_config, construct, constructor, default_option
 from qnexp.cli.launching import in_sweep, once_in_a_sweep
 from qnexp.errors import InputError
 from qnexp.identity import Description, described
-from qnexp.identity.hashing import GROUPS, canonical
-from qnexp.identity.recipes import public_class
+from qnexp.identity.description import GROUPS, canonical, public_class
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
-from qnexp.runs.provenance import describe_run
-from qnexp.runs.record import config_text
+from qnexp.runs.record import config_text, describe_run
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.simulation.slot import Scheduler

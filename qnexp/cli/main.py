@@ -1,13 +1,17 @@
 """The `qnexp` command. Each subcommand is a module of this folder with a `main`."""
 
 import difflib
+import re
 import sys
 from importlib import import_module
 
 from qnexp import __version__
 from qnexp.cli.terminal import command
 
-SUBCOMMANDS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")
+SUBCOMMANDS = (
+    *("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw"),
+    "check-netsquid",
+)
 
 
 def main(subcommand: str | None = None) -> None:
@@ -21,10 +25,10 @@ def main(subcommand: str | None = None) -> None:
 def _run(first: str) -> None:
     if first in SUBCOMMANDS:
         del sys.argv[1]
-        import_module(f"qnexp.cli.{first}").main()
+        import_module(f"qnexp.cli.{first.replace('-', '_')}").main()
     elif "--version" in sys.argv:  # Hydra would answer with its own.
         print(f"qnexp {__version__}")
-    elif first.isalpha():
+    elif re.fullmatch(r"[^\W\d][\w-]*", first):
         close = difflib.get_close_matches(first, SUBCOMMANDS, n=1)
         sys.exit(
             f"error: {first}: unknown command; {f'did you mean {close[0]}? ' if close else ''}"

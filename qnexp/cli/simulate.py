@@ -15,8 +15,7 @@ from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
 from qnexp.cli.naming import plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.runs.directory import begin_run, finish_run, is_finished, load_run
-from qnexp.runs.matching import differences
+from qnexp.runs.directory import begin_run, differences, finish_run, is_finished, load_run
 from qnexp.runs.pictures import draw_pictures
 from qnexp.runs.record import config_of
 from qnexp.runs.result import Result

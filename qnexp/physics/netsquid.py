@@ -2,10 +2,13 @@
 
 import importlib
 import json
+import math
 import zlib
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from itertools import product
 from statistics import fmean
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,6 +19,19 @@ from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import PositiveCount, Seed
 
 _NS_PER_US = 1000
+_CASES: dict[str, dict[str, Any]] = {
+    "the paper's hardware": {},
+    "parallel attempts, losses": {
+        "attempt_mode": "parallel",
+        "attempts": 2,
+        "coupling_loss": 0.1,
+        "swaps_can_fail": True,
+    },
+    # Each kind of noise alone, and strong enough to show.
+    "memory noise": {"source_fidelity": 1, "dephasing_rate_hz": 0, "depolarizing_rate_hz": 1e4},
+    "swap noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 3},
+    "gate noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 0.01, "gate_us": 2},
+}
 
 
 class NetSquidPhysics(PaperPhysics):
@@ -30,18 +46,79 @@ class NetSquidPhysics(PaperPhysics):
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
-        try:
-            importlib.import_module("netsquid")
-        except Exception as error:  # Under a NumPy that it does not know, it raises others.
-            raise InputError(
-                f"physics=netsquid needs NetSquid ({error}). Register at https://netsquid.org and "
-                "follow its installation guide. physics=paper computes the same model without it"
-            ) from None
+        _import_netsquid()
+
+    # It simulates the model of `PaperPhysics`, so these hold although `law` is its own.
+    why_hopeless, remedy = PaperPhysics.why_hopeless, PaperPhysics.remedy
+
+    @property
+    def fixed_pairs_held(self) -> int | None:
+        return self.attempts_at_once
+
+    @property
+    def follows_costs(self) -> bool:
+        return True
+
+    @property
+    def is_symmetric(self) -> bool:
+        return True
 
     def law(self, chain: Chain) -> PathLaw:
         nodes, length_km, attenuation_db_km = chain
         floats = (tuple(map(float, values)) for values in (length_km, attenuation_db_km))
         return _sampled_law(self, Chain(tuple(nodes), *floats))
+
+
+def _import_netsquid() -> None:
+    try:
+        importlib.import_module("netsquid")
+    except Exception as error:  # Under a NumPy that it does not know, it raises TypeError.
+        if isinstance(error, ModuleNotFoundError) and error.name == "netsquid":
+            raise InputError(
+                "physics=netsquid needs NetSquid, which is not installed. Register at "
+                "https://netsquid.org and follow its installation guide. physics=paper computes "
+                "the same model without it"
+            ) from None
+        advice = ""
+        if not np.__version__.startswith("1."):
+            advice = f"NetSquid is reported to need NumPy 1, and this is NumPy {np.__version__}. "
+        raise InputError(
+            f"NetSquid is installed, but fails to import ({type(error).__name__}: {error}). "
+            f"{advice}The manual's page on installing gives the recipe for its environment"
+        ) from None
+
+
+class Comparison(NamedTuple):
+    """A chain's law from NetSquid beside the closed form."""
+
+    case: str
+    links: int
+    sampled: PathLaw
+    exact: PathLaw
+    agrees: bool
+
+
+def comparisons(samples: int) -> Iterator[Comparison]:
+    """Simulates `samples` slots on chains of one to three links, under each of `_CASES`."""
+    for (case, values), links in product(_CASES.items(), (1, 2, 3)):
+        chain = Chain("ABCD"[: links + 1], (8.0, 6.0, 5.0)[:links], (0.2, 0.25, 0.15)[:links])
+        sampled = NetSquidPhysics(**values, samples=samples).law(chain)
+        exact = PaperPhysics(**values).law(chain)
+        yield Comparison(case, links, sampled, exact, _agree(sampled, exact, samples))
+
+
+def _agree(sampled: PathLaw, exact: PathLaw, samples: int) -> bool:
+    def is_close(observed: float, chance: float, draws: float) -> bool:
+        """Five standard errors, and one count for rare events."""
+        error = math.sqrt(max(chance * (1 - chance), 0) / draws)
+        return abs(observed - chance) <= 5 * error + 1 / draws
+
+    delivered_at_least = max(samples * sampled.success_probability, 1)
+    return (
+        (tuple(sampled.times_us), sampled.pairs_held) == (tuple(exact.times_us), exact.pairs_held)
+        and all(map(partial(is_close, draws=samples), sampled.cumulative, exact.cumulative))
+        and is_close(sampled.fidelities[0], exact.fidelities[0], delivered_at_least)
+    )
 
 
 @lru_cache(2**16)  # Outlives the router's caches, which every outage empties.

@@ -1,2 +1,0 @@
-# Forwards to qnexp.cli.launching
-from qnexp.cli.launching import *  # noqa: F403
