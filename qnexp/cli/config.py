@@ -1,9 +1,7 @@
 """The config's groups and options, the packaged ones and a user's, and the keys that each takes."""
 
-import inspect
-import pkgutil
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib import invalidate_caches
@@ -16,14 +14,12 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from qnexp.errors import InputError
 from qnexp.files.messages import warn
-from qnexp.settings import SHARED_SCHEDULER_KEYS, SettingError, Settings, unknown_key
+from qnexp.runs.building import construct, constructor, parameters, takes_any_key
+from qnexp.settings import SHARED_SCHEDULER_KEYS
 from qnexp.shell import pasteable
 
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-
-given_classes: dict[str, type] = {}
-"""Classes handed to `qnexp.sweep`, by their `_target_`. A notebook's cannot be imported."""
 
 
 @cache
@@ -40,49 +36,6 @@ def default_options() -> dict[str, str | None]:
         for group, option in entry.items()
         if not group.startswith("override")
     }
-
-
-def constructor(group: str, values: Mapping[str, Any]) -> Callable[..., Any]:
-    if "_target_" not in values:
-        raise InputError(f"the {group} option has no _target_, the dotted name of its class")
-    if given := given_classes.get(str(values["_target_"])):
-        return given
-    try:
-        target: Callable[..., Any] = pkgutil.resolve_name(str(values["_target_"]))
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{group}._target_={values['_target_']}: cannot import it: {error}"
-        ) from None
-    return target
-
-
-def parameters(target: Callable[..., Any]) -> set[str]:
-    """The keywords that a constructor names."""
-    if isinstance(target, type) and issubclass(target, Settings):
-        return set(target.model_fields)
-    listed = inspect.signature(target).parameters.values()
-    return {
-        each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-    }
-
-
-def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
-    """Call the constructor, and report bad arguments under their command-line keys."""
-    try:
-        if not (isinstance(target, type) and issubclass(target, Settings)):
-            _check_call(target, arguments)
-        return target(**arguments)
-    except SettingError as error:
-        raise error.under(group) from None
-
-
-def _check_call(target: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-    try:
-        inspect.signature(target).bind(**arguments)
-    except TypeError as error:
-        known = parameters(target)
-        extra = [unknown_key(key, known) for key in arguments if key not in known]
-        raise SettingError("\n".join(extra) or f"_target_: {error}") from None
 
 
 def holds(config: DictConfig, override: Override) -> bool:
@@ -106,10 +59,8 @@ def takes(config: DictConfig, override: Override) -> bool:
     target = constructor(group, {"_target_": option._target_})
     if override.is_add() or override.is_force_add():
         name = name.partition(".")[0]
-        if not (isinstance(target, type) and issubclass(target, Settings)):
-            arguments = inspect.signature(target).parameters.values()
-            if any(each.kind == each.VAR_KEYWORD for each in arguments):
-                return True
+        if takes_any_key(target):
+            return True
     return name in parameters(target)
 
 

@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import BeforeValidator, StrictBool
 
-from qnexp.cli.config import base_config, construct, constructor, default_options, scheduler_node
+from qnexp.cli.config import base_config, default_options, scheduler_node
 from qnexp.cli.launching import in_sweep, once_in_a_sweep
 from qnexp.errors import InputError
 from qnexp.identity import Description, described
@@ -21,7 +21,8 @@ from qnexp.identity.description import GROUPS, canonical, public_class
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
-from qnexp.runs.record import config_text, describe_run
+from qnexp.runs.building import build, construct
+from qnexp.runs.record import RECORD, config_text, describe_run
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.simulation.slot import Scheduler
@@ -90,10 +91,10 @@ def build_job(config: DictConfig) -> Job:
     _check_layout(values)
     with in_shell_directory(), once_in_a_sweep() as said:
         nodes = {group: values[group] for group in ("topology", *PARTS, "ppo")}
-        parts = {group: _instantiate(group, node) for group, node in nodes.items()}
+        parts = {group: build(group, node) for group, node in nodes.items()}
         _TopLevel(**{key: values[key] for key in _TopLevel.model_fields})
         nodes["scheduler"] = scheduler_node(values["scheduler"], warns=not in_sweep())
-        scheduler = _instantiate("scheduler", nodes["scheduler"])
+        scheduler = build("scheduler", nodes["scheduler"])
         wandb = construct("wandb", Wandb, values["wandb"])
         scenario = Scenario(
             **{group: parts[group] for group in PARTS},
@@ -135,15 +136,6 @@ def _check_layout(values: Mapping[str, Any]) -> None:
             raise InputError(f"{group}={values[group]}: is a group of keys; set {group}.KEY=VALUE")
 
 
-def _instantiate(group: str, values: Mapping[str, Any]) -> Any:
-    arguments = {
-        key: _instantiate(key, value) if isinstance(value, dict) and "_target_" in value else value
-        for key, value in values.items()
-        if key != "_target_"
-    }
-    return construct(group, constructor(group, values), arguments)
-
-
 def in_shell_directory() -> AbstractContextManager[None]:
     """Where relative paths start, even if `hydra.job.chdir` has moved the job."""
     return chdir(HydraConfig.get().runtime.cwd)
@@ -168,9 +160,16 @@ def write_config(job: Job, directory: Path) -> None:
     hidden = directory / ".hydra"
     hidden.mkdir(exist_ok=True)
     text = config_text(job.config)
-    for folder in (directory, hidden):
+    # A run's record brings its own, which also has the settings of a trained policy.
+    for folder in (hidden,) if (directory / RECORD).exists() else (directory, hidden):
         (folder / "config.yaml").write_text(text, encoding="utf-8")
     OmegaConf.save(HydraConfig.get().overrides.task, hidden / "overrides.yaml")
+
+
+def has_config(job: Job, directory: Path) -> bool:
+    """Whether `write_config` wrote this very job's config there."""
+    file = directory / ".hydra/config.yaml"
+    return file.is_file() and file.read_text("utf-8", "replace") == config_text(job.config)
 
 
 def shown(path: Path) -> Path:

@@ -27,11 +27,12 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig
 
 from qnexp.cli.composing import typing_hints
-from qnexp.cli.config import as_typed, given_classes, make_importable, warn_of_shadowed_options
+from qnexp.cli.config import as_typed, make_importable, warn_of_shadowed_options
 from qnexp.cli.naming import NOT_NAMED, Directories, job_name, job_values
 from qnexp.cli.terminal import plain_reason, show_messages
 from qnexp.errors import InputError
 from qnexp.files.messages import Messages, captured, held_back
+from qnexp.runs.building import given_classes
 from qnexp.shell import interruptible
 
 SAID = ".said"

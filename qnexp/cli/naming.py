@@ -16,17 +16,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from qnexp.cli.config import (
-    as_typed,
-    constructor,
-    default_options,
-    make_importable,
-    parameters,
-    unused_scheduler_keys,
-)
+from qnexp.cli.config import as_typed, default_options, make_importable, unused_scheduler_keys
 from qnexp.cli.overrides import unpaired
 from qnexp.errors import InputError
 from qnexp.identity import REPLICATE_KEYS, flatten
+from qnexp.runs.building import constructor, parameters
 
 _ALWAYS_NAMED = ("scheduler", "topology", "seed")
 NOT_NAMED = frozenset({"wandb", "figures", "metric"})
@@ -218,7 +212,8 @@ def refuse_other_job(directory: Path, config: DictConfig, hydra: DictConfig) -> 
     # Releases before 0.3.0 left paired values out of a job's name.
     if spelled in (None, typed) and directory.name in _forms(job_name(config, hydra)):
         return
-    stored = flatten(_stored(directory / "config.yaml", dict) or {})
+    files = directory / ".hydra/config.yaml", directory / "config.yaml"
+    stored = flatten(_stored(files[0], dict) or _stored(files[1], dict) or {})
     for key, was, now in _differences(spelled, stored, config, hydra):
         raise InputError(
             f"{directory} holds the finished run of another job, with {key}={was}, and this sweep "

@@ -3,21 +3,34 @@
 import logging
 import math
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from qnexp.cli.job import Job, build_job, exclusive, in_shell_directory, shown, write_config
+from qnexp.cli.job import (
+    Job,
+    build_job,
+    exclusive,
+    has_config,
+    in_shell_directory,
+    shown,
+    write_config,
+)
 from qnexp.cli.jobs.tracking import name_of, wandb_report
 from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
 from qnexp.cli.naming import plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.runs.directory import begin_run, differences, finish_run, is_finished, load_run
-from qnexp.runs.pictures import draw_pictures
-from qnexp.runs.record import config_of
+from qnexp.runs.directory import (
+    begin_run,
+    check_tables,
+    finish_run,
+    is_finished,
+    load_run,
+    why_again,
+)
+from qnexp.runs.pictures import complete_pictures
 from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
@@ -67,9 +80,9 @@ def _job_of_sweep(job: Job, run: Run, directory: Path) -> Reply:
 def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:
     """The run, from the directory if that holds it, and a note to that effect."""
     figures = job.config["figures"]
-    if result := _finished_before(run, directory):
-        if figures and not any(directory.glob("*.png")) and _skipped_figures(result):
-            draw_pictures(result, directory)
+    if result := _finished_before(job, run, directory):
+        if figures:
+            complete_pictures(result, directory)
         return result, " (finished earlier)"
     begin_run(directory, run.settings, run.provenance)
     forget(directory)
@@ -77,10 +90,6 @@ def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:
     result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
     finish_run(result, directory, figures)
     return result, ""
-
-
-def _skipped_figures(result: Result) -> bool:
-    return config_of(result._provenance).get("figures") is False
 
 
 def _reply(job: Job, result: Result, line: str) -> Reply:
@@ -97,16 +106,22 @@ def _reply(job: Job, result: Result, line: str) -> Reply:
     return Reply(line, values if len(values) > 1 else values[0] if values else None)
 
 
-def _finished_before(run: Run, directory: Path) -> Result | None:
+def _finished_before(job: Job, run: Run, directory: Path) -> Result | None:
     """This same run, if the directory holds it whole. Only a sweep replaces another run."""
     if not is_finished(directory):
         return None
-    with suppress(DamagedRunError):
+    try:
         earlier = load_run(directory)
-        if not (changed := differences(earlier, run)):
+        if not (reason := why_again(earlier, run)):
+            check_tables(earlier)
             return earlier
-        if in_sweep():
-            log.info(f"{directory.name} runs again: it differs in {', '.join(changed[:4])}")
-    if not in_sweep():
-        raise InputError(f"{directory} already holds another run; choose another hydra.run.dir")
+        if not in_sweep():
+            raise InputError(f"{directory} already holds another run; choose another hydra.run.dir")
+    except DamagedRunError as error:
+        if not (in_sweep() or has_config(job, directory)):
+            raise InputError(
+                f"{error}. It may be another run; choose another hydra.run.dir"
+            ) from None
+        reason = f"it {str(error).removeprefix(f'{directory} ')}"
+    log.info(f"{directory.name} runs again: {reason}")
     return None

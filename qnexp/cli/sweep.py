@@ -13,10 +13,11 @@ from hydra.core.config_store import ConfigStore
 from qnexp.caches import find_room_for_caches
 from qnexp.cli.app import simulation_task, start_hydra
 from qnexp.cli.composing import explained
-from qnexp.cli.config import CONFIG_DIR, given_classes, imports_forgotten
+from qnexp.cli.config import CONFIG_DIR, imports_forgotten
 from qnexp.cli.overrides import quote_file_names
 from qnexp.cli.sweeping import Sweep
 from qnexp.errors import InputError
+from qnexp.runs.building import given_classes
 from qnexp.runs.directory import load_run
 from qnexp.runs.result import Result
 from qnexp.shell import interruptible, override

@@ -66,6 +66,9 @@ def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
         parser.error("give --table FILE to fill a table, or --list FILE to list its paths")
     if flags.table and flags.list and flags.table.resolve() == flags.list.resolve():
         parser.error("--table and --list must be different files")
+    written = flags.list or flags.table
+    if written.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".gz"):
+        parser.error(f"{written}: the file is written anew, so it must be CSV or .parquet")
     if flags.per_pair < 0:
         parser.error(f"--per-pair {flags.per_pair}: must be 0 or more")
     return flags, others

@@ -6,8 +6,9 @@ from omegaconf import OmegaConf
 
 import qnexp
 from qnexp.cli.composing import Composer
-from qnexp.cli.config import CONFIG_DIR, constructor
+from qnexp.cli.config import CONFIG_DIR
 from qnexp.identity import flatten
+from qnexp.runs.building import constructor
 
 OPTIONS = [
     (group, file.stem)
