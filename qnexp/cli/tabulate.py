@@ -11,7 +11,7 @@ import shutil
 import sys
 from functools import partial
 from io import BytesIO
-from itertools import permutations
+from itertools import groupby, islice, permutations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -119,13 +119,12 @@ def _back_end(job: Job) -> Physics:
 
 
 def _check(job: Job, per_pair: int) -> None:
-    from qnexp.network.dynamics import Drift
-
     _back_end(job)
-    if isinstance(job.scenario.dynamics, Drift):
+    if _changes_fibres(job):
         raise InputError(
-            "dynamics=drift changes every path in every slot, and a table holds one state of the "
-            "network. Run it with the back end itself, or choose dynamics=static or outages"
+            f"dynamics={job.options['dynamics']} changes the links' fibres during the run, and a "
+            "table holds one state of the network. Run it with the back end itself, or choose "
+            "dynamics=static or outages"
         )
     nodes = len(job.scenario.network.nodes)
     if per_pair > (most := _MOST_PATHS // (nodes * (nodes - 1))):
@@ -133,6 +132,18 @@ def _check(job: Job, per_pair: int) -> None:
             f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
             f"{_MOST_PATHS:,} paths. With 0, the table holds just what this config's run asks for"
         )
+
+
+def _changes_fibres(job: Job) -> bool:
+    import numpy as np
+
+    scenario, network = job.scenario, job.scenario.network
+    states = islice(scenario.dynamics.states(network, np.random.default_rng(0)), scenario.slots)
+    return any(
+        not np.array_equal(getattr(state, name), getattr(network, name))
+        for state, _ in groupby(states)
+        for name in ("length_km", "attenuation_db_km")
+    )
 
 
 def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:

@@ -227,3 +227,15 @@ def test_long_names_are_cut_and_those_of_the_first_release_are_found(tmp_path):
         hashed = f"{name[:150]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
         (tmp_path / (released := name if length <= 150 else hashed)).mkdir()
         assert directory_name(name, tmp_path) == released
+
+
+@pytest.mark.parametrize("damage", ["inside a table", "no record"])
+def test_a_damaged_job_is_redone(project, damage):
+    expected = sweep("seed=0")[0].requests
+    (job,) = project.glob("sweep/*/")
+    if damage == "no record":
+        (job / "run.json").unlink()
+    else:
+        content = (job / "requests.parquet").read_bytes()
+        (job / "requests.parquet").write_bytes(content[:20] + bytes(200) + content[220:])
+    assert sweep("seed=0")[0].requests.equals(expected)

@@ -135,3 +135,11 @@ def test_an_interrupted_fill_keeps_what_a_back_end_of_the_user_has_done(tmp_path
 def test_mistakes_are_refused(tmp_path, arguments, message):
     assert message in refused(*arguments, cwd=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_table_whose_name_looks_like_a_pattern_is_extended(tmp_path):
+    counts = []
+    for per_pair in (0, 2):
+        tabulate("--table", "a[1].parquet", "--per-pair", per_pair, *SMALL, cwd=tmp_path)
+        counts.append(pl.read_parquet(tmp_path / "a[1].parquet", glob=False).height)
+    assert 0 < counts[0] < counts[1]
