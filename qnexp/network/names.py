@@ -9,22 +9,12 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.files.messages import note, quoted
+from qnexp.files.numbers import without_point as without_point
 from qnexp.files.table import Table
 from qnexp.network.network import Network
 
-_WHOLE_FLOAT = re.compile(r"-?\d{1,15}\.0+|\d\.\d{1,18}e\+[01]\d")
 _SPACING = re.compile(r"(?<=[^\W\d_])[\s_-]++|(?<=\d)[\s_-]++(?=[^\W\d_])")
 """Beside a letter only: 1-11 and 11-1 are not alike."""
-
-
-def without_point(name: str) -> str:
-    """pandas and NumPy write whole numbers as floats at the slightest cause.
-
-    >>> without_point("2.0"), without_point("1.2e+01"), without_point("2.10")
-    ('2', '12', '2.10')
-    """
-    is_whole = _WHOLE_FLOAT.fullmatch(name) and float(name).is_integer()
-    return str(int(float(name))) if is_whole else name
 
 
 def as_known(name: str, known: Container[str]) -> str | None:

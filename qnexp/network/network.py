@@ -147,10 +147,6 @@ class Network:
         stated = Columns({**self.node_attributes, **self.link_attributes}).as_lists()
         return [each for each in (stated, self._unnamed_fibres()) if each]
 
-    @property
-    def _content(self) -> str:
-        return self.fingerprint()
-
     def fingerprint(self) -> str:
         """A hash of all that can decide a result."""
         hashed = hashlib.sha256(
