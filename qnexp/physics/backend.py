@@ -63,6 +63,7 @@ _SHORTCUTS = {
     **dict.fromkeys(("swapping", "check_link_pairs"), (*MODEL, "error_rates")),
     **dict.fromkeys(("error_rates", "failure_causes", "can_deliver"), ("law",)),
     **dict.fromkeys(("memories_taken", "known_paths"), ("law",)),
+    "pair_lifetimes": ("swapping",),
     "fixed_pairs_held": ("law", "memories_taken"),
     **dict.fromkeys(("quick_chances", "filters_paths", "chance_at_most"), MODEL),
     **dict.fromkeys(("samples_chances", "follows_costs", "is_symmetric"), MODEL),
@@ -338,6 +339,10 @@ class Backend(Settings):
 
     def check_network(self, network: Network) -> None:
         """Raise an `InputError` that says why, if it cannot simulate this network."""
+
+    def revises_causes(self, network: Network) -> bool:
+        """Whether release 0.2.0 could name other causes for its failures on this network."""
+        return False
 
     def warnings(self) -> list[str]:
         """What to tell the user about these settings before a run."""
