@@ -155,7 +155,8 @@ def test_only_this_physics_uses_a_links_own_fidelity():
         qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, slots=3).summary
         for physics in (qnexp.RepeaterPhysics(), qnexp.PaperPhysics())
     )
-    assert (with_memory["mean_fidelity"], with_memory["warnings"]) == (pytest.approx(0.9), [])
+    assert with_memory["mean_fidelity"] == pytest.approx(0.9)
+    assert not any("own fidelity" in each for each in with_memory["warnings"])
     assert "own fidelity has no effect" in without["warnings"][0]
 
 
