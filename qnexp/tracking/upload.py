@@ -6,16 +6,17 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qnexp.tracking import local
-from qnexp.tracking.session import Wandb, warm_up
+from qnexp.tracking.session import Wandb, discard, offline_runs, warm_up
 from qnexp.tracking.tracker import tracked
 
 log = logging.getLogger(__name__)
+
+_GROUP = ".wandb-group"
 
 
 class Report(NamedTuple):
@@ -34,7 +35,19 @@ def _receipt(directory: Path) -> Path:
 def forget(directory: Path) -> None:
     """For a job that is done anew: what W&B holds is of another run."""
     _receipt(directory).unlink(missing_ok=True)
-    local.discard(directory)
+    discard(directory)
+
+
+def group_of(directories: Iterable[Path | None]) -> str | None:
+    """The W&B group that all these stored runs were logged in, if there is one."""
+    groups = {_group(directory) if directory else None for directory in directories}
+    return groups.pop() if len(groups) == 1 else None
+
+
+def _group(directory: Path) -> str | None:
+    with suppress(OSError):
+        return (directory / _GROUP).read_text("utf-8", "replace") or None
+    return directory.parent.name if (directory.parent / "multirun.yaml").exists() else None
 
 
 def is_owed(settings: Wandb, directory: Path) -> bool:
@@ -51,7 +64,7 @@ def is_owed(settings: Wandb, directory: Path) -> bool:
         return False
     if address := _receipt(directory).read_text("utf-8"):
         return address != destination.address()
-    return not all(local.offline_runs(directory).values())
+    return not all(offline_runs(directory).values())
 
 
 def upload(report: Report) -> str | None:
@@ -60,7 +73,7 @@ def upload(report: Report) -> str | None:
     if not is_owed(settings, directory):
         return None
     # Under its old id, a run of which a part did arrive is completed rather than doubled.
-    run_id = next(iter(local.offline_runs(directory)), None)
+    run_id = next(iter(offline_runs(directory)), None)
     forget(directory)
     with tracked(**report.run, run_id=run_id) as tracker:
         for window in report.windows:
@@ -71,6 +84,8 @@ def upload(report: Report) -> str | None:
     if tracker.intact:
         address = settings.destination().address() if tracker.url else ""
         with suppress(OSError):
+            group = settings.chosen_group(report.run["group"])
+            (directory / _GROUP).write_text(group or "", "utf-8", "replace")
             _receipt(directory).write_text(address, "utf-8")
     return tracker.url
 

@@ -29,6 +29,15 @@ class Run:
     def summary(self):
         return json.loads(max(self.lines["wandb-summary.json"].items())[1])
 
+    def status(self):
+        name, lines = self.details["name"], [json.dumps(row) for row in self.history]
+        return {
+            **{"id": name, "name": name, "config": self.details["config"], "eventsTail": "[]"},
+            **{"summaryMetrics": json.dumps(self.summary), "wandbConfig": '{"t": 1}'},
+            **{"historyLineCount": len(lines), "historyTail": json.dumps(lines[-1:])},
+            **{"logLineCount": 0, "eventsLineCount": 0},
+        }
+
 
 class Server(ThreadingHTTPServer):
     daemon_threads = True
@@ -37,6 +46,7 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.runs = defaultdict(Run)
+        self.artifacts, self.deleted = [], set()
         self.failing = {}
         """An HTTP status for each request whose method and path hold the key."""
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -45,6 +55,9 @@ class Server(ThreadingHTTPServer):
         """A client that gives up is no error here."""
 
     def graphql(self, query, variables):
+        if "RunResumeStatus" in query:
+            run = self.runs.get(variables["name"])
+            return {"model": {"id": "1", "name": "qnexp", "bucket": run and run.status()}}
         if "upsertBucket" in query:
             run = self.runs[variables.get("name") or variables["id"]]
             run.details |= {key: value for key, value in variables.items() if value is not None}
@@ -64,6 +77,7 @@ class Server(ThreadingHTTPServer):
         if "ArtifactType" in query and query.lstrip().startswith("query"):
             return {"project": None}
         if "createArtifact(" in query:  # A table's second copy. The server says that it has it.
+            self.artifacts.append(variables)
             artifact = {"id": "1", "state": "COMMITTED", "artifactSequence": {}}
             return {"createArtifact": {"artifact": artifact}}
         if "viewer" in query:
@@ -88,6 +102,11 @@ class Handler(BaseHTTPRequestHandler):
                 return self.answer({}, status)
         if self.path.endswith("/graphql"):
             asked = json.loads(body)
+            if (
+                "upsertBucket" in asked["query"]
+                and asked["variables"]["name"] in self.server.deleted
+            ):
+                return self.answer({"errors": [{"message": "previously created and deleted"}]}, 409)
             return self.answer(
                 {"data": self.server.graphql(asked["query"], asked.get("variables"))}
             )

@@ -1,6 +1,7 @@
 """The real W&B library against a stand-in server."""
 
 import json
+import re
 import shlex
 import subprocess
 
@@ -11,6 +12,7 @@ import wandb
 import qnexp
 from qnexp.tracking import tracker
 from qnexp.tracking.tracker import Wandb, tracked
+from qnexp.tracking.upload import group_of
 from tests.commands import command
 from tests.tracking.server import KEY, Server
 
@@ -84,12 +86,73 @@ def test_the_config_metrics_and_pictures_arrive_once(server, tmp_path):
         assert run.config["seed"] == result.settings["seed"]
         assert run.config["option"]["topology"] == "ws10"
         assert result.summary.items() <= run.summary.items()
+        assert run.summary["cause_deadline"] == result.summary["cause.deadline"]
+        assert run.summary["window_succeeded"] == run.summary["window/succeeded"]
+        numbers = {key for key, value in run.summary.items() if isinstance(value, int | float)}
+        assert {re.sub(r"\W", "_", key) for key in numbers} <= numbers
+        assert run.config["arrivals"]["rate"] == 2
+        assert "ppo" not in run.config
+        assert run.config["scheduler"] == {"_target_": "qnexp.DynamicEfficient"}
         windows = [row["window/succeeded"] for row in run.history if "window/succeeded" in row]
         assert windows == result.windows["succeeded"].to_list()
         (job,) = tmp_path.glob(f"my sweep/*seed={run.config['seed']},*")
         pictures = {f"figures/{file.stem}": file.read_bytes() for file in job.glob("*.png")}
         assert "figures/load" in pictures
         assert {key: run.files[run.summary[key]["path"]] for key in pictures} == pictures
+
+
+def test_a_job_that_is_redone_has_another_identity_and_says_which_input_changed(server, tmp_path):
+    for length in (5, 6):
+        (tmp_path / "net.csv").write_text(f"source,target,length_km\na,b,{length}\n")
+        own = "topology=file", "topology.path=net.csv", "seed=0,1", "figures=false"
+        qnexp.sweep(*SWEEP[1:], *own, progress=False)
+    configs = [run.config for run in server.runs.values()]
+    assert len({config["identity"] for config in configs}) == 4
+    assert len({config["identity_without_seeds"] for config in configs}) == 2
+    assert len({config["inputs"]["topology_path"] for config in configs}) == 2
+    (record,) = tmp_path.glob("my sweep/*seed=1*/run.json")
+    assert configs[-1]["identity"] == json.loads(record.read_text())["identity"]
+
+
+@pytest.mark.parametrize(("own", "group"), [((), "theirs"), (("++wandb.group=7",), "7")])
+def test_the_group_and_tags_are_the_users(server, user, tmp_path, own, group):
+    user.setenv("WANDB_RUN_GROUP", "theirs")
+    user.setenv("WANDB_TAGS", "lab")
+    sweep("figures=false", "++wandb.tags=[paper,2]", *own)
+    (run,) = server.runs.values()
+    assert (run.details["groupName"], run.details["tags"]) == (group, ["lab", "paper", "2"])
+    assert group_of(file.parent for file in tmp_path.glob("my sweep/*/run.json")) == group
+
+
+def test_a_run_joins_the_sweep_of_an_agent(server, user, tmp_path):
+    (tmp_path / "chosen.yaml").write_text("wandb_version: 1\nscheduler:\n  value: dynamic_fifo\n")
+    given = {"SWEEP_ID": "s1", "RUN_ID": "given", "SWEEP_PARAM_PATH": tmp_path / "chosen.yaml"}
+    for name, value in given.items():
+        user.setenv(f"WANDB_{name}", str(value))
+    command("scheduler=dynamic_fifo", "slots=50", "figures=false", cwd=tmp_path)
+    assert list(server.runs) == ["given"]
+    assert server.runs["given"].details["sweep"] == "s1"
+    assert server.runs["given"].summary["succeeded"] > 0
+
+
+def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(server, tmp_path):
+    def train(epochs, run_id):
+        details = {"name": "a", "job_type": "training", "config": {}}
+        with tracked(Wandb(), tmp_path, **details, run_id=run_id, resume=True) as tracking:
+            for epoch in range(1, epochs + 1):
+                tracking.log({"train/reward": epoch}, step=epoch)
+            (tmp_path / "policy.ckpt").write_text("weights")
+            tracking.log_artifact(tmp_path / "policy.ckpt", "policy-1", "model")
+        assert tracking.intact
+        assert tracking.url
+        return tracking.run_id
+
+    first = train(2, None)
+    assert train(4, first) == first
+    assert [row["train_reward"] for row in server.runs[first].history] == [1, 2, 3, 4]
+    assert "policy-1" in json.dumps(server.artifacts)
+    server.deleted.add(first)
+    assert len(server.runs[train(3, first)].history) == 3
 
 
 def test_a_table_arrives(server, tmp_path):
