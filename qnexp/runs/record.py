@@ -15,7 +15,6 @@ import yaml
 
 from qnexp import __version__
 from qnexp.errors import InputError
-from qnexp.files.messages import captured
 from qnexp.identity import Description, described, identity
 from qnexp.identity.files import LARGEST_KEPT, Input
 from qnexp.simulation.metrics import FORMAT_VERSION
@@ -95,14 +94,6 @@ def _with_training(config: dict[str, Any], training: Mapping[str, Any]) -> dict[
         if name in node and name not in _NAMES_OF_CODE:
             node[name] = value
     return config
-
-
-@contextmanager
-def collected_messages() -> Iterator[list[str]]:
-    lines: list[str] = []
-    with captured() as said:
-        yield lines
-    lines += said.lines
 
 
 def write_record(

@@ -1,0 +1,2 @@
+# Forwards to qnexp.tracking.session
+from qnexp.tracking.session import *  # noqa: F403
