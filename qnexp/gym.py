@@ -10,8 +10,10 @@ from typing import Any
 import gymnasium
 
 from qnexp.errors import InputError
-from qnexp.files.messages import held_back
+from qnexp.files.messages import held_back, warn
+from qnexp.learning.agents import picking_for
 from qnexp.learning.environment import SchedulingEnv, check_once
+from qnexp.learning.scenarios import Episodes, check_family
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.generators import paper_network
 from qnexp.network.topology import as_network
@@ -26,21 +28,53 @@ def _make(
     network: Any = None,
     ppo: PpoSettings | None = None,
     render_mode: str | None = None,
+    *,
+    reward: Any = None,
+    features: Any = None,
+    shaping: bool | None = None,
     **scenario: Any,
 ) -> SchedulingEnv:
-    """`ppo` chooses the observation and the reward. The rest are the arguments of `simulate`."""
+    """The environment's entry point.
+
+    Args:
+        network: A network, a topology or a networkx graph. The default is `ws20`.
+        ppo: Chooses the agent, and so the built-in observation and reward.
+        render_mode: Must be None.
+        reward: `reward(slot, outcome)` returns a slot's reward, in place of the built-in one.
+        features: `features(slot, request, path)` returns numbers to append to that path's row.
+        shaping: Reward each pick with its own effect on the slot's expected reward, as the
+            built-in learners do. Without it, a slot's reward comes with its last pick.
+        scenario: The other arguments of `simulate`, except `seed`.
+    """
     if render_mode is not None:
         raise _CannotRenderError(f"render_mode={render_mode}: this environment draws nothing")
     if "seed" in scenario:
         raise InputError("seed: give it to the environment's reset(seed=...)")
     if not isinstance(ppo, PpoSettings | None):
         raise InputError(f"ppo={ppo!r}: must be a PpoSettings, such as PpoSettings.preset('graph')")
+    settings = (ppo or PpoSettings())._with_code(reward=reward, features=features)
+    _check_shaping(shaping, settings)
     network = paper_network("ws20") if network is None else as_network(network)
     given = {key: value for key, value in scenario.items() if value is not None}
     whole = Scenario(network=network, **given)
+    if settings.networks:
+        check_family(network, settings.networks)
     check_once(whole)
     with held_back():
-        return SchedulingEnv(whole, ppo or PpoSettings())
+        picking = picking_for(whole, settings)
+    return SchedulingEnv(Episodes(whole, settings.networks), picking, whole.slots, bool(shaping))
+
+
+def _check_shaping(shaping: object, settings: PpoSettings) -> None:
+    if not isinstance(shaping, bool | None):
+        raise InputError(f"shaping={shaping!r}: must be True or False")
+    if shaping and settings.reward is not None:
+        raise InputError("shaping=True: shaping follows the built-in reward, so not your own")
+    if shaping is None and settings._shapes and "shaping" in settings.model_fields_set:
+        warn(
+            "ppo.shaping is for the built-in learners, and this environment gives each slot's "
+            "reward with its last pick; make it with shaping=True for shaped rewards"
+        )
 
 
 gymnasium.register("qnexp/Scheduling-v0", entry_point="qnexp.gym:_make")

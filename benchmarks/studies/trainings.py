@@ -13,7 +13,7 @@ import qnexp
 from benchmarks.studies.replicates import FIGURES
 from qnexp.analysis.intervals import estimate
 from qnexp.learning.scheduler import Learned
-from qnexp.learning.storage import policy_file, trained
+from qnexp.learning.storage import policy_file, trained, training_hash
 
 LEARNERS = {"ppo": qnexp.Ppo, "a2c": qnexp.A2c, "dqn": qnexp.Dqn}
 TRAINING_SEEDS = range(3)
@@ -24,7 +24,7 @@ os.environ["QNEXP_CACHE_DIR"] = str(Path("outputs", "studies").absolute())
 
 def policy(scenario: qnexp.Scenario, learner: Learned) -> tuple[Learned, float]:
     """The trained scheduler, and the CPU seconds of its training."""
-    file = policy_file(scenario, learner._training())
+    file = policy_file(training_hash(scenario, learner._training()))
     if not (timing := file.with_suffix(".cpu_s")).exists():
         for stale in (file, file.with_suffix(".resume")):
             stale.unlink(missing_ok=True)

@@ -7,6 +7,11 @@ max_requests: null # null is twice the usual most arrivals
 hidden: 256
 embedding: 16
 
+# Your own code, each as module.name.
+reward: null # (slot, outcome) -> the slot's reward; it turns shaping off
+features: null # (slot, request, path) -> numbers to append to the path's row
+model: null # a torch.nn.Module class
+
 # The reward: the paper's α, β and γ, and the graph agent's price of a link.
 efficiency_weight: 0.4
 success_weight: 0.6
@@ -14,6 +19,8 @@ failure_weight: 0.01
 link_price: 0.002
 
 traffic: auto # or scenario, which keeps even sparse arrivals
+networks: null # train on this many other networks of the topology's family
+start_from: null # a checkpoint to go on from
 epochs: 120
 rollout_picks: 1024
 environments: 32
@@ -28,4 +35,5 @@ shaping: true # credit each pick with its own effect on the expected reward
 clip: 0.2
 value_weight: 0.15
 entropy_weight: 0.01
+evaluation_slots: null # of each held-out run; null chooses, and 0 evaluates nothing
 device: cpu # or gpu

@@ -3,11 +3,13 @@
 from pathlib import Path
 
 import polars as pl
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import FigureBase
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qnexp.figures.style import figure
 
-_PANELS = {
+_HELD_OUT = {"reward": "Reward per slot", "pairs_per_slot": "Pairs per slot"}
+_TRAINING = {
     "reward": "Reward per slot",
     "entropy": "Entropy of a pick (nats)",
     "explained_variance": "Explained variance",
@@ -20,18 +22,41 @@ _PANELS = {
 }
 
 
-def draw_learning_curve(history: pl.DataFrame, file: Path) -> None:
-    """`history` has a row for each `epoch`, and its learner's columns."""
-    shown = {column: label for column, label in _PANELS.items() if column in history.columns}
-    window = max(1, history.height // 10)
-    with figure(file, size=(1.5 * len(shown), 5)) as drawing:
-        panels = drawing.subplots(2, len(shown) // 2, sharex=True)
-        for axes, (column, label) in zip(panels.flat, shown.items(), strict=True):
-            values = history[column].cast(pl.Float64)
-            axes.plot(history["epoch"], values, ".", color="C0", alpha=0.35, markersize=3)
-            axes.plot(history["epoch"], values.rolling_mean(window, center=True), color="C0")
-            axes.set(ylabel=label)
-        for axes in panels[1]:
-            axes.set(xlabel="Epoch")
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-        drawing.suptitle(f"Training: each epoch, and the mean over {window:,}")
+def draw_learning_curve(curve: pl.DataFrame, file: Path) -> None:
+    """`curve` has the columns of learning_curve.csv."""
+    curve = curve.cast(pl.Float64)
+    evaluated = curve.drop_nulls("held_out_reward") if "held_out_reward" in curve else curve.clear()
+    with figure(file, size=(9, 7.5 if evaluated.height else 5)) as drawing:
+        if evaluated.height:
+            above, below = drawing.subfigures(2, 1, height_ratios=(3, 5))
+            _draw_held_out(above, evaluated)
+            _draw_training(below, curve)
+        else:
+            _draw_training(drawing, curve)
+        for axes in drawing.axes:
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def _draw_held_out(area: FigureBase, evaluated: pl.DataFrame) -> None:
+    for axes, (name, label) in zip(area.subplots(1, 2), _HELD_OUT.items(), strict=True):
+        axes.plot(evaluated["steps"], evaluated[f"held_out_{name}"], "o-", label="The policy")
+        axes.axhline(evaluated[f"heuristic_{name}"][0], color="C1", ls="--", label="max_success")
+        axes.set(xlabel="Environment steps", ylabel=label)
+    area.axes[0].legend()
+    area.suptitle("On held-out seeds")
+
+
+def _draw_training(area: FigureBase, curve: pl.DataFrame) -> None:
+    shown = {column: label for column, label in _TRAINING.items() if column in curve}
+    window = max(1, curve.height // 10)
+    # A curve that 0.2.0 wrote has no steps.
+    x, x_label = ("steps", "Environment steps") if "steps" in curve else ("epoch", "Epoch")
+    panels = area.subplots(2, len(shown) // 2, sharex=True)
+    for axes, (column, label) in zip(panels.flat, shown.items(), strict=True):
+        axes.plot(curve[x], curve[column], ".", color="C0", alpha=0.35, markersize=3)
+        axes.plot(curve[x], curve[column].rolling_mean(window, center=True), color="C0")
+        axes.set(ylabel=label)
+    for axes in panels[1]:
+        axes.set(xlabel=x_label)
+    area.suptitle(f"In training: each epoch, and the mean over {window:,}")

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from qnexp.learning.picking import Pick
 from qnexp.learning.policy import Policy
 from qnexp.learning.ppo import PpoLearner
-from qnexp.learning.rollout import Backward, Pick, means_of
+from qnexp.learning.rollout import Backward, means_of
 from qnexp.learning.settings import PpoSettings
 
 
@@ -31,7 +32,7 @@ def update(
     backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """One step along the policy gradient, on picks that this very policy made."""
-    device = policy.actor.weight.device
+    device = policy.device
     choices = torch.tensor([pick.choice for pick in picks], device=device)
     old_values, advantages = torch.tensor(
         [(pick.value, pick.advantage) for pick in picks], device=device

@@ -7,7 +7,7 @@ import pkgutil
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Any, Self
+from typing import Annotated, Any, Self
 from zipfile import BadZipFile, ZipFile
 
 from pydantic import Field, InstanceOf, model_validator
@@ -15,12 +15,13 @@ from pydantic import Field, InstanceOf, model_validator
 from qnexp.errors import AllocationError, InputError
 from qnexp.files.messages import warn
 from qnexp.learning.agents import picking_for, picking_of_shape
+from qnexp.learning.own_code import found
 from qnexp.learning.picking import Mask, Matrix, Picking
 from qnexp.learning.settings import PpoSettings
-from qnexp.settings import InputFile, SettingError, Settings
+from qnexp.settings import ADDED, InputFile, SettingError, Settings
 from qnexp.shell import pasteable
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Allocation, Slot
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 _OBSERVATION_KEYS = ("agent", "candidates", "max_requests")
 """Of the `ppo` settings, only these bear on a policy that is already trained."""
@@ -29,6 +30,14 @@ _OBSERVATION_KEYS = ("agent", "candidates", "max_requests")
 class PolicyScheduler(Settings):
     """Plays a policy exactly as the environment would: an action that is masked ends the slot.
 
+    Args:
+        policy: A function `(observation, mask) -> action`, a Stable-Baselines3 model, or the
+            dotted name of either. A function that also takes `graph` is given the environment's
+            `graph()`. Beside a `path`, it is the function that takes the path and returns a policy.
+        path: A file that a Stable-Baselines3 model saved, or one that `policy` loads.
+        ppo: As the environment had it in training.
+        features: As the environment had them: `features(slot, request, path)`, or its dotted name.
+
     >>> import qnexp
     >>> first = qnexp.PolicyScheduler(lambda observation, mask: mask.argmax())
     >>> qnexp.simulate(qnexp.paper_network("ws10"), first, slots=5).summary["masked_actions"]
@@ -36,18 +45,16 @@ class PolicyScheduler(Settings):
     """
 
     policy: Any = None
-    """A function `(observation, mask) -> action`, a Stable-Baselines3 model, or the dotted name of
-    either. Beside a `path`, it is the function that takes the path and returns one of them."""
     path: InputFile | None = None
-    """A file that a Stable-Baselines3 model saved, or one that `policy` loads."""
     ppo: InstanceOf[PpoSettings] = Field(default_factory=PpoSettings)
-    """As the environment had it in training."""
+    features: Annotated[Any, ADDED] = None
 
-    _code_keys = ("policy", "path")
+    _code_keys = ("policy", "path", "features")
     _picking: Picking
-    _choose: Callable[[Matrix, Mask], Any]
+    _choose: Callable[..., Any]
     _checked: tuple[Scenario | None, Any] = (None, None)
     _masked_actions: int = 0
+    _takes_graph: bool = False
 
     def __init__(self, policy: Any = None, **values: Any) -> None:
         super().__init__(policy=policy, **values)
@@ -62,6 +69,7 @@ class PolicyScheduler(Settings):
             if not (callable(given) if self.path else _is_policy(given)):
                 wanted = "a function that loads the path" if self.path else _WANTED
                 raise ValueError(f"policy={self.policy}: must be {wanted}")
+        self.ppo._with_code(features=self.features)
         return self
 
     def describe(self) -> dict[str, Any]:
@@ -75,7 +83,8 @@ class PolicyScheduler(Settings):
         ppo = {key: getattr(self.ppo, key) for key in _OBSERVATION_KEYS}
         if self.ppo.slot_discount is not None:  # It lets the agent stop at any time.
             ppo["slot_discount"] = self.ppo.slot_discount
-        values |= {"path": self.path, "ppo": ppo}
+        features = self.ppo.features if self.features is None else self.features
+        values |= {"path": self.path, "features": found("features", features), "ppo": ppo}
         return {key: value for key, value in values.items() if value is not None}
 
     def start(self, scenario: Scenario) -> None:
@@ -84,17 +93,22 @@ class PolicyScheduler(Settings):
             prepared if checked_for is scenario else self._prepared(scenario)
         )
         self._checked, self._masked_actions = (None, None), 0
+        self._takes_graph = _takes_graph(self._choose)
 
     def schedule(self, slot: Slot) -> Allocation:
         picking, choose = self._picking, self._choose
         picking.begin(slot)
         while picking.choices:
-            row = _row(choose(picking.observation(), picking.mask()), picking.shape[0])
+            graph = {"graph": picking.graph()} if self._takes_graph else {}
+            row = _row(choose(picking.observation(), picking.mask(), **graph), picking.shape[0])
             if row not in picking.choices:
                 self._masked_actions += 1
                 break
             picking.pick(row)
         return picking.allocation
+
+    def observe(self, outcome: Outcome) -> None:
+        self._picking.observe(outcome)
 
     def statistics(self) -> dict[str, int]:
         return {"masked_actions": self._masked_actions}
@@ -102,16 +116,16 @@ class PolicyScheduler(Settings):
     def _check_scenario(self, scenario: Scenario) -> None:
         self._checked = scenario, self._prepared(scenario)
 
-    def _prepared(self, scenario: Scenario) -> tuple[Picking, Callable[[Matrix, Mask], Any]]:
-        policy = self._given()
+    def _prepared(self, scenario: Scenario) -> tuple[Picking, Callable[..., Any]]:
+        policy, settings = self._given(), self.ppo._with_code(features=self.features)
         if self.path:
             policy = (policy or _load_model)(self.path)
         if _is_model(policy):
             shape = tuple(policy.observation_space.shape or ())
-            return picking_of_shape(scenario, self.ppo, shape), _Chooser(policy)
+            return picking_of_shape(scenario, settings, shape), _Chooser(policy)
         if not _is_policy(policy):
             raise SettingError(f"policy={self.policy}: returned {policy!r:.60}, not {_WANTED}")
-        return picking_for(scenario, self.ppo), policy
+        return picking_for(scenario, settings), policy
 
     def _given(self) -> Any:
         if not isinstance(self.policy, str):
@@ -130,6 +144,13 @@ _WANTED = "a function (observation, mask) -> action, or a Stable-Baselines3 mode
 
 def _is_policy(given: object) -> bool:
     return _is_model(given) or (callable(given) and not isinstance(given, type))
+
+
+def _takes_graph(policy: Callable[..., Any]) -> bool:
+    try:
+        return "graph" in inspect.signature(policy).parameters
+    except ValueError:  # Compiled code may not state its arguments.
+        return False
 
 
 def _row(action: Any, rows: int) -> int:

@@ -1,5 +1,7 @@
 """The two agents: what each sees of a slot, and what it earns."""
 
+from collections import Counter
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise, starmap
 from math import prod
@@ -8,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from qnexp.errors import InputError
+from qnexp.files.messages import held_back
 from qnexp.learning.features import (
     FEATURES,
     NEEDS,
     STOCK,
+    WIDTHS,
     FeatureGroups,
     StockColumns,
     add_path,
@@ -19,11 +23,14 @@ from qnexp.learning.features import (
     features_of,
     greedy_worth,
     needs_columns,
+    width_columns,
 )
+from qnexp.learning.own_code import OwnFeatures, copied, name_of
 from qnexp.learning.picking import Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
+from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
 
@@ -35,72 +42,93 @@ MOST_COST = 100.0
 
 
 class PaperPicking(Picking):
-    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
-        super().__init__(scenario, settings)
+    """The paper's state and reward. It goes on picking while any path fits."""
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, own_columns: int) -> None:
+        super().__init__(scenario, settings, own_columns)
         self._columns = FIRST_NODE + len(scenario.network.nodes)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.max_requests * self.settings.candidates, self._columns
+        return self.max_requests * self.settings.candidates, self._columns + self.own_columns
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
         self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
-        self._matrix = np.zeros((len(self._rows), self._columns), np.float32)
+        self._matrix = np.zeros((len(self.rows), self._columns), np.float32)
         cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
-        for row, (request, path) in enumerate(self._rows):
+        for row, (request, path) in enumerate(self.rows):
             cells[row, COST] = min(path.cost, MOST_COST)
             cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination
             for node in path.nodes:
                 cells[row, FIRST_NODE + node] = 1
 
-    def features(self) -> Matrix:
+    def _built_in_features(self) -> Matrix:
         return self._matrix.take(self.choices, 0)
 
     def pick_best(self, score: Scorer) -> None:
         """A pick changes no other row, and so no other score: one ranking serves the slot."""
-        if self.choices:
+        if self.settings.model is not None:  # It may weigh the rows against each other.
+            super().pick_best(score)
+        elif self.choices:
             for place in np.argsort(-score(self.features()), kind="stable").tolist():
-                self._take(self.choices[place])
+                while self._take(self.choices[place]) and self._widens:
+                    pass
             self.choices = []
 
-    def reward(self, outcome: Outcome) -> float:
+    def _built_in_reward(self, outcome: Outcome) -> float:
+        if self._flows:
+            return self._value_delivered(outcome)
         served, winners, links_used = outcome
         useful_links = sum(path.hops for path in winners.values())
         tried = self.value_of(request for request, _ in served)
-        return self._reward(tried, self.value_of(winners), useful_links, links_used)
+        return self._papers_reward(tried, self.value_of(winners), useful_links, links_used)
 
     def prospect(self) -> float:
         """The expected reward if the slot went on with the first candidates, then the second."""
-        free = self._slot.residual()
-        plan: dict[Request, tuple[Path, ...]] = {}
-        links_used = 0
+        free, links_used = self.slot.residual(), 0
+        plan: dict[Request, list[int]] = {}
         for row in (*self._picked, *sorted(self.choices, key=self._ranks.__getitem__)):
-            request, path = self._rows[row]
+            request, path = self.rows[row]
             if free.take(path):
-                plan[request] = (*plan.get(request, ()), path)
+                plan.setdefault(request, []).append(row)
                 links_used += path.hops
+        if self._flows:
+            worths = (self.value_of([flow]) * sum(self._gains_of(plan[flow])) for flow in plan)
+            return sum(worths) / self.top_value
         each = starmap(self._outlook, plan.items())
         successes, useful_links = map(sum, zip((0, 0), *each, strict=True))
-        reward = self._reward(self.value_of(plan), successes, useful_links, links_used)
+        reward = self._papers_reward(self.value_of(plan), successes, useful_links, links_used)
         # In units of one request, or the critic's own jitter would be as large as the changes.
         return self.most_arrivals * reward / self.top_value
 
-    def _outlook(self, request: Request, paths: tuple[Path, ...]) -> tuple[float, float]:
+    def _outlook(self, request: Request, rows: list[int]) -> tuple[float, float]:
         """Like `_expected`, by value. One that wants several pairs counts by the share it gets."""
-        expected = _expected.__wrapped__ if self._slot.stores_pairs else _expected  # Laws change.
-        (share, useful_links), needs = expected(paths), self._slot.needs(request)
+        paths, needs = tuple(self.rows[row][1] for row in rows), self.slot.needs(request)
+        if self._widens:
+            share = 1 - prod(1 - gain for gain in self._gains_of(rows))
+            useful_links = share * paths[0].hops
+        else:  # The laws of stored pairs change, so they are not cached.
+            expected = _expected.__wrapped__ if self.slot.stores_pairs else _expected
+            share, useful_links = expected(paths)
         if needs.pairs > 1:
-            share = min(1, sum(path.success_probability for path in paths) / needs.pairs)
+            gains = self._gains_of(rows) if self._widens else (p.success_probability for p in paths)
+            share = min(1, sum(gains) / needs.pairs)
         return needs.value * share, useful_links
 
-    def _reward(
+    def _gains_of(self, rows: list[int]) -> Iterator[float]:
+        """What each of these picks adds, where a row that comes again is widened."""
+        last = self._gains.shape[1] - 1
+        for row, times in Counter(rows).items():
+            yield from (self._gains.item(row, min(width, last)) for width in range(times))
+
+    def _papers_reward(
         self, tried: float, successes: float, useful_links: float, links_used: int
     ) -> float:
         """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f, where a request counts by its value."""
         if not links_used:
             return 0.0
-        settings, queued = self.settings, len(self._slot.queue)
+        settings, queued = self.settings, len(self.slot.queue)
         return (
             settings.efficiency_weight * useful_links / links_used
             + settings.success_weight * successes / min(queued, self.most_arrivals)
@@ -132,9 +160,12 @@ class GraphPicking(Picking):
     An agent that values later slots may stop at any time, and so let requests wait.
     """
 
-    def __init__(self, scenario: Scenario, settings: PpoSettings, columns: int | None) -> None:
-        super().__init__(scenario, settings)
-        self.groups, offered = FeatureGroups.of(scenario, columns), FeatureGroups.of(scenario)
+    def __init__(
+        self, scenario: Scenario, settings: PpoSettings, own_columns: int, columns: int | None
+    ) -> None:
+        super().__init__(scenario, settings, own_columns)
+        self.groups = FeatureGroups.of(scenario, columns and columns - own_columns)
+        offered = FeatureGroups.of(scenario)
         if self.groups.stock and not offered.stock:
             raise InputError(
                 "the policy was trained under pairs=stored, and reads the stock of pairs, which "
@@ -146,14 +177,15 @@ class GraphPicking(Picking):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.max_requests * self.settings.candidates + 1, self._columns
+        return self.max_requests * self.settings.candidates + 1, self._columns + self.own_columns
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
-        self._links_used, self._may_stop = 0, False
+        self._links_used, self._flow_worth, self._may_stop = 0, 0.0, False
         if not self.choices:
             return
-        self._candidates = candidates_of([paths for _, paths in self._offers])
+        gains = self._gains if self._widens else None
+        self._candidates = candidates_of([paths for _, paths in self._offers], gains, self._flows)
         self._weigh_requests()
         if self.groups.needs:
             self._needs_columns = needs_columns(slot, self._offers)
@@ -169,11 +201,14 @@ class GraphPicking(Picking):
         if self._may_stop:
             self.choices.pop()
         super().pick(row)
-        add_path(self._candidates, row, self._missing)
-        self._links_used += self._rows[row][1].hops
+        rows = self._candidates
+        if self._flows:
+            self._flow_worth += float(self._missing[rows.request[row], 0] * rows.probability[row])
+        add_path(rows, row, self._missing, rows.probability, rows.width)
+        self._links_used += self.rows[row][1].hops
         self._offer_to_stop()
 
-    def features(self) -> Matrix:
+    def _built_in_features(self) -> Matrix:
         if not self.choices:
             return np.zeros((0, self._columns), np.float32)
         rows, free, failure = self._paths_left(), self._free.counts(), self._missing.sum(axis=1)
@@ -182,26 +217,32 @@ class GraphPicking(Picking):
             return common
         matrix = np.zeros((len(common), self._columns), np.float32)
         matrix[:, : len(FEATURES)] = common
+        rest = matrix[:, len(FEATURES) :]
         if self.groups.needs:
-            matrix[: len(rows), len(FEATURES) :][:, : len(NEEDS)] = self._needs_columns[rows]
+            rest[: len(rows), : len(NEEDS)] = self._needs_columns[rows]
+            rest = rest[:, len(NEEDS) :]
         if self.groups.stock:
-            self._stock_columns.fill(matrix[:, -len(STOCK) :], rows, free)
+            self._stock_columns.fill(rest[:, : len(STOCK)], rows, free)
+        if self.groups.widths:
+            rest[: len(rows), -len(WIDTHS) :] = width_columns(self._candidates, rows, failure, free)
         return matrix
 
-    def reward(self, outcome: Outcome) -> float:
+    def _built_in_reward(self, outcome: Outcome) -> float:
         """The value delivered, less the price of the links.
 
         Where no pick can change what later slots offer, each request in the matrix costs 1.
         """
         cost = len(self._offers) if self._counts_losses else 0
-        delivered = self.value_of(outcome.winners)
+        delivered = self._value_delivered(outcome)
         return delivered - cost - self.settings.link_price * outcome.links_used
 
     def prospect(self) -> float:
         """The expected value less the links' price, if the rest went by gain per link."""
-        price, free = self.settings.link_price / self._top_worth, self._free.counts()
+        price = self.settings.link_price / (self._top_worth * self._top_yield)
+        free = self._free.counts()
         still_missing = self._missing @ np.arange(1, self._missing.shape[1] + 1)
-        so_far = float((self._at_stake - still_missing).sum()) - price * self._links_used
+        so_far = self._flow_worth if self._flows else float((self._at_stake - still_missing).sum())
+        so_far -= price * self._links_used
         to_come = greedy_worth(self._candidates, self._paths_left(), self._missing, free, price)
         scale = 1 if self._looks_ahead else _PROSPECT_SCALE
         return scale * (so_far + to_come) * (self._top_worth / self.top_value)
@@ -211,7 +252,9 @@ class GraphPicking(Picking):
 
         The worth is relative to the matrix's highest, so it is 1 where requests state no needs.
         """
-        needs = [self._slot.needs(request) for request, _ in self._offers]
+        needs = [self.slot.needs(request) for request, _ in self._offers]
+        if self._flows:
+            needs = [each._replace(pairs=1) for each in needs]
         worths = np.array([each.value / each.pairs for each in needs])
         wanted = np.array([min(each.pairs, self.settings.candidates) for each in needs])
         self._top_worth = float(worths.max()) or 1.0
@@ -222,7 +265,7 @@ class GraphPicking(Picking):
     def _offer_to_stop(self) -> None:
         self._may_stop = bool(self.choices) and (
             self._looks_ahead
-            or all(self._rows[other][0] in self._paths for other in reversed(self.choices))
+            or all(self.rows[other][0] in self._paths for other in reversed(self.choices))
         )
         if self._may_stop:
             self.choices.append(self.shape[0] - 1)
@@ -231,11 +274,39 @@ class GraphPicking(Picking):
         return np.array(self.choices[:-1] if self._may_stop else self.choices, np.int64)
 
 
-def picking_for(scenario: Scenario, settings: PpoSettings, columns: int | None = None) -> Picking:
-    """A trained policy keeps the `columns` that it had, whatever more this scenario could show."""
+def picking_for(
+    scenario: Scenario,
+    settings: PpoSettings,
+    columns: int | None = None,
+    own_columns: int | None = None,
+) -> Picking:
+    """A trained policy keeps the `columns` that it had, whatever more this scenario could show.
+
+    `own_columns` of them hold the user's features. If that is not known, they are counted.
+    """
+    if own_columns is None:
+        own_columns = 0 if settings.features is None else _count_features(scenario, settings)
     if settings.agent == "paper":
-        return PaperPicking(scenario, settings)
-    return GraphPicking(scenario, settings, columns)
+        return PaperPicking(scenario, settings, own_columns)
+    return GraphPicking(scenario, settings, own_columns, columns)
+
+
+def _count_features(scenario: Scenario, settings: PpoSettings) -> int:
+    """Ask for those of the first path that the scenario offers."""
+    slots = min(max(scenario.slots, 1000), 100_000)
+    features = OwnFeatures(copied("features", settings.features), 0)
+    picking = picking_for(scenario, settings.model_copy(update={"features": None}))
+    with held_back():
+        simulation = Simulation(scenario.model_copy(update={"slots": slots}))
+    for _ in range(slots):
+        picking.begin(slot := simulation.open_slot())
+        if picking.rows:
+            return len(features.of(slot, *picking.rows[0]))
+        features.observe(slot, simulation.close_slot({}))
+    raise InputError(
+        f"features={name_of(settings.features)}: its numbers cannot be counted, since no request "
+        f"has a path in the first {slots:,} slots"
+    )
 
 
 def picking_of_shape(scenario: Scenario, settings: PpoSettings, shape: tuple[int, ...]) -> Picking:
@@ -248,7 +319,7 @@ def picking_of_shape(scenario: Scenario, settings: PpoSettings, shape: tuple[int
         raise InputError(
             f"the model takes observations of shape {shape}, and this run's have {expected}, with "
             f"ppo.agent={settings.agent} and ppo.candidates={settings.candidates}. Give the ppo "
-            "settings that the environment had in training, such as ppo=graph; the paper's agent "
-            "also needs its network"
+            "settings and the features that the environment had in training, such as ppo=graph; "
+            "the paper's agent also needs its network"
         )
     return picking

@@ -1,8 +1,9 @@
 """Dueling double DQN, with its replay buffer."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from qnexp.learning.picking import Matrix
+from qnexp.learning.picking import Graph, Pick, State, discount_after
 from qnexp.learning.policy import Policy
-from qnexp.learning.rollout import Backward, Learner, Pick, discount_after, means_of
+from qnexp.learning.rollout import Backward, Learner, means_of
+from qnexp.learning.scenarios import Episodes
 from qnexp.learning.settings import DqnSettings
-from qnexp.simulation.scenario import Scenario
 
 
 class Transition(NamedTuple):
-    state: Matrix
+    state: State
     choice: int
     credit: float
     discount: float
     """The weight of `next_state`'s value."""
-    next_state: Matrix
+    next_state: State
 
 
 class ReplayBuffer:
@@ -52,13 +53,12 @@ class ReplayBuffer:
             for state, choice, credit, discount, next_state in self._kept
         ]
         return {
-            "rows": torch.from_numpy(np.concatenate(list(states.values()))),
-            "lengths": torch.tensor([len(rows) for rows in states.values()]),
+            **_packed(list(states.values())),
             "transitions": torch.tensor(transitions, dtype=torch.float64),
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        states = [rows.numpy() for rows in stored["rows"].split(stored["lengths"].tolist())]
+        states = _unpacked(stored)
         self._kept = [
             Transition(states[int(state)], int(choice), credit, discount, states[int(next_state)])
             for state, choice, credit, discount, next_state in stored["transitions"].tolist()
@@ -69,14 +69,33 @@ _EXPLORING_SHARE = 0.2
 """Epsilon falls during this share of the epochs."""
 
 
+_GRAPH_ARRAYS = ("rows", "links", "link_rows", "uses")
+
+
+def _packed(states: Sequence[Any]) -> dict[str, Any]:
+    """Many small arrays as a few tensors."""
+    if isinstance(states[0], Graph):
+        arrays = [_packed([getattr(each, name) for each in states]) for name in _GRAPH_ARRAYS]
+        return {"arrays": arrays, "numbers": [[each.nodes, each.slot] for each in states]}
+    lengths = torch.tensor([len(rows) for rows in states])
+    return {"rows": torch.from_numpy(np.concatenate(states)), "lengths": lengths}
+
+
+def _unpacked(stored: dict[str, Any]) -> list[Any]:
+    if "arrays" in stored:
+        numbers = zip(*stored["numbers"], strict=True)
+        return list(map(Graph, *map(_unpacked, stored["arrays"]), *numbers))
+    return [rows.numpy() for rows in stored["rows"].split(stored["lengths"].tolist())]
+
+
 class DqnLearner(Learner):
     """An epoch adds its picks to the replay buffer, and then makes as many updates as PPO."""
 
     settings: DqnSettings
 
-    def __init__(self, scenario: Scenario, policy: Policy) -> None:
-        super().__init__(scenario, policy)
-        self.target = deepcopy(self.policy).requires_grad_(False)
+    def __init__(self, episodes: Episodes, policy: Policy) -> None:
+        super().__init__(episodes, policy)
+        self.target = deepcopy(self.policy).requires_grad_(False).eval()
         self.replay = ReplayBuffer(self.settings.replay_picks)
 
     def recall(self, memory: dict[str, Any]) -> None:
@@ -103,15 +122,23 @@ class DqnLearner(Learner):
         return means_of(logged) | {"epsilon": epsilon}
 
     def _explore(self, epsilon: float) -> Iterator[Transition]:
-        states = self.states()
-        for _ in range(self.steps):
-            picks = self.act(self._epsilon_greedy(states, epsilon))
+        choose = partial(self._epsilon_greedy, epsilon=epsilon)
+        gather = self._single_steps if self.settings.reward is None else self.whole_slots
+        for pick in gather(self.steps, choose):
+            discount = discount_after(pick, self.settings)
+            yield Transition(pick.state, pick.choice, pick.credit, discount, pick.next_state)
+
+    def _single_steps(self, steps: int, choose: Callable[[list[State]], list[Pick]]) -> list[Pick]:
+        states, made = self.states(), []
+        for _ in range(steps):
+            picks = self.act(choose(states))
             states = self.states()
             for pick, next_state in zip(picks, states, strict=True):
-                discount = discount_after(pick, self.settings)
-                yield Transition(pick.state, pick.choice, pick.credit, discount, next_state)
+                pick.next_state = next_state
+            made += picks
+        return made
 
-    def _epsilon_greedy(self, states: list[Matrix], epsilon: float) -> list[Pick]:
+    def _epsilon_greedy(self, states: list[State], epsilon: float) -> list[Pick]:
         with torch.inference_mode():
             choices = self.policy.action_values(states).argmax(dim=1).cpu().numpy()
         at_random = self.rng.random(len(states)) < epsilon
@@ -127,7 +154,7 @@ def update(
     backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """One step towards the double-Q targets. A masked path is no row, so no target can use it."""
-    device = policy.actor.weight.device
+    device = policy.device
     states, choices, credits, discounts, next_states = zip(*batch, strict=True)
 
     with torch.no_grad():

@@ -4,17 +4,82 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from qnexp.compiled import kernel
+from qnexp.compiled import inlined, kernel
 from qnexp.learning.picking import Matrix, Offer
+from qnexp.learning.scenarios import widens_paths
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.supply import StoredPairs
 from qnexp.simulation.slot import Slot
+from qnexp.traffic.needs import FLOW_PAIRS
+
+FEATURES = (
+    "is_stop",
+    "best_rate_of_all",
+    # The path, and its links and nodes.
+    "success_probability",
+    "hops",
+    "cost",
+    "tightest_share",
+    # Its request.
+    "failure",
+    "gain",
+    "log_gain",
+    "log_rate",
+    "share_of_best_rate",
+    "own_regret",
+    "own_last_resort",
+    # The other requests that it conflicts with.
+    "rivals",
+    "regret",
+    "log_regret",
+    "lost_hope",
+    "log_lost_hope",
+)
+"""A path's gain is the success chance that it adds; its rate is the gain per link.
+
+Taking it blocks other paths. A request's regret is how much its best gain then falls, and its
+last resort is its chance to fail even with all the paths left. Lost hope is the rise in that.
+Where requests state needs, a request's failure is weighted by what a pair is worth to it.
+"""
+
+_WIDTH = len(FEATURES)
+
+NEEDS = ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited")
+"""Of a row's request. Urgency is 1 over the slots that it has left, and 0 without a deadline."""
+
+STOCK = ("fidelity", "log_age", "log_backlog", "log_least_stock", "path_fill", "network_fill")
+"""A path's fidelity and its pairs' mean age at the start of the slot; the requests queued between
+its ends; the pairs left on its barest link; and how full its links are, and all links."""
+
+
+WIDTHS = ("log_width", "log_room", "log_widest_rate")
+"""How often a path has been picked, how many more times it fits, and the gain per link if it
+were picked that many more times."""
+
+
+class FeatureGroups(NamedTuple):
+    """Which further columns an observation has. No two choices give the same number."""
+
+    needs: bool
+    stock: bool
+    widths: bool
+
+    @classmethod
+    def of(cls, scenario: Scenario, columns: int | None = None) -> Self:
+        """Those of a policy with so many columns, or else all that the scenario has."""
+        every = map(cls._make, product((False, True), repeat=3))
+        offered = cls(scenario.states_needs, scenario.pairs.keeps_pairs, widens_paths(scenario))
+        return next((each for each in every if len(each.columns) == columns), offered)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return FEATURES + NEEDS * self.needs + STOCK * self.stock + WIDTHS * self.widths
 
 
 class Candidates(NamedTuple):
@@ -24,6 +89,7 @@ class Candidates(NamedTuple):
     first_row: Integers
     """For each request, and one past the last."""
     probability: Floats
+    """The chance that picking it now adds a pair. For a flow, the pairs that it adds."""
     hops: Integers
     cost: Floats
     first_claim: Integers
@@ -34,24 +100,39 @@ class Candidates(NamedTuple):
     """The row of each claim."""
     next_rival: Integers
     """Joins the claims on one resource in a ring."""
+    gains: Floats
+    """By width, what `probability` becomes as the row is picked again."""
+    width: Integers
+    """How often it has been picked."""
+    widens: bool
+    """Whether a row can be picked again."""
+    flows: bool
 
 
-def candidates_of(offers: Sequence[Sequence[Path]]) -> Candidates:
-    """From the paths of each request."""
-    paths = [path for offer in offers for path in offer]
+def candidates_of(
+    offers: Sequence[Sequence[Path]], gains: Floats | None, flows: bool
+) -> Candidates:
+    """From the paths of each request, and their `gains_by_width` if they can be widened."""
+    paths, widens = [path for offer in offers for path in offer], gains is not None
+    if gains is None:
+        gains = np.array([path.success_probability for path in paths], np.float64).reshape(-1, 1)
     each_claims = list(map(_claims, paths))
     claims = np.concatenate(each_claims)
     row_counts, claim_counts = list(map(len, offers)), list(map(len, each_claims))
     return Candidates(
         request=np.repeat(np.arange(len(offers)), row_counts),
         first_row=np.cumsum([0, *row_counts]),
-        probability=np.array([path.success_probability for path in paths], np.float64),
+        probability=gains[:, 0].copy(),
         hops=np.array([path.hops for path in paths]),
         cost=np.array([path.cost for path in paths]),
         first_claim=np.cumsum([0, *claim_counts]),
         claims=claims,
         claimant=np.repeat(np.arange(len(paths)), claim_counts),
         next_rival=_rings(claims[:, 0].argsort(kind="stable"), claims),
+        gains=gains,
+        width=np.zeros(len(paths), np.int64),
+        widens=widens,
+        flows=flows,
     )
 
 
@@ -91,14 +172,36 @@ def mark_blocked(
     return count
 
 
+@inlined
+def _gain_at(rows: Candidates, row: int, width: int) -> float:
+    return rows.gains[row, min(width, rows.gains.shape[1] - 1)]  # type: ignore[no-any-return]
+
+
 @kernel
-def add_path(rows: Candidates, row: int, missing: Floats) -> None:
-    """`missing[request, n]` weighs its being n + 1 pairs short. A success brings it one closer."""
-    short, chance = missing[rows.request[row]], rows.probability[row]
-    for n in range(len(short)):
+def _room(rows: Candidates, row: int, free: Integers) -> int:
+    """How many more times the row fits."""
+    room = 2**40
+    for claim in range(rows.first_claim[row], rows.first_claim[row + 1]):
+        room = min(room, free[rows.claims[claim, 0]] // rows.claims[claim, 1])
+    return room
+
+
+@kernel
+def add_path(
+    rows: Candidates, row: int, missing: Floats, probability: Floats, width: Integers
+) -> None:
+    """Pick the row, which changes the last three arguments.
+
+    `missing[request, n]` weighs its being n + 1 pairs short. A success brings it one closer,
+    unless it is a flow.
+    """
+    short, chance = missing[rows.request[row]], probability[row]
+    for n in range(0 if rows.flows else len(short)):
         short[n] *= 1 - chance
         if n + 1 < len(short):
             short[n] += chance * short[n + 1]
+    width[row] += 1
+    probability[row] = _gain_at(rows, row, width[row])
 
 
 @kernel
@@ -107,55 +210,25 @@ def greedy_worth(
 ) -> float:
     """The gains, less the links' price, from always taking the most gain per link."""
     missing, failure, free, worth = missing.copy(), missing.sum(axis=1), free.copy(), 0.0
+    probability, width = rows.probability.copy(), rows.width.copy()
     gone = np.full(len(rows.request), -1)
     touched = np.empty_like(gone)
     while True:
         best, best_rate = -1, link_price
         for row in choices:
-            rate = failure[rows.request[row]] * rows.probability[row] / rows.hops[row]
+            rate = failure[rows.request[row]] * probability[row] / rows.hops[row]
             if gone[row] < 0 and rate > best_rate:
                 best, best_rate = row, rate
         if best < 0:
             return worth
         worth += (best_rate - link_price) * rows.hops[best]
-        add_path(rows, best, missing)
+        add_path(rows, best, missing, probability, width)
         failure[rows.request[best]] = missing[rows.request[best]].sum()
         mark_blocked(rows, best, free, gone, touched)
         for claim in range(rows.first_claim[best], rows.first_claim[best + 1]):
             free[rows.claims[claim, 0]] -= rows.claims[claim, 1]
-
-
-FEATURES = (
-    "is_stop",
-    "best_rate_of_all",
-    # The path, and its links and nodes.
-    "success_probability",
-    "hops",
-    "cost",
-    "tightest_share",
-    # Its request.
-    "failure",
-    "gain",
-    "log_gain",
-    "log_rate",
-    "share_of_best_rate",
-    "own_regret",
-    "own_last_resort",
-    # The other requests that it conflicts with.
-    "rivals",
-    "regret",
-    "log_regret",
-    "lost_hope",
-    "log_lost_hope",
-)
-"""A path's gain is the success chance that it adds; its rate is the gain per link.
-
-Taking it blocks other paths. A request's regret is how much its best gain then falls, and its
-last resort is its chance to fail even with all the paths left. Lost hope is the rise in that.
-Where requests state needs, a request's failure is weighted by what a pair is worth to it.
-"""
-
-_WIDTH = len(FEATURES)
+        if rows.widens and _room(rows, best, free):
+            gone[best] = -1
 
 
 @kernel
@@ -229,32 +302,6 @@ def features_of(
     return matrix
 
 
-NEEDS = ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited")
-"""Of a row's request. Urgency is 1 over the slots that it has left, and 0 without a deadline."""
-
-STOCK = ("fidelity", "log_age", "log_backlog", "log_least_stock", "path_fill", "network_fill")
-"""A path's fidelity and its pairs' mean age at the start of the slot; the requests queued between
-its ends; the pairs left on its barest link; and how full its links are, and all links."""
-
-
-class FeatureGroups(NamedTuple):
-    """Which further columns an observation has."""
-
-    needs: bool
-    stock: bool
-
-    @classmethod
-    def of(cls, scenario: Scenario, columns: int | None = None) -> Self:
-        """That of a policy with so many columns, or else all that the scenario has."""
-        every = (cls(needs, stock) for needs in (False, True) for stock in (False, True))
-        offered = cls(scenario.states_needs, isinstance(scenario.pairs, StoredPairs))
-        return next((each for each in every if len(each.columns) == columns), offered)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return FEATURES + NEEDS * self.needs + STOCK * self.stock
-
-
 def needs_columns(slot: Slot, offers: Sequence[Offer]) -> Matrix:
     """A row for each path on offer."""
     each = np.array([_needs_of(request, slot) for request, _ in offers], np.float32)
@@ -265,7 +312,8 @@ def _needs_of(request: Request, slot: Slot) -> tuple[float, ...]:
     _, min_fidelity, deadline_slots, value, pairs = slot.needs(request)
     waited = slot.index - request.arrival_slot
     urgency = 0 if deadline_slots is None else 1 / (deadline_slots - waited + 1)
-    return math.log1p(value), urgency, math.log(pairs), min_fidelity or 0, math.log1p(waited)
+    log_pairs = 0 if pairs == FLOW_PAIRS else math.log(pairs)
+    return math.log1p(value), urgency, log_pairs, min_fidelity or 0, math.log1p(waited)
 
 
 class StockColumns:
@@ -293,3 +341,17 @@ class StockColumns:
             fill = sum(held) / sum(room[link] for link in links)
             matrix[place, :-1] = *self._fixed[row], math.log(min(held)), fill
         matrix[:, -1] = sum(stock) / sum(room)
+
+
+@kernel
+def width_columns(rows: Candidates, choices: Integers, failure: Floats, free: Integers) -> Matrix:
+    matrix = np.zeros((len(choices), 3), np.float32)
+    for place, row in enumerate(choices):
+        width, room = rows.width[row], _room(rows, row, free)
+        gain, more = 0.0, min(room, rows.gains.shape[1])
+        for wider in range(width, width + more):
+            gain += _gain_at(rows, row, wider)
+        rate = failure[rows.request[row]] * gain / more / rows.hops[row]
+        matrix[place, 0], matrix[place, 1] = math.log1p(width), math.log(room)
+        matrix[place, 2] = _scale(rate)
+    return matrix

@@ -2,14 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qnexp.learning.scenarios import top_value, usual_most_arrivals
+from qnexp.learning.own_code import OwnFeatures, OwnReward
+from qnexp.learning.scenarios import top_value, usual_most_arrivals, widens_paths
 from qnexp.learning.settings import PpoSettings
+from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
 from qnexp.simulation.scenario import Scenario
@@ -18,22 +22,52 @@ from qnexp.simulation.slot import Allocation, Outcome, Slot
 Matrix = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 Offer = tuple[Request, tuple[Path, ...]]
-Scorer = Callable[[Matrix], Matrix]
-"""Takes rows of features, and gives each a logit."""
+
+LINK_COLUMNS = ("log_free", "share_free", "memory_share_free", "transmission", "log_length")
+_WIDEST = 16
+"""Beyond this width, each further one is taken to add as much as the last."""
+
+
+@dataclass(frozen=True, slots=True)
+class Graph:
+    """The rows that can be picked, with the network's links and the links of each row."""
+
+    rows: Matrix
+    links: Integers
+    """Shape (links, 2): the numbers of each link's two nodes."""
+    link_rows: Matrix
+    """The `LINK_COLUMNS` of each link, after the picks so far."""
+    uses: Integers
+    """Shape (uses, 2): a place in `rows`, and a link of that row's path."""
+    nodes: int
+    slot: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+State = Matrix | Graph
+"""What a policy sees: a `Graph` for a user's model, and otherwise only its rows."""
+Scorer = Callable[[Any], Matrix]
+"""Takes a state, and gives each of its rows a logit."""
 
 
 class Picking(ABC):
-    """Call `begin`, then `pick` while there are `choices`. A subclass adds features and reward."""
+    """Call `begin`, then `pick` while there are `choices`. A subclass adds features and reward.
 
-    def __init__(self, scenario: Scenario, settings: PpoSettings) -> None:
-        self.settings = settings
+    For flows and under reserved pairs a row can be picked again, which widens its path.
+    """
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, own_columns: int) -> None:
+        self.settings, self.own_columns = settings, own_columns
+        self._flows, self._states_needs = scenario.arrivals.are_flows, scenario.states_needs
+        self._widens = widens_paths(scenario)
         self.most_arrivals = usual_most_arrivals(scenario)
-        self.max_requests = settings.max_requests or 2 * self.most_arrivals
+        self.max_requests = settings.max_requests or (1 if self._flows else 2) * self.most_arrivals
         self.top_value = top_value(scenario)
-        """The unit of credits, so that learning does not depend on the scale of values."""
-        self._states_needs = scenario.states_needs
         self.choices: list[int] = []
         """The rows that can be picked now, in order."""
+        self.restart()
 
     @property
     @abstractmethod
@@ -41,46 +75,87 @@ class Picking(ABC):
         """The most rows, and the features of each."""
 
     @abstractmethod
-    def features(self) -> Matrix:
+    def _built_in_features(self) -> Matrix:
         """One row for each of the `choices`."""
 
     @abstractmethod
-    def reward(self, outcome: Outcome) -> float:
-        """The reward of the whole slot."""
+    def _built_in_reward(self, outcome: Outcome) -> float: ...
 
     @abstractmethod
     def prospect(self) -> float:
         """What the slot is worth as it stands. Shaping credits each pick with the change."""
 
+    def restart(self) -> None:
+        """Begin an episode or a run."""
+        reward, features = self.settings.reward, self.settings.features
+        self._reward = None if reward is None else OwnReward(reward)
+        self._features = None if features is None else OwnFeatures(features, self.own_columns)
+
     def begin(self, slot: Slot) -> None:
         """The first requests go in and the rest wait. Those without a path take no room."""
-        self._slot, self._free = slot, slot.residual()
+        self.slot, self._free = slot, slot.residual()
         self._offers = sorted(islice(self._offers_in_turn(), self.max_requests))
-        self._rows = [(request, path) for request, paths in self._offers for path in paths]
+        self.rows = [(request, path) for request, paths in self._offers for path in paths]
         self._picked: list[int] = []
         self._paths: dict[Request, list[Path]] = {}
         self._prospect: float | None = None
-        self.choices = list(range(len(self._rows)))
+        self._uses: Integers | None = None
+        self.choices = list(range(len(self.rows)))
+        self._top_yield = 1.0
+        if self._widens and self.rows:
+            gains = gains_by_width(slot, self.rows)
+            self._top_yield = max(1.0, float(gains.max()))
+            self._gains = gains / self._top_yield
+        if self._features:
+            self._own_matrix = self._features.matrix(slot, self.rows)
 
     @property
     def allocation(self) -> Allocation:
-        return still_possible(self._slot, self._paths)
+        return still_possible(self.slot, self._paths)
+
+    @property
+    def unit(self) -> float:
+        """Of credits, so that learning depends on the scale of neither values nor rates."""
+        return 1.0 if self._reward else self.top_value * self._top_yield
 
     def value_of(self, requests: Iterable[Request]) -> float:
-        return sum(self._slot.needs(request).value for request in requests)
+        return sum(self.slot.needs(request).value for request in requests)
 
-    def pick(self, row: int) -> None:
-        """Allocate one of the `choices`."""
-        self._take(row)
-        rows, fits = self._rows, self._free.fits
-        self.choices = [other for other in self.choices if other != row and fits(rows[other][1])]
+    def features(self) -> Matrix:
+        """One row for each of the `choices`. The user's features come last."""
+        matrix = self._built_in_features()
+        if not self._features:
+            return matrix
+        paths = [row for row in self.choices if row < len(self.rows)]
+        own = np.zeros((len(matrix), self.own_columns), np.float32)
+        own[: len(paths)] = self._own_matrix[paths]
+        return np.hstack([matrix, own])
 
-    def credited_pick(self, row: int) -> float:
-        """Pick, and return how much that raised the `prospect`."""
-        before = self.prospect() if self._prospect is None else self._prospect
-        self.pick(row)
-        self._prospect = self.prospect()
-        return self._prospect - before
+    def graph(self) -> Graph:
+        network, free = self.slot.network, self._free.counts()
+        if self._uses is None:
+            uses = [(row, link) for row, (_, path) in enumerate(self.rows) for link in path.links]
+            self._uses = np.array(uses, np.int64).reshape(-1, 2)
+        uses_left = self._uses[np.isin(self._uses[:, 0], self.choices)]
+        uses_left[:, 0] = np.searchsorted(self.choices, uses_left[:, 0])
+        nodes = len(network.nodes)
+        channels = free[:-nodes].reshape(len(network.links), -1).mean(axis=1)
+        memories = free[-nodes:] / np.maximum(network.memories, 1)
+        link_rows = np.stack(
+            [
+                np.log1p(channels),
+                channels / np.maximum(network.channels, 1),
+                memories[network.links].min(axis=1),
+                10 ** (-network.length_km * network.attenuation_db_km / 10),
+                np.log1p(network.length_km),
+            ],
+            axis=1,
+            dtype=np.float32,
+        )
+        return Graph(self.features(), network.links, link_rows, uses_left, nodes, self.slot.index)
+
+    def state(self) -> State:
+        return self.features() if self.settings.model is None else self.graph()
 
     def observation(self) -> Matrix:
         """The features in a matrix of fixed `shape`, whose other rows are zero."""
@@ -93,20 +168,52 @@ class Picking(ABC):
         mask[self.choices] = True
         return mask
 
+    def pick(self, row: int) -> None:
+        """Allocate one of the `choices`."""
+        self._take(row)
+        rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
+        self.choices = [other for other in self.choices if other != spent and fits(rows[other][1])]
+
+    def credited_pick(self, row: int | None) -> float:
+        """Pick the row, or stop for None, and return how much that raised the `prospect`."""
+        before = self.prospect() if self._prospect is None else self._prospect
+        if row is None:
+            self.choices = []
+        else:
+            self.pick(row)
+        self._prospect = self.prospect()
+        return self._prospect - before
+
     def pick_best(self, score: Scorer) -> None:
         """Finish the slot, always picking the choice with the highest score."""
         while self.choices:
-            self.pick(self.choices[score(self.features()).argmax()])
+            self.pick(self.choices[score(self.state()).argmax()])
 
-    def _take(self, row: int) -> None:
-        request, path = self._rows[row]
-        if self._free.take(path):
+    def reward(self, outcome: Outcome) -> float:
+        """The reward of the whole slot."""
+        return self._reward(self.slot, outcome) if self._reward else self._built_in_reward(outcome)
+
+    def observe(self, outcome: Outcome) -> None:
+        """Call it after every slot."""
+        if self._features:
+            self._features.observe(self.slot, outcome)
+
+    def _value_delivered(self, outcome: Outcome) -> float:
+        """That of the requests that succeeded. A flow's value is that of each pair."""
+        if not self._flows:
+            return self.value_of(outcome.winners)
+        return sum(self.slot.needs(flow).value * pairs for flow, pairs in outcome.pairs.items())
+
+    def _take(self, row: int) -> bool:
+        request, path = self.rows[row]
+        if fits := self._free.take(path):
             self._picked.append(row)
             self._paths.setdefault(request, []).append(path)
+        return fits
 
     def _offers_in_turn(self) -> Iterator[Offer]:
         """The oldest first; or, where requests state needs, by a pair's worth and the deadline."""
-        slot, count = self._slot, self.settings.candidates
+        slot, count = self.slot, self.settings.candidates
         by_need = self._states_needs and len(slot.queue) > self.max_requests
         for request in sorted(slot.queue, key=self._precedence) if by_need else slot.queue:
             paths = slot.cheapest_paths(request, count)
@@ -116,6 +223,93 @@ class Picking(ABC):
                 yield request, paths
 
     def _precedence(self, request: Request) -> tuple[float, float]:
-        _, _, deadline_slots, value, pairs = self._slot.needs(request)
+        _, _, deadline_slots, value, pairs = self.slot.needs(request)
         last_slot = math.inf if deadline_slots is None else request.arrival_slot + deadline_slots
         return -value / pairs, last_slot
+
+
+def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> Floats:
+    """What picking each row a first, a second, ... time adds, were it alone on its links.
+
+    That is the pairs expected. For a request that wants one pair, it is the chance to get that
+    pair if the narrower path would not have.
+    """
+    if not slot.reserves_pairs:
+        return np.array([[path.expected_pairs] for _, path in rows], np.float64)
+    widest = min(int(slot.network.channels.max()), _WIDEST)
+    at_least = _binomial_tails(slot.pair_chances, widest)
+    gains = np.zeros((len(rows), widest))
+    for row, (request, path) in enumerate(rows):
+        joined = at_least[list(path.links)].prod(axis=0)
+        swaps = path.swap_probability if path.success_probability else 0.0
+        if slot.needs(request).pairs > 1:
+            gains[row] = swaps * np.diff(joined.sum(axis=1))
+        else:
+            succeeds = joined @ (swaps * (1 - swaps) ** np.arange(widest))
+            gains[row] = np.diff(succeeds) / np.maximum(1 - succeeds[:-1], 1e-12)
+    return gains.clip(0, 1)
+
+
+def _binomial_tails(chances: Floats, widest: int) -> Floats:
+    """`[link, width, n]` is the chance that so many channels make more than n pairs."""
+    tails, works = np.zeros((len(chances), widest + 1, widest + 1)), chances[:, None]
+    tails[:, :, 0] = 1
+    for width in range(1, widest + 1):
+        narrower = tails[:, width - 1]
+        tails[:, width, 1:] = works * narrower[:, :-1] + (1 - works) * narrower[:, 1:]
+    return tails[:, :, 1:]
+
+
+@dataclass(slots=True)
+class Pick:
+    """One step of a learner, and what it was worth."""
+
+    state: Any
+    choice: int
+    """A row of `state`."""
+    log_probability: float = 0.0
+    value: float = 0.0
+    credit: float = 0.0
+    """The reward that it learns from."""
+    ends_slot: bool = False
+    advantage: float = 0.0
+    slots_passed: int = 1
+    """Until the next pick, if this one ends its slot."""
+    next_state: Any = None
+
+
+def carry_out(pick: Pick, picking: Picking) -> None:
+    row = picking.choices[pick.choice]
+    if picking.settings._shapes:
+        pick.credit = picking.credited_pick(row)
+    else:
+        picking.pick(row)
+    pick.ends_slot = not picking.choices
+
+
+def look_ahead(pick: Pick, picking: Picking, arrived: Sequence[float]) -> None:
+    """Join a slot's last pick to the slot that `picking` has begun, in which picks go on.
+
+    `arrived` is the value that came in each slot since. No pick changes it, so taking it off
+    changes no best policy, and leaves the critic only the value that is lost: far less noise.
+    """
+    settings, pick.slots_passed = picking.settings, len(arrived)
+    assert settings.slot_discount is not None
+    if settings.reward is not None:  # It need not count in values.
+        return
+    for passed, value in enumerate(arrived, start=1):
+        pick.credit -= settings.slot_discount**passed * value / picking.top_value
+    # The slot's own picks are credited only with changes to its prospect.
+    if settings._shapes and picking.choices:
+        pick.credit += discount_after(pick, settings) * picking.prospect()
+
+
+def discount_after(pick: Pick, settings: PpoSettings) -> float:
+    """The weight of all that follows the pick.
+
+    Shaped credits and a user's rewards stay within their slot, unless there is a `slot_discount`.
+    """
+    if pick.ends_slot and settings.slot_discount is not None:
+        return settings.slot_discount**pick.slots_passed
+    stays = settings.shaping or settings.reward is not None
+    return 0.0 if pick.ends_slot and stays else settings.discount

@@ -1,20 +1,18 @@
 """Proximal policy optimization: sample picks, estimate their advantages, and update the policy."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qnexp.learning.picking import Matrix
+from qnexp.learning.picking import Pick, State, carry_out, discount_after
 from qnexp.learning.policy import Player, Policy
 from qnexp.learning.rollout import (
     Backward,
     Learner,
-    Pick,
     adam,
-    carry_out,
-    discount_after,
     require_finite,
 )
 from qnexp.learning.settings import PpoSettings
@@ -34,16 +32,19 @@ class PpoLearner(Learner):
 
     def rollout(self, steps: int) -> list[Pick]:
         """Picks that are sampled from the policy, with their advantages."""
-        made = [self.act(self._sample()) for _ in range(steps)]
-        for picks, following in zip(zip(*made, strict=True), self._sample(), strict=True):
-            estimate_advantages(picks, following.value, self.settings)
+        choose = partial(sample, self.policy, rng=self.rng)
+        if self.settings.reward is not None:
+            picks = self.whole_slots(steps, choose)
+            for pick, following in zip(picks, choose([p.next_state for p in picks]), strict=True):
+                estimate_advantages([pick], following.value, self.settings)
+            return picks
+        made = [self.act(choose(self.states())) for _ in range(steps)]
+        for own, following in zip(zip(*made, strict=True), choose(self.states()), strict=True):
+            estimate_advantages(own, following.value, self.settings)
         return [pick for picks in made for pick in picks]
 
-    def _sample(self) -> list[Pick]:
-        return sample(self.policy, self.states(), self.rng)
 
-
-def sample(policy: Policy, states: Sequence[Matrix], rng: np.random.Generator) -> list[Pick]:
+def sample(policy: Policy, states: Sequence[State], rng: np.random.Generator) -> list[Pick]:
     """One pick in each state, from one pass through the policy."""
     with torch.inference_mode():
         log_probabilities, values = (part.cpu().numpy() for part in policy(states))
@@ -71,7 +72,7 @@ def update(
     backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """Improve the policy on one rollout. Returns means over the minibatches."""
-    device = policy.actor.weight.device
+    device = policy.device
     choices = torch.tensor([pick.choice for pick in picks], device=device)
     old_log_probabilities, old_values, advantages = torch.tensor(
         [(pick.log_probability, pick.value, pick.advantage) for pick in picks], device=device
@@ -123,16 +124,22 @@ class OnlinePlayer(Player):
         self._picks: list[Pick] = []
 
     def observe(self, outcome: Outcome) -> None:
-        if outcome.served and not self._settings.shaping:
-            self._picks[-1].credit = self._picking.reward(outcome) / self._picking.top_value
+        if self._slots_picks and not self._settings._shapes:
+            credit = self.picking.reward(outcome) / self.picking.unit
+            shared = self._settings.reward is not None  # As in `Learner.whole_slots`.
+            for pick in self._slots_picks if shared else self._slots_picks[-1:]:
+                pick.credit, pick.ends_slot = credit, True
+        super().observe(outcome)
 
     def _finish_picking(self) -> None:
-        picking = self._picking
+        picking = self.picking
         if picking.choices and len(self._picks) >= self._settings.rollout_picks:
             self._learn()
+        self._slots_picks: list[Pick] = []
         while picking.choices:
-            self._picks.append(pick := self._sample())
+            self._slots_picks.append(pick := self._sample())
             carry_out(pick, picking)
+        self._picks += self._slots_picks
 
     def _learn(self) -> None:
         estimate_advantages(self._picks, self._sample().value, self._settings)
@@ -141,4 +148,4 @@ class OnlinePlayer(Player):
         self._picks = []
 
     def _sample(self) -> Pick:
-        return sample(self._policy, [self._picking.features()], self._rng)[0]
+        return sample(self._policy, [self.picking.state()], self._rng)[0]

@@ -1,38 +1,112 @@
-"""The scenario that a policy trains in, and how much of its traffic the matrix must hold."""
+"""The scenarios that a policy trains in, and how much of their traffic the matrix must hold."""
 
 import math
 from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 
+from qnexp.errors import InputError
+from qnexp.files.messages import held_back
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Network
+from qnexp.network.origin import topology_of
+from qnexp.routing.router import Router
+from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.supply import OnDemand
 from qnexp.traffic.arrivals import Arrivals
-from qnexp.traffic.classes import SingleRequests
-from qnexp.traffic.mixed import MixedRequests
+from qnexp.traffic.classes import MixedRequests, SingleRequests
+from qnexp.traffic.flows import Flows
 from qnexp.traffic.poisson import Poisson
 from qnexp.traffic.trace import Trace
 
-_SLOTS_COMPARED = 10_000
+FIRST_TRAINING_SEED = 2**63
+"""A run's `seed` and `topology.seed` are below this, so no run has what a policy trained on."""
+FIRST_HELD_OUT_SEED = 2**64
+"""Those of training are below this."""
+
+EPOCHS_PER_EPISODE = 10
+"""An episode's draws depend only on the seed and its number, so training can resume exactly."""
+
+_SLOTS_COMPARED, _NETWORKS_KEPT = 10_000, 128
 
 
 def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     """All of the run that reaches training, and so all that the cache must tell apart."""
-    network = scenario.network
-    own = settings.traffic == "scenario" and _is_drawn(scenario.arrivals, network)
-    arrivals = scenario.arrivals if own else _dense_arrivals(scenario)
+    network, arrivals = scenario.network, scenario.arrivals
+    if arrivals.are_flows:
+        if not (arrivals.flows_last(network) or _is_drawn(arrivals, network)):
+            arrivals = Flows(count=min(usual_most_arrivals(scenario), len(network.endpoints) // 2))
+    elif not (settings.traffic == "scenario" and _is_drawn(arrivals, network)):
+        arrivals = _dense_arrivals(scenario)
+    if settings.networks:
+        check_family(network, settings.networks)
+        network = family_member(network, FIRST_TRAINING_SEED)
     parts = {key: getattr(scenario, key) for key in ("physics", *later_parts(scenario, settings))}
     return Scenario(network=network, arrivals=arrivals, **parts)
 
 
 def later_parts(scenario: Scenario, settings: PpoSettings) -> tuple[str, ...]:
     """The scenario's keys that reach training only where one slot bears on the next."""
-    plain = type(scenario.requests) is SingleRequests and type(scenario.pairs) is OnDemand
+    plain = type(scenario.requests) is SingleRequests and scenario.pairs.name == "on_demand"
     if plain and settings.slot_discount is None:
         return ()
     return "requests", "pairs", "retries", "max_wait_slots", "queue_limit"
+
+
+def family_member(network: Network, seed: int) -> Network:
+    """The network that this one's topology gives for another seed."""
+    with held_back():
+        member: Network = topology_of(network).model_copy(update={"seed": seed}).build()
+    return member
+
+
+def check_family(network: Network, count: int) -> None:
+    if topology_of(network) is not None:
+        members = (family_member(network, FIRST_HELD_OUT_SEED + number) for number in range(8))
+        if any(member.fingerprint() != network.fingerprint() for member in members):
+            return
+    raise InputError(
+        f"ppo.networks={count}: this network has no family, since topology.seed does not give "
+        "other networks like it; use a generated topology, such as topology=waxman"
+    )
+
+
+class Episodes:
+    """Starts the simulations of a training. Those on one network share the paths found there."""
+
+    def __init__(self, scenario: Scenario, networks: int | None) -> None:
+        self.scenario, self.networks = scenario, networks
+        self._known: dict[int, tuple[Network, Router]] = {}
+
+    def start(self, seed: int, network_seed: int, slots: int) -> Simulation:
+        """`network_seed` counts only under `ppo.networks`."""
+        key, network = network_seed if self.networks else 0, self.scenario.network
+        router = None
+        if key in self._known:
+            network, router = self._known[key]
+        elif self.networks:
+            network = family_member(network, network_seed)
+        scenario = self.scenario.model_copy(
+            update={"network": network, "seed": seed, "slots": slots}
+        )
+        with held_back():  # What its files hold is said once, not for every episode.
+            simulation = Simulation(scenario, router=router)
+        self._known[key] = network, simulation.intact_router
+        if len(self._known) > _NETWORKS_KEPT:
+            del self._known[next(iter(self._known))]
+        return simulation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Episodes, (self.scenario, self.networks)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+def widens_paths(scenario: Scenario) -> bool:
+    """Whether an agent may give a request the same path several times."""
+    return scenario.arrivals.are_flows or scenario.pairs.name == "reserved"
 
 
 def top_value(scenario: Scenario) -> float:
@@ -46,6 +120,12 @@ def top_value(scenario: Scenario) -> float:
 
 def usual_most_arrivals(scenario: Scenario) -> int:
     """The paper's N_m. An unclipped rate rarely strays over three standard deviations."""
+    arrivals, network = scenario.arrivals, scenario.network
+    if isinstance(arrivals, Flows):
+        return max(1, arrivals.most_flows(network))
+    if arrivals.are_flows:  # A user's own.
+        batches = arrivals.batches(network, 100, np.random.default_rng(0))
+        return max(1, *map(len, islice(batches, 100)))
     rate, fewest, most = _dense_arrivals(scenario).load_on(scenario.network)
     return most or max(fewest, math.ceil(rate + 3 * math.sqrt(rate)))
 
@@ -64,6 +144,8 @@ def _dense_arrivals(scenario: Scenario) -> Poisson:
 
 def _is_drawn(arrivals: Arrivals, network: Network) -> bool:
     """Requests that no seed changes would be the very ones that the policy is judged on."""
+    if isinstance(arrivals, Flows):
+        return arrivals.are_random
     if isinstance(arrivals, Poisson | Trace):
         return isinstance(arrivals, Poisson)
     one, other = (

@@ -1,12 +1,13 @@
 """The learned schedulers. They import torch only once they need a policy."""
 
-import logging
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, InstanceOf, PrivateAttr
 
 from qnexp.errors import InputError
+from qnexp.files.messages import warn
 from qnexp.learning.settings import (
     PRESETS,
     A2cSettings,
@@ -16,6 +17,7 @@ from qnexp.learning.settings import (
     require_extra,
 )
 from qnexp.settings import InputFile, SettingError, Settings
+from qnexp.shell import override
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
@@ -23,18 +25,12 @@ if TYPE_CHECKING:
     from qnexp.learning.policy import Player
     from qnexp.learning.storage import Checkpoint
 
-log = logging.getLogger(__name__)
-
 
 class Learned(Settings):
-    """Picks candidate paths one at a time, with a trained policy.
-
-    Without a `checkpoint`, the first run trains a policy as `ppo` says, and caches it.
-    """
+    """Picks candidate paths one at a time, with a trained policy."""
 
     ppo: InstanceOf[PpoSettings] = Field(default_factory=PpoSettings)
     checkpoint: InputFile | None = None
-    """A `policy.ckpt` from `qnexp train`. It brings its own `ppo` settings."""
 
     _kind: ClassVar[type[PpoSettings]]
     _player: "Player" = PrivateAttr()
@@ -42,24 +38,22 @@ class Learned(Settings):
     def __init__(self, **values: Any) -> None:
         require_extra()
         super().__init__(**values)
-        if self.checkpoint:
-            stored = self._load(self.checkpoint).settings
-            if self._training().describe() not in (self._kind().describe(), stored.describe()):
-                log.warning("the training settings have no effect: the checkpoint brings its own")
-        else:
-            presets = [PpoSettings.preset(name) for name in PRESETS]
-            for key in self._kind._unused:
-                if getattr(self.ppo, key) not in [getattr(each, key) for each in presets]:
-                    log.warning("ppo.%s has no effect on scheduler=%s", key, self._kind._learner)
+        for warning in self._warnings():
+            warn(warning)
 
     def describe(self) -> dict[str, Any]:
         values = super().describe()
+        ppo = values.pop("ppo")
         if self.checkpoint:
-            return {key: values[key] for key in values if key not in ("ppo", *self._own_keys())}
+            code = {key: ppo[key] for key in self._code_in_use() if key in ppo}
+            values = {key: values[key] for key in values.keys() - self._own_keys()}
+            return dict(sorted(values.items())) | ({"ppo": code} if code else {})
         del values["checkpoint"]
-        for key in self._kind._unused:
-            del values["ppo"][key]
-        return values
+        return {"ppo": {key: ppo[key] for key in ppo if key not in self._kind._unused}} | values
+
+    def trained_with(self) -> dict[str, Any]:
+        """The settings of its checkpoint, under the keys of the command line."""
+        return self._load(self.checkpoint).trained_with() if self.checkpoint else {}
 
     def start(self, scenario: Scenario) -> None:
         from qnexp.learning.storage import trained
@@ -79,6 +73,26 @@ class Learned(Settings):
         if self.checkpoint:
             self._load(self.checkpoint).check_suits(scenario)
 
+    def _warnings(self) -> Iterator[str]:
+        if self.checkpoint:
+            stored = self._load(self.checkpoint)
+            yield from stored.changed_code()
+            given, default = self._training()._plain(), self._kind(**self.ppo._code())._plain()
+            unused = self.ppo.start_from or self.ppo._code().keys() - stored.sources.keys()
+            if unused or given not in (default, stored.settings._plain()):
+                yield "the training settings have no effect: the checkpoint brings its own"
+            return
+        presets = [PpoSettings.preset(name) for name in PRESETS]
+        unused_by = dict.fromkeys(self._kind._unused, f"on scheduler={self._kind._learner}")
+        unused_by |= {key: f"beside ppo.{code}" for key, code in self.ppo._replaced().items()}
+        for key, where in unused_by.items():
+            if getattr(self.ppo, key) not in [getattr(each, key) for each in presets]:
+                yield f"ppo.{key} has no effect {where}"
+
+    def _code_in_use(self) -> tuple[str, ...]:
+        """The user's code that a run of a checkpoint may call."""
+        return "features", "model"
+
     def _own_keys(self) -> set[str]:
         """The scheduler's keys that bear on its training."""
         return self._kind.model_fields.keys() - PpoSettings.model_fields.keys()
@@ -95,7 +109,7 @@ class Learned(Settings):
     def _load(self, file: Path) -> "Checkpoint":
         from qnexp.learning.storage import Checkpoint
 
-        checkpoint = Checkpoint.load(file)
+        checkpoint = Checkpoint.load(file, self.ppo)
         theirs, ours = checkpoint.settings._learner, self._kind._learner
         if theirs != ours:
             raise SettingError(
@@ -106,22 +120,40 @@ class Learned(Settings):
 
 
 class Ppo(Learned):
-    """Picks paths with a policy trained by proximal policy optimization."""
+    """Picks paths with a policy trained by proximal policy optimization.
+
+    Args:
+        ppo: The agent and its training. The first run trains the policy, and caches it.
+        checkpoint: A `policy.ckpt` from `qnexp train`, to use instead. It brings its own
+            settings, and takes from `ppo` only your own code that it needs.
+        online: Go on learning during the run. The stored policy stays as it is.
+
+    >>> Ppo(ppo=PpoSettings.preset("graph")).ppo.candidates
+    8
+    """
 
     online: bool = False
-    """Go on learning during the run. The stored policy stays as it is."""
 
     _kind = PpoSettings
 
     def _check_scenario(self, scenario: Scenario) -> None:
         super()._check_scenario(scenario)
-        if self.online:
-            settings = self._load(self.checkpoint).settings if self.checkpoint else self.ppo
-            if settings.slot_discount is not None:
-                raise InputError(
-                    "scheduler.online=true: learning during a run cannot credit later slots, as "
-                    "this policy's ppo.slot_discount asks; set scheduler.online=false"
-                )
+        if not self.online:
+            return
+        stored = self._load(self.checkpoint) if self.checkpoint else None
+        if (stored.settings if stored else self.ppo).slot_discount is not None:
+            raise InputError(
+                "scheduler.online=true: learning during a run cannot credit later slots, as "
+                "this policy's ppo.slot_discount asks; set scheduler.online=false"
+            )
+        if stored and "reward" in stored.sources and self.ppo.reward is None:
+            raise InputError(
+                "scheduler.online=true: needs the reward that the checkpoint was trained with; "
+                f"add {override('ppo.reward', stored.sources['reward'][0])}"
+            )
+
+    def _code_in_use(self) -> tuple[str, ...]:
+        return (*super()._code_in_use(), "reward") if self.online else super()._code_in_use()
 
     def _player_kind(self) -> "type[Player]":
         if not self.online:
@@ -132,12 +164,32 @@ class Ppo(Learned):
 
 
 class A2c(Learned):
-    """Picks paths with a policy trained by advantage actor-critic."""
+    """Picks paths with a policy trained by advantage actor-critic.
+
+    Args:
+        ppo: The agent and its training, as for `Ppo`.
+        checkpoint: A `policy.ckpt` from `qnexp train scheduler=a2c`, to use instead.
+
+    >>> A2c(ppo=PpoSettings(seed=1)).ppo.seed
+    1
+    """
 
     _kind = A2cSettings
 
 
 class Dqn(DqnKeys, Learned):
-    """Picks the path of the highest value, as learned by double DQN."""
+    """Picks the path of the highest value, as learned by double DQN.
+
+    Args:
+        ppo: The agent and its training, as for `Ppo`.
+        checkpoint: A `policy.ckpt` from `qnexp train scheduler=dqn`, to use instead.
+        replay_picks: The replay buffer keeps this many of the latest picks.
+        target_updates: The target network is renewed after this many updates.
+        final_epsilon: The share of random picks falls from 1 to this, over the first fifth of
+            the training.
+
+    >>> Dqn(replay_picks=4096).final_epsilon
+    0.05
+    """
 
     _kind = DqnSettings

@@ -6,13 +6,27 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
+from qnexp.learning.own_code import check_code, copied, found
 from qnexp.network.network import Network
 from qnexp.schedulers.candidates import CandidateCount
-from qnexp.settings import ADDED, NonNegative, Positive, PositiveCount, Probability, Seed, Settings
+from qnexp.settings import (
+    ADDED,
+    Count,
+    InputFile,
+    NonNegative,
+    Positive,
+    PositiveCount,
+    Probability,
+    Seed,
+    SettingError,
+    Settings,
+)
 from qnexp.shell import pasteable
 
 Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
+
+CODE_KEYS = ("reward", "features", "model")
 
 PRESETS: dict[str, dict[str, Any]] = {
     "quick": {},
@@ -37,11 +51,62 @@ _ONLY_FOR = {
     "paper": ("embedding", "efficiency_weight", "success_weight", "failure_weight"),
     "graph": ("link_price",),
 }
+_REPLACED_BY = {
+    "reward": (
+        *("efficiency_weight", "success_weight", "failure_weight", "link_price"),
+        *("discount", "gae_lambda"),
+    ),
+    "model": ("embedding",),
+}
+"""The keys that have no effect beside a user's own code."""
 
 
 class PpoSettings(Settings):
-    """The `ppo.*` keys. The defaults are those of `ppo=quick`."""
+    """The `ppo.*` keys: an agent and its training. The defaults are those of `ppo=quick`.
 
+    Args:
+        seed: Of the first weights and of the training traffic.
+        agent: `paper` knows the nodes of one network, and `graph` runs on any.
+        candidates: The paths that each request is offered.
+        max_requests: The requests that the observation has room for. None is twice the usual
+            most arrivals in a slot, or the number of flows.
+        hidden: The width of the layers.
+        embedding: The width of the paper's embeddings.
+        reward: Your own `reward(slot, outcome)`, or its dotted name. It turns shaping off.
+        features: Your own `features(slot, request, path)`, appended to each path's row.
+        model: Your own `torch.nn.Module` class, in place of the built-in network.
+        efficiency_weight: The paper's α.
+        success_weight: The paper's β.
+        failure_weight: The paper's γ.
+        link_price: What the graph agent pays for each link that it uses, in successes.
+        traffic: `auto` replaces arrivals that are too sparse to learn from, and `scenario`
+            keeps them.
+        networks: Train on this many other networks of the topology's family.
+        start_from: A checkpoint whose weights the training starts with.
+        epochs: None is the paper's length: 1,000, or 1,500 from 30 nodes up.
+        rollout_picks: The picks in an epoch.
+        environments: The simulations that share those picks.
+        batch_size: The picks in one update.
+        iterations: The passes over an epoch's picks.
+        learning_rate: At the start of a cosine schedule.
+        final_learning_rate: At its end.
+        discount: For each pick.
+        slot_discount: If set, a pick is credited with later slots too, each worth this share of
+            the one before.
+        gae_lambda: The λ of generalized advantage estimation.
+        shaping: Credit each pick with its own effect on the slot's expected reward.
+        clip: PPO's bound on the change of a probability ratio.
+        value_weight: Of the critic's error in the loss.
+        entropy_weight: Of the entropy in the loss.
+        evaluation_slots: The slots of each held-out run during training. None chooses a length
+            that costs little, and 0 evaluates nothing.
+        device: `cpu` or `gpu`.
+
+    >>> PpoSettings(agent="graph", seed=1).candidates
+    2
+    """
+
+    _code_keys = CODE_KEYS
     _learner: ClassVar[str] = "ppo"
     _unused: ClassVar[tuple[str, ...]] = ()
     """The keys that mean nothing to this learner."""
@@ -50,9 +115,11 @@ class PpoSettings(Settings):
     agent: Literal["paper", "graph"] = "paper"
     candidates: CandidateCount = 2
     max_requests: Annotated[PositiveCount, Field(le=100_000)] | None = None
-    """The requests that the matrix has room for. None is twice the usual most arrivals."""
     hidden: Width = 256
     embedding: Width = 16
+    reward: Annotated[Any, ADDED] = None
+    features: Annotated[Any, ADDED] = None
+    model: Annotated[Any, ADDED] = None
 
     efficiency_weight: Weight = 0.4
     success_weight: Weight = 0.6
@@ -60,9 +127,9 @@ class PpoSettings(Settings):
     link_price: Weight = 0.002
 
     traffic: Annotated[Literal["auto", "scenario"], ADDED] = "auto"
-    """`auto` replaces arrivals that are too sparse to learn from, and `scenario` keeps them."""
+    networks: Annotated[Annotated[PositiveCount, Field(le=4096)] | None, ADDED] = None
+    start_from: Annotated[InputFile | None, ADDED] = None
     epochs: PositiveCount | None = 120
-    """None is the paper's length: 1,000, or 1,500 from 30 nodes up."""
     rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
     environments: Annotated[PositiveCount, Field(le=1024)] = 32
     batch_size: PositiveCount = 256
@@ -71,13 +138,12 @@ class PpoSettings(Settings):
     final_learning_rate: Probability = 1e-7
     discount: Probability = 0.99
     slot_discount: Annotated[Probability | None, Field(lt=1), ADDED] = None
-    """If set, a pick is credited with later slots too, each worth this share of the one before."""
     gae_lambda: Probability = 0.0
     shaping: bool = True
-    """Credit each pick with its own effect on the slot's expected reward: far less noise."""
     clip: Positive = 0.2
     value_weight: Weight = 0.15
     entropy_weight: Weight = 0.01
+    evaluation_slots: Annotated[Annotated[Count, Field(le=100_000)] | None, ADDED] = None
     device: Literal["cpu", "gpu"] = "cpu"
 
     @model_validator(mode="after")
@@ -92,6 +158,13 @@ class PpoSettings(Settings):
                 f"slot_discount={self.slot_discount}: needs ppo=graph, since the paper's agent "
                 "cannot let a request wait"
             )
+        if self.networks and self.agent == "paper":
+            raise ValueError(
+                f"networks={self.networks}: needs ppo=graph, since the paper's agent knows the "
+                "nodes of one network"
+            )
+        for key, given in self._code().items():
+            check_code(key, given)
         return self
 
     @classmethod
@@ -106,12 +179,44 @@ class PpoSettings(Settings):
         return cls(**PRESETS[name] | changes)
 
     def describe(self) -> dict[str, Any]:
-        unused = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]
-        return {
-            key: value
-            for key, value in super().describe().items()
-            if key not in unused and key not in self._unused
-        }
+        other_agents = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]
+        unused = {*other_agents, *self._unused, *self._replaced()}
+        values = {key: value for key, value in super().describe().items() if key not in unused}
+        code = {key: found(key, given) for key, given in self._code().items()}
+        return values | code | {"shaping": self._shapes}
+
+    def _plain(self) -> dict[str, Any]:
+        """What `describe` gives, without the keys that point to other files."""
+        files = (*CODE_KEYS, "start_from")
+        return {key: value for key, value in self.describe().items() if key not in files}
+
+    @property
+    def _shapes(self) -> bool:
+        """Shaping follows the built-in reward, so a user's reward turns it off."""
+        return self.shaping and self.reward is None
+
+    def _code(self) -> dict[str, Any]:
+        """The user's own code, as it was given."""
+        return {key: given for key in CODE_KEYS if (given := getattr(self, key)) is not None}
+
+    def _replaced(self) -> dict[str, str]:
+        """From each key that has no effect, to the key of the code that replaces it."""
+        return {key: code for code in self._code() for key in _REPLACED_BY.get(code, ())}
+
+    def _with_code(self, **code: Any) -> Self:
+        """For one environment or run, with the code that was given to it as keywords."""
+        given = {key: each for key, each in code.items() if each is not None}
+        for key, each in given.items():
+            try:
+                check_code(key, each)
+            except ValueError as error:
+                raise SettingError(str(error)) from None
+            if found(key, getattr(self, key)) not in (None, found(key, each)):
+                raise SettingError(f"{key}: differs from ppo.{key}; give only one of them")
+        return self._for_one_episode().model_copy(update=given)
+
+    def _for_one_episode(self) -> Self:
+        return self.model_copy(update={k: copied(k, given) for k, given in self._code().items()})
 
     def _epochs_on(self, network: Network) -> int:
         return self.epochs or (1000 if len(network.nodes) < 30 else 1500)
@@ -131,11 +236,8 @@ class DqnKeys(Settings):
     """The keys that only DQN has."""
 
     replay_picks: Annotated[PositiveCount, Field(le=2**22)] = 16_384
-    """The replay buffer keeps this many of the latest picks."""
     target_updates: PositiveCount = 24
-    """The target network is renewed after this many updates."""
     final_epsilon: Probability = 0.05
-    """The share of random picks falls from 1 to this, over the first fifth of the training."""
 
 
 class DqnSettings(DqnKeys, PpoSettings):

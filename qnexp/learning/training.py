@@ -1,11 +1,14 @@
-"""Runs the Lightning trainer, with a progress bar and a checkpoint to resume from."""
+"""Runs a learner under Lightning: evaluated as it goes, and with a checkpoint to resume from."""
 
 import logging
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
+from itertools import accumulate, chain, takewhile
 from pathlib import Path
+from statistics import fmean
 from typing import cast
 from warnings import catch_warnings, filterwarnings
 
@@ -19,13 +22,18 @@ from tqdm import tqdm
 from qnexp.errors import InputError
 from qnexp.learning.a2c import A2cLearner
 from qnexp.learning.dqn import DqnLearner
-from qnexp.learning.policy import one_thread
+from qnexp.learning.policy import Player, Policy, one_thread
 from qnexp.learning.ppo import PpoLearner
-from qnexp.learning.rollout import EPOCHS_PER_EPISODE, Learner, adam
+from qnexp.learning.rollout import Learner, adam
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, FIRST_HELD_OUT_SEED, Episodes
+from qnexp.learning.settings import PpoSettings
 from qnexp.learning.storage import Checkpoint, Report
+from qnexp.schedulers.max_success import MaxSuccess
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Outcome
 
 _LEARNERS: dict[str, type[Learner]] = {"ppo": PpoLearner, "a2c": A2cLearner, "dqn": DqnLearner}
+_HELD_OUT_RUNS, _LONGEST_RUN = 3, 1000
 
 
 def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report: Report) -> None:
@@ -33,12 +41,13 @@ def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report:
     device = checkpoint.settings.device
     if device == "gpu" and not (CUDAAccelerator.is_available() or MPSAccelerator.is_available()):
         raise InputError("ppo.device=gpu: torch finds no GPU here; use ppo.device=cpu")
-    learner = _LEARNERS[checkpoint.settings._learner](scenario, checkpoint.policy)
+    episodes = Episodes(scenario, checkpoint.settings.networks)
+    learner = _LEARNERS[checkpoint.settings._learner](episodes, checkpoint.policy)
     if checkpoint.memory:
         learner.recall(checkpoint.memory)
     done = len(checkpoint.history)
     bar = tqdm(total=learner.epochs, initial=done, unit="epoch", leave=False, disable=None)
-    with bar, one_thread(), _quiet_lightning():
+    with bar, one_thread(), _quiet_lightning(), torch.random.fork_rng(devices=[]):
         trainer = Trainer(
             accelerator=device,
             devices=1,
@@ -60,6 +69,7 @@ class _Training(LightningModule):
         super().__init__()
         self.automatic_optimization, self.learner = False, learner
         self._checkpoint, self._file, self._report, self._bar = checkpoint, file, report, bar
+        self._held_out = HeldOut(learner.episodes, checkpoint.settings)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = adam(self.learner.policy, self.learner.settings)
@@ -74,7 +84,11 @@ class _Training(LightningModule):
     def training_step(self, _: int) -> None:
         history = self._checkpoint.history
         optimizer = cast(torch.optim.Optimizer, self.optimizers(use_pl_optimizer=False))
-        history.append(self.learner.run_epoch(len(history), optimizer, self.manual_backward))
+        figures = self.learner.run_epoch(len(history), optimizer, self.manual_backward)
+        figures["steps"] += history[-1]["steps"] if history else 0
+        if _is_evaluated(len(history) + 1, self.learner.epochs):
+            figures |= self._held_out.figures(self.learner.policy)
+        history.append(figures)
         if len(history) % EPOCHS_PER_EPISODE == 0:
             self._checkpoint.optimizer = optimizer.state_dict()
             self._checkpoint.memory = self.learner.memory()
@@ -82,6 +96,57 @@ class _Training(LightningModule):
         self._report(history[-1], len(history))
         self._bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
         self._bar.update()
+
+
+def _is_evaluated(epoch: int, epochs: int) -> bool:
+    """After the first epoch, and after each tenth of the training."""
+    return epoch == 1 or 10 * epoch // epochs > 10 * (epoch - 1) // epochs
+
+
+class HeldOut:
+    """The policy and the heuristic, on seeds and networks that neither training nor a run has."""
+
+    def __init__(self, episodes: Episodes, settings: PpoSettings) -> None:
+        self._episodes, self._slots = episodes, settings.evaluation_slots
+        self._heuristic: dict[str, float] = {}
+
+    def figures(self, policy: Policy) -> dict[str, float]:
+        if self._slots == 0:
+            return {}
+        policy = deepcopy(policy).cpu()
+        self._slots = self._slots or self._affordable_slots(policy)
+        self._heuristic = self._heuristic or self._means("heuristic", policy, self._slots)
+        return self._means("held_out", policy, self._slots) | self._heuristic
+
+    def _affordable_slots(self, policy: Policy) -> int:
+        """Those in which the heuristic picks half as many paths as an epoch does."""
+        outcomes = (outcome for _, outcome in self._play(0, policy, _LONGEST_RUN, heuristic=True))
+        picks = accumulate(sum(len(paths) for _, paths in each.served) for each in outcomes)
+        budget = policy.settings.rollout_picks // 2
+        return 1 + sum(1 for _ in takewhile(lambda so_far: so_far < budget, picks))
+
+    def _means(self, who: str, policy: Policy, slots: int) -> dict[str, float]:
+        runs = (self._play(n, policy, slots, who == "heuristic") for n in range(_HELD_OUT_RUNS))
+        rewards, outcomes = zip(*chain.from_iterable(runs), strict=True)
+        pairs = fmean(sum(outcome.pairs.values()) for outcome in outcomes)
+        return {f"{who}_reward": fmean(rewards), f"{who}_pairs_per_slot": pairs}
+
+    def _play(
+        self, number: int, policy: Policy, slots: int, heuristic: bool
+    ) -> Iterator[tuple[float, Outcome]]:
+        """Each slot's reward and outcome. The heuristic earns the same reward as the policy."""
+        seed = FIRST_HELD_OUT_SEED + number
+        simulation = self._episodes.start(seed, seed, slots)
+        player, rival = Player(simulation.scenario, policy), MaxSuccess()
+        if heuristic:
+            rival.start(simulation.scenario)
+        for _ in range(slots):
+            slot = simulation.open_slot()
+            if heuristic:
+                player.picking.begin(slot)
+            outcome = simulation.close_slot((rival if heuristic else player).schedule(slot))
+            yield player.picking.reward(outcome) if player.picking.rows else 0.0, outcome
+            player.observe(outcome)
 
 
 def _fit(trainer: Trainer, module: LightningModule) -> None:

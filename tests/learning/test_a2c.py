@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from qnexp.learning import a2c
-from qnexp.learning.rollout import Pick
+from qnexp.learning.picking import Pick
 from qnexp.learning.storage import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, tiny
 

@@ -86,7 +86,7 @@ def test_a_checkpoint_takes_the_place_of_the_ppo_settings(caplog):
 def test_only_its_own_learner_takes_a_checkpoint(learner, tmp_path, caplog):
     Checkpoint.untrained(scenario_of(), tiny(learner=learner)).save(file := tmp_path / "a.ckpt")
     settings = qnexp.simulate(RING, LEARNERS[learner](checkpoint=file), slots=2).settings
-    assert (settings["scheduler"], caplog.text) == (learner, "")
+    assert (settings["scheduler"], "no effect" in caplog.text) == (learner, False)
     assert "scheduler.replay_picks" not in settings
     for other in LEARNERS.keys() - {learner}:
         with pytest.raises(qnexp.InputError, match=f"by {learner.upper()}.*scheduler={learner}"):

@@ -10,7 +10,7 @@ from stable_baselines3.common.env_util import make_vec_env
 
 import qnexp
 from qnexp.simulation.scenario import Scenario
-from tests.cases import Script
+from tests.cases import Script, plain
 from tests.learning.tiny import ID, MIXED, RING, STORED, tiny
 
 
@@ -29,6 +29,9 @@ def played(environment, steps):
         seen.append(environment.step(rng.choice(mask.nonzero()[0])))
         if seen[-1][3]:
             seen.append(environment.reset())
+    for *_, info in seen:
+        if outcome := info.get("outcome"):  # A copy has paths of its own.
+            info["outcome"] = plain(dict(outcome.served)), outcome.pairs
     return seen
 
 

@@ -10,7 +10,7 @@ import pytest
 import qnexp
 from qnexp.learning.agents import picking_for
 from qnexp.learning.features import FEATURES
-from qnexp.learning.rollout import Pick, discount_after, look_ahead
+from qnexp.learning.picking import Pick, discount_after, look_ahead
 from qnexp.learning.storage import Checkpoint, trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation

@@ -5,9 +5,10 @@ import pytest
 import torch
 
 import qnexp
+from qnexp.learning.picking import Pick
 from qnexp.learning.policy import Player
 from qnexp.learning.ppo import estimate_advantages, sample, update
-from qnexp.learning.rollout import Pick, adam
+from qnexp.learning.rollout import adam
 from qnexp.learning.storage import Checkpoint, trained
 from tests.cases import slot_of
 from tests.learning.tiny import LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights

@@ -1,0 +1,161 @@
+"""A user's own reward, features and model: how they are found, called and checked."""
+
+import inspect
+import math
+import pkgutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qnexp.errors import InputError
+from qnexp.files.messages import quoted, some
+from qnexp.routing.path import Path, Request
+from qnexp.simulation.slot import Outcome, Slot
+
+_ARGUMENTS = {"reward": ("slot", "outcome"), "features": ("slot", "request", "path")}
+MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+def found(key: str, given: Any) -> Any:
+    """What a dotted name stands for. Anything else stands for itself."""
+    if not isinstance(given, str):
+        return given
+    try:
+        return pkgutil.resolve_name(given)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"{key}={given}: cannot import it ({error}). Name it as module.name, with the module "
+            "in the working directory or in --config-dir"
+        ) from None
+
+
+def check_code(key: str, given: Any) -> None:
+    """Raise `ValueError` if it cannot be called as a `reward`, `features` or a `model` is."""
+    code = found(key, given)
+    if key == "model":
+        wanted = f"a torch.nn.Module class that takes any of {', '.join(MODEL_ARGUMENTS)}"
+        suits = _takes(code, **model_arguments(code, 0, 0, 0)) and not hasattr(code, "training")
+    else:
+        names = _ARGUMENTS[key]
+        wanted = f"a function ({', '.join(names)}), or a class whose objects are called so"
+        if isinstance(code, type):
+            suits = _takes(code) and "__call__" in dir(code) and _takes(code.__call__, 0, *names)
+        else:
+            suits = _takes(code, *names)
+    if not suits:
+        raise ValueError(f"{key}={name_of(given)}: must be {wanted}")
+
+
+def model_arguments(model: Any, *values: int) -> dict[str, int]:
+    """Those of `MODEL_ARGUMENTS` that the model's constructor names."""
+    named = inspect.signature(model).parameters if callable(model) else ()
+    return {key: each for key, each in zip(MODEL_ARGUMENTS, values, strict=True) if key in named}
+
+
+def _takes(code: Any, *arguments: object, **keywords: object) -> bool:
+    try:
+        inspect.signature(code).bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    except ValueError:  # Compiled code may not state its arguments.
+        pass
+    return True
+
+
+def name_of(given: Any) -> str:
+    if isinstance(given, partial):
+        return name_of(given.func)
+    if isinstance(given, str) or not callable(given):
+        return str(given)
+    named = given if hasattr(given, "__qualname__") else type(given)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def copied(key: str, given: Any) -> Any:
+    """For one of several episodes. An object may remember things, so each gets its own."""
+    code = found(key, given)
+    return given if isinstance(code, type) or inspect.isfunction(code) else deepcopy(code)
+
+
+@contextmanager
+def calling(what: str, slot: int) -> Iterator[None]:
+    """An error in the user's code keeps its traceback, and says where it happened."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"It happened in {what}, in slot {slot}")
+        raise
+
+
+class _Function:
+    """The user's code during one episode or run. Of a class, it makes an object."""
+
+    def __init__(self, key: str, given: Any) -> None:
+        code = found(key, given)
+        self._call = code() if isinstance(code, type) else code
+        self._what = f"{key}={name_of(given)}"
+
+    def _refusal(self, slot: Slot, value: object, wanted: str) -> InputError:
+        return InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
+
+
+class OwnReward(_Function):
+    def __init__(self, given: Any) -> None:
+        super().__init__("reward", given)
+
+    def __call__(self, slot: Slot, outcome: Outcome) -> float:
+        with calling(self._what, slot.index):
+            value = self._call(slot, outcome)
+        numbers = _finite(value)
+        if numbers is None or len(numbers) != 1 or isinstance(value, list | tuple):
+            raise self._refusal(slot, value, "a reward must be one finite number")
+        return float(numbers[0])
+
+
+class OwnFeatures(_Function):
+    def __init__(self, given: Any, count: int) -> None:
+        super().__init__("features", given)
+        self._count = count
+
+    def of(self, slot: Slot, request: Request, path: Path) -> NDArray[np.float64]:
+        with calling(self._what, slot.index):
+            value = self._call(slot, request, path)
+            value = list(value) if isinstance(value, Iterator) else value
+        if (numbers := _finite(value)) is None:
+            raise self._refusal(slot, value, "features must be a flat list of finite numbers")
+        return numbers
+
+    def matrix(self, slot: Slot, rows: Sequence[tuple[Request, Path]]) -> NDArray[np.float32]:
+        matrix = np.empty((len(rows), self._count), np.float32)
+        for row, (request, path) in enumerate(rows):
+            if len(numbers := self.of(slot, request, path)) != self._count:
+                raise InputError(
+                    f"{self._what} returned {some(len(numbers), 'number')} in slot {slot.index}, "
+                    f"but the observation has room for {self._count}; it must always return as "
+                    "many as it did at the start of training"
+                )
+            matrix[row] = numbers
+        return matrix
+
+    def observe(self, slot: Slot, outcome: Outcome) -> None:
+        if observe := getattr(self._call, "observe", None):
+            with calling(self._what, slot.index):
+                observe(outcome)
+
+
+def _finite(value: Any) -> NDArray[np.float64] | None:
+    """A number or a flat list of them, if all are finite as the 32-bit floats of a policy."""
+    try:
+        numbers = np.atleast_1d(value)
+        if numbers.ndim > 1 or numbers.dtype.kind not in "biufO":
+            return None
+        numbers = numbers.astype(np.float64)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        return None
+    return numbers if all(math.fabs(each) <= _LARGEST for each in numbers.tolist()) else None
