@@ -1,6 +1,6 @@
 """`python -m qnexp.train` is `qnexp train`."""
 
-from qnexp.cli.train import main
+from qnexp.cli.main import main
 
 if __name__ == "__main__":
-    main()
+    main("train")

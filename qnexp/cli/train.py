@@ -98,7 +98,7 @@ def _claim(directory: Path, policy_hash: str) -> None:
 
 def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Path) -> None:
     from qnexp.cli.job import shown, write_config
-    from qnexp.cli.jobs.tracking import tracked_job
+    from qnexp.cli.tracking import tracked_job
     from qnexp.learning.storage import trained
 
     (directory / FIGURE).unlink(missing_ok=True)  # Of a training that a sweep replaces.
