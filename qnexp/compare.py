@@ -1,6 +1,6 @@
 """`python -m qnexp.compare` is `qnexp compare`."""
 
-from qnexp.cli.compare import main
+from qnexp.cli.main import main
 
 if __name__ == "__main__":
-    main()
+    main("compare")

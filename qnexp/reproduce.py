@@ -1,6 +1,6 @@
 """`python -m qnexp.reproduce` is `qnexp reproduce`."""
 
-from qnexp.cli.reproduce import main
+from qnexp.cli.main import main
 
 if __name__ == "__main__":
-    main()
+    main("reproduce")

@@ -52,6 +52,10 @@ _LACKING = {
     "flow": "no run has flows that last, as under arrivals=flows with arrivals.sites or between",
     "class": "no run has classes of requests, as under requests=mixed",
 }
+_ALWAYS_CAPPED = [
+    f"{name}_ceiling"
+    for name in ("succeeded", "success_ratio", "successes_per_slot", "pairs_per_s")
+]
 _TRAINING = "scheduler.training"
 _UNDEFINED = Estimate(None, None)
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs", *PARTS.values())
@@ -336,6 +340,7 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
                 pl.Series(name, [each.mean(name).mean for each in experiments], pl.Float64)
                 for name in capped
                 if any(name in each.runs[0].metrics for each in experiments)
+                or name in _ALWAYS_CAPPED
             ),
             *(series for name in metrics for series in tests(name)),
         ]

@@ -1,5 +1,6 @@
 """The ceiling's linear programs over paths, which grow by the paths that their prices favour."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -9,212 +10,385 @@ import highspy
 import networkx as nx
 import numpy as np
 
-from qnexp.analysis.relaxation import Flow, Relaxation
-from qnexp.network.network import Floats
+from qnexp.analysis.relaxation import Demand, Measure, Relaxation
+from qnexp.errors import InputError
+from qnexp.network.network import Floats, Network
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.search import LANE
 from qnexp.schedulers.highs import solved
 
 _MOST_TO_LIST, _MOST_TO_SAMPLE = 20_000, 300
 _FEW_NODES = _FEW_CYCLES = 8
-_BLENDS = (1e-4, 0.1, 1.0)
-"""How much a path's own cost or noise counts beside its price, in the searches."""
-
+_BLENDS = (1e-4, 0.1, 1.0, 100)
+"""How much a path's own cost counts beside its price, in the searches."""
+_NOISE_BLENDS = (1, 100)
+_PROBES, _LONGEST_PROBE = 60, 12
 
 _TOLERANCE = 1e-3
-_MOST_ROUNDS, _FLOWS_FOR_SIMPLEX = 200, 1000
+_MOST_ROUNDS, _DEMANDS_FOR_SIMPLEX = 200, 1000
 _PATHS_PER_SEARCH = (2, 8)
+_TINY, _LARGEST_ENTRY = 1e-3, 1e8
 
 
 class Column(NamedTuple):
-    flow: int
-    successes: float
-    """Of requests, for each use."""
-    claims: Sequence[tuple[int, int]]
+    demand: int
+    route: Route
+    gain: float
+    """Of each use."""
+    claims: Sequence[tuple[int, float]]
 
 
 class Paths:
-    def __init__(self, best: Relaxation, flows: Sequence[Flow]) -> None:
-        self._best, self._flows = best, flows
+    """The paths of some demands, as columns of a linear program."""
+
+    def __init__(self, best: Relaxation, demands: Sequence[Demand], measure: Measure) -> None:
+        self._best, self._demands, self._measure = best, demands, measure
         self._known: dict[tuple[int, Route], Column] = {}
-        self.is_complete = False
-        """Whether `first` has given every path."""
-        self._are_all_certain = False
+        self._listed = self._all_routes()
+        self.is_complete = self._listed is not None
+        """Whether `first` gives every path."""
+        self._are_all_certain = not (self.is_complete or self._can_search())
+        limits = self._limits_by_cutoff()
+        self._limit_rows = {ends: len(best.capacity) + n for n, ends in enumerate(limits)}
+        self.capacity = np.concatenate([best.capacity, list(limits.values())])
+        """The relaxation's, and then how often the cutoff lets some pairs of nodes be joined."""
 
     def first(self) -> list[Column]:
-        """All of them where they are few, and else each flow's cheapest."""
-        best, graph = self._best, self._best.router.finder.graph
-        if (listed := self._all_routes()) is not None:
-            self.is_complete = True
-            found = (self._column(flow, graph.through(nodes)) for flow, nodes in listed)
-            return [column for column in found if column.successes]
-        if not best.follows_costs:
-            self._are_all_certain = True
-            best.notes.append(
-                "your physics has too many paths here to list, so each is taken to succeed"
-            )
-        free = np.zeros(len(best.capacity))
-        return list(self.promising(free, np.ones(len(self._flows)), count=2))
+        """All of them where they are few, and else each demand's cheapest."""
+        if self._listed is None:
+            free = np.zeros(len(self.capacity))
+            return list(self.promising(free, np.ones(len(self._demands)), count=2))
+        return [column for each in self._listed if (column := self._column(*each)).gain]
 
     def promising(self, prices: Floats, worth: Floats, count: int) -> Iterator[Column]:
-        """For each flow, a few paths that earn more than their price, if the searches find any.
+        """For each demand, a few paths that earn more than their price, if the searches find any.
 
-        `worth` is what a success of each flow is worth.
+        `worth` is what a unit of each demand's gain is worth.
         """
         if worth.max() <= 1e-12:
             return
-        finder = self._best.router.finder
+        best, finder, price_of = self._best, self._best.router.finder, prices.tolist()
         graphs = list(self._graphs(prices, float(worth.max())))
-        price_of, lanes = (
-            prices.tolist(),
-            (self._best.capacity[: len(finder.lanes)] > 0).astype(np.int64),
-        )
+        lanes = (best.capacity[: best.lanes] > 0).astype(np.int64)
         lane_of = [price_of[lane] for lane in finder.graph.arcs[:, LANE].tolist()]
         for number in np.flatnonzero(worth > 1e-12).tolist():
-            source, destination, _, pairs = self._flows[number]
+            demand = self._demands[number]
             routes = (
                 each
                 for graph in graphs
-                for each in graph.light(source, destination, lanes, finder.memories, count)
+                for each in graph.light(*demand[:2], lanes, finder.memories, count)
             )
             costs = {route: sum(map(lane_of.__getitem__, route)) for route in dict.fromkeys(routes)}
-            best_gain, value = 0.0, worth.item(number)
+            best_profit, value = 0.0, worth.item(number)
             for route in sorted(costs, key=costs.__getitem__):
-                if value / pairs - costs[route] <= best_gain:  # Even if it were certain.
-                    break
+                if value * self._most_gain(demand, route) - costs[route] <= best_profit:
+                    continue
                 column = self._column(number, route)
-                gain = value * column.successes - sum(
-                    price_of[place] * amount for place, amount in column.claims
-                )
-                if gain > best_gain:
-                    best_gain = gain + 1e-9 * value
+                price = sum(price_of[place] * amount for place, amount in column.claims)
+                if (profit := value * column.gain - price) > best_profit:
+                    best_profit = profit + 1e-9 * value * column.gain
                     yield column
 
-    def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
-        """Chances do not add up along a path, so several weights are tried that do."""
-        network, physics = self._best.network, self._best.router.physics
-        lanes, costs = len(prices) - len(network.nodes), physics.routing_costs(network)
-        own = (costs.links + costs.repeater) * costs.unit, physics.noise_by_link(network)
-        at_ends = prices[lanes:][network.links].sum(axis=1) * (physics.fixed_pairs_held or 1)
-        priced = prices[:lanes].reshape(len(network.links), -1) + at_ends[:, None]
-        usual = max(float(priced.mean()), 1e-9 * scale)
-        for each, blend in [(own[0], blend) for blend in _BLENDS] + [
-            (own[0], 100),
-            (own[1], 1),
-            (own[1], 100),
-        ]:
-            relative = np.minimum(each / max(float(np.median(each)), 1e-12), 1e3)
-            weights = priced + blend * usual * relative[:, None]
-            yield Graph(network, weights * (1e9 / max(weights.max(), 1e-300)))
+    def refined(self, columns: Iterable[Column]) -> list[Column]:
+        """The columns that change when these are sampled more closely."""
+        best, routes = self._best, set()
+        for number, route, gain, _ in () if self._are_all_certain else columns:
+            demand = self._demands[number]
+            if gain and best.refine(best.path(demand, route), demand, self._measure, gain):
+                routes.add(route)
+        stale = [key for key in self._known if key[1] in routes]
+        for key in stale:
+            del self._known[key]
+        return [self._column(*key) for key in stale]
+
+    def is_thin(self, column: Column) -> bool:
+        demand = self._demands[column.demand]
+        return self._best.is_thin(self._best.path(demand, column.route), demand, column.gain)
 
     def _column(self, number: int, route: Route) -> Column:
         if (number, route) not in self._known:
-            flow = self._flows[number]
-            path = self._best.router.for_min_fidelity(flow.min_fidelity).finder.path_along(route)
+            best, demand = self._best, self._demands[number]
+            path, claims = best.path(demand, route), list[tuple[int, float]]()
             if self._are_all_certain:
-                chance, claims = 1.0, tuple((lane, 1) for lane in path._lanes)
-            else:
-                chance = self._best.chance(path)
-                claims = path.claims if chance else ()
-            self._known[number, route] = Column(number, chance / flow.pairs, claims)
+                gain = 1 if best.streams(demand, self._measure) else 1 / demand.pairs
+                claims += [(lane, 1) for lane in path._lanes]
+            elif gain := best.gain(path, demand, self._measure):
+                claims += best.claims(path)
+            if row := self._limit_rows.get(frozenset(demand[:2])):
+                claims.append((row, 1))
+            self._known[number, route] = Column(number, route, gain, tuple(claims))
         return self._known[number, route]
 
-    def _all_routes(self) -> list[tuple[int, list[int]]] | None:
-        """Each flow with each of its paths' nodes, unless those are too many."""
-        best, network = self._best, self._best.network
-        if tabled := list(best.tabled_routes()):
+    def _most_gain(self, demand: Demand, route: Route) -> float:
+        """Without a sample of the whole path: a stream is no faster than its slowest link."""
+        best = self._best
+        if self._measure == "successes":
+            return 1 if best.streams(demand, "successes") else 1 / demand.pairs
+        if best.bounds or not best.physics.follows_costs:
+            return 1 if best.bounds else math.inf
+        return min(best.gain(best.path(demand, (arc,)), demand, "pairs") for arc in route)
+
+    def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
+        """Yields do not add up along a path, so several weights are tried that do."""
+        best, network, physics = self._best, self._best.network, self._best.physics
+        links, repeater, unit = physics.routing_costs(network)
+        repeaters = np.broadcast_to(repeater, len(network.nodes))[network.links].mean(axis=1)
+        own = [
+            ((links + repeaters) * unit, _BLENDS),
+            (physics.noise_by_link(network), _NOISE_BLENDS),
+        ]
+        if not (physics.follows_costs or self._are_all_certain):
+            own.append((self._link_losses(), _BLENDS))
+        held: Any = physics.fixed_pairs_held or 1
+        if best.bounds and best.bounds.memories_per_pair is not None:
+            held = best.bounds.memories_per_pair
+        at_ends = prices[best.lanes :][network.links].sum(axis=1) * held
+        priced = prices[: best.lanes].reshape(len(network.links), -1) + at_ends[:, None]
+        usual = max(float(priced.mean()), 1e-9 * scale)
+        for each, blends in own:
+            relative = np.minimum(each / max(float(np.median(each)), 1e-12), 1e3)
+            for blend in blends:
+                weights = priced + blend * usual * relative[:, None]
+                yield Graph(network, weights * (1e9 / max(weights.max(), 1e-300)))
+
+    def _link_losses(self) -> Floats:
+        """By link, how much less it gives as a path of its own than the best does, as a log."""
+        gains = np.array([self._gain_along(ends) for ends in self._best.network.links.tolist()])
+        losses: Floats = 0.01 - np.log((gains / (gains.max() or 1)).clip(1e-30))
+        return losses
+
+    def _gain_along(self, nodes: Sequence[int]) -> float:
+        best, demand = self._best, Demand(nodes[0], nodes[-1], None, 1)
+        measure: Measure = "successes" if self._measure == "successes" else "pairs"
+        return best.gain(best.router.path_through(nodes), demand, measure)
+
+    def _can_search(self) -> bool:
+        """Searches find the best paths only if a path does no better than its parts."""
+        best = self._best
+        if best.physics.follows_costs:
+            return True
+        graph, rng = _as_graph(best.network), np.random.default_rng(0)
+        for start in rng.integers(len(graph), size=_PROBES).tolist():
+            walk = [start]
+            while len(walk) <= _LONGEST_PROBE and (on := sorted(set(graph[walk[-1]]) - {*walk})):
+                walk.append(on[rng.integers(len(on))])
+                if len(walk) > 2:
+                    whole, *parts = map(self._gain_along, (walk, walk[1:], walk[:-1]))
+                    if (
+                        whole
+                        > min(parts) * (1 + 1e-9 + 0.25 * best.is_sampled) + 0.05 * best.is_sampled
+                    ):
+                        return self._cannot_search()
+        best.notes.append(
+            "your physics has too many paths here to list, so they are searched by their links; "
+            "a path that does better than its parts could be missed"
+        )
+        return True
+
+    def _cannot_search(self) -> bool:
+        reason = "your physics has too many paths here to list, and some do better than their parts"
+        if self._measure != "successes":
+            raise InputError(f"{reason}, so its flows have no ceiling")
+        self._best.notes.append(f"{reason}, so each is taken to succeed")
+        return False
+
+    def _all_routes(self) -> list[tuple[int, Route]] | None:
+        """Each demand with each of its routes, unless those are too many."""
+        best, network, demands = self._best, self._best.network, enumerate(self._demands)
+        if known := list(best.known_routes()):
             by_ends = defaultdict(list)
-            for nodes in tabled:
+            for nodes in known:
                 by_ends[nodes[0], nodes[-1]].append(nodes)
             best.notes.append("only the paths in the table of samples are used")
-            return [(n, nodes) for n, flow in enumerate(self._flows) for nodes in by_ends[flow[:2]]]
-        if (
-            len(network.nodes) > _FEW_NODES
-            and len(network.links) - len(network.nodes) >= _FEW_CYCLES
-        ):
-            return None
-        graph = nx.Graph(network.links.tolist())
-        graph.add_nodes_from(range(len(network.nodes)))
-        every = (
-            (n, nodes)
-            for n, flow in enumerate(self._flows)
-            for nodes in nx.all_simple_paths(graph, *flow[:2])
+            listed = [(n, nodes) for n, demand in demands for nodes in by_ends[demand[:2]]]
+        else:
+            cycles = len(network.links) - len(network.nodes)
+            if len(network.nodes) > _FEW_NODES and cycles >= _FEW_CYCLES:
+                return None
+            graph, most = _as_graph(network), _MOST_TO_SAMPLE if best.is_sampled else _MOST_TO_LIST
+            every = (
+                (n, nodes) for n, each in demands for nodes in nx.all_simple_paths(graph, *each[:2])
+            )
+            if len(listed := list(islice(every, most + 1))) > most:
+                return None
+        return [(number, best.router.finder.graph.through(nodes)) for number, nodes in listed]
+
+    def _limits_by_cutoff(self) -> dict[frozenset[int], float]:
+        """For pairs of nodes: how often in a slot their paths can have a pair on every link."""
+        best, bounds = self._best, self._best.bounds
+        if not bounds or bounds.mean_held is None:
+            return {}
+        ends = {frozenset(demand[:2]) for demand in self._demands}
+        nodes = sorted(frozenset().union(*ends))
+        by_cuts = dict(
+            zip(nodes, _joins_by_cuts(best.network, bounds.mean_held, nodes), strict=True)
         )
-        most = _MOST_TO_SAMPLE if best.is_sampled else _MOST_TO_LIST
-        listed = list(islice(every, most + 1))
-        return listed if len(listed) <= most else None
+        limits = {
+            each: min(by_cuts[min(each)][max(each)], by_cuts[max(each)][min(each)]) for each in ends
+        }
+        if self._listed and not best.flows_change:
+            of_paths: dict[frozenset[int], dict[frozenset[int], float]] = defaultdict(dict)
+            for number, route in self._listed:
+                path = best.path(demand := self._demands[number], route)
+                of_paths[frozenset(demand[:2])][frozenset(path.links)] = bounds.most_per_slot(path)
+            # The limit of one link is its capacity, which has a row already.
+            limits |= {
+                each: min(limits[each], most)
+                for each, paths in of_paths.items()
+                if (most := sum(paths.values())) < 0.999 * self._supplied(paths)
+            }
+        return {each: most for each, most in limits.items() if most < math.inf}
+
+    def _supplied(self, paths: Iterable[frozenset[int]]) -> float:
+        return sum(float(self._best.capacity[list(links)].min()) for links in paths)
+
+
+def _as_graph(network: Network) -> "nx.Graph[int]":
+    graph = nx.Graph(network.links.tolist())
+    graph.add_nodes_from(range(len(network.nodes)))
+    return graph
+
+
+def _joins_by_cuts(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
+    """From each source to each node, at most how many paths are whole in a slot, on average.
+
+    A path needs a pair in each of the cuts that lie between its ends, and cuts that share no link
+    fill independently. The cuts are the layers of weak links around the source. Where fewer than
+    two are short of pairs, the links' own capacities say as much, and the bound is infinite.
+    """
+    from scipy.sparse import coo_matrix, csgraph
+
+    size, found = len(network.nodes), np.full((len(sources), len(network.nodes)), np.inf)
+    for weak in (held < 1, held < 0.1):
+        steps = coo_matrix((weak + 1e-9, tuple(network.links.T)), (size, size)).tocsr()
+        for row, distances in enumerate(csgraph.dijkstra(steps, False, sources)):
+            layers = np.where(np.isfinite(distances), distances, 0).round().astype(np.int64)
+            near, far = np.sort(layers[network.links], axis=1).T
+            cuts = np.bincount(near, held * (near < far), layers.max() + 1)
+            chances = np.where(np.cumsum(cuts < 1) > 1, np.cumprod(cuts.clip(max=1)), np.inf)
+            found[row] = np.minimum(found[row], np.append(np.inf, chances)[layers])
+    return found
 
 
 class Program:
-    """Its rows are the capacities and then the flows, and its columns the uses of paths.
+    """Its rows are the capacities and then the demands, and its columns the uses of paths.
 
-    With a `rate`, it maximizes the successes a slot, and no flow gets more than its requests.
-    Without, it maximizes the rate at which every flow gets all of them.
+    With a `rate`, it maximizes the gain in all, and no demand gets more than its share of the rate.
+    Without, it maximizes the rate of which every demand gets its whole share.
     """
 
-    def __init__(self, capacity: Floats, shares: Floats, rate: float | None) -> None:
-        self._capacity, self._shares, self._rate = capacity, shares, rate
-        self.columns: dict[Column, None] = {}
-        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        highs.setOptionValue("output_flag", False)
-        highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
-        # A flow's row is divided by its share, so that HiGHS's tolerances mean the same for all.
-        limits = np.concatenate([capacity, np.full(len(shares), rate or 0.0)])
-        highs.addRows(len(limits), np.full(len(limits), -np.inf), limits, 0, [], [], [])
-        if rate is None:
-            if len(shares) > _FLOWS_FOR_SIMPLEX:
-                highs.setOptionValue("solver", "ipm")
-            rows = np.arange(len(capacity), len(limits))
-            highs.addCol(1.0, 0.0, np.inf, len(rows), rows, np.ones(len(rows)))
-        self.prices = np.zeros(len(capacity))
+    def __init__(self, paths: Paths, shares: Floats, rate: float | None) -> None:
+        self._paths, self._capacity, self._shares, self._rate = paths, paths.capacity, shares, rate
+        self._columns: dict[tuple[int, Route], Column] = {}
+        self._unit = 1.0
+        """Of the gains as HiGHS sees them, since its tolerances would swallow tiny ones."""
+        self._start()
+        self.prices = np.zeros(len(self._capacity))
+
+    @property
+    def columns(self) -> Iterable[Column]:
+        return self._columns.values()
 
     def add(self, columns: Iterable[Column]) -> int:
-        new = [each for each in dict.fromkeys(columns) if each not in self.columns]
-        self.columns.update(dict.fromkeys(new))
-        starts, entries, sign = [], list[tuple[int, float]](), -1 if self._rate is None else 1
-        for flow, successes, claims in new:
-            starts.append(len(entries))
-            entries += (
-                *claims,
-                (len(self._capacity) + flow, sign * successes / self._shares[flow]),
-            )
-        if new:
-            gains = [0.0 if self._rate is None else each.successes for each in new]
-            rows, amounts = map(list[Any], zip(*entries, strict=True))
-            bounds = np.zeros(len(new)), np.full(len(new), np.inf)
-            self._highs.addCols(len(new), gains, *bounds, len(rows), starts, rows, amounts)
+        """Returns how many were new or changed."""
+        known = self._columns
+        new = {each[:2]: each for each in columns if each.gain or each[:2] in known}
+        new = {key: each for key, each in new.items() if known.get(key) != each}
+        changed = not known.keys().isdisjoint(new)
+        known |= new
+        unit = self._usual_unit()
+        if changed or not 0.01 < unit / self._unit < 100:
+            self._unit = unit
+            self._start()
+            self._load(list(known.values()))
+        else:
+            self._load(list(new.values()))
         return len(new)
 
-    def maximize(self, paths: Paths) -> float:
-        """Adds paths until the best that the searches find could add less than 0.1%."""
+    def maximize(self) -> float:
+        """Adds paths until the best that the searches find could add less than 0.1%.
+
+        Paths that are in use are then sampled more closely where that matters, and it goes on.
+        """
         bound, counts = np.inf, iter(_PATHS_PER_SEARCH)
         count = next(counts)
         for _ in range(_MOST_ROUNDS):
             value, worth = self._solve()
-            if paths.is_complete:
-                return value
-            added = self.add(paths.promising(self.prices, worth, count))
+            in_use = self.in_use(worth)
+            added = 0
+            if not self._paths.is_complete:
+                added = self.add(self._paths.promising(self.prices, worth, count))
             bound = self._bound() if added else value
-            if bound <= value * (1 + _TOLERANCE) + 1e-9 and not (count := next(counts, 0)):
+            if bound > value * (1 + _TOLERANCE) + 1e-9 * self._unit:
+                continue
+            if self.add(self._paths.refined(in_use)):
+                continue
+            if self._paths.is_complete or not (count := next(counts, 0)):
                 break
         return max(bound, value)
 
-    def gain_from(self, rows: Iterable[int], extra: float) -> float:
-        """What that much more capacity in each of the rows would add, on the paths found so far."""
-        highs, rows = self._highs, list(rows)
+    def in_use(self, worth: Floats | None = None) -> dict[Column, float]:
+        """The columns that the value rests on, each with its part of the value, largest first."""
+        worth = self._solve()[1] if worth is None else worth
+        uses = self._highs.getSolution().col_value[self._rate is None :]
+        parts = {
+            column: part
+            for column, use in zip(self.columns, uses, strict=False)
+            if use and (part := use * column.gain * worth.item(column.demand) * self._unit) > 0
+        }
+        return dict(sorted(parts.items(), key=lambda each: -each[1]))
+
+    def gain_from(self, extra: dict[int, float]) -> float:
+        """What that much more capacity in those rows would add, on the paths found so far."""
+        highs = self._highs
         highs.setOptionValue("solver", "simplex")  # It goes on from the last answer.
         before, prices, basis = self._solve()[0], self.prices, highs.getBasis()
-        for row in rows:
-            highs.changeRowBounds(row, -np.inf, self._capacity[row] + extra)
+        for row, more in extra.items():
+            highs.changeRowBounds(row, -np.inf, self._capacity[row] + more)
         after = self._solve()[0]
-        for row in rows:
+        for row in extra:
             highs.changeRowBounds(row, -np.inf, self._capacity[row])
         highs.setBasis(basis)
         self.prices = prices
-        return max(0.0, round(after - before, 9))
+        return max(0.0, round((after - before) / self._unit, 9)) * self._unit
+
+    def _usual_unit(self) -> float:
+        most = np.zeros(len(self._shares))
+        for column in self.columns:
+            most[column.demand] = max(most[column.demand], column.gain)
+        if not most.any():
+            return 1.0
+        unit = float((most / self._shares)[most > 0].min() if self._rate is None else most.max())
+        return unit if unit < _TINY else 1.0
+
+    def _start(self) -> None:
+        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        highs.setOptionValue("output_flag", False)
+        highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        # A demand's row is divided by its share, so that the tolerances mean the same for all.
+        wanted = np.full(len(self._shares), (self._rate or 0.0) / self._unit)
+        limits = np.concatenate([self._capacity, wanted])
+        highs.addRows(len(limits), np.full(len(limits), -np.inf), limits, 0, [], [], [])
+        if self._rate is None:
+            if len(self._shares) > _DEMANDS_FOR_SIMPLEX:
+                highs.setOptionValue("solver", "ipm")
+            rows = np.arange(len(self._capacity), len(limits))
+            highs.addCol(1.0, 0.0, np.inf, len(rows), rows, np.ones(len(rows)))
+
+    def _load(self, columns: Sequence[Column]) -> None:
+        starts, entries, sign = [], list[tuple[int, float]](), -1 if self._rate is None else 1
+        for demand, _, gain, claims in columns:
+            starts.append(len(entries))
+            served = min(gain / self._unit / self._shares[demand], _LARGEST_ENTRY)
+            entries += (*claims, (len(self._capacity) + demand, sign * served))
+        if columns:
+            gains = [0.0 if self._rate is None else each.gain / self._unit for each in columns]
+            rows, amounts = map(list[Any], zip(*entries, strict=True))
+            bounds = np.zeros(len(columns)), np.full(len(columns), np.inf)
+            self._highs.addCols(len(columns), gains, *bounds, len(rows), starts, rows, amounts)
 
     def _solve(self) -> tuple[float, Floats]:
-        """The value, and what a success of each flow is worth at the margin."""
+        """The value, and what a unit of each demand's gain is worth at the margin."""
         if not self._highs.getNumCol():
             return 0.0, np.ones(len(self._shares))
 
@@ -224,18 +398,21 @@ class Program:
             return self._highs
 
         duals = np.abs(solved(run)[0].getSolution().row_dual)
-        self.prices, of_flows = duals[: len(self._capacity)], duals[len(self._capacity) :]
-        worth = of_flows / self._shares
-        return abs(self._highs.getObjectiveValue()), worth if self._rate is None else 1 - worth
+        self.prices, of_demands = duals[: len(self._capacity)], duals[len(self._capacity) :]
+        worth = of_demands / self._shares
+        value = abs(self._highs.getObjectiveValue()) * self._unit
+        return value, (worth if self._rate is None else 1 - worth) / self._unit
 
     def _bound(self) -> float:
         """By duality, no use of the paths found beats this, whatever the prices are."""
-        prices, cheapest = self.prices.tolist(), np.full(len(self._shares), np.inf)
-        for flow, successes, claims in self.columns:
-            price = sum(prices[place] * amount for place, amount in claims) / successes
-            cheapest[flow] = min(cheapest[flow], price)
-        rent = float(self.prices @ np.where(self.prices > 0, self._capacity, 0))
-        if self._rate is not None:
-            return rent + self._rate * float(self._shares @ np.maximum(1 - cheapest, 0))
-        cost = float(self._shares @ cheapest)
-        return rent / cost if cost else np.inf
+        prices = self.prices * self._unit
+        price_of, cheapest = prices.tolist(), np.full(len(self._shares), np.inf)
+        for demand, _, gain, claims in self.columns:
+            if gain:
+                price = sum(price_of[place] * amount for place, amount in claims) / gain
+                cheapest[demand] = min(cheapest[demand], price)
+        rent = float(prices @ np.where(prices > 0, self._capacity, 0))
+        if self._rate is None or self._rate == math.inf:
+            cost = float(self._shares @ cheapest if self._rate is None else cheapest.min())
+            return rent / cost if cost else np.inf
+        return rent + self._rate * float(self._shares @ np.maximum(1 - cheapest, 0))

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,11 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 from qnexp.analysis.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
 from qnexp.analysis.trainings import is_training, read_training
 from qnexp.errors import InputError
-from qnexp.figures.spelling import differing_keys, printable
-from qnexp.identity.hashing import GROUPS, canonical, digest
-from qnexp.identity.parts import UNKNOWN
-from qnexp.runs.directory import SUMMARY
-from qnexp.runs.matching import as_first_released
+from qnexp.figures.spelling import printable
+from qnexp.identity.description import GROUPS, UNKNOWN, canonical, digest, why_not_pooled
+from qnexp.runs.directory import SUMMARY, as_first_released
 from qnexp.runs.record import INPUTS, RECORD
 from qnexp.runs.result import Result
 
@@ -25,8 +22,6 @@ _UNRECORDED = {"pairs": "on_demand", "requests": "single"}
 """The options that are no part of a run's identity."""
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
-_STATE = re.compile(r"\w+\.(self|globals)(\.|$)")
-"""The keys of what a user's object held when its run began."""
 
 Source = TypeVar("Source")
 
@@ -53,7 +48,7 @@ def find_runs(
     }
     runs = _distinct(named, read, skipped)
     trainings = _distinct({str(each): each for each in trained}, read_training, skipped)
-    notes = list(_unpooled(runs))
+    notes = list(map(printable, why_not_pooled((run.settings, run.replicate) for run in runs)))
     if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
         notes.append(
             f"{len(going):,} of {len(trained):,} trainings are unfinished, and count as far as "
@@ -82,26 +77,6 @@ def _distinct(
         if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
             skipped.append(f"{name} repeats {first}, which counts once")
     return [runs[name] for name in first_seen.values()]
-
-
-def _unpooled(runs: Sequence[StoredRun]) -> Iterator[str]:
-    """Why runs that look like replicates of a user's object are not."""
-    alike = defaultdict(list)
-    for run in runs:
-        alike[digest({k: v for k, v in run.settings.items() if not _STATE.match(k)})].append(run)
-    reasons: dict[str, dict[str, None]] = defaultdict(dict)
-    for some in alike.values():
-        # One seed under two states is a sweep of that state.
-        if len({run.replicate for run in some}) == len(some):
-            for key in differing_keys([run.settings for run in some]):
-                group = key.partition(".")[0]
-                reasons[f"{group} {some[0].settings.get(group)}"][key] = None
-    for name, keys in reasons.items():
-        yield printable(
-            f"runs of the {name} did not pool over seeds, because they began with other values of "
-            f"{', '.join(list(keys)[:3])}; make a new object for each run and keep its state in "
-            "it, or give its class a describe() that returns only the settings that count"
-        )
 
 
 def run_directories(

@@ -1,40 +1,45 @@
 """A scenario at its best: steady demand, and capacities and yields that no slot exceeds."""
 
-import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain, islice
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from qnexp.errors import AllocationError, InputError
-from qnexp.network.dynamics import Drift, Static
-from qnexp.network.network import Network
+from qnexp.network.dynamics import Drift, Static, with_fibre
+from qnexp.network.network import UNLIMITED, Floats, Network
 from qnexp.network.outages import Outages
-from qnexp.physics.repeater import RepeaterPhysics
-from qnexp.physics.table import TablePhysics
+from qnexp.network.schedule import Schedule
+from qnexp.physics.backend import heeded
+from qnexp.physics.key import key_fraction_of
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation, arrivals_of
 from qnexp.simulation.scenario import Scenario
-from qnexp.traffic.bursty import Bursty
-from qnexp.traffic.mixed import MixedRequests
+from qnexp.traffic.classes import MixedRequests
 from qnexp.traffic.needs import Stated
-from qnexp.traffic.poisson import Poisson
+from qnexp.traffic.poisson import Bursty, Poisson
 
-MOST_FLOWS = 20_000
-
-
+MOST_DEMANDS = 20_000
+_SAMPLED_SLOTS = 100
 _DRIFT_SIGMAS = 5
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 200_000, 200, 50_000
+_FURTHER_DRAWS, _MOST_FURTHER_DRAWS = 2_000_000, 400_000
+"""For paths in use that hardly ever succeeded: in all, and for one of them."""
+_THIN = 21
+"""The top of a 99% interval, in successes, for a sample that had fewer than ten."""
+_ROUGH, _FINE = 0.05, 0.01
+"""The precision of a stream's yield, before and after its path is found to be of use."""
+
+Measure = Literal["successes", "pairs", "key_bits"]
 
 
-class Flow(NamedTuple):
-    """Requests that can take each other's paths."""
+class Demand(NamedTuple):
+    """A flow, or requests that can take each other's paths."""
 
     source: int
     destination: int
@@ -42,9 +47,9 @@ class Flow(NamedTuple):
     pairs: int
 
 
-def demand(scenario: Scenario, two_way: bool) -> tuple[float, dict[Flow, float]]:
-    """The requests a slot, and each flow's share. `two_way` joins a pair's two directions."""
-    arrivals, shares = scenario.arrivals, defaultdict[Flow, float](float)
+def request_shares(scenario: Scenario, two_way: bool) -> tuple[float, dict[Demand, float]]:
+    """The requests a slot, and each demand's share. `two_way` joins a pair's two directions."""
+    arrivals, shares = scenario.arrivals, defaultdict[Demand, float](float)
     rate: float | None
     if isinstance(arrivals, Poisson) and type(arrivals).__module__.startswith("qnexp."):
         rate, rows = _mean_rate(arrivals, scenario), _expected(arrivals, scenario)
@@ -54,12 +59,28 @@ def demand(scenario: Scenario, two_way: bool) -> tuple[float, dict[Flow, float]]
         if two_way and destination < source:
             source, destination = destination, source
         if share:
-            shares[Flow(source, destination, stated.min_fidelity, stated.pairs or 1)] += share
+            shares[Demand(source, destination, stated.min_fidelity, stated.pairs or 1)] += share
         _check_size(len(shares))
     if not (total := math.fsum(shares.values())):
         raise InputError("no request arrives in this scenario, so it has no ceiling")
     rate = total / scenario.slots if rate is None else rate
-    return rate, {flow: share / total for flow, share in shares.items()}
+    return rate, {each: share / total for each, share in shares.items()}
+
+
+def flows_by_slot(scenario: Scenario) -> list[tuple[Demand, ...]]:
+    """The flows of the first slot if they last. Otherwise those of some of the run's own slots."""
+    slots = 1 if scenario.arrivals.flows_last(scenario.network) else scenario.slots
+    # At random, since evenly spaced slots could fall in step with a timetable.
+    sampled = set(
+        np.random.default_rng(0).choice(slots, min(slots, _SAMPLED_SLOTS), False).tolist()
+    )
+    found = [
+        tuple(Demand(one, other, needs.min_fidelity, needs.pairs) for one, other, needs in batch)
+        for slot, batch in enumerate(islice(arrivals_of(scenario, True), max(sampled) + 1))
+        if slot in sampled
+    ]
+    _check_size(max(map(len, found)))
+    return found
 
 
 def _mean_rate(arrivals: Poisson, scenario: Scenario) -> float:
@@ -99,81 +120,153 @@ def _counted(scenario: Scenario) -> Iterator[tuple[int, int, Stated, float]]:
         yield source, destination, needs[0] if needs else Stated(), count
 
 
-def _check_size(flows: int) -> None:
-    if flows > MOST_FLOWS:
+def _check_size(demands: int) -> None:
+    if demands > MOST_DEMANDS:
         raise InputError(
-            f"the ceiling is worked out for at most {MOST_FLOWS:,} pairs of nodes and needs, as on "
-            "200 nodes that all talk to each other, and this scenario has more"
+            f"the ceiling is worked out for at most {MOST_DEMANDS:,} pairs of nodes and needs, as "
+            "on 200 nodes that all talk to each other, and this scenario has more"
         )
 
 
 class Relaxation:
-    def __init__(self, scenario: Scenario) -> None:
+    """The network at its best, and what one use of a path takes and gives there."""
+
+    def __init__(self, scenario: Scenario, flows_change: bool = False) -> None:
         self.notes: list[str] = []
         """Why the bound is looser here than usual."""
-        physics, network = scenario.physics, self._best_network(scenario)
-        self.network, self.router = network, Router(network, physics)
-        self.follows_costs = type(physics).law.__module__.startswith("qnexp.")
-        """Whether a search by cost and noise finds the likely paths."""
-        self.is_symmetric = self.follows_costs and not (
-            network.duplex or isinstance(physics, TablePhysics)
-        )
-        self.is_sampled = isinstance(physics, RepeaterPhysics)
-        self.draws = _MOST_DRAWS
-        self.per_channel = np.ones(len(network.links))
-        """The paths that one channel of each link can feed in a slot."""
-        # Making one also refuses the scenarios that a run would.
-        if stock := Simulation(scenario).supply.stock:
-            self.per_channel, self.is_sampled = stock.chances(network), False
-            self.notes.append("stored pairs are taken never to decay or expire")
-        elif self.is_sampled:
+        Simulation(scenario)  # It refuses what a run would.
+        self.physics = physics = heeded(scenario.physics)
+        self.network = network = self._best_network(scenario)
+        self.router, self.bounds = Router(network, physics), scenario.pairs.bounds(network, physics)
+        self.is_symmetric = physics.is_symmetric and not network.duplex
+        self.is_sampled = physics.samples_chances and not self.bounds
+        self.flows_change = flows_change
+        lanes: Floats = network.channels.astype(np.float64)
+        if self.bounds:
+            self.notes += self.bounds.notes
+            lanes = self.bounds.pairs_per_slot
+            if flows_change and self.bounds.mean_held is not None:
+                lanes = self.bounds.mean_held
+                self.notes.append("each slot's flows are taken to find all that links could keep")
+        elif self.is_sampled and not scenario.arrivals.are_flows:
             self.notes.append("sampled chances are taken at the top of their 99% intervals")
-        self._stores = stock is not None
-        lanes = (network.channels * self.per_channel).repeat(2 if network.duplex else 1)
-        self.capacity = np.concatenate([lanes, network.memories]).astype(np.float64)
+        self.per_channel: Floats = lanes / network.channels.clip(1)
+        """The paths that one channel of each link can feed in a slot."""
+        self.lanes = len(lanes) * (2 if network.duplex else 1)
+        self.capacity = np.concatenate([lanes.repeat(self.lanes // len(lanes)), network.memories])
         """Laid out as `Residual.counts()`."""
+        self._usual_draws, self._draws_left = _MOST_DRAWS, _FURTHER_DRAWS
+        self._draws: dict[object, int] = {}
+        self._fine: set[object] = set()
+        self._streams: dict[object, tuple[float, float]] = {}
 
-    def spread_draws_over(self, flows: int) -> None:
-        self.draws = min(max(_DRAWS_IN_ALL // flows, _FEWEST_DRAWS), _MOST_DRAWS)
+    def spread_draws_over(self, demands: int) -> None:
+        self._usual_draws = min(max(_DRAWS_IN_ALL // demands, _FEWEST_DRAWS), _MOST_DRAWS)
 
-    def chance(self, path: Path) -> float:
-        """No less than the path's chance in any slot; 0 if the network cannot carry it."""
-        physics = path._context.physics
+    def path(self, demand: Demand, route: tuple[int, ...]) -> Path:
+        return self.router.for_min_fidelity(demand.min_fidelity).finder.path_along(route)
+
+    def streams(self, demand: Demand, measure: Measure) -> bool:
+        several = self.physics.streams_requests and demand.pairs > 1
+        return not self.bounds and (measure != "successes" or several)
+
+    def gain(self, path: Path, demand: Demand, measure: Measure) -> float:
+        """No less than one use gives in any slot; 0 if the network cannot carry the path."""
+        physics = self.router.for_min_fidelity(demand.min_fidelity).physics
         with suppress(InputError):  # A run may not use a path that its table lacks.
             if not self.router.finder.has_memory(path, self.network.memories):
                 return 0.0
-            if not isinstance(physics, RepeaterPhysics) or not self.follows_costs:
-                return path.success_probability
-            if self._stores:
-                return physics.swap_success ** (path.hops - 1) * path._can_deliver
-            return physics.chance_at_most(path.chain, self.draws)
+            if self.bounds:
+                pairs = bits = self.bounds.path_yield(path)
+                if pairs and measure == "key_bits":
+                    bits *= key_fraction_of(
+                        *physics.swapping(path.chain).state([0] * path.hops)[1:]
+                    )
+            elif self.streams(demand, measure):
+                pairs, bits = self._streamed(path, demand)
+            elif self.is_sampled:
+                draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
+                pairs = bits = physics.chance_at_most(path.chain, draws)
+            else:
+                pairs = bits = path.success_probability
+            if measure == "successes":
+                return min(pairs / demand.pairs, 1)
+            return pairs if measure == "pairs" else bits
         return 0.0
 
-    def tabled_routes(self) -> Iterator[list[int]]:
-        """The nodes of each path that a table of samples holds, both ways."""
-        if isinstance(physics := self.router.physics, TablePhysics):
-            number = {name: place for place, name in enumerate(self.network.nodes)}
-            for name in physics._table.rows["nodes"].unique(maintain_order=True):
-                with suppress(KeyError, AllocationError):
-                    nodes = [number[node] for node in json.loads(name)]
-                    self.router.path_through(nodes)
-                    yield from (nodes, nodes[::-1])
+    def claims(self, path: Path) -> tuple[tuple[int, float], ...]:
+        """What one use takes, as places in `capacity` with amounts."""
+        if not self.bounds or (per_pair := self.bounds.memories_per_pair) is None:
+            return path.claims
+        taken = [0.0, *map(per_pair.item, path.links), 0.0]
+        return path.claims[: path.hops] + tuple(
+            (self.lanes + node, taken[place] + taken[place + 1])
+            for place, node in enumerate(path.nodes)
+            if self.network.memories[node] < UNLIMITED
+        )
+
+    def refine(self, path: Path, demand: Demand, measure: Measure, gain: float) -> bool:
+        """Have a path that is in use sampled more closely. False if that would not help."""
+        key = path.nodes, demand.min_fidelity
+        if not self.is_sampled or key in self._fine:
+            return False
+        if self.streams(demand, measure):
+            self._fine.add(key)
+            del self._streams[key]
+            return True
+        draws = self._draws.get(key, self._usual_draws)
+        more = min(max(8 * draws, round(3 * _THIN / (gain * demand.pairs))), _MOST_FURTHER_DRAWS)
+        if not self.is_thin(path, demand, gain) or not draws < more <= self._draws_left:
+            return False
+        if gain * demand.pairs * more < 1:  # It is a proved bound, which no sample would lower.
+            return False
+        self._draws[key], self._draws_left = more, self._draws_left - more
+        return True
+
+    def is_thin(self, path: Path, demand: Demand, gain: float) -> bool:
+        """Whether its chance is only an upper limit, because hardly any draw succeeded."""
+        draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
+        sampled = self.is_sampled and path.hops > 1 and not self.streams(demand, "successes")
+        return sampled and gain * demand.pairs * draws < _THIN
+
+    def known_routes(self) -> Iterator[list[int]]:
+        """The nodes of each path that the physics is limited to, both ways."""
+        number = {name: place for place, name in enumerate(self.network.nodes)}
+        for names in self.physics.known_paths() or ():
+            with suppress(KeyError, AllocationError):
+                nodes = [number[name] for name in names]
+                self.router.path_through(nodes)
+                yield from (nodes, nodes[::-1])
+
+    def _streamed(self, path: Path, demand: Demand) -> tuple[float, float]:
+        """A rough estimate errs on the high side, so that no good path is passed over for it."""
+        if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
+            physics = self.router.for_min_fidelity(demand.min_fidelity).physics
+            rough = self.is_sampled and key not in self._fine
+            pairs, bits, *_ = physics.expected_yield(path.chain, _ROUGH if rough else _FINE)
+            margin = 1 + 2 * _ROUGH * rough
+            self._streams[key] = margin * pairs, margin * bits
+        return self._streams[key]
 
     def _best_network(self, scenario: Scenario) -> Network:
         network, dynamics = scenario.network, scenario.dynamics
-        if type(dynamics) is Outages:
-            self.notes.append("outages are ignored: every link is taken to be up")
-        elif type(dynamics) is Drift:
-            if isinstance(scenario.physics, TablePhysics):
-                raise InputError(
-                    "dynamics=drift: a table holds one state of the network, so there is no ceiling"
-                )
-            least = math.exp(-_DRIFT_SIGMAS * dynamics.spread - dynamics.spread**2 / 2)
-            self.notes.append(f"under drift, every link is taken at {least:.0%} of its attenuation")
-            return replace(network, attenuation_db_km=network.attenuation_db_km * least)
-        elif type(dynamics) is not Static:
+        if type(dynamics) not in (Static, Outages, Drift, Schedule):
             raise InputError(
                 f"dynamics={type(dynamics).__name__}: qnexp cannot tell how good it makes the "
                 "network at best, so there is no true ceiling"
             )
+        if isinstance(dynamics, Drift | Schedule) and self.physics.known_paths() is not None:
+            raise InputError(
+                f"dynamics={type(dynamics).__name__.lower()}: a table holds one state of the "
+                "network, so there is no ceiling"
+            )
+        if isinstance(dynamics, Outages):
+            self.notes.append("outages are ignored: every link is taken to be up")
+        elif isinstance(dynamics, Schedule):
+            self.notes.append("every link is taken at its best in the schedule, in every slot")
+            return dynamics.best_network(network, scenario.slots)
+        elif isinstance(dynamics, Drift):
+            least = math.exp(-_DRIFT_SIGMAS * dynamics.spread - dynamics.spread**2 / 2)
+            self.notes.append(f"under drift, every link is taken at {least:.0%} of its attenuation")
+            return with_fibre(network, network.length_km, network.attenuation_db_km * least)
         return network

@@ -15,11 +15,10 @@ import polars as pl
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.figures.spelling import choices, is_scheduler_key, printable
 from qnexp.identity import REPLICATE_KEYS, digest
-from qnexp.identity.hashing import kind_behind
+from qnexp.identity.description import kind_behind
 from qnexp.runs.directory import SUMMARY, load_run
 from qnexp.runs.result import Result
-from qnexp.simulation import metrics as summaries
-from qnexp.simulation.metrics import delivery, summarize
+from qnexp.simulation.metrics import FLOW_FIGURES, delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ _WHERE_THEY_APPLY = (
     *("pairs_made", "pairs_used", "pairs_expired", "pairs_lost", "pairs_left"),
     *("mean_pair_age_slots", "mean_stock", "pairs_per_slot", "key_bits_per_s", "qber"),
 )
-_OF_LASTING_FLOWS = (LEAST_FLOW, "min_flow_key_bits_per_s", "rate_fairness")
+_RATES = ("_per_s", "_per_slot")
 _MOST_USUAL_FLOWS = 16
 
 _DELAY_BINS_PER_DECADE = 200
@@ -62,7 +61,7 @@ def usual_metrics(runs: Sequence[Values]) -> list[str]:
     shared = all(name in run for run in runs for name in flows)
     return [
         *(name for name in (*METRICS, *_WHERE_THEY_APPLY, *TRAINING_METRICS) if name in present),
-        *(name for name in _OF_LASTING_FLOWS if any(run.get(name) is not None for run in runs)),
+        *(name for name in FLOW_FIGURES if any(run.get(name) is not None for run in runs)),
         *(name for name in causes if any(run.get(name) for run in runs)),
         *(name for name in present if name.startswith("class.")),
         *(flows if shared and len(flows) <= _MOST_USUAL_FLOWS * len(PER_FLOW) else ()),
@@ -123,7 +122,7 @@ class StoredRun:
     windows: pl.DataFrame
     delays: pl.DataFrame
     """A histogram with logarithmic bins: `delay_us` and `requests`."""
-    wandb_group: str | None = None
+    directory: Path | None = None
 
     @property
     def is_training(self) -> bool:
@@ -154,9 +153,11 @@ def read_run(
     result = source if isinstance(source, Result) else load_run(source)
     settings, summary, tables = result.settings, result.summary, result._tables
     made, network = result._provenance, result.network.digest()
-    if "scheduler.training" in (training := getattr(made, "training", {})):
+    if "scheduler.training" in made.training:
         # Checkpoints that were trained alike are replicates, whatever their files hold.
-        settings = {k: v for k, v in settings.items() if k != "scheduler.checkpoint"} | training
+        settings = {
+            k: v for k, v in settings.items() if k != "scheduler.checkpoint"
+        } | made.training
     reading = digest([network, result.network.endpoints.tolist()])[:12]
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
@@ -165,7 +166,7 @@ def read_run(
             # A class may have arrived in the warm-up alone.
             whole = {name: each for name, each in whole.items() if not name.startswith("class.")}
         else:
-            figures = per_slot(tables) | whole
+            figures = per_slot(tables, summary["slots"]) | whole
         if summary.get(LEAST_FLOW) is not None:
             figures |= _by_flow(tables, _seconds(result, warmup_slots))
         metrics = _numbers(whole | figures)
@@ -182,6 +183,7 @@ def read_run(
             queue_growing=bool(summary["queue_growing"]),
             windows=result.windows,
             delays=_delay_histogram(tables.requests),
+            directory=made.directory,
         )
     own = {name: _measured(name, each, result) for name, each in (functions or {}).items()}
     with_warmup = run.with_warmup.union(own if warmup_slots else ())
@@ -207,7 +209,7 @@ def _measured(name: str, function: MetricFunction, result: Result) -> float | No
 def _by_flow(tables: Tables, seconds: float) -> dict[str, float | None]:
     return {
         f"flow.{row['source']}–{row['destination']}.{metric}": row[metric]
-        for row in summaries.node_pairs(tables.requests, seconds).iter_rows(named=True)
+        for row in node_pairs(tables.requests, seconds).iter_rows(named=True)
         for metric in PER_FLOW
     }
 
@@ -244,7 +246,9 @@ def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
             raise ValueError(
                 f"{name} in {SUMMARY} is {'not a number' if name in summary else 'missing'}"
             )
-    return {name: value for name, value in numbers.items() if name != "format_version"}
+    return {
+        name: value for name, value in numbers.items() if name not in ("format_version", "hint")
+    }
 
 
 def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
@@ -262,29 +266,29 @@ def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
 
 def after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
     """The figures that follow from the tables, and those tables: the later slots, and the
-    requests that arrived in them."""
+    requests that arrived in them. A cooldown counts for those requests, but not for rates."""
     if slots >= (length := result.summary["slots"]):
         raise RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
-    whole, later = result._tables, pl.col("slot") >= slots
+    whole, later, counted = result._tables, pl.col("slot") >= slots, length - slots
     tables = Tables(
         whole.requests.filter(pl.col("arrival_slot") >= slots),
         whole.paths.filter(later),
         whole.slots.filter(later).with_columns(pl.col("slot") - slots),
     )
-    seconds = _seconds(result, slots)
-    figures = summarize(tables, result.network, result.settings["queue_limit"])
-    figures |= delivery(tables.requests, seconds) | per_slot(tables)
+    seconds, lasting = _seconds(result, slots), result.summary.get(LEAST_FLOW) is not None
+    figures = summarize(tables, result.network, result.settings["queue_limit"], counted)
+    figures |= delivery(tables.requests, seconds, lasting) | per_slot(tables, counted)
     # In overload the later slots serve earlier requests, and that is still throughput.
-    rates = delivery(_delivered_from(slots, whole), seconds)
-    return figures | {name: rate for name, rate in rates.items() if name.endswith("_per_s")}, tables
+    rates = delivery(_delivered_from(slots, whole), seconds, slots=counted)
+    return figures | {name: rates[name] for name in rates if name.endswith(_RATES)}, tables
 
 
-def per_slot(tables: Tables) -> dict[str, Any]:
-    """Means over slots that the summary lacks."""
+def per_slot(tables: Tables, slots: int) -> dict[str, Any]:
+    """Means that the summary lacks, over the slots before the cooldown."""
     columns = {"successes_per_slot": "succeeded", "mean_queue": "queued", "mean_stock": "stock"}
     present = tables.slots.collect_schema()
     means = {name: pl.mean(column) for name, column in columns.items() if column in present}
-    return tables.slots.select(**means).collect().row(0, named=True)
+    return tables.slots.filter(pl.col("slot") < slots).select(**means).collect().row(0, named=True)
 
 
 def _delivered_from(slot: int, whole: Tables) -> pl.LazyFrame:
@@ -292,11 +296,16 @@ def _delivered_from(slot: int, whole: Tables) -> pl.LazyFrame:
     requests = whole.requests.filter(pl.col("end_slot") >= slot)
     if "secret_bits" not in requests.collect_schema():  # Each needs just one pair.
         return requests
-    earlier = whole.paths.filter("success", pl.col("slot") < slot).group_by("request").len("had")
+    won = whole.paths.filter("success").group_by("request")
+    counts = won.agg(had=(pl.col("slot") < slot).sum(), paths=pl.len())
     delivered = pl.col("pairs_delivered")
-    later = (delivered - pl.col("had").fill_null(0)).clip(0)
-    return requests.join(earlier, "request", "left").with_columns(
-        pairs_delivered=later, secret_bits=pl.col("secret_bits") * later / delivered.clip(1)
+    # A path that streams delivers several pairs, and the tables do not say how many in which slot.
+    had = (pl.col("had") * (delivered / pl.col("paths")).clip(1)).round().fill_null(0)
+    least = pl.col("cooldown_pairs") if "cooldown_pairs" in requests.collect_schema() else 0
+    later = (delivered - had.cast(pl.Int64)).clip(least)
+    return requests.join(counts, "request", "left").with_columns(
+        pairs_delivered=later,
+        secret_bits=pl.col("secret_bits") * (later - least) / (delivered - least).clip(1),
     )
 
 
@@ -307,32 +316,25 @@ class Ceilings:
         self._warmup_slots = warmup_slots
         self.notes: dict[str, None] = {}
         """Why some are missing or loose."""
-        self._known: dict[str, Capacity | None] = {}
+        self._known: dict[str, Any] = {}
 
     def beside(self, result: Result, network: str, metrics: Values) -> dict[str, float | None]:
         """The run's share of its ceiling, and the ceiling in the units of each metric it bounds."""
-        capacity = self._capacity(result, network)
-        most, rate = (
-            (capacity.successes_per_slot, capacity.requests_per_slot) if capacity else (0, 0)
-        )
-        figures = {
-            CEILING_SHARE: (metrics["successes_per_slot"] or 0) / most if most else None,
-            "successes_per_slot_ceiling": most,
-            "succeeded_ceiling": most * (metrics["slots"] or 0),
-            "success_ratio_ceiling": most / rate if rate else None,
-        }
-        if "pairs_per_s" in metrics and "physics.slot_us" in result.settings:
-            # With needs, one success can be several pairs.
-            single = not any(name.startswith("class.") for name in result.summary)
-            per_s = most / result.settings["physics.slot_us"] * 1e6
-            figures["pairs_per_s_ceiling"] = per_s if single else None
-        return figures if capacity else dict.fromkeys(figures)
+        if (found := self._capacity(result, network)) is None:
+            return {CEILING_SHARE: None}
+        if LEAST_FLOW in result.summary:
+            bounds = {name: most for name, most in found._asdict().items() if name in metrics}
+            measure = "pairs_per_s"
+        else:
+            bounds, measure = _of_requests(result, found, metrics), "successes_per_slot"
+        share = (metrics[measure] or 0) / bounds[measure] if bounds[measure] else None
+        return {CEILING_SHARE: share} | {f"{name}_ceiling": most for name, most in bounds.items()}
 
-    def _capacity(self, result: Result, network: str) -> "Capacity | None":
+    def _capacity(self, result: Result, network: str) -> Any:
         from qnexp.analysis.capacity import ceiling_of  # Loads the solver.
 
         scenario = {k: v for k, v in result.settings.items() if not is_scheduler_key(k)}
-        key = digest([scenario | {"seed": None}, network])
+        key = digest([scenario if _seed_decides(result) else scenario | {"seed": None}, network])
         if key not in self._known:
             try:
                 if self._warmup_slots and _follows_a_timetable(result):
@@ -348,6 +350,37 @@ class Ceilings:
         return self._known[key]
 
 
+def _of_requests(result: Result, found: "Capacity", metrics: Values) -> dict[str, float | None]:
+    most, rate, slots = found.successes_per_slot, found.requests_per_slot, metrics["slots"] or 1
+    # Requests can also succeed in the cooldown.
+    outcomes = min(most * (1 + result.settings.get("cooldown_slots", 0) / slots), rate)
+    bounds: dict[str, float | None] = {
+        "successes_per_slot": most,
+        "succeeded": outcomes * slots,
+        "success_ratio": outcomes / rate if rate else None,
+    }
+    if "pairs_per_s" in metrics and "physics.slot_us" in result.settings:
+        # With needs, one success can be several pairs.
+        single = not any(name.startswith("class.") for name in result.summary)
+        bounds["pairs_per_s"] = most / result.settings["physics.slot_us"] * 1e6 if single else None
+        bounds["pairs_per_slot"] = most if single else None
+    return bounds
+
+
+def _arrivals(result: Result) -> str:
+    return kind_behind("arrivals", result.settings.get("arrivals"), result._provenance.kinds)
+
+
+def _seed_decides(result: Result) -> bool:
+    """Whether the ceiling is that of the run's own requests, and those are random."""
+    if _arrivals(result) == "flows":
+        return not any(
+            result.settings.get(f"arrivals.{key}") for key in ("between", "sites", "path")
+        )
+    return "arrivals.code" in result.settings
+
+
 def _follows_a_timetable(result: Result) -> bool:
-    arrivals = kind_behind("arrivals", result.settings.get("arrivals"), result._provenance.kinds)
-    return arrivals == "trace" or bool(result.settings.get("dynamics.path"))
+    changing_flows = result.summary.get(LEAST_FLOW, 0) is None
+    from_a_file = changing_flows and result.settings.get("arrivals.path")
+    return _arrivals(result) == "trace" or bool(from_a_file or result.settings.get("dynamics.path"))

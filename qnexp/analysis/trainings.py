@@ -45,6 +45,7 @@ def read_training(directory: Path) -> StoredRun:
             queue_growing=False,
             windows=curve.fill_nan(None),
             delays=pl.DataFrame(),
+            directory=directory,
         )
 
 

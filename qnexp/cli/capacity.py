@@ -1,18 +1,82 @@
 """`qnexp capacity`: the most that any scheduler could deliver in a scenario."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.cli.launching import Reply
+from qnexp.cli.launching import Reply, in_sweep
+from qnexp.figures.spelling import printable
+
+if TYPE_CHECKING:
+    from qnexp.analysis.capacity import Capacity, FlowCapacity
+
+FILE = "capacity.json"
 
 
 def _capacity(config: DictConfig, directory: Path) -> Reply:
     # Late, so that --help and typos answer at once.
-    from qnexp.cli.jobs.capacity import capacity_job
+    from qnexp.analysis.capacity import FlowCapacity, ceiling
+    from qnexp.cli.job import build_job, shown
+    from qnexp.runs.record import write_json
 
-    return capacity_job(config, directory)
+    scenario = build_job(config).scenario
+    found, file = ceiling(scenario), directory / FILE
+    bottlenecks = [each._asdict() for each in found.bottlenecks]
+    directory.mkdir(parents=True, exist_ok=True)
+    write_json(
+        file, found._asdict() | {"bottlenecks": bottlenecks, "settings": scenario.describe()}
+    )
+    if isinstance(found, FlowCapacity):
+        lines, most = _of_flows(found), found.pairs_per_s
+        brief = f"{_figure(most, 1)} pairs or {_figure(found.key_bits_per_s, 1)} key bits a second"
+    else:
+        lines, most = _of_requests(found), found.successes_per_slot
+        brief = f"{_figure(most)} successes a slot, max_rate {_figure(found.max_rate)}"
+    if not in_sweep():
+        notes = (f"Note: {printable(note)}" for note in found.notes)
+        print(*lines, *notes, f"Written to {shown(file)}", sep="\n")
+    return Reply(f"{shown(file)}: at most {brief}", most)
+
+
+def _of_requests(found: "Capacity") -> Iterator[str]:
+    most, rate = _figure(found.successes_per_slot), _figure(found.max_rate)
+    yield f"Requests      {_figure(found.requests_per_slot):>12} a slot"
+    yield f"Successes     {most:>12} a slot at most, under any scheduler"
+    yield f"Highest rate  {rate:>12} requests a slot at which every pair is served in full"
+    yield from _bottlenecks(found.bottlenecks, "adds successes", "adds to the highest rate", 3)
+
+
+def _of_flows(found: "FlowCapacity") -> Iterator[str]:
+    rows = {
+        "In all": (found.pairs_per_s, found.key_bits_per_s),
+        "For every flow at once": (found.min_flow_pairs_per_s, found.min_flow_key_bits_per_s),
+    }
+    yield f"{'At most, under any scheduler':<28}{'pairs/s':>14}{'key bits/s':>14}"
+    for name, (pairs, bits) in rows.items():
+        if pairs is not None:
+            yield f"  {name:<26}{_figure(pairs, 1):>14}{_figure(bits, 1):>14}"
+    yield f"  {'In all, in one slot':<26}{_figure(found.pairs_per_slot):>14} pairs"
+    yield from _bottlenecks(found.bottlenecks, "adds pairs/s in all", "for every flow", 1)
+
+
+def _bottlenecks(found: Sequence[Any], first: str, second: str, decimals: int) -> Iterator[str]:
+    rows = [("One more channel or memory at", first, second)] + [
+        (f"  {kind} {printable(name)}", *(_figure(gain, decimals) for gain in gains))
+        for kind, name, *gains in found
+    ]
+    width = max(len(row[0]) for row in rows) + 2
+    for name, one, other in rows if found else ():
+        yield f"{name:<{width}}  {one:>{len(first)}}  {other:>{len(second)}}"
+
+
+def _figure(value: float | None, decimals: int = 3) -> str:
+    """A value that those decimals would hide gets two digits."""
+    if value is None:
+        return "–"
+    return f"{value:.2g}" if 0 < value < 10 ** (1 - decimals) else f"{value:,.{decimals}f}"
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ from qnexp.learning.settings import require_extra
 from qnexp.network.network import Network
 from qnexp.reproduction.paper import CASES, SCHEDULERS, Case
 from qnexp.runs.directory import SUMMARY, save_run
-from qnexp.runs.provenance import describe_run
+from qnexp.runs.record import describe_run
 from qnexp.runs.run import Run
 from qnexp.settings import Count, PositiveCount, Settings
 from qnexp.simulation.recording import TableStore

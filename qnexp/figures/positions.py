@@ -1,2 +1,0 @@
-# Forwards to qnexp.figures.maps
-from qnexp.figures.maps import *  # noqa: F403
