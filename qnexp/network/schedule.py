@@ -3,6 +3,8 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count, groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,10 +89,11 @@ class Schedule(Dynamics):
     path: InputFile
 
     def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
-        return _each_slot(network, _steps(network, _changes(_read(self.path, aloud=True), network)))
+        changes = _changes(_read(self.path, aloud=True), network)
+        return _each_slot(network, _steps(network, changes))
 
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
-        starts = _read(self.path).frame["slot"]
+        starts = _read(self.path).table.frame["slot"]
         if late := (starts >= slots).sum():
             yield (
                 f"{self.path.name}: slots={slots} ends before {some(late, 'row')} of its "
@@ -117,9 +120,15 @@ def _loss_db(network: Network) -> Floats:
     return network.length_km * network.attenuation_db_km
 
 
-@LastRead
-def _read(path: Path) -> Table:
+@dataclass(frozen=True, eq=False)
+class _Plan:
     """Each row with its `slot`, `source`, `target` (None for a node), `end_slot` and values."""
+
+    table: Table
+
+
+@LastRead
+def _read(path: Path) -> _Plan:
     table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS)
     status = pl.col("status").str.to_lowercase().replace_strict(_STATES, default=None)
     table.refuse(
@@ -153,7 +162,7 @@ def _read(path: Path) -> Table:
         ("fidelity", "success_probability", "transmittance", "transmissivity", "efficiency"),
         "a schedule changes loss_db, attenuation_db_km, length_km, channels and status",
     )
-    return table
+    return _Plan(table)
 
 
 def _with_outages(table: Table) -> Table:
@@ -185,9 +194,10 @@ class _Change(NamedTuple):
     value: float
 
 
-def _changes(table: Table, network: Network) -> list[_Change]:
+@lru_cache(maxsize=1)  # Every episode of a training asks again.
+def _changes(plan: _Plan, network: Network) -> list[_Change]:
     """A fibre that repeaters have split shares its loss and length equally among its parts."""
-    table = with_known_nodes(table, network, "source", "target")
+    table = with_known_nodes(plan.table, network, "source", "target")
     parts, links = links_by_ends(network), len(network.links)
     nodes = {name: [links + number] for number, name in enumerate(network.nodes)}
     changes: list[_Change] = []
