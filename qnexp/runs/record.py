@@ -74,7 +74,7 @@ def versions() -> dict[str, str]:
 
 
 def provenance_of(made: Description, scheduler: Scheduler, messages: Iterable[str]) -> Provenance:
-    training = getattr(scheduler, "trained_with", dict)()
+    training: dict[str, Any] = getattr(scheduler, "trained_with", dict)()
     config = _with_training(made.config, training)
     return Provenance(made.kinds, made.inputs, config, versions(), list(messages), training)
 
@@ -83,7 +83,7 @@ def _with_training(config: dict[str, Any], training: Mapping[str, Any]) -> dict[
     """A checkpoint brings its own settings, so the config shows those."""
     if not training:
         return config
-    config = json.loads(json.dumps(config))  # Unlike a deep copy, this shares no node.
+    config = dict(json.loads(json.dumps(config)))  # Unlike a deep copy, it shares no node.
     scheduler = config.get("scheduler", {})
     for key, value in training.items():
         group, _, name = key.partition(".")

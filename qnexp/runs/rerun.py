@@ -61,7 +61,7 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
         with staged(original, config) as inputs, _working_in(inputs, original, bool(code)):
             run = _prepared(original, config, inputs, out)
             begin_run(out, run.settings, run.provenance)
-            result = run.execute(progress=sys.stderr.isatty())
+            result = run.execute(sys.stderr.isatty(), out)
     except InputError as error:
         raise type(error)(f"{directory}: {error}") from None
     finish_run(result, out)

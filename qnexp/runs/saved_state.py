@@ -131,9 +131,9 @@ class SavedState:
         if isinstance(value, type):
             if value in self._classes:
                 return "class", self._classes.index(value)
-            is_main = value.__module__ == "__main__"
-            if is_main and getattr(sys.modules["__main__"], value.__name__, None) is value:
-                return "main", value.__name__
+            name = value.__name__
+            if value.__module__ == "__main__" and vars(sys.modules["__main__"]).get(name) is value:
+                return "main", name
         return None
 
     def _referred_to(self, reference: tuple[str, Any]) -> Any:
