@@ -116,7 +116,7 @@ def load_comparison(runs: Sequence[Path | Result], options: Options) -> Comparis
     found = find_runs(
         runs, lambda run: read_run(run, options.warmup_slots, ceilings, options.functions)
     )
-    found = found._replace(notes=[*found.notes, *(ceilings.notes if ceilings else ())])
+    found = found._replace(notes=[*found.notes, *(ceilings.notes.values() if ceilings else ())])
     for reason in found.skipped:
         log.warning("skipped: %s", printable(reason))
     if found.trainings and not found.runs:

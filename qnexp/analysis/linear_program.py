@@ -22,6 +22,7 @@ _FEW_NODES = _FEW_CYCLES = 8
 _BLENDS = (1e-4, 0.1, 1.0, 100)
 """How much a path's own cost counts beside its price, in the searches."""
 _NOISE_BLENDS = (1, 100)
+_MOST_DENSE_NODES = 2000
 _PROBES, _LONGEST_PROBE = 60, 12
 
 _TOLERANCE = 1e-3
@@ -220,11 +221,12 @@ class Paths:
             return {}
         ends = {frozenset(demand[:2]) for demand in self._demands}
         nodes = sorted(frozenset().union(*ends))
-        by_cuts = dict(
-            zip(nodes, _joins_by_cuts(best.network, bounds.mean_held, nodes), strict=True)
+        held = best.network, bounds.mean_held, nodes
+        joins = dict(
+            zip(nodes, np.minimum(_joins_by_walks(*held), _joins_by_cuts(*held)), strict=True)
         )
         limits = {
-            each: min(by_cuts[min(each)][max(each)], by_cuts[max(each)][min(each)]) for each in ends
+            each: min(joins[min(each)][max(each)], joins[max(each)][min(each)]) for each in ends
         }
         if self._listed and not best.flows_change:
             of_paths: dict[frozenset[int], dict[frozenset[int], float]] = defaultdict(dict)
@@ -249,8 +251,24 @@ def _as_graph(network: Network) -> "nx.Graph[int]":
     return graph
 
 
-def _joins_by_cuts(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
+def _joins_by_walks(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
     """From each source to each node, at most how many paths are whole in a slot, on average.
+
+    It sums the product of `held` over all walks that never turn back, by Ihara's formula. Where
+    links hold pairs so often that this sum diverges, the bound is infinite.
+    """
+    size, (one, other) = len(network.nodes), network.links.T
+    if held.max() < 1 and size <= _MOST_DENSE_NODES:
+        weights = held / (1 - held**2)
+        matrix = np.diag(1 + np.bincount(network.links.ravel(), (held * weights).repeat(2), size))
+        matrix[one, other] = matrix[other, one] = -weights
+        if np.linalg.eigvalsh(matrix)[0] > 1e-9:
+            return np.linalg.inv(matrix)[list(sources)].clip(0)
+    return np.full((len(sources), size), np.inf)
+
+
+def _joins_by_cuts(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
+    """The same bound by other means, which also work where some links are always full.
 
     A path needs a pair in each of the cuts that lie between its ends, and cuts that share no link
     fill independently. The cuts are the layers of weak links around the source. Where fewer than

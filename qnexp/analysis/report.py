@@ -28,6 +28,7 @@ from qnexp.figures.scenarios import draw_curves, draw_delays, draw_tradeoff, dra
 from qnexp.figures.sweep import MOST_PANELS, draw_sweep
 from qnexp.files.table import write_csv
 from qnexp.tracking.tracker import Wandb, tracked
+from qnexp.tracking.upload import group_of
 
 _CSV, _LATEX, _MEANS_LATEX = "comparison.csv", "comparison.tex", "means.tex"
 _GROUPS = ("cause", "class", "flow")
@@ -68,8 +69,7 @@ def publish(comparison: Comparison, folder: ReportFolder, wandb: Wandb) -> str |
         title = f"Comparison of {count:,} {what}{'s' * (count != 1)}"
         write_page(scratch, title, list(_notes(comparison)), sections)
     config, name = {"varying": comparison.keys, "runs": count}, folder.path.resolve().name
-    groups = {run.wandb_group for each in comparison.experiments for run in each.runs}
-    group = groups.pop() if len(groups) == 1 else None
+    group = group_of([run.directory for each in comparison.experiments for run in each.runs])
     with tracked(
         wandb, folder.path, name=name, job_type="comparison", config=config, group=group
     ) as tracker:

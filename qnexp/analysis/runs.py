@@ -314,7 +314,7 @@ class Ceilings:
 
     def __init__(self, warmup_slots: int) -> None:
         self._warmup_slots = warmup_slots
-        self.notes: dict[str, None] = {}
+        self.notes: dict[str, str] = {}
         """Why some are missing or loose."""
         self._known: dict[str, Any] = {}
 
@@ -346,7 +346,8 @@ class Ceilings:
                 notes = [f"ceiling: {note}" for note in capacity.notes]
             except InputError as error:
                 self._known[key], notes = None, [f"some runs get no ceiling: {error}"]
-            self.notes |= dict.fromkeys(map(printable, notes))
+            for note in map(printable, notes):  # What follows a semicolon can differ by seed.
+                self.notes.setdefault(note.partition(";")[0], note)
         return self._known[key]
 
 

@@ -22,9 +22,10 @@ SHEET_INCHES = (7.6, 5.2)
 LIST_LEFT, LIST_RIGHT, LIST_TOP = 5.35, 7.5, 4.6
 MOST_LINKS = 20_000
 INK, FAINT = "#333333", "#d9d9d9"
+_MARK = "#0072b2"
 _MOST_NAMED_NODES = 60
 _NAME_POINTS = 6.5
-_GAPS = (0.036, 0.12, 0.22)
+_GAPS = (0.036, 0.08, 0.12, 0.22)
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
@@ -84,6 +85,15 @@ class Map:
         for node in dict.fromkeys([*first, *(endpoints if self.few else ())]):
             self._name_beside(node)
 
+    def mark(self, nodes: Sequence[int], label: str) -> None:
+        """Rings the nodes, and explains the ring under the list."""
+        numbered = self.few and all(len(self.name(node)) <= 2 for node in self.network.endpoints)
+        ring: Any = {"mfc": "none", "color": _MARK, "mew": 1.5 * self.scale, "zorder": 5}
+        self.dots(self.places[list(nodes)], 17 if numbered else 9, **ring)
+        self.keep_clear(self.places[list(nodes)], 0.07)
+        self.dots((LIST_LEFT + 0.07, 0.33), 9, **ring)
+        self.text(LIST_LEFT + 0.22, 0.33, label, 7.5)
+
     def keep_clear(self, places: Floats, radius: float) -> None:
         self._taken += [np.array([*place, radius, radius]) for place in places]
 
@@ -108,7 +118,7 @@ class Map:
             clear = (abs(taken[:, :2] - centre) >= taken[:, 2:] + half).any(axis=1).all()
             if clear and half[0] <= centre[0] <= self._right - half[0]:
                 self._taken.append(np.concatenate([centre, half]))
-                if gap != _GAPS[0]:
+                if gap > _GAPS[1]:
                     leader = [self.places[node], self.places[node] + side * gap]
                     self.lines([leader], 0.4, colors=INK, zorder=3)
                 backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}

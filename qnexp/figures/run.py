@@ -3,7 +3,6 @@
 Every job of a sweep draws them, so what can be is drawn only once.
 """
 
-import hashlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -38,14 +37,14 @@ _DPI = 120
 _WINDOWED = ("successes_per_slot", "mean_delay_us", "capacity_utilization", "handling_rate")
 _WITH_STOCK = (*_WINDOWED, "mean_stock", "mean_queue")
 _MOST_KEPT_NETWORKS = 32
-_networks: dict[bytes, bytes] = {}
+_networks: dict[object, bytes] = {}
 
 
 # Both darken steadily, so they survive greyscale. Their palest ends would vanish on white.
 _LOSS = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 128)))
 _USE = ListedColormap(colormaps["magma_r"](np.linspace(0.09, 0.85, 128)))
 _LETTERS = "ABCDEFGH"
-_MARKED = 5
+_MARKED, _NAMED_SITES = 5, 30
 
 
 _MOST_ROWS = 28
@@ -59,10 +58,7 @@ def draw_network(network: Network, file: Path) -> None:
 
 def network_png(network: Network) -> bytes:
     """The links, coloured by attenuation."""
-    shown = (network.links, network.length_km, network.attenuation_db_km, network.endpoints)
-    content = [repr(network.nodes).encode(), *(array.tobytes() for array in shown)]
-    content.append(b"" if network.positions is None else network.positions.tobytes())
-    key = hashlib.sha256(b"|".join(content)).digest()
+    key = network.fingerprint(), None if network.positions is None else network.positions.tobytes()
     if key not in _networks:
         if len(_networks) >= _MOST_KEPT_NETWORKS:
             _networks.clear()
@@ -71,8 +67,8 @@ def network_png(network: Network) -> bytes:
     return _networks[key]
 
 
-def draw_load(network: Network, use: Floats, file: Path) -> None:
-    draw_sheet(lambda axes: plot_use(axes, network, use), file)
+def draw_load(network: Network, use: Floats, file: Path, sites: Sequence[int] = ()) -> None:
+    draw_sheet(lambda axes: plot_use(axes, network, use, sites), file)
 
 
 def draw_sheet(plot: Callable[[Axes], object], file: Path | BytesIO) -> None:
@@ -151,12 +147,17 @@ def plot_attenuation(axes: Axes, network: Network) -> None:
     sheet.colour_key(_LOSS, "Attenuation (dB/km)", ticks)
 
 
-def plot_use(axes: Axes, network: Network, use: Floats) -> None:
-    """`use` is the mean share of each link's channels that carried a path."""
-    unused = int((use == 0).sum())
-    title = f"Use of {len(use):,} link{'s' * (len(use) > 1)}: {_percent(use.mean())} on average"
+def plot_use(axes: Axes, network: Network, use: Floats, sites: Sequence[int] = ()) -> None:
+    """`use` is the mean share of each link's channels that carried a path, and `sites` are the
+    ends of flows. A fibre that repeaters split is counted and named once."""
+    fibres = np.arange(len(use)) if network.fibres is None else network.fibres
+    _, first_parts, fibres = np.unique(fibres, return_index=True, return_inverse=True)
+    by_fibre = np.bincount(fibres, use) / np.bincount(fibres)
+    count, unused = len(by_fibre), int((by_fibre == 0).sum())
+    what = ("link" if count == len(use) else "fibre") + "s" * (count > 1)
+    title = f"Use of {count:,} {what}: {_percent(by_fibre.mean())} on average"
     title += f", {unused:,} never used" * (unused > 0)
-    title += f"; the busiest {MOST_LINKS:,} are drawn" * (len(use) > MOST_LINKS)
+    title += f"; the busiest {MOST_LINKS:,} links are drawn" * (len(use) > MOST_LINKS)
     sheet, top = Map(axes, network, title, with_list=True), use.max() or 1
     ranked = np.argsort(-use, kind="stable")
     drawn = ranked[:MOST_LINKS][::-1]  # The busiest lie on top.
@@ -166,14 +167,19 @@ def plot_use(axes: Axes, network: Network, use: Floats) -> None:
     # In a crowd, the quiet links recede.
     widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares ** (1.5 if len(drawn) < 500 else 2)
     sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
-    busiest = [link for link in ranked[: len(_LETTERS)] if use[link]]
-    ends = network.links[busiest[:_MARKED]]
+    busiest = [
+        (network.fibre_ends(first_parts[fibre]), by_fibre[fibre])
+        for fibre in np.argsort(-by_fibre, kind="stable")[: len(_LETTERS)]
+        if by_fibre[fibre]
+    ]
+    ends = np.array([nodes for nodes, _ in busiest[:_MARKED]], np.int64).reshape(-1, 2)
     _letter(sheet, sheet.places[ends])
-    sheet.nodes(
-        first=[node for node in ends.ravel().tolist() if sheet.few and node in network.endpoints]
-    )
+    if sites:
+        sheet.mark(sites, "Ends of flows")
+    named = [node for node in ends.ravel().tolist() if sheet.few and node in network.endpoints]
+    sheet.nodes(first=[*sites[:_NAMED_SITES], *named])
     sheet.colour_key(_USE, "Share of channels in use", ["0%", _percent(top)])
-    _list_busiest(sheet, {link: use[link] for link in busiest})
+    _list_busiest(sheet, busiest, what.removesuffix("s"))
 
 
 def _letter(sheet: Map, links: Floats) -> None:
@@ -198,14 +204,14 @@ def _letter(sheet: Map, links: Floats) -> None:
         sheet.text(x, y, letter, 7.5, ha="center", color="white")
 
 
-def _list_busiest(sheet: Map, busiest: dict[int, float]) -> None:
-    sheet.text(LIST_LEFT, LIST_TOP, "Busiest links" if busiest else "No path was allocated", 9)
+def _list_busiest(sheet: Map, busiest: Sequence[tuple[Sequence[int], float]], what: str) -> None:
+    sheet.text(LIST_LEFT, LIST_TOP, f"Busiest {what}s" if busiest else "No path was allocated", 9)
     rows = LIST_TOP - 0.4 - 0.45 * np.arange(len(busiest))
-    for letter, y, (link, use) in zip(_LETTERS, rows, busiest.items(), strict=False):
-        ends = " – ".join(sheet.name(node, 15) for node in sheet.network.links[link])
+    for letter, y, (nodes, use) in zip(_LETTERS, rows, busiest, strict=False):
+        ends = " – ".join(sheet.name(node, 15) for node in nodes)
         sheet.text(LIST_LEFT, y, f"{letter}   {ends}", 7.5)
         sheet.text(LIST_RIGHT, y - 0.16, _percent(use), 7.5, ha="right")
-    uses, room = np.array([*busiest.values()]), LIST_RIGHT - 0.5 - LIST_LEFT
+    uses, room = np.array([use for _, use in busiest]), LIST_RIGHT - 0.5 - LIST_LEFT
     for lengths, colours in ((np.ones(len(uses)), FAINT), (uses, _USE(uses / uses.max(initial=0)))):
         bars = [
             [(LIST_LEFT, y), (LIST_LEFT + room * length, y)]
@@ -225,13 +231,16 @@ class Queued(NamedTuple):
     waited_slots: int
     paths: Sequence[tuple[Sequence[int], bool]]
     """The nodes of each path that it got, and whether that path succeeded."""
+    flow_pairs: int | None = None
+    """What it got, if it is a flow."""
 
 
 def plot_queue(axes: Axes, network: Network, slot: int, queue: Sequence[Queued]) -> None:
     served = [each for each in queue if each.paths]
     outcomes = [success for each in served for _, success in each.paths]
+    flows = any(each.flow_pairs is not None for each in queue)
     title = (
-        f"Slot {slot:,}: {len(queue):,} queued, {len(served):,} served, "
+        f"Slot {slot:,}: {len(queue):,} {'flows' if flows else 'queued'}, {len(served):,} served, "
         f"{sum(outcomes):,} of {len(outcomes):,} paths succeeded"
     )
     sheet = Map(axes, network, title, with_list=True)
@@ -269,7 +278,9 @@ def _in_free_lanes(places: Floats, nodes: Sequence[int], lanes: Counter[frozense
 
 
 def _list(sheet: Map, listed: Sequence[Queued], colours: dict[int, str], left_out: int) -> None:
-    sheet.text(LIST_LEFT, LIST_TOP, "Queue, oldest first" if listed else "The queue is empty", 9)
+    flows = any(each.flow_pairs is not None for each in listed)
+    heading = "Flows" if flows else "Queue, oldest first" if listed else "The queue is empty"
+    sheet.text(LIST_LEFT, LIST_TOP, heading, 9)
     left, y, roomy = LIST_LEFT + 0.3, LIST_TOP - 0.1, len(listed) <= _MOST_ROWS // 2
     for each in listed:
         y -= _ROW_INCHES * (2 if roomy else 1)
@@ -280,7 +291,8 @@ def _list(sheet: Map, listed: Sequence[Queued], colours: dict[int, str], left_ou
         if roomy:
             age = f"waited {each.waited_slots:,}" if each.waited_slots else "new"
             sheet.text(left, y + 0.12, ends, 7.5)
-            sheet.text(left, y, f"#{each.request}, {age}", **note)
+            got = f"{each.flow_pairs or 0:,} pair{'s' * (each.flow_pairs != 1)}"
+            sheet.text(left, y, got if flows else f"#{each.request}, {age}", **note)
             outcome += " succeeded" * bool(each.paths)
         else:
             sheet.text(left, y, ends, 6.5)
