@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -29,12 +30,12 @@ from qnexp.files.numbers import (
     is_fraction,
     is_number,
     is_running,
-    without_point,
 )
 from qnexp.files.sheet import Header, Layout, Sheet, dialect
 from qnexp.files.text import tidy
 
 _COMMENT = re.compile(r"(?:^|(?<=\s))(?:#|%|//)(?:\s.*|$)|^(?:#|%|//).*")
+_WHOLE = re.compile(r"\d{1,9}(\.0+|,00?|(\.\d{1,18})?[eE][+-]0?\d)")
 _WORD = re.compile(r'"[^"]*+"(?!\S)|\S++')
 _SNIFFED_LINES = 200
 THIRD_COLUMN, ENTRIES = "column 3", "entries"
@@ -231,35 +232,43 @@ def _matrices(path: Path, rows: list[Row]) -> Iterator[Matrix]:
         if any(len(cells) > 1 and all(map(is_number, cells)) for cells in above):
             return
         title = "\n".join(map(" ".join, above))
-        whole = _with_whole_labels(rest)
-        if matrix := _labelled(path, rest, whole, title):
+        labelled = partial(_by_labels, path, title=title)
+        if matrix := _in_either_spelling(labelled, rest):
             yield matrix
+        # Below an empty row, labels that are numbers would pass for a row of entries.
+        is_below = not rest[0].filled and _by_place(rest, True, False, title)
+        if is_below and (matrix := _in_either_spelling(labelled, rest[1:])):
+            yield matrix._replace(revised=True)
         if all(len(cells) < 2 for cells in above):
             counts = {cell for cells in above for cell in cells if is_number(cell)}
             for top, left in ((False, False), (False, True), (True, False)):
-                matrix = _by_place(whole if top or left else rest, top, left, title)
+                matrix = _in_either_spelling(
+                    partial(_by_place, top=top, left=left, title=title), rest
+                )
                 if matrix and counts <= {str(len(matrix.nodes))}:
-                    yield matrix._replace(revised=(top or left) and whole != rest)
+                    yield matrix
 
 
-def _with_whole_labels(rows: list[Row]) -> list[Row]:
-    """With 2.0 as 2 in the first row and the first column, where labels would be."""
+def _in_either_spelling(
+    read: Callable[[list[Row]], Matrix | None], rows: list[Row]
+) -> Matrix | None:
+    """Labels keep their spelling, unless they are recognised only once 2.0 is written 2."""
     (line, top), *others = rows
-    return [
-        Row(line, list(map(without_point, top))),
-        *(Row(line, [without_point(cells[0]), *cells[1:]]) for line, cells in others),
+    whole = [
+        Row(line, list(map(_as_whole, top))),
+        *(Row(line, [_as_whole(cells[0]), *cells[1:]]) for line, cells in others),
     ]
-
-
-def _labelled(path: Path, rows: list[Row], whole: list[Row], title: str) -> Matrix | None:
-    """Labels keep their spelling, unless they are recognised only as `whole` numbers."""
     if whole == rows:
-        return _by_labels(path, rows, title)
+        return read(rows)
     with suppress(InputError):
-        if matrix := _by_labels(path, rows, title):
+        if matrix := read(rows):
             return matrix
-    matrix = _by_labels(path, whole, title)
+    matrix = read(whole)
     return matrix and matrix._replace(revised=True)
+
+
+def _as_whole(cell: str) -> str:
+    return str(int(amount(cell) or 0)) if _WHOLE.fullmatch(cell) and not is_fraction(cell) else cell
 
 
 def _is_meant(path: Path, matrix: Matrix, grid: Grid, pairs: Pairs) -> bool:
@@ -291,7 +300,7 @@ def _could_be_pair(row: Row, pairs: Pairs) -> bool:
 
 def _from_matrix(path: Path, matrix: Matrix, grid: Grid) -> Sheet:
     top = [matrix.entries.get((0, column), (0, "0"))[1] for column in range(1, len(matrix.nodes))]
-    if not matrix.sides and len(top) > 2 and is_running(list(map(without_point, top))):
+    if not matrix.sides and len(top) > 2 and is_running(list(map(_as_whole, top))):
         warn(
             f"{path.name}: the first row counts up, but is read as a node's entries; if it holds "
             "labels, leave its first cell empty or write a word there"

@@ -12,7 +12,7 @@ from pathlib import Path
 from qnexp.errors import InputError
 from qnexp.files.messages import file_error, warn
 
-MAX_UNPACKED_BYTES = 200_000_000
+MAX_UNPACKED_BYTES = 100_000_000
 MAX_CELLS = 20_000_000
 
 _XLS_MARK, _ZIP_MARK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"

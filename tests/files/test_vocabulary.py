@@ -124,7 +124,7 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell", "links", "revised", "warninged"),
+    ("heading", "cell", "links", "revised", "warned"),
     [
         ("target", "2", 1, False, False),
         ("dst", "2", 1, True, False),
@@ -134,11 +134,11 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
         ("cause", "storm", 2, False, False),
     ],
 )
-def test_an_outages_other_end(file, caplog, heading, cell, links, revised, warninged):
+def test_an_outages_other_end(file, caplog, heading, cell, links, revised, warned):
     path = file(f"start_slot,end_slot,source,{heading}\n0,,1,{cell}\n")
     assert len(links_down(path)) == links
     assert ("revision" in Outages(path=path).describe()) == revised
-    assert ("whole nodes go down" in caplog.text) == warninged
+    assert ("whole nodes go down" in caplog.text) == warned
 
 
 def test_a_table_says_what_was_read_and_what_was_not(file, caplog):

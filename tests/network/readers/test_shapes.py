@@ -152,6 +152,8 @@ def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
         ("3 2\nParis,TX Reno 12,5\nReno Rome,GA 15\n", "Paris,TX|Reno|Rome,GA"),
         ("Site 1,Site 2,12.5\nSite 2,Site 3,15\n", "Site 1|Site 2|Site 3"),
         (",0.0,1.0,2.0\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n", "0|1|2"),
+        (";0,0;1,0;2,0\n0;0;12,5;0\n1;12,5;0;15\n2;0;15;0\n", "0|1|2"),
+        ("Title,,,\n,,,\n,0.0,1.0,2.0\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n", "0|1|2"),
         ("nan 1.0 2.0 3.0\n1.0 0 12.5 0\n2.0 12.5 0 15\n3.0 0 15 0\n", "1|2|3"),
         ("0.0,1.0,2.0\n0,12.5,0\n12.5,0,15\n0,15,0\n", "0|1|2"),
         (",0.0,1.0,2.0\n0.0,0,12.5,0\n1.0,12.5,0,15\n2.0,0,15,0\n", "0.0|1.0|2.0"),
@@ -167,6 +169,8 @@ def test_only_a_matrix_that_is_now_read_otherwise_is_revised(load):
     text = ",0,1,2\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n"
     assert "topology.revision" not in load("matrix.csv", text).origin
     assert load("matrix.csv", text.replace(",1,", ",1.0,")).origin["topology.revision"] == 1
+    floats = "A,B,C\n0.0,5.0,0.0\n5.0,0.0,6.0\n0.0,6.0,0.0\n"
+    assert "topology.revision" not in load("matrix.csv", floats).origin
     assert "if it holds labels" in load("matrix.csv", "0" + text).warnings[0]
 
 
