@@ -10,7 +10,7 @@ from pathlib import Path
 from qnexp.files.messages import file_error, quoted, warn
 from qnexp.files.numbers import TO_FRACTION, Scale, with_units
 
-_END_PAIRS = (
+END_PAIRS = (
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2")),
     *(("node_a", "node_b"), ("origin", "dest"), ("start", "end")),
     *(("source_node", "target_node"), ("source_node", "destination_node")),
@@ -26,9 +26,7 @@ _END_PAIRS = (
     *(("node_a", "node_z"), ("site_a", "site_z"), ("endpoint1", "endpoint2")),
     *(("endpoint_a", "endpoint_b"), ("sender", "receiver")),
 )
-SOURCE_NAMES, TARGET_NAMES = (
-    tuple(dict.fromkeys(names)) for names in zip(*_END_PAIRS, strict=True)
-)
+SOURCE_NAMES, TARGET_NAMES = (tuple(dict.fromkeys(names)) for names in zip(*END_PAIRS, strict=True))
 TARGET_NAMES = ("target", "destination", *TARGET_NAMES[1:])
 
 CERTAIN_SOURCE_NAMES = SOURCE_NAMES[:3]

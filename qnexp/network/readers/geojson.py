@@ -1,6 +1,7 @@
 """GeoJSON fibre maps. Points are nodes, and lines are links, measured along their course."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnexp.errors import InputError
+from qnexp.files.columns import END_PAIRS, plain
 from qnexp.files.messages import listed, quoted, some
 from qnexp.files.text import BY_GDAL
 from qnexp.files.trees import JsonObject, objects_under
@@ -49,7 +51,7 @@ def read_geojson(draft: Draft, path: Path, root: JsonObject) -> None:
         kind, coordinates = str(shape.get("type")), shape.get("coordinates")
         if kind == "MultiPoint" and isinstance(coordinates, list) and len(coordinates) == 1:
             kind, coordinates = "Point", coordinates[0]  # As GIS programs often export a point.
-        keys = end_keys(tuple(values))
+        keys = _end_keys(tuple(values))
         names_ends = not any(key is None or is_blank(values[key]) for key in keys)
         if kind == "Point":
             point = fibre_map.points(feature.line, [coordinates])[0]
@@ -69,6 +71,16 @@ def read_geojson(draft: Draft, path: Path, root: JsonObject) -> None:
     fibre_map.add_lines(lines)
     if others:
         draft.warn(f"features whose geometry is {listed(others)} are not read")
+
+
+@lru_cache(maxsize=64)
+def _end_keys(keys: tuple[str, ...]) -> Sequence[str | None]:
+    """A matching pair wins, since on a map "source" often credits the data."""
+    spelled = {plain(key): key for key in keys}
+    for source, target in (map(plain, pair) for pair in END_PAIRS):
+        if source in spelled and target in spelled:
+            return spelled[source], spelled[target]
+    return end_keys(keys)
 
 
 def _kind_of_coordinates(draft: Draft, root: JsonObject) -> str:

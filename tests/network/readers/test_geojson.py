@@ -33,7 +33,8 @@ def test_ends_may_describe_their_nodes_and_a_length_needs_a_unit(load):
         {"id": place, "name": site["properties"]["name"], "location": site["geometry"]}
         for place, site in enumerate(SITES)
     )
-    text = collection(feature("LineString", CORNER, start=start, end=end, fibreLength=340_000))
+    span = {"source": "a survey", "start": start, "end": end, "fibreLength": 340_000}
+    text = collection(feature("LineString", CORNER, **span))
     measured = load("spans.geojson", text)
     assert lengths(measured) == {("A", "B"): pytest.approx(3 * DEGREE_KM, abs=0.01)}
     assert "'fibreLength' has no unit" in measured.warnings[0]
