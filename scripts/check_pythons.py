@@ -18,7 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).parents[1]
-VERSIONS = ("3.11", "3.12", "3.13", "3.14")
+VERSIONS = ("3.11", "3.12", "3.13", "3.14", "3.15")
 MAIN_JOB = "scheduler=milp topology=rgg20 hydra.run.dir=main"
 SWEEP = (
     "-m physics=paper,repeater scheduler=edf,max_success seed=0,1 slots=20 figures=false "
@@ -34,7 +34,7 @@ def installed(version: str, folder: Path, numpy_1: bool) -> Path:
     """The Python of a new environment that holds qnexp."""
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     found = shutil.which(f"python{version}")
-    if not (found and succeeds(found, "-m", "venv", folder)):
+    if not (python.exists() or (found and succeeds(found, "-m", "venv", folder))):
         create = "create", "-qy", "-p", folder, "--override-channels", "-c", "conda-forge"
         if not succeeds("micromamba", *create, f"python={version}", "pip"):
             raise NotInstalledError("neither the PATH nor micromamba has it")
@@ -79,6 +79,7 @@ def main() -> None:
     parser.add_argument("--numpy-1", action="store_true", help="hold NumPy below 2")
     parser.add_argument("--main-job", action="store_true", help="run nothing else")
     parser.add_argument("--if-available", action="store_true", help="skip what cannot be installed")
+    parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the environments there")
     flags = parser.parse_args()
     os.environ.pop("PYTHONPATH", None)  # The installed copy is what is tried.
     os.environ |= {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
@@ -86,7 +87,8 @@ def main() -> None:
     for version in flags.versions:
         with TemporaryDirectory() as scratch:
             try:
-                python = installed(version, Path(scratch, "env"), flags.numpy_1)
+                folder = Path(flags.keep or scratch, version + "-numpy-1" * flags.numpy_1)
+                python = installed(version, folder.absolute(), flags.numpy_1)
                 print(f"ok: {check(python, Path(scratch), flags.main_job)}", flush=True)
             except NotInstalledError as error:
                 print(f"skipped: Python {version}: {error}", flush=True)

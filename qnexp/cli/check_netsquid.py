@@ -20,7 +20,7 @@ def main() -> None:
         parser.error(f"--samples {samples}: must be from 100 to 10,000,000")
     from qnexp.physics.netsquid import comparisons  # Late, so that --help answers at once.
 
-    verdicts = []
+    verdicts: list[bool] = []
     for case, links, sampled, exact, agrees in comparisons(samples):
         if not verdicts:
             print(f"{'Case':<26}Links  Success  Expected  Fidelity  Expected")

@@ -81,7 +81,8 @@ def _by_key(overrides: list[str]) -> dict[str, str]:
 
 def _counts_in(config: Mapping[Any, Any]) -> Callable[[str], bool]:
     """Tells whether a key is a part of this job's identity."""
-    ignored, kept = set(NOT_NAMED), set()
+    ignored = set(NOT_NAMED)
+    kept: tuple[str, ...] = ()
     scheduler = config.get("scheduler") or {}
     with suppress(InputError):  # The job itself reports a scheduler that cannot be found.
         ignored |= {f"scheduler.{key}" for key in unused_scheduler_keys(scheduler)}
@@ -89,7 +90,7 @@ def _counts_in(config: Mapping[Any, Any]) -> Callable[[str], bool]:
             ignored.add("ppo")
         elif scheduler.get("checkpoint"):
             ignored.add("ppo")
-            kept.update(_BESIDE_A_CHECKPOINT)
+            kept = _BESIDE_A_CHECKPOINT
     return lambda key: key in kept or not {key, key.partition(".")[0]} & ignored
 
 
@@ -129,7 +130,7 @@ def job_directory(config: DictConfig) -> Path:
 @contextmanager
 def _as_if_running(config: DictConfig) -> Iterator[None]:
     """Lets `${hydra:...}` be resolved."""
-    shared = HydraConfig.instance()
+    shared: Any = HydraConfig.instance()
     before, shared.cfg = shared.cfg, config
     try:
         yield

@@ -72,7 +72,7 @@ def quote_file_names(argument: str) -> str:
         return argument
     read, names = _value_of(argument), _file_names(value)
     if pattern := re.fullmatch(r"glob\((.+)\)", value):
-        misread = read is None or _WINDOWS_PATH.fullmatch(pattern[1])
+        misread = read is None or bool(_WINDOWS_PATH.fullmatch(pattern[1]))
         misread = misread and "exclude=" not in value and not pattern[1].startswith("'")
         return f"{key}=glob({_quoted(pattern[1])})" if misread else argument
     if read is None:
