@@ -17,10 +17,10 @@ from qnexp.cli.job import (
     shown,
     write_config,
 )
-from qnexp.cli.jobs.tracking import name_of, wandb_report
 from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
 from qnexp.cli.naming import plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
+from qnexp.cli.tracking import name_of, wandb_report
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import (
     begin_run,
@@ -87,7 +87,7 @@ def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:
     begin_run(directory, run.settings, run.provenance)
     forget(directory)
     write_config(job, directory)
-    result = run.execute(progress=sys.stderr.isatty() and not in_sweep())
+    result = run.execute(progress=sys.stderr.isatty() and not in_sweep(), directory=directory)
     finish_run(result, directory, figures)
     return result, ""
 

@@ -31,7 +31,7 @@ from qnexp.cli.launching import (
 from qnexp.cli.overrides import inexact_steps, with_matches
 from qnexp.errors import InputError
 from qnexp.files.messages import note, warn
-from qnexp.tracking.local import Outage
+from qnexp.tracking.session import Outage
 
 
 class Sweep:

@@ -1,2 +1,0 @@
-# Forwards to qnexp.cli.config
-from qnexp.cli.config import *  # noqa: F403
