@@ -26,6 +26,8 @@ from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_ALPHA = 100.0
 """Beyond this, the flows' weights would leave the range of floats."""
+_OVERDUE = 3
+"""Times the mean time that a path takes to gather its stored pairs."""
 
 
 @dataclass
@@ -42,6 +44,8 @@ class _State:
     hoped: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     gathered: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     """What the paths that were saved up for should have yielded, and what they did."""
+    awaited: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
+    """What is hoped for from the path that is being saved up for."""
     keyless: dict[Hashable, str] = field(default_factory=dict)
     """The names of the flows that have had pairs on offer, but no key."""
     plans: dict[str, Plan] = field(default_factory=dict)
@@ -190,8 +194,11 @@ class MaxUtility(Settings):
         for flow, path, copies, rate in plan.chosen(taken):
             links = list(path.links)
             complete = min(copies, free[links].min())
-            state.hoped[flow.account] += copies * rate
             state.gathered[flow.account] += complete * self._worth(slot, flow, path)
+            state.awaited[flow.account] += copies * rate
+            # A path is judged only when it is complete or overdue, or it would give up halfway.
+            if complete or state.awaited[flow.account] > _OVERDUE * copies * path.swap_probability:
+                state.hoped[flow.account] += state.awaited.pop(flow.account)
             if not complete:
                 left[links] -= np.minimum(copies, left[links])
         return left

@@ -129,8 +129,12 @@ class Plan:
         age, self._age = self._age, self._age + 1
         rounds = int(math.isqrt(age) ** 2 == age) if age else self._rounds
         taken = self._anneal(utility, thorough=bool(rounds))
+        fruitless = 0
         for _ in range(rounds):
+            known = len(self._seen)
             self._explore(taken)
+            if (fruitless := fruitless + (len(self._seen) == known)) > rounds // 5:
+                break
             taken = self._anneal(utility, thorough=True)
         return taken
 

@@ -178,7 +178,7 @@ def test_a_flow_catches_up_after_an_outage(tmp_path):
 def test_stored_pairs_are_saved_up_for_a_long_flow():
     def run(alpha, **pairs):
         physics, stored = qnexp.OneShotPhysics(link_success=0.2), qnexp.StoredPairs(**pairs)
-        settings = {"physics": physics, "pairs": stored, "arrivals": along(3), "slots": 600}
+        settings = {"physics": physics, "pairs": stored, "arrivals": along(3), "slots": 800}
         return rates(qnexp.simulate(line(3), qnexp.MaxUtility(alpha=alpha), **settings))
 
     # Alone, the long flow would take 8.7 slots to gather its pairs, and deliver 0.81 of the time.
