@@ -2,9 +2,9 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
-from math import prod
+from math import expm1, inf, prod
 from operator import truediv
 from typing import Annotated, Any, NamedTuple
 
@@ -13,68 +13,92 @@ from pydantic import Field, PrivateAttr
 
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import CandidateCount, doomed_paths, link_capacity, still_possible
-from qnexp.schedulers.success_search import MOST_PATHS, NEGLIGIBLE, Problem, solve
+from qnexp.schedulers.candidates import (
+    CandidateCount,
+    bounds,
+    doomed_paths,
+    is_flow,
+    link_capacity,
+    node_pair,
+    still_possible,
+)
+from qnexp.schedulers.success_search import MOST_PATHS, NEGLIGIBLE, Problem, prospects, solve
 from qnexp.settings import NonNegative, Settings
+from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
-
-_MOST_LOSSES_PER_SUCCESS = 10.0
-_MENUS_KEPT = 2**14
-_flat = chain.from_iterable
-_SHORTLIST_PER_CHANNEL = 2
-_MOST_EXTRA_WISHES = 10_000
 
 _URGENCY = 4.0
 """A request in its last slot counts this much more than one that can wait for ever."""
+_BARELY = 0.05
+"""A path barely passes if the pairs that it delivers are within this of the least fidelity."""
+_GOOD_ENOUGH, _PATIENCE_SLOTS = 0.8, 20
+"""A last try takes such paths at this share of its best path's chance, which falls as it waits."""
+_LIKELY = 0.9
+"""If no cheap path has this chance, the least noisy path is a candidate too."""
+_MOST_LOSSES_PER_SUCCESS = 10.0
+_MENUS_KEPT = 2**14
+_SHORTLIST_PER_CHANNEL = 2
+_MOST_EXTRA_WISHES = 10_000
+_flat = chain.from_iterable
 
 
-class MaxSuccess(Settings):
-    """Maximize the slot's expected successes, less `link_price` for each link used.
+class _Rules(NamedTuple):
+    """What the scenario says about waiting and failing."""
 
-    Each request counts by its value, and more as its deadline nears. The chances come from the
-    run's physics. Sampled outcomes and future arrivals are never seen.
-    """
+    retries: int = 0
+    max_wait_slots: int | None = None
+    paths_can_barely_pass: bool = False
+    fidelity_threshold: float = 0.0
 
-    link_price: NonNegative = 0.0
-    """The expected successes that a link must earn."""
-    fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
-    """A request counts 1 + this × (slots waited + its node pair's losses per success)."""
-    candidates: CandidateCount = 16
-    """The cheapest paths per request that the search weighs against each other."""
+    @classmethod
+    def of(cls, scenario: Scenario) -> "_Rules":
+        # A stored or reserved pair's fidelity is known, so it passes or it does not.
+        barely = scenario.physics.uses_link_fidelity and scenario.pairs.name == "on_demand"
+        threshold = getattr(scenario.physics, "fidelity_threshold", 0.0)
+        return cls(scenario.retries, scenario.max_wait_slots, barely, threshold)
 
-    _ledger: "Ledger" = PrivateAttr(default_factory=lambda: Ledger())
-    _menus: "Menus" = PrivateAttr(default_factory=lambda: Menus())
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"revision": 1}
-
-    def start(self, scenario: object) -> None:
-        self._ledger, self._menus = Ledger(), Menus()
-
-    def schedule(self, slot: Slot) -> Allocation:
-        ledger, fairness = self._ledger, self.fairness
-        weights = {request: _worth_of_a_pair(request, slot) for request in slot.queue}
-        if fairness:
-            for request in weights:
-                weights[request] *= 1 + fairness * ledger.grievance(request, slot)
-        plan = Plan(slot, weights, self._menus.of(slot, self.candidates), self.link_price)
-        if fairness:
-            plan.serve_oldest()
-        plan.pack()
-        plan.top_up()
-        plan.end_hopeless(self.candidates)
-        allocation = still_possible(slot, plan.allocation)
-        if fairness:
-            ledger.enter(slot, allocation)
-        return allocation
+    def slots_left(self, request: Request, slot: Slot) -> float:
+        """This one included."""
+        stated = slot.needs(request).deadline_slots
+        wait = self.max_wait_slots if stated is None else stated
+        return inf if wait is None else request.arrival_slot + wait - slot.index + 1
 
 
-def _worth_of_a_pair(request: Request, slot: Slot) -> float:
-    _, _, deadline_slots, value, pairs = slot.needs(request)
-    if deadline_slots is None:
-        return value / pairs
-    slots_left = request.arrival_slot + deadline_slots - slot.index + 1
-    return value / pairs * (1 + _URGENCY * min(pairs / slots_left, 1))
+class Menu(NamedTuple):
+    """The candidate paths of one node pair, as the arrays that the compiled search reads."""
+
+    paths: list[Path]
+    pairs: Floats
+    """What each path is expected to deliver. Unless it streams, that is its chance of success."""
+    hops: Integers
+    claim_counts: Integers
+    claims: Integers
+    """Rows of (resource, amount), path after path."""
+    best_per_link: float
+
+
+class Menus:
+    """Keeps menus for as long as their paths' chances stay the same."""
+
+    def __init__(self) -> None:
+        self._network: Network | None = None
+        self._known: dict[tuple[tuple[Path, ...], bool], Menu] = {}
+
+    def of(self, slot: Slot, candidates: int, with_cleanest: bool) -> dict[Request, Menu]:
+        known = self._known
+        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
+            self._network = slot.network
+            known.clear()
+        menus = {}
+        for request in slot.queue:
+            paths, streams = key = slot.many_paths(request, candidates), slot.streams(request)
+            if key not in known:
+                unlikely = with_cleanest and all(_pairs(p, streams) < _LIKELY for p in paths)
+                if paths and unlikely and (cleanest := slot.cleanest_path(request)):
+                    paths = (*paths, cleanest)
+                known[key] = _menu(paths, streams)
+            menus[request] = known[key]
+        return menus
 
 
 class Ledger:
@@ -86,82 +110,109 @@ class Ledger:
 
     def grievance(self, request: Request, slot: Slot) -> float:
         """The slots that the request has waited, plus its pair's losses per success."""
-        pair = _pair(request)
+        pair = node_pair(request)
         losses = max(self._arrived[pair] - self._expected[pair], 0)
         per_success = min(losses / (self._expected[pair] + 1), _MOST_LOSSES_PER_SUCCESS)
         return slot.index - request.arrival_slot + per_success
 
     def enter(self, slot: Slot, allocation: Allocation) -> None:
-        self._arrived.update(_pair(each) for each in slot.queue if each.arrival_slot == slot.index)
+        self._arrived.update(node_pair(r) for r in slot.queue if r.arrival_slot == slot.index)
         for request, paths in allocation.items():
-            all_fail = prod(1 - path.success_probability for path in paths)
-            self._expected[_pair(request)] += (1 - all_fail) / slot.needs(request).pairs
+            needs = slot.needs(request)
+            pairs = 1 if is_flow(needs) else needs.pairs
+            self._expected[node_pair(request)] += _chance_of_any(paths) / pairs
 
 
-def _pair(request: Request) -> tuple[int, int]:
-    return min(request.source, request.destination), max(request.source, request.destination)
+class MaxSuccess(Settings):
+    """Maximize the slot's expected successes, less `link_price` for each link used.
+
+    Each request counts by its value, and more as its deadline nears. A flow's path counts by its
+    value times the pairs that it is expected to deliver. The chances come from the run's physics.
+    Sampled outcomes and future arrivals are never seen.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), MaxSuccess(link_price=0.01), slots=9)
+    >>> result.summary["success_ratio"] > 0.9
+    True
+    """
+
+    link_price: NonNegative = 0.0
+    """The expected successes that a link must earn."""
+    fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
+    """A request counts 1 + this × (slots waited + its node pair's losses per success)."""
+    candidates: CandidateCount = 16
+    """The cheapest paths per request that the search weighs against each other."""
+
+    _ledger: Ledger = PrivateAttr(default_factory=Ledger)
+    _menus: Menus = PrivateAttr(default_factory=Menus)
+    _rules: _Rules = PrivateAttr(_Rules())
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"revision": 1}
+
+    def revision_for(self, scenario: Scenario) -> int:
+        """0.2.0 took paths that barely pass, and served requests that could not finish."""
+        stated = scenario.arrivals.stated_needs(scenario.network) or ()
+        classes = getattr(scenario.requests, "classes", {}).values()
+        all_end = scenario.max_wait_slots is not None
+        may_not_finish = any(
+            (each.pairs or 1) > 1 and (all_end or each.deadline_slots is not None)
+            for each in chain(stated, classes)
+        )
+        return int(may_not_finish or _Rules.of(scenario).paths_can_barely_pass)
+
+    def start(self, scenario: Scenario | None) -> None:
+        self._ledger, self._menus = Ledger(), Menus()
+        self._rules = _Rules.of(scenario) if isinstance(scenario, Scenario) else _Rules()
+
+    def schedule(self, slot: Slot) -> Allocation:
+        ledger, rules, fairness = self._ledger, self._rules, self.fairness
+        weights = {request: _worth_of_a_pair(request, slot) for request in slot.queue}
+        if fairness:
+            for request in weights:
+                weights[request] *= 1 + fairness * ledger.grievance(request, slot)
+        menus = self._menus.of(slot, self.candidates, rules.paths_can_barely_pass)
+        plan = _Plan(slot, weights, menus, self.link_price, rules)
+        if fairness:
+            plan.serve_oldest()
+        plan.pack()
+        if rules.paths_can_barely_pass:
+            plan.wait_for_better_paths()
+        plan.top_up()
+        plan.end_hopeless(self.candidates)
+        allocation = still_possible(slot, plan.allocation)
+        if fairness:
+            ledger.enter(slot, allocation)
+        return allocation
 
 
-class Menu(NamedTuple):
-    paths: list[Path]
-    probability: Floats
-    hops: Integers
-    claim_counts: Integers
-    claims: Integers
-    """Rows of (resource, amount), path after path."""
-    best_per_link: float
+class _Plan:
+    """One slot's allocation as it is being built.
 
-
-class Menus:
-    """Keeps them for as long as the network stays the same."""
-
-    def __init__(self) -> None:
-        self._network: Network | None = None
-        self._known: dict[tuple[Path, ...], Menu] = {}
-
-    def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
-        known = self._known
-        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
-            self._network = slot.network
-            known.clear()
-        menus = {}
-        for request in slot.queue:
-            paths = slot.many_paths(request, candidates)
-            menus[request] = known.get(paths) or known.setdefault(paths, _menu(paths))
-        return menus
-
-
-def _menu(candidates: Sequence[Path]) -> Menu:
-    """Those of the candidates that can succeed at all."""
-    chances = {path: chance for path in candidates if (chance := path.success_probability)}
-    hops, claims = [path.hops for path in chances], [path.claims for path in chances]
-    return Menu(
-        paths=list(chances),
-        probability=np.fromiter(chances.values(), np.float64),
-        hops=np.array(hops, np.int64),
-        claim_counts=np.fromiter(map(len, claims), np.int64),
-        claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
-        best_per_link=max(map(truediv, chances.values(), hops), default=0.0),
-    )
-
-
-class Plan:
-    """It plans for wishes: a request has one for each pair that it could get in this slot."""
+    It plans for wishes. A request has one for each pair that it could get in this slot, and a path
+    grants it by chance. A request that streams has one for all its pairs, and a path grants a part.
+    """
 
     def __init__(
         self,
         slot: Slot,
-        weights: Mapping[Request, float],
+        weights: dict[Request, float],
         menus: Mapping[Request, Menu],
         link_price: float,
+        rules: _Rules,
     ) -> None:
         self.allocation: dict[Request, list[Path]] = {}
-        self._slot, self._menus, self._link_price = slot, menus, link_price
+        self._slot, self._menus, self._link_price, self._rules = slot, menus, link_price, rules
         self._free = slot.residual()
         self._capacity = link_capacity(slot, self._free)
-        self._wishes = _wishes(slot, self._capacity)
+        self._streamed: dict[Request, int] = {}
+        """The pairs that each flow or streaming request still wants."""
+        self._wishes = list(slot.queue)
+        if several := {r: pairs for r in slot.queue if (pairs := slot.needs(r).pairs) > 1}:
+            self._wish_for_several(several, weights)
+        self._weights = weights
         self._at_stake = [weights[request] for request in self._wishes]
-        """Each wish's weight, times the chance that all of its paths so far fail."""
+        """Each wish's weight, times the part of it that its paths so far leave unmet."""
         self._held = [0] * len(self._wishes)
 
     def serve_oldest(self) -> None:
@@ -169,8 +220,9 @@ class Plan:
         for wish, request in enumerate(self._wishes):
             if request.arrival_slot == self._slot.index:
                 return
-            if paths := self._menus[request].paths:
-                self._give(wish, paths[0])
+            if (menu := self._menus[request]).paths:
+                best = menu.pairs.argmax() if self._rules.paths_can_barely_pass else 0
+                self._give(wish, menu.paths[best])
                 return
 
     def pack(self) -> None:
@@ -178,26 +230,20 @@ class Plan:
         channels = int(self._capacity.sum()) * (2 if self._slot.network.duplex else 1)
         if not (wishes := self._shortlist(_SHORTLIST_PER_CHANNEL * channels)):
             return
-        paths, probability, hops, claim_counts, claims, _ = zip(
-            *(self._menus[self._wishes[wish]] for wish in wishes), strict=True
-        )
-        sizes = np.array([len(each) for each in paths])
-        problem = Problem(
-            first_candidate=_bounds(sizes),
-            owner=np.arange(len(wishes)).repeat(sizes),
-            probability=np.concatenate(probability),
-            hops=np.concatenate(hops),
-            first_claim=_bounds(np.concatenate(claim_counts)),
-            claims=np.concatenate(claims),
-            at_stake=np.array([self._at_stake[wish] for wish in wishes], np.float64),
-            link_price=float(self._link_price),
-        )
+        requests = [self._wishes[wish] for wish in wishes]
+        menus = [self._menus[request] for request in requests]
+        problem = _problem(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
+        if self._streamed:
+            wanted = np.array([self._streamed.get(request, 0) for request in requests])
+            streams = wanted[problem.owner] > 0
+            parts = problem.probability[streams] / wanted[problem.owner[streams]]
+            problem.probability[streams] = -np.expm1(-parts)
         copies = solve(problem, self._free.counts())
         chosen = np.arange(len(copies)).repeat(copies)
         owners = problem.owner[chosen]
         places = chosen - problem.first_candidate[owners]
         for owner, place in zip(owners.tolist(), places.tolist(), strict=True):
-            self._give(wishes[owner], paths[owner][place])
+            self._give(wishes[owner], menus[owner].paths[place])
 
     def top_up(self) -> None:
         """Route on what is still free, which reaches paths beyond the candidates."""
@@ -209,6 +255,15 @@ class Plan:
             if offer := self._offer(wish):
                 heapq.heappush(ranking, offer)
 
+    def wait_for_better_paths(self) -> None:
+        """Take paths that barely pass back from requests that would end on them, and can wait."""
+        waiting = [r for r, paths in self.allocation.items() if self._should_wait(r, paths)]
+        for path in _flat(map(self.allocation.pop, waiting)):
+            self._free.release(path)
+        for wish, request in enumerate(self._wishes if waiting else ()):
+            if request not in self.allocation:
+                self._at_stake[wish], self._held[wish] = self._weights[request], 0
+
     def end_hopeless(self, candidates: int) -> None:
         """With what is left. Other requests wait rather than fail on a path without a chance."""
         without = (
@@ -217,16 +272,75 @@ class Plan:
         for request, path in doomed_paths(self._slot, without, candidates, self._free):
             self.allocation[request] = [path]
 
+    def _should_wait(self, request: Request, paths: Sequence[Path]) -> bool:
+        slot, menu = self._slot, self._menus[request]
+        can_wait = self._rules.slots_left(request, slot) > 1
+        if not (can_wait and menu.paths) or request.tries < self._rules.retries:
+            return False
+        least = max(self._rules.fidelity_threshold, slot.needs(request).min_fidelity or 0.0)
+        if all((path.fidelity or 0.0) > least + _BARELY for path in paths):
+            return False
+        best = menu.paths[(menu.pairs - self._link_price * menu.hops).argmax()]
+        patience = 1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS
+        return _chance_of_any(paths) < _GOOD_ENOUGH * patience * best.success_probability
+
+    def _wish_for_several(self, wanted: dict[Request, int], weights: dict[Request, float]) -> None:
+        """List the wishes where some requests want several pairs, and weigh them."""
+        slot, network, due = self._slot, self._slot.network, {}
+        # No more paths than this can leave a node, so its requests cannot use more between them.
+        room = _at_nodes(network, self._capacity)
+        intact = _at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
+        for request, pairs in wanted.items():
+            menu, slots_left = self._menus[request], self._rules.slots_left(request, slot)
+            flow = is_flow(slot.needs(request))
+            if flow or slot.streams(request):
+                self._streamed[request] = pairs
+            elif pairs > slots_left * min(intact[request.source], intact[request.destination]):
+                del weights[request]  # It cannot finish.
+                continue
+            if menu.paths and slots_left < inf and not flow:
+                due[request] = pairs, slots_left
+        if due:
+            for request, prospect in zip(due, self._prospects(due), strict=True):
+                weights[request] *= prospect
+        spare, left = [_SHORTLIST_PER_CHANNEL * each for each in room], _MOST_EXTRA_WISHES
+        self._wishes = []
+        for request in weights:
+            weights[request] *= self._streamed.get(request, 1)
+            pairs = 1 if request in self._streamed else wanted.get(request, 1)
+            extra = max(min(pairs - 1, room[request.source] - 1, spare[request.source], left), 0)
+            left -= extra
+            spare[request.source] -= extra
+            self._wishes += [request] * (1 + extra)
+
+    def _prospects(self, due: Mapping[Request, tuple[int, float]]) -> list[float]:
+        """How much each request that needs several pairs by a deadline is worth serving, to 1."""
+        slot, menus = self._slot, {id(menu): menu for menu in map(self._menus.__getitem__, due)}
+        numbers = {key: number for number, key in enumerate(menus)}
+        pairs, slots_left = np.array(list(due.values()), float).T.copy()
+        each_slot = self._free.counts().astype(float)
+        if slot.stores_pairs:  # What is there now has to last, beside what the links will make.
+            made, slots = slot.network.channels * slot.pair_chances, slots_left.mean()
+            each_slot[: len(made)] = (each_slot[: len(made)] + (slots - 1) * made) / slots
+        menu_of = np.array([numbers[id(self._menus[request])] for request in due])
+        worth = np.array([slot.needs(request).value for request in due]) / pairs
+        worth *= [self._menus[request].best_per_link for request in due]
+        problem = _problem(list(menus.values()), [], 0.0)
+        return list(prospects(problem, each_slot, menu_of, pairs, slots_left, worth).tolist())
+
     def _offer(self, wish: int) -> tuple[float, int, Path] | None:
         """The request's cheapest free path, ranked by gain per link, if it earns its price."""
         request, at_stake = self._wishes[wish], self._at_stake[wish]
         served = request in self.allocation
         if at_stake < self._link_price + served * NEGLIGIBLE or self._held[wish] >= MOST_PATHS:
             return None
-        if not (path := self._free.cheapest_path(request)) or not path.success_probability:
+        if not (path := self._free.cheapest_path(request)):
             return None
-        gain = at_stake * path.success_probability / path.hops - self._link_price
-        return (-gain, wish, path) if gain >= served * NEGLIGIBLE else None
+        if self._rules.paths_can_barely_pass and not served and self._should_wait(request, [path]):
+            return None
+        part = self._part_granted(request, path)
+        gain = at_stake * part / path.hops - self._link_price
+        return (-gain, wish, path) if part and gain >= served * NEGLIGIBLE else None
 
     def _shortlist(self, most: int) -> list[int]:
         """Under overload, the wishes that promise most per link, spread over node pairs."""
@@ -238,37 +352,71 @@ class Plan:
         for wish in sorted(wishes, key=self._at_stake.__getitem__, reverse=True):
             request = self._wishes[wish]
             rivals[ends := (request.source, request.destination)] += 1
-            promise[wish] = self._at_stake[wish] * self._menus[request].best_per_link / rivals[ends]
+            per_pair = self._at_stake[wish] / self._streamed.get(request, 1)
+            promise[wish] = per_pair * self._menus[request].best_per_link / rivals[ends]
         return sorted(heapq.nlargest(most, wishes, key=promise.__getitem__))
+
+    def _part_granted(self, request: Request, path: Path) -> float:
+        if request in self._streamed:
+            return -expm1(-_pairs(path, self._slot.streams(request)) / self._streamed[request])
+        return path.success_probability
 
     def _give(self, wish: int, path: Path) -> None:
         """If it fits."""
         if self._free.take(path):
-            self.allocation.setdefault(self._wishes[wish], []).append(path)
-            self._at_stake[wish] *= 1 - path.success_probability
+            request = self._wishes[wish]
+            self.allocation.setdefault(request, []).append(path)
+            self._at_stake[wish] *= 1 - self._part_granted(request, path)
             self._held[wish] += 1
 
 
-def _wishes(slot: Slot, capacity: Integers) -> list[Request]:
-    pairs = [slot.needs(request).pairs for request in slot.queue]
-    if max(pairs, default=1) == 1:
-        return list(slot.queue)
-    network = slot.network
-    # No more paths than this can leave a node, so neither can its requests use more between them.
-    room = (
-        np.bincount(network.links.ravel(), capacity.repeat(2), len(network.nodes))
-        .astype(int)
-        .tolist()
+def _worth_of_a_pair(request: Request, slot: Slot) -> float:
+    _, _, deadline_slots, value, pairs = needs = slot.needs(request)
+    if deadline_slots is None:
+        return value / pairs
+    if is_flow(needs):
+        return value
+    slots_left = request.arrival_slot + deadline_slots - slot.index + 1
+    return value / pairs * (1 + _URGENCY * min(pairs / slots_left, 1))
+
+
+def _pairs(path: Path, streams: bool) -> float:
+    return path.expected_pairs if streams else path.success_probability
+
+
+def _chance_of_any(paths: Iterable[Path]) -> float:
+    return 1 - prod(1 - path.success_probability for path in paths)
+
+
+def _menu(candidates: Sequence[Path], streams: bool) -> Menu:
+    """Those of the candidates that can succeed at all."""
+    yields = {path: pairs for path in candidates if (pairs := _pairs(path, streams))}
+    hops, claims = [path.hops for path in yields], [path.claims for path in yields]
+    return Menu(
+        paths=list(yields),
+        pairs=np.fromiter(yields.values(), np.float64),
+        hops=np.array(hops, np.int64),
+        claim_counts=np.fromiter(map(len, claims), np.int64),
+        claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
+        best_per_link=max(map(truediv, yields.values(), hops), default=0.0),
     )
-    spare, wishes = [_SHORTLIST_PER_CHANNEL * each for each in room], []
-    left = _MOST_EXTRA_WISHES
-    for request, wanted in zip(slot.queue, pairs, strict=True):
-        extra = max(min(wanted - 1, room[request.source] - 1, spare[request.source], left), 0)
-        left -= extra
-        spare[request.source] -= extra
-        wishes += [request] * (1 + extra)
-    return wishes
 
 
-def _bounds(sizes: Integers) -> Integers:
-    return np.concatenate([[0], sizes.cumsum()])
+def _problem(menus: Sequence[Menu], at_stake: Sequence[float], link_price: float) -> Problem:
+    paths, pairs, hops, claim_counts, claims, _ = zip(*menus, strict=True)
+    sizes = np.array([len(each) for each in paths])
+    return Problem(
+        first_candidate=bounds(sizes),
+        owner=np.arange(len(menus)).repeat(sizes),
+        probability=np.concatenate(pairs),
+        hops=np.concatenate(hops),
+        first_claim=bounds(np.concatenate(claim_counts)),
+        claims=np.concatenate(claims),
+        at_stake=np.array(at_stake, np.float64),
+        link_price=float(link_price),
+    )
+
+
+def _at_nodes(network: Network, by_link: Integers) -> list[int]:
+    sums = np.bincount(network.links.ravel(), by_link.repeat(2), len(network.nodes))
+    return list(sums.astype(int).tolist())

@@ -6,6 +6,7 @@ refill the room that this frees, and keep the result if it is worth more.
 """
 
 import heapq
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ MOST_PATHS = 1_000
 _MOST_PASSES = 4
 _MOST_EFFORT = 2000
 _ROUNDS = 30
+_LEAST_CHANCE = 1e-4
+_WITHOUT_ROOM = 0.05
+"""How much a request counts that cannot finish beside more promising ones."""
 
 
 class Problem(NamedTuple):
@@ -236,3 +240,52 @@ def _demand(problem: Problem, free: Integers) -> Integers:
             buy_the_best(request)
         price *= np.exp(np.minimum(load / supply - 1, 1))
     return wanted
+
+
+@kernel
+def prospects(
+    menus: Problem,
+    each_slot: Floats,
+    menu_of: Integers,
+    pairs: Floats,
+    slots_left: Floats,
+    worth: Floats,
+) -> Floats:
+    """For requests that need several pairs by a deadline, how much each is worth serving, up to 1.
+
+    That is its chance to finish if it had the network to itself. The most promising requests then
+    book the rates that they need, with a margin, out of the capacity of `each_slot`. Those that
+    find no room count far less, so that links are not spread so thinly that none finishes.
+    """
+    first_candidate, _, yields, _, first_claim, claims, _, _ = menus
+
+    def book(menu: int, rate: float, left: Floats) -> tuple[float, float]:
+        """The pairs a slot, up to `rate`, that it books in `left`, and the paths they take."""
+        first, booked, paths = first_candidate[menu], 0.0, 0.0
+        for path in first + np.argsort(
+            -yields[first : first_candidate[menu + 1]], kind="mergesort"
+        ):
+            copies = (rate - booked) / yields[path]
+            for claim in range(first_claim[path], first_claim[path + 1]):
+                copies = min(copies, max(left[claims[claim, 0]], 0.0) / claims[claim, 1])
+            for claim in range(first_claim[path], first_claim[path + 1]):
+                left[claims[claim, 0]] -= copies * claims[claim, 1]
+            booked, paths = booked + copies * yields[path], paths + copies
+        return booked, paths
+
+    alone = [book(menu, np.inf, each_slot.copy()) for menu in range(len(first_candidate) - 1)]
+    chances, needed = np.empty(len(pairs)), np.empty(len(pairs))
+    for request, menu in enumerate(menu_of):
+        rate, paths = alone[menu]
+        mean, chance = rate * slots_left[request], rate / max(np.ceil(paths), 1.0)
+        variance = 1 - chance if chance <= 1 else 1  # For each pair: binomial, or Poisson.
+        short = (pairs[request] - 0.5 - mean) / (math.sqrt(2 * mean * variance) + NEGLIGIBLE)
+        chances[request] = max(math.erfc(short) / 2, _LEAST_CHANCE)
+        with_margin = pairs[request] + math.sqrt(pairs[request] * variance)
+        needed[request] = min(with_margin / slots_left[request], rate)
+    left = each_slot.copy()
+    for request in np.argsort(-worth * chances, kind="mergesort"):
+        # What it books without reaching its rate stays booked, since it will use those links.
+        if book(menu_of[request], needed[request], left)[0] < needed[request] * (1 - 1e-6):
+            chances[request] *= _WITHOUT_ROOM
+    return chances

@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -184,3 +185,120 @@ def test_a_million_channels_do_not_mean_a_million_paths():
         slots=1,
     )
     assert len(result.paths) == 10_001
+
+
+DECAYING = qnexp.RepeaterPhysics(slot_us=5000, depolarizing_rate_hz=30)
+
+
+def barely_or_well(cheap_routes):
+    """From 0 to 1: many short routes whose fresh pairs only just pass, and one long, clean one."""
+    links = [(end, relay) for relay in range(2, 3 + cheap_routes) for end in (0, 1)]
+    network = network_of(links, km=[20, 20] + [15, 17] * cheap_routes)
+    return replace(network, fidelity=np.array([0.99, 0.99] + [0.9097, 0.9097] * cheap_routes))
+
+
+def success_ratio(network, scheduler, min_fidelity=None, **settings):
+    requests = qnexp.MixedRequests({"all": {"min_fidelity": min_fidelity}})
+    settings = {"physics": DECAYING, "requests": requests} | settings
+    return qnexp.simulate(network, scheduler, **settings).summary["success_ratio"]
+
+
+def test_it_finds_the_good_path_behind_many_that_barely_pass():
+    network, arrivals = barely_or_well(3), Script(pairs=[[(0, 1)]] * 60)
+    slot = slot_of(network, [(0, 1)], DECAYING)
+    assert 0 < slot.cheapest_path(slot.queue[0]).success_probability < 0.3
+    scheduler = qnexp.MaxSuccess(candidates=2, link_price=0.2)
+    assert success_ratio(network, scheduler, arrivals=arrivals, slots=60) > 0.9
+
+
+@pytest.mark.parametrize("fairness", [0, 1])
+def test_a_stricter_min_fidelity_adds_no_successes(fairness):
+    bursts = {"arrivals": Script(pairs=[[(0, 1)] * 3, [], [], []] * 40), "slots": 160}
+    usual, strict = (
+        success_ratio(barely_or_well(1), qnexp.MaxSuccess(fairness=fairness), least, **bursts)
+        for least in (None, 0.85)
+    )
+    assert strict > 0.95
+    assert usual >= strict - 0.02
+
+
+@pytest.mark.parametrize("settings", [{"max_wait_slots": 0}, {"retries": 5}])
+def test_a_poor_path_is_taken_where_there_is_nothing_to_lose(settings):
+    arrivals = Script(pairs=[[(0, 1)] * 2])
+    result = qnexp.simulate(
+        barely_or_well(1),
+        qnexp.MaxSuccess(),
+        physics=DECAYING,
+        arrivals=arrivals,
+        slots=1,
+        **settings,
+    )
+    assert result.slots["served"].to_list() == [2]
+
+
+def finished(chance, channels, pairs, deadline, arrivals_a_slot, slots, **settings):
+    needs = {"pairs": pairs, "deadline_slots": deadline}
+    result = qnexp.simulate(
+        network_of([(0, 1)], channels=channels),
+        qnexp.MaxSuccess(),
+        physics=qnexp.OneShotPhysics(link_success=chance),
+        requests=qnexp.MixedRequests({"several": needs}),
+        arrivals=Script(pairs=[[(0, 1)] * arrivals_a_slot] * slots),
+        retries=100,
+        slots=slots,
+        **settings,
+    )
+    return result.summary["succeeded"]
+
+
+@pytest.mark.parametrize(
+    ("chance", "channels", "pairs", "deadline", "share"),
+    [(1, 1, 4, 10, 0.98), (0.8, 1, 4, 10, 0.88), (0.5, 8, 10, 4, 0.75), (1, 3, 7, None, 0.95)],
+)
+def test_under_overload_most_pairs_go_to_requests_that_finish(
+    chance, channels, pairs, deadline, share
+):
+    most = 200 * chance * channels / pairs
+    assert finished(chance, channels, pairs, deadline, 2, 200, max_wait_slots=5) >= share * most
+
+
+def test_links_are_not_spread_so_thinly_that_no_request_finishes():
+    # Shared evenly, each of three requests has four channels, and finishes with chance 1/16.
+    assert finished(0.5, 12, 4, 0, 3, 100) >= 55
+
+
+def test_a_request_that_cannot_finish_gets_no_link():
+    result = qnexp.simulate(
+        network_of([(0, 1)], km=1),
+        qnexp.MaxSuccess(),
+        requests=qnexp.MixedRequests({"late": {"pairs": 4, "deadline_slots": 2}}),
+        slots=5,
+    )
+    assert result.paths.is_empty()
+
+
+@pytest.mark.parametrize(
+    ("settings", "revision"),
+    [
+        ({}, 1),
+        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3}, "b": {"deadline_slots": 1}})}, 1),
+        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3}}), "max_wait_slots": 4}, 2),
+        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3, "deadline_slots": 4}})}, 2),
+        ({"physics": qnexp.RepeaterPhysics()}, 2),
+        ({"physics": qnexp.RepeaterPhysics(), "pairs": qnexp.StoredPairs()}, 1),
+    ],
+)
+def test_only_runs_that_can_have_changed_get_a_new_revision(settings, revision):
+    result = qnexp.simulate(LINE, qnexp.MaxSuccess(), slots=1, **settings)
+    assert result.settings["scheduler.revision"] == revision
+
+
+@pytest.mark.parametrize(("value", "served"), [(1, {1, 2}), (1000, {0})])
+def test_a_flows_path_weighs_its_value_times_its_pairs(value, served, tmp_path):
+    (table := tmp_path / "flows.csv").write_text(
+        f"source,target,value\n0,2,{value}\n0,1,1\n1,2,1\n"
+    )
+    network = network_of([(0, 1), (1, 2)], km=20, channels=3)
+    settings = {"physics": qnexp.RepeaterPhysics(), "arrivals": qnexp.Flows(path=table)}
+    paths = qnexp.simulate(network, qnexp.MaxSuccess(), slots=1, **settings).paths
+    assert Counter(paths["request"]) == dict.fromkeys(served, 3)
