@@ -269,10 +269,16 @@ def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator
                 if keys := _keys_that_split(found):
                     lines[found[0][0][group]] = keys
         for name, keys in lines.items():
+            why = (
+                "An object keeps what earlier runs left in it: make a new one for each run, or give"
+                if all(key.startswith(f"{group}.self.") for key in keys)
+                else "What its code holds, reads or writes changed between runs. If that is no "
+                "input, give"
+            )
             yield (
                 f"the runs of {group} {name} do not pool over seeds, since they differ in "
-                f"{', '.join(keys[:3])}. An object keeps what earlier runs left in it: make a new "
-                "one for each run, or give its class a describe() method that returns what counts"
+                f"{', '.join(keys[:3])}. {why} its class a describe() method that returns what "
+                "counts"
             )
 
 

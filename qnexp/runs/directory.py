@@ -16,6 +16,7 @@ from qnexp.figures.spelling import differing_keys
 from qnexp.files.table import write_csv
 from qnexp.identity import Description, flatten
 from qnexp.identity.description import (
+    FINGERPRINT,
     GROUPS,
     STORED_NETWORK,
     TARGET,
@@ -138,6 +139,8 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
         raise
     except _DAMAGE as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        if isinstance(error, FileNotFoundError) and error.filename:
+            reason = f"{Path(error.filename).name} is missing"
         raise DamagedRunError(f"{directory} is damaged: {reason}") from None
 
 
@@ -234,13 +237,21 @@ def why_again(stored: Result, run: Run) -> str | None:
     )
     if all(key.endswith(".revision") for key in keys):
         return f"qnexp {__version__} corrects or improves its results ({listed})"
-    if incidental and release in ("0.1.0", "0.2.0"):
+    unrecorded = all(_was_unrecorded(key, stored.settings, run.settings) for key in keys)
+    if incidental and unrecorded and release in ("0.1.0", "0.2.0"):
         return (
             f"qnexp {release} did not record all that your code holds and reads, so the stored "
             f"run cannot be told from another (it differs in {listed}). This happens once"
         )
     advice = " If that is no input of your class, give the class a describe() method"
     return f"it differs in {listed}" + (f".{advice}" if incidental else "")
+
+
+def _was_unrecorded(key: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Whether the setting can have gained what was left out, with no edit by the user."""
+    if key.endswith(".imports") and key in before:
+        return set(before[key].split()) < set(now.get(key, "").split())
+    return not FINGERPRINT.fullmatch(str(before.get(key)))
 
 
 def differences(stored: Result, run: Run) -> list[str]:

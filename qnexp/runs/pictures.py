@@ -15,6 +15,7 @@ from qnexp.network.network import Floats
 from qnexp.runs.record import replacing
 from qnexp.runs.result import Result
 from qnexp.shell import pasteable
+from qnexp.traffic.needs import FLOW_PAIRS
 
 if TYPE_CHECKING:
     from qnexp.figures.run import Queued
@@ -30,7 +31,9 @@ def draw_pictures(result: Result, directory: Path, names: Sequence[str] = FIGURE
     drawers = {
         "network.png": lambda file: draw_network(result.network, file),
         "metrics.png": lambda file: draw_metrics(result.windows, file),
-        "load.png": lambda file: draw_load(result.network, link_use(result), file),
+        "load.png": lambda file: draw_load(
+            result.network, link_use(result), file, flow_sites(result)
+        ),
     }
     for name in names:
         # Half a picture would pass for a whole one, and never be drawn again.
@@ -90,6 +93,16 @@ def link_use(result: Result) -> Floats:
     return use
 
 
+def flow_sites(result: Result) -> list[int]:
+    """The nodes at which flows end. Of flows that change, only if most nodes have none."""
+    if "min_flow_pairs_per_s" not in result.summary:
+        return []
+    ends = result._tables.requests.select("source", "destination").unique().collect()
+    names, nodes = {*ends["source"], *ends["destination"]}, result.network.nodes
+    few = 2 * len(names) <= len(nodes) or result.summary["min_flow_pairs_per_s"] is not None
+    return [number for number, name in enumerate(nodes) if name in names and few]
+
+
 def queue_in(result: Result, slot: int) -> "list[Queued]":
     """The requests that the scheduler saw in this slot, oldest first, with their paths."""
     from qnexp.figures.run import Queued
@@ -107,8 +120,10 @@ def queue_in(result: Result, slot: int) -> "list[Queued]":
     present = tables.requests.filter(arrival <= slot, pl.col("end_slot") >= slot, ~turned_away)
     # Those that found the queue full are the newest.
     queued = tables.slots.filter(slot=slot).select("queued").collect().item()
-    rows = present.select("request", "source", "destination", slot - arrival).head(queued).collect()
+    of_flow = pl.when(pl.col("pairs") == FLOW_PAIRS).then("pairs_delivered")
+    columns = "request", "source", "destination", slot - arrival, of_flow
+    rows = present.select(columns).head(queued).collect()
     return [
-        Queued(request, number[source], number[destination], waited, paths[request])
-        for request, source, destination, waited in rows.iter_rows()
+        Queued(request, number[source], number[destination], waited, paths[request], pairs)
+        for request, source, destination, waited, pairs in rows.iter_rows()
     ]
