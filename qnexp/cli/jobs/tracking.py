@@ -1,2 +1,0 @@
-# Forwards to qnexp.cli.tracking
-from qnexp.cli.tracking import *  # noqa: F403

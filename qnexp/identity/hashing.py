@@ -1,2 +1,0 @@
-# Forwards to qnexp.identity.description
-from qnexp.identity.description import *  # noqa: F403

@@ -1,2 +1,0 @@
-# Forwards to qnexp.runs.directory
-from qnexp.runs.directory import *  # noqa: F403

@@ -1,2 +1,0 @@
-# Forwards to qnexp.runs.record
-from qnexp.runs.record import *  # noqa: F403

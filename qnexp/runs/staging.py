@@ -1,2 +1,0 @@
-# Forwards to qnexp.runs.rerun
-from qnexp.runs.rerun import *  # noqa: F403

@@ -1,2 +1,0 @@
-# Forwards to qnexp.tracking.session
-from qnexp.tracking.session import *  # noqa: F403
