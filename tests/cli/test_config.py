@@ -1,12 +1,14 @@
 """The packaged options against the classes that they name."""
 
+import re
+
 import hydra
 import pytest
 from omegaconf import OmegaConf
 
 import qnexp
 from qnexp.cli.composing import Composer
-from qnexp.cli.config import CONFIG_DIR
+from qnexp.cli.config import CONFIG_DIR, default_options
 from qnexp.identity import flatten
 from qnexp.runs.building import constructor
 
@@ -82,3 +84,11 @@ def test_no_is_a_name_among_names_and_a_flag_elsewhere(tmp_path):
 def test_an_option_that_cannot_be_read_is_named(tmp_path, monkeypatch, content):
     with pytest.raises(qnexp.InputError, match=r"own\.yaml"):
         with_option(tmp_path, monkeypatch, content)
+
+
+def test_the_help_says_what_each_option_is():
+    text = (CONFIG_DIR / "hydra/help/qnexp.yaml").read_text("utf-8")
+    for group in default_options().keys() - {"experiment"}:
+        rows = re.search(rf"\n  {group}: .*((?:\n    .*)+)", text)[1]
+        described = {name for row in re.findall(r"\n    (.*?)  ", rows) for name in row.split(", ")}
+        assert {file.stem for file in (CONFIG_DIR / group).glob("*.yaml")} <= described
