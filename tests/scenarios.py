@@ -17,7 +17,16 @@ def one_of(rng, *options):
 
 
 def some_network(rng):
-    network = random_network(rng, most_nodes=7, memories=True)
+    if rng.random() < 0.2:
+        ranges = {"channels": (1, 3), "memories": (2, 8), "seed": int(rng.integers(99))}
+        network = one_of(
+            rng,
+            qnexp.Waxman(nodes=7, mean_degree=3, side_km=20, **ranges),
+            qnexp.Line(nodes=4, hardware={"1": {"t2_ms": 5}}, **ranges),
+            qnexp.Star(leaves=3, **ranges),
+        ).build()
+    else:
+        network = random_network(rng, most_nodes=7, memories=True)
     nodes, links = len(network.nodes), len(network.links)
     demands = DemandTable(np.array([(0, 1), (1, 2), (2, 0)]), rng.uniform(1, 9, 3))
     network = replace(
@@ -26,25 +35,54 @@ def some_network(rng):
         fidelity=one_of(rng, None, rng.choice([0.9, 0.98, np.nan], links)),
         relay_only=one_of(rng, None, np.arange(nodes) >= 3),
     )
+    if rng.random() < 0.25:
+        network = replace(
+            network,
+            node_attributes={
+                "swap_success": rng.choice([0.6, 1, np.nan], nodes),
+                "depolarizing_rate_hz": rng.choice([0, 200, np.nan], nodes),
+            },
+            link_attributes={"success_probability": rng.choice([0.2, 0.9, np.nan], links)},
+        )
     return one_of(rng, network, network, with_repeaters(network, 7, memories=6))
 
 
-def some_physics(rng, stored):
+def some_physics(rng, on_demand):
+    protocol = {
+        "cutoff_us": one_of(rng, None, 60),
+        "streaming": one_of(rng, False, True),
+        "swap_order": one_of(rng, "asap", "sequential", "nested"),
+        "purification_rounds": one_of(rng, 0, 0, 1),
+        "purify": one_of(rng, "as_needed", "always", "for_key"),
+        "purification_error": one_of(rng, 0, 0.01),
+        "delays": one_of(rng, False, True),
+    }
     with_memory = qnexp.RepeaterPhysics(
         slot_us=one_of(rng, 100, 400),
         modes=one_of(rng, 1, 3),
         depolarizing_rate_hz=one_of(rng, 1, 100),
-        memory_dephasing_rate_hz=one_of(rng, 0, 100),
+        **one_of(rng, {}, {"memory_dephasing_rate_hz": 100}, {"t2_ms": 5}),
         swap_success=one_of(rng, 1, 0.7),
         swap_error=one_of(rng, 0, 0.03),
-        cutoff_us=None if stored else one_of(rng, None, 60),
+        **(protocol if on_demand else {}),
     )
+    one_shot = qnexp.OneShotPhysics(link_success=one_of(rng, None, 0.6))
     without = (
         qnexp.PaperPhysics(attempts=2, attempt_mode="parallel", swaps_can_fail=True),
         qnexp.PaperPhysics(**GOOD),
         qnexp.EnsemblePhysics(**GOOD, fidelity_threshold=0.93, purification_rounds=1),
     )
-    return with_memory if stored else one_of(rng, with_memory, *without)
+    return one_of(rng, with_memory, with_memory, one_shot, *(without if on_demand else ()))
+
+
+def some_pairs(rng):
+    stored = qnexp.StoredPairs(
+        cutoff_slots=one_of(rng, None, 0, 2),
+        use=one_of(rng, "newest", "oldest"),
+        buffer=one_of(rng, None, None, 1, 4),
+        refresh=one_of(rng, False, True),
+    )
+    return one_of(rng, qnexp.OnDemand(), qnexp.OnDemand(), stored, qnexp.ReservedPairs())
 
 
 def some_needs(rng):
@@ -56,17 +94,34 @@ def some_needs(rng):
     }
 
 
+def written(rng, folder, lines):
+    file = folder / f"{rng.integers(2**62)}.csv"
+    file.write_text("\n".join(",".join(map(str, line)) for line in lines).replace("None", ""))
+    return file
+
+
+def some_flows(rng, folder):
+    rows = [("source", "destination", "min_fidelity", "value"), (0, 1, 0.9, 2), (2, 0, None, None)]
+    return one_of(
+        rng,
+        qnexp.Flows(),
+        qnexp.Flows(count=1, redraw=False),
+        qnexp.Flows(sites=["0", "1", "2"]),
+        qnexp.Flows(path=written(rng, folder, rows)),
+    )
+
+
 def some_traffic(rng, folder):
-    rate, kind = one_of(rng, 1, 4), rng.integers(5)
+    rate, kind = one_of(rng, 1, 4), rng.integers(7)
+    if kind > 4:
+        return {"arrivals": some_flows(rng, folder)}
     if kind == 4:
         rows = [
             [slot, *rng.choice(3, 2, replace=False), *some_needs(rng).values()]
             for slot in sorted(rng.integers(12, size=12 * rate))
         ]
         lines = [["slot", "source", "destination", *some_needs(rng)], *rows]
-        file = folder / f"{rng.integers(2**62)}.csv"
-        file.write_text("\n".join(",".join(map(str, line)) for line in lines).replace("None", ""))
-        return {"arrivals": qnexp.Trace(path=file)}
+        return {"arrivals": qnexp.Trace(path=written(rng, folder, lines))}
     classes = {"a": some_needs(rng), "b": some_needs(rng) | {"nodes": ["0", "1"]}}
     return {
         "arrivals": (qnexp.Poisson, qnexp.Bursty, qnexp.Hotspot, qnexp.Demands)[kind](rate=rate),
@@ -74,24 +129,32 @@ def some_traffic(rng, folder):
     }
 
 
+def some_dynamics(rng, network, folder):
+    ends = [network.nodes[node] for node in network.links[0]]
+    changes = [("slot", "source", "target", "loss_db"), (0, *ends, 90), (5, *ends, 0.5)]
+    return one_of(
+        rng,
+        qnexp.Static(),
+        qnexp.Drift(spread=0.5, correlation_slots=2),
+        qnexp.Outages(link_up_slots=6, link_down_slots=2, node_up_slots=15, node_down_slots=2),
+        qnexp.Schedule(path=written(rng, folder, changes)),
+    )
+
+
 def some_scenario(rng, folder):
     """The keywords of `simulate`."""
-    network, stored = some_network(rng), rng.random() < 0.35
-    kept = qnexp.StoredPairs(
-        cutoff_slots=one_of(rng, None, 0, 2), use=one_of(rng, "newest", "oldest")
-    )
-    outages = qnexp.Outages(link_up_slots=6, link_down_slots=2, node_up_slots=15, node_down_slots=2)
+    network, pairs = some_network(rng), some_pairs(rng)
+    on_demand = isinstance(pairs, qnexp.OnDemand)
     return {
-        "network": replace(network, duplex=False) if stored else network,
-        "physics": some_physics(rng, stored),
-        "pairs": kept if stored else qnexp.OnDemand(),
-        "dynamics": one_of(
-            rng, qnexp.Static(), qnexp.Drift(spread=0.5, correlation_slots=2), outages
-        ),
+        "network": network if on_demand else replace(network, duplex=False),
+        "physics": some_physics(rng, on_demand),
+        "pairs": pairs,
+        "dynamics": some_dynamics(rng, network, folder),
         **some_traffic(rng, folder),
         "retries": int(rng.integers(3)),
         "slots": 12,
         "seed": int(rng.integers(1000)),
         "queue_limit": one_of(rng, 3, 12),
         "max_wait_slots": one_of(rng, None, 2),
+        "cooldown_slots": one_of(rng, 0, 3),
     }

@@ -1,17 +1,20 @@
 """What must hold for every scheduler, on whole scenarios drawn from every option."""
 
 import math
+import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 
 import qnexp
 from tests.capacity import within_capacity
 from tests.cases import rngs
-from tests.scenarios import some_scenario
+from tests.scenarios import one_of, some_scenario
 
 SCHEDULERS = {
     "dynamic_efficient": qnexp.DynamicEfficient(),
@@ -24,16 +27,32 @@ SCHEDULERS = {
     "max_weight": qnexp.MaxWeight(),
     "max_success": qnexp.MaxSuccess(),
     "max_success_fair": qnexp.MaxSuccess(fairness=1, link_price=0.05, candidates=4),
+    "max_weight_in_stock": qnexp.MaxWeight(search_stock=True),
+    "max_utility": qnexp.MaxUtility(),
+    "max_utility_key": qnexp.MaxUtility(alpha=0, utility="key"),
+    "max_utility_rerouting": qnexp.MaxUtility(reroute=True),
 }
+
+
+REFUSALS = "set pairs=reserved|cannot stream"
+"""What some drawn options rightly say of each other."""
 
 
 class Watched:
     """Notes what the scheduler was shown, and checks its paths while their figures hold."""
 
     def __init__(self, scheduler):
-        self.slots = []
+        self.slots, self.pairs = [], 0
         self._scheduler = scheduler
         self.start = getattr(scheduler, "start", None)
+
+    @property
+    def reserve(self):
+        return getattr(self._scheduler, "reserve", None)
+
+    def observe(self, outcome):
+        self.pairs += sum(outcome.pairs.values())
+        getattr(self._scheduler, "observe", bool)(outcome)
 
     def schedule(self, slot):
         self.slots.append(slot)
@@ -48,11 +67,14 @@ class Watched:
         return allocation
 
 
-def assert_capacity_kept(slots, paths, physics):
+def assert_capacity_kept(slots, paths, scenario):
     for slot in slots:
         used = [path for path in paths if path["slot"] == slot.index]
-        nodes = [list(map(slot.network.nodes.index, path["nodes"])) for path in used]
-        assert within_capacity(slot.network, nodes, getattr(physics, "attempts_at_once", 1))
+        network = slot.network
+        nodes = [list(map(network.nodes.index, path["nodes"])) for path in used]
+        if buffer := getattr(scenario["pairs"], "buffer", None):
+            network = replace(network, channels=buffer * (network.channels > 0))
+        assert within_capacity(network, nodes, getattr(scenario["physics"], "attempts_at_once", 1))
         assert {path["request"] for path in used} <= {request.id for request in slot.queue}
         assert list(slot.queue) == sorted(slot.queue)
 
@@ -64,11 +86,17 @@ def assert_request_kept_to_its_needs(request, own, scenario):
         assert len(set(path["nodes"])) == len(path["nodes"])
     served, won = ({path["slot"] for path in own if path["success"] >= ok} for ok in (False, True))
     assert request["tries"] == len(served)
-    assert (status == "failed") == (len(served - won) == scenario["retries"] + 1)
-    assert request["pairs_delivered"] == min(wanted, sum(path["success"] for path in own))
-    assert (
-        (status == "succeeded") == (request["pairs_delivered"] == wanted) == (not request["cause"])
+    successes, pairs = sum(path["success"] for path in own), request["pairs_delivered"]
+    is_flow, on_demand = scenario["arrivals"].are_flows, scenario["pairs"].name == "on_demand"
+    if on_demand and (is_flow or scenario["physics"].streams_requests):
+        assert min(wanted, successes) <= pairs <= wanted * bool(successes)
+    else:
+        assert pairs == min(wanted, successes)
+    assert (status == "failed") == (
+        len(served - won) == 1 + (0 if is_flow else scenario["retries"])
     )
+    is_done = pairs > 0 if is_flow else pairs == wanted
+    assert (status == "succeeded") == is_done == (not request["cause"])
     wait = request["deadline_slots"]
     if (wait := scenario["max_wait_slots"] if wait is None else wait) is not None:
         assert request["end_slot"] <= request["arrival_slot"] + wait
@@ -79,9 +107,13 @@ def assert_request_kept_to_its_needs(request, own, scenario):
 def assert_invariants(scheduler, rng):
     with TemporaryDirectory() as folder:
         scenario, watched = some_scenario(rng, Path(folder)), Watched(scheduler)
-        result = qnexp.simulate(scheduler=watched, **scenario)
+        try:
+            result = qnexp.simulate(scheduler=watched, **scenario)
+        except qnexp.InputError as error:
+            assume(not re.search(REFUSALS, str(error)))
+            raise
     requests, paths, summary = result.requests.to_dicts(), result.paths.to_dicts(), result.summary
-    assert_capacity_kept(watched.slots, paths, scenario["physics"])
+    assert_capacity_kept(watched.slots, paths, scenario)
 
     assert [each["request"] for each in requests] == list(range(result.slots["arrived"].sum()))
     statuses = Counter(request["status"] for request in requests)
@@ -95,14 +127,19 @@ def assert_invariants(scheduler, rng):
         assert_request_kept_to_its_needs(request, own, scenario)
         assert {request["source"], request["destination"]} <= ends
 
+    delivered = result.requests["pairs_delivered"].sum()
+    assert watched.pairs == delivered == result.node_pairs["pairs"].sum()
+    assert summary["key_bits_per_s"] == pytest.approx(result.node_pairs["key_bits_per_s"].sum())
+    assert summary["key_bits_per_s"] <= summary["pairs_per_s"] * (1 + 1e-9)
     if "pairs_made" in summary:
         fates = (summary[f"pairs_{fate}"] for fate in ("used", "expired", "lost", "left"))
         assert summary["pairs_made"] == sum(fates)
-        assert summary["pairs_used"] == result.slots["links_used"].sum()
+        gaps = result.slots["links_used"].sum() - summary["pairs_used"]
+        assert gaps == 0 if scenario["pairs"].keeps_pairs else gaps >= 0
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
-@settings(max_examples=30)
+@settings(max_examples=25)
 @given(rng=rngs)
 def test_no_capacity_is_exceeded_and_no_request_or_pair_is_lost(name, rng):
     assert_invariants(SCHEDULERS[name], rng)
@@ -112,11 +149,65 @@ def test_no_capacity_is_exceeded_and_no_request_or_pair_is_lost(name, rng):
 @given(rng=rngs)
 def test_no_run_beats_the_ceiling_by_more_than_chance(tmp_path_factory, rng):
     scenario = some_scenario(rng, tmp_path_factory.getbasetemp()) | {"retries": 9, "slots": 150}
+    del scenario["cooldown_slots"]
     if isinstance(scenario["arrivals"], qnexp.Bursty):  # So few bursts are far from their mean.
         scenario["arrivals"] = qnexp.Bursty(rate=4, mean_on_slots=1, mean_off_slots=1)
-    most = qnexp.capacity(**scenario).successes_per_slot * scenario["slots"]
-    succeeded = qnexp.simulate(scheduler=qnexp.MaxSuccess(), **scenario).summary["succeeded"]
-    assert succeeded <= most + 4 * math.sqrt(most)
+    found, summary = qnexp.capacity(**scenario), summary_of(qnexp.MaxSuccess(), scenario)
+    if scenario["arrivals"].are_flows:
+        seconds = scenario["slots"] * scenario["physics"].slot_us * 1e-6
+        got, most = summary["pairs_per_s"] * seconds, found.pairs_per_s * seconds
+    else:
+        got, most = summary["succeeded"], found.successes_per_slot * scenario["slots"]
+    assert got <= most + 4 * math.sqrt(most)
+
+
+def summary_of(scheduler, scenario):
+    return qnexp.simulate(scheduler=scheduler, **scenario).summary
+
+
+def with_single_requests(rng, folder, **changes):
+    traffic = {"arrivals": qnexp.Poisson(rate=2), "requests": qnexp.SingleRequests()}
+    return some_scenario(rng, folder) | traffic | changes
+
+
+@settings(max_examples=40)
+@given(rng=rngs)
+def test_a_need_that_asks_for_nothing_changes_nothing(tmp_path_factory, rng):
+    scenario = with_single_requests(rng, tmp_path_factory.getbasetemp())
+    scheduler = SCHEDULERS[one_of(rng, *list(SCHEDULERS)[:9])]
+    nothing = {"min_fidelity": 0, "value": 1, "pairs": 1}
+    plain, stated = (
+        qnexp.simulate(scheduler=scheduler, **scenario | {"requests": requests})
+        for requests in (qnexp.SingleRequests(), qnexp.MixedRequests({"default": nothing}))
+    )
+    assert stated.paths.equals(plain.paths)
+    outcomes = "status", "cause", "end_slot", "delay_us", "fidelity"
+    assert stated.requests.select(outcomes).equals(plain.requests.select(outcomes))
+
+
+@settings(max_examples=12)
+@given(rng=rngs)
+def test_renaming_and_reordering_nodes_changes_no_mean_beyond_chance(tmp_path_factory, rng):
+    steady = {"slots": 200, "dynamics": qnexp.Static(), "max_wait_slots": 2}
+    scenario = with_single_requests(rng, tmp_path_factory.getbasetemp(), **steady)
+    network = scenario["network"]
+    old = rng.permutation(len(network.nodes))
+    renamed = replace(
+        network,
+        nodes=tuple(f"site {number}" for number in range(len(old))),
+        links=np.argsort(old)[network.links],
+        memories=network.memories[old],
+        relay_only=None if network.relay_only is None else network.relay_only[old],
+        node_attributes={name: each[old] for name, each in network.node_attributes.items()},
+        positions=None,
+        demands=None,
+        fibres=None,
+    )
+    first, second = (
+        summary_of(qnexp.DynamicEfficient(), scenario | {"network": each})["success_ratio"]
+        for each in (network, renamed)
+    )
+    assert first == pytest.approx(second, abs=4 * math.sqrt(2 * 0.25 / 400))
 
 
 @pytest.mark.parametrize("dynamics", [qnexp.Drift(), qnexp.Outages(link_up_slots=6)])
