@@ -28,6 +28,8 @@ wandb:
   mode: auto # auto, online, offline or disabled
   project: null # what W&B's own settings say, or else qnexp
   entity: null
+  group: null # what WANDB_RUN_GROUP says, or else the sweep's folder
+  tags: [] # added to those of WANDB_TAGS
 
 # Every topology takes these.
 topology:

@@ -17,6 +17,7 @@ from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import flow_rates
 from qnexp.simulation.recording import Tables
+from qnexp.simulation.scenario import Scenario
 from qnexp.supply.on_demand import SAMPLED_PATHS
 
 _TYPICAL_PATHS, _OTHER_PATHS, _MOST_NAMED = 20, 4, 3
@@ -38,7 +39,7 @@ def warnings_before(simulation: Simulation) -> Iterator[str]:
     yield from scenario.dynamics.warnings(network, scenario.slots)
     chains = [path.chain for path in islice(_sampled_paths(router), _TYPICAL_PATHS)]
     yield from physics.warnings_on(network, chains, scenario.pairs.name)
-    yield from _keys_without_effect(simulation)
+    yield from _keys_without_effect(scenario)
     hopeless: list[str] = []
     with suppress(InputError):  # A sample table need only hold the paths that the run really uses.
         if hopeless := list(supply.warnings_before(_sampled_paths(router), scenario.slots)):
@@ -47,8 +48,7 @@ def warnings_before(simulation: Simulation) -> Iterator[str]:
     yield from hopeless
 
 
-def _keys_without_effect(simulation: Simulation) -> Iterator[str]:
-    scenario = simulation.scenario
+def _keys_without_effect(scenario: Scenario) -> Iterator[str]:
     if scenario.arrivals.are_flows:
         given = {
             "retries.max": scenario.retries or None,
@@ -58,11 +58,6 @@ def _keys_without_effect(simulation: Simulation) -> Iterator[str]:
         for key, value in given.items():
             if value is not None:
                 yield f"{key}={value} has no effect: a flow's request ends with its slot"
-    elif simulation.intact_router.physics.streams_requests and not simulation.supply.can_stream:
-        yield (
-            f"physics.streaming=true has no effect: under pairs={scenario.pairs.name} each path "
-            "delivers at most one pair"
-        )
 
 
 def _sampled_paths(router: Router) -> Iterator[Path]:
@@ -205,7 +200,7 @@ class Diagnosis:
             )
         if idle.height > unserved.height:
             failed = idle.join(unserved, ["source", "destination"], "anti")
-            yield f"{failed.height:,} flows were served but got no pair ({_named(failed)})"
+            yield f"{failed.height:,} of {rates.height:,} flows got paths but no pair ({_named(failed)})"
 
     def _of_the_slots_length(self) -> Iterator[str]:
         """Where a rate is set by the slot, and not by the hardware."""

@@ -89,10 +89,11 @@ class Scenario(Settings):
         has_deadlines = self.max_wait_slots is not None or any(
             each.deadline_slots is not None for each in needs
         )
-        # 0.2.0 offered paths that could never pass, blamed their requests' ends on the deadline,
-        # and routed differently for a min_fidelity of 0.
+        # 0.2.0 offered paths that could never pass, gave some failures the wrong cause, and
+        # routed differently for a min_fidelity of 0.
         return missed_paths + (
             physics.filters_paths(network)
             or (physics.offers_spoilt_paths and has_deadlines)
+            or physics.revises_causes(network)
             or any(each.min_fidelity == 0 for each in needs)
         )

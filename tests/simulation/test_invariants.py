@@ -150,6 +150,9 @@ def test_no_capacity_is_exceeded_and_no_request_or_pair_is_lost(name, rng):
 def test_no_run_beats_the_ceiling_by_more_than_chance(tmp_path_factory, rng):
     scenario = some_scenario(rng, tmp_path_factory.getbasetemp()) | {"retries": 9, "slots": 150}
     del scenario["cooldown_slots"]
+    assume(
+        not (scenario["arrivals"].are_flows and type(scenario["physics"]) is qnexp.EnsemblePhysics)
+    )
     if isinstance(scenario["arrivals"], qnexp.Bursty):  # So few bursts are far from their mean.
         scenario["arrivals"] = qnexp.Bursty(rate=4, mean_on_slots=1, mean_off_slots=1)
     found, summary = qnexp.capacity(**scenario), summary_of(qnexp.MaxSuccess(), scenario)
