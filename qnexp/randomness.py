@@ -20,6 +20,7 @@ class Stream(IntEnum):
     POLICY = 4
     CLASSES = 5
     STOCK = 6
+    SCHEDULER = 7
 
 
 def generator(seed: int, stream: Stream) -> np.random.Generator:

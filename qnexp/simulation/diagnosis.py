@@ -200,7 +200,8 @@ class Diagnosis:
             )
         if idle.height > unserved.height:
             failed = idle.join(unserved, ["source", "destination"], "anti")
-            yield f"{failed.height:,} of {rates.height:,} flows got paths but no pair ({_named(failed)})"
+            share = f"{failed.height:,} of {rates.height:,}"
+            yield f"{share} flows got paths but no pair ({_named(failed)})"
 
     def _of_the_slots_length(self) -> Iterator[str]:
         """Where a rate is set by the slot, and not by the hardware."""
