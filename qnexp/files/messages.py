@@ -57,9 +57,6 @@ def warn(line: object) -> None:
     _say(logging.WARNING, str(line))
 
 
-doubt = warn
-
-
 def _say(level: int, line: str) -> None:
     for messages, hold in _captures.get():
         messages.append((level, line))

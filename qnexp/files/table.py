@@ -97,9 +97,6 @@ class Table:
             parts.append(f"not read: {listed(self.unread, 20)}")
         note("; ".join(parts))
 
-    def doubt_unread(self, names: Iterable[str], remedy: str) -> None:
-        self.warn_of_unread(names, remedy)
-
     def warn_of_unread(self, names: Iterable[str], remedy: str) -> None:
         """Warn of unread columns with these names, which were likely meant to count."""
         keys = set(map(plain, names))

@@ -129,7 +129,7 @@ def _as_text(rows: _Rows, budget: _Budget) -> str:
     budget.spend(sum(width - len(cells) for cells in filled.values()))
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-        cells[first:] + [""] * (width - len(cells)) if (cells := filled.get(number)) else []
+        kept[first:] + [""] * (width - len(kept)) if (kept := filled.get(number)) else []
         for number in range(max(filled) + 1)
     )
     return text.getvalue()

@@ -128,8 +128,17 @@ class Draft:
         try:
             ends = self._key(source, "link"), self._key(target, "link")
             stated = Attributes(values, self.conventions)
-            fibre = stated.length, stated.loss, stated.channels, stated.fidelity, stated.fibre
-            link = Link(*ends, directed, *fibre, stated.hardware("link"))
+            link = Link(
+                ends[0],
+                ends[1],
+                directed,
+                stated.length,
+                stated.loss,
+                stated.channels,
+                stated.fidelity,
+                stated.fibre,
+                stated.hardware("link"),
+            )
         except InputError as error:
             raise self.error(place, error) from None
         if len(self.links) == MAX_LINKS:

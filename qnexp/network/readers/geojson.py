@@ -42,7 +42,7 @@ def is_geojson(root: JsonObject) -> bool:
 def read_geojson(draft: Draft, path: Path, root: JsonObject) -> None:
     draft.format = "GeoJSON"
     fibre_map = _Map(draft, _kind_of_coordinates(draft, root))
-    lines, others = [], {}
+    lines, others = [], set()
     for feature in [root] if root["type"] == "Feature" else objects_under(path, root, "features"):
         shape, values = (
             dict(feature[key]) if isinstance(feature.get(key), dict) else {}
@@ -63,14 +63,14 @@ def read_geojson(draft: Draft, path: Path, root: JsonObject) -> None:
             ends = [values.pop(key) if key and names_ends else None for key in keys]
             lines.append(_Line(feature.line, values, (ends[0], ends[1]), pieces))
         else:
-            others[kind if shape else "null"] = None
+            others.add(kind if shape else "null")
     if not lines:
         raise draft.error(root.line, "the GeoJSON has no LineString, and so no links")
     if sum(len(line.pieces) for line in lines) > MAX_LINKS:
         raise draft.error(None, f"more lines than the limit of {MAX_LINKS:,}")
     fibre_map.add_lines(lines)
     if others:
-        draft.warn(f"features whose geometry is {listed(others)} are not read")
+        draft.warn(f"features whose geometry is {listed(sorted(others))} are not read")
 
 
 @lru_cache(maxsize=64)

@@ -40,7 +40,7 @@ def on_the_globe_km(degrees: Floats) -> Floats:
     east, north = np.radians(degrees).T
     across = np.cos(north)
     unit = np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
-    return _EARTH_RADIUS_KM * unit
+    return np.asarray(_EARTH_RADIUS_KM * unit)
 
 
 def positions(points: Floats, kind: str | None, links: Integers) -> Floats | None:

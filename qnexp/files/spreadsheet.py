@@ -1,2 +1,0 @@
-# Forwards to qnexp.files.table
-from qnexp.files.table import *  # noqa: F403
