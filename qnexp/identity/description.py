@@ -16,13 +16,13 @@ from qnexp.identity.files import (
     LARGEST_KEPT,
     Input,
     NoFingerprintError,
+    digest,
     file_of,
     is_library,
     is_ours,
     named_path,
     place_of,
 )
-from qnexp.identity.files import digest as digest
 from qnexp.identity.user_code import Fingerprints, held_by, own_description
 from qnexp.settings import Settings
 
@@ -137,7 +137,10 @@ def _settings(
         behaviour = (
             [] if ours else prints.behaviour(kind) if own is None else prints.code_alone(kind)
         )
-        settings |= _code(group, None if ours else kind, behaviour, prints)
+        for key, value in _code(group, None if ours else kind, behaviour, prints).items():
+            if key in settings:  # An argument that happens to have this name.
+                settings[key.replace(".", ".self.")] = settings[key]
+            settings[key] = value
     except (NoFingerprintError, RecursionError) as error:
         settings[f"{group}.code"] = _unknown(f"{group}.code", error)
     return settings

@@ -119,6 +119,12 @@ class Result:
                 raise
             raise DamagedRunError(f"{directory} is damaged: {error}") from None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release may have pickled it."""
+        scans = state.get("_scans") or state["_tables"]
+        provenance = Provenance(**vars(state.get("_provenance") or Provenance()))
+        vars(self).update(state, _scans=scans, _provenance=provenance)
+
     def _repr_html_(self) -> str:
         from qnexp.figures.labels import summary_html
 

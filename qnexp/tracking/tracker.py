@@ -30,6 +30,7 @@ class Tracker:
     def __init__(self) -> None:
         self._run: Any = None
         self._failed = False
+        self._first_step = 0
         self.run_id: str | None = None
         """With it, a later `tracked` goes on with this run."""
         self.url: str | None = None
@@ -42,7 +43,7 @@ class Tracker:
 
     def log(self, values: Mapping[str, Any], step: int | None = None) -> None:
         """Steps that a resumed run has already are skipped."""
-        if self._run is not None and (step is None or step >= self._run.starting_step):
+        if self._run is not None and (step is None or step >= self._first_step):
             with self._forgiving():
                 present = {key: value for key, value in values.items() if value is not None}
                 self._run.log(with_sortable_names(present), step=step)
@@ -133,6 +134,7 @@ def tracked(
             tracker._run = _start(destination, details, outage, resume and run_id is not None)
             tracker.run_id = tracker._run.id
             tracker.url = None if tracker._run.offline else tracker._run.url
+            tracker._first_step = tracker._run.step if resume and tracker.url else 0
     exit_code = 1
     try:
         yield tracker

@@ -176,6 +176,14 @@ def test_describe_does_not_speak_for_a_subclass_or_in_prose():
         assert identity_of(kind(1)) == identity_of(kind(1)) != identity_of(kind(2))
 
 
+def test_an_argument_counts_whatever_its_name():
+    class Coded(Keeps):
+        def __init__(self, code):
+            self.code = code
+
+    assert identity_of(Coded("steane")) != identity_of(Coded("shor"))
+
+
 class Weighted(Keeps):
     def __init__(self, path):
         self.path = path
