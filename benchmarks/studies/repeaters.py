@@ -6,8 +6,7 @@ import numpy as np
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries, surfnet
-from qnexp.figures.looks import look, scheduler_look
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, look, scheduler_look
 
 DRAWS = 10_000
 RATES = (0.5, 1, 2, 4, 8)

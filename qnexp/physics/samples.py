@@ -14,11 +14,10 @@ from typing import NamedTuple, TypeVar
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.columns import plain
-from qnexp.files.names import WEIGHT_NAMES
-from qnexp.files.quoting import quoted, some
+from qnexp.files.columns import WEIGHT_NAMES, plain
+from qnexp.files.messages import quoted, some
+from qnexp.files.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US
 from qnexp.files.table import Column, Table, read_table
-from qnexp.files.units import TO_DB, TO_FRACTION, TO_KM, TO_US
 from qnexp.network.names import without_point
 from qnexp.physics.backend import Chain, PathLaw
 from qnexp.physics.memoryless import Physics
