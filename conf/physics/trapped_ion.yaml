@@ -8,4 +8,5 @@ source_fidelity: 0.945 # (1 + V)/2 at a visibility V of 0.89
 depolarizing_rate_hz: 0 # no T1 decay
 memory_dephasing_rate_hz: 11.76 # T2 = 85 ms
 swap_error: 0.1 # the two-qubit gate depolarizes with this probability
+purification_error: 0.1 # the same gate
 fidelity_threshold: 0.5 # paths with a swap hardly reach 0.83

@@ -472,6 +472,13 @@ class _AtLeast(Backend):
 
         return draw
 
+    def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
+        fidelities = set() if self.samples_chances else set(self.unfiltered.law(chain).fidelities)
+        if len(fidelities) != 1:
+            return super().expected_yield(chain, precision)
+        passes = self._passes(fidelities.pop())
+        return self._hardware.expected_yield(chain, precision) if passes else Yield()
+
     def swapping(self, chain: Chain) -> Swapping:
         swapping = self._hardware.swapping(chain)
         least = max(swapping.least_fidelity, self.min_fidelity - FIDELITY_TOLERANCE)
@@ -504,6 +511,13 @@ class _AtLeast(Backend):
 
     def check_streaming(self) -> None:
         self._hardware.check_streaming()
+
+    def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
+        return "min_fidelity" if cause == LOW_FIDELITY else self._hardware.remedy(cause, chains)
+
+    @property
+    def samples_chances(self) -> bool:
+        return self._hardware.samples_chances
 
     @property
     def streams_requests(self) -> bool:

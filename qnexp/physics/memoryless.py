@@ -230,7 +230,9 @@ class AttemptPhysics(Physics):
         return self.repeat_until_success(chain, self._attempt_chance(chain, fidelity), fidelity)
 
     def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
-        return delivered_state(self, chain).error_rates
+        state = delivered_state(self, chain)
+        is_ours = math.isclose(fidelity, state.fidelity)  # Else a subclass has changed the state.
+        return state.error_rates if is_ours else super().error_rates(chain, fidelity)
 
     @property
     def follows_costs(self) -> bool:

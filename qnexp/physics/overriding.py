@@ -4,11 +4,14 @@ Many hooks of `Backend` are shortcuts: they give what `law` or a sampler would, 
 or sooner. A shortcut is true only of the class that wrote it. So a subclass that overrides a
 method which a shortcut stands for gets the plain version of `Backend` back, which either works
 from that method or refuses.
+
+A subclass may also be older than a hook or a key, and use that name for something of its own.
+Such a namesake is left to the subclass.
 """
 
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -50,6 +53,22 @@ def namesakes(kind: type, hooks: Collection[str]) -> Iterator[str]:
         first, *_, last = [vars(each)[name] for each in kind.__mro__ if name in vars(each)] * 2
         if name in getattr(kind, "model_fields", ()) or not _can_replace(first, last):
             yield name
+
+
+def own_keys(kind: type, keys: Collection[str], methods: Collection[str]) -> set[str]:
+    """Those of its parent's keys that a class, which is being made, uses in a sense of its own.
+
+    They are its methods, and the fields that it declares beside code that could act on them: one
+    of these `methods` or a validator. A class without such code only changes their defaults.
+    """
+    members, annotations = vars(kind), inspect.get_annotations(kind)
+    has_code = any(
+        name in methods or hasattr(member, "decorator_info") for name, member in members.items()
+    )
+    own = {key for key in keys if key in members and key not in annotations}
+    if own:  # Else pydantic would take these methods for the defaults of the parent's fields.
+        kind.__annotations__ = annotations | dict.fromkeys(own, ClassVar)
+    return own | {key for key in keys if has_code and key in annotations}
 
 
 class WithoutNamesakes:

@@ -1,19 +1,16 @@
 """Repeaters with memory: a link keeps its pair while the others go on trying."""
 
-import inspect
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
-from operator import mul
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.hardware import kept_names
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics import repeater_advice as advice
@@ -41,9 +38,11 @@ from qnexp.physics.chain import (
     Swapping,
     Yield,
 )
-from qnexp.physics.overriding import overridden, stands_for
+from qnexp.physics.overriding import overridden, own_keys, stands_for
 from qnexp.physics.repeater_chain import (
     RepeaterChain,
+    aged,
+    aged_unevenly,
     best_purified,
     estimated_law,
     estimated_yield,
@@ -131,25 +130,19 @@ class RepeaterPhysics(Backend):
     """The added keys whose names a subclass uses for something that its own code acts on."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        members, annotations = vars(cls), inspect.get_annotations(cls)
-        has_code = any(
-            name in _OLD_METHODS or hasattr(member, "decorator_info")  # Or a pydantic validator.
-            for name, member in members.items()
-        )
-        methods = {key for key in _ADDED_KEYS if key in members and key not in annotations}
-        fields = _ADDED_KEYS.keys() & annotations if has_code else set()
-        cls._own_keys = cls._own_keys | methods | fields
-        if methods:  # Else pydantic would take them for the defaults of our fields.
-            cls.__annotations__ = annotations | dict.fromkeys(methods, ClassVar)
+        cls._own_keys = cls._own_keys | own_keys(cls, _ADDED_KEYS, _OLD_METHODS)
         super().__init_subclass__(**options)
 
     @model_validator(mode="before")
     @classmethod
     def _leave_own_keys_alone(cls, values: Any) -> Any:
         """The config of `physics=repeater` states every key, also for a subclass."""
-        unset = (key for key in cls._own_keys if key == "t2_ms" or key not in cls.model_fields)
-        ours = {key for key in unset if values.get(key, "") == _ADDED_KEYS[key]}
-        return {key: each for key, each in values.items() if key not in ours} if ours else values
+        for key in cls._own_keys:
+            ours, field = _ADDED_KEYS[key], cls.model_fields.get(key)
+            may_be_meant = field and (field.is_required() or type(field.default) is type(ours))
+            if values.get(key, ...) == ours and not may_be_meant:
+                values = {name: each for name, each in values.items() if name != key}
+        return values
 
     @model_validator(mode="after")
     def _check_attempts_take_time(self) -> Self:
@@ -296,10 +289,7 @@ class RepeaterPhysics(Backend):
 
     def _unpurified(self, chain: Chain) -> RepeaterChain:
         periods_ns = self._periods_ns(chain.length_km, chain.link_attributes)
-        if (shortest := min(periods_ns)) * MAX_ATTEMPTS_PER_SLOT < self.slot_us * 1000:
-            link = periods_ns.index(shortest)
-            prepare_us = chain.by_link("prepare_us", self.prepare_us)[link]
-            self._refuse_attempts(shortest, chain.length_km[link], prepare_us)
+        advice.check_attempts(self, chain, periods_ns)
         loss_db = np.multiply(chain.length_km, chain.attenuation_db_km)
         log_failure, is_dead = self._attempts(loss_db, chain.link_attributes)
         (depolarizing_hz, depolarizing), (dephasing_hz, dephasing) = (
@@ -524,7 +514,7 @@ class RepeaterPhysics(Backend):
 
     def pair_lifetimes(self, network: Network, most: int) -> Integers:
         def lifetime(weight: float, *rates_hz: float) -> int:
-            state = partial(_aged, weight, *(rate * (self.slot_us * 1e-6) for rate in rates_hz))
+            state = partial(aged, weight, *(rate * (self.slot_us * 1e-6) for rate in rates_hz))
 
             def spoilt(age: int) -> bool:
                 return not self.passes(state([age])[0])
@@ -542,12 +532,12 @@ class RepeaterPhysics(Backend):
     def swapping(self, chain: Chain) -> Swapping:
         chance = self.swap_success ** (len(chain.length_km) - 1)
         slot_s, weight = self.slot_us * 1e-6, self.fresh_weight(chain)
-        state = partial(_aged, weight, *(2 * rate * slot_s for rate in self._decay_hz().values()))
+        state = partial(aged, weight, *(2 * rate * slot_s for rate in self._decay_hz().values()))
         if chain.node_attributes:
             chance = math.prod(chain.by_node("swap_success", self.swap_success)[1:-1])
             by_node = (chain.by_node(name, usual) for name, usual in self._decay_hz().items())
             by_link = ([(a + b) * slot_s for a, b in pairwise(rates)] for rates in by_node)
-            state = partial(_aged_unevenly, weight, *by_link)
+            state = partial(aged_unevenly, weight, *by_link)
         return Swapping(chance, self.slot_us + self.flight_us(chain), self._least_fidelity(), state)
 
     # Checks and explanations.
@@ -555,25 +545,8 @@ class RepeaterPhysics(Backend):
     def check_network(self, network: Network) -> None:
         link = int((self.periods_ns(network) + 1e-9 * network.length_km).argmin())
         chain = Chain.of(network, network.links[link].tolist(), [link])
-        (period_ns,) = self._periods_ns(chain.length_km, chain.link_attributes)
-        if period_ns * MAX_ATTEMPTS_PER_SLOT < self.slot_us * 1000:
-            (prepare_us,) = chain.by_link("prepare_us", self.prepare_us)
-            self._refuse_attempts(period_ns, chain.length_km[0], prepare_us)
+        advice.check_attempts(self, chain, self._periods_ns(chain.length_km, chain.link_attributes))
         advice.check_memories(self, network)
-
-    def _refuse_attempts(self, period_ns: float, length_km: float, prepare_us: float) -> None:
-        owner = "physics." if prepare_us == self.prepare_us else "a link's own "
-        given = f"{owner}prepare_us={prepare_us:g}"
-        if not period_ns:
-            raise InputError(
-                f"{given}: an attempt on a link of {length_km:g} km would take no time; it must "
-                "take at least 0.001 µs"
-            )
-        raise InputError(
-            f"physics.slot_us={self.slot_us:g} with {given}: a link of {length_km:g} km would "
-            f"make {self.slot_us * 1000 / period_ns:.3g} attempts a slot, and the limit is "
-            f"{MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
-        )
 
     def revises_causes(self, network: Network) -> bool:
         if self.cutoff_us is None and self.swap_success == 1:
@@ -627,19 +600,3 @@ def _stream(
     rows = np.empty((max(min(most, possible), 1), 4))
     pairs, *_, cause = kernel.stream(path, shelf, uniform, len(rows), rows)
     return list(map(tuple, rows[:pairs].tolist())), cause  # type: ignore[arg-type]
-
-
-def _aged(
-    weight: float, depolarizing: float, dephasing: float, ages: Sequence[int]
-) -> kernel.State:
-    """The fidelity and error rates of stored pairs after their swaps. The rates are per slot."""
-    age = sum(ages)
-    weight, coherence = weight * math.exp(-depolarizing * age), math.exp(-dephasing * age)
-    return (1 + weight * (1 + 2 * coherence)) / 4, (1 - weight * coherence) / 2, (1 - weight) / 2
-
-
-def _aged_unevenly(
-    weight: float, depolarizing: Sequence[float], dephasing: Sequence[float], ages: Sequence[int]
-) -> kernel.State:
-    """The same, with rates for each link."""
-    return _aged(weight, sum(map(mul, depolarizing, ages)), sum(map(mul, dephasing, ages)), [1])

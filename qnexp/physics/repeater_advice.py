@@ -19,6 +19,7 @@ from qnexp.causes import (
 )
 from qnexp.errors import InputError
 from qnexp.files.messages import listed
+from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.network import Network
 from qnexp.physics.chain import Chain
 from qnexp.physics.repeater_chain import RepeaterChain, purified_chains
@@ -35,6 +36,25 @@ _ON_DEMAND_ONLY = {
     "purification_rounds": "links do not purify the pairs that they keep",
     "delays": "time passes in whole slots, and no message takes a part of one",
 }
+
+
+def check_attempts(physics: RepeaterPhysics, chain: Chain, periods_ns: list[float]) -> None:
+    """Refuse a link whose attempts are too many to simulate."""
+    if (period_ns := min(periods_ns)) * MAX_ATTEMPTS_PER_SLOT >= physics.slot_us * 1000:
+        return
+    link = periods_ns.index(period_ns)
+    km, prepare_us = chain.length_km[link], chain.by_link("prepare_us", physics.prepare_us)[link]
+    owner = "physics." if prepare_us == physics.prepare_us else "a link's own "
+    if not period_ns:
+        raise InputError(
+            f"{owner}prepare_us={prepare_us:g}: an attempt on a link of {km:g} km would take no "
+            "time; it must take at least 0.001 µs"
+        )
+    raise InputError(
+        f"physics.slot_us={physics.slot_us:g} with {owner}prepare_us={prepare_us:g}: a link of "
+        f"{km:g} km would make {physics.slot_us * 1000 / period_ns:.3g} attempts a slot, and the "
+        f"limit is {MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
+    )
 
 
 def check_link_pairs(physics: RepeaterPhysics, supply_name: str) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
 from itertools import accumulate, chain
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -248,3 +249,17 @@ def _changed(rounds: Rounds, link: int, step: int) -> Rounds:
 def _fits(rounds: Rounds, memories: Sequence[int] | None) -> bool:
     needs = memories_for(rounds)
     return not memories or all(need <= room for need, room in zip(needs, memories, strict=True))
+
+
+def aged(weight: float, depolarizing: float, dephasing: float, ages: Sequence[int]) -> State:
+    """The fidelity and error rates of stored pairs after their swaps. The rates are per slot."""
+    age = sum(ages)
+    weight, coherence = weight * math.exp(-depolarizing * age), math.exp(-dephasing * age)
+    return (1 + weight * (1 + 2 * coherence)) / 4, (1 - weight * coherence) / 2, (1 - weight) / 2
+
+
+def aged_unevenly(
+    weight: float, depolarizing: Sequence[float], dephasing: Sequence[float], ages: Sequence[int]
+) -> State:
+    """The same, with rates for each link."""
+    return aged(weight, sum(map(mul, depolarizing, ages)), sum(map(mul, dephasing, ages)), [1])

@@ -4,7 +4,7 @@ from hypothesis import given
 
 import qnexp
 from qnexp import Chain, InputError, PaperPhysics, TablePhysics
-from qnexp.physics.filling import Filling
+from qnexp.physics.table import Filling
 from tests.physics.cases import chains, hardware, line_of, within_sampling_error
 
 HEADER = "nodes,success,time_us,fidelity"
