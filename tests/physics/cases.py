@@ -3,9 +3,12 @@
 import math
 
 import networkx as nx
+import numpy as np
 from hypothesis import strategies as st
 
+import qnexp
 from qnexp import Chain, from_networkx
+from qnexp.physics.key import key_fraction_of
 
 GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz": 1e4}
 """Hardware on which purification helps."""
@@ -49,3 +52,25 @@ hardware = st.fixed_dictionaries(
 def within_sampling_error(observed, chance, samples):
     """Five standard errors, and one count for the rare events."""
     return abs(observed - chance) <= 5 * math.sqrt(chance * (1 - chance) / samples) + 1 / samples
+
+
+def chain_of(links, **more):
+    km, db_km = zip(*links, strict=True)
+    return qnexp.Chain([str(node) for node in range(len(links) + 1)], km, db_km, **more)
+
+
+def assert_mean(values, expected, slack=0.0):
+    error = values.std() / math.sqrt(len(values))
+    assert abs(values.mean() - expected) <= 4 * error + slack * expected + 1e-12
+
+
+def fibres(*lengths_km, **more):
+    return chain_of([(km, 0.2) for km in lengths_km], **more)
+
+
+def streamed(physics, chain, slots):
+    """The pairs in each slot, and over all of them the mean fidelity and the key of a pair."""
+    sampler = physics.flow_sampler(chain)
+    rows = np.array([sampler(each) for each in np.random.default_rng(0).random(slots).tolist()])
+    fidelity, error_x, error_z = rows[:, 2:5].sum(axis=0) / max(rows[:, 0].sum(), 1)
+    return rows[:, 0], fidelity, key_fraction_of(error_x, error_z)

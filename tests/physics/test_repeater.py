@@ -9,11 +9,7 @@ import pytest
 import qnexp
 from qnexp.physics import repeater
 from tests.cases import Script, network_of, slot_of
-
-
-def chain_of(links, **more):
-    km, db_km = zip(*links, strict=True)
-    return qnexp.Chain([str(node) for node in range(len(links) + 1)], km, db_km, **more)
+from tests.physics.cases import assert_mean, chain_of
 
 
 def draws(physics, chain, count=20_000):
@@ -26,11 +22,6 @@ def in_steps(links, p, q, cutoff, count=20_000, **more):
     settings = {"link_efficiency": p, "swap_success": q, "cutoff_us": cutoff} | more
     physics = qnexp.RepeaterPhysics(slot_us=1e6, fidelity_threshold=0, **settings)
     return draws(physics, chain_of([(0, 0)] * links), count)
-
-
-def assert_mean(values, expected, slack=0.0):
-    error = values.std() / math.sqrt(len(values))
-    assert abs(values.mean() - expected) <= 4 * error + slack * expected + 1e-12
 
 
 # Of Iñesta, Vardoyan, Scavuzzo and Wehner's solver, and for the last, the closed form.

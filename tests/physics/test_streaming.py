@@ -1,0 +1,161 @@
+"""Streaming paths against closed forms and a plain simulation's figures."""
+
+import math
+
+import numpy as np
+import pytest
+
+import qnexp
+from qnexp.causes import LOW_FIDELITY, PHOTONS_LOST
+from qnexp.physics.key import key_fraction
+from tests.cases import network_of
+from tests.physics.cases import assert_mean, fibres, streamed
+
+HALF = {"swap_success": 0.5}
+NOISY = {"source_fidelity": 0.95, "purify": "always"}
+UNEVEN = {"depolarizing_rate_hz": [0, 1, 20, 0], "swap_success": [math.nan, 0.9, 0.6, math.nan]}
+
+
+def long_slots(**keys):
+    return qnexp.RepeaterPhysics(**{"slot_us": 1e6, "fidelity_threshold": 0} | keys)
+
+
+# Of a plain simulation: rates are good to 1%, fidelities to 0.001 and keys to 1 bit a second.
+@pytest.mark.parametrize(
+    ("chain", "keys", "rate", "fidelity", "key"),
+    [
+        (fibres(25, 60), {}, 83.4, 0.9646, 56.5),
+        (fibres(32, 18), HALF, 273, None, None),
+        (fibres(*[25] * 4), {}, 518, None, None),
+        (fibres(*[25] * 4), HALF, 99.3, 0.9571, 62.1),
+        (fibres(*[25] * 4), HALF | {"swap_order": "nested"}, 118.9, 0.9546, 72.3),
+        (fibres(*[25] * 4), HALF | {"swap_order": "sequential"}, 79.7, 0.9488, 45.5),
+        (fibres(*[25] * 4), HALF | {"delays": True}, 94.4, 0.9564, 58.6),
+        (fibres(40, 55, 20), {"depolarizing_rate_hz": 0, "t2_ms": 100}, 105.3, 0.8605, 32.0),
+        (fibres(20, 30, 25), NOISY, 509.7, 0.8569, 46.7),
+        (fibres(20, 30, 25), NOISY | {"purification_rounds": 1}, 260.7, 0.8950, 120.3),
+        (fibres(20, 30, 25), NOISY | {"purification_rounds": 2}, 128.7, 0.9769, 101.9),
+        (fibres(40, 55, 20, node_attributes=UNEVEN), {}, 58.6, 0.8675, 8.1),
+    ],
+)
+def test_rates_fidelities_and_keys(chain, keys, rate, fidelity, key):
+    physics = long_slots(**keys)
+    pairs, mean_fidelity, key_of_a_pair = streamed(physics, chain, 1500)
+    assert pairs.mean() == pytest.approx(rate, rel=0.012)
+    if fidelity:
+        assert mean_fidelity == pytest.approx(fidelity, abs=0.001)
+        assert pairs.mean() * key_of_a_pair == pytest.approx(key, abs=1.2)
+    expected = physics.expected_yield(chain)
+    assert expected.pairs == pytest.approx(pairs.mean(), rel=0.05)
+    assert expected.key_bits == pytest.approx(pairs.mean() * key_of_a_pair, rel=0.05)
+
+
+@pytest.mark.parametrize("modes", [1, 100])
+def test_one_link_streams_its_attempts_times_their_chance(modes):
+    physics, chain = qnexp.RepeaterPhysics(modes=modes), fibres(50)
+    exact = 50_000 // 251 * (1 - 0.96**modes)
+    assert_mean(streamed(physics, chain, 5000)[0], exact)
+    assert physics.expected_yield(chain).pairs == pytest.approx(exact)
+
+
+def test_two_links_stream_at_one_over_their_time_to_a_first_pair():
+    mean_steps = (3 - 2 * 0.1) / (0.1 * (2 - 0.1)) / 0.5
+    physics = long_slots(slot_us=1e5, link_efficiency=0.1, **HALF)
+    assert_mean(streamed(physics, fibres(0, 0), 100)[0], 1e5 / mean_steps, slack=0.001)
+
+
+def test_doubling_a_long_slot_changes_no_rate():
+    chain = fibres(40, 55, 20)
+    one, two = (streamed(long_slots(slot_us=us), chain, 500)[0].mean() for us in (1e6, 2e6))
+    assert two == pytest.approx(2 * one, rel=0.02)
+
+
+def test_the_three_samplers_tell_one_story():
+    physics, chain = qnexp.RepeaterPhysics(t2_ms=30, **HALF), fibres(30, 45, 10)
+    first, each, totals = (
+        hook(chain) for hook in (physics.pair_sampler, physics.stream_sampler, physics.flow_sampler)
+    )
+    counts = set()
+    for uniform in np.random.default_rng(0).random(200).tolist():
+        (pairs, cause), flow = each(uniform, 10**9), totals(uniform)
+        counts.add(len(pairs))
+        assert (len(pairs), cause) == (flow.pairs, flow.cause) and cause == first(uniform)[2]
+        assert each(uniform, 2)[0] == pairs[:2]
+        if pairs:
+            times_us, *states = zip(*pairs, strict=True)
+            assert pairs[0] == first(uniform)[:2] + first(uniform)[3:]
+            assert list(times_us) == sorted(times_us) and times_us[-1] <= physics.slot_us
+            assert min(states[0]) >= physics.fidelity_threshold
+            sums = [*map(sum, states), sum(map(key_fraction, states[0]))]
+            assert flow[1:6] == pytest.approx((times_us[0], *sums))
+    assert {0, 1, 3} <= counts
+
+
+def test_dephasing_makes_errors_in_one_basis_only():
+    physics = long_slots(source_fidelity=1, depolarizing_rate_hz=0, t2_ms=20)
+    _, fidelity, _, error_x, error_z = physics.pair_sampler(fibres(10, 50))(0.3)
+    assert (error_x, error_z) == (pytest.approx(1 - fidelity), 0) and error_x > 0
+
+
+@pytest.mark.parametrize(
+    ("chain", "keys"),
+    [
+        (fibres(100, 90, 20), {}),
+        (fibres(30, 30), {"slot_us": 1500}),
+        (fibres(40, 40, 40), {"fidelity_threshold": 0.965}),
+        (fibres(2, 3), {"slot_us": 3e6, "depolarizing_rate_hz": 100}),
+    ],
+)
+def test_yields_of_poor_paths_and_very_long_slots(chain, keys):
+    physics = qnexp.RepeaterPhysics(**keys)
+    slots = 3 if physics.slot_us > 1e6 else 40_000
+    pairs = streamed(physics, chain, slots)[0].mean()
+    assert physics.expected_yield(chain).pairs == pytest.approx(pairs, rel=0.06)
+    assert physics.expected_yield(chain) == physics.expected_yield(chain.backwards())
+
+
+def test_a_path_that_can_barely_pass_looks_poor():
+    physics = qnexp.RepeaterPhysics(fidelity_threshold=0.98012)  # Fresh pairs give 0.98013.
+    barely, good = fibres(20, 21), fibres(45)
+    assert physics.can_deliver(barely, None)
+    assert physics.law(barely).success_probability < 0.2 < physics.law(good).success_probability
+    assert physics.expected_yield(barely).pairs < 0.02 * physics.expected_yield(good).pairs
+
+
+@pytest.mark.parametrize("mode", ["sequential", "parallel"])
+@pytest.mark.parametrize("kind", [qnexp.PaperPhysics, qnexp.EnsemblePhysics])
+def test_without_memory_each_attempt_that_fits_can_deliver(kind, mode):
+    physics, chain = kind(attempts=40, attempt_mode=mode), fibres(10)
+    fidelity = 0.25 + (2.6 / 3) * 0.75 * math.exp(-0.05)
+    chance = 10**-0.2 * (fidelity if kind is qnexp.PaperPhysics else 1)
+    attempts = 40 if mode == "parallel" else 15
+    pairs, mean_fidelity, _ = streamed(physics, chain, 2000)
+    assert_mean(pairs, attempts * chance)
+    assert pairs.var() == pytest.approx(attempts * chance * (1 - chance), rel=0.15)
+    assert mean_fidelity == pytest.approx(fidelity)
+    assert physics.expected_yield(chain).pairs == pytest.approx(attempts * chance)
+    assert physics.for_min_fidelity(0.95).expected_yield(chain).pairs == 0
+
+
+def test_a_stream_without_a_pair_names_its_cause():
+    assert qnexp.PaperPhysics().flow_sampler(fibres(70))(0.9).cause == PHOTONS_LOST
+    assert qnexp.EnsemblePhysics().flow_sampler(fibres(5, 5))(0.0).cause == LOW_FIDELITY
+
+
+@pytest.mark.parametrize("keys", [{}, {"purification_rounds": 1, "fidelity_threshold": 0.93}])
+def test_error_rates_without_memory_are_those_of_the_state(keys):
+    """Only dephasing acts here. A round of DEJMPS turns what is left of it into X errors."""
+    ideal = {"source_fidelity": 1, "depolarizing_rate_hz": 0, "dephasing_rate_hz": 1.6e5}
+    physics, chain = qnexp.EnsemblePhysics(**ideal), fibres(1, 1)
+    (fidelity,) = set(physics.law(chain).fidelities)
+    assert physics.error_rates(chain, fidelity) == pytest.approx((1 - fidelity, 0))
+    if keys:
+        physics = qnexp.EnsemblePhysics(**ideal | keys | {"swap_us": 0, "gate_us": 0.25})
+        fidelity = physics.law(chain).fidelities[0]
+        assert physics.error_rates(chain, fidelity) == pytest.approx((0, 1 - fidelity))
+
+
+def test_a_physics_that_purifies_without_memory_is_refused_under_flows():
+    physics, flows = qnexp.EnsemblePhysics(purification_rounds=1), qnexp.Flows(sites=["0", "1"])
+    with pytest.raises(qnexp.InputError, match="purification_rounds=1.*cannot stream"):
+        qnexp.simulate(network_of([(0, 1)]), qnexp.DynamicFifo(), physics=physics, arrivals=flows)
