@@ -1,5 +1,6 @@
 """The contract of a physics: all that routing, the slot loop and the ceiling ask of one."""
 
+import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -28,7 +29,7 @@ from qnexp.physics.chain import (
     Yield,
 )
 from qnexp.physics.key import key_fraction, key_fraction_of
-from qnexp.physics.overriding import WithoutNamesakes, namesakes, settle_shortcuts
+from qnexp.physics.overriding import WithoutNamesakes, hide_hooks, namesakes, settle_shortcuts
 from qnexp.settings import NonNegative, Positive, Settings
 
 __all__ = [
@@ -116,12 +117,14 @@ class Backend(Settings):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        hide_hooks(cls, cls._hooks() & inspect.get_annotations(cls).keys())
         settle_shortcuts(cls, Backend, _SHORTCUTS)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
         super().__pydantic_init_subclass__(**options)
-        cls._namesakes = frozenset(namesakes(cls, cls._hooks()))
+        hide_hooks(cls, cls._hooks() & cls.model_fields.keys())
+        cls._namesakes = namesakes(cls, cls._hooks())
 
     @classmethod
     def _hooks(cls) -> set[str]:
@@ -216,9 +219,7 @@ class Backend(Settings):
 
     def check_streaming(self) -> None:
         """Raise an `InputError` that says why, unless its paths can stream."""
-        if type(self).stream_sampler is Backend.stream_sampler or (
-            "stream_sampler" in self._namesakes
-        ):
+        if not self._has("stream_sampler"):
             self._refuse_to_stream()
 
     def stream_sampler(self, chain: Chain) -> StreamSampler:
@@ -258,6 +259,10 @@ class Backend(Settings):
             "ensemble or one_shot, or a `stream_sampler` method in a class of your own"
         )
 
+    def _has(self, hook: str) -> bool:
+        """Whether it has more than this class's default for a method."""
+        return getattr(getattr(heeded(self), hook), "__func__", None) is not getattr(Backend, hook)
+
     def _who(self, hook: str) -> str:
         """Its name, and why it does not have its parent's hook."""
         reasons = " and ".join(self._lost_shortcuts.get(hook, ()))
@@ -267,9 +272,8 @@ class Backend(Settings):
 
     def check_link_pairs(self, supply_name: str) -> None:
         """Raise an `InputError` that says why, unless it works under `pairs=supply_name`."""
-        for hook in ("swapping", "pair_chances"):
-            if getattr(type(self), hook) is getattr(Backend, hook) or hook in self._namesakes:
-                self._refuse_link_pairs(supply_name)
+        if not (self._has("swapping") and self._has("pair_chances")):
+            self._refuse_link_pairs(supply_name)
 
     def pair_chances(self, network: Network) -> Floats:
         """By link, the chance that one channel makes a pair within a slot."""
@@ -316,10 +320,7 @@ class Backend(Settings):
     @property
     def samples_chances(self) -> bool:
         """Whether `chance_at_most` may come from draws."""
-        kind = type(self)
-        return kind.outcome_sampler is not Backend.outcome_sampler or (
-            kind.pair_sampler is not Backend.pair_sampler
-        )
+        return self._has("outcome_sampler") or self._has("pair_sampler")
 
     @property
     def follows_costs(self) -> bool:
@@ -366,9 +367,9 @@ class Backend(Settings):
                     f"use {it}. physics=repeater uses {it}"
                 )
         return warnings + [
-            f"{type(self).__name__}.{name} is not called by qnexp: it does not have the form of "
+            f"{type(self).__name__}.{name} is not read by qnexp: it does not have the form of "
             f"the hook Backend.{name}, so it is taken to be the class's own"
-            for name in sorted(self._namesakes - set(type(self).model_fields))
+            for name in sorted(self._namesakes)
         ]
 
     def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:

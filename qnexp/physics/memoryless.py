@@ -23,7 +23,6 @@ from qnexp.causes import (
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import (
     MODEL,
-    STREAM_MODEL,
     Backend,
     Hertz,
     Microseconds,
@@ -265,7 +264,7 @@ class AttemptPhysics(Physics):
 
         return draw
 
-    @stands_for(*STREAM_MODEL, "repeat_until_success")
+    @stands_for(*MODEL, "stream_sampler", "flow_sampler", "repeat_until_success")
     def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
         fidelity = delivered_state(self, chain).fidelity
         attempts = len(self.confirmation_times_us(chain)) * self.attempts_at_once

@@ -10,7 +10,7 @@ Such a namesake is left to the subclass.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, ClassVar, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,18 +41,29 @@ def settle_shortcuts(kind: type, base: type, shortcuts: Mapping[str, Collection[
         methods = getattr(getattr(hook, "fget", hook), "stands_for", usual)
         if reasons := overridden(kind, author, methods):
             lost[name] = reasons
-    for name in lost:
-        if name not in inspect.get_annotations(kind):
+    fields = {name for each in kind.__bases__ for name in getattr(each, "model_fields", ())}
+    for name in lost.keys() - fields - inspect.get_annotations(kind).keys():
+        if _can_replace(_versions(kind, name)[0], vars(base)[name]):
             setattr(kind, name, vars(base)[name])
     kind._lost_shortcuts = lost  # type: ignore[attr-defined]
 
 
-def namesakes(kind: type, hooks: Collection[str]) -> Iterator[str]:
+class _Hidden:
+    """Hides an inherited hook, so that pydantic and instances see only the field of its name."""
+
+    def __get__(self, instance: object, owner: object = None) -> None:
+        raise AttributeError
+
+
+def hide_hooks(kind: type, names: Iterable[str]) -> None:
+    for name in set(names) - vars(kind).keys():
+        setattr(kind, name, _Hidden())
+
+
+def namesakes(kind: type, hooks: Collection[str]) -> frozenset[str]:
     """The hooks whose names a class uses for a field or a method of its own."""
-    for name in hooks:
-        first, *_, last = [vars(each)[name] for each in kind.__mro__ if name in vars(each)] * 2
-        if name in getattr(kind, "model_fields", ()) or not _can_replace(first, last):
-            yield name
+    versions = {name: _versions(kind, name) for name in hooks}
+    return frozenset(name for name, each in versions.items() if not _can_replace(each[0], each[-1]))
 
 
 def own_keys(kind: type, keys: Collection[str], methods: Collection[str]) -> set[str]:
@@ -83,7 +94,7 @@ class WithoutNamesakes:
         physics = self._physics
         if name not in physics._namesakes:
             return getattr(physics, name)
-        found = [vars(each)[name] for each in type(physics).__mro__ if name in vars(each)]
+        found = _versions(type(physics), name)
         if name in physics._lost_shortcuts:
             return found[-1].__get__(physics)
         hook = next(each for each in found if _can_replace(each, found[-1]))
@@ -91,6 +102,11 @@ class WithoutNamesakes:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return WithoutNamesakes, (self._physics,)
+
+
+def _versions(kind: type, name: str) -> list[Any]:
+    """What a class and each of its ancestors have under this name, the oldest last."""
+    return [vars(each)[name] for each in kind.__mro__ if name in vars(each)]
 
 
 def _author(kind: type, name: str) -> Any:
@@ -106,6 +122,8 @@ def _author(kind: type, name: str) -> Any:
 
 def _can_replace(member: object, hook: object) -> bool:
     """Whether callers of the hook could use this member in its place."""
+    if isinstance(member, _Hidden):
+        return False
     if not inspect.isfunction(hook):
         return not inspect.isfunction(member)
     if not inspect.isfunction(member):

@@ -6,7 +6,6 @@ import networkx as nx
 import numpy as np
 from hypothesis import strategies as st
 
-import qnexp
 from qnexp import Chain, from_networkx
 from qnexp.physics.key import key_fraction_of
 
@@ -14,9 +13,9 @@ GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz"
 """Hardware on which purification helps."""
 
 
-def chain_of(*links):
+def chain_of(*links, **more):
     """From (km, dB/km) pairs."""
-    return Chain([str(node) for node in range(len(links) + 1)], *zip(*links, strict=True))
+    return Chain([str(node) for node in range(len(links) + 1)], *zip(*links, strict=True), **more)
 
 
 def line_of(links, **settings):
@@ -54,18 +53,13 @@ def within_sampling_error(observed, chance, samples):
     return abs(observed - chance) <= 5 * math.sqrt(chance * (1 - chance) / samples) + 1 / samples
 
 
-def chain_of(links, **more):
-    km, db_km = zip(*links, strict=True)
-    return qnexp.Chain([str(node) for node in range(len(links) + 1)], km, db_km, **more)
-
-
 def assert_mean(values, expected, slack=0.0):
     error = values.std() / math.sqrt(len(values))
     assert abs(values.mean() - expected) <= 4 * error + slack * expected + 1e-12
 
 
 def fibres(*lengths_km, **more):
-    return chain_of([(km, 0.2) for km in lengths_km], **more)
+    return chain_of(*[(km, 0.2) for km in lengths_km], **more)
 
 
 def streamed(physics, chain, slots):

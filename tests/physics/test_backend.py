@@ -67,6 +67,10 @@ def test_a_subclass_that_changes_a_default_keeps_everything(parent, way):
     assert ours.requests.equals(theirs.requests) and ours.summary["succeeded"]
 
 
+def test_no_built_in_physics_loses_a_hook_of_its_parent():
+    assert not any(kind._lost_shortcuts for kind in BUILT_IN)
+
+
 def test_a_changed_default_of_a_new_key_acts():
     class Purifying(qnexp.RepeaterPhysics):
         purification_rounds: int = 1
@@ -93,7 +97,7 @@ def test_a_repeaters_overridden_hardware_is_heeded(override, way):
 def test_an_overridden_part_of_the_papers_model_is_heeded():
     physics = subclass(qnexp.PaperPhysics, arrival_probability=lambda self, chain: 0.0)()
     slot = slot_of(LINE, [(0, 1)], physics)
-    (path,) = slot.cheapest_paths(slot.requests[0])
+    (path,) = slot.cheapest_paths(slot.queue[0])
     assert path.success_probability == path.expected_pairs == 0
     assert run(physics, arrivals=FLOWS).summary["succeeded"] == 0
 
@@ -142,7 +146,7 @@ class Complete(Coin):
 def test_a_law_is_enough_on_demand_and_for_the_ceiling():
     assert 0 < run(Coin()).summary["succeeded"] < 20
     ceiling = qnexp.capacity(network_of([(0, 1)]), physics=Coin(), arrivals=qnexp.Poisson(rate=3))
-    assert ceiling.summary["max_rate"] == pytest.approx(0.5)
+    assert ceiling.max_rate == pytest.approx(0.5)
     with pytest.raises(qnexp.InputError, match="Coin cannot stream"):
         run(Coin(), arrivals=FLOWS)
 
@@ -195,9 +199,7 @@ class Older(qnexp.RepeaterPhysics):
 
 
 def test_an_older_class_keeps_its_own_sense_of_a_new_key():
-    physics = Older(
-        t2_ms=None, purify="as_needed"
-    )  # As the config of physics=repeater passes them.
+    physics = Older(t2_ms=None, purify="as_needed")  # As physics=repeater passes them.
     assert run(physics).summary["mean_fidelity"] == pytest.approx(0.99**0.5)
     plain = qnexp.RepeaterPhysics(memory_dephasing_rate_hz=10)
     assert physics.law(fibres(30, 40)) == plain.law(fibres(30, 40))

@@ -48,7 +48,7 @@ def test_a_value_that_all_state_acts_as_the_key_does(name, value):
 def test_each_qubit_decays_at_its_own_nodes_rates():
     """The first link's pair waits 400 µs, or one slot, in nodes 0 and 1."""
     rates = {"depolarizing_rate_hz": [100, NAN, 9e9], "memory_dephasing_rate_hz": [NAN, 300, 9e9]}
-    chain = chain_of([(20, 0), (100, 0)], node_attributes=rates)
+    chain = chain_of((20, 0), (100, 0), node_attributes=rates)
     keys = {"link_efficiency": 1, "source_fidelity": 1, "fidelity_threshold": 0}
     physics = qnexp.RepeaterPhysics(**keys, depolarizing_rate_hz=50)
     z = math.exp(-150 * 400e-6)
@@ -63,7 +63,8 @@ def test_a_links_own_chance_and_longer_arm():
     stated = {"success_probability": [0.25], "longer_arm_km": [40]}
     network = replace(network_of([(0, 1)], km=50), link_attributes=stated)
     physics, attempts = qnexp.RepeaterPhysics(modes=10, slot_us=2100), 2100 // (1 + 5 * 80)
-    assert physics.expected_yield(Chain.of(network, [0, 1], [0])).pairs == attempts * 0.25
+    chain = Chain.of(network, [0, 1], [0])
+    assert physics.expected_yield(chain).pairs == pytest.approx(attempts * 0.25)
     assert physics.pair_chances(network) == pytest.approx([1 - 0.75**attempts])
     dead = fibres(5, 5, link_attributes={"success_probability": [0, NAN]})
     assert physics.law(dead).success_probability == 0
@@ -74,7 +75,7 @@ def test_a_repeater_costs_its_own_losses_and_decay():
     slot = slot_of(replace(LINE, node_attributes=stated), [(0, 2)], qnexp.RepeaterPhysics())
     wait_s = 151e-6 / (0.4 * 10**-0.6)
     exact = 2 * wait_s / 0.05 - math.log(0.5) + (40 + 1) * wait_s
-    assert slot.cheapest_paths(slot.requests[0])[0].cost == pytest.approx(exact, abs=1e-7)
+    assert slot.cheapest_paths(slot.queue[0])[0].cost == pytest.approx(exact, abs=1e-7)
 
 
 @pytest.mark.parametrize("supply", [qnexp.OnDemand(), qnexp.StoredPairs()])

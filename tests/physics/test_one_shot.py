@@ -39,7 +39,7 @@ def test_a_links_own_chance_wins_over_the_key_and_the_key_over_the_fibre():
 def test_a_path_costs_minus_the_logarithm_of_its_chance():
     network = replace(LINE, node_attributes={"swap_success": [1, 0.5, math.nan, 1]})
     slot = slot_of(network, [(0, 3)], qnexp.OneShotPhysics())
-    (path,) = slot.cheapest_paths(slot.requests[0])
+    (path,) = slot.cheapest_paths(slot.queue[0])
     assert path.success_probability == pytest.approx(10**-0.6 * 0.5 * 0.9)
     assert path.cost == pytest.approx(-math.log(path.success_probability), abs=1e-6)
     assert path.expected_pairs == path.expected_key_bits == path.success_probability

@@ -75,7 +75,7 @@ def test_a_subclass_gives_ranks_of_its_own():
     sequential = qnexp.RepeaterPhysics(**keys, swap_order="sequential")
     assert own == pytest.approx(sequential.expected_yield(chain.backwards()).pairs, rel=0.07)
     assert own > 2 * sequential.expected_yield(chain).pairs
-    with pytest.raises(qnexp.InputError, match="Forgetful.swap_ranks gave .0.*this path has 3"):
+    with pytest.raises(qnexp.InputError, match=r"Forgetful.swap_ranks gave .0.*this path has 3"):
         Forgetful().law(chain)
     with pytest.raises(qnexp.InputError, match="swap_ranks cannot apply under pairs=stored"):
         run(LINE, FromTheEnd(), pairs=qnexp.StoredPairs())
@@ -129,7 +129,7 @@ def test_a_link_of_two_rounds_against_density_matrices(circuit, delays):
         **{"purification_rounds": 2, "purify": "always", "purification_error": 0.02},
         **{"delays": delays, "fidelity_threshold": 0},
     )
-    sampler = physics.pair_sampler(chain_of([(20, 0)]))
+    sampler = physics.pair_sampler(chain_of((20, 0)))
     found = np.array([sampler(each) for each in np.random.default_rng(0).random(5000).tolist()])
     assert_mean(found[:, 0] == took_us, chance)
     x, y, z = state
@@ -140,7 +140,7 @@ def test_a_link_of_two_rounds_against_density_matrices(circuit, delays):
 def test_a_failed_swap_blocks_the_ends_until_they_hear_of_it():
     """Each try takes 101 µs, and each failure 100 µs more. The last 200 µs confirm."""
     physics = qnexp.RepeaterPhysics(link_efficiency=1, swap_success=0.5, delays=True)
-    sampler = physics.outcome_sampler(chain_of([(20, 0), (20, 0)]))
+    sampler = physics.outcome_sampler(chain_of((20, 0), (20, 0)))
     times_us = sorted({sampler(each)[0] for each in np.linspace(0, 0.99, 100).tolist()})
     assert times_us[:3] == [301, 502, 703]
 
@@ -201,12 +201,12 @@ def test_rounds_need_memories(memories, succeeds):
 
 def test_a_path_takes_the_memories_of_its_rounds():
     slot = slot_of(LINE, [(0, 3)], qnexp.RepeaterPhysics(**NOISY, purify="always"))
-    assert slot.cheapest_paths(slot.requests[0])[0].qubits == (3, 6, 6, 3)
+    assert slot.cheapest_paths(slot.queue[0])[0].qubits == (3, 6, 6, 3)
 
 
 def test_more_rounds_than_any_link_could_hold_are_refused():
     physics = qnexp.RepeaterPhysics(**NOISY, purify="always")
-    with pytest.raises(qnexp.InputError, match="purification_rounds=2.*takes 3 memories"):
+    with pytest.raises(qnexp.InputError, match=r"purification_rounds=2.*takes 3 memories"):
         run(replace(LINE, memories=np.full(4, 2)), physics)
 
 
@@ -224,7 +224,7 @@ def test_t2_is_one_over_the_dephasing_rate():
     by_time, by_rate = ({"t2_ms": 50}, {"memory_dephasing_rate_hz": 20})
     laws = [qnexp.RepeaterPhysics(**keys).law(fibres(30, 40)) for keys in (by_time, by_rate, {})]
     assert laws[0] == laws[1] != laws[2]
-    with pytest.raises(qnexp.InputError, match="t2_ms=50.*memory_dephasing_rate_hz"):
+    with pytest.raises(qnexp.InputError, match=r"t2_ms=50.*memory_dephasing_rate_hz"):
         qnexp.RepeaterPhysics(**by_time, **by_rate)
 
 

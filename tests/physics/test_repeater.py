@@ -21,7 +21,7 @@ def draws(physics, chain, count=20_000):
 def in_steps(links, p, q, cutoff, count=20_000, **more):
     settings = {"link_efficiency": p, "swap_success": q, "cutoff_us": cutoff} | more
     physics = qnexp.RepeaterPhysics(slot_us=1e6, fidelity_threshold=0, **settings)
-    return draws(physics, chain_of([(0, 0)] * links), count)
+    return draws(physics, chain_of(*[(0, 0)] * links), count)
 
 
 # Of Iñesta, Vardoyan, Scavuzzo and Wehner's solver, and for the last, the closed form.
@@ -68,7 +68,7 @@ FOUR = [(40, 0.2), (80, 0.2), (20, 0.25), (55, 0.2)]
     ],
 )
 def test_uneven_links_and_their_estimates(links, settings, expected):
-    physics, chain = qnexp.RepeaterPhysics(**settings), chain_of(links)
+    physics, chain = qnexp.RepeaterPhysics(**settings), chain_of(*links)
     found = draws(physics, chain, 40_000)
     won = found[found[:, 2] == 0]
     assert_mean(found[:, 2] == 0, expected[0], slack=0.005)
@@ -76,7 +76,7 @@ def test_uneven_links_and_their_estimates(links, settings, expected):
     assert_mean(won[:, 1], expected[2], slack=0.0005)
     law = physics.law(chain)
     assert law.success_probability == pytest.approx(expected[0], abs=0.05)
-    assert law == physics.law(chain_of(links[::-1]))
+    assert law == physics.law(chain_of(*links[::-1]))
     assert expected[0] - 0.002 <= physics.chance_at_most(chain, 20_000) <= expected[0] + 0.02
 
 
@@ -108,14 +108,14 @@ def test_fidelity_against_density_matrices():
     physics = qnexp.RepeaterPhysics(
         link_efficiency=1, swap_error=0.05, source_fidelity=0.93, fidelity_threshold=0, **rates
     )
-    chain = chain_of([(20, 0), (100, 0)], fidelity=[0.97, math.nan])
+    chain = chain_of((20, 0), (100, 0), fidelity=[0.97, math.nan])
     assert physics.outcome_sampler(chain)(0.5) == pytest.approx(
         (501 + 600, qt.expect(joined, bell), 0)
     )
 
 
 def test_a_chain_still_has_three_values():
-    chain = chain_of([(1, 2)], fidelity=[0.9])
+    chain = chain_of((1, 2), fidelity=[0.9])
     assert tuple(chain) == (["0", "1"], (1,), (2,))
     assert chain._replace(nodes="ab").fidelity == [0.9]
 

@@ -25,7 +25,6 @@ def long_slots(**keys):
     ("chain", "keys", "rate", "fidelity", "key"),
     [
         (fibres(25, 60), {}, 83.4, 0.9646, 56.5),
-        (fibres(32, 18), HALF, 273, None, None),
         (fibres(*[25] * 4), {}, 518, None, None),
         (fibres(*[25] * 4), HALF, 99.3, 0.9571, 62.1),
         (fibres(*[25] * 4), HALF | {"swap_order": "nested"}, 118.9, 0.9546, 72.3),
@@ -59,9 +58,11 @@ def test_one_link_streams_its_attempts_times_their_chance(modes):
 
 
 def test_two_links_stream_at_one_over_their_time_to_a_first_pair():
-    mean_steps = (3 - 2 * 0.1) / (0.1 * (2 - 0.1)) / 0.5
-    physics = long_slots(slot_us=1e5, link_efficiency=0.1, **HALF)
-    assert_mean(streamed(physics, fibres(0, 0), 100)[0], 1e5 / mean_steps, slack=0.001)
+    time_us = np.arange(100_000)  # The mean of the later herald is the sum of its tail.
+    done = [(1 - (1 - 0.4 * 10 ** (-km / 50)) ** (time_us // (1 + 5 * km))) for km in (32, 18)]
+    mean_us = (1 - done[0] * done[1]).sum() / 0.5
+    assert_mean(streamed(long_slots(**HALF), fibres(32, 18), 1000)[0], 1e6 / mean_us, slack=0.001)
+    assert 1e6 / mean_us == pytest.approx(273, rel=0.02)  # As MQNS gave.
 
 
 def test_doubling_a_long_slot_changes_no_rate():
@@ -115,7 +116,9 @@ def test_yields_of_poor_paths_and_very_long_slots(chain, keys):
 
 
 def test_a_path_that_can_barely_pass_looks_poor():
-    physics = qnexp.RepeaterPhysics(fidelity_threshold=0.98012)  # Fresh pairs give 0.98013.
+    physics = qnexp.RepeaterPhysics(
+        fidelity_threshold=0.980133
+    )  # Only pairs that never waited pass.
     barely, good = fibres(20, 21), fibres(45)
     assert physics.can_deliver(barely, None)
     assert physics.law(barely).success_probability < 0.2 < physics.law(good).success_probability
@@ -157,5 +160,5 @@ def test_error_rates_without_memory_are_those_of_the_state(keys):
 
 def test_a_physics_that_purifies_without_memory_is_refused_under_flows():
     physics, flows = qnexp.EnsemblePhysics(purification_rounds=1), qnexp.Flows(sites=["0", "1"])
-    with pytest.raises(qnexp.InputError, match="purification_rounds=1.*cannot stream"):
+    with pytest.raises(qnexp.InputError, match=r"purification_rounds=1.*cannot stream"):
         qnexp.simulate(network_of([(0, 1)]), qnexp.DynamicFifo(), physics=physics, arrivals=flows)
