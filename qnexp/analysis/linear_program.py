@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import highspy
@@ -23,6 +23,7 @@ _BLENDS = (1e-4, 0.1, 1.0, 100)
 """How much a path's own cost counts beside its price, in the searches."""
 _NOISE_BLENDS = (1, 100)
 _MOST_DENSE_NODES = 2000
+_PACES = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
 _PROBES, _LONGEST_PROBE = 60, 12
 
 _TOLERANCE = 1e-3
@@ -45,6 +46,7 @@ class Paths:
     def __init__(self, best: Relaxation, demands: Sequence[Demand], measure: Measure) -> None:
         self._best, self._demands, self._measure = best, demands, measure
         self._known: dict[tuple[int, Route], Column] = {}
+        self._of_arcs: dict[float | None, dict[int, float]] = defaultdict(dict)
         self._listed = self._all_routes()
         self.is_complete = self._listed is not None
         """Whether `first` gives every path."""
@@ -76,8 +78,8 @@ class Paths:
             demand = self._demands[number]
             routes = (
                 each
-                for graph in graphs
-                for each in graph.light(*demand[:2], lanes, finder.memories, count)
+                for graph, most in graphs
+                for each in graph.light(*demand[:2], lanes, finder.memories, min(count, most))
             )
             costs = {route: sum(map(lane_of.__getitem__, route)) for route in dict.fromkeys(routes)}
             best_profit, value = 0.0, worth.item(number)
@@ -127,10 +129,16 @@ class Paths:
             return 1 if best.streams(demand, "successes") else 1 / demand.pairs
         if best.bounds or not best.physics.follows_costs:
             return 1 if best.bounds else math.inf
-        return min(best.gain(best.path(demand, (arc,)), demand, "pairs") for arc in route)
+        of_arcs = self._of_arcs[demand.min_fidelity]
+        for arc in set(route) - of_arcs.keys():
+            of_arcs[arc] = best.gain(best.path(demand, (arc,)), demand, "pairs")
+        return min(map(of_arcs.__getitem__, route))
 
-    def _graphs(self, prices: Floats, scale: float) -> Iterator[Graph]:
-        """Yields do not add up along a path, so several weights are tried that do."""
+    def _graphs(self, prices: Floats, scale: float) -> Iterator[tuple[Graph, int]]:
+        """Yields do not add up along a path, so several weights are tried that do.
+
+        Each comes with the most paths that it is asked for.
+        """
         best, network, physics = self._best, self._best.network, self._best.physics
         links, repeater, unit = physics.routing_costs(network)
         repeaters = np.broadcast_to(repeater, len(network.nodes))[network.links].mean(axis=1)
@@ -146,11 +154,24 @@ class Paths:
         at_ends = prices[best.lanes :][network.links].sum(axis=1) * held
         priced = prices[: best.lanes].reshape(len(network.links), -1) + at_ends[:, None]
         usual = max(float(priced.mean()), 1e-9 * scale)
-        for each, blends in own:
-            relative = np.minimum(each / max(float(np.median(each)), 1e-12), 1e3)
-            for blend in blends:
-                weights = priced + blend * usual * relative[:, None]
-                yield Graph(network, weights * (1e9 / max(weights.max(), 1e-300)))
+
+        def weights(by_link: Floats, blend: float) -> Floats:
+            relative = np.minimum(by_link / max(float(np.median(by_link)), 1e-12), 1e3)
+            blended: Floats = priced + blend * usual * relative[:, None]
+            return blended * (1e9 / max(blended.max(), 1e-300))
+
+        for by_link, blends in own:
+            yield from (
+                (Graph(network, weights(by_link, b)), max(_PATHS_PER_SEARCH)) for b in blends
+            )
+        if self._measure != "successes" and (best.is_sampled or self._measure == "key_bits"):
+            # A stream goes at the pace of its slowest link, so try clean paths below each pace.
+            costs, noise = own[0][0], own[1][0]
+            for slowest, blend in product(
+                np.unique(np.quantile(costs, _PACES, method="lower")), _NOISE_BLENDS
+            ):
+                barred = 1e11 * (costs > slowest)[:, None]
+                yield Graph(network, weights(noise, blend) + barred), 1
 
     def _link_losses(self) -> Floats:
         """By link, how much less it gives as a path of its own than the best does, as a log."""

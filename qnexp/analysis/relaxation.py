@@ -32,8 +32,8 @@ _FURTHER_DRAWS, _MOST_FURTHER_DRAWS = 2_000_000, 400_000
 """For paths in use that hardly ever succeeded: in all, and for one of them."""
 _THIN = 21
 """The top of a 99% interval, in successes, for a sample that had fewer than ten."""
-_ROUGH, _FINE = 0.05, 0.01
-"""The precision of a stream's yield, before and after its path is found to be of use."""
+_PRECISIONS = (0.15, 0.05, 0.015)
+"""Of a stream's yield, as 2.5 standard errors. A path gets the next while it stays in use."""
 
 Measure = Literal["successes", "pairs", "key_bits"]
 
@@ -157,7 +157,7 @@ class Relaxation:
         """Laid out as `Residual.counts()`."""
         self._usual_draws, self._draws_left = _MOST_DRAWS, _FURTHER_DRAWS
         self._draws: dict[object, int] = {}
-        self._fine: set[object] = set()
+        self._precisions: dict[object, tuple[float, ...]] = {}
         self._streams: dict[object, tuple[float, float]] = {}
 
     def spread_draws_over(self, demands: int) -> None:
@@ -208,12 +208,13 @@ class Relaxation:
     def refine(self, path: Path, demand: Demand, measure: Measure, gain: float) -> bool:
         """Have a path that is in use sampled more closely. False if that would not help."""
         key = path.nodes, demand.min_fidelity
-        if not self.is_sampled or key in self._fine:
+        if not self.is_sampled:
             return False
         if self.streams(demand, measure):
-            self._fine.add(key)
-            del self._streams[key]
-            return True
+            if finer := self._precisions.get(key, _PRECISIONS)[1:]:
+                self._precisions[key] = finer
+                self._streams.pop(key, None)
+            return bool(finer)
         draws = self._draws.get(key, self._usual_draws)
         more = min(max(8 * draws, round(3 * _THIN / (gain * demand.pairs))), _MOST_FURTHER_DRAWS)
         if not self.is_thin(path, demand, gain) or not draws < more <= self._draws_left:
@@ -242,9 +243,11 @@ class Relaxation:
         """A rough estimate errs on the high side, so that no good path is passed over for it."""
         if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
             physics = self.router.for_min_fidelity(demand.min_fidelity).physics
-            rough = self.is_sampled and key not in self._fine
-            pairs, bits, *_ = physics.expected_yield(path.chain, _ROUGH if rough else _FINE)
-            margin = 1 + 2 * _ROUGH * rough
+            precision, *finer = self._precisions.get(
+                key, _PRECISIONS[0 if self.is_sampled else -1 :]
+            )
+            pairs, bits, *_ = physics.expected_yield(path.chain, precision)
+            margin = 1 + precision * bool(finer)
             self._streams[key] = margin * pairs, margin * bits
         return self._streams[key]
 
