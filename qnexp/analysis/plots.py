@@ -22,7 +22,7 @@ from qnexp.figures.style import drawing_on
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.runs.directory import load_run
-from qnexp.runs.pictures import link_use, queue_in
+from qnexp.runs.pictures import flow_sites, link_use, queue_in
 from qnexp.runs.result import Result
 
 _OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
@@ -113,7 +113,7 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """
     run = _opened(result)
     with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_use(axes, run.network, link_use(run))
+        plot_use(axes, run.network, link_use(run), flow_sites(run))
     return axes
 
 

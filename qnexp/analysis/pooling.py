@@ -11,7 +11,8 @@ from qnexp.analysis.runs import Recorded, RefusedError, Replicate, StoredRun, re
 from qnexp.analysis.trainings import is_training, read_training
 from qnexp.errors import InputError
 from qnexp.figures.spelling import printable
-from qnexp.identity.description import GROUPS, UNKNOWN, canonical, digest, why_not_pooled
+from qnexp.identity import digest
+from qnexp.identity.description import GROUPS, UNKNOWN, canonical, why_not_pooled
 from qnexp.runs.directory import SUMMARY, as_first_released
 from qnexp.runs.record import INPUTS, RECORD
 from qnexp.runs.result import Result

@@ -239,8 +239,9 @@ def plot_queue(axes: Axes, network: Network, slot: int, queue: Sequence[Queued])
     served = [each for each in queue if each.paths]
     outcomes = [success for each in served for _, success in each.paths]
     flows = any(each.flow_pairs is not None for each in queue)
+    what = "flow" + "s" * (len(queue) > 1) if flows else "queued"
     title = (
-        f"Slot {slot:,}: {len(queue):,} {'flows' if flows else 'queued'}, {len(served):,} served, "
+        f"Slot {slot:,}: {len(queue):,} {what}, {len(served):,} served, "
         f"{sum(outcomes):,} of {len(outcomes):,} paths succeeded"
     )
     sheet = Map(axes, network, title, with_list=True)

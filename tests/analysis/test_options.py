@@ -14,6 +14,7 @@ from qnexp.analysis.api import load_comparison
 from qnexp.analysis.comparison import Options
 from qnexp.analysis.tables import ResultTables
 from qnexp.runs.directory import save_run
+from tests.cases import network_of
 
 
 class Counting:
@@ -225,3 +226,64 @@ def test_a_run_without_a_true_ceiling_gets_none_and_the_reason(tmp_path, caplog)
     assert qnexp.compare_runs(result, metrics="ceiling_share")["ceiling_share"].item() is not None
     assert qnexp.compare_runs(result, ceiling=True, warmup_slots=8)["ceiling_share"].item() is None
     assert caplog.text.count("no ceiling: that of a trace") == 1
+
+
+def test_a_warm_up_and_a_cooldown_work_together():
+    """One link serves one pair a slot for sure, so the rate is known and every request succeeds."""
+    network, physics = network_of([(0, 1)], channels=40), qnexp.OneShotPhysics(link_success=1)
+    result = qnexp.simulate(
+        network,
+        qnexp.DynamicFifo(),
+        physics=physics,
+        arrivals=qnexp.Poisson(rate=1, min=1, max=1),
+        requests=qnexp.MixedRequests({"long": {"pairs": 10}}),
+        slots=40,
+        cooldown_slots=50,
+    )
+    row = qnexp.compare_runs(result, warmup_slots=20).row(0, named=True)
+    assert (row["succeeded"], row["success_ratio"]) == (20, 1)
+    assert (row["successes_per_slot"], row["pairs_per_slot"]) == (1, 10)
+    assert row["pairs_per_s"] == pytest.approx(10 / physics.slot_us * 1e6)
+    assert qnexp.compare_runs(result)["successes_per_slot"].item() == 31 / 40
+
+
+def test_flows_are_compared_by_their_rates_and_drawn_as_series(ax):
+    physics = qnexp.OneShotPhysics(link_success=1, swap_success=1, slot_us=1e6)
+    flows = qnexp.Flows(between=[(0, 1), (1, 2), (0, 2)])
+    results = [
+        qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, arrivals=flows, slots=9)
+        for network in (qnexp.Line(nodes=3, channels=count) for count in (1, 2))
+    ]
+    frame = qnexp.compare_runs(results, ceiling=True, warmup_slots=2)
+    columns = "pairs_per_s", "ceiling_share", "min_flow_pairs_per_s", "min_flow_pairs_per_s_ceiling"
+    assert frame.select(columns).to_numpy() == pytest.approx(
+        np.array([[2, 1, 0, 0.5], [3, 0.75, 1, 1]])
+    )
+    qnexp.plot_sweep(frame, series="flows", ax=ax)
+    lines = {bars.get_label(): list(bars[0].get_ydata()) for bars in ax.containers}
+    assert lines == {"0–1": [1, 1], "1–2": [1, 1], "0–2": [0, 1]}
+
+
+def test_random_flows_get_the_ceiling_of_their_own_seed():
+    network, flows = qnexp.paper_network("ws10"), qnexp.Flows(count=2, redraw=False)
+    results = [
+        qnexp.simulate(network, qnexp.Edf(), arrivals=flows, slots=2, seed=n) for n in (0, 1)
+    ]
+    ceilings = [qnexp.capacity(network, arrivals=flows, seed=n).pairs_per_s for n in (0, 1)]
+    assert ceilings[0] != ceilings[1]
+    found = qnexp.compare_runs(results, ceiling=True)["pairs_per_s_ceiling"].item()
+    assert found == pytest.approx(np.mean(ceilings))
+
+
+def test_a_scheduler_that_is_reused_is_told_why_its_runs_do_not_pool(caplog):
+    class Remembering(Counting):
+        calls = 0
+
+        def schedule(self, slot):
+            self.calls += 1
+            return super().schedule(slot)
+
+    reused = Remembering()
+    assert qnexp.compare_runs(simulate(reused, seed=seed) for seed in range(3)).height == 3
+    assert caplog.text.count("make a new one for each run") == 1
+    assert qnexp.compare_runs(simulate(Remembering(), seed=seed) for seed in range(3)).height == 1

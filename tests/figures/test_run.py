@@ -1,0 +1,26 @@
+import numpy as np
+
+import qnexp
+from qnexp.figures.run import plot_use
+from tests.figures.frames import texts
+
+
+def test_the_load_map_names_a_split_fibre_once_and_rings_the_sites(tmp_path, ax):
+    (file := tmp_path / "net.csv").write_text(
+        "source,target,length_km\nMill,Dock,90\nDock,Barn,9\n"
+    )
+    network = qnexp.FileTopology(path=file, repeater_spacing_km=30).build()
+    plot_use(ax, network, np.where(network.length_km > 10, 0.8, 0.2), sites=[0, 1])
+    listed = [text[4:] for text in texts(ax) if " – " in text]
+    assert [set(each.split(" – ")) for each in listed] == [{"Mill", "Dock"}, {"Dock", "Barn"}]
+    assert {"Use of 2 fibres: 50% on average", "Ends of flows"} <= set(texts(ax))
+    assert len(next(line for line in ax.lines if line.get_mfc() == "none").get_xdata()) == 2
+
+
+def test_a_slot_of_reserved_pairs_shows_each_of_a_wide_paths_tries(ax):
+    network, flows = qnexp.Line(nodes=3, channels=3), qnexp.Flows(between=[(0, 2)])
+    scenario = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
+    result = qnexp.simulate(network, qnexp.MaxUtility(), arrivals=flows, slots=1, **scenario)
+    won = result.requests["pairs_delivered"].item()
+    title = f"Slot 0: 1 flow, 1 served, {won} of 3 paths succeeded"
+    assert title in texts(qnexp.plot_slot(result, 0, ax=ax))
