@@ -134,7 +134,8 @@ def tracked(
             tracker._run = _start(destination, details, outage, resume and run_id is not None)
             tracker.run_id = tracker._run.id
             tracker.url = None if tracker._run.offline else tracker._run.url
-            tracker._first_step = tracker._run.step if resume and tracker.url else 0
+            if resume and tracker.url:
+                tracker._first_step = tracker._run.summary.get("_step", -1) + 1
     exit_code = 1
     try:
         yield tracker

@@ -114,11 +114,11 @@ def test_a_job_that_is_redone_has_another_identity_and_says_which_input_changed(
     assert configs[-1]["identity"] == json.loads(record.read_text())["identity"]
 
 
-@pytest.mark.parametrize(("own", "group"), [((), "theirs"), (("++wandb.group=7",), "7")])
+@pytest.mark.parametrize(("own", "group"), [((), "theirs"), (("wandb.group=7",), "7")])
 def test_the_group_and_tags_are_the_users(server, user, tmp_path, own, group):
     user.setenv("WANDB_RUN_GROUP", "theirs")
     user.setenv("WANDB_TAGS", "lab")
-    sweep("figures=false", "++wandb.tags=[paper,2]", *own)
+    sweep("figures=false", "wandb.tags=[paper,2]", *own)
     (run,) = server.runs.values()
     assert (run.details["groupName"], run.details["tags"]) == (group, ["lab", "paper", "2"])
     assert group_of(file.parent for file in tmp_path.glob("my sweep/*/run.json")) == group
@@ -145,6 +145,7 @@ def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(serv
             tracking.log_artifact(tmp_path / "policy.ckpt", "policy-1", "model")
         assert tracking.intact
         assert tracking.url
+        assert tracking._first_step == (3 if epochs == 4 else 0)  # W&B would warn of each old step.
         return tracking.run_id
 
     first = train(2, None)
