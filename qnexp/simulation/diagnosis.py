@@ -233,7 +233,7 @@ class Diagnosis:
 
     def _of_restarts(self) -> Iterator[str]:
         slot_us, losses = self._scenario.physics.slot_us, []
-        for path in self._busiest_paths():
+        for path in (paths := self._busiest_paths()):
             if 0 < path.expected_pairs < _FEW_PAIRS:
                 physics = path._context.physics
                 longer = heeded(physics.model_copy(update={"slot_us": 20 * slot_us}))
@@ -241,8 +241,10 @@ class Diagnosis:
                     each.expected_yield(path.chain, 0.03).pairs for each in (physics, longer)
                 )
                 losses.append((1 - 20 * pairs / max(at_length, 1e-300), pairs, path.chain.nodes))
-        if losses and (worst := max(losses))[0] > _NOTABLE_SHARE:
-            loss, pairs, nodes = worst
+        if not losses:
+            return
+        loss, pairs, nodes = max(losses)
+        if max(sum(each[0] for each in losses) / len(paths), loss / 2) > _NOTABLE_SHARE:
             yield (
                 f"paths restart in every slot, which costs the flow {nodes[0]}–{nodes[-1]} about "
                 f"{loss:.0%} of its rate, since it gets only {pairs:.2g} pairs in one; "
