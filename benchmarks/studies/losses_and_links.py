@@ -5,8 +5,7 @@ from typing import Any
 import qnexp
 from benchmarks.studies.replicates import FIGURES, of, summaries
 from qnexp.figures.charts import logarithmic
-from qnexp.figures.looks import scheduler_look, variant
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, scheduler_look, variant
 
 PRICES = (0.06, 0.04, 0.02, 0.01, 0.003, 0.001, 0)
 

@@ -2,8 +2,7 @@
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, cell, plot_means, summaries
-from qnexp.figures.looks import scheduler_look
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, scheduler_look
 
 RATES = (8, 16, 24, 32, 48)
 CLASSES = {

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     import polars as pl
 
     from qnexp.cli.job import Job
-    from qnexp.physics.filling import Filling
     from qnexp.physics.memoryless import Physics
+    from qnexp.physics.table import Filling
 
 log = logging.getLogger(__name__)
 
@@ -149,8 +149,7 @@ def _changes_fibres(job: Job) -> bool:
 def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
     import polars as pl
 
-    from qnexp.physics.filling import LIST_SCHEMA, Filling
-    from qnexp.physics.samples import SampleTable
+    from qnexp.physics.table import LIST_SCHEMA, Filling, SampleTable
 
     if file.exists() and _headings(file) != list(LIST_SCHEMA):
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
@@ -169,8 +168,7 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
 
 
 def _fill(job: Job, file: Path, per_pair: int) -> None:
-    from qnexp.physics.filling import Filling
-    from qnexp.physics.samples import SampleTable
+    from qnexp.physics.table import Filling, SampleTable
 
     table = SampleTable(file) if file.exists() else None
     filling = Filling(_back_end(job), table)
@@ -209,7 +207,7 @@ def _ask_for_paths(job: Job, filling: Filling, per_pair: int) -> None:
 
 
 def _save(filling: Filling, file: Path, mixed: bool) -> None:
-    from qnexp.physics.samples import COLUMNS
+    from qnexp.physics.table import COLUMNS
 
     rows = filling.rows()
     if filling.missing:

@@ -1,2 +1,0 @@
-# Forwards to qnexp.figures.style
-from qnexp.figures.style import *  # noqa: F403

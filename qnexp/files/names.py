@@ -1,2 +1,0 @@
-# Forwards to qnexp.files.columns
-from qnexp.files.columns import *  # noqa: F403

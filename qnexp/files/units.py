@@ -1,2 +1,0 @@
-# Forwards to qnexp.files.numbers
-from qnexp.files.numbers import *  # noqa: F403

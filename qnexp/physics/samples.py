@@ -1,2 +1,0 @@
-# Forwards to qnexp.physics.table
-from qnexp.physics.table import *  # noqa: F403

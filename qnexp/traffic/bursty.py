@@ -1,2 +1,0 @@
-# Forwards to qnexp.traffic.poisson
-from qnexp.traffic.poisson import *  # noqa: F403

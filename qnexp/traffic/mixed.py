@@ -1,2 +1,0 @@
-# Forwards to qnexp.traffic.classes
-from qnexp.traffic.classes import *  # noqa: F403
