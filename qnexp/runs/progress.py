@@ -44,15 +44,17 @@ def _stretches(
             length = min(2 * length, _LONGEST_STRETCH) if now - before < _STRETCH_S else 1
             if bar:
                 shown.update(len(stretch))
-            if not has_told and now - started >= _TRIAL_S:
+            if done == first + 1:  # The first slot fills the caches, and says little of the rest.
+                started = now
+            elif not has_told and now - started >= _TRIAL_S:
                 has_told = True
-                _tell_time_left(done - first, count - first, now - started)
+                _tell_time_left(done, count, (now - started) / (done - first - 1))
             if pause and done < count:
                 pause()
 
 
-def _tell_time_left(done: int, count: int, spent_s: float) -> None:
-    if (left_s := spent_s / done * (count - done)) > _LONG_S:
+def _tell_time_left(done: int, count: int, slot_s: float) -> None:
+    if (left_s := slot_s * (count - done)) > _LONG_S:
         time = f"{left_s / 60:.0f} min" if left_s < 7200 else f"{left_s / 3600:,.0f} hours"
         log.info(
             f"at the pace of its first {done:,} of {count:,} slots, this run takes about {time} "
