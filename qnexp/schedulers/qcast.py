@@ -1,0 +1,212 @@
+"""Q-CAST, from Shi and Qian, "Concurrent Entanglement Routing for Quantum Networks".
+
+It follows the behaviour of the authors' program (sshi27/QuantumRouting), and not the paper's text.
+It differs from that program in these ways:
+
+- Their program spends pairs on a route that has a gap. Here such a route takes none, so recovery
+  gains a few percent more.
+- Their paths swap in the order in which they were chosen. Here a request's paths go together.
+- A request gets no more width than the pairs that it still wants. If its best path is too noisy,
+  it gets the cheapest free path that is clean enough.
+- Each node may have its own chance of a swap.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from pydantic import PrivateAttr
+
+from qnexp.errors import InputError
+from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import still_possible
+from qnexp.schedulers.widths import Nodes, Plan, WidePath, WidestSearch, hops_from
+from qnexp.settings import PositiveCount, Settings
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Allocation, Slot
+from qnexp.traffic.needs import FLOW_PAIRS
+
+
+class _Offer(NamedTuple):
+    """A request's best path. The highest yield sorts first, and then the oldest request."""
+
+    minus_yield: float
+    request: Request
+    path: Path
+    width: int
+
+
+@dataclass(order=True)
+class _Recovery:
+    """A way around the span of a major path between two of its nodes, given by their places."""
+
+    start: int
+    end: int
+    nodes: Nodes
+    width_left: int
+
+
+class QCast(Settings):
+    """Q-CAST: reserve the widest paths of the highest expected yield, and ways around their links.
+
+    Args:
+        recovery: Whether to reserve recovery paths, and repair the major paths with them after the
+            links' attempts. It needs reserved or stored pairs. Without it, any supply will do.
+        range: The most hops of a major path that one recovery path replaces.
+
+    >>> import qnexp
+    >>> model = dict(physics=qnexp.OneShotPhysics(), pairs=qnexp.ReservedPairs())
+    >>> line = qnexp.Line(nodes=3, channels=4)
+    >>> slot = qnexp.make_slot(line, [("0", "2", qnexp.Needs(pairs=3))], **model)
+    >>> [path.nodes for path in QCast(recovery=False).schedule(slot)[slot.queue[0]]]
+    [(0, 1, 2), (0, 1, 2), (0, 1, 2)]
+    """
+
+    recovery: bool = True
+    range: PositiveCount = 3
+
+    _reserved: tuple[Plan, list[list[_Recovery]]] | None = PrivateAttr(None)
+    """The major paths and the recovery paths of each, between the two decisions of a slot."""
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() if self.recovery else {"recovery": False}
+
+    def start(self, scenario: Scenario) -> None:
+        self._reserved = None
+        if self.recovery and scenario.pairs.name == "on_demand":
+            raise InputError(
+                "scheduler=qcast reserves recovery paths, but under pairs=on_demand a pair serves "
+                "only the path that made it; set pairs=reserved, with physics=one_shot or "
+                "physics=repeater, or else scheduler.recovery=false"
+            )
+
+    @property
+    def reserve(self) -> Callable[[Slot], dict[int, int]] | None:
+        """It decides twice only for recovery."""
+        return self._reserve if self.recovery else None
+
+    def _reserve(self, slot: Slot) -> dict[int, int]:
+        search = _by_yield(slot)
+        plan = _major_paths(slot, search)
+        recoveries = [self._recovery_paths(plan, search, each.path.nodes) for each in plan.paths]
+        self._reserved = plan, recoveries
+        return dict(plan.reserved)
+
+    def schedule(self, slot: Slot) -> Allocation:
+        if not self._reserved:
+            shares = slot.reserves_pairs and not slot.stores_pairs
+            return _major_paths(slot, _by_yield(slot) if shares else None).allocation()
+        (plan, recoveries), self._reserved = self._reserved, None
+        pairs = slot.pair_counts
+        broken = {link for link, channels in plan.reserved.items() if pairs[link] < channels}
+        allocation: dict[Request, list[Path]] = {}
+        for major, its_own in zip(plan.paths, recoveries, strict=True):
+            routes = _repaired(slot, major, its_own, broken)
+            allocation.setdefault(major.request, []).extend(routes)
+        return allocation if slot.reserves_pairs else still_possible(slot, allocation)
+
+    def _recovery_paths(self, plan: Plan, search: WidestSearch, major: Nodes) -> list[_Recovery]:
+        recoveries = []
+        for hops in range(1, min(self.range + 1, len(major))):
+            for start in range(len(major) - hops):
+                nodes, width, _ = search(major[start], major[start + hops], plan.free, FLOW_PAIRS)
+                if nodes and (width := plan.take(plan.slot.path(nodes), width)):
+                    recoveries.append(_Recovery(start, start + hops, nodes, width))
+        return sorted(recoveries)
+
+
+def _by_yield(slot: Slot) -> WidestSearch:
+    return WidestSearch(slot.network, slot.pair_chances, slot.swap_chances, by_yield=True)
+
+
+def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
+    """Again and again, give the request whose best path has the highest yield that path.
+
+    Without `by_yield`, parallel paths share no successes, so the best of a width is its cheapest.
+    """
+    plan, search = Plan(slot), by_yield or WidestSearch(slot.network, *slot.routing_costs)
+
+    def offer_to(request: Request) -> _Offer | None:
+        ends, wanted = (request.source, request.destination), plan.wanted.get(request, 0)
+        nodes, width, expected = search(*ends, plan.free, wanted)
+        if not (nodes and (path := plan.usable(request, nodes))):
+            return None
+        if not by_yield:
+            width = min(plan.greatest_width(path), wanted)
+            each = path.expected_pairs if slot.streams(request) else path.success_probability
+            expected = width * each
+        elif path.nodes != nodes:
+            _, width, expected = search.within(path.links, *ends, plan.free, wanted)
+        return _Offer(-expected, request, path, width)
+
+    # A wide offer is made anew after every choice, since a narrower path may yield more. One of
+    # width 1 can only get worse, so it stands until it comes up and no longer fits.
+    narrow: list[_Offer] = []
+    asking = list(slot.queue)
+    while True:
+        wide = []
+        for offer in filter(None, map(offer_to, asking)):
+            if offer.width > 1:
+                wide.append(offer)
+            else:
+                heapq.heappush(narrow, offer)
+        while narrow and not plan.greatest_width(narrow[0].path):
+            if other := offer_to(heapq.heappop(narrow).request):
+                heapq.heappush(narrow, other)
+        if not (wide or narrow):
+            return plan
+        best = min([*wide, *narrow[:1]])
+        asking = [offer.request for offer in wide]
+        if best.width == 1:
+            asking.append(heapq.heappop(narrow).request)
+        plan.give(best.request, best.path, best.width)
+
+
+def _repaired(
+    slot: Slot, major: WidePath, recoveries: Sequence[_Recovery], broken: set[int]
+) -> Iterator[Path]:
+    """One route for each unit of the major path's width."""
+    request, path, width = major
+    gaps = [hop for hop, link in enumerate(path.links) if link in broken and path.hops > 1]
+    for _ in range(width):
+        if not (taken := _cover(gaps, recoveries)):
+            yield path
+            continue
+        route = slot.path(_fewest_hops(path.nodes, taken), request)
+        is_too_noisy = route.fidelity is not None and not route.success_probability
+        yield path if is_too_noisy else route
+
+
+def _cover(gaps: Sequence[int], recoveries: Sequence[_Recovery]) -> list[_Recovery]:
+    """Take recovery paths for the broken hops from the source on, until one cannot be covered."""
+    taken, covered = [], 0
+    for gap in gaps:
+        if gap < covered:
+            continue
+        fitting = (each for each in recoveries if covered <= each.start <= gap < each.end)
+        if not (recovery := next((each for each in fitting if each.width_left), None)):
+            break
+        recovery.width_left -= 1
+        taken.append(recovery)
+        covered = recovery.end
+    return taken
+
+
+def _fewest_hops(major: Nodes, recoveries: Sequence[_Recovery]) -> list[int]:
+    """The shortest route once these replace their spans. They may cross the path and each other."""
+    walk = list(major)
+    for recovery in reversed(recoveries):
+        walk[recovery.start : recovery.end + 1] = recovery.nodes
+    if len(set(walk)) == len(walk):
+        return walk
+    neighbours = defaultdict(list)
+    for one, other in pairwise(walk):
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    hops, route = hops_from(major[-1], neighbours), [major[0]]
+    while hops[route[-1]]:
+        route.append(min(neighbours[route[-1]], key=lambda node: (hops[node], node)))
+    return route
