@@ -1,4 +1,4 @@
-"""The figure of docs/explaining.md: each scheduler's share of the ceiling, against load."""
+"""The figure of docs/ceiling.md: each scheduler's share of the ceiling, against load."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries

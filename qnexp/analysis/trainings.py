@@ -76,7 +76,8 @@ def _record(directory: Path) -> Any:
     except yaml.YAMLError as error:
         raise ValueError(error) from None
     settings = {}
-    for key, value in flatten(config).items():
+    for name, value in flatten(config).items():
+        key = name.replace("scheduler.ppo.", "ppo.")
         if key.endswith("._target_"):
             settings[key.removesuffix("._target_")] = value.rpartition(".")[2].lower()
         elif key.partition(".")[0] not in _REPORTING:

@@ -126,10 +126,10 @@ def _compare(arguments: argparse.Namespace) -> None:
     )
     comparison = load_comparison(arguments.directories, options)
     tables, width = ResultTables(comparison), terminal_width()
-    for table in [*tables.of(comparison.shown_metrics), *tables.by_part()]:
-        print(table.text(width), end="\n\n", flush=True)
+    texts = [each.text(width) for each in [*tables.of(comparison.shown_metrics), *tables.by_part()]]
     if verdict := tables.ranking()[0]:
-        print(textwrap.fill(verdict, width) if width else verdict, end="\n\n", flush=True)
+        texts.append(textwrap.fill(verdict, width) if width else verdict)
+    print("\n\n".join([*texts, ""]), end="", flush=True)
     wandb = Wandb(mode=arguments.wandb_mode, project=arguments.wandb_project)
     url = publish(comparison, folder, wandb)
     print(f"Report: {folder.path / PAGE}")

@@ -25,7 +25,7 @@ INK, FAINT = "#333333", "#d9d9d9"
 _MARK = "#0072b2"
 _MOST_NAMED_NODES = 60
 _NAME_POINTS = 6.5
-_GAPS = (0.036, 0.08, 0.12, 0.22)
+_GAPS = (0.036, 0.085, 0.12, 0.22)
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
@@ -88,10 +88,10 @@ class Map:
     def mark(self, nodes: Sequence[int], label: str) -> None:
         """Rings the nodes, and explains the ring under the list."""
         numbered = self.few and all(len(self.name(node)) <= 2 for node in self.network.endpoints)
-        ring: Any = {"mfc": "none", "color": _MARK, "mew": 1.5 * self.scale, "zorder": 5}
-        self.dots(self.places[list(nodes)], 17 if numbered else 9, **ring)
-        self.keep_clear(self.places[list(nodes)], 0.07)
-        self.dots((LIST_LEFT + 0.07, 0.33), 9, **ring)
+        ring: Any = {"mfc": "white", "color": _MARK, "mew": 1.8 * self.scale, "zorder": 3.5}
+        self.dots(self.places[list(nodes)], 18 if numbered else 10, **ring)
+        self.keep_clear(self.places[list(nodes)], 0.075)
+        self.dots((LIST_LEFT + 0.07, 0.33), 10, **ring)
         self.text(LIST_LEFT + 0.22, 0.33, label, 7.5)
 
     def keep_clear(self, places: Floats, radius: float) -> None:

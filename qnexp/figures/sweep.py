@@ -32,7 +32,7 @@ MOST_PANELS, MOST_SERIES = 12, 32
 
 
 _CEILING = Series("Ceiling", {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8})
-_DODGE_POINTS = 6
+_DODGE_POINTS, _FLOWS_APART = 6, 20
 GROWING_NOTE = f"{GROWING} The queue kept growing"
 CUT_SHORT: Look = {"linestyle": "none", "marker": 7, "markersize": 4}
 """An arrowhead at the end of an interval that goes on below a logarithmic axis."""
@@ -203,8 +203,13 @@ def _plot(
     values, numeric = means.values(x), x in means.swept_numbers
     places = {value: value if numeric else place for place, value in enumerate(values)}
     heights, wanted = numbers(means.rows, metric), form.wants_log("y")
-    log = bool(np.isfinite(heights).any()) and (
-        spans_decades(metric, heights) if wanted is None else wanted
+    if wanted is None and means.part == "flow":  # One fast flow would flatten all the others.
+        wanted = np.nanmax(heights, initial=0) > _FLOWS_APART * heights[heights > 0].min(
+            initial=np.inf
+        )
+    log = bool(
+        np.isfinite(heights).any()
+        and (spans_decades(metric, heights) if wanted is None else wanted)
     )
     # Only among names may series stand side by side. On a numeric axis a place is a value.
     step = 0 if numeric else min(_DODGE_POINTS, 0.6 * 72 * inches / len(values) / (len(lines) or 1))

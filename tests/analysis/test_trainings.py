@@ -49,3 +49,17 @@ def test_a_training_that_is_still_going_counts_as_far_as_it_got(tmp_path, caplog
     assert "1 of 1 trainings are unfinished" in caplog.text
     with pytest.raises(qnexp.InputError, match="these are trainings"):
         qnexp.compare_runs(tmp_path, ceiling=True)
+
+
+def test_trainings_that_kept_only_their_config_pool_too(tmp_path):
+    for seed in range(2):
+        (directory := tmp_path / str(seed)).mkdir()
+        ppo = {"seed": seed, "rollout_picks": 64}
+        config = {"scheduler": {"_target_": "qnexp.Ppo", "ppo": ppo}, "ppo": ppo, "seed": 0}
+        (directory / "config.yaml").write_text(json.dumps(config))
+        (directory / "learning_curve.csv").write_text(f"epoch,reward\n1,0\n2,{seed}\n")
+    assert qnexp.compare_runs(tmp_path).select("scheduler", "runs", "reward").row(0) == (
+        "ppo",
+        2,
+        0.5,
+    )

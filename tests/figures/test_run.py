@@ -14,7 +14,7 @@ def test_the_load_map_names_a_split_fibre_once_and_rings_the_sites(tmp_path, ax)
     listed = [text[4:] for text in texts(ax) if " – " in text]
     assert [set(each.split(" – ")) for each in listed] == [{"Mill", "Dock"}, {"Dock", "Barn"}]
     assert {"Use of 2 fibres: 50% on average", "Ends of flows"} <= set(texts(ax))
-    assert len(next(line for line in ax.lines if line.get_mfc() == "none").get_xdata()) == 2
+    assert len(next(line for line in ax.lines if line.get_mfc() == "white").get_xdata()) == 2
 
 
 def test_a_slot_of_reserved_pairs_shows_each_of_a_wide_paths_tries(ax):
