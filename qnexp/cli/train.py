@@ -8,7 +8,7 @@ import json
 import math
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from qnexp.cli.job import Job
     from qnexp.learning.settings import PpoSettings
     from qnexp.learning.storage import Checkpoint, Report
+    from qnexp.tracking.tracker import Tracker
 
 POLICY, FIGURE, CURVE = "policy.ckpt", "learning_curve.png", "learning_curve.csv"
 RECORD = "training.json"
@@ -75,6 +76,7 @@ def _settings_of(job: "Job") -> "PpoSettings":
         )
     if job.scenario.seed:
         warn("seed has no effect on training; ppo.seed gives independent trainings")
+    job.scheduler._check_scenario(job.scenario)
     return job.scheduler._training()
 
 
@@ -98,13 +100,15 @@ def _claim(directory: Path, policy_hash: str) -> None:
 
 def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Path) -> None:
     from qnexp.cli.job import shown, write_config
-    from qnexp.cli.tracking import tracked_job
     from qnexp.learning.storage import trained
 
     (directory / FIGURE).unlink(missing_ok=True)  # Of a training that a sweep replaces.
     write_config(job, directory)
     _write_record(job, directory)
-    with tracked_job(job, directory, "training") as tracker, _growing(directory / CURVE) as add_row:
+    with (
+        _tracked(job, policy_hash, directory) as tracker,
+        growing_curve(directory / CURVE) as add_row,
+    ):
 
         def report(figures: Mapping[str, float], epoch: int) -> None:
             add_row(figures, epoch)
@@ -113,6 +117,7 @@ def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Pat
         checkpoint = trained(job.scenario, settings, report)
         checkpoint.save(directory / POLICY)  # It marks the directory as finished.
         print(f"Policy: {shown(directory / POLICY)}", flush=True)
+        tracker.log_artifact(directory / POLICY, f"policy-{policy_hash}", "model")
         if settings.evaluation_slots != 0 and _EVALUATION[0] not in checkpoint.history[-1]:
             note(
                 "an earlier release trained this policy, so its curve has no held-out runs; "
@@ -125,11 +130,29 @@ def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Pat
         print(f"W&B: {tracker.url}")
 
 
+@contextmanager
+def _tracked(job: "Job", policy_hash: str, directory: Path) -> Iterator["Tracker"]:
+    """A policy has one W&B run, whose id is kept beside it in the cache."""
+    from qnexp.cli.tracking import tracked_job
+    from qnexp.learning.storage import policy_file
+
+    file, earlier = policy_file(policy_hash).with_suffix(".wandb"), None
+    with suppress(OSError, ValueError):
+        earlier = file.read_text("ascii").strip()
+    usable = earlier if earlier and earlier.isalnum() else None
+    with tracked_job(job, directory, "training", usable) as tracker:
+        if tracker.run_id:
+            with suppress(OSError):  # Training itself reports a cache that cannot be written.
+                file.parent.mkdir(parents=True, exist_ok=True)
+                file.write_text(tracker.run_id, "ascii")
+        yield tracker
+
+
 def _repair(job: "Job", checkpoint: "Checkpoint", directory: Path) -> None:
     """Write again what a finished training's directory has lost."""
     curve, figure, history = directory / CURVE, directory / FIGURE, checkpoint.history
     if not curve.exists() or curve.read_bytes().count(b"\n") != len(history) + 1:
-        with _growing(curve) as add_row:
+        with growing_curve(curve) as add_row:
             for epoch, figures in enumerate(history, start=1):
                 add_row(figures, epoch)
     try:
@@ -153,7 +176,7 @@ def _write_record(job: "Job", directory: Path) -> None:
 
 
 @contextmanager
-def _growing(file: Path) -> Iterator["Report"]:
+def growing_curve(file: Path) -> Iterator["Report"]:
     """The curve's CSV file, in which each epoch's row can be read at once."""
     columns: list[str] = []
     with file.open("w", buffering=1, encoding="utf-8", newline="") as stream:

@@ -28,9 +28,9 @@ def draw_learning_curve(curve: pl.DataFrame, file: Path) -> None:
     evaluated = curve.drop_nulls("held_out_reward") if "held_out_reward" in curve else curve.clear()
     with figure(file, size=(9, 7.5 if evaluated.height else 5)) as drawing:
         if evaluated.height:
-            above, below = drawing.subfigures(2, 1, height_ratios=(3, 5))
-            _draw_held_out(above, evaluated)
-            _draw_training(below, curve)
+            areas = drawing.add_gridspec(2, 1, height_ratios=(3, 5))
+            _draw_held_out(drawing.add_subfigure(areas[0]), evaluated)
+            _draw_training(drawing.add_subfigure(areas[1]), curve)
         else:
             _draw_training(drawing, curve)
         for axes in drawing.axes:
@@ -39,11 +39,12 @@ def draw_learning_curve(curve: pl.DataFrame, file: Path) -> None:
 
 
 def _draw_held_out(area: FigureBase, evaluated: pl.DataFrame) -> None:
-    for axes, (name, label) in zip(area.subplots(1, 2), _HELD_OUT.items(), strict=True):
+    panels = area.subplots(1, 2)
+    for axes, (name, label) in zip(panels, _HELD_OUT.items(), strict=True):
         axes.plot(evaluated["steps"], evaluated[f"held_out_{name}"], "o-", label="The policy")
         axes.axhline(evaluated[f"heuristic_{name}"][0], color="C1", ls="--", label="max_success")
         axes.set(xlabel="Environment steps", ylabel=label)
-    area.axes[0].legend()
+    panels[0].legend()
     area.suptitle("On held-out seeds")
 
 

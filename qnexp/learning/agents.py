@@ -244,7 +244,7 @@ class GraphPicking(Picking):
         so_far = self._flow_worth if self._flows else float((self._at_stake - still_missing).sum())
         so_far -= price * self._links_used
         to_come = greedy_worth(self._candidates, self._paths_left(), self._missing, free, price)
-        scale = 1 if self._looks_ahead else _PROSPECT_SCALE
+        scale = 1 if self._looks_ahead or self._flows else _PROSPECT_SCALE
         return scale * (so_far + to_come) * (self._top_worth / self.top_value)
 
     def _weigh_requests(self) -> None:

@@ -101,6 +101,11 @@ class _Function:
         self._call = code() if isinstance(code, type) else code
         self._what = f"{key}={name_of(given)}"
 
+    def observe(self, slot: Slot, outcome: Outcome) -> None:
+        if observe := getattr(self._call, "observe", None):
+            with calling(self._what, slot.index):
+                observe(outcome)
+
     def _refusal(self, slot: Slot, value: object, wanted: str) -> InputError:
         return InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
 
@@ -142,11 +147,6 @@ class OwnFeatures(_Function):
                 )
             matrix[row] = numbers
         return matrix
-
-    def observe(self, slot: Slot, outcome: Outcome) -> None:
-        if observe := getattr(self._call, "observe", None):
-            with calling(self._what, slot.index):
-                observe(outcome)
 
 
 def _finite(value: Any) -> NDArray[np.float64] | None:

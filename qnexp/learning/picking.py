@@ -172,7 +172,12 @@ class Picking(ABC):
         """Allocate one of the `choices`."""
         self._take(row)
         rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
-        self.choices = [other for other in self.choices if other != spent and fits(rows[other][1])]
+        is_apart = set(rows[row][1].nodes).isdisjoint  # Then it still fits, which is slower to ask.
+        self.choices = [
+            other
+            for other in self.choices
+            if other != spent and (is_apart((path := rows[other][1]).nodes) or fits(path))
+        ]
 
     def credited_pick(self, row: int | None) -> float:
         """Pick the row, or stop for None, and return how much that raised the `prospect`."""
@@ -194,9 +199,10 @@ class Picking(ABC):
         return self._reward(self.slot, outcome) if self._reward else self._built_in_reward(outcome)
 
     def observe(self, outcome: Outcome) -> None:
-        """Call it after every slot."""
-        if self._features:
-            self._features.observe(self.slot, outcome)
+        """Call it after every slot, and after `reward`."""
+        for own in (self._reward, self._features):
+            if own:
+                own.observe(self.slot, outcome)
 
     def _value_delivered(self, outcome: Outcome) -> float:
         """That of the requests that succeeded. A flow's value is that of each pair."""

@@ -9,12 +9,7 @@ from torch import Tensor
 
 from qnexp.learning.picking import Pick, State, carry_out, discount_after
 from qnexp.learning.policy import Player, Policy
-from qnexp.learning.rollout import (
-    Backward,
-    Learner,
-    adam,
-    require_finite,
-)
+from qnexp.learning.rollout import Backward, Learner, adam, require_finite
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario

@@ -1,21 +1,25 @@
 """The scenarios that a policy trains in, and how much of their traffic the matrix must hold."""
 
 import math
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any, Self
 
 import numpy as np
+from pydantic import InstanceOf
 
 from qnexp.errors import InputError
 from qnexp.files.messages import held_back
 from qnexp.learning.settings import PpoSettings
+from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of
+from qnexp.network.schedule import Schedule
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.arrivals import Arrivals
-from qnexp.traffic.classes import MixedRequests, SingleRequests
+from qnexp.traffic.classes import MixedRequests, SingleRequests, needs_of
 from qnexp.traffic.flows import Flows
 from qnexp.traffic.poisson import Poisson
 from qnexp.traffic.trace import Trace
@@ -43,15 +47,37 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
         check_family(network, settings.networks)
         network = family_member(network, FIRST_TRAINING_SEED)
     parts = {key: getattr(scenario, key) for key in ("physics", *later_parts(scenario, settings))}
+    if isinstance(schedule := scenario.dynamics, Schedule):
+        parts["dynamics"] = Repeating(schedule=schedule, slots=scenario.slots)
     return Scenario(network=network, arrivals=arrivals, **parts)
 
 
 def later_parts(scenario: Scenario, settings: PpoSettings) -> tuple[str, ...]:
     """The scenario's keys that reach training only where one slot bears on the next."""
     plain = type(scenario.requests) is SingleRequests and scenario.pairs.name == "on_demand"
-    if plain and settings.slot_discount is None:
+    scheduled = isinstance(scenario.dynamics, Schedule | Repeating)
+    if plain and settings.slot_discount is None and not scheduled:
         return ()
     return "requests", "pairs", "retries", "max_wait_slots", "queue_limit"
+
+
+class Repeating(Dynamics):
+    """A schedule's first `slots` slots over and over, from a slot that is drawn.
+
+    An episode may be far shorter than the schedule, and training must still see all of that.
+    """
+
+    schedule: InstanceOf[Schedule]
+    slots: int
+
+    def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
+        first = int(rng.integers(self.slots))
+        while True:
+            yield from islice(self.schedule.states(network, rng), first, self.slots)
+            first = 0
+
+    def best_network(self, network: Network, slots: int) -> Network:
+        return self.schedule.best_network(network, self.slots)
 
 
 def family_member(network: Network, seed: int) -> Network:
@@ -114,7 +140,7 @@ def top_value(scenario: Scenario) -> float:
     if isinstance(scenario.requests, MixedRequests):
         stated = {needs for share, needs in scenario.requests.shares() if share}
     else:
-        stated = set(scenario.arrivals.stated_needs(scenario.network) or ())
+        stated = set(needs_of(scenario.arrivals, scenario.network))
     return max((each.needs().value for each in stated), default=1.0) or 1.0
 
 

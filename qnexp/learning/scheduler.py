@@ -46,8 +46,8 @@ class Learned(Settings):
         ppo = values.pop("ppo")
         if self.checkpoint:
             code = {key: ppo[key] for key in self._code_in_use() if key in ppo}
-            values = {key: values[key] for key in values.keys() - self._own_keys()}
-            return dict(sorted(values.items())) | ({"ppo": code} if code else {})
+            values = {key: values[key] for key in values if key not in self._own_keys()}
+            return values | ({"ppo": code} if code else {})
         del values["checkpoint"]
         return {"ppo": {key: ppo[key] for key in ppo if key not in self._kind._unused}} | values
 
@@ -72,14 +72,23 @@ class Learned(Settings):
     def _check_scenario(self, scenario: Scenario) -> None:
         if self.checkpoint:
             self._load(self.checkpoint).check_suits(scenario)
+        elif self.ppo.networks or self.ppo.start_from:
+            from qnexp.learning.scenarios import training_scenario
+            from qnexp.learning.storage import Checkpoint
+
+            # Refuses a network without a family, and weights that do not fit.
+            Checkpoint.untrained(training_scenario(scenario, self.ppo), self._training())
 
     def _warnings(self) -> Iterator[str]:
         if self.checkpoint:
             stored = self._load(self.checkpoint)
             yield from stored.changed_code()
             given, default = self._training()._plain(), self._kind(**self.ppo._code())._plain()
+            theirs = stored.settings._plain()
+            if "reward" in stored.sources:  # Without it, what it replaced is back in `given`.
+                theirs = given | theirs | {"shaping": given["shaping"]}
             unused = self.ppo.start_from or self.ppo._code().keys() - stored.sources.keys()
-            if unused or given not in (default, stored.settings._plain()):
+            if unused or given not in (default, theirs):
                 yield "the training settings have no effect: the checkpoint brings its own"
             return
         presets = [PpoSettings.preset(name) for name in PRESETS]

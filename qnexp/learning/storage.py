@@ -23,7 +23,7 @@ from qnexp.identity import digest, flatten, recorded
 from qnexp.learning.agents import picking_for
 from qnexp.learning.own_code import found, name_of
 from qnexp.learning.policy import Policy
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, later_parts, training_scenario
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Repeating, later_parts, training_scenario
 from qnexp.learning.settings import CODE_KEYS, SETTINGS_OF, PpoSettings
 from qnexp.network.network import Network
 from qnexp.settings import Settings
@@ -257,6 +257,8 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
         inputs["routing.revision"] = 1
     if settings.start_from:
         inputs["ppo.start_from"] = _file_hash(settings.start_from)
+    if isinstance(dynamics := scenario.dynamics, Repeating):
+        inputs |= recorded("dynamics", dynamics.schedule) | {"slots": dynamics.slots}
     if settings.networks:
         inputs |= network.origin
     for key in later_parts(scenario, settings):
@@ -267,7 +269,10 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
 
 def _family(inputs: Mapping[str, Any], settings: PpoSettings) -> str:
     """Trainings that go on from checkpoints of one family are of one family too."""
-    parent = settings.start_from and _content(settings.start_from).get("family")
+    parent = None
+    if settings.start_from:
+        with _unless_damaged(settings.start_from):
+            parent = _content(settings.start_from).get("family")
     return digest({**inputs, "ppo.seed": None} | ({"ppo.start_from": parent} if parent else {}))
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 import qnexp
-from qnexp.learning.storage import Checkpoint
+from qnexp.learning.storage import Checkpoint, trained
 from qnexp.runs.run import Run
 from qnexp.simulation.recording import TableStore
 from tests.cases import plain, slot_of
@@ -102,3 +103,15 @@ def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         Checkpoint.untrained(scenario_of(), tiny()).save(tmp_path / "policy.ckpt")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_run_records_its_checkpoints_training_and_replicates_pool(tmp_path):
+    scenarios = [scenario_of(), scenario_of(), scenario_of(physics=qnexp.PaperPhysics(attempts=4))]
+    results = []
+    for seed, scenario in enumerate(scenarios):
+        trained(scenario, tiny("graph", seed=seed)).save(file := tmp_path / f"{seed}.ckpt")
+        results.append(qnexp.simulate(RING, qnexp.Ppo(checkpoint=file), slots=5))
+    assert sorted(qnexp.compare_runs(results)["runs"]) == [1, 2]
+    results[1].save(tmp_path / "run")
+    config = yaml.safe_load((tmp_path / "run/config.yaml").read_text())["scheduler"]["ppo"]
+    assert (config["seed"], config["agent"], config["hidden"]) == (1, "graph", 8)

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 
 import qnexp
+from qnexp.cli.train import growing_curve
 from tests.commands import command, refusal
 from tests.learning.tiny import LEARNERS, OVERRIDES, tiny
 from tests.offline_runs import offline_run
@@ -14,7 +15,7 @@ TRAIN = "qnexp.train"
 
 
 def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, cache):
-    arguments = [*OVERRIDES, "wandb.mode=offline", "hydra.run.dir=out"]
+    arguments = [*OVERRIDES, "ppo.evaluation_slots=3", "wandb.mode=offline", "hydra.run.dir=out"]
     done = command(*arguments, cwd=tmp_path, module=TRAIN)
     assert done.stdout == "Policy: out/policy.ckpt\n"
     assert done.stderr.startswith("training a PPO policy for 2 epochs")
@@ -31,10 +32,16 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
         "kl",
         "clip_fraction",
         "explained_variance",
+        "steps",
+        "held_out_reward",
+        "heuristic_reward",
     ]:
         assert [row[f"train/{key}"] for row in logged[:2]] == pytest.approx(history[key].to_list())
 
-    schedulers = qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt"), qnexp.Ppo(ppo=tiny())
+    schedulers = (
+        qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt"),
+        qnexp.Ppo(ppo=tiny(evaluation_slots=3)),
+    )
     stored, cached = (qnexp.simulate(qnexp.paper_network("ws10"), s, slots=50) for s in schedulers)
     assert stored.paths.equals(cached.paths)
     assert len(list(cache.glob("*.ckpt"))) == 1
@@ -42,6 +49,28 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     policy = (tmp_path / "out/policy.ckpt").read_bytes()
     assert "another policy" in refusal(*arguments, "ppo.seed=1", cwd=tmp_path, module=TRAIN)
     assert (tmp_path / "out/policy.ckpt").read_bytes() == policy
+
+    # A damaged policy is made anew from the cache, and its W&B run goes on.
+    curve = (tmp_path / "out/learning_curve.csv").read_bytes()
+    (tmp_path / "out/policy.ckpt").write_bytes(policy[:-100])
+    done = command(*arguments, "figures=false", cwd=tmp_path, module=TRAIN)
+    assert (done.stdout, "is damaged" in done.stderr) == ("Policy: out/policy.ckpt\n", True)
+    assert qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt")
+    logs = list(tmp_path.glob("out/wandb/offline-run-*/*.wandb"))
+    assert (len(logs), len({log.name for log in logs})) == (2, 1)
+    assert b"policy.ckpt" in logs[0].read_bytes()  # As an artifact.
+
+    (tmp_path / "out/learning_curve.csv").write_bytes(curve[:-50])
+    assert "finished earlier" in command(*arguments, cwd=tmp_path, module=TRAIN).stdout
+    assert (tmp_path / "out/learning_curve.csv").read_bytes() == curve
+    assert (tmp_path / "out/learning_curve.png").exists()
+
+
+def test_each_row_of_the_curve_can_be_read_at_once(tmp_path):
+    with growing_curve(file := tmp_path / "curve.csv") as add_row:
+        for epoch in (1, 2):
+            add_row({"reward": 0.5, "steps": 8 * epoch}, epoch)
+            assert pl.read_csv(file)["steps"].to_list() == [8, 16][:epoch]
 
 
 def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_path, cache):
@@ -57,7 +86,10 @@ def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_pa
 
 def test_a_sweep_gives_each_learner_and_seed_its_own_policy_and_log(tmp_path):
     sweep = ["-m", "scheduler=a2c,dqn", "ppo.seed=0,1", "wandb.mode=offline", "hydra.sweep.dir=."]
-    command(*sweep, *OVERRIDES, cwd=tmp_path, module=TRAIN)
+    done = command(*sweep, *OVERRIDES, "figures=false", cwd=tmp_path, module=TRAIN)
+    printed = done.stdout.splitlines()[0].removeprefix("Policy: ")
+    pasted = ["scheduler=a2c", f"scheduler.checkpoint={printed}", "topology=ws10", "slots=2"]
+    command(*pasted, "figures=false", cwd=tmp_path)
     assert len({file.read_bytes() for file in tmp_path.glob("*/policy.ckpt")}) == 4
     for learner, key in [("a2c", "entropy"), ("dqn", "td_error")]:
         directory = next(tmp_path.glob(f"scheduler={learner}*"))

@@ -9,14 +9,15 @@ from sb3_contrib import MaskablePPO
 from stable_baselines3.common.env_util import make_vec_env
 
 import qnexp
+from qnexp.learning.features import FEATURES
 from qnexp.simulation.scenario import Scenario
-from tests.cases import Script, plain
-from tests.learning.tiny import ID, MIXED, RING, STORED, tiny
+from tests.cases import Script, network_of, plain
+from tests.learning.tiny import FLOWS, ID, MIXED, RESERVED, RING, STORED, tiny
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("preset", ["quick", "graph"])
-@pytest.mark.parametrize("parts", [{}, MIXED | STORED])
+@pytest.mark.parametrize("parts", [{}, MIXED | STORED, FLOWS | RESERVED])
 def test_gymnasiums_checker_passes(preset, parts):
     check_env(gymnasium.make(ID, ppo=tiny(preset), slots=3, **parts).unwrapped)
 
@@ -43,6 +44,7 @@ def played(environment, steps):
         {"dynamics": qnexp.Drift(), "arrivals": qnexp.Bursty(), "retries": 1},
         {"physics": qnexp.RepeaterPhysics(slot_us=500), **MIXED},
         {"dynamics": qnexp.Outages(link_up_slots=6, link_down_slots=2), **MIXED, **STORED},
+        FLOWS | RESERVED,
     ],
 )
 def test_a_copy_goes_on_exactly_as_the_original_does(copy, preset, parts):
@@ -103,7 +105,8 @@ def test_no_episode_has_a_seed_that_a_run_could_have():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}, {"render_mode": "human"}]
+    "arguments",
+    [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}, {"render_mode": "human"}, {"shaping": "yes"}],
 )
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(qnexp.InputError, match=next(iter(arguments))):
@@ -120,3 +123,53 @@ def test_a_file_is_remarked_on_once_and_unsuited_parts_are_refused_at_once(tmp_p
     assert "slots=4 leaves out 1" in caplog.text
     with pytest.raises(qnexp.InputError, match="physics=repeater"):
         gymnasium.make(ID, pairs=qnexp.StoredPairs())
+
+
+def test_the_step_that_ends_a_slot_gives_the_slot_and_its_outcome():
+    environment = gymnasium.make(ID, network=RING, ppo=tiny("graph", link_price=0), slots=6)
+    environment.reset(seed=0)
+    indexes, truncated = [], False
+    while not truncated:
+        action = environment.unwrapped.action_masks().argmax()
+        _, reward, _, truncated, info = environment.step(action)
+        assert set(info) == (
+            {"slot_ended", "slot", "outcome"} if info["slot_ended"] else {"slot_ended"}
+        )
+        if info["slot_ended"]:
+            slot, outcome = info["slot"], info["outcome"]
+            assert isinstance(slot, qnexp.Slot)
+            assert reward == len(outcome.winners) - min(len(slot.queue), 16)
+            assert deepcopy(info)["slot"] is slot
+            assert pickle.loads(pickle.dumps(info))["slot"] == slot
+            indexes.append(slot.index)
+    assert indexes == list(range(6))
+
+
+def test_shaped_rewards_are_the_picks_effects_on_the_expected_reward():
+    def total(actions):
+        """One request with two paths that share no link, and no price."""
+        parts = {"arrivals": Script(pairs=[[(1, 3)]]), "physics": qnexp.PaperPhysics(attempts=1)}
+        settings = tiny("graph", link_price=0, candidates=2)
+        environment = gymnasium.make(ID, network=RING, ppo=settings, shaping=True, **parts)
+        chances = environment.reset(seed=0)[0][:2, FEATURES.index("success_probability")]
+        return sum(environment.step(action)[1] for action in actions), chances
+
+    (both, (first, second)), (one, _), (none, _) = total([0, 1]), total([0, 20]), total([20])
+    assert both == pytest.approx(0)
+    assert one / none == pytest.approx((1 - first) * second / (1 - (1 - first) * (1 - second)))
+    assert none < 0
+
+
+def test_ppo_shaping_is_not_ignored_in_silence(caplog):
+    for arguments in ({}, {"ppo": tiny("paper")}, {"ppo": tiny(shaping=True), "shaping": False}):
+        gymnasium.make(ID, **arguments)
+    assert not caplog.text
+    gymnasium.make(ID, ppo=tiny(shaping=True))
+    assert "shaping=True" in caplog.text
+
+
+def test_an_episode_includes_its_cooldown():
+    parts = {"arrivals": Script(pairs=[[(0, 1)] * 3]), "slots": 1, "cooldown_slots": 9}
+    environment = gymnasium.make(ID, network=network_of([(0, 1)]), **parts)
+    environment.reset(seed=0)
+    assert [environment.step(0)[3] for _ in range(3)] == [False, False, True]

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import gymnasium
 import numpy as np
 import pytest
 import torch
@@ -9,9 +10,11 @@ from qnexp.learning.picking import Pick
 from qnexp.learning.policy import Player
 from qnexp.learning.ppo import estimate_advantages, sample, update
 from qnexp.learning.rollout import adam
-from qnexp.learning.storage import Checkpoint, trained
+from qnexp.learning.scenarios import Episodes, training_scenario
+from qnexp.learning.storage import Checkpoint, trained, training_hash
+from qnexp.simulation.loop import Simulation
 from tests.cases import slot_of
-from tests.learning.tiny import LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
+from tests.learning.tiny import ID, LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 
 
 def random_states(counts):
@@ -136,3 +139,98 @@ def test_a_missing_gpu_is_refused():
 @pytest.mark.skipif(not torch.accelerator.is_available(), reason="there is no GPU")
 def test_a_policy_trained_on_a_gpu_runs_on_the_cpu():
     assert qnexp.simulate(RING, qnexp.Ppo(ppo=tiny(device="gpu")), slots=5).summary["succeeded"]
+
+
+def test_evaluating_changes_no_weight_and_sets_the_policy_beside_the_heuristic():
+    scenario = scenario_of(TRAP, arrivals=ZERO_TO_THREE)
+    short = {"epochs": 20, "learning_rate": 0.02, "batch_size": 32, "link_price": 0}
+    plain, evaluated = (
+        trained(scenario, tiny("graph", evaluation_slots=n, **short)) for n in (0, None)
+    )
+    assert weights(plain) == weights(evaluated)
+    assert [each["steps"] for each in plain.history] == list(range(32, 641, 32))
+    points = [each for each in evaluated.history if "held_out_reward" in each]
+    assert [each["steps"] // 32 for each in points] == [1, *range(2, 21, 2)]
+    # One request comes in each slot, which is worth 0 if it succeeds and −1 if not.
+    last = points[-1]
+    assert last["held_out_reward"] == pytest.approx(last["held_out_pairs_per_slot"] - 1)
+    assert last["held_out_pairs_per_slot"] == last["heuristic_pairs_per_slot"] > 0.8
+
+
+def simulated(monkeypatch):
+    """The scenarios of all simulations from now on."""
+    scenarios, start = [], Simulation.__init__
+
+    def spy(simulation, scenario, **options):
+        scenarios.append(scenario)
+        start(simulation, scenario, **options)
+
+    monkeypatch.setattr(Simulation, "__init__", spy)
+    return scenarios
+
+
+def test_a_family_trains_and_is_evaluated_on_networks_that_no_run_can_have(monkeypatch, cache):
+    settings, seen = tiny("graph", networks=3, evaluation_slots=1), simulated(monkeypatch)
+    for seed in (0, 1):
+        trained(scenario_of(qnexp.paper_network("ws10", seed=seed)), settings)
+    assert len(list(cache.glob("*.ckpt"))) == 1
+    training, held_out = (
+        {each.network.digest(): each.network.origin["topology.seed"] for each in part}
+        for part in (seen[:4], seen[4:])
+    )
+    assert (len(training), len(held_out), training.keys() & held_out.keys()) == (3, 3, set())
+    assert not {each.seed for each in seen[:4]} & {each.seed for each in seen[4:]}
+    with pytest.raises(qnexp.InputError, match="seed"):
+        qnexp.paper_network("ws10", seed=min(*training.values(), *held_out.values()))
+
+
+def test_the_environment_draws_from_a_family():
+    environment = gymnasium.make(ID, network=qnexp.Line(nodes=9), ppo=tiny("graph", networks=3))
+    lengths = set()
+    for seed in range(20):
+        environment.reset(seed=seed)
+        lengths.add(environment.unwrapped.graph().link_rows[:, -1].tobytes())
+    assert len(lengths) == 3
+
+
+def test_what_has_no_family_is_refused_and_a_family_too_large_is_named(caplog):
+    fixed = qnexp.Line(lengths_km=[5], attenuations_db_km=[0.2]).build()
+    for network in (RING, fixed):
+        with pytest.raises(qnexp.InputError, match="networks=2: this network has no family"):
+            trained(scenario_of(network), tiny("graph", networks=2))
+    with pytest.raises(qnexp.InputError, match="needs ppo=graph"):
+        tiny(networks=2)
+    for epochs in (10, 11):
+        trained(scenario_of(qnexp.Line().build()), tiny("graph", networks=5, epochs=epochs))
+    assert caplog.text.count("visits only 4 of them") == caplog.text.count("visits") == 1
+
+
+def test_a_training_goes_on_from_a_checkpoint(tmp_path):
+    (first := trained(scenario_of(), tiny("graph"))).save(file := tmp_path / "first.ckpt")
+    still = {"learning_rate": 1e-30, "final_learning_rate": 0, "start_from": file}
+    assert weights(trained(scenario_of(), tiny("graph", seed=5, **still))) == weights(first)
+    further = trained(scenario_of(), tiny("graph", start_from=file))
+    assert weights(further) != weights(first)
+    further.save(file)  # Its content counts, and not its name.
+    assert weights(trained(scenario_of(), tiny("graph", seed=5, **still))) == weights(further)
+    for settings, advice in [
+        (tiny("graph", hidden=9, start_from=file), "set ppo.hidden=8"),
+        (tiny(start_from=file), "set ppo=graph"),
+        (tiny("graph", "dqn", start_from=file), "set scheduler=ppo"),
+        (tiny("graph", features=lambda *_: [1], start_from=file), "set ppo.features=null"),
+    ]:
+        with pytest.raises(qnexp.InputError, match=advice):
+            trained(scenario_of(), settings)
+
+
+def test_a_training_sees_all_of_a_schedule_however_short_its_episodes(tmp_path):
+    def lengths_seen(km):
+        (file := tmp_path / f"{km}.csv").write_text(f"slot,source,target,length_km\n500,0,1,{km}\n")
+        scenario = scenario_of(dynamics=qnexp.Schedule(path=file))
+        episodes = Episodes(training_scenario(scenario, tiny()), None)
+        first_slots = (episodes.start(seed, 0, 9).open_slot() for seed in range(12))
+        return {slot.network.length_km[0] for slot in first_slots}, training_hash(scenario, tiny())
+
+    (one, one_hash), (other, other_hash) = lengths_seen(20), lengths_seen(30)
+    assert (one, other) == ({5, 20}, {5, 30})
+    assert one_hash != other_hash

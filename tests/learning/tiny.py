@@ -11,9 +11,12 @@ from tests.cases import network_of
 ID = "qnexp.gym:qnexp/Scheduling-v0"
 LEARNERS = {"ppo": qnexp.Ppo, "a2c": qnexp.A2c, "dqn": qnexp.Dqn}
 TINY = {"epochs": 2, "rollout_picks": 32, "environments": 4, "hidden": 8, "embedding": 2}
+TINY |= {"evaluation_slots": 0}
 OVERRIDES = ["topology=ws10", *(f"ppo.{key}={value}" for key, value in TINY.items())]
 MIXED = {"requests": qnexp.MixedRequests()}
 STORED = {"physics": qnexp.RepeaterPhysics(slot_us=200), "pairs": qnexp.StoredPairs()}
+FLOWS = {"arrivals": qnexp.Flows(between=[[0, 2], [1, 3]])}
+RESERVED = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
 RING = network_of([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)], km=[5, 8, 11, 7, 14])
 
 # Both routes from 0 to 3 need link 0–1. The cheaper is too long to be confirmed within a slot.

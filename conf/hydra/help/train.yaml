@@ -16,6 +16,8 @@ template: |
     qnexp train ppo=paper experiment=paper
     qnexp train ppo=graph hydra.run.dir=graph
     qnexp train scheduler=dqn ppo=graph
+    qnexp train ppo=graph experiment=qcast ppo.networks=64
+    qnexp train ppo=graph ppo.reward=mine.reward ppo.start_from=graph/policy.ckpt
     qnexp train --multirun ppo.seed=0,1,2
     qnexp scheduler=ppo scheduler.checkpoint=graph/policy.ckpt topology=ws30
 
