@@ -100,6 +100,8 @@ class Recorded(NamedTuple):
     """False for 0.1.0, which recorded less of a user's objects."""
     imported_network: str | None
     """A hash of a network that has no seed, and so must be the same in every replicate."""
+    config: Mapping[str, Any] = {}
+    release: str | None = None
 
 
 class Replicate(NamedTuple):
@@ -176,6 +178,8 @@ def read_run(
                 made.kinds,
                 made.keeps_inputs,
                 reading if "topology.parallel_links" in settings else None,
+                made.config,
+                made.versions.get("qnexp"),
             ),
             replicate=Replicate(int(settings["seed"]), network, settings.get("ppo.seed")),
             metrics=metrics | (ceilings.beside(result, network, metrics) if ceilings else {}),

@@ -181,7 +181,7 @@ _CAUSES = {cause.name: cause.label for cause in CAUSES}
 _CLASSES = "requests.classes."
 _HARDWARE = "topology.hardware."
 _WORDY = ("physics", "pairs", "arrivals", "physics.purify")
-_NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.")
+_NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer")
 
 
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "secret_bits_per_s")

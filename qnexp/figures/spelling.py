@@ -7,6 +7,8 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 _MOST_LISTED = 80
+_PPO_CAUSES = ("ppo.reward", "ppo.features", "ppo.model", "ppo.networks", "ppo.start_from")
+"""Other `ppo.*` keys change or vanish with these, so these are named first."""
 
 
 Flat = Mapping[str, Any]
@@ -41,6 +43,10 @@ def shortened(text: str, length: int) -> str:
 
 def is_scheduler_key(key: str) -> bool:
     return key.partition(".")[0] in ("scheduler", "ppo")
+
+
+def is_revision(key: str) -> bool:
+    return key.endswith(".revision")
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -92,7 +98,8 @@ def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]
     """
     differing = differing_keys(runs)
     # The `ppo` option is not recorded, so its first telling key stands for it.
-    of_ppo = splitting_keys(runs, (k for k in differing if k.startswith("ppo.")), ["scheduler"])
+    of_ppo = [key for key in (*_PPO_CAUSES, *differing) if key.startswith("ppo.")]
+    of_ppo = splitting_keys(runs, of_ppo, ["scheduler"])
 
     def tells(key: str) -> bool:
         group, _, name = key.partition(".")

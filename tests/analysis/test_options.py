@@ -287,3 +287,30 @@ def test_a_scheduler_that_is_reused_is_told_why_its_runs_do_not_pool(caplog):
     assert qnexp.compare_runs(simulate(reused, seed=seed) for seed in range(3)).height == 3
     assert caplog.text.count("make a new one for each run") == 1
     assert qnexp.compare_runs(simulate(Remembering(), seed=seed) for seed in range(3)).height == 1
+
+
+def test_a_swept_key_keeps_the_default_that_its_run_does_not_record(ax):
+    network = network_of([(0, 1)])
+
+    def run(rounds=0, **options):
+        physics = qnexp.RepeaterPhysics(purification_rounds=rounds, purify="always")
+        return qnexp.simulate(network, qnexp.Edf(), physics=physics, slots=2, **options)
+
+    frame = qnexp.compare_runs(run(rounds) for rounds in range(3))
+    assert frame.columns[:4] == ["topology", "physics.purification_rounds", "scheduler", "runs"]
+    (bars,) = qnexp.plot_sweep(frame, ax=ax).containers
+    assert list(bars[0].get_xdata()) == [0, 1, 2]
+    assert list(qnexp.compare_runs(run(), run(cooldown_slots=5))["cooldown_slots"]) == [0, 5]
+
+
+def test_a_revision_splits_neither_a_sweep_nor_the_replicates_of_one_release(add_run, tmp_path):
+    revised = {"physics.revision": 1}
+    add_run(seed=0), add_run(seed=1, relabel=revised), add_run(retries=1)
+    frame = qnexp.compare_runs(tmp_path)
+    assert frame.select(frame.columns[1:4]).rows() == [
+        (0, "dynamic_efficient", 2),
+        (1, "dynamic_efficient", 1),
+    ]
+    record = add_run(seed=2) / "run.json"
+    record.write_text(record.read_text().replace(f'"{qnexp.__version__}"', '"0.2.0"'))
+    assert list(qnexp.compare_runs(tmp_path)["physics.revision"]) == [None, 1, None]
