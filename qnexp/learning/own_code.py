@@ -143,7 +143,7 @@ class OwnFeatures(_Function):
                 raise InputError(
                     f"{self._what} returned {some(len(numbers), 'number')} in slot {slot.index}, "
                     f"but the observation has room for {self._count}; it must always return as "
-                    "many as it did at the start of training"
+                    "many as it did at first"
                 )
             matrix[row] = numbers
         return matrix
