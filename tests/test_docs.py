@@ -5,14 +5,18 @@ A comment on the line before a block changes that: `<!-- file: NAME -->` writes 
 file, and `<!-- not run -->` skips it.
 """
 
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+import yaml
 
 import qnexp
 from qnexp.cli.config import CONFIG_DIR
+from qnexp.identity.description import public_class
+from qnexp.settings import Settings
 from tests.commands import command
 
 ROOT = Path(__file__).parents[1]
@@ -60,10 +64,67 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+TEXTS = [page.read_text("utf-8") for page in PAGES]
+CODE = [" ".join(re.findall(r"```(?s:.*?)```|`[^`\n]+`", text)) for text in TEXTS]
+
+
+def is_written(name, code):
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", code)
+
+
+def is_documented(group, option, key):
+    """In full, or else as code in a table of a page that names the option."""
+    return any(
+        is_written(f"{group}.{key}", code)
+        or (
+            (is_written(option, code) or is_written(f"{group}={option}", code))
+            and re.search(rf"^\|.*`{key}[`=]", text, re.MULTILINE)
+        )
+        for text, code in zip(TEXTS, CODE, strict=True)
+    )
+
+
+def test_a_word_in_the_prose_or_a_key_of_another_group_documents_nothing():
+    assert is_documented("physics", "repeater", "modes")
+    assert not is_documented("physics", "repeater", "network")
+    assert not is_documented("pairs", "no_such_option", "modes")
+
+
 def test_every_key_option_and_public_name_is_documented():
-    words = set(re.findall(r"\w+", " ".join(page.read_text("utf-8") for page in PAGES)))
-    options = list(CONFIG_DIR.glob("*/*.yaml"))
-    texts = [file.read_text("utf-8") for file in [*options, *CONFIG_DIR.glob("*.yaml")]]
-    keys = {key for text in texts for key in re.findall(r"^(\w+):", text, re.MULTILINE)}
-    names = {*keys, *(file.stem for file in options), *qnexp.__all__}
-    assert names - words - {"defaults"} == set()
+    code, missing = " ".join(CODE), []
+    for file in CONFIG_DIR.glob("*/*.yaml"):
+        group, option, keys = file.parent.name, file.stem, yaml.safe_load(file.read_text("utf-8"))
+        if not is_written(option, code):
+            missing.append(f"{group}={option}")
+        if kind := public_class(keys.get("_target_")):
+            keys = set(kind.model_fields) - {"ppo"}
+            missing += [f"{group}.{key}" for key in keys if not is_documented(group, option, key)]
+    top = yaml.safe_load((CONFIG_DIR / "config.yaml").read_text("utf-8"))
+    keys = [*top.keys() - {"defaults", "hydra"}, *(f"wandb.{key}" for key in top["wandb"])]
+    missing += [key for key in keys if not is_written(key, code)]
+    missing += [name for name in qnexp.__all__ if not re.search(rf"\b{name}\b", code)]
+    assert not missing, " ".join(sorted(set(missing)))
+
+
+def arguments_of(value):
+    """Those that a class has beyond what its public base classes describe."""
+    if not (isinstance(value, type) and issubclass(value, Settings)):
+        return list(inspect.signature(value).parameters) if inspect.isfunction(value) else []
+    bases = [each for each in value.__mro__[1:] if each.__name__ in qnexp.__all__]
+    return [key for key in value.model_fields if not any(key in b.model_fields for b in bases)]
+
+
+def test_every_public_name_has_a_docstring_that_describes_its_arguments():
+    missing = []
+    for name in set(qnexp.__all__) - {"Allocation"}:  # A type's alias can have none.
+        value = getattr(qnexp, name)
+        if not (text := value.__doc__):
+            missing.append(name)
+            continue
+        described = r"^\s+(?:\w+, )*\**{0}(?:, \w+)*:|`{0}`"
+        missing += [
+            f"{name}({key})"
+            for key in arguments_of(value)
+            if not re.search(described.format(key), text, re.MULTILINE)
+        ]
+    assert not missing, " ".join(sorted(missing))

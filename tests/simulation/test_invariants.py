@@ -31,6 +31,11 @@ SCHEDULERS = {
     "max_utility": qnexp.MaxUtility(),
     "max_utility_key": qnexp.MaxUtility(alpha=0, utility="key"),
     "max_utility_rerouting": qnexp.MaxUtility(reroute=True),
+    "qcast": qnexp.QCast(),
+    "qcast_without_recovery": qnexp.QCast(recovery=False),
+    "qpass": qnexp.QPass(),
+    "greedy_hops": qnexp.GreedyHops(),
+    "random": qnexp.RandomOrder(),
 }
 
 

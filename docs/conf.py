@@ -1,0 +1,26 @@
+"""Builds these pages and an API reference into a site that needs no network: `make docs`."""
+
+import qnexp
+
+project, release = "qnexp", qnexp.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_show_copyright = "furo", f"qnexp {release}", False
+myst_heading_anchors = 4
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+autodoc_default_options = {"members": True, "exclude-members": "model_config, model_post_init"}
+autodoc_inherit_docstrings = False
+napoleon_use_ivar = True
+default_role = "code"
+
+
+def _list_public_names(app, page, source):
+    if page == "api":
+        for name in sorted(qnexp.__all__, key=str.lower):
+            value = getattr(qnexp, name)
+            kind = "class" if isinstance(value, type) else "function"
+            if getattr(value, "__name__", None) == name:
+                source[0] += f"\n.. auto{kind}:: qnexp.{name}\n"
+
+
+def setup(app):
+    app.connect("source-read", _list_public_names)
