@@ -5,6 +5,9 @@ from .analysis.plots import plot_load as plot_load
 from .analysis.plots import plot_network as plot_network
 from .analysis.plots import plot_slot as plot_slot
 from .analysis.plots import plot_sweep as plot_sweep
+from .cli.evaluate import evaluate as evaluate
+from .cli.sensitivity import sensitivity as sensitivity
+from .cli.solve import solve as solve
 from .cli.sweep import sweep as sweep
 from .errors import AllocationError as AllocationError
 from .errors import InputError as InputError

@@ -55,10 +55,7 @@ class _ListedLengths(Topology):
 
 # The order of the bases keeps the order of the fields, which stored identities hold.
 class GeneratedTopology(_Generated, _ListedLengths):
-    """A graph whose links each draw one of `lengths_km` and one of `attenuations_db_km`.
-
-    `load_rate` and `load_max` are the mean and the most requests in a slot while no rate is set.
-    """
+    """A graph whose links each draw one of `lengths_km` and one of `attenuations_db_km`."""
 
     def _graph(self) -> Any:
         """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""
@@ -82,6 +79,9 @@ class WattsStrogatz(GeneratedTopology):
         nodes: The number of nodes.
         neighbors: The nearest nodes on the ring to which each is linked; an even number.
         rewiring: The chance that a link's far end is moved to a random node.
+        lengths_km: The lengths from which each link draws one, in km.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
 
     >>> WattsStrogatz(nodes=50, neighbors=6).build()
     <Network: 50 nodes, 150 links>
@@ -121,6 +121,9 @@ class Geometric(GeneratedTopology):
         nodes: The number of nodes.
         radius: The greatest distance of two linked nodes, in sides of the square.
         layout_seed: Fixes the positions, so that `seed` redraws only lengths and attenuations.
+        lengths_km: The lengths from which each link draws one, in km.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
 
     >>> Geometric(layout_seed=102).build()
     <Network: 20 nodes, 132 links>
@@ -211,6 +214,17 @@ class Waxman(_Generated):
         nodes: The number of nodes.
         side_km: The square's side, in km.
         mean_degree: The expected number of links at a node, which decides β.
+        lengths_km: The lengths from which each link draws one, in km.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
+        lengths_km: The lengths from which each link draws one, in km.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
+        lengths_km: The lengths from which each link draws one, in km.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
+        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
+        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
 
     >>> network = Waxman(nodes=50, mean_link_success=0.6, channels=(3, 7)).build()
     >>> float((10 ** (-network.length_km * network.attenuation_db_km / 10)).mean().round(6))
@@ -293,7 +307,11 @@ _PAPER_TOPOLOGIES: dict[str, tuple[type[GeneratedTopology], dict[str, Any]]] = {
 
 
 def paper_network(name: str, **settings: Any) -> Network:
-    """One of the paper's networks. `settings` are the `topology.*` keys, such as `seed`.
+    """One of the networks of Ni and Ho's paper.
+
+    Args:
+        name: "ws10", "ws20", "ws30" or "rgg20".
+        **settings: The `topology.*` keys, such as `seed`.
 
     >>> paper_network("rgg20", duplex=True)
     <Network: 20 nodes, 132 links>

@@ -38,18 +38,7 @@ def _attribute(name: object) -> object:
 
 
 class ImportedTopology(Topology):
-    """A source's own values for a link or node win, and these settings fill in the rest.
-
-    Args:
-        duplex: None is what the source says, or else False.
-        attenuation_db_km: Of the links that state none, in dB/km.
-        parallel_links: Of a pair's links, the one with the least loss stays. With "channels" it
-            gets the channels of them all.
-        length_attribute: The column or attribute that holds the lengths, where its name does not
-            say so. A dotted name such as "qchannel.distance" reaches into an object.
-        length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
-            None is km.
-    """
+    """A source's own values for a link or node win, and these settings fill in the rest."""
 
     duplex: bool | None = None  # type: ignore[assignment]
     attenuation_db_km: Attenuation = 0.2
@@ -139,8 +128,16 @@ class FileTopology(ImportedTopology):
     Args:
         path: An edge list or a matrix (CSV, text, Parquet or Excel), GraphML, GML, GeoJSON,
             node-link JSON, or a file of SNDlib, SeQUeNCe, SquidASM or GNPy.
+        duplex: None is what the source says, or else False.
+        attenuation_db_km: Of the links that state none, in dB/km.
+        parallel_links: Of a pair's links, the one with the least loss stays. With "channels" it
+            gets the channels of them all.
+        length_attribute: The column or attribute that holds the lengths, where its name does not
+            say so. A dotted name such as "qchannel.distance" reaches into an object.
+        length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
+            None is km.
 
-    It also takes the settings of `ImportedTopology` and `Topology`.
+    The file's own values win over these settings and over those of `Topology`.
 
     >>> FileTopology(path=catalogue()["sndlib/polska"], mean_link_km=10).build()
     <Network: 12 nodes, 18 links>
@@ -157,8 +154,10 @@ class TopoHub(ImportedTopology):
 
     Args:
         name: Such as "topozoo/Surfnet" or "sndlib/polska", in any letter case.
+        duplex, attenuation_db_km, parallel_links, length_attribute, length_unit: As in
+            `FileTopology`.
 
-    It also takes the settings of `ImportedTopology` and `Topology`.
+    The file's own values win over these settings and over those of `Topology`.
 
     >>> TopoHub(name="sndlib/polska", mean_link_km=10).build()
     <Network: 12 nodes, 18 links>

@@ -27,7 +27,13 @@ NUMBERS = ("slots", "seed", "queue_limit", "max_wait_slots", "cooldown_slots")
 
 
 class Scenario(Settings):
-    """Everything about a run except its scheduler. Its fields are the arguments of `simulate`."""
+    """Everything about a run except its scheduler, as a scheduler's `start` gets it.
+
+    Args:
+        network: The intact network, without outages or drift.
+        physics, arrivals, requests, pairs, dynamics: The parts of the run, as in `simulate`.
+        retries, slots, seed, queue_limit, max_wait_slots, cooldown_slots: As in `simulate`.
+    """
 
     network: InstanceOf[Network]
     physics: InstanceOf[Backend] = Field(default_factory=PaperPhysics)
