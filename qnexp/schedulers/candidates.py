@@ -1,12 +1,13 @@
 """What the schedulers that choose among candidate paths share."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from math import prod
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from qnexp.network.network import Integers
+from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
@@ -25,6 +26,11 @@ def node_pair(request: Request) -> tuple[int, int]:
 def is_flow(needs: Needs) -> bool:
     """Whether the request wants as many pairs as it can get in this one slot."""
     return needs.pairs == FLOW_PAIRS and needs.deadline_slots == 0
+
+
+def same_network(one: Network, other: Network | None) -> bool:
+    """By their content, since a run that is resumed has copies of its networks."""
+    return one is other or (other is not None and one.fingerprint() == other.fingerprint())
 
 
 def bounds(sizes: Integers) -> Integers:
@@ -48,6 +54,44 @@ def link_capacity(slot: Slot, empty: Residual) -> Integers:
     if slot.network.duplex:
         return channels
     return np.maximum(channels, empty.counts()[: len(channels)])
+
+
+def pairs_of(path: Path, streams: bool) -> float:
+    """What the path is expected to deliver in one slot, to a request that streams or does not."""
+    return path.expected_pairs if streams else path.success_probability
+
+
+class Guesses:
+    """What paths may deliver on one state of the network, judged by their links alone.
+
+    Sampling a long path takes milliseconds, and most candidates are never chosen. So a scheduler
+    chooses by guesses, confirms what it chose, and chooses again if it was `surprised`.
+    """
+
+    def __init__(self) -> None:
+        self._of_links: dict[tuple[int, bool], float] = {}
+
+    def of(self, slot: Slot, path: Path, streams: bool) -> float:
+        """Above 0. It leaves out failed swaps and low fidelity, so it is seldom much too low."""
+        known, alone = self._of_links, []
+        for hop, link in enumerate(path.links):
+            if (link, streams) not in known:
+                known[link, streams] = pairs_of(slot.path(path.nodes[hop : hop + 2]), streams)
+            alone.append(max(known[link, streams], 1e-9))
+        if not streams:
+            # A sampled chance is never quite 1, which must not add up along the path.
+            return max(0.99 * prod(chance for chance in alone if chance < 0.99), 1e-9)
+        # About one over the mean time that the last of its links takes.
+        return 1 / sum(1 / (rank * pairs) for rank, pairs in enumerate(sorted(alone), 1))
+
+    @staticmethod
+    def correction(guess: float, truth: float, is_first: bool) -> float:
+        """A factor for the guesses at a streaming path's rivals, which may still be better."""
+        return max(truth / guess, 0.5 if is_first else 1.0)
+
+    @staticmethod
+    def surprised(guess: float, truth: float, streams: bool) -> bool:
+        return truth < (0.85 if streams else 0.95) * guess
 
 
 def still_possible(slot: Slot, allocation: Allocation) -> Allocation:

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import chain
 from math import expm1, inf, prod
 from operator import truediv
@@ -15,11 +15,14 @@ from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import (
     CandidateCount,
+    Guesses,
     bounds,
     doomed_paths,
     is_flow,
     link_capacity,
     node_pair,
+    pairs_of,
+    same_network,
     still_possible,
 )
 from qnexp.schedulers.success_search import MOST_PATHS, NEGLIGIBLE, Problem, prospects, solve
@@ -32,9 +35,10 @@ _URGENCY = 4.0
 _BARELY = 0.05
 """A path barely passes if the pairs that it delivers are within this of the least fidelity."""
 _GOOD_ENOUGH, _PATIENCE_SLOTS = 0.8, 20
-"""A last try takes such paths at this share of its best path's chance, which falls as it waits."""
-_LIKELY = 0.9
-"""If no cheap path has this chance, the least noisy path is a candidate too."""
+"""A last try takes such paths at this share of its best path's chance, and other paths at half
+that share. The share falls to 0 over that many slots of waiting."""
+_MOST_SURPRISES = 16
+"""How often a slot is searched again because a path was worse than guessed."""
 _MOST_LOSSES_PER_SUCCESS = 10.0
 _MENUS_KEPT = 2**14
 _SHORTLIST_PER_CHANNEL = 2
@@ -75,6 +79,21 @@ class Menu(NamedTuple):
     claims: Integers
     """Rows of (resource, amount), path after path."""
     best_per_link: float
+    guessed: set[int] | None = None
+    """The places in `pairs` that hold a guess."""
+
+    def confirm(self, places: Iterable[int], streams: bool) -> bool:
+        """Replace these guesses by the truth, and say whether any was much too high."""
+        guessed, pairs, surprised = self.guessed or set(), self.pairs, False
+        for place in sorted(guessed.intersection(places)):
+            guess, truth = pairs.item(place), pairs_of(self.paths[place], streams)
+            if streams:
+                is_first = len(guessed) == len(pairs)
+                pairs[list(guessed)] *= Guesses.correction(guess, truth, is_first)
+            guessed.remove(place)
+            pairs[place] = truth
+            surprised |= Guesses.surprised(guess, truth, streams)
+        return surprised
 
 
 class Menus:
@@ -82,9 +101,10 @@ class Menus:
 
     def __init__(self) -> None:
         self._network: Network | None = None
-        self._known: dict[tuple[tuple[Path, ...], bool], Menu] = {}
+        self._known: dict[Hashable, Menu] = {}
+        self._guesses = Guesses()
 
-    def of(self, slot: Slot, candidates: int, with_cleanest: bool) -> dict[Request, Menu]:
+    def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
         known = self._known
         if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
             self._network = slot.network
@@ -92,11 +112,28 @@ class Menus:
         menus = {}
         for request in slot.queue:
             paths, streams = key = slot.many_paths(request, candidates), slot.streams(request)
+            if (menu := known.get(key)) is None:
+                yields = {path: pairs for path in paths if (pairs := pairs_of(path, streams))}
+                menu = known[key] = _menu(yields)
+            menus[request] = menu
+        return menus
+
+    def guessed(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
+        """Menus that start as guesses, and offer the least noisy path too."""
+        known, menus = self._known, {}
+        if not same_network(slot.network, self._network) or len(known) > _MENUS_KEPT:
+            self._guesses = Guesses()
+            known.clear()
+        self._network = slot.network
+        for request in slot.queue:
+            streams = slot.streams(request)
+            key = request.source, request.destination, slot.needs(request).min_fidelity, streams
             if key not in known:
-                unlikely = with_cleanest and all(_pairs(p, streams) < _LIKELY for p in paths)
-                if paths and unlikely and (cleanest := slot.cleanest_path(request)):
-                    paths = (*paths, cleanest)
-                known[key] = _menu(paths, streams)
+                paths = *slot.many_paths(request, candidates), slot.cleanest_path(request)
+                menu = _menu(
+                    {path: self._guesses.of(slot, path, streams) for path in paths if path}
+                )
+                known[key] = menu._replace(guessed=set(range(len(menu.paths))))
             menus[request] = known[key]
         return menus
 
@@ -171,8 +208,8 @@ class MaxSuccess(Settings):
         if fairness:
             for request in weights:
                 weights[request] *= 1 + fairness * ledger.grievance(request, slot)
-        menus = self._menus.of(slot, self.candidates, rules.paths_can_barely_pass)
-        plan = _Plan(slot, weights, menus, self.link_price, rules)
+        menus = self._menus.guessed if rules.paths_can_barely_pass else self._menus.of
+        plan = _Plan(slot, weights, menus(slot, self.candidates), self.link_price, rules)
         if fairness:
             plan.serve_oldest()
         plan.pack()
@@ -220,7 +257,7 @@ class _Plan:
         for wish, request in enumerate(self._wishes):
             if request.arrival_slot == self._slot.index:
                 return
-            if (menu := self._menus[request]).paths:
+            if (menu := self._confirmed(request)).pairs.any():
                 best = menu.pairs.argmax() if self._rules.paths_can_barely_pass else 0
                 self._give(wish, menu.paths[best])
                 return
@@ -232,18 +269,15 @@ class _Plan:
             return
         requests = [self._wishes[wish] for wish in wishes]
         menus = [self._menus[request] for request in requests]
-        problem = _problem(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
-        if self._streamed:
-            wanted = np.array([self._streamed.get(request, 0) for request in requests])
-            streams = wanted[problem.owner] > 0
-            parts = problem.probability[streams] / wanted[problem.owner[streams]]
-            problem.probability[streams] = -np.expm1(-parts)
-        copies = solve(problem, self._free.counts())
-        chosen = np.arange(len(copies)).repeat(copies)
-        owners = problem.owner[chosen]
-        places = chosen - problem.first_candidate[owners]
-        for owner, place in zip(owners.tolist(), places.tolist(), strict=True):
-            self._give(wishes[owner], menus[owner].paths[place])
+        for _ in range(_MOST_SURPRISES):
+            chosen, surprised = self._search(wishes, menus), False
+            for owner, place in chosen if self._rules.paths_can_barely_pass else ():
+                surprised |= menus[owner].confirm([place], self._slot.streams(requests[owner]))
+            if not surprised:
+                break
+        for owner, place in chosen:
+            if not surprised or menus[owner].pairs[place]:
+                self._give(wishes[owner], menus[owner].paths[place])
 
     def top_up(self) -> None:
         """Route on what is still free, which reaches paths beyond the candidates."""
@@ -256,7 +290,7 @@ class _Plan:
                 heapq.heappush(ranking, offer)
 
     def wait_for_better_paths(self) -> None:
-        """Take paths that barely pass back from requests that would end on them, and can wait."""
+        """Take poor paths back from requests that would end on them, and can wait."""
         waiting = [r for r, paths in self.allocation.items() if self._should_wait(r, paths)]
         for path in _flat(map(self.allocation.pop, waiting)):
             self._free.release(path)
@@ -267,22 +301,46 @@ class _Plan:
     def end_hopeless(self, candidates: int) -> None:
         """With what is left. Other requests wait rather than fail on a path without a chance."""
         without = (
-            r for r, menu in self._menus.items() if not menu.paths and r not in self.allocation
+            request
+            for request, menu in self._menus.items()
+            if request not in self.allocation
+            and (not menu.paths or (menu.guessed == set() and not menu.pairs.any()))
         )
         for request, path in doomed_paths(self._slot, without, candidates, self._free):
             self.allocation[request] = [path]
 
+    def _search(self, wishes: list[int], menus: list[Menu]) -> list[tuple[int, int]]:
+        """For each path to take, its wish's place in `wishes` and its own in that wish's menu."""
+        problem = _problem(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
+        if self._streamed:
+            wanted = np.array([self._streamed.get(self._wishes[wish], 0) for wish in wishes])
+            streams = wanted[problem.owner] > 0
+            parts = problem.probability[streams] / wanted[problem.owner[streams]]
+            problem.probability[streams] = -np.expm1(-parts)
+        copies = solve(problem, self._free.counts())
+        chosen = np.arange(len(copies)).repeat(copies)
+        owners = problem.owner[chosen]
+        places = chosen - problem.first_candidate[owners]
+        return list(zip(owners.tolist(), places.tolist(), strict=True))
+
+    def _confirmed(self, request: Request) -> Menu:
+        menu = self._menus[request]
+        menu.confirm(range(len(menu.paths)), self._slot.streams(request))
+        return menu
+
     def _should_wait(self, request: Request, paths: Sequence[Path]) -> bool:
-        slot, menu = self._slot, self._menus[request]
-        can_wait = self._rules.slots_left(request, slot) > 1
-        if not (can_wait and menu.paths) or request.tries < self._rules.retries:
+        slot, rules, menu = self._slot, self._rules, self._menus[request]
+        if rules.slots_left(request, slot) <= 1 or request.tries < rules.retries:
             return False
-        least = max(self._rules.fidelity_threshold, slot.needs(request).min_fidelity or 0.0)
-        if all((path.fidelity or 0.0) > least + _BARELY for path in paths):
-            return False
-        best = menu.paths[(menu.pairs - self._link_price * menu.hops).argmax()]
         patience = 1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS
-        return _chance_of_any(paths) < _GOOD_ENOUGH * patience * best.success_probability
+        chance, enough = _chance_of_any(paths), _GOOD_ENOUGH * patience
+        least = max(rules.fidelity_threshold, slot.needs(request).min_fidelity or 0.0)
+        if all((path.fidelity or 0.0) > least + _BARELY for path in paths):
+            enough /= 2
+        if chance >= enough * min(menu.pairs.max(initial=0), 1):
+            return False
+        best = menu.paths[(self._confirmed(request).pairs - self._link_price * menu.hops).argmax()]
+        return chance < enough * best.success_probability
 
     def _wish_for_several(self, wanted: dict[Request, int], weights: dict[Request, float]) -> None:
         """List the wishes where some requests want several pairs, and weigh them."""
@@ -291,14 +349,14 @@ class _Plan:
         room = _at_nodes(network, self._capacity)
         intact = _at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
         for request, pairs in wanted.items():
-            menu, slots_left = self._menus[request], self._rules.slots_left(request, slot)
+            slots_left = self._rules.slots_left(request, slot)
             flow = is_flow(slot.needs(request))
             if flow or slot.streams(request):
                 self._streamed[request] = pairs
             elif pairs > slots_left * min(intact[request.source], intact[request.destination]):
                 del weights[request]  # It cannot finish.
                 continue
-            if menu.paths and slots_left < inf and not flow:
+            if slots_left < inf and not flow and self._confirmed(request).pairs.any():
                 due[request] = pairs, slots_left
         if due:
             for request, prospect in zip(due, self._prospects(due), strict=True):
@@ -358,7 +416,7 @@ class _Plan:
 
     def _part_granted(self, request: Request, path: Path) -> float:
         if request in self._streamed:
-            return -expm1(-_pairs(path, self._slot.streams(request)) / self._streamed[request])
+            return -expm1(-pairs_of(path, self._slot.streams(request)) / self._streamed[request])
         return path.success_probability
 
     def _give(self, wish: int, path: Path) -> None:
@@ -380,17 +438,11 @@ def _worth_of_a_pair(request: Request, slot: Slot) -> float:
     return value / pairs * (1 + _URGENCY * min(pairs / slots_left, 1))
 
 
-def _pairs(path: Path, streams: bool) -> float:
-    return path.expected_pairs if streams else path.success_probability
-
-
 def _chance_of_any(paths: Iterable[Path]) -> float:
     return 1 - prod(1 - path.success_probability for path in paths)
 
 
-def _menu(candidates: Sequence[Path], streams: bool) -> Menu:
-    """Those of the candidates that can succeed at all."""
-    yields = {path: pairs for path in candidates if (pairs := _pairs(path, streams))}
+def _menu(yields: Mapping[Path, float]) -> Menu:
     hops, claims = [path.hops for path in yields], [path.claims for path in yields]
     return Menu(
         paths=list(yields),
@@ -403,7 +455,7 @@ def _menu(candidates: Sequence[Path], streams: bool) -> Menu:
 
 
 def _problem(menus: Sequence[Menu], at_stake: Sequence[float], link_price: float) -> Problem:
-    paths, pairs, hops, claim_counts, claims, _ = zip(*menus, strict=True)
+    paths, pairs, hops, claim_counts, claims, *_ = zip(*menus, strict=True)
     sizes = np.array([len(each) for each in paths])
     return Problem(
         first_candidate=bounds(sizes),

@@ -16,6 +16,7 @@ from qnexp.schedulers.candidates import (
     doomed_paths,
     is_flow,
     node_pair,
+    pairs_of,
     still_possible,
 )
 from qnexp.schedulers.utility_plan import Flow, Plan, Worth
@@ -39,6 +40,8 @@ class _State:
     stored: bool = False
     saves_up: bool = False
     """Whether a pair may be kept for a path whose other links have none yet."""
+    sampled: bool = False
+    """Whether a path's yield takes sampling to work out."""
     had: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     """The expected yield so far."""
     hoped: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
@@ -83,7 +86,12 @@ class MaxUtility(Settings):
         arrivals, pairs = scenario.arrivals, scenario.pairs
         lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
         keeps = pairs.keeps_pairs and getattr(pairs, "cutoff_slots", None) != 0
-        self._state = _State(lasting, pairs.keeps_pairs, lasting and keeps and self.alpha > 0)
+        self._state = _State(
+            lasting=lasting,
+            stored=pairs.keeps_pairs,
+            saves_up=lasting and keeps and self.alpha > 0,
+            sampled=pairs.name == "on_demand" and scenario.physics.samples_chances,
+        )
 
     @property
     def reserve(self) -> Callable[[Slot], dict[int, int]] | None:
@@ -149,7 +157,8 @@ class MaxUtility(Settings):
         last, passing = state.plans.get(stage), slot.stores_pairs and not saving
         if last and not passing and last.goes_on(slot, flows):
             return last
-        plan = state.plans[stage] = Plan(slot, flows, free, worth, self.candidates, state.rng)
+        plan = Plan(slot, flows, free, worth, self.candidates, state.rng, state.sampled)
+        state.plans[stage] = plan
         if saving:
             plan.keep_to_the_cheapest()
         elif state.lasting and not passing:
@@ -221,9 +230,7 @@ def _flows(slot: Slot) -> list[Flow]:
 
 
 def _pairs(slot: Slot, flow: Flow, path: Path) -> float:
-    if flow.streams:
-        return min(path.expected_pairs, max(flow.wanted))
-    return path.success_probability
+    return min(pairs_of(path, flow.streams), max(flow.wanted))
 
 
 def _key_bits(slot: Slot, flow: Flow, path: Path) -> float:

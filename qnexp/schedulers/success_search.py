@@ -265,6 +265,8 @@ def prospects(
         for path in first + np.argsort(
             -yields[first : first_candidate[menu + 1]], kind="mergesort"
         ):
+            if not yields[path]:
+                break
             copies = (rate - booked) / yields[path]
             for claim in range(first_claim[path], first_claim[path + 1]):
                 copies = min(copies, max(left[claims[claim, 0]], 0.0) / claims[claim, 1])

@@ -10,7 +10,7 @@ import numpy as np
 
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import bounds, is_flow
+from qnexp.schedulers.candidates import Guesses, bounds, is_flow, same_network
 from qnexp.schedulers.utility_search import Graph, Packing, Utility, anneal, delivered, other_routes
 from qnexp.simulation.slot import Slot
 
@@ -64,13 +64,21 @@ class Plan:
         worth: Worth,
         candidates: int,
         rng: np.random.Generator,
+        guessing: bool,
     ) -> None:
-        """`free` counts as `Residual.counts` does, and `candidates` is for each flow."""
+        """`free` counts as `Residual.counts` does, and `candidates` is for each flow.
+
+        If it is `guessing`, a candidate's `worth` is worked out only once it is chosen.
+        """
         self.slot, self.flows, self._worth, self._rng = slot, flows, worth, rng
         self._candidates, self._rounds, self._age = candidates, _ROUNDS, 0
         self._first_flow = len(free)
         self._paths: list[Path] = []
         self._seen: set[tuple[int, tuple[int, ...]]] = set()
+        self._guesses = Guesses() if guessing else None
+        self._guessed: dict[int, set[int]] = defaultdict(set)
+        """By flow, the candidates whose yields are guesses."""
+        self._corrections: dict[int, float] = {}
         self._widest = 1
         if slot.reserves_pairs and not slot.stores_pairs:
             self._widest = int(np.clip(slot.network.channels.max(), 1, _WIDEST_EXACT))
@@ -119,8 +127,13 @@ class Plan:
 
     def goes_on(self, slot: Slot, flows: list[Flow]) -> bool:
         """Move on to this slot if it has the same network and flows, and say whether it has."""
-        same = slot.network is self.slot.network and len(flows) == len(self.flows)
-        if same := same and all(map(Flow.is_like, flows, self.flows)):
+        same = (
+            slot.index > self.slot.index
+            and len(flows) == len(self.flows)
+            and all(map(Flow.is_like, flows, self.flows))
+            and same_network(slot.network, self.slot.network)
+        )
+        if same:
             self.slot, self.flows = slot, flows
         return same
 
@@ -135,6 +148,8 @@ class Plan:
             self._explore(taken)
             if (fruitless := fruitless + (len(self._seen) == known)) > rounds // 5:
                 break
+            taken = self._anneal(utility, thorough=True)
+        while self._confirm(taken):
             taken = self._anneal(utility, thorough=True)
         return taken
 
@@ -243,13 +258,16 @@ class Plan:
 
     def _add(self, offers: Iterable[tuple[int, Path]]) -> None:
         """Make candidates of the paths that are new, fit, and yield something to their flows."""
-        old, free, new = self._packing, self._packing.free.data, []
+        old, free = self._packing, self._packing.free.data
+        new: list[tuple[int, Path, float, tuple[tuple[int, int], ...]]] = []
         for number, path in offers:
             if (number, path.nodes) in self._seen:
                 continue
             self._seen.add((number, path.nodes))
             fits = all(free[place] >= amount for place, amount in path.claims)
-            if fits and (worth := self._worth(self.slot, self.flows[number], path)) > 0:
+            if fits and (worth := self._first_worth(number, path)) > 0:
+                if self._guesses:
+                    self._guessed[number].add(len(self._paths) + len(new))
                 new.append((number, path, worth, (*path.claims, (self._first_flow + number, 1))))
         if not new:
             return
@@ -266,6 +284,31 @@ class Plan:
             ),
             claims=np.concatenate([old.claims, flat.reshape(-1, 2)]),
         )
+
+    def _first_worth(self, number: int, path: Path) -> float:
+        flow = self.flows[number]
+        if self._guesses is None:
+            return self._worth(self.slot, flow, path)
+        guess = min(self._guesses.of(self.slot, path, flow.streams), max(flow.wanted))
+        return guess * self._corrections.get(number, 1.0)
+
+    def _confirm(self, taken: Integers) -> bool:
+        """Replace the guesses at these paths by the truth, and say if any was much too high."""
+        yields, surprised = self._packing.yields, False
+        for each in np.flatnonzero(taken).tolist() if self._guesses else ():
+            if each in (rivals := self._guessed[number := self._packing.flow.item(each)]):
+                rivals.remove(each)
+                guess = yields.item(each, 1)
+                truth = self._worth(self.slot, flow := self.flows[number], self._paths[each])
+                if flow.streams:
+                    factor = Guesses.correction(guess, truth, number not in self._corrections)
+                    self._corrections[number] = self._corrections.get(number, 1.0) * factor
+                    yields[list(rivals)] *= factor
+                yields[each] *= truth / guess
+                if not truth:
+                    self._packings[:, each] = 0
+                surprised |= Guesses.surprised(guess, truth, flow.streams)
+        return surprised
 
     def _gains_from_width(self, paths: Sequence[Path]) -> Floats:
         """For each path and each width from 0 on, its yield over that at width 1.

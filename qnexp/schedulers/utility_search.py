@@ -60,7 +60,7 @@ def anneal(
     packing: Packing, utility: Utility, starts: Integers, moves: int, rng: np.random.Generator
 ) -> Integers:
     """The copies of each candidate, from the best of a greedy packing and the rows of `starts`."""
-    flow, _, first_claim, claims, capacity = packing
+    flow, yields, first_claim, claims, capacity = packing
     count = len(flow)
     size = np.zeros(count)
     for path in range(count):
@@ -77,10 +77,9 @@ def anneal(
     if not len(held):
         return taken
     typical = 0.0
-    for path in held:
-        last = _yield(packing.yields, path, taken[path]) - _yield(
-            packing.yields, path, taken[path] - 1
-        )
+    for turn in range(len(held)):
+        path = held[turn]
+        last = _yield(yields, path, taken[path]) - _yield(yields, path, taken[path] - 1)
         worth = _gain(utility, flow[path], got[flow[path]], last)
         typical += math.log(worth) / len(held)
 
@@ -89,7 +88,7 @@ def anneal(
     for move in range(moves):
         newcomer = int(rng.random() * count)
         most = _room(packing, capacity, newcomer) - taken[newcomer]
-        if most < 1:
+        if most < 1 or not yields[newcomer, 1]:
             continue
         _take(packing, trial, trial_free, trial_got, newcomer, int((most + 1) ** rng.random()))
         _evict(packing, trial, trial_free, trial_got, held, newcomer, rng)
@@ -158,7 +157,8 @@ def _refill(
             if free[claims[claim, 0]] < claims[claim, 1]:
                 break
         else:
-            ranking.append((-np.inf, path, 0.0))
+            if packing.yields[path, 1]:
+                ranking.append((-np.inf, path, 0.0))
     while ranking:
         _, path, luck = heapq.heappop(ranking)
         room = _room(packing, free, path)

@@ -302,3 +302,19 @@ def test_a_flows_path_weighs_its_value_times_its_pairs(value, served, tmp_path):
     settings = {"physics": qnexp.RepeaterPhysics(), "arrivals": qnexp.Flows(path=table)}
     paths = qnexp.simulate(network, qnexp.MaxSuccess(), slots=1, **settings).paths
     assert Counter(paths["request"]) == dict.fromkeys(served, 3)
+
+
+def test_it_samples_few_of_the_paths_that_it_does_not_choose():
+    sampled = []
+
+    class Counting(qnexp.RepeaterPhysics):
+        def law(self, chain):
+            sampled.extend([chain] * (len(chain.length_km) > 1))
+            return super().law(chain)
+
+    network, arrivals = qnexp.Grid(rows=4, columns=4).build(), Script(pairs=[[(0, 15)]])
+    result = qnexp.simulate(
+        network, qnexp.MaxSuccess(), physics=Counting(), arrivals=arrivals, slots=1
+    )
+    assert result.paths.height == 2
+    assert len([each for each in sampled if {each.nodes[0], each.nodes[-1]} == {"0", "15"}]) <= 4

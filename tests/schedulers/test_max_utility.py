@@ -1,4 +1,5 @@
 import math
+import pickle
 from collections import Counter
 from dataclasses import replace
 from itertools import chain, combinations
@@ -12,7 +13,7 @@ from scipy.stats import binom
 import qnexp
 from qnexp.simulation.loop import Simulation
 from tests import reference
-from tests.cases import HOPELESS, Script, network_of
+from tests.cases import HOPELESS, Script, network_of, plain
 
 ONE_SHOT = qnexp.OneShotPhysics(link_success=0.6)
 RESERVED = {"physics": ONE_SHOT, "pairs": qnexp.ReservedPairs()}
@@ -245,3 +246,25 @@ def test_it_can_be_used_again():
         for _ in range(2)
     )
     assert first.paths.equals(second.paths)
+
+
+@pytest.mark.parametrize("scheduler", [qnexp.MaxUtility(), qnexp.MaxSuccess()])
+def test_a_run_that_is_pickled_goes_on_as_it_would_have(scheduler):
+    scenario = qnexp.Scenario(
+        network=qnexp.Grid(rows=3, columns=3, mean_link_km=20).build(),
+        physics=qnexp.RepeaterPhysics(slot_us=5000, swap_success=0.8),
+        arrivals=qnexp.Flows(sites=[0, 2, 7, 8]),
+        dynamics=qnexp.Outages(link_up_slots=100, link_down_slots=20),
+    )
+
+    def go_on(simulation, scheduler):
+        outcomes = [
+            simulation.close_slot(scheduler.schedule(simulation.open_slot())) for _ in range(12)
+        ]
+        return [plain(dict(outcome.served)) for outcome in outcomes]
+
+    scheduler.start(scenario)
+    go_on(simulation := Simulation(scenario), scheduler)
+    assert go_on(*pickle.loads(pickle.dumps((simulation, scheduler)))) == go_on(
+        simulation, scheduler
+    )
