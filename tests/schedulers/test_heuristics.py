@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 
 import qnexp
+from qnexp.schedulers import dynamic
 from tests import reference
 from tests.cases import plain, random_slot, rngs, slot_of
 
@@ -38,3 +39,20 @@ def test_equals_the_plain_version_on_random_networks(name, rng):
 def test_equals_the_plain_version_on_a_crowded_paper_network(name, duplex):
     pairs = [(7 * n % 20, (7 * n + 1 + n % 19) % 20) for n in range(25)]
     assert_same_allocation(name, slot_of(qnexp.paper_network("ws20", duplex=duplex), pairs))
+
+
+@pytest.mark.parametrize("pairs", [qnexp.OnDemand(), qnexp.StoredPairs(use="oldest")])
+def test_dynamic_efficient_allocates_a_long_queue_as_it_would_a_short_one(pairs, monkeypatch):
+    def paths(long_queue):
+        monkeypatch.setattr(dynamic, "_LONG_QUEUE", long_queue)
+        return qnexp.simulate(
+            qnexp.paper_network("ws10", channels=4),
+            qnexp.DynamicEfficient(),
+            physics=qnexp.RepeaterPhysics(slot_us=300, depolarizing_rate_hz=30),
+            requests=qnexp.MixedRequests({"any": {}, "good": {"min_fidelity": 0.96}}),
+            arrivals=qnexp.Poisson(rate=80),
+            pairs=pairs,
+            slots=8,
+        ).paths
+
+    assert paths(0).equals(paths(10**9))
