@@ -152,8 +152,15 @@ def _of_flows(scenario: Scenario, whole: bool) -> FlowCapacity:
         FlowBottleneck(kind, name, more * per_s, more_for_each * per_s)
         for kind, name, more, more_for_each in (_bottlenecks(best, *programs[0]) if whole else ())
     ]
-    rates = (each * per_s for each in (pairs, bits, least_pairs, least_bits))
-    return FlowCapacity(*rates, pairs, bottlenecks, _distinct(best.notes))  # type: ignore[call-arg]
+    return FlowCapacity(
+        pairs_per_s=pairs * per_s,
+        key_bits_per_s=bits * per_s,
+        min_flow_pairs_per_s=least_pairs * per_s,
+        min_flow_key_bits_per_s=least_bits * per_s,
+        pairs_per_slot=pairs,
+        bottlenecks=bottlenecks,
+        notes=_distinct(best.notes),
+    )
 
 
 def _total(best: Relaxation, flows: Sequence[Demand], measure: Measure) -> tuple[float, Program]:

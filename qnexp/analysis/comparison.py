@@ -98,7 +98,7 @@ def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:
     """The names of what a user gave as metrics, and those of them that are functions."""
     if metrics is None or isinstance(metrics, str):
         return listed(metrics), {}
-    names, functions = [], dict[str, MetricFunction]()
+    names, functions = list[str](), dict[str, MetricFunction]()
     if isinstance(metrics, Mapping):
         metrics = [metrics]
     for each in [metrics] if callable(metrics) else metrics:

@@ -128,14 +128,18 @@ def ranked(
     sign, rankings = 1 if is_lower_better(metric) else -1, []
     for rivals in contests:
         scores = {e: sign * mean for e in rivals if (mean := e.mean(metric).mean) is not None}
-        order, places = sorted(scores, key=scores.__getitem__), []
+        order, places = sorted(scores, key=scores.__getitem__), list[Place]()
         for each in order:
             behind = Difference(each, order[0]) if paired and places else None
             rank = 1 + sum(other < scores[each] for other in scores.values())
             places.append(Place(rank, each, behind, is_significant=False))
         rankings += [places] * bool(places)
     # The leader was picked by its mean, so the correction counts every two of a contest.
-    raw = [each.behind and each.behind.p_value(metric) for places in rankings for each in places]
+    raw = [
+        each.behind.p_value(metric) if each.behind else None
+        for places in rankings
+        for each in places
+    ]
     untested = [1.0] * sum(math.comb(len(places) - 1, 2) for places in rankings)
     adjusted = iter(holm([*raw, *untested]))
     return [

@@ -192,7 +192,8 @@ class ResultTables:
 
 
 def _percent(share: Estimate) -> str:
-    return suited(*(None if each is None else 100 * each for each in share), signed=True)
+    mean, ci95 = (None if each is None else 100 * each for each in share)
+    return suited(mean, ci95, signed=True)
 
 
 def _marked(text: str, significant: bool) -> str:

@@ -79,7 +79,9 @@ class Means:
         group, tables = PARTS[series], []
         for name in part_names(self.columns, group, metrics):
             values = {
-                metric + ending: pl.col(column) if column in self.columns else pl.lit(None, float)
+                metric + ending: pl.col(column)
+                if column in self.columns
+                else pl.lit(None, pl.Float64)
                 for metric in metrics
                 for ending in ("", "_ci95")
                 for column in [f"{group}.{name}.{metric}{ending}"]

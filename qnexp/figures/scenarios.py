@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
+from matplotlib.markers import CARETLEFTBASE
 
 from qnexp.figures.charts import (
     Axes,
@@ -39,7 +40,7 @@ def draw_tradeoff(means: Means, x: str, y: str, form: Format, file: Path) -> Non
             style: Look = series.look | {"linestyle": "none", "elinewidth": 0.8}
             axes.errorbar(across, up, yerr, xerr, **style)
             if log:
-                axes.plot(cut, up, **CUT_SHORT | {"marker": 4, "color": style["color"]})
+                axes.plot(cut, up, color=style["color"], marker=CARETLEFTBASE, **CUT_SHORT)
             mark_growing(axes, rows, zip(across, up, strict=True))
         axes.set(xlabel=means.wording.metric(x), ylabel=means.wording.metric(y))
         if log and any(row[x] is not None for _, rows in lines for row in rows):
@@ -98,11 +99,11 @@ def draw_curves(
     """
 
     def plot(axes: Axes, tables: list[tuple[Series, pl.DataFrame]], metric: str) -> None:
-        levels = set()
+        levels = set[Any]()
         for series, table in tables:
             known = table.drop_nulls(metric).sort("steps")
             steps, mean, half = known.select("steps", metric, f"{metric}_ci95").to_numpy().T
-            axes.plot(steps, mean, **series.look | {"markevery": len(known) // 12 + 1})
+            axes.plot(steps, mean, markevery=len(known) // 12 + 1, **series.look)
             low = (mean - half).clip(0 if metric.endswith("pairs_per_slot") else -math.inf)
             axes.fill_between(steps, low, mean + half, color=series.look["color"], alpha=0.15, lw=0)
             if metric.startswith("held_out_"):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.markers import CARETDOWNBASE
 from matplotlib.transforms import ScaledTranslation
 
 from qnexp.figures.charts import (
@@ -34,7 +35,7 @@ MOST_PANELS, MOST_SERIES = 12, 32
 _CEILING = Series("Ceiling", {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8})
 _DODGE_POINTS, _FLOWS_APART = 6, 20
 GROWING_NOTE = f"{GROWING} The queue kept growing"
-CUT_SHORT: Look = {"linestyle": "none", "marker": 7, "markersize": 4}
+CUT_SHORT: Look = {"linestyle": "none", "markersize": 4}
 """An arrowhead at the end of an interval that goes on below a logarithmic axis."""
 
 
@@ -224,7 +225,9 @@ def _plot(
         lengths, cut = error_bars(means, rows, metric, log)
         artists = list(axes.errorbar(along, up, lengths, **style).get_children())
         if np.isfinite(cut).any():
-            artists += axes.plot(along, cut, **CUT_SHORT | {"color": style["color"]})
+            artists += axes.plot(
+                along, cut, color=style["color"], marker=CARETDOWNBASE, **CUT_SHORT
+            )
         if shift := step * (turn - (len(lines) - 1) / 2):
             moved = ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
             for artist in artists:
