@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+INTERRUPTED = 130
+"""The exit code after a Ctrl-C."""
 _INSIST_EVERY_S = 0.2
 
 
@@ -67,6 +69,8 @@ def interruptible() -> Iterator[None]:
     except KeyboardInterrupt:
         raise
     except BaseException as error:
+        if isinstance(error, SystemExit) and error.code == INTERRUPTED:
+            raise  # A command within the block has said so already.
         if ctrl_c.pressed or (isinstance(error, SystemError) and _follows_ctrl_c(error)):
             raise KeyboardInterrupt from None
         raise

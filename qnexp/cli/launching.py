@@ -232,7 +232,7 @@ def _start_worker(lifeline: str) -> None:
 
 
 @contextmanager
-def _deaf_children() -> Iterator[None]:
+def deaf_children() -> Iterator[None]:
     """A Ctrl-C would give a traceback in a worker that is still starting."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
@@ -257,7 +257,7 @@ def on_all_cores(
     options = options | numbers | {"backend": "loky", "return_as": "generator_unordered"}
     options |= {"initializer": _start_worker, "initargs": (work.lifeline,)}
     try:
-        with _deaf_children():
+        with deaf_children():
             ended = Parallel(**options)(delayed(work)(config) for config in configs)
         with warnings.catch_warnings(), closing(ended):
             warnings.filterwarnings("ignore", ".*You could benefit from adjusting")

@@ -12,7 +12,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import redirect_stderr
+from contextlib import nullcontext, redirect_stderr
 from dataclasses import fields
 from io import StringIO
 from itertools import islice
@@ -25,7 +25,7 @@ from omegaconf import DictConfig
 from submitit.core.utils import FailedJobError, FailedSubmissionError, pickle_load
 from tqdm import tqdm
 
-from qnexp.cli.launching import Ended, Work
+from qnexp.cli.launching import Ended, Work, deaf_children
 from qnexp.cli.naming import job_directory
 from qnexp.errors import InputError
 from qnexp.shell import pasteable
@@ -74,7 +74,8 @@ class Cluster:
 
     def _submit(self, work: Work, configs: list[DictConfig], size: int) -> None:
         try:
-            with redirect_stderr(StringIO()):  # submitit prints the refusal that it raises.
+            # submitit prints the refusal that it raises.
+            with redirect_stderr(StringIO()), deaf_children() if self._local else nullcontext():
                 jobs = self._executor(size).map_array(work, configs)
         except (FailedJobError, FailedSubmissionError) as error:
             raise InputError(

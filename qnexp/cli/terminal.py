@@ -15,7 +15,7 @@ from tempfile import TemporaryFile
 
 from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError
-from qnexp.shell import interruptible
+from qnexp.shell import INTERRUPTED, interruptible
 
 _FULL_DISK = re.compile("No space left on device|Dis[ck] quota exceeded|enough space on the disk")
 _TOO_LARGE = re.compile("File too large")
@@ -80,7 +80,7 @@ def command() -> Iterator[None]:
         sys.exit(f"error: {reason}")
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        sys.exit(130)
+        sys.exit(INTERRUPTED)
 
 
 def plain_reason(error: Exception, directory: Path | None = None) -> str | None:

@@ -107,6 +107,7 @@ def test_workers_end_with_their_sweep(tmp_path, launcher, stop):
         said = process.communicate(timeout=30)[1]
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
     assert "Traceback" not in said
+    assert said.count("interrupted") == (stop == signal.SIGINT)
     deadline = time.monotonic() + 30
     while any(is_alive(file.stem) for file in tmp_path.glob("*.pid")):
         assert time.monotonic() < deadline
