@@ -21,14 +21,21 @@ from uuid import uuid4
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.singleton import Singleton
-from hydra.core.utils import JobReturn, JobStatus, run_job
+from hydra.core.utils import JobReturn, JobStatus, configure_log, run_job
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from qnexp.cli.composing import typing_hints
 from qnexp.cli.config import as_typed, make_importable, warn_of_shadowed_options
-from qnexp.cli.naming import NOT_NAMED, Directories, job_name, job_values
+from qnexp.cli.naming import (
+    NOT_NAMED,
+    Directories,
+    as_if_running,
+    job_directory,
+    job_name,
+    job_values,
+)
 from qnexp.cli.terminal import plain_reason, show_messages
 from qnexp.errors import InputError
 from qnexp.files.messages import Messages, captured, held_back
@@ -177,11 +184,28 @@ class Work:
             import submitit
 
             job.id = submitit.JobEnvironment().job_id
-        with chdir(config.hydra.runtime.cwd):
+        own = config.hydra
+        with chdir(own.runtime.cwd):
+            if not (own.callbacks or job.chdir or job.env_set or own.output_subdir is not None):
+                return self._run_plainly(config)
             returned = run_job(
                 self._function, config, "hydra.sweep.dir", "hydra.sweep.subdir", self._context
             )
         return Ended.of(job.num, returned)
+
+    def _run_plainly(self, config: DictConfig) -> Ended:
+        """Hydra's `run_job` without its copies of the config, which take as long as a short run."""
+        own, directory = config.hydra, Path(os.path.abspath(job_directory(config)))  # noqa: PTH100
+        own.runtime.output_dir = str(directory)
+        values = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        OmegaConf.copy_cache(config, values)
+        directory.mkdir(parents=True, exist_ok=True)
+        with as_if_running(config):
+            configure_log(own.job_logging, own.verbose)
+            try:
+                return Ended(own.job.num, directory, self._function(values))
+            except InputError as error:
+                return Ended(own.job.num, directory, error=str(error))
 
     def checkpoint(self, config: DictConfig) -> Any:
         """Lets submitit put the job back in the queue when Slurm preempts it."""

@@ -10,7 +10,7 @@ from qnexp.cli.terminal import command
 
 SUBCOMMANDS = (
     *("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw"),
-    "check-netsquid",
+    *("evaluate", "solve", "sensitivity", "check-netsquid"),
 )
 
 

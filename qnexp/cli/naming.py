@@ -123,12 +123,12 @@ def plain(name: str) -> str:
 
 def job_directory(config: DictConfig) -> Path:
     """Of a job that has not started."""
-    with _as_if_running(config):
+    with as_if_running(config):
         return Path(config.hydra.sweep.dir, str(config.hydra.sweep.subdir))
 
 
 @contextmanager
-def _as_if_running(config: DictConfig) -> Iterator[None]:
+def as_if_running(config: DictConfig) -> Iterator[None]:
     """Lets `${hydra:...}` be resolved."""
     shared: Any = HydraConfig.instance()
     before, shared.cfg = shared.cfg, config
@@ -190,7 +190,7 @@ def _shared(directory: Path, first: str, second: str) -> str:
 def job_values(config: DictConfig) -> dict[str, Any]:
     """The keys that decide what the job computes, with their values."""
     counts = _counts_in(config)
-    with _as_if_running(config):
+    with as_if_running(config):
         values = flatten({str(key): _resolved(config, key) for key in config if key != "hydra"})
     return {key: values[key] for key in values if counts(key.replace("scheduler.ppo.", "ppo."))}
 

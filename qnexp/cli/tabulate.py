@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     import polars as pl
 
     from qnexp.cli.job import Job
-    from qnexp.physics.memoryless import Physics
     from qnexp.physics.table import Filling
 
 log = logging.getLogger(__name__)
@@ -106,20 +105,10 @@ def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) ->
             _fill(job, target, per_pair)
 
 
-def _back_end(job: Job) -> Physics:
-    from qnexp.physics.memoryless import Physics
-
-    if not isinstance(job.scenario.physics, Physics):
-        raise InputError(
-            f"physics={job.options['physics']} cannot fill a table, which holds a path's outcomes "
-            "under the paper's attempts and slots. It needs none: run it directly, or choose "
-            "physics=paper, ensemble or netsquid"
-        )
-    return job.scenario.physics
-
-
 def _check(job: Job, per_pair: int) -> None:
-    _back_end(job)
+    from qnexp.physics.table import Filling
+
+    Filling(job.scenario.physics, None)  # Refuses a physics that no table can hold.
     if _changes_fibres(job):
         raise InputError(
             f"dynamics={job.options['dynamics']} changes the links' fibres during the run, and a "
@@ -154,7 +143,7 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
     if file.exists() and _headings(file) != list(LIST_SCHEMA):
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
     table = SampleTable(table_file) if table_file else None
-    filling = Filling(_back_end(job), table)
+    filling = Filling(job.scenario.physics, table)
     _ask_for_paths(job, filling, per_pair)
     paths = filling.listing()
     if in_sweep() and file.exists():
@@ -171,7 +160,7 @@ def _fill(job: Job, file: Path, per_pair: int) -> None:
     from qnexp.physics.table import Filling, SampleTable
 
     table = SampleTable(file) if file.exists() else None
-    filling = Filling(_back_end(job), table)
+    filling = Filling(job.scenario.physics, table)
     makers = set(table.rows["made_by"].unique()) if table else set()
     if others := makers - {None, filling.made_by}:
         raise InputError(

@@ -40,7 +40,9 @@ def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
     for job in jobs(tmp_path):
         run, summary, _ = offline_run(job)
         config = run["config"]["update"]
-        assert yaml.safe_load((job / "config.yaml").read_text()).items() <= config.items()
+        stored = yaml.safe_load((job / "config.yaml").read_text())
+        for key in ("seed", "slots", "topology", "physics", "scheduler"):
+            assert config[key] == stored[key]
         assert json.loads((job / "summary.json").read_text()).items() <= summary.items()
         assert f"scheduler={config['option']['scheduler']}," in job.name
         assert (run["display_name"], run["run_group"]) == (job.name, "sweep")

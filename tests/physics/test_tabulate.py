@@ -63,7 +63,8 @@ def test_every_scheduler_runs_on_its_table_as_on_the_back_end(swept, scheduler):
     if scheduler is qnexp.MaxSuccess:  # Rounding in the last digit can break its ties otherwise.
         assert tabled.summary["succeeded"] == pytest.approx(exact.summary["succeeded"], rel=0.05)
     else:
-        assert tabled.requests.drop("cause").equals(exact.requests.drop("cause"))
+        unknown = "cause", "error_x", "error_z"  # A table holds only times and fidelities.
+        assert tabled.requests.drop(unknown).equals(exact.requests.drop(unknown))
         assert tabled.summary["cause.unknown"] == tabled.summary["failed"]
 
 

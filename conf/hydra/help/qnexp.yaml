@@ -67,6 +67,11 @@ template: |
   experiment: several settings at once
     paper                 the reading of the paper that matches its tables
     qcast                 the scenario of Q-CAST's paper
+    paper_load            the paper's network under load
+    repeaters             SURFnet with repeaters
+    deadlines             deadlines in overload
+    switch                a switch with stored pairs
+    key_flows             key flows on SURFnet
 
   All options, with those of your --config-dir:
 
@@ -84,6 +89,9 @@ template: |
 
     qnexp train           train a policy for a learning scheduler
     qnexp compare DIR     compare the runs under a directory
+    qnexp evaluate        judge a scheduler against the baselines, in a fixed suite of scenarios
+    qnexp solve KEY       find the value of a key at which a metric reaches a target
+    qnexp sensitivity     rank the hardware keys by how much each changes a metric
     qnexp draw DIR        draw the pictures of runs made with figures=false
     qnexp rerun DIR       repeat a run from its directory
     qnexp capacity        find the most traffic that a network can carry
