@@ -54,6 +54,10 @@ class Reply(NamedTuple):
     """For the terminal."""
     metric: float | list[float] | None = None
     """For a sweeper."""
+    place: str | None = None
+    """The job's directory, if the line is to start with it."""
+    unnamed: tuple[str, ...] = ()
+    """The settings that the directory's name lacks."""
 
 
 Task = Callable[[DictConfig, Path], Reply | None]

@@ -50,7 +50,11 @@ def _job_name_resolver(*, _root_: DictConfig) -> str:
 
 
 def job_name(config: Mapping[Any, Any], hydra: DictConfig) -> str:
-    """A job's settings as one line, whatever order they were typed in.
+    return ",".join(job_settings(config, hydra))
+
+
+def job_settings(config: Mapping[Any, Any], hydra: DictConfig) -> list[str]:
+    """A job's settings as `key=value`, whatever order they were typed in.
 
     A group or seed at its default is left out, so a sweep can gain values and keep its jobs.
     """
@@ -61,12 +65,11 @@ def job_name(config: Mapping[Any, Any], hydra: DictConfig) -> str:
     named = {key: value for key, value in actual.items() if value != defaults[key]}
     named |= {k: v for k, v in _by_key(list(hydra.overrides.task)).items() if k not in actual}
     counts = _counts_in(config)
-    parts = [f"{key}={actual[key]}" for key in _ALWAYS_NAMED] + [
+    return [f"{key}={actual[key]}" for key in _ALWAYS_NAMED] + [
         f"{key}={value}"
         for key, value in sorted(named.items())
         if key not in _ALWAYS_NAMED and counts(key)
     ]
-    return ",".join(parts)
 
 
 def _value(config: Any, key: str) -> Any:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import sys
 from pathlib import Path
 
@@ -18,9 +19,9 @@ from qnexp.cli.job import (
     write_config,
 )
 from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
-from qnexp.cli.naming import plain, refuse_other_job
+from qnexp.cli.naming import job_settings, plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
-from qnexp.cli.tracking import name_of, wandb_report
+from qnexp.cli.tracking import wandb_report
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import (
     begin_run,
@@ -70,11 +71,14 @@ def _job_of_sweep(job: Job, run: Run, directory: Path) -> Reply:
     with in_shell_directory():  # W&B looks for a settings file there.
         owed = is_owed(job.wandb, directory)
         url = upload(wandb_report(job, result, directory)) if owed else None
-    name = name_of(job)
-    cut_off = [part for part in name.split(",") if plain(part) not in directory.name]
-    rest = f" ({','.join(cut_off)})" if cut_off else ""
-    reply = _reply(job, result, f"{shown(directory)}{rest}: {summary_line(result.summary)}")
-    return reply._replace(line=reply.line + note + (f"\nW&B: {url}" if url else ""))
+    settings = job_settings(job.config, HydraConfig.get())  # type: ignore[arg-type]
+    spelled = re.sub(r"-[0-9a-f]{8}$", "", directory.name)
+    reply = _reply(job, result, summary_line(result.summary))
+    return reply._replace(
+        line=reply.line + note + (f"\nW&B: {url}" if url else ""),
+        place=str(shown(directory)),
+        unnamed=tuple(each for each in settings if f",{plain(each)}," not in f",{spelled},"),
+    )
 
 
 def _finish(job: Job, run: Run, directory: Path) -> tuple[Result, str]:

@@ -24,6 +24,7 @@ from qnexp.cli.launching import (
     Dispatcher,
     Ended,
     JobFailedError,
+    Reply,
     Task,
     Work,
     run_sweep_task,
@@ -40,6 +41,8 @@ class Sweep:
         config.hydra.mode = RunMode.MULTIRUN
         self.directory = Path(config.hydra.sweep.dir)
         self.ended: list[Ended] = []
+        self._common = {text.lstrip("+") for text in as_typed(config.hydra.overrides.task)}
+        """The settings that all jobs share."""
         self._config, self._name = config, config_name
         self._context = HydraContext(app.config_loader, Callbacks(config))
         assert isinstance(app.config_loader, Composer)
@@ -101,6 +104,8 @@ class Sweep:
         if at_once is not None and at_once < 1:
             raise InputError(f"hydra.sweeper.max_batch_size={at_once}: must be at least 1, or null")
         jobs = dict(enumerate(self._composer.jobs(self._config)))
+        shared = set.intersection(*map(set, jobs.values()))
+        self._common |= {text.lstrip("+") for text in shared}  # As jobs spell them.
         distinct = {number: jobs[number] for number in launcher.plan(jobs).values()}
         self._name_inexact_steps()
         with self._opened(), launcher.workers():
@@ -130,6 +135,14 @@ class Sweep:
         self.ended = [job for job in self.ended if job.error is None]
         tqdm.write(conclusion(self._config, self.directory), sys.stdout)
 
+    def _line(self, reply: Reply) -> str:
+        """What tells the job from the sweep's others comes first."""
+        if reply.place is None:
+            return reply.line
+        unnamed = sorted(reply.unnamed, key=lambda each: each in self._common)
+        rest = f" ({' '.join(unnamed)})" if unnamed else ""
+        return f"{reply.place}{rest}: {reply.line}"
+
     def _watch(
         self, progress: Any, lines: bool, jobs: Iterator[Ended], count: int
     ) -> Iterator[Ended]:
@@ -140,7 +153,7 @@ class Sweep:
             if job.error is not None:
                 tqdm.write(f"error in {job.directory.name}: {job.error}", sys.stderr)
             elif job.reply and lines:
-                tqdm.write(job.reply.line, sys.stdout)
+                tqdm.write(self._line(job.reply), sys.stdout)
                 sys.stdout.flush()
             progress.update()
             yield job

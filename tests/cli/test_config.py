@@ -31,7 +31,7 @@ def test_an_option_lists_every_key_of_its_class_with_the_same_default(group, opt
     values = values_of(group, option)
     fields = dict(constructor(group, values).model_fields)
     if option == "trace":
-        del fields["rows"]  # Only Python hands over a frame.
+        del fields["rows"], fields["path"]  # Python can hand over a frame in place of the file.
     if group == "topology":
         values["hardware"] = values["hardware"] or None  # Empty, so that keys can be added.
     assert set(fields) <= set(values)

@@ -191,3 +191,10 @@ def test_a_loading_note_is_printed_once_and_stored_with_every_run(project):
         True
     ] * 3
     assert not (project / "s/.said").exists()
+
+
+def test_a_jobs_line_has_what_its_name_lacks_and_the_swept_key_first(project):
+    line = "-m arrivals=flows arrivals.sites=[0,1,2] physics.attempts=1,10 slots=2 figures=false"
+    said = command(*line.split(), "hydra.sweep.subdir=${physics.attempts}", cwd=project).stdout
+    assert "/10 (" in said
+    assert said.index("physics.attempts=1 ") < said.index(" arrivals.sites=[0,1,2] ")

@@ -56,7 +56,11 @@ def test_logs_config_windows_summary_and_figures_offline(main_job):
     run, summary, history = offline_run(directory)
     stored = yaml.safe_load((directory / "config.yaml").read_text())
     del stored["ppo"]  # This scheduler does not use it.
-    stored["arrivals"] |= {"rate": 6, "max": 8}  # W&B has what ran, where the config has null.
+    stored["arrivals"] |= {
+        "rate": 6,
+        "min": 1,
+        "max": 8,
+    }  # W&B has what ran, where the config has null.
     assert stored == {key: run["config"]["update"][key] for key in stored}
     assert qnexp.load_run(directory).summary.items() <= summary.items()
     assert sum(row.get("window/succeeded", 0) for row in history) == summary["succeeded"]
