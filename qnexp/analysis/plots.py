@@ -79,8 +79,15 @@ def plot_heatmap(
 ) -> Axes:
     """A metric's means over two settings. The runs may differ in nothing else but their seeds.
 
-    `x` and `y` are the settings' keys, and a `y` in `log` makes the colours logarithmic. The other
-    arguments are those of `plot_sweep`.
+    Args:
+        runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
+        metric: Its name, or a function of a `Result`.
+        x: The key of the setting on the horizontal axis.
+        y: The key of the setting on the vertical axis.
+        ax: The matplotlib axes to draw on; by default new ones.
+        labels: Your own labels for keys, metrics and values.
+        order: The values that come first.
+        log: Whether the colours are logarithmic: `auto`, `y` for yes, or `none`.
 
     >>> plot_heatmap("outputs/grid", "succeeded", "slots", "arrivals.rate")  # doctest: +SKIP
     """
@@ -92,9 +99,11 @@ def plot_heatmap(
 
 
 def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -> Axes:
-    """The picture in a run's network.png, of a network, a topology or a networkx graph.
+    """The picture in a run's network.png.
 
-    It is drawn on the axes `ax`, or on new ones.
+    Args:
+        network: A network, a topology or a networkx graph.
+        ax: The matplotlib axes to draw on; by default new ones.
 
     >>> plot_network(qnexp.paper_network("ws20"))  # doctest: +SKIP
     """
@@ -107,7 +116,9 @@ def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -
 def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """The picture in a run's load.png: each link's use, and the busiest by name.
 
-    `result` is a `Result` or its directory. It is drawn on the axes `ax`, or on new ones.
+    Args:
+        result: A `Result`, or a run's directory.
+        ax: The matplotlib axes to draw on; by default new ones.
 
     >>> plot_load("outputs/first")  # doctest: +SKIP
     """
@@ -120,8 +131,10 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
 def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
     """One slot: the queue, the paths that were allocated, and which succeeded.
 
-    `result` is a `Result` or its directory, and `slot` counts from 0. It is drawn on the axes
-    `ax`, or on new ones.
+    Args:
+        result: A `Result`, or a run's directory.
+        slot: The slot's number, from 0.
+        ax: The matplotlib axes to draw on; by default new ones.
 
     >>> plot_slot("outputs/first", 10)  # doctest: +SKIP
     """

@@ -117,7 +117,14 @@ _warned_of: set[str] = set()
 
 
 def figure_style(width: Width = "one-column") -> dict[str, Any]:
-    """matplotlib's settings for a paper's figure of this width, for `plt.rc_context`."""
+    """matplotlib's settings for a paper's figure of this width, for `plt.rc_context`.
+
+    Args:
+        width: `one-column` (3.4 inches), `two-column` (7 inches), or a number of inches.
+
+    >>> figure_style("two-column")["figure.figsize"]
+    (7.0, 3)
+    """
     size = {"figure.figsize": (inches(width), min(0.78 * inches(width), 3))}
     return _COMMON | PRINT | size | {"figure.constrained_layout.use": True, "savefig.dpi": 300}
 
