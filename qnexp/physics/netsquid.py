@@ -37,11 +37,17 @@ _CASES: dict[str, dict[str, Any]] = {
 class NetSquidPhysics(PaperPhysics):
     """The empirical law of the paper's chain, simulated in NetSquid with state vectors.
 
-    It resets NetSquid's global clock, formalism and random state.
+    It resets NetSquid's global clock, formalism and random state. It also takes the arguments of
+    `PaperPhysics`. `qnexp check-netsquid` compares it with that closed form.
+
+    Args:
+        samples: The number of slots that are simulated for each path.
+        seed: The seed of NetSquid's draws. The run's own seed does not change them.
+
+    >>> physics = NetSquidPhysics(samples=500)  # doctest: +SKIP
     """
 
     samples: Annotated[PositiveCount, Field(le=10_000_000)] = 1000
-    """The slots that are simulated for each path."""
     seed: Seed = 0
 
     def __init__(self, **values: Any) -> None:
