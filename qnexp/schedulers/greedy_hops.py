@@ -86,6 +86,6 @@ class GreedyHops(Settings):
                     break
             else:
                 return plan.allocation()
-            plan.give(request, path, plan.greatest_width(path))
+            plan.give(request, path)
             changed = set(path.nodes)
             stuck = {ends: nodes for ends, nodes in stuck.items() if changed.isdisjoint(nodes)}

@@ -21,13 +21,13 @@ from typing import Any, NamedTuple
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
+from qnexp.limits import MAX_CHANNELS
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
 from qnexp.schedulers.widths import Nodes, Plan, WidePath, WidestSearch, hops_from
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
-from qnexp.traffic.needs import FLOW_PAIRS
 
 
 class _Offer(NamedTuple):
@@ -35,7 +35,7 @@ class _Offer(NamedTuple):
 
     minus_yield: float
     request: Request
-    path: Path
+    nodes: Nodes
     width: int
 
 
@@ -93,15 +93,15 @@ class QCast(Settings):
         plan = _major_paths(slot, search)
         recoveries = [self._recovery_paths(plan, search, each.path.nodes) for each in plan.paths]
         self._reserved = plan, recoveries
-        return dict(plan.reserved)
+        return plan.reservation()
 
     def schedule(self, slot: Slot) -> Allocation:
         if not self._reserved:
             shares = slot.reserves_pairs and not slot.stores_pairs
             return _major_paths(slot, _by_yield(slot) if shares else None).allocation()
         (plan, recoveries), self._reserved = self._reserved, None
-        pairs = slot.pair_counts
-        broken = {link for link, channels in plan.reserved.items() if pairs[link] < channels}
+        pairs = slot.pair_counts.tolist()
+        broken = {link for link, channels in plan.reservation().items() if pairs[link] < channels}
         allocation: dict[Request, list[Path]] = {}
         for major, its_own in zip(plan.paths, recoveries, strict=True):
             routes = _repaired(slot, major, its_own, broken)
@@ -112,8 +112,9 @@ class QCast(Settings):
         recoveries = []
         for hops in range(1, min(self.range + 1, len(major))):
             for start in range(len(major) - hops):
-                nodes, width, _ = search(major[start], major[start + hops], plan.free, FLOW_PAIRS)
-                if nodes and (width := plan.take(plan.slot.path(nodes), width)):
+                ends = major[start], major[start + hops]
+                nodes, width, _ = search(*ends, plan.free, MAX_CHANNELS, take=True)
+                if nodes:
                     recoveries.append(_Recovery(start, start + hops, nodes, width))
         return sorted(recoveries)
 
@@ -128,41 +129,39 @@ def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
     Without `by_yield`, parallel paths share no successes, so the best of a width is its cheapest.
     """
     plan, search = Plan(slot), by_yield or WidestSearch(slot.network, *slot.routing_costs)
+    # Few offers are taken, and few turn out too noisy, so most need never be checked.
+    checked = set() if by_yield else set(slot.queue)
+    widest = plan.wanted.copy()  # What is free only shrinks, so no search need start any wider.
 
     def offer_to(request: Request) -> _Offer | None:
         ends, wanted = (request.source, request.destination), plan.wanted.get(request, 0)
-        nodes, width, expected = search(*ends, plan.free, wanted)
-        if not (nodes and (path := plan.usable(request, nodes))):
-            return None
-        if not by_yield:
-            width = min(plan.greatest_width(path), wanted)
-            each = path.expected_pairs if slot.streams(request) else path.success_probability
-            expected = width * each
-        elif path.nodes != nodes:
-            _, width, expected = search.within(path.links, *ends, plan.free, wanted)
-        return _Offer(-expected, request, path, width)
-
-    # A wide offer is made anew after every choice, since a narrower path may yield more. One of
-    # width 1 can only get worse, so it stands until it comes up and no longer fits.
-    narrow: list[_Offer] = []
-    asking = list(slot.queue)
-    while True:
-        wide = []
-        for offer in filter(None, map(offer_to, asking)):
-            if offer.width > 1:
-                wide.append(offer)
+        nodes, width, expected = search(*ends, plan.free, min(wanted, widest[request]))
+        widest[request] = width
+        if nodes and request in checked:
+            if not (path := plan.usable(request, nodes)):
+                return None
+            nodes, width = path.nodes, min(plan.greatest_width(path), wanted)
+            if by_yield:
+                expected = search.within(path.links, *ends, plan.free, width)[2]
             else:
-                heapq.heappush(narrow, offer)
-        while narrow and not plan.greatest_width(narrow[0].path):
-            if other := offer_to(heapq.heappop(narrow).request):
-                heapq.heappush(narrow, other)
-        if not (wide or narrow):
-            return plan
-        best = min([*wide, *narrow[:1]])
-        asking = [offer.request for offer in wide]
-        if best.width == 1:
-            asking.append(heapq.heappop(narrow).request)
-        plan.give(best.request, best.path, best.width)
+                streams = slot.streams(request)
+                expected = width * (path.expected_pairs if streams else path.success_probability)
+        return _Offer(-expected, request, nodes, width) if nodes else None
+
+    offers = sorted(filter(None, map(offer_to, slot.queue)))
+    while offers:
+        _, request, nodes, _ = heapq.heappop(offers)
+        path, again = slot.path(nodes, request), [request]
+        if (request in checked or path.success_probability) and plan.give(request, path):
+            # A narrower path may yield more, so wide offers are made anew. One of width 1 can only
+            # get worse, and stands until it comes up.
+            again += [offer.request for offer in offers if offer.width > 1]
+            offers = sorted(offer for offer in offers if offer.width == 1)
+        else:
+            checked.add(request)
+        for offer in filter(None, map(offer_to, again)):
+            heapq.heappush(offers, offer)
+    return plan
 
 
 def _repaired(

@@ -90,8 +90,18 @@ class QPass(Settings):
             )
 
     def reserve(self, slot: Slot) -> dict[int, int]:
-        self._plan, candidates = self._paths(slot)
-        return _with_recovery(self._plan, candidates, self._atlas_of(slot))
+        plan, candidates = self._paths(slot)
+        # For recovery, take all that is still free on the candidates' links, cheapest first.
+        neighbours, first_node = self._atlas_of(slot).neighbours, len(slot.network.links)
+        hops = chain.from_iterable(pairwise(nodes) for _, _, nodes in candidates)
+        free = plan.free.data
+        for one, other in dict.fromkeys(hops):
+            places = neighbours[one][other], first_node + one, first_node + other
+            channels = min([free[place] for place in places])
+            for place in places:
+                free[place] -= channels
+        self._plan = plan
+        return plan.reservation()
 
     def schedule(self, slot: Slot) -> Allocation:
         reserved, self._plan = self._plan, None
@@ -100,9 +110,7 @@ class QPass(Settings):
         joined, search, short = Plan(slot), _by_cost(slot), []
         for request, path, width in reserved.paths:
             path = slot.path(path.nodes, request)
-            if whole := min(width, joined.greatest_width(path)):
-                joined.give(request, path, whole)
-            short.append(WidePath(request, path, width - whole))
+            short.append(WidePath(request, path, width - joined.give(request, path, width)))
         for each in short:
             self._bridge(joined, search, each)
         allocation = joined.allocation()
@@ -136,16 +144,15 @@ class QPass(Settings):
             path = slot.path(nodes if nodes[0] == request.source else nodes[::-1], request)
             if not (empty.fits(path) and path.success_probability):
                 continue  # It is down or too noisy, which says nothing about the next.
-            if not (width := plan.greatest_width(path)):
+            if not plan.give(request, path):
                 break
-            plan.give(request, path, width)
         search = _by_cost(slot)
         for request in list(plan.wanted):
             while wanted := plan.wanted.get(request):
-                nodes = search(request.source, request.destination, plan.free, wanted).nodes
+                nodes, *_ = search(request.source, request.destination, plan.free, wanted)
                 if not (nodes and (widest := plan.usable(request, nodes))):
                     break
-                plan.give(request, widest, plan.greatest_width(widest))
+                plan.give(request, widest)
         return plan, candidates
 
     def _bridge(self, joined: Plan, search: WidestSearch, short: WidePath) -> None:
@@ -160,10 +167,9 @@ class QPass(Settings):
                     links += (
                         each for node in near for to, each in neighbours[node].items() if to in near
                     )
-            nodes = search.within(links, request.source, request.destination, joined.free, 1).nodes
-            if not (nodes and joined.greatest_width(route := joined.slot.path(nodes, request))):
+            nodes, *_ = search.within(links, request.source, request.destination, joined.free, 1)
+            if not (nodes and joined.give(request, joined.slot.path(nodes, request), 1)):
                 return
-            joined.give(request, route, 1)
 
 
 def _link_costs(slot: Slot) -> Floats:
@@ -178,18 +184,3 @@ def _followed(tree: memoryview, node: int) -> Iterator[int]:
     while node >= 0:
         yield node
         node = tree[node]
-
-
-def _with_recovery(plan: Plan, candidates: list[_Candidate], atlas: _Atlas) -> dict[int, int]:
-    """The plan's channels, and all that is still free on the candidates' links, cheapest first."""
-    reserved, free = plan.reserved.copy(), plan.free.tolist()
-    first_node = len(atlas.network.links)
-    hops = chain.from_iterable(pairwise(nodes) for _, _, nodes in candidates)
-    for one, other in dict.fromkeys(hops):
-        link = atlas.neighbours[one][other]
-        places = link, first_node + one, first_node + other
-        if channels := min(free[place] for place in places):
-            reserved[link] += channels
-            for place in places:
-                free[place] -= channels
-    return dict(reserved)

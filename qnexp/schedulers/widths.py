@@ -1,19 +1,19 @@
 """What the routing literature's schedulers share: paths that take several channels at once."""
 
 import heapq
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from qnexp.compiled import kernel
+from qnexp.compiled import inlined, kernel
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Slot
 
 Nodes = tuple[int, ...]
-Neighbours = Mapping[int, Iterable[int]]
+Found = tuple[Nodes, int, float]
+"""A path's nodes, if there is one, its width, and its expected yield or minus its cost."""
 
 
 class WidePath(NamedTuple):
@@ -22,15 +22,6 @@ class WidePath(NamedTuple):
     request: Request
     path: Path
     width: int
-
-
-class Found(NamedTuple):
-    """What a search found. `nodes` is empty if there is no path."""
-
-    nodes: Nodes
-    width: int
-    label: float
-    """The expected yield, or minus the cost."""
 
 
 class Plan:
@@ -43,13 +34,14 @@ class Plan:
         """The requests that want more than their paths could deliver, oldest first."""
         self.free = self._residual.counts()
         """The free channels of each link, then the free memories of each node."""
-        self.reserved: Counter[int] = Counter()
-        """The channels taken, by link."""
+        self._at_first = self.free.copy()
+        self._untold: list[Path] = []
+        """What the residual has yet to take. It is slower than `free`, and seldom asked."""
 
     def greatest_width(self, path: Path) -> int:
-        if not self._residual.fits(path):
+        if self.slot.stores_pairs and not self._residual.fits(path):
             return 0
-        return min(self.free.item(place) // amount for place, amount in path.claims)
+        return min([self.free.item(place) // amount for place, amount in path.claims])
 
     def usable(self, request: Request, nodes: Nodes) -> Path | None:
         """The path through these nodes, or the cheapest free one if that could not succeed.
@@ -57,27 +49,33 @@ class Plan:
         No search here sees noise, the age of stored pairs, or memories that purification takes.
         """
         path = self.slot.path(nodes, request)
-        if self._residual.fits(path) and path.success_probability:
+        if self.greatest_width(path) and path.success_probability:
             return path
+        while self._untold:
+            self._residual.take(self._untold.pop())
         return self._residual.cheapest_path(request)
 
-    def take(self, path: Path, width: int) -> int:
-        """Take the path at up to this width. Returns the width that it got."""
-        taken = 0
-        while taken < width and self._residual.take(path):
-            taken += 1
-        self.free = self._residual.counts()
-        for link in path.links:
-            self.reserved[link] += taken
-        return taken
+    def give(self, request: Request, path: Path, most: float = np.inf) -> int:
+        """Take the path as wide as fits and the request still wants. Returns that width."""
+        width = int(min(most, self.greatest_width(path), self.wanted.get(request, 0)))
+        if self.slot.stores_pairs:  # The pairs behind a link's first may be too old.
+            width = sum(self._residual.take(path) for _ in range(width))
+        else:
+            self._untold += [path] * width
+        if width:
+            free = self.free.data
+            for place, amount in path.claims:
+                free[place] -= width * amount
+            self.paths.append(WidePath(request, path, width))
+            self.wanted[request] -= width
+            if not self.wanted[request]:
+                del self.wanted[request]
+        return width
 
-    def give(self, request: Request, path: Path, width: int) -> None:
-        """Take the path for a request, no wider than the pairs that the request still wants."""
-        width = self.take(path, min(width, self.wanted[request]))
-        self.paths.append(WidePath(request, path, width))
-        self.wanted[request] -= width
-        if not self.wanted[request]:
-            del self.wanted[request]
+    def reservation(self) -> dict[int, int]:
+        """The channels that have been taken from `free`, by link."""
+        taken = (self._at_first - self.free)[: len(self.slot.network.links)]
+        return {link: taken.item(link) for link in np.flatnonzero(taken).tolist()}
 
     def allocation(self) -> dict[Request, list[Path]]:
         allocation: dict[Request, list[Path]] = {}
@@ -95,7 +93,9 @@ def neighbours_in(network: Network) -> dict[int, dict[int, int]]:
     return neighbours
 
 
-def hops_from(root: int, neighbours: Neighbours, most: float = np.inf) -> dict[int, int]:
+def hops_from(
+    root: int, neighbours: Mapping[int, Iterable[int]], most: float = np.inf
+) -> dict[int, int]:
     """The hops to each node that is at most that many away."""
     hops, reached = {root: 0}, [root]
     for node in reached:
@@ -128,13 +128,18 @@ class WidestSearch:
         self._by_arc, self._by_node = by_link[order // 2].astype(float), np.array(by_node, float)
         self._by_yield, self._route = by_yield, np.empty(len(network.nodes), np.int64)
 
-    def __call__(self, source: int, destination: int, free: Integers, most: int) -> Found:
-        """`free` is as `Residual.counts()` gives it, and `most` limits the width."""
+    def __call__(
+        self, source: int, destination: int, free: Integers, most: int, take: bool = False
+    ) -> Found:
+        """Search in `free`, as `Residual.counts()` gives it, at widths up to `most`.
+
+        With `take`, the path's channels are taken from `free`, each with a memory at each end.
+        """
         nodes, width, label = _search(
             self._first_arc, self._heads, self._places, self._by_arc, self._by_node,
-            self._by_yield, free, source, destination, most, self._route,
+            self._by_yield, free, source, destination, most, take, self._route,
         )  # fmt: skip
-        return Found(tuple(self._route[:nodes].tolist()[::-1]), width, label)
+        return tuple(self._route[nodes - 1 :: -1].tolist()) if nodes else (), width, label
 
     def within(
         self, places: Sequence[int], source: int, destination: int, free: Integers, most: int
@@ -158,6 +163,7 @@ def _search(
     source: int,
     destination: int,
     width: int,
+    take: bool,
     route: Integers,
 ) -> tuple[int, int, float]:
     """Write the path into `route`, from its end back. Returns its length, width and label."""
@@ -167,7 +173,10 @@ def _search(
     for arc in range(first_arc[source], first_arc[source + 1]):
         widest_link = max(widest_link, free[places[arc]])
     width = min(width, widest_link, memories[source], memories[destination])
+    if width < 1:
+        return 0, 0, 0.0
     labels, previous = np.empty(nodes), np.empty(nodes, np.int64)
+    place_to = np.empty(nodes, np.int64)
     # at_least[v, i] is the chance that the path to v has more than i pairs on every link, times
     # the chance of its swaps. Its sum over i is the path's expected yield.
     at_least, tails = np.empty((nodes, width if by_yield else 0)), np.empty(width + 1)
@@ -181,6 +190,10 @@ def _search(
             if node == destination:
                 length = 0
                 while node >= 0:
+                    if take and node != source:
+                        free[place_to[node]] -= width
+                        memories[node] -= width
+                        memories[previous[node]] -= width
                     route[length], node, length = node, previous[node], length + 1
                 return length, width, labels[destination]
             if settled[node]:
@@ -204,7 +217,7 @@ def _search(
                 else:
                     label = labels[node] - by_arc[arc] - (0.0 if node == source else by_node[node])
                 if previous[head] < 0 or label > labels[head]:
-                    labels[head], previous[head] = label, node
+                    labels[head], previous[head], place_to[head] = label, node, places[arc]
                     for i in range(width if by_yield else 0):
                         at_least[head, i] = tails[i]
                     heapq.heappush(waiting, (-label, head))
@@ -212,17 +225,18 @@ def _search(
     return 0, 0, 0.0
 
 
-@kernel
+@inlined
 def _binomial_tails(trials: int, chance: float, tails: Floats) -> None:
     """Set `tails[i]` to the chance of at least i successes, for i up to `trials`."""
     # The terms are built outwards from the likeliest count, so that none overflows.
     likeliest = min(int((trials + 1) * chance), trials)
     tails[likeliest] = 1.0
     for i in range(likeliest, trials):
-        tails[i + 1] = tails[i] * (trials - i) * chance / ((i + 1) * (1 - chance))
+        tails[i + 1] = tails[i] * ((trials - i) * chance / ((i + 1) * (1 - chance)))
     for i in range(likeliest, 0, -1):
-        tails[i - 1] = tails[i] * i * (1 - chance) / ((trials - i + 1) * chance)
+        tails[i - 1] = tails[i] * (i * (1 - chance) / ((trials - i + 1) * chance))
     for i in range(trials, 0, -1):
         tails[i - 1] += tails[i]
-    for i in range(trials, -1, -1):
-        tails[i] /= tails[0]
+    scale = 1 / tails[0]
+    for i in range(trials + 1):
+        tails[i] *= scale
