@@ -172,11 +172,15 @@ class Picking(ABC):
         """Allocate one of the `choices`."""
         self._take(row)
         rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
-        is_apart = set(rows[row][1].nodes).isdisjoint  # Then it still fits, which is slower to ask.
+        if not self.slot.network.limits_memory:
+            self.choices = [each for each in self.choices if each != spent and fits(rows[each][1])]
+            return
+        # Checking memories is slow, and a path that shares no node with this one still fits.
+        is_apart = set(rows[row][1].nodes).isdisjoint
         self.choices = [
-            other
-            for other in self.choices
-            if other != spent and (is_apart((path := rows[other][1]).nodes) or fits(path))
+            each
+            for each in self.choices
+            if each != spent and (is_apart((path := rows[each][1]).nodes) or fits(path))
         ]
 
     def credited_pick(self, row: int | None) -> float:
