@@ -121,8 +121,15 @@ class PolicyScheduler(Settings):
         if self.path:
             policy = (policy or _load_model)(self.path)
         if _is_model(policy):
-            shape = tuple(policy.observation_space.shape or ())
-            return picking_of_shape(scenario, settings, shape), _Chooser(policy)
+            space = policy.observation_space
+            picking = picking_of_shape(scenario, settings, tuple(space.shape or ()))
+            # A few features could pass for the built-in columns of another scenario.
+            if (trained := getattr(space, "own_columns", None)) not in (None, picking.own_columns):
+                raise InputError(
+                    f"the model was trained with {trained} columns of your own features, and this "
+                    f"run has {picking.own_columns}; give the features that the environment had"
+                )
+            return picking, _Chooser(policy)
         if not _is_policy(policy):
             raise SettingError(f"policy={self.policy}: returned {policy!r:.60}, not {_WANTED}")
         return picking_for(scenario, settings), policy

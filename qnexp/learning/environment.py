@@ -35,6 +35,8 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         self._slots, self._cools_down = slots, episodes.scenario.cooldown_slots > 0
         largest = np.finfo(np.float32).max
         self.observation_space = gymnasium.spaces.Box(-largest, largest, picking.shape)
+        if picking.own_columns:  # A saved model keeps its space, so a run can check its features.
+            vars(self.observation_space)["own_columns"] = picking.own_columns
         self.action_space = gymnasium.spaces.Discrete(picking.shape[0])
 
     def reset(

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from io import BytesIO
 from pathlib import Path
@@ -93,7 +93,8 @@ class Checkpoint:
             sources = {key: [str(name), str(code)] for key, (name, code) in sources.items()}
             columns = int(content["columns"]), int(content.get("own_columns", 0))
         code = _code_for(file, sources, given or PpoSettings())
-        policy = Policy(settings.model_copy(update=code), *columns)
+        with nullcontext() if "model" in code else _unless_damaged(file):
+            policy = Policy(settings.model_copy(update=code), *columns)
         with _unless_damaged(file):
             try:
                 policy.load_state_dict(content["weights"])

@@ -79,6 +79,13 @@ def test_the_environment_appends_the_features_and_pays_the_reward(preset, built_
     assert [own.step(action)[1] for action in (0, 1, 9)[: 2 + (preset == "graph")]][-1] == -3
 
 
+def test_features_do_not_pass_for_the_columns_of_needs(tmp_path):
+    environment = gymnasium.make(ID, network=RING, ppo=tiny("graph"), features=lambda *_: [0] * 5)
+    MaskablePPO("MlpPolicy", environment, policy_kwargs={"net_arch": [4]}).save(tmp_path / "a.zip")
+    with pytest.raises(qnexp.InputError, match="trained with 5 columns of your own"):
+        qnexp.simulate(RING, qnexp.PolicyScheduler(path=tmp_path / "a.zip", ppo=tiny("graph")))
+
+
 def test_a_model_trained_with_features_plays_with_them():
     environment = gymnasium.make(ID, network=RING, ppo=tiny("graph"), features=hops, **MIXED)
     model = MaskablePPO("MlpPolicy", environment, policy_kwargs={"net_arch": [4]})
