@@ -1,10 +1,11 @@
 """The methods that route each request on what earlier ones have left free."""
 
 import math
-from bisect import insort
+from bisect import bisect_left, insort
+from collections import defaultdict
 from collections.abc import Iterable
 
-from qnexp.routing.path import Request
+from qnexp.routing.path import Path, Request
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -15,26 +16,23 @@ class DynamicEfficient(Settings):
     """Again and again, serve the request whose cheapest free path is the cheapest of all."""
 
     def schedule(self, slot: Slot) -> Allocation:
+        if len(slot.queue) > _LONG_QUEUE:
+            return _serve_lines(slot)
         free, cheapest = slot.residual(), slot.cheapest_path
-        heads, behind = _lines(slot) if len(slot.queue) > _LONG_QUEUE else (slot.queue, None)
         ranking = [
             (path.cost, path.hops, request, path)
-            for request in heads
+            for request in slot.queue
             if (path := cheapest(request))
         ]
         ranking.sort()
         allocation, take = {}, free.take
         # The paper re-routes every request after each pick. Costs only rise, so it is enough
         # to re-route a request when it comes up and its path is gone.
-        for turn, (cost, hops, request, path) in enumerate(ranking, 1):
+        for turn, (_, _, request, path) in enumerate(ranking, 1):
             if take(path):
                 allocation[request] = (path,)
             elif detour := free.cheapest_path(request):
                 insort(ranking, (detour.cost, detour.hops, request, detour), lo=turn)
-            else:
-                continue  # Nor is there a path for the requests behind it.
-            if behind and (following := behind.pop(request.id, None)):
-                insort(ranking, (cost, hops, following, path), lo=turn)
         return allocation
 
 
@@ -56,15 +54,40 @@ class Edf(Settings):
         return _serve_in_order(slot, sorted(slot.queue, key=urgency))
 
 
-def _lines(slot: Slot) -> tuple[Iterable[Request], dict[int, Request | None]]:
-    """Of the requests that get the same paths, the oldest, and by id the one behind each."""
-    heads: dict[tuple[int, int, float | None], Request] = {}
-    behind, needs = {}, slot.needs
-    for request in reversed(slot.queue):
-        number, source, destination, _, _ = request
-        line = source, destination, needs(request).min_fidelity
-        behind[number], heads[line] = heads.get(line), request
-    return heads.values(), behind
+def _serve_lines(slot: Slot) -> Allocation:
+    """What Dynamic Efficient allocates, with like requests moving through its ranking as one."""
+    lines, needs = defaultdict(list), slot.needs
+    for request in slot.queue:
+        lines[request.source, request.destination, needs(request).min_fidelity].append(request)
+    ranking = sorted(
+        (path.cost, path.hops, line, path)
+        for line in lines.values()
+        if (path := slot.cheapest_path(line[0]))
+    )
+    free, allocation = slot.residual(), {}
+
+    def would_be_served(cost: float, hops: int, line: list[Request], path: Path) -> bool:
+        found = path if free.fits(path) else free.cheapest_path(line[0])
+        return found is not None and (found.cost, found.hops) <= (cost, hops)
+
+    for turn, (cost, hops, line, path) in enumerate(ranking, 1):
+        if free.take(path):
+            allocation[line[0]], done = (path,), 1
+        elif detour := free.cheapest_path(line[0]):
+            # Those whose turns come before any other path is taken would find the same detour.
+            done = len(line)
+            for other in range(turn - 1, len(ranking)):
+                if (rival := ranking[other])[:2] != (cost, hops):
+                    break
+                if would_be_served(*rival):
+                    done = max(bisect_left(line, rival[2][0]), 1)
+                    break
+            insort(ranking, (detour.cost, detour.hops, line[:done], detour), lo=turn)
+        else:
+            continue
+        if done < len(line):
+            insort(ranking, (cost, hops, line[done:], path), lo=turn)
+    return allocation
 
 
 def _serve_in_order(slot: Slot, requests: Iterable[Request]) -> Allocation:

@@ -6,8 +6,9 @@ from hypothesis import given
 import qnexp
 from qnexp.schedulers import dynamic
 from tests import reference
-from tests.cases import plain, random_slot, rngs, slot_of
+from tests.cases import network_of, plain, random_slot, rngs, slot_of
 
+EVEN_GRID = network_of([(n, m) for n in range(9) for m in (n + 1, n + 3) if m < 9], channels=3)
 PAIRS = {
     "dynamic_efficient": (qnexp.DynamicEfficient(), reference.dynamic_efficient),
     "dynamic_fifo": (qnexp.DynamicFifo(), reference.dynamic_fifo),
@@ -42,11 +43,12 @@ def test_equals_the_plain_version_on_a_crowded_paper_network(name, duplex):
 
 
 @pytest.mark.parametrize("pairs", [qnexp.OnDemand(), qnexp.StoredPairs(use="oldest")])
-def test_dynamic_efficient_allocates_a_long_queue_as_it_would_a_short_one(pairs, monkeypatch):
+@pytest.mark.parametrize("network", [qnexp.paper_network("ws10", channels=4), EVEN_GRID])
+def test_dynamic_efficient_allocates_a_long_queue_as_a_short_one(network, pairs, monkeypatch):
     def paths(long_queue):
         monkeypatch.setattr(dynamic, "_LONG_QUEUE", long_queue)
         return qnexp.simulate(
-            qnexp.paper_network("ws10", channels=4),
+            network,
             qnexp.DynamicEfficient(),
             physics=qnexp.RepeaterPhysics(slot_us=300, depolarizing_rate_hz=30),
             requests=qnexp.MixedRequests({"any": {}, "good": {"min_fidelity": 0.96}}),
