@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from qnexp.caches import find_room_for_caches
 from qnexp.cli.app import simulation_task, start_hydra
 from qnexp.cli.composing import explained
 from qnexp.cli.config import CONFIG_DIR, imports_forgotten
+from qnexp.cli.hydra_compat import Hydra
 from qnexp.cli.overrides import quote_file_names
 from qnexp.cli.sweeping import Sweep
 from qnexp.errors import InputError
@@ -32,18 +33,20 @@ def sweep(
 ) -> list[Result]:
     """Run every combination, as `qnexp --multirun` does, and return each distinct run in order.
 
-    `schedulers` makes classes of your own into options: with `{"mine": Mine}`, the overrides can
-    hold `scheduler=mine,milp`, and set `Mine`'s arguments as `scheduler.NAME`. `config_dir` is
-    `--config-dir`. `jobs` is the number of processes, or -1 for one on each core.
-
     If a job fails, the others still finish, and then an `InputError` says why.
+
+    Args:
+        overrides: Settings as on the command line, such as `seed=0,1,2`.
+        schedulers: Makes classes of your own into options. With `{"mine": Mine}`, the overrides
+            can hold `scheduler=mine,milp`, and set `Mine`'s arguments as `scheduler.NAME`.
+        config_dir: A directory with options of your own, as `--config-dir`.
+        jobs: The number of processes, or -1 for one on each core.
+        progress: Whether to show a progress bar.
+
+    >>> sweep("scheduler=dynamic_efficient,milp", "seed=0,1,2", "slots=100")  # doctest: +SKIP
     """
-    words, folder = _read(overrides)
-    folder = folder if config_dir is None else os.fspath(config_dir)
-    find_room_for_caches()
-    with interruptible(), explained(), imports_forgotten(), _as_options(schedulers or {}, folder):
-        app = start_hydra(folder)
-        running = Sweep(app, "config", [*_launcher(jobs, words), *words], simulation_task)
+    with prepared(overrides, schedulers, config_dir, jobs) as (app, words):
+        running = Sweep(app, "config", words, simulation_task)
         running.run(bar=progress, lines=False)
     if failures := running.failures():
         first = next(job for job in running.ended if job.error is not None)
@@ -55,7 +58,22 @@ def sweep(
     return [load_run(each) for each in dict.fromkeys(job.directory for job in running.ended)]
 
 
-def _read(arguments: tuple[object, ...]) -> tuple[list[str], str | None]:
+@contextmanager
+def prepared(
+    overrides: Sequence[str],
+    schedulers: Mapping[str, type] | None,
+    config_dir: str | os.PathLike[str] | None,
+    jobs: int,
+) -> Iterator[tuple[Hydra, list[str]]]:
+    """Hydra, and the overrides as it takes them, for a sweep with these arguments of `sweep`."""
+    words, folder = _read(overrides)
+    folder = folder if config_dir is None else os.fspath(config_dir)
+    find_room_for_caches()
+    with interruptible(), explained(), imports_forgotten(), _as_options(schedulers or {}, folder):
+        yield start_hydra(folder), [*_launcher(jobs, words), *words]
+
+
+def _read(arguments: Sequence[object]) -> tuple[list[str], str | None]:
     """The overrides, and the config directory if it is given as on the command line."""
     overrides, folder, words = [], None, iter(arguments)
     for word in words:

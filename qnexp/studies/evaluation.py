@@ -1,0 +1,416 @@
+"""Is a scheduler better: its runs beside the baselines' in each scenario, and the verdict."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from qnexp.analysis.experiments import Difference, Experiment
+from qnexp.analysis.intervals import Estimate
+from qnexp.analysis.page import MISSING, PAGE, Section, Table, suited, write_page
+from qnexp.analysis.runs import read_run
+from qnexp.errors import InputError
+from qnexp.figures.labels import metric_label
+from qnexp.figures.spelling import is_scheduler_key, printable
+from qnexp.files.messages import some
+from qnexp.files.table import write_csv
+from qnexp.studies.suite import SUITE, VERSION, ceiling, run_baselines
+from qnexp.studies.trials import Case, Lab, Trial, cases, key_of, run_groups, warnings_of
+
+FILES = (PAGE, "evaluation.csv", "evaluation.png", "evaluation.pdf")
+
+_TIME = "scheduling_ms_per_slot"
+_UNDEFINED = Estimate(None, None)
+_OUTCOMES = {
+    "wins": "wins",
+    "ties": "ties",
+    "loses": "loses",
+    "undecided": "cannot be judged",
+    "fails": "fails",
+    "refused": "is refused",
+}
+_METHOD = (
+    "All schedulers of a scenario met the same requests on the same network. A scheduler is set "
+    "against the baseline with the best mean, other than itself. It wins or loses if the 95% "
+    "interval of their paired difference leaves out 0, and otherwise it ties. The ceiling is the "
+    "most that any scheduler could expect, and it may lie out of reach. Scheduling time is wall "
+    "time, and that of a baseline may have been measured in an earlier evaluation."
+)
+
+
+@dataclass(eq=False)
+class Entrant:
+    """A scheduler in one scenario."""
+
+    overrides: list[str]
+    """Its own, among them `scheduler=NAME`."""
+    case: Case
+    is_baseline: bool = False
+    trials: list[Trial] = field(default_factory=list)
+    error: str | None = None
+
+    @property
+    def name(self) -> str:
+        chosen = [text for text in self.overrides if key_of(text) == "scheduler"]
+        return printable(chosen[-1].partition("=")[2])
+
+    @property
+    def options(self) -> str:
+        return printable(" ".join(text for text in self.overrides if key_of(text) != "scheduler"))
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} {self.options}".rstrip()
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        return Experiment([read_run(each.result) for each in self.trials if each.result], "", "")
+
+    def take(self, trials: list[Trial]) -> None:
+        """One seed that fails is enough, since a mean of the others would flatter it."""
+        self.trials = trials
+        self.error = next((each.error for each in trials if each.error is not None), None)
+
+    def mean(self, metric: str) -> Estimate:
+        return _UNDEFINED if self.error else self.experiment.mean(metric)
+
+    def trouble(self) -> tuple[str, str]:
+        """Whether it `fails` or is `refused`, and the reason in a line."""
+        error = self.error or ""
+        failed = sum(each.error is not None for each in self.trials)
+        seeds = f" (in {failed} of {len(self.trials)} runs)" * (0 < failed < len(self.trials))
+        if error.startswith("Traceback") or "\nTraceback (most" in error:
+            last = re.split(r"(?m)^  .*\n", error)[-1]
+            return "fails", printable(". ".join(last.splitlines())) + seeds
+        is_allocation = re.match(r"scheduler \S+, slot \d+: ", error)
+        return "fails" if is_allocation else "refused", printable(" ".join(error.split())) + seeds
+
+
+class Verdict(NamedTuple):
+    outcome: str
+    """A key of `_OUTCOMES`."""
+    rival: Entrant | None = None
+    gain: Estimate = _UNDEFINED
+    """As a share of the rival's mean."""
+    reason: str | None = None
+
+
+@dataclass
+class Contest:
+    """One scenario, with all who ran in it."""
+
+    experiment: str
+    overrides: list[str]
+    label: str
+    candidates: list[Entrant] = field(default_factory=list)
+    baselines: list[Entrant] = field(default_factory=list)
+    ceiling: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def metric(self) -> str:
+        return SUITE[self.experiment].metric
+
+    def entrants(self) -> list[Entrant]:
+        """A baseline that is also under evaluation is listed once."""
+        others = (b for b in self.baselines if not any(_same(b, c) for c in self.candidates))
+        return [*self.candidates, *others]
+
+    def share(self, entrant: Entrant) -> float | None:
+        mean = entrant.mean(self.metric).mean
+        return mean / self.ceiling if mean is not None and self.ceiling else None
+
+    def verdict(self, entrant: Entrant) -> Verdict:
+        if entrant.error:
+            outcome, reason = entrant.trouble()
+            return Verdict(outcome, reason=reason)
+        means = {b: b.mean(self.metric).mean for b in self.baselines if not _same(b, entrant)}
+        scores = {baseline: mean for baseline, mean in means.items() if mean is not None}
+        if not scores or entrant.mean(self.metric).mean is None:
+            return Verdict("undecided", reason=f"there is no {self.metric} to compare")
+        rival = max(scores, key=scores.__getitem__)
+        difference = Difference(entrant.experiment, rival.experiment)
+        gain = difference.relative(self.metric)
+        gap, ci95 = difference.mean(self.metric) if gain.mean is None else gain
+        if gap is None or ci95 is None:
+            return Verdict("undecided", rival, gain, "one seed cannot tell a gain from chance")
+        return Verdict("wins" if gap > ci95 else "loses" if gap < -ci95 else "ties", rival, gain)
+
+
+def _same(one: Entrant, other: Entrant) -> bool:
+    if one.error or other.error:
+        return one.overrides == other.overrides
+    return one.experiment.settings == other.experiment.settings
+
+
+def _is_the_schedulers(override: str) -> bool:
+    key = key_of(override)
+    return is_scheduler_key(key) or key in ("milp_similarity", "max_utility_alpha")
+
+
+def evaluate(lab: Lab, seeds: int | None, quick: bool) -> "Evaluation":
+    """The lab's overrides choose the experiments and the schedulers."""
+    contests = _contests(cases(lab, seeds), quick)
+    candidates = [each for contest in contests for each in contest.candidates]
+    for each in candidates:
+        try:
+            lab.build(each.case.jobs()[0])
+        except InputError as error:
+            each.error = str(error)
+    if not (going := [each for each in candidates if not each.error]):
+        raise InputError(candidates[0].error)
+    for each, trials in zip(going, run_groups(lab, [e.case.jobs() for e in going]), strict=True):
+        each.take(trials)
+    evaluation = Evaluation(contests, quick)
+    if evaluation.has_results():
+        _add_baselines(lab, contests)
+    return evaluation
+
+
+def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
+    contests: dict[tuple[str, ...], Contest] = {}
+    for case in every:
+        own = [text for text in case.overrides if _is_the_schedulers(text)]
+        shared = [text for text in case.overrides if text not in own]
+        if "scheduler" not in map(key_of, own):
+            raise InputError("name the scheduler to evaluate, as in scheduler=max_success")
+        name = [text for text in shared if key_of(text) == "experiment"][-1].partition("=")[2]
+        if name not in SUITE:
+            raise InputError(
+                f"experiment={name}: is no scenario of the suite; choose from {', '.join(SUITE)}"
+            )
+        swept = [text for text in case.swept if text in shared and key_of(text) != "experiment"]
+        contest = Contest(name, shared, printable(" ".join([name, *swept])))
+        contest = contests.setdefault(tuple(shared), contest)
+        slots = SUITE[name].quick_slots if quick else SUITE[name].slots
+        length = [f"slots={slots}"] * ("slots" not in map(key_of, shared))
+        contest.candidates.append(Entrant(own, case._replace(overrides=[*length, *shared, *own])))
+    return list(contests.values())
+
+
+def _add_baselines(lab: Lab, contests: Sequence[Contest]) -> None:
+    for contest in contests:
+        first = contest.candidates[0]
+        shared = [text for text in first.case.overrides if text not in first.overrides]
+        for text in SUITE[contest.experiment].baselines:
+            own = f"scheduler={text}".split()
+            baseline = Entrant(own, first.case._replace(overrides=[*shared, *own]), True)
+            contest.baselines.append(baseline)
+            try:
+                lab.build(baseline.case.jobs()[0])
+            except InputError as error:
+                baseline.error = str(error)
+    going = [each for contest in contests for each in contest.baselines if not each.error]
+    trials = iter(run_baselines(lab, [job for each in going for job in each.case.jobs()]))
+    for each in going:
+        each.take([next(trials) for _ in each.case.seeds])
+    for contest in contests:
+        finished = (each for each in [*contest.baselines, *contest.candidates] if not each.error)
+        if whole := next(finished, None):
+            results = [each.result for each in whole.trials if each.result]
+            contest.ceiling, contest.notes = ceiling(results, contest.metric)
+
+
+class Evaluation:
+    def __init__(self, contests: list[Contest], quick: bool) -> None:
+        self.contests, self._quick = contests, quick
+
+    def has_results(self) -> bool:
+        return any(not each.error for contest in self.contests for each in contest.candidates)
+
+    def title(self) -> str:
+        labels = self._by_candidate()
+        return f"Evaluation of {next(iter(labels)) if len(labels) == 1 else 'several schedulers'}"
+
+    def _by_candidate(self) -> dict[str, list[tuple[Contest, Entrant]]]:
+        entries: dict[str, list[tuple[Contest, Entrant]]] = {}
+        for contest in self.contests:
+            for each in contest.candidates:
+                entries.setdefault(each.label, []).append((contest, each))
+        return entries
+
+    def verdicts(self) -> Iterator[tuple[str, list[str]]]:
+        """For each scheduler under evaluation, the whole in a sentence and then each scenario."""
+        for label, entries in self._by_candidate().items():
+            judged = [(contest, each, contest.verdict(each)) for contest, each in entries]
+            judged.sort(key=lambda each: list(_OUTCOMES).index(each[2].outcome))
+            outcomes = [verdict.outcome for *_, verdict in judged]
+            counts = [
+                f"{words} in {outcomes.count(outcome) or 'none'}"
+                for outcome, words in _OUTCOMES.items()
+                if outcome in outcomes or outcome in ("wins", "ties", "loses")
+            ]
+            yield (
+                f"Against the best baseline in {some(len(judged), 'scenario')}, {label} "
+                f"{', '.join(counts[:-1])} and {counts[-1]}.",
+                [_sentence(*each) for each in judged],
+            )
+
+    def conditions(self) -> str:
+        """What makes the figures comparable with those of another evaluation, or not."""
+        seeds = len(self.contests[0].candidates[0].case.seeds)
+        changes = dict.fromkeys(
+            text
+            for contest in self.contests
+            for text in contest.overrides
+            if re.split(r"\.", key_of(text))[0] not in ("experiment", "figures", "wandb")
+        )
+        text = (
+            f"This is version {VERSION} of the suite, in {'quick' if self._quick else 'full'} "
+            f"mode, with {some(seeds, 'run')} of each scheduler in each scenario."
+        )
+        changed = f" Its scenarios were changed by {' '.join(changes)}, for the baselines too."
+        return printable(text + changed * bool(changes))
+
+    def overview(self) -> Table:
+        """The headline of every scheduler under evaluation, in every scenario."""
+        rows = []
+        for label, entries in self._by_candidate().items():
+            cells = {
+                contest.label: _OUTCOMES[each.trouble()[0]].removeprefix("is ")
+                if each.error
+                else suited(*each.mean(contest.metric))
+                for contest, each in entries
+            }
+            rows.append([label, *(cells.get(each.label, MISSING) for each in self.contests)])
+        rows.append(["ceiling", *(suited(each.ceiling, None) for each in self.contests)])
+        header = ["Scheduler", *(f"{each.label} {each.metric}" for each in self.contests)]
+        return Table("The headline metrics, with 95% intervals", header, rows)
+
+    def frame(self) -> pl.DataFrame:
+        """As evaluation.csv holds it."""
+        rows = [row for contest in self.contests for row in _rows(contest)]
+        numbers = ("mean", "ci95", "gain", "gain_ci95", "ceiling_share", _TIME)
+        kinds = dict.fromkeys(numbers, pl.Float64) | {"runs": pl.Int64}
+        return pl.DataFrame(rows, {name: kinds.get(name, pl.String) for name in rows[0]})
+
+    def write(self, folder: Path) -> None:
+        from qnexp.figures.studies import Score, Scores, draw_scores
+
+        write_csv(self.frame(), folder / FILES[1])
+        panels = [
+            Scores(contest.label, contest.metric, contest.ceiling, scores)
+            for contest in self.contests
+            for scores in [
+                [
+                    Score(name, *each.mean(contest.metric), not each.is_baseline)
+                    for each, name in _names(contest).items()
+                ]
+            ]
+            if any(each.mean is not None for each in scores)
+        ]
+        if panels:
+            draw_scores(panels, folder / FILES[2])
+        write_page(
+            folder, self.title(), [], list(self._sections([folder / FILES[2]] * bool(panels)))
+        )
+
+    def _sections(self, figures: Sequence[Path]) -> Iterator[Section]:
+        verdicts = list(self.verdicts())
+        if len(verdicts) == 1:
+            yield Section("Verdict", [verdicts[0][0], *verdicts[0][1], self.conditions()])
+        else:
+            wholes = [whole for whole, _ in verdicts]
+            yield Section("Verdict", [*wholes, self.conditions()], [self.overview()])
+            for label, (_, lines) in zip(self._by_candidate(), verdicts, strict=True):
+                yield Section(label, lines, folded=True)
+        yield Section("Results", [_METHOD], list(map(_table, self.contests)), figures)
+        notes, errors = [], []
+        for contest in self.contests:
+            notes += [f"{contest.label}, {note}" for note in contest.notes]
+            for each in contest.entrants():
+                where = f"{contest.label}, {each.label}"
+                notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
+                if each.error:
+                    lines = [[printable(line)] for line in each.error.splitlines()]
+                    errors.append(Table(where, ["Error"], lines))
+        if errors:
+            yield Section("Errors", tables=errors)
+        if notes:
+            yield Section("Warnings and notes", notes, folded=True)
+
+
+def _sentence(contest: Contest, entrant: Entrant, verdict: Verdict) -> str:
+    start = (
+        f"It {_OUTCOMES[verdict.outcome]} in {contest.label} ({SUITE[contest.experiment].title})"
+    )
+    if verdict.rival is None:
+        return f"{start}: {(verdict.reason or '').rstrip('.')}."
+    metric, rival, (gain, ci95) = contest.metric, verdict.rival, verdict.gain
+    if gain is None:
+        against = f"where {rival.label} has 0"
+    elif gain == 0 and not ci95:
+        against = f"the same as for {rival.label}"
+    else:
+        size = _percent(Estimate(abs(gain), ci95), signed=False).replace(" ±", "% ±")
+        against = f"{size}% {'above' if gain > 0 else 'below'} {rival.label}"
+    share = contest.share(entrant)
+    return (
+        f"{start}. Its {metric} is {suited(*entrant.mean(metric))}, "
+        f"{against}{f', and {share:.0%} of the ceiling' if share is not None else ''}. It takes "
+        f"{_time(entrant)} ms a slot to schedule, against {_time(rival)} ms"
+        f"{f'; {verdict.reason}' if verdict.reason else ''}."
+    )
+
+
+def _percent(share: Estimate, signed: bool = True) -> str:
+    mean, ci95 = (None if each is None else 100 * each for each in share)
+    return suited(mean, ci95, signed)
+
+
+def _time(entrant: Entrant) -> str:
+    mean = entrant.mean(_TIME).mean
+    return MISSING if mean is None else f"{float(f'{mean:.2g}'):,.10g}"
+
+
+def _names(contest: Contest) -> dict[Entrant, str]:
+    """A scheduler's overrides are added only where its name alone would stand for two."""
+    everyone = contest.entrants()
+    names = [each.name for each in everyone]
+    return {each: each.name if names.count(each.name) == 1 else each.label for each in everyone}
+
+
+def _rows(contest: Contest) -> Iterator[dict[str, Any]]:
+    for each, name in _names(contest).items():
+        judged = each.error or not each.is_baseline
+        verdict = contest.verdict(each) if judged else Verdict("")
+        yield {
+            "scenario": contest.label,
+            "scheduler": name,
+            "metric": contest.metric,
+            **each.mean(contest.metric)._asdict(),
+            "role": "baseline" if each.is_baseline else "evaluated",
+            "verdict": verdict.outcome or None,
+            "best_baseline": verdict.rival and verdict.rival.label,
+            "gain": verdict.gain.mean,
+            "gain_ci95": verdict.gain.ci95,
+            "ceiling_share": contest.share(each),
+            _TIME: each.mean(_TIME).mean,
+            "runs": sum(trial.error is None for trial in each.trials),
+            "overrides": each.options or None,
+            "reason": verdict.reason,
+        }
+
+
+def _table(contest: Contest) -> Table:
+    rows = []
+    for each in sorted(contest.entrants(), key=lambda e: -(e.mean(contest.metric).mean or 0)):
+        verdict = contest.verdict(each) if each.error or not each.is_baseline else None
+        share = contest.share(each)
+        rows.append(
+            [
+                each.label,
+                _OUTCOMES[verdict.outcome] if verdict else "baseline",
+                suited(*each.mean(contest.metric)),
+                _percent(verdict.gain) if verdict else "",
+                MISSING if share is None else f"{share:.1%}",
+                _time(each),
+            ]
+        )
+    header = ["Scheduler", "Verdict", metric_label(contest.metric), "Against the best baseline (%)"]
+    header += [metric_label("ceiling_share"), metric_label(_TIME)]
+    return Table(f"{contest.label}: {SUITE[contest.experiment].title}", header, rows, 2)

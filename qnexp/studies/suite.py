@@ -1,0 +1,152 @@
+"""The scenarios that `qnexp evaluate` runs, and the cache of their baselines and ceilings."""
+
+import os
+import shutil
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from statistics import fmean
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from platformdirs import user_cache_path
+
+from qnexp import __version__
+from qnexp.analysis.runs import Ceilings, read_run
+from qnexp.figures.spelling import is_number, is_scheduler_key
+from qnexp.identity import digest
+from qnexp.runs.directory import SUMMARY, is_finished
+from qnexp.runs.record import read_json, write_json
+from qnexp.runs.result import Result
+from qnexp.studies.trials import Job, Lab, Trial
+
+VERSION = 1
+"""It rises with every change to `SUITE` or to the experiments that it names."""
+
+
+class Benchmark(NamedTuple):
+    """A scenario of the suite. Its name is that of its `experiment` option."""
+
+    title: str
+    metric: str
+    """The headline. More of it is better."""
+    baselines: Sequence[str]
+    """Each is a scheduler's name, followed by any overrides."""
+    slots: int
+    quick_slots: int
+
+
+SUITE = {
+    "paper_load": Benchmark(
+        "the paper's network under load",
+        "success_ratio",
+        ("dynamic_efficient", "milp", "max_success", "random"),
+        slots=1000,
+        quick_slots=250,
+    ),
+    "repeaters": Benchmark(
+        "SURFnet with repeaters",
+        "success_ratio",
+        ("dynamic_efficient", "max_success", "random"),
+        slots=500,
+        quick_slots=100,
+    ),
+    "deadlines": Benchmark(
+        "deadlines in overload",
+        "value_ratio",
+        ("dynamic_efficient", "edf", "max_success"),
+        slots=1000,
+        quick_slots=200,
+    ),
+    "switch": Benchmark(
+        "a switch with stored pairs",
+        "success_ratio",
+        ("dynamic_fifo", "max_weight", "max_success"),
+        slots=5000,
+        quick_slots=1000,
+    ),
+    "qcast": Benchmark(
+        "Q-CAST's scenario",
+        "pairs_per_slot",
+        ("qcast", "qpass", "greedy_hops", "max_utility scheduler.reroute=true"),
+        slots=100,
+        quick_slots=25,
+    ),
+    "key_flows": Benchmark(
+        "key flows on SURFnet",
+        "min_flow_key_bits_per_s",
+        ("dynamic_efficient", "random", "max_utility scheduler.utility=key scheduler.alpha=8"),
+        slots=1000,
+        quick_slots=300,
+    ),
+}
+
+
+def _cache() -> Path:
+    root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
+    return root / "baselines" / f"suite-{VERSION}-{__version__}"
+
+
+def run_baselines(lab: Lab, jobs: Sequence[Job]) -> list[Trial]:
+    """Copies their runs from the cache, and the new ones to it.
+
+    The sweep checks a copy as it checks any stored run, so a stale or damaged one is done again.
+    """
+    for directory in map(lab.directory_of, jobs):
+        if not is_finished(directory):
+            _copy(_cache() / directory.name, directory)
+    trials = lab.try_out(jobs)
+    for trial in trials:
+        kept = _cache() / trial.directory.name
+        if trial.result and _summary(kept) != _summary(trial.directory):
+            _copy(trial.directory, kept)
+    return trials
+
+
+def _summary(run: Path) -> bytes | None:
+    with suppress(OSError):
+        return (run / SUMMARY).read_bytes()
+    return None
+
+
+def _copy(run: Path, target: Path) -> None:
+    """All of it or nothing. Without a cache that works, the runs are only made again."""
+    with suppress(OSError):
+        if is_finished(run):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with TemporaryDirectory(prefix=".copy-", dir=target.parent) as folder:
+                copy = Path(folder, "run")
+                shutil.copytree(run, copy, ignore=shutil.ignore_patterns("wandb", ".lock"))
+                shutil.rmtree(target, ignore_errors=True)
+                copy.rename(target)
+
+
+def ceiling(results: Sequence[Result], metric: str) -> tuple[float | None, list[str]]:
+    """The most of the metric that any scheduler could expect, and the notes on that bound.
+
+    It is solved for the first run on each network, since other seeds change it little.
+    """
+    firsts = {result.network.digest(): result for result in reversed(results)}
+    found = [_cached_ceiling(result, metric) for result in firsts.values()]
+    bounds = [bound for bound, _ in found if bound is not None]
+    return fmean(bounds) if len(bounds) == len(found) else None, found[0][1]
+
+
+def _cached_ceiling(result: Result, metric: str) -> tuple[float | None, list[str]]:
+    scenario = {key: value for key, value in result.settings.items() if not is_scheduler_key(key)}
+    file = _cache() / f"ceiling-{digest([scenario, result.network.digest(), metric])}.json"
+    with suppress(OSError, ValueError, TypeError):
+        bound, notes = read_json(file)
+        if is_number(bound):
+            return bound, list(map(str, notes))
+    ceilings = Ceilings(0)
+    bounds = read_run(result, ceilings=ceilings).metrics
+    bound, notes = bounds.get(f"{metric}_ceiling"), list(ceilings.notes.values())
+    if metric == "value_ratio" and (most := bounds.get("succeeded_ceiling")) is not None:
+        # At best, all those successes go to the most valuable requests.
+        values = result.requests["value"].fill_null(1).sort(descending=True)
+        bound = float(values.head(int(most) + 1).sum()) / (float(values.sum()) or 1)
+    with suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_json(file, [bound, notes])
+    return bound, notes

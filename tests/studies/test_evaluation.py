@@ -1,0 +1,128 @@
+import hashlib
+
+import numpy as np
+import polars as pl
+import pytest
+import yaml
+from scipy.stats import ttest_rel
+
+import qnexp
+from qnexp import InputError
+from qnexp.cli.config import CONFIG_DIR
+from qnexp.studies import suite
+from qnexp.studies.suite import SUITE, VERSION
+from tests.commands import command
+
+
+class Moody:
+    """Serves the oldest first, and has trouble with stored pairs and with values."""
+
+    def start(self, scenario):
+        if scenario.pairs.keeps_pairs:
+            raise InputError("I need pairs on demand")
+        self._breaks = scenario.states_needs
+
+    def schedule(self, slot):
+        if self._breaks:
+            raise KeyError("<script>")
+        return qnexp.DynamicFifo().schedule(slot)
+
+
+@pytest.fixture
+def cheap(monkeypatch):
+    for name, each in SUITE.items():
+        monkeypatch.setitem(SUITE, name, each._replace(baselines=("static_fifo", "dynamic_fifo")))
+
+
+def row(frame, scenario, scheduler):
+    return frame.filter(scenario=scenario, scheduler=scheduler).row(0, named=True)
+
+
+def test_the_suite_changes_only_with_its_version():
+    files = [CONFIG_DIR / "experiment" / f"{name}.yaml" for name in SUITE]
+    content = (
+        [[*each[1:]] for each in SUITE.values()],
+        [yaml.safe_load(f.read_bytes()) for f in files],
+    )
+    assert (VERSION, hashlib.sha256(repr(content).encode()).hexdigest()[:12]) == (1, "0d0e3067afec")
+
+
+def test_every_baseline_runs_in_its_scenario(tmp_path, monkeypatch):
+    monkeypatch.setattr(suite, "_cached_ceiling", lambda *_: (None, []))  # The slow part.
+    frame = qnexp.evaluate("scheduler=static_fifo", "slots=1", "cooldown_slots=0", seeds=1)
+    assert frame.height == sum(len(each.baselines) + 1 for each in SUITE.values())
+    assert frame["mean"].null_count() == 0
+    assert frame["scenario"].unique(maintain_order=True).to_list() == list(SUITE)
+    assert set(frame.filter(role="evaluated")["verdict"]) == {"undecided"}
+
+
+def test_verdicts_follow_the_paired_runs(cheap, tmp_path):
+    schedulers = "scheduler=edf,static_efficient,dynamic_fifo"
+    frame = qnexp.evaluate(schedulers, "experiment=deadlines", "slots=30", seeds=3, out="study")
+    runs = [qnexp.load_run(each.parent) for each in tmp_path.glob("study/runs/*/summary.json")]
+    runs.sort(key=lambda run: run.settings["seed"])
+    edf, fifo = (
+        np.array([r.summary["value_ratio"] for r in runs if r.settings["scheduler"] == name])
+        for name in ("edf", "dynamic_fifo")
+    )
+    found = row(frame, "deadlines", "edf")
+    assert (found["verdict"], found["best_baseline"]) == ("wins", "dynamic_fifo")
+    assert ttest_rel(edf, fifo).pvalue < 0.05
+    assert found["mean"] == pytest.approx(edf.mean())
+    assert found["gain"] == pytest.approx(edf.mean() / fifo.mean() - 1)
+    assert found["mean"] <= found["ceiling_share"] < 1
+    # A baseline under evaluation is listed once, and is set against the others.
+    assert frame["scheduler"].to_list().count("dynamic_fifo") == 1
+    assert row(frame, "deadlines", "dynamic_fifo")["best_baseline"] == "static_fifo"
+    assert pl.read_csv("study/evaluation.csv")["mean"].to_list() == frame["mean"].to_list()
+
+
+def test_trouble_in_a_scenario_is_reported_and_baselines_are_reused(cheap, tmp_path):
+    words = "experiment=switch,deadlines,paper_load", "slots=8"
+    frame = qnexp.evaluate(*words, schedulers={"moody": Moody}, seeds=2, out="first")
+    own = frame.filter(scheduler="moody")
+    assert own["verdict"].to_list() == ["refused", "fails", "ties"]
+    assert own["reason"][0] == "I need pairs on demand"
+    assert own["reason"][1].startswith("KeyError: '<script>'")
+    page = (tmp_path / "first/report.html").read_text("utf-8")
+    assert "ties in 1, loses in none, fails in 1 and is refused in 1" in page
+    assert "changed by slots=8" in page
+    assert "<script>" not in page
+
+    again = qnexp.evaluate("scheduler=static_efficient", *words, seeds=2, out="second")
+    # A scheduling time never repeats, unless the run is the same one.
+    assert again.filter(role="baseline").equals(frame.filter(role="baseline"))
+
+    for file in tmp_path.glob("cache/baselines/*/*/requests.parquet"):
+        file.write_bytes(b"damaged")
+    words = "scheduler=static_efficient", "experiment=switch", "slots=8"
+    repaired = qnexp.evaluate(*words, seeds=2, out="third")
+    assert repaired["mean"].equals(again.filter(scenario="switch")["mean"])
+
+
+def test_the_schedulers_keys_do_not_reach_the_baselines(tmp_path):
+    words = ["scheduler=max_success", "scheduler.link_price=5", "experiment=deadlines", "slots=5"]
+    done = command("evaluate", *words, "--seeds", "3", "--jobs", "1", "--out", "o", cwd=tmp_path)
+    assert done.stdout.startswith(
+        "Against the best baseline in 1 scenario, max_success scheduler.link_price=5 wins in none, "
+        "ties in none and loses in 1."
+    )
+    frame = pl.read_csv(tmp_path / "o/evaluation.csv")
+    assert frame.columns[:5] == ["scenario", "scheduler", "metric", "mean", "ci95"]
+    assert row(frame, "deadlines", "max_success")["mean"] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "name the scheduler"),
+        (["scheduler=nobody"], "unknown option"),
+        (["scheduler=edf", "scheduler.depth=2"], "scheduler.depth: unknown key"),
+        (["scheduler=edf", "experiment=paper"], "no scenario of the suite"),
+        (["scheduler=moody", "experiment=switch"], "finished no scenario.*I need pairs"),
+    ],
+)
+def test_a_mistake_is_named_before_any_baseline_runs(words, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        qnexp.evaluate(*words, schedulers={"moody": Moody} if words else None, seeds=1)
+    assert not list(tmp_path.rglob("summary.json"))
