@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
-from itertools import accumulate, chain
+from itertools import accumulate, chain, islice
 from operator import mul
 from typing import NamedTuple
 
@@ -25,7 +25,8 @@ _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
 _FEWEST_BATCHES, _MOST_BATCHES = 6, 40
 _FEW_SUCCESSES = 10
-_ROUGH, _WORTH_A_CHANGE = 0.1, 1.03
+_ROUGH_PAIRS, _ROUGH_WORK = 300, 20_000
+_WORTH_A_CHANGE, _CLOSE = 1.04, 0.7
 
 
 class RepeaterChain(NamedTuple):
@@ -202,25 +203,42 @@ def best_purified(
 ) -> RepeaterChain:
     """The chain with the rounds that stream the most pairs, or the most key. A greedy search."""
 
-    @cache
-    def worth(rounds: Rounds, precision: float = _ROUGH) -> float:
-        pairs, key_bits, _, _ = estimated_yield(chain._replace(rounds=rounds), precision)
+    def value(pairs: float, key_bits: float, *errors: float) -> float:
         return key_bits + 1e-9 * pairs if for_key else pairs
 
-    # Purifying only ever takes time, so nothing beats the pairs of a chain with no threshold.
-    unjudged = chain._replace(setup=chain.setup._replace(threshold=0.0))
-    at_most = estimated_yield(unjudged, _ROUGH).pairs
-    if not for_key and worth(chain.rounds) * _WORTH_A_CHANGE >= at_most:
-        return chain
-    starts = [each.rounds for each in purified_chains(chain, most, memories)]
-    equal = [rounds for rounds in starts if len(set(rounds)) == 1]
+    @cache
+    def worth(rounds: Rounds) -> float:
+        return value(*_rough_yield(chain._replace(rounds=rounds)))
+
+    if not for_key and worth(chain.rounds):
+        # Purifying only ever takes time, so nothing beats the pairs of a chain with no threshold.
+        unjudged = chain._replace(setup=chain.setup._replace(threshold=0.0))
+        if worth(chain.rounds) * _WORTH_A_CHANGE >= _rough_yield(unjudged).pairs:
+            return chain
+    options = (each.rounds for each in purified_chains(chain, most, memories))
+    equal = [rounds for rounds in islice(options, most + 1) if len(set(rounds)) == 1]
     start = max(equal, key=worth)
-    if not worth(start) or memories:
-        start = max(starts, key=worth)
+    if memories or not worth(start):
+        start = max((each.rounds for each in purified_chains(chain, most, memories)), key=worth)
     climbed = _climbed(start, worth, lambda rounds: max(rounds) <= most and _fits(rounds, memories))
-    # The best of many rough estimates is likely to be a lucky one.
-    finalists = dict.fromkeys([*sorted(equal, key=worth, reverse=True)[:2], climbed])
-    return chain._replace(rounds=max(finalists, key=lambda rounds: worth(rounds, 0.05)))
+    # The best of many rough estimates is likely to be a lucky one, so close rivals get a recount.
+    rivals = [rounds for rounds in equal if worth(rounds) > _CLOSE * worth(climbed)]
+    finalists = [chain._replace(rounds=rounds) for rounds in dict.fromkeys([*rivals, climbed])]
+    if len(finalists) == 1:
+        return finalists[0]
+    return max(finalists, key=lambda each: value(*estimated_yield(each, 0.05)))
+
+
+def _rough_yield(chain: RepeaterChain) -> Yield:
+    """From one short batch. A chain that could deliver, but did not, gets half a pair."""
+    if chain.obstacle():
+        return Yield()
+    slots, pairs, errors_x, errors_z, _ = tally(
+        *chain.packed(), 0.0, NEVER, 2 * _ROUGH_PAIRS, _ROUGH_PAIRS, _ROUGH_WORK
+    )
+    if not pairs:
+        return Yield(0.5 / slots * chain.best_fidelity())
+    return yield_of(pairs / slots, errors_x / pairs, errors_z / pairs)
 
 
 def memories_for(rounds: Rounds) -> tuple[int, ...]:
