@@ -24,8 +24,9 @@ RATE_HZ, DELIVERIES = 5.0, 4000
 class SwapAsap(Application):
     """Keeps each pair under its left node, with its right node and when it last decayed."""
 
-    def __init__(self) -> None:
+    def __init__(self, deliveries: int = DELIVERIES) -> None:
         super().__init__()
+        self.deliveries = deliveries
         self.simulator = Simulator(0, 1e4, accuracy=10**9)
         self.nodes = [QNode(str(number)) for number in range(len(LINKS) + 1)]
         self.channels, self.pairs, self.delivered = [], {}, []
@@ -71,7 +72,7 @@ class SwapAsap(Application):
         self.pairs[start] = end, pair, now
         if end - start == len(LINKS):
             self.delivered.append(((now - self.started.sec) * 1e6, pair.fidelity))
-            if len(self.delivered) < DELIVERIES:
+            if len(self.delivered) < self.deliveries:
                 self.restart()
 
 
