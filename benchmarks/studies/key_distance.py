@@ -39,7 +39,7 @@ def main() -> None:
         for axes, (title, keys) in zip(panels, PANELS.items(), strict=True):
             for number, order in enumerate(("nested", "asap", "sequential")):
                 physics = qnexp.RepeaterPhysics(**HARDWARE, **keys, swap_order=order)
-                yields = (physics.expected_yield(chain(km, LINKS)) for km in distances)
+                yields = (physics.expected_yield(chain(km, LINKS), 0.025) for km in distances)
                 rates = np.array([each.key_bits / SLOT_S or np.nan for each in yields])
                 axes.plot(distances, rates, label=order, **look(2 * number, markersize=3))
                 print(title, order, "beats the bound at", DISTANCES_KM[rates > bound].tolist())
@@ -47,6 +47,7 @@ def main() -> None:
             axes.plot(distances, bound, color="black", label="bound without repeaters")
             axes.set(title=title, xlabel="Distance (km)", yscale="log", ylim=(1e-3, 1e3))
         panels[0].set(ylabel="Key bits a second")
+        panels[0].yaxis.set_major_formatter("{x:g}")
         panels[0].legend()
 
 

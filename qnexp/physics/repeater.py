@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
+from operator import mul
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -187,7 +188,7 @@ class RepeaterPhysics(Backend):
 
     def period_ns(self, length_km: float) -> float:
         """From one herald of a link to the next."""
-        return round((self.prepare_us + self.light_us_per_km * length_km) * 1000, 0)
+        return float(round((self.prepare_us + self.light_us_per_km * length_km) * 1000))
 
     def periods_ns(self, network: Network) -> Floats:
         """The same for every link, with the hardware that it states."""
@@ -270,6 +271,15 @@ class RepeaterPhysics(Backend):
         logs = np.where(unstated, logs, _log_failure(whole, 1))
         return logs, np.where(unstated, efficiency, whole) == 0
 
+    def _attempts_along(self, chain: Chain) -> tuple[list[float], bool]:
+        losses_db, efficiency = list(map(mul, *chain[1:])), self.link_efficiency
+        if chain.link_attributes or efficiency == 1 or self._overrides("log_failure"):
+            logs, is_dead = self._attempts(np.array(losses_db, float), chain.link_attributes)
+            return logs.tolist(), bool(np.any(is_dead))
+        # The same without NumPy, which is slow on so few numbers.
+        chances = [max(efficiency * 10 ** (-db / 10), _LEAST_CHANCE) for db in losses_db]
+        return [self.modes * math.log1p(-chance) for chance in chances], not efficiency
+
     def _attempts_on(self, network: Network) -> tuple[Floats, Any]:
         loss_db = network.length_km * network.attenuation_db_km
         return self._attempts(loss_db, network.link_attributes)
@@ -290,8 +300,7 @@ class RepeaterPhysics(Backend):
     def _unpurified(self, chain: Chain) -> RepeaterChain:
         periods_ns = self._periods_ns(chain.length_km, chain.link_attributes)
         advice.check_attempts(self, chain, periods_ns)
-        loss_db = np.multiply(chain.length_km, chain.attenuation_db_km)
-        log_failure, is_dead = self._attempts(loss_db, chain.link_attributes)
+        log_failure, has_dead_link = self._attempts_along(chain)
         (depolarizing_hz, depolarizing), (dephasing_hz, dephasing) = (
             _relative(chain, name, usual) for name, usual in self._decay_hz().items()
         )
@@ -320,10 +329,10 @@ class RepeaterPhysics(Backend):
             ranks=ranks,
             light_ns=light_ns,
             period_ns=tuple(periods_ns),
-            log_failure=tuple(log_failure.tolist()),
+            log_failure=tuple(log_failure),
             weights=tuple(self._weights(chain)),
             rounds=(0,) * len(periods_ns),
-            has_dead_link=bool(is_dead.any() if chain.link_attributes else is_dead),
+            has_dead_link=has_dead_link,
         )
 
     def _numbers(self, chain: Chain) -> RepeaterChain:

@@ -25,7 +25,7 @@ _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
 _FEWEST_BATCHES, _MOST_BATCHES = 6, 40
 _FEW_SUCCESSES = 10
-_ROUGH_PAIRS, _ROUGH_WORK = 300, 20_000
+_ROUGH_PAIRS, _TOO_FEW_TO_COMPARE, _ROUGH_WORK = 300, 50, 20_000
 _WORTH_A_CHANGE, _CLOSE = 1.04, 0.7
 
 
@@ -69,7 +69,7 @@ class RepeaterChain(NamedTuple):
         setup = self.setup
         if self.best_fidelity() < setup.threshold:
             return LOW_FIDELITY
-        soonest_ns = max(ns * 2**r for ns, r in zip(self.period_ns, self.rounds, strict=True))
+        soonest_ns = max(map(math.ldexp, self.period_ns, self.rounds))  # r rounds take 2^r pairs.
         if soonest_ns + setup.flight_ns > setup.slot_ns:
             return OUT_OF_TIME
         if self.has_dead_link:
@@ -207,38 +207,42 @@ def best_purified(
         return key_bits + 1e-9 * pairs if for_key else pairs
 
     @cache
-    def worth(rounds: Rounds) -> float:
-        return value(*_rough_yield(chain._replace(rounds=rounds)))
+    def rough(rounds: Rounds) -> tuple[Yield, int]:
+        return _rough_yield(chain._replace(rounds=rounds))
 
-    if not for_key and worth(chain.rounds):
+    def worth(rounds: Rounds) -> float:
+        return value(*rough(rounds)[0])
+
+    if not for_key and rough(chain.rounds)[1] >= _ROUGH_PAIRS:
         # Purifying only ever takes time, so nothing beats the pairs of a chain with no threshold.
         unjudged = chain._replace(setup=chain.setup._replace(threshold=0.0))
-        if worth(chain.rounds) * _WORTH_A_CHANGE >= _rough_yield(unjudged).pairs:
+        if worth(chain.rounds) * _WORTH_A_CHANGE >= _rough_yield(unjudged)[0].pairs:
             return chain
     options = (each.rounds for each in purified_chains(chain, most, memories))
-    equal = [rounds for rounds in islice(options, most + 1) if len(set(rounds)) == 1]
-    start = max(equal, key=worth)
-    if memories or not worth(start):
-        start = max((each.rounds for each in purified_chains(chain, most, memories)), key=worth)
-    climbed = _climbed(start, worth, lambda rounds: max(rounds) <= most and _fits(rounds, memories))
-    # The best of many rough estimates is likely to be a lucky one, so close rivals get a recount.
-    rivals = [rounds for rounds in equal if worth(rounds) > _CLOSE * worth(climbed)]
-    finalists = [chain._replace(rounds=rounds) for rounds in dict.fromkeys([*rivals, climbed])]
+    rivals = [rounds for rounds in islice(options, most + 1) if len(set(rounds)) == 1]
+    best = max(rivals, key=worth)
+    if memories or not worth(best):
+        best = max((each.rounds for each in purified_chains(chain, most, memories)), key=worth)
+    if rough(best)[1] >= _TOO_FEW_TO_COMPARE:
+        best = _climbed(best, worth, lambda rounds: max(rounds) <= most and _fits(rounds, memories))
+        rivals = [rounds for rounds in rivals if worth(rounds) > _CLOSE * worth(best)]
+    # The best of many rough estimates is likely to be a lucky one, so its rivals get a recount.
+    finalists = [chain._replace(rounds=rounds) for rounds in dict.fromkeys([*rivals, best])]
     if len(finalists) == 1:
         return finalists[0]
     return max(finalists, key=lambda each: value(*estimated_yield(each, 0.05)))
 
 
-def _rough_yield(chain: RepeaterChain) -> Yield:
-    """From one short batch. A chain that could deliver, but did not, gets half a pair."""
+def _rough_yield(chain: RepeaterChain) -> tuple[Yield, int]:
+    """From one short batch, with its number of pairs. An empty one counts as under half a pair."""
     if chain.obstacle():
-        return Yield()
+        return Yield(), 0
     slots, pairs, errors_x, errors_z, _ = tally(
         *chain.packed(), 0.0, NEVER, 2 * _ROUGH_PAIRS, _ROUGH_PAIRS, _ROUGH_WORK
     )
     if not pairs:
-        return Yield(0.5 / slots * chain.best_fidelity())
-    return yield_of(pairs / slots, errors_x / pairs, errors_z / pairs)
+        return Yield(0.5 / slots * chain.best_fidelity()), 0
+    return yield_of(pairs / slots, errors_x / pairs, errors_z / pairs), pairs
 
 
 def memories_for(rounds: Rounds) -> tuple[int, ...]:
