@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from operator import mul
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -285,7 +285,7 @@ class RepeaterPhysics(Backend):
         return self._attempts(loss_db, network.link_attributes)
 
     def _ranks(self, chain: Chain) -> tuple[float, ...]:
-        ranks, repeaters = heeded(self).swap_ranks(chain), len(chain.length_km) - 1
+        ranks, repeaters = cast(Self, heeded(self)).swap_ranks(chain), len(chain.length_km) - 1
         try:
             numbers = tuple(map(float, ranks))
         except (TypeError, ValueError):
@@ -522,11 +522,12 @@ class RepeaterPhysics(Backend):
         return heralds
 
     def pair_lifetimes(self, network: Network, most: int) -> Integers:
-        def lifetime(weight: float, *rates_hz: float) -> int:
-            state = partial(aged, weight, *(rate * (self.slot_us * 1e-6) for rate in rates_hz))
+        slot_s = self.slot_us * 1e-6
 
+        def lifetime(weight: float, depolarizing_hz: float, dephasing_hz: float) -> int:
             def spoilt(age: int) -> bool:
-                return not self.passes(state([age])[0])
+                state = aged(weight, depolarizing_hz * slot_s, dephasing_hz * slot_s, [age])
+                return not self.passes(state[0])
 
             return 0 if spoilt(0) else bisect_left(range(most), True, key=spoilt)
 
@@ -541,12 +542,15 @@ class RepeaterPhysics(Backend):
     def swapping(self, chain: Chain) -> Swapping:
         chance = self.swap_success ** (len(chain.length_km) - 1)
         slot_s, weight = self.slot_us * 1e-6, self.fresh_weight(chain)
-        state = partial(aged, weight, *(2 * rate * slot_s for rate in self._decay_hz().values()))
+        depolarizing, dephasing = (2 * rate * slot_s for rate in self._decay_hz().values())
+        state = partial(aged, weight, depolarizing, dephasing)
         if chain.node_attributes:
             chance = math.prod(chain.by_node("swap_success", self.swap_success)[1:-1])
             by_node = (chain.by_node(name, usual) for name, usual in self._decay_hz().items())
-            by_link = ([(a + b) * slot_s for a, b in pairwise(rates)] for rates in by_node)
-            state = partial(aged_unevenly, weight, *by_link)
+            depolarizings, dephasings = (
+                [(a + b) * slot_s for a, b in pairwise(rates)] for rates in by_node
+            )
+            state = partial(aged_unevenly, weight, depolarizings, dephasings)
         return Swapping(chance, self.slot_us + self.flight_us(chain), self._least_fidelity(), state)
 
     # Checks and explanations.
@@ -608,4 +612,4 @@ def _stream(
 ) -> tuple[list[Pair], int]:
     rows = np.empty((max(min(most, possible), 1), 4))
     pairs, *_, cause = kernel.stream(path, shelf, uniform, len(rows), rows)
-    return list(map(tuple, rows[:pairs].tolist())), cause  # type: ignore[arg-type]
+    return list(map(tuple, rows[:pairs].tolist())), cause

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from statistics import fmean, median
@@ -244,7 +244,7 @@ def _quicker_links(physics: RepeaterPhysics, chains: Sequence[Chain]) -> str:
 
 def _noisiest(physics: RepeaterPhysics, chains: Sequence[Chain]) -> str:
     """The key of the noise that takes the most fidelity from these chains."""
-    noise = Counter({"source_fidelity": 0.0})
+    noise = defaultdict(float, source_fidelity=0.0)
     for chain in chains:
         numbers = physics._unpurified(chain)
         errors = chain.by_node("swap_error", physics.swap_error)[1:-1]
@@ -267,7 +267,7 @@ def _noisiest(physics: RepeaterPhysics, chains: Sequence[Chain]) -> str:
         depolarized, dephased = _decay(numbers, waits_ns)
         noise["depolarizing_rate_hz"] += depolarized
         noise["memory_dephasing_rate_hz"] += dephased * 2 / 3
-    return _key(physics, noise.most_common(1)[0][0], chains)
+    return _key(physics, max(noise, key=noise.__getitem__), chains)
 
 
 def _best_fidelity(physics: RepeaterPhysics, chain: Chain, with_decay: bool = True) -> float:

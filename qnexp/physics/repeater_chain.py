@@ -151,7 +151,8 @@ def estimated_yield(chain: RepeaterChain, precision: float) -> Yield:
         return yield_of(chain.attempts()[0] * -math.expm1(chain.log_failure[0]), *best_errors)
     if (bound := math.prod(chain.herald_chances())) < 1e-6:
         return yield_of(bound, *best_errors)
-    path, batches, work = chain.packed(), [], round(1000 / precision**2)
+    path, work = chain.packed(), round(1000 / precision**2)
+    batches: list[list[float]] = []
     size = max(round(0.6 / precision**2), 50)
     while work > 0 and len(batches) < _MOST_BATCHES:
         *batch, done = tally(*path, len(batches) / _MOST_BATCHES, NEVER, 2 * size, size, work)

@@ -9,7 +9,7 @@ No kernel returns an array, because a Ctrl-C at that moment would surface as a `
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -40,6 +40,7 @@ SLOW = math.log(0.5)
 """A link is slow if it stays silent for a whole slot more often than not."""
 
 _FREE = -1
+_variable = cast(type[int], np.int64)  # numba compiles a callee again for a constant argument.
 _FEWEST_DRAWS, _DRAWS_PER_CHECK, _STANDARD_ERROR = 100, 50, 0.015
 
 
@@ -177,7 +178,7 @@ def _one_slot(
     """The values of `Streamed`, the time at which it stopped, and the pairs that links made."""
     links, cutoff = len(nodes) - 1, int(min(setup.cutoff_ns, NEVER))
     pairs, first_us, fidelities, errors_x, errors_z, secret_bits = 0, math.inf, 0.0, 0.0, 0.0, 0.0
-    cause, events, dice = np.int64(PHOTONS_LOST), 0, at[0]
+    cause, events, dice = _variable(PHOTONS_LOST), 0, at[0]
 
     def attempt_if_free(link: int, now: int) -> None:
         place = at[link]
@@ -202,7 +203,7 @@ def _one_slot(
     for link in range(links):
         attempt_if_free(link, 0)
     while True:
-        now, first, last = np.int64(NEVER), 0, 0  # The next heralds are on links first to last.
+        now, first, last = _variable(NEVER), 0, 0  # The next heralds are on links first to last.
         for link in range(links):
             herald = at[link].herald
             first, last = link if herald < now else first, link if herald <= now else last

@@ -116,6 +116,14 @@ def test_the_spacing_that_a_warning_names_helps():
     assert before["success_ratio"] < 0.05
 
 
+def test_stored_pairs_help_where_single_shots_seldom_coincide():
+    network, physics = line(0, 0, 0), OneShot(link_success=0.3)
+    before = run(network, physics)
+    assert "Under pairs=stored" in " ".join(before["warnings"])
+    after = run(network, physics, pairs=qnexp.StoredPairs())
+    assert after["success_ratio"] > 3 * before["success_ratio"]
+
+
 def too_high(summary):
     """By how much the run says that its fidelities are too high, and the warning."""
     warning = next((each for each in summary["warnings"] if "too high" in each), "")
