@@ -326,12 +326,17 @@ class Evaluation:
                 where = f"{contest.label}, {each.label}"
                 notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
                 if each.error:
-                    lines = [[printable(line)] for line in each.error.splitlines()]
-                    errors.append(Table(where, ["Error"], lines))
+                    errors.append(Table(where, ["Error"], _error_rows(each.error)))
         if errors:
             yield Section("Errors", tables=errors)
         if notes:
             yield Section("Warnings and notes", notes, folded=True)
+
+
+def _error_rows(error: str) -> list[list[str]]:
+    """A traceback starts where the slot loop calls the scheduler, and loses its markers."""
+    inner = re.split(r"(?m)^  File .*, in _run_slots\n", error)[-1]
+    return [[printable(line.strip())] for line in inner.splitlines() if line.strip(" ^~")]
 
 
 def _sentence(contest: Contest, entrant: Entrant, verdict: Verdict) -> str:

@@ -88,6 +88,7 @@ def test_trouble_in_a_scenario_is_reported_and_baselines_are_reused(cheap, tmp_p
     assert "ties in 1, loses in none, fails in 1 and is refused in 1" in page
     assert "changed by slots=8" in page
     assert "<script>" not in page
+    assert "test_evaluation.py" in page and "launching.py" not in page
 
     again = qnexp.evaluate("scheduler=static_efficient", *words, seeds=2, out="second")
     # A scheduling time never repeats, unless the run is the same one.
