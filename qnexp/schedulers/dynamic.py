@@ -13,7 +13,13 @@ _LONG_QUEUE = 200
 
 
 class DynamicEfficient(Settings):
-    """Again and again, serve the request whose cheapest free path is the cheapest of all."""
+    """Again and again, serve the request whose cheapest free path is the cheapest of all.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), DynamicEfficient(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     def schedule(self, slot: Slot) -> Allocation:
         if len(slot.queue) > _LONG_QUEUE:
@@ -37,14 +43,26 @@ class DynamicEfficient(Settings):
 
 
 class DynamicFifo(Settings):
-    """Serve requests oldest first, each on its cheapest free path. One that has none waits."""
+    """Serve requests oldest first, each on its cheapest free path. One that has none waits.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), DynamicFifo(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     def schedule(self, slot: Slot) -> Allocation:
         return _serve_in_order(slot, slot.queue)
 
 
 class Edf(Settings):
-    """Dynamic FIFO in order of the earliest stated deadline, then the highest value."""
+    """Dynamic FIFO in order of the earliest stated deadline, then the highest value.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), Edf(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     def schedule(self, slot: Slot) -> Allocation:
         def urgency(request: Request) -> tuple[float, float]:

@@ -2,30 +2,34 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from math import expm1, inf, prod
-from operator import truediv
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field, PrivateAttr
 
-from qnexp.network.network import Floats, Integers, Network
+from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import (
     CandidateCount,
-    Guesses,
-    bounds,
     doomed_paths,
     is_flow,
     link_capacity,
     node_pair,
     pairs_of,
-    same_network,
     still_possible,
 )
-from qnexp.schedulers.success_search import MOST_PATHS, NEGLIGIBLE, Problem, prospects, solve
+from qnexp.schedulers.success_search import (
+    MOST_PATHS,
+    NEGLIGIBLE,
+    Menu,
+    Menus,
+    problem_of,
+    prospects,
+    solve,
+)
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -40,10 +44,8 @@ that share. The share falls to 0 over that many slots of waiting."""
 _MOST_SURPRISES = 16
 """How often a slot is searched again because a path was worse than guessed."""
 _MOST_LOSSES_PER_SUCCESS = 10.0
-_MENUS_KEPT = 2**14
 _SHORTLIST_PER_CHANNEL = 2
 _MOST_EXTRA_WISHES = 10_000
-_flat = chain.from_iterable
 
 
 class _Rules(NamedTuple):
@@ -66,76 +68,6 @@ class _Rules(NamedTuple):
         stated = slot.needs(request).deadline_slots
         wait = self.max_wait_slots if stated is None else stated
         return inf if wait is None else request.arrival_slot + wait - slot.index + 1
-
-
-class Menu(NamedTuple):
-    """The candidate paths of one node pair, as the arrays that the compiled search reads."""
-
-    paths: list[Path]
-    pairs: Floats
-    """What each path is expected to deliver. Unless it streams, that is its chance of success."""
-    hops: Integers
-    claim_counts: Integers
-    claims: Integers
-    """Rows of (resource, amount), path after path."""
-    best_per_link: float
-    guessed: set[int] | None = None
-    """The places in `pairs` that hold a guess."""
-
-    def confirm(self, places: Iterable[int], streams: bool) -> bool:
-        """Replace these guesses by the truth, and say whether any was much too high."""
-        guessed, pairs, surprised = self.guessed or set(), self.pairs, False
-        for place in sorted(guessed.intersection(places)):
-            guess, truth = pairs.item(place), pairs_of(self.paths[place], streams)
-            if streams:
-                is_first = len(guessed) == len(pairs)
-                pairs[list(guessed)] *= Guesses.correction(guess, truth, is_first)
-            guessed.remove(place)
-            pairs[place] = truth
-            surprised |= Guesses.surprised(guess, truth, streams)
-        return surprised
-
-
-class Menus:
-    """Keeps menus for as long as their paths' chances stay the same."""
-
-    def __init__(self) -> None:
-        self._network: Network | None = None
-        self._known: dict[Hashable, Menu] = {}
-        self._guesses = Guesses()
-
-    def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
-        known = self._known
-        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
-            self._network = slot.network
-            known.clear()
-        menus = {}
-        for request in slot.queue:
-            paths, streams = key = slot.many_paths(request, candidates), slot.streams(request)
-            if (menu := known.get(key)) is None:
-                yields = {path: pairs for path in paths if (pairs := pairs_of(path, streams))}
-                menu = known[key] = _menu(yields)
-            menus[request] = menu
-        return menus
-
-    def guessed(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
-        """Menus that start as guesses, and offer the least noisy path too."""
-        known, menus = self._known, {}
-        if not same_network(slot.network, self._network) or len(known) > _MENUS_KEPT:
-            self._guesses = Guesses()
-            known.clear()
-        self._network = slot.network
-        for request in slot.queue:
-            streams = slot.streams(request)
-            key = request.source, request.destination, slot.needs(request).min_fidelity, streams
-            if key not in known:
-                paths = *slot.many_paths(request, candidates), slot.cleanest_path(request)
-                menu = _menu(
-                    {path: self._guesses.of(slot, path, streams) for path in paths if path}
-                )
-                known[key] = menu._replace(guessed=set(range(len(menu.paths))))
-            menus[request] = known[key]
-        return menus
 
 
 class Ledger:
@@ -167,6 +99,11 @@ class MaxSuccess(Settings):
     value times the pairs that it is expected to deliver. The chances come from the run's physics.
     Sampled outcomes and future arrivals are never seen.
 
+    Args:
+        link_price: The expected successes, or a flow's expected pairs, that a link must earn.
+        fairness: A request counts 1 + this × (slots waited + its node pair's losses per success).
+        candidates: How many of a request's cheapest paths the search weighs against each other.
+
     >>> import qnexp
     >>> result = qnexp.simulate(qnexp.paper_network("ws10"), MaxSuccess(link_price=0.01), slots=9)
     >>> result.summary["success_ratio"] > 0.9
@@ -174,11 +111,8 @@ class MaxSuccess(Settings):
     """
 
     link_price: NonNegative = 0.0
-    """The expected successes that a link must earn."""
     fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
-    """A request counts 1 + this × (slots waited + its node pair's losses per success)."""
     candidates: CandidateCount = 16
-    """The cheapest paths per request that the search weighs against each other."""
 
     _ledger: Ledger = PrivateAttr(default_factory=Ledger)
     _menus: Menus = PrivateAttr(default_factory=Menus)
@@ -292,7 +226,7 @@ class _Plan:
     def wait_for_better_paths(self) -> None:
         """Take poor paths back from requests that would end on them, and can wait."""
         waiting = [r for r, paths in self.allocation.items() if self._should_wait(r, paths)]
-        for path in _flat(map(self.allocation.pop, waiting)):
+        for path in chain.from_iterable(map(self.allocation.pop, waiting)):
             self._free.release(path)
         for wish, request in enumerate(self._wishes if waiting else ()):
             if request not in self.allocation:
@@ -311,7 +245,7 @@ class _Plan:
 
     def _search(self, wishes: list[int], menus: list[Menu]) -> list[tuple[int, int]]:
         """For each path to take, its wish's place in `wishes` and its own in that wish's menu."""
-        problem = _problem(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
+        problem = problem_of(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
         if self._streamed:
             wanted = np.array([self._streamed.get(self._wishes[wish], 0) for wish in wishes])
             streams = wanted[problem.owner] > 0
@@ -383,7 +317,7 @@ class _Plan:
         menu_of = np.array([numbers[id(self._menus[request])] for request in due])
         worth = np.array([slot.needs(request).value for request in due]) / pairs
         worth *= [self._menus[request].best_per_link for request in due]
-        problem = _problem(list(menus.values()), [], 0.0)
+        problem = problem_of(list(menus.values()), [], 0.0)
         return list(prospects(problem, each_slot, menu_of, pairs, slots_left, worth).tolist())
 
     def _offer(self, wish: int) -> tuple[float, int, Path] | None:
@@ -440,33 +374,6 @@ def _worth_of_a_pair(request: Request, slot: Slot) -> float:
 
 def _chance_of_any(paths: Iterable[Path]) -> float:
     return 1 - prod(1 - path.success_probability for path in paths)
-
-
-def _menu(yields: Mapping[Path, float]) -> Menu:
-    hops, claims = [path.hops for path in yields], [path.claims for path in yields]
-    return Menu(
-        paths=list(yields),
-        pairs=np.fromiter(yields.values(), np.float64),
-        hops=np.array(hops, np.int64),
-        claim_counts=np.fromiter(map(len, claims), np.int64),
-        claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
-        best_per_link=max(map(truediv, yields.values(), hops), default=0.0),
-    )
-
-
-def _problem(menus: Sequence[Menu], at_stake: Sequence[float], link_price: float) -> Problem:
-    paths, pairs, hops, claim_counts, claims, *_ = zip(*menus, strict=True)
-    sizes = np.array([len(each) for each in paths])
-    return Problem(
-        first_candidate=bounds(sizes),
-        owner=np.arange(len(menus)).repeat(sizes),
-        probability=np.concatenate(pairs),
-        hops=np.concatenate(hops),
-        first_claim=bounds(np.concatenate(claim_counts)),
-        claims=np.concatenate(claims),
-        at_stake=np.array(at_stake, np.float64),
-        link_price=float(link_price),
-    )
 
 
 def _at_nodes(network: Network, by_link: Integers) -> list[int]:

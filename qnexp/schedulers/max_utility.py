@@ -64,6 +64,14 @@ class MaxUtility(Settings):
     that sum. Sampled outcomes are never seen. Ordinary requests count as one flow for each pair of
     nodes, and none gets more paths than the pairs that it still wants.
 
+    Args:
+        alpha: 0 gives the most in all, 1 is proportional fairness, and larger values approach
+            max-min fairness.
+        utility: Whether a flow's rate counts its "pairs" or the bits of its "key".
+        reroute: Under reserved pairs, whether it also reserves the channels that are left over,
+            and chooses paths only after the links' attempts.
+        candidates: About how many paths it weighs for each flow. Lasting flows gather more.
+
     >>> import qnexp
     >>> flows = qnexp.Flows(between=[(0, 1), (1, 2), (0, 2)])
     >>> result = qnexp.simulate(qnexp.Line(nodes=3), MaxUtility(), arrivals=flows, slots=30)
@@ -72,13 +80,9 @@ class MaxUtility(Settings):
     """
 
     alpha: NonNegative = 1.0
-    """0 gives the most in all, 1 is proportional fairness, and more approaches max-min fairness."""
     utility: Literal["pairs", "key"] = "pairs"
-    """Whether a flow's rate counts its pairs or its key bits."""
     reroute: bool = False
-    """Under reserved pairs: reserve what is left over too, and route after the links' attempts."""
     candidates: CandidateCount = 24
-    """About how many paths it weighs for each flow in a slot. Lasting flows gather more."""
 
     _state: _State = PrivateAttr(default_factory=_State)
 

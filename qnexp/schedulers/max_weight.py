@@ -53,6 +53,14 @@ class MaxWeight(TimeLimited):
 
     A path weighs its chance of success times the requests queued between its two nodes.
 
+    Args:
+        candidates: How many of a node pair's cheapest paths it chooses among. They are found
+            without regard to which links hold pairs.
+        search_stock: Whether it also looks for paths among the stored pairs, or on demand among
+            the free channels.
+        time_limit_s: The seconds that one slot may take. At the limit the best feasible answer is
+            used, and the summary's `time_limited_slots` counts the slot.
+
     >>> import qnexp
     >>> result = qnexp.simulate(qnexp.paper_network("ws10"), MaxWeight(candidates=2), slots=9)
     >>> result.summary["time_limited_slots"]
@@ -60,9 +68,7 @@ class MaxWeight(TimeLimited):
     """
 
     candidates: CandidateCount = 4
-    """The cheapest paths per node pair that it chooses among, whatever pairs are stored."""
     search_stock: Annotated[bool, ADDED] = False
-    """Whether it also looks for paths among the stored pairs, or on demand the free channels."""
 
     _solver_module = "highspy"
     _missed: _Missed = PrivateAttr(default_factory=_Missed)

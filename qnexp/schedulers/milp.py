@@ -34,11 +34,23 @@ Solution = dict[Request, list[Path]]
 
 
 class Milp(TimeLimited):
-    """Maximize `request_weight` × requests served + paths allocated, then minimize path cost."""
+    """Maximize `request_weight` × requests served + paths allocated, then minimize path cost.
+
+    Args:
+        candidates: How many of a request's cheapest paths it chooses among.
+        similarity: If set, a further path is a candidate only within this cost of the cheapest.
+        request_weight: What a served request is worth, in paths.
+        time_limit_s: The seconds that one slot may take. At the limit the best feasible answer is
+            used, and the summary's `time_limited_slots` counts the slot.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), Milp(candidates=3), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     candidates: CandidateCount = 2
     similarity: NonNegative | None = None
-    """If set, a further path is a candidate only within this cost of the cheapest."""
     request_weight: Annotated[PositiveCount, Field(le=1_000_000)] = 10
 
     _solver_module = "pulp"

@@ -11,10 +11,19 @@ Offer = tuple[Request, Path]
 
 
 class StaticEfficient(Settings):
-    """Serve requests in order of path cost."""
+    """Serve requests in order of path cost, each on its cheapest path of the whole network.
+
+    Args:
+        on_conflict: At a request whose path is taken, whether to "skip" it or to "stop". The
+            paper's text says stop, and its tables match skip.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), StaticEfficient(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     on_conflict: Literal["skip", "stop"] = "skip"
-    """The paper's text says stop; its tables match skip."""
 
     def schedule(self, slot: Slot) -> Allocation:
         offers = sorted(_offers(slot), key=lambda offer: (offer[1].cost, offer[1].hops))
@@ -22,7 +31,13 @@ class StaticEfficient(Settings):
 
 
 class StaticFifo(Settings):
-    """Serve requests oldest first, and stop at the first whose path is taken."""
+    """Serve requests oldest first, and stop at the first whose path is taken.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), StaticFifo(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
+    """
 
     def schedule(self, slot: Slot) -> Allocation:
         return _serve(slot, _offers(slot), stop_at_conflict=True)

@@ -25,6 +25,17 @@ class SuccessEnhancement(Settings):
     """Serve medium requests first, on several similar paths; then good, then worst, on one.
 
     Paths are static, and a request gets all of its chosen paths or waits.
+
+    Args:
+        good_below: A request is good if its cheapest path costs less than this.
+        worst_above: A request is among the worst if its cheapest path costs more than this.
+        similarity: How much more than the cheapest a further path may cost.
+        candidates: The most paths that a medium request gets.
+
+    >>> import qnexp
+    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), SuccessEnhancement(), slots=9)
+    >>> result.summary["succeeded"] > 0
+    True
     """
 
     good_below: NonNegative = 0.6

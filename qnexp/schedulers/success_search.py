@@ -1,4 +1,4 @@
-"""The compiled search of `max_success`, for the candidates with the most expected successes.
+"""The candidates of `max_success`, and its compiled search for those with the most successes.
 
 Choosing them is NP-hard. A greedy pass builds an answer, first from a market's draft and then
 from all candidates. Exchanges improve it: force one more candidate in, evict what is in its way,
@@ -7,12 +7,18 @@ refill the room that this frees, and keep the result if it is worth more.
 
 import heapq
 import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import chain
+from operator import truediv
 from typing import NamedTuple
 
 import numpy as np
 
 from qnexp.compiled import kernel
-from qnexp.network.network import Floats, Integers
+from qnexp.network.network import Floats, Integers, Network
+from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import Guesses, bounds, pairs_of, same_network
+from qnexp.simulation.slot import Slot
 
 NEGLIGIBLE = 1e-9
 """Expected successes that are not worth a path or an exchange."""
@@ -24,9 +30,12 @@ MOST_PATHS = 1_000
 _MOST_PASSES = 4
 _MOST_EFFORT = 2000
 _ROUNDS = 30
+_MENUS_KEPT = 2**14
 _LEAST_CHANCE = 1e-4
 _WITHOUT_ROOM = 0.05
 """How much a request counts that cannot finish beside more promising ones."""
+
+_flat = chain.from_iterable
 
 
 class Problem(NamedTuple):
@@ -45,6 +54,103 @@ class Problem(NamedTuple):
     at_stake: Floats
     """Per request: its weight, times the chance that the paths it already has all fail."""
     link_price: float
+
+
+class Menu(NamedTuple):
+    """The candidate paths of one node pair, as the arrays that the compiled search reads."""
+
+    paths: list[Path]
+    pairs: Floats
+    """What each path is expected to deliver. Unless it streams, that is its chance of success."""
+    hops: Integers
+    claim_counts: Integers
+    claims: Integers
+    """Rows of (resource, amount), path after path."""
+    best_per_link: float
+    guessed: set[int] | None = None
+    """The places in `pairs` that hold a guess."""
+
+    def confirm(self, places: Iterable[int], streams: bool) -> bool:
+        """Replace these guesses by the truth, and say whether any was much too high."""
+        guessed, pairs, surprised = self.guessed or set(), self.pairs, False
+        for place in sorted(guessed.intersection(places)):
+            guess, truth = pairs.item(place), pairs_of(self.paths[place], streams)
+            if streams:
+                is_first = len(guessed) == len(pairs)
+                pairs[list(guessed)] *= Guesses.correction(guess, truth, is_first)
+            guessed.remove(place)
+            pairs[place] = truth
+            surprised |= Guesses.surprised(guess, truth, streams)
+        return surprised
+
+
+class Menus:
+    """Keeps menus for as long as their paths' chances stay the same."""
+
+    def __init__(self) -> None:
+        self._network: Network | None = None
+        self._known: dict[Hashable, Menu] = {}
+        self._guesses = Guesses()
+
+    def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
+        known = self._known
+        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
+            self._network = slot.network
+            known.clear()
+        menus = {}
+        for request in slot.queue:
+            paths, streams = key = slot.many_paths(request, candidates), slot.streams(request)
+            if (menu := known.get(key)) is None:
+                yields = {path: pairs for path in paths if (pairs := pairs_of(path, streams))}
+                menu = known[key] = _menu(yields)
+            menus[request] = menu
+        return menus
+
+    def guessed(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
+        """Menus that start as guesses, and offer the least noisy path too."""
+        known, menus = self._known, {}
+        if not same_network(slot.network, self._network) or len(known) > _MENUS_KEPT:
+            self._guesses = Guesses()
+            known.clear()
+        self._network = slot.network
+        for request in slot.queue:
+            streams = slot.streams(request)
+            key = request.source, request.destination, slot.needs(request).min_fidelity, streams
+            if key not in known:
+                paths = *slot.many_paths(request, candidates), slot.cleanest_path(request)
+                menu = _menu(
+                    {path: self._guesses.of(slot, path, streams) for path in paths if path}
+                )
+                known[key] = menu._replace(guessed=set(range(len(menu.paths))))
+            menus[request] = known[key]
+        return menus
+
+
+def _menu(yields: Mapping[Path, float]) -> Menu:
+    hops, claims = [path.hops for path in yields], [path.claims for path in yields]
+    return Menu(
+        paths=list(yields),
+        pairs=np.fromiter(yields.values(), np.float64),
+        hops=np.array(hops, np.int64),
+        claim_counts=np.fromiter(map(len, claims), np.int64),
+        claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
+        best_per_link=max(map(truediv, yields.values(), hops), default=0.0),
+    )
+
+
+def problem_of(menus: Sequence[Menu], at_stake: Sequence[float], link_price: float) -> Problem:
+    paths, pairs, hops, claim_counts, claims, *_ = zip(*menus, strict=True)
+    sizes = np.array([len(each) for each in paths])
+    return Problem(
+        first_candidate=bounds(sizes),
+        owner=np.arange(len(menus)).repeat(sizes),
+        probability=np.concatenate(pairs),
+        hops=np.concatenate(hops),
+        first_claim=bounds(np.concatenate(claim_counts)),
+        claims=np.concatenate(claims),
+        at_stake=np.array(at_stake, np.float64),
+        link_price=float(link_price),
+    )
 
 
 def solve(problem: Problem, free: Integers) -> Integers:
