@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.analysis.linear_program import Paths, Program
+from qnexp.analysis.linear_program import Program
+from qnexp.analysis.paths import Paths
 from qnexp.analysis.relaxation import Demand, Measure, Relaxation, flows_by_slot, request_shares
 from qnexp.errors import InputError
 from qnexp.identity.description import STORED_NETWORK

@@ -1,312 +1,26 @@
 """The ceiling's linear programs over paths, which grow by the paths that their prices favour."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, product
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import compress
+from typing import Any
 
 import highspy
-import networkx as nx
 import numpy as np
 
-from qnexp.analysis.relaxation import Demand, Measure, Relaxation
-from qnexp.errors import InputError
-from qnexp.network.network import Floats, Network
-from qnexp.routing.graph import Graph, Route
-from qnexp.routing.search import LANE
+from qnexp.analysis.paths import PATHS_PER_SEARCH, Column, Paths
+from qnexp.network.network import Floats
+from qnexp.routing.graph import Route
 from qnexp.schedulers.highs import solved
-
-_MOST_TO_LIST, _MOST_TO_SAMPLE = 20_000, 300
-_FEW_NODES = _FEW_CYCLES = 8
-_BLENDS = (1e-4, 0.1, 1.0, 100)
-"""How much a path's own cost counts beside its price, in the searches."""
-_NOISE_BLENDS = (1, 100)
-_MOST_DENSE_NODES = 2000
-_PACES = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
-_PROBES, _LONGEST_PROBE = 60, 12
 
 _TOLERANCE = 1e-3
 _MOST_ROUNDS, _DEMANDS_FOR_SIMPLEX = 200, 1000
-_PATHS_PER_SEARCH = (2, 8)
+_SMOOTH_ROUNDS = ((1, 2), (5, 2), (15, 2), (40, 8), (60, 0))
+"""How sharp the smoothed prices are, and how many paths each search then looks for."""
+_SMOOTH_STEPS, _SHARPEST = 200, 60
+_NEAR = 1.08
+"""A path that costs at most this many times its demand's cheapest is kept."""
 _TINY, _LARGEST_ENTRY = 1e-3, 1e8
-
-
-class Column(NamedTuple):
-    demand: int
-    route: Route
-    gain: float
-    """Of each use."""
-    claims: Sequence[tuple[int, float]]
-
-
-class Paths:
-    """The paths of some demands, as columns of a linear program."""
-
-    def __init__(self, best: Relaxation, demands: Sequence[Demand], measure: Measure) -> None:
-        self._best, self._demands, self._measure = best, demands, measure
-        self._known: dict[tuple[int, Route], Column] = {}
-        self._of_arcs: dict[float | None, dict[int, float]] = defaultdict(dict)
-        self._listed = self._all_routes()
-        self.is_complete = self._listed is not None
-        """Whether `first` gives every path."""
-        self._are_all_certain = not (self.is_complete or self._can_search())
-        limits = self._limits_by_cutoff()
-        self._limit_rows = {ends: len(best.capacity) + n for n, ends in enumerate(limits)}
-        self.capacity = np.concatenate([best.capacity, list(limits.values())])
-        """The relaxation's, and then how often the cutoff lets some pairs of nodes be joined."""
-
-    def first(self) -> list[Column]:
-        """All of them where they are few, and else each demand's cheapest."""
-        if self._listed is None:
-            free = np.zeros(len(self.capacity))
-            return list(self.promising(free, np.ones(len(self._demands)), count=2))
-        return [column for each in self._listed if (column := self._column(*each)).gain]
-
-    def promising(self, prices: Floats, worth: Floats, count: int) -> Iterator[Column]:
-        """For each demand, a few paths that earn more than their price, if the searches find any.
-
-        `worth` is what a unit of each demand's gain is worth.
-        """
-        if worth.max() <= 1e-12:
-            return
-        best, finder, price_of = self._best, self._best.router.finder, prices.tolist()
-        graphs = list(self._graphs(prices, float(worth.max())))
-        lanes = (best.capacity[: best.lanes] > 0).astype(np.int64)
-        lane_of = [price_of[lane] for lane in finder.graph.arcs[:, LANE].tolist()]
-        for number in np.flatnonzero(worth > 1e-12).tolist():
-            demand = self._demands[number]
-            routes = (
-                each
-                for graph, most in graphs
-                for each in graph.light(*demand[:2], lanes, finder.memories, min(count, most))
-            )
-            costs = {route: sum(map(lane_of.__getitem__, route)) for route in dict.fromkeys(routes)}
-            best_profit, value = 0.0, worth.item(number)
-            for route in sorted(costs, key=costs.__getitem__):
-                if value * self._most_gain(demand, route) - costs[route] <= best_profit:
-                    continue
-                column = self._column(number, route)
-                price = sum(price_of[place] * amount for place, amount in column.claims)
-                if (profit := value * column.gain - price) > best_profit:
-                    best_profit = profit + 1e-9 * value * column.gain
-                    yield column
-
-    def refined(self, columns: Iterable[Column]) -> list[Column]:
-        """The columns that change when these are sampled more closely."""
-        best, routes = self._best, set()
-        for number, route, gain, _ in () if self._are_all_certain else columns:
-            demand = self._demands[number]
-            if gain and best.refine(best.path(demand, route), demand, self._measure, gain):
-                routes.add(route)
-        stale = [key for key in self._known if key[1] in routes]
-        for key in stale:
-            del self._known[key]
-        return [self._column(*key) for key in stale]
-
-    def is_thin(self, column: Column) -> bool:
-        demand = self._demands[column.demand]
-        return self._best.is_thin(self._best.path(demand, column.route), demand, column.gain)
-
-    def _column(self, number: int, route: Route) -> Column:
-        if (number, route) not in self._known:
-            best, demand = self._best, self._demands[number]
-            path, claims = best.path(demand, route), list[tuple[int, float]]()
-            if self._are_all_certain:
-                gain = 1 if best.streams(demand, self._measure) else 1 / demand.pairs
-                claims += [(lane, 1) for lane in path._lanes]
-            elif gain := best.gain(path, demand, self._measure):
-                claims += best.claims(path)
-            if row := self._limit_rows.get(frozenset(demand[:2])):
-                claims.append((row, 1))
-            self._known[number, route] = Column(number, route, gain, tuple(claims))
-        return self._known[number, route]
-
-    def _most_gain(self, demand: Demand, route: Route) -> float:
-        """Without a sample of the whole path: a stream is no faster than its slowest link."""
-        best = self._best
-        if self._measure == "successes":
-            return 1 if best.streams(demand, "successes") else 1 / demand.pairs
-        if best.bounds or not best.physics.follows_costs:
-            return 1 if best.bounds else math.inf
-        of_arcs = self._of_arcs[demand.min_fidelity]
-        for arc in set(route) - of_arcs.keys():
-            of_arcs[arc] = best.gain(best.path(demand, (arc,)), demand, "pairs")
-        return min(map(of_arcs.__getitem__, route))
-
-    def _graphs(self, prices: Floats, scale: float) -> Iterator[tuple[Graph, int]]:
-        """Yields do not add up along a path, so several weights are tried that do.
-
-        Each comes with the most paths that it is asked for.
-        """
-        best, network, physics = self._best, self._best.network, self._best.physics
-        links, repeater, unit = physics.routing_costs(network)
-        repeaters = np.broadcast_to(repeater, len(network.nodes))[network.links].mean(axis=1)
-        own = [
-            ((links + repeaters) * unit, _BLENDS),
-            (physics.noise_by_link(network), _NOISE_BLENDS),
-        ]
-        if not (physics.follows_costs or self._are_all_certain):
-            own.append((self._link_losses(), _BLENDS))
-        held: Any = physics.fixed_pairs_held or 1
-        if best.bounds and best.bounds.memories_per_pair is not None:
-            held = best.bounds.memories_per_pair
-        at_ends = prices[best.lanes :][network.links].sum(axis=1) * held
-        priced = prices[: best.lanes].reshape(len(network.links), -1) + at_ends[:, None]
-        usual = max(float(priced.mean()), 1e-9 * scale)
-
-        def weights(by_link: Floats, blend: float) -> Floats:
-            relative = np.minimum(by_link / max(float(np.median(by_link)), 1e-12), 1e3)
-            blended: Floats = priced + blend * usual * relative[:, None]
-            return blended * (1e9 / max(blended.max(), 1e-300))
-
-        for by_link, blends in own:
-            yield from (
-                (Graph(network, weights(by_link, b)), max(_PATHS_PER_SEARCH)) for b in blends
-            )
-        if self._measure != "successes" and (best.is_sampled or self._measure == "key_bits"):
-            # A stream goes at the pace of its slowest link, so try clean paths below each pace.
-            costs, noise = own[0][0], own[1][0]
-            for slowest, blend in product(
-                np.unique(np.quantile(costs, _PACES, method="lower")), _NOISE_BLENDS
-            ):
-                barred = 1e11 * (costs > slowest)[:, None]
-                yield Graph(network, weights(noise, blend) + barred), 1
-
-    def _link_losses(self) -> Floats:
-        """By link, how much less it gives as a path of its own than the best does, as a log."""
-        gains = np.array([self._gain_along(ends) for ends in self._best.network.links.tolist()])
-        losses: Floats = 0.01 - np.log((gains / (gains.max() or 1)).clip(1e-30))
-        return losses
-
-    def _gain_along(self, nodes: Sequence[int]) -> float:
-        best, demand = self._best, Demand(nodes[0], nodes[-1], None, 1)
-        measure: Measure = "successes" if self._measure == "successes" else "pairs"
-        return best.gain(best.router.path_through(nodes), demand, measure)
-
-    def _can_search(self) -> bool:
-        """Searches find the best paths only if a path does no better than its parts."""
-        best = self._best
-        if best.physics.follows_costs:
-            return True
-        graph, rng = _as_graph(best.network), np.random.default_rng(0)
-        for start in rng.integers(len(graph), size=_PROBES).tolist():
-            walk = [start]
-            while len(walk) <= _LONGEST_PROBE and (on := sorted(set(graph[walk[-1]]) - {*walk})):
-                walk.append(on[rng.integers(len(on))])
-                if len(walk) > 2:
-                    whole, *parts = map(self._gain_along, (walk, walk[1:], walk[:-1]))
-                    if (
-                        whole
-                        > min(parts) * (1 + 1e-9 + 0.25 * best.is_sampled) + 0.05 * best.is_sampled
-                    ):
-                        return self._cannot_search()
-        best.notes.append(
-            "your physics has too many paths here to list, so they are searched by their links; "
-            "a path that does better than its parts could be missed"
-        )
-        return True
-
-    def _cannot_search(self) -> bool:
-        reason = "your physics has too many paths here to list, and some do better than their parts"
-        if self._measure != "successes":
-            raise InputError(f"{reason}, so its flows have no ceiling")
-        self._best.notes.append(f"{reason}, so each is taken to succeed")
-        return False
-
-    def _all_routes(self) -> list[tuple[int, Route]] | None:
-        """Each demand with each of its routes, unless those are too many."""
-        best, network, demands = self._best, self._best.network, enumerate(self._demands)
-        if known := list(best.known_routes()):
-            by_ends = defaultdict(list)
-            for nodes in known:
-                by_ends[nodes[0], nodes[-1]].append(nodes)
-            best.notes.append("only the paths in the table of samples are used")
-            listed = [(n, nodes) for n, demand in demands for nodes in by_ends[demand[:2]]]
-        else:
-            cycles = len(network.links) - len(network.nodes)
-            if len(network.nodes) > _FEW_NODES and cycles >= _FEW_CYCLES:
-                return None
-            graph, most = _as_graph(network), _MOST_TO_SAMPLE if best.is_sampled else _MOST_TO_LIST
-            every = (
-                (n, nodes) for n, each in demands for nodes in nx.all_simple_paths(graph, *each[:2])
-            )
-            if len(listed := list(islice(every, most + 1))) > most:
-                return None
-        return [(number, best.router.finder.graph.through(nodes)) for number, nodes in listed]
-
-    def _limits_by_cutoff(self) -> dict[frozenset[int], float]:
-        """For pairs of nodes: how often in a slot their paths can have a pair on every link."""
-        best, bounds = self._best, self._best.bounds
-        if not bounds or bounds.mean_held is None:
-            return {}
-        ends = {frozenset(demand[:2]) for demand in self._demands}
-        nodes = sorted(frozenset().union(*ends))
-        held = best.network, bounds.mean_held, nodes
-        joins = dict(
-            zip(nodes, np.minimum(_joins_by_walks(*held), _joins_by_cuts(*held)), strict=True)
-        )
-        limits = {
-            each: min(joins[min(each)][max(each)], joins[max(each)][min(each)]) for each in ends
-        }
-        if self._listed and not best.flows_change:
-            of_paths: dict[frozenset[int], dict[frozenset[int], float]] = defaultdict(dict)
-            for number, route in self._listed:
-                path = best.path(demand := self._demands[number], route)
-                of_paths[frozenset(demand[:2])][frozenset(path.links)] = bounds.most_per_slot(path)
-            # The limit of one link is its capacity, which has a row already.
-            limits |= {
-                each: min(limits[each], most)
-                for each, paths in of_paths.items()
-                if (most := sum(paths.values())) < 0.999 * self._supplied(paths)
-            }
-        return {each: most for each, most in limits.items() if most < math.inf}
-
-    def _supplied(self, paths: Iterable[frozenset[int]]) -> float:
-        return sum(float(self._best.capacity[list(links)].min()) for links in paths)
-
-
-def _as_graph(network: Network) -> "nx.Graph[int]":
-    graph = nx.Graph(network.links.tolist())
-    graph.add_nodes_from(range(len(network.nodes)))
-    return graph
-
-
-def _joins_by_walks(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
-    """From each source to each node, at most how many paths are whole in a slot, on average.
-
-    It sums the product of `held` over all walks that never turn back, by Ihara's formula. Where
-    links hold pairs so often that this sum diverges, the bound is infinite.
-    """
-    size, (one, other) = len(network.nodes), network.links.T
-    if held.max() < 1 and size <= _MOST_DENSE_NODES:
-        weights = held / (1 - held**2)
-        matrix = np.diag(1 + np.bincount(network.links.ravel(), (held * weights).repeat(2), size))
-        matrix[one, other] = matrix[other, one] = -weights
-        if np.linalg.eigvalsh(matrix)[0] > 1e-9:
-            return np.linalg.inv(matrix)[list(sources)].clip(0)
-    return np.full((len(sources), size), np.inf)
-
-
-def _joins_by_cuts(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
-    """The same bound by other means, which also work where some links are always full.
-
-    A path needs a pair in each of the cuts that lie between its ends, and cuts that share no link
-    fill independently. The cuts are the layers of weak links around the source. Where fewer than
-    two are short of pairs, the links' own capacities say as much, and the bound is infinite.
-    """
-    from scipy.sparse import coo_matrix, csgraph
-
-    size, found = len(network.nodes), np.full((len(sources), len(network.nodes)), np.inf)
-    for weak in (held < 1, held < 0.1):
-        steps = coo_matrix((weak + 1e-9, tuple(network.links.T)), (size, size)).tocsr()
-        for row, distances in enumerate(csgraph.dijkstra(steps, False, sources)):
-            layers = np.where(np.isfinite(distances), distances, 0).round().astype(np.int64)
-            near, far = np.sort(layers[network.links], axis=1).T
-            cuts = np.bincount(near, held * (near < far), layers.max() + 1)
-            chances = np.where(np.cumsum(cuts < 1) > 1, np.cumprod(cuts.clip(max=1)), np.inf)
-            found[row] = np.minimum(found[row], np.append(np.inf, chances)[layers])
-    return found
 
 
 class Program:
@@ -319,6 +33,7 @@ class Program:
     def __init__(self, paths: Paths, shares: Floats, rate: float | None) -> None:
         self._paths, self._capacity, self._shares, self._rate = paths, paths.capacity, shares, rate
         self._columns: dict[tuple[int, Route], Column] = {}
+        self._smoothed: _Smoothed | None = None
         self._unit = 1.0
         """Of the gains as HiGHS sees them, since its tolerances would swallow tiny ones."""
         self._start()
@@ -349,7 +64,9 @@ class Program:
 
         Paths that are in use are then sampled more closely where that matters, and it goes on.
         """
-        bound, counts = np.inf, iter(_PATHS_PER_SEARCH)
+        if self._rate is None and len(self._shares) > _DEMANDS_FOR_SIMPLEX:
+            self._narrow_down()
+        bound, counts = np.inf, iter(PATHS_PER_SEARCH)
         count = next(counts)
         for _ in range(_MOST_ROUNDS):
             value, worth = self._solve()
@@ -379,6 +96,8 @@ class Program:
 
     def gain_from(self, extra: dict[int, float]) -> float:
         """What that much more capacity in those rows would add, on the paths found so far."""
+        if self._smoothed:
+            return self._smoothed.gain_from(self._capacity, extra)
         highs = self._highs
         highs.setOptionValue("solver", "simplex")  # It goes on from the last answer.
         before, prices, basis = self._solve()[0], self.prices, highs.getBasis()
@@ -390,6 +109,25 @@ class Program:
         highs.setBasis(basis)
         self.prices = prices
         return max(0.0, round((after - before) / self._unit, 9)) * self._unit
+
+    def _narrow_down(self) -> None:
+        """Finds about the right paths by smoothed prices, which cost far less than exact ones.
+
+        Most demands are then left with one path, and HiGHS has only the rest to decide.
+        """
+        pool = {key: each for key, each in self._columns.items() if each.gain}
+        if self._paths.is_complete or len({key[0] for key in pool}) < len(self._shares):
+            return
+        prices = np.ones(len(self._capacity))
+        for sharpness, count in _SMOOTH_ROUNDS:
+            self._smoothed = smoothed = _Smoothed(pool.values(), self._shares, prices)
+            prices, cheapest = smoothed.settle(self._capacity, sharpness)
+            if count:
+                found = self._paths.promising(prices, cheapest * _NEAR, count)
+                pool |= {each[:2]: each for each in found}
+        self._columns = {each[:2]: each for each in smoothed.near_cheapest()}
+        self._start()
+        self._load(list(self.columns))
 
     def _usual_unit(self) -> float:
         most = np.zeros(len(self._shares))
@@ -455,3 +193,67 @@ class Program:
             cost = float(self._shares @ cheapest if self._rate is None else cheapest.min())
             return rent / cost if cost else np.inf
         return rent + self._rate * float(self._shares @ np.maximum(1 - cheapest, 0))
+
+
+class _Smoothed:
+    """The program of the common rate, solved to about 0.1% by prices that follow their rows' loads.
+
+    Each demand spreads over its columns by a power of their costs, the `sharpness`.
+    """
+
+    def __init__(self, columns: Iterable[Column], shares: Floats, prices: Floats) -> None:
+        from scipy.sparse import csr_matrix
+
+        self._columns, self._shares, self._prices = sorted(columns), shares, prices
+        numbers, rows, amounts = zip(
+            *(
+                (n, row, amount / each.gain)
+                for n, each in enumerate(self._columns)
+                for row, amount in each.claims
+            ),
+            strict=True,
+        )
+        self._takes = csr_matrix((amounts, (numbers, rows)), (len(self._columns), len(prices)))
+        self._used = self._takes.getnnz(0) > 0
+        self._demands = np.array([each.demand for each in self._columns])
+        self._firsts = np.searchsorted(self._demands, np.arange(len(shares)))
+        self._rate: float | None = None
+
+    def settle(self, capacity: Floats, sharpness: float) -> tuple[Floats, Floats]:
+        """The prices at which the rows are about equally full, and each demand's least cost."""
+        self._prices = self._balanced(capacity, sharpness)
+        return self._prices, self._cheapest(self._takes @ self._prices)
+
+    def near_cheapest(self) -> Iterable[Column]:
+        costs = self._takes @ self._prices
+        return compress(self._columns, costs <= _NEAR * self._cheapest(costs)[self._demands])
+
+    def gain_from(self, capacity: Floats, extra: dict[int, float]) -> float:
+        more = capacity.copy()
+        more[list(extra)] += list(extra.values())
+        self._rate = self._rate or self._bound(capacity)
+        gain = self._bound(more) - self._rate
+        return gain if gain > _TOLERANCE / 5 * self._rate else 0.0
+
+    def _bound(self, capacity: Floats) -> float:
+        prices = self._balanced(capacity, _SHARPEST)
+        return float(prices @ capacity / (self._shares @ self._cheapest(self._takes @ prices)))
+
+    def _cheapest(self, costs: Floats) -> Floats:
+        return np.minimum.reduceat(costs, self._firsts)
+
+    def _balanced(self, capacity: Floats, sharpness: float) -> Floats:
+        used, demands, room = self._used, self._demands, capacity.clip(1e-100)
+        logs = np.log((self._prices / self._prices[used].mean()).clip(0.01))
+        gives, speed = self._takes.T.tocsr(), np.zeros(len(logs))
+        for _ in range(_SMOOTH_STEPS):
+            prices: Floats = np.exp(logs) * used
+            costs = self._takes @ prices
+            weights = (self._cheapest(costs)[demands] / costs) ** sharpness
+            loads = gives @ (
+                weights * (self._shares / np.add.reduceat(weights, self._firsts))[demands]
+            )
+            fullness = loads / room * (prices @ room) / (prices @ loads)
+            speed = 0.9 * speed + np.log(fullness.clip(0.5, 2)) / (sharpness + 4)
+            logs = (logs + speed).clip(-8, 30)
+        return prices

@@ -145,7 +145,7 @@ def _by_class(metrics: list[str]) -> list[list[str]]:
     classes = defaultdict(list)
     for name in metrics:
         classes[name.rpartition(".")[0]].append(name)
-    return list(classes.values())
+    return list(classes.values()) if len(classes) > 1 else []  # One would repeat the totals.
 
 
 def _against_settings(comparison: Comparison, means: Means, folder: Path) -> list[Path]:

@@ -155,8 +155,9 @@ def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
         if (request in checked or path.success_probability) and plan.give(request, path):
             # A narrower path may yield more, so wide offers are made anew. One of width 1 can only
             # get worse, and stands until it comes up.
-            again += [offer.request for offer in offers if offer.width > 1]
-            offers = sorted(offer for offer in offers if offer.width == 1)
+            if wide := [offer.request for offer in offers if offer.width > 1]:
+                again += wide
+                offers = sorted(offer for offer in offers if offer.width == 1)
         else:
             checked.add(request)
         for offer in filter(None, map(offer_to, again)):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from scipy.optimize import linprog
 
 import qnexp
-from qnexp.analysis import linear_program
+from qnexp.analysis import linear_program, paths
 from qnexp.analysis.capacity import ceiling_of
 from qnexp.physics.backend import top_of_interval
 from qnexp.routing.router import Router
@@ -69,9 +69,19 @@ def enumerated(network, rate):
 def test_equals_an_enumeration_of_all_paths(most_to_list, tolerance, rng):
     network, rate = random_network(rng, most_nodes=6, memories=True), rng.choice([3, 8, 30])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linear_program, "_MOST_TO_LIST", most_to_list)
+        patch.setattr(paths, "_MOST_TO_LIST", most_to_list)
         found = qnexp.capacity(network, arrivals=qnexp.Poisson(rate=rate))
     assert found[:2] == pytest.approx(enumerated(network, rate), rel=tolerance, abs=1e-7)
+
+
+@pytest.mark.parametrize("memories", [None, 14])
+def test_the_shortcut_for_large_networks_finds_the_same_ceiling(monkeypatch, memories):
+    network = qnexp.WattsStrogatz(nodes=14, neighbors=4, channels=2, memories=memories).build()
+    plain = qnexp.capacity(network)
+    monkeypatch.setattr(linear_program, "_DEMANDS_FOR_SIMPLEX", 0)
+    found = qnexp.capacity(network)
+    assert found.max_rate == pytest.approx(plain.max_rate, rel=2e-3)
+    assert found.bottlenecks[0].max_rate == pytest.approx(plain.bottlenecks[0].max_rate, rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -265,7 +275,7 @@ def test_the_search_for_flows_finds_what_listing_all_paths_does(monkeypatch):
     network = qnexp.Grid(rows=3, columns=3, lengths_km=[10, 30, 70], seed=1).build()
     physics, flows = qnexp.RepeaterPhysics(source_fidelity=0.98), qnexp.Flows(sites=[0, 2, 8])
     listed = qnexp.capacity(network, physics=physics, arrivals=flows)
-    monkeypatch.setattr(linear_program, "_MOST_TO_SAMPLE", 0)
+    monkeypatch.setattr(paths, "_MOST_TO_SAMPLE", 0)
     assert qnexp.capacity(network, physics=physics, arrivals=flows)[:4] == pytest.approx(
         listed[:4], rel=0.01
     )
