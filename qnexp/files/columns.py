@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from qnexp.files.messages import file_error, quoted, warn
 from qnexp.files.numbers import TO_FRACTION, Scale, with_units
@@ -95,6 +96,14 @@ class Column:
         return self.scale is TO_FRACTION and "%" in heading
 
 
+def optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
+    """A column that a table may lack, and whose cells may be empty."""
+    return Column(name, kind, aliases, required=False, blanks=True, **options)
+
+
+LINK_ENDS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
+
+
 def plain(heading: str) -> str:
     """A heading without its case, spaces and punctuation.
 
@@ -124,8 +133,14 @@ def locate(
     if missing_from(headings, columns):
         raise file_error(path, line, no_column(headings, columns))
     places = {}
+    # "Attenuation (dB)" is one column's very name, so it is not another's with a unit.
+    exact = {key for column in columns for key in column.spellings}
     for column in columns:
-        ranks = enumerate(map(column.rank, headings))
+        ranks = (
+            (place, column.rank(heading))
+            for place, heading in enumerate(headings)
+            if plain(heading) in column.spellings or plain(heading) not in exact
+        )
         if not (matches := sorted((rank, place) for place, rank in ranks if rank is not None)):
             continue
         (best_rank, best), *others = matches

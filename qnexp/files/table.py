@@ -12,8 +12,7 @@ from typing import Any
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.columns import NUMBER_NAMES, locate, missing_from, no_column, plain
-from qnexp.files.columns import Column as Column
+from qnexp.files.columns import NUMBER_NAMES, Column, locate, missing_from, no_column, plain
 from qnexp.files.headerless import Pairs, headerless_sheet
 from qnexp.files.messages import file_error, held_back, listed, note, quoted, warn
 from qnexp.files.numbers import (
@@ -57,7 +56,7 @@ _SHEET_ROWS = 2**20
 _FORMULA = r"'*\s*[=+\-@]"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
     path: Path
     frame: pl.DataFrame
@@ -128,9 +127,9 @@ def _typed(table: Table, column: Column) -> pl.Series:
         refuse(values.is_null() & ~allowed, f"it must {expected}")
     if column.kind in (int, float):
         if column.minimum is not None:
-            refuse(values < column.minimum, f"it must be at least {column.minimum:,}")
+            refuse(values < column.minimum, f"it must be at least {column.minimum:,.16g}")
         if column.maximum is not None:
-            refuse(values > column.maximum, f"it must be at most {column.maximum:,}")
+            refuse(values > column.maximum, f"it must be at most {column.maximum:,.16g}")
         refuse(values.is_infinite() & (column.maximum != math.inf), "it must be finite")
     if column.kind is int:
         refuse(values != values.floor(), "it must be a whole number")

@@ -51,6 +51,8 @@ _TEXT = {
         "a Graphviz (DOT) drawing. Convert it with Graphviz: gv2gml FILE > net.gml"
     ),
     r"\*(vertices|network)\b": f"a Pajek file. {BY_NETWORKX.format('pajek')}",
+    r"(c\b[^\n]*+\s++)*+p (sp|edge|col|max|min) \d++ \d++ *+\n": f"a DIMACS graph. {AS_A_TABLE}",
+    r'\x1e?(?=[^\n]*"Feature")\{[^\n]*\} *+\n\x1e?\{': f"a sequence of GeoJSON features. {BY_GDAL}",
     r"Topology:\s*+\(\s*+\d++ Nodes": (
         "a BRITE topology. Convert it with: "
         "awk 'links && NF {print $2, $3, $4} /^Edges/ {links = 1}' FILE > links.txt"

@@ -11,8 +11,7 @@ from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINK_KM, MAX_LINKS, MAX_NODES
 from qnexp.network.network import Floats, Integers, Load, Network
 from qnexp.network.origin import relabelled
-from qnexp.network.topology import Attenuation as Attenuation
-from qnexp.network.topology import LengthKm, Topology, where_falls_to
+from qnexp.network.topology import Attenuation, LengthKm, Topology, where_falls_to
 from qnexp.randomness import Stream, generator
 from qnexp.settings import Integer, Positive, PositiveCount, Probability, Seed
 
@@ -121,9 +120,7 @@ class Geometric(GeneratedTopology):
         nodes: The number of nodes.
         radius: The greatest distance of two linked nodes, in sides of the square.
         layout_seed: Fixes the positions, so that `seed` redraws only lengths and attenuations.
-        lengths_km: The lengths from which each link draws one, in km.
-        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
-        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
+        lengths_km, attenuations_db_km, load_rate, load_max: As in `WattsStrogatz`.
 
     >>> Geometric(layout_seed=102).build()
     <Network: 20 nodes, 132 links>
@@ -149,7 +146,11 @@ class Geometric(GeneratedTopology):
 
 
 class Grid(GeneratedTopology):
-    """A rectangular lattice of `rows` by `columns` nodes, numbered row by row.
+    """A rectangular lattice, numbered row by row.
+
+    Args:
+        rows, columns: The number of nodes down and across.
+        lengths_km, attenuations_db_km, load_rate, load_max: As in `WattsStrogatz`.
 
     >>> Grid(rows=2, columns=3).build()
     <Network: 6 nodes, 7 links>
@@ -174,7 +175,11 @@ class Grid(GeneratedTopology):
 
 
 class Line(GeneratedTopology):
-    """A row of `nodes` nodes, of which the inner ones only relay.
+    """A row of nodes, of which the inner ones only relay.
+
+    Args:
+        nodes: The number of nodes, with the two ends.
+        lengths_km, attenuations_db_km, load_rate, load_max: As in `WattsStrogatz`.
 
     >>> Line(nodes=5, lengths_km=[25]).build().endpoints
     array([0, 4])
@@ -190,7 +195,11 @@ class Line(GeneratedTopology):
 
 
 class Star(GeneratedTopology):
-    """`leaves` users around the hub "0", which only relays.
+    """Users around the hub "0", which only relays.
+
+    Args:
+        leaves: The number of users.
+        lengths_km, attenuations_db_km, load_rate, load_max: As in `WattsStrogatz`.
 
     >>> Star(leaves=3).build().endpoints
     array([1, 2, 3])
@@ -214,15 +223,6 @@ class Waxman(_Generated):
         nodes: The number of nodes.
         side_km: The square's side, in km.
         mean_degree: The expected number of links at a node, which decides β.
-        lengths_km: The lengths from which each link draws one, in km.
-        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
-        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
-        lengths_km: The lengths from which each link draws one, in km.
-        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
-        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
-        lengths_km: The lengths from which each link draws one, in km.
-        attenuations_db_km: The attenuations from which each link draws one, in dB/km.
-        load_rate, load_max: The mean and the most requests in a slot while no rate is set.
         attenuations_db_km: The attenuations from which each link draws one, in dB/km.
         load_rate, load_max: The mean and the most requests in a slot while no rate is set.
 

@@ -1,47 +1,38 @@
 """Links and nodes that fail and are repaired, at random or by a schedule."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 from pydantic import Field
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, no_column, plain
+from qnexp.files.columns import (
+    Column,
+    no_column,
+    optional,
+    plain,
+)
 from qnexp.files.messages import file_error, some
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import Table, read_table
 from qnexp.files.text import LastRead
 from qnexp.network.dynamics import Dynamics
-from qnexp.network.names import with_known_nodes
-from qnexp.network.network import Network, ends_of
+from qnexp.network.network import Network
+from qnexp.network.schedule import END_NAMES, MAX_SCHEDULE_ROWS, links_up, replayed
 from qnexp.settings import InputFile, Number
-
-Down = NDArray[np.bool_]
-"""Which links, and then which nodes, are down."""
 
 MeanSlots = Annotated[Number, Field(ge=1)]
 
-MAX_SCHEDULE_ROWS = 1_000_000
-END_NAMES = [
-    tuple(name for name in names if name not in ("start", "end"))  # Here those are slots.
-    for names in (SOURCE_NAMES, TARGET_NAMES)
-]
 _COLUMNS = [
     Column("start_slot", int, ("start", "down_slot", "from_slot"), minimum=0),
     Column("end_slot", int, ("end", "up_slot", "to_slot"), blanks=True, minimum=0),
-    Column("source", str, END_NAMES[0], required=False, blanks=True),
-    Column("node", required=False, blanks=True),
-    Column("target", str, END_NAMES[1], required=False, blanks=True),
+    optional("source", str, *END_NAMES[0]),
+    optional("node", str),
+    optional("target", str, *END_NAMES[1]),
 ]
-
-Changes = Mapping[int, list[tuple[list[int], int]]]
-"""By slot: the elements at which an outage begins (+1) or ends (−1)."""
 
 
 class Outages(Dynamics):
@@ -78,10 +69,14 @@ class Outages(Dynamics):
         return int(network.fibres is not None and not self.path and self.link_up_slots is not None)
 
     def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
-        downs = _scheduled(self.path, network) if self.path else self._random(network, rng)
-        return _without(network, downs)
+        if not self.path:
+            return self._at_random(network, rng)
+        table = _read(self.path, aloud=True)
+        _warn_of_unread_ends(table, network)
+        return replayed(table, network)
 
-    def _random(self, network: Network, rng: np.random.Generator) -> Iterator[Down]:
+    def _at_random(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
+        """The arrays have an entry for each link, and then one for each node."""
         sizes = len(network.links), len(network.nodes)
         fail = 1 / np.repeat([self.link_up_slots or np.inf, self.node_up_slots or np.inf], sizes)
         repair = 1 / np.repeat([self.link_down_slots, self.node_down_slots], sizes)
@@ -90,23 +85,18 @@ class Outages(Dynamics):
         if network.fibres is not None:  # Each part is down when its fibre's first part is.
             _, first, fibres = np.unique(network.fibres, return_index=True, return_inverse=True)
             deciding[: len(fibres)] = first[fibres]
+        state = network
         while True:
-            yield down if network.fibres is None else down[deciding]
+            channels = network.channels * links_up(network, ~down[deciding])
+            if not np.array_equal(channels, state.channels):
+                state = replace(network, channels=channels)
+            yield state
             down = down ^ (rng.random(len(down)) < np.where(down, repair, fail))
-
-
-def _without(network: Network, downs: Iterator[Down]) -> Iterator[Network]:
-    state, links = network, len(network.links)
-    for down in downs:
-        dead = down[:links] | down[links:][network.links].any(axis=1)
-        channels = np.where(dead, 0, network.channels)
-        if not np.array_equal(channels, state.channels):
-            state = replace(network, channels=channels)
-        yield state
 
 
 @LastRead
 def _read(path: Path) -> Table:
+    """The outages as rows of a schedule. One without an end is never repaired."""
     table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, allow_empty=True)
     if "source" not in table.headings and "node" not in table.headings:
         source = Column("source", str, ("node", *END_NAMES[0]))
@@ -116,11 +106,15 @@ def _read(path: Path) -> Table:
     ends = pl.coalesce(("source", "node") if is_named else ("node", "source"))
     table = table.with_frame(table.frame.with_columns(source=ends))
     table.refuse(pl.col("source").is_null(), lambda _: "source is empty; it must have a value")
+    table.refuse(
+        pl.col("end_slot") <= pl.col("start_slot"),
+        lambda row: f"end_slot {row['end_slot']} must be later than start_slot {row['start_slot']}",
+    )
     of_nodes = table.frame["target"].null_count()
     table.report(
         f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
     )
-    return table
+    return table.with_frame(table.frame.with_columns(slot="start_slot", up=False))
 
 
 def _is_revised(path: Path) -> bool:
@@ -130,60 +124,16 @@ def _is_revised(path: Path) -> bool:
     return heading not in ("target", "destination", "to") and table.frame["target"].count() > 0
 
 
-def _scheduled(path: Path, network: Network) -> Iterator[NDArray[np.bool_]]:
-    """For each slot, which links and then which nodes are down. Outages may overlap.
-
-    A row without a target is a node's outage, and one without an end is never repaired.
-    """
-    table = with_known_nodes(_read(path, aloud=True), network, "source", "target")
-    node_number = {name: number for number, name in enumerate(network.nodes)}
-    if "target" not in table.headings:
-        # Any word of a cell, since a link may be written as A-B.
-        naming = (
-            name
-            for name, cells in table.unread.items()
-            if any(
-                not node_number.keys().isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells
-            )
-        )
-        table.warn_of_unread(
-            naming, "so whole nodes go down. If it is a link's other end, call it target"
-        )
-    changes, parts = defaultdict(list), links_by_ends(network)
-    columns = ["line", "start_slot", "end_slot", "source", "target"]
-    for line, start, end, source, target in table.frame.select(columns).iter_rows():
-        if end is not None and end <= start:
-            raise table.error(line, f"end_slot {end} must be later than start_slot {start}")
-        if target is None:
-            elements = [len(network.links) + node_number[source]]
-        elif not (elements := parts.get((source, target), [])):
-            raise table.error(line, f"the network has no link {source}–{target}")
-        changes[start].append((elements, 1))
-        if end is not None:
-            changes[end].append((elements, -1))
-    return _replay(changes, len(network.links) + len(network.nodes))
-
-
-def links_by_ends(network: Network) -> dict[tuple[str, str], list[int]]:
-    """For two nodes in either order, their link, or the parts into which repeaters split it."""
-    groups = [[link] for link in range(len(network.links))]
-    # A network that was made by hand may have the repeaters' names, and no `fibres`.
-    fibres = network.fibres_by_name() if network.fibres is None else network.fibres
-    if fibres is not None:
-        parts = defaultdict(list)
-        for link, fibre in enumerate(fibres.tolist()):
-            parts[fibre].append(link)
-        groups = [*parts.values(), *groups]
-    found = {}
-    for links in groups:
-        first, last = (network.nodes[end] for end in ends_of(network.links[links]))
-        found[first, last] = found[last, first] = links
-    return found
-
-
-def _replay(changes: Changes, elements: int) -> Iterator[NDArray[np.bool_]]:
-    open_outages = np.zeros(elements, np.int64)
-    for slot in count():
-        for failing, step in changes.get(slot, ()):
-            open_outages[failing] += step
-        yield open_outages > 0
+def _warn_of_unread_ends(table: Table, network: Network) -> None:
+    """Any word of a cell counts, since a link may be written as A-B."""
+    if "target" in table.headings:
+        return
+    nodes = set(network.nodes)
+    naming = (
+        name
+        for name, cells in table.unread.items()
+        if any(not nodes.isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells)
+    )
+    table.warn_of_unread(
+        naming, "so whole nodes go down. If it is a link's other end, call it target"
+    )

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count, groupby
 from pathlib import Path
@@ -12,45 +11,46 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, Column, optional
 from qnexp.files.messages import quoted, some
 from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import Table, read_table
 from qnexp.files.text import LastRead
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
 from qnexp.network.dynamics import Dynamics, with_fibre
 from qnexp.network.names import with_known_nodes
-from qnexp.network.network import Floats, Network
-from qnexp.network.outages import END_NAMES, MAX_SCHEDULE_ROWS, links_by_ends
+from qnexp.network.network import Floats, Network, ends_of
 from qnexp.settings import InputFile
 
+MAX_SCHEDULE_ROWS = 1_000_000
+END_NAMES = [
+    tuple(name for name in names if name not in ("start", "end"))  # Here those are slots.
+    for names in (SOURCE_NAMES, TARGET_NAMES)
+]
 _MOST_DB = MAX_ATTENUATION_DB_KM * MAX_LINK_KM
 _STATES = dict.fromkeys(("up", "on", "true", "yes", "1"), True) | dict.fromkeys(
     ("down", "off", "false", "no", "0"), False
 )
 
 
-def _optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
-    return Column(name, kind, aliases, required=False, blanks=True, **options)
-
-
 _STARTS = ("start_slot", "from_slot", "down_slot", "start")
 _COLUMNS = (
     Column("slot", int, ("time_slot", *_STARTS), blanks=True, minimum=0),
-    _optional("start_slot", int, minimum=0),  # Beside `slot`, for the rows that are outages.
-    _optional("end_slot", int, "to_slot", "up_slot", "end", minimum=0),
+    optional("start_slot", int, minimum=0),  # Beside `slot`, for the rows that are outages.
+    optional("end_slot", int, "to_slot", "up_slot", "end", minimum=0),
     Column("source", str, (*END_NAMES[0], "node"), blanks=True),
-    _optional("target", str, *END_NAMES[1]),
-    _optional("node", str),
-    _optional(
+    optional("target", str, *END_NAMES[1]),
+    optional("node", str),
+    optional(
         "loss_db",
         float,
         *("total_loss", "total_loss_db", "link_loss_db", "channel_loss_db", "attenuation_db"),
-        stems=("loss",),
+        stems=("loss", "fibre_loss", "fiber_loss"),
         scale=TO_DB,
         minimum=0,
         maximum=math.inf,
     ),
-    _optional(
+    optional(
         "attenuation_db_km",
         float,
         *("attenuation", "attenuation_db_per_km", "loss_db_km", "loss_db_per_km"),
@@ -59,17 +59,17 @@ _COLUMNS = (
         minimum=0,
         maximum=MAX_ATTENUATION_DB_KM,
     ),
-    _optional(
+    optional(
         "length_km",
         float,
-        stems=("length", "distance", "range", "slant_range"),
+        stems=("length", "distance", "range", "slant_range", "fibre_length", "fiber_length"),
         scale=TO_KM,
         minimum=0,
         maximum=MAX_LINK_KM,
     ),
-    _optional("channels", int, minimum=0, maximum=MAX_CHANNELS),
-    _optional("status", str, "up", "state", "is_up", "available"),
-    _optional("down", bool, "outage", "is_down"),
+    optional("channels", int, minimum=0, maximum=MAX_CHANNELS),
+    optional("status", str, "up", "state", "is_up", "available"),
+    optional("down", bool, "outage", "is_down"),
 )
 _VALUES = ("loss_db", "attenuation_db_km", "length_km", "channels", "up")
 
@@ -81,7 +81,13 @@ class Schedule(Dynamics):
         path: A table with the columns `slot`, `source` and `target`, and any of `loss_db`,
             `attenuation_db_km`, `length_km`, `channels` and `status` (up or down). Each value
             holds from its slot on, or until just before an `end_slot`. In a table that has
-            `end_slot`, a row with no value is an outage, as in `Outages`.
+            `end_slot`, a row with no value is an outage, as in `Outages`. The table may have up
+            to a million rows, in any order.
+
+    A `loss_db` stays the same if the length changes later, and `inf` takes the link down. An
+    `attenuation_db_km` replaces an earlier `loss_db`, but a `loss_db` in the same row wins.
+    `mean_link_km` does not rescale the table's lengths. A link's own `success_probability`
+    changes in proportion to its transmission, up to 1.
 
     >>> Schedule(path="pass.csv")  # doctest: +SKIP
     """
@@ -89,11 +95,10 @@ class Schedule(Dynamics):
     path: InputFile
 
     def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
-        changes = _changes(_read(self.path, aloud=True), network)
-        return _each_slot(network, _steps(network, changes))
+        return replayed(_read(self.path, aloud=True), network)
 
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
-        starts = _read(self.path).table.frame["slot"]
+        starts = _read(self.path).frame["slot"]
         if late := (starts >= slots).sum():
             yield (
                 f"{self.path.name}: slots={slots} ends before {some(late, 'row')} of its "
@@ -120,15 +125,8 @@ def _loss_db(network: Network) -> Floats:
     return network.length_km * network.attenuation_db_km
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    """Each row with its `slot`, `source`, `target` (None for a node), `end_slot` and values."""
-
-    table: Table
-
-
 @LastRead
-def _read(path: Path) -> _Plan:
+def _read(path: Path) -> Table:
     table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS)
     status = pl.col("status").str.to_lowercase().replace_strict(_STATES, default=None)
     table.refuse(
@@ -162,7 +160,7 @@ def _read(path: Path) -> _Plan:
         ("fidelity", "success_probability", "transmittance", "transmissivity", "efficiency"),
         "a schedule changes loss_db, attenuation_db_km, length_km, channels and status",
     )
-    return _Plan(table)
+    return table
 
 
 def _with_outages(table: Table) -> Table:
@@ -183,6 +181,20 @@ def _with_outages(table: Table) -> Table:
     return table
 
 
+def replayed(table: Table, network: Network) -> Iterator[Network]:
+    """Each slot's network, from rows of `slot`, `end_slot`, `source`, `target` and values.
+
+    A row without a target is a node's.
+    """
+    return _each_slot(network, _steps(network, _changes(table, network)))
+
+
+def links_up(network: Network, up: np.ndarray) -> np.ndarray:
+    """The links that work, given which links and then which nodes are up themselves."""
+    links = len(network.links)
+    return np.asarray(up[:links] & up[links:][network.links].all(axis=1))
+
+
 class _Change(NamedTuple):
     """One quantity of one link or node takes a value."""
 
@@ -195,20 +207,19 @@ class _Change(NamedTuple):
 
 
 @lru_cache(maxsize=1)  # Every episode of a training asks again.
-def _changes(plan: _Plan, network: Network) -> list[_Change]:
+def _changes(table: Table, network: Network) -> list[_Change]:
     """A fibre that repeaters have split shares its loss and length equally among its parts."""
-    table = with_known_nodes(plan.table, network, "source", "target")
-    parts, links = links_by_ends(network), len(network.links)
+    table = with_known_nodes(table, network, "source", "target")
+    parts, links = _links_by_ends(network), len(network.links)
     nodes = {name: [links + number] for number, name in enumerate(network.nodes)}
     changes: list[_Change] = []
     seen: dict[tuple[Any, ...], tuple[float, int]] = {}
-    rows = table.frame.select("line", "slot", "end_slot", "source", "target", *_VALUES).iter_rows()
+    names = [name for name in _VALUES if name in table.frame]
+    rows = table.frame.select("line", "slot", "end_slot", "source", "target", *names).iter_rows()
     for line, slot, end, source, target, *values in rows:
         if (elements := nodes[source] if target is None else parts.get((source, target))) is None:
             raise table.error(line, f"the network has no link {source}–{target}")
-        stated = {
-            name: each for name, each in zip(_VALUES, values, strict=True) if each is not None
-        }
+        stated = {name: each for name, each in zip(names, values, strict=True) if each is not None}
         if "loss_db" in stated:
             stated.pop("attenuation_db_km", None)
         if cause := _objection(stated, network, elements[0]):
@@ -223,6 +234,23 @@ def _changes(plan: _Plan, network: Network) -> list[_Change]:
             changes += [_Change(slot, end or math.inf, each, quantity, share) for each in elements]
     # Of two changes in one slot, the one that ends sooner is the exception, and so wins.
     return sorted(changes, key=lambda change: (change.slot, -change.end_slot))
+
+
+def _links_by_ends(network: Network) -> dict[tuple[str, str], list[int]]:
+    """For two nodes in either order, their link, or the parts into which repeaters split it."""
+    groups = [[link] for link in range(len(network.links))]
+    # A network that was made by hand may have the repeaters' names, and no `fibres`.
+    fibres = network.fibres_by_name() if network.fibres is None else network.fibres
+    if fibres is not None:
+        parts = defaultdict(list)
+        for link, fibre in enumerate(fibres.tolist()):
+            parts[fibre].append(link)
+        groups = [*parts.values(), *groups]
+    found = {}
+    for links in groups:
+        first, last = (network.nodes[end] for end in ends_of(network.links[links]))
+        found[first, last] = found[last, first] = links
+    return found
 
 
 def _objection(stated: dict[str, Any], network: Network, link: int) -> str | None:
@@ -255,7 +283,7 @@ def _steps(network: Network, changes: list[_Change]) -> Iterator[tuple[int, Netw
     events = [(change.slot, change) for change in changes]
     events += [(int(change.end_slot), change) for change in changes if change.end_slot < math.inf]
     events.sort(key=lambda event: event[0])
-    if events[0][0] > 0:
+    if not events or events[0][0] > 0:
         yield 0, network
     for slot, group in groupby(events, key=lambda event: event[0]):
         for _, change in group:
@@ -274,12 +302,11 @@ def _steps(network: Network, changes: list[_Change]) -> Iterator[tuple[int, Netw
 
 
 def _state(network: Network, now: dict[str, np.ndarray]) -> Network:
-    links, length_km = len(network.links), now["length_km"].copy()
+    length_km = now["length_km"].copy()
     has_loss = np.isfinite(now["loss_db"]) & (length_km > 0)
     attenuation = now["attenuation_db_km"].copy()
     np.divide(now["loss_db"], length_km, attenuation, where=has_loss)
-    is_up = now["up"][:links] & now["up"][links:][network.links].all(axis=1)
-    is_up &= now["loss_db"] != np.inf
+    is_up = links_up(network, now["up"]) & (now["loss_db"] != np.inf)
     return with_fibre(network, length_km, attenuation, channels=now["channels"] * is_up)
 
 

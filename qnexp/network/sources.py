@@ -137,7 +137,21 @@ class FileTopology(ImportedTopology):
         length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
             None is km.
 
-    The file's own values win over these settings and over those of `Topology`.
+    The file's own values win over these settings and over those of `Topology`. The network keeps
+    what was said while reading in `notes` and `warnings`. Some details of the formats:
+
+    - A file named .csv or .tsv is always a table. Its columns `source_role` and `target_role` give
+      roles, and it cannot state a node that has no link.
+    - A list without a header may start with a title, comments, and counts of its nodes and links.
+      A matrix may have labels above, before, both or neither. If all the numbers of a list or a
+      matrix are 1, they are no lengths.
+    - Self-loops are dropped. Nodes with the same label stay apart as "Paris" and "Paris (2)".
+      Where only links name the nodes, 2.0 and 2 are one node.
+    - In GeoJSON, lines that only cross are not joined, and a line does not stop at a point that it
+      passes. A stated length wins over the measured one if its unit is known.
+    - `x` and `y` lie on a plane, unless the graph's `crs` says that they are degrees. `layout` is
+      for drawing only.
+    - In a workbook, hidden sheets are passed over, and a formula gives its stored result.
 
     >>> FileTopology(path=catalogue()["sndlib/polska"], mean_link_km=10).build()
     <Network: 12 nodes, 18 links>

@@ -323,7 +323,11 @@ def with_repeaters(
 
 
 def _attributes_of_parts(network: Network, parts: Integers) -> dict[str, Floats]:
-    """Each part has its link's hardware, a shorter fibre to cross, and a station at its middle."""
+    """Each part has its link's hardware, a shorter fibre to cross, and a station at its middle.
+
+    A stated `success_probability` is taken to be an efficiency times the fibre's transmission.
+    Each part keeps that efficiency, and has its own, higher transmission.
+    """
     stated = dict(network.link_attributes)
     if (chance := stated.get("success_probability")) is not None:
         spared_db = network.length_km * network.attenuation_db_km * (1 - 1 / parts)

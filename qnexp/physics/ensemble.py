@@ -46,6 +46,23 @@ class EnsemblePhysics(AttemptPhysics):
         purification_rounds: The most rounds of DEJMPS for a path below the threshold. Passing r
             of them takes at least 2**r attempts. The other arguments are those of `Physics`.
 
+    Purification runs between the path's two ends:
+
+    - Round k takes two pairs that survived round k − 1, in their order of arrival. It keeps one if
+      the two ends measure the same, and otherwise loses both. Attempts go on meanwhile, and the
+      first pair to survive the last round ends the protocol.
+    - With T and f as in `Physics`, a pair that attempt j completes is confirmed at
+      j · T + f + r · (`swap_us` + f). In parallel mode j is 1.
+    - At each end, a round's gates dephase the kept qubit as a swap does. Both qubits of a pair
+      depolarize while it waits for a partner, and during each round.
+    - The threshold applies to the mean state of the pairs that are confirmed at each time, so late
+      pairs can fail where early ones pass. A path uses the fewest rounds that pass, or more if
+      those pass only at some times and more rounds raise its chance.
+    - The path holds r + 1 pairs, or `attempts` pairs in parallel mode. Repeaters reserve as many,
+      although only the ends store them.
+
+    The law is exact. Its cost grows with the square of the attempts that fit the slot.
+
     >>> chain = Chain("ABC", [8, 6], [0.2, 0.25])
     >>> EnsemblePhysics().law(chain).success_probability
     0.0

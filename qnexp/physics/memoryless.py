@@ -61,6 +61,21 @@ class Physics(Backend):
         swap_success: The chance that a swap works. It always enters the path cost.
         swaps_can_fail: Whether `swap_success` applies to attempts too.
 
+    On a path of m links, each with a length d and an attenuation a:
+
+    - The flight takes f = `light_us_per_km` · Σd. An attempt lasts T = f + (m − 1) · `swap_us`,
+      plus two correction gates if m > 1. Attempt j is confirmed at j · T + f, and parallel
+      attempts all at T + f. The next attempt neither waits for that nor needs more memory.
+    - Each link passes its photon with the chance 10^(−d·a/10) · (1 − `coupling_loss`).
+    - The source node's qubit is replaced by the mixed state with the chance 1 − e^(−rT), where r
+      is `depolarizing_rate_hz`. It suffers no noise during the confirmation. Each swap and gate
+      applies Z with the chance 1 − e^(−rt), where r is `dephasing_rate_hz` and t its duration.
+      These are Pauli channels, so the delivered state is Bell-diagonal and is computed exactly.
+    - A path takes one qubit at each end and two at each repeater for every pair that it holds.
+      It holds one pair, or `attempts` pairs in parallel mode.
+
+    A subclass's `law` can build on `attempt_us`, `arrival_probability` and `repeat_until_success`.
+
     >>> class Noiseless(Physics):
     ...     def law(self, chain):
     ...         return self.repeat_until_success(chain, self.arrival_probability(chain), 1.0)
@@ -107,6 +122,7 @@ class Physics(Backend):
         return noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
 
     def routing_costs(self, network: Network) -> Costs:
+        """In millionths of a decibel, to which routing rounds, so that equal paths tie exactly."""
         unit, most = _COST_OF_A_MICRODECIBEL, _MOST_MICRODECIBELS
         links = network.length_km * network.attenuation_db_km * 1e6 + self.coupling_cost / unit
         return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)

@@ -15,10 +15,10 @@ import polars as pl
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.files.columns import WEIGHT_NAMES, plain
+from qnexp.files.columns import WEIGHT_NAMES, Column, optional, plain
 from qnexp.files.messages import quoted, some
 from qnexp.files.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_point
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import Table, read_table
 from qnexp.identity import digest, recorded
 from qnexp.network.network import Network
 from qnexp.physics.backend import Backend, heeded
@@ -33,10 +33,10 @@ COLUMNS = (
     Column("time_us", float, blanks=True, minimum=0, scale=TO_US, stems=("time",)),
     Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9, scale=TO_FRACTION),
     Column("weight", float, _WEIGHTS, required=False, minimum=0, maximum=10**15),
-    Column("pairs_held", int, required=False, blanks=True, minimum=1, maximum=10**6),
-    Column("length_km", float, required=False, blanks=True, minimum=0, scale=TO_KM),
-    Column("loss_db", float, required=False, blanks=True, minimum=0, scale=TO_DB),
-    Column("made_by", required=False, blanks=True),
+    optional("pairs_held", int, minimum=1, maximum=10**6),
+    optional("length_km", float, minimum=0, scale=TO_KM),
+    optional("loss_db", float, minimum=0, scale=TO_DB),
+    optional("made_by", str),
 )
 
 # Totals that another program has rounded still match.
@@ -248,7 +248,22 @@ class TablePhysics(Physics):
         path: The file of samples, as CSV or Parquet. `qnexp tabulate` makes one. Of the arguments
             of `Physics`, only the slot's length and the terms of the path cost still matter.
 
-    For example, `TablePhysics(path="samples.csv", slot_us=800)`.
+    The file has a row for each simulated slot, with these columns:
+
+    - `nodes`: the path from its source, as `A B C` or as `["New York", "B"]`.
+    - `success`: whether the slot gave a usable pair. No threshold is applied to it.
+    - `time_us`, `fidelity`: when the pair was confirmed, and what to record for it. A failure may
+      leave both empty. A time beyond `slot_us` counts as a failure.
+    - `weight` (optional): the row's count or chance. `qnexp tabulate` writes one weighted row for
+      each outcome, and so adds no sampling error.
+    - `pairs_held` (optional): how many pairs the path holds at once, 1 by default.
+    - `length_km`, `loss_db` (optional): the path's totals, as `qnexp tabulate --list` gives them.
+      A run refuses the samples unless its own path matches them to 0.1% plus 0.005.
+    - `made_by` (optional): the physics and a hash of its settings. `qnexp tabulate` refuses to
+      extend a table that it filled under other settings. It extends a table from elsewhere with a
+      warning, and keeps the original as `FILE.orig`.
+
+    >>> physics = TablePhysics(path="samples.csv", slot_us=800)  # doctest: +SKIP
     """
 
     path: InputFile

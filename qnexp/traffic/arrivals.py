@@ -10,11 +10,11 @@ import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES
+from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, Column
 from qnexp.files.messages import quoted, some
-from qnexp.files.table import Column, Table
+from qnexp.files.table import Table
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
-from qnexp.network.names import unknown_node, with_known_nodes
+from qnexp.network.names import node_numbers, unknown_node, with_known_nodes
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Settings
 from qnexp.traffic.needs import Needs, Stated
@@ -149,6 +149,15 @@ def endpoints_of(network: Network) -> Integers:
     return network.endpoints
 
 
+def named_endpoints(names: Iterable[str], network: Network, key: str) -> Integers:
+    """The numbers of the nodes that the setting `key` names. One that only relays is refused."""
+    nodes = np.unique(node_numbers(names, network, key))
+    for node in np.setdiff1d(nodes, network.endpoints)[:1]:
+        relay = quoted(network.nodes[node])
+        raise InputError(f"{key}: node {relay} only relays, so no request ends there")
+    return nodes
+
+
 PAIR_COLUMNS = (
     Column("source", str, SOURCE_NAMES),
     Column("destination", str, TARGET_NAMES),
@@ -160,15 +169,3 @@ def node_pairs(table: Table, network: Network) -> Integers:
     table = with_known_nodes(table, network, "source", "destination")
     numbers = pl.col("source", "destination").cast(pl.Enum(network.nodes)).to_physical()
     return table.frame.select(numbers).to_numpy().astype(np.int64)
-
-
-def matrix_nodes(size: int, network: Network) -> Integers | None:
-    """The node of each row of a matrix without labels; None if it does not fit the network.
-
-    It may leave out all the nodes that only relay, or those at the end, as added repeaters are.
-    """
-    if size == len(network.endpoints):
-        return network.endpoints
-    return (
-        np.arange(size) if network.endpoints.max(initial=0) < size <= len(network.nodes) else None
-    )

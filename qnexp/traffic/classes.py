@@ -11,10 +11,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.files.messages import quoted
-from qnexp.network.names import node_numbers
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import Count, NonNegative, PositiveCount, Probability, SettingError, Settings
-from qnexp.traffic.arrivals import Arrivals, Batch
+from qnexp.traffic.arrivals import Arrivals, Batch, named_endpoints
 from qnexp.traffic.needs import FLOW_PAIRS, MAX_PAIRS, MAX_VALUE, Needs, Stated
 from qnexp.traffic.poisson import Poisson, uniform_pairs
 
@@ -86,6 +85,9 @@ class MixedRequests(Requests):
     Args:
         classes: Maps each class's name to any of `share`, `min_fidelity`, `deadline_slots`,
             `value`, `pairs` and `nodes`, the nodes among which its requests have both ends.
+            `priority` is another name for `value`.
+
+    Classes have a random stream of their own, so a mix does not change when requests arrive.
 
     >>> mixed = MixedRequests({"urgent": {"deadline_slots": 0}, "bulk": {"share": 3, "pairs": 4}})
     >>> [(share, needs.class_name) for share, needs in mixed.shares()]
@@ -185,10 +187,7 @@ class MixedRequests(Requests):
                 f"{key}: a trace fixes the ends of its requests, as do arrivals of your own; "
                 "remove this key"
             )
-        nodes = np.unique(node_numbers(self.classes[name].nodes or (), network, key))
-        for node in np.setdiff1d(nodes, network.endpoints)[:1]:
-            relay = quoted(network.nodes[node])
-            raise InputError(f"{key}: node {relay} only relays, so no request ends there")
+        nodes = named_endpoints(self.classes[name].nodes or (), network, key)
         if len(nodes) < 2:
             raise InputError(f"{key}: a request needs two different nodes")
         return nodes

@@ -11,8 +11,9 @@ import polars as pl
 from pydantic import BeforeValidator, model_validator
 
 from qnexp.errors import InputError
+from qnexp.files.columns import Column
 from qnexp.files.messages import quoted, some
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import Table, read_table
 from qnexp.files.text import LastRead, tidy
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.network.names import node_numbers
@@ -27,7 +28,14 @@ from qnexp.traffic.arrivals import (
     node_pairs,
 )
 from qnexp.traffic.needs import DEFAULT_CLASS, FLOW_PAIRS, Stated
-from qnexp.traffic.trace import NEEDS, SLOT_NAMES, by_slot, refuse_loops, span_warnings
+from qnexp.traffic.trace import (
+    LIKE_MIN_FIDELITY,
+    NEEDS,
+    SLOT_NAMES,
+    by_slot,
+    refuse_loops,
+    span_warnings,
+)
 
 MAX_FLOWS = MAX_ARRIVALS_PER_SLOT
 _USUAL_COUNT = 10
@@ -204,8 +212,7 @@ def _read(path: Path) -> Table:
     )
     table.warn_of_unread(("weight", "share"), "if it is what a flow is worth, call it value")
     table.warn_of_unread(
-        ("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"),
-        "if it is the least that a flow takes, call it min_fidelity",
+        LIKE_MIN_FIDELITY, "if it is the least that a flow takes, call it min_fidelity"
     )
     table.warn_of_unread(
         ("start_slot", "end_slot", "start", "end", "time"),

@@ -14,10 +14,10 @@ import numpy as np
 import polars as pl
 from pydantic import InstanceOf
 
-from qnexp.files.columns import COUNT_NAMES, WEIGHT_NAMES
+from qnexp.files.columns import COUNT_NAMES, WEIGHT_NAMES, Column, optional
 from qnexp.files.messages import listed, quoted, some, warn
 from qnexp.files.numbers import TO_FRACTION
-from qnexp.files.table import MAX_TABLE_ROWS, Column, Table, read_table
+from qnexp.files.table import MAX_TABLE_ROWS, Table, read_table
 from qnexp.files.text import LastRead
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.network.names import lookalikes
@@ -26,15 +26,11 @@ from qnexp.settings import ADDED, InputFile, SettingError
 from qnexp.traffic.arrivals import PAIR_COLUMNS, Arrivals, Batch, checks_itself, node_pairs
 from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE, Stated
 
-
-def _optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
-    return Column(name, kind, aliases, required=False, blanks=True, **options)
-
-
+LIKE_MIN_FIDELITY = ("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold")
 SLOT_NAMES = ("arrival_slot", "time_slot")
 NEEDS = (
-    _optional("class", str, "request_class", "traffic_class", "class_name"),
-    _optional(
+    optional("class", str, "request_class", "traffic_class", "class_name"),
+    optional(
         "min_fidelity",
         float,
         "minimum_fidelity",
@@ -44,18 +40,16 @@ NEEDS = (
         minimum=0,
         maximum=1,
     ),
-    _optional("deadline_slots", int, "max_wait_slots", minimum=0),
-    _optional("value", float, "priority", minimum=0, maximum=MAX_VALUE),
-    _optional(
-        "pairs", int, "num_pairs", "n_pairs", "number_of_pairs", minimum=1, maximum=MAX_PAIRS
-    ),
+    optional("deadline_slots", int, "max_wait_slots", minimum=0),
+    optional("value", float, "priority", minimum=0, maximum=MAX_VALUE),
+    optional("pairs", int, "num_pairs", "n_pairs", "number_of_pairs", minimum=1, maximum=MAX_PAIRS),
 )
 """In the order of `Stated`."""
 _COLUMNS = (
     Column("slot", int, SLOT_NAMES, minimum=0),
     *PAIR_COLUMNS,
-    _optional("request", str),
-    _optional("count", int, *COUNT_NAMES, minimum=0, maximum=MAX_ARRIVALS_PER_SLOT),
+    optional("request", str),
+    optional("count", int, *COUNT_NAMES, minimum=0, maximum=MAX_ARRIVALS_PER_SLOT),
     *NEEDS,
 )
 # A run may go on this long after the last arrival without a warning: the queue has to drain.
@@ -115,7 +109,8 @@ class Trace(Arrivals):
     """Requests replayed from a table with the columns `slot`, `source` and `destination`.
 
     A row may also have a `count` of like requests, and their needs: `class`, `min_fidelity`,
-    `deadline_slots`, `value` and `pairs`. Nodes go by their names.
+    `deadline_slots`, `value` and `pairs`. Nodes go by their names. Rows may come in any order,
+    and a column `request` of whole numbers orders those of one slot.
 
     Args:
         path: A file that holds the table.
@@ -252,11 +247,10 @@ def _report(table: Table) -> None:
     if "deadline_slots" not in table.headings:
         names = ["deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"]
         table.warn_of_unread(names, "if it counts slots from the arrival, call it deadline_slots")
-    if (
-        "min_fidelity" not in table.headings and "status" not in table.unread
-    ):  # A run's table has both.
-        names = ["fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"]
-        table.warn_of_unread(names, "if it is the least that a request takes, call it min_fidelity")
+    is_a_runs_table = "status" in table.unread  # Its fidelity is a result.
+    if "min_fidelity" not in table.headings and not is_a_runs_table:
+        remedy = "if it is the least that a request takes, call it min_fidelity"
+        table.warn_of_unread(LIKE_MIN_FIDELITY, remedy)
 
 
 def _states_needs(table: Table) -> bool:

@@ -10,16 +10,16 @@ import polars as pl
 from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.columns import WEIGHT_NAMES
+from qnexp.files.columns import WEIGHT_NAMES, Column
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.files.messages import file_error, held_back, listed, note, quoted, some, warn
-from qnexp.files.table import Column, Table, read_table
+from qnexp.files.table import Table, read_table
 from qnexp.files.text import tidy
 from qnexp.network.names import as_known, unknown_node, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.network.readers.markup import Demand, sndlib_demands
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
-from qnexp.traffic.arrivals import PAIR_COLUMNS, endpoints_of, matrix_nodes, node_pairs
+from qnexp.traffic.arrivals import PAIR_COLUMNS, endpoints_of, named_endpoints, node_pairs
 from qnexp.traffic.poisson import Poisson, Sampler
 
 _NAMES = ("demand", "rate", "probability", "value", *WEIGHT_NAMES, THIRD_COLUMN, ENTRIES)
@@ -47,7 +47,11 @@ class Hotspot(Poisson):
         weights: A matrix of weights, with a row for each source and a column for each
             destination, in the network's order. Pairs are drawn in proportion to them.
         path: A file of such weights: a table of `source`, `destination` and `weight`, a traffic
-            matrix, or one of SNDlib's demand files.
+            matrix, or one of SNDlib's demand files, whose demands between the same two nodes
+            add up. Weights may have any unit, if all have the same.
+
+    A matrix without labels may leave out the nodes that only relay, and its diagonal is ignored.
+    Of nodes with equally many links, the earlier is hot.
 
     >>> Hotspot(nodes=[0, 5], share=0.9).nodes
     ('0', '5')
@@ -116,22 +120,18 @@ class Hotspot(Poisson):
         return np.where(np.isin(ends, hot), self.share / len(hot), cold_chance)
 
     def _hot_nodes(self, network: Network) -> list[int]:
-        ends = network.endpoints
-        for name in self.nodes or ():
-            if name not in network.nodes:
-                raise InputError(f"arrivals.nodes: {unknown_node(name, network)}")
-            if network.nodes.index(name) not in ends:
-                raise InputError(
-                    f"arrivals.nodes: {quoted(name)} only relays, so no request ends there"
-                )
-        key, count = ("nodes", len(self.nodes)) if self.nodes else ("hotspots", self.hotspots)
+        ends, named = (
+            network.endpoints,
+            named_endpoints(self.nodes or (), network, "arrivals.nodes"),
+        )
+        key, count = ("nodes", len(named)) if self.nodes else ("hotspots", self.hotspots)
         if count >= len(ends):
             raise InputError(
                 f"arrivals.{key}: {count} hot nodes leave no others; this network allows at most "
                 f"{len(ends) - 1}"
             )
         if self.nodes:
-            return [network.nodes.index(name) for name in self.nodes]
+            return list(named)
         degrees = np.bincount(network.links.ravel(), minlength=len(network.nodes))
         return list(ends[np.argsort(-degrees[ends], kind="stable")[:count]])
 
@@ -139,7 +139,12 @@ class Hotspot(Poisson):
 class Demands(Poisson):
     """Poisson arrivals between pairs drawn in proportion to the network's demands.
 
-    SNDlib's files and TopoHub's `sndlib/` networks have them.
+    SNDlib's files and TopoHub's `sndlib/` networks have them. It takes `Poisson`'s arguments.
+
+    >>> import qnexp
+    >>> pairs, shares = Demands(rate=1).pair_shares(qnexp.TopoHub(name="sndlib/polska").build())
+    >>> len(pairs)
+    66
     """
 
     def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
@@ -207,7 +212,7 @@ class WeightedPairs(NamedTuple):
 def _matrix_weights(
     rows: tuple[tuple[float, ...], ...], network: Network
 ) -> tuple[Integers, Floats]:
-    nodes = matrix_nodes(len(rows), network)
+    nodes = _matrix_nodes(len(rows), network)
     if nodes is None or set(map(len, rows)) != {len(rows)}:
         size = len(network.endpoints)
         raise InputError(
@@ -282,9 +287,21 @@ def _from_matrix(table: Table, network: Network) -> Table:
     frame = frame.filter(~on_diagonal)
     if table.layout.labelled:
         return table.with_frame(frame)
-    if (nodes := matrix_nodes(len(places), network)) is None:
+    if (nodes := _matrix_nodes(len(places), network)) is None:
         size = len(network.endpoints)
         cause = f"a matrix without labels needs {size} rows for this network, and has {len(places)}"
         raise file_error(table.path, None, cause)
     names = {place: network.nodes[node] for place, node in zip(places, nodes, strict=True)}
     return table.with_frame(frame.with_columns(pl.col("source", "destination").replace(names)))
+
+
+def _matrix_nodes(size: int, network: Network) -> Integers | None:
+    """The node of each row of a matrix without labels; None if it does not fit the network.
+
+    It may leave out all the nodes that only relay, or those at the end, as added repeaters are.
+    """
+    if size == len(network.endpoints):
+        return network.endpoints
+    return (
+        np.arange(size) if network.endpoints.max(initial=0) < size <= len(network.nodes) else None
+    )

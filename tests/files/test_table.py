@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qnexp import InputError
-from qnexp.files.table import Column, read_table, write_csv
+from qnexp.files.columns import Column
+from qnexp.files.table import read_table, write_csv
 from qnexp.files.text import tidy
 
 COLUMNS = [

@@ -7,7 +7,8 @@ import pytest
 
 import qnexp
 from qnexp import InputError
-from qnexp.files.table import Column, read_table
+from qnexp.files.columns import Column
+from qnexp.files.table import read_table
 
 COLUMNS = Column("node"), Column("length_km", float, blanks=True)
 

@@ -126,3 +126,9 @@ def test_the_best_network_and_the_warning_look_at_the_runs_slots(schedule):
 def test_a_bad_table_is_refused_before_the_run(schedule, text, message):
     with pytest.raises(qnexp.InputError, match=f"plan.csv.*{message}"):
         schedule(text).states(LINE, np.random.default_rng())
+
+
+@pytest.mark.parametrize(("unit", "loss_db"), [("dB", 0.3), ("dB/km", 3)])
+def test_the_unit_says_whether_an_attenuation_is_the_whole_links(schedule, unit, loss_db):
+    dynamics = schedule(f"slot,source,target,Attenuation ({unit})\n0,0,1,0.3\n")
+    assert losses(dynamics, 1)[0, 0] == pytest.approx(loss_db)

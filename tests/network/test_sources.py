@@ -163,7 +163,7 @@ def test_an_unknown_topohub_name_gets_a_suggestion():
 
 
 def test_a_backbone_points_to_rescaling(tmp_path):
-    arguments = ("topology=topohub", "topology.name=topozoo/Abilene", "slots=20")
+    arguments = ("topology=topohub", "topology.name=topozoo/Abilene", "slots=20", "figures=false")
     assert "topology.mean_link_km=10 rescales" in command(*arguments, cwd=tmp_path).stderr
     rescaled = TopoHub(name="topozoo/Abilene", mean_link_km=10)
     assert simulate(rescaled, DynamicEfficient(), slots=20).summary["success_ratio"] > 0.1

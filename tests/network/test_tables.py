@@ -115,7 +115,9 @@ def test_the_values_are_part_of_the_identity(write):
         ("node_table", "id,t2_ms\n1,0", "line 2: t2_ms is 0"),
         ("node_table", "id,t2,memory_dephasing_rate_hz\n1,1,5", "line 2: .*contradicts"),
         ("node_table", "id,label\n1,2", "two nodes would have the label '2'"),
-        ("node_table", "site,t2\n1,2", r"no column id \(or node, name\)"),
+        ("node_table", "place,t2\n1,2", r"no column id \(or node, name"),
+        ("node_table", "id,x (m),y (km)\n1,2,3", r"line 2: y \(km\) is in 'km'; use one unit"),
+        ("node_table", "id,lat,lon\n1,2,3 W", "line 2: lon is in 'W'; use degrees"),
         ("link_table", "source,target,modes\n0,2,1", "line 2: the network has no link 0–2"),
         ("link_table", "source,target,modes\n0,9,1", "line 2: the network has no node '9'"),
         ("link_table", "source,target,modes\n0,1,2.5", "line 2: modes is 2.5"),
@@ -137,6 +139,7 @@ def test_a_bad_table_is_refused_with_its_line(write, key, text, message):
         ({"Delft": {"t2_ms": "long"}}, "hardware.Delft.t2_ms is 'long'"),
         ({"Delft": {"t2_ms": 1, "t2": 1}}, "repeats another"),
         ({"Delft–Leiden 1": {"t2": 1}}, "take the physics"),
+        ({"Delft": {"t2": 1, "memory_dephasing_rate_hz": 4}}, "hardware.Delft: a T2 of 1 s"),
         ({"Delft": 1}, "hardware=.*must map nodes to their attributes"),
     ],
 )
@@ -153,8 +156,34 @@ def test_bad_hardware_is_refused_with_its_key(hardware, message):
         ("id,colour\n1,red", "changes nothing"),
         ("id,name,t2\n1,Hub,1", "to rename the nodes, call it label"),
         ("id,x,y\n1,0,0", "only place the nodes"),
+        ("id,t2,T1\n1,1,5", "'T1' is not read; the physics.* keys apply"),
+        ("id,lat,lon\n1,5,5\n2,6,", "line 3: 'latitude' is not read; a node needs both"),
     ],
 )
 def test_a_column_that_does_not_count_gets_a_warning(write, caplog, text, message):
     qnexp.Line(node_table=write("nodes.csv", text)).build()
     assert message in caplog.text
+
+
+def test_a_loss_without_a_unit_gets_a_warning(write, caplog):
+    qnexp.Line(link_table=write("links.csv", "source,target,loss\n0,1,3")).build()
+    assert "line 2: 'loss' is not read; call it loss_db" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "length_km"),
+    [
+        ("City,x (m),y (m)\nP,0,0\nQ,3000,4000\nTotal,3000,4000", 5),
+        ("node_id,latitude (°),longitude (deg)\nP,0,10\nQ,0,11", np.radians(1) * 6371.0088),
+    ],
+)
+def test_coordinates_may_state_their_unit(write, text, length_km):
+    links, nodes = write("links.csv", "source,target\nP,Q\n"), write("nodes.csv", text)
+    network = qnexp.FileTopology(path=links, node_table=nodes).build()
+    assert network.length_km == pytest.approx([length_km])
+    assert not network.warnings
+
+
+def test_a_heading_in_percent_holds_for_values_below_one(write):
+    table = write("nodes.csv", "id,swap_error (%)\n1,0.5\n2,2\n")
+    assert stated(qnexp.Line(node_table=table).build(), "swap_error") == {"1": 0.005, "2": 0.02}

@@ -54,7 +54,9 @@ class Value(NamedTuple):
         except (TypeError, ValueError, OverflowError):
             number = math.nan
         if not lowest <= number <= highest:
-            rule = "a number" if math.isnan(number) else f"from {lowest:,.15g} to {highest:,.15g}"
+            rule = f"from {lowest:,.15g} to {highest:,.15g}"
+            if math.isnan(number) or highest == math.inf:
+                rule = "a number" if math.isnan(number) else f"at least {lowest:,.15g}"
             raise InputError(f"{self.heading} is {quoted(self.value)}; it must be {rule}")
         return number
 
@@ -139,7 +141,11 @@ class Quantity(NamedTuple):
 
 
 class Attributes:
-    """One node's or link's attributes. Each property is None if nothing states it."""
+    """One node's or link's attributes. Each property is None if nothing states it.
+
+    A number's unit is the first that is stated: in the cell, in a row of units, in the heading,
+    in the link's `unit`, by the graph or a title, or by `topology.length_unit`.
+    """
 
     def __init__(self, values: Mapping[Any, Any], conventions: Conventions) -> None:
         self._conventions = conventions
@@ -239,9 +245,9 @@ class Attributes:
             unit = stated.unit
             if name == "t2":
                 unit = unit or self._text("t2_unit") or self._conventions.t2_unit
-            if rule.scale is TO_FRACTION:
-                numbers[name] = stated.fraction()
-            elif unit:
+            if rule.scale is TO_FRACTION and "%" in str(stated.heading):
+                unit = unit or "%"  # Unlike a fidelity, an error or a chance may be below 1%.
+            if unit:
                 numbers[name] = stated.scaled(unit, rule.scale, rule.highest, rule.lowest)
             else:
                 numbers[name] = (stated.whole if rule.whole else stated.number)(

@@ -1,6 +1,7 @@
 """A network as its file states it, before gaps are filled and parallel links merged."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -96,6 +97,14 @@ class Draft:
             f"{self.origin}, {where}: {cause}" if where else f"{self.origin}: {cause}"
         )
 
+    @contextmanager
+    def at(self, place: Place) -> Iterator[None]:
+        """Adds the file and the place to an error about a value."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(place, error) from None
+
     def add_graph(self, values: Values) -> None:
         self.conventions, used = self.conventions.with_graph(values)
         self.duplex = is_true(values.get("duplex"))
@@ -108,16 +117,14 @@ class Draft:
         self.skip("graph", values, used)
 
     def add_node(self, place: Place, identifier: object, values: Values) -> None:
-        try:
+        with self.at(place):
             key, stated = node_name(identifier), Attributes(values, self.conventions)
             label, hardware = stated.label or key, stated.hardware("node")
             node = Node(label, stated.point, stated.memories, bool(stated.relays), hardware)
-        except InputError as error:
-            raise self.error(place, error) from None
-        if key in self.nodes:
-            raise self.error(place, f"a second node has the id {quoted(key)}")
-        if len(self.nodes) == MAX_NODES:
-            raise self.error(place, f"more nodes than the limit of {MAX_NODES:,}")
+            if key in self.nodes:
+                raise InputError(f"a second node has the id {quoted(key)}")
+            if len(self.nodes) == MAX_NODES:
+                raise InputError(f"more nodes than the limit of {MAX_NODES:,}")
         self.nodes[key] = node
         self.revised |= bool(hardware)
         self.skip("node", values, stated.used)
@@ -125,24 +132,13 @@ class Draft:
     def add_link(
         self, place: Place, source: object, target: object, values: Values, directed: bool = False
     ) -> None:
-        try:
+        with self.at(place):
             ends = self._key(source, "link"), self._key(target, "link")
             stated = Attributes(values, self.conventions)
-            link = Link(
-                ends[0],
-                ends[1],
-                directed,
-                stated.length,
-                stated.loss,
-                stated.channels,
-                stated.fidelity,
-                stated.fibre,
-                stated.hardware("link"),
-            )
-        except InputError as error:
-            raise self.error(place, error) from None
-        if len(self.links) == MAX_LINKS:
-            raise self.error(place, f"more links than the limit of {MAX_LINKS:,}")
+            fibre = stated.length, stated.loss, stated.channels, stated.fidelity, stated.fibre
+            link = Link(*ends, directed, *fibre, stated.hardware("link"))
+            if len(self.links) == MAX_LINKS:
+                raise InputError(f"more links than the limit of {MAX_LINKS:,}")
         self.links.append(link)
         self.revised |= bool(link.hardware) or link.fibre is not None
         self.skip("link", values, stated.used)

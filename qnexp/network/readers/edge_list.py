@@ -4,29 +4,24 @@ import ast
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from math import inf
 from pathlib import Path
 
 import polars as pl
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
+from qnexp.files.columns import LINK_ENDS, Column, optional, plain
 from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.files.messages import listed, quoted, warn
 from qnexp.files.numbers import COUNTED, length_unit_in, unit_key, without_point
-from qnexp.files.table import NO_VALUE, Column, Table, read_table
+from qnexp.files.table import NO_VALUE, Table, read_table
 from qnexp.limits import MAX_LINKS
 from qnexp.network.hardware import ATTRIBUTES, Part
 from qnexp.network.network import SPLIT_FROM
 from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.vocabulary import Conventions, meaning_of, names
+from qnexp.network.readers.vocabulary import meaning_of, names
 
-_ENDS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
-_ROLES = tuple(
-    Column(f"{end}_role", str, (f"{end}_type",), required=False, blanks=True)
-    for end in ("source", "target")
-)
+_ROLES = (optional("source_role", str, "source_type"), optional("target_role", str, "target_type"))
 _KINDS: Mapping[Part, dict[str, type[str] | type[int] | type[float]]] = {
     "node": {
         **dict.fromkeys(("label", "role", "type", "memories", "t2_unit"), str),
@@ -45,7 +40,7 @@ _NUMPY_NUMBER = re.compile(r"np\.\w{1,10}\(([^()]{1,40})\)")
 
 
 @cache
-def _columns(part: Part, length_attribute: str | None) -> list[Column]:
+def columns_of(part: Part, length_attribute: str | None) -> list[Column]:
     """What a table may state, a link's length first. `Attributes` reads the units and ranges."""
     kinds = _KINDS[part] | {name: float for name, each in ATTRIBUTES.items() if each.of == part}
     headings = {meaning: list(names()[meaning]) for meaning in kinds}
@@ -60,14 +55,8 @@ def _columns(part: Part, length_attribute: str | None) -> list[Column]:
     else:
         headings["length"] += [THIRD_COLUMN, ENTRIES]
     return [
-        Column(
-            first,
-            kinds[meaning],
-            tuple(others),
-            required=False,
-            blanks=True,
-            maximum=inf if meaning == "t2" else None,
-            scale=None,
+        optional(
+            first, kinds[meaning], *others, maximum=inf if meaning == "t2" else None, scale=None
         )
         for meaning, spellings in headings.items()
         if spellings
@@ -75,25 +64,7 @@ def _columns(part: Part, length_attribute: str | None) -> list[Column]:
     ]
 
 
-def read_rows(
-    path: Path, keys: Sequence[Column], part: Part, conventions: Conventions
-) -> tuple[Table, list[dict[str, object]]]:
-    """A table of nodes or links with these key columns, and each row's values for `Draft`."""
-    optional = _columns(part, None)
-    if part == "link" and conventions.length_attribute:
-        length, *others = _columns(part, conventions.length_attribute)
-        usual = (optional[0].name, *optional[0].aliases)
-        optional = [replace(length, aliases=(*length.aliases, *usual)), *others]
-    table = read_table(path, (*keys, *optional), max_rows=MAX_LINKS)
-    stated = {c.name: table.headings[c.name] for c in optional if c.name in table.headings}
-    if part == "link" and optional[0].name in stated:
-        unit = pl.lit(length_unit_in(table.layout.preamble), pl.String)
-        units = pl.col(f"{optional[0].name} unit").fill_null(unit)
-        table = table.with_frame(table.frame.with_columns(units))
-    return table, list(_values(table, stated))
-
-
-def _values(table: Table, stated: Mapping[str, str]) -> Iterator[dict[str, object]]:
+def values_of(table: Table, stated: Mapping[str, str]) -> Iterator[dict[str, object]]:
     """Each row's cells with their units, under the file's headings."""
     columns = [_with_units(table.frame[name], table.frame[f"{name} unit"]) for name in stated]
     for _, *cells in zip(range(table.frame.height), *columns, strict=True):
@@ -111,9 +82,9 @@ def _with_units(values: pl.Series, units: pl.Series) -> list[object]:
 
 
 def read_edge_list(draft: Draft, path: Path, content: str | bytes) -> None:
-    optional = _columns("link", draft.conventions.length_attribute)
+    wanted = columns_of("link", draft.conventions.length_attribute)
     table = read_table(
-        path, (*_ENDS, *optional, *_ROLES), max_rows=MAX_LINKS, content=content, pairs=_PAIRS
+        path, (*LINK_ENDS, *wanted, *_ROLES), max_rows=MAX_LINKS, content=content, pairs=_PAIRS
     )
     draft.format, is_matrix = table.layout.shape, bool(table.layout.nodes)
     draft.revised |= table.layout.revised
@@ -121,8 +92,8 @@ def read_edge_list(draft: Draft, path: Path, content: str | bytes) -> None:
     draft.skip(
         "link", {heading: next(iter(values), "…") for heading, values in table.unread.items()}
     )
-    stated = {c.name: table.headings[c.name] for c in optional if c.name in table.headings}
-    _settle_unnamed_lengths(draft, table, stated, optional[0].name)
+    stated = {c.name: table.headings[c.name] for c in wanted if c.name in table.headings}
+    _settle_unnamed_lengths(draft, table, stated, wanted[0].name)
     if not is_matrix:
         _check_rows_are_links(table, stated)
         table = _with_whole_ids(draft, table)
@@ -134,7 +105,7 @@ def read_edge_list(draft: Draft, path: Path, content: str | bytes) -> None:
     for name in table.layout.nodes or _nodes_in(table):
         draft.add_node(None, name, {"role": roles.get(name)})
     rows = table.frame.select("line", "source", "target").iter_rows()
-    for (line, source, target), values in zip(rows, _values(table, stated), strict=True):
+    for (line, source, target), values in zip(rows, values_of(table, stated), strict=True):
         place = line if table.has_lines else table.place(line)
         draft.add_link(place, source, target, values, is_matrix)
 

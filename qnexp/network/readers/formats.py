@@ -58,6 +58,7 @@ _DIALECTS = (
     (is_squidasm, read_squidasm),
     (is_geojson, read_geojson),
 )
+_FOREIGN_SUFFIXES = {".ned": NED, ".tgf": f"in the Trivial Graph Format. {AS_A_TABLE}"}
 _FOREIGN_XML = {
     "gexf": f"GEXF. {BY_NETWORKX.format('gexf')}",
     "kml": f"a KML map. {BY_GDAL}",
@@ -94,8 +95,8 @@ def _read_text(draft: Draft, path: Path, text: str) -> None:
     if suffix in (".csv", ".tsv"):  # Its title may start with anything.
         return read_edge_list(draft, path, text)
     refuse_foreign(path, top, _FORMATS)
-    if suffix == ".ned":
-        raise file_error(path, None, f"is {NED}\n{_FORMATS}")
+    if suffix in _FOREIGN_SUFFIXES:
+        raise file_error(path, None, f"is {_FOREIGN_SUFFIXES[suffix]}\n{_FORMATS}")
     _check_counts(path, text)
     if top.startswith("<") or suffix in (".graphml", ".xml"):
         return _read_xml(draft, path, text)
@@ -155,6 +156,10 @@ def _foreign_json(root: JsonObject) -> str | None:
             )
         case {"type": "Topology", "arcs": _} | {"features": _, "spatialReference": _}:
             return f"a map in TopoJSON or Esri's JSON. {BY_GDAL}"
+        case {"type": "GeometryCollection" | "MultiLineString" | "LineString"} if not lists_links(
+            root
+        ):
+            return f"a GeoJSON geometry without features. {BY_GDAL}"
         case {"ietf-network:networks": _}:
             return f"an IETF (RFC 8345) network. {AS_A_TABLE}"
     return None

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.errors import InputError
 from qnexp.files.columns import END_PAIRS, plain
 from qnexp.files.messages import listed, quoted, some
 from qnexp.files.text import BY_GDAL
@@ -20,7 +19,7 @@ from qnexp.network.readers import geometry
 from qnexp.network.readers.attributes import MEASURED, Attributes, Quantity, node_name
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.node_link import end_keys
-from qnexp.network.readers.vocabulary import Conventions, is_blank, meaning_of
+from qnexp.network.readers.vocabulary import Conventions, is_blank, meaning_of, states
 
 _AT_A_POINT_KM = 0.1
 _TOUCHING_KM = 0.001
@@ -40,6 +39,12 @@ def is_geojson(root: JsonObject) -> bool:
 
 
 def read_geojson(draft: Draft, path: Path, root: JsonObject) -> None:
+    """A line whose properties name its two ends joins those nodes.
+
+    Any other line ends at the nearest point within 100 m. Where there is none, a node is added
+    and named by its coordinates, and lines that end within 1 m of each other share that node.
+    Coordinates are degrees, or metres where the file's `crs` is a UTM zone or a like grid.
+    """
     draft.format = "GeoJSON"
     fibre_map = _Map(draft, _kind_of_coordinates(draft, root))
     lines, others = [], set()
@@ -127,11 +132,11 @@ class _Map:
         draft = self._draft
         if at is not None:  # The geometry wins over any copy of it among the properties.
             axes = ("longitude", "latitude") if self._kind == "degrees" else ("x", "y")
-            values = {key: each for key, each in values.items() if not _states(key, *_COORDINATES)}
+            values = {key: each for key, each in values.items() if not states(key, *_COORDINATES)}
             values |= dict(zip(axes, at.tolist(), strict=True))
         own = (each for key, each in values.items() if key.lower() == "id")
         ids = [self._name(line, each) for each in (*own, identifier) if not is_blank(each)]
-        labels = (each for key, each in values.items() if _states(key, "label"))
+        labels = (each for key, each in values.items() if states(key, "label"))
         names = [self._name(line, each) for each in labels if not is_blank(each)]
         place = ", ".join(f"{each:.10g}" for each in ([] if at is None else at))
         key = name = next(iter([*ids, *names, place]))
@@ -160,17 +165,15 @@ class _Map:
                 f"added {some(len(added), 'node')} where lines end more than "
                 f"{1000 * _AT_A_POINT_KM:g} m from any point: {listed(added)}"
             )
-        if unitless := [name for name in draft.unread["link"] if _states(name, "length")]:
+        if unitless := [name for name in draft.unread["link"] if states(name, "length")]:
             draft.warn(
                 f"{listed(unitless)} has no unit, so the lines are measured instead; "
                 "topology.length_unit=m or km reads it"
             )
 
     def _name(self, line: int, value: Any) -> str:
-        try:
+        with self._draft.at(line):
             return node_name(value)
-        except InputError as error:
-            raise self._draft.error(line, error) from None
 
     def _named(self, line: int, end: Any, tip: Floats | None, has_sites: bool) -> str:
         """An end may be an object that describes its node, as in the Open Fibre Data Standard."""
@@ -229,13 +232,11 @@ class _Map:
         """A stated length wins if its unit is known. GIS programs write metres or even degrees."""
         draft, values, conventions = self._draft, line.values, self._draft.conventions
         if not (conventions.length_attribute or conventions.length_unit) and line.pieces:
-            try:
+            with draft.at(line.line):
                 length = Attributes(values, conventions._replace(set_unit="m")).length
-            except InputError as error:
-                raise draft.error(line.line, error) from None
             if length and length.basis == "set":
                 draft.skip("link", {length.heading: "…"})
-                values = {key: each for key, each in values.items() if not _states(key, "length")}
+                values = {key: each for key, each in values.items() if not states(key, "length")}
         draft.add_link(line.line, source, target, values)
         if line.pieces and not draft.links[-1].length:
             measured = Quantity(sum(map(self._length_km, line.pieces)), MEASURED, "km", "stated")
@@ -248,8 +249,3 @@ class _Map:
 
     def _in_space(self, points: Floats) -> Floats:
         return geometry.on_the_globe_km(points) if self._kind == "degrees" else points / 1000
-
-
-def _states(heading: str, *meanings: str) -> bool:
-    meaning = meaning_of(heading)
-    return meaning is not None and meaning.of in meanings

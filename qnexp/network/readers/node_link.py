@@ -8,7 +8,6 @@ from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
 from qnexp.files.messages import listed, quoted
 from qnexp.files.text import tidy
 from qnexp.network.names import as_known
-from qnexp.network.network import Network
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import in_node_order, whole_ids
 from qnexp.network.readers.vocabulary import NESTED_KEYS, Conventions, is_blank, is_true
@@ -276,10 +275,3 @@ def _in_stated_order(graph: Any) -> list[tuple[Any, Any, Any]]:
     if not graph.is_directed():
         edges = [(b, a, each) if (str(b), str(a)) in rank else (a, b, each) for a, b, each in edges]
     return sorted(edges, key=lambda edge: rank.get((str(edge[0]), str(edge[1])), len(order)))
-
-
-def draft_of(network: Network, name: str) -> Draft:
-    """A built network as a draft again, so that tables can amend it."""
-    draft = Draft(name, Conventions())
-    read_node_link(draft, network.node_link_data())
-    return draft

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+import networkx as nx
 import numpy as np
 
 from qnexp.files.columns import COUNT_NAMES, plain
@@ -14,7 +15,7 @@ from qnexp.network.names import lookalikes
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.network.readers.attributes import CLEAREST_DB_KM, Quantity
 from qnexp.network.readers.draft import Draft, Link
-from qnexp.network.readers.vocabulary import LIKE_HARDWARE, meaning_of
+from qnexp.network.readers.vocabulary import LIKE_HARDWARE, states
 
 Sources = Counter[str]
 """How many links have their value from where."""
@@ -67,7 +68,10 @@ def _joined(sources: Sources) -> str:
 
 
 def warn_of_units(draft: Draft, links: Sequence[Link], spans_km: Floats) -> None:
-    """`spans_km` are the great circles between the links' ends, where they are known."""
+    """Warn of numbers with no unit that look like metres, dB/m or a whole link's loss.
+
+    `spans_km` are the great circles between the links' ends, where they are known.
+    """
     lengths, losses = (
         _assumed([link.length for link in links]),
         _assumed([link.loss for link in links]),
@@ -109,7 +113,11 @@ def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -
     """Name the unread numbers that were likely meant as the length, the loss or the channels."""
     numbers = sorted(_unread_numbers(draft, "link"), key=lambda name: bool(_CLASSICAL.search(name)))
     losses = list(filter(_LIKE_A_LOSS.search, numbers))
-    candidates = list(filter(_LIKE_A_LENGTH.search, numbers))
+    candidates = [
+        name
+        for name in numbers
+        if _LIKE_A_LENGTH.search(name) or ("." in name and states(name.split(".")[-1], "length"))
+    ]
     if any(link.length for link in links):  # The others' lengths may be inside an object.
         lacking = not all(link.length for link in links)
         candidates = [name for name in candidates if lacking and "." in name]
@@ -130,14 +138,7 @@ def warn_of_unread(draft: Draft, links: Sequence[Link], has_coordinates: bool) -
     if counts and not any(link.channels for link in links):
         draft.warn(f"not read: {listed(counts)}. If it counts a link's channels, call it channels")
     for heading in draft.unread["graph"]:
-        meaning = meaning_of(heading)
-        if meaning and meaning.of in (
-            "attenuation",
-            "channels",
-            "fidelity",
-            "memories",
-            *ATTRIBUTES,
-        ):
+        if states(heading, "attenuation", "channels", "fidelity", "memories", *ATTRIBUTES):
             draft.warn(f"the graph's {quoted(heading)} is not read; state it for each link or node")
 
 
@@ -168,11 +169,12 @@ def warn_of_values(draft: Draft, network: Network) -> None:
 
 def warn_of_reach(network: Network) -> None:
     """Name the nodes that no request can reach, and the links that no photon crosses."""
-    parts = _parts(len(network.nodes), network.links)
-    if apart := _outside_the_largest(parts):
+    parts, apart = _parts(len(network.nodes), network.links)
+    if apart:
+        names = [network.nodes[node] for node in sorted(apart)]
         warn(
-            f"the network is in {len(set(parts)):,} parts, and requests between them are "
-            f"unroutable; outside the largest: {listed([network.nodes[node] for node in apart])}"
+            f"the network is in {parts:,} parts, and requests between them are "
+            f"unroutable; outside the largest: {listed(names)}"
         )
     loss_db = network.length_km * network.attenuation_db_km
     if not (dead := np.flatnonzero(loss_db >= _DEAD_DB)).size:
@@ -182,9 +184,8 @@ def warn_of_reach(network: Network) -> None:
         f"({network.length_km[link]:,.0f} km, {loss_db[link]:,.0f} dB)"
         for link in dead[np.argsort(-loss_db[dead], kind="stable")[:3]]
     )
-    usable = _parts(len(network.nodes), network.links[loss_db < _DEAD_DB])
-    cut_off = set(_outside_the_largest(usable)) - set(apart)
-    names = [network.nodes[node] for node in sorted(cut_off)]
+    _, cut_off = _parts(len(network.nodes), network.links[loss_db < _DEAD_DB])
+    names = [network.nodes[node] for node in sorted(cut_off - apart)]
     warn(
         f"{some(dead.size, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
         f"more: {shown}{', …' * (dead.size > 3)}"
@@ -194,21 +195,9 @@ def warn_of_reach(network: Network) -> None:
     )
 
 
-def _parts(nodes: int, links: Integers) -> list[int]:
-    """For each node, one node that stands for its connected part."""
-    leaders = list(range(nodes))
-
-    def leader(node: int) -> int:
-        while leaders[node] != node:
-            leaders[node] = leaders[leaders[node]]
-            node = leaders[node]
-        return node
-
-    for source, target in links.tolist():
-        leaders[leader(source)] = leader(target)
-    return list(map(leader, range(nodes)))
-
-
-def _outside_the_largest(parts: list[int]) -> list[int]:
-    largest = Counter(parts).most_common(1)[0][0]
-    return [node for node, part in enumerate(parts) if part != largest]
+def _parts(nodes: int, links: Integers) -> tuple[int, set[int]]:
+    """The number of connected parts, and the nodes outside the largest."""
+    graph = nx.empty_graph(nodes)
+    graph.add_edges_from(links.tolist())
+    parts = list(nx.connected_components(graph))
+    return len(parts), set(graph) - max(parts, key=len)

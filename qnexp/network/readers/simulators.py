@@ -1,8 +1,8 @@
 """The network files of other simulators: SeQUeNCe, SquidASM and GNPy."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from math import fsum, inf
 from pathlib import Path
 from typing import Any
@@ -56,7 +56,7 @@ def read_sequence(draft: Draft, path: Path, root: JsonObject) -> None:
             draft.unused_hardware |= dict.fromkeys(filter(LIKE_HARDWARE.search, node))
             continue
         values = stated | {key: value for key, value in node.items() if key != "template"}
-        with _placed(draft, node.line):
+        with draft.at(node.line):
             if (fidelity := stated.get("fidelity")) is not None:
                 fidelities[node_name(node.get("name"))] = Value("fidelity", fidelity).number(0, 1)
                 del values["fidelity"]
@@ -110,14 +110,6 @@ def _is_at_most_0(time: object) -> bool:
     return False
 
 
-@contextmanager
-def _placed(draft: Draft, line: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise draft.error(line, error) from None
-
-
 def _ends(link: JsonObject) -> tuple[object, object]:
     return link.get("source", link.get("node1")), link.get("destination", link.get("node2"))
 
@@ -131,7 +123,7 @@ def _fibre(link: JsonObject) -> dict[str, Any]:
 
 
 def _arm(draft: Draft, channel: JsonObject) -> tuple[float, float]:
-    with _placed(draft, channel.line):
+    with draft.at(channel.line):
         stated = Attributes(_fibre(channel), Conventions())
         length, loss = stated.length, stated.loss
         if length is None or loss is None:
@@ -177,7 +169,7 @@ def read_squidasm(draft: Draft, path: Path, root: JsonObject) -> None:
     fibreless = 0
     for link in (each for key in ("links", "qlinks") for each in objects_under(path, root, key)):
         config = _config(draft, link, "cfg")
-        with _placed(draft, link.line):
+        with draft.at(link.line):
             values = _squidasm_link(str(link.get("typ")), config)
         if link.get("typ") in ("perfect", "depolarise") and "length (km)" not in values:
             values["length (km)"], fibreless = 0, fibreless + 1
@@ -319,7 +311,7 @@ def _joined_spans(draft: Draft, spans: list[JsonObject]) -> dict[str, float | No
         draft.skip("link", {key: value and "…" for key, value in params.items()}, _READ)
         values = {key: params.get(key) for key in _READ}
         values["length_units"] = _bare(values["length_units"])
-        with _placed(draft, span.line):
+        with draft.at(span.line):
             values["loss_coef"] = _at_1550_nm(curve or values["loss_coef"])
             stated = Attributes(values, Conventions(set_unit=draft.conventions.set_unit))
             length, loss = stated.length, stated.loss

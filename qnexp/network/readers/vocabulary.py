@@ -158,6 +158,11 @@ def meaning_of(heading: object, length_attribute: str | None = None) -> Meaning 
     return meaning if is_length else Meaning("length", 0, last if first and last in TO_KM else None)
 
 
+def states(heading: object, *meanings: str) -> bool:
+    meaning = meaning_of(heading)
+    return meaning is not None and meaning.of in meanings
+
+
 def is_relay(role: object) -> bool:
     pattern = r"(quantum|trusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?"
     return bool(re.fullmatch(pattern, plain(str(role))))

@@ -77,7 +77,7 @@ def test_a_coherence_time_is_one_over_the_dephasing_rate(values, rate_hz):
     ("node", "link", "message"),
     [
         ({"swap_success": 1.2}, {}, "node 'b': swap_success is 1.2; it must be from 0 to 1"),
-        ({"t2": 0}, {}, "t2 is 0; it must be from"),
+        ({"t2": 0}, {}, "t2 is 0; it must be at least"),
         ({"t2": "3 km"}, {}, "t2 is in 'km'"),
         ({"t2": 1, "memory_dephasing_rate_hz": 5}, {}, "contradicts"),
         ({}, {"modes": 1.5}, "modes is 1.5; it must be a whole number"),

@@ -104,6 +104,9 @@ def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
         ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', r"Explorer \(QNE\). Write"),
         ("package a.b;\n// A ring\nimport c.*;\nnetwork Ring\n{\n}", r"OMNeT\+\+ .* Write"),
         ("Topology: ( 2 Nodes, 1 Edges )\n", "is a BRITE topology. Convert"),
+        ("c A path\np sp 3 2\na 1 2 5\na 2 3 7\n", "is a DIMACS graph. Write"),
+        ('{"type": "LineString", "coordinates": []}', "geometry without features.* ogr2ogr"),
+        ('{"type": "Feature"}\n{"type": "Feature"}', "sequence of GeoJSON features.* ogr2ogr"),
         ("<kml><Document/></kml>", "is a KML map.* ogr2ogr"),
         ("<network><nodes/><links/></network>", "neither GraphML nor SNDlib"),
         (b"PK\x03\x04 opendocument.spreadsheet", "Save it as .xlsx or CSV"),
@@ -182,9 +185,15 @@ def test_a_dotted_name_reaches_into_an_object(load, key):
     assert (network.length_km.tolist(), network.warnings) == ([1.5], ())
 
 
+def test_the_trivial_graph_format_is_no_list_of_links(load):
+    with pytest.raises(InputError, match="Trivial Graph Format"):
+        load("network.tgf", "1 A\n2 B\n#\n1 2\n")
+
+
+@pytest.mark.parametrize("key", ["distance", "km"])
 @pytest.mark.parametrize("name", ["nested.json", "nested.gml"])
-def test_the_warning_on_a_nested_length_names_the_key_that_reads_it(load, name):
-    graph = nx.Graph([("a", "b", {"cchannel": {"distance": 9}, "qchannel": {"distance": 12.5}})])
+def test_the_warning_on_a_nested_length_names_the_key_that_reads_it(load, name, key):
+    graph = nx.Graph([("a", "b", {"cchannel": {key: 9}, "qchannel": {key: 12.5}})])
     graph.add_nodes_from([("a", {"lat": 1, "lon": 1}), ("b", {"lat": 1, "lon": 1.1})])
     as_json = json.dumps(nx.node_link_data(graph, edges="edges"))
     text = as_json if name.endswith("json") else "\n".join(nx.generate_gml(graph))
