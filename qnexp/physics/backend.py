@@ -66,7 +66,7 @@ _SHORTCUTS = {
     **dict.fromkeys(("memories_taken", "known_paths"), ("law",)),
     "pair_lifetimes": ("swapping",),
     "fixed_pairs_held": ("law", "memories_taken"),
-    **dict.fromkeys(("quick_chances", "filters_paths", "chance_at_most"), MODEL),
+    **dict.fromkeys(("quick_chances", "rough_chance", "filters_paths", "chance_at_most"), MODEL),
     **dict.fromkeys(("samples_chances", "follows_costs", "is_symmetric"), MODEL),
     **dict.fromkeys(("why_hopeless", "remedy"), MODEL),
 }
@@ -165,6 +165,10 @@ class Backend(Settings):
 
     def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
         """From a path's link numbers to its law's chance of success, if that can be had sooner."""
+        return None
+
+    def rough_chance(self, chain: Chain) -> float | None:
+        """A rough chance of success, where the chain's `law` could take long. Else None."""
         return None
 
     def for_min_fidelity(self, min_fidelity: float) -> "Backend":

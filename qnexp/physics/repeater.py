@@ -49,6 +49,7 @@ from qnexp.physics.repeater_chain import (
     estimated_yield,
     memories_for,
     purified_chains,
+    rough_chance,
 )
 from qnexp.settings import ADDED, Count, Number, PositiveCount, Probability
 
@@ -362,6 +363,9 @@ class RepeaterPhysics(Backend):
 
     def law(self, chain: Chain) -> PathLaw:
         return estimated_law(self._numbers_to_estimate(chain))
+
+    def rough_chance(self, chain: Chain) -> float | None:
+        return rough_chance(self._numbers_to_estimate(chain))
 
     def outcome_sampler(self, chain: Chain) -> Sampler | None:
         sampler = RepeaterPhysics.pair_sampler(self, chain)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
 from itertools import accumulate, chain, islice
-from operator import mul
+from operator import mul, truediv
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,10 @@ Numbers = tuple[float, ...]
 _OUTCOMES_IN_A_LAW = 8
 _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
+_PAIRS_IN_A_SHORT_SLOT = 12
+"""What its slowest link could make in that time."""
+_MOST_CHANCE = 0.995
+"""As high as an estimate from the fewest draws gets."""
 _FEWEST_BATCHES, _MOST_BATCHES = 6, 40
 _FEW_SUCCESSES = 10
 _ROUGH_PAIRS, _TOO_FEW_TO_COMPARE, _ROUGH_WORK = 300, 50, 20_000
@@ -135,6 +139,22 @@ def estimated_law(chain: RepeaterChain) -> PathLaw:
         times_us, counts, fidelities = [chain.setup.slot_ns / 1000], [0.5], [chain.best_fidelity()]
     cumulative = (min(won, draws - 0.5) / draws for won in accumulate(counts))
     return PathLaw(tuple(times_us), tuple(cumulative), tuple(fidelities), pairs_held)
+
+
+def rough_chance(chain: RepeaterChain) -> float:
+    """A slot that is long for the chain is taken as several short ones, which each start afresh.
+
+    A chain that seldom delivers would otherwise run through the whole slot in every draw.
+    """
+    setup, least_ns = chain.setup, map(math.ldexp, chain.period_ns, chain.rounds)
+    chances = (max(-math.expm1(each), 1e-100) for each in chain.log_failure)
+    slowest_ns = max(map(truediv, least_ns, chances))
+    short_ns = setup.flight_ns + _PAIRS_IN_A_SHORT_SLOT * slowest_ns
+    if setup.slot_ns < 2 * short_ns:
+        return estimated_law(chain).success_probability
+    short = chain._replace(setup=setup._replace(slot_ns=round(short_ns)))
+    missed = (1 - estimated_law(short).success_probability) ** (setup.slot_ns / short_ns)
+    return min(1 - missed, _MOST_CHANCE)
 
 
 @lru_cache(_KEPT)

@@ -1,14 +1,15 @@
 """The network as the compiled searches read it: a table of weighted arcs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from qnexp.errors import AllocationError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.routing.search import NEIGHBOR, light_routes, lightest_route, tree_towards
+from qnexp.routing.search import NEIGHBOR, WEIGHT, light_routes, lightest_route, tree_towards
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
@@ -75,6 +76,15 @@ class Graph:
         )
         arcs = flat.tolist()
         return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]
+
+    def in_order(self, routes: Iterable[Route]) -> list[Route]:
+        """Lightest first. Ties go to node order."""
+        weight, head = self._by_arc
+        return sorted(routes, key=lambda route: (sum(map(weight, route)), [*map(head, route)]))
+
+    @cached_property
+    def _by_arc(self) -> tuple[Callable[[int], int], Callable[[int], int]]:
+        return self.arcs[:, WEIGHT].tolist().__getitem__, self.heads.tolist().__getitem__
 
     def through(self, nodes: Sequence[int]) -> Route:
         """The route that visits these nodes, which is refused if the network has none."""

@@ -135,6 +135,11 @@ class Path(_Remembering):
         return self._context.offer.law(self)
 
     @offered
+    def rough_probability(self) -> float:
+        """`success_probability`, or a rougher estimate where that is slow, as in long slots."""
+        return self._context.offer.rough_probability(self)
+
+    @offered
     def success_probability(self) -> float:
         """The chance that it delivers a pair within one slot."""
         return self._context.offer.success_probability(self)

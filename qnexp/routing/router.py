@@ -184,7 +184,7 @@ class Finder:
         if not self.filter_by_fidelity and self._pairs_held:
             return kept
         others = self._alternatives(paths[0], self.lanes, self.memories, max(count, _ALTERNATIVES))
-        return tuple(others[:count])
+        return tuple(islice(others, count))
 
     def candidates(self, source: int, destination: int, count: int) -> tuple[Path, ...]:
         """Up to `count` cheapest loop-free paths, cheapest first."""
@@ -192,7 +192,7 @@ class Finder:
             return (best,) if best else ()
         if self.filter_by_fidelity or (self.limits_memory and not self._pairs_held):
             others = self._alternatives(best, self.lanes, self.memories, count + _ALTERNATIVES)
-            return tuple(dict.fromkeys([best, *others]))[:count]
+            return best, *islice((each for each in others if each.nodes != best.nodes), count - 1)
         paths = map(self.path_along, islice(self._next_routes(best), count - 1))
         return (best, *(path for path in paths if self.has_memory(path, self.memories)))
 
@@ -206,7 +206,7 @@ class Finder:
 
     def _alternatives(
         self, like: Path, lanes: Integers, qubits: Integers, count: int
-    ) -> list[Path]:
+    ) -> Iterator[Path]:
         """Those that will do of the cheapest routes, the least noisy and the roomiest, in order."""
         ends, held = (like.nodes[0], like.nodes[-1]), self._pairs_held or 1
         routes = self.graph.light(*ends, lanes, qubits // held, count)
@@ -216,9 +216,8 @@ class Finder:
             held = _most_held(like)
             routes.append(route := self.graph.lightest(*ends, lanes, qubits, held))
             like = self.path_along(route) if route else like
-        paths = dict.fromkeys(self.path_along(route) for route in routes if route)
-        usable = (path for path in paths if self._will_do(path, qubits))
-        return sorted(usable, key=lambda path: (path.cost, path.hops, path.nodes))
+        paths = map(self.path_along, self.graph.in_order(set(routes) - {()}))
+        return (path for path in paths if self._will_do(path, qubits))
 
     def _next_routes(self, best: Path) -> Iterator[Route]:
         """Yen's algorithm: each next route leaves an earlier one at some node."""

@@ -58,7 +58,7 @@ def link_capacity(slot: Slot, empty: Residual) -> Integers:
 
 def pairs_of(path: Path, streams: bool) -> float:
     """What the path is expected to deliver in one slot, to a request that streams or does not."""
-    return path.expected_pairs if streams else path.success_probability
+    return path.expected_pairs if streams else path.rough_probability
 
 
 class Guesses:

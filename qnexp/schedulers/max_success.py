@@ -99,6 +99,17 @@ class MaxSuccess(Settings):
     value times the pairs that it is expected to deliver. The chances come from the run's physics.
     Sampled outcomes and future arrivals are never seen.
 
+    It packs the candidates greedily by gain per link, improves that by exchanges, and routes more
+    paths over what is still free. One pair gets at most 1,000 paths, and a slot plans for one pair
+    of each request and at most 10,000 more. A request takes a path without a chance only if none
+    could succeed on the intact network either, so that it fails and ends.
+
+    Under `RepeaterPhysics` on demand, chances take milliseconds to sample. So they are guessed from
+    a path's links, and sampled only once the path is chosen. The least noisy path is a candidate
+    too. A request that would end if it failed, and that can wait, does not take paths whose chance
+    is under 40% of its best path's, or 80% if their pairs are within 0.05 of the least fidelity
+    allowed. That bar falls to 0 over 20 slots, so a good path that stays busy idles no others.
+
     Args:
         link_price: The expected successes, or a flow's expected pairs, that a link must earn.
         fairness: A request counts 1 + this × (slots waited + its node pair's losses per success).
@@ -269,12 +280,16 @@ class _Plan:
         patience = 1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS
         chance, enough = _chance_of_any(paths), _GOOD_ENOUGH * patience
         least = max(rules.fidelity_threshold, slot.needs(request).min_fidelity or 0.0)
-        if all((path.fidelity or 0.0) > least + _BARELY for path in paths):
-            enough /= 2
-        if chance >= enough * min(menu.pairs.max(initial=0), 1):
+
+        def falls_short_of(best: float) -> bool:
+            if chance >= enough * best or chance < enough / 2 * best:
+                return chance < enough * best
+            return any((path.fidelity or 0.0) <= least + _BARELY for path in paths)
+
+        if not falls_short_of(min(menu.pairs.max(initial=0), 1)):
             return False
         best = menu.paths[(self._confirmed(request).pairs - self._link_price * menu.hops).argmax()]
-        return chance < enough * best.success_probability
+        return falls_short_of(best.rough_probability)
 
     def _wish_for_several(self, wanted: dict[Request, int], weights: dict[Request, float]) -> None:
         """List the wishes where some requests want several pairs, and weigh them."""
@@ -351,7 +366,7 @@ class _Plan:
     def _part_granted(self, request: Request, path: Path) -> float:
         if request in self._streamed:
             return -expm1(-pairs_of(path, self._slot.streams(request)) / self._streamed[request])
-        return path.success_probability
+        return path.rough_probability
 
     def _give(self, wish: int, path: Path) -> None:
         """If it fits."""
@@ -373,7 +388,7 @@ def _worth_of_a_pair(request: Request, slot: Slot) -> float:
 
 
 def _chance_of_any(paths: Iterable[Path]) -> float:
-    return 1 - prod(1 - path.success_probability for path in paths)
+    return 1 - prod(1 - path.rough_probability for path in paths)
 
 
 def _at_nodes(network: Network, by_link: Integers) -> list[int]:

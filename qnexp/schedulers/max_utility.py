@@ -64,6 +64,10 @@ class MaxUtility(Settings):
     that sum. Sampled outcomes are never seen. Ordinary requests count as one flow for each pair of
     nodes, and none gets more paths than the pairs that it still wants.
 
+    The search starts from each flow's cheapest paths. It improves their packing by simulated
+    annealing, and in turns looks for more paths through the packing's gaps. While the flows and the
+    network stay the same, it keeps its paths and packings, so later slots are much quicker.
+
     Args:
         alpha: 0 gives the most in all, 1 is proportional fairness, and larger values approach
             max-min fairness.

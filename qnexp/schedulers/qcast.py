@@ -52,6 +52,15 @@ class _Recovery:
 class QCast(Settings):
     """Q-CAST: reserve the widest paths of the highest expected yield, and ways around their links.
 
+    A request's best path is sought at the widths W from the greatest down, until one has a path.
+    At width W, only links with W free channels and repeaters with 2W free memories count. The
+    search is Dijkstra's, with the expected yield of the path so far as a node's label.
+
+    After the attempts, a link is broken if any of its reserved channels failed. A major path of two
+    or more hops is repaired once for each unit of its width. From the source on, each broken link
+    takes the first recovery path that spans it, overlaps none taken so far, and has width left.
+    The request gets the route of the fewest hops through the result.
+
     Args:
         recovery: Whether to reserve recovery paths, and repair the major paths with them after the
             links' attempts. It needs reserved or stored pairs. Without it, any supply will do.

@@ -62,6 +62,11 @@ class QPass(Settings):
 
     A link costs 1/p, where p is its chance of a pair. It needs reserved or stored pairs.
 
+    It reserves all requests' candidates, cheapest first, each at the width that is left, and stops
+    at the first that has none. As long as any request has a path, the first such request then gets
+    its cheapest at the greatest width. What is still free on the candidates' links is reserved for
+    bridges, which are sought after each path has taken its own pairs.
+
     Args:
         candidates: How many of each request's cheapest paths it considers.
         range: How many hops from a gap a bridge over it may reach.

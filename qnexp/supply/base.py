@@ -81,6 +81,9 @@ class Offer(ABC):
     @abstractmethod
     def law(self, path: "Path") -> PathLaw: ...
 
+    def rough_probability(self, path: "Path") -> float:
+        return self.success_probability(path)
+
     @abstractmethod
     def success_probability(self, path: "Path") -> float: ...
 

@@ -64,6 +64,11 @@ class _OnDemandSupply(Supply, Offer):
     def law(self, path: "Path") -> PathLaw:
         return path._context.physics.law(path.chain)
 
+    def rough_probability(self, path: "Path") -> float:
+        if quick := path._context.quick_chance:
+            return quick(path.links)
+        return path._context.physics.rough_chance(path.chain) or path.success_probability
+
     def success_probability(self, path: "Path") -> float:
         quick = path._context.quick_chance
         return quick(path.links) if quick else path.law.success_probability

@@ -179,3 +179,12 @@ def test_real_networks_work_at_their_true_lengths(topology, physics, least):
     assert result.summary["success_ratio"] >= least
     relays = {name for name in result.network.nodes if "–" in name}
     assert not relays & {*result.requests["source"], *result.requests["destination"]}
+
+
+@pytest.mark.parametrize(("swap_success", "slot_us"), [(1, 1e4), (0.3, 2e5), (0.3, 2e6), (0, 2e6)])
+def test_the_rough_chance_of_a_long_slot_is_near_the_sampled_one(swap_success, slot_us):
+    physics = qnexp.RepeaterPhysics(swap_success=swap_success, slot_us=slot_us)
+    chain = qnexp.Chain("ABCDEF", [30] * 5, [0.2] * 5)
+    sampler, uniforms = physics.outcome_sampler(chain), np.random.default_rng(0).random(2000)
+    sampled = np.mean([not sampler(each)[2] for each in uniforms])
+    assert physics.rough_chance(chain) == pytest.approx(sampled, abs=0.1)
