@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from operator import truediv
 from statistics import median
-from time import process_time
 from typing import Any
 from unittest.mock import patch
 
 import qnexp
 from benchmarks import processes
-from benchmarks.report import Row
+from benchmarks.report import Row, in_turns
 
 SURFNET = (
     "physics=repeater",
@@ -37,7 +35,7 @@ def measure() -> Iterator[Row]:
             at_most=target,
         )
     for kind in (qnexp.DynamicEfficient, qnexp.MaxWeight):
-        stored, on_demand, ratio = _in_turns(
+        stored, on_demand, ratio = in_turns(
             _on_ws20(kind, qnexp.StoredPairs()), _on_ws20(kind, None)
         )
         name = f"A slot of `pairs=stored` on `ws20`, `{kind.__name__}`"
@@ -48,7 +46,7 @@ def measure() -> Iterator[Row]:
             ratio,
             at_most=2,
         )
-    told, untold, ratio = _in_turns(_default_run, _without_causes, turns=61)
+    told, untold, ratio = in_turns(_default_run, _without_causes, turns=61)
     yield Row(
         "The default run, with causes",
         f"{1000 * told:.0f} ms",
@@ -75,17 +73,3 @@ def _without_causes() -> None:
         )
         stack.enter_context(patch("qnexp.simulation.loop.Simulation._give_up", lambda *_: None))
         _default_run()
-
-
-def _in_turns(
-    ours: Callable[[], object], against: Callable[[], object], turns: int = 5
-) -> tuple[float, float, float]:
-    """The median CPU seconds of each, and of their ratio in a turn, where drift cancels."""
-    first, second = zip(*((_seconds(ours), _seconds(against)) for _ in range(turns)), strict=True)
-    return median(first), median(second), median(map(truediv, first, second))
-
-
-def _seconds(call: Callable[[], object]) -> float:
-    started = process_time()
-    call()
-    return process_time() - started

@@ -1,5 +1,9 @@
-"""A row of the benchmark table."""
+"""A row of the benchmark table, and the timing of its two sides."""
 
+from collections.abc import Callable
+from operator import truediv
+from statistics import median
+from time import process_time
 from typing import NamedTuple
 
 
@@ -20,3 +24,17 @@ class Row(NamedTuple):
             return f"| {self.measure} | {self.ours} | {self.against} | {self.ratio:,.2f} | | |"
         cells = *self[:3], f"{self.ratio:,.2f}", target, "yes" if met else "**no**"
         return f"| {' | '.join(cells)} |"
+
+
+def in_turns(
+    ours: Callable[[], object], against: Callable[[], object], turns: int = 5
+) -> tuple[float, float, float]:
+    """The median CPU seconds of each, and of their ratio in a turn, where drift cancels."""
+    first, second = zip(*((_seconds(ours), _seconds(against)) for _ in range(turns)), strict=True)
+    return median(first), median(second), median(map(truediv, first, second))
+
+
+def _seconds(call: Callable[[], object]) -> float:
+    started = process_time()
+    call()
+    return process_time() - started

@@ -1,6 +1,6 @@
 """The figures on max_utility in docs/schedulers.md.
 
-Name `alpha`, `ceiling` or `qcast` on the command line to run only that part.
+Name `alpha` or `ceiling` on the command line to run only that part.
 """
 
 import logging
@@ -72,26 +72,8 @@ def ceiling() -> None:
         print(name, cell(shares, ".1f"), flush=True)
 
 
-def qcast() -> None:
-    """Pairs a slot on the networks of experiment=qcast, each seed with its own."""
-
-    def waxman(seed: int) -> qnexp.Network:
-        ranges: dict[str, Any] = {"channels": (3, 7), "memories": (10, 14)}
-        return qnexp.Waxman(mean_link_success=0.6, seed=seed, **ranges).build()
-
-    model = {"physics": qnexp.OneShotPhysics(), "pairs": qnexp.ReservedPairs()}
-    run = partial(summaries, waxman, arrivals=qnexp.Flows(), slots=100, **model)
-    for after in (False, True):
-        ours, theirs = (
-            [each["pairs_per_slot"] for each in run(scheduler)]
-            for scheduler in (qnexp.MaxUtility(alpha=0, reroute=after), qnexp.QCast(recovery=after))
-        )
-        gains = (100 * (one / other - 1) for one, other in zip(ours, theirs, strict=True))
-        print(after, cell(theirs, ".1f"), cell(ours, ".1f"), cell(gains, "+.0f"), flush=True)
-
-
 if __name__ == "__main__":
     logging.getLogger("qnexp").setLevel(logging.ERROR)  # Flows that starve at α = 0 are meant to.
-    for part in (alpha, ceiling, qcast):
+    for part in (alpha, ceiling):
         if part.__name__ in sys.argv or not sys.argv[1:]:
             part()

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 import qnexp
 from benchmarks.studies.replicates import FIGURES, SEEDS, Summary, cell, plot_means
 from qnexp.figures.style import figure, look
@@ -54,8 +56,17 @@ def main() -> None:
             axes.set(xlabel=name, xticks=values)
         panels[0].set(ylabel="Pairs delivered a slot", ylim=(0, None))
         drawing.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    for label in SCHEDULERS:
-        print(label, cell((each["pairs_per_slot"] for each in runs(label, **DEFAULTS)), ".1f"))
+    pairs = {
+        label: np.array([each["pairs_per_slot"] for each in runs(label, **DEFAULTS)])
+        for label in SCHEDULERS
+    }
+    for label, each in pairs.items():
+        print(label, cell(each, ".1f"))
+    for ours, theirs in [
+        ("Max Utility", "Q-CAST without recovery"),
+        ("Max Utility, rerouting", "Q-CAST"),
+    ]:
+        print(ours, "over", theirs, cell(100 * (pairs[ours] / pairs[theirs] - 1), "+.0f"), "%")
 
 
 if __name__ == "__main__":
