@@ -26,17 +26,19 @@ def git_url(folder):
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_an_installed_copy_runs_the_main_job_and_a_real_network(source, tmp_path):
+def test_an_installed_copy_runs_the_main_job_and_flows(source, tmp_path):
     site = tmp_path / "site"
     subprocess.run([*PIP, "install", *OFFLINE, "--target", site, source(tmp_path)], check=True)
-    env = os.environ | {"PYTHONPATH": str(site)}
+    # A new copy compiles all its kernels, which is quicker without optimizing them.
+    env = os.environ | {"PYTHONPATH": str(site), "NUMBA_OPT": "0"}
     script = [sys.executable, site / "bin/qnexp", "scheduler=milp", "topology=rgg20"]
     subprocess.run([*script, "hydra.run.dir=run"], cwd=tmp_path, env=env, check=True)
     assert qnexp.load_run(tmp_path / "run").summary["succeeded"] > 5000
-    surfnet = "physics=repeater topology=topohub topology.name=topozoo/Surfnet arrivals.rate=1"
-    real = [*script[:2], *surfnet.split(), "hydra.run.dir=surfnet"]
+    surfnet = "physics=repeater topology=topohub topology.name=topozoo/Surfnet arrivals=flows"
+    flows = "arrivals.sites=[Amsterdam,Delft,Groningen,Maastricht]", "scheduler=max_utility"
+    real = [*script[:2], *surfnet.split(), *flows, "slots=200", "hydra.run.dir=surfnet"]
     subprocess.run(real, cwd=tmp_path, env=env, check=True)
-    assert qnexp.load_run(tmp_path / "surfnet").summary["success_ratio"] > 0.93
+    assert qnexp.load_run(tmp_path / "surfnet").summary["min_flow_key_bits_per_s"] > 1
 
     sources = subprocess.check_output([*script, "--info", "searchpath"], cwd=tmp_path, env=env)
     assert str(site / "qnexp/conf").encode() in sources

@@ -3,8 +3,6 @@
 from collections import Counter
 from dataclasses import replace
 from itertools import islice, pairwise
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import networkx as nx
 import numpy as np
@@ -14,7 +12,6 @@ from hypothesis import assume, given, settings
 import qnexp
 from qnexp.schedulers.qpass import _Atlas
 from tests.cases import Script, network_of, plain, random_network, rngs, slot_of
-from tests.scenarios import some_scenario
 
 RESERVED = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
 TWICE = {"qcast": qnexp.QCast(), "qpass": qnexp.QPass()}
@@ -35,40 +32,6 @@ def with_chances(network, chances):
 
 def flows_on(network, flows):
     return qnexp.make_slot(network, flows, arrivals=qnexp.Flows(), **RESERVED)
-
-
-class Frugal:
-    """Checks that no request gets more paths than it wants pairs, or a path that is too noisy."""
-
-    def __init__(self, scheduler):
-        self._scheduler = scheduler
-        self.start = getattr(scheduler, "start", None)
-        self.reserve = getattr(scheduler, "reserve", None)
-
-    def schedule(self, slot):
-        allocation = self._scheduler.schedule(slot)
-        for request, paths in allocation.items():
-            needs = slot.needs(request)
-            assert 0 < len(paths) <= needs.pairs
-            for path in paths:
-                if needs.min_fidelity and slot.stores_pairs and path.fidelity:
-                    assert path.fidelity >= needs.min_fidelity
-        return allocation
-
-
-@each_of(TWICE | ONCE)
-@settings(max_examples=15)
-@given(rngs)
-def test_any_scenario_runs_or_is_refused_with_the_reason(scheduler, rng):
-    with TemporaryDirectory() as folder:
-        scenario = some_scenario(rng, Path(folder))
-        if scheduler in TWICE.values():
-            assume(scenario["pairs"].name != "on_demand")
-        try:
-            qnexp.simulate(scheduler=Frugal(scheduler), **scenario)
-        except qnexp.InputError as error:
-            assume("cannot stream" not in str(error))
-            raise
 
 
 @each_of(TWICE)

@@ -37,8 +37,8 @@ SCHEDULERS = {
     "greedy_hops": qnexp.GreedyHops(),
     "random": qnexp.RandomOrder(),
 }
-
-
+FRUGAL = qnexp.QCast, qnexp.QPass, qnexp.GreedyHops, qnexp.RandomOrder, qnexp.MaxUtility
+"""These give no request more paths than it wants pairs."""
 REFUSALS = "set pairs=reserved|cannot stream"
 """What some drawn options rightly say of each other."""
 
@@ -50,6 +50,9 @@ class Watched:
         self.slots, self.pairs = [], 0
         self._scheduler = scheduler
         self.start = getattr(scheduler, "start", None)
+
+    def describe(self):
+        return {}  # Hashing this file's code would take a third of each run.
 
     @property
     def reserve(self):
@@ -63,7 +66,12 @@ class Watched:
         self.slots.append(slot)
         allocation, free = self._scheduler.schedule(slot), slot.residual()
         for request, paths in allocation.items():
+            assert len(paths) <= slot.needs(request).pairs or not isinstance(
+                self._scheduler, FRUGAL
+            )
             for path in paths:
+                if slot.reserves_pairs and slot.stores_pairs and not free.fits(path):
+                    continue  # A reserved path may be tried, and fail, whatever its links made.
                 assert free.take(path)
                 assert path.success_probability > 0 or not slot.stores_pairs
                 if least := slot.needs(request).min_fidelity:
