@@ -1,5 +1,7 @@
 """Builds these pages and an API reference into a site that needs no network: `make docs`."""
 
+from pygments.lexers.special import TextLexer
+
 import qnexp
 
 project, release = "qnexp", qnexp.__version__
@@ -23,4 +25,5 @@ def _list_public_names(app, page, source):
 
 
 def setup(app):
+    app.add_lexer("csv", TextLexer)
     app.connect("source-read", _list_public_names)

@@ -73,7 +73,21 @@ class FlowCapacity(NamedTuple):
 
 
 def capacity(network: Network | Topology | Any, **scenario: Any) -> Capacity | FlowCapacity:
-    """The most that any scheduler could deliver.
+    """The most that any scheduler could deliver, from a linear program over paths.
+
+    A sampled path that hardly ever succeeds is bounded by the product of its links' chances to
+    herald within the slot, and if it is in use it is sampled further, up to 400,000 draws.
+
+    Under stored and reserved pairs, a path yields the chance that all its swaps work, with the key
+    of fresh pairs, and a link carries at most the pairs that its channels make on average. A
+    reserved channel takes its memories whether or not it makes a pair. A stored pair is of use only
+    if its path's other links have one before it is discarded, and a note says when that binds.
+    `refresh` changes nothing, and `buffer` only where it limits what links hold. For flows that
+    change, each slot is taken to find all the pairs that the links could have kept.
+
+    With a physics of your own and too many paths to list, random paths are tried first. If none
+    does better than its parts, the best paths are searched for, and a note says so. Otherwise a
+    search could miss them, so every path is taken to succeed, and flows are refused.
 
     Args:
         network: A network, a topology or a networkx graph.
