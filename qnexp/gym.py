@@ -38,7 +38,8 @@ def _make(
 
     Args:
         network: A network, a topology or a networkx graph. The default is `ws20`.
-        ppo: Chooses the agent, and so the built-in observation and reward.
+        ppo: Chooses the agent, and so the built-in observation and reward. Its `reward` and
+            `features` count too, and with its `networks` each `reset` draws another network.
         render_mode: Must be None.
         reward: `reward(slot, outcome)` returns a slot's reward, in place of the built-in one.
         features: `features(slot, request, path)` returns numbers to append to that path's row.

@@ -1,4 +1,7 @@
-"""The tables of docs/training.md. Policies that the cache lacks are trained first."""
+"""Does the paper's agent learn, does the graph agent transfer, and does online learning help?
+
+docs/training.md sums up the three tables. Policies that the cache lacks are trained first.
+"""
 
 from pathlib import Path
 from statistics import fmean
@@ -9,8 +12,9 @@ import numpy as np
 import qnexp
 from benchmarks.studies.replicates import SEEDS, cell, of, summaries, summary
 from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.picking import Scorer
-from qnexp.learning.storage import Checkpoint, trained
+from qnexp.learning.storage import trained
 from qnexp.simulation.loop import Simulation
 
 HELD_OUT_SEEDS = range(10)

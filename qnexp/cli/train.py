@@ -21,8 +21,8 @@ from qnexp.files.messages import note, warn
 
 if TYPE_CHECKING:
     from qnexp.cli.job import Job
+    from qnexp.learning.checkpoint import Checkpoint, Report
     from qnexp.learning.settings import PpoSettings
-    from qnexp.learning.storage import Checkpoint, Report
     from qnexp.tracking.tracker import Tracker
 
 POLICY, FIGURE, CURVE = "policy.ckpt", "learning_curve.png", "learning_curve.csv"

@@ -30,13 +30,24 @@ _OBSERVATION_KEYS = ("agent", "candidates", "max_requests")
 class PolicyScheduler(Settings):
     """Plays a policy exactly as the environment would: an action that is masked ends the slot.
 
+    The summary counts those actions as `masked_actions`. Models that take no masks, such as
+    Stable-Baselines3's `PPO` and `DQN`, must learn to avoid them. The code, the model's weights
+    and the file are part of a run's identity.
+
+    A Stable-Baselines3 model plays its likeliest action, and keeps the shape of its observations on
+    any network and at any load. A model of the paper's agent is checked only for the number of
+    nodes. A function gets the shape that the environment has for the run's scenario, unless
+    `ppo.max_requests` fixes the rows.
+
     Args:
         policy: A function `(observation, mask) -> action`, a Stable-Baselines3 model, or the
             dotted name of either. A function that also takes `graph` is given the environment's
             `graph()`. Beside a `path`, it is the function that takes the path and returns a policy.
-        path: A file that a Stable-Baselines3 model saved, or one that `policy` loads.
-        ppo: As the environment had it in training.
-        features: As the environment had them: `features(slot, request, path)`, or its dotted name.
+        path: A file that a Stable-Baselines3 model saved, or one that `policy` loads. Loading a
+            saved model runs code from the file. The file lacks the statistics of `VecNormalize`,
+            so a model that was trained with those needs a `policy` that applies them.
+        ppo: The settings that the environment had in training.
+        features: The environment's `features(slot, request, path)`, or its dotted name.
 
     >>> import qnexp
     >>> first = qnexp.PolicyScheduler(lambda observation, mask: mask.argmax())

@@ -25,6 +25,8 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
     own effect on the reward that is expected. Slots that offer no path pass by themselves. An
     episode is truncated after `slots` slots and any cooldown, and never terminates.
 
+    Under stored pairs, the stock that `info["slot"]` shows has already moved on to the next slot.
+
     It can be deep-copied or pickled at any step, and the copy goes on exactly as it does.
     """
 

@@ -55,7 +55,8 @@ Scorer = Callable[[Any], Matrix]
 class Picking(ABC):
     """Call `begin`, then `pick` while there are `choices`. A subclass adds features and reward.
 
-    For flows and under reserved pairs a row can be picked again, which widens its path.
+    For flows and under reserved pairs a row can be picked again, which widens its path. Gains are
+    then the pairs expected. Where some path expects more than one, they are shares of the most.
     """
 
     def __init__(self, scenario: Scenario, settings: PpoSettings, own_columns: int) -> None:
@@ -222,7 +223,7 @@ class Picking(ABC):
         return fits
 
     def _offers_in_turn(self) -> Iterator[Offer]:
-        """The oldest first; or, where requests state needs, by a pair's worth and the deadline."""
+        """The oldest first. Where requests state needs: by value per pair, then by deadline."""
         slot, count = self.slot, self.settings.candidates
         by_need = self._states_needs and len(slot.queue) > self.max_requests
         for request in sorted(slot.queue, key=self._precedence) if by_need else slot.queue:

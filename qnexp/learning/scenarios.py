@@ -36,7 +36,11 @@ _SLOTS_COMPARED, _NETWORKS_KEPT = 10_000, 128
 
 
 def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
-    """All of the run that reaches training, and so all that the cache must tell apart."""
+    """All of the run that reaches training, and so all that the cache must tell apart.
+
+    Arrivals that no seed changes are never trained on. A table of flows by slot gives way to random
+    flows, and a trace to Poisson arrivals at the network's load.
+    """
     network, arrivals = scenario.network, scenario.arrivals
     if arrivals.are_flows:
         if not (arrivals.flows_last(network) or _is_drawn(arrivals, network)):
@@ -53,7 +57,10 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
 
 
 def later_parts(scenario: Scenario, settings: PpoSettings) -> tuple[str, ...]:
-    """The scenario's keys that reach training only where one slot bears on the next."""
+    """The scenario's keys that reach training only where one slot bears on the next.
+
+    That is so with request classes, stored or reserved pairs, a schedule or a `slot_discount`.
+    """
     plain = type(scenario.requests) is SingleRequests and scenario.pairs.name == "on_demand"
     scheduled = isinstance(scenario.dynamics, Schedule | Repeating)
     if plain and settings.slot_discount is None and not scheduled:

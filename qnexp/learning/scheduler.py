@@ -22,8 +22,8 @@ from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 if TYPE_CHECKING:
+    from qnexp.learning.checkpoint import Checkpoint
     from qnexp.learning.policy import Player
-    from qnexp.learning.storage import Checkpoint
 
 
 class Learned(Settings):
@@ -73,8 +73,8 @@ class Learned(Settings):
         if self.checkpoint:
             self._load(self.checkpoint).check_suits(scenario)
         elif self.ppo.networks or self.ppo.start_from:
+            from qnexp.learning.checkpoint import Checkpoint
             from qnexp.learning.scenarios import training_scenario
-            from qnexp.learning.storage import Checkpoint
 
             # Refuses a network without a family, and weights that do not fit.
             Checkpoint.untrained(training_scenario(scenario, self.ppo), self._training())
@@ -116,7 +116,7 @@ class Learned(Settings):
         return Player
 
     def _load(self, file: Path) -> "Checkpoint":
-        from qnexp.learning.storage import Checkpoint
+        from qnexp.learning.checkpoint import Checkpoint
 
         checkpoint = Checkpoint.load(file, self.ppo)
         theirs, ours = checkpoint.settings._learner, self._kind._learner

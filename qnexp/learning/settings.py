@@ -27,6 +27,8 @@ Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
 
 CODE_KEYS = ("reward", "features", "model")
+FILE_KEYS = (*CODE_KEYS, "start_from")
+"""The settings that point to other files. A checkpoint only names what they were."""
 
 PRESETS: dict[str, dict[str, Any]] = {
     "quick": {},
@@ -64,42 +66,54 @@ _REPLACED_BY = {
 class PpoSettings(Settings):
     """The `ppo.*` keys: an agent and its training. The defaults are those of `ppo=quick`.
 
+    A key that the learner does not use is no part of a run's identity. A2C does not use `clip` and
+    `iterations`. DQN does not use `clip`, `gae_lambda`, `value_weight` and `entropy_weight`.
+
     Args:
-        seed: Of the first weights and of the training traffic.
+        seed: The seed of the first weights and of the training traffic.
         agent: `paper` knows the nodes of one network, and `graph` runs on any.
-        candidates: The paths that each request is offered.
+        candidates: The number of paths that each request is offered. They are its cheapest paths
+            on the empty network that can meet its `min_fidelity`. Under stored pairs, only those
+            whose pairs are in stock are offered.
         max_requests: The requests that the observation has room for. None is twice the usual
             most arrivals in a slot, or the number of flows.
         hidden: The width of the layers.
         embedding: The width of the paper's embeddings.
-        reward: Your own `reward(slot, outcome)`, or its dotted name. It turns shaping off.
-        features: Your own `features(slot, request, path)`, appended to each path's row.
+        reward: Your own `reward(slot, outcome)`, or its dotted name. It turns shaping off, and
+            `discount`, `gae_lambda` and the weights of the built-in rewards then have no effect.
+            Under stored pairs, it is called after the slot's stock has been used.
+        features: Your own `features(slot, request, path)`, appended to each path's row. It is
+            called once in a slot for each candidate, before any pick. The graph agent's last row,
+            which stops, gets zeros.
         model: Your own `torch.nn.Module` class, in place of the built-in network.
-        efficiency_weight: The paper's α.
-        success_weight: The paper's β.
-        failure_weight: The paper's γ.
+        efficiency_weight: The paper's α, the weight of the share of links that were useful.
+        success_weight: The paper's β, the weight of the share of requests that succeeded.
+        failure_weight: The paper's γ, the price of a request that failed.
         link_price: What the graph agent pays for each link that it uses, in successes.
         traffic: `auto` replaces arrivals that are too sparse to learn from, and `scenario`
             keeps them.
-        networks: Train on this many other networks of the topology's family.
-        start_from: A checkpoint whose weights the training starts with.
+        networks: Train on this many other networks of the topology's family, at most 4,096. Each
+            environment moves on to another network every ten epochs, and the held-out runs use
+            three more networks. A topology that its seed does not change is refused.
+        start_from: A checkpoint whose weights the training starts with. The policy keeps its
+            columns, while the optimizer, the learning rate and the curve start afresh.
         epochs: None is the paper's length: 1,000, or 1,500 from 30 nodes up.
         rollout_picks: The picks in an epoch.
         environments: The simulations that share those picks.
         batch_size: The picks in one update.
         iterations: The passes over an epoch's picks.
-        learning_rate: At the start of a cosine schedule.
-        final_learning_rate: At its end.
-        discount: For each pick.
+        learning_rate: The learning rate at the start of a cosine schedule.
+        final_learning_rate: The learning rate at the end of that schedule.
+        discount: The weight of the next pick's value.
         slot_discount: If set, a pick is credited with later slots too, each worth this share of
             the one before.
         gae_lambda: The λ of generalized advantage estimation.
         shaping: Credit each pick with its own effect on the slot's expected reward.
         clip: PPO's bound on the change of a probability ratio.
-        value_weight: Of the critic's error in the loss.
-        entropy_weight: Of the entropy in the loss.
-        evaluation_slots: The slots of each held-out run during training. None chooses a length
-            that costs little, and 0 evaluates nothing.
+        value_weight: The weight of the critic's error in the loss.
+        entropy_weight: The weight of the entropy in the loss.
+        evaluation_slots: The slots of each held-out run during training. None is as many slots
+            as `max_success` needs for half an epoch's picks, and 0 evaluates nothing.
         device: `cpu` or `gpu`.
 
     >>> PpoSettings(agent="graph", seed=1).candidates
@@ -183,12 +197,12 @@ class PpoSettings(Settings):
         unused = {*other_agents, *self._unused, *self._replaced()}
         values = {key: value for key, value in super().describe().items() if key not in unused}
         code = {key: found(key, given) for key, given in self._code().items()}
-        return values | code | {"shaping": self._shapes}
+        learner = {} if self._learner == "ppo" else {"learner": self._learner}
+        return values | code | {"shaping": self._shapes} | learner
 
     def _plain(self) -> dict[str, Any]:
         """What `describe` gives, without the keys that point to other files."""
-        files = (*CODE_KEYS, "start_from")
-        return {key: value for key, value in self.describe().items() if key not in files}
+        return {key: value for key, value in self.describe().items() if key not in FILE_KEYS}
 
     @property
     def _shapes(self) -> bool:
@@ -228,9 +242,6 @@ class A2cSettings(PpoSettings):
     _learner = "a2c"
     _unused = ("clip", "iterations")
 
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"learner": self._learner}
-
 
 class DqnKeys(Settings):
     """The keys that only DQN has."""
@@ -245,9 +256,6 @@ class DqnSettings(DqnKeys, PpoSettings):
 
     _learner = "dqn"
     _unused = ("clip", "gae_lambda", "value_weight", "entropy_weight")
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"learner": self._learner}
 
 
 SETTINGS_OF = {kind._learner: kind for kind in (PpoSettings, A2cSettings, DqnSettings)}

@@ -21,13 +21,13 @@ from tqdm import tqdm
 
 from qnexp.errors import InputError
 from qnexp.learning.a2c import A2cLearner
+from qnexp.learning.checkpoint import Checkpoint, Report
 from qnexp.learning.dqn import DqnLearner
 from qnexp.learning.policy import Player, Policy, one_thread
 from qnexp.learning.ppo import PpoLearner
 from qnexp.learning.rollout import Learner, adam
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, FIRST_HELD_OUT_SEED, Episodes
 from qnexp.learning.settings import PpoSettings
-from qnexp.learning.storage import Checkpoint, Report
 from qnexp.schedulers.max_success import MaxSuccess
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome

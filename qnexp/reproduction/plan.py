@@ -30,12 +30,9 @@ from qnexp.simulation.slot import Scheduler
 PAPER, DEFAULT = READINGS = ("paper", "default")
 """`experiment=paper`, which matches the paper's tables, and the defaults, which follow its text."""
 
-_MILP_SIMILARITY = 0.2
-
+_MILP_SIMILARITY, _REHEARSAL_SLOTS = 0.2, 5
 
 log = logging.getLogger(__name__)
-
-_REHEARSAL_SLOTS = 5
 
 
 class Job(NamedTuple):

@@ -8,9 +8,9 @@ import pytest
 
 import qnexp
 from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.picking import gains_by_width
 from qnexp.learning.scenarios import training_scenario
-from qnexp.learning.storage import Checkpoint
 from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of
 from tests.learning.tiny import FLOWS, ID, LEARNERS, RESERVED, RING, STORED, scenario_of, tiny

@@ -9,9 +9,10 @@ import pytest
 
 import qnexp
 from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.features import FEATURES
 from qnexp.learning.picking import Pick, discount_after, look_ahead
-from qnexp.learning.storage import Checkpoint, trained, training_hash
+from qnexp.learning.storage import trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from tests.cases import PERFECT, Script, network_of

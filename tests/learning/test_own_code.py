@@ -13,8 +13,9 @@ from torch import nn
 
 import qnexp
 from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import Policy
-from qnexp.learning.storage import Checkpoint, trained, training_hash
+from qnexp.learning.storage import trained, training_hash
 from tests.cases import Script, slot_of
 from tests.learning.tiny import (
     ID,

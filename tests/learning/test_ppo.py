@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.picking import Pick
 from qnexp.learning.ppo import estimate_advantages, sample, update
 from qnexp.learning.rollout import adam
-from qnexp.learning.storage import Checkpoint
 from tests.learning.tiny import scenario_of, tiny
 
 

@@ -11,7 +11,8 @@ import torch
 import yaml
 
 import qnexp
-from qnexp.learning.storage import Checkpoint, trained, training_hash
+from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.storage import trained, training_hash
 from qnexp.network.network import DemandTable, Load
 from qnexp.runs.run import Run
 from qnexp.simulation.loop import Simulation
