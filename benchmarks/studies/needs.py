@@ -18,7 +18,9 @@ SCHEDULERS = {
 
 
 def main() -> None:
-    settings = {"requests": qnexp.MixedRequests(CLASSES), "retries": 20, "slots": 200}
+    # The cooldown lets the last patient requests end, which would otherwise count as lost.
+    mix = qnexp.MixedRequests(CLASSES)
+    settings = {"requests": mix, "retries": 20, "slots": 200, "cooldown_slots": 20}
     with figure(FIGURES / "value_and_load.png", size=(8, 3.3)) as drawing:
         whole, urgent = drawing.subplots(1, 2, sharey=True)
         for name, (label, kind) in SCHEDULERS.items():
