@@ -47,13 +47,14 @@ def some_network(rng):
     return one_of(rng, network, network, with_repeaters(network, 7, memories=6))
 
 
-def some_physics(rng, on_demand):
+def some_physics(rng, network, on_demand):
+    has_room = network.memories[network.links].min(axis=1).max() > 1
     protocol = {
         "cutoff_us": one_of(rng, None, 60),
         "streaming": one_of(rng, False, True),
         "swap_order": one_of(rng, "asap", "sequential", "nested"),
         "purification_rounds": one_of(rng, 0, 0, 1),
-        "purify": one_of(rng, "as_needed", "always", "for_key"),
+        "purify": one_of(rng, "as_needed", "always" if has_room else "for_key", "for_key"),
         "purification_error": one_of(rng, 0, 0.01),
         "delays": one_of(rng, False, True),
     }
@@ -147,7 +148,7 @@ def some_scenario(rng, folder):
     on_demand = isinstance(pairs, qnexp.OnDemand)
     return {
         "network": network if on_demand else replace(network, duplex=False),
-        "physics": some_physics(rng, on_demand),
+        "physics": some_physics(rng, network, on_demand),
         "pairs": pairs,
         "dynamics": some_dynamics(rng, network, folder),
         **some_traffic(rng, folder),
