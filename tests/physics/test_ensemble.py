@@ -81,7 +81,7 @@ def test_a_run_draws_the_purified_law_and_reserves_its_memories(memories, routab
 
 def test_several_hops_pass_on_the_better_hardware_only(tmp_path):
     overrides = ["physics=ensemble,better_hardware", "slots=100", "hydra.sweep.dir=runs"]
-    command("--multirun", *overrides, cwd=tmp_path)
+    command("--multirun", *overrides, "figures=false", cwd=tmp_path)
     most_hops = {}
     for summary in tmp_path.glob("runs/*/summary.json"):
         result = qnexp.load_run(summary.parent)

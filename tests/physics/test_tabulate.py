@@ -75,7 +75,7 @@ def test_the_two_commands(tmp_path):
     rows = pl.read_csv(tmp_path / "s.csv")
     assert rows["nodes"].n_unique() >= 10 * 9 * 8
     assert rows["pairs_held"].unique().to_list() == [5]
-    run = ["physics=table", "physics.path=s.csv", *SMALL, *hardware]
+    run = ["physics=table", "physics.path=s.csv", "figures=false", *SMALL, *hardware]
     assert "succeeded" in command(*run, cwd=tmp_path).stdout
     assert "one state of one network" in refusal(*run, "topology.mean_link_km=5", cwd=tmp_path)
 
