@@ -133,10 +133,10 @@ class Draft:
         self, place: Place, source: object, target: object, values: Values, directed: bool = False
     ) -> None:
         with self.at(place):
-            ends = self._key(source, "link"), self._key(target, "link")
+            start, end = self._key(source, "link"), self._key(target, "link")
             stated = Attributes(values, self.conventions)
             fibre = stated.length, stated.loss, stated.channels, stated.fidelity, stated.fibre
-            link = Link(*ends, directed, *fibre, stated.hardware("link"))
+            link = Link(start, end, directed, *fibre, stated.hardware("link"))
             if len(self.links) == MAX_LINKS:
                 raise InputError(f"more links than the limit of {MAX_LINKS:,}")
         self.links.append(link)

@@ -207,6 +207,8 @@ def listed_name(name: str) -> str:
 def read_topohub(name: str, conventions: Conventions) -> Draft:
     draft = read_network(catalogue()[name], conventions._replace(file_unit="km"), name)
     draft.format, draft.conventions = "TopoHub", conventions
+    # Its loads under classical routing would fill the line on what was not read.
+    draft.unread["link"] = {k: v for k, v in draft.unread["link"].items() if "ecmp" not in k}
     group = name.partition("/")[0]
     if group != "gabriel" and not recognise_degrees(draft) and group == "sndlib":
         # TopoHub's lengths for these are great circles between pixels, which mean nothing.
