@@ -75,7 +75,8 @@ def test_each_row_of_the_curve_can_be_read_at_once(tmp_path):
 
 def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_path, cache):
     sweep = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=."]
-    done = command(*sweep, *OVERRIDES, "scheduler=ppo", "slots=50", "seed=0,1", cwd=tmp_path)
+    jobs = ["scheduler=ppo", "slots=50", "seed=0,1", "figures=false"]
+    done = command(*sweep, *OVERRIDES, *jobs, cwd=tmp_path)
     assert done.stderr.count("training a PPO policy for") == 1
     next(cache.glob("*.ckpt")).unlink()
     here = qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Ppo(ppo=tiny()), slots=50, seed=1)

@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import qnexp
-from qnexp import reproduce as entry_point
+from qnexp.cli import reproduce as entry_point
 from qnexp.reproduction import plan, report
 from qnexp.reproduction.paper import RETRIES
 from qnexp.reproduction.plan import PAPER, Job, Plan, execute
