@@ -11,7 +11,7 @@ import numpy as np
 
 from qnexp.analysis.relaxation import Demand, Measure, Relaxation
 from qnexp.errors import InputError
-from qnexp.network.network import Floats, Network
+from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.search import LANE, LINK
 
@@ -71,7 +71,8 @@ class Paths:
         lanes = (best.capacity[: best.lanes] > 0).astype(np.int64)
         lane_of = [price_of[lane] for lane in finder.graph.arcs[:, LANE].tolist()]
         # A search's guide serves all demands of its source, unless some node cannot relay.
-        shared, source, guides = finder.memories.min() >= 2, -1, [None] * len(graphs)
+        shared, source = finder.memories.min() >= 2, -1
+        guides: Sequence[Integers | None] = [None] * len(graphs)
         for number in np.flatnonzero(worth > 1e-12).tolist():
             demand = self._demands[number]
             if shared and demand.source != source:

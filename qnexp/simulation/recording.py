@@ -187,7 +187,7 @@ class Recorder:
         )
         late = (table["status"] == "succeeded") & (table["end_slot"] >= (self._cooldown_from or 0))
         if self.keeps_needs:
-            schema = {**NEEDS, "cooldown_pairs": pl.Int64}
+            schema = pl.Schema([*NEEDS.items(), ("cooldown_pairs", pl.Int64)])
             needs = pl.DataFrame(self.needs, schema, orient="row").fill_nan(None)
             table, late = table.hstack(needs.select(NEEDS.names())), needs["cooldown_pairs"]
         errors = "error_x", "error_z"

@@ -128,7 +128,7 @@ class PairOffer(_Joining):
     def limits(self, network: Network, usable: Integers) -> Integers:
         return np.maximum(network.channels, self._stock.room)
 
-    def admits(self, path: "Path", left: Sequence[int]) -> bool:  # type: ignore[override]
+    def admits(self, path: "Path", left: Sequence[int]) -> bool:
         """A path whose chance reads 0 never fits, though younger pairs may lie behind the next."""
         stock = self._stock
         return self._passes(path, left) and (stock.newest_first or self._passes(path, stock.held))
