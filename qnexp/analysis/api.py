@@ -46,27 +46,62 @@ def compare_runs(
 ) -> pl.DataFrame:
     """Compare results, or the runs under directories: one row for each set of replicates.
 
-    A row holds means, paired differences and relative gains, with the half-widths of their 95%
-    intervals. The keywords are the flags of `qnexp compare`.
+    The keywords are the flags of `qnexp compare`. Replicates are runs that differ only in `seed`,
+    `topology.seed` and `ppo.seed`. Copies of a run count once, and so do topology seeds that give
+    the same network. Hidden directories are ignored. Checkpoints that were trained alike are
+    replicates too, unless qnexp 0.2.0 or earlier wrote them, which recorded no training.
 
     Args:
         directories: Results, directories that hold runs or trainings, or lists of them.
         baseline: The scheduler that differences are taken from; by default the first by name.
         metrics: Names from the summary, in which `*` matches any text; functions from a `Result`
-            to a number; or mappings from a name to such a function.
-        warmup_slots: The number of first slots to leave out of the means.
+            to a number; or mappings from a name to such a function. By default the frame has the
+            main figures of the summary, each cause that occurred, each class, the stored pairs,
+            and each flow if all runs have the same 16 flows or fewer.
+        warmup_slots: The number of first slots to leave out of the means. Scheduling time, a
+            scheduler's statistics, the counts and age of stored pairs, and your own functions
+            still cover the whole run. With a cooldown, requests count with their outcome at its
+            end, and rates cover the slots between the two. A request that streamed pairs both
+            before and after the warm-up ended has them split by its successful paths.
         ceiling: Whether to add the most that any scheduler could deliver, and each one's share.
+            It is solved for each scenario and network, and for each seed that decides the flows.
+            It bounds `succeeded`, `successes_per_slot` and `success_ratio`; the pair rates, unless
+            requests state needs; and for flows the pair and key rates. A trace or a schedule of
+            outages has none after a warm-up, nor has a stored run whose scenario needs your code.
         order: The schedulers and values that come first.
         out: The directory for the report. Without it, nothing is written or sent to W&B.
-        labels: Your own labels for keys, metrics, schedulers and values.
+        labels: Your own labels for keys, metrics, schedulers and values. By default a name of
+            yours is labelled by its words, with a unit for an ending such as `_us` or `_km`.
         x: The setting that the figures draw the metrics against.
         y: A second setting, for a heatmap.
         series: Draw the flows or the classes as the series of each panel.
         width: Of the figures: `one-column`, `two-column`, or inches.
-        height: Of the sweeps and heatmaps, in inches.
-        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`.
+        height: Of the sweeps and heatmaps, in inches and without the legend. With it, a tall
+            figure is not split into several files.
+        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`. `auto` takes x if its
+            values cover a decade and lie more evenly that way. It takes y if times span a factor
+            of 10, flows a factor of 20, or other metrics a factor of 100. In a heatmap, y is the
+            colour scale.
         wandb_mode: Where the report's W&B run goes, as for a run.
         wandb_project: The W&B project of that run.
+
+    Returns:
+        The rows of comparison.csv. The first columns are `topology`, `scheduler` and each setting
+        that varies, with the setting `pairs` as `pairs.option`. A setting that only follows from
+        an option gets no column. The others are:
+
+        - `runs`, the number of replicates, and `queue_growing`, in how many the queue kept growing.
+        - `METRIC` and `METRIC_ci95`, the mean and half the width of its 95% interval. A metric
+          that is named like another column becomes `summary.METRIC`.
+        - `baseline` and `pairs`, the scheduler that is subtracted, and the number of draws of
+          requests and network on which both ran. Further values of `ppo.seed` add their variance
+          to a difference, but no pairs.
+        - `METRIC_diff` and `METRIC_diff_ci95`, the mean difference over those draws.
+        - `METRIC_diff_relative` and `METRIC_diff_relative_ci95`, that difference as a share of the
+          baseline's mean. They are null if that mean is 0.
+        - `METRIC_diff_p` and `METRIC_diff_significant`, the p-value after Holm's correction, and
+          whether it is below 0.05.
+        - `METRIC_ceiling`, with `ceiling=True`.
 
     >>> import qnexp
     >>> network = qnexp.paper_network("ws10")

@@ -9,7 +9,7 @@ from typing import Any
 import polars as pl
 
 from qnexp.analysis.experiments import SIGNIFICANCE, Difference, Experiment, Place, ranked
-from qnexp.analysis.intervals import Estimate, holm
+from qnexp.analysis.intervals import UNDEFINED, Estimate, holm
 from qnexp.analysis.pooling import Found
 from qnexp.analysis.runs import (
     CEILING_SHARE,
@@ -59,7 +59,6 @@ _ALWAYS_CAPPED = [
     for name in ("succeeded", "success_ratio", "successes_per_slot", "pairs_per_s")
 ]
 _TRAINING = "scheduler.training"
-_UNDEFINED = Estimate(None, None)
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs", *PARTS.values())
 _OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
@@ -318,13 +317,13 @@ def as_frame(comparison: Comparison, also: Sequence[str] = ()) -> pl.DataFrame:
         return [
             series
             for name in names
-            for estimates in [[each.mean(name) if each else _UNDEFINED for each in differences]]
+            for estimates in [[each.mean(name) if each else UNDEFINED for each in differences]]
             for series in _estimate_columns(f"{column_of(comparison, name)}_diff", estimates)
         ]
 
     def tests(name: str) -> list[pl.Series]:
         column = f"{column_of(comparison, name)}_diff"
-        gains = [each.relative(name) if each else _UNDEFINED for each in differences]
+        gains = [each.relative(name) if each else UNDEFINED for each in differences]
         p = pl.Series(f"{column}_p", [comparison.p_value(e, name) for e in experiments], pl.Float64)
         significant = (p < SIGNIFICANCE).alias(f"{column}_significant")
         return [*_estimate_columns(f"{column}_relative", gains), p, significant]

@@ -9,13 +9,9 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp.analysis.intervals import Estimate, estimate, holm, p_value
-from qnexp.analysis.runs import (
-    StoredRun,
-)
-from qnexp.figures.spelling import (
-    Flat,
-)
+from qnexp.analysis.intervals import UNDEFINED, Estimate, estimate, holm, p_value
+from qnexp.analysis.runs import StoredRun
+from qnexp.figures.spelling import Flat
 from qnexp.identity import REPLICATE_KEYS
 
 SIGNIFICANCE = 0.05
@@ -86,7 +82,7 @@ class Difference:
         (gap, ci95), matches = self.mean(metric), self._having(metric)
         base = sum(other.metrics[metric] or 0 for _, other in matches) / (len(matches) or 1)
         if gap is None or not base:
-            return Estimate(None, None)
+            return UNDEFINED
         spread = estimate(_gaps(matches, metric, weight=1 + gap / base)).ci95
         return Estimate(gap / abs(base), None if ci95 is None else (spread or 0) / abs(base))
 

@@ -20,6 +20,9 @@ class Estimate(NamedTuple):
     """Half the width of the interval; None without two replicates."""
 
 
+UNDEFINED = Estimate(None, None)
+
+
 def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
     """The mean of the values that are defined.
 

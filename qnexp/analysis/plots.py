@@ -42,10 +42,15 @@ def plot_sweep(
 ) -> Axes:
     """A metric against the setting `x`, with a series for each scheduler and 95% intervals.
 
+    Runs that lack the setting are a level line, with their interval as a band. Settings of one
+    scheduler share its marker, and differ in fill and dashes. On a logarithmic axis an interval
+    stops at a third of the least mean, where an arrowhead shows that it goes on.
+
     Args:
         runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
         metric: Its name, or a function of a `Result`. By default `success_ratio`, and with
-            `series="flows"`, `pairs_per_s`. `METRIC_diff` draws the paired differences.
+            `series="flows"`, `pairs_per_s`. `METRIC_diff` draws the paired differences, and
+            `METRIC_diff_relative` the relative gains.
         x: The setting on the horizontal axis; by default the swept number with the most values.
         series: Draw a series for each flow or class instead.
         ax: The matplotlib axes to draw on; by default new ones.
@@ -101,6 +106,9 @@ def plot_heatmap(
 def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -> Axes:
     """The picture in a run's network.png.
 
+    Nodes are named if at most 60 do more than relay, and as far as there is room. At most 20,000
+    links are drawn. A network without coordinates is laid out by its links.
+
     Args:
         network: A network, a topology or a networkx graph.
         ax: The matplotlib axes to draw on; by default new ones.
@@ -116,6 +124,10 @@ def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -
 def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """The picture in a run's load.png: each link's use, and the busiest by name.
 
+    A link's use is the mean share of its channels that carried a path. Under duplex both
+    directions count as channels. A fibre that repeaters split is named once, by its two ends. Of
+    more than 20,000 links, the busiest are drawn.
+
     Args:
         result: A `Result`, or a run's directory.
         ax: The matplotlib axes to draw on; by default new ones.
@@ -130,6 +142,10 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
 
 def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
     """One slot: the queue, the paths that were allocated, and which succeeded.
+
+    Of a queue longer than 28, the served requests are listed first. A flow is listed with the
+    pairs that it got. Under reserved pairs, a path of width 3 is drawn three times, and each try
+    that found a link without a pair is dashed.
 
     Args:
         result: A `Result`, or a run's directory.

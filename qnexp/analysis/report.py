@@ -11,10 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from qnexp.analysis.comparison import Comparison, as_frame, column_of
-from qnexp.analysis.experiments import (
-    mean_windows,
-    pooled_delays,
-)
+from qnexp.analysis.experiments import mean_windows, pooled_delays
 from qnexp.analysis.latex import ARTICLE_POINTS
 from qnexp.analysis.page import PAGE, ReportFolder, Section, write_page
 from qnexp.analysis.runs import CEILING_SHARE, LEAST_FLOW, PAPER_METRICS, PER_FLOW, headline_metrics
@@ -22,7 +19,7 @@ from qnexp.analysis.tables import ResultTables, for_a_paper, settings_table
 from qnexp.analysis.trainings import HEURISTIC, mean_curve
 from qnexp.figures.formats import inches
 from qnexp.figures.heatmap import draw_heatmaps
-from qnexp.figures.labels import in_a_sentence, split_unit
+from qnexp.figures.labels import GROWING, in_a_sentence, split_unit
 from qnexp.figures.means import Means
 from qnexp.figures.scenarios import draw_curves, draw_delays, draw_tradeoff, draw_windows
 from qnexp.figures.sweep import MOST_PANELS, draw_sweep
@@ -40,8 +37,8 @@ _METHOD = (
     "interval covers the seeds that were varied, and allows for runs that share one. A difference "
     "is taken between runs on the same network with the same requests."
 )
-
-
+_MOST_GROWING_NOTES = 2
+"""A line for each of many rows would push the ranking off the page's first screen."""
 MOST_METRICS = 12
 _LONGEST_KEY = 100
 
@@ -122,7 +119,14 @@ def _sections(
 
 
 def _notes(comparison: Comparison) -> Iterator[str]:
-    yield from comparison.warnings()
+    lines = list(comparison.warnings())
+    if len(growing := [line for line in lines if line.startswith(GROWING)]) > _MOST_GROWING_NOTES:
+        lines = [line for line in lines if line not in growing]
+        yield (
+            f"{GROWING} The queue kept growing in the {len(growing)} rows with this mark, so their "
+            "means depend on the number of slots."
+        )
+    yield from lines
     if (scenarios := len({each.scenario for each in comparison.experiments})) > MOST_PANELS:
         yield (
             f"Figures with a panel for each scenario show at most {MOST_PANELS} of the "

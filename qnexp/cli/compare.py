@@ -1,13 +1,11 @@
 """`qnexp compare DIR...`: means, intervals and paired differences of finished runs."""
 
 import argparse
-import secrets
 import textwrap
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from qnexp.cli.terminal import command
+from qnexp.cli.terminal import command, new_directory
 from qnexp.errors import InputError
 from qnexp.figures.formats import LOG_CHOICES, Format
 
@@ -111,8 +109,7 @@ def _compare(arguments: argparse.Namespace) -> None:
     from qnexp.figures.labels import Wording
     from qnexp.tracking.tracker import Wandb
 
-    fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-comparison"
-    folder = comparison_folder(arguments.out or Path(fresh))
+    folder = comparison_folder(arguments.out or new_directory("comparison"))
     options = Options(
         baseline=arguments.baseline,
         metrics=listed(",".join(arguments.metrics)),

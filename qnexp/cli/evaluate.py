@@ -7,7 +7,7 @@ from functools import partial
 import polars as pl
 
 from qnexp.analysis.page import PAGE, terminal_width
-from qnexp.cli.studies import Directory, Venue, parse, say
+from qnexp.cli.studies import Directory, Study, parse, say
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.studies import evaluation
@@ -43,16 +43,26 @@ def evaluate(
 
     Returns:
         The rows of evaluation.csv: for each `scenario` and `scheduler`, the `mean` of the headline
-        `metric` and `ci95`, half the width of its 95% interval. A scheduler under evaluation also
-        has a `verdict`, and its `gain` over the best baseline.
+        `metric` and `ci95`, half the width of its 95% interval. The other columns are:
+
+        - `role`, which is `evaluated` or `baseline`.
+        - `verdict`: `wins`, `ties`, `loses`, `fails`, `refused`, or with one seed `undecided`.
+        - `best_baseline`, `gain` and `gain_ci95`, the baseline that the scheduler is set against,
+          and their paired difference as a share of that baseline's mean.
+        - `ceiling_share`, the mean over the ceiling. The ceiling is solved for the first seed, so
+          in `qcast`, where the seed draws the flows, it is uncertain by a percent or two. In
+          `deadlines` it supposes that all successes go to the most valuable requests.
+        - `scheduling_ms_per_slot`, the wall time inside the scheduler.
+        - `runs`, `overrides` and `reason`: the runs that finished, the scheduler's own keys, and
+          why there is no verdict.
 
     >>> evaluate("scheduler=edf", quick=True, jobs=-1)  # doctest: +SKIP
     """
     if isinstance(schedulers, Mapping) and schedulers and "scheduler" not in _keys(overrides):
         overrides = (f"scheduler={','.join(map(str, schedulers))}", *overrides)
-    venue = Venue("evaluation", out, FILES, schedulers, config_dir, jobs, progress)
-    found = _evaluate(venue, overrides, seeds, quick)
-    _refuse_empty(found, venue)
+    study = Study("evaluation", out, FILES, schedulers, config_dir, jobs, progress)
+    found = _evaluate(study, overrides, seeds, quick)
+    _refuse_empty(found, study)
     return found.frame()
 
 
@@ -60,20 +70,20 @@ def _keys(overrides: Sequence[str]) -> set[str]:
     return {key_of(str(text)) for text in overrides}
 
 
-def _evaluate(venue: Venue, overrides: Sequence[str], seeds: int | None, quick: bool) -> Evaluation:
+def _evaluate(study: Study, overrides: Sequence[str], seeds: int | None, quick: bool) -> Evaluation:
     suite = [f"experiment={','.join(SUITE)}"] * ("experiment" not in _keys(overrides))
-    study = partial(evaluation.evaluate, seeds=seeds, quick=quick)
-    found = venue.conduct(study, [*suite, *overrides])
-    with venue.folder.replacing() as scratch:
+    question = partial(evaluation.evaluate, seeds=seeds, quick=quick)
+    found = study.conduct(question, [*suite, *overrides])
+    with study.folder.replacing() as scratch:
         found.write(scratch)
     return found
 
 
-def _refuse_empty(found: Evaluation, venue: Venue) -> None:
+def _refuse_empty(found: Evaluation, study: Study) -> None:
     if not found.has_results():
         raise InputError(
-            f"the scheduler finished no scenario; {venue.folder.path / PAGE} has each reason in "
-            f"full. The first: {found.contests[0].candidates[0].trouble()[1]}"
+            f"the scheduler finished no scenario; {study.folder.path / PAGE} has each reason in "
+            f"full. The first: {found.scenarios[0].candidates[0].trouble()[1]}"
         )
 
 
@@ -89,8 +99,8 @@ def main() -> None:
     with command():
         if flags.jobs is None and "hydra/launcher" not in _keys(flags.overrides):
             flags.jobs = -1
-        venue = Venue.of("evaluation", flags, FILES)
-        found = _evaluate(venue, flags.overrides, flags.seeds, flags.quick)
+        study = Study.of("evaluation", flags, FILES)
+        found = _evaluate(study, flags.overrides, flags.seeds, flags.quick)
         verdicts = list(found.verdicts())
         for whole, sentences in verdicts:
             say(whole)
@@ -99,5 +109,5 @@ def main() -> None:
         if len(verdicts) > 1:
             print(f"\n{found.overview().text(terminal_width())}\n")
         say(found.conditions())
-        print(f"Report: {venue.folder.path / PAGE}")
-        _refuse_empty(found, venue)
+        print(f"Report: {study.folder.path / PAGE}")
+        _refuse_empty(found, study)

@@ -100,7 +100,8 @@ def _counts_in(config: Mapping[Any, Any]) -> Callable[[str], bool]:
 def directory_name(name: str, sweep: Path) -> str:
     """One short path component, with a hash to tell apart names that had to be altered.
 
-    A job that the sweep holds under a name of another length keeps that name.
+    A name is altered if it has characters that a file system might refuse, or more than 120 of
+    them (60 on Windows). A job that the sweep holds under a name of another length keeps that name.
     """
     return _chosen(_forms(name), sweep)
 

@@ -1,12 +1,10 @@
 """`qnexp rerun`: repeat a run from its directory, and say whether the tables are the same."""
 
 import argparse
-import secrets
 import sys
-from datetime import datetime
 from pathlib import Path
 
-from qnexp.cli.terminal import command
+from qnexp.cli.terminal import command, new_directory
 from qnexp.errors import InputError
 
 
@@ -23,9 +21,7 @@ def main() -> None:
         help="run the code from outside qnexp that the directory names, such as a scheduler",
     )
     arguments = parser.parse_args()
-    out = arguments.out or Path(
-        f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}"
-    )
+    out = arguments.out or new_directory("rerun")
     with command():
         from qnexp.cli.summary import summary_table
         from qnexp.runs.rerun import UntrustedCodeError, rerun

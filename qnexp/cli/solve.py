@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from qnexp.cli.studies import Directory, Venue, parse, say
+from qnexp.cli.studies import Directory, Study, parse, say
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.studies import solving
@@ -28,8 +28,13 @@ def solve(
 ) -> list[dict[str, Any]]:
     """Find the value of a key at which a metric crosses a target, as `qnexp solve` does.
 
+    The first five trials are spread over the range, on a logarithmic scale if the range is
+    positive and spans a factor of ten. Without noise, the interval closes to 0.5% of the value.
+    A mean over nothing, such as the fidelity where no pair arrives, misses the target.
+
     Args:
-        key: The key to search, such as `physics.t2_ms`.
+        key: The key to search, such as `physics.t2_ms`. An argument of your own class takes whole
+            numbers if it is annotated as `int`, or has no annotation and a whole default.
         overrides: The other settings. Each combination of swept ones is searched by itself.
         between: The lowest and the highest value to try, in the key's unit.
         until: The target, such as `success_ratio>=0.95` or `mean_delay_us<=500`.
@@ -43,26 +48,33 @@ def solve(
 
     Returns:
         The entries of solve.json. Each has the swept `overrides`, the `value`, and `low` and
-        `high`, the ends of its 95% interval. Where `status` is not `found`, those three are None
-        and `message` says why.
+        `high`, the ends of its 95% interval. Those three are None unless `status` is `found`.
+
+        - `status` is `found`; `everywhere` or `nowhere`, if all or none of the values tried meet
+          the target; `not_monotonic`, if the target is clearly crossed more than once; or
+          `failed`, if a trial failed or the key has no effect.
+        - `met` says whether the target is met `above` or `below` the value.
+        - `monotonic` is false if the metric clearly both rises and falls.
+        - `key`, `until` and `message` are the question, and the answer in words.
+        - `trials` lists each `value` tried, with the metric's `mean` and `ci95`.
 
     >>> solve("arrivals.rate", between=(1, 40), until="success_ratio>=0.8")  # doctest: +SKIP
     """
-    venue = Venue("solve", out, FILES, schedulers, config_dir, jobs, progress)
-    solutions = _solve(venue, key, overrides, between, until, seeds)
+    study = Study("solve", out, FILES, schedulers, config_dir, jobs, progress)
+    solutions = _solve(study, key, overrides, between, until, seeds)
     _raise_failures(solutions)
     return [each.entry() for each in solutions]
 
 
 def _solve(
-    venue: Venue, key: str, overrides: Sequence[str], between: Any, until: str, seeds: int | None
+    study: Study, key: str, overrides: Sequence[str], between: Any, until: str, seeds: int | None
 ) -> list[Solution]:
     if not (isinstance(key, str) and re.fullmatch(r"[^=\s]+", key)):
         raise InputError(f"{key!r}: the key to solve for comes first, without a value")
     ends, target = range_of(between), Target.of(until)
-    study = partial(solving.solve, key=key, ends=ends, target=target, seeds=seeds)
-    solutions = venue.conduct(study, overrides)
-    with venue.folder.replacing() as scratch:
+    question = partial(solving.solve, key=key, ends=ends, target=target, seeds=seeds)
+    solutions = study.conduct(question, overrides)
+    with study.folder.replacing() as scratch:
         solving.write(solutions, scratch)
     return solutions
 
@@ -91,12 +103,12 @@ def main() -> None:
     flags = parse(parser)
     with command():
         words = sorted([flags.key, *flags.overrides], key=lambda word: "=" in word)
-        venue = Venue.of("solve", flags, FILES)
-        solutions = _solve(venue, words[0], words[1:], flags.between, flags.until, flags.seeds)
+        study = Study.of("solve", flags, FILES)
+        solutions = _solve(study, words[0], words[1:], flags.between, flags.until, flags.seeds)
         for each in (each for each in solutions if not each.has_failed):
             answer, *remarks = each.sentences()
             say(f"{each.case.label}: " * bool(each.case.swept) + answer)
             for remark in remarks:
                 say(remark, indent="  ")
-        venue.say_where(FILES[:2])
+        study.say_where(FILES[:2])
         _raise_failures(solutions)

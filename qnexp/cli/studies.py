@@ -4,13 +4,11 @@ import argparse
 import inspect
 import logging
 import os
-import secrets
 import sys
 import textwrap
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
@@ -28,7 +26,7 @@ from qnexp.cli.naming import as_if_running, job_directory
 from qnexp.cli.overrides import unpaired
 from qnexp.cli.sweep import prepared
 from qnexp.cli.sweeping import Sweep
-from qnexp.cli.terminal import plain_reason
+from qnexp.cli.terminal import new_directory, plain_reason
 from qnexp.errors import InputError
 from qnexp.files.messages import held_back
 from qnexp.identity import flatten
@@ -36,7 +34,7 @@ from qnexp.runs.building import constructor
 from qnexp.runs.directory import SUMMARY, load_run
 from qnexp.runs.record import read_json
 from qnexp.shell import override, pasteable
-from qnexp.studies.trials import Built, Job, Lab, Trial, key_of
+from qnexp.studies.trials import Built, Job, Runner, Trial, key_of
 
 RUNS = "runs"
 """The folder of a study's directory that holds its trials."""
@@ -45,14 +43,14 @@ Answer = TypeVar("Answer")
 Directory = str | os.PathLike[str]
 
 
-class _Study(Sweep):
-    """A sweep whose jobs a study chooses as it goes. It is that study's `Lab`."""
+class _TrialSweep(Sweep):
+    """A sweep whose jobs a study chooses as it goes. It is that study's `Runner`."""
 
-    def conduct(self, study: Callable[[Lab], Answer], bar: bool) -> Answer:
+    def conduct(self, question: Callable[[Runner], Answer], bar: bool) -> Answer:
         if self._searches:
             raise InputError("a study chooses its own trials, so leave out hydra/sweeper")
         answers: list[Answer] = []
-        self._study = lambda: answers.append(study(self))
+        self._answer = lambda: answers.append(question(self))
         self._numbers, self._known = count(), dict[tuple[str, ...], Trial]()
         self.run(bar, lines=False)
         return answers[0]
@@ -60,7 +58,7 @@ class _Study(Sweep):
     def _every_combination(self, launcher: Dispatcher) -> None:
         self._launcher = launcher
         with ExitStack() as self._open:
-            self._study()
+            self._answer()
 
     def _watch(self, progress: Any, _: bool, jobs: Iterator[Ended], count: int) -> Iterator[Ended]:
         """The study reports the failures, once and not for each seed."""
@@ -131,7 +129,7 @@ def _trial(config: DictConfig, directory: Path) -> Reply:
     return reply
 
 
-class Venue:
+class Study:
     """Where and how a study runs. The last four arguments are those of `qnexp.sweep`."""
 
     def __init__(
@@ -145,24 +143,22 @@ class Venue:
         progress: bool = True,
     ) -> None:
         """Refuses a directory in which the `files` would replace the user's, before any work."""
-        fresh = f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-{kind}"
-        self.folder = ReportFolder(Path(fresh if out is None else out), kind)
+        self.folder = ReportFolder(new_directory(kind) if out is None else Path(out), kind)
         self.folder.check_free(files)
-        self._schedulers, self._config_dir = schedulers, config_dir
-        self._jobs, self._progress = jobs, progress
+        self._sweep_arguments, self._progress = (schedulers, config_dir, jobs), progress
         self._again: str | None = None
 
     @classmethod
-    def of(cls, kind: str, flags: argparse.Namespace, files: Iterable[str]) -> "Venue":
+    def of(cls, kind: str, flags: argparse.Namespace, files: Iterable[str]) -> "Study":
         """For a command, from the flags of `parse`."""
         jobs = 1 if flags.jobs is None else flags.jobs
-        venue = cls(kind, flags.out, files, None, flags.config_dir, jobs, sys.stderr.isatty())
-        out = ["--out", venue.folder.path] * (flags.out is None)
-        venue._again = pasteable(*flags.command.split(), *sys.argv[1:], *out)
-        return venue
+        study = cls(kind, flags.out, files, None, flags.config_dir, jobs, sys.stderr.isatty())
+        out = ["--out", study.folder.path] * (flags.out is None)
+        study._again = pasteable(*flags.command.split(), *sys.argv[1:], *out)
+        return study
 
-    def conduct(self, study: Callable[[Lab], Answer], overrides: Sequence[str]) -> Answer:
-        """Lets the study run its trials, as one sweep."""
+    def conduct(self, question: Callable[[Runner], Answer], overrides: Sequence[str]) -> Answer:
+        """Lets `question` run the trials that it needs, as one sweep, and returns its answer."""
         given = {key_of(str(text)) for text in overrides}
         if "hydra.sweep.subdir" in given:
             raise InputError("a study finds its trials by name, so leave out hydra.sweep.subdir")
@@ -170,13 +166,9 @@ class Venue:
         usual += ["wandb.mode=disabled"] * all(key.partition(".")[0] != "wandb" for key in given)
         usual = [word for word in usual if key_of(word) not in given]
         try:
-            with prepared(overrides, self._schedulers, self._config_dir, self._jobs) as (
-                app,
-                words,
-            ):
-                return _Study(app, "config", [*usual, *words], _trial).conduct(
-                    study, self._progress
-                )
+            with prepared(overrides, *self._sweep_arguments) as (app, words):
+                sweep = _TrialSweep(app, "config", [*usual, *words], _trial)
+                return sweep.conduct(question, self._progress)
         except (KeyboardInterrupt, WorkersLostError):
             if self._again:
                 print(f"\nTo do only what is missing:\n  {self._again}", file=sys.stderr)

@@ -33,13 +33,15 @@ def sweep(
 ) -> list[Result]:
     """Run every combination, as `qnexp --multirun` does, and return each distinct run in order.
 
-    If a job fails, the others still finish, and then an `InputError` says why.
+    If a job fails, the others still finish, and then an `InputError` says why. Each call writes to
+    a new directory under `outputs/`, unless the overrides set `hydra.sweep.dir`.
 
     Args:
         overrides: Settings as on the command line, such as `seed=0,1,2`.
         schedulers: Makes classes of your own into options. With `{"mine": Mine}`, the overrides
             can hold `scheduler=mine,milp`, and set `Mine`'s arguments as `scheduler.NAME`.
-        config_dir: A directory with options of your own, as `--config-dir`.
+        config_dir: A directory with options of your own, as `--config-dir`. Modules that the
+            sweep imports from there are read anew by the next call.
         jobs: The number of processes, or -1 for one on each core.
         progress: Whether to show a progress bar.
 

@@ -7,9 +7,11 @@ import gc
 import logging
 import os
 import re
+import secrets
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -81,6 +83,11 @@ def command() -> Iterator[None]:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         sys.exit(INTERRUPTED)
+
+
+def new_directory(kind: str) -> Path:
+    """Where a command writes unless it is given `--out`."""
+    return Path(f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-{kind}")
 
 
 def plain_reason(error: Exception, directory: Path | None = None) -> str | None:

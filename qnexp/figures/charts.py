@@ -230,7 +230,8 @@ class _Roomy(LogLocator):
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
         axis: Any = self.axis
-        room = max(2, axis.get_tick_space() * (0.8 if axis.axis_name == "x" else 1))
+        across = 0.6 if vmax >= 1e4 else 0.8  # Labels such as 20,000 are wide.
+        room = max(2, axis.get_tick_space() * (across if axis.axis_name == "x" else 1))
         if vmin > 0 and vmax < 4 * vmin:
             return MaxNLocator(int(min(room, 5)), steps=_ROUND_STEPS).tick_values(vmin, vmax)
         decades = math.log10(vmax / vmin) if vmin > 0 else math.inf

@@ -110,6 +110,10 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
 
     No code in the directory is run. The tables are read when they are first used.
 
+    A run of an earlier release opens with what it lacked filled in, and its files stay as they
+    are. Releases before 0.3.0 recorded no error rates, so `error_x` and `error_z` of their runs
+    are both 2(1 − `fidelity`)/3, as in a Werner state, and the key rate follows from these.
+
     Args:
         directory: one that a command or `Result.save` wrote, under any release of qnexp.
 

@@ -1,4 +1,8 @@
-"""Repeats a stored run from its directory alone."""
+"""Repeats a stored run from its directory alone.
+
+A run of qnexp 0.1.0 kept no copies of its inputs, so they are looked for in the working directory
+and above the run.
+"""
 
 import pickle
 import sys

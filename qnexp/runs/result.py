@@ -68,7 +68,7 @@ class Result:
 
     @cached_property
     def windows(self) -> pl.DataFrame:
-        """The metrics over 50-slot windows (wider ones in runs of over 25,000 slots)."""
+        """The metrics over 50-slot windows. Longer runs than 25,000 slots get 500 or fewer."""
         with self._reading() as tables:
             return windowed(tables.slots, self.network, self.summary["slots"])
 

@@ -3,6 +3,7 @@
 import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,6 @@ from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.physics.backend import Backend
-from qnexp.runs.progress import slots_of
 from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
 from qnexp.runs.saved_state import SavedState
@@ -35,6 +35,9 @@ from qnexp.traffic.classes import Requests
 from qnexp.traffic.needs import Needs
 
 log = logging.getLogger(__name__)
+
+_TRIAL_S, _LONG_S = 3.0, 60.0
+_STRETCH_S, _LONGEST_STRETCH = 0.1, 256
 
 
 class Run:
@@ -104,7 +107,10 @@ class Run:
             if saved:
                 saved.save_if_due((simulation, scheduler, self._store, self._scheduling_s))
 
-        slots = slots_of(self.scenario.slots, progress, simulation.index, save)
+        count, first = self.scenario.slots, simulation.index
+        if first:
+            log.info(f"the run resumes from its saved state, at slot {first:,} of {count:,}")
+        slots = chain.from_iterable(_stretches(count, progress, first, save))
         for _ in chain(slots, iter(lambda: simulation.finished, True)):
             slot = simulation.open_slot(reserve is not None)
             if reserve:
@@ -130,6 +136,45 @@ class Run:
         lasting = flows and scenario.arrivals.flows_last(network)
         summary |= delivery(tables.requests, seconds, lasting, slots)
         return summary | simulation.supply.statistics()
+
+
+def _stretches(count: int, bar: bool, first: int, pause: Callable[[], None]) -> Iterator[range]:
+    """The slots' numbers, under a progress bar or else with one line if they take long.
+
+    `pause` is called between two stretches, about ten times a second. Reading the clock after
+    every slot would slow the quickest runs.
+    """
+    with ExitStack() as closing:
+        if bar:
+            from tqdm import tqdm
+
+            shown = closing.enter_context(
+                tqdm(total=count, initial=first, unit="slot", leave=False)
+            )
+        started, done, length, has_told = clock(), first, 1, bar
+        while done < count:
+            before = clock()
+            yield (stretch := range(done, done := min(done + length, count)))
+            now = clock()
+            length = min(2 * length, _LONGEST_STRETCH) if now - before < _STRETCH_S else 1
+            if bar:
+                shown.update(len(stretch))
+            if done == first + 1:  # The first slot fills the caches, and says little of the rest.
+                started = now
+            elif not has_told and now - started >= _TRIAL_S:
+                has_told = True
+                _tell_time_left(done, count, (now - started) / (done - first - 1))
+            if done < count:
+                pause()
+
+
+def _tell_time_left(done: int, count: int, slot_s: float) -> None:
+    if (left_s := slot_s * (count - done)) > _LONG_S:
+        time = f"{left_s / 60:.0f} min" if left_s < 7200 else f"{left_s / 3600:,.0f} hours"
+        log.info(
+            f"at the pace of its first {done:,} of {count:,} slots, this run takes about {time} "
+            "more"
+        )
 
 
 def _reserve_of(scheduler: Scheduler, scenario: Scenario) -> Callable[[Slot], Any] | None:
@@ -264,6 +309,8 @@ def make_slot(
         if not isinstance(request, tuple | list) or len(request) not in (2, 3):
             raise InputError(f"make_slot: {quoted(request)} is not a source and a destination")
         ends.append(list(node_numbers(list(map(str, request[:2])), network, "make_slot")))
+        if ends[-1][0] == ends[-1][1]:
+            raise InputError(f"make_slot: {quoted(request)} goes from a node to itself")
         needs.append(request[2] if request[2:] else Needs())
     listed = (_ListedFlows if arrivals else _Listed)(ends=ends, needs=needs)
     options.pop("progress", None)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp.analysis.intervals import Estimate
+from qnexp.analysis.intervals import UNDEFINED, Estimate
 from qnexp.analysis.page import MISSING, Table, suited
 from qnexp.errors import InputError
 from qnexp.figures.spelling import choices, is_number, printable, typed
@@ -19,9 +19,9 @@ from qnexp.identity import REPLICATE_KEYS
 from qnexp.studies.trials import (
     Built,
     Case,
-    Lab,
     Metric,
     Replicates,
+    Runner,
     cases,
     first_failure,
     gaps,
@@ -45,7 +45,6 @@ _OF_THE_NETWORK = (
     *("topology.channels", "topology.memories", "topology.mean_link_success"),
     *("topology.attenuation_db_km", "topology.attenuations_db_km", "pairs.buffer"),
 )
-_UNDEFINED = Estimate(None, None)
 
 Numbers = tuple[float, ...]
 """A key's value. A list, such as the attenuations that links draw from, is stepped as a whole."""
@@ -83,30 +82,31 @@ class Ranking(NamedTuple):
 
 
 def rank(
-    lab: Lab, name: str, keys: Sequence[str], seeds: int | None, step: float = STEP
+    runner: Runner, name: str, keys: Sequence[str], seeds: int | None, step: float = STEP
 ) -> list[Ranking]:
     """With no `keys`, it takes all the hardware keys that have a value."""
     if not (isinstance(step, Real) and 1e-6 <= float(step) < 1):
         raise InputError(f"step {step!r}: must be a share above 0 and below 1, such as 0.1 for 10%")
-    metric, every = Metric(name), cases(lab, seeds)
-    built = [lab.build(case.jobs()[0]) for case in every]
+    metric, every = Metric(name), cases(runner, seeds)
+    built = [runner.build(case.jobs()[0]) for case in every]
     keys = list(dict.fromkeys(map(key_of, keys)))
     for key in keys:
         _check_key(key, built)
     plans = [
-        list(_steps(lab, case, made, keys, step)) for case, made in zip(every, built, strict=True)
+        list(_steps(runner, case, made, keys, step))
+        for case, made in zip(every, built, strict=True)
     ]
     if not any(plans):
         raise InputError("these runs have no hardware key to change; name the keys, as --keys A,B")
-    metric.check(lab, every[0].jobs()[0])
-    bases = _unchanged(lab, every, metric)
+    metric.check(runner, every[0].jobs()[0])
+    bases = _unchanged(runner, every, metric)
     groups = [
         case.jobs(*each.overrides(case, end)) if end != each.value and mean_of(base).mean else []
         for case, base, steps in zip(every, bases, plans, strict=True)
         for each in steps
         for end in (each.low, each.high)
     ]
-    sides, rankings = iter(run_groups(lab, groups)), []
+    sides, rankings = iter(run_groups(runner, groups)), []
     for case, base, steps in zip(every, bases, plans, strict=True):
         effects = []
         for each in steps:
@@ -123,9 +123,11 @@ def rank(
     return rankings
 
 
-def _unchanged(lab: Lab, every: Sequence[Case], metric: Metric) -> list[Replicates]:
+def _unchanged(runner: Runner, every: Sequence[Case], metric: Metric) -> list[Replicates]:
     bases, problems = [], []
-    for case, trials in zip(every, run_groups(lab, [case.jobs() for case in every]), strict=True):
+    for case, trials in zip(
+        every, run_groups(runner, [case.jobs() for case in every]), strict=True
+    ):
         if failure := first_failure(trials):
             raise InputError(f"a trial failed, {failure}")
         start = f"{case.label}: " * bool(case.swept)
@@ -174,23 +176,25 @@ def _is_hardware(key: str) -> bool:
     return key in _OF_THE_NETWORK or key.startswith("topology.hardware.")
 
 
-def _steps(lab: Lab, case: Case, built: Built, keys: Sequence[str], size: float) -> Iterator[Step]:
+def _steps(
+    runner: Runner, case: Case, built: Built, keys: Sequence[str], size: float
+) -> Iterator[Step]:
     usual = filter(_is_hardware, dict.fromkeys([*built.config, *built.settings]))
     for key in keys or usual:
         if _numbers(built.value(key)):
-            step = _step(lab, case, built, key, size)
+            step = _step(runner, case, built, key, size)
             if keys or step.low != step.high:
                 yield step
 
 
-def _step(lab: Lab, case: Case, built: Built, key: str, size: float) -> Step:
+def _step(runner: Runner, case: Case, built: Built, key: str, size: float) -> Step:
     """A key's limits are found by trying values on its class, so a user's keys work too."""
     value = _numbers(own := built.value(key))
     step = Step(key, value, value, value, isinstance(own, list | tuple))
 
     def made(numbers: Numbers) -> Built | None:
         try:
-            return lab.build(case.jobs(*step.overrides(case, numbers))[0])
+            return runner.build(case.jobs(*step.overrides(case, numbers))[0])
         except InputError:
             return None
 
@@ -204,13 +208,13 @@ def _step(lab: Lab, case: Case, built: Built, key: str, size: float) -> Step:
             (*value[:-1], value[-1] + 0.5)
         )
     else:  # Only a value that is refused on both sides tells of whole numbers, and not of a limit.
-        whole = all(is_whole(lab, case, built, key, value[0], value[0] + d) for d in (1, 0))
+        whole = all(is_whole(runner, case, built, key, value[0], value[0] + d) for d in (1, 0))
     if any(value):
         low, high = moved(-1), moved(1)
         if whole and 0 in low:  # None of a thing is no small change.
             low = value
     else:
-        is_share = not whole and (key.endswith("_db_km") or refusal(lab, case, key, 2))
+        is_share = not whole and (key.endswith("_db_km") or refusal(runner, case, key, 2))
         low, high = value, (0.01 if is_share else 1,) * len(value)
     # A fidelity of 0.99 is far from one of 0.89, so the step down shrinks with the step up.
     if near_one := len(value) == 1 and value[0] < 1 < high[0] and not made(high):
@@ -232,9 +236,9 @@ def _effect(step: Step, low: Replicates, base: Replicates, high: Replicates) -> 
     paired = {seeds: gap for seeds, gap in gaps(high, low).items() if base.get(seeds) is not None}
     level, gap = mean_of({seeds: base[seeds] for seeds in paired}).mean, mean_of(paired).mean
     if step.low == step.high:
-        return Effect(step, _UNDEFINED, _UNDEFINED)
+        return Effect(step, UNDEFINED, UNDEFINED)
     if gap is None or not level:
-        return Effect(step._replace(note="the metric has no value"), _UNDEFINED, _UNDEFINED)
+        return Effect(step._replace(note="the metric has no value"), UNDEFINED, UNDEFINED)
     spread = mean_of(gaps(paired, {seeds: gap / level * (base[seeds] or 0) for seeds in paired}))
     change = Estimate(gap / abs(level), spread.ci95 and spread.ci95 / abs(level))
     factor = abs(fmean(step.value)) / (fmean(step.high) - fmean(step.low))

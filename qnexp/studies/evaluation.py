@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.analysis.experiments import Difference, Experiment
-from qnexp.analysis.intervals import Estimate
+from qnexp.analysis.intervals import UNDEFINED, Estimate
 from qnexp.analysis.page import MISSING, PAGE, Section, Table, suited, write_page
 from qnexp.analysis.runs import read_run
 from qnexp.errors import InputError
@@ -19,12 +19,11 @@ from qnexp.figures.spelling import is_scheduler_key, printable
 from qnexp.files.messages import some
 from qnexp.files.table import write_csv
 from qnexp.studies.suite import SUITE, VERSION, ceiling, run_baselines
-from qnexp.studies.trials import Case, Lab, Trial, cases, key_of, run_groups, warnings_of
+from qnexp.studies.trials import Case, Runner, Trial, cases, key_of, run_groups, warnings_of
 
 FILES = (PAGE, "evaluation.csv", "evaluation.png", "evaluation.pdf")
 
 _TIME = "scheduling_ms_per_slot"
-_UNDEFINED = Estimate(None, None)
 _OUTCOMES = {
     "wins": "wins",
     "ties": "ties",
@@ -43,7 +42,7 @@ _METHOD = (
 
 
 @dataclass(eq=False)
-class Entrant:
+class SchedulerRuns:
     """A scheduler in one scenario."""
 
     overrides: list[str]
@@ -76,7 +75,7 @@ class Entrant:
         self.error = next((each.error for each in trials if each.error is not None), None)
 
     def mean(self, metric: str) -> Estimate:
-        return _UNDEFINED if self.error else self.experiment.mean(metric)
+        return UNDEFINED if self.error else self.experiment.mean(metric)
 
     def trouble(self) -> tuple[str, str]:
         """Whether it `fails` or is `refused`, and the reason in a line."""
@@ -93,21 +92,21 @@ class Entrant:
 class Verdict(NamedTuple):
     outcome: str
     """A key of `_OUTCOMES`."""
-    rival: Entrant | None = None
-    gain: Estimate = _UNDEFINED
+    rival: SchedulerRuns | None = None
+    gain: Estimate = UNDEFINED
     """As a share of the rival's mean."""
     reason: str | None = None
 
 
 @dataclass
-class Contest:
+class ScenarioRuns:
     """One scenario, with all who ran in it."""
 
     experiment: str
     overrides: list[str]
     label: str
-    candidates: list[Entrant] = field(default_factory=list)
-    baselines: list[Entrant] = field(default_factory=list)
+    candidates: list[SchedulerRuns] = field(default_factory=list)
+    baselines: list[SchedulerRuns] = field(default_factory=list)
     ceiling: float | None = None
     notes: list[str] = field(default_factory=list)
 
@@ -115,25 +114,25 @@ class Contest:
     def metric(self) -> str:
         return SUITE[self.experiment].metric
 
-    def entrants(self) -> list[Entrant]:
+    def schedulers(self) -> list[SchedulerRuns]:
         """A baseline that is also under evaluation is listed once."""
         others = (b for b in self.baselines if not any(_same(b, c) for c in self.candidates))
         return [*self.candidates, *others]
 
-    def share(self, entrant: Entrant) -> float | None:
-        mean = entrant.mean(self.metric).mean
+    def share(self, scheduler: SchedulerRuns) -> float | None:
+        mean = scheduler.mean(self.metric).mean
         return mean / self.ceiling if mean is not None and self.ceiling else None
 
-    def verdict(self, entrant: Entrant) -> Verdict:
-        if entrant.error:
-            outcome, reason = entrant.trouble()
+    def verdict(self, scheduler: SchedulerRuns) -> Verdict:
+        if scheduler.error:
+            outcome, reason = scheduler.trouble()
             return Verdict(outcome, reason=reason)
-        means = {b: b.mean(self.metric).mean for b in self.baselines if not _same(b, entrant)}
+        means = {b: b.mean(self.metric).mean for b in self.baselines if not _same(b, scheduler)}
         scores = {baseline: mean for baseline, mean in means.items() if mean is not None}
-        if not scores or entrant.mean(self.metric).mean is None:
+        if not scores or scheduler.mean(self.metric).mean is None:
             return Verdict("undecided", reason=f"there is no {self.metric} to compare")
         rival = max(scores, key=scores.__getitem__)
-        difference = Difference(entrant.experiment, rival.experiment)
+        difference = Difference(scheduler.experiment, rival.experiment)
         gain = difference.relative(self.metric)
         gap, ci95 = difference.mean(self.metric) if gain.mean is None else gain
         if gap is None or ci95 is None:
@@ -141,7 +140,7 @@ class Contest:
         return Verdict("wins" if gap > ci95 else "loses" if gap < -ci95 else "ties", rival, gain)
 
 
-def _same(one: Entrant, other: Entrant) -> bool:
+def _same(one: SchedulerRuns, other: SchedulerRuns) -> bool:
     if one.error or other.error:
         return one.overrides == other.overrides
     return one.experiment.settings == other.experiment.settings
@@ -152,27 +151,27 @@ def _is_the_schedulers(override: str) -> bool:
     return is_scheduler_key(key) or key in ("milp_similarity", "max_utility_alpha")
 
 
-def evaluate(lab: Lab, seeds: int | None, quick: bool) -> "Evaluation":
-    """The lab's overrides choose the experiments and the schedulers."""
-    contests = _contests(cases(lab, seeds), quick)
-    candidates = [each for contest in contests for each in contest.candidates]
+def evaluate(runner: Runner, seeds: int | None, quick: bool) -> "Evaluation":
+    """The runner's overrides choose the experiments and the schedulers."""
+    scenarios = _scenarios(cases(runner, seeds), quick)
+    candidates = [each for scenario in scenarios for each in scenario.candidates]
     for each in candidates:
         try:
-            lab.build(each.case.jobs()[0])
+            runner.build(each.case.jobs()[0])
         except InputError as error:
             each.error = str(error)
     if not (going := [each for each in candidates if not each.error]):
         raise InputError(candidates[0].error)
-    for each, trials in zip(going, run_groups(lab, [e.case.jobs() for e in going]), strict=True):
+    for each, trials in zip(going, run_groups(runner, [e.case.jobs() for e in going]), strict=True):
         each.take(trials)
-    evaluation = Evaluation(contests, quick)
+    evaluation = Evaluation(scenarios, quick)
     if evaluation.has_results():
-        _add_baselines(lab, contests)
+        _add_baselines(runner, scenarios)
     return evaluation
 
 
-def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
-    contests: dict[tuple[str, ...], Contest] = {}
+def _scenarios(every: Sequence[Case], quick: bool) -> list[ScenarioRuns]:
+    scenarios: dict[tuple[str, ...], ScenarioRuns] = {}
     for case in every:
         own = [text for text in case.overrides if _is_the_schedulers(text)]
         shared = [text for text in case.overrides if text not in own]
@@ -184,59 +183,61 @@ def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
                 f"experiment={name}: is no scenario of the suite; choose from {', '.join(SUITE)}"
             )
         swept = [text for text in case.swept if text in shared and key_of(text) != "experiment"]
-        contest = Contest(name, shared, printable(" ".join([name, *swept])))
-        contest = contests.setdefault(tuple(shared), contest)
+        scenario = ScenarioRuns(name, shared, printable(" ".join([name, *swept])))
+        scenario = scenarios.setdefault(tuple(shared), scenario)
         slots = SUITE[name].quick_slots if quick else SUITE[name].slots
         length = [f"slots={slots}"] * ("slots" not in map(key_of, shared))
-        contest.candidates.append(Entrant(own, case._replace(overrides=[*length, *shared, *own])))
-    return list(contests.values())
+        scenario.candidates.append(
+            SchedulerRuns(own, case._replace(overrides=[*length, *shared, *own]))
+        )
+    return list(scenarios.values())
 
 
-def _add_baselines(lab: Lab, contests: Sequence[Contest]) -> None:
-    for contest in contests:
-        first = contest.candidates[0]
+def _add_baselines(runner: Runner, scenarios: Sequence[ScenarioRuns]) -> None:
+    for scenario in scenarios:
+        first = scenario.candidates[0]
         shared = [text for text in first.case.overrides if text not in first.overrides]
-        for text in SUITE[contest.experiment].baselines:
+        for text in SUITE[scenario.experiment].baselines:
             own = f"scheduler={text}".split()
-            baseline = Entrant(own, first.case._replace(overrides=[*shared, *own]), True)
-            contest.baselines.append(baseline)
+            baseline = SchedulerRuns(own, first.case._replace(overrides=[*shared, *own]), True)
+            scenario.baselines.append(baseline)
             try:
-                lab.build(baseline.case.jobs()[0])
+                runner.build(baseline.case.jobs()[0])
             except InputError as error:
                 baseline.error = str(error)
-    going = [each for contest in contests for each in contest.baselines if not each.error]
-    trials = iter(run_baselines(lab, [job for each in going for job in each.case.jobs()]))
+    going = [each for scenario in scenarios for each in scenario.baselines if not each.error]
+    trials = iter(run_baselines(runner, [job for each in going for job in each.case.jobs()]))
     for each in going:
         each.take([next(trials) for _ in each.case.seeds])
-    for contest in contests:
-        finished = (each for each in [*contest.baselines, *contest.candidates] if not each.error)
+    for scenario in scenarios:
+        finished = (each for each in [*scenario.baselines, *scenario.candidates] if not each.error)
         if whole := next(finished, None):
             results = [each.result for each in whole.trials if each.result]
-            contest.ceiling, contest.notes = ceiling(results, contest.metric)
+            scenario.ceiling, scenario.notes = ceiling(results, scenario.metric)
 
 
 class Evaluation:
-    def __init__(self, contests: list[Contest], quick: bool) -> None:
-        self.contests, self._quick = contests, quick
+    def __init__(self, scenarios: list[ScenarioRuns], quick: bool) -> None:
+        self.scenarios, self._quick = scenarios, quick
 
     def has_results(self) -> bool:
-        return any(not each.error for contest in self.contests for each in contest.candidates)
+        return any(not each.error for scenario in self.scenarios for each in scenario.candidates)
 
     def title(self) -> str:
         labels = self._by_candidate()
         return f"Evaluation of {next(iter(labels)) if len(labels) == 1 else 'several schedulers'}"
 
-    def _by_candidate(self) -> dict[str, list[tuple[Contest, Entrant]]]:
-        entries: dict[str, list[tuple[Contest, Entrant]]] = {}
-        for contest in self.contests:
-            for each in contest.candidates:
-                entries.setdefault(each.label, []).append((contest, each))
+    def _by_candidate(self) -> dict[str, list[tuple[ScenarioRuns, SchedulerRuns]]]:
+        entries: dict[str, list[tuple[ScenarioRuns, SchedulerRuns]]] = {}
+        for scenario in self.scenarios:
+            for each in scenario.candidates:
+                entries.setdefault(each.label, []).append((scenario, each))
         return entries
 
     def verdicts(self) -> Iterator[tuple[str, list[str]]]:
         """For each scheduler under evaluation, the whole in a sentence and then each scenario."""
         for label, entries in self._by_candidate().items():
-            judged = [(contest, each, contest.verdict(each)) for contest, each in entries]
+            judged = [(scenario, each, scenario.verdict(each)) for scenario, each in entries]
             judged.sort(key=lambda each: list(_OUTCOMES).index(each[2].outcome))
             outcomes = [verdict.outcome for *_, verdict in judged]
             counts = [
@@ -252,11 +253,11 @@ class Evaluation:
 
     def conditions(self) -> str:
         """What makes the figures comparable with those of another evaluation, or not."""
-        seeds = len(self.contests[0].candidates[0].case.seeds)
+        seeds = len(self.scenarios[0].candidates[0].case.seeds)
         changes = dict.fromkeys(
             text
-            for contest in self.contests
-            for text in contest.overrides
+            for scenario in self.scenarios
+            for text in scenario.overrides
             if re.split(r"\.", key_of(text))[0] not in ("experiment", "figures", "wandb")
         )
         text = (
@@ -271,19 +272,19 @@ class Evaluation:
         rows = []
         for label, entries in self._by_candidate().items():
             cells = {
-                contest.label: _OUTCOMES[each.trouble()[0]].removeprefix("is ")
+                scenario.label: _OUTCOMES[each.trouble()[0]].removeprefix("is ")
                 if each.error
-                else suited(*each.mean(contest.metric))
-                for contest, each in entries
+                else suited(*each.mean(scenario.metric))
+                for scenario, each in entries
             }
-            rows.append([label, *(cells.get(each.label, MISSING) for each in self.contests)])
-        rows.append(["ceiling", *(suited(each.ceiling, None) for each in self.contests)])
-        header = ["Scheduler", *(f"{each.label} {each.metric}" for each in self.contests)]
+            rows.append([label, *(cells.get(each.label, MISSING) for each in self.scenarios)])
+        rows.append(["ceiling", *(suited(each.ceiling, None) for each in self.scenarios)])
+        header = ["Scheduler", *(f"{each.label} {each.metric}" for each in self.scenarios)]
         return Table("The headline metrics, with 95% intervals", header, rows)
 
     def frame(self) -> pl.DataFrame:
         """As evaluation.csv holds it."""
-        rows = [row for contest in self.contests for row in _rows(contest)]
+        rows = [row for scenario in self.scenarios for row in _rows(scenario)]
         numbers = ("mean", "ci95", "gain", "gain_ci95", "ceiling_share", _TIME)
         kinds = dict.fromkeys(numbers, pl.Float64) | {"runs": pl.Int64}
         return pl.DataFrame(rows, {name: kinds.get(name, pl.String) for name in rows[0]})
@@ -293,12 +294,12 @@ class Evaluation:
 
         write_csv(self.frame(), folder / FILES[1])
         panels = [
-            Scores(contest.label, contest.metric, contest.ceiling, scores)
-            for contest in self.contests
+            Scores(scenario.label, scenario.metric, scenario.ceiling, scores)
+            for scenario in self.scenarios
             for scores in [
                 [
-                    Score(name, *each.mean(contest.metric), not each.is_baseline)
-                    for each, name in _names(contest).items()
+                    Score(name, *each.mean(scenario.metric), not each.is_baseline)
+                    for each, name in _names(scenario).items()
                 ]
             ]
             if any(each.mean is not None for each in scores)
@@ -318,12 +319,12 @@ class Evaluation:
             yield Section("Verdict", [*wholes, self.conditions()], [self.overview()])
             for label, (_, lines) in zip(self._by_candidate(), verdicts, strict=True):
                 yield Section(label, lines, folded=True)
-        yield Section("Results", [_METHOD], list(map(_table, self.contests)), figures)
+        yield Section("Results", [_METHOD], list(map(_table, self.scenarios)), figures)
         notes, errors = [], []
-        for contest in self.contests:
-            notes += [f"{contest.label}, {note}" for note in contest.notes]
-            for each in contest.entrants():
-                where = f"{contest.label}, {each.label}"
+        for scenario in self.scenarios:
+            notes += [f"{scenario.label}, {note}" for note in scenario.notes]
+            for each in scenario.schedulers():
+                where = f"{scenario.label}, {each.label}"
                 notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
                 if each.error:
                     errors.append(Table(where, ["Error"], _error_rows(each.error)))
@@ -339,13 +340,13 @@ def _error_rows(error: str) -> list[list[str]]:
     return [[printable(line.strip())] for line in inner.splitlines() if line.strip(" ^~")]
 
 
-def _sentence(contest: Contest, entrant: Entrant, verdict: Verdict) -> str:
+def _sentence(scenario: ScenarioRuns, scheduler: SchedulerRuns, verdict: Verdict) -> str:
     start = (
-        f"It {_OUTCOMES[verdict.outcome]} in {contest.label} ({SUITE[contest.experiment].title})"
+        f"It {_OUTCOMES[verdict.outcome]} in {scenario.label} ({SUITE[scenario.experiment].title})"
     )
     if verdict.rival is None:
         return f"{start}: {(verdict.reason or '').rstrip('.')}."
-    metric, rival, (gain, ci95) = contest.metric, verdict.rival, verdict.gain
+    metric, rival, (gain, ci95) = scenario.metric, verdict.rival, verdict.gain
     if gain is None:
         against = f"where {rival.label} has 0"
     elif gain == 0 and not ci95:
@@ -353,11 +354,11 @@ def _sentence(contest: Contest, entrant: Entrant, verdict: Verdict) -> str:
     else:
         size = _percent(Estimate(abs(gain), ci95), signed=False).replace(" ±", "% ±")
         against = f"{size}% {'above' if gain > 0 else 'below'} {rival.label}"
-    share = contest.share(entrant)
+    share = scenario.share(scheduler)
     return (
-        f"{start}. Its {metric} is {suited(*entrant.mean(metric))}, "
+        f"{start}. Its {metric} is {suited(*scheduler.mean(metric))}, "
         f"{against}{f', and {share:.0%} of the ceiling' if share is not None else ''}. It takes "
-        f"{_time(entrant)} ms a slot to schedule, against {_time(rival)} ms"
+        f"{_time(scheduler)} ms a slot to schedule, against {_time(rival)} ms"
         f"{f'; {verdict.reason}' if verdict.reason else ''}."
     )
 
@@ -367,33 +368,33 @@ def _percent(share: Estimate, signed: bool = True) -> str:
     return suited(mean, ci95, signed)
 
 
-def _time(entrant: Entrant) -> str:
-    mean = entrant.mean(_TIME).mean
+def _time(scheduler: SchedulerRuns) -> str:
+    mean = scheduler.mean(_TIME).mean
     return MISSING if mean is None else f"{float(f'{mean:.2g}'):,.10g}"
 
 
-def _names(contest: Contest) -> dict[Entrant, str]:
+def _names(scenario: ScenarioRuns) -> dict[SchedulerRuns, str]:
     """A scheduler's overrides are added only where its name alone would stand for two."""
-    everyone = contest.entrants()
+    everyone = scenario.schedulers()
     names = [each.name for each in everyone]
     return {each: each.name if names.count(each.name) == 1 else each.label for each in everyone}
 
 
-def _rows(contest: Contest) -> Iterator[dict[str, Any]]:
-    for each, name in _names(contest).items():
+def _rows(scenario: ScenarioRuns) -> Iterator[dict[str, Any]]:
+    for each, name in _names(scenario).items():
         judged = each.error or not each.is_baseline
-        verdict = contest.verdict(each) if judged else Verdict("")
+        verdict = scenario.verdict(each) if judged else Verdict("")
         yield {
-            "scenario": contest.label,
+            "scenario": scenario.label,
             "scheduler": name,
-            "metric": contest.metric,
-            **each.mean(contest.metric)._asdict(),
+            "metric": scenario.metric,
+            **each.mean(scenario.metric)._asdict(),
             "role": "baseline" if each.is_baseline else "evaluated",
             "verdict": verdict.outcome or None,
             "best_baseline": verdict.rival and verdict.rival.label,
             "gain": verdict.gain.mean,
             "gain_ci95": verdict.gain.ci95,
-            "ceiling_share": contest.share(each),
+            "ceiling_share": scenario.share(each),
             _TIME: each.mean(_TIME).mean,
             "runs": sum(trial.error is None for trial in each.trials),
             "overrides": each.options or None,
@@ -401,21 +402,26 @@ def _rows(contest: Contest) -> Iterator[dict[str, Any]]:
         }
 
 
-def _table(contest: Contest) -> Table:
+def _table(scenario: ScenarioRuns) -> Table:
     rows = []
-    for each in sorted(contest.entrants(), key=lambda e: -(e.mean(contest.metric).mean or 0)):
-        verdict = contest.verdict(each) if each.error or not each.is_baseline else None
-        share = contest.share(each)
+    for each in sorted(scenario.schedulers(), key=lambda e: -(e.mean(scenario.metric).mean or 0)):
+        verdict = scenario.verdict(each) if each.error or not each.is_baseline else None
+        share = scenario.share(each)
         rows.append(
             [
                 each.label,
                 _OUTCOMES[verdict.outcome] if verdict else "baseline",
-                suited(*each.mean(contest.metric)),
+                suited(*each.mean(scenario.metric)),
                 _percent(verdict.gain) if verdict else "",
                 MISSING if share is None else f"{share:.1%}",
                 _time(each),
             ]
         )
-    header = ["Scheduler", "Verdict", metric_label(contest.metric), "Against the best baseline (%)"]
+    header = [
+        "Scheduler",
+        "Verdict",
+        metric_label(scenario.metric),
+        "Against the best baseline (%)",
+    ]
     header += [metric_label("ceiling_share"), metric_label(_TIME)]
-    return Table(f"{contest.label}: {SUITE[contest.experiment].title}", header, rows, 2)
+    return Table(f"{scenario.label}: {SUITE[scenario.experiment].title}", header, rows, 2)

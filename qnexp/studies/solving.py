@@ -23,9 +23,9 @@ from qnexp.identity import REPLICATE_KEYS
 from qnexp.runs.record import write_json
 from qnexp.studies.trials import (
     Case,
-    Lab,
     Metric,
     Replicates,
+    Runner,
     Trial,
     cases,
     first_failure,
@@ -352,21 +352,21 @@ def _to_the_interval(value: float, width: float) -> str:
 
 
 def solve(
-    lab: Lab, key: str, ends: tuple[float, float], target: Target, seeds: int | None
+    runner: Runner, key: str, ends: tuple[float, float], target: Target, seeds: int | None
 ) -> list[Solution]:
     """Searches all cases side by side, so that each round is one batch of jobs."""
-    solutions = [_prepared(lab, case, key, ends, target) for case in cases(lab, seeds)]
+    solutions = [_prepared(runner, case, key, ends, target) for case in cases(runner, seeds)]
     going = [each for each in solutions if not each.error]
     if not going:
         raise InputError(solutions[0].error)
     metric, first = Metric(target.metric), going[0]
-    metric.check(lab, first.case.jobs(first.case.setting(first.key, first.search.low))[0])
+    metric.check(runner, first.case.jobs(first.case.setting(first.key, first.search.low))[0])
     for _ in range(_MOST_ROUNDS):
         wanted = [(each, x) for each in going if not each.error for x in each.search.wanted()]
         if not wanted:
             break
         groups = [each.case.jobs(each.case.setting(each.key, value)) for each, value in wanted]
-        for (each, value), trials in zip(wanted, run_groups(lab, groups), strict=True):
+        for (each, value), trials in zip(wanted, run_groups(runner, groups), strict=True):
             if failure := first_failure(trials):
                 each.error, each.has_failed = each.error or f"a trial failed, {failure}", True
             else:
@@ -376,7 +376,7 @@ def solve(
 
 
 def _prepared(
-    lab: Lab, case: Case, spelled: str, ends: tuple[float, float], target: Target
+    runner: Runner, case: Case, spelled: str, ends: tuple[float, float], target: Target
 ) -> Solution:
     """Refuses a key or a range that cannot be searched, before anything runs."""
     key, (low, high) = key_of(spelled), ends
@@ -388,16 +388,16 @@ def _prepared(
     if spelled.startswith("+"):
         case = case._replace(overrides=[*case.overrides, f"++{key}={typed(low)}"])
     inner = math.ceil(low), math.floor(high)
-    if inner[0] < inner[1] and any(refusal(lab, case, key, end) for end in ends if end % 1):
-        taken = not any(refusal(lab, case, key, end) for end in inner)
-        if taken and refusal(lab, case, key, inner[0] + 0.5):
+    if inner[0] < inner[1] and any(refusal(runner, case, key, end) for end in ends if end % 1):
+        taken = not any(refusal(runner, case, key, end) for end in inner)
+        if taken and refusal(runner, case, key, inner[0] + 0.5):
             low, high = inner
-    at_low, at_high = (lab.build(case.jobs(case.setting(key, end))[0]) for end in (low, high))
+    at_low, at_high = (runner.build(case.jobs(case.setting(key, end))[0]) for end in (low, high))
     if key in at_low.counts:
         low, high = inner
         if low >= high:
             raise InputError(f"{key} takes whole numbers, so the range must hold at least two")
-    search = Search(target, low, high, is_whole(lab, case, at_low, key, low, high))
+    search = Search(target, low, high, is_whole(runner, case, at_low, key, low, high))
     unused = at_low.settings == at_high.settings
     return Solution(key, case, search, f"{key} has no effect on these runs" if unused else None)
 

@@ -18,7 +18,7 @@ from qnexp.identity import digest
 from qnexp.runs.directory import SUMMARY, is_finished
 from qnexp.runs.record import read_json, write_json
 from qnexp.runs.result import Result
-from qnexp.studies.trials import Job, Lab, Trial
+from qnexp.studies.trials import Job, Runner, Trial
 
 VERSION = 1
 """It rises with every change to `SUITE` or to the experiments that it names."""
@@ -87,15 +87,15 @@ def _cache() -> Path:
     return root / "baselines" / f"suite-{VERSION}-{__version__}"
 
 
-def run_baselines(lab: Lab, jobs: Sequence[Job]) -> list[Trial]:
+def run_baselines(runner: Runner, jobs: Sequence[Job]) -> list[Trial]:
     """Copies their runs from the cache, and the new ones to it.
 
     The sweep checks a copy as it checks any stored run, so a stale or damaged one is done again.
     """
-    for directory in map(lab.directory_of, jobs):
+    for directory in map(runner.directory_of, jobs):
         if not is_finished(directory):
             _copy(_cache() / directory.name, directory)
-    trials = lab.try_out(jobs)
+    trials = runner.try_out(jobs)
     for trial in trials:
         kept = _cache() / trial.directory.name
         if trial.result and _summary(kept) != _summary(trial.directory):

@@ -44,7 +44,7 @@ class Trial(NamedTuple):
     error: str | None = None
 
 
-class Lab(Protocol):
+class Runner(Protocol):
     """The sweep that a study's trials belong to."""
 
     def jobs(self) -> list[list[str]]:
@@ -91,12 +91,12 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def cases(lab: Lab, seeds: int | None) -> list[Case]:
+def cases(runner: Runner, seeds: int | None) -> list[Case]:
     """Swept seeds are the replicates. Otherwise `seeds` count up from `seed`."""
     if seeds is not None and (type(seeds) is not int or not 1 <= seeds <= _MOST_SEEDS):
         raise InputError(f"seeds {seeds!r}: must be a whole number from 1 to {_MOST_SEEDS:,}")
     groups: dict[tuple[str, ...], list[list[str]]] = {}
-    for job in lab.jobs():
+    for job in runner.jobs():
         rest = tuple(text for text in job if key_of(text) not in REPLICATE_KEYS)
         groups.setdefault(rest, []).append([text for text in job if text not in rest])
     return [
@@ -125,9 +125,9 @@ def _with_seeds(replicates: list[list[str]], count: int | None) -> list[list[str
     ]
 
 
-def run_groups(lab: Lab, groups: Sequence[Sequence[Job]]) -> list[list[Trial]]:
+def run_groups(runner: Runner, groups: Sequence[Sequence[Job]]) -> list[list[Trial]]:
     """All in one batch, so that they can run side by side."""
-    trials = iter(lab.try_out([job for group in groups for job in group]))
+    trials = iter(runner.try_out([job for group in groups for job in group]))
     return [[next(trials) for _ in group] for group in groups]
 
 
@@ -142,21 +142,21 @@ def warnings_of(trials: Iterable[Trial]) -> list[str]:
     return [printable(line) for line in next(filter(None, lists), [])]
 
 
-def refusal(lab: Lab, case: Case, key: str, value: float | Sequence[float]) -> str | None:
+def refusal(runner: Runner, case: Case, key: str, value: float | Sequence[float]) -> str | None:
     """Why the key cannot have this value, if it cannot."""
     try:
-        lab.build(case.jobs(case.setting(key, value))[0])
+        runner.build(case.jobs(case.setting(key, value))[0])
     except InputError as error:
         return str(error)
     return None
 
 
-def is_whole(lab: Lab, case: Case, built: Built, key: str, low: float, high: float) -> bool:
+def is_whole(runner: Runner, case: Case, built: Built, key: str, low: float, high: float) -> bool:
     """Whether the key takes only whole numbers, given that it takes `low` and `high`."""
     if not (float(low).is_integer() and float(high).is_integer()):
         return False
     between = low + 0.5 if low < high else low - 0.5
-    return key in built.counts or refusal(lab, case, key, between) is not None
+    return key in built.counts or refusal(runner, case, key, between) is not None
 
 
 class Metric:
@@ -168,9 +168,9 @@ class Metric:
         self.name = name
         self._ceilings = Ceilings(0) if name == CEILING_SHARE else None
 
-    def check(self, lab: Lab, job: Job) -> None:
+    def check(self, runner: Runner, job: Job) -> None:
         """Runs one job ahead of the others, so that a misspelt name costs no more than that."""
-        (trial,) = lab.try_out([job])
+        (trial,) = runner.try_out([job])
         if trial.result and self.name not in (known := self._figures(trial.result)):
             raise InputError(
                 f"metric {self.name!r}: these runs have no number of that name; "

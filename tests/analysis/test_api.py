@@ -9,6 +9,9 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import qnexp
+from qnexp.analysis.api import load_comparison
+from qnexp.analysis.comparison import Options
+from qnexp.analysis.report import _notes
 from qnexp.analysis.runs import read_run
 
 HOPELESS = qnexp.PaperPhysics(slot_us=1)
@@ -208,3 +211,11 @@ def test_the_delay_histogram_is_within_a_bin_of_the_delays(add_run):
     histogram = read_run(directory).delays.sort("delay_us")
     ratios = np.repeat(histogram["delay_us"].to_numpy(), histogram["requests"]) / delays
     assert 0.999999 < ratios.min() <= ratios.max() < 1.012
+
+
+def test_many_growing_queues_are_one_note_above_the_ranking(add_run, tmp_path):
+    for rate in (20, 25, 30):
+        add_run(qnexp.StaticFifo(), arrivals=qnexp.Poisson(rate=rate))
+    growing, lone = _notes(load_comparison([tmp_path], Options()))
+    assert "kept growing in the 3 rows" in growing
+    assert "one seed" in lone

@@ -1,5 +1,5 @@
 import subprocess
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 from pathlib import Path
 from shutil import which
 
@@ -10,10 +10,10 @@ import pytest
 from matplotlib import pyplot
 
 import qnexp
-from qnexp.figures.charts import pages
+from qnexp.figures.charts import logarithmic, pages
 from qnexp.figures.formats import Format
 from qnexp.figures.labels import SCHEDULERS
-from qnexp.figures.style import scheduler_look, scheduler_looks
+from qnexp.figures.style import PRINT, scheduler_look, scheduler_looks, styled
 from tests.figures.frames import frame, series, texts
 
 RATES = {"arrivals__rate": [2.0, 4.0, 6.0]}
@@ -222,3 +222,14 @@ def test_pdfs_that_the_caller_saves_have_no_type_3_font(tmp_path):
     for file in tmp_path.iterdir():
         fonts = subprocess.check_output(["pdffonts", file], text=True)
         assert "TrueType" in fonts and "Type 3" not in fonts
+
+
+def test_wide_labels_on_a_narrow_log_axis_do_not_touch(ax):
+    ax.figure.set_size_inches(2.3, 2)
+    with styled(PRINT):
+        ax.plot([2500, 50_000], [0, 1])
+        logarithmic(ax, "x")
+        ax.tick_params(labelsize=PRINT["xtick.labelsize"])
+        ax.figure.draw_without_rendering()
+        boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(right.x0 - left.x1 > 4 for left, right in pairwise(boxes))

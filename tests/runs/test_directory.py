@@ -169,3 +169,8 @@ def test_the_reason_for_doing_a_job_again(tmp_path):
     assert "describe()" in reason(stored)
     old = replace(stored, _provenance=replace(stored._provenance, versions={"qnexp": "0.2.0"}))
     assert reason(old).startswith("qnexp 0.2.0 did not record")
+
+
+def test_make_slot_names_a_request_from_a_node_to_itself():
+    with pytest.raises(qnexp.InputError, match=r"make_slot: .* to itself"):
+        qnexp.make_slot(qnexp.paper_network("ws10"), [("0", "0")])

@@ -30,7 +30,7 @@ def saving_often(monkeypatch, caplog):
         save(saved, state)
 
     monkeypatch.setattr(SavedState, "save_if_due", always)
-    monkeypatch.setattr("qnexp.runs.progress._LONGEST_STRETCH", 8)
+    monkeypatch.setattr("qnexp.runs.run._LONGEST_STRETCH", 8)
     monkeypatch.setattr(recording, "_BYTES_PER_CHUNK", 1500)
     caplog.set_level(logging.INFO, "qnexp")
 
