@@ -102,7 +102,7 @@ def test_noise_alone_is_seldom_taken_for_a_turn_and_leaves_the_ends_open():
 
 
 def test_the_command_finds_a_links_efficiency(one_link, tmp_path):
-    words = ["solve", "physics.link_efficiency", "--between", "0.1,0.9", *one_link, "slots=2"]
+    words = ["solve", "physics.link_efficiency", "--between", "0.1,0.9", *one_link, "slots=20"]
     words += ["--until", "pairs_per_s>=1000", "--out", "study", "physics.modes=1,200"]
     words += ["--seeds", "3"]
     printed = command(*words, cwd=tmp_path).stdout
@@ -119,6 +119,10 @@ def test_the_command_finds_a_links_efficiency(one_link, tmp_path):
 class Capped:
     def __init__(self, most: int = 1, breaks_above: float = 99) -> None:
         self.most, self.breaks_above = most, breaks_above
+
+    def describe(self):
+        """Otherwise the files that this module names would count, solve.json among them."""
+        return vars(self)
 
     def schedule(self, slot):
         assert self.most <= self.breaks_above
