@@ -25,6 +25,7 @@ def isolated_from_the_user(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith("WANDB_")]:
             patch.delenv(name)
+        patch.delenv("COLUMNS", raising=False)  # Or output would be wrapped to it.
         patch.setenv("WANDB_MODE", "disabled")
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         patch.setenv("NETRC", str(home / "netrc"))

@@ -50,7 +50,7 @@ class _TrialSweep(Sweep):
         if self._searches:
             raise InputError("a study chooses its own trials, so leave out hydra/sweeper")
         answers: list[Answer] = []
-        self._answer = lambda: answers.append(question(self))
+        self._answer: Callable[[], None] = lambda: answers.append(question(self))
         self._numbers, self._known = count(), dict[tuple[str, ...], Trial]()
         self.run(bar, lines=False)
         return answers[0]
@@ -118,11 +118,16 @@ def _trial(config: DictConfig, directory: Path) -> Reply:
     """Keeps quiet about the warnings that the run stores, of which a study shows those that bear
     on its answer. Most trials lie far from it on purpose."""
     log, held = logging.getLogger("qnexp.runs.run"), list[logging.LogRecord]()
-    log.addFilter(held.append)  # It returns None, which drops the record.
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record)
+        return False
+
+    log.addFilter(hold)
     try:
         reply = simulation_task(config, directory)
     finally:
-        log.removeFilter(held.append)
+        log.removeFilter(hold)
     for record in held:
         if record.getMessage() not in read_json(directory / SUMMARY)["warnings"]:
             log.handle(record)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
@@ -21,7 +21,7 @@ from qnexp.figures.labels import Wording, in_a_sentence, split_unit
 from qnexp.figures.spelling import printable, shortened, typed
 from qnexp.figures.style import COLOURS, Series, look, scheduler_looks
 
-_GUIDE = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
+_GUIDE: dict[str, Any] = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
 _ROW_INCHES = 0.21
 _MOST_PANELS = 24
 _LONGEST_NAME = 44

@@ -255,7 +255,7 @@ def as_frame(rankings: Sequence[Ranking]) -> pl.DataFrame:
         for each in rankings
         for step, change, elasticity in each.effects
     ]
-    frame = pl.DataFrame(rows, schema | {"overrides": pl.String}, orient="row")  # type: ignore[arg-type]
+    frame = pl.DataFrame(rows, schema | {"overrides": pl.String}, orient="row")
     return frame if len(rankings) > 1 else frame.drop("overrides")
 
 
@@ -267,7 +267,7 @@ def table(ranking: Ranking, metric: str) -> Table:
             if step.low != step.high
             else MISSING,
             step.note,
-            suited(*(None if each is None else 100 * each for each in change), signed=True),
+            suited(change.mean and 100 * change.mean, change.ci95 and 100 * change.ci95, True),
             suited(*elasticity, signed=True),
         ]
         for step, change, elasticity in ranking.effects

@@ -88,7 +88,7 @@ def range_of(between: Any) -> tuple[float, float]:
         ends = [*map(float, between.strip("[]()").split(","))] if isinstance(between, str) else None
         low, high = ends or between
     except (TypeError, ValueError):
-        low = high = None
+        low = high = math.nan
     numbers = all(isinstance(end, Real) and math.isfinite(end) for end in (low, high))
     if not (numbers and low < high):
         raise InputError(f"between {between!r}: must be two numbers LOW,HIGH, the lower one first")
@@ -319,8 +319,8 @@ class Solution:
         text = f"{target} is met {answer.status} from {span}."
         if not means:
             return text
-        mean, value = min(means, key=lambda each: abs(each[0] - target.value))
-        return f"{text} The closest trial gives {mean:.4g}, at {typed(value)}."
+        mean, closest = min(means, key=lambda each: abs(each[0] - target.value))
+        return f"{text} The closest trial gives {mean:.4g}, at {typed(closest)}."
 
     def entry(self) -> dict[str, Any]:
         """As solve.json holds it."""

@@ -118,7 +118,7 @@ def test_a_key_reaches_the_options_that_take_it_and_the_others_run_once(project,
         ("retries=3", "choose from none, one, two, or set retries.max=3"),
         ("arrivals=6", "set arrivals.KEY=6, where KEY is one of rate"),
         ("scheduler=true", "scheduler is a group; choose from"),
-        ("experiment=1", "choose from paper"),
+        ("experiment=1", "choose from deadlines, key_flows, paper"),
         ("seed=interval(0,1)", "hydra/sweeper=optuna"),
     ],
 )
