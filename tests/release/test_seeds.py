@@ -1,18 +1,24 @@
 """The same seeds give what the releases gave, unless the run's identity has a new revision."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
 import qnexp
-from tests.release import scenarios, scenarios_020, subclasses
+from tests.release import scenarios, scenarios_020, subclasses, ties
 
 PINS = json.loads((scenarios_020.STORED / "pins.json").read_text())
 
 
 def for_each_run(folder):
-    runs = [json.loads(line) for line in (folder / "runs.jsonl").read_text().splitlines()]
-    return pytest.mark.parametrize("stored", runs, ids=lambda stored: "-".join(stored["run"]))
+    runs = ties.records(folder / "runs.jsonl") | ties.records(folder / "ties.jsonl")
+    return pytest.mark.parametrize("stored", runs.values(), ids=map("-".join, runs))
+
+
+def run_again(release, scenario, scheduler):
+    with ties.settled() if scheduler in ties.LEARNERS else nullcontext():
+        return release.run(scenario, scheduler)
 
 
 def is_revised(settings, released):
@@ -32,7 +38,7 @@ def assert_no_worse(result, scheduler, succeeded):
 
 @for_each_run(scenarios.STORED)
 def test_a_seeded_run_is_as_in_010(stored):
-    result = scenarios.run(*stored["run"])
+    result = run_again(scenarios, *stored["run"])
     if is_revised(result.settings, stored["settings"]):
         assert_no_worse(result, stored["run"][1], stored["succeeded"])
     else:
@@ -41,7 +47,7 @@ def test_a_seeded_run_is_as_in_010(stored):
 
 @for_each_run(scenarios_020.STORED)
 def test_a_seeded_run_is_as_in_020(stored):
-    result = scenarios_020.run(*stored["run"])
+    result = run_again(scenarios_020, *stored["run"])
     if is_revised(result.settings, stored["settings"]):
         assert_no_worse(result, stored["run"][1], stored["summary"]["succeeded"])
     else:
