@@ -1,7 +1,7 @@
 """SimQN's stock distribution application, on the graph and the hardware of one of our runs."""
 
 from collections.abc import Sequence
-from time import perf_counter
+from time import process_time
 from typing import Any, NamedTuple
 
 from qns.entity import QNode, QuantumChannel
@@ -31,7 +31,7 @@ class Hardware(NamedTuple):
 def pairs_per_second(
     network: qnexp.Network, hardware: Hardware, flows: Any, period_s: float, periods: int, seed: int
 ) -> float:
-    """Of wall time. Each flow asks for one pair a period. Building the network is not timed."""
+    """Of CPU time. Each flow asks for one pair a period. Building the network is not timed."""
     set_seed(seed)
     simulator = Simulator(0, periods * period_s, accuracy=10**9)
     quickest = DijkstraRouteAlgorithm(
@@ -44,9 +44,9 @@ def pairs_per_second(
             theirs.nodes[source], theirs.nodes[destination], {"send_rate": 1 / period_s}
         )
     theirs.install(simulator)
-    started = perf_counter()
+    started = process_time()
     simulator.run()
-    seconds = perf_counter() - started
+    seconds = process_time() - started
     delivered = sum(len(node.apps[0].success) for node in theirs.nodes)
     if delivered < 0.95 * len(flows) * periods:
         raise SystemExit(f"SimQN delivered only {delivered} pairs, so the comparison is unfair")

@@ -1,9 +1,10 @@
-"""Delivered pairs per second of wall time, against SimQN."""
+"""Delivered pairs per second of CPU time, against SimQN."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from operator import truediv
 from statistics import median
-from time import perf_counter
+from time import process_time
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,12 @@ def _flows(network: qnexp.Network, count: int, seed: int) -> Any:
 
 def _ours(network: qnexp.Network, **settings: Any) -> float:
     qnexp.simulate(network, qnexp.DynamicEfficient(), **settings | {"slots": 10})  # Loads kernels.
-    started = perf_counter()
+    started = process_time()
     result = qnexp.simulate(network, qnexp.DynamicEfficient(), **settings)
-    return float(result.summary["succeeded"] / (perf_counter() - started))
+    return float(result.summary["succeeded"] / (process_time() - started))
 
 
 def _in_turns(name: str, ours: Rate, theirs: Rate, at_least: float) -> Row:
-    fast, slow = map(median, zip(*((ours(seed), theirs(seed)) for seed in range(5)), strict=True))
-    return Row(name, f"{fast:,.0f} a second", f"SimQN: {slow:,.0f}", fast / slow, at_least=at_least)
+    fast, slow = zip(*((ours(seed), theirs(seed)) for seed in range(5)), strict=True)
+    rates = f"{median(fast):,.0f} a second", f"SimQN: {median(slow):,.0f}"
+    return Row(name, *rates, median(map(truediv, fast, slow)), at_least=at_least)

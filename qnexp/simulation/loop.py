@@ -45,7 +45,8 @@ class Simulation:
         if not (router and router.offer is self.supply.offer and router.network is network):
             router = Router(network, physics, self.supply.offer)
         self.intact_router, self._network = router, network
-        self._routers = self._intact_routers = {router.offer: router}
+        self._intact_routers = {router.offer: router}
+        self._routers: dict[Offer, tuple[Router, Router]] = {}
         self._recorder = recorder or Recorder(scenario, store=None)
         self.queue = queue_for(scenario, self.supply, router, self._recorder)
         self._last_causes: dict[int, int] = {}
@@ -131,16 +132,22 @@ class Simulation:
         self._recorder.flush()
 
     def _show(self, offer: Offer) -> Slot:
-        queue, physics = self.queue, self.scenario.physics
-        if offer not in self._intact_routers:
-            self._intact_routers[offer] = Router(self.intact_router.network, physics, offer)
-        if offer not in self._routers:
-            self._routers[offer] = Router(self._network, physics, offer)
-        self._slot = Slot(
-            self.index, tuple(queue.waiting.values()), self._routers[offer],
-            queue.needs(), self._intact_routers[offer], queue.streams,
-        )  # fmt: skip
+        router, intact = self._routers.get(offer) or self._add_routers(offer)
+        queue = self.queue
+        waiting = tuple(queue.waiting.values())
+        self._slot = Slot(self.index, waiting, router, queue.needs(), intact, queue.streams)
         return self._slot
+
+    def _add_routers(self, offer: Offer) -> tuple[Router, Router]:
+        """For the network as it stands, and for the intact one."""
+        network, physics = self.intact_router.network, self.scenario.physics
+        if offer not in self._intact_routers:
+            self._intact_routers[offer] = Router(network, physics, offer)
+        router = intact = self._intact_routers[offer]
+        if self._network is not network:
+            router = Router(self._network, physics, offer)
+        self._routers[offer] = router, intact
+        return router, intact
 
     def _give_up(self, overdue: list[Request], served: Served) -> None:
         """Drop the requests whose time is up. After the last slot, note why the rest still wait."""

@@ -85,7 +85,9 @@ class Queue:
         if delivered:
             time_us, fidelity, error_x, error_z = delivered[0]
             delay_us: float = (slot - arrival_slot) * self._slot_us + time_us
-            del self.waiting[number], delivered[1:]
+            del self.waiting[number]
+            if len(delivered) > 1:
+                del delivered[1:]
             self._rows += _request_row(
                 number, source, destination, arrival_slot, tries + 1,
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity, error_x, error_z

@@ -24,6 +24,8 @@ A flow's pairs come as one delivery, which holds the first one's time and their 
 values then follow: their number, and their secret bits.
 """
 
+_request = itemgetter(0)
+
 
 def totals(
     delivered: Iterable[Delivery], secret_bits: float = 0.0
@@ -124,7 +126,7 @@ class Supply(ABC):
 
     def in_turn(self, served: Served) -> list[tuple["Request", Sequence["Path"]]]:
         """What is tried of a checked allocation, in the order in which it is."""
-        return sorted(served, key=itemgetter(0))
+        return sorted(served, key=_request)
 
     @abstractmethod
     def deliver(self, path: "Path", uniform: float, most: float) -> tuple[Sequence[Delivery], int]:
