@@ -1,6 +1,6 @@
 """The one slot loop. `simulate` and the Gymnasium environment both drive it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -88,22 +88,21 @@ class Simulation:
         winners, deliveries = {}, []
         links_used, total_delay_us = 0, 0.0
         for request, paths in served:
+            delivered: Sequence[Delivery] = ()
+            furthest = UNKNOWN
             most = queue.most_streamed(request) if streams else 1
-            delivered: list[Delivery] = []
-            furthest, first_us = UNKNOWN, 0.0
             for path in paths:
                 pairs, cause = deliver(path, next(draws), most)
-                if pairs:
-                    if not delivered or pairs[0][0] < first_us:
-                        first_us, earliest = pairs[0][0], path
-                    delivered += pairs
-                elif cause > furthest:
-                    furthest = cause
+                if not pairs:
+                    furthest = max(furthest, cause)
+                elif not delivered:
+                    delivered, earliest = pairs, path
+                else:  # The pairs of several paths count in order of time, as far as wanted.
+                    earliest = path if _time(pairs[0]) < _time(delivered[0]) else earliest
+                    delivered = sorted([*delivered, *pairs], key=_time)[: queue.wanted(request)]
                 links_used += path.hops
                 tried += _path_row(index, request.id, not cause)
                 routes.append(path.nodes)
-            if len(paths) > 1:
-                delivered.sort(key=_time)
             deliveries.append(delivered)
             if (delay_us := queue.settle(request, delivered, furthest, index)) is not None:
                 winners[request] = earliest

@@ -1,7 +1,7 @@
 """The requests that wait, from their arrival until they end, and why they end."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf, nan
@@ -59,15 +59,20 @@ class Queue:
     def needs(self) -> Mapping[int, Needs] | None:
         return None
 
-    def most_streamed(self, request: Request) -> float:
-        """The pairs after which a streaming path stops."""
+    def wanted(self, request: Request) -> int:
         return 1
 
+    def most_streamed(self, request: Request) -> float:
+        """The pairs after which a streaming path stops."""
+        return self.wanted(request)
+
     def admit(self, batch: Iterable[Any], slot: int) -> None:
-        waiting, cheapest, number = self.waiting, self._intact.cheapest, self.arrived
+        waiting, number = self.waiting, self.arrived
         for source, destination in batch:
             request = _new_tuple(Request, (number, source, destination, slot, 0))
-            if (self._all_routable or cheapest(source, destination)) and len(waiting) < self._limit:
+            if len(waiting) < self._limit and (
+                self._all_routable or self._intact.cheapest(source, destination)
+            ):
                 waiting[number] = request
             else:
                 self._turn_away(request, self._intact)
@@ -75,19 +80,14 @@ class Queue:
         self.arrived = number
 
     def settle(
-        self, request: Request, delivered: list[Delivery], cause: int, slot: int
+        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
     ) -> float | None:
-        """Book what its paths delivered, earliest first, and take from the list what is surplus.
-
-        Returns the request's delay if it has succeeded.
-        """
+        """Book what its paths delivered, earliest first. Returns its delay if it has succeeded."""
         number, source, destination, arrival_slot, tries = request
         if delivered:
             time_us, fidelity, error_x, error_z = delivered[0]
             delay_us: float = (slot - arrival_slot) * self._slot_us + time_us
             del self.waiting[number]
-            if len(delivered) > 1:
-                del delivered[1:]
             self._rows += _request_row(
                 number, source, destination, arrival_slot, tries + 1,
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity, error_x, error_z
@@ -149,7 +149,7 @@ class QosQueue(Queue):
     def needs(self) -> Mapping[int, Needs]:
         return self._needs.copy()
 
-    def most_streamed(self, request: Request) -> float:
+    def wanted(self, request: Request) -> int:
         return self._needs[request.id].pairs
 
     def admit(self, batch: Iterable[Any], slot: int) -> None:
@@ -166,12 +166,11 @@ class QosQueue(Queue):
                 self._due[last_slot][request.id] = None
 
     def settle(
-        self, request: Request, delivered: list[Delivery], cause: int, slot: int
+        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
     ) -> float | None:
         number = request.id
         progress, needs = self._progress[number], self._needs[number]
         request = self.waiting[number] = request._replace(tries=request.tries + 1)
-        del delivered[needs.pairs :]
         if not delivered:
             progress.misses += 1
             if progress.misses > self._retries:
@@ -208,7 +207,7 @@ class QosQueue(Queue):
             if not self._due[last_slot]:
                 del self._due[last_slot]
 
-    def _book(self, progress: _Progress, delivered: list[Delivery], slot: int) -> float:
+    def _book(self, progress: _Progress, delivered: Sequence[Delivery], slot: int) -> float:
         """Returns the sum of their fidelities."""
         pairs, fidelity_sum, error_x, error_z, bits = totals(delivered, progress.secret_bits)
         progress.pairs += pairs
@@ -231,7 +230,7 @@ class FlowQueue(QosQueue):
         return inf
 
     def settle(
-        self, request: Request, delivered: list[Delivery], cause: int, slot: int
+        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
     ) -> float | None:
         request = request._replace(tries=1)
         if not delivered:

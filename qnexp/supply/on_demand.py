@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _Drawn = tuple[Sequence[Delivery], int]
 _PairSampler = Callable[[float], tuple[float, float, int, float, float]]
+_Outcomes = tuple[_PairSampler | None, Sequence[float], list[_Drawn | None]]
 
 _HOPELESS, _LONGEST_S = 0.15, 2.0
 SAMPLED_PATHS, _PATHS_ASKED, _DRAWS_PER_PATH = 150, 40, 4
@@ -48,15 +49,15 @@ class _OnDemandSupply(Supply, Offer):
     def __reduce__(self) -> str:
         return "ON_DEMAND"
 
-    def prepare(self, path: "Path") -> tuple[_PairSampler | None, Sequence[float], list[_Drawn]]:
+    def prepare(self, path: "Path") -> _Outcomes:
         """The physics' own sampler, or else the law's bounds and what lies below each."""
         physics, chain = path._context.physics, path.chain
         if sampler := physics.pair_sampler(chain):
             return sampler, (), []
         times_us, bounds, fidelities, _ = path.law
         errors = {each: physics.error_rates(chain, each) for each in set(fidelities)}
-        pairs = zip(times_us, fidelities, strict=False)
-        return None, bounds, [(((time, f, *errors[f]),), NO_CAUSE) for time, f in pairs]
+        pairs = zip(times_us, fidelities, bounds, strict=False)
+        return None, bounds, [*((((time, f, *errors[f]),), NO_CAUSE) for time, f, _ in pairs), None]
 
     def can_deliver(self, path: "Path") -> bool:
         return path._context.physics.can_deliver(path.chain, lambda: path.law)
@@ -99,8 +100,8 @@ class _OnDemandSupply(Supply, Offer):
         if sampler:
             time_us, fidelity, cause, error_x, error_z = sampler(uniform)
             return () if cause else ((time_us, fidelity, error_x, error_z),), cause
-        if (outcome := bisect_right(bounds, uniform)) < len(bounds):
-            return successes[outcome]  # type: ignore[no-any-return]
+        if success := successes[bisect_right(bounds, uniform)]:
+            return success  # type: ignore[no-any-return]
         return (), cause_at(path._failures, uniform - path.law.success_probability)
 
     def warnings_before(self, paths: Iterable["Path"], slots: int) -> Iterator[str]:
@@ -136,7 +137,8 @@ ON_DEMAND = _OnDemandSupply()
 
 def _streamed(path: "Path", uniform: float, most: float) -> _Drawn:
     if most < math.inf:
-        return path._stream_sampler(uniform, int(most))
+        delivered, cause = path._stream_sampler(uniform, int(most))
+        return delivered[: int(most)], cause
     pairs, first_us, fidelity, error_x, error_z, secret_bits, cause = path._flow_sampler(uniform)
     if not pairs:
         return (), cause
