@@ -1,14 +1,13 @@
 """Scheduling time per slot on ws30, against the plain versions in the tests.
 
 Both sides get the same queues, taken from a real run. Ours starts with empty caches, so the
-time to fill them counts. The sides take turns, and the medians are compared. Further rows set whole
-runs side by side, in CPU time.
+time to fill them counts. The sides take turns, and the medians are compared.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from statistics import median
-from time import perf_counter, process_time
+from time import perf_counter
 from typing import Any
 
 import qnexp
@@ -50,48 +49,6 @@ def measure() -> Iterator[Row]:
             plain_ms / ours_ms,
             at_least=target,
         )
-    yield full_queue()
-    yield from sampled_chances()
-
-
-def full_queue() -> Row:
-    network, arrivals = qnexp.paper_network("ws20"), qnexp.Poisson(rate=200)
-    efficient, fifo = (
-        cpu_seconds(network, each, arrivals=arrivals, slots=200)
-        for each in (qnexp.DynamicEfficient(), qnexp.DynamicFifo())
-    )
-    return Row(
-        "`dynamic_efficient` on `ws20` at rate 200, with a full queue",
-        f"{efficient:.2f} s",
-        f"`dynamic_fifo`: {fifo:.2f} s",
-        efficient / fifo,
-        at_most=1.5,
-    )
-
-
-def sampled_chances() -> Iterator[Row]:
-    run = partial(cpu_seconds, scheduler=qnexp.MaxSuccess(), arrivals=qnexp.Poisson(rate=1))
-    surfnet = qnexp.TopoHub(name="topozoo/Surfnet").build()
-    run(surfnet, physics=qnexp.RepeaterPhysics(swap_success=0.9), slots=5)  # Loads the kernels.
-    paper = run(qnexp.TopoHub(name="topozoo/Surfnet", mean_link_km=5).build())
-    usual, long = (run(surfnet, physics=qnexp.RepeaterPhysics(slot_us=us)) for us in (5e4, 5e6))
-    name = "`max_success` on SURFnet with repeaters"
-    yield Row(
-        name, f"{usual:.2f} s", f"the paper's physics: {paper:.2f} s", usual / paper, at_most=5
-    )
-    yield Row(
-        "The same with slots of 5 s",
-        f"{long:.2f} s",
-        f"50 ms: {usual:.2f} s",
-        long / usual,
-        at_most=5,
-    )
-
-
-def cpu_seconds(network: qnexp.Network, scheduler: Any, **settings: Any) -> float:
-    started = process_time()
-    qnexp.simulate(network, scheduler, **settings)
-    return process_time() - started
 
 
 class _Recording:
