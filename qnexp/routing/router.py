@@ -256,4 +256,5 @@ def _path_along(context: PathContext, tables: _Tables, route: Route) -> Path:
     tails, links, lanes, weights = zip(*graph.arcs.take(route, 0).tolist(), strict=True)
     last = graph.heads.item(route[-1])
     units = sum(weights) // graph.hop_radix - at_source[tails[0]] - at_destination[last]
+    lanes = lanes if context.network.duplex else links  # Equal, and the caches hold many paths.
     return Path((*tails, last), links, len(links), units * tables.unit, lanes, context)
