@@ -134,10 +134,11 @@ class Diagnosis:
             )
 
     def _of_requests(self) -> Iterator[str]:
-        summary = self._summary
+        summary, cools_down = self._summary, self._scenario.cooldown_slots > 0
         if summary["queue_growing"]:
+            left = f"({summary['pending']:,} requests are left)"
             yield (
-                f"the queue kept growing ({summary['pending']:,} requests are left): "
+                f"the queue kept growing {'until the cooldown' if cools_down else left}: "
                 f"{summary['arrived'] / summary['slots']:.2f} requests arrive a slot, more than "
                 "this scheduler clears on this network, so mean delay depends on the run's length. "
                 "Lower arrivals.rate or retries.max, raise topology.channels, or set max_wait_slots"

@@ -188,6 +188,12 @@ def test_requests_that_take_long_are_no_overload_and_a_cooldown_changes_no_rate(
     assert [cooled[key] for key in rates] == [cut_short[key] for key in rates]
 
 
+def test_an_overload_is_told_though_the_cooldown_empties_the_queue():
+    cooled = summary_of(**OVERLOAD, cooldown_slots=1000)
+    assert cooled["pending"] == 0
+    assert any("kept growing until the cooldown:" in each for each in cooled["warnings"])
+
+
 def test_single_requests_that_end_in_the_cooldown_add_to_no_rate():
     cooled = summary_of(arrivals=BURST, slots=5, cooldown_slots=10)
     assert (cooled["succeeded"], cooled["pending"], cooled["pairs_per_slot"]) == (15, 5, 1)
