@@ -51,7 +51,8 @@ def test_a_file_is_no_directory(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
 def test_a_terminated_report_leaves_nothing_behind(tmp_path, number):
     script = (
-        "import os, pathlib, sys; from qnexp.analysis.page import ReportFolder\n"
+        "import os, pathlib, signal; from qnexp.analysis.page import ReportFolder\n"
+        "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"  # The tests may run under nohup.
         "with ReportFolder(pathlib.Path('out'), 'comparison').replacing() as scratch:\n"
         f"    (scratch / 'half.png').touch(); os.kill(os.getpid(), {int(number)})"
     )
