@@ -134,11 +134,15 @@ class Diagnosis:
             )
 
     def _of_requests(self) -> Iterator[str]:
-        summary, cools_down = self._summary, self._scenario.cooldown_slots > 0
+        summary = self._summary
         if summary["queue_growing"]:
-            left = f"({summary['pending']:,} requests are left)"
+            how_far = (
+                "until the cooldown"
+                if self._scenario.cooldown_slots
+                else f"({summary['pending']:,} requests are left)"
+            )
             yield (
-                f"the queue kept growing {'until the cooldown' if cools_down else left}: "
+                f"the queue kept growing {how_far}: "
                 f"{summary['arrived'] / summary['slots']:.2f} requests arrive a slot, more than "
                 "this scheduler clears on this network, so mean delay depends on the run's length. "
                 "Lower arrivals.rate or retries.max, raise topology.channels, or set max_wait_slots"
