@@ -12,7 +12,7 @@ import lazy_loader
 
 from qnexp import moved
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 moved.install()
 

@@ -10,11 +10,11 @@ from typing import Any
 import gymnasium
 
 from qnexp.errors import InputError
-from qnexp.files.messages import held_back, warn
 from qnexp.learning.agents import picking_for
 from qnexp.learning.environment import SchedulingEnv, check_once
 from qnexp.learning.scenarios import Episodes, check_family
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import held_back, warn
 from qnexp.network.generators import paper_network
 from qnexp.network.topology import as_network
 from qnexp.simulation.scenario import Scenario

@@ -14,9 +14,9 @@ import pytest
 import yaml
 
 import qnexp
-from qnexp.cli.config import CONFIG_DIR
 from qnexp.identity.description import public_class
 from qnexp.settings import Settings
+from qnexp.sweeps.config import CONFIG_DIR
 from tests.commands import command
 
 ROOT = Path(__file__).parents[1]

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from qnexp.analysis.intervals import estimate
+from qnexp.comparison.intervals import estimate
 
 Design = Sequence[tuple[int, ...]]
 """The seeds of each run."""

@@ -7,7 +7,15 @@ from typing import NamedTuple
 from scipy.stats import poisson
 
 import qnexp
-from qnexp.reproduction.paper import DELAY, HANDLING, SUCCESSES, UTILIZATION, Case, Cell, published
+from qnexp.studies.reproduction.paper import (
+    DELAY,
+    HANDLING,
+    SUCCESSES,
+    UTILIZATION,
+    Case,
+    Cell,
+    published,
+)
 
 SEEDS = range(10)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import qnexp
-from qnexp.analysis.intervals import estimate
+from qnexp.comparison.intervals import estimate
 
 FIGURES = Path(__file__).parents[2] / "docs" / "figures"
 SEEDS = range(5)

@@ -11,7 +11,7 @@ import polars as pl
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES
-from qnexp.analysis.intervals import estimate
+from qnexp.comparison.intervals import estimate
 from qnexp.learning.scheduler import Learned
 from qnexp.learning.storage import policy_file, trained, training_hash
 

@@ -16,14 +16,14 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from qnexp import shell
-from qnexp.cli.composing import Composer, explained
-from qnexp.cli.config import CONFIG_DIR, as_typed
-from qnexp.cli.hydra_compat import Hydra, get_args_parser, help_unchecked
-from qnexp.cli.launching import Reply, Task, WorkersLostError, in_sweep, run_task
-from qnexp.cli.naming import register_resolvers
-from qnexp.cli.overrides import quote_file_names
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
+from qnexp.sweeps.composing import Composer, explained
+from qnexp.sweeps.config import CONFIG_DIR, as_typed
+from qnexp.sweeps.hydra_compat import Hydra, get_args_parser, help_unchecked
+from qnexp.sweeps.launching import Reply, Task, WorkersLostError, in_sweep, run_task
+from qnexp.sweeps.naming import register_resolvers
+from qnexp.sweeps.overrides import quote_file_names
 from qnexp.tracking.session import Wandb
 from qnexp.tracking.upload import uploader
 
@@ -84,7 +84,7 @@ def _warn_of_sweep_keys(hydra: Any) -> None:
 
 
 def _sweep(app: Hydra, name: str, overrides: list[str], task: Task, resumable: bool) -> None:
-    from qnexp.cli.sweeping import Sweep  # Late, so that single runs do not load it.
+    from qnexp.sweeps.sweeping import Sweep  # Late, so that single runs do not load it.
 
     sweep = Sweep(app, name, overrides, task)
     advice = f"\nTo do only what is missing:\n  {_again(sweep.directory)}" * resumable

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.cli.launching import Reply, in_sweep
 from qnexp.figures.spelling import printable
+from qnexp.sweeps.launching import Reply, in_sweep
 
 if TYPE_CHECKING:
-    from qnexp.analysis.capacity import Capacity, FlowCapacity
+    from qnexp.ceiling.capacity import Capacity, FlowCapacity
 
 FILE = "capacity.json"
 
 
 def _capacity(config: DictConfig, directory: Path) -> Reply:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.capacity import FlowCapacity, ceiling
-    from qnexp.cli.job import build_job, shown
+    from qnexp.ceiling.capacity import FlowCapacity, ceiling
     from qnexp.runs.record import write_json
+    from qnexp.sweeps.job import build_job, shown
 
     scenario = build_job(config).scenario
     found, file = ceiling(scenario), directory / FILE

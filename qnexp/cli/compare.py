@@ -101,11 +101,11 @@ def _label(argument: str) -> tuple[str, str]:
 
 def _compare(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.api import load_comparison
-    from qnexp.analysis.comparison import Options, listed
-    from qnexp.analysis.page import PAGE, terminal_width
-    from qnexp.analysis.report import comparison_folder, publish
-    from qnexp.analysis.tables import ResultTables
+    from qnexp.comparison.api import load_comparison
+    from qnexp.comparison.comparison import Options, listed
+    from qnexp.comparison.page import PAGE, terminal_width
+    from qnexp.comparison.report import comparison_folder, publish
+    from qnexp.comparison.tables import ResultTables
     from qnexp.figures.labels import Wording
     from qnexp.tracking.tracker import Wandb
 

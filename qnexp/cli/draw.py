@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _draw(roots: list[Path], slot: int | None) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.pooling import run_directories
+    from qnexp.comparison.pooling import run_directories
     from qnexp.figures.spelling import printable
 
     problems: list[str] = []
@@ -47,7 +47,7 @@ def _draw(roots: list[Path], slot: int | None) -> None:
 
 
 def _draw_run(directory: Path, slot: int | None) -> list[str]:
-    from qnexp.analysis.runs import unless_damaged
+    from qnexp.comparison.runs import unless_damaged
     from qnexp.runs.directory import load_run
     from qnexp.runs.pictures import draw_missing, draw_slot
 

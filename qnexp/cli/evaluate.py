@@ -6,12 +6,12 @@ from functools import partial
 
 import polars as pl
 
-from qnexp.analysis.page import PAGE, terminal_width
-from qnexp.cli.studies import Directory, Study, parse, say
 from qnexp.cli.terminal import command
+from qnexp.comparison.page import PAGE, terminal_width
 from qnexp.errors import InputError
 from qnexp.studies import evaluation
 from qnexp.studies.evaluation import FILES, Evaluation
+from qnexp.studies.running import Directory, Study, parse, say
 from qnexp.studies.suite import SUITE
 from qnexp.studies.trials import key_of
 

@@ -37,9 +37,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def _reproduce(arguments: argparse.Namespace) -> None:
     # Late, so that --help and typos answer at once.
-    from qnexp.analysis.page import PAGE, terminal_width
-    from qnexp.reproduction.plan import Plan
-    from qnexp.reproduction.report import reproduce
+    from qnexp.comparison.page import PAGE, terminal_width
+    from qnexp.studies.reproduction.plan import Plan
+    from qnexp.studies.reproduction.report import reproduce
 
     chosen = {"seeds": arguments.seeds, "ppo_seeds": arguments.ppo_seeds}
     given = {key: value for key, value in chosen.items() if value is not None}

@@ -6,12 +6,12 @@ from functools import partial
 
 import polars as pl
 
-from qnexp.analysis.comparison import listed
-from qnexp.analysis.page import terminal_width
-from qnexp.cli.studies import Directory, Study, parse
 from qnexp.cli.terminal import command
+from qnexp.comparison.comparison import listed
+from qnexp.comparison.page import terminal_width
 from qnexp.studies import elasticity
 from qnexp.studies.elasticity import FILES, STEP, Ranking
+from qnexp.studies.running import Directory, Study, parse
 
 
 def sensitivity(

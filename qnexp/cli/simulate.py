@@ -9,19 +9,7 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from qnexp.cli.job import (
-    Job,
-    build_job,
-    exclusive,
-    has_config,
-    in_shell_directory,
-    shown,
-    write_config,
-)
-from qnexp.cli.launching import Reply, in_sweep, once_in_a_sweep
-from qnexp.cli.naming import job_settings, plain, refuse_other_job
 from qnexp.cli.summary import summary_line, summary_table
-from qnexp.cli.tracking import wandb_report
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.runs.directory import (
     begin_run,
@@ -36,6 +24,18 @@ from qnexp.runs.result import Result
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
 from qnexp.simulation.recording import DiskStore
+from qnexp.sweeps.job import (
+    Job,
+    build_job,
+    exclusive,
+    has_config,
+    in_shell_directory,
+    shown,
+    write_config,
+)
+from qnexp.sweeps.launching import Reply, in_sweep, once_in_a_sweep
+from qnexp.sweeps.naming import job_settings, plain, refuse_other_job
+from qnexp.sweeps.tracking import wandb_report
 from qnexp.tracking.upload import Send, forget, is_owed, upload
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from qnexp.cli.studies import Directory, Study, parse, say
 from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.studies import solving
+from qnexp.studies.running import Directory, Study, parse, say
 from qnexp.studies.solving import FILES, Solution, Target, range_of
 
 

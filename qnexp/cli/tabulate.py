@@ -19,14 +19,14 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.cli.launching import in_sweep
 from qnexp.errors import InputError
+from qnexp.sweeps.launching import in_sweep
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from qnexp.cli.job import Job
     from qnexp.physics.table import Filling
+    from qnexp.sweeps.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def main() -> None:
 def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) -> None:
     from filelock import FileLock
 
-    from qnexp.cli.job import build_job
+    from qnexp.sweeps.job import build_job
 
     table_file, list_file, per_pair = flags.table, flags.list, flags.per_pair
     if config.physics.get("_target_") == "qnexp.TablePhysics":
@@ -220,7 +220,7 @@ def _keep_original(file: Path) -> None:
 
 def _write(rows: pl.DataFrame, file: Path) -> None:
     """All of it or nothing."""
-    from qnexp.files.table import write_csv
+    from qnexp.formats.table import write_csv
 
     unfinished = file.with_name(f".{file.name}.part")
     try:

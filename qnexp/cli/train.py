@@ -15,14 +15,14 @@ from typing import TYPE_CHECKING
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.cli.launching import in_sweep
 from qnexp.errors import InputError
-from qnexp.files.messages import note, warn
+from qnexp.messages import note, warn
+from qnexp.sweeps.launching import in_sweep
 
 if TYPE_CHECKING:
-    from qnexp.cli.job import Job
     from qnexp.learning.checkpoint import Checkpoint, Report
     from qnexp.learning.settings import PpoSettings
+    from qnexp.sweeps.job import Job
     from qnexp.tracking.tracker import Tracker
 
 POLICY, FIGURE, CURVE = "policy.ckpt", "learning_curve.png", "learning_curve.csv"
@@ -44,7 +44,7 @@ def main() -> None:
 
 
 def train_job(config: DictConfig, directory: Path) -> None:
-    from qnexp.cli.job import build_job, exclusive, shown
+    from qnexp.sweeps.job import build_job, exclusive, shown
 
     settings = _settings_of(job := build_job(config))
 
@@ -99,8 +99,8 @@ def _claim(directory: Path, policy_hash: str) -> None:
 
 
 def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Path) -> None:
-    from qnexp.cli.job import shown, write_config
     from qnexp.learning.storage import trained
+    from qnexp.sweeps.job import shown, write_config
 
     (directory / FIGURE).unlink(missing_ok=True)  # Of a training that a sweep replaces.
     write_config(job, directory)
@@ -133,8 +133,8 @@ def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Pat
 @contextmanager
 def _tracked(job: "Job", policy_hash: str, directory: Path) -> Iterator["Tracker"]:
     """A policy has one W&B run, whose id is kept beside it in the cache."""
-    from qnexp.cli.tracking import tracked_job
     from qnexp.learning.storage import policy_file
+    from qnexp.sweeps.tracking import tracked_job
 
     file, earlier = policy_file(policy_hash).with_suffix(".wandb"), None
     with suppress(OSError, ValueError):

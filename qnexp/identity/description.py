@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import qnexp
-from qnexp.files.messages import warn
 from qnexp.identity.files import (
     LARGEST_KEPT,
     Input,
@@ -24,6 +23,7 @@ from qnexp.identity.files import (
     place_of,
 )
 from qnexp.identity.user_code import Fingerprints, held_by, own_description
+from qnexp.messages import warn
 from qnexp.settings import Settings
 
 REPLICATE_KEYS = ("seed", "topology.seed", "ppo.seed")

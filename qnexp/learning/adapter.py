@@ -13,11 +13,11 @@ from zipfile import BadZipFile, ZipFile
 from pydantic import Field, InstanceOf, model_validator
 
 from qnexp.errors import AllocationError, InputError
-from qnexp.files.messages import warn
 from qnexp.learning.agents import picking_for, picking_of_shape
 from qnexp.learning.own_code import found
 from qnexp.learning.picking import Mask, Matrix, Picking
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import warn
 from qnexp.settings import ADDED, InputFile, SettingError, Settings
 from qnexp.shell import pasteable
 from qnexp.simulation.scenario import Scenario

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.files.messages import held_back
 from qnexp.learning.features import (
     FEATURES,
     NEEDS,
@@ -28,6 +27,7 @@ from qnexp.learning.features import (
 from qnexp.learning.own_code import OwnFeatures, copied, name_of
 from qnexp.learning.picking import Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import held_back
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.loop import Simulation

@@ -8,9 +8,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from qnexp.files.messages import warn
 from qnexp.learning.picking import Graph, Mask, Matrix, Pick, Picking, look_ahead
 from qnexp.learning.scenarios import FIRST_TRAINING_SEED, Episodes
+from qnexp.messages import warn
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot

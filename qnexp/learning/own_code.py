@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.files.messages import quoted, some
+from qnexp.messages import quoted, some
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Outcome, Slot
 

@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import InstanceOf
 
 from qnexp.errors import InputError
-from qnexp.files.messages import held_back
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import held_back
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field, InstanceOf, PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.files.messages import warn
 from qnexp.learning.settings import (
     PRESETS,
     A2cSettings,
@@ -16,6 +15,7 @@ from qnexp.learning.settings import (
     PpoSettings,
     require_extra,
 )
+from qnexp.messages import warn
 from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.shell import override
 from qnexp.simulation.scenario import Scenario

@@ -12,11 +12,11 @@ from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
-from qnexp.files.messages import warn
 from qnexp.identity import digest, flatten, recorded
 from qnexp.learning.checkpoint import Checkpoint, Report, code_hash, family_of, file_hash
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Repeating, later_parts, training_scenario
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import warn
 from qnexp.settings import Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.poisson import Poisson

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.errors import InputError
-from qnexp.files.messages import quoted, some
+from qnexp.messages import quoted, some
 from qnexp.network.network import Floats, Network, check_values
 from qnexp.settings import NonNegative, Positive, Settings
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnexp.errors import InputError
-from qnexp.files.numbers import TO_FRACTION, TO_KM, TO_US, Scale, with_units
+from qnexp.formats.numbers import TO_FRACTION, TO_KM, TO_US, Scale, with_units
 from qnexp.limits import MAX_LINK_KM
 
 Part = Literal["node", "link"]

@@ -8,9 +8,9 @@ from collections.abc import Container, Iterable, Sequence
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.messages import note, quoted
-from qnexp.files.numbers import without_point as without_point
-from qnexp.files.table import Table
+from qnexp.formats.numbers import without_point as without_point
+from qnexp.formats.table import Table
+from qnexp.messages import note, quoted
 from qnexp.network.network import Network
 
 _SPACING = re.compile(r"(?<=[^\W\d_])[\s_-]++|(?<=\d)[\s_-]++(?=[^\W\d_])")

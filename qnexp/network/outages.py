@@ -10,15 +10,15 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from qnexp.files.columns import (
+from qnexp.formats.columns import (
     Column,
     no_column,
     optional,
     plain,
 )
-from qnexp.files.messages import file_error, some
-from qnexp.files.table import Table, read_table
-from qnexp.files.text import LastRead
+from qnexp.formats.table import Table, read_table
+from qnexp.formats.text import LastRead
+from qnexp.messages import file_error, some
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.schedule import END_NAMES, MAX_SCHEDULE_ROWS, links_up, replayed

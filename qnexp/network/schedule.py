@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, Column, optional
-from qnexp.files.messages import quoted, some
-from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM
-from qnexp.files.table import Table, read_table
-from qnexp.files.text import LastRead
+from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column, optional
+from qnexp.formats.numbers import TO_DB, TO_DB_KM, TO_KM
+from qnexp.formats.table import Table, read_table
+from qnexp.formats.text import LastRead
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
+from qnexp.messages import quoted, some
 from qnexp.network.dynamics import Dynamics, with_fibre
 from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Floats, Network, ends_of

@@ -9,9 +9,9 @@ import networkx as nx
 from pydantic import AfterValidator, BeforeValidator
 
 from qnexp.errors import InputError
-from qnexp.files.messages import held_back, listed, quoted, warn
-from qnexp.files.numbers import TO_KM, choices, short, unit_key
+from qnexp.formats.numbers import TO_KM, choices, short, unit_key
 from qnexp.limits import MAX_LINK_KM
+from qnexp.messages import held_back, listed, quoted, warn
 from qnexp.network.network import Network
 from qnexp.network.origin import extras_of, from_content, relabelled
 from qnexp.network.readers.assemble import assemble

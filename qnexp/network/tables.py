@@ -13,16 +13,16 @@ import networkx as nx
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.columns import (
+from qnexp.formats.columns import (
     LINK_ENDS,
     TOTAL_LABEL,
     Column,
     plain,
 )
-from qnexp.files.messages import held_back, note, quoted, some, warn
-from qnexp.files.numbers import TO_KM, length_unit_in, unit_key
-from qnexp.files.table import Table, read_table
+from qnexp.formats.numbers import TO_KM, length_unit_in, unit_key
+from qnexp.formats.table import Table, read_table
 from qnexp.limits import MAX_LINKS
+from qnexp.messages import held_back, note, quoted, some, warn
 from qnexp.network.hardware import ATTRIBUTES, Part
 from qnexp.network.names import as_known, unknown_node
 from qnexp.network.network import Network

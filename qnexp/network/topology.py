@@ -15,8 +15,7 @@ from pydantic import (
 )
 
 from qnexp.errors import InputError
-from qnexp.files.messages import warn
-from qnexp.files.text import tidy
+from qnexp.formats.text import tidy
 from qnexp.identity import Description, described
 from qnexp.limits import (
     MAX_ATTENUATION_DB_KM,
@@ -26,6 +25,7 @@ from qnexp.limits import (
     MAX_MEMORIES,
     MAX_NODES,
 )
+from qnexp.messages import warn
 from qnexp.network.network import UNLIMITED, Floats, Integers, Network, check_values
 from qnexp.network.origin import with_origin
 from qnexp.randomness import Stream, generator

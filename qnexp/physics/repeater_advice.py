@@ -18,8 +18,8 @@ from qnexp.causes import (
     SWAP_FAILED,
 )
 from qnexp.errors import InputError
-from qnexp.files.messages import listed
 from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
+from qnexp.messages import listed
 from qnexp.network.network import Network
 from qnexp.physics.chain import Chain
 from qnexp.physics.repeater_chain import RepeaterChain, purified_chains

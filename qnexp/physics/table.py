@@ -15,11 +15,11 @@ import polars as pl
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.files.columns import WEIGHT_NAMES, Column, optional, plain
-from qnexp.files.messages import quoted, some
-from qnexp.files.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_point
-from qnexp.files.table import Table, read_table
+from qnexp.formats.columns import WEIGHT_NAMES, Column, optional, plain
+from qnexp.formats.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_point
+from qnexp.formats.table import Table, read_table
 from qnexp.identity import digest, recorded
+from qnexp.messages import quoted, some
 from qnexp.network.network import Network
 from qnexp.physics.backend import Backend, heeded
 from qnexp.physics.chain import Chain, PathLaw

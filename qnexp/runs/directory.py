@@ -13,7 +13,7 @@ import polars as pl
 from qnexp import __version__
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.figures.spelling import differing_keys
-from qnexp.files.table import write_csv
+from qnexp.formats.table import write_csv
 from qnexp.identity import Description, flatten
 from qnexp.identity.description import (
     FINGERPRINT,

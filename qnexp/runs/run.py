@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from qnexp.advice.diagnosis import Diagnosis, warnings_before
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
-from qnexp.files.messages import captured, quoted
 from qnexp.identity import Description, flatten, identity
+from qnexp.messages import captured, quoted
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
@@ -23,7 +24,6 @@ from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
 from qnexp.runs.saved_state import SavedState
 from qnexp.shell import interruptible
-from qnexp.simulation.diagnosis import Diagnosis, warnings_before
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import FLOW_FIGURES, delivery, summarize
 from qnexp.simulation.recording import Recorder, Tables, TableStore

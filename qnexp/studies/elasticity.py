@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp.analysis.intervals import UNDEFINED, Estimate
-from qnexp.analysis.page import MISSING, Table, suited
+from qnexp.comparison.intervals import UNDEFINED, Estimate
+from qnexp.comparison.page import MISSING, Table, suited
 from qnexp.errors import InputError
 from qnexp.figures.spelling import choices, is_number, printable, typed
-from qnexp.files.messages import warn
-from qnexp.files.table import write_csv
+from qnexp.formats.table import write_csv
 from qnexp.identity import REPLICATE_KEYS
+from qnexp.messages import warn
 from qnexp.studies.trials import (
     Built,
     Case,

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp.analysis.experiments import Difference, Experiment
-from qnexp.analysis.intervals import UNDEFINED, Estimate
-from qnexp.analysis.page import MISSING, PAGE, Section, Table, suited, write_page
-from qnexp.analysis.runs import read_run
+from qnexp.comparison.experiments import Difference, Experiment
+from qnexp.comparison.intervals import UNDEFINED, Estimate
+from qnexp.comparison.page import MISSING, PAGE, Section, Table, suited, write_page
+from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
 from qnexp.figures.labels import metric_label
 from qnexp.figures.spelling import is_scheduler_key, printable
-from qnexp.files.messages import some
-from qnexp.files.table import write_csv
+from qnexp.formats.table import write_csv
+from qnexp.messages import some
 from qnexp.studies.suite import SUITE, VERSION, ceiling, run_baselines
 from qnexp.studies.trials import Case, Runner, Trial, cases, key_of, run_groups, warnings_of
 

@@ -15,8 +15,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qnexp.analysis.experiments import is_significant
-from qnexp.analysis.intervals import Estimate, holm, p_value
+from qnexp.comparison.experiments import is_significant
+from qnexp.comparison.intervals import Estimate, holm, p_value
 from qnexp.errors import InputError
 from qnexp.figures.spelling import printable, typed
 from qnexp.identity import REPLICATE_KEYS

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from platformdirs import user_cache_path
 
 from qnexp import __version__
-from qnexp.analysis.runs import Ceilings, read_run
+from qnexp.comparison.runs import Ceilings, read_run
 from qnexp.figures.spelling import is_number, is_scheduler_key
 from qnexp.identity import digest
 from qnexp.runs.directory import SUMMARY, is_finished

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
-from qnexp.analysis.intervals import Estimate, Seeds, estimate
-from qnexp.analysis.runs import CEILING_SHARE, Ceilings, read_run
+from qnexp.comparison.intervals import Estimate, Seeds, estimate
+from qnexp.comparison.runs import CEILING_SHARE, Ceilings, read_run
 from qnexp.errors import InputError
 from qnexp.figures.spelling import choices, is_number, printable, typed
 from qnexp.identity import REPLICATE_KEYS

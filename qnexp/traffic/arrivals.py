@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, Column
-from qnexp.files.messages import quoted, some
-from qnexp.files.table import Table
+from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column
+from qnexp.formats.table import Table
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.messages import quoted, some
 from qnexp.network.names import node_numbers, unknown_node, with_known_nodes
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Settings

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.messages import quoted
+from qnexp.messages import quoted
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.settings import Count, NonNegative, PositiveCount, Probability, SettingError, Settings
 from qnexp.traffic.arrivals import Arrivals, Batch, named_endpoints

@@ -11,11 +11,11 @@ import polars as pl
 from pydantic import BeforeValidator, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.columns import Column
-from qnexp.files.messages import quoted, some
-from qnexp.files.table import Table, read_table
-from qnexp.files.text import LastRead, tidy
+from qnexp.formats.columns import Column
+from qnexp.formats.table import Table, read_table
+from qnexp.formats.text import LastRead, tidy
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.messages import quoted, some
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
 from qnexp.settings import InputFile, PositiveCount

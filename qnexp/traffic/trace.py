@@ -14,12 +14,12 @@ import numpy as np
 import polars as pl
 from pydantic import InstanceOf
 
-from qnexp.files.columns import COUNT_NAMES, WEIGHT_NAMES, Column, optional
-from qnexp.files.messages import listed, quoted, some, warn
-from qnexp.files.numbers import TO_FRACTION
-from qnexp.files.table import MAX_TABLE_ROWS, Table, read_table
-from qnexp.files.text import LastRead
+from qnexp.formats.columns import COUNT_NAMES, WEIGHT_NAMES, Column, optional
+from qnexp.formats.numbers import TO_FRACTION
+from qnexp.formats.table import MAX_TABLE_ROWS, Table, read_table
+from qnexp.formats.text import LastRead
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
+from qnexp.messages import listed, quoted, some, warn
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Integers, Network
 from qnexp.settings import ADDED, InputFile, SettingError

@@ -10,11 +10,11 @@ import polars as pl
 from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.files.columns import WEIGHT_NAMES, Column
-from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
-from qnexp.files.messages import file_error, held_back, listed, note, quoted, some, warn
-from qnexp.files.table import Table, read_table
-from qnexp.files.text import tidy
+from qnexp.formats.columns import WEIGHT_NAMES, Column
+from qnexp.formats.headerless import ENTRIES, THIRD_COLUMN, Pairs
+from qnexp.formats.table import Table, read_table
+from qnexp.formats.text import tidy
+from qnexp.messages import file_error, held_back, listed, note, quoted, some, warn
 from qnexp.network.names import as_known, unknown_node, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.network.readers.markup import Demand, sndlib_demands

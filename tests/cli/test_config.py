@@ -7,10 +7,10 @@ import pytest
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp.cli.composing import Composer
-from qnexp.cli.config import CONFIG_DIR, default_options
 from qnexp.identity import flatten
 from qnexp.runs.building import constructor
+from qnexp.sweeps.composing import Composer
+from qnexp.sweeps.config import CONFIG_DIR, default_options
 
 OPTIONS = [
     (group, file.stem)

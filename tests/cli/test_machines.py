@@ -17,9 +17,9 @@ from omegaconf import OmegaConf
 import qnexp
 from qnexp import caches
 from qnexp.cli import terminal
-from qnexp.cli.composing import Composer
-from qnexp.cli.overrides import parse, quote_file_names, swept
 from qnexp.shell import override
+from qnexp.sweeps.composing import Composer
+from qnexp.sweeps.overrides import parse, quote_file_names, swept
 from tests.commands import refusal
 
 

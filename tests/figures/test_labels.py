@@ -4,8 +4,8 @@ import pytest
 import yaml
 
 import qnexp
-from qnexp.cli.config import CONFIG_DIR
 from qnexp.figures.labels import SCHEDULERS, Wording
+from qnexp.sweeps.config import CONFIG_DIR
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
 

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qnexp
-from qnexp.analysis.comparison import SHARED_BY_TOPOLOGIES
+from qnexp.comparison.comparison import SHARED_BY_TOPOLOGIES
 from qnexp.figures.spelling import in_order, spelled, telling_keys
 from qnexp.identity import digest, recorded
 from qnexp.simulation.scenario import Scenario

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import qnexp
-from qnexp.files.table import write_csv
+from qnexp.formats.table import write_csv
 from qnexp.runs.directory import begin_run, check_tables, save_run, why_again
 from qnexp.runs.run import Run
 from qnexp.simulation import recording

@@ -8,9 +8,9 @@ from scipy.stats import ttest_rel
 
 import qnexp
 from qnexp import InputError
-from qnexp.cli.config import CONFIG_DIR
 from qnexp.studies import suite
 from qnexp.studies.suite import SUITE, VERSION
+from qnexp.sweeps.config import CONFIG_DIR
 from tests.commands import command
 
 

@@ -8,9 +8,9 @@ from math import inf, isclose
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.files.messages import listed, quoted, some, warn
-from qnexp.files.numbers import TO_DB, TO_DB_KM, TO_KM, short, unit_key
+from qnexp.formats.numbers import TO_DB, TO_DB_KM, TO_KM, short, unit_key
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS
+from qnexp.messages import listed, quoted, some, warn
 from qnexp.network.network import DemandTable, Floats, Integers, Network, check_size
 from qnexp.network.readers import geometry, report
 from qnexp.network.readers.attributes import MEASURED, Quantity

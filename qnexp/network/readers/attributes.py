@@ -7,9 +7,8 @@ from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.files.columns import plain
-from qnexp.files.messages import quoted
-from qnexp.files.numbers import (
+from qnexp.formats.columns import plain
+from qnexp.formats.numbers import (
     TO_DB,
     TO_DB_KM,
     TO_FRACTION,
@@ -19,8 +18,9 @@ from qnexp.files.numbers import (
     choices,
     unit_key,
 )
-from qnexp.files.text import tidy
+from qnexp.formats.text import tidy
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_LINKS, MAX_MEMORIES
+from qnexp.messages import quoted
 from qnexp.network.hardware import ATTRIBUTES, Part, as_kept
 from qnexp.network.network import SPLIT_FROM, UNLIMITED
 from qnexp.network.readers.vocabulary import Conventions, is_blank, is_relay, meaning_of

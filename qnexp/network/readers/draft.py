@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from qnexp.errors import InputError
-from qnexp.files.columns import plain
-from qnexp.files.messages import listed, note, quoted, warn
+from qnexp.formats.columns import plain
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINKS, MAX_NODES
+from qnexp.messages import listed, note, quoted, warn
 from qnexp.network.hardware import Part
 from qnexp.network.names import as_known, respelling
 from qnexp.network.network import Load

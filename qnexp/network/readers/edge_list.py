@@ -10,12 +10,12 @@ from pathlib import Path
 
 import polars as pl
 
-from qnexp.files.columns import LINK_ENDS, Column, optional, plain
-from qnexp.files.headerless import ENTRIES, THIRD_COLUMN, Pairs
-from qnexp.files.messages import listed, quoted, warn
-from qnexp.files.numbers import COUNTED, length_unit_in, unit_key, without_point
-from qnexp.files.table import NO_VALUE, Table, read_table
+from qnexp.formats.columns import LINK_ENDS, Column, optional, plain
+from qnexp.formats.headerless import ENTRIES, THIRD_COLUMN, Pairs
+from qnexp.formats.numbers import COUNTED, length_unit_in, unit_key, without_point
+from qnexp.formats.table import NO_VALUE, Table, read_table
 from qnexp.limits import MAX_LINKS
+from qnexp.messages import listed, quoted, warn
 from qnexp.network.hardware import ATTRIBUTES, Part
 from qnexp.network.network import SPLIT_FROM
 from qnexp.network.readers.draft import Draft

@@ -9,9 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from qnexp.files.messages import file_error, quoted
-from qnexp.files.table import PARQUET_MARK
-from qnexp.files.text import (
+from qnexp.formats.table import PARQUET_MARK
+from qnexp.formats.text import (
     AS_A_TABLE,
     BY_GDAL,
     BY_NETWORKX,
@@ -21,9 +20,10 @@ from qnexp.files.text import (
     read_bytes,
     refuse_foreign,
 )
-from qnexp.files.trees import JsonObject, declared_encoding, parse_json, parse_xml, parse_yaml
-from qnexp.files.workbook import is_workbook
+from qnexp.formats.trees import JsonObject, declared_encoding, parse_json, parse_xml, parse_yaml
+from qnexp.formats.workbook import is_workbook
 from qnexp.limits import MAX_LINKS, MAX_NODES
+from qnexp.messages import file_error, quoted
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import FIRST_LINE, read_edge_list, read_networkx_list
 from qnexp.network.readers.geojson import is_geojson, read_geojson

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.files.columns import END_PAIRS, plain
-from qnexp.files.messages import listed, quoted, some
-from qnexp.files.text import BY_GDAL
-from qnexp.files.trees import JsonObject, objects_under
+from qnexp.formats.columns import END_PAIRS, plain
+from qnexp.formats.text import BY_GDAL
+from qnexp.formats.trees import JsonObject, objects_under
 from qnexp.limits import MAX_LINKS
+from qnexp.messages import listed, quoted, some
 from qnexp.network.names import as_known
 from qnexp.network.network import Floats
 from qnexp.network.readers import geometry

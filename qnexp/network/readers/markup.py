@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.files.messages import file_error, quoted
-from qnexp.files.text import MAX_TABLE_BYTES, decode, read_bytes
-from qnexp.files.trees import Element, check_depth, check_openings, declared_encoding, parse_xml
+from qnexp.formats.text import MAX_TABLE_BYTES, decode, read_bytes
+from qnexp.formats.trees import Element, check_depth, check_openings, declared_encoding, parse_xml
+from qnexp.messages import file_error, quoted
 from qnexp.network.readers.attributes import Value, node_name
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import is_true, meaning_of

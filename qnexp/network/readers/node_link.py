@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from qnexp.files.columns import SOURCE_NAMES, TARGET_NAMES, plain
-from qnexp.files.messages import listed, quoted
-from qnexp.files.text import tidy
+from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, plain
+from qnexp.formats.text import tidy
+from qnexp.messages import listed, quoted
 from qnexp.network.names import as_known
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.edge_list import in_node_order, whole_ids

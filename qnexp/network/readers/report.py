@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import networkx as nx
 import numpy as np
 
-from qnexp.files.columns import COUNT_NAMES, plain
-from qnexp.files.messages import listed, quoted, some, warn
-from qnexp.files.numbers import is_number
+from qnexp.formats.columns import COUNT_NAMES, plain
+from qnexp.formats.numbers import is_number
+from qnexp.messages import listed, quoted, some, warn
 from qnexp.network.hardware import ATTRIBUTES
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Floats, Integers, Network

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.files.columns import plain
-from qnexp.files.messages import listed, quoted, some
-from qnexp.files.trees import JsonObject, objects_under
+from qnexp.formats.columns import plain
+from qnexp.formats.trees import JsonObject, objects_under
+from qnexp.messages import listed, quoted, some
 from qnexp.network.readers.attributes import Attributes, Value, leaves, node_name
 from qnexp.network.readers.draft import Draft
 from qnexp.network.readers.vocabulary import LIKE_HARDWARE, Conventions, is_blank

@@ -7,8 +7,8 @@ from functools import cache, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
 
-from qnexp.files.columns import plain
-from qnexp.files.numbers import TO_KM, unit_key, with_units
+from qnexp.formats.columns import plain
+from qnexp.formats.numbers import TO_KM, unit_key, with_units
 from qnexp.network.hardware import ATTRIBUTES
 from qnexp.network.network import SPLIT_FROM
 

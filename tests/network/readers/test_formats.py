@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qnexp import FileTopology, InputError
-from qnexp.files.text import tidy
+from qnexp.formats.text import tidy
 from qnexp.network.readers.markup import sndlib_demands
 from tests.network.readers import samples
 from tests.network.readers.samples import LINKS, NODES, SAMPLES, lengths

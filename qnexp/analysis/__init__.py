@@ -1,1 +1,0 @@
-"""Comparing finished runs, and the most that any scheduler could deliver."""

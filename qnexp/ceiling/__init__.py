@@ -1,0 +1,1 @@
+"""The most that any scheduler could deliver."""

@@ -1,0 +1,175 @@
+"""The one call that compares runs."""
+
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import polars as pl
+
+from qnexp.comparison.comparison import Comparison, Options, as_frame, listed, named_metrics
+from qnexp.comparison.pooling import find_runs
+from qnexp.comparison.runs import CEILING_SHARE, Ceilings, MetricFunction, read_run
+from qnexp.errors import InputError
+from qnexp.figures.formats import Format, Width
+from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import did_you_mean, printable
+from qnexp.runs.result import Result
+from qnexp.tracking.tracker import Wandb
+
+log = logging.getLogger(__name__)
+
+Directory = str | PathLike[str]
+Metric = str | MetricFunction | Mapping[str, MetricFunction]
+Runs = Directory | Result | Iterable[Directory | Result]
+
+
+def compare_runs(
+    *directories: Runs,
+    baseline: str | None = None,
+    metrics: Metric | Sequence[Metric] | None = None,
+    warmup_slots: int = 0,
+    ceiling: bool = False,
+    order: str | Sequence[Any] | None = None,
+    out: Directory | None = None,
+    labels: Mapping[str, str] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    series: Literal["flows", "classes"] | None = None,
+    width: Width | None = None,
+    height: float | None = None,
+    log: str = "auto",
+    wandb_mode: Literal["auto", "online", "offline", "disabled"] = "auto",
+    wandb_project: str | None = None,
+) -> pl.DataFrame:
+    """Compare results, or the runs under directories: one row for each set of replicates.
+
+    The keywords are the flags of `qnexp compare`. Replicates are runs that differ only in `seed`,
+    `topology.seed` and `ppo.seed`. Copies of a run count once, and so do topology seeds that give
+    the same network. Hidden directories are ignored. Checkpoints that were trained alike are
+    replicates too, unless qnexp 0.2.0 or earlier wrote them, which recorded no training.
+
+    Args:
+        directories: Results, directories that hold runs or trainings, or lists of them.
+        baseline: The scheduler that differences are taken from; by default the first by name.
+        metrics: Names from the summary, in which `*` matches any text; functions from a `Result`
+            to a number; or mappings from a name to such a function. By default the frame has the
+            main figures of the summary, each cause that occurred, each class, the stored pairs,
+            and each flow if all runs have the same 16 flows or fewer.
+        warmup_slots: The number of first slots to leave out of the means. Scheduling time, a
+            scheduler's statistics, the counts and age of stored pairs, and your own functions
+            still cover the whole run. With a cooldown, requests count with their outcome at its
+            end, and rates cover the slots between the two. A request that streamed pairs both
+            before and after the warm-up ended has them split by its successful paths.
+        ceiling: Whether to add the most that any scheduler could deliver, and each one's share.
+            It is solved for each scenario and network, and for each seed that decides the flows.
+            It bounds `succeeded`, `successes_per_slot` and `success_ratio`; the pair rates, unless
+            requests state needs; and for flows the pair and key rates. A trace or a schedule of
+            outages has none after a warm-up, nor has a stored run whose scenario needs your code.
+        order: The schedulers and values that come first.
+        out: The directory for the report. Without it, nothing is written or sent to W&B.
+        labels: Your own labels for keys, metrics, schedulers and values. By default a name of
+            yours is labelled by its words, with a unit for an ending such as `_us` or `_km`.
+        x: The setting that the figures draw the metrics against.
+        y: A second setting, for a heatmap.
+        series: Draw the flows or the classes as the series of each panel.
+        width: Of the figures: `one-column`, `two-column`, or inches.
+        height: Of the sweeps and heatmaps, in inches and without the legend. With it, a tall
+            figure is not split into several files.
+        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`. `auto` takes x if its
+            values cover a decade and lie more evenly that way. It takes y if times span a factor
+            of 10, flows a factor of 20, or other metrics a factor of 100. In a heatmap, y is the
+            colour scale.
+        wandb_mode: Where the report's W&B run goes, as for a run.
+        wandb_project: The W&B project of that run.
+
+    Returns:
+        The rows of comparison.csv. The first columns are `topology`, `scheduler` and each setting
+        that varies, with the setting `pairs` as `pairs.option`. A setting that only follows from
+        an option gets no column. The others are:
+
+        - `runs`, the number of replicates, and `queue_growing`, in how many the queue kept growing.
+        - `METRIC` and `METRIC_ci95`, the mean and half the width of its 95% interval. A metric
+          that is named like another column becomes `summary.METRIC`.
+        - `baseline` and `pairs`, the scheduler that is subtracted, and the number of draws of
+          requests and network on which both ran. Further values of `ppo.seed` add their variance
+          to a difference, but no pairs.
+        - `METRIC_diff` and `METRIC_diff_ci95`, the mean difference over those draws.
+        - `METRIC_diff_relative` and `METRIC_diff_relative_ci95`, that difference as a share of the
+          baseline's mean. They are null if that mean is 0.
+        - `METRIC_diff_p` and `METRIC_diff_significant`, the p-value after Holm's correction, and
+          whether it is below 0.05.
+        - `METRIC_ceiling`, with `ceiling=True`.
+
+    >>> import qnexp
+    >>> network = qnexp.paper_network("ws10")
+    >>> runs = [qnexp.simulate(network, qnexp.Edf(), slots=9, seed=seed) for seed in (0, 1)]
+    >>> compare_runs(runs, metrics={"rows": lambda run: run.slots.height})["rows"].item()
+    9.0
+    """
+    wandb = Wandb(mode=wandb_mode, project=wandb_project)
+    wording, form = Wording.of(labels, listed(order)), Format(width, height, log)
+    names, functions = named_metrics(metrics)
+    options = Options(
+        baseline, names, warmup_slots, ceiling, wording, x, y, form, series, functions
+    )
+    if out is None:
+        if labels or x or form != Format():
+            raise InputError(
+                "labels, x, y, width, height and log shape the files, so they need out=; "
+                "qnexp.plot_sweep draws the frame"
+            )
+        return as_frame(load_comparison(sources(directories), options))
+    from qnexp.comparison.report import comparison_folder, publish  # Loads matplotlib.
+
+    folder = comparison_folder(Path(out))
+    comparison = load_comparison(sources(directories), options)
+    publish(comparison, folder, wandb)
+    return as_frame(comparison)
+
+
+def sources(runs: Iterable[Any]) -> list[Path | Result]:
+    found: list[Path | Result] = []
+    for each in runs:
+        if isinstance(each, Result):
+            found.append(each)
+        elif isinstance(each, str | PathLike):
+            found.append(Path(each))
+        elif isinstance(each, Iterable) and not isinstance(each, Mapping | pl.DataFrame | bytes):
+            found += sources(each)
+        else:
+            raise InputError(f"runs are directories or results, not a {type(each).__name__}")
+    return found
+
+
+def load_comparison(runs: Sequence[Path | Result], options: Options) -> Comparison:
+    """Also logs what was skipped, and what a reader of the means must know."""
+    options = replace(options, ceiling=options.ceiling or CEILING_SHARE in options.metrics)
+    ceilings = Ceilings(options.warmup_slots) if options.ceiling else None
+    found = find_runs(
+        runs, lambda run: read_run(run, options.warmup_slots, ceilings, options.functions)
+    )
+    found = found._replace(notes=[*found.notes, *(ceilings.notes.values() if ceilings else ())])
+    for reason in found.skipped:
+        log.warning("skipped: %s", printable(reason))
+    if found.trainings and not found.runs:
+        if options.ceiling or options.warmup_slots or options.functions:
+            raise InputError(
+                "these are trainings, which have no slots to leave out, no ceiling and no Result "
+                "to measure; run their checkpoints, and compare those runs"
+            )
+        found = found._replace(runs=list(found.trainings))
+    if not found.runs:
+        where = ", ".join(str(each) for each in runs if isinstance(each, Path)) or "no directory"
+        raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
+    comparison = Comparison(found, options)
+    for warning in comparison.warnings():
+        log.warning("%s", warning)
+    if given := [*options.wording.labels, *options.wording.order]:
+        known = comparison.names()
+        for name in (name for name in given if name not in known):
+            hint = did_you_mean(name, known)
+            log.warning("%s", f"nothing in these runs is called {name!r}; {hint}it is not used")
+    return comparison

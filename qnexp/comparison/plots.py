@@ -1,0 +1,184 @@
+"""The plot functions. Each draws on the caller's axes, or on new ones, and returns them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
+
+import polars as pl
+
+from qnexp.comparison.api import Directory, Runs, compare_runs
+from qnexp.comparison.comparison import check_series, listed, named_metrics
+from qnexp.comparison.runs import MetricFunction
+from qnexp.errors import InputError
+from qnexp.figures import heatmap, sweep
+from qnexp.figures.charts import Axes
+from qnexp.figures.formats import Format
+from qnexp.figures.labels import Wording
+from qnexp.figures.maps import SHEET_INCHES
+from qnexp.figures.means import Means
+from qnexp.figures.run import plot_attenuation, plot_queue, plot_use
+from qnexp.figures.style import drawing_on
+from qnexp.network.network import Network
+from qnexp.network.topology import Topology, as_network
+from qnexp.runs.directory import load_run
+from qnexp.runs.pictures import flow_sites, link_use, queue_in
+from qnexp.runs.result import Result
+
+_OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
+
+
+def plot_sweep(
+    runs: pl.DataFrame | Runs,
+    metric: str | MetricFunction | None = None,
+    x: str | None = None,
+    *,
+    series: Literal["flows", "classes"] | None = None,
+    ax: Axes | None = None,
+    labels: Mapping[str, str] | None = None,
+    order: str | Sequence[Any] | None = None,
+    log: str = "auto",
+    legend: bool = True,
+) -> Axes:
+    """A metric against the setting `x`, with a series for each scheduler and 95% intervals.
+
+    Runs that lack the setting are a level line, with their interval as a band. Settings of one
+    scheduler share its marker, and differ in fill and dashes. On a logarithmic axis an interval
+    stops at a third of the least mean, where an arrowhead shows that it goes on.
+
+    Args:
+        runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
+        metric: Its name, or a function of a `Result`. By default `success_ratio`, and with
+            `series="flows"`, `pairs_per_s`. `METRIC_diff` draws the paired differences, and
+            `METRIC_diff_relative` the relative gains.
+        x: The setting on the horizontal axis; by default the swept number with the most values.
+        series: Draw a series for each flow or class instead.
+        ax: The matplotlib axes to draw on; by default new ones.
+        labels: Your own labels for keys, metrics, schedulers and values.
+        order: The schedulers and values that come first.
+        log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`.
+        legend: Whether to draw a legend.
+
+    >>> plot_sweep("outputs/sites", "key_bits_per_s", series="flows")  # doctest: +SKIP
+    """
+    if isinstance(metric, str) and (match := _OF_EACH_PART.fullmatch(metric)):
+        series, metric = "flows" if match[1] == "flow" else "classes", match[2]
+    form, usual = Format(log=log), "pairs_per_s" if series == "flows" else "success_ratio"
+    means, metric = _means(runs, metric or usual, labels, order, series)
+    means.values(x := x or means.usual_x())
+    with drawing_on(ax) as axes:
+        sweep.plot_sweep(axes, means, metric, x, form, legend)
+    return axes
+
+
+def plot_heatmap(
+    runs: pl.DataFrame | Runs,
+    metric: str | MetricFunction,
+    x: str,
+    y: str,
+    *,
+    ax: Axes | None = None,
+    labels: Mapping[str, str] | None = None,
+    order: str | Sequence[Any] | None = None,
+    log: str = "auto",
+) -> Axes:
+    """A metric's means over two settings. The runs may differ in nothing else but their seeds.
+
+    Args:
+        runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
+        metric: Its name, or a function of a `Result`.
+        x: The key of the setting on the horizontal axis.
+        y: The key of the setting on the vertical axis.
+        ax: The matplotlib axes to draw on; by default new ones.
+        labels: Your own labels for keys, metrics and values.
+        order: The values that come first.
+        log: Whether the colours are logarithmic: `auto`, `y` for yes, or `none`.
+
+    >>> plot_heatmap("outputs/grid", "succeeded", "slots", "arrivals.rate")  # doctest: +SKIP
+    """
+    form, (means, metric) = Format(log=log), _means(runs, metric, labels, order)
+    rows = heatmap.only_sheet(means, x, y)
+    with drawing_on(ax) as axes:
+        heatmap.plot_heatmap(axes, means, rows, metric, (x, y), form)
+    return axes
+
+
+def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -> Axes:
+    """The picture in a run's network.png.
+
+    Nodes are named if at most 60 do more than relay, and as far as there is room. At most 20,000
+    links are drawn. A network without coordinates is laid out by its links.
+
+    Args:
+        network: A network, a topology or a networkx graph.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    >>> plot_network(qnexp.paper_network("ws20"))  # doctest: +SKIP
+    """
+    built = as_network(network)
+    with drawing_on(ax, SHEET_INCHES) as axes:
+        plot_attenuation(axes, built)
+    return axes
+
+
+def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
+    """The picture in a run's load.png: each link's use, and the busiest by name.
+
+    A link's use is the mean share of its channels that carried a path. Under duplex both
+    directions count as channels. A fibre that repeaters split is named once, by its two ends. Of
+    more than 20,000 links, the busiest are drawn.
+
+    Args:
+        result: A `Result`, or a run's directory.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    >>> plot_load("outputs/first")  # doctest: +SKIP
+    """
+    run = _opened(result)
+    with drawing_on(ax, SHEET_INCHES) as axes:
+        plot_use(axes, run.network, link_use(run), flow_sites(run))
+    return axes
+
+
+def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
+    """One slot: the queue, the paths that were allocated, and which succeeded.
+
+    Of a queue longer than 28, the served requests are listed first. A flow is listed with the
+    pairs that it got. Under reserved pairs, a path of width 3 is drawn three times, and each try
+    that found a link without a pair is dashed.
+
+    Args:
+        result: A `Result`, or a run's directory.
+        slot: The slot's number, from 0.
+        ax: The matplotlib axes to draw on; by default new ones.
+
+    >>> plot_slot("outputs/first", 10)  # doctest: +SKIP
+    """
+    run = _opened(result)
+    queue = queue_in(run, slot)
+    with drawing_on(ax, SHEET_INCHES) as axes:
+        plot_queue(axes, run.network, slot, queue)
+    return axes
+
+
+def _means(
+    runs: Any, metric: str | MetricFunction, labels: Any, order: Any, series: Any = None
+) -> tuple[Means, str]:
+    """With the metric's name."""
+    check_series(series)
+    name = named_metrics([metric])[0][0]
+    if not isinstance(runs, pl.DataFrame):
+        wanted = metric if callable(metric) else re.sub("_diff(_relative)?$", "", name)
+        runs = compare_runs(runs, metrics=[wanted], series=series)
+    means = Means(runs, Wording.of(labels, listed(order)))
+    means = means.by_part(series, [name]) if series else means
+    means.check_metric(name)
+    return means, name
+
+
+def _opened(result: object) -> Result:
+    if isinstance(result, str | PathLike):
+        return load_run(result)
+    if not isinstance(result, Result):
+        raise InputError(f"pass one result or its directory, not a {type(result).__name__}")
+    return result

@@ -1,0 +1,217 @@
+"""Finds the distinct, finished runs, and names their parts so that replicates pool."""
+
+import logging
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import qnexp
+from qnexp.comparison.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
+from qnexp.comparison.trainings import is_training, read_training
+from qnexp.errors import InputError
+from qnexp.figures.spelling import differing_keys, is_revision, printable
+from qnexp.identity import digest
+from qnexp.identity.description import (
+    GROUPS,
+    UNKNOWN,
+    canonical,
+    kind_behind,
+    kind_of,
+    why_not_pooled,
+)
+from qnexp.runs.directory import SUMMARY, as_first_released
+from qnexp.runs.record import INPUTS, RECORD
+from qnexp.runs.result import Result
+from qnexp.settings import ADDED
+
+log = logging.getLogger(__name__)
+
+_UNRECORDED = {"pairs": "on_demand", "requests": "single"}
+"""The options that are no part of a run's identity."""
+_USUAL_CLASSES = {"physics": "RepeaterPhysics", "ppo": "PpoSettings"}
+"""Where the defaults are, if a part's own class is not one of ours."""
+_SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
+"""A training's directory has none of these."""
+
+Source = TypeVar("Source")
+
+
+class Found(NamedTuple):
+    runs: list[StoredRun]
+    skipped: list[str]
+    """Each run that was left out, with the reason."""
+    notes: Sequence[str] = ()
+    trainings: Sequence[StoredRun] = ()
+
+
+def find_runs(
+    sources: Sequence[Path | Result], read: Callable[[Path | Result], StoredRun] = read_run
+) -> Found:
+    """Every distinct finished run and every training, among the results and under directories."""
+    roots = [source for source in sources if isinstance(source, Path)]
+    skipped: list[str] = []
+    trained: list[Path] = []
+    results = dict.fromkeys(source for source in sources if isinstance(source, Result))
+    named: dict[str, Path | Result] = {
+        **{f"result {number}": result for number, result in enumerate(results)},
+        **{str(each): each for each in run_directories(roots, skipped, trained)},
+    }
+    runs = _distinct(named, read, skipped)
+    trainings = _distinct({str(each): each for each in trained}, read_training, skipped)
+    notes = list(map(printable, why_not_pooled((run.settings, run.replicate) for run in runs)))
+    if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
+        notes.append(
+            f"{len(going):,} of {len(trained):,} trainings are unfinished, and count as far as "
+            "they got"
+        )
+    return Found(runs, skipped, notes, trainings)
+
+
+def _distinct(
+    sources: Mapping[str, Source], read: Callable[[Source], StoredRun], skipped: list[str]
+) -> list[StoredRun]:
+    runs = {}
+    for name, source in sources.items():
+        try:
+            runs[name] = read(source)
+        except RefusedError as error:
+            raise InputError(f"{name}: {error}") from None
+        except InputError as error:
+            skipped.append(str(error).splitlines()[0])
+    _name_unrecorded_options([run.settings for run in runs.values()])
+    reconcile([run.recorded for run in runs.values()])
+    first_seen: dict[tuple[str, Replicate], str] = {}
+    for name, run in runs.items():
+        for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
+            log.warning(f"{name} pools with no other run: its {key} has no fingerprint")
+        if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
+            skipped.append(f"{name} repeats {first}, which counts once")
+    return [runs[name] for name in first_seen.values()]
+
+
+def run_directories(
+    roots: Sequence[Path], skipped: list[str], trainings: list[Path] | None = None
+) -> Iterator[Path]:
+    """Links are followed, and each real directory is entered once. It adds to the lists."""
+    for root in roots:
+        if not root.is_dir():
+            raise InputError(f"{root} is not a directory; name the directories that hold runs")
+    entered = set()
+
+    def unreadable(error: OSError) -> None:
+        skipped.append(f"{error.filename} cannot be read: {error.strerror}")
+
+    for root in roots:
+        for name, folders, files in os.walk(root, onerror=unreadable, followlinks=True):
+            directory = Path(name)
+            if (real := directory.resolve()) in entered:
+                folders.clear()
+                continue
+            entered.add(real)
+            folders[:] = sorted(folder for folder in folders if not folder.startswith("."))
+            if _SIGNS_OF_A_RUN.intersection(files):
+                folders[:] = [folder for folder in folders if folder != INPUTS]
+                yield directory
+            elif trainings is not None and is_training(directory, files):
+                trainings.append(directory)
+
+
+def _name_unrecorded_options(runs: Sequence[dict[str, Any]]) -> None:
+    for group, option in _UNRECORDED.items():
+        for settings in runs if any(group in settings for settings in runs) else ():
+            settings.setdefault(group, option)
+
+
+def reconcile(runs: Sequence[Recorded]) -> None:
+    for group in GROUPS:
+        parts = [(run, _part(run, group)) for run in runs if group in run.settings]
+        _complete_old_parts(parts)
+        names: dict[str, set[str]] = defaultdict(set)
+        for run, part in parts:
+            names[digest(part)].add(str(run.settings[group]))
+        kinds: dict[str, set[str]] = defaultdict(set)
+        for run, part in parts:
+            # An option's name says more than its class's.
+            run.settings[group] = min(names[digest(part)], key=lambda n: (n == part[group], n))
+            kinds[digest(part | {group: run.settings[group]})].add(part[group])
+        for run, part in parts:
+            if len(kinds[digest(part | {group: run.settings[group]})]) > 1:
+                run.settings[f"{group}.class"] = part[group]
+    _tell_readings_apart(runs)
+    _restore_defaults(runs)
+    _level_revisions(runs)
+
+
+def _part(run: Recorded, group: str) -> dict[str, Any]:
+    own = {key: value for key, value in run.settings.items() if key.partition(".")[0] == group}
+    return canonical(own, run.kinds)
+
+
+def _complete_old_parts(parts: Sequence[tuple[Recorded, dict[str, Any]]]) -> None:
+    """An old part takes the state of the one new part that has its code and arguments."""
+    whole: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
+    for run, part in parts:
+        if run.is_whole:
+            whole[digest(as_first_released(part))][digest(part)] = part
+    for run, part in parts:
+        if not run.is_whole and len(matches := whole[digest(part)]) == 1:
+            (match,) = matches.values()
+            state = {key: value for key, value in match.items() if key not in part}
+            part.update(state)
+            run.settings.update(state)
+
+
+def _tell_readings_apart(runs: Sequence[Recorded]) -> None:
+    """One file gives two networks if a release has corrected how it is read."""
+    readings: dict[str, set[str]] = defaultdict(set)
+    imported = [(run, digest(_part(run, "topology"))) for run in runs if run.imported_network]
+    for run, source in imported:
+        readings[source].add(str(run.imported_network))
+    for run, source in imported:
+        if len(readings[source]) > 1:
+            run.settings["topology.network"] = run.imported_network
+
+
+def _restore_defaults(runs: Sequence[Recorded]) -> None:
+    """A key of a later release is not recorded at its default, but a sweep of it needs that."""
+    for key in dict.fromkeys(key for run in runs for key in run.settings):
+        group, _, name = key.partition(".")
+        if not (lacking := [run for run in runs if key not in run.settings]):
+            continue
+        owner = "scheduler" if group == "ppo" else group
+        kinds = {_kind(run, owner) for run in runs if key in run.settings}
+        for run in lacking:
+            if key == "cooldown_slots":
+                run.settings[key] = 0
+            elif name and (kind := _kind(run, owner)) in kinds:
+                default = _added_default(group, kind, name)
+                if default is not None:  # A key that has no effect is not recorded either.
+                    run.settings[key] = run.config.get(group, {}).get(name, default)
+
+
+def _kind(run: Recorded, group: str) -> str:
+    return kind_behind(group, run.settings.get(group), run.kinds)
+
+
+@cache
+def _added_default(group: str, kind: str, name: str) -> Any:
+    classes = [each for each in qnexp.__all__ if each[0].isupper() and kind_of(group, each) == kind]
+    found = _USUAL_CLASSES.get(group) if group == "ppo" or not classes else classes[0]
+    field = getattr(getattr(qnexp, found or "", None), "model_fields", {}).get(name)
+    return field.default if field and ADDED in field.metadata else None
+
+
+def _level_revisions(runs: Sequence[Recorded]) -> None:
+    """A correction may concern only some networks of a family. Runs of one release still pool."""
+    alike = defaultdict(list)
+    for run in runs:
+        rest = {key: value for key, value in run.settings.items() if not is_revision(key)}
+        alike[digest(rest), run.release].append(run.settings)
+    for some in alike.values():
+        for key in filter(is_revision, differing_keys(some)):
+            latest = max(settings.get(key, 0) for settings in some)
+            for settings in some:
+                settings[key] = latest

@@ -1,0 +1,1 @@
+"""From overrides to finished runs. Only this and the command line know Hydra."""

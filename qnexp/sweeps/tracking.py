@@ -1,0 +1,90 @@
+"""A job's W&B run: named by its settings, with the sweep as its group."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from qnexp.identity import REPLICATE_KEYS, identity
+from qnexp.identity.description import FINGERPRINT
+from qnexp.runs.record import provenance_of
+from qnexp.runs.result import Result
+from qnexp.sweeps.job import Job, in_shell_directory
+from qnexp.sweeps.launching import in_sweep
+from qnexp.sweeps.naming import job_name
+from qnexp.tracking.tracker import Tracker, tracked
+from qnexp.tracking.upload import Report
+from qnexp.traffic.poisson import Poisson
+
+
+@contextmanager
+def tracked_job(
+    job: Job, directory: Path, job_type: str, run_id: str | None = None
+) -> Iterator[Tracker]:
+    """With the `run_id` of an earlier tracker, it goes on with that run."""
+    details = _details(job, directory, job_type)
+    with ExitStack() as run:
+        with in_shell_directory():  # W&B looks for a settings file there.
+            tracker = run.enter_context(tracked(**details, run_id=run_id, resume=True))
+        yield tracker
+
+
+def wandb_report(job: Job, result: Result, directory: Path) -> Report:
+    details = _details(job, directory, "simulation")
+    pictures = sorted(filter(Path.is_file, directory.glob("*.png")))
+    return Report(details, result.windows.to_dicts(), pictures, result.summary)
+
+
+def name_of(job: Job) -> str:
+    hydra: DictConfig = HydraConfig.get()  # type: ignore[assignment]
+    return job_name(job.config, hydra)
+
+
+def _details(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
+    hydra = HydraConfig.get()
+    sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if in_sweep() else None
+    return {
+        "settings": job.wandb,
+        "directory": directory,
+        "name": name_of(job),
+        "job_type": job_type,
+        "config": _config(job),
+        "group": sweep and sweep.name,
+        "sweep_directory": sweep,
+    }
+
+
+def _config(job: Job) -> dict[str, Any]:
+    """What ran: no key that the job does not use, and no null that stands for another value."""
+    made = provenance_of(job.description, job.scheduler, ())
+    config, settings = dict(made.config), job.settings
+    used = settings | made.training
+    policy = {key: value for key, value in config.pop("ppo").items() if f"ppo.{key}" in used}
+    config["scheduler"] = scheduler = {
+        key: used.get(f"scheduler.{key}") if value is None else value
+        for key, value in config["scheduler"].items()
+        if key in job.nodes["scheduler"] or f"scheduler.{key}" in used
+    }
+    if policy:
+        config["ppo"] = policy
+    if "ppo" in scheduler and policy:
+        scheduler["ppo"] = policy
+    if isinstance(arrivals := job.scenario.arrivals, Poisson):
+        load = zip(("rate", "min", "max"), arrivals.load_on(job.scenario.network), strict=True)
+        unset = {key: value for key, value in load if getattr(arrivals, key) is None}
+        config["arrivals"] = config["arrivals"] | unset
+    shared = {key: value for key, value in settings.items() if key not in REPLICATE_KEYS}
+    return config | {
+        "option": job.options,
+        "identity": identity(settings, made.kinds),
+        "identity_without_seeds": identity(shared, made.kinds),
+        # W&B reads a dot in a key as a level.
+        "inputs": {
+            key.replace(".", "_"): value
+            for key, value in settings.items()
+            if FINGERPRINT.fullmatch(str(value)) or key.endswith((".definition", ".revision"))
+        },
+    }
