@@ -14,7 +14,6 @@ from qnexp.network.dynamics import Drift, Static, with_fibre
 from qnexp.network.network import UNLIMITED, Floats, Network
 from qnexp.network.outages import Outages
 from qnexp.network.schedule import Schedule
-from qnexp.physics.backend import heeded
 from qnexp.physics.key import key_fraction_of
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
@@ -135,7 +134,7 @@ class Relaxation:
         self.notes: list[str] = []
         """Why the bound is looser here than usual."""
         Simulation(scenario)  # It refuses what a run would.
-        self.physics = physics = heeded(scenario.physics)
+        self.physics = physics = scenario.physics
         self.network = network = self._best_network(scenario)
         self.router, self.bounds = Router(network, physics), scenario.pairs.bounds(network, physics)
         self.is_symmetric = physics.is_symmetric and not network.duplex

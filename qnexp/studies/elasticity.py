@@ -38,7 +38,7 @@ STEP = 0.1
 
 _NO_HARDWARE = {
     *("slot_us", "cutoff_us", "fidelity_threshold", "purification_rounds"),
-    *("samples", "seed", "revision"),
+    *("samples", "seed"),
 }
 """Keys of the physics that state a protocol, a requirement or a way to compute."""
 _OF_THE_NETWORK = (
