@@ -7,7 +7,7 @@ import pkgutil
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
-from typing import Annotated, Any, Self
+from typing import Any, Self
 from zipfile import BadZipFile, ZipFile
 
 from pydantic import Field, InstanceOf, model_validator
@@ -18,7 +18,7 @@ from qnexp.learning.own_code import found
 from qnexp.learning.picking import Mask, Matrix, Picking
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn
-from qnexp.settings import ADDED, InputFile, SettingError, Settings
+from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.shell import pasteable
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
@@ -58,7 +58,7 @@ class PolicyScheduler(Settings):
     policy: Any = None
     path: InputFile | None = None
     ppo: InstanceOf[PpoSettings] = Field(default_factory=PpoSettings)
-    features: Annotated[Any, ADDED] = None
+    features: Any = None
 
     _code_keys = ("policy", "path", "features")
     _picking: Picking

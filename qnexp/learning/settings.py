@@ -10,7 +10,6 @@ from qnexp.learning.own_code import check_code, copied, found
 from qnexp.network.network import Network
 from qnexp.schedulers.candidates import CandidateCount
 from qnexp.settings import (
-    ADDED,
     Count,
     InputFile,
     NonNegative,
@@ -131,18 +130,18 @@ class PpoSettings(Settings):
     max_requests: Annotated[PositiveCount, Field(le=100_000)] | None = None
     hidden: Width = 256
     embedding: Width = 16
-    reward: Annotated[Any, ADDED] = None
-    features: Annotated[Any, ADDED] = None
-    model: Annotated[Any, ADDED] = None
+    reward: Any = None
+    features: Any = None
+    model: Any = None
 
     efficiency_weight: Weight = 0.4
     success_weight: Weight = 0.6
     failure_weight: Weight = 0.01
     link_price: Weight = 0.002
 
-    traffic: Annotated[Literal["auto", "scenario"], ADDED] = "auto"
-    networks: Annotated[Annotated[PositiveCount, Field(le=4096)] | None, ADDED] = None
-    start_from: Annotated[InputFile | None, ADDED] = None
+    traffic: Literal["auto", "scenario"] = "auto"
+    networks: Annotated[PositiveCount, Field(le=4096)] | None = None
+    start_from: InputFile | None = None
     epochs: PositiveCount | None = 120
     rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
     environments: Annotated[PositiveCount, Field(le=1024)] = 32
@@ -151,13 +150,13 @@ class PpoSettings(Settings):
     learning_rate: Annotated[Positive, Field(le=1)] = 1e-3
     final_learning_rate: Probability = 1e-7
     discount: Probability = 0.99
-    slot_discount: Annotated[Probability | None, Field(lt=1), ADDED] = None
+    slot_discount: Annotated[Probability | None, Field(lt=1)] = None
     gae_lambda: Probability = 0.0
     shaping: bool = True
     clip: Positive = 0.2
     value_weight: Weight = 0.15
     entropy_weight: Weight = 0.01
-    evaluation_slots: Annotated[Annotated[Count, Field(le=100_000)] | None, ADDED] = None
+    evaluation_slots: Annotated[Count, Field(le=100_000)] | None = None
     device: Literal["cpu", "gpu"] = "cpu"
 
     @model_validator(mode="after")

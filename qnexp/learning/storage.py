@@ -45,9 +45,6 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
         **flatten(settings._plain(), "ppo."),
         **{f"ppo.{key}": code_hash(key, code) for key, code in settings._code().items()},
     }
-    # Of the corrections that a scenario counts, that of memories is older than the cache.
-    if scenario._revisions() > (network.limits_memory and not scenario.physics.fixed_pairs_held):
-        inputs["routing.revision"] = 1
     if settings.start_from:
         inputs["ppo.start_from"] = file_hash(settings.start_from)
     if isinstance(dynamics := scenario.dynamics, Repeating):

@@ -85,6 +85,6 @@ def _config(job: Job) -> dict[str, Any]:
         "inputs": {
             key.replace(".", "_"): value
             for key, value in settings.items()
-            if FINGERPRINT.fullmatch(str(value)) or key.endswith((".definition", ".revision"))
+            if FINGERPRINT.fullmatch(str(value)) or key.endswith(".definition")
         },
     }
