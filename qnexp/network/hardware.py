@@ -15,6 +15,7 @@ from qnexp.limits import MAX_LINK_KM
 Part = Literal["node", "link"]
 
 _TO_HZ = {"hz": Decimal(1), "khz": Decimal(10**3), "mhz": Decimal(10**6)}
+_TO_MS = {unit: factor / 10**3 for unit, factor in TO_US.items()}
 _TO_SECONDS = {unit: factor / 10**6 for unit, factor in TO_US.items()}
 
 
@@ -45,9 +46,17 @@ ATTRIBUTES = {
         Attribute("depolarizing_rate_hz", "node", ("depolarizing_rate",), _TO_HZ, 0, 1e12),
         Attribute("memory_dephasing_rate_hz", "node", ("memory_dephasing_rate",), _TO_HZ, 0, 1e12),
         Attribute("t2", "node", ("t2", "coherence_time"), _TO_SECONDS, 1e-12, math.inf),
+        Attribute("t1_ms", "node", ("t1",), _TO_MS, 1e-9, 1e15, needs_unit=True),
+        Attribute("swap_us", "node", ("swap",), TO_US, 0, 1e12, needs_unit=True),
         Attribute("swap_success", "node", (), TO_FRACTION, 0, 1),
         Attribute("swap_error", "node", (), TO_FRACTION, 0, 1),
         Attribute("link_efficiency", "link", (), TO_FRACTION, 0, 1),
+        Attribute("detection_efficiency", "link", (), TO_FRACTION, 0, 1),
+        Attribute("dark_count", "link", (), TO_FRACTION, 0, 1),
+        Attribute("visibility", "link", (), TO_FRACTION, 0, 1),
+        Attribute("bright_state", "link", (), TO_FRACTION, 0, 1),
+        Attribute("error_x", "link", (), TO_FRACTION, 0, 1),
+        Attribute("error_z", "link", (), TO_FRACTION, 0, 1),
         Attribute("modes", "link", (), {}, 1, 1e12, whole=True),
         Attribute("prepare_us", "link", ("prepare",), TO_US, 0, 1e12, needs_unit=True),
         Attribute("success_probability", "link", (), TO_FRACTION, 0, 1),

@@ -69,6 +69,12 @@ class Network:
     """Of each link's fresh pairs; NaN for a link that states none."""
     relay_only: NDArray[np.bool_] | None = None
     """The nodes at which no generated request starts or ends."""
+    passive: NDArray[np.bool_] | None = None
+    """The nodes that have no repeater and only patch fibres together. They too only relay."""
+    patch_loss_db: float = 0.0
+    """What a path loses at each passive node."""
+    cost: Floats | None = None
+    """Of building each node's repeater: 0 if it stands, inf if it is not allowed. None is all 1."""
     node_attributes: Mapping[str, Floats] = Columns()
     """The hardware that nodes state, such as `swap_success`; NaN for a node that states none."""
     link_attributes: Mapping[str, Floats] = Columns()
@@ -85,6 +91,9 @@ class Network:
 
     def __post_init__(self) -> None:
         check_size(len(self.nodes), len(self.links))
+        if self.passive is not None:
+            relays = self.passive if self.relay_only is None else self.relay_only | self.passive
+            object.__setattr__(self, "relay_only", relays)
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
@@ -145,7 +154,10 @@ class Network:
     def _later_content(self) -> list[Any]:
         """What 0.2.0 did not know. It is empty for a network that has none of it."""
         stated = Columns({**self.node_attributes, **self.link_attributes}).as_lists()
-        return [each for each in (stated, self._unnamed_fibres()) if each]
+        sites = [each.tolist() for each in (self.passive, self.cost) if each is not None]
+        return [
+            each for each in (stated, self._unnamed_fibres(), sites, self.patch_loss_db) if each
+        ]
 
     def fingerprint(self) -> str:
         """A hash of all that can decide a result."""
@@ -178,6 +190,11 @@ class Network:
                 node["layout"] = position
         for relay in np.flatnonzero(() if self.relay_only is None else self.relay_only):
             nodes[relay]["role"] = "repeater"
+        for site in np.flatnonzero(() if self.passive is None else self.passive):
+            nodes[site]["role"] = "passive"
+        if self.cost is not None:
+            for node, cost in zip(nodes, self.cost.tolist(), strict=True):
+                node["cost"] = "inf" if cost == np.inf else cost  # JSON has no infinity.
         for name, values in Columns(self.node_attributes).as_lists().items():
             for node, value in zip(nodes, values, strict=True):
                 node[name] = value
@@ -225,15 +242,17 @@ class Network:
             row[self.nodes[target]] = row.get(self.nodes[target], 0.0) + float(weight)
         load = list(self.load) if self.load != Load() else None
         extras = {"load": load, "demands": demands, "notes": self.notes, "warnings": self.warnings}
+        extras["patch_loss_db"] = self.patch_loss_db
         return {key: value for key, value in extras.items() if value}
 
     @classmethod
-    def _from_node_link_data(cls, data: Mapping[str, Any], origin: Mapping[str, Any]) -> "Network":
+    def from_node_link_data(cls, data: Mapping[str, Any], origin: Mapping[str, Any]) -> "Network":
         """The inverse of `node_link_data`. Users' files go through `FileTopology` instead."""
         nodes, links, graph = data["nodes"], data["edges"], data["graph"]
         number = {node["id"]: place for place, node in enumerate(nodes)}
         memories = [UNLIMITED if node["memories"] is None else node["memories"] for node in nodes]
         relays = np.array([node.get("role") == "repeater" for node in nodes])
+        passive = np.array([node.get("role") == "passive" for node in nodes])
         fidelity = np.array([link.get("fidelity") for link in links], np.float64)
         demands = {
             (number[source], number[target]): weight
@@ -258,6 +277,9 @@ class Network:
             load=Load(*graph.get("load", load)),
             fidelity=None if np.isnan(fidelity).all() else fidelity,
             relay_only=relays if relays.any() else None,
+            passive=passive if passive.any() else None,
+            patch_loss_db=graph.get("patch_loss_db", 0.0),
+            cost=np.array([float(node["cost"]) for node in nodes]) if "cost" in nodes[0] else None,
             node_attributes=_columns_of(nodes, kept_names("node")),
             link_attributes=_columns_of(links, kept_names("link")),
             demands=DemandTable(pairs, weights) if demands else None,
@@ -267,6 +289,8 @@ class Network:
         if SPLIT_FROM in links[0]:
             return replace(network, fibres=np.array([link[SPLIT_FROM] for link in links]))
         return replace(network, fibres=network.fibres_by_name())
+
+    _from_node_link_data = from_node_link_data
 
     def _plain_link_columns(self) -> dict[str, list[Any]]:
         return {
@@ -290,7 +314,7 @@ class Network:
         """The same with the roles of their ends, so that links.csv loads back as this network."""
         if self.relay_only is None:
             return self.link_columns()
-        roles = np.where(self.relay_only, "repeater", None)[self.links]  # type: ignore[call-overload]
+        roles = np.array([node.get("role") for node in self.node_link_data()["nodes"]])[self.links]
         ends = {"source_role": roles[:, 0].tolist(), "target_role": roles[:, 1].tolist()}
         return self.link_columns() | ends
 

@@ -60,13 +60,7 @@ class Outages(Dynamics):
     path: InputFile | None = None
 
     def describe(self) -> dict[str, Any]:
-        if not self.path:
-            return super().describe()
-        return {"path": self.path} | ({"revision": 1} if _is_revised(self.path) else {})
-
-    def revision_on(self, network: Network) -> int:
-        """Up to 0.2.0, each part of a split fibre failed on its own."""
-        return int(network.fibres is not None and not self.path and self.link_up_slots is not None)
+        return {"path": self.path} if self.path else super().describe()
 
     def states(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
         if not self.path:
@@ -115,13 +109,6 @@ def _read(path: Path) -> Table:
         f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
     )
     return table.with_frame(table.frame.with_columns(slot="start_slot", up=False))
-
-
-def _is_revised(path: Path) -> bool:
-    """0.1.0 knew three names for a link's other end, and otherwise took down the whole node."""
-    table = _read(path)
-    heading = plain(table.headings.get("target", "target"))
-    return heading not in ("target", "destination", "to") and table.frame["target"].count() > 0
 
 
 def _warn_of_unread_ends(table: Table, network: Network) -> None:

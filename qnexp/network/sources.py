@@ -23,7 +23,7 @@ from qnexp.network.readers.report import warn_of_reach
 from qnexp.network.readers.vocabulary import Conventions
 from qnexp.network.tables import amend
 from qnexp.network.topology import Attenuation, Topology
-from qnexp.settings import ADDED, InputFile
+from qnexp.settings import InputFile
 
 
 def _length_unit(unit: object) -> str | None:
@@ -43,8 +43,8 @@ class ImportedTopology(Topology):
     duplex: bool | None = None  # type: ignore[assignment]
     attenuation_db_km: Attenuation = 0.2
     parallel_links: Literal["merge", "channels"] = "merge"
-    length_attribute: Annotated[str | None, BeforeValidator(_attribute), ADDED] = None
-    length_unit: Annotated[str | None, BeforeValidator(_length_unit), ADDED] = None
+    length_attribute: Annotated[str | None, BeforeValidator(_attribute)] = None
+    length_unit: Annotated[str | None, BeforeValidator(_length_unit)] = None
 
     @abstractmethod
     def _read(self, conventions: Conventions) -> Draft: ...

@@ -16,7 +16,7 @@ from pydantic import (
 
 from qnexp.errors import InputError
 from qnexp.formats.text import tidy
-from qnexp.identity import Description, described
+from qnexp.identity import described
 from qnexp.limits import (
     MAX_ATTENUATION_DB_KM,
     MAX_CHANNELS,
@@ -30,7 +30,6 @@ from qnexp.network.network import UNLIMITED, Floats, Integers, Network, check_va
 from qnexp.network.origin import with_origin
 from qnexp.randomness import Stream, generator
 from qnexp.settings import (
-    ADDED,
     Count,
     InputFile,
     NonNegative,
@@ -101,6 +100,8 @@ class Topology(Settings):
             lets through this share of photons on average. A file's own attenuations stay.
         repeater_spacing_km: Then splits each longer link into equal parts, with nodes that only
             relay.
+        patch_loss_db: What a path loses at each passive node, in dB. None is what the network's
+            file says, or else 0.
 
     >>> import networkx as nx
     >>> class Ring(Topology):
@@ -119,13 +120,12 @@ class Topology(Settings):
     channels: ChannelsOrRange = 1
     memories: MemoriesOrRange = None
     mean_link_km: LengthKm | None = None
-    repeater_spacing_km: Annotated[LengthKm | None, ADDED] = None
-    mean_link_success: Annotated[Annotated[Positive, Field(le=1)] | None, ADDED] = None
-    node_table: Annotated[InputFile | None, ADDED] = None
-    link_table: Annotated[InputFile | None, ADDED] = None
-    hardware: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(_as_hardware), ADDED] = (
-        None
-    )
+    repeater_spacing_km: LengthKm | None = None
+    mean_link_success: Annotated[Positive, Field(le=1)] | None = None
+    patch_loss_db: Annotated[NonNegative, Field(le=1000)] | None = None
+    node_table: InputFile | None = None
+    link_table: InputFile | None = None
+    hardware: Annotated[dict[str, dict[str, Any]] | None, BeforeValidator(_as_hardware)] = None
 
     def base_network(self) -> Any:
         """Return a networkx graph, with the attributes that `from_networkx` reads, or a `Network`.
@@ -140,9 +140,9 @@ class Topology(Settings):
 
     def build(self) -> Network:
         """The network, with all the settings applied."""
-        network = self.with_tables(self._build_unscaled())
-        # A reader notes there that it reads this file differently than an earlier release did.
-        revision = {key: each for key, each in network.origin.items() if key == "topology.revision"}
+        network = self.with_tables(self.base_network())
+        if self.patch_loss_db is not None:
+            network = replace(network, patch_loss_db=self.patch_loss_db)
         if network.fibres is None:
             network = replace(network, fibres=network.fibres_by_name())
         if self.mean_link_km:
@@ -151,11 +151,7 @@ class Topology(Settings):
             network = self._with_mean_success(network, self.mean_link_success)
         if self.repeater_spacing_km:
             network = with_repeaters(network, self.repeater_spacing_km, self.drawn_memories)
-        return with_origin(network, described("topology", self) | Description(revision), self)
-
-    def _build_unscaled(self) -> Any:
-        """The hook's name up to 0.2.0, which subclasses may still override or call."""
-        return self.base_network()
+        return with_origin(network, described("topology", self), self)
 
     def with_tables(self, base: Any) -> Network:
         """What `base_network` returned, as a network with the tables and `hardware` applied."""
@@ -313,6 +309,8 @@ def with_repeaters(
         memories=np.append(network.memories, held[old:]),
         positions=positions,
         relay_only=relay_only,
+        passive=None if network.passive is None else np.pad(network.passive, (0, len(between))),
+        cost=None if network.cost is None else np.append(network.cost, np.ones(len(between))),
         node_attributes={
             name: np.append(values, np.full(len(between), np.nan))
             for name, values in network.node_attributes.items()

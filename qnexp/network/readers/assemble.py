@@ -54,6 +54,8 @@ def assemble(
     usual_memories = zip(nodes, memories(len(nodes)).tolist(), strict=True)
     fidelity = np.array([link.fidelity for link in links], np.float64)
     relays = np.array([node.relays for node in nodes])
+    passive = np.array([bool(node.passive) for node in nodes])
+    cost = np.array([node.cost for node in nodes], np.float64)
     fibres = [link.fibre for link in links]
     _check_arms(draft, links, lengths)
     network = Network(
@@ -73,7 +75,9 @@ def assemble(
         demands=_demands(draft, number),
         node_attributes=_columns([node.hardware for node in nodes]),
         link_attributes=_columns([link.hardware for link in links]),
-        origin={"topology.revision": 1} if draft.revised else {},
+        passive=passive if passive.any() else None,
+        patch_loss_db=draft.patch_loss_db,
+        cost=None if np.isnan(cost).all() else np.where(np.isnan(cost), 1, cost),
         fibres=None if None in fibres else np.unique(np.array(fibres), return_inverse=True)[1],
     )
     draft.note(report.what_was_read(draft, network, length_sources, loss_sources))

@@ -261,6 +261,15 @@ class Attributes:
         return any(map(is_relay, roles)) if roles else None
 
     @property
+    def passive(self) -> bool | None:
+        roles = [role for meaning in ("role", "type") if (role := self._text(meaning))]
+        return "passive" in map(plain, roles) if roles else None
+
+    @property
+    def cost(self) -> float | None:
+        return stated.number(0, math.inf) if (stated := self._take("cost")) else None
+
+    @property
     def memories(self) -> int | None:
         if not (stated := self._take("memories")):
             return None

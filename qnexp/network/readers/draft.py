@@ -21,7 +21,7 @@ Place = int | str | None
 Values = Mapping[Any, Any]
 
 _AMENDED = {
-    "node": ("label", "point", "memories", "relays"),
+    "node": ("label", "point", "memories", "relays", "passive", "cost"),
     "link": ("length", "loss", "channels", "fidelity"),
 }
 _STRUCTURE = {
@@ -37,6 +37,8 @@ class Node(NamedTuple):
     memories: int | None
     relays: bool
     hardware: Mapping[str, float]
+    passive: bool | None = None
+    cost: float | None = None
 
 
 class Link(NamedTuple):
@@ -66,6 +68,7 @@ class Draft:
     """By the identifier that links use."""
     links: list[Link] = field(default_factory=list)
     duplex: bool = False
+    patch_loss_db: float = 0.0
     load: Load = Load()  # noqa: RUF009 - immutable
     demands: dict[str, dict[str, float]] = field(default_factory=dict)
     """By source, and then by destination."""
@@ -108,6 +111,9 @@ class Draft:
     def add_graph(self, values: Values) -> None:
         self.conventions, used = self.conventions.with_graph(values)
         self.duplex = is_true(values.get("duplex"))
+        if "patch_loss_db" in values:
+            self.patch_loss_db = Value("patch_loss_db", values["patch_loss_db"]).number(0, 1000)
+            used.add("patch_loss_db")
         match values.get("load"):
             case [int() | float() as rate, int() as most] if all(
                 0 <= each <= MAX_ARRIVALS_PER_SLOT for each in (rate, most)
@@ -121,6 +127,7 @@ class Draft:
             key, stated = node_name(identifier), Attributes(values, self.conventions)
             label, hardware = stated.label or key, stated.hardware("node")
             node = Node(label, stated.point, stated.memories, bool(stated.relays), hardware)
+            node = node._replace(passive=stated.passive, cost=stated.cost)
             if key in self.nodes:
                 raise InputError(f"a second node has the id {quoted(key)}")
             if len(self.nodes) == MAX_NODES:

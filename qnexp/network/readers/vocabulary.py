@@ -122,7 +122,7 @@ def names() -> Mapping[str, Mapping[str, str | None]]:
         "type": _ranked(("type", "node_type")),
         "latitude": _ranked(("latitude", "lat")),
         "longitude": _ranked(("longitude", "lon", "lng", "long")),
-        **{name: {name: None} for name in ("x", "y", "pos", "layout", SPLIT_FROM)},
+        **{name: {name: None} for name in ("x", "y", "pos", "layout", "cost", SPLIT_FROM)},
         **{name: attribute.headings() for name, attribute in ATTRIBUTES.items()},
         "t2_unit": _ranked(("t2_unit", "coherence_time_unit", "time_unit", "time_units")),
     }
