@@ -117,6 +117,15 @@ class Network:
     def limits_memory(self) -> bool:
         return bool((self.memories < UNLIMITED).any())
 
+    @property
+    def is_imported(self) -> bool:
+        """Whether it was read from a file, TopoHub or a networkx graph."""
+        return bool(self.notes)
+
+    @property
+    def states_hardware(self) -> bool:
+        return bool(self.node_attributes or self.link_attributes)
+
     def fibre_ends(self, link: int) -> tuple[int, int]:
         """The two nodes at the ends of the fibre of which this link is a part."""
         parts = [link] if self.fibres is None else self.fibres == self.fibres[link]
