@@ -28,10 +28,8 @@ from qnexp.figures.means import PAIRS_OPTION, PARTS, part_names
 from qnexp.figures.spelling import (
     Flat,
     choices,
-    differing_keys,
     in_order,
     is_number,
-    is_revision,
     is_scheduler_key,
     printable,
     shown,
@@ -123,14 +121,10 @@ def listed(names: str | Sequence[object] | None) -> list[str]:
 
 
 def _telling(experiments: Sequence[Flat]) -> list[str]:
-    """A revision, or the hash of a policy's training, is named only if nothing else tells."""
-    last = [key for key in differing_keys(experiments) if is_revision(key) or key == _TRAINING]
-    plain = [{k: v for k, v in each.items() if k not in last} for each in experiments]
+    """The hash of a policy's training is named only if nothing else tells."""
+    plain = [{k: v for k, v in each.items() if k != _TRAINING} for each in experiments]
     keys = telling_keys(plain, SHARED_BY_TOPOLOGIES)
-    for key in last:
-        given = [each for each in keys if is_scheduler_key(key) or not is_scheduler_key(each)]
-        keys += splitting_keys(experiments, [key], given)
-    return keys
+    return keys + splitting_keys(experiments, [_TRAINING], keys)
 
 
 class Comparison:

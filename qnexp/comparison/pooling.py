@@ -4,35 +4,29 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-import qnexp
 from qnexp.comparison.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
 from qnexp.comparison.trainings import is_training, read_training
 from qnexp.errors import InputError
-from qnexp.figures.spelling import differing_keys, is_revision, printable
-from qnexp.identity import digest
+from qnexp.figures.spelling import is_scheduler_key, printable
+from qnexp.identity import digest, flatten
 from qnexp.identity.description import (
     GROUPS,
     UNKNOWN,
     canonical,
     kind_behind,
-    kind_of,
     why_not_pooled,
 )
 from qnexp.runs.directory import SUMMARY, as_first_released
 from qnexp.runs.record import INPUTS, RECORD
 from qnexp.runs.result import Result
-from qnexp.settings import ADDED
 
 log = logging.getLogger(__name__)
 
 _UNRECORDED = {"pairs": "on_demand", "requests": "single"}
 """The options that are no part of a run's identity."""
-_USUAL_CLASSES = {"physics": "RepeaterPhysics", "ppo": "PpoSettings"}
-"""Where the defaults are, if a part's own class is not one of ours."""
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
 
@@ -141,8 +135,7 @@ def reconcile(runs: Sequence[Recorded]) -> None:
             if len(kinds[digest(part | {group: run.settings[group]})]) > 1:
                 run.settings[f"{group}.class"] = part[group]
     _tell_readings_apart(runs)
-    _restore_defaults(runs)
-    _level_revisions(runs)
+    _fill_from_configs(runs)
 
 
 def _part(run: Recorded, group: str) -> dict[str, Any]:
@@ -175,43 +168,20 @@ def _tell_readings_apart(runs: Sequence[Recorded]) -> None:
             run.settings["topology.network"] = run.imported_network
 
 
-def _restore_defaults(runs: Sequence[Recorded]) -> None:
-    """A key of a later release is not recorded at its default, but a sweep of it needs that."""
-    for key in dict.fromkeys(key for run in runs for key in run.settings):
-        group, _, name = key.partition(".")
-        if not (lacking := [run for run in runs if key not in run.settings]):
-            continue
-        owner = "scheduler" if group == "ppo" else group
-        kinds = {_kind(run, owner) for run in runs if key in run.settings}
-        for run in lacking:
-            if key == "cooldown_slots":
-                run.settings[key] = 0
-            elif name and (kind := _kind(run, owner)) in kinds:
-                default = _added_default(group, kind, name)
-                if default is not None:  # A key that has no effect is not recorded either.
-                    run.settings[key] = run.config.get(group, {}).get(name, default)
-
-
-def _kind(run: Recorded, group: str) -> str:
-    return kind_behind(group, run.settings.get(group), run.kinds)
-
-
-@cache
-def _added_default(group: str, kind: str, name: str) -> Any:
-    classes = [each for each in qnexp.__all__ if each[0].isupper() and kind_of(group, each) == kind]
-    found = _USUAL_CLASSES.get(group) if group == "ppo" or not classes else classes[0]
-    field = getattr(getattr(qnexp, found or "", None), "model_fields", {}).get(name)
-    return field.default if field and ADDED in field.metadata else None
-
-
-def _level_revisions(runs: Sequence[Recorded]) -> None:
-    """A correction may concern only some networks of a family. Runs of one release still pool."""
-    alike = defaultdict(list)
+def _fill_from_configs(runs: Sequence[Recorded]) -> None:
+    """A run leaves a key out of its settings where it has no effect, but a sweep of that key
+    needs the value. The run's config still has it."""
+    owners = defaultdict(set)
     for run in runs:
-        rest = {key: value for key, value in run.settings.items() if not is_revision(key)}
-        alike[digest(rest), run.release].append(run.settings)
-    for some in alike.values():
-        for key in filter(is_revision, differing_keys(some)):
-            latest = max(settings.get(key, 0) for settings in some)
-            for settings in some:
-                settings[key] = latest
+        for key in run.settings:
+            owners[key].add(_owner(run, key))
+    for run in runs:
+        lacking = [k for k in owners if k not in run.settings and _owner(run, k) in owners[k]]
+        config = flatten(run.config()) if lacking else {}
+        run.settings.update({key: config[key] for key in lacking if config.get(key) is not None})
+
+
+def _owner(run: Recorded, key: str) -> str:
+    """The class that takes the key in this run."""
+    group = "scheduler" if is_scheduler_key(key) else key.partition(".")[0]
+    return kind_behind(group, run.settings.get(group), run.kinds) if group in GROUPS else ""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,6 +18,7 @@ from qnexp.figures.spelling import choices, is_scheduler_key, printable
 from qnexp.identity import REPLICATE_KEYS, digest
 from qnexp.identity.description import kind_behind
 from qnexp.runs.directory import SUMMARY, load_run
+from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
 from qnexp.simulation.metrics import FLOW_FIGURES, delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
@@ -100,8 +102,8 @@ class Recorded(NamedTuple):
     """False for 0.1.0, which recorded less of a user's objects."""
     imported_network: str | None
     """A hash of a network that has no seed, and so must be the same in every replicate."""
-    config: Mapping[str, Any] = {}
-    release: str | None = None
+    config: Callable[[], Mapping[str, Any]] = dict
+    """Reads the run's config, which few comparisons need."""
 
 
 class Replicate(NamedTuple):
@@ -178,8 +180,7 @@ def read_run(
                 made.kinds,
                 made.keeps_inputs,
                 reading if "topology.parallel_links" in settings else None,
-                made.config,
-                made.versions.get("qnexp"),
+                partial(config_of, made),
             ),
             replicate=Replicate(int(settings["seed"]), network, settings.get("ppo.seed")),
             metrics=metrics | (ceilings.beside(result, network, metrics) if ceilings else {}),

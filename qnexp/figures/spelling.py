@@ -45,10 +45,6 @@ def is_scheduler_key(key: str) -> bool:
     return key.partition(".")[0] in ("scheduler", "ppo")
 
 
-def is_revision(key: str) -> bool:
-    return key.endswith(".revision")
-
-
 def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
 

@@ -191,7 +191,7 @@ def test_classes_causes_and_the_stock_are_carried_where_they_apply(results, ax):
     ]
     for name in (
         "value_ratio",
-        "secret_bits_per_s",
+        "key_bits_per_s",
         "cause.swap_failed",
         "class.keys.success_ratio",
         "pairs_used",
@@ -301,16 +301,3 @@ def test_a_swept_key_keeps_the_default_that_its_run_does_not_record(ax):
     (bars,) = qnexp.plot_sweep(frame, ax=ax).containers
     assert list(bars[0].get_xdata()) == [0, 1, 2]
     assert list(qnexp.compare_runs(run(), run(cooldown_slots=5))["cooldown_slots"]) == [0, 5]
-
-
-def test_a_revision_splits_neither_a_sweep_nor_the_replicates_of_one_release(add_run, tmp_path):
-    revised = {"physics.revision": 1}
-    add_run(seed=0), add_run(seed=1, relabel=revised), add_run(retries=1)
-    frame = qnexp.compare_runs(tmp_path)
-    assert frame.select(frame.columns[1:4]).rows() == [
-        (0, "dynamic_efficient", 2),
-        (1, "dynamic_efficient", 1),
-    ]
-    record = add_run(seed=2) / "run.json"
-    record.write_text(record.read_text().replace(f'"{qnexp.__version__}"', '"0.2.0"'))
-    assert list(qnexp.compare_runs(tmp_path)["physics.revision"]) == [None, 1, None]
