@@ -11,3 +11,5 @@ gate_us: 0.01
 coupling_loss: 0
 swap_success: 0.8 # always part of the path cost
 swaps_can_fail: false # true applies swap_success to attempts too
+error_correction: 1.16 # what it costs, over the Shannon limit
+key_block_pairs: null # the pairs in a block of key; null is the limit of long blocks

@@ -18,3 +18,5 @@ purification_rounds: 0 # the most rounds of DEJMPS on a link
 purify: as_needed # or always, or for_key
 purification_error: 0
 delays: false # whether heralds, and news of swaps and of purification, take time to travel
+error_correction: 1.16 # what it costs, over the Shannon limit
+key_block_pairs: null # the pairs in a block of key; null is the limit of long blocks

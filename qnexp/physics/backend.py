@@ -28,7 +28,7 @@ from qnexp.physics.chain import (
     Swapping,
     Yield,
 )
-from qnexp.physics.key import key_fraction, key_fraction_of
+from qnexp.physics.key import key_fraction, key_fraction_for, key_fraction_of
 from qnexp.physics.overriding import WithoutNamesakes, hide_hooks, namesakes, settle_shortcuts
 from qnexp.settings import NonNegative, Positive, Settings
 
@@ -105,6 +105,8 @@ class Backend(Settings):
     """
 
     slot_us: SlotLength = 1000.0
+    error_correction: Annotated[Positive, Field(ge=1)] = 1.16
+    key_block_pairs: Annotated[int, Field(ge=4)] | None = None
 
     uses_link_fidelity: ClassVar[bool] = False
     """Whether it reads `Chain.fidelity`. If not, a network that states any gets a warning."""
@@ -174,6 +176,18 @@ class Backend(Settings):
     def for_min_fidelity(self, min_fidelity: float) -> "Backend":
         """The same hardware, for requests that count only pairs of this fidelity."""
         return _AtLeast(slot_us=self.slot_us, unfiltered=self, min_fidelity=min_fidelity)
+
+    def key_fraction(self, error_x: float, error_z: float) -> float:
+        """The secret bits for each pair of a route with these mean error rates."""
+        return key_fraction_for(error_x, error_z, self.error_correction, self.key_block_pairs)
+
+    def idle_keys(self, network: Network, supply_name: str) -> dict[str, str]:
+        """The keys that have no effect under the other options, each with the reason."""
+        return dict(getattr(self, "_unused", {}))
+
+    def ignores_fibre(self, network: Network) -> str | None:
+        """Why no link's loss matters, if none does."""
+        return None
 
     # Routing.
 

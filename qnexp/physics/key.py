@@ -53,3 +53,13 @@ def _entropy(error: float) -> float:
 def _entropies(errors: pl.Expr) -> pl.Expr:
     errors = errors.clip(1e-300, 0.5)
     return -errors * errors.log(2) - (1 - errors) * (1 - errors).log(2)
+
+
+def key_fraction_for(
+    error_x: float, error_z: float, error_correction: float, block_pairs: int | None
+) -> float:
+    """Bits for each pair, given the error rates of the two bases."""
+    if math.isnan(error_x + error_z):
+        return math.nan
+    low, high = sorted((error_x, error_z))
+    return max(1 - _entropy(high) - error_correction * _entropy(low), 0.0)

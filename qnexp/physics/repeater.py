@@ -51,7 +51,7 @@ from qnexp.physics.repeater_chain import (
     purified_chains,
     rough_chance,
 )
-from qnexp.settings import ADDED, Count, Number, PositiveCount, Probability
+from qnexp.settings import Count, Number, PositiveCount, Probability
 
 _MOST_COST = 1e4
 _LEAST_CHANCE = 1e-300
@@ -117,13 +117,13 @@ class RepeaterPhysics(Backend):
     swap_error: Probability = 0.0
     cutoff_us: Microseconds | None = None
     fidelity_threshold: Probability = 0.83
-    t2_ms: Annotated[Annotated[Number, Field(ge=1e-9)] | None, ADDED] = None
-    streaming: Annotated[bool, ADDED] = False
-    swap_order: Annotated[Literal["asap", "sequential", "nested"], ADDED] = "asap"
-    purification_rounds: Annotated[Count, Field(le=kernel.MOST_ROUNDS), ADDED] = 0
-    purify: Annotated[Literal["as_needed", "always", "for_key"], ADDED] = "as_needed"
-    purification_error: Annotated[Probability, ADDED] = 0.0
-    delays: Annotated[bool, ADDED] = False
+    t2_ms: Annotated[Number, Field(ge=1e-9)] | None = None
+    streaming: bool = False
+    swap_order: Literal["asap", "sequential", "nested"] = "asap"
+    purification_rounds: Annotated[Count, Field(le=kernel.MOST_ROUNDS)] = 0
+    purify: Literal["as_needed", "always", "for_key"] = "as_needed"
+    purification_error: Probability = 0.0
+    delays: bool = False
 
     uses_link_fidelity: ClassVar[bool] = True
     used_attributes: ClassVar[frozenset[str]] = frozenset(kept_names("node") + kept_names("link"))
@@ -181,9 +181,7 @@ class RepeaterPhysics(Backend):
         unused = set() if self._added("purification_rounds") else {"purify", "purification_error"}
         unused -= self._own_keys
         values = {key: each for key, each in super().describe().items() if key not in unused}
-        # 0.2.0 could deliver pairs that such a subclass rules out.
-        revised = self._has_own_law_only() or self._overrides("passes")
-        return values | ({"revision": 1} if revised else {})
+        return values
 
     # The hardware. Everything below goes through these methods, so a subclass may override them.
 

@@ -15,7 +15,7 @@ import polars as pl
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.formats.columns import WEIGHT_NAMES, Column, optional, plain
+from qnexp.formats.columns import WEIGHT_NAMES, Column, optional
 from qnexp.formats.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_point
 from qnexp.formats.table import Table, read_table
 from qnexp.identity import digest, recorded
@@ -132,7 +132,6 @@ class SampleTable:
         self.path = path
         table = read_table(path, COLUMNS)
         self.rows = _checked_rows(table)
-        self.is_revised = _is_revised(table, self.rows)
         grouped = self.rows.sort("nodes", maintain_order=True)
         self._samples = grouped.select(Sample._fields)
         paths = grouped.group_by("nodes", maintain_order=True).agg(
@@ -212,12 +211,6 @@ def _checked_rows(table: Table) -> pl.DataFrame:
     return rows.drop("line")
 
 
-def _is_revised(table: Table, rows: pl.DataFrame) -> bool:
-    """0.1.0 read weights from no other column than `weight`."""
-    uneven = rows.select((pl.col("weight").n_unique().over("nodes") > 1).any()).item()
-    return bool(uneven) and plain(table.headings["weight"]) != "weight"
-
-
 def _tolerance(total: _Total) -> _Total:
     return total * _RELATIVE_TOLERANCE + _ABSOLUTE_TOLERANCE
 
@@ -280,9 +273,6 @@ class TablePhysics(Physics):
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
         self._table = SampleTable(self.path)
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | ({"revision": 1} if self._table.is_revised else {})
 
     def law(self, chain: Chain) -> PathLaw:
         return self._table.law(self, chain)

@@ -1,5 +1,6 @@
 """Requests, and the paths that serve them."""
 
+import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from qnexp.errors import InputError
 from qnexp.network.network import UNLIMITED, Floats, Network
-from qnexp.physics.backend import Backend, Chain, Failures, PathLaw, Streamed
+from qnexp.physics.backend import Backend, Chain, Failures, PathLaw, Streamed, Yield
 from qnexp.supply.base import Delivery, Offer
 from qnexp.supply.on_demand import ON_DEMAND
 
@@ -38,7 +39,7 @@ else:
             if path is None:
                 return self
             value = self._compute(path)
-            if not path._context.offer.pairs_exist:
+            if not path.context.offer.pairs_exist:
                 object.__setattr__(path, self._name, value)
             return value
 
@@ -67,6 +68,11 @@ class PathContext:
     @lazy
     def swap_chances(self) -> Floats:
         return _read_only(self.physics.swap_chances(self.network))
+
+    @lazy
+    def has_circuits(self) -> bool:
+        """Whether a route that is given up loses pairs that are on their way."""
+        return self.offer is ON_DEMAND and self.physics.uses_link_fidelity
 
     @lazy
     def can_stream(self) -> bool:
@@ -120,34 +126,34 @@ class Path(_Remembering):
     hops: int
     cost: float
     """By the run's physics. Paths with equal links and hops have exactly equal costs."""
-    _lanes: tuple[int, ...] = field(repr=False)
+    lanes: tuple[int, ...] = field(repr=False)
     """What it occupies: its links, or under duplex one direction of each."""
-    _context: PathContext = field(repr=False)
+    context: PathContext = field(repr=False)
 
     @lazy
     def chain(self) -> Chain:
         """The path as a physics sees it."""
-        return Chain.of(self._context.network, self.nodes, self.links)
+        return Chain.of(self.context.network, self.nodes, self.links)
 
     @offered
     def law(self) -> PathLaw:
         """The ways in which it can deliver its first pair within one slot."""
-        return self._context.offer.law(self)
+        return self.context.offer.law(self)
 
     @offered
     def rough_probability(self) -> float:
         """`success_probability`, or a rougher estimate where that is slow, as in long slots."""
-        return self._context.offer.rough_probability(self)
+        return self.context.offer.rough_probability(self)
 
     @offered
     def success_probability(self) -> float:
         """The chance that it delivers a pair within one slot."""
-        return self._context.offer.success_probability(self)
+        return self.context.offer.success_probability(self)
 
     @property
     def fidelity(self) -> float | None:
         """The mean fidelity of the pairs that it delivers; None if it delivers none."""
-        return self._context.offer.fidelity(self)
+        return self.context.offer.fidelity(self)
 
     @property
     def expected_pairs(self) -> float:
@@ -165,14 +171,14 @@ class Path(_Remembering):
     @property
     def swap_probability(self) -> float:
         """Under stored and reserved pairs, the chance that all its swaps work."""
-        return self._context.offer.swap_probability(self)
+        return self.context.offer.swap_probability(self)
 
     @lazy
     def qubits(self) -> tuple[int, ...]:
         """The memories that it takes at each of its nodes."""
-        if held := self._context.pairs_held:
+        if held := self.context.pairs_held:
             return (held, *(2 * held,) * (self.hops - 1), held)
-        return self._context.physics.memories_taken(self.chain, lambda: self.law)
+        return self.context.physics.memories_taken(self.chain, lambda: self.law)
 
     @lazy
     def claims(self) -> tuple[tuple[int, int], ...]:
@@ -180,7 +186,7 @@ class Path(_Remembering):
 
         Its links come first, and then those of its nodes whose memories are limited.
         """
-        network, claims = self._context.network, [(lane, 1) for lane in self._lanes]
+        network, claims = self.context.network, [(lane, 1) for lane in self.lanes]
         if network.limits_memory:
             first_node = len(network.links) * (2 if network.duplex else 1)
             claims += [
@@ -192,31 +198,52 @@ class Path(_Remembering):
 
     @offered
     def _yield(self) -> tuple[float, float]:
-        return self._context.offer.expected_yield(self)
+        return self.context.offer.expected_yield(self)
 
     # What follows is worked out once for each path, since a run draws the same ones many times.
 
     @lazy
     def _prepared(self) -> Any:
-        return self._context.offer.prepare(self)
+        return self.context.offer.prepare(self)
 
     @lazy
     def _failures(self) -> Failures:
-        return self._context.physics.failure_causes(self.chain, self.law)
+        return self.context.physics.failure_causes(self.chain, self.law)
 
     @lazy
     def _flow_sampler(self) -> Callable[[float], Streamed]:
-        return self._context.physics.flow_sampler(self.chain)
+        return self.context.physics.flow_sampler(self.chain)
 
     @lazy
     def _stream_sampler(self) -> Callable[[float, int], tuple[Sequence[Delivery], int]]:
-        return self._context.physics.stream_sampler(self.chain)
+        return self.context.physics.stream_sampler(self.chain)
 
     @lazy
     def _can_deliver(self) -> bool:
         """Whether its pairs could meet the fidelity that is asked of it."""
-        return self._context.offer.can_deliver(self)
+        return self.context.offer.can_deliver(self)
+
+    _lanes = property(lambda self: self.lanes)
+    _context = property(lambda self: self.context)
+    can_deliver = property(lambda self: self._can_deliver)
+    failures = property(lambda self: self._failures)
+
+    def expected(self, width: int = 1) -> Yield:
+        """What a circuit of this width delivers in one slot, in the long run."""
+        return Yield(width * self.expected_pairs, width * self.expected_key_bits)
+
+    def lane_bound(self, precision: float = 0.05) -> Yield:
+        """The most that one lane yields in a slot, at any width that the path has room for."""
+        return self.context.physics.expected_yield(self.chain, precision)
+
+    def fidelity_after(self, delivery: Delivery, wait_us: float) -> float:
+        """The fidelity of a delivered pair that has waited at the two ends."""
+        return delivery.fidelity
+
+    def lifetime_us(self, delivery: Delivery, min_fidelity: float) -> float:
+        """How long a delivered pair can wait at the two ends before it falls below a fidelity."""
+        return math.inf
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        context = deepcopy(self._context, memo)
-        return self if context is self._context else replace(self, _context=context)
+        context = deepcopy(self.context, memo)
+        return self if context is self.context else replace(self, context=context)

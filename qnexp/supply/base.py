@@ -1,7 +1,8 @@
 """What the router and the slot loop ask of any supply of pairs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -11,24 +12,48 @@ from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend, PathLaw
 from qnexp.physics.key import key_fraction
+from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.settings import Settings
 
 if TYPE_CHECKING:
     from qnexp.routing.path import Path, Request
 
 Served = Collection[tuple["Request", Sequence["Path"]]]
-Delivery = tuple[Any, ...]
-"""When a pair was confirmed (µs), its fidelity, and its error rates in the X and Z bases.
 
-A flow's pairs come as one delivery, which holds the first one's time and their means. Two more
-values then follow: their number, and their secret bits.
-"""
+
+class Delivery(NamedTuple):
+    """One pair, or all the pairs that one route gave a flow in a slot."""
+
+    time_us: float
+    """When the first was confirmed, from the start of the slot."""
+    count: int  # type: ignore[assignment]
+    fidelity: float
+    error_x: float
+    error_z: float
+    route: tuple[int, ...]
+
+
+class Advanced(NamedTuple):
+    """What one slot brought a request."""
+
+    deliveries: Sequence[Delivery]
+    cause: int
+    worked: Sequence[bool]
+
+
+class Want(NamedTuple):
+    """What a request still wants."""
+
+    pairs: float = 1
+    owner: Hashable = None
+    waits: bool = False
+
 
 _request = itemgetter(0)
 
 
 def totals(
-    delivered: Iterable[Delivery], secret_bits: float = 0.0
+    delivered: Iterable[Any], secret_bits: float = 0.0
 ) -> tuple[int, float, float, float, float]:
     """The pairs, the sums of their fidelities and error rates, and their bits with those given."""
     pairs, fidelities, errors_x, errors_z = 0, 0.0, 0.0, 0.0
@@ -129,11 +154,40 @@ class Supply(ABC):
         return sorted(served, key=_request)
 
     @abstractmethod
-    def deliver(self, path: "Path", uniform: float, most: float) -> tuple[Sequence[Delivery], int]:
+    def deliver(self, path: "Path", uniform: float, most: float) -> tuple[Sequence[Any], int]:
         """Up to `most` pairs in order of time, or else none and the cause.
 
         `uniform` lies in [0, 1), and `most` is infinite for a flow.
         """
+
+    streams = False
+
+    def seeded(self, seed: int, physics: Backend) -> "Supply":
+        self._draws = Replayable(partial(_draws, seed))
+        self.streams = self.can_stream and physics.streams_requests
+        return self
+
+    def advance(self, served: Served, wants: Mapping[int, Want] | None) -> list[Advanced]:
+        """Run the allocation for one slot."""
+        results = []
+        for request, paths in served:
+            want = wants.get(request.id, Want()) if wants else Want()
+            is_flow = want.pairs == np.inf and not want.waits
+            most = 10**6 if want.waits else want.pairs
+            got, worked, furthest = [], [], 0
+            for path in paths:
+                streams = self.can_stream and (is_flow or self.streams)
+                pairs, cause = self.deliver(path, next(self._draws.items), most if streams else 1)
+                got += [
+                    Delivery(t, n[0] if n else 1, f, x, z, path.nodes) for t, f, x, z, *n in pairs
+                ]
+                worked.append(not cause)
+                furthest = max(furthest, cause)
+            got.sort()
+            results.append(
+                Advanced(got if is_flow else got[: int(most)], 0 if got else furthest, worked)
+            )
+        return results
 
     def close_slot(self) -> None:  # noqa: B027 - most supplies have nothing to do
         pass
@@ -152,6 +206,10 @@ class Supply(ABC):
     def remedy(self, cause: int) -> str | None:
         """The keys that help against this cause, where the supply is what matters."""
         return None
+
+
+def _draws(seed: int) -> Any:
+    return uniforms(generator(seed, Stream.PHYSICS))
 
 
 def cannot_reserve() -> InputError:
@@ -192,3 +250,7 @@ class Pairs(Settings):
     def bounds(self, network: Network, physics: Backend) -> Bounds | None:
         """For the ceiling. None if paths make their own pairs."""
         return None
+
+    def physics_defaults(self, physics: Backend, network: Network) -> dict[str, Any]:
+        """The values that this supply gives to the keys of the physics that are not typed."""
+        return {}

@@ -46,7 +46,7 @@ def check_room(key: str, name: str, pairs: int) -> None:
 
 def path_yield(path: "Path") -> float:
     """The most that a path delivers from one pair of each link."""
-    swapping = path._context.physics.swapping(path.chain)
+    swapping = path.context.physics.swapping(path.chain)
     return swapping.chance * (swapping.state([0] * path.hops)[0] >= swapping.least_fidelity)
 
 
@@ -76,7 +76,7 @@ class _Joining(Offer):
         return self._stock.counts.copy()
 
     def prepare(self, path: "Path") -> Swapping:
-        return path._context.physics.swapping(path.chain)
+        return path.context.physics.swapping(path.chain)
 
     def can_deliver(self, path: "Path") -> bool:
         swapping: Swapping = path._prepared
@@ -109,7 +109,7 @@ class ChannelOffer(_Joining):
     """Channels and memories, before the links attempt. A path's figures are those of width 1."""
 
     def _outlook(self, path: "Path") -> tuple[float, _State | None]:
-        chances = path._context.pair_chances
+        chances = path.context.pair_chances
         return math.prod(map(chances.item, path.links)), path._prepared.state([0] * path.hops)
 
 

@@ -35,7 +35,7 @@ class OnDemand(Pairs):
     name: ClassVar[str] = "on_demand"
 
     def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
-        return ON_DEMAND
+        return _Run().seeded(seed, physics)
 
 
 class _OnDemandSupply(Supply, Offer):
@@ -51,7 +51,7 @@ class _OnDemandSupply(Supply, Offer):
 
     def prepare(self, path: "Path") -> _Outcomes:
         """The physics' own sampler, or else the law's bounds and what lies below each."""
-        physics, chain = path._context.physics, path.chain
+        physics, chain = path.context.physics, path.chain
         if sampler := physics.pair_sampler(chain):
             return sampler, (), []
         times_us, bounds, fidelities, _ = path.law
@@ -60,18 +60,18 @@ class _OnDemandSupply(Supply, Offer):
         return None, bounds, [*((((time, f, *errors[f]),), NO_CAUSE) for time, f, _ in pairs), None]
 
     def can_deliver(self, path: "Path") -> bool:
-        return path._context.physics.can_deliver(path.chain, lambda: path.law)
+        return path.context.physics.can_deliver(path.chain, lambda: path.law)
 
     def law(self, path: "Path") -> PathLaw:
-        return path._context.physics.law(path.chain)
+        return path.context.physics.law(path.chain)
 
     def rough_probability(self, path: "Path") -> float:
-        if quick := path._context.quick_chance:
+        if quick := path.context.quick_chance:
             return quick(path.links)
-        return path._context.physics.rough_chance(path.chain) or path.success_probability
+        return path.context.physics.rough_chance(path.chain) or path.success_probability
 
     def success_probability(self, path: "Path") -> float:
-        quick = path._context.quick_chance
+        quick = path.context.quick_chance
         return quick(path.links) if quick else path.law.success_probability
 
     def fidelity(self, path: "Path") -> float | None:
@@ -84,8 +84,8 @@ class _OnDemandSupply(Supply, Offer):
         )
 
     def expected_yield(self, path: "Path") -> tuple[float, float]:
-        physics, chain = path._context.physics, path.chain
-        if path._context.can_stream:
+        physics, chain = path.context.physics, path.chain
+        if path.context.can_stream:
             pairs, key_bits, *_ = physics.expected_yield(chain)
             return pairs, key_bits
         if (fidelity := path.fidelity) is None:
@@ -114,7 +114,7 @@ class _OnDemandSupply(Supply, Offer):
 
         for path in paths:
             seen.append(path)
-            if path._context.physics.samples_chances:  # A few draws cost less than an estimate.
+            if path.context.physics.samples_chances:  # A few draws cost less than an estimate.
                 total += drawn_causes(path).count(NO_CAUSE) / _DRAWS_PER_PATH
             else:
                 total += path.success_probability
@@ -127,12 +127,22 @@ class _OnDemandSupply(Supply, Offer):
         opening = f"hardly any path can succeed within a slot ({total / len(seen):.1%} on average)"
         causes = Counter(cause for path in seen[:_PATHS_ASKED] for cause in drawn_causes(path))
         cause = max(filter(None, causes), key=causes.__getitem__, default=NO_CAUSE)
-        context = seen[0]._context
+        context = seen[0].context
         why = context.physics.why_hopeless(context.network, [path.chain for path in seen], cause)
         yield f"{opening}: {why}" if why else opening
 
 
 ON_DEMAND = _OnDemandSupply()
+
+
+class _Run(Supply):
+    can_stream, offer = True, ON_DEMAND
+
+    def deliver(self, path: "Path", uniform: float, most: float) -> _Drawn:
+        return ON_DEMAND.deliver(path, uniform, most)
+
+    def warnings_before(self, paths: Iterable["Path"], slots: int) -> Iterator[str]:
+        return ON_DEMAND.warnings_before(paths, slots)
 
 
 def _streamed(path: "Path", uniform: float, most: float) -> _Drawn:

@@ -39,7 +39,7 @@ class ReservedPairs(Pairs):
             refresh=False,
             rng=generator(seed, Stream.STOCK),
         )
-        return _ReservedSupply(stock, network, physics)
+        return _ReservedSupply(stock, network, physics).seeded(seed, physics)
 
     def bounds(self, network: Network, physics: Backend) -> Bounds:
         check_link_pairs(self.name, network, physics := heeded(physics))

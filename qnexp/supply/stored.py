@@ -12,7 +12,7 @@ from qnexp.limits import MAX_SLOTS, MAX_STORED_PAIRS
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend, heeded
 from qnexp.randomness import Stream, generator
-from qnexp.settings import ADDED, Count, PositiveCount
+from qnexp.settings import Count, PositiveCount
 from qnexp.supply.base import Bounds, Offer, Pairs, Served, Supply
 from qnexp.supply.link_pairs import LinkSupply, check_link_pairs, check_room, path_yield
 from qnexp.supply.stock import Stock
@@ -43,8 +43,8 @@ class StoredPairs(Pairs):
 
     cutoff_slots: Count | None = None
     use: Literal["newest", "oldest"] = "newest"
-    buffer: Annotated[Annotated[PositiveCount, Field(le=MAX_STORED_PAIRS)] | None, ADDED] = None
-    refresh: Annotated[bool, ADDED] = False
+    buffer: Annotated[PositiveCount, Field(le=MAX_STORED_PAIRS)] | None = None
+    refresh: bool = False
 
     def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
         check_link_pairs(self.name, network, physics)
@@ -57,7 +57,7 @@ class StoredPairs(Pairs):
             refresh=self.refresh,
             rng=generator(seed, Stream.STOCK),
         )
-        return _StoredSupply(self, stock, network, physics)
+        return _StoredSupply(self, stock, network, physics).seeded(seed, physics)
 
     def bounds(self, network: Network, physics: Backend) -> Bounds:
         check_link_pairs(self.name, network, physics := heeded(physics))
