@@ -2,32 +2,32 @@
 
 import hashlib
 import math
-import re
 import shutil
-import signal
 import textwrap
-import threading
 from base64 import b64encode
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import zip_longest
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
+from filelock import FileLock, Timeout
 from jinja2 import Environment, StrictUndefined
+from tabulate import tabulate
 
 from qnexp import __version__
-from qnexp.comparison.latex import ARTICLE_POINTS, tabulars
 from qnexp.errors import InputError
 
+PAGE = "report.html"
 MISSING = "–"
+ARTICLE_INCHES = 4.77
+"""The width of the text in LaTeX's article class."""
+_LATEX_CHARACTERS_PER_INCH = 16.5
+_LATEX_LINES = 44
 _NARROWEST_NAME = 8
-_STAGING = re.compile(r"\.partial-[a-z0-9_]{8}")
 _ROUNDING_NOISE = 1e-11
 
-
-PAGE = "report.html"
+Cells = list[list[list[str]]]
+"""The header and the rows, with each cell as its lines."""
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,44 @@ class Table:
     """How many columns, from the left, hold names rather than numbers."""
 
     def text(self, width: int | None = None) -> str:
-        """At most `width` characters wide. Headings wrap first, and then names. Columns that
-        still do not fit go on below, beside the names again."""
-        columns = list(zip(self.header, *self.rows, strict=True))
-        widths, names = [max(map(len, column)) for column in columns], self.name_columns
-        if width and _characters(widths) > width:
+        """For a terminal of `width` characters."""
+        parts = []
+        for block in self._blocks(width or math.inf):
+            header, *rows = (["\n".join(cell) for cell in row] for row in block)
+            parts.append(self._tabulated(header, rows, "simple"))
+        return "\n".join([*textwrap.wrap(self.title, width or 10**6), "\n\n".join(parts)])
+
+    def latex(self, inches: float = ARTICLE_INCHES) -> str:
+        """Tabulars that need no package and are about this wide: several if one cannot be."""
+        parts = [f"% {self.title}"]
+        for block in self._blocks(inches * _LATEX_CHARACTERS_PER_INCH):
+            sides = ("l" * self.name_columns).ljust(len(block[0]), "r")
+            header, *rows = (list(map(_latex_cell, row, sides)) for row in block)
+            step = max(
+                1, _LATEX_LINES // max(len(cell) for row in block[1:] or block for cell in row)
+            )
+            for start in range(0, len(rows), step):
+                body = self._tabulated(header, rows[start : start + step], "latex_raw")
+                parts.append(rf"{{\footnotesize\tabcolsep=3pt\noindent{body}\par}}\medskip")
+        return "\n".join([*parts, ""])
+
+    def _tabulated(self, header: list[str], rows: list[list[str]], form: str) -> str:
+        sides = ["left" if n < self.name_columns else "right" for n in range(len(header))]
+        return str(tabulate(rows, header, form, colalign=rows and sides, disable_numparse=True))
+
+    def _blocks(self, width: float) -> Iterator[Cells]:
+        """Headings wrap first, and then names. Columns that still do not fit go on in further
+        blocks, beside the names again."""
+        columns, names = list(zip(self.header, *self.rows, strict=True)), self.name_columns
+        widths = [max(len(heading) + 2, *map(len, cells), 0) for heading, *cells in columns]
+        if _characters(widths) > width:
             widths = [
-                max(*map(len, [*heading.split(), *cells]), len(heading) // 3)
+                max(
+                    *(len(word) + 2 for word in heading.split()),
+                    *map(len, cells),
+                    6,
+                    len(heading) // 3,
+                )
                 for heading, *cells in columns
             ]
             while _characters([*widths[:names], max(widths[names:], default=0)]) > width:
@@ -54,34 +85,32 @@ class Table:
                 widths[widths.index(widest)] -= 1
         blocks = [list(range(names))]
         for place in range(names, len(columns)):
-            used = [widths[each] for each in (*blocks[-1], place)]
-            if width and _characters(used) > width and len(blocks[-1]) > names:
+            if (
+                blocks[-1][names:]
+                and _characters([widths[n] for n in (*blocks[-1], place)]) > width
+            ):
                 blocks.append(list(range(names)))
             blocks[-1].append(place)
-        title = textwrap.wrap(self.title, width) if width else [self.title]
-        texts = ("\n".join(self._lines(block, widths)) for block in blocks)
-        return "\n".join([*title, "\n\n".join(texts)])
-
-    def _lines(self, block: Sequence[int], widths: Sequence[int]) -> Iterator[str]:
-        for row in (self.header, *self.rows):
-            cells = [
-                [row[n]] if len(row[n]) <= widths[n] else textwrap.wrap(row[n], widths[n])
-                for n in block
+        for block in blocks:
+            header = [textwrap.wrap(self.header[n], max(1, widths[n] - 2)) for n in block]
+            yield [
+                header,
+                *([textwrap.wrap(row[n], widths[n]) for n in block] for row in self.rows),
             ]
-            step = -1 if row is self.header else 1  # Headings stand on their last line.
-            for line in list(zip_longest(*(cell[::step] for cell in cells), fillvalue=""))[::step]:
-                yield "  ".join(
-                    text.ljust(widths[n]) if n < self.name_columns else text.rjust(widths[n])
-                    for n, text in zip(block, line, strict=True)
-                ).rstrip()
-
-    def latex(self, points: float = ARTICLE_POINTS) -> str:
-        """Tabulars that need no package and are at most this wide: several if one cannot be."""
-        return tabulars(self.title, self.header, self.rows, self.name_columns, points)
 
 
 def _characters(widths: Sequence[int]) -> int:
     return sum(widths) + 2 * (len(widths) - 1)
+
+
+def _latex_cell(lines: Sequence[str], side: str) -> str:
+    from pylatexenc.latexencode import unicode_to_latex
+
+    # The micro sign would come from a bitmap font, and the Greek letter does not.
+    texts = [unicode_to_latex(line.replace("µ", "μ"), unknown_char_warning=False) for line in lines]
+    # The braces keep the \\ before a line from taking a "[" or "*" as its argument.
+    text = r"\\".join(f"{{{each}}}" if each.startswith(("[", "*")) else each for each in texts)
+    return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
 
 
 def terminal_width() -> int | None:
@@ -155,8 +184,10 @@ class ReportFolder:
             raise InputError(f"{path} is a file; the {kind} needs a directory to write to")
         self.path = path
         self._manifest = path / f".qnexp-{kind}"
+        self._lock = FileLock(path / ".qnexp-lock", blocking=False)
 
     def check_free(self, names: Iterable[str]) -> None:
+        """Refuses if a file of one of these names is not an earlier report's."""
         ours = self._ours()
         for file in (self.path / name for name in names):
             if file not in ours and (file.exists() or file.is_symlink()):
@@ -166,26 +197,36 @@ class ReportFolder:
                 )
 
     @contextmanager
-    def replacing(self) -> Iterator[Path]:
-        """An empty folder to write to. On leaving, its files replace the earlier report's.
-
-        It lies elsewhere, so that even a process that is killed while it draws leaves nothing here.
-        """
+    def claimed(self) -> Iterator[None]:
+        """Makes the directory, and keeps other commands out of it meanwhile."""
         self.path.mkdir(parents=True, exist_ok=True)
-        with _temporary_folder("qnexp-report-", None) as scratch:
-            yield scratch
-            new = sorted(scratch.iterdir())
-            self.check_free(file.name for file in new)
-            for stale in self.path.iterdir():
-                if _STAGING.fullmatch(stale.name):
-                    shutil.rmtree(stale, ignore_errors=True)
-            with _temporary_folder(".partial-", self.path) as staging:
-                staged = [Path(shutil.copy(file, staging)) for file in new]
+        try:
+            held = self._lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path} is in use by another command; wait, or choose another directory"
+            ) from None
+        with held:
+            yield
+
+    @contextmanager
+    def replacing(self) -> Iterator[Path]:
+        """An empty folder to write to. On leaving, its files replace the earlier report's."""
+        scratch = self.path / ".qnexp-partial"
+        with self.claimed():
+            shutil.rmtree(scratch, ignore_errors=True)  # Of a command that was killed.
+            scratch.mkdir()
+            try:
+                yield scratch
+                new = sorted(scratch.iterdir())
+                self.check_free(file.name for file in new)
                 for file in self._ours():
                     file.unlink()
-                self._manifest.write_text("".join(map(_entry, staged)), encoding="utf-8")
-                for file in staged:
+                self._manifest.write_text("".join(map(_entry, new)), encoding="utf-8")
+                for file in new:
                     file.replace(self.path / file.name)
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
 
     def _ours(self) -> set[Path]:
         if not self._manifest.is_file():
@@ -198,27 +239,3 @@ class ReportFolder:
 
 def _entry(file: Path) -> str:
     return f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.name}\n"
-
-
-@contextmanager
-def _temporary_folder(prefix: str, parent: Path | None) -> Iterator[Path]:
-    """It is also removed if a signal ends the process, which would skip Python's clean-up."""
-    with TemporaryDirectory(prefix=prefix, dir=parent) as folder:
-
-        def end(number: int, _: object) -> None:
-            shutil.rmtree(folder, ignore_errors=True)
-            signal.signal(number, before[number])
-            signal.raise_signal(number)
-
-        in_main = threading.current_thread() is threading.main_thread()
-        endings = (getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP") if in_main)
-        before = {
-            number: signal.signal(number, end)
-            for number in endings
-            if number and signal.getsignal(number) not in (signal.SIG_IGN, None)
-        }
-        try:
-            yield Path(folder)
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)

@@ -12,8 +12,7 @@ import polars as pl
 
 from qnexp.comparison.comparison import Comparison, as_frame, column_of
 from qnexp.comparison.experiments import mean_windows, pooled_delays
-from qnexp.comparison.latex import ARTICLE_POINTS
-from qnexp.comparison.page import PAGE, ReportFolder, Section, write_page
+from qnexp.comparison.page import ARTICLE_INCHES, PAGE, ReportFolder, Section, write_page
 from qnexp.comparison.runs import (
     CEILING_SHARE,
     LEAST_FLOW,
@@ -36,7 +35,6 @@ from qnexp.tracking.upload import group_of
 _CSV, _LATEX, _MEANS_LATEX = "comparison.csv", "comparison.tex", "means.tex"
 _GROUPS = ("cause", "class", "flow")
 _CURVES = "learning_curves"
-_POINTS_PER_INCH = 72
 _METRICS_PER_TABLE = 6
 _METHOD = (
     "Runs are pooled only if they differ in nothing but seed, topology.seed and ppo.seed. An "
@@ -60,7 +58,7 @@ def publish(comparison: Comparison, folder: ReportFolder, wandb: Wandb) -> str |
     """Write the files, then log the table and the figures. Returns the W&B address, if online."""
     frame, options, means = as_frame(comparison), comparison.options, _means_of(comparison)
     tables = ResultTables(comparison, means)
-    points = _POINTS_PER_INCH * inches(options.form.width) if options.form.width else ARTICLE_POINTS
+    points = inches(options.form.width or ARTICLE_INCHES)
     latex = [for_a_paper(table).latex(points) for table in tables.of(comparison.shown_metrics)]
     latex += [table.latex(points) for table in tables.by_part()]
     with folder.replacing() as scratch:

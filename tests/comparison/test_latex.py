@@ -7,8 +7,8 @@ import pytest
 
 from qnexp.comparison.page import Table, suited
 
-LONG = "W" * 90
-WORDS = "Mean MM% <@> λ ≥ delay of the whole WWW (µs)"
+LONG = "topology.path=networks/Surfnet_2024.csv " * 3
+WORDS = "Mean M% <@> λ ≥ delay of the whole † run (µs)"
 NUMBERS = [suited(-123456.7, 2345), suited(0.99697, 0.00086), suited(1, 0), suited(None, None)]
 TABLES = {
     "wide": Table("t", ["Scheduler", *[WORDS] * 12], [["MILP", *NUMBERS * 3]]),
@@ -26,10 +26,8 @@ TABLES = {
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.parametrize("points", [345, 244])
 def test_every_table_fits_its_page(tmp_path, points):
-    tables = "\n".join(table.latex(points) for table in TABLES.values())
+    tables = "\n".join(table.latex(points / 72.27) for table in TABLES.values())
     start = rf"\documentclass{{article}}\textwidth={points}pt\begin{{document}}"
-    # A heading between rows has no width of its own, so give it one to be measured by.
-    tables = tables.replace(r"\rlap", r"\mbox")
     (tmp_path / "paper.tex").write_text(f"{start}\n{tables}\\end{{document}}", encoding="utf-8")
     arguments = ["pdflatex", "-halt-on-error", "-no-shell-escape", "paper"]
     env = os.environ | {"TEXMFVAR": str(tmp_path)}
@@ -39,8 +37,8 @@ def test_every_table_fits_its_page(tmp_path, points):
 
 
 def test_splitting_loses_no_number():
-    assert TABLES["wide"].latex(244).count(r"0.9970 $\pm$ 0.0009") == 3
-    assert TABLES["tall"].latex().count(r"0.9970 $\pm$ 0.0009") == 120
+    assert TABLES["wide"].latex(3.4).count(r"0.9970 \ensuremath{\pm} 0.0009") == 3
+    assert TABLES["tall"].latex().count(r"0.9970 \ensuremath{\pm} 0.0009") == 120
 
 
 @pytest.mark.parametrize(

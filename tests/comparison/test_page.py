@@ -1,8 +1,3 @@
-import os
-import signal
-import subprocess
-import sys
-
 import pytest
 
 from qnexp import InputError
@@ -33,7 +28,7 @@ def test_an_edited_file_stops_the_whole_report(tmp_path):
     with pytest.raises(InputError, match="table would be overwritten"):
         write(tmp_path, {"page": "new", "table": "new"})
     assert contents(tmp_path) == {"page": "old", "table": "mine"}
-    assert not list(tmp_path.glob(".partial*"))
+    assert not list(tmp_path.glob(".qnexp-partial"))
 
 
 def test_one_kind_of_report_does_not_replace_another(tmp_path):
@@ -48,27 +43,19 @@ def test_a_file_is_no_directory(tmp_path):
         ReportFolder(tmp_path / "file", "comparison")
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGKILL])
-def test_a_terminated_report_leaves_nothing_behind(tmp_path, number):
-    script = (
-        "import os, pathlib, signal; from qnexp.comparison.page import ReportFolder\n"
-        "signal.signal(signal.SIGHUP, signal.SIG_DFL)\n"  # The tests may run under nohup.
-        "with ReportFolder(pathlib.Path('out'), 'comparison').replacing() as scratch:\n"
-        f"    (scratch / 'half.png').touch(); os.kill(os.getpid(), {int(number)})"
-    )
-    (temporary := tmp_path / "tmp").mkdir()
-    env = os.environ | {"TMPDIR": str(temporary)}
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=env, check=False)
-    assert done.returncode == -number
-    assert not list((tmp_path / "out").iterdir())
-    assert number == signal.SIGKILL or not list(temporary.iterdir())
+def test_a_directory_in_use_is_refused_and_its_report_goes_on(tmp_path):
+    with ReportFolder(tmp_path, "solve").replacing() as scratch:
+        (scratch / "first").write_text("whole")
+        with pytest.raises(InputError, match="is in use by another command"):
+            write(tmp_path, {"second": ""})
+    assert contents(tmp_path) == {"first": "whole"}
 
 
-def test_what_an_earlier_report_left_half_done_is_cleared(tmp_path):
-    (tmp_path / ".partial-a1b2c3_4").mkdir()
-    with ReportFolder(tmp_path, "comparison").replacing():
-        pass
-    assert [each.name for each in tmp_path.iterdir()] == [".qnexp-comparison"]
+def test_what_a_killed_report_left_half_done_is_cleared(tmp_path):
+    (tmp_path / ".qnexp-partial").mkdir()
+    (tmp_path / ".qnexp-partial/half.png").touch()
+    write(tmp_path, {"table": "new"})
+    assert [file.name for file in tmp_path.rglob("[!.]*")] == ["table"]
 
 
 @pytest.mark.parametrize("width", [40, 60, 80, 200])
