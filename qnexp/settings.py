@@ -3,13 +3,12 @@
 import difflib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
-from qnexp.moved import completed
 
 
 def _refuse_flag(value: object) -> object:
@@ -37,7 +36,6 @@ InputFile = Annotated[Path, AfterValidator(_existing_file)]
 """A file that a run reads. Its content, not its location, is part of the run's identity."""
 
 ADDED = "added"
-"""Marks a key that 0.1.0 lacked, in `Annotated`. At its default it is no part of an identity."""
 
 SHARED_SCHEDULER_KEYS = frozenset(
     {
@@ -60,6 +58,10 @@ class Settings(pydantic.BaseModel):
     """Keyword arguments in, a checked object or a `SettingError` out.
 
     A check across fields is a `model_validator` that raises `ValueError("key=value: why")`.
+
+    A key is *given* if it is in `model_fields_set`, and then no default replaces its value. A given
+    key is *typed* unless a preset or a stored config gave it. Only typed keys are refused as idle.
+    Results depend on the values alone, and never on who gave them.
     """
 
     model_config = pydantic.ConfigDict(
@@ -70,8 +72,13 @@ class Settings(pydantic.BaseModel):
         defer_build=True,
     )
 
-    _code_keys: ClassVar[tuple[str, ...]] = ()
+    code_keys: ClassVar[tuple[str, ...]] = ()
     """The keys that name code, or a file whose loading runs code. `rerun` asks first."""
+    _code_keys: ClassVar[tuple[str, ...]] = ()
+    same_quantity: ClassVar[tuple[tuple[str, ...], ...]] = ()
+    """Groups of keys that state one quantity. Typing one drops a preset's value of the others."""
+
+    _untyped: frozenset[str] = frozenset()
 
     def __init__(self, **values: Any) -> None:
         try:
@@ -79,21 +86,50 @@ class Settings(pydantic.BaseModel):
         except pydantic.ValidationError as error:
             lines = (_explain(problem, type(self).model_fields) for problem in error.errors())
             raise SettingError("\n".join(lines)) from None
+        self.model_fields_set.intersection_update(values)  # What a validator added is a default.
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        super().__setstate__(completed(type(self), state))  # An earlier release may have made it.
+    @classmethod
+    def from_preset(cls, preset: Mapping[str, Any], /, **typed: Any) -> Self:
+        """An object with the values of a preset or a stored config, and the typed ones on top."""
+        replaced = set(typed)
+        for keys in cls.same_quantity:
+            if any(typed.get(key) is not None for key in keys):
+                replaced.update(keys)
+        kept = {key: value for key, value in preset.items() if key not in replaced}
+        made = cls(**kept, **typed)
+        made._untyped = frozenset(kept)
+        return made
+
+    @property
+    def typed_keys(self) -> set[str]:
+        """The keys that the user gave: on the command line, as keywords, or in their own YAML."""
+        return self.model_fields_set - self._untyped
+
+    def with_typed(self, **typed: Any) -> Self:
+        """A new, checked object in which these keys are typed too."""
+        given = self._values(self.model_fields_set)
+        made = self.from_preset(given, **typed)
+        made._untyped -= self.typed_keys
+        return made
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """A new, checked object with these values for the keys that were not given."""
+        preset = defaults | self._values(self._untyped)
+        return self.from_preset(preset, **self._values(self.typed_keys))
+
+    def idle_keys(self) -> dict[str, str]:
+        """The keys that have no effect beside this object's other values, each with the reason."""
+        return {}
 
     def describe(self) -> dict[str, Any]:
-        """The settings that decide results. A subclass leaves out those it does not use.
-
-        It adds `revision` where a release has changed the results that these settings give.
-        """
+        """The settings that decide results. A subclass leaves out those it does not use."""
         return {
             key: value.describe() if isinstance(value, Settings) else value
-            for key, field in type(self).model_fields.items()
-            for value in [getattr(self, key)]
-            if not (ADDED in field.metadata and value == field.default)
+            for key, value in self._values(type(self).model_fields).items()
         }
+
+    def _values(self, keys: Iterable[str]) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in keys}
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:

@@ -1,6 +1,5 @@
 """One whole run, from a scenario and a scheduler to a result."""
 
-import inspect
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -57,7 +56,7 @@ class Run:
                 f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
                 "method, such as qnexp.Milp()"
             )
-        if check := getattr(scheduler, "_check_scenario", None):
+        if check := getattr(scheduler, "check_scenario", getattr(scheduler, "_check_scenario", 0)):
             check(scenario)
         self.scenario, self._scheduler, self._store = scenario, scheduler, store
         self._scheduling_s = 0.0
@@ -93,14 +92,15 @@ class Run:
         summary |= _statistics(scheduler, taken={*summary, "warnings"})
         diagnosis = Diagnosis(simulation, tables, summary)
         summary.setdefault("hint", diagnosis.hint())
-        summary["warnings"] = warnings + _logged([*diagnosis.warnings(), *_warnings(scheduler)])
+        own = map(str, getattr(scheduler, "warnings", list)())
+        summary["warnings"] = warnings + _logged([*diagnosis.warnings(), *own])
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
     def _run_slots(self, progress: bool, saved: SavedState | None) -> None:
         scheduler, simulation = self._scheduler, self._simulation
         if not simulation.index and (start := getattr(scheduler, "start", None)):
             start(self.scenario)
-        reserve = _reserve_of(scheduler, self.scenario)
+        reserve = getattr(scheduler, "reserve", None)
         observe = getattr(scheduler, "observe", None)
 
         def save() -> None:
@@ -175,33 +175,6 @@ def _tell_time_left(done: int, count: int, slot_s: float) -> None:
             f"at the pace of its first {done:,} of {count:,} slots, this run takes about {time} "
             "more"
         )
-
-
-def _reserve_of(scheduler: Scheduler, scenario: Scenario) -> Callable[[Slot], Any] | None:
-    """Its `reserve(slot)`. A scheduler of an earlier release may use that name for other things."""
-    reserve: Any = getattr(scheduler, "reserve", None)
-    if not _takes(reserve, "a slot"):
-        return None
-    argument = next(iter(inspect.signature(reserve).parameters))
-    if argument.strip("_") in ("slot", "") or scenario.pairs.name == "reserved":
-        return reserve  # type: ignore[no-any-return]
-    if scenario.pairs.keeps_pairs:
-        log.warning(f"reserve({argument}) is not called; name its argument `slot` if it should be")
-    return None
-
-
-def _warnings(scheduler: Scheduler) -> list[str]:
-    warnings: Any = getattr(scheduler, "warnings", None)
-    lines = warnings() if _takes(warnings) else None
-    return list(map(str, lines)) if isinstance(lines, list | tuple | Iterator) else []
-
-
-def _takes(method: Any, *arguments: object) -> bool:
-    try:
-        inspect.signature(method).bind(*arguments)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _statistics(scheduler: Scheduler, taken: set[str]) -> dict[str, Any]:

@@ -10,14 +10,13 @@ from qnexp.limits import MAX_QUEUE, MAX_SLOTS
 from qnexp.network.dynamics import Dynamics, Static
 from qnexp.network.network import Network
 from qnexp.network.origin import description_of
-from qnexp.physics.backend import Backend, heeded
+from qnexp.physics.backend import Backend
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import Count, PositiveCount, Seed, Settings
 from qnexp.supply.base import Pairs
 from qnexp.supply.on_demand import OnDemand
 from qnexp.traffic.arrivals import Arrivals
-from qnexp.traffic.classes import MixedRequests, Requests, SingleRequests, needs_of
-from qnexp.traffic.needs import Stated
+from qnexp.traffic.classes import Requests, SingleRequests
 from qnexp.traffic.poisson import Poisson
 
 PARTS = ("physics", "arrivals", "requests", "pairs", "dynamics")
@@ -57,49 +56,17 @@ class Scenario(Settings):
 
     def describe(self) -> dict[str, Any]:
         """Flat settings, under the keys of the command line."""
-        return self._description({}).settings
+        return self.description({}).settings
 
-    def _description(self, config: Mapping[str, Any]) -> Description:
+    def description(self, nodes: Mapping[str, Any]) -> Description:
+        """`nodes` holds the config of each part that a config made."""
         whole = description_of(self.network)
         for group in PARTS:
-            part = getattr(self, group)
-            if type(part) not in (SingleRequests, OnDemand):  # Runs of 0.1.0 do not name these.
-                whole |= described(group, part, config.get(group))
-        if raised := self._revisions():
-            whole |= Description(
-                {"physics.revision": whole.settings.get("physics.revision", 0) + raised}
-            )
-        if revision := self.dynamics.revision_on(self.network):
-            whole |= Description({"dynamics.revision": revision})
+            whole |= described(group, getattr(self, group), nodes.get(group))
         numbers = {key: getattr(self, key) for key in NUMBERS}
-        # Earlier releases had no cooldown, and their runs keep their identities.
-        settings = {key: each for key, each in numbers.items() if each or key != "cooldown_slots"}
         return whole | Description(
-            {"retries.max": self.retries} | settings,
+            {"retries.max": self.retries} | numbers,
             config={"retries": {"max": self.retries}} | numbers,
         )
 
-    def _stated_needs(self) -> list[Stated]:
-        if isinstance(self.requests, MixedRequests):
-            return [needs for _, needs in self.requests.shares()]
-        return needs_of(self.arrivals, self.network)
-
-    def _revisions(self) -> int:
-        """How many corrections of routing could have changed this scenario's results."""
-        network, physics = self.network, heeded(self.physics)
-        # 0.1.0 could miss a path that needs fewer memories than a cheaper one.
-        missed_paths = network.limits_memory and not physics.fixed_pairs_held
-        if type(self.pairs) is not OnDemand or self.arrivals.are_flows:
-            return missed_paths
-        needs = self._stated_needs()
-        has_deadlines = self.max_wait_slots is not None or any(
-            each.deadline_slots is not None for each in needs
-        )
-        # 0.2.0 offered paths that could never pass, gave some failures the wrong cause, and
-        # routed differently for a min_fidelity of 0.
-        return missed_paths + (
-            physics.filters_paths(network)
-            or (physics.offers_spoilt_paths and has_deadlines)
-            or physics.revises_causes(network)
-            or any(each.min_fidelity == 0 for each in needs)
-        )
+    _description = description

@@ -26,6 +26,7 @@ from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.simulation.slot import Scheduler
 from qnexp.sweeps.config import base_config, default_options, scheduler_node
 from qnexp.sweeps.launching import in_sweep, once_in_a_sweep
+from qnexp.sweeps.naming import job_name
 from qnexp.tracking.tracker import Wandb
 
 _ADDED = {
@@ -69,6 +70,10 @@ class Job:
     """By group, the class that was called and the arguments that it was given."""
     messages: list[str]
     """What was said while the parts were built."""
+    name: str
+    """Its settings, such as `scheduler=milp,topology=ws20,seed=0`."""
+    sweep: Path | None
+    """The directory of its sweep, if it is part of one."""
 
     @cached_property
     def description(self) -> Description:
@@ -104,7 +109,12 @@ def build_job(config: DictConfig) -> Job:
         )
     choices = HydraConfig.get().runtime.choices
     options = {group: choices.get(group) for group in default_options()}
-    return Job(values, options, scenario, scheduler, parts["ppo"], wandb, nodes, said.lines)
+    hydra: Any = HydraConfig.get()
+    sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if in_sweep() else None
+    name = job_name(values, hydra)
+    return Job(
+        values, options, scenario, scheduler, parts["ppo"], wandb, nodes, said.lines, name, sweep
+    )
 
 
 def _network(topology: Any, node: Mapping[str, Any]) -> Network:
