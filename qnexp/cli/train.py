@@ -117,7 +117,7 @@ def _train(job: "Job", settings: "PpoSettings", policy_hash: str, directory: Pat
         checkpoint = trained(job.scenario, settings, report)
         checkpoint.save(directory / POLICY)  # It marks the directory as finished.
         print(f"Policy: {shown(directory / POLICY)}", flush=True)
-        tracker.log_artifact(directory / POLICY, f"policy-{policy_hash}", "model")
+        tracker.log_model(directory / POLICY, f"policy-{policy_hash}")
         if settings.evaluation_slots != 0 and _EVALUATION[0] not in checkpoint.history[-1]:
             note(
                 "an earlier release trained this policy, so its curve has no held-out runs; "

@@ -1,7 +1,5 @@
 """A job's W&B run: named by its settings, with the sweep as its group."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +13,15 @@ from qnexp.runs.result import Result
 from qnexp.sweeps.job import Job, in_shell_directory
 from qnexp.sweeps.launching import in_sweep
 from qnexp.sweeps.naming import job_name
-from qnexp.tracking.tracker import Tracker, tracked
+from qnexp.tracking.tracker import Tracker
 from qnexp.tracking.upload import Report
 from qnexp.traffic.poisson import Poisson
 
 
-@contextmanager
-def tracked_job(
-    job: Job, directory: Path, job_type: str, run_id: str | None = None
-) -> Iterator[Tracker]:
+def tracked_job(job: Job, directory: Path, job_type: str, run_id: str | None = None) -> Tracker:
     """With the `run_id` of an earlier tracker, it goes on with that run."""
-    details = _details(job, directory, job_type)
-    with ExitStack() as run:
-        with in_shell_directory():  # W&B looks for a settings file there.
-            tracker = run.enter_context(tracked(**details, run_id=run_id, resume=True))
-        yield tracker
+    with in_shell_directory():  # W&B looks for a settings file there.
+        return Tracker(**_details(job, directory, job_type), run_id=run_id, resume=True)
 
 
 def wandb_report(job: Job, result: Result, directory: Path) -> Report:

@@ -1,33 +1,23 @@
-"""Where runs go: to a server, or to files that wait to be sent.
+"""Where runs go: to a server if the user asks, and otherwise to files that wait to be sent."""
 
-W&B's library is asked, since it knows its settings files and logins.
-"""
-
-import logging
 import os
-import re
 import shutil
-from contextlib import redirect_stderr, suppress
-from importlib import import_module
+from contextlib import redirect_stderr
 from io import StringIO
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
-from pydantic import ConfigDict, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 
 from qnexp.caches import find_room_for_caches
+from qnexp.messages import note, warn
 from qnexp.settings import Settings
 from qnexp.shell import pasteable
 
-log = logging.getLogger(__name__)
-
-_OFFLINE = "offline-run-*"
-_LOSS = re.compile(r'"level":"ERROR[^"]*","msg":"(filestream|runfiles|file transfer)')
+LONGEST_NAME = 128
+OFFLINE_RUNS = "wandb/offline-run-*"
 _MODES = {"dryrun": "offline", "run": "online", "shared": "online"}
-"""W&B's other names for them."""
-_LOADED_ON_FIRST_USE = ("wandb.apis.public", "numpy", "PIL.Image", "pandas")
-"""By W&B. pandas comes last, since it may not be installed."""
-LONGEST_NAME, _LONGEST_TAG = 128, 64
+"""W&B's other names for its modes."""
 
 
 class Destination(NamedTuple):
@@ -36,14 +26,31 @@ class Destination(NamedTuple):
     entity: str | None = None
     host: str = ""
     obstacle: str | None = None
-    """Why it is offline though the user asked for online."""
+    """Why the mode is offline though the user asked for online."""
 
     def address(self) -> str:
         return f"{self.host}/{self.entity or ''}/{self.project}"
 
 
+def _listed(tags: object) -> object:
+    return tags if isinstance(tags, list | tuple) else () if tags is None else [tags]
+
+
+Tag = Annotated[str, Field(min_length=1, max_length=64)]
+
+
 class Wandb(Settings):
-    """The `wandb.*` keys. What they leave open, W&B's own settings decide."""
+    """The `wandb.*` keys. What they leave open, W&B's own settings decide.
+
+    Args:
+        mode: `online`, `offline`, or `disabled`, which is the fastest. `auto` follows
+            `WANDB_MODE`. Without that, a run goes online only if its project is named or a sweep
+            agent started it.
+        project: Naming one sends the run there. A run that names none belongs to `qnexp`.
+        entity: The user or team that owns the project.
+        group: The default is `WANDB_RUN_GROUP`, or else the sweep's folder.
+        tags: They are added to those of `WANDB_TAGS`.
+    """
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
@@ -51,21 +58,7 @@ class Wandb(Settings):
     project: str | None = None
     entity: str | None = None
     group: str | None = None
-    """Unless it or WANDB_RUN_GROUP is set, a sweep's jobs are grouped by the sweep's folder."""
-    tags: tuple[str, ...] = ()
-    """Added to those of WANDB_TAGS."""
-
-    @field_validator("tags", mode="before")
-    @classmethod
-    def _listed(cls, tags: object) -> object:
-        return tags if isinstance(tags, list | tuple) else () if tags is None else [tags]
-
-    @field_validator("tags")
-    @classmethod
-    def _as_long_as_wandb_allows(cls, tags: tuple[str, ...]) -> tuple[str, ...]:
-        if not all(0 < len(tag) <= _LONGEST_TAG for tag in tags):
-            raise ValueError(f"W&B allows tags of 1 to {_LONGEST_TAG} characters")
-        return tags
+    tags: Annotated[tuple[Tag, ...], BeforeValidator(_listed)] = ()
 
     @field_validator("project")
     @classmethod
@@ -90,33 +83,19 @@ class Wandb(Settings):
         if self.is_off():
             return Destination("disabled")
         theirs, stated = _their_settings(), self._stated_mode()
-        mode = stated or theirs.mode
-        found = Destination(
-            _MODES.get(mode, mode),
-            self.project or theirs.project or "qnexp",
-            self.entity or theirs.entity,
-            theirs.base_url,
-        )
+        project, mode = self.project or theirs.project, stated or theirs.mode
+        entity, host = self.entity or theirs.entity, theirs.base_url
+        found = Destination(_MODES.get(mode, mode), project or "qnexp", entity, host)
         if found.mode != "online":
             return found
-        try:
-            if _logged_in(found.host):
-                return found
-            obstacle = f"you are not logged in to {found.host}" if stated else None
-        except Exception as error:  # Such as a key of the wrong form.
-            obstacle = str(error)
-        return found._replace(mode="offline", obstacle=obstacle)
+        if not (stated or project or theirs.sweep_id):  # A login alone is no request.
+            return found._replace(mode="offline")
+        if obstacle := _why_not_logged_in(host):
+            return found._replace(mode="offline", obstacle=obstacle)
+        return found
 
     def _stated_mode(self) -> str | None:
         return self.mode if self.mode != "auto" else os.environ.get("WANDB_MODE")
-
-
-def warm_up(settings: Wandb) -> None:
-    """Do now what would make the first run slow. That run reports anything broken."""
-    with suppress(Exception):
-        if settings.destination().mode != "disabled":
-            for module in _LOADED_ON_FIRST_USE:
-                import_module(module)
 
 
 def _their_settings() -> Any:
@@ -129,20 +108,20 @@ def _their_settings() -> Any:
         return wandb.setup().settings
 
 
-def _logged_in(host: str) -> bool:
+def _why_not_logged_in(host: str) -> str | None:
     from wandb.sdk.lib import wbauth  # `wandb.login` would rewrite the user's settings file.
 
-    found = wbauth.authenticate_session(
-        host=host, source="qnexp", prompt=False, update_session=False
-    )
-    return found is not None and found.host.is_same_url(host)
-
-
-# What is kept on disk: runs that wait to be sent, and a sweep's outage.
+    try:
+        found = wbauth.authenticate_session(
+            host=host, source="qnexp", prompt=False, update_session=False
+        )
+    except Exception as error:  # Such as a key of the wrong form.
+        return str(error)
+    return None if found and found.host.is_same_url(host) else f"you are not logged in to {host}"
 
 
 class Outage:
-    """That W&B's server cannot be used, noted where a sweep's jobs on any machine will see it."""
+    """That W&B's server cannot be used, noted where a sweep's runs on any machine will see it."""
 
     def __init__(self, directory: Path, sweep_directory: Path | None = None) -> None:
         self._directory = directory
@@ -153,55 +132,33 @@ class Outage:
 
     def report(self, reason: str) -> None:
         if not self._note:
-            log.warning(
-                "W&B: %s, so the run is kept offline. To send it later:\n  %s",
-                *(reason, _sync_command(self._directory, "wandb")),
-            )
+            warn(f"W&B: {reason}")
         elif not self.is_known():
             self._note.touch()
-            log.warning("W&B: %s, so the rest of this sweep is logged offline", reason)
+            warn(f"W&B: {reason}, so the rest of this sweep is logged offline")
 
     def end(self) -> None:
-        """At the end of a sweep."""
-        if self._note and self.is_known():
-            self.forget()
-            log.warning(
-                "Not every run reached W&B. To send them, run the sweep again into %s, or:\n  %s",
-                *(self._note.parent, _sync_command(self._note.parent, "*/wandb")),
-            )
+        """At the end of a sweep, or of a run outside one, say how to send what is offline."""
+        self.forget()
+        folder, runs = self._directory, f"*/{OFFLINE_RUNS}" if self._note else OFFLINE_RUNS
+        if not all(offline_runs(folder, runs).values()):
+            shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+            command = pasteable("wandb", "sync", shown) + os.sep + str(Path(runs))
+            note(f"The W&B log is kept offline. To send it: {command}")
 
     def forget(self) -> None:
         if self._note:
             self._note.unlink(missing_ok=True)
 
 
-def _sync_command(directory: Path, folders: str) -> str:
-    return pasteable("wandb", "sync", directory) + os.sep + str(Path(folders, _OFFLINE))
-
-
-def refusal(run_folder: Path) -> str | None:
-    """W&B finishes a run as usual when its server turns data down, and notes that only in a log."""
-    with suppress(OSError):
-        if _LOSS.search((run_folder / "logs/debug-internal.log").read_text("utf-8", "replace")):
-            return "the server refused a part of the run"
-    return None
-
-
-def keep_for_sync(run_folder: Path) -> None:
-    """An online run has the same files as an offline one. The name is how users find them."""
-    for mark in run_folder.glob("*.synced"):
-        mark.unlink()
-    run_folder.rename(run_folder.with_name(f"offline-{run_folder.name}"))
-
-
-def offline_runs(directory: Path) -> dict[str, bool]:
+def offline_runs(directory: Path, pattern: str = OFFLINE_RUNS) -> dict[str, bool]:
     """The id of each, and whether `wandb sync` has sent it."""
     return {
         file.stem.removeprefix("run-"): file.with_name(f"{file.name}.synced").exists()
-        for file in directory.glob(f"wandb/{_OFFLINE}/run-*.wandb")
+        for file in directory.glob(f"{pattern}/run-*.wandb")
     }
 
 
-def discard(directory: Path, pattern: str = _OFFLINE) -> None:
-    for folder in directory.glob(f"wandb/{pattern}"):
+def discard(directory: Path, pattern: str = OFFLINE_RUNS) -> None:
+    for folder in directory.glob(pattern):
         shutil.rmtree(folder, ignore_errors=True)

@@ -8,33 +8,31 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qnexp.tracking.session import Wandb, discard, offline_runs, warm_up
-from qnexp.tracking.tracker import tracked
+from qnexp.messages import captured, warn
+from qnexp.tracking.session import Wandb, discard, offline_runs
+from qnexp.tracking.tracker import Tracker
 
-log = logging.getLogger(__name__)
-
-_GROUP = ".wandb-group"
+_GROUP, _RECEIPT = ".wandb-group", ".wandb-logged"
+"""The receipt exists once W&B's library has the whole run. It names the project that got it."""
+_LOADED_ON_FIRST_USE = ("wandb.apis.public", "numpy", "PIL.Image", "pandas")
+"""By W&B. pandas comes last, since it may not be installed."""
 
 
 class Report(NamedTuple):
     run: dict[str, Any]
-    """The arguments of `tracked`."""
+    """The arguments of `Tracker`."""
     windows: list[dict[str, Any]]
     figures: list[Path]
     summary: dict[str, Any]
 
 
-def _receipt(directory: Path) -> Path:
-    """Exists once W&B's library has the whole run. It names the project, if the run arrived."""
-    return directory / ".wandb-logged"
-
-
 def forget(directory: Path) -> None:
-    """For a job that is done anew: what W&B holds is of another run."""
-    _receipt(directory).unlink(missing_ok=True)
+    """For a run that is done anew: what W&B holds is of another run."""
+    (directory / _RECEIPT).unlink(missing_ok=True)
     discard(directory)
 
 
@@ -54,7 +52,7 @@ def is_owed(settings: Wandb, directory: Path) -> bool:
     """Whether the run has yet to get where the settings would send it."""
     if settings.is_off():
         return False
-    if not _receipt(directory).exists():
+    if not (directory / _RECEIPT).exists():
         return True
     try:
         destination = settings.destination()
@@ -62,7 +60,7 @@ def is_owed(settings: Wandb, directory: Path) -> bool:
         return True  # Sending it reports what is broken.
     if destination.mode != "online":
         return False
-    if address := _receipt(directory).read_text("utf-8"):
+    if address := (directory / _RECEIPT).read_text("utf-8"):
         return address != destination.address()
     return not all(offline_runs(directory).values())
 
@@ -75,7 +73,7 @@ def upload(report: Report) -> str | None:
     # Under its old id, a run of which a part did arrive is completed rather than doubled.
     run_id = next(iter(offline_runs(directory)), None)
     forget(directory)
-    with tracked(**report.run, run_id=run_id) as tracker:
+    with Tracker(**report.run, run_id=run_id) as tracker:
         for window in report.windows:
             values = {f"window/{key}": value for key, value in window.items()}
             tracker.log(values, step=window["first_slot"] + window["slots"])
@@ -86,7 +84,7 @@ def upload(report: Report) -> str | None:
         with suppress(OSError):
             group = settings.chosen_group(report.run["group"])
             (directory / _GROUP).write_text(group or "", "utf-8", "replace")
-            _receipt(directory).write_text(address, "utf-8")
+            (directory / _RECEIPT).write_text(address, "utf-8")
     return tracker.url
 
 
@@ -116,7 +114,7 @@ def uploader(settings: Wandb, cwd: Path) -> Iterator[Send]:
             return
         helper.communicate(pickle.dumps(report))
         if helper.returncode:
-            log.warning("W&B failed; the files on disk are not affected")
+            warn("W&B failed; no result is affected")
 
     with helper:
         try:
@@ -127,11 +125,15 @@ def uploader(settings: Wandb, cwd: Path) -> Iterator[Send]:
 
 def upload_from_stdin(mode: Any) -> None:
     gc.disable()  # This process is short-lived, and collecting would slow its imports.
-    logging.getLogger("qnexp").addHandler(handler := logging.StreamHandler())
-    handler.setFormatter(logging.Formatter("warning: %(message)s"))
-    warm_up(Wandb(mode=mode))
+    with suppress(Exception):  # The upload itself reports whatever is broken.
+        if Wandb(mode=mode).destination().mode != "disabled":
+            for module in _LOADED_ON_FIRST_USE:
+                import_module(module)
     if message := sys.stdin.buffer.read():
-        _upload_and_tell(pickle.loads(message))
+        with captured(hold=True) as said:
+            _upload_and_tell(pickle.loads(message))
+        for level, line in said:
+            print(line if level == logging.INFO else f"warning: {line}", file=sys.stderr)
     gc.freeze()
 
 

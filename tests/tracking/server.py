@@ -47,6 +47,7 @@ class Server(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.runs = defaultdict(Run)
         self.artifacts, self.deleted = [], set()
+        self.received = []
         self.failing = {}
         """An HTTP status for each request whose method and path hold the key."""
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -97,6 +98,7 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         if self.headers.get("Content-Encoding") == "gzip":
             body = gzip.decompress(body)
+        self.server.received.append(body)
         for part, status in self.server.failing.items():
             if part in f"{self.command} {self.path}":
                 return self.answer({}, status)

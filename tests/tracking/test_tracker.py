@@ -3,7 +3,9 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 
 import polars as pl
 import pytest
@@ -11,7 +13,7 @@ import wandb
 
 import qnexp
 from qnexp.tracking import tracker
-from qnexp.tracking.tracker import Wandb, tracked
+from qnexp.tracking.tracker import Tracker, Wandb
 from qnexp.tracking.upload import group_of
 from tests.commands import command
 from tests.tracking.server import KEY, Server
@@ -33,11 +35,15 @@ def user(tmp_path, monkeypatch):
 
 @pytest.fixture
 def server(user, tmp_path):
-    """A self-hosted one, to which the user is logged in as `wandb login --host` leaves it."""
+    """A self-hosted one, to which the user is logged in as `wandb login --host` leaves it.
+
+    The user asks for uploads by naming a project.
+    """
     with Server() as server:
         (tmp_path / "settings").write_text(f"[default]\nbase_url = {server.url}\n")
         host = server.url.removeprefix("http://")
         (tmp_path / "netrc").write_text(f"machine {host} login user password {KEY}")
+        user.setenv("WANDB_PROJECT", "qnexp")
         user.setattr(tracker, "START_TIMEOUT_S", 3)
         user.setattr(tracker, "FINISH_TIMEOUT_S", 3)
         yield server
@@ -59,10 +65,57 @@ def test_without_a_login_it_is_offline_and_never_prompts(user):
     assert "not logged in" in Wandb(mode="online").destination().obstacle
 
 
-def test_a_login_to_the_default_host_is_found(user, tmp_path):
+def test_a_login_to_the_default_host_is_found_but_is_no_request(user, tmp_path):
     host = wandb.Settings().base_url.partition("//")[2]
     (tmp_path / "netrc").write_text(f"machine {host} login user password {'0' * 40}")
-    assert Wandb().destination().mode == "online"  # Nothing is sent.
+    asking = Wandb(), Wandb(entity="team"), Wandb(mode="online"), Wandb(project="thesis")
+    modes = [each.destination().mode for each in asking]  # Nothing is sent.
+    assert modes == ["offline", "offline", "online", "online"]
+    user.setenv("WANDB_MODE", "online")
+    assert Wandb().destination().mode == "online"
+
+
+def test_unasked_nothing_leaves_and_the_advised_command_sends_nothing_private(
+    server, user, tmp_path
+):
+    user.delenv("WANDB_PROJECT")
+    user.setenv("MY_TOKEN", "hunter2")
+    (tmp_path / "net.csv").write_text("source,target,length_km\na,b,5\n")
+    (tmp_path / "mine.py").write_text(
+        "import os, qnexp\n"
+        "class Mine:\n"
+        "    def __init__(self): self.token = os.environ['MY_TOKEN']\n"
+        "    def schedule(self, slot): return qnexp.DynamicFifo().schedule(slot)\n"
+    )
+    git = "git init -q && git remote add origin https://example.invalid/private.git"
+    subprocess.run(git, shell=True, check=True, cwd=tmp_path)
+    own = "scheduler._target_=mine.Mine", "topology=file", f"topology.path={tmp_path}/net.csv"
+    done = command(*own, "slots=50", "figures=false", "hydra.run.dir=run", cwd=tmp_path)
+    assert not server.received
+    (advice,) = (line for line in done.stderr.splitlines() if "W&B" in line)
+    subprocess.run(advice.partition("send it: ")[2], shell=True, check=True, input=b"")
+    (run,) = whole_runs(server)
+    assert run.config["topology"]["path"] == "net.csv"
+    (record,) = tmp_path.glob("run/wandb/*/*.wandb")
+    for private in (str(tmp_path), "private.git", "hunter2"):
+        assert private.encode() not in b"".join(server.received) + record.read_bytes()
+
+
+def test_an_offline_model_and_table_can_be_sent_from_another_machine(server, user, tmp_path):
+    (here := tmp_path / "here").mkdir()
+    user.setenv("WANDB_DATA_DIR", str(staging := tmp_path / "staging"))
+    (here / "policy.ckpt").write_text("weights")
+    with Tracker(Wandb(mode="offline"), here, name="a", job_type="b", config={}) as tracking:
+        tracking.log_model(here / "policy.ckpt", "policy-1")
+        tracking.log_table("comparison", pl.DataFrame({"runs": [3]}))
+    shutil.copytree(here / "wandb", there := tmp_path / "there", symlinks=True)
+    for gone in (here, staging):
+        shutil.rmtree(gone, ignore_errors=True)
+    subprocess.run([sys.executable, "-m", "wandb", "sync", *there.glob("offline-*")], check=True)
+    (run,) = server.runs.values()
+    assert run.files["policy.ckpt"] == b"weights"
+    assert json.loads(run.files[run.summary["comparison"]["path"]])["data"] == [[3]]
+    assert not server.artifacts
 
 
 def test_wandbs_own_settings_hold_unless_qnexps_say_otherwise(server, user, tmp_path):
@@ -125,24 +178,32 @@ def test_the_group_and_tags_are_the_users(server, user, tmp_path, own, group):
 
 
 def test_a_run_joins_the_sweep_of_an_agent(server, user, tmp_path):
-    (tmp_path / "chosen.yaml").write_text("wandb_version: 1\nscheduler:\n  value: dynamic_fifo\n")
+    user.delenv("WANDB_PROJECT")
+    chosen = {"scheduler": "milp", "scheduler.candidates": 2, "physics": "repeater"}
+    config = {key: {"value": value} for key, value in chosen.items()}
+    (tmp_path / "chosen.yaml").write_text(json.dumps(config))
     given = {"SWEEP_ID": "s1", "RUN_ID": "given", "SWEEP_PARAM_PATH": tmp_path / "chosen.yaml"}
     for name, value in given.items():
         user.setenv(f"WANDB_{name}", str(value))
-    command("scheduler=dynamic_fifo", "slots=50", "figures=false", cwd=tmp_path)
+    arguments = [f"{key}={value}" for key, value in chosen.items()]
+    command(*arguments, "topology=line", "slots=5", "figures=false", cwd=tmp_path)
     assert list(server.runs) == ["given"]
     assert server.runs["given"].details["sweep"] == "s1"
     assert server.runs["given"].summary["succeeded"] > 0
+    config = server.runs["given"].config
+    assert chosen.items() <= config.items()
+    assert config["physics.source_fidelity"] == 0.99
+    assert config["scheduler._target_"] == "qnexp.Milp"
 
 
 def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(server, tmp_path):
     def train(epochs, run_id):
         details = {"name": "a", "job_type": "training", "config": {}}
-        with tracked(Wandb(), tmp_path, **details, run_id=run_id, resume=True) as tracking:
+        with Tracker(Wandb(), tmp_path, **details, run_id=run_id, resume=True) as tracking:
             for epoch in range(1, epochs + 1):
                 tracking.log({"train/reward": epoch}, step=epoch)
             (tmp_path / "policy.ckpt").write_text("weights")
-            tracking.log_artifact(tmp_path / "policy.ckpt", "policy-1", "model")
+            tracking.log_model(tmp_path / "policy.ckpt", "policy-1")
         assert tracking.intact
         assert tracking.url
         assert tracking._first_step == (3 if epochs == 4 else 0)  # W&B would warn of each old step.
@@ -157,7 +218,7 @@ def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(serv
 
 
 def test_a_table_arrives(server, tmp_path):
-    with tracked(Wandb(), tmp_path, name="a", job_type="comparison", config={}) as tracking:
+    with Tracker(Wandb(), tmp_path, name="a", job_type="comparison", config={}) as tracking:
         tracking.log_table("comparison", pl.DataFrame({"scheduler": ["=a"], "runs": [3]}))
     assert tracking.url.startswith(server.url)
     (run,) = server.runs.values()
@@ -183,9 +244,10 @@ def test_an_outage_is_met_once_and_the_sweep_run_again_sends_all(server, tmp_pat
 
 def test_the_advised_command_sends_the_runs_and_they_are_not_sent_twice(server, caplog):
     server.failing = {"file_stream": 400}
-    sweep("seed=0,1", "figures=false")
+    with caplog.at_level("INFO", "qnexp"):
+        sweep("seed=0,1", "figures=false")
     server.failing = {}
-    advice = caplog.messages[-1].splitlines()[-1]
+    (advice,) = (line.partition("send it: ")[2] for line in caplog.messages if "send it" in line)
     assert "sync" in shlex.split(advice)
     subprocess.run(advice, shell=True, check=True, stdin=subprocess.DEVNULL)
     assert [run.summary["slots"] for run in whole_runs(server)] == [100, 100]
