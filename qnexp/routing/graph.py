@@ -1,44 +1,75 @@
-"""The network as the compiled searches read it: a table of weighted arcs."""
+"""The network as a table of weighted arcs, on which every search for routes runs."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from qnexp.errors import AllocationError
+from qnexp.errors import AllocationError, InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.routing.search import NEIGHBOR, WEIGHT, light_routes, lightest_route, tree_towards
+from qnexp.routing.search import HEAD, TAIL, WEIGHT, dijkstra, yen
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
 
+_DISTANCES_KEPT = 2**23
+
 
 class Graph:
-    """Weights are whole numbers, so that ties are exact, with the hop count in the low digits."""
+    """A network with weights. Of equally light routes, the one of fewer hops comes first.
 
-    def __init__(self, network: Network, link_weights: Floats) -> None:
-        """`link_weights` has a weight for each link, or a row with one for each direction."""
-        self.names, self.hop_radix = network.nodes, len(network.nodes)
-        given = link_weights.astype(np.int64).reshape(len(network.links), -1) * self.hop_radix + 1
-        weights = np.broadcast_to(given, network.links.shape).ravel()
+    Further ties go to node order. The searches take the free `lanes` and `qubits`, which are the
+    two parts of `Residual.counts()`.
+
+    Args:
+        network: The network to search.
+        link_weights: A weight for each link, or a row with one for each direction.
+        node_weights: The weight of passing through a node, for all nodes or for each.
+        unit: Weights are rounded to multiples of this, so that ties are exact. By default it is
+            as fine as lets the heaviest route add up in 64 bits.
+
+    >>> import qnexp
+    >>> ring = qnexp.Ring(nodes=4).build()
+    >>> graph = Graph(ring, np.ones(4), node_weights=np.array([0, 5, 0, 0]))
+    >>> graph.nodes_of(graph.lightest(0, 2, ring.channels.copy(), ring.memories.copy()))
+    (0, 3, 2)
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        link_weights: Floats,
+        node_weights: Floats | float = 0.0,
+        unit: float | None = None,
+    ) -> None:
+        self._names, nodes = network.nodes, len(network.nodes)
         tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
-        directed = np.arange(len(tails))
-        links = directed // 2
-        lanes = directed if network.duplex else links
-        order = np.argsort(heads, kind="stable")
-        self.heads = heads[order]
-        self.first_arc = np.searchsorted(self.heads, np.arange(len(network.nodes) + 1))
-        self.arcs = np.column_stack([tails, links, lanes, weights])[order]
+        self._order = order = np.argsort(heads, kind="stable")
+        self.first_arc = np.searchsorted(heads[order], np.arange(nodes + 1))
+        lanes = order if network.duplex else order // 2
+        self.arcs = np.column_stack([tails[order], heads[order], order // 2, lanes, order])
         self._arcs_found: dict[tuple[int, int], int] = {}
-        self._route = np.empty(len(network.nodes), np.int64)
+        self._unguided, self._distance, self._route = np.zeros((3, nodes), np.int64)
+        self.weigh(link_weights, node_weights, unit)
 
-    def distances(self, root: int, far_end: int, lanes: Integers, qubits: Integers) -> Integers:
-        """Of each node to the `root`. All but these two ends need the qubits to relay."""
-        return tree_towards(
-            self.first_arc, self.arcs, lanes, qubits, 1, far_end, root, None, False
-        )[0]
+    def weigh(
+        self, link_weights: Floats, node_weights: Floats | float = 0.0, unit: float | None = None
+    ) -> None:
+        """Replace the weights, which is quicker than making another graph."""
+        nodes, links = len(self._names), len(self.arcs) // 2
+        heaviest = float(np.max(link_weights) + np.max(node_weights))
+        if not (min(np.min(link_weights), np.min(node_weights)) >= 0 and heaviest < math.inf):
+            raise InputError("the weights of links and nodes must be finite and at least 0")
+        self._unit = unit or 2.0 ** math.ceil(math.log2(max(heaviest, 1e-280) * nodes**2) - 61)
+        self._by_node = np.broadcast_to(np.rint(node_weights / self._unit), nodes).astype(np.int64)
+        by_link = np.rint(link_weights / self._unit).astype(np.int64).reshape(links, -1)
+        self._by_direction = np.broadcast_to(by_link, (links, 2)).ravel()
+        self.arcs[:, WEIGHT] = self._with_hops(self._order, HEAD)
+        self._guides: dict[int, Integers] = {}
+        vars(self).pop("_reversed", None)
 
     def lightest(
         self,
@@ -46,45 +77,63 @@ class Graph:
         destination: int,
         lanes: Integers,
         qubits: Integers,
-        pairs_held: int,
-        guide: Integers | None = None,
+        held: int = 1,
+        width: int = 1,
     ) -> Route:
-        """Empty if there is none within the free lanes and qubits.
+        """The lightest route with room for `width` paths, or else an empty one.
 
-        A `guide` makes it faster: the `distances` to the source, from when no less was free.
+        Each of those paths holds `held` qubits at each end of each link.
         """
-        route = self._route
-        hops = lightest_route(
-            self.first_arc, self.arcs, lanes, qubits, pairs_held, source, destination, guide, route
-        )
-        return tuple(route[:hops].tolist())
+        held *= width
+        if qubits[source] < held or qubits[destination] < held:
+            return ()
+        hops = dijkstra(
+            self.first_arc, self.arcs, lanes, qubits, width, held, source, destination,
+            self._guides.get(source, self._unguided), self._distance, self._route,
+        )  # fmt: skip
+        return tuple(self._route[:hops].tolist())
 
-    def light(
+    def k_lightest(
         self,
         source: int,
         destination: int,
+        count: int,
         lanes: Integers,
         qubits: Integers,
-        count: int,
-        guide: Integers | None = None,
+        held: int = 1,
     ) -> list[Route]:
-        """A `guide` saves finding the `distances` to the source."""
-        if guide is None:
-            guide = self.distances(source, destination, lanes, qubits)
-        flat, ends = light_routes(
-            self.first_arc, self.arcs, lanes, guide, source, destination, count
+        """The `count` lightest loop-free routes that each have room, lightest first."""
+        if qubits[source] < held or qubits[destination] < held:
+            return []
+        guide = self._guide(source)
+        arcs, ends = yen(
+            self.first_arc, self.arcs, lanes, qubits, held, source, destination, guide, count
         )
-        arcs = flat.tolist()
-        return [tuple(arcs[start:end]) for start, end in pairwise([0, *ends.tolist()])]
+        return [tuple(arcs[start:stop]) for start, stop in zip(ends[::2], ends[1::2], strict=True)]
+
+    def distances(self, root: int, far_end: int, lanes: Integers, qubits: Integers) -> Integers:
+        return self._guide(root)
+
+    def light(self, source, destination, lanes, qubits, count, guide=None):  # type: ignore[no-untyped-def]
+        return self.k_lightest(source, destination, count, lanes, qubits)
+
+    def distances_to(self, root: int, lanes: Integers) -> Integers:
+        """Each node's distance over the lanes that are not 0, or else `UNREACHED`."""
+        return self._distances(self.arcs, root, lanes)
+
+    def weight(self, route: Route) -> float:
+        """Of its links and the nodes between them."""
+        units = sum(map(self._weights.__getitem__, route)) // len(self._names)
+        return (units - self._by_node.item(self._heads[route[-1]])) * self._unit
 
     def in_order(self, routes: Iterable[Route]) -> list[Route]:
-        """Lightest first. Ties go to node order."""
-        weight, head = self._by_arc
-        return sorted(routes, key=lambda route: (sum(map(weight, route)), [*map(head, route)]))
+        """As the searches would list these routes between the same two nodes."""
+        weight = self._weights.__getitem__
+        return sorted(routes, key=lambda route: (sum(map(weight, route)), route))
 
-    @cached_property
-    def _by_arc(self) -> tuple[Callable[[int], int], Callable[[int], int]]:
-        return self.arcs[:, WEIGHT].tolist().__getitem__, self.heads.tolist().__getitem__
+    def nodes_of(self, route: Route) -> tuple[int, ...]:
+        """From the source on. An empty route has none."""
+        return route and (self.arcs.item(route[0], TAIL), *map(self._heads.__getitem__, route))
 
     def through(self, nodes: Sequence[int]) -> Route:
         """The route that visits these nodes, which is refused if the network has none."""
@@ -92,7 +141,7 @@ class Graph:
             route = tuple(map(self._arcs_found.__getitem__, pairwise(nodes)))
             if route and len(set(nodes)) == len(nodes):
                 return route
-        names = self.names
+        names = self._names
         if not all(isinstance(node, int | np.integer) and 0 <= node < len(names) for node in nodes):
             raise AllocationError(f"{nodes!r} is not a list of node numbers, 0 to {len(names) - 1}")
         if len(nodes) < 2 or len(set(nodes)) < len(nodes):
@@ -100,8 +149,39 @@ class Graph:
         return tuple(self._arc(tail, head) for tail, head in pairwise(nodes))
 
     def _arc(self, tail: int, head: int) -> int:
-        first, end = self.first_arc[head], self.first_arc[head + 1]
-        matches = np.flatnonzero(self.arcs[first:end, NEIGHBOR] == tail)
-        if not matches.size:
-            raise AllocationError(f"there is no link {self.names[tail]}–{self.names[head]}")
-        return self._arcs_found.setdefault((tail, head), int(first + matches[0]))
+        for arc in range(self.first_arc.item(head), self.first_arc.item(head + 1)):
+            if self.arcs.item(arc, TAIL) == tail:
+                return self._arcs_found.setdefault((tail, head), arc)
+        raise AllocationError(f"there is no link {self._names[tail]}–{self._names[head]}")
+
+    def _with_hops(self, directions: Integers, entered: int) -> Integers:
+        """An arc weighs its link and the node that it enters, with 1 in the low digits for a hop."""
+        units = self._by_direction[directions] + self._by_node[self.arcs[:, entered]]
+        return units * len(self._names) + 1
+
+    def _guide(self, source: int) -> Integers:
+        """Each node's distance from the source when all is free. Later searches use it too."""
+        guides = self._guides
+        if source not in guides:
+            if len(guides) * len(self._names) >= _DISTANCES_KEPT:
+                del guides[next(iter(guides))]
+            guides[source] = self._distances(self._reversed, source, np.ones_like(self._order))
+        return guides[source]
+
+    def _distances(self, arcs: Integers, root: int, lanes: Integers) -> Integers:
+        distance, zeros = np.empty_like(self._distance), self._unguided
+        dijkstra(self.first_arc, arcs, lanes, zeros, 1, 0, -1, root, zeros, distance, self._route)
+        return distance
+
+    @cached_property
+    def _reversed(self) -> Integers:
+        """The arcs, each with the weight of the way back."""
+        return np.column_stack([self.arcs[:, :WEIGHT], self._with_hops(self._order ^ 1, TAIL)])
+
+    @cached_property
+    def _heads(self) -> list[int]:
+        return list(self.arcs[:, HEAD].tolist())
+
+    @property
+    def _weights(self) -> memoryview:
+        return self.arcs[:, WEIGHT].data

@@ -1,69 +1,43 @@
-"""The compiled shortest-path search."""
-
-import heapq
+"""The compiled searches: Dijkstra's for the lightest route, and Yen's for the next ones."""
 
 import numpy as np
 
 from qnexp.compiled import inlined, kernel
 from qnexp.network.network import Integers
 
-NEIGHBOR, LINK, LANE, WEIGHT = range(4)
-"""The columns of the arc table."""
+TAIL, HEAD, LINK, LANE, WEIGHT = range(5)
+"""The columns of the arc table. Rows `first_arc[v]` to `first_arc[v + 1]` lead into node v."""
 
 UNREACHED = np.iinfo(np.int64).max
 
 
 @kernel
-def lightest_route(
+def dijkstra(
     first_arc: Integers,
     arcs: Integers,
-    free_lanes: Integers,
-    free_qubits: Integers,
-    pairs_held: int,
+    lanes: Integers,
+    qubits: Integers,
+    width: int,
+    held: int,
     source: int,
     destination: int,
-    guide: Integers | None,
+    guide: Integers,
+    distance: Integers,
     route: Integers,
 ) -> int:
-    """Write the arcs of the lightest usable route into `route`; return their number, or 0."""
-    if min(free_qubits[source], free_qubits[destination]) < pairs_held:
-        return 0
-    distance, next_node, next_arc = tree_towards(
-        first_arc, arcs, free_lanes, free_qubits, pairs_held, source, destination, guide, True
-    )
-    if distance[source] == UNREACHED:
-        return 0
-    node, hops = source, 0
-    while node != destination:
-        route[hops], node = next_arc[node], next_node[node]
-        hops += 1
-    return hops
+    """Write the arcs of the lightest route into `route`, and return their number, or 0.
 
+    Each of its links has `width` free lanes, and each repeater twice `held` free qubits. With a
+    `source` of -1 there is no route, and `distance` ends with every node's to the destination.
 
-@kernel
-def tree_towards(
-    first_arc: Integers,
-    arcs: Integers,
-    free_lanes: Integers,
-    free_qubits: Integers,
-    pairs_held: int,
-    source: int,
-    destination: int,
-    guide: Integers | None,
-    stop_at_source: bool,
-) -> tuple[Integers, Integers, Integers]:
-    """Each node's distance to the destination, and its next node and arc on the way there.
-
-    Rows `first_arc[v]` to `first_arc[v + 1]` of `arcs` lead *into* node v. Searching backwards
-    lets each node pick its lowest-numbered next hop, so ties go to node order from the source.
-    A `guide` steers the search to the source (A*), and never changes the route. It holds each
-    node's distance from the source over a network with at least these free lanes.
+    Searching backwards lets each node pick its lowest-numbered next hop, so ties go to node order
+    from the source. The `guide` steers the search (A*) and never changes the route. It holds
+    each node's distance from the source when all is free, or else zeros.
     """
-    nodes = len(free_qubits)
-    distance = np.full(nodes, UNREACHED)
-    outlook = distance if guide is None else np.empty(nodes, np.int64)
-    next_node, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    nodes = len(distance)
+    outlook, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
     heap, place = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    distance[:] = UNREACHED
     distance[destination], outlook[destination], heap[0], size = 0, 0, destination, 1
     limit = UNREACHED
     while size and outlook[heap[0]] <= limit:
@@ -71,28 +45,26 @@ def tree_towards(
         size -= 1
         _sink(heap, place, outlook, size)
         for arc in range(first_arc[node], first_arc[node + 1]):
-            neighbor = arcs[arc, NEIGHBOR]
-            through = distance[node] + arcs[arc, WEIGHT]
-            ahead = 0 if guide is None else guide[neighbor]
-            if through > distance[neighbor] or ahead > limit - through:
+            tail, through = arcs[arc, TAIL], distance[node] + arcs[arc, WEIGHT]
+            if through > distance[tail] or guide[tail] > limit - through:
                 continue
-            if free_lanes[arcs[arc, LANE]] < 1:
+            if lanes[arcs[arc, LANE]] < width or (tail != source and qubits[tail] < 2 * held):
                 continue
-            if neighbor != source and free_qubits[neighbor] < 2 * pairs_held:
+            if through == distance[tail]:
+                next_arc[tail] = min(next_arc[tail], arc)  # Arcs are in the order of their heads.
                 continue
-            if through == distance[neighbor]:
-                if node < next_node[neighbor]:
-                    next_node[neighbor], next_arc[neighbor] = node, arc
-                continue
-            if distance[neighbor] == UNREACHED:
-                place[neighbor] = size
+            if distance[tail] == UNREACHED:
+                place[tail] = size
                 size += 1
-            distance[neighbor], next_node[neighbor], next_arc[neighbor] = through, node, arc
-            outlook[neighbor] = through + ahead
-            _lift(heap, place, outlook, neighbor)
-            if stop_at_source and neighbor == source:
+            distance[tail], outlook[tail], next_arc[tail] = through, through + guide[tail], arc
+            _lift(heap, place, outlook, tail)
+            if tail == source:
                 limit = through
-    return distance, next_node, next_arc
+    node, hops = source, 0
+    while limit < UNREACHED and node != destination:
+        route[hops], node = next_arc[node], arcs[next_arc[node], HEAD]
+        hops += 1
+    return hops
 
 
 @inlined
@@ -122,48 +94,72 @@ def _sink(heap: Integers, place: Integers, distance: Integers, size: int) -> Non
     heap[at], place[node] = node, at
 
 
-_STEPS_PER_ROUTE = 64
-
-
 @kernel
-def light_routes(
+def yen(
     first_arc: Integers,
     arcs: Integers,
     lanes: Integers,
-    left: Integers,
+    qubits: Integers,
+    held: int,
     source: int,
     destination: int,
+    guide: Integers,
     count: int,
-) -> tuple[Integers, Integers]:
-    """Loop-free routes, lightest first: their arcs end to end, and where each route ends.
+) -> tuple[list[int], list[int]]:
+    """The lightest loop-free routes: a list of arcs, and each route's start and stop in it.
 
-    Partial routes grow back from the destination, best first, guided by each node's exact distance
-    `left` to the source. Dead ends could make that exponential, so the steps are bounded and routes
-    may be missed.
+    Each next route joins an earlier one at some node, by a new arc. The search for such a branch
+    is put off until its lower bound comes up, so most are never made.
     """
-    # A partial route is its first node, the arc out of it, the rest of the route, and its weight.
-    partials = [(destination, -1, -1, 0)]
-    waiting = [(left[destination], 0)]
-    visited_by = np.full(len(left), -1)
-    flat, ends = [0][:0], [0][:0]  # Empty lists that numba can type.
-    for _ in range(_STEPS_PER_ROUTE * count + len(left)):
-        if not waiting or len(ends) == count:
-            break
-        _, current = heapq.heappop(waiting)
-        node, _, _, weight = partials[current]
-        rest = current
-        while rest >= 0:
-            member, arc, rest, _ = partials[rest]
-            visited_by[member] = current
-            if node == source and arc >= 0:
-                flat.append(arc)
-        if node == source:
-            ends.append(len(flat))
+    distance, spur = np.empty(len(guide), np.int64), np.empty(len(guide), np.int64)
+    flat, found, barred = [0][:0], [0][:0], [(0, -1)][:0]  # Empty lists that numba can type.
+    # A branch is its weight, where in `flat` its route starts (-1 while the weight is a bound),
+    # joins the earlier route and stops, and the last arc in the chain of those that it may not take.
+    branches, width = [(0, -1, 0, 0, -1)], np.int64(1)
+    while branches and len(found) < 2 * count:
+        best = 0
+        for other in range(1, len(branches)):
+            if branches[other][0] > branches[best][0]:
+                continue
+            one, two = branches[other][1], branches[best][1]
+            while min(one, two) >= 0 and one + 1 < branches[other][3] and flat[one] == flat[two]:
+                one, two = one + 1, two + 1
+            is_earlier = min(one, two) >= 0 and flat[one] < flat[two]
+            if branches[other][0] < branches[best][0] or one < 0 or is_earlier:
+                best = other
+        weight, start, joint, stop, last_barred = branches.pop(best)
+        if start < 0:
+            open_lanes, open_qubits, weight, link = lanes.copy(), qubits.copy(), 0, last_barred
+            for place in range(joint, stop):
+                open_qubits[arcs[flat[place], HEAD]] = 0
+                weight += arcs[flat[place], WEIGHT]
+            while link >= 0:
+                arc, link = barred[link]
+                open_lanes[arcs[arc, LANE]] = 0
+            node = arcs[flat[joint], TAIL] if joint < stop else destination
+            hops = dijkstra(
+                first_arc, arcs, open_lanes, open_qubits, width, held,
+                source, node, guide, distance, spur,
+            )  # fmt: skip
+            if hops:
+                start = len(flat)
+                for place in range(hops + stop - joint):
+                    flat.append(spur[place] if place < hops else flat[joint + place - hops])
+                weight += distance[source]
+                branches.append((weight, start, start + hops, len(flat), last_barred))
             continue
-        for arc in range(first_arc[node], first_arc[node + 1]):
-            neighbor, through = arcs[arc, NEIGHBOR], weight + arcs[arc, WEIGHT]
-            usable = lanes[arcs[arc, LANE]] > 0 and left[neighbor] != UNREACHED
-            if usable and visited_by[neighbor] != current:
-                heapq.heappush(waiting, (through + left[neighbor], len(partials)))
-                partials.append((neighbor, arc, current, through))
-    return np.array(flat, np.int64), np.array(ends, np.int64)
+        found.append(start)
+        found.append(stop)
+        for place in range(start, joint):
+            taken = flat[place]
+            node, bound = arcs[taken, HEAD], UNREACHED
+            weight -= arcs[taken, WEIGHT]
+            onward = arcs[flat[place + 1], HEAD] if place + 1 < stop else -1
+            for arc in range(first_arc[node], first_arc[node + 1]):
+                tail = arcs[arc, TAIL]
+                if arc != taken and tail != onward and guide[tail] < UNREACHED:
+                    bound = min(bound, guide[tail] + arcs[arc, WEIGHT] + weight)
+            if bound < UNREACHED:
+                barred.append((taken, last_barred if place + 1 == joint else -1))
+                branches.append((bound, -1, place + 1, stop, len(barred) - 1))
+    return flat, found

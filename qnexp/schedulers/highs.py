@@ -1,17 +1,25 @@
-"""What the exact schedulers share: HiGHS, a time limit, and a count of the slots that hit it."""
+"""The one set-up of the solver HiGHS, for the exact schedulers, the ceiling and the planner."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any, ClassVar
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import PrivateAttr
 
 from qnexp.settings import Positive, Settings
 
-OPTIONS = {
+if TYPE_CHECKING:
+    from highspy import Highs
+
+_OPTIONS = {
+    "output_flag": False,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 0.0,
-    # On problems this small, that heuristic takes three quarters of the time.
+    # On problems as small as a slot's, that heuristic takes three quarters of the time.
     "mip_heuristic_run_feasibility_jump": False,
 }
 
@@ -20,16 +28,60 @@ class SolverError(RuntimeError):
     """HiGHS gave no answer, though it had time left."""
 
 
-def solved(run: Callable[[int], Any]) -> tuple[Any, bool]:
-    """The solver that `run(threads)` returns, and whether it is at the optimum or out of time."""
-    from highspy import HighsModelStatus
+class InfeasibleError(SolverError):
+    """The program has no solution."""
+
+
+def new_program(limits: ArrayLike = (), **options: Any) -> "Highs":
+    """A quiet, exact solver that maximizes, with a row "at most this" for each of the `limits`.
+
+    The `options` are HiGHS's own, such as `time_limit` in seconds.
+    """
+    import highspy
+
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    for name, value in (_OPTIONS | options).items():
+        highs.setOptionValue(name, value)
+    highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    upper = np.asarray(limits, float)
+    highs.addRows(len(upper), np.full(len(upper), -np.inf), upper, 0, [], [], [])
+    return highs
+
+
+def add_columns(
+    highs: "Highs",
+    gains: ArrayLike,
+    claims: Sequence[Sequence[tuple[int, float]]],
+    most: ArrayLike = math.inf,
+    whole: bool = False,
+) -> None:
+    """Add variables from 0 to `most`, each with its gain and its claims as (row, amount)."""
+    first, count = highs.getNumCol(), len(claims)
+    rows, amounts = np.array([claim for each in claims for claim in each]).reshape(-1, 2).T
+    starts = list(accumulate(map(len, claims), initial=0))[:-1]
+    ranges = np.asarray(gains, float), np.zeros(count), np.full(count, most, float)
+    highs.addCols(count, *ranges, len(rows), starts, rows.astype(np.int32), amounts.copy())
+    if whole:
+        highs.changeColsIntegrality(count, first + np.arange(count), np.ones(count, np.uint8))
+
+
+def solve(highs: "Highs") -> bool:
+    """Run the solver. True at the optimum, and false if it ran out of time or was interrupted."""
+    from highspy import HighsModelStatus as Status
 
     # A process has one thread pool. If another user of HiGHS made it, only 0 accepts its size.
     for threads in (1, 0):
-        status = (highs := run(threads)).getModelStatus()
-        if status in (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit):
-            return highs, status == HighsModelStatus.kOptimal
-    raise SolverError(f"HiGHS failed on this slot: {highs.modelStatusToString(status)}")
+        highs.setOptionValue("threads", threads)
+        highs.run()
+        status = highs.getModelStatus()
+        if status in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt):
+            return status == Status.kOptimal
+    error = InfeasibleError if status == Status.kInfeasible else SolverError
+    raise error(f"HiGHS failed: {highs.modelStatusToString(status)}")
+
+
+def solved(run: Callable[[int], Any]) -> tuple[Any, bool]:
+    return (highs := run(1)), solve(highs)
 
 
 class TimeLimited(Settings):

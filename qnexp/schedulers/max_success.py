@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from math import expm1, inf, prod
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field, PrivateAttr
@@ -128,20 +128,6 @@ class MaxSuccess(Settings):
     _ledger: Ledger = PrivateAttr(default_factory=Ledger)
     _menus: Menus = PrivateAttr(default_factory=Menus)
     _rules: _Rules = PrivateAttr(_Rules())
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() | {"revision": 1}
-
-    def revision_for(self, scenario: Scenario) -> int:
-        """0.2.0 took paths that barely pass, and served requests that could not finish."""
-        stated = scenario.arrivals.stated_needs(scenario.network) or ()
-        classes = getattr(scenario.requests, "classes", {}).values()
-        all_end = scenario.max_wait_slots is not None
-        may_not_finish = any(
-            (each.pairs or 1) > 1 and (all_end or each.deadline_slots is not None)
-            for each in chain(stated, classes)
-        )
-        return int(may_not_finish or _Rules.of(scenario).paths_can_barely_pass)
 
     def start(self, scenario: Scenario | None) -> None:
         self._ledger, self._menus = Ledger(), Menus()
@@ -378,7 +364,8 @@ class _Plan:
 
 
 def _worth_of_a_pair(request: Request, slot: Slot) -> float:
-    _, _, deadline_slots, value, pairs = needs = slot.needs(request)
+    needs = slot.needs(request)
+    deadline_slots, value, pairs = needs.deadline_slots, needs.value, needs.pairs
     if deadline_slots is None:
         return value / pairs
     if is_flow(needs):

@@ -1,51 +1,20 @@
 """Queue-based scheduling, which keeps every load stable that can be."""
 
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Iterator, Sequence, Sized
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import islice
 from math import prod
 from operator import mul
-from typing import Annotated, Any, NamedTuple
-
-import numpy as np
-from pydantic import PrivateAttr
+from typing import NamedTuple
 
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import CandidateCount, doomed_paths, node_pair
-from qnexp.schedulers.highs import OPTIONS, TimeLimited, solved
-from qnexp.settings import ADDED
+from qnexp.schedulers.highs import TimeLimited, add_columns, new_program, solve
 from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_TO_SEARCH = 2**14
-
-
-@dataclass
-class _Missed:
-    """What `search_stock` would have added, counted on a sample of the slots."""
-
-    max_wait_slots: int | None = None
-    served: int = 0
-    passed_over: int = 0
-    lost: int = 0
-    """Those passed over in the last slot that they could wait for."""
-
-    def samples(self, slot: Slot) -> bool:
-        return slot.index < 30 or slot.index % 7 == 0
-
-    def count(self, slot: Slot, served: Sized, missed: Iterable[tuple[Request, object]]) -> None:
-        self.served += len(served)
-        for request, _ in missed:
-            stated = slot.needs(request).deadline_slots
-            wait = self.max_wait_slots if stated is None else stated
-            self.passed_over += 1
-            self.lost += wait == slot.index - request.arrival_slot
-
-    def is_clear(self) -> bool:
-        """Whether a twentieth more would be served, or the mean wait be half a slot shorter."""
-        return self.lost > 5 + self.served / 20 or self.passed_over > 10 + self.served / 2
 
 
 class MaxWeight(TimeLimited):
@@ -68,14 +37,9 @@ class MaxWeight(TimeLimited):
     """
 
     candidates: CandidateCount = 4
-    search_stock: Annotated[bool, ADDED] = False
+    search_stock: bool = True
 
     _solver_module = "highspy"
-    _missed: _Missed = PrivateAttr(default_factory=_Missed)
-
-    def start(self, scenario: object) -> None:
-        super().start(scenario)
-        self._missed = _Missed(getattr(scenario, "max_wait_slots", None))
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline, free = clock() + self.time_limit_s, slot.residual()
@@ -109,23 +73,10 @@ class MaxWeight(TimeLimited):
         lines.sort(key=lambda line: -queued[node_pair(line[0])])
         if self.search_stock:
             allocation |= dict(_further_paths(lines, allocation, free))
-        elif slot.stores_pairs and self._missed.samples(slot):
-            self._missed.count(slot, allocation, _further_paths(lines, allocation, free))
         doomed = doomed_paths(
             slot, (r for r in hopeless if r not in allocation), self.candidates, free
         )
         return allocation | {request: (path,) for request, path in doomed}
-
-    def warnings(self) -> list[str]:
-        missed = self._missed
-        if not missed.is_clear():
-            return []
-        return [
-            f"max_weight served {missed.served:,} requests in a sample of the slots, and "
-            f"passed over {missed.passed_over:,} that the pairs in stock could have served, "
-            f"since its {self.candidates} candidates ignore the stock; "
-            "set scheduler.search_stock=true"
-        ]
 
 
 def _further_paths(
@@ -243,32 +194,16 @@ def _with_highs(
     items: Sequence[Item], free: list[int], time_limit_s: float
 ) -> tuple[list[int], bool]:
     """Empty if it found nothing in time."""
-    import highspy
-
-    places, amounts = np.array([claim for item in items for claim in item.claims]).T
-    places, rows = np.unique(places, return_inverse=True)
-    program = highspy.HighsLp()
-    program.num_col_, program.num_row_ = len(items), len(places)
-    program.sense_ = highspy.ObjSense.kMaximize
-    # Scaled up, since HiGHS takes gains below its tolerances for none.
-    program.col_cost_ = np.array([item.weight * 1e4 / items[0].weight for item in items])
-    program.col_lower_ = [0.0] * len(items)
-    program.col_upper_ = [float(_room(item, free)) for item in items]
-    program.integrality_ = [highspy.HighsVarType.kInteger] * len(items)
-    program.row_lower_ = [-highspy.kHighsInf] * len(places)
-    program.row_upper_ = [float(free[place]) for place in places]
-    program.a_matrix_.start_ = np.cumsum([0, *(len(item.claims) for item in items)]).tolist()
-    program.a_matrix_.index_, program.a_matrix_.value_ = rows.tolist(), amounts.tolist()
-
-    def run(threads: int) -> Any:
-        highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        settings = {"output_flag": False, "threads": threads, "time_limit": time_limit_s}
-        for name, value in (settings | OPTIONS).items():
-            highs.setOptionValue(name, value)
-        highs.passModel(program)
-        highs.run()
-        return highs
-
-    highs, optimal = solved(run)
+    rows = {place: row for row, place in enumerate({p for item in items for p, _ in item.claims})}
+    highs = new_program([free[place] for place in rows], time_limit=time_limit_s)
+    add_columns(
+        highs,
+        # Scaled up, since HiGHS takes gains below its tolerances for none.
+        gains=[item.weight * 1e4 / items[0].weight for item in items],
+        claims=[[(rows[place], amount) for place, amount in item.claims] for item in items],
+        most=[_room(item, free) for item in items],
+        whole=True,
+    )
+    optimal = solve(highs)
     solution = highs.getSolution()
     return [round(each) for each in solution.col_value] if solution.value_valid else [], optimal

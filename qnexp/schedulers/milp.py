@@ -6,7 +6,7 @@ larger ones by HiGHS, through PuLP.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import Field
 
@@ -15,7 +15,7 @@ from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import CandidateCount, link_capacity, similar_paths, still_possible
-from qnexp.schedulers.highs import OPTIONS, TimeLimited, solved
+from qnexp.schedulers.highs import TimeLimited, new_program, solve
 from qnexp.settings import NonNegative, PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -192,6 +192,7 @@ def solve_with_highs(
     free: Integers, offers: Offers, request_weight: int, time_limit_s: float
 ) -> tuple[Solution, bool]:
     """The best allocation found in time (empty if none was), and whether it is the optimum."""
+    import highspy
     import pulp
 
     problem = pulp.LpProblem("slot", pulp.LpMaximize)
@@ -210,14 +211,10 @@ def solve_with_highs(
         problem += pulp.LpAffineExpression(demand) <= capacity
     problem.setObjective(pulp.LpAffineExpression(objective))
 
-    def run(threads: int) -> Any:
-        solver = pulp.HiGHS(msg=False, timeLimit=time_limit_s, threads=threads, **OPTIONS)
-        solver.createAndConfigureSolver(problem)
-        solver.buildSolverModel(problem)
-        problem.solverModel.run()
-        return problem.solverModel
-
-    highs, optimal = solved(run)
+    problem.solverModel = highs = new_program(time_limit=time_limit_s)
+    highs.changeObjectiveSense(highspy.ObjSense.kMinimize)  # PuLP negates the objective.
+    pulp.HiGHS().buildSolverModel(problem)
+    optimal = solve(highs)
     allocation: Solution = {}
     if (solution := highs.getSolution()).value_valid:
         values = solution.col_value

@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pydantic import PrivateAttr
 
@@ -79,9 +79,6 @@ class QCast(Settings):
 
     _reserved: tuple[Plan, list[list[_Recovery]]] | None = PrivateAttr(None)
     """The major paths and the recovery paths of each, between the two decisions of a slot."""
-
-    def describe(self) -> dict[str, Any]:
-        return super().describe() if self.recovery else {"recovery": False}
 
     def start(self, scenario: Scenario) -> None:
         self._reserved = None

@@ -1,14 +1,19 @@
-from itertools import permutations
+import math
+from itertools import pairwise, permutations
 
 import networkx as nx
+import numpy as np
 import pytest
 from hypothesis import given
 
 import qnexp
+from qnexp.routing.graph import Graph
 from qnexp.routing.router import Router
 from tests import reference
 from tests.capacity import within_capacity
 from tests.cases import Script, network_of, random_network, rngs, slot_of
+
+PAPER = qnexp.PaperPhysics()
 
 
 def all_paths_in_order(network, source, destination):
@@ -31,16 +36,36 @@ def test_candidates_are_the_first_of_all_paths_by_cost_then_hops_then_node_order
 
 
 @given(rngs)
-def test_many_routes_are_distinct_and_the_cheapest(rng):
-    network = random_network(rng, most_nodes=6)
-    router, graph = Router(network, qnexp.PaperPhysics()), reference.as_graph(network)
-    found = [list(path.nodes) for path in router.many_paths(0, 2, 20)]
-    expected = all_paths_in_order(network, 0, 2)
-    assert len({tuple(path) for path in found}) == len(found)
-    assert all(path in expected for path in found)
-    assert [reference.rank(graph, path) for path in found] == [
-        reference.rank(graph, path) for path in expected[:20]
-    ]
+def test_a_callers_own_weights_list_every_route_in_order(rng):
+    network = random_network(rng, most_nodes=7, memories=True)
+    by_direction = rng.integers(0, 3, network.links.shape).astype(float)  # Ties abound.
+    by_node = rng.integers(0, 2, len(network.nodes)).astype(float)
+    of_hop = {}
+    for (one, other), weights in zip(network.links.tolist(), by_direction, strict=True):
+        of_hop[one, other], of_hop[other, one] = weights
+
+    def weight(path):
+        return sum(map(of_hop.get, pairwise(path))) + by_node[path[1:-1]].sum()
+
+    graph, free = Graph(network, by_direction, by_node), Router(network, PAPER).finder
+    routes = graph.k_lightest(0, 2, 1000, free.lanes, free.memories)
+    expected = sorted(all_paths_in_order(network, 0, 2), key=lambda p: (weight(p), len(p), p))
+    assert [list(graph.nodes_of(route)) for route in routes] == expected
+    assert [graph.weight(route) for route in routes] == [weight(path) for path in expected]
+    assert graph.lightest(0, 2, free.lanes, free.memories) == next(iter(routes), ())
+
+
+@pytest.mark.parametrize("weight", [-1, math.nan, math.inf])
+def test_weights_that_no_search_can_use_are_refused(weight):
+    with pytest.raises(qnexp.InputError, match="finite and at least 0"):
+        Graph(network_of([(0, 1), (1, 2)]), np.array([1, weight]))
+
+
+def test_a_residual_searches_by_a_callers_weights():
+    slot = slot_of(network_of([(0, 1), (1, 2), (0, 2)]), [(0, 2)])
+    free, graph = slot.residual(), Graph(slot.network, np.array([1, 1, 3]))
+    assert free.take(first := free.lightest_path(slot.queue[0], graph))
+    assert (first.nodes, free.lightest_path(slot.queue[0], graph).nodes) == ((0, 1, 2), (0, 2))
 
 
 @given(rngs)
@@ -49,7 +74,7 @@ def test_listing_many_paths_changes_no_later_search(rng):
     pairs = list(permutations(range(len(network.nodes)), 2))[::3]
     guided, unguided = slot_of(network, pairs), slot_of(network, pairs)
     for request in guided.queue:
-        guided.many_paths(request, 1)
+        guided.cheapest_paths(request, 2)
 
     def routes(slot):
         free = slot.residual()
@@ -74,15 +99,15 @@ def test_a_paths_chance_is_exactly_that_of_its_law(rng):
         coupling_loss=rng.random() / 2,
         swaps_can_fail=bool(rng.integers(2)),
     )
-    for path in Router(random_network(rng, most_nodes=6), physics).many_paths(0, 2, 20):
+    for path in Router(random_network(rng, most_nodes=6), physics).candidates(0, 2, 20):
         assert path.success_probability == path.law.success_probability
 
 
-def test_many_routes_gives_up_on_a_dead_end_of_astronomic_size():
+def test_a_dead_end_of_astronomic_size_is_not_explored():
     clique = [(u, v) for u in range(1, 30) for v in range(u + 1, 30)]
     router = Router(network_of([(0, 1), *clique]), qnexp.PaperPhysics())
-    assert [path.nodes for path in router.many_paths(0, 1, 32)] == [(0, 1)]
-    assert [path.nodes for path in router.many_paths(1, 0, 32)] == [(1, 0)]
+    assert [path.nodes for path in router.candidates(0, 1, 32)] == [(0, 1)]
+    assert [path.nodes for path in router.candidates(1, 0, 32)] == [(1, 0)]
 
 
 def test_equal_costs_go_to_fewer_hops():
@@ -126,5 +151,5 @@ def test_a_path_that_needs_no_purification_is_found_when_memories_are_few():
     result = qnexp.simulate(
         triangle, qnexp.Milp(), physics=physics, arrivals=Script(pairs=[[(0, 1)]]), slots=2
     )
-    assert (result.summary["unroutable"], result.settings["physics.revision"]) == (0, 1)
+    assert result.summary["unroutable"] == 0
     assert ["0", "1"] in result.paths["nodes"].to_list()

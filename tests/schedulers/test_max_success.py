@@ -277,22 +277,6 @@ def test_a_request_that_cannot_finish_gets_no_link():
     assert result.paths.is_empty()
 
 
-@pytest.mark.parametrize(
-    ("settings", "revision"),
-    [
-        ({}, 1),
-        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3}, "b": {"deadline_slots": 1}})}, 1),
-        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3}}), "max_wait_slots": 4}, 2),
-        ({"requests": qnexp.MixedRequests({"a": {"pairs": 3, "deadline_slots": 4}})}, 2),
-        ({"physics": qnexp.RepeaterPhysics()}, 2),
-        ({"physics": qnexp.RepeaterPhysics(), "pairs": qnexp.StoredPairs()}, 1),
-    ],
-)
-def test_only_runs_that_can_have_changed_get_a_new_revision(settings, revision):
-    result = qnexp.simulate(LINE, qnexp.MaxSuccess(), slots=1, **settings)
-    assert result.settings["scheduler.revision"] == revision
-
-
 @pytest.mark.parametrize(("value", "served"), [(1, {1, 2}), (1000, {0})])
 def test_a_flows_path_weighs_its_value_times_its_pairs(value, served, tmp_path):
     (table := tmp_path / "flows.csv").write_text(

@@ -58,23 +58,7 @@ def in_stock(scheduler, network=None, **settings):
     ).summary
 
 
-def advises_to_search(summary):
-    return any("scheduler.search_stock=true" in each for each in summary["warnings"])
-
-
-def test_the_advice_to_search_the_stock_helps():
-    blind, searching = (in_stock(qnexp.MaxWeight(search_stock=each)) for each in (False, True))
-    assert advises_to_search(blind)
-    assert not advises_to_search(searching)
+def test_searching_the_stock_serves_what_the_candidates_pass_over():
+    blind, searching = in_stock(qnexp.MaxWeight(search_stock=False)), in_stock(qnexp.MaxWeight())
     assert searching["success_ratio"] > blind["success_ratio"] + 0.15
     assert searching["success_ratio"] > in_stock(qnexp.DynamicEfficient())["success_ratio"] - 0.01
-
-
-def test_no_such_advice_is_given_where_the_candidates_are_all_the_paths():
-    star = network_of([(0, leaf) for leaf in range(1, 5)], km=5)
-    assert not advises_to_search(in_stock(qnexp.MaxWeight(), star))
-
-
-def test_search_stock_is_part_of_an_identity_only_when_set():
-    assert "search_stock" not in qnexp.MaxWeight().describe()
-    assert qnexp.MaxWeight(search_stock=True).describe()["search_stock"]
