@@ -1,2 +1,1 @@
 _target_: qnexp.StaticEfficient
-on_conflict: skip # or stop

@@ -155,7 +155,7 @@ class Graph:
         raise AllocationError(f"there is no link {self._names[tail]}–{self._names[head]}")
 
     def _with_hops(self, directions: Integers, entered: int) -> Integers:
-        """An arc weighs its link and the node that it enters, with 1 in the low digits for a hop."""
+        """An arc weighs its link and the node that it enters. The low digits count hops."""
         units = self._by_direction[directions] + self._by_node[self.arcs[:, entered]]
         return units * len(self._names) + 1
 

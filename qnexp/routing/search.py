@@ -114,7 +114,7 @@ def yen(
     distance, spur = np.empty(len(guide), np.int64), np.empty(len(guide), np.int64)
     flat, found, barred = [0][:0], [0][:0], [(0, -1)][:0]  # Empty lists that numba can type.
     # A branch is its weight, where in `flat` its route starts (-1 while the weight is a bound),
-    # joins the earlier route and stops, and the last arc in the chain of those that it may not take.
+    # joins the earlier route and stops, and the end of a linked list of the arcs barred to it.
     branches, width = [(0, -1, 0, 0, -1)], np.int64(1)
     while branches and len(found) < 2 * count:
         best = 0

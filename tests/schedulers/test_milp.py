@@ -86,5 +86,5 @@ def test_slots_at_the_time_limit_are_served_counted_and_reported():
         summary = qnexp.simulate(network, hurried, slots=20).summary
         assert summary["time_limited_slots"] == 20
     assert summary["handling_rate"] > 0.8
-    assert "scheduler.time_limit_s" in summary["warnings"][0]
+    assert any("scheduler.time_limit_s" in each for each in summary["warnings"])
     assert qnexp.simulate(network, qnexp.Milp(), slots=20).summary["time_limited_slots"] == 0
