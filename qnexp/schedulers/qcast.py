@@ -80,6 +80,9 @@ class QCast(Settings):
     _reserved: tuple[Plan, list[list[_Recovery]]] | None = PrivateAttr(None)
     """The major paths and the recovery paths of each, between the two decisions of a slot."""
 
+    def idle_keys(self) -> dict[str, str]:
+        return {} if self.recovery else {"range": "scheduler.recovery is false"}
+
     def start(self, scenario: Scenario) -> None:
         self._reserved = None
         if self.recovery and scenario.pairs.name == "on_demand":

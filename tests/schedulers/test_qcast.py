@@ -154,5 +154,7 @@ def test_a_repair_that_would_be_too_noisy_leaves_the_major_path_its_chance():
 
 
 def test_the_range_is_no_part_of_a_run_without_recovery():
-    without = [qnexp.QCast(recovery=False, range=each).describe() for each in (1, 2)]
-    assert without[0] == without[1] != qnexp.QCast(range=1).describe()
+    assert (list(qnexp.QCast(recovery=False).idle_keys()), qnexp.QCast().idle_keys()) == (
+        ["range"],
+        {},
+    )
