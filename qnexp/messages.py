@@ -1,7 +1,8 @@
 """What qnexp tells the user: notes, warnings and errors, and a way to capture the first two."""
 
+import difflib
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -12,6 +13,7 @@ from qnexp.errors import InputError
 
 log = logging.getLogger(__name__)
 _LONGEST_QUOTE = 60
+_MOST_CHOICES = 80
 
 
 class Messages(list[tuple[int, str]]):
@@ -78,6 +80,37 @@ def listed(values: Collection[object], most: int = 3) -> str:
     """
     more = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(quoted, islice(values, most))) + more
+
+
+def printable(text: str) -> str:
+    r"""With escapes in place of control characters and undecodable bytes.
+
+    >>> print(printable("Zürich\n\x1b[2J"))
+    Zürich\n\x1b[2J
+    """
+    if text.isprintable():
+        return text
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def shortened(text: str, length: int) -> str:
+    """Keeps both ends, since names often differ only in their last part."""
+    tail = length // 3
+    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"
+
+
+def did_you_mean(wrong: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(str(wrong), known, n=1)
+    return printable(f"did you mean {close[0]}? ") if close else ""
+
+
+def choices(wrong: str, known: Sequence[str]) -> str:
+    """The end of a message about a name that is not among the known ones."""
+    if not known:
+        return "there is none to choose"
+    more = ", …" if len(known) > _MOST_CHOICES else ""
+    names = ", ".join(known[:_MOST_CHOICES])
+    return printable(f"{did_you_mean(wrong, known)}choose from {names}{more}")
 
 
 def some(number: SupportsInt, noun: str) -> str:
