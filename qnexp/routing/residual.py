@@ -42,6 +42,11 @@ class Residual:
         limits._admits = None
         return limits
 
+    @property
+    def graph(self) -> Graph:
+        """The network, weighted by the costs that `cheapest_path` goes by."""
+        return self._router.finder.graph
+
     def fits(self, path: Path) -> bool:
         """Whether there is room for the path. Over stored pairs, it must be able to succeed too."""
         free = self._lanes

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from math import prod
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -15,6 +15,7 @@ from qnexp.simulation.slot import Allocation, Slot
 from qnexp.traffic.needs import FLOW_PAIRS, Needs
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
+T = TypeVar("T")
 
 
 def node_pair(request: Request) -> tuple[int, int]:
@@ -36,6 +37,22 @@ def same_network(one: Network, other: Network | None) -> bool:
 def bounds(sizes: Integers) -> Integers:
     """Where groups of these sizes start when they lie end to end, and where the last ends."""
     return np.concatenate([[0], sizes.cumsum()])
+
+
+def independent_parts(members: Iterable[T], rivals: Iterable[Sequence[T]]) -> list[list[T]]:
+    """The smallest groups of the members, in their order, that keep all `rivals` together."""
+    group_of = {member: [member] for member in members}
+    for first, *others in rivals:
+        for member in others:
+            if (other := group_of[member]) is not (group := group_of[first]):
+                if len(other) > len(group):
+                    group, other = other, group
+                group += other
+                group_of.update(dict.fromkeys(other, group))
+    parts: dict[int, list[T]] = {}
+    for member, group in group_of.items():
+        parts.setdefault(id(group), []).append(member)
+    return list(parts.values())
 
 
 def similar_paths(

@@ -16,7 +16,7 @@ from pydantic import PrivateAttr
 
 from qnexp.network.network import Network
 from qnexp.routing.path import Request
-from qnexp.schedulers.widths import Nodes, Plan, hops_from, neighbours_in
+from qnexp.schedulers.widths import Nodes, WideAllocation, hops_from, neighbours_in
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -69,23 +69,23 @@ class GreedyHops(Settings):
     _walker: _Walker | None = PrivateAttr(None)
 
     def schedule(self, slot: Slot) -> Allocation:
-        plan, network = Plan(slot), slot.intact().network
+        given, network = WideAllocation(slot), slot.intact().network
         if not self._walker or self._walker.network is not network:
             self._walker = _Walker(network)
         walker = self._walker
         # A walk that gave up goes the same way again, until a path takes something from its nodes.
         stuck: dict[tuple[int, int], Nodes] = {}
         while True:
-            for request in plan.wanted:
+            for request in given.wanted:
                 if (ends := (request.source, request.destination)) in stuck:
                     continue
-                nodes = walker.walk(request, plan.free.data)
+                nodes = walker.walk(request, given.free.data)
                 if nodes[-1] != request.destination:
                     stuck[ends] = nodes
-                elif path := plan.usable(request, nodes):
+                elif path := given.usable(request, nodes):
                     break
             else:
-                return plan.allocation()
-            plan.give(request, path)
+                return given.allocation()
+            given.give(request, path)
             changed = set(path.nodes)
             stuck = {ends: nodes for ends, nodes in stuck.items() if changed.isdisjoint(nodes)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.candidates import CandidateCount, doomed_paths, node_pair
+from qnexp.schedulers.candidates import CandidateCount, doomed_paths, independent_parts, node_pair
 from qnexp.schedulers.highs import TimeLimited, add_columns, new_program, solve
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -112,7 +112,11 @@ class Item(NamedTuple):
 def pack(items: Sequence[Item], free: list[int], deadline: float) -> tuple[list[int], bool]:
     """How many of each item to take, and whether that is known to be the best."""
     copies, all_optimal = [0] * len(items), True
-    for part in _independent_parts(items):
+    users = defaultdict(list)
+    for number, item in enumerate(items):
+        for place, _ in item.claims:
+            users[place].append(number)
+    for part in independent_parts(range(len(items)), users.values()):
         part.sort(key=lambda each: -items[each].weight)
         own = [items[each] for each in part]
         if (left_s := deadline - clock()) <= 0:
@@ -128,22 +132,6 @@ def pack(items: Sequence[Item], free: list[int], deadline: float) -> tuple[list[
             copies[each] = count
         all_optimal &= optimal
     return copies, all_optimal
-
-
-def _independent_parts(items: Sequence[Item]) -> Iterator[list[int]]:
-    users = defaultdict(list)
-    for number, item in enumerate(items):
-        for place, _ in item.claims:
-            users[place].append(number)
-    unseen = set(range(len(items)))
-    for first in range(len(items)):
-        if first in unseen:
-            unseen.remove(first)
-            for member in (part := [first]):
-                for place, _ in items[member].claims:
-                    part += (rivals := [each for each in users.pop(place, ()) if each in unseen])
-                    unseen.difference_update(rivals)
-            yield part
 
 
 def _room(item: Item, free: list[int]) -> int:

@@ -5,7 +5,7 @@ larger ones by HiGHS, through PuLP.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 from pydantic import Field
@@ -14,7 +14,13 @@ from qnexp.compiled import clock
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.candidates import CandidateCount, link_capacity, similar_paths, still_possible
+from qnexp.schedulers.candidates import (
+    CandidateCount,
+    independent_parts,
+    link_capacity,
+    similar_paths,
+    still_possible,
+)
 from qnexp.schedulers.highs import TimeLimited, new_program, solve
 from qnexp.settings import NonNegative, PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
@@ -61,8 +67,10 @@ class Milp(TimeLimited):
         counts = empty.counts()
         allocation: Solution = {}
         all_optimal = True
-        for part in independent_parts(counts, self._offers(slot, empty)):
-            left_s = deadline - clock()
+        offers = self._offers(slot, empty)
+        rivals = ([claim[0] for claim in claims] for claims, _ in constraints(counts, offers))
+        for requests in independent_parts(offers, rivals):
+            part, left_s = {request: offers[request] for request in requests}, deadline - clock()
             if left_s <= 0:
                 solution, optimal = {}, False
             elif sum(map(len, part.values())) <= _MOST_PATHS_TO_SEARCH:
@@ -125,21 +133,6 @@ def constraints(free: Integers, offers: Offers) -> list[Constraint]:
         for node, claims in on_node.items()
         if sum(need for _, _, need in claims) > capacity(node)
     ]
-
-
-def independent_parts(free: Integers, offers: Offers) -> Iterator[Offers]:
-    """Groups of requests such that no two groups compete for anything."""
-    group_of = {request: [request] for request in offers}
-    for claims, _ in constraints(free, offers):
-        group = group_of[claims[0][0]]
-        for request, _, _ in claims:
-            other = group_of[request]
-            if other is not group:
-                group += other
-                group_of.update(dict.fromkeys(other, group))
-    for request, group in group_of.items():
-        if request is group[0]:
-            yield {member: offers[member] for member in sorted(group)}
 
 
 def cost_weight(offers: Offers) -> float:

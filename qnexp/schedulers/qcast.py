@@ -24,7 +24,14 @@ from qnexp.errors import InputError
 from qnexp.limits import MAX_CHANNELS
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
-from qnexp.schedulers.widths import Nodes, Plan, WidePath, WidestSearch, hops_from
+from qnexp.schedulers.widths import (
+    Nodes,
+    WideAllocation,
+    WidePath,
+    YieldSearch,
+    hops_from,
+    only_links,
+)
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -77,7 +84,7 @@ class QCast(Settings):
     recovery: bool = True
     range: PositiveCount = 3
 
-    _reserved: tuple[Plan, list[list[_Recovery]]] | None = PrivateAttr(None)
+    _reserved: tuple[WideAllocation, list[list[_Recovery]]] | None = PrivateAttr(None)
     """The major paths and the recovery paths of each, between the two decisions of a slot."""
 
     def idle_keys(self) -> dict[str, str]:
@@ -99,59 +106,66 @@ class QCast(Settings):
 
     def _reserve(self, slot: Slot) -> dict[int, int]:
         search = _by_yield(slot)
-        plan = _major_paths(slot, search)
-        recoveries = [self._recovery_paths(plan, search, each.path.nodes) for each in plan.paths]
-        self._reserved = plan, recoveries
-        return plan.reservation()
+        given = _major_paths(slot, search)
+        recoveries = [self._recovery_paths(given, search, each.path.nodes) for each in given.paths]
+        self._reserved = given, recoveries
+        return given.reservation()
 
     def schedule(self, slot: Slot) -> Allocation:
         if not self._reserved:
             shares = slot.reserves_pairs and not slot.stores_pairs
             return _major_paths(slot, _by_yield(slot) if shares else None).allocation()
-        (plan, recoveries), self._reserved = self._reserved, None
+        (given, recoveries), self._reserved = self._reserved, None
         pairs = slot.pair_counts.tolist()
-        broken = {link for link, channels in plan.reservation().items() if pairs[link] < channels}
+        broken = {link for link, channels in given.reservation().items() if pairs[link] < channels}
         allocation: dict[Request, list[Path]] = {}
-        for major, its_own in zip(plan.paths, recoveries, strict=True):
+        for major, its_own in zip(given.paths, recoveries, strict=True):
             routes = _repaired(slot, major, its_own, broken)
             allocation.setdefault(major.request, []).extend(routes)
         return allocation if slot.reserves_pairs else still_possible(slot, allocation)
 
-    def _recovery_paths(self, plan: Plan, search: WidestSearch, major: Nodes) -> list[_Recovery]:
+    def _recovery_paths(
+        self, given: WideAllocation, search: YieldSearch, major: Nodes
+    ) -> list[_Recovery]:
         recoveries = []
         for hops in range(1, min(self.range + 1, len(major))):
             for start in range(len(major) - hops):
                 ends = major[start], major[start + hops]
-                nodes, width, _ = search(*ends, plan.free, MAX_CHANNELS, take=True)
+                nodes, width, _ = search(*ends, given.free, MAX_CHANNELS, take=True)
                 if nodes:
                     recoveries.append(_Recovery(start, start + hops, nodes, width))
         return sorted(recoveries)
 
 
-def _by_yield(slot: Slot) -> WidestSearch:
-    return WidestSearch(slot.network, slot.pair_chances, slot.swap_chances, by_yield=True)
+def _by_yield(slot: Slot) -> YieldSearch:
+    return YieldSearch(slot.residual().graph, slot.pair_chances, slot.swap_chances)
 
 
-def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
+def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
     """Again and again, give the request whose best path has the highest yield that path.
 
     Without `by_yield`, parallel paths share no successes, so the best of a width is its cheapest.
     """
-    plan, search = Plan(slot), by_yield or WidestSearch(slot.network, *slot.routing_costs)
+    given = WideAllocation(slot)
     # Few offers are taken, and few turn out too noisy, so most need never be checked.
     checked = set() if by_yield else set(slot.queue)
-    widest = plan.wanted.copy()  # What is free only shrinks, so no search need start any wider.
+    widest = given.wanted.copy()  # What is free only shrinks, so no search need start any wider.
 
     def offer_to(request: Request) -> _Offer | None:
-        ends, wanted = (request.source, request.destination), plan.wanted.get(request, 0)
-        nodes, width, expected = search(*ends, plan.free, min(wanted, widest[request]))
+        ends, wanted = (request.source, request.destination), given.wanted.get(request, 0)
+        if by_yield:
+            nodes, width, expected = by_yield(*ends, given.free, min(wanted, widest[request]))
+        else:
+            nodes, width = given.widest(*ends, min(wanted, widest[request]))
         widest[request] = width
         if nodes and request in checked:
-            if not (path := plan.usable(request, nodes)):
+            if not (path := given.usable(request, nodes)):
                 return None
-            nodes, width = path.nodes, min(plan.greatest_width(path), wanted)
+            nodes, width = path.nodes, min(given.greatest_width(path), wanted)
             if by_yield:
-                expected = search.within(path.links, *ends, plan.free, width)[2]
+                expected = by_yield(*ends, only_links(path.links, given.free, slot.network), width)[
+                    2
+                ]
             else:
                 streams = slot.streams(request)
                 expected = width * (path.expected_pairs if streams else path.success_probability)
@@ -161,7 +175,7 @@ def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
     while offers:
         _, request, nodes, _ = heapq.heappop(offers)
         path, again = slot.path(nodes, request), [request]
-        if (request in checked or path.success_probability) and plan.give(request, path):
+        if (request in checked or path.success_probability) and given.give(request, path):
             # A narrower path may yield more, so wide offers are made anew. One of width 1 can only
             # get worse, and stands until it comes up.
             if wide := [offer.request for offer in offers if offer.width > 1]:
@@ -171,7 +185,7 @@ def _major_paths(slot: Slot, by_yield: WidestSearch | None) -> Plan:
             checked.add(request)
         for offer in filter(None, map(offer_to, again)):
             heapq.heappush(offers, offer)
-    return plan
+    return given
 
 
 def _repaired(

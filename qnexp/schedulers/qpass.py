@@ -10,7 +10,6 @@ call creation rate, and not the paper's text. It differs from that program in th
 - A request gets no more width than the pairs that it still wants, and no path that is too noisy.
 """
 
-from collections.abc import Iterator
 from itertools import chain, pairwise
 from operator import itemgetter
 
@@ -18,42 +17,42 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.network.network import Floats
+from qnexp.routing.graph import Graph
 from qnexp.routing.path import Request
 from qnexp.schedulers.candidates import CandidateCount, node_pair
-from qnexp.schedulers.widths import Nodes, Plan, WidePath, WidestSearch, hops_from, neighbours_in
+from qnexp.schedulers.widths import (
+    Nodes,
+    WideAllocation,
+    WidePath,
+    hops_from,
+    neighbours_in,
+    only_links,
+)
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
 
-_PAIRS_KEPT, _LEAST_CHANCE = 5000, 1e-12
+_PAIRS_KEPT, _LEAST_CHANCE = 5000, 1e-9
 
 _Candidate = tuple[float, Request, Nodes]
 """Its cost, its request, and its nodes from the lower-numbered end on."""
 
 
-class _Atlas:
+class _Candidates:
     """What Q-PASS works out from the intact network, and keeps from slot to slot."""
 
     def __init__(self, intact: Slot) -> None:
-        from scipy.sparse import csr_matrix
-
         self.network, self.neighbours = intact.network, neighbours_in(intact.network)
-        usable = intact.pair_chances > 0
-        ends = self.network.links[usable].astype(np.int32)
-        costs, nodes = _link_costs(intact)[usable].repeat(2), len(self.network.nodes)
-        self._graph = csr_matrix((costs, (ends.ravel(), ends[:, ::-1].ravel())), (nodes, nodes))
+        self._graph, self._lanes = _by_cost(intact), (intact.pair_chances > 0).astype(np.int64)
         self._known: dict[tuple[int, int], list[tuple[float, Nodes]]] = {}
 
     def cheapest(self, ends: tuple[int, int], count: int) -> list[tuple[float, Nodes]]:
-        from scipy.sparse.csgraph import yen
-
         if ends not in self._known:
             if len(self._known) == _PAIRS_KEPT:
                 del self._known[next(iter(self._known))]
-            costs, trees = yen(self._graph, ends[1], ends[0], count, return_predecessors=True)
-            paths = (tuple(_followed(tree.data, ends[0])) for tree in trees)
-            self._known[ends] = sorted(zip(costs.tolist(), paths, strict=True))
+            graph, qubits = self._graph, np.full(len(self.network.nodes), 2)
+            routes = graph.k_lightest(*ends, count, self._lanes, qubits)
+            self._known[ends] = [(graph.weight(each), graph.nodes_of(each)) for each in routes]
         return self._known[ends]
 
 
@@ -81,12 +80,12 @@ class QPass(Settings):
     candidates: CandidateCount = 50
     range: PositiveCount = 3
 
-    _atlas: _Atlas | None = PrivateAttr(None)
-    _plan: Plan | None = PrivateAttr(None)
+    _known: _Candidates | None = PrivateAttr(None)
+    _given: WideAllocation | None = PrivateAttr(None)
     """The paths that were reserved, between the two decisions of a slot."""
 
     def start(self, scenario: Scenario) -> None:
-        self._atlas = self._plan = None
+        self._known = self._given = None
         if scenario.pairs.name == "on_demand":
             raise InputError(
                 "scheduler=qpass reserves channels for recovery, but under pairs=on_demand a pair "
@@ -95,29 +94,29 @@ class QPass(Settings):
             )
 
     def reserve(self, slot: Slot) -> dict[int, int]:
-        plan, candidates = self._paths(slot)
+        given, candidates = self._paths(slot)
         # For recovery, take all that is still free on the candidates' links, cheapest first.
-        neighbours, first_node = self._atlas_of(slot).neighbours, len(slot.network.links)
+        neighbours, first_node = self._candidates_of(slot).neighbours, len(slot.network.links)
         hops = chain.from_iterable(pairwise(nodes) for _, _, nodes in candidates)
-        free = plan.free.data
+        free = given.free.data
         for one, other in dict.fromkeys(hops):
             places = neighbours[one][other], first_node + one, first_node + other
             channels = min([free[place] for place in places])
             for place in places:
                 free[place] -= channels
-        self._plan = plan
-        return plan.reservation()
+        self._given = given
+        return given.reservation()
 
     def schedule(self, slot: Slot) -> Allocation:
-        reserved, self._plan = self._plan, None
+        reserved, self._given = self._given, None
         if not reserved:
             return self._paths(slot)[0].allocation()
-        joined, search, short = Plan(slot), _by_cost(slot), []
+        joined, graph, short = WideAllocation(slot), _by_cost(slot), []
         for request, path, width in reserved.paths:
             path = slot.path(path.nodes, request)
             short.append(WidePath(request, path, width - joined.give(request, path, width)))
         for each in short:
-            self._bridge(joined, search, each)
+            self._bridge(joined, graph, each)
         allocation = joined.allocation()
         if slot.reserves_pairs:
             # A request that got nothing has had its try, unless bridges took its path's place.
@@ -129,40 +128,40 @@ class QPass(Settings):
                     allocation[request] = [path]
         return allocation
 
-    def _atlas_of(self, slot: Slot) -> _Atlas:
+    def _candidates_of(self, slot: Slot) -> _Candidates:
         intact = slot.intact()
-        if not self._atlas or self._atlas.network is not intact.network:
-            self._atlas = _Atlas(intact)
-        return self._atlas
+        if not self._known or self._known.network is not intact.network:
+            self._known = _Candidates(intact)
+        return self._known
 
-    def _paths(self, slot: Slot) -> tuple[Plan, list[_Candidate]]:
-        plan, atlas, empty = Plan(slot), self._atlas_of(slot), slot.residual()
+    def _paths(self, slot: Slot) -> tuple[WideAllocation, list[_Candidate]]:
+        given, known, empty = WideAllocation(slot), self._candidates_of(slot), slot.residual()
         candidates = [
             (cost, request, nodes)
             for request in slot.queue
-            for cost, nodes in atlas.cheapest(node_pair(request), self.candidates)
+            for cost, nodes in known.cheapest(node_pair(request), self.candidates)
         ]
         candidates.sort(key=itemgetter(0))
         for _, request, nodes in candidates:
-            if request not in plan.wanted:
+            if request not in given.wanted:
                 continue
             path = slot.path(nodes if nodes[0] == request.source else nodes[::-1], request)
             if not (empty.fits(path) and path.success_probability):
                 continue  # It is down or too noisy, which says nothing about the next.
-            if not plan.give(request, path):
+            if not given.give(request, path):
                 break
-        search = _by_cost(slot)
-        for request in list(plan.wanted):
-            while wanted := plan.wanted.get(request):
-                nodes, *_ = search(request.source, request.destination, plan.free, wanted)
-                if not (nodes and (widest := plan.usable(request, nodes))):
+        graph = _by_cost(slot)
+        for request in list(given.wanted):
+            while wanted := given.wanted.get(request):
+                nodes, _ = given.widest(request.source, request.destination, wanted, graph)
+                if not (nodes and (widest := given.usable(request, nodes))):
                     break
-                plan.give(request, widest)
-        return plan, candidates
+                given.give(request, widest)
+        return given, candidates
 
-    def _bridge(self, joined: Plan, search: WidestSearch, short: WidePath) -> None:
+    def _bridge(self, joined: WideAllocation, graph: Graph, short: WidePath) -> None:
         """Make up a path's missing width over the pairs that are left on it and near its gaps."""
-        (request, path, missing), neighbours = short, self._atlas_of(joined.slot).neighbours
+        (request, path, missing), neighbours = short, self._candidates_of(joined.slot).neighbours
         for _ in range(missing):
             links = list(path.links)
             for link, ends in zip(path.links, pairwise(path.nodes), strict=True):
@@ -172,20 +171,12 @@ class QPass(Settings):
                     links += (
                         each for node in near for to, each in neighbours[node].items() if to in near
                     )
-            nodes, *_ = search.within(links, request.source, request.destination, joined.free, 1)
+            free = only_links(links, joined.free, joined.slot.network)
+            qubits = free[-len(neighbours) :]
+            nodes = graph.nodes_of(graph.lightest(path.nodes[0], path.nodes[-1], free, qubits))
             if not (nodes and joined.give(request, joined.slot.path(nodes, request), 1)):
                 return
 
 
-def _link_costs(slot: Slot) -> Floats:
-    return 1 / np.maximum(slot.pair_chances, _LEAST_CHANCE)
-
-
-def _by_cost(slot: Slot) -> WidestSearch:
-    return WidestSearch(slot.network, _link_costs(slot), np.zeros(len(slot.network.nodes)))
-
-
-def _followed(tree: memoryview, node: int) -> Iterator[int]:
-    while node >= 0:
-        yield node
-        node = tree[node]
+def _by_cost(slot: Slot) -> Graph:
+    return Graph(slot.network, 1 / np.maximum(slot.pair_chances, _LEAST_CHANCE))

@@ -8,12 +8,12 @@ import numpy as np
 
 from qnexp.compiled import inlined, kernel
 from qnexp.network.network import Floats, Integers, Network
+from qnexp.routing.graph import Graph
 from qnexp.routing.path import Path, Request
+from qnexp.routing.search import LINK, TAIL
 from qnexp.simulation.slot import Slot
 
 Nodes = tuple[int, ...]
-Found = tuple[Nodes, int, float]
-"""A path's nodes, if there is one, its width, and its expected yield or minus its cost."""
 
 
 class WidePath(NamedTuple):
@@ -24,7 +24,7 @@ class WidePath(NamedTuple):
     width: int
 
 
-class Plan:
+class WideAllocation:
     """The paths that one slot's requests have been given so far, and what is still free."""
 
     def __init__(self, slot: Slot) -> None:
@@ -42,6 +42,21 @@ class Plan:
         if self.slot.stores_pairs and not self._residual.fits(path):
             return 0
         return min([self.free.item(place) // amount for place, amount in path.claims])
+
+    def widest(
+        self, source: int, destination: int, most: int, graph: Graph | None = None
+    ) -> tuple[Nodes, int]:
+        """The cheapest path at the greatest width, up to `most`, that has any; and that width."""
+        graph, nodes = graph or self._residual.graph, len(self.slot.network.nodes)
+        lanes, qubits = self.free[:-nodes], self.free[-nodes:]
+        best, fits, width = (), 0, (most := min(most, lanes.max().item()))
+        while fits < most:
+            if route := graph.lightest(source, destination, lanes, qubits, width=width):
+                best, fits = route, width
+            else:
+                most = width - 1
+            width = (fits + most + 1) // 2
+        return graph.nodes_of(best), fits
 
     def usable(self, request: Request, nodes: Nodes) -> Path | None:
         """The path through these nodes, or the cheapest free one if that could not succeed.
@@ -108,57 +123,48 @@ def hops_from(
     return hops
 
 
-class WidestSearch:
-    """Finds the best path at the greatest width that has any.
+def only_links(links: Sequence[int], free: Integers, network: Network) -> Integers:
+    """A copy of the `free` counts in which all other links are full."""
+    allowed = free.copy()
+    allowed[: len(network.links)] = 0
+    allowed[list(links)] = free[list(links)]
+    return allowed
+
+
+class YieldSearch:
+    """Finds the path of the highest expected yield, where channels share their successes.
+
+    A yield is no sum over links, so the router's search cannot do that.
 
     Args:
-        network: The network to search.
-        by_link: Each link's cost, or with `by_yield` its chance of a pair.
-        by_node: The cost of passing through each node, or with `by_yield` its chance of a swap.
-        by_yield: Whether to maximize the expected yield of channels that share their successes.
+        graph: Any graph of the network.
+        pair_chances: By link, the chance that a channel makes a pair.
+        swap_chances: By node, the chance that a swap works.
     """
 
-    def __init__(
-        self, network: Network, by_link: Floats, by_node: Floats, by_yield: bool = False
-    ) -> None:
-        tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
-        order = np.argsort(tails, kind="stable")
-        self._first_arc = np.searchsorted(tails[order], np.arange(len(network.nodes) + 1))
-        self._heads, self._places = heads[order], order if network.duplex else order // 2
-        self._by_arc, self._by_node = by_link[order // 2].astype(float), np.array(by_node, float)
-        self._by_yield, self._route = by_yield, np.empty(len(network.nodes), np.int64)
+    def __init__(self, graph: Graph, pair_chances: Floats, swap_chances: Floats) -> None:
+        self._tables = graph.first_arc, graph.arcs, np.array(pair_chances), np.array(swap_chances)
+        self._route = np.empty(len(swap_chances), np.int64)
 
     def __call__(
         self, source: int, destination: int, free: Integers, most: int, take: bool = False
-    ) -> Found:
-        """Search in `free`, as `Residual.counts()` gives it, at widths up to `most`.
+    ) -> tuple[Nodes, int, float]:
+        """The nodes, width and yield of the best path at the greatest width that has any.
 
-        With `take`, the path's channels are taken from `free`, each with a memory at each end.
+        `free` is as `Residual.counts()` gives it. With `take`, the path's channels are taken from
+        it, each with a memory at each end.
         """
-        nodes, width, label = _search(
-            self._first_arc, self._heads, self._places, self._by_arc, self._by_node,
-            self._by_yield, free, source, destination, most, take, self._route,
-        )  # fmt: skip
-        return tuple(self._route[nodes - 1 :: -1].tolist()) if nodes else (), width, label
-
-    def within(
-        self, places: Sequence[int], source: int, destination: int, free: Integers, most: int
-    ) -> Found:
-        """The same search over only the links at these places of `free`."""
-        allowed = free.copy()
-        allowed[: -len(self._by_node)] = 0
-        allowed[list(places)] = free[list(places)]
-        return self(source, destination, allowed, most)
+        route = self._route
+        nodes, width, label = _search(*self._tables, free, source, destination, most, take, route)
+        return tuple(route[nodes - 1 :: -1].tolist()) if nodes else (), width, label
 
 
 @kernel
 def _search(
     first_arc: Integers,
-    heads: Integers,
-    places: Integers,
-    by_arc: Floats,
-    by_node: Floats,
-    by_yield: bool,
+    arcs: Integers,
+    pair_chances: Floats,
+    swap_chances: Floats,
     free: Integers,
     source: int,
     destination: int,
@@ -166,24 +172,24 @@ def _search(
     take: bool,
     route: Integers,
 ) -> tuple[int, int, float]:
-    """Write the path into `route`, from its end back. Returns its length, width and label."""
-    nodes = len(by_node)
+    """Write the path into `route`, from its end back. Returns its length, width and yield."""
+    nodes = len(swap_chances)
     memories = free[len(free) - nodes :]
     widest_link = 0
     for arc in range(first_arc[source], first_arc[source + 1]):
-        widest_link = max(widest_link, free[places[arc]])
+        widest_link = max(widest_link, free[arcs[arc, LINK]])
     width = min(width, widest_link, memories[source], memories[destination])
     if width < 1:
         return 0, 0, 0.0
     labels, previous = np.empty(nodes), np.empty(nodes, np.int64)
-    place_to = np.empty(nodes, np.int64)
+    link_to = np.empty(nodes, np.int64)
     # at_least[v, i] is the chance that the path to v has more than i pairs on every link, times
     # the chance of its swaps. Its sum over i is the path's expected yield.
-    at_least, tails = np.empty((nodes, width if by_yield else 0)), np.empty(width + 1)
+    at_least, tails = np.empty((nodes, width)), np.empty(width + 1)
     while width > 0:
         settled, narrower = np.zeros(nodes, np.bool_), 0
         previous[:] = -1
-        labels[source], at_least[source] = 0.0, 1.0
+        at_least[source] = 1.0
         waiting = [(0.0, source)]
         while waiting:
             _, node = heapq.heappop(waiting)
@@ -191,7 +197,7 @@ def _search(
                 length = 0
                 while node >= 0:
                     if take and node != source:
-                        free[place_to[node]] -= width
+                        free[link_to[node]] -= width
                         memories[node] -= width
                         memories[previous[node]] -= width
                     route[length], node, length = node, previous[node], length + 1
@@ -200,27 +206,23 @@ def _search(
                 continue
             settled[node] = True
             for arc in range(first_arc[node], first_arc[node + 1]):
-                head, room = heads[arc], free[places[arc]]
-                if settled[head]:
+                ahead, link = arcs[arc, TAIL], arcs[arc, LINK]
+                if settled[ahead]:
                     continue
-                if head != destination:
-                    room = min(room, memories[head] // 2)
+                room = free[link] if ahead == destination else min(free[link], memories[ahead] // 2)
                 if room < width:
                     narrower = max(narrower, room)
                     continue
-                if by_yield:
-                    _binomial_tails(width, by_arc[arc], tails)
-                    label, swap = 0.0, 1.0 if node == source else by_node[node]
+                _binomial_tails(width, pair_chances[link], tails)
+                label, swap = 0.0, 1.0 if node == source else swap_chances[node]
+                for i in range(width):
+                    tails[i] = at_least[node, i] * tails[i + 1] * swap
+                    label += tails[i]
+                if previous[ahead] < 0 or label > labels[ahead]:
+                    labels[ahead], previous[ahead], link_to[ahead] = label, node, link
                     for i in range(width):
-                        tails[i] = at_least[node, i] * tails[i + 1] * swap
-                        label += tails[i]
-                else:
-                    label = labels[node] - by_arc[arc] - (0.0 if node == source else by_node[node])
-                if previous[head] < 0 or label > labels[head]:
-                    labels[head], previous[head], place_to[head] = label, node, places[arc]
-                    for i in range(width if by_yield else 0):
-                        at_least[head, i] = tails[i]
-                    heapq.heappush(waiting, (-label, head))
+                        at_least[ahead, i] = tails[i]
+                    heapq.heappush(waiting, (-label, ahead))
         width = narrower  # At the widths in between, the same links would bar the way.
     return 0, 0, 0.0
 

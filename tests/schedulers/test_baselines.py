@@ -10,7 +10,7 @@ import pytest
 from hypothesis import assume, given, settings
 
 import qnexp
-from qnexp.schedulers.qpass import _Atlas
+from qnexp.schedulers.qpass import _Candidates
 from tests.cases import Script, network_of, plain, random_network, rngs, slot_of
 
 RESERVED = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
@@ -104,7 +104,7 @@ def test_the_candidates_of_qpass_are_the_cheapest_paths(rng):
     graph = nx.empty_graph(len(network.nodes))
     graph.add_weighted_edges_from(zip(*network.links.T.tolist(), 1 / chances, strict=True))
     assume(nx.has_path(graph, 0, 1))
-    found = _Atlas(flows_on(with_chances(network, chances), [(0, 1)])).cheapest((0, 1), 50)
+    found = _Candidates(flows_on(with_chances(network, chances), [(0, 1)])).cheapest((0, 1), 50)
     expected = islice(nx.shortest_simple_paths(graph, 0, 1, "weight"), 50)
     costs = [nx.path_weight(graph, path, "weight") for path in expected]
     assert [cost for cost, _ in found] == costs

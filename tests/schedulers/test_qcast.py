@@ -10,7 +10,8 @@ from hypothesis import given, settings
 from scipy.stats import binom
 
 import qnexp
-from qnexp.schedulers.widths import WidestSearch
+from qnexp.routing.graph import Graph
+from qnexp.schedulers.widths import YieldSearch
 from tests.cases import network_of, random_network, rngs
 from tests.schedulers.plain_qcast import PlainScheduler
 
@@ -25,7 +26,9 @@ def line(links, width):
 def searched(network, p, q, source, destination):
     chances = np.full(len(network.links), p), np.full(len(network.nodes), q)
     free = np.concatenate([network.channels, network.memories])
-    return WidestSearch(network, *chances, by_yield=True)(source, destination, free, 10**9)
+    return YieldSearch(Graph(network, network.length_km), *chances)(
+        source, destination, free, 10**9
+    )
 
 
 @pytest.mark.parametrize(("links", "expected"), [(3, 0.892783), (5, 1.139372)])
