@@ -1,6 +1,7 @@
 """The base of every configurable object: typed, checked on creation, and immutable."""
 
 import difflib
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
@@ -17,9 +18,15 @@ def _refuse_flag(value: object) -> object:
     return value
 
 
+def split_sheet(path: Path) -> tuple[Path, str | None]:
+    """The file, and the sheet that a name such as book.xlsx#Links chooses in it."""
+    named = re.fullmatch(r"(?is)(.+\.xls[xm]?(?:\.gz)?)#(.+)", path.name)
+    return (path.with_name(named[1]), named[2]) if named and not path.is_file() else (path, None)
+
+
 def _existing_file(path: Path) -> Path:
     path = path.expanduser().absolute()
-    if not path.is_file():
+    if not split_sheet(path)[0].is_file():
         raise ValueError("is a directory, not a file" if path.is_dir() else "no such file")
     return path
 

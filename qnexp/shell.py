@@ -1,8 +1,11 @@
-"""The user's shell: commands that can be pasted into it as they are, and its Ctrl-C."""
+"""The user's shell: messages for it, commands that can be pasted into it, and its Ctrl-C."""
 
 import _thread
+import codecs
+import logging
 import os
 import re
+import secrets
 import shlex
 import shutil
 import signal
@@ -12,11 +15,54 @@ import sysconfig
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 
 INTERRUPTED = 130
 """The exit code after a Ctrl-C."""
 _INSIST_EVERY_S = 0.2
+_IN_ASCII = dict(
+    zip(
+        "−–—±×·µμ…≤≥→∞†√²³’“”",  # noqa: RUF001
+        [*"---", "+/-", *"x*uu", "...", "<=", ">=", "->", "inf", "+", "sqrt", "^2", "^3", *'\'""'],
+        strict=True,
+    )
+)
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        from tqdm import tqdm  # Keeps a progress bar below the message.
+
+        tqdm.write(prefix + record.getMessage(), sys.stderr)
+
+
+def show_messages() -> None:
+    """Send the library's notes and warnings to stderr. Worker processes call this too."""
+    logger = logging.getLogger("qnexp")
+    logger.handlers, logger.propagate = [_Stderr()], False
+    logger.setLevel(logging.INFO)
+    spell_out_signs()
+
+
+def spell_out_signs() -> None:
+    """A stream that lacks a sign is no reason to fail. Redirected output on Windows has no −."""
+    codecs.register_error("qnexp", _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="qnexp")
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    signs = error.object[error.start : error.end]
+    return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+
+
+def new_directory(kind: str) -> Path:
+    """Where a command writes unless it is given `--out`."""
+    return Path(f"outputs/{datetime.now():%Y-%m-%d/%H-%M-%S}-{secrets.token_hex(3)}-{kind}")
 
 
 def pasteable(program: str, *arguments: object) -> str:
