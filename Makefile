@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: run test lint bench docs setup
+.PHONY: run test lint bench docs snapshot setup
 
 run: $(READY)
 	$(BIN)/python -m qnexp scheduler=milp topology=rgg20
@@ -25,6 +25,9 @@ docs: $(READY)
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
 	$(BIN)/python -m sphinx -W --keep-going -q -b html docs site
 	@echo "Open site/index.html"
+
+snapshot: $(READY)
+	$(BIN)/python -m tests.release.snapshot
 
 setup: $(READY)
 

@@ -10,11 +10,7 @@ The names in `__init__.pyi` are the public API. Submodules are internal.
 
 import lazy_loader
 
-from qnexp import moved
-
 __version__ = "0.4.0"
-
-moved.install()
 
 # Names load on first use, so that a command imports only the libraries that it needs.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

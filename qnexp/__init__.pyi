@@ -43,6 +43,7 @@ from .physics.netsquid import NetSquidPhysics as NetSquidPhysics
 from .physics.one_shot import OneShotPhysics as OneShotPhysics
 from .physics.repeater import RepeaterPhysics as RepeaterPhysics
 from .physics.table import TablePhysics as TablePhysics
+from .routing.graph import Graph as Graph
 from .routing.path import Path as Path
 from .routing.path import Request as Request
 from .routing.residual import Residual as Residual

@@ -81,7 +81,7 @@ def _likeliest(router: Router, cheapest: Path) -> Path:
     """A scheduler may know better than to take the cheapest path."""
     ends = cheapest.nodes[0], cheapest.nodes[-1]
     paths = filter(
-        None, [cheapest, router.cleanest(*ends), *router.many_paths(*ends, _OTHER_PATHS)]
+        None, [cheapest, router.cleanest(*ends), *router.candidates(*ends, _OTHER_PATHS)]
     )
     return max(paths, key=lambda path: path.success_probability)
 

@@ -2,6 +2,8 @@
 
 from qnexp.identity.description import (
     REPLICATE_KEYS,
+    RESULTS_VERSION,
+    UNKNOWN,
     Description,
     described,
     flatten,
@@ -9,13 +11,18 @@ from qnexp.identity.description import (
     recorded,
 )
 from qnexp.identity.files import digest
+from qnexp.identity.fingerprints import is_secret, mark_sources
 
 __all__ = [
     "REPLICATE_KEYS",
+    "RESULTS_VERSION",
+    "UNKNOWN",
     "Description",
     "described",
     "digest",
     "flatten",
     "identity",
+    "is_secret",
+    "mark_sources",
     "recorded",
 ]

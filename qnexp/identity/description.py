@@ -1,30 +1,26 @@
 """A run's parts as flat settings, the hash of these, and the config that makes them again."""
 
+import inspect
 import json
 import re
 import secrets
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import qnexp
-from qnexp.identity.files import (
-    LARGEST_KEPT,
-    Input,
-    NoFingerprintError,
-    digest,
-    file_of,
-    is_library,
-    is_ours,
-    named_path,
-    place_of,
-)
-from qnexp.identity.user_code import Fingerprints, held_by, own_description
+from qnexp.identity.files import LARGEST_KEPT, Input, NoFingerprintError, digest, named_path
+from qnexp.identity.fingerprints import Fingerprints, attributes_of, own_description
+from qnexp.identity.sources import definition_of, file_of, is_library, is_ours, place_of
 from qnexp.messages import warn
 from qnexp.settings import Settings
+
+RESULTS_VERSION = 4
+"""It rises with each release in which a seed gives other results. Versions never pool."""
 
 REPLICATE_KEYS = ("seed", "topology.seed", "ppo.seed")
 """Runs that differ only in these are replicates of one experiment."""
@@ -32,17 +28,7 @@ REPLICATE_KEYS = ("seed", "topology.seed", "ppo.seed")
 GROUPS = ("topology", "physics", "arrivals", "requests", "pairs", "dynamics", "scheduler")
 
 _BRAND_NAMES = {"net_squid": "netsquid", "topo_hub": "topohub"}
-_SMALL_WORLD = ("nodes", "neighbors", "rewiring", "load_rate", "load_max")
-_NOISE = ("source_fidelity", "depolarizing_rate_hz", "dephasing_rate_hz")
-_PRESETS = {
-    "ws10": ("watts_strogatz", _SMALL_WORLD, (10, 6, 0.25, 2, 4)),
-    "ws20": ("watts_strogatz", _SMALL_WORLD, (20, 10, 0.25, 6, 8)),
-    "ws30": ("watts_strogatz", _SMALL_WORLD, (30, 14, 0.25, 8, 14)),
-    "rgg20": ("geometric", ("nodes", "radius", "layout_seed"), (20, 0.5, 102)),
-    "better_hardware": ("ensemble", _NOISE, (0.97, 1, 1e4)),
-}
-"""The options that 0.1.0 hashed by name: their class, and the values that go by that name."""
-
+_PAPER_NETWORKS = dict.fromkeys(("ws10", "ws20", "ws30"), "watts_strogatz") | {"rgg20": "geometric"}
 
 TARGET, PICKLE, CLASS = "_target_", "_pickle_", "_class_"
 STORED_NETWORK = {"_stored_": "network.json"}
@@ -53,7 +39,7 @@ _DEEPEST_KEY, _MOST_KEYS = 8, 200
 FINGERPRINT = re.compile(r"(.+)#[0-9a-f]{12}")
 """The setting of a file or an object: its name and a hash."""
 UNKNOWN = "unknown#"
-"""Starts the value of a setting without a fingerprint. A random end keeps its run apart."""
+"""Starts the value of a setting that cannot be hashed. A run with one is never reused."""
 
 
 @dataclass(frozen=True)
@@ -86,14 +72,14 @@ def recorded(group: str, part: object) -> dict[str, Any]:
     >>> recorded("scheduler", StaticEfficient())
     {'scheduler': 'static_efficient', 'scheduler.on_conflict': 'skip'}
     """
-    return _settings(group, part, {}, Fingerprints())
+    return _settings(group, part, _held(part, {}), Fingerprints())
 
 
 def described(group: str, part: object, node: Mapping[str, Any] | None = None) -> Description:
     """`node` is the config that made the part, if one did."""
-    prints = Fingerprints()
-    settings = _settings(group, part, node or {}, prints)
-    config, pickled = (dict(node), {}) if node else recipe(group, part)
+    prints, held = Fingerprints(), _held(part, node or {})
+    settings = _settings(group, part, held, prints)
+    config, pickled = (dict(node), {}) if node else _recipe(group, part, held)
     if node:  # A function that built the part is needed to build it again.
         with suppress(NoFingerprintError):
             _add_code(str(node[TARGET]), prints)
@@ -112,62 +98,93 @@ def flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return dict(json.loads(text, parse_constant=lambda _: None))
 
 
-def _settings(
-    group: str, part: object, node: Mapping[str, Any], prints: Fingerprints
-) -> dict[str, Any]:
-    kind = type(part)
-    ours = is_ours(kind.__module__) and isinstance(part, Settings)
-    own = None if ours else own_description(part)
-    values = part.describe() if isinstance(part, Settings) and ours else own
-    if values is None:
-        values = _users_values(part, node)
+@dataclass
+class _Held:
+    """A run's directory is shared, so only `arguments` are written there as they are."""
+
+    arguments: dict[str, Any]
+    state: dict[str, Any] = field(default_factory=dict)
+    is_whole: bool = True
+    """Whether the arguments are all known, so that calling the class with them makes it again."""
+
+
+def _held(part: object, node: Mapping[str, Any]) -> _Held:
+    """An attribute is an argument only if the source shows that it is stored unchanged."""
+    kind, state = type(part), attributes_of(part)
+    held = _Held(part.describe() if isinstance(part, Settings) else {}, state)
+    if is_ours(getattr(kind.__init__, "__module__", "")) or not inspect.isfunction(kind.__init__):
+        return held
+    plain = definition_of(kind.__init__).plain_attributes
+    for name, parameter in list(inspect.signature(kind.__init__).parameters.items())[1:]:
+        place = plain.get(name) or next((each for each in (name, f"_{name}") if each in state), "")
+        value = state.get(place)
+        is_plain = name in plain or is_dataclass(kind) or isinstance(value, int | float | None)
+        is_default_file = value is parameter.default and named_path(str(value))
+        if place in state and is_plain and (name in node or not is_default_file):
+            held.arguments[name] = state.pop(place)
+        elif name in node:
+            held.arguments[name] = node[name]
+        elif name not in held.arguments and value is not parameter.default:
+            held.is_whole = False
+    if not held.is_whole:
+        held.arguments = {key: each for key, each in node.items() if key != TARGET} | held.arguments
+    return held
+
+
+def _settings(group: str, part: object, held: _Held, prints: Fingerprints) -> dict[str, Any]:
+    kind, own = type(part), own_description(part)
+    ours = is_ours(kind.__module__)
+    values = dict(held.arguments if own is None else own)
     # The ppo group reaches a run through its scheduler, but keeps its own keys.
     has_policy = group == "scheduler" and isinstance(values.get("ppo"), Mapping)
     policy = {"ppo": values.pop("ppo")} if has_policy else {}
-    code_keys = tuple(f"{group}.{key}" for key in getattr(kind, "_code_keys", ()))
-    settings: dict[str, Any] = {group: kind_of(group, kind.__name__)}
-    for key, value in [*_leaves(values, f"{group}."), *_leaves(policy, "")]:
-        try:
-            if key in code_keys and isinstance(value, str) and not named_path(value):
-                _add_code(value, prints)
-            settings[key] = prints.setting(value, key, names_files=not ours or key in code_keys)
-        except (NoFingerprintError, RecursionError) as error:
-            settings[key] = _unknown(key, error)
-    try:
-        behaviour = (
-            [] if ours else prints.behaviour(kind) if own is None else prints.code_alone(kind)
+    code_keys = tuple(
+        f"{group}.{key}"
+        for key in (*getattr(kind, "code_keys", ()), *getattr(kind, "_code_keys", ()))
+    )
+
+    def argument(key: str, value: object) -> Any:
+        if key in code_keys and isinstance(value, str) and not named_path(value):
+            _add_code(value, prints)
+        return prints.setting(value, key, names_files=not ours or key in code_keys)
+
+    leaves = [*_leaves(values, f"{group}."), *_leaves(policy, "")]
+    makers = {key: partial(argument, key, value) for key, value in leaves}
+    for name, value in sorted(held.state.items()) if own is None else ():
+        makers[f"{group}.self.{name}"] = partial(prints.hashed, value)
+    settings = {key: _or_unknown(key, make, prints) for key, make in makers.items()}
+    code = {}
+    if not ours:
+        code["definition"] = _or_unknown(
+            f"{group}.definition",
+            lambda: digest([kind.__qualname__, prints.behaviour(kind, own is None)])[:12],
+            prints,
         )
-        for key, value in _code(group, None if ours else kind, behaviour, prints).items():
-            if key in settings:  # An argument that happens to have this name.
-                settings[key.replace(".", ".self.")] = settings[key]
-            settings[key] = value
+        if file := file_of(kind.__module__):
+            code["code"] = prints.code.pop(place_of(kind.__module__, file), None)
+    if prints.code:
+        code["imports"] = " ".join(sorted(prints.code.values()))
+    for name, value in code.items():
+        if (key := f"{group}.{name}") in settings:  # An argument that happens to have this name.
+            settings[f"{group}.self.{name}"] = settings[key]
+        settings[key] = value
+    return {group: kind_of(group, kind.__name__)} | settings
+
+
+def _or_unknown(key: str, make: Callable[[], Any], prints: Fingerprints) -> Any:
+    """The setting, or else a value that marks its run as one that is never reused."""
+    known = len(prints.without_source)
+    try:
+        value = make()
     except (NoFingerprintError, RecursionError) as error:
-        settings[f"{group}.code"] = _unknown(f"{group}.code", error)
-    return settings
-
-
-def _users_values(part: object, node: Mapping[str, Any]) -> dict[str, Any]:
-    arguments, state, all_kept = held_by(part)
-    if not all_kept:  # The state stands for the rest, which only a config still knows.
-        given = {key: value for key, value in node.items() if key != TARGET}
-        arguments = given | arguments | {"arguments": "in its state"}
-    kind = type(part)
-    if kind.__qualname__ != kind.__name__ or kind.__name__.endswith(("Scheduler", "Physics")):
-        state["__class__"] = kind.__qualname__
-    return arguments | ({"self": state} if state else {})
-
-
-def _code(group: str, kind: type | None, loaded: list[Any], prints: Fingerprints) -> dict[str, str]:
-    """A user's code is an input too: the class's file, the other files, and what else it uses."""
-    others, settings = dict(prints.code), {}
-    file = kind and file_of(kind.__module__)
-    if kind and file and (own := others.pop(place_of(kind.__module__, file), None)):
-        settings[f"{group}.code"] = own
-    if others:
-        settings[f"{group}.imports"] = " ".join(sorted(others.values()))
-    if loaded:
-        settings[f"{group}.definition"] = digest(loaded)[:12]
-    return settings
+        reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
+        warn(
+            f"{key} has no fingerprint, since {reason}: this run is never reused or pooled, unless "
+            "your class has a describe() method that returns what counts"
+        )
+        return UNKNOWN + secrets.token_hex(6)
+    # Runs of the very same functions still pool, since these keep their tokens.
+    return UNKNOWN + digest(value)[:12] if len(prints.without_source) > known else value
 
 
 def _add_code(dotted_name: str, prints: Fingerprints) -> None:
@@ -194,15 +211,6 @@ def _is_group(value: object, prefix: str) -> bool:
     )
 
 
-def _unknown(key: str, error: Exception) -> str:
-    reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
-    warn(
-        f"{key} has no fingerprint, since {reason}: this run is never reused or pooled, unless "
-        "your class has a describe() method that returns what counts"
-    )
-    return UNKNOWN + secrets.token_hex(6)
-
-
 # From settings to an identity.
 
 
@@ -217,18 +225,13 @@ def canonical(settings: Mapping[str, Any], kinds: Mapping[str, str]) -> dict[str
     >>> canonical({"physics": "mine", "physics.slot_us": 9}, {"physics=mine": "paper"})
     {'physics': 'paper', 'physics.slot_us': 9}
     """
-    names = {}
-    for group in settings.keys() & GROUPS:
-        names[group] = kind = kind_behind(group, settings[group], kinds)
-        for name, (of_kind, keys, values) in _PRESETS.items():
-            if of_kind == kind and tuple(settings.get(f"{group}.{key}") for key in keys) == values:
-                names[group] = name
-    return {**settings, **names}
+    groups = settings.keys() & GROUPS
+    return {**settings, **{group: kind_behind(group, settings[group], kinds) for group in groups}}
 
 
 def kind_behind(group: str, option: object, kinds: Mapping[str, str]) -> str:
     kind = kinds.get(f"{group}={option}", str(option))
-    return _PRESETS[kind][0] if kind in _PRESETS else kind
+    return _PAPER_NETWORKS.get(kind, kind)
 
 
 def kind_of(group: str, class_name: str) -> str:
@@ -245,11 +248,20 @@ def kind_of(group: str, class_name: str) -> str:
 def is_incidental(key: str, settings: Mapping[str, Any]) -> bool:
     """Whether a setting is of a user's object, and is one that using the object may change."""
     group, _, name = key.partition(".")
-    return _is_users(group, settings) and (
+    return f"{group}.definition" in settings and (
         name.startswith("self.")
         or name in ("definition", "imports")
         or (name != "code" and bool(FINGERPRINT.fullmatch(str(settings.get(key)))))
     )
+
+
+def differing_keys(settings: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The keys that not all of them have with the same value."""
+    first, *others = settings
+    keys = dict.fromkeys(key for each in (first, *others) for key in each)
+    return [
+        key for key in keys if any(each.get(key, ...) != first.get(key, ...) for each in others)
+    ]
 
 
 def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator[str]:
@@ -257,67 +269,73 @@ def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator
 
     Each run comes as its settings without the `REPLICATE_KEYS`, and its values of those keys.
     """
-    runs = list(runs)
-    for group in GROUPS:
-        users = [run for run in runs if _is_users(group, run[0])]
-        lines = {}
-        for any_key in (True, False):  # Its arguments may have changed as well as its state.
-            alike = defaultdict(list)
-            for settings, replicate in users:
-                own = {key for key in settings if key.startswith(f"{group}.")} - {f"{group}.code"}
-                loose = {key for key in own if any_key or is_incidental(key, settings)}
-                rest = {key: value for key, value in settings.items() if key not in loose}
-                alike[digest(rest)].append((settings, replicate))
-            for found in alike.values():
-                if keys := _keys_that_split(found):
-                    lines[found[0][0][group]] = keys
-        for name, keys in lines.items():
-            why = (
-                "An object keeps what earlier runs left in it: make a new one for each run, or give"
-                if all(key.startswith(f"{group}.self.") for key in keys)
-                else "What its code holds, reads or writes changed between runs. If that is no "
-                "input, give"
-            )
-            yield (
-                f"the runs of {group} {name} do not pool over seeds, since they differ in "
-                f"{', '.join(keys[:3])}. {why} its class a describe() method that returns what "
-                "counts"
-            )
-
-
-def _keys_that_split(runs: Sequence[tuple[Mapping[str, Any], object]]) -> list[str]:
-    """The keys in which they differ, unless two variants share a seed, as in a designed study."""
-    pairs = {(digest(settings), replicate) for settings, replicate in runs}
-    if len(pairs) > len({replicate for _, replicate in pairs}):
-        return []
-    keys = dict.fromkeys(key for settings, _ in runs for key in settings)
-    return [key for key in keys if len({repr(settings.get(key, ...)) for settings, _ in runs}) > 1]
-
-
-def _is_users(group: str, settings: Mapping[str, Any]) -> bool:
-    return f"{group}.code" in settings or f"{group}.definition" in settings
+    alike = defaultdict(list)
+    for settings, replicate in runs:
+        rest = {key: value for key, value in settings.items() if not is_incidental(key, settings)}
+        alike[digest(rest)].append((settings, replicate))
+    splits = {}
+    for found in alike.values():
+        variants = {(digest(settings), replicate) for settings, replicate in found}
+        # Variants that share a seed are a designed study.
+        if len(variants) == len({replicate for _, replicate in found}):
+            for key in differing_keys(settings for settings, _ in found)[:1]:
+                group = key.partition(".")[0]
+                splits[f"{group} {found[0][0][group]}"] = key
+    for part, key in splits.items():
+        why = (
+            "An object keeps what earlier runs left in it: make a new one for each run, or give"
+            if ".self." in key
+            else "What its code holds or reads changed between runs. If that is no input, give"
+        )
+        yield (
+            f"the runs of {part} do not pool over seeds, since they differ in {key}. {why} its "
+            "class a describe() method that returns what counts"
+        )
 
 
 # From a part to the node of config.yaml that makes it again.
 
 
-def recipe(group: str, part: object) -> tuple[dict[str, Any], dict[str, Input]]:
-    """One of our classes with its values, or else the object pickled, as a file to keep."""
-    if is_public(type(part)):
+def _recipe(group: str, part: object, held: _Held) -> tuple[dict[str, Any], dict[str, Input]]:
+    """One of our classes with its values, or else a pickle of how to make the object."""
+    kind = type(part)
+    if is_public(kind):
         with suppress(TypeError):
             return _plain(part), {}
     if group == "topology":
         return STORED_NETWORK, {}
     import cloudpickle
 
-    node = {CLASS: f"{type(part).__module__}.{type(part).__qualname__}"}
+    node, place = {CLASS: f"{kind.__module__}.{kind.__qualname__}"}, f"{group}.pkl"
     try:
-        content = cloudpickle.dumps(part)
+        if isinstance(part, Settings):
+            fields = type(part).model_fields
+            given = {key: each for key, each in held.arguments.items() if key not in fields}
+            held.arguments = given | {key: getattr(part, key) for key in part.model_fields_set}
+        _check_shareable(part, held)
+        # Where its arguments are not known, its state stands for them.
+        made = partial(kind, **held.arguments) if held.is_whole else part
+        content = cloudpickle.dumps(made)
     except Exception:  # The run can do without it, and `rerun` says what is missing.
         return node, {}
-    place = f"{group}.pkl"
     kept = Input(place, place, "", content if len(content) <= LARGEST_KEPT else None)
     return node | {PICKLE: place}, {place: kept}
+
+
+def _check_shareable(part: object, held: _Held) -> None:
+    """Raises if its pickle would hold a text that is neither an argument nor in its code."""
+    kind, prints = type(part), Fingerprints()
+    for _, value in _leaves(held.arguments, ""):
+        prints.setting(value, "")
+    for value in () if held.is_whole else held.state.values():
+        prints.structure(value)
+    is_imported = kind.__module__ != "__main__" and file_of(kind.__module__)
+    if is_imported and "<locals>" not in kind.__qualname__:
+        prints.add_module(kind.__module__)
+    else:  # It is pickled whole, with the values that its code names.
+        prints.behaviour(kind)
+    if prints.texts - prints.written:
+        raise ValueError("it may hold a secret")
 
 
 def is_public(kind: object) -> bool:

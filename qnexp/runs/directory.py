@@ -5,25 +5,17 @@ import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from qnexp import __version__
+from qnexp import __version__, migrations
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.figures.spelling import differing_keys
 from qnexp.formats.table import write_csv
-from qnexp.identity import Description, flatten
-from qnexp.identity.description import (
-    FINGERPRINT,
-    GROUPS,
-    STORED_NETWORK,
-    TARGET,
-    canonical,
-    is_incidental,
-    kind_of,
-)
+from qnexp.identity import UNKNOWN, Description
+from qnexp.identity.description import STORED_NETWORK, canonical, differing_keys, is_incidental
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
 from qnexp.runs.pictures import FIGURES, complete_pictures
@@ -41,10 +33,11 @@ from qnexp.runs.record import (
 from qnexp.runs.result import UNREADABLE, Result, stamp_of
 from qnexp.runs.run import Run
 from qnexp.runs.saved_state import CHUNKS, STATE, checksum
-from qnexp.simulation.metrics import delivery, queue_kept_growing
-from qnexp.simulation.recording import Tables, with_needs
+from qnexp.simulation.recording import Tables
 
 SUMMARY = "summary.json"
+SUPERSEDED = "superseded"
+"""The folder of a sweep that keeps the runs which others have replaced."""
 _OTHER_FILES = (SUMMARY, CONFIG, "links.csv", "network.json", *FIGURES)
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, *UNREADABLE)
 
@@ -64,6 +57,16 @@ def begin_run(directory: Path, settings: Mapping[str, Any], provenance: Provenan
         if stale.is_file():
             stale.unlink()
     write_record(directory, settings, provenance, replaces)
+
+
+def set_aside(directory: Path) -> Path:
+    """Keep a copy of a run that is about to be replaced, and return where it is."""
+    places = (directory.parent / SUPERSEDED / f"{directory.name}-{number}" for number in count(1))
+    place = next(each for each in places if not each.exists())
+    partial = place.with_name(f".{place.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    shutil.copytree(directory, partial, symlinks=True, ignore=shutil.ignore_patterns(".lock"))
+    return partial.rename(place)
 
 
 def _has_lost_its_record(directory: Path) -> bool:
@@ -87,7 +90,7 @@ def finish_run(result: Result, directory: Path, figures: bool = True) -> None:
     write_json(directory / "network.json", result.network.node_link_data())
     checksums = {file.name: checksum(file) for file in Tables.files(directory)}
     write_json(directory / RECORD, read_json(directory / RECORD) | {"checksums": checksums})
-    write_json(directory / SUMMARY, result.summary)
+    write_json(directory / SUMMARY, result.summary | {"format_version": migrations.FORMAT_VERSION})
     (directory / STATE).unlink(missing_ok=True)
     shutil.rmtree(directory / CHUNKS, ignore_errors=True)
     if figures:
@@ -97,8 +100,8 @@ def finish_run(result: Result, directory: Path, figures: bool = True) -> None:
 def save_run(result: Result, directory: Path, figures: bool = True) -> None:
     if is_finished(directory):
         raise InputError(f"{directory} already holds a finished run; choose another directory")
-    tables = result._tables
-    provenance = replace(result._provenance, config=config_of(result._provenance))
+    tables = result.tables
+    provenance = replace(result.provenance, config=config_of(result.provenance))
     begin_run(directory, result.settings, provenance)
     for table, file in zip(tables, Tables.files(directory), strict=True):
         table.sink_parquet(file)
@@ -110,9 +113,7 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
 
     No code in the directory is run. The tables are read when they are first used.
 
-    A run of an earlier release opens with what it lacked filled in, and its files stay as they
-    are. Releases before 0.3.0 recorded no error rates, so `error_x` and `error_z` of their runs
-    are both 2(1 − `fidelity`)/3, as in a Werner state, and the key rate follows from these.
+    A run of an earlier release opens with what it lacked filled in, and its files stay as they are.
 
     Args:
         directory: one that a command or `Result.save` wrote, under any release of qnexp.
@@ -132,13 +133,14 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
         summary = read_versioned(directory / SUMMARY)
         settings, provenance = read_record(directory)
         stamps = {file: stamp_of(file) for file in Tables.files(directory)}
-        tables, provenance = Tables.scan(directory), replace(provenance, table_stamps=stamps)
-        requests, _, slots = (table.select(pl.len()).collect().item() for table in tables)
+        summary, tables = migrations.results(summary, settings, directory)
+        provenance = replace(provenance, table_stamps=stamps)
+        requests, _, slots, *_ = (table.select(pl.len()).collect().item() for table in tables)
         cooldown = slots - summary["slots"]
-        if requests != summary["arrived"] or not 0 <= cooldown <= settings.get("cooldown_slots", 0):
+        if requests != summary["arrived"] or not 0 <= cooldown <= settings["cooldown_slots"]:
             raise ValueError(f"its tables do not match its {SUMMARY}")
         network = _stored_network(directory, settings, provenance)
-        return _migrated(Result(summary, settings, network, tables, provenance))
+        return Result(summary, settings, network, tables, provenance)
     except InputError:
         raise
     except _DAMAGE as error:
@@ -150,82 +152,17 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
 
 def check_tables(result: Result) -> None:
     """Raises `DamagedRunError` for damage inside a stored table, which `load_run` does not read."""
-    if not (directory := result._provenance.directory):
+    if not (directory := result.provenance.directory):
         return
-    checksums = read_json(directory / RECORD).get("checksums")
-    with result._reading() as tables:
-        for table, file in zip(tables, Tables.files(directory), strict=True):
-            if not isinstance(checksums, dict):  # Before 0.3.0.
-                hashes = table.select(pl.struct(pl.all()).hash().bitwise_xor())
-                hashes.collect(engine="streaming")
-            elif checksums.get(file.name) != checksum(file):
-                raise DamagedRunError(f"{directory} is damaged: {file.name} has changed")
+    for name, expected in read_json(directory / RECORD).get("checksums", {}).items():
+        if checksum(directory / Path(name).name) != expected:
+            raise DamagedRunError(f"{directory} is damaged: {name} has changed")
 
 
 def _stored_network(directory: Path, settings: Mapping[str, Any], made: Provenance) -> Network:
     origin = {key: value for key, value in settings.items() if key.startswith("topology")}
-    network = Network._from_node_link_data(read_json(directory / "network.json"), origin)
+    network = Network.from_node_link_data(read_json(directory / "network.json"), origin)
     return with_origin(network, Description(origin, made.kinds, {}, {"topology": STORED_NETWORK}))
-
-
-# An earlier release's run is brought up to date as it is opened. Its files stay as they are.
-
-
-def _migrated(result: Result) -> Result:
-    if "cause.unknown" not in result.summary:
-        result = _with_causes(result)
-    if "qber" not in result.summary:
-        result = _with_key_rates(result)
-    if result._provenance.keeps_inputs:
-        return result
-    settings, kinds = dict(result.settings), {}
-    for group, kind in _kinds_in_config(result).items():
-        if group in settings:
-            settings[group] = settings[group] or kind  # --config-path recorded no names.
-            kinds[f"{group}={settings[group]}"] = kind
-    if _solver_failed(settings, result.summary):
-        settings["scheduler.revision"] = 0
-    return replace(result, settings=settings, _provenance=replace(result._provenance, kinds=kinds))
-
-
-def _with_causes(result: Result) -> Result:
-    """The columns that 0.1.0 lacked, and its warning on queues judged afresh."""
-    summary, tables = dict(result.summary), result._tables
-    if "cause" not in tables.requests.collect_schema():
-        cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown")).alias("cause")
-        tables = tables._replace(requests=with_needs(tables.requests.with_columns(cause)))
-    load = summary["slots"], summary["arrived"], result.settings["queue_limit"]
-    if summary["queue_growing"] and not queue_kept_growing(tables.slots, *load):
-        summary["queue_growing"] = False
-        summary["warnings"] = [each for each in summary["warnings"] if "kept growing" not in each]
-    return replace(result, summary=summary, _scans=tables)
-
-
-def _with_key_rates(result: Result) -> Result:
-    """0.2.0 recorded no error rates, so those of a Werner state of the same fidelity stand in."""
-    tables, summary = result._tables, result.summary
-    figures = flatten(delivery(tables.requests, result._seconds, slots=summary["slots"]))
-    werner = 2 * (1 - pl.col("fidelity")) / 3
-    tables = tables._replace(requests=tables.requests.with_columns(error_x=werner, error_z=werner))
-    return replace(result, summary=summary | figures | summary, _scans=tables)
-
-
-def _kinds_in_config(result: Result) -> dict[str, str]:
-    """0.1.0 recorded each part by its option's name. Its config still names the class."""
-    kinds = {}
-    with suppress(InputError):
-        for group, node in config_of(result._provenance).items():
-            if group in GROUPS and isinstance(node, dict) and TARGET in node:
-                name = str(node[TARGET]).replace(":", ".").rpartition(".")[2]
-                kinds[group] = kind_of(group, name)
-    return kinds
-
-
-def _solver_failed(settings: dict[str, Any], summary: dict[str, Any]) -> bool:
-    """Whether it counted more slots at the time limit than its scheduling time has room for."""
-    limited_s = (summary.get("time_limited_slots") or 0) * settings.get("scheduler.time_limit_s", 0)
-    spent_s = summary["scheduling_ms_per_slot"] * summary["slots"] / 1000
-    return bool(spent_s < limited_s / 2)
 
 
 # Whether a stored run is the one that a job would make.
@@ -233,46 +170,26 @@ def _solver_failed(settings: dict[str, Any], summary: dict[str, Any]) -> bool:
 
 def why_again(stored: Result, run: Run) -> str | None:
     """Why the stored run cannot stand for this one, if it cannot."""
+    if stored.settings["results_version"] != run.settings["results_version"]:
+        release = stored.provenance.versions["qnexp"]
+        return f"qnexp {release} made it, and {__version__} gives other results"
+    if unknown := [key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)]:
+        return f"{unknown[0]} cannot be hashed, so the run is never reused"
     if not (keys := differences(stored, run)):
         return None
-    listed, release = ", ".join(keys[:4]), stored._provenance.versions.get("qnexp")
-    incidental = all(
-        is_incidental(key, run.settings) or is_incidental(key, stored.settings) for key in keys
-    )
-    if all(key.endswith(".revision") for key in keys):
-        return f"qnexp {__version__} corrects or improves its results ({listed})"
-    unrecorded = all(_was_unrecorded(key, stored.settings, run.settings) for key in keys)
-    if incidental and unrecorded and release in ("0.1.0", "0.2.0"):
-        return (
-            f"qnexp {release} did not record all that your code holds and reads, so the stored "
-            f"run cannot be told from another (it differs in {listed}). This happens once"
-        )
-    advice = " If that is no input of your class, give the class a describe() method"
-    return f"it differs in {listed}" + (f".{advice}" if incidental else "")
-
-
-def _was_unrecorded(key: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
-    """Whether the setting can have gained what was left out, with no edit by the user."""
-    if key.endswith(".imports") and key in before:
-        return set(before[key].split()) < set(now.get(key, "").split())
-    return not FINGERPRINT.fullmatch(str(before.get(key)))
+    reason = f"it differs in {', '.join(keys[:4])}"
+    if all(is_incidental(key, run.settings) for key in keys):
+        reason += ". If that is no input of your class, give the class a describe() method"
+    return reason
 
 
 def differences(stored: Result, run: Run) -> list[str]:
     """The keys in which they differ."""
-    theirs = canonical(stored.settings, stored._provenance.kinds)
-    ours = canonical(run.settings, run.provenance.kinds)
-    if not stored._provenance.keeps_inputs:
-        ours = as_first_released(ours)
-    keys = differing_keys([theirs, ours])
+    theirs = canonical(stored.settings, stored.provenance.kinds)
+    keys = differing_keys([theirs, canonical(run.settings, run.provenance.kinds)])
     if not keys and _links_and_roles(stored.network) != _links_and_roles(run.scenario.network):
-        return ["the network"]  # Its file or its generator is now read differently.
+        return ["the network"]  # A library now reads its file or draws it differently.
     return keys
-
-
-def as_first_released(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the state of a user's objects, which 0.1.0 did not record."""
-    return {key: value for key, value in settings.items() if key.split(".")[1:2] != ["self"]}
 
 
 def _links_and_roles(network: Network) -> tuple[str, list[int]]:

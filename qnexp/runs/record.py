@@ -13,11 +13,12 @@ from typing import Any
 
 import yaml
 
-from qnexp import __version__
+from qnexp import __version__, migrations
 from qnexp.errors import InputError
-from qnexp.identity import Description, described, identity
+from qnexp.identity import RESULTS_VERSION, Description, described, identity
 from qnexp.identity.files import LARGEST_KEPT, Input
-from qnexp.simulation.metrics import FORMAT_VERSION
+from qnexp.identity.fingerprints import secrets_by_value
+from qnexp.migrations import FORMAT_VERSION
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Scheduler
 
@@ -43,8 +44,6 @@ class Provenance:
     """What was said while its inputs were read."""
     training: dict[str, Any] = field(default_factory=dict)
     """The settings that a checkpoint was trained with. They are no part of the identity."""
-    keeps_inputs: bool = True
-    """0.1.0 kept none, and recorded less of a user's objects."""
     directory: Path | None = None
     """Where a stored run is."""
     table_stamps: dict[Path, tuple[int, int]] = field(default_factory=dict)
@@ -57,11 +56,7 @@ def describe_run(
     """The one source of a run's identity. `config` holds the nodes that made its parts, if any."""
     config = config or {}
     made = described("scheduler", scheduler, config.get("scheduler"))
-    if revision := getattr(scheduler, "revision_for", lambda _: 0)(scenario):
-        made |= Description(
-            {"scheduler.revision": made.settings.get("scheduler.revision", 0) + revision}
-        )
-    return scenario._description(config) | made
+    return scenario.description(config) | made | Description({"results_version": RESULTS_VERSION})
 
 
 @cache
@@ -101,56 +96,67 @@ def write_record(
 ) -> None:
     """Unless it `replaces` an earlier run, a file that is in the way is the user's, and stays."""
     copies = _new_copies(directory, provenance, replaces)
-    record: dict[str, Any] = {
+    listed = [
+        {"place": each.place, "given": _relative(each), "key": each.key, "folder": each.is_folder}
+        for each in provenance.inputs.values()
+    ]
+    record = {
         "format_version": FORMAT_VERSION,
-        "qnexp_version": provenance.versions.get("qnexp"),
         "identity": identity(settings, provenance.kinds),
         "settings": settings,
+        "kinds": provenance.kinds,
+        "versions": provenance.versions,
+        "inputs": listed,
+        "messages": provenance.messages,
+        "training": provenance.training,
     }
-    if provenance.keeps_inputs:
-        listed = [
-            {"place": each.place, "given": each.given, "key": each.key, "folder": each.is_folder}
-            for each in provenance.inputs.values()
-        ]
-        record |= {
-            "kinds": provenance.kinds,
-            "versions": provenance.versions,
-            "inputs": listed,
-            "messages": provenance.messages,
-        }
-    if provenance.training:
-        record["training"] = provenance.training
     write_json(directory / RECORD, record)
-    for file, content in copies.items():
+    for file, (content, mode) in copies.items():
         file.parent.mkdir(parents=True, exist_ok=True)
+        file.unlink(missing_ok=True)
+        file.touch(mode)
         file.write_bytes(content)
     if provenance.config:
         (directory / CONFIG).write_text(config_text(provenance.config), encoding="utf-8")
 
 
+def _relative(kept: Input) -> str:
+    """Its name without the folders of this machine, unless the original is the only copy."""
+    path, here = Path(kept.given), Path.cwd()
+    if not path.is_absolute() or (kept.content is None and not kept.is_folder):
+        return kept.given
+    return str(path.relative_to(here)) if path.is_relative_to(here) else path.name
+
+
 def read_record(directory: Path) -> tuple[dict[str, Any], Provenance]:
     """The settings and the provenance, but for the config, which few readers need."""
-    record = read_versioned(directory / RECORD)
-    inputs = {each["place"]: _stored_input(directory, each) for each in record.get("inputs", ())}
+    record = migrations.record(read_versioned(directory / RECORD), lambda: _config_in(directory))
     return dict(record["settings"]), Provenance(
-        kinds=dict(record.get("kinds", {})),
-        inputs=inputs,
-        versions=dict(record.get("versions") or {"qnexp": record.get("qnexp_version")}),
-        messages=list(record.get("messages", ())),
-        training=dict(record.get("training", {})),
-        keeps_inputs="inputs" in record,
+        kinds=dict(record["kinds"]),
+        inputs={each["place"]: _stored_input(directory, each) for each in record["inputs"]},
+        versions=dict(record["versions"]),
+        messages=list(record["messages"]),
+        training=dict(record["training"]),
         directory=directory.absolute(),
     )
 
 
 def config_text(config: Mapping[str, Any]) -> str:
-    return str(yaml.dump(dict(config), Dumper=_Dumper, sort_keys=False, allow_unicode=True))
+    """As YAML, in which a secret from the environment is only named."""
+    text = str(yaml.dump(dict(config), Dumper=_Dumper, sort_keys=False, allow_unicode=True))
+    for secret, name in secrets_by_value().items():
+        text = text.replace(secret, f"${{oc.env:{name}}}")
+    return text
 
 
 def config_of(provenance: Provenance) -> dict[str, Any]:
     """Plain data: nothing in it is resolved or imported. Empty if the run has none."""
-    if not provenance.directory or not (file := provenance.directory / CONFIG).is_file():
-        return provenance.config
+    return _config_in(provenance.directory) if provenance.directory else provenance.config
+
+
+def _config_in(directory: Path) -> dict[str, Any]:
+    if not (file := directory / CONFIG).is_file():
+        return {}
     try:
         return dict(yaml.load(file.read_bytes(), _Loader))
     except (yaml.YAMLError, TypeError, ValueError) as error:
@@ -170,10 +176,13 @@ def _stored_input(directory: Path, entry: Mapping[str, Any]) -> Input:
         raise ValueError(f"its input {place!r} lies outside it")
     inside = (folder / place).resolve().is_relative_to(directory.resolve())
     content = folder / place if inside else None
-    return Input(place, entry["given"], entry["key"], content, entry["folder"])
+    mode = content.stat().st_mode & 0o666 if content and content.is_file() else 0o666
+    return Input(place, entry["given"], entry["key"], content, entry["folder"], mode | 0o600)
 
 
-def _new_copies(directory: Path, provenance: Provenance, replaces: bool) -> dict[Path, bytes]:
+def _new_copies(
+    directory: Path, provenance: Provenance, replaces: bool
+) -> dict[Path, tuple[bytes, int]]:
     """What to write under inputs/, after clearing what an earlier run kept there."""
     earlier: dict[str, Input] = {}
     with suppress(OSError, ValueError, LookupError, TypeError):
@@ -186,7 +195,7 @@ def _new_copies(directory: Path, provenance: Provenance, replaces: bool) -> dict
             is_foreign = not replaces and place not in earlier and file.exists()
             if is_foreign and file.read_bytes() != content:
                 raise InputError(f"a run would overwrite {file}; choose another directory")
-            copies[file] = content
+            copies[file] = content, kept.mode
         elif kept.content is None and not kept.is_folder:
             log.warning(f"{kept.given} is over {LARGEST_KEPT >> 20} MB, so the run keeps no copy")
     in_use = {Path(each.given).resolve() for each in provenance.inputs.values()}

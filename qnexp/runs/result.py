@@ -46,37 +46,37 @@ class Result:
     """Every setting that decides the results, under its command-line key."""
     network: Network
     _scans: Tables = field(repr=False)
-    _provenance: Provenance = field(default_factory=Provenance, repr=False)
+    provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     @cached_property
     def requests(self) -> pl.DataFrame:
         """One row for each request."""
-        with self._reading() as tables:
+        with self.reading() as tables:
             return tables.requests.collect()
 
     @cached_property
     def paths(self) -> pl.DataFrame:
         """One row for each allocated path."""
-        with self._reading() as tables:
+        with self.reading() as tables:
             return tables.paths.collect()
 
     @cached_property
     def slots(self) -> pl.DataFrame:
         """One row for each slot."""
-        with self._reading() as tables:
+        with self.reading() as tables:
             return tables.slots.collect()
 
     @cached_property
     def windows(self) -> pl.DataFrame:
         """The metrics over 50-slot windows. Longer runs than 25,000 slots get 500 or fewer."""
-        with self._reading() as tables:
+        with self.reading() as tables:
             return windowed(tables.slots, self.network, self.summary["slots"])
 
     @cached_property
     def node_pairs(self) -> pl.DataFrame:
         """What each unordered pair of nodes that had a request got: pairs, fidelity and key."""
-        with self._reading() as tables:
-            return node_pairs(tables.requests, self._seconds)
+        with self.reading() as tables:
+            return node_pairs(tables.requests, self.seconds)
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write a run directory, which `load_run` and the commands read.
@@ -89,18 +89,18 @@ class Result:
         save_run(self, Path(directory))
 
     @property
-    def _tables(self) -> Tables:
+    def tables(self) -> Tables:
         """A stored run's tables are read on demand, so its files must still be the same ones."""
-        if any(stamp_of(file) != stamp for file, stamp in self._provenance.table_stamps.items()):
+        if any(stamp_of(file) != stamp for file, stamp in self.provenance.table_stamps.items()):
             raise InputError(
-                f"{self._provenance.directory} was replaced, moved or removed after this result "
+                f"{self.provenance.directory} was replaced, moved or removed after this result "
                 "was loaded, so the result's tables are gone. Open the run that is there now "
                 "with qnexp.load_run"
             )
         return self._scans
 
     @property
-    def _seconds(self) -> float:
+    def seconds(self) -> float:
         """The time that rates are taken over. A user's physics may not describe its slot."""
         summary = self.summary
         if slot_us := self.settings.get("physics.slot_us"):
@@ -111,19 +111,15 @@ class Result:
         return math.inf if "pairs_per_s" in summary else math.nan
 
     @contextmanager
-    def _reading(self) -> Iterator[Tables]:
+    def reading(self) -> Iterator[Tables]:
         try:
-            yield self._tables
+            yield self.tables
         except UNREADABLE as error:
-            if not (directory := self._provenance.directory):
+            if not (directory := self.provenance.directory):
                 raise
             raise DamagedRunError(f"{directory} is damaged: {error}") from None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """An earlier release may have pickled it."""
-        scans = state.get("_scans") or state["_tables"]
-        provenance = Provenance(**vars(state.get("_provenance") or Provenance()))
-        vars(self).update(state, _scans=scans, _provenance=provenance)
+    _provenance, _tables, _seconds = property(lambda self: self.provenance), tables, seconds
 
     def _repr_html_(self) -> str:
         from qnexp.figures.labels import summary_html

@@ -25,8 +25,9 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
-from qnexp.identity.files import NoFingerprintError, digest, is_library
-from qnexp.identity.user_code import Fingerprints
+from qnexp.identity.files import NoFingerprintError, digest
+from qnexp.identity.fingerprints import Fingerprints
+from qnexp.identity.sources import is_library
 from qnexp.runs.record import replacing, versions
 
 log = logging.getLogger(__name__)
@@ -100,6 +101,7 @@ class SavedState:
         Pickler(buffer).dump((state, _shared_generators()))
         content = self._run + buffer.getvalue()
         with replacing(self._directory / STATE) as partial, partial.open("wb") as stream:
+            partial.chmod(0o600)  # It holds all that the user's objects hold.
             stream.write(_signature(content) + content)
             stream.flush()
             os.fsync(stream.fileno())

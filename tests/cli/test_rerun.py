@@ -15,7 +15,7 @@ from tests.release.scenarios import GOOD, INPUTS
 MINE = """
 from pathlib import Path
 from helper import first
-Path(__file__).with_name("imported").touch()
+Path(__file__).with_name("import" + "ed").touch()
 class Mine:
     def __init__(self, table):
         self._most = int(Path(table).read_text())
@@ -38,14 +38,12 @@ def test_a_moved_run_of_a_users_scheduler_repeats_without_its_inputs(tmp_path):
     command(*own, "slots=20", "hydra.run.dir=run", cwd=home)
     run = shutil.move(home / "run", tmp_path / "a run")
     shutil.rmtree(home)
-    (run / "inputs/imported").unlink()  # The module names it, so it counts as an input.
 
     qnexp.compare_runs(run)
     said = refusal("rerun", run, cwd=tmp_path)
     assert "method.Mine" in said
     assert "--trust-code" in said
     assert not list(tmp_path.rglob("imported"))
-    (run / "inputs/imported").touch()
     done = command("rerun", run, "--trust-code", "--out", "again", cwd=tmp_path)
     assert "tables are the same" in done.stdout
     assert qnexp.load_run(tmp_path / "again").settings == qnexp.load_run(run).settings
@@ -88,18 +86,13 @@ def test_only_qnexps_options_run_untrusted(tmp_path, target):
         rerun(run, tmp_path / "again")
 
 
-def test_runs_of_the_first_release_repeat_or_name_what_is_missing(tmp_path):
-    project = shutil.copytree(INPUTS, tmp_path / "project")
-    (run,) = project.glob("files/scheduler=dynamic_fifo*")
-    assert rerun(run, tmp_path / "a").changed_tables == []
-    (project / "trace.csv").unlink()
-    with pytest.raises(qnexp.InputError, match=r"arrivals.path=trace.csv is missing"):
-        rerun(run, tmp_path / "b")
-    (run,) = project.glob("generated/scheduler=milp*seed=1*")
-    (run / "config.yaml").unlink()  # As Result.save left it.
-    assert rerun(run, tmp_path / "c").changed_tables == []
-    (run,) = project.glob("generated/scheduler=oldest*seed=1*")
-    assert "are the same" in command("rerun", run, "--trust-code", cwd=project).stdout
+def test_a_run_without_copies_of_its_inputs_finds_them_or_names_them(tmp_path, monkeypatch):
+    (run,) = INPUTS.glob("files/scheduler=dynamic_fifo*")
+    with pytest.raises(qnexp.InputError, match=r"ring\.csv: no such file"):
+        rerun(run, tmp_path / "a")
+    monkeypatch.chdir(INPUTS)
+    arrived = qnexp.load_run(run).summary["arrived"]
+    assert rerun(run, tmp_path / "b").result.summary["arrived"] == arrived
 
 
 def test_an_option_a_stored_config_and_python_make_one_experiment(tmp_path):

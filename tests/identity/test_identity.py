@@ -1,9 +1,12 @@
 """What must, and what must not, make two runs different."""
 
 import importlib
+import linecache
+import runpy
 import sys
 import threading
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import networkx as nx
@@ -13,8 +16,10 @@ import pytest
 import qnexp
 from qnexp.identity import identity
 from qnexp.identity.description import why_not_pooled
-from qnexp.runs.directory import save_run
+from qnexp.runs.directory import save_run, why_again
 from qnexp.runs.record import describe_run
+from qnexp.runs.run import Run
+from qnexp.simulation.recording import TableStore
 
 NETWORK = qnexp.paper_network("ws10")
 CELL = """
@@ -100,10 +105,23 @@ def test_an_imported_helper_counts(tmp_path, monkeypatch):
 def test_a_notebooks_class_counts_by_what_it_does(edit):
     def run_cell(text):
         namespace = {"__name__": "a_notebook"}
-        exec(compile(text, "<cell>", "exec"), namespace)
+        name = f"<cell {hash(text)}>"  # As IPython keeps its cells.
+        linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
+        exec(compile(text, name, "exec"), namespace)
         return identity_of(namespace["Mine"]())
 
     assert run_cell(CELL) == run_cell("\n# A comment\n" + CELL) != run_cell(CELL.replace(*edit))
+
+
+def test_code_without_source_pools_with_itself_and_is_never_reused(tmp_path):
+    def defined():
+        exec(CELL, namespace := {"__name__": "typed_in"})
+        return namespace["Mine"]
+
+    kind = defined()
+    assert identity_of(kind()) == identity_of(kind()) != identity_of(defined()())
+    run = Run(qnexp.Scenario(network=NETWORK, slots=2), kind(), TableStore())
+    assert "never reused" in why_again(run.execute(progress=False), run)
 
 
 @pytest.mark.parametrize("network", [NETWORK, qnexp.from_networkx(nx.cycle_graph(4))])
@@ -273,6 +291,23 @@ def test_a_changed_value_of_a_module_counts(mine, change):
     assert identity_of(mine.Mine()) == before
     exec(change, vars(mine))
     assert identity_of(mine.Mine()) != before
+
+
+def test_code_that_is_older_than_its_file_is_not_taken_for_the_file(mine):
+    file = Path(mine.__file__)
+    file.write_text(MODULE.replace("queue[:1]", "queue[:22]"))
+    stale = identity_of(mine.Mine())
+    assert identity_of(importlib.reload(mine).Mine()) != stale
+
+
+def test_a_scripts_loop_variable_is_not_taken_for_an_attribute_of_its_name(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "class Mine:\n def schedule(self, slot):\n  seed = slot.seed\nseed = 0"
+    )
+    kind = runpy.run_path(str(tmp_path / "script.py"))["Mine"]
+    before = identity_of(kind())
+    kind.schedule.__globals__["seed"] = 1
+    assert identity_of(kind()) == before
 
 
 def lines_on(schedulers, seeds=(0, 1, 2)):

@@ -1,6 +1,5 @@
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -13,7 +12,7 @@ from qnexp.runs.run import Run
 from qnexp.simulation import recording
 from qnexp.simulation.scenario import Scenario
 
-STORED = Path(__file__).parent / "stored" / "format1"
+STORED = Path(__file__).parents[1] / "release/stored/0.1.0/run"
 
 
 def assert_same(first, second):
@@ -31,7 +30,8 @@ def test_a_saved_run_reads_back_whole_and_is_never_overwritten(tmp_path):
         result.save(directory)
     loaded = qnexp.load_run(directory)
     assert_same(loaded, result)
-    assert (loaded.summary, loaded.network.load) == (result.summary, result.network.load)
+    assert loaded.summary == result.summary | {"format_version": 2}
+    assert loaded.network.load == result.network.load
 
 
 def test_a_file_of_the_users_is_not_overwritten(tmp_path):
@@ -126,12 +126,8 @@ def test_a_held_result_keeps_what_it_has_read_and_says_that_the_rest_was_replace
 
 
 @pytest.mark.parametrize("table", ["requests", "paths", "slots"])
-@pytest.mark.parametrize("is_old", [False, True])
-def test_damage_inside_a_table_is_found(tmp_path, table, is_old):
-    if is_old:
-        shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    else:
-        save_run(short_run(), tmp_path, figures=False)
+def test_damage_inside_a_table_is_found(tmp_path, table):
+    save_run(short_run(), tmp_path, figures=False)
     check_tables(qnexp.load_run(tmp_path))
     content = bytearray((file := tmp_path / f"{table}.parquet").read_bytes())
     content[10:200] = bytes(190)
@@ -146,7 +142,7 @@ def test_a_job_that_lost_its_record_can_be_done_again(tmp_path):
     save_run(short_run(), tmp_path, figures=False)
     (tmp_path / "run.json").unlink()
     result = short_run(seed=1)
-    begin_run(tmp_path, result.settings, result._provenance)
+    begin_run(tmp_path, result.settings, result.provenance)
     assert not (tmp_path / "summary.json").exists()
 
 
@@ -167,8 +163,8 @@ def test_the_reason_for_doing_a_job_again(tmp_path):
     assert (reason(stored), reason(stored, seed=1)) == (None, "it differs in seed")
     del stored.settings["scheduler.self.calls"]
     assert "describe()" in reason(stored)
-    old = replace(stored, _provenance=replace(stored._provenance, versions={"qnexp": "0.2.0"}))
-    assert reason(old).startswith("qnexp 0.2.0 did not record")
+    stored.settings["results_version"] -= 1
+    assert "gives other results" in reason(stored)
 
 
 def test_make_slot_names_a_request_from_a_node_to_itself():

@@ -15,7 +15,7 @@ from qnexp.runs.saved_state import SavedState
 from qnexp.simulation import recording
 from qnexp.simulation.loop import Simulation
 from tests.commands import command
-from tests.release import scenarios_020
+from tests.release.scenarios import SCENARIOS, STORED
 
 SLOTS = 40
 CALLS = []
@@ -37,7 +37,7 @@ def saving_often(monkeypatch, caplog):
 
 def execute(directory, scheduler, killed_at=None, name="stored", seed=0):
     """The result, and the slots that were simulated."""
-    parts = scenarios_020.SCENARIOS[name]() if isinstance(name, str) else name
+    parts = SCENARIOS[name]() if isinstance(name, str) else name
     scenario = qnexp.Scenario(**parts, slots=SLOTS, seed=seed)
     run, slots = Run(scenario, scheduler, recording.DiskStore(directory)), []
     begin_run(directory, run.settings, run.provenance)
@@ -75,12 +75,13 @@ def assert_resumes(tmp_path, make, name):
 @pytest.mark.parametrize(
     ("name", "make"),
     [
-        ("oldest", qnexp.MaxWeight),
-        ("spaced", qnexp.Edf),
+        ("stored", qnexp.MaxWeight),
+        ("flows", qnexp.MaxUtility),
+        ("repeater", qnexp.Edf),
         ("classes", qnexp.MaxSuccess),
         ("stored", qnexp.Milp),
-        ("demands", qnexp.SuccessEnhancement),
-        ("classes", lambda: qnexp.Dqn(checkpoint=scenarios_020.STORED / "dqn.ckpt")),
+        ("trace", qnexp.SuccessEnhancement),
+        ("classes", lambda: qnexp.Dqn(checkpoint=STORED / "0.2.0/dqn.ckpt")),
     ],
 )
 def test_a_killed_run_resumes_into_the_same_tables(tmp_path, name, make):

@@ -1,0 +1,143 @@
+"""All that qnexp knows of what earlier releases stored.
+
+Each function brings one kind of content up to date as it is opened. Files stay as they are.
+"""
+
+import pickle
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import qnexp
+from qnexp.errors import InputError
+from qnexp.identity import RESULTS_VERSION, flatten
+from qnexp.identity.description import GROUPS, TARGET, kind_of
+from qnexp.settings import Settings
+from qnexp.simulation.metrics import delivery, queue_kept_growing
+from qnexp.simulation.recording import Tables, with_needs
+
+FORMAT_VERSION = 2
+"""Of the run directory. It rises only with a migration here."""
+
+_RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
+_LATER_SETTINGS = {"requests": "single", "pairs": "on_demand", "cooldown_slots": 0}
+_MODELS_OF_FORMAT_1: dict[str, dict[str, Any]] = {}
+"""By class, the values that keys had before they existed or had another default."""
+
+
+def record(
+    stored: dict[str, Any], config_of_run: Callable[[], Mapping[str, Any]]
+) -> dict[str, Any]:
+    """The content of run.json."""
+    if stored["format_version"] == FORMAT_VERSION:
+        return stored
+    release = stored["qnexp_version"]
+    settings = {
+        key: each for key, each in stored["settings"].items() if not key.endswith(".revision")
+    }
+    settings |= {key: each for key, each in _LATER_SETTINGS.items() if key not in settings}
+    settings["results_version"] = _RESULTS_VERSIONS.get(release, 3)
+    kinds = {}
+    if "kinds" not in stored:  # 0.1.0 recorded each part by its option. Its config has the class.
+        with suppress(InputError):
+            for group, node in config_of_run().items():
+                if group in GROUPS and isinstance(node, dict) and TARGET in node:
+                    name = str(node[TARGET]).replace(":", ".").rpartition(".")[2]
+                    settings[group] = settings.get(group) or kind_of(group, name)
+                    kinds[f"{group}={settings[group]}"] = kind_of(group, name)
+    lacked = {
+        "kinds": kinds,
+        "versions": {"qnexp": release},
+        "inputs": [],
+        "messages": [],
+        "training": {},
+    }
+    return lacked | stored | {"settings": settings}
+
+
+def results(
+    summary: dict[str, Any], settings: Mapping[str, Any], directory: Path
+) -> tuple[dict[str, Any], Tables]:
+    """The summary and the tables."""
+    tables = Tables.scan(directory)
+    if summary["format_version"] == FORMAT_VERSION:
+        return summary, tables
+    requests, slots = tables.requests, summary["slots"]
+    if "cause" not in requests.collect_schema():  # 0.1.0, which also took bursts for overload.
+        cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown"))
+        requests = with_needs(requests.with_columns(cause=cause))
+        if not queue_kept_growing(tables.slots, slots, summary["arrived"], settings["queue_limit"]):
+            warnings = [each for each in summary["warnings"] if "kept growing" not in each]
+            summary = summary | {"queue_growing": False, "warnings": warnings}
+    if "qber" not in summary:  # Before 0.3.0. A Werner state's error rates stand in.
+        werner = 2 * (1 - pl.col("fidelity")) / 3
+        requests = requests.with_columns(error_x=werner, error_z=werner)
+        summary = flatten(delivery(requests, _seconds(summary, settings), slots=slots)) | summary
+    return summary, tables._replace(requests=requests)
+
+
+def _seconds(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> float:
+    return float(summary["slots"] * settings.get("physics.slot_us", float("nan")) * 1e-6)
+
+
+def config(stored: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The content of config.yaml, so that the run repeats with the values that it had."""
+    if settings["results_version"] == RESULTS_VERSION:
+        return stored
+    if not stored:
+        raise InputError("qnexp 0.1.0 stored no config.yaml with a result that Python saved")
+    # Every scheduler had the others' keys, and null stood for its own default.
+    stored["scheduler"] = {
+        key: each for key, each in stored["scheduler"].items() if each is not None
+    }
+    for group in stored.keys() & GROUPS:
+        module, _, name = str(stored[group].get(TARGET)).rpartition(".")
+        if module.startswith("qnexp.") and name in qnexp.__all__:  # Its module may have moved.
+            stored[group][TARGET] = f"qnexp.{name}"
+        stored[group] = _MODELS_OF_FORMAT_1.get(stored[group].get(TARGET), {}) | stored[group]
+    return stored
+
+
+def training_record(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The content of training.json, for a training of 0.2.0, which kept only its config."""
+    settings = {}
+    for name, value in flatten(config).items():
+        key = name.replace("scheduler.ppo.", "ppo.")
+        if key.endswith(f".{TARGET}"):
+            settings[key.removesuffix(f".{TARGET}")] = value.rpartition(".")[2].lower()
+        elif key.partition(".")[0] not in ("wandb", "figures", "metric"):
+            settings[key] = value
+    return {"settings": settings}
+
+
+def unpickled(content: bytes) -> Any:
+    """A user's object under inputs/. This runs its code."""
+    part = _Unpickler(BytesIO(content)).load()
+    for each in (part, *getattr(part, "__dict__", {}).values()):
+        if isinstance(each, Settings):
+            _complete(each)
+    return part
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """A public class may be in another module by now."""
+        if module.startswith("qnexp.") and name in qnexp.__all__:
+            return getattr(qnexp, name)
+        return super().find_class(module, name)
+
+
+def _complete(part: Settings) -> None:
+    """Give it the defaults of all that its bases have gained since it was pickled."""
+    private = dict(part.__pydantic_private__ or {})
+    for base in type(part).__mro__:
+        for name, field in vars(base).get("__pydantic_fields__", {}).items():
+            if not field.is_required():
+                vars(part).setdefault(name, field.get_default(call_default_factory=True))
+        for name, attribute in vars(base).get("__private_attributes__", {}).items():
+            private.setdefault(name, (attribute.default_factory or attribute.get_default)())
+    object.__setattr__(part, "__pydantic_private__", private)

@@ -1,0 +1,6 @@
+- figures=False
+- wandb.mode=disabled
+- experiment=deadlines
+- slots=5
+- scheduler=dynamic_efficient
+- seed=1

@@ -1,0 +1,123 @@
+slots: 5
+seed: 1
+queue_limit: 10000
+max_wait_slots: null
+cooldown_slots: 5
+milp_similarity: null
+max_utility_alpha: 1.0
+figures: false
+metric: null
+wandb:
+  mode: disabled
+  project: null
+  entity: null
+  group: null
+  tags: []
+topology:
+  seed: 0
+  duplex: false
+  channels: 1
+  memories: null
+  mean_link_success: null
+  mean_link_km: null
+  repeater_spacing_km: null
+  node_table: null
+  link_table: null
+  hardware: {}
+  lengths_km:
+  - 5
+  - 6
+  - 7
+  - 8
+  - 9
+  - 10
+  - 11
+  - 12
+  - 13
+  - 14
+  - 15
+  attenuations_db_km:
+  - 0.15
+  - 0.2
+  - 0.25
+  - 0.3
+  - 0.35
+  load_rate: 2
+  load_max: 4
+  _target_: qnexp.WattsStrogatz
+  nodes: 10
+  neighbors: 6
+  rewiring: 0.25
+physics:
+  slot_us: 800
+  attempts: 5
+  attempt_mode: sequential
+  source_fidelity: 0.9
+  fidelity_threshold: 0.83
+  depolarizing_rate_hz: 1000
+  dephasing_rate_hz: 100000
+  light_us_per_km: 5
+  swap_us: 0.5
+  gate_us: 0.01
+  coupling_loss: 0
+  swap_success: 0.8
+  swaps_can_fail: false
+  _target_: qnexp.PaperPhysics
+arrivals:
+  _target_: qnexp.Poisson
+  rate: 24
+  min: null
+  max: null
+requests:
+  _target_: qnexp.MixedRequests
+  classes:
+    urgent:
+      share: 1
+      value: 4
+      deadline_slots: 0
+    patient:
+      share: 3
+      value: 1
+      deadline_slots: 5
+pairs:
+  _target_: qnexp.OnDemand
+retries:
+  max: 5
+dynamics:
+  _target_: qnexp.Static
+scheduler:
+  _target_: qnexp.DynamicFifo
+ppo:
+  _target_: qnexp.PpoSettings
+  seed: 0
+  agent: paper
+  candidates: 2
+  max_requests: null
+  hidden: 256
+  embedding: 16
+  reward: null
+  features: null
+  model: null
+  efficiency_weight: 0.4
+  success_weight: 0.6
+  failure_weight: 0.01
+  link_price: 0.002
+  traffic: auto
+  networks: null
+  start_from: null
+  epochs: 120
+  rollout_picks: 1024
+  environments: 32
+  batch_size: 256
+  iterations: 3
+  learning_rate: 0.001
+  final_learning_rate: 1.0e-07
+  discount: 0.99
+  slot_discount: null
+  gae_lambda: 0
+  shaping: true
+  clip: 0.2
+  value_weight: 0.15
+  entropy_weight: 0.01
+  evaluation_slots: null
+  device: cpu
