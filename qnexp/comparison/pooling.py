@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from qnexp.comparison.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
 from qnexp.comparison.trainings import is_training, read_training
 from qnexp.errors import InputError
-from qnexp.figures.spelling import is_scheduler_key, printable
+from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import digest, flatten
 from qnexp.identity.description import (
     GROUPS,
@@ -19,14 +19,13 @@ from qnexp.identity.description import (
     kind_behind,
     why_not_pooled,
 )
-from qnexp.runs.directory import SUMMARY, as_first_released
+from qnexp.messages import printable
+from qnexp.runs.directory import SUMMARY, SUPERSEDED
 from qnexp.runs.record import INPUTS, RECORD
 from qnexp.runs.result import Result
 
 log = logging.getLogger(__name__)
 
-_UNRECORDED = {"pairs": "on_demand", "requests": "single"}
-"""The options that are no part of a run's identity."""
 _SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
 """A training's directory has none of these."""
 
@@ -75,7 +74,6 @@ def _distinct(
             raise InputError(f"{name}: {error}") from None
         except InputError as error:
             skipped.append(str(error).splitlines()[0])
-    _name_unrecorded_options([run.settings for run in runs.values()])
     reconcile([run.recorded for run in runs.values()])
     first_seen: dict[tuple[str, Replicate], str] = {}
     for name, run in runs.items():
@@ -105,7 +103,7 @@ def run_directories(
                 folders.clear()
                 continue
             entered.add(real)
-            folders[:] = sorted(folder for folder in folders if not folder.startswith("."))
+            folders[:] = sorted(f for f in folders if not f.startswith(".") and f != SUPERSEDED)
             if _SIGNS_OF_A_RUN.intersection(files):
                 folders[:] = [folder for folder in folders if folder != INPUTS]
                 yield directory
@@ -113,16 +111,10 @@ def run_directories(
                 trainings.append(directory)
 
 
-def _name_unrecorded_options(runs: Sequence[dict[str, Any]]) -> None:
-    for group, option in _UNRECORDED.items():
-        for settings in runs if any(group in settings for settings in runs) else ():
-            settings.setdefault(group, option)
-
-
 def reconcile(runs: Sequence[Recorded]) -> None:
+    """Equal parts get one name, whichever options chose them, and unequal ones are told apart."""
     for group in GROUPS:
         parts = [(run, _part(run, group)) for run in runs if group in run.settings]
-        _complete_old_parts(parts)
         names: dict[str, set[str]] = defaultdict(set)
         for run, part in parts:
             names[digest(part)].add(str(run.settings[group]))
@@ -134,38 +126,12 @@ def reconcile(runs: Sequence[Recorded]) -> None:
         for run, part in parts:
             if len(kinds[digest(part | {group: run.settings[group]})]) > 1:
                 run.settings[f"{group}.class"] = part[group]
-    _tell_readings_apart(runs)
     _fill_from_configs(runs)
 
 
 def _part(run: Recorded, group: str) -> dict[str, Any]:
     own = {key: value for key, value in run.settings.items() if key.partition(".")[0] == group}
     return canonical(own, run.kinds)
-
-
-def _complete_old_parts(parts: Sequence[tuple[Recorded, dict[str, Any]]]) -> None:
-    """An old part takes the state of the one new part that has its code and arguments."""
-    whole: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
-    for run, part in parts:
-        if run.is_whole:
-            whole[digest(as_first_released(part))][digest(part)] = part
-    for run, part in parts:
-        if not run.is_whole and len(matches := whole[digest(part)]) == 1:
-            (match,) = matches.values()
-            state = {key: value for key, value in match.items() if key not in part}
-            part.update(state)
-            run.settings.update(state)
-
-
-def _tell_readings_apart(runs: Sequence[Recorded]) -> None:
-    """One file gives two networks if a release has corrected how it is read."""
-    readings: dict[str, set[str]] = defaultdict(set)
-    imported = [(run, digest(_part(run, "topology"))) for run in runs if run.imported_network]
-    for run, source in imported:
-        readings[source].add(str(run.imported_network))
-    for run, source in imported:
-        if len(readings[source]) > 1:
-            run.settings["topology.network"] = run.imported_network
 
 
 def _fill_from_configs(runs: Sequence[Recorded]) -> None:

@@ -98,10 +98,6 @@ class Recorded(NamedTuple):
     settings: dict[str, Any]
     """Without the seeds. `reconcile` changes them in place."""
     kinds: Mapping[str, str]
-    is_whole: bool
-    """False for 0.1.0, which recorded less of a user's objects."""
-    imported_network: str | None
-    """A hash of a network that has no seed, and so must be the same in every replicate."""
     config: Callable[[], Mapping[str, Any]] = dict
     """Reads the run's config, which few comparisons need."""
 
@@ -155,14 +151,13 @@ def read_run(
     functions: Mapping[str, MetricFunction] | None = None,
 ) -> StoredRun:
     result = source if isinstance(source, Result) else load_run(source)
-    settings, summary, tables = result.settings, result.summary, result._tables
-    made, network = result._provenance, result.network.digest()
+    settings, summary, tables = result.settings, result.summary, result.tables
+    made, network = result.provenance, result.network.digest()
     if "scheduler.training" in made.training:
         # Checkpoints that were trained alike are replicates, whatever their files hold.
         settings = {
             k: v for k, v in settings.items() if k != "scheduler.checkpoint"
         } | made.training
-    reading = digest([network, result.network.endpoints.tolist()])[:12]
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
         if warmup_slots:
@@ -178,8 +173,6 @@ def read_run(
             recorded=Recorded(
                 {key: settings[key] for key in settings if key not in REPLICATE_KEYS},
                 made.kinds,
-                made.keeps_inputs,
-                reading if "topology.parallel_links" in settings else None,
                 partial(config_of, made),
             ),
             replicate=Replicate(int(settings["seed"]), network, settings.get("ppo.seed")),
@@ -203,7 +196,7 @@ def _measured(name: str, function: MetricFunction, result: Result) -> float | No
     except InputError as error:
         raise RefusedError(f"the metric {name} failed: {error}") from error
     except Exception as error:
-        error.add_note(f"in the metric {name}, on {result._provenance.directory or 'a result'}")
+        error.add_note(f"in the metric {name}, on {result.provenance.directory or 'a result'}")
         raise
     if value is not None and not isinstance(value, Real | np.bool_):
         kind = type(value).__name__
@@ -274,7 +267,7 @@ def after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
     requests that arrived in them. A cooldown counts for those requests, but not for rates."""
     if slots >= (length := result.summary["slots"]):
         raise RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
-    whole, later, counted = result._tables, pl.col("slot") >= slots, length - slots
+    whole, later, counted = result.tables, pl.col("slot") >= slots, length - slots
     tables = Tables(
         whole.requests.filter(pl.col("arrival_slot") >= slots),
         whole.paths.filter(later),
@@ -374,7 +367,7 @@ def _of_requests(result: Result, found: "Capacity", metrics: Values) -> dict[str
 
 
 def _arrivals(result: Result) -> str:
-    return kind_behind("arrivals", result.settings.get("arrivals"), result._provenance.kinds)
+    return kind_behind("arrivals", result.settings.get("arrivals"), result.provenance.kinds)
 
 
 def _seed_decides(result: Result) -> bool:

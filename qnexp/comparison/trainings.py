@@ -38,7 +38,7 @@ def read_training(directory: Path) -> StoredRun:
         scores = {name: curve[name].drop_nulls() for name in TRAINING_METRICS if name in curve}
         seed, network, policy = (settings.pop(key, None) for key in REPLICATE_KEYS)
         return StoredRun(
-            recorded=Recorded(settings, record.get("kinds", {}), True, None),
+            recorded=Recorded(settings, record.get("kinds", {})),
             replicate=Replicate(seed or 0, str(network), policy),
             metrics={name: values[-1] for name, values in scores.items() if len(values)},
             with_warmup=frozenset(),

@@ -78,7 +78,7 @@ def draw_slot(result: Result, slot: int, file: Path) -> None:
 def link_use(result: Result) -> Floats:
     """The mean share of each link's channels that carried a path, with both ways under duplex."""
     network, nodes = result.network, pl.col("nodes")
-    measured = result._tables.paths.filter(pl.col("slot") < result.summary["slots"])  # No cooldown.
+    measured = result.tables.paths.filter(pl.col("slot") < result.summary["slots"])  # No cooldown.
     hops = measured.select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1))
     counts = hops.explode("start", "end").group_by("start", "end").len().collect(engine="streaming")
     names = pl.Enum(network.nodes)
@@ -97,7 +97,7 @@ def flow_sites(result: Result) -> list[int]:
     """The nodes at which flows end. Of flows that change, only if most nodes have none."""
     if "min_flow_pairs_per_s" not in result.summary:
         return []
-    ends = result._tables.requests.select("source", "destination").unique().collect()
+    ends = result.tables.requests.select("source", "destination").unique().collect()
     names, nodes = {*ends["source"], *ends["destination"]}, result.network.nodes
     few = 2 * len(names) <= len(nodes) or result.summary["min_flow_pairs_per_s"] is not None
     return [number for number, name in enumerate(nodes) if name in names and few]
@@ -107,10 +107,10 @@ def queue_in(result: Result, slot: int) -> "list[Queued]":
     """The requests that the scheduler saw in this slot, oldest first, with their paths."""
     from qnexp.figures.run import Queued
 
-    last, given = result._tables.slots.select(pl.len()).collect().item() - 1, slot
+    last, given = result.tables.slots.select(pl.len()).collect().item() - 1, slot
     if isinstance(given, bool) or not isinstance(given, Integral) or not 0 <= slot <= last:
         raise InputError(f"slot {slot!r}: this run has the slots 0 to {last:,}")
-    tables, number = result._tables, {name: n for n, name in enumerate(result.network.nodes)}
+    tables, number = result.tables, {name: n for n, name in enumerate(result.network.nodes)}
     paths = defaultdict(list)
     allocated = tables.paths.filter(slot=slot).select("request", "nodes", "success").collect()
     for request, nodes, success in allocated.iter_rows():
