@@ -181,7 +181,7 @@ class Backend(Settings):
         """The secret bits for each pair of a route with these mean error rates."""
         return key_fraction_for(error_x, error_z, self.error_correction, self.key_block_pairs)
 
-    def idle_keys(self, network: Network, supply_name: str) -> dict[str, str]:
+    def idle_keys_on(self, network: Network, supply_name: str) -> dict[str, str]:
         """The keys that have no effect under the other options, each with the reason."""
         return dict(getattr(self, "_unused", {}))
 

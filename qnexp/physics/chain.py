@@ -1,13 +1,21 @@
 """What a physics is asked about, a chain, and the forms of its answers."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, pairwise
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from qnexp.network.network import Floats, Network
 
 Attributes = Mapping[str, Sequence[float]]
+
+_SHORTEST_KM = 1e-9
+_WORSE_IF_HIGHER = ("prepare_us", "dark_count", "bright_state", "error_x", "error_z")
 
 
 class _Links(NamedTuple):
@@ -63,19 +71,37 @@ class Chain(_Links):
         return chain
 
     @classmethod
-    def of(cls, network: Network, nodes: Sequence[int], links: Sequence[int]) -> Self:
-        """The chain along these node and link numbers of a network."""
+    def of(
+        cls,
+        network: Network,
+        nodes: Sequence[int],
+        links: Sequence[int],
+        passive: Container[int] | None = None,
+    ) -> Self:
+        """The chain along these node and link numbers of a network.
+
+        The fibres that meet at a passive node become one link, and the chain leaves that node out.
+        `passive` holds the numbers of such nodes, and None stands for the network's own.
+        """
+        fibres: Fibres | Network = network
+        if passive is None and network.passive is not None:
+            passive = set(filter(network.passive.item, nodes))
+        if passive:
+            last = len(links)
+            stops = [0, *(place for place in range(1, last) if nodes[place] not in passive), last]
+            fibres = _patched(network, [links[start:end] for start, end in pairwise(stops)])
+            nodes, links = [nodes[place] for place in stops], range(len(stops) - 1)
         chain = cls(
             tuple([network.nodes[node] for node in nodes]),
-            tuple(map(network.length_km.item, links)),
-            tuple(map(network.attenuation_db_km.item, links)),
+            tuple(map(fibres.length_km.item, links)),
+            tuple(map(fibres.attenuation_db_km.item, links)),
         )
-        if network.fidelity is not None:
-            chain.fidelity = tuple(map(network.fidelity.item, links))
+        if fibres.fidelity is not None:
+            chain.fidelity = tuple(map(fibres.fidelity.item, links))
         if network.node_attributes:
             chain.node_attributes = _stated_at(network.node_attributes, nodes)
-        if network.link_attributes:
-            chain.link_attributes = _stated_at(network.link_attributes, links)
+        if fibres.link_attributes:
+            chain.link_attributes = _stated_at(fibres.link_attributes, links)
         if network.limits_memory:
             chain.memories = tuple(map(network.memories.item, nodes))
         return chain
@@ -101,6 +127,65 @@ class Chain(_Links):
 
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._asdict() | vars(self) | changes)
+
+
+class Fibres(NamedTuple):
+    """The columns of a network that describe its links' hardware."""
+
+    length_km: Floats
+    attenuation_db_km: Floats
+    fidelity: Floats | None
+    link_attributes: Mapping[str, Floats]
+
+
+def joined(network: Network, spans: Sequence[Sequence[int]], ends: ArrayLike) -> Network:
+    """The network with one link for each span, which lists fibres that passive nodes patch.
+
+    Args:
+        network: The network whose link numbers the spans hold.
+        spans: Each one's fibres, in order. A span has as many channels as its narrowest fibre.
+        ends: The two node numbers of each span.
+    """
+    return replace(
+        network,
+        **_patched(network, spans)._asdict(),
+        links=np.array(ends, np.int64),
+        channels=_by_span(np.minimum, network.channels, spans),
+        passive=None,
+        fibres=None,
+    )
+
+
+def _patched(network: Network, spans: Sequence[Sequence[int]]) -> Fibres:
+    """Lengths and losses add up. Of the hardware that its fibres state, a span has the worst."""
+    loss_db = network.length_km * network.attenuation_db_km
+    patches = np.array([len(span) - 1 for span in spans])
+    span_db = _by_span(np.add, loss_db, spans) + patches * network.patch_loss_db
+    span_km = _by_span(np.add, network.length_km, spans)
+    span_km = np.maximum(span_km, _SHORTEST_KM * (span_db > 0))  # A loss needs some length.
+    attenuation = np.where(
+        patches,
+        span_db / np.maximum(span_km, _SHORTEST_KM),
+        _by_span(np.minimum, network.attenuation_db_km, spans),
+    )
+    stated = {
+        name: _by_span(np.fmax if name in _WORSE_IF_HIGHER else np.fmin, values, spans)
+        for name, values in network.link_attributes.items()
+    }
+    if "longer_arm_km" in stated:  # The station stands at the middle of the whole span.
+        stated["longer_arm_km"] = np.where(patches, np.nan, stated["longer_arm_km"])
+    if "success_probability" in stated:  # It holds its own fibre's loss, and not the others'.
+        with np.errstate(divide="ignore"):
+            lossless = np.log10(network.link_attributes["success_probability"]) + loss_db / 10
+        chance = np.minimum(10 ** (_by_span(np.fmin, lossless, spans) - span_db / 10), 1)
+        stated["success_probability"] = np.where(patches, chance, stated["success_probability"])
+    fidelity = None if network.fidelity is None else _by_span(np.fmin, network.fidelity, spans)
+    return Fibres(span_km, attenuation, fidelity, stated)
+
+
+def _by_span(merge: np.ufunc, values: NDArray[Any], spans: Sequence[Sequence[int]]) -> NDArray[Any]:
+    starts = list(accumulate(map(len, spans[:-1]), initial=0))
+    return merge.reduceat(values[[link for span in spans for link in span]], starts)
 
 
 def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attributes:
