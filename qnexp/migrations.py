@@ -7,6 +7,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from io import BytesIO
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,11 @@ from qnexp.simulation.recording import Tables, with_needs
 
 FORMAT_VERSION = 2
 """Of the run directory. It rises only with a migration here."""
+CHECKPOINT_VERSION = 2
+"""The same for a policy's file."""
 
 _RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
+_FIRST_COLUMNS, _FIRST_GROUPS = 18, {"needs": 5, "stock": 6, "widths": 3}
 _LATER_SETTINGS = {"requests": "single", "pairs": "on_demand", "cooldown_slots": 0}
 _MODELS_OF_FORMAT_1: dict[str, dict[str, Any]] = {}
 """By class, the values that keys had before they existed or had another default."""
@@ -112,6 +116,41 @@ def training_record(config: Mapping[str, Any]) -> dict[str, Any]:
         elif key.partition(".")[0] not in ("wandb", "figures", "metric"):
             settings[key] = value
     return {"settings": settings}
+
+
+def checkpoint(stored: dict[str, Any], file: Path) -> dict[str, Any]:
+    """The content of a policy's file, without its format version."""
+    if (version := stored.pop("format_version")) > CHECKPOINT_VERSION:
+        raise InputError(
+            f"{file} has format version {version}, and this qnexp reads up to "
+            f"{CHECKPOINT_VERSION}; upgrade qnexp"
+        )
+    if version == CHECKPOINT_VERSION:
+        return stored
+    settings, columns, own = stored["settings"], stored.pop("columns"), stored.pop("own_columns", 0)
+    groups = feature_groups(columns - own) if settings["agent"] == "graph" else ()
+    history = [
+        {"steps": epoch * settings["rollout_picks"]} | figures
+        for epoch, figures in enumerate(stored["history"], start=1)
+    ]
+    # Code was hashed in another way, so whether it has changed since is not known.
+    sources = {key: [name, None] for key, (name, _) in stored.get("sources", {}).items()}
+    changed = {
+        "learner": settings.pop("learner", "ppo"),
+        "layout": {"columns": columns, "own_columns": own, "groups": groups},
+        "history": history,
+        "sources": sources,
+    }
+    return {"memory": None, "family": None} | stored | changed
+
+
+def feature_groups(columns: int) -> tuple[str, ...]:
+    """The graph agent's groups of columns, which up to 0.3.0 only their number told."""
+    for size in range(len(_FIRST_GROUPS) + 1):
+        for groups in combinations(_FIRST_GROUPS, size):
+            if _FIRST_COLUMNS + sum(_FIRST_GROUPS[name] for name in groups) == columns:
+                return groups
+    return ()
 
 
 def unpickled(content: bytes) -> Any:
