@@ -1,5 +1,8 @@
 """Builds these pages and an API reference into a site that needs no network: `make docs`."""
 
+import runpy
+from pathlib import Path
+
 from pygments.lexers.special import TextLexer
 
 import qnexp
@@ -24,6 +27,12 @@ def _list_public_names(app, page, source):
                 source[0] += f"\n.. auto{kind}:: qnexp.{name}\n"
 
 
+def _add_tables_of_keys(app, page, source):
+    if page == "keys":
+        source[0] += runpy.run_path(str(Path(__file__).with_name("key_tables.py")))["page"]()
+
+
 def setup(app):
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", _list_public_names)
+    app.connect("source-read", _add_tables_of_keys)

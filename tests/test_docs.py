@@ -1,57 +1,28 @@
-"""Runs the examples of the README and docs/, each page in an empty directory.
-
-Python blocks run in order in one namespace. Of bash blocks, the `qnexp` commands run.
-A comment on the line before a block changes that: `<!-- file: NAME -->` writes the block to a
-file, and `<!-- not run -->` skips it.
-"""
+"""The README and docs/: their examples run, their links lead somewhere, and nothing is left out."""
 
 import inspect
 import re
-import shlex
 from pathlib import Path
 
 import pytest
 import yaml
 
 import qnexp
-from qnexp.identity.description import public_class
+from docs import key_tables
+from qnexp.identity.description import GROUPS
 from qnexp.settings import Settings
-from qnexp.sweeps.config import CONFIG_DIR
-from tests.commands import command
+from tests.examples import has_examples, run_examples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:<!-- (.*) -->\n+)?```(\w*)\n((?s:.*?))```")
-COMMAND = re.compile(r"^(?:python -m )?(qnexp[.\w]*)( .*)?$", re.MULTILINE)
-WITH_PICTURES = ("first-run.md", "figures.md")
-"""Single runs on other pages skip theirs, which would take most of their time."""
-EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TEXTS = {page: page.read_text("utf-8") for page in PAGES}
+CODE = " ".join(re.findall(r"```(?s:.*?)```|`[^`\n]+`", "\n".join(TEXTS.values())))
 
 
-def is_example(note, language, text):
-    runnable = language == "python" or (language == "bash" and COMMAND.search(text))
-    return runnable and not note
-
-
-@pytest.mark.parametrize(
-    "page", [page for page, blocks in EXAMPLES.items() if any(is_example(*b) for b in blocks)]
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if has_examples(TEXTS[p])], ids=lambda p: p.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for note, language, text in EXAMPLES[page]:
-        if note.startswith("file: "):
-            file = tmp_path / note.removeprefix("file: ")
-            file.parent.mkdir(parents=True, exist_ok=True)
-            file.write_text(text, "utf-8")
-        elif is_example(note, language, text) and language == "python":
-            exec(compile(text, page, "exec"), namespace)
-        elif is_example(note, language, text):
-            for module, arguments in COMMAND.findall(text.replace("\\\n", " ")):
-                words = shlex.split(arguments, comments=True)
-                if page not in WITH_PICTURES and "=" in words[0] and "--cfg" not in words:
-                    words.append("figures=false")
-                command(*words, module=module, cwd=tmp_path)
+    run_examples(page.name, TEXTS[page])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -64,46 +35,27 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-TEXTS = [page.read_text("utf-8") for page in PAGES]
-CODE = [" ".join(re.findall(r"```(?s:.*?)```|`[^`\n]+`", text)) for text in TEXTS]
+def is_written(name):
+    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", CODE)
 
 
-def is_written(name, code):
-    return re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", code)
-
-
-def is_documented(group, option, key):
-    """In full, or else as code in a table of a page that names the option."""
-    return any(
-        is_written(f"{group}.{key}", code)
-        or (
-            (is_written(option, code) or is_written(f"{group}={option}", code))
-            and re.search(rf"^\|.*`{key}[`=]", text, re.MULTILINE)
-        )
-        for text, code in zip(TEXTS, CODE, strict=True)
-    )
-
-
-def test_a_word_in_the_prose_or_a_key_of_another_group_documents_nothing():
-    assert is_documented("physics", "repeater", "modes")
-    assert not is_documented("physics", "repeater", "network")
-    assert not is_documented("pairs", "no_such_option", "modes")
-
-
-def test_every_key_option_and_public_name_is_documented():
-    code, missing = " ".join(CODE), []
-    for file in CONFIG_DIR.glob("*/*.yaml"):
-        group, option, keys = file.parent.name, file.stem, yaml.safe_load(file.read_text("utf-8"))
-        if not is_written(option, code):
-            missing.append(f"{group}={option}")
-        if kind := public_class(keys.get("_target_")):
-            keys = set(kind.model_fields) - {"ppo"}
-            missing += [f"{group}.{key}" for key in keys if not is_documented(group, option, key)]
-    top = yaml.safe_load((CONFIG_DIR / "config.yaml").read_text("utf-8"))
+def test_every_option_top_level_key_and_public_name_is_documented():
+    options = key_tables.CONF.glob("*/*.yaml")
+    missing = [f"{file.parent.name}={file.stem}" for file in options if not is_written(file.stem)]
+    top = yaml.safe_load((key_tables.CONF / "config.yaml").read_text("utf-8"))
     keys = [*top.keys() - {"defaults", "hydra"}, *(f"wandb.{key}" for key in top["wandb"])]
-    missing += [key for key in keys if not is_written(key, code)]
-    missing += [name for name in qnexp.__all__ if not re.search(rf"\b{name}\b", code)]
+    missing += [key for key in keys if not is_written(key)]
+    missing += [name for name in qnexp.__all__ if not re.search(rf"\b{name}\b", CODE)]
     assert not missing, " ".join(sorted(set(missing)))
+
+
+@pytest.mark.parametrize("group", [*GROUPS, "ppo"])
+def test_the_tables_of_keys_have_every_option_and_describe_every_key(group):
+    options = key_tables.options(group)
+    files = (key_tables.CONF / group).glob("*.yaml")
+    assert {name for names in options.values() for name in names} == {file.stem for file in files}
+    for kind in options:
+        assert kind.model_fields.keys() - {"ppo"} <= key_tables.meanings(kind).keys(), kind
 
 
 def arguments_of(value):
