@@ -1,10 +1,12 @@
 """The network as a table of weighted arcs, on which every search for routes runs."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 
@@ -46,30 +48,23 @@ class Graph:
         unit: float | None = None,
     ) -> None:
         self._names, nodes = network.nodes, len(network.nodes)
-        tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
-        self._order = order = np.argsort(heads, kind="stable")
-        self.first_arc = np.searchsorted(heads[order], np.arange(nodes + 1))
-        lanes = order if network.duplex else order // 2
-        self.arcs = np.column_stack([tails[order], heads[order], order // 2, lanes, order])
-        self._arcs_found: dict[tuple[int, int], int] = {}
-        self._unguided, self._distance, self._route = np.zeros((3, nodes), np.int64)
-        self.weigh(link_weights, node_weights, unit)
-
-    def weigh(
-        self, link_weights: Floats, node_weights: Floats | float = 0.0, unit: float | None = None
-    ) -> None:
-        """Replace the weights, which is quicker than making another graph."""
-        nodes, links = len(self._names), len(self.arcs) // 2
         heaviest = float(np.max(link_weights) + np.max(node_weights))
         if not (min(np.min(link_weights), np.min(node_weights)) >= 0 and heaviest < math.inf):
             raise InputError("the weights of links and nodes must be finite and at least 0")
         self._unit = unit or 2.0 ** math.ceil(math.log2(max(heaviest, 1e-280) * nodes**2) - 61)
         self._by_node = np.broadcast_to(np.rint(node_weights / self._unit), nodes).astype(np.int64)
-        by_link = np.rint(link_weights / self._unit).astype(np.int64).reshape(links, -1)
-        self._by_direction = np.broadcast_to(by_link, (links, 2)).ravel()
-        self.arcs[:, WEIGHT] = self._with_hops(self._order, HEAD)
+        by_link = np.rint(link_weights / self._unit).astype(np.int64)
+        by_way = np.broadcast_to(by_link.reshape(len(network.links), -1), network.links.shape)
+        tails, heads = network.links.ravel(), network.links[:, ::-1].ravel()
+        # An arc weighs its link and the node that it enters. The low digits count hops.
+        weights = (by_way.ravel() + self._by_node[heads]) * nodes + 1
+        self._ways = ways = np.argsort(heads, kind="stable")
+        self.first_arc = np.searchsorted(heads[ways], np.arange(nodes + 1))
+        lanes = ways if network.duplex else ways // 2
+        self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
+        self._arcs_found: dict[tuple[int, int], int] = {}
         self._guides: dict[int, Integers] = {}
-        vars(self).pop("_reversed", None)
+        self._unguided, self._distance, self._route = np.zeros((3, nodes), np.int64)
 
     def lightest(
         self,
@@ -117,6 +112,14 @@ class Graph:
     def light(self, source, destination, lanes, qubits, count, guide=None):  # type: ignore[no-untyped-def]
         return self.k_lightest(source, destination, count, lanes, qubits)
 
+    def shaken(self, rng: np.random.Generator) -> Self:
+        """A copy whose weights are changed at random, in which to look for other good routes."""
+        other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)
+        per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.random()
+        other.arcs, other._guides = self.arcs.copy(), {}
+        other.arcs[:, WEIGHT] = (weights + per_hop) * rng.uniform(0.15, 0.35, len(weights)) + 1
+        return other
+
     def distances_to(self, root: int, lanes: Integers) -> Integers:
         """Each node's distance over the lanes that are not 0, or else `UNREACHED`."""
         return self._distances(self.arcs, root, lanes)
@@ -126,7 +129,7 @@ class Graph:
         units = sum(map(self._weights.__getitem__, route)) // len(self._names)
         return (units - self._by_node.item(self._heads[route[-1]])) * self._unit
 
-    def in_order(self, routes: Iterable[Route]) -> list[Route]:
+    def in_order(self, routes: set[Route]) -> list[Route]:
         """As the searches would list these routes between the same two nodes."""
         weight = self._weights.__getitem__
         return sorted(routes, key=lambda route: (sum(map(weight, route)), route))
@@ -154,18 +157,15 @@ class Graph:
                 return self._arcs_found.setdefault((tail, head), arc)
         raise AllocationError(f"there is no link {self._names[tail]}–{self._names[head]}")
 
-    def _with_hops(self, directions: Integers, entered: int) -> Integers:
-        """An arc weighs its link and the node that it enters. The low digits count hops."""
-        units = self._by_direction[directions] + self._by_node[self.arcs[:, entered]]
-        return units * len(self._names) + 1
-
     def _guide(self, source: int) -> Integers:
         """Each node's distance from the source when all is free. Later searches use it too."""
         guides = self._guides
         if source not in guides:
             if len(guides) * len(self._names) >= _DISTANCES_KEPT:
                 del guides[next(iter(guides))]
-            guides[source] = self._distances(self._reversed, source, np.ones_like(self._order))
+            backwards = self.arcs.copy()
+            backwards[:, WEIGHT] = self.arcs[self._way_back, WEIGHT]
+            guides[source] = self._distances(backwards, source, np.ones_like(self._ways))
         return guides[source]
 
     def _distances(self, arcs: Integers, root: int, lanes: Integers) -> Integers:
@@ -174,9 +174,9 @@ class Graph:
         return distance
 
     @cached_property
-    def _reversed(self) -> Integers:
-        """The arcs, each with the weight of the way back."""
-        return np.column_stack([self.arcs[:, :WEIGHT], self._with_hops(self._order ^ 1, TAIL)])
+    def _way_back(self) -> Integers:
+        """For each arc, the arc of its link's other direction."""
+        return np.argsort(self._ways)[self._ways ^ 1]
 
     @cached_property
     def _heads(self) -> list[int]:

@@ -6,11 +6,12 @@ from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
 
-from qnexp.network.network import Integers, Network
+from qnexp.network.network import UNLIMITED, Floats, Integers, Network
 from qnexp.physics.backend import Backend
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.path import Path, PathContext
 from qnexp.routing.search import UNREACHED
+from qnexp.routing.spans import graph_of
 from qnexp.supply.base import Offer
 from qnexp.supply.on_demand import ON_DEMAND
 
@@ -86,7 +87,11 @@ class Finder:
         """Whether it finds only paths whose pairs could meet its physics' threshold."""
         self.limits_memory, self._held = network.limits_memory, context.pairs_held or 1
         self.lanes, self.memories = context.offer.usable(network), network.memories.copy()
-        self.graph: Graph = like.graph if like else _by_cost(context)
+        if network.passive is not None:
+            self.memories[network.passive] = UNLIMITED  # A path takes none there.
+        self.graph: Graph = (
+            like.graph if like else graph_of(network, partial(_costs, context.physics))
+        )
         self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, context, self.graph))
 
     def search(
@@ -162,7 +167,7 @@ class Finder:
         """The same arcs in the same order, weighted by their noise."""
         if self._like:
             return self._like.by_noise
-        return Graph(self.context.network, self.context.physics.noise_by_link(self.context.network))
+        return graph_of(self.context.network, partial(_noise, self.context.physics))
 
     def _will_do(self, path: Path, qubits: Integers) -> bool:
         return self.has_memory(path, qubits) and (not self.filter_by_fidelity or path.can_deliver)
@@ -183,9 +188,13 @@ class Finder:
         return (path for path in paths if self._will_do(path, qubits))
 
 
-def _by_cost(context: PathContext) -> Graph:
-    links, repeater, unit = context.physics.routing_costs(context.network)
-    return Graph(context.network, links * unit, repeater * unit, unit)
+def _costs(physics: Backend, network: Network) -> tuple[Floats, Floats | float, float]:
+    links, repeater, unit = physics.routing_costs(network)
+    return links * unit, repeater * unit, unit
+
+
+def _noise(physics: Backend, network: Network) -> tuple[Floats, float, None]:
+    return physics.noise_by_link(network), 0.0, None
 
 
 def _most_held(path: Path) -> int:
