@@ -29,6 +29,9 @@ CAUSES = (
     Cause("run_ended", "the run ended", "cooldown_slots"),
     Cause("queue_full", "queue full", "queue_limit"),
     Cause("no_route", "no route", "topology"),
+    Cause("window_too_large", "too few memories for its window", "topology.memories"),
+    Cause("rejected", "rejected by the scheduler", "scheduler"),
+    Cause("job_failed", "another task of its job failed", ""),
 )
 NAMES = tuple(cause.name for cause in CAUSES)
 
@@ -37,5 +40,5 @@ NO_CAUSE = 0
 (
     UNKNOWN, OUT_OF_TIME, PHOTONS_LOST, CUTOFF, SWAP_FAILED, PURIFICATION_FAILED, LOW_FIDELITY,
     LINKS_DOWN, LINKS_BUSY, MEMORIES_BUSY, NO_PAIRS, PASSED_OVER,
-    DEADLINE, RUN_ENDED, QUEUE_FULL, NO_ROUTE,
+    DEADLINE, RUN_ENDED, QUEUE_FULL, NO_ROUTE, WINDOW_TOO_LARGE, REFUSED, JOB_FAILED,
 ) = range(1, len(CAUSES) + 1)  # fmt: skip

@@ -10,47 +10,55 @@ from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
-from qnexp.simulation.slot import Allocation, Slot
+from qnexp.simulation.slot import Allocation, Standing
 from qnexp.supply.base import Served
+from qnexp.traffic.needs import Needs
 
 _SHAPE = "schedule() must return a dict from requests of slot.queue to lists of paths"
 
 
-def checked(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) -> Served:
+def checked(
+    allocation: Allocation, queue: Mapping[int, Request], router: Router, standing: Standing
+) -> Served:
     """The served requests with their paths, or an `AllocationError`."""
-    if slot._router.disjoint_paths_fit and _plainly_valid(allocation, queue, slot):
+    needs = standing.needs
+    if router.disjoint_paths_fit and _plainly_valid(allocation, queue, router, needs):
         return allocation.items()
     if not isinstance(allocation, Mapping):
         raise AllocationError(f"it returned {type(allocation).__name__}; {_SHAPE}")
-    free, served = Residual._of_limits(slot._router), []
+    free, served = Residual.of_limits(router, standing.memories), []
     for request, paths in allocation.items():
         if type(request) is not Request or queue.get(request.id) != request:
             raise AllocationError(f"{request!r} is not in the queue; {_SHAPE}")
         if not isinstance(paths, (tuple, list)):
             raise AllocationError(f"request {request.id} got {type(paths).__name__}; {_SHAPE}")
         if paths:
-            router = slot._router_of(request) if slot._needs else slot._router
-            served.append((request, [_taken(request, path, free, router) for path in paths]))
+            own = router.for_min_fidelity(needs[request.id].min_fidelity) if needs else router
+            served.append((request, [_taken(request, path, free, own) for path in paths]))
     return served
 
 
-def _plainly_valid(allocation: Allocation, queue: Mapping[int, Request], slot: Slot) -> bool:
+def _plainly_valid(
+    allocation: Allocation,
+    queue: Mapping[int, Request],
+    router: Router,
+    needs: Mapping[int, Needs] | None,
+) -> bool:
     """A quick yes for the usual case: current paths, with the right ends, that share nothing."""
-    context, needs = slot._router.context, slot._needs
+    context = router.context
     lanes: list[int] = []
     try:
         for request, paths in allocation.items():
-            if queue[request.id] is not request or not paths[0]:  # Indexing refuses a generator.
+            number, source, destination, _, _ = request
+            if queue[number] is not request or not paths[0]:  # Indexing refuses a generator.
                 return False
             if needs:
-                context = slot._router_of(request).context
+                context = router.for_min_fidelity(needs[number].min_fidelity).context
             for path in paths:
                 nodes = path.nodes
-                if nodes[0] != request.source or nodes[-1] != request.destination:
+                if nodes[0] != source or nodes[-1] != destination or path.context is not context:
                     return False
-                if path._context is not context:
-                    return False
-                lanes += path._lanes
+                lanes += path.lanes
     except (AttributeError, LookupError, TypeError, ValueError):
         return False
     return len(set(lanes)) == len(lanes)
@@ -62,9 +70,7 @@ def _taken(request: Request, path: Path, free: Residual, router: Router) -> Path
             f"request {request.id} got {path!r}, which is not a Path; "
             "slot.path(nodes) makes one from node numbers"
         )
-    if (
-        path._context is not router.context
-    ):  # Of an earlier slot or another request: its law is wrong.
+    if path.context is not router.context:  # Of an earlier slot or another request.
         path = router.path_through(path.nodes)
     if path.nodes[0] != request.source or path.nodes[-1] != request.destination:
         names = router.network.nodes
@@ -72,7 +78,7 @@ def _taken(request: Request, path: Path, free: Residual, router: Router) -> Path
     elif free.take(path):
         return path
     else:
-        reason = free._shortage(path)
+        reason = free.shortage(path)
     raise AllocationError(f"request {request.id} got path {'–'.join(path.chain.nodes)}: {reason}")
 
 

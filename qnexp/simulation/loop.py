@@ -1,27 +1,34 @@
-"""The one slot loop. `simulate` and the Gymnasium environment both drive it."""
+"""The one slot loop. A `Driver` and the Gymnasium environment both turn it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
-from qnexp.causes import DEADLINE, PASSED_OVER, RUN_ENDED, UNKNOWN
+import numpy as np
+
+from qnexp.causes import DEADLINE, LINKS_BUSY, LINKS_DOWN, MEMORIES_BUSY, PASSED_OVER, RUN_ENDED
+from qnexp.errors import AllocationError, InputError
+from qnexp.messages import quoted
 from qnexp.network.dynamics import checked_states
 from qnexp.network.network import Network
-from qnexp.physics.backend import heeded
-from qnexp.randomness import Replayable, Stream, generator, uniforms
-from qnexp.routing.path import Request
+from qnexp.randomness import Replayable, Stream, generator
+from qnexp.routing.path import Path, Request
+from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.check import checked, checked_reservation
-from qnexp.simulation.queue import Obstacles, queue_for
+from qnexp.simulation.jobs import JobQueue
+from qnexp.simulation.queue import FlowQueue, QosQueue, Queue
 from qnexp.simulation.recording import DROPPED, PATH_ROW, PENDING, SLOT_ROW, Recorder
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Allocation, Outcome, Slot
-from qnexp.supply.base import Delivery, Offer, Served
-from qnexp.traffic.arrivals import checked_batches
+from qnexp.simulation.slot import Allocation, Job, Outcome, Slot
+from qnexp.supply.base import Offer, Served
+from qnexp.traffic.arrivals import LONGEST_COOLDOWN, checked_batches
+
+STALLED_SLOTS = 20_000
+"""The longest cooldown ends early once requests have waited this long and none has got a pair."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_path_row, _slot_row, _time = PATH_ROW.pack, SLOT_ROW.pack, itemgetter(0)
+_path_row, _slot_row = PATH_ROW.pack, SLOT_ROW.pack
 
 
 class Simulation:
@@ -34,9 +41,10 @@ class Simulation:
         self, scenario: Scenario, recorder: Recorder | None = None, router: Router | None = None
     ) -> None:
         """A `router` from an earlier simulation of the same network and physics keeps its paths."""
-        network, physics = scenario.network, heeded(scenario.physics)
+        network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
         self.scenario, self.index, self._slots = scenario, 0, scenario.slots
-        self._last_index = scenario.slots + scenario.cooldown_slots - 1
+        cooldown = 0 if arrivals.are_flows else scenario.cooldown_slots
+        self._last_index, self._stalled = scenario.slots + cooldown - 1, 0
         # A request is unroutable only if no state of the network could serve it.
         if best_network := getattr(scenario.dynamics, "best_network", None):
             network = best_network(network, scenario.slots)
@@ -48,20 +56,23 @@ class Simulation:
         self._intact_routers = {router.offer: router}
         self._routers: dict[Offer, tuple[Router, Router]] = {}
         self._recorder = recorder or Recorder(scenario, store=None)
-        self.queue = queue_for(scenario, self.supply, router, self._recorder)
+        self.queue = _queue_for(scenario)(scenario, self.supply, router, self._recorder)
+        self._running: Mapping[int, Sequence[Path]] = {}
         self._last_causes: dict[int, int] = {}
+        self._observe = getattr(arrivals, "observe", None)
         self._batches = Replayable(partial(arrivals_of, scenario, scenario.states_needs))
         self._states = Replayable(partial(_states, scenario))
-        self._draws = Replayable(partial(_draws, scenario))
 
     @property
     def finished(self) -> bool:
-        """Whether the slots are over, and the cooldown too or else all requests."""
+        """Whether the slots are over, and the cooldown too or else all work."""
         index = self.index
-        return index > self._last_index or (index >= self._slots and not self.queue.waiting)
+        return index > self._last_index or (index >= self._slots and self.queue.is_idle)
 
-    def open_slot(self, to_reserve: bool = False) -> Slot:
-        """Bring the network up to date and queue the new requests.
+    def open_slot(
+        self, to_reserve: bool = False, admit: Callable[[Slot, Job], bool] | None = None
+    ) -> Slot:
+        """Bring the network up to date and queue the new requests that `admit` does not refuse.
 
         With `to_reserve`, no link attempts until `reserve` is called.
         """
@@ -72,7 +83,9 @@ class Simulation:
             self._network, self._routers = network, {}
         offer = self.supply.open_slot(network, to_reserve)
         self._arrived_before = queue.arrived
-        queue.admit(() if cooling else next(self._batches.items), self.index)
+        self._running, queue.running, queue.lost = queue.running, {}, []
+        accepts = partial(self._accepts, admit, offer) if admit else None
+        queue.admit(() if cooling else next(self._batches.items), self.index, accepts)
         return self._show(offer)
 
     def reserve(self, reservation: Mapping[int, int]) -> Slot:
@@ -80,35 +93,27 @@ class Simulation:
         return self._show(self.supply.reserve(checked_reservation(reservation, self._network)))
 
     def close_slot(self, allocation: Allocation) -> Outcome:
-        """Check the allocation, try its paths, and settle the requests."""
+        """Check the allocation, let its paths run for the slot, and settle the requests."""
         queue, supply, index, recorder = self.queue, self.supply, self.index, self._recorder
-        served = supply.in_turn(checked(allocation, queue.waiting, self._slot))
+        served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
+        advanced = supply.advance(served, queue.wants(self._slot, served))
         queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
-        deliver, draws, streams = supply.deliver, self._draws.items, queue.streams
-        winners, deliveries = {}, []
-        links_used, total_delay_us = 0, 0.0
-        for request, paths in served:
-            delivered: Sequence[Delivery] = ()
-            furthest = UNKNOWN
-            most = queue.most_streamed(request) if streams else 1
-            for path in paths:
-                pairs, cause = deliver(path, next(draws), most)
-                if not pairs:
-                    furthest = max(furthest, cause)
-                elif not delivered:
-                    delivered, earliest = pairs, path
-                else:  # The pairs of several paths count in order of time, as far as wanted.
-                    earliest = path if _time(pairs[0]) < _time(delivered[0]) else earliest
-                    delivered = sorted([*delivered, *pairs], key=_time)[: queue.wanted(request)]
+        winners, links_used, total_delay_us = {}, 0, 0.0
+        for (request, paths), got in zip(served, advanced, strict=True):
+            for path, worked in zip(paths, got.worked, strict=True):
                 links_used += path.hops
-                tried += _path_row(index, request.id, not cause)
+                tried += _path_row(index, request.id, worked)
                 routes.append(path.nodes)
-            deliveries.append(delivered)
-            if (delay_us := queue.settle(request, delivered, furthest, index)) is not None:
-                winners[request] = earliest
+            if (delay_us := queue.settle(request, paths, got, index)) is not None:
+                if len(paths) > 1:
+                    path = next(each for each in paths if each.nodes == got.deliveries[0].route)
+                winners[request] = path
                 total_delay_us += delay_us
+        if index >= self._slots:
+            self._watch_cooldown(bool(queued) and not any(got.deliveries for got in advanced))
         if (overdue := queue.overdue(index)) or index == self._last_index:
             self._give_up(overdue, served)
+        queue.close_slot(index)
         supply.close_slot()
         arrived = queue.arrived - self._arrived_before
         recorder.slots += _slot_row(
@@ -119,23 +124,33 @@ class Simulation:
         recorder.flush_if_full()
         self.index += 1
         outcome = _new_tuple(Outcome, (served, winners, links_used))
-        outcome._deliveries = deliveries
+        outcome.advanced, outcome.lost = advanced, queue.lost
+        if self._observe:
+            self._observe(outcome)
         return outcome
 
     def finish(self) -> None:
-        """Record what is still queued as pending."""
-        for request in list(self.queue.waiting.values()):
-            self.queue.end(
-                request, PENDING, self._last_causes.get(request.id, RUN_ENDED), self.index
-            )
+        """Record the work that is still open as pending."""
+        queue = self.queue
+        queue.lost = []
+        for request in list(queue.waiting.values()):
+            queue.end(request, PENDING, self._last_causes.get(request.id, RUN_ENDED), self.index)
+        queue.finish(self.index)
         self._recorder.flush()
 
     def _show(self, offer: Offer) -> Slot:
-        router, intact = self._routers.get(offer) or self._add_routers(offer)
-        queue = self.queue
-        waiting = tuple(queue.waiting.values())
-        self._slot = Slot(self.index, waiting, router, queue.needs(), intact, queue.streams)
+        self._router, intact = self._routers.get(offer) or self._add_routers(offer)
+        self._standing, waiting = self.queue.standing(self.index), self.queue.waiting
+        self._slot = Slot(
+            self.index, tuple(waiting.values()), self._router, intact, self._standing, self._running
+        )
         return self._slot
+
+    def _accepts(self, admit: Callable[[Slot, Job], bool], offer: Offer, job: Job) -> bool:
+        answer = admit(self._show(offer), job)
+        if not isinstance(answer, bool | np.bool_):
+            raise AllocationError(f"admit() returned {quoted(answer)}; it must be True or False")
+        return bool(answer)
 
     def _add_routers(self, offer: Offer) -> tuple[Router, Router]:
         """For the network as it stands, and for the intact one."""
@@ -148,23 +163,61 @@ class Simulation:
         self._routers[offer] = router, intact
         return router, intact
 
+    def _watch_cooldown(self, is_stalled: bool) -> None:
+        self._stalled = self._stalled + 1 if is_stalled else 0
+        if self._stalled == STALLED_SLOTS and self.scenario.cooldown_slots == LONGEST_COOLDOWN:
+            self._last_index = self.index
+
     def _give_up(self, overdue: list[Request], served: Served) -> None:
         """Drop the requests whose time is up. After the last slot, note why the rest still wait."""
-        obstacles = Obstacles(self._slot, served)
+        slot, after = self._slot, self._slot.residual()
+        after.use_up(path for _, paths in served for path in paths)
         for request in overdue:
-            cause = None if request.tries else obstacles.of(request)
-            self.queue.end(
-                request, DROPPED, cause or obstacles.noise(request) or DEADLINE, self.index
-            )
+            was_served = request.tries and slot.flow(request) is None
+            cause = None if was_served else _obstacle(request, slot, after)
+            self.queue.end(request, DROPPED, cause or _noise(request, slot) or DEADLINE, self.index)
         if self.index == self._last_index:
             self._last_causes = {
-                number: RUN_ENDED if request.tries else obstacles.of(request) or PASSED_OVER
-                for number, request in self.queue.waiting.items()
+                number: RUN_ENDED if each.tries else _obstacle(each, slot, after) or PASSED_OVER
+                for number, each in self.queue.waiting.items()
             }
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._observe:  # Their batches could not be drawn again.
+            raise InputError("a run whose arrivals have observe(outcome) cannot be copied")
+        return vars(self)
+
+
+def _queue_for(scenario: Scenario) -> type[Queue]:
+    """The simplest queue that holds the scenario's requests."""
+    if not scenario.states_needs:
+        return Queue
+    if scenario.arrivals.are_flows:
+        return FlowQueue
+    return JobQueue if scenario.arrivals.has_jobs(scenario.network) else QosQueue
+
+
+def _obstacle(request: Request, slot: Slot, after: Residual) -> int | None:
+    """What kept its cheapest path from being used. None if the allocation left room for it."""
+    if (path := slot.cheapest_path(request)) is None:
+        return LINKS_DOWN
+    if after.fits(path):
+        return None
+    lack = MEMORIES_BUSY if after.has_channels(path) else LINKS_BUSY
+    return path.context.offer.obstacle(path) or lack
+
+
+def _noise(request: Request, slot: Slot) -> int | None:
+    """The cause, if no wait would have helped because its paths can never pass."""
+    intact = slot.intact()
+    if (cheapest := intact.cheapest_path(request)) is None or cheapest.can_deliver:
+        return None
+    cleanest = intact.cleanest_path(request)
+    return cheapest.failures[0][0] if cleanest and not cleanest.can_deliver else None
 
 
 def arrivals_of(scenario: Scenario, with_needs: bool) -> Iterator[Any]:
-    """Each slot's new requests, as their two ends and, if asked, their needs."""
+    """Each slot's new requests outside jobs, as their two ends and, if asked, their needs."""
     network, arrivals, seed = scenario.network, scenario.arrivals, scenario.seed
     batches = checked_batches(arrivals, network, scenario.slots, generator(seed, Stream.TRAFFIC))
     if not with_needs:
@@ -175,7 +228,3 @@ def arrivals_of(scenario: Scenario, with_needs: bool) -> Iterator[Any]:
 def _states(scenario: Scenario) -> Iterator[Network]:
     rng = generator(scenario.seed, Stream.DYNAMICS)
     return checked_states(scenario.dynamics, scenario.network, rng)
-
-
-def _draws(scenario: Scenario) -> Iterator[float]:
-    return uniforms(generator(scenario.seed, Stream.PHYSICS))

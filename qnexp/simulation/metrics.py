@@ -11,16 +11,14 @@ import polars as pl
 
 from qnexp.causes import NAMES
 from qnexp.network.network import Network
-from qnexp.physics.key import key_fractions, key_fractions_of
-from qnexp.simulation.recording import Tables
-from qnexp.traffic.needs import FLOW_PAIRS
+from qnexp.simulation.recording import STATUSES, Tables
+from qnexp.traffic.needs import DEFAULT_CLASS, FLOW_PAIRS
 
 FORMAT_VERSION = 1
 """Of the run directory. It rises only with a migration in `load_run`."""
 
 WINDOW_SLOTS = 50
 _MOST_WINDOWS = 500
-_OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped")
 _PERCENTILES = (50, 95, 99)
 _PARTS = 10**12
 """Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
@@ -32,7 +30,7 @@ FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairnes
 def summarize(
     tables: Tables, network: Network, queue_limit: int, slots: int | None = None
 ) -> dict[str, Any]:
-    """The figures of summary.json that every release has had. `delivery` adds the others.
+    """What became of the requests and the jobs. `delivery` adds the rates and the causes.
 
     Rows of the table of slots from number `slots` on are the cooldown, and are left out.
     """
@@ -43,14 +41,13 @@ def summarize(
             pl.len(), wait=(pl.col("end_slot") - pl.col("arrival_slot")).max()
         )
     )
-    counts = dict.fromkeys(_OUTCOMES, 0) | dict(by_status.select("status", "len").iter_rows())
+    counts = dict.fromkeys(STATUSES, 0) | dict(by_status.select("status", "len").iter_rows())
     arrived = sum(counts.values())
     delays, delay_counts = _value_counts(tables.requests, pl.col("delay_us"))
     loads = _collect(tables.slots.group_by("queued").agg(pl.len(), pl.sum("served", "links_used")))
     slots, busy = int(loads["len"].sum()), loads.filter(pl.col("queued") > 0)
     handled = math.fsum(busy["served"] / busy["queued"])
-    return {
-        "format_version": FORMAT_VERSION,
+    summary = {
         "slots": slots,
         "arrived": arrived,
         **counts,
@@ -67,6 +64,33 @@ def summarize(
         "longest_wait_slots": by_status["wait"].max(),
         "queue_growing": queue_kept_growing(tables.slots, slots, arrived, queue_limit),
     }
+    if not (jobs := tables.jobs.collect()).is_empty():
+        summary |= _of_jobs(jobs)
+        summary["rejected"] += summary["jobs_rejected"]
+    return summary
+
+
+def _of_jobs(jobs: pl.DataFrame) -> dict[str, Any]:
+    """Times and fidelities are those of the jobs that succeeded."""
+    won, rejected = jobs.filter(status="succeeded"), jobs.filter(status="rejected").height
+    times = won["completion_us"].sort()
+    once = pl.repeat(1, len(times), eager=True)
+    return {
+        "jobs": jobs.height,
+        "jobs_succeeded": won.height,
+        "jobs_rejected": rejected,
+        "job_success_ratio": won.height / jobs.height,
+        "admitted_success_ratio": _ratio(won.height, jobs.height - rejected),
+        "mean_job_us": _mean(times, once),
+        "p95_job_us": _percentile(times, once, 95),
+        "mean_job_fidelity": _mean(won["fidelity"], once),
+    }
+
+
+def makespan_us(jobs: pl.LazyFrame, slot_us: float) -> float | None:
+    """From the first job's arrival to the last completion."""
+    arrival_us = (pl.col("arrival_slot") - pl.min("arrival_slot")) * slot_us
+    return jobs.select((arrival_us + pl.col("completion_us")).max()).collect().item()  # type: ignore[no-any-return]
 
 
 def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
@@ -159,59 +183,108 @@ def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int
 
 
 def delivery(
-    requests: pl.LazyFrame, seconds: float, lasting_flows: bool = False, slots: int | None = None
+    tables: Tables, seconds: float, lasting_flows: bool = False, slots: int | None = None
 ) -> dict[str, Any]:
     """What a run delivered, in all and by class, and why the rest was not.
 
-    `seconds` and `slots` are the time that rates are taken over. There are figures by class only
-    if requests state needs.
+    `seconds` and `slots` are the time that rates are taken over. If some requests have been left
+    out of the tables, the pairs of the others give the run's mean key for each pair.
     """
-    has_classes = "secret_bits" in requests.collect_schema()
-    outcomes = _sums(requests, "class", "cause", pl.col("value").fill_null(1.0))
-    queries = [outcomes, _key_of(requests), *([_key_of(requests, "class")] if has_classes else ())]
-    by_outcome, key, *key_by_class = pl.collect_all(queries, engine="streaming")
+    tables = _as_tables(tables)  # TRANSITION
+    outcomes = _sums(tables.requests, "class", "cause", pl.col("value").fill_null(1.0))
+    by_outcome, key = pl.collect_all(
+        [outcomes, _key_for_each_pair(tables, "class")], engine="streaming"
+    )
+    fractions = dict(key.iter_rows())
     groups = by_outcome.to_dicts()
     causes, classes = Counter[str | None](), defaultdict(list)
     for group in groups:
+        group["fraction"] = fractions.get(group["class"])
         causes[group["cause"]] += group["requests"]
         classes[group["class"]].append(group)
-    figures = _rates(groups, key.item(), seconds)
+    figures = _rates(groups, seconds)
     if slots:
         figures["pairs_per_slot"] = _total(groups, "rated_pairs") / slots
     if lasting_flows:
-        figures |= _least_flows(flow_rates(requests, seconds))
+        figures |= _least_flows(flow_rates(tables, seconds))
     figures |= {f"cause.{name}": causes[name] for name in NAMES}
-    for name, bits in sorted(key_by_class[0].rows()) if has_classes else ():
-        of_class = _outcomes(classes[name]) | _rates(classes[name], bits, seconds)
+    for name in sorted(classes) if classes.keys() - {DEFAULT_CLASS} else ():
+        of_class = _outcomes(classes[name]) | _rates(classes[name], seconds)
         figures |= {f"class.{name}.{key}": value for key, value in of_class.items()}
     return figures
 
 
-def node_pairs(requests: pl.LazyFrame, seconds: float) -> pl.DataFrame:
+def _as_tables(tables: Any) -> Tables:  # TRANSITION
+    if isinstance(tables, pl.LazyFrame):
+        return Tables(tables, tables, tables, pooled_routes(tables))
+    return tables  # type: ignore[no-any-return]
+
+
+def pooled_routes(requests: pl.LazyFrame) -> pl.LazyFrame:
+    """A table of routes for a run that recorded none: each pair of nodes counts as one route.
+
+    Its key is that of perfect error correction, and Werner states stand in for unknown errors.
+    """
+    if "error_x" not in requests.collect_schema():
+        requests = requests.with_columns(**dict.fromkeys(_ERRORS, 2 * (1 - pl.col("fidelity")) / 3))
+    sums = _sums(requests, "class", *_unordered_ends()).filter(pl.col("rated_pairs") > 0)
+    errors = {name: _quotient(name, "known_pairs") for name in _ERRORS}
+    rates = [each.clip(1e-300, 0.5) for each in errors.values()]
+    loss = sum(-each * each.log(2) - (1 - each) * (1 - each).log(2) for each in rates)
+    return sums.select(
+        source="low",
+        destination="high",
+        nodes=pl.lit(None, pl.List(pl.String)),
+        **{"class": "class"},
+        flow=pl.lit(None, pl.Int64),
+        pairs="rated_pairs",
+        **errors,
+        key_bits=pl.col("rated_pairs") * (1 - loss).clip(0),
+    )
+
+
+def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:
     """One row for each unordered pair of nodes that had a request, in the order of their first."""
-    return _rate_table(requests, seconds, *_unordered_ends())
+    return _rate_table(_as_tables(tables), seconds, *_unordered_ends()).drop("low", "high")
 
 
-def flow_rates(requests: pl.LazyFrame, seconds: float) -> pl.DataFrame:
-    """The same columns for each flow, where every slot has the same flows in the same order."""
-    first_slot = pl.col("arrival_slot") == pl.col("arrival_slot").min()
-    flows = _collect(requests.select(first_slot.sum())).item() or 1
-    return _rate_table(requests, seconds, (pl.col("request") % flows).alias("flow"))
+def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
+    """The same columns for each flow, and its number. Without numbers, ends tell flows apart."""
+    tables = _as_tables(tables)
+    if "flow" not in tables.requests.collect_schema():
+        return node_pairs(tables, seconds).with_columns(flow=pl.int_range(pl.len()))
+    return _rate_table(tables, seconds, pl.col("flow"))
 
 
-def _rate_table(requests: pl.LazyFrame, seconds: float, *by: pl.Expr) -> pl.DataFrame:
-    sums = _sums(requests, *by)
-    ends = requests.select("request", "source", "destination")
-    table = _collect(sums.join(ends, "request")).sort("request")
+def _rate_table(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
+    names = [each.meta.output_name() for each in by]
+    ends = tables.requests.select("request", "source", "destination")
+    sums = _sums(tables.requests, *by).join(ends, "request")
+    table = _collect(sums.join(_key_for_each_pair(tables, *by), names, "left")).sort("request")
+    rated = pl.col("rated_pairs")
     return table.select(
         "source",
         "destination",
         pl.col("requests", "succeeded", "pairs").cast(pl.Int64),
-        pairs_per_s=pl.col("rated_pairs") / seconds,
-        mean_fidelity=_quotient("fidelity", "weight"),
-        qber=(_quotient("error_x", "known_pairs") + _quotient("error_z", "known_pairs")) / 2,
-        key_bits_per_s=_key_bits() / seconds,
+        (rated / seconds).alias("pairs_per_s"),
+        _quotient("fidelity", "weight").alias("mean_fidelity"),
+        ((_quotient("error_x", "known_pairs") + _quotient("error_z", "known_pairs")) / 2).alias(
+            "qber"
+        ),
+        (pl.when(rated > 0).then(rated * pl.col("fraction")).otherwise(0) / seconds).alias(
+            "key_bits_per_s"
+        ),
+        *names,
     ).fill_nan(None)
+
+
+def _key_for_each_pair(tables: Tables, *by: str | pl.Expr) -> pl.LazyFrame:
+    """The mean `fraction` of each group of routes. It is null if no error rate is known."""
+    bits = pl.col("key_bits")
+    total = _in_parts(bits).sum().cast(pl.Float64) / _PARTS
+    return tables.routes.group_by(*by).agg(
+        fraction=pl.when(bits.count() > 0).then(total / pl.sum("pairs"))
+    )
 
 
 def _unordered_ends() -> tuple[pl.Expr, pl.Expr]:
@@ -224,22 +297,16 @@ def _fidelity_weight() -> pl.Expr:
     return pl.when(pl.col("pairs") == FLOW_PAIRS).then("pairs_delivered").otherwise(1)
 
 
-def _sums(
-    requests: pl.LazyFrame, *by: str | pl.Expr, only: Sequence[str] | None = None
-) -> pl.LazyFrame:
-    """Counts and sums for each group of requests: all of them, or only those that are named."""
-    terms = _terms(frozenset(requests.collect_schema()))
-    return requests.group_by(*by).agg(terms[name] for name in only or terms)
+def _sums(requests: pl.LazyFrame, *by: str | pl.Expr) -> pl.LazyFrame:
+    """Counts and sums for each group of requests."""
+    return requests.group_by(*by).agg(_terms("cooldown_pairs" in requests.collect_schema()))
 
 
 @cache
-def _terms(present: frozenset[str]) -> dict[str, pl.Expr]:
-    """For a table of requests with these columns."""
+def _terms(has_cooldown: bool) -> list[pl.Expr]:
     fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
-    rated = pairs - pl.col("cooldown_pairs") if "cooldown_pairs" in present else pairs
-    bits = pl.col("secret_bits") if "secret_bits" in present else key_fractions(fidelity) * rated
-    werner = 2 * (1 - fidelity) / 3  # Runs of earlier releases recorded no error rates.
-    error_x, error_z = (pl.col(each) if each in present else werner for each in _ERRORS)
+    rated = pairs - pl.col("cooldown_pairs") if has_cooldown else pairs
+    error_x, error_z = map(pl.col, _ERRORS)
     counts = {
         "requests": pl.col("request").is_not_null(),
         "succeeded": pl.col("cause").is_null(),
@@ -247,19 +314,16 @@ def _terms(present: frozenset[str]) -> dict[str, pl.Expr]:
         "rated_pairs": rated,
         "known_pairs": rated * error_x.is_not_null(),
         "weight": _fidelity_weight() * fidelity.is_not_null(),
-        "unknown_bits": bits.is_null() & (rated > 0),
     }
     reals = {
         "delay_us": pl.col("delay_us"),
         "fidelity": fidelity * _fidelity_weight(),
-        "secret_bits": bits,
         "error_x": error_x * rated,
         "error_z": error_z * rated,
     }
     terms = {name: each.cast(pl.Int64) for name, each in counts.items()}
     terms |= {name: _in_parts(each) for name, each in reals.items()}
-    sums = {name: each.sum().alias(name) for name, each in terms.items()}
-    return sums | {"request": pl.min("request")}
+    return [*(each.sum().alias(name) for name, each in terms.items()), pl.min("request")]
 
 
 def _in_parts(real: pl.Expr) -> pl.Expr:
@@ -270,31 +334,16 @@ def _quotient(real: str, count: str) -> pl.Expr:
     return (pl.col(real).cast(pl.Float64) / _PARTS / pl.col(count)).fill_nan(None)
 
 
-@cache
-def _key_bits() -> pl.Expr:
-    """Of a group of pairs, from their mean error rates. Null if none of those is known."""
-    fraction = key_fractions_of(*(_quotient(each, "known_pairs") for each in _ERRORS))
-    known = pl.when(pl.col("known_pairs") > 0).then(fraction * pl.col("rated_pairs"))
-    return known.when(pl.col("rated_pairs") == 0).then(0.0)
-
-
-def _key_of(requests: pl.LazyFrame, *by: str) -> pl.LazyFrame:
-    """The key of each pair of nodes is judged apart, and then summed."""
-    ends = _sums(requests, *by, *_unordered_ends(), only=("rated_pairs", "known_pairs", *_ERRORS))
-    bits = _in_parts(_key_bits()).sum().alias("bits")
-    return ends.group_by(by).agg(bits) if by else ends.select(bits)
-
-
-def _rates(groups: Sequence[dict[str, Any]], key: int, seconds: float) -> dict[str, Any]:
+def _rates(groups: Sequence[dict[str, Any]], seconds: float) -> dict[str, Any]:
     total = partial(_total, groups)
     asked = math.fsum(each["value"] * each["requests"] for each in groups)
     won = math.fsum(each["value"] * each["succeeded"] for each in groups)
-    pairs, known, bits = total("rated_pairs"), total("known_pairs"), total("secret_bits") / _PARTS
+    bits = math.fsum(each["rated_pairs"] * (each["fraction"] or 0) for each in groups)
+    pairs, known = total("rated_pairs"), total("known_pairs")
     return {
         "value_ratio": _ratio(won, asked),
         "pairs_per_s": pairs / seconds,
-        "secret_bits_per_s": None if total("unknown_bits") else bits / seconds,
-        "key_bits_per_s": None if pairs and not known else key / _PARTS / seconds,
+        "key_bits_per_s": None if pairs and not known else bits / seconds,
         "qber": _ratio(total("error_x") + total("error_z"), 2 * _PARTS * known),
     }
 

@@ -1,102 +1,117 @@
-"""The requests that wait, from their arrival until they end, and why they end."""
+"""The requests that wait, from their arrival until they end."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf, nan
 from typing import Any
 
-from qnexp.causes import (
-    LINKS_BUSY,
-    LINKS_DOWN,
-    LOW_FIDELITY,
-    MEMORIES_BUSY,
-    NO_CAUSE,
-    NO_ROUTE,
-    QUEUE_FULL,
-)
-from qnexp.routing.path import Request
+from qnexp.causes import LOW_FIDELITY, NO_CAUSE, NO_ROUTE, QUEUE_FULL, REFUSED, WINDOW_TOO_LARGE
+from qnexp.physics.repeater import RepeaterPhysics
+from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
-from qnexp.simulation.recording import DROPPED, FAILED, REQUEST_ROW, SUCCEEDED, UNROUTABLE, Recorder
+from qnexp.simulation.recording import (
+    DROPPED,
+    FAILED,
+    PROGRESS_ROW,
+    REJECTED,
+    REQUEST_ROW,
+    SUCCEEDED,
+    UNROUTABLE,
+    Recorder,
+)
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Slot
-from qnexp.supply.base import Delivery, Served, Supply, totals
-from qnexp.traffic.needs import Needs, Stated
+from qnexp.simulation.slot import Demand, Job, Slot, Standing
+from qnexp.simulation.windows import Windows
+from qnexp.supply.base import Advanced, Delivery, Served, Supply, Want
+from qnexp.traffic.needs import DEFAULT_CLASS, Needs, Stated
+
+PATIENCE_US = 50_000
+"""Unless `retries` is set, repeaters serve a request this long without a pair before it fails."""
+
+Accepts = Callable[[Job], bool] | None
+"""Asks the scheduler, if it has `admit`."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_request_row = REQUEST_ROW.pack
-
-
-def queue_for(scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder) -> "Queue":
-    """The simplest queue that holds the scenario's requests."""
-    if not scenario.states_needs:
-        return Queue(scenario, intact, recorder)
-    flows, physics = scenario.arrivals.are_flows, intact.physics
-    queue = (FlowQueue if flows else QosQueue)(scenario, intact, recorder)
-    if supply.can_stream and (flows or physics.streams_requests):
-        physics.check_streaming()
-        queue.streams = True
-    return queue
+_request_row, _progress_row = REQUEST_ROW.pack, PROGRESS_ROW.pack
+_ONE_PAIR, _NOBODY = Needs(), -1
 
 
 class Queue:
     """Each request wants one pair."""
 
-    streams = False
-    """Whether paths go on after their first pair, for requests that want more."""
-
-    def __init__(self, scenario: Scenario, intact: Router, recorder: Recorder) -> None:
+    def __init__(
+        self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
+    ) -> None:
         # Keyed by id: a dict keeps a retried request in its place and removes any in O(1).
         self.waiting: dict[int, Request] = {}
         self.arrived = self.overflowed = 0
+        self.running: dict[int, Sequence[Path]] = {}
+        """The paths of this slot that may go on, by a flow's number or else a request's id."""
+        self.lost: list[Request] = []
+        """The requests that have ended in this slot without success."""
         self._intact, self._recorder = intact, recorder
         self._all_routable, self._rows = intact.finder.connects_all(), recorder.requests
+        self._tally = recorder.tallies[DEFAULT_CLASS, None]
         # Copied because they are read for every request, and a setting is slow to read.
-        self._slot_us, self._retries = scenario.physics.slot_us, scenario.retries
+        self._slot_us, self._slots = scenario.physics.slot_us, scenario.slots
         self._limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
+        self._set_retries, self._usual_retries = scenario.retries, 0
+        if isinstance(scenario.physics, RepeaterPhysics) or intact.context.has_circuits:
+            self._usual_retries = math.ceil(PATIENCE_US / self._slot_us) - 1
+        self._retries = self._retries_within(self._max_wait_slots)
+        self._standing = Standing(self._max_wait_slots, self._retries)
 
-    def needs(self) -> Mapping[int, Needs] | None:
-        return None
+    @property
+    def is_idle(self) -> bool:
+        """Whether no work is left."""
+        return not self.waiting
 
-    def wanted(self, request: Request) -> int:
-        return 1
+    def standing(self, slot: int) -> Standing:
+        return self._standing
 
-    def most_streamed(self, request: Request) -> float:
-        """The pairs after which a streaming path stops."""
-        return self.wanted(request)
-
-    def admit(self, batch: Iterable[Any], slot: int) -> None:
-        waiting, number = self.waiting, self.arrived
+    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+        waiting, number, limit = self.waiting, self.arrived, self._limit
+        needs_no_look = self._all_routable and not accepts
         for source, destination in batch:
             request = _new_tuple(Request, (number, source, destination, slot, 0))
-            if len(waiting) < self._limit and (
-                self._all_routable or self._intact.cheapest(source, destination)
+            if (needs_no_look and len(waiting) < limit) or self._lets_in(
+                request, _ONE_PAIR, accepts
             ):
                 waiting[number] = request
-            else:
-                self._turn_away(request, self._intact)
             number += 1
         self.arrived = number
 
+    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want] | None:
+        """What to ask of the supply. None is one pair each."""
+        return None
+
     def settle(
-        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
+        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
     ) -> float | None:
-        """Book what its paths delivered, earliest first. Returns its delay if it has succeeded."""
+        """Book what its paths delivered. Returns its delay if it has succeeded."""
         number, source, destination, arrival_slot, tries = request
-        if delivered:
-            time_us, fidelity, error_x, error_z = delivered[0]
+        if got.deliveries:
+            time_us, _, fidelity, error_x, error_z, route = got.deliveries[0]
             delay_us: float = (slot - arrival_slot) * self._slot_us + time_us
             del self.waiting[number]
             self._rows += _request_row(
                 number, source, destination, arrival_slot, tries + 1,
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity, error_x, error_z
             )  # fmt: skip
+            if slot < self._slots:
+                sums = self._tally[route]
+                sums[0] += 1
+                sums[1] += error_x
+                sums[2] += error_z
             return delay_us
         request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
-        self.waiting[number] = request
         if tries >= self._retries:
-            self.end(request, FAILED, cause, slot)
+            self.end(request, FAILED, got.cause, slot)
+        else:
+            self.waiting[number], self.running[number] = request, paths
         return None
 
     def overdue(self, slot: int) -> list[Request]:
@@ -107,164 +122,291 @@ class Queue:
         return list(takewhile(lambda each: each.arrival_slot <= latest, self.waiting.values()))
 
     def end(self, request: Request, status: int, cause: int, slot: int) -> None:
+        """End it without success."""
         self.waiting.pop(request.id, None)
+        self.lost.append(request)
         self._rows += _request_row(*request, status, slot, cause, nan, nan, nan, nan)
 
-    def _turn_away(self, request: Request, router: Router) -> None:
-        ends = request.source, request.destination
-        if router.cheapest(*ends):
-            self.end(request, DROPPED, QUEUE_FULL, request.arrival_slot)
+    def close_slot(self, slot: int) -> None:
+        """Called once the slot's requests have been settled or dropped."""
+
+    def finish(self, slot: int) -> None:
+        """Called once the requests that were left have ended as pending."""
+
+    def _retries_within(self, wait_slots: int | None) -> float:
+        """For a request that may wait this long."""
+        if self._set_retries is not None:
+            return self._set_retries
+        return self._usual_retries if wait_slots is None else wait_slots and inf
+
+    def _lets_in(self, request: Request, needs: Needs, accepts: Accepts) -> bool:
+        """Whether it may join the queue. If not, it has ended."""
+        _, source, destination, slot, _ = request
+        if cause := self._why_unroutable(source, destination, needs):
+            self.end(request, UNROUTABLE, cause, slot)
+        elif len(self.waiting) >= self._limit:
             self.overflowed += 1
+            self.end(request, DROPPED, QUEUE_FULL, slot)
+        elif accepts and not accepts(_as_job(request, needs)):
+            self.end(request, REJECTED, REFUSED, slot)
         else:
-            cause = LOW_FIDELITY if router.connects(*ends) else NO_ROUTE
-            self.end(request, UNROUTABLE, cause, request.arrival_slot)
+            return True
+        return False
+
+    def _why_unroutable(self, source: int, destination: int, needs: Needs) -> int:
+        if self._all_routable and not needs.min_fidelity:
+            return NO_CAUSE
+        router = self._intact.for_min_fidelity(needs.min_fidelity)
+        if not (path := router.cheapest(source, destination)):
+            return LOW_FIDELITY if router.connects(source, destination) else NO_ROUTE
+        if needs.window_us is not None and not Windows.could_hold(path, needs.pairs):
+            return WINDOW_TOO_LARGE
+        return NO_CAUSE
+
+
+def _as_job(request: Request, needs: Needs) -> Job:
+    demand = Demand(request.source, request.destination, needs, 1)
+    return Job(
+        None, request.arrival_slot, needs.deadline_slots, needs.value, needs.pairs, 1, (demand,)
+    )
 
 
 @dataclass(slots=True)
-class _Progress:
+class Progress:
+    """What a request with needs has got so far."""
+
     stated: Stated
+    retries: float
+    """The slots without a pair that it outlives."""
+    last_slot: int | None
+    owner: int = _NOBODY
+    """Its flow or its job."""
+    task: str | None = None
+    ready_us: float = nan
+    misses: int = 0
     pairs: int = 0
     fidelity: float = inf
-    misses: int = 0
-    """The slots in which it was served and got no pair."""
-    # Rates leave the cooldown out, so these four do too.
+    """Of its worst pair."""
+    fidelity_product: float = 1.0
+    # Rates leave the cooldown out, so these three do too.
     rated_pairs: int = 0
     error_x_sum: float = 0.0
     error_z_sum: float = 0.0
-    secret_bits: float = 0.0
 
 
 class QosQueue(Queue):
-    """Requests state their needs: a least fidelity, a deadline, a value or several pairs."""
+    """Requests state their needs: a least fidelity, a deadline, a value, pairs or a window."""
 
-    def __init__(self, scenario: Scenario, intact: Router, recorder: Recorder) -> None:
-        super().__init__(scenario, intact, recorder)
-        self._slots = scenario.slots
+    def __init__(
+        self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
+    ) -> None:
+        super().__init__(scenario, supply, intact, recorder)
+        self._streams = supply.streams
         self._needs: dict[int, Needs] = {}
-        self._progress: dict[int, _Progress] = {}
+        self._progress: dict[int, Progress] = {}
+        self._last_tries: set[int] = set()
         self._due: dict[int, dict[int, None]] = defaultdict(dict)
         """By slot, the requests that may not wait beyond it."""
+        self._windows = Windows(intact.network)
         recorder.keeps_needs = True
 
-    def needs(self) -> Mapping[int, Needs]:
-        return self._needs.copy()
+    def standing(self, slot: int) -> Standing:
+        needs, last_tries = self._needs.copy(), self._last_tries.copy()
+        standing = Standing(self._max_wait_slots, inf, self._streams, needs, last_tries)
+        if not self._windows:
+            return standing
+        held = self._windows.ages(slot * self._slot_us)
+        return standing._replace(held=held, memories=self._windows.memories())
 
-    def wanted(self, request: Request) -> int:
-        return self._needs[request.id].pairs
-
-    def admit(self, batch: Iterable[Any], slot: int) -> None:
+    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
         for source, destination, stated in batch:
-            request = Request(self.arrived, source, destination, slot)
-            self.arrived += 1
-            self._progress[request.id] = _Progress(stated)
-            router = self._intact.for_min_fidelity(stated.min_fidelity)
-            if not router.cheapest(source, destination) or len(self.waiting) >= self._limit:
-                self._turn_away(request, router)
-                continue
-            self.waiting[request.id], self._needs[request.id] = request, stated.needs()
-            if (last_slot := self._last_slot(request, stated)) is not None:
-                self._due[last_slot][request.id] = None
+            self._enter(source, destination, self._progress_of(stated, slot), slot, accepts)
+
+    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want] | None:
+        wants = {}
+        for request, _ in served:
+            needs = self._needs[request.id]
+            if needs.window_us is not None or needs.pairs > 1:
+                wants[request.id] = Want(needs.pairs, waits=needs.window_us is not None)
+        self._windows.share_memories(slot, served)
+        return wants or None
 
     def settle(
-        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
+        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
     ) -> float | None:
-        number = request.id
+        number, source, destination, arrival_slot, tries = request
         progress, needs = self._progress[number], self._needs[number]
-        request = self.waiting[number] = request._replace(tries=request.tries + 1)
-        if not delivered:
+        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+        if deliveries := got.deliveries:
+            if needs.window_us is None:
+                fidelities = [each.fidelity for each in deliveries]
+                wanted = needs.pairs - len(deliveries)
+            else:
+                start_us = slot * self._slot_us
+                deliveries, fidelities = self._windows.fill(
+                    request, needs, paths, deliveries, start_us
+                )
+                wanted = 0 if fidelities else needs.pairs  # `close_slot` counts what it holds.
+            self._book(progress, deliveries, slot, None)
+            for fidelity in fidelities:
+                progress.fidelity = min(progress.fidelity, fidelity)
+                progress.fidelity_product *= fidelity
+            if not wanted:
+                return self._succeed(request, slot, deliveries[-1].time_us)
+            self._want(number, wanted)
+            if self._set_retries is None:
+                progress.misses = 0
+        else:
             progress.misses += 1
-            if progress.misses > self._retries:
-                self.end(request, FAILED, cause, slot)
-            return None
-        self._book(progress, delivered, slot)
-        for pair in delivered:
-            progress.fidelity = min(pair[1], progress.fidelity)
-        if len(delivered) < needs.pairs:
-            self._needs[number] = needs._replace(pairs=needs.pairs - len(delivered))
-            return None
-        delay_us: float = (slot - request.arrival_slot) * self._slot_us + delivered[-1][0]
-        self.end(request, SUCCEEDED, NO_CAUSE, slot, delay_us)
-        return delay_us
+            if progress.misses > progress.retries:
+                self.end(request, FAILED, got.cause, slot)
+                return None
+        self.waiting[number], self.running[number] = request, paths
+        if progress.misses >= progress.retries:
+            self._last_tries.add(number)
+        else:
+            self._last_tries.discard(number)
+        return None
 
     def overdue(self, slot: int) -> list[Request]:
         return [self.waiting[number] for number in self._due.pop(slot, ())]
 
-    def end(
-        self, request: Request, status: int, cause: int, slot: int, delay_us: float = nan
-    ) -> None:
-        self.waiting.pop(request.id, None)
-        self._needs.pop(request.id, None)
-        progress = self._progress.pop(request.id)
-        fidelity, rated = progress.fidelity if status == SUCCEEDED else nan, progress.rated_pairs
-        errors = progress.error_x_sum / (rated or nan), progress.error_z_sum / (rated or nan)
-        self._rows += _request_row(*request, status, slot, cause, delay_us, fidelity, *errors)
-        self._recorder.needs.append(
-            (*progress.stated, progress.pairs, progress.secret_bits, progress.pairs - rated)
-        )
-        last_slot = self._last_slot(request, progress.stated)
-        if last_slot in self._due:
-            self._due[last_slot].pop(request.id, None)
-            if not self._due[last_slot]:
-                del self._due[last_slot]
+    def end(self, request: Request, status: int, cause: int, slot: int) -> None:
+        self.lost.append(request)
+        self._record(request, status, cause, slot, nan)
 
-    def _book(self, progress: _Progress, delivered: Sequence[Delivery], slot: int) -> float:
-        """Returns the sum of their fidelities."""
-        pairs, fidelity_sum, error_x, error_z, bits = totals(delivered, progress.secret_bits)
-        progress.pairs += pairs
-        if slot < self._slots:
-            progress.rated_pairs += pairs
-            progress.error_x_sum += error_x
-            progress.error_z_sum += error_z
-            progress.secret_bits = bits
-        return fidelity_sum
+    def close_slot(self, slot: int) -> None:
+        if self._windows:
+            for number, held in self._windows.expire((slot + 1) * self._slot_us).items():
+                self._want(number, (self._progress[number].stated.pairs or 1) - held)
 
-    def _last_slot(self, request: Request, stated: Stated) -> int | None:
+    def _progress_of(self, stated: Stated, slot: int) -> Progress:
         wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
-        return None if wait is None else request.arrival_slot + wait
+        return Progress(stated, self._retries_within(wait), None if wait is None else slot + wait)
+
+    def _enter(
+        self, source: int, destination: int, progress: Progress, slot: int, accepts: Accepts
+    ) -> bool:
+        """Make the next request, and say whether it has joined the queue."""
+        number, needs = self.arrived, progress.stated.needs()
+        request = _new_tuple(Request, (number, source, destination, slot, 0))
+        self.arrived += 1
+        self._progress[number] = progress
+        if not self._lets_in(request, needs, accepts):
+            return False
+        self.waiting[number], self._needs[number] = request, needs
+        if progress.last_slot is not None:
+            self._due[progress.last_slot][number] = None
+        if not progress.retries:
+            self._last_tries.add(number)
+        return True
+
+    def _want(self, number: int, pairs: int) -> None:
+        if pairs != self._needs[number].pairs:
+            self._needs[number] = self._needs[number]._replace(pairs=pairs)
+
+    def _book(
+        self, progress: Progress, deliveries: Sequence[Delivery], slot: int, flow: int | None
+    ) -> None:
+        tally = self._recorder.tallies[progress.stated.class_name, flow]
+        for _, count, _, error_x, error_z, route in deliveries:
+            progress.pairs += count
+            if slot < self._slots:
+                progress.rated_pairs += count
+                progress.error_x_sum += count * error_x
+                progress.error_z_sum += count * error_z
+                sums = tally[route]
+                sums[0] += count
+                sums[1] += count * error_x
+                sums[2] += count * error_z
+
+    def _succeed(self, request: Request, slot: int, time_us: float) -> float:
+        delay_us = (slot - request.arrival_slot) * self._slot_us + time_us
+        self._record(request, SUCCEEDED, NO_CAUSE, slot, delay_us)
+        return delay_us
+
+    def _record(
+        self, request: Request, status: int, cause: int, slot: int, delay_us: float
+    ) -> None:
+        """Forget the request, and write its row."""
+        number, recorder = request.id, self._recorder
+        progress = self._progress.pop(number)
+        self.waiting.pop(number, None)
+        self._needs.pop(number, None)
+        self._last_tries.discard(number)
+        self._windows.pop(number, None)
+        if due := self._due.get(progress.last_slot):  # type: ignore[arg-type]
+            due.pop(number, None)
+            if not due:
+                del self._due[progress.last_slot]  # type: ignore[arg-type]
+        pairs, rated = progress.pairs, progress.rated_pairs
+        self._rows += _request_row(
+            *request, status, slot, cause, delay_us, nan if cause else progress.fidelity,
+            progress.error_x_sum / (rated or nan), progress.error_z_sum / (rated or nan),
+        )  # fmt: skip
+        recorder.progress += _progress_row(pairs, pairs - rated, progress.owner, progress.ready_us)
+        recorder.stated.append(progress.stated)
+        recorder.tasks.append(progress.task)
 
 
 class FlowQueue(QosQueue):
-    """Each request takes all the pairs that it gets, and ends with its slot."""
+    """Each flow has one request, which takes all the pairs that it gets in a slot.
 
-    def most_streamed(self, request: Request) -> float:
-        return inf
+    The request ends with the slot, unless it has no pair yet and its circuit goes on.
+    """
+
+    def __init__(
+        self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
+    ) -> None:
+        super().__init__(scenario, supply, intact, recorder)
+        if supply.can_stream:
+            scenario.physics.check_streaming()
+        self._streams, self._has_circuits = supply.can_stream, intact.context.has_circuits
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        """Of each flow: by its ends and needs, and how many like it come before it in a slot."""
+        self._going_on: dict[int, tuple[Request, int]] = {}
+        """By flow, its request that stays, and what has kept that from a pair so far."""
+        recorder.owners = "flow"
+
+    def standing(self, slot: int) -> Standing:
+        flows = {number: self._progress[number].owner for number in self.waiting}
+        return Standing(None, inf, self._streams, self._needs.copy(), flows=flows)
+
+    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+        seen, new = Counter[Any](), []
+        for row in batch:
+            flow = self._numbers.setdefault((row, seen[row]), len(self._numbers))
+            seen[row] += 1
+            if staying := self._going_on.pop(flow, None):
+                number, wait = staying[0].id, slot - staying[0].arrival_slot
+                self._needs[number] = self._needs[number]._replace(deadline_slots=wait)
+                self._progress[number].last_slot, self._due[slot][number] = slot, None
+            else:
+                new.append((*row, flow))
+        for request, cause in self._going_on.values():  # Their flows are over.
+            self.end(request, FAILED, cause, slot - 1)
+        self._going_on.clear()
+        for source, destination, stated, flow in new:
+            self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
+
+    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want]:
+        return {request.id: Want(inf, self._progress[request.id].owner) for request, _ in served}
 
     def settle(
-        self, request: Request, delivered: Sequence[Delivery], cause: int, slot: int
+        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
     ) -> float | None:
-        request = request._replace(tries=1)
-        if not delivered:
-            self.end(request, FAILED, cause, slot)
-            return None
-        progress, delay_us = self._progress[request.id], float(delivered[0][0])
-        progress.fidelity = self._book(progress, delivered, slot) / progress.pairs
-        self.end(request, SUCCEEDED, NO_CAUSE, slot, delay_us)
-        return delay_us
-
-
-class Obstacles:
-    """What kept requests from being served in one slot. Make it before that slot's pairs go."""
-
-    def __init__(self, slot: Slot, served: Served) -> None:
-        self._slot, self._after = slot, slot.residual()
-        self._after._use_up(path for _, paths in served for path in paths)
-
-    def of(self, request: Request) -> int | None:
-        """Judged by its cheapest path. None if the allocation left room for that."""
-        if (path := self._slot.cheapest_path(request)) is None:
-            return LINKS_DOWN
-        if self._after.fits(path):
-            return None
-        has_links = all(map(self._after._lanes.__getitem__, path._lanes))
-        return self._slot._router.offer.obstacle(path) or (
-            MEMORIES_BUSY if has_links else LINKS_BUSY
-        )
-
-    def noise(self, request: Request) -> int | None:
-        """The cause, if no wait would have helped because its paths can never pass."""
-        slot = self._slot.intact()
-        if not slot._router.physics.offers_spoilt_paths:
-            return None
-        paths = slot.cheapest_path(request), slot.cleanest_path(request)
-        is_spoilt = all(path and not path._can_deliver for path in paths)
-        return paths[0]._failures[0][0] if is_spoilt and paths[0] else None
+        number, source, destination, arrival_slot, tries = request
+        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+        progress = self._progress[number]
+        self.running[progress.owner] = paths
+        if deliveries := got.deliveries:
+            self._book(progress, deliveries, slot, progress.owner)
+            fidelities = sum(each.count * each.fidelity for each in deliveries)
+            progress.fidelity = fidelities / progress.pairs
+            return self._succeed(request, slot, deliveries[0].time_us)
+        if self._has_circuits:
+            self.waiting[number], self._going_on[progress.owner] = request, (request, got.cause)
+            del self._due[slot][number]
+        else:
+            self.end(request, FAILED, got.cause, slot)
+        return None

@@ -1,10 +1,12 @@
 """Where a run's tables collect, chunk by chunk: in memory, or on disk for runs of any length."""
 
 from collections import defaultdict
-from itertools import count
+from collections.abc import Hashable, Sequence
+from functools import lru_cache, partial
+from itertools import chain, count
 from pathlib import Path
 from struct import Struct
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
@@ -12,6 +14,8 @@ import polars as pl
 from qnexp.causes import NAMES
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.needs import DEFAULT_CLASS, Stated
+
+_Value = TypeVar("_Value", bound=Hashable)
 
 _REQUESTS_PER_SORT = 50_000
 
@@ -22,8 +26,37 @@ NEEDS = pl.Schema(
         "deadline_slots": pl.Int64,
         "value": pl.Float64,
         "pairs": pl.Int64,
-        "pairs_delivered": pl.Int64,
-        "secret_bits": pl.Float64,
+        "window_us": pl.Float64,
+    }
+)
+"""The columns of `Stated`."""
+ROUTES = pl.Schema(
+    {
+        "source": pl.String,
+        "destination": pl.String,
+        "nodes": pl.List(pl.String),
+        "class": pl.String,
+        "flow": pl.Int64,
+        "pairs": pl.Int64,
+        "error_x": pl.Float64,
+        "error_z": pl.Float64,
+        "key_bits": pl.Float64,
+    }
+)
+JOBS = pl.Schema(
+    {
+        "job": pl.Int64,
+        "program": pl.String,
+        "arrival_slot": pl.Int64,
+        "status": pl.String,
+        "tasks": pl.Int64,
+        "pairs": pl.Int64,
+        "completion_us": pl.Float64,
+        "fidelity": pl.Float64,
+        "cause": pl.String,
+        "end_slot": pl.Int64,
+        "deadline_slots": pl.Int64,
+        "value": pl.Float64,
     }
 )
 
@@ -44,10 +77,14 @@ class Tables(NamedTuple):
     requests: pl.LazyFrame
     paths: pl.LazyFrame
     slots: pl.LazyFrame
+    routes: pl.LazyFrame = pl.LazyFrame(schema=ROUTES)
+    jobs: pl.LazyFrame = pl.LazyFrame(schema=JOBS)
 
     @classmethod
     def scan(cls, directory: Path) -> "Tables":
-        return cls(*(pl.scan_parquet(file, glob=False) for file in cls.files(directory)))
+        files = cls.files(directory)
+        files = files if files[-1].exists() else files[:3]  # TRANSITION
+        return cls(*(pl.scan_parquet(file, glob=False) for file in files))
 
     @classmethod
     def files(cls, directory: Path) -> list[Path]:
@@ -63,9 +100,14 @@ class TableStore:
     def add(self, table: str, chunk: pl.DataFrame) -> None:
         self._chunks[table].append(chunk)
 
-    def finish(self) -> Tables:
-        requests, paths, slots = (pl.concat(self._chunks[name]) for name in Tables._fields)
-        return Tables(with_needs(requests.sort("request").lazy()), paths.lazy(), slots.lazy())
+    def joined(self, table: str) -> pl.LazyFrame:
+        """All the chunks of a table, with requests in the order of their numbers."""
+        whole = pl.concat(self._chunks[table])
+        return (whole.sort("request") if table == "requests" else whole).lazy()
+
+    def keep(self, tables: Tables) -> Tables:
+        """The finished tables, from where they are kept."""
+        return tables
 
 
 class DiskStore(TableStore):
@@ -88,12 +130,12 @@ class DiskStore(TableStore):
                 range(numbers.min(initial=2**62), numbers.max(initial=0) + 1)
             )
 
-    def finish(self) -> Tables:
-        self._sort_requests()
-        requests, paths, slots = (
-            pl.scan_parquet(self._files[name], glob=False) for name in ("sorted", "paths", "slots")
-        )
-        tables = Tables(with_needs(requests), paths, slots)
+    def joined(self, table: str) -> pl.LazyFrame:
+        if table == "requests":
+            self._sort_requests()
+        return pl.scan_parquet(self._files["sorted" if table == "requests" else table], glob=False)
+
+    def keep(self, tables: Tables) -> Tables:
         for table, file in zip(tables, Tables.files(self._directory), strict=True):
             table.sink_parquet(file, row_group_size=20_000)
         return Tables.scan(self._directory)
@@ -109,8 +151,8 @@ class DiskStore(TableStore):
             self.add("sorted", block.collect())
 
 
-STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped")
-SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED = range(len(STATUSES))
+STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
+SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED, REJECTED = range(len(STATUSES))
 
 _BYTES_PER_CHUNK = 2_000_000
 
@@ -133,19 +175,33 @@ REQUEST_ROW = RowFormat(
     "request source destination arrival_slot tries status end_slot cause",
     "delay_us fidelity error_x error_z",
 )
+PROGRESS_ROW = RowFormat("pairs_delivered cooldown_pairs owner", "ready_us")
 PATH_ROW = RowFormat("slot request success")
 SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_delay_us")
+JOB_ROW = RowFormat(
+    "job arrival_slot status tasks pairs cause end_slot deadline_slots",
+    "completion_us fidelity value",
+)
+
+_Tally = dict[tuple[int, ...], list[Any]]
+"""By route: its pairs, and the sums of their two error rates."""
+_new_tally = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
 
 
 class Recorder:
-    """The loop appends packed rows to `requests`, `paths` and `slots`."""
+    """The loop and the queue append packed rows, which it turns into a store's chunks."""
 
     def __init__(self, scenario: Scenario, store: TableStore | None) -> None:
-        self._names, self._store = scenario.network.nodes, store
-        self._cooldown_from = scenario.slots if scenario.cooldown_slots else None
+        self._names, self._physics, self._store = scenario.network.nodes, scenario.physics, store
+        has_cooldown = scenario.cooldown_slots and not scenario.arrivals.are_flows
+        self._cooldown_from = scenario.slots if has_cooldown else None
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
         self.keeps_needs = self._keeps_stock = False
+        self.owners: str | None = None
+        """The name of the column that says whose a request is: `flow` or `job`."""
         self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
+        self.tallies: dict[tuple[str, int | None], _Tally] = defaultdict(_new_tally)
+        """By class and flow."""
         self._clear()
 
     def flush_if_full(self) -> None:
@@ -157,56 +213,121 @@ class Recorder:
             self._store.add("requests", self._request_table())
             self._store.add("paths", self._path_table())
             self._store.add("slots", self._slot_table())
+            self._store.add("routes", self._route_table())
+            if self.owners == "job":
+                self._store.add("jobs", self._job_table())
         self._clear()
+
+    def tables(self) -> Tables:
+        """Call it once, after the last `flush`."""
+        assert self._store is not None
+        requests, paths, slots, routes = map(self._store.joined, Tables._fields[:4])
+        tables = Tables(with_needs(requests), paths, slots, self._with_key(routes).lazy())
+        if self.owners == "job":
+            tables = tables._replace(jobs=self._store.joined("jobs").sort("job"))
+        return self._store.keep(tables)
 
     def _clear(self) -> None:
         del self.requests[:], self.paths[:], self.slots[:]
+        for tally in self.tallies.values():
+            tally.clear()
         self.routes: list[tuple[int, ...]] = []
         """The nodes of each row of `paths`."""
-        self.needs: list[tuple[Any, ...]] = []
-        """The `NEEDS` and the cooldown's pairs of each row of `requests`, if it keeps them."""
         self.stock: list[int] = []
         """The pairs in stock for each row of `slots`, if any are stored."""
+        # If it keeps needs, these three have an entry for each row of `requests`.
+        self.progress = bytearray()
+        self.stated: list[Stated] = []
+        self.tasks: list[str | None] = []
+        self.jobs = bytearray()
+        self.programs: list[str] = []
+        """The name of each row of `jobs`."""
 
     def _slot_table(self) -> pl.DataFrame:
         table = SLOT_ROW.table(self.slots)
         self._keeps_stock |= bool(self.stock)
-        return (
-            table.with_columns(stock=pl.Series(self.stock, dtype=pl.Int64))
-            if self._keeps_stock
-            else table
-        )
+        if not self._keeps_stock:
+            return table
+        return table.with_columns(pl.Series("stock", self.stock, pl.Int64))
 
     def _request_table(self) -> pl.DataFrame:
-        table, names = REQUEST_ROW.table(self.requests), pl.Series(self._names)
-        causes = pl.Series("cause", [None, *NAMES]).gather(table["cause"])
-        table = table.drop("cause").with_columns(
-            source=names.gather(table["source"]),
-            destination=names.gather(table["destination"]),
-            status=pl.Series(STATUSES).gather(table["status"]),
-        )
-        late = (table["status"] == "succeeded") & (table["end_slot"] >= (self._cooldown_from or 0))
-        if self.keeps_needs:
-            schema = pl.Schema([*NEEDS.items(), ("cooldown_pairs", pl.Int64)])
-            needs = pl.DataFrame(self.needs, schema, orient="row").fill_nan(None)
-            table, late = table.hstack(needs.select(NEEDS.names())), needs["cooldown_pairs"]
-        errors = "error_x", "error_z"
-        table = table.select(pl.exclude(errors), causes, *errors)
-        if self._cooldown_from is None:
-            return table
-        return table.with_columns(cooldown_pairs=late.cast(pl.Int64))
+        table, names = _with_words(REQUEST_ROW.table(self.requests)), pl.Series(self._names)
+        ends = [names.gather(table[end]).alias(end) for end in ("source", "destination")]
+        last = table.select("cause", "error_x", "error_z").get_columns()
+        table = table.with_columns(ends).drop("cause", "error_x", "error_z")
+        if not self.keeps_needs:
+            if self._cooldown_from is not None:
+                late = (table["status"] == "succeeded") & (table["end_slot"] >= self._cooldown_from)
+                last.append(late.cast(pl.Int64).alias("cooldown_pairs"))
+            return table.hstack(last)
+        progress, (distinct, places) = PROGRESS_ROW.table(self.progress), _distinct(self.stated)
+        needs = pl.DataFrame(list(map(tuple, distinct)), NEEDS, orient="row")[places]
+        if self._cooldown_from is not None:
+            last.append(progress["cooldown_pairs"])
+        if self.owners:
+            last.append(progress["owner"].replace(-1, None).alias(self.owners))
+        if self.owners == "job":
+            last += [pl.Series("task", self.tasks, pl.String), progress["ready_us"]]
+        return table.hstack([*needs, progress["pairs_delivered"], *last])
 
     def _path_table(self) -> pl.DataFrame:
-        place: dict[tuple[int, ...], int] = defaultdict(count().__next__)
-        places = np.fromiter(map(place.__getitem__, self.routes), np.int64, len(self.routes))
-        distinct = pl.DataFrame(
-            {
-                "route": [number for route, number in place.items() for _ in route],
-                "nodes": [self._names[node] for route in place for node in route],
-            },
-            schema={"route": pl.Int64, "nodes": pl.String},
-        )
-        nodes = distinct.group_by("route", maintain_order=True).agg("nodes")["nodes"]
+        distinct, places = _distinct(self.routes)
         return PATH_ROW.table(self.paths).select(
-            "slot", "request", nodes.gather(places), pl.col("success").cast(pl.Boolean)
+            "slot",
+            "request",
+            self._named(distinct).gather(places),
+            pl.col("success").cast(pl.Boolean),
         )
+
+    def _route_table(self) -> pl.DataFrame:
+        """Both directions of a route are one, and the errors are still sums."""
+        tallies = self.tallies.items()
+        routes = [min(route, route[::-1]) for _, tally in tallies for route in tally]
+        rows = [(*label, *sums) for label, tally in tallies for sums in tally.values()]
+        schema = {name: ROUTES[name] for name in ROUTES.names()[3:8]}
+        return pl.DataFrame(rows, schema, orient="row").with_columns(self._named(routes))
+
+    def _with_key(self, chunks: pl.LazyFrame) -> pl.DataFrame:
+        """A route's key follows from the mean error rates of all its pairs, whoever got them."""
+        nodes, pairs, errors = pl.col("nodes"), pl.col("pairs"), pl.col("error_x", "error_z")
+        routes = chunks.collect().group_by(nodes, "class", "flow", maintain_order=True).sum()
+        means = routes.select(errors.sum().over(nodes) / pairs.sum().over(nodes))
+        fraction = lru_cache(2**12)(self._physics.key_fraction)
+        fractions = [fraction(x, z) if x + z >= 0 else None for x, z in means.iter_rows()]
+        routes = routes.with_columns(
+            (errors / pairs).fill_nan(None),
+            source=nodes.list.first(),
+            destination=nodes.list.last(),
+            key_bits=pairs * pl.Series(fractions, dtype=pl.Float64),
+        )
+        return routes.select(ROUTES.names())
+
+    def _job_table(self) -> pl.DataFrame:
+        table = _with_words(JOB_ROW.table(self.jobs)).with_columns(
+            pl.Series("program", self.programs, pl.String),
+            pl.col("deadline_slots").replace(-1, None),
+        )
+        return table.select(JOBS.names())
+
+    def _named(self, routes: Sequence[tuple[int, ...]]) -> pl.Series:
+        """Each route as a list of its nodes' names."""
+        lengths = np.fromiter(map(len, routes), np.int64, len(routes))
+        nodes = np.fromiter(chain.from_iterable(routes), np.int64, lengths.sum())
+        numbers, names = np.arange(len(routes)).repeat(lengths), pl.Series(self._names)
+        flat = pl.DataFrame({"route": numbers, "nodes": names.gather(nodes)})
+        return flat.group_by("route", maintain_order=True).agg("nodes")["nodes"]
+
+
+def _distinct(values: Sequence[_Value]) -> tuple[list[_Value], Any]:
+    """The different values, and the place of each value among them."""
+    place: dict[_Value, int] = defaultdict(count().__next__)
+    places = np.fromiter(map(place.__getitem__, values), np.int64, len(values))
+    return list(place), places
+
+
+def _with_words(table: pl.DataFrame) -> pl.DataFrame:
+    """With names for the numbers of statuses and causes."""
+    return table.with_columns(
+        pl.Series("status", STATUSES).gather(table["status"]),
+        pl.Series("cause", [None, *NAMES]).gather(table["cause"]),
+    )

@@ -1,23 +1,73 @@
 """What a scheduler sees, and what it returns."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence, Set
+from math import inf
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.key import key_fraction_of
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
-from qnexp.supply.base import Delivery, totals
+from qnexp.simulation.load import expected_slots
+from qnexp.supply.base import Advanced, Delivery
 from qnexp.traffic.needs import Needs
 
 Allocation = Mapping[Request, Sequence[Path]]
 """The paths of each request that is served. Requests that are left out wait."""
 
 _ONE_PAIR = Needs()
+
+
+class Demand(NamedTuple):
+    """The open tasks of a job that have the same ends and needs."""
+
+    source: int
+    destination: int
+    needs: Needs
+    tasks: int
+
+
+class Job(NamedTuple):
+    """A job as it stands, from `Slot.job`, `Slot.jobs` or as the argument of `admit`."""
+
+    id: int | None
+    """Ids grow in order of arrival. `admit` gets a request outside any job with None."""
+    arrival_slot: int
+    deadline_slots: int | None
+    value: float
+    pairs: int
+    """The pairs that it still needs."""
+    chain: int
+    """The tasks in the longest chain that waits for the task that was asked about.
+
+    In `Slot.jobs` and `admit`, it is the job's longest chain from its start.
+    """
+    demands: tuple[Demand, ...]
+    """The tasks that have not ended, whether they are in the queue or still to come."""
+    period_slots: int | None = None
+
+
+class Standing(NamedTuple):
+    """What a queue knows of its requests in one slot. The mappings go by a request's id."""
+
+    max_wait_slots: int | None = None
+    retries: float = inf
+    """For all requests alike. Where they differ, `last_tries` has those with none left."""
+    streams: bool = False
+    needs: Mapping[int, Needs] | None = None
+    last_tries: Set[int] = frozenset()
+    flows: Mapping[int, int] = {}
+    held: Mapping[int, tuple[float, ...]] = {}
+    memories: Mapping[int, int] = {}
+    """By node, those that held pairs take."""
+    tasks: Mapping[int, tuple[int, int]] = {}
+    """A task's job and chain."""
+    jobs: Mapping[int, Job] = {}
+    """By their own ids."""
 
 
 class Slot:
@@ -27,38 +77,111 @@ class Slot:
     one to its scheduler in each slot, and `qnexp.make_slot` makes one for a test.
     """
 
-    __slots__ = ("_intact", "_needs", "_router", "_streams", "index", "queue")
+    __slots__ = ("_intact", "_needs", "_router", "_running", "_standing", "index", "queue")
 
     def __init__(
         self,
         index: int,
         queue: tuple[Request, ...],
         router: Router,
-        needs: Mapping[int, Needs] | None = None,
-        intact: Router | None = None,
-        streams: bool = False,
+        intact: Router,
+        standing: Standing,
+        running: Mapping[int, Sequence[Path]],
     ) -> None:
+        """`running` has the last slot's paths, by a flow's number or else a request's id."""
         self.index = index
         self.queue = queue
         """Oldest first."""
-        self._router, self._needs, self._intact, self._streams = router, needs, intact, streams
+        self._router, self._intact, self._running = router, intact, running
+        self._standing, self._needs = standing, standing.needs
 
     @property
     def network(self) -> Network:
         """With this slot's outages and drift."""
         return self._router.network
 
+    @property
+    def slot_us(self) -> float:
+        """The length of a slot."""
+        return self._router.physics.slot_us
+
     def needs(self, request: Request) -> Needs:
-        """Its class, least fidelity, deadline and value, and the pairs that it still wants."""
+        """Its class, least fidelity, deadline, value and window, and the pairs that it wants."""
         return self._needs.get(request.id, _ONE_PAIR) if self._needs else _ONE_PAIR
 
     def streams(self, request: Request) -> bool:
         """Whether a path would go on delivering pairs to this request after its first."""
-        return self._streams and self.needs(request).pairs > 1
+        if not self._standing.streams:
+            return False
+        needs = self.needs(request)
+        return needs.pairs > 1 or needs.window_us is not None
+
+    def last_slot(self, request: Request) -> int | None:
+        """The last slot in which it can be served, by any deadline or by `max_wait_slots`."""
+        if (wait := self.needs(request).deadline_slots) is None:
+            wait = self._standing.max_wait_slots
+        return None if wait is None else request.arrival_slot + wait
+
+    def may_go_on(self, request: Request) -> bool:
+        """Whether it could be served again if its paths delivered nothing in this slot."""
+        standing = self._standing
+        if request.id in standing.flows:
+            return self.has_circuits
+        is_last_try = request.tries >= standing.retries or request.id in standing.last_tries
+        return not is_last_try and self.last_slot(request) != self.index
+
+    def held(self, request: Request) -> tuple[float, ...]:
+        """The ages in µs of the pairs that wait in its window, oldest first."""
+        return self._standing.held.get(request.id, ())
+
+    def flow(self, request: Request) -> int | None:
+        """The number of its flow, which stays the same while the flow's requests change."""
+        return self._standing.flows.get(request.id)
+
+    def job(self, request: Request) -> Job | None:
+        """The job of which it is a task."""
+        if (task := self._standing.tasks.get(request.id)) is None:
+            return None
+        job = self._standing.jobs[task[0]]
+        return tuple.__new__(Job, (*job[:5], task[1], *job[6:]))
+
+    @property
+    def jobs(self) -> tuple[Job, ...]:
+        """The open jobs, oldest first. One that does local work has no task in the queue."""
+        return tuple(self._standing.jobs.values())
+
+    @property
+    def has_circuits(self) -> bool:
+        """Whether a route that is given up loses the pairs that are on their way."""
+        return self._router.context.has_circuits
+
+    def running(self, request: Request) -> tuple[Path, ...]:
+        """The paths that it or its flow held in the last slot, unless a link has gone down.
+
+        A circuit's route is listed once for each of its lanes. To keep it, allocate it again.
+        """
+        paths = self._running.get(self._standing.flows.get(request.id, request.id))
+        if not paths:
+            return ()
+        router = self._router_of(request)
+        if paths[0].context is router.context:
+            return tuple(paths)
+        channels = router.network.channels
+        up = (path for path in paths if channels.take(path.links).all())
+        return tuple(router.path_through(path.nodes) for path in up)
+
+    @property
+    def circuits(self) -> dict[Request, tuple[Path, ...]]:
+        """The `running` paths of each request that has any; none unless `has_circuits`."""
+        if not (self._running and self.has_circuits):
+            return {}
+        flows, running = self._standing.flows, self._running
+        served = (each for each in self.queue if flows.get(each.id, each.id) in running)
+        return {each: paths for each in served if (paths := self.running(each))}
 
     def residual(self) -> Residual:
         """A fresh tally of the free capacity, to take paths from."""
-        return Residual(self._router, self._needs)
+        return Residual(self._router, self._needs, self._standing.memories)
 
     def cheapest_path(self, request: Request) -> Path | None:
         """The request's cheapest path before anything is taken."""
@@ -73,9 +196,8 @@ class Slot:
         return router.candidates(request.source, request.destination, count)
 
     def many_paths(self, request: Request, count: int) -> tuple[Path, ...]:
-        """Like `cheapest_paths`, but much faster for large counts, and it may miss some."""
-        router = self._router_of(request) if self._needs else self._router
-        return router.many_paths(request.source, request.destination, count)
+        """Another name for `cheapest_paths`."""
+        return self.cheapest_paths(request, count)
 
     def cleanest_path(self, request: Request) -> Path | None:
         """The request's least noisy path before anything is taken, whatever it costs."""
@@ -88,6 +210,15 @@ class Slot:
         """
         return (self._router_of(request) if request else self._router).path_through(nodes)
 
+    def work(self, demand: Demand) -> tuple[Path | None, float]:
+        """A demand's cheapest path on the intact network, and the slots that one task takes there.
+
+        The slots are an estimate of the mean, for one lane. They are infinite without a path.
+        """
+        router = self._intact.for_min_fidelity(demand.needs.min_fidelity)
+        path = router.cheapest(demand.source, demand.destination)
+        return path, expected_slots(path, demand.needs, self._standing.streams) if path else inf
+
     @property
     def routing_costs(self) -> tuple[Floats, Floats]:
         """What each link adds to `path.cost`, and what passing through each node adds."""
@@ -96,8 +227,8 @@ class Slot:
 
     def intact(self) -> "Slot":
         """The same slot without outages or drift, to see what is worth waiting for."""
-        router = self._intact or self._router
-        return Slot(self.index, self.queue, router, self._needs, streams=self._streams)
+        router = self._intact
+        return Slot(self.index, self.queue, router, router, self._standing, self._running)
 
     @property
     def stores_pairs(self) -> bool:
@@ -148,27 +279,34 @@ class Outcome(_Outcome):
         served: Each request that was served, with the paths that were tried for it.
         winners: The requests that succeeded, each with its earliest successful path.
         links_used: The channels that those paths took, over all links.
+        lost: The requests that ended without success.
         pairs: The pairs that each served request got in this slot.
-        key_bits: The secret key that those pairs give, in bits.
+        key_bits: The secret key that those pairs would give on their own, in bits.
     """
 
-    _deliveries: Sequence[Sequence[Delivery]] = ()
+    advanced: Sequence[Advanced] = ()
+    lost: Sequence[Request] = ()
 
     @property
     def pairs(self) -> dict[Request, int]:
-        return {request: totals(got)[0] for request, got in self._by_request()}
+        got = zip(self.served, self.advanced, strict=False)
+        return {request: sum(pair.count for pair in each.deliveries) for (request, _), each in got}
 
     @property
     def key_bits(self) -> dict[Request, float]:
-        return {request: _key_bits(got) for request, got in self._by_request()}
-
-    def _by_request(self) -> list[tuple[Request, Sequence[Delivery]]]:
-        return [(each, got) for (each, _), got in zip(self.served, self._deliveries, strict=False)]
+        got = zip(self.served, self.advanced, strict=False)
+        return {request: _key_bits(paths[0], each.deliveries) for (request, paths), each in got}
 
 
-def _key_bits(delivered: Sequence[Delivery]) -> float:
-    pairs, _, error_x, error_z, _ = totals(delivered)
-    return pairs * key_fraction_of(error_x / pairs, error_z / pairs) if pairs else 0.0
+def _key_bits(path: Path, deliveries: Sequence[Delivery]) -> float:
+    by_route: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0])
+    for each in deliveries:
+        sums = by_route[each.route]
+        sums[0] += each.count
+        sums[1] += each.count * each.error_x
+        sums[2] += each.count * each.error_z
+    fraction = path.context.physics.key_fraction
+    return sum((pairs * fraction(x / pairs, z / pairs) for pairs, x, z in by_route.values()), 0.0)
 
 
 class Scheduler(Protocol):
@@ -177,6 +315,8 @@ class Scheduler(Protocol):
     More methods are called if they exist:
 
     - `start(scenario)` before the first slot.
+    - `admit(slot, job)` once for each new job, and for each new request outside a job. If it
+      returns False, that ends as `rejected`.
     - `reserve(slot)` in each slot, before the links attempt, under stored and reserved pairs. It
       returns a mapping from link numbers to the channels that attempt.
     - `observe(outcome)` after each slot.

@@ -3,7 +3,7 @@
 import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, repeat
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -17,10 +17,14 @@ from qnexp.messages import quoted, some
 from qnexp.network.names import node_numbers, unknown_node, with_known_nodes
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Settings
+from qnexp.traffic.jobs import NewJob
 from qnexp.traffic.needs import Needs, Stated
 
 Batch = Sequence[Sequence[int]]
 """One slot's new requests, in order, each as (source, destination) node numbers."""
+
+LONGEST_COOLDOWN = 1_000_000
+"""The slots for which a run of a trace or of jobs goes on until its work has ended."""
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -31,6 +35,10 @@ class Arrivals(Settings):
     A subclass declares its settings as annotated fields, which are checked and become part of a
     run's identity. The object is immutable, so whatever changes from slot to slot lives inside
     `batches`, which may be called several times for one run.
+
+    A subclass may also have `observe(outcome)`, which gets each slot's `Outcome` before the next
+    batch is drawn. It can note what happened in a private attribute, which `batches` resets when
+    it starts and then reads. Such a run cannot be copied or resumed.
 
     >>> class EveryOtherSlot(Arrivals):
     ...     source: str = "0"
@@ -45,7 +53,12 @@ class Arrivals(Settings):
     """
 
     are_flows: ClassVar[bool] = False
-    """Whether each request is a flow, which takes all the pairs that its one slot can give."""
+    """Whether each request is a flow, which takes all the pairs that it can get."""
+
+    @property
+    def wants_key(self) -> bool:
+        """Whether the pairs are for secret key."""
+        return False
 
     @abstractmethod
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
@@ -70,6 +83,24 @@ class Arrivals(Settings):
     def flows_last(self, network: Network) -> bool:
         """Whether its requests are flows, and every slot has the same ones."""
         return False
+
+    def run_length(self, network: Network) -> int | None:
+        """The slots up to and with its last arrival; None if arrivals go on for ever."""
+        return None
+
+    def has_jobs(self, network: Network) -> bool:
+        """Whether `job_batches` yields any."""
+        return False
+
+    def jobs_are_due(self, network: Network) -> bool:
+        """Whether any of its jobs has a deadline."""
+        return False
+
+    def job_batches(
+        self, network: Network, slots: int, rng: np.random.Generator
+    ) -> Iterator[Sequence[NewJob]]:
+        """Yield each slot's new jobs."""
+        return repeat(())
 
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
         """What to tell the user before a run of that many slots."""

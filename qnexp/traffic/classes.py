@@ -12,9 +12,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from qnexp.errors import InputError
 from qnexp.messages import quoted
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.settings import Count, NonNegative, PositiveCount, Probability, SettingError, Settings
+from qnexp.settings import NonNegative, Probability, SettingError, Settings
 from qnexp.traffic.arrivals import Arrivals, Batch, named_endpoints
-from qnexp.traffic.needs import FLOW_PAIRS, MAX_PAIRS, MAX_VALUE, Needs, Stated
+from qnexp.traffic.needs import FLOW_PAIRS, Deadline, Needs, PairCount, Stated, Value, Window
 from qnexp.traffic.poisson import Poisson, uniform_pairs
 
 QosBatch = list[tuple[int, int, Stated]]
@@ -40,7 +40,8 @@ class SingleRequests(Requests):
     """Every request wants one pair, unless its arrivals state other needs."""
 
     def states_needs(self, arrivals: Arrivals, network: Network) -> bool:
-        return arrivals.are_flows or arrivals.stated_needs(network) is not None
+        has_needs = arrivals.stated_needs(network) is not None
+        return has_needs or arrivals.are_flows or arrivals.has_jobs(network)
 
     def with_needs(
         self,
@@ -60,9 +61,10 @@ _MOST_NODES_TO_LIST_PAIRS = 3000
 class _RequestClass(Settings):
     share: Annotated[NonNegative, Field(le=1e12)] = 1.0
     min_fidelity: Probability | None = None
-    deadline_slots: Annotated[Count, Field(le=2**62)] | None = None
-    value: Annotated[NonNegative, Field(le=MAX_VALUE)] | None = None
-    pairs: Annotated[PositiveCount, Field(le=MAX_PAIRS)] | None = None
+    deadline_slots: Deadline | None = None
+    value: Value | None = None
+    pairs: PairCount | None = None
+    window_us: Window | None = None
     nodes: Annotated[list[Annotated[str, BeforeValidator(str)]], Field(min_length=2)] | None = None
     """Both ends of its requests are among these."""
 
@@ -84,8 +86,8 @@ class MixedRequests(Requests):
 
     Args:
         classes: Maps each class's name to any of `share`, `min_fidelity`, `deadline_slots`,
-            `value`, `pairs` and `nodes`, the nodes among which its requests have both ends.
-            `priority` is another name for `value`.
+            `value`, `pairs`, `window_us` and `nodes`, the nodes among which its requests have
+            both ends. `priority` is another name for `value`.
 
     Classes have a random stream of their own, so a mix does not change when requests arrive.
 
@@ -114,13 +116,13 @@ class MixedRequests(Requests):
         return {"classes": {name: each.describe() for name, each in self.classes.items()}}
 
     def states_needs(self, arrivals: Arrivals, network: Network) -> bool:
-        _refuse_flows(arrivals)
+        _refuse_own_needs(arrivals, network)
         return True
 
     def shares(self) -> Iterator[tuple[float, Stated]]:
         total = sum(each.share for each in self.classes.values())
         for name, each in self.classes.items():
-            needs = each.min_fidelity, each.deadline_slots, each.value, each.pairs
+            needs = each.min_fidelity, each.deadline_slots, each.value, each.pairs, each.window_us
             yield each.share / total, Stated(name, *needs)
 
     def with_needs(
@@ -130,12 +132,7 @@ class MixedRequests(Requests):
         network: Network,
         rng: np.random.Generator,
     ) -> Iterator[QosBatch]:
-        _refuse_flows(arrivals)
-        if arrivals.stated_needs(network) is not None:
-            raise InputError(
-                "requests=mixed: the trace states its requests' needs itself; use requests=single, "
-                "or remove those columns"
-            )
+        _refuse_own_needs(arrivals, network)
         shares, stated = zip(*self.shares(), strict=True)
         class_rng, *rngs = rng.spawn(1 + len(stated))
         drawn = _endless(lambda size: class_rng.choice(len(stated), size, p=shares))
@@ -205,7 +202,9 @@ def needs_of(arrivals: Arrivals, network: Network) -> list[Stated]:
         checked[key] = needs if isinstance(needs, Stated) else _as_stated(name, needs)
     stated = [checked[id(each)] for each in given or ()] or [Stated()]
     if arrivals.are_flows:
-        return [each._replace(deadline_slots=0, pairs=FLOW_PAIRS) for each in stated]
+        return [
+            each._replace(deadline_slots=0, pairs=FLOW_PAIRS, window_us=None) for each in stated
+        ]
     return stated
 
 
@@ -219,12 +218,19 @@ def _as_stated(name: str, needs: Needs) -> Stated:
     return Stated(class_name, *(getattr(valid, key) for key in values))
 
 
-def _refuse_flows(arrivals: Arrivals) -> None:
+def _refuse_own_needs(arrivals: Arrivals, network: Network) -> None:
     if arrivals.are_flows:
         raise InputError(
             "requests=mixed cannot be combined with arrivals=flows, since a flow always wants as "
             "many pairs as it can get. Use requests=single; the columns class, min_fidelity and "
             "value of arrivals.path give flows needs of their own"
+        )
+    if arrivals.has_jobs(network):
+        raise InputError("requests=mixed: jobs state their needs themselves; use requests=single")
+    if arrivals.stated_needs(network) is not None:
+        raise InputError(
+            "requests=mixed: the trace states its requests' needs itself; use requests=single, "
+            "or remove those columns"
         )
 
 

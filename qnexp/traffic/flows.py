@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import combinations, count, repeat
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 import polars as pl
@@ -62,8 +62,11 @@ def _as_sites(value: object) -> tuple[str, ...]:
     if (names := _names(value)) is None or len(names) < 2:
         raise ValueError("must list two or more nodes, such as [Delft,Leiden,Utrecht]")
     if twice := [name for name, times in Counter(names).items() if times > 1]:
-        raise ValueError(f"lists {quoted(twice[0])} twice, but a flow needs two different nodes")
+        raise ValueError(f"lists {quoted(twice[0])} twice, but a pair needs two different nodes")
     return names
+
+
+Sites = Annotated[tuple[str, ...], BeforeValidator(_as_sites)]
 
 
 def _as_pairs(value: object) -> tuple[tuple[str, ...], ...]:
@@ -79,9 +82,9 @@ def _as_pairs(value: object) -> tuple[tuple[str, ...], ...]:
 class Flows(Arrivals):
     """Pairs of nodes that each want as many entangled pairs as they can get, in every slot.
 
-    A flow makes one request in each slot, which wants any number of pairs and ends with that
-    slot. Its source is the node that is listed first. Give the flows in one of four ways, and
-    at most 10,000 of them in a slot.
+    A flow always has one request in the queue, which wants any number of pairs. Its source is
+    the node that is listed first. Give the flows in one of four ways, and at most 10,000 of them
+    in a slot.
 
     Args:
         between: The flows, each as the names of its two nodes.
@@ -92,18 +95,21 @@ class Flows(Arrivals):
         path: A table with a flow in each row: `source`, `destination`, and optionally
             `min_fidelity`, `value` and `class`. With a `slot` column, a row is a flow in that
             slot only.
+        want: What the flows are for, `key` or `pairs`. It sets the defaults of `physics.ends`,
+            `physics.purify`, `physics.fidelity_threshold` and `scheduler.utility`.
 
     >>> Flows(sites=["Amsterdam", "Delft", "Groningen"]).describe()
-    {'sites': ('Amsterdam', 'Delft', 'Groningen')}
+    {'sites': ('Amsterdam', 'Delft', 'Groningen'), 'want': 'key'}
     """
 
     are_flows: ClassVar[bool] = True
 
     between: Annotated[tuple[tuple[str, str], ...], BeforeValidator(_as_pairs)] | None = None
-    sites: Annotated[tuple[str, ...], BeforeValidator(_as_sites)] | None = None
+    sites: Sites | None = None
     count: PositiveCount | None = None
     redraw: bool = True
     path: InputFile | None = None
+    want: Literal["key", "pairs"] = "key"
 
     @model_validator(mode="after")
     def _check_choice(self) -> Self:
@@ -123,6 +129,13 @@ class Flows(Arrivals):
         """Whether the run's seed decides the flows."""
         return not (self.between or self.sites or self.path)
 
+    @property
+    def wants_key(self) -> bool:
+        return self.want == "key"
+
+    def idle_keys(self) -> dict[str, str]:
+        return {} if self.are_random else {"redraw": "only random flows are drawn"}
+
     def describe(self) -> dict[str, Any]:
         used = ("count", "redraw") if self.are_random else ()
         return {
@@ -135,6 +148,11 @@ class Flows(Arrivals):
         if self.path:
             return "slot" not in _read(self.path).headings
         return not (self.are_random and self.redraw)
+
+    def run_length(self, network: Network) -> int | None:
+        if self.path and not self.flows_last(network):
+            return int(_read(self.path).frame["slot"][-1]) + 1
+        return None
 
     def most_flows(self, network: Network) -> int:
         """The most flows that any slot has."""
@@ -162,7 +180,7 @@ class Flows(Arrivals):
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
         if self.path and not self.flows_last(network):
             rows = _read(self.path).frame.with_columns(count=1)
-            yield from span_warnings(self.path.name, rows, slots, can_wait=False)
+            yield from span_warnings(self.path.name, rows, slots)
         elif not self.are_random:
             flows = Counter(tuple(sorted(pair)) for pair in self._listed(network))
             for ends, times in flows.most_common(1):

@@ -2,13 +2,15 @@
 
 import hashlib
 import io
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -22,8 +24,10 @@ from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.messages import listed, quoted, some, warn
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Integers, Network
-from qnexp.settings import ADDED, InputFile, SettingError
+from qnexp.settings import InputFile, SettingError
 from qnexp.traffic.arrivals import PAIR_COLUMNS, Arrivals, Batch, checks_itself, node_pairs
+from qnexp.traffic.job_rows import JOB_COLUMNS, jobs_in, with_job_columns
+from qnexp.traffic.jobs import NewJob
 from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE, Stated
 
 LIKE_MIN_FIDELITY = ("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold")
@@ -43,35 +47,48 @@ NEEDS = (
     optional("deadline_slots", int, "max_wait_slots", minimum=0),
     optional("value", float, "priority", minimum=0, maximum=MAX_VALUE),
     optional("pairs", int, "num_pairs", "n_pairs", "number_of_pairs", minimum=1, maximum=MAX_PAIRS),
+    optional("window_us", float, minimum=0, maximum=math.inf),
 )
 """In the order of `Stated`."""
 _COLUMNS = (
-    Column("slot", int, SLOT_NAMES, minimum=0),
+    Column("slot", int, SLOT_NAMES, blanks=True, minimum=0),
     *PAIR_COLUMNS,
     optional("request", str),
     optional("count", int, *COUNT_NAMES, minimum=0, maximum=MAX_ARRIVALS_PER_SLOT),
     *NEEDS,
+    *JOB_COLUMNS,
 )
-# A run may go on this long after the last arrival without a warning: the queue has to drain.
-_IDLE_SLOTS, _IDLE_SHARE = 10, 0.25
+_IDLE_SHARE = 0.25
+"""This much of a run may follow the last arrival without a warning."""
+
+
+class _Content(NamedTuple):
+    table: Table
+    """The rows in the order in which they join the queue."""
+    jobs: Sequence[tuple[int, NewJob]]
+
+    @property
+    def lone(self) -> Table:
+        """The rows of requests outside jobs."""
+        return self.table.with_frame(self.table.frame.filter(pl.col("job").is_null()))
 
 
 @dataclass(frozen=True, repr=False)
 class _Rows:
     """A table that was given in Python, as it was read."""
 
-    table: Table = field(compare=False)
+    content: _Content = field(compare=False)
     digest: str
 
     @classmethod
     def of(cls, rows: Any) -> Self:
-        _as_frame(rows).write_parquet(content := io.BytesIO())
-        table = _in_order(read_table(Path("rows"), _COLUMNS, content=content.getvalue()))
-        text = table.frame.drop("line", "request").write_csv()
-        return cls(table, hashlib.sha256(text.encode()).hexdigest()[:12])
+        _as_frame(rows).write_parquet(parquet := io.BytesIO())
+        content = _content_of(read_table(Path("rows"), _COLUMNS, content=parquet.getvalue()))
+        text = content.table.frame.drop("line", "request").write_csv()
+        return cls(content, hashlib.sha256(text.encode()).hexdigest()[:12])
 
     def __repr__(self) -> str:
-        return f"{some(self.table.frame.height, 'row')}#{self.digest}"
+        return f"{some(self.content.table.frame.height, 'row')}#{self.digest}"
 
 
 def _as_frame(rows: Any) -> pl.DataFrame:
@@ -109,8 +126,12 @@ class Trace(Arrivals):
     """Requests replayed from a table with the columns `slot`, `source` and `destination`.
 
     A row may also have a `count` of like requests, and their needs: `class`, `min_fidelity`,
-    `deadline_slots`, `value` and `pairs`. Nodes go by their names. Rows may come in any order,
-    and a column `request` of whole numbers orders those of one slot.
+    `deadline_slots`, `value`, `pairs` and `window_us`. Nodes go by their names. Rows may come in
+    any order, and a column `request` of whole numbers orders those of one slot.
+
+    Rows with the same `job` are its tasks. Each may have a name in `task`, the tasks that it waits
+    for in `after`, and local work after those in `delay_us`. `slot`, `deadline_slots` and `value`
+    are then the job's.
 
     Args:
         path: A file that holds the table.
@@ -125,7 +146,7 @@ class Trace(Arrivals):
     """
 
     path: InputFile | None = None
-    rows: Annotated[InstanceOf[_Rows] | None, ADDED] = None
+    rows: InstanceOf[_Rows] | None = None
 
     def __init__(self, table: Any = None, /, **values: Any) -> None:
         named = (values.pop(key, None) for key in ("path", "rows"))
@@ -139,34 +160,48 @@ class Trace(Arrivals):
             values["rows"] = given[0] if isinstance(given[0], _Rows) else _Rows.of(given[0])
         super().__init__(**values)
 
-    def _table(self, *, aloud: bool = False) -> Table:
+    def _content(self, *, aloud: bool = False) -> _Content:
         if self.rows is not None:
-            return self.rows.table
+            return self.rows.content
         return _read(self.path, aloud=aloud)  # type: ignore[arg-type]
 
     def describe(self) -> dict[str, Any]:
-        if self.rows is not None:
-            return super().describe() | {"rows": repr(self.rows)}
-        table = self._table()
-        revised = _states_needs(table) or (table.frame["count"] != 1).any()  # 0.1.0 read neither.
-        return super().describe() | ({"revision": 1} if revised else {})
+        return {"rows": repr(self.rows)} if self.rows else {"path": self.path}
+
+    def run_length(self, network: Network) -> int:
+        return int(self._content().table.frame["slot"][-1]) + 1
 
     @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
-        table = self._table(aloud=True)
+        table = self._content(aloud=True).lone
         arrival_slots, counts = (table.frame[name].to_numpy() for name in ("slot", "count"))
         return by_slot(arrival_slots, node_pairs(table, network), counts, slots)
 
     def stated_needs(self, network: Network) -> Sequence[Stated] | None:
-        table = self._table()
+        table = self._content().lone
         if not _states_needs(table):
             return None
         shared = cache(Stated)  # Most rows are alike.
         rows = table.frame.select("count", *(column.name for column in NEEDS)).iter_rows()
         return [needs for count, *cells in rows for needs in [shared(*cells)] * count]
 
+    def has_jobs(self, network: Network) -> bool:
+        return bool(self._content().jobs)
+
+    def jobs_are_due(self, network: Network) -> bool:
+        return any(job.deadline_slots is not None for _, job in self._content().jobs)
+
+    def job_batches(
+        self, network: Network, slots: int, rng: np.random.Generator
+    ) -> Iterator[Sequence[NewJob]]:
+        content, batches = self._content(), defaultdict(list)
+        ends = node_pairs(content.table, network)
+        for slot, job in content.jobs:
+            batches[slot].append(job._replace(nodes=ends[job.nodes].ravel().tolist()))
+        return (batches.get(slot, ()) for slot in range(slots))
+
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
-        table = self._table()
+        table = self._content().table
         return span_warnings(table.path.name, table.frame.filter(pl.col("count") > 0), slots)
 
 
@@ -181,9 +216,7 @@ def by_slot(
         start = end
 
 
-def span_warnings(
-    name: str, rows: pl.DataFrame, slots: int, *, can_wait: bool = True
-) -> Iterator[str]:
+def span_warnings(name: str, rows: pl.DataFrame, slots: int) -> Iterator[str]:
     """Warn if the run is shorter than the table's rows, or much longer."""
     if rows.is_empty():
         yield f"{name} holds no requests: every count is 0"
@@ -194,11 +227,10 @@ def span_warnings(
             f"{name}: slots={slots} leaves out {late:,} of its {rows['count'].sum():,} requests; "
             f"slots={needed} replays them all"
         )
-    elif slots - needed > (max(_IDLE_SLOTS, _IDLE_SHARE * slots) if can_wait else 0):
+    elif slots - needed > _IDLE_SHARE * slots:
         yield (
             f"{name} ends at slot {needed - 1}, so {slots - needed:,} of the run's {slots:,} slots "
             f"have no arrivals and dilute every mean over slots; use slots={needed}"
-            + (", or a few more for the queue to drain" if can_wait else "")
         )
 
 
@@ -210,19 +242,25 @@ def refuse_loops(table: Table) -> None:
 
 
 @LastRead
-def _read(path: Path) -> Table:
-    return _in_order(read_table(path, _COLUMNS))
+def _read(path: Path) -> _Content:
+    return _content_of(read_table(path, _COLUMNS))
 
 
-def _in_order(table: Table) -> Table:
-    """The rows in the order in which they join the queue, each with a `count` and a `class`."""
+def _content_of(table: Table) -> _Content:
+    """Each row gets a `count` and a `class`."""
     count = pl.col("count")
     table = table.with_frame(
         table.frame.with_columns(count.fill_null(1), pl.col("class").fill_null(DEFAULT_CLASS))
     )
-    refuse_loops(table)
+    table = with_job_columns(table)
     table.refuse(
-        count.cum_sum().over("slot") > MAX_ARRIVALS_PER_SLOT,
+        pl.col("slot").is_null(),
+        lambda _: f"{table.headings['slot']} is empty; it must be a number",
+    )
+    refuse_loops(table)
+    arrivals = count * (pl.col("job").is_null() | pl.col("job").is_first_distinct())
+    table.refuse(
+        arrivals.cum_sum().over("slot") > MAX_ARRIVALS_PER_SLOT,
         lambda row: f"slot {row['slot']} has more than {MAX_ARRIVALS_PER_SLOT:,} requests",
     )
     table.refuse(
@@ -233,7 +271,8 @@ def _in_order(table: Table) -> Table:
     # A run stores its requests in the order in which they ended.
     numbers = table.frame["request"].cast(pl.Int64, strict=False)
     within_slot = table.frame["line"] if numbers.has_nulls() else numbers
-    return table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
+    table = table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
+    return _Content(table, jobs_in(table))
 
 
 def _report(table: Table) -> None:

@@ -1,0 +1,97 @@
+"""Runs a scheduler through a simulation, and sums up the result."""
+
+from typing import Any
+
+from qnexp.compiled import clock
+from qnexp.errors import AllocationError, InputError
+from qnexp.identity import flatten
+from qnexp.simulation.catalog import kind_of
+from qnexp.simulation.loop import Simulation
+from qnexp.simulation.metrics import FLOW_FIGURES, delivery, makespan_us, summarize
+from qnexp.simulation.recording import Recorder, Tables, TableStore
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Job, Scheduler, Slot
+
+
+class Driver:
+    """Call `step` until `simulation.finished`, and then `finish`. Pickle it to resume later.
+
+    Creating it refuses parts that do not suit each other.
+    """
+
+    def __init__(self, scenario: Scenario, scheduler: Scheduler, store: TableStore) -> None:
+        if isinstance(scheduler, type) or not hasattr(scheduler, "schedule"):
+            raise InputError(
+                f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
+                "method, such as qnexp.Milp()"
+            )
+        if check := getattr(scheduler, "check_scenario", None):
+            check(scenario)
+        self.scheduler, self._scheduling_s = scheduler, 0.0
+        self._recorder = Recorder(scenario, store)
+        self.simulation = Simulation(scenario, self._recorder)
+
+    def step(self) -> None:
+        """Run one slot."""
+        simulation = self.simulation
+        index = simulation.index
+        try:
+            if not index:
+                self._start()
+            admit = self._timed_admit if self._admit else None
+            slot = simulation.open_slot(self._reserve is not None, admit)
+            if self._reserve:
+                started = clock()
+                reservation = self._reserve(slot)
+                self._scheduling_s += clock() - started
+                slot = simulation.reserve(reservation)
+            started = clock()
+            allocation = self.scheduler.schedule(slot)
+            self._scheduling_s += clock() - started
+            outcome = simulation.close_slot(allocation)
+            if self._observe:
+                self._observe(outcome)
+        except Exception as error:
+            where = f"scheduler {type(self.scheduler).__name__}, slot {index}"
+            if isinstance(error, AllocationError):
+                raise AllocationError(f"{where}: {error}") from None
+            error.add_note(f"It happened under {where}")
+            raise
+
+    def finish(self) -> tuple[Tables, dict[str, Any]]:
+        """The run's tables, and its summary with the scheduler's own statistics."""
+        simulation, scenario = self.simulation, self.simulation.scenario
+        simulation.finish()
+        tables = self._recorder.tables()
+        network, slots, flows = scenario.network, scenario.slots, scenario.arrivals.are_flows
+        summary: dict[str, Any] = {"kind": kind_of(scenario)}
+        summary |= summarize(tables, network, scenario.queue_limit, slots)
+        if "jobs" in summary:
+            summary["makespan_us"] = makespan_us(tables.jobs, scenario.physics.slot_us)
+        summary["scheduling_ms_per_slot"] = 1000 * self._scheduling_s / simulation.index
+        summary |= dict.fromkeys(FLOW_FIGURES if flows else ())
+        seconds = slots * scenario.physics.slot_us * 1e-6
+        lasting = flows and scenario.arrivals.flows_last(network)
+        summary |= delivery(tables, seconds, lasting, slots) | simulation.supply.statistics()
+        taken = {*summary, "warnings", "format_version"}
+        for key, value in flatten(getattr(self.scheduler, "statistics", dict)()).items():
+            summary[f"scheduler_{key}" if key in taken else key] = value
+        return tables, summary
+
+    def warnings(self) -> list[str]:
+        """The scheduler's own."""
+        return list(map(str, getattr(self.scheduler, "warnings", list)() or ()))
+
+    def _start(self) -> None:
+        """A scheduler may decide in `start` which other methods it has."""
+        if start := getattr(self.scheduler, "start", None):
+            start(self.simulation.scenario)
+        self._admit: Any = getattr(self.scheduler, "admit", None)
+        self._reserve: Any = getattr(self.scheduler, "reserve", None)
+        self._observe: Any = getattr(self.scheduler, "observe", None)
+
+    def _timed_admit(self, slot: Slot, job: Job) -> Any:
+        started = clock()
+        answer = self._admit(slot, job)
+        self._scheduling_s += clock() - started
+        return answer

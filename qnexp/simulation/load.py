@@ -1,0 +1,85 @@
+"""Estimates of how long work keeps the network busy, and the default rate of jobs."""
+
+import math
+from collections import Counter
+from functools import cache
+from statistics import fmean
+
+import numpy as np
+
+from qnexp.errors import InputError
+from qnexp.routing.path import Path
+from qnexp.routing.router import Router
+from qnexp.simulation.scenario import Scenario
+from qnexp.traffic.arrivals import Arrivals
+from qnexp.traffic.jobs import START, NewJob
+from qnexp.traffic.needs import Needs, Stated
+from qnexp.traffic.periodic import JobArrivals
+
+_BUSY_SHARE, _SAMPLED_JOBS, _SAMPLED_TASKS = 0.5, 40, 50_000
+
+
+def expected_slots(path: Path, needs: Needs, streams: bool) -> float:
+    """About the mean number of slots for which one lane of the path must serve such a request."""
+    context = path.context
+    if context.offer.pairs_exist:  # The path's own figures are those of today's stock.
+        rate = chance = context.pair_chances.take(path.links).min() * path.swap_probability
+    elif context.has_circuits:
+        rate = path.expected_pairs
+        chance = -math.expm1(-rate)
+    else:
+        chance = path.success_probability
+        rate = path.expected_pairs if streams and needs.pairs > 1 else chance
+    if not (rate and chance):
+        return math.inf
+    rate, later_pairs = rate if streams else chance, float(needs.pairs - 1)
+    if later_pairs and needs.window_us is not None:
+        from scipy.special import gammainc
+
+        # Any pair may be the first of a window in which enough others follow.
+        fills = gammainc(later_pairs, rate * needs.window_us / context.physics.slot_us)
+        later_pairs += 1 / max(float(fills), 1e-300) - 1
+    return float(1 / chance + later_pairs / rate)
+
+
+def with_rate(scenario: Scenario) -> Arrivals:
+    """The arrivals, with an unset rate of jobs set so that an idle network is half busy."""
+    arrivals, network, physics = scenario.arrivals, scenario.network, scenario.physics
+    if not isinstance(arrivals, JobArrivals) or arrivals.rate is not None or arrivals.at:
+        return arrivals
+    physics.check_network(network)
+    supply = scenario.pairs.supply(network, physics, 0)
+    router, draw = Router(network, physics, supply.offer), arrivals.job_sampler
+    sample, busy, tasks = draw(network, np.random.default_rng(0)), [], 0
+    while len(busy) < _SAMPLED_JOBS and tasks < _SAMPLED_TASKS:
+        busy.append(_busy_slots(job := sample(), router, supply.streams))
+        tasks += len(job.graph.steps)
+    if not (possible := [slots for slots in busy if slots < math.inf]):
+        raise InputError(
+            "arrivals.rate: no rate can be chosen, since no path can serve these jobs; set one "
+            "to see the cause"
+        )
+    rate = float(f"{_BUSY_SHARE / max(fmean(possible), 1):.2g}")
+    return arrivals.model_copy(update={"rate": rate})
+
+
+def _busy_slots(job: NewJob, router: Router, streams: bool) -> float:
+    """On an idle network: its longest chain, or the work of its busiest link if that is more."""
+
+    @cache
+    def work(source: int, destination: int, stated: Stated) -> tuple[Path | None, float]:
+        path = router.for_min_fidelity(stated.min_fidelity).cheapest(source, destination)
+        slots = expected_slots(path, stated.needs(), streams) if path else math.inf
+        return path, min(slots, job.graph.period_slots or math.inf)
+
+    lengths, by_link = [], Counter[int]()
+    for task in job.graph.steps:
+        path, slots = None, 0.0
+        if task:
+            path, slots = work(job.nodes[task.source], job.nodes[task.destination], task.stated)
+        lengths.append(slots)
+        for link in path.links if path else ():
+            by_link[link] += slots / router.network.channels.item(link)
+    if job.graph.period_slots:
+        return sum(lengths)
+    return float(max([job.graph.longest_after(lengths)[START], *by_link.values()]))
