@@ -1,2 +1,1 @@
 _target_: qnexp.Trace
-path: ??? # a table of slot, source and destination

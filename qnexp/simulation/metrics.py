@@ -14,9 +14,6 @@ from qnexp.network.network import Network
 from qnexp.simulation.recording import STATUSES, Tables
 from qnexp.traffic.needs import DEFAULT_CLASS, FLOW_PAIRS
 
-FORMAT_VERSION = 1
-"""Of the run directory. It rises only with a migration in `load_run`."""
-
 WINDOW_SLOTS = 50
 _MOST_WINDOWS = 500
 _PERCENTILES = (50, 95, 99)
@@ -216,31 +213,8 @@ def delivery(
 
 def _as_tables(tables: Any) -> Tables:  # TRANSITION
     if isinstance(tables, pl.LazyFrame):
-        return Tables(tables, tables, tables, pooled_routes(tables))
+        return Tables(tables, tables, tables)
     return tables  # type: ignore[no-any-return]
-
-
-def pooled_routes(requests: pl.LazyFrame) -> pl.LazyFrame:
-    """A table of routes for a run that recorded none: each pair of nodes counts as one route.
-
-    Its key is that of perfect error correction, and Werner states stand in for unknown errors.
-    """
-    if "error_x" not in requests.collect_schema():
-        requests = requests.with_columns(**dict.fromkeys(_ERRORS, 2 * (1 - pl.col("fidelity")) / 3))
-    sums = _sums(requests, "class", *_unordered_ends()).filter(pl.col("rated_pairs") > 0)
-    errors = {name: _quotient(name, "known_pairs") for name in _ERRORS}
-    rates = [each.clip(1e-300, 0.5) for each in errors.values()]
-    loss = sum(-each * each.log(2) - (1 - each) * (1 - each).log(2) for each in rates)
-    return sums.select(
-        source="low",
-        destination="high",
-        nodes=pl.lit(None, pl.List(pl.String)),
-        **{"class": "class"},
-        flow=pl.lit(None, pl.Int64),
-        pairs="rated_pairs",
-        **errors,
-        key_bits=pl.col("rated_pairs") * (1 - loss).clip(0),
-    )
 
 
 def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:

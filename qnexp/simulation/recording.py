@@ -196,6 +196,8 @@ class Recorder:
         has_cooldown = scenario.cooldown_slots and not scenario.arrivals.are_flows
         self._cooldown_from = scenario.slots if has_cooldown else None
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
+        if store:
+            store.finish = self.tables  # type: ignore[attr-defined]  # TRANSITION
         self.keeps_needs = self._keeps_stock = False
         self.owners: str | None = None
         """The name of the column that says whose a request is: `flow` or `job`."""

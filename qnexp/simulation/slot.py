@@ -84,15 +84,15 @@ class Slot:
         index: int,
         queue: tuple[Request, ...],
         router: Router,
-        intact: Router,
-        standing: Standing,
-        running: Mapping[int, Sequence[Path]],
+        intact: Router | None = None,
+        standing: Standing = Standing(),  # noqa: B008 - it is immutable
+        running: Mapping[int, Sequence[Path]] = {},
     ) -> None:
         """`running` has the last slot's paths, by a flow's number or else a request's id."""
         self.index = index
         self.queue = queue
         """Oldest first."""
-        self._router, self._intact, self._running = router, intact, running
+        self._router, self._intact, self._running = router, intact or router, running
         self._standing, self._needs = standing, standing.needs
 
     @property

@@ -4,7 +4,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
-from qnexp.settings import Count, NonNegative, Number, PositiveCount
+from qnexp.settings import Count, NonNegative, PositiveCount
 
 DEFAULT_CLASS = "default"
 MAX_PAIRS = 1_000_000_000
@@ -15,7 +15,7 @@ FLOW_PAIRS = MAX_PAIRS
 Deadline = Annotated[Count, Field(le=2**62)]
 PairCount = Annotated[PositiveCount, Field(le=MAX_PAIRS)]
 Value = Annotated[NonNegative, Field(le=MAX_VALUE)]
-Window = Annotated[Number, Field(ge=0, allow_inf_nan=True)]
+Window = Annotated[float, Field(ge=0, allow_inf_nan=True)]
 
 
 class Needs(NamedTuple):
