@@ -213,7 +213,7 @@ def delivery(
 
 def _as_tables(tables: Any) -> Tables:  # TRANSITION
     if isinstance(tables, pl.LazyFrame):
-        return Tables(tables, tables, tables)
+        return getattr(tables, "whole", None) or Tables(tables, tables, tables)
     return tables  # type: ignore[no-any-return]
 
 

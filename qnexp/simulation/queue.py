@@ -147,11 +147,16 @@ class Queue:
         elif len(self.waiting) >= self._limit:
             self.overflowed += 1
             self.end(request, DROPPED, QUEUE_FULL, slot)
-        elif accepts and not accepts(_as_job(request, needs)):
+        elif accepts and not accepts(self._as_job(request, needs)):
             self.end(request, REJECTED, REFUSED, slot)
         else:
             return True
         return False
+
+    def _as_job(self, request: Request, needs: Needs) -> Job:
+        wait = self._max_wait_slots if needs.deadline_slots is None else needs.deadline_slots
+        demand = Demand(request.source, request.destination, needs, 1)
+        return Job(None, request.arrival_slot, wait, needs.value, needs.pairs, 1, (demand,))
 
     def _why_unroutable(self, source: int, destination: int, needs: Needs) -> int:
         if self._all_routable and not needs.min_fidelity:
@@ -162,13 +167,6 @@ class Queue:
         if needs.window_us is not None and not Windows.could_hold(path, needs.pairs):
             return WINDOW_TOO_LARGE
         return NO_CAUSE
-
-
-def _as_job(request: Request, needs: Needs) -> Job:
-    demand = Demand(request.source, request.destination, needs, 1)
-    return Job(
-        None, request.arrival_slot, needs.deadline_slots, needs.value, needs.pairs, 1, (demand,)
-    )
 
 
 @dataclass(slots=True)

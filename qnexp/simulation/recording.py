@@ -227,7 +227,9 @@ class Recorder:
         tables = Tables(with_needs(requests), paths, slots, self._with_key(routes).lazy())
         if self.owners == "job":
             tables = tables._replace(jobs=self._store.joined("jobs").sort("job"))
-        return self._store.keep(tables)
+        tables = self._store.keep(tables)
+        tables.requests.whole = tables  # type: ignore[attr-defined]  # TRANSITION
+        return tables
 
     def _clear(self) -> None:
         del self.requests[:], self.paths[:], self.slots[:]

@@ -50,6 +50,11 @@ class Job(NamedTuple):
     """The tasks that have not ended, whether they are in the queue or still to come."""
     period_slots: int | None = None
 
+    @property
+    def share_left(self) -> float:
+        """The share of its demands' pairs that it still needs, since some tasks have begun."""
+        return self.pairs / (sum(each.tasks * each.needs.pairs for each in self.demands) or 1)
+
 
 class Standing(NamedTuple):
     """What a queue knows of its requests in one slot. The mappings go by a request's id."""
