@@ -1,312 +1,329 @@
 """Warnings about runs whose numbers would mislead, and the hint on what kept requests back."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
-from statistics import median
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from qnexp.causes import CAUSES, DEADLINE, LOW_FIDELITY, NAMES, NO_ROUTE
+from qnexp.advice.remedies import about_long_links, noisiest, remedy
+from qnexp.causes import (
+    CAUSES,
+    DEADLINE,
+    LOW_FIDELITY,
+    NAMES,
+    NO_PAIRS,
+    NO_ROUTE,
+    PHOTONS_LOST,
+    SWAP_FAILED,
+)
 from qnexp.errors import InputError
-from qnexp.physics.backend import heeded
-from qnexp.routing.path import Path
-from qnexp.routing.router import Router
+from qnexp.messages import listed
+from qnexp.physics.chain import Chain
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import flow_rates
 from qnexp.simulation.recording import Tables
 from qnexp.simulation.scenario import Scenario
-from qnexp.supply.on_demand import SAMPLED_PATHS
 
-_TYPICAL_PATHS, _OTHER_PATHS, _MOST_NAMED = 20, 4, 3
-_OPEN_SHARE, _NOTABLE_SHARE = 0.02, 0.1
+_TYPICAL_PATHS, _MOST_NAMED = 20, 3
+_OPEN_SHARE, _HOPELESS = 0.02, 0.15
 _STILL_POSSIBLE = ("run_ended", "links_busy", "memories_busy", "no_pairs")
 """The causes of pending requests that more slots would serve."""
-_FEW_PAIRS = 30
-"""A path that streams more in a slot loses little by restarting, so it is not looked at."""
-_IDLE_HERALDS = 2
-"""A channel that could make this many pairs in a slot, but stops at one, loses over half."""
+_IDLE_CHANCE = 0.86
+"""A channel with this chance of a pair in a slot could have made two, but stops at one."""
 
 
 def warnings_before(simulation: Simulation) -> Iterator[str]:
     """What is known to be wrong before the first slot."""
-    scenario, router, supply = simulation.scenario, simulation.intact_router, simulation.supply
-    network, physics = scenario.network, router.physics
+    scenario = simulation.scenario
+    network, physics = scenario.network, scenario.physics
     yield from physics.warnings()
     yield from scenario.arrivals.warnings(network, scenario.slots)
     yield from scenario.dynamics.warnings(network, scenario.slots)
-    chains = [path.chain for path in islice(_sampled_paths(router), _TYPICAL_PATHS)]
-    yield from physics.warnings_on(network, chains, scenario.pairs.name)
-    yield from _keys_without_effect(scenario)
-    hopeless: list[str] = []
-    with suppress(InputError):  # A sample table need only hold the paths that the run really uses.
-        if hopeless := list(supply.warnings_before(_sampled_paths(router), scenario.slots)):
-            likeliest = (_likeliest(router, path) for path in _sampled_paths(router))
-            hopeless = hopeless if any(supply.warnings_before(likeliest, scenario.slots)) else []
-    yield from hopeless
+    yield from _of_unused_hardware(scenario)
+    yield from _of_memories_for_purification(scenario)
+    if scenario.pairs.name != "on_demand" and "modes" in dict(physics):
+        never = int((physics.pair_chances(network) == 0).sum())
+        if never:
+            yield (
+                f"{never:,} of {len(network.links):,} links never make a pair within "
+                f"physics.slot_us={physics.slot_us:g}; lengthen it, or set "
+                "topology.repeater_spacing_km"
+            )
 
 
-def _keys_without_effect(scenario: Scenario) -> Iterator[str]:
-    if scenario.arrivals.are_flows:
-        given = {
-            "retries.max": scenario.retries or None,
-            "max_wait_slots": scenario.max_wait_slots,
-            "cooldown_slots": scenario.cooldown_slots or None,
-        }
-        for key, value in given.items():
-            if value is not None:
-                yield f"{key}={value} has no effect: a flow's request ends with its slot"
+def _of_unused_hardware(scenario: Scenario) -> Iterator[str]:
+    network, used = scenario.network, scenario.physics.used_attributes | {"cost"}
+    of_links = list(network.link_attributes)
+    if network.fidelity is not None and not scenario.physics.uses_link_fidelity:
+        of_links.insert(0, "fidelity")
+    for part, stated in (("node", network.node_attributes), ("link", of_links)):
+        if unused := [name for name in stated if name not in used]:
+            yield (
+                f"the {part}s' own {' and '.join(unused)} {'have' if unused[1:] else 'has'} no "
+                "effect under this physics; physics=repeater uses a network's hardware"
+            )
 
 
-def _sampled_paths(router: Router) -> Iterator[Path]:
-    """The cheapest between random nodes. Where none can pass, it is one that cannot."""
-    ends = router.network.endpoints
-    if len(ends) < 2:  # Only a trace can run here.
-        ends = np.arange(len(router.network.nodes))
-    pairs = ends[np.random.default_rng(0).integers(len(ends), size=(3 * SAMPLED_PATHS, 2))].tolist()
-    paths = (_usual_path(router, source, target) for source, target in pairs if source != target)
-    return islice(filter(None, paths), SAMPLED_PATHS)
-
-
-def _usual_path(router: Router, source: int, destination: int) -> Path | None:
-    found = router.cheapest(source, destination)
-    if found or not router.finder.filter_by_fidelity:
-        return found
-    return router.finder.cheapest_of_all(source, destination)
-
-
-def _likeliest(router: Router, cheapest: Path) -> Path:
-    """A scheduler may know better than to take the cheapest path."""
-    ends = cheapest.nodes[0], cheapest.nodes[-1]
-    paths = filter(
-        None, [cheapest, router.cleanest(*ends), *router.candidates(*ends, _OTHER_PATHS)]
-    )
-    return max(paths, key=lambda path: path.success_probability)
+def _of_memories_for_purification(scenario: Scenario) -> Iterator[str]:
+    network, keys = scenario.network, dict(scenario.physics)
+    if "purify" not in keys or not (rounds := keys["purification_rounds"]):
+        return
+    degrees = Counter(network.links.ravel().tolist())
+    names = [
+        name
+        for node, name in enumerate(network.nodes)
+        if network.memories[node] < (rounds + 1) * min(degrees[node], 2)
+    ]
+    if names:
+        outcome = "paths avoid" if keys["purify"] == "always" else "links do fewer rounds at"
+        yield (
+            f"physics.purification_rounds={rounds} takes {rounds + 1} memories at a path's end and "
+            f"{2 * rounds + 2} at a repeater, so {outcome} the nodes that have too few: "
+            f"{listed(names)}. topology.memories={2 * rounds + 2} is enough"
+        )
 
 
 class Diagnosis:
     """What a finished run's tables and summary show."""
 
-    def __init__(self, simulation: Simulation, tables: Tables, summary: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        tables: Tables,
+        summary: dict[str, Any],
+        scheduler: object = None,
+    ) -> None:
+        self._scheduler = scheduler
         self._simulation, self._tables, self._summary = simulation, tables, summary
         self._scenario, self._router = simulation.scenario, simulation.intact_router
         self._number = {name: place for place, name in enumerate(self._scenario.network.nodes)}
+        counts = [summary[f"cause.{name}"] for name in NAMES]
+        self._lost, self._cause = max(counts), counts.index(max(counts)) + 1
 
     def hint(self) -> str | None:
         """The keys that help against the commonest cause, if there are any."""
-        counts = [self._summary[f"cause.{name}"] for name in NAMES]
-        if not any(counts):
-            return None
-        return self._remedy(counts.index(max(counts)) + 1) or None
-
-    def _remedy(self, cause: int) -> str:
-        scenario, of_cause = self._scenario, pl.col("cause") == NAMES[cause - 1]
-        if cause == DEADLINE and scenario.states_needs:
-            return "deadline_slots or max_wait_slots"
-        if cause == NO_ROUTE and scenario.network.limits_memory:
-            return "topology.memories"
-        mostly_unroutable = 2 * self._too_noisy > self._summary["cause.low_fidelity"]
-        is_of_hardware = cause == LOW_FIDELITY and mostly_unroutable
-        if not is_of_hardware and (remedy := self._simulation.supply.remedy(cause)):
-            return remedy
-        if cause <= LOW_FIDELITY and (paths := self._paths_of(of_cause)):
-            physics = paths[0]._context.physics
-            if remedy := physics.remedy(cause, [path.chain for path in paths]):
-                own_threshold = physics != self._router.physics
-                key = "physics.fidelity_threshold"
-                return remedy.replace(key, "min_fidelity") if own_threshold else remedy
-        return CAUSES[cause - 1].key
+        return self._remedy or None if self._lost else None
 
     def warnings(self) -> Iterator[str]:
         summary, scenario = self._summary, self._scenario
         if overflowed := self._simulation.queue.overflowed:
             yield f"{overflowed:,} requests were dropped at queue_limit={scenario.queue_limit}"
+        yield from self._of_unroutable()
         yield from self._of_flows() if scenario.arrivals.are_flows else self._of_requests()
-        yield from self._simulation.supply.warnings_after(summary)
-        with suppress(InputError):  # The physics may refuse the other slot lengths that this tries.
-            yield from self._of_the_slots_length()
+        yield from self._of_idle_channels()
         if summary.get("time_limited_slots"):
             yield (
                 f"{summary['time_limited_slots']:,} slots hit scheduler.time_limit_s and used the "
                 "best answer found, so this seed may give other results next time"
             )
 
+    @cached_property
+    def _remedy(self) -> str:
+        scenario, cause = self._scenario, self._cause
+        if cause == DEADLINE and scenario.states_needs:
+            return "deadline_slots or max_wait_slots"
+        if cause == NO_ROUTE:
+            return self._why_cut_off[1]
+        if of_supply := self._remedy_of_stored_pairs():
+            return of_supply
+        if cause > LOW_FIDELITY and cause != NO_PAIRS:
+            return CAUSES[cause - 1].key
+        keys = ""
+        with suppress(InputError):  # A table of samples knows only the paths that were used.
+            of_paths = PHOTONS_LOST if cause == NO_PAIRS else cause
+            keys = remedy(scenario.physics, of_paths, self._failed_chains)
+        return " or ".join(filter(None, [keys, self._threshold() if cause == LOW_FIDELITY else ""]))
+
+    def _remedy_of_stored_pairs(self) -> str:
+        summary, keys = self._summary, dict(self._scenario.pairs)
+        is_stale = self._cause == LOW_FIDELITY and 2 * self._too_noisy < self._lost
+        if keys.get("refresh") is False:
+            if is_stale and keys["cutoff_slots"] != 0:
+                return "pairs.refresh or pairs.cutoff_slots"
+            if self._cause == NO_PAIRS and self._scenario.network.limits_memory:
+                return "pairs.refresh or topology.memories"
+        has_cutoff = self._cause == NO_PAIRS and keys.get("cutoff_slots") is not None
+        if has_cutoff and summary["pairs_expired"] > summary["pairs_used"]:
+            return "pairs.cutoff_slots"
+        return ""
+
+    def _threshold(self) -> str:
+        """The key that judged the pairs which were too noisy."""
+        if self._count((pl.col("cause") == "low_fidelity") & (pl.col("min_fidelity") > 0)):
+            return "min_fidelity"
+        scenario, key = self._scenario, "fidelity_threshold"
+        is_judged = isinstance(dict(scenario.physics).get(key), float)
+        return f"physics.{key}" if is_judged and key in scenario.physics.describe() else ""
+
     def _of_requests(self) -> Iterator[str]:
-        summary = self._summary
+        summary, scenario = self._summary, self._scenario
         if summary["queue_growing"]:
-            how_far = (
-                "until the cooldown"
-                if self._scenario.cooldown_slots
-                else f"({summary['pending']:,} requests are left)"
-            )
+            has_slow_slots = self._router.context.has_circuits
             yield (
-                f"the queue kept growing {how_far}: "
-                f"{summary['arrived'] / summary['slots']:.2f} requests arrive a slot, more than "
-                "this scheduler clears on this network, so mean delay depends on the run's length. "
-                "Lower arrivals.rate or retries.max, raise topology.channels, or set max_wait_slots"
+                f"the queue kept growing: {summary['arrived'] / summary['slots']:.2f} requests "
+                "arrive a slot, more than this scheduler clears on this network, so mean delay "
+                "depends on the run's length. Lower arrivals.rate or retries.max, raise "
+                "topology.channels, or set max_wait_slots"
+                + (
+                    ". A request holds its path for a whole physics.slot_us"
+                    if has_slow_slots
+                    else ""
+                )
             )
         elif summary["pending"] > (notable := max(_OPEN_SHARE * summary["arrived"], 2)):
-            yield from self._of_open_requests(notable)
-        yield from self._of_unroutable("requests")
+            could_end = (pl.col("status") == "pending") & pl.col("cause").is_in(_STILL_POSSIBLE)
+            if (count := self._count(could_end)) > notable:
+                yield (
+                    f"{count:,} requests ({count / summary['arrived']:.0%}) were still open when "
+                    "the run ended. They count as not succeeded, so the success ratio is too low; "
+                    f"set cooldown_slots={max(scenario.slots, 4 * scenario.cooldown_slots, 100)} "
+                    "to let them end"
+                )
+        is_of_paths = self._cause <= LOW_FIDELITY or self._cause == NO_PAIRS
+        is_told = self._cause == LOW_FIDELITY and 2 * self._too_noisy > self._lost
+        is_hopeless = summary["arrived"] >= _TYPICAL_PATHS and summary["success_ratio"] < _HOPELESS
+        if is_hopeless and is_of_paths and not is_told:
+            yield f"hardly any request succeeded ({summary['success_ratio']:.1%}): {self._why()}"
 
-    def _of_open_requests(self, notable: float) -> Iterator[str]:
-        could_end = (pl.col("status") == "pending") & pl.col("cause").is_in(_STILL_POSSIBLE)
-        if (count := self._count(could_end)) > notable:
-            scenario = self._scenario
-            yield (
-                f"{count:,} requests ({count / self._summary['arrived']:.0%}) were still open when "
-                "the run ended. They count as not succeeded, so the success ratio is too low; set "
-                f"cooldown_slots={max(scenario.slots, 4 * scenario.cooldown_slots, 100)} to let "
-                "them end"
-            )
+    def _why(self) -> str:
+        """The commonest cause, with what helps."""
+        why = CAUSES[self._cause - 1].label + (f"; see {self._remedy}" if self._remedy else "")
+        if self._cause in (PHOTONS_LOST, NO_PAIRS) and self._failed_chains:
+            more = about_long_links(self._scenario.physics, self._failed_chains)
+            is_followed = "pairs=stored" in more and self._scenario.pairs.keeps_pairs
+            return f"{why}. {more}" if more and not is_followed else why
+        return why
 
     @property
     def _too_noisy(self) -> int:
-        return int(self._summary["unroutable"] - self._summary["cause.no_route"])
+        return self._count((pl.col("status") == "unroutable") & (pl.col("cause") == "low_fidelity"))
 
-    def _of_unroutable(self, noun: str) -> Iterator[str]:
-        if cut_off := self._summary["cause.no_route"]:
-            yield (
-                f"{cut_off:,} {noun} were unroutable: no path with enough memories connects their "
-                f"ends{self._examples('no_route')}"
-            )
+    def _of_unroutable(self) -> Iterator[str]:
+        if not self._summary["unroutable"]:
+            return
+        if self._summary["cause.no_route"]:
+            reason, key = self._why_cut_off
+            yield f"{self._unroutable('no_route')}: {reason}; see {key}"
         if self._too_noisy:
-            needs = "their min_fidelity and " * self._scenario.states_needs
-            yield (
-                f"{self._too_noisy:,} {noun} were unroutable: no path between their ends can reach "
-                f"{needs}physics.fidelity_threshold{self._examples('low_fidelity')}"
-            )
+            noise = noisiest(self._scenario.physics, self._chains_of(self._ends("low_fidelity")))
+            wanted = self._threshold() or "a fidelity that gives key"
+            advice = f"; see {noise}" if noise else ""
+            if self._scenario.arrivals.wants_key:
+                advice += ", or set arrivals.want=pairs"
+            reason = f"no path between their ends can reach {wanted}"
+            yield f"{self._unroutable('low_fidelity')}: {reason}{advice}"
 
-    def _examples(self, cause: str) -> str:
+    def _unroutable(self, cause: str) -> str:
         """A run has few flows, and each matters, so those are named."""
-        if not self._scenario.arrivals.are_flows:
-            return ""
-        rows = self._tables.requests.filter(status="unroutable", cause=cause)
-        ends = rows.select("source", "destination").unique(maintain_order=True)
-        return f" ({_named(ends.collect())})"
+        if self._scenario.arrivals.are_flows:
+            return f"flows were unroutable ({_named(self._ends(cause))})"
+        count = self._count((pl.col("status") == "unroutable") & (pl.col("cause") == cause))
+        return f"{count:,} requests were unroutable"
+
+    @cached_property
+    def _why_cut_off(self) -> tuple[str, str]:
+        """The reason why some ends have no route, and the key to look at."""
+        import networkx as nx
+
+        network, physics = self._scenario.network, self._scenario.physics
+        ends = [self._number[name] for name in self._ends("no_route").row(0)]
+        fibres = nx.Graph(network.links[network.channels > 0].tolist())
+        fibres.add_nodes_from(ends)
+        if not nx.has_path(fibres, *ends):
+            return "their ends lie in different parts of the network", "topology"
+        nodes = nx.shortest_path(fibres, *ends)
+        links = {frozenset(each): link for link, each in enumerate(network.links.tolist())}
+        chain = Chain.of(network, nodes, [links[frozenset(each)] for each in pairwise(nodes)])
+        for name in (
+            "link_success",
+            "link_efficiency",
+            "detection_efficiency",
+            "success_probability",
+        ):
+            if 0 in chain.by_link(name, dict(physics).get(name, 1)):
+                return "a link on their way makes no pair", remedy(physics, PHOTONS_LOST, [chain])
+        if 0 in chain.by_node("swap_success", dict(physics).get("swap_success", 1))[1:-1]:
+            return "a swap on their way never works", remedy(physics, SWAP_FAILED, [chain])
+        if network.limits_memory:
+            return "no path between their ends has enough memories", "topology.memories"
+        return "every path between their ends has a link or node that cannot serve it", "topology"
 
     def _of_flows(self) -> Iterator[str]:
-        yield from self._of_unroutable("requests of flows")
-        if self._summary["min_flow_pairs_per_s"] != 0:
+        summary = self._summary
+        wants_key = self._scenario.arrivals.wants_key
+        if summary["min_flow_key_bits_per_s" if wants_key else "min_flow_pairs_per_s"] != 0:
             return
-        requests = self._tables.requests
-        rates = flow_rates(requests, 1)
-        first = requests.head(rates.height).select("status").collect().to_series()
-        idle = rates.filter(pl.col("pairs") == 0, first != "unroutable")
-        tried = requests.filter(pl.col("tries") > 0).select("source", "destination").unique()
-        unserved = idle.join(tried.collect(), ["source", "destination"], "anti")
-        if unserved.height:
+        flows, ends = flow_rates(self._tables, 1), ["source", "destination"]
+        routable = self._tables.requests.filter(pl.col("status") != "unroutable")
+        tries = routable.group_by(ends).agg(pl.sum("tries")).collect()
+        rates = flows.join(tries, ends, maintain_order="left")
+
+        def share(some: pl.DataFrame) -> str:
+            return f"{some.height:,} of {flows.height:,} flows ({_named(some)})"
+
+        if (unserved := rates.filter(tries=0)).height:
+            yield f"{share(unserved)} were never served; {self._for_fair_shares()}"
+        if (failed := rates.filter(pl.col("tries") > 0, pairs=0)).height:
+            yield f"{share(failed)} got paths but no pair: {self._why()}"
+        if wants_key and (noisy := rates.filter(pl.col("pairs") > 0, key_bits_per_s=0)).height:
+            noise = noisiest(self._scenario.physics, self._chains_of(noisy))
+            blocks = " or physics.key_block_pairs" if self._scenario.physics.key_block_pairs else ""
             yield (
-                f"{unserved.height:,} of {rates.height:,} flows were never served "
-                f"({_named(unserved)}); scheduler=max_utility with scheduler.alpha=1 shares the "
-                "network among all flows"
+                f"{share(noisy)} got no key, since their error rate is {noisy['qber'].min():.1%} "
+                f"or more; see {noise or 'physics'}{blocks}, or set arrivals.want=pairs"
             )
-        if idle.height > unserved.height:
-            failed = idle.join(unserved, ["source", "destination"], "anti")
-            share = f"{failed.height:,} of {rates.height:,}"
-            yield f"{share} flows got paths but no pair ({_named(failed)})"
 
-    def _of_the_slots_length(self) -> Iterator[str]:
-        """Where a rate is set by the slot, and not by the hardware."""
-        simulation, summary = self._simulation, self._summary
-        flows = self._scenario.arrivals.are_flows
-        is_saturated = summary["queue_growing"] or (
-            summary["cause.links_busy"] + summary["cause.queue_full"]
-            > _NOTABLE_SHARE * summary["arrived"]
-        )
-        if not simulation.supply.can_stream:
-            if flows or is_saturated:
-                yield from self._of_one_pair_a_channel()
-        elif flows:
-            yield from self._of_restarts()
-        elif self._router.physics.streaming_key:
-            yield from self._of_one_pair_a_path(is_saturated)
+    def _for_fair_shares(self) -> str:
+        if (alpha := getattr(self._scheduler, "alpha", None)) is None:
+            return "scheduler=max_utility shares the network among all flows"
+        if not alpha:
+            return "scheduler.alpha=1 shares the network among all flows"
+        chains = self._chains_of(self._tables.requests.filter(tries=0).head(10_000).collect())
+        physics = self._scenario.physics
+        if dict(physics).get("swap_success") == 0:
+            return "no swap works; see physics.swap_success"
+        if self._scenario.arrivals.wants_key and (noise := noisiest(physics, chains)):
+            return f"no route gave them key. See {noise}, or set arrivals.want=pairs"
+        return "no route gave them a pair, or the run had too few slots for their turns"
 
-    def _of_one_pair_a_channel(self) -> Iterator[str]:
-        physics = self._router.physics
-        idles = physics.heralds_per_slot(self._scenario.network) > _IDLE_HERALDS
-        paths = self._busiest_paths()
-        if 2 * sum(bool(idles[list(path.links)].all()) for path in paths) > len(paths):
+    def _of_idle_channels(self) -> Iterator[str]:
+        """Where the slot sets a rate, and not the hardware."""
+        scenario, physics = self._scenario, self._scenario.physics
+        is_saturated = scenario.arrivals.are_flows or self._summary["queue_growing"]
+        if scenario.pairs.name == "on_demand" or "modes" not in dict(physics) or not is_saturated:
+            return
+        shorter = physics.with_typed(slot_us=physics.slot_us / 2).pair_chances(scenario.network)
+        if (shorter > _IDLE_CHANCE).mean() > 0.5:
             yield (
                 f"physics.slot_us={physics.slot_us:g} sets this run's rates, and not the hardware: "
-                f"under pairs={self._scenario.pairs.name} a channel makes at most one pair in a "
-                "slot, and most make it early on. Shorten the slot, or use pairs=on_demand with "
-                "arrivals=flows"
+                f"under pairs={scenario.pairs.name} a channel makes at most one pair in a slot, "
+                "and most make it early on. Shorten the slot, or use pairs=on_demand"
             )
-
-    def _of_restarts(self) -> Iterator[str]:
-        slot_us, losses = self._scenario.physics.slot_us, []
-        for path in (paths := self._busiest_paths()):
-            if 0 < path.expected_pairs < _FEW_PAIRS:
-                physics = path._context.physics
-                longer = heeded(physics.model_copy(update={"slot_us": 20 * slot_us}))
-                pairs, at_length = (
-                    each.expected_yield(path.chain, 0.03).pairs for each in (physics, longer)
-                )
-                losses.append((1 - 20 * pairs / max(at_length, 1e-300), pairs, path.chain.nodes))
-        if not losses:
-            return
-        loss, pairs, nodes = max(losses)
-        if max(sum(each[0] for each in losses) / len(paths), loss / 2) > _NOTABLE_SHARE:
-            yield (
-                f"paths restart in every slot, which costs the flow {nodes[0]}–{nodes[-1]} about "
-                f"{loss:.0%} of its rate, since it gets only {pairs:.2g} pairs in one; "
-                f"physics.slot_us={20 * slot_us:.15g} measures the hardware better"
-            )
-
-    def _of_one_pair_a_path(self, is_saturated: bool) -> Iterator[str]:
-        slow = 0
-        if self._scenario.states_needs and not self._router.physics.streams_requests:
-            several = pl.col("pairs") > 1
-            capped = several & (pl.col("pairs_delivered") > 0)
-            capped &= (pl.col("tries") > 1) | (pl.col("status") != "succeeded")
-            if (slow := self._count(capped)) <= _NOTABLE_SHARE * self._count(several):
-                slow = 0
-        if not (slow or is_saturated) or not self._router.context.can_stream:
-            return
-        paths = self._busiest_paths()
-        if not paths or (could := median(path.expected_pairs for path in paths)) < 2:
-            return
-        advice = (
-            f"That held back {slow:,} requests for several pairs; set physics.streaming=true"
-            if slow
-            else "So physics.slot_us sets the rates, and not the hardware; arrivals=flows measures "
-            "that, and physics.streaming=true lets requests for several pairs go on"
-        )
-        yield (
-            f"each path stops at its first pair, though a typical one could deliver {could:,.0f} "
-            f"in a slot. {advice}"
-        )
 
     def _count(self, condition: pl.Expr) -> int:
         return int(self._tables.requests.select(condition.sum()).collect().item())
 
-    def _paths_of(self, condition: pl.Expr) -> list[Path]:
-        """The usual paths of the first such requests."""
-        rows = self._tables.requests.filter(condition).head(_TYPICAL_PATHS)
-        ends = rows.select("source", "destination", "min_fidelity").collect().iter_rows()
-        paths = (
-            _usual_path(
-                self._router.for_min_fidelity(least), self._number[one], self._number[other]
-            )
-            for one, other, least in ends
-        )
-        return list(filter(None, paths))
+    def _ends(self, cause: str) -> pl.DataFrame:
+        """Of the requests that were lost to this cause."""
+        rows = self._tables.requests.filter(cause=cause).select("source", "destination")
+        return rows.unique(maintain_order=True).collect()
 
-    def _busiest_paths(self) -> list[Path]:
-        """Each of the node pairs that were served most often, with the path that served it most."""
-        nodes = pl.col("nodes")
-        uses = self._tables.paths.head(100_000).group_by(nodes, maintain_order=True).len()
-        busiest = uses.sort("len", descending=True, maintain_order=True).select(
-            nodes, first=nodes.list.first(), last=nodes.list.last()
-        )
-        routes = busiest.unique(["first", "last"], keep="first", maintain_order=True)
-        return [
-            self._router.path_through([self._number[name] for name in route])
-            for route in routes.head(_TYPICAL_PATHS // 2).collect()["nodes"].to_list()
-        ]
+    @cached_property
+    def _failed_chains(self) -> list[Chain]:
+        return self._chains_of(self._ends(NAMES[self._cause - 1]))
+
+    def _chains_of(self, ends: pl.DataFrame) -> list[Chain]:
+        """The usual paths between the first of these ends, even if none of them can pass."""
+        router, chains = self._router, []
+        for names in ends.select("source", "destination").head(_TYPICAL_PATHS).iter_rows():
+            one, other = (self._number[name] for name in names)
+            if path := router.cheapest(one, other) or router.finder.cheapest_of_all(one, other):
+                chains.append(path.chain)
+        return chains
 
 
 def _named(flows: pl.DataFrame) -> str:
