@@ -51,9 +51,10 @@ from .runs.directory import load_run as load_run
 from .runs.result import Result as Result
 from .runs.run import make_slot as make_slot
 from .runs.run import simulate as simulate
+from .schedulers.critical_path import CriticalPath as CriticalPath
 from .schedulers.dynamic import DynamicEfficient as DynamicEfficient
 from .schedulers.dynamic import DynamicFifo as DynamicFifo
-from .schedulers.dynamic import Edf as Edf
+from .schedulers.edf import Edf as Edf
 from .schedulers.greedy_hops import GreedyHops as GreedyHops
 from .schedulers.max_success import MaxSuccess as MaxSuccess
 from .schedulers.max_utility import MaxUtility as MaxUtility
@@ -62,11 +63,14 @@ from .schedulers.milp import Milp as Milp
 from .schedulers.qcast import QCast as QCast
 from .schedulers.qpass import QPass as QPass
 from .schedulers.random_order import RandomOrder as RandomOrder
+from .schedulers.shortest_job import ShortestJob as ShortestJob
 from .schedulers.static import StaticEfficient as StaticEfficient
 from .schedulers.static import StaticFifo as StaticFifo
 from .schedulers.success_enhancement import SuccessEnhancement as SuccessEnhancement
 from .simulation.scenario import Scenario as Scenario
 from .simulation.slot import Allocation as Allocation
+from .simulation.slot import Demand as Demand
+from .simulation.slot import Job as Job
 from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
@@ -79,8 +83,10 @@ from .traffic.classes import MixedRequests as MixedRequests
 from .traffic.classes import SingleRequests as SingleRequests
 from .traffic.flows import Flows as Flows
 from .traffic.needs import Needs as Needs
+from .traffic.periodic import Periodic as Periodic
 from .traffic.poisson import Bursty as Bursty
 from .traffic.poisson import Poisson as Poisson
+from .traffic.programs import Programs as Programs
 from .traffic.trace import Trace as Trace
 from .traffic.weighted import Demands as Demands
 from .traffic.weighted import Hotspot as Hotspot

@@ -14,12 +14,14 @@ from typing import Any
 import polars as pl
 
 import qnexp
+from qnexp.causes import NAMES
 from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, flatten
 from qnexp.identity.description import GROUPS, TARGET, kind_of
+from qnexp.physics.key import key_fraction_for
 from qnexp.settings import Settings
 from qnexp.simulation.metrics import delivery, queue_kept_growing
-from qnexp.simulation.recording import Tables, with_needs
+from qnexp.simulation.recording import JOBS, ROUTES, Tables, with_needs
 
 FORMAT_VERSION = 2
 """Of the run directory. It rises only with a migration here."""
@@ -67,21 +69,69 @@ def results(
     summary: dict[str, Any], settings: Mapping[str, Any], directory: Path
 ) -> tuple[dict[str, Any], Tables]:
     """The summary and the tables."""
-    tables = Tables.scan(directory)
     if summary["format_version"] == FORMAT_VERSION:
-        return summary, tables
-    requests, slots = tables.requests, summary["slots"]
+        return summary, Tables.scan(directory)
+    requests, paths, slots = (
+        pl.scan_parquet(file, glob=False) for file in Tables.files(directory)[:3]
+    )
     if "cause" not in requests.collect_schema():  # 0.1.0, which also took bursts for overload.
         cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown"))
         requests = with_needs(requests.with_columns(cause=cause))
-        if not queue_kept_growing(tables.slots, slots, summary["arrived"], settings["queue_limit"]):
+        load = summary["slots"], summary["arrived"], settings["queue_limit"]
+        if summary["queue_growing"] and not queue_kept_growing(slots, *load):
             warnings = [each for each in summary["warnings"] if "kept growing" not in each]
             summary = summary | {"queue_growing": False, "warnings": warnings}
+    requests = requests.with_columns(window_us=pl.lit(None, pl.Float64))
     if "qber" not in summary:  # Before 0.3.0. A Werner state's error rates stand in.
         werner = 2 * (1 - pl.col("fidelity")) / 3
         requests = requests.with_columns(error_x=werner, error_z=werner)
-        summary = flatten(delivery(requests, _seconds(summary, settings), slots=slots)) | summary
-    return summary, tables._replace(requests=requests)
+    if summary.get("min_flow_pairs_per_s") is not None:  # Each slot had the same flows, in order.
+        requests = requests.with_columns(
+            flow=pl.col("request") % (summary["arrived"] // summary["slots"])
+        )
+    tables = Tables(requests, paths, slots, _routes(requests), pl.LazyFrame(schema=JOBS))
+    lacked = {"kind": _kind(summary, settings), "rejected": 0} | {
+        f"cause.{name}": 0 for name in NAMES
+    }
+    if "qber" not in summary:
+        lacked |= flatten(delivery(tables, _seconds(summary, settings), slots=summary["slots"]))
+    return summary | lacked | summary, tables
+
+
+def _routes(requests: pl.LazyFrame) -> pl.LazyFrame:
+    """Key came from the mean error rates of all of a node pair's routes, at the Shannon limit."""
+    columns, ends = requests.collect_schema(), ("source", "destination")
+    pairs = pl.col("pairs_delivered") - (
+        pl.col("cooldown_pairs") if "cooldown_pairs" in columns else 0
+    )
+    pooled = pl.min_horizontal(ends), pl.max_horizontal(ends).alias("other")
+    known = pl.col("pairs") * pl.col("error_x").is_not_null()
+    errors = {
+        name: ((pl.col(name) * known).sum() / known.sum()).over(pooled).fill_nan(None)
+        for name in ("error_x", "error_z")
+    }
+    flow = pl.col("flow") if "flow" in columns else pl.lit(None, pl.Int64)
+    rows = requests.with_columns(pairs=pairs, flow=flow).filter(pl.col("pairs") > 0)
+    routes = (
+        rows.with_columns(**errors)
+        .group_by(*ends, "class", "flow", *errors, maintain_order=True)
+        .agg(pl.sum("pairs"))
+    )
+    fraction = pl.struct(*errors).map_elements(_key_fraction, pl.Float64)
+    filled = routes.with_columns(nodes=None, key_bits=fraction * pl.col("pairs"))
+    return filled.select(ROUTES.names()).cast(ROUTES)
+
+
+def _key_fraction(errors: Mapping[str, Any]) -> float | None:
+    return None if errors["error_x"] is None else key_fraction_for(*errors.values(), 1.0, None)
+
+
+def _kind(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
+    if "min_flow_pairs_per_s" in summary:
+        return "key_flows"
+    if any(key.startswith("class.") for key in summary):
+        return "needs"
+    return "paper" if settings.get("physics") == "paper" else "requests"
 
 
 def _seconds(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> float:

@@ -101,7 +101,8 @@ class Diagnosis:
         self._simulation, self._tables, self._summary = simulation, tables, summary
         self._scenario, self._router = simulation.scenario, simulation.intact_router
         self._number = {name: place for place, name in enumerate(self._scenario.network.nodes)}
-        counts = [summary[f"cause.{name}"] for name in NAMES]
+        # A task that left with its failed job has no cause of its own.
+        counts = [0 if name == "job_failed" else summary[f"cause.{name}"] for name in NAMES]
         self._lost, self._cause = max(counts), counts.index(max(counts)) + 1
 
     def hint(self) -> str | None:
@@ -208,6 +209,9 @@ class Diagnosis:
         if self._summary["cause.no_route"]:
             reason, key = self._why_cut_off
             yield f"{self._unroutable('no_route')}: {reason}; see {key}"
+        if self._summary["cause.window_too_large"]:
+            reason = "their ends cannot hold all their pairs at once; see topology.memories"
+            yield f"{self._unroutable('window_too_large')}: {reason}"
         if self._too_noisy:
             noise = noisiest(self._scenario.physics, self._chains_of(self._ends("low_fidelity")))
             wanted = self._threshold() or "a fidelity that gives key"

@@ -67,6 +67,18 @@ class Result:
             return tables.slots.collect()
 
     @cached_property
+    def routes(self) -> pl.DataFrame:
+        """One row for each route that delivered, with its pairs, error rates and key."""
+        with self.reading() as tables:
+            return tables.routes.collect()
+
+    @cached_property
+    def jobs(self) -> pl.DataFrame:
+        """One row for each job. It is empty in a run without jobs."""
+        with self.reading() as tables:
+            return tables.jobs.collect()
+
+    @cached_property
     def windows(self) -> pl.DataFrame:
         """The metrics over 50-slot windows. Longer runs than 25,000 slots get 500 or fewer."""
         with self.reading() as tables:
@@ -76,7 +88,7 @@ class Result:
     def node_pairs(self) -> pl.DataFrame:
         """What each unordered pair of nodes that had a request got: pairs, fidelity and key."""
         with self.reading() as tables:
-            return node_pairs(tables.requests, self.seconds)
+            return node_pairs(tables, self.seconds)
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write a run directory, which `load_run` and the commands read.
