@@ -10,6 +10,7 @@ from .comparison.plots import plot_slot as plot_slot
 from .comparison.plots import plot_sweep as plot_sweep
 from .errors import AllocationError as AllocationError
 from .errors import InputError as InputError
+from .figures.run import network_png as network_png
 from .figures.style import figure_style as figure_style
 from .learning.adapter import PolicyScheduler as PolicyScheduler
 from .learning.scheduler import A2c as A2c
