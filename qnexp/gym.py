@@ -16,8 +16,7 @@ from qnexp.learning.scenarios import Episodes, check_family
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back, warn
 from qnexp.network.generators import paper_network
-from qnexp.network.topology import as_network
-from qnexp.simulation.scenario import Scenario
+from qnexp.runs.defaults import scenario_of
 
 
 class _CannotRenderError(InputError, TypeError):
@@ -53,13 +52,11 @@ def _make(
         raise InputError("seed: give it to the environment's reset(seed=...)")
     if not isinstance(ppo, PpoSettings | None):
         raise InputError(f"ppo={ppo!r}: must be a PpoSettings, such as PpoSettings.preset('graph')")
-    settings = (ppo or PpoSettings())._with_code(reward=reward, features=features)
+    settings = (ppo or PpoSettings()).with_code(reward=reward, features=features)
     _check_shaping(shaping, settings)
-    network = paper_network("ws20") if network is None else as_network(network)
-    given = {key: value for key, value in scenario.items() if value is not None}
-    whole = Scenario(network=network, **given)
+    whole = scenario_of(paper_network("ws20") if network is None else network, **scenario)
     if settings.networks:
-        check_family(network, settings.networks)
+        check_family(whole.network, settings.networks)
     check_once(whole)
     with held_back():
         picking = picking_for(whole, settings)
@@ -71,7 +68,7 @@ def _check_shaping(shaping: object, settings: PpoSettings) -> None:
         raise InputError(f"shaping={shaping!r}: must be True or False")
     if shaping and settings.reward is not None:
         raise InputError("shaping=True: shaping follows the built-in reward, so not your own")
-    if shaping is None and settings._shapes and "shaping" in settings.model_fields_set:
+    if shaping is None and settings.shapes and "shaping" in settings.model_fields_set:
         warn(
             "ppo.shaping is for the built-in learners, and this environment gives each slot's "
             "reward with its last pick; make it with shaping=True for shaped rewards"

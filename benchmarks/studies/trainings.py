@@ -24,12 +24,12 @@ os.environ["QNEXP_CACHE_DIR"] = str(Path("outputs", "studies").absolute())
 
 def policy(scenario: qnexp.Scenario, learner: Learned) -> tuple[Learned, float]:
     """The trained scheduler, and the CPU seconds of its training."""
-    file = policy_file(training_hash(scenario, learner._training()))
+    file = policy_file(training_hash(scenario, learner.training()))
     if not (timing := file.with_suffix(".cpu_s")).exists():
         for stale in (file, file.with_suffix(".resume")):
             stale.unlink(missing_ok=True)
         started = time.process_time()
-        trained(scenario, learner._training())
+        trained(scenario, learner.training())
         timing.write_text(f"{time.process_time() - started:.1f}")
     return type(learner)(checkpoint=file), float(timing.read_text())
 

@@ -1,3 +1,2 @@
 _target_: qnexp.A2c
 ppo: ${ppo}
-checkpoint: null # null trains a policy once, and caches it

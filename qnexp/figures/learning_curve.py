@@ -51,13 +51,11 @@ def _draw_held_out(area: FigureBase, evaluated: pl.DataFrame) -> None:
 def _draw_training(area: FigureBase, curve: pl.DataFrame) -> None:
     shown = {column: label for column, label in _TRAINING.items() if column in curve}
     window = max(1, curve.height // 10)
-    # A curve that 0.2.0 wrote has no steps.
-    x, x_label = ("steps", "Environment steps") if "steps" in curve else ("epoch", "Epoch")
     panels = area.subplots(2, len(shown) // 2, sharex=True)
     for axes, (column, label) in zip(panels.flat, shown.items(), strict=True):
-        axes.plot(curve[x], curve[column], ".", color="C0", alpha=0.35, markersize=3)
-        axes.plot(curve[x], curve[column].rolling_mean(window, center=True), color="C0")
+        axes.plot(curve["steps"], curve[column], ".", color="C0", alpha=0.35, markersize=3)
+        axes.plot(curve["steps"], curve[column].rolling_mean(window, center=True), color="C0")
         axes.set(ylabel=label)
     for axes in panels[1]:
-        axes.set(xlabel=x_label)
+        axes.set(xlabel="Environment steps")
     area.suptitle(f"In training: each epoch, and the mean over {window:,}")

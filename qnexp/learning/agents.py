@@ -15,17 +15,18 @@ from qnexp.learning.features import (
     NEEDS,
     STOCK,
     WIDTHS,
-    FeatureGroups,
     StockColumns,
     add_path,
     candidates_of,
+    columns_of,
     features_of,
     greedy_worth,
+    groups_of,
     needs_columns,
     width_columns,
 )
-from qnexp.learning.own_code import OwnFeatures, copied, name_of
-from qnexp.learning.picking import Matrix, Picking, Scorer
+from qnexp.learning.own_code import OwnFeatures, name_of
+from qnexp.learning.picking import Layout, Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back
 from qnexp.network.network import Integers
@@ -43,14 +44,6 @@ MOST_COST = 100.0
 
 class PaperPicking(Picking):
     """The paper's state and reward. It goes on picking while any path fits."""
-
-    def __init__(self, scenario: Scenario, settings: PpoSettings, own_columns: int) -> None:
-        super().__init__(scenario, settings, own_columns)
-        self._columns = FIRST_NODE + len(scenario.network.nodes)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.max_requests * self.settings.candidates, self._columns + self.own_columns
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
@@ -160,24 +153,18 @@ class GraphPicking(Picking):
     An agent that values later slots may stop at any time, and so let requests wait.
     """
 
-    def __init__(
-        self, scenario: Scenario, settings: PpoSettings, own_columns: int, columns: int | None
-    ) -> None:
-        super().__init__(scenario, settings, own_columns)
-        self.groups = FeatureGroups.of(scenario, columns and columns - own_columns)
-        offered = FeatureGroups.of(scenario)
-        if self.groups.stock and not offered.stock:
+    extra_rows = 1
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
+        super().__init__(scenario, settings, layout)
+        self.groups, offered = layout.groups, groups_of(scenario)
+        if "stock" in self.groups and "stock" not in offered:
             raise InputError(
                 "the policy was trained under pairs=stored, and reads the stock of pairs, which "
                 "this run lacks; set pairs=stored, or train a policy without it"
             )
-        self._columns = len(self.groups.columns)
         self._looks_ahead = settings.slot_discount is not None
-        self._counts_losses = not (any(offered) or self._looks_ahead)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.max_requests * self.settings.candidates + 1, self._columns + self.own_columns
+        self._counts_losses = not (offered or self._looks_ahead)
 
     def begin(self, slot: Slot) -> None:
         super().begin(slot)
@@ -187,9 +174,9 @@ class GraphPicking(Picking):
         gains = self._gains if self._widens else None
         self._candidates = candidates_of([paths for _, paths in self._offers], gains, self._flows)
         self._weigh_requests()
-        if self.groups.needs:
+        if "needs" in self.groups:
             self._needs_columns = needs_columns(slot, self._offers)
-        if self.groups.stock:
+        if "stock" in self.groups:
             self._stock_columns = StockColumns(slot, self._offers)
         if self._looks_ahead:
             self._offer_to_stop()
@@ -213,17 +200,17 @@ class GraphPicking(Picking):
             return np.zeros((0, self._columns), np.float32)
         rows, free, failure = self._paths_left(), self._free.counts(), self._missing.sum(axis=1)
         common = features_of(self._candidates, rows, failure, free, self._may_stop)
-        if not any(self.groups):
+        if not self.groups:
             return common
         matrix = np.zeros((len(common), self._columns), np.float32)
         matrix[:, : len(FEATURES)] = common
         rest = matrix[:, len(FEATURES) :]
-        if self.groups.needs:
+        if "needs" in self.groups:
             rest[: len(rows), : len(NEEDS)] = self._needs_columns[rows]
             rest = rest[:, len(NEEDS) :]
-        if self.groups.stock:
+        if "stock" in self.groups:
             self._stock_columns.fill(rest[:, : len(STOCK)], rows, free)
-        if self.groups.widths:
+        if "widths" in self.groups:
             rest[: len(rows), -len(WIDTHS) :] = width_columns(self._candidates, rows, failure, free)
         return matrix
 
@@ -274,27 +261,21 @@ class GraphPicking(Picking):
         return np.array(self.choices[:-1] if self._may_stop else self.choices, np.int64)
 
 
-def picking_for(
-    scenario: Scenario,
-    settings: PpoSettings,
-    columns: int | None = None,
-    own_columns: int | None = None,
-) -> Picking:
-    """A trained policy keeps the `columns` that it had, whatever more this scenario could show.
-
-    `own_columns` of them hold the user's features. If that is not known, they are counted.
-    """
-    if own_columns is None:
-        own_columns = 0 if settings.features is None else _count_features(scenario, settings)
-    if settings.agent == "paper":
-        return PaperPicking(scenario, settings, own_columns)
-    return GraphPicking(scenario, settings, own_columns, columns)
+def picking_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None = None) -> Picking:
+    """A trained policy brings its `layout`, whatever more this scenario could show."""
+    if not layout:
+        own = 0 if settings.features is None else _count_features(scenario, settings)
+        if settings.agent == "paper":
+            layout = Layout(FIRST_NODE + len(scenario.network.nodes) + own, own)
+        else:
+            layout = Layout(len(columns_of(groups := groups_of(scenario))) + own, own, groups)
+    return (PaperPicking if settings.agent == "paper" else GraphPicking)(scenario, settings, layout)
 
 
 def _count_features(scenario: Scenario, settings: PpoSettings) -> int:
     """Ask for those of the first path that the scenario offers."""
     slots = min(max(scenario.slots, 1000), 100_000)
-    features = OwnFeatures(copied("features", settings.features), 0)
+    features = OwnFeatures(settings.features, 0)
     picking = picking_for(scenario, settings.model_copy(update={"features": None}))
     with held_back():
         simulation = Simulation(scenario.model_copy(update={"slots": slots}))
@@ -307,19 +288,3 @@ def _count_features(scenario: Scenario, settings: PpoSettings) -> int:
         f"features={name_of(settings.features)}: its numbers cannot be counted, since no request "
         f"has a path in the first {slots:,} slots"
     )
-
-
-def picking_of_shape(scenario: Scenario, settings: PpoSettings, shape: tuple[int, ...]) -> Picking:
-    """For a model whose input is fixed: the matrix keeps the room that it had in training."""
-    picking = picking_for(scenario, settings, shape[-1] if shape else None)
-    expected = picking.shape
-    if len(shape) == 2 and not settings.max_requests:
-        picking.max_requests += (shape[0] - expected[0]) // settings.candidates
-    if picking.shape != shape:
-        raise InputError(
-            f"the model takes observations of shape {shape}, and this run's have {expected}, with "
-            f"ppo.agent={settings.agent} and ppo.candidates={settings.candidates}. Give the ppo "
-            "settings and the features that the environment had in training, such as ppo=graph; "
-            "the paper's agent also needs its network"
-        )
-    return picking

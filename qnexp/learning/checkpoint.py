@@ -1,9 +1,9 @@
 """A checkpoint: a policy with its settings and history, and the file that holds them."""
 
-import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from hashlib import sha256
 from io import BytesIO
 from pathlib import Path
 from typing import Any, Self
@@ -12,10 +12,12 @@ from zipfile import ZipFile
 
 import torch
 
+from qnexp import migrations
 from qnexp.errors import InputError
 from qnexp.identity import digest, recorded
 from qnexp.learning.agents import picking_for
 from qnexp.learning.own_code import found, name_of
+from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import FILE_KEYS, SETTINGS_OF, PpoSettings
 from qnexp.network.network import Network
@@ -23,10 +25,10 @@ from qnexp.settings import Settings
 from qnexp.shell import override
 from qnexp.simulation.scenario import Scenario
 
-FORMAT_VERSION = 1
+History = list[dict[str, float]]
+"""What was logged in each epoch so far."""
 
-Report = Callable[[Mapping[str, float], int], None]
-"""Takes an epoch's figures and its number, from 1."""
+_NAMING_KEYS = ("topology", *(f"topology.{k}" for k in ("seed", "duplex", "channels", "memories")))
 
 
 @dataclass
@@ -36,16 +38,15 @@ class Checkpoint:
     policy: Policy
     network_digest: str
     network_name: str
-    history: list[dict[str, float]] = field(default_factory=list)
-    """What was logged in each epoch so far."""
+    sources: dict[str, list[str]]
+    """A name and a fingerprint for each of the `FILE_KEYS` that was set."""
+    history: History = field(default_factory=list)
     optimizer: dict[str, Any] | None = None
     """Kept only while training is unfinished."""
     memory: dict[str, Any] | None = None
     """Likewise: what else the learner needs to resume, such as DQN's replay buffer."""
-    sources: dict[str, list[str]] = field(default_factory=dict)
-    """A name and a fingerprint for each of the `FILE_KEYS` that was set."""
     family: str | None = None
-    """A hash of all that its training read, except `ppo.seed`. 0.2.0 did not store it."""
+    """A hash of all that its training read, except `ppo.seed`."""
 
     @property
     def settings(self) -> PpoSettings:
@@ -54,59 +55,47 @@ class Checkpoint:
     @classmethod
     def untrained(cls, scenario: Scenario, settings: PpoSettings) -> Self:
         """With new weights, or those of `start_from`."""
-        sources = {
-            key: [name_of(code), code_hash(key, code)] for key, code in settings._code().items()
-        }
         if file := settings.start_from:
             policy = _going_on(cls.load(file, settings), scenario, settings)
-            sources["start_from"] = [file.name, file_hash(file)]
         else:
-            picking = picking_for(scenario, settings._for_one_episode())
-            policy = Policy(settings, picking.shape[1], picking.own_columns)
-        return cls(policy, scenario.network.digest(), _name(scenario.network), sources=sources)
+            policy = Policy(settings, picking_for(scenario, settings).layout)
+        return cls(policy, scenario.network.digest(), _name(scenario.network), sources_of(settings))
 
     @classmethod
     def load(cls, file: Path, given: PpoSettings | None = None) -> Self:
         """The user's code that it needs is taken from `given`, and never from its own names."""
         with _unless_damaged(file):
-            content = _content(file)
-            values, sources = dict(content["settings"]), content.get("sources", {})
+            content = read_content(file)
+            values, layout = content.pop("settings"), Layout(**content.pop("layout"))
             if values.keys() & FILE_KEYS:
                 raise ValueError("its settings name code")
-            settings = SETTINGS_OF[values.pop("learner", "ppo")](**values)
-            sources = {key: [str(name), str(code)] for key, (name, code) in sources.items()}
-            columns = int(content["columns"]), int(content.get("own_columns", 0))
-        code = _code_for(file, sources, given or PpoSettings())
+            settings = SETTINGS_OF[content.pop("learner")](**values)
+            names = {key: str(name) for key, (name, _) in content["sources"].items()}
+        code = _code_for(file, names, given or PpoSettings())
         with nullcontext() if "model" in code else _unless_damaged(file):
-            policy = Policy(settings.model_copy(update=code), *columns)
+            policy = Policy(settings.model_copy(update=code), layout)
         with _unless_damaged(file):
             try:
-                policy.load_state_dict(content["weights"])
+                policy.load_state_dict(content.pop("weights"))
             except RuntimeError as error:
                 if "model" not in code:
                     raise
                 reason = str(error).splitlines()[-1].strip()
                 raise InputError(
                     f"ppo.model={name_of(code['model'])}: does not fit the weights in {file}, "
-                    f"which are those of {sources['model'][0]}. {reason:.200}"
+                    f"which are those of {names['model']}. {reason:.200}"
                 ) from None
             if not all(weights.isfinite().all() for weights in policy.parameters()):
                 raise ValueError("its weights are not numbers")
-            history = [
-                figures | {"steps": figures.get("steps", epoch * settings.rollout_picks)}
-                for epoch, figures in enumerate(content["history"], start=1)
-            ]
-            network = content["network_digest"], content["network_name"]
-            resuming = content["optimizer"], content.get("memory")
-            return cls(policy, *network, history, *resuming, sources, content.get("family"))
+            return cls(policy, **content)
 
     def save(self, file: Path) -> None:
         """All or nothing, even if the process is killed."""
         content = {
-            "format_version": FORMAT_VERSION,
-            "settings": self.settings._plain(),
-            "columns": self.policy.columns,
-            "own_columns": self.policy.own_columns,
+            "format_version": migrations.CHECKPOINT_VERSION,
+            "learner": self.settings.learner,
+            "settings": self.settings.plain(),
+            "layout": self.policy.layout._asdict(),
             "weights": {name: value.cpu() for name, value in self.policy.state_dict().items()},
             **{key: value for key, value in vars(self).items() if key != "policy"},
         }
@@ -129,11 +118,10 @@ class Checkpoint:
 
     def changed_code(self) -> Iterator[str]:
         """Warnings of the user's code that is not as it was in training."""
-        for key, code in self.settings._code().items():
-            name, fingerprint = self.sources[key]
-            if code_hash(key, code) != fingerprint:
+        for key, (name, now) in sources_of(self.settings).items():
+            if (earlier := self.sources[key])[1] not in (now, None):
                 yield (
-                    f"ppo.{key}={name_of(code)} or its file is not as {name} was when the policy "
+                    f"ppo.{key}={name} or its file is not as {earlier[0]} was when the policy "
                     "was trained; train again unless it still does the same"
                 )
 
@@ -146,24 +134,17 @@ class Checkpoint:
                 f"has {_name(network)}; its links, lengths and capacities must all be the same. "
                 "Train for this network, or train with ppo=graph, which runs on any"
             )
-        # It may lack what the policy reads.
-        picking_for(scenario, self.settings, self.policy.columns, self.policy.own_columns)
+        picking_for(scenario, self.settings, self.policy.layout)  # It may lack some columns.
 
 
-def _content(file: Path) -> dict[str, Any]:
-    with file.open("rb") as stream:
+def read_content(file: Path) -> dict[str, Any]:
+    """The plain values and tensors of a checkpoint of any release."""
+    with _unless_damaged(file), file.open("rb") as stream, catch_warnings(action="ignore"):
         if ZipFile(stream).testzip():  # torch writes checksums, but does not check them.
             raise ValueError("a checksum is wrong")
         stream.seek(0)
-        with catch_warnings(action="ignore"):
-            content: dict[str, Any] = torch.load(stream, map_location="cpu", weights_only=True)
-            version = content["format_version"]
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{file} has format version {version}, and this qnexp reads up to {FORMAT_VERSION}; "
-            "upgrade qnexp"
-        )
-    return content
+        stored = torch.load(stream, map_location="cpu", weights_only=True)
+        return migrations.checkpoint(stored, file)
 
 
 @contextmanager
@@ -176,64 +157,51 @@ def _unless_damaged(file: Path) -> Iterator[None]:
         raise InputError(f"{file} is damaged, or is not a policy from `qnexp train`") from None
 
 
-def _code_for(file: Path, sources: Mapping[str, list[str]], given: PpoSettings) -> dict[str, Any]:
+def _code_for(file: Path, names: Mapping[str, str], given: PpoSettings) -> dict[str, Any]:
     """Playing needs the features and the model, but no reward."""
-    needed = [key for key in ("features", "model") if key in sources]
-    if missing := [override(f"ppo.{k}", sources[k][0]) for k in needed if k not in given._code()]:
+    code = {key: each for key, each in given.own_code().items() if key in names}
+    if missing := [key for key in ("features", "model") if key in names and key not in code]:
         raise InputError(
             f"{file} was trained with code of your own, which a checkpoint never imports by "
-            f"itself. Add {' '.join(missing)} to the command, or in Python give the same as "
-            "keywords of ppo=PpoSettings(...)"
+            f"itself. Add {' '.join(override(f'ppo.{key}', names[key]) for key in missing)} to "
+            "the command, or in Python give the same as keywords of ppo=PpoSettings(...)"
         )
-    return {key: code for key, code in given._code().items() if key in sources}
+    return code
 
 
 def _going_on(earlier: Checkpoint, scenario: Scenario, settings: PpoSettings) -> Policy:
     """A policy with these settings and the checkpoint's weights."""
     start, theirs = f"ppo.start_from={settings.start_from}", earlier.settings
-    if theirs._learner != settings._learner:
-        raise InputError(
-            f"{start}: was trained by {theirs._learner.upper()}; set scheduler={theirs._learner}"
-        )
-    stored, wanted = theirs._plain(), settings._plain()
+    if (learner := theirs.learner) != settings.learner:
+        raise InputError(f"{start}: was trained by {learner.upper()}; set scheduler={learner}")
+    stored, wanted = theirs.plain(), settings.plain()
     sizes = [key for key in ("agent", "hidden", "embedding") if key in stored and key in wanted]
     others = [f"ppo.{key}={stored[key]}" for key in sizes if stored[key] != wanted[key]]
-    others += [f"ppo.{key}=null" for key in settings._code().keys() - {"reward", *earlier.sources}]
-    if others:
+    added = {"features", "model"} & settings.own_code().keys() - earlier.sources.keys()
+    if others := others + [f"ppo.{key}=null" for key in added]:
         advice = "ppo=graph" if theirs.agent == "graph" != settings.agent else " ".join(others)
         raise InputError(f"{start}: its weights need the same network as before; set {advice}")
     earlier.check_suits(scenario)
-    policy = Policy(settings, earlier.policy.columns, earlier.policy.own_columns)
+    policy = Policy(settings, earlier.policy.layout)
     policy.load_state_dict(earlier.policy.state_dict())
     return policy
 
 
 def _name(network: Network) -> str:
-    keys = (
-        "topology",
-        "topology.seed",
-        "topology.duplex",
-        "topology.channels",
-        "topology.memories",
-    )
-    settings = "".join(f" {key}={network.origin[key]}" for key in keys if key in network.origin)
-    return f"{len(network.nodes)} nodes, {len(network.links)} links{settings and ','}{settings}"
+    keys = [f"{key}={network.origin[key]}" for key in _NAMING_KEYS if key in network.origin]
+    return ", ".join([f"{len(network.nodes)} nodes", f"{len(network.links)} links", *keys])
 
 
-class _Code(Settings):
-    code: Any
+class _Source(Settings):
+    content: Any
 
 
-def code_hash(key: str, given: Any) -> str:
-    """Of the code, the files that it comes from, and what it holds."""
-    return digest(recorded(f"ppo.{key}", _Code(code=[found(key, given)])))
-
-
-def file_hash(file: Path) -> str:
-    return hashlib.sha256(file.read_bytes()).hexdigest()[:16]
-
-
-def family_of(file: Path) -> str | None:
-    """The checkpoint's `family`, which can be read without the user's code."""
-    with _unless_damaged(file):
-        return _content(file).get("family")
+def sources_of(settings: PpoSettings) -> dict[str, list[str]]:
+    """A name and a hash for the user's code, with all that it reads, and for `start_from`."""
+    sources = {
+        key: [name_of(code), digest(recorded(f"ppo.{key}", _Source(content=[found(key, code)])))]
+        for key, code in settings.own_code().items()
+    }
+    if file := settings.start_from:
+        sources["start_from"] = [file.name, sha256(file.read_bytes()).hexdigest()[:16]]
+    return sources

@@ -1,30 +1,28 @@
 """Dueling double DQN, with its replay buffer."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import chain
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from qnexp.learning.picking import Graph, Pick, State, discount_after
+from qnexp.learning.picking import GraphState, State
 from qnexp.learning.policy import Policy
-from qnexp.learning.rollout import Backward, Learner, means_of
+from qnexp.learning.rollout import Backward, Learner, Pick, means_of
 from qnexp.learning.scenarios import Episodes
 from qnexp.learning.settings import DqnSettings
 
-
-class Transition(NamedTuple):
-    state: State
-    choice: int
-    credit: float
-    discount: float
-    """The weight of `next_state`'s value."""
-    next_state: State
+_EXPLORING_SHARE = 0.2
+"""Epsilon falls during this share of the epochs."""
+_TRANSITION = attrgetter("state", "choice", "credit", "discount", "next_state")
+_GRAPH_ARRAYS = ("rows", "links", "link_rows", "uses")
 
 
 class ReplayBuffer:
@@ -32,16 +30,16 @@ class ReplayBuffer:
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._kept: list[Transition] = []
+        self._kept: list[Pick] = []
 
     def __len__(self) -> int:
         return len(self._kept)
 
-    def extend(self, transitions: Iterable[Transition]) -> None:
+    def extend(self, transitions: Iterable[Pick]) -> None:
         self._kept += transitions
         del self._kept[: -self._capacity]
 
-    def sample(self, count: int, rng: np.random.Generator) -> list[Transition]:
+    def sample(self, count: int, rng: np.random.Generator) -> list[Pick]:
         return [self._kept[place] for place in rng.integers(len(self), size=count).tolist()]
 
     def state_dict(self) -> dict[str, Any]:
@@ -50,7 +48,7 @@ class ReplayBuffer:
         number = {key: place for place, key in enumerate(states)}
         transitions = [
             (number[id(state)], choice, credit, discount, number[id(next_state)])
-            for state, choice, credit, discount, next_state in self._kept
+            for state, choice, credit, discount, next_state in map(_TRANSITION, self._kept)
         ]
         return {
             **_packed(list(states.values())),
@@ -60,21 +58,14 @@ class ReplayBuffer:
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         states = _unpacked(stored)
         self._kept = [
-            Transition(states[int(state)], int(choice), credit, discount, states[int(next_state)])
+            Pick(states[int(state)], int(choice), credit, discount, states[int(next_state)])
             for state, choice, credit, discount, next_state in stored["transitions"].tolist()
         ]
 
 
-_EXPLORING_SHARE = 0.2
-"""Epsilon falls during this share of the epochs."""
-
-
-_GRAPH_ARRAYS = ("rows", "links", "link_rows", "uses")
-
-
 def _packed(states: Sequence[Any]) -> dict[str, Any]:
     """Many small arrays as a few tensors."""
-    if isinstance(states[0], Graph):
+    if isinstance(states[0], GraphState):
         arrays = [_packed([getattr(each, name) for each in states]) for name in _GRAPH_ARRAYS]
         return {"arrays": arrays, "numbers": [[each.nodes, each.slot] for each in states]}
     lengths = torch.tensor([len(rows) for rows in states])
@@ -84,7 +75,7 @@ def _packed(states: Sequence[Any]) -> dict[str, Any]:
 def _unpacked(stored: dict[str, Any]) -> list[Any]:
     if "arrays" in stored:
         numbers = zip(*stored["numbers"], strict=True)
-        return list(map(Graph, *map(_unpacked, stored["arrays"]), *numbers))
+        return list(map(GraphState, *map(_unpacked, stored["arrays"]), *numbers))
     return [rows.numpy() for rows in stored["rows"].split(stored["lengths"].tolist())]
 
 
@@ -109,7 +100,8 @@ class DqnLearner(Learner):
         settings, epoch = self.settings, self.epoch
         explored = min(1.0, epoch / (_EXPLORING_SHARE * self.epochs))
         epsilon = 1 - explored * (1 - settings.final_epsilon)
-        self.replay.extend(self._explore(epsilon))
+        trajectories = self.gather(self.steps, partial(self._epsilon_greedy, epsilon=epsilon))
+        self.replay.extend(chain.from_iterable(trajectories))
 
         size = min(settings.batch_size, settings.rollout_picks)
         updates = settings.iterations * math.ceil(settings.rollout_picks / size)
@@ -120,23 +112,6 @@ class DqnLearner(Learner):
             batch = self.replay.sample(size, self.rng)
             logged.append(update(self.policy, self.target, optimizer, batch, backward))
         return means_of(logged) | {"epsilon": epsilon}
-
-    def _explore(self, epsilon: float) -> Iterator[Transition]:
-        choose = partial(self._epsilon_greedy, epsilon=epsilon)
-        gather = self._single_steps if self.settings.reward is None else self.whole_slots
-        for pick in gather(self.steps, choose):
-            discount = discount_after(pick, self.settings)
-            yield Transition(pick.state, pick.choice, pick.credit, discount, pick.next_state)
-
-    def _single_steps(self, steps: int, choose: Callable[[list[State]], list[Pick]]) -> list[Pick]:
-        states, made = self.states(), []
-        for _ in range(steps):
-            picks = self.act(choose(states))
-            states = self.states()
-            for pick, next_state in zip(picks, states, strict=True):
-                pick.next_state = next_state
-            made += picks
-        return made
 
     def _epsilon_greedy(self, states: list[State], epsilon: float) -> list[Pick]:
         with torch.inference_mode():
@@ -150,12 +125,12 @@ def update(
     policy: Policy,
     target: Policy,
     optimizer: torch.optim.Optimizer,
-    batch: Sequence[Transition],
+    batch: Sequence[Pick],
     backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
     """One step towards the double-Q targets. A masked path is no row, so no target can use it."""
     device = policy.device
-    states, choices, credits, discounts, next_states = zip(*batch, strict=True)
+    states, choices, credits, discounts, next_states = zip(*map(_TRANSITION, batch), strict=True)
 
     with torch.no_grad():
         # The policy chooses and the target judges: one network's maximum would add up its errors.

@@ -1,19 +1,30 @@
 """The slot loop as a Gymnasium environment, in which one step picks one path."""
 
-from bisect import bisect_left
 from copy import copy
-from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 
-from qnexp.learning.picking import Graph, Mask, Matrix, Pick, Picking, look_ahead
+from qnexp.learning.picking import GraphState, Mask, Matrix, Picking, new_requests
 from qnexp.learning.scenarios import FIRST_TRAINING_SEED, Episodes
+from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
+
+
+class Step(NamedTuple):
+    """What came of one pick."""
+
+    credit: float
+    """The reward that a built-in learner learns from."""
+    discount: float
+    """The weight of all that follows."""
+    reward: float = 0.0
+    outcome: Outcome | None = None
+    """The slot's reward and outcome come with its last pick."""
 
 
 class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
@@ -30,15 +41,13 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
     It can be deep-copied or pickled at any step, and the copy goes on exactly as it does.
     """
 
-    def __init__(
-        self, episodes: Episodes, picking: Picking, slots: int, shaping: bool = False
-    ) -> None:
+    def __init__(self, episodes: Episodes, picking: Picking, slots: int, shaping: bool) -> None:
         self._episodes, self.picking, self._shaping = episodes, picking, shaping
         self._slots, self._cools_down = slots, episodes.scenario.cooldown_slots > 0
         largest = np.finfo(np.float32).max
         self.observation_space = gymnasium.spaces.Box(-largest, largest, picking.shape)
-        if picking.own_columns:  # A saved model keeps its space, so a run can check its features.
-            vars(self.observation_space)["own_columns"] = picking.own_columns
+        # A saved model keeps its space, and so tells a run which columns it needs.
+        vars(self.observation_space).update(picking.layout._asdict())
         self.action_space = gymnasium.spaces.Discrete(picking.shape[0])
 
     def reset(
@@ -49,7 +58,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         drawn, networks = int(self.np_random.integers(2**63)), self._episodes.networks or 1
         network = (options or {}).get("network", drawn) % networks
         slots = self._slots + (not self._cools_down)  # The last observation looks into one more.
-        self._simulation = self._episodes.start(
+        self.simulation = self._episodes.start(
             FIRST_TRAINING_SEED + drawn, FIRST_TRAINING_SEED + network, slots
         )
         self.picking.restart()
@@ -57,54 +66,65 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         return self.picking.observation(), {}
 
     def step(self, action: int | np.int64) -> tuple[Matrix, float, bool, bool, dict[str, Any]]:
-        picking, reward = self.picking, 0.0
-        row = int(action) if action in picking.choices else None
-        if self._shaping and picking.choices:
-            reward = picking.credited_pick(row)
-        elif row is not None:
-            picking.pick(row)
-        info = _Info(slot_ended=row is None or not picking.choices)
-        if info["slot_ended"] and not self.over:
-            info["slot"] = _EndedSlot.of(picking.slot)
-            earned, info["outcome"] = self.end_slot()
-            if not self._shaping:
-                reward = earned
-            elif picking.settings.slot_discount is not None:
-                last = Pick(None, 0, credit=reward, ends_slot=True)
-                look_ahead(last, picking, self.arrived)
-                reward = last.credit
-        return picking.observation(), reward, False, self.over, info
+        slot, info = self.picking.slot, _Info(slot_ended=True)
+        if self.over:
+            return self.picking.observation(), 0.0, False, True, info
+        step = self.take(int(action) if action in self.picking.choices else None)
+        info["slot_ended"] = step.outcome is not None
+        if step.outcome is not None:
+            info |= {"slot": _EndedSlot.of(slot), "outcome": step.outcome}
+        reward = step.credit if self._shaping else step.reward
+        return self.picking.observation(), reward, False, self.over, info
 
-    def end_slot(self) -> tuple[float, Outcome]:
-        """Try the paths picked so far, and go on to the next slot. Returns the reward too."""
-        outcome = self._simulation.close_slot(self.picking.allocation)
-        reward = self.picking.reward(outcome)
-        self.picking.observe(outcome)
-        self._open_slot()
-        return reward, outcome
+    def take(self, row: int | None) -> Step:
+        """Pick the row, or stop for None. After the slot's last pick, go on to the next slot."""
+        picking, settings = self.picking, self.picking.settings
+        credit = picking.credited_pick(row, self._shaping)
+        if picking.choices:
+            return Step(credit, settings.discount)
+        outcome = self.simulation.close_slot(picking.allocation)
+        reward = picking.reward(outcome)
+        credit = credit if self._shaping else reward / picking.unit
+        picking.observe(outcome)
+        arrived = self._open_slot()
+        if settings.slot_discount is None:
+            return Step(credit, discount_between_slots(settings), reward, outcome)
+        discount = settings.slot_discount ** len(arrived)
+        if settings.reward is None:
+            # No pick changes the value that arrives, so taking it off changes no best policy. It
+            # leaves the critic only the value that is lost, which is far less noisy.
+            for passed, value in enumerate(arrived, start=1):
+                credit -= settings.slot_discount**passed * value / picking.top_value
+        if self._shaping and picking.choices:  # That slot's own picks earn only changes to it.
+            credit += discount * picking.prospect()
+        return Step(credit, discount, reward, outcome)
 
     def action_masks(self) -> Mask:
         return self.picking.mask()
 
-    def graph(self) -> Graph:
+    def graph(self) -> GraphState:
         """The rows that can be picked, with the network's links and the links of each row."""
         return self.picking.graph()
 
     @property
     def over(self) -> bool:
-        simulation = self._simulation
+        simulation = self.simulation
         return simulation.finished if self._cools_down else simulation.index >= self._slots
 
-    def _open_slot(self) -> None:
-        self.arrived: list[float] = []
-        """The value of the new requests, for each slot since the last that had a pick."""
+    def _open_slot(self) -> list[float]:
+        """Go on to a slot that offers a path. Returns the value that arrived in each slot."""
+        arrived = []
         while True:
-            self.picking.begin(slot := self._simulation.open_slot())
-            first_new = bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot"))
-            self.arrived.append(self.picking.value_of(slot.queue[first_new:]))
+            self.picking.begin(slot := self.simulation.open_slot())
+            arrived.append(self.picking.value_of(new_requests(slot)))
             if self.picking.choices or self.over:
-                return
-            self.picking.observe(self._simulation.close_slot({}))
+                return arrived
+            self.picking.observe(self.simulation.close_slot({}))
+
+
+def discount_between_slots(settings: PpoSettings) -> float:
+    """Without a `slot_discount`, shaped credits and a user's rewards stay within their slot."""
+    return 0.0 if settings.shaping or settings.reward is not None else settings.discount
 
 
 class _Info(dict[str, Any]):

@@ -4,8 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import product
-from typing import NamedTuple, Self
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,23 +63,17 @@ WIDTHS = ("log_width", "log_room", "log_widest_rate")
 were picked that many more times."""
 
 
-class FeatureGroups(NamedTuple):
-    """Which further columns an observation has. No two choices give the same number."""
+GROUPS = {"needs": NEEDS, "stock": STOCK, "widths": WIDTHS}
+"""The further columns that some scenarios have, in the order of the observation."""
 
-    needs: bool
-    stock: bool
-    widths: bool
 
-    @classmethod
-    def of(cls, scenario: Scenario, columns: int | None = None) -> Self:
-        """Those of a policy with so many columns, or else all that the scenario has."""
-        every = map(cls._make, product((False, True), repeat=3))
-        offered = cls(scenario.states_needs, scenario.pairs.keeps_pairs, widens_paths(scenario))
-        return next((each for each in every if len(each.columns) == columns), offered)
+def groups_of(scenario: Scenario) -> tuple[str, ...]:
+    has = scenario.states_needs, scenario.pairs.keeps_pairs, widens_paths(scenario)
+    return tuple(compress(GROUPS, has))
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return FEATURES + NEEDS * self.needs + STOCK * self.stock + WIDTHS * self.widths
+
+def columns_of(groups: Sequence[str]) -> tuple[str, ...]:
+    return FEATURES + tuple(name for group in groups for name in GROUPS[group])
 
 
 class Candidates(NamedTuple):
@@ -309,7 +303,7 @@ def needs_columns(slot: Slot, offers: Sequence[Offer]) -> Matrix:
 
 
 def _needs_of(request: Request, slot: Slot) -> tuple[float, ...]:
-    _, min_fidelity, deadline_slots, value, pairs = slot.needs(request)
+    _, min_fidelity, deadline_slots, value, pairs, *_ = slot.needs(request)
     waited = slot.index - request.arrival_slot
     urgency = 0 if deadline_slots is None else 1 / (deadline_slots - waited + 1)
     log_pairs = 0 if pairs == FLOW_PAIRS else math.log(pairs)

@@ -1,10 +1,9 @@
 """A user's own reward, features and model: how they are found, called and checked."""
 
 import inspect
-import math
 import pkgutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -77,12 +76,6 @@ def name_of(given: Any) -> str:
     return f"{named.__module__}.{named.__qualname__}"
 
 
-def copied(key: str, given: Any) -> Any:
-    """For one of several episodes. An object may remember things, so each gets its own."""
-    code = found(key, given)
-    return given if isinstance(code, type) or inspect.isfunction(code) else deepcopy(code)
-
-
 @contextmanager
 def calling(what: str, slot: int) -> Iterator[None]:
     """An error in the user's code keeps its traceback, and says where it happened."""
@@ -94,11 +87,11 @@ def calling(what: str, slot: int) -> Iterator[None]:
 
 
 class _Function:
-    """The user's code during one episode or run. Of a class, it makes an object."""
+    """The user's code in one episode or run. An object may remember, so each gets its own."""
 
     def __init__(self, key: str, given: Any) -> None:
         code = found(key, given)
-        self._call = code() if isinstance(code, type) else code
+        self._call = code() if isinstance(code, type) else deepcopy(code)
         self._what = f"{key}={name_of(given)}"
 
     def observe(self, slot: Slot, outcome: Outcome) -> None:
@@ -151,11 +144,8 @@ class OwnFeatures(_Function):
 
 def _finite(value: Any) -> NDArray[np.float64] | None:
     """A number or a flat list of them, if all are finite as the 32-bit floats of a policy."""
-    try:
-        numbers = np.atleast_1d(value)
-        if numbers.ndim > 1 or numbers.dtype.kind not in "biufO":
-            return None
-        numbers = numbers.astype(np.float64)
-    except (TypeError, ValueError, OverflowError, RuntimeError):
-        return None
-    return numbers if all(math.fabs(each) <= _LARGEST for each in numbers.tolist()) else None
+    with suppress(TypeError, ValueError, OverflowError, RuntimeError):
+        if (given := np.atleast_1d(value)).ndim == 1 and given.dtype.kind in "biufO":
+            numbers = given.astype(np.float64)
+            return numbers if all(abs(each) <= _LARGEST for each in numbers.tolist()) else None
+    return None

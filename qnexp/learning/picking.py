@@ -2,10 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +31,7 @@ _WIDEST = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Graph:
+class GraphState:
     """The rows that can be picked, with the network's links and the links of each row."""
 
     rows: Matrix
@@ -46,10 +48,20 @@ class Graph:
         return len(self.rows)
 
 
-State = Matrix | Graph
-"""What a policy sees: a `Graph` for a user's model, and otherwise only its rows."""
+State = Matrix | GraphState
+"""What a policy sees: a `GraphState` for a user's model, and otherwise only its rows."""
 Scorer = Callable[[Any], Matrix]
 """Takes a state, and gives each of its rows a logit."""
+
+
+class Layout(NamedTuple):
+    """The columns of an observation. A trained policy keeps its own in any scenario."""
+
+    columns: int
+    own_columns: int = 0
+    """The last columns hold the user's features."""
+    groups: tuple[str, ...] = ()
+    """The graph agent's further groups of columns."""
 
 
 class Picking(ABC):
@@ -59,8 +71,12 @@ class Picking(ABC):
     then the pairs expected. Where some path expects more than one, they are shares of the most.
     """
 
-    def __init__(self, scenario: Scenario, settings: PpoSettings, own_columns: int) -> None:
-        self.settings, self.own_columns = settings, own_columns
+    extra_rows = 0
+    """Rows after those of the paths."""
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
+        self.settings, self.layout = settings, layout
+        self._columns = layout.columns - layout.own_columns
         self._flows, self._states_needs = scenario.arrivals.are_flows, scenario.states_needs
         self._widens = widens_paths(scenario)
         self.most_arrivals = usual_most_arrivals(scenario)
@@ -71,9 +87,9 @@ class Picking(ABC):
         self.restart()
 
     @property
-    @abstractmethod
     def shape(self) -> tuple[int, int]:
         """The most rows, and the features of each."""
+        return self.max_requests * self.settings.candidates + self.extra_rows, self.layout.columns
 
     @abstractmethod
     def _built_in_features(self) -> Matrix:
@@ -90,7 +106,9 @@ class Picking(ABC):
         """Begin an episode or a run."""
         reward, features = self.settings.reward, self.settings.features
         self._reward = None if reward is None else OwnReward(reward)
-        self._features = None if features is None else OwnFeatures(features, self.own_columns)
+        self._features = (
+            None if features is None else OwnFeatures(features, self.layout.own_columns)
+        )
 
     def begin(self, slot: Slot) -> None:
         """The first requests go in and the rest wait. Those without a path take no room."""
@@ -128,11 +146,11 @@ class Picking(ABC):
         if not self._features:
             return matrix
         paths = [row for row in self.choices if row < len(self.rows)]
-        own = np.zeros((len(matrix), self.own_columns), np.float32)
+        own = np.zeros((len(matrix), self.layout.own_columns), np.float32)
         own[: len(paths)] = self._own_matrix[paths]
         return np.hstack([matrix, own])
 
-    def graph(self) -> Graph:
+    def graph(self) -> GraphState:
         network, free = self.slot.network, self._free.counts()
         if self._uses is None:
             uses = [(row, link) for row, (_, path) in enumerate(self.rows) for link in path.links]
@@ -153,7 +171,9 @@ class Picking(ABC):
             axis=1,
             dtype=np.float32,
         )
-        return Graph(self.features(), network.links, link_rows, uses_left, nodes, self.slot.index)
+        return GraphState(
+            self.features(), network.links, link_rows, uses_left, nodes, self.slot.index
+        )
 
     def state(self) -> State:
         return self.features() if self.settings.model is None else self.graph()
@@ -184,14 +204,14 @@ class Picking(ABC):
             if each != spent and (is_apart((path := rows[each][1]).nodes) or fits(path))
         ]
 
-    def credited_pick(self, row: int | None) -> float:
-        """Pick the row, or stop for None, and return how much that raised the `prospect`."""
-        before = self.prospect() if self._prospect is None else self._prospect
+    def credited_pick(self, row: int | None, shaping: bool = True) -> float:
+        """Pick the row, or stop for None. With shaping, return how much the `prospect` rose."""
+        before = self.prospect() if shaping and self._prospect is None else self._prospect or 0.0
         if row is None:
             self.choices = []
         else:
             self.pick(row)
-        self._prospect = self.prospect()
+        self._prospect = self.prospect() if shaping else 0.0
         return self._prospect - before
 
     def pick_best(self, score: Scorer) -> None:
@@ -234,9 +254,13 @@ class Picking(ABC):
                 yield request, paths
 
     def _precedence(self, request: Request) -> tuple[float, float]:
-        _, _, deadline_slots, value, pairs = self.slot.needs(request)
-        last_slot = math.inf if deadline_slots is None else request.arrival_slot + deadline_slots
-        return -value / pairs, last_slot
+        needs = self.slot.needs(request)
+        waits = math.inf if needs.deadline_slots is None else needs.deadline_slots
+        return -needs.value / needs.pairs, request.arrival_slot + waits
+
+
+def new_requests(slot: Slot) -> Sequence[Request]:
+    return slot.queue[bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot")) :]
 
 
 def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> Floats:
@@ -269,58 +293,3 @@ def _binomial_tails(chances: Floats, widest: int) -> Floats:
         narrower = tails[:, width - 1]
         tails[:, width, 1:] = works * narrower[:, :-1] + (1 - works) * narrower[:, 1:]
     return tails[:, :, 1:]
-
-
-@dataclass(slots=True)
-class Pick:
-    """One step of a learner, and what it was worth."""
-
-    state: Any
-    choice: int
-    """A row of `state`."""
-    log_probability: float = 0.0
-    value: float = 0.0
-    credit: float = 0.0
-    """The reward that it learns from."""
-    ends_slot: bool = False
-    advantage: float = 0.0
-    slots_passed: int = 1
-    """Until the next pick, if this one ends its slot."""
-    next_state: Any = None
-
-
-def carry_out(pick: Pick, picking: Picking) -> None:
-    row = picking.choices[pick.choice]
-    if picking.settings._shapes:
-        pick.credit = picking.credited_pick(row)
-    else:
-        picking.pick(row)
-    pick.ends_slot = not picking.choices
-
-
-def look_ahead(pick: Pick, picking: Picking, arrived: Sequence[float]) -> None:
-    """Join a slot's last pick to the slot that `picking` has begun, in which picks go on.
-
-    `arrived` is the value that came in each slot since. No pick changes it, so taking it off
-    changes no best policy, and leaves the critic only the value that is lost: far less noise.
-    """
-    settings, pick.slots_passed = picking.settings, len(arrived)
-    assert settings.slot_discount is not None
-    if settings.reward is not None:  # It need not count in values.
-        return
-    for passed, value in enumerate(arrived, start=1):
-        pick.credit -= settings.slot_discount**passed * value / picking.top_value
-    # The slot's own picks are credited only with changes to its prospect.
-    if settings._shapes and picking.choices:
-        pick.credit += discount_after(pick, settings) * picking.prospect()
-
-
-def discount_after(pick: Pick, settings: PpoSettings) -> float:
-    """The weight of all that follows the pick.
-
-    Shaped credits and a user's rewards stay within their slot, unless there is a `slot_discount`.
-    """
-    if pick.ends_slot and settings.slot_discount is not None:
-        return settings.slot_discount**pick.slots_passed
-    stays = settings.shaping or settings.reward is not None
-    return 0.0 if pick.ends_slot and stays else settings.discount

@@ -1,9 +1,7 @@
 """The actor and critic, built in or a user's own, and a frozen policy at work."""
 
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +11,7 @@ from torch import Tensor, nn
 from qnexp.errors import InputError
 from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, picking_for
 from qnexp.learning.own_code import calling, found, model_arguments, name_of
-from qnexp.learning.picking import LINK_COLUMNS, Graph, Matrix, Scorer
+from qnexp.learning.picking import LINK_COLUMNS, GraphState, Layout, Matrix, Scorer, new_requests
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
@@ -67,7 +65,7 @@ class Batch(NamedTuple):
         return sums / self.row_state.bincount().reshape(-1, *[1] * (by_row.dim() - 1))
 
 
-def _batch_of(graphs: Sequence[Graph], device: torch.device) -> Batch:
+def _batch_of(graphs: Sequence[GraphState], device: torch.device) -> Batch:
     sizes = np.array([(len(each), len(each.links), each.nodes) for each in graphs])
     firsts = sizes.cumsum(axis=0) - sizes
     arrays = (
@@ -91,12 +89,13 @@ class OwnModel(nn.Module):
         if not (isinstance(self.module, nn.Module) and list(self.module.parameters())):
             raise InputError(f"{self._what} must give a torch.nn.Module that has parameters")
 
-    def forward(self, graphs: Sequence[Graph], device: torch.device) -> tuple[Tensor, Tensor]:
+    def forward(self, graphs: Sequence[GraphState], device: torch.device) -> tuple[Tensor, Tensor]:
         batch, slot = _batch_of(graphs, device), graphs[0].slot
         with calling(self._what, slot):
             output = self.module(batch)
         sizes = len(batch.rows), batch.states
-        if not _has_sizes(output, sizes):
+        parts = output if isinstance(output, tuple | list) else ()
+        if [isinstance(each, Tensor) and each.numel() for each in parts] != list(sizes):
             raise InputError(
                 f"{self._what} returned {_shapes(output)} in slot {slot}; it must return two "
                 f"tensors: a score for each of the {sizes[0]} rows, and a value for each of the "
@@ -118,17 +117,6 @@ class OwnModel(nn.Module):
         return scores, values
 
 
-def _has_sizes(output: Any, sizes: tuple[int, int]) -> bool:
-    return (
-        isinstance(output, tuple | list)
-        and len(output) == len(sizes)
-        and all(
-            isinstance(each, Tensor) and each.shape in ((size,), (size, 1))
-            for each, size in zip(output, sizes, strict=True)
-        )
-    )
-
-
 def _shapes(output: Any) -> str:
     if isinstance(output, tuple | list):
         return f"({', '.join(map(_shapes, output[:4]))})"
@@ -141,13 +129,13 @@ class Policy(nn.Module):
     """Scores each row of a state, and values the state.
 
     The built-in network encodes each row by itself, so padding is never computed and any number
-    of rows will do. The last `own_columns` of the `columns` are the user's features.
+    of rows will do.
     """
 
-    def __init__(self, settings: PpoSettings, columns: int, own_columns: int = 0) -> None:
+    def __init__(self, settings: PpoSettings, layout: Layout) -> None:
         super().__init__()
-        self.settings, self.columns, self.own_columns = settings, columns, own_columns
-        hidden = settings.hidden
+        self.settings, self.layout = settings, layout
+        columns, hidden = layout.columns, settings.hidden
         with torch.random.fork_rng(devices=[]):
             seed = generator(settings.seed, Stream.POLICY).integers(2**63)
             torch.default_generator.manual_seed(int(seed))
@@ -224,8 +212,7 @@ class Player:
 
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
         self._policy, self._settings = policy, policy.settings
-        own = policy.settings._for_one_episode()
-        self.picking = picking_for(scenario, own, policy.columns, policy.own_columns)
+        self.picking = picking_for(scenario, policy.settings, policy.layout)
         self._score = policy.scorer()
         self._room_grows = not (
             policy.settings.max_requests or isinstance(scenario.arrivals, Poisson)
@@ -233,8 +220,7 @@ class Player:
 
     def schedule(self, slot: Slot) -> Allocation:
         if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
-            waited = bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot"))
-            room = 2 * (len(slot.queue) - waited)
+            room = 2 * len(new_requests(slot))
             self.picking.max_requests = max(self.picking.max_requests, room)
         self.picking.begin(slot)
         with one_thread():

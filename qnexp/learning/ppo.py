@@ -1,42 +1,55 @@
-"""Proximal policy optimization: sample picks, estimate their advantages, and update the policy."""
+"""The actor-critic learners, PPO and A2C: sample picks, estimate advantages, update the policy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qnexp.learning.picking import Pick, State, carry_out, discount_after
+from qnexp.learning.environment import discount_between_slots
+from qnexp.learning.picking import State
 from qnexp.learning.policy import Player, Policy
-from qnexp.learning.rollout import Backward, Learner, adam, require_finite
+from qnexp.learning.rollout import Backward, Learner, Pick, adam, means_of, require_finite
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome
 
-_LOGGED = ("loss", "policy_loss", "value_loss", "entropy", "kl", "clip_fraction")
+Objective = Callable[[Sequence[Pick], Tensor, Tensor, PpoSettings], dict[str, Tensor]]
+"""From picks, their rows' log probabilities and their advantages, to `policy_loss` and figures."""
 
 
 class PpoLearner(Learner):
     """An epoch is one rollout, and several passes over it."""
 
     def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
-        picks = self.rollout(self.steps)
-        return update(self.policy, optimizer, picks, self.settings, self.rng, backward)
+        picks = rollout(self, self.steps)
+        batches = minibatches(len(picks), self.settings, self.rng)
+        return update(self.policy, optimizer, picks, batches, clipped_objective, backward)
 
-    def rollout(self, steps: int) -> list[Pick]:
-        """Picks that are sampled from the policy, with their advantages."""
-        choose = partial(sample, self.policy, rng=self.rng)
-        if self.settings.reward is not None:
-            picks = self.whole_slots(steps, choose)
-            for pick, following in zip(picks, choose([p.next_state for p in picks]), strict=True):
-                estimate_advantages([pick], following.value, self.settings)
-            return picks
-        made = [self.act(choose(self.states())) for _ in range(steps)]
-        for own, following in zip(zip(*made, strict=True), choose(self.states()), strict=True):
-            estimate_advantages(own, following.value, self.settings)
-        return [pick for picks in made for pick in picks]
+
+class A2cLearner(Learner):
+    """Makes one update from every `batch_size` fresh picks, and uses no pick twice."""
+
+    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
+        stride, logged = max(1, self.settings.batch_size // self.settings.environments), []
+        for done in range(0, self.steps, stride):
+            picks = rollout(self, min(stride, self.steps - done))
+            whole = [torch.arange(len(picks))]
+            logged.append(update(self.policy, optimizer, picks, whole, policy_gradient, backward))
+        return means_of(logged)
+
+
+def rollout(learner: Learner, steps: int) -> list[Pick]:
+    """Picks that are sampled from the policy, with their advantages."""
+    choose = partial(sample, learner.policy, rng=learner.rng)
+    trajectories = learner.gather(steps, choose)
+    following = choose([picks[-1].next_state for picks in trajectories])
+    for picks, after in zip(trajectories, following, strict=True):
+        estimate_advantages(picks, after.value, learner.settings.gae_lambda)
+    return list(chain.from_iterable(trajectories))
 
 
 def sample(policy: Policy, states: Sequence[State], rng: np.random.Generator) -> list[Pick]:
@@ -44,69 +57,80 @@ def sample(policy: Policy, states: Sequence[State], rng: np.random.Generator) ->
     with torch.inference_mode():
         log_probabilities, values = (part.cpu().numpy() for part in policy(states))
     choices = (log_probabilities + rng.gumbel(size=log_probabilities.shape)).argmax(axis=1)
-    chosen = log_probabilities[np.arange(len(states)), choices]
-    return list(map(Pick, states, choices.tolist(), chosen.tolist(), values.tolist()))
+    return [
+        Pick(state, choice, log_probability=log_probabilities.item(n, choice), value=values.item(n))
+        for n, (state, choice) in enumerate(zip(states, choices.tolist(), strict=True))
+    ]
 
 
-def estimate_advantages(picks: Sequence[Pick], next_value: float, settings: PpoSettings) -> None:
+def estimate_advantages(picks: Sequence[Pick], next_value: float, gae_lambda: float) -> None:
     """GAE over consecutive picks. `next_value` stands for all that follows the last one."""
     advantage = 0.0
     for pick in reversed(picks):
-        discount = discount_after(pick, settings)
-        surprise = pick.credit + discount * next_value - pick.value
-        advantage = pick.advantage = surprise + discount * settings.gae_lambda * advantage
+        delta = pick.credit + pick.discount * next_value - pick.value
+        advantage = pick.advantage = delta + pick.discount * gae_lambda * advantage
         next_value = pick.value
+
+
+def minibatches(count: int, settings: PpoSettings, rng: np.random.Generator) -> Iterator[Tensor]:
+    for _ in range(settings.iterations):
+        yield from torch.from_numpy(rng.permutation(count)).split(settings.batch_size)
 
 
 def update(
     policy: Policy,
     optimizer: torch.optim.Optimizer,
     picks: Sequence[Pick],
-    settings: PpoSettings,
-    rng: np.random.Generator,
+    batches: Iterable[Tensor],
+    objective: Objective,
     backward: Backward = Tensor.backward,
 ) -> dict[str, float]:
-    """Improve the policy on one rollout. Returns means over the minibatches."""
-    device = policy.device
-    choices = torch.tensor([pick.choice for pick in picks], device=device)
-    old_log_probabilities, old_values, advantages = torch.tensor(
-        [(pick.log_probability, pick.value, pick.advantage) for pick in picks], device=device
-    ).T
+    """One gradient step for each batch of places in `picks`. Returns means over the steps."""
+    settings, estimates = policy.settings, [(pick.value, pick.advantage) for pick in picks]
+    old_values, advantages = torch.tensor(estimates, device=policy.device).T
     returns = old_values + advantages
     unexplained = advantages.var(correction=0) / (returns.var(correction=0) + 1e-12)
     advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
 
     logged = []
-    for _ in range(settings.iterations):
-        for batch in torch.from_numpy(rng.permutation(len(picks))).split(settings.batch_size):
-            log_probabilities, values = policy([picks[place].state for place in batch.tolist()])
-            chosen = log_probabilities.gather(1, choices[batch, None]).squeeze(1)
-            log_ratio = chosen - old_log_probabilities[batch]
-            ratio, advantage = log_ratio.exp(), advantages[batch]
-            clipped = ratio.clamp(1 - settings.clip, 1 + settings.clip)
+    for places in batches:
+        batch = [picks[place] for place in places.tolist()]
+        log_probabilities, values = policy([pick.state for pick in batch])
+        figures = objective(batch, log_probabilities, advantages[places], settings)
+        value_loss = (values - returns[places]).square().mean()
+        entropy = -(log_probabilities.exp() * log_probabilities).sum(dim=1).mean()
+        loss = figures["policy_loss"] + settings.value_weight * value_loss
+        loss = loss - settings.entropy_weight * entropy
+        optimizer.zero_grad()
+        backward(loss)
+        optimizer.step()
+        figures = {"loss": loss, "value_loss": value_loss, "entropy": entropy} | figures
+        logged.append({name: value.item() for name, value in figures.items()})
+    return means_of(logged) | {"explained_variance": 1 - unexplained.item()}
 
-            policy_loss = -torch.minimum(ratio * advantage, clipped * advantage).mean()
-            value_loss = (values - returns[batch]).square().mean()
-            entropy = -(log_probabilities.exp() * log_probabilities).sum(dim=1).mean()
-            loss = (
-                policy_loss + settings.value_weight * value_loss - settings.entropy_weight * entropy
-            )
-            optimizer.zero_grad()
-            backward(loss)
-            optimizer.step()
 
-            with torch.no_grad():
-                kl, clip_fraction = (
-                    (ratio - 1 - log_ratio).mean(),
-                    (ratio != clipped).float().mean(),
-                )
-                logged.append(
-                    torch.stack([loss, policy_loss, value_loss, entropy, kl, clip_fraction])
-                )
+def policy_gradient(
+    picks: Sequence[Pick], log_probabilities: Tensor, advantages: Tensor, _: PpoSettings
+) -> dict[str, Tensor]:
+    return {"policy_loss": -(advantages * _of_choices(picks, log_probabilities)).mean()}
 
-    means = torch.stack(logged).mean(dim=0)
-    explained = {"explained_variance": 1 - unexplained.item()}
-    return dict(zip(_LOGGED, means.tolist(), strict=True)) | explained
+
+def clipped_objective(
+    picks: Sequence[Pick], log_probabilities: Tensor, advantages: Tensor, settings: PpoSettings
+) -> dict[str, Tensor]:
+    before = advantages.new_tensor([pick.log_probability for pick in picks])
+    log_ratio = _of_choices(picks, log_probabilities) - before
+    ratio = log_ratio.exp()
+    clipped = ratio.clamp(1 - settings.clip, 1 + settings.clip)
+    return {
+        "policy_loss": -torch.minimum(ratio * advantages, clipped * advantages).mean(),
+        "kl": (ratio - 1 - log_ratio).mean(),
+        "clip_fraction": (ratio != clipped).float().mean(),
+    }
+
+
+def _of_choices(picks: Sequence[Pick], by_row: Tensor) -> Tensor:
+    return by_row[range(len(picks)), [pick.choice for pick in picks]]
 
 
 class OnlinePlayer(Player):
@@ -114,33 +138,31 @@ class OnlinePlayer(Player):
 
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
         super().__init__(scenario, policy)
-        self._rng = generator(scenario.seed, Stream.POLICY)
-        self._optimizer = adam(self._policy, self._settings)
+        self._rng, self._optimizer = generator(scenario.seed, Stream.POLICY), adam(policy)
         self._picks: list[Pick] = []
 
     def observe(self, outcome: Outcome) -> None:
-        if self._slots_picks and not self._settings._shapes:
-            credit = self.picking.reward(outcome) / self.picking.unit
-            shared = self._settings.reward is not None  # As in `Learner.whole_slots`.
-            for pick in self._slots_picks if shared else self._slots_picks[-1:]:
-                pick.credit, pick.ends_slot = credit, True
+        settings, picks = self._settings, self._slots_picks
+        reward = self.picking.reward(outcome) if picks and not settings.shapes else 0.0
+        for pick in picks if settings.reward is not None else picks[-1:]:  # As in training.
+            pick.credit += reward / self.picking.unit
+            pick.discount = discount_between_slots(settings)
         super().observe(outcome)
 
     def _finish_picking(self) -> None:
-        picking = self.picking
-        if picking.choices and len(self._picks) >= self._settings.rollout_picks:
-            self._learn()
+        picking, settings = self.picking, self._settings
+        if picking.choices and len(self._picks) >= settings.rollout_picks:
+            estimate_advantages(self._picks, self._sample().value, settings.gae_lambda)
+            batches = minibatches(len(self._picks), settings, self._rng)
+            logged = update(self._policy, self._optimizer, self._picks, batches, clipped_objective)
+            require_finite(logged, settings)
+            self._picks = []
         self._slots_picks: list[Pick] = []
         while picking.choices:
             self._slots_picks.append(pick := self._sample())
-            carry_out(pick, picking)
+            pick.credit = picking.credited_pick(picking.choices[pick.choice], settings.shapes)
+            pick.discount = settings.discount
         self._picks += self._slots_picks
-
-    def _learn(self) -> None:
-        estimate_advantages(self._picks, self._sample().value, self._settings)
-        logged = update(self._policy, self._optimizer, self._picks, self._settings, self._rng)
-        require_finite(logged, self._settings)
-        self._picks = []
 
     def _sample(self) -> Pick:
         return sample(self._policy, [self.picking.state()], self._rng)[0]

@@ -4,6 +4,7 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
 from qnexp.learning.environment import SchedulingEnv
-from qnexp.learning.picking import Pick, State, carry_out, look_ahead
+from qnexp.learning.picking import State
 from qnexp.learning.policy import Policy
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Episodes
 from qnexp.learning.settings import PpoSettings
@@ -23,6 +24,25 @@ Backward = Callable[[torch.Tensor], object]
 
 _MOST_SLOTS_PER_PICK = 1000
 _TRIAL_SLOTS = 1000
+
+
+@dataclass(slots=True)
+class Pick:
+    """One step of a learner, and what it was worth."""
+
+    state: Any
+    choice: int
+    """A row of `state`."""
+    credit: float = 0.0
+    discount: float = 0.0
+    """The weight of the value of `next_state`."""
+    next_state: Any = None
+    log_probability: float = 0.0
+    value: float = 0.0
+    advantage: float = 0.0
+
+
+Choose = Callable[[list[State]], list[Pick]]
 
 
 class Learner(torch.nn.Module, ABC):
@@ -35,7 +55,7 @@ class Learner(torch.nn.Module, ABC):
         super().__init__()
         self.policy, self.episodes = policy, episodes
         self.settings = settings = policy.settings
-        self.epochs = settings._epochs_on(episodes.scenario.network)
+        self.epochs = settings.epochs_on(episodes.scenario.network)
         self.steps = settings.rollout_picks // settings.environments
         if episodes.scenario.pairs.keeps_pairs:  # Requests would pile up in its idle slots.
             self._environment(_TRIAL_SLOTS, seed=0, network=0)
@@ -62,53 +82,44 @@ class Learner(torch.nn.Module, ABC):
         self._rewards: list[float] = []
         logged = self.learn(optimizer, backward)
         require_finite(logged, self.settings)
-        reward = fmean(self._rewards or [math.nan])
-        return {
-            "reward": reward,
-            **logged,
-            "learning_rate": learning_rate,
-            "steps": self._picks_made,
-        }
+        logged = {"reward": fmean(self._rewards or [math.nan])} | logged
+        return logged | {"learning_rate": learning_rate, "steps": self._picks_made}
 
-    def states(self) -> list[State]:
-        """All environments step together, so each pass through the policy serves them all."""
-        return [environment.picking.state() for environment in self._environments]
+    def gather(self, steps: int, choose: Choose) -> list[list[Pick]]:
+        """Make `steps` picks in each environment, and return them as trajectories.
 
-    def act(self, picks: list[Pick]) -> list[Pick]:
-        """Carry out one pick in each environment, and fill in what it earned."""
-        for environment, pick in zip(self._environments, picks, strict=True):
-            carry_out(pick, environment.picking)
-            if pick.ends_slot:
-                unit = environment.picking.unit
-                self._rewards.append(environment.end_slot()[0])
-                if not self.settings._shapes:
-                    pick.credit = self._rewards[-1] / unit
-                _require_choices(environment)
-                if self.settings.slot_discount is not None:
-                    look_ahead(pick, environment.picking, environment.arrived)
-        self._picks_made += len(picks)
-        return picks
-
-    def whole_slots(self, steps: int, choose: Callable[[list[State]], list[Pick]]) -> list[Pick]:
-        """The picks of slots that have ended, as many as `steps` steps make or a few more.
-
-        It serves a user's reward, of which nothing is known until the slot ends. Each pick is
-        credited as its slot's last is, and leads to the first state of the next slot.
+        Of a user's reward nothing is known until the slot ends. Each pick is then a trajectory of
+        its own, with its slot's credit, and leads to the first state of the next slot.
         """
-        ended: list[Pick] = []
-        states = self.states()
-        while len(ended) < steps * len(states):
-            picks = self.act(choose(states))
-            states = self.states()
-            for last, waiting, state in zip(picks, self._waiting, states, strict=True):
-                waiting.append(last)
-                if last.ends_slot:
-                    for pick in waiting:
-                        pick.credit, pick.slots_passed = last.credit, last.slots_passed
-                        pick.ends_slot, pick.next_state = True, state
-                    ended += waiting
-                    waiting.clear()
-        return ended
+        environments, per_slot = self._environments, self.settings.reward is not None
+        trajectories: list[list[Pick]] = [] if per_slot else [[] for _ in environments]
+        states = [environment.picking.state() for environment in environments]
+        made = 0
+        while made < steps * len(environments):
+            for number, pick in enumerate(choose(states)):  # One pass of the policy serves all.
+                ends_slot = self._carry_out(pick, environments[number])
+                states[number], waiting = pick.next_state, self._waiting[number]
+                if not per_slot:
+                    trajectories[number].append(pick)
+                    made += 1
+                    continue
+                waiting.append(pick)
+                while ends_slot and waiting:
+                    trajectories.append([each := waiting.pop()])
+                    each.credit, each.discount = pick.credit, pick.discount
+                    each.next_state, made = pick.next_state, made + 1
+        return trajectories
+
+    def _carry_out(self, pick: Pick, environment: SchedulingEnv) -> bool:
+        """Fill in what the pick earned. Returns whether it ended its slot."""
+        step = environment.take(environment.picking.choices[pick.choice])
+        _require_choices(environment)
+        pick.credit, pick.discount = step.credit, step.discount
+        pick.next_state = environment.picking.state()
+        self._picks_made += 1
+        if step.outcome is not None:
+            self._rewards.append(step.reward)
+        return step.outcome is not None
 
     def _cosine_learning_rate(self, epoch: int) -> float:
         first, last = self.settings.learning_rate, self.settings.final_learning_rate
@@ -130,17 +141,17 @@ class Learner(torch.nn.Module, ABC):
         self._waiting: list[list[Pick]] = [[] for _ in range(count)]
 
     def _environment(self, slots: int, seed: int, network: int) -> SchedulingEnv:
-        policy, scenario = self.policy, self.episodes.scenario
-        own = self.settings._for_one_episode()
-        picking = picking_for(scenario, own, policy.columns, policy.own_columns)
-        environment = SchedulingEnv(self.episodes, picking, slots)
+        picking = picking_for(self.episodes.scenario, self.settings, self.policy.layout)
+        environment = SchedulingEnv(self.episodes, picking, slots, self.settings.shapes)
         environment.reset(seed=seed, options={"network": network})
         _require_choices(environment)
         return environment
 
 
-def adam(policy: Policy, settings: PpoSettings) -> torch.optim.Adam:
-    return torch.optim.Adam(policy.parameters(), settings.learning_rate, eps=1e-5, fused=True)
+def adam(policy: Policy) -> torch.optim.Adam:
+    return torch.optim.Adam(
+        policy.parameters(), policy.settings.learning_rate, eps=1e-5, fused=True
+    )
 
 
 def require_finite(logged: Mapping[str, float], settings: PpoSettings) -> None:
@@ -149,7 +160,7 @@ def require_finite(logged: Mapping[str, float], settings: PpoSettings) -> None:
 
 
 def means_of(updates: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    return {key: sum(update[key] for update in updates) / len(updates) for key in updates[0]}
+    return {key: fmean(update[key] for update in updates) for key in updates[0]}
 
 
 def _require_choices(environment: SchedulingEnv) -> None:

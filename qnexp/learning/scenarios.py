@@ -33,6 +33,8 @@ EPOCHS_PER_EPISODE = 10
 """An episode's draws depend only on the seed and its number, so training can resume exactly."""
 
 _SLOTS_COMPARED, _NETWORKS_KEPT = 10_000, 128
+_BETWEEN_SLOTS = ("requests", "pairs", "retries", "max_wait_slots", "queue_limit")
+"""The scenario's keys that reach training only where one slot bears on the next."""
 
 
 def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
@@ -50,22 +52,13 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     if settings.networks:
         check_family(network, settings.networks)
         network = family_member(network, FIRST_TRAINING_SEED)
-    parts = {key: getattr(scenario, key) for key in ("physics", *later_parts(scenario, settings))}
+    parts: dict[str, Any] = {"physics": scenario.physics}
     if isinstance(schedule := scenario.dynamics, Schedule):
         parts["dynamics"] = Repeating(schedule=schedule, slots=scenario.slots)
-    return Scenario(network=network, arrivals=arrivals, **parts)
-
-
-def later_parts(scenario: Scenario, settings: PpoSettings) -> tuple[str, ...]:
-    """The scenario's keys that reach training only where one slot bears on the next.
-
-    That is so with request classes, stored or reserved pairs, a schedule or a `slot_discount`.
-    """
     plain = type(scenario.requests) is SingleRequests and scenario.pairs.name == "on_demand"
-    scheduled = isinstance(scenario.dynamics, Schedule | Repeating)
-    if plain and settings.slot_discount is None and not scheduled:
-        return ()
-    return "requests", "pairs", "retries", "max_wait_slots", "queue_limit"
+    if not plain or settings.slot_discount is not None or "dynamics" in parts:
+        parts |= {key: getattr(scenario, key) for key in _BETWEEN_SLOTS}
+    return Scenario(network=network, arrivals=arrivals, **parts)
 
 
 class Repeating(Dynamics):

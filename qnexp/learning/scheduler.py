@@ -49,7 +49,7 @@ class Learned(Settings):
             values = {key: values[key] for key in values if key not in self._own_keys()}
             return values | ({"ppo": code} if code else {})
         del values["checkpoint"]
-        return {"ppo": {key: ppo[key] for key in ppo if key not in self._kind._unused}} | values
+        return {"ppo": {key: ppo[key] for key in ppo if key not in self._kind.unused}} | values
 
     def trained_with(self) -> dict[str, Any]:
         """The settings of its checkpoint, under the keys of the command line."""
@@ -59,7 +59,7 @@ class Learned(Settings):
         from qnexp.learning.storage import trained
 
         file = self.checkpoint
-        stored = self._load(file) if file else trained(scenario, self._training())
+        stored = self._load(file) if file else trained(scenario, self.training())
         stored.check_suits(scenario)
         self._player = self._player_kind()(scenario, stored.policy)
 
@@ -69,7 +69,7 @@ class Learned(Settings):
     def observe(self, outcome: Outcome) -> None:
         self._player.observe(outcome)
 
-    def _check_scenario(self, scenario: Scenario) -> None:
+    def check_scenario(self, scenario: Scenario) -> None:
         if self.checkpoint:
             self._load(self.checkpoint).check_suits(scenario)
         elif self.ppo.networks or self.ppo.start_from:
@@ -77,26 +77,24 @@ class Learned(Settings):
             from qnexp.learning.scenarios import training_scenario
 
             # Refuses a network without a family, and weights that do not fit.
-            Checkpoint.untrained(training_scenario(scenario, self.ppo), self._training())
+            Checkpoint.untrained(training_scenario(scenario, self.ppo), self.training())
+
+    _check_scenario = check_scenario
 
     def _warnings(self) -> Iterator[str]:
+        settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))
         if self.checkpoint:
             stored = self._load(self.checkpoint)
             yield from stored.changed_code()
-            given, default = self._training()._plain(), self._kind(**self.ppo._code())._plain()
-            theirs = stored.settings._plain()
-            if "reward" in stored.sources:  # Without it, what it replaced is back in `given`.
-                theirs = given | theirs | {"shaping": given["shaping"]}
-            unused = self.ppo.start_from or self.ppo._code().keys() - stored.sources.keys()
-            if unused or given not in (default, theirs):
+            theirs = stored.settings.plain() | {"shaping": settings.shapes}
+            given, default = settings.plain(), self._kind(**self.ppo.own_code()).plain()
+            unused = self.ppo.start_from or self.ppo.own_code().keys() - stored.sources.keys()
+            if unused or (given != default and given != given | theirs):
                 yield "the training settings have no effect: the checkpoint brings its own"
             return
-        presets = [PpoSettings.preset(name) for name in PRESETS]
-        unused_by = dict.fromkeys(self._kind._unused, f"on scheduler={self._kind._learner}")
-        unused_by |= {key: f"beside ppo.{code}" for key, code in self.ppo._replaced().items()}
-        for key, where in unused_by.items():
-            if getattr(self.ppo, key) not in [getattr(each, key) for each in presets]:
-                yield f"ppo.{key} has no effect {where}"
+        for key, reason in settings.idle_keys().items():
+            if all(getattr(settings, key) != getattr(preset, key) for preset in presets):
+                yield f"ppo.{key} has no effect, since {reason}"
 
     def _code_in_use(self) -> tuple[str, ...]:
         """The user's code that a run of a checkpoint may call."""
@@ -106,7 +104,7 @@ class Learned(Settings):
         """The scheduler's keys that bear on its training."""
         return self._kind.model_fields.keys() - PpoSettings.model_fields.keys()
 
-    def _training(self) -> PpoSettings:
+    def training(self) -> PpoSettings:
         """The `ppo` settings, together with the learner and its own keys."""
         return self._kind(**dict(self.ppo), **{key: getattr(self, key) for key in self._own_keys()})
 
@@ -119,7 +117,7 @@ class Learned(Settings):
         from qnexp.learning.checkpoint import Checkpoint
 
         checkpoint = Checkpoint.load(file, self.ppo)
-        theirs, ours = checkpoint.settings._learner, self._kind._learner
+        theirs, ours = checkpoint.settings.learner, self._kind.learner
         if theirs != ours:
             raise SettingError(
                 f"checkpoint={file}: was trained by {theirs.upper()}, not by {ours.upper()}; "
@@ -145,8 +143,8 @@ class Ppo(Learned):
 
     _kind = PpoSettings
 
-    def _check_scenario(self, scenario: Scenario) -> None:
-        super()._check_scenario(scenario)
+    def check_scenario(self, scenario: Scenario) -> None:
+        super().check_scenario(scenario)
         if not self.online:
             return
         stored = self._load(self.checkpoint) if self.checkpoint else None

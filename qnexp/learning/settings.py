@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
-from qnexp.learning.own_code import check_code, copied, found
+from qnexp.learning.own_code import check_code, found, name_of
 from qnexp.network.network import Network
 from qnexp.schedulers.candidates import CandidateCount
 from qnexp.settings import (
@@ -48,18 +48,19 @@ PRESETS: dict[str, dict[str, Any]] = {
         "discount": 1.0,
     },
 }
-_ONLY_FOR = {
-    "paper": ("embedding", "efficiency_weight", "success_weight", "failure_weight"),
-    "graph": ("link_price",),
-}
-_REPLACED_BY = {
-    "reward": (
-        *("efficiency_weight", "success_weight", "failure_weight", "link_price"),
-        *("discount", "gae_lambda"),
-    ),
+_WEIGHTS = ("efficiency_weight", "success_weight", "failure_weight")
+REWARD_KEYS = ("reward", "agent", "link_price", *_WEIGHTS, "slot_discount", "max_requests")
+"""Trainings that differ in one of these earn rewards that cannot be compared."""
+_IDLE_BESIDE = {
+    "agent=paper": ("link_price",),
+    "agent=graph": ("embedding", *_WEIGHTS),
+    "reward": (*_WEIGHTS, "link_price", "discount", "gae_lambda"),
     "model": ("embedding",),
 }
-"""The keys that have no effect beside a user's own code."""
+_GRAPH_ONLY = {
+    "slot_discount": "cannot let a request wait",
+    "networks": "knows the nodes of one network",
+}
 
 
 class PpoSettings(Settings):
@@ -119,9 +120,9 @@ class PpoSettings(Settings):
     2
     """
 
-    _code_keys = CODE_KEYS
-    _learner: ClassVar[str] = "ppo"
-    _unused: ClassVar[tuple[str, ...]] = ()
+    code_keys = CODE_KEYS
+    learner: ClassVar[str] = "ppo"
+    unused: ClassVar[tuple[str, ...]] = ()
     """The keys that mean nothing to this learner."""
 
     seed: Seed = 0
@@ -166,17 +167,12 @@ class PpoSettings(Settings):
                 f"rollout_picks={self.rollout_picks}: must be a multiple of environments "
                 f"({self.environments})"
             )
-        if self.slot_discount is not None and self.agent == "paper":
-            raise ValueError(
-                f"slot_discount={self.slot_discount}: needs ppo=graph, since the paper's agent "
-                "cannot let a request wait"
-            )
-        if self.networks and self.agent == "paper":
-            raise ValueError(
-                f"networks={self.networks}: needs ppo=graph, since the paper's agent knows the "
-                "nodes of one network"
-            )
-        for key, given in self._code().items():
+        for key, reason in _GRAPH_ONLY.items():
+            if self.agent == "paper" and (value := getattr(self, key)) is not None:
+                raise ValueError(
+                    f"{key}={name_of(value)}: needs ppo=graph, since the paper's agent {reason}"
+                )
+        for key, given in self.own_code().items():
             check_code(key, given)
         return self
 
@@ -189,57 +185,51 @@ class PpoSettings(Settings):
         """
         if name not in PRESETS:
             raise InputError(f"unknown preset {name!r}; choose from {', '.join(PRESETS)}")
-        return cls(**PRESETS[name] | changes)
+        return cls.from_preset(PRESETS[name], **changes)
+
+    def idle_keys(self) -> dict[str, str]:
+        idle = dict.fromkeys(self.unused, f"scheduler={self.learner} does not use it")
+        for cause in (f"agent={self.agent}", *self.own_code()):
+            idle |= dict.fromkeys(_IDLE_BESIDE.get(cause, ()), f"ppo.{cause} does not use it")
+        return idle
 
     def describe(self) -> dict[str, Any]:
-        other_agents = _ONLY_FOR["graph" if self.agent == "paper" else "paper"]
-        unused = {*other_agents, *self._unused, *self._replaced()}
-        values = {key: value for key, value in super().describe().items() if key not in unused}
-        code = {key: found(key, given) for key, given in self._code().items()}
-        learner = {} if self._learner == "ppo" else {"learner": self._learner}
-        return values | code | {"shaping": self._shapes} | learner
+        files = {key: found(key, given) for key, given in self.own_code().items()}
+        return self.plain() | files | ({"start_from": self.start_from} if self.start_from else {})
 
-    def _plain(self) -> dict[str, Any]:
-        """What `describe` gives, without the keys that point to other files."""
-        return {key: value for key, value in self.describe().items() if key not in FILE_KEYS}
+    def plain(self) -> dict[str, Any]:
+        """The values that count, without the keys that point to other files."""
+        left_out = {*FILE_KEYS, *self.idle_keys()}
+        values = {key: value for key, value in self if key not in left_out}
+        return values | {"shaping": self.shapes}
 
     @property
-    def _shapes(self) -> bool:
+    def shapes(self) -> bool:
         """Shaping follows the built-in reward, so a user's reward turns it off."""
         return self.shaping and self.reward is None
 
-    def _code(self) -> dict[str, Any]:
+    def own_code(self) -> dict[str, Any]:
         """The user's own code, as it was given."""
         return {key: given for key in CODE_KEYS if (given := getattr(self, key)) is not None}
 
-    def _replaced(self) -> dict[str, str]:
-        """From each key that has no effect, to the key of the code that replaces it."""
-        return {key: code for code in self._code() for key in _REPLACED_BY.get(code, ())}
-
-    def _with_code(self, **code: Any) -> Self:
-        """For one environment or run, with the code that was given to it as keywords."""
+    def with_code(self, **code: Any) -> Self:
+        """With the code that an environment or a scheduler was given as keywords."""
         given = {key: each for key, each in code.items() if each is not None}
-        for key, each in given.items():
-            try:
-                check_code(key, each)
-            except ValueError as error:
-                raise SettingError(str(error)) from None
-            if found(key, getattr(self, key)) not in (None, found(key, each)):
+        made = self.with_typed(**given)
+        for key in given.keys() & self.own_code().keys():
+            if found(key, getattr(self, key)) != found(key, given[key]):
                 raise SettingError(f"{key}: differs from ppo.{key}; give only one of them")
-        return self._for_one_episode().model_copy(update=given)
+        return made
 
-    def _for_one_episode(self) -> Self:
-        return self.model_copy(update={k: copied(k, given) for k, given in self._code().items()})
-
-    def _epochs_on(self, network: Network) -> int:
+    def epochs_on(self, network: Network) -> int:
         return self.epochs or (1000 if len(network.nodes) < 30 else 1500)
 
 
 class A2cSettings(PpoSettings):
     """All that a training by A2C depends on."""
 
-    _learner = "a2c"
-    _unused = ("clip", "iterations")
+    learner = "a2c"
+    unused = ("clip", "iterations")
 
 
 class DqnKeys(Settings):
@@ -253,11 +243,11 @@ class DqnKeys(Settings):
 class DqnSettings(DqnKeys, PpoSettings):
     """All that a training by DQN depends on."""
 
-    _learner = "dqn"
-    _unused = ("clip", "gae_lambda", "value_weight", "entropy_weight")
+    learner = "dqn"
+    unused = ("clip", "gae_lambda", "value_weight", "entropy_weight")
 
 
-SETTINGS_OF = {kind._learner: kind for kind in (PpoSettings, A2cSettings, DqnSettings)}
+SETTINGS_OF = {kind.learner: kind for kind in (PpoSettings, A2cSettings, DqnSettings)}
 
 
 def require_extra() -> None:

@@ -3,7 +3,7 @@
 import logging
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,16 @@ from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
-from qnexp.identity import digest, flatten, recorded
-from qnexp.learning.checkpoint import Checkpoint, Report, code_hash, family_of, file_hash
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Repeating, later_parts, training_scenario
+from qnexp.identity import RESULTS_VERSION, digest, flatten
+from qnexp.learning.checkpoint import Checkpoint, History, read_content, sources_of
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn
-from qnexp.settings import Settings
 from qnexp.simulation.scenario import Scenario
-from qnexp.traffic.poisson import Poisson
-from qnexp.traffic.weighted import Demands
 
 log = logging.getLogger(__name__)
 
-TRAINING_VERSION = 1
-"""Raise it with any change of the code that changes the policy that training gives."""
+Report = Callable[[History], None] | None
 
 
 def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
@@ -34,46 +30,20 @@ def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
 
 
 def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
-    network, arrivals = scenario.network, scenario.arrivals
-    inputs = {
-        "version": TRAINING_VERSION,
-        "network": network.digest(),
-        "load": arrivals.load_on(network) if isinstance(arrivals, Poisson) else network.load,
-        **flatten(_beyond_the_digest(scenario)),
-        **recorded("physics", scenario.physics),
-        **recorded("arrivals", arrivals),
-        **flatten(settings._plain(), "ppo."),
-        **{f"ppo.{key}": code_hash(key, code) for key, code in settings._code().items()},
+    hashes = {key: fingerprint for key, (_, fingerprint) in sources_of(settings).items()}
+    return {
+        "results_version": RESULTS_VERSION,
+        "learner": settings.learner,
+        "network": scenario.network.fingerprint(),
+        **scenario.describe(),
+        **flatten(settings.plain() | hashes, "ppo."),
     }
-    if settings.start_from:
-        inputs["ppo.start_from"] = file_hash(settings.start_from)
-    if isinstance(dynamics := scenario.dynamics, Repeating):
-        inputs |= recorded("dynamics", dynamics.schedule) | {"slots": dynamics.slots}
-    if settings.networks:
-        inputs |= network.origin
-    for key in later_parts(scenario, settings):
-        part = getattr(scenario, key)
-        inputs |= recorded(key, part) if isinstance(part, Settings) else {key: part}
-    return inputs
 
 
-def _family(inputs: Mapping[str, Any], settings: PpoSettings) -> str:
+def _family(inputs: dict[str, Any], settings: PpoSettings) -> str:
     """Trainings that go on from checkpoints of one family are of one family too."""
-    parent = family_of(settings.start_from) if settings.start_from else None
-    return digest({**inputs, "ppo.seed": None} | ({"ppo.start_from": parent} if parent else {}))
-
-
-def _beyond_the_digest(scenario: Scenario) -> dict[str, Any]:
-    """What training reads of a network and its digest leaves out, where there is any."""
-    network = scenario.network
-    demands = network.demands if isinstance(scenario.arrivals, Demands) else None
-    values: dict[str, Any] = {
-        "fidelity": network.fidelity,
-        "relay_only": network.relay_only,
-        "demands": demands,
-    }
-    values |= {**network.node_attributes, **network.link_attributes}
-    return {key: value for key, value in values.items() if value is not None}
+    parent = read_content(settings.start_from)["family"] if settings.start_from else None
+    return digest(inputs | {"ppo.seed": None} | ({"ppo.start_from": parent} if parent else {}))
 
 
 def policy_file(policy_hash: str) -> Path:
@@ -82,22 +52,17 @@ def policy_file(policy_hash: str) -> Path:
     return root / "policies" / f"{policy_hash}.ckpt"
 
 
-def trained(
-    scenario: Scenario, settings: PpoSettings, report: Report = lambda figures, epoch: None
-) -> Checkpoint:
-    """The cached policy, trained or finished first if need be. Every epoch is reported."""
+def trained(scenario: Scenario, settings: PpoSettings, report: Report = None) -> Checkpoint:
+    """The cached policy, trained or finished first if need be. Each new epoch is reported."""
     given, scenario = scenario, training_scenario(scenario, settings)
     for warning in _warnings(given, scenario, settings):
         warn(warning)
-    inputs = _inputs(scenario, settings)
-    file, family = policy_file(digest(inputs)), _family(inputs, settings)
+    file = policy_file(digest(inputs := _inputs(scenario, settings)))
     if not (finished := readable(file, settings)):
         with _turn_at(file):
             if not (finished := readable(file, settings)):
-                return _train(scenario, settings, file, family, report)
-    log.info("using the %s policy trained earlier: %s", settings._learner.upper(), file)
-    finished.family = family
-    _replay(finished, report)
+                return _train(scenario, settings, file, _family(inputs, settings), report)
+    log.info("using the %s policy trained earlier: %s", settings.learner.upper(), file)
     return finished
 
 
@@ -117,7 +82,7 @@ def _warnings(given: Scenario, scenario: Scenario, settings: PpoSettings) -> Ite
             "a policy never trains on a trace, so this one weighs the trace's values but does not "
             "see its deadlines; to teach it those, train a checkpoint with requests=mixed"
         )
-    episodes = math.ceil(settings._epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
+    episodes = math.ceil(settings.epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
     if (settings.networks or 0) > (visited := episodes * settings.environments):
         yield (
             f"ppo.networks={settings.networks}: this training visits only {visited:,} of them, "
@@ -128,15 +93,14 @@ def _warnings(given: Scenario, scenario: Scenario, settings: PpoSettings) -> Ite
 def _train(
     scenario: Scenario, settings: PpoSettings, file: Path, family: str, report: Report
 ) -> Checkpoint:
-    policy = f"{'an' if settings._learner == 'a2c' else 'a'} {settings._learner.upper()} policy"
-    resume_file, epochs = file.with_suffix(".resume"), settings._epochs_on(scenario.network)
+    policy = f"{'an' if settings.learner == 'a2c' else 'a'} {settings.learner.upper()} policy"
+    resume_file, epochs = file.with_suffix(".resume"), settings.epochs_on(scenario.network)
     checkpoint = readable(resume_file, settings) or Checkpoint.untrained(scenario, settings)
     checkpoint.policy.settings, checkpoint.family = settings, family
     if done := len(checkpoint.history):
         log.info("resuming the training of %s after epoch %d of %d", policy, done, epochs)
     else:
         log.info("training %s for %d epochs, once; it will be cached as %s", policy, epochs, file)
-    _replay(checkpoint, report)
 
     from qnexp.learning.training import train  # Lightning takes seconds to import.
 
@@ -148,11 +112,6 @@ def _train(
     checkpoint.save(file)
     resume_file.unlink(missing_ok=True)
     return checkpoint
-
-
-def _replay(checkpoint: Checkpoint, report: Report) -> None:
-    for epoch, figures in enumerate(checkpoint.history, start=1):
-        report(figures, epoch)
 
 
 def readable(file: Path, settings: PpoSettings) -> Checkpoint | None:
@@ -169,13 +128,13 @@ def readable(file: Path, settings: PpoSettings) -> Checkpoint | None:
 
 @contextmanager
 def _turn_at(file: Path) -> Iterator[None]:
-    """Of the jobs that need the same policy, one trains it and the others wait."""
+    """Of the runs that need the same policy, one trains it and the others wait."""
     lock = FileLock(file.with_suffix(".lock"))
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except Timeout:
-        log.info("waiting for another job that is training the same policy")
+        log.info("waiting for another run that is training the same policy")
         lock.acquire()
     except OSError as error:
         raise InputError(

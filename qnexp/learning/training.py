@@ -2,8 +2,8 @@
 
 import logging
 import signal
-import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from itertools import accumulate, chain, takewhile
@@ -16,15 +16,13 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
-from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from qnexp.errors import InputError
-from qnexp.learning.a2c import A2cLearner
-from qnexp.learning.checkpoint import Checkpoint, Report
+from qnexp.learning.checkpoint import Checkpoint, History
 from qnexp.learning.dqn import DqnLearner
 from qnexp.learning.policy import Player, Policy, one_thread
-from qnexp.learning.ppo import PpoLearner
+from qnexp.learning.ppo import A2cLearner, PpoLearner
 from qnexp.learning.rollout import Learner, adam
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, FIRST_HELD_OUT_SEED, Episodes
 from qnexp.learning.settings import PpoSettings
@@ -33,6 +31,8 @@ from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome
 
 _LEARNERS: dict[str, type[Learner]] = {"ppo": PpoLearner, "a2c": A2cLearner, "dqn": DqnLearner}
+Report = Callable[[History], None] | None
+"""Is given the history after each epoch."""
 _HELD_OUT_RUNS, _LONGEST_RUN = 3, 1000
 
 
@@ -42,7 +42,7 @@ def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report:
     if device == "gpu" and not (CUDAAccelerator.is_available() or MPSAccelerator.is_available()):
         raise InputError("ppo.device=gpu: torch finds no GPU here; use ppo.device=cpu")
     episodes = Episodes(scenario, checkpoint.settings.networks)
-    learner = _LEARNERS[checkpoint.settings._learner](episodes, checkpoint.policy)
+    learner = _LEARNERS[checkpoint.settings.learner](episodes, checkpoint.policy)
     if checkpoint.memory:
         learner.recall(checkpoint.memory)
     done = len(checkpoint.history)
@@ -70,9 +70,15 @@ class _Training(LightningModule):
         self.automatic_optimization, self.learner = False, learner
         self._checkpoint, self._file, self._report, self._bar = checkpoint, file, report, bar
         self._held_out = HeldOut(learner.episodes, checkpoint.settings)
+        self._on_sigterm = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self) -> None:
+        """Lightning's handler would exit on Slurm's first SIGTERM, before submitit can requeue."""
+        if self._on_sigterm is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._on_sigterm)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = adam(self.learner.policy, self.learner.settings)
+        optimizer = adam(self.learner.policy)
         if self._checkpoint.optimizer:
             optimizer.load_state_dict(self._checkpoint.optimizer)
         return optimizer
@@ -93,7 +99,8 @@ class _Training(LightningModule):
             self._checkpoint.optimizer = optimizer.state_dict()
             self._checkpoint.memory = self.learner.memory()
             self._checkpoint.save(self._file)
-        self._report(history[-1], len(history))
+        if self._report:
+            self._report(history)
         self._bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
         self._bar.update()
 
@@ -150,13 +157,13 @@ class HeldOut:
 
 
 def _fit(trainer: Trainer, module: LightningModule) -> None:
-    """Lightning turns Ctrl-C into an exit and then ignores it, and exits with 0 on SIGTERM."""
+    """Lightning turns Ctrl-C into an exit, and ignores any further one."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module)
-    except SIGTERMException:
-        sys.exit(128 + signal.SIGTERM)
-    except SystemExit:
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
         signal.signal(signal.SIGINT, on_interrupt)
         raise KeyboardInterrupt from None
 

@@ -1,18 +1,15 @@
-"""A job's W&B run: named by its settings, with the sweep as its group."""
+"""A run in W&B: named by its settings, with the sweep as its group."""
 
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+import yaml
 
 from qnexp.identity import REPLICATE_KEYS, identity
 from qnexp.identity.description import FINGERPRINT
-from qnexp.runs.record import provenance_of
+from qnexp.runs.record import config_text, provenance_of
 from qnexp.runs.result import Result
 from qnexp.sweeps.job import Job, in_shell_directory
-from qnexp.sweeps.launching import in_sweep
-from qnexp.sweeps.naming import job_name
 from qnexp.tracking.tracker import Tracker
 from qnexp.tracking.upload import Report
 from qnexp.traffic.poisson import Poisson
@@ -30,27 +27,15 @@ def wandb_report(job: Job, result: Result, directory: Path) -> Report:
     return Report(details, result.windows.to_dicts(), pictures, result.summary)
 
 
-def name_of(job: Job) -> str:
-    hydra: DictConfig = HydraConfig.get()  # type: ignore[assignment]
-    return job_name(job.config, hydra)
-
-
 def _details(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
-    hydra = HydraConfig.get()
-    sweep = Path(hydra.runtime.cwd, hydra.sweep.dir) if in_sweep() else None
-    return {
-        "settings": job.wandb,
-        "directory": directory,
-        "name": name_of(job),
-        "job_type": job_type,
-        "config": _config(job),
-        "group": sweep and sweep.name,
-        "sweep_directory": sweep,
-    }
+    logged = {"name": job.name, "config": _config(job), "group": job.sweep and job.sweep.name}
+    places = {"settings": job.wandb, "directory": directory, "sweep_directory": job.sweep}
+    # As in config.yaml, a secret from the environment is only named.
+    return {**yaml.safe_load(config_text(logged)), **places, "job_type": job_type}
 
 
 def _config(job: Job) -> dict[str, Any]:
-    """What ran: no key that the job does not use, and no null that stands for another value."""
+    """What ran: no key that the run does not use, and no null that stands for another value."""
     made = provenance_of(job.description, job.scheduler, ())
     config, settings = dict(made.config), job.settings
     used = settings | made.training

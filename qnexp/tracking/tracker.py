@@ -52,7 +52,7 @@ class Tracker:
     ) -> None:
         self.run_id: str | None = None
         self.url: str | None = None
-        self.intact, self._failed, self._first_step = False, False, 0
+        self.intact, self._failed, self._last_step = False, False, -1
         self._outage, self._is_alone = Outage(directory, sweep_directory), not sweep_directory
         self._run: Any = None
         group, config = settings.chosen_group(group), _without_folders(config)
@@ -65,7 +65,7 @@ class Tracker:
             self._run = run = _start(destination, details, self._outage, resume and bool(run_id))
             self.intact, self.run_id, self.url = True, run.id, None if run.offline else run.url
             if resume and self.url:
-                self._first_step = run.summary.get("_step", -1) + 1
+                self._last_step = run.summary.get("_step", -1)
             # An agent's `physics=repeater` replaces that group, and its search needs the value.
             for key, node in config.items():
                 if isinstance(node, dict) and not isinstance(run.config.get(key), dict):
@@ -82,12 +82,13 @@ class Tracker:
                 if self._is_alone:
                     self._outage.end()
 
-    def log(self, values: Mapping[str, Any], step: int | None = None) -> None:
-        """Steps that a resumed run has already are skipped."""
-        if self._run is not None and (step is None or step >= self._first_step):
+    def log(self, rows: Mapping[int, Mapping[str, Any]], prefix: str) -> None:
+        """Figures by step. Steps that the run has already are skipped."""
+        for step in sorted(each for each in rows if self._run and each > self._last_step):
+            values = {prefix + key: each for key, each in rows[step].items() if each is not None}
             with self._forgiving():
-                present = {key: value for key, value in values.items() if value is not None}
-                self._run.log(with_sortable_names(present), step=step)
+                self._run.log(with_sortable_names(values), step=step)
+            self._last_step = step
 
     def log_images(self, files: Sequence[Path]) -> None:
         if self._run is not None and files:

@@ -74,9 +74,7 @@ def upload(report: Report) -> str | None:
     run_id = next(iter(offline_runs(directory)), None)
     forget(directory)
     with Tracker(**report.run, run_id=run_id) as tracker:
-        for window in report.windows:
-            values = {f"window/{key}": value for key, value in window.items()}
-            tracker.log(values, step=window["first_slot"] + window["slots"])
+        tracker.log({row["first_slot"] + row["slots"]: row for row in report.windows}, "window/")
         tracker.log_images(report.figures)
         tracker.summarize(report.summary)
     if tracker.intact:

@@ -1,3 +1,4 @@
+import os
 import random
 import sys
 
@@ -8,6 +9,7 @@ import stable_baselines3
 import torch
 from hypothesis import given, settings
 from sb3_contrib import MaskablePPO
+from stable_baselines3.common.torch_layers import FlattenExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import qnexp
@@ -88,9 +90,42 @@ def test_a_saved_model_plays_as_the_model_does(name, tmp_path):
     assert expected.height
     assert paths(PolicyScheduler(path=file, ppo=GRAPH), arrivals=arrivals).equals(expected)
     assert random.getstate() == state
-    assert paths(PolicyScheduler(kind.load, path=file, ppo=GRAPH), arrivals=arrivals).equals(
-        expected
-    )
+    for loader in (None, kind.load):
+        whole = PolicyScheduler(loader, path=file, ppo=GRAPH, trust_code=True)
+        assert paths(whole, arrivals=arrivals).equals(expected)
+
+
+class Marker:
+    """Unpickling it makes a directory."""
+
+    def __init__(self, place):
+        self.place = str(place)
+
+    def __reduce__(self):
+        return os.mkdir, (self.place,)
+
+
+class OwnExtractor(FlattenExtractor):
+    pass
+
+
+def test_a_files_code_runs_only_if_it_is_trusted(tmp_path):
+    def saved(**options):
+        environment = gymnasium.make(ID, network=RING, ppo=GRAPH)
+        model = MaskablePPO("MlpPolicy", environment, policy_kwargs={"net_arch": [4]} | options)
+        model.marker = Marker(tmp_path / "ran")
+        model.save(tmp_path / "model.zip")
+        return model, {"path": tmp_path / "model.zip", "ppo": GRAPH}
+
+    model, file = saved(activation_fn=torch.nn.ReLU)
+    assert paths(PolicyScheduler(**file)).equals(paths(PolicyScheduler(model, ppo=GRAPH)))
+    model, file = saved(features_extractor_class=OwnExtractor)
+    for loader in (None, MaskablePPO.load):
+        with pytest.raises(qnexp.InputError, match=r"scheduler\.trust_code=true"):
+            paths(PolicyScheduler(loader, **file))
+    assert not (tmp_path / "ran").exists()
+    assert paths(PolicyScheduler(**file, trust_code=True)).height
+    assert (tmp_path / "ran").exists()
 
 
 def test_a_model_keeps_its_room_on_another_network_and_is_refused_for_another_agent():
@@ -109,6 +144,9 @@ def test_a_model_keeps_its_columns_where_a_function_gets_all_that_there_are():
     seen, needy = set(), gymnasium.make(ID, network=RING, ppo=GRAPH, **MIXED)
     assert paths(PolicyScheduler(model_of(), ppo=GRAPH), **MIXED, **STORED).height
     assert paths(PolicyScheduler(model_of(environment=needy), ppo=GRAPH)).height
+    old = model_of(environment=needy)
+    del old.observation_space.groups  # As in 0.3.0, where only their number told the columns.
+    assert paths(PolicyScheduler(old, ppo=GRAPH)).height
     assert paths(PolicyScheduler(widths, ppo=GRAPH), **MIXED, **STORED).height
     assert seen == {29}
 
@@ -146,7 +184,7 @@ def test_anything_else_is_named(action):
         ({"policy": 3}, "policy=3: must be a function"),
         ({"policy": MaskablePPO}, "must be a function"),
         ({"policy": "math.pi"}, "must be a function"),
-        ({"policy": "model.zip"}, "cannot import it.*given as the path"),
+        ({"policy": "model.zip"}, "given as the path"),
         ({"path": "absent.zip"}, "no such file"),
         ({"path": __file__}, "not a Stable-Baselines3 model"),
         ({"policy": str, "path": __file__}, "returned .* not a function"),
@@ -154,7 +192,7 @@ def test_anything_else_is_named(action):
 )
 def test_what_is_no_policy_is_refused(arguments, message):
     with pytest.raises(qnexp.InputError, match=message):
-        PolicyScheduler(**arguments)._check_scenario(scenario_of())
+        PolicyScheduler(**arguments).check_scenario(scenario_of())
 
 
 def test_a_missing_library_is_named(tmp_path, monkeypatch):

@@ -58,7 +58,7 @@ def edited(change):
         (edited(lambda content: content.update(history=Path("an object"))), "not a policy"),
         (edited(lambda content: content["weights"].popitem()), "damaged"),
         (edited(lambda content: content["weights"]["actor.bias"].fill_(torch.nan)), "damaged"),
-        (edited(lambda content: content.update(format_version=2)), "version 2.*upgrade qnexp"),
+        (edited(lambda content: content.update(format_version=9)), "version 9.*upgrade qnexp"),
     ],
 )
 def test_a_bad_checkpoint_is_refused_at_once(tmp_path, spoil, message):

@@ -6,7 +6,6 @@ import polars as pl
 import pytest
 
 import qnexp
-from qnexp.cli.train import growing_curve
 from tests.commands import command, refusal
 from tests.learning.tiny import LEARNERS, OVERRIDES, tiny
 from tests.offline_runs import offline_run
@@ -19,7 +18,8 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     done = command(*arguments, cwd=tmp_path, module=TRAIN)
     assert done.stdout == "Policy: out/policy.ckpt\n"
     assert done.stderr.startswith("training a PPO policy for 2 epochs")
-    assert len(done.stderr.splitlines()) == 1
+    assert "To send it" in done.stderr.splitlines()[-1]
+    assert len(done.stderr.splitlines()) == 2
     assert (tmp_path / "out/learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
     history = pl.read_csv(tmp_path / "out/learning_curve.csv")
@@ -58,7 +58,7 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     assert qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt")
     logs = list(tmp_path.glob("out/wandb/offline-run-*/*.wandb"))
     assert (len(logs), len({log.name for log in logs})) == (2, 1)
-    assert b"policy.ckpt" in logs[0].read_bytes()  # As an artifact.
+    assert (logs[0].parent / "files/policy.ckpt").exists()
 
     (tmp_path / "out/learning_curve.csv").write_bytes(curve[:-50])
     assert "finished earlier" in command(*arguments, cwd=tmp_path, module=TRAIN).stdout
@@ -66,11 +66,15 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     assert (tmp_path / "out/learning_curve.png").exists()
 
 
-def test_each_row_of_the_curve_can_be_read_at_once(tmp_path):
-    with growing_curve(file := tmp_path / "curve.csv") as add_row:
-        for epoch in (1, 2):
-            add_row({"reward": 0.5, "steps": 8 * epoch}, epoch)
-            assert pl.read_csv(file)["steps"].to_list() == [8, 16][:epoch]
+def test_a_sweep_keeps_the_policy_that_it_replaces(tmp_path):
+    sweep = "-m", "topology=file", "topology.path=net.csv", "physics=paper", *OVERRIDES[1:]
+    policies = []
+    for length in (5, 6):
+        (tmp_path / "net.csv").write_text(f"source,target,length_km\na,b,{length}\n")
+        command(*sweep, "figures=false", "hydra.sweep.dir=out", cwd=tmp_path, module=TRAIN)
+        policies += [file.read_bytes() for file in tmp_path.glob("out/*/policy.ckpt")]
+    (kept,) = tmp_path.glob("out/superseded/*/policy.ckpt")
+    assert kept.read_bytes() == policies[0] != policies[1]
 
 
 def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_path, cache):

@@ -1,9 +1,12 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 import torch
 
 from qnexp.learning import dqn
-from qnexp.learning.dqn import ReplayBuffer, Transition
+from qnexp.learning.dqn import ReplayBuffer
+from qnexp.learning.rollout import Pick
 from qnexp.learning.storage import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, tiny
 
@@ -13,8 +16,8 @@ def test_the_update_equals_the_one_worked_out_by_hand():
     target = linear_policy(score=-2, value=-2, offset=1)  # Q = 1 − 2x
     batch = [
         # The policy chooses x = 4, which the target puts at −7; by itself it would take −1.
-        Transition(rows(1, 3), 1, credit=6, discount=0.5, next_state=rows(1, 4, 2)),
-        Transition(rows(2), 0, credit=5, discount=0, next_state=rows(9)),
+        Pick(rows(1, 3), 1, credit=6, discount=0.5, next_state=rows(1, 4, 2)),
+        Pick(rows(2), 0, credit=5, discount=0, next_state=rows(9)),
     ]
     logged = dqn.update(policy, target, torch.optim.SGD(policy.parameters(), 0.1), batch)
 
@@ -27,7 +30,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
 
 def test_no_target_takes_a_masked_row_however_bad_the_others_are():
     policy = linear_policy(score=-1, value=-1, offset=0)  # A row of zeros would be the best.
-    batch = [Transition(rows(1), 0, 0, 1, rows(5)), Transition(rows(1), 0, 0, 1, rows(7, 3, 8))]
+    batch = [Pick(rows(1), 0, 0, 1, rows(5)), Pick(rows(1), 0, 0, 1, rows(7, 3, 8))]
     logged = dqn.update(policy, policy, torch.optim.SGD(policy.parameters(), 0), batch)
     assert logged["td_error"] == pytest.approx((4 + 2) / 2)
 
@@ -36,12 +39,12 @@ def test_the_buffer_keeps_only_the_latest_and_survives_being_stored():
     states = [rows(*range(count)) for count in range(1, 12)]
     buffer, copy = ReplayBuffer(4), ReplayBuffer(4)
     for n in range(10):
-        buffer.extend([Transition(states[n], n, n / 3, 0.9, states[n + 1])])
+        buffer.extend([Pick(states[n], n, n / 3, 0.9, states[n + 1])])
     assert len(buffer.state_dict()["lengths"]) == 5
     copy.load_state_dict(buffer.state_dict())
     ours, theirs = (each.sample(99, np.random.default_rng(0)) for each in (buffer, copy))
     assert {transition.choice for transition in ours} == {6, 7, 8, 9}
-    np.testing.assert_equal(ours, theirs)
+    np.testing.assert_equal(*(list(map(astuple, each)) for each in (ours, theirs)))
 
 
 def test_the_target_is_renewed_on_schedule_and_exploring_falls(monkeypatch, cache):

@@ -101,7 +101,7 @@ def test_no_episode_has_a_seed_that_a_run_could_have():
     for seed in range(5):
         environment.reset(seed=seed)
         with pytest.raises(qnexp.InputError, match="seed"):
-            Scenario(network=RING, seed=environment._simulation.scenario.seed)
+            Scenario(network=RING, seed=environment.simulation.scenario.seed)
 
 
 @pytest.mark.parametrize(

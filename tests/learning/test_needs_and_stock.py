@@ -10,8 +10,7 @@ import pytest
 import qnexp
 from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.features import FEATURES
-from qnexp.learning.picking import Pick, discount_after, look_ahead
+from qnexp.learning.features import FEATURES, columns_of
 from qnexp.learning.storage import trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
@@ -32,7 +31,7 @@ def begun(needs, network=RING, ends=(1, 3), index=0, physics=None, **changes):
 
 
 def seen(picking, place):
-    return dict(zip(picking.groups.columns, picking.features()[place].tolist(), strict=True))
+    return dict(zip(columns_of(picking.groups), picking.features()[place].tolist(), strict=True))
 
 
 @pytest.mark.parametrize(
@@ -141,11 +140,14 @@ def test_the_hash_has_the_queues_rules_only_where_slots_bear_on_each_other():
 
 
 def test_looking_ahead_discounts_by_slots_and_takes_off_what_arrives():
-    picking = begun([qnexp.Needs(value=4)], LINK, (0, 1), physics=PERFECT, slot_discount=0.5)
-    pick = Pick(None, 0, credit=1, ends_slot=True)
-    look_ahead(pick, picking, arrived=[2, 0, 4])
-    assert discount_after(pick, picking.settings) == 1 / 8
-    assert pick.credit == pytest.approx(1 + (-2 / 2 - 4 / 8 + (4 - 0.002) / 8) / 4)
+    parts = {"physics": PERFECT, "requests": qnexp.MixedRequests({"all": {"value": 4}})}
+    parts |= {"arrivals": Script(pairs=[[(0, 1)], [], [], [(0, 1)] * 2])}
+    settings = tiny("graph", slot_discount=0.5, link_price=0.1)
+    environment = gymnasium.make(ID, network=LINK, ppo=settings, shaping=True, **parts).unwrapped
+    environment.reset(seed=0)
+    step = environment.take(0)  # Three slots later two requests arrive, and one can be served.
+    assert step.discount == 1 / 8
+    assert step.credit == pytest.approx((-2 * 4 + (4 - 0.1)) / 8 / 4)
 
 
 @pytest.mark.parametrize("learner", ["ppo", "dqn"])  # A2C seldom learns this, as the manual says.

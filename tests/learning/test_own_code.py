@@ -158,7 +158,7 @@ def test_a_graph_holds_the_links_of_the_network_and_of_each_row_that_is_left():
     assert graph.links.tolist() == RING.links.tolist()
     assert graph.link_rows[:, 1].tolist() == [1, 1, 1, 1, 0]
     assert graph.link_rows[:, 3] == pytest.approx(10 ** (-0.02 * RING.length_km))
-    policy = Policy(picking.settings, picking.shape[1]).eval()
+    policy = Policy(picking.settings, picking.layout).eval()
     together, alone = policy([first, graph]), policy([graph])
     assert together[0][1, : len(graph)].tolist() == pytest.approx(alone[0][0].tolist())
     assert together[1][1].item() == pytest.approx(alone[1].item())
@@ -180,8 +180,8 @@ def test_an_interrupted_training_resumes_to_the_same_policy(learner, cache):
     whole = trained(scenario_of(), settings)
     next(cache.glob("*.ckpt")).unlink()
 
-    def interrupt(figures, epoch):
-        if epoch == 10:
+    def interrupt(history):
+        if len(history) == 10:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -219,7 +219,7 @@ def test_the_code_is_part_of_the_policy_and_a_checkpoint_never_imports_it(
 def test_a_reward_turns_shaping_off_and_what_it_replaces_is_named(caplog):
     assert tiny(reward=few_links).describe() == tiny(reward=few_links, shaping=False).describe()
     qnexp.Ppo(ppo=tiny("graph", reward=few_links, link_price=0.5))
-    assert caplog.messages == ["ppo.link_price has no effect beside ppo.reward"]
+    assert caplog.messages == ["ppo.link_price has no effect, since ppo.reward does not use it"]
     with pytest.raises(qnexp.InputError, match="follows the built-in reward"):
         gymnasium.make(ID, reward=few_links, shaping=True)
 

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.picking import Pick
-from qnexp.learning.ppo import estimate_advantages, sample, update
-from qnexp.learning.rollout import adam
+from qnexp.learning.environment import discount_between_slots
+from qnexp.learning.ppo import clipped_objective, estimate_advantages, sample, update
+from qnexp.learning.rollout import Pick, adam
 from tests.learning.tiny import scenario_of, tiny
 
 
@@ -17,8 +17,9 @@ def random_states(counts):
 @pytest.mark.parametrize("shaping", [False, True])
 def test_advantages_equal_the_sum_that_defines_them(shaping):
     credits, values = np.random.default_rng(0).normal(size=(2, 9))
-    picks = [Pick(None, 0, 0, values[t], credits[t], ends_slot=t == 3) for t in range(8)]
-    estimate_advantages(picks, values[8], tiny(discount=0.9, gae_lambda=0.8, shaping=shaping))
+    picks = [Pick(None, 0, credits[t], 0.9, value=values[t]) for t in range(8)]
+    picks[3].discount = discount_between_slots(tiny(discount=0.9, shaping=shaping))
+    estimate_advantages(picks, values[8], gae_lambda=0.8)
     errors = credits[:8] + 0.9 * values[1:] - values[:8]
     if shaping:  # Credits stay within their slot.
         errors[3] = credits[3] - values[3]
@@ -54,7 +55,7 @@ def test_the_loss_is_the_papers():
         pick.log_probability -= float(np.log(ratio))
         pick.advantage = float(advantage)
     entropy = torch.distributions.Categorical(logits=policy(states)[0]).entropy().mean().item()
-    logged = update(policy, adam(policy, settings), picks, settings, rng)
+    logged = update(policy, adam(policy), picks, [torch.arange(4)], clipped_objective)
     policy_loss = -(1.1 + 0.5 - 1.5 - 1.05) / 4
     assert logged["loss"] == pytest.approx(policy_loss + 0.15 * 1 - 0.01 * entropy, abs=1e-5)
     assert logged["clip_fraction"] == 0.75

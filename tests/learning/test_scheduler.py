@@ -3,7 +3,6 @@ import sys
 
 import hydra
 import pytest
-import yaml
 from hypothesis import given, settings
 
 import qnexp
@@ -90,19 +89,12 @@ def test_online_learning_leaves_the_stored_policy_alone():
 def test_a_preset_equals_its_option(name):
     with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         option = hydra.utils.instantiate(hydra.compose("config", [f"ppo={name}"]).ppo)
-    assert option == qnexp.PpoSettings.preset(name)
-
-
-@pytest.mark.parametrize(("name", "kind"), [("a2c", qnexp.A2c), ("dqn", qnexp.Dqn)])
-def test_a_learners_option_has_its_defaults(name, kind):
-    option = yaml.safe_load((CONFIG_DIR / "scheduler" / f"{name}.yaml").read_text())
-    assert option.pop("_target_") == f"qnexp.{kind.__name__}"
-    assert option == dict(kind()) | {"ppo": "${ppo}"}
+    assert dict(option) == dict(qnexp.PpoSettings.preset(name))
 
 
 def test_the_papers_training_length():
     paper = qnexp.PpoSettings.preset("paper")
-    assert [paper._epochs_on(qnexp.paper_network(name)) for name in ("ws20", "ws30")] == [
+    assert [paper.epochs_on(qnexp.paper_network(name)) for name in ("ws20", "ws30")] == [
         1000,
         1500,
     ]

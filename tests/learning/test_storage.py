@@ -71,14 +71,10 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
         trained(scenario_of(), tiny())
 
 
-def test_the_hashes_of_the_first_release_hold():
-    ws20 = scenario_of(qnexp.paper_network("ws20"))
-    sparse = scenario_of(ws20.network, arrivals=qnexp.Poisson(rate=0.5))
-    bursty = scenario_of(ws20.network, arrivals=qnexp.Bursty())
-    graph = qnexp.PpoSettings.preset("graph")
-    assert training_hash(ws20, qnexp.PpoSettings()) == "0c11372aefb5212a"
-    assert training_hash(sparse, graph) == "4d6f8fd83e898b5d"
-    assert training_hash(bursty, graph) == "2f561c912100ec9c"
+def test_no_policy_of_another_results_version_is_reused(monkeypatch):
+    before = training_hash(scenario_of(), tiny())
+    monkeypatch.setattr("qnexp.learning.storage.RESULTS_VERSION", -1)
+    assert training_hash(scenario_of(), tiny()) != before
 
 
 def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run(caplog):
@@ -87,7 +83,7 @@ def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run(c
     )
     assert qnexp.A2c(ppo=tiny(clip=0.5)).describe() == qnexp.A2c(ppo=tiny()).describe()
     assert qnexp.Dqn(ppo=tiny("paper"))
-    assert caplog.messages == ["ppo.clip has no effect on scheduler=a2c"]
+    assert caplog.messages == ["ppo.clip has no effect, since scheduler=a2c does not use it"]
 
 
 class Drawn(Arrivals):

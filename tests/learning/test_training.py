@@ -1,3 +1,5 @@
+import signal
+import sys
 from dataclasses import replace
 
 import gymnasium
@@ -46,18 +48,37 @@ def test_an_interrupted_training_resumes_to_the_same_policy(preset, learner, cac
     whole = trained(scenario, settings)
     next(cache.glob("*.ckpt")).unlink()
 
-    def interrupt(figures, epoch):
-        if epoch == 12:
+    def interrupt(history):
+        if len(history) == 12:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         trained(scenario, settings, interrupt)
     with caplog.at_level("INFO", "qnexp"):
-        resumed = trained(scenario, settings, lambda figures, epoch: seen.append(epoch))
+        resumed = trained(scenario, settings, lambda history: seen.append(len(history)))
     assert "after epoch 10 of 13" in caplog.text
-    assert seen == list(range(1, 14))
+    assert seen == [11, 12, 13]
     assert (weights(resumed), resumed.history) == (weights(whole), whole.history)
     assert not list(cache.glob("*.resume"))
+
+
+def test_the_launchers_signal_handlers_stay_in_charge(cache):
+    """submitit ignores Slurm's SIGTERM, and requeues the run and exits on the later SIGUSR2."""
+    seen = []
+
+    def preempt(history):
+        seen.append(len(history))
+        signal.raise_signal(signal.SIGTERM if len(history) == 1 else signal.SIGUSR2)
+
+    before = signal.signal(signal.SIGTERM, lambda *_: seen.append("ignored"))
+    signal.signal(signal.SIGUSR2, lambda *_: sys.exit(7))
+    try:
+        with pytest.raises(SystemExit, match="7"):
+            trained(scenario_of(), tiny(epochs=3), preempt)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGUSR2, signal.SIG_DFL)
+    assert seen == [1, "ignored", 2]
 
 
 def test_training_leaves_torchs_global_state_alone(cache):

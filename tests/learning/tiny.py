@@ -3,6 +3,7 @@
 import numpy as np
 
 import qnexp
+from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import SETTINGS_OF
 from qnexp.simulation.scenario import Scenario
@@ -10,7 +11,7 @@ from tests.cases import network_of
 
 ID = "qnexp.gym:qnexp/Scheduling-v0"
 LEARNERS = {"ppo": qnexp.Ppo, "a2c": qnexp.A2c, "dqn": qnexp.Dqn}
-TINY = {"epochs": 2, "rollout_picks": 32, "environments": 4, "hidden": 8, "embedding": 2}
+TINY = {"epochs": 2, "rollout_picks": 32, "environments": 4, "hidden": 8}
 TINY |= {"evaluation_slots": 0}
 OVERRIDES = ["topology=ws10", *(f"ppo.{key}={value}" for key, value in TINY.items())]
 MIXED = {"requests": qnexp.MixedRequests()}
@@ -33,9 +34,9 @@ def rows(*values):
     return np.array(values, np.float32)[:, None]
 
 
-def linear_policy(score, value, offset):
+def linear_policy(score, value, offset, **changes):
     """For x > 0 a row scores `score`·x, and a state is worth `value`·mean(x) + `offset`."""
-    policy = Policy(tiny("graph", hidden=1), columns=1)
+    policy = Policy(tiny("graph", hidden=1, **changes), Layout(1))
     for name, parameter in policy.named_parameters():
         parameter.data.fill_(name.endswith("weight"))
     policy.actor.weight.data.fill_(score)

@@ -79,17 +79,18 @@ def test_unasked_nothing_leaves_and_the_advised_command_sends_nothing_private(
     server, user, tmp_path
 ):
     user.delenv("WANDB_PROJECT")
-    user.setenv("MY_TOKEN", "hunter2")
+    user.setenv("MY_TOKEN", "hunter2hunter2")
     (tmp_path / "net.csv").write_text("source,target,length_km\na,b,5\n")
     (tmp_path / "mine.py").write_text(
         "import os, qnexp\n"
         "class Mine:\n"
-        "    def __init__(self): self.token = os.environ['MY_TOKEN']\n"
+        "    def __init__(self, key): self.key, self.token = key, os.environ['MY_TOKEN']\n"
         "    def schedule(self, slot): return qnexp.DynamicFifo().schedule(slot)\n"
     )
     git = "git init -q && git remote add origin https://example.invalid/private.git"
     subprocess.run(git, shell=True, check=True, cwd=tmp_path)
     own = "scheduler._target_=mine.Mine", "topology=file", f"topology.path={tmp_path}/net.csv"
+    own += ("+scheduler.key=${oc.env:MY_TOKEN}",)
     done = command(*own, "slots=50", "figures=false", "hydra.run.dir=run", cwd=tmp_path)
     assert not server.received
     (advice,) = (line for line in done.stderr.splitlines() if "W&B" in line)
@@ -97,7 +98,7 @@ def test_unasked_nothing_leaves_and_the_advised_command_sends_nothing_private(
     (run,) = whole_runs(server)
     assert run.config["topology"]["path"] == "net.csv"
     (record,) = tmp_path.glob("run/wandb/*/*.wandb")
-    for private in (str(tmp_path), "private.git", "hunter2"):
+    for private in (str(tmp_path), "private.git", "hunter2hunter2"):
         assert private.encode() not in b"".join(server.received) + record.read_bytes()
 
 
@@ -200,13 +201,12 @@ def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(serv
     def train(epochs, run_id):
         details = {"name": "a", "job_type": "training", "config": {}}
         with Tracker(Wandb(), tmp_path, **details, run_id=run_id, resume=True) as tracking:
-            for epoch in range(1, epochs + 1):
-                tracking.log({"train/reward": epoch}, step=epoch)
+            assert tracking._last_step == (2 if epochs == 4 else -1)  # W&B warns of old steps.
+            tracking.log({epoch: {"reward": epoch} for epoch in range(1, epochs + 1)}, "train/")
             (tmp_path / "policy.ckpt").write_text("weights")
             tracking.log_model(tmp_path / "policy.ckpt", "policy-1")
         assert tracking.intact
         assert tracking.url
-        assert tracking._first_step == (3 if epochs == 4 else 0)  # W&B would warn of each old step.
         return tracking.run_id
 
     first = train(2, None)
