@@ -13,6 +13,7 @@ from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, digest, flatten
+from qnexp.identity.description import canonical
 from qnexp.learning.checkpoint import Checkpoint, History, read_content, sources_of
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario
 from qnexp.learning.settings import PpoSettings
@@ -35,7 +36,7 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
         "results_version": RESULTS_VERSION,
         "learner": settings.learner,
         "network": scenario.network.fingerprint(),
-        **scenario.describe(),
+        **canonical(scenario.describe(), {}),
         **flatten(settings.plain() | hashes, "ppo."),
     }
 

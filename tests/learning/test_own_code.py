@@ -1,7 +1,9 @@
 """A user's own reward, features and model."""
 
 import math
+import re
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -28,7 +30,6 @@ from tests.learning.tiny import (
     tiny,
     weights,
 )
-from tests.test_docs import EXAMPLES
 
 
 def hops(slot, request, path):
@@ -121,7 +122,8 @@ def test_a_learner_follows_the_users_reward(learner, model):
 
 
 def test_the_manuals_fair_reward_trains_a_fairer_policy():
-    files = {note: text for note, _, text in EXAMPLES["own-learner.md"]}
+    page = (Path(__file__).parents[2] / "docs/own-learner.md").read_text("utf-8")
+    files = dict(re.findall(r"<!-- (.*?) -->\n```\w+\n(.*?)```", page, re.DOTALL))
     exec(files["file: mine/fair.py"], code := {"__name__": "fair"})
     config = yaml.safe_load(files["file: mine/experiment/shared_line.yaml"])
     network = qnexp.Line(**config["topology"])

@@ -31,7 +31,8 @@ def test_it_learns_the_pick_that_is_known_to_be_right(preset, learner):
     wrong = next(s for s in seeds if route(Checkpoint.untrained(scenario, s)) == (0, 1, 3))
     checkpoint = trained(scenario, wrong)
     assert route(checkpoint) == (0, 1, 2, 3)
-    assert checkpoint.history[-1]["reward"] > checkpoint.history[0]["reward"]
+    rewards = [epoch["reward"] for epoch in checkpoint.history]
+    assert sum(rewards[5:]) > sum(rewards[:5])
 
 
 def test_the_learning_rate_falls_along_a_cosine():
