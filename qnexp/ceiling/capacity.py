@@ -1,6 +1,5 @@
 """The ceiling of a scenario, and what holds it down."""
 
-import logging
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,13 +12,13 @@ from qnexp.ceiling.paths import Paths
 from qnexp.ceiling.relaxation import Demand, Measure, Relaxation, flows_by_slot, request_shares
 from qnexp.errors import InputError
 from qnexp.identity.description import STORED_NETWORK
+from qnexp.messages import note
 from qnexp.network.network import Network
-from qnexp.network.topology import Topology, as_network
+from qnexp.network.topology import Topology
+from qnexp.runs.defaults import scenario_of
 from qnexp.runs.rerun import outside_code, recorded_config, scenario_from, staged
 from qnexp.runs.result import Result
 from qnexp.simulation.scenario import Scenario
-
-log = logging.getLogger(__name__)
 
 _BOTTLENECKS = 8
 _DEMANDS_IN_A_MINUTE = 3000
@@ -56,6 +55,8 @@ class FlowBottleneck(NamedTuple):
     pairs_per_s: float
     """What one more channel or memory there would add."""
     min_flow_pairs_per_s: float
+    key_bits_per_s: float
+    min_flow_key_bits_per_s: float
 
 
 class FlowCapacity(NamedTuple):
@@ -69,6 +70,7 @@ class FlowCapacity(NamedTuple):
     min_flow_key_bits_per_s: float | None
     pairs_per_slot: float
     bottlenecks: list[FlowBottleneck]
+    """Those of key if the flows want key, and otherwise those of pairs."""
     notes: list[str]
 
 
@@ -104,14 +106,13 @@ def capacity(network: Network | Topology | Any, **scenario: Any) -> Capacity | F
     >>> round(capacity(nx.Graph([("a", "b", {"km": 10})])).successes_per_slot, 4)
     0.9811
     """
-    given = {key: value for key, value in scenario.items() if value is not None}
-    return ceiling(Scenario(network=as_network(network), **given))
+    return ceiling(scenario_of(network, **scenario))
 
 
 def ceiling_of(result: Result) -> Capacity | FlowCapacity:
     """Of a run's scenario, without bottlenecks and `max_rate`. No code from a stored run is run."""
     config = recorded_config(result, scheduler=False) | {"topology": STORED_NETWORK}
-    if result._provenance.directory and (code := list(outside_code(config))):
+    if result.provenance.directory and (code := list(outside_code(config))):
         raise InputError(f"its ceiling would need code from outside qnexp: {', '.join(code)}")
     with staged(result, config) as inputs:
         return ceiling(scenario_from(config, result.network, inputs), whole=False)
@@ -119,6 +120,11 @@ def ceiling_of(result: Result) -> Capacity | FlowCapacity:
 
 def ceiling(scenario: Scenario, whole: bool = True) -> Capacity | FlowCapacity:
     """Unless `whole`, it leaves `max_rate` at NaN and looks for no bottlenecks."""
+    if scenario.arrivals.has_jobs(scenario.network) or hasattr(scenario.arrivals, "observe"):
+        raise InputError(
+            "there is no ceiling for jobs, or for arrivals with observe: which requests arrive "
+            "then depends on what the scheduler has served, and the ceiling needs a fixed demand"
+        )
     return (_of_flows if scenario.arrivals.are_flows else _of_requests)(scenario, whole)
 
 
@@ -128,7 +134,7 @@ def _of_requests(scenario: Scenario, whole: bool) -> Capacity:
     count = len(demands)
     if (minutes := (count / _DEMANDS_IN_A_MINUTE) ** 2 + best.is_sampled * count / 2000) > 0.3:
         about = f"{minutes:.0f} minutes" if minutes > 1.5 else "a minute"
-        log.info(f"the ceiling of {count:,} pairs of nodes can take about {about}")
+        note(f"the ceiling of {count:,} pairs of nodes can take about {about}")
     best.spread_draws_over(count)
     paths, shares = Paths(best, list(demands), "successes"), np.array(list(demands.values()))
     at_load, in_full = Program(paths, shares, rate), Program(paths, shares, None)
@@ -143,7 +149,7 @@ def _of_requests(scenario: Scenario, whole: bool) -> Capacity:
     if unserved := count - len({column.demand for column in in_full.columns if column.gain}):
         best.notes.append(f"{unserved:,} of {count:,} pairs of nodes have no path that can succeed")
     at_load.add(in_full.columns)
-    found = [Bottleneck(*each) for each in _bottlenecks(best, at_load, in_full)]
+    found = [Bottleneck(*each) for each in _bottlenecks(best, [at_load, in_full], [0, 1])]
     return Capacity(successes, max_rate, found, rate, _distinct(best.notes))
 
 
@@ -160,12 +166,13 @@ def _of_flows(scenario: Scenario, whole: bool) -> FlowCapacity:
     for measure in ("pairs", "key_bits"):
         total, in_all = _total(best, list(flows), measure)
         least, for_each = _least(best, flows, measure, in_all, per_s)
-        figures.append((total, least))
-        programs.append((in_all, for_each))
-    (pairs, least_pairs), (bits, least_bits) = figures
+        figures += [total, least]
+        programs += [in_all, for_each]
+    pairs, least_pairs, bits, least_bits = figures
+    wanted = [2, 3] if scenario.arrivals.wants_key else [0, 1]
     bottlenecks = [
-        FlowBottleneck(kind, name, more * per_s, more_for_each * per_s)
-        for kind, name, more, more_for_each in (_bottlenecks(best, *programs[0]) if whole else ())
+        FlowBottleneck(kind, name, *(gain * per_s for gain in gains))
+        for kind, name, *gains in (_bottlenecks(best, programs, wanted) if whole else ())
     ]
     return FlowCapacity(
         pairs_per_s=pairs * per_s,
@@ -244,28 +251,26 @@ def _distinct(notes: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _bottlenecks(best: Relaxation, *programs: Program) -> list[Any]:
-    """Prices name the suspects. Their gain is measured, since a tie may leave none."""
+def _bottlenecks(best: Relaxation, programs: Sequence[Program], wanted: Sequence[int]) -> list[Any]:
+    """The `wanted` programs' prices name the suspects. Gains are measured, as ties leave none."""
     upgrades, suspects = list(_upgrades(best)), dict[int, None]()
-    prices = [
-        np.array(
-            [sum(each.prices[row] * more for row, more in extra.items()) for *_, extra in upgrades]
-        )
-        for each in programs
-    ]
-    for own in prices:
+    extras = [extra for *_, extra in upgrades]
+    prices = np.array(
+        [[each.prices[list(more)] @ list(more.values()) for more in extras] for each in programs]
+    )
+    for own in prices[wanted]:
         dearest = np.argsort(-own, kind="stable")[:_BOTTLENECKS]
         suspects |= dict.fromkeys(dearest[own[dearest] > 1e-9].tolist())
-    found: list[Any] = []
-    for suspect in list(suspects)[: _BOTTLENECKS + 4]:
-        kind, name, extra = upgrades[suspect]
-        gains = (
-            program.gain_from(extra) if own[suspect] > 1e-9 else 0.0
-            for program, own in zip(programs, prices, strict=True)
-        )
-        found.append((kind, name, *gains))
-    found.sort(key=lambda each: (-each[2], -each[3]))
-    return ([each for each in found if each[2] or each[3]] or found)[:_BOTTLENECKS]
+    gains = {
+        suspect: [
+            program.gain_from(extras[suspect]) if price > 1e-9 else 0.0
+            for program, price in zip(programs, prices[:, suspect], strict=True)
+        ]
+        for suspect in list(suspects)[: _BOTTLENECKS + 4]
+    }
+    ranked = sorted(gains, key=lambda suspect: [-gains[suspect][each] for each in wanted])
+    gaining = [suspect for suspect in ranked if any(gains[suspect][each] for each in wanted)]
+    return [(*upgrades[each][:2], *gains[each]) for each in (gaining or ranked)[:_BOTTLENECKS]]
 
 
 def _upgrades(best: Relaxation) -> Iterator[tuple[str, str, dict[int, float]]]:

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from itertools import compress
-from typing import Any
 
-import highspy
 import numpy as np
 
 from qnexp.ceiling.paths import PATHS_PER_SEARCH, Column, Paths
 from qnexp.network.network import Floats
 from qnexp.routing.graph import Route
-from qnexp.schedulers.highs import solved
+from qnexp.schedulers.highs import add_columns, new_program, solve
 
 _TOLERANCE = 1e-3
 _MOST_ROUNDS, _DEMANDS_FOR_SIMPLEX = 200, 1000
@@ -54,7 +52,6 @@ class Program:
         if changed or not 0.01 < unit / self._unit < 100:
             self._unit = unit
             self._start()
-            self._load(list(known.values()))
         else:
             self._load(list(new.values()))
         return len(new)
@@ -127,7 +124,6 @@ class Program:
                 pool |= {each[:2]: each for each in found}
         self._columns = {each[:2]: each for each in smoothed.near_cheapest()}
         self._start()
-        self._load(list(self.columns))
 
     def _usual_unit(self) -> float:
         most = np.zeros(len(self._shares))
@@ -139,42 +135,30 @@ class Program:
         return unit if unit < _TINY else 1.0
 
     def _start(self) -> None:
-        self._highs = highs = highspy.Highs()  # type: ignore[no-untyped-call]
-        highs.setOptionValue("output_flag", False)
-        highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
         # A demand's row is divided by its share, so that the tolerances mean the same for all.
         wanted = np.full(len(self._shares), (self._rate or 0.0) / self._unit)
         limits = np.concatenate([self._capacity, wanted])
-        highs.addRows(len(limits), np.full(len(limits), -np.inf), limits, 0, [], [], [])
+        is_large = self._rate is None and len(self._shares) > _DEMANDS_FOR_SIMPLEX
+        self._highs = new_program(limits, solver="ipm" if is_large else "choose")
         if self._rate is None:
-            if len(self._shares) > _DEMANDS_FOR_SIMPLEX:
-                highs.setOptionValue("solver", "ipm")
-            rows = np.arange(len(self._capacity), len(limits))
-            highs.addCol(1.0, 0.0, np.inf, len(rows), rows, np.ones(len(rows)))
+            rows = range(len(self._capacity), len(limits))
+            add_columns(self._highs, [1.0], [[(row, 1.0) for row in rows]])
+        self._load(list(self.columns))
 
     def _load(self, columns: Sequence[Column]) -> None:
-        starts, entries, sign = [], list[tuple[int, float]](), -1 if self._rate is None else 1
+        entries, sign = [], -1 if self._rate is None else 1
         for demand, _, gain, claims in columns:
-            starts.append(len(entries))
             served = min(gain / self._unit / self._shares[demand], _LARGEST_ENTRY)
-            entries += (*claims, (len(self._capacity) + demand, sign * served))
-        if columns:
-            gains = [0.0 if self._rate is None else each.gain / self._unit for each in columns]
-            rows, amounts = map(list[Any], zip(*entries, strict=True))
-            bounds = np.zeros(len(columns)), np.full(len(columns), np.inf)
-            self._highs.addCols(len(columns), gains, *bounds, len(rows), starts, rows, amounts)
+            entries.append((*claims, (len(self._capacity) + demand, sign * served)))
+        gains = [0.0 if self._rate is None else each.gain / self._unit for each in columns]
+        add_columns(self._highs, gains, entries)
 
     def _solve(self) -> tuple[float, Floats]:
         """The value, and what a unit of each demand's gain is worth at the margin."""
         if not self._highs.getNumCol():
             return 0.0, np.ones(len(self._shares))
-
-        def run(threads: int) -> Any:
-            self._highs.setOptionValue("threads", threads)
-            self._highs.run()
-            return self._highs
-
-        duals = np.abs(solved(run)[0].getSolution().row_dual)
+        solve(self._highs)
+        duals = np.abs(self._highs.getSolution().row_dual)
         self.prices, of_demands = duals[: len(self._capacity)], duals[len(self._capacity) :]
         worth = of_demands / self._shares
         value = abs(self._highs.getObjectiveValue()) * self._unit

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -66,26 +66,15 @@ class Paths:
         """
         if worth.max() <= 1e-12:
             return
-        best, finder, price_of = self._best, self._best.router.finder, prices.tolist()
-        graphs = list(self._graphs(prices, float(worth.max())))
-        lanes = (best.capacity[: best.lanes] > 0).astype(np.int64)
+        finder, price_of = self._best.router.finder, prices.tolist()
+        searches = list(self._searches(prices, float(worth.max())))
         lane_of = [price_of[lane] for lane in finder.graph.arcs[:, LANE].tolist()]
-        # A search's guide serves all demands of its source, unless some node cannot relay.
-        shared, source = finder.memories.min() >= 2, -1
-        guides: Sequence[Integers | None] = [None] * len(graphs)
         for number in np.flatnonzero(worth > 1e-12).tolist():
             demand = self._demands[number]
-            if shared and demand.source != source:
-                source = demand.source
-                guides = [
-                    each.distances(source, source, lanes, finder.memories) for each, _ in graphs
-                ]
             routes = (
                 each
-                for (graph, most), guide in zip(graphs, guides, strict=True)
-                for each in graph.light(
-                    *demand[:2], lanes, finder.memories, min(count, most), guide
-                )
+                for graph, lanes, most in searches
+                for each in graph.k_lightest(*demand[:2], min(count, most), lanes, finder.memories)
             )
             costs = {route: sum(map(lane_of.__getitem__, route)) for route in dict.fromkeys(routes)}
             best_profit, value = 0.0, worth.item(number)
@@ -122,7 +111,7 @@ class Paths:
             path, claims = best.path(demand, route), list[tuple[int, float]]()
             if self._are_all_certain:
                 gain = 1 if best.streams(demand, self._measure) else 1 / demand.pairs
-                claims += [(lane, 1) for lane in path._lanes]
+                claims += [(lane, 1) for lane in path.lanes]
             elif gain := best.gain(path, demand, self._measure):
                 claims += best.claims(path)
             if row := self._limit_rows.get(frozenset(demand[:2])):
@@ -140,51 +129,49 @@ class Paths:
                 return 1 / demand.pairs
             quick = best.router.for_min_fidelity(demand.min_fidelity).context.quick_chance
             return (quick([self._link_of[arc] for arc in route]) if quick else 1) / demand.pairs
-        if best.bounds or not best.physics.follows_costs:
+        if best.bounds or not best.physics.follows_costs or best.network.passive is not None:
             return 1 if best.bounds else math.inf
         of_arcs = self._of_arcs[demand.min_fidelity]
         for arc in set(route) - of_arcs.keys():
             of_arcs[arc] = best.gain(best.path(demand, (arc,)), demand, "pairs")
         return min(map(of_arcs.__getitem__, route))
 
-    def _graphs(self, prices: Floats, scale: float) -> Iterator[tuple[Graph, int]]:
+    def _searches(self, prices: Floats, scale: float) -> Iterator[tuple[Graph, Integers, int]]:
         """Yields do not add up along a path, so several weights are tried that do.
 
-        Each comes with the most paths that it is asked for.
+        Each comes with the lanes that it may take, and the most paths that it is asked for.
         """
         best, network, physics = self._best, self._best.network, self._best.physics
         links, repeater, unit = physics.routing_costs(network)
         repeaters = np.broadcast_to(repeater, len(network.nodes))[network.links].mean(axis=1)
-        own = [
-            ((links + repeaters) * unit, _BLENDS),
-            (physics.noise_by_link(network), _NOISE_BLENDS),
-        ]
+        costs, noise = (links + repeaters) * unit, physics.noise_by_link(network)
+        own = [(costs, _BLENDS), (noise, _NOISE_BLENDS)]
         if not (physics.follows_costs or self._are_all_certain):
             own.append((self._link_losses(), _BLENDS))
-        held: Any = physics.fixed_pairs_held or 1
-        if best.bounds and best.bounds.memories_per_pair is not None:
-            held = best.bounds.memories_per_pair
+        per_pair = best.bounds.memories_per_pair if best.bounds else None
+        held = (physics.fixed_pairs_held or 1) if per_pair is None else per_pair
         at_ends = prices[best.lanes :][network.links].sum(axis=1) * held
         priced = prices[: best.lanes].reshape(len(network.links), -1) + at_ends[:, None]
         usual = max(float(priced.mean()), 1e-9 * scale)
+        lanes = (best.capacity[: best.lanes] > 0).astype(np.int64)
 
-        def weights(by_link: Floats, blend: float) -> Floats:
+        def graph(by_link: Floats, blend: float) -> Graph:
             relative = np.minimum(by_link / max(float(np.median(by_link)), 1e-12), 1e3)
-            blended: Floats = priced + blend * usual * relative[:, None]
-            return blended * (1e9 / max(blended.max(), 1e-300))
+            return Graph(network, priced + blend * usual * relative[:, None])
 
         for by_link, blends in own:
-            yield from (
-                (Graph(network, weights(by_link, b)), max(PATHS_PER_SEARCH)) for b in blends
-            )
+            yield from ((graph(by_link, blend), lanes, max(PATHS_PER_SEARCH)) for blend in blends)
+        if network.passive is not None:
+            # Only the router's graphs know what patched fibres cost, so dear lanes are closed.
+            finder, of_lanes = best.router.finder, priced.ravel()
+            for dearest in np.unique(np.quantile(of_lanes, [0, 0.9, 0.97, 1], method="lower")):
+                for each in (finder.graph, finder.by_noise):
+                    yield each, lanes * (of_lanes <= dearest), max(PATHS_PER_SEARCH)
         if self._measure != "successes" and (best.is_sampled or self._measure == "key_bits"):
             # A stream goes at the pace of its slowest link, so try clean paths below each pace.
-            costs, noise = own[0][0], own[1][0]
-            for slowest, blend in product(
-                np.unique(np.quantile(costs, _PACES, method="lower")), _NOISE_BLENDS
-            ):
-                barred = 1e11 * (costs > slowest)[:, None]
-                yield Graph(network, weights(noise, blend) + barred), 1
+            paces = np.unique(np.quantile(costs, _PACES, method="lower"))
+            for clean, slowest in product([graph(noise, each) for each in _NOISE_BLENDS], paces):
+                yield clean, lanes * (costs <= slowest).repeat(best.lanes // len(costs)), 1
 
     def _link_losses(self) -> Floats:
         """By link, how much less it gives as a path of its own than the best does, as a log."""

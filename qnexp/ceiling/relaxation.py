@@ -14,7 +14,6 @@ from qnexp.network.dynamics import Drift, Static, with_fibre
 from qnexp.network.network import UNLIMITED, Floats, Network
 from qnexp.network.outages import Outages
 from qnexp.network.schedule import Schedule
-from qnexp.physics.key import key_fraction_of
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation, arrivals_of
@@ -178,7 +177,7 @@ class Relaxation:
             if self.bounds:
                 pairs = bits = self.bounds.path_yield(path)
                 if pairs and measure == "key_bits":
-                    bits *= key_fraction_of(
+                    bits *= physics.key_fraction(
                         *physics.swapping(path.chain).state([0] * path.hops)[1:]
                     )
             elif self.streams(demand, measure):
@@ -241,11 +240,10 @@ class Relaxation:
     def _streamed(self, path: Path, demand: Demand) -> tuple[float, float]:
         """A rough estimate errs on the high side, so that no good path is passed over for it."""
         if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
-            physics = self.router.for_min_fidelity(demand.min_fidelity).physics
             precision, *finer = self._precisions.get(
                 key, _PRECISIONS[0 if self.is_sampled else -1 :]
             )
-            pairs, bits, *_ = physics.expected_yield(path.chain, precision)
+            pairs, bits, *_ = path.lane_bound(precision)
             margin = 1 + precision * bool(finer)
             self._streams[key] = margin * pairs, margin * bits
         return self._streams[key]

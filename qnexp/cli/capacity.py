@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
-from qnexp.figures.spelling import printable
+from qnexp.messages import printable
 from qnexp.sweeps.launching import Reply, in_sweep
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def _capacity(config: DictConfig, directory: Path) -> Reply:
         file, found._asdict() | {"bottlenecks": bottlenecks, "settings": scenario.describe()}
     )
     if isinstance(found, FlowCapacity):
-        lines, most = _of_flows(found), found.pairs_per_s
+        lines, most = _of_flows(found, scenario.arrivals.wants_key), found.pairs_per_s
         brief = f"{_figure(most, 1)} pairs or {_figure(found.key_bits_per_s, 1)} key bits a second"
     else:
         lines, most = _of_requests(found), found.successes_per_slot
@@ -49,7 +49,7 @@ def _of_requests(found: "Capacity") -> Iterator[str]:
     yield from _bottlenecks(found.bottlenecks, "adds successes", "adds to the highest rate", 3)
 
 
-def _of_flows(found: "FlowCapacity") -> Iterator[str]:
+def _of_flows(found: "FlowCapacity", wants_key: bool) -> Iterator[str]:
     rows = {
         "In all": (found.pairs_per_s, found.key_bits_per_s),
         "For every flow at once": (found.min_flow_pairs_per_s, found.min_flow_key_bits_per_s),
@@ -59,7 +59,9 @@ def _of_flows(found: "FlowCapacity") -> Iterator[str]:
         if pairs is not None:
             yield f"  {name:<26}{_figure(pairs, 1):>14}{_figure(bits, 1):>14}"
     yield f"  {'In all, in one slot':<26}{_figure(found.pairs_per_slot):>14} pairs"
-    yield from _bottlenecks(found.bottlenecks, "adds pairs/s in all", "for every flow", 1)
+    gains = [(*each[:2], *(each[4:] if wants_key else each[2:4])) for each in found.bottlenecks]
+    unit = "key bits" if wants_key else "pairs"
+    yield from _bottlenecks(gains, f"adds {unit}/s in all", "for every flow", 1)
 
 
 def _bottlenecks(found: Sequence[Any], first: str, second: str, decimals: int) -> Iterator[str]:
