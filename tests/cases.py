@@ -79,3 +79,10 @@ class Script(Arrivals):
 
     def batches(self, network, slots, rng):
         return chain(self.pairs, repeat([]))
+
+
+def tasks(*rows):
+    """A trace of one job between nodes 0 and 1, unless its rows say otherwise."""
+    usual = {"source": 0, "destination": 1, "job": "j"}
+    first = {row.get("job", "j"): row.get("slot", 0) for row in reversed(rows)}
+    return qnexp.Trace([usual | {"slot": first[row.get("job", "j")]} | row for row in rows])

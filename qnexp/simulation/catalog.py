@@ -66,6 +66,9 @@ METRICS = {
     "time_limited_slots": Metric("At the time limit", "slots", "lower"),
     "mean_stock": Metric("Stock", "pairs"),
     "mean_pair_age_slots": Metric("Mean pair age", "slots", "lower"),
+    "pairs_made": Metric("Pairs made"),
+    "pairs_used": Metric("Pairs used"),
+    "pairs_left": Metric("Pairs left"),
     "pairs_expired": Metric("Pairs expired", "", "lower"),
     "pairs_lost": Metric("Pairs lost", "", "lower"),
 } | {

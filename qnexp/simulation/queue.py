@@ -186,8 +186,7 @@ class Progress:
     fidelity: float = inf
     """Of its worst pair."""
     fidelity_product: float = 1.0
-    # Rates leave the cooldown out, so these three do too.
-    rated_pairs: int = 0
+    cooldown_pairs: int = 0
     error_x_sum: float = 0.0
     error_z_sum: float = 0.0
 
@@ -309,10 +308,11 @@ class QosQueue(Queue):
         tally = self._recorder.tallies[progress.stated.class_name, flow]
         for _, count, _, error_x, error_z, route in deliveries:
             progress.pairs += count
-            if slot < self._slots:
-                progress.rated_pairs += count
-                progress.error_x_sum += count * error_x
-                progress.error_z_sum += count * error_z
+            progress.error_x_sum += count * error_x
+            progress.error_z_sum += count * error_z
+            if slot >= self._slots:
+                progress.cooldown_pairs += count
+            else:
                 sums = tally[route]
                 sums[0] += count
                 sums[1] += count * error_x
@@ -337,12 +337,12 @@ class QosQueue(Queue):
             due.pop(number, None)
             if not due:
                 del self._due[progress.last_slot]  # type: ignore[arg-type]
-        pairs, rated = progress.pairs, progress.rated_pairs
+        pairs, late = progress.pairs, progress.cooldown_pairs
         self._rows += _request_row(
             *request, status, slot, cause, delay_us, nan if cause else progress.fidelity,
-            progress.error_x_sum / (rated or nan), progress.error_z_sum / (rated or nan),
+            progress.error_x_sum / (pairs or nan), progress.error_z_sum / (pairs or nan),
         )  # fmt: skip
-        recorder.progress += _progress_row(pairs, pairs - rated, progress.owner, progress.ready_us)
+        recorder.progress += _progress_row(pairs, late, progress.owner, progress.ready_us)
         recorder.stated.append(progress.stated)
         recorder.tasks.append(progress.task)
 

@@ -82,9 +82,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def scan(cls, directory: Path) -> "Tables":
-        files = cls.files(directory)
-        files = files if files[-1].exists() else files[:3]  # TRANSITION
-        return cls(*(pl.scan_parquet(file, glob=False) for file in files))
+        return cls(*(pl.scan_parquet(file, glob=False) for file in cls.files(directory)))
 
     @classmethod
     def files(cls, directory: Path) -> list[Path]:

@@ -91,7 +91,9 @@ class Programs(JobArrivals):
     """
 
     path: Path | None = None
-    circuits: Annotated[tuple[InstanceOf[Program], ...], BeforeValidator(_as_programs)] | None = None
+    circuits: Annotated[tuple[InstanceOf[Program], ...], BeforeValidator(_as_programs)] | None = (
+        None
+    )
     examples: Annotated[_Examples, BeforeValidator(as_list)] | None = None
     qubits: PositiveCount
     partition: Literal["min_cut", "blocks"] = "min_cut"

@@ -58,7 +58,9 @@ def source_of(file: Path) -> tuple[str, list[Path]]:
             if not other.is_file():
                 raise file_error(file, at, f"includes {quoted(name)}, which is not in its folder")
             if other in included or len(included) == _MOST_INCLUDES:
-                cause = "twice" if other in included else f"after {_MOST_INCLUDES} others, the limit"
+                cause = (
+                    "twice" if other in included else f"after {_MOST_INCLUDES} others, the limit"
+                )
                 raise file_error(file, at, f"includes {quoted(name)} {cause}")
             included.append(other)
             return text_of(other, at).replace("\n", " ") + "\n" * include[0].count("\n")
@@ -84,7 +86,9 @@ def _parsed(file: Path, text: str) -> Program:
     place, bits = str(file), 0
     for register in _REGISTER.finditer(text):  # Before Qiskit makes an object for each bit.
         if (bits := bits + int(register[2])) > MAX_BITS:
-            raise file_error(file, _line_of(register), f"has more bits than the limit of {MAX_BITS:,}")
+            raise file_error(
+                file, _line_of(register), f"has more bits than the limit of {MAX_BITS:,}"
+            )
         if register[1] == "q":
             place = f"{file}, line {_line_of(register)}"
     try:
@@ -121,7 +125,9 @@ def program_of(circuit: Any, name: str, place: str, *, names_are_unique: bool = 
         number = {bit: at for bits in (block.qubits, block.clbits) for at, bit in enumerate(bits)}
         gates: list[Gate] = []
         for step in block.data:
-            qubits, bits = (tuple(map(number.__getitem__, each)) for each in (step.qubits, step.clbits))
+            qubits, bits = (
+                tuple(map(number.__getitem__, each)) for each in (step.qubits, step.clbits)
+            )
             if step.is_directive() or not qubits:  # Such as a barrier.
                 continue
             if len(qubits) == 1 and not step.is_control_flow():
