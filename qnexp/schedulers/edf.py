@@ -6,9 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from qnexp.routing.path import Request
-from qnexp.schedulers.dynamic import _serve_in_order as serve_in_order
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.slot import Allocation, Demand, Job, Slot
+
+
+def serve_in_order(slot, requests, free=None, preempt=False):  # type: ignore  # TRANSITION
+    free = free or slot.residual()
+    return {r: (p,) for r in requests if (p := free.cheapest_path(r)) and free.take(p)}
 
 
 class Edf(Settings):
@@ -38,7 +42,7 @@ class Edf(Settings):
             wait = math.inf if needs.deadline_slots is None else needs.deadline_slots
             return request.arrival_slot + wait, -needs.value
 
-        return serve_in_order(slot, sorted(slot.queue, key=urgency))
+        return serve_in_order(slot, sorted(slot.queue, key=urgency), preempt=True)
 
     @property
     def admit(self) -> Callable[[Slot, Job], bool] | None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.circuits import serve_in_order
+from qnexp.schedulers.edf import serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Demand, Slot
 

@@ -39,6 +39,18 @@ _request_row, _progress_row = REQUEST_ROW.pack, PROGRESS_ROW.pack
 _ONE_PAIR, _NOBODY = Needs(), -1
 
 
+def retries_of(scenario: Scenario, deadline_slots: int | None = None) -> float:
+    """The slots in which a request with this deadline may be served in vain, and still go on."""
+    wait_slots = scenario.max_wait_slots if deadline_slots is None else deadline_slots
+    if scenario.retries is not None:
+        return scenario.retries
+    if wait_slots is not None:
+        return inf if wait_slots else 0
+    if isinstance(scenario.physics, RepeaterPhysics):
+        return math.ceil(PATIENCE_US / scenario.physics.slot_us) - 1
+    return 0
+
+
 class Queue:
     """Each request wants one pair."""
 
@@ -58,10 +70,7 @@ class Queue:
         # Copied because they are read for every request, and a setting is slow to read.
         self._slot_us, self._slots = scenario.physics.slot_us, scenario.slots
         self._limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
-        self._set_retries, self._usual_retries = scenario.retries, 0
-        if isinstance(scenario.physics, RepeaterPhysics) or intact.context.has_circuits:
-            self._usual_retries = math.ceil(PATIENCE_US / self._slot_us) - 1
-        self._retries = self._retries_within(self._max_wait_slots)
+        self._retries = retries_of(scenario)
         self._standing = Standing(self._max_wait_slots, self._retries)
 
     @property
@@ -133,12 +142,6 @@ class Queue:
     def finish(self, slot: int) -> None:
         """Called once the requests that were left have ended as pending."""
 
-    def _retries_within(self, wait_slots: int | None) -> float:
-        """For a request that may wait this long."""
-        if self._set_retries is not None:
-            return self._set_retries
-        return self._usual_retries if wait_slots is None else wait_slots and inf
-
     def _lets_in(self, request: Request, needs: Needs, accepts: Accepts) -> bool:
         """Whether it may join the queue. If not, it has ended."""
         _, source, destination, slot, _ = request
@@ -198,7 +201,7 @@ class QosQueue(Queue):
         self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
     ) -> None:
         super().__init__(scenario, supply, intact, recorder)
-        self._streams = supply.streams
+        self._streams, self._scenario = supply.streams, scenario
         self._needs: dict[int, Needs] = {}
         self._progress: dict[int, Progress] = {}
         self._last_tries: set[int] = set()
@@ -251,7 +254,7 @@ class QosQueue(Queue):
             if not wanted:
                 return self._succeed(request, slot, deliveries[-1].time_us)
             self._want(number, wanted)
-            if self._set_retries is None:
+            if self._scenario.retries is None:
                 progress.misses = 0
         else:
             progress.misses += 1
@@ -279,7 +282,8 @@ class QosQueue(Queue):
 
     def _progress_of(self, stated: Stated, slot: int) -> Progress:
         wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
-        return Progress(stated, self._retries_within(wait), None if wait is None else slot + wait)
+        retries = self._retries if wait is None else retries_of(self._scenario, wait)
+        return Progress(stated, retries, None if wait is None else slot + wait)
 
     def _enter(
         self, source: int, destination: int, progress: Progress, slot: int, accepts: Accepts

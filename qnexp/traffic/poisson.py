@@ -123,12 +123,13 @@ class Bursty(Poisson):
     mean_off_slots: MeanSlots = 10.0
 
     @property
-    def _on_share(self) -> float:
+    def on_share(self) -> float:
+        """The share of slots that lie in on periods."""
         return self.mean_on_slots / (self.mean_on_slots + self.mean_off_slots)
 
     def load_on(self, network: Network) -> tuple[float, int, int | None]:
         """The rate, and the fewest and the most arrivals a slot, during a burst."""
-        rate = (network.load.rate if self.rate is None else self.rate) / self._on_share
+        rate = (network.load.rate if self.rate is None else self.rate) / self.on_share
         if rate > MAX_ARRIVALS_PER_SLOT:
             raise InputError(
                 f"arrivals.mean_off_slots={self.mean_off_slots:g}: bursts would bring {rate:,.0f} "
@@ -148,7 +149,7 @@ class Bursty(Poisson):
 
     def _states(self, rng: np.random.Generator) -> Iterator[bool]:
         """Whether each slot is on. The first is as likely to be as any other."""
-        on = rng.random() < self._on_share
+        on = rng.random() < self.on_share
         for draw in uniforms(rng):
             yield on
             on ^= draw < 1 / (self.mean_on_slots if on else self.mean_off_slots)
