@@ -106,12 +106,6 @@ class Graph:
         )
         return [tuple(arcs[start:stop]) for start, stop in zip(ends[::2], ends[1::2], strict=True)]
 
-    def distances(self, root: int, far_end: int, lanes: Integers, qubits: Integers) -> Integers:
-        return self._guide(root)
-
-    def light(self, source, destination, lanes, qubits, count, guide=None):  # type: ignore[no-untyped-def]
-        return self.k_lightest(source, destination, count, lanes, qubits)
-
     def shaken(self, rng: np.random.Generator) -> Self:
         """A copy whose weights are changed at random, in which to look for other good routes."""
         other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)

@@ -127,8 +127,6 @@ class Residual:
             f"memories free, and the path needs {need}"
         )
 
-    _of_limits, _use_up, _shortage = of_limits, use_up, shortage
-
     def _router_of(self, request: Request) -> Router:
         needs = self._needs and self._needs.get(request.id)
         return self._router.for_min_fidelity(needs.min_fidelity) if needs else self._router

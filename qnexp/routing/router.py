@@ -41,7 +41,7 @@ class Router:
         self.network, self.physics = context.network, context.physics
         self.disjoint_paths_fit = bool(self.network.channels.all()) and not finder.limits_memory
         self.cheapest = lru_cache(_PAIRS_KEPT)(finder.cheapest)
-        self.candidates = self.many_paths = lru_cache(_PAIRS_KEPT)(finder.candidates)
+        self.candidates = lru_cache(_PAIRS_KEPT)(finder.candidates)
         self.cleanest = lru_cache(_PAIRS_KEPT)(finder.cleanest)
         self.connects = lru_cache(_PAIRS_KEPT)(finder.connects)
         self._by_min_fidelity: dict[float, Router] = {}

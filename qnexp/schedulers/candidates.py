@@ -1,7 +1,7 @@
 """What the schedulers that choose among candidate paths share."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from math import prod
+from math import expm1, prod
 from typing import Annotated, TypeVar
 
 import numpy as np
@@ -73,6 +73,13 @@ def link_capacity(slot: Slot, empty: Residual) -> Integers:
     return np.maximum(channels, empty.counts()[: len(channels)])
 
 
+def chance_of(path: Path) -> float:
+    """That it delivers in this slot. A circuit's is that of its long run, whatever the slot."""
+    if path.context.has_circuits:
+        return -expm1(-path.expected(1).pairs)
+    return path.success_probability
+
+
 def pairs_of(path: Path, streams: bool) -> float:
     """What the path is expected to deliver in one slot, to a request that streams or does not."""
     return path.expected_pairs if streams else path.rough_probability
@@ -126,6 +133,6 @@ def doomed_paths(
     """A free path for each request that no candidate could ever serve, so that it ends."""
     intact = slot.intact()
     for request in () if slot.stores_pairs else requests:
-        hopeless = not any(path.success_probability for path in intact.many_paths(request, count))
+        hopeless = not any(map(chance_of, intact.cheapest_paths(request, count)))
         if hopeless and (path := free.cheapest_path(request)) and free.take(path):
             yield request, path

@@ -1,11 +1,12 @@
 """The methods that route each request on what earlier ones have left free."""
 
-import math
 from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterable
 
 from qnexp.routing.path import Path, Request
+from qnexp.routing.residual import Residual
+from qnexp.schedulers.circuits import Served, keep_circuits, serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -22,16 +23,17 @@ class DynamicEfficient(Settings):
     """
 
     def schedule(self, slot: Slot) -> Allocation:
-        if len(slot.queue) > _LONG_QUEUE:
-            return _serve_lines(slot)
         free, cheapest = slot.residual(), slot.cheapest_path
+        allocation, queue = keep_circuits(slot, free)
+        if len(queue) > _LONG_QUEUE:
+            return allocation | _serve_lines(slot, queue, free)
         ranking = [
             (path.cost, path.hops, request, path)
-            for request in slot.queue
+            for request in queue
             if (path := cheapest(request))
         ]
         ranking.sort()
-        allocation, take = {}, free.take
+        take = free.take
         # The paper re-routes every request after each pick. Costs only rise, so it is enough
         # to re-route a request when it comes up and its path is gone.
         for turn, (_, _, request, path) in enumerate(ranking, 1):
@@ -52,37 +54,20 @@ class DynamicFifo(Settings):
     """
 
     def schedule(self, slot: Slot) -> Allocation:
-        return _serve_in_order(slot, slot.queue)
+        return serve_in_order(slot, slot.queue)
 
 
-class Edf(Settings):
-    """Dynamic FIFO in order of the earliest stated deadline, then the highest value.
-
-    >>> import qnexp
-    >>> result = qnexp.simulate(qnexp.paper_network("ws10"), Edf(), slots=9)
-    >>> result.summary["succeeded"] > 0
-    True
-    """
-
-    def schedule(self, slot: Slot) -> Allocation:
-        def urgency(request: Request) -> tuple[float, float]:
-            _, _, wait, value, _ = slot.needs(request)
-            return math.inf if wait is None else request.arrival_slot + wait, -value
-
-        return _serve_in_order(slot, sorted(slot.queue, key=urgency))
-
-
-def _serve_lines(slot: Slot) -> Allocation:
+def _serve_lines(slot: Slot, queue: Iterable[Request], free: Residual) -> Served:
     """What Dynamic Efficient allocates, with like requests moving through its ranking as one."""
     lines, needs = defaultdict(list), slot.needs
-    for request in slot.queue:
+    for request in queue:
         lines[request.source, request.destination, needs(request).min_fidelity].append(request)
     ranking = sorted(
         (path.cost, path.hops, line, path)
         for line in lines.values()
         if (path := slot.cheapest_path(line[0]))
     )
-    free, allocation = slot.residual(), {}
+    allocation: Served = {}
 
     def would_be_served(cost: float, hops: int, line: list[Request], path: Path) -> bool:
         found = path if free.fits(path) else free.cheapest_path(line[0])
@@ -105,14 +90,4 @@ def _serve_lines(slot: Slot) -> Allocation:
             continue
         if done < len(line):
             insort(ranking, (cost, hops, line[done:], path), lo=turn)
-    return allocation
-
-
-def _serve_in_order(slot: Slot, requests: Iterable[Request]) -> Allocation:
-    free = slot.residual()
-    allocation = {}
-    for request in requests:
-        if path := free.cheapest_path(request):
-            free.take(path)
-            allocation[request] = (path,)
     return allocation

@@ -1,7 +1,7 @@
 """The one set-up of the solver HiGHS, for the exact schedulers, the ceiling and the planner."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -66,7 +66,7 @@ def add_columns(
 
 
 def solve(highs: "Highs") -> bool:
-    """Run the solver. True at the optimum, and false if it ran out of time or was interrupted."""
+    """Run the solver. True at the optimum, and false if it reached a limit or was interrupted."""
     from highspy import HighsModelStatus as Status
 
     # A process has one thread pool. If another user of HiGHS made it, only 0 accepts its size.
@@ -74,14 +74,10 @@ def solve(highs: "Highs") -> bool:
         highs.setOptionValue("threads", threads)
         highs.run()
         status = highs.getModelStatus()
-        if status in (Status.kOptimal, Status.kTimeLimit, Status.kInterrupt):
+        if status in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit, Status.kInterrupt):
             return status == Status.kOptimal
     error = InfeasibleError if status == Status.kInfeasible else SolverError
     raise error(f"HiGHS failed: {highs.modelStatusToString(status)}")
-
-
-def solved(run: Callable[[int], Any]) -> tuple[Any, bool]:
-    return (highs := run(1)), solve(highs)
 
 
 class TimeLimited(Settings):

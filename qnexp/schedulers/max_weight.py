@@ -10,7 +10,14 @@ from typing import NamedTuple
 from qnexp.compiled import clock
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.candidates import CandidateCount, doomed_paths, independent_parts, node_pair
+from qnexp.schedulers.candidates import (
+    CandidateCount,
+    chance_of,
+    doomed_paths,
+    independent_parts,
+    node_pair,
+)
+from qnexp.schedulers.circuits import keep_circuits
 from qnexp.schedulers.highs import TimeLimited, add_columns, new_program, solve
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -43,19 +50,20 @@ class MaxWeight(TimeLimited):
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline, free = clock() + self.time_limit_s, slot.residual()
-        lines, queued = _lines(slot)
+        kept, queue = keep_circuits(slot, free)
+        lines, queued = _lines(slot, queue)
         counts = free.counts().tolist()
         items, offers, hopeless = [], [], []
         for number, line in enumerate(lines):
             candidates = slot.cheapest_paths(line[0], self.candidates)
             if self.search_stock and (found := free.cheapest_path(line[0])):
                 candidates = tuple(dict.fromkeys([*candidates, found]))
-            paths = [path for path in candidates if path.success_probability]
-            hopeless += [] if paths else line
-            for path in paths:
+            chances = {path: chance for path in candidates if (chance := chance_of(path))}
+            hopeless += [] if chances else line
+            for path, chance in chances.items():
                 # A line's length limits its paths like one more link.
                 claims = (*path.claims, (len(counts) + number, 1))
-                items.append(Item(queued[node_pair(line[0])] * path.success_probability, claims))
+                items.append(Item(queued[node_pair(line[0])] * chance, claims))
                 offers.append((number, path))
         copies, optimal = pack(items, counts + [len(line) for line in lines], deadline)
         if not optimal:
@@ -76,7 +84,7 @@ class MaxWeight(TimeLimited):
         doomed = doomed_paths(
             slot, (r for r in hopeless if r not in allocation), self.candidates, free
         )
-        return allocation | {request: (path,) for request, path in doomed}
+        return kept | allocation | {request: (path,) for request, path in doomed}
 
 
 def _further_paths(
@@ -85,16 +93,18 @@ def _further_paths(
     """For requests that are not yet served, take the cheapest paths that are still free."""
     for line in lines:
         for request in (each for each in line if each not in served):
-            if not (path := free.cheapest_path(request)) or not path.success_probability:
+            if not (path := free.cheapest_path(request)) or not chance_of(path):
                 break
             free.take(path)
             yield request, (path,)
 
 
-def _lines(slot: Slot) -> tuple[list[list[Request]], Counter[tuple[int, int]]]:
+def _lines(
+    slot: Slot, queue: Iterable[Request]
+) -> tuple[list[list[Request]], Counter[tuple[int, int]]]:
     """The requests that can take each other's paths, oldest first, and each node pair's count."""
     lines, duplex = defaultdict(list), slot.network.duplex
-    for request in slot.queue:
+    for request in queue:
         ends = (request.source, request.destination) if duplex else node_pair(request)
         lines[ends, slot.needs(request).min_fidelity].append(request)
     queued: Counter[tuple[int, int]] = Counter()

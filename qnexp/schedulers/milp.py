@@ -6,6 +6,7 @@ larger ones by HiGHS, through PuLP.
 
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Annotated
 
 from pydantic import Field
@@ -21,6 +22,7 @@ from qnexp.schedulers.candidates import (
     similar_paths,
     still_possible,
 )
+from qnexp.schedulers.circuits import keep_circuits
 from qnexp.schedulers.highs import TimeLimited, new_program, solve
 from qnexp.settings import NonNegative, PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
@@ -63,36 +65,35 @@ class Milp(TimeLimited):
 
     def schedule(self, slot: Slot) -> Allocation:
         deadline = clock() + self.time_limit_s
-        empty = slot.residual()
-        counts = empty.counts()
-        allocation: Solution = {}
+        allocation, queue = keep_circuits(slot, free := slot.residual())
+        counts = free.counts()
         all_optimal = True
-        offers = self._offers(slot, empty)
+        offers = self._offers(slot, queue, free)
         rivals = ([claim[0] for claim in claims] for claims, _ in constraints(counts, offers))
         for requests in independent_parts(offers, rivals):
             part, left_s = {request: offers[request] for request in requests}, deadline - clock()
             if left_s <= 0:
                 solution, optimal = {}, False
             elif sum(map(len, part.values())) <= _MOST_PATHS_TO_SEARCH:
-                solution, optimal = solve_by_search(empty, part, self.request_weight), True
+                solution, optimal = solve_by_search(free, part, self.request_weight), True
             else:
                 solution, optimal = solve_with_highs(counts, part, self.request_weight, left_s)
             allocation |= (
-                solution if optimal else max(solution, _greedy(slot, part), key=self._value)
+                solution if optimal else max(solution, _greedy(free, part), key=self._value)
             )
             all_optimal &= optimal
         if not all_optimal:
             self._time_limited_slots += 1
         return still_possible(slot, allocation)
 
-    def _offers(self, slot: Slot, empty: Residual) -> Offers:
+    def _offers(self, slot: Slot, queue: Sequence[Request], free: Residual) -> Offers:
         """Candidates per request. Of requests for one pair, only the oldest few can be served."""
         offers = {}
         earlier: Counter[tuple[int, int, float | None]] = Counter()
-        capacity = link_capacity(slot, empty).item
-        for request in slot.queue:
+        capacity = link_capacity(slot, free).item
+        for request in queue:
             similar = similar_paths(slot, request, self.candidates, self.similarity)
-            paths = list(filter(empty.fits, similar))
+            paths = list(filter(free.fits, similar))
             ends = request.source, request.destination, slot.needs(request).min_fidelity
             if earlier[ends] < sum(capacity(path.links[0]) for path in paths):
                 offers[request] = paths
@@ -103,9 +104,9 @@ class Milp(TimeLimited):
         return sum(self.request_weight + len(paths) for paths in solution.values())
 
 
-def _greedy(slot: Slot, offers: Offers) -> Solution:
+def _greedy(free: Residual, offers: Offers) -> Solution:
     """A feasible answer for when time runs out: one path each, then any that still fit."""
-    free = slot.residual()
+    free = copy(free)
     solution: Solution = {}
     for request, paths in sorted(offers.items(), key=lambda offer: offer[1][0].hops):
         if first := next(filter(free.take, paths), None):

@@ -23,7 +23,7 @@ from pydantic import PrivateAttr
 from qnexp.errors import InputError
 from qnexp.limits import MAX_CHANNELS
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import still_possible
+from qnexp.schedulers.candidates import chance_of, still_possible
 from qnexp.schedulers.widths import (
     Nodes,
     WideAllocation,
@@ -149,7 +149,8 @@ def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
     given = WideAllocation(slot)
     # Few offers are taken, and few turn out too noisy, so most need never be checked.
     checked = set() if by_yield else set(slot.queue)
-    widest = given.wanted.copy()  # What is free only shrinks, so no search need start any wider.
+    # What is free only shrinks, so no search need start any wider than the last.
+    widest = given.wanted.copy()
 
     def offer_to(request: Request) -> _Offer | None:
         ends, wanted = (request.source, request.destination), given.wanted.get(request, 0)
@@ -167,11 +168,12 @@ def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
                     2
                 ]
             else:
-                streams = slot.streams(request)
-                expected = width * (path.expected_pairs if streams else path.success_probability)
+                expected = width * (
+                    path.expected_pairs if slot.streams(request) else chance_of(path)
+                )
         return _Offer(-expected, request, nodes, width) if nodes else None
 
-    offers = sorted(filter(None, map(offer_to, slot.queue)))
+    offers = sorted(filter(None, map(offer_to, given.wanted)))
     while offers:
         _, request, nodes, _ = heapq.heappop(offers)
         path, again = slot.path(nodes, request), [request]

@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from qnexp.randomness import Stream, generator
+from qnexp.schedulers.circuits import serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -26,10 +27,6 @@ class RandomOrder(Settings):
         self._rng = generator(scenario.seed, Stream.SCHEDULER)
 
     def schedule(self, slot: Slot) -> Allocation:
-        queue, free, allocation = list(slot.queue), slot.residual(), {}
+        queue = list(slot.queue)
         self._rng.shuffle(queue)
-        for request in queue:
-            if path := free.cheapest_path(request):
-                free.take(path)
-                allocation[request] = (path,)
-        return allocation
+        return serve_in_order(slot, queue)

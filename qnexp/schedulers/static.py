@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Literal
 
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.circuits import keep_circuits
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -48,9 +49,10 @@ def _offers(slot: Slot) -> Iterator[Offer]:
 
 
 def _serve(slot: Slot, offers: Iterable[Offer], stop_at_conflict: bool) -> Allocation:
-    free = slot.residual()
-    allocation = {}
+    allocation, _ = keep_circuits(slot, free := slot.residual())
     for request, path in offers:
+        if request in allocation:
+            continue
         if free.take(path):
             allocation[request] = (path,)
         elif stop_at_conflict and slot.residual().fits(path):  # Else it waits for stored pairs.

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import CandidateCount, similar_paths
+from qnexp.schedulers.circuits import keep_circuits
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -52,13 +53,12 @@ class SuccessEnhancement(Settings):
         return self
 
     def schedule(self, slot: Slot) -> Allocation:
+        allocation, queue = keep_circuits(slot, free := slot.residual())
         ranking = sorted(
             (self._classify(path), path.cost, path.hops, request, path)
-            for request in slot.queue
+            for request in queue
             for path in slot.cheapest_paths(request)
         )
-        free = slot.residual()
-        allocation = {}
         for kind, _, _, request, cheapest in ranking:
             if not free.fits(cheapest):
                 continue

@@ -99,7 +99,7 @@ class Menus:
             known.clear()
         menus = {}
         for request in slot.queue:
-            paths, streams = key = slot.many_paths(request, candidates), slot.streams(request)
+            paths, streams = key = slot.cheapest_paths(request, candidates), slot.streams(request)
             if (menu := known.get(key)) is None:
                 yields = {path: pairs for path in paths if (pairs := pairs_of(path, streams))}
                 menu = known[key] = _menu(yields)
@@ -117,7 +117,7 @@ class Menus:
             streams = slot.streams(request)
             key = request.source, request.destination, slot.needs(request).min_fidelity, streams
             if key not in known:
-                paths = *slot.many_paths(request, candidates), slot.cleanest_path(request)
+                paths = *slot.cheapest_paths(request, candidates), slot.cleanest_path(request)
                 menu = _menu(
                     {path: self._guesses.of(slot, path, streams) for path in paths if path}
                 )

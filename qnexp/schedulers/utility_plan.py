@@ -99,7 +99,7 @@ class Plan:
             (number, path)
             for number, (request, *_) in enumerate(flow.requests for flow in flows)
             for path in (
-                *slot.many_paths(request, min(candidates, _CHEAPEST)),
+                *slot.cheapest_paths(request, min(candidates, _CHEAPEST)),
                 empty.cheapest_path(request),
                 slot.cleanest_path(request),
             )

@@ -1,6 +1,7 @@
 """What the routing literature's schedulers share: paths that take several channels at once."""
 
 import heapq
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.graph import Graph
 from qnexp.routing.path import Path, Request
 from qnexp.routing.search import LINK, TAIL
+from qnexp.schedulers.candidates import chance_of
+from qnexp.schedulers.circuits import circuits_to_keep
 from qnexp.simulation.slot import Slot
 
 Nodes = tuple[int, ...]
@@ -37,6 +40,9 @@ class WideAllocation:
         self._at_first = self.free.copy()
         self._untold: list[Path] = []
         """What the residual has yet to take. It is slower than `free`, and seldom asked."""
+        for request, paths in circuits_to_keep(slot).items():
+            for path, width in Counter(paths).items():
+                self.give(request, path, width)
 
     def greatest_width(self, path: Path) -> int:
         if self.slot.stores_pairs and not self._residual.fits(path):
@@ -64,7 +70,7 @@ class WideAllocation:
         No search here sees noise, the age of stored pairs, or memories that purification takes.
         """
         path = self.slot.path(nodes, request)
-        if self.greatest_width(path) and path.success_probability:
+        if self.greatest_width(path) and chance_of(path):
             return path
         while self._untold:
             self._residual.take(self._untold.pop())
