@@ -92,6 +92,7 @@ def some_needs(rng):
         "deadline_slots": one_of(rng, None, 0, 3),
         "value": one_of(rng, None, 0, 5),
         "pairs": one_of(rng, None, 3),
+        "window_us": one_of(rng, None, None, 500, np.inf),
     }
 
 
@@ -103,17 +104,45 @@ def written(rng, folder, lines):
 
 def some_flows(rng, folder):
     rows = [("source", "destination", "min_fidelity", "value"), (0, 1, 0.9, 2), (2, 0, None, None)]
+    keys = one_of(
+        rng,
+        {},
+        {"count": 1, "redraw": False},
+        {"sites": ["0", "1", "2"]},
+        {"path": written(rng, folder, rows)},
+    )
+    return qnexp.Flows(**keys, want=one_of(rng, "key", "pairs"))
+
+
+def some_jobs(rng):
+    keys = {"rate": 0.5, "min_fidelity": one_of(rng, None, 0.85)}
+    window = one_of(rng, None, 500)
+    rows = [
+        some_needs(rng)
+        | {"job": job, "task": task, "after": one_of(rng, None, *range(task))}
+        | {"slot": 2 * job, "deadline_slots": (None, 5)[job % 2], "value": job}
+        | {"source": task % 3, "destination": (task + 1) % 3, "delay_us": one_of(rng, 0, 900)}
+        for job in range(3)
+        for task in range(4)
+    ]
     return one_of(
         rng,
-        qnexp.Flows(),
-        qnexp.Flows(count=1, redraw=False),
-        qnexp.Flows(sites=["0", "1", "2"]),
-        qnexp.Flows(path=written(rng, folder, rows)),
+        qnexp.Trace([*rows, (1, 0, 1)]),
+        qnexp.Periodic(**keys, period_slots=3, periods=3, min_share=0.6, window_us=window),
+        qnexp.Programs(
+            **keys,
+            examples=["qft_4", "ghz_6"],
+            qubits=2,
+            gate_us=one_of(rng, 0, 300),
+            deadline_slots=one_of(rng, None, 6),
+        ),
     )
 
 
-def some_traffic(rng, folder):
-    rate, kind = one_of(rng, 1, 4), rng.integers(7)
+def some_traffic(rng, folder, with_jobs):
+    rate, kind = one_of(rng, 1, 4), rng.integers(9 if with_jobs else 7)
+    if kind > 6:
+        return {"arrivals": some_jobs(rng)}
     if kind > 4:
         return {"arrivals": some_flows(rng, folder)}
     if kind == 4:
@@ -142,7 +171,7 @@ def some_dynamics(rng, network, folder):
     )
 
 
-def some_scenario(rng, folder):
+def some_scenario(rng, folder, with_jobs=False):
     """The keywords of `simulate`."""
     network, pairs = some_network(rng), some_pairs(rng)
     on_demand = isinstance(pairs, qnexp.OnDemand)
@@ -151,8 +180,8 @@ def some_scenario(rng, folder):
         "physics": some_physics(rng, network, on_demand),
         "pairs": pairs,
         "dynamics": some_dynamics(rng, network, folder),
-        **some_traffic(rng, folder),
-        "retries": int(rng.integers(3)),
+        **some_traffic(rng, folder, with_jobs),
+        "retries": one_of(rng, None, 0, 1, 2),
         "slots": 12,
         "seed": int(rng.integers(1000)),
         "queue_limit": one_of(rng, 3, 12),

@@ -6,9 +6,7 @@ import pytest
 
 import qnexp
 from qnexp.causes import NAMES
-from qnexp.cli.summary import summary_table
-from tests.cases import HOPELESS, PERFECT, Script, network_of
-from tests.release.scenarios import INPUTS
+from tests.cases import HOPELESS, PERFECT, Script, network_of, tasks
 
 LINE = network_of([(0, 1), (1, 2)], db_km=0)
 LOSSY = network_of([(0, 1), (1, 2)], db_km=0.5)
@@ -21,6 +19,11 @@ class Idle:
         return {}
 
 
+class Refusing(Idle):
+    def admit(self, slot, job):
+        return False
+
+
 class Halves(qnexp.PaperPhysics):
     def law(self, chain):
         return qnexp.PathLaw((1.0,), (0.5,), (1.0,))
@@ -29,6 +32,8 @@ class Halves(qnexp.PaperPhysics):
 def causes(network=LINE, scheduler=None, per_slot=1, slots=60, **settings):
     settings = {
         "physics": PERFECT,
+        "retries": 0,
+        "cooldown_slots": 0,
         "arrivals": Script(pairs=[[(0, 2)] * per_slot] * slots),
     } | settings
     result = qnexp.simulate(network, scheduler or qnexp.DynamicFifo(), slots=slots, **settings)
@@ -91,6 +96,14 @@ CASES = [
     ("run_ended", {"physics": HOPELESS, "retries": 99, "arrivals": Script(pairs=[[(0, 2)]])}),
     ("queue_full", {"per_slot": 2, "queue_limit": 1}),
     ("no_route", {"network": network_of([(0, 1)], nodes=3)}),
+    ("rejected", {"scheduler": Refusing()}),
+    (
+        "window_too_large",
+        {
+            "network": network_of([(0, 1), (1, 2)], memories=2),
+            "requests": qnexp.MixedRequests({"three": {"pairs": 3, "window_us": 9}}),
+        },
+    ),
 ]
 
 
@@ -100,7 +113,9 @@ def test_a_scenario_gives_its_cause_alone(cause, scenario):
 
 
 def test_every_cause_has_such_a_scenario():
-    assert {cause for cause, _ in CASES} == set(NAMES)
+    of_a_job = causes(arrivals=tasks({}, {}, {}), queue_limit=2)
+    assert of_a_job == {"queue_full": 1, "job_failed": 2}
+    assert {cause for cause, _ in CASES} | set(of_a_job) == set(NAMES)
 
 
 def test_shares_follow_the_closed_forms():
@@ -115,22 +130,4 @@ def test_shares_follow_the_closed_forms():
     }
     assert {name: count / slots for name, count in counts.items()} == pytest.approx(
         expected, abs=0.012
-    )
-
-
-def test_the_terminal_names_the_key_of_the_largest():
-    result = qnexp.simulate(
-        LINE, qnexp.DynamicFifo(), physics=HOPELESS, slots=9, arrivals=qnexp.Poisson(rate=0.5)
-    )
-    assert "100%  see physics.slot_us" in summary_table(result.summary, result.settings)
-
-
-def test_an_old_run_opens_with_the_cause_unknown():
-    result = qnexp.load_run(next(INPUTS.glob("generated/scheduler=oldest*")))
-    lost = result.summary["arrived"] - result.summary["succeeded"]
-    assert (
-        result.summary["cause.unknown"]
-        == result.requests.filter(cause="unknown").height
-        == lost
-        > 0
     )

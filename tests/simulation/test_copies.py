@@ -14,13 +14,19 @@ SCENARIOS = [
         "pairs": qnexp.StoredPairs(cutoff_slots=3),
         "dynamics": qnexp.Outages(link_up_slots=9),
     },
+    {"physics": qnexp.RepeaterPhysics(slot_us=30), "arrivals": qnexp.Flows(sites=[0, 2, 5])},
+    {
+        "physics": qnexp.RepeaterPhysics(slot_us=50),
+        "arrivals": qnexp.Periodic(rate=0.5, window_us=300),
+    },
+    {"arrivals": qnexp.Programs(examples=["qft_6"], qubits=2, rate=0.3, gate_us=300)},
 ]
 
 
 def rest_of(simulation, slot):
     while True:
         outcome = simulation.close_slot(qnexp.DynamicFifo().schedule(slot))
-        yield [(request, path.nodes) for request, path in outcome.winners.items()]
+        yield [(request, path.nodes) for request, path in outcome.winners.items()], outcome.key_bits
         if simulation.index == 30:
             return
         slot = simulation.open_slot()
@@ -38,4 +44,4 @@ def test_a_copy_made_in_mid_slot_goes_on_as_the_original(parts, duplicate):
     copied = duplicate(duplicate(state))
     expected = list(rest_of(*state))
     assert list(rest_of(*copied)) == expected
-    assert any(expected)
+    assert any(winners for winners, _ in expected)

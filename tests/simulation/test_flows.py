@@ -1,11 +1,12 @@
 """Flows and streaming in the loop, and the figures that are made of them."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import qnexp
-from qnexp.cli.summary import summary_table
 from tests.cases import PERFECT, Script, network_of
 
 Repeater = qnexp.RepeaterPhysics
@@ -24,18 +25,20 @@ def flows(network, between, physics, scheduler=None, slots=20, **options):
 
 @pytest.mark.parametrize("km", [1, 10, 50])
 def test_a_links_rate_and_key_measure_its_hardware(km):
-    result = flows(network_of([(0, 1)], km=km), [["0", "1"]], Repeater(slot_us=1e6))
+    result = flows(
+        network_of([(0, 1)], km=km), [["0", "1"]], Repeater(slot_us=1e6, depolarizing_rate_hz=0)
+    )
     rate, error = 1e6 // (1 + 5 * km) * 0.4 * 10 ** (-0.02 * km), 2 * 0.01 / 3
     summary = result.summary
     assert summary["pairs_per_s"] == pytest.approx(rate, rel=4 / math.sqrt(20 * rate))
     assert summary["pairs_per_slot"] == summary["pairs_per_s"] == summary["min_flow_pairs_per_s"]
     assert summary["qber"] == pytest.approx(error)
-    key = summary["pairs_per_s"] * (1 - 2 * entropy(error))
+    key = summary["pairs_per_s"] * (1 - 2.16 * entropy(error))
     assert summary["key_bits_per_s"] == pytest.approx(key)
     assert (result.requests.height, result.paths.height, summary["warnings"]) == (20, 20, [])
 
 
-def test_figures_weigh_flows_by_their_pairs_and_judge_key_by_node_pair():
+def test_figures_weigh_flows_by_their_pairs():
     network = network_of([(0, 1), (1, 2), (3, 4), (5, 6)], km=[20, 20, 2, 2])
     physics = Repeater(depolarizing_rate_hz=0, memory_dephasing_rate_hz=50, fidelity_threshold=0)
     result = flows(network, [["2", "0"], ["3", "4"], ["0", "6"]], physics)
@@ -46,7 +49,7 @@ def test_figures_weigh_flows_by_their_pairs_and_judge_key_by_node_pair():
     weight = (2.96 / 3) ** 2
     error_z, error_x = (1 - weight) / 2, (1 - (4 * long["mean_fidelity"] - 1 - weight) / 2) / 2
     assert long["qber"] == pytest.approx((error_x + error_z) / 2)
-    fraction = 1 - entropy(error_x) - entropy(error_z)
+    fraction = 1 - entropy(error_x) - 1.16 * entropy(error_z)
     assert long["key_bits_per_s"] == pytest.approx(long["pairs_per_s"] * fraction)
     assert summary["key_bits_per_s"] == pytest.approx(result.node_pairs["key_bits_per_s"].sum())
     fidelities = sum(each["pairs"] * each["mean_fidelity"] for each in (long, short))
@@ -55,9 +58,6 @@ def test_figures_weigh_flows_by_their_pairs_and_judge_key_by_node_pair():
     assert summary["rate_fairness"] == pytest.approx(sum(rates) ** 2 / 3 / math.hypot(*rates) ** 2)
     assert summary["min_flow_key_bits_per_s"] == 0
     assert any("unroutable" in each and "0–6" in each for each in summary["warnings"])
-    text = summary_table(summary, result.settings, result._tables.requests)
-    assert "2–0" in text
-    assert "Success ratio" not in text
 
 
 def test_flows_that_change_have_no_long_run_rate():
@@ -68,16 +68,64 @@ def test_flows_that_change_have_no_long_run_rate():
     assert summary["pairs_per_slot"] > 1
 
 
-def test_keys_that_mean_nothing_to_flows_change_nothing_and_say_so():
-    arguments = network_of([(0, 1), (1, 2)]), [["0", "1"], ["0", "2"]], qnexp.PaperPhysics()
-    plain, given = (
-        flows(*arguments),
-        flows(*arguments, retries=2, max_wait_slots=3, cooldown_slots=4),
+def test_each_route_gives_the_key_of_its_own_pairs():
+    """Pooled with the noisy detour's, the direct link's pairs would give less."""
+    triangle, errors = network_of([(0, 1), (0, 2), (2, 1)], db_km=0), (1 - 0.86 ** np.r_[1, 2]) / 2
+    physics = qnexp.OneShotPhysics(
+        link_success=1, source_fidelity=(1 + 3 * 0.86) / 4, swap_success=1, fidelity_threshold=0
     )
-    assert given.requests.select(plain.requests.columns).equals(plain.requests)
-    warnings = " ".join(given.summary["warnings"])
-    assert all(f"{key} has no effect" in warnings for key in ("max=2", "slots=3", "slots=4"))
-    assert "dropped" not in warnings
+    result = flows(triangle, [["1", "0"]], physics, Both())
+    assert result.routes["nodes"].to_list() == [["0", "1"], ["0", "2", "1"]]
+    assert result.routes["error_x"].to_list() == pytest.approx(errors)
+    bits = 20 * (1 - 2.16 * entropy(errors[0]))
+    assert result.routes["key_bits"].to_list() == pytest.approx([bits, 0])
+    assert result.summary["key_bits_per_s"] == pytest.approx(bits / (20e-6 * physics.slot_us))
+
+
+LINE = network_of([(0, 1), (1, 2), (2, 3)], km=[40, 55, 20])
+
+
+def test_a_flows_rate_does_not_depend_on_the_slot():
+    """It gets about 105 pairs a second, so 100 s leave a sampling error of 1%."""
+    short, *longer = (
+        flows(LINE, [["0", "3"]], Repeater(slot_us=slot_us), slots=round(1e8 / slot_us)).summary
+        for slot_us in (2e3, 5e4, 1e6)
+    )
+    for summary in longer:
+        assert summary["pairs_per_s"] == pytest.approx(short["pairs_per_s"], rel=0.03)
+        assert summary["qber"] == pytest.approx(short["qber"], rel=0.03)
+    assert short["succeeded"] >= short["arrived"] - 1
+
+
+def test_a_slot_shorter_than_an_attempt_loses_no_request():
+    arrivals, physics = qnexp.Poisson(rate=0.002), Repeater(slot_us=100)
+    result = qnexp.simulate(
+        LINE, qnexp.DynamicFifo(), physics=physics, arrivals=arrivals, slots=9000
+    )
+    assert result.summary["success_ratio"] > 0.9
+    assert result.requests["tries"].max() > 50
+
+
+def test_a_flow_keeps_its_number_and_sees_the_paths_that_it_held():
+    class Looking:
+        def start(self, scenario):
+            self.seen = []
+
+        def schedule(self, slot):
+            self.seen.append({slot.flow(each): len(slot.running(each)) for each in slot.queue})
+            paths = {each: slot.cheapest_paths(each) * 2 for each in slot.queue}
+            return {each: paths[each] for each in slot.queue if slot.flow(each) == 1}
+
+    class Failing(qnexp.Dynamics):
+        def states(self, network, rng):
+            return iter([network] * 3 + [replace(network, channels=0 * network.channels)])
+
+    link, between = network_of([(0, 1)], channels=2), [["0", "1"]] * 2
+    result = flows(
+        link, between, Repeater(slot_us=30), scheduler := Looking(), 4, dynamics=Failing()
+    )
+    assert scheduler.seen == [{0: 0, 1: width} for width in (0, 2, 2, 0)]
+    assert result.requests.filter(flow=0)["cause"].to_list() == ["links_busy"] * 3 + ["links_down"]
 
 
 class Both:

@@ -20,6 +20,9 @@ SCHEDULERS = {
     "dynamic_efficient": qnexp.DynamicEfficient(),
     "dynamic_fifo": qnexp.DynamicFifo(),
     "edf": qnexp.Edf(),
+    "edf_admitting": qnexp.Edf(admission=True),
+    "critical_path": qnexp.CriticalPath(),
+    "shortest_job": qnexp.ShortestJob(),
     "static_efficient": qnexp.StaticEfficient(),
     "static_fifo": qnexp.StaticFifo(),
     "success_enhancement": qnexp.SuccessEnhancement(),
@@ -50,6 +53,7 @@ class Watched:
         self.slots, self.pairs = [], 0
         self._scheduler = scheduler
         self.start = getattr(scheduler, "start", None)
+        self.admit = getattr(scheduler, "admit", None)
 
     def describe(self):
         return {}  # Hashing this file's code would take a third of each run.
@@ -75,7 +79,7 @@ class Watched:
                 assert free.take(path)
                 assert path.success_probability > 0 or not slot.stores_pairs
                 if least := slot.needs(request).min_fidelity:
-                    assert slot.path(path.nodes, request)._can_deliver
+                    assert slot.path(path.nodes, request).can_deliver
                     assert not path.success_probability or path.fidelity >= least - 1e-9
         return allocation
 
@@ -101,25 +105,47 @@ def assert_request_kept_to_its_needs(request, own, scenario):
     assert request["tries"] == len(served)
     successes, pairs = sum(path["success"] for path in own), request["pairs_delivered"]
     is_flow, on_demand = scenario["arrivals"].are_flows, scenario["pairs"].name == "on_demand"
-    if on_demand and (is_flow or scenario["physics"].streams_requests):
-        assert min(wanted, successes) <= pairs <= wanted * bool(successes)
+    assert (status == "succeeded") == (not request["cause"])
+    if request["window_us"] is not None:
+        assert pairs >= max(len(won), wanted * (status == "succeeded"))
+    elif on_demand and (is_flow or scenario["physics"].streams_requests):
+        assert len(won) <= pairs <= wanted * bool(successes)
     else:
         assert pairs == min(wanted, successes)
-    assert (status == "failed") == (
-        len(served - won) == 1 + (0 if is_flow else scenario["retries"])
-    )
-    is_done = pairs > 0 if is_flow else pairs == wanted
-    assert (status == "succeeded") == is_done == (not request["cause"])
+    if request["window_us"] is None:
+        assert (status == "succeeded") == (pairs > 0 if is_flow else pairs == wanted)
     wait = request["deadline_slots"]
-    if (wait := scenario["max_wait_slots"] if wait is None else wait) is not None:
-        assert request["end_slot"] <= request["arrival_slot"] + wait
+    wait = scenario["max_wait_slots"] if wait is None else wait
+    if is_flow:
+        assert request["end_slot"] - request["arrival_slot"] <= len(served - won)
+    else:
+        assert wait is None or request["end_slot"] <= request["arrival_slot"] + wait
+        if request.get("job") is not None or (scenario["retries"] is None and wait):
+            assert status != "failed"
+        elif scenario["retries"] is not None:
+            assert (status == "failed") == (len(served - won) == 1 + scenario["retries"])
     if status == "succeeded":
         assert request["fidelity"] >= (request["min_fidelity"] or 0) - 1e-9
 
 
+def assert_jobs_ended_with_their_tasks(result):
+    slot_us = result.settings["physics.slot_us"]
+    for job in result.jobs.iter_rows(named=True):
+        own = result.requests.filter(job=job["job"])
+        won = own.filter(status="succeeded")
+        assert own.height <= job["tasks"] * (job["status"] != "rejected")
+        assert (own["arrival_slot"] * slot_us >= own["ready_us"] - 1e-6).all()
+        assert (own["end_slot"] <= job["end_slot"]).all()
+        if job["status"] == "succeeded":
+            assert won.height >= job["tasks"] * (0.6 if job["program"] == "periodic" else 1)
+            assert job["end_slot"] <= job["arrival_slot"] + (job["deadline_slots"] or math.inf)
+            ends_us = (won["arrival_slot"] - job["arrival_slot"]) * slot_us + won["delay_us"]
+            assert (ends_us <= job["completion_us"] + 1e-6).all()
+
+
 def assert_invariants(scheduler, rng):
     with TemporaryDirectory() as folder:
-        scenario, watched = some_scenario(rng, Path(folder)), Watched(scheduler)
+        scenario, watched = some_scenario(rng, Path(folder), with_jobs=True), Watched(scheduler)
         try:
             result = qnexp.simulate(scheduler=watched, **scenario)
         except qnexp.InputError as error:
@@ -127,6 +153,7 @@ def assert_invariants(scheduler, rng):
             raise
     requests, paths, summary = result.requests.to_dicts(), result.paths.to_dicts(), result.summary
     assert_capacity_kept(watched.slots, paths, scenario)
+    assert_jobs_ended_with_their_tasks(result)
 
     assert [each["request"] for each in requests] == list(range(result.slots["arrived"].sum()))
     statuses = Counter(request["status"] for request in requests)
@@ -142,6 +169,8 @@ def assert_invariants(scheduler, rng):
 
     delivered = result.requests["pairs_delivered"].sum()
     assert watched.pairs == delivered == result.node_pairs["pairs"].sum()
+    rated = summary["pairs_per_slot"] * summary["slots"]
+    assert result.routes["pairs"].sum() == pytest.approx(rated)
     assert summary["key_bits_per_s"] == pytest.approx(result.node_pairs["key_bits_per_s"].sum())
     assert summary["key_bits_per_s"] <= summary["pairs_per_s"] * (1 + 1e-9)
     if "pairs_made" in summary:
@@ -190,7 +219,7 @@ def with_single_requests(rng, folder, **changes):
 @given(rng=rngs)
 def test_a_need_that_asks_for_nothing_changes_nothing(tmp_path_factory, rng):
     scenario = with_single_requests(rng, tmp_path_factory.getbasetemp())
-    scheduler = SCHEDULERS[one_of(rng, *list(SCHEDULERS)[:9])]
+    scheduler = SCHEDULERS[one_of(rng, *list(SCHEDULERS)[:12])]
     nothing = {"min_fidelity": 0, "value": 1, "pairs": 1}
     plain, stated = (
         qnexp.simulate(scheduler=scheduler, **scenario | {"requests": requests})

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 import qnexp
-from tests.cases import PERFECT, network_of
+from tests.cases import HOPELESS, PERFECT, network_of
 
 LINK = network_of([(0, 1)], db_km=0)
 HEADER = "slot,source,destination,class,min_fidelity,deadline_slots,value,pairs\n"
@@ -55,7 +55,17 @@ def test_pairs_add_up_and_a_surplus_is_not_counted(replay):
     assert scheduler.wanted == [5, 3, 1]
     assert (row["pairs_delivered"], row["tries"], row["delay_us"]) == (5, 3, 1700)
     assert result.summary["pairs_per_s"] == pytest.approx(5 / seconds)
-    assert result.summary["secret_bits_per_s"] == pytest.approx(5 * 0.293281 / seconds, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("deadline", "retries", "ending"),
+    [(3, None, (4, "dropped")), (3, 1, (2, "failed")), ("", None, (1, "failed"))],
+)
+def test_a_request_retries_until_its_deadline_unless_retries_is_set(
+    replay, deadline, retries, ending
+):
+    result = replay([f"0,0,1,x,,{deadline},,"], physics=HOPELESS, retries=retries)
+    assert result.requests.select("tries", "status").row(0) == ending
 
 
 def test_max_success_gives_a_request_several_pairs_at_once(replay):

@@ -82,8 +82,9 @@ def test_a_row_with_a_slot_is_a_flow_in_that_slot_only(tmp_path):
     values = [[(*row[:2], row[2].value) for row in batch] for batch in requests(flows)]
     assert values == [[(1, 3, 6)], [], [(0, 1, 5), (3, 0, 7)]]
     assert (flows.flows_last(TOWNS), flows.most_flows(TOWNS)) == (False, 2)
+    assert flows.run_length(TOWNS) == 3
     assert not list(flows.warnings(TOWNS, 3))
-    assert all("slots=3" in next(flows.warnings(TOWNS, slots)) for slots in (2, 4))
+    assert all("slots=3" in next(flows.warnings(TOWNS, slots)) for slots in (2, 9))
 
 
 def test_a_pair_that_is_listed_twice_gets_a_warning():

@@ -41,8 +41,8 @@ def test_a_trace_that_is_longer_or_much_shorter_than_the_run_is_reported(tmp_pat
     (longer,), (shorter,) = arrivals.warnings(LINE, 4), arrivals.warnings(LINE, 1000)
     assert "slots=4 leaves out 2 of its 3 requests; slots=10 replays them all" in longer
     assert "ends at slot 9" in shorter
-    assert "use slots=10," in shorter
-    assert not [*arrivals.warnings(LINE, 10), *arrivals.warnings(LINE, 20)]
+    assert "use slots=10" in shorter
+    assert not [*arrivals.warnings(LINE, 10), *arrivals.warnings(LINE, 12)]
 
 
 def test_needs_and_counts_follow_the_order_of_arrival(tmp_path):
@@ -57,18 +57,23 @@ def test_needs_and_counts_follow_the_order_of_arrival(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("headings", "cells", "has_needs", "revised"),
+    ("headings", "cells", "has_needs"),
     [
-        ("class,value,fidelity,pairs_delivered,count", "default,,0.9,1,1", False, False),
-        ("count", "2", False, True),
-        ("pairs", "2", True, True),
-        ("class", "NA", True, True),
+        ("class,value,fidelity,pairs_delivered,count", "default,,0.9,1,2", False),
+        ("pairs", "2", True),
+        ("window_us", "inf", True),
+        ("class", "NA", True),
     ],
 )
-def test_only_needs_and_counts_raise_the_revision(tmp_path, headings, cells, has_needs, revised):
+def test_only_a_filled_column_states_needs(tmp_path, headings, cells, has_needs):
     arrivals = trace(tmp_path, f"slot,source,destination,{headings}\n0,NA,007,{cells}\n")
     assert (arrivals.stated_needs(LINE) is not None) == has_needs
-    assert ("revision" in arrivals.describe()) == revised
+
+
+def test_a_run_lasts_as_long_as_its_trace_and_then_until_the_work_has_ended():
+    rows = [(1200, "3", "7"), *[(1500, "0", "1")] * 40]
+    summary = simulate(paper_network("ws10"), StaticFifo(), arrivals=Trace(rows)).summary
+    assert [summary[key] for key in ("slots", "arrived", "pending")] == [1501, 41, 0]
 
 
 @pytest.mark.parametrize(
