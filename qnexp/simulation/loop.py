@@ -96,7 +96,7 @@ class Simulation:
         """Check the allocation, let its paths run for the slot, and settle the requests."""
         queue, supply, index, recorder = self.queue, self.supply, self.index, self._recorder
         served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
-        advanced = supply.advance(served, queue.wants(self._slot, served))
+        advanced = queue.advance(self._slot, served)
         queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
         winners, links_used, total_delay_us = {}, 0, 0.0
         for (request, paths), got in zip(served, advanced, strict=True):

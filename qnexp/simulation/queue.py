@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf, nan
@@ -64,7 +64,7 @@ class Queue:
         """The paths of this slot that may go on, by a flow's number or else a request's id."""
         self.lost: list[Request] = []
         """The requests that have ended in this slot without success."""
-        self._intact, self._recorder = intact, recorder
+        self._supply, self._intact, self._recorder = supply, intact, recorder
         self._all_routable, self._rows = intact.finder.connects_all(), recorder.requests
         self._tally = recorder.tallies[DEFAULT_CLASS, None]
         # Copied because they are read for every request, and a setting is slow to read.
@@ -93,9 +93,9 @@ class Queue:
             number += 1
         self.arrived = number
 
-    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want] | None:
-        """What to ask of the supply. None is one pair each."""
-        return None
+    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
+        """Let the paths run for the slot. Returns what each request takes of their pairs."""
+        return self._supply.advance(served, None)
 
     def settle(
         self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
@@ -222,14 +222,22 @@ class QosQueue(Queue):
         for source, destination, stated in batch:
             self._enter(source, destination, self._progress_of(stated, slot), slot, accepts)
 
-    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want] | None:
-        wants = {}
-        for request, _ in served:
+    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
+        wants, with_windows = {}, []
+        for place, (request, paths) in enumerate(served):
             needs = self._needs[request.id]
-            if needs.window_us is not None or needs.pairs > 1:
-                wants[request.id] = Want(needs.pairs, waits=needs.window_us is not None)
-        self._windows.share_memories(slot, served)
-        return wants or None
+            if needs.window_us is not None:
+                wants[request.id] = Want(needs.pairs, waits=True)
+                with_windows.append((place, request, paths))
+            elif needs.pairs > 1:
+                wants[request.id] = Want(needs.pairs)
+        rooms = self._windows.rooms(slot, served) if with_windows else {}
+        advanced = self._supply.advance(served, wants or None)
+        for place, request, paths in with_windows:
+            got, room = advanced[place], rooms.get(request.id, inf)
+            taken = self._windows.fill(slot, request, paths, got.deliveries, room)
+            advanced[place] = got._replace(deliveries=got.deliveries[:taken])
+        return advanced
 
     def settle(
         self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
@@ -242,10 +250,8 @@ class QosQueue(Queue):
                 fidelities = [each.fidelity for each in deliveries]
                 wanted = needs.pairs - len(deliveries)
             else:
-                start_us = slot * self._slot_us
-                deliveries, fidelities = self._windows.fill(
-                    request, needs, paths, deliveries, start_us
-                )
+                now_us = slot * self._slot_us + deliveries[-1].time_us
+                fidelities = self._windows.fidelities_if_full(number, now_us)
                 wanted = 0 if fidelities else needs.pairs  # `close_slot` counts what it holds.
             self._book(progress, deliveries, slot, None)
             for fidelity in fidelities:
@@ -391,8 +397,9 @@ class FlowQueue(QosQueue):
         for source, destination, stated, flow in new:
             self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
 
-    def wants(self, slot: Slot, served: Served) -> Mapping[int, Want]:
-        return {request.id: Want(inf, self._progress[request.id].owner) for request, _ in served}
+    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
+        wants = {request.id: Want(inf, self._progress[request.id].owner) for request, _ in served}
+        return self._supply.advance(served, wants)
 
     def settle(
         self, request: Request, paths: Sequence[Path], got: Advanced, slot: int

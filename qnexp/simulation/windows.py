@@ -4,14 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
-from math import inf
 from typing import NamedTuple
 
 from qnexp.network.network import Network
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Slot
 from qnexp.supply.base import Delivery, Served
-from qnexp.traffic.needs import Needs
 
 
 class _Pair(NamedTuple):
@@ -32,6 +30,10 @@ class _Window:
     """A heap, with the pair that is dropped soonest on top."""
     seen: int = 0
 
+    @property
+    def is_full(self) -> bool:
+        return len(self.pairs) == self.size
+
     def drop_before(self, now_us: float) -> None:
         while self.pairs and self.pairs[0].last_us < now_us:
             heappop(self.pairs)
@@ -43,8 +45,6 @@ class Windows(dict[int, _Window]):
     def __init__(self, network: Network) -> None:
         super().__init__()
         self._memories = network.memories if network.limits_memory else None
-        self._room: dict[int, int] = {}
-        """How many pairs each served request can hold in this slot."""
 
     @staticmethod
     def could_hold(path: Path, size: int) -> bool:
@@ -67,37 +67,39 @@ class Windows(dict[int, _Window]):
             taken.update(dict.fromkeys(window.ends, len(window.pairs)))
         return taken
 
-    def share_memories(self, slot: Slot, served: Served) -> None:
-        """Give each served window its paths' memories at its ends, and then spare ones in turn."""
-        self._room = {}
+    def rooms(self, slot: Slot, served: Served) -> dict[int, int]:
+        """The pairs that each served window can hold in this slot, where memories are limited.
+
+        It has its paths' memories at its ends, and takes spare ones in its turn.
+        """
         if self._memories is None:
-            return
-        waiting = [each for each in served if slot.needs(each[0]).window_us is not None]
-        if not waiting:
-            return
-        free = slot.residual()
+            return {}
+        free, rooms = slot.residual(), {}
         free.use_up(path for _, paths in served for path in paths)
         spare = free.counts()[-len(self._memories) :].tolist()
-        for request, paths in waiting:
-            ends, wanted = (request.source, request.destination), slot.needs(request).pairs
-            more = min(max(wanted - len(paths), 0), *(spare[end] for end in ends))
-            for end in ends:
-                spare[end] -= more
-            self._room[request.id] = len(slot.held(request)) + len(paths) + more
+        for request, paths in served:
+            if (needs := slot.needs(request)).window_us is not None:
+                ends = request.source, request.destination
+                more = min(max(needs.pairs - len(paths), 0), *(spare[end] for end in ends))
+                for end in ends:
+                    spare[end] -= more
+                rooms[request.id] = len(slot.held(request)) + len(paths) + more
+        return rooms
 
     def fill(
         self,
+        slot: Slot,
         request: Request,
-        needs: Needs,
         paths: Sequence[Path],
         deliveries: Sequence[Delivery],
-        start_us: float,
-    ) -> tuple[Sequence[Delivery], list[float]]:
-        """The deliveries that it took, and if it is now full the fidelities of its pairs."""
+        room: float,
+    ) -> int:
+        """Add the deliveries in turn until the window is full. Returns how many that took."""
+        needs, start_us = slot.needs(request), slot.index * slot.slot_us
         assert needs.window_us is not None
         window = self.get(request.id) or _Window((request.source, request.destination), needs.pairs)
-        by_route, room = {path.nodes: path for path in paths}, self._room.get(request.id, inf)
-        for taken, delivery in enumerate(deliveries, 1):
+        by_route, seen_before = {path.nodes: path for path in paths}, window.seen
+        for delivery in deliveries:
             now_us, path = start_us + delivery.time_us, by_route[delivery.route]
             wait_us = needs.window_us
             if needs.min_fidelity:
@@ -107,14 +109,20 @@ class Windows(dict[int, _Window]):
                 heappop(window.pairs)
             window.seen += 1
             heappush(window.pairs, _Pair(now_us + wait_us, now_us, window.seen, delivery, path))
-            if len(window.pairs) == window.size:
-                return deliveries[:taken], [
-                    pair.path.fidelity_after(pair.delivery, now_us - pair.confirmed_us)
-                    for pair in window.pairs
-                ]
-        if request.id in self or self._may_keep(window):
+            if window.is_full:
+                break
+        if window.pairs and (window.is_full or request.id in self or self._may_keep(window)):
             self[request.id] = window
-        return deliveries, []
+        return window.seen - seen_before
+
+    def fidelities_if_full(self, number: int, now_us: float) -> list[float]:
+        """Of the pairs in a request's window, or none if it lacks any."""
+        if (window := self.get(number)) is None or not window.is_full:
+            return []
+        return [
+            pair.path.fidelity_after(pair.delivery, now_us - pair.confirmed_us)
+            for pair in window.pairs
+        ]
 
     def expire(self, now_us: float) -> dict[int, int]:
         """Drop the pairs whose time is up. Returns how many each window that had any still has."""
@@ -128,8 +136,11 @@ class Windows(dict[int, _Window]):
 
     def _may_keep(self, new: _Window) -> bool:
         """Windows that together could fill a node would wait for each other for ever."""
-        return self._memories is None or all(
-            new.size + sum(each.size - 1 for each in self.values() if end in each.ends)
+        if self._memories is None:
+            return True
+        waiting = [each for each in self.values() if not each.is_full]
+        return all(
+            new.size + sum(each.size - 1 for each in waiting if end in each.ends)
             <= self._memories[end]
             for end in new.ends
         )
