@@ -1,7 +1,7 @@
 """The usual baseline for jobs: list scheduling by the critical path."""
 
 from qnexp.routing.path import Request
-from qnexp.schedulers.edf import serve_in_order
+from qnexp.schedulers.circuits import serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 

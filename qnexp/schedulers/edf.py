@@ -6,13 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from qnexp.routing.path import Request
+from qnexp.schedulers.circuits import serve_in_order
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.slot import Allocation, Demand, Job, Slot
-
-
-def serve_in_order(slot, requests, free=None, preempt=False):  # type: ignore  # TRANSITION
-    free = free or slot.residual()
-    return {r: (p,) for r in requests if (p := free.cheapest_path(r)) and free.take(p)}
 
 
 class Edf(Settings):

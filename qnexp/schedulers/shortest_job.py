@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.edf import serve_in_order
+from qnexp.schedulers.candidates import chance_of
+from qnexp.schedulers.circuits import serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Demand, Slot
 
@@ -67,7 +68,7 @@ def _miss(paths: Sequence[Path], wanted: int) -> float:
         return 1.0
     chances = [1.0] + [0.0] * (wanted - 1)  # Of each number of pairs below the wanted one.
     for path in paths:
-        works = path.rough_probability
+        works = chance_of(path)
         chances = [
             same * (1 - works) + fewer * works
             for same, fewer in zip(chances, [0.0, *chances], strict=False)
