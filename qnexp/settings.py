@@ -42,16 +42,6 @@ Seed = Annotated[Integer, Field(ge=0, lt=2**63)]
 InputFile = Annotated[Path, AfterValidator(_existing_file)]
 """A file that a run reads. Its content, not its location, is part of the run's identity."""
 
-ADDED = "added"
-
-SHARED_SCHEDULER_KEYS = frozenset(
-    {
-        *("on_conflict", "candidates", "similarity", "good_below", "worst_above"),
-        *("request_weight", "time_limit_s", "link_price", "fairness", "checkpoint", "online"),
-    }
-)
-"""0.1.0 accepted these beside every scheduler, so the set stays. Null is a scheduler's default."""
-
 
 class SettingError(InputError):
     """Bad settings, one line each. Every line starts with the key at fault."""
@@ -116,13 +106,18 @@ class Settings(pydantic.BaseModel):
         """A new, checked object in which these keys are typed too."""
         given = self._values(self.model_fields_set)
         made = self.from_preset(given, **typed)
-        made._untyped -= self.typed_keys
+        made._untyped -= self.typed_keys  # noqa: SLF001
         return made
 
     def with_defaults(self, **defaults: Any) -> Self:
-        """A new, checked object with these values for the keys that were not given."""
-        preset = defaults | self._values(self._untyped)
-        return self.from_preset(preset, **self._values(self.typed_keys))
+        """A new, checked object with these values for the keys that were not given, or are None."""
+        given = {
+            key: value
+            for key, value in self._values(self.model_fields_set).items()
+            if value is not None or key not in defaults
+        }
+        typed = {key: given.pop(key) for key in self.typed_keys & given.keys()}
+        return self.from_preset(defaults | given, **typed)
 
     def idle_keys(self) -> dict[str, str]:
         """The keys that have no effect beside this object's other values, each with the reason."""

@@ -11,4 +11,6 @@ topology:
   mean_link_success: 0.6
   channels: [3, 7]
   memories: [10, 14]
+arrivals:
+  want: pairs
 max_utility_alpha: 0

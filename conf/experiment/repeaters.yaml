@@ -1,5 +1,5 @@
 # @package _global_
-# SURFnet at its true lengths, with quantum memories. In a slot this short, long paths often fail.
+# SURFnet with quantum memories. In a slot this short, long paths often fail.
 defaults:
   - override /topology: topohub
   - override /physics: repeater

@@ -3,14 +3,16 @@
 import difflib
 import re
 import sys
+import textwrap
 from importlib import import_module
 
 from qnexp import __version__
 from qnexp.cli.terminal import command
+from qnexp.sweeps import CONFIG_DIR
 
 SUBCOMMANDS = (
     *("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw"),
-    *("evaluate", "solve", "sensitivity", "check-netsquid"),
+    *("evaluate", "solve", "sensitivity", "plan", "check-netsquid"),
 )
 
 
@@ -26,6 +28,8 @@ def _run(first: str) -> None:
     if first in SUBCOMMANDS:
         del sys.argv[1]
         import_module(f"qnexp.cli.{first.replace('-', '_')}").main()
+    elif sys.argv[1:] in (["--help"], ["-h"]):
+        print(_help())
     elif "--version" in sys.argv:  # Hydra would answer with its own.
         print(f"qnexp {__version__}")
     elif re.fullmatch(r"[^\W\d][\w-]*", first):
@@ -36,3 +40,14 @@ def _run(first: str) -> None:
         )
     else:
         import_module("qnexp.cli.app").main()
+
+
+def _help() -> str:
+    """What Hydra would print, without the wait for Hydra."""
+    template = (CONFIG_DIR / "hydra/help/qnexp.yaml").read_text("utf-8").partition("template: |\n")
+    groups = sorted(each for each in CONFIG_DIR.iterdir() if each.is_dir() and each.name != "hydra")
+    listing = "".join(
+        f"{group.name}: {', '.join(sorted(file.stem for file in group.glob('*.yaml')))}\n"
+        for group in groups
+    )
+    return textwrap.dedent(template[2]).replace("$APP_CONFIG_GROUPS", listing)

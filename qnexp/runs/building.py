@@ -2,47 +2,57 @@
 
 import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Container, Mapping
+from functools import partial
+from typing import Any, TypeGuard
 
 from qnexp.errors import InputError
 from qnexp.settings import SettingError, Settings, unknown_key
 
-given_classes: dict[str, type] = {}
-"""Classes handed to `qnexp.sweep`, by their `_target_`. A notebook's cannot be imported."""
+TARGET = "_target_"
+"""The key that names a node's class, by its dotted name or as the class itself."""
 
 
-def build(group: str, node: Mapping[str, Any]) -> Any:
+def build(group: str, node: Mapping[str, Any], presets: Container[str] | None = None) -> Any:
     """Calls the node's `_target_` with its other keys, of which each node is built first.
+
+    `presets` are the dotted keys that the user did not type. Without them the node is a stored
+    one, in which no key is typed.
 
     >>> build("arrivals", {"_target_": "qnexp.Poisson", "rate": 2}).rate
     2.0
     """
     arguments = {
-        key: build(key, value) if isinstance(value, dict) and "_target_" in value else value
+        key: build(key, value, presets) if isinstance(value, dict) and TARGET in value else value
         for key, value in node.items()
-        if key != "_target_"
+        if key != TARGET
     }
-    return construct(group, constructor(group, node), arguments)
+    target = constructor(group, node)
+    if not _is_settings(target):
+        return construct(group, target, arguments)
+    untyped = [key for key in arguments if presets is None or f"{group}.{key}" in presets]
+    preset = {key: arguments.pop(key) for key in untyped}
+    return construct(group, partial(target.from_preset, preset), arguments)
 
 
-def constructor(group: str, values: Mapping[str, Any]) -> Callable[..., Any]:
-    if "_target_" not in values:
+def constructor(group: str, node: Mapping[str, Any]) -> Callable[..., Any]:
+    if TARGET not in node:
         raise InputError(f"the {group} option has no _target_, the dotted name of its class")
-    if given := given_classes.get(str(values["_target_"])):
-        return given
+    named = node[TARGET]
     try:
-        target: Callable[..., Any] = pkgutil.resolve_name(str(values["_target_"]))
+        target: Callable[..., Any] = named if callable(named) else pkgutil.resolve_name(str(named))
     except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(
-            f"{group}._target_={values['_target_']}: cannot import it: {error}"
-        ) from None
+        raise InputError(f"{group}._target_={named}: cannot import it: {error}") from None
     return target
+
+
+def _is_settings(target: object) -> TypeGuard[type[Settings]]:
+    return isinstance(target, type) and issubclass(target, Settings)
 
 
 def parameters(target: Callable[..., Any]) -> set[str]:
     """The keywords that a constructor names."""
-    if isinstance(target, type) and issubclass(target, Settings):
+    if _is_settings(target):
         return set(target.model_fields)
     listed = inspect.signature(target).parameters.values()
     return {
@@ -53,7 +63,7 @@ def parameters(target: Callable[..., Any]) -> set[str]:
 def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """Call the constructor, and report bad arguments under their command-line keys."""
     try:
-        if not (isinstance(target, type) and issubclass(target, Settings)):
+        if not _is_settings(target):
             _check_call(target, arguments)
         return target(**arguments)
     except SettingError as error:
@@ -70,7 +80,7 @@ def _check_call(target: Callable[..., Any], arguments: Mapping[str, Any]) -> Non
 
 
 def takes_any_key(target: Callable[..., Any]) -> bool:
-    if isinstance(target, type) and issubclass(target, Settings):
+    if _is_settings(target):
         return False
     listed = inspect.signature(target).parameters.values()
     return any(each.kind == each.VAR_KEYWORD for each in listed)

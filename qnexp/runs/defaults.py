@@ -1,12 +1,150 @@
-"""The defaults that depend on the scenario, resolved alike for the shell and for Python."""
+"""The defaults that depend on the scenario, and the keys that a scenario leaves idle.
 
-from typing import Any
+The shell and Python both come here, so a run is the same from either.
+"""
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from qnexp.errors import InputError
+from qnexp.network.dynamics import Drift
+from qnexp.network.network import Load, Network
 from qnexp.network.topology import as_network
-from qnexp.simulation.scenario import Scenario
+from qnexp.physics.memoryless import PaperPhysics
+from qnexp.physics.repeater import RepeaterPhysics
+from qnexp.schedulers.dynamic import DynamicEfficient
+from qnexp.schedulers.max_utility import MaxUtility
+from qnexp.settings import Settings
+from qnexp.simulation.load import with_rate
+from qnexp.simulation.scenario import PARTS, Scenario
+from qnexp.traffic.arrivals import LONGEST_COOLDOWN
+from qnexp.traffic.poisson import Poisson
+
+DEFAULT_OPTIONS: dict[str, type[Settings]] = {
+    "paper": PaperPhysics,
+    "repeater": RepeaterPhysics,
+    "dynamic_efficient": DynamicEfficient,
+    "max_utility": MaxUtility,
+}
+_ONLY_FOR_REQUESTS = ("retries", "max_wait_slots", "cooldown_slots")
+_PHYSICS_FOR_KEY = {"ends": "measure", "purify": "for_key", "fidelity_threshold": "for_key"}
+
+
+class Resolved(NamedTuple):
+    scenario: Scenario
+    scheduler: Any
+    chosen: dict[str, Any]
+    """The values that were filled in, under their command-line keys."""
+    idle: dict[str, str]
+    """The typed keys that have no effect, each with the message that refuses it."""
+
+
+def default_options(scenario: Scenario) -> dict[str, str]:
+    """The physics and the scheduler that suit its network and its arrivals."""
+    network, flows = scenario.network, scenario.arrivals.are_flows
+    is_real = network.is_imported or network.states_hardware
+    return {
+        "physics": "repeater" if flows or is_real else "paper",
+        "scheduler": "max_utility" if flows else "dynamic_efficient",
+    }
+
+
+def resolve(network: Any, scheduler: Any = None, **options: Any) -> Resolved:
+    """Fill in whatever `simulate`'s arguments leave open. None stands for the default."""
+    given = {key: value for key, value in options.items() if value is not None}
+    scenario = Scenario(network=as_network(network), **given)
+    chosen: dict[str, Any] = {}
+    parts = {group: getattr(scenario, group) for group in PARTS} | {"scheduler": scheduler}
+    for group, option in default_options(scenario).items():
+        if (scheduler if group == "scheduler" else given.get(group)) is None:
+            chosen[group], parts[group] = option, DEFAULT_OPTIONS[option]()
+    scenario = scenario.with_typed(physics=parts["physics"])
+    for group, defaults in _defaults_of_parts(scenario, parts["scheduler"]).items():
+        if unset := _unset(parts[group], defaults):
+            parts[group] = parts[group].with_defaults(**unset)
+            chosen |= {f"{group}.{key}": value for key, value in unset.items()}
+    scheduler = parts.pop("scheduler")
+    lengths = _unset(scenario, _lengths(scenario))
+    scenario = scenario.with_typed(**parts, **lengths)
+    if (arrivals := with_rate(scenario)) is not scenario.arrivals:
+        scenario = scenario.with_typed(arrivals=arrivals)
+        chosen["arrivals.rate"] = arrivals.describe()["rate"]
+    return Resolved(scenario, scheduler, chosen | lengths, _idle(scenario, scheduler))
+
+
+def refuse(idle: Mapping[str, str]) -> None:
+    if idle:
+        raise InputError("\n".join(idle.values()))
 
 
 def scenario_of(network: Any, **options: Any) -> Scenario:
-    """The scenario of `simulate`'s arguments, of which None stands for the default."""
-    given = {key: value for key, value in options.items() if value is not None}
-    return Scenario(network=as_network(network), **given)
+    """The scenario of `simulate`'s arguments, for work that needs no scheduler."""
+    resolved = resolve(network, **options)
+    refuse(resolved.idle)
+    return resolved.scenario
+
+
+def chosen_line(chosen: Mapping[str, Any]) -> list[str]:
+    """The line that tells the user what was chosen for them, if anything was."""
+    words = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in chosen.items())
+    return [f"Chosen for this scenario: {' '.join(words)}"] if chosen else []
+
+
+def _unset(part: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults that change something, among the keys that were not given."""
+    return {
+        key: value
+        for key, value in defaults.items()
+        if key not in part.model_fields_set or getattr(part, key) is None
+        if value != getattr(part, key)
+    }
+
+
+def _defaults_of_parts(scenario: Scenario, scheduler: Any) -> dict[str, dict[str, Any]]:
+    network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
+    defaults = {"physics": dict(scenario.pairs.physics_defaults(physics, network))}
+    if arrivals.wants_key and isinstance(physics, RepeaterPhysics) and hasattr(physics, "ends"):
+        idle = physics.idle_keys_on(network, scenario.pairs.name)
+        defaults["physics"] |= {k: v for k, v in _PHYSICS_FOR_KEY.items() if k not in idle}
+    if arrivals.wants_key and isinstance(scheduler, MaxUtility):
+        defaults["scheduler"] = {"utility": "key"}
+    if isinstance(arrivals, Poisson) and _states_no_load(network):
+        defaults["arrivals"] = {"rate": float(max(1, arrivals.min or 0))}
+    return defaults
+
+
+def _states_no_load(network: Network) -> bool:
+    """The paper's load would swamp a real network."""
+    return network.is_imported and network.load == Load()
+
+
+def _lengths(scenario: Scenario) -> dict[str, int]:
+    """The slots with arrivals, and the most further ones in which open requests can end."""
+    network, arrivals = scenario.network, scenario.arrivals
+    own = None if "slots" in scenario.model_fields_set else arrivals.run_length(network)
+    if arrivals.are_flows:
+        cooldown = 0
+    elif own or arrivals.has_jobs(network):
+        cooldown = LONGEST_COOLDOWN
+    else:
+        cooldown = 0 if isinstance(scenario.physics, PaperPhysics) else scenario.slots
+    return {"slots": own or scenario.slots, "cooldown_slots": cooldown}
+
+
+def _idle(scenario: Scenario, scheduler: Any) -> dict[str, str]:
+    network, physics = scenario.network, scenario.physics
+    parts = {group: getattr(scenario, group) for group in PARTS} | {"scheduler": scheduler}
+    reasons = {}
+    for group, part in parts.items():
+        if isinstance(part, Settings):
+            idle = part.idle_keys()
+            if part is physics:
+                idle = idle | physics.idle_keys_on(network, scenario.pairs.name)
+            typed = (key for key in idle if key in part.typed_keys)
+            reasons |= {f"{group}.{k}": idle[k] for k in typed if getattr(part, k) is not None}
+    if isinstance(scenario.dynamics, Drift) and (reason := physics.ignores_fibre(network)):
+        reasons["dynamics"] = reason
+    if scenario.arrivals.are_flows:
+        numbers = (key for key in _ONLY_FOR_REQUESTS if getattr(scenario, key))
+        reasons |= dict.fromkeys(numbers, "a flow never ends, and takes what each slot gives")
+    return {key: f"{key}: has no effect here, since {reason}" for key, reason in reasons.items()}

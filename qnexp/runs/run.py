@@ -11,21 +11,22 @@ import numpy as np
 
 from qnexp.advice.diagnosis import Diagnosis, warnings_before
 from qnexp.compiled import clock
-from qnexp.errors import AllocationError, InputError
-from qnexp.identity import Description, flatten, identity
-from qnexp.messages import captured, quoted
+from qnexp.errors import InputError
+from qnexp.identity import Description, identity
+from qnexp.messages import captured, note, quoted, warn
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.physics.backend import Backend
+from qnexp.runs.defaults import chosen_line, refuse, resolve, scenario_of
 from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
 from qnexp.runs.saved_state import SavedState
 from qnexp.shell import interruptible
+from qnexp.simulation.driver import Driver
 from qnexp.simulation.loop import Simulation
-from qnexp.simulation.metrics import FLOW_FIGURES, delivery, summarize
-from qnexp.simulation.recording import Recorder, Tables, TableStore
+from qnexp.simulation.recording import TableStore
 from qnexp.simulation.scenario import PARTS, Scenario
 from qnexp.simulation.slot import Scheduler, Slot
 from qnexp.supply.base import Pairs
@@ -51,17 +52,9 @@ class Run:
         messages: Iterable[str] = (),
     ) -> None:
         """`description` is that of `describe_run`, and `messages` what building the parts said."""
-        if isinstance(scheduler, type) or not hasattr(scheduler, "schedule"):
-            raise InputError(
-                f"{scheduler!r} is not a scheduler: that is an object with a schedule(slot) "
-                "method, such as qnexp.Milp()"
-            )
-        if check := getattr(scheduler, "check_scenario", getattr(scheduler, "_check_scenario", 0)):
-            check(scenario)
-        self.scenario, self._scheduler, self._store = scenario, scheduler, store
-        self._scheduling_s = 0.0
+        self.scenario = scenario
         with captured() as said:
-            self._simulation = Simulation(scenario, Recorder(scenario, store))
+            self._driver = Driver(scenario, scheduler, store)
             made = description or describe_run(scenario, scheduler)
         network = scenario.network
         lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said.lines])
@@ -69,73 +62,46 @@ class Run:
         self.provenance = provenance_of(made, scheduler, lines)
 
     @interruptible()
-    def execute(self, progress: bool, directory: Path | None = None) -> Result:
-        """With the `directory` of its `DiskStore`, it saves its state there and resumes."""
-        scenario, saved = self.scenario, None
-        warnings = [*scenario.network.warnings, *_logged(warnings_before(self._simulation))]
+    def execute(self, progress: bool, directory: Path | None = None, warns: bool = True) -> Result:
+        """With the `directory` of its `DiskStore`, it saves its state there and resumes.
+
+        Without `warns`, the warnings are only stored in the summary.
+        """
+        scenario, driver, saved = self.scenario, self._driver, None
+        before = list(warnings_before(driver.simulation))
+        for line in before if warns else ():
+            warn(line)
         if directory:
-            parts = self._scheduler, *(getattr(scenario, group) for group in PARTS)
+            parts = driver.scheduler, *(getattr(scenario, group) for group in PARTS)
             saved = SavedState(directory, identity(self.settings, self.provenance.kinds), parts)
-            if state := saved.load():
-                self._simulation, self._scheduler, self._store, self._scheduling_s = state
-        simulation, scheduler = self._simulation, self._scheduler
-        try:
-            self._run_slots(progress, saved)
-        except Exception as error:
-            where = f"scheduler {type(scheduler).__name__}, slot {simulation.index}"
-            if isinstance(error, AllocationError):
-                raise AllocationError(f"{where}: {error}") from None
-            error.add_note(f"It happened under {where}")
-            raise
-        tables = self._store.finish()
-        summary = self._summary(tables)
-        summary |= _statistics(scheduler, taken={*summary, "warnings"})
-        diagnosis = Diagnosis(simulation, tables, summary)
+            driver = saved.load() or driver
+        _run_slots(driver, progress, saved)
+        tables, summary = driver.finish()
+        diagnosis = Diagnosis(driver.simulation, tables, summary, driver.scheduler)
         summary.setdefault("hint", diagnosis.hint())
-        own = map(str, getattr(scheduler, "warnings", list)())
-        summary["warnings"] = warnings + _logged([*diagnosis.warnings(), *own])
+        after = [*diagnosis.warnings(), *driver.warnings()]
+        for line in after if warns else ():
+            warn(line)
+        summary["warnings"] = [*scenario.network.warnings, *before, *after]
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
-    def _run_slots(self, progress: bool, saved: SavedState | None) -> None:
-        scheduler, simulation = self._scheduler, self._simulation
-        if not simulation.index and (start := getattr(scheduler, "start", None)):
-            start(self.scenario)
-        reserve = getattr(scheduler, "reserve", None)
-        observe = getattr(scheduler, "observe", None)
 
-        def save() -> None:
-            if saved:
-                saved.save_if_due((simulation, scheduler, self._store, self._scheduling_s))
+def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None:
+    simulation, step = driver.simulation, driver.step
+    count, first = simulation.scenario.slots, simulation.index
+    if first:
+        log.info(f"the run resumes from its saved state, at slot {first:,} of {count:,}")
 
-        count, first = self.scenario.slots, simulation.index
-        if first:
-            log.info(f"the run resumes from its saved state, at slot {first:,} of {count:,}")
-        slots = chain.from_iterable(_stretches(count, progress, first, save))
-        for _ in chain(slots, iter(lambda: simulation.finished, True)):
-            slot = simulation.open_slot(reserve is not None)
-            if reserve:
-                started = clock()
-                reservation = reserve(slot)
-                self._scheduling_s += clock() - started
-                slot = simulation.reserve(reservation)
-            started = clock()
-            allocation = scheduler.schedule(slot)
-            self._scheduling_s += clock() - started
-            outcome = simulation.close_slot(allocation)
-            if observe:
-                observe(outcome)
-        simulation.finish()
+    def save() -> None:
+        if saved:
+            saved.save_if_due(driver)
 
-    def _summary(self, tables: Tables) -> dict[str, Any]:
-        scenario, simulation = self.scenario, self._simulation
-        network, slots, flows = scenario.network, scenario.slots, scenario.arrivals.are_flows
-        summary = summarize(tables, network, scenario.queue_limit, slots)
-        summary["scheduling_ms_per_slot"] = 1000 * self._scheduling_s / simulation.index
-        summary |= dict.fromkeys(FLOW_FIGURES if flows else ())
-        seconds = slots * scenario.physics.slot_us * 1e-6
-        lasting = flows and scenario.arrivals.flows_last(network)
-        summary |= delivery(tables.requests, seconds, lasting, slots)
-        return summary | simulation.supply.statistics()
+    for _ in chain.from_iterable(_stretches(count, progress, first, save)):
+        step()
+    while not simulation.finished:  # The cooldown.
+        step()
+        if not simulation.index % _LONGEST_STRETCH:
+            save()
 
 
 def _stretches(count: int, bar: bool, first: int, pause: Callable[[], None]) -> Iterator[range]:
@@ -177,65 +143,56 @@ def _tell_time_left(done: int, count: int, slot_s: float) -> None:
         )
 
 
-def _statistics(scheduler: Scheduler, taken: set[str]) -> dict[str, Any]:
-    """The scheduler's own figures, as JSON values that replace none of the run's."""
-    reported: dict[str, Any] = getattr(scheduler, "statistics", dict)()
-    return {
-        f"scheduler_{key}" if key in taken else key: value
-        for key, value in flatten(reported).items()
-    }
-
-
-def _logged(warnings: Iterable[str]) -> list[str]:
-    warnings = list(warnings)
-    for warning in warnings:
-        log.warning(warning)
-    return warnings
-
-
 @interruptible()
 def simulate(
     network: Network | Topology | Any,
-    scheduler: Scheduler,
+    scheduler: Scheduler | None = None,
     *,
     physics: Backend | None = None,
     arrivals: Arrivals | None = None,
     requests: Requests | None = None,
     pairs: Pairs | None = None,
     dynamics: Dynamics | None = None,
-    retries: int = 0,
-    slots: int = 1000,
+    retries: int | None = None,
+    slots: int | None = None,
     seed: int = 0,
     queue_limit: int = 10_000,
     max_wait_slots: int | None = None,
-    cooldown_slots: int = 0,
+    cooldown_slots: int | None = None,
     progress: bool = False,
 ) -> Result:
     """Run a scheduler on a network. Nothing is written, and the defaults are the command line's.
 
     Args:
         network: A `Network`, a topology or a networkx graph.
-        scheduler: Any object with a `schedule(slot)` method.
-        physics: What a path delivers. By default, the paper's physics.
-        arrivals: Which requests arrive. By default, Poisson arrivals at the network's own load.
+        scheduler: Any object with a `schedule(slot)` method. By default, `MaxUtility` for flows
+            and `DynamicEfficient` for requests.
+        physics: What a path delivers. By default, `RepeaterPhysics` for flows, and on a network
+            that was imported or states hardware. Otherwise `PaperPhysics`.
+        arrivals: Which requests arrive. By default, Poisson arrivals at a generated network's own
+            load, or at one request a slot on an imported one.
         requests: What they need. By default, one pair each.
         pairs: Where paths get their pairs. By default, they make them on demand.
         dynamics: How the network changes. By default, it does not.
-        retries: How often a request whose paths all failed is served again.
-        slots: The length of the run, in slots.
+        retries: How often a request whose paths all failed is served again. By default, a request
+            with a deadline is served again until then.
+        slots: The length of the run, in slots. By default, that of a trace, or else 1,000.
         seed: Seeds traffic, physics and dynamics.
         queue_limit: The most requests that may wait. Further ones are dropped.
         max_wait_slots: The slots after its arrival slot for which a request may wait.
         cooldown_slots: Up to this many further slots without arrivals, in which open requests
-            can end. They count towards requests' outcomes, and not towards rates.
+            can end. They count towards requests' outcomes, and not towards rates. By default,
+            traces and jobs run to their end, and other requests get up to `slots`, or none under
+            `PaperPhysics`.
         progress: Whether to show a progress bar.
 
     >>> import qnexp
     >>> simulate(qnexp.paper_network("ws10"), qnexp.DynamicFifo(), slots=20).summary["slots"]
     20
     """
-    scenario = _scenario(
+    scenario, scheduler, chosen, idle = resolve(
         network,
+        scheduler,
         physics=physics,
         arrivals=arrivals,
         requests=requests,
@@ -248,17 +205,16 @@ def simulate(
         max_wait_slots=max_wait_slots,
         cooldown_slots=cooldown_slots,
     )
-    return Run(scenario, scheduler, TableStore()).execute(progress)
-
-
-def _scenario(network: Network | Topology | Any, **options: Any) -> Scenario:
-    given = {key: value for key, value in options.items() if value is not None or key not in PARTS}
-    return Scenario(network=as_network(network), **given)
+    refuse(idle)
+    said = chosen_line(chosen)
+    for line in said:
+        note(line)
+    return Run(scenario, scheduler, TableStore(), messages=said).execute(progress)
 
 
 @interruptible()
 def make_slot(
-    network: Network | Topology | Any, requests: Iterable[Sequence[Any]], **options: Any
+    network: Network | Topology | Any, requests: Iterable[Sequence[Any]] = (), **options: Any
 ) -> Slot:
     """The first slot of a run in which these requests arrive, for a scheduler's unit test.
 
@@ -267,7 +223,8 @@ def make_slot(
         requests: Each request's source and destination by name, and optionally its `Needs` after
             them. As in a run, a request that no path could serve is not in the queue.
         **options: The keywords of `simulate`, such as `physics`, `pairs` and `seed`. With
-            `arrivals=Flows()`, the requests are those of flows.
+            `arrivals=Flows()`, the requests are those of flows. Without any `requests`, the slot
+            holds what the `arrivals` bring, such as the first tasks of a `Trace`'s jobs.
 
     >>> import qnexp
     >>> slot = make_slot(qnexp.paper_network("ws10"), [("0", "5"), ("2", "3", Needs(value=4))])
@@ -275,6 +232,9 @@ def make_slot(
     [1.0, 4.0]
     """
     network, arrivals = as_network(network), options.pop("arrivals", None)
+    options.pop("progress", None)
+    if not (requests := list(requests)) and arrivals is not None:
+        return Simulation(scenario_of(network, arrivals=arrivals, **options)).open_slot()
     if arrivals is not None and not arrivals.are_flows:
         raise InputError("make_slot: the listed requests are the arrivals; leave `arrivals` out")
     ends, needs = [], []
@@ -285,9 +245,10 @@ def make_slot(
         if ends[-1][0] == ends[-1][1]:
             raise InputError(f"make_slot: {quoted(request)} goes from a node to itself")
         needs.append(request[2] if request[2:] else Needs())
-    listed = (_ListedFlows if arrivals else _Listed)(ends=ends, needs=needs)
-    options.pop("progress", None)
-    return Simulation(_scenario(network, arrivals=listed, **options)).open_slot()
+    listed = _Listed(ends=ends, needs=needs)
+    if arrivals:
+        listed = _ListedFlows(ends=ends, needs=needs, for_key=arrivals.wants_key)
+    return Simulation(scenario_of(network, arrivals=listed, **options)).open_slot()
 
 
 class _Listed(Arrivals):
@@ -303,3 +264,8 @@ class _Listed(Arrivals):
 
 class _ListedFlows(_Listed):
     are_flows = True
+    for_key: bool
+
+    @property
+    def wants_key(self) -> bool:
+        return self.for_key

@@ -40,7 +40,8 @@ class Scenario(Settings):
     requests: InstanceOf[Requests] = Field(default_factory=SingleRequests)
     pairs: InstanceOf[Pairs] = Field(default_factory=OnDemand)
     dynamics: InstanceOf[Dynamics] = Field(default_factory=Static)
-    retries: Count = 0
+    retries: Count | None = None
+    """With None, each request goes on for as long as its needs and the physics suggest."""
     slots: Annotated[PositiveCount, Field(le=MAX_SLOTS)] = 1000
     seed: Seed = 0
     queue_limit: Annotated[PositiveCount, Field(le=MAX_QUEUE)] = 10_000
@@ -68,5 +69,3 @@ class Scenario(Settings):
             {"retries.max": self.retries} | numbers,
             config={"retries": {"max": self.retries}} | numbers,
         )
-
-    _description = description

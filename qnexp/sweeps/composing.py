@@ -1,49 +1,66 @@
-"""Composes configs as Hydra does, but so that a sweep's keys need not suit all of its options."""
+"""Composes configs as Hydra does, but leaves it to each option's class to judge its keys."""
 
 import pickle
-from collections.abc import Iterable, Iterator, Sequence
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from difflib import get_close_matches
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from hydra.core.config_search_path import SearchPathQuery
+import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
+from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf.errors import InterpolationKeyError, MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
 from qnexp.errors import InputError
 from qnexp.messages import held_back, warn
-from qnexp.settings import SHARED_SCHEDULER_KEYS, unknown_key
+from qnexp.settings import unknown_key
 from qnexp.shell import pasteable
-from qnexp.sweeps.config import CONFIG_DIR, as_typed, holds, is_shared, takes
-from qnexp.sweeps.hydra_compat import (
-    ConfigLoaderImpl,
-    Repository,
-    create_config_search_path,
-    get_overrides_dirname,
-)
-from qnexp.sweeps.overrides import TOGETHER, combinations, parse, swept, unpaired
+from qnexp.sweeps import CONFIG_DIR
+from qnexp.sweeps.hydra_compat import Loader
+from qnexp.sweeps.order import GROUPS, Order
+from qnexp.sweeps.overrides import combinations, key_of, parse, unpaired
 
 _KEPT_COMPOSITIONS = 512
+_PLUGINS = {"submitit": "hydra-submitit-launcher", "optuna": "hydra-optuna-sweeper"}
+_OPEN_CHOICES = ("physics", "scheduler", "retries", "experiment")
+"""The groups in which config.yaml chooses no option."""
 
 
-class Composer(ConfigLoaderImpl):
+def prepare_hydra() -> None:
+    """Leaves Hydra's global instance alone, which a notebook may be using."""
+    hydra.version.setbase("1.3")
+    setup_globals()
+    OmegaConf.register_new_resolver(
+        "qnexp.token", lambda: secrets.token_hex(3), use_cache=True, replace=True
+    )
+
+
+class _Merged(NamedTuple):
+    """The files of one choice of options."""
+
+    pickled: bytes
+    """Their config. Loading it is quicker than a deep copy."""
+    listed: frozenset[str]
+    """Its dotted keys."""
+    typed: frozenset[str]
+    """Those that the user's own files state."""
+
+
+class Composer(Loader):
     """Merging files takes longer than a short run, so each choice of options is merged once."""
 
     def __init__(self, config_dir: str | None = None, config_path: str | None = None) -> None:
-        search_path = create_config_search_path(config_path or str(CONFIG_DIR))
-        if config_dir is not None:
-            if not Path(config_dir).is_dir():
-                raise InputError(f"--config-dir {config_dir}: no such directory")
-            folder = f"file://{Path(config_dir).absolute()}"
-            search_path.prepend("command-line", folder, SearchPathQuery(provider="schema"))
-        super().__init__(search_path)
-        self.repository = Repository(search_path)
-        self._merged: dict[tuple[str | None, ...], bytes] = {}
+        self.folder = None if config_dir is None else _checked_folder(config_dir)
+        super().__init__(config_path or CONFIG_DIR, self.folder)
+        self._merged: dict[tuple[str | None, ...], _Merged] = {}
         self._said: set[str] = set()
+        prepare_hydra()
 
     def load_configuration(
         self,
@@ -53,155 +70,250 @@ class Composer(ConfigLoaderImpl):
         from_shell: bool = True,
         validate_sweep_overrides: bool = True,
     ) -> DictConfig:
-        """The config of a single run, or of a sweep as a whole."""
+        """The config of one run, or of a sweep as a whole."""
         parsed = list(map(parse, unpaired(overrides)))
         if validate_sweep_overrides:
             self.validate_sweep_overrides_legal(parsed, run_mode, from_shell)
-        config = self._with_options(config_name, parsed)
-        for override in self._settings(parsed):
-            # Which options a sweep's jobs have is open yet, so they judge its keys.
-            if run_mode == RunMode.RUN or holds(config, override) or _adds(override):
-                self._apply(override, config)
-        return _recorded(config, parsed)
+        merged = self._merge(config_name, parsed)
+        config: DictConfig = pickle.loads(merged.pickled)
+        for override in parsed:
+            if not (override.is_sweep_override() or self.is_choice(override)):
+                self.apply(self._admitted(override, merged, config), config)
+        own = [each for each in parsed if not each.is_hydra_override()]
+        config.hydra.overrides.task = [each.input_line for each in own]
+        style = config.hydra.job.config.override_dirname
+        named = sorted(str(o.input_line) for o in own if o.key_or_group not in style.exclude_keys)
+        config.hydra.job.override_dirname = style.item_sep.join(named).replace("=", style.kv_sep)
+        return config
 
-    def load_sweep_config(
-        self, master_config: DictConfig, sweep_overrides: list[str]
-    ) -> DictConfig:
-        """The config of one job, without the keys that only the sweep's other options take."""
-        sweep = master_config.hydra
-        parsed = list(map(parse, unpaired([*as_typed(sweep.overrides.hydra), *sweep_overrides])))
-        config = self._with_options(sweep.job.config_name, parsed)
-        for override in self._settings(parsed):
-            others = [] if takes(config, override) else self._other_options(sweep, config, parsed)
-            if any(takes(other, override) for other in others):
-                parsed.remove(override)
-            else:
-                self._apply(override, config, *others)
-        config.hydra.mode = RunMode.MULTIRUN
-        OmegaConf.copy_cache(master_config, config)  # Holds the time in the sweep's name.
-        return _recorded(config, parsed)
+    def order(self, config: DictConfig) -> Order:
+        """What the config of one run asks for."""
+        runtime, overrides = config.hydra.runtime, as_typed(config.hydra.overrides.task)
+        merged, parsed = self._merged_for(config), list(map(parse, overrides))
+        typed = {_argument(each.key_or_group) for each in parsed if not self.is_choice(each)}
+        added = {_argument(each.key_or_group) for each in parsed if _adds(each)}
+        values = _resolved(config)
+        if isinstance(name := values.get("ppo", {}).get("imitate"), str):
+            self._name_teacher(name, values, config)
+        cwd, own = Path(runtime.cwd), [self.folder, self.folder.parent] if self.folder else []
+        return Order(
+            values,
+            {group: runtime.choices.get(group) for group in GROUPS},
+            overrides,
+            presets=merged.listed - merged.typed - typed,
+            unlisted=frozenset(typed - added - merged.listed),
+            cwd=cwd,
+            folders=[cwd, *own],
+        )
 
-    def jobs(self, master_config: DictConfig) -> list[list[str]]:
-        """Each job's overrides: those typed, and those that its options list as `params`."""
-        sweep = master_config.hydra
-        typed, listed = as_typed(sweep.overrides.task), _params(sweep)
-        fixed = {parse(text).key_or_group for text in typed}
-        own = list(map(parse, as_typed(sweep.overrides.hydra)))
+    def is_typed(self, key: str, config: DictConfig) -> bool:
+        """Whether the user set this key of Hydra's own."""
+        typed = map(key_of, as_typed(config.hydra.overrides.hydra))
+        return key in typed or key in self._merged_for(config).typed
+
+    def combinations(self, sweep: DictConfig) -> list[list[str]]:
+        """Each run's overrides: those typed, and those that its options list as `params`."""
+        settings = sweep.hydra
+        typed, listed = as_typed(settings.overrides.task), swept_params(settings)
+        fixed = set(map(key_of, typed))
         known: dict[tuple[str, ...], list[str]] = {}
 
-        def extended(job: list[str], done: list[str]) -> Iterator[list[str]]:
-            choices = tuple(text for text in unpaired(job) if self._is_choice(parse(text)))
+        def extended(run: list[str], done: list[str]) -> Iterator[list[str]]:
+            choices = tuple(text for text in unpaired(run) if self.is_choice(parse(text)))
             if choices not in known:
-                config = self._with_options(sweep.job.config_name, [*own, *map(parse, choices)])
-                known[choices] = _params(config.hydra)
+                own = self.load_sweep_config(sweep, list(choices)).hydra
+                known[choices] = swept_params(own)
                 for part in ("launcher", "sweeper"):
-                    if config.hydra[part]._target_ != sweep[part]._target_:
+                    if own[part]["_target_"] != settings[part]["_target_"]:
                         self._warn_once(f"hydra/{part} has no effect in an option that is swept")
-            more = [p for p in known[choices] if p not in done and _key(p) not in fixed]
+            more = [each for each in known[choices] if not (each in done or key_of(each) in fixed)]
             if not more:
-                yield job
+                yield list(unpaired(run))
                 return
-            kept = [text for text in job if _key(text) not in map(_key, more)]
+            kept = [text for text in run if key_of(text) not in map(key_of, more)]
             for added in combinations(more, self):
                 yield from extended([*added, *kept], [*done, *more])
 
         for place, text in enumerate(typed):
             if parse(text).is_sweep_override() and "{" not in text:
                 for later in typed[place + 1 :]:
-                    if _key(later) == _key(text) and "{" not in later:
+                    if key_of(later) == key_of(text) and "{" not in later:
                         self._warn_once(f"{text} has no effect, because {later} comes later")
-        jobs = combinations([*listed, *typed], self)
-        return [each for job in jobs for each in extended(job, listed)]
+        runs = combinations([*listed, *typed], self)
+        return [each for run in runs for each in extended(run, listed)]
+
+    def is_choice(self, override: Override) -> bool:
+        """Whether it decides which files are merged, or is one of Hydra's own settings."""
+        key = override.key_or_group
+        return override.is_hydra_override() or (
+            "." not in key
+            and (key in GROUPS or self.repository.group_exists(key))
+            and not isinstance(override.value(), dict)
+        )
+
+    def _merged_for(self, config: DictConfig) -> _Merged:
+        typed = config.hydra.overrides
+        overrides = [*as_typed(typed.hydra), *as_typed(typed.task)]
+        return self._merge(config.hydra.job.config_name, list(map(parse, overrides)))
+
+    def _merge(self, name: str | None, parsed: Sequence[Override]) -> _Merged:
+        chosen = [each for each in parsed if self.is_choice(each)]
+        chosen.sort(key=Override.is_hydra_override)
+        key = name, *(each.input_line for each in chosen)
+        if key not in self._merged:
+            if len(self._merged) >= _KEPT_COMPOSITIONS:
+                self._merged.clear()
+            lines = [str(each.input_line) for each in chosen if self._names_a_file(each)]
+            self.loaded.clear()
+            with held_back() as said:  # Hydra reads a file more than once.
+                config = super().load_configuration(name, lines, RunMode.MULTIRUN)
+            for line in (*said.lines, *self._shadowed(config.hydra.runtime.choices)):
+                self._warn_once(line)
+            own = [each.config for each in self.loaded if _is_users(each)]
+            typed = frozenset().union(*map(_keys, own))
+            self._merged[key] = _Merged(pickle.dumps(config), _keys(config), typed)
+        return self._merged[key]
+
+    def _names_a_file(self, choice: Override) -> bool:
+        """Refuses a number or a flag that is given to a group, as in `retries=1`."""
+        group, value = choice.key_or_group, choice.value()
+        if choice.is_sweep_override() or (value is None and group in _OPEN_CHOICES):
+            return False
+        if isinstance(value, str | list) or choice.is_delete() or group not in GROUPS:
+            return True
+        text, options = choice.get_value_element_as_str(), ", ".join(self.get_group_options(group))
+        key = "retries.max" if group == "retries" else f"{group}.KEY"
+        advice = "" if group == "experiment" else f", or set {key}={text}"
+        raise InputError(f"{group}={text}: {group} is a group; choose from {options}{advice}")
+
+    def _admitted(self, override: Override, merged: _Merged, config: DictConfig) -> Override:
+        """An option's file lists few of its keys, so the others need no `+`."""
+        key = override.key_or_group
+        if _adds(override) or override.is_delete() or key in merged.listed:
+            return override
+        group, _, name = key.partition(".")
+        if group in GROUPS and name and _argument(key) not in merged.listed:
+            return parse(f"++{override.input_line}")
+        parent, _, name = key.rpartition(".")
+        node = OmegaConf.select(config, parent) if parent else config
+        if isinstance(node, ListConfig) or "[" in name:
+            return override
+        if not isinstance(node, DictConfig):
+            if _argument(key) in merged.listed:
+                raise InputError(f"{key}: unknown key; to add it, write +{override.input_line}")
+            parent, name, node = "", key, config
+        known = {str(each) for each in node} - {"hydra"}
+        raise InputError(f"{parent}.{unknown_key(name, known)}".lstrip("."))
+
+    def _name_teacher(self, name: str, values: dict[str, Any], config: DictConfig) -> None:
+        """`ppo.imitate=NAME` gets the class and the keys that `scheduler=NAME` would."""
+        if name in self.get_group_options("scheduler"):
+            typed = as_typed(config.hydra.overrides.task)
+            others = [text for text in typed if key_of(text).partition(".")[0] != "scheduler"]
+            teacher = _resolved(self.load_sweep_config(config, [*others, f"scheduler={name}"]))
+            for settings in filter(None, (values["ppo"], values["scheduler"].get("ppo"))):
+                settings["imitate"] = teacher["scheduler"]
+
+    def _shadowed(self, choices: Mapping[str, str | None]) -> Iterator[str]:
+        """Hydra silently prefers a packaged option to the user's file of the same name."""
+        for group in GROUPS:
+            file = Path(group, f"{choices.get(group)}.yaml")
+            if self.folder and (self.folder / file).exists() and (CONFIG_DIR / file).exists():
+                yield (
+                    f"{self.folder / file} is ignored, because qnexp has an option of that name; "
+                    "rename your file"
+                )
 
     def _warn_once(self, line: str) -> None:
         if line not in self._said:
             self._said.add(line)
             warn(line)
 
-    def _with_options(self, name: str | None, parsed: Sequence[Override]) -> DictConfig:
-        """A new config, with the chosen options and Hydra's own settings."""
-        choices = [each for each in parsed if self._is_choice(each)]
-        key = name, *(each.input_line for each in choices)
-        if key not in self._merged:
-            for choice in choices:
-                self._check_choice(choice)
-            lines = [str(each.input_line) for each in choices if not each.is_sweep_override()]
-            if len(self._merged) >= _KEPT_COMPOSITIONS:
-                self._merged.clear()
-            with held_back() as said:  # Hydra reads a file more than once.
-                config = super().load_configuration(name, lines, RunMode.MULTIRUN)
-            for line in said.lines:
-                self._warn_once(line)
-            self._merged[key] = pickle.dumps(config)  # Loading is quicker than a deep copy.
-        copy: DictConfig = pickle.loads(self._merged[key])
-        return copy
 
-    def _other_options(
-        self, sweep: DictConfig, config: DictConfig, job: list[Override]
-    ) -> list[DictConfig]:
-        """The job's config under each option of each swept group."""
-        others = []
-        for text in [*_params(sweep), *_params(config.hydra), *as_typed(sweep.overrides.task)]:
-            if parse(text).is_discrete_sweep() and (
-                self._is_choice(parse(text)) or _key(text) == TOGETHER
-            ):
-                for value in swept(text, self):
-                    other = {_key(each): parse(each) for each in unpaired([value])}
-                    kept = [each for each in job if each.key_or_group not in other]
-                    others.append([*kept, *other.values()])
-        return [self._with_options(sweep.job.config_name, other) for other in others]
-
-    def _is_choice(self, override: Override) -> bool:
-        key = override.key_or_group
-        return override.is_hydra_override() or (
-            "." not in key
-            and self.repository.group_exists(key)
-            and not isinstance(override.value(), dict)
+def _checked_folder(config_dir: str) -> Path:
+    folder = Path(config_dir).absolute()
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {config_dir}: no such directory")
+    if run := _run_of(folder):  # Hydra would take qnexp's config.yaml for it, without a word.
+        raise InputError(
+            f"--config-dir adds options, and cannot run the config stored in {folder}. "
+            f"To repeat that run: {pasteable('qnexp', 'rerun', run)}"
         )
-
-    def _check_choice(self, override: Override) -> None:
-        named = override.is_sweep_override() or isinstance(override.value(), str | list)
-        if not (named or override.is_delete()) and self.repository.group_exists(
-            override.key_or_group
-        ):
-            raise InputError(not_an_option(override, self))
-
-    def _settings(self, parsed: Sequence[Override]) -> list[Override]:
-        return [each for each in parsed if not (each.is_sweep_override() or self._is_choice(each))]
-
-    def _apply(self, override: Override, config: DictConfig, *others: DictConfig) -> None:
-        if not (holds(config, override) or _adds(override) or override.is_delete()):
-            if not (is_shared(override) or takes(config, override)):
-                raise InputError(unknown_setting(override.key_or_group, [config, *others]))
-            override = parse(f"++{override.input_line}")
-        self._apply_overrides_to_config([override], config)
+    return folder
 
 
-def _params(hydra: DictConfig) -> list[str]:
-    """The sweeps that a config file lists under `hydra.sweeper.params`."""
-    return [f"{key}={values}" for key, values in (hydra.sweeper.get("params") or {}).items()]
+def _run_of(folder: Path) -> Path | None:
+    """The run whose stored config the folder holds, if it holds one."""
+    run = folder.parent if folder.name == ".hydra" else folder
+    return run if (folder / "config.yaml").exists() and (run / "run.json").exists() else None
 
 
-def _key(text: str) -> str:
-    return parse(text).key_or_group
+def _is_users(loaded: Any) -> bool:
+    scheme, _, folder = loaded.path.partition("://")
+    if scheme != "file":
+        return loaded.provider.startswith("hydra.searchpath")
+    return Path(folder) != CONFIG_DIR and not _run_of(Path(folder))
+
+
+def _keys(config: Any, prefix: str = "") -> frozenset[str]:
+    node = OmegaConf.to_container(config) if OmegaConf.is_config(config) else config
+    if not isinstance(node, dict):
+        return frozenset()
+    below = (_keys(value, f"{prefix}{key!s}.") for key, value in node.items())
+    return frozenset(f"{prefix}{key!s}" for key in node).union(*below)
+
+
+def _argument(key: str) -> str:
+    """The key as far as it names an argument of an option's class."""
+    return ".".join(key.partition("[")[0].split(".")[:2])
 
 
 def _adds(override: Override) -> bool:
     return override.is_add() or override.is_force_add()
 
 
-def _recorded(config: DictConfig, parsed: Sequence[Override]) -> DictConfig:
-    """Fills in what Hydra notes about the command line."""
-    own = [each for each in parsed if not each.is_hydra_override()]
-    config.hydra.overrides.task = [each.input_line for each in own]
-    style = config.hydra.job.config.override_dirname
-    config.hydra.job.override_dirname = get_overrides_dirname(
-        own, style.exclude_keys, style.item_sep, style.kv_sep
-    )
-    return config
+def _resolved(config: DictConfig) -> dict[str, Any]:
+    values = {}
+    with as_if_running(config):
+        try:
+            for key in map(str, config.keys() - {"hydra"}):
+                values[key] = config[key]
+                if OmegaConf.is_config(values[key]):
+                    values[key] = OmegaConf.to_container(
+                        values[key], resolve=True, throw_on_missing=True
+                    )
+        except MissingMandatoryValue as error:
+            raise InputError(f"{error.full_key}: a value is required") from None
+        except OmegaConfBaseException as error:
+            reason = str(error).splitlines()[0]
+            if isinstance(error, InterpolationKeyError):
+                reason += "; ${...} can refer only to a key that is set"
+            raise InputError(f"{error.full_key}: {reason}") from None
+    for group in values.keys() & {*GROUPS, "wandb"}:
+        if not isinstance(values[group], dict):
+            raise InputError(f"{group}={values[group]}: is a group of keys; set {group}.KEY=VALUE")
+    return {str(key): values[str(key)] for key in config if key in values}
 
 
-_PLUGINS = {"submitit": "hydra-submitit-launcher", "optuna": "hydra-optuna-sweeper"}
+def as_typed(overrides: ListConfig) -> list[str]:
+    """Reading Hydra's list of them one by one would resolve any `${...}` in them."""
+    return list(map(str, OmegaConf.to_container(overrides) or ()))
+
+
+def swept_params(settings: DictConfig) -> list[str]:
+    """The sweeps that a config file lists under `hydra.sweeper.params`."""
+    return [f"{key}={values}" for key, values in (settings.sweeper.get("params") or {}).items()]
+
+
+@contextmanager
+def as_if_running(config: DictConfig) -> Iterator[None]:
+    """Lets `${hydra:...}` and `HydraConfig.get()` see the config, without Hydra's deep copy."""
+    shared: Any = HydraConfig.instance()
+    before, shared.cfg = shared.cfg, config
+    try:
+        yield
+    finally:
+        shared.cfg = before
 
 
 @contextmanager
@@ -217,8 +329,8 @@ def _explain(error: Exception) -> str:
     lines = [line for line in (str(error) or str(error.__cause__)).splitlines() if line.strip()]
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
-        package = _PLUGINS.get(option.partition("_")[0])
-        if package and option in ("optuna", "submitit_slurm", "submitit_local"):
+        if option in ("optuna", "submitit_slurm", "submitit_local"):
+            package = _PLUGINS[option.partition("_")[0]]
             return f"this {group} needs a plugin: {pasteable('pip', 'install', package)}"
         if error.options:
             return f"{group}={option}: unknown option; choose from {', '.join(error.options)}"
@@ -227,48 +339,3 @@ def _explain(error: Exception) -> str:
     if "Ambiguous value" in str(error):
         return f"{lines[0]}\nTo sweep over several values, add --multirun"
     return "\n".join(lines[:4])
-
-
-def unknown_setting(key: str, configs: Sequence[DictConfig]) -> str:
-    """`configs` are the job's, and those under the sweep's other options."""
-    parent, _, name = key.rpartition(".")
-    nodes = [OmegaConf.select(config, parent) for config in configs]
-    if not (siblings := [node for node in nodes if isinstance(node, DictConfig)]):
-        parent, name, siblings = "", key, list(configs)
-    known = {str(each) for node in siblings for each in node} - {"_target_", "hydra"}
-    if parent == "scheduler":
-        known |= set(get_close_matches(name, SHARED_SCHEDULER_KEYS, n=1))
-    message = f"{parent}.{unknown_key(name, known)}".lstrip(".")
-    files = sorted((CONFIG_DIR / parent).glob("*.yaml")) if parent.isidentifier() else ()
-    if owners := [file.stem for file in files if f"\n{name}:" in file.read_text("utf-8")]:
-        return f"{message}\nIt is a key of {parent}={' and '.join(owners[:3])}"
-    return message
-
-
-def not_an_option(override: Override, loader: ConfigLoaderImpl) -> str:
-    """For a number, flag or null given to a group, as in `retries=1`."""
-    group, text = override.key_or_group, override.get_value_element_as_str()
-    options = loader.get_group_options(group)
-    message = f"{group}={text}: {group} is a group; choose from {', '.join(options)}"
-    default = loader.load_configuration("config", [], RunMode.RUN).get(group)
-    keys = [str(key) for key in default or () if key != "_target_"]
-    if not keys:
-        return message
-    if len(keys) > 1:
-        return f"{message}, or set {group}.KEY={text}, where KEY is one of {', '.join(keys)}"
-    for option in options:
-        values = loader.load_configuration("config", [f"{group}={option}"], RunMode.RUN)[group]
-        if repr(values.get(keys[0])) == repr(override.value()):
-            return f"{message}. Write {group}={option} or {group}.{keys[0]}={text}"
-    return f"{message}, or set {group}.{keys[0]}={text}"
-
-
-def typing_hints(overrides: Iterable[str], message: str | None) -> Iterator[str]:
-    """For values that Hydra took as text. With a `message`, only for the keys that it names."""
-    for text in overrides:
-        key, _, value = text.lstrip("+").partition("=")
-        if value in ("none", "None"):
-            if f"{key}=none" in message.lower() if message else "." in key:
-                yield f"For no value, write {key}=null"
-        elif "*" in value and f"{key}=" in (message or ""):
-            yield f"To sweep over what a pattern matches, write -m '{key}=glob({value})'"

@@ -1,5 +1,7 @@
 """All that qnexp takes from Hydra's private modules. Check this file when Hydra's version moves."""
 
+# ruff: noqa: SLF001
+
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,28 +11,21 @@ from typing import Any
 
 import yaml
 from hydra._internal.callbacks import Callbacks
-from hydra._internal.config_loader_impl import ConfigLoaderImpl, get_overrides_dirname
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path, get_args_parser
-from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.override_parser.types import Override
 from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf._utils import get_yaml_loader
 
 from qnexp.formats.text import decode
 from qnexp.messages import file_error
 
-__all__ = [
-    "Callbacks",
-    "ConfigLoaderImpl",
-    "Hydra",
-    "create_config_search_path",
-    "get_args_parser",
-    "get_overrides_dirname",
-]
+__all__ = ["Callbacks", "Hydra", "get_args_parser"]
 
 _TEXT = "tag:yaml.org,2002:str"
 _FLAG_WORDS = ("yes", "no", "on", "off")
@@ -55,7 +50,26 @@ def value_as_parsed(override: Override) -> Any:
     return override._value
 
 
-class Repository(ConfigRepository):
+class Loader(ConfigLoaderImpl):
+    """Hydra's loader, which also notes each file that it reads."""
+
+    def __init__(self, main: Path | str, further: Path | None) -> None:
+        search_path = create_config_search_path(str(main))
+        if further:
+            search_path.prepend("command-line", f"file://{further}", SearchPathQuery("schema"))
+        super().__init__(search_path)
+        self.repository = _Repository(search_path)
+        self.loaded: list[ConfigResult] = []
+
+    def apply(self, override: Override, config: DictConfig) -> None:
+        self._apply_overrides_to_config([override], config)
+
+    def _load_single_config(self, default: Any, repo: Any) -> ConfigResult:
+        self.loaded.append(result := super()._load_single_config(default, repo))
+        return result
+
+
+class _Repository(ConfigRepository):
     """Reads YAML files as `_UsersFiles` does."""
 
     def initialize_sources(self, config_search_path: ConfigSearchPath) -> None:

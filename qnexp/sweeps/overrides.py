@@ -1,4 +1,4 @@
-"""The command line's `key=value` words: file names in them, and the jobs that they sweep over."""
+"""The command line's `key=value` words: file names in them, and the runs that they sweep over."""
 
 import glob
 import math
@@ -26,12 +26,12 @@ from hydra.core.override_parser.types import (
 from hydra.errors import HydraException
 
 from qnexp.errors import InputError
-from qnexp.sweeps.config import default_options
 from qnexp.sweeps.hydra_compat import value_as_parsed
+from qnexp.sweeps.order import GROUPS
 
 TOGETHER = "together"
 """Its value sets several keys at once, so that a sweep can pair their values."""
-MOST_JOBS = 1_000_000
+MOST_RUNS = 1_000_000
 
 _FILE_KEY = re.compile(r"[+\w.]*\.(path|checkpoint|dir|name|start_from|\w+_table)")
 _WINDOWS_PATH = re.compile(r"\\\\[^\\]+\\[^\\].*|[A-Za-z]:\\(?!\\).*")
@@ -47,6 +47,10 @@ def parse(text: str) -> Override:
     return _parser().parse_overrides([text])[0]
 
 
+def key_of(text: str) -> str:
+    return parse(text).key_or_group
+
+
 def _value_of(text: str) -> object:
     """As Hydra reads it. None where Hydra cannot."""
     try:
@@ -57,6 +61,17 @@ def _value_of(text: str) -> object:
 
 def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def as_meant(argument: str) -> str:
+    """The word as Hydra needs it. A W&B agent writes a null as Python does.
+
+    >>> as_meant("physics.cutoff_us=None,50")
+    'physics.cutoff_us=null,50'
+    """
+    if not re.search("['\"]", argument):
+        argument = re.sub(r"(?<=[=,])None(?=,|$)", "null", argument)
+    return quote_file_names(argument)
 
 
 def quote_file_names(argument: str) -> str:
@@ -85,7 +100,7 @@ def quote_file_names(argument: str) -> str:
 
 
 def _file_names(value: str) -> list[str]:
-    """Splits at commas, but not within a file that exists, or within the name of a sweep's job."""
+    """Splits at commas, but not within a file that exists, or within the name of a sweep's run."""
     pieces, names = value.split(","), []
     while pieces:
         counts = range(1, min(len(pieces), 50) + 1)
@@ -100,7 +115,7 @@ def _file_names(value: str) -> list[str]:
 
 
 def unpaired(overrides: Iterable[str]) -> Iterator[str]:
-    """Spells out those that set several keys, so that a job is the same however it was typed.
+    """Spells out those that set several keys, so that a run is the same however it was typed.
 
     >>> list(unpaired(["topology={rows:2,columns:3}", "together={slots:5,scheduler:milp}"]))
     ['topology.rows=2', 'topology.columns=3', 'slots=5', 'scheduler=milp']
@@ -110,7 +125,7 @@ def unpaired(overrides: Iterable[str]) -> Iterator[str]:
         key, value = override.key_or_group, value_as_parsed(override)
         if _pairs_keys(override, value):
             if any(re.match(r"\+*hydra\b", str(name)) for name in value):
-                raise InputError(f"{text}: Hydra's own keys are the same for all jobs")
+                raise InputError(f"{text}: Hydra's own keys are the same for all runs")
             start = "" if key == TOGETHER else f"{'++' * text.startswith('+')}{key}."
             yield from unpaired(f"{start}{k}={Transformer.str(v)}" for k, v in value.items())
         elif key == TOGETHER and not override.is_sweep_override():
@@ -120,12 +135,12 @@ def unpaired(overrides: Iterable[str]) -> Iterator[str]:
 
 
 def _pairs_keys(override: Override, value: object) -> bool:
-    named = override.key_or_group in (TOGETHER, "wandb", *default_options())
+    named = override.key_or_group in (TOGETHER, "wandb", *GROUPS)
     return named and isinstance(value, dict) and not override.is_delete()
 
 
 def combinations(overrides: Sequence[str], loader: ConfigLoader) -> list[list[str]]:
-    """Each job's overrides. The last key varies fastest, and a key given twice counts once."""
+    """Each run's overrides. The last key varies fastest, and a key given twice counts once."""
     axes: dict[object, list[str]] = {}
     for place, text in enumerate(overrides):
         override = parse(text)
@@ -134,7 +149,7 @@ def combinations(overrides: Sequence[str], loader: ConfigLoader) -> list[list[st
         paired = all(_pairs_keys(override, each) for each in listed)
         axes[place if paired else override.get_key_element()] = swept(text, loader)
     _check_count(math.prod(map(len, axes.values())), "this sweep")
-    return [list(job) for job in product(*axes.values())]
+    return [list(run) for run in product(*axes.values())]
 
 
 def swept(text: str, loader: ConfigLoader) -> list[str]:
@@ -154,7 +169,7 @@ def swept(text: str, loader: ConfigLoader) -> list[str]:
     else:
         values = [override.get_value_element_as_str()]
     if not values:
-        raise InputError(f"{text} has no values, so the sweep has no jobs")
+        raise InputError(f"{text} has no values, so the sweep has no runs")
     return [f"{override.get_key_element()}={each}" for each in values]
 
 
@@ -181,18 +196,9 @@ def _steps(text: str, steps: RangeSweep) -> list[float]:
     return values
 
 
-def inexact_steps(text: str) -> list[str]:
-    """The settings that a range gave only before 0.3.0, such as 0.6000000000000001."""
-    steps = value_as_parsed(parse(text))
-    if not isinstance(steps, RangeSweep):
-        return []
-    inexact = set(steps.range()) - set(_steps(text, steps))
-    return [f"{parse(text).key_or_group}={each}" for each in inexact]
-
-
 def _check_count(count: int, what: str) -> None:
-    if count > MOST_JOBS:
-        raise InputError(f"{what} has {count:,} jobs; the limit is {MOST_JOBS:,}")
+    if count > MOST_RUNS:
+        raise InputError(f"{what} has {count:,} runs; the limit is {MOST_RUNS:,}")
 
 
 def _matches(text: str, pattern: Glob, loader: ConfigLoader) -> list[str]:
@@ -230,9 +236,20 @@ def _is_in_a_run(file: Path) -> bool:
 
 
 def _spelled(name: str) -> str:
-    """As a sweep spells the name when it is typed, so that both share a job's directory."""
+    """As a sweep spells the name when it is typed, so that both share a run's directory."""
     if os.sep == "\\":
         name = name.replace("\\", "/")
     if "${" not in name and _value_of(f"key={name}") == name:
         return Transformer.str(name)
     return _quoted(re.sub(r"(\\*)\$\{", r"\1\1\\${", name))
+
+
+def typing_hints(overrides: Iterable[str], message: str | None) -> Iterator[str]:
+    """For values that Hydra took as text. With a `message`, only for the keys that it names."""
+    for text in overrides:
+        key, _, value = text.lstrip("+").partition("=")
+        if value == "none":
+            if f"{key}=none" in message.lower() if message else "." in key:
+                yield f"For no value, write {key}=null"
+        elif "*" in value and f"{key}=" in (message or ""):
+            yield f"To sweep over what a pattern matches, write -m '{key}=glob({value})'"

@@ -1,4 +1,4 @@
-"""Jobs through submitit: submitted in arrays that Slurm accepts, and followed until they end.
+"""Runs as submitit's jobs: submitted in arrays that Slurm accepts, and followed until they end.
 
 Nothing here needs `sacct`, which some clusters lack.
 """
@@ -26,9 +26,10 @@ from submitit.core.utils import FailedJobError, FailedSubmissionError, pickle_lo
 from tqdm import tqdm
 
 from qnexp.errors import InputError
+from qnexp.messages import some
 from qnexp.shell import pasteable
 from qnexp.sweeps.launching import Ended, Work, deaf_children
-from qnexp.sweeps.naming import job_directory
+from qnexp.sweeps.order import Order
 
 log = logging.getLogger(__name__)
 
@@ -52,10 +53,10 @@ class Cluster:
         self._arrays: list[str] = []
         self._ended_jobs = 0
 
-    def run(self, work: Work, configs: Iterator[DictConfig]) -> Iterator[Ended]:
+    def run(self, work: Work, runs: Iterator[tuple[Order, DictConfig]]) -> Iterator[Ended]:
         size = _LOCAL_BATCH if self._local else largest_array()
         try:
-            while batch := list(islice(configs, size)):
+            while batch := list(islice(runs, size)):
                 try:
                     self._submit(work, batch, size)
                 except InputError:
@@ -72,23 +73,23 @@ class Cluster:
                 log.info("The submitted jobs go on. To stop them: %s", cancel)
             raise
 
-    def _submit(self, work: Work, configs: list[DictConfig], size: int) -> None:
+    def _submit(self, work: Work, runs: list[tuple[Order, DictConfig]], size: int) -> None:
         try:
             # submitit prints the refusal that it raises.
             with redirect_stderr(StringIO()), deaf_children() if self._local else nullcontext():
-                jobs = self._executor(size).map_array(work, configs)
+                jobs = self._executor(size).map_array(work, *zip(*runs, strict=True))
         except (FailedJobError, FailedSubmissionError) as error:
             raise InputError(
                 f"Slurm refused the jobs:\n{error}\nIts options are the hydra.launcher keys, "
                 "such as hydra.launcher.partition and hydra.launcher.mem_gb"
             ) from None
-        for job, config in zip(jobs, configs, strict=True):
-            self._waiting[job] = Ended(config.hydra.job.num, job_directory(config))
+        for job, (order, _) in zip(jobs, runs, strict=True):
+            self._waiting[job] = Ended(order.number, order.directory)
         if not self._local:
             self._arrays.append(jobs[0].job_id.partition("_")[0])
             log.info(
-                "Submitted %d job%s to Slurm as %s; logs are in %s",
-                *(len(jobs), "s" * (len(jobs) > 1), self._arrays[-1], jobs[0].paths.folder.parent),
+                f"Submitted {some(len(jobs), 'job')} to Slurm as {self._arrays[-1]}; "
+                f"logs are in {jobs[0].paths.folder.parent}"
             )
 
     def _executor(self, size: int) -> submitit.AutoExecutor:
@@ -122,9 +123,10 @@ class Cluster:
     def _ended(self, job: Any, blank: Ended) -> Ended:
         """Reads the job's result, and passes on what it printed."""
         output, messages = _lines(job.paths.stdout), _lines(job.paths.stderr)
-        for line in messages:
-            if line.startswith("warning: "):
-                tqdm.write(f"{line} (in {blank.directory.name})", sys.stderr)
+        prefix = "warning: "
+        said = [
+            (logging.WARNING, each[len(prefix) :]) for each in messages if each.startswith(prefix)
+        ]
         for line in output:
             if not line.startswith("submitit "):
                 tqdm.write(line, sys.stdout)
@@ -134,6 +136,7 @@ class Cluster:
         else:
             outcome, value = pickle_load(job.paths.result_pickle)
             ended = value if outcome == "success" else blank._replace(error=value.rstrip())
+        ended = ended._replace(said=[*ended.said, *said])
         if ended.error is None:
             return ended
         reason = ended.error

@@ -15,8 +15,8 @@ template: |
     grid, line, star      a lattice, a chain of repeaters, and a switch with its users
     file                  your own network, from topology.path
     topohub               a real network of the TopoHub collection, by topology.name
-  physics: what a path delivers
-    paper                 photons relayed hop by hop, without quantum memories (the default)
+  physics: what a path delivers (repeater for flows and real networks, or else paper)
+    paper                 photons relayed hop by hop, without quantum memories
     ensemble              the same hardware, with a fidelity threshold and purification
     better_hardware       ensemble, on hardware good enough for paths of several hops
     repeater              links that retry into quantum memories, and swaps between them
@@ -31,6 +31,8 @@ template: |
     demands               at random, in proportion to the demands that the network states
     trace                 as a file lists them
     flows                 pairs of nodes that want as many entangled pairs as they can get
+    periodic              jobs that want pairs in every period
+    programs              quantum circuits that run across several processors
   requests: what a request needs
     single                one entangled pair (the default)
     mixed                 classes with their own fidelity, deadline, value and number of pairs
@@ -39,14 +41,14 @@ template: |
     stored                ahead of time, to wait in memories
     reserved              on the channels that the scheduler reserves, before it chooses paths
   retries: how often a failed request is tried again
-    none, one, two        never (the default), once or twice
+    none, one, two        never, once or twice; by default, until its deadline
   dynamics: how the network changes
     static                not at all (the default)
     outages               links and nodes go down and come back
     drift                 the fibres' loss wanders
     schedule              links follow a file, as in a satellite's pass
   scheduler: which requests are served, and on which paths
-    dynamic_efficient     the cheapest free path first (the default)
+    dynamic_efficient     the cheapest free path first (the default for requests)
     dynamic_fifo          the oldest request first, on its cheapest free path
     static_efficient      the cheapest first, without detours
     static_fifo           the oldest first, without detours
@@ -55,7 +57,9 @@ template: |
     edf                   the earliest deadline first
     max_weight            long queues and likely paths first
     max_success           the most expected successes
-    max_utility           fair rates for flows
+    max_utility           fair rates for flows (the default for flows)
+    critical_path         the longest waiting chain of tasks first
+    shortest_job          the job with the least work left first
     qcast, qpass          Shi and Qian's Q-CAST and Q-PASS
     greedy_hops, random   simple baselines: the fewest hops, and a random order
     ppo, a2c, dqn         a policy that is trained by reinforcement learning
@@ -72,6 +76,8 @@ template: |
     deadlines             deadlines in overload
     switch                a switch with stored pairs
     key_flows             key flows on SURFnet
+    programs              quantum programs on six processors
+    periodic              periodic jobs in overload
 
   All options, with those of your --config-dir:
 
@@ -82,6 +88,7 @@ template: |
     qnexp experiment=paper scheduler=static_fifo retries=one seed=3
     qnexp topology=watts_strogatz topology.nodes=200 arrivals.rate=30
     qnexp topology=file topology.path=links.csv scheduler=max_success
+    qnexp topology=topohub arrivals=flows 'arrivals.sites=[Amsterdam,Delft,Groningen]'
     qnexp --multirun scheduler=dynamic_efficient,milp seed=0,1,2
     qnexp --config-dir my_conf scheduler=mine
 
@@ -92,6 +99,7 @@ template: |
     qnexp evaluate        judge a scheduler against the baselines, in a fixed suite of scenarios
     qnexp solve KEY       find the value of a key at which a metric reaches a target
     qnexp sensitivity     rank the hardware keys by how much each changes a metric
+    qnexp plan            find the fewest repeaters that give every flow its rate
     qnexp draw DIR        draw the pictures of runs made with figures=false
     qnexp rerun DIR       repeat a run from its directory
     qnexp capacity        find the most traffic that a network can carry
