@@ -4,8 +4,9 @@ import argparse
 import sys
 from pathlib import Path
 
-from qnexp.cli.terminal import command, new_directory
+from qnexp.cli.terminal import command
 from qnexp.errors import InputError
+from qnexp.shell import new_directory
 
 
 def main() -> None:
@@ -30,9 +31,7 @@ def main() -> None:
             repeat = rerun(arguments.directory, out, arguments.trust_code)
         except UntrustedCodeError as error:
             raise InputError(f"{error}\nIf you trust that code, add --trust-code") from None
-        print(
-            f"{summary_table(repeat.result.summary, repeat.result.settings)}\nRun directory: {out}"
-        )
+        print(f"{summary_table(repeat.result)}\nRun directory: {out}")
         if not repeat.changed_tables:
             print(f"The tables are the same as in {arguments.directory}")
             return

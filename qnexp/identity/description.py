@@ -138,10 +138,7 @@ def _settings(group: str, part: object, held: _Held, prints: Fingerprints) -> di
     # The ppo group reaches a run through its scheduler, but keeps its own keys.
     has_policy = group == "scheduler" and isinstance(values.get("ppo"), Mapping)
     policy = {"ppo": values.pop("ppo")} if has_policy else {}
-    code_keys = tuple(
-        f"{group}.{key}"
-        for key in (*getattr(kind, "code_keys", ()), *getattr(kind, "_code_keys", ()))
-    )
+    code_keys = [f"{group}.{key}" for key in getattr(kind, "code_keys", ())]
 
     def argument(key: str, value: object) -> Any:
         if key in code_keys and isinstance(value, str) and not named_path(value):

@@ -137,7 +137,7 @@ def outside_code(node: object) -> Iterator[str]:
         yield f"{node.get(CLASS, 'an object')} (pickled)"
     elif TARGET in node:
         kind = public_class(node[TARGET])
-        keys = (*kind.code_keys, *kind._code_keys) if kind else (TARGET,)
+        keys = kind.code_keys if kind else (TARGET,)
         yield from (str(node[key]) for key in keys if node.get(key) is not None)
     yield from outside_code(list(node.values()))
 
