@@ -1,6 +1,6 @@
 """How often the interval of `qnexp solve` holds the true value, in runs with a closed form.
 
-A flow over one link gets floor(slot/τ) attempts a slot, each of which succeeds with the link's
+A flow over one link makes an attempt in each period τ, each of which succeeds with the link's
 efficiency times the fibre's transmission. The search is for the efficiency that gives a pair rate.
 """
 
@@ -9,11 +9,11 @@ from statistics import median
 import networkx as nx
 
 import qnexp
-from qnexp.studies.solving import Search, Target
+from qnexp.studies.crossing import Search, Target
 
 REPEATS, SEEDS, SLOTS = 100, 5, 2
 LENGTH_KM, ATTENUATION_DB_KM, SLOT_US, PAIRS_PER_S = 25, 0.2, 50_000, 1000
-ATTEMPTS_PER_S = SLOT_US // (1 + 5 * LENGTH_KM) / (SLOT_US * 1e-6)
+ATTEMPTS_PER_S = 1e6 / (1 + 5 * LENGTH_KM)
 TRUE = PAIRS_PER_S / ATTEMPTS_PER_S / 10 ** (-LENGTH_KM * ATTENUATION_DB_KM / 10)
 
 

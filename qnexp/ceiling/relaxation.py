@@ -90,7 +90,7 @@ def _mean_rate(arrivals: Poisson, scenario: Scenario) -> float:
         rate = float(
             np.exp(counts * math.log(rate) - rate - log_factorials) @ counts.clip(fewest, most)
         )
-    return max(rate, fewest) * (arrivals._on_share if isinstance(arrivals, Bursty) else 1)
+    return max(rate, fewest) * (arrivals.on_share if isinstance(arrivals, Bursty) else 1)
 
 
 def _expected(arrivals: Poisson, scenario: Scenario) -> Iterator[tuple[int, int, Stated, float]]:

@@ -1,14 +1,12 @@
 """`qnexp capacity`: the most that any scheduler could deliver in a scenario."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from contextlib import chdir
 from typing import TYPE_CHECKING, Any
-
-from omegaconf import DictConfig
 
 from qnexp.cli.app import run_app
 from qnexp.messages import printable
-from qnexp.sweeps.launching import Reply, in_sweep
+from qnexp.sweeps.order import Order, Reply
 
 if TYPE_CHECKING:
     from qnexp.ceiling.capacity import Capacity, FlowCapacity
@@ -16,16 +14,17 @@ if TYPE_CHECKING:
 FILE = "capacity.json"
 
 
-def _capacity(config: DictConfig, directory: Path) -> Reply:
+def _capacity(order: Order) -> Reply:
     # Late, so that --help and typos answer at once.
     from qnexp.ceiling.capacity import FlowCapacity, ceiling
     from qnexp.runs.record import write_json
-    from qnexp.sweeps.job import build_job, shown
+    from qnexp.sweeps.preparing import set_up
 
-    scenario = build_job(config).scenario
-    found, file = ceiling(scenario), directory / FILE
+    scenario, file = set_up(order).scenario, order.directory / FILE
+    with chdir(order.cwd):
+        found = ceiling(scenario)
     bottlenecks = [each._asdict() for each in found.bottlenecks]
-    directory.mkdir(parents=True, exist_ok=True)
+    file.parent.mkdir(parents=True, exist_ok=True)
     write_json(
         file, found._asdict() | {"bottlenecks": bottlenecks, "settings": scenario.describe()}
     )
@@ -35,10 +34,10 @@ def _capacity(config: DictConfig, directory: Path) -> Reply:
     else:
         lines, most = _of_requests(found), found.successes_per_slot
         brief = f"{_figure(most)} successes a slot, max_rate {_figure(found.max_rate)}"
-    if not in_sweep():
+    if not order.sweep:
         notes = (f"Note: {printable(note)}" for note in found.notes)
-        print(*lines, *notes, f"Written to {shown(file)}", sep="\n")
-    return Reply(f"{shown(file)}: at most {brief}", most)
+        print(*lines, *notes, f"Written to {order.shown(file)}", sep="\n")
+    return Reply(f"at most {brief}", most)
 
 
 def _of_requests(found: "Capacity") -> Iterator[str]:

@@ -1,28 +1,26 @@
-"""The figures of `qnexp solve`, `qnexp sensitivity` and `qnexp evaluate`."""
+"""The figures of `qnexp solve` and `qnexp sensitivity`."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from qnexp.figures.charts import (
     grid,
     group_digits,
-    keep_first,
     logarithmic,
     spans_decades,
     swept_axis,
     wrapped,
 )
 from qnexp.figures.labels import Wording, in_a_sentence, split_unit
-from qnexp.figures.spelling import printable, shortened, typed
+from qnexp.figures.spelling import typed
 from qnexp.figures.style import COLOURS, Series, look, scheduler_looks
+from qnexp.messages import printable, shortened
 
 _GUIDE: dict[str, Any] = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
-_ROW_INCHES = 0.21
+_ROW_INCHES = 0.26
 _MOST_PANELS = 24
 _LONGEST_NAME = 44
 
@@ -35,25 +33,13 @@ class Curve(NamedTuple):
     """The answer, and the two ends of its interval."""
 
 
-class Bar(NamedTuple):
+class Bars(NamedTuple):
     key: str
-    size: float | None
-    ci95: float | None
-    note: str
-
-
-class Score(NamedTuple):
-    label: str
-    mean: float | None
-    ci95: float | None
-    is_evaluated: bool
-
-
-class Scores(NamedTuple):
-    title: str
-    metric: str
-    ceiling: float | None
-    scores: Sequence[Score]
+    values: Sequence[float]
+    """The key's own, the better and the worse."""
+    better: tuple[float | None, float | None]
+    """The change of the metric as a share, and the half-width of its interval."""
+    worse: tuple[float | None, float | None]
 
 
 def draw_search(
@@ -97,59 +83,41 @@ def _series(cases: Sequence[Sequence[str]]) -> list[Series]:
     return [Series(printable(" ".join(each)), look(n)) for n, each in enumerate(cases)]
 
 
-def draw_elasticities(
-    panels: Sequence[tuple[Sequence[str], Sequence[Bar]]], metric: str, file: Path
+def draw_effects(
+    panels: Sequence[tuple[Sequence[str], Sequence[Bars]]],
+    metric: str,
+    sides: Sequence[str],
+    file: Path,
 ) -> None:
-    """A panel for each case, given by its overrides, with a bar for each key."""
+    """A panel for each case, given by its overrides, with two bars for each key."""
     panels = [each for each in panels if each[1]][:_MOST_PANELS]
-    rows = [len(bars) + 1 for _, bars in panels]
-    height = _ROW_INCHES * sum(rows) + 0.45 * len(panels) + 0.3
+    height = _ROW_INCHES * sum(len(rows) + 1 for _, rows in panels) + 0.45 * len(panels) + 0.2
     name = in_a_sentence(split_unit(Wording().metric(metric))[0])
-    with grid(file, (len(panels), 1), (6.2, height)) as every:
-        for (axes,), (overrides, bars) in zip(every, panels, strict=True):
-            sizes, widths = np.array([bar[1:3] for bar in bars], np.float64).T
-            colours = [COLOURS[0 if size > 0 else 4] for size in sizes]
-            lines = {"elinewidth": 0.8, "capsize": 2, "capthick": 0.8}
-            axes.barh(range(len(bars)), sizes, 0.65, xerr=widths, color=colours, error_kw=lines)
+    colours = COLOURS[0], COLOURS[4]
+    labels = f"Imperfection {sides[0]}", f"Imperfection {sides[1]}, or added to a perfect part"
+    legend = [
+        Series(label, {"color": colour, "linewidth": 6, "solid_capstyle": "butt"})
+        for label, colour in zip(labels, colours, strict=True)
+    ]
+    with grid(file, (len(panels), 1), (6.6, height), legend) as every:
+        for (axes,), (overrides, rows) in zip(every, panels, strict=True):
+            for side, colour in enumerate(colours):
+                sizes, widths = 100 * np.array([row[2 + side] for row in rows], np.float64).T
+                places, lines = np.arange(len(rows)) + 0.38 * side - 0.19, {"elinewidth": 0.8}
+                axes.barh(places, sizes, 0.38, xerr=widths, color=colour, error_kw=lines)
             axes.axvline(0, color="black", linewidth=0.6)
-            labels = (
-                shortened(printable(bar.key), _LONGEST_NAME) + f" ({bar.note})" * bool(bar.note)
-                for bar in bars
-            )
-            axes.set_yticks(range(len(bars)), labels)
-            axes.set_ylim(len(bars) - 0.4, -0.6)
+            axes.set_yticks(range(len(rows)), map(_label, rows))
+            axes.set_ylim(len(rows) - 0.4, -0.6)
             axes.use_sticky_edges = False
             axes.grid(False, axis="y")
             axes.set_title(wrapped(printable(" ".join(overrides)), 3.5), loc="left")
             if axes is not every[0][0]:
                 axes.sharex(every[0][0])
         axes.autoscale(axis="x")
-        axes.set_xlabel(wrapped(f"Elasticity of {name}", 3.4) + "\n(% for each % of the key)")
+        axes.set_xlabel(wrapped(f"Change of {name} (%)", 3.2))
 
 
-def draw_scores(panels: Sequence[Scores], file: Path) -> None:
-    """A panel for each scenario, with its schedulers from the best down, and its ceiling."""
-    panels = panels[:_MOST_PANELS]
-    columns = min(len(panels), 2)
-    rows = math.ceil(len(panels) / columns)
-    height = rows * (_ROW_INCHES * max(len(each.scores) for each in panels) + 0.8)
-    own, other = look(4, linestyle="none", marker="D"), look(0, linestyle="none")
-    legend = [Series("Evaluated", own), Series("Baseline", other), Series("Ceiling", _GUIDE)]
-    with grid(file, (rows, columns), (max(3.5 * columns, 4.5), height), legend) as every:
-        kept = keep_first([axes for row in every for axes in row], len(panels))
-        for axes, panel in zip(kept, panels, strict=True):
-            scores = sorted(panel.scores, key=lambda s: math.inf if s.mean is None else -s.mean)
-            for place, score in enumerate(scores):
-                if score.mean is None:
-                    where = axes.get_yaxis_transform()
-                    axes.text(0.02, place, "no result", transform=where, va="center", size=7)
-                else:
-                    style = own if score.is_evaluated else other
-                    axes.errorbar(score.mean, place, xerr=score.ci95, **style)
-            if panel.ceiling is not None:
-                axes.axvline(panel.ceiling, **_GUIDE)
-            axes.set_yticks(range(len(scores)), [wrapped(each.label, 1.5) for each in scores])
-            axes.set_ylim(len(scores) - 0.5, -0.5)
-            axes.xaxis.set_major_locator(MaxNLocator(4))
-            axes.set_title(wrapped(panel.title, 2.4), loc="left")
-            axes.set_xlabel(Wording().metric(panel.metric))
+def _label(row: Bars) -> str:
+    own, *others = row.values
+    tried = " / ".join(f"{each:.4g}" for each in others if each != own)
+    return f"{shortened(printable(row.key), _LONGEST_NAME)}: {own:.4g}" + (tried and f" → {tried}")

@@ -1,7 +1,6 @@
-"""What matters most: the percent change of a metric for each percent of each hardware key."""
+"""What matters most: how a metric changes when each imperfection is halved and doubled."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from pathlib import Path
 from statistics import fmean
@@ -10,67 +9,114 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.comparison.intervals import UNDEFINED, Estimate
-from qnexp.comparison.page import MISSING, Table, suited
+from qnexp.comparison.page import Table, suited
 from qnexp.errors import InputError
-from qnexp.figures.spelling import choices, is_number, printable, typed
+from qnexp.figures.spelling import typed
 from qnexp.formats.table import write_csv
 from qnexp.identity import REPLICATE_KEYS
-from qnexp.messages import warn
+from qnexp.messages import choices, printable, warn
+from qnexp.studies.imperfections import hardware_keys, is_perfect, numbers_of, scaled
+from qnexp.studies.running import Directory, Study
 from qnexp.studies.trials import (
-    Built,
     Case,
     Metric,
     Replicates,
-    Runner,
+    built_with,
     cases,
     first_failure,
     gaps,
-    is_whole,
     key_of,
     mean_of,
-    refusal,
     run_groups,
     warnings_of,
 )
+from qnexp.sweeps.batches import Built, Runner
 
 FILES = ("sensitivity.csv", "sensitivity.png", "sensitivity.pdf")
-STEP = 0.1
-
-_NO_HARDWARE = {
-    *("slot_us", "cutoff_us", "fidelity_threshold", "purification_rounds"),
-    *("samples", "seed"),
-}
-"""Keys of the physics that state a protocol, a requirement or a way to compute."""
-_OF_THE_NETWORK = (
-    *("topology.channels", "topology.memories", "topology.mean_link_success"),
-    *("topology.attenuation_db_km", "topology.attenuations_db_km", "pairs.buffer"),
-)
 
 Numbers = tuple[float, ...]
-"""A key's value. A list, such as the attenuations that links draw from, is stepped as a whole."""
+"""A key's value. A list, such as the attenuations that links draw from, changes as a whole."""
+
+
+def sensitivity(
+    *overrides: Any,
+    metric: str,
+    keys: Sequence[str] | str | None = None,
+    step: float | None = None,
+    seeds: int | None = None,
+    out: Directory | None = None,
+    schedulers: Mapping[str, type] | None = None,
+    config_dir: Directory | None = None,
+    jobs: int = 1,
+    progress: bool = True,
+    **objects: Any,
+) -> pl.DataFrame:
+    """Rank keys by how much their imperfections change a metric, as `qnexp sensitivity` does.
+
+    Each imperfection is halved and doubled. It is 1 − x for a fidelity or a chance, which changes
+    by a factor of two at most; 1/x for a coherence time or a count of modes, channels or memories;
+    and otherwise the value itself. A perfect part gets an imperfection of 0.01, or else of 100 µs,
+    1 Hz, 0.1 dB, or 1e-5 for dark counts. A list changes in all its values at once.
+
+    Args:
+        overrides: The settings around which the keys are changed.
+        metric: The name of a number in a run's summary, such as `key_bits_per_s`.
+        keys: The keys to change. By default they are the hardware keys that have a value: the
+            numbers of `physics`, the channels, memories and losses, `pairs.buffer`, and what
+            `topology.hardware` states. The speed of light is left out, and so is what you choose
+            and do not build, such as `slot_us`, `cutoff_us` and `fidelity_threshold`.
+        step: Changes each imperfection by this share to each side, in place of a factor of two.
+        seeds: The number of runs of each trial, counted up from `seed`. The default is 5.
+        out: The directory for the files and the trials. A study resumes there. By default it is
+            a new one under `outputs/`.
+        schedulers: Makes classes of your own into options, as for `qnexp.sweep`.
+        config_dir: A directory with options of your own.
+        jobs: The number of processes, or -1 for one on each core.
+        progress: Whether to show a progress bar.
+        objects: The keywords of `simulate`, such as `network` and `physics`.
+
+    Returns:
+        The rows of sensitivity.csv, with the `key` of the largest effect first. Each `*_ci95` is
+        half the width of a 95% interval, and each change is a share of the unchanged metric.
+
+        - `better` and `worse`: the change with the smaller and with the larger imperfection.
+        - `value`, `low` and `high`: the key's value and the two that were tried, or a list's means.
+        - `change`: the metric at `high` minus that at `low`.
+        - `elasticity`: the percent change of the metric for each percent of the key, from `low`
+          to `high`. It is 0 for a key at 0.
+        - `note`, which says why a key was not changed to both sides.
+        - `overrides`, if some are swept. Each combination is ranked by itself.
+
+    >>> sensitivity("physics=repeater", metric="mean_fidelity")  # doctest: +SKIP
+    """
+    study = Study("sensitivity", out, FILES, schedulers, config_dir, jobs, progress, **objects)
+    return _as_frame(conduct(study, overrides, metric, keys, step, seeds))
 
 
 class Step(NamedTuple):
-    """The values between which a key is changed. One of them may be its own."""
+    """A key's value, and those with less and with more imperfection, which may be the same."""
 
     key: str
     value: Numbers
-    low: Numbers
-    high: Numbers
-    is_list: bool
+    better: Numbers
+    worse: Numbers
     note: str = ""
-
-    def overrides(self, case: Case, numbers: Numbers) -> list[str]:
-        if numbers == self.value:
-            return []
-        return [case.setting(self.key, numbers if self.is_list else numbers[0])]
 
 
 class Effect(NamedTuple):
+    """Changes of the metric, as shares of its value with no key changed."""
+
     step: Step
+    better: Estimate
+    worse: Estimate
     change: Estimate
-    """Of the metric from `low` to `high`, as a share of its value in between."""
+    """From the key's lower value to its higher."""
     elasticity: Estimate
+
+    @property
+    def size(self) -> float:
+        means = [each.mean for each in (self.better, self.worse) if each.mean is not None]
+        return max(0, *means) - min(0, *means) if means else -1
 
 
 class Ranking(NamedTuple):
@@ -78,68 +124,80 @@ class Ranking(NamedTuple):
     metric: Estimate
     """With no key changed."""
     effects: list[Effect]
-    """The largest in size first."""
+    """The largest first."""
 
 
-def rank(
-    runner: Runner, name: str, keys: Sequence[str], seeds: int | None, step: float = STEP
+def conduct(
+    study: Study,
+    overrides: Sequence[Any],
+    name: str,
+    keys: Sequence[str] | str | None,
+    step: float | None,
+    seeds: int | None,
 ) -> list[Ranking]:
-    """With no `keys`, it takes all the hardware keys that have a value."""
-    if not (isinstance(step, Real) and 1e-6 <= float(step) < 1):
+    """Ranks the keys, and writes the files."""
+    if step is not None and not (isinstance(step, Real) and 1e-6 <= float(step) < 1):
         raise InputError(f"step {step!r}: must be a share above 0 and below 1, such as 0.1 for 10%")
-    metric, every = Metric(name), cases(runner, seeds)
-    built = [runner.build(case.jobs()[0]) for case in every]
-    keys = list(dict.fromkeys(map(key_of, keys)))
-    for key in keys:
-        _check_key(key, built)
-    plans = [
-        list(_steps(runner, case, made, keys, step))
-        for case, made in zip(every, built, strict=True)
-    ]
-    if not any(plans):
-        raise InputError("these runs have no hardware key to change; name the keys, as --keys A,B")
-    metric.check(runner, every[0].jobs()[0])
-    bases = _unchanged(runner, every, metric)
-    groups = [
-        case.jobs(*each.overrides(case, end)) if end != each.value and mean_of(base).mean else []
-        for case, base, steps in zip(every, bases, plans, strict=True)
-        for each in steps
-        for end in (each.low, each.high)
-    ]
-    sides, rankings = iter(run_groups(runner, groups)), []
-    for case, base, steps in zip(every, bases, plans, strict=True):
-        effects = []
-        for each in steps:
-            ends = {}
-            for end in ("low", "high"):
-                trials = next(sides)
-                if failure := first_failure(trials):
-                    warn(f"a trial failed, {failure}")
-                    each = each._replace(**{end: each.value}, note=f"its {end} step failed")
-                ends[end] = metric.of(trials) if trials and not failure else base
-            effects.append(_effect(each, ends["low"], base, ends["high"]))
-        effects.sort(key=lambda each: math.inf if (e := each.elasticity.mean) is None else -abs(e))
-        rankings.append(Ranking(case, mean_of(base), effects))
+    factors = (0.5, 2.0) if step is None else (1 - step, 1 + step)
+    words = keys.split(",") if isinstance(keys, str) else keys or ()
+    wanted = list(dict.fromkeys(key_of(word.strip()) for word in words if word.strip()))
+    with study.open(overrides) as runner:
+        metric, every = Metric(name), cases(runner, seeds)
+        built = [runner.build(case.runs()[0]) for case in every]
+        for key in wanted:
+            _check_key(key, built)
+        plans = [
+            list(_steps(runner, case, made, wanted, factors))
+            for case, made in zip(every, built, strict=True)
+        ]
+        if not any(plans):
+            raise InputError("these runs have no hardware key to change; name some, as --keys A,B")
+        metric.check(runner, every[0].runs()[0])
+        rankings = [
+            _ranked(runner, case, made, steps, base, metric)
+            for case, made, steps, base in zip(
+                every, built, plans, _unchanged(runner, every, metric), strict=True
+            )
+        ]
+        with study.folder.replacing() as scratch:
+            _write(rankings, name, step, scratch)
     return rankings
+
+
+def _ranked(
+    runner: Runner, case: Case, built: Built, steps: list[Step], base: Replicates, metric: Metric
+) -> Ranking:
+    level = mean_of(base)
+    ends = [(step, end) for step in steps for end in step[2:4] if end != step.value and level.mean]
+    groups = [case.runs(case.setting(s.key, _as_typed(built, s.key, end))) for s, end in ends]
+    found: dict[tuple[Step, Numbers], Replicates] = {}
+    for end, trials in zip(ends, run_groups(runner, groups), strict=True):
+        if failure := first_failure(trials):
+            warn(f"a trial failed, {failure}")
+        found[end] = {} if failure else metric.of(trials)
+    effects = [
+        effect_of(step, base, *(found.get((step, end), base) for end in step[2:4]))
+        for step in steps
+    ]
+    return Ranking(case, level, sorted(effects, key=lambda each: -each.size))
 
 
 def _unchanged(runner: Runner, every: Sequence[Case], metric: Metric) -> list[Replicates]:
     bases, problems = [], []
     for case, trials in zip(
-        every, run_groups(runner, [case.jobs() for case in every]), strict=True
+        every, run_groups(runner, [case.runs() for case in every]), strict=True
     ):
         if failure := first_failure(trials):
             raise InputError(f"a trial failed, {failure}")
-        start = f"{case.label}: " * bool(case.swept)
         for line in warnings_of(trials):
-            warn(f"{start}{line}")
+            warn(case.about(line))
         bases.append(metric.of(trials))
         if not (mean := mean_of(bases[-1]).mean):
-            problems.append(
-                f"{start}{metric.name} {'has no value' if mean is None else 'is 0'} in these "
-                "runs, so it cannot change by a percentage. Choose another metric, or settings "
-                "under which it is not 0"
+            problem = (
+                f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs, so it "
+                "cannot change by a percentage. Choose another metric, or other settings"
             )
+            problems.append(case.about(problem))
     if len(problems) == len(every):
         raise InputError(problems[0])
     for line in problems:
@@ -147,146 +205,153 @@ def _unchanged(runner: Runner, every: Sequence[Case], metric: Metric) -> list[Re
     return bases
 
 
-def _numbers(value: Any) -> Numbers:
-    """Empty for anything but a number or a list of numbers."""
-    each = value if isinstance(value, list | tuple) else [value]
-    return tuple(each) if all(map(is_number, each)) else ()
-
-
 def _check_key(key: str, built: Sequence[Built]) -> None:
     if key in REPLICATE_KEYS:
         raise InputError(f"{key}: a seed has no size to change; choose another key")
-    if any(_numbers(each.value(key)) for each in built):
+    if any(numbers_of(each.value(key)) for each in built):
         return
     having = [each.value(key) for each in built if key in each.config or key in each.settings]
     if not having:
-        known = [k for each in built for k in each.config if _numbers(each.value(k))]
+        known = [k for each in built for k in each.config if numbers_of(each.value(k))]
         known.sort(key=lambda name: not name.endswith(f".{key}"))
         hint = choices(key, list(dict.fromkeys(known)))
         raise InputError(printable(f"{key}: these runs have no such key; {hint}"))
     if having[0] is None:
         raise InputError(f"{key} is not set, so there is no value to change; add {key}=NUMBER")
-    raise InputError(f"{key}={typed(having[0])}: only a number can be changed by a percentage")
+    raise InputError(f"{key}={typed(having[0])}: only a number can be halved and doubled")
 
 
-def _is_hardware(key: str) -> bool:
-    group, _, name = key.partition(".")
-    if group == "physics":
-        return name not in _NO_HARDWARE
-    return key in _OF_THE_NETWORK or key.startswith("topology.hardware.")
+def _as_typed(built: Built, key: str, numbers: Numbers) -> float | Numbers:
+    return numbers if isinstance(built.value(key), list | tuple) else numbers[0]
 
 
 def _steps(
-    runner: Runner, case: Case, built: Built, keys: Sequence[str], size: float
+    runner: Runner, case: Case, built: Built, keys: Sequence[str], factors: tuple[float, float]
 ) -> Iterator[Step]:
-    usual = filter(_is_hardware, dict.fromkeys([*built.config, *built.settings]))
-    for key in keys or usual:
-        if _numbers(built.value(key)):
-            step = _step(runner, case, built, key, size)
-            if keys or step.low != step.high:
-                yield step
+    """Without `keys`, those of the hardware that make a difference to these runs."""
+    for key in keys or hardware_keys(built):
+        if not (value := numbers_of(built.value(key))):
+            continue
+        better, worse = (_changed(runner, case, built, key, factor) for factor in factors)
+        if better == worse:
+            note = "no other value has an effect"
+        elif all(is_perfect(key, each) for each in value):
+            note = "perfect"
+        else:
+            note = "at its limit" if value in (better, worse) else ""
+        if keys or better != worse:
+            yield Step(key, value, better, worse, note)
 
 
-def _step(runner: Runner, case: Case, built: Built, key: str, size: float) -> Step:
-    """A key's limits are found by trying values on its class, so a user's keys work too."""
-    value = _numbers(own := built.value(key))
-    step = Step(key, value, value, value, isinstance(own, list | tuple))
+def _changed(runner: Runner, case: Case, built: Built, key: str, factor: float) -> Numbers:
+    """The key's own value, if the scaled one is refused or changes nothing.
 
-    def made(numbers: Numbers) -> Built | None:
-        try:
-            return runner.build(case.jobs(*step.overrides(case, numbers))[0])
-        except InputError:
-            return None
-
-    def moved(sign: int) -> Numbers:
-        if whole:
-            return tuple(each + sign * max(1, round(size * abs(each))) for each in value)
-        return tuple(float(f"{each + sign * size * abs(each):.12g}") for each in value)
-
-    if step.is_list:
-        whole = all(type(each) is int for each in value) and not made(
-            (*value[:-1], value[-1] + 0.5)
-        )
-    else:  # Only a value that is refused on both sides tells of whole numbers, and not of a limit.
-        whole = all(is_whole(runner, case, built, key, value[0], value[0] + d) for d in (1, 0))
-    if any(value):
-        low, high = moved(-1), moved(1)
-        if whole and 0 in low:  # None of a thing is no small change.
-            low = value
-    else:
-        is_share = not whole and (key.endswith("_db_km") or refusal(runner, case, key, 2))
-        low, high = value, (0.01 if is_share else 1,) * len(value)
-    # A fidelity of 0.99 is far from one of 0.89, so the step down shrinks with the step up.
-    if near_one := len(value) == 1 and value[0] < 1 < high[0] and not made(high):
-        low, high = (float(f"{value[0] - max(1 - value[0], size / 10):.12g}"),), (1,)
-    tried = {end: made(end) for end in (low, high) if end != value}
-    low, high = (end if tried.get(end) else value for end in (low, high))
-    if low == high:
-        return step._replace(note="no nearby value is allowed")
-    if all(each.settings == built.settings for each in tried.values() if each):
-        return step._replace(note="it has no effect on these runs")
-    note = "at its lower limit" if low == value else "at its upper limit" if high == value else ""
-    if near_one:
-        note = "near its upper limit"
-    return step._replace(low=low, high=high, note=note if any(value) else "at 0")
+    A whole number moves by at least 1, and never down to 0.
+    """
+    value = numbers_of(built.value(key))
+    exact = tuple(scaled(key, each, factor) for each in value)
+    whole = tuple(
+        max(round(new), old + 1) if new > old else min(round(new), old - 1) or old
+        for new, old in zip(exact, value, strict=True)
+    )
+    options = [] if key in built.counts else [exact]
+    if exact != value and all(type(each) is int for each in value):
+        options.append(whole)
+    for numbers in options:
+        if numbers != value and (
+            made := built_with(runner, case, key, _as_typed(built, key, numbers))
+        ):
+            return value if made.settings == built.settings else numbers
+    return value
 
 
-def _effect(step: Step, low: Replicates, base: Replicates, high: Replicates) -> Effect:
-    """The interval comes from the delta method, and so allows for the spread of `base` too."""
-    paired = {seeds: gap for seeds, gap in gaps(high, low).items() if base.get(seeds) is not None}
+def effect_of(step: Step, base: Replicates, better: Replicates, worse: Replicates) -> Effect:
+    sides = [
+        UNDEFINED if end == step.value else _change(replicates, base, base)
+        for end, replicates in ((step.better, better), (step.worse, worse))
+    ]
+    if step.better == step.worse:
+        return Effect(step, *[UNDEFINED] * 4)
+    span = fmean(step.worse) - fmean(step.better)
+    change = _change(worse, better, base) if span > 0 else _change(better, worse, base)
+    if change.mean is None:
+        step = step._replace(note="a trial has no value")
+    factor = abs(fmean(step.value) / span)
+    elasticity = Estimate(*(None if each is None else each * factor + 0.0 for each in change))
+    return Effect(step, sides[0], sides[1], change, elasticity)
+
+
+def _change(after: Replicates, before: Replicates, base: Replicates) -> Estimate:
+    """As a share of `base`. The interval, by the delta method, allows for its spread too."""
+    paired = {seeds: gap for seeds, gap in gaps(after, before).items() if base[seeds] is not None}
     level, gap = mean_of({seeds: base[seeds] for seeds in paired}).mean, mean_of(paired).mean
-    if step.low == step.high:
-        return Effect(step, UNDEFINED, UNDEFINED)
     if gap is None or not level:
-        return Effect(step._replace(note="the metric has no value"), UNDEFINED, UNDEFINED)
+        return UNDEFINED
     spread = mean_of(gaps(paired, {seeds: gap / level * (base[seeds] or 0) for seeds in paired}))
-    change = Estimate(gap / abs(level), spread.ci95 and spread.ci95 / abs(level))
-    factor = abs(fmean(step.value)) / (fmean(step.high) - fmean(step.low))
-    elasticity = (None if each is None else each * factor + 0.0 for each in change)
-    return Effect(step, change, Estimate(*elasticity))
+    return Estimate(gap / abs(level), spread.ci95 and spread.ci95 / abs(level))
 
 
-def as_frame(rankings: Sequence[Ranking]) -> pl.DataFrame:
+def _as_frame(rankings: Sequence[Ranking]) -> pl.DataFrame:
     """As sensitivity.csv holds it."""
     numbers = ["elasticity", "elasticity_ci95", "value", "low", "high", "change", "change_ci95"]
-    schema = {"key": pl.String, **dict.fromkeys(numbers, pl.Float64), "note": pl.String}
+    numbers += ["better", "better_ci95", "worse", "worse_ci95"]
+    schema = {"key": pl.String, **dict.fromkeys(numbers, pl.Float64)}
     rows = [
-        (step.key, *elasticity, *map(fmean, step[1:4]), *change, step.note or None, each.case.label)
+        (
+            *(step.key, *elasticity, fmean(step.value), *sorted(map(fmean, step[2:4]))),
+            *(*change, *better, *worse, step.note or None, each.case.label),
+        )
         for each in rankings
-        for step, change, elasticity in each.effects
+        for step, better, worse, change, elasticity in each.effects
     ]
-    frame = pl.DataFrame(rows, schema | {"overrides": pl.String}, orient="row")
+    frame = pl.DataFrame(rows, schema | {"note": pl.String, "overrides": pl.String}, orient="row")
     return frame if len(rankings) > 1 else frame.drop("overrides")
 
 
-def table(ranking: Ranking, metric: str) -> Table:
+def _sides(step: float | None) -> tuple[str, str]:
+    if step is None:
+        return "halved", "doubled"
+    return (f"{100 * step:.4g}% less", f"{100 * step:.4g}% more")
+
+
+def table(ranking: Ranking, metric: str, step: float | None) -> Table:
+    def cells(value: Numbers, own: Numbers, change: Estimate) -> list[str]:
+        if value == own:
+            return ["", ""]
+        mean, ci95 = (each and 100 * each for each in change)
+        return [f"{fmean(value):.6g}", suited(mean, ci95, signed=True)]
+
     rows = [
         [
-            printable(step.key),
-            f"{fmean(step.low):.6g} to {fmean(step.high):.6g}"
-            if step.low != step.high
-            else MISSING,
-            step.note,
-            suited(change.mean and 100 * change.mean, change.ci95 and 100 * change.ci95, True),
-            suited(*elasticity, signed=True),
+            printable(each.key),
+            f"{fmean(each.value):.6g}",
+            *cells(each.better, each.value, better),
+            *cells(each.worse, each.value, worse),
+            each.note,
         ]
-        for step, change, elasticity in ranking.effects
+        for each, better, worse, *_ in ranking.effects
     ]
+    less, more = _sides(step)
     title = (
-        f"{ranking.case.label}: "
-        * bool(ranking.case.swept)
-        + f"{printable(metric)} is {suited(*ranking.metric)}. A key's elasticity is the percent "
-        "change of that for each percent of the key"
+        f"{printable(metric)} is {suited(*ranking.metric)}. It changes as follows when a key's "
+        f"imperfection is {less} (better) or {more} (worse)"
     )
-    return Table(title, ["Key", "Step", "Note", "Change (%)", "Elasticity"], rows, name_columns=3)
+    header = ["Key", "Now", "Better", "Change (%)", "Worse", "Change (%)", "Note"]
+    return Table(ranking.case.about(title), header, rows)
 
 
-def write(rankings: Sequence[Ranking], metric: str, folder: Path) -> None:
-    from qnexp.figures.studies import Bar, draw_elasticities
+def _write(rankings: Sequence[Ranking], metric: str, step: float | None, folder: Path) -> None:
+    from qnexp.figures.studies import Bars, draw_effects
 
-    write_csv(as_frame(rankings), folder / FILES[0])
+    write_csv(_as_frame(rankings), folder / FILES[0])
     panels = [
-        (each.case.swept, [Bar(step.key, *size, step.note) for step, _, size in each.effects])
+        (
+            each.case.swept,
+            [
+                Bars(tried.key, [fmean(value) for value in tried[1:4]], better, worse)
+                for tried, better, worse, *_ in each.effects
+            ],
+        )
         for each in rankings
     ]
-    draw_elasticities(panels, metric, folder / FILES[1])
+    draw_effects(panels, metric, _sides(step), folder / FILES[1])

@@ -1,62 +1,28 @@
-"""What a study asks of a sweep: jobs to look at and to run, and a metric of each over its seeds."""
+"""What a study asks of a sweep: runs to look at and to run, and a metric of each over its seeds."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from contextlib import suppress
+from typing import NamedTuple
 
+from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
 from qnexp.comparison.intervals import Estimate, Seeds, estimate
-from qnexp.comparison.runs import CEILING_SHARE, Ceilings, read_run
+from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
-from qnexp.figures.spelling import choices, is_number, printable, typed
+from qnexp.figures.spelling import is_number, typed
 from qnexp.identity import REPLICATE_KEYS
+from qnexp.messages import choices, printable
 from qnexp.runs.result import Result
+from qnexp.sweeps.batches import Built, Runner, Trial
+from qnexp.sweeps.overrides import key_of as key_of
 
 SEEDS = 5
 _MOST_SEEDS = 100_000
 
-Job = Sequence[str]
+Run = Sequence[str]
 """The overrides of one run."""
 Replicates = Mapping[Seeds, float | None]
 """A metric in each of the runs that differ only in their seeds."""
-
-
-class Built(NamedTuple):
-    """A job whose parts were made and checked, and that was not run."""
-
-    config: Mapping[str, Any]
-    """Under dotted keys."""
-    settings: Mapping[str, Any]
-    """What decides its results."""
-    counts: frozenset[str]
-    """The keys that a user's class declares as whole numbers, and may not check itself."""
-
-    def value(self, key: str) -> Any:
-        own = self.config.get(key)
-        return self.settings.get(key) if own is None else own
-
-
-class Trial(NamedTuple):
-    """A job that has ended, with its result or with the reason that it has none."""
-
-    directory: Path
-    result: Result | None
-    error: str | None = None
-
-
-class Runner(Protocol):
-    """The sweep that a study's trials belong to."""
-
-    def jobs(self) -> list[list[str]]:
-        """Each combination of the user's overrides."""
-
-    def build(self, job: Job) -> Built:
-        """Raises an `InputError` if the job's settings are refused."""
-
-    def directory_of(self, job: Job) -> Path: ...
-
-    def try_out(self, jobs: Sequence[Job]) -> list[Trial]:
-        """In the jobs' order. A job that is stored already is not run again."""
 
 
 class Case(NamedTuple):
@@ -68,11 +34,16 @@ class Case(NamedTuple):
     seeds: list[list[str]]
     """The further overrides of each replicate."""
 
-    def jobs(self, *changes: str) -> list[list[str]]:
-        """One for each replicate. The changes replace overrides of the same keys."""
-        changed = set(map(key_of, changes))
-        kept = [text for text in self.overrides if key_of(text) not in changed]
-        return [[*kept, *changes, *seeds] for seeds in self.seeds]
+    def changed(self, *changes: str) -> "Case":
+        """The changes replace overrides of the same keys."""
+        keys = set(map(key_of, changes))
+        kept = [text for text in self.overrides if key_of(text) not in keys]
+        return self._replace(overrides=[*kept, *changes])
+
+    def runs(self, *changes: str) -> list[list[str]]:
+        """One for each replicate."""
+        overrides = self.changed(*changes).overrides
+        return [[*overrides, *seeds] for seeds in self.seeds]
 
     def setting(self, key: str, value: float | Sequence[float]) -> str:
         """The override that sets the key, also where the config does not list it yet."""
@@ -86,9 +57,9 @@ class Case(NamedTuple):
     def label(self) -> str:
         return printable(" ".join(self.swept))
 
-
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+    def about(self, text: str) -> str:
+        """The text, after the label if there are several cases."""
+        return f"{self.label}: {text}" if self.swept else text
 
 
 def cases(runner: Runner, seeds: int | None) -> list[Case]:
@@ -96,9 +67,9 @@ def cases(runner: Runner, seeds: int | None) -> list[Case]:
     if seeds is not None and (type(seeds) is not int or not 1 <= seeds <= _MOST_SEEDS):
         raise InputError(f"seeds {seeds!r}: must be a whole number from 1 to {_MOST_SEEDS:,}")
     groups: dict[tuple[str, ...], list[list[str]]] = {}
-    for job in runner.jobs():
-        rest = tuple(text for text in job if key_of(text) not in REPLICATE_KEYS)
-        groups.setdefault(rest, []).append([text for text in job if text not in rest])
+    for run in runner.combinations():
+        rest = tuple(text for text in run if key_of(text) not in REPLICATE_KEYS)
+        groups.setdefault(rest, []).append([text for text in run if text not in rest])
     return [
         Case(
             list(rest),
@@ -125,9 +96,9 @@ def _with_seeds(replicates: list[list[str]], count: int | None) -> list[list[str
     ]
 
 
-def run_groups(runner: Runner, groups: Sequence[Sequence[Job]]) -> list[list[Trial]]:
+def run_groups(runner: Runner, groups: Sequence[Sequence[Run]]) -> list[list[Trial]]:
     """All in one batch, so that they can run side by side."""
-    trials = iter(runner.try_out([job for group in groups for job in group]))
+    trials = iter(runner.try_out([run for group in groups for run in group]))
     return [[next(trials) for _ in group] for group in groups]
 
 
@@ -142,12 +113,12 @@ def warnings_of(trials: Iterable[Trial]) -> list[str]:
     return [printable(line) for line in next(filter(None, lists), [])]
 
 
-def refusal(runner: Runner, case: Case, key: str, value: float | Sequence[float]) -> str | None:
-    """Why the key cannot have this value, if it cannot."""
-    try:
-        runner.build(case.jobs(case.setting(key, value))[0])
-    except InputError as error:
-        return str(error)
+def built_with(
+    runner: Runner, case: Case, key: str, value: float | Sequence[float]
+) -> Built | None:
+    """None if the key cannot have this value. Trying finds the limits of a user's keys too."""
+    with suppress(InputError):
+        return runner.build(case.runs(case.setting(key, value))[0])
     return None
 
 
@@ -156,7 +127,7 @@ def is_whole(runner: Runner, case: Case, built: Built, key: str, low: float, hig
     if not (float(low).is_integer() and float(high).is_integer()):
         return False
     between = low + 0.5 if low < high else low - 0.5
-    return key in built.counts or refusal(runner, case, key, between) is not None
+    return key in built.counts or not built_with(runner, case, key, between)
 
 
 class Metric:
@@ -168,9 +139,9 @@ class Metric:
         self.name = name
         self._ceilings = Ceilings(0) if name == CEILING_SHARE else None
 
-    def check(self, runner: Runner, job: Job) -> None:
-        """Runs one job ahead of the others, so that a misspelt name costs no more than that."""
-        (trial,) = runner.try_out([job])
+    def check(self, runner: Runner, run: Run) -> None:
+        """Runs one run ahead of the others, so that a misspelt name costs no more than that."""
+        (trial,) = runner.try_out([run])
         if trial.result and self.name not in (known := self._figures(trial.result)):
             raise InputError(
                 f"metric {self.name!r}: these runs have no number of that name; "
@@ -185,8 +156,8 @@ class Metric:
         }
 
     def _figures(self, result: Result) -> Mapping[str, float | None]:
-        value = result.summary.get(self.name)
-        if is_number(value) and math.isfinite(value):  # This spares reading the tables.
+        value = result.summary.get(self.name, "")
+        if value is None or (is_number(value) and math.isfinite(value)):  # It spares the tables.
             return {self.name: value}
         return read_run(result, ceilings=self._ceilings).metrics
 

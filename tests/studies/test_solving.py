@@ -1,16 +1,18 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qnexp
 from qnexp import InputError
-from qnexp.studies.solving import Search, Target, range_of
+from qnexp.studies.crossing import Search, Target
+from qnexp.studies.solving import range_of
 from tests.commands import command
 
 TRANSMISSION = 10 ** (-25 * 0.2 / 10)
-ATTEMPTS_PER_S = 50_000 // 126 / 0.05
+ATTEMPTS_PER_S = 1e6 / 126
 
 
 def searched(until, low, high, draw, whole=False):
@@ -96,9 +98,22 @@ def test_it_tells_a_target_that_is_always_or_never_met_and_a_curve_that_turns():
 
 def test_noise_alone_is_seldom_taken_for_a_turn_and_leaves_the_ends_open():
     random = np.random.default_rng(0)
-    searches = [searched("m>=0", 1, 9, lambda x: random.normal(size=5)) for _ in range(100)]
+    searches = [searched("m>=20", 1, 9, lambda x: random.normal(20, size=5)) for _ in range(100)]
     assert sum(each.is_monotonic() for each in searches) >= 95
     assert sum(bool(each.open_ends()) for each in searches) >= 95
+
+
+@pytest.mark.parametrize("luck", [[1], [0.1, 1.9]])
+def test_a_large_turn_is_not_monotonic_even_if_the_seeds_are_too_few_to_prove_it(luck):
+    search = Search(Target.of("m>=9"), 0, 4)
+    for value, mean in enumerate([0, 4.0, 0.8, 0.08, 0]):
+        search.add(value, {(seed,): mean * each for seed, each in enumerate(luck)})
+    assert not search.is_monotonic()
+
+
+def test_a_class_may_have_any_name():
+    assert Target.of("class.=2+2.pairs>=1") == ("class.=2+2.pairs", ">=", 1)
+    assert Target.of("class.a>b.pairs < 5%") == ("class.a>b.pairs", "<", 0.05)
 
 
 def test_the_command_finds_a_links_efficiency(one_link, tmp_path):
@@ -112,8 +127,51 @@ def test_the_command_finds_a_links_efficiency(one_link, tmp_path):
     assert (many["status"], many["value"]) == ("everywhere", None)
     assert "physics.modes=200: pairs_per_s >= 1000 is met everywhere" in printed
     assert (tmp_path / "study/solve.png").exists()
+    assert "physics.dark_count=0" in one["idealized"]
+    assert not any("purification" in each or "light" in each for each in one["idealized"])
+    assert "This assumes perfect hardware in" in printed
     runs = list(tmp_path.glob("study/runs/*/summary.json"))
     assert len(runs) == 3 * (len(one["trials"]) + len(many["trials"]))
+
+
+def test_it_takes_the_objects_of_simulate():
+    """The searched key applies on top of the physics, whose other keys stay."""
+    network = qnexp.Line(nodes=2, lengths_km=25, attenuations_db_km=0.2).build()
+    objects = {"physics": qnexp.RepeaterPhysics(prepare_us=127), "arrivals": qnexp.Flows()}
+    until = f"pairs_per_s>={0.375 * ATTEMPTS_PER_S / 2}"
+    (modes,) = qnexp.solve(
+        "physics.modes", network=network, slots=40, between=(1, 8), until=until, seeds=2, **objects
+    )
+    assert modes["value"] == 4
+
+
+def test_a_metric_of_jobs_is_solved_for(tmp_path):
+    """Four tasks that are ready at once take one slot with four channels, and two with three."""
+    rows = "".join(f"0,a,b,job,{task}\n" for task in "wxyz")
+    (tmp_path / "jobs.csv").write_text(f"slot,source,target,job,task\n{rows}")
+    (tmp_path / "link.csv").write_text("source,target,length_km\na,b,1\n")
+    words = ["topology=file", "topology.path=link.csv", "arrivals=trace", "arrivals.path=jobs.csv"]
+    options = {"between": (1, 6), "until": "mean_job_us<=50000", "seeds": 1}
+    assert qnexp.solve("topology.channels", *words, **options)[0]["value"] == 4
+
+
+class Saboteur:
+    """Saves the network's file anew while a study runs."""
+
+    def describe(self):
+        return {}
+
+    def schedule(self, slot):
+        Path("link.csv").write_text("source,target,length_km\na,b,50\n")
+        return {}
+
+
+def test_trials_all_read_the_first_version_of_an_input(one_link):
+    words = ["slots", *one_link, "scheduler=saboteur"]
+    options = {"between": (1, 3), "until": "pairs_per_s>=1", "seeds": 1, "out": "study"}
+    qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
+    runs = [qnexp.load_run(each.parent) for each in Path("study/runs").glob("*/summary.json")]
+    assert [run.network.length_km[0] for run in runs] == [25] * 3
 
 
 class Capped:

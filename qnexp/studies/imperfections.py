@@ -1,0 +1,91 @@
+"""Which keys describe hardware, and how far each of them is from perfect."""
+
+from typing import Any
+
+from qnexp.figures.spelling import is_number, typed
+from qnexp.studies.trials import Case, built_with
+from qnexp.sweeps.batches import Built, Runner
+
+_NO_HARDWARE = {
+    *("slot_us", "cutoff_us", "fidelity_threshold", "purification_rounds", "bright_state"),
+    *("key_block_pairs", "light_us_per_km", "samples", "seed"),
+}
+"""Keys of the physics that state a protocol, a requirement, a law of nature or a way to compute."""
+_OF_THE_NETWORK = (
+    *("topology.channels", "topology.memories", "topology.mean_link_success", "pairs.buffer"),
+    *("topology.attenuation_db_km", "topology.attenuations_db_km", "topology.patch_loss_db"),
+)
+_PERFECT_AT_ONE = ("fidelity", "success", "efficiency", "visibility", "success_probability")
+_MORE_IS_BETTER = ("t1_ms", "t2_ms", "modes", "attempts", "channels", "memories", "buffer")
+_SLIGHT = {"dark_count": 1e-5, "_us": 100.0, "_hz": 1.0, "_db": 0.1, "": 0.01}
+"""The imperfection that a perfect part is given, by the end of its key."""
+
+
+def hardware_keys(built: Built) -> list[str]:
+    """Those that have a number, or a list of numbers."""
+    return [
+        key
+        for key in dict.fromkeys([*built.config, *built.settings])
+        if _is_hardware(key) and numbers_of(built.value(key))
+    ]
+
+
+def _is_hardware(key: str) -> bool:
+    group, _, name = key.partition(".")
+    if group == "physics":
+        return name not in _NO_HARDWARE
+    return key in _OF_THE_NETWORK or (key.startswith("topology.hardware.") and name[-5:] != ".cost")
+
+
+def numbers_of(value: Any) -> tuple[float, ...]:
+    """Empty for anything but a number or a list of numbers."""
+    each = value if isinstance(value, list | tuple) else [value]
+    return tuple(each) if all(map(is_number, each)) else ()
+
+
+def is_perfect(key: str, value: float) -> bool:
+    if key.endswith((*_PERFECT_AT_ONE, "error_correction")):
+        return value == 1
+    return value == 0 and not key.endswith(_MORE_IS_BETTER)
+
+
+def scaled(key: str, value: float, factor: float) -> float:
+    """The value with `factor` times the imperfection. A perfect part can only get a slight one.
+
+    A chance changes by no more than the factor, since 1 − 0.4 cannot be doubled.
+
+    >>> [scaled("source_fidelity", 0.99, factor) for factor in (0.5, 2)]
+    [0.995, 0.98]
+    >>> scaled("link_efficiency", 0.4, 2), scaled("t2_ms", 10, 2), scaled("swap_error", 0, 2)
+    (0.2, 5.0, 0.01)
+    """
+    if key.endswith(_MORE_IS_BETTER):
+        found = value / factor
+    elif is_perfect(key, value):
+        slight = next(each for end, each in _SLIGHT.items() if key.endswith(end))
+        sign = -1 if key.endswith(_PERFECT_AT_ONE) else 1
+        found = value + sign * slight if factor > 1 else value
+    elif key.endswith(_PERFECT_AT_ONE):
+        found = min(1 - (1 - value) * factor, value / factor, key=lambda each: abs(each - value))
+    elif key.endswith("error_correction"):
+        found = 1 + (value - 1) * factor
+    else:
+        found = value * factor
+    return float(f"{found:.12g}")
+
+
+def idealized(runner: Runner, case: Case, apart_from: str) -> list[str]:
+    """The settings that make a part perfect, where an imperfect one would change these runs."""
+    built = runner.build(case.runs()[0])
+    network, found = built.scenario.network, []
+    stated = {**network.node_attributes, **network.link_attributes}
+    for key in hardware_keys(built):
+        value, *others = numbers_of(built.value(key))
+        if key == apart_from or others or not is_perfect(key, value):
+            continue
+        other = built_with(runner, case, key, scaled(key, value, 2))
+        if other and other.settings != built.settings and key.partition(".")[2] not in stated:
+            found.append(f"{key}={typed(value)}")
+    if not network.limits_memory:
+        found.append("topology.memories=null")
+    return found
