@@ -313,6 +313,8 @@ def test_the_command_and_a_stored_run_agree_with_python(tmp_path):
     assert (written["successes_per_slot"], written["max_rate"]) == found[:2]
     assert written["bottlenecks"][0]["name"] == found.bottlenecks[0].name
     save_run(
-        qnexp.simulate(network, qnexp.DynamicFifo(), arrivals=arrivals, slots=1), tmp_path / "run", False
+        qnexp.simulate(network, qnexp.DynamicFifo(), arrivals=arrivals, slots=1),
+        tmp_path / "run",
+        False,
     )
     assert ceiling_of(qnexp.load_run(tmp_path / "run"))[0] == found[0]

@@ -1,0 +1,223 @@
+"""The circuits that a plan may use: a flow's route, with repeaters at some of its nodes."""
+
+import math
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from qnexp.ceiling.relaxation import Demand
+from qnexp.network.network import Floats, Network
+from qnexp.routing.graph import Graph
+from qnexp.routing.path import Path, PathContext
+from qnexp.routing.router import Router
+from qnexp.simulation.scenario import Scenario
+
+_ROUTES = 6
+_MOST_TO_LIST, _MOST_ROUTES_TO_LIST = 2500, 40
+_ROUGH, _FINE = 0.08, 0.015
+"""The precisions of a yield at first, and once a plan rests on it."""
+
+Nodes = tuple[int, ...]
+Sites = frozenset[int]
+
+
+class Circuit(NamedTuple):
+    flow: int
+    route: Nodes
+    sites: Sites
+    """The candidates on its route at which it swaps. The others must stay passive."""
+
+
+class Use(NamedTuple):
+    """What one lane of a circuit gives and takes."""
+
+    rate: float
+    """In pairs or key bits a second. A rough one errs on the high side."""
+    pairs_per_s: float
+    claims: Sequence[tuple[int, int]]
+    is_fine: bool
+
+
+class Circuits:
+    """Those tried so far, and the ways to find more."""
+
+    def __init__(self, scenario: Scenario, flows: Sequence[Demand], in_key: bool) -> None:
+        self.network = network = replace(scenario.network, passive=None)
+        self.flows, self._in_key = flows, in_key
+        self.cost = np.ones(len(network.nodes)) if network.cost is None else network.cost.copy()
+        self.cost[[end for flow in flows for end in flow[:2]]] = 0
+        self.candidates = frozenset(np.flatnonzero((self.cost > 0) & (self.cost < np.inf)).tolist())
+        self._router = Router(network, scenario.physics)
+        finder = self._router.finder
+        self.capacity: Floats = np.concatenate([finder.lanes, network.memories]).astype(float)
+        """Laid out as `Residual.counts()`."""
+        self._loss_db = network.length_km * network.attenuation_db_km
+        self._paces: dict[Nodes, float] = {}
+        self._most_sites = [len(network.nodes)] * len(flows)
+        self.tried: dict[Circuit, Use] = {}
+        self.routes = [self._routes(flow, self._loss_db, _MOST_ROUTES_TO_LIST) for flow in flows]
+        count = sum(2 ** len(self._free(route)) for each in self.routes for route in each)
+        few_routes = max(map(len, self.routes)) < _MOST_ROUTES_TO_LIST
+        self.can_list = few_routes and count <= _MOST_TO_LIST
+        """Whether they are few enough to try them all."""
+        if not self.can_list:
+            self.routes = [each[:_ROUTES] for each in self.routes]
+
+    def with_repeaters(self, sites: Iterable[int]) -> Network:
+        """The network in which the other candidates are passive."""
+        passive = self.cost > 0
+        passive[list(sites)] = False
+        return replace(self.network, passive=passive if passive.any() else None)
+
+    def cost_of(self, sites: Iterable[int]) -> float:
+        return math.fsum(self.cost[list(sites)])
+
+    def use(self, circuit: Circuit, fine: bool = False) -> Use:
+        known = self.tried.get(circuit)
+        if known is None or (fine and not known.is_fine):
+            path = self._path(circuit)
+            fine = fine or not path.context.physics.samples_chances
+            pairs = bits = 0.0
+            if self._router.finder.has_memory(path, self.network.memories):
+                pairs, bits, *_ = path.lane_bound(_FINE if fine else _ROUGH)
+            per_s = 1e6 / path.context.physics.slot_us * (1 if fine else 1 + _ROUGH)
+            rate = (bits if self._in_key else pairs) * per_s
+            self.tried[circuit] = known = Use(rate, pairs * per_s, path.claims, fine)
+        return known
+
+    def under(self, sites: Sites) -> list[Circuit]:
+        """What the flows' routes become with these repeaters."""
+        return [
+            Circuit(flow, route, sites.intersection(route))
+            for flow, routes in enumerate(self.routes)
+            for route in routes
+        ]
+
+    def first(self) -> Iterator[Circuit]:
+        """All where they are few. Else even ones on the shortest routes, up to the best count."""
+        for flow, routes in enumerate(self.routes):
+            if self.can_list:
+                for route, free in ((route, self._free(route)) for route in routes):
+                    every = (each for n in range(len(free) + 1) for each in combinations(free, n))
+                    yield from (Circuit(flow, route, frozenset(each)) for each in every)
+                continue
+            most = 0
+            for route in routes[:2]:
+                best, falls = 0.0, 0
+                for circuit in self._even(flow, route, {}, math.inf):
+                    yield circuit
+                    if (rate := self.use(circuit).rate) > best:
+                        best, falls, most = rate, 0, max(most, len(circuit.sites))
+                    elif best and (falls := falls + 1) == 3:
+                        break
+            self._most_sites[flow] = most + 2
+
+    def beside(self, used: Sequence[Circuit]) -> Iterator[Circuit]:
+        """These circuits with one repeater removed, moved or added, and routes that share them."""
+        sites = frozenset().union(*(each.sites for each in used))
+        changes = [{site} for site in sites]
+        for route in (each.route for each in used):
+            free = self._free(route)
+            changes += [{a, b} for a, b in pairwise(free) if (a in sites) != (b in sites)]
+            stops = [-1, *(n for n, node in enumerate(free) if node in sites), len(free)]
+            changes += [{free[(a + b) // 2]} for a, b in pairwise(stops) if b - a > 1]
+        for change in changes:
+            for flow, route, _ in used:
+                yield Circuit(flow, route, (sites ^ change).intersection(route))
+        for number, flow in enumerate(self.flows):
+            weights = self._loss_db.copy()
+            for route in {each.route for each in used if each.flow != number}:
+                links = list(self._router.path_through(route).links)
+                weights[links] = 0.3 * self._loss_db[links]
+            known = self.routes[number]
+            known += [route for route in self._routes(flow, weights, 2) if route not in known]
+
+    def rebuild(
+        self, kept: Iterable[Circuit], needs: Mapping[int, float], rng: random.Random
+    ) -> float:
+        """Tries circuits that fit those `kept` and each other, for one flow after another.
+
+        Each flow of `needs` takes the cheapest circuit that gives it that rate. Returns the cost.
+        """
+        state = {node: node in each.sites for each in kept for node in self._free(each.route)}
+        dearest = rng.choice([math.inf, self.cost[rng.choice([0, *self.candidates])] or math.inf])
+        for flow, need in needs.items():
+            options: list[tuple[float, Circuit]] = []
+            for route in self.routes[flow]:
+                for circuit in self._even(flow, route, state, dearest):
+                    cost = self.cost_of(site for site in circuit.sites if site not in state)
+                    if options and cost > min(options)[0]:
+                        break
+                    if self._pace(circuit) >= need and self.use(circuit).rate >= need:
+                        options.append((cost + 0.9 * rng.random() * (cost > 0), circuit))
+                        break
+            if options:
+                _, route, sites = min(options)[1]
+                state |= {node: node in sites for node in self._free(route)}
+        sites = frozenset(node for node, is_built in state.items() if is_built)
+        for circuit in self.under(sites):
+            if self._pace(circuit) >= min(needs.values()) / 3:
+                self.use(circuit)
+        return self.cost_of(sites)
+
+    def _routes(self, flow: Demand, weights: Floats, count: int) -> list[Nodes]:
+        graph, lanes = Graph(self.network, weights), self._router.finder.lanes
+        qubits = self.network.memories.clip(min=2)  # A passive node needs none.
+        return list(map(graph.nodes_of, graph.k_lightest(*flow[:2], count, lanes, qubits)))
+
+    def _free(self, route: Nodes) -> list[int]:
+        return [node for node in route if node in self.candidates]
+
+    def _path(self, circuit: Circuit, ends: Iterable[int] = ()) -> Path:
+        physics = self._router.for_min_fidelity(self.flows[circuit.flow].min_fidelity).physics
+        context = PathContext(self.with_repeaters([*circuit.sites, *ends]), physics)
+        return replace(self._router.path_through(circuit.route), context=context)
+
+    def _along(self, route: Nodes) -> Floats:
+        """The loss in dB from the route's start to each of its nodes."""
+        links = list(self._router.path_through(route).links)
+        return np.append(0, np.cumsum(self._loss_db[links] + self.network.patch_loss_db))
+
+    def _pace(self, circuit: Circuit) -> float:
+        """A quick bound on its rate: the pairs a second of its lossiest link alone."""
+        flow, route, sites = circuit
+        stops = [n for n, node in enumerate(route) if node in sites or not self.cost[node]]
+        worst = int(np.diff(self._along(route)[stops]).argmax())
+        if (link := route[stops[worst] : stops[worst + 1] + 1]) not in self._paces:
+            path = self._path(Circuit(flow, link, frozenset()), (link[0], link[-1]))
+            self._paces[link] = 1.3e6 * path.lane_bound(0.3).pairs / path.context.physics.slot_us
+        return self._paces[link]
+
+    def _even(
+        self, flow: int, route: Nodes, state: Mapping[int, bool], dearest: float
+    ) -> Iterator[Circuit]:
+        """For each number of repeaters, the places that make the links' losses most even.
+
+        `state` says which candidates are built or passive already. Dynamic programming minimizes
+        the sum of the squares of the links' mean attempts.
+        """
+        built = [state.get(node, not self.cost[node]) for node in route]
+        open_ = (node in self.candidates and self.cost[node] <= dearest for node in route)
+        stops = [
+            n for n, is_open in enumerate(open_) if built[n] or (is_open and route[n] not in state)
+        ]
+        along, passed = self._along(route)[stops], np.cumsum([built[n] for n in stops])
+        slowness = 10 ** (np.clip(along - along[:, None], 0, 700) / 5)
+        skips_one = np.append(0, passed[:-1]) > passed[:, None]
+        slowness[skips_one | np.tri(len(stops), dtype=bool)] = np.inf
+        least, before = slowness[0], list[list[int]]()
+        for _ in stops[1:]:
+            if least[-1] < np.inf:
+                place, chosen = -1, set()
+                for previous in reversed(before):
+                    chosen.add(route[stops[place := previous[place]]])
+                if len(sites := self.candidates & chosen) > self._most_sites[flow]:
+                    return
+                yield Circuit(flow, route, sites)
+            totals = least[:, None] + slowness
+            least = totals.min(axis=0)
+            before.append(totals.argmin(axis=0).tolist())
