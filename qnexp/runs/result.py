@@ -131,8 +131,6 @@ class Result:
                 raise
             raise DamagedRunError(f"{directory} is damaged: {error}") from None
 
-    _provenance, _tables, _seconds = property(lambda self: self.provenance), tables, seconds
-
     def _repr_html_(self) -> str:
         from qnexp.figures.labels import summary_html
 
