@@ -4,11 +4,13 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from qnexp.formats.numbers import TO_FRACTION, Scale, with_units
+from qnexp.errors import InputError
+from qnexp.formats.numbers import Scale
 from qnexp.messages import file_error, quoted, warn
 
 END_PAIRS = (
@@ -30,9 +32,6 @@ END_PAIRS = (
 SOURCE_NAMES, TARGET_NAMES = (tuple(dict.fromkeys(names)) for names in zip(*END_PAIRS, strict=True))
 TARGET_NAMES = ("target", "destination", *TARGET_NAMES[1:])
 
-CERTAIN_SOURCE_NAMES = SOURCE_NAMES[:3]
-"""The others, such as node1 and u, could as well be a node's name."""
-
 NUMBER_NAMES = ("n", "num", "number")
 """A count, unless the column merely numbers the rows."""
 COUNT_NAMES = (
@@ -46,9 +45,16 @@ WEIGHT_NAMES = (
 )
 TOTAL_LABEL = r"(?i)^\s*((grand |sub-?)?totals?|sum|average|mean)\b.{0,30}$"
 """Of a row or a column that sums up the others."""
+BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]\s*$")
+"""Finds the unit at a heading's end."""
 
 
-_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]\s*$")
+class NoColumnError(InputError):
+    """A table lacks a column that is required. It has the `headings`."""
+
+    def __init__(self, message: object, headings: Sequence[str] = ()) -> None:
+        super().__init__(str(message))
+        self.headings = headings
 
 
 @dataclass(frozen=True)
@@ -72,28 +78,28 @@ class Column:
     """Whether each cell lists several names, so that a lone Total is no name."""
 
     @cached_property
+    def _with_units(self) -> Mapping[str, str]:
+        """The plain headings that join a stem to a unit, and that unit."""
+        forms = product(self.scale or (), ("", "in"), self.stems)
+        return {plain(stem + joint + unit): unit for unit, joint, stem in forms}
+
+    @cached_property
     def spellings(self) -> Mapping[str, int]:
         """Each plain heading's rank."""
-        names = (self.name, *self.aliases, *with_units(self.stems, self.scale or {}), *self.stems)
+        names = (self.name, *self.aliases, *self._with_units, *self.stems)
         return {key: rank for rank, key in enumerate(dict.fromkeys(map(plain, names)))}
 
     def rank(self, heading: str) -> int | None:
         """How well a heading names this column: the lower the better."""
         if (rank := self.spellings.get(plain(heading))) is not None or self.kind is str:
             return rank
-        rank = self.spellings.get(plain(_BRACKETS.sub("", heading)))
+        rank = self.spellings.get(plain(BRACKETS.sub("", heading)))
         return None if rank is None else len(self.spellings) + rank
 
     def unit_in(self, heading: str) -> str | None:
-        units = {
-            plain(name): unit for name, unit in with_units(self.stems, self.scale or {}).items()
-        }
         if plain(heading) in self.spellings:
-            return units.get(plain(heading))
-        return brackets[1] if (brackets := _BRACKETS.search(heading)) else None
-
-    def is_percent(self, heading: str) -> bool:
-        return self.scale is TO_FRACTION and "%" in heading
+            return self._with_units.get(plain(heading))
+        return brackets[1] if (brackets := BRACKETS.search(heading)) else None
 
 
 def optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
@@ -101,9 +107,7 @@ def optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
     return Column(name, kind, aliases, required=False, blanks=True, **options)
 
 
-LINK_ENDS = (Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES))
-
-
+@lru_cache(maxsize=4096)
 def plain(heading: str) -> str:
     """A heading without its case, spaces and punctuation.
 
@@ -131,7 +135,7 @@ def locate(
 ) -> dict[str, int]:
     """The place in the header of each wanted column that it has."""
     if missing_from(headings, columns):
-        raise file_error(path, line, no_column(headings, columns))
+        raise NoColumnError(file_error(path, line, no_column(headings, columns)), headings)
     places = {}
     # "Attenuation (dB)" is one column's very name, so it is not another's with a unit.
     exact = {key for column in columns for key in column.spellings}

@@ -2,58 +2,57 @@
 
 import io
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.formats.columns import NUMBER_NAMES, Column, locate, missing_from, no_column, plain
-from qnexp.formats.headerless import Pairs, headerless_sheet
+from qnexp.formats.columns import NUMBER_NAMES, Column, locate, missing_from, plain
 from qnexp.formats.numbers import (
     COUNTED,
-    choices,
-    is_running,
+    TO_FRACTION,
+    WITH_UNIT,
+    is_number,
+    is_plain,
     unit_key,
+    unit_rule,
     with_decimal_points,
-    with_units_apart,
 )
+from qnexp.formats.numbers import NO_VALUE as NO_VALUE
+from qnexp.formats.shapes import Pairs, Shape, shape_of
 from qnexp.formats.sheet import (
-    SAMPLED_COLUMNS,
-    SAMPLED_ROWS,
-    Cells,
+    DELIMITERS,
+    Header,
     Layout,
-    Sheet,
+    cell_at,
+    check_widths,
     find_header,
-    rows_below,
-    samples_of,
-    unread_places,
-    wanted_cells,
+    row_of_units,
+    split_rows,
+    without_totals,
 )
-from qnexp.formats.text import MAX_TABLE_BYTES, decode, read_bytes, refuse_foreign
-from qnexp.formats.workbook import is_workbook, sheets_of
+from qnexp.formats.text import decode, read_bytes
+from qnexp.formats.workbook import NO_RESULT, is_workbook, sheets_of
+from qnexp.limits import MAX_TABLE_BYTES
 from qnexp.messages import file_error, held_back, listed, note, quoted, warn
+from qnexp.settings import split_sheet
 
 TYPES = {str: pl.String, int: pl.Int64, float: pl.Float64, bool: pl.Boolean}
-NO_VALUE = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-"]
+MAX_TABLE_ROWS = 50_000_000
+PARQUET_MARK = b"PAR1"
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0"), False
 )
 _LARGEST_WHOLE = 2**53
-MAX_TABLE_ROWS = 50_000_000
-PARQUET_MARK = b"PAR1"
-_NO_OTHER_SHAPE = (
-    ". Nor is it a list with two nodes and a number in each row, or a square matrix with the "
-    "same labels on both sides"
-)
-_SHEET_ROWS = 2**20
-"""As many empty rows as a spreadsheet may add."""
-# Text that a spreadsheet would run as a formula, behind any apostrophes of its own.
+_SAMPLED_ROWS = 1000
 _FORMULA = r"'*\s*[=+\-@]"
+"""Text that a spreadsheet would run as a formula, behind any apostrophes of its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +62,18 @@ class Table:
     """The wanted columns under their own names, and each row's `line` in the file."""
     headings: Mapping[str, str]
     """The file's heading for each wanted column that it has."""
-    unread: Mapping[str, Sequence[str]]
-    """The file's other headings, each with some of its values."""
+    others: pl.DataFrame
+    """The other columns as text, under the file's headings. Only `keep_others` keeps all rows."""
     layout: Layout
-    has_lines: bool = True
+    delimiter: str | None = None
+    """None for Parquet."""
+    has_lines: bool = False
     """False for Parquet and workbooks, where `line` counts rows from 1."""
+
+    @cached_property
+    def unread(self) -> Mapping[str, Sequence[str]]:
+        """The file's other headings, each with some of its values."""
+        return {each.name: list(filter(None, each)) for each in self.others.head(_SAMPLED_ROWS)}
 
     def place(self, line: int) -> str:
         return f"{'line' if self.has_lines else 'row'} {line}"
@@ -105,14 +111,228 @@ class Table:
             warn(f"{self.path.name}: the column {listed(found)} is not read; {remedy}")
 
 
+def read_table(
+    path: Path,
+    columns: Sequence[Column],
+    *,
+    max_rows: int = MAX_TABLE_ROWS,
+    allow_empty: bool = False,
+    content: str | bytes | None = None,
+    pairs: Pairs | None = None,
+    keep_others: bool = False,
+    sheet_names: str = "",
+    sheet_fit: Callable[[Sequence[str]], int] | None = None,
+) -> Table:
+    """The wanted columns, typed and checked.
+
+    Args:
+        path: The file. In a workbook, `FILE.xlsx#NAME` chooses a sheet.
+        columns: What to look for.
+        max_rows: A longer table is refused.
+        allow_empty: Whether a header alone will do.
+        content: The file's bytes or its text, if the caller has them already.
+        pairs: With these, the file may also be a matrix or a list with no header.
+        keep_others: Whether the caller goes on to read `Table.others`.
+        sheet_names: A pattern for the name of the workbook's sheet that is likely meant.
+        sheet_fit: Rates a sheet by its headings, below 0 if it is another kind of table. By
+            default it counts the wanted columns.
+    """
+    content = read_bytes(path, MAX_TABLE_BYTES) if content is None else content
+    kept_rows = max_rows if keep_others else _SAMPLED_ROWS
+    if isinstance(content, bytes) and content.startswith(PARQUET_MARK):
+        table = _from_parquet(path, content, columns, max_rows, kept_rows)
+    else:
+        if isinstance(content, bytes) and is_workbook(content):
+            path, text = _chosen_sheet(path, content, columns, pairs, sheet_names, sheet_fit)
+            delimiters = "\t"
+        else:
+            text = content if isinstance(content, str) else decode(path, content)
+            delimiters = DELIMITERS
+        _check_rows(path, text.count("\n") - 2**20, max_rows)  # A spreadsheet may add empty rows.
+        table = _from_text(path, text, delimiters, columns, pairs, kept_rows)
+    _check_rows(table.path, table.frame.height, max_rows)
+    if table.frame.is_empty() and not allow_empty:
+        empty = "all its entries are 0" if table.layout.nodes else "it has a header but no rows"
+        raise file_error(table.path, None, f"the table is empty: {empty}")
+    return _with_types(_without_row_numbers(table), columns)
+
+
+def _check_rows(path: Path, rows: int, max_rows: int) -> None:
+    if rows > max_rows:
+        raise file_error(path, None, f"has more rows than the limit of {max_rows:,}")
+
+
+def _chosen_sheet(
+    path: Path,
+    content: bytes,
+    columns: Sequence[Column],
+    pairs: Pairs | None,
+    names: str,
+    fit: Callable[[Sequence[str]], int] | None,
+) -> tuple[Path, str]:
+    """The sheet that the user named, or else the one that its name or its columns single out."""
+    file, asked = split_sheet(path)
+    sheets, ranks = sheets_of(file, content), {}
+    for name, text in sheets.items():
+        headings = find_header(text, columns, "\t").headings
+        is_named = bool(names and re.search(names, name, re.IGNORECASE))
+        if asked or len(sheets) == 1:
+            if (asked or name).strip().casefold() == name.strip().casefold():
+                ranks[name] = (True, True, 0)
+        elif not missing_from(headings, columns):
+            wanted = sum(any(c.rank(each) is not None for each in headings) for c in columns)
+            score = fit(headings) if fit else wanted
+            ranks[name] = (score >= 0, is_named, score)
+        elif pairs:
+            with suppress(InputError), held_back():
+                if shape_of(file, text, "\t", pairs):
+                    ranks[name] = (True, is_named, -1)
+    if not ranks:
+        needed = " and ".join(column.name for column in columns if column.required)
+        lack = f"is called {quoted(asked)}" if asked else f"has the columns {needed}"
+        cause = f"none of the sheets {listed(sheets, 10)} {lack}; name one as {file.name}#SHEET"
+        raise file_error(file, None, cause)
+    best, *tied = (name for name, rank in ranks.items() if rank == max(ranks.values()))
+    if tied:
+        cause = (
+            f"the sheets {listed([best, *tied], 10)} all fit; name one, as in {file.name}#{best}"
+        )
+        raise file_error(file, None, cause)
+    if len(sheets) > 1:
+        note(f"{file.name}: read the sheet {quoted(best)}")
+    return file.with_name(f"{file.name}, sheet {quoted(best)}".replace("/", "|")), sheets[best]
+
+
+def _is_a_pair(header: Header) -> bool:
+    """Nodes may be called node1 and node2, in a list's first row or above a matrix."""
+    ends, rest = set(header.headings[:2]), header.headings[2:]
+    come_again = any(cell.strip() in ends for row in header.below for cell in row[:2])
+    return (come_again and all(map(is_number, rest))) or "node3" in map(plain, rest)
+
+
+def _from_text(
+    path: Path,
+    text: str,
+    delimiters: str,
+    columns: Sequence[Column],
+    pairs: Pairs | None,
+    kept_rows: int,
+) -> Table:
+    header, shape = find_header(text, columns, delimiters), None
+    if pairs and (missing_from(header.headings, columns) or header.is_prose or _is_a_pair(header)):
+        shape = shape_of(path, text, delimiters, pairs)
+    places = locate(path, header.line, (shape or header).headings, columns)
+    if shape is None:
+        *above, body = f"{text}\n".split("\n", header.last_line)
+        rows = split_rows(path, body, header.delimiter, header.last_line + 1)
+        layout = Layout(preamble="\n".join(above[: header.line - 1]))
+        shape = Shape(header.headings, rows, header.delimiter, layout)
+    headings, rows, delimiter, layout = shape
+    present = {places[column.name]: column for column in columns if column.name in places}
+    names = [place for place, column in present.items() if column.kind is str and column.required]
+    if layout.has_header and (with_units := row_of_units(headings, rows, names)):
+        note(f"{path.name}, line {rows['line'][0]}: read as a row of units")
+        headings, rows = with_units, rows.slice(1)
+    rows = without_totals(path, rows, present, len(headings))
+    # Between spaces, or with no header, nothing tells which cell a short row lacks.
+    is_strict = delimiter == " " or not layout.has_header
+    needed = len(headings) if is_strict else max(present, default=0) + 1
+    check_widths(path, rows, len(headings), needed, text.endswith("\n"))
+    unguarded = {
+        name: cell_at(n).str.replace(f"^'({_FORMULA})", "$1") for name, n in places.items()
+    }
+    others = rows.head(kept_rows).select(
+        cell_at(place).alias(name) for name, place in _other_places(headings, places).items()
+    )
+    others = others.drop(c.name for c in others if c.name.startswith("column ") and not any(c))
+    found = {name: headings[place] for name, place in places.items()}
+    frame = rows.select("line", **unguarded)
+    return Table(path, frame, found, others, layout, delimiter, delimiters == DELIMITERS)
+
+
+def _other_places(headings: Sequence[str], places: Mapping[str, int]) -> dict[str, int]:
+    """The first hundred of the columns that are not wanted, each under a name of its own."""
+    others: dict[str, int] = {}
+    for place, heading in enumerate(headings):
+        if place not in places.values() and len(others) < 100:
+            name = heading.strip("^*") or f"column {place + 1}"  # Polars reads those as patterns.
+            others[f"{name} again in column {place + 1}" if name in others else name] = place
+    return others
+
+
+def _from_parquet(
+    path: Path, content: bytes, columns: Sequence[Column], max_rows: int, kept_rows: int
+) -> Table:
+    try:
+        scan = pl.scan_parquet(io.BytesIO(content))
+        names, kinds = scan.collect_schema().names(), scan.collect_schema().dtypes()
+        places = locate(path, None, names, columns)
+        _check_rows(path, scan.select(pl.len()).collect().item(), max_rows)
+        frame = scan.select(**{name: pl.nth(place) for name, place in places.items()}).collect()
+        others = scan.head(kept_rows).select(
+            pl.nth(place).cast(pl.String).fill_null("").alias(name)
+            for name, place in _other_places(names, places).items()
+            if not (kinds[place].is_nested() or kinds[place] in (pl.Binary, pl.Duration))
+        )
+        found = {name: names[place] for name, place in places.items()}
+        table = Table(path, frame, found, others.collect(), Layout())
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise file_error(path, None, f"is damaged or cut-off Parquet ({cause})") from None
+    for name, kind in frame.schema.items():
+        if kind.is_nested() or kind == pl.Binary or kind.is_temporal():
+            raise file_error(path, None, f"the column {name} holds {kind}, not text or numbers")
+    return table.with_frame(frame.with_row_index("line", 1).cast({"line": pl.Int64}))
+
+
+def _without_row_numbers(table: Table) -> Table:
+    """A column called n or number counts nothing if it runs 1, 2, 3."""
+    for name, heading in table.headings.items():
+        if plain(heading) in NUMBER_NAMES and table.frame.height > 1:
+            cells = table.frame[name].head(_SAMPLED_ROWS).cast(pl.String)
+            if all(cell == str(n) for n, cell in enumerate(cells, int(cells[0] == "1"))):
+                headings = {key: value for key, value in table.headings.items() if key != name}
+                others = pl.DataFrame([*table.others, cells.alias(heading)])
+                return replace(table, headings=headings, others=others)
+    return table
+
+
+def _with_types(table: Table, columns: Sequence[Column]) -> Table:
+    """A number's unit is its cell's, or else its heading's."""
+    frame, headings = table.frame, table.headings
+    numeric = [c for c in columns if c.name in headings and c.kind in (int, float)]
+    if table.delimiter:
+        frame = with_decimal_points(table.path, frame, [c.name for c in numeric], table.delimiter)
+    for column in numeric:
+        name, unit = column.name, pl.lit(column.unit_in(headings[column.name]), pl.String)
+        frame = frame.with_columns(unit.alias(f"{name} unit"))
+        if frame.schema[name] == pl.String and not is_plain(frame[name]):
+            parts = pl.col(name).str.extract_groups(WITH_UNIT).struct
+            apart = {name: pl.coalesce(parts[0], name), f"{name} unit": pl.coalesce(parts[1], unit)}
+            frame = frame.with_columns(**apart)
+    table = table.with_frame(frame)
+    values = [
+        _typed(table, column).alias(column.name)
+        if column.name in headings
+        else pl.repeat(None, pl.len(), dtype=TYPES[column.kind]).alias(column.name)
+        for column in columns
+    ]
+    units = [f"{column.name} unit" for column in numeric if column.scale is None]
+    return table.with_frame(frame.select(*values, *units, "line"))
+
+
 def _typed(table: Table, column: Column) -> pl.Series:
     cells, heading = table.frame[column.name], table.headings[column.name]
 
+    def shown(cell: object) -> str:
+        return "empty" if cell in (None, "") else quoted(cell)
+
     def refuse(wrong: pl.Series, rule: str) -> None:
-        table.refuse(wrong, lambda row: f"{heading} is {_shown(row[column.name])}; {rule}")
+        table.refuse(wrong, lambda row: f"{heading} is {shown(row[column.name])}; {rule}")
 
     if column.kind is str:
         values = _texts(cells)
+        refuse(values == NO_RESULT, "open the workbook in a spreadsheet and save it")
     elif column.kind is bool:
         values = cells.cast(pl.String).str.to_lowercase().replace_strict(_FLAGS, default=None)
     else:
@@ -139,38 +359,25 @@ def _typed(table: Table, column: Column) -> pl.Series:
 
 def _in_own_unit(table: Table, column: Column, values: pl.Series) -> pl.Series:
     heading, name, scale = table.headings[column.name], f"{column.name} unit", column.scale or {}
-    if name not in table.frame:
-        units = pl.repeat(None, len(values), dtype=pl.String, eager=True)
-    else:
-        units = table.frame[name]
-    if column.is_percent(heading):
-        units = units.zip_with(
-            units.is_not_null() | (values <= 1).fill_null(True), pl.Series(["%"])
-        )
-    rule = f"use {choices(scale)}" if scale else "it must be a plain number"
+    units = table.frame[name]
+    if scale is TO_FRACTION and "%" in heading:  # These are fidelities, so 0.9 is no percentage.
+        is_settled = units.is_not_null() | (values <= 1).fill_null(True)
+        units = units.zip_with(is_settled, pl.Series(["%"]))
     if plain(heading) in map(plain, column.stems):
         table.refuse(
             units.is_null() & values.is_not_null(),
             lambda _: f"{heading} has no unit; call the column {column.name}, or state another",
         )
-    if units.null_count() == len(units):
-        return values
-    known = {**COUNTED, **scale}
-    factors = {unit: known.get(unit_key(unit)) for unit in units.drop_nulls().unique()}
-    table.refuse(
-        units.is_in([unit for unit, factor in factors.items() if factor is None])
-        & values.is_not_null(),
-        lambda row: f"{heading} is in {quoted(row[name])}; {rule}",
-    )
-    # Dividing by 100 gives exactly 0.95 for 95%, where multiplying by 0.01 does not.
-    ratios = {unit: (factor or 1).as_integer_ratio() for unit, factor in factors.items()}
-    above, below = (
-        units.replace_strict(
-            {unit: float(ratio[part]) for unit, ratio in ratios.items()}, default=1.0
-        )
-        for part in (0, 1)
-    )
-    return values * above / below
+    for unit in units.drop_nulls().unique().sort():
+        has_it = (units == unit).fill_null(False) & values.is_not_null()
+        if (factor := {**COUNTED, **scale}.get(unit_key(unit))) is None:
+            table.refuse(
+                has_it, lambda row: f"{heading} is in {quoted(row[name])}; {unit_rule(scale)}"
+            )
+        # Dividing by 100 gives exactly 0.95 for 95%, where multiplying by 0.01 does not.
+        above, below = map(float, (factor or 1).as_integer_ratio())
+        values = pl.Series(values.to_numpy() * above / below).zip_with(has_it, values)
+    return values
 
 
 def _texts(cells: pl.Series) -> pl.Series:
@@ -178,208 +385,6 @@ def _texts(cells: pl.Series) -> pl.Series:
         cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     trimmed = cells.cast(pl.String).str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
     return trimmed.str.normalize("NFC").replace("", None)
-
-
-def _shown(cell: object) -> str:
-    return "empty" if cell in (None, "") else quoted(cell)
-
-
-def read_table(
-    path: Path,
-    columns: Sequence[Column],
-    *,
-    max_rows: int = MAX_TABLE_ROWS,
-    allow_empty: bool = False,
-    content: str | bytes | None = None,
-    pairs: Pairs | None = None,
-) -> Table:
-    """The wanted columns, typed and checked.
-
-    A caller that has the file's bytes or its text already passes that `content`. With `pairs`, the
-    file may also be a matrix or a list with no header.
-    """
-    content = read_bytes(path, MAX_TABLE_BYTES) if content is None else content
-    read = partial(_read, columns=columns, max_rows=max_rows, allow_empty=allow_empty, pairs=pairs)
-    if isinstance(content, bytes):
-        if is_workbook(content):
-            return _from_workbook(path, sheets_of(path, content), columns, read)
-        refuse_foreign(path, content, "A table must be CSV, TSV, Parquet or an Excel workbook")
-        if content.startswith(PARQUET_MARK):
-            return read(path, content)
-        content = decode(path, content)
-    try:
-        with held_back() as messages:
-            table = read(path, content)
-    except InputError as error:
-        if "\t" not in content:
-            raise
-        try:  # Tabs that do not line up with the header may just be blanks.
-            with held_back() as messages:
-                table = read(path, content.replace("\t", " "))
-                note(f"{path.name}: its tabs are read as spaces")
-        except InputError:
-            raise error from None
-    messages.say()
-    return table
-
-
-def _from_workbook(
-    path: Path, sheets: Mapping[str, str], columns: Sequence[Column], read: Callable[..., Table]
-) -> Table:
-    """The sheet that has the most of the wanted columns, or else the one that needs no header."""
-
-    def read_sheet(name: str) -> Table:
-        place = path.with_name(f"{path.name}, sheet {quoted(name)}".replace("/", "|"))
-        text = _with_groups_apart(place, sheets[name], columns)
-        return read(place, text, delimiter="\t")
-
-    def is_readable(name: str) -> bool:
-        with suppress(InputError), held_back():
-            return bool(read_sheet(name))
-        return False
-
-    found = {}
-    for name, text in sheets.items():
-        if not missing_from(headings := find_header(text, columns, "\t").headings, columns):
-            found[name] = sum(any(c.rank(each) is not None for each in headings) for c in columns)
-    best = [name for name, count in found.items() if count == max(found.values())]
-    if not (best := best or [name for name in sheets if len(sheets) == 1 or is_readable(name)]):
-        wanted = " and ".join(column.name for column in columns if column.required)
-        raise file_error(
-            path, None, f"none of the sheets {listed(sheets, 10)} has the columns {wanted}"
-        )
-    if best[1:]:
-        warn(
-            f"{path.name}: read the sheet {quoted(best[0])}, though {listed(best[1:])} would fit "
-            "too; to read another, move it to the front"
-        )
-    elif others := [name for name in sheets if name != best[0]]:
-        note(f"{path.name}: read the sheet {quoted(best[0])}, and not {listed(others, 10)}")
-    return read_sheet(best[0])
-
-
-def _with_groups_apart(path: Path, text: str, columns: Sequence[Column]) -> str:
-    """Titles above a header may group repeated headings, as GNPy's east and west do."""
-    header = find_header(text, columns, "\t")
-    lines = text.split("\n", header.line)
-    titles = lines[header.line - 2].split("\t") if header.line > 1 else []
-    if missing_from(header.headings, columns) or sum(map(bool, titles)) < 2:
-        return text
-    cells, title = lines[header.line - 1].split("\t"), ""
-    for place, (above, heading) in enumerate(zip(titles, header.headings, strict=False)):
-        title = above.replace('"', "") or title
-        is_wanted = any(column.rank(heading) is not None for column in columns)
-        if title and is_wanted and heading in header.headings[:place]:
-            cells[place] = f"{title}: {heading}"
-            warn(f"{path.name}: the second {quoted(heading)}, under {quoted(title)}, is not read")
-    lines[header.line - 1] = "\t".join(cells)
-    return "\n".join(lines)
-
-
-def _read(
-    path: Path,
-    content: str | bytes,
-    *,
-    columns: Sequence[Column],
-    max_rows: int,
-    allow_empty: bool,
-    pairs: Pairs | None,
-    delimiter: str | None = None,
-) -> Table:
-    """From Parquet's bytes, or from text. Only a workbook's sheet has a known `delimiter`."""
-    has_lines = isinstance(content, str) and delimiter is None
-    if isinstance(content, bytes):
-        cells, layout = _parquet_cells(path, content, columns, max_rows), Layout()
-    else:
-        sheet = _sheet(path, content, columns, max_rows, pairs, delimiter)
-        cells, delimiter, layout = wanted_cells(path, sheet, columns), sheet.delimiter, sheet.layout
-    _check_rows(path, cells.frame.height, max_rows)
-    if cells.frame.is_empty() and not allow_empty:
-        empty = "all its entries are 0" if layout.nodes else "it has a header but no rows"
-        raise file_error(path, None, f"the table is empty: {empty}")
-    table = Table(path, cells.frame, cells.headings, cells.unread, layout, has_lines)
-    table = _without_row_numbers(table)
-    present = [column for column in columns if column.name in table.headings]
-    numeric = [column.name for column in present if column.kind in (int, float)]
-    frame = with_units_apart(table.frame, numeric)
-    if delimiter:
-        frame = with_decimal_points(path, frame, numeric, delimiter)
-    for column in present:
-        if column.name in numeric or column.scale is None:
-            # A cell's own unit wins, then the row of units, then the heading.
-            unit = cells.units.get(column.name) or column.unit_in(table.headings[column.name])
-            name = f"{column.name} unit"
-            own = [pl.col(name)] if name in frame else []
-            if unit or column.scale is None:
-                frame = frame.with_columns(pl.coalesce(*own, pl.lit(unit, pl.String)).alias(name))
-    table = table.with_frame(frame)
-    values = [
-        _typed(table, column).alias(column.name)
-        if column.name in table.headings
-        else pl.repeat(None, pl.len(), dtype=TYPES[column.kind]).alias(column.name)
-        for column in columns
-    ]
-    units = [f"{column.name} unit" for column in present if column.scale is None]
-    return table.with_frame(frame.select(*values, *units, "line"))
-
-
-def _sheet(
-    path: Path,
-    text: str,
-    columns: Sequence[Column],
-    max_rows: int,
-    pairs: Pairs | None,
-    delimiter: str | None,
-) -> Sheet:
-    if (lines := text.count("\n")) > max_rows + _SHEET_ROWS:  # Spares the work of splitting.
-        _check_rows(path, lines - 1, max_rows)
-    header = find_header(text, columns, delimiter)
-    if pairs and (sheet := headerless_sheet(path, text, header, columns, pairs, delimiter)):
-        return sheet
-    if missing_from(header.headings, columns):
-        others = _NO_OTHER_SHAPE if pairs else ""
-        raise file_error(path, header.line, no_column(header.headings, columns) + others)
-    layout = Layout(preamble="\n".join(text.split("\n", header.line)[: header.line - 1]))
-    rows = rows_below(path, text, header)
-    return Sheet(header.line, header.headings, rows, header.delimiter, layout, text.endswith("\n"))
-
-
-def _without_row_numbers(table: Table) -> Table:
-    """A column called n or number counts nothing if it runs 1, 2, 3."""
-    for name, heading in table.headings.items():
-        if plain(heading) in NUMBER_NAMES and table.frame.height > 1:
-            cells = table.frame[name].head(SAMPLED_ROWS).cast(pl.String).to_list()
-            if is_running(cells):
-                headings = {key: value for key, value in table.headings.items() if key != name}
-                return replace(table, headings=headings, unread={**table.unread, heading: cells})
-    return table
-
-
-def _parquet_cells(path: Path, content: bytes, columns: Sequence[Column], max_rows: int) -> Cells:
-    try:
-        scan = pl.scan_parquet(io.BytesIO(content))
-        names = scan.collect_schema().names()
-        places = locate(path, None, names, columns)
-        _check_rows(path, scan.select(pl.len()).collect().item(), max_rows)
-        frame = scan.select(**{name: pl.nth(place) for name, place in places.items()}).collect()
-        others = unread_places(names, places)
-        sampled = (pl.nth(at).alias(name) for name, at in list(others.items())[:SAMPLED_COLUMNS])
-        sample = scan.head(SAMPLED_ROWS).select(sampled).collect()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        cause = str(error).partition("\n")[0]
-        raise file_error(path, None, f"is damaged or cut-off Parquet ({cause})") from None
-    for name, kind in frame.schema.items():
-        if kind.is_nested() or kind == pl.Binary or kind.is_temporal():
-            raise file_error(path, None, f"the column {name} holds {kind}, not text or numbers")
-    frame = frame.with_row_index("line", 1).cast({"line": pl.Int64})
-    headings = {name: names[place] for name, place in places.items()}
-    plain_values = sample.select(pl.selectors.numeric() | pl.selectors.string())
-    return Cells(frame, headings, samples_of(list(others), plain_values), {})
-
-
-def _check_rows(path: Path, rows: int, max_rows: int) -> None:
-    if rows > max_rows:
-        raise file_error(path, None, f"has {rows:,} rows; the limit is {max_rows:,}")
 
 
 def write_csv(table: pl.DataFrame, file: Path) -> None:

@@ -54,10 +54,6 @@ class Dynamics(Settings):
         """What to tell the user before a run of that many slots."""
         return ()
 
-    def revision_on(self, network: Network) -> int:
-        """Above 0 where a release has changed the states that these settings give this network."""
-        return 0
-
 
 class Static(Dynamics):
     """The network never changes."""

@@ -11,7 +11,8 @@ from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINK_KM, MAX_LINKS, MAX_NODES
 from qnexp.network.network import Floats, Integers, Load, Network
 from qnexp.network.origin import relabelled
-from qnexp.network.topology import Attenuation, LengthKm, Topology, where_falls_to
+from qnexp.network.reshaping import where_falls_to
+from qnexp.network.topology import Attenuation, LengthKm, Topology
 from qnexp.randomness import Stream, generator
 from qnexp.settings import Integer, Positive, PositiveCount, Probability, Seed
 
@@ -48,13 +49,10 @@ class _Generated(Topology):
         )
 
 
-class _ListedLengths(Topology):
-    lengths_km: Lengths = tuple(map(float, range(5, 16)))
-
-
-# The order of the bases keeps the order of the fields, which stored identities hold.
-class GeneratedTopology(_Generated, _ListedLengths):
+class GeneratedTopology(_Generated):
     """A graph whose links each draw one of `lengths_km` and one of `attenuations_db_km`."""
+
+    lengths_km: Lengths = tuple(map(float, range(5, 16)))
 
     def _graph(self) -> Any:
         """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""

@@ -1,90 +1,38 @@
-"""The hardware that single nodes and links may state: its names, units and ranges."""
+"""The hardware that single nodes and links may state."""
 
 import math
 from collections.abc import Iterator, Mapping
-from decimal import Decimal
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnexp.errors import InputError
-from qnexp.formats.numbers import TO_FRACTION, TO_KM, TO_US, Scale, with_units
-from qnexp.limits import MAX_LINK_KM
+from qnexp.formats.attributes import HARDWARE, Part
 
-Part = Literal["node", "link"]
-
-_TO_HZ = {"hz": Decimal(1), "khz": Decimal(10**3), "mhz": Decimal(10**6)}
-_TO_MS = {unit: factor / 10**3 for unit, factor in TO_US.items()}
-_TO_SECONDS = {unit: factor / 10**6 for unit, factor in TO_US.items()}
-
-
-class Attribute(NamedTuple):
-    """One quantity. A number without a unit is in the unit whose factor in `scale` is 1."""
-
-    name: str
-    of: Part
-    stems: tuple[str, ...]
-    """What files call it, best first. A unit may follow, as in `t2_ms`."""
-    scale: Scale
-    lowest: float
-    highest: float
-    whole: bool = False
-    needs_unit: bool = False
-    """Whether a stem alone leaves the unit in too much doubt to be read."""
-
-    def headings(self) -> dict[str, str | None]:
-        """Each name under which it is read, best first, with the unit that the name states."""
-        bare = () if self.needs_unit else self.stems
-        with_unit = {} if self.scale is TO_FRACTION else with_units(self.stems, self.scale)
-        return {self.name: None} | dict.fromkeys(bare) | with_unit
-
-
-ATTRIBUTES = {
-    each.name: each
-    for each in (
-        Attribute("depolarizing_rate_hz", "node", ("depolarizing_rate",), _TO_HZ, 0, 1e12),
-        Attribute("memory_dephasing_rate_hz", "node", ("memory_dephasing_rate",), _TO_HZ, 0, 1e12),
-        Attribute("t2", "node", ("t2", "coherence_time"), _TO_SECONDS, 1e-12, math.inf),
-        Attribute("t1_ms", "node", ("t1",), _TO_MS, 1e-9, 1e15, needs_unit=True),
-        Attribute("swap_us", "node", ("swap",), TO_US, 0, 1e12, needs_unit=True),
-        Attribute("swap_success", "node", (), TO_FRACTION, 0, 1),
-        Attribute("swap_error", "node", (), TO_FRACTION, 0, 1),
-        Attribute("link_efficiency", "link", (), TO_FRACTION, 0, 1),
-        Attribute("detection_efficiency", "link", (), TO_FRACTION, 0, 1),
-        Attribute("dark_count", "link", (), TO_FRACTION, 0, 1),
-        Attribute("visibility", "link", (), TO_FRACTION, 0, 1),
-        Attribute("bright_state", "link", (), TO_FRACTION, 0, 1),
-        Attribute("error_x", "link", (), TO_FRACTION, 0, 1),
-        Attribute("error_z", "link", (), TO_FRACTION, 0, 1),
-        Attribute("modes", "link", (), {}, 1, 1e12, whole=True),
-        Attribute("prepare_us", "link", ("prepare",), TO_US, 0, 1e12, needs_unit=True),
-        Attribute("success_probability", "link", (), TO_FRACTION, 0, 1),
-        Attribute("longer_arm_km", "link", ("longer_arm",), TO_KM, 0, MAX_LINK_KM, needs_unit=True),
-    )
-}
-"""A network keeps all but `t2`, which `as_kept` turns into a dephasing rate."""
+_OF_DETECTORS = ("dark_count", "visibility", "bright_state")
 
 
 def kept_names(part: Part) -> list[str]:
     """The attributes that a network keeps for its nodes, or for its links."""
-    return [name for name, each in ATTRIBUTES.items() if each.of == part and name != "t2"]
+    return list(HARDWARE[part])
 
 
-def as_kept(numbers: Mapping[str, float]) -> dict[str, float]:
-    """One node's or link's attributes under the names that a network keeps.
-
-    >>> as_kept({"t2": 0.1, "swap_success": 0.5})
-    {'swap_success': 0.5, 'memory_dephasing_rate_hz': 10.0}
-    """
-    kept = dict(numbers)
-    if (t2 := kept.pop("t2", None)) is not None:
-        rate = kept.setdefault("memory_dephasing_rate_hz", 1 / t2)
-        if not math.isclose(rate, 1 / t2, rel_tol=1e-6):
-            raise InputError(
-                f"a T2 of {t2:g} s contradicts memory_dephasing_rate_hz={rate:g}; state one of them"
-            )
-    return kept
+def contradiction(values: Mapping[str, Any]) -> tuple[str, ...]:
+    """Why one node's or link's attributes cannot all hold, and their names. Empty if they can."""
+    if (
+        "t1_ms" in values
+        and values.get("memory_dephasing_rate_hz", math.inf) * values["t1_ms"] < 499.999
+    ):
+        return "T2 cannot be more than twice T1", "t1_ms", "memory_dephasing_rate_hz"
+    rivals = [("link_efficiency", "detection_efficiency")] if "link_efficiency" in values else []
+    rivals += [
+        (one, other) for one in ("error_x", "error_z") if one in values for other in _OF_DETECTORS
+    ]
+    for one, other in rivals:
+        if other in values:
+            return f"{one} and {other} are two ways to state one thing; keep one", one, other
+    return ()
 
 
 class Columns(Mapping[str, NDArray[np.float64]]):
@@ -98,7 +46,7 @@ class Columns(Mapping[str, NDArray[np.float64]]):
 
     @classmethod
     def checked(cls, part: Part, columns: Mapping[str, ArrayLike], size: int) -> "Columns":
-        """The columns of `size` nodes or links, in the order of `ATTRIBUTES`."""
+        """The columns of `size` nodes or links, in the order of `HARDWARE`."""
         names, given = kept_names(part), cls(columns)
         for name, values in given.items():
             key = f"{part}_attributes[{name!r}]"
@@ -106,7 +54,7 @@ class Columns(Mapping[str, NDArray[np.float64]]):
                 raise InputError(f"{key}: unknown attribute; a {part} has {', '.join(names)}")
             if values.shape != (size,):
                 raise InputError(f"{key}: needs {size:,} values, one for each {part}")
-            rule = ATTRIBUTES[name]
+            rule = HARDWARE[part][name]
             wrong = (values < rule.lowest) | (values > rule.highest)
             if wrong.any() or (rule.whole and (values % 1 > 0).any()):
                 kind = "whole numbers" if rule.whole else "numbers"
@@ -142,5 +90,5 @@ class Columns(Mapping[str, NDArray[np.float64]]):
         return {
             name: [None if math.isnan(each) else kind(each) for each in values.tolist()]
             for name, values in self._arrays.items()
-            for kind in [int if name in ATTRIBUTES and ATTRIBUTES[name].whole else float]
+            for kind in [int if name == "modes" else float]
         }

@@ -3,23 +3,18 @@
 import difflib
 import re
 from collections import defaultdict
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.formats.numbers import without_point as without_point
+from qnexp.formats.draft import as_known as as_known
 from qnexp.formats.table import Table
-from qnexp.messages import note, quoted
+from qnexp.messages import quoted
 from qnexp.network.network import Network
 
 _SPACING = re.compile(r"(?<=[^\W\d_])[\s_-]++|(?<=\d)[\s_-]++(?=[^\W\d_])")
 """Beside a letter only: 1-11 and 11-1 are not alike."""
-
-
-def as_known(name: str, known: Container[str]) -> str | None:
-    """The spelling under which a node is known: 2.0 may stand for 2, and 2 for 2.0."""
-    return next((each for each in (name, without_point(name), f"{name}.0") if each in known), None)
 
 
 def with_known_nodes(table: Table, network: Network, *columns: str) -> Table:
@@ -34,7 +29,6 @@ def with_known_nodes(table: Table, network: Network, *columns: str) -> Table:
         )
     if not others:
         return table
-    note(f"{table.path.name}: {respelling(*next(iter(others.items())))}")
     return table.with_frame(table.frame.with_columns(pl.col(columns).replace(others)))
 
 
@@ -46,12 +40,6 @@ def node_numbers(names: Iterable[str], network: Network, key: str) -> list[int]:
             raise InputError(f"{key}: {unknown_node(name, network)}")
         numbers.append(known[spelling])
     return numbers
-
-
-def respelling(name: str, spelling: str | None) -> str:
-    return (
-        f"{quoted(name)} is read as the node {quoted(spelling)}, and other whole numbers likewise"
-    )
 
 
 def lookalikes(names: Iterable[str]) -> list[list[str]]:

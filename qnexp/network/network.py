@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
+from qnexp.formats.attributes import Part
 from qnexp.limits import MAX_LINKS, MAX_NODES
-from qnexp.network.hardware import Columns, Part, kept_names
+from qnexp.network.hardware import Columns, kept_names
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -160,8 +161,8 @@ class Network:
             return []
         return list(self.fibres.tolist())
 
-    def _later_content(self) -> list[Any]:
-        """What 0.2.0 did not know. It is empty for a network that has none of it."""
+    def optional_content(self) -> list[Any]:
+        """The hardware, fibres, passive nodes and costs, as far as the network has any."""
         stated = Columns({**self.node_attributes, **self.link_attributes}).as_lists()
         sites = [each.tolist() for each in (self.passive, self.cost) if each is not None]
         return [
@@ -176,17 +177,18 @@ class Network:
         arrays = (self.links, self.length_km, self.attenuation_db_km, self.channels, self.memories)
         for values in (*arrays, self.fidelity, self.relay_only, *(self.demands or ())):
             hashed.update(b"|" if values is None else np.asarray(values, float).tobytes())
-        if later := self._later_content():
-            hashed.update(json.dumps(later).encode())
+        if optional := self.optional_content():
+            hashed.update(json.dumps(optional).encode())
         return hashed.hexdigest()
 
     def __repr__(self) -> str:
         return f"<Network: {len(self.nodes)} nodes, {len(self.links)} links>"
 
     def _repr_png_(self) -> bytes:
-        from qnexp.figures.run import network_png
+        """A notebook shows the picture. The public name loads the figures only now."""
+        import qnexp
 
-        return network_png(self)
+        return qnexp.network_png(self)
 
     def node_link_data(self) -> dict[str, Any]:
         """The whole network in networkx's node-link layout, as stored in network.json."""
@@ -251,8 +253,8 @@ class Network:
             row[self.nodes[target]] = row.get(self.nodes[target], 0.0) + float(weight)
         load = list(self.load) if self.load != Load() else None
         extras = {"load": load, "demands": demands, "notes": self.notes, "warnings": self.warnings}
-        extras["patch_loss_db"] = self.patch_loss_db
-        return {key: value for key, value in extras.items() if value}
+        stated = {**extras, "patch_loss_db": self.patch_loss_db}
+        return {key: value for key, value in stated.items() if value}
 
     @classmethod
     def from_node_link_data(cls, data: Mapping[str, Any], origin: Mapping[str, Any]) -> "Network":
@@ -298,8 +300,6 @@ class Network:
         if SPLIT_FROM in links[0]:
             return replace(network, fibres=np.array([link[SPLIT_FROM] for link in links]))
         return replace(network, fibres=network.fibres_by_name())
-
-    _from_node_link_data = from_node_link_data
 
     def _plain_link_columns(self) -> dict[str, list[Any]]:
         return {

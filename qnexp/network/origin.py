@@ -65,5 +65,5 @@ def extras_of(network: Network) -> dict[str, str]:
     extras = [each.tolist() for each in arrays if each is not None]
     if network.load != Load():
         extras.append(list(network.load))
-    extras += network._later_content()
+    extras += network.optional_content()
     return {"topology.extras": digest(extras)[:12]} if extras else {}

@@ -91,7 +91,9 @@ class Outages(Dynamics):
 @LastRead
 def _read(path: Path) -> Table:
     """The outages as rows of a schedule. One without an end is never repaired."""
-    table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, allow_empty=True)
+    table = read_table(
+        path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, allow_empty=True, sheet_names="outage"
+    )
     if "source" not in table.headings and "node" not in table.headings:
         source = Column("source", str, ("node", *END_NAMES[0]))
         raise file_error(path, None, no_column([*table.headings.values(), *table.unread], [source]))

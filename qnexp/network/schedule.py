@@ -127,7 +127,7 @@ def _loss_db(network: Network) -> Floats:
 
 @LastRead
 def _read(path: Path) -> Table:
-    table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS)
+    table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, sheet_names="schedule")
     status = pl.col("status").str.to_lowercase().replace_strict(_STATES, default=None)
     table.refuse(
         pl.col("status").is_not_null() & status.is_null(),

@@ -6,29 +6,31 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-from pydantic import AfterValidator, BeforeValidator
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
-from qnexp.formats.numbers import TO_KM, choices, short, unit_key
+from qnexp.formats.draft import Draft, Options
+from qnexp.formats.networks import catalogue, listed_name, read_network, read_topohub
+from qnexp.formats.node_link import read_graph
+from qnexp.formats.numbers import TO_KM, short, unit_key, unit_rule
 from qnexp.limits import MAX_LINK_KM
-from qnexp.messages import held_back, listed, quoted, warn
-from qnexp.network.network import Network
+from qnexp.messages import held_back, listed, quoted, some, warn
+from qnexp.network.assemble import Fillers, assemble
+from qnexp.network.network import Integers, Network
 from qnexp.network.origin import extras_of, from_content, relabelled
-from qnexp.network.readers.assemble import assemble
-from qnexp.network.readers.attributes import MEASURED
-from qnexp.network.readers.draft import Draft
-from qnexp.network.readers.formats import catalogue, listed_name, read_network, read_topohub
-from qnexp.network.readers.node_link import read_graph
-from qnexp.network.readers.report import warn_of_reach
-from qnexp.network.readers.vocabulary import Conventions
-from qnexp.network.tables import amend
+from qnexp.network.stated import Stated
 from qnexp.network.topology import Attenuation, Topology
-from qnexp.settings import InputFile
+from qnexp.settings import InputFile, Number
+
+Heading = Annotated[str, Field(coerce_numbers_to_str=True)]
+_DEAD_DB = 60
+"""One photon in a million gets through."""
 
 
 def _length_unit(unit: object) -> str | None:
     if unit is not None and unit_key(str(unit)) not in TO_KM:
-        raise ValueError(f"must be {choices(TO_KM)}")
+        raise ValueError(unit_rule(TO_KM).replace("use", "must be"))
     return None if unit is None else short(unit_key(str(unit)), TO_KM)
 
 
@@ -38,16 +40,32 @@ def _attribute(name: object) -> object:
 
 
 class ImportedTopology(Topology):
-    """A source's own values for a link or node win, and these settings fill in the rest."""
+    """A source's own values for a link or node win, and these settings fill in the rest.
+
+    Args:
+        duplex: None is what the source says, or else False.
+        attenuation_db_km: Of the links that state none, in dB/km.
+        detour: How much longer a fibre is than the straight line between its ends. It applies to
+            the lengths that come from coordinates, TopoHub's included, and to no others.
+        parallel_links: Of a pair's links, the one with the least loss stays. With "channels" it
+            gets the channels of them all, and with "merge" only its own. None is "channels" for
+            the rows of a table, and "merge" for other formats.
+        length_attribute: The column or attribute that holds the lengths, where its name does not
+            say so. A dotted name such as "qchannel.distance" reaches into an object, a number
+            counts the columns of a list without a header, and "coordinates" ignores them all.
+        length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
+            None is km, unless the lengths are too long for that.
+    """
 
     duplex: bool | None = None  # type: ignore[assignment]
     attenuation_db_km: Attenuation = 0.2
-    parallel_links: Literal["merge", "channels"] = "merge"
+    detour: Annotated[Number, Field(ge=1, le=10)] = 1.5
+    parallel_links: Literal["merge", "channels"] | None = None
     length_attribute: Annotated[str | None, BeforeValidator(_attribute)] = None
     length_unit: Annotated[str | None, BeforeValidator(_length_unit)] = None
 
     @abstractmethod
-    def _read(self, conventions: Conventions) -> Draft: ...
+    def _read(self, options: Options) -> Draft: ...
 
     def describe(self) -> dict[str, Any]:
         unused = None if self.has_ranges else "seed"
@@ -62,7 +80,7 @@ class ImportedTopology(Topology):
                     f"{MAX_LINK_KM:,.0f}; topology.length_unit=m reads coordinates as metres, and "
                     "topology.mean_link_km=10 rescales the network"
                 )
-            warn_of_reach(network)
+            _warn_of_reach(network)
         messages.sort(key=lambda message: message[0])  # What was read comes before the warnings.
         messages.say()
         network = replace(
@@ -71,54 +89,64 @@ class ImportedTopology(Topology):
         return relabelled(network, {"topology.duplex": network.duplex})
 
     def base_network(self) -> Network:
-        draft = self._read(Conventions(self.length_attribute, self.length_unit))
-        amend(draft, self)
-        stated = (link.length.heading != MEASURED for link in draft.links if link.length)
-        if self.length_attribute and not any(stated):
-            others = (
-                f"; they have {listed(draft.unread['link'], 20)}" if draft.unread["link"] else ""
-            )
-            raise InputError(
-                f"topology.length_attribute={self.length_attribute}: "
-                f"no link of {draft.name} has it{others}"
-            )
-        network = assemble(
-            draft,
-            attenuation_db_km=self.attenuation_db_km,
-            channels=self.drawn_channels,
-            memories=self.drawn_memories,
-            parallel_as_channels=self.parallel_links == "channels",
+        stated = self._stated(self._read(Options(self.length_attribute, self.length_unit)))
+        fillers = Fillers(
+            self.drawn_channels,
+            self.drawn_memories,
+            self.attenuation_db_km,
+            self.parallel_links,
+            self.detour,
+            is_rescaled=bool(self.mean_link_km),
         )
-        self._warn_of_idle_settings(draft)
+        network = assemble(stated, fillers)
+        self._warn_of_idle_settings(stated)
         return network if self.duplex is None else replace(network, duplex=self.duplex)
 
     def with_tables(self, base: Network) -> Network:
         """`base_network` has applied them, so that a node table's coordinates can give lengths."""
         return base
 
-    def _warn_of_idle_settings(self, draft: Draft) -> None:
-        links, nodes = draft.links, draft.nodes.values()
-        for key, what, values in (
-            ("attenuation_db_km", "a value for every link", (link.loss for link in links)),
-            ("channels", "a value for every link", (link.channels for link in links)),
-            ("memories", "a value for every node", (node.memories for node in nodes)),
-        ):
-            value = getattr(self, key)
-            if value != ImportedTopology.model_fields[key].default and None not in values:
-                warn(f"topology.{key}={value} has no effect: {draft.name} states {what}")
-        if self.length_unit and not _uses_the_set_unit(draft):
-            warn(
-                f"topology.length_unit={self.length_unit} has no effect: {draft.name} has no "
-                "length without a unit"
-            )
+    def _warn_of_idle_settings(self, stated: Stated) -> None:
+        links, draft = [entry for _, entry in stated.links], stated.draft
+        quantities = (link[name] for link in links for name in ("length", "loss") if name in link)
+        needs_coordinates = not all("length" in link for link in links)
+        is_used = {
+            "attenuation_db_km": not all("loss" in link for link in links),
+            "channels": not all("channels" in link for link in links),
+            "memories": not all("memories" in node for node in stated.nodes.values()),
+            "detour": needs_coordinates or draft.has_straight_lengths,
+            "length_unit": needs_coordinates or any(each.basis == "set" for each in quantities),
+        }
+        for key, used in is_used.items():
+            if not used and (value := getattr(self, key)) != type(self).model_fields[key].default:
+                warn(f"topology.{key}={value} has no effect: {draft.name} states its own values")
 
 
-def _uses_the_set_unit(draft: Draft) -> bool:
-    quantities = (each for link in draft.links for each in (link.length, link.loss))
-    on_plane = any(node.point and node.point.kind == "plane" for node in draft.nodes.values())
-    unitless = not (draft.conventions.file_unit or draft.conventions.plane_unit)
-    return any(each and each.basis == "set" for each in quantities) or (
-        on_plane and unitless and not all(link.length for link in draft.links)
+def _warn_of_reach(network: Network) -> None:
+    """Name the nodes that no request can reach, and the links that no photon crosses."""
+
+    def outside_the_largest_part(links: Integers) -> list[str]:
+        graph = nx.empty_graph(len(network.nodes))
+        graph.add_edges_from(links.tolist())
+        largest = max(nx.connected_components(graph), key=len)
+        return [name for node, name in enumerate(network.nodes) if node not in largest]
+
+    if apart := outside_the_largest_part(network.links):
+        warn(f"the network is in several parts; outside the largest: {listed(apart)}")
+    loss_db = network.length_km * network.attenuation_db_km
+    if not (dead := np.flatnonzero(loss_db >= _DEAD_DB)).size:
+        return
+    shown = ", ".join(
+        f"{'–'.join(network.nodes[end] for end in network.links[link])} "
+        f"({network.length_km[link]:,.0f} km, {loss_db[link]:,.0f} dB)"
+        for link in dead[np.argsort(-loss_db[dead], kind="stable")[:3]]
+    )
+    lost = sorted(set(outside_the_largest_part(network.links[loss_db < _DEAD_DB])) - set(apart))
+    unreached = f" So {listed(lost)} cannot be reached." if lost else ""
+    warn(
+        f"{some(dead.size, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
+        f"more, such as {shown}.{unreached} Check the lengths, or add repeaters with "
+        "topology.repeater_spacing_km=50"
     )
 
 
@@ -126,31 +154,22 @@ class FileTopology(ImportedTopology):
     """A network from a file, whose format is told by its content. It may be compressed with gzip.
 
     Args:
-        path: An edge list or a matrix (CSV, text, Parquet or Excel), GraphML, GML, GeoJSON,
-            node-link JSON, or a file of SNDlib, SeQUeNCe, SquidASM or GNPy.
-        duplex: None is what the source says, or else False.
-        attenuation_db_km: Of the links that state none, in dB/km.
-        parallel_links: Of a pair's links, the one with the least loss stays. With "channels" it
-            gets the channels of them all.
-        length_attribute: The column or attribute that holds the lengths, where its name does not
-            say so. A dotted name such as "qchannel.distance" reaches into an object.
-        length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
-            None is km.
+        path: A table or a matrix (CSV, text, Parquet or Excel), GraphML, GML, node-link JSON,
+            GeoJSON, KML, KMZ, or a file of SNDlib, SeQUeNCe, SquidASM or GNPy. `FILE.xlsx#NAME`
+            chooses a workbook's sheet.
+        ends: The two columns or properties that hold a link's ends, where their names do not
+            say so.
 
-    The file's own values win over these settings and over those of `Topology`. The network keeps
-    what was said while reading in `notes` and `warnings`. Some details of the formats:
+    It takes the arguments of `ImportedTopology` and `Topology` too, and the file's own values win
+    over them. The network keeps what was said while reading in `notes` and `warnings`.
 
     - A file named .csv or .tsv is always a table. Its columns `source_role` and `target_role` give
       roles, and it cannot state a node that has no link.
     - A list without a header may start with a title, comments, and counts of its nodes and links.
-      A matrix may have labels above, before, both or neither. If all the numbers of a list or a
-      matrix are 1, they are no lengths.
+      If all the numbers of a list or a matrix are 1, they are no lengths.
     - Self-loops are dropped. Nodes with the same label stay apart as "Paris" and "Paris (2)".
       Where only links name the nodes, 2.0 and 2 are one node.
-    - In GeoJSON, lines that only cross are not joined, and a line does not stop at a point that it
-      passes. A stated length wins over the measured one if its unit is known.
-    - `x` and `y` lie on a plane, unless the graph's `crs` says that they are degrees. `layout` is
-      for drawing only.
+    - `x` and `y` lie on a plane, unless the graph states a `crs`. `layout` is for drawing only.
     - In a workbook, hidden sheets are passed over, and a formula gives its stored result.
 
     >>> FileTopology(path=catalogue()["sndlib/polska"], mean_link_km=10).build()
@@ -158,9 +177,10 @@ class FileTopology(ImportedTopology):
     """
 
     path: InputFile
+    ends: tuple[Heading, Heading] | None = None
 
-    def _read(self, conventions: Conventions) -> Draft:
-        return read_network(self.path, conventions)
+    def _read(self, options: Options) -> Draft:
+        return read_network(self.path, options._replace(ends=self.ends))
 
 
 class TopoHub(ImportedTopology):
@@ -168,10 +188,8 @@ class TopoHub(ImportedTopology):
 
     Args:
         name: Such as "topozoo/Surfnet" or "sndlib/polska", in any letter case.
-        duplex, attenuation_db_km, parallel_links, length_attribute, length_unit: As in
-            `FileTopology`.
 
-    The file's own values win over these settings and over those of `Topology`.
+    It takes the arguments of `ImportedTopology` and `Topology` too.
 
     >>> TopoHub(name="sndlib/polska", mean_link_km=10).build()
     <Network: 12 nodes, 18 links>
@@ -182,8 +200,8 @@ class TopoHub(ImportedTopology):
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"file": catalogue()[self.name]}
 
-    def _read(self, conventions: Conventions) -> Draft:
-        return read_topohub(self.name, conventions)
+    def _read(self, options: Options) -> Draft:
+        return read_topohub(self.name, options)
 
 
 class _GraphTopology(ImportedTopology):
@@ -192,8 +210,9 @@ class _GraphTopology(ImportedTopology):
     def describe(self) -> dict[str, Any]:
         return {key: value for key, value in super().describe().items() if key != "graph"}
 
-    def _read(self, conventions: Conventions) -> Draft:
-        return read_graph(self.graph, conventions)
+    def _read(self, options: Options) -> Draft:
+        read_graph(draft := Draft("the graph", options), self.graph)
+        return draft
 
 
 def from_networkx(graph: Any, **settings: Any) -> Network:
@@ -215,3 +234,10 @@ def from_networkx(graph: Any, **settings: Any) -> Network:
     network = _GraphTopology(graph=graph, **settings).build()
     content = {"topology": "networkx", "topology.graph": network.digest()[:12]}
     return from_content(network, {**network.origin, **content, **extras_of(network)})
+
+
+def as_network(network: Network | Topology | Any) -> Network:
+    """From a network, a topology or a networkx graph."""
+    if isinstance(network, Network):
+        return network
+    return network.build() if isinstance(network, Topology) else from_networkx(network)

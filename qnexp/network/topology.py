@@ -1,10 +1,10 @@
 """What every source of networks shares: the contract, rescaling, and repeater spacing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any
 
+import networkx as nx
 import numpy as np
 from pydantic import (
     BeforeValidator,
@@ -15,19 +15,23 @@ from pydantic import (
 )
 
 from qnexp.errors import InputError
+from qnexp.formats.draft import Draft, blaming
+from qnexp.formats.node_link import read_graph, read_node_link
 from qnexp.formats.text import tidy
 from qnexp.identity import described
 from qnexp.limits import (
     MAX_ATTENUATION_DB_KM,
     MAX_CHANNELS,
     MAX_LINK_KM,
-    MAX_LINKS,
     MAX_MEMORIES,
-    MAX_NODES,
 )
-from qnexp.messages import warn
-from qnexp.network.network import UNLIMITED, Floats, Integers, Network, check_values
+from qnexp.messages import held_back, quoted, warn
+from qnexp.network.assemble import Fillers, assemble
+from qnexp.network.network import UNLIMITED, Integers, Network, check_values
 from qnexp.network.origin import with_origin
+from qnexp.network.reshaping import with_mean_length, with_mean_transmission
+from qnexp.network.reshaping import with_repeaters as with_repeaters
+from qnexp.network.stated import Stated
 from qnexp.randomness import Stream, generator
 from qnexp.settings import (
     Count,
@@ -146,7 +150,7 @@ class Topology(Settings):
         if network.fibres is None:
             network = replace(network, fibres=network.fibres_by_name())
         if self.mean_link_km:
-            network = _with_mean_length(network, self.mean_link_km)
+            network = with_mean_length(network, self.mean_link_km)
         if self.mean_link_success:
             network = self._with_mean_success(network, self.mean_link_success)
         if self.repeater_spacing_km:
@@ -155,18 +159,42 @@ class Topology(Settings):
 
     def with_tables(self, base: Any) -> Network:
         """What `base_network` returned, as a network with the tables and `hardware` applied."""
-        if isinstance(base, Network):
-            try:
-                _check_links(base)
-                for name in ("length_km", "attenuation_db_km", "channels", "memories", "fidelity"):
-                    check_values(base, name)
-            except InputError as error:
-                raise InputError(f"{type(self).__name__}.base_network: {error}") from None
-            if not (self.node_table or self.link_table or self.hardware):
-                return base
-        from qnexp.network.tables import amended
+        draft, name = Draft(type(self).__name__), f"{type(self).__name__}.base_network"
+        fillers = Fillers(
+            self.drawn_channels, self.drawn_memories, is_rescaled=bool(self.mean_link_km)
+        )
+        if isinstance(base, nx.Graph):
+            read_graph(draft, base)
+            network = assemble(self._stated(draft), fillers)
+            return replace(network, duplex=self.duplex or network.duplex)
+        if not isinstance(base, Network):
+            raise InputError(
+                f"{name} returned {quoted(base)}; it must return a networkx graph or a Network"
+            )
+        with blaming(name):
+            _check_links(base)
+            for array in ("length_km", "attenuation_db_km", "channels", "memories", "fidelity"):
+                check_values(base, array)
+        if not (self.node_table or self.link_table or self.hardware):
+            return base
+        read_node_link(draft, base.node_link_data())
+        stated = self._stated(draft)
+        with held_back():  # What it would say of a file does not apply to a network that was built.
+            network = assemble(stated, fillers)
+        if len(network.links) < len(base.links):
+            raise InputError(f"{name} has parallel links, so a table cannot tell them apart")
+        return replace(network, fibres=base.fibres, notes=base.notes, warnings=base.warnings)
 
-        return amended(base, self)
+    def _stated(self, draft: Draft) -> Stated:
+        """The draft's values, with those of the tables and of `hardware` on top."""
+        stated = Stated(draft)
+        if self.node_table:
+            stated.add_node_table(self.node_table)
+        if self.link_table:
+            stated.add_link_table(self.link_table)
+        if self.hardware:
+            stated.add_hardware(self.hardware)
+        return stated
 
     def _with_mean_success(self, network: Network, mean: float) -> Network:
         """A file's own attenuations win, as they do over its topology's `attenuation_db_km`."""
@@ -174,7 +202,7 @@ class Topology(Settings):
         if usual is not None and np.any(network.attenuation_db_km != usual):
             warn(f"topology.mean_link_success={mean:g} has no effect: links state their own loss")
             return network
-        return _with_mean_transmission(network, mean)
+        return with_mean_transmission(network, mean)
 
     @property
     def has_ranges(self) -> bool:
@@ -212,127 +240,3 @@ def _check_links(network: Network) -> None:
     is_table = links is network.links and links.shape[1:] == (2,) and links.dtype.kind in "iu"
     if not is_table or links.min() < 0 or links.max() >= nodes:
         raise InputError(f"links must be a NumPy array of pairs of numbers from 0 to {nodes - 1}")
-
-
-def _with_mean_length(network: Network, mean_km: float) -> Network:
-    if not network.length_km.any():
-        raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
-    _warn_of_stated_chances(network, "mean_link_km")
-    scale, stated = mean_km / network.length_km.mean(), dict(network.link_attributes)
-    if "longer_arm_km" in stated:
-        stated["longer_arm_km"] = stated["longer_arm_km"] * scale
-    return replace(network, length_km=network.length_km * scale, link_attributes=stated)
-
-
-def _with_mean_transmission(network: Network, mean: float) -> Network:
-    _warn_of_stated_chances(network, "mean_link_success")
-    loss_db = network.length_km * network.attenuation_db_km
-
-    def transmission(factor: float) -> float:
-        return float((10 ** (-factor * loss_db / 10)).mean())
-
-    most = MAX_ATTENUATION_DB_KM / (network.attenuation_db_km.max() or 1)
-    if transmission(most) > mean:
-        raise InputError(
-            f"topology.mean_link_success={mean:g}: no attenuation gives less than "
-            f"{transmission(most):.3g}, since some links are too short or have no loss"
-        )
-    factor = where_falls_to(mean, transmission, most)
-    return replace(network, attenuation_db_km=network.attenuation_db_km * factor)
-
-
-def where_falls_to(target: float, falling: Callable[[float], float], most: float) -> float:
-    """Bisection from 0 to `most`. Nine digits are kept, so that all machines agree."""
-    low, high = 0.0, most if falling(0) > target else 0.0
-    while high - low > 1e-12 * high:
-        middle = (low + high) / 2
-        low, high = (middle, high) if falling(middle) > target else (low, middle)
-    return float(f"{high:.9g}")
-
-
-def _warn_of_stated_chances(network: Network, key: str) -> None:
-    if "success_probability" in network.link_attributes:
-        warn(f"topology.{key} does not change the success_probability that a link states")
-
-
-def with_repeaters(
-    network: Network, spacing_km: float, memories: int | Callable[[int], Integers]
-) -> Network:
-    """Each longer link in the fewest equal parts that are no longer than the spacing.
-
-    The added nodes come last and only relay. Those of link A–B are "A–B 1", "A–B 2" and so on.
-    `memories` is what each of them holds, or a function that gives it for that many nodes.
-    """
-    # The tolerance keeps 0.3 km at a spacing of 0.1 from becoming four parts.
-    with np.errstate(over="ignore"):
-        needed = np.maximum(np.ceil(network.length_km / spacing_km * (1 - 1e-12)), 1)
-    old = len(network.nodes)
-    if not (added := needed.sum() - len(needed)):
-        return network
-    for count, limit, noun in (
-        (old + added, MAX_NODES, "nodes"),
-        (needed.sum(), MAX_LINKS, "links"),
-    ):
-        if count > limit:
-            raise InputError(
-                f"topology.repeater_spacing_km={spacing_km:g}: gives {count:,.0f} {noun}, and the "
-                f"limit is {limit:,}; the network has {network.length_km.sum():,.0f} km of fibre"
-            )
-    parts, names, taken = needed.astype(np.int64), list(network.nodes), set(network.nodes)
-    links: list[tuple[int, int]] = []
-    between = []
-    for (first, last), count in zip(network.links.tolist(), parts.tolist(), strict=True):
-        stops = [first, *range(len(names), len(names) + count - 1), last]
-        links += pairwise(stops)
-        for step in range(1, count):
-            name = f"{names[first]}–{names[last]} {step}"
-            while name in taken:
-                name += "'"
-            names.append(name)
-            taken.add(name)
-            between.append((first, last, step / count))
-    positions, relay_only = network.positions, np.arange(len(names)) >= old
-    if positions is not None:
-        inner = [(1 - share) * positions[a] + share * positions[b] for a, b, share in between]
-        positions = np.vstack([positions, inner])
-    if network.relay_only is not None:
-        relay_only[:old] = network.relay_only
-    held = memories(len(names)) if callable(memories) else np.full(len(names), memories)
-    return replace(
-        network,
-        nodes=tuple(names),
-        links=np.array(links),
-        length_km=(network.length_km / parts).repeat(parts),
-        attenuation_db_km=network.attenuation_db_km.repeat(parts),
-        channels=network.channels.repeat(parts),
-        fidelity=None if network.fidelity is None else network.fidelity.repeat(parts),
-        memories=np.append(network.memories, held[old:]),
-        positions=positions,
-        relay_only=relay_only,
-        passive=None if network.passive is None else np.pad(network.passive, (0, len(between))),
-        cost=None if network.cost is None else np.append(network.cost, np.ones(len(between))),
-        node_attributes={
-            name: np.append(values, np.full(len(between), np.nan))
-            for name, values in network.node_attributes.items()
-        },
-        link_attributes=_attributes_of_parts(network, parts),
-        fibres=(np.arange(len(parts)) if network.fibres is None else network.fibres).repeat(parts),
-    )
-
-
-def _attributes_of_parts(network: Network, parts: Integers) -> dict[str, Floats]:
-    """Each part has its link's hardware, a shorter fibre to cross, and a station at its middle.
-
-    A stated `success_probability` is taken to be an efficiency times the fibre's transmission.
-    Each part keeps that efficiency, and has its own, higher transmission.
-    """
-    stated = dict(network.link_attributes)
-    if (chance := stated.get("success_probability")) is not None:
-        spared_db = network.length_km * network.attenuation_db_km * (1 - 1 / parts)
-        # The root applies where the stated chance is more than the fibre would let through.
-        with np.errstate(divide="ignore"):
-            exponent = np.minimum(np.log10(chance) + spared_db / 10, np.log10(chance) / parts)
-        stated["success_probability"] = np.where(parts == 1, chance, 10**exponent)
-    if "longer_arm_km" in stated:
-        stated["longer_arm_km"] = np.where(parts == 1, stated["longer_arm_km"], np.nan)
-    return {name: values.repeat(parts) for name, values in stated.items()}

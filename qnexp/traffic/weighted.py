@@ -1,7 +1,7 @@
 """Traffic that favours some nodes or pairs: hotspots, traffic matrices and demands."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -11,13 +11,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.formats.columns import WEIGHT_NAMES, Column
-from qnexp.formats.headerless import ENTRIES, THIRD_COLUMN, Pairs
+from qnexp.formats.draft import Draft, blaming
+from qnexp.formats.networks import read_demands
+from qnexp.formats.numbers import number
+from qnexp.formats.shapes import ENTRIES, THIRD_COLUMN, Pairs
 from qnexp.formats.table import Table, read_table
 from qnexp.formats.text import tidy
-from qnexp.messages import file_error, held_back, listed, note, quoted, some, warn
-from qnexp.network.names import as_known, unknown_node, with_known_nodes
+from qnexp.messages import file_error, held_back, listed, quoted, some, warn
+from qnexp.network.names import node_numbers, with_known_nodes
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.network.readers.markup import Demand, sndlib_demands
 from qnexp.settings import InputFile, NonNegative, PositiveCount, Probability
 from qnexp.traffic.arrivals import PAIR_COLUMNS, endpoints_of, named_endpoints, node_pairs
 from qnexp.traffic.poisson import Poisson, Sampler
@@ -227,11 +229,16 @@ def _matrix_weights(
 
 
 def read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
-    if (demands := sndlib_demands(path)) is not None:
-        return _from_demands(path, demands, network)
-    known = set(network.nodes)
-    shape = Pairs("source,destination,weight", lambda name: bool(as_known(name, known)), True)
-    table = read_table(path, (*PAIR_COLUMNS, _WEIGHT), pairs=shape)
+    if (draft := read_demands(path)) is not None:
+        return _from_demands(draft, network)
+    shape = Pairs("source,destination,weight", full_diagonal=True)
+    columns = (*PAIR_COLUMNS, _WEIGHT)
+    table = read_table(path, columns, pairs=shape, sheet_names="traffic|demand|weight")
+    if table.unread and not table.layout.has_header:
+        cause = (
+            f"nothing says which column holds the weights; add a header such as {shape.header},…"
+        )
+        raise file_error(path, None, cause)
     if table.layout.nodes:
         table = _from_matrix(table, network)
     table = with_known_nodes(table, network, "source", "destination")
@@ -257,24 +264,18 @@ def read_weights(path: Path, network: Network) -> tuple[Integers, Floats]:
     return node_pairs(table, network), table.frame["weight"].to_numpy()
 
 
-def _from_demands(
-    path: Path, demands: Sequence[Demand], network: Network
-) -> tuple[Integers, Floats]:
+def _from_demands(draft: Draft, network: Network) -> tuple[Integers, Floats]:
     """SNDlib's demands. Those between the same two nodes add up."""
-    number = {name: place for place, name in enumerate(network.nodes)}
-    weights: defaultdict[tuple[int, ...], float] = defaultdict(float)
-    for line, *ends, value in demands:
-        for name in ends:
-            if as_known(name, number) is None:
-                raise file_error(path, line, unknown_node(name, network))
-        pair = tuple(number[as_known(name, number) or name] for name in ends)
-        if value and pair[0] != pair[1]:
-            weights[pair] += value
+    names = [tidy(str(end)) for demand in draft.demands for end in demand[:2]]
+    ends = node_numbers(names, network, str(draft.origin))
+    weights: defaultdict[tuple[int, int], float] = defaultdict(float)
+    for source, target, (*_, value) in zip(ends[::2], ends[1::2], draft.demands, strict=True):
+        with blaming(draft.origin):
+            if (weight := number("a demand", value, 0, 1e100)) and source != target:
+                weights[source, target] += weight
     if not weights:
-        raise file_error(path, None, "has no demand above 0 between two different nodes")
-    note(f"{path.name}: read the demands of {some(len(weights), 'pair')} from an SNDlib file")
-    if any(each.value and each.source == each.target for each in demands):
-        warn(f"{path.name}: a demand from a node to itself is not read; a request needs two nodes")
+        raise draft.error("has no demand above 0 between two different nodes")
+    draft.note(f"read the demands of {some(len(weights), 'pair')} from an SNDlib file")
     return np.array(list(weights)), np.array(list(weights.values()))
 
 

@@ -67,13 +67,11 @@ def test_a_count_and_a_total_row(file, count):
         f"nodes,success,time_us,fidelity,{count}\n1 2,1,5,1,3\n1 2,0,,,1\nTotal,1,5,1,4\n"
     )
     assert law(samples).success_probability == 0.75
-    assert TablePhysics(path=samples).describe()["revision"] == 1
 
 
 def test_a_column_that_numbers_the_rows_is_no_count(file, caplog):
     path = file("n,slot,from,to\n1,0,1,2\n2,0,2,3\n3,0,3,4\n")
     assert len(requests(path)) == 3
-    assert "revision" not in Trace(path=path).describe()
     assert "'n' is not read; if a row stands for several requests, call it count" in caplog.text
 
 
@@ -88,7 +86,6 @@ def test_a_column_that_numbers_the_rows_is_no_count(file, caplog):
 )
 def test_units_of_samples(file, text):
     assert (law(file(text)).times_us, law(file(text)).fidelities) == ((250,), (0.95,))
-    assert "revision" not in TablePhysics(path=file(text)).describe()
 
 
 @pytest.mark.parametrize(
@@ -96,9 +93,9 @@ def test_units_of_samples(file, text):
     [
         (law, "nodes,success,time,fidelity\n1 2,1,250,1\n", "line 2: time has no unit"),
         (law, "nodes,success,time_us,fidelity\n1 2,1,2 km,1\n", "is in 'km'; use us, ps"),
-        (requests, "slot,from,to\nms,,\n0,1,2\n", "line 3: slot is in 'ms'"),
+        (requests, "slot,from,to\nms,,\n0,1,2\n", "line 3: slot .* is in 'ms'"),
         (shares, "from,to,demand\n1,2,3 Gbps\n2,3,1 Mbps\n", "line 3: .* share one unit"),
-        (shares, "0,1\n2,0\n", "needs 4 rows for this network, and has 2"),
+        (shares, "0,1\n1,0\n", "needs 4 rows for this network, and has 2"),
     ],
 )
 def test_refusals(file, read, text, message):
@@ -113,7 +110,6 @@ def test_refusals(file, read, text, message):
         "from/to;D;C;B;A\nC;1;;;\nA;;;3;\nB;;;;\nD;;;;\n",
         "0 3 0 0\n0 0 0 0\n0 0 0 1\n0 0 0 0\n",
         "9 3 0 0\n0 9 0 0\n0 0 9 1\n0 0 0 9\n",
-        "3 0 0\n0 0\n1\n",
         "A B 3\nC D 1\n",
         "src,dst,Traffic (Gbps)\nA,B,3\nC,D,1\n",
         "src,dst,share\nA,B,75%\nC,D,25%\n",
@@ -124,20 +120,19 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell", "links", "revised", "warned"),
+    ("heading", "cell", "links", "warned"),
     [
-        ("target", "2", 1, False, False),
-        ("dst", "2", 1, True, False),
-        ("dst", "", 2, False, False),
-        ("peer", "2", 2, False, True),
-        ("link", "1-2", 2, False, True),
-        ("cause", "storm", 2, False, False),
+        ("target", "2", 1, False),
+        ("dst", "2", 1, False),
+        ("dst", "", 2, False),
+        ("peer", "2", 2, True),
+        ("link", "1-2", 2, True),
+        ("cause", "storm", 2, False),
     ],
 )
-def test_an_outages_other_end(file, caplog, heading, cell, links, revised, warned):
+def test_an_outages_other_end(file, caplog, heading, cell, links, warned):
     path = file(f"start_slot,end_slot,source,{heading}\n0,,1,{cell}\n")
     assert len(links_down(path)) == links
-    assert ("revision" in Outages(path=path).describe()) == revised
     assert ("whole nodes go down" in caplog.text) == warned
 
 

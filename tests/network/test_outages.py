@@ -96,22 +96,6 @@ def test_a_fibre_fails_as_one_however_it_is_split(spacing_km):
     assert up.all(axis=(1, 2)).mean() == pytest.approx(0.95**20, abs=0.05)
 
 
-def test_only_random_outages_of_split_fibres_have_a_revision(tmp_path):
-    def revision(dynamics, spacing_km):
-        network = qnexp.Line(lengths_km=10, repeater_spacing_km=spacing_km).build()
-        scenario = qnexp.Scenario(network=network, dynamics=dynamics)
-        return scenario.describe().get("dynamics.revision")
-
-    assert revision(qnexp.Outages(), 5) == 1
-    for dynamics, spacing_km in [
-        (qnexp.Outages(), 10),
-        (qnexp.Outages(link_up_slots=None), 5),
-        (schedule(tmp_path, "1,2,0,1"), 5),
-        (qnexp.Drift(), 5),
-    ]:
-        assert revision(dynamics, spacing_km) is None
-
-
 def test_nodes_fail_as_they_did_when_fibres_were_not_known():
     network = qnexp.Line(lengths_km=10, repeater_spacing_km=4).build()
     outages = qnexp.Outages(link_up_slots=None, node_up_slots=10)

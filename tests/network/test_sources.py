@@ -9,9 +9,9 @@ from polars.testing import assert_frame_equal
 
 import qnexp
 from qnexp import DynamicEfficient, FileTopology, InputError, TopoHub, from_networkx, simulate
-from qnexp.network.readers.formats import catalogue
+from qnexp.formats.networks import catalogue
 from qnexp.runs.directory import save_run
-from tests.commands import command, refusal
+from tests.commands import refusal
 
 
 def awkward_network():
@@ -28,7 +28,14 @@ def awkward_network():
 
 
 def saved(network, directory):
-    result = simulate(network, DynamicEfficient(), slots=50, seed=3)
+    result = simulate(
+        network,
+        DynamicEfficient(),
+        slots=50,
+        seed=3,
+        physics=qnexp.PaperPhysics(),
+        arrivals=qnexp.Poisson(rate=2),
+    )
     save_run(result, directory, figures=False)
     return result
 
@@ -51,7 +58,14 @@ def test_a_runs_network_reads_back_exactly(make, tmp_path):
     unsaid = {"notes": (), "warnings": ()}
     stored, read = (replace(each, **unsaid).node_link_data() for each in (first.network, network))
     assert read == stored
-    again = simulate(network, DynamicEfficient(), slots=50, seed=3)
+    again = simulate(
+        network,
+        DynamicEfficient(),
+        slots=50,
+        seed=3,
+        physics=qnexp.PaperPhysics(),
+        arrivals=qnexp.Poisson(rate=2),
+    )
     assert_frame_equal(again.requests, first.requests)
     assert_frame_equal(again.paths, first.paths)
     links = FileTopology(path=tmp_path / "links.csv").build()
@@ -124,7 +138,7 @@ def test_a_disconnected_graph_runs():
 def test_mistakes_in_graphs():
     with pytest.raises(InputError, match="'ws20' is not a network"):
         simulate("ws20", DynamicEfficient())
-    with pytest.raises(InputError, match=r"edge \('a', 'b'\): length is -1"):
+    with pytest.raises(InputError, match=r"link 'a–b': length is -1"):
         from_networkx(nx.Graph([("a", "b", {"length": -1})]))
     with pytest.raises(InputError, match="did you mean channels"):
         from_networkx(nx.path_graph(2), channel=2)
@@ -135,7 +149,7 @@ def test_every_topology_zoo_and_sndlib_network_loads():
     assert len(names) > 200
     redrawn = set()
     for name in names:
-        network, stored = TopoHub(name=name).build(), topohub.get(name)
+        network, stored = TopoHub(name=name, detour=1).build(), topohub.get(name)
         graph = nx.Graph(nx.node_link_graph(stored, edges="edges"))
         assert (len(network.nodes), len(network.links)) == (len(graph), graph.number_of_edges())
         if network.length_km.tolist() != [link["dist"] for link in stored["edges"]]:
@@ -154,7 +168,14 @@ def test_lengths_from_degrees_agree_with_topohubs():
         values["longitude"], values["latitude"] = values.pop("pos")
     theirs = [values.pop("dist") for *_, values in graph.edges(data=True)]
     # TopoHub stores positions to 0.01°, about a kilometre, and its Earth is 0.03% larger.
-    assert from_networkx(graph).length_km == pytest.approx(theirs, abs=1.5, rel=5e-4)
+    assert from_networkx(graph, detour=1).length_km == pytest.approx(theirs, abs=1.5, rel=5e-4)
+
+
+def test_topohubs_straight_lines_get_a_detour_and_a_tables_lengths_do_not(tmp_path):
+    (tmp_path / "links.csv").write_text("from,to,km\nGdansk,Warsaw,300\n")
+    straight = TopoHub(name="sndlib/polska", detour=1).build()
+    network = TopoHub(name="sndlib/polska", link_table=tmp_path / "links.csv").build()
+    assert network.length_km == pytest.approx([300, *1.5 * straight.length_km[1:]])
 
 
 def test_an_unknown_topohub_name_gets_a_suggestion():
@@ -162,14 +183,13 @@ def test_an_unknown_topohub_name_gets_a_suggestion():
         TopoHub(name="surfnett")
 
 
-def test_a_backbone_points_to_rescaling(tmp_path):
-    arguments = ("topology=topohub", "topology.name=topozoo/Abilene", "slots=20", "figures=false")
-    assert "topology.mean_link_km=10 rescales" in command(*arguments, cwd=tmp_path).stderr
-    rescaled = TopoHub(name="topozoo/Abilene", mean_link_km=10)
-    assert simulate(rescaled, DynamicEfficient(), slots=20).summary["success_ratio"] > 0.1
+def test_a_backbone_points_to_repeaters():
+    (warning,) = TopoHub(name="topozoo/Abilene").build().warnings
+    assert "topology.repeater_spacing_km=50" in warning
+    assert TopoHub(name="topozoo/Abilene", repeater_spacing_km=50).build().warnings == ()
 
 
 def test_a_bad_file_ends_the_command_with_its_line(tmp_path):
     (tmp_path / "edges.csv").write_text("From;To;Distance\na;b;1,5\nb;c;-2\n")
     said = refusal("topology=file", "topology.path=edges.csv", cwd=tmp_path)
-    assert "edges.csv, line 3: Distance is -2" in said
+    assert "edges.csv, line 3: Distance is '-2'" in said

@@ -31,7 +31,7 @@ def test_a_network_that_is_kept_in_two_files_loads(write, caplog):
         "nodes.csv",
         "name,lat,lon,role,label,memories\nP,0,10,,Port,\nQ,0,11,repeater,,4\nR,2,11,,Reef,2\n",
     )
-    network = qnexp.FileTopology(path=links, node_table=nodes, memories=9).build()
+    network = qnexp.FileTopology(path=links, node_table=nodes, memories=9, detour=1).build()
     assert network.nodes == ("Port", "Q", "Reef")
     assert network.length_km == pytest.approx(np.radians([1, 2]) * 6371.0088)
     assert (network.memories.tolist(), network.endpoints.tolist()) == ([9, 4, 2], [0, 2])
@@ -70,7 +70,7 @@ def test_hardware_wins_over_the_table_and_the_table_over_the_file(write):
 
 def test_a_table_may_name_nodes_by_id_or_by_label(write):
     nodes = [{"id": 1, "label": "2"}, {"id": 2, "label": "Cove"}, {"id": 3, "label": "Cove"}]
-    edges = [{"source": 1, "target": 2}, {"source": 2, "target": 3}]
+    edges = [{"source": 1, "target": 2, "km": 1}, {"source": 2, "target": 3, "km": 1}]
     path = write("net.json", json.dumps({"nodes": nodes, "edges": edges}))
 
     def read(rows):
@@ -110,17 +110,19 @@ def test_the_values_are_part_of_the_identity(write):
     ("key", "text", "message"),
     [
         ("node_table", "id,t2\n0,1\n9,1", "line 3: the network has no node '9'"),
-        ("node_table", "id,t2\n1,1\n1,2", "line 3: '1' is in line 2 already"),
-        ("node_table", "id,swap_success\n1,1.5", "line 2: swap_success is 1.5"),
-        ("node_table", "id,t2_ms\n1,0", "line 2: t2_ms is 0"),
+        ("node_table", "id,t2\n1,1\n1,2", "line 3: '1' is the same node"),
+        ("node_table", "id,swap_success\n1,1.5", "line 2: swap_success is '1.5'"),
+        ("node_table", "id,t2_ms\n1,0", "line 2: t2_ms is '0'"),
         ("node_table", "id,t2,memory_dephasing_rate_hz\n1,1,5", "line 2: .*contradicts"),
         ("node_table", "id,label\n1,2", "two nodes would have the label '2'"),
         ("node_table", "place,t2\n1,2", r"no column id \(or node, name"),
-        ("node_table", "id,x (m),y (km)\n1,2,3", r"line 2: y \(km\) is in 'km'; use one unit"),
-        ("node_table", "id,lat,lon\n1,2,3 W", "line 2: lon is in 'W'; use degrees"),
+        ("node_table", "id,role\n0,end\n1,trusted relay", "line 3: '1' is a trusted node"),
+        ("link_table", "source,target,longer_arm_km\n0,1,99", "line 2: longer_arm_km is 99"),
+        ("link_table", "source,target,loss\n0,1,3", "'loss' may be the links' loss"),
+        ("node_table", "id,lat,lon\n1,2,3 rad", "line 2: lon is in 'rad'; use degrees"),
         ("link_table", "source,target,modes\n0,2,1", "line 2: the network has no link 0–2"),
         ("link_table", "source,target,modes\n0,9,1", "line 2: the network has no node '9'"),
-        ("link_table", "source,target,modes\n0,1,2.5", "line 2: modes is 2.5"),
+        ("link_table", "source,target,modes\n0,1,2.5", "line 2: modes is '2.5'"),
         ("link_table", "source,target,modes\n0,1,2\n1,0,3", "line 3: line 2 gives the link"),
     ],
 )
@@ -154,10 +156,9 @@ def test_bad_hardware_is_refused_with_its_key(hardware, message):
         ("id,t2,swap_sucess\n1,1,0.5", "'swap_sucess' is not read; did you mean swap_success"),
         ("id,t2,modes\n1,1,5", "belongs in topology.link_table"),
         ("id,colour\n1,red", "changes nothing"),
-        ("id,name,t2\n1,Hub,1", "to rename the nodes, call it label"),
         ("id,x,y\n1,0,0", "only place the nodes"),
-        ("id,t2,T1\n1,1,5", "'T1' is not read; the physics.* keys apply"),
-        ("id,lat,lon\n1,5,5\n2,6,", "line 3: 'latitude' is not read; a node needs both"),
+        ("id,t2,gate_error\n1,1,5", "'gate_error' is not read; the physics.* keys apply"),
+        ("id,lat,lon\n1,5,5\n2,6,", "lacks the other coordinate"),
     ],
 )
 def test_a_column_that_does_not_count_gets_a_warning(write, caplog, text, message):
@@ -165,21 +166,17 @@ def test_a_column_that_does_not_count_gets_a_warning(write, caplog, text, messag
     assert message in caplog.text
 
 
-def test_a_loss_without_a_unit_gets_a_warning(write, caplog):
-    qnexp.Line(link_table=write("links.csv", "source,target,loss\n0,1,3")).build()
-    assert "line 2: 'loss' is not read; call it loss_db" in caplog.text
-
-
 @pytest.mark.parametrize(
     ("text", "length_km"),
     [
         ("City,x (m),y (m)\nP,0,0\nQ,3000,4000\nTotal,3000,4000", 5),
+        ("name,lat,lon\nP,0.5° N,3 W\nQ,0.5° S,-3", np.radians(1) * 6371.0088),
         ("node_id,latitude (°),longitude (deg)\nP,0,10\nQ,0,11", np.radians(1) * 6371.0088),
     ],
 )
 def test_coordinates_may_state_their_unit(write, text, length_km):
     links, nodes = write("links.csv", "source,target\nP,Q\n"), write("nodes.csv", text)
-    network = qnexp.FileTopology(path=links, node_table=nodes).build()
+    network = qnexp.FileTopology(path=links, node_table=nodes, detour=1).build()
     assert network.length_km == pytest.approx([length_km])
     assert not network.warnings
 

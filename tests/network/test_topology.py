@@ -1,4 +1,3 @@
-import pickle
 from dataclasses import replace
 from typing import Any
 
@@ -90,16 +89,6 @@ def test_a_users_graph_gets_every_setting():
     network = Given(given=GRAPH, **settings).build()
     assert network.fingerprint() == qnexp.from_networkx(GRAPH, **settings).fingerprint()
     assert network.channels.tolist() == [2, 2, 3]
-
-
-def test_a_subclass_may_override_the_hook_of_020():
-    class Doubled(qnexp.Grid):
-        def _build_unscaled(self):
-            network = super()._build_unscaled()
-            return replace(network, length_km=2 * network.length_km)
-
-    assert np.array_equal(Doubled().build().length_km, 2 * qnexp.Grid().build().length_km)
-    assert topology_of(pickle.loads(pickle.dumps(Doubled().build()))) is None
 
 
 @pytest.mark.parametrize(

@@ -161,8 +161,8 @@ def test_sndlibs_demands_are_a_traffic_matrix(tmp_path):
 @pytest.mark.parametrize(
     ("demand", "message"),
     [
-        ((0, 99, 1), "line 2: .*no node '99'"),
-        ((0, 1, -1), "line 2"),
+        ((0, 99, 1), "no node '99'"),
+        ((0, 1, -1), "a demand is '-1'"),
         ((0, 1, 0), "no demand above"),
     ],
 )

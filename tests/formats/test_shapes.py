@@ -1,4 +1,5 @@
 import json
+import re
 
 import networkx as nx
 import numpy as np
@@ -7,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qnexp import InputError
-from tests.network.readers.samples import lengths
-from tests.network.readers.shapes import MATRICES, MATRIX, SHAPES, gnpy, lines
+from tests.formats.samples import lengths
+from tests.formats.shapes import MATRICES, MATRIX, SHAPES, gnpy, lines
 
 
 def length_matrix(network):
@@ -53,13 +54,10 @@ def test_a_symmetric_table_with_a_zero_diagonal_is_a_matrix(load, cells, size, d
         ("0 1 5\n1 2 6\n2 0 7\n", {("0", "1"): 5, ("1", "2"): 6, ("2", "0"): 7}),
         ("A B 5\n", {("A", "B"): 5}),
         ("2\n1\n0 1 5\n", {("0", "1"): 5}),
-        ("Alice,Bob\nBob,m\n", {("Alice", "Bob"): 10, ("Bob", "m"): 10}),
         ("New York,Los Angeles,5\n", {("New York", "Los Angeles"): 5}),
-        ("3 3\n1 2\n2 3\n3 1\n", {("1", "2"): 10, ("2", "3"): 10, ("3", "1"): 10}),
-        ("source,target\n0,1\n1,0\n", {("0", "1"): 10}),
-        ("u,v,2020\na,b,5\n", {("a", "b"): 10}),
+        ("source,target,km\n0,1,4\n1,0,4\n", {("0", "1"): 4}),
         ("u,v,km\nu,Total,5\n", {("u", "Total"): 5}),
-        ("from,to\n1,1.0\n1.0,1.1\n", {("1", "1.0"): 10, ("1.0", "1.1"): 10}),
+        ("from,to,km\n1,1.0,2\n1.0,1.1,3\n", {("1", "1.0"): 2, ("1.0", "1.1"): 3}),
     ],
 )
 def test_lists_that_look_like_something_else(load, text, expected):
@@ -67,50 +65,54 @@ def test_lists_that_look_like_something_else(load, text, expected):
 
 
 def test_an_adjacency_matrix_has_no_lengths_and_keeps_an_isolated_node(load):
-    network = load("adjacent.txt", "0 1 0\n1 0 0\n0 0 0\n")
+    network = load("adjacent.txt", "0 1 0\n1 0 0\n0 0 0\n", mean_link_km=10)
     assert (network.nodes, network.length_km.tolist()) == (("0", "1", "2"), [10])
     assert load("adjacent.txt", "0 1\n1 0\n", length_attribute="entries").length_km.tolist() == [1]
 
 
 def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
     text = lines("{} {} 100 {}")
-    assert "not read: 'column 4'" in load("wide.txt", text).warnings[0]
+    with pytest.raises(InputError, match="nothing says what 'column 3', 'column 4' hold"):
+        load("wide.txt", text)
     assert length_matrix(load("wide.txt", text, length_attribute=4)) == MATRIX.tolist()
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0 1 5\n2 0 7\n1 2 0\n", "could be a matrix .* or a list .* add the header"),
-        ("4 3\n1 2\n2 3\n3 4\n", "line 1: could count 4 nodes and 3 links, or be the link 4–3"),
-        ("Site,Peer\nA,B\nB,C\n", "line 1: 'Site' and 'Peer' could be headings or nodes"),
-        ("1 1 2 12\n2 2 3 8\n", "could number the rows or name a node"),
-        ("4\n5\n" + lines("{} {} {}"), "line 1: .* lists 4 nodes and 4 links; is it cut off"),
+        ("0 1 5\n2 0 7\n1 2 0\n", "could be a matrix.* or a list.* add the header"),
+        ("0,0,1,2\n0,0,7,0\n1,7,0,9\n2,0,9,0\n", "with labels or without.* an empty corner"),
+        ("4 3\n1 2\n2 3\n3 4\n", "line 1: '4 3' could be a pair, a title, or counts"),
+        ("Site,Peer\nA,B\nB,C\n", r"topology.ends=\[Site,Peer\]"),
+        ("1 1 2 12\n2 2 3 8\n", "Add a header"),
+        ("4\n5\n" + lines("{} {} {}"), "line 2: '5' could be .* cut off"),
         (lines("{} {} {}")[:-3], "line 4: .* cut off"),
-        ("A B\n" + lines("{} {} {}"), "no column source"),
-        ("0 1 2 3\n1 2\n2 3\n", "no column source|most rows have"),
+        ("A B\n" + lines("{} {} {}"), "line 1: 'A B' could be a pair"),
+        ("12 0 11\n8 0\n9\n", "a matrix needs the nodes' names above and before it"),
+        ("0\n12 0\n0 8 0\n11 0 9 0\n", "a matrix needs the nodes' names"),
+        ("A B C\nA 0 5 6\nB 0 7\nC 0\n", "a matrix needs the nodes' names"),
         (MATRICES["labelled"].replace("D,11,0,9,0\n", ""), "lacks a row or a column for 'D'"),
-        ("0 12 0 11\n12 0 8 0\n0 8 0 9\n", "line 3: a matrix of 4 columns has only 3 rows"),
-        ("#N/B,12.5,7\n12.5,0,8\n7,8,0\n", "Nor is it a list"),
+        ("0 12 0 11\n12 0 8 0\n0 8 0 9\n", "Add a header"),
         (MATRICES["labelled"][:-5], "cut off"),
         (MATRICES["labelled"].replace("C", "B"), "the label 'B' twice"),
         (MATRICES["labelled"].replace(",8,0,9", ",8,0,far"), "line 4: entries is 'far'"),
         ("graph net {\n graph [rankdir=LR]\n A -- B\n}", "is a Graphviz .* gv2gml"),
-        ("/* a ring */ digraph { A -> B }", "is a Graphviz"),
         ("*Vertices 2\n*Edges\n1 2\n", "is a Pajek file"),
-        ("name: ring\nnodes:\n  - A\n", "is YAML"),
-        ("nodes:\n- name: A\nlinks:\n- node_name1: A\n", "is a NetQASM network. Write"),
+        ("name: ring\nnodes:\n  - A\n", 'needs "nodes", and either'),
+        ("nodes:\n- name: A\nlinks:\n- node_name1: A\n", "NetQASM.* Write"),
         ('{"type": "Topology", "arcs": [[[0, 0], [1, 1]]]}', "is a map in TopoJSON.* ogr2ogr"),
-        ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', r"Explorer \(QNE\). Write"),
-        ("package a.b;\n// A ring\nimport c.*;\nnetwork Ring\n{\n}", r"OMNeT\+\+ .* Write"),
+        ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', "QNE network. Write"),
+        (
+            "package a.b;\n// A ring\nimport c.*;\nnetwork Ring\n{\n}",
+            r"OMNeT\+\+ .* BSANode is no node.* longer_arm_km",
+        ),
         ("Topology: ( 2 Nodes, 1 Edges )\n", "is a BRITE topology. Convert"),
-        ("c A path\np sp 3 2\na 1 2 5\na 2 3 7\n", "is a DIMACS graph. Write"),
-        ('{"type": "LineString", "coordinates": []}', "geometry without features.* ogr2ogr"),
-        ('{"type": "Feature"}\n{"type": "Feature"}', "sequence of GeoJSON features.* ogr2ogr"),
-        ("<kml><Document/></kml>", "is a KML map.* ogr2ogr"),
-        ("<network><nodes/><links/></network>", "neither GraphML nor SNDlib"),
+        ("c A path\np sp 3 2\na 1 2 5\na 2 3 7\n", "is a DIMACS.* Write"),
+        ('{"type": "Feature"}\n{"type": "Feature"}', "sequence of features.* ogr2ogr"),
+        ("<kml><Document/></kml>", "has no lines"),
+        ("<network><nodes/><links/></network>", "neither GraphML, KML nor SNDlib"),
         (b"PK\x03\x04 opendocument.spreadsheet", "Save it as .xlsx or CSV"),
-        (b"\xfd7zXZ", "is a compressed archive"),
+        (b"\xfd7zXZ", "is an archive"),
         (b"links.csv".ljust(257, b"\0") + b"ustar\x0000", "is an archive"),
     ],
     ids=lambda value: str(value)[:20],
@@ -125,7 +127,6 @@ def test_gnpys_spans_add_up_to_their_length_and_loss(load):
     assert network.nodes == tuple("ABCD")
     loss_db = (network.length_km - 2) * 0.2 + 2 * 0.3
     assert network.attenuation_db_km == pytest.approx(loss_db / network.length_km)
-    assert "'Edfa elements'" in network.notes[0]
 
 
 def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
@@ -139,7 +140,7 @@ def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
     tree["connections"] += [cut, cut | {"to_node": "B"}]
     with pytest.raises(InputError, match="splits or joins at 'AD 2'"):
         load("lines.json", json.dumps(tree))
-    with pytest.raises(InputError, match="the type 'Cable' is none of Roadm"):
+    with pytest.raises(InputError, match="the type 'Cable' is not one of GNPy's"):
         load("lines.json", SHAPES["gnpy.json"].replace('"Fiber"', '"Cable"'))
 
 
@@ -152,29 +153,19 @@ def test_a_gnpy_line_between_transceivers_and_a_broken_one(load):
         ("A\tB 12.5\nB C\t15\n", "A|B|C"),
         ("New York\tBoston\t12.5\nBoston\tSan Jose\t15\n", "New York|Boston|San Jose"),
         ("Hub,+N East,+N 12.5\nHub,+N West,+N 15\n", "Hub,+N|East,+N|West,+N"),
-        ("3 2\nParis,TX Reno 12,5\nReno Rome,GA 15\n", "Paris,TX|Reno|Rome,GA"),
         ("Site 1,Site 2,12.5\nSite 2,Site 3,15\n", "Site 1|Site 2|Site 3"),
         (",0.0,1.0,2.0\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n", "0|1|2"),
         (";0,0;1,0;2,0\n0;0;12,5;0\n1;12,5;0;15\n2;0;15;0\n", "0|1|2"),
         ("Title,,,\n,,,\n,0.0,1.0,2.0\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n", "0|1|2"),
         ("nan 1.0 2.0 3.0\n1.0 0 12.5 0\n2.0 12.5 0 15\n3.0 0 15 0\n", "1|2|3"),
         ("0.0,1.0,2.0\n0,12.5,0\n12.5,0,15\n0,15,0\n", "0|1|2"),
-        (",0.0,1.0,2.0\n0.0,0,12.5,0\n1.0,12.5,0,15\n2.0,0,15,0\n", "0.0|1.0|2.0"),
+        (",0.0,1.0,2.0\n0.0,0,12.5,0\n1.0,12.5,0,15\n2.0,0,15,0\n", "0|1|2"),
     ],
 )
 def test_blanks_commas_in_names_and_labels_with_points(load, text, nodes):
     network = load("network.txt", text)
     assert ("|".join(network.nodes), network.length_km.tolist()) == (nodes, [12.5, 15])
     assert not network.warnings
-
-
-def test_only_a_matrix_that_is_now_read_otherwise_is_revised(load):
-    text = ",0,1,2\n0,0,12.5,0\n1,12.5,0,15\n2,0,15,0\n"
-    assert "topology.revision" not in load("matrix.csv", text).origin
-    assert load("matrix.csv", text.replace(",1,", ",1.0,")).origin["topology.revision"] == 1
-    floats = "A,B,C\n0.0,5.0,0.0\n5.0,0.0,6.0\n0.0,6.0,0.0\n"
-    assert "topology.revision" not in load("matrix.csv", floats).origin
-    assert "if it holds labels" in load("matrix.csv", "0" + text).warnings[0]
 
 
 @pytest.mark.parametrize("key", ["fibre", "properties"])
@@ -192,27 +183,17 @@ def test_the_trivial_graph_format_is_no_list_of_links(load):
 
 @pytest.mark.parametrize("key", ["distance", "km"])
 @pytest.mark.parametrize("name", ["nested.json", "nested.gml"])
-def test_the_warning_on_a_nested_length_names_the_key_that_reads_it(load, name, key):
+def test_the_refusal_of_a_nested_length_names_the_key_that_reads_it(load, name, key):
     graph = nx.Graph([("a", "b", {"cchannel": {key: 9}, "qchannel": {key: 12.5}})])
     graph.add_nodes_from([("a", {"lat": 1, "lon": 1}), ("b", {"lat": 1, "lon": 1.1})])
     as_json = json.dumps(nx.node_link_data(graph, edges="edges"))
     text = as_json if name.endswith("json") else "\n".join(nx.generate_gml(graph))
-    (warning,) = load(name, text).warnings
-    network = load(name, text, length_attribute=warning.partition("length_attribute=")[2])
+    with pytest.raises(InputError) as refusal:
+        load(name, text)
+    network = load(
+        name, text, length_attribute=re.search("attribute=(.*?),", str(refusal.value))[1]
+    )
     assert (network.length_km.tolist(), network.warnings) == ([12.5], ())
-
-
-@pytest.mark.parametrize(
-    "tree",
-    [
-        {"vendor:net": {"links": [{"from": "a", "to": "b", "km": 1}]}},
-        {"connections": [{"from": "a", "to": "b", "km": 1}]},
-        {"routers": [{"id": "c"}], "links": [{"from": "a", "to": "b", "km": 1}]},
-    ],
-)
-def test_json_of_no_known_dialect_gets_a_warning(load, tree):
-    (warning,) = load("unknown.json", json.dumps(tree)).warnings
-    assert f"no known dialect is laid out under '{next(iter(tree))}'" in warning
 
 
 def test_gnpys_newer_json_gives_the_same_network(load):
@@ -228,6 +209,16 @@ def test_gnpys_newer_json_gives_the_same_network(load):
     older = load("older.json", SHAPES["gnpy.json"])
     newer = load("newer.json", json.dumps({"gnpy-network-topology:topology": tree}))
     assert newer.fingerprint() == older.fingerprint()
-    assert [each.origin.get("topology.revision") for each in (older, newer)] == [None, 1]
-    with pytest.raises(InputError, match="a second network"):
+    with pytest.raises(InputError, match="more than one network"):
         load("two.json", json.dumps({"before": tree, "after": tree}))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("links.csv", "red;source;sede_1;sede_2;km\nnorte;survey;a;b;21,5\n"),
+        ("links.json", '{"tramos": [{"sede_1": "a", "sede_2": "b", "km": 21.5}]}'),
+    ],
+)
+def test_a_key_names_the_ends(load, name, text):
+    assert lengths(load(name, text, ends=["sede_1", "sede_2"])) == {("a", "b"): 21.5}

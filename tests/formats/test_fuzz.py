@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from qnexp import InputError
-from tests.network.readers.samples import SAMPLES
-from tests.network.readers.shapes import SHAPES
+from tests.formats.samples import SAMPLES
+from tests.formats.shapes import SHAPES
 
 SEEDS = SAMPLES | SHAPES
 CASES = int(os.environ.get("QNEXP_FUZZ_CASES", "6"))

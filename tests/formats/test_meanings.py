@@ -7,8 +7,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from qnexp import InputError, TopoHub, from_networkx
-from tests.network.readers.samples import SAMPLES
+from qnexp import InputError, Network, TopoHub, from_networkx
+from tests.formats.samples import SAMPLES
 
 
 def as_table(graph):
@@ -62,6 +62,8 @@ def path(*links, **graph_values):
         ({"length": "500m", "loss": "0.0003 dB/m"}, {}, 0.5, 0.3),
         ({"length": 12000, "attenuation": 0.0003}, {"length_unit": "m"}, 12, 0.3),
         ({"length": 12000, "attenuation": 0.3}, {"length_unit": "metres"}, 12, 0.3),
+        ({"length": 2500, "loss_db_km": 0.01}, {"length_unit": "km"}, 2500, 0.01),
+        ({"km": 10, "packet_loss": 0.01, "osnr_db": 20}, {}, 10, 0.2),
         ({"length": 1, "weight": 25}, {"length_attribute": "Weight"}, 25, 0.2),
         ({"trench_m": 250}, {"length_attribute": "trench_m"}, 0.25, 0.2),
         ({"w": 10}, {"length_attribute": "w", "length_unit": "mi"}, 16.09344, 0.2),
@@ -76,16 +78,9 @@ def test_lengths_and_losses(build, values, settings, length_km, db_km):
 @pytest.mark.parametrize(
     ("values", "settings", "warning"),
     [
-        (
-            {"length": 12000, "attenuation": 0.0002},
-            {},
-            "0.0002 is no fibre's dB/km. These look like metres and dB/m",
-        ),
-        ({"length": 9000}, {}, "look like metres: if so, set topology.length_unit=m"),
-        ({"km": 5, "attenuation": 3.5}, {}, "call it loss_db"),
-        ({"km": 5, "loss": 3.5}, {}, "not read as a loss: 'loss'"),
         ({"km": 5, "count": 2}, {}, "call it channels"),
-        ({"weight": 25}, {}, "topology.length_attribute=weight"),
+        ({"weight": 25}, {"mean_link_km": 5}, "topology.length_attribute=weight"),
+        ({"km": 5}, {"detour": 2}, "topology.detour=2.0 has no effect"),
         ({"km": 5}, {"length_unit": "m"}, "topology.length_unit=m has no effect"),
         ({"km": 5, "fidelity": 0.4}, {}, "not entangled"),
     ],
@@ -99,12 +94,19 @@ def test_warnings_name_their_remedy(build, caplog, values, settings, warning):
 @pytest.mark.parametrize(
     ("values", "settings", "message"),
     [
+        ({"length": 12000, "attenuation": 0.0002}, {}, "topology.length_unit=m"),
+        ({"length": 9000}, {}, "topology.length_unit=m, or topology.length_unit=km"),
+        ({"length_m": 9000, "attenuation": 0.0002}, {}, "attenuation_db_m"),
+        ({"km": 5, "attenuation": 3.5}, {}, "no telecom fibre's dB/km.*loss_db"),
+        ({"km": 5, "loss": 3.5}, {}, "'loss' may be the links' loss.*loss_db.*attenuation_db_km"),
+        ({"km": 5, "perdida_db": 3.5}, {}, "'perdida_db' may be the links' loss"),
+        ({"weight": 25}, {}, "topology.length_attribute=weight"),
         ({"fidelity": 95}, {}, "fidelity is '?95.*from 0 to 1"),
         ({"fidelity": -0.1}, {}, "from 0 to 1"),
         ({"fidelity": "good"}, {}, "must be a number"),
         ({"length": "3 rods"}, {}, "is in 'rods'; use km, m, mi or ft"),
         ({"length": 250_000}, {}, "topology.length_unit=m"),
-        ({"km": 0.001, "loss_db": 5}, {}, "'A–B' loses 5,000 dB/km"),
+        ({"km": 0.001, "loss_db": 5}, {}, "loses 5,000 dB/km"),
         ({"km": 1}, {"length_attribute": "weight"}, "no link of .* has it; they have 'km'"),
         ({"km": 1}, {"length_unit": "rod"}, "length_unit=rod: must be km, m, mi or ft"),
     ],
@@ -116,7 +118,7 @@ def test_bad_values_are_refused(build, values, settings, message):
 
 def test_a_links_own_fidelity(build):
     assert build(path({"km": 1})).fidelity is None
-    network = build(path({"fidelity": 0.97}, {}, {"fidelity": "95%"}))
+    network = build(path({"fidelity": 0.97}, {}, {"fidelity": "95%"}), mean_link_km=1)
     np.testing.assert_array_equal(network.fidelity, [0.97, np.nan, 0.95])
 
 
@@ -141,9 +143,9 @@ def test_zeros_do_not_count_towards_the_median(build):
 
 def test_names_that_differ_in_case_stay_apart(build):
     network = build(nx.Graph([("East", "1-11", {"km": 1}), ("11-1", "east", {"km": 1})]))
-    assert "stay apart: 'East' and 'east'" in network.warnings[0]
+    assert "stay apart: 'East', 'east'" in network.warnings[0]
     assert "1-11" not in network.warnings[0]
-    assert "the network is in 2 parts" in network.warnings[1]
+    assert "the network is in several parts" in network.warnings[1]
 
 
 def test_a_dead_link_is_named_unless_it_is_rescaled(build):
@@ -165,26 +167,85 @@ def test_osmnxs_streets(build):
     )
     streets.add_edges_from([("a", "b", {"length": 450}), ("b", "a", {"length": 450}), ("b", "c")])
     network = build(streets)
-    assert network.length_km == pytest.approx([0.45, 111.2], abs=0.01)
+    assert network.length_km == pytest.approx([0.45, 1.5 * 111.195], abs=0.01)
     assert network.warnings == ()
     del streets.graph["created_with"]
-    assert "look like metres" in build(streets).warnings[0]
+    with pytest.raises(InputError, match="too long for km"):
+        build(streets)
     streets.graph["crs"] = "+proj=utm +zone=31 +datum=WGS84 +units=m"
-    assert build(streets).length_km[1] == pytest.approx(0.001)
+    assert build(streets, length_unit="m", detour=1).length_km[1] == pytest.approx(0.001)
 
 
 def test_nodes_that_only_relay(build):
     graph = path(*[{"km": 1}] * 4)
     roles = {"A": {"type": "City"}, "B": {"role": "Relay"}, "C": {"type": "Seacable Waypoint"}}
-    nx.set_node_attributes(graph, roles | {"D": {"role": "core", "type": "quantum_repeater"}})
+    nx.set_node_attributes(graph, roles | {"D": {"type": "quantum_repeater"}})
     network = build(graph)
     assert network.endpoints.tolist() == [0, 4]
     assert "only relays: 'B', 'C', 'D'" in network.notes[1]
 
 
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"role": "core"}, "the role 'core' is unknown"),
+        ({"role": "Trusted relay"}, "'B' is a trusted node.*give it the role repeater"),
+        ({"role": "repeater", "type": "TrustedNode"}, "'B' is a trusted node"),
+    ],
+)
+def test_unknown_and_trusted_roles_are_refused_until_they_are_replaced(values, message):
+    graph = path({"km": 1}, {"km": 1})
+    graph.nodes["B"].update(values)
+    with pytest.raises(InputError, match=message):
+        from_networkx(graph)
+    assert from_networkx(graph, hardware={"B": {"role": "repeater"}}).endpoints.tolist() == [0, 2]
+
+
+def test_passive_nodes_their_loss_and_costs(build):
+    graph = path(*[{"km": 30}] * 3, patch_loss_db=0.5)
+    stated = {"A": {"role": "end"}, "B": {"role": "Passive", "cost": "inf"}, "C": {"cost": 0}}
+    nx.set_node_attributes(graph, stated)
+    network = build(graph, repeater_spacing_km=20)
+    assert (np.flatnonzero(network.passive).tolist(), network.endpoints.tolist()) == (
+        [1],
+        [0, 2, 3],
+    )
+    assert network.cost.tolist() == [1, np.inf, 0, 1, 1, 1, 1]
+    assert (network.patch_loss_db, build(graph, patch_loss_db=0).patch_loss_db) == (0.5, 0)
+    stored = json.loads(json.dumps(network.node_link_data(), allow_nan=False))
+    for again in (Network.from_node_link_data(stored, {}), from_networkx(network.to_networkx())):
+        assert again.fingerprint() == network.fingerprint()
+
+
+def test_only_lengths_from_coordinates_get_a_detour(build):
+    graph = path({"km": 10}, {"weight": 1})
+    nx.set_node_attributes(graph, {name: {"lat": n, "lon": 0} for n, name in enumerate("ABC")})
+    network = build(graph)
+    assert network.length_km == pytest.approx([10, 1.5 * 111.195], abs=0.01)
+    assert "topology.detour=1.5 for 1 link" in network.notes[0]
+    assert from_networkx(network.to_networkx()).length_km.tolist() == network.length_km.tolist()
+
+
+def test_a_weight_beside_coordinates_is_asked_about(build):
+    graph = path({"weight": 140})
+    nx.set_node_attributes(graph, {name: {"lat": n, "lon": 0} for n, name in enumerate("AB")})
+    with pytest.raises(InputError, match=r"length_attribute=weight.*length_attribute=coordinates"):
+        build(graph)
+    assert build(graph, length_attribute="coordinates", detour=1).length_km == pytest.approx(
+        [111.195], abs=0.01
+    )
+
+
+def test_a_file_without_lengths_runs_only_with_a_mean(load):
+    with pytest.raises(InputError, match=r"neither a length nor coordinates.*mean_link_km"):
+        load("bare.csv", "source,target\na,b\n")
+    network = load("bare.csv", "source,target\na,b\n", mean_link_km=7)
+    assert (network.length_km.tolist(), network.warnings) == ([7], ())
+
+
 def test_roles_in_a_table_and_in_topohub(load):
     text = "source,target,source_role,target_role\nA,R,,repeater\nR,B,repeater,\n"
-    assert load("roles.csv", text).endpoints.tolist() == [0, 2]
+    assert load("roles.csv", text, mean_link_km=1).endpoints.tolist() == [0, 2]
     assert TopoHub(name="backbone/africa").build().relay_only.any()
     assert TopoHub().build().relay_only is None
 
@@ -205,14 +266,14 @@ def test_roles_in_a_table_and_in_topohub(load):
     ],
 )
 def test_a_group_is_a_node_only_if_a_link_ends_at_it(load, name, text):
-    network = load(name, text)
+    network = load(name, text, mean_link_km=1)
     assert (network.nodes, network.links.tolist()) == (("a", "b"), [[0, 1]])
 
 
 def test_declared_nodes_stay_apart_however_they_are_numbered(build):
     graph = nx.Graph([("1", "1.0")])
     graph.nodes["1"]["memories"] = 2
-    assert build(graph).nodes == ("1", "1.0")
+    assert build(graph, mean_link_km=1).nodes == ("1", "1.0")
 
 
 @pytest.mark.parametrize("name", ["sndlib.txt", "sndlib.xml"])

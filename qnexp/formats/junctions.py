@@ -1,0 +1,105 @@
+"""Finds where the lines of a fibre map join each other and the map's sites."""
+
+from bisect import bisect, insort
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
+from networkx.utils import UnionFind
+
+from qnexp.formats.geometry import Floats, distances_km, in_space
+
+REACH_KM = 0.1
+"""A line's end, or a site, joins any line that is this near."""
+_TOUCHING_KM = 0.001
+
+Stop = tuple[float, int]
+"""How far along its line a junction is, in km, and the junction's number."""
+
+
+def stops_along(
+    lines: Sequence[Floats], sites: Floats, tied: Mapping[int, int], are_degrees: bool
+) -> list[list[Stop]]:
+    """The junctions along each line, with its two ends.
+
+    Points are numbered with the sites first, and then each line's first and last tip. A junction
+    has the lowest number of the points that meet at it, so it is a site's if one is there. Two
+    sites never become one. The lines whose tips are `tied` to sites join nothing by themselves.
+    """
+    first_tip = len(sites)
+    stops, junctions = [], UnionFind(range(first_tip + 2 * len(lines)))
+    site_at = {site: site for site in range(first_tip)}
+    # What short lines join already is not joined again, or those lines would lose their length.
+    nearby = UnionFind()
+
+    def join(one: int, other: int) -> None:
+        found = {site_at[root] for root in (junctions[one], junctions[other]) if root in site_at}
+        if len(found) < 2:
+            junctions.union(one, other)
+            nearby.union(one, other)
+            site_at.update((junctions[one], site) for site in found)
+
+    along = [
+        np.append(0, distances_km(line[:-1], line[1:], are_degrees).cumsum()) for line in lines
+    ]
+    for tip, kms in zip(range(first_tip, first_tip + 2 * len(lines), 2), along, strict=True):
+        stops.append([(0.0, tip), (float(kms[-1]), tip + 1)])
+        if kms[-1] < 2 * REACH_KM:
+            nearby.union(tip, tip + 1)
+    for tip, site in tied.items():
+        join(tip, site)
+    for gap_km, point, line, km in _contacts(lines, along, sites, are_degrees):
+        if point in tied or (point < first_tip and first_tip + 2 * line in tied):
+            continue
+        after = bisect(stops[line], (km,))
+        stop_km, other = min(
+            stops[line][max(after - 1, 0) : after + 1], key=lambda s: abs(s[0] - km)
+        )
+        if abs(stop_km - km) > REACH_KM:
+            insort(stops[line], (km, point))
+        elif gap_km + abs(stop_km - km) <= _TOUCHING_KM or nearby[point] != nearby[other]:
+            join(point, other)
+    numbers = {junctions[min(group)]: min(group) for group in list(junctions.to_sets())}
+    return [[(km, numbers[junctions[point]]) for km, point in line] for line in stops]
+
+
+def _contacts(
+    lines: Sequence[Floats], along: Sequence[Floats], sites: Floats, are_degrees: bool
+) -> Iterator[tuple[float, int, int, float]]:
+    """Each point near a line, nearest first: the gap, the point, the line, and how far along."""
+    from scipy.spatial import KDTree
+
+    points = np.vstack([sites, *(line[[0, -1]] for line in lines)])
+    starts, ends = np.vstack([line[:-1] for line in lines]), np.vstack([line[1:] for line in lines])
+    start_km, step_km = np.hstack([kms[:-1] for kms in along]), np.hstack(list(map(np.diff, along)))
+    line_of = np.arange(len(lines)).repeat([len(line) - 1 for line in lines])
+
+    def towards(origins: Floats, goals: Floats) -> Floats:
+        """The short way round the globe."""
+        return (goals - origins + 180) % 360 - 180 if are_degrees else goals - origins
+
+    steps, space = towards(starts, ends), in_space(points, are_degrees)
+    middles = in_space(starts + steps / 2, are_degrees)
+    found = KDTree(space).query_ball_point(middles, 0.55 * step_km + REACH_KM)
+    segment = np.arange(len(found)).repeat(list(map(len, found)))
+    point = np.fromiter(chain.from_iterable(found), np.int64)
+    # A map draws a segment straight in its own coordinates. Near the point, those are to scale.
+    scale = np.ones((len(point), 2))
+    scale[:, 0] = np.cos(np.radians(points[point, 1])) if are_degrees else 1
+    step, offset = steps[segment] * scale, towards(starts[segment], points[point]) * scale
+    share = ((step * offset).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-30)).clip(0, 1)
+    gap = distances_km(
+        starts[segment] + share[:, None] * steps[segment], points[point], are_degrees
+    )
+    line, km = line_of[segment], start_km[segment] + share * step_km[segment]
+    # A tip meets its own line only far from itself, as where a ring closes.
+    own_line, is_last = np.divmod(point - len(sites), 2)
+    own_km = np.where(is_last, np.array([kms[-1] for kms in along])[line], 0)
+    kept = (gap <= REACH_KM) & ((own_line != line) | (abs(km - own_km) > 3 * REACH_KM))
+    seen = set()
+    for contact in sorted(
+        zip(*(each[kept].tolist() for each in (gap, point, line, km)), strict=True)
+    ):
+        if contact[1:3] not in seen:
+            seen.add(contact[1:3])
+            yield contact
