@@ -1,7 +1,5 @@
 from .ceiling.capacity import capacity as capacity
 from .cli.evaluate import evaluate as evaluate
-from .cli.sensitivity import sensitivity as sensitivity
-from .cli.solve import solve as solve
 from .comparison.api import compare_runs as compare_runs
 from .comparison.plots import plot_heatmap as plot_heatmap
 from .comparison.plots import plot_load as plot_load
@@ -44,6 +42,7 @@ from .physics.netsquid import NetSquidPhysics as NetSquidPhysics
 from .physics.one_shot import OneShotPhysics as OneShotPhysics
 from .physics.repeater import RepeaterPhysics as RepeaterPhysics
 from .physics.table import TablePhysics as TablePhysics
+from .planning.planner import plan as plan
 from .routing.graph import Graph as Graph
 from .routing.path import Path as Path
 from .routing.path import Request as Request
@@ -75,6 +74,8 @@ from .simulation.slot import Job as Job
 from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
+from .studies.elasticity import sensitivity as sensitivity
+from .studies.solving import solve as solve
 from .supply.on_demand import OnDemand as OnDemand
 from .supply.reserved import ReservedPairs as ReservedPairs
 from .supply.stored import StoredPairs as StoredPairs
