@@ -1,19 +1,20 @@
 # @package _global_
-# A switch whose twelve users lie at unequal distances, and whose links each keep two pairs.
+# A switch with 24 users. Each link holds one pair, and requests come nearly as fast as they can be
+# matched, so it matters which are served together and which are left to wait.
 defaults:
   - override /topology: star
   - override /physics: repeater
   - override /pairs: stored
 
 topology:
-  leaves: 12
+  leaves: 24
 physics:
-  slot_us: 400
+  slot_us: 1000
   depolarizing_rate_hz: 5
 pairs:
-  buffer: 2
+  buffer: 1
   refresh: true
 arrivals:
-  rate: 4
-max_wait_slots: 5
-cooldown_slots: 5
+  rate: 10
+max_wait_slots: 3
+cooldown_slots: 3

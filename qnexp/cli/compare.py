@@ -1,90 +1,38 @@
-"""`qnexp compare DIR...`: means, intervals and paired differences of finished runs."""
+"""`qnexp compare DIR...`: which scheduler is better, from the finished runs."""
 
 import argparse
-import textwrap
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from qnexp.cli.terminal import command, new_directory
+from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.figures.formats import LOG_CHOICES, Format
+from qnexp.shell import new_directory
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="qnexp compare",
-        description="Compare the runs or trainings under the directories, pooling their seeds.",
-    )
-    parser.add_argument("directories", metavar="DIR", type=Path, nargs="+")
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, help="where to write (default: a new one in outputs/)"
-    )
-    parser.add_argument(
-        "--baseline",
-        metavar="SCHEDULER",
-        help="the scheduler that differences are taken from (default: the first by name)",
-    )
-    parser.add_argument(
-        "--metrics",
-        metavar="A,B",
-        action="append",
-        default=[],
-        help="entries of summary.json, a scheduler's statistics among them; * matches any text",
-    )
-    parser.add_argument(
-        "--warmup",
-        metavar="SLOTS",
-        type=int,
-        default=0,
-        help="leave the first slots out of the means",
-    )
-    parser.add_argument(
-        "--ceiling",
-        action="store_true",
-        help="draw the most that any scheduler could deliver, and give each one's share of it",
-    )
-    _add_looks(parser.add_argument_group("figures and tables"))
-    parser.add_argument(
-        "--wandb-mode",
-        choices=("auto", "online", "offline", "disabled"),
-        default="auto",
-        help="auto, the default, is online if you are logged in and otherwise offline",
-    )
-    parser.add_argument(
-        "--wandb-project", metavar="NAME", help="default: W&B's own setting, or else qnexp"
-    )
+    description = "Compare the runs or trainings under the directories, pooling their seeds."
+    parser = argparse.ArgumentParser("qnexp compare", description=description)
+    add, add_look = parser.add_argument, parser.add_argument_group("figures").add_argument
+    add_many = partial(add, action="append", default=[])
+    add("directories", metavar="DIR", type=Path, nargs="+")
+    add("--out", metavar="DIR", type=Path, help="where to write (default: a new one in outputs/)")
+    add("--baseline", metavar="SCHEDULER", help="default: the best built-in scheduler")
+    add_many("--metrics", metavar="A,B", help="entries of summary.json; * matches any text")
+    add("--warmup", metavar="SLOTS", type=int, default=0, help="leave the first slots out")
+    add("--ceiling", action="store_true", help="add the most that any scheduler could deliver")
+    add_many("--label", metavar="NAME=TEXT", help="rename a key, metric, scheduler or value")
+    add_many("--order", metavar="A,B", help="schedulers or values that come first")
+    modes = "auto", "online", "offline", "disabled"
+    add("--wandb-mode", choices=modes, default="auto", help="as wandb.mode for a run")
+    add("--wandb-project", metavar="NAME", help="as wandb.project for a run")
+    add_look("--x", metavar="KEY", help="the setting to draw against (default: each swept number)")
+    add_look("--y", metavar="KEY", help="a second setting, for a heatmap")
+    add_look("--series", choices=("flows", "classes"), help="draw these instead of the schedulers")
+    add_look("--width", help="one-column, two-column, or inches")
+    add_look("--height", metavar="INCHES", type=float, help="of the sweeps and heatmaps")
+    add_look("--log", choices=LOG_CHOICES, default="auto", help="which axes are logarithmic")
     return parser
-
-
-def _add_looks(group: Any) -> None:
-    group.add_argument(
-        "--x", metavar="KEY", help="the setting to draw against (default: each swept number)"
-    )
-    group.add_argument("--y", metavar="KEY", help="a second setting, for a heatmap")
-    group.add_argument(
-        "--series",
-        choices=("flows", "classes"),
-        help="draw these as the series of each panel, instead of the schedulers",
-    )
-    group.add_argument("--width", help="one-column, two-column, or inches")
-    group.add_argument("--height", metavar="INCHES", type=float, help="of the sweeps and heatmaps")
-    group.add_argument(
-        "--log", choices=LOG_CHOICES, default="auto", help="which axes are logarithmic"
-    )
-    group.add_argument(
-        "--label",
-        metavar="NAME=TEXT",
-        action="append",
-        default=[],
-        help="your own label for a key, metric, scheduler or value; may be repeated",
-    )
-    group.add_argument(
-        "--order",
-        metavar="A,B",
-        action="append",
-        default=[],
-        help="schedulers or values that come first",
-    )
 
 
 def _label(argument: str) -> tuple[str, str]:
@@ -99,42 +47,24 @@ def _label(argument: str) -> tuple[str, str]:
     return name, text
 
 
-def _compare(arguments: argparse.Namespace) -> None:
-    # Late, so that --help and typos answer at once.
-    from qnexp.comparison.api import load_comparison
-    from qnexp.comparison.comparison import Options, listed
-    from qnexp.comparison.page import PAGE, terminal_width
-    from qnexp.comparison.report import comparison_folder, publish
-    from qnexp.comparison.tables import ResultTables
-    from qnexp.figures.labels import Wording
-    from qnexp.tracking.tracker import Wandb
-
-    folder = comparison_folder(arguments.out or new_directory("comparison"))
-    options = Options(
-        baseline=arguments.baseline,
-        metrics=listed(",".join(arguments.metrics)),
-        warmup_slots=arguments.warmup,
-        ceiling=arguments.ceiling,
-        wording=Wording.of(dict(map(_label, arguments.label)), listed(",".join(arguments.order))),
-        x=arguments.x,
-        y=arguments.y,
-        form=Format(arguments.width, arguments.height, arguments.log),
-        series=arguments.series,
-    )
-    comparison = load_comparison(arguments.directories, options)
-    tables, width = ResultTables(comparison), terminal_width()
-    texts = [each.text(width) for each in [*tables.of(comparison.shown_metrics), *tables.by_part()]]
-    if verdict := tables.ranking()[0]:
-        texts.append(textwrap.fill(verdict, width) if width else verdict)
-    print("\n\n".join([*texts, ""]), end="", flush=True)
-    wandb = Wandb(mode=arguments.wandb_mode, project=arguments.wandb_project)
-    url = publish(comparison, folder, wandb)
-    print(f"Report: {folder.path / PAGE}")
-    if url:
-        print(f"W&B: {url}")
-
-
 def main() -> None:
-    arguments = _parser().parse_args()
-    with command():
-        _compare(arguments)
+    flags = _parser().parse_args()
+    with command():  # The imports are late, so that --help and typos answer at once.
+        from qnexp.comparison.api import load_comparison
+        from qnexp.comparison.comparison import Options
+        from qnexp.comparison.metrics import listed
+        from qnexp.comparison.page import PAGE, for_terminal
+        from qnexp.comparison.report import comparison_folder, publish
+        from qnexp.comparison.tables import ResultTables
+        from qnexp.figures.labels import Wording
+        from qnexp.tracking.tracker import Wandb
+
+        folder = comparison_folder(flags.out or new_directory("comparison"))
+        wording = Wording.of(dict(map(_label, flags.label)), listed(",".join(flags.order)))
+        measured = flags.baseline, listed(",".join(flags.metrics)), flags.warmup, flags.ceiling
+        drawn = flags.x, flags.y, Format(flags.width, flags.height, flags.log), flags.series
+        comparison = load_comparison(flags.directories, Options(*measured, wording, *drawn))
+        tables = ResultTables(comparison)
+        print(for_terminal(*tables.verdict(), tables.overview(), *tables.by_series()), flush=True)
+        url = publish(comparison, folder, Wandb(mode=flags.wandb_mode, project=flags.wandb_project))
+        print(f"Report: {folder.path / PAGE}" + (f"\nW&B: {url}" if url else ""))

@@ -9,13 +9,16 @@ from typing import Any, Literal
 
 import polars as pl
 
-from qnexp.comparison.comparison import Comparison, Options, as_frame, listed, named_metrics
+from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
+from qnexp.comparison.comparison import Comparison, Options
+from qnexp.comparison.frame import as_frame
+from qnexp.comparison.metrics import MetricFunction, listed, named_metrics
 from qnexp.comparison.pooling import find_runs
-from qnexp.comparison.runs import CEILING_SHARE, Ceilings, MetricFunction, read_run
+from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import did_you_mean, printable
+from qnexp.messages import did_you_mean, printable
 from qnexp.runs.result import Result
 from qnexp.tracking.tracker import Wandb
 
@@ -48,12 +51,12 @@ def compare_runs(
 
     The keywords are the flags of `qnexp compare`. Replicates are runs that differ only in `seed`,
     `topology.seed` and `ppo.seed`. Copies of a run count once, and so do topology seeds that give
-    the same network. Hidden directories are ignored. Checkpoints that were trained alike are
-    replicates too, unless qnexp 0.2.0 or earlier wrote them, which recorded no training.
+    the same network. Hidden and superseded runs are ignored. Checkpoints that were trained alike
+    are replicates too, unless qnexp 0.2.0 or earlier wrote them, which recorded no training.
 
     Args:
         directories: Results, directories that hold runs or trainings, or lists of them.
-        baseline: The scheduler that differences are taken from; by default the first by name.
+        baseline: The scheduler that differences are taken from; by default the best built-in one.
         metrics: Names from the summary, in which `*` matches any text; functions from a `Result`
             to a number; or mappings from a name to such a function. By default the frame has the
             main figures of the summary, each cause that occurred, each class, the stored pairs,
@@ -91,6 +94,7 @@ def compare_runs(
         an option gets no column. The others are:
 
         - `runs`, the number of replicates, and `queue_growing`, in how many the queue kept growing.
+          A row with such a run has no delays.
         - `METRIC` and `METRIC_ci95`, the mean and half the width of its 95% interval. A metric
           that is named like another column becomes `summary.METRIC`.
         - `baseline` and `pairs`, the scheduler that is subtracted, and the number of draws of

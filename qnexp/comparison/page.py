@@ -21,7 +21,7 @@ PAGE = "report.html"
 MISSING = "–"
 ARTICLE_INCHES = 4.77
 """The width of the text in LaTeX's article class."""
-_LATEX_CHARACTERS_PER_INCH = 16.5
+_LATEX_CHARACTERS_PER_INCH = 16
 _LATEX_LINES = 44
 _NARROWEST_NAME = 8
 _ROUNDING_NOISE = 1e-11
@@ -118,18 +118,12 @@ def terminal_width() -> int | None:
     return shutil.get_terminal_size((0, 0)).columns or None
 
 
-def plus_minus(mean: float | None, ci95: float | None, decimals: int, signed: bool = False) -> str:
-    """A mean and the half-width of its interval, which is rounded up so that it never reads 0.
-
-    >>> plus_minus(-1234.56, 0.01, decimals=1), plus_minus(3, None, decimals=0, signed=True)
-    ('−1,234.6 ± 0.1', '+3')
-    """
-    if mean is None:
-        return MISSING
-    text = _fixed(mean, decimals, signed)
-    if ci95 is None:
-        return text
-    return f"{text} ± {_fixed(math.ceil(round(ci95 * 10**decimals, 6)) / 10**decimals, decimals)}"
+def for_terminal(*parts: str | Table) -> str:
+    """Sentences and tables, fitted to the terminal."""
+    width = terminal_width()
+    fill = textwrap.TextWrapper(width or 10**6, break_long_words=False, break_on_hyphens=False).fill
+    lines = (f"\n{p.text(width)}\n" if isinstance(p, Table) else fill(p) for p in parts)
+    return "\n".join(lines).lstrip("\n")
 
 
 def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
@@ -149,6 +143,19 @@ def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
     if ci95 is None:
         return text
     return f"{text.rstrip('0').rstrip('.') if '.' in text else text} ± 0"
+
+
+def percent(share: float | None, ci95: float | None = None, signed: bool = False) -> str:
+    """
+    >>> percent(0.3912, 0.171), percent(0.0071), percent(-1.234, signed=True)
+    ('39% ± 17%', '0.71%', '−123%')
+    """
+    if share is None:
+        return MISSING
+    if ci95 is not None:
+        return suited(100 * share, 100 * ci95, signed).replace(" ±", "% ±") + "%"
+    decimals = max(0, 1 - math.floor(math.log10(abs(100 * share) or 10)))
+    return f"{_fixed(100 * share, decimals, signed)}%"
 
 
 def _fixed(value: float, decimals: int, signed: bool = False) -> str:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 import polars as pl
 
 from qnexp.comparison.api import Directory, Runs, compare_runs
-from qnexp.comparison.comparison import check_series, listed, named_metrics
-from qnexp.comparison.runs import MetricFunction
+from qnexp.comparison.comparison import Options
+from qnexp.comparison.metrics import MetricFunction, listed, named_metrics
 from qnexp.errors import InputError
 from qnexp.figures import heatmap, sweep
 from qnexp.figures.charts import Axes
@@ -22,7 +22,7 @@ from qnexp.figures.style import drawing_on
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology, as_network
 from qnexp.runs.directory import load_run
-from qnexp.runs.pictures import flow_sites, link_use, queue_in
+from qnexp.runs.pictures import link_use, queue_in
 from qnexp.runs.result import Result
 
 _OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
@@ -125,8 +125,9 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """The picture in a run's load.png: each link's use, and the busiest by name.
 
     A link's use is the mean share of its channels that carried a path. Under duplex both
-    directions count as channels. A fibre that repeaters split is named once, by its two ends. Of
-    more than 20,000 links, the busiest are drawn.
+    directions count as channels. A fibre that repeaters split is named once, by its two ends. Under
+    flows, each is listed with the flows that share it and the pairs that came through it. Of more
+    than 20,000 links, the busiest are drawn.
 
     Args:
         result: A `Result`, or a run's directory.
@@ -136,7 +137,7 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """
     run = _opened(result)
     with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_use(axes, run.network, link_use(run), flow_sites(run))
+        plot_use(axes, run.network, link_use(run))
     return axes
 
 
@@ -165,7 +166,7 @@ def _means(
     runs: Any, metric: str | MetricFunction, labels: Any, order: Any, series: Any = None
 ) -> tuple[Means, str]:
     """With the metric's name."""
-    check_series(series)
+    Options(series=series)  # Checks it.
     name = named_metrics([metric])[0][0]
     if not isinstance(runs, pl.DataFrame):
         wanted = metric if callable(metric) else re.sub("_diff(_relative)?$", "", name)

@@ -1,97 +1,32 @@
 """What a comparison keeps of each run: its metrics, after a warm-up and beside its ceiling."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from qnexp.comparison.ceilings import CEILING_SHARE as CEILING_SHARE
+from qnexp.comparison.ceilings import LEAST_FLOW
+from qnexp.comparison.ceilings import Ceilings as Ceilings
+from qnexp.comparison.metrics import PER_FLOW, MetricFunction
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.figures.spelling import choices, is_scheduler_key, printable
-from qnexp.identity import REPLICATE_KEYS, digest
-from qnexp.identity.description import kind_behind
+from qnexp.identity import REPLICATE_KEYS
 from qnexp.runs.directory import SUMMARY, load_run
 from qnexp.runs.record import config_of
 from qnexp.runs.result import Result
-from qnexp.simulation.metrics import FLOW_FIGURES, delivery, node_pairs, summarize
+from qnexp.simulation.catalog import METRICS
+from qnexp.simulation.metrics import delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
-
-if TYPE_CHECKING:
-    from qnexp.ceiling.capacity import Capacity
-
-METRICS = (
-    *("succeeded", "success_ratio", "mean_delay_us", "p95_delay_us", "mean_fidelity"),
-    *("capacity_utilization", "handling_rate", "jain_fairness", "longest_wait_slots"),
-    "scheduling_ms_per_slot",
-)
-"""Every run has these."""
-PAPER_METRICS = ("succeeded", "mean_delay_us", "capacity_utilization", "handling_rate")
-TRAINING_METRICS = ("held_out_pairs_per_slot", "held_out_reward", "reward")
-CEILING_SHARE = "ceiling_share"
-PER_FLOW = ("pairs_per_s", "key_bits_per_s", "mean_fidelity", "qber")
-"""What is kept of each flow that lasts, as `flow.A–B.METRIC`."""
-LEAST_FLOW = "min_flow_pairs_per_s"
-"""Only runs of flows have it, and it is None if the flows change."""
-
-_WHERE_THEY_APPLY = (
-    *("successes_per_slot", CEILING_SHARE, "value_ratio", "pairs_per_s", "secret_bits_per_s"),
-    *("pairs_made", "pairs_used", "pairs_expired", "pairs_lost", "pairs_left"),
-    *("mean_pair_age_slots", "mean_stock", "pairs_per_slot", "key_bits_per_s", "qber"),
-)
-_RATES = ("_per_s", "_per_slot")
-_MOST_USUAL_FLOWS = 16
 
 _DELAY_BINS_PER_DECADE = 200
 _SHORTEST_DELAY_US = 1e-3
-
-Values = Mapping[str, float | None]
-MetricFunction = Callable[[Result], float | None]
-
-
-def usual_metrics(runs: Sequence[Values]) -> list[str]:
-    """With the classes, the causes that occurred, and a few flows that all runs share."""
-    present = dict.fromkeys(name for run in runs for name in run)
-    causes = [name for name in present if name.startswith("cause.")]
-    flows = [name for name in present if name.startswith("flow.")]
-    shared = all(name in run for run in runs for name in flows)
-    return [
-        *(name for name in (*METRICS, *_WHERE_THEY_APPLY, *TRAINING_METRICS) if name in present),
-        *(name for name in FLOW_FIGURES if any(run.get(name) is not None for run in runs)),
-        *(name for name in causes if any(run.get(name) for run in runs)),
-        *(name for name in present if name.startswith("class.")),
-        *(flows if shared and len(flows) <= _MOST_USUAL_FLOWS * len(PER_FLOW) else ()),
-    ]
-
-
-def headline_metrics(runs: Sequence[Values]) -> Sequence[str]:
-    """Those that tables and figures show unless the user chooses."""
-    if "succeeded" not in runs[0]:
-        return [name for name in TRAINING_METRICS if all(name in run for run in runs)][:2]
-    if not all(LEAST_FLOW in run for run in runs):
-        return PAPER_METRICS
-    if all(run[LEAST_FLOW] is not None for run in runs):
-        return "pairs_per_s", LEAST_FLOW, "key_bits_per_s", "min_flow_key_bits_per_s"
-    return "pairs_per_slot", "success_ratio", "key_bits_per_s", "capacity_utilization"
-
-
-def chosen_metrics(wanted: Sequence[str], runs: Sequence[Values]) -> list[str]:
-    """A name may hold `*`, as in `class.*.success_ratio`."""
-    present = list(dict.fromkeys(name for run in runs for name in run))
-    chosen = []
-    for pattern in wanted:
-        matches = [name for name in present if "*" in pattern and fnmatchcase(name, pattern)]
-        if pattern not in present and not matches:
-            problem = "no run has a number of that name"
-            raise InputError(f"metric {pattern!r}: {problem}; {choices(pattern, present)}")
-        chosen += [pattern] if pattern in present else matches
-    return list(dict.fromkeys(chosen))
 
 
 class Recorded(NamedTuple):
@@ -113,6 +48,8 @@ class Replicate(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredRun:
+    kind: str
+    """A key of the catalogue's `HEADLINES`, or `training`."""
     recorded: Recorded
     replicate: Replicate
     metrics: dict[str, float | None]
@@ -125,14 +62,9 @@ class StoredRun:
     directory: Path | None = None
 
     @property
-    def is_training(self) -> bool:
-        """A training is kept like a run: its last scores are its metrics, its curve its windows."""
-        return "steps" in self.windows.columns
-
-    @property
     def draw(self) -> tuple[object, ...]:
         """What it shares with the runs that it can be paired with."""
-        return self.replicate if self.is_training else self.replicate[:2]
+        return self.replicate if self.kind == "training" else self.replicate[:2]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -147,7 +79,7 @@ class RefusedError(InputError):
 def read_run(
     source: Path | Result,
     warmup_slots: int = 0,
-    ceilings: "Ceilings | None" = None,
+    ceilings: Ceilings | None = None,
     functions: Mapping[str, MetricFunction] | None = None,
 ) -> StoredRun:
     result = source if isinstance(source, Result) else load_run(source)
@@ -161,15 +93,15 @@ def read_run(
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
         if warmup_slots:
-            figures, tables = after_warmup(result, warmup_slots)
+            figures, tables = _after_warmup(result, warmup_slots)
             # A class may have arrived in the warm-up alone.
             whole = {name: each for name, each in whole.items() if not name.startswith("class.")}
         else:
-            figures = per_slot(tables, summary["slots"]) | whole
-        if summary.get(LEAST_FLOW) is not None:
-            figures |= _by_flow(tables, _seconds(result, warmup_slots))
+            figures = _per_slot(tables, summary["slots"]) | whole
+            figures |= {} if summary.get(LEAST_FLOW) is None else _by_flow(tables, result.seconds)
         metrics = _numbers(whole | figures)
         run = StoredRun(
+            kind=summary["kind"],
             recorded=Recorded(
                 {key: settings[key] for key in settings if key not in REPLICATE_KEYS},
                 made.kinds,
@@ -207,14 +139,9 @@ def _measured(name: str, function: MetricFunction, result: Result) -> float | No
 def _by_flow(tables: Tables, seconds: float) -> dict[str, float | None]:
     return {
         f"flow.{row['source']}–{row['destination']}.{metric}": row[metric]
-        for row in node_pairs(tables.requests, seconds).iter_rows(named=True)
+        for row in node_pairs(tables, seconds).iter_rows(named=True)
         for metric in PER_FLOW
     }
-
-
-def _seconds(result: Result, warmup_slots: int) -> float:
-    slot_us: float = result.settings.get("physics.slot_us", math.nan)
-    return (int(result.summary["slots"]) - warmup_slots) * slot_us * 1e-6
 
 
 @contextmanager
@@ -239,14 +166,9 @@ def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
         for name, value in summary.items()
         if value is None or (isinstance(value, int | float) and math.isfinite(value))
     }
-    for name in METRICS:
-        if name not in numbers:
-            raise ValueError(
-                f"{name} in {SUMMARY} is {'not a number' if name in summary else 'missing'}"
-            )
-    return {
-        name: value for name, value in numbers.items() if name not in ("format_version", "hint")
-    }
+    for name in summary.keys() & METRICS.keys() - numbers.keys():
+        raise ValueError(f"{name} in {SUMMARY} is not a number")
+    return {name: numbers[name] for name in numbers if name not in ("format_version", "hint")}
 
 
 def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
@@ -262,26 +184,28 @@ def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
     )
 
 
-def after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
-    """The figures that follow from the tables, and those tables: the later slots, and the
-    requests that arrived in them. A cooldown counts for those requests, but not for rates."""
+def _after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
+    """The figures that follow from the tables, and those tables: the later slots, and the requests
+    and jobs that arrived in them. A cooldown counts for those requests, but not for rates."""
     if slots >= (length := result.summary["slots"]):
         raise RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
-    whole, later, counted = result.tables, pl.col("slot") >= slots, length - slots
-    tables = Tables(
-        whole.requests.filter(pl.col("arrival_slot") >= slots),
-        whole.paths.filter(later),
-        whole.slots.filter(later).with_columns(pl.col("slot") - slots),
+    whole, later, counted = result.tables, pl.col("arrival_slot") >= slots, length - slots
+    tables = whole._replace(
+        requests=whole.requests.filter(later),
+        jobs=whole.jobs.filter(later),
+        slots=whole.slots.with_columns(pl.col("slot") - slots).filter(pl.col("slot") >= 0),
     )
-    seconds, lasting = _seconds(result, slots), result.summary.get(LEAST_FLOW) is not None
+    seconds, lasting = result.seconds * counted / length, result.summary.get(LEAST_FLOW) is not None
     figures = summarize(tables, result.network, result.settings["queue_limit"], counted)
-    figures |= delivery(tables.requests, seconds, lasting) | per_slot(tables, counted)
+    figures |= delivery(tables, seconds) | _per_slot(tables, counted)
     # In overload the later slots serve earlier requests, and that is still throughput.
-    rates = delivery(_delivered_from(slots, whole), seconds, slots=counted)
-    return figures | {name: rates[name] for name in rates if name.endswith(_RATES)}, tables
+    served = _delivered_from(slots, whole)
+    rates = delivery(served, seconds, lasting, counted)
+    figures |= {k: rates[k] for k in rates if k.endswith(("_per_s", "_per_slot", "rate_fairness"))}
+    return figures | (_by_flow(served, seconds) if lasting else {}), tables
 
 
-def per_slot(tables: Tables, slots: int) -> dict[str, Any]:
+def _per_slot(tables: Tables, slots: int) -> dict[str, Any]:
     """Means that the summary lacks, over the slots before the cooldown."""
     columns = {"successes_per_slot": "succeeded", "mean_queue": "queued", "mean_stock": "stock"}
     present = tables.slots.collect_schema()
@@ -289,97 +213,16 @@ def per_slot(tables: Tables, slots: int) -> dict[str, Any]:
     return tables.slots.filter(pl.col("slot") < slots).select(**means).collect().row(0, named=True)
 
 
-def _delivered_from(slot: int, whole: Tables) -> pl.LazyFrame:
-    """The requests that were still open then, without the pairs that they already had."""
-    requests = whole.requests.filter(pl.col("end_slot") >= slot)
-    if "secret_bits" not in requests.collect_schema():  # Each needs just one pair.
-        return requests
+def _delivered_from(slot: int, whole: Tables) -> Tables:
+    """With the requests that were still open then, without the pairs that they already had."""
+    requests, delivered = (
+        whole.requests.filter(pl.col("end_slot") >= slot),
+        pl.col("pairs_delivered"),
+    )
     won = whole.paths.filter("success").group_by("request")
     counts = won.agg(had=(pl.col("slot") < slot).sum(), paths=pl.len())
-    delivered = pl.col("pairs_delivered")
     # A path that streams delivers several pairs, and the tables do not say how many in which slot.
     had = (pl.col("had") * (delivered / pl.col("paths")).clip(1)).round().fill_null(0)
     least = pl.col("cooldown_pairs") if "cooldown_pairs" in requests.collect_schema() else 0
     later = (delivered - had.cast(pl.Int64)).clip(least)
-    return requests.join(counts, "request", "left").with_columns(
-        pairs_delivered=later,
-        secret_bits=pl.col("secret_bits") * (later - least) / (delivered - least).clip(1),
-    )
-
-
-class Ceilings:
-    """Solves each scenario once for each network, whatever the schedulers and seeds."""
-
-    def __init__(self, warmup_slots: int) -> None:
-        self._warmup_slots = warmup_slots
-        self.notes: dict[str, str] = {}
-        """Why some are missing or loose."""
-        self._known: dict[str, Any] = {}
-
-    def beside(self, result: Result, network: str, metrics: Values) -> dict[str, float | None]:
-        """The run's share of its ceiling, and the ceiling in the units of each metric it bounds."""
-        if (found := self._capacity(result, network)) is None:
-            return {CEILING_SHARE: None}
-        if LEAST_FLOW in result.summary:
-            bounds = {name: most for name, most in found._asdict().items() if name in metrics}
-            measure = "pairs_per_s"
-        else:
-            bounds, measure = _of_requests(result, found, metrics), "successes_per_slot"
-        share = (metrics[measure] or 0) / bounds[measure] if bounds[measure] else None
-        return {CEILING_SHARE: share} | {f"{name}_ceiling": most for name, most in bounds.items()}
-
-    def _capacity(self, result: Result, network: str) -> Any:
-        from qnexp.ceiling.capacity import ceiling_of  # Loads the solver.
-
-        scenario = {k: v for k, v in result.settings.items() if not is_scheduler_key(k)}
-        key = digest([scenario if _seed_decides(result) else scenario | {"seed": None}, network])
-        if key not in self._known:
-            try:
-                if self._warmup_slots and _follows_a_timetable(result):
-                    raise InputError(
-                        "that of a trace or an outage schedule holds for the whole run alone, "
-                        "so it cannot go with a warm-up"
-                    )
-                self._known[key] = capacity = ceiling_of(result)
-                notes = [f"ceiling: {note}" for note in capacity.notes]
-            except InputError as error:
-                self._known[key], notes = None, [f"some runs get no ceiling: {error}"]
-            for note in map(printable, notes):  # What follows a semicolon can differ by seed.
-                self.notes.setdefault(note.partition(";")[0], note)
-        return self._known[key]
-
-
-def _of_requests(result: Result, found: "Capacity", metrics: Values) -> dict[str, float | None]:
-    most, rate, slots = found.successes_per_slot, found.requests_per_slot, metrics["slots"] or 1
-    # Requests can also succeed in the cooldown.
-    outcomes = min(most * (1 + result.settings.get("cooldown_slots", 0) / slots), rate)
-    bounds: dict[str, float | None] = {
-        "successes_per_slot": most,
-        "succeeded": outcomes * slots,
-        "success_ratio": outcomes / rate if rate else None,
-    }
-    if "pairs_per_s" in metrics and "physics.slot_us" in result.settings:
-        # With needs, one success can be several pairs.
-        single = not any(name.startswith("class.") for name in result.summary)
-        bounds["pairs_per_s"] = most / result.settings["physics.slot_us"] * 1e6 if single else None
-        bounds["pairs_per_slot"] = most if single else None
-    return bounds
-
-
-def _arrivals(result: Result) -> str:
-    return kind_behind("arrivals", result.settings.get("arrivals"), result.provenance.kinds)
-
-
-def _seed_decides(result: Result) -> bool:
-    """Whether the ceiling is that of the run's own requests, and those are random."""
-    if _arrivals(result) == "flows":
-        return not any(
-            result.settings.get(f"arrivals.{key}") for key in ("between", "sites", "path")
-        )
-    return "arrivals.code" in result.settings
-
-
-def _follows_a_timetable(result: Result) -> bool:
-    changing_flows = result.summary.get(LEAST_FLOW, 0) is None
-    from_a_file = changing_flows and result.settings.get("arrivals.path")
-    return _arrivals(result) == "trace" or bool(from_a_file or result.settings.get("dynamics.path"))
+    return whole._replace(requests=requests.join(counts, "request", "left").with_columns(later))

@@ -1,25 +1,15 @@
 """A comparison as tables for people."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from statistics import fmean
+from collections.abc import Sequence
 
 from qnexp.comparison.comparison import Comparison
-from qnexp.comparison.experiments import (
-    Difference,
-    Experiment,
-    Place,
-    is_lower_better,
-    is_significant,
-)
-from qnexp.comparison.intervals import Estimate
-from qnexp.comparison.page import MISSING, Table, suited
-from qnexp.figures.labels import GROWING, in_a_sentence, split_unit
+from qnexp.comparison.experiments import Experiment, is_significant
+from qnexp.comparison.page import MISSING, Table, percent, suited
+from qnexp.comparison.verdict import outcome, verdict
+from qnexp.figures.labels import GROWING, split_unit
 from qnexp.figures.means import PARTS, Means, part_names
 from qnexp.figures.spelling import shown, spelled
-
-_MARK_EXPLAINED = "* is significant at 5% after Holm's correction"
 
 
 class ResultTables:
@@ -27,39 +17,101 @@ class ResultTables:
 
     def __init__(self, comparison: Comparison, means: Means | None = None) -> None:
         self._comparison, self._wording = comparison, comparison.options.wording
-        keys = comparison.scenario_keys
-        self._header = [*keys, "scheduler"]
-        self._names = {
-            each: [*(shown(each.settings, key) or MISSING for key in keys), each.scheduler]
-            for each in comparison.experiments
-        }
-        if means:
-            self._header = [self._wording.key(key) for key in self._header]
-            for each, row in zip(comparison.experiments, means.rows, strict=True):
-                scenario = (
-                    self._wording.value(key, row[key]) if key in each.settings else MISSING
-                    for key in keys
-                )
-                self._names[each] = [*scenario, means.scheduler(row)]
+        self._for_terminal, keys = means is None, comparison.scenario_keys
+        self._header = [self._wording.key(k) if means else k for k in [*keys, "scheduler"]]
+        self._cells, self._names = {}, {}
+        for place, each in enumerate(comparison.experiments):
+            values = [shown(each.settings, key) for key in keys]
+            self._names[each] = each.scenario, each.scheduler
+            if means:
+                row = means.rows[place]
+                values = [self._wording.value(k, row[k]) * (k in each.settings) for k in keys]
+                self._names[each] = means.scenario(row), means.scheduler(row)
+            scheduler = self._names[each][1] + f" {GROWING}" * bool(each.growing_queues)
+            self._cells[each] = [*(value or MISSING for value in values), scheduler]
 
-    def of(self, metrics: Sequence[str], gains: bool = True) -> list[Table]:
-        """The means, then the differences from each baseline, and then the relative gains."""
+    def verdict(self) -> list[str]:
+        return verdict(self._comparison, self._names.__getitem__)
+
+    def overview(self) -> Table:
+        """The shown metrics, from the best scheduler down, each beside its outcome."""
+        comparison, metrics = self._comparison, self._comparison.shown_metrics
+        ranked = [each for scenario in comparison.scenarios for each in scenario]
+        experiments = comparison.experiments if self._wording.order else ranked
+        header, columns = [*self._header], []
+        for metric in metrics:
+            means = [suited(*each.mean(metric)) for each in experiments]
+            words = [self._against_baseline(each, metric) for each in experiments]
+            header.append(self._wording.metric(metric))
+            if self._for_terminal:  # One cell, which a narrow terminal cannot split.
+                width = max(map(len, words))
+                columns.append([f"{m}  {w:>{width}}" for m, w in zip(means, words, strict=True)])
+            else:
+                columns += [means, words] if any(words) else [means]
+                header += [""] * any(words)
+        rows = [[*self._cells[e], *cells] for e, *cells in zip(experiments, *columns, strict=True)]
+        counts = sorted({len(each.runs) for each in experiments})
+        runs = " to ".join(f"{count:,}" for count in dict.fromkeys([counts[0], counts[-1]]))
+        title = self._title() + f", of {runs} runs each" * (counts != [1])
+        return Table(title, header, rows, len(self._header))
+
+    def _against_baseline(self, experiment: Experiment, metric: str) -> str:
+        differences = self._comparison.differences
+        if experiment not in differences:
+            is_baseline = experiment in self._comparison.baselines
+            return "baseline" * (is_baseline and experiment.mean(metric).mean is not None)
+        word, share = outcome(self._comparison, experiment, metric), differences[experiment]
+        size = share.relative(metric).mean
+        if word is None:
+            return "" if size is None else percent(size, signed=True)
+        return word if word == "tie" or size is None else f"{percent(abs(size))} {word}"
+
+    def means(self, metrics: Sequence[str]) -> Table:
+        rows = [
+            [*self._cells[each], str(len(each.runs)), *(suited(*each.mean(m)) for m in metrics)]
+            for each in self._comparison.experiments
+        ]
+        count = "Trainings" if self._comparison.are_trainings else "Runs"
+        header = [*self._header, count, *map(self._wording.metric, metrics)]
+        return Table(self._title(), header, rows, len(self._header))
+
+    def _title(self) -> str:
+        comparison, warmup = self._comparison, self._comparison.options.warmup_slots
+        seeds = ", ".join(sorted({k for each in comparison.experiments for k in each.varied_seeds}))
+        title = f"Means ± 95% intervals over {seeds}" if seeds else "One seed: no intervals"
+        title += f", from slot {warmup:,} on" if warmup else ""
+        return f"{title}, at the last evaluation" if comparison.are_trainings else title
+
+    def differences(self, metrics: Sequence[str], relative: bool = False) -> list[Table]:
+        """One for each baseline, in the metrics' units or in percent."""
+        comparison, by_baseline = self._comparison, defaultdict(list)
+        for each in filter(comparison.differences.__contains__, comparison.experiments):
+            gap = comparison.differences[each]
+            row = [*self._cells[each], str(gap.pairs)]
+            for metric in metrics:
+                text = suited(*gap.mean(metric), signed=True)
+                text = percent(*gap.relative(metric), signed=True) if relative else text
+                marked = is_significant(comparison.p_value(each, metric)) and text != MISSING
+                row.append(f"* {text}" if marked else text)
+            by_baseline[self._names[gap.baseline][1]].append(row)
+        labels = [self._wording.metric(metric) for metric in metrics]
+        header = [*self._header, "Pairs", *(split_unit(n)[0] if relative else n for n in labels)]
+        title = "{} differences from {}. * is significant at 5% after Holm's correction"
+        what = "Relative" if relative else "Paired"
         return [
-            self.means(metrics),
-            *self._differences(metrics),
-            *(self._gains(metrics) if gains else ()),
+            Table(title.format(what, baseline), header, rows, len(self._header))
+            for baseline, rows in by_baseline.items()
         ]
 
-    def by_part(self) -> list[Table]:
+    def by_series(self) -> list[Table]:
         """With `--series`, each flow's or class's means."""
-        if not (series := self._comparison.options.series):
-            return []
-        return [self.parts(PARTS[series], self._comparison.series_metrics)]
+        series = self._comparison.options.series
+        return [self.parts(PARTS[series], self._comparison.series_metrics)] if series else []
 
     def parts(self, group: str, metrics: Sequence[str]) -> Table:
         """A row for each flow or class of each experiment."""
         rows = [
-            [*self._named(each), self._wording.value(group, name), *(suited(*m) for m in means)]
+            [*self._cells[each], self._wording.value(group, name), *(suited(*m) for m in means)]
             for each in self._comparison.experiments
             for name in part_names(self._comparison.metrics, group, metrics)
             for means in [[each.mean(f"{group}.{name}.{metric}") for metric in metrics]]
@@ -67,137 +119,6 @@ class ResultTables:
         ]
         header = [*self._header, group.capitalize(), *map(self._wording.metric, metrics)]
         return Table(f"Means for each {group}", header, rows, len(self._header) + 1)
-
-    def ranking(self) -> tuple[str, list[Table]]:
-        """By the first of the shown metrics: the outcome in words, and as tables."""
-        metric = self._comparison.shown_metrics[0]
-        ranked, label = self._comparison.ranking(metric), self._wording.metric(metric)
-        by = f"{in_a_sentence(label)}, {'lowest' if is_lower_better(metric) else 'highest'} first"
-        if sum(map(len, ranked)) < 2:
-            return "", []
-        paired = any(place.behind for places in ranked for place in places)
-        rows = []
-        for place in (place for places in ranked for place in places):
-            *scenario, scheduler = self._named(place.experiment)
-            names = [*scenario, str(place.rank)] if paired else [str(place.rank), *scenario]
-            rows.append([*names, scheduler, suited(*place.experiment.mean(metric))])
-            gap = _percent(place.behind.relative(metric)) if place.behind else ""
-            rows[-1] += [_marked(gap, place.is_significant)] * paired
-        *scenario, scheduler = self._header
-        header = [*scenario, "Rank", scheduler, label, "Against the first (%)"]
-        if not paired:
-            header = ["Rank", *self._header, label]
-        title = f"Ranking by {by}" + f". {_MARK_EXPLAINED}" * paired
-        tables = [Table(title, header, rows, len(self._header) + 1)]
-        if not paired:
-            return "", tables
-        contests = [places for places in ranked if len(places) > 1]
-        if len(contests) == 1:
-            return f"Ranked by {by}, {self._outcome(contests[0])}.", tables
-        overall = self._overall(contests)
-        _, name, _, firsts, clear = overall.rows[0]
-        verdict = (
-            f"Ranked by {by}, {name} has the best mean rank. It is first in {firsts} scenarios, "
-            f"and significantly ahead of all others in {int(clear) or 'none'}."
-        )
-        if (tied := [row[1] for row in overall.rows if row[0] == "1"])[1:]:
-            verdict = f"Ranked by {by}, {' and '.join(tied)} share the best mean rank."
-        return verdict, [overall, *tables]
-
-    def _outcome(self, places: Sequence[Place]) -> str:
-        first, *others = (self._names[place.experiment][-1] for place in places)
-        close = [name for name, p in zip(others, places[1:], strict=True) if not p.is_significant]
-        if places[1].rank == 1:
-            return f"{first} and {others[0]} are level"
-        if not close:
-            return f"{first} is significantly ahead of {'all others' if others[1:] else others[0]}"
-        if all(place.behind and place.behind.pairs < 2 for place in places[1:]):
-            return f"{first} is first, but it takes several shared seeds to tell that from chance"
-        return f"{first} is first, but not significantly ahead of {', '.join(close)}"
-
-    def _overall(self, contests: Sequence[Sequence[Place]]) -> Table:
-        results = defaultdict(list)
-        for places in contests:
-            clear = all(place.is_significant for place in places[1:])
-            for place in places:
-                results[self._names[place.experiment][-1]].append((place.rank, clear))
-        means = {name: fmean(rank for rank, _ in each) for name, each in results.items()}
-        rows = [
-            [
-                str(1 + sum(other < means[name] for other in means.values())),
-                name,
-                f"{means[name]:.2f}",
-                f"{sum(rank == 1 for rank, _ in results[name])} of {len(results[name])}",
-                str(results[name].count((1, True))),
-            ]
-            for name in sorted(means, key=means.__getitem__)
-        ]
-        header = ["Rank", self._header[-1], "Mean rank", "First in", "Significantly ahead in"]
-        return Table(f"Over {len(contests):,} scenarios", header, rows, 2)
-
-    def means(self, metrics: Sequence[str]) -> Table:
-        experiments, warmup = self._comparison.experiments, self._comparison.options.warmup_slots
-        rows = [
-            [*self._named(each), str(len(each.runs)), *(suited(*each.mean(m)) for m in metrics)]
-            for each in experiments
-        ]
-        seeds = ", ".join(sorted({key for each in experiments for key in each.varied_seeds}))
-        trained = self._comparison.are_trainings
-        title = f"Means ± 95% intervals over {seeds}" if seeds else "One seed: no intervals"
-        return self._table(
-            title
-            + f", from slot {warmup:,} on" * (warmup > 0)
-            + ", at the last evaluation" * trained,
-            "Trainings" if trained else "Runs",
-            metrics,
-            rows,
-        )
-
-    def _differences(self, metrics: Sequence[str]) -> list[Table]:
-        title = "Paired differences from {}, on the same requests"
-        return self._paired(title, metrics, lambda gap, name: suited(*gap.mean(name), signed=True))
-
-    def _gains(self, metrics: Sequence[str]) -> list[Table]:
-        title = "Relative gains over {}, in percent"
-        tables = self._paired(title, metrics, lambda gap, name: _percent(gap.relative(name)))
-        plain = [f"{split_unit(self._wording.metric(name))[0]} (%)" for name in metrics]
-        return [replace(each, header=[*self._header, "Pairs", *plain]) for each in tables]
-
-    def _paired(
-        self, title: str, metrics: Sequence[str], text: Callable[[Difference, str], str]
-    ) -> list[Table]:
-        comparison, by_baseline = self._comparison, defaultdict(list)
-        for each in comparison.experiments:
-            if difference := comparison.differences.get(each):
-                cells = (
-                    _marked(text(difference, name), is_significant(comparison.p_value(each, name)))
-                    for name in metrics
-                )
-                row = [*self._named(each), str(difference.pairs), *cells]
-                by_baseline[self._names[difference.baseline][-1]].append(row)
-        return [
-            self._table(f"{title.format(baseline)}. {_MARK_EXPLAINED}", "Pairs", metrics, rows)
-            for baseline, rows in by_baseline.items()
-        ]
-
-    def _named(self, experiment: Experiment) -> list[str]:
-        *scenario, scheduler = self._names[experiment]
-        return [*scenario, scheduler + f" {GROWING}" * bool(experiment.growing_queues)]
-
-    def _table(
-        self, title: str, count: str, metrics: Sequence[str], rows: list[list[str]]
-    ) -> Table:
-        header = [*self._header, count, *map(self._wording.metric, metrics)]
-        return Table(title, header, rows, name_columns=len(self._header))
-
-
-def _percent(share: Estimate) -> str:
-    mean, ci95 = (None if each is None else 100 * each for each in share)
-    return suited(mean, ci95, signed=True)
-
-
-def _marked(text: str, significant: bool) -> str:
-    return f"* {text}" if significant and text != MISSING else text
 
 
 def for_a_paper(table: Table) -> Table:

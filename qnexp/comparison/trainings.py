@@ -8,16 +8,17 @@ from typing import Any
 import polars as pl
 import yaml
 
+from qnexp import migrations
 from qnexp.comparison.intervals import estimate
-from qnexp.comparison.runs import TRAINING_METRICS, Recorded, Replicate, StoredRun, unless_damaged
+from qnexp.comparison.metrics import TRAINING_METRICS
+from qnexp.comparison.runs import Recorded, Replicate, StoredRun, unless_damaged
 from qnexp.errors import InputError
-from qnexp.identity import REPLICATE_KEYS, flatten
+from qnexp.identity import REPLICATE_KEYS
 
 CURVE = "learning_curve.csv"
 HEURISTIC = "heuristic"
 """The setting that names the scheduler beside which a training was evaluated."""
 _RECORD = "training.json"
-_REPORTING = ("wandb", "figures", "metric")
 
 
 def is_training(directory: Path, files: Sequence[str]) -> bool:
@@ -25,6 +26,7 @@ def is_training(directory: Path, files: Sequence[str]) -> bool:
 
 
 def read_training(directory: Path) -> StoredRun:
+    """Its last scores are its metrics, and its curve is its windows."""
     with unless_damaged(directory):
         record = _record(directory)
         settings = record["settings"] | {HEURISTIC: record.get("heuristic")}
@@ -38,6 +40,7 @@ def read_training(directory: Path) -> StoredRun:
         scores = {name: curve[name].drop_nulls() for name in TRAINING_METRICS if name in curve}
         seed, network, policy = (settings.pop(key, None) for key in REPLICATE_KEYS)
         return StoredRun(
+            kind="training",
             recorded=Recorded(settings, record.get("kinds", {})),
             replicate=Replicate(seed or 0, str(network), policy),
             metrics={name: values[-1] for name, values in scores.items() if len(values)},
@@ -68,18 +71,10 @@ def mean_curve(trainings: Sequence[StoredRun]) -> pl.DataFrame:
 
 
 def _record(directory: Path) -> Any:
-    """A training of 0.2.0 kept only its config."""
     if (directory / _RECORD).exists():
         return json.loads((directory / _RECORD).read_text("utf-8"))
     try:
         config = yaml.safe_load((directory / "config.yaml").read_text("utf-8"))
     except yaml.YAMLError as error:
         raise ValueError(error) from None
-    settings = {}
-    for name, value in flatten(config).items():
-        key = name.replace("scheduler.ppo.", "ppo.")
-        if key.endswith("._target_"):
-            settings[key.removesuffix("._target_")] = value.rpartition(".")[2].lower()
-        elif key.partition(".")[0] not in _REPORTING:
-            settings[key] = value
-    return {"settings": settings}
+    return migrations.training_record(config)

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from string import ascii_lowercase
@@ -24,7 +24,7 @@ from matplotlib.ticker import (
 
 from qnexp.figures.formats import COLUMNS, Format, inches
 from qnexp.figures.labels import metric_label
-from qnexp.figures.style import Series, figure
+from qnexp.figures.style import ROUND_STEPS, Series, figure
 from qnexp.figures.style import look as look
 
 _CHARACTERS_PER_INCH = 15.5
@@ -34,7 +34,6 @@ _NARROWEST_INCHES, _PAGE_INCHES, _ROWS_ON_A_PAGE = 1.6, 8.5, 4
 
 
 Which = Literal["x", "y"]
-_ROUND_STEPS = [1, 2, 2.5, 5, 10]
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -63,7 +62,6 @@ def grid(
     size: tuple[float, float],
     legend: Sequence[Series] = (),
     legend_title: str | None = None,
-    in_print: bool = True,
 ) -> Iterator[list[list[Axes]]]:
     """Rows of panels over a legend, saved as the PNG `file` and as a PDF beside it.
 
@@ -71,32 +69,14 @@ def grid(
     """
     width, height = size
     labels = [wrapped(series.label, width - 0.6) for series in legend]
-    across = _legend_columns(labels, width if in_print else width * 7 / 9)
+    across = _legend_columns(labels, width)
     lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / across) + bool(legend_title)
-    size = (width, height + (0.15 if in_print else 0.2) * lines)
-    with figure(file, file.with_suffix(".pdf"), size=size, in_print=in_print) as drawing:
+    size = (width, height + 0.15 * lines)
+    with figure(file, file.with_suffix(".pdf"), size=size, in_print=True) as drawing:
         yield drawing.subplots(*shape, squeeze=False).tolist()
         if any(labels):
             place = "outside lower center"
             add_legend(drawing, legend, width - 0.6, loc=place, ncols=across, title=legend_title)
-
-
-@contextmanager
-def panels(
-    file: Path,
-    count: int,
-    columns: int,
-    legend: Mapping[int, str] | Sequence[Series],
-    inches: tuple[float, float] = (3.3, 2.6),
-) -> Iterator[list[Axes]]:
-    """`count` panels of `inches` each, for the screen. A mapping names the series by number."""
-    if isinstance(legend, Mapping):
-        legend = [Series(label, look(number)) for number, label in legend.items()]
-    columns = min(count, columns)
-    rows = math.ceil(count / columns)
-    size = max(5.5, inches[0] * columns), max(3.6 if count == 1 else 0, inches[1] * rows)
-    with grid(file, (rows, columns), size, legend, in_print=False) as every:
-        yield keep_first([axes for row in every for axes in row], count)
 
 
 def keep_first(panels: list[Axes], count: int) -> list[Axes]:
@@ -105,7 +85,7 @@ def keep_first(panels: list[Axes], count: int) -> list[Axes]:
     return panels[:count]
 
 
-def letter(panels: Sequence[Axes], titles: Sequence[str], inches: float) -> None:
+def _letter(panels: Sequence[Axes], titles: Sequence[str], inches: float) -> None:
     """Titles that start with (a), (b) and so on, for a caption to refer to."""
     lettered = 1 < len(panels) <= len(ascii_lowercase)
     for place, (axes, title) in enumerate(zip(panels, titles, strict=True)):
@@ -119,23 +99,15 @@ def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], met
         step = max(1, len(table) // 5)
         marks = {"markevery": (place % step, step), "markersize": 0.8 * series.look["markersize"]}
         axes.plot(table["last_slot"], table[metric].cast(pl.Float64), **series.look | marks)
-    label = metric_label("successes_per_slot" if metric == "succeeded" else metric)
-    axes.set(xlabel="Slot", ylabel=label, xlim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    axes.set(xlabel="Slot", ylabel=metric_label(metric), xlim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=ROUND_STEPS))
 
 
 def _legend_columns(labels: Sequence[str], inches: float) -> int:
-    """The most that fit, with the rows filled evenly."""
-    lengths = [max(map(len, label.split("\n"))) + _HANDLE_CHARACTERS for label in labels]
-    for rows in range(1, len(labels)):
-        across = math.ceil(len(labels) / rows)
-        # matplotlib fills column by column, and gives the first ones what is left over.
-        each, extra = divmod(len(labels), across)
-        starts = [column * each + min(column, extra) for column in range(across + 1)]
-        widths = (max(lengths[starts[column] : starts[column + 1]]) for column in range(across))
-        if sum(widths) <= inches * _LEGEND_CHARACTERS_PER_INCH:
-            return across
-    return 1
+    """As many as fit, with the rows filled evenly."""
+    widest = max((len(line) for label in labels for line in label.split("\n")), default=0)
+    most = inches * _LEGEND_CHARACTERS_PER_INCH // (widest + _HANDLE_CHARACTERS)
+    return _evenly(len(labels) or 1, int(most))
 
 
 class Panels(NamedTuple):
@@ -175,7 +147,7 @@ def small_multiples(
             by_metric = [keep_first(block, len(titles)) for block in blocks]
         used = [axes for block in by_metric for axes in block]
         below = [""] * len(titles) if stacked else [*titles]
-        letter(used, [*titles, *below * (metrics - 1)], title_inches)
+        _letter(used, [*titles, *below * (metrics - 1)], title_inches)
         yield Panels(by_metric, (width / columns, height / rows), columns)
         for axes in used:
             group_digits(axes)
@@ -233,7 +205,7 @@ class _Roomy(LogLocator):
         across = 0.6 if vmax >= 1e4 else 0.8  # Labels such as 20,000 are wide.
         room = max(2, axis.get_tick_space() * (across if axis.axis_name == "x" else 1))
         if vmin > 0 and vmax < 4 * vmin:
-            return MaxNLocator(int(min(room, 5)), steps=_ROUND_STEPS).tick_values(vmin, vmax)
+            return MaxNLocator(int(min(room, 5)), steps=ROUND_STEPS).tick_values(vmin, vmax)
         decades = math.log10(vmax / vmin) if vmin > 0 else math.inf
         subs = (1, 2, 5) if 3 * decades <= min(room, 8) else (1, 3) if decades < 2 else (1,)
         self.set_params(subs=subs)
@@ -273,7 +245,7 @@ def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
         log = log or bool(decade and np.ptp(positive) >= 2.5)
     if not log:
         whole = all(float(number).is_integer() for number in numbers)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=_ROUND_STEPS))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=ROUND_STEPS))
         return
     logarithmic(axes, "x", numbers)
     if len(positive) > 1 and np.diff(positive).min() > np.ptp(positive) / 7 and numbers[-1] < 2e5:

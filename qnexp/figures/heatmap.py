@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from qnexp.errors import InputError
 from qnexp.figures.charts import Axes, logarithmic, pages, small_multiples, spans_decades, wrapped
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import GROWING
+from qnexp.figures.labels import GROWING, brief
 from qnexp.figures.means import Means, Row, numbers
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.figures.style import inches_of
@@ -129,11 +129,11 @@ def _cells(
     width = max(0.5, inches[0] - 0.055 * (max(map(len, names)) - 2))
     name_ticks(axes, [wording.value(x, value) for value in across], width)
     axes.set(xlabel=wording.key(x), ylabel=wording.key(y))
-    ends = (_brief(end or 0) for end in (norm.vmin, norm.vmax))
+    ends = (brief(end or 0) for end in (norm.vmin, norm.vmax))
     longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
     roomy = bool(longest <= width / len(across) and inches[1] / len(up) >= 0.11)
     for place, value in np.ndenumerate(cells):
-        if np.isfinite(value) and (text := _brief(value) * roomy + GROWING * (place in growing)):
+        if np.isfinite(value) and (text := brief(value) * roomy + GROWING * (place in growing)):
             ink = "white" if norm(value) < 0.55 else "black"
             axes.text(*place[::-1], text, size=_CELL_POINTS, color=ink, ha="center", va="center")
 
@@ -141,7 +141,3 @@ def _cells(
 def _values(means: Means, key: str) -> list[object]:
     """Among the keys of schedulers, null stands for those that do not take it."""
     return [each for each in means.values(key) if each is not None or not is_scheduler_key(key)]
-
-
-def _brief(value: float) -> str:
-    return (f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}").replace("-", "−")

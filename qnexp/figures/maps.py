@@ -13,15 +13,17 @@ from matplotlib.axes import Axes as Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap
 
-from qnexp.figures.spelling import printable, shortened
 from qnexp.figures.style import inches_of
+from qnexp.messages import printable, shortened
 from qnexp.network.network import Floats, Integers, Network
 
 SHEET_INCHES = (7.6, 5.2)
 """Places on the sheet are in inches of a sheet of this size."""
+SHEET_DPI = 120
 LIST_LEFT, LIST_RIGHT, LIST_TOP = 5.35, 7.5, 4.6
 MOST_LINKS = 20_000
 INK, FAINT = "#333333", "#d9d9d9"
+_PASSIVE: dict[str, Any] = {"color": "#8a8a8a", "zorder": 3.8}
 _MARK = "#0072b2"
 _MOST_NAMED_NODES = 60
 _NAME_POINTS = 6.5
@@ -68,10 +70,17 @@ class Map:
         """Draws them all. Names the `first`, and then in a small network those that have room."""
         network, endpoints = self.network, self.network.endpoints.tolist()
         size = float(np.clip(32 / np.sqrt(len(network.nodes)), 0.5, 3.8))
-        if network.relay_only is not None:
-            self.dots(self.places[network.relay_only], max(0.9 * size, 1.5), "s", mfc="white")
-            self.dots((self._right - 1.1, 0.33), 4, "s", mfc="white")
-            self.text(self._right - 1, 0.33, "Relay only", 7.5)
+        passive = np.zeros(len(network.nodes), bool) if network.passive is None else network.passive
+        repeaters = ~passive
+        repeaters[endpoints] = False
+        endpoints = [node for node in endpoints if not passive[node]]
+        for row, (label, chosen, marker, style) in enumerate(
+            [("Repeater", repeaters, "s", {"mfc": "white"}), ("Passive", passive, ".", _PASSIVE)]
+        ):
+            if chosen.any():
+                self.dots(self.places[chosen], max(0.9 * size, 1.5), marker, **style)
+                self.dots((self._right - 0.95, 0.33 - 0.16 * row), 4, marker, **style)
+                self.text(self._right - 0.85, 0.33 - 0.16 * row, label, 7.5)
         if self.few and all(len(self.name(node)) <= 2 for node in endpoints):
             self.dots(self.places[endpoints], 13, mfc="white")
             for node in endpoints:
@@ -83,7 +92,7 @@ class Map:
         if self.few:
             self.keep_clear(self.places[endpoints], 0.03)
         for node in dict.fromkeys([*first, *(endpoints if self.few else ())]):
-            self._name_beside(node)
+            self.name_beside(node)
 
     def mark(self, nodes: Sequence[int], label: str) -> None:
         """Rings the nodes, and explains the ring under the list."""
@@ -108,7 +117,8 @@ class Map:
         for x, tick in zip(np.linspace(left, right, len(ticks)), ticks, strict=True):
             self.text(x, 0.17, tick, 7, ha="center")
 
-    def _name_beside(self, node: int) -> None:
+    def name_beside(self, node: int) -> None:
+        """Writes its name where there is room, if there is any."""
         name = self.name(node)
         ems = sum(_ems(character) for character in name)
         half = np.array([ems, 1.05]) * _NAME_POINTS / 72 / 2
@@ -148,7 +158,7 @@ def positions(network: Network) -> Floats:
     return _nudged_apart(places) if few else places
 
 
-@lru_cache(maxsize=4)  # Each job of a sweep reads its network afresh.
+@lru_cache(maxsize=4)  # Each run of a sweep reads its network afresh.
 def _laid_out(count: int, packed_links: bytes) -> Floats:
     links = np.frombuffer(packed_links, np.int64).reshape(-1, 2)
     if count > _MOST_SPRING_NODES:

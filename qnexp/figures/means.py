@@ -10,7 +10,8 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import choices, is_number, is_scheduler_key, splitting_keys, typed
+from qnexp.figures.spelling import is_number, is_scheduler_key, splitting_keys, typed
+from qnexp.messages import choices
 from qnexp.network.network import Floats
 
 Row = dict[str, Any]

@@ -9,9 +9,10 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qnexp.figures.charts import look, panels, plot_windows
+from qnexp.figures.charts import plot_windows, small_multiples
+from qnexp.figures.formats import Format
 from qnexp.figures.labels import SCHEDULERS, metric_label
-from qnexp.figures.style import Series, figure, scheduler_look
+from qnexp.figures.style import Series, figure, look, scheduler_looks
 
 
 def draw_beside_published(
@@ -32,21 +33,15 @@ def draw_beside_published(
 
 
 def draw_window_grid(
-    cases: Mapping[str, dict[int, pl.DataFrame]],
-    metrics: Sequence[str],
-    legend: Mapping[int, str],
-    file: Path,
+    cases: Mapping[str, Mapping[str, pl.DataFrame]], metrics: Sequence[str], file: Path
 ) -> None:
-    """A row of panels for each metric. A case holds windows by the number of the scheduler."""
-    options = {label: option for option, label in SCHEDULERS.items()}
-    series = {
-        number: Series(name, scheduler_look(options[name])) for number, name in legend.items()
-    }
-    count = len(metrics) * len(cases)
-    with panels(file, count, len(cases), list(series.values()), inches=(3.3, 2.4)) as grid:
-        for axes, (metric, title) in zip(grid, product(metrics, cases), strict=True):
-            plot_windows(axes, [(series[n], table) for n, table in cases[title].items()], metric)
-            axes.set_title(title, size=9, weight="bold")
+    """A row of panels for each metric. A case holds each scheduler's windows."""
+    looks = scheduler_looks(name for case in cases.values() for name in case)
+    series = {name: Series(SCHEDULERS[name], own) for name, own in looks.items()}
+    with small_multiples(file, len(metrics), list(cases), Format(), [*series.values()]) as panels:
+        for metric, row in zip(metrics, panels.by_metric, strict=True):
+            for axes, windows in zip(row, cases.values(), strict=True):
+                plot_windows(axes, [(series[name], windows[name]) for name in windows], metric)
 
 
 def _plot_beside(axes: Axes, values: pl.DataFrame, schedulers: list[str]) -> None:

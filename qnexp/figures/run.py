@@ -1,6 +1,6 @@
-"""The pictures of a run: its network, its load, its metrics and one of its slots.
+"""The maps of a run: its network, its load and one of its slots.
 
-Every job of a sweep draws them, so what can be is drawn only once.
+Every run of a sweep draws them, so what can be is drawn only once.
 """
 
 from collections import Counter
@@ -12,14 +12,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from qnexp.figures.labels import metric_label
+from qnexp.figures.labels import brief
 from qnexp.figures.maps import (
     FAINT,
     INK,
@@ -27,15 +25,14 @@ from qnexp.figures.maps import (
     LIST_RIGHT,
     LIST_TOP,
     MOST_LINKS,
+    SHEET_DPI,
     SHEET_INCHES,
     Map,
 )
 from qnexp.figures.style import COLOURS, keep_as_written, quick_png, styled
+from qnexp.messages import some
 from qnexp.network.network import Floats, Network
 
-_DPI = 120
-_WINDOWED = ("successes_per_slot", "mean_delay_us", "capacity_utilization", "handling_rate")
-_WITH_STOCK = (*_WINDOWED, "mean_stock", "mean_queue")
 _MOST_KEPT_NETWORKS = 32
 _networks: dict[object, bytes] = {}
 
@@ -52,12 +49,12 @@ _ROW_INCHES = 0.145
 _FAILED = (0, (1.6, 1.3))
 
 
-def draw_network(network: Network, file: Path) -> None:
-    file.write_bytes(network_png(network))
-
-
 def network_png(network: Network) -> bytes:
-    """The links, coloured by attenuation."""
+    """A run's network.png as bytes, which is also how a notebook shows a network.
+
+    Args:
+        network: Its links are coloured by their attenuation.
+    """
     key = network.fingerprint(), None if network.positions is None else network.positions.tobytes()
     if key not in _networks:
         if len(_networks) >= _MOST_KEPT_NETWORKS:
@@ -65,10 +62,6 @@ def network_png(network: Network) -> bytes:
         draw_sheet(lambda axes: plot_attenuation(axes, network), file := BytesIO())
         _networks[key] = file.getvalue()
     return _networks[key]
-
-
-def draw_load(network: Network, use: Floats, file: Path, sites: Sequence[int] = ()) -> None:
-    draw_sheet(lambda axes: plot_use(axes, network, use, sites), file)
 
 
 def draw_sheet(plot: Callable[[Axes], object], file: Path | BytesIO) -> None:
@@ -84,56 +77,20 @@ def draw_sheet(plot: Callable[[Axes], object], file: Path | BytesIO) -> None:
                 artist.remove()
 
 
-def draw_metrics(windows: pl.DataFrame, file: Path) -> None:
-    """The paper's four metrics over the run, and under stored pairs the stock and the queue."""
-    ends = (windows["first_slot"] + windows["slots"]).to_numpy()
-    windows = windows.with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
-    metrics = _WITH_STOCK if "mean_stock" in windows.columns else _WINDOWED
-    with styled():
-        drawing = _panels(metrics)
-        for axes, metric in zip(drawing.axes, metrics, strict=True):
-            values = windows[metric].cast(pl.Float64).to_numpy()
-            axes.lines[0].set(data=(ends, values), markersize=3 if len(ends) <= 50 else 0)
-            axes.set(xlim=(0, 1.03 * ends[-1]), ylim=(0, 1.15 * np.nanmax(values, initial=0) or 1))
-        drawing.suptitle(f"Means over {windows['slots'][0]:,}-slot windows", size=10)
-        quick_png(drawing, file)
-
-
 @lru_cache(maxsize=1)
 def _sheet() -> tuple[Figure, Axes]:
-    drawing = Figure(SHEET_INCHES, _DPI)
+    drawing = Figure(SHEET_INCHES, SHEET_DPI)
     return drawing, drawing.add_axes((0, 0, 1, 1))
 
 
-@lru_cache(maxsize=2)
-def _panels(metrics: tuple[str, ...]) -> Figure:
-    """With fixed margins and labels: placing them would take as long as drawing."""
-    rows = len(metrics) // 2
-    height = 0.9 + 1.95 * rows
-    drawing = Figure((SHEET_INCHES[0], height), _DPI)
-    drawing.subplots_adjust(0.11, 0.5 / height, 0.98, 1 - 0.4 / height, wspace=0.3, hspace=0.12)
-    grid: Any = drawing.subplots(rows, 2)
-    for axes, metric in zip(grid.flat, metrics, strict=True):
-        axes.plot([], [], marker="o", color=COLOURS[0])
-        axes.set_title("", y=1)
-        axes.set_ylabel(metric_label(metric))
-        axes.yaxis.set_label_coords(-0.195, 0.5)
-        axes.xaxis.set_label_coords(0.5, -0.16)
-        axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 2.5, 5, 10]))
-        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-        axes.ticklabel_format(scilimits=(-3, 6))
-        axes.tick_params(labelbottom=axes in grid[-1], labelsize=8, length=0)
-    for axes in grid[-1]:
-        axes.set_xlabel("Slot")
-    return drawing
-
-
 def plot_attenuation(axes: Axes, network: Network) -> None:
-    count, relays = len(network.links), len(network.nodes) - len(network.endpoints)
-    title = (
-        f"{len(network.nodes):,} nodes{f' ({relays:,} relay only)' * (relays > 0)}, "
-        f"{count:,} link{'s' * (count > 1)} of {network.length_km.mean():,.1f} km on average"
+    count, passive = len(network.links), 0 if network.passive is None else network.passive.sum()
+    repeaters = len(network.nodes) - len(network.endpoints) - passive
+    kinds = [some(repeaters, "repeater")] * bool(repeaters) + [f"{passive:,} passive"] * bool(
+        passive
     )
+    title = some(len(network.nodes), "node") + f" ({', '.join(kinds)})" * bool(kinds)
+    title += f", {some(count, 'link')} of {network.length_km.mean():,.1f} km on average"
     drawn = np.arange(count)
     if count > MOST_LINKS:
         drawn = np.linspace(0, count - 1, MOST_LINKS).astype(int)
@@ -147,9 +104,20 @@ def plot_attenuation(axes: Axes, network: Network) -> None:
     sheet.colour_key(_LOSS, "Attenuation (dB/km)", ticks)
 
 
-def plot_use(axes: Axes, network: Network, use: Floats, sites: Sequence[int] = ()) -> None:
-    """`use` is the mean share of each link's channels that carried a path, and `sites` are the
-    ends of flows. A fibre that repeaters split is counted and named once."""
+class LinkUse(NamedTuple):
+    use: Floats
+    """The mean share of each link's channels that carried a path."""
+    sites: Sequence[int] = ()
+    """The ends of flows."""
+    flows: Floats | None = None
+    """How many flows used each link."""
+    pairs_per_s: Floats | None = None
+    """Of the flows' pairs that came through each link."""
+
+
+def plot_use(axes: Axes, network: Network, load: LinkUse) -> None:
+    """A fibre that repeaters split is counted and named once."""
+    use, sites = load.use, load.sites
     fibres = np.arange(len(use)) if network.fibres is None else network.fibres
     _, first_parts, fibres = np.unique(fibres, return_index=True, return_inverse=True)
     by_fibre = np.bincount(fibres, use) / np.bincount(fibres)
@@ -167,12 +135,19 @@ def plot_use(axes: Axes, network: Network, use: Floats, sites: Sequence[int] = (
     # In a crowd, the quiet links recede.
     widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares ** (1.5 if len(drawn) < 500 else 2)
     sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
+    # Flows keep most of their links busy all the time, so those that they share come first.
+    sharing = by_fibre if load.flows is None else load.flows[first_parts]
+    order = np.lexsort((-by_fibre, -sharing, -by_fibre.round(1)))[: len(_LETTERS)]
     busiest = [
-        (network.fibre_ends(first_parts[fibre]), by_fibre[fibre])
-        for fibre in np.argsort(-by_fibre, kind="stable")[: len(_LETTERS)]
+        (
+            network.fibre_ends(first_parts[fibre]),
+            by_fibre[fibre],
+            _carried(load, first_parts[fibre]),
+        )
+        for fibre in order
         if by_fibre[fibre]
     ]
-    ends = np.array([nodes for nodes, _ in busiest[:_MARKED]], np.int64).reshape(-1, 2)
+    ends = np.array([nodes for nodes, *_ in busiest[:_MARKED]], np.int64).reshape(-1, 2)
     _letter(sheet, sheet.places[ends])
     if sites:
         sheet.mark(sites, "Ends of flows")
@@ -180,6 +155,12 @@ def plot_use(axes: Axes, network: Network, use: Floats, sites: Sequence[int] = (
     sheet.nodes(first=[*sites[:_NAMED_SITES], *named])
     sheet.colour_key(_USE, "Share of channels in use", ["0%", _percent(top)])
     _list_busiest(sheet, busiest, what.removesuffix("s"))
+
+
+def _carried(load: LinkUse, link: int) -> str:
+    flows = [] if load.flows is None else [some(load.flows[link], "flow")]
+    pairs = [] if load.pairs_per_s is None else [f"{brief(load.pairs_per_s[link])} pairs/s"]
+    return ", ".join([*flows, *pairs])
 
 
 def _letter(sheet: Map, links: Floats) -> None:
@@ -204,18 +185,19 @@ def _letter(sheet: Map, links: Floats) -> None:
         sheet.text(x, y, letter, 7.5, ha="center", color="white")
 
 
-def _list_busiest(sheet: Map, busiest: Sequence[tuple[Sequence[int], float]], what: str) -> None:
+def _list_busiest(sheet: Map, busiest: Sequence[tuple[Any, float, str]], what: str) -> None:
     sheet.text(LIST_LEFT, LIST_TOP, f"Busiest {what}s" if busiest else "No path was allocated", 9)
-    rows = LIST_TOP - 0.4 - 0.45 * np.arange(len(busiest))
-    for letter, y, (nodes, use) in zip(_LETTERS, rows, busiest, strict=False):
+    rows = LIST_TOP - 0.35 - 0.48 * np.arange(len(busiest))
+    for letter, y, (nodes, use, carried) in zip(_LETTERS, rows, busiest, strict=False):
         ends = " – ".join(sheet.name(node, 15) for node in nodes)
         sheet.text(LIST_LEFT, y, f"{letter}   {ends}", 7.5)
-        sheet.text(LIST_RIGHT, y - 0.16, _percent(use), 7.5, ha="right")
-    uses, room = np.array([use for _, use in busiest]), LIST_RIGHT - 0.5 - LIST_LEFT
+        sheet.text(LIST_RIGHT, y - 0.15, _percent(use), 7.5, ha="right")
+        sheet.text(LIST_LEFT, y - 0.28, carried, 6.5, color="#555555")
+    uses, room = np.array([use for _, use, _ in busiest]), LIST_RIGHT - 0.5 - LIST_LEFT
     for lengths, colours in ((np.ones(len(uses)), FAINT), (uses, _USE(uses / uses.max(initial=0)))):
         bars = [
             [(LIST_LEFT, y), (LIST_LEFT + room * length, y)]
-            for y, length in zip(rows - 0.16, lengths, strict=True)
+            for y, length in zip(rows - 0.15, lengths, strict=True)
         ]
         sheet.lines(bars, 5, colors=colours)
 

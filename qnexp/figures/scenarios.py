@@ -19,12 +19,11 @@ from qnexp.figures.charts import (
 )
 from qnexp.figures.formats import Format
 from qnexp.figures.means import Means, numbers
-from qnexp.figures.style import Look, Series
+from qnexp.figures.style import GUIDE, Look, Series
 from qnexp.figures.sweep import CUT_SHORT, Line, arrange, error_bars, mark_growing, notes_on
 
 TableOf = Callable[[int], pl.DataFrame]
 """The table of the experiment in this row of the frame."""
-_HEURISTIC: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 1}
 
 
 def draw_tradeoff(means: Means, x: str, y: str, form: Format, file: Path) -> None:
@@ -81,10 +80,7 @@ def draw_windows(
 
     def plot(axes: Axes, tables: list[tuple[Series, pl.DataFrame]], metric: str) -> None:
         plot_windows(axes, tables, metric)
-        axes.set_ylabel(means.wording.metric(metric.replace("succeeded", "successes_per_slot")))
-        log = metric == "mean_delay_us" and spans_decades(metric, numbers(means.rows, metric))
-        if log and any(table[metric].count() for _, table in tables):
-            logarithmic(axes, "y")
+        axes.set_ylabel(means.wording.metric(metric))
 
     return _draw_tables(means, windows, metrics, plot, form, file)
 
@@ -109,11 +105,11 @@ def draw_curves(
             if metric.startswith("held_out_"):
                 levels.add(known[metric.replace("held_out_", "heuristic_")].mean())
         for level in levels - {None}:
-            axes.axhline(level, **_HEURISTIC)
+            axes.axhline(level, **GUIDE)
         axes.set(xlabel="Environment steps", ylabel=means.wording.metric(metric), xlim=(0, None))
         axes.locator_params("x", nbins=4)
 
-    extra = [Series(heuristic, _HEURISTIC)] if heuristic else []
+    extra = [Series(heuristic, GUIDE)] if heuristic else []
     return _draw_tables(means, curves, metrics, plot, form, file, extra)
 
 

@@ -1,15 +1,18 @@
 """Flat settings and users' text: which keys differ between runs, and how values are spelled."""
 
-import difflib
 import json
 import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
-_MOST_LISTED = 80
+from qnexp.messages import choices as choices  # TRANSITION
+from qnexp.messages import printable as printable
+from qnexp.messages import shortened as shortened
+
 _PPO_CAUSES = ("ppo.reward", "ppo.features", "ppo.model", "ppo.networks", "ppo.start_from")
 """Other `ppo.*` keys change or vanish with these, so these are named first."""
-
+_FOLLOWERS = ("cooldown_slots", "scheduler.training")
+"""They mostly follow from other keys, so they are named only if nothing else tells."""
 
 Flat = Mapping[str, Any]
 """A run's settings under their dotted keys."""
@@ -24,41 +27,12 @@ def typed(value: Any) -> str:
     )
 
 
-def printable(text: str) -> str:
-    r"""With escapes in place of control characters and undecodable bytes.
-
-    >>> print(printable("Zürich\n\x1b[2J"))
-    Zürich\n\x1b[2J
-    """
-    if text.isprintable():
-        return text
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
-
-
-def shortened(text: str, length: int) -> str:
-    """Keeps both ends, since names often differ only in their last part."""
-    tail = length // 3
-    return text if len(text) <= length else f"{text[: length - tail - 1]}…{text[-tail:]}"
-
-
 def is_scheduler_key(key: str) -> bool:
     return key.partition(".")[0] in ("scheduler", "ppo")
 
 
 def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
-
-
-def choices(wrong: str, known: Sequence[str]) -> str:
-    """The end of a message about a name that is not among the known ones."""
-    hint = did_you_mean(wrong, known)
-    listed = ", ".join(known[:_MOST_LISTED]) + ", …" * (len(known) > _MOST_LISTED)
-    return printable(f"{hint}choose from {listed}") if known else "there is none to choose"
-
-
-def did_you_mean(wrong: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(str(wrong), known, n=1)
-    return printable(f"did you mean {close[0]}? ") if close else ""
 
 
 def differing_keys(runs: Sequence[Flat]) -> list[str]:
@@ -101,14 +75,18 @@ def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]
         group, _, name = key.partition(".")
         if group == "ppo":
             return key in of_ppo
-        if not name or splitting_keys(runs, [key], [group]):
+        if key in _FOLLOWERS:
+            return False
+        if not name or splitting_keys(runs, [key], [group, "results_version"]):
             return True
         # Options of these two groups bring values of their own. Elsewhere it was the user's choice.
         if group in ("scheduler", "topology") and key not in shared:
             return False
         return _combinations([each for each in runs if key in each], [key]) > 1
 
-    return list(filter(tells, differing))
+    # Options go first, since they say more than the defaults that they bring along.
+    keys = sorted(filter(tells, differing), key=lambda key: "." in key)
+    return keys + splitting_keys(runs, _FOLLOWERS, keys)
 
 
 def _combinations(runs: Sequence[Flat], keys: Sequence[str]) -> int:

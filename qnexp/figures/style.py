@@ -1,11 +1,10 @@
 """The look that all figures share: sizes, fonts, and each series' colour, marker and dashes."""
 
 import logging
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
-from itertools import chain, count
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 from warnings import catch_warnings, filterwarnings
@@ -14,7 +13,7 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import hsv_to_rgb, to_hex, to_rgb
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
@@ -65,49 +64,25 @@ _OURS = {
 
 Look = dict[str, Any]
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart, with grey for their yellow.
-COLOURS = ("#0072b2", "#56b4e9", "#009e73", "#e69f00", "#d55e00", "#cc79a7", "#000000", "#999999")
-_BLUE, _SKY, _GREEN, _ORANGE, _VERMILION, _PINK, _BLACK, _GREY = COLOURS
-_INDIGO, _TEAL, _OLIVE, _WINE, _PURPLE = "#332288", "#44aa99", "#999933", "#882255", "#aa4499"
-_MARKERS = "osD^vPXh"
+# The first six are Okabe and Ito's, which colour-blind readers can tell apart.
+COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#000000"),
+    *("#7b3294", "#999999", "#8c510a", "#8fbc2a", "#b2183b", "#66ccee"),
+)
+GUIDE: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
+"""Of a line to compare with, such as a target."""
+ROUND_STEPS = [1, 2, 2.5, 5, 10]
+# All are solid, since a marker made of strokes would vanish in its error bars.
+_MARKERS = dict(zip("osD^X*vp<>hd", (4.5, 4, 3.8, 5, 5.5, 7.5, 5, 5, 5, 5, 5, 4.5), strict=True))
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)), (0, (8, 1.5)))
 _FILLS = ("full", "none", "left", "bottom")
-_SIZES = {
-    "*": 7.5,
-    (4, 1, 0): 7.5,
-    (6, 1, 0): 6.5,
-    "D": 3.8,
-    "s": 4,
-    "P": 5.2,
-    "X": 5.2,
-    (3, 1, 0): 7.5,
+_USUAL_SERIES = {
+    **{"dynamic_efficient": 0, "dynamic_fifo": 1, "static_efficient": 2, "milp": 3},
+    **{"max_success": 4, "edf": 6, "random": 7, "static_fifo": 8, "success_enhancement": 9},
+    **{"max_utility": 10, "max_weight": 2, "critical_path": 2, "shortest_job": 3, "qcast": 0},
+    **{"qpass": 1, "greedy_hops": 2, "ppo": 5, "a2c": 6, "dqn": 8},
 }
-_STROKES = ("x", "+", "1", "2", "3", "4")
-
-_BUILT_IN = {
-    "dynamic_efficient": (_BLUE, "o", 0),
-    "dynamic_fifo": (_SKY, "s", 1),
-    "static_efficient": (_GREEN, "D", 3),
-    "static_fifo": (_GREY, "^", 2),
-    "success_enhancement": (_ORANGE, "v", 4),
-    "milp": (_PINK, "P", 2),
-    "max_success": (_VERMILION, "X", 1),
-    "edf": (_OLIVE, "p", 4),
-    "max_weight": (_TEAL, "d", 3),
-    "ppo": (_INDIGO, "<", 3),
-    "a2c": (_PURPLE, ">", 4),
-    "dqn": ("#ddaa33", "H", 1),
-    "policy": ("#555555", "1", 2),
-    "max_utility": ("#bb2244", "h", 0),
-    "qcast": ("#004488", (3, 1, 0), 1),
-    "qpass": ("#77aadd", "2", 3),
-    "greedy_hops": ("#88aa22", "3", 4),
-    "random": ("#aa8877", "4", 2),
-}
-# No built-in scheduler has any of these.
-_OWN_COLOURS = (_BLACK, _WINE, "#117733", "#8c510a", "#ee3399", "#7755ee", "#00a0b0", "#ee7766")
-_OWN_MARKERS = ("*", (4, 1, 0), (6, 1, 0), "x", "+")
-
+_OWN_SERIES = 5
 
 log = logging.getLogger(__name__)
 
@@ -208,36 +183,27 @@ class Series(NamedTuple):
 
 
 def look(series: int, **changes: Any) -> Look:
-    """For the series with this number, where they are not schedulers."""
+    """For the series with this number."""
     lap, colour = divmod(series, len(COLOURS))
-    return _look(COLOURS[colour], _MARKERS[(colour + lap) % len(_MARKERS)], lap) | changes
+    marker, size = list(_MARKERS.items())[(colour + lap) % len(_MARKERS)]
+    usual = {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)], "linewidth": 1.2}
+    return usual | {"marker": marker, "markersize": size, "markeredgewidth": 0.6} | changes
 
 
 def scheduler_look(name: str, **changes: Any) -> Look:
-    """It follows from the name alone, so it is the same in every figure."""
+    """Its usual one. Use `scheduler_looks` for schedulers that share a figure."""
     return scheduler_looks([name])[name] | changes
 
 
 def scheduler_looks(names: Iterable[str]) -> dict[str, Look]:
-    """One of the user's gives way only to another that has its colour, or its marker."""
-    names, own = set(names), dict[str, tuple[str, Any, int]]()
-    for name in sorted(names - _BUILT_IN.keys()):
-        number, others = zlib.crc32(name.encode(errors="replace")), list(own.values())
-        rest, marker = divmod(number, len(_OWN_MARKERS))
-        dashes, colour = divmod(rest, len(_OWN_COLOURS))
-        further = (to_hex(tuple(hsv_to_rgb((0.618034 * n % 1, 0.8, 0.7)))) for n in count())
-        colours = chain(_OWN_COLOURS[colour:], _OWN_COLOURS, further)
-        shapes = (
-            (_OWN_MARKERS[(marker + turn) % len(_OWN_MARKERS)], (dashes + lap) % len(_DASHES))
-            for lap in range(len(_DASHES))
-            for turn in range(len(_OWN_MARKERS))
-        )
-        free_colour = next(new for new in colours if all(new != old[0] for old in others))
-        free_shape = min(
-            shapes, key=lambda new: sum((old[1] == new[0]) + (old[1:] == new) for old in others)
-        )
-        own[name] = free_colour, *free_shape
-    return {name: _look(*(_BUILT_IN.get(name) or own[name])) for name in sorted(names)}
+    """Each has its usual look, and a user's own is black, unless another has taken that look."""
+    names, owners = set(names), dict[int, str]()
+    ordered = [name for name in _USUAL_SERIES if name in names] + sorted(names - {*_USUAL_SERIES})
+    for name in ordered:
+        owners.setdefault(_USUAL_SERIES.get(name, _OWN_SERIES), name)
+    for name in [name for name in ordered if name not in owners.values()]:
+        owners[next(number for number in count() if number not in owners)] = name
+    return {name: look(n, linestyle=_DASHES[n % len(_DASHES)]) for n, name in owners.items()}
 
 
 def variant(usual: Look, number: int) -> Look:
@@ -247,17 +213,6 @@ def variant(usual: Look, number: int) -> Look:
     red, green, blue = (part + (1 - part) * paleness for part in to_rgb(usual["color"]))
     fill = _FILLS[number % len(_FILLS)]
     return usual | {"linestyle": dashes, "fillstyle": fill, "color": to_hex((red, green, blue))}
-
-
-def _look(colour: str, marker: Any, dashes: int) -> Look:
-    return {
-        "color": colour,
-        "marker": marker,
-        "linestyle": _DASHES[dashes % len(_DASHES)],
-        "markersize": _SIZES.get(marker, 7 if marker in _STROKES[2:] else 4.5),
-        "markeredgewidth": 1.1 if marker in _STROKES else 0.6,
-        "linewidth": 1.2,
-    }
 
 
 def keep_as_written(texts: Iterable[Text]) -> None:

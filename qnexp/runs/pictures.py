@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from itertools import pairwise
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,89 +18,101 @@ from qnexp.shell import pasteable
 from qnexp.traffic.needs import FLOW_PAIRS
 
 if TYPE_CHECKING:
-    from qnexp.figures.run import Queued
+    from qnexp.figures.run import LinkUse, Queued
 
 log = logging.getLogger(__name__)
 
 FIGURES = ("network.png", "metrics.png", "load.png")
+_OF_FLOWS = {
+    "key_flows": ("key_bits_per_s", "pairs_per_s"),
+    "pair_flows": ("pairs_per_s", "mean_fidelity"),
+}
 
 
-def draw_pictures(result: Result, directory: Path, names: Sequence[str] = FIGURES) -> None:
-    from qnexp.figures.run import draw_load, draw_metrics, draw_network
-
-    drawers = {
-        "network.png": lambda file: draw_network(result.network, file),
-        "metrics.png": lambda file: draw_metrics(result.windows, file),
-        "load.png": lambda file: draw_load(
-            result.network, link_use(result), file, flow_sites(result)
-        ),
-    }
-    for name in names:
-        # Half a picture would pass for a whole one, and never be drawn again.
-        with replacing(directory / name) as partial:
-            drawers[name](partial)
-
-
-def draw_missing(result: Result, directory: Path) -> list[str]:
-    """Draws those that the directory lacks, and returns their names."""
-    if missing := _missing(directory):
-        draw_pictures(result, directory, missing)
+def draw_missing(result: Result, directory: Path, slot: int | None = None) -> list[str]:
+    """Draws the `FIGURES` that the directory lacks, or one slot, and returns the new names."""
+    names = FIGURES if slot is None else [f"slot_{slot}.png"]
+    for name in (missing := [name for name in names if not (directory / name).is_file()]):
+        _draw(result, directory / name, slot)
     return missing
 
 
 def complete_pictures(result: Result, directory: Path) -> None:
-    """The same for a run that is finished without them: one that fails costs only a warning."""
-    failures = {}
-    for name in _missing(directory):
+    """The same for a run that has just finished, where a failure costs only a warning."""
+    for name in (name for name in FIGURES if not (directory / name).is_file()):
         try:
-            draw_pictures(result, directory, [name])
+            _draw(result, directory / name, None)
         except Exception as error:
-            failures[name] = getattr(error, "strerror", None) or str(error) or repr(error)
-    if failures:
-        log.warning(
-            f"the run is finished, but {', '.join(failures)} could not be written "
-            f"({'; '.join(dict.fromkeys(failures.values()))}). To try again: "
-            + pasteable("qnexp", "draw", directory)
+            reason = getattr(error, "strerror", None) or str(error) or repr(error)
+            log.warning(
+                f"the run is finished, but {name} could not be written ({reason}). "
+                f"To try again: {pasteable('qnexp', 'draw', directory)}"
+            )
+
+
+def _draw(result: Result, file: Path, slot: int | None) -> None:
+    from qnexp.figures.run import draw_sheet, network_png, plot_queue, plot_use
+
+    network = result.network
+    with replacing(file) as partial:  # Half a picture would never be drawn again.
+        if slot is not None:
+            draw_sheet(
+                lambda axes: plot_queue(axes, network, slot, queue_in(result, slot)), partial
+            )
+        elif file.name == "network.png":
+            partial.write_bytes(network_png(network))
+        elif file.name == "load.png":
+            draw_sheet(lambda axes: plot_use(axes, network, link_use(result)), partial)
+        else:
+            _draw_outcome(result, partial)
+
+
+def _draw_outcome(result: Result, file: Path) -> None:
+    from qnexp.figures import results
+
+    kind = result.summary["kind"]
+    if kind in _OF_FLOWS:
+        results.draw_flows(result.node_pairs, _OF_FLOWS[kind], file)
+    elif kind.endswith("jobs"):
+        shown = pl.col("job").is_in(result.jobs["job"].head(results.MOST_JOBS).implode())
+        tasks = result.tables.requests.filter(shown, status="succeeded").select("job", "end_slot")
+        slot_ms = 1e3 * result.seconds / result.summary["slots"]
+        results.draw_jobs(result.jobs, tasks.collect(), slot_ms, file)
+    else:
+        windows = result.windows.with_columns(
+            successes_per_slot=pl.col("succeeded") / pl.col("slots")
         )
+        last = "handling_rate" if kind == "paper" else "mean_queue"
+        last = "mean_stock" if "mean_stock" in windows else last
+        metrics = "successes_per_slot", "mean_delay_us", "capacity_utilization", last
+        results.draw_metrics(windows, metrics, file)
 
 
-def _missing(directory: Path) -> list[str]:
-    return [name for name in FIGURES if not (directory / name).is_file()]
+def link_use(result: Result) -> "LinkUse":
+    """Under duplex, both directions of a link count as channels."""
+    from qnexp.figures.run import LinkUse
 
+    network, slots = result.network, result.summary["slots"]
+    number = {name: place for place, name in enumerate(network.nodes)}
+    links = {frozenset(ends): link for link, ends in enumerate(network.links.tolist())}
 
-def draw_slot(result: Result, slot: int, file: Path) -> None:
-    from qnexp.figures.run import draw_sheet, plot_queue
+    def by_link(routes: pl.LazyFrame, amount: pl.Expr) -> Floats:
+        total = np.zeros(len(links))
+        for nodes, each in routes.group_by("nodes").agg(amount).collect().drop_nulls().iter_rows():
+            total[[links[frozenset(hop)] for hop in pairwise(map(number.get, nodes))]] += each
+        return total
 
-    queue = queue_in(result, slot)
-    draw_sheet(lambda axes: plot_queue(axes, result.network, slot, queue), file)
-
-
-def link_use(result: Result) -> Floats:
-    """The mean share of each link's channels that carried a path, with both ways under duplex."""
-    network, nodes = result.network, pl.col("nodes")
-    measured = result.tables.paths.filter(pl.col("slot") < result.summary["slots"])  # No cooldown.
-    hops = measured.select(start=nodes.list.head(nodes.list.len() - 1), end=nodes.list.slice(1))
-    counts = hops.explode("start", "end").group_by("start", "end").len().collect(engine="streaming")
-    names = pl.Enum(network.nodes)
-    ends = counts.select(pl.col("start", "end").cast(names).to_physical().cast(pl.Int64)).to_numpy()
-    codes = np.sort(network.links, axis=1) @ (len(network.nodes), 1)
-    by_code = np.argsort(codes)
-    links = by_code[
-        np.searchsorted(codes, np.sort(ends, axis=1) @ (len(network.nodes), 1), sorter=by_code)
-    ]
-    paths = np.bincount(links, counts["len"].to_numpy(), len(codes))
-    use: Floats = paths / result.summary["slots"] / (1 + network.duplex) / network.channels.clip(1)
-    return use
-
-
-def flow_sites(result: Result) -> list[int]:
-    """The nodes at which flows end. Of flows that change, only if most nodes have none."""
-    if "min_flow_pairs_per_s" not in result.summary:
-        return []
-    ends = result.tables.requests.select("source", "destination").unique().collect()
-    names, nodes = {*ends["source"], *ends["destination"]}, result.network.nodes
-    few = 2 * len(names) <= len(nodes) or result.summary["min_flow_pairs_per_s"] is not None
-    return [number for number, name in enumerate(nodes) if name in names and few]
+    paths = result.tables.paths.filter(pl.col("slot") < slots)  # No cooldown.
+    use = by_link(paths, pl.len()) / slots / (1 + network.duplex) / network.channels.clip(1)
+    if result.summary.get("min_flow_pairs_per_s") is None:  # It has no flows that last.
+        return LinkUse(use)
+    flows, routes = result.node_pairs.select("source", "destination").rows(), result.tables.routes
+    sites = sorted({number[name] for ends in flows for name in ends})
+    if not (known := routes.drop_nulls("nodes").collect()).height:
+        return LinkUse(use, sites)
+    own = (by_link(each.lazy(), pl.sum("pairs")) for _, each in known.group_by("flow"))
+    pairs = np.array(list(own))
+    return LinkUse(use, sites, (pairs > 0).sum(axis=0), pairs.sum(axis=0) / result.seconds)
 
 
 def queue_in(result: Result, slot: int) -> "list[Queued]":
@@ -109,7 +121,8 @@ def queue_in(result: Result, slot: int) -> "list[Queued]":
 
     last, given = result.tables.slots.select(pl.len()).collect().item() - 1, slot
     if isinstance(given, bool) or not isinstance(given, Integral) or not 0 <= slot <= last:
-        raise InputError(f"slot {slot!r}: this run has the slots 0 to {last:,}")
+        run = result.provenance.directory or "this run"
+        raise InputError(f"slot {slot!r}: {run} has the slots 0 to {last:,}")
     tables, number = result.tables, {name: n for n, name in enumerate(result.network.nodes)}
     paths = defaultdict(list)
     allocated = tables.paths.filter(slot=slot).select("request", "nodes", "success").collect()
@@ -120,7 +133,8 @@ def queue_in(result: Result, slot: int) -> "list[Queued]":
     present = tables.requests.filter(arrival <= slot, pl.col("end_slot") >= slot, ~turned_away)
     # Those that found the queue full are the newest.
     queued = tables.slots.filter(slot=slot).select("queued").collect().item()
-    of_flow = pl.when(pl.col("pairs") == FLOW_PAIRS).then("pairs_delivered")
+    got = pl.col("pairs_delivered") * (pl.col("end_slot") == slot)
+    of_flow = pl.when(pl.col("pairs") == FLOW_PAIRS).then(got)
     columns = "request", "source", "destination", slot - arrival, of_flow
     rows = present.select(columns).head(queued).collect()
     return [

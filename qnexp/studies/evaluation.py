@@ -1,427 +1,140 @@
-"""Is a scheduler better: its runs beside the baselines' in each scenario, and the verdict."""
+"""Is a scheduler better: its runs beside the baselines' in each scenario of the suite."""
 
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
-from qnexp.comparison.experiments import Difference, Experiment
-from qnexp.comparison.intervals import UNDEFINED, Estimate
-from qnexp.comparison.page import MISSING, PAGE, Section, Table, suited, write_page
-from qnexp.comparison.runs import read_run
+from qnexp.comparison.page import PAGE
 from qnexp.errors import InputError
-from qnexp.figures.labels import metric_label
-from qnexp.figures.spelling import is_scheduler_key, printable
-from qnexp.formats.table import write_csv
-from qnexp.messages import some
-from qnexp.studies.suite import SUITE, VERSION, ceiling, run_baselines
-from qnexp.studies.trials import Case, Runner, Trial, cases, key_of, run_groups, warnings_of
-
-FILES = (PAGE, "evaluation.csv", "evaluation.png", "evaluation.pdf")
-
-_TIME = "scheduling_ms_per_slot"
-_OUTCOMES = {
-    "wins": "wins",
-    "ties": "ties",
-    "loses": "loses",
-    "undecided": "cannot be judged",
-    "fails": "fails",
-    "refused": "is refused",
-}
-_METHOD = (
-    "All schedulers of a scenario met the same requests on the same network. A scheduler is set "
-    "against the baseline with the best mean, other than itself. It wins or loses if the 95% "
-    "interval of their paired difference leaves out 0, and otherwise it ties. The ceiling is the "
-    "most that any scheduler could expect, and it may lie out of reach. Scheduling time is wall "
-    "time, and that of a baseline may have been measured in an earlier evaluation."
-)
+from qnexp.figures.spelling import is_scheduler_key
+from qnexp.messages import printable
+from qnexp.studies.evaluation_report import FILES, Contest, Entry, Evaluation
+from qnexp.studies.running import Directory, Study
+from qnexp.studies.suite import SUITE, ceiling, run_once
+from qnexp.studies.trials import Case, cases, key_of
+from qnexp.sweeps.batches import Runner
 
 
-@dataclass(eq=False)
-class SchedulerRuns:
-    """A scheduler in one scenario."""
+def evaluate(
+    *overrides: Any,
+    quick: bool = False,
+    seeds: int | None = None,
+    out: Directory | None = None,
+    schedulers: Mapping[str, type] | None = None,
+    config_dir: Directory | None = None,
+    jobs: int = 1,
+    progress: bool = True,
+    **objects: Any,
+) -> pl.DataFrame:
+    """Judge a scheduler against the baselines in a suite of scenarios, as `qnexp evaluate` does.
 
-    overrides: list[str]
-    """Its own, among them `scheduler=NAME`."""
-    case: Case
-    is_baseline: bool = False
-    trials: list[Trial] = field(default_factory=list)
-    error: str | None = None
+    Args:
+        overrides: Your scheduler, or `scheduler=NAME` and its keys. `experiment=A,B` chooses some
+            of the scenarios. Any other setting changes the scenarios, for the baselines too.
+        quick: Whether to make shorter runs, which give wider intervals.
+        seeds: The number of runs of each trial, counted up from `seed`. The default is 5.
+        out: The directory to write to and resume in; by default a new one under `outputs/`.
+        schedulers: Makes classes of your own into options. All are judged, unless you name one.
+        config_dir: A directory with options of your own.
+        jobs: The number of processes, or -1 for one on each core.
+        progress: Whether to show a progress bar.
+        objects: Keywords of `simulate`, such as `scheduler`, `network` and `physics`.
 
-    @property
-    def name(self) -> str:
-        chosen = [text for text in self.overrides if key_of(text) == "scheduler"]
-        return printable(chosen[-1].partition("=")[2])
+    Returns:
+        The rows of evaluation.csv: for each `scenario` and `scheduler`, the `mean` of the headline
+        `metric` and `ci95`, half the width of its 95% interval. The other columns are:
 
-    @property
-    def options(self) -> str:
-        return printable(" ".join(text for text in self.overrides if key_of(text) != "scheduler"))
+        - `role`: `evaluated`, `baseline`, or `reference` for one that sees more than yours.
+        - `verdict`: `wins`, `ties`, `loses`, `fails`, `refused`, or with one seed `undecided`.
+        - `rank`, by the means, and `beats`, the baselines that it is significantly better than.
+        - `best_baseline`, `gain` and `gain_ci95`: the baseline that the verdict is about, and by
+          what share of that baseline's mean the scheduler is better.
+        - `share_of_best`, its mean over that baseline's, or the inverse where less is better.
+        - `ceiling_share`, the mean over the ceiling. That is solved for the first seed, so it is
+          uncertain by a percent or two where the seed draws the flows.
+        - `scheduling_ms_per_slot`, the median wall time, if this call made all the runs.
+        - `runs`, `overrides` and `reason`: the runs that finished, the scheduler's own keys, and
+          why there is no verdict.
 
-    @property
-    def label(self) -> str:
-        return f"{self.name} {self.options}".rstrip()
-
-    @cached_property
-    def experiment(self) -> Experiment:
-        return Experiment([read_run(each.result) for each in self.trials if each.result], "", "")
-
-    def take(self, trials: list[Trial]) -> None:
-        """One seed that fails is enough, since a mean of the others would flatter it."""
-        self.trials = trials
-        self.error = next((each.error for each in trials if each.error is not None), None)
-
-    def mean(self, metric: str) -> Estimate:
-        return UNDEFINED if self.error else self.experiment.mean(metric)
-
-    def trouble(self) -> tuple[str, str]:
-        """Whether it `fails` or is `refused`, and the reason in a line."""
-        error = self.error or ""
-        failed = sum(each.error is not None for each in self.trials)
-        seeds = f" (in {failed} of {len(self.trials)} runs)" * (0 < failed < len(self.trials))
-        if error.startswith("Traceback") or "\nTraceback (most" in error:
-            last = re.split(r"(?m)^  .*\n", error)[-1]
-            return "fails", printable(". ".join(last.splitlines())) + seeds
-        is_allocation = re.match(r"scheduler \S+, slot \d+: ", error)
-        return "fails" if is_allocation else "refused", printable(" ".join(error.split())) + seeds
-
-
-class Verdict(NamedTuple):
-    outcome: str
-    """A key of `_OUTCOMES`."""
-    rival: SchedulerRuns | None = None
-    gain: Estimate = UNDEFINED
-    """As a share of the rival's mean."""
-    reason: str | None = None
+    >>> evaluate(qnexp.Edf(), "experiment=deadlines", quick=True)  # doctest: +SKIP
+    """
+    if isinstance(schedulers, Mapping) and schedulers and "scheduler" not in _keys(overrides):
+        overrides = (f"scheduler={','.join(map(str, schedulers))}", *overrides)
+    study = Study("evaluation", out, FILES, schedulers, config_dir, jobs, progress, **objects)
+    return conduct(study, overrides, seeds, quick).frame()
 
 
-@dataclass
-class ScenarioRuns:
-    """One scenario, with all who ran in it."""
-
-    experiment: str
-    overrides: list[str]
-    label: str
-    candidates: list[SchedulerRuns] = field(default_factory=list)
-    baselines: list[SchedulerRuns] = field(default_factory=list)
-    ceiling: float | None = None
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def metric(self) -> str:
-        return SUITE[self.experiment].metric
-
-    def schedulers(self) -> list[SchedulerRuns]:
-        """A baseline that is also under evaluation is listed once."""
-        others = (b for b in self.baselines if not any(_same(b, c) for c in self.candidates))
-        return [*self.candidates, *others]
-
-    def share(self, scheduler: SchedulerRuns) -> float | None:
-        mean = scheduler.mean(self.metric).mean
-        return mean / self.ceiling if mean is not None and self.ceiling else None
-
-    def verdict(self, scheduler: SchedulerRuns) -> Verdict:
-        if scheduler.error:
-            outcome, reason = scheduler.trouble()
-            return Verdict(outcome, reason=reason)
-        means = {b: b.mean(self.metric).mean for b in self.baselines if not _same(b, scheduler)}
-        scores = {baseline: mean for baseline, mean in means.items() if mean is not None}
-        if not scores or scheduler.mean(self.metric).mean is None:
-            return Verdict("undecided", reason=f"there is no {self.metric} to compare")
-        rival = max(scores, key=scores.__getitem__)
-        difference = Difference(scheduler.experiment, rival.experiment)
-        gain = difference.relative(self.metric)
-        gap, ci95 = difference.mean(self.metric) if gain.mean is None else gain
-        if gap is None or ci95 is None:
-            return Verdict("undecided", rival, gain, "one seed cannot tell a gain from chance")
-        return Verdict("wins" if gap > ci95 else "loses" if gap < -ci95 else "ties", rival, gain)
-
-
-def _same(one: SchedulerRuns, other: SchedulerRuns) -> bool:
-    if one.error or other.error:
-        return one.overrides == other.overrides
-    return one.experiment.settings == other.experiment.settings
-
-
-def _is_the_schedulers(override: str) -> bool:
-    key = key_of(override)
-    return is_scheduler_key(key) or key in ("milp_similarity", "max_utility_alpha")
-
-
-def evaluate(runner: Runner, seeds: int | None, quick: bool) -> "Evaluation":
-    """The runner's overrides choose the experiments and the schedulers."""
-    scenarios = _scenarios(cases(runner, seeds), quick)
-    candidates = [each for scenario in scenarios for each in scenario.candidates]
-    for each in candidates:
-        try:
-            runner.build(each.case.jobs()[0])
-        except InputError as error:
-            each.error = str(error)
-    if not (going := [each for each in candidates if not each.error]):
-        raise InputError(candidates[0].error)
-    for each, trials in zip(going, run_groups(runner, [e.case.jobs() for e in going]), strict=True):
-        each.take(trials)
-    evaluation = Evaluation(scenarios, quick)
-    if evaluation.has_results():
-        _add_baselines(runner, scenarios)
+def conduct(study: Study, overrides: Sequence[Any], seeds: int | None, quick: bool) -> Evaluation:
+    """Makes the runs and writes the files. Baselines run only where a candidate has a result."""
+    suite = [f"experiment={','.join(SUITE)}"] * ("experiment" not in _keys(overrides))
+    with study.open([*suite, *overrides]) as runner:
+        contests = _contests(cases(runner, seeds), quick)
+        candidates = [each for contest in contests for each in contest.candidates]
+        if not _run(runner, candidates, shared=False):
+            raise InputError(candidates[0].error)
+        going = [each for each in contests if not all(entry.error for entry in each.candidates)]
+        for contest in going:
+            options = (
+                f"scheduler={text}".split() for text in contest.benchmark.baselines.split(",")
+            )
+            contest.baselines = [Entry(own, contest.case) for own in options]
+        _run(runner, [each for contest in going for each in contest.baselines], shared=True)
+        for contest in going:
+            whole = next(each for each in contest.baselines + contest.candidates if not each.error)
+            contest.ceiling, contest.notes = ceiling(whole.results, contest.benchmark.metric)
+        evaluation = Evaluation(contests, quick)
+        with study.folder.replacing() as scratch:
+            evaluation.write(scratch)
+    if not going:
+        raise InputError(
+            f"the scheduler finished no scenario; {study.folder.path / PAGE} has each reason in "
+            f"full. The first: {candidates[0].trouble()[1]}"
+        )
     return evaluation
 
 
-def _scenarios(every: Sequence[Case], quick: bool) -> list[ScenarioRuns]:
-    scenarios: dict[tuple[str, ...], ScenarioRuns] = {}
+def _keys(overrides: Sequence[Any]) -> set[str]:
+    return {key_of(text) for text in overrides if isinstance(text, str)}
+
+
+def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
+    """One for each scenario, with the candidates that the overrides name."""
+    contests: dict[tuple[str, ...], Contest] = {}
     for case in every:
-        own = [text for text in case.overrides if _is_the_schedulers(text)]
-        shared = [text for text in case.overrides if text not in own]
-        if "scheduler" not in map(key_of, own):
+        keys = {text: key_of(text) for text in case.overrides}
+        aliases = "milp_similarity", "max_utility_alpha"
+        own = [text for text, key in keys.items() if is_scheduler_key(key) or key in aliases]
+        shared = [text for text in keys if text not in own]
+        if "scheduler" not in keys.values():
             raise InputError("name the scheduler to evaluate, as in scheduler=max_success")
-        name = [text for text in shared if key_of(text) == "experiment"][-1].partition("=")[2]
+        name = [text for text in shared if keys[text] == "experiment"][-1].partition("=")[2]
         if name not in SUITE:
             raise InputError(
                 f"experiment={name}: is no scenario of the suite; choose from {', '.join(SUITE)}"
             )
-        swept = [text for text in case.swept if text in shared and key_of(text) != "experiment"]
-        scenario = ScenarioRuns(name, shared, printable(" ".join([name, *swept])))
-        scenario = scenarios.setdefault(tuple(shared), scenario)
+        swept = [text for text in case.swept if text in shared and keys[text] != "experiment"]
         slots = SUITE[name].quick_slots if quick else SUITE[name].slots
-        length = [f"slots={slots}"] * ("slots" not in map(key_of, shared))
-        scenario.candidates.append(
-            SchedulerRuns(own, case._replace(overrides=[*length, *shared, *own]))
-        )
-    return list(scenarios.values())
+        length = [f"slots={slots}"] * ("slots" not in keys.values())
+        changes = [text for text in shared if keys[text] != "experiment"]
+        scenario = case._replace(overrides=[*length, *shared])
+        new = Contest(printable(" ".join([name, *swept])), SUITE[name], scenario, changes)
+        contests.setdefault(tuple(shared), new).candidates.append(Entry(own, scenario))
+    return list(contests.values())
 
 
-def _add_baselines(runner: Runner, scenarios: Sequence[ScenarioRuns]) -> None:
-    for scenario in scenarios:
-        first = scenario.candidates[0]
-        shared = [text for text in first.case.overrides if text not in first.overrides]
-        for text in SUITE[scenario.experiment].baselines:
-            own = f"scheduler={text}".split()
-            baseline = SchedulerRuns(own, first.case._replace(overrides=[*shared, *own]), True)
-            scenario.baselines.append(baseline)
-            try:
-                runner.build(baseline.case.jobs()[0])
-            except InputError as error:
-                baseline.error = str(error)
-    going = [each for scenario in scenarios for each in scenario.baselines if not each.error]
-    trials = iter(run_baselines(runner, [job for each in going for job in each.case.jobs()]))
-    for each in going:
-        each.take([next(trials) for _ in each.case.seeds])
-    for scenario in scenarios:
-        finished = (each for each in [*scenario.baselines, *scenario.candidates] if not each.error)
-        if whole := next(finished, None):
-            results = [each.result for each in whole.trials if each.result]
-            scenario.ceiling, scenario.notes = ceiling(results, scenario.metric)
-
-
-class Evaluation:
-    def __init__(self, scenarios: list[ScenarioRuns], quick: bool) -> None:
-        self.scenarios, self._quick = scenarios, quick
-
-    def has_results(self) -> bool:
-        return any(not each.error for scenario in self.scenarios for each in scenario.candidates)
-
-    def title(self) -> str:
-        labels = self._by_candidate()
-        return f"Evaluation of {next(iter(labels)) if len(labels) == 1 else 'several schedulers'}"
-
-    def _by_candidate(self) -> dict[str, list[tuple[ScenarioRuns, SchedulerRuns]]]:
-        entries: dict[str, list[tuple[ScenarioRuns, SchedulerRuns]]] = {}
-        for scenario in self.scenarios:
-            for each in scenario.candidates:
-                entries.setdefault(each.label, []).append((scenario, each))
-        return entries
-
-    def verdicts(self) -> Iterator[tuple[str, list[str]]]:
-        """For each scheduler under evaluation, the whole in a sentence and then each scenario."""
-        for label, entries in self._by_candidate().items():
-            judged = [(scenario, each, scenario.verdict(each)) for scenario, each in entries]
-            judged.sort(key=lambda each: list(_OUTCOMES).index(each[2].outcome))
-            outcomes = [verdict.outcome for *_, verdict in judged]
-            counts = [
-                f"{words} in {outcomes.count(outcome) or 'none'}"
-                for outcome, words in _OUTCOMES.items()
-                if outcome in outcomes or outcome in ("wins", "ties", "loses")
-            ]
-            yield (
-                f"Against the best baseline in {some(len(judged), 'scenario')}, {label} "
-                f"{', '.join(counts[:-1])} and {counts[-1]}.",
-                [_sentence(*each) for each in judged],
-            )
-
-    def conditions(self) -> str:
-        """What makes the figures comparable with those of another evaluation, or not."""
-        seeds = len(self.scenarios[0].candidates[0].case.seeds)
-        changes = dict.fromkeys(
-            text
-            for scenario in self.scenarios
-            for text in scenario.overrides
-            if re.split(r"\.", key_of(text))[0] not in ("experiment", "figures", "wandb")
-        )
-        text = (
-            f"This is version {VERSION} of the suite, in {'quick' if self._quick else 'full'} "
-            f"mode, with {some(seeds, 'run')} of each scheduler in each scenario."
-        )
-        changed = f" Its scenarios were changed by {' '.join(changes)}, for the baselines too."
-        return printable(text + changed * bool(changes))
-
-    def overview(self) -> Table:
-        """The headline of every scheduler under evaluation, in every scenario."""
-        rows = []
-        for label, entries in self._by_candidate().items():
-            cells = {
-                scenario.label: _OUTCOMES[each.trouble()[0]].removeprefix("is ")
-                if each.error
-                else suited(*each.mean(scenario.metric))
-                for scenario, each in entries
-            }
-            rows.append([label, *(cells.get(each.label, MISSING) for each in self.scenarios)])
-        rows.append(["ceiling", *(suited(each.ceiling, None) for each in self.scenarios)])
-        header = ["Scheduler", *(f"{each.label} {each.metric}" for each in self.scenarios)]
-        return Table("The headline metrics, with 95% intervals", header, rows)
-
-    def frame(self) -> pl.DataFrame:
-        """As evaluation.csv holds it."""
-        rows = [row for scenario in self.scenarios for row in _rows(scenario)]
-        numbers = ("mean", "ci95", "gain", "gain_ci95", "ceiling_share", _TIME)
-        kinds = dict.fromkeys(numbers, pl.Float64) | {"runs": pl.Int64}
-        return pl.DataFrame(rows, {name: kinds.get(name, pl.String) for name in rows[0]})
-
-    def write(self, folder: Path) -> None:
-        from qnexp.figures.studies import Score, Scores, draw_scores
-
-        write_csv(self.frame(), folder / FILES[1])
-        panels = [
-            Scores(scenario.label, scenario.metric, scenario.ceiling, scores)
-            for scenario in self.scenarios
-            for scores in [
-                [
-                    Score(name, *each.mean(scenario.metric), not each.is_baseline)
-                    for each, name in _names(scenario).items()
-                ]
-            ]
-            if any(each.mean is not None for each in scores)
-        ]
-        if panels:
-            draw_scores(panels, folder / FILES[2])
-        write_page(
-            folder, self.title(), [], list(self._sections([folder / FILES[2]] * bool(panels)))
-        )
-
-    def _sections(self, figures: Sequence[Path]) -> Iterator[Section]:
-        verdicts = list(self.verdicts())
-        if len(verdicts) == 1:
-            yield Section("Verdict", [verdicts[0][0], *verdicts[0][1], self.conditions()])
+def _run(runner: Runner, entries: Sequence[Entry], shared: bool) -> bool:
+    """Runs those that are not refused, and returns whether there were any."""
+    for each in entries:
+        try:
+            built = runner.build(each.runs[0])
+        except InputError as error:
+            each.error = str(error)
         else:
-            wholes = [whole for whole, _ in verdicts]
-            yield Section("Verdict", [*wholes, self.conditions()], [self.overview()])
-            for label, (_, lines) in zip(self._by_candidate(), verdicts, strict=True):
-                yield Section(label, lines, folded=True)
-        yield Section("Results", [_METHOD], list(map(_table, self.scenarios)), figures)
-        notes, errors = [], []
-        for scenario in self.scenarios:
-            notes += [f"{scenario.label}, {note}" for note in scenario.notes]
-            for each in scenario.schedulers():
-                where = f"{scenario.label}, {each.label}"
-                notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
-                if each.error:
-                    errors.append(Table(where, ["Error"], _error_rows(each.error)))
-        if errors:
-            yield Section("Errors", tables=errors)
-        if notes:
-            yield Section("Warnings and notes", notes, folded=True)
-
-
-def _error_rows(error: str) -> list[list[str]]:
-    """A traceback starts where the slot loop calls the scheduler, and loses its markers."""
-    inner = re.split(r"(?m)^  File .*, in _run_slots\n", error)[-1]
-    return [[printable(line.strip())] for line in inner.splitlines() if line.strip(" ^~")]
-
-
-def _sentence(scenario: ScenarioRuns, scheduler: SchedulerRuns, verdict: Verdict) -> str:
-    start = (
-        f"It {_OUTCOMES[verdict.outcome]} in {scenario.label} ({SUITE[scenario.experiment].title})"
-    )
-    if verdict.rival is None:
-        return f"{start}: {(verdict.reason or '').rstrip('.')}."
-    metric, rival, (gain, ci95) = scenario.metric, verdict.rival, verdict.gain
-    if gain is None:
-        against = f"where {rival.label} has 0"
-    elif gain == 0 and not ci95:
-        against = f"the same as for {rival.label}"
-    else:
-        size = _percent(Estimate(abs(gain), ci95), signed=False).replace(" ±", "% ±")
-        against = f"{size}% {'above' if gain > 0 else 'below'} {rival.label}"
-    share = scenario.share(scheduler)
-    return (
-        f"{start}. Its {metric} is {suited(*scheduler.mean(metric))}, "
-        f"{against}{f', and {share:.0%} of the ceiling' if share is not None else ''}. It takes "
-        f"{_time(scheduler)} ms a slot to schedule, against {_time(rival)} ms"
-        f"{f'; {verdict.reason}' if verdict.reason else ''}."
-    )
-
-
-def _percent(share: Estimate, signed: bool = True) -> str:
-    mean, ci95 = (None if each is None else 100 * each for each in share)
-    return suited(mean, ci95, signed)
-
-
-def _time(scheduler: SchedulerRuns) -> str:
-    mean = scheduler.mean(_TIME).mean
-    return MISSING if mean is None else f"{float(f'{mean:.2g}'):,.10g}"
-
-
-def _names(scenario: ScenarioRuns) -> dict[SchedulerRuns, str]:
-    """A scheduler's overrides are added only where its name alone would stand for two."""
-    everyone = scenario.schedulers()
-    names = [each.name for each in everyone]
-    return {each: each.name if names.count(each.name) == 1 else each.label for each in everyone}
-
-
-def _rows(scenario: ScenarioRuns) -> Iterator[dict[str, Any]]:
-    for each, name in _names(scenario).items():
-        judged = each.error or not each.is_baseline
-        verdict = scenario.verdict(each) if judged else Verdict("")
-        yield {
-            "scenario": scenario.label,
-            "scheduler": name,
-            "metric": scenario.metric,
-            **each.mean(scenario.metric)._asdict(),
-            "role": "baseline" if each.is_baseline else "evaluated",
-            "verdict": verdict.outcome or None,
-            "best_baseline": verdict.rival and verdict.rival.label,
-            "gain": verdict.gain.mean,
-            "gain_ci95": verdict.gain.ci95,
-            "ceiling_share": scenario.share(each),
-            _TIME: each.mean(_TIME).mean,
-            "runs": sum(trial.error is None for trial in each.trials),
-            "overrides": each.options or None,
-            "reason": verdict.reason,
-        }
-
-
-def _table(scenario: ScenarioRuns) -> Table:
-    rows = []
-    for each in sorted(scenario.schedulers(), key=lambda e: -(e.mean(scenario.metric).mean or 0)):
-        verdict = scenario.verdict(each) if each.error or not each.is_baseline else None
-        share = scenario.share(each)
-        rows.append(
-            [
-                each.label,
-                _OUTCOMES[verdict.outcome] if verdict else "baseline",
-                suited(*each.mean(scenario.metric)),
-                _percent(verdict.gain) if verdict else "",
-                MISSING if share is None else f"{share:.1%}",
-                _time(each),
-            ]
-        )
-    header = [
-        "Scheduler",
-        "Verdict",
-        metric_label(scenario.metric),
-        "Against the best baseline (%)",
-    ]
-    header += [metric_label("ceiling_share"), metric_label(_TIME)]
-    return Table(f"{scenario.label}: {SUITE[scenario.experiment].title}", header, rows, 2)
+            decides_twice = getattr(built.scheduler, "reserve", None) is not None
+            each.reacts = decides_twice and built.settings["pairs"] == "reserved"
+    going = [each for each in entries if not each.error]
+    done = iter(run_once(runner, [run for each in going for run in each.runs], shared))
+    for each in going:
+        each.take([next(done) for _ in each.runs])
+    return bool(going)

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
@@ -12,15 +13,17 @@ from typing import NamedTuple
 from platformdirs import user_cache_path
 
 from qnexp import __version__
-from qnexp.comparison.runs import Ceilings, read_run
+from qnexp.comparison.ceilings import Ceilings
+from qnexp.comparison.runs import read_run
 from qnexp.figures.spelling import is_number, is_scheduler_key
 from qnexp.identity import digest
 from qnexp.runs.directory import SUMMARY, is_finished
 from qnexp.runs.record import read_json, write_json
-from qnexp.runs.result import Result
-from qnexp.studies.trials import Job, Runner, Trial
+from qnexp.runs.result import Result, stamp_of
+from qnexp.studies.trials import Run
+from qnexp.sweeps.batches import Runner, Trial
 
-VERSION = 1
+VERSION = 2
 """It rises with every change to `SUITE` or to the experiments that it names."""
 
 
@@ -29,9 +32,8 @@ class Benchmark(NamedTuple):
 
     title: str
     metric: str
-    """The headline. More of it is better."""
-    baselines: Sequence[str]
-    """Each is a scheduler's name, followed by any overrides."""
+    baselines: str
+    """Split by commas. Each is a scheduler's name, followed by any overrides."""
     slots: int
     quick_slots: int
 
@@ -40,44 +42,50 @@ SUITE = {
     "paper_load": Benchmark(
         "the paper's network under load",
         "success_ratio",
-        ("dynamic_efficient", "milp", "max_success", "random"),
-        slots=1000,
-        quick_slots=250,
+        "dynamic_efficient,milp,max_success,random",
+        1000,
+        250,
     ),
     "repeaters": Benchmark(
-        "SURFnet with repeaters",
-        "success_ratio",
-        ("dynamic_efficient", "max_success", "random"),
-        slots=500,
-        quick_slots=100,
+        "SURFnet with repeaters", "success_ratio", "dynamic_efficient,max_success,random", 500, 100
     ),
     "deadlines": Benchmark(
-        "deadlines in overload",
-        "value_ratio",
-        ("dynamic_efficient", "edf", "max_success"),
-        slots=1000,
-        quick_slots=200,
+        "deadlines in overload", "value_ratio", "dynamic_efficient,edf,max_success", 1000, 200
     ),
     "switch": Benchmark(
         "a switch with stored pairs",
         "success_ratio",
-        ("dynamic_fifo", "max_weight", "max_success"),
-        slots=5000,
-        quick_slots=1000,
+        "dynamic_fifo,max_weight,max_success",
+        2000,
+        200,
     ),
     "qcast": Benchmark(
         "Q-CAST's scenario",
         "pairs_per_slot",
-        ("qcast", "qpass", "greedy_hops", "max_utility scheduler.reroute=true"),
-        slots=100,
-        quick_slots=25,
+        "greedy_hops,max_utility,qcast,qpass,max_utility scheduler.reroute=true",
+        100,
+        25,
     ),
     "key_flows": Benchmark(
         "key flows on SURFnet",
         "min_flow_key_bits_per_s",
-        ("dynamic_efficient", "random", "max_utility scheduler.utility=key scheduler.alpha=8"),
-        slots=1000,
-        quick_slots=300,
+        "dynamic_efficient,random,max_utility scheduler.alpha=8",
+        1000,
+        300,
+    ),
+    "programs": Benchmark(
+        "programs on six processors",
+        "mean_job_us",
+        "dynamic_fifo,critical_path,shortest_job",
+        2000,
+        500,
+    ),
+    "periodic": Benchmark(
+        "periodic jobs in overload",
+        "job_success_ratio",
+        "dynamic_fifo,edf,edf scheduler.admission=true",
+        2000,
+        500,
     ),
 }
 
@@ -87,26 +95,22 @@ def _cache() -> Path:
     return root / "baselines" / f"suite-{VERSION}-{__version__}"
 
 
-def run_baselines(runner: Runner, jobs: Sequence[Job]) -> list[Trial]:
-    """Copies their runs from the cache, and the new ones to it.
+def run_once(runner: Runner, runs: Sequence[Run], shared: bool) -> list[tuple[Trial, bool]]:
+    """Each trial, and whether it was just made. `shared` runs come from the cache if they can.
 
     The sweep checks a copy as it checks any stored run, so a stale or damaged one is done again.
+    Only a run that was just made enters the cache, since a stored one may have been edited.
     """
-    for directory in map(runner.directory_of, jobs):
-        if not is_finished(directory):
+    stamps = []
+    for directory in map(runner.directory_of, runs):
+        if shared and not is_finished(directory):
             _copy(_cache() / directory.name, directory)
-    trials = runner.try_out(jobs)
-    for trial in trials:
-        kept = _cache() / trial.directory.name
-        if trial.result and _summary(kept) != _summary(trial.directory):
-            _copy(trial.directory, kept)
-    return trials
-
-
-def _summary(run: Path) -> bytes | None:
-    with suppress(OSError):
-        return (run / SUMMARY).read_bytes()
-    return None
+        stamps.append(stamp_of(directory / SUMMARY))
+    trials = runner.try_out(runs) if runs else []
+    new = [stamp_of(t.directory / SUMMARY) != old for t, old in zip(trials, stamps, strict=True)]
+    for trial in compress(trials, new) if shared else ():
+        _copy(trial.directory, _cache() / trial.directory.name)
+    return list(zip(trials, new, strict=True))
 
 
 def _copy(run: Path, target: Path) -> None:
@@ -126,6 +130,8 @@ def ceiling(results: Sequence[Result], metric: str) -> tuple[float | None, list[
 
     It is solved for the first run on each network, since other seeds change it little.
     """
+    if "jobs" in results[0].summary:
+        return None, []
     firsts = {result.network.digest(): result for result in reversed(results)}
     found = [_cached_ceiling(result, metric) for result in firsts.values()]
     bounds = [bound for bound, _ in found if bound is not None]

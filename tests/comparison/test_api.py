@@ -9,10 +9,9 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import qnexp
-from qnexp.comparison.api import load_comparison
-from qnexp.comparison.comparison import Options
-from qnexp.comparison.report import _notes
 from qnexp.comparison.runs import read_run
+from qnexp.identity import RESULTS_VERSION
+from qnexp.runs.directory import set_aside
 
 HOPELESS = qnexp.PaperPhysics(slot_us=1)
 
@@ -29,7 +28,7 @@ def half_width(test):
 def test_means_and_paired_differences_match_scipy(add_run, tmp_path):
     dynamic = [add_run(seed=seed) for seed in (0, 1, 2, 3)]
     milp = [add_run(qnexp.Milp(), seed=seed) for seed in (9, 3, 2, 1)]
-    baseline, row = qnexp.compare_runs(tmp_path).iter_rows(named=True)
+    baseline, row = qnexp.compare_runs(tmp_path, baseline="dynamic_efficient").iter_rows(named=True)
     assert (row["scheduler"], row["runs"], row["pairs"]) == ("milp", 4, 3)
     assert (row["baseline"], baseline["baseline"]) == ("dynamic_efficient", None)
     for key in ("succeeded", "mean_delay_us"):
@@ -47,7 +46,7 @@ def test_gains_and_tests_match_scipy_with_holms_correction(add_run, tmp_path):
         summaries([add_run(kind(), seed=seed) for seed in range(4)], "mean_delay_us")
         for kind in schedulers
     )
-    frame = qnexp.compare_runs(tmp_path)[1:]
+    frame = qnexp.compare_runs(tmp_path, baseline="dynamic_efficient")[1:]
     raw = np.array([stats.ttest_rel(ours, base).pvalue for ours in others])
     adjusted = np.where(raw == raw.min(), 2 * raw, max(raw.max(), 2 * raw.min())).clip(max=1)
     assert frame["mean_delay_us_diff_p"].to_numpy() == pytest.approx(adjusted)
@@ -60,10 +59,10 @@ def test_gains_and_tests_match_scipy_with_holms_correction(add_run, tmp_path):
 
 
 def test_pairs_need_the_same_network_and_scenario(add_run, tmp_path, caplog):
-    add_run()
-    add_run(qnexp.Milp(), qnexp.paper_network("ws10", seed=1))
+    add_run(retries=0)
+    add_run(qnexp.Milp(), qnexp.paper_network("ws10", seed=1), retries=0)
     add_run(qnexp.Milp(), retries=1)
-    frame = qnexp.compare_runs(tmp_path)
+    frame = qnexp.compare_runs(tmp_path, baseline="dynamic_efficient")
     assert frame.select("retries.max", "pairs").rows() == [(0, None), (0, 0), (1, None)]
     assert frame["succeeded_diff"].is_null().all()
     assert "milp retries.max=0: no run has the seeds" in caplog.text
@@ -176,7 +175,7 @@ def test_one_seed_and_growing_queues_are_flagged(add_run, tmp_path, caplog):
     frame = qnexp.compare_runs(tmp_path)
     assert frame.select("arrivals.rate", "queue_growing").rows() == [(None, 0), (20, 1)]
     assert frame["succeeded_ci95"].is_null().all()
-    assert "static_fifo arrivals.rate=20.0: the queue kept growing in 1 of 1" in caplog.text
+    assert "marks the 1 of 2 rows in which the queue kept growing" in caplog.text
     assert "one seed, so there is no interval" in caplog.text
 
 
@@ -213,9 +212,11 @@ def test_the_delay_histogram_is_within_a_bin_of_the_delays(add_run):
     assert 0.999999 < ratios.min() <= ratios.max() < 1.012
 
 
-def test_many_growing_queues_are_one_note_above_the_ranking(add_run, tmp_path):
-    for rate in (20, 25, 30):
-        add_run(qnexp.StaticFifo(), arrivals=qnexp.Poisson(rate=rate))
-    growing, lone = _notes(load_comparison([tmp_path], Options()))
-    assert "kept growing in the 3 rows" in growing
-    assert "one seed" in lone
+def test_superseded_runs_are_left_out_and_versions_never_pool(add_run, tmp_path):
+    add_run(seed=0), add_run(seed=1, relabel={"results_version": 99})
+    set_aside(replaced := add_run(seed=2))
+    shutil.rmtree(replaced)
+    assert qnexp.compare_runs(tmp_path).select("results_version", "runs").rows() == [
+        (RESULTS_VERSION, 1),
+        (99, 1),
+    ]

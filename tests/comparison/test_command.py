@@ -41,10 +41,10 @@ def compared(tmp_path_factory):
 
 def test_it_prints_the_tables_and_lists_what_it_skipped(compared):
     out, done = compared
-    assert done.stdout.startswith("Means ± 95% intervals over seed\n")
-    assert done.stdout.count(f"  {NAMES[2]}  ") == 6
-    assert "Ranked by successes, highest first" in done.stdout
-    assert f"Paired differences from {NAMES[0]}" in done.stdout
+    verdict, table = done.stdout.split("\n\n")[:2]
+    assert all(name in verdict for name in NAMES)
+    assert table.startswith("Means ± 95% intervals over seed, of 2 runs each\n")
+    assert table.count(NAMES[2]) == 2
     assert done.stdout.rstrip().endswith(f"{out.name}/report.html")
     assert "killed is an unfinished run" in done.stderr
 
@@ -110,11 +110,12 @@ def test_the_report_works_alone_in_a_browser(compared, tmp_path):
         assert page.title() == "Comparison of 12 runs"
         assert set(NAMES) < set(page.locator("td").all_inner_texts())
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 5
-        assert page.locator("h2").first.inner_text() == "Ranking"
+        assert page.locator("h2").first.inner_text() == "Result"
+        assert page.locator("table:visible").count() == page.locator("img:visible").count() == 1
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
         setting = page.get_by_role("cell", name="physics.slot_us")
         assert not setting.is_visible()
-        page.locator("summary").click()
+        page.get_by_text("Settings", exact=True).click()
         assert setting.is_visible()
         assert page.get_by_text("killed is an unfinished run").is_visible()
         browser.close()

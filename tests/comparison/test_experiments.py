@@ -11,5 +11,8 @@ def test_windows_are_averaged_per_slot_also_in_a_short_last_one(add_run):
     slots = pl.concat(qnexp.load_run(each).slots for each in directories)
     assert list(windows["last_slot"]) == [50, 60]
     assert (
-        abs(windows["succeeded"][1] - slots.filter(slots["slot"] >= 50)["succeeded"].mean()) < 1e-9
+        abs(
+            windows["successes_per_slot"][1] - slots.filter(slots["slot"] >= 50)["succeeded"].mean()
+        )
+        < 1e-9
     )

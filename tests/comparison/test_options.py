@@ -10,9 +10,6 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import qnexp
-from qnexp.comparison.api import load_comparison
-from qnexp.comparison.comparison import Options
-from qnexp.comparison.tables import ResultTables
 from qnexp.runs.directory import save_run
 from tests.cases import network_of
 
@@ -50,7 +47,7 @@ def test_results_compare_as_their_directories_do(results, tmp_path, caplog):
 
 
 def test_metrics_are_any_numbers_of_the_summary(results):
-    frame = qnexp.compare_runs(results, metrics="search.depth,pairs,p5*")
+    frame = qnexp.compare_runs(results, baseline="counting", metrics="search.depth,pairs,p5*")
     means = [name for name in frame.columns if f"{name}_ci95" in frame and "_diff" not in name]
     assert means == ["search.depth", "summary.pairs", "p50_delay_us"]
     assert frame.select("search.depth", "summary.pairs", "pairs").rows() == [
@@ -64,26 +61,12 @@ def test_a_function_of_a_result_is_a_metric(results, ax):
         return result.paths["nodes"].list.len().mean() - 1
 
     metrics = ["succeeded", hops, lambda _: None, {"seed_value": lambda r: r.settings["seed"]}]
-    frame = qnexp.compare_runs(results, metrics=metrics)
+    frame = qnexp.compare_runs(results, baseline="counting", metrics=metrics)
     assert frame["hops"][0] == pytest.approx(np.mean([hops(each) for each in results[:3]]))
     assert frame.select("metric", "seed_value", "seed_value_diff").row(1) == (None, 1, 0)
     assert qnexp.plot_sweep(results, hops, ax=ax).get_ylabel() == "Hops"
     with pytest.raises(KeyError, match="typo"):
         qnexp.compare_runs(results, metrics=lambda result: result.summary["typo"])
-
-
-@pytest.mark.parametrize(
-    ("metric", "verdict"),
-    [
-        ("mean_delay_us", "lowest first, counting is significantly ahead of static_fifo"),
-        ("succeeded", "is first, but not significantly ahead of"),
-        ("handling_rate", "highest first, counting is significantly ahead of static_fifo"),
-        ("arrived", "counting and static_fifo are level"),
-    ],
-)
-def test_the_ranking_knows_which_way_is_better(results, metric, verdict):
-    comparison = load_comparison(results, Options(metrics=[metric]))
-    assert verdict in ResultTables(comparison).ranking()[0]
 
 
 def test_the_ceilings_share_stays_beside_chosen_metrics(results):
@@ -92,7 +75,7 @@ def test_the_ceilings_share_stays_beside_chosen_metrics(results):
 
 
 def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(caplog):
-    result = simulate(qnexp.StaticFifo(), rate=6)
+    result = simulate(qnexp.StaticFifo(), rate=3)
     row = qnexp.compare_runs(result, warmup_slots=10).row(0, named=True)
     requests = result.requests.filter(pl.col("arrival_slot") >= 10)
     slots = result.slots[10:]
@@ -111,8 +94,8 @@ def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(ca
 def test_an_order_moves_rows_but_not_the_baseline(results, caplog):
     frame = qnexp.compare_runs(results, order=["static_fifo", "countin"])
     assert frame.select("scheduler", "baseline").rows() == [
-        ("static_fifo", "counting"),
-        ("counting", None),
+        ("static_fifo", None),
+        ("counting", "static_fifo"),
     ]
     assert "'countin'; did you mean counting?" in caplog.text
 
@@ -164,11 +147,14 @@ def test_two_swept_keys_give_small_multiples_and_a_heatmap_at_the_width_asked_fo
         assert "TrueType" in fonts and "Type 3" not in fonts
     tradeoff = subprocess.check_output(["pdftotext", "tradeoff.pdf", "-"], cwd=tmp_path, text=True)
     assert "Success ratio" in tradeoff and "Successes" not in tradeoff
-    assert "Plain &" in (tmp_path / "means.tex").read_text()
+    assert " Plain " in (tmp_path / "means.tex").read_text()
 
 
 def test_rates_after_a_warm_up_count_the_pairs_of_the_later_slots():
-    network, physics = qnexp.paper_network("ws10"), qnexp.RepeaterPhysics(slot_us=500)
+    network, physics = (
+        qnexp.paper_network("ws10"),
+        qnexp.RepeaterPhysics(slot_us=500, streaming=False),
+    )
     options = {"requests": qnexp.MixedRequests(), "arrivals": qnexp.Poisson(rate=8), "slots": 30}
     result = qnexp.simulate(network, qnexp.StaticFifo(), physics=physics, **options)
     row = qnexp.compare_runs(result, warmup_slots=20).row(0, named=True)
@@ -293,11 +279,14 @@ def test_a_swept_key_keeps_the_default_that_its_run_does_not_record(ax):
     network = network_of([(0, 1)])
 
     def run(rounds=0, **options):
-        physics = qnexp.RepeaterPhysics(purification_rounds=rounds, purify="always")
+        physics = qnexp.RepeaterPhysics(purification_rounds=rounds)
         return qnexp.simulate(network, qnexp.Edf(), physics=physics, slots=2, **options)
 
     frame = qnexp.compare_runs(run(rounds) for rounds in range(3))
     assert frame.columns[:4] == ["topology", "physics.purification_rounds", "scheduler", "runs"]
     (bars,) = qnexp.plot_sweep(frame, ax=ax).containers
     assert list(bars[0].get_xdata()) == [0, 1, 2]
-    assert list(qnexp.compare_runs(run(), run(cooldown_slots=5))["cooldown_slots"]) == [0, 5]
+    assert list(qnexp.compare_runs(run(cooldown_slots=n) for n in (0, 5))["cooldown_slots"]) == [
+        0,
+        5,
+    ]

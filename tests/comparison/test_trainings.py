@@ -63,3 +63,13 @@ def test_trainings_that_kept_only_their_config_pool_too(tmp_path):
         2,
         0.5,
     )
+
+
+def test_different_reward_functions_are_not_compared_in_reward(tmp_path, caplog):
+    for price, seed in product((1, 2), range(2)):
+        add_training(directory := tmp_path / f"{price}-{seed}", price, seed)
+        record = directory / "training.json"
+        record.write_text(record.read_text().replace("ppo.hidden", "ppo.link_price"))
+    row = qnexp.compare_runs(tmp_path).row(0, named=True)
+    assert (row["held_out_pairs_per_slot_diff"], row["held_out_reward_diff"]) == (-1, None)
+    assert "reward functions differ" in caplog.text

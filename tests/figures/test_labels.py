@@ -5,7 +5,7 @@ import yaml
 
 import qnexp
 from qnexp.figures.labels import SCHEDULERS, Wording
-from qnexp.sweeps.config import CONFIG_DIR
+from qnexp.sweeps import CONFIG_DIR
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
 

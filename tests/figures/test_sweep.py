@@ -1,5 +1,5 @@
 import subprocess
-from itertools import combinations, pairwise, product
+from itertools import combinations, pairwise
 from pathlib import Path
 from shutil import which
 
@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
+from matplotlib.markers import MarkerStyle
 
 import qnexp
 from qnexp.figures.charts import logarithmic, pages
 from qnexp.figures.formats import Format
 from qnexp.figures.labels import SCHEDULERS
-from qnexp.figures.style import PRINT, scheduler_look, scheduler_looks, styled
+from qnexp.figures.style import PRINT, scheduler_looks, styled
 from tests.figures.frames import frame, series, texts
 
 RATES = {"arrivals__rate": [2.0, 4.0, 6.0]}
@@ -42,21 +44,20 @@ def test_labels_and_order_are_the_users(ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Load", "Served")
 
 
-def test_a_scheduler_keeps_its_look_in_any_company(new_axes):
-    looks = []
-    for names in (["milp", "mine"], ["a2c", "dqn", "milp", "mine", "other"]):
-        lines = series(qnexp.plot_sweep(frame(scheduler=names, **RATES), ax=new_axes()))
-        looks.append(
-            [(lines[n][0].get_color(), lines[n][0].get_marker()) for n in ("MILP", "Mine")]
-        )
-    assert looks[0] == looks[1]
+def test_a_scheduler_keeps_its_look_in_other_company():
+    few, many = scheduler_looks(["milp", "mine"]), scheduler_looks(["a2c", "edf", "milp", "mine"])
+    assert few == {name: many[name] for name in few}
 
 
-def test_no_two_schedulers_differ_by_colour_alone():
-    assert len({scheduler_look(name)["marker"] for name in SCHEDULERS}) == len(SCHEDULERS)
-    for start in range(100):
-        looks = scheduler_looks([*SCHEDULERS, *(f"mine{start + n}" for n in range(4))]).values()
-        assert len({(look["marker"], look["linestyle"]) for look in looks}) == len(looks)
+def test_a_dozen_schedulers_differ_clearly_in_colour_and_in_solid_markers():
+    everyone = [*SCHEDULERS, "mine", "yours"]
+    for start in range(len(everyone)):
+        looks = scheduler_looks((everyone * 2)[start : start + 12]).values()
+        assert len({look["marker"] for look in looks}) == 12
+        assert all(MarkerStyle(look["marker"]).is_filled() for look in looks)
+        assert "P" not in {look["marker"] for look in looks}
+        colours = [np.array(to_rgb(look["color"])) for look in looks]
+        assert min(np.linalg.norm(a - b) for a, b in combinations(colours, 2)) > 0.25
 
 
 def test_settings_of_one_scheduler_share_its_colour_but_not_its_dashes(ax):
@@ -82,12 +83,6 @@ def test_among_names_the_series_stand_side_by_side(ax):
     qnexp.plot_sweep(frame(scheduler=["edf", "milp", "ppo"], topology=["a", "b"]), ax=ax)
     places = drawn_at(ax, (0, 1))[::2]
     assert all(2 < abs(a - b) * 72 / ax.figure.dpi < 13 for a, b in combinations(places, 2))
-
-
-def test_schedulers_of_the_users_never_share_a_colour():
-    for start, count in product(range(30), (2, 5, 12)):
-        looks = scheduler_looks([*SCHEDULERS, *(f"mine{start + n}" for n in range(count))])
-        assert len({look["color"] for look in looks.values()}) == len(looks)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,8 @@ import sys
 from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
+from tempfile import mkdtemp
 
 import networkx as nx
 import numpy as np
@@ -11,10 +13,10 @@ from matplotlib.figure import Figure
 
 import qnexp
 from qnexp.cli import draw
-from qnexp.figures import run as figures
+from qnexp.figures import results
 from qnexp.figures.maps import positions
 from qnexp.runs.directory import save_run
-from qnexp.runs.pictures import FIGURES, draw_pictures, link_use, queue_in
+from qnexp.runs.pictures import FIGURES, draw_missing, link_use, queue_in
 
 
 def line(*names, **options):
@@ -41,8 +43,8 @@ def test_a_links_use_is_its_paths_over_its_channels(duplex):
     hops = Counter(frozenset(hop) for nodes in result.paths["nodes"] for hop in pairwise(nodes))
     links = result.network.link_columns()
     counts = [hops[frozenset(ends)] for ends in zip(links["source"], links["target"], strict=True)]
-    assert link_use(result) == pytest.approx(np.array(counts) / 30 / 2 / (1 + duplex))
-    assert link_use(result).mean() * (1 + duplex) == pytest.approx(
+    assert link_use(result).use == pytest.approx(np.array(counts) / 30 / 2 / (1 + duplex))
+    assert link_use(result).use.mean() * (1 + duplex) == pytest.approx(
         result.summary["capacity_utilization"]
     )
 
@@ -56,7 +58,7 @@ def test_the_load_map_names_the_busiest_link_first(tmp_path):
     )
     shown = texts(qnexp.plot_load, result)
     assert "Use of 3 links: 33% on average, 1 never used" in shown
-    assert shown[-4:] == ["A   Delft – $x_$", "50%", "B   $x_$ – Ede", "50%"]
+    assert [*filter(None, shown)][-4:] == ["A   Delft – $x_$", "50%", "B   $x_$ – Ede", "50%"]
 
 
 class Idle:
@@ -67,7 +69,7 @@ class Idle:
 def test_a_run_without_paths_has_its_pictures(tmp_path):
     result = run(line("a", "b"), Idle(), slots=1)
     assert "No path was allocated" in texts(qnexp.plot_load, result)
-    draw_pictures(result, tmp_path)
+    draw_missing(result, tmp_path)
     assert sorted(file.name for file in tmp_path.iterdir()) == sorted(FIGURES)
 
 
@@ -89,6 +91,7 @@ def test_a_slots_queue_is_what_the_scheduler_saw(max_wait_slots):
     graph = nx.Graph([*pairwise("abcde"), ("x", "y")])
     nx.set_edge_attributes(graph, 20, "length_km")
     limits = {"queue_limit": 3, "max_wait_slots": max_wait_slots, "retries": 1}
+    limits["physics"] = qnexp.PaperPhysics()
     result = run(qnexp.from_networkx(graph), watched := Watched(), slots=15, **limits)
     assert result.summary["unroutable"] and result.summary["dropped"]
     for slot, seen in enumerate(watched._seen):
@@ -108,10 +111,14 @@ def test_a_slots_picture_counts_as_the_tables_do():
             qnexp.plot_slot(result, slot)
 
 
-def test_relays_are_marked_and_not_named():
-    network = replace(line("Delft", "relay", "Ede"), relay_only=np.array([False, True, False]))
-    shown = texts(qnexp.plot_network, network)
-    assert {"Delft", "Ede", "Relay only"} <= set(shown) and "relay" not in shown
+def test_repeaters_and_passive_nodes_are_marked_apart_and_not_named():
+    roles = {"relay_only": np.array([0, 1, 0, 0], bool), "passive": np.array([0, 0, 1, 0], bool)}
+    network = replace(line("Delft", "relay", "patch", "Ede"), **roles)
+    axes = qnexp.plot_network(network, ax=Figure().add_subplot())
+    shown = {text.get_text() for text in axes.texts}
+    assert {"Delft", "Ede", "Repeater", "Passive"} <= shown and not {"relay", "patch"} & shown
+    assert any(text.startswith("4 nodes (1 repeater, 1 passive)") for text in shown)
+    assert {line.get_marker() for line in axes.lines} == {"s", ".", "o"}
 
 
 def test_a_large_network_without_coordinates_is_laid_out_by_its_links():
@@ -124,8 +131,8 @@ def test_a_large_network_without_coordinates_is_laid_out_by_its_links():
 
 def test_a_picture_does_not_depend_on_those_drawn_before_it(tmp_path):
     def drawn(result):
-        draw_pictures(result, tmp_path)
-        return [(tmp_path / name).read_bytes() for name in FIGURES]
+        draw_missing(result, folder := Path(mkdtemp(dir=tmp_path)))
+        return [(folder / name).read_bytes() for name in FIGURES]
 
     first, other = drawn(run()), drawn(run(qnexp.paper_network("ws10", seed=1), slots=120))
     assert drawn(run()) == first
@@ -136,7 +143,7 @@ def test_results_and_networks_show_themselves_in_a_notebook():
     result = run()
     result.summary["<b>mine</b>"] = "<script>"
     html = result._repr_html_()
-    assert re.search(f"Successes</th><td[^>]*>{result.summary['succeeded']}<", html)
+    assert re.search(rf"Successes *</td><td>{result.summary['succeeded']} *<", html)
     assert "&lt;b&gt;mine" in html and "<script>" not in html
     assert result.network._repr_png_().startswith(b"\x89PNG")
 
@@ -157,15 +164,57 @@ def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, c
     assert "c is an unfinished run" in caplog.text
     assert "a: already drawn" in command(tmp_path)
     assert "a: slot_3.png" in command(tmp_path / "a", "--slot", 3)
-    with pytest.raises(SystemExit, match="a: slot 30: this run has the slots 0 to 29"):
+    with pytest.raises(SystemExit, match=r"slot 30: .*a has the slots 0 to 29"):
         command(tmp_path / "a", "--slot", 30)
     with pytest.raises(SystemExit, match="typo is not a directory"):
         command(tmp_path / "typo")
 
 
-def test_stored_pairs_add_the_stock_to_the_runs_figure(tmp_path):
+@pytest.fixture
+def panels_of(tmp_path, monkeypatch):
+    """The axes of a result's metrics.png."""
+    drawn = []
+    monkeypatch.setattr(
+        results, "quick_png", lambda figure, file: (drawn.append(figure), file.touch())
+    )
+
+    def draw(result):
+        folder = Path(mkdtemp(dir=tmp_path))
+        for name in ("network.png", "load.png"):
+            (folder / name).touch()
+        draw_missing(result, folder)
+        return drawn.pop().axes
+
+    return draw
+
+
+def test_stored_pairs_add_the_stock_to_the_runs_figure(panels_of):
     result = run(physics=qnexp.RepeaterPhysics(), pairs=qnexp.StoredPairs(), slots=100)
-    draw_pictures(result, tmp_path, ["metrics.png"])
-    panels = {axes.get_ylabel(): axes for axes in figures._panels(figures._WITH_STOCK).axes}
+    panels = {axes.get_ylabel(): axes for axes in panels_of(result)}
     halves = [result.slots["stock"][start : start + 50].mean() for start in (0, 50)]
     assert panels["Stock (pairs)"].lines[0].get_ydata() == pytest.approx(halves)
+
+
+@pytest.mark.parametrize(("want", "first"), [("key", "key_bits_per_s"), ("pairs", "pairs_per_s")])
+def test_a_run_of_flows_draws_each_flows_rate_and_what_its_links_carried(panels_of, want, first):
+    flows = qnexp.Flows(between=[("a", "b"), ("a", "c")], want=want)
+    physics = qnexp.OneShotPhysics(link_success=1, swap_success=1, slot_us=1e6)
+    result = run(
+        line("a", "b", "c", channels=2), qnexp.DynamicFifo(), 5, arrivals=flows, physics=physics
+    )
+    panels = panels_of(result)
+    assert [bar.get_width() for bar in panels[0].patches] == sorted(result.node_pairs[first])[::-1]
+    assert any("Key" in axes.get_xlabel() for axes in panels) == (want == "key")
+    carried = [text for text in texts(qnexp.plot_load, result) if "pairs/s" in text]
+    assert carried == ["2 flows, 2.00 pairs/s", "1 flow, 1.00 pairs/s"]
+
+
+def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(panels_of, tmp_path):
+    rows = "slot,source,destination,job,task,after", "2,a,b,x,1,", "2,a,b,x,2,1", "7,a,b,y,1,"
+    (tmp_path / "jobs.csv").write_text("\n".join(rows))
+    physics = qnexp.OneShotPhysics(link_success=1, slot_us=1000)
+    arrivals = qnexp.Trace(path=tmp_path / "jobs.csv")
+    (axes,) = panels_of(run(line("a", "b"), slots=9, arrivals=arrivals, physics=physics))
+    assert [(bar.get_x(), bar.get_width()) for bar in axes.patches] == [(2, 2), (7, 1)]
+    assert sorted(axes.lines[0].get_xdata()) == [3, 4, 8]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["x", "y"]

@@ -1,4 +1,7 @@
 import hashlib
+import json
+import re
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -10,8 +13,10 @@ import qnexp
 from qnexp import InputError
 from qnexp.studies import suite
 from qnexp.studies.suite import SUITE, VERSION
-from qnexp.sweeps.config import CONFIG_DIR
+from qnexp.sweeps import CONFIG_DIR
 from tests.commands import command
+
+TIME = "scheduling_ms_per_slot"
 
 
 class Moody:
@@ -31,7 +36,7 @@ class Moody:
 @pytest.fixture
 def cheap(monkeypatch):
     for name, each in SUITE.items():
-        monkeypatch.setitem(SUITE, name, each._replace(baselines=("static_fifo", "dynamic_fifo")))
+        monkeypatch.setitem(SUITE, name, each._replace(baselines="static_fifo,dynamic_fifo"))
 
 
 def row(frame, scenario, scheduler):
@@ -50,7 +55,7 @@ def test_the_suite_changes_only_with_its_version():
 def test_every_baseline_runs_in_its_scenario(tmp_path, monkeypatch):
     monkeypatch.setattr(suite, "_cached_ceiling", lambda *_: (None, []))  # The slow part.
     frame = qnexp.evaluate("scheduler=static_fifo", "slots=1", "cooldown_slots=0", seeds=1)
-    assert frame.height == sum(len(each.baselines) + 1 for each in SUITE.values())
+    assert frame.height == sum(each.baselines.count(",") + 2 for each in SUITE.values())
     assert frame["mean"].null_count() == 0
     assert frame["scenario"].unique(maintain_order=True).to_list() == list(SUITE)
     assert set(frame.filter(role="evaluated")["verdict"]) == {"undecided"}
@@ -70,6 +75,8 @@ def test_verdicts_follow_the_paired_runs(cheap, tmp_path):
     assert ttest_rel(edf, fifo).pvalue < 0.05
     assert found["mean"] == pytest.approx(edf.mean())
     assert found["gain"] == pytest.approx(edf.mean() / fifo.mean() - 1)
+    assert found["share_of_best"] == pytest.approx(edf.mean() / fifo.mean())
+    assert (found["rank"], found["beats"]) == (1, "dynamic_fifo, static_fifo")
     assert found["mean"] <= found["ceiling_share"] < 1
     # A baseline under evaluation is listed once, and is set against the others.
     assert frame["scheduler"].to_list().count("dynamic_fifo") == 1
@@ -85,14 +92,16 @@ def test_trouble_in_a_scenario_is_reported_and_baselines_are_reused(cheap, tmp_p
     assert own["reason"][0] == "I need pairs on demand"
     assert own["reason"][1].startswith("KeyError: '<script>'")
     page = (tmp_path / "first/report.html").read_text("utf-8")
-    assert "ties in 1, loses in none, fails in 1 and is refused in 1" in page
+    assert "moody is refused in switch: I need pairs on demand." in page
     assert "changed by slots=8" in page
     assert "<script>" not in page
     assert "test_evaluation.py" in page and "launching.py" not in page
 
     again = qnexp.evaluate("scheduler=static_efficient", *words, seeds=2, out="second")
-    # A scheduling time never repeats, unless the run is the same one.
-    assert again.filter(role="baseline").equals(frame.filter(role="baseline"))
+    # A run from the cache has no time, since that was taken under another load.
+    first, cached = (each.filter(role="baseline", scenario="paper_load") for each in (frame, again))
+    assert cached["mean"].equals(first["mean"])
+    assert (first[TIME].null_count(), cached[TIME].null_count()) == (0, 2)
 
     for file in tmp_path.glob("cache/baselines/*/*/requests.parquet"):
         file.write_bytes(b"damaged")
@@ -101,13 +110,40 @@ def test_trouble_in_a_scenario_is_reported_and_baselines_are_reused(cheap, tmp_p
     assert repaired["mean"].equals(again.filter(scenario="switch")["mean"])
 
 
+def test_an_edited_summary_stays_out_of_the_cache(cheap, tmp_path):
+    words = qnexp.Edf(), "experiment=paper_load", "slots=5"
+    first = qnexp.evaluate(*words, seeds=1, out="first")
+    (file,) = tmp_path.glob("first/runs/*static_fifo*/summary.json")
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"success_ratio": 0.01}))
+    qnexp.evaluate(*words, seeds=1, out="first")
+    assert qnexp.evaluate(*words, seeds=1, out="second")["mean"].equals(first["mean"])
+
+
+def test_a_baseline_that_routes_after_the_attempts_is_a_rival_only_of_its_like(monkeypatch):
+    rerouting = "max_utility scheduler.reroute=true"
+    monkeypatch.setitem(SUITE, "qcast", SUITE["qcast"]._replace(baselines=f"random,{rerouting}"))
+    words = "experiment=qcast", "slots=2", "topology.nodes=20"
+    plain = qnexp.evaluate("scheduler=greedy_hops", *words, seeds=1)
+    assert row(plain, "qcast", "max_utility")["role"] == "reference"
+    assert row(plain, "qcast", "greedy_hops")["best_baseline"] == "random"
+    reacting = qnexp.evaluate("scheduler=qpass", *words, seeds=1)
+    assert row(reacting, "qcast", "qpass")["best_baseline"] == rerouting
+
+
+def test_objects_change_the_scenario_for_the_baselines_too(cheap):
+    network, physics = qnexp.Line(nodes=3), qnexp.OneShotPhysics(link_success=0.5)
+    parts = {"network": network, "physics": physics, "scheduler": qnexp.Edf()}
+    frame = qnexp.evaluate("experiment=deadlines", "slots=5", seeds=1, out="study", **parts)
+    runs = [qnexp.load_run(file.parent) for file in Path("study/runs").glob("*/summary.json")]
+    assert {(len(r.network.nodes), r.settings["physics.link_success"]) for r in runs} == {(3, 0.5)}
+    assert frame.height == len(runs) == 3
+
+
 def test_the_schedulers_keys_do_not_reach_the_baselines(tmp_path):
     words = ["scheduler=max_success", "scheduler.link_price=5", "experiment=deadlines", "slots=5"]
     done = command("evaluate", *words, "--seeds", "3", "--jobs", "1", "--out", "o", cwd=tmp_path)
-    assert done.stdout.startswith(
-        "Against the best baseline in 1 scenario, max_success scheduler.link_price=5 wins in none, "
-        "ties in none and loses in 1."
-    )
+    assert re.match(r"max_success scheduler.link_price=5 reaches [\d.]+% of the best", done.stdout)
+    assert re.search(r"\ndeadlines +4 of 4 ", done.stdout)
     frame = pl.read_csv(tmp_path / "o/evaluation.csv")
     assert frame.columns[:5] == ["scenario", "scheduler", "metric", "mean", "ci95"]
     assert row(frame, "deadlines", "max_success")["mean"] > 0.5

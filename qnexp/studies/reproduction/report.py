@@ -3,25 +3,24 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
-from filelock import FileLock, Timeout
 
+import qnexp
 from qnexp.comparison.experiments import mean_windows
 from qnexp.comparison.page import (
     MISSING,
     PAGE,
-    ReportFolder,
     Section,
     Table,
-    plus_minus,
+    percent,
+    suited,
     write_page,
 )
-from qnexp.errors import InputError
-from qnexp.figures.labels import GROWING
+from qnexp.figures.labels import GROWING, metric_label
 from qnexp.figures.reproduction import draw_beside_published, draw_window_grid
-from qnexp.figures.run import draw_network
+from qnexp.figures.run import network_png
 from qnexp.formats.table import write_csv
 from qnexp.studies.reproduction.paper import (
     CASES,
@@ -39,8 +38,9 @@ from qnexp.studies.reproduction.paper import (
     WS30,
     Case,
 )
-from qnexp.studies.reproduction.plan import DEFAULT, PAPER, Plan, execute, network, ppo_obstacle
+from qnexp.studies.reproduction.plan import DEFAULT, PAPER, Plan, execute, ppo_obstacle
 from qnexp.studies.reproduction.verdicts import PUBLISHED, Measured, verdicts
+from qnexp.studies.running import Study
 
 log = logging.getLogger(__name__)
 
@@ -67,22 +67,21 @@ PARTS: dict[str, tuple[Sequence[Case], Sequence[str]]] = {
     "Scheduling time": ([WS30], [TIME]),
 }
 """The cases and metrics of the paper's tables."""
+_SHARES = (UTILIZATION, HANDLING)
+"""Their differences are given as they are, and the others' in percent."""
 _SOURCES = {PUBLISHED: "paper's tables", PAPER: "experiment=paper", DEFAULT: "defaults"}
 
 
-def reproduce(plan: Plan, out: Path, workers: int = -1) -> list[Table]:
+def reproduce(plan: Plan, out: Path, jobs: int = -1, progress: bool = False) -> list[Table]:
     """Fill `out`, and return the tables that sum it up."""
-    folder = ReportFolder(out, "reproduction")
-    folder.check_free([_VALUES, _VERDICTS, _LATEX, PAGE])
-    for note in notes(plan):
-        log.info("%s", note)
-    try:
-        with FileLock(out / "runs" / ".lock", blocking=False):
-            measured = Measured(execute(plan, out, workers))
-            with folder.replacing() as scratch:
-                return _write(plan, measured, scratch)
-    except Timeout:
-        raise InputError(f"another reproduction is writing to {out}") from None
+    files = _VALUES, _VERDICTS, _LATEX, PAGE
+    study = Study("reproduction", out, files, jobs=jobs, progress=progress)
+    with study.open([]) as runner:
+        for note in notes(plan):
+            log.info("%s", note)
+        measured = Measured(execute(plan, runner))
+        with study.folder.replacing() as scratch:
+            return _write(plan, measured, scratch)
 
 
 def notes(plan: Plan) -> Iterator[str]:
@@ -115,17 +114,12 @@ def _write(plan: Plan, measured: Measured, folder: Path) -> list[Table]:
         Section("Summary", [_READINGS_EXPLAINED, legend], [agreement], [overview]),
         Section("Conclusions", [_VERDICTS_EXPLAINED], [concluded]),
         *_parts(measured, values, PAPER, folder),
-        Section("Networks", ["Those of seed 0."], [networks_table()], _networks(folder)),
+        _networks(folder),
     ]
     defaults = list(_parts(measured, values, DEFAULT, folder))
-    sections.append(
-        Section(
-            "Without duplex",
-            tables=[table for part in defaults for table in part.tables],
-            figures=[file for part in defaults for file in part.figures],
-            folded=True,
-        )
-    )
+    tables = [table for part in defaults for table in part.tables]
+    figures = [file for part in defaults for file in part.figures]
+    sections.append(Section("Without duplex", [], tables, figures, folded=True))
     latex = (table.latex() for section in sections for table in section.tables)
     (folder / _LATEX).write_text("\n".join([f"% {CREDIT}\n", *latex]), encoding="utf-8")
     write_page(folder, "The paper, reproduced", [*notes(plan), CREDIT], sections)
@@ -142,14 +136,13 @@ def _parts(
             figures.append(folder / f"{part.lower().replace(' ', '_')}_{reading}.png")
             windows = {
                 str(case): {
-                    series: mean_windows(list(runs.values()))
-                    for series, name in enumerate(SCHEDULERS)
+                    name: mean_windows(list(runs.values()))
+                    for name in SCHEDULERS
                     if (runs := measured.runs(reading, case, name))
                 }
                 for case in _WINDOWED[part]
             }
-            legend = dict(enumerate(SCHEDULERS.values()))
-            draw_window_grid(windows, (HANDLING, UTILIZATION), legend, figures[0])
+            draw_window_grid(windows, (HANDLING, UTILIZATION), figures[0])
         caveats = [_TIMES_EXPLAINED] if part == "Scheduling time" else []
         yield Section(part, caveats, result_tables(values, part, reading), figures)
 
@@ -167,28 +160,11 @@ def _overview(plan: Plan, values: pl.DataFrame, folder: Path) -> Path:
     return file
 
 
-def _networks(folder: Path) -> list[Path]:
-    files = {topology: folder / f"network_{topology}.png" for topology, _ in NETWORKS}
-    for topology, file in files.items():
-        draw_network(network(topology, 0, duplex=True), file)
-    return list(files.values())
-
-
-class _Style(NamedTuple):
-    name: str
-    published_decimals: int
-    decimals: int
-    relative: bool
-    """Whether differences are percentages."""
-
-
-_STYLES = {
-    SUCCESSES: _Style("Successes", 0, 0, relative=True),
-    DELAY: _Style("Mean delay (µs)", 2, 1, relative=True),
-    UTILIZATION: _Style("Capacity utilization", 2, 3, relative=False),
-    HANDLING: _Style("Handling rate", 2, 3, relative=False),
-    TIME: _Style("Scheduling time (ms per slot)", 2, 3, relative=True),
-}
+def _networks(folder: Path) -> Section:
+    files = [folder / f"network_{topology}.png" for topology, _ in NETWORKS]
+    for (topology, _), file in zip(NETWORKS, files, strict=True):
+        file.write_bytes(network_png(qnexp.paper_network(topology)))
+    return Section("Networks", ["Those of seed 0."], figures=files, folded=True)
 
 
 def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
@@ -201,12 +177,11 @@ def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
         header += [f"{case}: paper", "Ours", "Difference"]
     tables = []
     for metric in metrics:
-        style = _STYLES[metric]
         rows = [
-            [name, *(text for case in cases for text in _three(cells[metric, *case, key], style))]
+            [name, *(text for case in cases for text in _three(cells[metric, *case, key]))]
             for key, name in SCHEDULERS.items()
         ]
-        tables.append(Table(f"{style.name}, {_SOURCES[reading]}", header, rows))
+        tables.append(Table(f"{metric_label(metric)}, {_SOURCES[reading]}", header, rows))
     return tables
 
 
@@ -217,19 +192,12 @@ def agreement_table(values: pl.DataFrame) -> Table:
     for is_ppo, label in ((False, "All but PPO"), (True, "PPO")):
         chosen = ran.filter((pl.col("scheduler") == "ppo") == is_ppo)
         for (metric,), cells in chosen.group_by("metric", maintain_order=True):
-            style = _STYLES[metric]
-            gaps = cells["relative_difference" if style.relative else "difference"]
-            worst = cells.row(int(gaps.abs().to_numpy().argmax()), named=True)
+            gaps = cells["difference" if metric in _SHARES else "relative_difference"].abs()
+            worst, usual = cells.row(gaps.arg_max() or 0, named=True), gaps.to_numpy().mean()
             where = Case(worst["topology"], worst["retries.max"])
-            usual = float(gaps.abs().to_numpy().mean())
-            rows.append(
-                [
-                    *(label, style.name, f"{SCHEDULERS[worst['scheduler']]}, {where}"),
-                    _three(worst, style)[2],
-                    f"{usual:.1%}" if style.relative else f"{usual:.3f}",
-                    str(len(cells)),
-                ]
-            )
+            names = label, metric_label(metric), f"{SCHEDULERS[worst['scheduler']]}, {where}"
+            distance = f"{usual:.3f}" if metric in _SHARES else f"{usual:.1%}"
+            rows.append([*names, _three(worst)[2], distance, str(len(cells))])
     header = ["Schedulers", "Metric", "Furthest value", "Its difference", "Mean distance", "Values"]
     return Table("Distance from the published values (experiment=paper)", header, rows, 3)
 
@@ -243,23 +211,11 @@ def conclusions_table(verdicts: pl.DataFrame) -> Table:
     return Table("The paper's conclusions", header, list(rows.values()), len(header))
 
 
-def networks_table() -> Table:
-    rows = []
-    for topology, _ in NETWORKS:
-        drawn = network(topology, 0, duplex=True)
-        numbers = len(drawn.nodes), len(drawn.links), *drawn.load
-        rows.append([topology, *(f"{number:g}" for number in numbers)])
-    return Table("Networks", ["Topology", "Nodes", "Links", "Poisson rate", "Most arrivals"], rows)
-
-
-def _three(cell: Mapping[str, Any], style: _Style) -> list[str]:
+def _three(cell: Mapping[str, Any]) -> list[str]:
     """The published value, ours, and the difference."""
-    theirs = plus_minus(cell["published"], None, style.published_decimals)
+    theirs, ours = f"{cell['published']:,g}", suited(cell["mean"], cell["ci95"])
     if cell["mean"] is None:
         return [theirs, "not run", MISSING]
-    ours = plus_minus(cell["mean"], cell["ci95"], style.decimals)
-    if style.relative:
-        gap = plus_minus(100 * cell["relative_difference"], None, 1, signed=True) + "%"
-    else:
-        gap = plus_minus(cell["difference"], None, style.decimals, signed=True)
+    gap = percent(cell["relative_difference"], signed=True)
+    gap = f"{cell['difference']:+.3f}".replace("-", "−") if cell["metric"] in _SHARES else gap
     return [theirs, f"{GROWING} {ours}" if cell["queue_growing"] else ours, gap]

@@ -9,7 +9,7 @@ import polars as pl
 from qnexp.comparison.intervals import Estimate, estimate
 from qnexp.comparison.runs import StoredRun
 from qnexp.studies.reproduction.paper import CLAIMS, Case, Cell, Inequality, published
-from qnexp.studies.reproduction.plan import READINGS, Job
+from qnexp.studies.reproduction.plan import READINGS, Replicate
 
 _SCHEMA = {
     **dict.fromkeys(("reading", "topology"), pl.String),
@@ -26,7 +26,7 @@ BySeed = Callable[[Cell], Mapping[int, float]]
 
 
 class Measured:
-    def __init__(self, runs: Mapping[Job, StoredRun]) -> None:
+    def __init__(self, runs: Mapping[Replicate, StoredRun]) -> None:
         self._runs: dict[tuple[str, Case, str], dict[int, StoredRun]] = defaultdict(dict)
         for (reading, case, scheduler, seed), run in runs.items():
             self._runs[reading, case, scheduler][seed] = run

@@ -6,14 +6,14 @@ from pathlib import Path
 import polars as pl
 import pytest
 from filelock import FileLock
-from polars.testing import assert_frame_equal
 from scipy import stats
 
 import qnexp
 from qnexp.cli import reproduce as entry_point
 from qnexp.studies.reproduction import plan, report
 from qnexp.studies.reproduction.paper import RETRIES
-from qnexp.studies.reproduction.plan import PAPER, Job, Plan, execute
+from qnexp.studies.reproduction.plan import PAPER, Plan, Replicate, execute
+from qnexp.sweeps.batches import runner
 from tests.commands import refusal
 
 SMALL = Plan(seeds=2, ppo_seeds=0, slots=20)
@@ -56,39 +56,24 @@ def test_a_value_is_the_mean_of_independent_runs_beside_the_published_one(out):
 def test_the_page_holds_every_figure_the_credit_and_what_was_cut(out):
     page = (out / "report.html").read_text("utf-8")
     assert page.count("<img") == len(list(out.glob("*.png"))) == 1 + 4 + 4
-    assert page.count("<table") == 3 + 2 * 9
+    assert page.count("<table") == 2 + 2 * 9
     for words in ("Gongyu Ni and Lester Ho", "CC BY", "Only the other six schedulers run"):
         assert words in page
 
 
-def test_running_again_redoes_only_unfinished_and_damaged_runs(out):
-    def tables(directory):
-        return pl.read_parquet(directory / "requests.parquet")
-
-    summaries = sorted(out.glob("runs/*/*/summary.json"))
-    times = {file: file.stat().st_mtime_ns for file in summaries}
-    unfinished, damaged = summaries[0].parent, summaries[-1].parent
-    before = {directory: tables(directory) for directory in (unfinished, damaged)}
-    (unfinished / "summary.json").unlink()
-    (damaged / "requests.parquet").write_bytes(b"")
-    assert len(execute(SMALL, out, workers=1)) == len(summaries) == 2 * 6 * 6 * 2
-    assert {file.parent for file in summaries if file.stat().st_mtime_ns != times[file]} == {
-        *before
-    }
-    for directory, table in before.items():
-        assert_frame_equal(tables(directory), table)
-
-
 def test_the_retry_settings_share_one_policy(tmp_path, monkeypatch):
     monkeypatch.setenv("QNEXP_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(Plan, "jobs", lambda _: (Job(PAPER, case, "ppo", 0) for case in RETRIES))
-    runs = execute(Plan(ppo_epochs=1, slots=20), tmp_path, workers=1)
+    monkeypatch.setattr(
+        Plan, "replicates", lambda _: (Replicate(PAPER, case, "ppo", 0) for case in RETRIES)
+    )
+    with runner([], tmp_path / "runs") as trials:
+        runs = execute(Plan(ppo_epochs=1, slots=20), trials)
     assert [run.settings["retries.max"] for run in runs.values()] == [0, 1, 2]
     assert len(list(Path(os.environ["QNEXP_CACHE_DIR"]).rglob("*.ckpt"))) == 1
 
 
 def test_a_directory_in_use_is_refused_before_any_run(tmp_path):
-    with FileLock(tmp_path / "runs/.lock"), pytest.raises(qnexp.InputError, match="another repro"):
+    with FileLock(tmp_path / ".qnexp-lock"), pytest.raises(qnexp.InputError, match="in use"):
         report.reproduce(SMALL, tmp_path)
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(qnexp.InputError, match="would be overwritten"):

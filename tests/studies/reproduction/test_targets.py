@@ -7,16 +7,16 @@ import pytest
 
 import qnexp
 from qnexp.studies.reproduction.paper import ALL_BUT_PPO, CASES, TOPOLOGIES, Cell, published
-from qnexp.studies.reproduction.plan import PAPER, Job, Plan, network
 
 
 @pytest.mark.parametrize("scheduler", ALL_BUT_PPO)
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_means_over_five_networks_are_near_the_published_values(case, scheduler):
+    kind = scheduler.title().replace("_", "")
     summaries = [
         qnexp.simulate(
-            network(case.topology, seed, duplex=True),
-            Plan().scheduler(Job(PAPER, case, scheduler, seed)),
+            qnexp.paper_network(case.topology, seed=seed, duplex=True),
+            qnexp.Milp(similarity=0.2) if scheduler == "milp" else getattr(qnexp, kind)(),
             retries=case.retries,
         ).summary
         for seed in range(5)
