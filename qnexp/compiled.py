@@ -9,16 +9,19 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from time import perf_counter
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
+from numba.extending import register_jitable
 
 log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
+_CALLABLES = (Dispatcher, FunctionType)
 
 
 def kernel(function: F) -> F:
@@ -31,10 +34,21 @@ def inlined(function: F) -> F:
     return _compiled(function, inline="always")
 
 
+def shared(function: F) -> F:
+    """A function that stays plain Python, and that kernels can call too. It must not allocate.
+
+    It is compiled without a wrapper and without counting references, so it is quick to compile
+    and quick to call.
+    """
+    function.source_hash = _source_hash(function)  # type: ignore[attr-defined]
+    return cast(F, register_jitable(_nrt=False, error_model="numpy")(function))
+
+
 def _compiled(function: F, **options: Any) -> F:
     # numba names a cache file by the function's name, and looks only at its own file's date.
-    function.__qualname__ += f"_{_source_hash(function)}"
-    compiled = numba.njit(**options)(function)
+    function.__qualname__ += f"_{(source_hash := _source_hash(function))}"
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+    compiled.source_hash = source_hash
     with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
         compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
     return cast(F, compiled)
@@ -63,9 +77,9 @@ def _announce() -> None:
 
 
 def _source_hash(function: Callable[..., Any]) -> str:
-    """Of its file, and of the kernels that it can call, whose names hold their own hashes."""
-    others = [each for each in function.__globals__.values() if isinstance(each, Dispatcher)]
-    digest = hashlib.sha256(" ".join(each.py_func.__qualname__ for each in others).encode())
+    """Of its file, and of the compiled functions that it can call."""
+    others = (each for each in function.__globals__.values() if isinstance(each, _CALLABLES))
+    digest = hashlib.sha256("".join(getattr(each, "source_hash", "") for each in others).encode())
     with suppress(OSError):
         digest.update(Path(inspect.getfile(function)).read_bytes())
     return digest.hexdigest()[:8]

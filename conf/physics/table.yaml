@@ -1,4 +1,1 @@
-defaults: [/hardware@_here_, _self_]
-
 _target_: qnexp.TablePhysics
-path: ??? # a table of samples; qnexp tabulate makes one

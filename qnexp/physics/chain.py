@@ -1,9 +1,10 @@
 """What a physics is asked about, a chain, and the forms of its answers."""
 
 import math
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
+from operator import mul
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnexp.network.network import Floats, Network
+from qnexp.physics.states import State
 
 Attributes = Mapping[str, Sequence[float]]
 
@@ -193,6 +195,13 @@ def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attribut
     return {name: values for name, values in along.items() if not all(map(math.isnan, values))}
 
 
+def own_or(attributes: Mapping[str, Any], name: str, usual: Any) -> Any:
+    """Each node's or link's own value of an attribute, or `usual` where it states none."""
+    if name not in attributes:
+        return usual
+    return np.where(np.isnan(attributes[name]), usual, attributes[name])
+
+
 def _filled(stated: Sequence[float] | None, usual: float, count: int) -> list[float]:
     if stated is None:
         return [usual] * count
@@ -208,6 +217,8 @@ class PathLaw(NamedTuple):
             leaves is the chance of failure.
         fidelities: The fidelity of each outcome's mean state.
         pairs_held: How many pairs the path holds at once, which multiplies its need for memory.
+        states: Each outcome's Bell-diagonal state (x, y, z), which gives its error rates. Without
+            them, `Backend.error_rates` does.
 
     >>> law = PathLaw(times_us=[100, 200], cumulative=[0.5, 0.75], fidelities=[0.9, 0.9])
     >>> law.success_probability
@@ -218,10 +229,20 @@ class PathLaw(NamedTuple):
     cumulative: Sequence[float] = ()
     fidelities: Sequence[float] = ()
     pairs_held: int = 1
+    states: Sequence[State] = ()
 
     @property
     def success_probability(self) -> float:
         return self.cumulative[-1] if self.cumulative else 0.0
+
+    @property
+    def chances(self) -> list[float]:
+        """Of each outcome."""
+        return [after - before for before, after in pairwise([0.0, *self.cumulative])]
+
+    def mean(self, values: Iterable[float]) -> float:
+        """The mean of a value for each outcome, given that there is one."""
+        return math.fsum(map(mul, self.chances, values)) / self.success_probability
 
 
 class Costs(NamedTuple):
@@ -233,27 +254,16 @@ class Costs(NamedTuple):
     unit: float
 
 
-class Streamed(NamedTuple):
-    """All that a streaming path delivered in one slot."""
-
-    pairs: int
-    first_us: float
-    fidelity_sum: float
-    error_x_sum: float
-    error_z_sum: float
-    secret_bits: float
-    """With each pair judged alone, as a Werner state."""
-    cause: int
-    """Why there was no pair, or else 0."""
-
-
 class Yield(NamedTuple):
-    """What a streaming path delivers in a slot on average, and its pairs' mean error rates."""
+    """What a path delivers in a slot in the long run, and its pairs' mean error rates."""
 
     pairs: float = 0.0
     key_bits: float = 0.0
     error_x: float = math.nan
     error_z: float = math.nan
+
+    def times(self, factor: float) -> "Yield":
+        return self._replace(pairs=self.pairs * factor, key_bits=self.key_bits * factor)
 
 
 class Swapping(NamedTuple):
@@ -271,7 +281,7 @@ class Swapping(NamedTuple):
 
 Draw = tuple[float, float, int]
 """One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
-Sampler = Callable[[float], Draw]
+OutcomeSampler = Callable[[float], Draw]
 """From a uniform number in [0, 1), which is all the chance that a draw may use."""
 PairDraw = tuple[float, float, int, float, float]
 """A `Draw`, and then the pair's `error_x` and `error_z`."""
@@ -280,6 +290,5 @@ Pair = tuple[float, float, float, float]
 """When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
 StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
 """From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
-FlowSampler = Callable[[float], Streamed]
 Failures = Sequence[tuple[int, float]]
 """Causes, each with its chance. The last one takes all that remains."""

@@ -4,16 +4,14 @@ DEJMPS recurrence between a chain's two ends is computed exactly. Round k takes 
 survived round k - 1 and keeps at most one. Attempts go on meanwhile, so a pair is ready a fixed
 time after the last attempt that went into it.
 
-A state here is an array whose rows weigh the target and its X, Y and Z errors. It is not
-normalized: its trace is the chance of getting it. Every step is linear in each of its inputs,
+A state here is an array whose rows are its trace, x, y and z. It is not normalized:
+its trace is the chance of getting it. Every step is linear in each of its inputs,
 so adding up histories gives the exact mean state, whatever each pair's wait was.
 """
 
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
 from itertools import islice
-from operator import is_
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -21,20 +19,25 @@ from pydantic import Field
 from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, PURIFICATION_FAILED
 from qnexp.errors import InputError
 from qnexp.network.network import Floats
-from qnexp.physics.backend import FIDELITY_TOLERANCE, Backend, heeded
-from qnexp.physics.chain import Chain, Failures, PathLaw
+from qnexp.physics.chain import Chain, Failures, PathLaw, StreamSampler
 from qnexp.physics.memoryless import (
     AttemptPhysics,
-    BellDiagonal,
     Physics,
+    coherence,
     delivered_state,
     survival,
+)
+from qnexp.physics.states import (
+    FIDELITY_TOLERANCE,
+    State,
+    dejmps,
+    fidelity_of,
+    shrunk,
+    werner_weight,
 )
 from qnexp.settings import Count
 
 _TYPICAL_KM = 10
-_AFTER_Z = [3, 2, 1, 0]
-"""Where a Z error sends each weight."""
 _NEGLIGIBLE = 1e-100
 """Smaller weights are dropped: their products underflow, which is very slow."""
 
@@ -72,26 +75,21 @@ class EnsemblePhysics(AttemptPhysics):
 
     purification_rounds: Annotated[Count, Field(le=13)] = 0
 
-    def _law_given(self, chain: Chain, fidelity: float) -> PathLaw:
-        if self._meets_threshold(fidelity):
-            return super()._law_given(chain, fidelity)
+    def _law_given(self, chain: Chain, state: State) -> PathLaw:
+        if self._meets_threshold(fidelity_of(state)):
+            return super()._law_given(chain, state)
         return self._purified_law(chain)
 
     def _meets_threshold(self, fidelity: float) -> bool:
         return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
 
-    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
+    def attempt_chance(self, chain: Chain, fidelity: float) -> float:
         return self.arrival_probability(chain) * self._meets_threshold(fidelity)
 
-    def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
-        """Under purification, those of the state whose fidelity is nearest."""
-        unpurified = delivered_state(self, chain).fidelity
-        if not self.purification_rounds or self._meets_threshold(unpurified):
-            return super().error_rates(chain, fidelity)
-        states = _purified_states(_Asked((self, chain)))
-        if not states.size or heeded(self).samples_chances:
-            return Backend.error_rates(self, chain, fidelity)
-        return BellDiagonal(*states[:, abs(states[0] - fidelity).argmin()].tolist()).error_rates
+    def stream_sampler(self, chain: Chain) -> StreamSampler | None:
+        return None if self.purification_rounds else super().stream_sampler(chain)
+
+    compile = AttemptPhysics.compile
 
     def check_streaming(self) -> None:
         if self.purification_rounds:
@@ -104,7 +102,7 @@ class EnsemblePhysics(AttemptPhysics):
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         batches = len(self.confirmation_times_us(chain))
-        if self._meets_threshold(delivered_state(self, chain).fidelity):
+        if self._meets_threshold(fidelity_of(delivered_state(self, chain))):
             return self._attempt_failures(chain, batches, otherwise=PHOTONS_LOST)
         if law.cumulative:
             return self._attempt_failures(chain, batches, otherwise=PURIFICATION_FAILED)
@@ -113,30 +111,28 @@ class EnsemblePhysics(AttemptPhysics):
     @property
     def fixed_pairs_held(self) -> int | None:
         varies = self.purification_rounds and self.attempt_mode == "sequential"
-        return None if varies else self.attempts_at_once
+        return None if varies or not self.holds("fixed_pairs_held") else self.attempts_at_once
 
-    @property
-    def offers_spoilt_paths(self) -> bool:
-        return True
-
-    def for_min_fidelity(self, min_fidelity: float) -> Backend:
-        """A higher threshold, so that paths are purified up to it."""
-        threshold = max(self.fidelity_threshold, min_fidelity)
-        return self.model_copy(update={"fidelity_threshold": threshold})
+    def for_min_fidelity(self, min_fidelity: float) -> Self:
+        """With a higher threshold too, so that paths are purified up to it."""
+        threshold = {"fidelity_threshold": max(self.fidelity_threshold, min_fidelity)}
+        return super().for_min_fidelity(min_fidelity).model_copy(update=threshold)
 
     def _purified_law(self, chain: Chain) -> PathLaw:
         """The fewest rounds that pass. If they pass only at some times, more may do better."""
         best = PathLaw(pairs_held=self.attempts_at_once)
         for times_us, states, pairs_held in islice(purified(self, chain), self.purification_rounds):
-            chances = states.sum(axis=0)
+            chances = states[0]
             possible = np.flatnonzero(chances > 0)
-            fidelities = states[0, possible] / chances[possible]
+            normalized = states[1:, possible] / chances[possible]
+            fidelities = np.asarray(fidelity_of(tuple(normalized)))
             passes = fidelities >= self.fidelity_threshold - FIDELITY_TOLERANCE
             law = PathLaw(
                 times_us=tuple(times_us[outcome] for outcome in possible[passes]),
                 cumulative=tuple(chances[possible[passes]].cumsum().clip(max=1).tolist()),
                 fidelities=tuple(fidelities[passes].tolist()),
                 pairs_held=pairs_held,
+                states=tuple(map(tuple, normalized.T[passes].tolist())),
             )
             if law.success_probability > best.success_probability:
                 best = law
@@ -162,33 +158,13 @@ class EnsemblePhysics(AttemptPhysics):
 
     def _a_round_gains(self) -> bool:
         """Whether rounds improve a Werner pair at the threshold, over a typical distance."""
-        error = (1 - self.fidelity_threshold) / 3
-        state = np.array([self.fidelity_threshold, error, error, error])
+        state = np.array([1, *[werner_weight(self.fidelity_threshold)] * 3])
         for _ in range(self.purification_rounds):
-            state = after_round(self, state / state.sum(), _TYPICAL_KM * self.light_us_per_km)
-            if state[0] / state.sum() > self.fidelity_threshold:
+            state = after_round(self, state, _TYPICAL_KM * self.light_us_per_km)
+            state /= state[0]
+            if fidelity_of(tuple(state[1:])) > self.fidelity_threshold:
                 return True
         return False
-
-
-class _Asked(tuple[EnsemblePhysics, Chain]):
-    """A physics and a chain, as a key of a cache. Neither need be hashable."""
-
-    def __hash__(self) -> int:
-        return len(self[1].length_km)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Asked) and all(map(is_, self, other))
-
-
-@lru_cache(1)  # Each outcome of a law asks in turn.
-def _purified_states(asked: _Asked) -> Floats:
-    """Every state that purification can deliver, one in each column."""
-    rounds = islice(purified(*asked), asked[0].purification_rounds)
-    states = np.hstack([np.empty((4, 0)), *(each.states for each in rounds)])
-    chances = states.sum(axis=0)
-    normalized: Floats = states[:, chances > 0] / chances[chances > 0]
-    return normalized
 
 
 class Purified(NamedTuple):
@@ -208,7 +184,7 @@ def purified(physics: Physics, chain: Chain) -> Iterator[Purified]:
 
 def after_round(physics: Physics, state: Floats, flight_us: float) -> Floats:
     """What is left of two like pairs when both ends have heard that the round succeeded."""
-    return _round_noise(physics, _dejmps(state, state, np.multiply), flight_us)
+    return _round_noise(physics, np.array(dejmps(state, state)), flight_us)
 
 
 def _in_sequence(physics: Physics, chain: Chain) -> Iterator[Purified]:
@@ -216,19 +192,20 @@ def _in_sequence(physics: Physics, chain: Chain) -> Iterator[Purified]:
     flight_us, attempt_us = physics.flight_us(chain), physics.attempt_us(chain)
     times_us = physics.confirmation_times_us(chain)
     arrival, spent = physics.arrival_probability(chain), np.arange(len(times_us))
-    states = np.outer(delivered_state(physics, chain), [0, *arrival * (1 - arrival) ** spent])
+    states = np.outer((1, *delivered_state(physics, chain)), [0, *arrival * (1 - arrival) ** spent])
     for rounds in range(1, len(times_us).bit_length()):
         times_us = _one_round_later(physics, times_us, flight_us)
         if len(times_us) < 2**rounds:
             return
         states = states[:, : len(times_us) + 1]
-        states = np.where(states > _NEGLIGIBLE, states, 0)
-        chances = states.sum(axis=0)
-        # The older pair waits for as many attempts as the newer one takes.
+        states = np.where(states[0] > _NEGLIGIBLE, states, 0)
+        chances = states[0]
+        # The older pair waits for as many attempts as the newer one takes. Depolarizing leaves its
+        # trace alone, so the state that it decays to has only that.
         intact = survival(2 * physics.depolarizing_rate_hz, attempt_us) ** np.arange(len(chances))
-        kept = _dejmps(states, states * intact, _one_after_another)
-        kept += _dejmps(_mixed(states), states * (1 - intact), _one_after_another)
-        failed = _one_after_another(chances, chances) - kept.sum(axis=0)
+        mixed = states * [[1], [0], [0], [0]]
+        kept = _in_turn(states, states * intact) + _in_turn(mixed, states * (1 - intact))
+        failed = (_ByAttempts(chances) * _ByAttempts(chances)).weights - kept[0]
         states = _round_noise(physics, kept, flight_us)
         for attempts in range(2**rounds, len(chances)):  # A failed round starts over.
             states[:, attempts] += states[:, :attempts] @ failed[attempts:0:-1]
@@ -239,48 +216,47 @@ def _in_sequence(physics: Physics, chain: Chain) -> Iterator[Purified]:
 def _in_parallel(physics: Physics, chain: Chain) -> Iterator[Purified]:
     """Entry n of `counts` is the chance that n pairs are left. They are all alike."""
     flight_us, times_us = physics.flight_us(chain), physics.confirmation_times_us(chain)
-    state = np.array(delivered_state(physics, chain))
+    state = np.array((1, *delivered_state(physics, chain)))
     counts = _thinned(np.append(np.zeros(physics.attempts), 1), physics.arrival_probability(chain))
     while len(counts) > 2 and (times_us := _one_round_later(physics, times_us, flight_us)):
         state = after_round(physics, state, flight_us)
         couples = np.add.reduceat(counts, np.arange(0, len(counts), 2))  # An odd pair is dropped.
-        counts, state = _thinned(couples, state.sum()), state / state.sum()
+        counts, state = _thinned(couples, state[0]), state / state[0]
         yield Purified(times_us, np.outer(state, counts[1:].sum()), physics.attempts)
 
 
-def _dejmps(first: Floats, second: Floats, product: Callable[[Floats, Floats], Floats]) -> Floats:
-    """The kept pair, when the two measurements agree (Deutsch et al., 1996)."""
-    (i1, x1, y1, z1), (i2, x2, y2, z2) = first, second
-    return np.array(
-        [
-            product(i1, i2) + product(y1, y2),
-            product(x1, x2) + product(z1, z2),
-            product(x1, z2) + product(z1, x2),
-            product(i1, y2) + product(y1, i2),
-        ]
-    )
+class _ByAttempts:
+    """Weights by the attempts that a step takes. A product is one step after another."""
+
+    def __init__(self, weights: Floats) -> None:
+        self.weights = weights
+
+    def __mul__(self, other: "_ByAttempts") -> "_ByAttempts":
+        return _ByAttempts(np.convolve(self.weights, other.weights)[: len(self.weights)])
+
+    def __add__(self, other: "_ByAttempts") -> "_ByAttempts":
+        return _ByAttempts(self.weights + other.weights)
+
+    def __truediv__(self, divisor: float) -> "_ByAttempts":
+        return _ByAttempts(self.weights / divisor)
+
+
+def _in_turn(first: Floats, second: Floats) -> Floats:
+    """A round on two pairs that are made one after the other."""
+    kept = dejmps(map(_ByAttempts, first), map(_ByAttempts, second))
+    return np.array([each.weights for each in kept])
 
 
 def _round_noise(physics: Physics, state: Floats, flight_us: float) -> Floats:
     """Each end's gates dephase like a swap, and both qubits are stored until the results are in."""
-    coherence = (2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1) ** 2
-    state = (1 + coherence) / 2 * state + (1 - coherence) / 2 * state[_AFTER_Z]
     intact = survival(2 * physics.depolarizing_rate_hz, physics.swap_us + flight_us)
-    return intact * state + (1 - intact) * _mixed(state)
+    coherent = intact * coherence(physics, physics.swap_us) ** 2
+    return np.array([state[0], *shrunk(tuple(state[1:]), coherent, intact)])
 
 
 def _one_round_later(physics: Physics, times_us: list[float], flight_us: float) -> list[float]:
     later_us = (time_us + physics.swap_us + flight_us for time_us in times_us)
     return list(filter(physics.fits_slot, later_us))
-
-
-def _mixed(state: Floats) -> Floats:
-    return np.broadcast_to(state.mean(axis=0), state.shape)
-
-
-def _one_after_another(first: Floats, second: Floats) -> Floats:
-    """Weights by the attempts that two steps take together."""
-    return np.convolve(first, second)[: len(first)]
 
 
 def _thinned(counts: Floats, chance: float) -> Floats:

@@ -1,65 +1,69 @@
-"""The secret key that pairs yield under BB84: the asymptotic rate, with no loss to sifting."""
+"""The secret key that pairs yield under BB84."""
 
 import math
+from functools import lru_cache
 
-import polars as pl
+_SECRECY, _CORRECTNESS = 1e-10, 1e-15
 
 
-def key_fraction_of(error_x: float, error_z: float) -> float:
-    """Bits for each pair, given the error rates of the two bases. NaN gives NaN.
+def key_fraction(
+    error_x: float, error_z: float, error_correction: float, block_pairs: int | None = None
+) -> float:
+    """Secret bits for each pair. The key is read in the basis that has fewer errors.
 
-    >>> [round(key_fraction_of(*errors), 6) for errors in ((0, 0), (0.1, 0), (0.12, 0.12))]
+    Args:
+        error_x, error_z: The pairs' mean error rates in the two bases. NaN gives NaN.
+        error_correction: What correcting the errors reveals, over the Shannon limit.
+        block_pairs: The pairs of one block. None is the limit of long blocks, in which hardly any
+            pair is lost to sifting.
+
+    >>> [round(key_fraction(*errors, 1), 6) for errors in ((0, 0), (0.1, 0), (0.12, 0.12))]
     [1.0, 0.531004, 0.0]
     """
-    return max(1 - (_entropy(error_x) + _entropy(error_z)), 0.0)
+    if math.isnan(error_x + error_z):
+        return math.nan
+    low, high = sorted((error_x, error_z))
+    fraction = max(1 - entropy(high) - error_correction * entropy(low), 0.0)
+    if block_pairs is None or not fraction:
+        return fraction
+    return _most_bits(block_pairs, low, high, error_correction) / block_pairs
 
 
-def key_fraction(fidelity: float) -> float:
-    """The same for a pair that is twirled into a Werner state.
+def block_bits(
+    key_bits: float, test_bits: float, low: float, high: float, error_correction: float
+) -> float:
+    """The secret bits of one block, by the bound of Tomamichel, Lim, Gisin and Renner.
 
-    >>> [round(key_fraction(each), 6) for each in (0.83, 0.9, 0.95, 1)]
-    [0.0, 0.293281, 0.578315, 1.0]
+    The key bits have the error rate `low`, and the test bits `high`. The result may be negative.
+
+    >>> int(block_bits(10**6, 10**5, 0.02, 0.02, 1.1))
+    618856
     """
-    return max(1 - 2 * _entropy(2 * (1 - fidelity) / 3), 0.0)
+    n, k = key_bits, test_bits
+    margin = math.sqrt((n + k) / (n * k) * (k + 1) / k * math.log(4 / _SECRECY))
+    fraction = 1 - entropy(high + margin) - error_correction * entropy(low)
+    return n * fraction - math.log2(2 / (_SECRECY * _CORRECTNESS))
 
 
-def key_fractions_of(errors_x: pl.Expr, errors_z: pl.Expr) -> pl.Expr:
-    """`key_fraction_of` for columns.
+@lru_cache(2**12)
+def _most_bits(pairs: int, low: float, high: float, error_correction: float) -> float:
+    """With the best share of test bits. Sifting leaves n and k bits of (√n + √k)² pairs."""
 
-    >>> table = pl.DataFrame({"x": [0.0, 0.1, 0.12, None], "z": [0.0, 0.0, 0.12, None]})
-    >>> table.select(key_fractions_of(pl.col("x"), pl.col("z")).round(6)).to_series().to_list()
-    [1.0, 0.531004, 0.0, None]
-    """
-    return (1 - (_entropies(errors_x) + _entropies(errors_z))).clip(0)
+    def bits(share: float) -> float:
+        return block_bits(pairs * (1 - share) ** 2, pairs * share**2, low, high, error_correction)
 
-
-def key_fractions(fidelities: pl.Expr) -> pl.Expr:
-    """`key_fraction` for a column.
-
-    >>> table = pl.DataFrame({"fidelity": [0.0, 0.83, 0.9, 1.0, None]})
-    >>> table.select(key_fractions(pl.col("fidelity")).round(6)).to_series().to_list()
-    [0.0, 0.0, 0.293281, 1.0, None]
-    """
-    return (1 - 2 * _entropies(2 * (1 - fidelities) / 3)).clip(0)
+    best, step = 0.5, 1.2
+    for steps in (range(-50, 1), range(-5, 6), range(-5, 6)):  # Ever finer grids around the best.
+        best = max((min(best * step**each, 0.5) for each in steps), key=bits)
+        step **= 1 / 5
+    return max(bits(best), 0.0)
 
 
-def _entropy(error: float) -> float:
-    """The binary entropy. An error rate above a half gives no key."""
+def entropy(error: float) -> float:
+    """The binary entropy, in bits. An error rate above a half counts as a half."""
     if error >= 0.5 or error <= 0:
         return float(error > 0)
     return -error * math.log2(error) - (1 - error) * math.log2(1 - error)
 
 
-def _entropies(errors: pl.Expr) -> pl.Expr:
-    errors = errors.clip(1e-300, 0.5)
-    return -errors * errors.log(2) - (1 - errors) * (1 - errors).log(2)
-
-
-def key_fraction_for(
-    error_x: float, error_z: float, error_correction: float, block_pairs: int | None
-) -> float:
-    """Bits for each pair, given the error rates of the two bases."""
-    if math.isnan(error_x + error_z):
-        return math.nan
-    low, high = sorted((error_x, error_z))
-    return max(1 - _entropy(high) - error_correction * _entropy(low), 0.0)
+key_fraction_for = key_fraction  # TRANSITION

@@ -6,38 +6,22 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from operator import mul
 from random import Random
-from statistics import median
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple
+from types import FunctionType
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from qnexp.causes import (
-    LOW_FIDELITY,
-    NO_CAUSE,
-    OUT_OF_TIME,
-    PHOTONS_LOST,
-    PURIFICATION_FAILED,
-    SWAP_FAILED,
-)
+from qnexp.causes import LOW_FIDELITY, NO_CAUSE, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import (
-    MODEL,
-    Backend,
-    Hertz,
-    Microseconds,
-    SlotLength,
-    cause_at,
-    heeded,
-    yield_of,
-)
+from qnexp.physics.backend import Backend, Hertz, HookSampler, Microseconds, SlotLength, cause_at
 from qnexp.physics.chain import Chain, Costs, Failures, Pair, PathLaw, StreamSampler, Yield
-from qnexp.physics.overriding import stands_for
+from qnexp.physics.sampler import Sampler
+from qnexp.physics.states import Decay, State, fidelity_of, shrunk, werner_weight
 from qnexp.settings import PositiveCount, Probability
 
 _COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
 _MOST_MICRODECIBELS = 1e10
-_SELDOM, _LONGEST_PAPER_LINK_KM = 0.15, 15
 
 # Keeps an attempt that ends exactly with the slot from being lost to rounding.
 TIME_TOLERANCE_US = 1e-9
@@ -59,7 +43,8 @@ class Physics(Backend):
         gate_us: The time that a correction gate takes, in µs.
         coupling_loss: The chance, for each link, that a photon is lost outside the fibre.
         swap_success: The chance that a swap works. It always enters the path cost.
-        swaps_can_fail: Whether `swap_success` applies to attempts too.
+        swaps_can_fail: Whether `swap_success` applies to attempts too. Unless this is set, it does
+            if you give `swap_success`. The paper's own 0.8 is only a cost.
 
     On a path of m links, each with a length d and an attenuation a:
 
@@ -97,18 +82,14 @@ class Physics(Backend):
     swap_success: Annotated[Probability, Field(gt=0)] = 0.8
     swaps_can_fail: bool = False
 
-    _unused: ClassVar[dict[str, str]] = {}
-    """The keys that have no effect on a back end, each with the reason."""
+    @model_validator(mode="before")
+    @classmethod
+    def _let_a_given_chance_apply(cls, values: Any) -> Any:
+        return {"swaps_can_fail": True} | values if "swap_success" in values else values
 
-    def warnings(self) -> list[str]:
-        return [
-            f"physics.{key}={getattr(self, key)} has no effect: {reason}"
-            for key, reason in self._unused.items()
-            if getattr(self, key) != type(self).model_fields[key].default
-        ]
-
-    def describe(self) -> dict[str, Any]:
-        return {key: value for key, value in super().describe().items() if key not in self._unused}
+    def memory_decay(self, chain: Chain) -> Decay:
+        rate = 2e-6 * self.depolarizing_rate_hz
+        return Decay(rate, rate)
 
     @property
     def coupling_cost(self) -> float:
@@ -128,7 +109,7 @@ class Physics(Backend):
         return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)
 
     def noise_by_link(self, network: Network) -> Floats:
-        source = -math.log(max((4 * self.source_fidelity - 1) / 3, 1e-9))
+        source = -math.log(max(werner_weight(self.source_fidelity), 1e-9))
         swap = (self.depolarizing_rate_hz + 4 / 3 * self.dephasing_rate_hz) * self.swap_us
         flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km
         return source + (swap + flight) * 1e-6
@@ -185,45 +166,23 @@ class Physics(Backend):
         return PathLaw(tuple(times_us), tuple(cumulative), (fidelity,) * len(times_us), held)
 
 
-class BellDiagonal(NamedTuple):
-    """A mixture of Bell states: the target, and the target after an X, Y or Z error."""
-
-    fidelity: float
-    x: float
-    y: float
-    z: float
-
-    @property
-    def error_rates(self) -> tuple[float, float]:
-        """In the X basis and in the Z basis."""
-        return self.y + self.z, self.x + self.y
+def delivered_state(physics: Physics, chain: Chain) -> State:
+    """The mean state of a pair that one attempt delivers."""
+    intact = survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
+    return shrunk(_state_of_links(physics, len(chain.length_km)), intact, intact)
 
 
-def delivered_state(physics: Physics, chain: Chain) -> BellDiagonal:
-    """The mean state of a pair that one attempt delivers.
-
-    Pauli channels commute and multiply, so two numbers carry all the noise: the weight that
-    depolarizing leaves on the pure state, and the coherence that Z errors leave.
-    """
-    purity, coherence = noise_of_links(physics, len(chain.length_km))
-    purity *= survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
-    mixed = (1 - purity) / 4
-    return BellDiagonal(
-        fidelity=mixed + purity * (1 + coherence) / 2,
-        x=mixed,
-        y=mixed,
-        z=mixed + purity * (1 - coherence) / 2,
-    )
+def _state_of_links(physics: Physics, links: int) -> State:
+    """What sources, swaps and gates leave, however long the links are."""
+    weight = werner_weight(physics.source_fidelity) ** links
+    per_swap, per_gate = coherence(physics, physics.swap_us), coherence(physics, physics.gate_us)
+    kept = per_swap ** (links - 1) * per_gate**2 if links > 1 else 1.0
+    return shrunk((weight, weight, weight), kept, 1.0)
 
 
-def noise_of_links(physics: Physics, links: int) -> tuple[float, float]:
-    """The purity and coherence that sources, swaps and gates leave, however long the links are."""
-    purity = ((4 * physics.source_fidelity - 1) / 3) ** links
-    if links == 1:
-        return purity, 1.0
-    per_swap = 2 * survival(physics.dephasing_rate_hz, physics.swap_us) - 1
-    per_gate = 2 * survival(physics.dephasing_rate_hz, physics.gate_us) - 1
-    return purity, per_swap ** (links - 1) * per_gate**2
+def coherence(physics: Physics, time_us: float) -> float:
+    """What an operation of this duration leaves of a state's x and y."""
+    return 2 * survival(physics.dephasing_rate_hz, time_us) - 1
 
 
 def survival(rate_hz: float, time_us: float) -> float:
@@ -235,36 +194,37 @@ class AttemptPhysics(Physics):
     """What follows for a physics whose attempts each deliver `delivered_state`, or nothing."""
 
     @abstractmethod
-    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
-        """That an attempt succeeds, given the fidelity of its mean state."""
+    def attempt_chance(self, chain: Chain, fidelity: float) -> float:
+        """The chance that an attempt succeeds, given the fidelity of its mean state."""
 
     def law(self, chain: Chain) -> PathLaw:
-        return self._law_given(chain, delivered_state(self, chain).fidelity)
+        return self._law_given(chain, delivered_state(self, chain))
 
-    def _law_given(self, chain: Chain, fidelity: float) -> PathLaw:
-        return self.repeat_until_success(chain, self._attempt_chance(chain, fidelity), fidelity)
+    def _law_given(self, chain: Chain, state: State) -> PathLaw:
+        fidelity = fidelity_of(state)
+        law = self.repeat_until_success(chain, self.attempt_chance(chain, fidelity), fidelity)
+        return PathLaw(*law[:4], (state,) * len(law.times_us))
 
-    def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
-        state = delivered_state(self, chain)
-        is_ours = math.isclose(fidelity, state.fidelity)  # Else a subclass has changed the state.
-        return state.error_rates if is_ours else super().error_rates(chain, fidelity)
+    def compile(self, chain: Chain) -> Sampler:
+        return (_Attempts if self.holds("compile") else HookSampler)(self, chain)
 
     @property
     def follows_costs(self) -> bool:
-        return True
+        return self.holds("follows_costs")
 
     @property
     def is_symmetric(self) -> bool:
-        return True
+        return self.holds("is_symmetric")
 
-    @stands_for(*MODEL, "repeat_until_success")
-    def stream_sampler(self, chain: Chain) -> StreamSampler:
+    def stream_sampler(self, chain: Chain) -> StreamSampler | None:
         """Every attempt that fits the slot can deliver a pair."""
-        hooks, fidelity = heeded(self), delivered_state(self, chain).fidelity
-        state, law = (fidelity, *hooks.error_rates(chain, fidelity)), self.law(chain)
-        outcomes = [(time_us, *state) for time_us in self.confirmation_times_us(chain)]
-        chance, at_once = self._attempt_chance(chain, fidelity), self.attempts_at_once
-        attempts, failures = len(outcomes) * at_once, hooks.failure_causes(chain, law)
+        first, at_once = HookSampler(self, chain), self.attempts_at_once
+        law, failures = first.law, first.failures
+        if not law.success_probability:
+            return lambda uniform, most: ([], cause_at(failures, uniform))
+        figures = (law.fidelities[0], *first.errors_of(0))
+        outcomes = [(time_us, *figures) for time_us in law.times_us]
+        chance, attempts = self.attempt_chance(chain, figures[0]), len(outcomes) * at_once
         log_failure = math.log1p(-chance) if chance < 1 else -math.inf
 
         def draw(uniform: float, most: int) -> tuple[list[Pair], int]:
@@ -280,59 +240,19 @@ class AttemptPhysics(Physics):
 
         return draw
 
-    @stands_for(*MODEL, "stream_sampler", "flow_sampler", "repeat_until_success")
-    def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
-        fidelity = delivered_state(self, chain).fidelity
-        attempts = len(self.confirmation_times_us(chain)) * self.attempts_at_once
-        pairs = attempts * self._attempt_chance(chain, fidelity)
-        return yield_of(pairs, *heeded(self).error_rates(chain, fidelity))
 
-    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
-        arrival = median(map(self.arrival_probability, chains))
-        round_trip_us = median(self.attempt_us(chain) + self.flight_us(chain) for chain in chains)
-        reasons = []
-        if arrival < _SELDOM:
-            reasons.append(f"photons cross a typical path with probability {arrival:.1g}")
-        if not self.fits_slot(round_trip_us):
-            reasons.append(
-                f"a typical attempt is confirmed after {round_trip_us:,.0f} µs, "
-                f"later than physics.slot_us={self.slot_us:g}"
-            )
-        if reasons:
-            mean_km, hops = network.length_km.mean(), median(len(each[1]) for each in chains)
-            rescaling = ", and topology.mean_link_km=10 rescales the network to the paper's size"
-            return (
-                f"{', and '.join(reasons)}. Links are {mean_km:,.0f} km long on average, a path "
-                f"takes about {hops:.0f}, and this physics has no quantum memory: physics=repeater "
-                f"has{rescaling if mean_km > _LONGEST_PAPER_LINK_KM else ''}"
-            )
-        fidelity = median(delivered_state(self, chain).fidelity for chain in chains)
-        judged = "fidelity_threshold" not in self._unused
-        return (
-            f"a typical path has fidelity {fidelity:.2f}"
-            + (f", below physics.fidelity_threshold={self.fidelity_threshold:g}" if judged else "")
-            + f"; see {self._noisiest_key(chains)}"
-        )
+class _Attempts(HookSampler):
+    """Its rate has a closed form."""
 
-    def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
-        if cause == LOW_FIDELITY:
-            judged = "fidelity_threshold" not in self._unused
-            return self._noisiest_key(chains) + (" or physics.fidelity_threshold" if judged else "")
-        if cause in (PHOTONS_LOST, PURIFICATION_FAILED):
-            batches = self.attempts // self.attempts_at_once
-            cut_short = sum(len(self.confirmation_times_us(each)) < batches for each in chains)
-            return "physics.slot_us" if 2 * cut_short > len(chains) else "physics.attempts"
-        return {OUT_OF_TIME: "physics.slot_us", SWAP_FAILED: "physics.swap_success"}.get(cause)
+    physics: AttemptPhysics
 
-    def _noisiest_key(self, chains: Sequence[Chain]) -> str:
-        """The source of noise without which these chains would gain the most fidelity."""
-        ideals = {"source_fidelity": 1.0, "depolarizing_rate_hz": 0.0, "dephasing_rate_hz": 0.0}
-
-        def fidelity_without(key: str) -> float:
-            ideal = self.model_copy(update={key: ideals[key]})
-            return sum(delivered_state(ideal, chain).fidelity for chain in chains)
-
-        return f"physics.{max(ideals, key=fidelity_without)}"
+    def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
+        physics, law = self.physics, self.law
+        if not (law.success_probability and self._stream):
+            return super().rate(width, precision)
+        attempts = width * len(law.times_us) * physics.attempts_at_once
+        pairs = attempts * physics.attempt_chance(self.chain, law.fidelities[0])
+        return physics.yield_of(pairs, *self.errors_of(0))
 
 
 class PaperPhysics(AttemptPhysics):
@@ -346,12 +266,14 @@ class PaperPhysics(AttemptPhysics):
     0.9811
     """
 
-    _unused: ClassVar[dict[str, str]] = {
-        "fidelity_threshold": "this back end judges single trajectories, whose fidelity is 1 or 0. "
-        "physics=ensemble applies the threshold to the mean state"
-    }
+    def idle_keys(self) -> dict[str, str]:
+        why = (
+            "this physics judges single trajectories, whose fidelity is 1 or 0. physics=ensemble "
+            "applies the threshold to the mean state"
+        )
+        return {"fidelity_threshold": why} if self.holds("idle_keys") else {}
 
-    def _attempt_chance(self, chain: Chain, fidelity: float) -> float:
+    def attempt_chance(self, chain: Chain, fidelity: float) -> float:
         return self.arrival_probability(chain) * fidelity
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
@@ -359,11 +281,17 @@ class PaperPhysics(AttemptPhysics):
 
     @property
     def fixed_pairs_held(self) -> int | None:
-        return self.attempts_at_once
+        return self.attempts_at_once if self.holds("fixed_pairs_held") else None
 
-    @stands_for("law", *(name for name in vars(Physics) if not name.startswith(("_", "model_"))))
     def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
-        return chances_on(network, self)
+        is_changed = any(self.overrides(name, PaperPhysics) for name in _PARTS_OF_THE_LAW)
+        return None if is_changed else chances_on(network, self)
+
+
+_PARTS_OF_THE_LAW = [
+    name for each in (Physics, AttemptPhysics) for name, member in vars(each).items()
+    if isinstance(member, FunctionType | property) and not name.startswith(("_", "model_"))
+]  # fmt: skip
 
 
 def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[int]], float]:
@@ -374,7 +302,7 @@ def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[in
     length_km = network.length_km.astype(float)
     km = length_km.data.__getitem__
     loss_db = (length_km * network.attenuation_db_km).data.__getitem__
-    noise, at_once = cache(partial(noise_of_links, physics)), physics.attempts_at_once
+    noise, at_once = cache(partial(_state_of_links, physics)), physics.attempts_at_once
     most_batches, latest_us = physics.attempts // at_once, physics.slot_us + TIME_TOLERANCE_US
     per_swap = physics.swap_success if physics.swaps_can_fail else 1.0
 
@@ -384,9 +312,8 @@ def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[in
         batches = 0
         while batches < most_batches and (batches + 1) * attempt_us + flight_us <= latest_us:
             batches += 1
-        purity, coherence = noise(hops)
-        purity *= math.exp(-physics.depolarizing_rate_hz * attempt_us * 1e-6)
-        fidelity = (1 - purity) / 4 + purity * (1 + coherence) / 2
+        intact = survival(physics.depolarizing_rate_hz, attempt_us)
+        fidelity = fidelity_of(shrunk(noise(hops), intact, intact))
         photons = math.pow(10, -sum(map(loss_db, links)) / 10) * (1 - physics.coupling_loss) ** hops
         return 1 - ((1 - photons * per_swap ** (hops - 1) * fidelity) ** at_once) ** batches
 

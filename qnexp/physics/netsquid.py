@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.errors import InputError
-from qnexp.physics.backend import Chain, PathLaw
+from qnexp.physics.chain import Chain, PathLaw
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import PositiveCount, Seed
 
@@ -55,19 +55,9 @@ class NetSquidPhysics(PaperPhysics):
         _import_netsquid()
 
     # It simulates the model of `PaperPhysics`, so these hold although `law` is its own.
-    why_hopeless, remedy = PaperPhysics.why_hopeless, PaperPhysics.remedy
-
-    @property
-    def fixed_pairs_held(self) -> int | None:
-        return self.attempts_at_once
-
-    @property
-    def follows_costs(self) -> bool:
-        return True
-
-    @property
-    def is_symmetric(self) -> bool:
-        return True
+    idle_keys, failure_causes = PaperPhysics.idle_keys, PaperPhysics.failure_causes
+    fixed_pairs_held = PaperPhysics.fixed_pairs_held
+    follows_costs, is_symmetric = PaperPhysics.follows_costs, PaperPhysics.is_symmetric
 
     def law(self, chain: Chain) -> PathLaw:
         nodes, length_km, attenuation_db_km = chain

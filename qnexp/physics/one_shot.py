@@ -2,24 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from statistics import median
 from typing import ClassVar
 
 import numpy as np
 
-from qnexp.causes import NO_CAUSE, PHOTONS_LOST, SWAP_FAILED
+from qnexp.causes import PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import Backend, cause_at, own_or, yield_of
-from qnexp.physics.chain import (
-    Chain,
-    Costs,
-    Failures,
-    Pair,
-    PathLaw,
-    StreamSampler,
-    Swapping,
-    Yield,
-)
+from qnexp.physics.backend import Backend
+from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, own_or
 from qnexp.settings import Probability
 
 _COST_UNIT, _LEAST_CHANCE = 1e-7, 1e-300
@@ -72,78 +62,43 @@ class OneShotPhysics(Backend):
 
     @property
     def fixed_pairs_held(self) -> int | None:
-        return 1
+        return 1 if self.holds("fixed_pairs_held") else None
 
     @property
     def follows_costs(self) -> bool:
-        return True
+        return self.holds("follows_costs")
 
     @property
     def is_symmetric(self) -> bool:
-        return True
+        return self.holds("is_symmetric")
 
-    def stream_sampler(self, chain: Chain) -> StreamSampler:
-        """With one attempt in a slot, a stream is at most one pair."""
-        law = self.law(chain)
-        chance, failures = law.success_probability, self.failure_causes(chain, law)
+    def check_streaming(self) -> None:
+        """With one attempt in a slot, a stream is at most one pair, whatever the law."""
 
-        def draw(uniform: float, most: int) -> tuple[list[Pair], int]:
-            if uniform < chance:
-                return [(self.slot_us, 1.0, 0.0, 0.0)], NO_CAUSE
-            return [], cause_at(failures, uniform - chance)
+    def idle_keys(self) -> dict[str, str]:
+        if not self.holds("idle_keys"):
+            return {}
+        return {
+            "error_correction": "this physics' pairs are perfect, and have no errors to correct"
+        }
 
-        return draw
-
-    def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
-        return yield_of(self.law(chain).success_probability, 0.0, 0.0)
+    def ignores_fibre(self, network: Network) -> str | None:
+        if self.link_success is None or "success_probability" in network.link_attributes:
+            return None
+        return f"physics.link_success={self.link_success:g} takes the place of every link's loss"
 
     def pair_chances(self, network: Network) -> Floats:
         transmission = 10 ** (-network.length_km * network.attenuation_db_km / 10)
         usual = transmission if self.link_success is None else self.link_success
-        return own_or(network.link_attributes, "success_probability", usual, len(network.links))
+        chances = own_or(network.link_attributes, "success_probability", usual)
+        return np.full(len(network.links), chances)
 
     def swap_chances(self, network: Network) -> Floats:
-        nodes = len(network.nodes)
-        return own_or(network.node_attributes, "swap_success", self.swap_success, nodes)
+        chances = own_or(network.node_attributes, "swap_success", self.swap_success)
+        return np.full(len(network.nodes), chances)
 
     def swapping(self, chain: Chain) -> Swapping:
         return Swapping(self._swaps_work(chain), self.slot_us, 0.0, _perfect)
-
-    def warnings_on(self, network: Network, chains: Sequence[Chain], supply_name: str) -> list[str]:
-        warnings = super().warnings_on(network, chains, supply_name)
-        stated = network.link_attributes.get("success_probability")
-        if self.link_success is not None and stated is not None and not np.isnan(stated).any():
-            warnings.append(
-                f"physics.link_success={self.link_success:g} has no effect: every link states its "
-                "own success_probability"
-            )
-        return warnings
-
-    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
-        links = median(len(chain.length_km) for chain in chains)
-        if cause == SWAP_FAILED:
-            chance = median(map(self._swaps_work, chains))
-            return (
-                f"the swaps of a typical path of {links:g} links all work with probability "
-                f"{chance:.2g}; see {self.remedy(cause, chains)}"
-            )
-        chance = median(math.prod(self._link_chances(chain)) for chain in chains)
-        return (
-            f"the {links:g} links of a typical path all succeed at once with probability "
-            f"{chance:.2g}; see {self.remedy(PHOTONS_LOST, chains)}. Under pairs=stored a link "
-            "keeps its pair for later slots"
-        )
-
-    def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
-        if cause == SWAP_FAILED:
-            own = all("swap_success" in chain.node_attributes for chain in chains)
-            return "the nodes' own swap_success" if chains and own else "physics.swap_success"
-        if cause == PHOTONS_LOST:
-            own = all("success_probability" in chain.link_attributes for chain in chains)
-            return (
-                "the links' own success_probability" if chains and own else "physics.link_success"
-            )
-        return None
 
 
 def _perfect(ages: Sequence[int]) -> tuple[float, float, float]:

@@ -2,289 +2,197 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import pairwise
 from operator import mul
-from typing import Annotated, Any, ClassVar, Literal, Self, cast
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationError, WrapValidator
 
 from qnexp.errors import InputError
-from qnexp.network.hardware import kept_names
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics import repeater_advice as advice
-from qnexp.physics import repeater_kernel as kernel
-from qnexp.physics.backend import (
-    FIDELITY_TOLERANCE,
-    STREAM_MODEL,
-    Backend,
-    Hertz,
-    Microseconds,
-    SlotLength,
-    heeded,
-    own_or,
-)
+from qnexp.physics.backend import Microseconds, SlotLength
 from qnexp.physics.chain import (
     Chain,
     Costs,
-    FlowSampler,
+    OutcomeSampler,
     Pair,
+    PairDraw,
     PairSampler,
     PathLaw,
-    Sampler,
-    Streamed,
     StreamSampler,
     Swapping,
-    Yield,
+    own_or,
 )
-from qnexp.physics.overriding import overridden, own_keys, stands_for
-from qnexp.physics.repeater_chain import (
-    RepeaterChain,
-    aged,
-    aged_unevenly,
-    best_purified,
-    estimated_law,
-    estimated_yield,
-    memories_for,
-    purified_chains,
-    rough_chance,
+from qnexp.physics.circuit import DEAD, CircuitSampler, Purify
+from qnexp.physics.circuit_kernel import Link, Node, Setup
+from qnexp.physics.hardware import Hardware
+from qnexp.physics.outlook import Plan
+from qnexp.physics.sampler import Circuit, Sampler, uniforms_from
+from qnexp.physics.states import (
+    FIDELITY_TOLERANCE,
+    PERFECT,
+    Decay,
+    State,
+    decayed,
+    error_rates_of,
+    fidelity_of,
+    shrunk,
+    swapped,
+    werner_weight,
 )
-from qnexp.settings import Count, Number, PositiveCount, Probability
+from qnexp.settings import Count, Probability
 
-_MOST_COST = 1e4
-_LEAST_CHANCE = 1e-300
-_DECAY = ("depolarizing_rate_hz", "memory_dephasing_rate_hz")
-_ADDED_KEYS = {
-    "t2_ms": None,
-    "streaming": False,
-    "swap_order": "asap",
-    "purification_rounds": 0,
-    "purify": "as_needed",
-    "purification_error": 0.0,
-    "delays": False,
+MAX_WIDTH, MOST_ROUNDS = 10_000, 13
+
+_MOST_COST, _LEAST = 1e4, 1e-300
+_TIME_BUDGET_NS = 5e7
+_NOISE_BUDGET = -math.log(werner_weight(0.83))
+"""A link costs its share of these two. Neither depends on the slot, so routes do not either."""
+_ON_DEMAND_ONLY = {
+    "streaming": "each listed path delivers at most one pair",
+    "delays": "time passes in whole slots, and no message takes a part of one",
+    "ends": "links keep their pairs before any path is chosen",
+    "swap_order": "a path's pairs all exist already, and are swapped at once",
+    "purification_rounds": "links do not purify the pairs that they keep",
+    "cutoff_us": "pairs age by whole slots, and stored pairs have pairs.cutoff_slots",
 }
-_OLD_METHODS = {
-    *("__init__", "law", "outcome_sampler", "period_ns", "periods_ns", "log_failure"),
-    *("link_weights", "fresh_weight", "flight_us", "passes"),
-}
-"""What a subclass could override in release 0.2.0, which had none of those keys."""
 
 
-class RepeaterPhysics(Backend):
+def _in_one_message(value: Any, check: Callable[[Any], Any]) -> Any:
+    try:
+        return check(value)
+    except ValidationError:
+        raise ValueError("must be a number from 0 to 1, or for_key") from None
+
+
+Threshold = Annotated[Probability | Literal["for_key"], WrapValidator(_in_one_message)]
+
+
+class RepeaterPhysics(Hardware):
     """Links herald pairs on their own and keep them, and repeaters swap them.
 
-    Every allocated path is simulated afresh. `law` is an estimate, within about 0.05. A value that
-    a node or link of the network states wins over the argument of the same name.
+    On demand, a route is a circuit that goes on from slot to slot, and each node acts only on news
+    that has reached it. A path's figures are estimates. A value that a node or link of the network
+    states wins over the argument of the same name.
 
     Args:
         slot_us: The length of a slot, in µs.
         link_efficiency: An attempt's chance without fibre loss: coupling, detectors and the Bell
             measurement.
+        detection_efficiency: The chance η that a node's photon is emitted, coupled and detected,
+            without fibre loss. It is another way to set `link_efficiency`, which is η²/2.
+        dark_count: The chance of a false click, for each detector and attempt.
+        visibility: The two photons' Hong–Ou–Mandel visibility.
+        bright_state: With this chance that a node sends a photon, a link heralds on a single
+            click. None heralds on two.
         modes: The attempts that a link makes at once, in a multimode memory.
         prepare_us: An attempt's time without flight, in µs.
         light_us_per_km: The time that light takes in fibre, in µs/km.
-        source_fidelity: The fidelity of a link's fresh pair, a Werner state.
-        depolarizing_rate_hz: The rate at which each stored qubit depolarizes, in Hz.
+        source_fidelity: A fresh pair's state is multiplied by the Werner weight of this fidelity.
+        depolarizing_rate_hz: The rate at which each stored qubit depolarizes, in Hz. None is 1,
+            or 0 for a memory that states a time.
         memory_dephasing_rate_hz: The rate at which each stored qubit dephases, 1/T2, in Hz.
         t2_ms: T2 in ms, as another way to set `memory_dephasing_rate_hz`.
+        t1_ms: T1 in ms. T2 is then at most twice that, and just so unless it is stated.
         swap_success: The chance that a swap works.
-        swap_error: Each swap multiplies the state's weight by 1 - `swap_error`.
+        swap_error: Each swap multiplies the state by 1 - `swap_error`.
+        swap_us: The time that a swap takes, in µs.
+        swap_order: Which repeaters wait for which: "asap", "sequential" or "nested".
         cutoff_us: The age at which a pair is discarded, in µs.
-        fidelity_threshold: The least fidelity that counts as a delivery.
+        fidelity_threshold: The least fidelity that counts as a delivery. With "for_key", each
+            route takes the one of a few values that gives it the most key.
+        ends: Whether the ends "keep" their qubits until they have heard of every swap, or
+            "measure" them at once, as in key distribution.
+        delays: Whether news takes time to travel, and a pair decays during its attempt.
         streaming: Whether a path of a request for several pairs goes on after a delivery.
-        swap_order: Which repeaters wait for which; see `swap_ranks`.
         purification_rounds: The most rounds of DEJMPS on a link.
-        purify: Whether every link does that many rounds, or each path chooses its links' rounds
-            for the most pairs or the most key.
+        purify: Whether every link "always" does that many rounds, or each path chooses its links'
+            rounds for the most pairs, "as_needed", or the most key, "for_key".
         purification_error: A round multiplies both its input states by 1 - `purification_error`.
-        delays: Whether heralds, and news of swaps and of purification, take time to travel.
 
-    >>> round(RepeaterPhysics().law(Chain("ABC", [25, 60], [0.2, 0.2])).success_probability, 1)
-    1.0
+    >>> chain = Chain("ABC", [25, 25], [0.2, 0.2])
+    >>> round(RepeaterPhysics(slot_us=1e6).expected_yield(chain, precision=0.01).pairs, -1)
+    630.0
     """
 
     slot_us: SlotLength = 50_000.0
-    link_efficiency: Probability = 0.4
-    modes: Annotated[PositiveCount, Field(le=10**12)] = 1
-    prepare_us: Microseconds = 1.0
-    light_us_per_km: Microseconds = 5.0
-    source_fidelity: Probability = 0.99
-    depolarizing_rate_hz: Hertz = 1.0
-    memory_dephasing_rate_hz: Hertz = 0.0
-    swap_success: Probability = 1.0
-    swap_error: Probability = 0.0
-    cutoff_us: Microseconds | None = None
-    fidelity_threshold: Probability = 0.83
-    t2_ms: Annotated[Number, Field(ge=1e-9)] | None = None
-    streaming: bool = False
     swap_order: Literal["asap", "sequential", "nested"] = "asap"
-    purification_rounds: Annotated[Count, Field(le=kernel.MOST_ROUNDS)] = 0
-    purify: Literal["as_needed", "always", "for_key"] = "as_needed"
+    cutoff_us: Microseconds | None = None
+    fidelity_threshold: Threshold = 0.83
+    ends: Literal["keep", "measure"] = "keep"
+    delays: bool = True
+    streaming: bool = True
+    purification_rounds: Annotated[Count, Field(le=MOST_ROUNDS)] = 0
+    purify: Purify = "as_needed"
     purification_error: Probability = 0.0
-    delays: bool = False
 
-    uses_link_fidelity: ClassVar[bool] = True
-    used_attributes: ClassVar[frozenset[str]] = frozenset(kept_names("node") + kept_names("link"))
+    def idle_keys(self) -> dict[str, str]:
+        unused = () if self.purification_rounds else ("purify", "purification_error")
+        return super().idle_keys() | dict.fromkeys(unused, "physics.purification_rounds is 0")
 
-    _own_keys: ClassVar[frozenset[str]] = frozenset()
-    """The added keys whose names a subclass uses for something that its own code acts on."""
+    def idle_keys_on(self, network: Network, supply_name: str) -> dict[str, str]:
+        if supply_name == "on_demand":
+            return self.idle_keys()
+        # With the value false, `delays` and `streaming` only say what such a supply does anyway.
+        return self.idle_keys() | {
+            key: f"under pairs={supply_name}, {reason}"
+            for key, reason in _ON_DEMAND_ONLY.items()
+            if getattr(self, key) is not False
+        }
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        cls._own_keys = cls._own_keys | own_keys(cls, _ADDED_KEYS, _OLD_METHODS)
-        super().__init_subclass__(**options)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _leave_own_keys_alone(cls, values: Any) -> Any:
-        """The config of `physics=repeater` states every key, also for a subclass."""
-        for key in cls._own_keys:
-            ours, field = _ADDED_KEYS[key], cls.model_fields.get(key)
-            may_be_meant = field and (field.is_required() or type(field.default) is type(ours))
-            if values.get(key, ...) == ours and not may_be_meant:
-                values = {name: each for name, each in values.items() if name != key}
-        return values
-
-    @model_validator(mode="after")
-    def _check_attempts_take_time(self) -> Self:
-        if not self.light_us_per_km and not self.period_ns(0):
-            raise ValueError(
-                f"prepare_us={self.prepare_us:g}: with physics.light_us_per_km=0, an attempt would "
-                "take no time; it must take at least 0.001 µs"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _check_one_dephasing_rate(self) -> Self:
-        if self._added("t2_ms") and self.memory_dephasing_rate_hz:
-            raise ValueError(
-                f"t2_ms={self.t2_ms:g}: it is another way to set physics.memory_dephasing_rate_hz, "
-                f"which is {self.memory_dephasing_rate_hz:g} already. Leave t2_ms out, or add "
-                "physics.memory_dephasing_rate_hz=0"
-            )
-        return self
-
-    def _added(self, key: str) -> Any:
-        return _ADDED_KEYS[key] if key in self._own_keys else getattr(self, key)
-
-    def _overrides(self, *methods: str) -> bool:
-        return type(self) is not RepeaterPhysics and bool(
-            overridden(type(self), RepeaterPhysics, methods)
-        )
-
-    @classmethod
-    def _hooks(cls) -> set[str]:
-        return super()._hooks() - {"chance_at_most"} | {"swap_ranks"}
-
-    def describe(self) -> dict[str, Any]:
-        unused = set() if self._added("purification_rounds") else {"purify", "purification_error"}
-        unused -= self._own_keys
-        values = {key: each for key, each in super().describe().items() if key not in unused}
-        return values
-
-    # The hardware. Everything below goes through these methods, so a subclass may override them.
-
-    def period_ns(self, length_km: float) -> float:
-        """From one herald of a link to the next."""
-        return float(round((self.prepare_us + self.light_us_per_km * length_km) * 1000))
-
-    def periods_ns(self, network: Network) -> Floats:
-        """The same for every link, with the hardware that it states."""
-        stated, links = network.link_attributes, len(network.links)
-        prepare_us = own_or(stated, "prepare_us", self.prepare_us, links)
-        arm_km = own_or(stated, "longer_arm_km", network.length_km / 2, links)
-        return np.round((prepare_us + self.light_us_per_km * (2 * arm_km)) * 1000)
-
-    def log_failure(self, loss_db: Floats) -> Floats:
-        """The logarithm of the chance that all modes of an attempt fail."""
-        return _log_failure(self.link_efficiency * 10 ** (-loss_db / 10), self.modes)
-
-    def link_weights(self, network: Network) -> Floats:
-        """The Werner weight of each link's fresh pairs."""
-        stated = {} if network.fidelity is None else {"fidelity": network.fidelity}
-        return (4 * own_or(stated, "fidelity", self.source_fidelity, len(network.links)) - 1) / 3
+    # The protocol. Everything goes through these methods, so a subclass may override them.
 
     def fresh_weight(self, chain: Chain) -> float:
-        """The Werner weight of an end-to-end pair whose parts never waited or were purified."""
-        weights = math.prod(sorted(self._weights(chain)))
-        if "swap_error" in chain.node_attributes:
-            errors = chain.by_node("swap_error", self.swap_error)[1:-1]
-            return weights * math.prod(1 - error for error in errors)
-        return weights * (1 - self.swap_error) ** (len(chain.length_km) - 1)
+        """The Werner weight that the links' sources and the swaps leave an end-to-end pair."""
+        errors = chain.by_node("swap_error", self.swap_error)[1:-1]
+        return self._sources_weight(chain) * math.prod(sorted(1 - error for error in errors))
 
     def flight_us(self, chain: Chain) -> float:
-        """Until a delivery is confirmed. A single link's herald says it all."""
+        """Until a delivery is confirmed. A single link's herald says it all.
+
+        A circuit's news takes its own time. What an override adds to this delays each delivery.
+        """
         return self.light_us_per_km * math.fsum(chain.length_km) * (len(chain.length_km) > 1)
 
     def passes(self, fidelity: float) -> bool:
         """Whether a pair is good enough. If one is, every better pair must be."""
-        return fidelity >= self.fidelity_threshold - FIDELITY_TOLERANCE
+        return fidelity >= self._threshold - FIDELITY_TOLERANCE
 
     def swap_ranks(self, chain: Chain) -> Sequence[float]:
         """A rank for each repeater, from the source on. The two ends outrank them all.
 
-        A repeater swaps once the far ends of both its pairs have at least its own rank.
+        A repeater swaps once it knows that both its pairs reach nodes of at least its own rank.
 
         >>> RepeaterPhysics(swap_order="nested").swap_ranks(Chain("ABCDEF", [9] * 5, [0.2] * 5))
         [0, 1, 2, 0]
         """
-        order, links = self._added("swap_order"), len(chain.length_km)
-        if order == "asap":
+        links = len(chain.length_km)
+        if self.swap_order == "asap":
             return [0] * (links - 1)
-        return list(range(links - 1)) if order == "sequential" else _nested_ranks(links)
+        return list(range(links - 1)) if self.swap_order == "sequential" else _nested_ranks(links)
 
-    def _weights(self, chain: Chain) -> list[float]:
-        return [(4 * each - 1) / 3 for each in chain.by_link("fidelity", self.source_fidelity)]
+    @property
+    def _threshold(self) -> float:
+        return 0.0 if self.fidelity_threshold == "for_key" else self.fidelity_threshold
 
-    def _decay_hz(self) -> dict[str, float]:
-        t2_ms = self._added("t2_ms")
-        dephasing_hz = 1000 / t2_ms if t2_ms else self.memory_dephasing_rate_hz
-        return dict(zip(_DECAY, (self.depolarizing_rate_hz, dephasing_hz), strict=True))
+    @property
+    def least_fidelity(self) -> float:
+        least = self._threshold - FIDELITY_TOLERANCE
+        if self.overrides("passes", RepeaterPhysics):
+            least = (
+                bisect_left(range(2**50 + 1), True, key=lambda n: self.passes(n / 2**50)) / 2**50
+            )
+        return max(least, self.fidelity_floor - FIDELITY_TOLERANCE)
 
-    def _least_fidelity(self) -> float:
-        if self._overrides("passes"):
-            return bisect_left(range(2**50 + 1), True, key=lambda n: self.passes(n / 2**50)) / 2**50
-        return self.fidelity_threshold - FIDELITY_TOLERANCE
-
-    def _periods_ns(self, length_km: Sequence[float], stated: Mapping[str, Any]) -> list[float]:
-        """The station between a link's ends hears from the longer arm last, and answers."""
-        if not stated:
-            return list(map(self.period_ns, length_km))
-        arm_km = own_or(stated, "longer_arm_km", np.divide(length_km, 2), len(length_km))
-        slower_us = own_or(stated, "prepare_us", self.prepare_us, len(length_km)) - self.prepare_us
-        links = zip(arm_km.tolist(), slower_us.tolist(), strict=True)
-        return [self.period_ns(2 * km) + round(us * 1000) for km, us in links]
-
-    def _attempts(self, loss_db: Floats, stated: Mapping[str, Any]) -> tuple[Floats, Any]:
-        """By link, the log chance that an attempt fails, and whether none can ever succeed."""
-        logs, links = self.log_failure(loss_db), len(loss_db)
-        if not stated:
-            return logs, not self.link_efficiency
-        efficiency = own_or(stated, "link_efficiency", self.link_efficiency, links)
-        modes = own_or(stated, "modes", self.modes, links)
-        whole = own_or(stated, "success_probability", np.nan, links)
-        is_usual = (efficiency == self.link_efficiency) & (modes == self.modes)
-        logs = np.where(is_usual, logs, _log_failure(efficiency * 10 ** (-loss_db / 10), modes))
-        unstated = np.isnan(whole)
-        logs = np.where(unstated, logs, _log_failure(whole, 1))
-        return logs, np.where(unstated, efficiency, whole) == 0
-
-    def _attempts_along(self, chain: Chain) -> tuple[list[float], bool]:
-        losses_db, efficiency = list(map(mul, *chain[1:])), self.link_efficiency
-        if chain.link_attributes or efficiency == 1 or self._overrides("log_failure"):
-            logs, is_dead = self._attempts(np.array(losses_db, float), chain.link_attributes)
-            return logs.tolist(), bool(np.any(is_dead))
-        # The same without NumPy, which is slow on so few numbers.
-        chances = [max(efficiency * 10 ** (-db / 10), _LEAST_CHANCE) for db in losses_db]
-        return [self.modes * math.log1p(-chance) for chance in chances], not efficiency
-
-    def _attempts_on(self, network: Network) -> tuple[Floats, Any]:
-        loss_db = network.length_km * network.attenuation_db_km
-        return self._attempts(loss_db, network.link_attributes)
+    def _sources_weight(self, chain: Chain) -> float:
+        fidelities = sorted(chain.by_link("fidelity", self.source_fidelity))
+        return float(math.prod(map(werner_weight, fidelities)))
 
     def _ranks(self, chain: Chain) -> tuple[float, ...]:
-        ranks, repeaters = cast(Self, heeded(self)).swap_ranks(chain), len(chain.length_km) - 1
+        ranks, repeaters = self.swap_ranks(chain), len(chain.length_km) - 1
         try:
             numbers = tuple(map(float, ranks))
         except (TypeError, ValueError):
@@ -296,288 +204,250 @@ class RepeaterPhysics(Backend):
             )
         return (math.inf, *numbers, math.inf)
 
-    def _unpurified(self, chain: Chain) -> RepeaterChain:
-        periods_ns = self._periods_ns(chain.length_km, chain.link_attributes)
-        advice.check_attempts(self, chain, periods_ns)
-        log_failure, has_dead_link = self._attempts_along(chain)
-        (depolarizing_hz, depolarizing), (dephasing_hz, dephasing) = (
-            _relative(chain, name, usual) for name, usual in self._decay_hz().items()
+    def plan(self, chain: Chain) -> Plan:
+        """The chain as the numbers that a circuit runs on, before any purification is chosen."""
+        count, sources = len(chain.length_km), self._sources_weight(chain)
+        light_ns = 1000 * self.light_us_per_km * self.delays
+        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
+        setup = Setup(
+            cutoff_ns=math.inf if self.cutoff_us is None else round(self.cutoff_us * 1000),
+            threshold=self.least_fidelity,
+            swaps_weight=self.fresh_weight(chain) / sources if sources else 0.0,
+            most_rounds=self.purification_rounds,
+            purification_weight=1 - self.purification_error,
+            delays=self.delays,
+            measures=self.ends == "measure",
+            confirmation_ns=round(late_us * 1000),
         )
-        ranks = self._ranks(chain)
-        setup = kernel.Setup(
-            slot_ns=round(self.slot_us * 1000),
-            flight_ns=round(self.flight_us(chain) * 1000),
-            cutoff_ns=kernel.NEVER if self.cutoff_us is None else round(self.cutoff_us * 1000),
-            threshold=self._least_fidelity(),
-            fresh_weight=self.fresh_weight(chain),
-            depolarizing_per_ns=depolarizing_hz * 1e-9,
-            dephasing_per_ns=dephasing_hz * 1e-9,
-            delays=float(self._added("delays")),
-            purification_weight=1.0 - self._added("purification_error"),
-            has_order=float(len(set(ranks[1:-1])) > 1),
-        )
-        light_ns = (0.0,) * len(dephasing)
-        if setup.delays:
-            flights_ns = (round(self.light_us_per_km * km * 1000, 0) for km in chain.length_km)
-            light_ns = tuple(accumulate(flights_ns, initial=0.0))
-        return RepeaterChain(
-            setup,
-            depolarizing,
-            dephasing,
-            swap_success=tuple(chain.by_node("swap_success", self.swap_success)),
-            ranks=ranks,
-            light_ns=light_ns,
-            period_ns=tuple(periods_ns),
-            log_failure=tuple(log_failure),
-            weights=tuple(self._weights(chain)),
-            rounds=(0,) * len(periods_ns),
-            has_dead_link=has_dead_link,
-        )
-
-    def _numbers(self, chain: Chain) -> RepeaterChain:
-        """The chain as it is run, with its links' rounds of purification."""
-        plain, most = self._unpurified(chain), self._added("purification_rounds")
-        if not most:
-            return plain
-        if (purify := self._added("purify")) == "always":
-            return plain._replace(rounds=(most,) * len(plain.rounds))
-        memories = tuple(chain.memories) if chain.memories else None
-        return best_purified(plain, most, memories, purify == "for_key")
-
-    def _numbers_to_estimate(self, chain: Chain) -> RepeaterChain:
-        """Both directions get the same estimate, where both behave alike."""
-        links = list(zip(chain.length_km, chain.attenuation_db_km, strict=True))
-        backwards = links[::-1] < links and self._is_reversible()
-        return self._numbers(chain.backwards() if backwards else chain)
-
-    def _is_reversible(self) -> bool:
-        ordered = self._added("swap_order") != "asap" or self._overrides("swap_ranks")
-        return not (ordered or self._chooses_rounds())
-
-    def _chooses_rounds(self) -> bool:
-        return bool(self._added("purification_rounds")) and self._added("purify") != "always"
+        decay = self.decay_hz(chain.node_attributes)
+        by_node = [
+            *(_listed(rate * 1e-9, count + 1) for rate in decay),
+            [1.0, *chain.by_node("swap_success", self.swap_success)[1:-1], 1.0],
+            [0, *(round(us * 1000) for us in chain.by_node("swap_us", self.swap_us)[1:-1]), 0],
+            self._ranks(chain),
+        ]
+        by_link = [
+            *(_listed(column, count) for column in self.links_of(chain)),
+            [round(light_ns * km) for km in chain.length_km],
+            [0] * count,
+        ]
+        return Plan(setup, tuple(map(Node, *by_node)), tuple(map(Link, *by_link)))
 
     # What a path delivers on demand.
 
+    def compile(self, chain: Chain) -> Sampler:
+        return self._circuit(chain) if self.has_circuits else super().compile(chain)
+
+    def _circuit(self, chain: Chain) -> CircuitSampler:
+        for_key = self.fidelity_threshold == "for_key"
+        return CircuitSampler(self, self.plan(chain), self.purify, for_key, chain.memories)
+
     def law(self, chain: Chain) -> PathLaw:
-        return estimated_law(self._numbers_to_estimate(chain))
+        return self._circuit(chain).law
 
-    def rough_chance(self, chain: Chain) -> float | None:
-        return rough_chance(self._numbers_to_estimate(chain))
-
-    def outcome_sampler(self, chain: Chain) -> Sampler | None:
-        sampler = RepeaterPhysics.pair_sampler(self, chain)
-        return sampler and (lambda uniform: sampler(uniform)[:3])
+    def outcome_sampler(self, chain: Chain) -> OutcomeSampler | None:
+        draw = partial(_first_pair, self._circuit(chain))
+        return lambda uniform: draw(uniform)[:3]
 
     def pair_sampler(self, chain: Chain) -> PairSampler | None:
-        if self._has_own_law_only() and not self.law(chain).success_probability:
-            return None
-        if obstacle := (numbers := self._numbers(chain)).obstacle():
-            return partial(_always, (math.inf, math.nan, obstacle, math.nan, math.nan))
-        return partial(kernel.draw, *numbers.packed())
+        return partial(_first_pair, self._circuit(chain))
 
-    def _has_own_law_only(self) -> bool:
-        """Then its law is taken as an estimate, which is 0 only where a path cannot succeed."""
-        return self._overrides("law") and not self._overrides("outcome_sampler", "pair_sampler")
+    def stream_sampler(self, chain: Chain) -> StreamSampler | None:
+        return partial(_pairs, self._circuit(chain))
 
-    def stream_sampler(self, chain: Chain) -> StreamSampler:
-        if obstacle := (numbers := self._numbers(chain)).obstacle():
-            return lambda uniform, most: ([], obstacle)
-        return partial(_stream, *numbers.packed(), int(min(numbers.attempts())))
+    def memory_decay(self, chain: Chain) -> Decay:
+        rates = self.decay_hz(chain.node_attributes)
+        return Decay(*(1e-6 * (each[0] + each[-1]) for each in (_listed(r, 2) for r in rates)))
 
-    def flow_sampler(self, chain: Chain) -> FlowSampler:
-        if obstacle := (numbers := self._numbers(chain)).obstacle():
-            return partial(_always, Streamed(0, math.inf, 0.0, 0.0, 0.0, 0.0, obstacle))
-        return partial(_flow, *numbers.packed())
-
-    def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
-        return estimated_yield(self._numbers_to_estimate(chain), precision)
-
-    def chance_at_most(self, chain: Chain, draws: int) -> float:
-        return self._numbers(chain).chance_at_most(draws)
+    @property
+    def has_circuits(self) -> bool:
+        return self.holds("has_circuits")
 
     @property
     def streams_requests(self) -> bool:
-        return bool(self._added("streaming"))
+        return self.streaming and self.holds("stream_sampler")
 
     @property
-    def streaming_key(self) -> str | None:
-        return None if "streaming" in self._own_keys else "physics.streaming"
+    def fixed_pairs_held(self) -> int | None:
+        chooses = self.purification_rounds and self.purify != "always"
+        return (
+            None if chooses or not self.holds("fixed_pairs_held") else self.purification_rounds + 1
+        )
 
-    @stands_for()
-    def for_min_fidelity(self, min_fidelity: float) -> Backend:
-        threshold = max(self.fidelity_threshold, min_fidelity)
-        stricter = self.model_copy(update={"fidelity_threshold": threshold})
-        if self._overrides(*STREAM_MODEL, "swapping", "passes"):  # They may ignore the threshold.
-            return Backend.for_min_fidelity(stricter, min_fidelity)
-        return stricter
+    @property
+    def follows_costs(self) -> bool:
+        return self.holds("follows_costs")
+
+    @property
+    def is_symmetric(self) -> bool:
+        ordered = self.swap_order != "asap" or self.overrides("swap_ranks", RepeaterPhysics)
+        return self.has_circuits and not ordered and bool(self.fixed_pairs_held)
 
     # Routing.
 
     def routing_costs(self, network: Network) -> Costs:
-        """A link costs the share of a slot that it needs on average, and a repeater its losses."""
-        chance = -np.expm1(self._attempts_on(network)[0])
-        share = self.periods_ns(network) / 1000 / self.slot_us
-        shares = share / np.maximum(chance, share / _MOST_COST)
-        links = np.minimum(shares * 2 ** ((self._fixed_pairs_held() or 1) - 1), _MOST_COST)
+        """A link costs its time to a pair and its noise, and a repeater its losses and noise."""
+        wait_ns, noise = self._waits_and_noise(network)
+        links = wait_ns * self._pairs_for_one / _TIME_BUDGET_NS + noise / _NOISE_BUDGET
+        success, error = (
+            own_or(network.node_attributes, name, getattr(self, name))
+            for name in ("swap_success", "swap_error")
+        )
+        repeaters = _minus_log(success) + _minus_log(1 - error) / _NOISE_BUDGET
         # As fine as lets the router add up the dearest path in 64 bits.
         unit = max(1e-9, _MOST_COST * len(network.nodes) ** 2 / 4e18)
-        if not network.node_attributes:
-            repeater = -math.log(max(self.swap_success * (1 - self.swap_error), _LEAST_CHANCE))
-            return Costs(links / unit, repeater / unit, unit)
-        kept = self._at_nodes(network, "swap_success") * (1 - self._at_nodes(network, "swap_error"))
-        repeaters = self._own_decay(network) - np.log(np.maximum(kept, _LEAST_CHANCE))
-        return Costs(links / unit, np.minimum(repeaters, _MOST_COST) / unit, unit)
-
-    def _at_nodes(self, network: Network, name: str) -> Floats:
-        usual = self._decay_hz()[name] if name in _DECAY else getattr(self, name)
-        return own_or(network.node_attributes, name, usual, len(network.nodes))
-
-    def _own_decay(self, network: Network) -> Floats:
-        """For a node that states a decay, its two rates times its links' mean time to a pair."""
-        stated, ends, nodes = network.node_attributes, network.links.ravel(), len(network.nodes)
-        chance = np.maximum(-np.expm1(self._attempts_on(network)[0]), 1e-100)
-        wait_s = (self.periods_ns(network) * 1e-9 / chance).repeat(2)
-        mean_s = np.bincount(ends, wait_s, nodes) / np.bincount(ends, minlength=nodes).clip(1)
-        states = sum(~np.isnan(stated[name]) for name in _DECAY if name in stated)
-        rates = sum(self._at_nodes(network, name) for name in _DECAY)
-        return np.where(states, rates * mean_s, 0.0)
+        links, repeaters = (np.minimum(each, _MOST_COST) / unit for each in (links, repeaters))
+        return Costs(links, repeaters if repeaters.ndim else float(repeaters), unit)
 
     def noise_by_link(self, network: Network) -> Floats:
-        weights = self.link_weights(network) * (1 - self.swap_error)
-        at_ends: Floats | float = 0.0
-        if network.node_attributes:
-            swaps = (1 - self._at_nodes(network, "swap_error"))[network.links]
-            weights = self.link_weights(network) * np.sqrt(swaps.prod(axis=1))
-            at_ends = np.minimum(self._own_decay(network), 20)[network.links].sum(axis=1)
-        noise: Floats = at_ends - np.log(np.maximum(weights, 1e-9))
-        return noise
+        error = own_or(network.node_attributes, "swap_error", self.swap_error)
+        swaps: Floats = _at_both_ends(network, _minus_log(1 - error)) / 2
+        return self._waits_and_noise(network)[1] + swaps
 
-    def can_deliver(self, chain: Chain, law: Callable[[], PathLaw]) -> bool:
-        """Whether a pair would pass if every attempt worked, with the rounds that fit."""
-        most = self._added("purification_rounds")
-        if not (most or self._added("delays")):
-            return self.passes((1 + 3 * self.fresh_weight(chain)) / 4)
-        if self._chooses_rounds():
-            options = purified_chains(self._unpurified(chain), most, chain.memories)
-            return any(self.passes(each.best_fidelity()) for each in options)
-        return self.passes(self._numbers(chain).best_fidelity())
+    def _waits_and_noise(self, network: Network) -> tuple[Floats, Floats]:
+        """By link, its mean time to a pair, and -ln of the weight of a pair that waits as long."""
+        period_ns, log_failure, x, y, z = self.links_of(network)
+        wait_ns = period_ns / np.maximum(-np.expm1(log_failure), 1e-100)
+        xy_hz, z_hz = self.decay_hz(network.node_attributes)
+        decay = _at_both_ends(network, (2 * xy_hz + z_hz) / 3) * 1e-9 * wait_ns
+        return wait_ns, np.minimum(_minus_log((x + y + z) / 3) + decay, 50)
+
+    @property
+    def _pairs_for_one(self) -> int:
+        return 1 << (self.purification_rounds if self.purify == "always" else 0)
+
+    def link_rates(self, network: Network) -> Floats:
+        return 1000 * self.slot_us / self._pairs_for_one / self._waits_and_noise(network)[0]
 
     def filters_paths(self, network: Network) -> bool:
-        """Unless a path over the network's worst links and repeaters would still pass."""
-        if self._overrides("fresh_weight", "can_deliver") or self._added("delays"):
-            return True
-        if self._added("purification_rounds"):
-            return True
-        weights = self.link_weights(network)
-        if weights.min() <= 0:
-            return not self.passes(0.0)
-        # A path takes a link to a dead end only as its first or its last.
-        degrees = np.bincount(network.links.ravel())
-        is_outer = (degrees[network.links] == 1).any(axis=1)
-        usable = np.concatenate([np.sort(weights[is_outer])[:2], weights[~is_outer]])
-        links = np.sort(usable)[: int((degrees > 1).sum()) + 1]
-        swaps = np.sort(1 - self._at_nodes(network, "swap_error"))[: len(links) - 1]
-        return not self.passes((1 + 3 * float(links.prod() * swaps.prod())) / 4)
-
-    def _fixed_pairs_held(self) -> int | None:
-        return None if self._chooses_rounds() else int(self._added("purification_rounds")) + 1
-
-    @property
-    def fixed_pairs_held(self) -> int | None:
-        return self._fixed_pairs_held()
-
-    def memories_taken(self, chain: Chain, law: Callable[[], PathLaw]) -> tuple[int, ...]:
-        return memories_for(self._numbers(chain).rounds)
-
-    @property
-    def follows_costs(self) -> bool:
-        return True
-
-    @property
-    def is_symmetric(self) -> bool:
-        return self._is_reversible()
+        return self.least_fidelity > 0
 
     # Stored and reserved pairs.
 
-    def check_link_pairs(self, supply_name: str) -> None:
-        advice.check_link_pairs(self, supply_name)
-
-    def _attempts_per_slot(self, network: Network) -> Floats:
-        periods_ns = self.periods_ns(network)
-        if self._overrides("period_ns") and not self._overrides("periods_ns"):
-            periods_ns = np.array(
-                self._periods_ns(network.length_km.tolist(), network.link_attributes)
-            )
-        attempts: Floats = round(self.slot_us * 1000) // periods_ns
-        return attempts
+    def slowest_attempt_us(self, network: Network) -> float:
+        return float(self.links_of(network).period_ns.max()) / 1000
 
     def pair_chances(self, network: Network) -> Floats:
-        log_failure, is_dead = self._attempts_on(network)
-        chances = -np.expm1(self._attempts_per_slot(network) * np.maximum(log_failure, -1e3))
-        return np.where(is_dead, 0.0, chances)
-
-    def heralds_per_slot(self, network: Network) -> Floats:
-        heralds: Floats = self._attempts_per_slot(network) * -np.expm1(
-            self._attempts_on(network)[0]
-        )
-        return heralds
-
-    def pair_lifetimes(self, network: Network, most: int) -> Integers:
-        slot_s = self.slot_us * 1e-6
-
-        def lifetime(weight: float, depolarizing_hz: float, dephasing_hz: float) -> int:
-            def spoilt(age: int) -> bool:
-                state = aged(weight, depolarizing_hz * slot_s, dephasing_hz * slot_s, [age])
-                return not self.passes(state[0])
-
-            return 0 if spoilt(0) else bisect_left(range(most), True, key=spoilt)
-
-        rates_hz = (self._at_nodes(network, name)[network.links].sum(axis=1) for name in _DECAY)
-        links = np.column_stack([self.link_weights(network), *rates_hz])
-        distinct, place = np.unique(links, axis=0, return_inverse=True)
-        return np.array([lifetime(*link) for link in distinct.tolist()])[place.ravel()]
+        period_ns, log_failure, *_ = self.links_of(network)
+        attempts = round(self.slot_us * 1000) // period_ns
+        chances = -np.expm1(attempts * np.maximum(log_failure, -1e3))
+        return np.where(log_failure > DEAD, 0.0, chances)
 
     def swap_chances(self, network: Network) -> Floats:
-        return self._at_nodes(network, "swap_success")
+        chances = own_or(network.node_attributes, "swap_success", self.swap_success)
+        return np.full(len(network.nodes), chances)
+
+    def pair_lifetimes(self, network: Network, most: int) -> Integers:
+        count, least = len(network.links), self.least_fidelity
+        rates = (_at_both_ends(network, hz) * 1e-9 for hz in self.decay_hz(network.node_attributes))
+        columns = [np.broadcast_to(each, count) for each in (*self.links_of(network), *rates)]
+        distinct, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+
+        def lifetime(row: list[float]) -> int:
+            pairs = _Stored([Link(*row[:5], 0, 0)], [Decay(*row[5:])], self.slot_us * 1000)
+            least_of_link = max(least, self._least_for_key(pairs))
+            return bisect_left(range(most), True, key=lambda age: pairs([age])[0] < least_of_link)
+
+        return np.array([lifetime(row) for row in distinct.tolist()])[place.ravel()]
 
     def swapping(self, chain: Chain) -> Swapping:
-        chance = self.swap_success ** (len(chain.length_km) - 1)
-        slot_s, weight = self.slot_us * 1e-6, self.fresh_weight(chain)
-        depolarizing, dephasing = (2 * rate * slot_s for rate in self._decay_hz().values())
-        state = partial(aged, weight, depolarizing, dephasing)
-        if chain.node_attributes:
-            chance = math.prod(chain.by_node("swap_success", self.swap_success)[1:-1])
-            by_node = (chain.by_node(name, usual) for name, usual in self._decay_hz().items())
-            depolarizings, dephasings = (
-                [(a + b) * slot_s for a, b in pairwise(rates)] for rates in by_node
-            )
-            state = partial(aged_unevenly, weight, depolarizings, dephasings)
-        return Swapping(chance, self.slot_us + self.flight_us(chain), self._least_fidelity(), state)
+        setup, nodes, links = self.plan(chain)
+        decays = [Decay(a[0] + b[0], a[1] + b[1]) for a, b in pairwise(nodes)]
+        swaps: State = (setup.swaps_weight,) * 3
+        for node in nodes:
+            swaps = decayed(swaps, node.xy_rate, node.z_rate, 2 * node.swap_ns)
+        pairs = _Stored(links, decays, self.slot_us * 1000, swaps)
+        return Swapping(
+            chance=math.prod(node.swap_success for node in nodes),
+            time_us=self.slot_us
+            + max(node.swap_ns for node in nodes) / 1000
+            + self.flight_us(chain),
+            least_fidelity=max(setup.threshold, self._least_for_key(pairs)),
+            state=pairs,
+        )
 
-    # Checks and explanations.
+    def _least_for_key(self, pairs: "_Stored") -> float:
+        """Under `for_key`, the fidelity at which these pairs have grown too old to give key."""
+
+        def aged(step: int) -> tuple[float, float, float]:
+            return pairs([1.05**step - 1] * len(pairs.decays))
+
+        if self.fidelity_threshold != "for_key":
+            return 0.0
+        step = bisect_left(range(600), True, key=lambda n: not self.key_fraction(*aged(n)[1:]))
+        return aged(step - 1)[0] - FIDELITY_TOLERANCE if step else 0.0
+
+    # Checks.
 
     def check_network(self, network: Network) -> None:
-        link = int((self.periods_ns(network) + 1e-9 * network.length_km).argmin())
-        chain = Chain.of(network, network.links[link].tolist(), [link])
-        advice.check_attempts(self, chain, self._periods_ns(chain.length_km, chain.link_attributes))
-        advice.check_memories(self, network)
+        super().check_network(network)
+        if (widest := int(network.channels.max())) > MAX_WIDTH:
+            raise InputError(
+                f"topology.channels: a link has {widest:,} channels, and under physics=repeater a "
+                f"circuit may be at most {MAX_WIDTH:,} wide; physics.modes multiplexes a link"
+            )
+        rounds, room = self.purification_rounds, network.memories[network.links].min(axis=1).max()
+        if rounds and self.purify == "always" and room <= rounds:
+            raise InputError(
+                f"physics.purification_rounds={rounds} with physics.purify=always takes "
+                f"{rounds + 1} memories at each end of a link, and no link has more than {room} at "
+                f"both; lower it, or set topology.memories={2 * rounds + 2}, which a repeater needs"
+            )
 
-    def revises_causes(self, network: Network) -> bool:
-        if self.cutoff_us is None and self.swap_success == 1:
-            return False
-        logs = self._attempts_per_slot(network) * np.maximum(self._attempts_on(network)[0], -1e3)
-        return bool((logs > kernel.SLOW).any())
+    def check_link_pairs(self, supply_name: str) -> None:
+        super().check_link_pairs(supply_name)
+        for key in ("cutoff_us", "swap_order", "purification_rounds"):
+            if (value := getattr(self, key)) != RepeaterPhysics.model_fields[key].default:
+                raise InputError(
+                    f"physics.{key}={value} cannot apply under pairs={supply_name}, where "
+                    f"{_ON_DEMAND_ONLY[key]}; leave it out, or use pairs=on_demand"
+                )
+        if self.overrides("swap_ranks", RepeaterPhysics):
+            raise InputError(
+                f"{type(self).__name__}.swap_ranks cannot apply under pairs={supply_name}, where "
+                f"{_ON_DEMAND_ONLY['swap_order']}; use pairs=on_demand"
+            )
 
-    def warnings_on(self, network: Network, chains: Sequence[Chain], supply_name: str) -> list[str]:
-        ours = advice.warnings_on(self, network, chains, supply_name)
-        return [*super().warnings_on(network, chains, supply_name), *ours]
 
-    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
-        return advice.why_hopeless(self, chains, cause)
+class _Stored:
+    """From the ages in slots of a pair on each link to the fidelity and error rates of their join.
 
-    def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
-        return advice.remedy(self, cause, chains)
+    A pair of age 0 has decayed from the start of its attempt to the end of its slot. Which attempt
+    that was is not drawn, so the state is the mean over them.
+    """
+
+    def __init__(
+        self, links: Sequence[Link], decays: Sequence[Decay], slot_ns: float, swaps: State = PERFECT
+    ) -> None:
+        self.decays = decays
+        states = (
+            shrunk((link.x, link.y, link.z), *(_left_at_the_end(link, r, slot_ns) for r in decay))
+            for link, decay in zip(links, decays, strict=True)
+        )
+        self._fresh = reduce(swapped, states, swaps)
+        self._xy, self._z = (
+            [rate * slot_ns for rate in each] for each in zip(*decays, strict=True)
+        )
+
+    def __call__(self, ages: Sequence[float]) -> tuple[float, float, float]:
+        xy, z = sum(map(mul, self._xy, ages)), sum(map(mul, self._z, ages))
+        state = decayed(self._fresh, xy, z, 1.0)
+        return fidelity_of(state), *error_rates_of(state)
+
+
+def _left_at_the_end(link: Link, rate: float, slot_ns: float) -> float:
+    """The mean of exp(-rate·t), where t runs from the slot's first good attempt to its end."""
+    attempts, log_failure = max(slot_ns // link.period_ns, 1), max(link.log_failure, -1e3)
+
+    def log_series(step: float) -> float:
+        """The log of the sum of exp(step·k) over the attempts k, from 0 on."""
+        size = max(abs(step), _LEAST)
+        return math.log(math.expm1(-size * attempts) / math.expm1(-size)) + max(step, 0) * (
+            attempts - 1
+        )
+
+    weighted = log_series(log_failure + rate * link.period_ns)
+    return math.exp(min(weighted - log_series(log_failure) - rate * slot_ns, 0))
 
 
 def _nested_ranks(links: int) -> list[int]:
@@ -587,31 +457,24 @@ def _nested_ranks(links: int) -> list[int]:
     return [*near, max(near + far, default=-1) + 1, *far]
 
 
-def _log_failure(chance: Floats, modes: float | Floats) -> Floats:
-    with np.errstate(divide="ignore"):
-        logs: Floats = modes * np.log1p(-np.maximum(chance, _LEAST_CHANCE))
-    return logs
+def _listed(values: Any, count: int) -> list[float]:
+    return values.tolist() if np.ndim(values) else [float(values)] * count  # type: ignore[no-any-return]
 
 
-def _relative(chain: Chain, name: str, usual: float) -> tuple[float, tuple[float, ...]]:
-    """The nodes' highest rate, and each one's share of it. Equal rates then add up exactly."""
-    if name not in chain.node_attributes:
-        return usual, (1.0,) * (len(chain.length_km) + 1)
-    highest = max(rates := chain.by_node(name, usual))
-    return highest, tuple(rate / (highest or 1) for rate in rates)
+def _at_both_ends(network: Network, by_node: Any) -> Any:
+    return by_node[network.links].sum(axis=1) if np.ndim(by_node) else 2 * by_node
 
 
-def _always(outcome: Any, uniform: float) -> Any:
-    return outcome
+def _minus_log(share: Any) -> Any:
+    return -np.log(np.maximum(share, _LEAST))
 
 
-def _flow(path: Floats, shelf: kernel.Shelf, uniform: float) -> Streamed:
-    return Streamed._make(kernel.stream(path, shelf, uniform, kernel.NEVER, None))
+def _pairs(sampler: Sampler, uniform: float, most: int) -> tuple[list[Pair], int]:
+    deliveries, cause, _ = sampler.advance(Circuit(), most, True, uniforms_from(uniform))
+    return [(each.time_us, each.fidelity, each.error_x, each.error_z) for each in deliveries], cause
 
 
-def _stream(
-    path: Floats, shelf: kernel.Shelf, possible: int, uniform: float, most: int
-) -> tuple[list[Pair], int]:
-    rows = np.empty((max(min(most, possible), 1), 4))
-    pairs, *_, cause = kernel.stream(path, shelf, uniform, len(rows), rows)
-    return list(map(tuple, rows[:pairs].tolist())), cause
+def _first_pair(sampler: Sampler, uniform: float) -> PairDraw:
+    pairs, cause = _pairs(sampler, uniform, 1)
+    time_us, fidelity, error_x, error_z = pairs[0] if pairs else (math.inf, *[math.nan] * 3)
+    return time_us, fidelity, cause, error_x, error_z

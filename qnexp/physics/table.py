@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from operator import mul
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import polars as pl
 from pydantic import PrivateAttr
@@ -20,8 +20,7 @@ from qnexp.formats.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_poin
 from qnexp.formats.table import Table, read_table
 from qnexp.identity import digest, recorded
 from qnexp.messages import quoted, some
-from qnexp.network.network import Network
-from qnexp.physics.backend import Backend, heeded
+from qnexp.physics.backend import Backend
 from qnexp.physics.chain import Chain, PathLaw
 from qnexp.physics.memoryless import Physics
 from qnexp.settings import InputFile
@@ -41,6 +40,10 @@ COLUMNS = (
 
 # Totals that another program has rounded still match.
 _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 1e-3, 0.005
+_UNUSED = (
+    *("attempts", "attempt_mode", "source_fidelity", "fidelity_threshold"),
+    *("light_us_per_km", "gate_us", "swaps_can_fail"),
+)
 _Total = TypeVar("_Total", float, pl.Expr)
 
 
@@ -105,8 +108,7 @@ def empirical_law(physics: Physics, samples: Sequence[Sample], pairs_held: int) 
 
 def weighted_samples(law: PathLaw) -> list[Sample]:
     """One sample per outcome, weighted by its chance, so that no sampling error is added."""
-    chances = (high - low for low, high in pairwise([0.0, *law.cumulative]))
-    outcomes = zip(law.times_us, law.fidelities, chances, strict=True)
+    outcomes = zip(law.times_us, law.fidelities, law.chances, strict=True)
     samples = [Sample(True, *map(float, outcome)) for outcome in outcomes]
     samples.append(Sample(False, weight=1 - law.success_probability))
     return [sample for sample in samples if sample.weight > 0]
@@ -261,13 +263,6 @@ class TablePhysics(Physics):
 
     path: InputFile
 
-    _unused: ClassVar[dict[str, str]] = dict.fromkeys(
-        (
-            *("attempts", "attempt_mode", "source_fidelity", "fidelity_threshold"),
-            *("light_us_per_km", "gate_us", "swaps_can_fail"),
-        ),
-        "the table's samples decide the outcomes",
-    )
     _table: SampleTable = PrivateAttr()
 
     def __init__(self, **values: Any) -> None:
@@ -277,15 +272,17 @@ class TablePhysics(Physics):
     def law(self, chain: Chain) -> PathLaw:
         return self._table.law(self, chain)
 
+    def idle_keys(self) -> dict[str, str]:
+        return dict.fromkeys(_UNUSED, "the table's samples decide the outcomes")
+
     @property
     def follows_costs(self) -> bool:
-        return True
+        return self.holds("follows_costs")
 
     def known_paths(self) -> Sequence[Sequence[str]] | None:
+        if not self.holds("known_paths"):
+            return None
         return [json.loads(name) for name in self._table.rows["nodes"].unique(maintain_order=True)]
-
-    def why_hopeless(self, network: Network, chains: Sequence[Chain], cause: int) -> str | None:
-        return self._unused["source_fidelity"]
 
     def warnings(self) -> list[str]:
         warnings = super().warnings()
@@ -369,7 +366,7 @@ class _FillingPhysics(Physics):
             f"the table is filled from the law of {type(back_end).__name__} and not from its "
             "sampler, so every run on the table shares any error of that law"
         )
-        return [*back_end.warnings(), *[estimate] * heeded(back_end).samples_chances]
+        return [*back_end.warnings(), *[estimate] * back_end.samples_chances]
 
     def describe(self) -> dict[str, Any]:
         """What a policy that is trained meanwhile gets cached under."""

@@ -1,6 +1,5 @@
 """Requests, and the paths that serve them."""
 
-import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
@@ -8,29 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from qnexp.errors import InputError
 from qnexp.network.network import UNLIMITED, Floats, Network
-from qnexp.physics.backend import Backend, Chain, Failures, PathLaw, Streamed, Yield
-from qnexp.supply.base import Delivery, Offer
+from qnexp.physics.backend import Backend
+from qnexp.physics.chain import Chain, Failures, PathLaw, Yield
+from qnexp.physics.sampler import Delivery, Sampler, lazy
+from qnexp.physics.states import decayed, fidelity_of, lifetime, state_of
+from qnexp.supply.base import Offer
+from qnexp.supply.link_pairs import Joining
 from qnexp.supply.on_demand import ON_DEMAND
 
 if TYPE_CHECKING:
-    from functools import cached_property as lazy
     from functools import cached_property as offered
 else:
-
-    class lazy:
-        """A `cached_property` for objects that are made by the million.
-
-        It takes no lock, and gives the object no `__dict__` for the collector to walk.
-        """
-
-        def __init__(self, compute):
-            self._compute, self._name, self.__doc__ = compute, compute.__name__, compute.__doc__
-
-        def __get__(self, instance, owner=None):
-            if instance is None:
-                return self
-            object.__setattr__(instance, self._name, value := self._compute(instance))
-            return value
 
     class offered(lazy):
         """A figure of a path, which is kept unless it changes with the pairs on offer."""
@@ -53,34 +40,31 @@ class PathContext:
     offer: Offer = ON_DEMAND
 
     @lazy
+    def has_circuits(self) -> bool:
+        """Whether a route that is given up loses pairs that are on their way."""
+        return self.offer is ON_DEMAND and self.physics.has_circuits
+
+    @lazy
     def quick_chance(self) -> Callable[[Sequence[int]], float] | None:
-        """From a path's links to its chance of success on demand, if that needs no law."""
-        return self.physics.quick_chances(self.network)
+        """From a path's links to its chance of success, if that needs no sampler."""
+        physics, network = self.physics, self.network
+        is_plain = self.offer is ON_DEMAND and network.passive is None
+        holds = is_plain and physics.holds("quick_chances") and not physics.fidelity_floor
+        return physics.quick_chances(network) if holds else None
 
     @lazy
     def pairs_held(self) -> int | None:
-        return self.physics.fixed_pairs_held
+        return self.physics.fixed_pairs_held if self.physics.holds("fixed_pairs_held") else None
 
     @lazy
     def pair_chances(self) -> Floats:
-        return _read_only(self.physics.pair_chances(self.network))
+        return _read_only(self.offer.pair_chances(self.network, self.physics))
 
     @lazy
     def swap_chances(self) -> Floats:
-        return _read_only(self.physics.swap_chances(self.network))
-
-    @lazy
-    def has_circuits(self) -> bool:
-        """Whether a route that is given up loses pairs that are on their way."""
-        return self.offer is ON_DEMAND and self.physics.uses_link_fidelity
-
-    @lazy
-    def can_stream(self) -> bool:
-        try:
-            self.physics.check_streaming()
-        except InputError:
-            return False
-        return True
+        """A passive node does not swap, so nothing fails there."""
+        chances, passive = self.physics.swap_chances(self.network), self.network.passive
+        return _read_only(chances if passive is None else chances * ~passive + passive)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PathContext, (self.network, self.physics, self.offer)
@@ -130,55 +114,110 @@ class Path(_Remembering):
     """What it occupies: its links, or under duplex one direction of each."""
     context: PathContext = field(repr=False)
 
+    @property
+    def physics(self) -> Backend:
+        return self.context.physics
+
     @lazy
     def chain(self) -> Chain:
-        """The path as a physics sees it."""
+        """The path as a physics sees it, with one link for the fibres around a passive node."""
         return Chain.of(self.context.network, self.nodes, self.links)
+
+    @lazy
+    def sampler(self) -> Sampler:
+        """The model of this path, from which its figures and its pairs come."""
+        sampler = self.context.offer.compile(self, self.context.network)
+        sampler.route = self.nodes
+        return sampler
 
     @offered
     def law(self) -> PathLaw:
-        """The ways in which it can deliver its first pair within one slot."""
-        return self.context.offer.law(self)
-
-    @offered
-    def rough_probability(self) -> float:
-        """`success_probability`, or a rougher estimate where that is slow, as in long slots."""
-        return self.context.offer.rough_probability(self)
+        """The ways in which it can deliver its first pair within one slot, from a cold start."""
+        return self.sampler.law
 
     @offered
     def success_probability(self) -> float:
-        """The chance that it delivers a pair within one slot."""
-        return self.context.offer.success_probability(self)
+        """The chance that it delivers a pair within one slot, from a cold start."""
+        quick = self.context.quick_chance
+        return quick(self.links) if quick else self.sampler.success_probability
 
-    @property
+    @offered
+    def rough_probability(self) -> float:
+        """`success_probability`, or a rougher and much quicker estimate where that is sampled."""
+        quick = self.context.quick_chance
+        return quick(self.links) if quick else self.sampler.rough_probability
+
+    @offered
     def fidelity(self) -> float | None:
         """The mean fidelity of the pairs that it delivers; None if it delivers none."""
-        return self.context.offer.fidelity(self)
+        return self.sampler.fidelity
 
     @property
     def expected_pairs(self) -> float:
-        """The pairs that it would stream in one slot, within about 5%.
+        """The pairs that it streams in a slot at width 1 in the long run, within about 5%.
 
         Under stored and reserved pairs nothing streams, so this is `success_probability`.
         """
-        return self._yield[0]
+        return self._narrow_yield.pairs
 
     @property
     def expected_key_bits(self) -> float:
-        """The secret key that those pairs would give, in bits."""
-        return self._yield[1]
+        """The secret key that those pairs give, in bits."""
+        return self._narrow_yield.key_bits
+
+    def expected(self, width: int = 1) -> Yield:
+        """The same for a circuit of this width, whose lanes may help each other."""
+        return self._narrow_yield if width == 1 else self.sampler.rate(width)
+
+    @offered
+    def rough_yield(self) -> Yield:
+        """`expected()`, or a rougher and much quicker estimate where that is sampled."""
+        return self.sampler.rough_yield
+
+    def lane_bound(self, precision: float = 0.05) -> Yield:
+        """The most that one lane yields in a slot, at any width that its links have room for."""
+        widest = min(map(self.context.network.channels.item, self.links))
+        return self.sampler.lane_bound(widest, precision)
 
     @property
     def swap_probability(self) -> float:
         """Under stored and reserved pairs, the chance that all its swaps work."""
-        return self.context.offer.swap_probability(self)
+        if isinstance(self.sampler, Joining):
+            return float(self.sampler.swapping.chance)
+        raise InputError(
+            "path.swap_probability: under pairs=on_demand a path may try its swaps many times; "
+            "use path.success_probability, or set pairs=reserved"
+        )
+
+    @lazy
+    def can_deliver(self) -> bool:
+        """Whether its pairs could ever meet the fidelity that is asked of it."""
+        return self.sampler.can_deliver
+
+    @property
+    def failures(self) -> Failures:
+        """Why it fails, as far as that is known without running it."""
+        return self.sampler.failures
+
+    def fidelity_after(self, delivery: Delivery, wait_us: float) -> float:
+        """The fidelity of one of its pairs that has waited at the two ends for `wait_us` µs."""
+        if not any(decay := self.sampler.decay):
+            return delivery.fidelity
+        return fidelity_of(decayed(state_of(*delivery[2:5]), *decay, wait_us))
+
+    def lifetime_us(self, delivery: Delivery, min_fidelity: float) -> float:
+        """How long one of its pairs can wait at the two ends and keep this fidelity, in µs."""
+        return lifetime(state_of(*delivery[2:5]), self.sampler.decay, min_fidelity)
 
     @lazy
     def qubits(self) -> tuple[int, ...]:
-        """The memories that it takes at each of its nodes."""
-        if held := self.context.pairs_held:
-            return (held, *(2 * held,) * (self.hops - 1), held)
-        return self.context.physics.memories_taken(self.chain, lambda: self.law)
+        """The memories that it takes at each of its nodes. A passive node gives none."""
+        held, passive = self.context.pairs_held, self.context.network.passive
+        if passive is None:
+            return (held, *(2 * held,) * (self.hops - 1), held) if held else self.sampler.memories
+        first, *inner, last = self.sampler.memories
+        needs = iter(inner)
+        return (first, *(0 if passive[node] else next(needs) for node in self.nodes[1:-1]), last)
 
     @lazy
     def claims(self) -> tuple[tuple[int, int], ...]:
@@ -192,57 +231,13 @@ class Path(_Remembering):
             claims += [
                 (first_node + node, need)
                 for node, need in zip(self.nodes, self.qubits, strict=True)
-                if network.memories[node] < UNLIMITED
+                if need and network.memories[node] < UNLIMITED
             ]
         return tuple(claims)
 
     @offered
-    def _yield(self) -> tuple[float, float]:
-        return self.context.offer.expected_yield(self)
-
-    # What follows is worked out once for each path, since a run draws the same ones many times.
-
-    @lazy
-    def _prepared(self) -> Any:
-        return self.context.offer.prepare(self)
-
-    @lazy
-    def _failures(self) -> Failures:
-        return self.context.physics.failure_causes(self.chain, self.law)
-
-    @lazy
-    def _flow_sampler(self) -> Callable[[float], Streamed]:
-        return self.context.physics.flow_sampler(self.chain)
-
-    @lazy
-    def _stream_sampler(self) -> Callable[[float, int], tuple[Sequence[Delivery], int]]:
-        return self.context.physics.stream_sampler(self.chain)
-
-    @lazy
-    def _can_deliver(self) -> bool:
-        """Whether its pairs could meet the fidelity that is asked of it."""
-        return self.context.offer.can_deliver(self)
-
-    _lanes = property(lambda self: self.lanes)
-    _context = property(lambda self: self.context)
-    can_deliver = property(lambda self: self._can_deliver)
-    failures = property(lambda self: self._failures)
-
-    def expected(self, width: int = 1) -> Yield:
-        """What a circuit of this width delivers in one slot, in the long run."""
-        return Yield(width * self.expected_pairs, width * self.expected_key_bits)
-
-    def lane_bound(self, precision: float = 0.05) -> Yield:
-        """The most that one lane yields in a slot, at any width that the path has room for."""
-        return self.context.physics.expected_yield(self.chain, precision)
-
-    def fidelity_after(self, delivery: Delivery, wait_us: float) -> float:
-        """The fidelity of a delivered pair that has waited at the two ends."""
-        return delivery.fidelity
-
-    def lifetime_us(self, delivery: Delivery, min_fidelity: float) -> float:
-        """How long a delivered pair can wait at the two ends before it falls below a fidelity."""
-        return math.inf
+    def _narrow_yield(self) -> Yield:
+        return self.sampler.rate()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         context = deepcopy(self.context, memo)

@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from qnexp.causes import NO_PAIRS, PHOTONS_LOST
 from qnexp.network.network import Integers, Network
-from qnexp.physics.backend import Backend, heeded
+from qnexp.physics.backend import Backend
 from qnexp.randomness import Stream, generator
-from qnexp.supply.base import Bounds, Offer, Pairs, Served, Supply
-from qnexp.supply.link_pairs import LinkSupply, check_link_pairs, path_yield
+from qnexp.supply.base import Bounds, Offer, Served, Supply
+from qnexp.supply.link_pairs import LinkPairs, LinkSupply, Spans
 from qnexp.supply.stock import Stock
 
-if TYPE_CHECKING:
-    from qnexp.routing.path import Path, Request
 
-
-class ReservedPairs(Pairs):
+class ReservedPairs(LinkPairs):
     """Reserved channels make pairs, any path may join them, and none outlives its slot.
 
     It has no keys, and takes its hardware from `OneShotPhysics` or `RepeaterPhysics`.
@@ -30,7 +26,8 @@ class ReservedPairs(Pairs):
     name: ClassVar[str] = "reserved"
 
     def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
-        check_link_pairs(self.name, network, physics)
+        spans = self.checked_spans(network, physics)
+        network = spans.merged(network)
         stock = Stock(
             network,
             room=network.channels,
@@ -39,18 +36,20 @@ class ReservedPairs(Pairs):
             refresh=False,
             rng=generator(seed, Stream.STOCK),
         )
-        return _ReservedSupply(stock, network, physics).seeded(seed, physics)
+        return _ReservedSupply(stock, spans, physics, seed)
 
     def bounds(self, network: Network, physics: Backend) -> Bounds:
-        check_link_pairs(self.name, network, physics := heeded(physics))
-        chances = physics.pair_chances(network)
+        spans = self.checked_spans(network, physics)
+        network = spans.merged(network)
+        chances = physics.pair_chances(network)[spans.leaders]
         reserved_per_pair = 1 / np.maximum(chances, 1e-12)
-        return Bounds(chances * network.channels, reserved_per_pair, path_yield, lambda _: math.inf)
+        made = chances * network.channels[spans.leaders]
+        return Bounds(made, reserved_per_pair, lambda _: math.inf)
 
 
 class _ReservedSupply(LinkSupply):
-    def __init__(self, stock: Stock, network: Network, physics: Backend) -> None:
-        super().__init__(stock, network, physics, is_reserved=True)
+    def __init__(self, stock: Stock, spans: Spans, physics: Backend, seed: int) -> None:
+        super().__init__(stock, spans, physics, seed, is_reserved=True)
         self.offer, self._has_attempted = self._channels, False
 
     def open_slot(self, network: Network, to_reserve: bool) -> Offer:
@@ -59,16 +58,13 @@ class _ReservedSupply(LinkSupply):
         return self._channels
 
     def reserve(self, channels: Integers) -> Offer:
-        self._stock.attempt(self._chances, channels)
+        self._attempt(channels)
         self._has_attempted = True
         return self._pairs
 
-    def in_turn(self, served: Served) -> list[tuple["Request", Sequence["Path"]]]:
+    def in_turn(self, served: Served) -> list[tuple[Any, Sequence[Any]]]:
         """Without a reservation, the paths are that too. A path with a gap is tried, and fails."""
         if not self._has_attempted:
             links = [link for _, paths in served for path in paths for link in path.links]
             self.reserve(np.bincount(np.array(links, np.int64), minlength=len(self._chances)))
         return list(served)
-
-    def remedy(self, cause: int) -> str | None:
-        return self._physics.remedy(PHOTONS_LOST, []) if cause == NO_PAIRS else None

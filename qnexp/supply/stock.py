@@ -1,11 +1,11 @@
 """The pairs that links hold: their arrays, and the compiled steps that change them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from qnexp.compiled import inlined, kernel
+from qnexp.compiled import kernel, shared
 from qnexp.network.network import Floats, Integers, Network
 
 
@@ -38,14 +38,10 @@ class Stock:
         self._network: Network | None = None
         self._all_channels = network.channels
         self.slot = self.made = self.used = self.expired = self.lost = self.age_used = 0
-        self.starved = 0
-        """The pairs that an empty link heralded and found no memory for."""
         self._open_views()
 
     def follow(self, network: Network) -> None:
         """Take the network's state for this slot, and lose the pairs of links that are down."""
-        if network is self._network:
-            return
         self._network, self._turns = network, np.arange(len(network.links))
         self.channels = np.minimum(network.channels, self._all_channels)
         # Without a buffer of its own, a link holds as many pairs as it has working channels.
@@ -53,22 +49,27 @@ class Stock:
         self.room = self.channels if same else self._room * (self.channels > 0)
         self.lost += _lose_excess(self._made_in, self._first, self.counts, self._left, self.room)
 
-    def attempt(self, chances: Floats, reserved: Integers | None) -> int:
-        """Let the channels that can attempt do so, or the reserved ones. Returns the pairs held."""
+    def attempt(self, chances: Floats, reserved: Integers | None, taken: Mapping[int, int]) -> int:
+        """Let the channels that can attempt do so, or the reserved ones. Returns the pairs held.
+
+        `taken` has the memories of some nodes that links cannot use.
+        """
         network = self._network
         assert network
         draws = self._rng.random(self._first_channel[-1])
+        memories = network.memories.copy()
         if network.limits_memory:
             self._turns = self._rng.permutation(len(network.links))
-        made, replaced, starved, held = _attempt(
+            for node, count in taken.items():
+                memories[node] -= count
+        made, replaced, held = _attempt(
             self._made_in, self._first, self.counts, self._left, self.room,
             self.channels, self.channels if reserved is None else reserved, self._first_channel,
-            chances, draws, self._turns, network.links, network.memories,
+            chances, draws, self._turns, network.links, memories,
             self._links_by_node, self._first_of_node, self._refresh, self.slot,
         )  # fmt: skip
         self.made += made
         self.expired += replaced
-        self.starved += starved
         return held
 
     def ages(self, link: int) -> tuple[int, ...]:
@@ -116,7 +117,7 @@ class Stock:
         self._open_views()
 
 
-@inlined
+@shared
 def _keep(
     made_in: Integers, first: Integers, counts: Integers, link: int, start: int, end: int
 ) -> None:
@@ -158,10 +159,10 @@ def _attempt(
     first_of_node: Integers,
     refresh: bool,
     slot: int,
-) -> tuple[int, int, int, int]:
-    """Returns the pairs made, those replaced, those that starved, and those now in stock."""
+) -> tuple[int, int, int]:
+    """Returns the pairs made, those replaced, and those now in stock."""
     free, heralded = memories.copy(), np.zeros(len(counts), np.int64)
-    made = replaced = starved = 0
+    made = replaced = 0
 
     def drop_oldest(link: int) -> None:
         _keep(made_in, first, counts, link, 1, counts[link])
@@ -202,9 +203,7 @@ def _attempt(
                     if free[node] <= 0:
                         drop_oldest(fullest(node, link))
                         replaced += 1
-            if free[one] <= 0 or free[other] <= 0:
-                starved += counts[link] == 0
-            elif counts[link] < room[link]:
+            if free[one] > 0 and free[other] > 0 and counts[link] < room[link]:
                 free[one] -= 1
                 free[other] -= 1
                 made_in[first[link] + counts[link]] = slot
@@ -217,7 +216,7 @@ def _attempt(
     for link in range(len(counts)):
         left[link] = counts[link]
         held += counts[link]
-    return made, replaced, starved, held
+    return made, replaced, held
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from qnexp import Chain, from_networkx
-from qnexp.physics.key import key_fraction_of
+from qnexp.physics.sampler import Circuit, summed
 
 GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz": 1e4}
 """Hardware on which purification helps."""
@@ -62,9 +62,15 @@ def fibres(*lengths_km, **more):
     return chain_of(*[(km, 0.2) for km in lengths_km], **more)
 
 
-def streamed(physics, chain, slots):
-    """The pairs in each slot, and over all of them the mean fidelity and the key of a pair."""
-    sampler = physics.flow_sampler(chain)
-    rows = np.array([sampler(each) for each in np.random.default_rng(0).random(slots).tolist()])
-    fidelity, error_x, error_z = rows[:, 2:5].sum(axis=0) / max(rows[:, 0].sum(), 1)
-    return rows[:, 0], fidelity, key_fraction_of(error_x, error_z)
+def uniforms(seed=0):
+    return iter(np.random.default_rng(seed).random, None)
+
+
+def streamed(physics, chain, slots, width=1):
+    """One circuit's pairs in each slot, and over all of them the mean fidelity and key."""
+    sampler, circuit, draws = physics.compile(chain), Circuit(width), uniforms()
+    got = [sampler.advance(circuit, math.inf, False, draws).deliveries for _ in range(slots)]
+    pairs = np.array([sum(each.count for each in slot) for slot in got])
+    for total in summed([each for slot in got for each in slot]):
+        return pairs, total.fidelity, physics.key_fraction(total.error_x, total.error_z)
+    return pairs, math.nan, 0.0

@@ -1,16 +1,10 @@
 """The contract: a user's physics is heeded everywhere, or refused with the reason."""
 
-import copy
 import math
-import pickle
-import warnings
-from typing import Any
 
-import pydantic
 import pytest
 
 import qnexp
-from qnexp.physics.backend import heeded
 from qnexp.physics.chain import Swapping
 from tests.cases import Script, network_of, slot_of
 from tests.physics.cases import fibres
@@ -33,8 +27,7 @@ def run(physics, **options):
 
 
 def subclass(parent, **members):
-    with warnings.catch_warnings(action="ignore"):  # pydantic's, of a field that shadows a method.
-        return type("Mine", (parent,), {"__module__": __name__, **members})
+    return type("Mine", (parent,), {"__module__": __name__, **members})
 
 
 def failing_law(self, chain):
@@ -51,9 +44,9 @@ def failing_sampler(self, chain):
 def test_a_subclass_that_always_fails_never_delivers(parent, method, way):
     name = "law" if method is failing_law else "outcome_sampler"
     physics = subclass(subclass(parent, **{name: method}))()
-    if way in ("on demand", "min_fidelity"):
+    if way in ("on demand", "min_fidelity") or (way, parent) == ("flows", qnexp.OneShotPhysics):
         assert run(physics, **WAYS[way]).summary["succeeded"] == 0
-        assert physics.chance_at_most(fibres(2), 1000) < 0.01
+        assert physics.compile(fibres(2)).chance_at_most(1000) < 0.01
     else:
         with pytest.raises(qnexp.InputError, match=f"overrides {name}|needs hardware with memory"):
             run(physics, **WAYS[way])
@@ -67,8 +60,21 @@ def test_a_subclass_that_changes_a_default_keeps_everything(parent, way):
     assert ours.requests.equals(theirs.requests) and ours.summary["succeeded"]
 
 
-def test_no_built_in_physics_loses_a_hook_of_its_parent():
-    assert not any(kind._lost_shortcuts for kind in BUILT_IN)
+@pytest.mark.parametrize("kind", BUILT_IN)
+def test_no_built_in_physics_loses_a_hook_of_its_parent(kind):
+    hooks = {
+        name for each in kind.__mro__ if issubclass(each, qnexp.Backend) for name in vars(each)
+    }
+    own = [name for name in hooks & set(dir(qnexp.Backend)) if not name.startswith(("_", "model"))]
+    lost = [
+        name for name in own if kind().overrides(name, qnexp.Backend) and not kind().holds(name)
+    ]
+    assert not {"compile", "stream_sampler", "swapping", "failure_causes", "idle_keys"} & set(lost)
+
+
+def test_an_override_that_no_run_would_ask_is_refused():
+    with pytest.raises(qnexp.InputError, match="Mine.expected_yield would have no effect"):
+        subclass(qnexp.RepeaterPhysics, expected_yield=lambda self, chain: None)()
 
 
 def test_a_changed_default_of_a_new_key_acts():
@@ -111,15 +117,38 @@ def test_a_sampler_that_ignores_the_threshold_is_held_to_min_fidelity():
     assert run(physics, **WAYS["min_fidelity"]).summary["succeeded"] == 0
 
 
-def test_a_repeaters_own_law_stays_an_estimate_and_the_run_says_so():
+def test_a_repeaters_own_law_is_drawn_from_unless_its_sampler_is_named_again():
     def halves(self, chain):
         return qnexp.PathLaw([1.0], [0.5], [0.9])
 
-    result = run(subclass(qnexp.RepeaterPhysics, law=halves)())
-    assert result.requests.equals(run(qnexp.RepeaterPhysics()).requests)
-    assert "add an outcome_sampler that returns None" in result.summary["warnings"][0]
-    advised = subclass(qnexp.RepeaterPhysics, law=halves, outcome_sampler=lambda self, chain: None)
-    assert run(advised()).summary["mean_fidelity"] == pytest.approx(0.9)
+    assert run(subclass(qnexp.RepeaterPhysics, law=halves)()).summary["mean_fidelity"] == (
+        pytest.approx(0.9)
+    )
+    sampler = qnexp.RepeaterPhysics.outcome_sampler
+    estimating = subclass(qnexp.RepeaterPhysics, law=halves, outcome_sampler=sampler)
+    assert run(estimating()).summary["mean_fidelity"] == pytest.approx(0.99, abs=1e-3)
+
+
+def test_a_sampler_may_build_on_its_parents():
+    class Purer(qnexp.RepeaterPhysics):
+        def outcome_sampler(self, chain):
+            draw = super().outcome_sampler(chain)
+            return lambda uniform: (draw(uniform)[0], draw(uniform)[1] ** 0.5, draw(uniform)[2])
+
+    assert run(Purer()).summary["mean_fidelity"] == pytest.approx(0.99**0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("parent", BUILT_IN)
+def test_overridden_error_rates_are_heeded(parent):
+    physics = subclass(parent, error_rates=lambda self, chain, fidelity: (0.25, 0.125))()
+    won = run(physics).requests.filter(status="succeeded")
+    assert won.select("error_x", "error_z").unique().rows() == [(0.25, 0.125)]
+
+
+def test_what_an_override_adds_to_the_flight_delays_each_delivery():
+    slower = subclass(qnexp.RepeaterPhysics, flight_us=lambda self, chain: 700.0)()
+    delays = [run(each).requests["delay_us"] for each in (qnexp.RepeaterPhysics(), slower)]
+    assert (delays[1] - delays[0]).to_list() == pytest.approx([700] * 20)
 
 
 def test_a_hook_that_is_named_again_is_kept():
@@ -156,55 +185,6 @@ def test_hooks_of_ones_own_open_flows_and_stored_pairs():
     assert 2 < summary["pairs_per_slot"] < 3 and summary["qber"] == pytest.approx(0.05)
     assert Complete().expected_yield(fibres(1)).pairs == pytest.approx(2.5, rel=0.05)
     assert run(Complete(), **WAYS["stored"]).summary["mean_fidelity"] == pytest.approx(0.8)
-
-
-def own(self, a, b, c, d):
-    return "own"
-
-
-@pytest.mark.parametrize("parent", [qnexp.PaperPhysics, qnexp.RepeaterPhysics])
-@pytest.mark.parametrize("as_field", [False, True])
-def test_an_older_class_may_use_every_hooks_name_for_its_own_ends(parent, as_field):
-    names = sorted(parent._hooks())
-    members = dict.fromkeys(names, 7 if as_field else own)
-    if as_field:
-        members["__annotations__"] = dict.fromkeys(names, int)
-    physics = subclass(parent, **members)()
-    for way in WAYS if parent is qnexp.RepeaterPhysics else ["on demand", "min_fidelity", "flows"]:
-        assert run(physics, **WAYS[way]).requests.equals(run(parent(), **WAYS[way]).requests)
-    for name in names:
-        assert getattr(physics, name) == 7 if as_field else getattr(physics, name)(*"abcd") == "own"
-
-
-class Older(qnexp.RepeaterPhysics):
-    """As one could write it for release 0.2.0."""
-
-    t2_ms: float = 100
-    purification_rounds: int = 1
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _from_t2(cls, values: Any) -> Any:
-        return values | {"memory_dephasing_rate_hz": 1000 / (values.get("t2_ms") or 100)}
-
-    def purify(self, fidelity):
-        return fidelity ** (0.5**self.purification_rounds)
-
-    def remedy(self):
-        return "none"
-
-    def outcome_sampler(self, chain):
-        draw = super().outcome_sampler(chain)
-        return lambda uniform: (draw(uniform)[0], self.purify(draw(uniform)[1]), draw(uniform)[2])
-
-
-def test_an_older_class_keeps_its_own_sense_of_a_new_key():
-    physics = Older(t2_ms=None, purify="as_needed")  # As physics=repeater passes them.
-    assert run(physics).summary["mean_fidelity"] == pytest.approx(0.99**0.5)
-    plain = qnexp.RepeaterPhysics(memory_dephasing_rate_hz=10)
-    assert physics.law(fibres(30, 40)) == plain.law(fibres(30, 40))
-    for twin in (pickle.loads(pickle.dumps(heeded(physics))), copy.deepcopy(heeded(physics))):
-        assert twin.remedy(1, []) is None and physics.remedy() == "none"
 
 
 @pytest.mark.parametrize("kind", [*BUILT_IN, Coin])

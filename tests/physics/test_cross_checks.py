@@ -17,7 +17,8 @@ def test_the_state_is_that_of_the_circuit(values, chain):
     physics = PaperPhysics(**values)
     rho = circuits.delivered(physics, chain)
     target = qutip.ket2dm(qutip.bell_state("00"))
-    weights = zip("IXYZ", delivered_state(physics, chain), strict=True)
+    signs = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    weights = zip("IXYZ", (1 + signs @ delivered_state(physics, chain)) / 4, strict=True)
     ours = sum(weight * circuits.apply(target, error, 0) for error, weight in weights)
     assert np.abs((ours - rho).full()).max() < 1e-9
     for back_end in (physics, EnsemblePhysics(**values, fidelity_threshold=0)):

@@ -35,7 +35,7 @@ def test_laws_are_sound_and_easier_demands_never_do_worse(values, chain, thresho
         )
         return physics.law(chain)
 
-    times_us, cumulative, fidelities, pairs_held = strict = law(threshold, rounds)
+    times_us, cumulative, fidelities, pairs_held, _ = strict = law(threshold, rounds)
     assert len(times_us) == len(cumulative) == len(fidelities)
     assert [0, *cumulative, 1] == sorted([0, *cumulative, 1])
     assert all(0 <= time_us <= values["slot_us"] + 1e-9 for time_us in times_us)

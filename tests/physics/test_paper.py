@@ -68,8 +68,9 @@ def test_an_attempt_counts_only_if_confirmed_within_the_slot(slot_us, fit):
     ("settings", "factor"),
     [
         ({"coupling_loss": 0.1}, 0.9**3),
-        ({"swap_success": 0.5}, 1),
-        ({"swap_success": 0.5, "swaps_can_fail": True}, 0.25),
+        ({"swap_success": 0.5, "swaps_can_fail": False}, 1),
+        ({"swap_success": 0.8}, 0.64),
+        ({"swaps_can_fail": True}, 0.64),
     ],
 )
 def test_coupling_loss_is_per_link_and_swap_failure_per_repeater(back_end, settings, factor):
@@ -81,18 +82,19 @@ def test_coupling_loss_is_per_link_and_swap_failure_per_repeater(back_end, setti
     )
 
 
-def test_a_changed_threshold_is_reported_and_changes_nothing():
-    network, scheduler = qnexp.paper_network("ws10"), qnexp.DynamicEfficient()
-    usual, changed = (
-        qnexp.simulate(network, scheduler, physics=physics, slots=30)
-        for physics in (PaperPhysics(), PaperPhysics(fidelity_threshold=0.99))
-    )
-    assert usual.summary["warnings"] == []
-    (warning,) = changed.summary["warnings"]
-    assert "physics.fidelity_threshold=0.99 has no effect" in warning
-    assert "physics=ensemble" in warning
-    assert changed.requests.equals(usual.requests)
-    assert changed.settings == usual.settings
+def test_the_threshold_is_idle_and_no_part_of_the_settings():
+    changed = PaperPhysics(fidelity_threshold=0.99)
+    assert "physics=ensemble" in changed.idle_keys()["fidelity_threshold"]
+    assert changed.describe() == PaperPhysics().describe()
+    assert changed.law(chain_of((10, 0.2))) == PaperPhysics().law(chain_of((10, 0.2)))
+
+
+def test_the_quick_chance_is_the_laws():
+    network = qnexp.paper_network("ws20")
+    for physics in (PaperPhysics(), PaperPhysics(swap_success=0.7, attempt_mode="parallel")):
+        for path in Router(network, physics).candidates(0, 11, 10):
+            assert path.context.quick_chance
+            assert path.success_probability == path.law.success_probability
 
 
 @pytest.mark.parametrize(

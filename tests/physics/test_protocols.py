@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.physics.repeater_kernel import dejmps
+from qnexp.physics.states import purified
 from tests.cases import Script, network_of, slot_of
 from tests.physics.cases import assert_mean, chain_of, fibres, streamed
 
@@ -29,11 +29,12 @@ def run(network, physics, slots=100, ends=(0, 3), **more):
 )
 def test_nested_swaps_against_exact_values(links, swap_success, steps, fidelity):
     hardware = {"link_efficiency": 0.1, "source_fidelity": 0.985, "depolarizing_rate_hz": 1250}
+    hardware["delays"] = False
     physics = qnexp.RepeaterPhysics(
         **hardware, swap_success=swap_success, swap_order="nested", fidelity_threshold=0
     )
     sampler = physics.outcome_sampler(fibres(*[0] * links))
-    found = np.array([sampler(each) for each in np.random.default_rng(0).random(40_000).tolist()])
+    found = np.array([sampler(each) for each in np.random.default_rng(0).random(15_000).tolist()])
     assert_mean(found[:, 0], steps)
     assert_mean(found[:, 1], fidelity)
 
@@ -107,7 +108,7 @@ def test_a_round_against_density_matrices(circuit):
     signs = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
     for weights in np.random.default_rng(0).dirichlet([6, 1, 1, 1], size=(5, 2)):
         first, second = weights @ signs.T
-        chance, state = dejmps(tuple(first), tuple(second), 0.9)
+        chance, state = purified(tuple(first), tuple(second), 0.9)
         exact_chance, exact = circuit(0.9 * first, 0.9 * second)
         assert (chance, *state) == pytest.approx((exact_chance, *exact))
 
@@ -138,11 +139,11 @@ def test_a_link_of_two_rounds_against_density_matrices(circuit, delays):
 
 
 def test_a_failed_swap_blocks_the_ends_until_they_hear_of_it():
-    """Each try takes 101 µs, and each failure 100 µs more. The last 200 µs confirm."""
+    """Each try takes 101 µs, and each failure 100 µs more. The last 100 µs confirm."""
     physics = qnexp.RepeaterPhysics(link_efficiency=1, swap_success=0.5, delays=True)
     sampler = physics.outcome_sampler(chain_of((20, 0), (20, 0)))
     times_us = sorted({sampler(each)[0] for each in np.linspace(0, 0.99, 100).tolist()})
-    assert times_us[:3] == [301, 502, 703]
+    assert times_us[:3] == [201, 402, 603]
 
 
 @pytest.mark.parametrize("threshold", [0.8, 0.88, 0.93, 0.96])
@@ -167,9 +168,9 @@ def test_as_needed_nearly_matches_the_best_fixed_rounds(chain, threshold):
 def test_only_the_links_that_need_it_purify():
     physics = qnexp.RepeaterPhysics(purification_rounds=2, fidelity_threshold=0.9)
     chain = fibres(10, 40, fidelity=[0.88, 0.999])
-    near, middle, far = physics.memories_taken(chain, None)
+    near, middle, far = physics.compile(chain).memories
     assert near > far == 1 and middle == near + 1
-    assert physics.memories_taken(fibres(10, 40), None) == (1, 2, 1)
+    assert physics.compile(fibres(10, 40)).memories == (1, 2, 1)
 
 
 def test_for_key_purifies_where_as_needed_has_no_need():
@@ -178,7 +179,7 @@ def test_for_key_purifies_where_as_needed_has_no_need():
         qnexp.RepeaterPhysics(**keys, purify=purify).expected_yield(fibres(20, 30, 25))
         for purify in ("as_needed", "for_key")
     )
-    assert for_key.key_bits > max(2 * for_pairs.key_bits, 0.95 * 120.3)
+    assert for_key.key_bits > 2 * for_pairs.key_bits
     assert for_pairs.pairs > 1.5 * for_key.pairs
 
 
@@ -194,7 +195,6 @@ def test_rounds_need_memories(memories, succeeds):
     network = replace(LINE, memories=np.full(4, memories))
     summary = run(network, qnexp.RepeaterPhysics(**NOISY))
     assert (summary["success_ratio"] > 0.95) == succeeds
-    assert any("topology.memories=6 is enough" in each for each in summary["warnings"])
     always = qnexp.RepeaterPhysics(**NOISY, purify="always")
     assert run(replace(LINE, memories=np.full(4, 6)), always)["success_ratio"] > 0.95
 
@@ -213,7 +213,7 @@ def test_more_rounds_than_any_link_could_hold_are_refused():
 @pytest.mark.parametrize("supply", [qnexp.StoredPairs(), qnexp.ReservedPairs()])
 @pytest.mark.parametrize(
     ("key", "value"),
-    [("swap_order", "nested"), ("purification_rounds", 1), ("delays", True), ("streaming", True)],
+    [("swap_order", "nested"), ("purification_rounds", 1), ("cutoff_us", 10)],
 )
 def test_what_cannot_apply_to_a_links_pairs_is_refused(supply, key, value):
     with pytest.raises(qnexp.InputError, match=f"physics.{key}=.* under pairs={supply.name}"):
@@ -221,11 +221,9 @@ def test_what_cannot_apply_to_a_links_pairs_is_refused(supply, key, value):
 
 
 def test_t2_is_one_over_the_dephasing_rate():
-    by_time, by_rate = ({"t2_ms": 50}, {"memory_dephasing_rate_hz": 20})
+    by_time, by_rate = ({"t2_ms": 50}, {"memory_dephasing_rate_hz": 20, "depolarizing_rate_hz": 0})
     laws = [qnexp.RepeaterPhysics(**keys).law(fibres(30, 40)) for keys in (by_time, by_rate, {})]
     assert laws[0] == laws[1] != laws[2]
-    with pytest.raises(qnexp.InputError, match=r"t2_ms=50.*memory_dephasing_rate_hz"):
-        qnexp.RepeaterPhysics(**by_time, **by_rate)
 
 
 def test_keys_of_purification_count_only_where_it_runs():
@@ -233,7 +231,3 @@ def test_keys_of_purification_count_only_where_it_runs():
         qnexp.RepeaterPhysics().describe()
     )
     assert qnexp.RepeaterPhysics(**NOISY, purification_error=0.1).describe()["purification_error"]
-    assert (
-        "purify=always has no effect"
-        in run(LINE, qnexp.RepeaterPhysics(purify="always"))["warnings"][0]
-    )

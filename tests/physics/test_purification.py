@@ -107,9 +107,9 @@ def test_the_outcomes_are_those_of_density_matrices(values, chain, rounds, attem
     for until_us in [*ours, *expected]:
         state = sum((s for at, s in ours.items() if at <= until_us + 1e-9), np.zeros(4))
         rhos = [rho for at, rho in expected.items() if at <= until_us + 1e-9]
-        assert state.sum() == pytest.approx(sum(rho.tr() for rho in rhos), abs=1e-9)
-        if state.sum() > 1e-6:
-            assert state[0] / state.sum() == pytest.approx(circuits.fidelity(sum(rhos)), abs=1e-9)
+        assert state[0] == pytest.approx(sum(rho.tr() for rho in rhos), abs=1e-9)
+        if state[0] > 1e-6:
+            assert state.mean() / state[0] == pytest.approx(circuits.fidelity(sum(rhos)), abs=1e-9)
 
 
 @pytest.mark.parametrize("mode", ["sequential", "parallel"])
@@ -155,7 +155,7 @@ def test_a_pair_that_passes_is_not_purified_and_the_limit_holds():
 def test_more_rounds_are_taken_when_fewer_pass_only_for_the_luckiest_arrivals():
     values = GOOD | {"attempts": 30, "slot_us": 2000, "coupling_loss": 0.25}
     _, states, _ = next(purified(EnsemblePhysics(**values), TWO_HOPS))
-    values["fidelity_threshold"] = states[0, 1] / states[:, 1].sum() - 1e-9
+    values["fidelity_threshold"] = states[:, 1].mean() / states[0, 1] - 1e-9
     one, two = (EnsemblePhysics(**values, purification_rounds=r).law(TWO_HOPS) for r in (1, 2))
     assert len(one.times_us) == 1
     assert two.pairs_held == 3

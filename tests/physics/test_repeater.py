@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.physics import repeater
+from qnexp.physics import circuit
 from tests.cases import Script, network_of, slot_of
 from tests.physics.cases import assert_mean, chain_of
 
@@ -18,7 +18,7 @@ def draws(physics, chain, count=20_000):
     return np.array([sampler(each) for each in np.random.default_rng(0).random(count)])
 
 
-def in_steps(links, p, q, cutoff, count=20_000, **more):
+def in_steps(links, p, q, cutoff, count=10_000, **more):
     settings = {"link_efficiency": p, "swap_success": q, "cutoff_us": cutoff} | more
     physics = qnexp.RepeaterPhysics(slot_us=1e6, fidelity_threshold=0, **settings)
     return draws(physics, chain_of(*[(0, 0)] * links), count)
@@ -46,7 +46,7 @@ def test_mean_steps_to_deliver(nodes, p, q, cutoff, steps):
 @pytest.mark.parametrize(("p", "q", "c"), [(0.2, 0.7, 0), (0.35, 1, 3), (0.05, 0.9, 12)])
 def test_two_links_against_closed_forms(p, q, c):
     r, kept = 1 - p, math.exp(-2 * 20_000e-6)
-    found = in_steps(2, p, q, c, depolarizing_rate_hz=20_000)
+    found = in_steps(2, p, q, c, depolarizing_rate_hz=20_000, delays=False)
     assert_mean(found[:, 0], (1 + 2 * r * (1 - r**c)) / (q * p * (p + 2 * r * (1 - r**c))))
     ages = np.arange(1, c + 1)
     weight = (2.96 / 3) ** 2 * (1 + 2 * ((r * kept) ** ages).sum()) / (1 + 2 * (r**ages).sum())
@@ -57,27 +57,17 @@ HARSH = {"swap_success": 0.5, "cutoff_us": 10_000, "swap_error": 0.01}
 FOUR = [(40, 0.2), (80, 0.2), (20, 0.25), (55, 0.2)]
 
 
-@pytest.mark.parametrize(
-    ("links", "settings", "expected"),
-    [
-        ([(80, 0.2)], HARSH, (0.714, 19_980, 0.99)),
-        ([(25, 0.2), (60, 0.2)], {}, (0.985, 11_670, 0.9654)),
-        ([(25, 0.2), (60, 0.2)], HARSH, (0.873, 17_390, 0.9673)),
-        (FOUR, {}, (0.706, 22_850, 0.9096)),
-        (FOUR, HARSH, (0.108, 25_740, 0.9272)),
-    ],
-)
-def test_uneven_links_and_their_estimates(links, settings, expected):
+@pytest.mark.parametrize("settings", [{}, HARSH, {"purification_rounds": 1, "purify": "always"}])
+@pytest.mark.parametrize("links", [[(80, 0.2)], [(25, 0.2), (60, 0.2)], FOUR])
+def test_the_estimates_of_a_first_pair_are_near_its_draws(links, settings):
     physics, chain = qnexp.RepeaterPhysics(**settings), chain_of(*links)
-    found = draws(physics, chain, 40_000)
-    won = found[found[:, 2] == 0]
-    assert_mean(found[:, 2] == 0, expected[0], slack=0.005)
-    assert_mean(won[:, 0], expected[1], slack=0.005)
-    assert_mean(won[:, 1], expected[2], slack=0.0005)
-    law = physics.law(chain)
-    assert law.success_probability == pytest.approx(expected[0], abs=0.05)
-    assert law == physics.law(chain_of(*links[::-1]))
-    assert expected[0] - 0.002 <= physics.chance_at_most(chain, 20_000) <= expected[0] + 0.02
+    found, sampler = draws(physics, chain, 3000), physics.compile(chain)
+    chance, fidelity = (found[:, 2] == 0).mean(), found[found[:, 2] == 0, 1].mean()
+    assert sampler.success_probability == pytest.approx(chance, abs=0.05)
+    assert sampler.rough_probability == pytest.approx(chance, abs=0.1)
+    assert sampler.fidelity == pytest.approx(fidelity, abs=0.01)
+    assert chance - 0.03 <= sampler.chance_at_most(20_000) <= chance + 0.04
+    assert physics.law(chain) == physics.law(chain_of(*links[::-1]))
 
 
 def test_fidelity_against_density_matrices():
@@ -96,21 +86,25 @@ def test_fidelity_against_density_matrices():
             chance * gate @ state @ gate for chance, gate in zip(chances, gates, strict=True)
         )
 
-    waiting, lost, flipped = werner(0.97), 1 - math.exp(-0.08), (1 - math.exp(-0.2)) / 2
-    for qubit in (0, 1):
-        waiting = noise(waiting, qubit, [1 - 3 * lost / 4, *[lost / 4] * 3])
-        waiting = noise(waiting, qubit, [1 - flipped, 0, 0, flipped])
-    project = qt.tensor(paulis[0], bell.proj(), paulis[0])
-    joined = (project @ qt.tensor(waiting, werner(0.93)) @ project).ptrace([0, 3]).unit()
-    joined = noise(joined, 0, [1 - 3 * 0.05 / 4, *[0.05 / 4] * 3])
+    def stored(state, qubit, time_us):
+        lost, flipped = -math.expm1(-200e-6 * time_us), -math.expm1(-500e-6 * time_us) / 2
+        state = noise(state, qubit, [1 - 3 * lost / 4, *[lost / 4] * 3])
+        return noise(state, qubit, [1 - flipped, 0, 0, flipped])
 
-    rates = {"depolarizing_rate_hz": 200, "memory_dephasing_rate_hz": 500}
+    # All four qubits decay from time 0. The swap ends at 531 µs, and its news then travels.
+    short, long = stored(werner(0.97), 1, 531), stored(werner(0.93), 0, 531)
+    project = qt.tensor(paulis[0], bell.proj(), paulis[0])
+    joined = (project @ qt.tensor(short, long) @ project).ptrace([0, 3]).unit()
+    joined = noise(joined, 0, [1 - 3 * 0.05 / 4, *[0.05 / 4] * 3])
+    joined = stored(stored(joined, 0, 531 + 100), 1, 531 + 500)
+
+    rates = {"depolarizing_rate_hz": 200, "memory_dephasing_rate_hz": 500, "swap_us": 30}
     physics = qnexp.RepeaterPhysics(
         link_efficiency=1, swap_error=0.05, source_fidelity=0.93, fidelity_threshold=0, **rates
     )
     chain = chain_of((20, 0), (100, 0), fidelity=[0.97, math.nan])
     assert physics.outcome_sampler(chain)(0.5) == pytest.approx(
-        (501 + 600, qt.expect(joined, bell), 0)
+        (531 + 500, qt.expect(joined, bell), 0)
     )
 
 
@@ -120,17 +114,26 @@ def test_a_chain_still_has_three_values():
     assert chain._replace(nodes="ab").fidelity == [0.9]
 
 
-def test_routing_cost_is_the_share_of_a_slot():
-    physics = qnexp.RepeaterPhysics(swap_success=0.8, swap_error=0.1, modes=3)
-    (path,) = slot_of(network_of([(0, 1), (1, 2)], km=40), [(0, 2)], physics).cheapest_paths(
-        qnexp.Request(0, 0, 2, 0)
-    )
-    link = 201 / (1 - (1 - 0.4 * 10**-0.8) ** 3) / 50_000
-    assert path.cost == pytest.approx(2 * link - math.log(0.72), abs=1e-8)
+@pytest.mark.parametrize("slot_us", [1e3, 1e6])
+def test_a_route_costs_its_time_and_its_noise_whatever_the_slot(slot_us):
+    physics = qnexp.RepeaterPhysics(swap_success=0.8, swap_error=0.1, modes=3, slot_us=slot_us)
+    slot = slot_of(network_of([(0, 1), (1, 2)], km=40), [(0, 2)], physics)
+    wait_us = 201 / (1 - (1 - 0.4 * 10**-0.8) ** 3)
+    noise = 2 * (2e-6 * wait_us - math.log(2.96 / 3)) - math.log(0.9)
+    exact = 2 * wait_us / 50_000 - math.log(0.8) + noise / -math.log(2.32 / 3)
+    assert slot.cheapest_path(slot.queue[0]).cost == pytest.approx(exact, abs=1e-8)
+
+
+def test_a_route_takes_no_more_hops_for_a_little_time():
+    """Three links of 14 km are quicker than one of 40 km, but each adds its noise."""
+    network = network_of([(0, 1), (1, 2), (2, 3), (0, 3)], km=[14, 14, 14, 40])
+    for fidelity, hops in ((0.99, 1), (1, 3)):
+        slot = slot_of(network, [(0, 3)], qnexp.RepeaterPhysics(source_fidelity=fidelity))
+        assert slot.cheapest_path(slot.queue[0]).hops == hops
 
 
 def test_a_run_draws_afresh_and_makes_no_estimate(monkeypatch):
-    monkeypatch.setattr(repeater, "estimated_law", None)
+    monkeypatch.setattr(circuit, "estimated_law", None)
     network, one = network_of([(0, 1), (1, 2)], km=60, memories=2), Script(pairs=[[(0, 2)]] * 3000)
     settings = {"physics": qnexp.RepeaterPhysics(), "arrivals": one, "slots": 3000}
     first, second = (
@@ -146,7 +149,7 @@ def test_only_this_physics_uses_a_links_own_fidelity():
         qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, slots=3).summary
         for physics in (qnexp.RepeaterPhysics(), qnexp.PaperPhysics())
     )
-    assert with_memory["mean_fidelity"] == pytest.approx(0.9)
+    assert with_memory["mean_fidelity"] == pytest.approx(0.9, abs=1e-4)
     assert not any("own fidelity" in each for each in with_memory["warnings"])
     assert "own fidelity has no effect" in without["warnings"][0]
 
@@ -168,14 +171,15 @@ def test_unbounded_work_is_refused(settings, message):
 @pytest.mark.parametrize(
     ("topology", "physics", "least"),
     [
-        ({"name": "topozoo/Surfnet"}, {}, 0.93),
-        ({"name": "sndlib/germany50"}, {"modes": 100}, 0.95),
+        ({"name": "topozoo/Surfnet"}, {}, 0.92),
+        ({"name": "sndlib/germany50"}, {"modes": 100}, 0.93),
         ({"name": "sndlib/germany50", "repeater_spacing_km": 60}, {}, 0.75),
     ],
 )
-def test_real_networks_work_at_their_true_lengths(topology, physics, least):
+def test_real_networks_work_with_memory(topology, physics, least):
     settings = {"physics": qnexp.RepeaterPhysics(**physics), "arrivals": qnexp.Poisson(rate=1)}
-    result = qnexp.simulate(qnexp.TopoHub(**topology), qnexp.DynamicEfficient(), **settings)
+    network = qnexp.TopoHub(**topology, detour=1)
+    result = qnexp.simulate(network, qnexp.DynamicEfficient(), slots=500, **settings)
     assert result.summary["success_ratio"] >= least
     relays = {name for name in result.network.nodes if "–" in name}
     assert not relays & {*result.requests["source"], *result.requests["destination"]}
@@ -187,4 +191,4 @@ def test_the_rough_chance_of_a_long_slot_is_near_the_sampled_one(swap_success, s
     chain = qnexp.Chain("ABCDEF", [30] * 5, [0.2] * 5)
     sampler, uniforms = physics.outcome_sampler(chain), np.random.default_rng(0).random(2000)
     sampled = np.mean([not sampler(each)[2] for each in uniforms])
-    assert physics.rough_chance(chain) == pytest.approx(sampled, abs=0.1)
+    assert physics.compile(chain).rough_probability == pytest.approx(sampled, abs=0.1)

@@ -22,13 +22,13 @@ def table(tmp_path):
 
 def test_the_law_is_the_empirical_one(table):
     physics = table(HEADER, "A B,1,100,0.9", "B C,1,5,0.7", "A B,0,,", "A B,1,300,0.6", "A B,0,9,0")
-    assert physics.law(AB) == ((100, 300), (0.25, 0.5), (0.9, 0.6), 1)
+    assert physics.law(AB)[:4] == ((100, 300), (0.25, 0.5), (0.9, 0.6), 1)
     assert physics.warnings() == []
 
 
 def test_weights_and_pairs_held(table):
     physics = table(f"{HEADER},weight,pairs_held", "A B,true,100,0.9,30,4", "A B,false,,,10,4")
-    assert physics.law(AB) == ((100,), (0.75,), (0.9,), 4)
+    assert physics.law(AB)[:4] == ((100,), (0.75,), (0.9,), 4)
 
 
 def test_late_successes_fail_and_are_reported(table):
@@ -39,8 +39,7 @@ def test_late_successes_fail_and_are_reported(table):
 
 def test_hardware_that_the_table_replaces_is_reported(table):
     physics = table(HEADER, "A B,0,,", attempts=7, swap_success=0.5)
-    (warning,) = physics.warnings()
-    assert warning.startswith("physics.attempts=7 has no effect")
+    assert "attempts" in physics.idle_keys() and "swap_success" not in physics.idle_keys()
     assert "attempts" not in physics.describe()
 
 

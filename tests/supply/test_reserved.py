@@ -102,22 +102,3 @@ def test_a_faulty_reservation_names_the_slot_and_the_place(pairs, reservation, m
 def test_what_makes_no_sense_is_refused(options, message):
     with pytest.raises(qnexp.InputError, match=message):
         run(**{"network": line(2), "scheduler": Reserves()} | options)
-
-
-def test_an_older_scheduler_may_use_the_names_of_new_methods_for_its_own_ends():
-    class Counts(Widest):
-        reserve, warnings = 2, ("an attribute",)
-
-    class Helps(Widest):
-        def reserve(self, path):
-            raise AssertionError
-
-        def warnings(self, level):
-            raise AssertionError
-
-    first, *others = (
-        run(line(2), each, pairs=qnexp.OnDemand()) for each in (Widest(), Counts(), Helps())
-    )
-    for other in others:
-        assert other.requests.equals(first.requests)
-        assert other.summary["warnings"] == first.summary["warnings"]

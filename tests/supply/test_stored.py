@@ -19,9 +19,11 @@ def stored(links, p, pairs, slots, scheduler=None, cutoff=None, use="newest", ne
         network or network_of(links, km=0),
         scheduler or qnexp.DynamicFifo(),
         physics=qnexp.RepeaterPhysics(**physics),
-        pairs=qnexp.StoredPairs(cutoff_slots=cutoff, use=use),
+        pairs=qnexp.StoredPairs(cutoff_slots=cutoff, use=use, refresh=False),
         arrivals=pairs if isinstance(pairs, qnexp.Poisson) else Script(pairs=pairs),
         slots=slots,
+        cooldown_slots=0,
+        retries=0,
         **more,
     )
 
@@ -37,7 +39,7 @@ def test_two_links_against_closed_forms(p, q, c):
     assert summary["succeeded"] == pytest.approx(slots / steps, abs=4 * math.sqrt(slots / steps))
     kept = (1 + 2 * ((r * math.exp(-0.1)) ** ages).sum()) / (1 + 2 * (r**ages).sum())
     assert summary["mean_fidelity"] == pytest.approx(
-        (1 + 3 * (2.96 / 3) ** 2 * kept) / 4, abs=0.004
+        (1 + 3 * (2.96 / 3 * math.exp(-0.1)) ** 2 * kept) / 4, abs=0.004
     )
 
 
@@ -82,7 +84,7 @@ def test_a_link_hands_out_its_newest_or_oldest_pair(use, age):
     scheduler, network = Keeps(), network_of([(0, 1)], km=0, channels=2)
     physics = {"depolarizing_rate_hz": 10_000}
     result = stored([], 1, [[(0, 1)] * 2], 4, scheduler, use=use, network=network, physics=physics)
-    fidelity = (1 + 2.96 * math.exp(-0.02 * 3 * age)) / 4
+    fidelity = (1 + 2.96 * math.exp(-0.02 * (3 * age + 1))) / 4
     assert scheduler.seen == ((3, 0) if age else (0, 3), pytest.approx(fidelity), 2)
     assert result.requests.row(0, named=True)["fidelity"] == pytest.approx(fidelity)
     assert result.requests["delay_us"].to_list() == [4, 3]
@@ -95,7 +97,7 @@ def test_a_path_with_a_gap_waits():
 
 def test_pairs_take_memories_and_expire_below_the_threshold():
     star = network_of([(0, 1), (0, 2), (0, 3)], km=0, channels=2, memories=[4, 9, 9, 9])
-    physics = {"depolarizing_rate_hz": 50_000, "fidelity_threshold": 0.9}
+    physics = {"depolarizing_rate_hz": 50_000, "fidelity_threshold": 0.83}
     result = stored([], 1, [], 9, network=star, physics=physics)
     assert result.slots["stock"].to_list() == [4] * 9
     assert (result.summary["pairs_made"], result.summary["pairs_expired"]) == (12, 12)
@@ -169,7 +171,7 @@ class Watches:
 
 def ages_under(network, slots, scheduler=None, **keys):
     scheduler, physics = scheduler or Watches(), qnexp.OneShotPhysics(link_success=1)
-    pairs, arrivals = qnexp.StoredPairs(**keys), Script(pairs=[])
+    pairs, arrivals = qnexp.StoredPairs(**{"refresh": False} | keys), Script(pairs=[])
     qnexp.simulate(network, scheduler, physics=physics, pairs=pairs, arrivals=arrivals, slots=slots)
     return scheduler.ages
 

@@ -1,0 +1,263 @@
+"""A circuit as plain numbers, what closed forms say of it, and how far its links purify."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, reduce
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+from qnexp.physics.circuit_kernel import Link, Node, Setup
+from qnexp.physics.sampler import memories_for
+from qnexp.physics.states import (
+    Decay,
+    State,
+    decayed,
+    error_rates_of,
+    fidelity_of,
+    purified,
+    shrunk,
+    swapped,
+)
+
+KeyFraction = Callable[[float, float], float]
+Rounds = tuple[int, ...]
+"""The rounds of purification on each link."""
+
+_LEAST_CHANCE = 1e-100
+_WORTH_A_ROUND = 1.03
+"""More rounds take more memories, so they must gain at least this factor."""
+
+
+class Plan(NamedTuple):
+    """A chain under one physics. Equal plans share their estimates."""
+
+    setup: Setup
+    nodes: tuple[Node, ...]
+    links: tuple[Link, ...]
+
+    @property
+    def rounds(self) -> Rounds:
+        return tuple([link.rounds for link in self.links])
+
+    def with_rounds(self, rounds: Rounds) -> Self:
+        links = (Link(*link[:-1], each) for link, each in zip(self.links, rounds, strict=True))
+        return self._replace(links=tuple(links))
+
+    def with_setup(self, **changes: float) -> Self:
+        return self._replace(setup=self.setup._replace(**changes))  # type: ignore[arg-type]
+
+    def either_way(self) -> "Plan":
+        """The same one for both directions of a path whose repeaters' ranks allow that."""
+        return min(self, Plan(self.setup, self.nodes[::-1], self.links[::-1]))
+
+    def news_ns(self) -> tuple[float, float]:
+        """The flights from the farthest repeater to the source, and to the destination."""
+        flights = [link.flight_ns for link in self.links]
+        return sum(flights[:-1]), sum(flights[1:])
+
+
+class Finished(NamedTuple):
+    """A lane's pair once it has been through its rounds of purification."""
+
+    mean_ns: float
+    spread_ns: float
+    """The standard deviation of the time that it takes."""
+    soonest_ns: float
+    best: State
+    """If every attempt and round works."""
+    mean: State
+
+
+@lru_cache(2**14)
+def _finished(link: Link, decay: Decay, delays: bool, weight: float) -> Finished:
+    """`decay` is that of the link's two qubits together."""
+    if not link.rounds:
+        period, chance = link.period_ns, max(-math.expm1(link.log_failure), _LEAST_CHANCE)
+        state = decayed((link.x, link.y, link.z), *decay, period * delays)
+        spread = period * math.sqrt(1 - chance) / chance
+        return Finished(period / chance, spread, period, state, state)
+    mean_ns, spread_ns, soonest_ns, best, mean = _finished(
+        Link(*link[:-1], link.rounds - 1), decay, delays, weight
+    )
+    _, best = purified(decayed(best, *decay, soonest_ns), best, weight)
+    kept = (math.exp(-rate * (mean_ns - spread_ns)) / (1 + rate * spread_ns) for rate in decay)
+    chance, mean = purified(shrunk(mean, *kept), mean, weight)
+    best, mean = (decayed(each, *decay, link.flight_ns) for each in (best, mean))
+    round_ns = 2 * mean_ns + link.flight_ns
+    variance = 2 * spread_ns**2 / chance + (1 - chance) * (round_ns / chance) ** 2
+    mean_ns = round_ns / chance
+    return Finished(
+        mean_ns, min(math.sqrt(variance), mean_ns), 2 * soonest_ns + link.flight_ns, best, mean
+    )
+
+
+def finished(plan: Plan) -> list[Finished]:
+    """By link. An end that measures does so at once, unless its link purifies."""
+    setup, nodes = plan.setup, [node[:2] for node in plan.nodes]
+    for end in (0, -1):
+        if setup.measures and not plan.links[end].rounds:
+            nodes[end] = (0.0, 0.0)
+    return [
+        _finished(link, Decay(a[0] + b[0], a[1] + b[1]), setup.delays, setup.purification_weight)
+        for link, (a, b) in zip(plan.links, pairwise(nodes), strict=True)
+    ]
+
+
+def best_state(plan: Plan, links: Sequence[Finished] | None = None) -> State:
+    """No pair is better: every attempt works, and qubits wait only for swaps and for news."""
+    return _joined(plan, [each.best for each in links or finished(plan)])
+
+
+def _joined(plan: Plan, states: Sequence[State]) -> State:
+    setup, (source, *repeaters, end) = plan.setup, plan.nodes
+    xy = sum([2 * node.xy_rate * node.swap_ns for node in repeaters])
+    z = sum([2 * node.z_rate * node.swap_ns for node in repeaters])
+    if repeaters and not setup.measures:
+        # Each end waits for its neighbour's news, and one of the two for that of the others.
+        first = plan.links[0].flight_ns + repeaters[0].swap_ns
+        last = plan.links[-1].flight_ns + repeaters[-1].swap_ns
+        inner = 2 * sum([link.flight_ns for link in plan.links[1:-1]])
+        xy += first * source.xy_rate + last * end.xy_rate + inner * min(source.xy_rate, end.xy_rate)
+        z += first * source.z_rate + last * end.z_rate + inner * min(source.z_rate, end.z_rate)
+    state = shrunk(reduce(swapped, states), setup.swaps_weight, setup.swaps_weight)
+    return decayed(state, xy, z, 1.0)
+
+
+class Outlook:
+    """A rough picture of a circuit of width 1, as rounds in which each link makes one pair.
+
+    It knows nothing of cutoffs, and takes a failed swap to lose the whole round. What a pair loses
+    by waiting is taken to follow a gamma law of shape 2.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.links = plan, (links := finished(plan))
+        self.best = best_state(plan, links)
+        self.swaps_work = math.prod([node.swap_success for node in plan.nodes[1:-1]])
+        slowest_ns = _latest(links)
+        waits = [2 * _latest(both) - both[0].mean_ns - both[1].mean_ns for both in pairwise(links)]
+        ends = (links[0], links[-1])
+        first, last = (0.0 if plan.setup.measures else slowest_ns - end.mean_ns for end in ends)
+        waiting = list(zip(plan.nodes, [first, *waits, last], strict=True))
+        xy = sum([node.xy_rate * wait for node, wait in waiting])
+        z = sum([node.z_rate * wait for node, wait in waiting])
+        unwaited = _joined(plan, [each.mean for each in links])
+        self.mean = shrunk(unwaited, 1 / (1 + xy / 2) / (1 + xy / 2), 1 / (1 + z / 2) / (1 + z / 2))
+        held_ns = 0.0 if plan.setup.measures else sum(plan.news_ns()) / 2
+        # An end's link has a head start on the news unless it is the slowest.
+        late_ns = held_ns * max(end.mean_ns for end in ends) / slowest_ns
+        self.round_ns = slowest_ns + late_ns + max(node.swap_ns for node in plan.nodes)
+
+    def passing(self, threshold: float) -> tuple[float, State]:
+        """The share of its pairs that have this fidelity, and their mean state."""
+        best, mean = fidelity_of(self.best) - 0.25, fidelity_of(self.mean) - 0.25
+        if best < (least := threshold - 0.25):
+            return 0.0, self.best
+        if least <= 0 or mean >= best * (1 - 1e-9):
+            return 1.0, self.mean
+        return self._best_share(math.log(best / least) / math.log(best / max(mean, 1e-9 * best)))
+
+    def _best_share(self, slack: float) -> tuple[float, State]:
+        """Of the pairs that lose at most `slack` times what the mean pair does."""
+        limit = min(2 * slack, 50)
+        share = max(-math.expm1(-limit) - limit * math.exp(-limit), 1e-9)
+        loss = min(max(1 - limit**2 / 2 * math.exp(-limit) / share, 0.0), slack)
+        x, y, z = (a + (b - a) * loss for a, b in zip(self.best, self.mean, strict=True))
+        return share, (x, y, z)
+
+    def rate(self, key_fraction: KeyFraction | None = None) -> tuple[float, State]:
+        """Its pairs for each ns, and their mean state.
+
+        With `key_fraction`, the threshold is raised to whatever gives the most key.
+        """
+        share, state = self.passing(self.plan.setup.threshold)
+        if key_fraction and key_fraction(*error_rates_of(state)) < 0.2:
+            stricter = (each for each in map(self._best_share, (1.0, 0.5, 0.2)) if each[0] < share)
+            share, state = max(
+                (share, state),
+                *stricter,
+                (0.0, state),
+                key=lambda each: each[0] * key_fraction(*error_rates_of(each[1])),
+            )
+        return share * self.swaps_work / self.round_ns, state
+
+    def first_chance(self, slot_ns: float) -> float:
+        """The chance of a pair within that time from a cold start."""
+        usable_ns, ready = slot_ns - sum(self.plan.news_ns()) / 2, 1.0
+        for link, each in zip(self.plan.links, self.links, strict=True):
+            if link.rounds:
+                late = max(usable_ns - each.mean_ns + each.spread_ns, 0) / max(each.spread_ns, 1)
+                ready *= -math.expm1(-late)
+            else:
+                ready *= herald_chance(link, usable_ns)
+        good = self.swaps_work * self.passing(self.plan.setup.threshold)[0]
+        return ready * (1 - (1 - good) ** max(usable_ns / self.round_ns, 1))
+
+
+def herald_chance(link: Link, time_ns: float) -> float:
+    """The chance that one of the attempts that fit that time works."""
+    return -math.expm1(max(time_ns, 0) // link.period_ns * max(link.log_failure, -1e3))
+
+
+def _latest(links: Sequence[Finished]) -> float:
+    """About the mean of the latest of their times. It is exact for two exponential ones."""
+    slowest, *others = sorted(links, reverse=True)
+    mean, spreads = slowest.mean_ns, slowest.spread_ns
+    for each in others:
+        if spread := each.spread_ns:
+            spreads += spread
+            head_start = max(slowest.mean_ns - slowest.spread_ns - each.mean_ns + spread, 0)
+            mean += spread * spread / spreads * math.exp(-head_start / spread)
+    return mean
+
+
+def ways_to_purify(plan: Plan, most: int, memories: Sequence[int] | None) -> Iterator[Plan]:
+    """The few choices of rounds that can be best, from no rounds on.
+
+    The slowest link sets the pace, so each link may as well purify for as long as that one takes.
+    """
+    yield plan
+    count = len(plan.links)
+    by_rounds = [finished(plan.with_rounds((rounds,) * count)) for rounds in range(most + 1)]
+    seen = {plan.rounds}
+    for rounds, links in enumerate(by_rounds):
+        times = sorted(each.mean_ns for each in links)
+        budgets = (times[0], times[count // 2], times[-1]) if rounds else (times[-1],)
+        for choice in (*(_within(by_rounds, ns, memories) for ns in budgets), (rounds,) * count):
+            if choice not in seen and _fits(choice, memories):
+                seen.add(choice)
+                yield plan.with_rounds(choice)
+
+
+def _within(
+    by_rounds: Sequence[Sequence[Finished]], budget_ns: float, memories: Sequence[int] | None
+) -> Rounds:
+    """Each link's best rounds within a mean time. The noisiest links get the memories first."""
+    chosen = [0] * len(by_rounds[0])
+    for link in sorted(range(len(chosen)), key=lambda link: sum(by_rounds[0][link].mean)):
+        for rounds, links in enumerate(by_rounds):
+            is_better = sum(links[link].mean) > sum(by_rounds[chosen[link]][link].mean)
+            tried = (*chosen[:link], rounds, *chosen[link + 1 :])
+            if is_better and links[link].mean_ns <= budget_ns and _fits(tried, memories):
+                chosen[link] = rounds
+    return tuple(chosen)
+
+
+def _fits(rounds: Rounds, memories: Sequence[int] | None) -> bool:
+    """A link of r rounds holds r + 1 pairs."""
+    if not memories:
+        return True
+    needs = memories_for([each + 1 for each in rounds])
+    return all(need <= room for need, room in zip(needs, memories, strict=True))
+
+
+def best_purified(
+    plan: Plan, most: int, memories: Sequence[int] | None, worth: Callable[[Outlook], float]
+) -> Plan:
+    """The plan with the rounds that are worth the most, or else with the best fidelity."""
+    outlooks = list(map(Outlook, ways_to_purify(plan, most, memories)))
+    best, most_worth = max(outlooks, key=lambda each: fidelity_of(each.best)), 0.0
+    for each in outlooks:
+        if (value := worth(each)) > _WORTH_A_ROUND * most_worth:
+            best, most_worth = each, value
+    return best.plan
