@@ -187,7 +187,6 @@ def delivery(
     `seconds` and `slots` are the time that rates are taken over. If some requests have been left
     out of the tables, the pairs of the others give the run's mean key for each pair.
     """
-    tables = _as_tables(tables)  # TRANSITION
     outcomes = _sums(tables.requests, "class", "cause", pl.col("value").fill_null(1.0))
     by_outcome, key = pl.collect_all(
         [outcomes, _key_for_each_pair(tables, "class")], engine="streaming"
@@ -211,20 +210,13 @@ def delivery(
     return figures
 
 
-def _as_tables(tables: Any) -> Tables:  # TRANSITION
-    if isinstance(tables, pl.LazyFrame):
-        return getattr(tables, "whole", None) or Tables(tables, tables, tables)
-    return tables  # type: ignore[no-any-return]
-
-
 def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:
     """One row for each unordered pair of nodes that had a request, in the order of their first."""
-    return _rate_table(_as_tables(tables), seconds, *_unordered_ends()).drop("low", "high")
+    return _rate_table(tables, seconds, *_unordered_ends()).drop("low", "high")
 
 
 def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
     """The same columns for each flow, and its number. Without numbers, ends tell flows apart."""
-    tables = _as_tables(tables)
     if "flow" not in tables.requests.collect_schema():
         return node_pairs(tables, seconds).with_columns(flow=pl.int_range(pl.len()))
     return _rate_table(tables, seconds, pl.col("flow"))

@@ -194,8 +194,6 @@ class Recorder:
         has_cooldown = scenario.cooldown_slots and not scenario.arrivals.are_flows
         self._cooldown_from = scenario.slots if has_cooldown else None
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
-        if store:
-            store.finish = self.tables  # type: ignore[attr-defined]  # TRANSITION
         self.keeps_needs = self._keeps_stock = False
         self.owners: str | None = None
         """The name of the column that says whose a request is: `flow` or `job`."""
@@ -225,9 +223,7 @@ class Recorder:
         tables = Tables(with_needs(requests), paths, slots, self._with_key(routes).lazy())
         if self.owners == "job":
             tables = tables._replace(jobs=self._store.joined("jobs").sort("job"))
-        tables = self._store.keep(tables)
-        tables.requests.whole = tables  # type: ignore[attr-defined]  # TRANSITION
-        return tables
+        return self._store.keep(tables)
 
     def _clear(self) -> None:
         del self.requests[:], self.paths[:], self.slots[:]

@@ -71,13 +71,13 @@ def test_flows_that_change_have_no_long_run_rate():
 def test_each_route_gives_the_key_of_its_own_pairs():
     """Pooled with the noisy detour's, the direct link's pairs would give less."""
     triangle, errors = network_of([(0, 1), (0, 2), (2, 1)], db_km=0), (1 - 0.86 ** np.r_[1, 2]) / 2
-    physics = qnexp.OneShotPhysics(
-        link_success=1, source_fidelity=(1 + 3 * 0.86) / 4, swap_success=1, fidelity_threshold=0
+    physics = Repeater(
+        source_fidelity=(1 + 3 * 0.86) / 4, depolarizing_rate_hz=0, fidelity_threshold=0
     )
     result = flows(triangle, [["1", "0"]], physics, Both())
     assert result.routes["nodes"].to_list() == [["0", "1"], ["0", "2", "1"]]
     assert result.routes["error_x"].to_list() == pytest.approx(errors)
-    bits = 20 * (1 - 2.16 * entropy(errors[0]))
+    bits = result.routes["pairs"][0] * (1 - 2.16 * entropy(errors[0]))
     assert result.routes["key_bits"].to_list() == pytest.approx([bits, 0])
     assert result.summary["key_bits_per_s"] == pytest.approx(bits / (20e-6 * physics.slot_us))
 
