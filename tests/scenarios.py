@@ -6,7 +6,7 @@ import numpy as np
 
 import qnexp
 from qnexp.network.network import DemandTable
-from qnexp.network.topology import with_repeaters
+from qnexp.network.reshaping import with_repeaters
 from tests.cases import random_network
 
 GOOD = {"source_fidelity": 0.97, "depolarizing_rate_hz": 1, "dephasing_rate_hz": 1e4}
@@ -44,6 +44,8 @@ def some_network(rng):
             },
             link_attributes={"success_probability": rng.choice([0.2, 0.9, np.nan], links)},
         )
+    if rng.random() < 0.15:
+        network = replace(network, passive=np.arange(nodes) == 3, patch_loss_db=0.5)
     return one_of(rng, network, network, with_repeaters(network, 7, memories=6))
 
 
@@ -57,16 +59,33 @@ def some_physics(rng, network, on_demand):
         "purify": one_of(rng, "as_needed", "always" if has_room else "for_key", "for_key"),
         "purification_error": one_of(rng, 0, 0.01),
         "delays": one_of(rng, False, True),
+        "ends": one_of(rng, "keep", "measure"),
+        "swap_us": one_of(rng, 0, 20),
     }
-    with_memory = qnexp.RepeaterPhysics(
-        slot_us=one_of(rng, 100, 400),
-        modes=one_of(rng, 1, 3),
-        depolarizing_rate_hz=one_of(rng, 1, 100),
-        **one_of(rng, {}, {"memory_dephasing_rate_hz": 100}, {"t2_ms": 5}),
-        swap_success=one_of(rng, 1, 0.7),
-        swap_error=one_of(rng, 0, 0.03),
-        **(protocol if on_demand else {}),
+    keys = {
+        "slot_us": one_of(rng, 100, 400),
+        "modes": one_of(rng, 1, 3),
+        "swap_success": one_of(rng, 1, 0.7),
+        "swap_error": one_of(rng, 0, 0.03),
+        "fidelity_threshold": one_of(rng, 0.83, "for_key"),
+        "error_correction": one_of(rng, 1, 1.16),
+        "key_block_pairs": one_of(rng, None, None, 10**6),
+    }
+    keys |= one_of(
+        rng,
+        {"depolarizing_rate_hz": 100},
+        {"memory_dephasing_rate_hz": 100},
+        {"t2_ms": 5},
+        {"t1_ms": 9, "t2_ms": 5},
     )
+    keys |= one_of(
+        rng,
+        {},
+        {"dark_count": 1e-3, "visibility": 0.97},
+        {"detection_efficiency": 0.9, "bright_state": 0.05},
+    )
+    # As a preset, since some of these keys leave others idle.
+    with_memory = qnexp.RepeaterPhysics.from_preset(keys | (protocol if on_demand else {}))
     one_shot = qnexp.OneShotPhysics(link_success=one_of(rng, None, 0.6))
     without = (
         qnexp.PaperPhysics(attempts=2, attempt_mode="parallel", swaps_can_fail=True),
@@ -175,16 +194,22 @@ def some_scenario(rng, folder, with_jobs=False):
     """The keywords of `simulate`."""
     network, pairs = some_network(rng), some_pairs(rng)
     on_demand = isinstance(pairs, qnexp.OnDemand)
+    physics, dynamics = some_physics(rng, network, on_demand), some_dynamics(rng, network, folder)
+    is_idle = isinstance(dynamics, qnexp.Drift) and physics.ignores_fibre(network)
+    traffic = some_traffic(rng, folder, with_jobs)
+    patience = {
+        "retries": one_of(rng, None, 0, 1, 2),
+        "max_wait_slots": one_of(rng, None, 2),
+        "cooldown_slots": one_of(rng, 0, 3),
+    }
     return {
         "network": network if on_demand else replace(network, duplex=False),
-        "physics": some_physics(rng, network, on_demand),
+        "physics": physics,
         "pairs": pairs,
-        "dynamics": some_dynamics(rng, network, folder),
-        **some_traffic(rng, folder, with_jobs),
-        "retries": one_of(rng, None, 0, 1, 2),
+        "dynamics": qnexp.Static() if is_idle else dynamics,
+        **traffic,
+        **(dict.fromkeys(patience) if traffic["arrivals"].are_flows else patience),
         "slots": 12,
         "seed": int(rng.integers(1000)),
         "queue_limit": one_of(rng, 3, 12),
-        "max_wait_slots": one_of(rng, None, 2),
-        "cooldown_slots": one_of(rng, 0, 3),
     }

@@ -216,7 +216,7 @@ class QosQueue(Queue):
         if not self._windows:
             return standing
         held = self._windows.ages(slot * self._slot_us)
-        return standing._replace(held=held, memories=self._windows.memories())
+        return standing._replace(held=held, memories=self._supply.held)
 
     def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
         for source, destination, stated in batch:
@@ -285,6 +285,7 @@ class QosQueue(Queue):
         if self._windows:
             for number, held in self._windows.expire((slot + 1) * self._slot_us).items():
                 self._want(number, (self._progress[number].stated.pairs or 1) - held)
+        self._supply.held = self._windows.memories() if self._windows else {}
 
     def _progress_of(self, stated: Stated, slot: int) -> Progress:
         wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots

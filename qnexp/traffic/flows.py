@@ -216,7 +216,7 @@ class Flows(Arrivals):
 @LastRead
 def _read(path: Path) -> Table:
     """The rows in the order in which they make their requests."""
-    table = read_table(path, _COLUMNS)
+    table = read_table(path, _COLUMNS, sheet_names="flow")
     table = table.with_frame(table.frame.with_columns(pl.col("class").fill_null(DEFAULT_CLASS)))
     refuse_loops(table)
     table.refuse(

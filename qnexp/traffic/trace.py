@@ -243,7 +243,7 @@ def refuse_loops(table: Table) -> None:
 
 @LastRead
 def _read(path: Path) -> _Content:
-    return _content_of(read_table(path, _COLUMNS))
+    return _content_of(read_table(path, _COLUMNS, sheet_names="trace|request|job"))
 
 
 def _content_of(table: Table) -> _Content:

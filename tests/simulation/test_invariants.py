@@ -190,8 +190,9 @@ def test_no_capacity_is_exceeded_and_no_request_or_pair_is_lost(name, rng):
 @settings(max_examples=25)
 @given(rng=rngs)
 def test_no_run_beats_the_ceiling_by_more_than_chance(tmp_path_factory, rng):
-    scenario = some_scenario(rng, tmp_path_factory.getbasetemp()) | {"retries": 9, "slots": 150}
-    del scenario["cooldown_slots"]
+    scenario = some_scenario(rng, tmp_path_factory.getbasetemp()) | {"slots": 150}
+    if not scenario["arrivals"].are_flows:
+        scenario |= {"retries": 9, "cooldown_slots": 0}
     assume(
         not (scenario["arrivals"].are_flows and type(scenario["physics"]) is qnexp.EnsemblePhysics)
     )
