@@ -11,7 +11,12 @@ from qnexp.network.network import Floats, Integers
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
-def projected(degrees: Floats) -> Floats:
+def positions(points: Floats, are_degrees: bool, links: Integers) -> Floats:
+    """A place for every node, from the points of some."""
+    return _completed(_projected(points) if are_degrees else points, links)
+
+
+def _projected(degrees: Floats) -> Floats:
     """A map that is true to scale at its middle latitude, cut where it has no nodes."""
     longitudes, latitudes = degrees[:, 0] % 360, degrees[:, 1]
     taken = np.sort(longitudes[~np.isnan(longitudes)])
@@ -20,7 +25,7 @@ def projected(degrees: Floats) -> Floats:
     return np.column_stack([(longitudes - west) % 360 * shrink, latitudes])
 
 
-def completed(points: Floats, links: Integers) -> Floats:
+def _completed(points: Floats, links: Integers) -> Floats:
     """Nodes without a place go near their placed neighbours, or else in a row underneath."""
     points, placed = points.copy(), ~np.isnan(points[:, 0])
     if placed.all():

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
@@ -15,17 +14,16 @@ from qnexp.formats.networks import catalogue, listed_name, read_network, read_to
 from qnexp.formats.node_link import read_graph
 from qnexp.formats.numbers import TO_KM, short, unit_key, unit_rule
 from qnexp.limits import MAX_LINK_KM
-from qnexp.messages import held_back, listed, quoted, some, warn
+from qnexp.messages import held_back, quoted, warn
 from qnexp.network.assemble import Fillers, assemble
-from qnexp.network.network import Integers, Network
+from qnexp.network.network import Network
 from qnexp.network.origin import extras_of, from_content, relabelled
+from qnexp.network.report import warn_of_reach
 from qnexp.network.stated import Stated
 from qnexp.network.topology import Attenuation, Topology
 from qnexp.settings import InputFile, Number
 
 Heading = Annotated[str, Field(coerce_numbers_to_str=True)]
-_DEAD_DB = 60
-"""One photon in a million gets through."""
 
 
 def _length_unit(unit: object) -> str | None:
@@ -80,7 +78,7 @@ class ImportedTopology(Topology):
                     f"{MAX_LINK_KM:,.0f}; topology.length_unit=m reads coordinates as metres, and "
                     "topology.mean_link_km=10 rescales the network"
                 )
-            _warn_of_reach(network)
+            warn_of_reach(network)
         messages.sort(key=lambda message: message[0])  # What was read comes before the warnings.
         messages.say()
         network = replace(
@@ -120,34 +118,6 @@ class ImportedTopology(Topology):
         for key, used in is_used.items():
             if not used and (value := getattr(self, key)) != type(self).model_fields[key].default:
                 warn(f"topology.{key}={value} has no effect: {draft.name} states its own values")
-
-
-def _warn_of_reach(network: Network) -> None:
-    """Name the nodes that no request can reach, and the links that no photon crosses."""
-
-    def outside_the_largest_part(links: Integers) -> list[str]:
-        graph = nx.empty_graph(len(network.nodes))
-        graph.add_edges_from(links.tolist())
-        largest = max(nx.connected_components(graph), key=len)
-        return [name for node, name in enumerate(network.nodes) if node not in largest]
-
-    if apart := outside_the_largest_part(network.links):
-        warn(f"the network is in several parts; outside the largest: {listed(apart)}")
-    loss_db = network.length_km * network.attenuation_db_km
-    if not (dead := np.flatnonzero(loss_db >= _DEAD_DB)).size:
-        return
-    shown = ", ".join(
-        f"{'–'.join(network.nodes[end] for end in network.links[link])} "
-        f"({network.length_km[link]:,.0f} km, {loss_db[link]:,.0f} dB)"
-        for link in dead[np.argsort(-loss_db[dead], kind="stable")[:3]]
-    )
-    lost = sorted(set(outside_the_largest_part(network.links[loss_db < _DEAD_DB])) - set(apart))
-    unreached = f" So {listed(lost)} cannot be reached." if lost else ""
-    warn(
-        f"{some(dead.size, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
-        f"more, such as {shown}.{unreached} Check the lengths, or add repeaters with "
-        "topology.repeater_spacing_km=50"
-    )
 
 
 class FileTopology(ImportedTopology):
