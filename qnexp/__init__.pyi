@@ -1,5 +1,4 @@
 from .ceiling.capacity import capacity as capacity
-from .cli.evaluate import evaluate as evaluate
 from .comparison.api import compare_runs as compare_runs
 from .comparison.plots import plot_heatmap as plot_heatmap
 from .comparison.plots import plot_load as plot_load
@@ -35,12 +34,16 @@ from .network.topology import Topology as Topology
 from .physics.backend import Backend as Backend
 from .physics.chain import Chain as Chain
 from .physics.chain import PathLaw as PathLaw
+from .physics.chain import Swapping as Swapping
+from .physics.chain import Yield as Yield
 from .physics.ensemble import EnsemblePhysics as EnsemblePhysics
 from .physics.memoryless import PaperPhysics as PaperPhysics
 from .physics.memoryless import Physics as Physics
 from .physics.netsquid import NetSquidPhysics as NetSquidPhysics
 from .physics.one_shot import OneShotPhysics as OneShotPhysics
 from .physics.repeater import RepeaterPhysics as RepeaterPhysics
+from .physics.sampler import Sampler as Sampler
+from .physics.states import Decay as Decay
 from .physics.table import TablePhysics as TablePhysics
 from .planning.planner import plan as plan
 from .routing.graph import Graph as Graph
@@ -75,6 +78,7 @@ from .simulation.slot import Outcome as Outcome
 from .simulation.slot import Scheduler as Scheduler
 from .simulation.slot import Slot as Slot
 from .studies.elasticity import sensitivity as sensitivity
+from .studies.evaluation import evaluate as evaluate
 from .studies.solving import solve as solve
 from .supply.on_demand import OnDemand as OnDemand
 from .supply.reserved import ReservedPairs as ReservedPairs

@@ -17,8 +17,8 @@ import qnexp
 from qnexp.causes import NAMES
 from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, flatten
-from qnexp.identity.description import GROUPS, TARGET, kind_of
-from qnexp.physics.key import key_fraction_for
+from qnexp.identity.description import GROUPS, STORED_NETWORK, TARGET, kind_of
+from qnexp.physics.key import key_fraction
 from qnexp.settings import Settings
 from qnexp.simulation.metrics import delivery, queue_kept_growing
 from qnexp.simulation.recording import JOBS, ROUTES, Tables, with_needs
@@ -31,8 +31,12 @@ CHECKPOINT_VERSION = 2
 _RESULTS_VERSIONS = {"0.1.0": 1, "0.2.0": 2}
 _FIRST_COLUMNS, _FIRST_GROUPS = 18, {"needs": 5, "stock": 6, "widths": 3}
 _LATER_SETTINGS = {"requests": "single", "pairs": "on_demand", "cooldown_slots": 0}
-_MODELS_OF_FORMAT_1: dict[str, dict[str, Any]] = {}
-"""By class, the values that keys had before they existed or had another default."""
+_FORMER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "qnexp.RepeaterPhysics": {"delays": False, "streaming": False},
+    "qnexp.StoredPairs": {"refresh": False},
+    "qnexp.MaxWeight": {"search_stock": False},
+}
+"""The values that keys had before they existed."""
 
 
 def record(
@@ -123,7 +127,7 @@ def _routes(requests: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _key_fraction(errors: Mapping[str, Any]) -> float | None:
-    return None if errors["error_x"] is None else key_fraction_for(*errors.values(), 1.0, None)
+    return None if errors["error_x"] is None else key_fraction(*errors.values(), 1.0, None)
 
 
 def _kind(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
@@ -152,8 +156,9 @@ def config(stored: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any
         module, _, name = str(stored[group].get(TARGET)).rpartition(".")
         if module.startswith("qnexp.") and name in qnexp.__all__:  # Its module may have moved.
             stored[group][TARGET] = f"qnexp.{name}"
-        stored[group] = _MODELS_OF_FORMAT_1.get(stored[group].get(TARGET), {}) | stored[group]
-    return stored
+        stored[group] = _FORMER_DEFAULTS.get(stored[group].get(TARGET), {}) | stored[group]
+    stored["physics"]["error_correction"] = 1.0
+    return stored | {"topology": dict(STORED_NETWORK)}  # Its file may be read differently by now.
 
 
 def training_record(config: Mapping[str, Any]) -> dict[str, Any]:

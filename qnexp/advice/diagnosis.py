@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from qnexp.advice.remedies import about_long_links, noisiest, remedy
+from qnexp.advice.remedies import about_long_links, dead_part, noisiest, remedy
 from qnexp.causes import (
     CAUSES,
     DEADLINE,
@@ -17,8 +17,10 @@ from qnexp.causes import (
     NAMES,
     NO_PAIRS,
     NO_ROUTE,
+    OUT_OF_TIME,
+    PASSED_OVER,
     PHOTONS_LOST,
-    SWAP_FAILED,
+    RUN_ENDED,
 )
 from qnexp.errors import InputError
 from qnexp.messages import listed
@@ -28,7 +30,7 @@ from qnexp.simulation.metrics import flow_rates
 from qnexp.simulation.recording import Tables
 from qnexp.simulation.scenario import Scenario
 
-_TYPICAL_PATHS, _MOST_NAMED = 20, 3
+_TYPICAL_PATHS, _MOST_NAMED, _FEW = 20, 3, 5
 _OPEN_SHARE, _HOPELESS = 0.02, 0.15
 _STILL_POSSIBLE = ("run_ended", "links_busy", "memories_busy", "no_pairs")
 """The causes of pending requests that more slots would serve."""
@@ -125,6 +127,8 @@ class Diagnosis:
     @cached_property
     def _remedy(self) -> str:
         scenario, cause = self._scenario, self._cause
+        if scenario.arrivals.are_flows and cause in (PASSED_OVER, DEADLINE, RUN_ENDED):
+            return ""  # A flow's request just ended with its slot.
         if cause == DEADLINE and scenario.states_needs:
             return "deadline_slots or max_wait_slots"
         if cause == NO_ROUTE:
@@ -186,14 +190,14 @@ class Diagnosis:
                 )
         is_of_paths = self._cause <= LOW_FIDELITY or self._cause == NO_PAIRS
         is_told = self._cause == LOW_FIDELITY and 2 * self._too_noisy > self._lost
-        is_hopeless = summary["arrived"] >= _TYPICAL_PATHS and summary["success_ratio"] < _HOPELESS
+        is_hopeless = self._lost >= _FEW and summary["success_ratio"] < _HOPELESS
         if is_hopeless and is_of_paths and not is_told:
             yield f"hardly any request succeeded ({summary['success_ratio']:.1%}): {self._why()}"
 
     def _why(self) -> str:
         """The commonest cause, with what helps."""
         why = CAUSES[self._cause - 1].label + (f"; see {self._remedy}" if self._remedy else "")
-        if self._cause in (PHOTONS_LOST, NO_PAIRS) and self._failed_chains:
+        if self._cause in (OUT_OF_TIME, PHOTONS_LOST, NO_PAIRS) and self._failed_chains:
             more = about_long_links(self._scenario.physics, self._failed_chains)
             is_followed = "pairs=stored" in more and self._scenario.pairs.keeps_pairs
             return f"{why}. {more}" if more and not is_followed else why
@@ -242,16 +246,8 @@ class Diagnosis:
         nodes = nx.shortest_path(fibres, *ends)
         links = {frozenset(each): link for link, each in enumerate(network.links.tolist())}
         chain = Chain.of(network, nodes, [links[frozenset(each)] for each in pairwise(nodes)])
-        for name in (
-            "link_success",
-            "link_efficiency",
-            "detection_efficiency",
-            "success_probability",
-        ):
-            if 0 in chain.by_link(name, dict(physics).get(name, 1)):
-                return "a link on their way makes no pair", remedy(physics, PHOTONS_LOST, [chain])
-        if 0 in chain.by_node("swap_success", dict(physics).get("swap_success", 1))[1:-1]:
-            return "a swap on their way never works", remedy(physics, SWAP_FAILED, [chain])
+        if dead := dead_part(physics, chain):
+            return dead
         if network.limits_memory:
             return "no path between their ends has enough memories", "topology.memories"
         return "every path between their ends has a link or node that cannot serve it", "topology"
@@ -270,7 +266,7 @@ class Diagnosis:
             return f"{some.height:,} of {flows.height:,} flows ({_named(some)})"
 
         if (unserved := rates.filter(tries=0)).height:
-            yield f"{share(unserved)} were never served; {self._for_fair_shares()}"
+            yield f"{share(unserved)} were never served; {self._why_unserved(unserved)}"
         if (failed := rates.filter(pl.col("tries") > 0, pairs=0)).height:
             yield f"{share(failed)} got paths but no pair: {self._why()}"
         if wants_key and (noisy := rates.filter(pl.col("pairs") > 0, key_bits_per_s=0)).height:
@@ -281,18 +277,17 @@ class Diagnosis:
                 f"or more; see {noise or 'physics'}{blocks}, or set arrivals.want=pairs"
             )
 
-    def _for_fair_shares(self) -> str:
+    def _why_unserved(self, flows: pl.DataFrame) -> str:
+        physics, chains = self._scenario.physics, self._chains_of(flows)
+        if chains and (dead := dead_part(physics, chains[0])):
+            return "; see ".join(dead)
         if (alpha := getattr(self._scheduler, "alpha", None)) is None:
             return "scheduler=max_utility shares the network among all flows"
         if not alpha:
             return "scheduler.alpha=1 shares the network among all flows"
-        chains = self._chains_of(self._tables.requests.filter(tries=0).head(10_000).collect())
-        physics = self._scenario.physics
-        if dict(physics).get("swap_success") == 0:
-            return "no swap works; see physics.swap_success"
         if self._scenario.arrivals.wants_key and (noise := noisiest(physics, chains)):
-            return f"no route gave them key. See {noise}, or set arrivals.want=pairs"
-        return "no route gave them a pair, or the run had too few slots for their turns"
+            return f"no route gives them key. See {noise}, or set arrivals.want=pairs"
+        return "no route gives them pairs, or the run had too few slots for their turns"
 
     def _of_idle_channels(self) -> Iterator[str]:
         """Where the slot sets a rate, and not the hardware."""

@@ -52,13 +52,27 @@ def noisiest(physics: Backend, chains: Sequence[Chain]) -> str:
     return max(fidelities, key=fidelities.__getitem__, default="")
 
 
+def dead_part(physics: Backend, chain: Chain) -> tuple[str, str] | None:
+    """Why the chain can never deliver and the key to look at, if one of its chances is 0."""
+    keys = dict(physics)
+    for name in ("link_success", "link_efficiency", "detection_efficiency", "success_probability"):
+        if 0 in chain.by_link(name, keys.get(name, 1)):
+            return "a link on their way makes no pair", _who_sets(name, physics, [chain])
+    if 0 in chain.by_node("swap_success", keys.get("swap_success", 1))[1:-1]:
+        return "a swap on their way never works", _who_sets("swap_success", physics, [chain])
+    return None
+
+
 def about_long_links(physics: Backend, chains: Sequence[Chain]) -> str:
     """What to do where photons seldom cross these chains, with values to try."""
     longest_km, keys = median(max(each.length_km) for each in chains), dict(physics)
     if "attempts" in keys:
-        rescaling = ", and topology.mean_link_km=10 rescales the network to the paper's size"
-        is_long = longest_km > _LONGEST_PAPER_LINK_KM
-        return f"This physics has no quantum memory; physics=repeater has{rescaling * is_long}"
+        if longest_km <= _LONGEST_PAPER_LINK_KM:
+            return ""
+        return (
+            "This physics has no quantum memory. physics=repeater has, and "
+            "topology.mean_link_km=10 rescales the network to the paper's size"
+        )
     if "link_success" in keys:
         return "Under pairs=stored a link keeps its pair for later slots"
     if not _for_more_pairs(physics, chains).startswith("physics.modes"):

@@ -1,6 +1,7 @@
 """Each hint and warning, in a scenario that triggers it: following it must clearly help."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import qnexp
 from qnexp.causes import NAMES
 from tests.cases import HOPELESS, PERFECT, Script, network_of
 
-Repeater, Stored = qnexp.RepeaterPhysics, qnexp.StoredPairs
+Repeater, Stored = qnexp.RepeaterPhysics, partial(qnexp.StoredPairs, refresh=False)
 LINKS = [(0, 1), (1, 2)]
 LINE = network_of(LINKS, db_km=0)
 ONCE = Script(pairs=[[(0, 2)]] * 400)
@@ -22,6 +23,11 @@ CLEAN = {"depolarizing_rate_hz": 0, "dephasing_rate_hz": 0}
 class Idle:
     def schedule(self, slot):
         return {}
+
+
+class Refuses(Idle):
+    def admit(self, slot, job):
+        return False
 
 
 def several(pairs, **needs):
@@ -42,7 +48,7 @@ def followed(options, change):
             old = getattr(options["network"], field)
             options["network"] = replace(options["network"], **{field: np.full_like(old, value)})
         elif field:
-            options[group] = type(options[group])(**dict(options[group]) | {field: value})
+            options[group] = options[group].with_typed(**{field: value})
         else:
             options["network" if key == "topology" else key] = value
     return options
@@ -50,7 +56,7 @@ def followed(options, change):
 
 STALE = {
     "network": network_of(LINKS, km=10),
-    "physics": Repeater(depolarizing_rate_hz=0.4),
+    "physics": Repeater(depolarizing_rate_hz=0.4, slot_us=50_000),
     "pairs": Stored(),
     "arrivals": Script(pairs=[[], [], [], [(0, 2)]] * 100),
     "max_wait_slots": 0,
@@ -64,7 +70,7 @@ CLOGGED = {
     "max_wait_slots": 19,
     "slots": 2000,
 }
-FAR = {"network": network_of(LINKS, km=[200, 10]), "physics": Repeater()}
+FAR = {"network": network_of(LINKS, km=[200, 10]), "physics": Repeater(slot_us=50_000)}
 
 HINTS = [
     ("out_of_time", {"physics": HOPELESS}, {"physics.slot_us": 800}),
@@ -73,7 +79,7 @@ HINTS = [
     ("photons_lost", FAR, {"physics.modes": 1000}),
     ("cutoff", {"network": network_of(LINKS, km=[60, 70]), "physics": Repeater(cutoff_us=10)},
      {"physics.cutoff_us": 20_000}),
-    ("swap_failed", {"physics": Repeater(slot_us=400, swap_success=0.1)},
+    ("swap_failed", {"physics": Repeater(swap_success=0.001)},
      {"physics.swap_success": 1}),
     ("purification_failed",
      {"physics": qnexp.EnsemblePhysics(**CLEAN, attempts=2, purification_rounds=1,
@@ -108,6 +114,11 @@ HINTS = [
     ("run_ended", {"requests": several(200), "arrivals": ALONE},
      {"cooldown_slots": 100}),
     ("queue_full", {"arrivals": BURST, "queue_limit": 2}, {"queue_limit": 20}),
+    ("window_too_large",
+     {"network": network_of(LINKS, memories=2), "physics": Repeater(), "arrivals": ALONE,
+      "requests": several(3, window_us=1e5)},
+     {"topology.memories": 8}),
+    ("rejected", {"scheduler": Refuses()}, {"scheduler": qnexp.DynamicFifo()}),
     ("no_route", {"network": network_of([(0, 1)], nodes=3)}, {"topology": LINE}),
     ("no_route", {"network": network_of(LINKS, db_km=0, memories=1)}, {"topology.memories": 2}),
 ]  # fmt: skip
@@ -122,7 +133,7 @@ def test_following_a_hint_helps(cause, options, change):
 
 
 def test_every_cause_with_a_hint_has_such_a_test():
-    assert {cause for cause, _, _ in HINTS} == set(NAMES) - {"unknown"}
+    assert {cause for cause, _, _ in HINTS} == set(NAMES) - {"unknown", "job_failed"}
 
 
 def test_decay_is_not_blamed_on_a_perfect_source():
@@ -130,27 +141,20 @@ def test_decay_is_not_blamed_on_a_perfect_source():
 
 
 FLOW = {"arrivals": qnexp.Flows(between=[["0", "2"]]), "network": network_of(LINKS, km=[25, 60])}
-SHORT = {"network": network_of(LINKS), "physics": Repeater()}
+SHORT = {"network": network_of(LINKS), "physics": Repeater(slot_us=50_000)}
 OVERLOAD = {"arrivals": TWICE}
 WARNINGS = [
-    ("stale pairs", STALE, {"pairs.refresh": True}, "success_ratio", 2),
-    ("memories are clogged", CLOGGED, {"pairs.refresh": True}, "success_ratio", 2),
     ("kept growing", OVERLOAD, {"topology.channels": 2}, "success_ratio", 1.9),
     ("dropped at", {"arrivals": BURST, "queue_limit": 2}, {"queue_limit": 20}, "success_ratio", 9),
     ("still open", {"requests": several(60), "network": network_of(LINKS, db_km=0, channels=99)},
      {"cooldown_slots": 100}, "success_ratio", 2),
-    ("restart", FLOW | {"physics": Repeater(slot_us=2000), "slots": 2000},
-     {"physics.slot_us": 40_000}, "pairs_per_s", 1.2),
-    ("first pair", SHORT | {"requests": several(5, deadline_slots=0)},
-     {"physics.streaming": True}, "pairs_per_s", 4),
-    ("first pair", SHORT | OVERLOAD, {"arrivals": FLOW["arrivals"]}, "pairs_per_s", 100),
     ("sets this run's rates", FLOW | SHORT | {"pairs": Stored()},
      {"physics.slot_us": 200}, "pairs_per_s", 50),
     ("sets this run's rates", FLOW | SHORT | {"pairs": qnexp.ReservedPairs()},
      {"pairs": qnexp.OnDemand()}, "pairs_per_s", 50),
     ("never make a pair", FAR | {"physics": Repeater(slot_us=900, modes=10**5), "pairs": Stored()},
      {"physics.slot_us": 1100}, "success_ratio", 2),
-    ("hardly any path", {"network": network_of(LINKS, km=250), "physics": Repeater(slot_us=2000),
+    ("hardly any request", {"network": network_of(LINKS, km=250), "physics": Repeater(slot_us=2000),
                          "pairs": Stored(), "slots": 400},
      {"physics.modes": 10**6}, "success_ratio", 2),
 ]  # fmt: skip
@@ -168,7 +172,7 @@ def test_following_a_warning_helps_and_ends_it(words, options, change, metric, g
 def test_a_flow_that_is_never_served_is_named_and_fair_shares_serve_it():
     options = SHORT | {"arrivals": qnexp.Flows(between=[["0", "1"], ["0", "2"]])}
     (warning,) = summary_of(**options)["warnings"]
-    assert "never served (0–2); scheduler=max_utility" in warning
+    assert "(0–2) were never served; scheduler=max_utility" in warning
     assert summary_of(**options, scheduler=qnexp.MaxUtility())["min_flow_pairs_per_s"] > 0
 
 
@@ -191,7 +195,7 @@ def test_requests_that_take_long_are_no_overload_and_a_cooldown_changes_no_rate(
 def test_an_overload_is_told_though_the_cooldown_empties_the_queue():
     cooled = summary_of(**OVERLOAD, cooldown_slots=1000)
     assert cooled["pending"] == 0
-    assert any("kept growing until the cooldown:" in each for each in cooled["warnings"])
+    assert any("kept growing" in each for each in cooled["warnings"])
 
 
 def test_single_requests_that_end_in_the_cooldown_add_to_no_rate():

@@ -34,13 +34,13 @@ def test_a_queue_that_sits_at_its_limit():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"topology": {"mean_link_km": 300}}, "photons cross.*topology.mean_link_km"),
-        ({"physics": qnexp.PaperPhysics(slot_us=40)}, "later than physics.slot_us=40"),
-        ({"physics": qnexp.PaperPhysics(slot_us=100, source_fidelity=0)}, "slot_us=100"),
+        ({"topology": {"mean_link_km": 300}}, "physics=repeater.*topology.mean_link_km"),
+        ({"physics": qnexp.PaperPhysics(slot_us=40)}, "out of time; see physics.slot_us$"),
+        ({"physics": qnexp.PaperPhysics(slot_us=100, source_fidelity=0)}, "physics.slot_us"),
     ],
 )
 def test_hopeless_paths_are_explained(settings, cause):
-    assert re.search(f"hardly any path.*{cause}", warnings(slots=5, **settings))
+    assert re.search(f"hardly any request.*{cause}", warnings(slots=5, **settings))
 
 
 @pytest.mark.parametrize("seed", [1, 5, 6])
@@ -55,23 +55,10 @@ def test_overload_is_one(arrivals):
     assert qnexp.simulate(network, scheduler, arrivals=arrivals, slots=300).summary["queue_growing"]
 
 
-@pytest.mark.parametrize("name", ["topozoo/Belnet2010", "topozoo/Arnes"])
-def test_real_networks_are_told_of_repeaters(name):
-    summary = qnexp.simulate(qnexp.TopoHub(name=name), qnexp.DynamicFifo(), slots=1).summary
-    assert re.search("hardly any path.*physics=repeater", summary["warnings"][0])
-
-
-@pytest.mark.parametrize(
-    ("km", "physics", "cause"),
-    [
-        (400, {}, "photons are lost.*topology.repeater_spacing_km"),
-        (10, {"slot_us": 20}, "to herald and confirm, against physics.slot_us=20"),
-        (10, {"source_fidelity": 0.8}, "no waiting at all"),
-    ],
-)
-def test_hopeless_repeaters_are_explained(km, physics, cause):
-    physics = qnexp.RepeaterPhysics(**physics)
-    assert re.search(cause, warnings(topology={"mean_link_km": km}, physics=physics, slots=1))
+def test_a_real_network_under_the_papers_physics_is_told_of_repeaters():
+    network, physics = qnexp.TopoHub(name="topozoo/Arnes"), qnexp.PaperPhysics()
+    (warning,) = qnexp.simulate(network, physics=physics, slots=50).summary["warnings"]
+    assert re.search("hardly any request.*physics=repeater", warning)
 
 
 def test_an_exception_in_a_scheduler_names_the_slot():
@@ -81,9 +68,3 @@ def test_an_exception_in_a_scheduler_names_the_slot():
 
     with pytest.raises(ZeroDivisionError, match="scheduler Divides, slot 3"):
         warnings(Divides())
-
-
-def test_rescaling_is_not_advised_for_links_that_are_short_already():
-    text = warnings(slots=5, physics=qnexp.PaperPhysics(slot_us=40))
-    assert "physics=repeater" in text
-    assert "mean_link_km" not in text

@@ -9,7 +9,6 @@ import pytest
 
 import qnexp
 from tests.cases import Script, network_of
-from tests.physics.cases import fibres
 
 Paper, Ensemble = qnexp.PaperPhysics, qnexp.EnsemblePhysics
 Repeater, OneShot = qnexp.RepeaterPhysics, qnexp.OneShotPhysics
@@ -40,7 +39,6 @@ def commonest_cause(summary):
         ((200, 10, 10), Repeater(swap_success=0.5), "photons_lost", "modes", 1000),
         ((10, 10), Repeater(link_efficiency=0), "photons_lost", "link_efficiency", 0.4),
         ((60, 55), Repeater(cutoff_us=20), "cutoff", "cutoff_us", 20_000),
-        ((60, 60), Repeater(slot_us=800), "out_of_time", "slot_us", 50_000),
         ((40, 40), Repeater(swap_success=0.01), "swap_failed", "swap_success", 0.9),
         ((10, 10), Repeater(source_fidelity=0.85), "low_fidelity", "source_fidelity", 0.99),
         ((10, 10), Repeater(swap_error=0.3), "low_fidelity", "swap_error", 0),
@@ -124,45 +122,39 @@ def test_stored_pairs_help_where_single_shots_seldom_coincide():
     assert after["success_ratio"] > 3 * before["success_ratio"]
 
 
-def too_high(summary):
-    """By how much the run says that its fidelities are too high, and the warning."""
-    warning = next((each for each in summary["warnings"] if "too high" in each), "")
-    return float(re.search(r"about (\S+)", warning)[1]) if warning else 0, warning
+@pytest.mark.parametrize(
+    ("physics", "key"),
+    [
+        (OneShot(link_success=0), "physics.link_success"),
+        (Repeater(link_efficiency=0), "physics.link_efficiency"),
+        (Repeater(swap_success=0), "physics.swap_success"),
+    ],
+)
+def test_dead_hardware_is_named_and_nothing_else(physics, key):
+    flow = qnexp.Flows(between=[["0", "2"]])
+    summary = qnexp.simulate(line(10, 10), physics=physics, arrivals=flow, slots=5).summary
+    (warning,) = summary["warnings"]
+    assert key in warning
+    assert "memories" not in warning and "max_utility" not in warning
 
 
-def test_the_decay_that_is_left_out_without_delays():
-    physics, network = Repeater(t2_ms=10, modes=1000, fidelity_threshold=0), line(50, 50)
-    without, delayed = (
-        run(network, physics),
-        run(network, physics.model_copy(update={"delays": True})),
-    )
-    said, warning = too_high(without)
-    assert "physics.delays=true" in warning
-    assert without["mean_fidelity"] - delayed["mean_fidelity"] == pytest.approx(said, abs=0.006)
-    assert not too_high(delayed)[0] and not too_high(run(network, Repeater()))[0]
+def test_a_network_in_two_parts_is_not_blamed_on_memories():
+    network, across = network_of([(0, 1), (2, 3)]), Script(pairs=[[(0, 3)]])
+    (warning,) = qnexp.simulate(network, arrivals=across, slots=1).summary["warnings"]
+    assert "different parts" in warning
+    assert "memories" not in warning
 
 
-@pytest.mark.parametrize("supply", [qnexp.StoredPairs(cutoff_slots=0), qnexp.ReservedPairs()])
-def test_the_decay_within_a_pairs_first_slot(supply):
-    """One link of 10 km heralds after 202 µs on average, and its pair then waits out the slot."""
-    network, physics = line(10), Repeater(t2_ms=100, depolarizing_rate_hz=0)
-    said, warning = too_high(run(network, physics, pairs=supply))
-    assert said == round(2.96 / 3 * (1 - math.exp(-2 * (50 - 0.202) / 100)) / 2, 2)
-    shorter = float(re.search(r"slot_us=(\d+) is short enough", warning)[1])
-    assert 2.96 / 3 * (1 - math.exp(-2 * (shorter - 202) / 1e5)) / 2 < 0.01
-    after = run(network, physics.model_copy(update={"slot_us": shorter}), pairs=supply)
-    assert not too_high(after)[0] and after["success_ratio"] > 0.9
+@pytest.mark.parametrize(
+    ("noise", "key"),
+    [({"source_fidelity": 0.9}, "source_fidelity"), ({"swap_error": 0.3}, "swap_error")],
+)
+def test_a_flow_without_key_is_named_with_the_cause_and_pairs_can_be_had(noise, key):
+    def summary(want):
+        flow = qnexp.Flows(between=[["0", "2"]], want=want)
+        physics = Repeater(**noise, **{"fidelity_threshold": 0.5} if want == "pairs" else {})
+        return qnexp.simulate(line(10, 10), physics=physics, arrivals=flow, slots=5).summary
 
-
-def test_a_memory_of_a_microsecond_is_warned_of_under_stored_pairs():
-    network, physics = line(10, 12), Repeater(t2_ms=0.001)
-    said, warning = too_high(stored := run(network, physics, pairs=qnexp.StoredPairs()))
-    assert said > 0.4 and "pairs=on_demand" in warning and "short enough" not in warning
-    unjudged = physics.model_copy(update={"fidelity_threshold": 0})
-    assert stored["mean_fidelity"] - run(network, unjudged)["mean_fidelity"] > 0.4
-
-
-def test_the_links_chances_bound_what_no_sample_can_show():
-    physics, chain = Repeater(), fibres(150, 150, 150)
-    attempts, chance = (50_000 - 2250) // 751, 0.4e-3
-    assert physics.chance_at_most(chain, 200) == pytest.approx((1 - (1 - chance) ** attempts) ** 3)
+    (warning,) = summary("key")["warnings"]
+    assert all(each in warning for each in ("0–2", f"physics.{key}", "arrivals.want=pairs"))
+    assert summary("pairs")["pairs_per_s"] > 100

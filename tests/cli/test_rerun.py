@@ -87,7 +87,7 @@ def test_only_qnexps_options_run_untrusted(tmp_path, target):
 
 def test_a_run_without_copies_of_its_inputs_finds_them_or_names_them(tmp_path, monkeypatch):
     (run,) = INPUTS.glob("files/scheduler=dynamic_fifo*")
-    with pytest.raises(qnexp.InputError, match=r"ring\.csv: no such file"):
+    with pytest.raises(qnexp.InputError, match=r"trace\.csv: no such file"):
         rerun(run, tmp_path / "a")
     monkeypatch.chdir(INPUTS)
     arrived = qnexp.load_run(run).summary["arrived"]
