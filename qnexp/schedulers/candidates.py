@@ -1,7 +1,7 @@
 """What the schedulers that choose among candidate paths share."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from math import expm1, prod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from math import expm1
 from typing import Annotated, TypeVar
 
 import numpy as np
@@ -12,9 +12,9 @@ from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
-from qnexp.traffic.needs import FLOW_PAIRS, Needs
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
+Measure = Callable[[Path], float]
 T = TypeVar("T")
 
 
@@ -22,11 +22,6 @@ def node_pair(request: Request) -> tuple[int, int]:
     """Its two nodes, the lower number first."""
     _, source, destination, _, _ = request
     return (source, destination) if source < destination else (destination, source)
-
-
-def is_flow(needs: Needs) -> bool:
-    """Whether the request wants as many pairs as it can get in this one slot."""
-    return needs.pairs == FLOW_PAIRS and needs.deadline_slots == 0
 
 
 def same_network(one: Network, other: Network | None) -> bool:
@@ -75,47 +70,27 @@ def link_capacity(slot: Slot, empty: Residual) -> Integers:
 
 def chance_of(path: Path) -> float:
     """That it delivers in this slot. A circuit's is that of its long run, whatever the slot."""
-    if path.context.has_circuits:
-        return -expm1(-path.expected(1).pairs)
-    return path.success_probability
+    return -expm1(-path.rough_yield.pairs) if path.context.has_circuits else path.rough_probability
 
 
-def pairs_of(path: Path, streams: bool) -> float:
-    """What the path is expected to deliver in one slot, to a request that streams or does not."""
-    return path.expected_pairs if streams else path.rough_probability
+def chance_at_once(path: Path) -> float:
+    """That it delivers in this slot, from a cold start."""
+    return path.rough_probability
 
 
-class Guesses:
-    """What paths may deliver on one state of the network, judged by their links alone.
+def streamed_pairs(path: Path) -> float:
+    """That it delivers in a slot, in the long run."""
+    return path.rough_yield.pairs
 
-    Sampling a long path takes milliseconds, and most candidates are never chosen. So a scheduler
-    chooses by guesses, confirms what it chose, and chooses again if it was `surprised`.
-    """
 
-    def __init__(self) -> None:
-        self._of_links: dict[tuple[int, bool], float] = {}
+def chance_for(slot: Slot, request: Request) -> Measure:
+    """How to judge a path's chance for this request."""
+    return chance_of if slot.has_circuits and slot.may_go_on(request) else chance_at_once
 
-    def of(self, slot: Slot, path: Path, streams: bool) -> float:
-        """Above 0. It leaves out failed swaps and low fidelity, so it is seldom much too low."""
-        known, alone = self._of_links, []
-        for hop, link in enumerate(path.links):
-            if (link, streams) not in known:
-                known[link, streams] = pairs_of(slot.path(path.nodes[hop : hop + 2]), streams)
-            alone.append(max(known[link, streams], 1e-9))
-        if not streams:
-            # A sampled chance is never quite 1, which must not add up along the path.
-            return max(0.99 * prod(chance for chance in alone if chance < 0.99), 1e-9)
-        # About one over the mean time that the last of its links takes.
-        return 1 / sum(1 / (rank * pairs) for rank, pairs in enumerate(sorted(alone), 1))
 
-    @staticmethod
-    def correction(guess: float, truth: float, is_first: bool) -> float:
-        """A factor for the guesses at a streaming path's rivals, which may still be better."""
-        return max(truth / guess, 0.5 if is_first else 1.0)
-
-    @staticmethod
-    def surprised(guess: float, truth: float, streams: bool) -> bool:
-        return truth < (0.85 if streams else 0.95) * guess
+def pairs_for(slot: Slot, request: Request) -> Measure:
+    """How to judge the pairs that a path gives this request in a slot."""
+    return streamed_pairs if slot.streams(request) else chance_for(slot, request)
 
 
 def still_possible(slot: Slot, allocation: Allocation) -> Allocation:
@@ -133,6 +108,6 @@ def doomed_paths(
     """A free path for each request that no candidate could ever serve, so that it ends."""
     intact = slot.intact()
     for request in () if slot.stores_pairs else requests:
-        hopeless = not any(map(chance_of, intact.cheapest_paths(request, count)))
+        hopeless = not any(map(chance_for(slot, request), intact.cheapest_paths(request, count)))
         if hopeless and (path := free.cheapest_path(request)) and free.take(path):
             yield request, path

@@ -76,6 +76,6 @@ def serve_in_order(
 
 def _goes_on(path: Path, index: int) -> bool:
     """Turns are powers of two of slots, so the end of a long turn ends all shorter ones too."""
-    if not (pairs := path.expected(1).pairs):
+    if not (pairs := path.rough_yield.pairs):
         return False
     return bool(index % 2 ** max(math.ceil(math.log2(PAIRS_PER_TURN) - math.log2(pairs)), 0))

@@ -2,25 +2,28 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Container, Iterable, Mapping, Sequence
+from copy import copy
+from functools import cached_property
 from math import expm1, inf, prod
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field, PrivateAttr
 
 from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
+from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import (
     CandidateCount,
+    chance_for,
     doomed_paths,
-    is_flow,
     link_capacity,
     node_pair,
-    pairs_of,
+    pairs_for,
     still_possible,
 )
+from qnexp.schedulers.circuits import circuits_to_keep
 from qnexp.schedulers.success_search import (
     MOST_PATHS,
     NEGLIGIBLE,
@@ -31,43 +34,17 @@ from qnexp.schedulers.success_search import (
     solve,
 )
 from qnexp.settings import NonNegative, Settings
-from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
 
 _URGENCY = 4.0
 """A request in its last slot counts this much more than one that can wait for ever."""
-_BARELY = 0.05
-"""A path barely passes if the pairs that it delivers are within this of the least fidelity."""
 _GOOD_ENOUGH, _PATIENCE_SLOTS = 0.8, 20
-"""A last try takes such paths at this share of its best path's chance, and other paths at half
-that share. The share falls to 0 over that many slots of waiting."""
-_MOST_SURPRISES = 16
-"""How often a slot is searched again because a path was worse than guessed."""
+"""A last try wants this share of its best path's chance, which falls to 0 over that many slots."""
+_MOST_SEARCHES = 16
+"""A slot is searched again whenever a chosen path was worse than guessed."""
 _MOST_LOSSES_PER_SUCCESS = 10.0
 _SHORTLIST_PER_CHANNEL = 2
 _MOST_EXTRA_WISHES = 10_000
-
-
-class _Rules(NamedTuple):
-    """What the scenario says about waiting and failing."""
-
-    retries: int = 0
-    max_wait_slots: int | None = None
-    paths_can_barely_pass: bool = False
-    fidelity_threshold: float = 0.0
-
-    @classmethod
-    def of(cls, scenario: Scenario) -> "_Rules":
-        # A stored or reserved pair's fidelity is known, so it passes or it does not.
-        barely = scenario.physics.uses_link_fidelity and scenario.pairs.name == "on_demand"
-        threshold = getattr(scenario.physics, "fidelity_threshold", 0.0)
-        return cls(scenario.retries, scenario.max_wait_slots, barely, threshold)
-
-    def slots_left(self, request: Request, slot: Slot) -> float:
-        """This one included."""
-        stated = slot.needs(request).deadline_slots
-        wait = self.max_wait_slots if stated is None else stated
-        return inf if wait is None else request.arrival_slot + wait - slot.index + 1
 
 
 class Ledger:
@@ -87,9 +64,8 @@ class Ledger:
     def enter(self, slot: Slot, allocation: Allocation) -> None:
         self._arrived.update(node_pair(r) for r in slot.queue if r.arrival_slot == slot.index)
         for request, paths in allocation.items():
-            needs = slot.needs(request)
-            pairs = 1 if is_flow(needs) else needs.pairs
-            self._expected[node_pair(request)] += _chance_of_any(paths) / pairs
+            pairs = slot.needs(request).pairs if slot.flow(request) is None else 1
+            self._expected[node_pair(request)] += _chance_of_any(slot, request, paths) / pairs
 
 
 class MaxSuccess(Settings):
@@ -104,11 +80,12 @@ class MaxSuccess(Settings):
     of each request and at most 10,000 more. A request takes a path without a chance only if none
     could succeed on the intact network either, so that it fails and ends.
 
-    Under `RepeaterPhysics` on demand, chances take milliseconds to sample. So they are guessed from
-    a path's links, and sampled only once the path is chosen. The least noisy path is a candidate
-    too. A request that would end if it failed, and that can wait, does not take paths whose chance
-    is under 40% of its best path's, or 80% if their pairs are within 0.05 of the least fidelity
-    allowed. That bar falls to 0 over 20 slots, so a good path that stays busy idles no others.
+    A request with a window gets enough paths to expect all its pairs within the window, or none.
+    Where the whole network gives less than that, 80% of what it gives is enough.
+
+    Where circuits run, a request keeps its circuit. One that would end if it failed, and that can
+    wait, does not take paths whose chance is under 80% of its best path's. That bar falls to 0
+    over 20 slots, so a good path that stays busy idles no others.
 
     Args:
         link_price: The expected successes, or a flow's expected pairs, that a link must earn.
@@ -127,34 +104,35 @@ class MaxSuccess(Settings):
 
     _ledger: Ledger = PrivateAttr(default_factory=Ledger)
     _menus: Menus = PrivateAttr(default_factory=Menus)
-    _rules: _Rules = PrivateAttr(_Rules())
 
-    def start(self, scenario: Scenario | None) -> None:
+    def start(self, scenario: object) -> None:
         self._ledger, self._menus = Ledger(), Menus()
-        self._rules = _Rules.of(scenario) if isinstance(scenario, Scenario) else _Rules()
 
     def schedule(self, slot: Slot) -> Allocation:
-        ledger, rules, fairness = self._ledger, self._rules, self.fairness
+        ledger, fairness = self._ledger, self.fairness
         weights = {request: _worth_of_a_pair(request, slot) for request in slot.queue}
         if fairness:
             for request in weights:
                 weights[request] *= 1 + fairness * ledger.grievance(request, slot)
-        menus = self._menus.guessed if rules.paths_can_barely_pass else self._menus.of
-        plan = _Plan(slot, weights, menus(slot, self.candidates), self.link_price, rules)
+        wishes = _Wishes(slot, weights, self._menus.of(slot, self.candidates), self.link_price)
+        circuits = circuits_to_keep(slot)
+        wishes.keep(circuits, lanes=1)
+        wishes.fill_windows()
         if fairness:
-            plan.serve_oldest()
-        plan.pack()
-        if rules.paths_can_barely_pass:
-            plan.wait_for_better_paths()
-        plan.top_up()
-        plan.end_hopeless(self.candidates)
-        allocation = still_possible(slot, plan.allocation)
+            wishes.serve_oldest()
+        wishes.pack()
+        if slot.has_circuits:
+            wishes.wait_for_better_paths(circuits)
+        wishes.keep(circuits, lanes=MOST_PATHS)
+        wishes.top_up()
+        wishes.end_hopeless(self.candidates)
+        allocation = still_possible(slot, wishes.allocation)
         if fairness:
             ledger.enter(slot, allocation)
         return allocation
 
 
-class _Plan:
+class _Wishes:
     """One slot's allocation as it is being built.
 
     It plans for wishes. A request has one for each pair that it could get in this slot, and a path
@@ -167,30 +145,55 @@ class _Plan:
         weights: dict[Request, float],
         menus: Mapping[Request, Menu],
         link_price: float,
-        rules: _Rules,
     ) -> None:
         self.allocation: dict[Request, list[Path]] = {}
-        self._slot, self._menus, self._link_price, self._rules = slot, menus, link_price, rules
+        self._slot, self._menus, self._link_price = slot, menus, link_price
         self._free = slot.residual()
         self._capacity = link_capacity(slot, self._free)
         self._streamed: dict[Request, int] = {}
         """The pairs that each flow or streaming request still wants."""
         self._wishes = list(slot.queue)
-        if several := {r: pairs for r in slot.queue if (pairs := slot.needs(r).pairs) > 1}:
+        several = [r for r in slot.queue if slot.needs(r).pairs > 1 or slot.streams(r)]
+        if several:
             self._wish_for_several(several, weights)
         self._weights = weights
         self._at_stake = [weights[request] for request in self._wishes]
         """Each wish's weight, times the part of it that its paths so far leave unmet."""
         self._held = [0] * len(self._wishes)
 
+    def keep(self, circuits: Mapping[Request, Sequence[Path]], lanes: int) -> None:
+        """Give each request up to that many of its running lanes again, as far as they fit."""
+        for request, paths in circuits.items():
+            if self._slot.needs(request).window_us is None and request in self._weights:
+                missing = Counter(paths[:lanes]) - Counter(self.allocation.get(request, ()))
+                for path in missing.elements():
+                    self._give(self._neediest_wish(request), path)
+
+    def fill_windows(self) -> None:
+        """Give each request with a window enough paths or none, after more valuable requests."""
+        slot, free, lent = self._slot, self._free, []
+        if all(slot.needs(request).window_us is None for request in slot.queue):
+            return
+        for request in sorted(self._weights, key=lambda each: -slot.needs(each).value):
+            if slot.needs(request).window_us is None:
+                if request not in self.allocation and (path := free.cheapest_path(request)):
+                    lent += [path] * free.take(path)
+            elif paths := _enough_for_window(slot, request, free):
+                for path in paths:
+                    self._give(self._neediest_wish(request), path)
+            else:
+                for wish in self._wishes_of[request]:
+                    self._held[wish] = MOST_PATHS
+        for path in lent:
+            free.release(path)
+
     def serve_oldest(self) -> None:
         """Serve the longest-waiting request whatever it costs, so that none waits for ever."""
         for wish, request in enumerate(self._wishes):
-            if request.arrival_slot == self._slot.index:
+            if request.arrival_slot == self._slot.index or request in self.allocation:
                 return
-            if (menu := self._confirmed(request)).pairs.any():
-                best = menu.pairs.argmax() if self._rules.paths_can_barely_pass else 0
-                self._give(wish, menu.paths[best])
+            if self._held[wish] < MOST_PATHS and (menu := self._confirmed(request)).pairs.any():
+                self._give(wish, menu.paths[menu.pairs.argmax() if self._slot.has_circuits else 0])
                 return
 
     def pack(self) -> None:
@@ -198,16 +201,15 @@ class _Plan:
         channels = int(self._capacity.sum()) * (2 if self._slot.network.duplex else 1)
         if not (wishes := self._shortlist(_SHORTLIST_PER_CHANNEL * channels)):
             return
-        requests = [self._wishes[wish] for wish in wishes]
-        menus = [self._menus[request] for request in requests]
-        for _ in range(_MOST_SURPRISES):
-            chosen, surprised = self._search(wishes, menus), False
-            for owner, place in chosen if self._rules.paths_can_barely_pass else ():
-                surprised |= menus[owner].confirm([place], self._slot.streams(requests[owner]))
-            if not surprised:
+        menus = [self._menus[self._wishes[wish]] for wish in wishes]
+        for _ in range(_MOST_SEARCHES):
+            chosen, was_wrong = self._search(wishes, menus), False
+            for owner, place in chosen if self._slot.has_circuits else ():
+                was_wrong |= menus[owner].confirm([place])
+            if not was_wrong:
                 break
         for owner, place in chosen:
-            if not surprised or menus[owner].pairs[place]:
+            if not was_wrong or menus[owner].pairs[place]:
                 self._give(wishes[owner], menus[owner].paths[place])
 
     def top_up(self) -> None:
@@ -220,25 +222,34 @@ class _Plan:
             if offer := self._offer(wish):
                 heapq.heappush(ranking, offer)
 
-    def wait_for_better_paths(self) -> None:
+    def wait_for_better_paths(self, running: Container[Request]) -> None:
         """Take poor paths back from requests that would end on them, and can wait."""
-        waiting = [r for r, paths in self.allocation.items() if self._should_wait(r, paths)]
-        for path in chain.from_iterable(map(self.allocation.pop, waiting)):
-            self._free.release(path)
-        for wish, request in enumerate(self._wishes if waiting else ()):
-            if request not in self.allocation:
-                self._at_stake[wish], self._held[wish] = self._weights[request], 0
+        for request, paths in list(self.allocation.items()):
+            if request not in running and self._should_wait(request, paths):
+                for path in self.allocation.pop(request):
+                    self._free.release(path)
+                for wish in self._wishes_of[request]:
+                    self._at_stake[wish], self._held[wish] = self._weights[request], 0
 
     def end_hopeless(self, candidates: int) -> None:
         """With what is left. Other requests wait rather than fail on a path without a chance."""
         without = (
             request
             for request, menu in self._menus.items()
-            if request not in self.allocation
-            and (not menu.paths or (menu.guessed == set() and not menu.pairs.any()))
+            if request not in self.allocation and not menu.pairs.any()
         )
         for request, path in doomed_paths(self._slot, without, candidates, self._free):
             self.allocation[request] = [path]
+
+    @cached_property
+    def _wishes_of(self) -> dict[Request, list[int]]:
+        wishes = defaultdict(list)
+        for wish, request in enumerate(self._wishes):
+            wishes[request].append(wish)
+        return wishes
+
+    def _neediest_wish(self, request: Request) -> int:
+        return max(self._wishes_of[request], key=self._at_stake.__getitem__)
 
     def _search(self, wishes: list[int], menus: list[Menu]) -> list[tuple[int, int]]:
         """For each path to take, its wish's place in `wishes` and its own in that wish's menu."""
@@ -255,43 +266,42 @@ class _Plan:
         return list(zip(owners.tolist(), places.tolist(), strict=True))
 
     def _confirmed(self, request: Request) -> Menu:
+        """Its menu, in which the best path is no longer a guess."""
         menu = self._menus[request]
-        menu.confirm(range(len(menu.paths)), self._slot.streams(request))
+        while menu.guessed and (best := int(menu.pairs.argmax())) in menu.guessed:
+            menu.confirm([best])
         return menu
 
     def _should_wait(self, request: Request, paths: Sequence[Path]) -> bool:
-        slot, rules, menu = self._slot, self._rules, self._menus[request]
-        if rules.slots_left(request, slot) <= 1 or request.tries < rules.retries:
+        slot = self._slot
+        if slot.may_go_on(request) or slot.last_slot(request) == slot.index:
+            return False
+        if slot.needs(request).window_us is not None:
             return False
         patience = 1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS
-        chance, enough = _chance_of_any(paths), _GOOD_ENOUGH * patience
-        least = max(rules.fidelity_threshold, slot.needs(request).min_fidelity or 0.0)
-
-        def falls_short_of(best: float) -> bool:
-            if chance >= enough * best or chance < enough / 2 * best:
-                return chance < enough * best
-            return any((path.fidelity or 0.0) <= least + _BARELY for path in paths)
-
-        if not falls_short_of(min(menu.pairs.max(initial=0), 1)):
+        chance, enough = _chance_of_any(slot, request, paths), _GOOD_ENOUGH * patience
+        if chance >= enough * min(self._menus[request].pairs.max(initial=0), 1):
             return False
-        best = menu.paths[(self._confirmed(request).pairs - self._link_price * menu.hops).argmax()]
-        return falls_short_of(best.rough_probability)
+        menu = self._confirmed(request)
+        best = menu.paths[(menu.pairs - self._link_price * menu.hops).argmax()]
+        return chance < enough * best.rough_probability
 
-    def _wish_for_several(self, wanted: dict[Request, int], weights: dict[Request, float]) -> None:
+    def _wish_for_several(self, several: list[Request], weights: dict[Request, float]) -> None:
         """List the wishes where some requests want several pairs, and weigh them."""
         slot, network, due = self._slot, self._slot.network, {}
         # No more paths than this can leave a node, so its requests cannot use more between them.
         room = _at_nodes(network, self._capacity)
         intact = _at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
-        for request, pairs in wanted.items():
-            slots_left = self._rules.slots_left(request, slot)
-            flow = is_flow(slot.needs(request))
-            if flow or slot.streams(request):
+        for request in several:
+            pairs, last_slot = slot.needs(request).pairs, slot.last_slot(request)
+            slots_left = inf if last_slot is None else last_slot - slot.index + 1
+            is_flow = slot.flow(request) is not None
+            if is_flow or slot.streams(request):
                 self._streamed[request] = pairs
             elif pairs > slots_left * min(intact[request.source], intact[request.destination]):
                 del weights[request]  # It cannot finish.
                 continue
-            if slots_left < inf and not flow and self._confirmed(request).pairs.any():
+            if slots_left < inf and not is_flow and self._confirmed(request).pairs.any():
                 due[request] = pairs, slots_left
         if due:
             for request, prospect in zip(due, self._prospects(due), strict=True):
@@ -300,7 +310,7 @@ class _Plan:
         self._wishes = []
         for request in weights:
             weights[request] *= self._streamed.get(request, 1)
-            pairs = 1 if request in self._streamed else wanted.get(request, 1)
+            pairs = 1 if request in self._streamed else slot.needs(request).pairs
             extra = max(min(pairs - 1, room[request.source] - 1, spare[request.source], left), 0)
             left -= extra
             spare[request.source] -= extra
@@ -329,7 +339,7 @@ class _Plan:
             return None
         if not (path := self._free.cheapest_path(request)):
             return None
-        if self._rules.paths_can_barely_pass and not served and self._should_wait(request, [path]):
+        if self._slot.has_circuits and not served and self._should_wait(request, [path]):
             return None
         part = self._part_granted(request, path)
         gain = at_stake * part / path.hops - self._link_price
@@ -337,7 +347,11 @@ class _Plan:
 
     def _shortlist(self, most: int) -> list[int]:
         """Under overload, the wishes that promise most per link, spread over node pairs."""
-        wishes = [wish for wish, request in enumerate(self._wishes) if self._menus[request].paths]
+        wishes = [
+            wish
+            for wish, request in enumerate(self._wishes)
+            if self._menus[request].paths and self._held[wish] < MOST_PATHS
+        ]
         if len(wishes) <= most:
             return wishes
         rivals: Counter[tuple[int, int]] = Counter()
@@ -350,9 +364,8 @@ class _Plan:
         return sorted(heapq.nlargest(most, wishes, key=promise.__getitem__))
 
     def _part_granted(self, request: Request, path: Path) -> float:
-        if request in self._streamed:
-            return -expm1(-pairs_of(path, self._slot.streams(request)) / self._streamed[request])
-        return path.rough_probability
+        pairs = self._menus[request].measure(path)
+        return -expm1(-pairs / self._streamed[request]) if request in self._streamed else pairs
 
     def _give(self, wish: int, path: Path) -> None:
         """If it fits."""
@@ -363,19 +376,41 @@ class _Plan:
             self._held[wish] += 1
 
 
+def _enough_for_window(slot: Slot, request: Request, free: Residual) -> list[Path]:
+    """Free paths that are expected to fill the request's window, or none. It takes nothing."""
+    needs, measure = slot.needs(request), pairs_for(slot, request)
+    window_slots = (needs.window_us or 0.0) / slot.slot_us
+    if not slot.streams(request):  # Each path has one pair a slot, and all come at about one time.
+        window_slots = max(window_slots, 1)
+
+    def paths_for(rate: float, room: Residual) -> tuple[list[Path], float]:
+        paths = list(filter(room.take, slot.running(request) if slot.has_circuits else ()))
+        got = sum(map(measure, paths))
+        while (got < rate or not paths) and len(paths) < MOST_PATHS:
+            if not (path := room.cheapest_path(request)):
+                break
+            paths += [path] * room.take(path)
+            got += measure(path)
+        return paths, got
+
+    wanted = (needs.pairs + len(slot.held(request))) / max(window_slots, NEGLIGIBLE)
+    paths, got = paths_for(wanted, copy(free))
+    is_enough = got >= wanted or got >= _GOOD_ENOUGH * paths_for(wanted, slot.residual())[1]
+    return paths if is_enough and got else []
+
+
 def _worth_of_a_pair(request: Request, slot: Slot) -> float:
     needs = slot.needs(request)
-    deadline_slots, value, pairs = needs.deadline_slots, needs.value, needs.pairs
-    if deadline_slots is None:
-        return value / pairs
-    if is_flow(needs):
-        return value
-    slots_left = request.arrival_slot + deadline_slots - slot.index + 1
-    return value / pairs * (1 + _URGENCY * min(pairs / slots_left, 1))
+    if needs.deadline_slots is None:
+        return needs.value / needs.pairs
+    if slot.flow(request) is not None:
+        return needs.value
+    slots_left = request.arrival_slot + needs.deadline_slots - slot.index + 1
+    return needs.value / needs.pairs * (1 + _URGENCY * min(needs.pairs / slots_left, 1))
 
 
-def _chance_of_any(paths: Iterable[Path]) -> float:
-    return 1 - prod(1 - path.rough_probability for path in paths)
+def _chance_of_any(slot: Slot, request: Request, paths: Iterable[Path]) -> float:
+    return 1 - prod(1 - chance for chance in map(chance_for(slot, request), paths))
 
 
 def _at_nodes(network: Network, by_link: Integers) -> list[int]:

@@ -1,26 +1,29 @@
 """Scheduling for rates: from the most pairs in all to fair shares among the flows."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from typing import Literal
 
 import numpy as np
 from pydantic import PrivateAttr
 
-from qnexp.network.network import Integers
+from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import (
     CandidateCount,
     doomed_paths,
-    is_flow,
     node_pair,
-    pairs_of,
+    pairs_for,
+    same_network,
     still_possible,
 )
-from qnexp.schedulers.utility_plan import Flow, Plan, Worth
+from qnexp.schedulers.circuits import keep_circuits
+from qnexp.schedulers.utility_candidates import Candidates, Flow, Worth
 from qnexp.schedulers.utility_search import Utility
+from qnexp.schedulers.utility_turns import SHORTEST_FRAME, Turn, frame_slots, shared_out
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -35,13 +38,12 @@ _OVERDUE = 3
 class _State:
     """What the scheduler knows of its run. A flow's account is its key in the tallies."""
 
+    slots: int = 0
     lasting: bool = False
     """Whether every slot has the same flows."""
     stored: bool = False
     saves_up: bool = False
     """Whether a pair may be kept for a path whose other links have none yet."""
-    sampled: bool = False
-    """Whether a path's yield takes sampling to work out."""
     had: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     """The expected yield so far."""
     hoped: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
@@ -51,8 +53,10 @@ class _State:
     """What is hoped for from the path that is being saved up for."""
     keyless: dict[Hashable, str] = field(default_factory=dict)
     """The names of the flows that have had pairs on offer, but no key."""
-    plans: dict[str, Plan] = field(default_factory=dict)
+    candidates: dict[str, Candidates] = field(default_factory=dict)
     """The latest of each stage of a slot."""
+    turns: list[Turn] = field(default_factory=list)
+    """Where lasting flows have circuits: the present turn, and the rest of its frame."""
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     """For the search, which is the same whatever the run's seed."""
 
@@ -63,6 +67,10 @@ class MaxUtility(Settings):
     At α = 1, U(r) is ln r. In each slot it packs the paths whose expected yields add the most to
     that sum. Sampled outcomes are never seen. Ordinary requests count as one flow for each pair of
     nodes, and none gets more paths than the pairs that it still wants.
+
+    Where lasting flows have circuits, it shares out many slots at once, and joins each circuit's
+    slots into turns that are long beside its time to a pair. It counts what wide circuits gain by
+    pooling their lanes.
 
     The search starts from each flow's cheapest paths. It improves their packing by simulated
     annealing, and in turns looks for more paths through the packing's gaps. While the flows and the
@@ -95,10 +103,10 @@ class MaxUtility(Settings):
         lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
         keeps = pairs.keeps_pairs and getattr(pairs, "cutoff_slots", None) != 0
         self._state = _State(
+            slots=scenario.slots,
             lasting=lasting,
             stored=pairs.keeps_pairs,
             saves_up=lasting and keeps and self.alpha > 0,
-            sampled=pairs.name == "on_demand" and scenario.physics.samples_chances,
         )
 
     @property
@@ -107,25 +115,33 @@ class MaxUtility(Settings):
         return self._reserve if self.reroute and not self._state.stored else None
 
     def schedule(self, slot: Slot) -> Allocation:
-        flows, free = _flows(slot), slot.residual().counts()
+        state, left = self._state, slot.residual()
+        if state.lasting and slot.has_circuits:
+            return self._take_turns(slot)
+        allocation, queue = keep_circuits(slot, left)
+        flows, free = _flows(slot, queue), left.counts()
+        if not state.lasting and slot.queue and slot.flow(slot.queue[0]) is not None:
+            # What a flow was owed ends with it.
+            state.had = defaultdict(float, {n: state.had[n] for n in map(slot.flow, slot.queue)})
+        for request, paths in allocation.items():
+            (flow,) = _flows(slot, [request])
+            state.had[flow.account] += sum(self._worth(flow, path) for path in paths)
         if not flows:
-            return {}
-        if self._state.saves_up:
-            free = self._without_savings(slot, flows, free)
-        plan = self._plan("schedule", slot, flows, free, self._worth)
-        utility = self._utility(plan)
-        taken = plan.best(utility)
-        self._enter(plan, taken)
-        allocation = still_possible(slot, plan.allocation(taken, utility))
-        unserved = [flow for flow in plan.without_paths() if not flow.is_endless]
-        if not unserved:
             return allocation
-        left = slot.residual()
-        for path in chain.from_iterable(allocation.values()):
-            left.take(path)
-        waiting = chain.from_iterable(flow.requests for flow in unserved)
-        doomed = doomed_paths(slot, waiting, self.candidates, left)
-        return {**allocation, **{request: [path] for request, path in doomed}}
+        if state.saves_up:
+            free = self._without_savings(slot, flows, free)
+        candidates = self._candidates("schedule", slot, flows, free, self._worth)
+        utility = self._utility(candidates, self._had(flows))
+        taken = candidates.best(utility)
+        for flow, got in zip(flows, candidates.delivered(taken).tolist(), strict=True):
+            state.had[flow.account] += got
+        self._note_keyless(candidates)
+        chosen = still_possible(slot, candidates.allocation(taken, utility))
+        if unserved := [flow for flow in candidates.without_paths() if not flow.is_endless]:
+            left.use_up(chain.from_iterable(chosen.values()))
+            waiting = chain.from_iterable(flow.requests for flow in unserved)
+            allocation |= {r: [p] for r, p in doomed_paths(slot, waiting, self.candidates, left)}
+        return allocation | dict(chosen)
 
     def warnings(self) -> list[str]:
         state, said = self._state, []
@@ -148,51 +164,88 @@ class MaxUtility(Settings):
         return said
 
     def _reserve(self, slot: Slot) -> dict[int, int]:
-        if not (flows := _flows(slot)):
+        if not (flows := _flows(slot, slot.queue)):
             return {}
-        plan = self._plan("reserve", slot, flows, slot.residual().counts(), self._worth)
-        return plan.reservation(plan.best(self._utility(plan)))
+        candidates = self._candidates("reserve", slot, flows, slot.residual().counts(), self._worth)
+        return candidates.reservation(candidates.best(self._utility(candidates, self._had(flows))))
+
+    def _take_turns(self, slot: Slot) -> Allocation:
+        state, index, network = self._state, slot.index, slot.network
+        if not slot.queue:
+            return {}
+        running, last = state.turns[0].widths if state.turns else {}, state.candidates.get("turns")
+        while state.turns and state.turns[0].end_slot <= index:
+            del state.turns[0]
+        has_changed = last is None or not same_network(network, last.slot.network)
+        if not state.turns or (
+            last
+            and has_changed
+            and (
+                index >= last.slot.index + SHORTEST_FRAME
+                or not np.array_equal(network.channels, last.slot.network.channels)
+            )
+        ):
+            flows, free = _flows(slot, sorted(slot.queue, key=slot.flow)), slot.residual().counts()
+            candidates = self._candidates("turns", slot, flows, free, self._worth)
+            end = (
+                state.turns[-1].end_slot
+                if state.turns
+                else index + frame_slots(candidates, state.slots)
+            )
+            slots = range(index, max(min(end, state.slots), index + 1))
+            utility = partial(self._utility, candidates)
+            state.turns = shared_out(candidates, utility, self._had(flows), slots, running)
+            self._note_keyless(candidates)
+        turn, requests = state.turns[0], {slot.flow(request): request for request in slot.queue}
+        for account, got in turn.yields.items():
+            state.had[account] += got
+        allocation: dict[Request, list[Path]] = {}
+        free = slot.residual() if has_changed else None
+        for (account, path), width in turn.widths.items():
+            paths = [path] * width
+            if free:  # Drift can change the memories that purification takes.
+                paths = list(filter(free.take, [slot.path(path.nodes, requests[account])] * width))
+            allocation.setdefault(requests[account], []).extend(paths)
+        return allocation
 
     @property
     def _worth(self) -> Worth:
         return _key_bits if self.utility == "key" else _pairs
 
-    def _plan(
+    def _candidates(
         self, stage: str, slot: Slot, flows: list[Flow], free: Integers, worth: Worth
-    ) -> Plan:
-        """The last slot's plan if its paths and their yields still hold, and else a new one."""
+    ) -> Candidates:
+        """The last slot's if they and their yields still hold, and else new ones."""
         state, saving = self._state, stage == "save"
-        last, passing = state.plans.get(stage), slot.stores_pairs and not saving
-        if last and not passing and last.goes_on(slot, flows):
+        last, passing = state.candidates.get(stage), slot.stores_pairs and not saving
+        if last and not passing and last.go_on(slot, flows, free):
             return last
-        plan = Plan(slot, flows, free, worth, self.candidates, state.rng, state.sampled)
-        state.plans[stage] = plan
+        sampled = {"key": "key_bits", "pairs": "pairs"}[self.utility] if stage == "turns" else None
+        new = Candidates(slot, flows, free, worth, self.candidates, state.rng, sampled)
+        state.candidates[stage] = new
         if saving:
-            plan.keep_to_the_cheapest()
+            new.keep_to_the_cheapest()
         elif state.lasting and not passing:
-            plan.follow(last)
-        return plan
+            new.follow(last)
+        return new
 
-    def _utility(self, plan: Plan) -> Utility:
-        best = plan.best_yields()
-        had = np.array([self._state.had.get(flow.account, 0.0) for flow in plan.flows])
-        had += 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
+    def _had(self, flows: list[Flow]) -> Floats:
+        return np.array([self._state.had[flow.account] for flow in flows])
+
+    def _utility(self, candidates: Candidates, had: Floats) -> Utility:
+        best = candidates.best_yields()
+        had = had + 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
         unit = float(min(had[best > 0], default=had.min()))
         # Where nothing else decides, the oldest request goes first.
-        value = np.array([flow.value for flow in plan.flows]) * (1 - 1e-9 * np.arange(len(had)))
+        value = [flow.value for flow in candidates.flows] * (1 - 1e-9 * np.arange(len(had)))
         return Utility(value, np.maximum(had / unit, 1), unit, min(float(self.alpha), _MOST_ALPHA))
 
-    def _enter(self, plan: Plan, taken: Integers) -> None:
-        """Flows that change from slot to slot have no long run, so nothing is kept for them."""
-        state, names = self._state, plan.slot.network.nodes
-        if plan.flows[0].is_endless and not state.lasting:
-            return
-        for flow, got in zip(plan.flows, plan.delivered(taken).tolist(), strict=True):
-            state.had[flow.account] += got
-        for flow in plan.without_paths() if self.utility == "key" else ():
-            path = plan.slot.cheapest_path(flow.requests[0])
-            if flow.account not in state.keyless and path and path.success_probability:
-                state.keyless[flow.account] = f"{names[path.nodes[0]]}–{names[path.nodes[-1]]}"
+    def _note_keyless(self, candidates: Candidates) -> None:
+        keyless, slot = self._state.keyless, candidates.slot
+        for flow in candidates.without_paths() if self.utility == "key" else ():
+            path = slot.cheapest_path(flow.requests[0])
+            if flow.account not in keyless and path and flow.measure(path):
+                keyless[flow.account] = f"{path.chain.nodes[0]}–{path.chain.nodes[-1]}"
 
     def _without_savings(self, slot: Slot, flows: list[Flow], free: Integers) -> Integers:
         """The stock, less the pairs that are kept for paths whose other links have none yet.
@@ -202,16 +255,16 @@ class MaxUtility(Settings):
         """
         state, channels = self._state, slot.network.channels
         whole = np.concatenate([channels, free[len(channels) :]])
-        plan = self._plan("save", slot, flows, whole, _gathering_rate)
-        utility = self._utility(plan)
+        candidates = self._candidates("save", slot, flows, whole, _gathering_rate)
+        utility = self._utility(candidates, self._had(flows))
         # Those rates ignore cutoffs and decay, so each is scaled by how it has turned out.
         kept = [(state.gathered[f.account] + 1) / (state.hoped[f.account] + 1) for f in flows]
-        taken = plan.best(utility._replace(value=utility.value * np.minimum(kept, 1)))
+        taken = candidates.best(utility._replace(value=utility.value * np.minimum(kept, 1)))
         left = free.copy()
-        for flow, path, copies, rate in plan.chosen(taken):
+        for flow, path, copies, rate in candidates.chosen(taken):
             links = list(path.links)
             complete = min(copies, free[links].min())
-            state.gathered[flow.account] += complete * self._worth(slot, flow, path)
+            state.gathered[flow.account] += complete * self._worth(flow, path)
             state.awaited[flow.account] += copies * rate
             # A path is judged only when it is complete or overdue, or it would give up halfway.
             if complete or state.awaited[flow.account] > _OVERDUE * copies * path.swap_probability:
@@ -221,38 +274,29 @@ class MaxUtility(Settings):
         return left
 
 
-def _flows(slot: Slot) -> list[Flow]:
+def _flows(slot: Slot, requests: Iterable[Request]) -> list[Flow]:
     """Each flow by itself, and together the ordinary requests that can take each other's paths."""
-    alike: dict[Hashable, list[Request]] = defaultdict(list)
-    accounts: dict[Hashable, Hashable] = {}
-    twins: Counter[Hashable] = Counter()
-    for request in slot.queue:
-        needs = slot.needs(request)
-        kind: Hashable = request[1:3], needs.min_fidelity, needs.value, slot.streams(request)
-        if is_flow(needs):
-            twins[kind] += 1
-            kind = kind, twins[kind]
-        alike[kind].append(request)
-        accounts[kind] = kind if is_flow(needs) else node_pair(request)
-    return [Flow.of(slot, requests, accounts[kind]) for kind, requests in alike.items()]
+    alike: dict[tuple[Hashable, ...], list[Request]] = defaultdict(list)
+    for request in requests:
+        needs, number = slot.needs(request), slot.flow(request)
+        kind = request.source, needs.min_fidelity, needs.value, pairs_for(slot, request)
+        alike[node_pair(request) if number is None else number, kind].append(request)
+    return [Flow.of(slot, requests, account) for (account, _), requests in alike.items()]
 
 
-def _pairs(slot: Slot, flow: Flow, path: Path) -> float:
-    return min(pairs_of(path, flow.streams), max(flow.wanted))
+def _pairs(flow: Flow, path: Path) -> float:
+    return min(flow.measure(path), max(flow.wanted))
 
 
-def _key_bits(slot: Slot, flow: Flow, path: Path) -> float:
-    pairs = _pairs(slot, flow, path)
-    return (
-        path.expected_key_bits * pairs / path.expected_pairs
-        if pairs and path.expected_pairs
-        else 0.0
-    )
+def _key_bits(flow: Flow, path: Path) -> float:
+    if not ((pairs := _pairs(flow, path)) and path.rough_yield.pairs):
+        return 0.0
+    return path.rough_yield.key_bits * pairs / path.rough_yield.pairs
 
 
-def _gathering_rate(slot: Slot, flow: Flow, path: Path) -> float:
+def _gathering_rate(flow: Flow, path: Path) -> float:
     """About the pairs a slot that the path would deliver from stored pairs if it had its links."""
-    chances = sorted(slot.pair_chances[list(path.links)].tolist())
+    chances = sorted(path.context.pair_chances[list(path.links)].tolist())
     if not chances[0]:
         return 0.0
     slots = 1 + sum((1 / chance - 1) / rank for rank, chance in enumerate(chances, 1))

@@ -12,7 +12,7 @@ from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import (
     CandidateCount,
-    chance_of,
+    chance_for,
     doomed_paths,
     independent_parts,
     node_pair,
@@ -58,6 +58,7 @@ class MaxWeight(TimeLimited):
             candidates = slot.cheapest_paths(line[0], self.candidates)
             if self.search_stock and (found := free.cheapest_path(line[0])):
                 candidates = tuple(dict.fromkeys([*candidates, found]))
+            chance_of = chance_for(slot, line[0])
             chances = {path: chance for path in candidates if (chance := chance_of(path))}
             hopeless += [] if chances else line
             for path, chance in chances.items():
@@ -80,7 +81,7 @@ class MaxWeight(TimeLimited):
         allocation = {request: paths for request, paths in chosen.items() if free.take(paths[0])}
         lines.sort(key=lambda line: -queued[node_pair(line[0])])
         if self.search_stock:
-            allocation |= dict(_further_paths(lines, allocation, free))
+            allocation |= dict(_further_paths(slot, lines, allocation, free))
         doomed = doomed_paths(
             slot, (r for r in hopeless if r not in allocation), self.candidates, free
         )
@@ -88,12 +89,12 @@ class MaxWeight(TimeLimited):
 
 
 def _further_paths(
-    lines: Iterable[Sequence[Request]], served: Container[Request], free: Residual
+    slot: Slot, lines: Iterable[Sequence[Request]], served: Container[Request], free: Residual
 ) -> Iterator[tuple[Request, tuple[Path]]]:
     """For requests that are not yet served, take the cheapest paths that are still free."""
     for line in lines:
         for request in (each for each in line if each not in served):
-            if not (path := free.cheapest_path(request)) or not chance_of(path):
+            if not (path := free.cheapest_path(request)) or not chance_for(slot, request)(path):
                 break
             free.take(path)
             yield request, (path,)

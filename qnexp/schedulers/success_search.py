@@ -17,7 +17,14 @@ import numpy as np
 from qnexp.compiled import kernel
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import Guesses, bounds, pairs_of, same_network
+from qnexp.schedulers.candidates import (
+    Measure,
+    bounds,
+    chance_at_once,
+    pairs_for,
+    same_network,
+    streamed_pairs,
+)
 from qnexp.simulation.slot import Slot
 
 NEGLIGIBLE = 1e-9
@@ -67,66 +74,72 @@ class Menu(NamedTuple):
     claims: Integers
     """Rows of (resource, amount), path after path."""
     best_per_link: float
-    guessed: set[int] | None = None
+    measure: Measure
+    guessed: set[int]
     """The places in `pairs` that hold a guess."""
 
-    def confirm(self, places: Iterable[int], streams: bool) -> bool:
-        """Replace these guesses by the truth, and say whether any was much too high."""
-        guessed, pairs, surprised = self.guessed or set(), self.pairs, False
+    def confirm(self, places: Iterable[int]) -> bool:
+        """Replace these guesses by the paths' own figures, and say if any was much too high."""
+        guessed, pairs, was_wrong = self.guessed, self.pairs, False
         for place in sorted(guessed.intersection(places)):
-            guess, truth = pairs.item(place), pairs_of(self.paths[place], streams)
-            if streams:
-                is_first = len(guessed) == len(pairs)
-                pairs[list(guessed)] *= Guesses.correction(guess, truth, is_first)
+            guess, truth = pairs.item(place), self.measure(self.paths[place])
+            if streams := self.measure is streamed_pairs:  # Its rivals' guesses err alike.
+                pairs[list(guessed)] *= max(truth / guess, 0.5 if len(guessed) == len(pairs) else 1)
             guessed.remove(place)
             pairs[place] = truth
-            surprised |= Guesses.surprised(guess, truth, streams)
-        return surprised
+            was_wrong |= truth < (0.85 if streams else 0.95) * guess
+        return was_wrong
 
 
 class Menus:
-    """Keeps menus for as long as their paths' chances stay the same."""
+    """Keeps menus for as long as their paths' figures stay the same.
+
+    A circuit's figures take long to work out, and most candidates are never chosen. So its menu
+    starts with guesses from its links' rates, and offers the least noisy path too.
+    """
 
     def __init__(self) -> None:
         self._network: Network | None = None
         self._known: dict[Hashable, Menu] = {}
-        self._guesses = Guesses()
+        self._link_rates: list[float] = []
 
     def of(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
-        known = self._known
-        if slot.network is not self._network or slot.stores_pairs or len(known) > _MENUS_KEPT:
-            self._network = slot.network
-            known.clear()
-        menus = {}
-        for request in slot.queue:
-            paths, streams = key = slot.cheapest_paths(request, candidates), slot.streams(request)
-            if (menu := known.get(key)) is None:
-                yields = {path: pairs for path in paths if (pairs := pairs_of(path, streams))}
-                menu = known[key] = _menu(yields)
-            menus[request] = menu
-        return menus
-
-    def guessed(self, slot: Slot, candidates: int) -> dict[Request, Menu]:
-        """Menus that start as guesses, and offer the least noisy path too."""
         known, menus = self._known, {}
-        if not same_network(slot.network, self._network) or len(known) > _MENUS_KEPT:
-            self._guesses = Guesses()
+        if (
+            slot.stores_pairs
+            or len(known) > _MENUS_KEPT
+            or not same_network(slot.network, self._network)
+        ):
             known.clear()
+            self._link_rates = []
         self._network = slot.network
         for request in slot.queue:
-            streams = slot.streams(request)
-            key = request.source, request.destination, slot.needs(request).min_fidelity, streams
+            measure = pairs_for(slot, request)
+            key = request.source, request.destination, slot.needs(request).min_fidelity, measure
             if key not in known:
-                paths = *slot.cheapest_paths(request, candidates), slot.cleanest_path(request)
-                menu = _menu(
-                    {path: self._guesses.of(slot, path, streams) for path in paths if path}
-                )
-                known[key] = menu._replace(guessed=set(range(len(menu.paths))))
+                paths = slot.cheapest_paths(request, candidates)
+                if slot.has_circuits:
+                    offered = filter(None, (*paths, slot.cleanest_path(request)))
+                    known[key] = _menu({p: self._guess(p, measure) for p in offered}, measure)
+                    known[key].guessed.update(range(len(known[key].paths)))
+                else:
+                    known[key] = _menu({p: pairs for p in paths if (pairs := measure(p))}, measure)
             menus[request] = known[key]
         return menus
 
+    def _guess(self, path: Path, measure: Measure) -> float:
+        """Above 0. It leaves out failed swaps and low fidelity, so it is seldom much too low."""
+        if not self._link_rates:
+            self._link_rates = path.physics.link_rates(path.context.network).clip(1e-9).tolist()
+        rates = sorted(map(self._link_rates.__getitem__, path.links))
+        if measure is chance_at_once:
+            return max(0.99 * math.prod(-math.expm1(-rate) for rate in rates if rate < 5), 1e-9)
+        # About one over the mean time that the last of its links takes.
+        pairs = 1 / sum(1 / (rank * rate) for rank, rate in enumerate(rates, 1))
+        return pairs if measure is streamed_pairs else -math.expm1(-pairs)
 
-def _menu(yields: Mapping[Path, float]) -> Menu:
+
+def _menu(yields: Mapping[Path, float], measure: Measure) -> Menu:
     hops, claims = [path.hops for path in yields], [path.claims for path in yields]
     return Menu(
         paths=list(yields),
@@ -135,6 +148,8 @@ def _menu(yields: Mapping[Path, float]) -> Menu:
         claim_counts=np.fromiter(map(len, claims), np.int64),
         claims=np.fromiter(_flat(_flat(claims)), np.int64).reshape(-1, 2),
         best_per_link=max(map(truediv, yields.values(), hops), default=0.0),
+        measure=measure,
+        guessed=set(),
     )
 
 

@@ -1,7 +1,6 @@
-"""The compiled searches of `max_utility`: for the best packing of paths, and for further paths.
+"""The compiled search of `max_utility` for the best packing of paths.
 
-Both ruin a packing and make it again. `anneal` forces one candidate in, evicts what is in its way,
-and refills the room greedily. `other_routes` drops some paths and routes through the gaps.
+It forces one candidate in, evicts what is in its way, and refills the room greedily.
 """
 
 import heapq
@@ -41,18 +40,6 @@ class Utility(NamedTuple):
     unit: float
     """What 1 stands for in `had`."""
     alpha: float
-
-
-class Graph(NamedTuple):
-    """Rows `first_arc[v]` to `first_arc[v + 1]` of `arcs` lead out of node v."""
-
-    first_arc: Integers
-    arcs: Integers
-    """Rows of (next node, link, resource)."""
-    link_cost: Floats
-    node_cost: Floats
-    first_node: int
-    """The resource that counts the memories of node 0."""
 
 
 @kernel
@@ -250,75 +237,3 @@ def _copy(
         to_free[resource] = free[resource]
     for flow in range(len(got)):
         to_got[flow] = got[flow]
-
-
-@kernel
-def other_routes(
-    graph: Graph,
-    ends: Integers,
-    packing: Packing,
-    taken: Integers,
-    searches: int,
-    rng: np.random.Generator,
-) -> list[int]:
-    """Routes that fit where some of the `taken` paths are dropped, found at costs shaken at random.
-
-    Each is listed as its flow, its number of nodes, and those nodes. Some come more than once.
-    """
-    found, got = [0][:0], np.zeros(len(ends))  # An empty list that numba can type.
-    mean_cost = np.median(graph.link_cost) + np.median(graph.node_cost) + 1e-9
-    link_cost = graph.link_cost.copy()
-    while searches > 0:
-        kept, free, dropped = np.zeros_like(taken), packing.free.copy(), 0.1 + 0.5 * rng.random()
-        for path in range(len(taken)):
-            if taken[path] and rng.random() > dropped:
-                _take(packing, kept, free, got, path, taken[path])
-        per_hop = mean_cost * rng.random()
-        for link in range(len(link_cost)):
-            link_cost[link] = (graph.link_cost[link] + per_hop) * (0.6 + 0.8 * rng.random())
-        first, width = int(rng.random() * len(ends)), 1 + int(3 * rng.random() ** 2)
-        for turn in range(len(ends)):
-            flow = (first + turn) % len(ends)
-            source, destination = ends[flow, 0], ends[flow, 1]
-            route = _cheapest(graph, link_cost, free, width, source, destination)
-            if not route and width > 1:
-                route = _cheapest(graph, link_cost, free, 1, source, destination)
-            if route:
-                found.append(flow)
-                found.append(len(route))
-                found.extend(route)
-            searches -= 1
-            if not searches:
-                break
-    return found
-
-
-@kernel
-def _cheapest(
-    graph: Graph, link_cost: Floats, free: Integers, width: int, source: int, destination: int
-) -> list[int]:
-    """Dijkstra's search for a route with room for `width` paths. Its nodes come last first."""
-    first_arc, arcs, _, node_cost, first_node = graph
-    distance, previous = np.full(len(node_cost), np.inf), np.full(len(node_cost), -1)
-    distance[source], waiting, route = 0.0, [(0.0, source)], [0][:0]
-    if min(free[first_node + source], free[first_node + destination]) < width:
-        return route
-    while waiting:
-        cost, node = heapq.heappop(waiting)
-        if node == destination:
-            while node >= 0:
-                route.append(node)
-                node = previous[node]
-            break
-        if cost > distance[node]:
-            continue
-        for arc in range(first_arc[node], first_arc[node + 1]):
-            ahead = arcs[arc, 0]
-            relays = ahead != destination
-            if free[arcs[arc, 2]] < width or (relays and free[first_node + ahead] < 2 * width):
-                continue
-            through = cost + link_cost[arcs[arc, 1]] + relays * node_cost[ahead]
-            if through < distance[ahead]:
-                distance[ahead], previous[ahead] = through, node
-                heapq.heappush(waiting, (through, ahead))
-    return route
