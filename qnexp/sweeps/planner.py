@@ -96,6 +96,7 @@ class Planner:
         config = self.compose(overrides, number)
         order = replace(self._composer.order(config), given=self._given)
         usage, settings = self._usage(order), config.hydra
+        settings.runtime.choices.update({k: each for k, each in usage.options.items() if each})
         with as_if_running(config):
             sweep, subdir = order.cwd / settings.sweep.dir, str(settings.sweep.subdir)
         if (kept := [text for text in order.overrides if not usage.drops(text)]) != order.overrides:

@@ -2,60 +2,58 @@
 
 import re
 
-import hydra
 import pytest
-from omegaconf import OmegaConf
+import yaml
 
 import qnexp
-from qnexp.identity import flatten
 from qnexp.runs.building import constructor
+from qnexp.sweeps import CONFIG_DIR
+from qnexp.sweeps.batches import runner
 from qnexp.sweeps.composing import Composer
-from qnexp.sweeps.config import CONFIG_DIR, default_options
+from qnexp.sweeps.order import GROUPS
+from tests.commands import command
 
-OPTIONS = [
-    (group, file.stem)
-    for group in ("topology", "physics", "arrivals", "dynamics", "scheduler", "ppo")
-    for file in sorted((CONFIG_DIR / group).glob("*.yaml"))
-]
-PRESETS = {"ws10", "ws30", "rgg20", "better_hardware", "trapped_ion"}
+OPTIONS = [file for group in GROUPS for file in sorted((CONFIG_DIR / group).glob("*.yaml"))]
+NAMED_NETWORKS = {"ws10", "ws20", "ws30", "rgg20"}
 
 
-def values_of(group, option, *overrides):
-    with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        config = hydra.compose("config", [f"{group}={option}", *overrides])
-    return OmegaConf.to_container(config[group], resolve=True)
+def built(*overrides):
+    with runner(overrides, CONFIG_DIR / "never made") as runs:
+        return runs.build(runs.combinations()[0])
 
 
-@pytest.mark.parametrize(("group", "option"), OPTIONS)
-def test_an_option_lists_every_key_of_its_class_with_the_same_default(group, option):
-    values = values_of(group, option)
-    fields = dict(constructor(group, values).model_fields)
-    if option == "trace":
-        del fields["rows"], fields["path"]  # Python can hand over a frame in place of the file.
-    if group == "topology":
-        values["hardware"] = values["hardware"] or None  # Empty, so that keys can be added.
-    assert set(fields) <= set(values)
-    if option not in PRESETS and (group != "ppo" or option == "quick"):
-        optional = {key for key, field in fields.items() if not field.is_required()}
-        defaults = flatten({key: fields[key].default for key in optional - {"ppo", "duplex"}})
-        assert defaults == {key: values.get(key) for key in defaults}
+def test_no_option_repeats_a_default_of_its_class():
+    """A listed value would stand in the way of the defaults that depend on the scenario."""
+    repeated = []
+    for file in OPTIONS:
+        values = yaml.safe_load(file.read_bytes())
+        if "_target_" in values and file.stem not in NAMED_NETWORKS:
+            fields = constructor("", values).model_fields
+            keys = values.keys() & fields.keys()
+            repeated += [f"{file.stem}: {k}" for k in keys if values[k] == fields[k].default]
+    assert repeated == []
 
 
-@pytest.mark.parametrize("name", ["ws10", "ws20", "ws30", "rgg20"])
+@pytest.mark.parametrize("name", sorted(NAMED_NETWORKS))
 def test_paper_network_equals_the_option(name):
-    values = values_of("topology", name)
-    kind = constructor("topology", values)
-    built = kind(**{key: values[key] for key in kind.model_fields}).build()
-    assert (built.digest(), built.load) == (
-        (named := qnexp.paper_network(name)).digest(),
-        named.load,
-    )
+    network, named = built(f"topology={name}").scenario.network, qnexp.paper_network(name)
+    assert (network.digest(), network.load) == (named.digest(), named.load)
 
 
 def test_the_paper_experiment_changes_only_duplex_and_the_milps_filter():
-    assert values_of("topology", "grid", "experiment=paper")["duplex"] is True
-    assert values_of("scheduler", "milp", "experiment=paper")["similarity"] == 0.2
-    assert "similarity" not in values_of("scheduler", "max_success", "experiment=paper")
+    plain, paper = (built("scheduler=milp", *more).settings for more in ([], ["experiment=paper"]))
+    changed = {key: paper[key] for key in paper if paper[key] != plain[key]}
+    assert changed == {"topology.duplex": True, "scheduler.similarity": 0.2}
+
+
+def test_cfg_shows_every_key_also_where_a_required_one_is_missing(tmp_path):
+    config = yaml.safe_load(command("arrivals=flows", "--cfg", "job", cwd=tmp_path).stdout)
+    assert config["physics"].keys() == {"_target_", *qnexp.RepeaterPhysics.model_fields}
+    assert (config["scheduler"]["utility"], config["slots"]) == ("key", 1000)
+    shown = command("topology=file", "--cfg", "job", "-p", "topology", cwd=tmp_path).stdout
+    assert "path: ???" in shown
+    assert "channels: 1" in shown
+    assert not list(tmp_path.iterdir())
 
 
 def with_option(tmp_path, monkeypatch, content):
@@ -92,7 +90,12 @@ def test_an_option_that_cannot_be_read_is_named(tmp_path, monkeypatch, content):
 
 def test_the_help_says_what_each_option_is():
     text = (CONFIG_DIR / "hydra/help/qnexp.yaml").read_text("utf-8")
-    for group in default_options().keys() - {"experiment"}:
+    for group in GROUPS:
         rows = re.search(rf"\n  {group}: .*((?:\n    .*)+)", text)[1]
         described = {name for row in re.findall(r"\n    (.*?)  ", rows) for name in row.split(", ")}
         assert {file.stem for file in (CONFIG_DIR / group).glob("*.yaml")} <= described
+
+
+def test_the_quick_help_is_hydras_own(tmp_path):
+    quick, full = (command("--help", *more, cwd=tmp_path).stdout for more in ([], ["seed=0"]))
+    assert quick.split() == full.split()

@@ -15,8 +15,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp import caches
-from qnexp.cli import terminal
+from qnexp import caches, errors, shell
 from qnexp.shell import override
 from qnexp.sweeps.composing import Composer
 from qnexp.sweeps.overrides import parse, quote_file_names, swept
@@ -42,14 +41,14 @@ def test_a_full_disk_is_named_and_leaves_an_unfinished_run(tmp_path, monkeypatch
 
 def test_a_full_disk_is_found_behind_another_error(tmp_path, monkeypatch):
     tidying = AttributeError("no attribute 'pos'")  # As from a half-written PDF.
-    assert terminal.plain_reason(tidying) is None
+    assert errors.plain_reason(tidying) is None
     tidying.__context__ = OSError(28, "")
-    assert "disk is full" in terminal.plain_reason(tidying)
+    assert "disk is full" in errors.plain_reason(tidying)
 
     damaged = pl.exceptions.ComputeError("Invalid thrift: transport error")
-    assert terminal.plain_reason(damaged, tmp_path) is None
-    monkeypatch.setattr(terminal, "_has_room", lambda directory: False)
-    assert f"at {tmp_path}" in terminal.plain_reason(damaged, tmp_path)
+    assert errors.plain_reason(damaged, tmp_path) is None
+    monkeypatch.setattr(errors, "_has_room", lambda directory: False)
+    assert f"at {tmp_path}" in errors.plain_reason(damaged, tmp_path)
 
 
 def test_caches_go_to_a_private_folder_only_without_a_home(tmp_path, monkeypatch):
@@ -92,16 +91,16 @@ def test_the_advised_command_resumes_a_sweep_when_pasted(tmp_path):
         ["s/scheduler=ppo,ppo.seed=1/policy.ckpt", "s/scheduler=ppo,ppo.seed=2/policy.ckpt"],
     ],
 )
-def test_a_typed_path_reaches_its_job_as_it_was(names):
-    jobs = swept(quote_file_names(f"topology.path={','.join(names)}"), Composer())
-    assert [parse(job).value() for job in jobs] == names
+def test_a_typed_path_reaches_its_run_as_it_was(names):
+    runs = swept(quote_file_names(f"topology.path={','.join(names)}"), Composer())
+    assert [parse(run).value() for run in runs] == names
 
 
 def test_a_stream_without_a_sign_gets_its_plain_spelling(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
     monkeypatch.setattr(sys, "stderr", stream)
-    terminal.spell_out_signs()
+    shell.spell_out_signs()
     print("−6 ± 1 µs ≥ Ł", flush=True)
     assert stream.buffer.getvalue().decode("cp1252") == "-6 ± 1 µs >= \\u0141\n"
 

@@ -28,7 +28,9 @@ def test_prints_a_table_with_units_and_the_directory(main_job):
     done, directory = main_job
     assert "µs" in done.stdout
     assert done.stdout.strip().endswith(directory.name)
-    assert done.stderr == ""
+    chosen, offline = done.stderr.splitlines()
+    assert chosen == "Chosen for this scenario: physics=paper"
+    assert "kept offline" in offline
 
 
 def test_writes_the_run_directory(main_job):
@@ -136,7 +138,7 @@ def test_a_file_name_needs_no_quoting_and_is_relative_to_the_shell(tmp_path):
         ("topology.neighbors=30", "topology.neighbors=30"),
         ("topology=file", "topology.path"),
         ("wandb.mode=on", "'auto', 'online', 'offline' or 'disabled'"),
-        ("scheduler.link_price=-1", "scheduler.link_price=-1"),
+        ("scheduler=max_success scheduler.link_price=-1", "scheduler.link_price=-1"),
         ("seed=1,2", "--multirun"),
         ("milp", "key=value"),
     ],

@@ -26,7 +26,7 @@ def project(tmp_path):
 
 def test_a_users_scheduler_runs_in_workers_and_runs_again_when_edited(project):
     sweep = "--config-dir", "mine", "-m", "scheduler=oldest", "experiment=paper", "slots=9"
-    sweep += ("hydra.sweep.dir=sweep", "scheduler.link_price=0.1")
+    sweep += ("hydra.sweep.dir=sweep",)
     command(*sweep, "hydra/launcher=joblib", cwd=project)
     (job,) = project.glob("sweep/scheduler=*")
     run = qnexp.load_run(job)

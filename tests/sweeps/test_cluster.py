@@ -5,7 +5,7 @@ import os
 import pytest
 
 import qnexp
-from qnexp.cli import slurm
+from qnexp.sweeps import slurm
 
 SWEEP = "hydra/launcher=slurm", "seed=range(5)", "hydra.launcher.array_parallelism=2"
 
@@ -29,7 +29,7 @@ def cluster(tmp_path, monkeypatch):
 
 
 def test_a_sweep_is_split_into_arrays_in_turn_and_lost_jobs_are_named(cluster, tmp_path):
-    with pytest.raises(qnexp.InputError, match=r"(?s)5 of 5 jobs failed.*seed=0.*OUT_OF_MEMORY"):
+    with pytest.raises(qnexp.InputError, match=r"(?s)5 of 5 runs failed.*seed=0.*OUT_OF_MEMORY"):
         qnexp.sweep(*SWEEP, progress=False)
     options = [line.partition("--")[2] for line in (tmp_path / "scripts").read_text().splitlines()]
     assert [each for each in options if each.startswith(("array", "dependency"))] == [
@@ -46,7 +46,7 @@ def test_a_refusal_gives_slurms_reason(cluster):
 def test_what_slurm_will_not_take_yet_is_submitted_later(cluster, tmp_path):
     count = "echo >> calls; n=$(wc -l < calls)"
     cluster("sbatch", f"{count}; [ $n -ne 2 ] && echo Submitted batch job $n")
-    with pytest.raises(qnexp.InputError, match="5 of 5 jobs failed"):
+    with pytest.raises(qnexp.InputError, match="5 of 5 runs failed"):
         qnexp.sweep(*SWEEP, progress=False)
     assert len((tmp_path / "calls").read_text()) == 4
 

@@ -16,7 +16,7 @@ SEARCH = [
 
 def test_optuna_finds_the_best_of_the_runs_it_made(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    results = qnexp.sweep(*SEARCH, "metric=succeeded", "hydra.sweeper.direction=maximize")
+    results = qnexp.sweep(*SEARCH, "metric=succeeded")
     tried = {run.settings["scheduler.link_price"]: run.summary["succeeded"] for run in results}
     assert len(tried) == 5
     assert len(set(tried.values())) > 1
@@ -51,3 +51,31 @@ def test_a_study_of_two_metrics_goes_on_in_its_database(tmp_path, monkeypatch):
         (run,) = qnexp.sweep(*SEARCH, *both, *kept, "hydra.sweeper.n_trials=1")
     _, trial = optuna.load_study("a", storage).trials
     assert trial.values == [run.summary["succeeded"], run.summary["mean_delay_us"]]
+
+
+@pytest.mark.parametrize(
+    ("typed", "best"), [([], max), (["hydra.sweeper.direction=minimize"], min)]
+)
+def test_a_trial_is_the_mean_over_the_seeds(tmp_path, monkeypatch, typed, best):
+    monkeypatch.chdir(tmp_path)
+    search = "hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "metric=success_ratio", *typed
+    line = "topology.channels=1,2 seed=0,1 topology.seed=0,1 arrivals.rate=40 slots=5 figures=false"
+    results = qnexp.sweep(*search, *line.split(), "hydra.sweep.dir=s")
+    ratios = {1: [], 2: []}
+    for run in results:
+        ratios[run.settings["topology.channels"]].append(run.summary["success_ratio"])
+    assert list(map(len, ratios.values())) == [4, 4]
+    found = yaml.safe_load((tmp_path / "s/optimization_results.yaml").read_text())
+    assert list(found["best_params"]) == ["topology.channels"]
+    assert found["best_value"] == pytest.approx(best(sum(each) / 4 for each in ratios.values()))
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [("metric=arrived", "a direction for each"), ("metric=succeeded scheduler=edf", "link_price")],
+)
+def test_a_search_that_makes_no_sense_is_refused_first(tmp_path, monkeypatch, more, message):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(qnexp.InputError, match=message):
+        qnexp.sweep(*SEARCH, *more.split())
+    assert not list(tmp_path.iterdir())

@@ -1,11 +1,9 @@
-"""Every job that a sweep asks for exists, and has a directory of its own."""
-
-import logging
+"""Every run that a sweep asks for exists, and has a directory of its own."""
 
 import pytest
 
 import qnexp
-from qnexp.cli import naming
+from qnexp.sweeps import naming
 from tests.commands import command
 
 
@@ -36,7 +34,7 @@ def experiment(project, name, text):
     (project / f"mine/experiment/{name}.yaml").write_text(f"# @package _global_\n{text}")
 
 
-def test_paired_values_are_the_jobs_that_one_would_type(project):
+def test_paired_values_are_the_runs_that_one_would_type(project):
     sweep("seed=0")
     default = stored(project)
     paired = sweep("topology={nodes:8,neighbors:4},{nodes:12,neighbors:6}")
@@ -86,13 +84,6 @@ def test_a_range_has_the_values_that_one_would_type(steps, rates):
     assert [run.settings["arrivals.rate"] for run in found] == rates
 
 
-def test_a_stored_step_with_a_rounding_error_is_named(caplog):
-    sweep("arrivals.rate=0.6000000000000001")
-    with caplog.at_level(logging.INFO, "qnexp"):
-        sweep("arrivals.rate=range(0.2,0.7,0.2)")
-    assert "0.6000000000000001,slots=2 has a step" in caplog.text
-
-
 def test_swept_experiments_bring_their_own_sweeps(project):
     experiment(project, "x", "hydra: {sweeper: {params: {arrivals.rate: '1,2'}}}")
     experiment(project, "y", "hydra: {sweeper: {params: {topology.channels: '2,3,4'}}}")
@@ -107,17 +98,17 @@ def test_swept_experiments_bring_their_own_sweeps(project):
         ("topology=file topology.path=glob(none/*.csv)", "matches no file"),
         ("topology=topohub topology.name=glob(none/*)", "matches no TopoHub network"),
         ("scheduler=glob(none*)", "matches no option"),
-        ("seed=range(3,3)", "no jobs"),
+        ("seed=range(3,3)", "no runs"),
         ("seed=range(0,3,0)", "a step that is not 0"),
-        ("seed=range(10000) slots=range(1,10001)", "100,000,000 jobs"),
+        ("seed=range(10000) slots=range(1,10001)", "100,000,000 runs"),
         ("together=1,2", "write keys and values"),
         ("topology={nodes:8},{nods:9}", "did you mean nodes"),
-        ("scheduler=edf,milp hydra.sweep.subdir=${seed}", "two jobs would share"),
-        ("seed=0,1 hydra.sweep.subdir=${hydra:runtime.choices.scheduler}", "two jobs would share"),
+        ("scheduler=edf,milp hydra.sweep.subdir=${seed}", "two runs would share"),
+        ("seed=0,1 hydra.sweep.subdir=${hydra:runtime.choices.scheduler}", "two runs would share"),
         ("seed=0,1 hydra.sweep.subdir=${seed}/.. hydra.sweeper.max_batch_size=1", "would share"),
     ],
 )
-def test_a_sweep_that_would_lose_jobs_is_refused_before_any_runs(project, line, message):
+def test_a_sweep_that_would_lose_runs_is_refused_before_any_runs(project, line, message):
     with pytest.raises(qnexp.InputError, match=message):
         sweep(line)
     assert not (project / "sweep").exists()
@@ -132,41 +123,32 @@ def test_a_sweep_that_would_lose_jobs_is_refused_before_any_runs(project, line, 
         ("${seed}", "seed=1", "seed=0,1 experiment=paper", "experiment=null"),
     ],
 )
-def test_a_finished_run_is_not_replaced_by_another_job(project, subdir, first, then, key):
+def test_a_finished_run_is_not_replaced_by_another_run(project, subdir, first, then, key):
     sweep(first, f"hydra.sweep.subdir={subdir}")
     before = stored(project)
-    with pytest.raises(qnexp.InputError, match=f"another job, with {key}"):
+    with pytest.raises(qnexp.InputError, match=f"another finished run, with {key}"):
         sweep(then, f"hydra.sweep.subdir={subdir}")
     assert stored(project) == before
 
 
-def test_the_same_job_is_redone_under_any_name_when_its_option_is_edited(project):
+def test_the_same_run_is_redone_under_any_name_when_its_option_is_edited(project):
     line = "experiment=x hydra.sweep.subdir=${hydra.job.num}"
     experiment(project, "x", "arrivals: {rate: 1}")
     sweep(line)
     experiment(project, "x", "arrivals: {rate: 2}")
-    found = sweep(line, "seed=0,1", "retries=none", "queue_limit=10000")
+    found = sweep(line, "seed=0,1", "queue_limit=10000")
     assert settings(found, "seed", "arrivals.rate") == [(0, 2), (1, 2)]
-
-
-def test_paired_values_that_an_earlier_release_stored_as_the_default_job_are_kept(project):
-    sweep("topology.nodes=12")
-    (job,) = project.glob("sweep/*/")
-    (job / ".hydra/overrides.yaml").write_text("- slots=2\n- topology={nodes:12}\n")
-    job.rename(job.with_name(job.name.removesuffix(",topology.nodes=12")))
-    with pytest.raises(qnexp.InputError, match=r"another job, with topology\.nodes=12"):
-        sweep("seed=0")
 
 
 def test_names_that_differ_only_in_case_get_directories_that_differ_in_more(project, monkeypatch):
     classes = "requests=mixed +requests.classes.a.nodes=null wandb.mode=disabled"
     for order in ("a", "A", "a"):
         sweep(classes.replace(".a.", f".{order}."))
-    assert len({job.name.casefold() for job in project.glob("sweep/*/")}) == 2
+    assert len({run.name.casefold() for run in project.glob("sweep/*/")}) == 2
     assert len(list(project.glob("sweep/*/"))) == 2
     monkeypatch.setattr(naming, "_IGNORES_CASE", True)
     subdir = "hydra.sweep.subdir=${wandb.project}"
-    with pytest.raises(qnexp.InputError, match="two jobs would share"):
+    with pytest.raises(qnexp.InputError, match="two runs would share"):
         sweep("together={seed:0,wandb.project:b},{seed:1,wandb.project:B}", subdir)
 
 
@@ -183,18 +165,21 @@ def test_what_has_no_effect_is_named(project, arguments, warning):
 
 
 def test_a_loading_note_is_printed_once_and_stored_with_every_run(project):
-    (project / "net.csv").write_bytes("source,target,length_km\né,b,3\n".encode("cp1252"))
+    (project / "net.csv").write_text("source,target,length_km,colour\na,b,3,red\n")
     line = "-m topology=file topology.path=net.csv seed=0,1,2 slots=2 figures=false"
     done = command(*line.split(), "hydra.sweep.dir=s", cwd=project)
-    assert done.stderr.count("Windows-1252") == 1
-    assert ["Windows-1252" in each.read_text() for each in project.glob("s/*/run.json")] == [
-        True
-    ] * 3
-    assert not (project / "s/.said").exists()
+    assert (done.stderr.count("colour"), done.stderr.count("physics=repeater")) == (1, 1)
+    assert ["colour" in each.read_text() for each in project.glob("s/*/run.json")] == [True] * 3
 
 
-def test_a_jobs_line_has_what_its_name_lacks_and_the_swept_key_first(project):
-    line = "-m arrivals=flows arrivals.sites=[0,1,2] physics.attempts=1,10 slots=2 figures=false"
-    said = command(*line.split(), "hydra.sweep.subdir=${physics.attempts}", cwd=project).stdout
-    assert "/10 (" in said
-    assert said.index("physics.attempts=1 ") < said.index(" arrivals.sites=[0,1,2] ")
+def test_a_sweep_prints_only_what_varies_and_each_warning_once(project):
+    line = "-m scheduler=edf,dynamic_fifo seed=0,1 topology=ws10 arrivals.rate=60 slots=60"
+    done = command(*line.split(), "figures=false", "hydra.sweep.dir=s", cwd=project)
+    assert [each.partition(": ")[0] for each in done.stdout.splitlines()] == [
+        *(f"scheduler={name} seed={seed}" for name in ("edf", "dynamic_fifo") for seed in (0, 1)),
+        "Sweep directory",
+    ]
+    stored = [qnexp.load_run(each.parent) for each in project.glob("s/*/run.json")]
+    assert len({run.summary["warnings"][0] for run in stored}) > 1
+    assert done.stderr.count("warning:") == len(stored[0].summary["warnings"])
+    assert "mean delay" not in done.stdout

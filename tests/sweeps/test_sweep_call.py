@@ -1,6 +1,6 @@
 """`qnexp.sweep`, and through it the rules that all sweeps follow."""
 
-import hashlib
+import linecache
 import sys
 
 import hydra
@@ -8,6 +8,7 @@ import pytest
 
 import qnexp
 from qnexp.sweeps.naming import directory_name
+from qnexp.sweeps.running import Sweep
 
 MINE = """
 class Oldest:
@@ -43,8 +44,10 @@ def settings(results, *keys):
 
 
 def notebook_class(text=MINE):
-    namespace = {"__name__": "__main__"}
-    exec(text, namespace)
+    """Its source is where IPython keeps a cell's."""
+    namespace, cell = {"__name__": "__main__"}, f"<cell {hash(text)}>"
+    linecache.cache[cell] = len(text), None, text.splitlines(keepends=True), cell
+    exec(compile(text, cell, "exec"), namespace)
     return namespace["Oldest"]
 
 
@@ -52,7 +55,7 @@ def test_gives_what_simulate_gives_in_order_and_leaves_hydra_to_the_caller(proje
     with hydra.initialize_config_dir(str(project / "mine"), version_base="1.3"):
         results = qnexp.sweep("seed=2,1", "slots=8", "figures=false")
         assert hydra.compose("scheduler/oldest").scheduler.most == 1
-    assert "2/2" in capsys.readouterr().err
+    assert "/2" in capsys.readouterr().err
     for seed, result in zip((2, 1), results, strict=True):
         network, scheduler = qnexp.paper_network("ws20"), qnexp.DynamicEfficient()
         direct = qnexp.simulate(network, scheduler, slots=8, seed=seed)
@@ -95,7 +98,16 @@ def test_gives_what_simulate_gives_in_order_and_leaves_hydra_to_the_caller(proje
             "arrivals arrivals.share",
             [("poisson", None), ("hotspot", 0.5), ("hotspot", 0.6)],
         ),
-        ("scheduler.link_price=0.1,0.2", "scheduler.link_price", [(None,)]),
+        (
+            "physics=repeater physics.purification_rounds=0,1 physics.purification_error=0.1,0.2",
+            "physics.purification_rounds",
+            [(0,), (1,), (1,)],
+        ),
+        (
+            "arrivals=poisson,flows physics.t2_ms=5,6",
+            "physics physics.t2_ms",
+            [("paper", None), ("repeater", 5), ("repeater", 6)],
+        ),
     ],
 )
 def test_a_key_reaches_the_options_that_take_it_and_the_others_run_once(project, line, keys, runs):
@@ -112,11 +124,14 @@ def test_a_key_reaches_the_options_that_take_it_and_the_others_run_once(project,
         ),
         ("scheduler=static_fifo,milp scheduler.most=2", "scheduler.most: unknown key"),
         ("scheduler=milp,oldest scheduler.mots=2", "did you mean most"),
-        ("scheduler.candidats=2", "did you mean candidates"),
+        ("scheduler=edf,milp scheduler.candidats=2", "did you mean candidates"),
+        ("scheduler.link_price=0.1,0.2", "add scheduler=max_success"),
+        ("ppo.seed=0,1", "ppo.seed: has no effect"),
+        ("physics=repeater physics.purification_error=0.1,0.2", "has no effect"),
+        ("requests=mixed requests.classes.key.pairs=2", "to add it, write"),
         ("seed=0,1 physics.purification_rounds=1", "physics.purification_rounds: unknown key"),
-        ("retries=0,1", "Write retries=none or retries.max=0"),
         ("retries=3", "choose from none, one, two, or set retries.max=3"),
-        ("arrivals=6", "set arrivals.KEY=6, where KEY is one of rate"),
+        ("arrivals=6", "set arrivals.KEY=6"),
         ("scheduler=true", "scheduler is a group; choose from"),
         ("experiment=1", "choose from deadlines, key_flows, paper"),
         ("seed=interval(0,1)", "hydra/sweeper=optuna"),
@@ -131,7 +146,6 @@ def test_a_mistake_is_refused_before_any_job_runs(project, line, message):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("max_wait_slots=None", "write max_wait_slots=null"),
         ("topology.memories=none", "write topology.memories=null"),
         ("physics.slot_us=${nope}", "nope"),
         ("figures=some", "figures=some: must be a valid boolean"),
@@ -145,7 +159,7 @@ def test_a_bad_value_is_named(line, message):
 
 
 def test_a_failed_job_costs_no_other_in_any_batch(project):
-    with pytest.raises(qnexp.InputError, match=r"(?s)1 of 2 jobs failed.*Traceback.*by_age.py"):
+    with pytest.raises(qnexp.InputError, match=r"(?s)1 of 2 runs failed.*Traceback.*by_age.py"):
         sweep("scheduler=oldest scheduler.most=a,1 hydra.sweeper.max_batch_size=1")
     assert len(list(project.glob("sweep/*/summary.json"))) == 1
 
@@ -218,15 +232,29 @@ def test_hydras_own_names_for_jobs_still_work(project):
     assert (project / "sweep/1-figures=False,seed=4,slots=8/summary.json").exists()
 
 
-def test_long_names_are_cut_and_those_of_the_first_release_are_found(tmp_path):
-    for length in (130, 200):
-        name = "seed=0," + "k" * (length - 7)
-        new = directory_name(name, tmp_path)
-        assert len(new) == 100
-        assert new != directory_name(name[:-1] + "x", tmp_path)
-        hashed = f"{name[:150]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-        (tmp_path / (released := name if length <= 150 else hashed)).mkdir()
-        assert directory_name(name, tmp_path) == released
+def test_long_names_are_cut_and_stay_apart():
+    name = "seed=0," + "k" * 130
+    assert len(directory_name(name)) == 100
+    assert directory_name(name) != directory_name(name + "x")
+
+
+def test_a_null_may_be_spelled_as_a_wandb_agent_does():
+    found = sweep("physics=repeater physics.cutoff_us=None,500 experiment=None")
+    assert settings(found, "physics.cutoff_us") == [(None,), (500,)]
+
+
+def test_a_launcher_that_qnexp_does_not_know_runs_the_same_plan(project, monkeypatch):
+    made = Sweep.__init__
+
+    def with_a_plugin(self, *arguments):
+        made(self, *arguments)
+        self._launcher = "Unknown"
+
+    line = "scheduler=oldest,edf scheduler.most=2,3"
+    usual = sweep(line, "hydra.sweep.dir=usual")
+    monkeypatch.setattr(Sweep, "__init__", with_a_plugin)
+    assert [run.paths.rows() for run in sweep(line)] == [run.paths.rows() for run in usual]
+    assert len(list(project.glob("sweep/*/"))) == 3
 
 
 @pytest.mark.parametrize("damage", ["inside a table", "no record"])

@@ -75,10 +75,10 @@ def test_a_killed_sweep_resumes_to_the_same_tables(tmp_path, unbroken):
     assert tables(tmp_path) == tables(unbroken)
 
 
-def test_a_sweep_extends_ignores_unused_keys_and_redoes_a_damaged_job(tmp_path, unbroken):
+def test_a_sweep_extends_and_redoes_a_damaged_job(tmp_path, unbroken):
     shutil.copytree(unbroken / "sweep", tmp_path / "sweep")
     (jobs(tmp_path)[0] / "paths.parquet").write_text("")
-    more = "retries=none,one", "scheduler.link_price=0.02", "ppo.seed=3", "topology.seed=0"
+    more = "physics=paper,one_shot", "physics.link_success=0.9", "topology.seed=0"
     done = command(*SMALL[:1], *reversed(SMALL[1:]), *more, cwd=tmp_path)
     assert done.stdout.count("finished earlier") == 3
     assert len(jobs(tmp_path)) == 8
@@ -97,7 +97,12 @@ def test_a_failed_job_costs_no_other_and_a_changed_input_file_is_redone(tmp_path
     assert "Traceback" not in done.stderr
 
     (tmp_path / "nets/changed.csv").write_text("source,target,length_km\na,b,7\n")
-    assert command(*sweep, cwd=tmp_path, check=False).stdout.count("finished earlier") == 1
+    done = command(*sweep, cwd=tmp_path, check=False)
+    assert done.stdout.count("finished earlier") == 1
+    assert "superseded and done again: it differs in topology.path" in done.stderr
+    (old,) = tmp_path.glob("sweep/superseded/*")
+    assert qnexp.load_run(old).network.length_km[0] == 5
+    assert next(old.glob("inputs/**/changed.csv")).read_text().endswith("a,b,5\n")
     assert [qnexp.load_run(job).network.length_km[0] for job in jobs(tmp_path)] == [7, 5]
 
 
