@@ -71,7 +71,6 @@ class Settings(pydantic.BaseModel):
 
     code_keys: ClassVar[tuple[str, ...]] = ()
     """The keys that name code, or a file whose loading runs code. `rerun` asks first."""
-    _code_keys: ClassVar[tuple[str, ...]] = ()
     same_quantity: ClassVar[tuple[tuple[str, ...], ...]] = ()
     """Groups of keys that state one quantity. Typing one drops a preset's value of the others."""
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from qnexp.errors import InputError
 from qnexp.network.dynamics import Drift
 from qnexp.network.network import Load, Network
-from qnexp.network.topology import as_network
+from qnexp.network.sources import as_network
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.schedulers.dynamic import DynamicEfficient
@@ -103,7 +103,7 @@ def _unset(part: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
 def _defaults_of_parts(scenario: Scenario, scheduler: Any) -> dict[str, dict[str, Any]]:
     network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
     defaults = {"physics": dict(scenario.pairs.physics_defaults(physics, network))}
-    if arrivals.wants_key and isinstance(physics, RepeaterPhysics) and hasattr(physics, "ends"):
+    if arrivals.wants_key and isinstance(physics, RepeaterPhysics):
         idle = physics.idle_keys_on(network, scenario.pairs.name)
         defaults["physics"] |= {k: v for k, v in _PHYSICS_FOR_KEY.items() if k not in idle}
     if arrivals.wants_key and isinstance(scheduler, MaxUtility):

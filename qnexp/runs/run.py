@@ -17,7 +17,8 @@ from qnexp.messages import captured, note, quoted, warn
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
-from qnexp.network.topology import Topology, as_network
+from qnexp.network.sources import as_network
+from qnexp.network.topology import Topology
 from qnexp.physics.backend import Backend
 from qnexp.runs.defaults import chosen_line, refuse, resolve, scenario_of
 from qnexp.runs.record import describe_run, provenance_of

@@ -207,7 +207,7 @@ def _matches(text: str, pattern: Glob, loader: ConfigLoader) -> list[str]:
     if options := loader.get_group_options(key):
         found, kind = pattern.filter(options), f"option; the options are {', '.join(options)}"
     elif key == "topology.name":
-        from qnexp.network.readers.formats import catalogue
+        from qnexp.formats.networks import catalogue
 
         found = pattern.filter(sorted(catalogue()))
         kind = "TopoHub network; their names look like sndlib/polska and topozoo/Surfnet"

@@ -13,12 +13,12 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-import qnexp
 from qnexp.errors import InputError
 from qnexp.identity.fingerprints import mark_sources
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of
-from qnexp.network.topology import Topology, as_network
+from qnexp.network.sources import as_network, from_networkx
+from qnexp.network.topology import Topology
 from qnexp.runs.building import TARGET, construct, parameters
 from qnexp.settings import Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
@@ -147,4 +147,4 @@ def remade(group: str, given: Any, keys: Mapping[str, Any]) -> Any:
     if isinstance(recipe, Settings):
         return construct(group, deepcopy(recipe).with_typed, keys)
     graph = given.to_networkx() if isinstance(given, Network) else given
-    return construct(group, partial(qnexp.from_networkx, graph), keys)
+    return construct(group, partial(from_networkx, graph), keys)
