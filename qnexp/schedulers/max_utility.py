@@ -51,8 +51,6 @@ class _State:
     """What the paths that were saved up for should have yielded, and what they did."""
     awaited: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     """What is hoped for from the path that is being saved up for."""
-    keyless: dict[Hashable, str] = field(default_factory=dict)
-    """The names of the flows that have had pairs on offer, but no key."""
     candidates: dict[str, Candidates] = field(default_factory=dict)
     """The latest of each stage of a slot."""
     turns: list[Turn] = field(default_factory=list)
@@ -135,7 +133,6 @@ class MaxUtility(Settings):
         taken = candidates.best(utility)
         for flow, got in zip(flows, candidates.delivered(taken).tolist(), strict=True):
             state.had[flow.account] += got
-        self._note_keyless(candidates)
         chosen = still_possible(slot, candidates.allocation(taken, utility))
         if unserved := [flow for flow in candidates.without_paths() if not flow.is_endless]:
             left.use_up(chain.from_iterable(chosen.values()))
@@ -154,12 +151,6 @@ class MaxUtility(Settings):
             said.append(
                 "scheduler.reroute=true changes nothing under pairs=stored, where paths are always "
                 "chosen after the links' attempts"
-            )
-        if keyless := [name for account, name in state.keyless.items() if not state.had[account]]:
-            others = f" or {len(keyless) - 3:,} more pairs of nodes" if len(keyless) > 3 else ""
-            said.append(
-                f"no path makes any key for {', '.join(keyless[:3])}{others}, so max_utility gave "
-                "them nothing; scheduler.utility=pairs would serve them"
             )
         return said
 
@@ -195,7 +186,6 @@ class MaxUtility(Settings):
             slots = range(index, max(min(end, state.slots), index + 1))
             utility = partial(self._utility, candidates)
             state.turns = shared_out(candidates, utility, self._had(flows), slots, running)
-            self._note_keyless(candidates)
         turn, requests = state.turns[0], {slot.flow(request): request for request in slot.queue}
         for account, got in turn.yields.items():
             state.had[account] += got
@@ -239,13 +229,6 @@ class MaxUtility(Settings):
         # Where nothing else decides, the oldest request goes first.
         value = [flow.value for flow in candidates.flows] * (1 - 1e-9 * np.arange(len(had)))
         return Utility(value, np.maximum(had / unit, 1), unit, min(float(self.alpha), _MOST_ALPHA))
-
-    def _note_keyless(self, candidates: Candidates) -> None:
-        keyless, slot = self._state.keyless, candidates.slot
-        for flow in candidates.without_paths() if self.utility == "key" else ():
-            path = slot.cheapest_path(flow.requests[0])
-            if flow.account not in keyless and path and flow.measure(path):
-                keyless[flow.account] = f"{path.chain.nodes[0]}–{path.chain.nodes[-1]}"
 
     def _without_savings(self, slot: Slot, flows: list[Flow], free: Integers) -> Integers:
         """The stock, less the pairs that are kept for paths whose other links have none yet.

@@ -59,7 +59,7 @@ def test_a_request_goes_around_a_link_that_is_too_noisy_for_it(scheduler, pairs)
     result = qnexp.simulate(
         network,
         scheduler,
-        physics=qnexp.RepeaterPhysics(swap_success=1),
+        physics=qnexp.RepeaterPhysics(swap_success=1, slot_us=1000),
         pairs=pairs,
         arrivals=Script(pairs=[[(0, 1)]]),
         requests=qnexp.MixedRequests({"clean": {"min_fidelity": 0.92, "pairs": 2}}),

@@ -26,23 +26,13 @@ pytestmark = pytest.mark.parametrize(
 CERTAIN = qnexp.OneShotPhysics(link_success=1, swap_success=1)
 
 
-class GreedyRepeaters(qnexp.PaperPhysics):
-    """As under purification, a path takes other amounts of memory than 1, 2, …, 2, 1."""
-
-    @property
-    def fixed_pairs_held(self):
-        return None
-
-    def memories_taken(self, chain, law):
-        return (3, *(4,) * (len(chain.length_km) - 1), 1)
-
-
-@pytest.mark.parametrize("memories", [[6, 99, 99], [99, 11, 99], [99, 99, 2]])
+@pytest.mark.parametrize("memories", [[6, 99, 99], [99, 17, 99], [99, 99, 8]])
 def test_each_node_counts_the_memories_that_a_path_takes_there(scheduler, memories):
     network = network_of([(0, 1), (1, 2)], km=1, channels=9, memories=memories)
+    physics = qnexp.RepeaterPhysics(purification_rounds=2, purify="always")  # It takes 3, 6 and 3.
     arrivals = Script(pairs=[[(0, 2)] * 5])
     result = qnexp.simulate(
-        network, scheduler, physics=GreedyRepeaters(), arrivals=arrivals, slots=1
+        network, scheduler, physics=physics, arrivals=arrivals, slots=1, cooldown_slots=0
     )
     assert result.paths.height == 2
 
@@ -55,6 +45,7 @@ def test_a_link_carries_as_many_paths_as_its_buffer_holds_pairs(scheduler):
         pairs=qnexp.StoredPairs(buffer=5),
         arrivals=Script(pairs=[[]] * 6 + [[(0, 2)] * 7]),
         slots=7,
+        cooldown_slots=0,
     )
     assert result.summary["succeeded"] == 5
 

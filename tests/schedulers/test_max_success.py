@@ -191,23 +191,22 @@ DECAYING = qnexp.RepeaterPhysics(slot_us=5000, depolarizing_rate_hz=30)
 
 
 def barely_or_well(cheap_routes):
-    """From 0 to 1: many short routes whose fresh pairs only just pass, and one long, clean one."""
+    """From 0 to 1: short routes whose fresh pairs only just pass, and one long, clean one."""
     links = [(end, relay) for relay in range(2, 3 + cheap_routes) for end in (0, 1)]
     network = network_of(links, km=[20, 20] + [15, 17] * cheap_routes)
-    return replace(network, fidelity=np.array([0.99, 0.99] + [0.9097, 0.9097] * cheap_routes))
+    return replace(network, fidelity=np.array([0.99, 0.99] + [0.9145, 0.9145] * cheap_routes))
 
 
 def success_ratio(network, scheduler, min_fidelity=None, **settings):
     requests = qnexp.MixedRequests({"all": {"min_fidelity": min_fidelity}})
-    settings = {"physics": DECAYING, "requests": requests} | settings
+    settings = {"physics": DECAYING, "requests": requests, "retries": 0} | settings
     return qnexp.simulate(network, scheduler, **settings).summary["success_ratio"]
 
 
-def test_it_finds_the_good_path_behind_many_that_barely_pass():
+@pytest.mark.parametrize("scheduler", [qnexp.MaxSuccess(link_price=0.2), qnexp.DynamicFifo()])
+def test_it_finds_the_good_path_behind_many_that_barely_pass(scheduler):
     network, arrivals = barely_or_well(3), Script(pairs=[[(0, 1)]] * 60)
-    slot = slot_of(network, [(0, 1)], DECAYING)
-    assert 0 < slot.cheapest_path(slot.queue[0]).success_probability < 0.3
-    scheduler = qnexp.MaxSuccess(candidates=2, link_price=0.2)
+    assert 0 < slot_of(network, [(0, 1)], DECAYING).path([0, 3, 1]).success_probability < 0.5
     assert success_ratio(network, scheduler, arrivals=arrivals, slots=60) > 0.9
 
 
@@ -231,6 +230,7 @@ def test_a_poor_path_is_taken_where_there_is_nothing_to_lose(settings):
         physics=DECAYING,
         arrivals=arrivals,
         slots=1,
+        cooldown_slots=0,
         **settings,
     )
     assert result.slots["served"].to_list() == [2]
@@ -288,17 +288,45 @@ def test_a_flows_path_weighs_its_value_times_its_pairs(value, served, tmp_path):
     assert Counter(paths["request"]) == dict.fromkeys(served, 3)
 
 
-def test_it_samples_few_of_the_paths_that_it_does_not_choose():
-    sampled = []
-
-    class Counting(qnexp.RepeaterPhysics):
-        def law(self, chain):
-            sampled.extend([chain] * (len(chain.length_km) > 1))
-            return super().law(chain)
-
-    network, arrivals = qnexp.Grid(rows=4, columns=4).build(), Script(pairs=[[(0, 15)]])
-    result = qnexp.simulate(
-        network, qnexp.MaxSuccess(), physics=Counting(), arrivals=arrivals, slots=1
+def test_it_works_out_the_figures_of_few_paths_that_it_does_not_choose():
+    slot = qnexp.make_slot(
+        qnexp.Grid(rows=4, columns=4), [(0, 15)], physics=qnexp.RepeaterPhysics()
     )
-    assert result.paths.height == 2
-    assert len([each for each in sampled if {each.nodes[0], each.nodes[-1]} == {"0", "15"}]) <= 4
+    (chosen,) = qnexp.MaxSuccess().schedule(slot).values()
+    asked = [p for p in slot.cheapest_paths(slot.queue[0], 16) if "rough_probability" in vars(p)]
+    assert len(chosen) == 2
+    assert 1 <= len(asked) <= 4
+
+
+def windowed(pairs, channels, window_us, **settings):
+    needs = qnexp.Needs(pairs=pairs, window_us=window_us)
+    slot = qnexp.make_slot(
+        network_of([(0, 1)], km=25, channels=channels), [(0, 1, needs)] * 3, **settings
+    )
+    return [len(paths) for paths in qnexp.MaxSuccess().schedule(slot).values()]
+
+
+def test_a_window_gets_enough_width_or_none():
+    # A lane makes half a pair in the window, so four pairs take eight lanes.
+    settings = {"physics": qnexp.OneShotPhysics(link_success=0.5)}
+    assert windowed(4, 12, 1, **settings) == [12]
+    assert windowed(4, 16, 1, **settings) == [8, 8]
+    # A circuit of 25 km makes a pair a millisecond.
+    assert windowed(4, 8, 1000, physics=qnexp.RepeaterPhysics()) == [4, 4]
+    assert windowed(4, 2, 1000, physics=qnexp.RepeaterPhysics()) == [2]
+
+
+def test_windows_fill_sooner_than_with_one_lane_each():
+    def succeeded(scheduler):
+        return qnexp.simulate(
+            network_of([(0, 1)], km=25, channels=6),
+            scheduler,
+            physics=qnexp.RepeaterPhysics(slot_us=1000),
+            requests=qnexp.MixedRequests(
+                {"w": {"pairs": 6, "window_us": 1000, "deadline_slots": 9}}
+            ),
+            arrivals=Script(pairs=[[(0, 1)]] * 100),
+            slots=100,
+        ).summary["succeeded"]
+
+    assert succeeded(qnexp.MaxSuccess()) > 40 > 4 * succeeded(qnexp.Edf())

@@ -77,8 +77,8 @@ def test_flows_that_change_share_each_slot(tmp_path):
     settings = {"physics": ONE_SHOT, "arrivals": qnexp.Flows(path=table), "slots": 3}
     fair = qnexp.simulate(line(2, channels=6), qnexp.MaxUtility(), **settings)
     assert paths_of(fair) == {(0, 1, 2): 3 * 2, (0, 1): 3 * 4, (1, 2): 3 * 4}
-    # Nothing is owed from slot to slot: with one channel, two flows are always better than one.
-    assert (0, 1, 2) not in paths_of(qnexp.simulate(line(2), qnexp.MaxUtility(), **settings))
+    # One channel cannot be shared, but a flow that is listed in each slot gets its turn.
+    assert paths_of(qnexp.simulate(line(2), qnexp.MaxUtility(), **settings))[0, 1, 2] == 1
 
 
 def test_a_rich_flow_keeps_its_own_links_however_large_alpha_is():
@@ -153,14 +153,13 @@ def test_it_trades_pairs_for_key_if_asked():
     assert key["key_bits_per_s"] > 2 * pairs["key_bits_per_s"]
 
 
-def test_a_flow_without_key_is_named_and_the_advice_serves_it():
+def test_a_flow_without_key_is_served_only_for_its_pairs():
     settings = {"arrivals": qnexp.Flows(between=[(0, 1)]), "slots": 3}
     physics = qnexp.RepeaterPhysics(source_fidelity=0.8, fidelity_threshold=0)
     key, pairs = (
         qnexp.simulate(line(1), qnexp.MaxUtility(utility=each), physics=physics, **settings).summary
         for each in ("key", "pairs")
     )
-    assert any("for 0–1" in each and "scheduler.utility=pairs" in each for each in key["warnings"])
     assert key["pairs_per_s"] == 0 < pairs["pairs_per_s"]
 
 
@@ -217,6 +216,7 @@ def test_the_oldest_request_goes_first_and_gets_no_more_than_it_wants(settings):
         arrivals=Script(pairs=[[(0, 1)] * 3]),
         requests=qnexp.MixedRequests({"few": {"pairs": 3}}),
         slots=1,
+        cooldown_slots=0,
         **settings,
     )
     assert Counter(result.paths["request"]) == {0: 3, 1: 2}
