@@ -14,9 +14,12 @@ from qnexp.network.dynamics import Drift, Static, with_fibre
 from qnexp.network.network import UNLIMITED, Floats, Network
 from qnexp.network.outages import Outages
 from qnexp.network.schedule import Schedule
+from qnexp.physics.chain import Yield
+from qnexp.physics.repeater import MAX_WIDTH
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation, arrivals_of
+from qnexp.simulation.queue import retries_of
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.classes import MixedRequests
 from qnexp.traffic.needs import Stated
@@ -32,6 +35,10 @@ _THIN = 21
 """The top of a 99% interval, in successes, for a sample that had fewer than ten."""
 _PRECISIONS = (0.15, 0.05, 0.015)
 """Of a stream's yield, as 2.5 standard errors. A path gets the next while it stays in use."""
+_NEARLY_CERTAIN = 0.8
+_STALE, _STALLED = 0.03, 0.25
+"""Restarts are tried if waiting adds this to a pair's two error rates, or if a lane gives less than
+this share of its slowest link's pairs."""
 
 Measure = Literal["successes", "pairs", "key_bits"]
 
@@ -139,6 +146,8 @@ class Relaxation:
         self.is_symmetric = physics.is_symmetric and not network.duplex
         self.is_sampled = physics.samples_chances and not self.bounds
         self.flows_change = flows_change
+        self._go_on = scenario.states_needs or retries_of(scenario) > 0
+        """Whether a request may keep its circuit after a slot without a pair."""
         lanes: Floats = network.channels.astype(np.float64)
         if self.bounds:
             self.notes += self.bounds.notes
@@ -170,23 +179,16 @@ class Relaxation:
 
     def gain(self, path: Path, demand: Demand, measure: Measure) -> float:
         """No less than one use gives in any slot; 0 if the network cannot carry the path."""
-        physics = self.router.for_min_fidelity(demand.min_fidelity).physics
         with suppress(InputError):  # A run may not use a path that its table lacks.
             if not self.router.finder.has_memory(path, self.network.memories):
                 return 0.0
             if self.bounds:
-                pairs = bits = self.bounds.path_yield(path)
-                if pairs and measure == "key_bits":
-                    bits *= physics.key_fraction(
-                        *physics.swapping(path.chain).state([0] * path.hops)[1:]
-                    )
+                in_key = measure == "key_bits"
+                pairs = bits = (self.bounds.path_key if in_key else self.bounds.path_yield)(path)
             elif self.streams(demand, measure):
                 pairs, bits = self._streamed(path, demand)
-            elif self.is_sampled:
-                draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
-                pairs = bits = physics.chance_at_most(path.chain, draws)
             else:
-                pairs = bits = path.success_probability
+                pairs = bits = self._first_pair(path, demand)
             if measure == "successes":
                 return min(pairs / demand.pairs, 1)
             return pairs if measure == "pairs" else bits
@@ -208,11 +210,12 @@ class Relaxation:
         key = path.nodes, demand.min_fidelity
         if not self.is_sampled:
             return False
-        if self.streams(demand, measure):
+        if key in self._streams:
             if finer := self._precisions.get(key, _PRECISIONS)[1:]:
                 self._precisions[key] = finer
-                self._streams.pop(key, None)
-            return bool(finer)
+                del self._streams[key]
+            if finer or self.streams(demand, measure):
+                return bool(finer)
         draws = self._draws.get(key, self._usual_draws)
         more = min(max(8 * draws, round(3 * _THIN / (gain * demand.pairs))), _MOST_FURTHER_DRAWS)
         if not self.is_thin(path, demand, gain) or not draws < more <= self._draws_left:
@@ -224,9 +227,10 @@ class Relaxation:
 
     def is_thin(self, path: Path, demand: Demand, gain: float) -> bool:
         """Whether its chance is only an upper limit, because hardly any draw succeeded."""
-        draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
-        sampled = self.is_sampled and path.hops > 1 and not self.streams(demand, "successes")
-        return sampled and gain * demand.pairs * draws < _THIN
+        key, chance = (path.nodes, demand.min_fidelity), gain * demand.pairs
+        is_streamed = key in self._streams and chance <= self._streams[key][0]
+        draws = self._draws.get(key, self._usual_draws)
+        return self.is_sampled and path.hops > 1 and not is_streamed and chance * draws < _THIN
 
     def known_routes(self) -> Iterator[list[int]]:
         """The nodes of each path that the physics is limited to, both ways."""
@@ -237,16 +241,58 @@ class Relaxation:
                 self.router.path_through(nodes)
                 yield from (nodes, nodes[::-1])
 
+    def _first_pair(self, path: Path, demand: Demand) -> float:
+        """The successes for each slot and lane that a request for one pair takes.
+
+        A circuit that is wide or goes on can beat a cold start, up to its long-run rate. But then
+        it takes two lanes, or two slots unless it succeeds in the first.
+        """
+        draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
+        cold = path.sampler.chance_at_most(draws) if self.is_sampled else path.success_probability
+        if not path.context.has_circuits:
+            return cold
+        is_wide = self._widest(path) > 1 and len(path.chain.length_km) > 1
+        most = 1 / (2 - cold) if self._go_on else 0.5 if is_wide else 0.0
+        if most <= cold or cold > _NEARLY_CERTAIN:
+            return max(cold, most)
+        return max(cold, min(most, self._streamed(path, demand)[0]))
+
     def _streamed(self, path: Path, demand: Demand) -> tuple[float, float]:
         """A rough estimate errs on the high side, so that no good path is passed over for it."""
         if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
-            precision, *finer = self._precisions.get(
-                key, _PRECISIONS[0 if self.is_sampled else -1 :]
-            )
-            pairs, bits, *_ = path.lane_bound(precision)
-            margin = 1 + precision * bool(finer)
-            self._streams[key] = margin * pairs, margin * bits
+            precisions = self._precisions.get(key, _PRECISIONS[0 if self.is_sampled else -1 :])
+            lanes = [path.lane_bound(precisions[0])]
+            if path.context.has_circuits:
+                lanes += self._restarted(path, lanes[0], precisions[0])
+            margin = 1 + precisions[0] if precisions[1:] else 1
+            pairs, bits = (margin * max(lane[each] for lane in lanes) for each in (0, 1))
+            self._streams[key] = pairs, bits
         return self._streams[key]
+
+    def _restarted(self, path: Path, steady: Yield, precision: float) -> Iterator[Yield]:
+        """A lane's yields if the scheduler empties the circuit every few slots.
+
+        That acts as a cutoff, so it can pay where pairs go stale while they wait for each other.
+        """
+        ideal, width = path.sampler.lane_bound(MAX_WIDTH), self._widest(path)
+        decay = steady.error_x + steady.error_z - ideal.error_x - ideal.error_z
+        slots = 2 / max(width * steady.pairs, 1e-6)
+        if slots < 1 or not (decay > _STALE or steady.pairs < _STALLED * ideal.pairs):
+            return
+        if precision == _PRECISIONS[0]:  # Sampling is slow, so it waits until the path is in use.
+            yield ideal
+            return
+        best = Yield()
+        for power in reversed(range(int(math.log2(slots)) + 1)):
+            restart_us = 2**power * self.physics.slot_us
+            lane = path.sampler.rate(width, _PRECISIONS[1], restart_us).times(1 / width)
+            if lane.pairs < 0.8 * best.pairs and lane.key_bits <= 0.8 * best.key_bits:
+                return
+            best = Yield(max(best.pairs, lane.pairs), max(best.key_bits, lane.key_bits))
+            yield lane
+
+    def _widest(self, path: Path) -> int:
+        return int(min(map(self.network.channels.item, path.links)))
 
     def _best_network(self, scenario: Scenario) -> Network:
         network, dynamics = scenario.network, scenario.dynamics

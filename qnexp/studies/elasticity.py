@@ -25,7 +25,6 @@ from qnexp.studies.trials import (
     cases,
     first_failure,
     gaps,
-    key_of,
     mean_of,
     run_groups,
     warnings_of,
@@ -140,7 +139,7 @@ def conduct(
         raise InputError(f"step {step!r}: must be a share above 0 and below 1, such as 0.1 for 10%")
     factors = (0.5, 2.0) if step is None else (1 - step, 1 + step)
     words = keys.split(",") if isinstance(keys, str) else keys or ()
-    wanted = list(dict.fromkeys(key_of(word.strip()) for word in words if word.strip()))
+    wanted = list(dict.fromkeys(word.strip(" +") for word in words if word.strip()))
     with study.open(overrides) as runner:
         metric, every = Metric(name), cases(runner, seeds)
         built = [runner.build(case.runs()[0]) for case in every]

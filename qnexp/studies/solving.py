@@ -245,7 +245,7 @@ def _prepared(
     runner: Runner, case: Case, spelled: str, ends: tuple[float, float], target: Target
 ) -> Solution:
     """Refuses a key or a range that cannot be searched, before anything runs."""
-    key, (low, high) = key_of(spelled), ends
+    key, (low, high) = spelled.lstrip("+"), ends
     if key in REPLICATE_KEYS:
         raise InputError(f"{key}: a seed has no order to search in; choose another key")
     for text in (text for text in case.overrides if key_of(text) == key):

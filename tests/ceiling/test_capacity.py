@@ -1,5 +1,6 @@
 import json
 import math
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import networkx as nx
@@ -11,7 +12,7 @@ from scipy.optimize import linprog
 import qnexp
 from qnexp.ceiling import linear_program, paths
 from qnexp.ceiling.capacity import ceiling_of
-from qnexp.physics.backend import top_of_interval
+from qnexp.physics.sampler import top_of_interval
 from qnexp.routing.router import Router
 from qnexp.runs.directory import save_run
 from tests.cases import PERFECT, Script, network_of, random_network, rngs
@@ -89,13 +90,13 @@ def test_the_shortcut_for_large_networks_finds_the_same_ceiling(monkeypatch, mem
     [
         ({"physics": qnexp.RepeaterPhysics()}, 1 - (1 - 0.4 * 10**-1.6) ** 124),
         (
-            {"physics": qnexp.RepeaterPhysics(), "pairs": qnexp.StoredPairs()},
+            {"physics": qnexp.RepeaterPhysics(slot_us=50_000), "pairs": qnexp.StoredPairs()},
             1 - (1 - 0.4 * 10**-1.6) ** 124,
         ),
         ({"physics": qnexp.PaperPhysics(slot_us=1)}, 0),
         (
             {
-                "physics": qnexp.RepeaterPhysics(modes=10**6),
+                "physics": qnexp.RepeaterPhysics(modes=10**6, streaming=False),
                 "requests": qnexp.MixedRequests({"a": {"pairs": 4}}),
             },
             0.25,
@@ -155,7 +156,7 @@ def test_a_physics_of_the_users_is_heeded_where_its_paths_are_too_many_to_list()
 
 
 def test_a_rare_path_is_bounded_by_its_links_and_not_by_its_sample():
-    network, heralds = line(3, km=200, db_km=0.2), 1 - (1 - 0.4e-4) ** 46
+    network, heralds = line(3, km=200, db_km=0.2), 1 - (1 - 0.4e-4) ** 49
     found = qnexp.capacity(
         network, physics=qnexp.RepeaterPhysics(), arrivals=Script(pairs=[[(0, 3)]]), slots=1
     )
@@ -165,7 +166,7 @@ def test_a_rare_path_is_bounded_by_its_links_and_not_by_its_sample():
 
 def test_a_path_that_never_succeeded_is_sampled_further_and_reported():
     """Its links nearly always herald, but its pairs decay at once."""
-    physics = qnexp.RepeaterPhysics(depolarizing_rate_hz=1e7, slot_us=300)
+    physics = qnexp.RepeaterPhysics(depolarizing_rate_hz=1e7, slot_us=300, delays=False)
     network = network_of([(0, 1), (1, 2)], km=[1, 1.234567], db_km=0.2)
     found = qnexp.capacity(network, physics=physics)
     assert 0 < found.max_rate < 3 * top_of_interval(0, 50_000) / 4
@@ -221,7 +222,7 @@ def test_the_literatures_line_by_hand(pairs, memories, expected):
 def test_a_split_fibre_is_one_bottleneck(tmp_path):
     (file := tmp_path / "net.csv").write_text("source,target,length_km\nA,B,90\n")
     network = qnexp.FileTopology(path=file, repeater_spacing_km=30)
-    found = qnexp.capacity(network, physics=qnexp.RepeaterPhysics())
+    found = qnexp.capacity(network, arrivals=qnexp.Poisson(rate=6))
     gain = pytest.approx(found.successes_per_slot)
     assert found.bottlenecks == [("link", "A–B", gain, gain)]
 
@@ -245,30 +246,99 @@ def test_flows_that_change_get_the_mean_of_their_slots(tmp_path):
 
 def test_a_flow_without_a_path_is_named_and_the_others_get_their_share():
     physics, flows = qnexp.RepeaterPhysics(source_fidelity=0.87), [(0, 1), (0, 2)]
-    found = qnexp.capacity(line(2, km=50), physics=physics, arrivals=qnexp.Flows(between=flows))
+    arrivals = qnexp.Flows(between=flows, want="pairs")
+    found = qnexp.capacity(line(2, km=50), physics=physics, arrivals=arrivals)
     assert found.min_flow_pairs_per_s == 0 < found.pairs_per_s
     assert f"to 0–2; the other flows can each get {found.pairs_per_s:,.4g} pairs" in found.notes[0]
 
 
+@pytest.mark.parametrize("slot_us", [1e3, 1e6])
 @pytest.mark.parametrize(
-    ("km", "keys", "pairs_per_s", "key_bits_per_s"),
+    ("km", "width", "keys", "pairs_per_s", "key_bits_per_s"),
     [
-        ([25, 60], {}, 83.4, 56.5),
-        ([25] * 4, {"swap_success": 0.5, "swap_order": "sequential"}, 79.7, 45.5),
-        (
-            [20, 30, 25],
-            {"source_fidelity": 0.95, "purification_rounds": 1, "purify": "always"},
-            260.7,
-            120.3,
-        ),
+        ([40, 55, 20], 1, {}, 104, 55.3),
+        ([25] * 4, 1, {"swap_success": 0.5, "swap_order": "sequential"}, 70.4, 36.4),
+        ([25] * 4, 8, {"swap_success": 0.5}, 925, 562),
     ],
 )
-def test_one_flows_ceiling_is_its_paths_rate(km, keys, pairs_per_s, key_bits_per_s):
-    """The rates are those of a separate, plain simulation of the protocol."""
-    network = line(len(km), km=km, db_km=0.2)
-    physics = qnexp.RepeaterPhysics(slot_us=1e6, fidelity_threshold=0, **keys)
+def test_one_flows_ceiling_is_its_circuits_rate(
+    slot_us, km, width, keys, pairs_per_s, key_bits_per_s
+):
+    """The rates are those of two separate simulations. Eight lanes give ten times what one does."""
+    network = line(len(km), km=km, db_km=0.2, channels=width)
+    physics = qnexp.RepeaterPhysics(slot_us=slot_us, fidelity_threshold=0, ends="keep", **keys)
     found = qnexp.capacity(network, physics=physics, arrivals=ends_of(network))
-    assert found[:2] == pytest.approx((pairs_per_s, key_bits_per_s), rel=0.03)
+    assert found[:2] == pytest.approx((pairs_per_s, key_bits_per_s), rel=0.04)
+
+
+class Widest:
+    """Gives the oldest request all lanes. Every `period` slots it swaps sides, which restarts it."""
+
+    def __init__(self, routes, period=math.inf):
+        self.routes, self.period = routes, period
+
+    def schedule(self, slot):
+        route = self.routes[int(slot.index // self.period) % len(self.routes)]
+        width = int(slot.network.channels.min())
+        return {each: [slot.path(route)] * width for each in list(slot.queue)[:1]}
+
+
+def test_the_ceiling_bounds_a_scheduler_that_restarts_its_circuits():
+    """Memories last a tenth of a link's wait, so a restart does what a cutoff would."""
+    ring = network_of([(0, 1), (1, 2), (0, 3), (3, 2)], km=60)
+    physics = qnexp.RepeaterPhysics(slot_us=2500, t2_ms=4, fidelity_threshold=0.83)
+    scenario = {"physics": physics, "arrivals": qnexp.Flows(between=[(0, 2)]), "slots": 12_000}
+    steady, restarting = (
+        qnexp.simulate(ring, Widest([(0, 1, 2), (0, 3, 2)], period), **scenario).summary
+        for period in (math.inf, 1)
+    )
+    of_one_route = qnexp.capacity(ring, **scenario).pairs_per_s / 2
+    assert 1.1 * steady["pairs_per_s"] < restarting["pairs_per_s"]
+    assert 0.7 < restarting["pairs_per_s"] / of_one_route < 1.15
+
+
+@pytest.mark.parametrize(("slot_us", "width"), [(300, 1), (3000, 1), (3000, 4), (50_000, 4)])
+def test_the_ceiling_bounds_requests_whose_circuits_go_on(slot_us, width):
+    """In the shortest slot, no pair could come from a cold start."""
+    network, slots = line(3, km=40, channels=width), 3000
+    arrivals = Script(pairs=[[(0, 3)] * width] * slots)
+    scenario = {"physics": qnexp.RepeaterPhysics(slot_us=slot_us), "arrivals": arrivals}
+    scenario |= {"slots": slots, "cooldown_slots": 0}
+    most = qnexp.capacity(network, **scenario).successes_per_slot
+    runs = (
+        qnexp.simulate(network, s, **scenario) for s in (Widest([range(4)]), qnexp.DynamicFifo())
+    )
+    assert 0.5 < max(run.summary["succeeded"] for run in runs) / slots / most <= 1
+
+
+def test_a_passive_node_makes_one_long_link():
+    network = replace(line(2, km=25), passive=np.array([False, True, False]), patch_loss_db=1)
+    found = qnexp.capacity(network, arrivals=ends_of(network))
+    assert found.pairs_per_s == pytest.approx(0.4 * 10**-1.1 / 251e-6)
+
+
+def test_the_search_among_passive_nodes_finds_what_listing_all_paths_does(monkeypatch):
+    grid = qnexp.Grid(rows=3, columns=3, lengths_km=[20, 30, 50], seed=2).build()
+    network = replace(grid, passive=np.isin(np.arange(9), [1, 3, 5, 6]))
+    listed = qnexp.capacity(network, arrivals=qnexp.Flows(sites=[0, 2, 8]))
+    monkeypatch.setattr(paths, "_MOST_TO_SAMPLE", 0)
+    found = qnexp.capacity(network, arrivals=qnexp.Flows(sites=[0, 2, 8]))
+    assert found[:4] == pytest.approx(listed[:4], rel=0.01)
+
+
+@pytest.mark.parametrize(("want", "name"), [("key", "1–2"), ("pairs", "0–1")])
+def test_bottlenecks_are_those_of_what_the_flows_want(want, name):
+    """The short link gives many pairs, which are too noisy for key."""
+    network = replace(line(2, km=[5, 40]), fidelity=np.array([0.84, 0.99]))
+    found = qnexp.capacity(network, arrivals=qnexp.Flows(between=[(0, 1), (1, 2)], want=want))
+    first = found.bottlenecks[0]
+    assert first.name == name
+    assert first.key_bits_per_s == pytest.approx(found.key_bits_per_s if want == "key" else 0)
+
+
+def test_jobs_have_no_ceiling():
+    with pytest.raises(qnexp.InputError, match="no ceiling for jobs"):
+        qnexp.capacity(LINE, arrivals=qnexp.Periodic(rate=0.1))
 
 
 def test_the_search_for_flows_finds_what_listing_all_paths_does(monkeypatch):

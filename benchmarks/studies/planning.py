@@ -1,0 +1,64 @@
+"""The figures of docs/results/planning.md: a plan's cost beside that of the best uniform spacing.
+
+Under a uniform spacing every node is a repeater. Only those on its routes count: first on the
+routes that `max_utility` uses, and then on the fewest routes that would do by their yields.
+"""
+
+import logging
+from collections.abc import Sequence
+from tempfile import TemporaryDirectory
+
+import qnexp
+from qnexp.ceiling.relaxation import flows_by_slot
+from qnexp.planning.circuits import Circuits
+from qnexp.planning.program import choose
+from qnexp.runs.defaults import scenario_of
+
+DUTCH = ("Amsterdam", "Delft", "Groningen", "Maastricht")
+CASES = (
+    ("sndlib/polska", ("Warsaw", "Krakow", "Gdansk"), 100, 10),
+    ("topozoo/Surfnet", DUTCH, 100, 10),
+    ("topozoo/Surfnet", DUTCH, 100, 100),
+)
+"""The network, its sites, the modes of a link, and the key bits a second for every flow."""
+SPACINGS_KM = (None, *range(300, 20, -10))
+
+
+def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: float) -> list[float]:
+    """The repeaters on the routes in use, and on the fewest. They are inf if the target is missed."""
+    objects = {"physics": qnexp.RepeaterPhysics(modes=modes), "arrivals": qnexp.Flows(sites=sites)}
+    scenario = scenario_of(network, **objects)
+    circuits = Circuits(scenario, flows_by_slot(scenario)[0], in_key=True)
+    offered = [c for c in circuits.under(circuits.candidates) if circuits.use(c, fine=True).rate]
+    fewest = choose(circuits, offered, [target] * len(circuits.flows), None)
+    if fewest is None:
+        return [float("inf")] * 2
+    run = qnexp.simulate(network, **objects)
+    if run.summary["min_flow_key_bits_per_s"] < target:
+        return [float("inf"), fewest.cost]
+    nodes = run.routes.filter(run.routes["key_bits"] > 0)["nodes"].explode().unique()
+    return [len(nodes) - len(sites), fewest.cost]
+
+
+def main() -> None:
+    logging.getLogger("qnexp").setLevel(logging.ERROR)
+    print("| Network | Target | Plan | Uniform | Uniform, fewest routes |\n|---|---|---|---|---|")
+    for name, sites, modes, target in CASES:
+        with TemporaryDirectory() as out:
+            plan = qnexp.plan(
+                network=qnexp.TopoHub(name=name, repeater_spacing_km=20),
+                physics=qnexp.RepeaterPhysics(modes=modes),
+                arrivals=qnexp.Flows(sites=sites),
+                until=f"min_flow_key_bits_per_s>={target}",
+                out=out,
+                progress=False,
+            )
+        networks = {km: qnexp.TopoHub(name=name, repeater_spacing_km=km) for km in SPACINGS_KM}
+        counts = {km: uniform(each.build(), sites, modes, target) for km, each in networks.items()}
+        best = [min(counts, key=lambda km: counts[km][column]) for column in (0, 1)]
+        cells = [f"{counts[km][column]:g} at {km} km" for column, km in enumerate(best)]
+        print(f"| {name} | {target} | {plan['cost']:g} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
