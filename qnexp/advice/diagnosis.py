@@ -266,7 +266,7 @@ class Diagnosis:
             return f"{some.height:,} of {flows.height:,} flows ({_named(some)})"
 
         if (unserved := rates.filter(tries=0)).height:
-            yield f"{share(unserved)} were never served; {self._why_unserved(unserved)}"
+            yield f"{share(unserved)} got no path; {self._why_unserved(unserved)}"
         if (failed := rates.filter(pl.col("tries") > 0, pairs=0)).height:
             yield f"{share(failed)} got paths but no pair: {self._why()}"
         if wants_key and (noisy := rates.filter(pl.col("pairs") > 0, key_bits_per_s=0)).height:

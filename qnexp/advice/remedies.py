@@ -49,7 +49,10 @@ def noisiest(physics: Backend, chains: Sequence[Chain]) -> str:
     for name, cleaner, cleaner_chains in _without_each_noise(physics, chains):
         laws = [law for chain in cleaner_chains if (law := cleaner.law(chain)).fidelities]
         fidelities[name] = fmean([fmean(law.fidelities) for law in laws] or [0])
-    return max(fidelities, key=fidelities.__getitem__, default="")
+    worst = max(fidelities, key=fidelities.__getitem__, default="")
+    if worst.endswith(("_hz", "_ms")) and "modes" in dict(physics):  # Quicker links wait less.
+        return f"{worst} or {_who_sets('modes', physics, chains)}"
+    return worst
 
 
 def dead_part(physics: Backend, chain: Chain) -> tuple[str, str] | None:

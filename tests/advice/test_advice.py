@@ -172,7 +172,7 @@ def test_following_a_warning_helps_and_ends_it(words, options, change, metric, g
 def test_a_flow_that_is_never_served_is_named_and_fair_shares_serve_it():
     options = SHORT | {"arrivals": qnexp.Flows(between=[["0", "1"], ["0", "2"]])}
     (warning,) = summary_of(**options)["warnings"]
-    assert "(0–2) were never served; scheduler=max_utility" in warning
+    assert "(0–2) got no path; scheduler=max_utility" in warning
     assert summary_of(**options, scheduler=qnexp.MaxUtility())["min_flow_pairs_per_s"] > 0
 
 
