@@ -9,6 +9,7 @@ import argparse
 import logging
 import shutil
 import sys
+from contextlib import chdir
 from functools import partial
 from io import BytesIO
 from itertools import groupby, islice, permutations
@@ -16,17 +17,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
-from omegaconf import DictConfig
-
 from qnexp.cli.app import run_app
 from qnexp.errors import InputError
-from qnexp.sweeps.launching import in_sweep
 
 if TYPE_CHECKING:
     import polars as pl
 
     from qnexp.physics.table import Filling
-    from qnexp.sweeps.job import Job
+    from qnexp.sweeps.order import Order
+    from qnexp.sweeps.preparing import Setup
 
 log = logging.getLogger(__name__)
 
@@ -77,45 +76,45 @@ def main() -> None:
     flags, others = _parse_flags()
     sys.argv[1:] = [text for text in others if not text.startswith("hydra.job.chdir=")]
     with TemporaryDirectory() as scratch:  # Hydra insists on a run directory.
-        run_app(partial(_tabulate, flags), resumable=False, directory=Path(scratch, "job"))
+        run_app(partial(_tabulate, flags), resumable=False, directory=Path(scratch, "run"))
 
 
-def _tabulate(flags: argparse.Namespace, config: DictConfig, directory: Path) -> None:
+def _tabulate(flags: argparse.Namespace, order: Order) -> None:
     from filelock import FileLock
 
-    from qnexp.sweeps.job import build_job
+    from qnexp.sweeps.preparing import set_up
 
     table_file, list_file, per_pair = flags.table, flags.list, flags.per_pair
-    if config.physics.get("_target_") == "qnexp.TablePhysics":
+    if order.config["physics"].get("_target_") == "qnexp.TablePhysics":
         raise InputError(
             "physics=table has nothing to fill a table from. Name the table with --table FILE, "
             "and choose another physics, such as paper"
         )
-    job = build_job(config)
-    _check(job, per_pair)
+    setup = set_up(order)
+    _check(setup, per_pair)
     target = list_file or table_file
-    assert target
-    if target.is_dir():
-        raise InputError(f"{target}: is a directory, not a file")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(target.with_name(f".{target.name}.lock")):  # A sweep's jobs take turns.
-        if list_file:
-            _list(job, table_file, list_file, per_pair)
-        else:
-            _fill(job, target, per_pair)
+    with chdir(order.cwd):
+        if target.is_dir():
+            raise InputError(f"{target}: is a directory, not a file")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(target.with_name(f".{target.name}.lock")):  # A sweep's runs take turns.
+            if list_file:
+                _list(setup, table_file, list_file, per_pair)
+            else:
+                _fill(setup, target, per_pair)
 
 
-def _check(job: Job, per_pair: int) -> None:
+def _check(setup: Setup, per_pair: int) -> None:
     from qnexp.physics.table import Filling
 
-    Filling(job.scenario.physics, None)  # Refuses a physics that no table can hold.
-    if _changes_fibres(job):
+    Filling(setup.scenario.physics, None)  # Refuses a physics that no table can hold.
+    if _changes_fibres(setup):
         raise InputError(
-            f"dynamics={job.options['dynamics']} changes the links' fibres during the run, and a "
+            f"dynamics={setup.options['dynamics']} changes the links' fibres during the run, and a "
             "table holds one state of the network. Run it with the back end itself, or choose "
             "dynamics=static or outages"
         )
-    nodes = len(job.scenario.network.nodes)
+    nodes = len(setup.scenario.network.nodes)
     if per_pair > (most := _MOST_PATHS // (nodes * (nodes - 1))):
         raise InputError(
             f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
@@ -123,10 +122,10 @@ def _check(job: Job, per_pair: int) -> None:
         )
 
 
-def _changes_fibres(job: Job) -> bool:
+def _changes_fibres(setup: Setup) -> bool:
     import numpy as np
 
-    scenario, network = job.scenario, job.scenario.network
+    scenario, network = setup.scenario, setup.scenario.network
     states = islice(scenario.dynamics.states(network, np.random.default_rng(0)), scenario.slots)
     return any(
         not np.array_equal(getattr(state, name), getattr(network, name))
@@ -135,7 +134,7 @@ def _changes_fibres(job: Job) -> bool:
     )
 
 
-def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
+def _list(setup: Setup, table_file: Path | None, file: Path, per_pair: int) -> None:
     import polars as pl
 
     from qnexp.physics.table import LIST_SCHEMA, Filling, SampleTable
@@ -143,10 +142,10 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
     if file.exists() and _headings(file) != list(LIST_SCHEMA):
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
     table = SampleTable(table_file) if table_file else None
-    filling = Filling(job.scenario.physics, table)
-    _ask_for_paths(job, filling, per_pair)
+    filling = Filling(setup.scenario.physics, table)
+    _ask_for_paths(setup, filling, per_pair)
     paths = filling.listing()
-    if in_sweep() and file.exists():
+    if setup.order.sweep and file.exists():
         read = pl.read_parquet if _is_parquet(file) else partial(pl.read_csv, schema=LIST_SCHEMA)
         earlier = read(file, glob=False)
         paths = pl.concat([earlier, paths]).unique("nodes", keep="last", maintain_order=True)
@@ -156,11 +155,11 @@ def _list(job: Job, table_file: Path | None, file: Path, per_pair: int) -> None:
     print(f"{file}: {paths.height:,} paths need samples", flush=True)
 
 
-def _fill(job: Job, file: Path, per_pair: int) -> None:
+def _fill(setup: Setup, file: Path, per_pair: int) -> None:
     from qnexp.physics.table import Filling, SampleTable
 
     table = SampleTable(file) if file.exists() else None
-    filling = Filling(job.scenario.physics, table)
+    filling = Filling(setup.scenario.physics, table)
     makers = set(table.rows["made_by"].unique()) if table else set()
     if others := makers - {None, filling.made_by}:
         raise InputError(
@@ -168,14 +167,14 @@ def _fill(job: Job, file: Path, per_pair: int) -> None:
             f"{filling.made_by}). Repeat those settings, or choose another --table"
         )
     try:
-        _ask_for_paths(job, filling, per_pair)
+        _ask_for_paths(setup, filling, per_pair)
     except KeyboardInterrupt:  # A slow back end's work is kept for the next call.
         _save(filling, file, mixed=None in makers)
         raise
     _save(filling, file, mixed=None in makers)
 
 
-def _ask_for_paths(job: Job, filling: Filling, per_pair: int) -> None:
+def _ask_for_paths(setup: Setup, filling: Filling, per_pair: int) -> None:
     """Schedulers that route on what is left can ask for any path, so only a run can tell which."""
     from tqdm import tqdm
 
@@ -183,10 +182,10 @@ def _ask_for_paths(job: Job, filling: Filling, per_pair: int) -> None:
     from qnexp.runs.run import Run
     from qnexp.simulation.recording import DiskStore
 
-    scenario = job.scenario.model_copy(update={"physics": filling.physics})
-    progress = sys.stderr.isatty() and not in_sweep()
+    scenario = setup.scenario.model_copy(update={"physics": filling.physics})
+    progress = sys.stderr.isatty() and not setup.order.sweep
     with TemporaryDirectory() as scratch:
-        Run(scenario, job.scheduler, DiskStore(Path(scratch))).execute(progress)
+        Run(scenario, setup.scheduler, DiskStore(Path(scratch))).execute(progress)
     if per_pair:
         router = Router(scenario.network, filling.physics)
         pairs = list(permutations(range(len(scenario.network.nodes)), 2))

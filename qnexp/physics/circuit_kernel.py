@@ -377,7 +377,7 @@ def _swap(
     state = swapped((left.x, left.y, left.z), (right.x, right.y, right.z))
     state = decayed(state, repeater.xy_rate, repeater.z_rate, 2 * end - left.since - right.since)
     failed = math.inf
-    if repeater.swap_success < 1 and not _swap_works(repeater, end, totals):
+    if repeater.swap_success < 1 and not _swap_works(repeater, node, end, totals):
         failed, totals.cause = end, max(totals.cause, SWAP_FAILED)
     to_left = repeater.light_ns - stages[left.reach].light_ns
     to_right = stages[right.reach].light_ns - repeater.light_ns
@@ -526,7 +526,8 @@ def _time_to_herald(link: Records, qubit: Records, since: float, totals: Records
 
 
 @shared
-def _swap_works(repeater: Records, end: float, totals: Records) -> bool:
+def _swap_works(repeater: Records, node: int, end: float, totals: Records) -> bool:
+    """Like the function above, it is told the place and time, so that a test can script it."""
     return _uniform(totals) < repeater.swap_success  # type: ignore[no-any-return]
 
 

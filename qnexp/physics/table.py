@@ -132,7 +132,7 @@ class SampleTable:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        table = read_table(path, COLUMNS)
+        table = read_table(path, COLUMNS, sheet_names="sample")
         self.rows = _checked_rows(table)
         grouped = self.rows.sort("nodes", maintain_order=True)
         self._samples = grouped.select(Sample._fields)

@@ -62,18 +62,12 @@ def test_a_subclass_that_changes_a_default_keeps_everything(parent, way):
 
 @pytest.mark.parametrize("kind", BUILT_IN)
 def test_no_built_in_physics_loses_a_hook_of_its_parent(kind):
-    hooks = {
-        name for each in kind.__mro__ if issubclass(each, qnexp.Backend) for name in vars(each)
-    }
-    own = [name for name in hooks & set(dir(qnexp.Backend)) if not name.startswith(("_", "model"))]
-    lost = [
-        name for name in own if kind().overrides(name, qnexp.Backend) and not kind().holds(name)
-    ]
-    assert not {"compile", "stream_sampler", "swapping", "failure_causes", "idle_keys"} & set(lost)
+    for hook in ("compile", "stream_sampler", "swapping", "failure_causes", "idle_keys"):
+        assert kind().holds(hook) or not kind().overrides(hook, qnexp.Backend)
 
 
 def test_an_override_that_no_run_would_ask_is_refused():
-    with pytest.raises(qnexp.InputError, match="Mine.expected_yield would have no effect"):
+    with pytest.raises(qnexp.InputError, match=r"Mine\.expected_yield would have no effect"):
         subclass(qnexp.RepeaterPhysics, expected_yield=lambda self, chain: None)()
 
 

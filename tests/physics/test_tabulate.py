@@ -40,7 +40,13 @@ def refused(*arguments, cwd):
 def simulate(scheduler, physics, **options):
     network, arrivals = qnexp.paper_network("ws10"), qnexp.Poisson(rate=6)
     return qnexp.simulate(
-        network, scheduler, physics=physics, arrivals=arrivals, slots=40, **options
+        network,
+        scheduler,
+        physics=physics,
+        arrivals=arrivals,
+        slots=40,
+        cooldown_slots=0,
+        **options,
     )
 
 
@@ -75,7 +81,7 @@ def test_the_two_commands(tmp_path):
     rows = pl.read_csv(tmp_path / "s.csv")
     assert rows["nodes"].n_unique() >= 10 * 9 * 8
     assert rows["pairs_held"].unique().to_list() == [5]
-    run = ["physics=table", "physics.path=s.csv", "figures=false", *SMALL, *hardware]
+    run = ["physics=table", "physics.path=s.csv", "figures=false", *SMALL, *hardware[1:]]
     assert "succeeded" in command(*run, cwd=tmp_path).stdout
     assert "one state of one network" in refusal(*run, "topology.mean_link_km=5", cwd=tmp_path)
 

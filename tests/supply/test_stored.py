@@ -118,7 +118,7 @@ def test_what_makes_no_sense_is_refused(settings, message):
 
 
 def test_a_key_without_its_option_names_the_option(tmp_path):
-    assert "a key of pairs=stored" in refusal("pairs.cutoff_slots=3", cwd=tmp_path)
+    assert "add pairs=stored" in refusal("pairs.cutoff_slots=3", cwd=tmp_path)
 
 
 class AnyTwo:
@@ -212,6 +212,7 @@ def test_a_link_carries_as_many_paths_as_it_holds_pairs():
         pairs=qnexp.StoredPairs(buffer=3),
         arrivals=Script(pairs=[[], [], [], [(0, 1)] * 4]),
         slots=4,
+        cooldown_slots=0,
     )
     assert result.slots["succeeded"].to_list() == [0, 0, 0, 3]
 
@@ -219,3 +220,30 @@ def test_a_link_carries_as_many_paths_as_it_holds_pairs():
 def test_only_reserved_channels_attempt():
     line = network_of([(0, 1), (1, 2)], channels=3)
     assert ages_under(line, 2, Watches({0: 2})) == [[(0, 0), ()], [(0, 1, 1), ()]]
+
+
+@pytest.mark.parametrize("supply", [qnexp.StoredPairs(), qnexp.ReservedPairs()])
+def test_a_slot_is_as_long_as_the_slowest_links_attempt_unless_it_is_given(supply):
+    network = network_of([(0, 1), (1, 2)], km=[10, 25])
+    for keys, slot_us in (({}, 126), ({"slot_us": 50_000}, 50_000)):
+        physics = qnexp.RepeaterPhysics(**keys)
+        result = qnexp.simulate(network, physics=physics, pairs=supply, slots=1)
+        assert result.settings["physics.slot_us"] == slot_us
+
+
+@pytest.mark.parametrize("t2_ms", [0.05, 2, 1e9])
+def test_a_pair_decays_from_its_attempt_to_the_end_of_its_first_slot(t2_ms):
+    physics = qnexp.RepeaterPhysics(slot_us=1000, t2_ms=t2_ms, source_fidelity=1)
+    chances = (1 - 0.4 * 10**-0.5) ** np.arange(7)
+    x = np.average(np.exp(-2 * (1000 - 126 * np.arange(7)) / 1000 / t2_ms), weights=chances)
+    swapping = physics.swapping(qnexp.Chain("AB", [25], [0.2]))
+    assert swapping.state([0]) == pytest.approx(((1 + x) / 2, (1 - x) / 2, 0))
+    assert swapping.state([3])[0] == pytest.approx((1 + x * math.exp(-6 / t2_ms)) / 2)
+
+
+def test_for_key_keeps_a_pair_for_as_long_as_it_gives_key():
+    physics = qnexp.RepeaterPhysics(slot_us=126, fidelity_threshold="for_key")
+    (age,) = physics.pair_lifetimes(network_of([(0, 1)], km=25), 10**6)
+    state = physics.swapping(qnexp.Chain("AB", [25], [0.2])).state
+    assert physics.key_fraction(*state([age - 1])[1:]) > 0
+    assert physics.key_fraction(*state([1.1 * age])[1:]) == 0

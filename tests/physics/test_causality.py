@@ -1,0 +1,131 @@
+"""Properties of any circuit. The kernel runs as plain Python, so that its steps can be watched."""
+
+import math
+import random
+from collections import defaultdict
+from contextlib import contextmanager
+from unittest.mock import patch
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import qnexp
+from qnexp.physics import circuit_kernel as kernel
+from qnexp.physics.sampler import Circuit
+from tests.physics.cases import chain_of, uniforms
+
+
+@st.composite
+def circuits(draw, most_links=5):
+    """A sampler with a slot of 400 µs, whose links herald often."""
+    km = draw(st.lists(st.sampled_from([0, 4, 10, 23]), min_size=2, max_size=most_links))
+    repeaters = len(km) - 1
+    ranks = draw(st.lists(st.integers(0, 2), min_size=repeaters, max_size=repeaters))
+
+    class Ranked(qnexp.RepeaterPhysics):
+        def swap_ranks(self, chain):
+            return ranks
+
+    physics = Ranked(
+        **{"slot_us": 400, "prepare_us": 20, "link_efficiency": 0.7, "fidelity_threshold": 0},
+        swap_success=0.8,
+        ends=draw(st.sampled_from(["keep", "measure"])),
+        cutoff_us=draw(st.sampled_from([None, 500, 1000])),
+        purification_rounds=draw(st.integers(0, 1)),
+        purify="always",
+    )
+    swap_us = draw(st.lists(st.sampled_from([0, 30]), min_size=len(km) + 1, max_size=len(km) + 1))
+    chain = chain_of(*[(each, 0) for each in km], node_attributes={"swap_us": swap_us})
+    return physics.compile(chain), np.cumsum([0, *km]) * 5000
+
+
+@contextmanager
+def watched(seed, spoilt=None):
+    """Yields what each node does and when. Every chance is a function of its place and time.
+
+    The swap at `spoilt`, a repeater's place and the time at which it ends, gets the other outcome.
+    """
+    steps, swaps, release, purify = defaultdict(list), [], kernel._release, kernel._purify
+
+    def chance(*event):
+        return random.Random(hash((seed, *event))).random()
+
+    def time_to_herald(link, qubit, since, totals):
+        attempts, lane = 1, (int(qubit.lane), int(qubit.place) // 2)
+        while chance(*lane, since + attempts * link.period_ns) > 0.7:
+            attempts += 1
+        return attempts * link.period_ns
+
+    def swap_works(repeater, node, end, totals):
+        swaps.append(swap := (int(node), end))
+        return (chance(*swap) < 0.8) != (swap == spoilt)
+
+    def watched_release(stages, qubits, index, time, totals):
+        steps[(int(qubits[index].place) + 1) // 2].append((time, int(index)))
+        release(stages, qubits, index, time, totals)
+
+    def fixed_purify(setup, link, far, shelves, qubit, state, totals, now):
+        with patch.object(kernel, "_uniform", lambda _: chance(-1, int(qubit.place), now)):
+            return purify(setup, link, far, shelves, qubit, state, totals, now)
+
+    def advance(*arguments, plain=kernel.advance.py_func):
+        return plain(*(each.view(np.recarray) for each in arguments[:6]), *arguments[6:])
+
+    class Records:
+        """NumPy, with arrays whose records have attributes as they do in a kernel."""
+
+        floor, uint64 = np.floor, int
+
+        def empty(shape, dtype):
+            return np.zeros(shape, dtype).view(np.recarray)
+
+    with patch.multiple(
+        kernel,
+        **{"_time_to_herald": time_to_herald, "_swap_works": swap_works, "np": Records},
+        **{"_release": watched_release, "_purify": fixed_purify, "advance": advance},
+    ):
+        yield steps, swaps
+
+
+@settings(max_examples=20)
+@given(circuits(most_links=4), st.integers(1, 2), st.integers(0, 10**6))
+def test_no_node_acts_on_a_swap_before_its_light_has_arrived(circuit, width, seed):
+    """Two histories differ in one swap's outcome, and must agree outside its light cone."""
+    sampler, light_ns = circuit
+
+    def history(spoilt=None):
+        with watched(seed, spoilt) as (steps, swaps):
+            held, confirmed = Circuit(width), []
+            for slot in range(3):
+                got = sampler.advance(held, math.inf, True, uniforms()).deliveries
+                confirmed += [round(1000 * (400 * slot + each.time_us)) for each in got]
+        return steps, swaps, confirmed
+
+    steps, swaps, confirmed = history()
+    if not swaps:
+        return
+    node, end = spoilt = swaps[seed % (len(swaps) // 2 + 1)]
+    other_steps, _, other_confirmed = history(spoilt)
+    heard = end + abs(light_ns - light_ns[node])
+    for each, until in enumerate(heard):  # A qubit is released when it is swapped, freed or used.
+        ours, theirs = (sorted(s for s in of[each] if s[0] < until) for of in (steps, other_steps))
+        assert ours == theirs
+    ours, theirs = ([t for t in of if t < heard.max()] for of in (confirmed, other_confirmed))
+    assert ours == theirs
+
+
+@settings(max_examples=150)
+@given(circuits(), st.lists(st.integers(1, 5), min_size=1, max_size=25), st.integers(0, 10**6))
+def test_no_circuit_gets_stuck_however_its_width_changes(circuit, widths, seed):
+    """Afterwards every qubit is used or freed, and it delivers unless a cutoff forbids that."""
+    (sampler, _), held, draws = circuit, Circuit(), uniforms(seed)
+    for held.width in widths:
+        sampler.advance(held, math.inf, False, draws)
+    changed = held.state.now
+    delivered = 0 if sampler.plan.setup.cutoff_ns == math.inf else math.inf
+    for _ in range(2000):
+        delivered += len(sampler.advance(held, math.inf, False, draws).deliveries)
+        if delivered > 5 and held.state.qubits["free_at"].min() > changed:
+            return
+    raise AssertionError("stuck")
