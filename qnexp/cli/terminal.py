@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from qnexp.caches import find_room_for_caches
 from qnexp.errors import plain_reason
 from qnexp.shell import INTERRUPTED, interruptible, show_messages
-from qnexp.shell import new_directory as new_directory
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
