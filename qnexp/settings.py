@@ -91,6 +91,10 @@ class Settings(pydantic.BaseModel):
         for keys in cls.same_quantity:
             if any(typed.get(key) is not None for key in keys):
                 replaced.update(keys)
+            else:  # A stored config lists the other ways too, at their defaults.
+                usual = {key for key in keys if preset.get(key) == cls.model_fields[key].default}
+                if any(preset.get(key) is not None for key in set(keys) - usual):
+                    replaced.update(usual)
         kept = {key: value for key, value in preset.items() if key not in replaced}
         made = cls(**kept, **typed)
         made._untyped = frozenset(kept)

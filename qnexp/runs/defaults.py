@@ -120,14 +120,16 @@ def _states_no_load(network: Network) -> bool:
 
 def _lengths(scenario: Scenario) -> dict[str, int]:
     """The slots with arrivals, and the most further ones in which open requests can end."""
-    network, arrivals = scenario.network, scenario.arrivals
+    network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
     own = None if "slots" in scenario.model_fields_set else arrivals.run_length(network)
     if arrivals.are_flows:
         cooldown = 0
     elif own or arrivals.has_jobs(network):
         cooldown = LONGEST_COOLDOWN
+    elif isinstance(physics, PaperPhysics) or physics.known_paths() is not None:
+        cooldown = 0  # The paper has none, and a table may lack the paths that it would take.
     else:
-        cooldown = 0 if isinstance(scenario.physics, PaperPhysics) else scenario.slots
+        cooldown = scenario.slots
     return {"slots": own or scenario.slots, "cooldown_slots": cooldown}
 
 

@@ -134,7 +134,7 @@ def test_perfect_swaps_do_not_lengthen_routes_much_or_cost_fidelity():
     def hops_and_fidelity(swap_success):
         physics = qnexp.RepeaterPhysics(swap_success=swap_success)
         run = qnexp.simulate(surfnet(detour=1), physics=physics, slots=150)
-        return run.paths["hops"].mean(), run.summary["mean_fidelity"]
+        return run.paths["nodes"].list.len().mean() - 1, run.summary["mean_fidelity"]
 
     (hops, fidelity), (perfect_hops, perfect_fidelity) = map(hops_and_fidelity, (0.9, 1))
     assert perfect_hops < 1.15 * hops
@@ -249,7 +249,7 @@ def test_a_key_that_does_nothing_is_refused_with_the_reason(options, idle):
 
 def test_advice_names_no_setting_that_already_holds():
     physics = qnexp.RepeaterPhysics(swap_success=0)
-    run = summary(line(3), physics=physics, arrivals=qnexp.Flows(), slots=3)
+    run = summary(line(3), physics=physics, arrivals=qnexp.Flows(sites=["0", "2"]), slots=3)
     assert run["warnings"]
     assert "scheduler=max_utility" not in " ".join(run["warnings"])
 

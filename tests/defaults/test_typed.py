@@ -116,7 +116,7 @@ def shown(**options):
 
 def test_the_terminal_shows_what_the_run_was_about():
     assert "key" not in shown(physics=qnexp.RepeaterPhysics())[1]
-    of_pairs = shown(arrivals=qnexp.Flows(want="pairs"))[1]
+    of_pairs = shown(arrivals=qnexp.Flows(sites=["0", "2"], want="pairs"))[1]
     assert ("fidelity" in of_pairs, "key" in of_pairs, "0–2" in of_pairs) == (True, False, True)
     run, of_key = shown(
         arrivals=qnexp.Flows(), physics=qnexp.RepeaterPhysics(key_block_pairs=10**6)
