@@ -255,7 +255,8 @@ class Diagnosis:
     def _of_flows(self) -> Iterator[str]:
         summary = self._summary
         wants_key = self._scenario.arrivals.wants_key
-        if summary["min_flow_key_bits_per_s" if wants_key else "min_flow_pairs_per_s"] != 0:
+        rate = "key_bits_per_s" if wants_key else "pairs_per_s"
+        if 0 not in (summary[rate], summary[f"min_flow_{rate}"]):  # Drawn flows have no least one.
             return
         flows, ends = flow_rates(self._tables, 1), ["source", "destination"]
         routable = self._tables.requests.filter(pl.col("status") != "unroutable")
