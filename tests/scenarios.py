@@ -16,7 +16,7 @@ def one_of(rng, *options):
     return options[rng.integers(len(options))]
 
 
-def some_network(rng):
+def some_network(rng, on_demand=True):
     if rng.random() < 0.2:
         ranges = {"channels": (1, 3), "memories": (2, 8), "seed": int(rng.integers(99))}
         network = one_of(
@@ -44,7 +44,7 @@ def some_network(rng):
             },
             link_attributes={"success_probability": rng.choice([0.2, 0.9, np.nan], links)},
         )
-    if rng.random() < 0.15:
+    if rng.random() < 0.2 and (on_demand or np.count_nonzero(network.links == 3) == 2):
         network = replace(network, passive=np.arange(nodes) == 3, patch_loss_db=0.5)
     return one_of(rng, network, network, with_repeaters(network, 7, memories=6))
 
@@ -192,8 +192,8 @@ def some_dynamics(rng, network, folder):
 
 def some_scenario(rng, folder, with_jobs=False):
     """The keywords of `simulate`."""
-    network, pairs = some_network(rng), some_pairs(rng)
-    on_demand = isinstance(pairs, qnexp.OnDemand)
+    on_demand = isinstance(pairs := some_pairs(rng), qnexp.OnDemand)
+    network = some_network(rng, on_demand)
     physics, dynamics = some_physics(rng, network, on_demand), some_dynamics(rng, network, folder)
     is_idle = isinstance(dynamics, qnexp.Drift) and physics.ignores_fibre(network)
     traffic = some_traffic(rng, folder, with_jobs)

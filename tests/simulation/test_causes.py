@@ -52,7 +52,7 @@ CASES = [
         },
     ),
     ("out_of_time", {"physics": HOPELESS}),
-    ("out_of_time", {"physics": Repeater(slot_us=120)}),
+    ("out_of_time", {"physics": Repeater(slot_us=90, link_efficiency=1)}),
     (
         "swap_failed",
         {"physics": PERFECT.model_copy(update={"swaps_can_fail": True, "swap_success": 0.1})},

@@ -79,7 +79,7 @@ CHANGES = {
 }
 """For each key of a physics, a value that is not its default."""
 LINE = network_of([(0, 1), (1, 2), (2, 3), (3, 4)], km=[2, 4, 3, 5])
-NETWORKS = LINE, replace(LINE, fidelity=np.array([0.85, np.nan, 0.97, 0.92]))
+NETWORKS = LINE, replace(LINE, fidelity=np.array([0.85, 0.9, 0.9, np.nan]))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ NETWORKS = LINE, replace(LINE, fidelity=np.array([0.85, np.nan, 0.97, 0.92]))
         (qnexp.PaperPhysics, {}, qnexp.OnDemand),
         (
             qnexp.EnsemblePhysics,
-            {"source_fidelity": 0.96, "purification_rounds": 1},
+            {"dephasing_rate_hz": 1e3, "depolarizing_rate_hz": 9},
             qnexp.OnDemand,
         ),
         (qnexp.OneShotPhysics, {}, qnexp.OnDemand),
@@ -113,7 +113,11 @@ def test_every_key_of_a_physics_is_refused_or_changes_a_result(kind, keys, pairs
     def is_heeded(key):
         try:
             changed = (result(network, **{key: CHANGES[key]}) for network in NETWORKS)
-            return any(map(tuple.__ne__, changed, plain))
+            if any(map(tuple.__ne__, changed, plain)):
+                return True
+            if CHANGES[key] is False:  # This may state what holds anyway, if True is refused.
+                result(LINE, **{key: True})
+            return False
         except qnexp.InputError as error:
             return key in str(error)
 

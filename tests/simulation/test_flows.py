@@ -163,7 +163,7 @@ def test_without_memory_each_attempt_can_deliver_to_a_flow():
 
 
 def test_a_slot_for_a_unit_test_has_the_paths_of_a_run():
-    network, physics = network_of([(0, 1), (1, 2)], km=20), Repeater()
+    network, physics = network_of([(0, 1), (1, 2)], km=20), Repeater(slot_us=50_000)
     slot = qnexp.make_slot(network, [("0", "1"), (2, 0, qnexp.Needs(pairs=3))], physics=physics)
     first, second = slot.queue
     assert (second.source, second.destination, slot.needs(second).pairs) == (2, 0, 3)

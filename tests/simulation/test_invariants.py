@@ -91,6 +91,8 @@ def assert_capacity_kept(slots, paths, scenario):
         nodes = [list(map(network.nodes.index, path["nodes"])) for path in used]
         if buffer := getattr(scenario["pairs"], "buffer", None):
             network = replace(network, channels=buffer * (network.channels > 0))
+        if network.passive is not None:  # A path takes no memory there.
+            network = replace(network, memories=np.where(network.passive, 99, network.memories))
         assert within_capacity(network, nodes, getattr(scenario["physics"], "attempts_at_once", 1))
         assert {path["request"] for path in used} <= {request.id for request in slot.queue}
         assert list(slot.queue) == sorted(slot.queue)

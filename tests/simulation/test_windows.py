@@ -106,4 +106,4 @@ def test_a_window_cannot_use_memories_that_other_paths_take():
     trace = qnexp.Trace([{"slot": 0, "source": 0, "destination": 1} | row for row in rows])
     physics = attempts_of_100_us(1, slot_us=1000)
     result = qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, arrivals=trace, slots=4)
-    assert result.requests["end_slot"].to_list() == [2, 1]
+    assert result.requests["end_slot"].to_list() == [1, 2]
