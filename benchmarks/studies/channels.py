@@ -1,9 +1,8 @@
-"""The figure of docs/channels.md: successes against load for 1, 2 and 4 channels."""
+"""The figure of docs/results/channels.md: successes against load for 1, 2 and 4 channels."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, interval, summaries
-from qnexp.figures.charts import look
-from qnexp.figures.style import figure
+from qnexp.figures.style import figure, look
 
 RATES = (10, 25, 50, 75, 100, 150, 200, 300)
 SLOTS = 200

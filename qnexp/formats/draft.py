@@ -51,6 +51,12 @@ class Draft:
     links: list[Link] = field(default_factory=list)
     demands: list[tuple[Any, Any, Any]] = field(default_factory=list)
     """Each with its source, destination and value."""
+    places: dict[str, str] = field(default_factory=dict)
+    """The file and line of the nodes that have one."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """In a node table, the names that it gives beside its keys."""
+    has_ids: bool = False
+    """Whether a node table calls its keys ids."""
     is_table: bool = False
     """Whether each link is a row, so that a repeated one is another fibre."""
     has_straight_lengths: bool = False

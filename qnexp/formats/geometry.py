@@ -61,3 +61,8 @@ def distances_km(starts: Floats, ends: Floats, are_degrees: bool) -> Floats:
     east, north = np.sin((ends - starts).T / 2) ** 2
     haversine = north + np.cos(starts[:, 1]) * np.cos(ends[:, 1]) * east
     return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1))))
+
+
+def along_km(line: Floats, are_degrees: bool) -> Floats:
+    """How far each of a line's points is from its first."""
+    return np.append(0, distances_km(line[:-1], line[1:], are_degrees).cumsum())

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 from networkx.utils import UnionFind
 
-from qnexp.formats.geometry import Floats, distances_km, in_space
+from qnexp.formats.geometry import Floats, along_km, distances_km, in_space
 
 REACH_KM = 0.1
 """A line's end, or a site, joins any line that is this near."""
@@ -39,9 +39,7 @@ def stops_along(
             nearby.union(one, other)
             site_at.update((junctions[one], site) for site in found)
 
-    along = [
-        np.append(0, distances_km(line[:-1], line[1:], are_degrees).cumsum()) for line in lines
-    ]
+    along = [along_km(line, are_degrees) for line in lines]
     for tip, kms in zip(range(first_tip, first_tip + 2 * len(lines), 2), along, strict=True):
         stops.append([(0.0, tip), (float(kms[-1]), tip + 1)])
         if kms[-1] < 2 * REACH_KM:
@@ -52,9 +50,8 @@ def stops_along(
         if point in tied or (point < first_tip and first_tip + 2 * line in tied):
             continue
         after = bisect(stops[line], (km,))
-        stop_km, other = min(
-            stops[line][max(after - 1, 0) : after + 1], key=lambda s: abs(s[0] - km)
-        )
+        around = stops[line][max(after - 1, 0) : after + 1]
+        stop_km, other = min(around, key=lambda stop: abs(stop[0] - km))
         if abs(stop_km - km) > REACH_KM:
             insort(stops[line], (km, point))
         elif gap_km + abs(stop_km - km) <= _TOUCHING_KM or nearby[point] != nearby[other]:
@@ -88,18 +85,15 @@ def _contacts(
     scale[:, 0] = np.cos(np.radians(points[point, 1])) if are_degrees else 1
     step, offset = steps[segment] * scale, towards(starts[segment], points[point]) * scale
     share = ((step * offset).sum(axis=1) / np.maximum((step**2).sum(axis=1), 1e-30)).clip(0, 1)
-    gap = distances_km(
-        starts[segment] + share[:, None] * steps[segment], points[point], are_degrees
-    )
+    nearest = starts[segment] + share[:, None] * steps[segment]
+    gap = distances_km(nearest, points[point], are_degrees)
     line, km = line_of[segment], start_km[segment] + share * step_km[segment]
     # A tip meets its own line only far from itself, as where a ring closes.
     own_line, is_last = np.divmod(point - len(sites), 2)
     own_km = np.where(is_last, np.array([kms[-1] for kms in along])[line], 0)
     kept = (gap <= REACH_KM) & ((own_line != line) | (abs(km - own_km) > 3 * REACH_KM))
-    seen = set()
-    for contact in sorted(
-        zip(*(each[kept].tolist() for each in (gap, point, line, km)), strict=True)
-    ):
+    columns, seen = [each[kept].tolist() for each in (gap, point, line, km)], set()
+    for contact in sorted(zip(*columns, strict=True)):
         if contact[1:3] not in seen:
             seen.add(contact[1:3])
             yield contact

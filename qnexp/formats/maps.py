@@ -13,16 +13,17 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from qnexp.formats.attributes import meaning_of
 from qnexp.formats.draft import Draft, as_known, blaming, is_blank, node_name
-from qnexp.formats.geometry import Floats, distances_km, located
+from qnexp.formats.geometry import Floats, along_km, located
 from qnexp.formats.junctions import REACH_KM, stops_along
 from qnexp.formats.node_link import end_keys
 from qnexp.formats.text import decode
-from qnexp.formats.trees import check_openings, objects_under, parse_xml
+from qnexp.formats.trees import objects_under, parse_xml
+from qnexp.formats.vocabulary import meaning_of
 from qnexp.formats.workbook import check_unpacked
 from qnexp.messages import file_error, listed, quoted, some
 
+_KML_SHAPES = ("Point", "LineString", "Polygon")
 _COORDINATES = ("longitude", "latitude", "x", "y", "pos")
 
 
@@ -53,7 +54,6 @@ def from_kmz(path: Path, content: bytes) -> dict[str, Any]:
             texts = [decode(path, archive.read(name)) for name in names]
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise file_error(path, None, f"is a damaged, cut-off or locked archive ({error})") from None
-    check_openings(path, "".join(texts))
     return from_kml(*(parse_xml(path, text) for text in texts))
 
 
@@ -61,21 +61,18 @@ def from_kml(*roots: Element) -> dict[str, Any]:
     """The placemarks as GeoJSON. A link to another file is not followed."""
 
     def shapes(mark: Element) -> Iterator[dict[str, Any]]:
-        for shape in (
-            each for kind in ("Point", "LineString", "Polygon") for each in mark.iter(kind)
-        ):
+        for shape in (each for each in mark.iter() if each.tag in _KML_SHAPES):
             text = re.sub(r"\s*,\s*", ",", shape.findtext("coordinates", ""))
             points: Any = [point.split(",") for point in text.split()]
             yield {"type": shape.tag, "coordinates": points[0] if len(points) == 1 else points}
 
     features = []
     for mark in (mark for root in roots for mark in root.iter("Placemark")):
-        values = {data.get("name", ""): data.findtext("value") for data in mark.iter("Data")}
+        values = {"name": mark.findtext("name")}
+        values |= {data.get("name", ""): data.findtext("value") for data in mark.iter("Data")}
         values |= {data.get("name", ""): data.text for data in mark.iter("SimpleData")}
         geometry = {"type": "GeometryCollection", "geometries": list(shapes(mark))}
-        features.append(
-            {"properties": {"name": mark.findtext("name"), **values}, "geometry": geometry}
-        )
+        features.append({"properties": values, "geometry": geometry})
     return {"type": "FeatureCollection", "format": "KML", "features": features}
 
 
@@ -91,9 +88,7 @@ class Map:
         if isinstance(crs, dict) and isinstance(stated := crs.get("properties", crs), dict):
             crs = stated.get("name") or f"EPSG:{stated.get('code')}"
         draft.format = "KML" if root.get("format") == "KML" else "GeoJSON"
-        features = (
-            [root] if root["type"] == "Feature" else objects_under(draft.origin, root, "features")
-        )
+        features = objects_under(draft.origin, root, "features") or [root]
         found = [(feature, list(self._shapes(feature.get("geometry")))) for feature in features]
         # One call converts all the points, since setting up a projection is slow.
         arrays = [points for _, shapes in found for _, points in shapes]
@@ -148,14 +143,10 @@ class Map:
         """A site without an id or a name is called by its coordinates."""
         draft, meanings = self._draft, {key: meaning_of(key, "node") for key in values}
         stated = {key: meaning.of if meaning else key.lower() for key, meaning in meanings.items()}
-        own = [
-            each for kind in ("id", "label") for key, each in values.items() if stated[key] == kind
-        ]
+        own = [values[key] for kind in ("id", "label") for key in values if stated[key] == kind]
         with blaming(draft.origin):
             names = [node_name(each) for each in (*own, identifier) if not is_blank(each)]
-        key = name = (
-            names[0] if names else ", ".join(f"{each:.10g}" for each in ([] if at is None else at))
-        )
+        key = name = names[0] if names or at is None else f"{at[0]:.10g}, {at[1]:.10g}"
         if key in draft.nodes:
             self._by_name[name], key = None, f"{name} at {len(draft.nodes)}"
         if at is not None:  # The geometry wins over any copy of it among the properties.
@@ -180,9 +171,7 @@ class Map:
         if location := list(self._shapes(values.pop("location", None))):
             tip = self._located(location[0][1])[0][0]
         elif has_sites:
-            raise self._draft.error(
-                f"a line ends at {quoted(name)}, which is no point's id or name"
-            )
+            raise self._draft.error(f"a line ends at {quoted(name)}, which is no point's name")
         return self._add_site(name, values, tip)
 
     def add_links(self) -> None:
@@ -191,7 +180,7 @@ class Map:
         if not self._lines:
             raise draft.error("has no lines, and so no links; points can be a topology.node_table")
         drawn: list[tuple[_Line, Floats]] = []
-        named = {}
+        named: dict[int, str] = {}
         for line in self._lines:
             tips = (line.pieces[0][0], line.pieces[-1][-1]) if line.pieces else (None, None)
             ends = [self._named(*end, has_sites) for end in zip(line.ends, tips, strict=False)]
@@ -201,23 +190,20 @@ class Map:
                 continue
             if ends:  # It may be drawn from its target to its source.
                 gaps = [self._length_km(np.array([tips[0], self._sites[end]])) for end in ends]
-                named[len(drawn)] = ends if gaps[0] <= gaps[1] else ends[::-1]
+                named |= dict(enumerate(ends if gaps[0] <= gaps[1] else ends[::-1], 2 * len(drawn)))
             drawn += [(line, piece) for piece in line.pieces]
         if drawn:
             self._add_drawn(drawn, named)
 
     def _length_km(self, points: Floats) -> float:
-        return float(distances_km(points[:-1], points[1:], self._are_degrees).sum())
+        return float(along_km(points, self._are_degrees)[-1])
 
-    def _add_drawn(self, drawn: list[tuple[_Line, Floats]], named: dict[int, list[str]]) -> None:
+    def _add_drawn(self, drawn: list[tuple[_Line, Floats]], named: dict[int, str]) -> None:
+        """`named` has the site of each tip that a property names. Each piece has two tips."""
         draft, pieces = self._draft, [piece for _, piece in drawn]
         keys, sites = dict(enumerate(self._sites)), np.array([*self._sites.values()]).reshape(-1, 2)
         numbers = {key: number for number, key in keys.items()}
-        tied = {
-            len(sites) + 2 * n + tip: numbers[ends[tip]]
-            for n, ends in named.items()
-            for tip in (0, 1)
-        }
+        tied = {len(sites) + tip: numbers[key] for tip, key in named.items()}
         stops = stops_along(pieces, sites, tied, self._are_degrees)
         degrees = Counter(stop[1] for each in stops for pair in pairwise(each) for stop in pair)
         arcs: dict[int, tuple[_Line, list[_Arc]]] = {}
@@ -249,13 +235,12 @@ class Map:
             )
 
     def _arcs(self, piece: Floats, stops: list[tuple[float, int]]) -> Iterator[_Arc]:
-        kms = np.append(0, distances_km(piece[:-1], piece[1:], self._are_degrees).cumsum())
+        kms = along_km(piece, self._are_degrees)
         for (start_km, first), (end_km, last) in pairwise(stops):
             thirds = start_km + (end_km - start_km) * np.array([1, 2]) / 3
             inner = np.column_stack([np.interp(thirds, kms, axis) for axis in piece.T])
-            yield _Arc(
-                first, last, end_km - start_km, inner if end_km - start_km > 3 * REACH_KM else None
-            )
+            km = end_km - start_km
+            yield _Arc(first, last, km, inner if km > 3 * REACH_KM else None)
 
 
 def _without_seams(arcs: list[_Arc], is_bare: Callable[[int], bool]) -> list[_Arc]:

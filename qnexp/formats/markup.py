@@ -8,8 +8,10 @@ from xml.etree.ElementTree import Element
 
 import networkx as nx
 
+from qnexp.errors import InputError
 from qnexp.formats.draft import Draft, blaming, is_true
 from qnexp.formats.numbers import number
+from qnexp.formats.trees import within_limits
 from qnexp.messages import file_error, quoted
 
 SNDLIB_MARK = re.compile(r"(?m)^ *+(\?SNDlib|(NODES|DEMANDS)\s*+\( *+(#.*+)?$)")
@@ -67,7 +69,10 @@ def read_gml(draft: Draft, text: str) -> None:
         return part[0].replace("\n", " ") if part[0][0] in '"#' else f"{part[0]}."
 
     try:
-        graph = nx.parse_gml(_GML_PARTS.sub(for_networkx, text), label="id")
+        with within_limits(draft.origin, text):
+            graph = nx.parse_gml(_GML_PARTS.sub(for_networkx, text), label="id")
+    except InputError:
+        raise
     except (nx.NetworkXError, AttributeError, TypeError, ValueError, IndexError) as error:
         raise draft.error(f"is not valid GML, or is cut off: {str(error)[:200]}") from None
     draft.graph, groups = dict(graph.graph), []

@@ -11,12 +11,12 @@ from typing import Any
 
 from qnexp.formats import markup, simulators
 from qnexp.formats.draft import Draft, Options
-from qnexp.formats.link_table import NETWORKX_LIST, read_links, read_networkx_list
+from qnexp.formats.link_table import NETWORKX_LIST, read_links, read_networkx_list, read_node_table
 from qnexp.formats.maps import Map, from_kml, from_kmz
 from qnexp.formats.node_link import read_node_link
 from qnexp.formats.table import PARQUET_MARK
 from qnexp.formats.text import AS_A_TABLE, BY_GDAL, BY_NETWORKX, decode, read_bytes
-from qnexp.formats.trees import TOO_DEEP, check_openings, parse_json, parse_xml, parse_yaml
+from qnexp.formats.trees import parse_json, parse_xml, parse_yaml
 from qnexp.formats.workbook import ZIP_MARK, is_workbook
 from qnexp.limits import MAX_LINKS, MAX_NETWORK_BYTES, MAX_NODES, MAX_TABLE_BYTES
 
@@ -57,20 +57,21 @@ _SNIFFED_CHARACTERS = 20_000
 
 def read_network(path: Path, options: Options) -> Draft:
     draft, content = Draft(path, options), read_bytes(path, MAX_NETWORK_BYTES)
-    try:
-        if content.startswith(PARQUET_MARK) or is_workbook(content):
-            read_links(draft, path, content)
-        elif _is_kmz(content):
-            Map(draft, from_kmz(path, content)).add_links()
-        else:
-            _read_text(draft, path, decode(path, content))
-    except RecursionError:
-        raise draft.error(TOO_DEEP) from None
+    if _is_packed_table(content):
+        read_links(draft, path, content)
+    elif _is_kmz(content):
+        Map(draft, from_kmz(path, content)).add_links()
+    else:
+        _read_text(draft, path, decode(path, content))
     return draft
 
 
+def _is_packed_table(content: bytes) -> bool:
+    return content.startswith(PARQUET_MARK) or is_workbook(content)
+
+
 def _is_kmz(content: bytes) -> bool:
-    return content.startswith(ZIP_MARK) and b".kml" in content.lower()
+    return content.startswith(ZIP_MARK) and b".kml" in content.lower() and not is_workbook(content)
 
 
 def _read_text(draft: Draft, path: Path, text: str) -> None:
@@ -83,7 +84,6 @@ def _read_text(draft: Draft, path: Path, text: str) -> None:
     for mark, kind in _FOREIGN.items():
         if re.search(mark, top, re.IGNORECASE | re.MULTILINE):
             raise draft.error(f"is {kind}\n{_FORMATS}")
-    check_openings(path, text)
     for noun, limit, mark in _COUNTED:  # A search refuses these long before parsing would.
         if next(islice(re.finditer(mark, text), limit, None), None):
             raise draft.error(f"more {noun} than the limit of {limit:,}")
@@ -138,34 +138,31 @@ def _dialects(value: Any, levels: int = 3) -> Iterator[tuple[Callable[[Draft, An
                 yield from _dialects(inner, levels - 1)
 
 
-def read_sites(path: Path, content: bytes) -> Draft | None:
-    """The points of a map, as nodes. None for any other file."""
-    if content.startswith(PARQUET_MARK) or is_workbook(content):
-        return None
-    draft = Draft(path)
-    try:
-        if _is_kmz(content):
-            Map(draft, from_kmz(path, content))
-        elif (text := decode(path, content).lstrip()).startswith("<"):
-            Map(draft, from_kml(parse_xml(path, text)))
-        elif text.startswith("{") and isinstance(root := parse_json(path, text), dict):
-            Map(draft, {"type": None} | root)
-        else:
-            return None
-    except RecursionError:
-        raise draft.error(TOO_DEEP) from None
+def read_sites(path: Path) -> Draft:
+    """A node table, which may be the points of a map."""
+    draft, content = Draft(path, has_ids=True), read_bytes(path, MAX_NETWORK_BYTES)
+    text = "" if _is_packed_table(content) or _is_kmz(content) else decode(path, content).lstrip()
+    if _is_kmz(content) or text.startswith("<"):
+        Map(draft, from_kml(parse_xml(path, text)) if text else from_kmz(path, content))
+    elif text.startswith("{"):
+        Map(draft, {"type": None} | parse_json(path, text))
+    else:
+        return read_node_table(path, content)
     if not draft.nodes:
         raise draft.error("has no points; a node table is a table, or a map in GeoJSON or KML")
+    for key, values in draft.nodes.items():  # As in a table, a name says which node is meant.
+        keys = {heading.lower(): heading for heading in values}
+        draft.aliases[key] = str(values.get(keys.get("name"), key))
+        named = (keys.get("id"), keys.get("name"))
+        draft.nodes[key] = {k: each for k, each in values.items() if k not in named}
     return draft
 
 
 def read_demands(path: Path) -> Draft | None:
     """An SNDlib file, which need have only demands. None for any other file."""
     draft, content = Draft(path), read_bytes(path, MAX_TABLE_BYTES)
-    if content.startswith(PARQUET_MARK) or is_workbook(content):
-        return None
-    if (text := decode(path, content).lstrip()).startswith("<"):
-        check_openings(path, text)
+    text = "" if _is_packed_table(content) else decode(path, content).lstrip()
+    if text.startswith("<"):
         markup.read_sndlib_xml(draft, parse_xml(path, text))
     elif markup.SNDLIB_MARK.search(text[:_SNIFFED_CHARACTERS]):
         markup.read_sndlib_text(draft, text)

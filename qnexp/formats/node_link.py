@@ -15,47 +15,51 @@ _NESTED_KEYS = ("data", "attributes", "properties", "metadata", "meta", "params"
 """The objects in which dialects keep the attributes of a node, a link or the graph."""
 
 
+Ends = tuple[Any, Any, dict[str, Any]]
+"""A link's source, its target and its values."""
+
+
 def read_node_link(draft: Draft, root: Any) -> None:
     draft.format = "node-link JSON"
-    outer, _, inner_name = (draft.options.length_attribute or "").partition(".")
-    if outer in _NESTED_KEYS and inner_name:
-        draft.options = draft.options._replace(length_attribute=inner_name)
-    while isinstance(root, dict) and not (link_key := _first_key(root, _LINK_KEYS)):
-        if len(inner := [key for key, value in root.items() if _holds_links(draft, value)]) != 1:
-            raise draft.error('node-link JSON needs "nodes", and either "edges" or "links"')
-        if _first_key(root, _NODE_KEYS):  # The links beside them may have any name.
-            link_key = inner[0]
-            break
-        draft.graph |= _flat({key: value for key, value in root.items() if key != inner[0]})
-        root = root[inner[0]]
-        if isinstance(root, list) and len(root) == 1 and _first_key(root[0], _LINK_KEYS):
-            root = root[0]
-    if isinstance(root, dict):
-        node_key = _first_key(root, _NODE_KEYS)
-        listed, entries = root.get(node_key, []), root[link_key]
-        draft.graph |= _flat({k: v for k, v in root.items() if k not in (link_key, node_key)})
-        if not all(isinstance(each, list | dict) for each in (listed, entries)):
-            raise draft.error(f'"{link_key}" and "{node_key or "nodes"}" must be lists of objects')
-        nodes = list(map(_node, map(list, listed.items()) if isinstance(listed, dict) else listed))
-        if link_key == "adjacency":  # networkx's adjacency_data lists each link at both ends.
-            draft.graph["directed"] = True
-            rows = (pair for pair in zip(nodes, entries, strict=False) if isinstance(pair[1], list))
-            entries = [[node.get("id"), each, each] for node, row in rows for each in row]
-        links = [
-            _link(draft, each)
-            for each in (entries.values() if isinstance(entries, dict) else entries)
-        ]
-    else:  # Links alone, or mixed with nodes.
-        mixed = [(each, _link(draft, each)) for each in (root if isinstance(root, list) else [])]
-        nodes = [_node(each) for each, link in mixed if link[:2] == (None, None)]
-        links = [link for _, link in mixed if link[:2] != (None, None)]
+    outer, _, inner = (draft.options.length_attribute or "").partition(".")
+    if outer in _NESTED_KEYS and inner:
+        draft.options = draft.options._replace(length_attribute=inner)
+    nodes, links = _nodes_and_links(draft, root)
     keys = _add_nodes(draft, nodes, [end for link in links for end in link[:2]])
     directed = is_true(draft.graph.get("directed"))
-    for *ends, values in links:
-        source, target = (keys.get(tidy(str(end)), end) for end in ends)
+    for source, target, values in links:
+        if keys:
+            source, target = (keys.get(tidy(str(end)), end) for end in (source, target))
         draft.add_link(source, target, values, directed=directed)
     draft.drop_groups(str(node["parent"]) for node in nodes if "parent" in node)  # Cytoscape's.
     _add_demands(draft, {})
+
+
+def _nodes_and_links(draft: Draft, tree: Any) -> tuple[list[dict[str, Any]], list[Ends]]:
+    """They may lie inside other objects, whose own values go to the draft's `graph`."""
+    if isinstance(tree, list) and len(tree) == 1 and _first_key(tree[0], _LINK_KEYS):
+        tree = tree[0]
+    if isinstance(tree, list):  # Links alone, or mixed with nodes.
+        mixed = [(each, _link(draft, each)) for each in tree]
+        nodes = [_node(each) for each, link in mixed if link[:2] == (None, None)]
+        return nodes, [link for _, link in mixed if link[:2] != (None, None)]
+    tree = tree if isinstance(tree, dict) else {}
+    node_key, known_key = _first_key(tree, _NODE_KEYS), _first_key(tree, _LINK_KEYS)
+    keys = [known_key] if known_key else [key for key in tree if _holds_links(draft, tree[key])]
+    listed = tree.get(node_key, [])
+    if len(keys) != 1 or not all(isinstance(each, list | dict) for each in (listed, tree[keys[0]])):
+        raise draft.error('node-link JSON needs "nodes", and either "edges" or "links", as lists')
+    draft.graph |= _flat({key: each for key, each in tree.items() if key not in (node_key, *keys)})
+    entries = tree[keys[0]]
+    if not (known_key or node_key):
+        return _nodes_and_links(draft, entries)
+    nodes = list(map(_node, map(list, listed.items()) if isinstance(listed, dict) else listed))
+    entries = entries.values() if isinstance(entries, dict) else entries
+    if known_key == "adjacency":  # networkx's adjacency_data lists each link at both ends.
+        draft.graph["directed"] = True
+        rows = (pair for pair in zip(nodes, entries, strict=False) if isinstance(pair[1], list))
+        entries = [[node.get("id"), each, each] for node, row in rows for each in row]
+    return nodes, [_link(draft, each) for each in entries]
 
 
 def _add_nodes(draft: Draft, nodes: Sequence[dict[str, Any]], ends: list[Any]) -> dict[str, str]:
@@ -70,18 +74,13 @@ def _add_nodes(draft: Draft, nodes: Sequence[dict[str, Any]], ends: list[Any]) -
         by_name[tidy(str(name))] = by_place[str(place)] = key
     if all(as_known(end, draft.nodes) for end in used):
         return {}
-    fitting = [
-        keys
-        for keys in (by_name, by_place)
-        if len(keys) == len(nodes) and used.keys() <= keys.keys()
-    ]
-    # Where some ends are ids, the others may as well be slips, and are refused as such.
-    if len(fitting) != 1 or not used.keys().isdisjoint(draft.nodes.keys() - by_place.keys()):
-        return {}
-    reading = "names" if fitting[0] is by_name else "places in the list, from 0"
-    say = draft.note if used.keys().isdisjoint(draft.nodes) else draft.warn
-    say(f"the ends of its links are not its nodes' ids, so they are read as {reading}")
-    return fitting[0]
+    for reading, keys in (("names", by_name), ("places in the list, from 0", by_place)):
+        if len(keys) == len(nodes) and used.keys() <= keys.keys():
+            # Where some ends are ids too, the others may as well be slips.
+            say = draft.note if used.keys().isdisjoint(draft.nodes) else draft.warn
+            say(f"the ends of its links are not its nodes' ids, so they are read as {reading}")
+            return keys
+    return {}
 
 
 def _first_key(values: Any, names: Sequence[str]) -> Any:
@@ -126,7 +125,7 @@ def _node(entry: Any) -> dict[str, Any]:
     return values
 
 
-def _link(draft: Draft, entry: Any) -> tuple[Any, Any, dict[str, Any]]:
+def _link(draft: Draft, entry: Any) -> Ends:
     match entry:
         case dict():
             values = _flat(entry)

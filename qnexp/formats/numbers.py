@@ -95,7 +95,8 @@ def split_unit(value: Any) -> tuple[Any, str | None]:
     >>> split_unit("350 m"), split_unit(350)
     (('350', 'm'), (350, None))
     """
-    parts = isinstance(value, str) and len(value) < 100 and re.match(WITH_UNIT, value.strip())
+    may_have_unit = isinstance(value, str) and len(value) < 100 and not value[-1:].isdigit()
+    parts = may_have_unit and re.match(WITH_UNIT, value.strip())
     return (parts[1], parts[2]) if parts else (value, None)
 
 
@@ -109,7 +110,7 @@ def number(
     heading: object, value: Any, lowest: float = -1e15, highest: float = 1e15, factor: Any = 1
 ) -> float:
     """The value times its unit's `factor`. It is refused unless that is within the bounds."""
-    has_comma = isinstance(value, str) and _DECIMAL_COMMA.fullmatch(value.strip())
+    has_comma = isinstance(value, str) and "," in value and _DECIMAL_COMMA.fullmatch(value.strip())
     try:
         amount = float(value.replace(",", ".") if has_comma else value)
     except (TypeError, ValueError, OverflowError):

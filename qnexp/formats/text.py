@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import io
+import math
 import re
 import unicodedata
 import zlib
@@ -24,7 +25,7 @@ _BINARY = {
     rb"PK\x03\x04|7z\xbc|Rar!|.{257}ustar|\xfd7zXZ|\(\xb5/\xfd|BZh\d1": "an archive; unpack it",
 }
 """How the binary formats start that are refused with advice."""
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _Content = TypeVar("_Content")
 
 
@@ -60,8 +61,10 @@ def decode(path: Path, content: bytes) -> str:
     for mark, kind in _BINARY.items():
         if re.match(mark, content[:20_000], re.DOTALL):
             raise file_error(path, None, f"is {kind}")
-    found = from_bytes(content, cp_isolation=_ENCODINGS, threshold=1.0).best()
-    if found is None or "\0" in (text := str(found)):
+    found = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    # It ranks by looks, and would now and then rank Windows-1252 above valid UTF-8.
+    best = min(found, key=lambda each: "utf_8" not in each.could_be_from_charset, default=None)
+    if best is None or "\0" in (text := str(best)):
         raise file_error(path, None, "is not text, or is cut off; save it as UTF-8")
     if not text.strip():
         raise file_error(path, 1, "the file is empty")

@@ -2,7 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
@@ -13,14 +14,19 @@ from qnexp.messages import file_error, quoted
 MAX_DEPTH = 100
 MAX_OPENINGS = 5_000_000
 MAX_YAML_VALUES = 1_000_000
-TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 
 
-def check_openings(path: Path, text: str) -> None:
-    """Refuse a tree that would take too much memory, before any of it is built."""
+@contextmanager
+def within_limits(path: Path | str, text: str) -> Iterator[None]:
+    """Refuses a tree that would take too much memory, or that is too deep for its parser."""
     if (count := sum(map(text.count, "<[{"))) > MAX_OPENINGS:
         cause = f"has {count:,} tags or brackets; the limit is {MAX_OPENINGS:,}"
         raise file_error(path, None, cause)
+    try:
+        yield
+    except RecursionError:
+        raise file_error(path, None, _TOO_DEEP) from None
 
 
 def _check_depth(path: Path, root: Any, children: Callable[[Any], Iterable[Any]]) -> None:
@@ -28,7 +34,7 @@ def _check_depth(path: Path, root: Any, children: Callable[[Any], Iterable[Any]]
     for _ in range(MAX_DEPTH):
         level = [child for parent in level for child in children(parent)]
     if level:
-        raise file_error(path, None, TOO_DEEP)
+        raise file_error(path, None, _TOO_DEEP)
 
 
 def parse_json(path: Path, text: str) -> Any:
@@ -43,7 +49,8 @@ def parse_json(path: Path, text: str) -> Any:
         return [value for value in values if isinstance(value, dict | list)]
 
     try:
-        root = json.loads(text, object_pairs_hook=without_repeats)
+        with within_limits(path, text):
+            root = json.loads(text, object_pairs_hook=without_repeats)
     except InputError:
         raise
     except ValueError as error:
@@ -66,7 +73,8 @@ def parse_xml(path: Path, text: str) -> Element:
     from defusedxml import DefusedXmlException, ElementTree
 
     try:
-        root: Element = ElementTree.fromstring(text.lstrip())
+        with within_limits(path, text):
+            root: Element = ElementTree.fromstring(text.lstrip())
     except DefusedXmlException:
         raise file_error(path, None, "declares entities, which are not expanded") from None
     except (ParseError, ValueError, LookupError) as error:
@@ -102,7 +110,9 @@ def parse_yaml(path: Path, text: str) -> Any:
         return [] if is_text else parent.value
 
     try:
-        if (root := (loader := Loader(text)).get_single_node()) is None:
+        with within_limits(path, text):
+            root = (loader := Loader(text)).get_single_node()
+        if root is None:
             return None
         _check_depth(path, root, children)
         return loader.construct_document(root)

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.formats.attributes import HARDWARE, ROLES, Part
+from qnexp.formats.attributes import ROLES
 from qnexp.formats.draft import Draft, Link, blaming, is_true
 from qnexp.formats.numbers import number
+from qnexp.formats.vocabulary import HARDWARE, Part
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_CHANNELS
 from qnexp.messages import quoted, some
 from qnexp.network.hardware import contradiction

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnexp.errors import InputError
-from qnexp.formats.attributes import HARDWARE, Part
+from qnexp.formats.vocabulary import HARDWARE, Part
 
 _OF_DETECTORS = ("dark_count", "visibility", "bright_state")
 

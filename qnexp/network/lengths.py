@@ -16,7 +16,7 @@ from qnexp.formats.numbers import TO_DB_KM, TO_KM, short, unit_key
 from qnexp.limits import MAX_ATTENUATION_DB_KM
 from qnexp.messages import listed, quoted, some
 from qnexp.network.network import Floats, Integers
-from qnexp.network.stated import MEASURED, Entry, Stated, refuse_unread_loss
+from qnexp.network.stated import MEASURED, Entry, Stated
 
 FROM_COORDINATES = "coordinates"
 """The `length_attribute` which says that no column holds the lengths."""
@@ -187,8 +187,7 @@ def _refuse_metres(links: Sequence[Entry], lengths: Amounts, spans: Floats) -> N
 
 def attenuations_db_km(stated: Stated, links: Sequence[Entry], km: Floats, usual: float) -> Amounts:
     losses = Amounts.of(links, "loss")
-    if not losses.sources:
-        refuse_unread_loss(stated.draft.origin, stated.readers["link"])
+    stated.refuse_unread_loss()
     bare = losses.lack_units & (losses.values > 0)
     if bare.any() and not CLEAREST_DB_KM <= np.median(losses.values[bare]) <= _DARKEST_DB_KM:
         link = links[int(bare.argmax())]

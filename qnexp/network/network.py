@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.formats.attributes import Part
+from qnexp.formats.vocabulary import Part
 from qnexp.limits import MAX_LINKS, MAX_NODES
 from qnexp.network.hardware import Columns, kept_names
 

@@ -10,15 +10,10 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from qnexp.formats.columns import (
-    Column,
-    no_column,
-    optional,
-    plain,
-)
+from qnexp.formats.columns import Column, no_column, optional, plain
 from qnexp.formats.table import Table, read_table
 from qnexp.formats.text import LastRead
-from qnexp.messages import file_error, some
+from qnexp.messages import file_error, quoted, some
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.schedule import END_NAMES, MAX_SCHEDULE_ROWS, links_up, replayed
@@ -66,7 +61,7 @@ class Outages(Dynamics):
         if not self.path:
             return self._at_random(network, rng)
         table = _read(self.path, aloud=True)
-        _warn_of_unread_ends(table, network)
+        _refuse_unread_ends(table, network)
         return replayed(table, network)
 
     def _at_random(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
@@ -113,7 +108,7 @@ def _read(path: Path) -> Table:
     return table.with_frame(table.frame.with_columns(slot="start_slot", up=False))
 
 
-def _warn_of_unread_ends(table: Table, network: Network) -> None:
+def _refuse_unread_ends(table: Table, network: Network) -> None:
     """Any word of a cell counts, since a link may be written as A-B."""
     if "target" in table.headings:
         return
@@ -123,6 +118,9 @@ def _warn_of_unread_ends(table: Table, network: Network) -> None:
         for name, cells in table.unread.items()
         if any(not nodes.isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells)
     )
-    table.warn_of_unread(
-        naming, "so whole nodes go down. If it is a link's other end, call it target"
-    )
+    for name in naming:
+        cause = (
+            f"the column {quoted(name)} names nodes. If it is a link's other end, call it target; "
+            "if whole nodes go down, add an empty column target"
+        )
+        raise file_error(table.path, None, cause)

@@ -1,9 +1,9 @@
 """Where to draw the nodes of a network whose file gives coordinates."""
 
-import cmath
 import math
-from collections import deque
+from itertools import chain
 
+import networkx as nx
 import numpy as np
 
 from qnexp.network.network import Floats, Integers
@@ -30,21 +30,15 @@ def _completed(points: Floats, links: Integers) -> Floats:
     points, placed = points.copy(), ~np.isnan(points[:, 0])
     if placed.all():
         return points
-    corner = points[placed].min(axis=0)
-    size = np.ptp(points[placed], axis=0).max() or 1.0
-    neighbours: list[list[int]] = [[] for _ in points]
-    for source, target in links.tolist():
-        neighbours[source].append(target)
-        neighbours[target].append(source)
-    frontier = deque(np.flatnonzero(placed).tolist())
-    while frontier:
-        for node in neighbours[frontier.popleft()]:
-            if not placed[node]:
-                anchors = [other for other in neighbours[node] if placed[other]]
-                step = cmath.rect(0.04 * size, node * _GOLDEN_ANGLE)
-                points[node] = points[anchors].mean(axis=0) + np.array([step.real, step.imag])
-                placed[node] = True
-                frontier.append(node)
+    corner, size = points[placed].min(axis=0), np.ptp(points[placed], axis=0).max() or 1.0
+    graph = nx.empty_graph(len(points))
+    graph.add_edges_from(links.tolist())
+    for node in chain.from_iterable(nx.bfs_layers(graph, np.flatnonzero(placed).tolist())):
+        if not placed[node]:
+            step = (
+                0.04 * size * np.array([math.cos(angle := node * _GOLDEN_ANGLE), math.sin(angle)])
+            )
+            points[node], placed[node] = np.nanmean(points[list(graph[node])], axis=0) + step, True
     points[~placed, 0] = corner[0] + np.linspace(0, size, np.count_nonzero(~placed))
     points[~placed, 1] = corner[1] - 0.1 * size
     return points

@@ -3,8 +3,8 @@
 import networkx as nx
 import numpy as np
 
-from qnexp.formats.attributes import LIKE_HARDWARE, is_numeric
 from qnexp.formats.draft import is_blank
+from qnexp.formats.vocabulary import LIKE_HARDWARE, is_numeric
 from qnexp.messages import listed, some, warn
 from qnexp.network.names import lookalikes
 from qnexp.network.network import Integers, Network

@@ -16,6 +16,8 @@ from pydantic import (
 
 from qnexp.errors import InputError
 from qnexp.formats.draft import Draft, blaming
+from qnexp.formats.link_table import read_link_table
+from qnexp.formats.networks import read_sites
 from qnexp.formats.node_link import read_graph, read_node_link
 from qnexp.formats.text import tidy
 from qnexp.identity import described
@@ -29,8 +31,7 @@ from qnexp.messages import held_back, quoted, warn
 from qnexp.network.assemble import Fillers, assemble
 from qnexp.network.network import UNLIMITED, Integers, Network, check_values
 from qnexp.network.origin import with_origin
-from qnexp.network.reshaping import with_mean_length, with_mean_transmission
-from qnexp.network.reshaping import with_repeaters as with_repeaters
+from qnexp.network.reshaping import with_mean_length, with_mean_transmission, with_repeaters
 from qnexp.network.stated import Stated
 from qnexp.randomness import Stream, generator
 from qnexp.settings import (
@@ -189,9 +190,9 @@ class Topology(Settings):
         """The draft's values, with those of the tables and of `hardware` on top."""
         stated = Stated(draft)
         if self.node_table:
-            stated.add_node_table(self.node_table)
+            stated.add_node_table(read_sites(self.node_table))
         if self.link_table:
-            stated.add_link_table(self.link_table)
+            stated.add_link_table(read_link_table(self.link_table, draft.options))
         if self.hardware:
             stated.add_hardware(self.hardware)
         return stated

@@ -38,8 +38,7 @@ def read(tmp_path_factory):
 SAVED = {
     "clean": CLEAN,
     **{
-        encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        encoding: CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
@@ -131,6 +130,11 @@ def test_the_other_numbers_settle_the_decimal_mark(read, caplog, rows, lengths):
 def test_guesses_are_reported(read, caplog, content, warning):
     read(content)
     assert warning in caplog.text
+
+
+@pytest.mark.parametrize("name", ["稗蓖镰凤", "°", "−4 ℃", "Łódź"])
+def test_utf_8_is_never_taken_for_another_encoding(read, name):
+    assert [row[0] for row in read(f"node,length_km\nÉvora,1\n{name},2\n")] == ["Évora", name]
 
 
 def test_flags(read):

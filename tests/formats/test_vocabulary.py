@@ -120,7 +120,7 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
 
 
 @pytest.mark.parametrize(
-    ("heading", "cell", "links", "warned"),
+    ("heading", "cell", "links", "refused"),
     [
         ("target", "2", 1, False),
         ("dst", "2", 1, False),
@@ -130,10 +130,13 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
         ("cause", "storm", 2, False),
     ],
 )
-def test_an_outages_other_end(file, caplog, heading, cell, links, warned):
+def test_an_outages_other_end(file, heading, cell, links, refused):
     path = file(f"start_slot,end_slot,source,{heading}\n0,,1,{cell}\n")
-    assert len(links_down(path)) == links
-    assert ("whole nodes go down" in caplog.text) == warned
+    if refused:
+        with pytest.raises(InputError, match="call it target"):
+            links_down(path)
+    else:
+        assert len(links_down(path)) == links
 
 
 def test_a_table_says_what_was_read_and_what_was_not(file, caplog):

@@ -110,7 +110,7 @@ def test_the_values_are_part_of_the_identity(write):
     ("key", "text", "message"),
     [
         ("node_table", "id,t2\n0,1\n9,1", "line 3: the network has no node '9'"),
-        ("node_table", "id,t2\n1,1\n1,2", "line 3: '1' is the same node"),
+        ("node_table", "id,t2\n1,1\n1,2", "line 3: '1' comes twice"),
         ("node_table", "id,swap_success\n1,1.5", "line 2: swap_success is '1.5'"),
         ("node_table", "id,t2_ms\n1,0", "line 2: t2_ms is '0'"),
         ("node_table", "id,t2,memory_dephasing_rate_hz\n1,1,5", "line 2: .*contradicts"),
@@ -123,7 +123,11 @@ def test_the_values_are_part_of_the_identity(write):
         ("link_table", "source,target,modes\n0,2,1", "line 2: the network has no link 0–2"),
         ("link_table", "source,target,modes\n0,9,1", "line 2: the network has no node '9'"),
         ("link_table", "source,target,modes\n0,1,2.5", "line 2: modes is '2.5'"),
-        ("link_table", "source,target,modes\n0,1,2\n1,0,3", "line 3: line 2 gives the link"),
+        (
+            "link_table",
+            "source,target,modes\n0,1,2\n1,0,3",
+            "line 3: an earlier row gives the link",
+        ),
     ],
 )
 def test_a_bad_table_is_refused_with_its_line(write, key, text, message):
@@ -153,12 +157,15 @@ def test_bad_hardware_is_refused_with_its_key(hardware, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("id,t2,swap_sucess\n1,1,0.5", "'swap_sucess' is not read; did you mean swap_success"),
-        ("id,t2,modes\n1,1,5", "belongs in topology.link_table"),
+        (
+            "id,t2,swap_sucess\n1,1,0.5",
+            "'swap_sucess' is not read: unknown attribute; did you mean swap_success",
+        ),
+        ("id,t2,modes\n1,1,5", "'modes' is not read: unknown attribute; a node has"),
         ("id,colour\n1,red", "changes nothing"),
         ("id,x,y\n1,0,0", "only place the nodes"),
-        ("id,t2,gate_error\n1,1,5", "'gate_error' is not read; the physics.* keys apply"),
-        ("id,lat,lon\n1,5,5\n2,6,", "lacks the other coordinate"),
+        ("id,t2,gate_error\n1,1,5", "'gate_error' is not read: unknown attribute"),
+        ("id,latitude,longitude\n1,5,5\n2,6,", "lacks the other coordinate"),
     ],
 )
 def test_a_column_that_does_not_count_gets_a_warning(write, caplog, text, message):

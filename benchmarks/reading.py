@@ -1,0 +1,76 @@
+"""The time to read a network, against a library that only parses the file, and as maps grow."""
+
+import json
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+
+import qnexp
+from qnexp.messages import held_back
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """The least of three tries."""
+    times = []
+    for _ in range(3):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def load(path: Path) -> qnexp.Network:
+    with held_back():
+        return qnexp.FileTopology(path=path).build()
+
+
+def write_map(path: Path, lines: int) -> None:
+    """Trunks of 20 points, each with three spurs that end on it between two of its points."""
+    rng, drawn = np.random.default_rng(0), []
+    for trunk in range(lines // 10):
+        corner = np.array([trunk % 40 / 4, 45 + trunk // 40 / 4])
+        points = corner + np.column_stack([np.linspace(0, 0.25, 20), rng.random(20) / 100])
+        drawn.append(points)
+        for first in (3, 9, 15):
+            foot = points[first : first + 2].mean(axis=0)
+            tip = foot + np.array([0, 0.1])
+            # Three cables take different ways to the spur's end.
+            drawn += [
+                np.array([foot, (foot + tip) / 2 + [bend, 0], tip]) for bend in (-0.01, 0, 0.01)
+            ]
+    shapes = ({"type": "LineString", "coordinates": line.tolist()} for line in drawn)
+    features = [{"type": "Feature", "properties": {}, "geometry": shape} for shape in shapes]
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+
+def main() -> None:
+    graph = nx.gnm_random_graph(5000, 50_000, seed=0)
+    nx.set_edge_attributes(graph, 12.5, "length_km")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, write, parse in (
+            (
+                "links.txt",
+                partial(nx.write_edgelist, data=["length_km"]),
+                nx.read_weighted_edgelist,
+            ),
+            ("links.graphml", nx.write_graphml, nx.read_graphml),
+            ("links.gml", nx.write_gml, nx.read_gml),
+        ):
+            write(graph, path := Path(folder, name))
+            ratio = cpu_seconds(partial(load, path)) / cpu_seconds(partial(parse, path))
+            print(f"{name}, 50,000 links: {ratio:.1f} times networkx's reader")
+        seconds = {}
+        for lines in (1000, 10_000):
+            write_map(path := Path(folder, "map.geojson"), lines)
+            seconds[lines] = cpu_seconds(partial(load, path))
+        growth = seconds[10_000] / seconds[1000]
+        print(f"a map of 10,000 lines: {seconds[10_000]:.1f} s, {growth:.1f} times one of 1,000")
+
+
+if __name__ == "__main__":
+    main()
