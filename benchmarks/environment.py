@@ -13,7 +13,7 @@ import numpy as np
 
 import qnexp
 from benchmarks.report import Row, in_turns
-from qnexp.physics.repeater_chain import estimated_law
+from qnexp.physics.circuit import estimated_law, estimated_rate
 
 STEPS = 500
 
@@ -37,7 +37,8 @@ def measure() -> Iterator[Row]:
 
 
 def play(steps: int = STEPS, **options: Any) -> None:
-    estimated_law.cache_clear()  # It outlives an environment.
+    for cache in (estimated_law, estimated_rate):  # They outlive an environment.
+        cache.cache_clear()
     environment: Any = gymnasium.make("qnexp.gym:qnexp/Scheduling-v0", **options).unwrapped
     environment.reset(seed=0)
     rng = np.random.default_rng(0)

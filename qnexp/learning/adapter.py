@@ -126,8 +126,6 @@ class PolicyScheduler(Settings):
     def check_scenario(self, scenario: Scenario) -> None:
         self._checked = scenario, self._prepared(scenario)
 
-    _check_scenario = check_scenario
-
     def _prepared(self, scenario: Scenario) -> tuple[Picking, Callable[..., Any]]:
         policy, settings = found("policy", self.policy), self.ppo.with_code(features=self.features)
         if self.path:

@@ -1,7 +1,7 @@
 """The two agents: what each sees of a slot, and what it earns."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, starmap
 from math import prod
@@ -12,25 +12,28 @@ import numpy as np
 from qnexp.errors import InputError
 from qnexp.learning.features import (
     FEATURES,
-    NEEDS,
-    STOCK,
-    WIDTHS,
-    StockColumns,
+    GROUPS,
     add_path,
     candidates_of,
     columns_of,
     features_of,
     greedy_worth,
     groups_of,
+    job_columns,
     needs_columns,
+    stock_columns,
+    stored_path_columns,
     width_columns,
+    window_columns,
 )
+from qnexp.learning.gains import gains_by_width, lanes_running
 from qnexp.learning.own_code import OwnFeatures, name_of
 from qnexp.learning.picking import Layout, Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import bounds, node_pair
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
@@ -81,7 +84,7 @@ class PaperPicking(Picking):
         """The expected reward if the slot went on with the first candidates, then the second."""
         free, links_used = self.slot.residual(), 0
         plan: dict[Request, list[int]] = {}
-        for row in (*self._picked, *sorted(self.choices, key=self._ranks.__getitem__)):
+        for row in (*self._picked_rows, *sorted(self.choices, key=self._ranks.__getitem__)):
             request, path = self.rows[row]
             if free.take(path):
                 plan.setdefault(request, []).append(row)
@@ -107,7 +110,7 @@ class PaperPicking(Picking):
         if needs.pairs > 1:
             gains = self._gains_of(rows) if self._widens else (p.success_probability for p in paths)
             share = min(1, sum(gains) / needs.pairs)
-        return needs.value * share, useful_links
+        return self.value_of([request]) * share, useful_links
 
     def _gains_of(self, rows: list[int]) -> Iterator[float]:
         """What each of these picks adds, where a row that comes again is widened."""
@@ -147,13 +150,19 @@ def _expected(paths: tuple[Path, ...]) -> tuple[float, float]:
 _PROSPECT_SCALE = 10  # Picks differ by hundredths of a success, as little as the critic's jitter.
 
 
-class GraphPicking(Picking):
-    """The last row stops. It is offered once no request without a path has one that fits.
+_NEGLIGIBLE = 1e-4
+"""A request that is less likely than this to fail is offered no detour."""
+_BY_REQUEST = {"needs": needs_columns, "jobs": job_columns, "windows": window_columns}
 
-    An agent that values later slots may stop at any time, and so let requests wait.
+
+class GraphPicking(Picking):
+    """Once none of a request's paths fits, its first row becomes the cheapest detour that does.
+
+    The last row stops. It is offered once no request without a path has one that fits. An agent
+    that values later slots may stop at any time, and so let requests wait.
     """
 
-    extra_rows = 1
+    extra_rows, always_widens = 1, True
 
     def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
         super().__init__(scenario, settings, layout)
@@ -171,15 +180,14 @@ class GraphPicking(Picking):
         self._links_used, self._flow_worth, self._may_stop = 0, 0.0, False
         if not self.choices:
             return
-        gains = self._gains if self._widens else None
-        self._candidates = candidates_of([paths for _, paths in self._offers], gains, self._flows)
-        self._weigh_requests()
-        if "needs" in self.groups:
-            self._needs_columns = needs_columns(slot, self._offers)
+        self._first_rows = bounds(np.array([len(paths) for _, paths in self._offers]))
+        self._unfinished = list(range(len(self._offers)))
         if "stock" in self.groups:
-            self._stock_columns = StockColumns(slot, self._offers)
-        if self._looks_ahead:
-            self._offer_to_stop()
+            self._backlog = Counter(map(node_pair, slot.queue))
+        self._fixed = {group: self._fixed_columns(group, self.rows) for group in self.groups}
+        self._list_candidates(np.zeros(len(self.rows), np.int64))
+        self._weigh_requests()
+        self._offer_to_stop()
 
     def pick(self, row: int) -> None:
         if row == self.shape[0] - 1:
@@ -193,7 +201,49 @@ class GraphPicking(Picking):
             self._flow_worth += float(self._missing[rows.request[row], 0] * rows.probability[row])
         add_path(rows, row, self._missing, rows.probability, rows.width)
         self._links_used += self.rows[row][1].hops
+        self._offer_detours()
         self._offer_to_stop()
+
+    def _offer_detours(self) -> None:
+        has_rows, width = (
+            set(self._candidates.request[self.choices].tolist()),
+            self._candidates.width,
+        )
+        detours = []
+        for number in [each for each in self._unfinished if each not in has_rows]:
+            request, at_stake = self._offers[number][0], self._missing[number].sum()
+            if at_stake > _NEGLIGIBLE and (path := self._free.cheapest_path(request)):
+                detours.append(row := self._first_rows.item(number))
+                self.rows[row], width[row] = (request, path), 0
+            else:
+                self._unfinished.remove(number)
+        if not detours:
+            return
+        rows, self._uses = [self.rows[row] for row in detours], None
+        self._gains[detours] = gains_by_width(self.slot, rows, self._wants_key) / self._top_yield
+        for group, matrix in self._fixed.items():
+            matrix[detours] = self._fixed_columns(group, rows)
+        if self._features:
+            self._own_matrix[detours] = self._features.matrix(self.slot, rows)
+        self.choices = sorted(self.choices + detours)
+        self._list_candidates(width)
+
+    def _list_candidates(self, width: Integers) -> None:
+        paths = [path for _, path in self.rows]
+        self._candidates = candidates_of(paths, self._first_rows, self._gains, width, self._flows)
+
+    def _fixed_columns(self, group: str, rows: Sequence[tuple[Request, Path]]) -> Matrix:
+        """Of each row, the group's columns that no pick changes."""
+        slot, values = self.slot, [()] * len(rows)
+        if columns := _BY_REQUEST.get(group):
+            each = {request: columns(request, slot) for request in {request for request, _ in rows}}
+            values = [each[request] for request, _ in rows]
+        elif group == "stock":
+            values = [stored_path_columns(p, slot, self._backlog[node_pair(r)]) for r, p in rows]
+        elif group == "circuits":
+            lanes = [len(slot.running(request)) for request, _ in rows]
+            values = list(zip(lanes_running(slot, rows), lanes, strict=True))
+        return np.array(values, np.float32)
 
     def _built_in_features(self) -> Matrix:
         if not self.choices:
@@ -202,16 +252,24 @@ class GraphPicking(Picking):
         common = features_of(self._candidates, rows, failure, free, self._may_stop)
         if not self.groups:
             return common
-        matrix = np.zeros((len(common), self._columns), np.float32)
-        matrix[:, : len(FEATURES)] = common
-        rest = matrix[:, len(FEATURES) :]
-        if "needs" in self.groups:
-            rest[: len(rows), : len(NEEDS)] = self._needs_columns[rows]
-            rest = rest[:, len(NEEDS) :]
-        if "stock" in self.groups:
-            self._stock_columns.fill(rest[:, : len(STOCK)], rows, free)
-        if "widths" in self.groups:
-            rest[: len(rows), -len(WIDTHS) :] = width_columns(self._candidates, rows, failure, free)
+        matrix, first = np.zeros((len(common), self._columns), np.float32), len(FEATURES)
+        matrix[:, :first] = common
+        for group in self.groups:
+            part, values = matrix[:, first : first + len(GROUPS[group])], self._fixed[group][rows]
+            if group == "stock":
+                room = self.slot.network.channels.tolist()
+                paths, stock = [self.rows[row][1] for row in rows], free[: len(room)].tolist()
+                values = np.hstack([values, list(stock_columns(paths, stock, room))])
+                part[-1, -1] = values[0, -1]  # Stopping, too, depends on how full the links are.
+            elif group == "widths":
+                values = (both := width_columns(self._candidates, rows, failure, free))[:, :3]
+            elif group == "crowding":
+                values = both[:, 3:]
+            elif group == "circuits":
+                values[:, 0] = np.maximum(values[:, 0] - self._candidates.width[rows], 0)
+                values = np.log1p(values)
+            part[: len(rows)] = values
+            first += part.shape[1]
         return matrix
 
     def _built_in_reward(self, outcome: Outcome) -> float:
@@ -239,20 +297,18 @@ class GraphPicking(Picking):
 
         The worth is relative to the matrix's highest, so it is 1 where requests state no needs.
         """
-        needs = [self.slot.needs(request) for request, _ in self._offers]
-        if self._flows:
-            needs = [each._replace(pairs=1) for each in needs]
-        worths = np.array([each.value / each.pairs for each in needs])
-        wanted = np.array([min(each.pairs, self.settings.candidates) for each in needs])
+        pairs = np.array([1 if self._flows else self.slot.needs(r).pairs for r, _ in self._offers])
+        worths = np.array([self.value_of([request]) for request, _ in self._offers]) / pairs
+        wanted = np.minimum(pairs, self.settings.candidates)
         self._top_worth = float(worths.max()) or 1.0
-        self._missing = np.zeros((len(needs), wanted.max()))
-        self._missing[np.arange(len(needs)), wanted - 1] = worths / self._top_worth
+        self._missing = np.zeros((len(pairs), wanted.max()))
+        self._missing[np.arange(len(pairs)), wanted - 1] = worths / self._top_worth
         self._at_stake = wanted * worths / self._top_worth
 
     def _offer_to_stop(self) -> None:
         self._may_stop = bool(self.choices) and (
             self._looks_ahead
-            or all(self.rows[other][0] in self._paths for other in reversed(self.choices))
+            or all(self.rows[other][0] in self.picked for other in reversed(self.choices))
         )
         if self._may_stop:
             self.choices.append(self.shape[0] - 1)

@@ -20,7 +20,7 @@ from qnexp.learning.scenarios import Episodes
 from qnexp.learning.settings import DqnSettings
 
 _EXPLORING_SHARE = 0.2
-"""Epsilon falls during this share of the epochs."""
+"""Epsilon falls during this share of the epochs. After imitation it starts at its lowest."""
 _TRANSITION = attrgetter("state", "choice", "credit", "discount", "next_state")
 _GRAPH_ARRAYS = ("rows", "links", "link_rows", "uses")
 
@@ -98,7 +98,7 @@ class DqnLearner(Learner):
 
     def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
         settings, epoch = self.settings, self.epoch
-        explored = min(1.0, epoch / (_EXPLORING_SHARE * self.epochs))
+        explored = 1.0 if self.imitation_epochs else min(1.0, self.progress / _EXPLORING_SHARE)
         epsilon = 1 - explored * (1 - settings.final_epsilon)
         trajectories = self.gather(self.steps, partial(self._epsilon_greedy, epsilon=epsilon))
         self.replay.extend(chain.from_iterable(trajectories))

@@ -61,7 +61,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         self.simulation = self._episodes.start(
             FIRST_TRAINING_SEED + drawn, FIRST_TRAINING_SEED + network, slots
         )
-        self.picking.restart()
+        self._restart()
         self._open_slot()
         return self.picking.observation(), {}
 
@@ -85,7 +85,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         outcome = self.simulation.close_slot(picking.allocation)
         reward = picking.reward(outcome)
         credit = credit if self._shaping else reward / picking.unit
-        picking.observe(outcome)
+        self._observe(outcome)
         arrived = self._open_slot()
         if settings.slot_discount is None:
             return Step(credit, discount_between_slots(settings), reward, outcome)
@@ -112,14 +112,26 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         return simulation.finished if self._cools_down else simulation.index >= self._slots
 
     def _open_slot(self) -> list[float]:
-        """Go on to a slot that offers a path. Returns the value that arrived in each slot."""
+        """Go on to a slot that offers a path. Returns the value that arrived in each slot.
+
+        Tasks are left out, since their arrival depends on the picks.
+        """
         arrived = []
         while True:
-            self.picking.begin(slot := self.simulation.open_slot())
-            arrived.append(self.picking.value_of(new_requests(slot)))
+            self._begin(slot := self.simulation.open_slot())
+            arrived.append(self.picking.value_of(r for r in new_requests(slot) if not slot.job(r)))
             if self.picking.choices or self.over:
                 return arrived
-            self.picking.observe(self.simulation.close_slot({}))
+            self._observe(self.simulation.close_slot({}))
+
+    def _restart(self) -> None:
+        self.picking.restart()
+
+    def _begin(self, slot: Slot) -> None:
+        self.picking.begin(slot)
+
+    def _observe(self, outcome: Outcome) -> None:
+        self.picking.observe(outcome)
 
 
 def discount_between_slots(settings: PpoSettings) -> float:

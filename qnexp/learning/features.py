@@ -1,19 +1,19 @@
 """What the graph agent sees of a candidate. Nothing here names a node or grows with the network."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qnexp.compiled import inlined, kernel
-from qnexp.learning.picking import Matrix, Offer
-from qnexp.learning.scenarios import widens_paths
+from qnexp.learning.picking import Matrix
+from qnexp.learning.scenarios import has_circuits, has_windows, widens_paths
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import bounds
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Slot
 from qnexp.traffic.needs import FLOW_PAIRS
@@ -50,26 +50,25 @@ Where requests state needs, a request's failure is weighted by what a pair is wo
 
 _WIDTH = len(FEATURES)
 
-NEEDS = ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited")
-"""Of a row's request. Urgency is 1 over the slots that it has left, and 0 without a deadline."""
-
-STOCK = ("fidelity", "log_age", "log_backlog", "log_least_stock", "path_fill", "network_fill")
-"""A path's fidelity and its pairs' mean age at the start of the slot; the requests queued between
-its ends; the pairs left on its barest link; and how full its links are, and all links."""
-
-
-WIDTHS = ("log_width", "log_room", "log_widest_rate")
-"""How often a path has been picked, how many more times it fits, and the gain per link if it
-were picked that many more times."""
-
-
-GROUPS = {"needs": NEEDS, "stock": STOCK, "widths": WIDTHS}
-"""The further columns that some scenarios have, in the order of the observation."""
+GROUPS = {
+    "needs": ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited"),
+    "stock": (
+        *("fidelity", "log_age", "log_backlog"),
+        *("log_least_stock", "path_fill", "network_fill"),
+    ),
+    "widths": ("log_width", "log_room", "log_widest_rate"),
+    "crowding": ("log_widest_gain", "share_lost_by_rivals", "log_rivals_loss", "own_share_left"),
+    "jobs": ("log_job_pairs", "log_chain", "log_job_age", "job_urgency"),
+    "windows": ("log_window_slots", "share_held", "oldest_share_of_window"),
+    "circuits": ("log_lanes_to_keep", "log_lanes_of_request"),
+}
+"""The further columns that some scenarios have, in order. docs/agents.md defines them."""
 
 
 def groups_of(scenario: Scenario) -> tuple[str, ...]:
-    has = scenario.states_needs, scenario.pairs.keeps_pairs, widens_paths(scenario)
-    return tuple(compress(GROUPS, has))
+    has = [scenario.states_needs, scenario.pairs.keeps_pairs, *[widens_paths(scenario)] * 2]
+    has += [scenario.arrivals.has_jobs(scenario.network), has_windows(scenario)]
+    return tuple(compress(GROUPS, [*has, has_circuits(scenario)]))
 
 
 def columns_of(groups: Sequence[str]) -> tuple[str, ...]:
@@ -98,34 +97,26 @@ class Candidates(NamedTuple):
     """By width, what `probability` becomes as the row is picked again."""
     width: Integers
     """How often it has been picked."""
-    widens: bool
-    """Whether a row can be picked again."""
     flows: bool
 
 
 def candidates_of(
-    offers: Sequence[Sequence[Path]], gains: Floats | None, flows: bool
+    paths: Sequence[Path], first_row: Integers, gains: Floats, width: Integers, flows: bool
 ) -> Candidates:
-    """From the paths of each request, and their `gains_by_width` if they can be widened."""
-    paths, widens = [path for offer in offers for path in offer], gains is not None
-    if gains is None:
-        gains = np.array([path.success_probability for path in paths], np.float64).reshape(-1, 1)
-    each_claims = list(map(_claims, paths))
-    claims = np.concatenate(each_claims)
-    row_counts, claim_counts = list(map(len, offers)), list(map(len, each_claims))
+    claims = np.concatenate(each_claims := list(map(_claims, paths)))
+    claim_counts, places = np.array(list(map(len, each_claims))), np.arange(len(paths))
     return Candidates(
-        request=np.repeat(np.arange(len(offers)), row_counts),
-        first_row=np.cumsum([0, *row_counts]),
-        probability=gains[:, 0].copy(),
+        request=np.arange(len(first_row) - 1).repeat(first_row[1:] - first_row[:-1]),
+        first_row=first_row,
+        probability=gains[places, np.minimum(width, gains.shape[1] - 1)],
         hops=np.array([path.hops for path in paths]),
         cost=np.array([path.cost for path in paths]),
-        first_claim=np.cumsum([0, *claim_counts]),
+        first_claim=bounds(claim_counts),
         claims=claims,
-        claimant=np.repeat(np.arange(len(paths)), claim_counts),
+        claimant=places.repeat(claim_counts),
         next_rival=_rings(claims[:, 0].argsort(kind="stable"), claims),
         gains=gains,
-        width=np.zeros(len(paths), np.int64),
-        widens=widens,
+        width=width,
         flows=flows,
     )
 
@@ -221,7 +212,7 @@ def greedy_worth(
         mark_blocked(rows, best, free, gone, touched)
         for claim in range(rows.first_claim[best], rows.first_claim[best + 1]):
             free[rows.claims[claim, 0]] -= rows.claims[claim, 1]
-        if rows.widens and _room(rows, best, free):
+        if _room(rows, best, free):
             gone[best] = -1
 
 
@@ -296,56 +287,91 @@ def features_of(
     return matrix
 
 
-def needs_columns(slot: Slot, offers: Sequence[Offer]) -> Matrix:
-    """A row for each path on offer."""
-    each = np.array([_needs_of(request, slot) for request, _ in offers], np.float32)
-    return each.repeat([len(paths) for _, paths in offers], axis=0)
+def needs_columns(request: Request, slot: Slot) -> tuple[float, ...]:
+    needs, waited = slot.needs(request), slot.index - request.arrival_slot
+    log_pairs = 0 if needs.pairs == FLOW_PAIRS else math.log(needs.pairs)
+    urgency = _urgency(slot.last_slot(request), slot)
+    return math.log1p(needs.value), urgency, log_pairs, needs.min_fidelity or 0, math.log1p(waited)
 
 
-def _needs_of(request: Request, slot: Slot) -> tuple[float, ...]:
-    _, min_fidelity, deadline_slots, value, pairs, *_ = slot.needs(request)
-    waited = slot.index - request.arrival_slot
-    urgency = 0 if deadline_slots is None else 1 / (deadline_slots - waited + 1)
-    log_pairs = 0 if pairs == FLOW_PAIRS else math.log(pairs)
-    return math.log1p(value), urgency, log_pairs, min_fidelity or 0, math.log1p(waited)
+def job_columns(request: Request, slot: Slot) -> tuple[float, ...]:
+    if not (job := slot.job(request)):
+        return 0, 0, 0, 0
+    last = None if job.deadline_slots is None else job.arrival_slot + job.deadline_slots
+    sizes = job.pairs, job.chain, slot.index - job.arrival_slot
+    return *map(math.log1p, sizes), _urgency(last, slot)
 
 
-class StockColumns:
-    """Made once a slot. The last three columns change with every pick."""
+def window_columns(request: Request, slot: Slot) -> tuple[float, ...]:
+    needs, held = slot.needs(request), slot.held(request)
+    if needs.window_us is None:
+        return 0, 0, 0
+    slots, share_held = (
+        min(needs.window_us / slot.slot_us, 1e4),
+        len(held) / (len(held) + needs.pairs),
+    )
+    return math.log1p(slots), share_held, held[0] / (needs.window_us or 1) if held else 0
 
-    def __init__(self, slot: Slot, offers: Sequence[Offer]) -> None:
-        backlog = Counter(frozenset((each.source, each.destination)) for each in slot.queue)
-        self._paths = [path for _, paths in offers for path in paths]
-        self._room = slot.network.channels
-        self._fixed = [
-            (
-                path.fidelity or 0,
-                math.log1p(sum(slot.pair_ages(link)[0] for link in path.links) / path.hops),
-                math.log(backlog[frozenset((path.nodes[0], path.nodes[-1]))]),
-            )
-            for path in self._paths
-        ]
 
-    def fill(self, matrix: Matrix, rows: Integers, free: Integers) -> None:
-        """Write these paths' columns into the first rows of `matrix`."""
-        stock, room = free[: len(self._room)].tolist(), self._room.tolist()
-        for place, row in enumerate(rows.tolist()):
-            links = self._paths[row].links
-            held = [stock[link] for link in links]
-            fill = sum(held) / sum(room[link] for link in links)
-            matrix[place, :-1] = *self._fixed[row], math.log(min(held)), fill
-        matrix[:, -1] = sum(stock) / sum(room)
+def _urgency(last_slot: int | None, slot: Slot) -> float:
+    return 0 if last_slot is None else 1 / (last_slot - slot.index + 1)
+
+
+def stored_path_columns(path: Path, slot: Slot, backlog: int) -> tuple[float, ...]:
+    """Those of the stock that no pick changes."""
+    age = sum(slot.pair_ages(link)[0] for link in path.links) / path.hops
+    return path.fidelity or 0, math.log1p(age), math.log(backlog)
+
+
+def stock_columns(paths: Sequence[Path], stock: list[int], room: list[int]) -> Iterator[Any]:
+    for path in paths:
+        held = [stock[link] for link in path.links]
+        fill = sum(held) / sum(room[link] for link in path.links)
+        yield math.log(min(held)), fill, sum(stock) / sum(room)
+
+
+@kernel
+def _gain_over(rows: Candidates, row: int, picks: int) -> float:
+    """What so many more picks of the row add. Those beyond the table of gains are left out."""
+    gain = 0.0
+    for width in range(rows.width[row], rows.width[row] + min(picks, rows.gains.shape[1])):
+        gain += _gain_at(rows, row, width)
+    return gain
 
 
 @kernel
 def width_columns(rows: Candidates, choices: Integers, failure: Floats, free: Integers) -> Matrix:
-    matrix = np.zeros((len(choices), 3), np.float32)
+    """The groups `widths` and `crowding`, which suppose that a row is picked while it fits."""
+    room, best = np.zeros(len(rows.request), np.int64), np.zeros(len(failure))
+    for row in choices:
+        own, room[row] = rows.request[row], _room(rows, row, free)
+        best[own] = max(best[own], failure[own] * _gain_over(rows, row, room[row]))
+    matrix = np.zeros((len(choices), 7), np.float32)
     for place, row in enumerate(choices):
-        width, room = rows.width[row], _room(rows, row, free)
-        gain, more = 0.0, min(room, rows.gains.shape[1])
-        for wider in range(width, width + more):
-            gain += _gain_at(rows, row, wider)
-        rate = failure[rows.request[row]] * gain / more / rows.hops[row]
-        matrix[place, 0], matrix[place, 1] = math.log1p(width), math.log(room)
-        matrix[place, 2] = _scale(rate)
+        room_after, best_after, own = room.copy(), np.zeros(len(failure)), rows.request[row]
+        room_after[row] = 0
+        for claim in range(rows.first_claim[row], rows.first_claim[row + 1]):
+            left = free[rows.claims[claim, 0]] - room[row] * rows.claims[claim, 1]
+            rival = rows.next_rival[claim]
+            while rival != claim:
+                other = rows.claimant[rival]
+                room_after[other] = min(room_after[other], left // rows.claims[rival, 1])
+                rival = rows.next_rival[rival]
+        for other in choices:
+            request = rows.request[other]
+            gain = failure[request] * _gain_over(rows, other, room_after[other])
+            best_after[request] = max(best_after[request], gain)
+        gain = failure[own] * _gain_over(rows, row, room[row])
+        loss = (best - best_after).sum() - best[own] + best_after[own]
+        values = (
+            math.log1p(rows.width[row]),
+            math.log(room[row]),
+            _scale(gain / min(room[row], rows.gains.shape[1]) / rows.hops[row]),
+            _scale(gain),
+            loss / (loss + gain + 1e-12),
+            _scale(max(loss, 0.0)),
+            best_after[own] / (best[own] + 1e-12),
+        )
+        for column, value in enumerate(values):
+            matrix[place, column] = value
     return matrix

@@ -1,4 +1,4 @@
-"""A user's own reward, features and model: how they are found, called and checked."""
+"""A user's own reward, features, model and teacher: how they are found, called and checked."""
 
 import inspect
 import pkgutil
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+import qnexp
 from qnexp.errors import InputError
+from qnexp.identity.description import kind_of
 from qnexp.messages import quoted, some
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Outcome, Slot
@@ -25,6 +27,8 @@ def found(key: str, given: Any) -> Any:
     """What a dotted name stands for. Anything else stands for itself."""
     if not isinstance(given, str):
         return given
+    if key == "imitate" and not {".", ":"} & set(given):
+        return _built_in_scheduler(given)
     try:
         return pkgutil.resolve_name(given)
     except (ImportError, AttributeError, ValueError) as error:
@@ -34,10 +38,20 @@ def found(key: str, given: Any) -> Any:
         ) from None
 
 
+def _built_in_scheduler(option: str) -> Any:
+    for name in qnexp.__all__:
+        if kind_of("scheduler", name) == option:
+            return getattr(qnexp, name)
+    raise ValueError(f"imitate={option}: no such scheduler; name one such as max_success")
+
+
 def check_code(key: str, given: Any) -> None:
-    """Raise `ValueError` if it cannot be called as a `reward`, `features` or a `model` is."""
+    """Raise `ValueError` if it cannot be called as the key asks."""
     code = found(key, given)
-    if key == "model":
+    if key == "imitate":
+        wanted = "a scheduler, or a class of schedulers that needs no arguments"
+        suits = hasattr(code, "schedule") and (not isinstance(code, type) or _takes(code))
+    elif key == "model":
         wanted = f"a torch.nn.Module class that takes any of {', '.join(MODEL_ARGUMENTS)}"
         suits = _takes(code, **model_arguments(code, 0, 0, 0)) and not hasattr(code, "training")
     else:
@@ -70,6 +84,8 @@ def _takes(code: Any, *arguments: object, **keywords: object) -> bool:
 def name_of(given: Any) -> str:
     if isinstance(given, partial):
         return name_of(given.func)
+    if hasattr(given, "schedule"):
+        return kind_of("scheduler", getattr(given, "__name__", type(given).__name__))
     if isinstance(given, str) or not callable(given):
         return str(given)
     named = given if hasattr(given, "__qualname__") else type(given)

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qnexp.learning.gains import gains_by_width
 from qnexp.learning.own_code import OwnFeatures, OwnReward
-from qnexp.learning.scenarios import top_value, usual_most_arrivals, widens_paths
+from qnexp.learning.scenarios import has_circuits, top_value, usual_most_arrivals, widens_paths
 from qnexp.learning.settings import PpoSettings
-from qnexp.network.network import Floats, Integers
+from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
 from qnexp.simulation.scenario import Scenario
@@ -26,8 +27,6 @@ Mask = NDArray[np.bool_]
 Offer = tuple[Request, tuple[Path, ...]]
 
 LINK_COLUMNS = ("log_free", "share_free", "memory_share_free", "transmission", "log_length")
-_WIDEST = 16
-"""Beyond this width, each further one is taken to add as much as the last."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,18 +66,20 @@ class Layout(NamedTuple):
 class Picking(ABC):
     """Call `begin`, then `pick` while there are `choices`. A subclass adds features and reward.
 
-    For flows and under reserved pairs a row can be picked again, which widens its path. Gains are
-    then the pairs expected. Where some path expects more than one, they are shares of the most.
+    A row that is picked again widens its path. A flow's gains are the pairs or key bits expected.
+    Where some path expects more than one, they are shares of the most.
     """
 
     extra_rows = 0
     """Rows after those of the paths."""
+    always_widens = False
 
     def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
         self.settings, self.layout = settings, layout
         self._columns = layout.columns - layout.own_columns
         self._flows, self._states_needs = scenario.arrivals.are_flows, scenario.states_needs
-        self._widens = widens_paths(scenario)
+        self._widens = self.always_widens or widens_paths(scenario) or has_circuits(scenario)
+        self._wants_key = scenario.arrivals.wants_key
         self.most_arrivals = usual_most_arrivals(scenario)
         self.max_requests = settings.max_requests or (1 if self._flows else 2) * self.most_arrivals
         self.top_value = top_value(scenario)
@@ -113,16 +114,17 @@ class Picking(ABC):
     def begin(self, slot: Slot) -> None:
         """The first requests go in and the rest wait. Those without a path take no room."""
         self.slot, self._free = slot, slot.residual()
+        self._task_values = {r: _value_of_task(r, slot) for r in slot.queue} if slot.jobs else {}
         self._offers = sorted(islice(self._offers_in_turn(), self.max_requests))
         self.rows = [(request, path) for request, paths in self._offers for path in paths]
-        self._picked: list[int] = []
-        self._paths: dict[Request, list[Path]] = {}
+        self._picked_rows: list[int] = []
+        self.picked: dict[Request, list[Path]] = {}
         self._prospect: float | None = None
         self._uses: Integers | None = None
         self.choices = list(range(len(self.rows)))
         self._top_yield = 1.0
         if self._widens and self.rows:
-            gains = gains_by_width(slot, self.rows)
+            gains = gains_by_width(slot, self.rows, self._wants_key)
             self._top_yield = max(1.0, float(gains.max()))
             self._gains = gains / self._top_yield
         if self._features:
@@ -130,7 +132,7 @@ class Picking(ABC):
 
     @property
     def allocation(self) -> Allocation:
-        return still_possible(self.slot, self._paths)
+        return still_possible(self.slot, self.picked)
 
     @property
     def unit(self) -> float:
@@ -138,7 +140,7 @@ class Picking(ABC):
         return 1.0 if self._reward else self.top_value * self._top_yield
 
     def value_of(self, requests: Iterable[Request]) -> float:
-        return sum(self.slot.needs(request).value for request in requests)
+        return sum(self._task_values.get(r) or self.slot.needs(r).value for r in requests)
 
     def features(self) -> Matrix:
         """One row for each of the `choices`. The user's features come last."""
@@ -230,16 +232,17 @@ class Picking(ABC):
                 own.observe(self.slot, outcome)
 
     def _value_delivered(self, outcome: Outcome) -> float:
-        """That of the requests that succeeded. A flow's value is that of each pair."""
+        """That of the requests that succeeded. A flow's value is that of each pair or key bit."""
         if not self._flows:
             return self.value_of(outcome.winners)
-        return sum(self.slot.needs(flow).value * pairs for flow, pairs in outcome.pairs.items())
+        delivered = outcome.key_bits if self._wants_key else outcome.pairs
+        return sum(self.slot.needs(flow).value * amount for flow, amount in delivered.items())
 
     def _take(self, row: int) -> bool:
         request, path = self.rows[row]
         if fits := self._free.take(path):
-            self._picked.append(row)
-            self._paths.setdefault(request, []).append(path)
+            self._picked_rows.append(row)
+            self.picked.setdefault(request, []).append(path)
         return fits
 
     def _offers_in_turn(self) -> Iterator[Offer]:
@@ -248,48 +251,25 @@ class Picking(ABC):
         by_need = self._states_needs and len(slot.queue) > self.max_requests
         for request in sorted(slot.queue, key=self._precedence) if by_need else slot.queue:
             paths = slot.cheapest_paths(request, count)
-            if slot.stores_pairs:
+            if slot.has_circuits and (running := slot.running(request)):
+                paths = tuple({path.nodes: path for path in (*running, *paths)}.values())[:count]
+            if slot.stores_pairs or slot.network.limits_memory:
                 paths = tuple(filter(self._free.fits, paths))
+            if not paths and self.always_widens and (detour := self._free.cheapest_path(request)):
+                paths = (detour,)
             if paths:
                 yield request, paths
 
     def _precedence(self, request: Request) -> tuple[float, float]:
-        needs = self.slot.needs(request)
-        waits = math.inf if needs.deadline_slots is None else needs.deadline_slots
-        return -needs.value / needs.pairs, request.arrival_slot + waits
+        worth, last = self.value_of([request]), self.slot.last_slot(request)
+        return -worth / self.slot.needs(request).pairs, math.inf if last is None else last
+
+
+def _value_of_task(request: Request, slot: Slot) -> float:
+    """Its share of what its job still needs, so that the jobs nearest their end count most."""
+    job = slot.job(request)
+    return job.value * slot.needs(request).pairs / job.pairs if job else 0.0
 
 
 def new_requests(slot: Slot) -> Sequence[Request]:
     return slot.queue[bisect_left(slot.queue, slot.index, key=attrgetter("arrival_slot")) :]
-
-
-def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> Floats:
-    """What picking each row a first, a second, ... time adds, were it alone on its links.
-
-    That is the pairs expected. For a request that wants one pair, it is the chance to get that
-    pair if the narrower path would not have.
-    """
-    if not slot.reserves_pairs:
-        return np.array([[path.expected_pairs] for _, path in rows], np.float64)
-    widest = min(int(slot.network.channels.max()), _WIDEST)
-    at_least = _binomial_tails(slot.pair_chances, widest)
-    gains = np.zeros((len(rows), widest))
-    for row, (request, path) in enumerate(rows):
-        joined = at_least[list(path.links)].prod(axis=0)
-        swaps = path.swap_probability if path.success_probability else 0.0
-        if slot.needs(request).pairs > 1:
-            gains[row] = swaps * np.diff(joined.sum(axis=1))
-        else:
-            succeeds = joined @ (swaps * (1 - swaps) ** np.arange(widest))
-            gains[row] = np.diff(succeeds) / np.maximum(1 - succeeds[:-1], 1e-12)
-    return gains.clip(0, 1)
-
-
-def _binomial_tails(chances: Floats, widest: int) -> Floats:
-    """`[link, width, n]` is the chance that so many channels make more than n pairs."""
-    tails, works = np.zeros((len(chances), widest + 1, widest + 1)), chances[:, None]
-    tails[:, :, 0] = 1
-    for width in range(1, widest + 1):
-        narrower = tails[:, width - 1]
-        tails[:, width, 1:] = works * narrower[:, :-1] + (1 - works) * narrower[:, 1:]
-    return tails[:, :, 1:]

@@ -1,4 +1,4 @@
-"""The actor-critic learners, PPO and A2C: sample picks, estimate advantages, update the policy."""
+"""The actor-critic learners, PPO and A2C, and imitation, which shares their update."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -40,6 +40,15 @@ class A2cLearner(Learner):
             whole = [torch.arange(len(picks))]
             logged.append(update(self.policy, optimizer, picks, whole, policy_gradient, backward))
         return means_of(logged)
+
+
+def imitate(
+    learner: Learner, optimizer: torch.optim.Optimizer, backward: Backward
+) -> dict[str, float]:
+    """One epoch of imitation. The critic learns too, so that the learner can go on from there."""
+    picks = rollout(learner, learner.steps)
+    batches = minibatches(len(picks), learner.settings, learner.rng)
+    return update(learner.policy, optimizer, picks, batches, imitation_loss, backward)
 
 
 def rollout(learner: Learner, steps: int) -> list[Pick]:
@@ -127,6 +136,19 @@ def clipped_objective(
         "kl": (ratio - 1 - log_ratio).mean(),
         "clip_fraction": (ratio != clipped).float().mean(),
     }
+
+
+def imitation_loss(
+    picks: Sequence[Pick], log_probabilities: Tensor, advantages: Tensor, _: PpoSettings
+) -> dict[str, Tensor]:
+    """A teacher's paths have no order, so this raises the chance of picking any one of them."""
+    right = torch.zeros_like(log_probabilities, dtype=torch.bool)
+    for place, pick in enumerate(picks):
+        right[place, list(pick.lesson)] = True
+    taught = right.any(dim=1)
+    log_chances = log_probabilities[taught].masked_fill(~right[taught], -torch.inf).logsumexp(1)
+    count = max(len(log_chances), 1)
+    return {"policy_loss": -log_chances.sum() / count, "agreement": log_chances.exp().sum() / count}
 
 
 def _of_choices(picks: Sequence[Pick], by_row: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
 from qnexp.learning.environment import SchedulingEnv
+from qnexp.learning.imitation import TaughtEnv
 from qnexp.learning.picking import State
 from qnexp.learning.policy import Policy
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Episodes
@@ -40,8 +41,11 @@ class Pick:
     log_probability: float = 0.0
     value: float = 0.0
     advantage: float = 0.0
+    lesson: Sequence[int] = ()
+    """The rows of `state` that a teacher would pick."""
 
 
+Learn = Callable[[torch.optim.Optimizer, Backward], dict[str, float]]
 Choose = Callable[[list[State]], list[Pick]]
 
 
@@ -56,9 +60,10 @@ class Learner(torch.nn.Module, ABC):
         self.policy, self.episodes = policy, episodes
         self.settings = settings = policy.settings
         self.epochs = settings.epochs_on(episodes.scenario.network)
+        self.imitation_epochs = 0 if settings.imitate is None else settings.imitation_epochs
         self.steps = settings.rollout_picks // settings.environments
         if episodes.scenario.pairs.keeps_pairs:  # Requests would pile up in its idle slots.
-            self._environment(_TRIAL_SLOTS, seed=0, network=0)
+            self._environment(_TRIAL_SLOTS, seed=0, network=0, taught=False)
 
     @abstractmethod
     def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
@@ -72,15 +77,16 @@ class Learner(torch.nn.Module, ABC):
         """Go on from what `memory` returned."""
 
     def run_epoch(
-        self, epoch: int, optimizer: torch.optim.Optimizer, backward: Backward
+        self, epoch: int, learn: Learn, optimizer: torch.optim.Optimizer, backward: Backward
     ) -> dict[str, float]:
         """Epochs count from 0. Returns the figures to log, where `steps` counts this epoch's."""
         if epoch % EPOCHS_PER_EPISODE == 0:
             self._begin_episode(epoch // EPOCHS_PER_EPISODE)
-        learning_rate = optimizer.param_groups[0]["lr"] = self._cosine_learning_rate(epoch)
-        self.epoch, self._picks_made = epoch, 0
+        self.epoch, self._picks_made = epoch - self.imitation_epochs, 0
+        """Counted from the end of imitation."""
+        learning_rate = optimizer.param_groups[0]["lr"] = self._cosine_learning_rate()
         self._rewards: list[float] = []
-        logged = self.learn(optimizer, backward)
+        logged = learn(optimizer, backward)
         require_finite(logged, self.settings)
         logged = {"reward": fmean(self._rewards or [math.nan])} | logged
         return logged | {"learning_rate": learning_rate, "steps": self._picks_made}
@@ -112,6 +118,8 @@ class Learner(torch.nn.Module, ABC):
 
     def _carry_out(self, pick: Pick, environment: SchedulingEnv) -> bool:
         """Fill in what the pick earned. Returns whether it ended its slot."""
+        if self.epoch < 0 and isinstance(environment, TaughtEnv):
+            pick.lesson = environment.lesson()
         step = environment.take(environment.picking.choices[pick.choice])
         _require_choices(environment)
         pick.credit, pick.discount = step.credit, step.discount
@@ -121,9 +129,14 @@ class Learner(torch.nn.Module, ABC):
             self._rewards.append(step.reward)
         return step.outcome is not None
 
-    def _cosine_learning_rate(self, epoch: int) -> float:
+    @property
+    def progress(self) -> float:
+        """The share of the learner's own epochs that is over. It is 0 during imitation."""
+        return max(self.epoch, 0) / max(self.epochs - self.imitation_epochs, 1)
+
+    def _cosine_learning_rate(self) -> float:
         first, last = self.settings.learning_rate, self.settings.final_learning_rate
-        return last + (first - last) * (1 + math.cos(math.pi * epoch / self.epochs)) / 2
+        return last + (first - last) * (1 + math.cos(math.pi * self.progress)) / 2
 
     def _begin_episode(self, episode: int) -> None:
         settings = self.settings
@@ -134,15 +147,17 @@ class Learner(torch.nn.Module, ABC):
         self.rng = np.random.default_rng(seeds)
         torch.default_generator.manual_seed(int(seeds.generate_state(1)[0]))  # For dropout.
         count, slots = settings.environments, EPOCHS_PER_EPISODE * self.steps * _MOST_SLOTS_PER_PICK
+        taught = episode * EPOCHS_PER_EPISODE < self.imitation_epochs
         self._environments = [
-            self._environment(slots, int(self.rng.integers(2**63)), network)
+            self._environment(slots, int(self.rng.integers(2**63)), network, taught)
             for network in range(episode * count, (episode + 1) * count)
         ]
         self._waiting: list[list[Pick]] = [[] for _ in range(count)]
 
-    def _environment(self, slots: int, seed: int, network: int) -> SchedulingEnv:
+    def _environment(self, slots: int, seed: int, network: int, taught: bool) -> SchedulingEnv:
         picking = picking_for(self.episodes.scenario, self.settings, self.policy.layout)
-        environment = SchedulingEnv(self.episodes, picking, slots, self.settings.shapes)
+        kind = TaughtEnv if taught else SchedulingEnv
+        environment = kind(self.episodes, picking, slots, self.settings.shapes)
         environment.reset(seed=seed, options={"network": network})
         _require_choices(environment)
         return environment

@@ -15,12 +15,16 @@ from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of
 from qnexp.network.schedule import Schedule
+from qnexp.routing.path import PathContext
 from qnexp.routing.router import Router
+from qnexp.simulation.load import with_rate
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.arrivals import Arrivals
 from qnexp.traffic.classes import MixedRequests, SingleRequests, needs_of
 from qnexp.traffic.flows import Flows
+from qnexp.traffic.needs import Stated
+from qnexp.traffic.periodic import JobArrivals
 from qnexp.traffic.poisson import Poisson
 from qnexp.traffic.trace import Trace
 
@@ -46,7 +50,12 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     network, arrivals = scenario.network, scenario.arrivals
     if arrivals.are_flows:
         if not (arrivals.flows_last(network) or _is_drawn(arrivals, network)):
-            arrivals = Flows(count=min(usual_most_arrivals(scenario), len(network.endpoints) // 2))
+            count = min(usual_most_arrivals(scenario), len(network.endpoints) // 2)
+            arrivals = Flows(count=count, want="key" if arrivals.wants_key else "pairs")
+    elif isinstance(arrivals, JobArrivals):
+        if arrivals.at:  # An episode is far longer than the list.
+            endless = arrivals.model_copy(update={"at": None})
+            arrivals = with_rate(scenario.model_copy(update={"arrivals": endless}))
     elif not (settings.traffic == "scenario" and _is_drawn(arrivals, network)):
         arrivals = _dense_arrivals(scenario)
     if settings.networks:
@@ -56,7 +65,8 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     if isinstance(schedule := scenario.dynamics, Schedule):
         parts["dynamics"] = Repeating(schedule=schedule, slots=scenario.slots)
     plain = type(scenario.requests) is SingleRequests and scenario.pairs.name == "on_demand"
-    if not plain or settings.slot_discount is not None or "dynamics" in parts:
+    carries_over = has_circuits(scenario) or arrivals.has_jobs(network) or "dynamics" in parts
+    if not plain or carries_over or settings.slot_discount is not None:
         parts |= {key: getattr(scenario, key) for key in _BETWEEN_SLOTS}
     return Scenario(network=network, arrivals=arrivals, **parts)
 
@@ -131,17 +141,29 @@ class Episodes:
 
 
 def widens_paths(scenario: Scenario) -> bool:
-    """Whether an agent may give a request the same path several times."""
+    """Whether a path's worth depends on how often it has been picked."""
     return scenario.arrivals.are_flows or scenario.pairs.name == "reserved"
+
+
+def has_circuits(scenario: Scenario) -> bool:
+    context = PathContext(scenario.network, scenario.physics)
+    return scenario.pairs.name == "on_demand" and context.has_circuits
+
+
+def has_windows(scenario: Scenario) -> bool:
+    stated = (*_stated_needs(scenario), scenario.arrivals)
+    return any(getattr(each, "window_us", None) is not None for each in stated)
 
 
 def top_value(scenario: Scenario) -> float:
     """The most that a request of this scenario is worth."""
+    return max((each.needs().value for each in _stated_needs(scenario)), default=1.0) or 1.0
+
+
+def _stated_needs(scenario: Scenario) -> set[Stated]:
     if isinstance(scenario.requests, MixedRequests):
-        stated = {needs for share, needs in scenario.requests.shares() if share}
-    else:
-        stated = set(needs_of(scenario.arrivals, scenario.network))
-    return max((each.needs().value for each in stated), default=1.0) or 1.0
+        return {needs for share, needs in scenario.requests.shares() if share}
+    return set(needs_of(scenario.arrivals, scenario.network))
 
 
 def usual_most_arrivals(scenario: Scenario) -> int:

@@ -72,14 +72,16 @@ class Learned(Settings):
     def check_scenario(self, scenario: Scenario) -> None:
         if self.checkpoint:
             self._load(self.checkpoint).check_suits(scenario)
-        elif self.ppo.networks or self.ppo.start_from:
+        elif self.ppo.epochs == 0 and self.ppo.imitate is None:
+            raise SettingError("ppo.epochs=0: leaves nothing to learn, unless ppo.imitate is set")
+        elif self.ppo.networks or self.ppo.start_from or self.ppo.imitate:
             from qnexp.learning.checkpoint import Checkpoint
+            from qnexp.learning.imitation import Teacher
             from qnexp.learning.scenarios import training_scenario
 
-            # Refuses a network without a family, and weights that do not fit.
-            Checkpoint.untrained(training_scenario(scenario, self.ppo), self.training())
-
-    _check_scenario = check_scenario
+            # They refuse a network without a family, weights that do not fit, and some teachers.
+            Checkpoint.untrained(scenario := training_scenario(scenario, self.ppo), self.training())
+            Teacher(self.ppo.imitate or self.ppo.heuristic_name, scenario)
 
     def _warnings(self) -> Iterator[str]:
         settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))

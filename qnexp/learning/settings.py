@@ -25,7 +25,7 @@ from qnexp.shell import pasteable
 Width = Annotated[PositiveCount, Field(le=4096)]
 Weight = Annotated[NonNegative, Field(le=1e6)]
 
-CODE_KEYS = ("reward", "features", "model")
+CODE_KEYS = ("reward", "features", "model", "imitate")
 FILE_KEYS = (*CODE_KEYS, "start_from")
 """The settings that point to other files. A checkpoint only names what they were."""
 
@@ -60,6 +60,7 @@ _IDLE_BESIDE = {
 _GRAPH_ONLY = {
     "slot_discount": "cannot let a request wait",
     "networks": "knows the nodes of one network",
+    "imitate": "sees too little to pick as a scheduler does",
 }
 
 
@@ -74,7 +75,8 @@ class PpoSettings(Settings):
         agent: `paper` knows the nodes of one network, and `graph` runs on any.
         candidates: The number of paths that each request is offered. They are its cheapest paths
             on the empty network that can meet its `min_fidelity`. Under stored pairs, only those
-            whose pairs are in stock are offered.
+            whose pairs are in stock are offered. Once none of them fits, the graph agent is offered
+            the cheapest path that still does.
         max_requests: The requests that the observation has room for. None is twice the usual
             most arrivals in a slot, or the number of flows.
         hidden: The width of the layers.
@@ -83,8 +85,8 @@ class PpoSettings(Settings):
             `discount`, `gae_lambda` and the weights of the built-in rewards then have no effect.
             Under stored pairs, it is called after the slot's stock has been used.
         features: Your own `features(slot, request, path)`, appended to each path's row. It is
-            called once in a slot for each candidate, before any pick. The graph agent's last row,
-            which stops, gets zeros.
+            called once in a slot for each path on offer. The graph agent's last row, which stops,
+            gets zeros.
         model: Your own `torch.nn.Module` class, in place of the built-in network.
         efficiency_weight: The paper's α, the weight of the share of links that were useful.
         success_weight: The paper's β, the weight of the share of requests that succeeded.
@@ -94,10 +96,14 @@ class PpoSettings(Settings):
             keeps them.
         networks: Train on this many other networks of the topology's family, at most 4,096. Each
             environment moves on to another network every ten epochs, and the held-out runs use
-            three more networks. A topology that its seed does not change is refused.
+            eight more networks. A topology that its seed does not change is refused.
         start_from: A checkpoint whose weights the training starts with. The policy keeps its
             columns, while the optimizer, the learning rate and the curve start afresh.
-        epochs: None is the paper's length: 1,000, or 1,500 from 30 nodes up.
+        imitate: A scheduler that the graph agent first learns to pick like: the name of an option
+            such as `max_success`, the dotted name of your own class, or in Python an object.
+        imitation_epochs: The epochs of that teaching. They come before the `epochs`.
+        epochs: The epochs of the learner. None is the paper's length: 1,000, or 1,500 from 30
+            nodes up. With 0, the policy only imitates.
         rollout_picks: The picks in an epoch.
         environments: The simulations that share those picks.
         batch_size: The picks in one update.
@@ -113,7 +119,7 @@ class PpoSettings(Settings):
         value_weight: The weight of the critic's error in the loss.
         entropy_weight: The weight of the entropy in the loss.
         evaluation_slots: The slots of each held-out run during training. None is as many slots
-            as `max_success` needs for half an epoch's picks, and 0 evaluates nothing.
+            as make one epoch's picks in all, and eight times that at the end. 0 evaluates nothing.
         device: `cpu` or `gpu`.
 
     >>> PpoSettings(agent="graph", seed=1).candidates
@@ -138,12 +144,14 @@ class PpoSettings(Settings):
     efficiency_weight: Weight = 0.4
     success_weight: Weight = 0.6
     failure_weight: Weight = 0.01
-    link_price: Weight = 0.002
+    link_price: Weight = 0.0
 
     traffic: Literal["auto", "scenario"] = "auto"
     networks: Annotated[PositiveCount, Field(le=4096)] | None = None
     start_from: InputFile | None = None
-    epochs: PositiveCount | None = 120
+    imitate: Any = None
+    imitation_epochs: PositiveCount = 20
+    epochs: Count | None = 120
     rollout_picks: Annotated[PositiveCount, Field(le=2**20)] = 1024
     environments: Annotated[PositiveCount, Field(le=1024)] = 32
     batch_size: PositiveCount = 256
@@ -191,6 +199,8 @@ class PpoSettings(Settings):
         idle = dict.fromkeys(self.unused, f"scheduler={self.learner} does not use it")
         for cause in (f"agent={self.agent}", *self.own_code()):
             idle |= dict.fromkeys(_IDLE_BESIDE.get(cause, ()), f"ppo.{cause} does not use it")
+        if self.imitate is None:
+            idle["imitation_epochs"] = "ppo.imitate is not set"
         return idle
 
     def describe(self) -> dict[str, Any]:
@@ -222,7 +232,15 @@ class PpoSettings(Settings):
         return made
 
     def epochs_on(self, network: Network) -> int:
-        return self.epochs or (1000 if len(network.nodes) < 30 else 1500)
+        """Those of imitation included."""
+        papers = 1000 if len(network.nodes) < 30 else 1500
+        epochs = papers if self.epochs is None else self.epochs
+        return epochs if self.imitate is None else epochs + self.imitation_epochs
+
+    @property
+    def heuristic_name(self) -> str:
+        """The scheduler that the held-out runs compare the policy with."""
+        return name_of(self.imitate or "max_success")
 
 
 class A2cSettings(PpoSettings):

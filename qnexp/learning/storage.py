@@ -15,6 +15,7 @@ from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, digest, flatten
 from qnexp.identity.description import canonical
 from qnexp.learning.checkpoint import Checkpoint, History, read_content, sources_of
+from qnexp.learning.held_out import verdict
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn
@@ -81,7 +82,8 @@ def _warnings(given: Scenario, scenario: Scenario, settings: PpoSettings) -> Ite
     if settings.agent == "graph" and given.states_needs and not scenario.states_needs:
         yield (
             "a policy never trains on a trace, so this one weighs the trace's values but does not "
-            "see its deadlines; to teach it those, train a checkpoint with requests=mixed"
+            "see its deadlines or jobs; to teach it those, train a checkpoint with requests=mixed "
+            "or arrivals=programs"
         )
     episodes = math.ceil(settings.epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
     if (settings.networks or 0) > (visited := episodes * settings.environments):
@@ -111,6 +113,8 @@ def _train(
         log.info("run the same command again to resume the training")
         raise
     checkpoint.save(file)
+    for line in () if report else verdict(checkpoint.history[-1], settings.heuristic_name):
+        log.info(line)
     resume_file.unlink(missing_ok=True)
     return checkpoint
 

@@ -5,10 +5,8 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
-from itertools import accumulate, chain, takewhile
+from functools import partial
 from pathlib import Path
-from statistics import fmean
 from typing import cast
 from warnings import catch_warnings, filterwarnings
 
@@ -21,19 +19,16 @@ from tqdm import tqdm
 from qnexp.errors import InputError
 from qnexp.learning.checkpoint import Checkpoint, History
 from qnexp.learning.dqn import DqnLearner
-from qnexp.learning.policy import Player, Policy, one_thread
-from qnexp.learning.ppo import A2cLearner, PpoLearner
+from qnexp.learning.held_out import HeldOut
+from qnexp.learning.policy import one_thread
+from qnexp.learning.ppo import A2cLearner, PpoLearner, imitate
 from qnexp.learning.rollout import Learner, adam
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, FIRST_HELD_OUT_SEED, Episodes
-from qnexp.learning.settings import PpoSettings
-from qnexp.schedulers.max_success import MaxSuccess
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Episodes
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Outcome
 
 _LEARNERS: dict[str, type[Learner]] = {"ppo": PpoLearner, "a2c": A2cLearner, "dqn": DqnLearner}
 Report = Callable[[History], None] | None
 """Is given the history after each epoch."""
-_HELD_OUT_RUNS, _LONGEST_RUN = 3, 1000
 
 
 def train(scenario: Scenario, checkpoint: Checkpoint, resume_file: Path, report: Report) -> None:
@@ -69,7 +64,7 @@ class _Training(LightningModule):
         super().__init__()
         self.automatic_optimization, self.learner = False, learner
         self._checkpoint, self._file, self._report, self._bar = checkpoint, file, report, bar
-        self._held_out = HeldOut(learner.episodes, checkpoint.settings)
+        self._held_out = HeldOut(learner.episodes)
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
     def on_train_start(self) -> None:
@@ -90,10 +85,13 @@ class _Training(LightningModule):
     def training_step(self, _: int) -> None:
         history = self._checkpoint.history
         optimizer = cast(torch.optim.Optimizer, self.optimizers(use_pl_optimizer=False))
-        figures = self.learner.run_epoch(len(history), optimizer, self.manual_backward)
+        learner, epoch = self.learner, len(history) + 1
+        learn = partial(imitate, learner) if epoch <= learner.imitation_epochs else learner.learn
+        figures = learner.run_epoch(epoch - 1, learn, optimizer, self.manual_backward)
         figures["steps"] += history[-1]["steps"] if history else 0
-        if _is_evaluated(len(history) + 1, self.learner.epochs):
-            figures |= self._held_out.figures(self.learner.policy)
+        ends_a_tenth = 10 * epoch // learner.epochs > 10 * (epoch - 1) // learner.epochs
+        if ends_a_tenth or epoch in (1, learner.imitation_epochs):
+            figures |= self._held_out.figures(learner.policy, is_last=epoch == learner.epochs)
         history.append(figures)
         if len(history) % EPOCHS_PER_EPISODE == 0:
             self._checkpoint.optimizer = optimizer.state_dict()
@@ -103,57 +101,6 @@ class _Training(LightningModule):
             self._report(history)
         self._bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
         self._bar.update()
-
-
-def _is_evaluated(epoch: int, epochs: int) -> bool:
-    """After the first epoch, and after each tenth of the training."""
-    return epoch == 1 or 10 * epoch // epochs > 10 * (epoch - 1) // epochs
-
-
-class HeldOut:
-    """The policy and the heuristic, on seeds and networks that neither training nor a run has."""
-
-    def __init__(self, episodes: Episodes, settings: PpoSettings) -> None:
-        self._episodes, self._slots = episodes, settings.evaluation_slots
-        self._heuristic: dict[str, float] = {}
-
-    def figures(self, policy: Policy) -> dict[str, float]:
-        if self._slots == 0:
-            return {}
-        policy = deepcopy(policy).cpu()
-        self._slots = self._slots or self._affordable_slots(policy)
-        self._heuristic = self._heuristic or self._means("heuristic", policy, self._slots)
-        return self._means("held_out", policy, self._slots) | self._heuristic
-
-    def _affordable_slots(self, policy: Policy) -> int:
-        """Those in which the heuristic picks half as many paths as an epoch does."""
-        outcomes = (outcome for _, outcome in self._play(0, policy, _LONGEST_RUN, heuristic=True))
-        picks = accumulate(sum(len(paths) for _, paths in each.served) for each in outcomes)
-        budget = policy.settings.rollout_picks // 2
-        return 1 + sum(1 for _ in takewhile(lambda so_far: so_far < budget, picks))
-
-    def _means(self, who: str, policy: Policy, slots: int) -> dict[str, float]:
-        runs = (self._play(n, policy, slots, who == "heuristic") for n in range(_HELD_OUT_RUNS))
-        rewards, outcomes = zip(*chain.from_iterable(runs), strict=True)
-        pairs = fmean(sum(outcome.pairs.values()) for outcome in outcomes)
-        return {f"{who}_reward": fmean(rewards), f"{who}_pairs_per_slot": pairs}
-
-    def _play(
-        self, number: int, policy: Policy, slots: int, heuristic: bool
-    ) -> Iterator[tuple[float, Outcome]]:
-        """Each slot's reward and outcome. The heuristic earns the same reward as the policy."""
-        seed = FIRST_HELD_OUT_SEED + number
-        simulation = self._episodes.start(seed, seed, slots)
-        player, rival = Player(simulation.scenario, policy), MaxSuccess()
-        if heuristic:
-            rival.start(simulation.scenario)
-        for _ in range(slots):
-            slot = simulation.open_slot()
-            if heuristic:
-                player.picking.begin(slot)
-            outcome = simulation.close_slot((rival if heuristic else player).schedule(slot))
-            yield player.picking.reward(outcome) if player.picking.rows else 0.0, outcome
-            player.observe(outcome)
 
 
 def _fit(trainer: Trainer, module: LightningModule) -> None:

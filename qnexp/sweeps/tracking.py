@@ -9,59 +9,45 @@ from qnexp.identity import REPLICATE_KEYS, identity
 from qnexp.identity.description import FINGERPRINT
 from qnexp.runs.record import config_text, provenance_of
 from qnexp.runs.result import Result
-from qnexp.sweeps.job import Job, in_shell_directory
-from qnexp.tracking.tracker import Tracker
+from qnexp.sweeps.preparing import Setup
 from qnexp.tracking.upload import Report
 from qnexp.traffic.poisson import Poisson
 
 
-def tracked_job(job: Job, directory: Path, job_type: str, run_id: str | None = None) -> Tracker:
-    """With the `run_id` of an earlier tracker, it goes on with that run."""
-    with in_shell_directory():  # W&B looks for a settings file there.
-        return Tracker(**_details(job, directory, job_type), run_id=run_id, resume=True)
-
-
-def wandb_report(job: Job, result: Result, directory: Path) -> Report:
-    details = _details(job, directory, "simulation")
+def wandb_report(setup: Setup, result: Result, directory: Path) -> Report:
     pictures = sorted(filter(Path.is_file, directory.glob("*.png")))
-    return Report(details, result.windows.to_dicts(), pictures, result.summary)
+    return Report(
+        wandb_run(setup, "simulation"), result.windows.to_dicts(), pictures, result.summary
+    )
 
 
-def _details(job: Job, directory: Path, job_type: str) -> dict[str, Any]:
-    logged = {"name": job.name, "config": _config(job), "group": job.sweep and job.sweep.name}
-    places = {"settings": job.wandb, "directory": directory, "sweep_directory": job.sweep}
-    # As in config.yaml, a secret from the environment is only named.
-    return {**yaml.safe_load(config_text(logged)), **places, "job_type": job_type}
+def wandb_run(setup: Setup, job_type: str) -> dict[str, Any]:
+    """The arguments of its `Tracker`. As in config.yaml, a secret is only named."""
+    sweep = setup.order.sweep
+    logged = {"name": setup.name, "config": _config(setup), "group": sweep and sweep.name}
+    places = {"directory": setup.order.directory, "sweep_directory": sweep}
+    return (
+        {"settings": setup.wandb, "job_type": job_type}
+        | places
+        | yaml.safe_load(config_text(logged))
+    )
 
 
-def _config(job: Job) -> dict[str, Any]:
+def _config(setup: Setup) -> dict[str, Any]:
     """What ran: no key that the run does not use, and no null that stands for another value."""
-    made = provenance_of(job.description, job.scheduler, ())
-    config, settings = dict(made.config), job.settings
+    made = provenance_of(setup.description, setup.scheduler, ())
+    config, settings = dict(made.config), setup.settings
     used = settings | made.training
-    policy = {key: value for key, value in config.pop("ppo").items() if f"ppo.{key}" in used}
-    config["scheduler"] = scheduler = {
-        key: used.get(f"scheduler.{key}") if value is None else value
-        for key, value in config["scheduler"].items()
-        if key in job.nodes["scheduler"] or f"scheduler.{key}" in used
-    }
-    if policy:
-        config["ppo"] = policy
-    if "ppo" in scheduler and policy:
-        scheduler["ppo"] = policy
-    if isinstance(arrivals := job.scenario.arrivals, Poisson):
-        load = zip(("rate", "min", "max"), arrivals.load_on(job.scenario.network), strict=True)
-        unset = {key: value for key, value in load if getattr(arrivals, key) is None}
-        config["arrivals"] = config["arrivals"] | unset
+    if policy := {k: value for k, value in config.pop("ppo", {}).items() if f"ppo.{k}" in used}:
+        config |= {"ppo": policy, "scheduler": config["scheduler"] | {"ppo": policy}}
+    if isinstance(arrivals := setup.scenario.arrivals, Poisson):
+        load = zip(("rate", "min", "max"), arrivals.load_on(setup.scenario.network), strict=True)
+        config["arrivals"] = config["arrivals"] | dict(load)
     shared = {key: value for key, value in settings.items() if key not in REPLICATE_KEYS}
+    hashes = (k for k, v in settings.items() if FINGERPRINT.fullmatch(str(v)) or "definition" in k)
     return config | {
-        "option": job.options,
+        "option": setup.options,
         "identity": identity(settings, made.kinds),
         "identity_without_seeds": identity(shared, made.kinds),
-        # W&B reads a dot in a key as a level.
-        "inputs": {
-            key.replace(".", "_"): value
-            for key, value in settings.items()
-            if FINGERPRINT.fullmatch(str(value)) or key.endswith(".definition")
-        },
+        "inputs": {key.replace(".", "_"): settings[key] for key in hashes},  # A dot is a level.
     }

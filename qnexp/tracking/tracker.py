@@ -132,9 +132,6 @@ class Tracker:
             self.intact, self._failed = False, True
 
 
-tracked = Tracker
-
-
 def with_sortable_names(values: Mapping[str, Any]) -> dict[str, Any]:
     """Each number also under a name that W&B can sort by. Dashboards may use the first name.
 

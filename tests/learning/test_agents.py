@@ -99,26 +99,58 @@ def test_credits_add_up_to_the_expected_reward_but_for_a_constant(preset):
     assert credits == pytest.approx(slope * np.array(rewards) + offset)
 
 
-@pytest.mark.parametrize("preset", ["quick", "graph"])
 @settings(max_examples=40)
 @given(rng=rngs)
-def test_the_choices_are_the_unpicked_paths_that_fit(preset, rng):
+def test_the_papers_choices_are_the_unpicked_paths_that_fit(rng):
     slot = random_slot(rng, memories=True)
-    picking, taken = begun(slot, preset, candidates=3), set()
-    rows, stop = offered(slot, 3), picking.shape[0] - 1
+    picking, taken = begun(slot, candidates=3), set()
+    rows = offered(slot, 3)
     while True:
         fitting = [
             row
             for row, (_, path) in enumerate(rows)
             if row not in taken and fit(slot, [*picked(picking), path])
         ]
-        all_served = all(rows[row][0] in picking.allocation for row in fitting)
-        may_stop = preset == "graph" and bool(fitting) and all_served
-        assert picking.choices == fitting + [stop] * may_stop
+        assert picking.choices == fitting
         if not fitting:
             break
         taken.add(row := rng.choice(fitting))
         picking.pick(row)
+
+
+@settings(max_examples=40)
+@given(rng=rngs)
+def test_the_graph_agent_offers_a_path_to_every_request_that_could_use_one(rng):
+    slot = random_slot(rng, most_requests=4, memories=True)
+    picking = begun(slot, "graph", candidates=2)
+    while True:
+        free, rows = slot.residual(), picking.rows
+        free.use_up(picked(picking))
+        fitting = [n for n, (_, path) in enumerate(rows) if fit(slot, [*picked(picking), path])]
+        on_offer = {rows[row][0] for row in fitting}
+        may_stop = bool(fitting) and on_offer <= picking.allocation.keys()
+        assert picking.choices == fitting + [picking.shape[0] - 1] * may_stop
+        for request in set(slot.queue) - on_offer:
+            failure = prod(1 - p.success_probability for p in picking.allocation.get(request, ()))
+            assert failure <= 1e-4 or not free.cheapest_path(request)
+        if not fitting:
+            break
+        picking.pick(rng.choice(fitting))
+
+
+def test_a_detour_takes_the_row_of_a_path_that_no_longer_fits():
+    def hops(slot, request, path):
+        return [path.hops]
+
+    picking = begun(slot_of(RING, [(0, 2)]), "graph", candidates=1, features=hops)
+    routes = []
+    while picking.choices:
+        row, path = picking.features()[0], picking.rows[0][1]
+        assert (row[2], row[-1]) == pytest.approx((path.success_probability, path.hops))
+        assert picking.graph().uses[:, 1].tolist() == list(path.links)
+        routes.append(path.nodes)
+        picking.pick(0)
+    assert routes == [(0, 2), (0, 1, 2), (0, 3, 2)]
 
 
 @settings(max_examples=30)
@@ -137,7 +169,8 @@ def test_one_ranking_equals_picking_one_at_a_time(rng):
 @given(rng=rngs)
 def test_the_graph_agents_conflict_features(rng):
     slot = random_slot(rng, most_requests=4, memories=True)
-    picking, rows = begun(slot, "graph", candidates=3), offered(slot, 3)
+    picking = begun(slot, "graph", candidates=3)
+    rows = picking.rows
     if picking.choices:
         picking.pick(rng.choice(picking.choices))
     left = [rows[row] for row in picking.choices if row < len(rows)]

@@ -16,10 +16,12 @@ TRAIN = "qnexp.train"
 def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, cache):
     arguments = [*OVERRIDES, "ppo.evaluation_slots=3", "wandb.mode=offline", "hydra.run.dir=out"]
     done = command(*arguments, cwd=tmp_path, module=TRAIN)
-    assert done.stdout == "Policy: out/policy.ckpt\n"
-    assert done.stderr.startswith("training a PPO policy for 2 epochs")
-    assert "To send it" in done.stderr.splitlines()[-1]
-    assert len(done.stderr.splitlines()) == 2
+    assert done.stdout.startswith("Policy: out/policy.ckpt\nHeld-out reward per slot: ")
+    assert "for max_success (" in done.stdout
+    *chosen, training, offline = done.stderr.splitlines()
+    assert all(line.startswith("Chosen") for line in chosen)
+    assert training.startswith("training a PPO policy for 2 epochs")
+    assert "To send it" in offline
     assert (tmp_path / "out/learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
     history = pl.read_csv(tmp_path / "out/learning_curve.csv")
@@ -54,7 +56,7 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     curve = (tmp_path / "out/learning_curve.csv").read_bytes()
     (tmp_path / "out/policy.ckpt").write_bytes(policy[:-100])
     done = command(*arguments, "figures=false", cwd=tmp_path, module=TRAIN)
-    assert (done.stdout, "is damaged" in done.stderr) == ("Policy: out/policy.ckpt\n", True)
+    assert "earlier" not in done.stdout and "is damaged" in done.stderr
     assert qnexp.Ppo(checkpoint=tmp_path / "out/policy.ckpt")
     logs = list(tmp_path.glob("out/wandb/offline-run-*/*.wandb"))
     assert (len(logs), len({log.name for log in logs})) == (2, 1)
@@ -92,7 +94,7 @@ def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_pa
 def test_a_sweep_gives_each_learner_and_seed_its_own_policy_and_log(tmp_path):
     sweep = ["-m", "scheduler=a2c,dqn", "ppo.seed=0,1", "wandb.mode=offline", "hydra.sweep.dir=."]
     done = command(*sweep, *OVERRIDES, "figures=false", cwd=tmp_path, module=TRAIN)
-    printed = done.stdout.splitlines()[0].removeprefix("Policy: ")
+    printed = done.stdout.splitlines()[0].partition("Policy: ")[2]
     pasted = ["scheduler=a2c", f"scheduler.checkpoint={printed}", "topology=ws10", "slots=2"]
     command(*pasted, "figures=false", cwd=tmp_path)
     assert len({file.read_bytes() for file in tmp_path.glob("*/policy.ckpt")}) == 4

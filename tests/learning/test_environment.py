@@ -14,6 +14,8 @@ from qnexp.simulation.scenario import Scenario
 from tests.cases import Script, network_of, plain
 from tests.learning.tiny import FLOWS, ID, MIXED, RESERVED, RING, STORED, tiny
 
+JOBS = qnexp.Periodic(rate=0.5, periods=2, period_slots=4, window_us=500)
+
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("preset", ["quick", "graph"])
@@ -45,6 +47,8 @@ def played(environment, steps):
         {"physics": qnexp.RepeaterPhysics(slot_us=500), **MIXED},
         {"dynamics": qnexp.Outages(link_up_slots=6, link_down_slots=2), **MIXED, **STORED},
         FLOWS | RESERVED,
+        {"physics": qnexp.RepeaterPhysics(slot_us=200), **FLOWS},  # Its circuits go on.
+        {"physics": qnexp.RepeaterPhysics(slot_us=200), "arrivals": JOBS},
     ],
 )
 def test_a_copy_goes_on_exactly_as_the_original_does(copy, preset, parts):

@@ -9,14 +9,14 @@ import pytest
 import qnexp
 from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.picking import gains_by_width
+from qnexp.learning.gains import gains_by_width
 from qnexp.learning.scenarios import training_scenario
 from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of
 from tests.learning.tiny import FLOWS, ID, LEARNERS, RESERVED, RING, STORED, scenario_of, tiny
 
 LINE = network_of([(0, 1), (1, 2), (2, 3)], channels=3)
-END_TO_END = {"arrivals": qnexp.Flows(between=[[0, 3]])}
+END_TO_END = {"arrivals": qnexp.Flows(between=[[0, 3]], want="pairs")}
 WIDE = network_of(RING.links, km=RING.length_km, channels=2)
 STREAMING = {"physics": qnexp.RepeaterPhysics(slot_us=2000)}
 
@@ -44,10 +44,10 @@ def test_a_requests_gains_give_its_chance_as_counted_over_every_outcome():
 
 @pytest.mark.parametrize("preset", ["quick", "graph"])
 def test_a_path_is_picked_until_it_is_full_and_is_then_worth_its_yield(preset):
-    picking = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny(preset, link_price=0))
+    picking = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny(preset))
     for width in range(3):
         if preset == "graph":
-            assert np.exp(picking.features()[0, -3:-1]) == pytest.approx([1 + width, 3 - width])
+            assert np.exp(picking.features()[0, -7:-5]) == pytest.approx([1 + width, 3 - width])
         picking.pick(0)
     assert not picking.choices
     assert [len(paths) for paths in picking.allocation.values()] == [3]
@@ -58,7 +58,7 @@ def test_a_path_is_picked_until_it_is_full_and_is_then_worth_its_yield(preset):
 @pytest.mark.parametrize("parts", [STREAMING, STORED, RESERVED])
 def test_flows_are_rewarded_by_their_pairs_times_their_value(preset, parts, tmp_path):
     (file := tmp_path / "flows.csv").write_text("source,destination,value\n0,2,3\n1,3,1\n")
-    settings, flows = tiny(preset, link_price=0), qnexp.Flows(path=file)
+    settings, flows = tiny(preset), qnexp.Flows(path=file, want="pairs")
     environment = gymnasium.make(ID, network=WIDE, ppo=settings, arrivals=flows, slots=9, **parts)
     environment.reset(seed=0)
     earned, delivered, truncated = 0, 0, False
@@ -74,7 +74,9 @@ def test_flows_are_rewarded_by_their_pairs_times_their_value(preset, parts, tmp_
 
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_a_learner_finds_the_flows_that_deliver_most(learner):
-    parts = RESERVED | {"arrivals": qnexp.Flows(between=[[0, 3], [0, 1], [1, 2], [2, 3]])}
+    parts = RESERVED | {
+        "arrivals": qnexp.Flows(between=[[0, 3], [0, 1], [1, 2], [2, 3]], want="pairs")
+    }
     short = {"epochs": 15, "learning_rate": 0.02, "batch_size": 16}
 
     def paths_given(scheduler):

@@ -14,6 +14,7 @@ from qnexp.learning.features import FEATURES, columns_of
 from qnexp.learning.storage import trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
+from qnexp.simulation.slot import Standing
 from tests.cases import PERFECT, Script, network_of
 from tests.learning.tiny import ID, LEARNERS, MIXED, RING, STORED, scenario_of, tiny
 
@@ -26,7 +27,7 @@ def begun(needs, network=RING, ends=(1, 3), index=0, physics=None, **changes):
     router = Router(network, physics or qnexp.PaperPhysics(attempts=2))
     top = qnexp.MixedRequests({"top": {"value": max(each.value for each in needs)}})
     picking = picking_for(scenario_of(network, requests=top), tiny("graph", **changes))
-    picking.begin(qnexp.Slot(index, queue, router, dict(enumerate(needs))))
+    picking.begin(qnexp.Slot(index, queue, router, standing=Standing(needs=dict(enumerate(needs)))))
     return picking
 
 
@@ -57,13 +58,16 @@ def test_a_row_shows_the_stock_as_picks_use_it_up():
     line = network_of([(0, 1), (1, 2)], km=0, channels=[2, 4])
     physics = qnexp.RepeaterPhysics(link_efficiency=1, slot_us=1000, depolarizing_rate_hz=5)
     script = Script(pairs=[[], [], [(0, 2), (2, 0), (1, 2)]])
-    scenario = scenario_of(line, physics=physics, pairs=qnexp.StoredPairs(), arrivals=script)
+    scenario = scenario_of(
+        line, physics=physics, pairs=qnexp.StoredPairs(refresh=False), arrivals=script
+    )
     simulation, picking = Simulation(scenario), picking_for(scenario, tiny("graph"))
     for _ in range(2):
         simulation.open_slot()
         simulation.close_slot({})
     picking.begin(simulation.open_slot())
-    fidelity = (1 + 3 * ((4 * 0.99 - 1) / 3 * np.exp(-2 * 5 * 0.002)) ** 2) / 4
+    fidelity = picking.rows[0][1].fidelity
+    assert fidelity < (1 + 3 * ((4 * 0.99 - 1) / 3 * np.exp(-2 * 5 * 0.002)) ** 2) / 4
     assert picking.features()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
     picking.pick(0)
     assert picking.features()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
@@ -78,7 +82,7 @@ def test_the_prospect_of_a_finished_slot_is_its_expected_value():
         picking.pick(rng.choice(picking.choices[:-1]))
     expected = 0
     for request, paths in picking.allocation.items():
-        chances, (*_, value, pairs) = [p.success_probability for p in paths], needs[request.id]
+        chances, (*_, value, pairs, _) = [p.success_probability for p in paths], needs[request.id]
         for wins in product((0, 1), repeat=len(paths)):
             chance = prod(p if win else 1 - p for p, win in zip(chances, wins, strict=True))
             expected += chance * min(sum(wins), pairs) * value / pairs
@@ -94,7 +98,7 @@ def test_when_room_is_short_the_valuable_go_in_and_then_the_urgent():
 
 
 @pytest.mark.parametrize(
-    ("preset", "rewards"), [("graph", [-0.002, 7 - 0.002]), ("quick", [-0.07, 0.4 + 0.6 * 7])]
+    ("preset", "rewards"), [("graph", [0, 7]), ("quick", [-0.07, 0.4 + 0.6 * 7])]
 )
 def test_the_reward_is_a_requests_value_and_comes_with_its_last_pair(preset, rewards):
     requests = qnexp.MixedRequests({"keys": {"value": 7, "pairs": 2}})

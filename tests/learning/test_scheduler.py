@@ -10,7 +10,7 @@ from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import Player
 from qnexp.learning.ppo import OnlinePlayer
 from qnexp.learning.storage import trained
-from qnexp.sweeps.config import CONFIG_DIR
+from qnexp.sweeps import CONFIG_DIR
 from tests.cases import HOPELESS, Script, network_of, rngs
 from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 from tests.simulation.test_invariants import assert_invariants

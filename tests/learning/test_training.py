@@ -146,7 +146,7 @@ def test_a_family_trains_and_is_evaluated_on_networks_that_no_run_can_have(monke
         {each.network.digest(): each.network.origin["topology.seed"] for each in part}
         for part in (seen[:4], seen[4:])
     )
-    assert (len(training), len(held_out), training.keys() & held_out.keys()) == (3, 3, set())
+    assert (len(training), len(held_out), training.keys() & held_out.keys()) == (3, 8, set())
     assert not {each.seed for each in seen[:4]} & {each.seed for each in seen[4:]}
     with pytest.raises(qnexp.InputError, match="seed"):
         qnexp.paper_network("ws10", seed=min(*training.values(), *held_out.values()))

@@ -16,7 +16,7 @@ TINY |= {"evaluation_slots": 0}
 OVERRIDES = ["topology=ws10", *(f"ppo.{key}={value}" for key, value in TINY.items())]
 MIXED = {"requests": qnexp.MixedRequests()}
 STORED = {"physics": qnexp.RepeaterPhysics(slot_us=200), "pairs": qnexp.StoredPairs()}
-FLOWS = {"arrivals": qnexp.Flows(between=[[0, 2], [1, 3]])}
+FLOWS = {"arrivals": qnexp.Flows(between=[[0, 2], [1, 3]], want="pairs")}
 RESERVED = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
 RING = network_of([(0, 1), (1, 2), (2, 3), (3, 0), (0, 2)], km=[5, 8, 11, 7, 14])
 
