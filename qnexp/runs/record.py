@@ -29,7 +29,7 @@ RECORD, CONFIG, INPUTS = "run.json", "config.yaml", "inputs"
 _Loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _Dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
-_NAMES_OF_CODE = ("reward", "features", "model", "start_from")
+_NAMES_OF_CODE = ("reward", "features", "model", "start_from", "imitate")
 _LIBRARIES = ("numpy", "numba", "scipy", "networkx", "polars", "highspy", "topohub", "torch")
 """Those whose release could change a result."""
 
