@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from statistics import fmean
 
+from qnexp.comparison.ceilings import CEILING_SHARE
 from qnexp.comparison.experiments import Difference, Experiment
 from qnexp.comparison.intervals import holm
 from qnexp.comparison.metrics import (
@@ -17,7 +18,7 @@ from qnexp.comparison.metrics import (
     usual_metrics,
 )
 from qnexp.comparison.pooling import Found
-from qnexp.comparison.runs import CEILING_SHARE, StoredRun
+from qnexp.comparison.runs import StoredRun
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format
 from qnexp.figures.labels import GROWING, Wording
@@ -29,7 +30,6 @@ from qnexp.figures.spelling import (
     shown,
     spelled,
     telling_keys,
-    typed,
 )
 from qnexp.identity import digest
 from qnexp.messages import choices, printable
@@ -173,10 +173,13 @@ class Comparison:
         """All that a label or an order can speak of."""
         names = ["ceiling", *self.metrics, *self.headlines]
         for each in self.experiments:
-            values = {key: typed(each.settings.get(key)) for key in self.keys}
-            variant = [k for k in self.scheduler_keys if f" {k}=" in each.scheduler]
-            names += [*each.settings, *values.values(), *map("=".join, values.items())]
-            names.append(" ".join([values["scheduler"], *(f"{k}={values[k]}" for k in variant)]))
+            values = {key: shown(each.settings, key) for key in self.keys}
+            names += [
+                each.scheduler,
+                *each.settings,
+                *values.values(),
+                *map("=".join, values.items()),
+            ]
         names += [n.partition(".")[2].rpartition(".")[0] for n in self.metrics if n.count(".") > 1]
         others = self.trainings.names() if self.trainings and not self.are_trainings else []
         return list(dict.fromkeys([*names, *others]))

@@ -52,9 +52,8 @@ class Table:
         for block in self._blocks(inches * _LATEX_CHARACTERS_PER_INCH):
             sides = ("l" * self.name_columns).ljust(len(block[0]), "r")
             header, *rows = (list(map(_latex_cell, row, sides)) for row in block)
-            step = max(
-                1, _LATEX_LINES // max(len(cell) for row in block[1:] or block for cell in row)
-            )
+            top, *heights = (max(map(len, row)) for row in block)
+            step = max(1, (_LATEX_LINES - top) // max([1, *heights]))
             for start in range(0, len(rows), step):
                 body = self._tabulated(header, rows[start : start + step], "latex_raw")
                 parts.append(rf"{{\footnotesize\tabcolsep=3pt\noindent{body}\par}}\medskip")
@@ -71,13 +70,7 @@ class Table:
         widths = [max(len(heading) + 2, *map(len, cells), 0) for heading, *cells in columns]
         if _characters(widths) > width:
             widths = [
-                max(
-                    *(len(word) + 2 for word in heading.split()),
-                    *map(len, cells),
-                    6,
-                    len(heading) // 3,
-                )
-                for heading, *cells in columns
+                max([_wrapped_width(heading), *map(len, cells)]) for heading, *cells in columns
             ]
             while _characters([*widths[:names], max(widths[names:], default=0)]) > width:
                 if (widest := max(widths[:names])) <= _NARROWEST_NAME:
@@ -97,6 +90,10 @@ class Table:
                 header,
                 *([textwrap.wrap(row[n], widths[n]) for n in block] for row in self.rows),
             ]
+
+
+def _wrapped_width(heading: str) -> int:
+    return 2 + min(max([4, len(heading) // 3, *map(len, heading.split())]), 20)
 
 
 def _characters(widths: Sequence[int]) -> int:

@@ -20,7 +20,8 @@ from qnexp.figures.means import Means
 from qnexp.figures.run import plot_attenuation, plot_queue, plot_use
 from qnexp.figures.style import drawing_on
 from qnexp.network.network import Network
-from qnexp.network.topology import Topology, as_network
+from qnexp.network.sources import as_network
+from qnexp.network.topology import Topology
 from qnexp.runs.directory import load_run
 from qnexp.runs.pictures import link_use, queue_in
 from qnexp.runs.result import Result
@@ -43,8 +44,8 @@ def plot_sweep(
     """A metric against the setting `x`, with a series for each scheduler and 95% intervals.
 
     Runs that lack the setting are a level line, with their interval as a band. Settings of one
-    scheduler share its marker, and differ in fill and dashes. On a logarithmic axis an interval
-    stops at a third of the least mean, where an arrowhead shows that it goes on.
+    scheduler share its marker, and differ in fill and dashes. An interval stops where its
+    metric must, as at 0 or 1, and may run off a logarithmic axis.
 
     Args:
         runs: A frame from `compare_runs`, some of its rows, or whatever that function takes.
@@ -144,7 +145,7 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
 def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
     """One slot: the queue, the paths that were allocated, and which succeeded.
 
-    Of a queue longer than 28, the served requests are listed first. A flow is listed with the
+    Of a queue longer than 16, the served requests are listed first. A flow is listed with the
     pairs that it got. Under reserved pairs, a path of width 3 is drawn three times, and each try
     that found a link without a pair is dashed.
 

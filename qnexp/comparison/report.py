@@ -15,7 +15,7 @@ from qnexp.comparison.experiments import mean_windows, pooled_delays
 from qnexp.comparison.frame import as_frame, column_of
 from qnexp.comparison.metrics import PER_FLOW
 from qnexp.comparison.page import ARTICLE_INCHES, PAGE, ReportFolder, Section, Table, write_page
-from qnexp.comparison.tables import ResultTables, for_a_paper, settings_table
+from qnexp.comparison.tables import ResultTables, settings_table
 from qnexp.comparison.trainings import HEURISTIC, mean_curve
 from qnexp.figures.formats import inches
 from qnexp.figures.heatmap import draw_heatmaps
@@ -54,7 +54,7 @@ def publish(comparison: Comparison, folder: ReportFolder, wandb: Wandb) -> str |
     means = Means(drawn, options.wording, [column_of(comparison, name) for name in signed])
     tables = ResultTables(comparison, means)
     differences = [*tables.differences(shown), *tables.differences(shown, relative=True)]
-    in_print = [*map(for_a_paper, [tables.means(shown), *differences]), *tables.by_series()]
+    in_print = [tables.means(shown), *differences, *tables.by_series()]
     latex = [table.latex(inches(options.form.width or ARTICLE_INCHES)) for table in in_print]
     with folder.replacing() as scratch:
         write_csv(frame, scratch / _CSV)
@@ -133,8 +133,7 @@ def _by_scenario(comparison: Comparison, means: Means, folder: Path) -> Iterator
     form = replace(comparison.options.form, height=None)
     if two := list(dict.fromkeys([*comparison.shown_metrics, *comparison.headlines[::-1]]))[1:2]:
         y, x = (column_of(comparison, name) for name in (comparison.shown_metrics[0], *two))
-        draw_tradeoff(means, x, y, form, folder / "tradeoff.png")
-        yield folder / "tradeoff.png"
+        yield from draw_tradeoff(means, x, y, form, folder / "tradeoff.png")
     windowed = ["successes_per_slot", "capacity_utilization"]
     if not all(kind.endswith("flows") for kind in comparison.kinds):
         windowed += [
@@ -143,8 +142,7 @@ def _by_scenario(comparison: Comparison, means: Means, folder: Path) -> Iterator
         ]
         delays = cache(lambda place: pooled_delays(runs[place]))
         for name, tail in (("delays.png", False), ("delays_tail.png", True)):
-            draw_delays(means, delays, form, folder / name, tail)
-            yield folder / name
+            yield from draw_delays(means, delays, tail, form, folder / name)
     file = folder / "windows.png"
     yield from draw_windows(means, lambda place: mean_windows(runs[place]), windowed, form, file)
 

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from qnexp.comparison.ceilings import CEILING_SHARE as CEILING_SHARE
-from qnexp.comparison.ceilings import LEAST_FLOW
-from qnexp.comparison.ceilings import Ceilings as Ceilings
+from qnexp.comparison.ceilings import LEAST_FLOW, Ceilings
 from qnexp.comparison.metrics import PER_FLOW, MetricFunction
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity import REPLICATE_KEYS

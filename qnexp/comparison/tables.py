@@ -9,7 +9,7 @@ from qnexp.comparison.page import MISSING, Table, percent, suited
 from qnexp.comparison.verdict import outcome, verdict
 from qnexp.figures.labels import GROWING, split_unit
 from qnexp.figures.means import PARTS, Means, part_names
-from qnexp.figures.spelling import shown, spelled
+from qnexp.figures.spelling import shown
 
 
 class ResultTables:
@@ -50,10 +50,7 @@ class ResultTables:
                 columns += [means, words] if any(words) else [means]
                 header += [""] * any(words)
         rows = [[*self._cells[e], *cells] for e, *cells in zip(experiments, *columns, strict=True)]
-        counts = sorted({len(each.runs) for each in experiments})
-        runs = " to ".join(f"{count:,}" for count in dict.fromkeys([counts[0], counts[-1]]))
-        title = self._title() + f", of {runs} runs each" * (counts != [1])
-        return Table(title, header, rows, len(self._header))
+        return Table(self._title(), header, rows, len(self._header))
 
     def _against_baseline(self, experiment: Experiment, metric: str) -> str:
         differences = self._comparison.differences
@@ -67,20 +64,17 @@ class ResultTables:
         return word if word == "tie" or size is None else f"{percent(abs(size))} {word}"
 
     def means(self, metrics: Sequence[str]) -> Table:
-        rows = [
-            [*self._cells[each], str(len(each.runs)), *(suited(*each.mean(m)) for m in metrics)]
-            for each in self._comparison.experiments
-        ]
-        count = "Trainings" if self._comparison.are_trainings else "Runs"
-        header = [*self._header, count, *map(self._wording.metric, metrics)]
-        return Table(self._title(), header, rows, len(self._header))
+        experiments, labels = self._comparison.experiments, map(self._wording.metric, metrics)
+        rows = [[*self._cells[e], *(suited(*e.mean(m)) for m in metrics)] for e in experiments]
+        return Table(self._title(), [*self._header, *labels], rows, len(self._header))
 
     def _title(self) -> str:
-        comparison, warmup = self._comparison, self._comparison.options.warmup_slots
-        seeds = ", ".join(sorted({k for each in comparison.experiments for k in each.varied_seeds}))
-        title = f"Means ± 95% intervals over {seeds}" if seeds else "One seed: no intervals"
-        title += f", from slot {warmup:,} on" if warmup else ""
-        return f"{title}, at the last evaluation" if comparison.are_trainings else title
+        experiments, warmup = self._comparison.experiments, self._comparison.options.warmup_slots
+        seeds = ", ".join(sorted({key for each in experiments for key in each.varied_seeds}))
+        counts = [len(each.runs) for each in experiments]
+        runs = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
+        title = f"Means ± 95% intervals over {seeds}, of {runs} runs each" if seeds else "One seed"
+        return f"{title}, from slot {warmup:,} on" if warmup else title
 
     def differences(self, metrics: Sequence[str], relative: bool = False) -> list[Table]:
         """One for each baseline, in the metrics' units or in percent."""
@@ -121,29 +115,11 @@ class ResultTables:
         return Table(f"Means for each {group}", header, rows, len(self._header) + 1)
 
 
-def for_a_paper(table: Table) -> Table:
-    """A count that is the same in every row belongs in the caption."""
-    place = table.name_columns
-    if len(counts := {row[place] for row in table.rows}) > 1:
-        return table
-    header, *rows = ([*row[:place], *row[place + 1 :]] for row in (table.header, *table.rows))
-    title = f"{table.title}. {table.header[place]} in each row: {counts.pop()}"
-    return Table(title, header, rows, place)
-
-
 def settings_table(comparison: Comparison) -> Table:
     """Every setting, also those that the labels leave out."""
-    everyone = [experiment.settings for experiment in comparison.experiments]
-    rows = []
-    for key in sorted({key for settings in everyone for key in settings}):
-        group = key.partition(".")[0].replace("ppo", "scheduler")
-        by_option = "." in key and len({spelled(settings, key) for settings in everyone}) > 1
-        values: dict[str, dict[str, None]] = {}
-        for settings in (settings for settings in everyone if key in settings):
-            values.setdefault(shown(settings, key), {})[shown(settings, group) * by_option] = None
-        listed = (
-            f"{value} ({', '.join(options)})" if any(options) else value
-            for value, options in values.items()
-        )
-        rows.append([key, "; ".join(listed)])
-    return Table("Values, and the options that had them", ["Key", "Values"], rows, name_columns=2)
+    values: dict[str, dict[str, None]] = defaultdict(dict)
+    for settings in (each.settings for each in comparison.experiments):
+        for key in settings:
+            values[key][shown(settings, key)] = None
+    rows = [[key, "; ".join(values[key])] for key in sorted(values)]
+    return Table("The values that these runs had", ["Key", "Values"], rows, name_columns=2)

@@ -13,19 +13,11 @@ import polars as pl
 from matplotlib.axes import Axes as Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import (
-    FixedLocator,
-    FuncFormatter,
-    LogLocator,
-    MaxNLocator,
-    NullFormatter,
-    ScalarFormatter,
-)
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
 from qnexp.figures.formats import COLUMNS, Format, inches
 from qnexp.figures.labels import metric_label
 from qnexp.figures.style import ROUND_STEPS, Series, figure
-from qnexp.figures.style import look as look
 
 _CHARACTERS_PER_INCH = 15.5
 _LEGEND_CHARACTERS_PER_INCH = 18
@@ -85,14 +77,6 @@ def keep_first(panels: list[Axes], count: int) -> list[Axes]:
     return panels[:count]
 
 
-def _letter(panels: Sequence[Axes], titles: Sequence[str], inches: float) -> None:
-    """Titles that start with (a), (b) and so on, for a caption to refer to."""
-    lettered = 1 < len(panels) <= len(ascii_lowercase)
-    for place, (axes, title) in enumerate(zip(panels, titles, strict=True)):
-        text = f"({ascii_lowercase[place]}) {title}" if lettered else title
-        axes.set_title(wrapped(text, inches), loc="left", y=1)
-
-
 def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], metric: str) -> None:
     """One metric over the run, for each series."""
     for place, (series, table) in enumerate(windows):
@@ -126,10 +110,9 @@ def small_multiples(
     form: Format,
     legend: Sequence[Series] = (),
     note: str | None = None,
-    narrowest: float = _NARROWEST_INCHES,
 ) -> Iterator[Panels]:
-    """`narrowest` is the least width of a scenario's panel, in inches."""
-    width, rows, columns = _shape(metrics, len(titles), form, narrowest)
+    """A lettered panel for each metric and each title, saved on leaving."""
+    width, rows, columns = _shape(metrics, len(titles), form)
     usual = min(max(0.72 * width / columns, 1.75), 2.4 if rows == 1 else 2)
     title_inches = (width - 0.5) / columns - 0.05
     # With a row for each metric, the titles at the top and the labels at the bottom serve all.
@@ -147,7 +130,9 @@ def small_multiples(
             by_metric = [keep_first(block, len(titles)) for block in blocks]
         used = [axes for block in by_metric for axes in block]
         below = [""] * len(titles) if stacked else [*titles]
-        _letter(used, [*titles, *below * (metrics - 1)], title_inches)
+        for place, title in enumerate([*titles, *below * (metrics - 1)]):
+            letter = f"({ascii_lowercase[place]}) " if 1 < len(used) <= 26 else ""
+            used[place].set_title(wrapped(letter + title, title_inches), loc="left", y=1)
         yield Panels(by_metric, (width / columns, height / rows), columns)
         for axes in used:
             group_digits(axes)
@@ -169,15 +154,13 @@ def pages(
         yield file.with_stem(file.stem + f"_{page}" * (page > 1)), metrics[start : start + size]
 
 
-def _shape(
-    metrics: int, titles: int, form: Format, narrowest: float = _NARROWEST_INCHES
-) -> tuple[float, int, int]:
+def _shape(metrics: int, titles: int, form: Format) -> tuple[float, int, int]:
     """The width in inches, the rows and the columns."""
     width = inches(form.width or list(COLUMNS)[metrics * titles > 1])
     if titles == 1:
         columns = _evenly(metrics, most=2 if metrics == 4 else int(width / 2.2))
         return width, math.ceil(metrics / columns), columns
-    columns = _evenly(titles, most=int(width / narrowest))
+    columns = _evenly(titles, most=int(width / _NARROWEST_INCHES))
     return width, metrics * math.ceil(titles / columns), columns
 
 
@@ -225,13 +208,7 @@ def logarithmic(axes: Axes, which: Which, values: Iterable[float] = ()) -> None:
     else:
         set_scale("log")
         axis.set_major_locator(_Roomy())
-    # The usual tick labels are formulas, which our style turns off.
-    low, high = axis.get_view_interval()
-    powers = (
-        high > (2e5 if which == "x" else 2e6)
-        or abs(numbers[numbers != 0]).min(initial=abs(low) or 1) < 5e-4
-    )
-    axis.set_major_formatter(FuncFormatter(_as_power if powers else _in_full))
+    axis.set_major_formatter(FuncFormatter(_tick))
     axis.set_minor_formatter(NullFormatter())
 
 
@@ -249,22 +226,22 @@ def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
         return
     logarithmic(axes, "x", numbers)
     if len(positive) > 1 and np.diff(positive).min() > np.ptp(positive) / 7 and numbers[-1] < 2e5:
-        axes.xaxis.set_major_locator(FixedLocator(numbers.tolist()))
+        axes.set_xticks(numbers)
         axes.xaxis.minorticks_off()
 
 
 def group_digits(axes: Axes) -> None:
     """Commas in the long numbers of linear axes, which would otherwise get a factor."""
     for axis in (axes.xaxis, axes.yaxis):
-        plain = isinstance(axis.get_major_formatter(), ScalarFormatter)
-        if plain and 1e4 <= abs(np.array(axis.get_view_interval())).max() < 1e8:
-            axis.set_major_formatter(FuncFormatter(lambda value, _: _in_full(value, commas=True)))
+        is_long = abs(np.array(axis.get_view_interval())).max() >= 1e4
+        if is_long and isinstance(axis.get_major_formatter(), ScalarFormatter):
+            axis.set_major_formatter(FuncFormatter(_tick))
 
 
-def spans_decades(metric: str, means: Iterable[float]) -> bool:
+def spans_decades(metric: str, means: Iterable[float], factor: float = 100) -> bool:
     """Times grow without bound in overload, so one decade is enough for them."""
     numbers = [mean for mean in means if math.isfinite(mean)]
-    factor = 10 if metric.endswith(("_us", "_slots", "_ms_per_slot")) else 100
+    factor = 10 if metric.endswith(("_us", "_slots", "_ms_per_slot")) else factor
     return bool(numbers) and 0 < factor * min(numbers) < max(numbers)
 
 
@@ -272,13 +249,10 @@ def _widest_gap(ordered: Any) -> float:
     return float(np.diff(ordered).max() / np.ptp(ordered))
 
 
-def _in_full(value: float, _: object = None, commas: bool = False) -> str:
-    return format(value, ",.10g" if commas or abs(value) >= 1e4 else ".10g").replace("-", "−")
-
-
-def _as_power(value: float, _: object = None) -> str:
-    if not value:
-        return "0"
-    digits, _, exponent = f"{value:.2e}".partition("e")
+def _tick(value: float, _: object) -> str:
+    """With commas, or as a power of ten. The usual labels are formulas, which we turn off."""
+    if not value or 1e-4 <= abs(value) < 1e7:
+        return f"{value:,.10g}".replace("-", "−")
+    digits, _, exponent = f"{value:.3e}".partition("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
-    return f"{_in_full(float(digits))}×{power}".removeprefix("1×")
+    return f"{_tick(float(digits), None)}×{power}".removeprefix("1×")

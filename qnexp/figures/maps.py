@@ -19,7 +19,6 @@ from qnexp.network.network import Floats, Integers, Network
 
 SHEET_INCHES = (7.6, 5.2)
 """Places on the sheet are in inches of a sheet of this size."""
-SHEET_DPI = 120
 LIST_LEFT, LIST_RIGHT, LIST_TOP = 5.35, 7.5, 4.6
 MOST_LINKS = 20_000
 INK, FAINT = "#333333", "#d9d9d9"

@@ -15,14 +15,12 @@ from qnexp.messages import choices
 from qnexp.network.network import Floats
 
 Row = dict[str, Any]
-_LOG_ROOM = 3
-"""How far below the least mean a logarithmic axis goes for an interval."""
 PAIRS_OPTION = "pairs.option"
 """The column of the setting `pairs`, whose own name is that of a count."""
 PARTS = {"flows": "flow", "classes": "class"}
 """What can be the series instead of the schedulers, and how their metrics' names start."""
 _FINGERPRINT = re.compile(r"\.(code|imports|definition|self|training)(\.|$)")
-_SHARES = re.compile(r"(^|\.)(success_ratio|value_ratio|handling_rate|mean_fidelity|\w+_fairness)$")
+_SHARES = re.compile(r"(^|\.)(\w+_ratio|handling_rate|mean_fidelity|\w+_fairness)$")
 
 
 class Means:
@@ -95,15 +93,14 @@ class Means:
             raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
         return Means(pl.concat(tables), self.wording)
 
-    def interval(self, rows: Sequence[Row], metric: str, log: bool) -> tuple[Floats, Floats]:
-        """The ends of the rows' intervals, within what the metric can be and its axis can show."""
+    def error_bars(self, rows: Sequence[Row], metric: str) -> Floats:
+        """The lengths of the rows' intervals down and up, within what the metric can be."""
         means, half = numbers(rows, metric), numbers(rows, f"{metric}_ci95")
-        every, low, high = numbers(self.rows, metric), means - half, means + half
+        every = numbers(self.rows, metric)
         if "_diff" in metric or metric in self._signed or (every < 0).any():
-            return low, high
-        least = np.nanmin(every, initial=np.inf) / _LOG_ROOM if log else 0
+            return np.array([half, half])
         most = 1 if _SHARES.search(metric) and not (every > 1).any() else np.inf
-        return np.maximum(low, least), np.minimum(high, most)
+        return np.minimum(half, [means, most - means])
 
     def scheduler(self, row: Row, without: Sequence[str] = ()) -> str:
         """Its name, with the settings that tell it from other rows of that name."""

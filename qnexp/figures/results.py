@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qnexp.figures.labels import brief, metric_label
-from qnexp.figures.maps import SHEET_DPI, SHEET_INCHES
-from qnexp.figures.style import COLOURS, ROUND_STEPS, keep_as_written, quick_png, styled
+from qnexp.figures.maps import SHEET_INCHES
+from qnexp.figures.style import COLOURS, ROUND_STEPS, SCREEN_DPI, keep_as_written, quick_png, styled
 from qnexp.messages import printable, shortened
 
 MOST_JOBS, _MOST_FLOWS = 40, 30
@@ -29,7 +29,7 @@ def _panels(
     """Rows of panels that are `inches` high together, and start `left` inches from the edge."""
     width, height = SHEET_INCHES[0], inches + 1
     with styled({"axes.titley": 1, "xtick.major.size": 0, "ytick.major.size": 0}):
-        drawing = Figure((width, height), SHEET_DPI)
+        drawing = Figure((width, height), SCREEN_DPI)
         drawing.subplots_adjust(left / width, 0.5 / height, 0.97, 1 - 0.5 / height, 0.3, 0.12)
         drawing.suptitle(title, size=10, y=1 - 0.1 / height)
         panels: Any = drawing.subplots(*shape, squeeze=False, **options)
@@ -84,7 +84,9 @@ def draw_jobs(jobs: pl.DataFrame, tasks: pl.DataFrame, slot_ms: float, file: Pat
     scale, unit = (slot_ms / 1e3, "s") if slot_ms >= 10 else (slot_ms, "ms")
     start, end = pl.col("arrival_slot") * scale, (pl.col("end_slot") + 1) * scale
     status = pl.col("status").cast(pl.String).replace(["dropped", "unroutable"], "failed")
-    names = [shortened(printable(name or ""), 16) for name in jobs["program"]]
+    names = [
+        f"{shortened(printable(name), 14)} #{job}" for job, name in jobs["job", "program"].rows()
+    ]
     with _panels(file, title, (1, 1), 0.8 + 0.13 * len(jobs), left=1.3) as ((axes,),):
         for name, colour in _STATUSES.items():
             if len(bars := jobs.filter(status == name).select("row", end - start, start)):

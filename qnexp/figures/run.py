@@ -4,11 +4,12 @@ Every run of a sweep draws them, so what can be is drawn only once.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,10 @@ from qnexp.figures.maps import (
     LIST_RIGHT,
     LIST_TOP,
     MOST_LINKS,
-    SHEET_DPI,
     SHEET_INCHES,
     Map,
 )
-from qnexp.figures.style import COLOURS, keep_as_written, quick_png, styled
+from qnexp.figures.style import COLOURS, SCREEN_DPI, keep_as_written, quick_png, styled
 from qnexp.messages import some
 from qnexp.network.network import Floats, Network
 
@@ -40,12 +40,10 @@ _networks: dict[object, bytes] = {}
 # Both darken steadily, so they survive greyscale. Their palest ends would vanish on white.
 _LOSS = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 128)))
 _USE = ListedColormap(colormaps["magma_r"](np.linspace(0.09, 0.85, 128)))
-_LETTERS = "ABCDEFGH"
-_MARKED, _NAMED_SITES = 5, 30
-
-
-_MOST_ROWS = 28
-_ROW_INCHES = 0.145
+_LISTED, _MARKED, _NAMED_SITES = 8, 5, 30
+_Row = tuple[float, str, str]
+"""In the list of links: the length of its bar, its figure, and a note."""
+_MOST_ROWS, _ROW_INCHES = 16, 0.25
 _FAILED = (0, (1.6, 1.3))
 
 
@@ -79,7 +77,7 @@ def draw_sheet(plot: Callable[[Axes], object], file: Path | BytesIO) -> None:
 
 @lru_cache(maxsize=1)
 def _sheet() -> tuple[Figure, Axes]:
-    drawing = Figure(SHEET_INCHES, SHEET_DPI)
+    drawing = Figure(SHEET_INCHES, SCREEN_DPI)
     return drawing, drawing.add_axes((0, 0, 1, 1))
 
 
@@ -109,17 +107,15 @@ class LinkUse(NamedTuple):
     """The mean share of each link's channels that carried a path."""
     sites: Sequence[int] = ()
     """The ends of flows."""
-    flows: Floats | None = None
-    """How many flows used each link."""
     pairs_per_s: Floats | None = None
-    """Of the flows' pairs that came through each link."""
+    """Under flows that last: for each flow and link, what came through."""
 
 
 def plot_use(axes: Axes, network: Network, load: LinkUse) -> None:
     """A fibre that repeaters split is counted and named once."""
     use, sites = load.use, load.sites
     fibres = np.arange(len(use)) if network.fibres is None else network.fibres
-    _, first_parts, fibres = np.unique(fibres, return_index=True, return_inverse=True)
+    _, parts, fibres = np.unique(fibres, return_index=True, return_inverse=True)
     by_fibre = np.bincount(fibres, use) / np.bincount(fibres)
     count, unused = len(by_fibre), int((by_fibre == 0).sum())
     what = ("link" if count == len(use) else "fibre") + "s" * (count > 1)
@@ -135,32 +131,36 @@ def plot_use(axes: Axes, network: Network, load: LinkUse) -> None:
     # In a crowd, the quiet links recede.
     widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares ** (1.5 if len(drawn) < 500 else 2)
     sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
-    # Flows keep most of their links busy all the time, so those that they share come first.
-    sharing = by_fibre if load.flows is None else load.flows[first_parts]
-    order = np.lexsort((-by_fibre, -sharing, -by_fibre.round(1)))[: len(_LETTERS)]
-    busiest = [
-        (
-            network.fibre_ends(first_parts[fibre]),
-            by_fibre[fibre],
-            _carried(load, first_parts[fibre]),
+    order = [fibre for fibre in np.argsort(-by_fibre, kind="stable") if by_fibre[fibre]]
+    heading, rows = f"Busiest {what.removesuffix('s')}s", {}
+    if load.pairs_per_s is None:
+        rows = {
+            fibre: (by_fibre[fibre], _percent(by_fibre[fibre]), "") for fibre in order[:_LISTED]
+        }
+    elif order:
+        heading, rows = (
+            f"{heading}, in pairs/s",
+            _shared(order, by_fibre, load.pairs_per_s[:, parts]),
         )
-        for fibre in order
-        if by_fibre[fibre]
-    ]
-    ends = np.array([nodes for nodes, *_ in busiest[:_MARKED]], np.int64).reshape(-1, 2)
+    busiest = {network.fibre_ends(parts[fibre]): row for fibre, row in rows.items()}
+    ends = np.array(list(busiest)[:_MARKED], np.int64).reshape(-1, 2)
     _letter(sheet, sheet.places[ends])
     if sites:
         sheet.mark(sites, "Ends of flows")
     named = [node for node in ends.ravel().tolist() if sheet.few and node in network.endpoints]
     sheet.nodes(first=[*sites[:_NAMED_SITES], *named])
     sheet.colour_key(_USE, "Share of channels in use", ["0%", _percent(top)])
-    _list_busiest(sheet, busiest, what.removesuffix("s"))
+    _list_busiest(sheet, heading if busiest else "No path was allocated", busiest)
 
 
-def _carried(load: LinkUse, link: int) -> str:
-    flows = [] if load.flows is None else [some(load.flows[link], "flow")]
-    pairs = [] if load.pairs_per_s is None else [f"{brief(load.pairs_per_s[link])} pairs/s"]
-    return ", ".join([*flows, *pairs])
+def _shared(order: Sequence[int], use: Floats, pairs: Floats) -> dict[int, _Row]:
+    """Flows keep most of their fibres busy all the time, so those that they share come first. Of a
+    stretch of fibres that carry the same pairs, one stands for all."""
+    flows, total = (pairs > 0).sum(axis=0), pairs.sum(axis=0)
+    distinct = {pairs[:, fibre].tobytes(): fibre for fibre in reversed(order)}.values()
+    listed = sorted(distinct, key=lambda n: (-round(use[n], 1), -flows[n], -total[n]))[:_LISTED]
+    notes = {n: f"{some(flows[n], 'flow')}, {_percent(use[n])} in use" for n in listed}
+    return {n: (total[n] / (total[listed].max() or 1), brief(total[n]), notes[n]) for n in listed}
 
 
 def _letter(sheet: Map, links: Floats) -> None:
@@ -181,25 +181,20 @@ def _letter(sheet: Map, links: Floats) -> None:
     sheet.lines(list(zip(feet, placed, strict=True)), 0.6, colors="black", zorder=3)
     sheet.dots(placed, 10, "s", color="black", zorder=5)
     sheet.keep_clear(placed, 0.08)
-    for letter, (x, y) in zip(_LETTERS, placed, strict=False):
+    for letter, (x, y) in zip(ascii_uppercase, placed, strict=False):
         sheet.text(x, y, letter, 7.5, ha="center", color="white")
 
 
-def _list_busiest(sheet: Map, busiest: Sequence[tuple[Any, float, str]], what: str) -> None:
-    sheet.text(LIST_LEFT, LIST_TOP, f"Busiest {what}s" if busiest else "No path was allocated", 9)
-    rows = LIST_TOP - 0.35 - 0.48 * np.arange(len(busiest))
-    for letter, y, (nodes, use, carried) in zip(_LETTERS, rows, busiest, strict=False):
-        ends = " – ".join(sheet.name(node, 15) for node in nodes)
-        sheet.text(LIST_LEFT, y, f"{letter}   {ends}", 7.5)
-        sheet.text(LIST_RIGHT, y - 0.15, _percent(use), 7.5, ha="right")
-        sheet.text(LIST_LEFT, y - 0.28, carried, 6.5, color="#555555")
-    uses, room = np.array([use for _, use, _ in busiest]), LIST_RIGHT - 0.5 - LIST_LEFT
-    for lengths, colours in ((np.ones(len(uses)), FAINT), (uses, _USE(uses / uses.max(initial=0)))):
-        bars = [
-            [(LIST_LEFT, y), (LIST_LEFT + room * length, y)]
-            for y, length in zip(rows - 0.15, lengths, strict=True)
-        ]
-        sheet.lines(bars, 5, colors=colours)
+def _list_busiest(sheet: Map, heading: str, busiest: Mapping[tuple[int, int], _Row]) -> None:
+    sheet.text(LIST_LEFT, LIST_TOP, heading, 9)
+    room = LIST_RIGHT - 0.5 - LIST_LEFT
+    for place, (nodes, (length, figure, note)) in enumerate(busiest.items()):
+        y, ends = LIST_TOP - 0.5 - 0.48 * place, " – ".join(sheet.name(node, 15) for node in nodes)
+        sheet.text(LIST_LEFT, y + 0.15, f"{ascii_uppercase[place]}   {ends}", 7.5)
+        sheet.text(LIST_RIGHT, y, figure, 7.5, ha="right")
+        sheet.text(LIST_LEFT, y - 0.13, note, 6.5, color="#555555")
+        bars = [[(LIST_LEFT, y), (LIST_LEFT + room * share, y)] for share in (1, length)]
+        sheet.lines(bars, 5, colors=[FAINT, COLOURS[0]])
 
 
 def _percent(share: float) -> str:
@@ -264,24 +259,19 @@ def _list(sheet: Map, listed: Sequence[Queued], colours: dict[int, str], left_ou
     flows = any(each.flow_pairs is not None for each in listed)
     heading = "Flows" if flows else "Queue, oldest first" if listed else "The queue is empty"
     sheet.text(LIST_LEFT, LIST_TOP, heading, 9)
-    left, y, roomy = LIST_LEFT + 0.3, LIST_TOP - 0.1, len(listed) <= _MOST_ROWS // 2
+    left, y, note = LIST_LEFT + 0.3, LIST_TOP - 0.1, dict[str, Any](points=6, color="#666666")
     for each in listed:
-        y -= _ROW_INCHES * (2 if roomy else 1)
-        successes, length = sum(success for _, success in each.paths), 15 if roomy else 9
-        outcome = f"{successes} of {len(each.paths)}" if each.paths else "no path"
-        ends = f"{sheet.name(each.source, length)} → {sheet.name(each.destination, length)}"
-        note: Any = {"points": 6, "color": "#666666"}
-        if roomy:
-            age = f"waited {each.waited_slots:,}" if each.waited_slots else "new"
-            sheet.text(left, y + 0.12, ends, 7.5)
-            got = f"{each.flow_pairs or 0:,} pair{'s' * (each.flow_pairs != 1)}"
-            sheet.text(left, y, got if flows else f"#{each.request}, {age}", **note)
-            outcome += " succeeded" * bool(each.paths)
-        else:
-            sheet.text(left, y, ends, 6.5)
+        y, successes = y - _ROW_INCHES, sum(success for _, success in each.paths)
+        ends = f"{sheet.name(each.source, 14)} → {sheet.name(each.destination, 14)}"
+        age = f"#{each.request}, " + (
+            f"waited {each.waited_slots:,}" if each.waited_slots else "new"
+        )
+        outcome = f"{successes} of {len(each.paths)} succeeded" if each.paths else "no path"
+        sheet.text(left, y + 0.11, ends, 7)
+        sheet.text(left, y, some(each.flow_pairs or 0, "pair") if flows else age, **note)
         sheet.text(LIST_RIGHT, y, outcome, ha="right", **note)
         if each.paths:
             style = {"colors": colours[each.request], "linestyles": ["-" if successes else _FAILED]}
-            sheet.lines([[(x, y + 0.12 * roomy) for x in (LIST_LEFT, left - 0.07)]], 2, **style)
+            sheet.lines([[(LIST_LEFT, y + 0.11), (left - 0.07, y + 0.11)]], 2, **style)
     if left_out:
-        sheet.text(left, y - 1.3 * _ROW_INCHES, f"and {left_out:,} more", 6.5)
+        sheet.text(left, y - 0.7 * _ROW_INCHES, f"and {left_out:,} more", 6.5)

@@ -31,7 +31,10 @@ class Scores(NamedTuple):
 def draw_scores(panels: Sequence[Scores], file: Path) -> None:
     """A panel for each scenario. Its rows are as high as the longest label needs."""
     panels, columns = panels[:_MOST_PANELS], min(len(panels), 2)
-    labels = [[wrapped(label, 1.5) for label, *_ in panel.rows] for panel in panels]
+    labels = [
+        [wrapped(label.replace(" scheduler.", " "), 1.7) for label, *_ in panel.rows]
+        for panel in panels
+    ]
     lines = [len(some) * (1.4 + max(each.count("\n") for each in some)) for some in labels]
     heights = [_LINE_INCHES * max(lines[n : n + columns]) for n in range(0, len(lines), columns)]
     roles = {role for panel in panels for _, role, *_ in panel.rows}

@@ -1,13 +1,11 @@
-"""Flat settings and users' text: which keys differ between runs, and how values are spelled."""
+"""Flat settings: which keys tell runs apart, and how their values are spelled."""
 
 import json
 import re
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
-from qnexp.messages import choices as choices  # TRANSITION
-from qnexp.messages import printable as printable
-from qnexp.messages import shortened as shortened
+from qnexp.messages import printable
 
 _PPO_CAUSES = ("ppo.reward", "ppo.features", "ppo.model", "ppo.networks", "ppo.start_from")
 """Other `ppo.*` keys change or vanish with these, so these are named first."""
@@ -35,16 +33,6 @@ def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
 
 
-def differing_keys(runs: Sequence[Flat]) -> list[str]:
-    """The keys in which the runs do not all agree. A key that some run lacks differs.
-
-    >>> differing_keys([{"seed": 0, "slots": 9}, {"seed": 1, "slots": 9, "retries.max": 1}])
-    ['seed', 'retries.max']
-    """
-    everything = dict.fromkeys(key for settings in runs for key in settings)
-    return [key for key in everything if _combinations(runs, [key]) > 1]
-
-
 def splitting_keys(
     runs: Sequence[Flat], keys: Iterable[str], given: Sequence[str] = ()
 ) -> list[str]:
@@ -66,7 +54,8 @@ def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]
     >>> telling_keys([small, small | {"topology": "ws20", "topology.nodes": 20}])
     ['topology']
     """
-    differing = differing_keys(runs)
+    everything = dict.fromkeys(key for settings in runs for key in settings)
+    differing = [key for key in everything if _combinations(runs, [key]) > 1]
     # The `ppo` option is not recorded, so its first telling key stands for it.
     of_ppo = [key for key in (*_PPO_CAUSES, *differing) if key.startswith("ppo.")]
     of_ppo = splitting_keys(runs, of_ppo, ["scheduler"])
@@ -101,9 +90,8 @@ def spelled(settings: Flat, key: str) -> str:
 
 
 def shown(settings: Flat, key: str) -> str:
-    """A value as one would type it."""
-    value = settings.get(key)
-    return printable(value if isinstance(value, str) else spelled(settings, key))
+    """A value as one would type it, and nothing for a key that the run lacks."""
+    return typed(settings[key]) if key in settings else ""
 
 
 def in_order(

@@ -21,7 +21,7 @@ from PIL import Image
 
 from qnexp.figures.formats import Width, inches
 
-SCREEN_DPI, PRINT_DPI = 130, 200
+SCREEN_DPI, PRINT_DPI = 120, 200
 
 _COMMON: dict[str, Any] = {
     "axes.spines.right": False,
@@ -67,7 +67,7 @@ Look = dict[str, Any]
 # The first six are Okabe and Ito's, which colour-blind readers can tell apart.
 COLOURS = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#000000"),
-    *("#7b3294", "#999999", "#8c510a", "#8fbc2a", "#b2183b", "#66ccee"),
+    *("#7b3294", "#858f8f", "#8c510a", "#8fbc2a", "#b2183b", "#66ccee"),
 )
 GUIDE: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
 """Of a line to compare with, such as a target."""

@@ -111,8 +111,7 @@ def link_use(result: Result) -> "LinkUse":
     if not (known := routes.drop_nulls("nodes").collect()).height:
         return LinkUse(use, sites)
     own = (by_link(each.lazy(), pl.sum("pairs")) for _, each in known.group_by("flow"))
-    pairs = np.array(list(own))
-    return LinkUse(use, sites, (pairs > 0).sum(axis=0), pairs.sum(axis=0) / result.seconds)
+    return LinkUse(use, sites, np.array(list(own)) / result.seconds)
 
 
 def queue_in(result: Result, slot: int) -> "list[Queued]":

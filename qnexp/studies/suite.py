@@ -77,15 +77,15 @@ SUITE = {
         "programs on six processors",
         "mean_job_us",
         "dynamic_fifo,critical_path,shortest_job",
+        6000,
         2000,
-        500,
     ),
     "periodic": Benchmark(
         "periodic jobs in overload",
         "job_success_ratio",
         "dynamic_fifo,edf,edf scheduler.admission=true",
+        6000,
         2000,
-        500,
     ),
 }
 

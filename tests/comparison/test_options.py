@@ -75,7 +75,7 @@ def test_the_ceilings_share_stays_beside_chosen_metrics(results):
 
 
 def test_a_warm_up_leaves_out_its_slots_and_the_requests_that_arrived_in_them(caplog):
-    result = simulate(qnexp.StaticFifo(), rate=3)
+    result = simulate(qnexp.StaticFifo(), rate=6, max_wait_slots=2)
     row = qnexp.compare_runs(result, warmup_slots=10).row(0, named=True)
     requests = result.requests.filter(pl.col("arrival_slot") >= 10)
     slots = result.slots[10:]
@@ -158,7 +158,7 @@ def test_rates_after_a_warm_up_count_the_pairs_of_the_later_slots():
     options = {"requests": qnexp.MixedRequests(), "arrivals": qnexp.Poisson(rate=8), "slots": 30}
     result = qnexp.simulate(network, qnexp.StaticFifo(), physics=physics, **options)
     row = qnexp.compare_runs(result, warmup_slots=20).row(0, named=True)
-    pairs = result.paths.filter(pl.col("slot") >= 20)["success"].sum()
+    pairs = result.paths.filter(pl.col("slot").is_between(20, 29))["success"].sum()
     assert row["pairs_per_s"] == pytest.approx(pairs / (10 * 500e-6))
     keys = result.requests.filter(pl.col("arrival_slot") >= 20, pl.col("class") == "keys")
     assert row["class.keys.arrived"] == len(keys)
@@ -170,7 +170,7 @@ def test_classes_causes_and_the_stock_are_carried_where_they_apply(results, ax):
         qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, slots=30, **options)
         for options in ({}, {"pairs": qnexp.StoredPairs(), "requests": qnexp.MixedRequests()})
     )
-    frame = qnexp.compare_runs(plain, stored)
+    frame = qnexp.compare_runs(plain, stored).sort("pairs.option")
     assert frame.select("pairs.option", "requests").rows() == [
         ("on_demand", "single"),
         ("stored", "mixed"),
@@ -183,7 +183,7 @@ def test_classes_causes_and_the_stock_are_carried_where_they_apply(results, ax):
         "pairs_used",
     ):
         assert list(frame[name]) == [plain.summary.get(name), stored.summary[name]]
-    assert list(frame["mean_stock"]) == [None, stored.slots["stock"].mean()]
+    assert list(frame["mean_stock"]) == [None, stored.slots["stock"][:30].mean()]
     assert "cause.queue_full" not in frame.columns
     assert not [name for name in qnexp.compare_runs(results).columns if name.startswith("class.")]
     ticks = qnexp.plot_sweep(frame, "pairs_per_s", "pairs", ax=ax).get_xticklabels()

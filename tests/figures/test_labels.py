@@ -1,10 +1,11 @@
 import re
 
 import pytest
-import yaml
 
 import qnexp
+from docs import key_tables
 from qnexp.figures.labels import SCHEDULERS, Wording
+from qnexp.identity.description import GROUPS
 from qnexp.sweeps import CONFIG_DIR
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
@@ -17,12 +18,9 @@ def assert_readable(name, label):
 
 
 def test_every_key_has_a_label_with_its_unit():
-    shared = {"hardware.yaml": "physics", "generated.yaml": "topology"}
-    files = [file for file in CONFIG_DIR.glob("*/*.yaml") if file.parent.name != "experiment"]
-    for file in [*files, *(CONFIG_DIR / name for name in shared)]:
-        for name in set(yaml.safe_load(file.read_text("utf-8")) or ()) - {"_target_", "defaults"}:
-            key = f"{shared.get(file.name, file.parent.name)}.{name}"
-            assert_readable(key, Wording().key(key))
+    for group in (*GROUPS, "ppo"):
+        for name in {name for kind in key_tables.options(group) for name in kind.model_fields}:
+            assert_readable(f"{group}.{name}", Wording().key(f"{group}.{name}"))
 
 
 def test_every_metric_has_a_label_with_its_unit():

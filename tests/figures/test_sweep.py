@@ -89,7 +89,6 @@ def test_among_names_the_series_stand_side_by_side(ax):
     ("metric", "log", "ends"),
     [
         ("mean_delay_us", "none", [0, 0.9]),
-        ("mean_delay_us", "y", [0.2 / 3, 0.9]),
         ("mean_delay_us_diff", "none", [-0.5, 0.9]),
     ],
 )

@@ -205,8 +205,10 @@ def test_a_run_of_flows_draws_each_flows_rate_and_what_its_links_carried(panels_
     panels = panels_of(result)
     assert [bar.get_width() for bar in panels[0].patches] == sorted(result.node_pairs[first])[::-1]
     assert any("Key" in axes.get_xlabel() for axes in panels) == (want == "key")
-    carried = [text for text in texts(qnexp.plot_load, result) if "pairs/s" in text]
-    assert carried == ["2 flows, 2.00 pairs/s", "1 flow, 1.00 pairs/s"]
+    shown = texts(qnexp.plot_load, result)
+    listed = shown[shown.index("Busiest links, in pairs/s") + 1 :]
+    assert listed[:3] == ["A   a – b", "2.00", "2 flows, 100% in use"]
+    assert listed[3:] == ["B   b – c", "1.00", "1 flow, 50% in use"]
 
 
 def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(panels_of, tmp_path):
@@ -217,4 +219,4 @@ def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(panels_of, tmp_p
     (axes,) = panels_of(run(line("a", "b"), slots=9, arrivals=arrivals, physics=physics))
     assert [(bar.get_x(), bar.get_width()) for bar in axes.patches] == [(2, 2), (7, 1)]
     assert sorted(axes.lines[0].get_xdata()) == [3, 4, 8]
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["x", "y"]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["x #0", "y #1"]

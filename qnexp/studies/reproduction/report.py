@@ -170,7 +170,10 @@ def _networks(folder: Path) -> Section:
 def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
     cases, metrics = PARTS[part]
     cells = values.filter(reading=reading).rows_by_key(
-        ["metric", "topology", "retries.max", "scheduler"], named=True, unique=True
+        ["metric", "topology", "retries.max", "scheduler"],
+        named=True,
+        include_key=True,
+        unique=True,
     )
     header = ["Scheduler"]
     for case in cases:

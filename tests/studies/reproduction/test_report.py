@@ -26,7 +26,7 @@ def out(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plan, "Plan", partial(Plan, slots=SMALL.slots))
         patch.setattr("qnexp.cli.terminal.show_messages", lambda: None)
-        arguments = ["--out", str(out), "--seeds", "2", "--ppo-seeds", "0", "--jobs", "2"]
+        arguments = ["--out", str(out), "--seeds", "2", "--ppo-seeds", "0", "--jobs", "1"]
         patch.setattr(sys, "argv", ["reproduce", *arguments])
         entry_point.main()
     return out
