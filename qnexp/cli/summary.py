@@ -176,7 +176,7 @@ def _block_times(result: Result) -> list[str]:
     size = result.settings.get("physics.key_block_pairs")
     if not size or result.routes.is_empty():
         return []
-    busiest = result.routes.group_by("source", "destination").agg(pl.max("pairs"))["pairs"]
+    busiest = result.routes.group_by("flow", "source", "destination").agg(pl.max("pairs"))["pairs"]
     seconds = (size * result.seconds / busiest).sort()
     times = dict.fromkeys(_cell(seconds[end], _RATE) for end in (0, -1))
     return [f"A flow fills a key block of {size:,} pairs in {' to '.join(times)} s"]

@@ -273,26 +273,26 @@ def _adds(override: Override) -> bool:
 
 
 def _resolved(config: DictConfig) -> dict[str, Any]:
-    values = {}
-    with as_if_running(config):
-        try:
-            for key in map(str, config.keys() - {"hydra"}):
-                values[key] = config[key]
-                if OmegaConf.is_config(values[key]):
-                    values[key] = OmegaConf.to_container(
-                        values[key], resolve=True, throw_on_missing=True
-                    )
-        except MissingMandatoryValue as error:
-            raise InputError(f"{error.full_key}: a value is required") from None
-        except OmegaConfBaseException as error:
-            reason = str(error).splitlines()[0]
-            if isinstance(error, InterpolationKeyError):
-                reason += "; ${...} can refer only to a key that is set"
-            raise InputError(f"{error.full_key}: {reason}") from None
+    """Without Hydra's own part, some of whose values are known only once a run has started."""
+    try:
+        with as_if_running(config):
+            values = {str(key): _plain(config[key]) for key in config if key != "hydra"}
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key}: a value is required") from None
+    except OmegaConfBaseException as error:
+        reason = str(error).splitlines()[0]
+        if isinstance(error, InterpolationKeyError):
+            reason += "; ${...} can refer only to a key that is set"
+        raise InputError(f"{error.full_key}: {reason}") from None
     for group in values.keys() & {*GROUPS, "wandb"}:
         if not isinstance(values[group], dict):
             raise InputError(f"{group}={values[group]}: is a group of keys; set {group}.KEY=VALUE")
-    return {str(key): values[str(key)] for key in config if key in values}
+    return values
+
+
+def _plain(value: Any) -> Any:
+    is_node = OmegaConf.is_config(value)
+    return OmegaConf.to_container(value, resolve=True, throw_on_missing=True) if is_node else value
 
 
 def as_typed(overrides: ListConfig) -> list[str]:

@@ -119,7 +119,7 @@ def test_the_terminal_shows_what_the_run_was_about():
     of_pairs = shown(arrivals=qnexp.Flows(sites=["0", "2"], want="pairs"))[1]
     assert ("fidelity" in of_pairs, "key" in of_pairs, "0–2" in of_pairs) == (True, False, True)
     run, of_key = shown(
-        arrivals=qnexp.Flows(), physics=qnexp.RepeaterPhysics(key_block_pairs=10**6)
+        arrivals=qnexp.Flows(sites=["0", "2"]), physics=qnexp.RepeaterPhysics(key_block_pairs=10**6)
     )
     assert "key bits" in of_key
     assert f"in {1e6 / run.summary['pairs_per_s']:,.1f} s" in of_key
