@@ -42,9 +42,9 @@ def results_are_those_of_this_machine(folder: Path) -> None:
     assert f"of {SEEDS} jobs ended" in done.stderr, done.stderr
     network, scheduler = qnexp.paper_network("ws20"), qnexp.DynamicEfficient()
     for seed in range(SEEDS):
-        (job,) = folder.glob(f"seeds/*seed={seed},*")
+        (run,) = folder.glob(f"seeds/*seed={seed},*")
         here = qnexp.simulate(network, scheduler, slots=50, seed=seed)
-        assert qnexp.load_run(job).requests.equals(here.requests)
+        assert qnexp.load_run(run).requests.equals(here.requests)
 
 
 def a_refusal_gives_its_reason(folder: Path) -> None:
@@ -53,10 +53,10 @@ def a_refusal_gives_its_reason(folder: Path) -> None:
     assert "Traceback" not in done.stderr, done.stderr
 
 
-def failed_jobs_give_their_reasons(folder: Path) -> None:
+def failed_runs_give_their_reasons(folder: Path) -> None:
     (folder / "faulty.py").write_text(FAULTY)
     done = sweep(folder, "scheduler._target_=faulty.Faulty", "+scheduler.fault=no,raises,dies")
-    for expected in ("a fault of its own", "it was stopped", "2 of 3 jobs failed"):
+    for expected in ("a fault of its own", "it was stopped", "2 of 3 runs failed"):
         assert expected in done.stderr, done.stderr
 
 
@@ -64,7 +64,7 @@ def main() -> None:
     for check in (
         results_are_those_of_this_machine,
         a_refusal_gives_its_reason,
-        failed_jobs_give_their_reasons,
+        failed_runs_give_their_reasons,
     ):
         with TemporaryDirectory(prefix="slurm check ", dir=Path.cwd()) as folder:
             check(Path(folder))

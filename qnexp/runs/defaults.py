@@ -136,7 +136,7 @@ def _lengths(scenario: Scenario) -> dict[str, int]:
 def _idle(scenario: Scenario, scheduler: Any) -> dict[str, str]:
     network, physics = scenario.network, scenario.physics
     parts = {group: getattr(scenario, group) for group in PARTS} | {"scheduler": scheduler}
-    reasons = {}
+    reasons: dict[str, str] = {}
     for group, part in parts.items():
         if isinstance(part, Settings):
             idle = part.idle_keys()

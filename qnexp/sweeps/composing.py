@@ -12,6 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.plugins.config_source import ConfigResult
 from hydra.types import RunMode
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import InterpolationKeyError, MissingMandatoryValue, OmegaConfBaseException
@@ -248,7 +249,7 @@ def _run_of(folder: Path) -> Path | None:
     return run if (folder / "config.yaml").exists() and (run / "run.json").exists() else None
 
 
-def _is_users(loaded: Any) -> bool:
+def _is_users(loaded: ConfigResult) -> bool:
     scheme, _, folder = loaded.path.partition("://")
     if scheme != "file":
         return loaded.provider.startswith("hydra.searchpath")

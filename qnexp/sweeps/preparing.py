@@ -196,7 +196,7 @@ class Parts:
         for group, option in default_options(Scenario(network=network, **given)).items():
             if group not in self._taken:
                 self.options[group] = self.chosen[group] = option
-                node = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
+                node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
                 if option == "max_utility":  # As its file does.
                     node["alpha"] = top.max_utility_alpha
                 self._taken[group] = self._take(group, node | config.get(group, {}))

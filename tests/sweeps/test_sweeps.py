@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import signal
@@ -43,7 +42,7 @@ def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
         stored = yaml.safe_load((job / "config.yaml").read_text())
         for key in ("seed", "slots", "topology", "physics", "scheduler"):
             assert config[key] == stored[key]
-        assert json.loads((job / "summary.json").read_text()).items() <= summary.items()
+        assert qnexp.load_run(job).summary.items() <= summary.items()
         assert f"scheduler={config['option']['scheduler']}," in job.name
         assert (run["display_name"], run["run_group"]) == (job.name, "sweep")
         runs.append(run["run_id"])
