@@ -1,4 +1,4 @@
-"""The default command against importing the libraries that it stands on."""
+"""The default command and its help, against importing the libraries that they stand on."""
 
 from collections.abc import Iterator
 from statistics import median
@@ -20,3 +20,7 @@ def measure() -> Iterator[Row]:
         ours / floor,
         at_most=2,
     )
+    turns = [(qnexp("--help").seconds, python("-c", "import hydra").seconds) for _ in range(7)]
+    ours, floor = map(median, zip(*turns, strict=True))
+    against = f"`import hydra`: {floor:.2f} s"
+    yield Row("`qnexp --help`", f"{ours:.2f} s", against, ours / floor, at_most=2)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from statistics import median
 from tempfile import TemporaryDirectory
-from time import perf_counter
+from time import process_time
 
 import qnexp
 from benchmarks.report import Row
@@ -25,9 +25,9 @@ def sweep(figures: bool) -> None:
 
 
 def ms_a_run(work: Callable[[], None]) -> float:
-    started = perf_counter()
+    started = process_time()
     work()
-    return 1000 * (perf_counter() - started) / RUNS
+    return 1000 * (process_time() - started) / RUNS
 
 
 def measure() -> Iterator[Row]:
@@ -36,4 +36,4 @@ def measure() -> Iterator[Row]:
     python, bare, drawn = map(median, zip(*turns, strict=True))
     for name, ours, most in (("`figures=false`", bare, 3.5), ("with figures", drawn, 8)):
         against = f"from Python: {python:.0f} ms"
-        yield Row(f"A sweep's job, {name}", f"{ours:.0f} ms", against, ours / python, at_most=most)
+        yield Row(f"A sweep's run, {name}", f"{ours:.0f} ms", against, ours / python, at_most=most)

@@ -64,7 +64,8 @@ def test_logs_config_windows_summary_and_figures_offline(main_job):
         "max": 8,
     }  # W&B has what ran, where the config has null.
     assert stored == {key: run["config"]["update"][key] for key in stored}
-    assert qnexp.load_run(directory).summary.items() <= summary.items()
+    figures = qnexp.load_run(directory).summary
+    assert figures.items() <= (summary | {"format_version": figures["format_version"]}).items()
     assert sum(row.get("window/succeeded", 0) for row in history) == summary["succeeded"]
     assert len(list(directory.glob("wandb/offline-run-*/files/media/**/*.png"))) == 3
 

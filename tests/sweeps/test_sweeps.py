@@ -42,7 +42,8 @@ def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
         stored = yaml.safe_load((job / "config.yaml").read_text())
         for key in ("seed", "slots", "topology", "physics", "scheduler"):
             assert config[key] == stored[key]
-        assert qnexp.load_run(job).summary.items() <= summary.items()
+        figures = qnexp.load_run(job).summary
+        assert figures.items() <= (summary | {"format_version": figures["format_version"]}).items()
         assert f"scheduler={config['option']['scheduler']}," in job.name
         assert (run["display_name"], run["run_group"]) == (job.name, "sweep")
         runs.append(run["run_id"])
