@@ -35,12 +35,11 @@ from qnexp.simulation.slot import Scheduler
 from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.naming import labels_of, run_name
 from qnexp.sweeps.order import GROUPS, Order
+from qnexp.sweeps.overrides import key_of
 from qnexp.sweeps.own import keys_of_object, make_importable, remade
 from qnexp.tracking.session import Wandb
 
 _BUILT = ("topology", *PARTS, "scheduler", "ppo")
-_BESIDE_A_CHECKPOINT = ("ppo.features", "ppo.model", "ppo.reward")
-"""The only keys of their group that a trained policy still uses."""
 
 
 def _listed(value: object) -> object:
@@ -239,18 +238,12 @@ class Parts:
         return taken
 
     def _judge_ppo(self) -> None:
-        """The `ppo` group reaches a run through its scheduler, if at all."""
-        scheduler = self._taken["scheduler"]
-        typed = {key for key in self.typed if key.startswith("ppo.")}
-        if "ppo" not in scheduler:
-            reason = "the scheduler learns nothing; choose one such as scheduler=ppo"
-        elif scheduler.get("checkpoint"):
-            reason = "scheduler.checkpoint brings the settings that it was trained with"
-            typed -= set(_BESIDE_A_CHECKPOINT)
-        else:
-            return
-        self.options["ppo"] = None
-        self._note(self.idle, {key: f"{key}: has no effect here, since {reason}" for key in typed})
+        """Only learners read the `ppo` group. An experiment may set it beside any scheduler."""
+        if "ppo" not in self._taken["scheduler"]:
+            self.options["ppo"] = None
+            typed = (key for key in map(key_of, self._order.overrides) if key.startswith("ppo."))
+            reason = "has no effect here, since only a learner such as scheduler=ppo reads it"
+            self._note(self.idle, {key: f"{key}: {reason}" for key in typed})
 
     def _build(self, group: str) -> Any:
         node = deepcopy(self._taken[group])
