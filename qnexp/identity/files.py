@@ -39,7 +39,7 @@ class Input(NamedTuple):
 def fingerprint(path: Path, key: str = "", place: str = "") -> tuple[str, dict[str, Input]]:
     """The name and a hash of a file or a folder, and the very content that was hashed."""
     named, path = path, split_sheet(path)[0]
-    place = place or _place(path)
+    place = place or _place(path, key)
     if path.is_file():
         mark, kept = _read(path, place, key)
         return f"{named.name}#{mark}", {place: kept}
@@ -78,10 +78,10 @@ def _read(file: Path, place: str, key: str) -> tuple[str, Input]:
     return hashed.hexdigest()[:12], Input(place, str(file), key, content, mode=mode)
 
 
-def _place(path: Path) -> str:
-    """A relative name is kept as it is, so that the user's code finds the copy."""
+def _place(path: Path, key: str) -> str:
+    """A relative name stays, so that the user's code finds the copy. Else each key has its own."""
     if path.is_absolute() or ".." in path.parts:
-        return f"{hashlib.sha256(os.fsencode(path)).hexdigest()[:6]}/{path.name}"
+        return f"{digest([str(path), key])[:6]}/{path.name}"
     return path.as_posix()
 
 

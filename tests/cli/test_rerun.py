@@ -4,6 +4,7 @@ import json
 import shutil
 
 import networkx as nx
+import openpyxl
 import pytest
 
 import qnexp
@@ -63,6 +64,19 @@ def test_a_saved_result_repeats_and_a_changed_one_is_told(tmp_path):
     other = rerun(tmp_path / "run", tmp_path / "other")
     assert "requests" in other.changed_tables
     assert other.changes == ["seed"]
+
+
+def test_two_sheets_of_one_workbook_repeat_without_it(tmp_path):
+    book, file = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    for name, column, value in (("Links", "km", 5), ("Hardware", "fidelity", 0.9)):
+        sheet = book.create_sheet(name)
+        sheet.append(["source", "target", column])
+        sheet.append(["A", "B", value])
+    book.save(file)
+    network = qnexp.FileTopology(path=f"{file}#Links", link_table=f"{file}#Hardware")
+    save_run(qnexp.simulate(network, slots=3), tmp_path / "run", figures=False)
+    file.unlink()
+    assert rerun(tmp_path / "run", tmp_path / "again")[1:] == ([], [])
 
 
 def test_a_graph_and_a_notebooks_class_are_kept(tmp_path):
