@@ -39,6 +39,13 @@ class Resolved(NamedTuple):
     """The typed keys that have no effect, each with the message that refuses it."""
 
 
+def plain_scenario(network: Network, options: Mapping[str, Any]) -> Scenario:
+    """The arguments as a checked scenario, before any default follows from another part."""
+    open_keys = *PARTS, "slots", "cooldown_slots"
+    given = {k: value for k, value in options.items() if value is not None or k not in open_keys}
+    return Scenario(network=network, **given)
+
+
 def default_options(scenario: Scenario) -> dict[str, str]:
     """The physics and the scheduler that suit its network and its arrivals."""
     network, flows = scenario.network, scenario.arrivals.are_flows
@@ -51,12 +58,11 @@ def default_options(scenario: Scenario) -> dict[str, str]:
 
 def resolve(network: Any, scheduler: Any = None, **options: Any) -> Resolved:
     """Fill in whatever `simulate`'s arguments leave open. None stands for the default."""
-    given = {key: value for key, value in options.items() if value is not None}
-    scenario = Scenario(network=as_network(network), **given)
+    scenario = plain_scenario(as_network(network), options)
     chosen: dict[str, Any] = {}
     parts = {group: getattr(scenario, group) for group in PARTS} | {"scheduler": scheduler}
     for group, option in default_options(scenario).items():
-        if (scheduler if group == "scheduler" else given.get(group)) is None:
+        if (scheduler if group == "scheduler" else options.get(group)) is None:
             chosen[group], parts[group] = option, DEFAULT_OPTIONS[option]()
     scenario = scenario.with_typed(physics=parts["physics"])
     for group, defaults in _defaults_of_parts(scenario, parts["scheduler"]).items():

@@ -25,6 +25,7 @@ from qnexp.runs.defaults import (
     Resolved,
     chosen_line,
     default_options,
+    plain_scenario,
     refuse,
     resolve,
 )
@@ -146,9 +147,6 @@ class Parts:
     def __init__(self, order: Order, refuses: bool) -> None:
         make_importable(order.folders)
         self._order, self._refuses = order, refuses
-        known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
-        for key in order.config.keys() - known:
-            raise InputError(unknown_key(key, known))
         self.options = dict(order.options)
         self.chosen: dict[str, str] = {}
         """The options that the scenario decided."""
@@ -162,6 +160,8 @@ class Parts:
         """The typed keys that their option does not take, each with the message to refuse it."""
         self.idle: dict[str, str] = {}
         """Likewise, those that it takes to no effect."""
+        known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
+        self._note(self.unknown, {k: unknown_key(k, known) for k in order.config.keys() - known})
         self._taken = {
             group: self._take(group, order.config[group])
             for group in _BUILT
@@ -188,11 +188,10 @@ class Parts:
         """With `only_looks`, it calls no scheduler's constructor that may do real work."""
         config, top = self._order.config, self.top_level
         values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
-        values |= {key: config[key] for key in NUMBERS if config.get(key) is not None}
+        values |= {key: config[key] for key in NUMBERS if key in config}
         values["retries"] = construct("retries", _Retries, config.get("retries", {})).max
         network = network or self.network()
-        given = {key: value for key, value in values.items() if value is not None}
-        for group, option in default_options(Scenario(network=network, **given)).items():
+        for group, option in default_options(plain_scenario(network, values)).items():
             if group not in self._taken:
                 self.options[group] = self.chosen[group] = option
                 node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}

@@ -22,7 +22,7 @@ from qnexp.shell import override
 from qnexp.sweeps.composing import Composer, as_typed, swept_params
 from qnexp.sweeps.hydra_compat import Callbacks
 from qnexp.sweeps.launching import Ended, Work, lifeline, on_all_cores, stop_workers
-from qnexp.sweeps.order import Order, Task
+from qnexp.sweeps.order import GROUPS, Order, Task
 from qnexp.sweeps.overrides import key_of, parse
 from qnexp.sweeps.planner import Planned, Planner
 from qnexp.tracking.session import Outage
@@ -112,11 +112,14 @@ class Sweep:
         settings = self.config.hydra
         typed = [*swept_params(settings), *as_typed(settings.overrides.task)]
         swept = [key_of(text) for text in typed if parse(text).is_sweep_override()]
-        keys = dict.fromkeys([*swept, *(key for run in runs for key in run.labels)])
-        varying = [k for k in keys if k in swept or len({run.labels.get(k) for run in runs}) > 1]
         labels = {run.order.number: run.labels for run in runs}
+        keys = dict.fromkeys([*swept, *(key for own in labels.values() for key in own)])
+        values = {key: {own.get(key) for own in labels.values()} for key in keys}
+        for group in values.keys() & GROUPS:  # A run that cannot be built has no default option.
+            values[group].discard(None)
+        varying = [key for key in keys if key in swept or len(values[key]) > 1]
         for ended in ending:
-            own = labels[ended.number]
+            own = dict.fromkeys(set(swept).intersection(GROUPS), "null") | labels[ended.number]
             label = " ".join(f"{key}={own[key]}" for key in varying if key in own)
             self.say(ended.said, label)
             if ended.error is not None:

@@ -172,6 +172,12 @@ def test_a_loading_note_is_printed_once_and_stored_with_every_run(project):
     assert ["colour" in each.read_text() for each in project.glob("s/*/run.json")] == [True] * 3
 
 
+def test_a_key_that_only_some_runs_have_tells_their_lines_apart(project):
+    line = "-m together={slots:2},{slots:2,arrivals.rate:3} experiment=paper,null figures=false"
+    lines = command(*line.split(), cwd=project).stdout.splitlines()
+    assert len({each.partition(": ")[0] for each in lines[:-1]}) == 4
+
+
 def test_a_sweep_prints_only_what_varies_and_each_warning_once(project):
     line = "-m scheduler=edf,dynamic_fifo seed=0,1 topology=ws10 arrivals.rate=60 slots=60"
     done = command(*line.split(), "figures=false", "hydra.sweep.dir=s", cwd=project)
