@@ -11,12 +11,13 @@ import gymnasium
 
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
-from qnexp.learning.environment import SchedulingEnv, check_once
+from qnexp.learning.environment import SchedulingEnv
 from qnexp.learning.scenarios import Episodes, check_family
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back, warn
 from qnexp.network.generators import paper_network
 from qnexp.runs.defaults import scenario_of
+from qnexp.simulation.loop import Simulation
 
 
 class _CannotRenderError(InputError, TypeError):
@@ -57,7 +58,9 @@ def _make(
     whole = scenario_of(paper_network("ws20") if network is None else network, **scenario)
     if settings.networks:
         check_family(whole.network, settings.networks)
-    check_once(whole)
+    Simulation(whole)  # It refuses parts that do not suit each other.
+    for warning in whole.arrivals.warnings(whole.network, whole.slots):
+        warn(warning)
     with held_back():
         picking = picking_for(whole, settings)
     return SchedulingEnv(Episodes(whole, settings.networks), picking, whole.slots, bool(shaping))

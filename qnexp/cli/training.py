@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from qnexp.errors import InputError
+from qnexp.learning.own_code import name_of
 from qnexp.learning.scheduler import Learned
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import note, warn
@@ -30,16 +31,17 @@ def train(order: Order) -> Reply:
 
     with exclusive(order), chdir(order.cwd):
         _claim(order, policy_hash := storage.training_hash(setup.scenario, settings))
+        heuristic = name_of(settings.heuristic)
         record = {"format_version": 1, "settings": setup.settings, "kinds": setup.description.kinds}
-        write_json(directory / RECORD, record | {"heuristic": settings.heuristic_name})
+        write_json(directory / RECORD, record | {"heuristic": heuristic})
         if finished := storage.readable(directory / POLICY, settings):
             history, remark = finished.history, " (finished earlier)"
-            _write_curve(history, directory, settings.heuristic_name if setup.figures else None)
+            _write_curve(history, directory, heuristic if setup.figures else None)
         else:
             write_config(setup)
             history, remark = _train(setup, settings, policy_hash)
     lines = [f"Policy: {order.shown(directory / POLICY)}{remark}"]
-    lines += held_out.verdict(history[-1], settings.heuristic_name)
+    lines += held_out.verdict(history[-1], heuristic)
     if not order.sweep:
         print(*lines, sep="\n")
     return Reply("\n".join(lines))
@@ -97,7 +99,7 @@ def _train(setup: Setup, settings: PpoSettings, policy_hash: str) -> tuple[Histo
 
         checkpoint = trained(setup.scenario, settings, report)
         checkpoint.save(directory / POLICY)  # It marks the directory as finished.
-        report(checkpoint.history, settings.heuristic_name if setup.figures else None)
+        report(checkpoint.history, name_of(settings.heuristic) if setup.figures else None)
         tracker.log_model(directory / POLICY, f"policy-{policy_hash}")
         tracker.log_images(list(directory.glob(FIGURE)))
     return checkpoint.history, f"\nW&B: {tracker.url}" if tracker.url else ""

@@ -1,39 +1,24 @@
 """The two agents: what each sees of a slot, and what it earns."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import pairwise, starmap
+from itertools import pairwise
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.learning.features import (
-    FEATURES,
-    GROUPS,
-    add_path,
-    candidates_of,
-    columns_of,
-    features_of,
-    greedy_worth,
-    groups_of,
-    job_columns,
-    needs_columns,
-    stock_columns,
-    stored_path_columns,
-    width_columns,
-    window_columns,
-)
-from qnexp.learning.gains import gains_by_width, lanes_running
+from qnexp.learning.columns import FurtherColumns, columns_of, groups_of
+from qnexp.learning.features import add_path, candidates_of, features_of, greedy_worth
+from qnexp.learning.gains import gains_by_width
 from qnexp.learning.own_code import OwnFeatures, name_of
 from qnexp.learning.picking import Layout, Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back
 from qnexp.network.network import Integers
-from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import bounds, node_pair
+from qnexp.routing.path import Request
+from qnexp.schedulers.candidates import bounds
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
@@ -82,41 +67,29 @@ class PaperPicking(Picking):
 
     def prospect(self) -> float:
         """The expected reward if the slot went on with the first candidates, then the second."""
-        free, links_used = self.slot.residual(), 0
-        plan: dict[Request, list[int]] = {}
+        free, widths, last = self.slot.residual(), Counter[int](), self._gains.shape[1] - 1
+        plan: dict[Request, list[tuple[float, Path]]] = {}
         for row in (*self._picked_rows, *sorted(self.choices, key=self._ranks.__getitem__)):
             request, path = self.rows[row]
             if free.take(path):
-                plan.setdefault(request, []).append(row)
-                links_used += path.hops
+                gain = self._gains.item(row, min(widths[row], last))
+                plan.setdefault(request, []).append((gain, path))
+                widths[row] += 1
+        successes, useful_links, links_used = 0.0, 0.0, 0
+        for request, picks in plan.items():
+            (gains, paths), wanted = zip(*picks, strict=True), self.slot.needs(request).pairs
+            share = chance = 1 - prod(1 - gain for gain in gains)
+            if wanted > 1:
+                share = sum(gains) if self._flows else min(1, sum(gains) / wanted)
+            successes += self.value_of([request]) * share
+            has_laws = not (self._widens or self.slot.stores_pairs)
+            useful_links += _links_of_first(paths) if has_laws else chance * paths[0].hops
+            links_used += sum(path.hops for path in paths)
         if self._flows:
-            worths = (self.value_of([flow]) * sum(self._gains_of(plan[flow])) for flow in plan)
-            return sum(worths) / self.top_value
-        each = starmap(self._outlook, plan.items())
-        successes, useful_links = map(sum, zip((0, 0), *each, strict=True))
+            return successes / self.top_value
         reward = self._papers_reward(self.value_of(plan), successes, useful_links, links_used)
         # In units of one request, or the critic's own jitter would be as large as the changes.
         return self.most_arrivals * reward / self.top_value
-
-    def _outlook(self, request: Request, rows: list[int]) -> tuple[float, float]:
-        """Like `_expected`, by value. One that wants several pairs counts by the share it gets."""
-        paths, needs = tuple(self.rows[row][1] for row in rows), self.slot.needs(request)
-        if self._widens:
-            share = 1 - prod(1 - gain for gain in self._gains_of(rows))
-            useful_links = share * paths[0].hops
-        else:  # The laws of stored pairs change, so they are not cached.
-            expected = _expected.__wrapped__ if self.slot.stores_pairs else _expected
-            share, useful_links = expected(paths)
-        if needs.pairs > 1:
-            gains = self._gains_of(rows) if self._widens else (p.success_probability for p in paths)
-            share = min(1, sum(gains) / needs.pairs)
-        return self.value_of([request]) * share, useful_links
-
-    def _gains_of(self, rows: list[int]) -> Iterator[float]:
-        """What each of these picks adds, where a row that comes again is widened."""
-        last = self._gains.shape[1] - 1
-        for row, times in Counter(rows).items():
-            yield from (self._gains.item(row, min(width, last)) for width in range(times))
 
     def _papers_reward(
         self, tried: float, successes: float, useful_links: float, links_used: int
@@ -133,26 +106,23 @@ class PaperPicking(Picking):
 
 
 @lru_cache(2**12)
-def _expected(paths: tuple[Path, ...]) -> tuple[float, float]:
-    """A request's chance of success, and the mean number of links of its earliest success."""
+def _links_of_first(paths: tuple[Path, ...]) -> float:
+    """The mean number of links of the path that succeeds first, with 0 where none does."""
     events = (
         (time_us, place, after - before)
         for place, (times_us, cumulative, *_) in enumerate(path.law for path in paths)
         for time_us, (before, after) in zip(times_us, pairwise((0.0, *cumulative)), strict=True)
     )
-    useful_links, not_yet = 0.0, [1.0] * len(paths)
+    links, not_yet = 0.0, [1.0] * len(paths)
     for _, place, chance in sorted(events):
-        useful_links += paths[place].hops * chance * prod(not_yet[:place] + not_yet[place + 1 :])
+        links += paths[place].hops * chance * prod(not_yet[:place] + not_yet[place + 1 :])
         not_yet[place] -= chance
-    return 1 - prod(not_yet), useful_links
+    return links
 
 
 _PROSPECT_SCALE = 10  # Picks differ by hundredths of a success, as little as the critic's jitter.
-
-
 _NEGLIGIBLE = 1e-4
 """A request that is less likely than this to fail is offered no detour."""
-_BY_REQUEST = {"needs": needs_columns, "jobs": job_columns, "windows": window_columns}
 
 
 class GraphPicking(Picking):
@@ -182,9 +152,7 @@ class GraphPicking(Picking):
             return
         self._first_rows = bounds(np.array([len(paths) for _, paths in self._offers]))
         self._unfinished = list(range(len(self._offers)))
-        if "stock" in self.groups:
-            self._backlog = Counter(map(node_pair, slot.queue))
-        self._fixed = {group: self._fixed_columns(group, self.rows) for group in self.groups}
+        self._further = FurtherColumns(self.groups, slot, self.rows)
         self._list_candidates(np.zeros(len(self.rows), np.int64))
         self._weigh_requests()
         self._offer_to_stop()
@@ -205,11 +173,8 @@ class GraphPicking(Picking):
         self._offer_to_stop()
 
     def _offer_detours(self) -> None:
-        has_rows, width = (
-            set(self._candidates.request[self.choices].tolist()),
-            self._candidates.width,
-        )
-        detours = []
+        has_rows = set(self._candidates.request[self.choices].tolist())
+        width, detours = self._candidates.width, []
         for number in [each for each in self._unfinished if each not in has_rows]:
             request, at_stake = self._offers[number][0], self._missing[number].sum()
             if at_stake > _NEGLIGIBLE and (path := self._free.cheapest_path(request)):
@@ -219,10 +184,9 @@ class GraphPicking(Picking):
                 self._unfinished.remove(number)
         if not detours:
             return
-        rows, self._uses = [self.rows[row] for row in detours], None
+        rows = [self.rows[row] for row in detours]
         self._gains[detours] = gains_by_width(self.slot, rows, self._wants_key) / self._top_yield
-        for group, matrix in self._fixed.items():
-            matrix[detours] = self._fixed_columns(group, rows)
+        self._further.describe(detours)
         if self._features:
             self._own_matrix[detours] = self._features.matrix(self.slot, rows)
         self.choices = sorted(self.choices + detours)
@@ -232,45 +196,12 @@ class GraphPicking(Picking):
         paths = [path for _, path in self.rows]
         self._candidates = candidates_of(paths, self._first_rows, self._gains, width, self._flows)
 
-    def _fixed_columns(self, group: str, rows: Sequence[tuple[Request, Path]]) -> Matrix:
-        """Of each row, the group's columns that no pick changes."""
-        slot, values = self.slot, [()] * len(rows)
-        if columns := _BY_REQUEST.get(group):
-            each = {request: columns(request, slot) for request in {request for request, _ in rows}}
-            values = [each[request] for request, _ in rows]
-        elif group == "stock":
-            values = [stored_path_columns(p, slot, self._backlog[node_pair(r)]) for r, p in rows]
-        elif group == "circuits":
-            lanes = [len(slot.running(request)) for request, _ in rows]
-            values = list(zip(lanes_running(slot, rows), lanes, strict=True))
-        return np.array(values, np.float32)
-
     def _built_in_features(self) -> Matrix:
         if not self.choices:
             return np.zeros((0, self._columns), np.float32)
-        rows, free, failure = self._paths_left(), self._free.counts(), self._missing.sum(axis=1)
-        common = features_of(self._candidates, rows, failure, free, self._may_stop)
-        if not self.groups:
-            return common
-        matrix, first = np.zeros((len(common), self._columns), np.float32), len(FEATURES)
-        matrix[:, :first] = common
-        for group in self.groups:
-            part, values = matrix[:, first : first + len(GROUPS[group])], self._fixed[group][rows]
-            if group == "stock":
-                room = self.slot.network.channels.tolist()
-                paths, stock = [self.rows[row][1] for row in rows], free[: len(room)].tolist()
-                values = np.hstack([values, list(stock_columns(paths, stock, room))])
-                part[-1, -1] = values[0, -1]  # Stopping, too, depends on how full the links are.
-            elif group == "widths":
-                values = (both := width_columns(self._candidates, rows, failure, free))[:, :3]
-            elif group == "crowding":
-                values = both[:, 3:]
-            elif group == "circuits":
-                values[:, 0] = np.maximum(values[:, 0] - self._candidates.width[rows], 0)
-                values = np.log1p(values)
-            part[: len(rows)] = values
-            first += part.shape[1]
-        return matrix
+        state = self._candidates, self._paths_left(), self._missing.sum(axis=1), self._free.counts()
+        common = features_of(*state, self._may_stop)
+        return np.hstack([common, self._further.of(*state, len(common))]) if self.groups else common
 
     def _built_in_reward(self, outcome: Outcome) -> float:
         """The value delivered, less the price of the links.
@@ -312,9 +243,6 @@ class GraphPicking(Picking):
         )
         if self._may_stop:
             self.choices.append(self.shape[0] - 1)
-
-    def _paths_left(self) -> Integers:
-        return np.array(self.choices[:-1] if self._may_stop else self.choices, np.int64)
 
 
 def picking_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None = None) -> Picking:

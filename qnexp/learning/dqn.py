@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
+from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.learner import Descend, Learner, Pick, means_of
 from qnexp.learning.picking import GraphState, State
 from qnexp.learning.policy import Policy
-from qnexp.learning.rollout import Backward, Learner, Pick, means_of
+from qnexp.learning.ppo import imitation_loss, passes
 from qnexp.learning.scenarios import Episodes
 from qnexp.learning.settings import DqnSettings
 
@@ -84,19 +85,22 @@ class DqnLearner(Learner):
 
     settings: DqnSettings
 
-    def __init__(self, episodes: Episodes, policy: Policy) -> None:
-        super().__init__(episodes, policy)
+    def __init__(self, episodes: Episodes, checkpoint: Checkpoint) -> None:
+        super().__init__(episodes, checkpoint)
         self.target = deepcopy(self.policy).requires_grad_(False).eval()
         self.replay = ReplayBuffer(self.settings.replay_picks)
+        if checkpoint.memory:
+            self.target.load_state_dict(checkpoint.memory["target"])
+            self.replay.load_state_dict(checkpoint.memory["replay"])
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        self.target.load_state_dict(memory["target"])
-        self.replay.load_state_dict(memory["replay"])
-
-    def memory(self) -> dict[str, Any]:
+    def memory(self) -> dict[str, Any] | None:
+        if not self.replay:  # It has only imitated so far.
+            return None
         return {"target": self.target.state_dict(), "replay": self.replay.state_dict()}
 
-    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
+    def learn(self) -> dict[str, float]:
+        if self.epoch < 0:
+            return passes(self, imitation_loss)
         settings, epoch = self.settings, self.epoch
         explored = 1.0 if self.imitation_epochs else min(1.0, self.progress / _EXPLORING_SHARE)
         epsilon = 1 - explored * (1 - settings.final_epsilon)
@@ -110,7 +114,7 @@ class DqnLearner(Learner):
             if done % settings.target_updates == 0:
                 self.target.load_state_dict(self.policy.state_dict())
             batch = self.replay.sample(size, self.rng)
-            logged.append(update(self.policy, self.target, optimizer, batch, backward))
+            logged.append(update(self.policy, self.target, batch, self.descend))
         return means_of(logged) | {"epsilon": epsilon}
 
     def _epsilon_greedy(self, states: list[State], epsilon: float) -> list[Pick]:
@@ -122,11 +126,7 @@ class DqnLearner(Learner):
 
 
 def update(
-    policy: Policy,
-    target: Policy,
-    optimizer: torch.optim.Optimizer,
-    batch: Sequence[Pick],
-    backward: Backward = Tensor.backward,
+    policy: Policy, target: Policy, batch: Sequence[Pick], descend: Descend
 ) -> dict[str, float]:
     """One step towards the double-Q targets. A masked path is no row, so no target can use it."""
     device = policy.device
@@ -142,9 +142,7 @@ def update(
     values = policy.action_values(states).gather(1, chosen).squeeze(1)
     loss = smooth_l1_loss(values, targets)
 
-    optimizer.zero_grad()
-    backward(loss)
-    optimizer.step()
+    descend(loss)
     return {
         "loss": loss.item(),
         "q_value": values.mean().item(),

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
+from qnexp.learning.own_code import Teacher
 from qnexp.learning.picking import GraphState, Mask, Matrix, Picking, new_requests
 from qnexp.learning.scenarios import FIRST_TRAINING_SEED, Episodes
 from qnexp.learning.settings import PpoSettings
-from qnexp.messages import warn
-from qnexp.simulation.loop import Simulation
-from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
 
 
@@ -54,14 +52,16 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Matrix, dict[str, Any]]:
         """Under `ppo.networks` it draws a network, unless `options["network"]` gives a number."""
+        options = options or {}
         super().reset(seed=seed)
         drawn, networks = int(self.np_random.integers(2**63)), self._episodes.networks or 1
-        network = (options or {}).get("network", drawn) % networks
+        network = options.get("network", drawn) % networks
         slots = self._slots + (not self._cools_down)  # The last observation looks into one more.
         self.simulation = self._episodes.start(
             FIRST_TRAINING_SEED + drawn, FIRST_TRAINING_SEED + network, slots
         )
-        self._restart()
+        teacher = options.get("teacher")
+        self.picking.restart(teacher and Teacher(teacher, self.simulation.scenario))
         self._open_slot()
         return self.picking.observation(), {}
 
@@ -85,7 +85,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         outcome = self.simulation.close_slot(picking.allocation)
         reward = picking.reward(outcome)
         credit = credit if self._shaping else reward / picking.unit
-        self._observe(outcome)
+        picking.observe(outcome)
         arrived = self._open_slot()
         if settings.slot_discount is None:
             return Step(credit, discount_between_slots(settings), reward, outcome)
@@ -118,20 +118,11 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         """
         arrived = []
         while True:
-            self._begin(slot := self.simulation.open_slot())
+            self.picking.begin(slot := self.simulation.open_slot())
             arrived.append(self.picking.value_of(r for r in new_requests(slot) if not slot.job(r)))
             if self.picking.choices or self.over:
                 return arrived
-            self._observe(self.simulation.close_slot({}))
-
-    def _restart(self) -> None:
-        self.picking.restart()
-
-    def _begin(self, slot: Slot) -> None:
-        self.picking.begin(slot)
-
-    def _observe(self, outcome: Outcome) -> None:
-        self.picking.observe(outcome)
+            self.picking.observe(self.simulation.close_slot({}))
 
 
 def discount_between_slots(settings: PpoSettings) -> float:
@@ -162,10 +153,3 @@ class _EndedSlot(Slot):
 
     def __hash__(self) -> int:
         return hash((self.index, self.queue))
-
-
-def check_once(scenario: Scenario) -> None:
-    """Refuse parts that do not suit each other, and say what a run would say of its traffic."""
-    Simulation(scenario)
-    for warning in scenario.arrivals.warnings(scenario.network, scenario.slots):
-        warn(warning)

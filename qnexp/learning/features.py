@@ -1,22 +1,17 @@
 """What the graph agent sees of a candidate. Nothing here names a node or grows with the network."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qnexp.compiled import inlined, kernel
 from qnexp.learning.picking import Matrix
-from qnexp.learning.scenarios import has_circuits, has_windows, widens_paths
 from qnexp.network.network import Floats, Integers
-from qnexp.routing.path import Path, Request
+from qnexp.routing.path import Path
 from qnexp.schedulers.candidates import bounds
-from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Slot
-from qnexp.traffic.needs import FLOW_PAIRS
 
 FEATURES = (
     "is_stop",
@@ -49,30 +44,6 @@ Where requests state needs, a request's failure is weighted by what a pair is wo
 """
 
 _WIDTH = len(FEATURES)
-
-GROUPS = {
-    "needs": ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited"),
-    "stock": (
-        *("fidelity", "log_age", "log_backlog"),
-        *("log_least_stock", "path_fill", "network_fill"),
-    ),
-    "widths": ("log_width", "log_room", "log_widest_rate"),
-    "crowding": ("log_widest_gain", "share_lost_by_rivals", "log_rivals_loss", "own_share_left"),
-    "jobs": ("log_job_pairs", "log_chain", "log_job_age", "job_urgency"),
-    "windows": ("log_window_slots", "share_held", "oldest_share_of_window"),
-    "circuits": ("log_lanes_to_keep", "log_lanes_of_request"),
-}
-"""The further columns that some scenarios have, in order. docs/agents.md defines them."""
-
-
-def groups_of(scenario: Scenario) -> tuple[str, ...]:
-    has = [scenario.states_needs, scenario.pairs.keeps_pairs, *[widens_paths(scenario)] * 2]
-    has += [scenario.arrivals.has_jobs(scenario.network), has_windows(scenario)]
-    return tuple(compress(GROUPS, [*has, has_circuits(scenario)]))
-
-
-def columns_of(groups: Sequence[str]) -> tuple[str, ...]:
-    return FEATURES + tuple(name for group in groups for name in GROUPS[group])
 
 
 class Candidates(NamedTuple):
@@ -285,49 +256,6 @@ def features_of(
         for column, value in enumerate(values):
             matrix[place, 2 + column] = value
     return matrix
-
-
-def needs_columns(request: Request, slot: Slot) -> tuple[float, ...]:
-    needs, waited = slot.needs(request), slot.index - request.arrival_slot
-    log_pairs = 0 if needs.pairs == FLOW_PAIRS else math.log(needs.pairs)
-    urgency = _urgency(slot.last_slot(request), slot)
-    return math.log1p(needs.value), urgency, log_pairs, needs.min_fidelity or 0, math.log1p(waited)
-
-
-def job_columns(request: Request, slot: Slot) -> tuple[float, ...]:
-    if not (job := slot.job(request)):
-        return 0, 0, 0, 0
-    last = None if job.deadline_slots is None else job.arrival_slot + job.deadline_slots
-    sizes = job.pairs, job.chain, slot.index - job.arrival_slot
-    return *map(math.log1p, sizes), _urgency(last, slot)
-
-
-def window_columns(request: Request, slot: Slot) -> tuple[float, ...]:
-    needs, held = slot.needs(request), slot.held(request)
-    if needs.window_us is None:
-        return 0, 0, 0
-    slots, share_held = (
-        min(needs.window_us / slot.slot_us, 1e4),
-        len(held) / (len(held) + needs.pairs),
-    )
-    return math.log1p(slots), share_held, held[0] / (needs.window_us or 1) if held else 0
-
-
-def _urgency(last_slot: int | None, slot: Slot) -> float:
-    return 0 if last_slot is None else 1 / (last_slot - slot.index + 1)
-
-
-def stored_path_columns(path: Path, slot: Slot, backlog: int) -> tuple[float, ...]:
-    """Those of the stock that no pick changes."""
-    age = sum(slot.pair_ages(link)[0] for link in path.links) / path.hops
-    return path.fidelity or 0, math.log1p(age), math.log(backlog)
-
-
-def stock_columns(paths: Sequence[Path], stock: list[int], room: list[int]) -> Iterator[Any]:
-    for path in paths:
-        held = [stock[link] for link in path.links]
-        fill = sum(held) / sum(room[link] for link in path.links)
-        yield math.log(min(held)), fill, sum(stock) / sum(room)
 
 
 @kernel

@@ -33,16 +33,16 @@ def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]], key: bool =
     return gains
 
 
-def lanes_running(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> list[int]:
-    """The width that each row's circuit had in the last slot."""
-    return [sum(each.nodes == path.nodes for each in slot.running(r)) for r, path in rows]
+def lanes_running(slot: Slot, request: Request, path: Path) -> int:
+    """The width that this circuit had in the last slot."""
+    return sum(each.nodes == path.nodes for each in slot.running(request))
 
 
 def _circuit_pairs(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> Floats:
     """A lane that starts empty is taken to lose half a pair, and at most half of its slot."""
     warm = np.array([[path.rough_yield.pairs] for _, path in rows], float)
     widths = np.arange(min(int(slot.network.channels.max()), _WIDEST))
-    is_running = widths < np.array(lanes_running(slot, rows))[:, None]
+    is_running = widths < np.array([[lanes_running(slot, *row)] for row in rows])
     return np.where(is_running, warm, np.maximum(warm - 0.5, warm / 2))
 
 

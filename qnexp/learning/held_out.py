@@ -7,7 +7,7 @@ from itertools import accumulate, takewhile
 import numpy as np
 from scipy.special import stdtrit
 
-from qnexp.learning.imitation import Teacher
+from qnexp.learning.own_code import Teacher, name_of
 from qnexp.learning.policy import Player, Policy
 from qnexp.learning.scenarios import FIRST_HELD_OUT_SEED, Episodes
 from qnexp.network.network import Floats
@@ -65,27 +65,24 @@ class HeldOut:
         """Each slot's reward and outcome. The heuristic earns the same reward as the policy."""
         seed = FIRST_HELD_OUT_SEED + number
         simulation = self._episodes.start(seed, seed, slots)
-        teacher = policy.settings.imitate or policy.settings.heuristic_name
         player = Player(simulation.scenario, policy)
-        rival = Teacher(teacher, simulation.scenario) if heuristic else None
+        picking = player.picking
+        if heuristic:
+            picking.restart(Teacher(policy.settings.heuristic, simulation.scenario))
         for _ in range(slots):
-            slot = simulation.open_slot()
-            if rival:
-                player.picking.begin(slot)
-            outcome = simulation.close_slot((rival or player).schedule(slot))
-            yield player.picking.reward(outcome) if player.picking.rows else 0.0, outcome
-            player.observe(outcome)
-            if rival:
-                rival.observe(outcome)
+            player.begin(simulation.open_slot())
+            outcome = simulation.close_slot(picking.plan if heuristic else player.finish())
+            yield picking.reward(outcome) if picking.rows else 0.0, outcome
+            picking.observe(outcome)
 
 
-def verdict(figures: Mapping[str, float], heuristic: str) -> Iterator[str]:
+def verdict(figures: Mapping[str, float], heuristic: object) -> Iterator[str]:
     """A line for each score of an epoch that was evaluated."""
     for name, unit in _SCORES.items() if "lead_reward" in figures else ():
         lead, margin = figures[f"lead_{name}"], figures[f"lead_{name}_ci95"]
         word = "a tie" if abs(lead) <= margin else "ahead" if lead > 0 else "behind"
         ours, theirs = figures[f"held_out_{name}"], figures[f"heuristic_{name}"]
         yield (
-            f"Held-out {unit} per slot: {ours:.4g}, and {theirs:.4g} for {heuristic} "
+            f"Held-out {unit} per slot: {ours:.4g}, and {theirs:.4g} for {name_of(heuristic)} "
             f"({word}: {lead:+.2g} ± {margin:.2g})"
         )

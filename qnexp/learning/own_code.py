@@ -16,7 +16,9 @@ from qnexp.errors import InputError
 from qnexp.identity.description import kind_of
 from qnexp.messages import quoted, some
 from qnexp.routing.path import Path, Request
-from qnexp.simulation.slot import Outcome, Slot
+from qnexp.schedulers.max_utility import MaxUtility
+from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 _ARGUMENTS = {"reward": ("slot", "outcome"), "features": ("slot", "request", "path")}
 MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
@@ -28,7 +30,10 @@ def found(key: str, given: Any) -> Any:
     if not isinstance(given, str):
         return given
     if key == "imitate" and not {".", ":"} & set(given):
-        return _built_in_scheduler(given)
+        options = {kind_of("scheduler", name): name for name in qnexp.__all__}
+        if given not in options:
+            raise ValueError(f"imitate={given}: no such scheduler; name one such as max_success")
+        return getattr(qnexp, options[given])
     try:
         return pkgutil.resolve_name(given)
     except (ImportError, AttributeError, ValueError) as error:
@@ -36,13 +41,6 @@ def found(key: str, given: Any) -> Any:
             f"{key}={given}: cannot import it ({error}). Name it as module.name, with the module "
             "in the working directory or in --config-dir"
         ) from None
-
-
-def _built_in_scheduler(option: str) -> Any:
-    for name in qnexp.__all__:
-        if kind_of("scheduler", name) == option:
-            return getattr(qnexp, name)
-    raise ValueError(f"imitate={option}: no such scheduler; name one such as max_success")
 
 
 def check_code(key: str, given: Any) -> None:
@@ -102,16 +100,16 @@ def calling(what: str, slot: int) -> Iterator[None]:
         raise
 
 
-class _Function:
+class _Own:
     """The user's code in one episode or run. An object may remember, so each gets its own."""
 
     def __init__(self, key: str, given: Any) -> None:
         code = found(key, given)
-        self._call = code() if isinstance(code, type) else deepcopy(code)
+        self._code = code() if isinstance(code, type) else deepcopy(code)
         self._what = f"{key}={name_of(given)}"
 
     def observe(self, slot: Slot, outcome: Outcome) -> None:
-        if observe := getattr(self._call, "observe", None):
+        if observe := getattr(self._code, "observe", None):
             with calling(self._what, slot.index):
                 observe(outcome)
 
@@ -119,43 +117,59 @@ class _Function:
         return InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
 
 
-class OwnReward(_Function):
+class Teacher(_Own):
+    """The scheduler that a policy imitates or is compared with."""
+
+    def __init__(self, given: Any, scenario: Scenario) -> None:
+        super().__init__("imitate", given)
+        if isinstance(self._code, MaxUtility) and scenario.arrivals.wants_key:
+            self._code = self._code.with_defaults(utility="key")
+        if start := getattr(self._code, "start", None):
+            start(scenario)
+        reserves = getattr(self._code, "reserve", None) and scenario.pairs.name != "on_demand"
+        if reserves or getattr(self._code, "admit", None):
+            does = "reserves links before it routes" if reserves else "refuses jobs"
+            raise InputError(f"ppo.{self._what}: it {does}, which an agent cannot; choose another")
+
+    def plan(self, slot: Slot) -> Allocation:
+        with calling(self._what, slot.index):
+            return dict(self._code.schedule(slot))
+
+
+class OwnReward(_Own):
     def __init__(self, given: Any) -> None:
         super().__init__("reward", given)
 
     def __call__(self, slot: Slot, outcome: Outcome) -> float:
         with calling(self._what, slot.index):
-            value = self._call(slot, outcome)
+            value = self._code(slot, outcome)
         numbers = _finite(value)
         if numbers is None or len(numbers) != 1 or isinstance(value, list | tuple):
             raise self._refusal(slot, value, "a reward must be one finite number")
         return float(numbers[0])
 
 
-class OwnFeatures(_Function):
+class OwnFeatures(_Own):
     def __init__(self, given: Any, count: int) -> None:
         super().__init__("features", given)
         self._count = count
 
     def of(self, slot: Slot, request: Request, path: Path) -> NDArray[np.float64]:
         with calling(self._what, slot.index):
-            value = self._call(slot, request, path)
+            value = self._code(slot, request, path)
             value = list(value) if isinstance(value, Iterator) else value
         if (numbers := _finite(value)) is None:
             raise self._refusal(slot, value, "features must be a flat list of finite numbers")
         return numbers
 
     def matrix(self, slot: Slot, rows: Sequence[tuple[Request, Path]]) -> NDArray[np.float32]:
-        matrix = np.empty((len(rows), self._count), np.float32)
-        for row, (request, path) in enumerate(rows):
-            if len(numbers := self.of(slot, request, path)) != self._count:
-                raise InputError(
-                    f"{self._what} returned {some(len(numbers), 'number')} in slot {slot.index}, "
-                    f"but the observation has room for {self._count}; it must always return as "
-                    "many as it did at first"
-                )
-            matrix[row] = numbers
-        return matrix
+        numbers = [self.of(slot, request, path) for request, path in rows]
+        for count in set(map(len, numbers)) - {self._count}:
+            raise InputError(
+                f"{self._what} returned {some(count, 'number')} in slot {slot.index}, but the "
+                f"observation has room for {self._count}; it must always return as many as at first"
+            )
+        return np.array(numbers, np.float32).reshape(len(rows), self._count)
 
 
 def _finite(value: Any) -> NDArray[np.float64] | None:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_left
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.learning.gains import gains_by_width
-from qnexp.learning.own_code import OwnFeatures, OwnReward
+from qnexp.learning.own_code import OwnFeatures, OwnReward, Teacher
 from qnexp.learning.scenarios import has_circuits, top_value, usual_most_arrivals, widens_paths
 from qnexp.learning.settings import PpoSettings
 from qnexp.network.network import Integers
@@ -103,13 +104,12 @@ class Picking(ABC):
     def prospect(self) -> float:
         """What the slot is worth as it stands. Shaping credits each pick with the change."""
 
-    def restart(self) -> None:
-        """Begin an episode or a run."""
-        reward, features = self.settings.reward, self.settings.features
+    def restart(self, teacher: Teacher | None = None) -> None:
+        """Begin an episode or a run. A teacher makes its own `plan` for each slot."""
+        reward, features, self._teacher = self.settings.reward, self.settings.features, teacher
         self._reward = None if reward is None else OwnReward(reward)
-        self._features = (
-            None if features is None else OwnFeatures(features, self.layout.own_columns)
-        )
+        count = self.layout.own_columns
+        self._features = None if features is None else OwnFeatures(features, count)
 
     def begin(self, slot: Slot) -> None:
         """The first requests go in and the rest wait. Those without a path take no room."""
@@ -120,13 +120,11 @@ class Picking(ABC):
         self._picked_rows: list[int] = []
         self.picked: dict[Request, list[Path]] = {}
         self._prospect: float | None = None
-        self._uses: Integers | None = None
         self.choices = list(range(len(self.rows)))
-        self._top_yield = 1.0
-        if self._widens and self.rows:
-            gains = gains_by_width(slot, self.rows, self._wants_key)
-            self._top_yield = max(1.0, float(gains.max()))
-            self._gains = gains / self._top_yield
+        self.plan = self._teacher.plan(slot) if self._teacher else {}
+        gains = gains_by_width(slot, self.rows, self._wants_key) if self.rows else np.ones((0, 1))
+        self._top_yield = float(gains.max(initial=1))
+        self._gains = gains / self._top_yield
         if self._features:
             self._own_matrix = self._features.matrix(slot, self.rows)
 
@@ -147,18 +145,13 @@ class Picking(ABC):
         matrix = self._built_in_features()
         if not self._features:
             return matrix
-        paths = [row for row in self.choices if row < len(self.rows)]
-        own = np.zeros((len(matrix), self.layout.own_columns), np.float32)
-        own[: len(paths)] = self._own_matrix[paths]
-        return np.hstack([matrix, own])
+        own = self._own_matrix[self._paths_left()]
+        return np.hstack([matrix, np.pad(own, ((0, len(matrix) - len(own)), (0, 0)))])
 
     def graph(self) -> GraphState:
         network, free = self.slot.network, self._free.counts()
-        if self._uses is None:
-            uses = [(row, link) for row, (_, path) in enumerate(self.rows) for link in path.links]
-            self._uses = np.array(uses, np.int64).reshape(-1, 2)
-        uses_left = self._uses[np.isin(self._uses[:, 0], self.choices)]
-        uses_left[:, 0] = np.searchsorted(self.choices, uses_left[:, 0])
+        paths = enumerate(self.rows[row][1] for row in self._paths_left())
+        uses = np.array([(n, i) for n, path in paths for i in path.links], np.int64).reshape(-1, 2)
         nodes = len(network.nodes)
         channels = free[:-nodes].reshape(len(network.links), -1).mean(axis=1)
         memories = free[-nodes:] / np.maximum(network.memories, 1)
@@ -173,9 +166,7 @@ class Picking(ABC):
             axis=1,
             dtype=np.float32,
         )
-        return GraphState(
-            self.features(), network.links, link_rows, uses_left, nodes, self.slot.index
-        )
+        return GraphState(self.features(), network.links, link_rows, uses, nodes, self.slot.index)
 
     def state(self) -> State:
         return self.features() if self.settings.model is None else self.graph()
@@ -195,16 +186,7 @@ class Picking(ABC):
         """Allocate one of the `choices`."""
         self._take(row)
         rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
-        if not self.slot.network.limits_memory:
-            self.choices = [each for each in self.choices if each != spent and fits(rows[each][1])]
-            return
-        # Checking memories is slow, and a path that shares no node with this one still fits.
-        is_apart = set(rows[row][1].nodes).isdisjoint
-        self.choices = [
-            each
-            for each in self.choices
-            if each != spent and (is_apart((path := rows[each][1]).nodes) or fits(path))
-        ]
+        self.choices = [each for each in self.choices if each != spent and fits(rows[each][1])]
 
     def credited_pick(self, row: int | None, shaping: bool = True) -> float:
         """Pick the row, or stop for None. With shaping, return how much the `prospect` rose."""
@@ -227,9 +209,20 @@ class Picking(ABC):
 
     def observe(self, outcome: Outcome) -> None:
         """Call it after every slot, and after `reward`."""
-        for own in (self._reward, self._features):
+        for own in (self._reward, self._features, self._teacher):
             if own:
                 own.observe(self.slot, outcome)
+
+    def lesson(self) -> list[int]:
+        """The places in `choices` that keep to the teacher's plan. None may be on offer."""
+        left, paths = _counted(self.plan) - _counted(self.picked), self._paths_left()
+        rows = enumerate(self.rows[row] for row in paths)
+        right = [place for place, (request, path) in rows if left[request.id, path.nodes]]
+        return right if left else list(range(len(paths), len(self.choices)))  # Then it stops.
+
+    def _paths_left(self) -> Integers:
+        """The `choices` without the row that stops."""
+        return np.array([row for row in self.choices if row < len(self.rows)], np.int64)
 
     def _value_delivered(self, outcome: Outcome) -> float:
         """That of the requests that succeeded. A flow's value is that of each pair or key bit."""
@@ -263,6 +256,10 @@ class Picking(ABC):
     def _precedence(self, request: Request) -> tuple[float, float]:
         worth, last = self.value_of([request]), self.slot.last_slot(request)
         return -worth / self.slot.needs(request).pairs, math.inf if last is None else last
+
+
+def _counted(allocation: Allocation) -> Counter[tuple[int, tuple[int, ...]]]:
+    return Counter((each.id, path.nodes) for each, paths in allocation.items() for path in paths)
 
 
 def _value_of_task(request: Request, slot: Slot) -> float:

@@ -214,24 +214,25 @@ class Player:
         self._policy, self._settings = policy, policy.settings
         self.picking = picking_for(scenario, policy.settings, policy.layout)
         self._score = policy.scorer()
-        self._room_grows = not (
-            policy.settings.max_requests or isinstance(scenario.arrivals, Poisson)
-        )
+        is_poisson = isinstance(scenario.arrivals, Poisson)
+        self._room_grows = not (policy.settings.max_requests or is_poisson)
+
+    def begin(self, slot: Slot) -> None:
+        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
+            self.picking.max_requests = max(self.picking.max_requests, 2 * len(new_requests(slot)))
+        self.picking.begin(slot)
+
+    def finish(self) -> Allocation:
+        self.picking.pick_best(self._score)
+        return self.picking.allocation
 
     def schedule(self, slot: Slot) -> Allocation:
-        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
-            room = 2 * len(new_requests(slot))
-            self.picking.max_requests = max(self.picking.max_requests, room)
-        self.picking.begin(slot)
+        self.begin(slot)
         with one_thread():
-            self._finish_picking()
-        return self.picking.allocation
+            return self.finish()
 
     def observe(self, outcome: Outcome) -> None:
         self.picking.observe(outcome)
-
-    def _finish_picking(self) -> None:
-        self.picking.pick_best(self._score)
 
 
 @contextmanager

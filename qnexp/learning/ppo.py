@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from qnexp.learning.environment import discount_between_slots
+from qnexp.learning.learner import Descend, Learner, Pick, adam, descend, means_of
 from qnexp.learning.picking import State
 from qnexp.learning.policy import Player, Policy
-from qnexp.learning.rollout import Backward, Learner, Pick, adam, means_of, require_finite
 from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Outcome
+from qnexp.simulation.slot import Allocation, Outcome
 
 Objective = Callable[[Sequence[Pick], Tensor, Tensor, PpoSettings], dict[str, Tensor]]
 """From picks, their rows' log probabilities and their advantages, to `policy_loss` and figures."""
@@ -24,31 +24,29 @@ Objective = Callable[[Sequence[Pick], Tensor, Tensor, PpoSettings], dict[str, Te
 class PpoLearner(Learner):
     """An epoch is one rollout, and several passes over it."""
 
-    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
-        picks = rollout(self, self.steps)
-        batches = minibatches(len(picks), self.settings, self.rng)
-        return update(self.policy, optimizer, picks, batches, clipped_objective, backward)
+    def learn(self) -> dict[str, float]:
+        return passes(self, imitation_loss if self.epoch < 0 else clipped_objective)
 
 
 class A2cLearner(Learner):
     """Makes one update from every `batch_size` fresh picks, and uses no pick twice."""
 
-    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
+    def learn(self) -> dict[str, float]:
+        if self.epoch < 0:
+            return passes(self, imitation_loss)
         stride, logged = max(1, self.settings.batch_size // self.settings.environments), []
         for done in range(0, self.steps, stride):
             picks = rollout(self, min(stride, self.steps - done))
             whole = [torch.arange(len(picks))]
-            logged.append(update(self.policy, optimizer, picks, whole, policy_gradient, backward))
+            logged.append(update(self.policy, picks, whole, policy_gradient, self.descend))
         return means_of(logged)
 
 
-def imitate(
-    learner: Learner, optimizer: torch.optim.Optimizer, backward: Backward
-) -> dict[str, float]:
-    """One epoch of imitation. The critic learns too, so that the learner can go on from there."""
+def passes(learner: Learner, objective: Objective) -> dict[str, float]:
+    """One epoch. The critic learns in imitation too, so that a learner can go on from there."""
     picks = rollout(learner, learner.steps)
     batches = minibatches(len(picks), learner.settings, learner.rng)
-    return update(learner.policy, optimizer, picks, batches, imitation_loss, backward)
+    return update(learner.policy, picks, batches, objective, learner.descend)
 
 
 def rollout(learner: Learner, steps: int) -> list[Pick]:
@@ -88,11 +86,10 @@ def minibatches(count: int, settings: PpoSettings, rng: np.random.Generator) -> 
 
 def update(
     policy: Policy,
-    optimizer: torch.optim.Optimizer,
     picks: Sequence[Pick],
     batches: Iterable[Tensor],
     objective: Objective,
-    backward: Backward = Tensor.backward,
+    descend: Descend,
 ) -> dict[str, float]:
     """One gradient step for each batch of places in `picks`. Returns means over the steps."""
     settings, estimates = policy.settings, [(pick.value, pick.advantage) for pick in picks]
@@ -110,9 +107,7 @@ def update(
         entropy = -(log_probabilities.exp() * log_probabilities).sum(dim=1).mean()
         loss = figures["policy_loss"] + settings.value_weight * value_loss
         loss = loss - settings.entropy_weight * entropy
-        optimizer.zero_grad()
-        backward(loss)
-        optimizer.step()
+        descend(loss)
         figures = {"loss": loss, "value_loss": value_loss, "entropy": entropy} | figures
         logged.append({name: value.item() for name, value in figures.items()})
     return means_of(logged) | {"explained_variance": 1 - unexplained.item()}
@@ -160,7 +155,8 @@ class OnlinePlayer(Player):
 
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
         super().__init__(scenario, policy)
-        self._rng, self._optimizer = generator(scenario.seed, Stream.POLICY), adam(policy)
+        self._rng = generator(scenario.seed, Stream.POLICY)
+        self._descend = partial(descend, adam(policy))
         self._picks: list[Pick] = []
 
     def observe(self, outcome: Outcome) -> None:
@@ -171,13 +167,12 @@ class OnlinePlayer(Player):
             pick.discount = discount_between_slots(settings)
         super().observe(outcome)
 
-    def _finish_picking(self) -> None:
+    def finish(self) -> Allocation:
         picking, settings = self.picking, self._settings
         if picking.choices and len(self._picks) >= settings.rollout_picks:
             estimate_advantages(self._picks, self._sample().value, settings.gae_lambda)
             batches = minibatches(len(self._picks), settings, self._rng)
-            logged = update(self._policy, self._optimizer, self._picks, batches, clipped_objective)
-            require_finite(logged, settings)
+            update(self._policy, self._picks, batches, clipped_objective, self._descend)
             self._picks = []
         self._slots_picks: list[Pick] = []
         while picking.choices:
@@ -185,6 +180,7 @@ class OnlinePlayer(Player):
             pick.credit = picking.credited_pick(picking.choices[pick.choice], settings.shapes)
             pick.discount = settings.discount
         self._picks += self._slots_picks
+        return picking.allocation
 
     def _sample(self) -> Pick:
         return sample(self._policy, [self.picking.state()], self._rng)[0]

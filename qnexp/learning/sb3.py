@@ -14,7 +14,7 @@ from zipfile import BadZipFile, ZipFile
 from qnexp import migrations
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
-from qnexp.learning.features import columns_of
+from qnexp.learning.columns import columns_of
 from qnexp.learning.picking import Layout, Mask, Matrix, Picking
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn

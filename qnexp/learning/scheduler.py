@@ -7,14 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from pydantic import Field, InstanceOf, PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.learning.settings import (
-    PRESETS,
-    A2cSettings,
-    DqnKeys,
-    DqnSettings,
-    PpoSettings,
-    require_extra,
-)
+from qnexp.learning.own_code import Teacher
+from qnexp.learning.scenarios import training_scenario
+from qnexp.learning.settings import PRESETS, SETTINGS_OF, DqnKeys, PpoSettings, require_extra
 from qnexp.messages import warn
 from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.shell import override
@@ -42,26 +37,29 @@ class Learned(Settings):
             warn(warning)
 
     def describe(self) -> dict[str, Any]:
-        values = super().describe()
-        ppo = values.pop("ppo")
-        if self.checkpoint:
-            code = {key: ppo[key] for key in self._code_in_use() if key in ppo}
-            values = {key: values[key] for key in values if key not in self._own_keys()}
-            return values | ({"ppo": code} if code else {})
-        del values["checkpoint"]
-        return {"ppo": {key: ppo[key] for key in ppo if key not in self._kind.unused}} | values
+        values, own = super().describe(), self._own_values()
+        if not self.checkpoint:
+            del values["checkpoint"]
+            ppo = self.training().describe()
+            return values | {"ppo": {key: ppo[key] for key in ppo if key not in own}}
+        in_use = "features", "model", "reward" if values.get("online") else None
+        code = {key: each for key, each in values.pop("ppo").items() if key in in_use}
+        return {k: values[k] for k in values if k not in own} | ({"ppo": code} if code else {})
 
     def trained_with(self) -> dict[str, Any]:
         """The settings of its checkpoint, under the keys of the command line."""
         return self._load(self.checkpoint).trained_with() if self.checkpoint else {}
 
     def start(self, scenario: Scenario) -> None:
+        from qnexp.learning.policy import Player
         from qnexp.learning.storage import trained
 
         file = self.checkpoint
         stored = self._load(file) if file else trained(scenario, self.training())
         stored.check_suits(scenario)
-        self._player = self._player_kind()(scenario, stored.policy)
+        if getattr(self, "online", False):
+            from qnexp.learning.ppo import OnlinePlayer as Player  # type: ignore[assignment]
+        self._player = Player(scenario, stored.policy)
 
     def schedule(self, slot: Slot) -> Allocation:
         return self._player.schedule(slot)
@@ -76,12 +74,10 @@ class Learned(Settings):
             raise SettingError("ppo.epochs=0: leaves nothing to learn, unless ppo.imitate is set")
         elif self.ppo.networks or self.ppo.start_from or self.ppo.imitate:
             from qnexp.learning.checkpoint import Checkpoint
-            from qnexp.learning.imitation import Teacher
-            from qnexp.learning.scenarios import training_scenario
 
             # They refuse a network without a family, weights that do not fit, and some teachers.
             Checkpoint.untrained(scenario := training_scenario(scenario, self.ppo), self.training())
-            Teacher(self.ppo.imitate or self.ppo.heuristic_name, scenario)
+            Teacher(self.ppo.heuristic, scenario)
 
     def _warnings(self) -> Iterator[str]:
         settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))
@@ -98,22 +94,13 @@ class Learned(Settings):
             if all(getattr(settings, key) != getattr(preset, key) for preset in presets):
                 yield f"ppo.{key} has no effect, since {reason}"
 
-    def _code_in_use(self) -> tuple[str, ...]:
-        """The user's code that a run of a checkpoint may call."""
-        return "features", "model"
-
-    def _own_keys(self) -> set[str]:
-        """The scheduler's keys that bear on its training."""
-        return self._kind.model_fields.keys() - PpoSettings.model_fields.keys()
-
     def training(self) -> PpoSettings:
         """The `ppo` settings, together with the learner and its own keys."""
-        return self._kind(**dict(self.ppo), **{key: getattr(self, key) for key in self._own_keys()})
+        return self._kind(**dict(self.ppo), **self._own_values())
 
-    def _player_kind(self) -> "type[Player]":
-        from qnexp.learning.policy import Player
-
-        return Player
+    def _own_values(self) -> dict[str, Any]:
+        """Those of the scheduler's keys that bear on its training."""
+        return {key: value for key, value in self if key in self._kind.model_fields}
 
     def _load(self, file: Path) -> "Checkpoint":
         from qnexp.learning.checkpoint import Checkpoint
@@ -161,16 +148,6 @@ class Ppo(Learned):
                 f"add {override('ppo.reward', stored.sources['reward'][0])}"
             )
 
-    def _code_in_use(self) -> tuple[str, ...]:
-        return (*super()._code_in_use(), "reward") if self.online else super()._code_in_use()
-
-    def _player_kind(self) -> "type[Player]":
-        if not self.online:
-            return super()._player_kind()
-        from qnexp.learning.ppo import OnlinePlayer
-
-        return OnlinePlayer
-
 
 class A2c(Learned):
     """Picks paths with a policy trained by advantage actor-critic.
@@ -183,7 +160,7 @@ class A2c(Learned):
     1
     """
 
-    _kind = A2cSettings
+    _kind = SETTINGS_OF["a2c"]
 
 
 class Dqn(DqnKeys, Learned):
@@ -201,4 +178,4 @@ class Dqn(DqnKeys, Learned):
     0.05
     """
 
-    _kind = DqnSettings
+    _kind = SETTINGS_OF["dqn"]

@@ -238,9 +238,9 @@ class PpoSettings(Settings):
         return epochs if self.imitate is None else epochs + self.imitation_epochs
 
     @property
-    def heuristic_name(self) -> str:
+    def heuristic(self) -> Any:
         """The scheduler that the held-out runs compare the policy with."""
-        return name_of(self.imitate or "max_success")
+        return self.imitate or "max_success"
 
 
 class A2cSettings(PpoSettings):

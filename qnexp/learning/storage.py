@@ -108,12 +108,12 @@ def _train(
     from qnexp.learning.training import train  # Lightning takes seconds to import.
 
     try:
-        train(scenario, checkpoint, resume_file, report)
+        train(scenario, checkpoint, resume_file, report or (lambda _: None))
     except KeyboardInterrupt:
         log.info("run the same command again to resume the training")
         raise
     checkpoint.save(file)
-    for line in () if report else verdict(checkpoint.history[-1], settings.heuristic_name):
+    for line in () if report else verdict(checkpoint.history[-1], settings.heuristic):
         log.info(line)
     resume_file.unlink(missing_ok=True)
     return checkpoint

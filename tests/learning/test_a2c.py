@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from qnexp.learning import ppo
-from qnexp.learning.rollout import Pick
+from qnexp.learning.learner import Pick
 from qnexp.learning.storage import trained
-from tests.learning.tiny import linear_policy, rows, scenario_of, tiny
+from tests.learning.tiny import linear_policy, rows, scenario_of, sgd, tiny
 
 
 def test_the_update_equals_the_one_worked_out_by_hand():
@@ -15,8 +15,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
         Pick(rows(1, 1 + log(3)), choice=1, value=2.0, advantage=3),  # Chances 1/4 and 3/4.
         Pick(rows(1, 1), choice=0, value=2.0, advantage=-1),  # Chances 1/2 each.
     ]
-    optimizer = torch.optim.SGD(policy.parameters(), 0.1)
-    logged = ppo.update(policy, optimizer, picks, [torch.arange(2)], ppo.policy_gradient)
+    logged = ppo.update(policy, picks, [torch.arange(2)], ppo.policy_gradient, sgd(policy, 0.1))
 
     # The advantages are scaled to +1 and −1, and the returns are 5 and 1.
     policy_loss = -(log(3 / 4) - log(1 / 2)) / 2
@@ -31,7 +30,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
 
 def test_each_pick_serves_one_update(monkeypatch, cache):
     batches, update = [], ppo.update
-    monkeypatch.setattr(ppo, "update", lambda *given: batches.append(given[2]) or update(*given))
+    monkeypatch.setattr(ppo, "update", lambda *given: batches.append(given[1]) or update(*given))
     trained(scenario_of(), tiny(learner="a2c", batch_size=12))
     assert list(map(len, batches)) == [12, 12, 8] * 2
     assert len({id(pick) for batch in batches for pick in batch}) == 64

@@ -6,9 +6,9 @@ import torch
 
 from qnexp.learning import dqn
 from qnexp.learning.dqn import ReplayBuffer
-from qnexp.learning.rollout import Pick
+from qnexp.learning.learner import Pick
 from qnexp.learning.storage import trained
-from tests.learning.tiny import linear_policy, rows, scenario_of, tiny
+from tests.learning.tiny import linear_policy, rows, scenario_of, sgd, tiny
 
 
 def test_the_update_equals_the_one_worked_out_by_hand():
@@ -19,7 +19,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
         Pick(rows(1, 3), 1, credit=6, discount=0.5, next_state=rows(1, 4, 2)),
         Pick(rows(2), 0, credit=5, discount=0, next_state=rows(9)),
     ]
-    logged = dqn.update(policy, target, torch.optim.SGD(policy.parameters(), 0.1), batch)
+    logged = dqn.update(policy, target, batch, sgd(policy, 0.1))
 
     # The errors are 3 − 2.5 and 2 − 5. Huber's loss is square up to 1, and then straight.
     assert logged == pytest.approx({"loss": (0.125 + 2.5) / 2, "q_value": 2.5, "td_error": 1.75})
@@ -31,7 +31,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
 def test_no_target_takes_a_masked_row_however_bad_the_others_are():
     policy = linear_policy(score=-1, value=-1, offset=0)  # A row of zeros would be the best.
     batch = [Pick(rows(1), 0, 0, 1, rows(5)), Pick(rows(1), 0, 0, 1, rows(7, 3, 8))]
-    logged = dqn.update(policy, policy, torch.optim.SGD(policy.parameters(), 0), batch)
+    logged = dqn.update(policy, policy, batch, sgd(policy, 0))
     assert logged["td_error"] == pytest.approx((4 + 2) / 2)
 
 

@@ -80,8 +80,9 @@ def test_the_teacher_sees_the_slots_that_the_policy_reaches():
     assert max(queues) == 1  # Its own queue would grow by one in every slot.
 
 
-def test_an_interrupted_imitation_resumes_to_the_same_policy(cache):
-    settings = tiny("graph", imitate="max_success", imitation_epochs=11, iterations=1)
+@pytest.mark.parametrize("learner", ["ppo", "dqn"])
+def test_an_interrupted_imitation_resumes_to_the_same_policy(learner, cache):
+    settings = tiny("graph", learner, imitate="max_success", imitation_epochs=11, iterations=1)
     whole = trained(scenario_of(), settings)
     assert ["agreement" in epoch for epoch in whole.history] == [True] * 11 + [False] * 2
     next(cache.glob("*.ckpt")).unlink()

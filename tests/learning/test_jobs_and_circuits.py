@@ -6,7 +6,7 @@ import gymnasium
 import pytest
 
 import qnexp
-from qnexp.learning.features import columns_of
+from qnexp.learning.columns import columns_of
 from qnexp.learning.scenarios import training_scenario
 from tests.cases import PERFECT, network_of
 from tests.learning.tiny import ID, LEARNERS, RESERVED, RING, STORED, scenario_of, tiny

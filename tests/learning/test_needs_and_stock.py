@@ -10,7 +10,8 @@ import pytest
 import qnexp
 from qnexp.learning.agents import picking_for
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.features import FEATURES, columns_of
+from qnexp.learning.columns import columns_of
+from qnexp.learning.features import FEATURES
 from qnexp.learning.storage import trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
@@ -71,7 +72,7 @@ def test_a_row_shows_the_stock_as_picks_use_it_up():
     assert picking.features()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
     picking.pick(0)
     assert picking.features()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
-    assert picking.features()[1, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
+    assert picking.features()[2, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
 
 
 def test_the_prospect_of_a_finished_slot_is_its_expected_value():

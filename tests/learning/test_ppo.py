@@ -4,9 +4,9 @@ import torch
 
 from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.environment import discount_between_slots
+from qnexp.learning.learner import Pick
 from qnexp.learning.ppo import clipped_objective, estimate_advantages, sample, update
-from qnexp.learning.rollout import Pick, adam
-from tests.learning.tiny import scenario_of, tiny
+from tests.learning.tiny import scenario_of, sgd, tiny
 
 
 def random_states(counts):
@@ -55,7 +55,7 @@ def test_the_loss_is_the_papers():
         pick.log_probability -= float(np.log(ratio))
         pick.advantage = float(advantage)
     entropy = torch.distributions.Categorical(logits=policy(states)[0]).entropy().mean().item()
-    logged = update(policy, adam(policy), picks, [torch.arange(4)], clipped_objective)
+    logged = update(policy, picks, [torch.arange(4)], clipped_objective, sgd(policy, 0))
     policy_loss = -(1.1 + 0.5 - 1.5 - 1.05) / 4
     assert logged["loss"] == pytest.approx(policy_loss + 0.15 * 1 - 0.01 * entropy, abs=1e-5)
     assert logged["clip_fraction"] == 0.75

@@ -1,8 +1,12 @@
 """Small networks and short trainings."""
 
+from functools import partial
+
 import numpy as np
+import torch
 
 import qnexp
+from qnexp.learning.learner import descend
 from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import SETTINGS_OF
@@ -43,6 +47,10 @@ def linear_policy(score, value, offset, **changes):
     policy.critic[2].weight.data.fill_(value)
     policy.critic[2].bias.data.fill_(offset)
     return policy
+
+
+def sgd(policy, rate):
+    return partial(descend, torch.optim.SGD(policy.parameters(), rate))
 
 
 def scenario_of(network=RING, **parts):

@@ -1,8 +1,8 @@
-"""What the learners share: picks made in many environments at once, and what each earned."""
+"""What the learners share: a Lightning module that makes picks in many environments at once."""
 
 import math
 import zlib
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning import LightningModule
 
 from qnexp.errors import InputError
 from qnexp.learning.agents import picking_for
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.environment import SchedulingEnv
-from qnexp.learning.imitation import TaughtEnv
+from qnexp.learning.held_out import HeldOut
 from qnexp.learning.picking import State
 from qnexp.learning.policy import Policy
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Episodes
-from qnexp.learning.settings import PpoSettings
 from qnexp.randomness import Stream
 
-Backward = Callable[[torch.Tensor], object]
+Descend = Callable[[torch.Tensor], None]
+"""Takes one step of the optimizer on a loss."""
 
-_MOST_SLOTS_PER_PICK = 1000
-_TRIAL_SLOTS = 1000
+_MOST_SLOTS_PER_PICK = _TRIAL_SLOTS = 1000
 
 
 @dataclass(slots=True)
@@ -45,53 +46,60 @@ class Pick:
     """The rows of `state` that a teacher would pick."""
 
 
-Learn = Callable[[torch.optim.Optimizer, Backward], dict[str, float]]
-Choose = Callable[[list[State]], list[Pick]]
-
-
-class Learner(torch.nn.Module, ABC):
-    """Trains a policy in place.
+class Learner(LightningModule):
+    """Goes on with a checkpoint's training, in place.
 
     In an epoch every environment makes `steps` picks, which is `rollout_picks` in all.
     """
 
-    def __init__(self, episodes: Episodes, policy: Policy) -> None:
+    def __init__(self, episodes: Episodes, checkpoint: Checkpoint) -> None:
         super().__init__()
-        self.policy, self.episodes = policy, episodes
-        self.settings = settings = policy.settings
+        self.automatic_optimization, self._checkpoint = False, checkpoint
+        self.policy, self.episodes, self._held_out = checkpoint.policy, episodes, HeldOut(episodes)
+        self.settings = settings = checkpoint.settings
         self.epochs = settings.epochs_on(episodes.scenario.network)
         self.imitation_epochs = 0 if settings.imitate is None else settings.imitation_epochs
         self.steps = settings.rollout_picks // settings.environments
         if episodes.scenario.pairs.keeps_pairs:  # Requests would pile up in its idle slots.
-            self._environment(_TRIAL_SLOTS, seed=0, network=0, taught=False)
+            self._environment(_TRIAL_SLOTS, seed=0)
 
     @abstractmethod
-    def learn(self, optimizer: torch.optim.Optimizer, backward: Backward) -> dict[str, float]:
+    def learn(self) -> dict[str, float]:
         """Make one epoch's picks and updates, and return the figures to log."""
 
     def memory(self) -> dict[str, Any] | None:
         """What resuming needs besides the policy and the optimizer."""
         return None
 
-    def recall(self, memory: dict[str, Any]) -> None:
-        """Go on from what `memory` returned."""
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self.optimizer = adam(self.policy)
+        if self._checkpoint.optimizer:
+            self.optimizer.load_state_dict(self._checkpoint.optimizer)
+        return self.optimizer
 
-    def run_epoch(
-        self, epoch: int, learn: Learn, optimizer: torch.optim.Optimizer, backward: Backward
-    ) -> dict[str, float]:
-        """Epochs count from 0. Returns the figures to log, where `steps` counts this epoch's."""
-        if epoch % EPOCHS_PER_EPISODE == 0:
-            self._begin_episode(epoch // EPOCHS_PER_EPISODE)
-        self.epoch, self._picks_made = epoch - self.imitation_epochs, 0
-        """Counted from the end of imitation."""
-        learning_rate = optimizer.param_groups[0]["lr"] = self._cosine_learning_rate()
+    def training_step(self, _: int) -> None:
+        """A whole epoch, which gathers its own data."""
+        history, settings = self._checkpoint.history, self.settings
+        if len(history) % EPOCHS_PER_EPISODE == 0:
+            self._begin_episode(len(history) // EPOCHS_PER_EPISODE)
+        self.epoch = len(history) - self.imitation_epochs  # It is negative during imitation.
+        self.progress = max(self.epoch, 0) / max(self.epochs - self.imitation_epochs, 1)
+        first, last = settings.learning_rate, settings.final_learning_rate
+        rate = last + (first - last) * (1 + math.cos(math.pi * self.progress)) / 2
+        self.optimizer.param_groups[0]["lr"] = rate
         self._rewards: list[float] = []
-        logged = learn(optimizer, backward)
-        require_finite(logged, self.settings)
-        logged = {"reward": fmean(self._rewards or [math.nan])} | logged
-        return logged | {"learning_rate": learning_rate, "steps": self._picks_made}
+        self._picks_made = history[-1]["steps"] if history else 0
+        logged = self.learn()
+        figures = {"reward": fmean(self._rewards or [math.nan])} | logged
+        history.append(figures | {"learning_rate": rate, "steps": self._picks_made})
+        done = len(history)
+        if 10 * done % self.epochs < 10 or done in (1, self.imitation_epochs):  # After each tenth.
+            history[-1] |= self._held_out.figures(self.policy, is_last=done == self.epochs)
 
-    def gather(self, steps: int, choose: Choose) -> list[list[Pick]]:
+    def descend(self, loss: torch.Tensor) -> None:
+        descend(self.optimizer, loss, self.manual_backward)
+
+    def gather(self, steps: int, choose: Callable[[list[State]], list[Pick]]) -> list[list[Pick]]:
         """Make `steps` picks in each environment, and return them as trajectories.
 
         Of a user's reward nothing is known until the slot ends. Each pick is then a trajectory of
@@ -118,8 +126,8 @@ class Learner(torch.nn.Module, ABC):
 
     def _carry_out(self, pick: Pick, environment: SchedulingEnv) -> bool:
         """Fill in what the pick earned. Returns whether it ended its slot."""
-        if self.epoch < 0 and isinstance(environment, TaughtEnv):
-            pick.lesson = environment.lesson()
+        if self.epoch < 0:
+            pick.lesson = environment.picking.lesson()
         step = environment.take(environment.picking.choices[pick.choice])
         _require_choices(environment)
         pick.credit, pick.discount = step.credit, step.discount
@@ -128,15 +136,6 @@ class Learner(torch.nn.Module, ABC):
         if step.outcome is not None:
             self._rewards.append(step.reward)
         return step.outcome is not None
-
-    @property
-    def progress(self) -> float:
-        """The share of the learner's own epochs that is over. It is 0 during imitation."""
-        return max(self.epoch, 0) / max(self.epochs - self.imitation_epochs, 1)
-
-    def _cosine_learning_rate(self) -> float:
-        first, last = self.settings.learning_rate, self.settings.final_learning_rate
-        return last + (first - last) * (1 + math.cos(math.pi * self.progress)) / 2
 
     def _begin_episode(self, episode: int) -> None:
         settings = self.settings
@@ -147,31 +146,34 @@ class Learner(torch.nn.Module, ABC):
         self.rng = np.random.default_rng(seeds)
         torch.default_generator.manual_seed(int(seeds.generate_state(1)[0]))  # For dropout.
         count, slots = settings.environments, EPOCHS_PER_EPISODE * self.steps * _MOST_SLOTS_PER_PICK
-        taught = episode * EPOCHS_PER_EPISODE < self.imitation_epochs
+        teacher = settings.imitate if episode * EPOCHS_PER_EPISODE < self.imitation_epochs else None
         self._environments = [
-            self._environment(slots, int(self.rng.integers(2**63)), network, taught)
+            self._environment(
+                slots, int(self.rng.integers(2**63)), network=network, teacher=teacher
+            )
             for network in range(episode * count, (episode + 1) * count)
         ]
         self._waiting: list[list[Pick]] = [[] for _ in range(count)]
 
-    def _environment(self, slots: int, seed: int, network: int, taught: bool) -> SchedulingEnv:
+    def _environment(self, slots: int, seed: int, **options: Any) -> SchedulingEnv:
         picking = picking_for(self.episodes.scenario, self.settings, self.policy.layout)
-        kind = TaughtEnv if taught else SchedulingEnv
-        environment = kind(self.episodes, picking, slots, self.settings.shapes)
-        environment.reset(seed=seed, options={"network": network})
+        environment = SchedulingEnv(self.episodes, picking, slots, self.settings.shapes)
+        environment.reset(seed=seed, options=options)
         _require_choices(environment)
         return environment
 
 
 def adam(policy: Policy) -> torch.optim.Adam:
-    return torch.optim.Adam(
-        policy.parameters(), policy.settings.learning_rate, eps=1e-5, fused=True
-    )
+    rate = policy.settings.learning_rate
+    return torch.optim.Adam(policy.parameters(), rate, eps=1e-5, fused=True)
 
 
-def require_finite(logged: Mapping[str, float], settings: PpoSettings) -> None:
-    if not math.isfinite(logged["loss"]):
-        raise InputError(f"learning diverged; lower ppo.learning_rate ({settings.learning_rate})")
+def descend(optimizer: Any, loss: torch.Tensor, backward: Any = torch.Tensor.backward) -> None:
+    if not loss.isfinite():
+        raise InputError("learning diverged; lower ppo.learning_rate")
+    optimizer.zero_grad()
+    backward(loss)
+    optimizer.step()
 
 
 def means_of(updates: Sequence[Mapping[str, float]]) -> dict[str, float]:
