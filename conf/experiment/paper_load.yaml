@@ -6,5 +6,7 @@ defaults:
 
 arrivals:
   rate: 18
+retries:
+  max: 0
 max_wait_slots: 5
 cooldown_slots: 5
