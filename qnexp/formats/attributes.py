@@ -190,8 +190,10 @@ class Reader:
 def _decay(numbers: Mapping[str, Any]) -> dict[str, float | None]:
     """T1 and T2, which are read in seconds, as a network keeps them."""
     kept: dict[str, float | None] = {"t2": None}
-    if "t1_ms" in numbers:
-        kept["t1_ms"] = float(f"{min(1000 * numbers['t1_ms'], 1e15):.15g}")  # JSON has no inf.
+    if (t1 := numbers.get("t1_ms", 0)) > 1e12:  # So files say that there is no such decay.
+        kept |= {"t1_ms": math.nan, "depolarizing_rate_hz": numbers.get("depolarizing_rate_hz", 0)}
+    elif t1:
+        kept["t1_ms"] = float(f"{1000 * t1:.15g}")
     if t2 := numbers.get("t2"):
         name = "memory_dephasing_rate_hz"
         if not math.isclose(numbers.get(name, 1 / t2), 1 / t2, rel_tol=1e-6):

@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from typing import Literal, NamedTuple
 
 from qnexp.formats.columns import BRACKETS, plain
-from qnexp.formats.numbers import TO_FRACTION, TO_KM, TO_US, Scale, scale_of
+from qnexp.formats.numbers import TO_DB_KM, TO_FRACTION, TO_KM, TO_US, Scale, scale_of, unit_key
 from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_LINKS, MAX_MEMORIES
 
 Part = Literal["node", "link"]
@@ -97,7 +97,7 @@ _PATTERNS: Mapping[Part, tuple[tuple[str, str], ...]] = {
 """The plain headings of all else that is read. Of two that state one thing, the earlier wins."""
 LIKE_HARDWARE = (
     r".*((?<![a-z\d])(t_?[12](?![a-z\d])|modes|prepare|swap|gate_)|coheren|fidelity|efficiency"
-    r"|depolar|dephas|dark.?count|visibility|success|qubits|longer.?arm|transmi)"
+    r"|depolar|dephas|dark.?count|visibility|success|qubits|longer.?arm)"
 )
 """Matches the unread headings that deserve a warning."""
 
@@ -143,6 +143,8 @@ def meaning_of(heading: str, part: Part, length_attribute: str | None = None) ->
         rule = NUMBERS[part].get(inner.of)
         is_remark = rule is not None and rule.scale in ({}, TO_FRACTION)  # As in "cost (EUR)".
         return Meaning(inner.of, inner.rank + 100, inner.unit if is_remark else brackets[1])
+    if brackets and part == "link" and unit_key(brackets[1]) in TO_DB_KM:  # In any language.
+        return Meaning("loss", 200, brackets[1])
     return None
 
 

@@ -179,9 +179,9 @@ def _fibres_of(bundle: Bundle, is_table: bool) -> list[Entry]:
     return fibres
 
 
-def _agree(one: Entry, other: Entry) -> bool:
+def _agree(one: Entry, other: Entry, *ignored: str) -> bool:
     """Where both state a value."""
-    names = one.keys() & other.keys()
+    names = (one.keys() & other.keys()) - set(ignored)
     amounts = (
         [getattr(each[name], "amount", each[name]) for name in names] for each in (one, other)
     )
@@ -198,7 +198,7 @@ def _channels(
         if len(bundle) > 1:
             fibres = _fibres_of(bundle, draft.is_table)
             merged += len(fibres) - 1
-            unlike += not all(_agree(entry, kept[place]) for _, entry in bundle)
+            unlike += not all(_agree(entry, kept[place], "channels") for _, entry in bundle)
             if treatment == "channels":
                 channels[place] = _column(fibres, "channels", usual[place]).sum()
     if channels.max() > MAX_CHANNELS:

@@ -176,8 +176,8 @@ class Stated:
     def refuse_unread_loss(self) -> None:
         """No default may stand in for a column that could be the links' loss."""
         others = "packet|snr|gain|margin|power|return|connector|splice|con_|dbm|classical|cchannel"
-        like_a_loss = rf"(?!.*({others})).*(loss|atten|^alpha|(?<![a-z])(db|att)(?![a-z]))"
-        names = self.readers["link"].unread_numbers(like_a_loss)
+        words = "loss|atten|^alpha|transmi(ttance|ssivity)|(?<![a-z])(db|att)(?![a-z])"
+        names = self.readers["link"].unread_numbers(f"(?!.*({others})).*({words})")
         if names and not any("loss" in entry for _, entry in self.links):
             raise self.draft.error(
                 f"{quoted(names[0])} may be the links' loss. Call it loss_db if it is each link's "

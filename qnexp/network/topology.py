@@ -225,17 +225,6 @@ class Topology(Settings):
         return rng.integers(*setting, size=count, endpoint=True)
 
 
-def as_network(network: Network | Topology | Any) -> Network:
-    """From a network, a topology or a networkx graph."""
-    if isinstance(network, Network):
-        return network
-    if isinstance(network, Topology):
-        return network.build()
-    from qnexp.network.sources import from_networkx
-
-    return from_networkx(network)
-
-
 def _check_links(network: Network) -> None:
     links, nodes = np.asarray(network.links), len(network.nodes)
     is_table = links is network.links and links.shape[1:] == (2,) and links.dtype.kind in "iu"

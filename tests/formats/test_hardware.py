@@ -74,6 +74,11 @@ def test_detectors_error_rates_and_times(load):
     ]
 
 
+def test_an_endless_t1_means_no_depolarizing():
+    network = from_networkx(chain({"t1": "inf", "t2": "inf"}, {}))
+    assert stated(network.node_attributes, 1) == {"depolarizing_rate_hz": 0, "memory_dephasing_rate_hz": 0}
+
+
 def test_gml_keeps_an_exponent_without_a_point(load):
     text = (
         "graph [ node [ id 0 ] node [ id 1 ] edge [ source 1 target 0 km 1e2 dark_count 1e-05 ] ]"
@@ -86,6 +91,8 @@ def test_a_table_states_the_hardware_of_links(load):
     text = "from;to;km;Link efficiency (%);modes;Prepare [ns];success_probability\n"
     network = load("links.csv", text + "a;b;10;30;8;500;0,05\nb;c;20;;NA;;\n")
     assert stated(network.link_attributes, 0) == LINK_READ
+    network = load("links.csv", "from;to;km;Dämpfung (dB/km)\na;b;10;0,3\n")
+    assert network.attenuation_db_km.tolist() == [0.3]
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,7 @@ def test_warnings_name_their_remedy(build, caplog, values, settings, warning):
         ({"length_m": 9000, "attenuation": 0.0002}, {}, "attenuation_db_m"),
         ({"km": 5, "attenuation": 3.5}, {}, "no telecom fibre's dB/km.*loss_db"),
         ({"km": 5, "loss": 3.5}, {}, "'loss' may be the links' loss.*loss_db.*attenuation_db_km"),
+        ({"km": 5, "transmittance": 0.5}, {}, "'transmittance' may be the links' loss"),
         ({"km": 5, "perdida_db": 3.5}, {}, "'perdida_db' may be the links' loss"),
         ({"weight": 25}, {}, "topology.length_attribute=weight"),
         ({"fidelity": 95}, {}, "fidelity is '?95.*from 0 to 1"),
