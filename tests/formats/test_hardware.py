@@ -76,7 +76,10 @@ def test_detectors_error_rates_and_times(load):
 
 def test_an_endless_t1_means_no_depolarizing():
     network = from_networkx(chain({"t1": "inf", "t2": "inf"}, {}))
-    assert stated(network.node_attributes, 1) == {"depolarizing_rate_hz": 0, "memory_dephasing_rate_hz": 0}
+    assert stated(network.node_attributes, 1) == {
+        "depolarizing_rate_hz": 0,
+        "memory_dephasing_rate_hz": 0,
+    }
 
 
 def test_gml_keeps_an_exponent_without_a_point(load):
