@@ -17,7 +17,7 @@ from qnexp.learning.picking import Layout, Matrix, Picking, Scorer
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back
 from qnexp.network.network import Integers
-from qnexp.routing.path import Request
+from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import bounds
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
@@ -78,7 +78,7 @@ class PaperPicking(Picking):
         successes, useful_links, links_used = 0.0, 0.0, 0
         for request, picks in plan.items():
             (gains, paths), wanted = zip(*picks, strict=True), self.slot.needs(request).pairs
-            share = chance = 1 - prod(1 - gain for gain in gains)
+            share = chance = float(1 - prod(1 - gain for gain in gains))
             if wanted > 1:
                 share = sum(gains) if self._flows else min(1, sum(gains) / wanted)
             successes += self.value_of([request]) * share

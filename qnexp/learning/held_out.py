@@ -38,7 +38,7 @@ class HeldOut:
         scores = zip(
             _SCORES, self._scores(policy, slots, False), self._heuristic[slots], strict=True
         )
-        figures = {}
+        figures: dict[str, float] = {}
         for name, ours, theirs in scores:
             lead = ours - theirs
             figures |= {f"held_out_{name}": ours.mean(), f"heuristic_{name}": theirs.mean()}

@@ -58,7 +58,7 @@ class Learned(Settings):
         stored = self._load(file) if file else trained(scenario, self.training())
         stored.check_suits(scenario)
         if getattr(self, "online", False):
-            from qnexp.learning.ppo import OnlinePlayer as Player  # type: ignore[assignment]
+            from qnexp.learning.ppo import OnlinePlayer as Player
         self._player = Player(scenario, stored.policy)
 
     def schedule(self, slot: Slot) -> Allocation:
