@@ -97,6 +97,8 @@ def checked_reservation(reservation: Mapping[int, int], network: Network) -> Int
             raise AllocationError(f"it reserved {count!r} channels of link {name}, which {state}")
         reserved[link] = count
     taken = np.bincount(network.links.ravel(), reserved.repeat(2), len(network.nodes))
+    if network.passive is not None:
+        taken[network.passive] = 0
     for node in np.flatnonzero(taken > network.memories):
         raise AllocationError(
             f"it reserved {taken[node]:.0f} channels at node {network.nodes[node]}, which has "

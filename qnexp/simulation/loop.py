@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qnexp.causes import DEADLINE, LINKS_BUSY, LINKS_DOWN, MEMORIES_BUSY, PASSED_OVER, RUN_ENDED
+from qnexp.causes import (
+    DEADLINE,
+    LINKS_BUSY,
+    LINKS_DOWN,
+    LOW_FIDELITY,
+    MEMORIES_BUSY,
+    PASSED_OVER,
+    RUN_ENDED,
+)
 from qnexp.errors import AllocationError, InputError
 from qnexp.messages import quoted
 from qnexp.network.dynamics import checked_states
@@ -173,9 +181,13 @@ class Simulation:
         slot, after = self._slot, self._slot.residual()
         after.use_up(path for _, paths in served for path in paths)
         for request in overdue:
-            was_served = request.tries and slot.flow(request) is None
-            cause = None if was_served else _obstacle(request, slot, after)
-            self.queue.end(request, DROPPED, cause or _noise(request, slot) or DEADLINE, self.index)
+            if slot.flow(request) is None:
+                cause = None if request.tries else _obstacle(request, slot, after)
+                cause = cause or _noise(request, slot) or DEADLINE
+            else:
+                cause = _barren(request, slot, self.scenario.arrivals.wants_key)
+                cause = cause or _obstacle(request, slot, after) or PASSED_OVER
+            self.queue.end(request, DROPPED, cause, self.index)
         if self.index == self._last_index:
             self._last_causes = {
                 number: RUN_ENDED if each.tries else _obstacle(each, slot, after) or PASSED_OVER
@@ -214,6 +226,17 @@ def _noise(request: Request, slot: Slot) -> int | None:
         return None
     cleanest = intact.cleanest_path(request)
     return cheapest.failures[0][0] if cleanest and not cleanest.can_deliver else None
+
+
+def _barren(flow: Request, slot: Slot, wants_key: bool) -> int | None:
+    """The cause, if neither its cheapest path nor its cleanest would give it anything."""
+    paths = [path for path in (slot.cheapest_path(flow), slot.cleanest_path(flow)) if path]
+    if not paths or slot.stores_pairs:
+        return None
+    if not any(path.rough_yield.pairs for path in paths):
+        return paths[0].failures[0][0]
+    has_key = any(path.rough_yield.key_bits for path in paths)
+    return LOW_FIDELITY if wants_key and not has_key else None
 
 
 def arrivals_of(scenario: Scenario, with_needs: bool) -> Iterator[Any]:

@@ -1,12 +1,9 @@
 """The summary of a run, and its metrics over windows of slots."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from functools import cache, partial
+from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from qnexp.causes import NAMES
@@ -18,8 +15,16 @@ WINDOW_SLOTS = 50
 _MOST_WINDOWS = 500
 _PERCENTILES = (50, 95, 99)
 _PARTS = 10**12
-"""Reals are summed as whole numbers of these, so that the order of the chunks cannot matter."""
-_ERRORS = ("error_x", "error_z")
+_RATES = ("value_ratio", "pairs_per_s", "key_bits_per_s", "qber")
+_OF_A_CLASS = ("arrived", "succeeded", "success_ratio", "mean_delay_us", "mean_fidelity", *_RATES)
+_OF_NODE_PAIRS = (
+    *("source", "destination", "requests", "succeeded", "pairs"),
+    *("pairs_per_s", "mean_fidelity", "qber", "key_bits_per_s"),
+)
+_UNORDERED_ENDS = (
+    pl.min_horizontal("source", "destination").alias("low"),
+    pl.max_horizontal("source", "destination").alias("high"),
+)
 FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness")
 """Every run of flows has these, but they are null unless its flows last."""
 
@@ -27,7 +32,7 @@ FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairnes
 def summarize(
     tables: Tables, network: Network, queue_limit: int, slots: int | None = None
 ) -> dict[str, Any]:
-    """What became of the requests and the jobs. `delivery` adds the rates and the causes.
+    """What became of the requests and the jobs. `delivery` adds the means, rates and causes.
 
     Rows of the table of slots from number `slots` on are the cooldown, and are left out.
     """
@@ -40,7 +45,6 @@ def summarize(
     )
     counts = dict.fromkeys(STATUSES, 0) | dict(by_status.select("status", "len").iter_rows())
     arrived = sum(counts.values())
-    delays, delay_counts = _value_counts(tables.requests, pl.col("delay_us"))
     loads = _collect(tables.slots.group_by("queued").agg(pl.len(), pl.sum("served", "links_used")))
     slots, busy = int(loads["len"].sum()), loads.filter(pl.col("queued") > 0)
     handled = math.fsum(busy["served"] / busy["queued"])
@@ -49,12 +53,7 @@ def summarize(
         "arrived": arrived,
         **counts,
         "success_ratio": _ratio(counts["succeeded"], arrived),
-        "mean_delay_us": _mean(delays, delay_counts),
-        **{f"p{rank}_delay_us": _percentile(delays, delay_counts, rank) for rank in _PERCENTILES},
-        # Rounding bounds the number of distinct values when attenuation drifts.
-        "mean_fidelity": _mean(
-            *_value_counts(tables.requests, pl.col("fidelity").round(9), _fidelity_weight())
-        ),
+        **{f"p{rank}_delay_us": delay for rank, delay in _percentiles(tables.requests, "delay_us")},
         "capacity_utilization": int(loads["links_used"].sum()) / slots / _channels(network),
         "handling_rate": _ratio(handled, int(busy["len"].sum())),
         "jain_fairness": _jain_index(tables.requests),
@@ -70,17 +69,15 @@ def summarize(
 def _of_jobs(jobs: pl.DataFrame) -> dict[str, Any]:
     """Times and fidelities are those of the jobs that succeeded."""
     won, rejected = jobs.filter(status="succeeded"), jobs.filter(status="rejected").height
-    times = won["completion_us"].sort()
-    once = pl.repeat(1, len(times), eager=True)
     return {
         "jobs": jobs.height,
         "jobs_succeeded": won.height,
         "jobs_rejected": rejected,
         "job_success_ratio": won.height / jobs.height,
         "admitted_success_ratio": _ratio(won.height, jobs.height - rejected),
-        "mean_job_us": _mean(times, once),
-        "p95_job_us": _percentile(times, once, 95),
-        "mean_job_fidelity": _mean(won["fidelity"], once),
+        "mean_job_us": _ratio(math.fsum(won["completion_us"]), won.height),
+        "p95_job_us": dict(_percentiles(won.lazy(), "completion_us"))[95],
+        "mean_job_fidelity": _ratio(math.fsum(won["fidelity"].drop_nulls()), won.height),
     }
 
 
@@ -119,38 +116,19 @@ def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _value_counts(
-    table: pl.LazyFrame, column: pl.Expr, weight: pl.Expr | None = None
-) -> tuple[pl.Series, pl.Series]:
-    """Distinct values in order: small enough to hold, and summed the same way every time."""
-    count = pl.len() if weight is None else weight.sum()
-    counts = _collect(table.group_by(value=column).agg(len=count)).drop_nulls().sort("value")
-    return counts["value"], counts["len"].cast(pl.Int64)
-
-
-def _mean(values: pl.Series, counts: pl.Series) -> float | None:
-    return _ratio(math.fsum(values * counts), int(counts.sum()))
-
-
-def _percentile(values: pl.Series, counts: pl.Series, rank: int) -> float | None:
-    """The least value that at least `rank` percent do not exceed."""
-    if values.is_empty():
-        return None
-    place = np.searchsorted(100 * counts.cum_sum().to_numpy(), rank * int(counts.sum()))
-    return float(values[int(place)])
+def _percentiles(table: pl.LazyFrame, column: str) -> Iterator[tuple[int, float | None]]:
+    """For each rank, the least value that at least so many percent do not exceed."""
+    values, counts = _collect(table.group_by(column).len()).drop_nulls().sort(column)
+    below = 100 * counts.cast(pl.Int64).cum_sum()
+    for rank in _PERCENTILES:
+        yield rank, values[below.search_sorted(rank * counts.sum())] if len(values) else None
 
 
 def _jain_index(requests: pl.LazyFrame) -> float | None:
     """Of the success ratios of the unordered node pairs that had a request."""
-    source, destination = pl.col("source"), pl.col("destination")
-    directed = requests.group_by(source, destination).agg(
-        arrived=pl.len(), succeeded=pl.col("delay_us").count()
-    )
-    pairs = _collect(directed).group_by(
-        low=pl.min_horizontal(source, destination), high=pl.max_horizontal(source, destination)
-    )
-    ratios = pairs.agg(ratio=pl.sum("succeeded") / pl.sum("arrived"))["ratio"]
-    return _jain(ratios)
+    directed = requests.group_by("source", "destination").agg(pl.len(), pl.count("delay_us"))
+    pairs = _collect(directed).group_by(_UNORDERED_ENDS)
+    return _jain(pairs.agg(ratio=pl.sum("delay_us") / pl.sum("len"))["ratio"])
 
 
 def _jain(values: pl.Series) -> float | None:
@@ -187,152 +165,79 @@ def delivery(
     `seconds` and `slots` are the time that rates are taken over. If some requests have been left
     out of the tables, the pairs of the others give the run's mean key for each pair.
     """
-    outcomes = _sums(tables.requests, "class", "cause", pl.col("value").fill_null(1.0))
-    by_outcome, key = pl.collect_all(
-        [outcomes, _key_for_each_pair(tables, "class")], engine="streaming"
-    )
-    fractions = dict(key.iter_rows())
-    groups = by_outcome.to_dicts()
-    causes, classes = Counter[str | None](), defaultdict(list)
-    for group in groups:
-        group["fraction"] = fractions.get(group["class"])
-        causes[group["cause"]] += group["requests"]
-        classes[group["class"]].append(group)
-    figures = _rates(groups, seconds)
+    whole = _figures(tables, seconds).row(0, named=True)
+    figures = {name: whole[name] for name in ("mean_delay_us", "mean_fidelity", *_RATES)}
     if slots:
-        figures["pairs_per_slot"] = _total(groups, "rated_pairs") / slots
+        figures["pairs_per_slot"] = whole["rated_pairs"] / slots
     if lasting_flows:
-        figures |= _least_flows(flow_rates(tables, seconds))
-    figures |= {f"cause.{name}": causes[name] for name in NAMES}
-    for name in sorted(classes) if classes.keys() - {DEFAULT_CLASS} else ():
-        of_class = _outcomes(classes[name]) | _rates(classes[name], seconds)
-        figures |= {f"class.{name}.{key}": value for key, value in of_class.items()}
+        flows = flow_rates(tables, seconds)
+        pairs, key = flows["pairs_per_s"], flows["key_bits_per_s"]
+        figures |= zip(FLOW_FIGURES, (pairs.min(), key.min(), _jain(pairs)), strict=True)
+    lost = tables.requests.select("cause").drop_nulls().group_by("cause").len()
+    causes = dict(_collect(lost).iter_rows())
+    figures |= {f"cause.{name}": causes.get(name, 0) for name in NAMES}
+    if whole["has_classes"]:
+        for row in _figures(tables, seconds, pl.col("class")).sort("class").iter_rows(named=True):
+            figures |= {f"class.{row['class']}.{name}": row[name] for name in _OF_A_CLASS}
     return figures
 
 
 def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:
     """One row for each unordered pair of nodes that had a request, in the order of their first."""
-    return _rate_table(tables, seconds, *_unordered_ends()).drop("low", "high")
+    return _with_ends(tables, _figures(tables, seconds, *_UNORDERED_ENDS))
 
 
 def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
     """The same columns for each flow, and its number. Without numbers, ends tell flows apart."""
     if "flow" not in tables.requests.collect_schema():
         return node_pairs(tables, seconds).with_columns(flow=pl.int_range(pl.len()))
-    return _rate_table(tables, seconds, pl.col("flow"))
+    return _with_ends(tables, _figures(tables, seconds, pl.col("flow")), "flow")
 
 
-def _rate_table(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
-    names = [each.meta.output_name() for each in by]
+def _with_ends(tables: Tables, figures: pl.DataFrame, *more: str) -> pl.DataFrame:
+    """The ends are those of each group's first request."""
     ends = tables.requests.select("request", "source", "destination")
-    sums = _sums(tables.requests, *by).join(ends, "request")
-    table = _collect(sums.join(_key_for_each_pair(tables, *by), names, "left")).sort("request")
-    rated = pl.col("rated_pairs")
-    return table.select(
-        "source",
-        "destination",
-        pl.col("requests", "succeeded", "pairs").cast(pl.Int64),
-        (rated / seconds).alias("pairs_per_s"),
-        _quotient("fidelity", "weight").alias("mean_fidelity"),
-        ((_quotient("error_x", "known_pairs") + _quotient("error_z", "known_pairs")) / 2).alias(
-            "qber"
-        ),
-        (pl.when(rated > 0).then(rated * pl.col("fraction")).otherwise(0) / seconds).alias(
-            "key_bits_per_s"
-        ),
-        *names,
-    ).fill_nan(None)
+    table = _collect(ends.join(figures.lazy(), "request")).sort("request")
+    return table.rename({"arrived": "requests"}).select(*_OF_NODE_PAIRS, *more)
 
 
-def _key_for_each_pair(tables: Tables, *by: str | pl.Expr) -> pl.LazyFrame:
-    """The mean `fraction` of each group of routes. It is null if no error rate is known."""
-    bits = pl.col("key_bits")
-    total = _in_parts(bits).sum().cast(pl.Float64) / _PARTS
-    return tables.routes.group_by(*by).agg(
-        fraction=pl.when(bits.count() > 0).then(total / pl.sum("pairs"))
-    )
-
-
-def _unordered_ends() -> tuple[pl.Expr, pl.Expr]:
-    ends = "source", "destination"
-    return pl.min_horizontal(ends).alias("low"), pl.max_horizontal(ends).alias("high")
-
-
-def _fidelity_weight() -> pl.Expr:
-    """A flow counts by its pairs, and any other request once."""
-    return pl.when(pl.col("pairs") == FLOW_PAIRS).then("pairs_delivered").otherwise(1)
-
-
-def _sums(requests: pl.LazyFrame, *by: str | pl.Expr) -> pl.LazyFrame:
-    """Counts and sums for each group of requests."""
-    return requests.group_by(*by).agg(_terms("cooldown_pairs" in requests.collect_schema()))
-
-
-@cache
-def _terms(has_cooldown: bool) -> list[pl.Expr]:
-    fidelity, pairs = pl.col("fidelity"), pl.col("pairs_delivered")
+def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
+    """A row of counts, means and rates for each group of requests, or else one for all."""
+    pairs, fidelity, error_x = pl.col("pairs_delivered"), pl.col("fidelity"), pl.col("error_x")
+    has_cooldown = "cooldown_pairs" in tables.requests.collect_schema()
     rated = pairs - pl.col("cooldown_pairs") if has_cooldown else pairs
-    error_x, error_z = map(pl.col, _ERRORS)
-    counts = {
-        "requests": pl.col("request").is_not_null(),
-        "succeeded": pl.col("cause").is_null(),
-        "pairs": pairs,
-        "rated_pairs": rated,
-        "known_pairs": rated * error_x.is_not_null(),
-        "weight": _fidelity_weight() * fidelity.is_not_null(),
+    won, value = pl.col("cause").is_null(), pl.col("value").fill_null(1)
+    # A flow's fidelity counts by its pairs, and any other request's once.
+    weight = pl.when(pl.col("pairs") == FLOW_PAIRS).then(pairs).otherwise(1) * won
+    sums = {
+        "request": pl.min("request"),
+        "has_classes": (pl.col("class") != DEFAULT_CLASS).any(),
+        "arrived": pl.len().cast(pl.Int64),
+        "succeeded": won.sum().cast(pl.Int64),
+        "pairs": pairs.sum(),
+        "rated_pairs": rated.sum(),
+        "mean_delay_us": _exact_sum(pl.col("delay_us")) / won.sum(),
+        "mean_fidelity": _exact_sum(fidelity * weight) / (weight * fidelity.is_not_null()).sum(),
+        "value_ratio": _exact_sum(value * won) / _exact_sum(value),
+        "qber": _exact_sum((error_x + pl.col("error_z")) / 2 * rated)
+        / (rated * error_x.is_not_null()).sum(),
     }
-    reals = {
-        "delay_us": pl.col("delay_us"),
-        "fidelity": fidelity * _fidelity_weight(),
-        "error_x": error_x * rated,
-        "error_z": error_z * rated,
-    }
-    terms = {name: each.cast(pl.Int64) for name, each in counts.items()}
-    terms |= {name: _in_parts(each) for name, each in reals.items()}
-    return [*(each.sum().alias(name) for name, each in terms.items()), pl.min("request")]
+    bits = pl.col("key_bits")
+    key = pl.when(bits.count() > 0).then(_exact_sum(bits) / pl.sum("pairs")).alias("key_fraction")
+    if by:
+        table, names = tables.requests.group_by(by).agg(**sums), [e.meta.output_name() for e in by]
+        table = table.join(tables.routes.group_by(by).agg(key), names, "left")
+    else:
+        table = tables.requests.select(**sums).join(tables.routes.select(key), how="cross")
+    rate = pl.col("rated_pairs") / seconds
+    table = table.with_columns(
+        success_ratio=pl.col("succeeded") / pl.col("arrived"),
+        pairs_per_s=rate,
+        key_bits_per_s=pl.when(rate > 0).then(rate * pl.col("key_fraction")).otherwise(rate),
+    )
+    return _collect(table).fill_nan(None)
 
 
-def _in_parts(real: pl.Expr) -> pl.Expr:
-    return (real * _PARTS).round().cast(pl.Int128, strict=False)
-
-
-def _quotient(real: str, count: str) -> pl.Expr:
-    return (pl.col(real).cast(pl.Float64) / _PARTS / pl.col(count)).fill_nan(None)
-
-
-def _rates(groups: Sequence[dict[str, Any]], seconds: float) -> dict[str, Any]:
-    total = partial(_total, groups)
-    asked = math.fsum(each["value"] * each["requests"] for each in groups)
-    won = math.fsum(each["value"] * each["succeeded"] for each in groups)
-    bits = math.fsum(each["rated_pairs"] * (each["fraction"] or 0) for each in groups)
-    pairs, known = total("rated_pairs"), total("known_pairs")
-    return {
-        "value_ratio": _ratio(won, asked),
-        "pairs_per_s": pairs / seconds,
-        "key_bits_per_s": None if pairs and not known else bits / seconds,
-        "qber": _ratio(total("error_x") + total("error_z"), 2 * _PARTS * known),
-    }
-
-
-def _outcomes(groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    total = partial(_total, groups)
-    return {
-        "arrived": total("requests"),
-        "succeeded": total("succeeded"),
-        "success_ratio": total("succeeded") / total("requests"),
-        "mean_delay_us": _ratio(total("delay_us"), _PARTS * total("succeeded")),
-        "mean_fidelity": _ratio(total("fidelity"), _PARTS * total("weight")),
-    }
-
-
-def _total(groups: Sequence[dict[str, Any]], name: str) -> int:
-    return sum(each[name] for each in groups)
-
-
-def _least_flows(flows: pl.DataFrame) -> dict[str, Any]:
-    rates = flows["pairs_per_s"]
-    return {
-        "min_flow_pairs_per_s": rates.min(),
-        "min_flow_key_bits_per_s": flows["key_bits_per_s"].min(),
-        "rate_fairness": _jain(rates),
-    }
+def _exact_sum(reals: pl.Expr) -> pl.Expr:
+    """Summed as whole numbers of small parts, so that the order of the chunks cannot matter."""
+    return (reals * _PARTS).round().cast(pl.Int128, strict=False).sum().cast(pl.Float64) / _PARTS

@@ -147,7 +147,7 @@ class Flows(Arrivals):
     def flows_last(self, network: Network) -> bool:
         if self.path:
             return "slot" not in _read(self.path).headings
-        return not (self.are_random and self.redraw)
+        return not (self.are_random and self.redraw and len(network.endpoints) > 2)
 
     def run_length(self, network: Network) -> int | None:
         if self.path and not self.flows_last(network):
@@ -165,7 +165,7 @@ class Flows(Arrivals):
         if self.are_random:
             ends, shape = endpoints_of(network), (self._count_on(network), 2)
             drawn = (rng.choice(ends, shape, replace=False).tolist() for _ in count())
-            return drawn if self.redraw else repeat(next(drawn))
+            return repeat(next(drawn)) if self.flows_last(network) else drawn
         if self.path and "slot" in (table := _read(self.path, aloud=True)).headings:
             once = np.ones(table.frame.height, np.int64)
             return by_slot(table.frame["slot"].to_numpy(), node_pairs(table, network), once, slots)

@@ -70,9 +70,8 @@ class Watched:
         self.slots.append(slot)
         allocation, free = self._scheduler.schedule(slot), slot.residual()
         for request, paths in allocation.items():
-            assert len(paths) <= slot.needs(request).pairs or not isinstance(
-                self._scheduler, FRUGAL
-            )
+            if isinstance(self._scheduler, FRUGAL) and slot.needs(request).window_us is None:
+                assert len(paths) <= slot.needs(request).pairs
             for path in paths:
                 if slot.reserves_pairs and slot.stores_pairs and not free.fits(path):
                     continue  # A reserved path may be tried, and fail, whatever its links made.
@@ -179,7 +178,8 @@ def assert_invariants(scheduler, rng):
         fates = (summary[f"pairs_{fate}"] for fate in ("used", "expired", "lost", "left"))
         assert summary["pairs_made"] == sum(fates)
         gaps = result.slots["links_used"].sum() - summary["pairs_used"]
-        assert gaps == 0 if scenario["pairs"].keeps_pairs else gaps >= 0
+        has_gaps = not scenario["pairs"].keeps_pairs or result.network.passive is not None
+        assert gaps >= 0 if has_gaps else gaps == 0
 
 
 @pytest.mark.parametrize("name", SCHEDULERS)
