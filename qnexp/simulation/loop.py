@@ -26,7 +26,7 @@ from qnexp.routing.router import Router
 from qnexp.simulation.check import checked, checked_reservation
 from qnexp.simulation.jobs import JobQueue
 from qnexp.simulation.queue import FlowQueue, QosQueue, Queue
-from qnexp.simulation.recording import DROPPED, PATH_ROW, PENDING, SLOT_ROW, Recorder
+from qnexp.simulation.recording import DROPPED, PENDING, SLOT_ROW, Recorder
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Job, Outcome, Slot
 from qnexp.supply.base import Offer, Served
@@ -36,7 +36,7 @@ STALLED_SLOTS = 20_000
 """The longest cooldown ends early once requests have waited this long and none has got a pair."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_path_row, _slot_row = PATH_ROW.pack, SLOT_ROW.pack
+_slot_row = SLOT_ROW.pack
 
 
 class Simulation:
@@ -105,18 +105,8 @@ class Simulation:
         queue, supply, index, recorder = self.queue, self.supply, self.index, self._recorder
         served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
         advanced = queue.advance(self._slot, served)
-        queued, tried, routes = len(queue.waiting), recorder.paths, recorder.routes
-        winners, links_used, total_delay_us = {}, 0, 0.0
-        for (request, paths), got in zip(served, advanced, strict=True):
-            for path, worked in zip(paths, got.worked, strict=True):
-                links_used += path.hops
-                tried += _path_row(index, request.id, worked)
-                routes.append(path.nodes)
-            if (delay_us := queue.settle(request, paths, got, index)) is not None:
-                if len(paths) > 1:
-                    path = next(each for each in paths if each.nodes == got.deliveries[0].route)
-                winners[request] = path
-                total_delay_us += delay_us
+        queued, links_used = len(queue.waiting), recorder.add_paths(index, served, advanced)
+        winners, total_delay_us = queue.settle(served, advanced, index)
         if index >= self._slots:
             self._watch_cooldown(bool(queued) and not any(got.deliveries for got in advanced))
         if (overdue := queue.overdue(index)) or index == self._last_index:

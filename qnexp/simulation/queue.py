@@ -21,6 +21,7 @@ from qnexp.simulation.recording import (
     SUCCEEDED,
     UNROUTABLE,
     Recorder,
+    new_tally,
 )
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Demand, Job, Slot, Standing
@@ -33,6 +34,8 @@ PATIENCE_US = 50_000
 
 Accepts = Callable[[Job], bool] | None
 """Asks the scheduler, if it has `admit`."""
+Settled = tuple[dict[Request, Path], float]
+"""The requests that succeeded, each with its earliest path, and the sum of their delays."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
 _request_row, _progress_row = REQUEST_ROW.pack, PROGRESS_ROW.pack
@@ -97,31 +100,35 @@ class Queue:
         """Let the paths run for the slot. Returns what each request takes of their pairs."""
         return self._supply.advance(served, None)
 
-    def settle(
-        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
-    ) -> float | None:
-        """Book what its paths delivered. Returns its delay if it has succeeded."""
-        number, source, destination, arrival_slot, tries = request
-        if got.deliveries:
+    def settle(self, served: Served, advanced: Sequence[Advanced], slot: int) -> Settled:
+        """Book what the paths delivered."""
+        waiting, rows, slot_us = self.waiting, self._rows, self._slot_us
+        tally = self._tally if slot < self._slots else new_tally()  # Rates leave the cooldown out.
+        winners, total_delay_us = {}, 0.0
+        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
+            number, source, destination, arrival_slot, tries = request
+            if not got.deliveries:
+                request = _new_tuple(
+                    Request, (number, source, destination, arrival_slot, tries + 1)
+                )
+                if tries >= self._retries:
+                    self.end(request, FAILED, got.cause, slot)
+                else:
+                    waiting[number], self.running[number] = request, paths
+                continue
             time_us, _, fidelity, error_x, error_z, route = got.deliveries[0]
-            delay_us: float = (slot - arrival_slot) * self._slot_us + time_us
-            del self.waiting[number]
-            self._rows += _request_row(
+            total_delay_us += (delay_us := (slot - arrival_slot) * slot_us + time_us)
+            winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
+            del waiting[number]
+            rows += _request_row(
                 number, source, destination, arrival_slot, tries + 1,
                 SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity, error_x, error_z
             )  # fmt: skip
-            if slot < self._slots:
-                sums = self._tally[route]
-                sums[0] += 1
-                sums[1] += error_x
-                sums[2] += error_z
-            return delay_us
-        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
-        if tries >= self._retries:
-            self.end(request, FAILED, got.cause, slot)
-        else:
-            self.waiting[number], self.running[number] = request, paths
-        return None
+            sums = tally[route]
+            sums[0] += 1
+            sums[1] += error_x
+            sums[2] += error_z
+        return winners, total_delay_us
 
     def overdue(self, slot: int) -> list[Request]:
         """Those that may not wait beyond this slot."""
@@ -170,6 +177,10 @@ class Queue:
         if needs.window_us is not None and not Windows.could_hold(path, needs.pairs):
             return WINDOW_TOO_LARGE
         return NO_CAUSE
+
+
+def _along(route: tuple[int, ...], paths: Sequence[Path]) -> Path:
+    return next(path for path in paths if path.nodes == route)
 
 
 @dataclass(slots=True)
@@ -239,12 +250,23 @@ class QosQueue(Queue):
             advanced[place] = got._replace(deliveries=got.deliveries[:taken])
         return advanced
 
-    def settle(
+    def settle(self, served: Served, advanced: Sequence[Advanced], slot: int) -> Settled:
+        winners, total_delay_us = {}, 0.0
+        for (request, paths), got in zip(served, advanced, strict=True):
+            number, source, destination, arrival_slot, tries = request
+            tried = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+            if (delay_us := self._settle(tried, paths, got, slot)) is not None:
+                winners[request] = (
+                    paths[0] if len(paths) == 1 else _along(got.deliveries[0].route, paths)
+                )
+                total_delay_us += delay_us
+        return winners, total_delay_us
+
+    def _settle(
         self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
     ) -> float | None:
-        number, source, destination, arrival_slot, tries = request
-        progress, needs = self._progress[number], self._needs[number]
-        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+        """Returns its delay if it has succeeded."""
+        progress, needs = self._progress[number := request.id], self._needs[number]
         if deliveries := got.deliveries:
             if needs.window_us is None:
                 fidelities = [each.fidelity for each in deliveries]
@@ -402,12 +424,10 @@ class FlowQueue(QosQueue):
         wants = {request.id: Want(inf, self._progress[request.id].owner) for request, _ in served}
         return self._supply.advance(served, wants)
 
-    def settle(
+    def _settle(
         self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
     ) -> float | None:
-        number, source, destination, arrival_slot, tries = request
-        request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
-        progress = self._progress[number]
+        progress = self._progress[number := request.id]
         self.running[progress.owner] = paths
         if deliveries := got.deliveries:
             self._book(progress, deliveries, slot, progress.owner)

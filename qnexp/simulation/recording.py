@@ -13,6 +13,7 @@ import polars as pl
 
 from qnexp.causes import NAMES
 from qnexp.simulation.scenario import Scenario
+from qnexp.supply.base import Advanced, Served
 from qnexp.traffic.needs import DEFAULT_CLASS, Stated
 
 _Value = TypeVar("_Value", bound=Hashable)
@@ -152,7 +153,7 @@ class DiskStore(TableStore):
 STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
 SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED, REJECTED = range(len(STATUSES))
 
-_BYTES_PER_CHUNK = 2_000_000
+_BYTES_PER_CHUNK = 6_000_000
 
 
 class RowFormat:
@@ -183,7 +184,7 @@ JOB_ROW = RowFormat(
 
 _Tally = dict[tuple[int, ...], list[Any]]
 """By route: its pairs, and the sums of their two error rates."""
-_new_tally = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
+new_tally = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
 
 
 class Recorder:
@@ -198,9 +199,21 @@ class Recorder:
         self.owners: str | None = None
         """The name of the column that says whose a request is: `flow` or `job`."""
         self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
-        self.tallies: dict[tuple[str, int | None], _Tally] = defaultdict(_new_tally)
+        self.tallies: dict[tuple[str, int | None], _Tally] = defaultdict(new_tally)
         """By class and flow."""
         self._clear()
+
+    def add_paths(self, slot: int, served: Served, advanced: Sequence[Advanced]) -> int:
+        """Note each path that was tried. Returns the channels that they took."""
+        rows, routes, pack, links_used = self.paths, self.routes, PATH_ROW.pack, 0
+        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
+            place = 0  # Counting takes half the time of another zip.
+            for path in paths:
+                rows += pack(slot, request.id, got.worked[place])
+                routes.append(path.nodes)
+                links_used += path.hops
+                place += 1  # noqa: SIM113
+        return links_used
 
     def flush_if_full(self) -> None:
         if len(self.requests) + len(self.paths) + len(self.slots) > self._most_bytes:
