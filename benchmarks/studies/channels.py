@@ -1,4 +1,4 @@
-"""The figure of docs/channels.md: successes against load for 1, 2 and 4 channels."""
+"""The figure of docs/results/channels.md: successes against load for 1, 2 and 4 channels."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, interval, summaries

@@ -114,7 +114,7 @@ def lengths_km(
             np.nan,
         )
         lengths.sources.clear()
-        lengths.sources["topology.link_table"] = np.count_nonzero(~own)
+        lengths.sources["topology.link_table"] = int((~own).sum())
     measured = lengths.fill(spans * detour, f"straight lines × topology.detour={detour:g}")
     if measured and kind == "plane" and _plane_unit(stated) not in TO_KM and not is_rescaled:
         draft.warn(
