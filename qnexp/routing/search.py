@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qnexp.compiled import inlined, kernel
-from qnexp.network.network import Integers
+from qnexp.compiled import kernel, shared
+from qnexp.network.network import Floats, Integers
 
 TAIL, HEAD, LINK, LANE, WEIGHT = range(5)
 """The columns of the arc table. Rows `first_arc[v]` to `first_arc[v + 1]` lead into node v."""
@@ -43,7 +43,7 @@ def dijkstra(
     while size and outlook[heap[0]] <= limit:
         node = heap[0]
         size -= 1
-        _sink(heap, place, outlook, size)
+        sink(heap, place, outlook, size)
         for arc in range(first_arc[node], first_arc[node + 1]):
             tail, through = arcs[arc, TAIL], distance[node] + arcs[arc, WEIGHT]
             if through > distance[tail] or guide[tail] > limit - through:
@@ -57,7 +57,7 @@ def dijkstra(
                 place[tail] = size
                 size += 1
             distance[tail], outlook[tail], next_arc[tail] = through, through + guide[tail], arc
-            _lift(heap, place, outlook, tail)
+            lift(heap, place, outlook, tail)
             if tail == source:
                 limit = through
     node, hops = source, 0
@@ -67,31 +67,31 @@ def dijkstra(
     return hops
 
 
-@inlined
-def _lift(heap: Integers, place: Integers, distance: Integers, node: int) -> None:
-    """Move a node whose distance fell towards the top of the heap."""
-    at = place[node]
-    while at and distance[heap[(at - 1) // 2]] > distance[node]:
+@shared
+def lift(heap: Integers, place: Integers, keys: Integers | Floats, item: int) -> None:
+    """Move an item whose key fell towards the top of the heap."""
+    at = place[item]
+    while at and keys[heap[(at - 1) // 2]] > keys[item]:
         heap[at] = heap[(at - 1) // 2]
         place[heap[at]] = at
         at = (at - 1) // 2
-    heap[at], place[node] = node, at
+    heap[at], place[item] = item, at
 
 
-@inlined
-def _sink(heap: Integers, place: Integers, distance: Integers, size: int) -> None:
-    """Replace the top of the heap, which now has `size` nodes, by its last one."""
-    node, at = heap[size], 0
+@shared
+def sink(heap: Integers, place: Integers, keys: Integers | Floats, size: int) -> None:
+    """Replace the top of the heap, which now has `size` items, by its last one."""
+    item, at = heap[size], 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        if child + 1 < size and distance[heap[child + 1]] < distance[heap[child]]:
+        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
             child += 1
-        if distance[heap[child]] >= distance[node]:
+        if keys[heap[child]] >= keys[item]:
             break
         heap[at] = heap[child]
         place[heap[at]] = at
         at = child
-    heap[at], place[node] = node, at
+    heap[at], place[item] = item, at
 
 
 @kernel

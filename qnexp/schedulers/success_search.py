@@ -174,17 +174,30 @@ def solve(problem: Problem, free: Integers) -> Integers:
     room = np.minimum.reduceat(free[resources] // amounts, problem.first_claim[:-1])
     # Prices cannot share out room for one path. The more room there is, the less exchanges add.
     draft = _demand(problem, free) if room.max() > 1 else np.zeros_like(room)
-    return _choose(problem, free, draft, _MOST_EFFORT / max(float(room.mean()), 1.0))
+    first_user = bounds(np.bincount(resources, minlength=len(free)))
+    claimant = np.arange(len(room)).repeat(np.diff(problem.first_claim))
+    users = claimant[resources.argsort(kind="stable")]
+    effort = _MOST_EFFORT / max(float(room.mean()), 1.0)
+    return _choose(problem, free, draft, first_user, users, effort)
 
 
 @kernel
-def _choose(problem: Problem, free: Integers, draft: Integers, effort: float) -> Integers:
-    """Exchanges end after `effort` looks per candidate, which keeps the time linear."""
+def _choose(
+    problem: Problem,
+    free: Integers,
+    draft: Integers,
+    first_user: Integers,
+    users: Integers,
+    effort: float,
+) -> Integers:
+    """Exchanges end after `effort` looks per candidate, which keeps the time linear.
+
+    `users` lists the candidates that claim each resource, from its `first_user` on.
+    """
     first_candidate, owner, probability, hops, first_claim, claims, at_stake, price = problem
     count = len(owner)
     taken, unmet = np.zeros(count, np.int64), at_stake.copy()
     held = np.zeros(len(at_stake), np.int64)
-    first_user, users = _users_by_resource(first_claim, claims, len(free))
     pool, pooled_in = np.empty(count, np.int64), np.full(count, -1)
     steps = [(0, 0)][:0]  # Of the exchange under way, to undo it. Typed for numba.
 
@@ -238,7 +251,7 @@ def _choose(problem: Problem, free: Integers, draft: Integers, effort: float) ->
         return pooled + 1
 
     viable = np.array([gain(path) > NEGLIGIBLE and fits(path) for path in range(count)])
-    for most in (draft, np.full(count, free.max())):
+    for most in (draft, np.full(count, MOST_PATHS)):
         # Gains only fall as paths are taken, so a stale entry is ranked again when it comes up.
         allowed = [path for path in range(count) if viable[path] and most[path]]
         ranking = [(-gain(path) / hops[path], path) for path in allowed]
@@ -295,21 +308,6 @@ def _choose(problem: Problem, free: Integers, draft: Integers, effort: float) ->
             for path, sign in steps[::-1]:
                 take(path, -sign)
     return taken
-
-
-@kernel
-def _users_by_resource(
-    first_claim: Integers, claims: Integers, resources: int
-) -> tuple[Integers, Integers]:
-    """The candidates that claim each resource: the bounds of the groups, and the groups."""
-    first_user = np.zeros(resources + 1, np.int64)
-    first_user[1:] = np.bincount(claims[:, 0], minlength=resources).cumsum()
-    users, filled = np.empty(len(claims), np.int64), first_user.copy()
-    for path in range(len(first_claim) - 1):
-        for resource in claims[first_claim[path] : first_claim[path + 1], 0]:
-            users[filled[resource]] = path
-            filled[resource] += 1
-    return first_user, users
 
 
 @kernel

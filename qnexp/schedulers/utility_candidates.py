@@ -183,7 +183,7 @@ class Candidates:
 
     def delivered(self, taken: Integers) -> Floats:
         """What each flow is expected to get."""
-        return delivered(self._packing, taken, len(self.flows))
+        return np.array(delivered(self._packing, taken, len(self.flows)))
 
     def chosen(self, taken: Integers) -> Iterator[tuple[Flow, Path, int, float]]:
         """The paths that are taken, each with its flow, its copies and the yield of one."""

@@ -3,14 +3,14 @@
 It forces one candidate in, evicts what is in its way, and refills the room greedily.
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from qnexp.compiled import inlined, kernel
+from qnexp.compiled import kernel, shared
 from qnexp.network.network import Floats, Integers
+from qnexp.routing.search import lift, sink
 
 _HEAT = 0.25
 """At first, a move may lose about this share of what a typical path is worth."""
@@ -42,198 +42,222 @@ class Utility(NamedTuple):
     alpha: float
 
 
-@kernel
+class _Tally(NamedTuple):
+    """A packing under way. The other three are the parts of `values`."""
+
+    values: Floats
+    taken: Floats
+    free: Floats
+    got: Floats
+
+
+class _Scratch(NamedTuple):
+    """What the compiled search needs by candidate, since it allocates nothing."""
+
+    size: Floats
+    """The share of its resources that one copy takes."""
+    minus_rank: Floats
+    luck: Floats
+    heap: Integers
+    place: Integers
+    held: Integers
+    seed: Integers
+
+
 def anneal(
     packing: Packing, utility: Utility, starts: Integers, moves: int, rng: np.random.Generator
 ) -> Integers:
     """The copies of each candidate, from the best of a greedy packing and the rows of `starts`."""
-    flow, yields, first_claim, claims, capacity = packing
-    count = len(flow)
-    size = np.zeros(count)
-    for path in range(count):
-        for claim in range(first_claim[path], first_claim[path + 1]):
-            size[path] += claims[claim, 1] / capacity[claims[claim, 0]]
-
-    taken, free, got = np.zeros(count, np.int64), capacity.copy(), np.zeros(len(utility.had))
-    _refill(packing, utility, size, taken, free, got, 0.7, 0.0, rng)
-    for start in starts:
-        if _change(utility, got, delivered(packing, start, len(got))) > 0:
-            for path in range(count):
-                _take(packing, taken, free, got, path, start[path] - taken[path])
-    held = np.flatnonzero(taken)
-    if not len(held):
-        return taken
-    typical = 0.0
-    for turn in range(len(held)):
-        path = held[turn]
-        last = _yield(yields, path, taken[path]) - _yield(yields, path, taken[path] - 1)
-        worth = _gain(utility, flow[path], got[flow[path]], last)
-        typical += math.log(worth) / len(held)
-
-    best, best_got = taken.copy(), got.copy()
-    trial, trial_free, trial_got = taken.copy(), free.copy(), got.copy()
-    for move in range(moves):
-        newcomer = int(rng.random() * count)
-        most = _room(packing, capacity, newcomer) - taken[newcomer]
-        if most < 1 or not yields[newcomer, 1]:
-            continue
-        _take(packing, trial, trial_free, trial_got, newcomer, int((most + 1) ** rng.random()))
-        _evict(packing, trial, trial_free, trial_got, held, newcomer, rng)
-        _refill(packing, utility, size, trial, trial_free, trial_got, rng.random(), 0.3, rng)
-        heat = _HEAT * math.exp(typical) * (1 - move / moves)
-        if _change(utility, got, trial_got) >= heat * math.log(1 - rng.random()):
-            _copy(trial, trial_free, trial_got, taken, free, got)
-            held = np.flatnonzero(taken)
-            if _change(utility, best_got, got) > 0:
-                best, best_got = taken.copy(), got.copy()
-        else:
-            _copy(taken, free, got, trial, trial_free, trial_got)
-    return best
+    count, (resources, amounts) = len(packing.flow), packing.claims.T
+    if not count:
+        return packing.flow
+    size = np.add.reduceat(amounts / packing.free[resources], packing.first_claim[:-1])
+    seed = rng.integers(2**62, size=1)
+    scratch = _Scratch(size, *np.empty((2, count)), *np.empty((3, count), np.int64), seed)
+    rows = np.zeros((3, (first_flow := count + len(packing.free)) + len(utility.had)))
+    rows[:, count:first_flow] = packing.free
+    best, *others = (_Tally(r, r[:count], r[count:first_flow], r[first_flow:]) for r in rows)
+    _anneal(packing, utility, starts, moves, scratch, best, *others)
+    return best.taken.astype(np.int64)
 
 
-@kernel
-def delivered(packing: Packing, taken: Integers, flows: int) -> Floats:
+def delivered(packing: Packing, taken: Integers, flows: int) -> list[float]:
     """What each flow is expected to get."""
-    got = np.zeros(flows)
-    for path in range(len(taken)):
-        if taken[path]:
-            got[packing.flow[path]] += _yield(packing.yields, path, taken[path])
+    got = [0.0] * flows
+    for path in np.flatnonzero(taken).tolist():
+        got[packing.flow[path]] += _yield(packing.yields, path, taken.item(path))
     return got
 
 
 @kernel
-def _evict(
+def _anneal(
     packing: Packing,
-    taken: Integers,
-    free: Integers,
-    got: Floats,
-    held: Integers,
-    newcomer: int,
-    rng: np.random.Generator,
+    utility: Utility,
+    starts: Integers,
+    moves: int,
+    scratch: _Scratch,
+    best: _Tally,
+    now: _Tally,
+    trial: _Tally,
 ) -> None:
+    count, log_worth = len(packing.flow), 0.0
+    _refill(packing, utility, scratch, now, 0.7, 0.0)
+    for start in range(len(starts)):
+        for path in range(count):
+            if starts[start, path] != trial.taken[path]:
+                _take(packing, trial, path, starts[start, path] - trial.taken[path])
+        if _change(utility, now, trial) > 0:
+            _copy(trial, now)
+    _copy(now, best)
+    held = _list_held(now, scratch.held)
+    for turn in range(held):
+        path, yields = scratch.held[turn], packing.yields
+        last = _yield(yields, path, now.taken[path]) - _yield(yields, path, now.taken[path] - 1)
+        log_worth += math.log(_gain(utility, now, packing.flow[path], last)) / held
+    for move in range(moves):
+        newcomer = int(_random(scratch.seed) * count)
+        most = _room(packing, packing.free, newcomer) - now.taken[newcomer]
+        if most < 1 or not packing.yields[newcomer, 1]:
+            continue
+        _copy(now, trial)
+        _take(packing, trial, newcomer, np.floor((most + 1) ** _random(scratch.seed)))
+        _evict(packing, scratch, trial, held, newcomer)
+        _refill(packing, utility, scratch, trial, _random(scratch.seed), 0.3)
+        heat = _HEAT * math.exp(log_worth) * (1 - move / moves)
+        if _change(utility, now, trial) >= heat * math.log(1 - _random(scratch.seed)):
+            _copy(trial, now)
+            held = _list_held(now, scratch.held)
+            if _change(utility, best, now) > 0:
+                _copy(now, best)
+
+
+@shared
+def _evict(packing: Packing, scratch: _Scratch, tally: _Tally, held: int, newcomer: int) -> None:
     """Make room for the newcomer, by narrowing or dropping the paths that are in its way."""
-    first_claim, claims = packing.first_claim, packing.claims
-    first = int(rng.random() * len(held))
-    for turn in range(len(held)):
-        path = held[(first + turn) % len(held)]
-        excess = 0
-        for claim in range(first_claim[path], first_claim[path + 1]):
-            if free[claims[claim, 0]] < 0:
-                excess = max(excess, -(free[claims[claim, 0]] // claims[claim, 1]))
-        if excess and path != newcomer:
-            copies = min(excess, taken[path]) if rng.random() < 0.5 else taken[path]
-            _take(packing, taken, free, got, path, -copies)
+    first = int(_random(scratch.seed) * held)
+    for turn in range(held):
+        path = scratch.held[(first + turn) % held]
+        excess = -_room(packing, tally.free, path)
+        if excess > 0 and path != newcomer:
+            narrows = excess < tally.taken[path] and _random(scratch.seed) < 0.5
+            _take(packing, tally, path, -excess if narrows else -tally.taken[path])
 
 
-@kernel
+@shared
 def _refill(
     packing: Packing,
     utility: Utility,
-    size: Floats,
-    taken: Integers,
-    free: Integers,
-    got: Floats,
+    scratch: _Scratch,
+    tally: _Tally,
     thrift: float,
     noise: float,
-    rng: np.random.Generator,
 ) -> None:
     """Add paths until none fits, by their gain over (the share of capacity taken)^`thrift`."""
-    first_claim, claims, ranking = packing.first_claim, packing.claims, [(0.0, 0, 0.0)][:0]
-    for path in range(len(taken)):
-        for claim in range(first_claim[path], first_claim[path + 1]):
-            if free[claims[claim, 0]] < claims[claim, 1]:
+    size, minus_rank, luck, heap, place, _, seed = scratch
+    waiting, claims = 0, packing.claims
+    for each in range(len(size)):
+        for claim in range(packing.first_claim[each], packing.first_claim[each + 1]):
+            if tally.free[claims[claim, 0]] < claims[claim, 1]:
                 break
         else:
-            if packing.yields[path, 1]:
-                ranking.append((-np.inf, path, 0.0))
-    while ranking:
-        _, path, luck = heapq.heappop(ranking)
-        room = _room(packing, free, path)
-        if not room:
+            if packing.yields[each, 1]:
+                heap[waiting], minus_rank[each] = each, -np.inf
+                luck[each], waiting = 1 + noise * _random(seed), waiting + 1
+    while waiting:
+        path, waiting = heap[0], waiting - 1
+        sink(heap, place, minus_rank, waiting)
+        room = _room(packing, tally.free, path)
+        if room < 1:
             continue
-        luck = luck if luck else 1 + noise * rng.random()
-        flow, before = packing.flow[path], _yield(packing.yields, path, taken[path])
+        before = _yield(packing.yields, path, tally.taken[path])
         best, best_rank, copies = room, 0.0, room
         while copies * 16 > room:
-            more = _yield(packing.yields, path, taken[path] + copies) - before
-            rank = luck * _gain(utility, flow, got[flow], more) / (copies * size[path]) ** thrift
+            more = _yield(packing.yields, path, tally.taken[path] + copies) - before
+            gain = _gain(utility, tally, packing.flow[path], more)
+            rank = luck[path] * gain / (copies * size[path]) ** thrift
             if rank > best_rank:
                 best, best_rank = copies, rank
-            copies //= 2
+            copies = np.floor(copies / 2)
         # Ranks fall as other paths are taken, so one that still leads is the best.
-        if not ranking or -best_rank <= ranking[0][0]:
-            _take(packing, taken, free, got, path, best)
+        if not waiting or -best_rank <= minus_rank[heap[0]]:
+            _take(packing, tally, path, best)
             best_rank = np.inf
-        heapq.heappush(ranking, (-best_rank, path, luck))
+        place[path], minus_rank[path], waiting = waiting, -best_rank, waiting + 1
+        lift(heap, place, minus_rank, path)
 
 
-@kernel
-def _gain(utility: Utility, flow: int, got: float, more: float) -> float:
+@shared
+def _gain(utility: Utility, tally: _Tally, flow: int, more: float) -> float:
     """Always above 0, so that no capacity stays idle where a utility is too small to count."""
     gain = more
     if utility.alpha:
-        level, power = utility.had[flow] + got / utility.unit, 1 - utility.alpha
+        level, power = utility.had[flow] + tally.got[flow] / utility.unit, 1 - utility.alpha
         gain = math.log1p(more / utility.unit / level)
         if power:
             gain = math.exp(_LOG_SCALE + power * math.log(level)) * math.expm1(power * gain) / power
     return float(max(utility.value[flow] * gain, 1e-290 * more, 1e-305))
 
 
-@kernel
-def _change(utility: Utility, before: Floats, after: Floats) -> float:
+@shared
+def _change(utility: Utility, before: _Tally, after: _Tally) -> float:
     """Flow by flow, so that a poor flow's utility does not round a rich flow's away."""
     change = 0.0
-    for flow in range(len(before)):
-        more = after[flow] - before[flow]
-        if abs(more) > 1e-9 * max(before[flow], after[flow]):
-            gain = _gain(utility, flow, min(before[flow], after[flow]), abs(more))
-            change += math.copysign(gain, more)
+    for flow in range(len(before.got)):
+        more = after.got[flow] - before.got[flow]
+        if more > 1e-9 * after.got[flow]:
+            change += _gain(utility, before, flow, more)
+        elif -more > 1e-9 * before.got[flow]:
+            change -= _gain(utility, after, flow, -more)
     return change
 
 
-@kernel
-def _yield(yields: Floats, path: int, copies: int) -> float:
-    last = yields.shape[1] - 1
-    if copies <= last:
-        return float(yields[path, copies])
-    return float(
-        yields[path, last] + (copies - last) * (yields[path, last] - yields[path, last - 1])
-    )
+@shared
+def _yield(yields: Floats, path: int, copies: float) -> float:
+    known = min(int(copies), yields.shape[1] - 1)
+    last = yields[path, -1] - yields[path, -2]
+    return float(yields[path, known] + (copies - known) * last)
 
 
-@kernel
-def _room(packing: Packing, free: Integers, path: int) -> int:
-    claims, room = packing.claims, 2**62
+@shared
+def _room(packing: Packing, free: Floats | Integers, path: int) -> float:
+    """For how many more copies. It is below 0 where a resource is overbooked."""
+    claims, room = packing.claims, np.inf
     for claim in range(packing.first_claim[path], packing.first_claim[path + 1]):
-        room = min(room, free[claims[claim, 0]] // claims[claim, 1])
-    return room
+        room = min(room, free[claims[claim, 0]] / claims[claim, 1])
+    return float(np.floor(room))
 
 
-@kernel
-def _take(
-    packing: Packing, taken: Integers, free: Integers, got: Floats, path: int, copies: int
-) -> None:
+@shared
+def _take(packing: Packing, tally: _Tally, path: int, copies: float) -> None:
     """Or give them back, if `copies` is negative."""
-    flow, before = packing.flow[path], _yield(packing.yields, path, taken[path])
-    taken[path] += copies
-    rest = got[flow] - before
-    got[flow] = (rest if rest > 1e-12 * before else 0.0) + _yield(packing.yields, path, taken[path])
+    flow, before = packing.flow[path], _yield(packing.yields, path, tally.taken[path])
+    tally.taken[path] += copies
+    rest = tally.got[flow] - before
+    tally.got[flow] = rest * (rest > 1e-12 * before) + _yield(
+        packing.yields, path, tally.taken[path]
+    )
     for claim in range(packing.first_claim[path], packing.first_claim[path + 1]):
-        free[packing.claims[claim, 0]] -= copies * packing.claims[claim, 1]
+        tally.free[packing.claims[claim, 0]] -= copies * packing.claims[claim, 1]
 
 
-@inlined
-def _copy(
-    taken: Integers,
-    free: Integers,
-    got: Floats,
-    to_taken: Integers,
-    to_free: Integers,
-    to_got: Floats,
-) -> None:
-    for path in range(len(taken)):
-        to_taken[path] = taken[path]
-    for resource in range(len(free)):
-        to_free[resource] = free[resource]
-    for flow in range(len(got)):
-        to_got[flow] = got[flow]
+@shared
+def _list_held(tally: _Tally, held: Integers) -> int:
+    """Write the candidates that are taken into `held`, and return their number."""
+    count = 0
+    for path in range(len(held)):
+        if tally.taken[path]:
+            held[count], count = path, count + 1
+    return count
+
+
+@shared
+def _copy(tally: _Tally, to: _Tally) -> None:
+    for place in range(len(to.values)):
+        to.values[place] = tally.values[place]
+
+
+@shared
+def _random(seed: Integers) -> float:
+    """From 0 to 1, by Knuth's linear congruence. NumPy's generators are slow to compile."""
+    seed[0] = seed[0] * 6364136223846793005 + 1442695040888963407
+    return float((seed[0] >> 11) / 2.0**53 + 0.5)
