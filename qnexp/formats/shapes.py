@@ -47,6 +47,10 @@ class _Row(NamedTuple):
         return [cell for cell in self.cells if cell]
 
 
+_Found = tuple[list[_Row], Layout]
+"""A row for each pair, and what the file says of them."""
+
+
 def shape_of(path: Path, text: str, delimiters: str, pairs: Pairs) -> Shape | None:
     """The text as a matrix or as a list, each with a row for a pair. None if it is neither."""
     comments, text = _COMMENT.findall(text), _COMMENT.sub("", text)
@@ -58,11 +62,13 @@ def shape_of(path: Path, text: str, delimiters: str, pairs: Pairs) -> Shape | No
     ]
     if not (found := _matrix(path, rows, pairs) or _pair_list(path, rows, pairs)):
         return None
-    headings, body, layout = found
-    texts = pl.Series("cells", ["\0".join(row.cells) for row in body], pl.String)
-    frame = pl.DataFrame(
-        [pl.Series("line", [row.line for row in body], pl.Int64), texts.str.split("\0")]
+    body, layout = found
+    numbers = (
+        [ENTRIES] if layout.nodes else [f"column {n + 1}" for n in range(2, len(body[0].cells))]
     )
+    lines = pl.Series("line", [row.line for row in body], pl.Int64)
+    texts = pl.Series("cells", ["\0".join(row.cells) for row in body], pl.String)
+    headings, frame = ["source", "target", *numbers], pl.DataFrame([lines, texts.str.split("\0")])
     preamble = "\n".join([*comments, layout.preamble])
     return Shape(headings, frame, delimiter, layout._replace(preamble=preamble))
 
@@ -88,19 +94,12 @@ def _title(rows: Sequence[_Row]) -> str:
     return "\n".join(" ".join(row.filled) for row in rows)
 
 
-def _matrix(
-    path: Path, rows: list[_Row], pairs: Pairs
-) -> tuple[list[str], list[_Row], Layout] | None:
+def _matrix(path: Path, rows: list[_Row], pairs: Pairs) -> _Found | None:
     for start, first in enumerate(rows[: min(_MOST_TITLES + 1, len(rows) - 1)]):
         found = _labelled(path, first, rows[start + 1 :]) or _square(path, rows[start:], pairs)
         if found:
-            nodes, entries, is_labelled = found
             title = f"{_title(rows[:start])}\n{first.cells[0]}"  # The corner may give the unit.
-            return (
-                ["source", "target", ENTRIES],
-                entries,
-                Layout("a matrix", title, nodes, is_labelled),
-            )
+            return found[0], found[1]._replace(preamble=title)
         if sum(map(is_number, first.cells)) > 1:  # It is no title.
             break
     return None
@@ -122,9 +121,7 @@ def _count_up(labels: Sequence[str]) -> bool:
     return all(label == str(n) for n, label in enumerate(labels, int(labels[0] == "1")))
 
 
-def _labelled(
-    path: Path, head: _Row, rows: list[_Row]
-) -> tuple[list[str], list[_Row], bool] | None:
+def _labelled(path: Path, head: _Row, rows: list[_Row]) -> _Found | None:
     """A matrix with labels above and before it, which may be a triangle."""
     left = [_label(row.cells[0]) for row in rows]
     spellings = {label.casefold(): label for label in left}
@@ -165,15 +162,13 @@ def _labelled(
     elif lone and not (is_triangle and lone <= {nodes[0], nodes[-1]}):
         flaw = f"lacks a row or a column for {listed(sorted(lone))}; is it cut off, or misspelt?"
     else:
-        return nodes, entries, True
+        return entries, Layout("a matrix", nodes=nodes)
     if head.cells[0]:  # Only an empty corner proves that a matrix was meant.
         return None
     raise file_error(path, head.line, f"the matrix {flaw}")
 
 
-def _square(
-    path: Path, rows: list[_Row], pairs: Pairs
-) -> tuple[list[str], list[_Row], bool] | None:
+def _square(path: Path, rows: list[_Row], pairs: Pairs) -> _Found | None:
     """A whole matrix with labels on one side or on none. Its diagonal tells it from a list."""
     size, labels = len(rows[-1].cells), None
     if any(len(row.cells) != size for row in rows) or abs(len(rows) - size) > 1:
@@ -202,12 +197,10 @@ def _square(
             "empty corner"
         )
         raise file_error(path, None, cause)
-    return nodes, entries, labels is not None
+    return entries, Layout("a matrix", nodes=nodes, labelled=labels is not None)
 
 
-def _pair_list(
-    path: Path, rows: list[_Row], pairs: Pairs
-) -> tuple[list[str], list[_Row], Layout] | None:
+def _pair_list(path: Path, rows: list[_Row], pairs: Pairs) -> _Found | None:
     """Two nodes and perhaps numbers in each row, below any title or counts of nodes and links."""
     widths = Counter(len(row.filled) for row in rows if len(row.filled) > 1)
     if not (width := max(widths, key=lambda each: (widths[each], each), default=0)):
@@ -224,9 +217,8 @@ def _pair_list(
         return None
     if later_nodes.isdisjoint(first) and not any(map(is_number, first)):
         return None  # It may as well be a header with unknown names.
-    counts = {
-        str(len(each)) for each in (nodes, [first, *rest], {*map(frozenset, [first[:2], *rest])})
-    }
+    links = [first[:2], *rest]  # Each may be listed both ways.
+    counts = {str(len(each)) for each in (nodes, links, set(map(frozenset, links)))}
     doubtful = [row for row in above if not set(row.filled) <= counts]
     doubtful = [row for row in doubtful if row.filled[0] in nodes or row.filled[0].isdecimal()]
     if first == [str(len(later_nodes)), str(len(rest))]:
@@ -239,5 +231,4 @@ def _pair_list(
         raise file_error(path, row.line, cause)
     if above:
         note(f"{path.name}, line {above[0].line}: {quoted(_title(above))} is read as a title")
-    headings = ["source", "target", *(f"column {n + 1}" for n in range(2, len(body[0].cells)))]
-    return headings, body, Layout("a list with no header", _title(above))
+    return body, Layout("a list with no header", _title(above))

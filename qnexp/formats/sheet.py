@@ -64,7 +64,7 @@ class Header(NamedTuple):
 def cells_of(text: str, delimiter: str, strict: bool = True) -> "Reader":
     """Between spaces, a tab is one more space, and a unit belongs to the word before it."""
     if delimiter == " ":
-        text = re.sub(r"(?m) +$", "", _LOOSE_UNIT.sub("", text.replace("\t", " ")))
+        text = re.sub(r"(?m)(?<! ) ++$", "", _LOOSE_UNIT.sub("", text.replace("\t", " ")))
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
@@ -125,24 +125,22 @@ def row_of_units(headings: list[str], rows: pl.DataFrame, names: list[int]) -> l
     """The headings with their units, if the first row holds those. `names` are columns of names."""
     if rows.height < 2:
         return None
-    first, second = (
-        rows.head(2).select(cell_at(n).alias(str(n)) for n in range(len(headings))).rows()
-    )
+    cells = rows.head(2).select(cell_at(place).alias(str(place)) for place in range(len(headings)))
     # A heading that is merged with the cell below it stands there again.
     units = [
         "" if cell == heading or cell.lower() in NO_VALUE else cell.strip("()[]")
-        for heading, cell in zip(headings, first, strict=True)
+        for heading, cell in zip(headings, cells.row(0), strict=True)
     ]
+    of_numbers = {
+        place: units[place]
+        for place, below in enumerate(cells.row(1))
+        if units[place] and place not in names and (is_number(below) or below.lower() in NO_VALUE)
+    }
     is_nameless = names and not any(units[place] for place in names)
-    above_numbers = (unit for unit, cell in zip(units, second, strict=True) if is_number(cell))
-    if any(unit[:1].isdigit() for unit in units) or not (
-        is_nameless or any(unit_key(unit) in KNOWN - {"m", "s"} for unit in above_numbers)
-    ):
+    has_units = any(unit_key(u) in KNOWN and is_number(cells[1, n]) for n, u in of_numbers.items())
+    if any(unit[:1].isdigit() for unit in units) or not (is_nameless or has_units):
         return None
-    return [
-        f"{heading} ({unit})" if unit and is_number(cell) and place not in names else heading
-        for place, (heading, unit, cell) in enumerate(zip(headings, units, second, strict=True))
-    ]
+    return [f"{name} ({units[n]})" if n in of_numbers else name for n, name in enumerate(headings)]
 
 
 def without_totals(
@@ -178,9 +176,6 @@ def check_widths(path: Path, rows: pl.DataFrame, width: int, needed: int, is_end
     surplus = _CELLS.list.slice(width).list.join("").str.strip_chars() != ""
     wrong = rows.filter(count != width).filter((count < needed) | is_cut | surplus)
     for line, cells in wrong.head(1).iter_rows():
-        hint = (
-            "is the file cut off?" if len(cells) < width else "a cell with a separator needs quotes"
-        )
-        raise file_error(
-            path, line, f"the table has {width} columns and this row {len(cells)}; {hint}"
-        )
+        hint = "is the file cut off?" if len(cells) < width else "a cell needs quotes"
+        cause = f"the table has {width} columns and this row {len(cells)}; {hint}"
+        raise file_error(path, line, cause)

@@ -172,9 +172,7 @@ def read_squidasm(draft: Draft, root: Config) -> None:
     """Lengths are in km and times in ns. Classical links are not fibre links."""
     draft.format = "SquidASM's configuration"
     if shared := [key for key in ("hubs", "metro_hubs", "repeater_chains") if root.get(key)]:
-        raise draft.error(
-            f"its {listed(shared)} are not read; list each of their links under links"
-        )
+        raise draft.error(f"its {listed(shared)} are not read; list their links under links")
 
     def config_of(owner: Config, key: str) -> Config:
         if not isinstance(config := owner.get(key) or {}, dict):
@@ -193,10 +191,10 @@ def read_squidasm(draft: Draft, root: Config) -> None:
             if kind == "heralded-single-click" and "alpha" not in config:
                 config["alpha"] = _BRIGHT_STATE
                 draft.note(f"{source}–{target} states no alpha, and gets {_BRIGHT_STATE}")
-            is_plain = kind == "perfect" or kind.startswith("depolarise")
-            values = (
-                _squidasm_plain_link(kind, config) if is_plain else _squidasm_heralded_link(config)
-            )
+            if kind == "perfect" or kind.startswith("depolarise"):
+                values = _squidasm_plain_link(kind, config)
+            else:
+                values = _squidasm_heralded_link(config)
         draft.add_link(source, target, values)
         draft.unused_hardware |= dict.fromkeys(key for key in config if is_number(config[key]))
 
@@ -250,9 +248,8 @@ def _squidasm_heralded_link(config: Config) -> Config:
 def read_gnpy(draft: Draft, root: Config) -> None:
     """The nodes are its ROADMs, and a link is the line of spans from one to the next."""
     draft.format = "GNPy JSON"
-    elements = {
-        str(each.get("uid")): each for each in objects_under(draft.origin, root, "elements")
-    }
+    found = objects_under(draft.origin, root, "elements")
+    elements = {str(element.get("uid")): element for element in found}
     # Newer files put a namespace before a type or a unit.
     kinds = {uid: plain(str(each.get("type")).rpartition(":")[2]) for uid, each in elements.items()}
     known = {*_SITES, *_FIBRES, "edfa", "fused", "multibandamplifier"}
@@ -282,9 +279,7 @@ def read_gnpy(draft: Draft, root: Config) -> None:
     patches = (pair for *ends, spans in lines if not spans for pair in (ends, ends[::-1]))
     site_of = {one: other for one, other in patches if (kinds[other], kinds[one]) == _SITES}
     for uid in (uid for uid in sites if uid not in site_of):
-        stated = dict(
-            leaves(elements[uid])
-        )  # Its coordinates are often made up, so they only draw.
+        stated = dict(leaves(elements[uid]))  # Its coordinates are often made up.
         place = [stated.get(f"metadata.location.{key}") for key in ("longitude", "latitude")]
         draft.add_node(uid, {"layout": place} if all(map(is_number, place)) and any(place) else {})
     for source, target, spans in lines:

@@ -222,3 +222,11 @@ def test_gnpys_newer_json_gives_the_same_network(load):
 )
 def test_a_key_names_the_ends(load, name, text):
     assert lengths(load(name, text, ends=["sede_1", "sede_2"])) == {("a", "b"): 21.5}
+
+
+def test_a_row_of_units_holds_where_the_first_link_states_nothing(load):
+    network = load("links.csv", "from,to,length,loss\n,,m,dB\na,b,500,\nb,c,2000,1\n")
+    assert (network.length_km.tolist(), network.attenuation_db_km.tolist()) == (
+        [0.5, 2],
+        [0.2, 0.5],
+    )
