@@ -1,13 +1,15 @@
-"""Estimates of how long work keeps the network busy, and the default rate of jobs."""
+"""Estimates of how long work keeps the network busy, and the defaults of jobs that follow."""
 
 import math
 from collections import Counter
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, lru_cache
 from statistics import fmean
 
 import numpy as np
 
 from qnexp.errors import InputError
+from qnexp.network.network import Network
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
@@ -15,10 +17,12 @@ from qnexp.traffic.arrivals import Arrivals
 from qnexp.traffic.jobs import START, NewJob
 from qnexp.traffic.needs import Needs, Stated
 from qnexp.traffic.periodic import JobArrivals
+from qnexp.traffic.programs import Programs
 
 _BUSY_SHARE, _SAMPLED_JOBS, _SAMPLED_TASKS = 0.5, 40, 50_000
 
 
+@lru_cache(4096)
 def expected_slots(path: Path, needs: Needs, streams: bool) -> float:
     """About the mean number of slots for which one lane of the path must serve such a request."""
     context = path.context
@@ -42,18 +46,33 @@ def expected_slots(path: Path, needs: Needs, streams: bool) -> float:
     return float(1 / chance + later_pairs / rate)
 
 
+def slot_for_programs(scenario: Scenario) -> float | None:
+    """A slot in µs that lasts twice a task's mean time to a pair, if the scenario needs one.
+
+    Each task of a chain takes a slot, so a longer one would set a program's time by itself.
+    """
+    if not isinstance(scenario.arrivals, Programs):
+        return None
+    router, _ = _idle_network(scenario)
+    if not router.context.has_circuits:
+        return None
+    jobs = _sample(scenario.arrivals, scenario.network)
+    ends = Counter((j.nodes[t.source], j.nodes[t.destination]) for j in jobs for t in j.graph.tasks)
+    paths = {path: count for each, count in ends.items() if (path := router.cheapest(*each))}
+    rates = {path: path.rough_yield.pairs for path in paths if path.rough_yield.pairs}
+    if not rates:
+        return None
+    slots = fmean([1 / rate for rate in rates.values()], [paths[path] for path in rates])
+    return min(float(f"{2 * slots * scenario.physics.slot_us:.2g}"), scenario.physics.slot_us)
+
+
 def with_rate(scenario: Scenario) -> Arrivals:
     """The arrivals, with an unset rate of jobs set so that an idle network is half busy."""
-    arrivals, network, physics = scenario.arrivals, scenario.network, scenario.physics
+    arrivals = scenario.arrivals
     if not isinstance(arrivals, JobArrivals) or arrivals.rate is not None or arrivals.at:
         return arrivals
-    physics.check_network(network)
-    supply = scenario.pairs.supply(network, physics, 0)
-    router, draw = Router(network, physics, supply.offer), arrivals.job_sampler
-    sample, busy, tasks = draw(network, np.random.default_rng(0)), [], 0
-    while len(busy) < _SAMPLED_JOBS and tasks < _SAMPLED_TASKS:
-        busy.append(_busy_slots(job := sample(), router, supply.streams))
-        tasks += len(job.graph.steps)
+    router, streams = _idle_network(scenario)
+    busy = [_busy_slots(job, router, streams) for job in _sample(arrivals, scenario.network)]
     if not (possible := [slots for slots in busy if slots < math.inf]):
         raise InputError(
             "arrivals.rate: no rate can be chosen, since no path can serve these jobs; set one "
@@ -61,6 +80,23 @@ def with_rate(scenario: Scenario) -> Arrivals:
         )
     rate = float(f"{_BUSY_SHARE / max(fmean(possible), 1):.2g}")
     return arrivals.model_copy(update={"rate": rate})
+
+
+def _idle_network(scenario: Scenario) -> tuple[Router, bool]:
+    """Its router, and whether paths stream."""
+    network, physics = scenario.network, scenario.physics
+    physics.check_network(network)
+    supply = scenario.pairs.supply(network, physics, 0)
+    return Router(network, physics, supply.offer), supply.streams
+
+
+def _sample(arrivals: JobArrivals, network: Network) -> Iterator[NewJob]:
+    """The same jobs whatever the run's seed, so that replicates get the same defaults."""
+    draw, tasks = arrivals.job_sampler(network, np.random.default_rng(0)), 0
+    for _ in range(_SAMPLED_JOBS):
+        yield (job := draw())
+        if (tasks := tasks + len(job.graph.steps)) > _SAMPLED_TASKS:
+            return
 
 
 def _busy_slots(job: NewJob, router: Router, streams: bool) -> float:

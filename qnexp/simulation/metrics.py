@@ -63,6 +63,9 @@ def summarize(
     if not (jobs := tables.jobs.collect()).is_empty():
         summary |= _of_jobs(jobs)
         summary["rejected"] += summary["jobs_rejected"]
+        # One large job fills the queue for a while, so jobs must be piling up too.
+        left = (jobs["end_slot"] >= jobs["arrival_slot"].max()).sum()
+        summary["queue_growing"] &= left > 2 * math.sqrt(jobs.height)
     return summary
 
 
