@@ -168,7 +168,8 @@ class Composer(Loader):
             self.loaded.clear()
             with held_back() as said:  # Hydra reads a file more than once.
                 config = super().load_configuration(name, lines, RunMode.MULTIRUN)
-            for line in (*said.lines, *self._shadowed(config.hydra.runtime.choices)):
+            self._refuse_shadowed(config.hydra.runtime.choices)
+            for line in said.lines:
                 self._warn_once(line)
             own = [each.config for each in self.loaded if _is_users(each)]
             typed = frozenset().union(*map(_keys, own))
@@ -215,15 +216,13 @@ class Composer(Loader):
             for settings in filter(None, (values["ppo"], values["scheduler"].get("ppo"))):
                 settings["imitate"] = teacher["scheduler"]
 
-    def _shadowed(self, choices: Mapping[str, str | None]) -> Iterator[str]:
+    def _refuse_shadowed(self, choices: Mapping[str, str | None]) -> None:
         """Hydra silently prefers a packaged option to the user's file of the same name."""
-        for group in GROUPS:
-            file = Path(group, f"{choices.get(group)}.yaml")
-            if self.folder and (self.folder / file).exists() and (CONFIG_DIR / file).exists():
-                yield (
-                    f"{self.folder / file} is ignored, because qnexp has an option of that name; "
-                    "rename your file"
-                )
+        for group in GROUPS if self.folder else ():
+            name = f"{group}/{choices.get(group)}.yaml"
+            theirs, ours = Path(str(self.folder), name), CONFIG_DIR / name
+            if theirs.exists() and ours.exists() and theirs.read_bytes() != ours.read_bytes():
+                raise InputError(f"{theirs}: qnexp has an option of that name; rename your file")
 
     def _warn_once(self, line: str) -> None:
         if line not in self._said:

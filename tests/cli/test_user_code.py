@@ -50,6 +50,5 @@ def test_mistakes_are_named(project, override, message):
     assert message in refusal("--config-dir", "mine", "scheduler=oldest", override, cwd=project)
 
 
-def test_an_option_that_a_packaged_one_hides_gets_a_warning(project):
-    done = command("--config-dir", "mine", "scheduler=milp", "slots=2", cwd=project)
-    assert "milp.yaml is ignored" in done.stderr
+def test_an_option_that_a_packaged_one_hides_is_refused(project):
+    assert "rename your file" in refusal("--config-dir", "mine", "scheduler=milp", cwd=project)
