@@ -94,7 +94,7 @@ class Paths:
         best, routes = self._best, set()
         for number, route, gain, _ in () if self._are_all_certain else columns:
             demand = self._demands[number]
-            if gain and best.refine(best.path(demand, route), demand, self._measure, gain):
+            if gain and best.refine(best.path(demand, route), demand, gain):
                 routes.add(route)
         stale = [key for key in self._known if key[1] in routes]
         for key in stale:

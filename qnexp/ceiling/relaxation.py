@@ -205,24 +205,19 @@ class Relaxation:
             if self.network.memories[node] < UNLIMITED
         )
 
-    def refine(self, path: Path, demand: Demand, measure: Measure, gain: float) -> bool:
+    def refine(self, path: Path, demand: Demand, gain: float) -> bool:
         """Have a path that is in use sampled more closely. False if that would not help."""
-        key = path.nodes, demand.min_fidelity
-        if not self.is_sampled:
-            return False
-        if key in self._streams:
-            if finer := self._precisions.get(key, _PRECISIONS)[1:]:
-                self._precisions[key] = finer
-                del self._streams[key]
-            if finer or self.streams(demand, measure):
-                return bool(finer)
+        key, chance = (path.nodes, demand.min_fidelity), gain * demand.pairs
         draws = self._draws.get(key, self._usual_draws)
-        more = min(max(8 * draws, round(3 * _THIN / (gain * demand.pairs))), _MOST_FURTHER_DRAWS)
-        if not self.is_thin(path, demand, gain) or not draws < more <= self._draws_left:
+        more = min(max(8 * draws, round(3 * _THIN / chance)), _MOST_FURTHER_DRAWS)
+        # Below one success in those draws it is a proved bound, which no sample would lower.
+        if self.is_thin(path, demand, gain) and max(draws, 1 / chance) < more <= self._draws_left:
+            self._draws[key], self._draws_left = more, self._draws_left - more
+            return True
+        finer = self._precisions.get(key, _PRECISIONS)[1:]
+        if not (self.is_sampled and finer and self._streams.pop(key, None)):
             return False
-        if gain * demand.pairs * more < 1:  # It is a proved bound, which no sample would lower.
-            return False
-        self._draws[key], self._draws_left = more, self._draws_left - more
+        self._precisions[key] = finer
         return True
 
     def is_thin(self, path: Path, demand: Demand, gain: float) -> bool:

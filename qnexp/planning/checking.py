@@ -49,6 +49,7 @@ class Checker:
     def __init__(self, runner: Runner, case: Case, built: Built, flows: int, rate: str) -> None:
         self._runner, self._built, self._flows, self._rate = runner, built, flows, rate
         self._case = case._replace(overrides=without_topology(case.overrides))
+        self._options: dict[str, str] = {}
         self._seeds = count(built.scenario.seed)
         self._has_length = "slots" in map(key_of, case.overrides)
 
@@ -93,8 +94,9 @@ class Checker:
         return value if is_number(value) else 0.0
 
     def _on(self, network: Network) -> Case:
-        name = f"plan_{network.fingerprint()[:8]}"
-        return self._case.changed(self._runner.option("topology", network, name))
+        if (name := f"plan_{network.fingerprint()[:8]}") not in self._options:
+            self._options[name] = self._runner.option("topology", network, name)
+        return self._case.changed(self._options[name])
 
     def _run(self, cases: Sequence[Case]) -> list[Simulated]:
         found = []

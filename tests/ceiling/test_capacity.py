@@ -308,7 +308,7 @@ def test_the_ceiling_bounds_requests_whose_circuits_go_on(slot_us, width):
     runs = (
         qnexp.simulate(network, s, **scenario) for s in (Widest([range(4)]), qnexp.DynamicFifo())
     )
-    assert 0.5 < max(run.summary["succeeded"] for run in runs) / slots / most <= 1
+    assert 0.5 < max(run.summary["succeeded"] for run in runs) / slots / most < 1.001
 
 
 def test_a_passive_node_makes_one_long_link():

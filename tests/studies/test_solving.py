@@ -221,7 +221,7 @@ def test_a_trial_that_fails_costs_only_its_own_answer_and_the_others_are_kept(tm
         (["physics.source_fidelity"], {}, r"physics.source_fidelity=2: must be less"),
         (["arrivals.rate", "arrivals.rate=1,2"], {}, "cannot be swept too"),
         (["arrivals.rate=3"], {}, "without a value"),
-        (["scheduler.link_price"], {}, "has no effect"),
+        (["milp_similarity"], {}, "has no effect"),
         (["seed"], {}, "a seed has no order"),
         (["slots", "seed=1,2"], {"seeds": 3}, "seed lists 2"),
         (["slots"], {"seeds": 0}, "seeds 0: must be a whole number"),
