@@ -31,10 +31,12 @@ def main() -> None:
     with study_of("plan", flags, FILES) as study:
         question = flags.until, flags.budget, flags.time_limit
         found = conduct(study, flags.overrides, *question, flags.seeds)
-        say(" ".join(found.sentences()))
+        for sentence in found.sentences():
+            say(sentence)
         for table in found.tables():
             print(f"\n{table.text(terminal_width())}")
-        print(f"\nTo simulate the plan:\n  {found.command()}")
+        own = ["--config-dir", flags.config_dir] if flags.config_dir else []
+        print(f"\nTo simulate the plan:\n  {found.command(*own)}")
         say_where(study)
         if found.entry()["status"] == "missed":
             raise InputError("no plan that was found meets the target in simulation")

@@ -42,8 +42,8 @@ def draw_plan(
         legend = _draw_map(
             Map(left, network, f"{some(len(sites), 'repeater')} to build", False), sites, routes
         )
-        add_legend(drawing, legend, 2.4, loc="upper left", bbox_to_anchor=(0.74, 0.47), fontsize=8)
-        _draw_rates(drawing.add_axes((0.78, 0.57, 0.2, 0.37)), rates)
+        add_legend(drawing, legend, 2.4, loc="upper left", bbox_to_anchor=(0.73, 0.37), fontsize=8)
+        _draw_rates(drawing.add_axes((0.78, 0.47, 0.2, 0.47)), rates)
 
 
 def _draw_map(
@@ -63,6 +63,7 @@ def _draw_map(
         order = 2 + flows.index(name) / len(flows)
         lines = places[np.array([sorted(hop) for hop in hops])]
         sheet.lines(lines, widths, colors=colours[name], zorder=order, capstyle="round")
+        sheet.keep_clear(np.linspace(lines[:, 0], lines[:, 1], 4).reshape(-1, 2), 0.02)
         depth |= {hop: depth[hop] + 1 for hop in hops}
     ends = sorted({route[end] for _, route in routes for end in (0, -1)})
     active = np.ones(len(places), bool) if network.passive is None else ~network.passive
@@ -82,7 +83,8 @@ def _draw_map(
 
 
 def _draw_rates(axes: Axes, rates: Rates) -> None:
-    costs, values = np.reshape(rates.curve, (-1, 2)).T
+    most = max((rate for _, rate in rates.curve), default=0)
+    costs, values = np.reshape([each for each in rates.curve if each[1] > most / 1e4], (-1, 2)).T
     axes.plot(costs, values, "o-", color=COLOURS[0], markersize=3.5, label="Best found")
     if rates.mean:
         style: dict[str, Any] = {"color": COLOURS[4], "markersize": 5, "label": "Simulated"}

@@ -1,16 +1,20 @@
 """Simulates a plan on fresh seeds, as it is and with worse hardware."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
+
+import numpy as np
 
 from qnexp.comparison.intervals import Estimate
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_number, typed
 from qnexp.network.dynamics import with_fibre
 from qnexp.network.network import Network
+from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.simulation.metrics import flow_rates
 from qnexp.studies.trials import Case, first_failure, key_of, mean_of, run_groups, warnings_of
 from qnexp.sweeps.batches import Built, Runner
@@ -39,8 +43,8 @@ def lower_end(estimate: Estimate) -> float:
     return (estimate.mean or 0.0) - (estimate.ci95 or 0.0)
 
 
-def without_topology(overrides: Sequence[str]) -> list[str]:
-    return [text for text in overrides if key_of(text).partition(".")[0] != "topology"]
+def without(overrides: Sequence[str], *groups: str) -> list[str]:
+    return [text for text in overrides if re.split("[./]", key_of(text))[0] not in groups]
 
 
 class Checker:
@@ -48,7 +52,7 @@ class Checker:
 
     def __init__(self, runner: Runner, case: Case, built: Built, flows: int, rate: str) -> None:
         self._runner, self._built, self._flows, self._rate = runner, built, flows, rate
-        self._case = case._replace(overrides=without_topology(case.overrides))
+        self._case = case._replace(overrides=without(case.overrides, "topology"))
         self._options: dict[str, str] = {}
         self._seeds = count(built.scenario.seed)
         self._has_length = "slots" in map(key_of, case.overrides)
@@ -68,7 +72,7 @@ class Checker:
 
     def with_worse_hardware(self, network: Network) -> dict[str, Estimate]:
         """The least rate on the last seeds, for each change that this physics has a key for."""
-        stated = network.node_attributes
+        stated, physics = network.node_attributes, self._built.scenario.physics
         longer = with_fibre(network, 1.2 * network.length_km, network.attenuation_db_km)
         cases = {"fibres are a fifth longer": self._on(longer)}
         keys = {name: self._value(name) for name in _MEMORY_FACTORS}
@@ -76,6 +80,11 @@ class Checker:
             _set(name, keys[name] * by) for name, by in _MEMORY_FACTORS.items() if keys[name]
         ]
         nodes = {name: stated[name] * by for name, by in _MEMORY_FACTORS.items() if name in stated}
+        if isinstance(physics, RepeaterPhysics) and physics.depolarizing_rate_hz is None:
+            # Only the memories that state no time have the default rate, so each node gets its own.
+            none = {"depolarizing_rate_hz": np.zeros(len(network.nodes))}
+            rates = physics.decay_hz(stated).z - physics.decay_hz({**stated, **none}).z
+            nodes["depolarizing_rate_hz"] = 2 * rates
         if changes or nodes:
             worse = replace(network, node_attributes={**stated, **nodes})
             cases["memories last half as long"] = self._on(worse).changed(*changes)

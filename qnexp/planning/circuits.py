@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations, pairwise
 from typing import NamedTuple
@@ -11,15 +11,17 @@ import numpy as np
 
 from qnexp.ceiling.relaxation import Demand
 from qnexp.network.network import Floats, Network
+from qnexp.physics.chain import Yield
 from qnexp.routing.graph import Graph
 from qnexp.routing.path import Path, PathContext
 from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
 
 _ROUTES = 6
-_MOST_TO_LIST, _MOST_ROUTES_TO_LIST = 2500, 40
-_ROUGH, _FINE = 0.08, 0.015
-"""The precisions of a yield at first, and once a plan rests on it."""
+_MOST_TO_LIST, _MOST_ROUTES_TO_LIST = 600, 40
+_PRECISION = 0.03
+_ROUGH_ERROR = 2.0
+"""A circuit is sampled only if its rough yield comes within this factor of what is needed."""
 
 Nodes = tuple[int, ...]
 Sites = frozenset[int]
@@ -36,10 +38,9 @@ class Use(NamedTuple):
     """What one lane of a circuit gives and takes."""
 
     rate: float
-    """In pairs or key bits a second. A rough one errs on the high side."""
+    """In pairs or key bits a second."""
     pairs_per_s: float
     claims: Sequence[tuple[int, int]]
-    is_fine: bool
 
 
 class Circuits:
@@ -47,16 +48,17 @@ class Circuits:
 
     def __init__(self, scenario: Scenario, flows: Sequence[Demand], in_key: bool) -> None:
         self.network = network = replace(scenario.network, passive=None)
-        self.flows, self._in_key = flows, in_key
+        self.flows, self._in_key, self._per_s = flows, in_key, 1e6 / scenario.physics.slot_us
         self.cost = np.ones(len(network.nodes)) if network.cost is None else network.cost.copy()
         self.cost[[end for flow in flows for end in flow[:2]]] = 0
         self.candidates = frozenset(np.flatnonzero((self.cost > 0) & (self.cost < np.inf)).tolist())
+        self.least_cost = min(map(self.cost.item, self.candidates), default=math.inf)
         self._router = Router(network, scenario.physics)
         finder = self._router.finder
         self.capacity: Floats = np.concatenate([finder.lanes, network.memories]).astype(float)
         """Laid out as `Residual.counts()`."""
         self._loss_db = network.length_km * network.attenuation_db_km
-        self._paces: dict[Nodes, float] = {}
+        self._rough: dict[Circuit, float] = {}
         self._most_sites = [len(network.nodes)] * len(flows)
         self.tried: dict[Circuit, Use] = {}
         self.routes = [self._routes(flow, self._loss_db, _MOST_ROUTES_TO_LIST) for flow in flows]
@@ -76,52 +78,61 @@ class Circuits:
     def cost_of(self, sites: Iterable[int]) -> float:
         return math.fsum(self.cost[list(sites)])
 
-    def use(self, circuit: Circuit, fine: bool = False) -> Use:
-        known = self.tried.get(circuit)
-        if known is None or (fine and not known.is_fine):
+    def use(self, circuit: Circuit) -> Use:
+        if circuit not in self.tried:
             path = self._path(circuit)
-            fine = fine or not path.context.physics.samples_chances
-            pairs = bits = 0.0
-            if self._router.finder.has_memory(path, self.network.memories):
-                pairs, bits, *_ = path.lane_bound(_FINE if fine else _ROUGH)
-            per_s = 1e6 / path.context.physics.slot_us * (1 if fine else 1 + _ROUGH)
-            rate = (bits if self._in_key else pairs) * per_s
-            self.tried[circuit] = known = Use(rate, pairs * per_s, path.claims, fine)
-        return known
+            fits = self._router.finder.has_memory(path, self.network.memories)
+            lane = path.lane_bound(_PRECISION) if fits else Yield()
+            self.tried[circuit] = Use(self._rate(lane), lane.pairs * self._per_s, path.claims)
+        return self.tried[circuit]
 
-    def under(self, sites: Sites) -> list[Circuit]:
+    def gives(self, circuit: Circuit, rate: float) -> bool:
+        """Whether its lanes give that rate. It counts as tried unless it is far off."""
+        if circuit not in self._rough:
+            self._rough[circuit] = self._rate(self._path(circuit).rough_yield)
+        width = self.network.channels[self._links(circuit.route)].min()
+        rate /= max(width, 1)
+        return _ROUGH_ERROR * self._rough[circuit] >= rate and self.use(circuit).rate >= rate
+
+    def best_rates(self, budget: float = math.inf) -> list[float]:
+        """For each flow, that of its best circuit within the budget."""
+        rates = [0.0] * len(self.flows)
+        for (flow, _, sites), use in self.tried.items():
+            if use.rate > rates[flow] and self.cost_of(sites) <= budget:
+                rates[flow] = use.rate
+        return rates
+
+    def under(self, sites: Sites) -> Iterator[Circuit]:
         """What the flows' routes become with these repeaters."""
-        return [
-            Circuit(flow, route, sites.intersection(route))
-            for flow, routes in enumerate(self.routes)
-            for route in routes
-        ]
+        for flow, routes in enumerate(self.routes):
+            yield from (Circuit(flow, route, sites.intersection(route)) for route in routes)
 
-    def first(self) -> Iterator[Circuit]:
+    def try_first(self, tick: Callable[[], object]) -> None:
         """All where they are few. Else even ones on the shortest routes, up to the best count."""
         for flow, routes in enumerate(self.routes):
-            if self.can_list:
-                for route, free in ((route, self._free(route)) for route in routes):
-                    every = (each for n in range(len(free) + 1) for each in combinations(free, n))
-                    yield from (Circuit(flow, route, frozenset(each)) for each in every)
-                continue
             most = 0
-            for route in routes[:2]:
-                best, falls = 0.0, 0
-                for circuit in self._even(flow, route, {}, math.inf):
-                    yield circuit
+            for route in routes if self.can_list else routes[:2]:
+                free, best, falls = self._free(route), 0.0, 0
+                sets = (each for n in range(len(free) + 1) for each in combinations(free, n))
+                every = (Circuit(flow, route, frozenset(each)) for each in sets)
+                for circuit in every if self.can_list else self._even(flow, route, {}, math.inf):
+                    tick()
                     if (rate := self.use(circuit).rate) > best:
                         best, falls, most = rate, 0, max(most, len(circuit.sites))
-                    elif best and (falls := falls + 1) == 3:
+                    elif best and not self.can_list and (falls := falls + 1) == 3:
                         break
             self._most_sites[flow] = most + 2
 
     def beside(self, used: Sequence[Circuit]) -> Iterator[Circuit]:
-        """These circuits with one repeater removed, moved or added, and routes that share them."""
+        """These circuits with a repeater removed, moved or added, or with those of one spread anew.
+
+        It also gives each flow more routes, which share the others' fibres.
+        """
         sites = frozenset().union(*(each.sites for each in used))
         changes = [{site} for site in sites]
-        for route in (each.route for each in used):
-            free = self._free(route)
+        for flow, route, own in used:
+            free, spread = self._free(route), self._even(flow, route, {}, math.inf)
+            changes += [{*own ^ c.sites} for c in spread if abs(len(c.sites) - len(own)) < 2]
             changes += [{a, b} for a, b in pairwise(free) if (a in sites) != (b in sites)]
             stops = [-1, *(n for n, node in enumerate(free) if node in sites), len(free)]
             changes += [{free[(a + b) // 2]} for a, b in pairwise(stops) if b - a > 1]
@@ -131,8 +142,7 @@ class Circuits:
         for number, flow in enumerate(self.flows):
             weights = self._loss_db.copy()
             for route in {each.route for each in used if each.flow != number}:
-                links = list(self._router.path_through(route).links)
-                weights[links] = 0.3 * self._loss_db[links]
+                weights[self._links(route)] = 0.3 * self._loss_db[self._links(route)]
             known = self.routes[number]
             known += [route for route in self._routes(flow, weights, 2) if route not in known]
 
@@ -152,7 +162,7 @@ class Circuits:
                     cost = self.cost_of(site for site in circuit.sites if site not in state)
                     if options and cost > min(options)[0]:
                         break
-                    if self._pace(circuit) >= need and self.use(circuit).rate >= need:
+                    if self.gives(circuit, need):
                         options.append((cost + 0.9 * rng.random() * (cost > 0), circuit))
                         break
             if options:
@@ -160,8 +170,7 @@ class Circuits:
                 state |= {node: node in sites for node in self._free(route)}
         sites = frozenset(node for node, is_built in state.items() if is_built)
         for circuit in self.under(sites):
-            if self._pace(circuit) >= min(needs.values()) / 3:
-                self.use(circuit)
+            self.gives(circuit, min(needs.values()) / 3)
         return self.cost_of(sites)
 
     def _routes(self, flow: Demand, weights: Floats, count: int) -> list[Nodes]:
@@ -172,25 +181,16 @@ class Circuits:
     def _free(self, route: Nodes) -> list[int]:
         return [node for node in route if node in self.candidates]
 
-    def _path(self, circuit: Circuit, ends: Iterable[int] = ()) -> Path:
+    def _links(self, route: Nodes) -> list[int]:
+        return list(self._router.path_through(route).links)
+
+    def _path(self, circuit: Circuit) -> Path:
         physics = self._router.for_min_fidelity(self.flows[circuit.flow].min_fidelity).physics
-        context = PathContext(self.with_repeaters([*circuit.sites, *ends]), physics)
+        context = PathContext(self.with_repeaters(circuit.sites), physics)
         return replace(self._router.path_through(circuit.route), context=context)
 
-    def _along(self, route: Nodes) -> Floats:
-        """The loss in dB from the route's start to each of its nodes."""
-        links = list(self._router.path_through(route).links)
-        return np.append(0, np.cumsum(self._loss_db[links] + self.network.patch_loss_db))
-
-    def _pace(self, circuit: Circuit) -> float:
-        """A quick bound on its rate: the pairs a second of its lossiest link alone."""
-        flow, route, sites = circuit
-        stops = [n for n, node in enumerate(route) if node in sites or not self.cost[node]]
-        worst = int(np.diff(self._along(route)[stops]).argmax())
-        if (link := route[stops[worst] : stops[worst + 1] + 1]) not in self._paces:
-            path = self._path(Circuit(flow, link, frozenset()), (link[0], link[-1]))
-            self._paces[link] = 1.3e6 * path.lane_bound(0.3).pairs / path.context.physics.slot_us
-        return self._paces[link]
+    def _rate(self, lane: Yield) -> float:
+        return (lane.key_bits if self._in_key else lane.pairs) * self._per_s
 
     def _even(
         self, flow: int, route: Nodes, state: Mapping[int, bool], dearest: float
@@ -205,7 +205,11 @@ class Circuits:
         stops = [
             n for n, is_open in enumerate(open_) if built[n] or (is_open and route[n] not in state)
         ]
-        along, passed = self._along(route)[stops], np.cumsum([built[n] for n in stops])
+        losses_db = self._loss_db[self._links(route)] + self.network.patch_loss_db
+        along, passed = (
+            np.append(0, np.cumsum(losses_db))[stops],
+            np.cumsum([built[n] for n in stops]),
+        )
         slowness = 10 ** (np.clip(along - along[:, None], 0, 700) / 5)
         skips_one = np.append(0, passed[:-1]) > passed[:, None]
         slowness[skips_one | np.tri(len(stops), dtype=bool)] = np.inf

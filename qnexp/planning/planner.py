@@ -1,6 +1,7 @@
 """`qnexp.plan`: checks the question, and searches until a simulation confirms the answer."""
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -182,7 +183,9 @@ def _find(found: Plan, search: Search, checker: Checker) -> None:
     found.curve = [(each.cost, each.scale * unit) for each in search.curve(choice)]
     for rounds_left in reversed(range(_MARGIN_ROUNDS)):
         network = circuits.with_repeaters(choice.sites)
+        started = time.monotonic()
         simulated = checker.simulate(network, _slowest_pairs_per_s(choice, search, circuits))
+        search.deadline += time.monotonic() - started
         found.choice, found.simulated = choice, simulated
         if not (target and rounds_left) or simulated.meets(target.value):
             break
@@ -208,22 +211,22 @@ def _slowest_pairs_per_s(choice: Choice, search: Search, circuits: Circuits) -> 
 
 
 def _why_not(found: Plan, search: Search) -> str:
-    start = (
-        f"no plan meets {found.target}"
-        if found.target
-        else "no plan within the budget serves all flows"
-    )
+    start = f"no plan meets {found.target}" if found.target else "no plan serves every flow"
     if search.was_cut_short:
         start = f"within the time limit, {start}"
     if best := search.best:
         return (
             f"{start}. The most that every flow can get at once is about "
             f"{brief(best.scale * search.wanted[0])} {found.unit}, at a cost of {best.cost:g}, and "
-            f"{found.flow_name(best.slowest)} holds it down. Try closer candidates with "
-            "topology.repeater_spacing_km, or better hardware"
+            f"{found.flow_name(best.slowest)} holds it down"
         )
-    flow = search.starved(math.inf if found.budget is None else found.budget)
-    if not found.circuits.routes[flow]:
-        return f"{start}: no route joins {found.flow_name(flow)}"
-    what = found.unit.split()[0]
-    return f"{start}. The best rate is 0, since no circuit that fits gives {found.flow_name(flow)} {what}"
+    rates = found.circuits.best_rates(math.inf if found.budget is None else found.budget)
+    name, what = found.flow_name(flow := rates.index(min(rates))), found.unit.split()[0]
+    cause = (
+        f"no circuit gives {name} {what}"
+        if found.circuits.routes[flow]
+        else f"no route joins {name}"
+    )
+    return (
+        f"{start}{'' if found.target else ' within the budget'}. The best rate is 0, since {cause}"
+    )

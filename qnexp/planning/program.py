@@ -60,7 +60,7 @@ def choose(
     of_site = {site: {rows["cost"]: circuits.cost.item(site)} for site in sorted(sites)}
     entries, times = [], []
     for circuit in columns:
-        flow, (rate, _, claims, _) = circuit.flow, circuits.use(circuit)
+        flow, (rate, _, claims) = circuit.flow, circuits.use(circuit)
         time = {
             row(("time", place)): wanted[flow] / rate * amount / circuits.capacity.item(place)
             for place, amount in claims

@@ -10,12 +10,13 @@ from qnexp.comparison.intervals import UNDEFINED, Estimate
 from qnexp.comparison.page import PAGE, Section, Table, percent, suited, write_page
 from qnexp.figures.labels import brief
 from qnexp.messages import printable, some
-from qnexp.planning.checking import RATES, Simulated, without_topology
+from qnexp.planning.checking import RATES, Simulated, without
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.program import Choice
 from qnexp.runs.record import write_json
 from qnexp.shell import override, pasteable
 from qnexp.studies.crossing import Target
+from qnexp.studies.trials import key_of
 
 FILES = ("plan.json", PAGE, "network.json", "plan.png", "plan.pdf")
 
@@ -72,33 +73,33 @@ class Plan:
     def sentences(self) -> list[str]:
         """The answer, and then what a reader of it must know."""
         choice, simulated = self._choice, self.simulated
-        lines = [
-            f"Build {some(len(choice.sites), 'repeater')}, at a cost of {choice.cost:g}, of "
-            f"{some(len(self.circuits.candidates), 'candidate')}."
-        ]
+        names = printable(", ".join(self._names(sorted(choice.sites))))
+        count = f"{len(choice.sites):,} of {some(len(self.circuits.candidates), 'candidate')}"
+        lines = [f"Build repeaters at {count}, for a cost of {choice.cost:g}: {names}."]
+        if not choice.sites:
+            lines = ["Build no repeater."]
         if simulated:
+            least = f"the slowest flow gets {suited(*simulated.least)} {self.unit}"
             verdict = {"met": ", which meets the target", "missed": ", which MISSES the target"}
-            lines.append(
-                f"In simulations on fresh seeds, every flow gets at least {suited(*simulated.least)} "
-                f"{self.unit}{verdict.get(self._status, '')}."
-            )
+            lines.append(f"On fresh seeds, {least}{verdict.get(self._status, '')}.")
         else:
             lines.append("This is the best plan so far, and it has not been simulated.")
         if not self.is_complete:
             lines.append("The search was cut short, so other circuits may allow a better plan.")
-        return [*lines, self._proof(), *(f"A run warns: {w}" for w in (simulated or [[]])[-1])]
+        warnings = simulated.warnings if simulated else ()
+        return [*lines, self._proof(), *(f"A run warns: {line}" for line in warnings)]
 
     def tables(self) -> list[Table]:
         flows = [
             [
                 self.flow_name(number),
-                "; ".join(printable(", ".join(each[1:-1])) or "none" for each in flow["circuits"]),
+                ", ".join(str(len(each) - 2) for each in flow["circuits"]),
                 *(suited(flow[name], flow[f"{name}_ci95"]) for name in RATES),
             ]
             for number, flow in enumerate(map(self._flow, range(len(self.circuits.flows))))
         ]
-        header = ["Flow", "Swaps at", "Pairs a second", "Key bits a second"]
-        tables = [Table("The flows, with 95% intervals", header, flows, 2)]
+        header = ["Flow", "Swaps on each route", "Pairs a second", "Key bits a second"]
+        tables = [Table("The flows, with 95% intervals", header, flows)]
         if self.simulated and self.if_worse:
             now = self.simulated.least.mean
             rows = [
@@ -113,10 +114,11 @@ class Plan:
             tables.append(Table("The slowest flow with worse hardware", header, rows))
         return tables
 
-    def command(self) -> str:
+    def command(self, *flags: str) -> str:
         """It simulates the plan again."""
         path = override("topology.path", self.directory / FILES[2])
-        return pasteable("qnexp", "topology=file", path, *without_topology(self.overrides))
+        rest = without(self.overrides, "topology", "figures", "wandb", "hydra")
+        return pasteable("qnexp", *flags, "topology=file", path, *rest)
 
     def write(self, folder: Path) -> None:
         from qnexp.figures.plan import Rates, draw_plan
@@ -129,16 +131,12 @@ class Plan:
         least = self.simulated.least if self.simulated else UNDEFINED
         rates = Rates(self.unit, self.curve, choice.cost, *least, self.target and self.target.value)
         draw_plan(network, sorted(choice.sites), routes, rates, folder / FILES[3])
-        sites = [
-            [printable(network.nodes[s]), f"{circuits.cost[s]:g}"] for s in sorted(choice.sites)
-        ]
         sections = [
             Section("Plan", self.sentences(), figures=[folder / FILES[3]]),
             Section("Rates", tables=self.tables()),
-            Section("Sites", tables=[Table("The repeaters to build", ["Node", "Cost"], sites)]),
         ]
         goal = f"for {self.target}" if self.target else f"within a budget of {self.budget:g}"
-        write_page(folder, f"Repeaters {goal}", [], sections if sites else sections[:2])
+        write_page(folder, f"Repeaters {goal}", [], sections)
 
     @property
     def _choice(self) -> Choice:
@@ -175,12 +173,13 @@ class Plan:
             return f"With {tried}, no plan within the budget gives more than {brief(bound)}."
         if math.isclose(cost, bound, rel_tol=1e-6):
             return f"It is proven cheapest among {tried}."
-        line = f"It costs {cost - bound:.3g} more than the bound of {bound:.3g}, which holds for {tried}."
-        if self.curve and cost > min(c for c, rate in self.curve if rate >= self.target.value):
-            line += (
-                " A cheaper plan fell short in simulation. With several flows, a higher "
-                "scheduler.alpha shares links more evenly, and may allow it."
-            )
+        line = f"It costs {cost - bound:.3g} more than the bound of {bound:.3g} for {tried}."
+        if any(its < cost and rate >= self.target.value for its, rate in self.curve):
+            line += " A cheaper plan fell short in simulation."
+            if len(self.circuits.flows) > 1 and "scheduler.alpha" not in map(
+                key_of, self.overrides
+            ):
+                line += " With scheduler.alpha=8, flows get more equal rates, which may allow it."
         return line
 
     def _flow(self, number: int) -> dict[str, Any]:

@@ -14,23 +14,24 @@ from tests.commands import command, refusal
 
 FIBRE = ["topology=line", "topology.nodes=2", "topology.lengths_km=200"]
 FIBRE += ["topology.attenuations_db_km=0.2", "topology.repeater_spacing_km=40"]
+FIBRE += ["physics.depolarizing_rate_hz=0.1"]
 FLOW = ["arrivals=flows", "arrivals.sites=[0,1]"]
 QUICK = {"seeds": 2, "progress": False, "out": "plan"}
 
 
 def test_the_commands_network_meets_the_target_on_fresh_seeds(tmp_path):
-    words = ["--until", "min_flow_key_bits_per_s>=10", "--out", "plan", "--seeds", "3"]
+    words = ["--until", "min_flow_key_bits_per_s>=8", "--out", "plan", "--seeds", "3"]
     printed = command("plan", *words, *FIBRE, *FLOW, "slots=300", cwd=tmp_path).stdout
     plan = json.loads((tmp_path / "plan/plan.json").read_text())
     assert (plan["cost"], plan["bound"], plan["status"]) == (2, 2, "met")
     assert "proven cheapest among all circuits" in " ".join(printed.split())
     (flow,) = plan["flows"]
     assert flow["circuits"] == [["0", *plan["repeaters"], "1"]]
-    assert 10 < flow["key_bits_per_s"] - flow["key_bits_per_s_ci95"] < flow["pairs_per_s"]
+    assert 8 < flow["key_bits_per_s"] - flow["key_bits_per_s_ci95"] < flow["pairs_per_s"]
     longer, forgetful, noisy = (each["least"] for each in plan["if_worse"])
     assert longer < 0.6 * plan["least"]
     assert max(forgetful, noisy) < plan["least"]
-    assert "Build 2 repeaters" in (tmp_path / "plan/report.html").read_text()
+    assert "Build repeaters at 2 of 4" in (tmp_path / "plan/report.html").read_text()
     assert (tmp_path / "plan/plan.png").exists()
 
     again = shlex.split(printed.split("To simulate the plan:")[1].splitlines()[1])
@@ -67,7 +68,7 @@ def test_ctrl_c_keeps_the_best_plan(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Checker, "simulate", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        qnexp.plan(*FIBRE, *FLOW, until="min_flow_key_bits_per_s>=10", **QUICK)
+        qnexp.plan(*FIBRE, *FLOW, until="min_flow_key_bits_per_s>=8", **QUICK)
     plan = json.loads((tmp_path / "plan/plan.json").read_text())
     assert (plan["cost"], plan["status"], plan["complete"]) == (2, "interrupted", False)
     assert qnexp.FileTopology(path=plan["network"]).build().passive.sum() == 2
