@@ -25,7 +25,7 @@ SPACINGS_KM = (None, *range(300, 20, -10))
 
 
 def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: float) -> list[float]:
-    """The repeaters on the routes in use, and on the fewest. They are inf if the target is missed."""
+    """The repeaters on the routes in use, and on the fewest. They are inf on a miss."""
     objects = {"physics": qnexp.RepeaterPhysics(modes=modes), "arrivals": qnexp.Flows(sites=sites)}
     scenario = scenario_of(network, **objects)
     circuits = Circuits(scenario, flows_by_slot(scenario)[0], in_key=True)

@@ -3,14 +3,15 @@
 import math
 import random
 import time
+from itertools import takewhile
 from typing import Any
 
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.program import Choice, choose
 
 _PATIENCE, _REBUILDS, _RUNGS = 3, 12, 30
-_LEAST_SHARE = 0.25
-"""A circuit that could carry less of its flow's rate is left out, unless circuits are few."""
+_LEAST_SHARE, _SHARE_TO_TRY = 0.03, 0.25
+"""Of its flow's rate, what a circuit must be able to carry to be offered, and to be sampled."""
 _GAP = 0.02
 _LEAST_SECONDS = 2.0
 """What the solver gets even after the time limit, so that there is a plan."""
@@ -18,7 +19,7 @@ _CURVE_STEPS = (-1, 1, -2, 2, -3, -4)
 
 
 class Search:
-    """`wanted` holds each flow's rate. The progress `bar` counts circuits and shows the best cost."""
+    """`wanted` holds each flow's rate. The `bar` counts circuits and shows the best cost."""
 
     def __init__(self, circuits: Circuits, wanted: float, seconds: float, bar: Any) -> None:
         self._circuits, self._bar, self._rng = circuits, bar, random.Random(0)
@@ -90,7 +91,7 @@ class Search:
         rates = {each: use.rate for each, use in circuits.tried.items() if use.rate}
         rates = {each: rate for each, rate in rates.items() if circuits.cost_of(each.sites) <= most}
         top = min(a / b for a, b in zip(circuits.best_rates(most), self.wanted, strict=True))
-        share = _LEAST_SHARE / (25 if circuits.can_list else 1) / circuits.network.channels.max()
+        share = _LEAST_SHARE / circuits.network.channels.max()
         scale = 1.0 if budget is None else likely or top
         while top:
             wanted = [scale * each for each in self.wanted]
@@ -101,7 +102,7 @@ class Search:
                 circuits, offered, wanted, budget, self._tick, time_limit=seconds, mip_rel_gap=gap
             )
             is_all = budget is None or len(offered) == len(rates)
-            if plan and (is_all or plan.scale > _LEAST_SHARE):
+            if plan and (is_all or plan.scale > _SHARE_TO_TRY):
                 return plan._replace(scale=plan.scale * scale, bound=plan.bound * scale)
             if is_all:
                 break
@@ -111,9 +112,10 @@ class Search:
     def _explore(self, plan: Choice, scale: float) -> None:
         """Tries circuits near the plan's, and builds some flows anew for about `scale`."""
         circuits, rng, flows = self._circuits, self._rng, range(len(self.wanted))
-        for circuit in circuits.beside(list(plan.shares)):
-            if self._has_time():
-                circuits.gives(circuit, _LEAST_SHARE * scale * self.wanted[circuit.flow])
+        near = circuits.beside(list(plan.shares)), circuits.under(plan.sites)
+        for among, share in zip(near, (_SHARE_TO_TRY, _LEAST_SHARE), strict=True):
+            for circuit in takewhile(lambda _: self._has_time(), among):
+                circuits.gives(circuit, share * scale * self.wanted[circuit.flow])
         for _ in range(_REBUILDS):
             if self._has_time():
                 anew = rng.sample(flows, rng.randint(1, len(flows)))

@@ -272,7 +272,7 @@ def test_one_flows_ceiling_is_its_circuits_rate(
 
 
 class Widest:
-    """Gives the oldest request all lanes. Every `period` slots it swaps sides, which restarts it."""
+    """Gives one request all lanes. Every `period` slots it swaps sides, which restarts it."""
 
     def __init__(self, routes, period=math.inf):
         self.routes, self.period = routes, period

@@ -47,11 +47,14 @@ def test_a_plan_that_falls_short_in_simulation_gets_a_margin():
     network = network_of([(0, 1), (1, 2), (2, 3), (3, 4)], km=[10, 40, 40, 40])
     flows = qnexp.Flows(between=[(0, 1), (0, 4)], want="pairs")
     bare = replace(network, passive=np.array([False, False, True, True, False]))
-    most = qnexp.capacity(bare, arrivals=flows).min_flow_pairs_per_s
-    until = f"min_flow_pairs_per_s>={0.8 * most}"
-    plan = qnexp.plan(network=network, arrivals=flows, until=until, slots=1000, **QUICK)
+    scenario = {"arrivals": flows, "physics": qnexp.RepeaterPhysics(depolarizing_rate_hz=0)}
+    most = qnexp.capacity(bare, **scenario).min_flow_pairs_per_s
+    until = f"min_flow_pairs_per_s>={0.7 * most}"
+    options = scenario | QUICK | {"network": network, "until": until, "slots": 2000, "seeds": 3}
+    plan = qnexp.plan(**options)
     assert (plan["bound"], plan["cost"], plan["status"]) == (0, 1, "met")
-    assert "A cheaper plan fell short in simulation" in plan["message"]
+    assert "fell short in simulation. With scheduler.alpha=8," in plan["message"]
+    assert qnexp.plan("scheduler.alpha=8", **options)["cost"] == 0
 
 
 def test_a_budget_buys_the_most_rate():

@@ -71,7 +71,7 @@ def brute_force(seed):
     return found
 
 
-@pytest.mark.parametrize("most_to_list", [2500, 0])
+@pytest.mark.parametrize("most_to_list", [600, 0])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_it_finds_what_brute_force_over_all_sets_of_sites_does(seed, most_to_list, monkeypatch):
     monkeypatch.setattr(circuits_module, "_MOST_TO_LIST", most_to_list)

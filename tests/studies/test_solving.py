@@ -183,7 +183,8 @@ class Capped:
         return vars(self)
 
     def schedule(self, slot):
-        assert self.most <= self.breaks_above
+        if self.most > self.breaks_above:
+            raise AssertionError
         return {}
 
     def statistics(self):
