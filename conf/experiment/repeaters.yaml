@@ -1,5 +1,5 @@
 # @package _global_
-# SURFnet with quantum memories. In a slot this short, long paths often fail.
+# SURFnet with quantum memories. A long path often fails within a slot, and keeps others waiting.
 defaults:
   - override /topology: topohub
   - override /physics: repeater
@@ -7,7 +7,7 @@ defaults:
 topology:
   name: topozoo/Surfnet
 physics:
-  slot_us: 5000
+  slot_us: 20000
 arrivals:
   rate: 4
 retries:

@@ -66,7 +66,7 @@ class Options:
 
 
 class Comparison:
-    """Its `scenarios` each list their experiments from the best to the worst."""
+    """Its `scenarios` each list their experiments by their schedulers' mean ranks."""
 
     def __init__(self, found: Found, options: Options) -> None:
         self.options, self._notes = options, found.notes
@@ -132,13 +132,12 @@ class Comparison:
         for each in self.experiments:
             by_scenario[each.scenario].append(each)
         metric, wanted = self.shown_metrics[0], self.options.baseline
-        self.scenarios = [
-            sorted(rivals, key=lambda each: -each.score(metric)) for rivals in by_scenario.values()
-        ]
-        for rivals in self.scenarios:
-            scores = [each.score(metric) for each in rivals]
-            for each, score in zip(rivals, scores, strict=True):
-                places[each.scheduler].append(scores.index(score) / len(rivals))
+        for rivals in by_scenario.values():
+            scores = sorted((each.score(metric) for each in rivals), reverse=True)
+            for each in rivals:
+                places[each.scheduler].append(scores.index(each.score(metric)) / len(rivals))
+        rank = {scheduler: fmean(own) for scheduler, own in places.items()}
+        self.scenarios = [sorted(s, key=lambda e: rank[e.scheduler]) for s in by_scenario.values()]
         if wanted and not any(each.is_called(wanted) for each in self.experiments):
             raise InputError(
                 f"baseline {wanted!r}: no such runs; choose from {', '.join(sorted(places))}"
@@ -152,7 +151,7 @@ class Comparison:
             else:
                 eligible = [each for each in rivals if each.is_built_in] or rivals
             if eligible and rivals[1:]:
-                baseline = min(eligible, key=lambda each: fmean(places[each.scheduler]))
+                baseline = min(eligible, key=lambda each: rank[each.scheduler])
                 self.baselines.add(baseline)
                 self.differences |= {
                     e: Difference(e, baseline) for e in rivals if e is not baseline
@@ -190,7 +189,7 @@ class Comparison:
         if growing := sum(bool(each.growing_queues) for each in self.experiments):
             yield (
                 f"{GROWING} marks the {growing:,} of {len(self.experiments):,} rows in which the "
-                "queue kept growing. They have no delay, since it would grow with the slots"
+                "queue kept growing. Their times grow with the slots, so they have no delay"
             )
         for each in self.experiments:
             name = f"{each.scheduler} {each.scenario}".strip()

@@ -7,7 +7,7 @@ from qnexp.comparison.comparison import Comparison
 from qnexp.comparison.experiments import Experiment, is_significant
 from qnexp.comparison.page import MISSING, Table, percent, suited
 from qnexp.comparison.verdict import outcome, verdict
-from qnexp.figures.labels import GROWING, split_unit
+from qnexp.figures.labels import GROWING, in_a_sentence, split_unit
 from qnexp.figures.means import PARTS, Means, part_names
 from qnexp.figures.spelling import shown
 
@@ -26,7 +26,10 @@ class ResultTables:
             if means:
                 row = means.rows[place]
                 values = [self._wording.value(k, row[k]) * (k in each.settings) for k in keys]
-                self._names[each] = means.scenario(row), means.scheduler(row)
+                self._names[each] = (
+                    in_a_sentence(means.scenario(row)).replace(":", ""),
+                    means.scheduler(row),
+                )
             scheduler = self._names[each][1] + f" {GROWING}" * bool(each.growing_queues)
             self._cells[each] = [*(value or MISSING for value in values), scheduler]
 
@@ -45,7 +48,7 @@ class ResultTables:
             header.append(self._wording.metric(metric))
             if self._for_terminal:  # One cell, which a narrow terminal cannot split.
                 width = max(map(len, words))
-                columns.append([f"{m}  {w:>{width}}" for m, w in zip(means, words, strict=True)])
+                columns.append([f"{m} {w:>{width}}" for m, w in zip(means, words, strict=True)])
             else:
                 columns += [means, words] if any(words) else [means]
                 header += [""] * any(words)

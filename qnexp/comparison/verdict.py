@@ -78,6 +78,7 @@ def _findings(
             yield "tie", label
         for word, some in by_outcome.items():
             where = f", in {len(some):,} of {len(experiments):,} scenarios"
+            where = ", in every scenario" if len(some) == len(comparison.scenarios) else where
             if len(some) == 1:
                 where = f", with {names(some[0])[0]}" if len(comparison.scenarios) > 1 else ""
             yield word, f"{label} ({_size(comparison, some, metric)}{where})"

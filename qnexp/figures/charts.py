@@ -113,7 +113,7 @@ def small_multiples(
 ) -> Iterator[Panels]:
     """A lettered panel for each metric and each title, saved on leaving."""
     width, rows, columns = _shape(metrics, len(titles), form)
-    usual = min(max(0.72 * width / columns, 1.75), 2.4 if rows == 1 else 2)
+    usual = 2.4 if rows == 1 else min(max(0.72 * width / columns, 1.75), 2)
     title_inches = (width - 0.5) / columns - 0.05
     # With a row for each metric, the titles at the top and the labels at the bottom serve all.
     stacked = len(titles) == columns > 1

@@ -73,7 +73,7 @@ GUIDE: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
 """Of a line to compare with, such as a target."""
 ROUND_STEPS = [1, 2, 2.5, 5, 10]
 # All are solid, since a marker made of strokes would vanish in its error bars.
-_MARKERS = dict(zip("osD^X*vp<>hd", (4.5, 4, 3.8, 5, 5.5, 7.5, 5, 5, 5, 5, 5, 4.5), strict=True))
+_MARKERS = dict(zip("osD^X*vp<>hd", (4.5, 4, 4, 6, 6, 8, 6, 5.5, 6, 6, 5, 5), strict=True))
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)), (0, (8, 1.5)))
 _FILLS = ("full", "none", "left", "bottom")
 _USUAL_SERIES = {

@@ -228,11 +228,10 @@ class Evaluation:
         panels, tables, notes, errors = [], [], [], []
         for contest in self._contests:
             rows, metric = self._rows[contest.label], contest.benchmark.metric
-            title = f"{contest.label}: {contest.benchmark.title}"
             points = [(row["scheduler"], row["role"], row["mean"], row["ci95"]) for row in rows]
             if any(row["mean"] is not None for row in rows):
                 panels.append(Scores(contest.label, metric, contest.ceiling, points))
-                tables.append(_table(title, metric, rows))
+                tables.append(_table(contest.label, metric, rows))
             notes += [f"{contest.label}, {note}" for note in contest.notes]
             for each in [*contest.candidates, *contest.baselines]:
                 where = f"{contest.label}, {each.label}"

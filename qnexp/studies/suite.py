@@ -30,63 +30,28 @@ VERSION = 2
 class Benchmark(NamedTuple):
     """A scenario of the suite. Its name is that of its `experiment` option."""
 
-    title: str
     metric: str
-    baselines: str
-    """Split by commas. Each is a scheduler's name, followed by any overrides."""
     slots: int
     quick_slots: int
+    baselines: str
+    """Split by commas. Each is a scheduler's name, followed by any overrides."""
 
 
+_REACTING = "qcast,qpass,max_utility scheduler.reroute=true"
+_FAIR, _ADMITTING = "max_utility scheduler.alpha=8", "edf scheduler.admission=true"
 SUITE = {
     "paper_load": Benchmark(
-        "the paper's network under load",
-        "success_ratio",
-        "dynamic_efficient,milp,max_success,random",
-        1000,
-        250,
+        "success_ratio", 1000, 100, "dynamic_efficient,milp,max_success,random"
     ),
-    "repeaters": Benchmark(
-        "SURFnet with repeaters", "success_ratio", "dynamic_efficient,max_success,random", 500, 100
-    ),
-    "deadlines": Benchmark(
-        "deadlines in overload", "value_ratio", "dynamic_efficient,edf,max_success", 1000, 200
-    ),
-    "switch": Benchmark(
-        "a switch with stored pairs",
-        "success_ratio",
-        "dynamic_fifo,max_weight,max_success",
-        2000,
-        200,
-    ),
-    "qcast": Benchmark(
-        "Q-CAST's scenario",
-        "pairs_per_slot",
-        "greedy_hops,max_utility,qcast,qpass,max_utility scheduler.reroute=true",
-        100,
-        25,
-    ),
+    "repeaters": Benchmark("success_ratio", 500, 100, "dynamic_efficient,max_success,random"),
+    "deadlines": Benchmark("value_ratio", 1000, 80, "dynamic_efficient,edf,max_success"),
+    "switch": Benchmark("success_ratio", 2000, 150, "dynamic_fifo,max_weight,max_success"),
+    "qcast": Benchmark("pairs_per_slot", 100, 10, f"greedy_hops,max_utility,{_REACTING}"),
     "key_flows": Benchmark(
-        "key flows on SURFnet",
-        "min_flow_key_bits_per_s",
-        "dynamic_efficient,random,max_utility scheduler.alpha=8",
-        1000,
-        300,
+        "min_flow_key_bits_per_s", 1000, 200, f"dynamic_efficient,random,{_FAIR}"
     ),
-    "programs": Benchmark(
-        "programs on six processors",
-        "mean_job_us",
-        "dynamic_fifo,critical_path,shortest_job",
-        6000,
-        2000,
-    ),
-    "periodic": Benchmark(
-        "periodic jobs in overload",
-        "job_success_ratio",
-        "dynamic_fifo,edf,edf scheduler.admission=true",
-        6000,
-        2000,
-    ),
+    "programs": Benchmark("mean_job_us", 6000, 1500, "dynamic_fifo,critical_path,shortest_job"),
+    "periodic": Benchmark("job_success_ratio", 6000, 1500, f"dynamic_fifo,edf,{_ADMITTING}"),
 }
 
 
@@ -130,8 +95,11 @@ def ceiling(results: Sequence[Result], metric: str) -> tuple[float | None, list[
 
     It is solved for the first run on each network, since other seeds change it little.
     """
-    if "jobs" in results[0].summary:
+    kind, settings = results[0].summary["kind"], results[0].settings
+    if kind.endswith("jobs"):
         return None, []
+    if "physics.delays" in settings and settings["pairs"] == "on_demand" and "flows" not in kind:
+        return None, ["the ceiling of requests over repeaters takes minutes; see qnexp capacity"]
     firsts = {result.network.digest(): result for result in reversed(results)}
     found = [_cached_ceiling(result, metric) for result in firsts.values()]
     bounds = [bound for bound, _ in found if bound is not None]

@@ -46,15 +46,17 @@ def row(frame, scenario, scheduler):
 def test_the_suite_changes_only_with_its_version():
     files = [CONFIG_DIR / "experiment" / f"{name}.yaml" for name in SUITE]
     content = (
-        [[*each[1:]] for each in SUITE.values()],
+        [[*each] for each in SUITE.values()],
         [yaml.safe_load(f.read_bytes()) for f in files],
     )
-    assert (VERSION, hashlib.sha256(repr(content).encode()).hexdigest()[:12]) == (1, "0d0e3067afec")
+    assert (VERSION, hashlib.sha256(repr(content).encode()).hexdigest()[:12]) == (2, "35b5f5ac3d58")
 
 
 def test_every_baseline_runs_in_its_scenario(tmp_path, monkeypatch):
     monkeypatch.setattr(suite, "_cached_ceiling", lambda *_: (None, []))  # The slow part.
-    frame = qnexp.evaluate("scheduler=static_fifo", "slots=1", "cooldown_slots=0", seeds=1)
+    for name, each in SUITE.items():
+        monkeypatch.setitem(SUITE, name, each._replace(slots=30 if "job" in each.metric else 1))
+    frame = qnexp.evaluate("scheduler=static_fifo", seeds=1)
     assert frame.height == sum(each.baselines.count(",") + 2 for each in SUITE.values())
     assert frame["mean"].null_count() == 0
     assert frame["scenario"].unique(maintain_order=True).to_list() == list(SUITE)
