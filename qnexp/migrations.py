@@ -65,6 +65,7 @@ def record(
         "inputs": [],
         "messages": [],
         "training": {},
+        "chosen": [],
     }
     return lacked | stored | {"settings": settings}
 

@@ -44,6 +44,8 @@ class Provenance:
     """What was said while its inputs were read."""
     training: dict[str, Any] = field(default_factory=dict)
     """The settings that a checkpoint was trained with. They are no part of the identity."""
+    chosen: list[str] = field(default_factory=list)
+    """The keys whose values qnexp chose for this scenario."""
     directory: Path | None = None
     """Where a stored run is."""
     table_stamps: dict[Path, tuple[int, int]] = field(default_factory=dict)
@@ -109,6 +111,7 @@ def write_record(
         "inputs": listed,
         "messages": provenance.messages,
         "training": provenance.training,
+        "chosen": provenance.chosen,
     }
     write_json(directory / RECORD, record)
     for file, (content, mode) in copies.items():
@@ -137,6 +140,7 @@ def read_record(directory: Path) -> tuple[dict[str, Any], Provenance]:
         versions=dict(record["versions"]),
         messages=list(record["messages"]),
         training=dict(record["training"]),
+        chosen=list(record["chosen"]),
         directory=directory.absolute(),
     )
 

@@ -89,6 +89,7 @@ def _prepared(original: Result, config: dict[str, Any], inputs: Path, out: Path)
     if kept.inputs:  # These name the inputs as the user did.
         as_named = config_of(kept) | recorded_config(original)
         run.provenance = replace(run.provenance, inputs=kept.inputs, config=as_named)
+    run.provenance = replace(run.provenance, chosen=kept.chosen)
     return run
 
 
