@@ -15,7 +15,7 @@ from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.schedulers.dynamic import DynamicEfficient
 from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.settings import Settings
-from qnexp.simulation.load import with_rate
+from qnexp.simulation.load import slot_for_programs, with_rate
 from qnexp.simulation.scenario import PARTS, Scenario
 from qnexp.traffic.arrivals import LONGEST_COOLDOWN
 from qnexp.traffic.poisson import Poisson
@@ -60,22 +60,31 @@ def resolve(network: Any, scheduler: Any = None, **options: Any) -> Resolved:
     """Fill in whatever `simulate`'s arguments leave open. None stands for the default."""
     scenario = plain_scenario(as_network(network), options)
     chosen: dict[str, Any] = {}
-    parts = {group: getattr(scenario, group) for group in PARTS} | {"scheduler": scheduler}
-    for group, option in default_options(scenario).items():
-        if (scheduler if group == "scheduler" else options.get(group)) is None:
-            chosen[group], parts[group] = option, DEFAULT_OPTIONS[option]()
-    scenario = scenario.with_typed(physics=parts["physics"])
-    for group, defaults in _defaults_of_parts(scenario, parts["scheduler"]).items():
-        if unset := _unset(parts[group], defaults):
-            parts[group] = parts[group].with_defaults(**unset)
-            chosen |= {f"{group}.{key}": value for key, value in unset.items()}
-    scheduler = parts.pop("scheduler")
-    lengths = _unset(scenario, _lengths(scenario))
-    scenario = scenario.with_typed(**parts, **lengths)
-    if (arrivals := with_rate(scenario)) is not scenario.arrivals:
-        scenario = scenario.with_typed(arrivals=arrivals)
-        chosen["arrivals.rate"] = arrivals.describe()["rate"]
-    return Resolved(scenario, scheduler, chosen | lengths, _idle(scenario, scheduler))
+    usual = default_options(scenario)
+    if options.get("physics") is None:
+        chosen["physics"] = usual["physics"]
+        scenario = scenario.with_typed(physics=DEFAULT_OPTIONS[usual["physics"]]())
+    if scheduler is None:
+        chosen["scheduler"], scheduler = usual["scheduler"], DEFAULT_OPTIONS[usual["scheduler"]]()
+
+    def filled(part: Any, prefix: str, defaults: Mapping[str, Any]) -> Any:
+        """The part with those of the defaults that change a key that was not given."""
+        unset = {
+            key: value
+            for key, value in defaults.items()
+            if _is_open(part, key) and value != getattr(part, key)
+        }
+        chosen.update({prefix + key: value for key, value in unset.items()})
+        return part.with_defaults(**unset) if unset else part
+
+    # Each rule sees what the earlier ones chose.
+    for group, rule in (("physics", _for_key), ("physics", _slot), ("arrivals", _load)):
+        part = filled(getattr(scenario, group), f"{group}.", rule(scenario))
+        scenario = scenario.with_typed(**{group: part})
+    if scenario.arrivals.wants_key and isinstance(scheduler, MaxUtility):
+        scheduler = filled(scheduler, "scheduler.", {"utility": "key"})
+    scenario = filled(scenario, "", _lengths(scenario))
+    return Resolved(scenario, scheduler, chosen, _idle(scenario, scheduler))
 
 
 def refuse(idle: Mapping[str, str]) -> None:
@@ -96,32 +105,32 @@ def chosen_line(chosen: Mapping[str, Any]) -> list[str]:
     return [f"Chosen for this scenario: {' '.join(words)}"] if chosen else []
 
 
-def _unset(part: Settings, defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """The defaults that change something, among the keys that were not given."""
-    return {
-        key: value
-        for key, value in defaults.items()
-        if key not in part.model_fields_set or getattr(part, key) is None
-        if value != getattr(part, key)
-    }
+def _is_open(part: Settings, key: str) -> bool:
+    return key not in part.model_fields_set or getattr(part, key) is None
 
 
-def _defaults_of_parts(scenario: Scenario, scheduler: Any) -> dict[str, dict[str, Any]]:
-    network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
-    defaults = {"physics": dict(scenario.pairs.physics_defaults(physics, network))}
-    if arrivals.wants_key and isinstance(physics, RepeaterPhysics):
-        idle = physics.idle_keys_on(network, scenario.pairs.name)
-        defaults["physics"] |= {k: v for k, v in _PHYSICS_FOR_KEY.items() if k not in idle}
-    if arrivals.wants_key and isinstance(scheduler, MaxUtility):
-        defaults["scheduler"] = {"utility": "key"}
-    if isinstance(arrivals, Poisson) and _states_no_load(network):
-        defaults["arrivals"] = {"rate": float(max(1, arrivals.min or 0))}
-    return defaults
+def _for_key(scenario: Scenario) -> dict[str, Any]:
+    physics = scenario.physics
+    if not (scenario.arrivals.wants_key and isinstance(physics, RepeaterPhysics)):
+        return {}
+    idle = physics.idle_keys_on(scenario.network, scenario.pairs.name)
+    return {key: value for key, value in _PHYSICS_FOR_KEY.items() if key not in idle}
 
 
-def _states_no_load(network: Network) -> bool:
+def _slot(scenario: Scenario) -> dict[str, Any]:
+    """Where a slot holds just one step of the work, a long one would set the result by itself."""
+    if _is_open(scenario.physics, "slot_us") and (slot_us := slot_for_programs(scenario)):
+        return {"slot_us": slot_us}
+    return scenario.pairs.physics_defaults(scenario.physics, scenario.network)
+
+
+def _load(scenario: Scenario) -> dict[str, Any]:
     """The paper's load would swamp a real network."""
-    return network.is_imported and network.load == Load()
+    network, arrivals = scenario.network, scenario.arrivals
+    if isinstance(arrivals, Poisson) and network.is_imported and network.load == Load():
+        return {"rate": float(max(1, arrivals.min or 0))}
+    rated = with_rate(scenario)
+    return {} if rated is arrivals else {"rate": rated.describe()["rate"]}
 
 
 def _lengths(scenario: Scenario) -> dict[str, int]:

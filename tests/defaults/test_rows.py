@@ -212,6 +212,15 @@ def test_a_run_lasts_as_long_as_its_trace_and_its_work(tmp_path, last):
     assert summary(line(2), arrivals=qnexp.Trace(path=file), slots=10)["slots"] == 10
 
 
+def test_a_programs_time_follows_the_hardware_and_not_the_slot():
+    def time_us(**keys):
+        programs = qnexp.Programs(examples=["qaoa_16"], qubits=8, at=[0])
+        physics = qnexp.RepeaterPhysics(**keys)
+        return summary(line(2), arrivals=programs, physics=physics)["mean_job_us"]
+
+    assert 2 * time_us(modes=20) < time_us() < time_us(slot_us=50_000) / 10
+
+
 # Keys that do nothing.
 
 
