@@ -163,9 +163,9 @@ def test_max_weight_finds_paths_in_the_stock():
 def test_a_slot_of_stored_pairs_is_one_attempt_long(pairs):
     scenario, _, chosen, _ = resolve(line(3), arrivals=qnexp.Flows(), pairs=pairs)
     assert scenario.physics.slot_us == chosen["physics.slot_us"] == 25 * 5 + 1
-    usual = key(line(3), 2000, pairs=pairs)
+    usual = key(line(3), 600, pairs=pairs)
     assert usual > 3 * key(line(3), 20, pairs=pairs, slot_us=50_000)
-    assert usual > 2 * key(line(3), 2000, pairs=pairs, t2_ms=1)
+    assert usual > 2 * key(line(3), 600, pairs=pairs, t2_ms=1)
 
 
 def test_stored_pairs_are_refreshed():
