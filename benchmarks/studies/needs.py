@@ -1,4 +1,4 @@
-"""The figure of docs/requests.md: value delivered against load."""
+"""The figure of docs/results/jobs.md: value delivered against load."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, cell, plot_means, summaries
@@ -20,7 +20,7 @@ SCHEDULERS = {
 def main() -> None:
     # The cooldown lets the last patient requests end, which would otherwise count as lost.
     mix = qnexp.MixedRequests(CLASSES)
-    settings = {"requests": mix, "retries": 20, "slots": 200, "cooldown_slots": 20}
+    settings = {"requests": mix, "slots": 200, "cooldown_slots": 20}
     with figure(FIGURES / "value_and_load.png", size=(8, 3.3)) as drawing:
         whole, urgent = drawing.subplots(1, 2, sharey=True)
         for name, (label, kind) in SCHEDULERS.items():

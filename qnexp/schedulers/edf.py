@@ -27,7 +27,7 @@ class Edf(Settings):
     """
 
     admission: bool = False
-    margin: NonNegative = 2.0
+    margin: NonNegative = 1.0
 
     def idle_keys(self) -> dict[str, str]:
         return {} if self.admission else {"margin": "scheduler.admission is false"}
