@@ -41,7 +41,7 @@ def shared(function: F) -> F:
     and quick to call.
     """
     function.source_hash = _source_hash(function)  # type: ignore[attr-defined]
-    return cast(F, register_jitable(_nrt=False, error_model="numpy")(function))
+    return cast(F, register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function))
 
 
 def _compiled(function: F, **options: Any) -> F:

@@ -194,9 +194,6 @@ class Backend(Settings):
         """The same hardware, whose samplers count only pairs of this fidelity."""
         return self.model_copy(update={"fidelity_floor": max(self.fidelity_floor, min_fidelity)})
 
-    def chance_at_most(self, chain: Chain, draws: int) -> float:  # TRANSITION
-        return self.compile(chain).chance_at_most(draws)
-
     def key_fraction(self, error_x: float, error_z: float) -> float:
         """The secret bits for each pair of a route with these mean error rates."""
         return key.key_fraction(error_x, error_z, self.error_correction, self.key_block_pairs)
@@ -260,6 +257,10 @@ class Backend(Settings):
     def filters_paths(self, network: Network) -> bool:
         """Whether routing asks `can_deliver` even for requests that state no `min_fidelity`."""
         return False
+
+    def compiler(self, network: Network) -> Callable[[Sequence[int], Sequence[int]], Sampler]:
+        """`compile` for paths of this network, from their node and link numbers."""
+        return lambda nodes, links: self.compile(Chain.of(network, nodes, links))
 
     def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
         """From a path's link numbers to its chance of success, if that needs no sampler."""

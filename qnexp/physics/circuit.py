@@ -63,10 +63,12 @@ Packed = tuple[Records, Records]
 
 def packed(plan: Plan) -> Packed:
     """The plan as the kernels take it."""
-    light_ns = accumulate([link.flight_ns for link in plan.links], initial=0.0)
-    stages = zip(plan.nodes, (*plan.links, _NO_LINK), light_ns, strict=True)
-    rows = [(*node, *link, ns) for node, link, ns in stages]
-    return np.array([plan.setup], kernel.SETUP), np.array(rows, kernel.STAGE)
+    numbers, light_ns = list(plan.setup), 0.0
+    for node, link in zip(plan.nodes, (*plan.links, _NO_LINK), strict=True):
+        numbers += (*node, *link, light_ns)
+        light_ns += link.flight_ns
+    flat = np.array(numbers, float)
+    return flat[: len(plan.setup)].view(kernel.SETUP), flat[len(plan.setup) :].view(kernel.STAGE)
 
 
 class Lanes:
@@ -139,8 +141,11 @@ class CircuitSampler(Sampler):
         self._physics, self._plain, self._purify, self._room = physics, plan, purify, room
         self._key_fraction = physics.key_fraction if for_key else None
         self._slot_ns = float(round(physics.slot_us * 1000))
-        source, end = plan.nodes[0], plan.nodes[-1]
-        self.decay = Decay(*(1000 * (a + b) for a, b in zip(source[:2], end[:2], strict=True)))
+
+    @lazy
+    def decay(self) -> Decay:  # type: ignore[override]
+        source, *_, end = self._plain.nodes
+        return Decay(1000 * (source.xy_rate + end.xy_rate), 1000 * (source.z_rate + end.z_rate))
 
     # What it runs.
 

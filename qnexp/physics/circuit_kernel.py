@@ -42,10 +42,10 @@ MEASURED, GONE = -1, -2
 class Setup(NamedTuple):
     """What holds for the whole circuit."""
 
-    cutoff_ns: float
-    threshold: float
     swaps_weight: float
     """What all the swaps together multiply the state by."""
+    cutoff_ns: float
+    threshold: float
     most_rounds: int
     purification_weight: float
     delays: bool
@@ -60,6 +60,7 @@ class Node(NamedTuple):
     z_rate: float
     swap_success: float
     swap_ns: float
+    swap_weight: float
     rank: float
 
 
@@ -142,10 +143,51 @@ def advance(
     totals.seed, totals.sums_until = int(uniform * 2.0**53), -1.0 if enough else stop
     _resume(stages, qubits, events, oldest, totals, start)
     room = len(pairs) - links * width  # One instant can deliver that many.
-    now, done = _run(
-        setup, stages, qubits, heard, shelves, pairs, events, oldest, totals,
-        start, stop, enough, room, most_events,
-    )  # fmt: skip
+    now, places, done = start, 2 * links, 0
+    while True:
+        key, index = events[1].key, events[1].index
+        if key >= now + 1:
+            if enough and totals.listed >= enough:
+                stop, enough = min(stop, totals.latest_ns), 0
+            if key >= stop + 1:
+                now = max(stop, now)
+                break
+            if done >= most_events or totals.listed >= room:
+                break
+            now = np.floor(key)
+        done += 1
+        # A herald or a swap makes a pair, whose holders are `left` and `right`.
+        made, left, right, used = False, GONE, GONE, (index, GONE)
+        state, known_left, known_right = (0.0, 0.0, 0.0), now, now
+        if index >= count:
+            place = 2 * (index - count)
+            near = oldest[place - 1, 1].index * places + place - 1
+            far = oldest[place, 1].index * places + place
+            used, left, right = (near, far), qubits[near].far, qubits[far].far
+            made, state, known_left, known_right = _swap(
+                setup, stages, qubits, heard, near, far, totals, now
+            )
+        elif not qubits[index].is_held:
+            used = index & ~1, index | 1
+            made, state, known_left = _herald(
+                setup, stages, qubits, heard, shelves, used[0], totals, now
+            )
+            left, right = (MEASURED, MEASURED) if setup.measures else used
+            known_right = known_left
+            if not made:
+                left = right = GONE
+        elif key == now:
+            qubits[index].is_ready = True
+        else:
+            _discard(stages, qubits, index, totals, now)
+        if made:
+            _deliver(
+                setup, stages, qubits, pairs, left, right, state,
+                known_left, known_right, totals, now,
+            )  # fmt: skip
+        for each in (used[0], used[1], left, right):
+            if each >= 0:
+                _schedule(qubits, events, oldest, each, now)
     sums = totals.summed, totals.first_ns, totals.fidelity, totals.error_x, totals.error_z
     return (now, done, totals.cause, totals.listed, *sums)
 
@@ -211,70 +253,6 @@ def _resume(
             since += math.floor(max(now - since, 0.0) / link.period_ns) * link.period_ns
             qubit.next_herald = since + _time_to_herald(link, qubit, since, totals)
         _schedule(qubits, events, oldest, index, now)
-
-
-@shared
-def _run(
-    setup: Records,
-    stages: Records,
-    qubits: Records,
-    heard: Records,
-    shelves: Records,
-    pairs: Records,
-    events: Records,
-    oldest: Records,
-    totals: Records,
-    now: float,
-    stop: float,
-    enough: int,
-    room: int,
-    most_events: int,
-) -> tuple[float, int]:
-    """The event loop. Returns the time reached, and the number of events."""
-    count, places, done = len(qubits), len(oldest), 0
-    while True:
-        key, index = events[1].key, events[1].index
-        if key >= now + 1:
-            if enough and totals.listed >= enough:
-                stop, enough = min(stop, totals.latest_ns), 0
-            if key >= stop + 1:
-                return max(stop, now), done
-            if done >= most_events or totals.listed >= room:
-                return now, done
-            now = np.floor(key)
-        done += 1
-        # A herald or a swap makes a pair, whose holders are `left` and `right`.
-        made, left, right, used = False, GONE, GONE, (index, GONE)
-        state, known_left, known_right = (0.0, 0.0, 0.0), now, now
-        if index >= count:
-            place = 2 * (index - count)
-            near = oldest[place - 1, 1].index * places + place - 1
-            far = oldest[place, 1].index * places + place
-            used, left, right = (near, far), qubits[near].far, qubits[far].far
-            made, state, known_left, known_right = _swap(
-                setup, stages, qubits, heard, near, far, totals, now
-            )
-        elif not qubits[index].is_held:
-            used = index & ~1, index | 1
-            made, state, known_left = _herald(
-                setup, stages, qubits, heard, shelves, used[0], totals, now
-            )
-            left, right = (MEASURED, MEASURED) if setup.measures else used
-            known_right = known_left
-            if not made:
-                left = right = GONE
-        elif key == now:
-            qubits[index].is_ready = True
-        else:
-            _discard(stages, qubits, index, totals, now)
-        if made:
-            _deliver(
-                setup, stages, qubits, pairs, left, right, state,
-                known_left, known_right, totals, now,
-            )  # fmt: skip
-        for each in (used[0], used[1], left, right):
-            if each >= 0:
-                _schedule(qubits, events, oldest, each, now)
 
 
 @shared

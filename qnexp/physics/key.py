@@ -64,6 +64,3 @@ def entropy(error: float) -> float:
     if error >= 0.5 or error <= 0:
         return float(error > 0)
     return -error * math.log2(error) - (1 - error) * math.log2(1 - error)
-
-
-key_fraction_for = key_fraction  # TRANSITION

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 from qnexp.physics.circuit_kernel import Link, Node, Setup
 from qnexp.physics.sampler import memories_for
 from qnexp.physics.states import (
-    Decay,
     State,
     decayed,
     error_rates_of,
@@ -24,16 +23,31 @@ Rounds = tuple[int, ...]
 """The rounds of purification on each link."""
 
 _LEAST_CHANCE = 1e-100
+_AN_END = (1.0, 0.0, 1.0, math.inf)
+"""It does not swap, and it outranks all repeaters."""
 _WORTH_A_ROUND = 1.03
 """More rounds take more memories, so they must gain at least this factor."""
 
 
 class Plan(NamedTuple):
-    """A chain under one physics. Equal plans share their estimates."""
+    """A chain under one physics, or all the parts of a network. Equal plans share estimates."""
 
     setup: Setup
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
+
+    def along(self, nodes: Sequence[int], links: Sequence[int], ranks: Sequence[float]) -> "Plan":
+        """The path through these of its parts, whose repeaters have those ranks."""
+        source, *repeaters, end = map(self.nodes.__getitem__, nodes)
+        if any(ranks):
+            repeaters = [
+                Node(*each[:-1], rank) for each, rank in zip(repeaters, ranks, strict=True)
+            ]
+        weight = math.prod(sorted([node.swap_weight for node in repeaters]))
+        stops = Node(*source[:2], *_AN_END), *repeaters, Node(*end[:2], *_AN_END)
+        return Plan(
+            Setup(weight, *self.setup[1:]), stops, tuple(map(self.links.__getitem__, links))
+        )
 
     @property
     def rounds(self) -> Rounds:
@@ -69,8 +83,8 @@ class Finished(NamedTuple):
 
 
 @lru_cache(2**14)
-def _finished(link: Link, decay: Decay, delays: bool, weight: float) -> Finished:
-    """`decay` is that of the link's two qubits together."""
+def _finished(link: Link, decay: tuple[float, float], delays: bool, weight: float) -> Finished:
+    """`decay` has the rates of the link's two qubits together."""
     if not link.rounds:
         period, chance = link.period_ns, max(-math.expm1(link.log_failure), _LEAST_CHANCE)
         state = decayed((link.x, link.y, link.z), *decay, period * delays)
@@ -92,35 +106,47 @@ def _finished(link: Link, decay: Decay, delays: bool, weight: float) -> Finished
 
 
 def finished(plan: Plan) -> list[Finished]:
-    """By link. An end that measures does so at once, unless its link purifies."""
-    setup, nodes = plan.setup, [node[:2] for node in plan.nodes]
-    for end in (0, -1):
-        if setup.measures and not plan.links[end].rounds:
-            nodes[end] = (0.0, 0.0)
+    """By link."""
+    delays, weight = plan.setup.delays, plan.setup.purification_weight
     return [
-        _finished(link, Decay(a[0] + b[0], a[1] + b[1]), setup.delays, setup.purification_weight)
-        for link, (a, b) in zip(plan.links, pairwise(nodes), strict=True)
+        _finished(link, (a.xy_rate + b.xy_rate, a.z_rate + b.z_rate), delays, weight)
+        for link, (a, b) in zip(plan.links, pairwise(plan.nodes), strict=True)
     ]
 
 
-def best_state(plan: Plan, links: Sequence[Finished] | None = None) -> State:
+def best_state(plan: Plan) -> State:
     """No pair is better: every attempt works, and qubits wait only for swaps and for news."""
-    return _joined(plan, [each.best for each in links or finished(plan)])
+    return _joined(plan, [each.best for each in finished(plan)] if any(plan.rounds) else ())
 
 
-def _joined(plan: Plan, states: Sequence[State]) -> State:
-    setup, (source, *repeaters, end) = plan.setup, plan.nodes
-    xy = sum([2 * node.xy_rate * node.swap_ns for node in repeaters])
-    z = sum([2 * node.z_rate * node.swap_ns for node in repeaters])
-    if repeaters and not setup.measures:
-        # Each end waits for its neighbour's news, and one of the two for that of the others.
-        first = plan.links[0].flight_ns + repeaters[0].swap_ns
-        last = plan.links[-1].flight_ns + repeaters[-1].swap_ns
-        inner = 2 * sum([link.flight_ns for link in plan.links[1:-1]])
-        xy += first * source.xy_rate + last * end.xy_rate + inner * min(source.xy_rate, end.xy_rate)
-        z += first * source.z_rate + last * end.z_rate + inner * min(source.z_rate, end.z_rate)
-    state = shrunk(reduce(swapped, states), setup.swaps_weight, setup.swaps_weight)
-    return decayed(state, xy, z, 1.0)
+def _joined(plan: Plan, purified_states: Sequence[State]) -> State:
+    """A pair that waits for no other. By link, it takes the states of the links that purify."""
+    setup, nodes, links = plan
+    state: State = (setup.swaps_weight,) * 3
+    stored_ns = [2 * node.swap_ns for node in nodes]
+    for place, link in enumerate(links):
+        state = swapped(state, purified_states[place] if link.rounds else link[2:5])
+        if setup.delays and not link.rounds:
+            stored_ns[place] += link.period_ns
+            stored_ns[place + 1] += link.period_ns
+    if setup.measures:
+        stored_ns[0] = stored_ns[-1] = 0
+    elif len(links) > 1:
+        stored_ns[0] += links[0].flight_ns + nodes[1].swap_ns
+        stored_ns[-1] += links[-1].flight_ns + nodes[-2].swap_ns
+        # One end or the other also waits for news from the far repeaters, there and back.
+        rates = map(min, nodes[0][:2], nodes[-1][:2])
+        state = decayed(state, *rates, 2 * sum([link.flight_ns for link in links[1:-1]]))
+    return decayed(state, *_exponents(nodes, stored_ns), 1.0)
+
+
+def _exponents(nodes: Sequence[Node], stored_ns: Sequence[float]) -> tuple[float, float]:
+    """Of the decay of x and y, and of z, if each node stores a qubit for that long."""
+    xy = z = 0.0
+    for node, time_ns in zip(nodes, stored_ns, strict=True):
+        xy += node.xy_rate * time_ns
+        z += node.z_rate * time_ns
+    return xy, z
 
 
 class Outlook:
@@ -132,15 +158,13 @@ class Outlook:
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.links = plan, (links := finished(plan))
-        self.best = best_state(plan, links)
+        self.best = _joined(plan, [each.best for each in links])
         self.swaps_work = math.prod([node.swap_success for node in plan.nodes[1:-1]])
         slowest_ns = _latest(links)
         waits = [2 * _latest(both) - both[0].mean_ns - both[1].mean_ns for both in pairwise(links)]
         ends = (links[0], links[-1])
         first, last = (0.0 if plan.setup.measures else slowest_ns - end.mean_ns for end in ends)
-        waiting = list(zip(plan.nodes, [first, *waits, last], strict=True))
-        xy = sum([node.xy_rate * wait for node, wait in waiting])
-        z = sum([node.z_rate * wait for node, wait in waiting])
+        xy, z = _exponents(plan.nodes, [first, *waits, last])
         unwaited = _joined(plan, [each.mean for each in links])
         self.mean = shrunk(unwaited, 1 / (1 + xy / 2) / (1 + xy / 2), 1 / (1 + z / 2) / (1 + z / 2))
         held_ns = 0.0 if plan.setup.measures else sum(plan.news_ns()) / 2

@@ -51,6 +51,8 @@ _MOST_COST, _LEAST = 1e4, 1e-300
 _TIME_BUDGET_NS = 5e7
 _NOISE_BUDGET = -math.log(werner_weight(0.83))
 """A link costs its share of these two. Neither depends on the slot, so routes do not either."""
+_OF_A_SWAP = ("swap_success", "swap_us", "swap_error")
+_OF_A_WHOLE_PATH = ("compile", "fresh_weight", "flight_us", "swap_ranks")
 _ON_DEMAND_ONLY = {
     "streaming": "each listed path delivers at most one pair",
     "delays": "time passes in whole slots, and no message takes a part of one",
@@ -169,10 +171,7 @@ class RepeaterPhysics(Hardware):
         >>> RepeaterPhysics(swap_order="nested").swap_ranks(Chain("ABCDEF", [9] * 5, [0.2] * 5))
         [0, 1, 2, 0]
         """
-        links = len(chain.length_km)
-        if self.swap_order == "asap":
-            return [0] * (links - 1)
-        return list(range(links - 1)) if self.swap_order == "sequential" else _nested_ranks(links)
+        return _RANKS[self.swap_order](len(chain.length_km))
 
     @property
     def _threshold(self) -> float:
@@ -202,45 +201,62 @@ class RepeaterPhysics(Hardware):
                 f"{type(self).__name__}.swap_ranks gave {ranks!r}; it must give one finite number "
                 f"for each repeater, and this path has {repeaters}"
             )
-        return (math.inf, *numbers, math.inf)
+        return numbers
 
-    def plan(self, chain: Chain) -> Plan:
-        """The chain as the numbers that a circuit runs on, before any purification is chosen."""
-        count, sources = len(chain.length_km), self._sources_weight(chain)
-        light_ns = 1000 * self.light_us_per_km * self.delays
-        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
+    def _parts(self, fibres: Chain | Network) -> Plan:
+        """Every node and link as the numbers that a circuit runs on, with no purification."""
+        stated, nodes, links = fibres.node_attributes, len(fibres.nodes), len(fibres.length_km)
         setup = Setup(
+            swaps_weight=1.0,
             cutoff_ns=math.inf if self.cutoff_us is None else round(self.cutoff_us * 1000),
             threshold=self.least_fidelity,
-            swaps_weight=self.fresh_weight(chain) / sources if sources else 0.0,
             most_rounds=self.purification_rounds,
             purification_weight=1 - self.purification_error,
             delays=self.delays,
             measures=self.ends == "measure",
-            confirmation_ns=round(late_us * 1000),
+            confirmation_ns=0,
         )
-        decay = self.decay_hz(chain.node_attributes)
-        by_node = [
-            *(_listed(rate * 1e-9, count + 1) for rate in decay),
-            [1.0, *chain.by_node("swap_success", self.swap_success)[1:-1], 1.0],
-            [0, *(round(us * 1000) for us in chain.by_node("swap_us", self.swap_us)[1:-1]), 0],
-            self._ranks(chain),
-        ]
-        by_link = [
-            *(_listed(column, count) for column in self.links_of(chain)),
-            [round(light_ns * km) for km in chain.length_km],
-            [0] * count,
-        ]
-        return Plan(setup, tuple(map(Node, *by_node)), tuple(map(Link, *by_link)))
+        success, us, error = (own_or(stated, name, getattr(self, name)) for name in _OF_A_SWAP)
+        xy_hz, z_hz = self.decay_hz(stated)
+        by_node = xy_hz * 1e-9, z_hz * 1e-9, success, np.round(us * 1000), 1 - error, 0
+        flight_ns = np.multiply(fibres.length_km, 1000 * self.light_us_per_km * self.delays).round()
+        by_link = *self.links_of(fibres), flight_ns, 0
+        return Plan(
+            setup,
+            tuple(map(Node, *(_listed(column, nodes) for column in by_node))),
+            tuple(map(Link, *(_listed(column, links) for column in by_link))),
+        )
+
+    def _plan(self, chain: Chain) -> Plan:
+        links, sources = len(chain.length_km), self._sources_weight(chain)
+        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
+        plan = self._parts(chain).along(range(links + 1), range(links), self._ranks(chain))
+        weight = self.fresh_weight(chain) / sources if sources else 0.0
+        return plan.with_setup(swaps_weight=weight, confirmation_ns=round(late_us * 1000))
 
     # What a path delivers on demand.
 
     def compile(self, chain: Chain) -> Sampler:
         return self._circuit(chain) if self.has_circuits else super().compile(chain)
 
-    def _circuit(self, chain: Chain) -> CircuitSampler:
-        for_key = self.fidelity_threshold == "for_key"
-        return CircuitSampler(self, self.plan(chain), self.purify, for_key, chain.memories)
+    def compiler(self, network: Network) -> Callable[[Sequence[int], Sequence[int]], Sampler]:
+        """Its paths share their nodes and links, unless a subclass judges each as a whole."""
+        judges_paths = any(self.overrides(name, RepeaterPhysics) for name in _OF_A_WHOLE_PATH)
+        if judges_paths or not self.has_circuits or network.passive is not None:
+            return super().compiler(network)
+        parts, ranks = self._parts(network), _RANKS[self.swap_order]
+
+        def compile_path(nodes: Sequence[int], links: Sequence[int]) -> Sampler:
+            room = list(map(network.memories.item, nodes)) if network.limits_memory else None
+            return self._sampler(parts.along(nodes, links, ranks(len(links))), room)
+
+        return compile_path
+
+    def _circuit(self, chain: Chain) -> Sampler:
+        return self._sampler(self._plan(chain), chain.memories)
+
+    def _sampler(self, plan: Plan, room: Sequence[int] | None) -> Sampler:
+        return CircuitSampler(self, plan, self.purify, self.fidelity_threshold == "for_key", room)
 
     def law(self, chain: Chain) -> PathLaw:
         return self._circuit(chain).law
@@ -351,7 +367,7 @@ class RepeaterPhysics(Hardware):
         return np.array([lifetime(row) for row in distinct.tolist()])[place.ravel()]
 
     def swapping(self, chain: Chain) -> Swapping:
-        setup, nodes, links = self.plan(chain)
+        setup, nodes, links = self._plan(chain)
         decays = [Decay(a[0] + b[0], a[1] + b[1]) for a, b in pairwise(nodes)]
         swaps: State = (setup.swaps_weight,) * 3
         for node in nodes:
@@ -457,8 +473,17 @@ def _nested_ranks(links: int) -> list[int]:
     return [*near, max(near + far, default=-1) + 1, *far]
 
 
-def _listed(values: Any, count: int) -> list[float]:
-    return values.tolist() if np.ndim(values) else [float(values)] * count  # type: ignore[no-any-return]
+_RANKS: dict[str, Callable[[int], list[int]]] = {
+    "asap": lambda links: [0] * (links - 1),
+    "sequential": lambda links: list(range(links - 1)),
+    "nested": _nested_ranks,
+}
+
+
+def _listed(values: Any, count: int) -> list[Any]:
+    """From an array, or from one number for all."""
+    plain = values.tolist() if isinstance(values, np.ndarray | np.generic) else values
+    return plain if isinstance(plain, list) else [plain] * count
 
 
 def _at_both_ends(network: Network, by_node: Any) -> Any:

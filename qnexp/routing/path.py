@@ -11,7 +11,7 @@ from qnexp.physics.backend import Backend
 from qnexp.physics.chain import Chain, Failures, PathLaw, Yield
 from qnexp.physics.sampler import Delivery, Sampler, lazy
 from qnexp.physics.states import decayed, fidelity_of, lifetime, state_of
-from qnexp.supply.base import Offer
+from qnexp.supply.base import Compiler, Offer
 from qnexp.supply.link_pairs import Joining
 from qnexp.supply.on_demand import ON_DEMAND
 
@@ -43,6 +43,10 @@ class PathContext:
     def has_circuits(self) -> bool:
         """Whether a route that is given up loses pairs that are on their way."""
         return self.offer is ON_DEMAND and self.physics.has_circuits
+
+    @lazy
+    def compiler(self) -> Compiler:
+        return self.offer.compiler(self.network, self.physics)
 
     @lazy
     def quick_chance(self) -> Callable[[Sequence[int]], float] | None:
@@ -126,7 +130,7 @@ class Path(_Remembering):
     @lazy
     def sampler(self) -> Sampler:
         """The model of this path, from which its figures and its pairs come."""
-        sampler = self.context.offer.compile(self, self.context.network)
+        sampler = self.context.compiler(self.nodes, self.links)
         sampler.route = self.nodes
         return sampler
 

@@ -21,6 +21,8 @@ __all__ = ["Advanced", "Bounds", "Delivery", "Offer", "Pairs", "Route", "Served"
 
 Served = Collection[tuple[Any, Sequence[Any]]]
 """Each request that is served, with its paths. A supply reads a request's `id`, and `Route`s."""
+Compiler = Callable[[Sequence[int], Sequence[int]], Sampler]
+"""From a path's node and link numbers to its model."""
 
 
 class Route(Protocol):
@@ -62,8 +64,8 @@ class Offer(ABC):
     """Whether a path could succeed with what each link has left, where room alone does not say."""
 
     @abstractmethod
-    def compile(self, path: Route, network: Network) -> Sampler:
-        """The model of the path under this offer, which the path keeps as its `sampler`."""
+    def compiler(self, network: Network, physics: Backend) -> Compiler:
+        """What gives each path of this network its `sampler` under this offer."""
 
     def usable(self, network: Network) -> Integers:
         """The channels over which paths are looked for: by link, or under duplex by direction."""

@@ -14,7 +14,7 @@ from qnexp.limits import MAX_STORED_PAIRS
 from qnexp.messages import quoted
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Failures, PathLaw, Yield, joined
+from qnexp.physics.chain import Chain, Failures, PathLaw, Yield, joined
 from qnexp.physics.sampler import (
     NOTHING,
     Circuit,
@@ -25,7 +25,17 @@ from qnexp.physics.sampler import (
     together,
 )
 from qnexp.physics.states import Decay
-from qnexp.supply.base import Advanced, Delivery, Offer, Pairs, Route, Served, Supply, Want
+from qnexp.supply.base import (
+    Advanced,
+    Compiler,
+    Delivery,
+    Offer,
+    Pairs,
+    Route,
+    Served,
+    Supply,
+    Want,
+)
 from qnexp.supply.stock import Stock
 
 _Figures = tuple[float, float, float]
@@ -105,11 +115,15 @@ class LinkPairs(Pairs):
 class Joining(Sampler):
     """A path that swaps one pair of each link. Its figures are those before the links attempt."""
 
-    def __init__(self, path: Route, links: list[int], stock: Stock, chance: float) -> None:
-        """`links` are its spans' leaders, and `chance` is that each has a pair at width 1."""
-        self.links, self._stock, self._chance = links, stock, chance
-        self._physics, self._chain = path.physics, path.chain
-        self.swapping = path.physics.swapping_above_floor(path.chain)
+    def __init__(
+        self, physics: Backend, chain: Chain, links: list[int], stock: Stock, chances: Floats
+    ) -> None:
+        """`links` are its spans' leaders, and `chances` those of all links' channels."""
+        self._physics, self._chain, self.links, self._stock = physics, chain, links, stock
+        self.swapping, self._chance = (
+            physics.swapping_above_floor(chain),
+            chances.take(links).prod(),
+        )
 
     def _outlook(self) -> _Figures | None:
         """What the swaps would give; None while one of its links has no pair."""
@@ -139,7 +153,7 @@ class Joining(Sampler):
     def success_probability(self) -> float:
         swapping, state = self.swapping, self._outlook()
         passes = state and state[0] >= swapping.least_fidelity
-        return self._chance * swapping.chance if passes else 0.0
+        return float(self._chance * swapping.chance) if passes else 0.0
 
     @property
     def fidelity(self) -> float | None:
@@ -200,9 +214,12 @@ class ChannelOffer(Offer):
         self.is_reserved = is_reserved
         self._chances: tuple[Network, Floats] | None = None
 
-    def compile(self, path: Route, network: Network) -> Sampler:
-        links, chances = self._spans.along(path.links), self.pair_chances(network, self._physics)
-        return Joining(path, links, self._stock, math.prod(map(chances.item, links)))
+    def compiler(self, network: Network, physics: Backend) -> Compiler:
+        kind = _JoiningHeld if self.pairs_exist else Joining
+        chances = np.maximum(self.pair_chances(network, physics), self.pairs_exist)
+        return lambda nodes, links: kind(
+            physics, Chain.of(network, nodes, links), self._spans.along(links), self._stock, chances
+        )
 
     def pair_chances(self, network: Network, physics: Backend) -> Floats:
         """Each fibre of a span has the span's chance."""
@@ -229,9 +246,6 @@ class PairOffer(ChannelOffer):
     """The pairs that links hold."""
 
     pairs_exist = True
-
-    def compile(self, path: Route, network: Network) -> Sampler:
-        return _JoiningHeld(path, self._spans.along(path.links), self._stock, 1.0)
 
     def free(self, usable: Integers) -> Integers:
         return self._stock.counts[self._spans.leaders]

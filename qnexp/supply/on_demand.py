@@ -6,8 +6,8 @@ from typing import ClassVar
 
 from qnexp.network.network import Network
 from qnexp.physics.backend import Backend
-from qnexp.physics.sampler import Circuit, Sampler, together
-from qnexp.supply.base import Advanced, Offer, Pairs, Route, Served, Supply, Want
+from qnexp.physics.sampler import Circuit, together
+from qnexp.supply.base import Advanced, Compiler, Offer, Pairs, Route, Served, Supply, Want
 
 _ONE_PAIR = Want()
 
@@ -24,8 +24,8 @@ class OnDemand(Pairs):
 class _OnDemandOffer(Offer):
     """It holds nothing, so all runs share one."""
 
-    def compile(self, path: Route, network: Network) -> Sampler:
-        return path.physics.compile(path.chain)
+    def compiler(self, network: Network, physics: Backend) -> Compiler:
+        return physics.compiler(network)
 
     def __reduce__(self) -> str:
         return "ON_DEMAND"
