@@ -28,6 +28,7 @@ from qnexp.physics.outlook import (
     best_purified,
     best_state,
     finished,
+    fits,
     herald_chance,
 )
 from qnexp.physics.sampler import (
@@ -194,10 +195,16 @@ class CircuitSampler(Sampler):
 
     @lazy
     def can_deliver(self) -> bool:
-        threshold = self._plain.setup.threshold
-        if self._purify != "always" and fidelity_of(best_state(self._plain)) >= threshold:
-            return True
-        return fidelity_of(best_state(self._purified)) >= threshold
+        plain, most = self._plain, self._plain.setup.most_rounds
+
+        def passes(plan: Plan) -> bool:
+            return fidelity_of(best_state(plan)) >= plan.setup.threshold
+
+        if most and self._purify != "always":  # Two cheap tries often spare the choice of rounds.
+            rounds = (most,) * len(plain.links)
+            if passes(plain) or (fits(rounds, self._room) and passes(plain.with_rounds(rounds))):
+                return True
+        return passes(self._purified)
 
     @lazy
     def _obstacle(self) -> int:

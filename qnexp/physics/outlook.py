@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
+from operator import mul, not_
 from typing import NamedTuple, Self
 
 from qnexp.physics.circuit_kernel import Link, Node, Setup
@@ -15,7 +16,6 @@ from qnexp.physics.states import (
     fidelity_of,
     purified,
     shrunk,
-    swapped,
 )
 
 KeyFraction = Callable[[float, float], float]
@@ -116,37 +116,35 @@ def finished(plan: Plan) -> list[Finished]:
 
 def best_state(plan: Plan) -> State:
     """No pair is better: every attempt works, and qubits wait only for swaps and for news."""
-    return _joined(plan, [each.best for each in finished(plan)] if any(plan.rounds) else ())
+    purifies = plan.setup.most_rounds and any(plan.rounds)
+    return _joined(plan, [each.best for each in finished(plan)] if purifies else ())
 
 
 def _joined(plan: Plan, purified_states: Sequence[State]) -> State:
     """A pair that waits for no other. By link, it takes the states of the links that purify."""
-    setup, nodes, links = plan
-    state: State = (setup.swaps_weight,) * 3
-    stored_ns = [2 * node.swap_ns for node in nodes]
-    for place, link in enumerate(links):
-        state = swapped(state, purified_states[place] if link.rounds else link[2:5])
-        if setup.delays and not link.rounds:
-            stored_ns[place] += link.period_ns
-            stored_ns[place + 1] += link.period_ns
-    if setup.measures:
+    attempts_ns, _, xs, ys, zs, flights_ns, rounds = zip(*plan.links, strict=True)
+    xy_rates, z_rates, _, swaps_ns, *_ = zip(*plan.nodes, strict=True)
+    if not plan.setup.delays:
+        attempts_ns = (0,) * len(rounds)
+    if purified_states and any(rounds):  # Their states have decayed during the attempts already.
+        links = zip(plan.links, purified_states, strict=True)
+        xs, ys, zs = zip(*(own if link.rounds else link[2:5] for link, own in links), strict=True)
+        attempts_ns = tuple(map(mul, attempts_ns, map(not_, rounds)))
+    weight = plan.setup.swaps_weight
+    state = shrunk((math.prod(xs), math.prod(ys), math.prod(zs)), weight, weight)
+    # Each node's qubits are stored for their attempts, and both of a repeater's for its swap.
+    stored_ns = list(
+        map(sum, zip((0, *attempts_ns), (*attempts_ns, 0), swaps_ns, swaps_ns, strict=True))
+    )
+    if plan.setup.measures:
         stored_ns[0] = stored_ns[-1] = 0
-    elif len(links) > 1:
-        stored_ns[0] += links[0].flight_ns + nodes[1].swap_ns
-        stored_ns[-1] += links[-1].flight_ns + nodes[-2].swap_ns
-        # One end or the other also waits for news from the far repeaters, there and back.
-        rates = map(min, nodes[0][:2], nodes[-1][:2])
-        state = decayed(state, *rates, 2 * sum([link.flight_ns for link in links[1:-1]]))
-    return decayed(state, *_exponents(nodes, stored_ns), 1.0)
-
-
-def _exponents(nodes: Sequence[Node], stored_ns: Sequence[float]) -> tuple[float, float]:
-    """Of the decay of x and y, and of z, if each node stores a qubit for that long."""
-    xy = z = 0.0
-    for node, time_ns in zip(nodes, stored_ns, strict=True):
-        xy += node.xy_rate * time_ns
-        z += node.z_rate * time_ns
-    return xy, z
+    elif len(rounds) > 1:
+        stored_ns[0] += flights_ns[0] + swaps_ns[1]
+        stored_ns[-1] += flights_ns[-1] + swaps_ns[-2]
+        # One end or the other also waits for the news of the far repeaters.
+        rates = min(xy_rates[0], xy_rates[-1]), min(z_rates[0], z_rates[-1])
+        state = decayed(state, *rates, 2 * sum(flights_ns[1:-1]))
+    return decayed(state, sum(map(mul, xy_rates, stored_ns)), sum(map(mul, z_rates, stored_ns)), 1)
 
 
 class Outlook:
@@ -164,7 +162,8 @@ class Outlook:
         waits = [2 * _latest(both) - both[0].mean_ns - both[1].mean_ns for both in pairwise(links)]
         ends = (links[0], links[-1])
         first, last = (0.0 if plan.setup.measures else slowest_ns - end.mean_ns for end in ends)
-        xy, z = _exponents(plan.nodes, [first, *waits, last])
+        xy_rates, z_rates, *_ = zip(*plan.nodes, strict=True)
+        xy, z = (sum(map(mul, rates, (first, *waits, last))) for rates in (xy_rates, z_rates))
         unwaited = _joined(plan, [each.mean for each in links])
         self.mean = shrunk(unwaited, 1 / (1 + xy / 2) / (1 + xy / 2), 1 / (1 + z / 2) / (1 + z / 2))
         held_ns = 0.0 if plan.setup.measures else sum(plan.news_ns()) / 2
@@ -248,7 +247,7 @@ def ways_to_purify(plan: Plan, most: int, memories: Sequence[int] | None) -> Ite
         times = sorted(each.mean_ns for each in links)
         budgets = (times[0], times[count // 2], times[-1]) if rounds else (times[-1],)
         for choice in (*(_within(by_rounds, ns, memories) for ns in budgets), (rounds,) * count):
-            if choice not in seen and _fits(choice, memories):
+            if choice not in seen and fits(choice, memories):
                 seen.add(choice)
                 yield plan.with_rounds(choice)
 
@@ -262,12 +261,12 @@ def _within(
         for rounds, links in enumerate(by_rounds):
             is_better = sum(links[link].mean) > sum(by_rounds[chosen[link]][link].mean)
             tried = (*chosen[:link], rounds, *chosen[link + 1 :])
-            if is_better and links[link].mean_ns <= budget_ns and _fits(tried, memories):
+            if is_better and links[link].mean_ns <= budget_ns and fits(tried, memories):
                 chosen[link] = rounds
     return tuple(chosen)
 
 
-def _fits(rounds: Rounds, memories: Sequence[int] | None) -> bool:
+def fits(rounds: Rounds, memories: Sequence[int] | None) -> bool:
     """A link of r rounds holds r + 1 pairs."""
     if not memories:
         return True
