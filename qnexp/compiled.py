@@ -41,16 +41,17 @@ def shared(function: F) -> F:
     and quick to call.
     """
     function.source_hash = _source_hash(function)  # type: ignore[attr-defined]
-    return cast(F, register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function))
+    return register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function)
 
 
 def _compiled(function: F, **options: Any) -> F:
     # numba names a cache file by the function's name, and looks only at its own file's date.
     function.__qualname__ += f"_{(source_hash := _source_hash(function))}"
-    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+    options["no_cfunc_wrapper"] = True  # Nothing calls a kernel through a C pointer.
+    compiled: Any = numba.njit(**options)(function)
     compiled.source_hash = source_hash
     with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
-        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
+        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]  # noqa: SLF001
     return cast(F, compiled)
 
 
@@ -77,9 +78,12 @@ def _announce() -> None:
 
 
 def _source_hash(function: Callable[..., Any]) -> str:
-    """Of its file, and of the compiled functions that it can call."""
-    others = (each for each in function.__globals__.values() if isinstance(each, _CALLABLES))
-    digest = hashlib.sha256("".join(getattr(each, "source_hash", "") for each in others).encode())
+    """Of its file, and of the compiled functions that it can call, also in our modules."""
+    names = list(function.__globals__.values())
+    for module in filter(inspect.ismodule, names.copy()):
+        names += vars(module).values() if module.__name__.startswith("qnexp.") else ()
+    hashes = (getattr(each, "source_hash", "") for each in names if isinstance(each, _CALLABLES))
+    digest = hashlib.sha256("".join(hashes).encode())
     with suppress(OSError):
         digest.update(Path(inspect.getfile(function)).read_bytes())
     return digest.hexdigest()[:8]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from itertools import chain, compress, count, islice, tee
+from random import Random
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -32,6 +33,12 @@ def uniforms(rng: np.random.Generator) -> Iterator[float]:
     return chain.from_iterable(rng.random(4096).tolist() for _ in count())
 
 
+def uniforms_from(uniform: float) -> Iterator[float]:
+    """This uniform number, and then others that it decides."""
+    yield uniform
+    yield from iter(Random(uniform).random, None)
+
+
 class Replayable(Generic[T]):
     """Holds an iterator, `items`. It can be copied, and pickled if `make` can, to draw again."""
 
@@ -55,6 +62,7 @@ class Replayable(Generic[T]):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Replayable[T]":
         other, position = Replayable.__new__(Replayable), self._position()
         other._make = self._make
-        for each, source in zip((self, other), tee(self._source), strict=True):
-            each._follow(source, position)
+        ours, theirs = tee(self._source)
+        self._follow(ours, position)
+        Replayable._follow(other, theirs, position)
         return other

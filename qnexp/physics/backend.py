@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import accumulate, compress
 from typing import Annotated, Any, ClassVar, NoReturn, Self
@@ -15,28 +15,15 @@ from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics import key
-from qnexp.physics.chain import (
-    Chain,
-    Costs,
-    Failures,
-    OutcomeSampler,
-    PairDraw,
-    PairSampler,
-    PathLaw,
-    StreamSampler,
-    Swapping,
-    Yield,
-)
+from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, Yield
 from qnexp.physics.sampler import (
     NOTHING,
     Advanced,
-    Circuit,
     Delivery,
     Sampler,
     lazy,
     memories_for,
     summed,
-    together,
     top_of_interval,
 )
 from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, error_rates_of, fidelity_of
@@ -55,26 +42,32 @@ Microseconds = Annotated[NonNegative, Field(le=1e12)]
 SlotLength = Annotated[Positive, Field(le=1e12), AfterValidator(_at_least_a_picosecond)]
 Hertz = Annotated[NonNegative, Field(le=1e12)]
 
+Draw = tuple[float, float, int]
+"""One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
+OutcomeSampler = Callable[[float], Draw]
+"""From a uniform number in [0, 1), which is all the chance that a draw may use."""
+PairDraw = tuple[float, float, int, float, float]
+"""A `Draw`, and then the pair's `error_x` and `error_z`."""
+PairSampler = Callable[[float], PairDraw]
+Pair = tuple[float, float, float, float]
+"""When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
+StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
+"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
+
 _MODEL = ("law", "outcome_sampler", "pair_sampler")
 _DERIVED_FROM = {
     "outcome_sampler": ("law",),
     "error_rates": ("law",),
     "pair_sampler": ("law", "outcome_sampler", "error_rates"),
     "stream_sampler": (*_MODEL, "error_rates", "repeat_until_success"),
-    "swapping": (*_MODEL, "error_rates"),
+    "swapping": (*_MODEL, "error_rates", "compile"),
     "compile": (*_MODEL, "error_rates", "stream_sampler", "repeat_until_success"),
     "has_circuits": (*_MODEL, "error_rates", "stream_sampler"),
     "failure_causes": ("law",),
     "fixed_pairs_held": ("law",),
 }
 """The methods that each hook is derived from. Any other is derived from all of `_MODEL`."""
-_OF_THE_SAMPLER = (
-    "expected_yield",
-    "flow_sampler",
-    "can_deliver",
-    "memories_taken",
-    "rough_chance",
-)
+_OF_THE_SAMPLER = ("expected_yield", "flow_sampler", "can_deliver", "memories_taken")
 
 _COST_UNIT, _ALL_PAIRS = 1e-6, 10**9
 
@@ -388,10 +381,8 @@ class HookSampler(Sampler):
         law = self._whole_law
         if not self._least or all(passes := list(map(self._passes, law.fidelities))):
             return law
-        times_us, chances, fidelities, states = (
-            tuple(compress(values, passes))
-            for values in (law.times_us, law.chances, law.fidelities, law.states)
-        )
+        columns: list[Any] = [law.times_us, law.chances, law.fidelities, law.states]
+        times_us, chances, fidelities, states = (tuple(compress(each, passes)) for each in columns)
         return PathLaw(times_us, tuple(accumulate(chances)), fidelities, law.pairs_held, states)
 
     @lazy
@@ -416,16 +407,18 @@ class HookSampler(Sampler):
         place = bisect_right(bounds, uniform)
         return known[place] or self._draw_anew(place, uniform)
 
-    def advance(
-        self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
-    ) -> Advanced:
-        streams = self._stream if most > circuit.width or self.physics.streams_requests else None
-        lanes = [
-            self._streamed(streams, next(uniforms), most) if streams else self.draw(next(uniforms))
-            for _ in range(circuit.width)
+    def stream(self, uniform: float, most: float, width: int) -> Advanced:
+        if not ((most > width or self.physics.streams_requests) and self._stream):
+            return self.draw(uniform)
+        pairs, cause = self._stream(
+            uniform, _ALL_PAIRS if self._least else int(min(most, _ALL_PAIRS))
+        )
+        good = [
+            Delivery(each[0], 1, *each[1:], self.route) for each in pairs if self._passes(each[1])
         ]
-        whole = together(lanes, most)
-        return whole if singly else whole._replace(deliveries=summed(whole.deliveries))
+        if good:
+            return Advanced(good, NO_CAUSE, (True,))
+        return NOTHING[LOW_FIDELITY if pairs else cause or UNKNOWN]
 
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
         if self._stream:
@@ -488,31 +481,15 @@ class HookSampler(Sampler):
         delivery = Delivery(time_us, 1, fidelity, error_x, error_z, self.route)
         return Advanced((delivery,), NO_CAUSE, (True,))
 
-    def _streamed(self, stream: StreamSampler, uniform: float, most: float) -> Advanced:
-        pairs, cause = stream(uniform, _ALL_PAIRS if self._least else int(min(most, _ALL_PAIRS)))
-        good = [
-            Delivery(time_us, 1, fidelity, error_x, error_z, self.route)
-            for time_us, fidelity, error_x, error_z in pairs
-            if self._passes(fidelity)
-        ]
-        if good:
-            return Advanced(good, NO_CAUSE, (True,))
-        return NOTHING[LOW_FIDELITY if pairs else cause or UNKNOWN]
-
     def _sampled_rate(self, precision: float) -> Yield:
-        uniforms = iter(np.random.default_rng(0).random(round(25 / precision**2)).tolist())
         totals: list[Delivery] = []
         slots = pairs = squares = 0
-        while slots < 25 / precision**2 - 1:
-            totals += (got := self.advance(Circuit(), math.inf, False, uniforms).deliveries)
-            count = got[0].count if got else 0
-            slots, pairs, squares = slots + 1, pairs + count, squares + count**2
+        for uniform in np.random.default_rng(0).random(round(25 / precision**2)).tolist():
+            totals += summed(got := self.stream(uniform, math.inf, 1).deliveries)
+            slots, pairs, squares = slots + 1, pairs + len(got), squares + len(got) ** 2
             if slots >= 100 and squares - pairs**2 / slots < (precision / 2.5 * pairs) ** 2:
                 break
-        if not pairs:
-            return Yield()
-        (total,) = summed(totals)
-        return self.physics.yield_of(pairs / slots, total.error_x, total.error_z)
+        return self.physics.yield_of(pairs / slots, *summed(totals)[0][3:5]) if pairs else Yield()
 
     def _passes(self, fidelity: float) -> bool:
         if self._least and math.isnan(fidelity):

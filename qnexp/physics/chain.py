@@ -279,16 +279,5 @@ class Swapping(NamedTuple):
     """From the age of each link's pair in slots to the fidelity, `error_x` and `error_z`."""
 
 
-Draw = tuple[float, float, int]
-"""One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
-OutcomeSampler = Callable[[float], Draw]
-"""From a uniform number in [0, 1), which is all the chance that a draw may use."""
-PairDraw = tuple[float, float, int, float, float]
-"""A `Draw`, and then the pair's `error_x` and `error_z`."""
-PairSampler = Callable[[float], PairDraw]
-Pair = tuple[float, float, float, float]
-"""When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
-StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
-"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
 Failures = Sequence[tuple[int, float]]
 """Causes, each with its chance. The last one takes all that remains."""

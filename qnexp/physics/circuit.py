@@ -8,29 +8,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from qnexp.causes import (
-    LOW_FIDELITY,
-    NO_CAUSE,
-    OUT_OF_TIME,
-    PHOTONS_LOST,
-    PURIFICATION_FAILED,
-    SWAP_FAILED,
-    UNKNOWN,
-)
+from qnexp import causes
 from qnexp.network.network import Floats
 from qnexp.physics import circuit_kernel as kernel
 from qnexp.physics.backend import Backend
 from qnexp.physics.chain import Failures, PathLaw, Yield
 from qnexp.physics.circuit_kernel import Link, Records
-from qnexp.physics.outlook import (
-    Outlook,
-    Plan,
-    best_purified,
-    best_state,
-    finished,
-    fits,
-    herald_chance,
-)
+from qnexp.physics.outlook import Outlook, Plan, best_state, finished, fits, ways_to_purify
 from qnexp.physics.sampler import (
     Advanced,
     Circuit,
@@ -40,9 +24,9 @@ from qnexp.physics.sampler import (
     memories_for,
     summed,
     top_of_interval,
-    uniforms_from,
 )
 from qnexp.physics.states import Decay, error_rates_of, fidelity_of, state_of
+from qnexp.randomness import uniforms_from
 
 Purify = Literal["as_needed", "always", "for_key"]
 
@@ -58,6 +42,8 @@ _KEPT = 2**15
 _OUTCOMES_IN_A_LAW, _FEWEST_DRAWS, _MOST_DRAWS, _STANDARD_ERROR = 8, 100, 1200, 0.015
 _EVENTS_IN_A_LAW = 2_000_000
 _WIDEST_SAMPLED, _FEW_SUCCESSES, _MOST_CHANCE = 64, 10, 0.995
+_DOUBTFUL = 0.2
+"""Below this worth of a round of pairs, the closed forms are too rough to choose by."""
 
 Packed = tuple[Records, Records]
 
@@ -102,16 +88,20 @@ class Lanes:
         self.shelves, self.width = _with_rows(self.shelves, count // 2), width
         self.qubits["free_at"][had:] = now
 
+    def arrays(self, plan: Packed, pairs: int) -> kernel.Arrays:
+        """As the kernels take them, with room for that many pairs."""
+        room = np.empty(pairs + 4 + len(self.qubits), kernel.PAIR)
+        return *plan, self.qubits, self.heard, self.shelves, room
+
     def run(
         self, plan: Packed, stop: float, enough: int, most_events: int, uniform: float
     ) -> tuple[Records, int, int, Sequence[Any]]:
         """`kernel.advance`. Returns the listed pairs, the events, the cause, and the sums."""
-        pairs = np.empty(min(enough, _PAIRS_AT_ONCE) + 4 + len(self.qubits), kernel.PAIR)
+        arrays = self.arrays(plan, min(enough, _PAIRS_AT_ONCE))
         self.now, events, cause, listed, *sums = kernel.advance(
-            *plan, self.qubits, self.heard, self.shelves, pairs,
-            self.now, stop, enough, most_events, uniform,
-        )  # fmt: skip
-        return pairs[:listed], events, cause, sums
+            arrays, self.now, stop, enough, most_events, uniform
+        )
+        return arrays[-1][:listed], events, cause, sums
 
 
 def _with_rows(records: Records, rows: int) -> Records:
@@ -126,7 +116,7 @@ class CircuitSampler(Sampler):
     Args:
         physics: It gives the slot's length and the key of a pair.
         plan: The path with no purification, and with the least threshold that it may have.
-        purify: How the links' rounds are chosen, up to the plan's `most_rounds`.
+        purify: How the links' rounds are chosen, up to `most_rounds`. None leaves them be.
         for_key: Whether the threshold is raised to whatever gives the most key.
         room: The memories that each node has, if any has a limit.
     """
@@ -135,7 +125,7 @@ class CircuitSampler(Sampler):
         self,
         physics: Backend,
         plan: Plan,
-        purify: Purify,
+        purify: Purify | None,
         for_key: bool,
         room: Sequence[int] | None,
     ) -> None:
@@ -152,20 +142,32 @@ class CircuitSampler(Sampler):
 
     @lazy
     def _purified(self) -> Plan:
+        """With the rounds that the closed forms favour. Where few pairs are good, samples decide."""
         plan, most = self._plain, self._plain.setup.most_rounds
-        if not most:
+        if not (most and self._purify):
             return plan
         if self._purify == "always":
             return plan.with_rounds((most,) * len(plan.links))
         if self._purify == "as_needed" and Outlook(plan).passing(plan.setup.threshold)[0] > 0.9:
             return plan  # Purifying only ever takes time.
-        return best_purified(plan, most, self._room, self._worth)
+        ranked = sorted(map(Outlook, ways_to_purify(plan, most, self._room)), key=self._worth)
+        best = ranked[-1]
+        if not 0 < self._worth(best)[0] < _DOUBTFUL * best.swaps_work / best.round_ns:
+            return best.plan
+        return max({plan, *(each.plan for each in ranked[-2:])}, key=self._sampled_worth)
 
-    def _worth(self, outlook: Outlook) -> float:
+    def _worth(self, outlook: Outlook) -> tuple[float, float]:
+        """Its pairs or key for each ns, less a little for the memories; and then its fidelity."""
         pairs, state = outlook.rate(self._key_fraction)
         if self._purify == "for_key":
-            return pairs * (self._physics.key_fraction(*error_rates_of(state)) + 1e-9)
-        return pairs
+            pairs *= self._physics.key_fraction(*error_rates_of(state)) + 1e-9
+        return pairs * 0.97 ** max(outlook.plan.rounds), fidelity_of(outlook.best)
+
+    def _sampled_worth(self, plan: Plan) -> tuple[float, ...]:
+        found = CircuitSampler(self._physics, plan, None, bool(self._key_fraction), None).rate(
+            1, 0.1
+        )
+        return found.key_bits * (self._purify == "for_key"), found.pairs, *plan.rounds
 
     @lazy
     def _outlook(self) -> Outlook:
@@ -200,7 +202,10 @@ class CircuitSampler(Sampler):
         def passes(plan: Plan) -> bool:
             return fidelity_of(best_state(plan)) >= plan.setup.threshold
 
-        if most and self._purify != "always":  # Two cheap tries often spare the choice of rounds.
+        if most and self._purify in (
+            "as_needed",
+            "for_key",
+        ):  # Two cheap tries often spare the choice of rounds.
             rounds = (most,) * len(plain.links)
             if passes(plain) or (fits(rounds, self._room) and passes(plain.with_rounds(rounds))):
                 return True
@@ -210,11 +215,13 @@ class CircuitSampler(Sampler):
     def _obstacle(self) -> int:
         """The cause for which it can never deliver, if there is one."""
         if not self.can_deliver:
-            return LOW_FIDELITY
+            return causes.LOW_FIDELITY
         if any(link.log_failure > DEAD for link in self._plain.links):
-            return PHOTONS_LOST
+            return causes.PHOTONS_LOST
         return (
-            NO_CAUSE if all(node.swap_success for node in self._plain.nodes[1:-1]) else SWAP_FAILED
+            causes.NO_CAUSE
+            if all(node.swap_success for node in self._plain.nodes[1:-1])
+            else causes.SWAP_FAILED
         )
 
     @lazy
@@ -233,7 +240,9 @@ class CircuitSampler(Sampler):
 
     @property
     def failures(self) -> Failures:
-        return [(self._obstacle or (OUT_OF_TIME if self._is_too_slow else UNKNOWN), 1.0)]
+        return [
+            (self._obstacle or (causes.OUT_OF_TIME if self._is_too_slow else causes.UNKNOWN), 1.0)
+        ]
 
     @property
     def memories(self) -> tuple[int, ...]:
@@ -250,6 +259,9 @@ class CircuitSampler(Sampler):
 
     # Running it.
 
+    def draw(self, uniform: float) -> Advanced:
+        return self.advance(Circuit(), 1, True, uniforms_from(uniform))
+
     def advance(
         self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
     ) -> Advanced:
@@ -257,7 +269,7 @@ class CircuitSampler(Sampler):
             circuit.state = None
             return Advanced((), self._obstacle, (False,) * circuit.width)
         lanes = circuit.state = self._lanes_of(circuit)
-        start, route, cause = lanes.now, self.route, NO_CAUSE
+        start, route, cause = lanes.now, self.route, causes.NO_CAUSE
         stop, listed = start + self._slot_ns, lanes.unconfirmed
         deliveries: list[Delivery] = []
         lanes.unconfirmed = []
@@ -271,10 +283,12 @@ class CircuitSampler(Sampler):
                 time_us = (first_ns - start) / 1000
                 deliveries.append(Delivery(time_us, count, fidelity, error_x, error_z, route))
             for pair in (*listed, *pairs.tolist()):
-                if pair[0] > stop:
+                time_ns, fidelity, error_x, error_z = pair[:4]
+                if time_ns > stop:
                     lanes.unconfirmed.append(pair)
                 else:
-                    deliveries.append(Delivery((pair[0] - start) / 1000, 1, *pair[1:4], route))
+                    time_us = (time_ns - start) / 1000
+                    deliveries.append(Delivery(time_us, 1, fidelity, error_x, error_z, route))
             cause, listed = max(cause, lost), []
             if lanes.now >= stop or len(deliveries) >= most:
                 break
@@ -285,7 +299,7 @@ class CircuitSampler(Sampler):
             circuit.state = None
             del deliveries[int(most) :]
         worked = (True,) * circuit.width
-        return Advanced(deliveries if singly else summed(deliveries), NO_CAUSE, worked)
+        return Advanced(deliveries if singly else summed(deliveries), causes.NO_CAUSE, worked)
 
     def _lanes_of(self, circuit: Circuit) -> Lanes:
         lanes: Lanes | None = circuit.state
@@ -303,18 +317,18 @@ class CircuitSampler(Sampler):
     def _slow_links(self) -> list[int]:
         """Those that stay silent for a whole slot more often than not."""
         links = enumerate(self._plain.links)
-        return [number for number, link in links if herald_chance(link, self._slot_ns) < 0.5]
+        return [number for number, link in links if link.herald_chance(self._slot_ns) < 0.5]
 
     def _blame(self, lanes: Lanes, furthest: int) -> int:
         """A slow link that never heralded is to blame, whatever became of other links' pairs."""
         if lanes.unconfirmed or self._is_too_slow:
-            return OUT_OF_TIME
-        if furthest == PHOTONS_LOST and not self._plain.setup.most_rounds:
+            return causes.OUT_OF_TIME
+        if furthest == causes.PHOTONS_LOST and not self._plain.setup.most_rounds:
             return furthest
         by_link = lanes.qubits[::2].reshape(lanes.width, lanes.links)
         if not by_link["has_heralded"][:, self._slow_links].any(axis=0).all():
-            return PHOTONS_LOST
-        return max(furthest, PURIFICATION_FAILED * bool(by_link["was_set_back"].any()))
+            return causes.PHOTONS_LOST
+        return max(furthest, causes.PURIFICATION_FAILED * bool(by_link["was_set_back"].any()))
 
     # Estimates.
 
@@ -333,21 +347,24 @@ class CircuitSampler(Sampler):
         return estimated_rate(self.plan.either_way(), 1, 0.05, math.inf).fidelity
 
     @lazy
-    def _follows_outlook(self) -> bool:
-        """Whether the closed forms know all that matters much."""
-        outlook, setup = self._outlook, self._plain.setup
-        good = outlook.swaps_work * outlook.passing(setup.threshold)[0]
-        return good > 0.5 and setup.cutoff_ns > 3 * outlook.round_ns
+    def _good_share(self) -> float:
+        """Of the rounds of its outlook, or 0 where that does not know what matters."""
+        if self._obstacle or self._plain.setup.cutoff_ns < 4 * self._outlook.round_ns:
+            return 0.0
+        return self._outlook.swaps_work * self._outlook.passing(self._plain.setup.threshold)[0]
 
     @lazy
     def rough_probability(self) -> float:
-        if self._obstacle or self._is_too_slow or not self._follows_outlook:
-            return self.success_probability
-        return min(max(self._outlook.first_chance(self._slot_ns), 1e-300), _MOST_CHANCE)
+        """The closed form is good if nearly every round succeeds, or nearly every slot."""
+        if self._good_share > 0.3 and not self._is_too_slow:
+            chance = self._outlook.first_chance(self._slot_ns)
+            if max(chance, self._good_share) > 0.95 and chance:
+                return min(chance, _MOST_CHANCE)
+        return self.success_probability
 
     @lazy
     def rough_yield(self) -> Yield:
-        if self._obstacle or not self._follows_outlook:
+        if self._good_share < 0.7:
             return self.rate(1, 0.2)
         pairs, state = self._outlook.rate(self._key_fraction)
         return self._physics.yield_of(pairs * self._slot_ns, *error_rates_of(state))
@@ -380,7 +397,7 @@ class CircuitSampler(Sampler):
         """Exact on one link. Where draws show next to nothing, the links' chances prove more."""
         if self._obstacle or self._is_too_slow:
             return 0.0
-        bound = math.prod(herald_chance(link, self._slot_ns) for link in self._plain.links)
+        bound = math.prod(link.herald_chance(self._slot_ns) for link in self._plain.links)
         if self._purified.rounds == (0,) or bound < 0.01 / draws:
             return bound
         _, firsts = _first_pairs(self.plan, self._slot_ns, draws, 0, 2**62)
@@ -392,12 +409,8 @@ def _first_pairs(
     plan: Plan, slot_ns: float, draws: int, first_draw: int, most_events: int
 ) -> tuple[int, Floats]:
     """The draws that were made, and a row of time, fidelity and error rates for each success."""
-    lanes, firsts = Lanes(plan, 1), np.empty((draws, 4))
-    pairs = np.empty(4 + len(lanes.qubits), kernel.PAIR)
-    made, won = kernel.first_pairs(
-        *packed(plan), lanes.qubits, lanes.heard, lanes.shelves, pairs,
-        slot_ns, most_events, first_draw, firsts,
-    )  # fmt: skip
+    arrays, firsts = Lanes(plan, 1).arrays(packed(plan), 1), np.empty((draws, 4))
+    made, won = kernel.first_pairs(arrays, slot_ns, most_events, first_draw, firsts)
     return made, firsts[:won]
 
 

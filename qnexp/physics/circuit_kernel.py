@@ -11,22 +11,15 @@ No kernel returns an array, because a Ctrl-C at that moment would surface as a `
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qnexp.causes import CUTOFF, LOW_FIDELITY, PHOTONS_LOST, SWAP_FAILED
 from qnexp.compiled import kernel, shared
 from qnexp.network.network import Floats
-from qnexp.physics.states import (
-    State,
-    decayed,
-    error_rates_of,
-    fidelity_of,
-    purified,
-    shrunk,
-    swapped,
-)
+from qnexp.physics import states
+from qnexp.physics.states import State
 
 Records = Any
 """An array of one of the types of record below, or one of its records."""
@@ -35,6 +28,7 @@ LONGEST_NS = 2.0**51
 """Up to this time, a float has room for the two phases below."""
 _SWAPS, _FREES = 0.25, 0.5
 """They are added to an event's time, so that heralds and news come first at each instant."""
+_variable = cast(type[int], np.int64)  # numba compiles a callee again for a constant argument.
 MEASURED, GONE = -1, -2
 """In place of a pair's other holder: an end that has measured, or a qubit that was freed."""
 
@@ -76,6 +70,10 @@ class Link(NamedTuple):
     """Of news from one of its nodes to the other."""
     rounds: int
 
+    def herald_chance(self, time_ns: float) -> float:
+        """The chance that one of the attempts that fit that time works."""
+        return -math.expm1(max(time_ns, 0) // self.period_ns * max(self.log_failure, -1e3))
+
 
 def _record(reals: str | tuple[str, ...], integers: str = "", flags: str = "") -> np.dtype[Any]:
     names = reals.split() if isinstance(reals, str) else reals
@@ -113,37 +111,47 @@ _ENTRY = _record("key", "index")
 """Of a tournament tree. Entry 1 has the least key of the leaves, which are the second half."""
 
 
+Arrays = tuple[Records, Records, Records, Records, Records, Records]
+"""One `SETUP`, the `STAGE`s, the `QUBIT`s, `HEARD`, `SHELVED`, and room for `PAIR`s."""
+
+
+class Run(NamedTuple):
+    """All that one call of `advance` works on."""
+
+    setup: Records
+    stages: Records
+    qubits: Records
+    heard: Records
+    shelves: Records
+    pairs: Records
+    events: Records
+    """A tree of each qubit's next event, and then of each repeater's next swap."""
+    oldest: Records
+    """For each place in a lane, a tree of the heralds of the ready qubits there."""
+    totals: Records
+
+
 @kernel
 def advance(
-    setups: Records,
-    stages: Records,
-    qubits: Records,
-    heard: Records,
-    shelves: Records,
-    pairs: Records,
-    start: float,
-    stop: float,
-    enough: int,
-    most_events: int,
-    uniform: float,
+    arrays: Arrays, now: float, stop: float, enough: int, most_events: int, uniform: float
 ) -> tuple[float, int, int, int, int, float, float, float, float]:
-    """Run a circuit from `start` to `stop`, or until `pairs` is nearly full or the events are up.
+    """Run a circuit from `now` to `stop`, or until its pairs' room or the events are used up.
 
-    Its pairs are listed in `pairs`, and it stops once `enough` of them are confirmed. With
-    `enough` 0, those that are confirmed by `stop` are only added up.
+    It lists its pairs, and stops once `enough` of them are confirmed. With `enough` 0, those that
+    are confirmed by `stop` are only added up.
 
     Returns the time reached, the events, the furthest cause of a loss, and the pairs listed; then
     the number added up, the time of the first, and the sums of their fidelities and error rates.
     """
-    setup, totals = setups[0], np.empty(1, _TOTALS)[0]
-    links, count = len(stages) - 1, len(qubits)
-    width = count // (2 * links)
-    events = np.empty(_tree_size(count + links), _ENTRY)  # Qubits, and then the repeaters' swaps.
-    oldest = np.empty((2 * links, _tree_size(width)), _ENTRY)  # By place, the ready qubits.
+    setups, stages, qubits, heard, shelves, pairs = arrays
+    count, places, box = len(qubits), 2 * (len(stages) - 1), np.empty(1, _TOTALS)
+    totals = box[0]
+    events = np.empty(_tree_size(count + places // 2), _ENTRY)
+    oldest = np.empty((places, _tree_size(count // places)), _ENTRY)
+    run = Run(setups[0], stages, qubits, heard, shelves, pairs, events, oldest, totals)
     totals.seed, totals.sums_until = int(uniform * 2.0**53), -1.0 if enough else stop
-    _resume(stages, qubits, events, oldest, totals, start)
-    room = len(pairs) - links * width  # One instant can deliver that many.
-    now, places, done = start, 2 * links, 0
+    _resume(run, now)
+    room, done = len(pairs) - count // 2, 0  # One instant can deliver a pair for each two qubits.
     while True:
         key, index = events[1].key, events[1].index
         if key >= now + 1:
@@ -156,71 +164,52 @@ def advance(
                 break
             now = np.floor(key)
         done += 1
-        # A herald or a swap makes a pair, whose holders are `left` and `right`.
-        made, left, right, used = False, GONE, GONE, (index, GONE)
-        state, known_left, known_right = (0.0, 0.0, 0.0), now, now
+        # A herald or a swap makes a pair, whose holders know all of it at two times.
+        joins_ends, used, holders = False, (index, GONE), (GONE, GONE)
+        state, known = states.PERFECT, (now, now)
         if index >= count:
             place = 2 * (index - count)
             near = oldest[place - 1, 1].index * places + place - 1
             far = oldest[place, 1].index * places + place
-            used, left, right = (near, far), qubits[near].far, qubits[far].far
-            made, state, known_left, known_right = _swap(
-                setup, stages, qubits, heard, near, far, totals, now
-            )
+            used, holders = (near, far), (qubits[near].far, qubits[far].far)
+            joins_ends, state, known = _swap(run, near, far, now)
         elif not qubits[index].is_held:
             used = index & ~1, index | 1
-            made, state, known_left = _herald(
-                setup, stages, qubits, heard, shelves, used[0], totals, now
-            )
-            left, right = (MEASURED, MEASURED) if setup.measures else used
-            known_right = known_left
-            if not made:
-                left = right = GONE
+            joins_ends, state, known = _herald(run, used[0], now)
+            if joins_ends:
+                holders = (MEASURED, MEASURED) if run.setup.measures else used
         elif key == now:
             qubits[index].is_ready = True
         else:
-            _discard(stages, qubits, index, totals, now)
-        if made:
-            _deliver(
-                setup, stages, qubits, pairs, left, right, state,
-                known_left, known_right, totals, now,
-            )  # fmt: skip
-        for each in (used[0], used[1], left, right):
+            _discard(run, index, now)
+        if joins_ends:
+            _deliver(run, holders, state, known, now)
+        for each in used + holders:
             if each >= 0:
-                _schedule(qubits, events, oldest, each, now)
+                _schedule(run, each, now)
+    totals = box[0]  # A record does not keep its array alive, but this last use does.
     sums = totals.summed, totals.first_ns, totals.fidelity, totals.error_x, totals.error_z
     return (now, done, totals.cause, totals.listed, *sums)
 
 
 @kernel
 def first_pairs(
-    setups: Records,
-    stages: Records,
-    qubits: Records,
-    heard: Records,
-    shelves: Records,
-    pairs: Records,
-    stop: float,
-    most_events: int,
-    first_trial: int,
-    firsts: Floats,
+    arrays: Arrays, stop: float, most_events: int, first_trial: int, firsts: Floats
 ) -> tuple[int, int]:
-    """Start the circuit afresh for each row of `firsts`, or until the events are up.
+    """Start the circuit afresh for each row of `firsts`, or until the events are used up.
 
     Returns the trials, and those with a pair by `stop`. Each of these fills a row, with the pair's
     time, fidelity and error rates.
     """
+    _, _, qubits, _, shelves, pairs = arrays
     trials = won = 0
     while trials < len(firsts) and most_events > 0:
         for qubit in qubits:
-            qubit.is_held, qubit.was_set_back, qubit.free_at = False, False, 0.0
-        for lane in range(len(shelves)):
-            for shelf in shelves[lane]:
-                shelf.is_full = False
-        uniform, enough = (first_trial + trials) * 2.0**-40, np.int64(1)
-        _, done, _, listed, _, _, _, _, _ = advance(
-            setups, stages, qubits, heard, shelves, pairs, 0.0, stop, enough, most_events, uniform
-        )
+            qubit.is_held, qubit.free_at = False, 0.0
+        for shelf in shelves.flat:
+            shelf.is_full = False
+        uniform = (first_trial + trials) * 2.0**-40
+        _, done, _, listed = advance(arrays, 0.0, stop, _variable(1), most_events, uniform)[:4]
         trials, most_events, first = trials + 1, most_events - done, pairs[0]
         for pair in pairs[:listed]:
             first = pair if pair.time_ns < first.time_ns else first
@@ -232,53 +221,42 @@ def first_pairs(
 
 
 @shared
-def _resume(
-    stages: Records, qubits: Records, events: Records, oldest: Records, totals: Records, now: float
-) -> None:
+def _resume(run: Run, now: float) -> None:
     """Attempts have no memory, so each lane that attempts draws anew, with its present chance."""
+    totals, places = run.totals, len(run.oldest)
     totals.first_ns, totals.latest_ns, totals.cause = math.inf, 0.0, PHOTONS_LOST
     totals.fidelity = totals.error_x = totals.error_z = 0.0
     totals.summed = totals.listed = 0
-    for entry in events:
+    for entry in run.events:
         entry.key = math.inf
-    for place in range(len(oldest)):
-        for entry in oldest[place]:
+    for place in range(places):
+        for entry in run.oldest[place]:
             entry.key = math.inf
-    for index in range(len(qubits)):
-        qubit, twin = qubits[index], qubits[index ^ 1]
-        qubit.lane, qubit.place = divmod(index, len(oldest))
+    for index in range(len(run.qubits)):
+        qubit, twin = run.qubits[index], run.qubits[index ^ 1]
+        qubit.lane, qubit.place = divmod(index, places)
         qubit.next_herald, qubit.has_heralded = math.inf, qubit.is_held or twin.is_held
         if not (index & 1 or qubit.has_heralded):
-            link, since = stages[qubit.place >> 1], max(qubit.free_at, twin.free_at)
-            since += math.floor(max(now - since, 0.0) / link.period_ns) * link.period_ns
-            qubit.next_herald = since + _time_to_herald(link, qubit, since, totals)
-        _schedule(qubits, events, oldest, index, now)
+            link, since = run.stages[qubit.place >> 1], max(qubit.free_at, twin.free_at)
+            since += np.floor(max(now - since, 0.0) / link.period_ns) * link.period_ns
+            qubit.next_herald = _next_herald(link, qubit, since, totals)
+        _schedule(run, index, now)
 
 
 @shared
-def _herald(
-    setup: Records,
-    stages: Records,
-    qubits: Records,
-    heard: Records,
-    shelves: Records,
-    left: int,
-    totals: Records,
-    now: float,
-) -> tuple[bool, State, float]:
-    """A lane's attempt has worked. Returns whether that joins the ends, the state, and the time."""
+def _herald(run: Run, left: int, now: float) -> tuple[bool, State, tuple[float, float]]:
+    """A lane's attempt has worked. Returns what `_swap` does."""
+    setup, stages, qubits = run.setup, run.stages, run.qubits
     link, links = qubits[left].place >> 1, len(stages) - 1
     stage = stages[link]
     state, since = (stage.x, stage.y, stage.z), now - stage.period_ns * setup.delays
     qubits[left].next_herald = qubits[left + 1].next_herald = math.inf
     qubits[left].has_heralded = True
     if stage.rounds:
-        is_done, state, now = _purify(
-            setup, stage, stages[link + 1], shelves[left >> 1], qubits[left], state, totals, now
-        )
+        is_done, state, now = _purify(run, left, state, now)
         if not is_done:
-            _release(stages, qubits, left, now, totals)
-            return False, state, now
+            _release(run, left, now)
+            return False, state, (now, now)
         since = now
     for side in range(2):
         qubit, node, reach = qubits[left + side], link + side, link + 1 - side
@@ -292,41 +270,34 @@ def _herald(
         if 0 < node < links and stages[reach].rank >= stages[node].rank:
             qubit.ready, qubit.is_ready = now, not stage.rounds
         if setup.cutoff_ns < math.inf:
-            heard[left + side, 0].herald = heard[left + side, 0].heard = now
+            run.heard[left + side, 0].herald = run.heard[left + side, 0].heard = now
     for side in range(2):
         if qubits[left + 1 - side].far == MEASURED:
-            _release(stages, qubits, left + side, now, totals)
-    return links == 1, state, now
+            _release(run, left + side, now)
+    return links == 1, state, (now, now)
 
 
 @shared
-def _purify(
-    setup: Records,
-    link: Records,
-    far: Records,
-    shelves: Records,
-    qubit: Records,
-    state: State,
-    totals: Records,
-    now: float,
-) -> tuple[bool, State, float]:
+def _purify(run: Run, left: int, state: State, now: float) -> tuple[bool, State, float]:
     """Take a fresh pair through the rounds for which partners wait.
 
     Returns whether it got through all, its state, and when the link's nodes know that.
     """
+    qubit = run.qubits[left]
+    link, far = run.stages[qubit.place >> 1], run.stages[(qubit.place >> 1) + 1]
     xy_rate, z_rate = link.xy_rate + far.xy_rate, link.z_rate + far.z_rate
-    state = decayed(state, xy_rate, z_rate, link.period_ns * setup.delays)
+    state = states.decayed(state, xy_rate, z_rate, link.period_ns * run.setup.delays)
     for rounds in range(int(link.rounds)):
-        shelf = shelves[rounds]
+        shelf = run.shelves[left >> 1, rounds]
         shelf.is_full = not shelf.is_full
         if shelf.is_full:
             shelf.x, shelf.y, shelf.z = state
             shelf.since = now
             return False, state, now
-        older = decayed((shelf.x, shelf.y, shelf.z), xy_rate, z_rate, now - shelf.since)
-        chance, state = purified(older, state, setup.purification_weight)
-        state, now = decayed(state, xy_rate, z_rate, link.flight_ns), now + link.flight_ns
-        if _uniform(totals) >= chance:
+        older = states.decayed((shelf.x, shelf.y, shelf.z), xy_rate, z_rate, now - shelf.since)
+        chance, state = states.purified(older, state, run.setup.purification_weight)
+        state, now = states.decayed(state, xy_rate, z_rate, link.flight_ns), now + link.flight_ns
+        if not _works(chance, qubit, now, run.totals):
             qubit.was_set_back = True
             return False, state, now
     qubit.was_set_back = False
@@ -334,90 +305,84 @@ def _purify(
 
 
 @shared
-def _swap(
-    setup: Records,
-    stages: Records,
-    qubits: Records,
-    heard: Records,
-    near: int,
-    far: int,
-    totals: Records,
-    now: float,
-) -> tuple[bool, State, float, float]:
+def _swap(run: Run, near: int, far: int, now: float) -> tuple[bool, State, tuple[float, float]]:
     """Join the pairs in a repeater's left and right qubit.
 
     Returns whether the new pair joins the ends, its state, and when its holders know all of it.
     """
+    stages, qubits, totals = run.stages, run.qubits, run.totals
     left, right = qubits[near], qubits[far]
-    node = right.place >> 1
-    repeater = stages[node]
-    end = now + repeater.swap_ns
-    state = swapped((left.x, left.y, left.z), (right.x, right.y, right.z))
-    state = decayed(state, repeater.xy_rate, repeater.z_rate, 2 * end - left.since - right.since)
-    failed = math.inf
-    if repeater.swap_success < 1 and not _swap_works(repeater, node, end, totals):
+    repeater = stages[right.place >> 1]
+    end, failed = now + repeater.swap_ns, math.inf
+    state = states.swapped((left.x, left.y, left.z), (right.x, right.y, right.z))
+    stored_ns = 2 * end - left.since - right.since
+    state = states.decayed(state, repeater.xy_rate, repeater.z_rate, stored_ns)
+    if repeater.swap_success < 1 and not _works(repeater.swap_success, right, end, totals):
         failed, totals.cause = end, max(totals.cause, SWAP_FAILED)
     to_left = repeater.light_ns - stages[left.reach].light_ns
     to_right = stages[right.reach].light_ns - repeater.light_ns
-    known_left = max(left.far_known, max(right.known, end) + to_left)
-    known_right = max(right.far_known, max(left.known, end) + to_right)
-    sides = (
-        (near, far, to_left, known_left, known_right),
-        (far, near, to_right, known_right, known_left),
+    known = (
+        max(left.far_known, max(right.known, end) + to_left),
+        max(right.far_known, max(left.known, end) + to_right),
     )
-    for own, other, flight_ns, known, far_known in sides:
-        # The holder beyond `own` learns what the repeater knows, or will know, of `other`.
-        index, beyond = qubits[own].far, qubits[other]
+    for side, (own, other, flight_ns) in enumerate(((near, far, to_left), (far, near, to_right))):
+        index = qubits[own].far
         if index >= 0:
-            holder, sent = qubits[index], max(min(beyond.lost, failed), end)
+            # That holder learns what the repeater knows, or will know, of the other pair.
+            holder, beyond = qubits[index], qubits[other]
+            if run.setup.cutoff_ns < math.inf:
+                _tell_heralds(run, index, other, end, flight_ns)
+            sent = max(min(beyond.lost, failed), end)
             holder.lost = min(holder.lost, max(holder.known, sent + flight_ns))
-            had = abs(qubits[own].reach - node)
-            for link in range(abs(beyond.reach - node) if setup.cutoff_ns < math.inf else 0):
-                old, new = heard[other, link], heard[index, had + link]
-                new.herald = old.herald
-                new.heard = max(holder.known, max(old.heard, end) + flight_ns)
-                holder.expires = min(holder.expires, max(new.heard, new.herald + setup.cutoff_ns))
             holder.x, holder.y, holder.z = state
             holder.far, holder.reach = beyond.far, beyond.reach
-            holder.known, holder.far_known = known, far_known
+            holder.known, holder.far_known = known[side], known[1 - side]
             rank = stages[qubits[own].reach].rank
-            if known < holder.lost and stages[beyond.reach].rank >= rank and rank < math.inf:
-                holder.ready = min(holder.ready, known)
-        _release(stages, qubits, own, end, totals)
+            may_swap = rank < math.inf and rank <= stages[beyond.reach].rank
+            if may_swap and holder.known < holder.lost:
+                holder.ready = min(holder.ready, holder.known)
+        _release(run, own, end)
     if min(failed, left.lost, right.lost) < math.inf:
         state = (math.nan, math.nan, math.nan)
-    return right.reach - left.reach == len(stages) - 1, state, known_left, known_right
+    return right.reach - left.reach == len(stages) - 1, state, known
+
+
+@shared
+def _tell_heralds(run: Run, index: int, other: int, sent: float, flight_ns: float) -> None:
+    """A holder hears of each link in the pair of `other`, and frees its qubit when one expires."""
+    holder, beyond = run.qubits[index], run.qubits[other]
+    had = abs(holder.reach - ((holder.place + 1) >> 1))
+    for link in range(abs(beyond.reach - holder.reach)):
+        old, new = run.heard[other, link], run.heard[index, had + link]
+        new.herald, new.heard = old.herald, max(holder.known, max(old.heard, sent) + flight_ns)
+        holder.expires = min(holder.expires, max(new.heard, new.herald + run.setup.cutoff_ns))
 
 
 @shared
 def _deliver(
-    setup: Records,
-    stages: Records,
-    qubits: Records,
-    pairs: Records,
-    left: int,
-    right: int,
-    state: State,
-    known_left: float,
-    known_right: float,
-    totals: Records,
-    now: float,
+    run: Run, holders: tuple[int, int], state: State, known: tuple[float, float], now: float
 ) -> None:
     """A pair joins the ends, so its fate is settled. A lost one's state is NaN."""
-    counts, pair = not math.isnan(state[0]), pairs[totals.listed]
-    for index, stage in ((left, stages[0]), (right, stages[len(stages) - 1])):
+    setup, qubits, totals = run.setup, run.qubits, run.totals
+    left, right = holders
+    counts = not math.isnan(state[0]) and left != GONE and right != GONE
+    for index in holders:
         if index >= 0:
             end = qubits[index]
             if counts and end.expires < end.known:
                 counts, totals.cause = False, max(totals.cause, CUTOFF)
-            state = decayed(state, stage.xy_rate, stage.z_rate, end.known - end.since)
-            _release(stages, qubits, index, min(end.known, end.lost, end.expires), totals)
-    if not counts or left == GONE or right == GONE:
+            node = run.stages[(end.place + 1) >> 1]
+            state = states.decayed(state, node.xy_rate, node.z_rate, end.known - end.since)
+            _release(run, index, min(end.known, end.lost, end.expires))
+    if not counts:
         return
-    state = shrunk(state, setup.swaps_weight, setup.swaps_weight)
-    pair.fidelity = fidelity_of(state)
-    pair.error_x, pair.error_z = error_rates_of(state)
-    pair.time_ns = max(max(known_left, known_right) + setup.confirmation_ns, now)
+    pair, state = (
+        run.pairs[totals.listed],
+        states.shrunk(state, setup.swaps_weight, setup.swaps_weight),
+    )
+    pair.fidelity = states.fidelity_of(state)
+    pair.error_x, pair.error_z = states.error_rates_of(state)
+    pair.time_ns = max(max(known[0], known[1]) + setup.confirmation_ns, now)
     if pair.fidelity < setup.threshold:
         totals.cause = LOW_FIDELITY
     elif pair.time_ns <= totals.sums_until:
@@ -427,37 +392,37 @@ def _deliver(
         totals.error_x += pair.error_x
         totals.error_z += pair.error_z
     else:
-        pair.source_ready, pair.source_lane = known_left, qubits[left].lane if left >= 0 else -1
-        pair.end_ready, pair.end_lane = known_right, qubits[right].lane if right >= 0 else -1
+        pair.source_ready, pair.source_lane = known[0], qubits[left].lane if left >= 0 else -1
+        pair.end_ready, pair.end_lane = known[1], qubits[right].lane if right >= 0 else -1
         totals.listed += 1
         totals.latest_ns = max(totals.latest_ns, pair.time_ns)
 
 
 @shared
-def _discard(stages: Records, qubits: Records, index: int, totals: Records, now: float) -> None:
+def _discard(run: Run, index: int, now: float) -> None:
     """A node frees a qubit that it knows to be lost or expired."""
-    qubit = qubits[index]
+    qubit = run.qubits[index]
     if qubit.lost > now:
-        totals.cause = max(totals.cause, CUTOFF)
+        run.totals.cause = max(run.totals.cause, CUTOFF)
     if qubit.far >= 0:
-        qubits[qubit.far].far = GONE
-    _release(stages, qubits, index, now, totals)
+        run.qubits[qubit.far].far = GONE
+    _release(run, index, now)
 
 
 @shared
-def _release(stages: Records, qubits: Records, index: int, time: float, totals: Records) -> None:
+def _release(run: Run, index: int, time: float) -> None:
     """The qubit is free from that time on. Its lane attempts once its twin is free too."""
-    qubit, twin = qubits[index], qubits[index ^ 1]
+    qubit, twin = run.qubits[index], run.qubits[index ^ 1]
     qubit.is_held, qubit.free_at = False, time
     if not twin.is_held:
-        link, since = stages[qubit.place >> 1], max(time, twin.free_at)
-        qubit.next_herald = since + _time_to_herald(link, qubit, since, totals)
+        link, since = run.stages[qubit.place >> 1], max(time, twin.free_at)
+        qubit.next_herald = _next_herald(link, qubit, since, run.totals)
 
 
 @shared
-def _schedule(qubits: Records, events: Records, oldest: Records, index: int, now: float) -> None:
+def _schedule(run: Run, index: int, now: float) -> None:
     """Enter a qubit's next event, and a swap if its repeater has a ready qubit on each side."""
-    qubit, ready_since = qubits[index], math.inf
+    qubit, oldest, ready_since = run.qubits[index], run.oldest, math.inf
     key, place = qubit.next_herald, qubit.place
     if qubit.is_held:
         key = min(qubit.lost, qubit.expires) + _FREES
@@ -465,11 +430,11 @@ def _schedule(qubits: Records, events: Records, oldest: Records, index: int, now
             ready_since = qubit.herald
         else:
             key = min(key, qubit.ready)
-    _enter(events, index, key)
+    _enter(run.events, index, key)
     if _enter(oldest[place], qubit.lane, ready_since):
         node = (place + 1) >> 1
         can_swap = max(oldest[2 * node - 1, 1].key, oldest[2 * node, 1].key) < math.inf
-        _enter(events, len(qubits) + node, now + _SWAPS if can_swap else math.inf)
+        _enter(run.events, len(run.qubits) + node, now + _SWAPS if can_swap else math.inf)
 
 
 @shared
@@ -496,17 +461,19 @@ def _tree_size(leaves: int) -> int:
     return size
 
 
+# The two kinds of chance are told their qubit and time, so that a test can script them.
+
+
 @shared
-def _time_to_herald(link: Records, qubit: Records, since: float, totals: Records) -> float:
+def _next_herald(link: Records, qubit: Records, since: float, totals: Records) -> float:
     """A lane's first success comes after a geometric number of attempts."""
     attempts = np.floor(math.log(1 - _uniform(totals)) / link.log_failure) + 1
-    return attempts * link.period_ns  # type: ignore[no-any-return]
+    return since + attempts * link.period_ns  # type: ignore[no-any-return]
 
 
 @shared
-def _swap_works(repeater: Records, node: int, end: float, totals: Records) -> bool:
-    """Like the function above, it is told the place and time, so that a test can script it."""
-    return _uniform(totals) < repeater.swap_success  # type: ignore[no-any-return]
+def _works(chance: float, qubit: Records, time: float, totals: Records) -> bool:
+    return _uniform(totals) < chance
 
 
 @shared
@@ -516,4 +483,4 @@ def _uniform(totals: Records) -> float:
     bits = np.uint64(totals.seed)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53

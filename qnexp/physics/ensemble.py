@@ -19,25 +19,12 @@ from pydantic import Field
 from qnexp.causes import LOW_FIDELITY, OUT_OF_TIME, PHOTONS_LOST, PURIFICATION_FAILED
 from qnexp.errors import InputError
 from qnexp.network.network import Floats
-from qnexp.physics.chain import Chain, Failures, PathLaw, StreamSampler
-from qnexp.physics.memoryless import (
-    AttemptPhysics,
-    Physics,
-    coherence,
-    delivered_state,
-    survival,
-)
-from qnexp.physics.states import (
-    FIDELITY_TOLERANCE,
-    State,
-    dejmps,
-    fidelity_of,
-    shrunk,
-    werner_weight,
-)
+from qnexp.physics.backend import StreamSampler
+from qnexp.physics.chain import Chain, Failures, PathLaw
+from qnexp.physics.memoryless import AttemptPhysics, Physics, coherence, delivered_state, survival
+from qnexp.physics.states import FIDELITY_TOLERANCE, State, dejmps, fidelity_of, shrunk
 from qnexp.settings import Count
 
-_TYPICAL_KM = 10
 _NEGLIGIBLE = 1e-100
 """Smaller weights are dropped: their products underflow, which is very slow."""
 
@@ -139,32 +126,6 @@ class EnsemblePhysics(AttemptPhysics):
             if passes.all():
                 break
         return best
-
-    def warnings(self) -> list[str]:
-        rounds, warnings = self.purification_rounds, super().warnings()
-        if rounds > (usable := self.attempts.bit_length() - 1):
-            warnings.append(
-                f"physics.purification_rounds={rounds}: physics.attempts={self.attempts} allows "
-                f"at most {usable}, because r rounds take 2^r pairs"
-            )
-        if rounds and not self._a_round_gains():
-            warnings.append(
-                f"purification will hardly help on paths of {_TYPICAL_KM} km or more: near "
-                f"physics.fidelity_threshold={self.fidelity_threshold:g}, a round's own noise "
-                "takes more than the round gains. It needs a lower physics.depolarizing_rate_hz "
-                "or physics.dephasing_rate_hz; see physics=better_hardware"
-            )
-        return warnings
-
-    def _a_round_gains(self) -> bool:
-        """Whether rounds improve a Werner pair at the threshold, over a typical distance."""
-        state = np.array([1, *[werner_weight(self.fidelity_threshold)] * 3])
-        for _ in range(self.purification_rounds):
-            state = after_round(self, state, _TYPICAL_KM * self.light_us_per_km)
-            state /= state[0]
-            if fidelity_of(tuple(state[1:])) > self.fidelity_threshold:
-                return True
-        return False
 
 
 class Purified(NamedTuple):

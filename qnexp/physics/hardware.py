@@ -116,7 +116,7 @@ class Hardware(Backend):
         # The station between a link's ends hears from the longer arm last, and answers.
         flight_km = 2 * own_or(stated, "longer_arm_km", length_km / 2) if stated else length_km
         period_ns = np.array([self.period_ns(km) for km in flight_km.tolist()])
-        log_failure, x, z = self.log_failure(loss_db), 1.0, 1.0
+        log_failure, (_, x, z) = self.log_failure(loss_db), Heralded(1.0, 1.0, 1.0)
         if stated or self._has_noisy_clicks:
             longer = np.where(length_km > 0, flight_km / np.maximum(2 * length_km, 1e-300), 0.5)
             chance, x, z = self._heralded(loss_db, longer, stated)

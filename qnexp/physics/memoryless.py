@@ -14,8 +14,17 @@ from pydantic import Field, model_validator
 
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, OUT_OF_TIME, PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import Backend, Hertz, HookSampler, Microseconds, SlotLength, cause_at
-from qnexp.physics.chain import Chain, Costs, Failures, Pair, PathLaw, StreamSampler, Yield
+from qnexp.physics.backend import (
+    Backend,
+    Hertz,
+    HookSampler,
+    Microseconds,
+    Pair,
+    SlotLength,
+    StreamSampler,
+    cause_at,
+)
+from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Yield
 from qnexp.physics.sampler import Sampler
 from qnexp.physics.states import Decay, State, fidelity_of, shrunk, werner_weight
 from qnexp.settings import PositiveCount, Probability

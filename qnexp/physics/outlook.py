@@ -25,8 +25,6 @@ Rounds = tuple[int, ...]
 _LEAST_CHANCE = 1e-100
 _AN_END = (1.0, 0.0, 1.0, math.inf)
 """It does not swap, and it outranks all repeaters."""
-_WORTH_A_ROUND = 1.03
-"""More rounds take more memories, so they must gain at least this factor."""
 
 
 class Plan(NamedTuple):
@@ -212,14 +210,9 @@ class Outlook:
                 late = max(usable_ns - each.mean_ns + each.spread_ns, 0) / max(each.spread_ns, 1)
                 ready *= -math.expm1(-late)
             else:
-                ready *= herald_chance(link, usable_ns)
+                ready *= link.herald_chance(usable_ns)
         good = self.swaps_work * self.passing(self.plan.setup.threshold)[0]
-        return ready * (1 - (1 - good) ** max(usable_ns / self.round_ns, 1))
-
-
-def herald_chance(link: Link, time_ns: float) -> float:
-    """The chance that one of the attempts that fit that time works."""
-    return -math.expm1(max(time_ns, 0) // link.period_ns * max(link.log_failure, -1e3))
+        return ready * (1 - math.pow(1 - good, max(usable_ns / self.round_ns, 1)))
 
 
 def _latest(links: Sequence[Finished]) -> float:
@@ -272,15 +265,3 @@ def fits(rounds: Rounds, memories: Sequence[int] | None) -> bool:
         return True
     needs = memories_for([each + 1 for each in rounds])
     return all(need <= room for need, room in zip(needs, memories, strict=True))
-
-
-def best_purified(
-    plan: Plan, most: int, memories: Sequence[int] | None, worth: Callable[[Outlook], float]
-) -> Plan:
-    """The plan with the rounds that are worth the most, or else with the best fidelity."""
-    outlooks = list(map(Outlook, ways_to_purify(plan, most, memories)))
-    best, most_worth = max(outlooks, key=lambda each: fidelity_of(each.best)), 0.0
-    for each in outlooks:
-        if (value := worth(each)) > _WORTH_A_ROUND * most_worth:
-            best, most_worth = each, value
-    return best.plan

@@ -13,36 +13,22 @@ from pydantic import Field, ValidationError, WrapValidator
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Microseconds, SlotLength
-from qnexp.physics.chain import (
-    Chain,
-    Costs,
+from qnexp.physics import states
+from qnexp.physics.backend import (
+    Microseconds,
     OutcomeSampler,
-    Pair,
-    PairDraw,
     PairSampler,
-    PathLaw,
+    SlotLength,
     StreamSampler,
-    Swapping,
-    own_or,
 )
+from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, own_or
 from qnexp.physics.circuit import DEAD, CircuitSampler, Purify
 from qnexp.physics.circuit_kernel import Link, Node, Setup
 from qnexp.physics.hardware import Hardware
 from qnexp.physics.outlook import Plan
-from qnexp.physics.sampler import Circuit, Sampler, uniforms_from
-from qnexp.physics.states import (
-    FIDELITY_TOLERANCE,
-    PERFECT,
-    Decay,
-    State,
-    decayed,
-    error_rates_of,
-    fidelity_of,
-    shrunk,
-    swapped,
-    werner_weight,
-)
+from qnexp.physics.sampler import Circuit, Sampler
+from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, State, werner_weight
+from qnexp.randomness import uniforms_from
 from qnexp.settings import Count, Probability
 
 MAX_WIDTH, MOST_ROUNDS = 10_000, 13
@@ -181,9 +167,9 @@ class RepeaterPhysics(Hardware):
     def least_fidelity(self) -> float:
         least = self._threshold - FIDELITY_TOLERANCE
         if self.overrides("passes", RepeaterPhysics):
-            least = (
-                bisect_left(range(2**50 + 1), True, key=lambda n: self.passes(n / 2**50)) / 2**50
-            )
+            steps = 2**50
+            least = bisect_left(range(steps + 1), True, key=lambda n: self.passes(n / steps))
+            least /= steps
         return max(least, self.fidelity_floor - FIDELITY_TOLERANCE)
 
     def _sources_weight(self, chain: Chain) -> float:
@@ -286,9 +272,8 @@ class RepeaterPhysics(Hardware):
     @property
     def fixed_pairs_held(self) -> int | None:
         chooses = self.purification_rounds and self.purify != "always"
-        return (
-            None if chooses or not self.holds("fixed_pairs_held") else self.purification_rounds + 1
-        )
+        is_fixed = self.holds("fixed_pairs_held") and not chooses
+        return self.purification_rounds + 1 if is_fixed else None
 
     @property
     def follows_costs(self) -> bool:
@@ -360,7 +345,7 @@ class RepeaterPhysics(Hardware):
         distinct, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
 
         def lifetime(row: list[float]) -> int:
-            pairs = _Stored([Link(*row[:5], 0, 0)], [Decay(*row[5:])], self.slot_us * 1000)
+            pairs = _Stored([Link._make([*row[:5], 0, 0])], [Decay(*row[5:])], self.slot_us * 1000)
             least_of_link = max(least, self._least_for_key(pairs))
             return bisect_left(range(most), True, key=lambda age: pairs([age])[0] < least_of_link)
 
@@ -371,16 +356,11 @@ class RepeaterPhysics(Hardware):
         decays = [Decay(a[0] + b[0], a[1] + b[1]) for a, b in pairwise(nodes)]
         swaps: State = (setup.swaps_weight,) * 3
         for node in nodes:
-            swaps = decayed(swaps, node.xy_rate, node.z_rate, 2 * node.swap_ns)
+            swaps = states.decayed(swaps, node.xy_rate, node.z_rate, 2 * node.swap_ns)
         pairs = _Stored(links, decays, self.slot_us * 1000, swaps)
-        return Swapping(
-            chance=math.prod(node.swap_success for node in nodes),
-            time_us=self.slot_us
-            + max(node.swap_ns for node in nodes) / 1000
-            + self.flight_us(chain),
-            least_fidelity=max(setup.threshold, self._least_for_key(pairs)),
-            state=pairs,
-        )
+        time_us = self.slot_us + max(node.swap_ns for node in nodes) / 1000 + self.flight_us(chain)
+        least = max(setup.threshold, self._least_for_key(pairs))
+        return Swapping(math.prod(node.swap_success for node in nodes), time_us, least, pairs)
 
     def _least_for_key(self, pairs: "_Stored") -> float:
         """Under `for_key`, the fidelity at which these pairs have grown too old to give key."""
@@ -433,22 +413,28 @@ class _Stored:
     """
 
     def __init__(
-        self, links: Sequence[Link], decays: Sequence[Decay], slot_ns: float, swaps: State = PERFECT
+        self,
+        links: Sequence[Link],
+        decays: Sequence[Decay],
+        slot_ns: float,
+        swaps: State = states.PERFECT,
     ) -> None:
         self.decays = decays
-        states = (
-            shrunk((link.x, link.y, link.z), *(_left_at_the_end(link, r, slot_ns) for r in decay))
+        fresh = (
+            states.shrunk(
+                (link.x, link.y, link.z), *(_left_at_the_end(link, r, slot_ns) for r in decay)
+            )
             for link, decay in zip(links, decays, strict=True)
         )
-        self._fresh = reduce(swapped, states, swaps)
+        self._fresh = reduce(states.swapped, fresh, swaps)
         self._xy, self._z = (
             [rate * slot_ns for rate in each] for each in zip(*decays, strict=True)
         )
 
     def __call__(self, ages: Sequence[float]) -> tuple[float, float, float]:
         xy, z = sum(map(mul, self._xy, ages)), sum(map(mul, self._z, ages))
-        state = decayed(self._fresh, xy, z, 1.0)
-        return fidelity_of(state), *error_rates_of(state)
+        state = states.decayed(self._fresh, xy, z, 1.0)
+        return states.fidelity_of(state), *states.error_rates_of(state)
 
 
 def _left_at_the_end(link: Link, rate: float, slot_ns: float) -> float:
@@ -457,10 +443,8 @@ def _left_at_the_end(link: Link, rate: float, slot_ns: float) -> float:
 
     def log_series(step: float) -> float:
         """The log of the sum of exp(step·k) over the attempts k, from 0 on."""
-        size = max(abs(step), _LEAST)
-        return math.log(math.expm1(-size * attempts) / math.expm1(-size)) + max(step, 0) * (
-            attempts - 1
-        )
+        size, largest = max(abs(step), _LEAST), max(step, 0) * (attempts - 1)
+        return largest + math.log(math.expm1(-size * attempts) / math.expm1(-size))
 
     weighted = log_series(log_failure + rate * link.period_ns)
     return math.exp(min(weighted - log_series(log_failure) - rate * slot_ns, 0))
@@ -494,12 +478,12 @@ def _minus_log(share: Any) -> Any:
     return -np.log(np.maximum(share, _LEAST))
 
 
-def _pairs(sampler: Sampler, uniform: float, most: int) -> tuple[list[Pair], int]:
+def _pairs(sampler: Sampler, uniform: float, most: int) -> tuple[list[Any], int]:
     deliveries, cause, _ = sampler.advance(Circuit(), most, True, uniforms_from(uniform))
     return [(each.time_us, each.fidelity, each.error_x, each.error_z) for each in deliveries], cause
 
 
-def _first_pair(sampler: Sampler, uniform: float) -> PairDraw:
+def _first_pair(sampler: Sampler, uniform: float) -> tuple[float, float, int, float, float]:
     pairs, cause = _pairs(sampler, uniform, 1)
     time_us, fidelity, error_x, error_z = pairs[0] if pairs else (math.inf, *[math.nan] * 3)
     return time_us, fidelity, cause, error_x, error_z

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import add, itemgetter, mul
-from random import Random
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qnexp.causes import CAUSES, NO_CAUSE, UNKNOWN
@@ -91,24 +90,31 @@ class Sampler(ABC):
         """The memories that one lane takes at each node of the chain."""
 
     @abstractmethod
-    def advance(
-        self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
-    ) -> Advanced:
-        """Run the circuit for one slot, or until it has delivered `most` pairs.
-
-        Unless they are wanted `singly`, all its pairs come as one delivery.
-        """
-
-    @abstractmethod
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
         """What a circuit delivers in a slot in the long run, within about `precision` of itself.
 
         With `restart_us`, the circuit is emptied that often.
         """
 
+    @abstractmethod
     def draw(self, uniform: float) -> Advanced:
         """One slot of one path, from a cold start to its first pair."""
-        return self.advance(Circuit(), 1, True, uniforms_from(uniform))
+
+    def advance(
+        self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
+    ) -> Advanced:
+        """Run the circuit for one slot, or until it has delivered `most` pairs.
+
+        Unless they are wanted `singly`, all its pairs come as one delivery. By default, each lane
+        starts afresh and knows nothing of the others.
+        """
+        lanes = [self.stream(next(uniforms), most, circuit.width) for _ in range(circuit.width)]
+        whole = together(lanes, most)
+        return whole if singly else whole._replace(deliveries=summed(whole.deliveries))
+
+    def stream(self, uniform: float, most: float, width: int) -> Advanced:
+        """One slot of one of `width` such lanes, of which `most` pairs are wanted in all."""
+        return self.draw(uniform)
 
     @property
     def success_probability(self) -> float:
@@ -152,12 +158,6 @@ class Sampler(ABC):
     def chance_at_most(self, draws: int) -> float:
         """A bound on `success_probability`: itself, or the top of a 99% interval of draws."""
         return self.success_probability
-
-
-def uniforms_from(uniform: float) -> Iterator[float]:
-    """This uniform number, and then others that it decides."""
-    yield uniform
-    yield from iter(Random(uniform).random, None)
 
 
 def summed(deliveries: Sequence[Delivery]) -> Sequence[Delivery]:

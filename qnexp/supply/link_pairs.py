@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,15 +15,7 @@ from qnexp.messages import quoted
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend
 from qnexp.physics.chain import Chain, Failures, PathLaw, Yield, joined
-from qnexp.physics.sampler import (
-    NOTHING,
-    Circuit,
-    Sampler,
-    lazy,
-    memories_for,
-    summed,
-    together,
-)
+from qnexp.physics.sampler import NOTHING, Sampler, lazy, memories_for, together
 from qnexp.physics.states import Decay
 from qnexp.supply.base import (
     Advanced,
@@ -188,12 +180,6 @@ class Joining(Sampler):
             return NOTHING[LOW_FIDELITY]
         delivery = Delivery(swapping.time_us, 1, fidelity, error_x, error_z, self.route)
         return Advanced((delivery,), NO_CAUSE, (True,))
-
-    def advance(
-        self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
-    ) -> Advanced:
-        whole = together([self.draw(next(uniforms)) for _ in range(circuit.width)], most)
-        return whole if singly else whole._replace(deliveries=summed(whole.deliveries))
 
 
 class _JoiningHeld(Joining):

@@ -46,31 +46,30 @@ def watched(seed, spoilt=None):
 
     The swap at `spoilt`, a repeater's place and the time at which it ends, gets the other outcome.
     """
-    steps, swaps, release, purify = defaultdict(list), [], kernel._release, kernel._purify
+    steps, swaps, release = defaultdict(list), [], kernel._release
 
     def chance(*event):
         return random.Random(hash((seed, *event))).random()
 
-    def time_to_herald(link, qubit, since, totals):
-        attempts, lane = 1, (int(qubit.lane), int(qubit.place) // 2)
-        while chance(*lane, since + attempts * link.period_ns) > 0.7:
-            attempts += 1
-        return attempts * link.period_ns
+    def next_herald(link, qubit, since, totals):
+        herald = since + link.period_ns
+        while chance(int(qubit.lane), int(qubit.place) // 2, herald) > 0.7:
+            herald += link.period_ns
+        return herald
 
-    def swap_works(repeater, node, end, totals):
-        swaps.append(swap := (int(node), end))
-        return (chance(*swap) < 0.8) != (swap == spoilt)
+    def works(odds, qubit, time, totals):
+        event = int(qubit.place) // 2, time
+        if odds == 0.8:  # Else it is a round of purification.
+            swaps.append(event)
+            return (chance(*event) < odds) != (event == spoilt)
+        return chance(-1, *event) < 0.9
 
-    def watched_release(stages, qubits, index, time, totals):
-        steps[(int(qubits[index].place) + 1) // 2].append((time, int(index)))
-        release(stages, qubits, index, time, totals)
+    def watched_release(run, index, time):
+        steps[(int(run.qubits[index].place) + 1) // 2].append((time, int(index)))
+        release(run, index, time)
 
-    def fixed_purify(setup, link, far, shelves, qubit, state, totals, now):
-        with patch.object(kernel, "_uniform", lambda _: chance(-1, int(qubit.place), now)):
-            return purify(setup, link, far, shelves, qubit, state, totals, now)
-
-    def advance(*arguments, plain=kernel.advance.py_func):
-        return plain(*(each.view(np.recarray) for each in arguments[:6]), *arguments[6:])
+    def advance(arrays, *arguments, plain=kernel.advance.py_func):
+        return plain([each.view(np.recarray) for each in arrays], *arguments)
 
     class Records:
         """NumPy, with arrays whose records have attributes as they do in a kernel."""
@@ -80,11 +79,8 @@ def watched(seed, spoilt=None):
         def empty(shape, dtype):
             return np.zeros(shape, dtype).view(np.recarray)
 
-    with patch.multiple(
-        kernel,
-        **{"_time_to_herald": time_to_herald, "_swap_works": swap_works, "np": Records},
-        **{"_release": watched_release, "_purify": fixed_purify, "advance": advance},
-    ):
+    scripted = {"_next_herald": next_herald, "_works": works, "_release": watched_release}
+    with patch.multiple(kernel, **scripted, np=Records, advance=advance):
         yield steps, swaps
 
 

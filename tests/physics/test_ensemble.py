@@ -45,21 +45,6 @@ def test_laws_are_sound_and_easier_demands_never_do_worse(values, chain, thresho
         assert easier.success_probability >= strict.success_probability - 1e-12
 
 
-@pytest.mark.parametrize(
-    ("values", "expected"),
-    [
-        ({"fidelity_threshold": 0.9}, []),
-        (GOOD | {"purification_rounds": 2}, []),
-        (GOOD | {"purification_rounds": 3}, ["physics.attempts=5 allows at most 2"]),
-        ({"purification_rounds": 2}, ["purification will hardly help"]),
-    ],
-)
-def test_purification_that_cannot_work_is_reported(values, expected):
-    warnings = EnsemblePhysics(**values).warnings()
-    assert len(warnings) == len(expected)
-    assert all(text in warning for text, warning in zip(expected, warnings, strict=True))
-
-
 @pytest.mark.parametrize(("memories", "routable"), [(3, False), (4, True)])
 def test_a_run_draws_the_purified_law_and_reserves_its_memories(memories, routable):
     physics = EnsemblePhysics(**GOOD, fidelity_threshold=0.885, purification_rounds=1, attempts=3)
