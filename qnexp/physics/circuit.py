@@ -142,7 +142,7 @@ class CircuitSampler(Sampler):
 
     @lazy
     def _purified(self) -> Plan:
-        """With the rounds that the closed forms favour. Where few pairs are good, samples decide."""
+        """With the rounds that closed forms favour. Where few pairs are good, samples decide."""
         plan, most = self._plain, self._plain.setup.most_rounds
         if not (most and self._purify):
             return plan

@@ -11,7 +11,7 @@ from tests.physics.cases import fibres
 
 LINE = network_of([(0, 1), (1, 2)], km=2)
 BUILT_IN = [qnexp.PaperPhysics, qnexp.EnsemblePhysics, qnexp.RepeaterPhysics, qnexp.OneShotPhysics]
-FLOWS = qnexp.Flows(between=[("0", "1")])
+FLOWS = qnexp.Flows(between=[("0", "1")], want="pairs")
 WAYS = {
     "on demand": {},
     "min_fidelity": {"requests": qnexp.MixedRequests(classes={"a": {"min_fidelity": 0.5}})},

@@ -207,7 +207,7 @@ def test_a_copy_goes_on_as_the_original_does():
 def test_no_width_beats_the_bound_on_a_lane(widest):
     physics = qnexp.RepeaterPhysics(**HALF, slot_us=1e6)
     bound = physics.compile(fibres(*FOUR)).lane_bound(widest, 0.02)
-    for width in {1, min(2, widest), widest}:
+    for width in sorted({1, min(2, widest), widest}):
         pairs, _, key = streamed(physics, fibres(*FOUR), 200 // width + 1, width)
         lane = pairs.mean() / width
         assert lane <= 1.04 * bound.pairs and lane * key <= 1.04 * bound.key_bits

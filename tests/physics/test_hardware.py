@@ -95,7 +95,7 @@ def test_requests_go_by_the_good_repeater(supply, poor):
     result = qnexp.simulate(
         replace(network, node_attributes=stated),
         qnexp.DynamicFifo(),
-        physics=qnexp.RepeaterPhysics(),
+        physics=qnexp.RepeaterPhysics(slot_us=50_000),
         arrivals=Script(pairs=[[(0, 3)]] * 20),
         pairs=supply,
         slots=20,

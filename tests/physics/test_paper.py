@@ -34,6 +34,7 @@ def test_simulated_outcomes_follow_the_closed_form():
     result = qnexp.simulate(
         line_of(links, channels=100),
         qnexp.StaticFifo(),
+        physics=PaperPhysics(),
         arrivals=qnexp.Poisson(rate=30),
         slots=1500,
     )

@@ -216,8 +216,21 @@ def test_more_rounds_than_any_link_could_hold_are_refused():
     [("swap_order", "nested"), ("purification_rounds", 1), ("cutoff_us", 10)],
 )
 def test_what_cannot_apply_to_a_links_pairs_is_refused(supply, key, value):
-    with pytest.raises(qnexp.InputError, match=f"physics.{key}=.* under pairs={supply.name}"):
-        run(LINE, qnexp.RepeaterPhysics(**{key: value}), pairs=supply)
+    for physics in (
+        qnexp.RepeaterPhysics(**{key: value}),
+        qnexp.RepeaterPhysics.from_preset({key: value}),
+    ):
+        with pytest.raises(qnexp.InputError, match=f"physics.{key}.* under pairs={supply.name}"):
+            run(LINE, physics, pairs=supply)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("delays", True), ("streaming", True), ("ends", "keep")]
+)
+def test_what_has_its_default_only_on_demand_is_refused_only_if_typed(key, value):
+    with pytest.raises(qnexp.InputError, match=f"physics.{key}.* under pairs=stored"):
+        run(LINE, qnexp.RepeaterPhysics(**{key: value}), pairs=qnexp.StoredPairs())
+    assert run(LINE, qnexp.RepeaterPhysics(), pairs=qnexp.StoredPairs())["succeeded"]
 
 
 def test_t2_is_one_over_the_dephasing_rate():
