@@ -100,7 +100,7 @@ class Graph:
         """The `count` lightest loop-free routes that each have room, lightest first."""
         if qubits[source] < held or qubits[destination] < held:
             return []
-        guide = self._guide(source)
+        guide = self.distances_from(source)
         arcs, ends = yen(
             self.first_arc, self.arcs, lanes, qubits, held, source, destination, guide, count
         )
@@ -151,8 +151,8 @@ class Graph:
                 return self._arcs_found.setdefault((tail, head), arc)
         raise AllocationError(f"there is no link {self._names[tail]}–{self._names[head]}")
 
-    def _guide(self, source: int) -> Integers:
-        """Each node's distance from the source when all is free. Later searches use it too."""
+    def distances_from(self, source: int) -> Integers:
+        """When all is free, in units of the graph's own. They guide later searches too."""
         guides = self._guides
         if source not in guides:
             if len(guides) * len(self._names) >= _DISTANCES_KEPT:

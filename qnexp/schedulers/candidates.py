@@ -68,6 +68,12 @@ def link_capacity(slot: Slot, empty: Residual) -> Integers:
     return np.maximum(channels, empty.counts()[: len(channels)])
 
 
+def at_nodes(network: Network, by_link: Integers) -> list[int]:
+    """For each node, the sum over its links."""
+    sums = np.bincount(network.links.ravel(), by_link.repeat(2), len(network.nodes))
+    return list(sums.astype(int).tolist())
+
+
 def chance_of(path: Path) -> float:
     """That it delivers in this slot. A circuit's is that of its long run, whatever the slot."""
     return -expm1(-path.rough_yield.pairs) if path.context.has_circuits else path.rough_probability
@@ -95,8 +101,11 @@ def pairs_for(slot: Slot, request: Request) -> Measure:
 
 def still_possible(slot: Slot, allocation: Allocation) -> Allocation:
     """Without the paths that earlier ones leave only stored pairs too old to succeed."""
-    if not slot.stores_pairs:
-        return allocation
+    return fitting(slot, allocation) if slot.stores_pairs else allocation
+
+
+def fitting(slot: Slot, allocation: Allocation) -> Allocation:
+    """Without the paths for which earlier ones leave no room."""
     free = slot.residual()
     kept = {request: list(filter(free.take, paths)) for request, paths in allocation.items()}
     return {request: paths for request, paths in kept.items() if paths}

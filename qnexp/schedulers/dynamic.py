@@ -1,12 +1,13 @@
 """The methods that route each request on what earlier ones have left free."""
 
-from bisect import bisect_left, insort
+from bisect import insort
 from collections import defaultdict
 from collections.abc import Iterable
 
-from qnexp.routing.path import Path, Request
+from qnexp.routing.path import Request
 from qnexp.routing.residual import Residual
-from qnexp.schedulers.circuits import Served, keep_circuits, serve_in_order
+from qnexp.schedulers.candidates import at_nodes, link_capacity
+from qnexp.schedulers.circuits import keep_circuits, serve_in_order
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -26,7 +27,7 @@ class DynamicEfficient(Settings):
         free, cheapest = slot.residual(), slot.cheapest_path
         allocation, queue = keep_circuits(slot, free)
         if len(queue) > _LONG_QUEUE:
-            return allocation | _serve_lines(slot, queue, free)
+            queue = _oldest(slot, queue, free)
         ranking = [
             (path.cost, path.hops, request, path)
             for request in queue
@@ -57,37 +58,17 @@ class DynamicFifo(Settings):
         return serve_in_order(slot, slot.queue)
 
 
-def _serve_lines(slot: Slot, queue: Iterable[Request], free: Residual) -> Served:
-    """What Dynamic Efficient allocates, with like requests moving through its ranking as one."""
-    lines, needs = defaultdict(list), slot.needs
+def _oldest(slot: Slot, queue: Iterable[Request], free: Residual) -> list[Request]:
+    """Of like requests the oldest go first, and no more than can leave their source."""
+    room, lines, needs = (
+        at_nodes(slot.network, link_capacity(slot, free)),
+        defaultdict(list),
+        slot.needs,
+    )
     for request in queue:
         lines[request.source, request.destination, needs(request).min_fidelity].append(request)
-    ranking = sorted(
-        (path.cost, path.hops, line, path)
-        for line in lines.values()
-        if (path := slot.cheapest_path(line[0]))
-    )
-    allocation: Served = {}
-
-    def would_be_served(cost: float, hops: int, line: list[Request], path: Path) -> bool:
-        found = path if free.fits(path) else free.cheapest_path(line[0])
-        return found is not None and (found.cost, found.hops) <= (cost, hops)
-
-    for turn, (cost, hops, line, path) in enumerate(ranking, 1):
-        if free.take(path):
-            allocation[line[0]], done = (path,), 1
-        elif detour := free.cheapest_path(line[0]):
-            # Those whose turns come before any other path is taken would find the same detour.
-            done = len(line)
-            for other in range(turn - 1, len(ranking)):
-                if (rival := ranking[other])[:2] != (cost, hops):
-                    break
-                if would_be_served(*rival):
-                    done = max(bisect_left(line, rival[2][0]), 1)
-                    break
-            insort(ranking, (detour.cost, detour.hops, line[:done], detour), lo=turn)
-        else:
-            continue
-        if done < len(line):
-            insort(ranking, (cost, hops, line[done:], path), lo=turn)
-    return allocation
+    return [
+        each
+        for (one, other, _), line in lines.items()
+        for each in line[: min(room[one], room[other])]
+    ]

@@ -12,15 +12,15 @@ It differs from that program in these ways:
 
 from collections.abc import Sequence
 
+import numpy as np
 from pydantic import PrivateAttr
 
 from qnexp.network.network import Network
+from qnexp.routing.graph import Graph
 from qnexp.routing.path import Request
-from qnexp.schedulers.widths import Nodes, WideAllocation, hops_from, neighbours_in
+from qnexp.schedulers.widths import Nodes, WideAllocation, neighbours_in
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
-
-_DISTANCES_KEPT = 2**20
 
 
 class _Walker:
@@ -28,12 +28,12 @@ class _Walker:
 
     def __init__(self, network: Network) -> None:
         self.network, self._neighbours = network, neighbours_in(network)
-        self._hops: dict[int, dict[int, int]] = {}
+        self._graph = Graph(network, np.zeros(len(network.links)))
 
     def walk(self, request: Request, free: Sequence[int]) -> Nodes:
         """The nodes that it visits. The last is the destination, unless it had to give up."""
         node, destination = request.source, request.destination
-        hops, nodes = self._hops_to(destination), [node]
+        hops, nodes = self._graph.distances_from(destination).data, [node]
         first_node = len(free) - len(self._neighbours)
         while node != destination and free[first_node + request.source]:
             steps = [
@@ -45,13 +45,6 @@ class _Walker:
                 break
             nodes.append(node)
         return tuple(nodes)
-
-    def _hops_to(self, destination: int) -> dict[int, int]:
-        if destination not in self._hops:
-            if len(self._hops) * len(self._neighbours) > _DISTANCES_KEPT:
-                self._hops.clear()
-            self._hops[destination] = hops_from(destination, self._neighbours)
-        return self._hops[destination]
 
 
 class GreedyHops(Settings):

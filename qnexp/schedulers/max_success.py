@@ -11,11 +11,11 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, PrivateAttr
 
-from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import (
     CandidateCount,
+    at_nodes,
     chance_for,
     doomed_paths,
     link_capacity,
@@ -290,8 +290,8 @@ class _Wishes:
         """List the wishes where some requests want several pairs, and weigh them."""
         slot, network, due = self._slot, self._slot.network, {}
         # No more paths than this can leave a node, so its requests cannot use more between them.
-        room = _at_nodes(network, self._capacity)
-        intact = _at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
+        room = at_nodes(network, self._capacity)
+        intact = at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
         for request in several:
             pairs, last_slot = slot.needs(request).pairs, slot.last_slot(request)
             slots_left = inf if last_slot is None else last_slot - slot.index + 1
@@ -411,8 +411,3 @@ def _worth_of_a_pair(request: Request, slot: Slot) -> float:
 
 def _chance_of_any(slot: Slot, request: Request, paths: Iterable[Path]) -> float:
     return 1 - prod(1 - chance for chance in map(chance_for(slot, request), paths))
-
-
-def _at_nodes(network: Network, by_link: Integers) -> list[int]:
-    sums = np.bincount(network.links.ravel(), by_link.repeat(2), len(network.nodes))
-    return list(sums.astype(int).tolist())

@@ -15,15 +15,15 @@ from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import (
     CandidateCount,
     doomed_paths,
+    fitting,
     node_pair,
     pairs_for,
-    same_network,
     still_possible,
 )
 from qnexp.schedulers.circuits import keep_circuits
 from qnexp.schedulers.utility_candidates import Candidates, Flow, Worth
 from qnexp.schedulers.utility_search import Utility
-from qnexp.schedulers.utility_turns import SHORTEST_FRAME, Turn, frame_slots, shared_out
+from qnexp.schedulers.utility_turns import Turn, frame_end, is_outdated, shared_out
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -76,7 +76,7 @@ class MaxUtility(Settings):
 
     Args:
         alpha: 0 gives the most in all, 1 is proportional fairness, and larger values approach
-            max-min fairness.
+            max-min fairness. Values above 100 act as 100.
         utility: Whether a flow's rate counts its "pairs" or the bits of its "key".
         reroute: Under reserved pairs, whether it also reserves the channels that are left over,
             and chooses paths only after the links' attempts.
@@ -113,10 +113,10 @@ class MaxUtility(Settings):
         return self._reserve if self.reroute and not self._state.stored else None
 
     def schedule(self, slot: Slot) -> Allocation:
-        state, left = self._state, slot.residual()
-        if state.lasting and slot.has_circuits:
+        state = self._state
+        if state.lasting and slot.has_circuits and slot.queue:
             return self._take_turns(slot)
-        allocation, queue = keep_circuits(slot, left)
+        allocation, queue = keep_circuits(slot, left := slot.residual())
         flows, free = _flows(slot, queue), left.counts()
         if not state.lasting and slot.queue and slot.flow(slot.queue[0]) is not None:
             # What a flow was owed ends with it.
@@ -140,20 +140,6 @@ class MaxUtility(Settings):
             allocation |= {r: [p] for r, p in doomed_paths(slot, waiting, self.candidates, left)}
         return allocation | dict(chosen)
 
-    def warnings(self) -> list[str]:
-        state, said = self._state, []
-        if self.alpha > _MOST_ALPHA:
-            said.append(
-                f"scheduler.alpha={self.alpha:g} acts as {_MOST_ALPHA:g}, which is as near to "
-                "max-min fairness as the flows' weights can be computed"
-            )
-        if self.reroute and state.stored:
-            said.append(
-                "scheduler.reroute=true changes nothing under pairs=stored, where paths are always "
-                "chosen after the links' attempts"
-            )
-        return said
-
     def _reserve(self, slot: Slot) -> dict[int, int]:
         if not (flows := _flows(slot, slot.queue)):
             return {}
@@ -161,42 +147,25 @@ class MaxUtility(Settings):
         return candidates.reservation(candidates.best(self._utility(candidates, self._had(flows))))
 
     def _take_turns(self, slot: Slot) -> Allocation:
-        state, index, network = self._state, slot.index, slot.network
-        if not slot.queue:
-            return {}
-        running, last = state.turns[0].widths if state.turns else {}, state.candidates.get("turns")
-        while state.turns and state.turns[0].end_slot <= index:
-            del state.turns[0]
-        has_changed = last is None or not same_network(network, last.slot.network)
-        if not state.turns or (
-            last
-            and has_changed
-            and (
-                index >= last.slot.index + SHORTEST_FRAME
-                or not np.array_equal(network.channels, last.slot.network.channels)
-            )
-        ):
+        state = self._state
+        running = state.turns[0].widths if state.turns else {}
+        state.turns = [turn for turn in state.turns if turn.end_slot > slot.index]
+        if not state.turns or is_outdated(state.candidates["turns"].slot, slot):
             flows, free = _flows(slot, sorted(slot.queue, key=slot.flow)), slot.residual().counts()
             candidates = self._candidates("turns", slot, flows, free, self._worth)
-            end = (
-                state.turns[-1].end_slot
-                if state.turns
-                else index + frame_slots(candidates, state.slots)
-            )
-            slots = range(index, max(min(end, state.slots), index + 1))
+            end = state.turns[-1].end_slot if state.turns else frame_end(candidates, state.slots)
             utility = partial(self._utility, candidates)
-            state.turns = shared_out(candidates, utility, self._had(flows), slots, running)
+            state.turns = shared_out(candidates, utility, self._had(flows), end, running)
         turn, requests = state.turns[0], {slot.flow(request): request for request in slot.queue}
         for account, got in turn.yields.items():
             state.had[account] += got
         allocation: dict[Request, list[Path]] = {}
-        free = slot.residual() if has_changed else None
         for (account, path), width in turn.widths.items():
-            paths = [path] * width
-            if free:  # Drift can change the memories that purification takes.
-                paths = list(filter(free.take, [slot.path(path.nodes, requests[account])] * width))
-            allocation.setdefault(requests[account], []).extend(paths)
-        return allocation
+            if path.context.network is not slot.network:
+                path = slot.path(path.nodes, requests[account])
+            allocation.setdefault(requests[account], []).extend([path] * width)
+        # Drift can change the memories that purification takes.
+        return fitting(slot, allocation) if slot.network.limits_memory else allocation
 
     @property
     def _worth(self) -> Worth:

@@ -340,8 +340,8 @@ class Candidates:
             return ratio * rough, pooling
         width = min(self._widest, *(self._packing.free.item(at) // n for at, n in path.claims))
         alone, wide = (getattr(path.expected(each), str(self._sampled)) for each in (1, width))
-        pooling = 0.0
-        if alone and wide > width * alone:
+        alone, pooling = alone or 1e-3 * wide, 0.0  # Pooling may be what first gives it key.
+        if wide > width * alone:
             pooling = (wide / width / alone - 1) / (1 - width**-0.5)
         self.samples[key] = alone / (rough or math.inf), pooling
         return alone, pooling

@@ -13,12 +13,14 @@ import numpy as np
 
 from qnexp.network.network import Floats
 from qnexp.routing.path import Path
+from qnexp.schedulers.candidates import same_network
 from qnexp.schedulers.circuits import PAIRS_PER_TURN
 from qnexp.schedulers.utility_candidates import Candidates
 from qnexp.schedulers.utility_search import Utility
+from qnexp.simulation.slot import Slot
 
-SHORTEST_FRAME = 32
-"""In slots. Under drift, the rest of a frame is also shared out anew this often."""
+_SHORTEST_FRAME = 32
+"""In slots. Under drift, the rest of a frame is also planned again this often."""
 _STEPS = 128
 """A longer frame is shared out in this many equal parts."""
 
@@ -34,22 +36,32 @@ class Turn(NamedTuple):
     """What each flow is expected to get in one of its slots."""
 
 
-def frame_slots(candidates: Candidates, run_slots: int) -> int:
-    """Enough for a long turn of the slowest flow, if several such frames fit the run."""
+def frame_end(candidates: Candidates, run_slots: int) -> int:
+    """A new frame holds a long turn for the slowest flow. A short run cuts it to a quarter."""
     slowest = min((path.rough_yield.pairs for path in candidates.best_paths()), default=math.inf)
-    wanted = PAIRS_PER_TURN * len(candidates.flows) / slowest
-    return math.ceil(max(min(wanted, max(run_slots, wanted) / 4, run_slots), SHORTEST_FRAME))
+    wanted, start = PAIRS_PER_TURN * len(candidates.flows) / slowest, candidates.slot.index
+    slots = max(min(wanted, max(run_slots, wanted) / 4), _SHORTEST_FRAME)
+    return max(math.ceil(min(start + slots, run_slots)), start + 1)
+
+
+def is_outdated(planned: Slot, slot: Slot) -> bool:
+    """Turns are planned again when a link goes down or up, and now and then under drift."""
+    if slot.index >= planned.index + _SHORTEST_FRAME:
+        return not same_network(slot.network, planned.network)
+    now, then = slot.network.channels, planned.network.channels
+    return now is not then and not np.array_equal(now, then)
 
 
 def shared_out(
     candidates: Candidates,
     utility: Callable[[Floats], Utility],
     had: Floats,
-    slots: range,
+    end_slot: int,
     running: Widths,
 ) -> list[Turn]:
-    """The turns of these slots that add most to the `utility` of what each flow has `had`."""
-    count = min(len(slots), SHORTEST_FRAME if had.any() else _STEPS)
+    """The turns until `end_slot` that add most to the `utility` of what each flow has `had`."""
+    slots = range(candidates.slot.index, end_slot)
+    count = min(len(slots), _SHORTEST_FRAME if had.any() else _STEPS)
     total, got = had * count / len(slots), np.zeros((count, len(had)))
     steps: list[frozenset[tuple[tuple[Hashable, Path], int]]] = [frozenset()] * count
     # A run's first steps are chosen while every flow has nothing, so they are chosen once more.

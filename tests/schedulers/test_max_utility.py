@@ -86,7 +86,6 @@ def test_a_rich_flow_keeps_its_own_links_however_large_alpha_is():
     settings = {"physics": qnexp.OneShotPhysics(), "arrivals": qnexp.Flows(between=network.links)}
     result = qnexp.simulate(network, qnexp.MaxUtility(alpha=1e6), slots=20, **settings)
     assert paths_of(result) == {(0, 1): 20, (2, 3): 20}
-    assert any("acts as 100" in each for each in result.summary["warnings"])
 
 
 def most_by_an_integer_program(slot, yield_of):
