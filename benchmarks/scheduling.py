@@ -11,7 +11,8 @@ from time import perf_counter
 from typing import Any
 
 import qnexp
-from benchmarks.report import Row
+from benchmarks.report import Row, in_turns
+from qnexp.physics import circuit
 from qnexp.routing.router import Router
 from tests import reference
 
@@ -49,6 +50,29 @@ def measure() -> Iterator[Row]:
             plain_ms / ours_ms,
             at_least=target,
         )
+    yield from features()
+
+
+def features() -> Iterator[Row]:
+    """What purification and drift cost, in whole runs of 1,000 slots that start with no samples."""
+    network = qnexp.TopoHub(name="sndlib/nobel-germany", repeater_spacing_km=50).build()
+
+    def run(scheduler: Any, rounds: int = 0, **settings: Any) -> None:
+        for cache in (circuit.estimated_law, circuit.estimated_rate, circuit.rates_by_threshold):
+            cache.cache_clear()
+        physics = qnexp.RepeaterPhysics(modes=100, purification_rounds=rounds)
+        qnexp.simulate(network, scheduler, physics=physics, **settings)
+
+    requests = partial(run, qnexp.MaxSuccess())
+    sites = ["Berlin", "Frankfurt", "Hamburg", "Koeln"]
+    flows = partial(run, qnexp.MaxUtility(), arrivals=qnexp.Flows(sites=sites))
+    for name, plain, feature in [
+        ("`max_success` with two rounds of purification", requests, {"rounds": 2}),
+        ("`max_utility` with six flows under drift", flows, {"dynamics": qnexp.Drift()}),
+    ]:
+        plain(slots=2)  # It compiles.
+        with_it, without, ratio = in_turns(partial(plain, **feature), plain, turns=3)
+        yield Row(name, f"{with_it:.1f} s", f"without: {without:.1f} s", ratio, at_most=4)
 
 
 class _Recording:

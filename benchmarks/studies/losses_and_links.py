@@ -1,11 +1,11 @@
-"""The figure of docs/schedulers.md: losses against links used, for every scheduler."""
+"""The figure of docs/results/schedulers.md: losses against links used."""
 
 from typing import Any
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, of, summaries
 from qnexp.figures.charts import logarithmic
-from qnexp.figures.style import figure, scheduler_look, variant
+from qnexp.figures.style import figure, scheduler_look
 
 PRICES = (0.06, 0.04, 0.02, 0.01, 0.003, 0.001, 0)
 
@@ -20,8 +20,6 @@ def main() -> None:
         "success_enhancement": [qnexp.SuccessEnhancement()],
         "milp": [qnexp.Milp()],
         "max_success, by link_price": [qnexp.MaxSuccess(link_price=price) for price in PRICES],
-        "ppo": [qnexp.Ppo()],
-        "ppo, ppo=graph": [qnexp.Ppo(ppo=qnexp.PpoSettings.preset("graph"))],
     }
     with figure(FIGURES / "losses_and_links.png", size=(7.5, 4.2)) as drawing:
         axes = drawing.add_subplot()
@@ -29,10 +27,8 @@ def main() -> None:
             runs = [summaries(lambda _: network, scheduler) for scheduler in schedulers]
             links = [100 * of(each, "capacity_utilization")[0] for each in runs]
             lost, margins = zip(*(of(each, "lost") for each in runs), strict=True)
-            usual = scheduler_look(name.partition(",")[0])
-            style = variant(usual, "graph" in name) | {
-                "linestyle": "-" if len(runs) > 1 else "none"
-            }
+            style = scheduler_look(name.partition(",")[0])
+            style |= {"linestyle": "-" if len(runs) > 1 else "none"}
             axes.errorbar(links, lost, margins, label=name, **style)
             print(
                 name,

@@ -1,4 +1,4 @@
-"""The tables on max_success in docs/schedulers.md."""
+"""The tables on max_success in docs/results/schedulers.md."""
 
 import logging
 from collections.abc import Callable
@@ -40,7 +40,12 @@ def against_milp() -> None:
             break
     compare("`ws20`, rate 24, max 32", paper("ws20"), arrivals=qnexp.Poisson(rate=24, max=32))
     surfnet = qnexp.TopoHub(name="topozoo/Surfnet", mean_link_km=5).build()
-    compare("SURFnet, rate 2", lambda _: surfnet, arrivals=qnexp.Poisson(rate=2))
+    compare(
+        "SURFnet, rate 2",
+        lambda _: surfnet,
+        arrivals=qnexp.Poisson(rate=2),
+        physics=qnexp.PaperPhysics(),
+    )
 
 
 def gap_to_the_optimum() -> None:

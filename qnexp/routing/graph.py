@@ -34,10 +34,10 @@ class Graph:
             as fine as lets the heaviest route add up in 64 bits.
 
     >>> import qnexp
-    >>> ring = qnexp.Ring(nodes=4).build()
-    >>> graph = Graph(ring, np.ones(4), node_weights=np.array([0, 5, 0, 0]))
-    >>> graph.nodes_of(graph.lightest(0, 2, ring.channels.copy(), ring.memories.copy()))
-    (0, 3, 2)
+    >>> square = qnexp.Grid(rows=2, columns=2).build()
+    >>> graph = Graph(square, np.ones(4), node_weights=np.array([0, 5, 0, 0]))
+    >>> graph.nodes_of(graph.lightest(0, 3, square.channels.copy(), square.memories.copy()))
+    (0, 2, 3)
     """
 
     def __init__(
@@ -63,7 +63,8 @@ class Graph:
         lanes = ways if network.duplex else ways // 2
         self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
         self._arcs_found: dict[tuple[int, int], int] = {}
-        self._guides: dict[int, Integers] = {}
+        self.guides: dict[int, Integers] = {}
+        """By source, the `distances_from` it that are known."""
         self._unguided, self._distance, self._route = np.zeros((3, nodes), np.int64)
 
     def lightest(
@@ -84,7 +85,7 @@ class Graph:
             return ()
         hops = dijkstra(
             self.first_arc, self.arcs, lanes, qubits, width, held, source, destination,
-            self._guides.get(source, self._unguided), self._distance, self._route,
+            self.guides.get(source, self._unguided), self._distance, self._route,
         )  # fmt: skip
         return tuple(self._route[:hops].tolist())
 
@@ -110,7 +111,7 @@ class Graph:
         """A copy whose weights are changed at random, in which to look for other good routes."""
         other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)
         per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.random()
-        other.arcs, other._guides = self.arcs.copy(), {}
+        other.arcs, other.guides = self.arcs.copy(), {}
         other.arcs[:, WEIGHT] = (weights + per_hop) * rng.uniform(0.15, 0.35, len(weights)) + 1
         return other
 
@@ -153,7 +154,7 @@ class Graph:
 
     def distances_from(self, source: int) -> Integers:
         """When all is free, in units of the graph's own. They guide later searches too."""
-        guides = self._guides
+        guides = self.guides
         if source not in guides:
             if len(guides) * len(self._names) >= _DISTANCES_KEPT:
                 del guides[next(iter(guides))]
@@ -170,7 +171,7 @@ class Graph:
     @cached_property
     def _way_back(self) -> Integers:
         """For each arc, the arc of its link's other direction."""
-        return np.argsort(self._ways)[self._ways ^ 1]
+        return np.argsort(self._ways).take(self._ways ^ 1)
 
     @cached_property
     def _heads(self) -> list[int]:

@@ -36,7 +36,8 @@ class Router:
         self._set_up(PathContext(network, physics, offer), like)
 
     def _set_up(self, context: PathContext, like: "Router | None" = None) -> None:
-        self.finder = finder = Finder(context, like and like.finder)
+        finder = Finder(context, like.finder if like else None)
+        self.finder: Finder = finder
         self.context, self.offer = context, context.offer
         self.network, self.physics = context.network, context.physics
         self.disjoint_paths_fit = bool(self.network.channels.all()) and not finder.limits_memory

@@ -115,7 +115,8 @@ def yen(
     flat, found, barred = [0][:0], [0][:0], [(0, -1)][:0]  # Empty lists that numba can type.
     # A branch is its weight, where in `flat` its route starts (-1 while the weight is a bound),
     # joins the earlier route and stops, and the end of a linked list of the arcs barred to it.
-    branches, width = [(0, -1, 0, 0, -1)], np.int64(1)
+    branches = [(0, -1, 0, 0, -1)]
+    width = len(branches)  # 1. A literal would have Dijkstra's search compiled a second time.
     while branches and len(found) < 2 * count:
         best = 0
         for other in range(1, len(branches)):

@@ -48,10 +48,10 @@ class SpanGraph(Graph):
         self._network, self._weights_of = network, weights
         both_ways = (way for nodes in spans for way in (nodes, nodes[::-1]))
         self._routes = list(map(self.through, both_ways))
-        self._spans = self._graph_over(self._routes[::2])
+        self.spans = self._graph_over(self._routes[::2])
         self._lanes = self.arcs[list(chain.from_iterable(self._routes)), LANE]
         self._first_lane = np.cumsum([0, *map(len, self._routes[:-1])])
-        lanes = self._spans.arcs[:, LANE].tolist()
+        lanes = self.spans.arcs[:, LANE].tolist()
         self._route_of_arc = [self._routes[lane] for lane in lanes]
         self._arc_of_route = {route: arc for arc, route in enumerate(self._route_of_arc)}
 
@@ -80,7 +80,7 @@ class SpanGraph(Graph):
             return []
         free = np.minimum.reduceat(lanes[self._lanes], self._first_lane)
         for tried in _ROUTES_TRIED:
-            found = self._spans.k_lightest(source, destination, tried * count, free, qubits, held)
+            found = self.spans.k_lightest(source, destination, tried * count, free, qubits, held)
             walks = (sum(map(self._route_of_arc.__getitem__, each), ()) for each in found)
             routes = [walk for walk in walks if len(set(self.nodes_of(walk))) > len(walk)]
             if len(routes) >= count or len(found) < tried * count or tried * count > 64:
@@ -92,7 +92,7 @@ class SpanGraph(Graph):
         stops = [place for place in range(1, len(route)) if not is_passive[nodes[place]]]  # type: ignore[index]
         spans = [route[start:stop] for start, stop in pairwise([0, *stops, len(route)])]
         if all(span in self._arc_of_route for span in spans):
-            return self._spans.weight(tuple(map(self._arc_of_route.__getitem__, spans)))
+            return self.spans.weight(tuple(map(self._arc_of_route.__getitem__, spans)))
         own = self._graph_over(spans)
         return own.weight(own.through([nodes[place] for place in (0, *stops, -1)]))
 
@@ -101,7 +101,7 @@ class SpanGraph(Graph):
 
     def shaken(self, rng: np.random.Generator) -> Self:
         other = copy(self)
-        other._spans = self._spans.shaken(rng)
+        other.spans = self.spans.shaken(rng)
         return other
 
     def _graph_over(self, spans: list[Route]) -> Graph:
@@ -126,15 +126,17 @@ def _short_spans(links: bytes, length_km: bytes, passive: bytes) -> list[tuple[i
     for (one, other), km in zip(ends, np.frombuffer(length_km).tolist(), strict=True):
         neighbours[one].append((other, km))
         neighbours[other].append((one, km))
-    spans = {(min(each), max(each)) for each in ends if not any(is_passive[n] for n in each)}
+    spans: set[tuple[int, ...]] = {
+        (min(each), max(each)) for each in ends if not any(is_passive[n] for n in each)
+    }
     starts = {
         node for node, its in neighbours.items() for other, _ in its
         if is_passive[other] and not is_passive[node]
     }  # fmt: skip
     most = min(_SPANS_PER_NODE, (MAX_LINKS - len(spans)) // max(len(starts), 1))
-    found: set[tuple[int, ...]] = set(spans)
     for start in starts:
-        waiting, visits, left = [(0.0, (start,))], Counter[int](), most
+        waiting: list[tuple[float, tuple[int, ...]]] = [(0.0, (start,))]
+        visits, left = Counter[int](), most
         while waiting and left:
             km, nodes = heapq.heappop(waiting)
             visits[node := nodes[-1]] += 1
@@ -145,6 +147,6 @@ def _short_spans(links: bytes, length_km: bytes, passive: bytes) -> list[tuple[i
                     if ahead not in nodes:
                         heapq.heappush(waiting, (km + more, (*nodes, ahead)))
             else:
-                found.add(nodes if start < node else nodes[::-1])
+                spans.add(nodes if start < node else nodes[::-1])
                 left -= 1
-    return sorted(found)
+    return sorted(spans)

@@ -151,12 +151,14 @@ class MaxUtility(Settings):
         running = state.turns[0].widths if state.turns else {}
         state.turns = [turn for turn in state.turns if turn.end_slot > slot.index]
         if not state.turns or is_outdated(state.candidates["turns"].slot, slot):
-            flows, free = _flows(slot, sorted(slot.queue, key=slot.flow)), slot.residual().counts()
+            in_order = sorted(slot.queue, key=lambda request: slot.flow(request) or 0)
+            flows, free = _flows(slot, in_order), slot.residual().counts()
             candidates = self._candidates("turns", slot, flows, free, self._worth)
             end = state.turns[-1].end_slot if state.turns else frame_end(candidates, state.slots)
             utility = partial(self._utility, candidates)
             state.turns = shared_out(candidates, utility, self._had(flows), end, running)
-        turn, requests = state.turns[0], {slot.flow(request): request for request in slot.queue}
+        turn = state.turns[0]
+        requests: dict[Hashable, Request] = {slot.flow(each): each for each in slot.queue}
         for account, got in turn.yields.items():
             state.had[account] += got
         allocation: dict[Request, list[Path]] = {}
@@ -196,7 +198,9 @@ class MaxUtility(Settings):
         had = had + 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
         unit = float(min(had[best > 0], default=had.min()))
         # Where nothing else decides, the oldest request goes first.
-        value = [flow.value for flow in candidates.flows] * (1 - 1e-9 * np.arange(len(had)))
+        value = np.array([flow.value for flow in candidates.flows]) * (
+            1 - 1e-9 * np.arange(len(had))
+        )
         return Utility(value, np.maximum(had / unit, 1), unit, min(float(self.alpha), _MOST_ALPHA))
 
     def _without_savings(self, slot: Slot, flows: list[Flow], free: Integers) -> Integers:

@@ -118,7 +118,10 @@ class Menus:
             key = request.source, request.destination, slot.needs(request).min_fidelity, measure
             if key not in known:
                 paths = slot.cheapest_paths(request, candidates)
-                if slot.has_circuits:
+                if paths and slot.has_circuits and not self._link_rates:
+                    rates = paths[0].physics.link_rates(slot.network)
+                    self._link_rates = [] if rates is None else rates.clip(1e-9).tolist()
+                if self._link_rates:
                     offered = filter(None, (*paths, slot.cleanest_path(request)))
                     known[key] = _menu({p: self._guess(p, measure) for p in offered}, measure)
                     known[key].guessed.update(range(len(known[key].paths)))
@@ -129,8 +132,6 @@ class Menus:
 
     def _guess(self, path: Path, measure: Measure) -> float:
         """Above 0. It leaves out failed swaps and low fidelity, so it is seldom much too low."""
-        if not self._link_rates:
-            self._link_rates = path.physics.link_rates(path.context.network).clip(1e-9).tolist()
         rates = sorted(map(self._link_rates.__getitem__, path.links))
         if measure is chance_at_once:
             return max(0.99 * math.prod(-math.expm1(-rate) for rate in rates if rate < 5), 1e-9)

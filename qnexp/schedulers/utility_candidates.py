@@ -274,7 +274,7 @@ class Candidates:
                     new[number][nodes] = None
         self._add_routes((n, nodes) for n in new for nodes in sorted(new[n], key=len)[:each])
 
-    def _use(self, copies: Integers | Floats) -> Floats:
+    def _use(self, copies: Integers | Floats) -> Integers | Floats:
         """By resource, what these copies of each candidate take."""
         packing, (resources, amounts) = self._packing, self._packing.claims.T
         weights = amounts * copies.repeat(np.diff(packing.first_claim))
@@ -349,7 +349,7 @@ class Candidates:
     def _pooled(self, pooling: Floats) -> Floats:
         """A row of yields by width for each circuit. The lanes' waits shrink as one over √width."""
         widths = np.arange(self._widest + 1.0)
-        return widths + np.outer(pooling, widths - np.sqrt(widths))
+        return np.outer(pooling, widths - np.sqrt(widths)) + widths
 
     def _gains_from_width(self, paths: Sequence[Path]) -> Floats:
         """For each path and each width from 0 on, its yield over that at width 1.

@@ -73,7 +73,8 @@ def anneal(
         return packing.flow
     size = np.add.reduceat(amounts / packing.free[resources], packing.first_claim[:-1])
     seed = rng.integers(2**62, size=1)
-    scratch = _Scratch(size, *np.empty((2, count)), *np.empty((3, count), np.int64), seed)
+    (minus_rank, luck), (heap, place, held) = np.empty((2, count)), np.empty((3, count), np.int64)
+    scratch = _Scratch(size, minus_rank, luck, heap, place, held, seed)
     rows = np.zeros((3, (first_flow := count + len(packing.free)) + len(utility.had)))
     rows[:, count:first_flow] = packing.free
     best, *others = (_Tally(r, r[:count], r[count:first_flow], r[first_flow:]) for r in rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from qnexp.compiled import inlined, kernel
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.routing.graph import Graph
+from qnexp.routing.graph import Graph, Route
 from qnexp.routing.path import Path, Request
 from qnexp.routing.search import LINK, TAIL
 from qnexp.schedulers.candidates import chance_of
@@ -55,7 +55,7 @@ class WideAllocation:
         """The cheapest path at the greatest width, up to `most`, that has any; and that width."""
         graph, nodes = graph or self._residual.graph, len(self.slot.network.nodes)
         lanes, qubits = self.free[:-nodes], self.free[-nodes:]
-        best, fits, width = (), 0, (most := min(most, lanes.max().item()))
+        best, fits, width = Route(), 0, (most := min(most, lanes.max().item()))
         while fits < most:
             if route := graph.lightest(source, destination, lanes, qubits, width=width):
                 best, fits = route, width
