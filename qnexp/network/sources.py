@@ -130,8 +130,9 @@ class FileTopology(ImportedTopology):
         ends: The two columns or properties that hold a link's ends, where their names do not
             say so.
 
-    It takes the arguments of `ImportedTopology` and `Topology` too, and the file's own values win
-    over them. The network keeps what was said while reading in `notes` and `warnings`.
+    It takes `Topology`'s arguments too, and `attenuation_db_km`, `detour`, `parallel_links`,
+    `length_attribute` and `length_unit`, which the manual's page of keys describes. The file's own
+    values win over them. The network keeps what was said while reading in `notes` and `warnings`.
 
     - A file named .csv or .tsv is always a table. Its columns `source_role` and `target_role` give
       roles, and it cannot state a node that has no link.
@@ -159,7 +160,8 @@ class TopoHub(ImportedTopology):
     Args:
         name: Such as "topozoo/Surfnet" or "sndlib/polska", in any letter case.
 
-    It takes the arguments of `ImportedTopology` and `Topology` too.
+    It takes `Topology`'s arguments too, and like `FileTopology` it takes `attenuation_db_km`,
+    `detour`, `parallel_links`, `length_attribute` and `length_unit`.
 
     >>> TopoHub(name="sndlib/polska", mean_link_km=10).build()
     <Network: 12 nodes, 18 links>
