@@ -1,5 +1,6 @@
 """The package as users get it, run from another directory."""
 
+import json
 import os
 import subprocess
 import sys
@@ -26,7 +27,7 @@ def git_url(folder):
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_an_installed_copy_runs_the_main_job_and_flows(source, tmp_path):
+def test_an_installed_copy_runs_the_main_job_flows_and_a_plan(source, tmp_path):
     site = tmp_path / "site"
     subprocess.run([*PIP, "install", *OFFLINE, "--target", site, source(tmp_path)], check=True)
     # A new copy compiles all its kernels, which is quicker without optimizing them.
@@ -34,11 +35,15 @@ def test_an_installed_copy_runs_the_main_job_and_flows(source, tmp_path):
     script = [sys.executable, site / "bin/qnexp", "scheduler=milp", "topology=rgg20"]
     subprocess.run([*script, "hydra.run.dir=run"], cwd=tmp_path, env=env, check=True)
     assert qnexp.load_run(tmp_path / "run").summary["succeeded"] > 5000
-    surfnet = "physics=repeater topology=topohub topology.name=topozoo/Surfnet arrivals=flows"
-    flows = "arrivals.sites=[Amsterdam,Delft,Groningen,Maastricht]", "scheduler=max_utility"
-    real = [*script[:2], *surfnet.split(), *flows, "slots=200", "hydra.run.dir=surfnet"]
+    surfnet = "topology=topohub topology.name=topozoo/Surfnet arrivals=flows"
+    sites = "arrivals.sites=[Amsterdam,Delft,Groningen,Maastricht]"
+    real = [*script[:2], *surfnet.split(), sites, "slots=200", "hydra.run.dir=surfnet"]
     subprocess.run(real, cwd=tmp_path, env=env, check=True)
-    assert qnexp.load_run(tmp_path / "surfnet").summary["min_flow_key_bits_per_s"] > 1
+    assert qnexp.load_run(tmp_path / "surfnet").summary["key_bits_per_s"] > 100
+    line = "topology=line topology.nodes=5 topology.lengths_km=30 arrivals=flows slots=100"
+    target = "--until", "min_flow_key_bits_per_s>=20", "--out", "plan", "arrivals.sites=[0,4]"
+    subprocess.run([*script[:2], "plan", *target, *line.split()], cwd=tmp_path, env=env, check=True)
+    assert json.loads((tmp_path / "plan/plan.json").read_bytes())["repeaters"]
 
     sources = subprocess.check_output([*script, "--info", "searchpath"], cwd=tmp_path, env=env)
     assert str(site / "qnexp/conf").encode() in sources
