@@ -2,7 +2,7 @@
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, cell, plot_means, summaries
-from qnexp.figures.style import figure, scheduler_look
+from qnexp.figures.style import figure, scheduler_looks
 
 RATES = (8, 16, 24, 32, 48)
 CLASSES = {
@@ -21,6 +21,7 @@ def main() -> None:
     # The cooldown lets the last patient requests end, which would otherwise count as lost.
     mix = qnexp.MixedRequests(CLASSES)
     settings = {"requests": mix, "slots": 200, "cooldown_slots": 20}
+    looks = scheduler_looks(SCHEDULERS)
     with figure(FIGURES / "value_and_load.png", size=(8, 3.3)) as drawing:
         whole, urgent = drawing.subplots(1, 2, sharey=True)
         for name, (label, kind) in SCHEDULERS.items():
@@ -33,8 +34,8 @@ def main() -> None:
                 )
                 for rate in RATES
             ]
-            plot_means(whole, RATES, runs, "value_ratio", label=label, **scheduler_look(name))
-            plot_means(urgent, RATES, runs, "class.urgent.success_ratio", **scheduler_look(name))
+            plot_means(whole, RATES, runs, "value_ratio", label=label, **looks[name])
+            plot_means(urgent, RATES, runs, "class.urgent.success_ratio", **looks[name])
             lost = (100 * (1 - run["value_ratio"]) for run in runs[RATES.index(24)])
             print(label, "loses at rate 24:", cell(lost, ".1f"))
         whole.set(xlabel="Requests per slot", ylabel="Share of the value delivered", xticks=RATES)
