@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,7 @@ from qnexp.schedulers.candidates import (
 )
 from qnexp.schedulers.circuits import keep_circuits
 from qnexp.schedulers.utility_candidates import Candidates, Flow, Worth
+from qnexp.schedulers.utility_savings import Savings, gathering_rate
 from qnexp.schedulers.utility_search import Utility
 from qnexp.schedulers.utility_turns import Turn, frame_end, is_outdated, shared_out
 from qnexp.settings import NonNegative, Settings
@@ -30,8 +31,6 @@ from qnexp.simulation.slot import Allocation, Slot
 
 _MOST_ALPHA = 100.0
 """Beyond this, the flows' weights would leave the range of floats."""
-_OVERDUE = 3
-"""Times the mean time that a path takes to gather its stored pairs."""
 
 
 @dataclass
@@ -42,15 +41,9 @@ class _State:
     lasting: bool = False
     """Whether every slot has the same flows."""
     stored: bool = False
-    saves_up: bool = False
-    """Whether a pair may be kept for a path whose other links have none yet."""
+    savings: Savings | None = None
     had: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
     """The expected yield so far."""
-    hoped: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
-    gathered: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
-    """What the paths that were saved up for should have yielded, and what they did."""
-    awaited: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
-    """What is hoped for from the path that is being saved up for."""
     candidates: dict[str, Candidates] = field(default_factory=dict)
     """The latest of each stage of a slot."""
     turns: list[Turn] = field(default_factory=list)
@@ -104,7 +97,7 @@ class MaxUtility(Settings):
             slots=scenario.slots,
             lasting=lasting,
             stored=pairs.keeps_pairs,
-            saves_up=lasting and keeps and self.alpha > 0,
+            savings=Savings() if lasting and keeps and self.alpha > 0 else None,
         )
 
     @property
@@ -126,14 +119,18 @@ class MaxUtility(Settings):
             state.had[flow.account] += sum(self._worth(flow, path) for path in paths)
         if not flows:
             return allocation
-        if state.saves_up:
-            free = self._without_savings(slot, flows, free)
+        if state.savings:
+            whole = np.concatenate([slot.network.channels, free[len(slot.network.links) :]])
+            slow = self._candidates("save", slot, flows, whole, gathering_rate)
+            free = state.savings.without(free, slow, partial(self._utility, slow), self._worth)
         candidates = self._candidates("schedule", slot, flows, free, self._worth)
         utility = self._utility(candidates, self._had(flows))
         taken = candidates.best(utility)
         for flow, got in zip(flows, candidates.delivered(taken).tolist(), strict=True):
             state.had[flow.account] += got
         chosen = still_possible(slot, candidates.allocation(taken, utility))
+        if state.savings:
+            state.savings.enter(flows, chosen)
         if unserved := [flow for flow in candidates.without_paths() if not flow.is_endless]:
             left.use_up(chain.from_iterable(chosen.values()))
             waiting = chain.from_iterable(flow.requests for flow in unserved)
@@ -203,32 +200,6 @@ class MaxUtility(Settings):
         )
         return Utility(value, np.maximum(had / unit, 1), unit, min(float(self.alpha), _MOST_ALPHA))
 
-    def _without_savings(self, slot: Slot, flows: list[Flow], free: Integers) -> Integers:
-        """The stock, less the pairs that are kept for paths whose other links have none yet.
-
-        Short flows would otherwise use each pair before a long flow had all that it needs. So the
-        links' time is shared out first, by the rates at which paths gather their pairs.
-        """
-        state, channels = self._state, slot.network.channels
-        whole = np.concatenate([channels, free[len(channels) :]])
-        candidates = self._candidates("save", slot, flows, whole, _gathering_rate)
-        utility = self._utility(candidates, self._had(flows))
-        # Those rates ignore cutoffs and decay, so each is scaled by how it has turned out.
-        kept = [(state.gathered[f.account] + 1) / (state.hoped[f.account] + 1) for f in flows]
-        taken = candidates.best(utility._replace(value=utility.value * np.minimum(kept, 1)))
-        left = free.copy()
-        for flow, path, copies, rate in candidates.chosen(taken):
-            links = list(path.links)
-            complete = min(copies, free[links].min())
-            state.gathered[flow.account] += complete * self._worth(flow, path)
-            state.awaited[flow.account] += copies * rate
-            # A path is judged only when it is complete or overdue, or it would give up halfway.
-            if complete or state.awaited[flow.account] > _OVERDUE * copies * path.swap_probability:
-                state.hoped[flow.account] += state.awaited.pop(flow.account)
-            if not complete:
-                left[links] -= np.minimum(copies, left[links])
-        return left
-
 
 def _flows(slot: Slot, requests: Iterable[Request]) -> list[Flow]:
     """Each flow by itself, and together the ordinary requests that can take each other's paths."""
@@ -248,12 +219,3 @@ def _key_bits(flow: Flow, path: Path) -> float:
     if not ((pairs := _pairs(flow, path)) and path.rough_yield.pairs):
         return 0.0
     return path.rough_yield.key_bits * pairs / path.rough_yield.pairs
-
-
-def _gathering_rate(flow: Flow, path: Path) -> float:
-    """About the pairs a slot that the path would deliver from stored pairs if it had its links."""
-    chances = sorted(path.context.pair_chances[list(path.links)].tolist())
-    if not chances[0]:
-        return 0.0
-    slots = 1 + sum((1 / chance - 1) / rank for rank, chance in enumerate(chances, 1))
-    return float(path.swap_probability / slots)

@@ -109,7 +109,9 @@ class Candidates:
         self.packings = none.reshape(0, 0)
         """The latest that were chosen, newest first. Fair shares keep coming back to a few."""
         empty = slot.residual()
-        self._graph: Graph | None = _by_chances(slot) or empty.graph
+        self._graph: Graph | None = None
+        if len(slot.network.links) >= len(slot.network.nodes):  # Else there is but one route.
+            self._graph = _by_chances(slot) or empty.graph
         for_each = (
             (number, path)
             for number, (request, *_) in enumerate(flow.requests for flow in flows)
@@ -253,10 +255,14 @@ class Candidates:
 
     def _explore(self, taken: Integers) -> None:
         """Add routes that fit where some of these paths are dropped, at costs shaken at random."""
-        flows, packing, rng = len(self.flows), self._packing, self._rng
-        if self._graph is None or len(self._seen) > 2 * _ROUNDS * self._count * flows:
+        numbers, packing, rng = np.arange(len(self.flows)), self._packing, self._rng
+        if self._graph is None or len(self._seen) > 2 * _ROUNDS * self._count * len(numbers):
             return
         each = -(-self._count // (_ROUNDS + 1))
+        if self.slot.stores_pairs:  # Where pairs are scarce, there are few routes to be found.
+            numbers, each = np.unique(packing.flow), min(each, len(packing.flow))
+        if not (flows := len(numbers)):
+            return
         searches = _SEARCHES_PER_ROUTE * min(each * flows, _MOST_NEW_ROUTES)
         first_node = self._first_flow - len(self.slot.network.nodes)
         new: dict[int, dict[Nodes, None]] = defaultdict(dict)
@@ -265,7 +271,7 @@ class Candidates:
             free = packing.free - self._use(taken * is_kept).astype(np.int64)
             room = free[:first_node], free[first_node : self._first_flow]
             graph, width = self._graph.shaken(rng), 1 + int(3 * rng.random() ** 2)
-            for number in rng.permutation(flows)[: searches - done].tolist():
+            for number in rng.permutation(numbers)[: searches - done].tolist():
                 _, source, destination, _, _ = self.flows[number].requests[0]
                 route = graph.lightest(source, destination, *room, width=width)
                 if not route and width > 1:

@@ -187,6 +187,16 @@ def test_stored_pairs_are_saved_up_for_a_long_flow():
     assert run(1, cutoff_slots=1)[0, 1] > 0.13
 
 
+def test_no_pairs_are_saved_up_for_flows_that_can_go_around():
+    network = qnexp.TopoHub(name="topozoo/Surfnet").build()
+    flows = qnexp.Flows(sites=["Amsterdam", "Delft", "Groningen", "Maastricht"])
+    ours, greedy = (
+        qnexp.simulate(network, each, arrivals=flows, pairs=qnexp.StoredPairs(), slots=300).summary
+        for each in (qnexp.MaxUtility(), qnexp.DynamicEfficient())
+    )
+    assert ours["key_bits_per_s"] > 0.9 * greedy["key_bits_per_s"]
+
+
 def test_rerouting_takes_the_detour_around_a_gap():
     network = network_of([(0, 1), (1, 2), (2, 3), (1, 4), (4, 2)])
     settings = RESERVED | {"arrivals": qnexp.Flows(between=[(0, 3)]), "slots": 300}
