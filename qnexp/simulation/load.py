@@ -1,7 +1,7 @@
 """Estimates of how long work keeps the network busy, and the defaults of jobs that follow."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from statistics import fmean
@@ -108,7 +108,7 @@ def _busy_slots(job: NewJob, router: Router, streams: bool) -> float:
         slots = expected_slots(path, stated.needs(), streams) if path else math.inf
         return path, min(slots, job.graph.period_slots or math.inf)
 
-    lengths, by_link = [], Counter[int]()
+    lengths, by_link = [], defaultdict[int, float](float)
     for task in job.graph.steps:
         path, slots = None, 0.0
         if task:

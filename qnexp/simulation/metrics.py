@@ -48,7 +48,7 @@ def summarize(
     loads = _collect(tables.slots.group_by("queued").agg(pl.len(), pl.sum("served", "links_used")))
     slots, busy = int(loads["len"].sum()), loads.filter(pl.col("queued") > 0)
     handled = math.fsum(busy["served"] / busy["queued"])
-    summary = {
+    summary: dict[str, Any] = {
         "slots": slots,
         "arrived": arrived,
         **counts,
@@ -64,7 +64,7 @@ def summarize(
         summary |= _of_jobs(jobs)
         summary["rejected"] += summary["jobs_rejected"]
         # One large job fills the queue for a while, so jobs must be piling up too.
-        left = (jobs["end_slot"] >= jobs["arrival_slot"].max()).sum()
+        left = jobs.filter(pl.col("end_slot") >= pl.max("arrival_slot")).height
         summary["queue_growing"] &= left > 2 * math.sqrt(jobs.height)
     return summary
 

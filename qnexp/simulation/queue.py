@@ -413,11 +413,11 @@ class FlowQueue(QosQueue):
                 self._needs[number] = self._needs[number]._replace(deadline_slots=wait)
                 self._progress[number].last_slot, self._due[slot][number] = slot, None
             else:
-                new.append((*row, flow))
+                new.append((row, flow))
         for request, cause in self._going_on.values():  # Their flows are over.
             self.end(request, FAILED, cause, slot - 1)
         self._going_on.clear()
-        for source, destination, stated, flow in new:
+        for (source, destination, stated), flow in new:
             self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
 
     def advance(self, slot: Slot, served: Served) -> list[Advanced]:

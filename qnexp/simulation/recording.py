@@ -1,7 +1,7 @@
 """Where a run's tables collect, chunk by chunk: in memory, or on disk for runs of any length."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial
 from itertools import chain, count
 from pathlib import Path
@@ -32,7 +32,7 @@ NEEDS = pl.Schema(
 )
 """The columns of `Stated`."""
 ROUTES = pl.Schema(
-    {
+    {  # type: ignore[arg-type]
         "source": pl.String,
         "destination": pl.String,
         "nodes": pl.List(pl.String),
@@ -184,7 +184,7 @@ JOB_ROW = RowFormat(
 
 _Tally = dict[tuple[int, ...], list[Any]]
 """By route: its pairs, and the sums of their two error rates."""
-new_tally = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
+new_tally: Callable[[], _Tally] = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
 
 
 class Recorder:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count, repeat
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -40,7 +40,7 @@ class JobArrivals(Arrivals):
     sites: Sites | None = None
     min_fidelity: Probability | None = None
 
-    same_quantity = (("rate", "at"),)
+    same_quantity: ClassVar[tuple[tuple[str, ...], ...]] = (("rate", "at"),)
 
     @model_validator(mode="after")
     def _check_timing(self) -> Self:
