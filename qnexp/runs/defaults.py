@@ -161,6 +161,9 @@ def _idle(scenario: Scenario, scheduler: Any) -> dict[str, str]:
             reasons |= {f"{group}.{k}": idle[k] for k in typed if getattr(part, k) is not None}
     if isinstance(scenario.dynamics, Drift) and (reason := physics.ignores_fibre(network)):
         reasons["dynamics"] = reason
+    reroutes = isinstance(scheduler, MaxUtility) and "reroute" in scheduler.typed_keys
+    if reroutes and scheduler.reroute and scenario.pairs.name == "stored":
+        reasons["scheduler.reroute"] = "stored pairs are always routed after the links' attempts"
     if scenario.arrivals.are_flows:
         numbers = (key for key in _ONLY_FOR_REQUESTS if getattr(scenario, key))
         reasons |= dict.fromkeys(numbers, "a flow never ends, and takes what each slot gives")

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -51,8 +52,12 @@ class Run:
         store: TableStore,
         description: Description | None = None,
         messages: Iterable[str] = (),
+        chosen: Iterable[str] = (),
     ) -> None:
-        """`description` is that of `describe_run`, and `messages` what building the parts said."""
+        """`description` is that of `describe_run`, and `messages` what building the parts said.
+
+        `chosen` are the keys whose values the scenario decided.
+        """
         self.scenario = scenario
         with captured() as said:
             self._driver = Driver(scenario, scheduler, store)
@@ -60,7 +65,7 @@ class Run:
         network = scenario.network
         lines = dict.fromkeys([*network.notes, *network.warnings, *messages, *said.lines])
         self.settings = made.settings
-        self.provenance = provenance_of(made, scheduler, lines)
+        self.provenance = replace(provenance_of(made, scheduler, lines), chosen=list(chosen))
 
     @interruptible()
     def execute(self, progress: bool, directory: Path | None = None, warns: bool = True) -> Result:
@@ -210,7 +215,7 @@ def simulate(
     said = chosen_line(chosen)
     for line in said:
         note(line)
-    return Run(scenario, scheduler, TableStore(), messages=said).execute(progress)
+    return Run(scenario, scheduler, TableStore(), messages=said, chosen=chosen).execute(progress)
 
 
 @interruptible()

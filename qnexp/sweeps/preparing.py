@@ -76,6 +76,8 @@ class Setup:
     """By group, the class that was called, and all its keys. An object from Python has none."""
     messages: list[str]
     """What was said while the parts were built."""
+    chosen: list[str]
+    """The keys whose values the scenario decided."""
 
     @cached_property
     def description(self) -> Description:
@@ -105,7 +107,8 @@ def set_up(order: Order) -> Setup:
     with chdir(order.cwd), order.listening() as said:
         parts = Parts(order, refuses=order.sweep is None)
         resolved = parts.resolve()
-        for line in chosen_line(parts.chosen | resolved.chosen):
+        chosen = parts.chosen | resolved.chosen
+        for line in chosen_line(chosen):
             note(line)
         wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
     scenario, top = resolved.scenario, parts.top_level
@@ -123,6 +126,7 @@ def set_up(order: Order) -> Setup:
         options=parts.options,
         nodes=nodes,
         messages=said.lines,
+        chosen=list(chosen),
     )
 
 

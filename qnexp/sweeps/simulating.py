@@ -51,8 +51,8 @@ def simulate_order(order: Order) -> Simulated:
     """A sweep's run goes to W&B here. A single run is left to the command, which prints first."""
     setup, directory = set_up(order), order.directory
     with order.listening():
-        store = DiskStore(directory)
-        run = Run(setup.scenario, setup.scheduler, store, setup.description, setup.messages)
+        parts = setup.scenario, setup.scheduler, DiskStore(directory)
+        run = Run(*parts, setup.description, setup.messages, setup.chosen)
     with exclusive(order):
         result = stored = _stored(setup, run)
         if result is None:

@@ -46,6 +46,8 @@ def test_the_shell_and_python_agree_and_the_stored_run_repeats(project, override
     (stored,) = qnexp.sweep(*LINE, *overrides.split(), "slots=9", "figures=false", progress=False)
     direct = qnexp.simulate(qnexp.Line(nodes=3), slots=9, **objects)
     assert stored.settings == direct.settings
+    assert {*direct.provenance.chosen} <= {*stored.provenance.chosen} <= stored.settings.keys()
+    assert "scheduler" in direct.provenance.chosen
     assert stored.requests.equals(direct.requests)
     repeat = rerun(stored.provenance.directory, project / "again")
     assert (repeat.changed_tables, repeat.changes) == ([], [])
@@ -89,6 +91,7 @@ def test_a_users_own_file_counts_as_typed_but_not_the_preset_under_it(project):
     ("overrides", "message"),
     [
         ("physics.t2_ms=5", "add physics=repeater"),
+        ("arrivals=flows pairs=stored scheduler.reroute=true", "reroute: has no effect"),
         ("arrivals=flows retries=one", "retries: has no effect"),
         ("physics=one_shot physics.link_success=0.6 dynamics=drift", "dynamics: has no effect"),
     ],
