@@ -67,7 +67,8 @@ def with_option(tmp_path, monkeypatch, content):
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-8-sig"])
 def test_an_option_is_read_in_any_editors_encoding(tmp_path, monkeypatch, encoding):
     text = "# @package requests\r\n_target_: qnexp.MixedRequests\r\nclasses: {clé: {}} # 5 µs\r\n"
-    assert with_option(tmp_path, monkeypatch, text.encode(encoding)) == {"clé"}
+    mark = "\ufeff" if encoding == "utf-16-be" else ""  # The other codecs add their own.
+    assert with_option(tmp_path, monkeypatch, (mark + text).encode(encoding)) == {"clé"}
 
 
 def test_a_class_keeps_the_name_that_its_file_gives_it(tmp_path, monkeypatch):
