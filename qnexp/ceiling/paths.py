@@ -122,19 +122,20 @@ class Paths:
     def _most_gain(self, demand: Demand, route: Route) -> float:
         """Without a sample of the whole path: a stream is no faster than its slowest link."""
         best = self._best
-        if self._measure == "successes":
-            if best.streams(demand, "successes"):
-                return 1
-            if best.bounds or best.is_sampled or self._are_all_certain:
-                return 1 / demand.pairs
-            quick = best.router.for_min_fidelity(demand.min_fidelity).context.quick_chance
-            return (quick([self._link_of[arc] for arc in route]) if quick else 1) / demand.pairs
-        if best.bounds or not best.physics.follows_costs or best.network.passive is not None:
-            return 1 if best.bounds else math.inf
-        of_arcs = self._of_arcs[demand.min_fidelity]
-        for arc in set(route) - of_arcs.keys():
-            of_arcs[arc] = best.gain(best.path(demand, (arc,)), demand, "pairs")
-        return min(map(of_arcs.__getitem__, route))
+        context = best.router.for_min_fidelity(demand.min_fidelity).context
+        most = 1.0 if self._measure == "successes" or best.bounds else math.inf
+        if best.streams(demand, self._measure) or context.has_circuits:
+            if not best.physics.follows_costs or best.network.passive is not None:
+                return most
+            of_arcs = self._of_arcs[demand.min_fidelity]
+            for arc in set(route) - of_arcs.keys():
+                of_arcs[arc] = best.gain(best.path(demand, (arc,)), demand, "pairs")
+            slowest = min(map(of_arcs.__getitem__, route))
+            return min(most, slowest / demand.pairs) if self._measure == "successes" else slowest
+        if self._measure != "successes":
+            return most
+        quick = not (best.bounds or self._are_all_certain) and context.quick_chance
+        return (quick([self._link_of[arc] for arc in route]) if quick else 1) / demand.pairs
 
     def _searches(self, prices: Floats, scale: float) -> Iterator[tuple[Graph, Integers, int]]:
         """Yields do not add up along a path, so several weights are tried that do.

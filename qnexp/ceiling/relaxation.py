@@ -35,7 +35,7 @@ _THIN = 21
 """The top of a 99% interval, in successes, for a sample that had fewer than ten."""
 _PRECISIONS = (0.15, 0.05, 0.015)
 """Of a stream's yield, as 2.5 standard errors. A path gets the next while it stays in use."""
-_NEARLY_CERTAIN = 0.8
+_DEMANDS_TO_REFINE, _NEARLY_CERTAIN = 30, 0.8
 _STALE, _STALLED = 0.03, 0.25
 """Restarts are tried if waiting adds this to a pair's two error rates, or if a lane gives less than
 this share of its slowest link's pairs."""
@@ -145,7 +145,7 @@ class Relaxation:
         self.router, self.bounds = Router(network, physics), scenario.pairs.bounds(network, physics)
         self.is_symmetric = physics.is_symmetric and not network.duplex
         self.is_sampled = physics.samples_chances and not self.bounds
-        self.flows_change = flows_change
+        self.flows_change, self._for_flows = flows_change, scenario.arrivals.are_flows
         self._go_on = scenario.states_needs or retries_of(scenario) > 0
         """Whether a request may keep its circuit after a slot without a pair."""
         lanes: Floats = network.channels.astype(np.float64)
@@ -164,11 +164,14 @@ class Relaxation:
         """Laid out as `Residual.counts()`."""
         self._usual_draws, self._draws_left = _MOST_DRAWS, _FURTHER_DRAWS
         self._draws: dict[object, int] = {}
-        self._precisions: dict[object, tuple[float, ...]] = {}
+        self._levels, self._level = len(_PRECISIONS), Counter[object]()
+        """How many of the `_PRECISIONS` a stream may get, and which one each has."""
         self._streams: dict[object, tuple[float, float]] = {}
 
     def spread_draws_over(self, demands: int) -> None:
+        """For requests, whose many paths leave less time for each."""
         self._usual_draws = min(max(_DRAWS_IN_ALL // demands, _FEWEST_DRAWS), _MOST_DRAWS)
+        self._levels = 1 if demands > _DEMANDS_TO_REFINE else 2
 
     def path(self, demand: Demand, route: tuple[int, ...]) -> Path:
         return self.router.for_min_fidelity(demand.min_fidelity).finder.path_along(route)
@@ -214,11 +217,10 @@ class Relaxation:
         if self.is_thin(path, demand, gain) and max(draws, 1 / chance) < more <= self._draws_left:
             self._draws[key], self._draws_left = more, self._draws_left - more
             return True
-        finer = self._precisions.get(key, _PRECISIONS)[1:]
-        if not (self.is_sampled and finer and self._streams.pop(key, None)):
-            return False
-        self._precisions[key] = finer
-        return True
+        if self.is_sampled and self._level[key] + 1 < self._levels and self._streams.pop(key, None):
+            self._level[key] += 1
+            return True
+        return False
 
     def is_thin(self, path: Path, demand: Demand, gain: float) -> bool:
         """Whether its chance is only an upper limit, because hardly any draw succeeded."""
@@ -255,11 +257,11 @@ class Relaxation:
     def _streamed(self, path: Path, demand: Demand) -> tuple[float, float]:
         """A rough estimate errs on the high side, so that no good path is passed over for it."""
         if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
-            precisions = self._precisions.get(key, _PRECISIONS[0 if self.is_sampled else -1 :])
-            lanes = [path.lane_bound(precisions[0])]
+            precision = _PRECISIONS[self._level[key] if self.is_sampled else -1]
+            lanes = [path.lane_bound(precision)]
             if path.context.has_circuits:
-                lanes += self._restarted(path, lanes[0], precisions[0])
-            margin = 1 + precisions[0] if precisions[1:] else 1
+                lanes += self._restarted(path, lanes[0], precision)
+            margin = 1 if precision == _PRECISIONS[-1] else 1 + precision
             pairs, bits = (margin * max(lane[each] for lane in lanes) for each in (0, 1))
             self._streams[key] = pairs, bits
         return self._streams[key]
@@ -272,19 +274,23 @@ class Relaxation:
         ideal, width = path.sampler.lane_bound(MAX_WIDTH), self._widest(path)
         decay = steady.error_x + steady.error_z - ideal.error_x - ideal.error_z
         slots = 2 / max(width * steady.pairs, 1e-6)
-        if slots < 1 or not (decay > _STALE or steady.pairs < _STALLED * ideal.pairs):
+        is_stalled = steady.pairs < _STALLED * ideal.pairs and not decay <= 1e-3
+        if slots < 1 or not (is_stalled or (decay > _STALE and self._for_flows)):
             return
         if precision == _PRECISIONS[0]:  # Sampling is slow, so it waits until the path is in use.
             yield ideal
             return
-        best = Yield()
+        tried: dict[float, Yield] = {}
         for power in reversed(range(int(math.log2(slots)) + 1)):
             restart_us = 2**power * self.physics.slot_us
-            lane = path.sampler.rate(width, _PRECISIONS[1], restart_us).times(1 / width)
-            if lane.pairs < 0.8 * best.pairs and lane.key_bits <= 0.8 * best.key_bits:
-                return
-            best = Yield(max(best.pairs, lane.pairs), max(best.key_bits, lane.key_bits))
-            yield lane
+            lane = tried[restart_us] = path.sampler.rate(width, _PRECISIONS[0], restart_us)
+            if all(lane[n] <= 0.8 * max(each[n] for each in tried.values()) for n in (0, 1)):
+                break
+        for n in (0, 1):  # The best period for pairs, and the best for key.
+            restart_us = max(tried, key=lambda each: tried[each][n])
+            if tried[restart_us][n] > (1 - _PRECISIONS[0]) * width * steady[n]:
+                closer = _PRECISIONS[_PRECISIONS.index(precision) - 1]
+                yield path.sampler.rate(width, closer, restart_us).times(1 / width)
 
     def _widest(self, path: Path) -> int:
         return int(min(map(self.network.channels.item, path.links)))
