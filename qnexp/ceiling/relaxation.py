@@ -277,9 +277,6 @@ class Relaxation:
         is_stalled = steady.pairs < _STALLED * ideal.pairs and not decay <= 1e-3
         if slots < 1 or not (is_stalled or (decay > _STALE and self._for_flows)):
             return
-        if precision == _PRECISIONS[0]:  # Sampling is slow, so it waits until the path is in use.
-            yield ideal
-            return
         tried: dict[float, Yield] = {}
         for power in reversed(range(int(math.log2(slots)) + 1)):
             restart_us = 2**power * self.physics.slot_us
@@ -289,7 +286,7 @@ class Relaxation:
         for n in (0, 1):  # The best period for pairs, and the best for key.
             restart_us = max(tried, key=lambda each: tried[each][n])
             if tried[restart_us][n] > (1 - _PRECISIONS[0]) * width * steady[n]:
-                closer = _PRECISIONS[_PRECISIONS.index(precision) - 1]
+                closer = _PRECISIONS[precision == _PRECISIONS[-1]]
                 yield path.sampler.rate(width, closer, restart_us).times(1 / width)
 
     def _widest(self, path: Path) -> int:
