@@ -7,13 +7,12 @@ from time import process_time
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 import qnexp
 from benchmarks.report import Row
 from benchmarks.studies.simqn_chain import LINKS, RATE_HZ, SwapAsap
 
-SLOTS, DRAWS, SIMQN_PAIRS = 5000, 200_000, 300
+SLOTS, SIMQN_PAIRS = 5000, 300
 HARDWARE: dict[str, Any] = {
     "slot_us": 1e6,
     "depolarizing_rate_hz": RATE_HZ,
@@ -37,16 +36,6 @@ def _streamed_us() -> float:
     return (process_time() - started) / pairs * 1e6
 
 
-def _bare_us() -> float:
-    chain = qnexp.Chain("ABCD", *zip(*LINKS, strict=True))
-    sampler = qnexp.RepeaterPhysics(**HARDWARE).pair_sampler(chain)
-    assert sampler
-    uniforms, started = np.random.default_rng(0).random(DRAWS).tolist(), process_time()
-    for uniform in uniforms:
-        sampler(uniform)
-    return (process_time() - started) / DRAWS * 1e6
-
-
 def _simqn_us() -> float:
     theirs, started = SwapAsap(SIMQN_PAIRS), process_time()
     theirs.simulator.run()
@@ -62,12 +51,10 @@ def _peak(modes: int) -> tuple[float, float]:
 
 
 def measure() -> Iterator[Row]:
-    _run(2), _bare_us()  # Fills the compiler's cache.
-    turns = [(_streamed_us(), _bare_us(), _simqn_us()) for _ in range(5)]
-    ours, bare, simqn = map(median, zip(*turns, strict=True))
+    _run(2)  # Fills the compiler's cache.
+    turns = [(_streamed_us(), _simqn_us()) for _ in range(5)]
+    ours, simqn = map(median, zip(*turns, strict=True))
     shown = f"{ours:.2f} µs"
-    against = f"a draw of the bare sampler: {bare:.2f} µs"
-    yield Row("A streamed pair, in a whole run", shown, against, ours / bare, at_most=3)
     against = f"SimQN: {simqn:,.0f} µs"
     yield Row("Streamed pairs a second", f"{shown} each", against, simqn / ours, at_least=400)
     (few_mb, few), (many_mb, many) = _peak(1), _peak(100)

@@ -1,4 +1,4 @@
-"""The figure of docs/protocols.md: key rate against distance, by swap order and purification."""
+"""For docs/results/physics.md: key rate against distance, by swap order and purification."""
 
 from typing import Any
 
@@ -18,6 +18,7 @@ HARDWARE: dict[str, Any] = {
     "swap_success": 0.5,
     "depolarizing_rate_hz": 0.005,
     "fidelity_threshold": 0,
+    "ends": "measure",
 }
 PANELS: dict[str, dict[str, Any]] = {
     "Without purification": {},

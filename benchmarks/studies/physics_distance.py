@@ -9,6 +9,7 @@ import yaml
 from qnexp import Chain, EnsemblePhysics, PaperPhysics, Physics
 from qnexp.figures.style import figure
 from qnexp.physics.memoryless import delivered_state
+from qnexp.physics.states import fidelity_of
 
 ROOT = Path(__file__).parents[2]
 LONGEST_LINK_KM = 10
@@ -36,9 +37,8 @@ def point(physics: Physics, distance_km: float, hops: int) -> tuple[float, float
     chain = Chain(nodes, [distance_km / hops] * hops, [ATTENUATION_DB_KM] * hops)
     law = physics.law(chain)
     if not law.success_probability:
-        return 0, delivered_state(physics, chain).fidelity
-    chances = np.diff(law.cumulative, prepend=0)
-    return law.success_probability, float(np.average(law.fidelities, weights=chances))
+        return 0, fidelity_of(delivered_state(physics, chain))
+    return law.success_probability, law.mean(law.fidelities)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""One chain's delivery time and fidelity against SimQN, for docs/repeaters.md.
+"""One chain's delivery time and fidelity against SimQN, for docs/checked.md.
 
 SimQN's own application builds a path hop by hop and never retries, so this runs swap-as-soon-as-
 possible on its simulator, its lossy channels and its Werner states, with every attempt an event.
@@ -84,10 +84,12 @@ def main() -> None:
     set_seed(0)
     theirs = SwapAsap()
     theirs.simulator.run()
-    physics = qnexp.RepeaterPhysics(slot_us=1e6, depolarizing_rate_hz=RATE_HZ, fidelity_threshold=0)
+    physics = qnexp.RepeaterPhysics(
+        slot_us=1e6, depolarizing_rate_hz=RATE_HZ, fidelity_threshold=0, delays=False
+    )
     chain = qnexp.Chain("ABCD", *zip(*LINKS, strict=True))
     draws = map(physics.outcome_sampler(chain), np.random.default_rng(0).random(50_000))
-    ours = [(time_us - physics.flight_us(chain), fidelity) for time_us, fidelity, _ in draws]
+    ours = [(time_us, fidelity) for time_us, fidelity, _ in draws]
     for name, delivered in (("qnexp", ours), ("SimQN", theirs.delivered)):
         times_us, fidelities = map(list, zip(*delivered, strict=True))
         rate, times = 1e6 / fmean(times_us), shown(times_us, 0)

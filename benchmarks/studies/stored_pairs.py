@@ -1,36 +1,33 @@
-"""The figure of docs/stored-pairs.md: rate and fidelity against the cutoff, on SURFnet."""
+"""For docs/results/physics.md: rate and fidelity against the cutoff, on SURFnet."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries, surfnet
 from qnexp.figures.style import figure, look
 
-SLOT_US, SECONDS, REQUESTS_PER_S = 2000, 3, 100
+SLOT_US, SECONDS, REQUESTS_PER_S = 2000, 3, 50
 CUTOFFS = (1, 2, 4, 8, 16, 32)
 LONGEST_WAIT_US = 100_000
 
 
-def runs(slot_us: float, cutoff_us: float | None = None, pairs: object = None) -> list[dict]:
-    """The same requests a second, for the same time, whatever the slot is."""
+def runs(pairs: object = None, **keys: float) -> list[dict]:
+    """Each request may wait, and try again, for 100 ms."""
     return summaries(
         surfnet,
         qnexp.DynamicEfficient(),
-        physics=qnexp.RepeaterPhysics(slot_us=slot_us, cutoff_us=cutoff_us),
+        physics=qnexp.RepeaterPhysics(slot_us=SLOT_US, **keys),
         pairs=pairs,
-        arrivals=qnexp.Poisson(rate=REQUESTS_PER_S * slot_us * 1e-6),
-        slots=round(SECONDS * 1e6 / slot_us),
-        max_wait_slots=round(LONGEST_WAIT_US / slot_us) - 1,
-        retries=1000,
+        arrivals=qnexp.Poisson(rate=REQUESTS_PER_S * SLOT_US * 1e-6),
+        slots=round(SECONDS * 1e6 / SLOT_US),
+        max_wait_slots=round(LONGEST_WAIT_US / SLOT_US) - 1,
     )
 
 
 def main() -> None:
     series = {
-        "stored, 2 ms slots": [
-            runs(SLOT_US, pairs=qnexp.StoredPairs(cutoff_slots=each)) for each in CUTOFFS
-        ],
-        "on demand, 2 ms slots": [runs(SLOT_US)] * len(CUTOFFS),  # No pair gets that old.
-        "on demand, 20 ms slots": [runs(20_000, each * SLOT_US) for each in CUTOFFS],
+        label: [runs(pairs=qnexp.StoredPairs(cutoff_slots=each, refresh=on)) for each in CUTOFFS]
+        for label, on in (("stored", True), ("stored, without refresh", False))
     }
+    series["on demand"] = [runs(cutoff_us=each * SLOT_US) for each in CUTOFFS]
     cutoffs_ms = [each * SLOT_US / 1000 for each in CUTOFFS]
     with figure(FIGURES / "stored_cutoff.png", size=(8, 3.3)) as drawing:
         rate, fidelity = drawing.subplots(1, 2)

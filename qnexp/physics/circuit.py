@@ -466,27 +466,30 @@ def estimated_rate(plan: Plan, width: int, precision: float, restart_ns: float) 
 def rates_by_threshold(plan: Plan, thresholds: tuple[float, ...]) -> dict[float, Rate]:
     """A threshold changes nothing but which pairs count, so one sample serves them all."""
     pairs, time_ns = _long_run(plan, 1, 0.06, math.inf)
-    passing = {each: pairs[pairs["fidelity"] >= each] for each in thresholds}
+    passing = {each: pairs[pairs[:, 0] >= each] for each in thresholds}
     return {each: _rate_of(good, time_ns) for each, good in passing.items() if len(good)}
 
 
-def _rate_of(pairs: Records, time_ns: float) -> Rate:
-    count = len(pairs)
-    return Rate(count / time_ns, *(float(pairs[name].sum()) / count for name in Rate._fields[1:]))
+def _rate_of(pairs: Floats, time_ns: float) -> Rate:
+    return Rate(len(pairs) / time_ns, *pairs.mean(axis=0).tolist())
 
 
-def _long_run(plan: Plan, width: int, precision: float, restart_ns: float) -> tuple[Records, float]:
-    """Enough pairs for that precision, or all that bounded work gives, and the time they took."""
+def _long_run(plan: Plan, width: int, precision: float, restart_ns: float) -> tuple[Floats, float]:
+    """Enough pairs for that precision, or all that bounded work gives, and the time they took.
+
+    Each pair is a row of its fidelity and error rates.
+    """
     wanted, events = max(round(4 / precision**2), 50 * width), round(600 / precision**2) * width
     arrays, stop = packed(plan), float(round(min(restart_ns, kernel.LONGEST_NS)))
     lanes, batches, time_ns = Lanes(plan, width), [], 0.0
     for uniform in uniforms_from(0.0):
         before, enough = lanes.now, wanted if restart_ns == math.inf else 2**62
         pairs, done, _, _ = lanes.run(arrays, stop, enough, events, uniform)
-        batches.append(pairs[pairs["time_ns"] <= stop])
+        rows = pairs.view(float).reshape(-1, len(kernel.PAIR))
+        batches.append(rows[rows[:, 0] <= stop, 1:4])
         time_ns += lanes.now - before
         wanted, events = wanted - len(batches[-1]), events - done - 4 * len(lanes.qubits)
         if wanted <= 0 or events <= 0 or time_ns >= kernel.LONGEST_NS:
             break
         lanes = Lanes(plan, width) if lanes.now >= stop else lanes
-    return batches[0] if len(batches) == 1 else np.concatenate(batches), max(time_ns, 1.0)
+    return np.concatenate(batches), max(time_ns, 1.0)
