@@ -131,7 +131,7 @@ class CircuitSampler(Sampler):
     ) -> None:
         self._physics, self._plain, self._purify, self._room = physics, plan, purify, room
         self._key_fraction = physics.key_fraction if for_key else None
-        self._slot_ns = float(round(physics.slot_us * 1000))
+        self._slot_ns = float(max(round(physics.slot_us * 1000), 1))
 
     @lazy
     def decay(self) -> Decay:  # type: ignore[override]
@@ -364,7 +364,11 @@ class CircuitSampler(Sampler):
 
     @lazy
     def rough_yield(self) -> Yield:
-        if self._good_share < 0.7:
+        return self.guessed_yield if self._good_share > 0.6 else self.rate(1, 0.2)
+
+    @lazy
+    def guessed_yield(self) -> Yield:
+        if not self._good_share or self._outlook.swaps_work < 0.7:
             return self.rate(1, 0.2)
         pairs, state = self._outlook.rate(self._key_fraction)
         return self._physics.yield_of(pairs * self._slot_ns, *error_rates_of(state))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from operator import mul, not_
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 from qnexp.physics.circuit_kernel import Link, Node, Setup
@@ -22,7 +23,7 @@ KeyFraction = Callable[[float, float], float]
 Rounds = tuple[int, ...]
 """The rounds of purification on each link."""
 
-_LEAST_CHANCE = 1e-100
+_LEAST_CHANCE, _NORMAL = 1e-100, NormalDist()
 _AN_END = (1.0, 0.0, 1.0, math.inf)
 """It does not swap, and it outranks all repeaters."""
 
@@ -149,7 +150,7 @@ class Outlook:
     """A rough picture of a circuit of width 1, as rounds in which each link makes one pair.
 
     It knows nothing of cutoffs, and takes a failed swap to lose the whole round. What a pair loses
-    by waiting is taken to follow a gamma law of shape 2.
+    by waiting is taken to follow a log-normal law.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -157,13 +158,20 @@ class Outlook:
         self.best = _joined(plan, [each.best for each in links])
         self.swaps_work = math.prod([node.swap_success for node in plan.nodes[1:-1]])
         slowest_ns = _latest(links)
-        waits = [2 * _latest(both) - both[0].mean_ns - both[1].mean_ns for both in pairwise(links)]
+        # A repeater waits for the later of its links, or for the slowest one to make room.
+        waits = [
+            max(2 * _latest((a, b)), slowest_ns + min(a.mean_ns, b.mean_ns)) - a.mean_ns - b.mean_ns
+            for a, b in pairwise(links)
+        ]
         ends = (links[0], links[-1])
         first, last = (0.0 if plan.setup.measures else slowest_ns - end.mean_ns for end in ends)
         xy_rates, z_rates, *_ = zip(*plan.nodes, strict=True)
         xy, z = (sum(map(mul, rates, (first, *waits, last))) for rates in (xy_rates, z_rates))
         unwaited = _joined(plan, [each.mean for each in links])
-        self.mean = shrunk(unwaited, 1 / (1 + xy / 2) / (1 + xy / 2), 1 / (1 + z / 2) / (1 + z / 2))
+        variation = max(links).spread_ns / slowest_ns * (2 / len(links)) ** 0.25
+        self._sigma = math.sqrt(math.log1p(variation**2 + 0.01))
+        shape = 1 / math.expm1(self._sigma**2)
+        self.mean = shrunk(unwaited, (1 + xy / shape) ** -shape, (1 + z / shape) ** -shape)
         held_ns = 0.0 if plan.setup.measures else sum(plan.news_ns()) / 2
         # An end's link has a head start on the news unless it is the slowest.
         late_ns = held_ns * max(end.mean_ns for end in ends) / slowest_ns
@@ -180,9 +188,9 @@ class Outlook:
 
     def _best_share(self, slack: float) -> tuple[float, State]:
         """Of the pairs that lose at most `slack` times what the mean pair does."""
-        limit = min(2 * slack, 50)
-        share = max(-math.expm1(-limit) - limit * math.exp(-limit), 1e-9)
-        loss = min(max(1 - limit**2 / 2 * math.exp(-limit) / share, 0.0), slack)
+        score = math.log(max(slack, 1e-9)) / self._sigma + self._sigma / 2
+        share = max(_NORMAL.cdf(score), 1e-12)
+        loss = min(_NORMAL.cdf(score - self._sigma) / share, slack)
         x, y, z = (a + (b - a) * loss for a, b in zip(self.best, self.mean, strict=True))
         return share, (x, y, z)
 

@@ -35,8 +35,8 @@ MAX_WIDTH, MOST_ROUNDS = 10_000, 13
 
 _MOST_COST, _LEAST = 1e4, 1e-300
 _TIME_BUDGET_NS = 5e7
-_NOISE_BUDGET = -math.log(werner_weight(0.83))
-"""A link costs its share of these two. Neither depends on the slot, so routes do not either."""
+_NOISE_BUDGET = -math.log(werner_weight(0.95))
+"""A link costs its share of these two: 50 ms, and the noise that about halves a pair's key."""
 _OF_A_SWAP = ("swap_success", "swap_us", "swap_error")
 _OF_A_WHOLE_PATH = ("compile", "fresh_weight", "flight_us", "swap_ranks")
 _ON_DEMAND_ONLY = {

@@ -137,6 +137,11 @@ class Sampler(ABC):
         return self.rate()
 
     @property
+    def guessed_yield(self) -> Yield:
+        """As `rough_yield`, but quick even where few pairs pass the threshold, and rougher."""
+        return self.rough_yield
+
+    @property
     def can_deliver(self) -> bool:
         """Whether a pair could ever be good enough."""
         return self.success_probability > 0

@@ -112,14 +112,16 @@ class Joining(Sampler):
     ) -> None:
         """`links` are its spans' leaders, and `chances` those of all links' channels."""
         self._physics, self._chain, self.links, self._stock = physics, chain, links, stock
-        self.swapping, self._chance = (
-            physics.swapping_above_floor(chain),
-            chances.take(links).prod(),
-        )
+        self.swapping, self._chances = physics.swapping_above_floor(chain), chances.take(links)
 
     def _outlook(self) -> _Figures | None:
         """What the swaps would give; None while one of its links has no pair."""
         return self._fresh
+
+    @lazy
+    def _chance(self) -> float:
+        """That each of its links has a pair."""
+        return float(self._chances.prod())
 
     @lazy
     def _fresh(self) -> _Figures:
@@ -145,7 +147,7 @@ class Joining(Sampler):
     def success_probability(self) -> float:
         swapping, state = self.swapping, self._outlook()
         passes = state and state[0] >= swapping.least_fidelity
-        return float(self._chance * swapping.chance) if passes else 0.0
+        return self._chance * swapping.chance if passes else 0.0
 
     @property
     def fidelity(self) -> float | None:
@@ -185,6 +187,14 @@ class Joining(Sampler):
 class _JoiningHeld(Joining):
     """Its figures are those of the pairs that its links would hand out next."""
 
+    _chance = 1.0
+
+    @property
+    def rough_yield(self) -> Yield:
+        """Whatever is in stock now: fresh pairs, at the pace of its slowest link."""
+        pairs = float(self._chances.min()) * self.swapping.chance * self.can_deliver
+        return self._physics.yield_of(pairs, *self._fresh[1:])
+
     def _outlook(self) -> _Figures | None:
         ages = self._stock.next_ages(self.links, self._stock.held)
         return self.swapping.state(ages) if ages else None
@@ -202,7 +212,7 @@ class ChannelOffer(Offer):
 
     def compiler(self, network: Network, physics: Backend) -> Compiler:
         kind = _JoiningHeld if self.pairs_exist else Joining
-        chances = np.maximum(self.pair_chances(network, physics), self.pairs_exist)
+        chances = self.pair_chances(network, physics)
         return lambda nodes, links: kind(
             physics, Chain.of(network, nodes, links), self._spans.along(links), self._stock, chances
         )

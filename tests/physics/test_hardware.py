@@ -83,7 +83,7 @@ def test_a_repeater_costs_its_own_losses_and_decay():
     slot = slot_of(replace(LINE, node_attributes=stated), [(0, 2)], qnexp.RepeaterPhysics())
     wait_s = 151e-6 / (0.4 * 10**-0.6)
     noise = 2 * ((40 * 2 / 3 + 1) * wait_s - math.log(2.96 / 3))
-    exact = 2 * wait_s / 0.05 - math.log(0.5) + noise / -math.log(2.32 / 3)
+    exact = 2 * wait_s / 0.05 - math.log(0.5) + noise / -math.log(2.8 / 3)
     assert slot.cheapest_paths(slot.queue[0])[0].cost == pytest.approx(exact, abs=1e-7)
 
 

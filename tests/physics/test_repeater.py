@@ -120,7 +120,7 @@ def test_a_route_costs_its_time_and_its_noise_whatever_the_slot(slot_us):
     slot = slot_of(network_of([(0, 1), (1, 2)], km=40), [(0, 2)], physics)
     wait_us = 201 / (1 - (1 - 0.4 * 10**-0.8) ** 3)
     noise = 2 * (2e-6 * wait_us - math.log(2.96 / 3)) - math.log(0.9)
-    exact = 2 * wait_us / 50_000 - math.log(0.8) + noise / -math.log(2.32 / 3)
+    exact = 2 * wait_us / 50_000 - math.log(0.8) + noise / -math.log(2.8 / 3)
     assert slot.cheapest_path(slot.queue[0]).cost == pytest.approx(exact, abs=1e-8)
 
 
