@@ -30,10 +30,9 @@ def measure() -> Iterator[Row]:
     yield Row("One job of 100,000 tasks, read and run", *times, ratio, at_most=12)
 
     waiting = qnexp.Trace(few.with_columns(delay_us=1e12))
-    idle = {"slots": 100_000, "cooldown_slots": 0}
     ours, against, ratio = in_turns(
-        partial(_run, arrivals=waiting, **idle),
-        partial(_run, arrivals=qnexp.Poisson(rate=0), **idle),
+        partial(_run, arrivals=waiting, cooldown_slots=99_999),
+        partial(_run, arrivals=qnexp.Poisson(rate=0), slots=100_000),
         3,
     )
     times = f"{10 * ours:.1f} µs", f"an empty slot: {10 * against:.1f} µs"

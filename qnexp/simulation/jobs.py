@@ -103,7 +103,7 @@ class JobQueue(QosQueue):
         self._jobs_arrived = 0
         self._jobs: dict[int, _OpenJob] = {}
         self._views: dict[int, Job] = {}
-        self._changed: set[int] = set()
+        self._outdated: set[int] = set()
         """The jobs whose views are out of date."""
         self._tasks: dict[int, tuple[int, int]] = {}
         self._releases: dict[int, list[tuple[int, int]]] = defaultdict(list)
@@ -117,15 +117,17 @@ class JobQueue(QosQueue):
     def is_idle(self) -> bool:
         return not (self.waiting or self._jobs)
 
-    def standing(self, slot: int) -> Standing:
-        for number in self._changed & self._jobs.keys():
+    def _look(self, slot: int) -> Standing:
+        for number in self._outdated & self._jobs.keys():
             self._views[number] = self._jobs[number].view()
-        self._changed.clear()
-        return Standing(*super().standing(slot)[:-2], self._tasks.copy(), self._views.copy())
+        self._outdated.clear()
+        return Standing(*super()._look(slot)[:-2], self._tasks.copy(), self._views.copy())
 
     def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
-        self._release(slot)
-        super().admit(batch, slot, accepts)
+        if slot in self._releases:
+            self._release(slot)
+        if batch:
+            super().admit(batch, slot, accepts)
         for new in next(self._batches.items) if slot < self._slots else ():
             job = _OpenJob(self._jobs_arrived, slot, new, slot * self._slot_us)
             self._jobs_arrived += 1
@@ -133,7 +135,7 @@ class JobQueue(QosQueue):
             if accepts and not accepts(view):
                 self._end_job(job, REJECTED, REFUSED, slot)
                 continue
-            self._jobs[job.id], self._views[job.id] = job, view
+            self._jobs[job.id], self._views[job.id], self._has_changed = job, view, True
             if job.last_slot < inf:
                 self._jobs_due[job.last_slot].append(job.id)
             self._pass_on(job, START, job.arrival_us, slot)
@@ -183,7 +185,7 @@ class JobQueue(QosQueue):
     def _want(self, number: int, pairs: int) -> None:
         if job := self._jobs.get(self._progress[number].owner):
             job.pairs += pairs - self._needs[number].pairs
-            self._changed.add(job.id)
+            self._outdated.add(job.id)
         super()._want(number, pairs)
 
     def _succeed(self, request: Request, slot: int, time_us: float) -> float:
@@ -200,7 +202,7 @@ class JobQueue(QosQueue):
         job.pairs -= needs.pairs
         job.end_task(place := job.queued.pop(number))
         del self._tasks[number]
-        self._changed.add(job.id)
+        self._outdated.add(job.id)
         return place
 
     def _pass_on(self, job: _OpenJob, place: int, done_us: float, next_slot: int) -> None:
@@ -230,6 +232,7 @@ class JobQueue(QosQueue):
         self._failing.clear()
 
     def _end_job(self, job: _OpenJob, status: int, cause: int, slot: int) -> None:
+        self._has_changed = True
         self._jobs.pop(job.id, None)
         self._views.pop(job.id, None)
         graph, deadline = job.graph, -1 if job.deadline_slots is None else job.deadline_slots

@@ -219,9 +219,16 @@ class QosQueue(Queue):
         self._due: dict[int, dict[int, None]] = defaultdict(dict)
         """By slot, the requests that may not wait beyond it."""
         self._windows = Windows(intact.network)
+        self._has_changed = True
+        """Since the last `standing`."""
         recorder.keeps_needs = True
 
     def standing(self, slot: int) -> Standing:
+        if self._has_changed:
+            self._standing, self._has_changed = self._look(slot), False
+        return self._standing
+
+    def _look(self, slot: int) -> Standing:
         needs, last_tries = self._needs.copy(), self._last_tries.copy()
         standing = Standing(self._max_wait_slots, inf, self._streams, needs, last_tries)
         if not self._windows:
@@ -304,6 +311,7 @@ class QosQueue(Queue):
         self._record(request, status, cause, slot, nan)
 
     def close_slot(self, slot: int) -> None:
+        self._has_changed |= bool(self.running or self._windows)
         if self._windows:
             for number, held in self._windows.expire((slot + 1) * self._slot_us).items():
                 self._want(number, (self._progress[number].stated.pairs or 1) - held)
@@ -320,7 +328,7 @@ class QosQueue(Queue):
         """Make the next request, and say whether it has joined the queue."""
         number, needs = self.arrived, progress.stated.needs()
         request = _new_tuple(Request, (number, source, destination, slot, 0))
-        self.arrived += 1
+        self.arrived, self._has_changed = number + 1, True
         self._progress[number] = progress
         if not self._lets_in(request, needs, accepts):
             return False
@@ -361,7 +369,7 @@ class QosQueue(Queue):
     ) -> None:
         """Forget the request, and write its row."""
         number, recorder = request.id, self._recorder
-        progress = self._progress.pop(number)
+        progress, self._has_changed = self._progress.pop(number), True
         self.waiting.pop(number, None)
         self._needs.pop(number, None)
         self._last_tries.discard(number)
@@ -399,7 +407,7 @@ class FlowQueue(QosQueue):
         """By flow, its request that stays, and what has kept that from a pair so far."""
         recorder.owners = "flow"
 
-    def standing(self, slot: int) -> Standing:
+    def _look(self, slot: int) -> Standing:
         flows = {number: self._progress[number].owner for number in self.waiting}
         return Standing(None, inf, self._streams, self._needs.copy(), flows=flows)
 
