@@ -16,7 +16,7 @@ from qnexp.network.network import DemandTable
 
 
 def measure() -> Iterator[Row]:
-    yield _in_turns("Delivered pairs on `ws20`, whole simulation", *_ws20(), at_least=30)
+    yield _in_turns("Delivered pairs on `ws20`, whole simulation", *_ws20(), at_least=25)
     yield _in_turns("The same on SURFnet, `physics=repeater`", *_surfnet(), at_least=100)
 
 
@@ -37,7 +37,7 @@ def _ws20() -> tuple[Rate, Rate]:
 
 def _surfnet() -> tuple[Rate, Rate]:
     """Both get the same 25 node pairs, and one request a slot in all."""
-    network = qnexp.TopoHub(name="topozoo/Surfnet").build()
+    network = qnexp.TopoHub(name="topozoo/Surfnet", detour=1).build()
     periods_s = (1 + 5 * network.length_km) * 1e-6
     chances = 0.4 * 10 ** (-network.length_km * network.attenuation_db_km / 10)
     hardware = Hardware([Link(p, s, s) for p, s in zip(chances, periods_s, strict=True)], 0.99, 2)

@@ -5,12 +5,11 @@ import io
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -73,22 +72,26 @@ class _Content(NamedTuple):
         return self.table.with_frame(self.table.frame.filter(pl.col("job").is_null()))
 
 
-@dataclass(frozen=True, repr=False)
 class _Rows:
-    """A table that was given in Python, as it was read."""
+    """A table that was given in Python. Its `repr` tells it from any other."""
 
-    content: _Content = field(compare=False)
-    digest: str
-
-    @classmethod
-    def of(cls, rows: Any) -> Self:
+    def __init__(self, rows: Any) -> None:
         _as_frame(rows).write_parquet(parquet := io.BytesIO())
-        content = _content_of(read_table(Path("rows"), _COLUMNS, content=parquet.getvalue()))
-        text = content.table.frame.drop("line", "request").write_csv()
-        return cls(content, hashlib.sha256(text.encode()).hexdigest()[:12])
+        self.content = _content_of(read_table(Path("rows"), _COLUMNS, content=parquet.getvalue()))
+        self._frame = self.content.table.frame.drop("line", "request")
 
     def __repr__(self) -> str:
-        return f"{some(self.content.table.frame.height, 'row')}#{self.digest}"
+        digest = hashlib.sha256(self._frame.write_csv().encode()).hexdigest()[:12]
+        return f"{some(self._frame.height, 'row')}#{digest}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Rows) and self._frame.equals(other._frame)
+
+    def __hash__(self) -> int:
+        return self._frame.height
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Rows, (self._frame,)
 
 
 def _as_frame(rows: Any) -> pl.DataFrame:
@@ -157,7 +160,7 @@ class Trace(Arrivals):
         if isinstance(given[0], str | PathLike | int | float):
             values["path"] = given[0]
         else:
-            values["rows"] = given[0] if isinstance(given[0], _Rows) else _Rows.of(given[0])
+            values["rows"] = given[0] if isinstance(given[0], _Rows) else _Rows(given[0])
         super().__init__(**values)
 
     def _content(self, *, aloud: bool = False) -> _Content:
