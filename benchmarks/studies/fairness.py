@@ -11,7 +11,7 @@ from typing import Any
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, SEEDS, cell, of, summaries, summary, surfnet
-from qnexp.figures.style import figure, scheduler_look
+from qnexp.figures.style import figure, scheduler_looks
 
 ALPHAS = (0, 0.5, 1, 2, 4, 16)
 SITES = ["Amsterdam", "Delft", "Groningen", "Maastricht"]
@@ -38,7 +38,9 @@ def alpha() -> None:
             for name, runs in series.items():
                 x, x_margins = zip(*(of(each, least) for each in runs), strict=True)
                 y, y_margins = zip(*(of(each, total) for each in runs), strict=True)
-                style = scheduler_look(name.partition(",")[0])
+                style = scheduler_looks(each.partition(",")[0] for each in series)[
+                    name.partition(",")[0]
+                ]
                 style |= {"linestyle": "-" if len(runs) > 1 else "none"}
                 axes.errorbar(x, y, y_margins, x_margins, label=name, **style)
                 print(utility, name, [f"{a:.1f}, {b:.0f}" for a, b in zip(x, y, strict=True)])

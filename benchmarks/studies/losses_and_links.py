@@ -5,7 +5,7 @@ from typing import Any
 import qnexp
 from benchmarks.studies.replicates import FIGURES, of, summaries
 from qnexp.figures.charts import logarithmic
-from qnexp.figures.style import figure, scheduler_look
+from qnexp.figures.style import figure, scheduler_looks
 
 PRICES = (0.06, 0.04, 0.02, 0.01, 0.003, 0.001, 0)
 
@@ -27,7 +27,9 @@ def main() -> None:
             runs = [summaries(lambda _: network, scheduler) for scheduler in schedulers]
             links = [100 * of(each, "capacity_utilization")[0] for each in runs]
             lost, margins = zip(*(of(each, "lost") for each in runs), strict=True)
-            style = scheduler_look(name.partition(",")[0])
+            style = scheduler_looks(each.partition(",")[0] for each in series)[
+                name.partition(",")[0]
+            ]
             style |= {"linestyle": "-" if len(runs) > 1 else "none"}
             axes.errorbar(links, lost, margins, label=name, **style)
             print(
