@@ -29,7 +29,7 @@ def alpha() -> None:
             # No route gives Groningen and Maastricht any key, which would make every least rate 0.
             between = list(combinations(SITES, 2))[: -1 if utility == "key" else None]
             flows = qnexp.Flows(between=between, want=utility)
-            run = partial(summaries, surfnet, arrivals=flows, slots=1000)
+            run = partial(summaries, surfnet, arrivals=flows, slots=400)
             most: Any = qnexp.capacity(surfnet(0), arrivals=flows)
             series = {
                 "max_utility, by α": [run(qnexp.MaxUtility(alpha=a)) for a in ALPHAS],

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain, compress
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -216,6 +216,8 @@ def _pairs(flow: Flow, path: Path) -> float:
 
 
 def _key_bits(flow: Flow, path: Path) -> float:
-    if not ((pairs := _pairs(flow, path)) and path.rough_yield.pairs):
+    if not (pairs := _pairs(flow, path)):
         return 0.0
-    return path.rough_yield.key_bits * pairs / path.rough_yield.pairs
+    # A rough yield knows nothing of the age of stored pairs.
+    figures = path.expected() if path.context.offer.pairs_exist else path.rough_yield
+    return figures.key_bits * pairs / figures.pairs if figures.pairs else 0.0
