@@ -1,8 +1,8 @@
-"""The figure of docs/ceiling.md: each scheduler's share of the ceiling, against load."""
+"""The figure of docs/results/ceiling.md: each scheduler's share of the ceiling, against load."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries
-from qnexp.figures.style import figure, scheduler_look
+from qnexp.figures.style import figure, scheduler_looks
 
 RATES, SLOTS = (6, 12, 24, 48, 96, 192), 40
 SCHEDULERS = {
@@ -22,7 +22,7 @@ def main() -> None:
     ceilings = [qnexp.capacity(network, arrivals=each).successes_per_slot for each in loads]
     print("ceilings", [round(each, 1) for each in ceilings])
     with figure(FIGURES / "ceiling_share.png", size=(6.5, 3.8)) as drawing:
-        axes = drawing.add_subplot()
+        axes, looks = drawing.add_subplot(), scheduler_looks(SCHEDULERS)
         for name, (label, kind) in SCHEDULERS.items():
             shares = [
                 [
@@ -42,7 +42,7 @@ def main() -> None:
                 ]
                 for load, ceiling in zip(loads, ceilings, strict=True)
             ]
-            plot_means(axes, RATES, shares, "share", label=label, **scheduler_look(name))
+            plot_means(axes, RATES, shares, "share", label=label, **looks[name])
         axes.set(
             xlabel="Requests per slot", ylabel="Successes, as a share of the ceiling", xscale="log"
         )

@@ -2,8 +2,8 @@
 
 import argparse
 
-from qnexp.cli.study import parse, say, say_where, study_of
-from qnexp.comparison.page import terminal_width
+from qnexp.cli.study import parse, say_where, study_of
+from qnexp.comparison.page import for_terminal
 from qnexp.errors import InputError
 from qnexp.planning.planner import TIME_LIMIT_S, conduct
 from qnexp.planning.report import FILES
@@ -31,12 +31,9 @@ def main() -> None:
     with study_of("plan", flags, FILES) as study:
         question = flags.until, flags.budget, flags.time_limit
         found = conduct(study, flags.overrides, *question, flags.seeds)
-        for sentence in found.sentences():
-            say(sentence)
-        for table in found.tables():
-            print(f"\n{table.text(terminal_width())}")
+        print(for_terminal(*found.sentences(), *found.tables()))
         own = ["--config-dir", flags.config_dir] if flags.config_dir else []
-        print(f"\nTo simulate the plan:\n  {found.command(*own)}")
+        print(f"To simulate the plan:\n  {found.command(*own)}")
         say_where(study)
         if found.entry()["status"] == "missed":
             raise InputError("no plan that was found meets the target in simulation")

@@ -3,7 +3,7 @@
 import argparse
 
 from qnexp.cli.study import parse, say_where, study_of
-from qnexp.comparison.page import terminal_width
+from qnexp.comparison.page import for_terminal
 from qnexp.studies import elasticity
 
 
@@ -21,5 +21,5 @@ def main() -> None:
     with study_of("sensitivity", flags, elasticity.FILES) as study:
         metric, keys, step = flags.metric, ",".join(flags.keys or ()), flags.step
         for each in elasticity.conduct(study, flags.overrides, metric, keys, step, flags.seeds):
-            print(elasticity.table(each, metric, step).text(terminal_width()), end="\n\n")
+            print(for_terminal(elasticity.table(each, metric, step)))
         say_where(study)

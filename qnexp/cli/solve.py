@@ -4,7 +4,8 @@ import argparse
 import re
 import sys
 
-from qnexp.cli.study import parse, say, say_where, study_of
+from qnexp.cli.study import parse, say_where, study_of
+from qnexp.comparison.page import for_terminal
 from qnexp.studies import solving
 
 
@@ -29,8 +30,6 @@ def main() -> None:
         solutions = solving.conduct(study, key, overrides, flags.between, flags.until, flags.seeds)
         for each in (each for each in solutions if not each.has_failed):
             answer, *remarks = each.sentences()
-            say(each.case.about(answer))
-            for remark in remarks:
-                say(remark, indent="  ")
+            print(for_terminal(each.case.about(answer), *remarks), end="\n\n")
         say_where(study)
         solving.raise_failures(solutions)

@@ -1,13 +1,11 @@
-"""What the commands of the studies share: their flags, and how they print."""
+"""What the commands of the studies share: their flags, and their last words."""
 
 import argparse
 import sys
-import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from qnexp.cli.terminal import command
-from qnexp.comparison.page import terminal_width
 from qnexp.shell import pasteable
 from qnexp.studies.running import Study
 from qnexp.sweeps.launching import WorkersLostError
@@ -39,15 +37,6 @@ def study_of(kind: str, flags: argparse.Namespace, files: Iterable[str]) -> Iter
             again = pasteable(*flags.command.split(), *sys.argv[1:], *out)
             print(f"\nTo do only the runs that are missing:\n  {again}", file=sys.stderr)
             raise
-
-
-def say(text: str, indent: str = "") -> None:
-    """A paragraph that fits the terminal."""
-    width = terminal_width()
-    if width and "\n" not in text:
-        breaks = {"break_long_words": False, "break_on_hyphens": False}
-        text = textwrap.fill(text, width - len(indent), **breaks)  # type: ignore[arg-type]
-    print(textwrap.indent(text, indent), flush=True)
 
 
 def say_where(study: Study) -> None:
