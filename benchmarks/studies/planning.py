@@ -21,7 +21,7 @@ CASES = (
     ("topozoo/Surfnet", DUTCH, 100, 100),
 )
 """The network, its sites, the modes of a link, and the key bits a second for every flow."""
-SPACINGS_KM = (None, *range(300, 20, -10))
+SPACINGS_KM = (None, *range(200, 20, -10))
 
 
 def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: float) -> list[float]:

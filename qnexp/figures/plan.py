@@ -13,7 +13,9 @@ from qnexp.figures.style import COLOURS, GUIDE, Series, figure
 from qnexp.messages import some
 from qnexp.network.network import Network
 
-_MOST_IN_THE_LEGEND = 10
+_MOST_IN_THE_LEGEND = 6
+_BEST: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 3.5, "linewidth": 1}
+_SIMULATED: dict[str, Any] = {"color": COLOURS[4], "marker": "D", "linestyle": "none"}
 _SITE: dict[str, Any] = {"mfc": "white", "mec": INK, "mew": 1.3}
 
 
@@ -42,8 +44,8 @@ def draw_plan(
         legend = _draw_map(
             Map(left, network, f"{some(len(sites), 'repeater')} to build", False), sites, routes
         )
-        add_legend(drawing, legend, 2.4, loc="upper left", bbox_to_anchor=(0.73, 0.37), fontsize=8)
-        _draw_rates(drawing.add_axes((0.78, 0.47, 0.2, 0.47)), rates)
+        legend = _draw_rates(drawing.add_axes((0.78, 0.52, 0.2, 0.43)), rates) + legend
+        add_legend(drawing, legend, 2.4, loc="upper left", bbox_to_anchor=(0.73, 0.43), fontsize=8)
 
 
 def _draw_map(
@@ -82,18 +84,20 @@ def _draw_map(
     return legend + (lines if len(lines) <= _MOST_IN_THE_LEGEND else [])
 
 
-def _draw_rates(axes: Axes, rates: Rates) -> None:
+def _draw_rates(axes: Axes, rates: Rates) -> list[Series]:
     most = max((rate for _, rate in rates.curve), default=0)
     costs, values = np.reshape([each for each in rates.curve if each[1] > most / 1e4], (-1, 2)).T
-    axes.plot(costs, values, "o-", color=COLOURS[0], markersize=3.5, label="Best found")
+    axes.plot(costs, values, drawstyle="steps-post", **_BEST)
+    legend = [Series("Best found, if all flows got the same", _BEST)]
     if rates.mean:
-        style: dict[str, Any] = {"color": COLOURS[4], "markersize": 5, "label": "Simulated"}
-        axes.errorbar(rates.cost, rates.mean, rates.ci95, fmt="D", **style)
+        axes.errorbar(rates.cost, rates.mean, rates.ci95, **_SIMULATED)
+        legend.append(Series("The plan, simulated", _SIMULATED))
     if rates.target:
-        axes.axhline(rates.target, **GUIDE, label="Target")
+        axes.axhline(rates.target, **GUIDE)
+        legend.append(Series("Target", GUIDE))
     shown = [*values, *filter(None, [rates.mean, rates.target])]
     if shown and max(shown) > 10 * min(shown):
         logarithmic(axes, "y", shown)
     swept_axis(axes, [*costs, rates.cost], log=False)
     axes.set(xlabel="Cost", ylabel=f"Slowest flow\n({rates.unit})")
-    axes.legend(loc="lower right", fontsize=8)
+    return legend

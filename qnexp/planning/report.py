@@ -127,7 +127,7 @@ class Plan:
         network = circuits.with_repeaters(choice.sites)
         write_json(folder / FILES[0], self.entry())
         write_json(folder / FILES[2], network.node_link_data())
-        routes = [(self.flow_name(each.flow), each.route) for each in choice.shares]
+        routes = [(self.flow_name(each.flow), each.route) for each in sorted(choice.shares)]
         least = self.simulated.least if self.simulated else UNDEFINED
         rates = Rates(self.unit, self.curve, choice.cost, *least, self.target and self.target.value)
         draw_plan(network, sorted(choice.sites), routes, rates, folder / FILES[3])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from qnexp.comparison.intervals import UNDEFINED, Estimate
-from qnexp.comparison.page import Table, suited
+from qnexp.comparison.page import Table, percent, suited
 from qnexp.errors import InputError
 from qnexp.figures.spelling import typed
 from qnexp.formats.table import write_csv
@@ -207,11 +207,11 @@ def _unchanged(runner: Runner, every: Sequence[Case], metric: Metric) -> list[Re
 def _check_key(key: str, built: Sequence[Built]) -> None:
     if key in REPLICATE_KEYS:
         raise InputError(f"{key}: a seed has no size to change; choose another key")
-    if any(numbers_of(each.value(key)) for each in built):
+    if any(numbers_of(each, key) for each in built):
         return
     having = [each.value(key) for each in built if key in each.config or key in each.settings]
     if not having:
-        known = [k for each in built for k in each.config if numbers_of(each.value(k))]
+        known = [k for each in built for k in each.config if numbers_of(each, k)]
         known.sort(key=lambda name: not name.endswith(f".{key}"))
         hint = choices(key, list(dict.fromkeys(known)))
         raise InputError(printable(f"{key}: these runs have no such key; {hint}"))
@@ -229,7 +229,7 @@ def _steps(
 ) -> Iterator[Step]:
     """Without `keys`, those of the hardware that make a difference to these runs."""
     for key in keys or hardware_keys(built):
-        if not (value := numbers_of(built.value(key))):
+        if not (value := numbers_of(built, key)):
             continue
         better, worse = (_changed(runner, case, built, key, factor) for factor in factors)
         if better == worse:
@@ -247,7 +247,7 @@ def _changed(runner: Runner, case: Case, built: Built, key: str, factor: float) 
 
     A whole number moves by at least 1, and never down to 0.
     """
-    value = numbers_of(built.value(key))
+    value = numbers_of(built, key)
     exact = tuple(scaled(key, each, factor) for each in value)
     whole = tuple(
         max(round(new), old + 1) if new > old else min(round(new), old - 1) or old
@@ -317,8 +317,9 @@ def table(ranking: Ranking, metric: str, step: float | None) -> Table:
     def cells(value: Numbers, own: Numbers, change: Estimate) -> list[str]:
         if value == own:
             return ["", ""]
-        mean, ci95 = (each and 100 * each for each in change)
-        return [f"{fmean(value):.6g}", suited(mean, ci95, signed=True)]
+        mean, ci95 = change
+        is_exact = mean and ci95 is not None and ci95 < abs(mean) / 500
+        return [f"{fmean(value):.6g}", percent(mean, None if is_exact else ci95, signed=True)]
 
     rows = [
         [
@@ -335,7 +336,7 @@ def table(ranking: Ranking, metric: str, step: float | None) -> Table:
         f"{printable(metric)} is {suited(*ranking.metric)}. It changes as follows when a key's "
         f"imperfection is {less} (better) or {more} (worse)"
     )
-    header = ["Key", "Now", "Better", "Change (%)", "Worse", "Change (%)", "Note"]
+    header = ["Key", "Now", "Better", "Change", "Worse", "Change", "Note"]
     return Table(ranking.case.about(title), header, rows)
 
 

@@ -1,8 +1,7 @@
 """Which keys describe hardware, and how far each of them is from perfect."""
 
-from typing import Any
-
 from qnexp.figures.spelling import is_number, typed
+from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.studies.trials import Case, built_with
 from qnexp.sweeps.batches import Built, Runner
 
@@ -26,7 +25,7 @@ def hardware_keys(built: Built) -> list[str]:
     return [
         key
         for key in dict.fromkeys([*built.config, *built.settings])
-        if _is_hardware(key) and numbers_of(built.value(key))
+        if _is_hardware(key) and numbers_of(built, key)
     ]
 
 
@@ -37,8 +36,14 @@ def _is_hardware(key: str) -> bool:
     return key in _OF_THE_NETWORK or (key.startswith("topology.hardware.") and name[-5:] != ".cost")
 
 
-def numbers_of(value: Any) -> tuple[float, ...]:
-    """Empty for anything but a number or a list of numbers."""
+def numbers_of(built: Built, key: str) -> tuple[float, ...]:
+    """The key's value in effect. It is empty for anything but a number or a list of numbers."""
+    value, physics = built.value(key), built.scenario.physics
+    if key == "physics.depolarizing_rate_hz" and isinstance(physics, RepeaterPhysics):
+        is_usual = value is None and not (physics.t1_ms or physics.t2_ms)
+        value = physics.decay_hz({}).z if is_usual else value
+    elif key == "physics.swap_success" and built.value("physics.swaps_can_fail") is False:
+        value = 1.0  # The paper's 0.8 is only a cost, until a value is typed.
     each = value if isinstance(value, list | tuple) else [value]
     return tuple(each) if all(map(is_number, each)) else ()
 
@@ -80,12 +85,12 @@ def idealized(runner: Runner, case: Case, apart_from: str) -> list[str]:
     network, found = built.scenario.network, []
     stated = {**network.node_attributes, **network.link_attributes}
     for key in hardware_keys(built):
-        value, *others = numbers_of(built.value(key))
+        value, *others = numbers_of(built, key)
         if key == apart_from or others or not is_perfect(key, value):
             continue
         other = built_with(runner, case, key, scaled(key, value, 2))
         if other and other.settings != built.settings and key.partition(".")[2] not in stated:
             found.append(f"{key}={typed(value)}")
-    if not network.limits_memory:
-        found.append("topology.memories=null")
-    return found
+    if built.value("physics.delays") is False:
+        found.append("physics.delays=false")
+    return found if network.limits_memory else [*found, "topology.memories=null"]

@@ -32,6 +32,7 @@ def test_one_link_agrees_with_its_closed_form(one_link, tmp_path):
         assert [row["low"], row["high"]] == sorted([better, worse])
         assert (row["better"], row["worse"] or 0) == pytest.approx((gain, loss), abs=0.06)
         assert row["elasticity"] == pytest.approx((loss - gain) * value / (worse - better), abs=0.1)
+    assert rows["physics.depolarizing_rate_hz"]["high"] == 2
     assert rows["physics.modes"]["note"] == "at its limit"
     assert not {"physics.t2_ms", "physics.light_us_per_km", "physics.slot_us"} & rows.keys()
     assert frame["key"][0] == "topology.attenuation_db_km"
