@@ -23,5 +23,5 @@ def main() -> None:
         flags.jobs = -1
     with study_of("evaluation", flags, FILES) as study:
         found = conduct(study, flags.overrides, flags.seeds, flags.quick)
-        print(for_terminal(*found.summary(), found.conditions()))
+        print(for_terminal(*found.sentences(), found.overview(), found.conditions()))
         print(f"Report: {study.folder.path / PAGE}")

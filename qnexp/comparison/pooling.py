@@ -7,21 +7,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from qnexp.comparison.runs import Recorded, RefusedError, Replicate, StoredRun, read_run
+from qnexp.comparison.runs import RefusedError, Replicate, StoredRun, read_run
 from qnexp.comparison.trainings import is_training, read_training
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import digest, flatten
-from qnexp.identity.description import (
-    GROUPS,
-    UNKNOWN,
-    canonical,
-    kind_behind,
-    why_not_pooled,
-)
+from qnexp.identity.description import GROUPS, UNKNOWN, canonical, kind_behind, why_not_pooled
 from qnexp.messages import printable
 from qnexp.runs.directory import SUMMARY, SUPERSEDED
-from qnexp.runs.record import INPUTS, RECORD
+from qnexp.runs.record import INPUTS, RECORD, config_of
 from qnexp.runs.result import Result
 
 log = logging.getLogger(__name__)
@@ -56,10 +50,7 @@ def find_runs(
     trainings = _distinct({str(each): each for each in trained}, read_training, skipped)
     notes = list(map(printable, why_not_pooled((run.settings, run.replicate) for run in runs)))
     if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
-        notes.append(
-            f"{len(going):,} of {len(trained):,} trainings are unfinished, and count as far as "
-            "they got"
-        )
+        notes.append(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
     return Found(runs, skipped, notes, trainings)
 
 
@@ -74,7 +65,8 @@ def _distinct(
             raise InputError(f"{name}: {error}") from None
         except InputError as error:
             skipped.append(str(error).splitlines()[0])
-    reconcile([run.recorded for run in runs.values()])
+    _name_parts(list(runs.values()))
+    _fill_from_configs(list(runs.values()))
     first_seen: dict[tuple[str, Replicate], str] = {}
     for name, run in runs.items():
         for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
@@ -111,7 +103,7 @@ def run_directories(
                 trainings.append(directory)
 
 
-def reconcile(runs: Sequence[Recorded]) -> None:
+def _name_parts(runs: Sequence[StoredRun]) -> None:
     """Equal parts get one name, whichever options chose them, and unequal ones are told apart."""
     for group in GROUPS:
         parts = [(run, _part(run, group)) for run in runs if group in run.settings]
@@ -126,15 +118,14 @@ def reconcile(runs: Sequence[Recorded]) -> None:
         for run, part in parts:
             if len(kinds[digest(part | {group: run.settings[group]})]) > 1:
                 run.settings[f"{group}.class"] = part[group]
-    _fill_from_configs(runs)
 
 
-def _part(run: Recorded, group: str) -> dict[str, Any]:
+def _part(run: StoredRun, group: str) -> dict[str, Any]:
     own = {key: value for key, value in run.settings.items() if key.partition(".")[0] == group}
-    return canonical(own, run.kinds)
+    return canonical(own, run.provenance.kinds)
 
 
-def _fill_from_configs(runs: Sequence[Recorded]) -> None:
+def _fill_from_configs(runs: Sequence[StoredRun]) -> None:
     """A run leaves a key out of its settings where it has no effect, but a sweep of that key
     needs the value. The run's config still has it."""
     owners = defaultdict(set)
@@ -143,11 +134,13 @@ def _fill_from_configs(runs: Sequence[Recorded]) -> None:
             owners[key].add(_owner(run, key))
     for run in runs:
         lacking = [k for k in owners if k not in run.settings and _owner(run, k) in owners[k]]
-        config = flatten(run.config()) if lacking else {}
+        config = flatten(config_of(run.provenance)) if lacking else {}
         run.settings.update({key: config[key] for key in lacking if config.get(key) is not None})
 
 
-def _owner(run: Recorded, key: str) -> str:
+def _owner(run: StoredRun, key: str) -> str:
     """The class that takes the key in this run."""
     group = "scheduler" if is_scheduler_key(key) else key.partition(".")[0]
-    return kind_behind(group, run.settings.get(group), run.kinds) if group in GROUPS else ""
+    return (
+        kind_behind(group, run.settings.get(group), run.provenance.kinds) if group in GROUPS else ""
+    )

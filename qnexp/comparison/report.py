@@ -61,13 +61,11 @@ def publish(comparison: Comparison, folder: ReportFolder, wandb: Wandb) -> str |
         (scratch / _LATEX).write_text("\n".join(latex), encoding="utf-8")
         (scratch / _MEANS_LATEX).write_text(latex[0], encoding="utf-8")
         sections = list(_sections(comparison, means, tables, differences, scratch))
-        title = (
-            f"Comparison of {some(len(runs), 'training' if comparison.are_trainings else 'run')}"
-        )
+        count = some(len(runs), "training" if comparison.are_trainings else "run")
         notes = [*comparison.warnings(), *(f"Skipped: {line}" for line in comparison.skipped)]
-        write_page(scratch, title, notes, sections)
+        write_page(scratch, f"Comparison of {count}", notes, sections)
     config, name = {"varying": comparison.keys, "runs": len(runs)}, folder.path.resolve().name
-    group = group_of([run.directory for run in runs])
+    group = group_of([run.provenance.directory for run in runs])
     with Tracker(
         wandb, folder.path, name=name, job_type="comparison", config=config, group=group
     ) as run:
@@ -85,7 +83,7 @@ def _sections(
     if curves and comparison.are_trainings:
         figures, curves = [*curves.figures, *figures], None
     yield Section("Result", tables.verdict(), [tables.overview()], figures[:1])
-    further = [Section("Differences", [_METHOD] * bool(gaps), gaps), *filter(None, [curves])]
+    further = [Section("Differences", [_METHOD], gaps), *filter(None, [curves])]
     if not comparison.are_trainings:
         figures += _by_scenario(comparison, means, folder)
     further.append(Section("More figures", tables=tables.by_series(), figures=figures[1:]))
@@ -96,7 +94,7 @@ def _sections(
         if any(each.mean(name).mean is not None for each in comparison.experiments):
             groups[name.partition(".")[0] if "." in name else ""].append(name)
     if groups.pop("flow", None) and comparison.options.series != "flows":
-        metrics = PER_FLOW["key_flows" not in comparison.kinds :][:3]
+        metrics = PER_FLOW[:3] if "key_flows" in comparison.kinds else PER_FLOW[1:3]
         x, form = comparison.options.x or means.usual_x(), comparison.options.form
         by_flow = means.by_part("flows", metrics[:2])
         drawn = draw_sweep(by_flow, metrics[:2], x, form, folder / "flows.png")
@@ -136,10 +134,8 @@ def _by_scenario(comparison: Comparison, means: Means, folder: Path) -> Iterator
         yield from draw_tradeoff(means, x, y, form, folder / "tradeoff.png")
     windowed = ["successes_per_slot", "capacity_utilization"]
     if not all(kind.endswith("flows") for kind in comparison.kinds):
-        windowed += [
-            "mean_delay_us",
-            "handling_rate" if "paper" in comparison.kinds else "mean_queue",
-        ]
+        last = "handling_rate" if "paper" in comparison.kinds else "mean_queue"
+        windowed += ["mean_delay_us", last]
         delays = cache(lambda place: pooled_delays(runs[place]))
         for name, tail in (("delays.png", False), ("delays_tail.png", True)):
             yield from draw_delays(means, delays, tail, form, folder / name)
@@ -156,7 +152,7 @@ def _curves(trainings: Comparison, folder: Path) -> Section:
     metrics = [name for name in trainings.shown_metrics if name in curves[0].columns]
     heuristics = {each.settings.get(HEURISTIC) for each in trainings.experiments} - {None}
     names = sorted(wording.value("scheduler", name) for name in heuristics)
-    heuristic = " or ".join(names) * any(name.startswith("held_out") for name in metrics)
+    heuristic = " or ".join(names) if any(name.startswith("held_out") for name in metrics) else ""
     form, file = trainings.options.form, folder / f"{_CURVES}.png"
     figures = draw_curves(Means(frame, wording), curves.__getitem__, metrics, heuristic, form, file)
     text = "Each line is the mean over trainings that differ only in their seeds, in a 95% band."

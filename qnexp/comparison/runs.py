@@ -1,10 +1,9 @@
 """What a comparison keeps of each run: its metrics, after a warm-up and beside its ceiling."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from qnexp.comparison.metrics import PER_FLOW, MetricFunction
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity import REPLICATE_KEYS
 from qnexp.runs.directory import SUMMARY, load_run
-from qnexp.runs.record import config_of
+from qnexp.runs.record import Provenance
 from qnexp.runs.result import Result
 from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
@@ -25,14 +24,6 @@ from qnexp.simulation.recording import Tables
 
 _DELAY_BINS_PER_DECADE = 200
 _SHORTEST_DELAY_US = 1e-3
-
-
-class Recorded(NamedTuple):
-    settings: dict[str, Any]
-    """Without the seeds. `reconcile` changes them in place."""
-    kinds: Mapping[str, str]
-    config: Callable[[], Mapping[str, Any]] = dict
-    """Reads the run's config, which few comparisons need."""
 
 
 class Replicate(NamedTuple):
@@ -48,26 +39,22 @@ class Replicate(NamedTuple):
 class StoredRun:
     kind: str
     """A key of the catalogue's `HEADLINES`, or `training`."""
-    recorded: Recorded
+    settings: dict[str, Any]
+    """Without the seeds. Pooling changes them in place."""
     replicate: Replicate
     metrics: dict[str, float | None]
-    with_warmup: frozenset[str]
-    """The metrics from which a warm-up could not be taken out."""
-    queue_growing: bool
+    provenance: Provenance
     windows: pl.DataFrame
-    delays: pl.DataFrame
+    delays: pl.DataFrame = field(default_factory=pl.DataFrame)
     """A histogram with logarithmic bins: `delay_us` and `requests`."""
-    directory: Path | None = None
+    with_warmup: Collection[str] = ()
+    """The metrics from which a warm-up could not be taken out."""
+    queue_growing: bool = False
 
     @property
     def draw(self) -> tuple[object, ...]:
         """What it shares with the runs that it can be paired with."""
         return self.replicate if self.kind == "training" else self.replicate[:2]
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """Without the seeds."""
-        return self.recorded.settings
 
 
 class RefusedError(InputError):
@@ -81,13 +68,11 @@ def read_run(
     functions: Mapping[str, MetricFunction] | None = None,
 ) -> StoredRun:
     result = source if isinstance(source, Result) else load_run(source)
-    settings, summary, tables = result.settings, result.summary, result.tables
-    made, network = result.provenance, result.network.digest()
+    summary, tables, made = result.summary, result.tables, result.provenance
+    settings, network = dict(result.settings), result.network.digest()
     if "scheduler.training" in made.training:
-        # Checkpoints that were trained alike are replicates, whatever their files hold.
-        settings = {
-            k: v for k, v in settings.items() if k != "scheduler.checkpoint"
-        } | made.training
+        settings.pop("scheduler.checkpoint", None)  # Those that were trained alike are replicates.
+        settings |= made.training
     with unless_damaged(made.directory or "a result"):
         whole = _numbers(summary)
         if warmup_slots:
@@ -98,24 +83,21 @@ def read_run(
             figures = _per_slot(tables, summary["slots"]) | whole
             figures |= {} if summary.get(LEAST_FLOW) is None else _by_flow(tables, result.seconds)
         metrics = _numbers(whole | figures)
+        seed, _, policy_seed = (settings.pop(key, None) for key in REPLICATE_KEYS)
         run = StoredRun(
             kind=summary["kind"],
-            recorded=Recorded(
-                {key: settings[key] for key in settings if key not in REPLICATE_KEYS},
-                made.kinds,
-                partial(config_of, made),
-            ),
-            replicate=Replicate(int(settings["seed"]), network, settings.get("ppo.seed")),
+            settings=settings,
+            replicate=Replicate(int(seed), network, policy_seed),
             metrics=metrics | (ceilings.beside(result, network, metrics) if ceilings else {}),
-            with_warmup=frozenset(metrics.keys() - figures.keys() if warmup_slots else ()),
-            queue_growing=bool(summary["queue_growing"]),
+            provenance=made,
             windows=result.windows,
             delays=_delay_histogram(tables.requests),
-            directory=made.directory,
+            with_warmup={*metrics, *(functions or ())} - figures.keys() if warmup_slots else (),
+            queue_growing=bool(summary["queue_growing"]),
         )
-    own = {name: _measured(name, each, result) for name, each in (functions or {}).items()}
-    with_warmup = run.with_warmup.union(own if warmup_slots else ())
-    return replace(run, metrics=run.metrics | own, with_warmup=with_warmup)
+    for name, function in (functions or {}).items():
+        run.metrics[name] = _measured(name, function, result)
+    return run
 
 
 def _measured(name: str, function: MetricFunction, result: Result) -> float | None:
@@ -171,15 +153,9 @@ def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
 
 def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:
     decades = pl.col("delay_us").clip(_SHORTEST_DELAY_US).log10()
-    bins = requests.group_by(bin=(decades * _DELAY_BINS_PER_DECADE).ceil()).len("requests")
-    return (
-        bins.collect(engine="streaming")
-        .drop_nulls()
-        .select(
-            pl.col("requests").cast(pl.Int64),
-            delay_us=10 ** (pl.col("bin") / _DELAY_BINS_PER_DECADE),
-        )
-    )
+    upper_edge = 10 ** ((decades * _DELAY_BINS_PER_DECADE).ceil() / _DELAY_BINS_PER_DECADE)
+    bins = requests.group_by(delay_us=upper_edge).agg(requests=pl.len().cast(pl.Int64))
+    return bins.collect(engine="streaming").drop_nulls()
 
 
 def _after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
@@ -213,10 +189,8 @@ def _per_slot(tables: Tables, slots: int) -> dict[str, Any]:
 
 def _delivered_from(slot: int, whole: Tables) -> Tables:
     """With the requests that were still open then, without the pairs that they already had."""
-    requests, delivered = (
-        whole.requests.filter(pl.col("end_slot") >= slot),
-        pl.col("pairs_delivered"),
-    )
+    requests = whole.requests.filter(pl.col("end_slot") >= slot)
+    delivered = pl.col("pairs_delivered")
     won = whole.paths.filter("success").group_by("request")
     counts = won.agg(had=(pl.col("slot") < slot).sum(), paths=pl.len())
     # A path that streams delivers several pairs, and the tables do not say how many in which slot.

@@ -25,12 +25,14 @@ class ResultTables:
             self._names[each] = each.scenario, each.scheduler
             if means:
                 row = means.rows[place]
-                values = [self._wording.value(k, row[k]) * (k in each.settings) for k in keys]
+                values = [
+                    v and self._wording.value(k, row[k]) for k, v in zip(keys, values, strict=True)
+                ]
                 self._names[each] = (
                     in_a_sentence(means.scenario(row)).replace(":", ""),
                     means.scheduler(row),
                 )
-            scheduler = self._names[each][1] + f" {GROWING}" * bool(each.growing_queues)
+            scheduler = self._names[each][1] + (f" {GROWING}" if each.growing_queues else "")
             self._cells[each] = [*(value or MISSING for value in values), scheduler]
 
     def verdict(self) -> list[str]:
@@ -50,8 +52,8 @@ class ResultTables:
                 width = max(map(len, words))
                 columns.append([f"{m} {w:>{width}}" for m, w in zip(means, words, strict=True)])
             else:
-                columns += [means, words] if any(words) else [means]
-                header += [""] * any(words)
+                columns += [means, words]
+                header.append("")
         rows = [[*self._cells[e], *cells] for e, *cells in zip(experiments, *columns, strict=True)]
         return Table(self._title(), header, rows, len(self._header))
 
@@ -59,7 +61,7 @@ class ResultTables:
         differences = self._comparison.differences
         if experiment not in differences:
             is_baseline = experiment in self._comparison.baselines
-            return "baseline" * (is_baseline and experiment.mean(metric).mean is not None)
+            return "baseline" if is_baseline and experiment.mean(metric).mean is not None else ""
         word, share = outcome(self._comparison, experiment, metric), differences[experiment]
         size = share.relative(metric).mean
         if word is None:

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-import yaml
 
 from qnexp import migrations
 from qnexp.comparison.intervals import estimate
 from qnexp.comparison.metrics import TRAINING_METRICS
-from qnexp.comparison.runs import Recorded, Replicate, StoredRun, unless_damaged
+from qnexp.comparison.runs import Replicate, StoredRun, unless_damaged
 from qnexp.errors import InputError
 from qnexp.identity import REPLICATE_KEYS
+from qnexp.runs.record import Provenance, config_of
 
 CURVE = "learning_curve.csv"
 HEURISTIC = "heuristic"
@@ -41,14 +41,11 @@ def read_training(directory: Path) -> StoredRun:
         seed, network, policy = (settings.pop(key, None) for key in REPLICATE_KEYS)
         return StoredRun(
             kind="training",
-            recorded=Recorded(settings, record.get("kinds", {})),
+            settings=settings,
             replicate=Replicate(seed or 0, str(network), policy),
             metrics={name: values[-1] for name, values in scores.items() if len(values)},
-            with_warmup=frozenset(),
-            queue_growing=False,
+            provenance=Provenance(kinds=record.get("kinds", {}), directory=directory),
             windows=curve.fill_nan(None),
-            delays=pl.DataFrame(),
-            directory=directory,
         )
 
 
@@ -73,8 +70,4 @@ def mean_curve(trainings: Sequence[StoredRun]) -> pl.DataFrame:
 def _record(directory: Path) -> Any:
     if (directory / _RECORD).exists():
         return json.loads((directory / _RECORD).read_text("utf-8"))
-    try:
-        config = yaml.safe_load((directory / "config.yaml").read_text("utf-8"))
-    except yaml.YAMLError as error:
-        raise ValueError(error) from None
-    return migrations.training_record(config)
+    return migrations.training_record(config_of(Provenance(directory=directory)))

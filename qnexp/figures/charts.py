@@ -136,7 +136,7 @@ def small_multiples(
         yield Panels(by_metric, (width / columns, height / rows), columns)
         for axes in used:
             group_digits(axes)
-            label = axes.get_xlabel() * (not stacked or axes in by_metric[-1])
+            label = axes.get_xlabel() if not stacked or axes in by_metric[-1] else ""
             axes.set_xlabel(wrapped(label, title_inches + 0.15))
             axes.set_ylabel(wrapped(axes.get_ylabel(), height / rows - 0.35))
 
@@ -151,7 +151,10 @@ def pages(
         size -= 1
     size = _evenly(len(metrics), most=size)
     for page, start in enumerate(range(0, len(metrics), size), 1):
-        yield file.with_stem(file.stem + f"_{page}" * (page > 1)), metrics[start : start + size]
+        yield (
+            file.with_stem(f"{file.stem}_{page}") if start else file,
+            metrics[start : start + size],
+        )
 
 
 def _shape(metrics: int, titles: int, form: Format) -> tuple[float, int, int]:

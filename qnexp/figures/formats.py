@@ -42,7 +42,7 @@ def inches(width: Width, name: str = "width") -> float:
     except (TypeError, ValueError):
         number = 0
     if not _LEAST_INCHES <= number <= _MOST_INCHES:
-        names = f"{', '.join(COLUMNS)}, or " * (name == "width")
+        names = f"{', '.join(COLUMNS)}, or " if name == "width" else ""
         raise InputError(
             f"{name} {width!r}: must be {names}{_LEAST_INCHES} to {_MOST_INCHES} inches"
         )

@@ -28,7 +28,7 @@ def sheets(means: Means, x: str, y: str) -> dict[str, list[Row]]:
     without = [*means.in_step_with(x), *means.in_step_with(y)]
     found: dict[str, list[Row]] = {}
     for row in means.in_order(means.rows):
-        scheduler = means.scheduler(row, without) * ("scheduler" not in without)
+        scheduler = "" if "scheduler" in without else means.scheduler(row, without)
         title = ", ".join(filter(None, [scheduler, means.scenario(row, without)]))
         found.setdefault(title, []).append(row)
     # A scheduler that does not take one of the keys has nothing to show here.
@@ -47,8 +47,8 @@ def draw_heatmaps(
     every = sheets(means, x, y)
     drawn = dict(list(every.items())[:MOST_PANELS])
     rows = [row for sheet in drawn.values() for row in sheet]
-    notes = [f"The first {len(drawn)} of {len(every):,}"] * (len(drawn) < len(every))
-    notes += [GROWING_NOTE] * any(row.get("queue_growing") for row in rows)
+    notes = [f"The first {len(drawn)} of {len(every):,}"] if len(drawn) < len(every) else []
+    notes += [GROWING_NOTE] if any(row.get("queue_growing") for row in rows) else []
     files = dict(pages(file, metrics, len(drawn), form))
     for page, some in files.items():
         with small_multiples(page, len(some), list(drawn), form) as panels:
@@ -133,7 +133,8 @@ def _cells(
     longest = max(map(len, ends)) * 0.6 * _CELL_POINTS / 72
     roomy = bool(longest <= width / len(across) and inches[1] / len(up) >= 0.11)
     for place, value in np.ndenumerate(cells):
-        if np.isfinite(value) and (text := brief(value) * roomy + GROWING * (place in growing)):
+        text = (brief(value) if roomy else "") + (GROWING if place in growing else "")
+        if np.isfinite(value) and text:
             ink = "white" if norm(value) < 0.55 else "black"
             axes.text(*place[::-1], text, size=_CELL_POINTS, color=ink, ha="center", va="center")
 

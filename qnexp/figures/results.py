@@ -41,13 +41,14 @@ def _panels(
 def draw_metrics(windows: pl.DataFrame, metrics: Sequence[str], file: Path) -> None:
     """A panel for each of these columns of the run's windows."""
     ends, rows = (windows["first_slot"] + windows["slots"]).to_numpy(), len(metrics) // 2
+    windows = windows.with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
     title = f"Means over {windows['slots'][0]:,}-slot windows"
     with _panels(file, title, (rows, 2), 1.9 * rows, left=0.85, sharex=True) as panels:
         for axes, metric in zip(panels.flat, metrics, strict=True):
             values = windows[metric].cast(pl.Float64).to_numpy()
             axes.plot(ends, values, "o-", color=COLOURS[0], markersize=3 * (len(ends) <= 50))
             axes.set(xlim=(0, 1.03 * ends[-1]), ylim=(0, 1.15 * np.nanmax(values, initial=0) or 1))
-            axes.set(xlabel="Slot" * (axes in panels[-1]), ylabel=metric_label(metric))
+            axes.set(xlabel="Slot" if axes in panels[-1] else "", ylabel=metric_label(metric))
             axes.yaxis.set_label_coords(-0.195, 0.5)
             axes.xaxis.set_label_coords(0.5, -0.16)
             axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=ROUND_STEPS))

@@ -84,10 +84,10 @@ def _sheet() -> tuple[Figure, Axes]:
 def plot_attenuation(axes: Axes, network: Network) -> None:
     count, passive = len(network.links), 0 if network.passive is None else network.passive.sum()
     repeaters = len(network.nodes) - len(network.endpoints) - passive
-    kinds = [some(repeaters, "repeater")] * bool(repeaters) + [f"{passive:,} passive"] * bool(
-        passive
-    )
-    title = some(len(network.nodes), "node") + f" ({', '.join(kinds)})" * bool(kinds)
+    kinds = {some(repeaters, "repeater"): repeaters, f"{passive:,} passive": passive}
+    title = some(len(network.nodes), "node")
+    if repeaters or passive:
+        title += f" ({', '.join(text for text in kinds if kinds[text])})"
     title += f", {some(count, 'link')} of {network.length_km.mean():,.1f} km on average"
     drawn = np.arange(count)
     if count > MOST_LINKS:
@@ -118,10 +118,10 @@ def plot_use(axes: Axes, network: Network, load: LinkUse) -> None:
     _, parts, fibres = np.unique(fibres, return_index=True, return_inverse=True)
     by_fibre = np.bincount(fibres, use) / np.bincount(fibres)
     count, unused = len(by_fibre), int((by_fibre == 0).sum())
-    what = ("link" if count == len(use) else "fibre") + "s" * (count > 1)
-    title = f"Use of {count:,} {what}: {_percent(by_fibre.mean())} on average"
-    title += f", {unused:,} never used" * (unused > 0)
-    title += f"; the busiest {MOST_LINKS:,} links are drawn" * (len(use) > MOST_LINKS)
+    what = "link" if count == len(use) else "fibre"
+    title = f"Use of {some(count, what)}: {_percent(by_fibre.mean())} on average"
+    title += f", {unused:,} never used" if unused else ""
+    title += f"; the busiest {MOST_LINKS:,} links are drawn" if len(use) > MOST_LINKS else ""
     sheet, top = Map(axes, network, title, with_list=True), use.max() or 1
     ranked = np.argsort(-use, kind="stable")
     drawn = ranked[:MOST_LINKS][::-1]  # The busiest lie on top.
@@ -132,7 +132,7 @@ def plot_use(axes: Axes, network: Network, load: LinkUse) -> None:
     widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares ** (1.5 if len(drawn) < 500 else 2)
     sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
     order = [fibre for fibre in np.argsort(-by_fibre, kind="stable") if by_fibre[fibre]]
-    heading, rows = f"Busiest {what.removesuffix('s')}s", {}
+    heading, rows = f"Busiest {what}s", {}
     if load.pairs_per_s is None:
         rows = {
             fibre: (by_fibre[fibre], _percent(by_fibre[fibre]), "") for fibre in order[:_LISTED]
@@ -216,9 +216,9 @@ def plot_queue(axes: Axes, network: Network, slot: int, queue: Sequence[Queued])
     served = [each for each in queue if each.paths]
     outcomes = [success for each in served for _, success in each.paths]
     flows = any(each.flow_pairs is not None for each in queue)
-    what = "flow" + "s" * (len(queue) > 1) if flows else "queued"
+    what = some(len(queue), "flow") if flows else f"{len(queue):,} queued"
     title = (
-        f"Slot {slot:,}: {len(queue):,} {what}, {len(served):,} served, "
+        f"Slot {slot:,}: {what}, {len(served):,} served, "
         f"{sum(outcomes):,} of {len(outcomes):,} paths succeeded"
     )
     sheet = Map(axes, network, title, with_list=True)

@@ -39,7 +39,7 @@ def draw_scores(panels: Sequence[Scores], file: Path) -> None:
     heights = [_LINE_INCHES * max(lines[n : n + columns]) for n in range(0, len(lines), columns)]
     roles = {role for panel in panels for _, role, *_ in panel.rows}
     legend = [series for role, series in _ROLES.items() if role in roles]
-    legend += [Series("Ceiling", GUIDE)] * any(panel.ceiling is not None for panel in panels)
+    legend += [Series("Ceiling", GUIDE)] if any(panel.ceiling for panel in panels) else []
     size = max(3.6 * columns, 4.5), sum(heights) + 0.62 * len(heights)
     with grid(file, (math.ceil(len(panels) / columns), columns), size, legend) as every:
         kept = keep_first([axes for row in every for axes in row], len(panels))

@@ -58,7 +58,7 @@ def arrange(means: Means, x: str | None = None, one_panel: bool = False) -> Arra
         name, title = row["scheduler"], means.scenario(row, without)
         label = means.scheduler(row, without)
         if means.part:
-            title = _listed(label * (x != "scheduler" and not (lone and one_panel)), title)
+            title = title if x == "scheduler" or (lone and one_panel) else _listed(label, title)
             name, label = row[means.part], means.wording.value(means.part, row[means.part])
         elif lone:
             title, label = "", title or label
@@ -78,7 +78,7 @@ def arrange(means: Means, x: str | None = None, one_panel: bool = False) -> Arra
     notes = [
         f"The first {kept} of {count:,} {what}" for what, kept, count in counts if kept < count
     ]
-    notes += [GROWING_NOTE] * any(row.get("queue_growing") for row in means.rows)
+    notes += [GROWING_NOTE] if any(row.get("queue_growing") for row in means.rows) else []
     return Arrangement(drawn, list(series.values()), ". ".join(notes) or None)
 
 
@@ -145,7 +145,7 @@ def _legend(means: Means, arranged: Arrangement, metrics: Sequence[str], x: str)
         series = []  # The axis names them.
     capped = any(row.get(f"{name}_ceiling") is not None for row in means.rows for name in metrics)
     ceiling = _CEILING._replace(label=means.wording.own("ceiling") or _CEILING.label)
-    return series + [ceiling] * capped
+    return [*series, ceiling] if capped else series
 
 
 def _plot(means: Means, x: str, form: Format, axes: Axes, lines: list[Line], metric: str) -> None:
@@ -180,7 +180,8 @@ def _plot(means: Means, x: str, form: Format, axes: Axes, lines: list[Line], met
         axes.grid(False, axis="x")
     if np.isfinite(heights).any() and (spans_decades(metric, heights) if log is None else log):
         logarithmic(axes, "y", heights)
-    axes.set(xlabel=means.wording.key(x) * (x != "scheduler"), ylabel=means.wording.metric(metric))
+    axes.set_xlabel("" if x == "scheduler" else means.wording.key(x))
+    axes.set_ylabel(means.wording.metric(metric))
 
 
 def name_ticks(axes: Axes, names: Sequence[str], inches: float) -> None:

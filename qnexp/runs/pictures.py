@@ -56,9 +56,8 @@ def _draw(result: Result, file: Path, slot: int | None) -> None:
     network = result.network
     with replacing(file) as partial:  # Half a picture would never be drawn again.
         if slot is not None:
-            draw_sheet(
-                lambda axes: plot_queue(axes, network, slot, queue_in(result, slot)), partial
-            )
+            queue = queue_in(result, slot)
+            draw_sheet(lambda axes: plot_queue(axes, network, slot, queue), partial)
         elif file.name == "network.png":
             partial.write_bytes(network_png(network))
         elif file.name == "load.png":
@@ -79,9 +78,7 @@ def _draw_outcome(result: Result, file: Path) -> None:
         slot_ms = 1e3 * result.seconds / result.summary["slots"]
         results.draw_jobs(result.jobs, tasks.collect(), slot_ms, file)
     else:
-        windows = result.windows.with_columns(
-            successes_per_slot=pl.col("succeeded") / pl.col("slots")
-        )
+        windows = result.windows
         last = "handling_rate" if kind == "paper" else "mean_queue"
         last = "mean_stock" if "mean_stock" in windows else last
         metrics = "successes_per_slot", "mean_delay_us", "capacity_utilization", last
@@ -128,7 +125,9 @@ def queue_in(result: Result, slot: int) -> "list[Queued]":
     for request, nodes, success in allocated.iter_rows():
         paths[request].append(([number[name] for name in nodes], success))
     arrival = pl.col("arrival_slot")
-    turned_away = (pl.col("status") == "unroutable") & (arrival == pl.col("end_slot"))
+    turned_away = pl.col("status").is_in(["unroutable", "rejected"]) & (
+        arrival == pl.col("end_slot")
+    )
     present = tables.requests.filter(arrival <= slot, pl.col("end_slot") >= slot, ~turned_away)
     # Those that found the queue full are the newest.
     queued = tables.slots.filter(slot=slot).select("queued").collect().item()

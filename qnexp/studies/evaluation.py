@@ -15,6 +15,8 @@ from qnexp.studies.suite import SUITE, ceiling, run_once
 from qnexp.studies.trials import Case, cases, key_of
 from qnexp.sweeps.batches import Runner
 
+_NO_CHANGES = ("experiment", "figures", "wandb")
+
 
 def evaluate(
     *overrides: Any,
@@ -67,7 +69,7 @@ def evaluate(
 
 def conduct(study: Study, overrides: Sequence[Any], seeds: int | None, quick: bool) -> Evaluation:
     """Makes the runs and writes the files. Baselines run only where a candidate has a result."""
-    suite = [f"experiment={','.join(SUITE)}"] * ("experiment" not in _keys(overrides))
+    suite = [] if "experiment" in _keys(overrides) else [f"experiment={','.join(SUITE)}"]
     with study.open([*suite, *overrides]) as runner:
         contests = _contests(cases(runner, seeds), quick)
         candidates = [each for contest in contests for each in contest.candidates]
@@ -115,8 +117,8 @@ def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
             )
         swept = [text for text in case.swept if text in shared and keys[text] != "experiment"]
         slots = SUITE[name].quick_slots if quick else SUITE[name].slots
-        length = [f"slots={slots}"] * ("slots" not in keys.values())
-        changes = [text for text in shared if keys[text] != "experiment"]
+        length = [] if "slots" in keys.values() else [f"slots={slots}"]
+        changes = [text for text in shared if not keys[text].startswith(_NO_CHANGES)]
         scenario = case._replace(overrides=[*length, *shared])
         new = Contest(printable(" ".join([name, *swept])), SUITE[name], scenario, changes)
         contests.setdefault(tuple(shared), new).candidates.append(Entry(own, scenario))

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -34,6 +34,7 @@ _COLUMNS: dict[str, Any] = {
     **{"ceiling_share": float, _TIME: float, "runs": int, "overrides": str, "reason": str},
     **{"rank": int, "share_of_best": float, "beats": str},
 }
+_WAYS = ("wins", "ties", "loses")
 _TROUBLES = {"fails": "fails", "refused": "is refused", "undecided": "cannot be judged"}
 _METHOD = (
     "All schedulers of a scenario met the same requests on the same network. One beats another if "
@@ -175,45 +176,44 @@ class Evaluation:
         rows = [[row[name] for name in _COLUMNS] for rows in self._rows.values() for row in rows]
         return pl.DataFrame(rows, _COLUMNS, orient="row")
 
-    def summary(self) -> Iterator[str | Table]:
-        """For each scheduler under evaluation, the whole in a sentence, and then one table."""
+    def sentences(self) -> Iterator[str]:
+        """For each scheduler under evaluation: how it did on the whole, and where it could not."""
         for label, standings in self._standings.items():
-            shares = {
-                k: s for k, v in standings.items() if (s := v.get("share_of_best")) is not None
-            }
-            outcomes = [each for s in standings.values() for each in s.get("outcomes", {}).values()]
-            won, tied, lost = map(outcomes.count, ("wins", "ties", "loses"))
-            if shares:
-                low, high = (f"{percent(shares[k])} in {k}" for k in _ends(shares))
-                reach = f"{percent(fmean(shares.values()))} of the best baseline"
-                reach += f" on average, from {low} to {high}" if len(shares) > 1 else ""
-                yield f"{label} reaches {reach}." + bool(won + tied + lost) * (
-                    f" In {some(len(outcomes), 'pairing')} with a baseline, it wins {won}, ties "
-                    f"{tied} and loses {lost}."
-                )
-            troubles = defaultdict(list)
+            shares, outcomes, troubles = [], Counter[str](), defaultdict(list)
             for scenario, each in standings.items():
+                outcomes.update(each.get("outcomes", {}).values())
+                if each.get("share_of_best") is not None:
+                    shares.append((each["share_of_best"], scenario))
                 if each["reason"]:
-                    troubles[_TROUBLES[each["verdict"]], each["reason"].rstrip(".")].append(
-                        scenario
-                    )
+                    troubles[each["verdict"], each["reason"].rstrip(".")].append(scenario)
+            if shares:
+                mean = percent(fmean(share for share, _ in shares))
+                low, high = (
+                    f"{percent(share)} in {name}" for share, name in (min(shares), max(shares))
+                )
+                spread = f" on average, from {low} to {high}" if shares[1:] else ""
+                yield f"{label} reaches {mean} of the best baseline{spread}."
+            if outcomes.keys() - {"undecided"}:
+                counts = joined([f"{way} {outcomes[way]}" for way in _WAYS])
+                yield f"Of {some(outcomes.total(), 'pairing')} with a baseline, it {counts}."
             for (what, reason), scenarios in troubles.items():
-                yield f"{label} {what} in {joined(scenarios)}: {reason}."
-        several = len(self._standings) > 1
+                yield f"{label} {_TROUBLES[what]} in {joined(scenarios)}: {reason}."
+
+    def overview(self) -> Table:
+        header = ["Scheduler", "Scenario", "Rank", "Share of the best", "Beats", "Ties", "Loses to"]
         rows = [
-            [scenario, *[label] * several, *_cells(each)]
+            [label, scenario, *_cells(each)]
             for label, standings in self._standings.items()
             for scenario, each in standings.items()
         ]
-        header = ["Scenario", *["Scheduler"] * several, "Rank", "Share of the best"]
-        header += ["Beats", "Ties with", "Loses to"]
-        yield Table("Against the baselines", header, rows, len(header))
+        if len(self._standings) == 1:
+            header, *rows = (row[1:] for row in (header, *rows))
+        return Table("Against the baselines", header, rows, len(header))
 
     def conditions(self) -> str:
         """What makes the figures comparable with those of another evaluation, or not."""
-        seeds, changes = len(self._contests[0].case.seeds), dict[str, None]()
-        for text in (text for contest in self._contests for text in contest.changes):
-            changes |= {} if key_of(text).startswith(("figures", "wandb")) else {text: None}
+        seeds = len(self._contests[0].case.seeds)
+        changes = dict.fromkeys(text for contest in self._contests for text in contest.changes)
         text = (
             f"This is version {VERSION} of the suite, in {'quick' if self._quick else 'full'} "
             f"mode, with {some(seeds, 'run')} of each scheduler in each scenario."
@@ -237,45 +237,34 @@ class Evaluation:
                 where = f"{contest.label}, {each.label}"
                 notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
                 errors += [Table(where, ["Error"], _traceback(each.error))] if each.error else []
-        if figures := [folder / FILES[2]] * bool(panels):
-            draw_scores(panels, figures[0])
-        *sentences, overview = self.summary()
+        figures = [folder / FILES[2]] if panels else []
+        if panels:
+            draw_scores(panels, *figures)
         sections = [
-            Section("Result", [*map(str, sentences), self.conditions()], [overview], figures),
+            Section("Result", [*self.sentences(), self.conditions()], [self.overview()], figures),
             Section("Each scenario", [_METHOD], tables, folded=True),
-            *[Section("Errors", tables=errors)] * bool(errors),
-            *[Section("Warnings and notes", notes, folded=True)] * bool(notes),
+            Section("Errors", tables=errors),
+            Section("Warnings and notes", notes, folded=True),
         ]
+        sections = [each for each in sections if each.paragraphs or each.tables]
         write_page(folder, f"Evaluation of {joined(list(self._standings))}", [], sections)
-
-
-def _ends(shares: dict[str, float]) -> tuple[str, str]:
-    return min(shares, key=shares.__getitem__), max(shares, key=shares.__getitem__)
 
 
 def _cells(standing: dict[str, Any]) -> list[str]:
     if not (outcomes := standing.get("outcomes")):
         return [standing["verdict"], MISSING, "", "", ""]
-    ways = ("wins", "ties", "loses")
-    names = (", ".join(name for name in outcomes if outcomes[name] == way) for way in ways)
-    return [
-        f"{standing['rank']} of {len(outcomes) + 1}",
-        percent(standing["share_of_best"]),
-        *names,
-    ]
+    short = {name.replace(" scheduler.", " "): way for name, way in outcomes.items()}
+    names = (", ".join(name for name in short if short[name] == way) for way in _WAYS)
+    rank = f"{standing['rank']} of {len(outcomes) + 1}"
+    return [rank, percent(standing["share_of_best"]), *names]
 
 
 def _table(title: str, metric: str, rows: Sequence[dict[str, Any]]) -> Table:
-    header = ["Scheduler", "Role", metric_label(metric), "Gain over the best baseline"]
-    header += [metric_label("ceiling_share")]
-    cells = [
-        [
-            *(row["scheduler"], row["role"], suited(row["mean"], row["ci95"])),
-            percent(row["gain"], row["gain_ci95"], signed=True) * (row["role"] == "evaluated"),
-            percent(row["ceiling_share"]),
-        ]
-        for row in rows
-    ]
+    header = ["Scheduler", "Role", metric_label(metric), "Gain", metric_label("ceiling_share")]
+    cells = []
+    for row in rows:
+        mean, gain = suited(row["mean"], row["ci95"]), percent(row["gain"], row["gain_ci95"], True)
+        cells.append([row["scheduler"], row["role"], mean, gain, percent(row["ceiling_share"])])
     return Table(title, header, cells, 2)
 
 
