@@ -67,6 +67,7 @@ def _distinct(
             skipped.append(str(error).splitlines()[0])
     _name_parts(list(runs.values()))
     _fill_from_configs(list(runs.values()))
+    _unset_what_networks_chose(list(runs.values()))
     first_seen: dict[tuple[str, Replicate], str] = {}
     for name, run in runs.items():
         for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
@@ -123,6 +124,25 @@ def _name_parts(runs: Sequence[StoredRun]) -> None:
 def _part(run: StoredRun, group: str) -> dict[str, Any]:
     own = {key: value for key, value in run.settings.items() if key.partition(".")[0] == group}
     return canonical(own, run.provenance.kinds)
+
+
+def _unset_what_networks_chose(runs: Sequence[StoredRun]) -> None:
+    """A default that follows from the network, such as a slot's length, differs between replicates
+    on different networks. It counts as unset then, so that they pool."""
+    alike = defaultdict(list)
+    for run in runs:
+        chosen = [
+            key for key in run.provenance.chosen if not (key in GROUPS or is_scheduler_key(key))
+        ]
+        given = {
+            k: v for k, v in run.settings.items() if k not in chosen and not is_scheduler_key(k)
+        }
+        alike[digest(given), *chosen].append(run.settings)
+    for (_, *chosen), some in alike.items():
+        for key in chosen:
+            if len({settings.get(key) for settings in some}) > 1:
+                for settings in some:
+                    settings[key] = None
 
 
 def _fill_from_configs(runs: Sequence[StoredRun]) -> None:

@@ -110,7 +110,7 @@ _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
 _OF_A_PART = {"requests.classes.": "requests", "topology.hardware.": "physics"}
 """Keys of one class or one node, and the group whose keys they are named after."""
 _WORDY = ("physics", "pairs", "arrivals", "physics.purify")
-_NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer")
+_NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer", "physics.slot_us")
 
 
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "kind")

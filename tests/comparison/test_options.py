@@ -290,3 +290,11 @@ def test_a_swept_key_keeps_the_default_that_its_run_does_not_record(ax):
         0,
         5,
     ]
+
+
+def test_replicates_pool_though_each_network_chose_its_own_slot():
+    options = {"physics": qnexp.RepeaterPhysics(), "pairs": qnexp.StoredPairs(), "slots": 2}
+    networks = (qnexp.Waxman(nodes=8, seed=seed) for seed in range(2))
+    runs = [qnexp.simulate(network, **options) for network in networks]
+    assert runs[0].settings["physics.slot_us"] != runs[1].settings["physics.slot_us"]
+    assert qnexp.compare_runs(runs)["runs"].to_list() == [2]
