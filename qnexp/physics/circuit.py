@@ -36,7 +36,7 @@ KEY_THRESHOLDS = (0.6, 0.7, 0.75, 0.8, 0.83, 0.86, 0.89, 0.92, 0.95)
 """What a route may choose from, beside no threshold, under `fidelity_threshold=for_key`."""
 
 _NO_LINK = Link(0, 0, 0, 0, 0, 0, 0)
-_EVENTS_AT_ONCE, _PAIRS_AT_ONCE = 5_000_000, 4096
+_AT_ONCE, _PAIRS_AT_ONCE, _ENDLESS = (5_000_000, 0), 4096, 2**60
 _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
 _OUTCOMES_IN_A_LAW, _FEWEST_DRAWS, _MOST_DRAWS, _STANDARD_ERROR = 8, 100, 1200, 0.015
@@ -46,6 +46,8 @@ _DOUBTFUL = 0.2
 """Below this worth of a round of pairs, the closed forms are too rough to choose by."""
 
 Packed = tuple[Records, Records]
+Limits = tuple[int, int]
+"""The most events, and the most restarts."""
 
 
 def packed(plan: Plan) -> Packed:
@@ -88,20 +90,19 @@ class Lanes:
         self.shelves, self.width = _with_rows(self.shelves, count // 2), width
         self.qubits["free_at"][had:] = now
 
-    def arrays(self, plan: Packed, pairs: int) -> kernel.Arrays:
-        """As the kernels take them, with room for that many pairs."""
-        room = np.empty(pairs + 4 + len(self.qubits), kernel.PAIR)
-        return *plan, self.qubits, self.heard, self.shelves, room
-
     def run(
-        self, plan: Packed, stop: float, enough: int, most_events: int, uniform: float
-    ) -> tuple[Records, int, int, Sequence[Any]]:
-        """`kernel.advance`. Returns the listed pairs, the events, the cause, and the sums."""
-        arrays = self.arrays(plan, min(enough, _PAIRS_AT_ONCE))
-        self.now, events, cause, listed, *sums = kernel.advance(
-            arrays, self.now, stop, enough, most_events, uniform
+        self, plan: Packed, stop: float, enough: int, room: int, limits: Limits, uniform: float
+    ) -> tuple[Records, int, int, int, Sequence[Any]]:
+        """`kernel.advance`, with room for about that many pairs.
+
+        Returns the listed pairs, the restarts, the events, the cause, and the sums.
+        """
+        pairs = np.empty(room + 4 + len(self.qubits), kernel.PAIR)
+        arrays = *plan, self.qubits, self.heard, self.shelves, pairs
+        self.now, restarts, events, cause, listed, *sums = kernel.advance(
+            arrays, self.now, stop, enough, limits, uniform
         )
-        return arrays[-1][:listed], events, cause, sums
+        return pairs[:listed], restarts, events, cause, sums
 
 
 def _with_rows(records: Records, rows: int) -> Records:
@@ -274,9 +275,9 @@ class CircuitSampler(Sampler):
         deliveries: list[Delivery] = []
         lanes.unconfirmed = []
         while True:
-            enough = max(int(min(most - len(deliveries), 2**62)), 1) if singly else 0
-            pairs, _, lost, (count, first_ns, *sums) = lanes.run(
-                self._packed, stop, enough, _EVENTS_AT_ONCE, next(uniforms)
+            enough = max(int(min(most - len(deliveries), _ENDLESS)), 1) if singly else 0
+            pairs, _, _, lost, (count, first_ns, *sums) = lanes.run(
+                self._packed, stop, enough, min(enough, _PAIRS_AT_ONCE), _AT_ONCE, next(uniforms)
             )
             if count:
                 fidelity, error_x, error_z = sums[0] / count, sums[1] / count, sums[2] / count
@@ -404,28 +405,34 @@ class CircuitSampler(Sampler):
         bound = math.prod(link.herald_chance(self._slot_ns) for link in self._plain.links)
         if self._purified.rounds == (0,) or bound < 0.01 / draws:
             return bound
-        _, firsts = _first_pairs(self.plan, self._slot_ns, draws, 0, 2**62)
+        _, firsts = _first_pairs(self.plan, self._slot_ns, draws, _ENDLESS)
         won = len(firsts)
         return min(top_of_interval(won, draws), bound if won < _FEW_SUCCESSES else 1.0)
 
 
 def _first_pairs(
-    plan: Plan, slot_ns: float, draws: int, first_draw: int, most_events: int
+    plan: Plan, slot_ns: float, draws: int, events: int, seed: float = 0.0
 ) -> tuple[int, Floats]:
-    """The draws that were made, and a row of time, fidelity and error rates for each success."""
-    arrays, firsts = Lanes(plan, 1).arrays(packed(plan), 1), np.empty((draws, 4))
-    made, won = kernel.first_pairs(arrays, slot_ns, most_events, first_draw, firsts)
-    return made, firsts[:won]
+    """The draws that were made from a cold start, and the successes among them as `_rows`."""
+    room, limits = draws * len(plan.nodes), (events, draws - 1)
+    pairs, restarts, *_ = Lanes(plan, 1).run(packed(plan), slot_ns, 1, room, limits, seed)
+    return restarts + 1, _rows(pairs, slot_ns)
+
+
+def _rows(pairs: Records, stop: float) -> Floats:
+    """The time, fidelity and error rates of each pair that is confirmed by `stop`."""
+    rows: Floats = pairs.view(float).reshape(-1, len(kernel.PAIR))
+    return rows[rows[:, 0] <= stop, :4]
 
 
 @lru_cache(_KEPT)
 def estimated_law(plan: Plan, slot_ns: float) -> PathLaw:
     """Draws until the chance of success is known well, and groups the successes by time."""
-    draws, firsts = _first_pairs(plan, slot_ns, _FEWEST_DRAWS, 0, _EVENTS_IN_A_LAW)
+    draws, firsts = _first_pairs(plan, slot_ns, _FEWEST_DRAWS, _EVENTS_IN_A_LAW)
     chance = (len(firsts) + 2) / (draws + 4)
     needed = min(int(chance * (1 - chance) / _STANDARD_ERROR**2), _MOST_DRAWS)
     if draws == _FEWEST_DRAWS < needed:
-        more, others = _first_pairs(plan, slot_ns, needed - draws, draws, _EVENTS_IN_A_LAW)
+        more, others = _first_pairs(plan, slot_ns, needed - draws, _EVENTS_IN_A_LAW, seed=0.5)
         draws, firsts = draws + more, np.vstack([firsts, others])
     held = max(plan.rounds) + 1
     if not (won := len(firsts)):
@@ -470,30 +477,18 @@ def estimated_rate(plan: Plan, width: int, precision: float, restart_ns: float) 
 def rates_by_threshold(plan: Plan, thresholds: tuple[float, ...]) -> dict[float, Rate]:
     """A threshold changes nothing but which pairs count, so one sample serves them all."""
     pairs, time_ns = _long_run(plan, 1, 0.06, math.inf)
-    passing = {each: pairs[pairs[:, 0] >= each] for each in thresholds}
+    passing = {each: pairs[pairs[:, 1] >= each] for each in thresholds}
     return {each: _rate_of(good, time_ns) for each, good in passing.items() if len(good)}
 
 
 def _rate_of(pairs: Floats, time_ns: float) -> Rate:
-    return Rate(len(pairs) / time_ns, *pairs.mean(axis=0).tolist())
+    return Rate(len(pairs) / time_ns, *pairs.mean(axis=0).tolist()[1:])
 
 
 def _long_run(plan: Plan, width: int, precision: float, restart_ns: float) -> tuple[Floats, float]:
-    """Enough pairs for that precision, or all that bounded work gives, and the time they took.
-
-    Each pair is a row of its fidelity and error rates.
-    """
+    """Enough pairs for that precision, or all that bounded work gives, and the time they took."""
     wanted, events = max(round(4 / precision**2), 50 * width), round(600 / precision**2) * width
-    arrays, stop = packed(plan), float(round(min(restart_ns, kernel.LONGEST_NS)))
-    lanes, batches, time_ns = Lanes(plan, width), [], 0.0
-    for uniform in uniforms_from(0.0):
-        before, enough = lanes.now, wanted if restart_ns == math.inf else 2**62
-        pairs, done, _, _ = lanes.run(arrays, stop, enough, events, uniform)
-        rows = pairs.view(float).reshape(-1, len(kernel.PAIR))
-        batches.append(rows[rows[:, 0] <= stop, 1:4])
-        time_ns += lanes.now - before
-        wanted, events = wanted - len(batches[-1]), events - done - 4 * len(lanes.qubits)
-        if wanted <= 0 or events <= 0 or time_ns >= kernel.LONGEST_NS:
-            break
-        lanes = Lanes(plan, width) if lanes.now >= stop else lanes
-    return np.concatenate(batches), max(time_ns, 1.0)
+    stop = float(round(min(restart_ns, kernel.LONGEST_NS)))
+    lanes, limits = Lanes(plan, width), (events, 0 if restart_ns == math.inf else _ENDLESS)
+    pairs, restarts, *_ = lanes.run(packed(plan), stop, _ENDLESS, wanted, limits, 0.0)
+    return _rows(pairs, stop), max(restarts * stop + lanes.now, 1.0)

@@ -11,13 +11,12 @@ No kernel returns an array, because a Ctrl-C at that moment would surface as a `
 """
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qnexp.causes import CUTOFF, LOW_FIDELITY, PHOTONS_LOST, SWAP_FAILED
 from qnexp.compiled import kernel, shared
-from qnexp.network.network import Floats
 from qnexp.physics import states
 from qnexp.physics.states import State
 
@@ -28,7 +27,6 @@ LONGEST_NS = 2.0**51
 """Up to this time, a float has room for the two phases below."""
 _SWAPS, _FREES = 0.25, 0.5
 """They are added to an event's time, so that heralds and news come first at each instant."""
-_variable = cast(type[int], np.int64)  # numba compiles a callee again for a constant argument.
 MEASURED, GONE = -1, -2
 """In place of a pair's other holder: an end that has measured, or a qubit that was freed."""
 
@@ -133,100 +131,88 @@ class Run(NamedTuple):
 
 @kernel
 def advance(
-    arrays: Arrays, now: float, stop: float, enough: int, most_events: int, uniform: float
-) -> tuple[float, int, int, int, int, float, float, float, float]:
+    arrays: Arrays, now: float, stop: float, enough: int, limits: tuple[int, int], uniform: float
+) -> tuple[float, int, int, int, int, int, float, float, float, float]:
     """Run a circuit from `now` to `stop`, or until its pairs' room or the events are used up.
 
     It lists its pairs, and stops once `enough` of them are confirmed. With `enough` 0, those that
-    are confirmed by `stop` are only added up.
+    are confirmed by `stop` are only added up. `limits` are the most events, and how often it may
+    start afresh at time 0 once it has stopped.
 
-    Returns the time reached, the events, the furthest cause of a loss, and the pairs listed; then
-    the number added up, the time of the first, and the sums of their fidelities and error rates.
+    Returns the time reached, the restarts, the events, the furthest cause of a loss, and the pairs
+    listed; then the number added up, the time of the first, and the sums of their three figures.
     """
     setups, stages, qubits, heard, shelves, pairs = arrays
     count, places, box = len(qubits), 2 * (len(stages) - 1), np.empty(1, _TOTALS)
-    totals = box[0]
     events = np.empty(_tree_size(count + places // 2), _ENTRY)
     oldest = np.empty((places, _tree_size(count // places)), _ENTRY)
+    totals = box[0]
     run = Run(setups[0], stages, qubits, heard, shelves, pairs, events, oldest, totals)
     totals.seed, totals.sums_until = int(uniform * 2.0**53), -1.0 if enough else stop
-    _resume(run, now)
-    room, done = len(pairs) - count // 2, 0  # One instant can deliver a pair for each two qubits.
+    totals.first_ns, totals.cause = math.inf, PHOTONS_LOST
+    totals.summed = totals.listed = totals.fidelity = totals.error_x = totals.error_z = 0
+    room = len(pairs) - count // 2  # One instant can deliver a pair for each two qubits.
+    done = restarts = 0
     while True:
-        key, index = events[1].key, events[1].index
-        if key >= now + 1:
-            if enough and totals.listed >= enough:
-                stop, enough = min(stop, totals.latest_ns), 0
-            if key >= stop + 1:
-                now = max(stop, now)
-                break
-            if done >= most_events or totals.listed >= room:
-                break
-            now = np.floor(key)
-        done += 1
-        # A herald or a swap makes a pair, whose holders know all of it at two times.
-        joins_ends, used, holders = False, (index, GONE), (GONE, GONE)
-        state, known = states.PERFECT, (now, now)
-        if index >= count:
-            place = 2 * (index - count)
-            near = oldest[place - 1, 1].index * places + place - 1
-            far = oldest[place, 1].index * places + place
-            used, holders = (near, far), (qubits[near].far, qubits[far].far)
-            joins_ends, state, known = _swap(run, near, far, now)
-        elif not qubits[index].is_held:
-            used = index & ~1, index | 1
-            joins_ends, state, known = _herald(run, used[0], now)
-            if joins_ends:
-                holders = (MEASURED, MEASURED) if run.setup.measures else used
-        elif key == now:
-            qubits[index].is_ready = True
-        else:
-            _discard(run, index, now)
-        if joins_ends:
-            _deliver(run, holders, state, known, now)
-        for each in used + holders:
-            if each >= 0:
-                _schedule(run, each, now)
+        _resume(run, now, restarts > 0)
+        until, goal, totals.latest_ns = stop, totals.listed + enough if enough else room + count, 0
+        while True:
+            key, index = events[1].key, events[1].index
+            if key >= now + 1:
+                if totals.listed >= goal and totals.latest_ns <= stop:
+                    # Only in a wide circuit can a later pair be confirmed sooner.
+                    until, goal = now if count == places else totals.latest_ns, room + count
+                if key >= until + 1 or done >= limits[0] or totals.listed >= room:
+                    break
+                now = np.floor(key)
+            _step(run, index, key, now)
+            done += 1
+        now = max(until, now) if key >= until + 1 else now
+        if restarts == limits[1] or done >= limits[0] or totals.listed >= room:
+            break
+        now, restarts, done = 0.0, restarts + 1, done + count
     totals = box[0]  # A record does not keep its array alive, but this last use does.
     sums = totals.summed, totals.first_ns, totals.fidelity, totals.error_x, totals.error_z
-    return (now, done, totals.cause, totals.listed, *sums)
-
-
-@kernel
-def first_pairs(
-    arrays: Arrays, stop: float, most_events: int, first_trial: int, firsts: Floats
-) -> tuple[int, int]:
-    """Start the circuit afresh for each row of `firsts`, or until the events are used up.
-
-    Returns the trials, and those with a pair by `stop`. Each of these fills a row, with the pair's
-    time, fidelity and error rates.
-    """
-    _, _, qubits, _, shelves, pairs = arrays
-    trials = won = 0
-    while trials < len(firsts) and most_events > 0:
-        for qubit in qubits:
-            qubit.is_held, qubit.free_at = False, 0.0
-        for shelf in shelves.flat:
-            shelf.is_full = False
-        uniform = (first_trial + trials) * 2.0**-40
-        _, done, _, listed = advance(arrays, 0.0, stop, _variable(1), most_events, uniform)[:4]
-        trials, most_events, first = trials + 1, most_events - done, pairs[0]
-        for pair in pairs[:listed]:
-            first = pair if pair.time_ns < first.time_ns else first
-        if listed and first.time_ns <= stop:
-            firsts[won, 0], firsts[won, 1] = first.time_ns, first.fidelity
-            firsts[won, 2], firsts[won, 3] = first.error_x, first.error_z
-            won += 1
-    return trials, won
+    return (now, restarts, done, totals.cause, totals.listed, *sums)
 
 
 @shared
-def _resume(run: Run, now: float) -> None:
+def _step(run: Run, index: int, key: float, now: float) -> None:
+    """One event: a swap, a herald, a qubit that gets ready, or one that is freed."""
+    qubits, oldest, count, places = run.qubits, run.oldest, len(run.qubits), len(run.oldest)
+    # A herald or a swap makes a pair, whose holders know all of it at two times.
+    joins_ends, used, holders = False, (index, GONE), (GONE, GONE)
+    state, known = states.PERFECT, (now, now)
+    if index >= count:
+        place = 2 * (index - count)
+        near = oldest[place - 1, 1].index * places + place - 1
+        far = oldest[place, 1].index * places + place
+        used, holders = (near, far), (qubits[near].far, qubits[far].far)
+        joins_ends, state, known = _swap(run, near, far, now)
+    elif not qubits[index].is_held:
+        used = index & ~1, index | 1
+        joins_ends, state, known = _herald(run, used[0], now)
+        if joins_ends:
+            holders = (MEASURED, MEASURED) if run.setup.measures else used
+    elif key == now:
+        qubits[index].is_ready = True
+    else:
+        _discard(run, index, now)
+    if joins_ends:
+        _deliver(run, holders, state, known, now)
+    for each in used + holders:
+        if each >= 0:
+            _schedule(run, each, now)
+
+
+@shared
+def _resume(run: Run, now: float, afresh: bool) -> None:
     """Attempts have no memory, so each lane that attempts draws anew, with its present chance."""
     totals, places = run.totals, len(run.oldest)
-    totals.first_ns, totals.latest_ns, totals.cause = math.inf, 0.0, PHOTONS_LOST
-    totals.fidelity = totals.error_x = totals.error_z = 0.0
-    totals.summed = totals.listed = 0
+    for index in range(len(run.qubits) if afresh else 0):
+        run.qubits[index].is_held, run.qubits[index].free_at = False, 0.0
+        for shelf in run.shelves[index >> 1]:
+            shelf.is_full = False
     for entry in run.events:
         entry.key = math.inf
     for place in range(places):

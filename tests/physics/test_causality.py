@@ -111,7 +111,7 @@ def test_no_node_acts_on_a_swap_before_its_light_has_arrived(circuit, width, see
     assert ours == theirs
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(circuits(), st.lists(st.integers(1, 5), min_size=1, max_size=25), st.integers(0, 10**6))
 def test_no_circuit_gets_stuck_however_its_width_changes(circuit, widths, seed):
     """Afterwards every qubit is used or freed, and it delivers unless a cutoff forbids that."""

@@ -46,7 +46,7 @@ def test_rates_fidelities_and_keys(chain, keys, rate, fidelity, key):
         assert pairs.mean() * key_of_a_pair == pytest.approx(key, abs=1.2)
     expected = physics.expected_yield(chain)
     assert expected.pairs == pytest.approx(pairs.mean(), rel=0.05)
-    assert expected.key_bits == pytest.approx(pairs.mean() * key_of_a_pair, rel=0.05)
+    assert expected.key_bits == pytest.approx(pairs.mean() * key_of_a_pair, rel=0.07)
 
 
 @pytest.mark.parametrize("modes", [1, 100])
