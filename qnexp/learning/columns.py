@@ -30,7 +30,12 @@ GROUPS = {
     "windows": ("log_window_slots", "share_held", "oldest_share_of_window"),
     "circuits": ("log_lanes_to_keep", "log_lanes_of_request"),
 }
-"""The further columns that some scenarios have, in order. docs/agents.md defines them."""
+"""In the order of the observation. A count n that can be 0 is given as log(1 + n).
+
+An urgency is 1 over the slots left, or 0. A backlog counts the requests between the same nodes. A
+fill is the share of the buffers that holds pairs. Room is how many more times the path fits, and
+"widest" supposes that it takes all that room. A chain is the longest that waits for the task.
+"""
 
 
 def groups_of(scenario: Scenario) -> tuple[str, ...]:

@@ -40,7 +40,8 @@ FEATURES = (
 
 Taking it blocks other paths. A request's regret is how much its best gain then falls, and its
 last resort is its chance to fail even with all the paths left. Lost hope is the rise in that.
-Where requests state needs, a request's failure is weighted by what a pair is worth to it.
+Where requests state needs, a request's failure is weighted by what a pair is worth to it. Chances
+and gains that span decades are given by `_scale`.
 """
 
 _WIDTH = len(FEATURES)

@@ -14,7 +14,7 @@ template: |
 
     qnexp train topology=rgg20
     qnexp train ppo=paper experiment=paper
-    qnexp train ppo=graph hydra.run.dir=graph
+    qnexp train ppo=graph ppo.imitate=max_success hydra.run.dir=graph
     qnexp train scheduler=dqn ppo=graph
     qnexp train ppo=graph experiment=qcast ppo.networks=64
     qnexp train ppo=graph ppo.reward=mine.reward ppo.start_from=graph/policy.ckpt
