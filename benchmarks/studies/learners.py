@@ -1,72 +1,90 @@
-"""The three learners beside random picks, `milp` and `max_success`, for docs/training.md."""
+"""Policies that start from a heuristic, beside that heuristic, for docs/results/learners.md.
 
+The seeds were fixed before any training. Settings were chosen on seeds 100 and 101, which neither
+these trainings nor these runs have.
+"""
+
+import sys
+import time
 from collections.abc import Iterator
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
-import numpy as np
 import polars as pl
 
 import qnexp
-from benchmarks.studies.replicates import FIGURES, SEEDS, summary
-from benchmarks.studies.trainings import LEARNERS, TRAINING_SEEDS, over_seeds, policy, results
-from qnexp.figures.charts import logarithmic
-from qnexp.figures.style import figure
-from qnexp.learning.picking import Mask, Matrix
+from benchmarks.studies.replicates import FIGURES
+from qnexp.comparison.intervals import estimate
 
-NETWORKS = {"ws20": "ws20, trained on", "ws30": "ws30, never seen"}
+TRAINING_SEEDS = range(3)
 
 
-class RandomPicks:
-    """Any of the graph agent's choices, stopping among them."""
-
-    def __init__(self, seed: int) -> None:
-        self._rng = np.random.default_rng(seed)
-
-    def __call__(self, observation: Matrix, mask: Mask) -> int:
-        return int(self._rng.choice(mask.nonzero()[0]))
-
-
-def contenders() -> Iterator[tuple[dict[str, Any], Any]]:
-    training = qnexp.Scenario(network=qnexp.paper_network("ws20"))
-    graph = qnexp.PpoSettings.preset("graph")
-    yield {"scheduler": "milp"}, qnexp.Milp()
-    yield {"scheduler": "random picks"}, qnexp.PolicyScheduler(RandomPicks(0), ppo=graph)
-    for name, kind in LEARNERS.items():
-        for seed in TRAINING_SEEDS:
-            learned, cpu_s = policy(training, kind(ppo=graph.preset("graph", seed=seed)))
-            yield {"scheduler": name, "training_seed": seed, "training_cpu_s": cpu_s}, learned
-    yield {"scheduler": "max_success"}, qnexp.MaxSuccess()
+class Study(NamedTuple):
+    scenario: str
+    heuristic: str
+    training: str
+    metric: str
+    seeds: range
+    has_new_networks: bool = False
 
 
-def measure() -> Iterator[dict[str, Any]]:
-    for row, scheduler in contenders():
-        for name in NETWORKS:
-            for seed in SEEDS:
-                network = qnexp.paper_network(name, seed=0 if name == "ws20" else seed)
-                lost = summary(network, scheduler, seed=seed)["lost"]
-                yield row | {"network": name, "seed": seed, "lost": lost}
+STUDIES = {
+    "ws20": Study("topology=ws20", "max_success", "ppo.epochs=60", "lost", range(1000, 1010)),
+    "qcast": Study(
+        "experiment=qcast slots=100",
+        "max_utility",
+        "ppo.epochs=40 ppo.networks=64 ppo.gae_lambda=0.9",
+        "pairs_per_slot",
+        range(1000, 1005),
+        has_new_networks=True,
+    ),
+    "deadlines": Study(
+        "experiment=deadlines slots=300",
+        "max_success",
+        "ppo.epochs=50 ppo.imitation_epochs=10 ppo.candidates=4",
+        "value_ratio",
+        range(1000, 1005),
+    ),
+}
+
+
+def measure(name: str, directory: str) -> Iterator[dict[str, Any]]:
+    study = STUDIES[name]
+    learner = f"scheduler=ppo ppo=graph ppo.imitate={study.heuristic} {study.training}"
+    schedulers: dict[int | None, str] = {None: f"scheduler={study.heuristic}"}
+    schedulers |= {n: f"{learner} ppo.seed={n} ppo.evaluation_slots=0" for n in TRAINING_SEEDS}
+    for training_seed, scheduler in schedulers.items():
+        for seed in study.seeds:
+            words = f"{study.scenario} {scheduler} seed={seed} figures=false wandb.mode=disabled"
+            network = f"topology.seed={seed if study.has_new_networks else 0}"
+            started, place = time.process_time(), f"hydra.sweep.dir={directory}"
+            (result,) = qnexp.sweep(*words.split(), network, place, progress=False)
+            figures = result.summary | {"lost": 100 * (1 - result.summary["success_ratio"])}
+            row = {"study": name, "training_seed": training_seed, "seed": seed}
+            yield row | {"value": figures[study.metric], "cpu_s": time.process_time() - started}
+
+
+def cell(runs: pl.DataFrame, column: str) -> str:
+    """The mean and its 95% interval, over the grid of run seeds and training seeds."""
+    rows = runs.select("seed", pl.col("training_seed").fill_null(0), column).rows()
+    return "{:.4g} ± {:.2g}".format(*estimate(((a, b), value) for a, b, value in rows))
 
 
 def main() -> None:
-    runs = results("learners", measure)
-    by_name = {name: own for (name,), own in runs.group_by("scheduler", maintain_order=True)}
-    for name, own in by_name.items():
-        cells = [over_seeds(own.filter(network=each), "lost") for each in NETWORKS]
-        shown = " | ".join(f"{mean:.2f} ± {margin:.2f}" for mean, margin in cells)
-        seconds = own["training_cpu_s"]
-        print(f"| {name} | {shown} | {seconds.min()} to {seconds.max()} |")
-    with figure(FIGURES / "learners.png", size=(7.5, 2.8)) as drawing:
-        panels = drawing.subplots(1, 2, sharex=True, sharey=True)
-        for axes, (network, title) in zip(panels, NETWORKS.items(), strict=True):
-            for place, own in enumerate(by_name.values()):
-                own = own.filter(network=network)
-                mean, margin = over_seeds(own, "lost")
-                axes.errorbar(mean, place, xerr=margin, marker="o", color="C0", capsize=3)
-                each = own.drop_nulls().group_by("training_seed").agg(pl.mean("lost"))["lost"]
-                axes.plot(each, [place + 0.25] * len(each), "|", color="C1")
-            logarithmic(axes, "x")
-            axes.set(title=title, xlabel="Requests lost (%)", ylim=(len(by_name) - 0.5, -0.5))
-            axes.set_yticks(range(len(by_name)), list(by_name))
+    """Name the studies to measure again. The others are read from the table."""
+    file = FIGURES / "learners.csv"
+    for name in sys.argv[1:]:
+        with TemporaryDirectory() as directory:
+            new = pl.DataFrame(list(measure(name, directory)))
+        kept = [pl.read_csv(file).filter(pl.col("study") != name)] if file.exists() else []
+        pl.concat([*kept, new], how="vertical_relaxed").write_csv(file, float_precision=4)
+    for (name,), runs in pl.read_csv(file).group_by("study", maintain_order=True):
+        theirs = runs.filter(pl.col("training_seed").is_null())
+        ours = runs.drop_nulls().join(theirs.select("seed", theirs="value"), on="seed")
+        ours = ours.with_columns(lead=pl.col("value") - pl.col("theirs"))
+        ratio = ours["value"].sum() / ours["theirs"].sum()
+        cells = cell(theirs, "value"), cell(ours, "value"), cell(ours, "lead"), f"{ratio:.3f}"
+        print(f"| {name} | {' | '.join(cells)} |")
 
 
 if __name__ == "__main__":

@@ -134,7 +134,7 @@ def _gain_at(rows: Candidates, row: int, width: int) -> float:
     return rows.gains[row, min(width, rows.gains.shape[1] - 1)]  # type: ignore[no-any-return]
 
 
-@kernel
+@inlined
 def _room(rows: Candidates, row: int, free: Integers) -> int:
     """How many more times the row fits."""
     room = 2**40
@@ -165,27 +165,28 @@ def add_path(
 def greedy_worth(
     rows: Candidates, choices: Integers, missing: Floats, free: Integers, link_price: float
 ) -> float:
-    """The gains, less the links' price, from always taking the most gain per link."""
+    """The gains, less the links' price, from always taking the most gain per link.
+
+    A flow's path is judged and taken at its full width, since its first lanes may add the least.
+    """
     missing, failure, free, worth = missing.copy(), missing.sum(axis=1), free.copy(), 0.0
     probability, width = rows.probability.copy(), rows.width.copy()
-    gone = np.full(len(rows.request), -1)
-    touched = np.empty_like(gone)
     while True:
-        best, best_rate = -1, link_price
+        best, best_rate, best_picks = -1, link_price, 0
         for row in choices:
-            rate = failure[rows.request[row]] * probability[row] / rows.hops[row]
-            if gone[row] < 0 and rate > best_rate:
-                best, best_rate = row, rate
+            if room := _room(rows, row, free):
+                picks = min(room, rows.gains.shape[1]) if rows.flows else 1
+                gain = _gain_over(rows, row, width[row], picks) / picks
+                if (rate := failure[rows.request[row]] * gain / rows.hops[row]) > best_rate:
+                    best, best_rate, best_picks = row, rate, picks
         if best < 0:
             return worth
-        worth += (best_rate - link_price) * rows.hops[best]
-        add_path(rows, best, missing, probability, width)
+        worth += (best_rate - link_price) * rows.hops[best] * best_picks
+        for _ in range(best_picks):
+            add_path(rows, best, missing, probability, width)
         failure[rows.request[best]] = missing[rows.request[best]].sum()
-        mark_blocked(rows, best, free, gone, touched)
         for claim in range(rows.first_claim[best], rows.first_claim[best + 1]):
-            free[rows.claims[claim, 0]] -= rows.claims[claim, 1]
-        if _room(rows, best, free):
-            gone[best] = -1
+            free[rows.claims[claim, 0]] -= best_picks * rows.claims[claim, 1]
 
 
 @kernel
@@ -259,12 +260,12 @@ def features_of(
     return matrix
 
 
-@kernel
-def _gain_over(rows: Candidates, row: int, picks: int) -> float:
+@inlined
+def _gain_over(rows: Candidates, row: int, width: int, picks: int) -> float:
     """What so many more picks of the row add. Those beyond the table of gains are left out."""
     gain = 0.0
-    for width in range(rows.width[row], rows.width[row] + min(picks, rows.gains.shape[1])):
-        gain += _gain_at(rows, row, width)
+    for wider in range(width, width + min(picks, rows.gains.shape[1])):
+        gain += _gain_at(rows, row, wider)
     return gain
 
 
@@ -274,7 +275,7 @@ def width_columns(rows: Candidates, choices: Integers, failure: Floats, free: In
     room, best = np.zeros(len(rows.request), np.int64), np.zeros(len(failure))
     for row in choices:
         own, room[row] = rows.request[row], _room(rows, row, free)
-        best[own] = max(best[own], failure[own] * _gain_over(rows, row, room[row]))
+        best[own] = max(best[own], failure[own] * _gain_over(rows, row, rows.width[row], room[row]))
     matrix = np.zeros((len(choices), 7), np.float32)
     for place, row in enumerate(choices):
         room_after, best_after, own = room.copy(), np.zeros(len(failure)), rows.request[row]
@@ -288,9 +289,9 @@ def width_columns(rows: Candidates, choices: Integers, failure: Floats, free: In
                 rival = rows.next_rival[rival]
         for other in choices:
             request = rows.request[other]
-            gain = failure[request] * _gain_over(rows, other, room_after[other])
+            gain = failure[request] * _gain_over(rows, other, rows.width[other], room_after[other])
             best_after[request] = max(best_after[request], gain)
-        gain = failure[own] * _gain_over(rows, row, room[row])
+        gain = failure[own] * _gain_over(rows, row, rows.width[row], room[row])
         loss = (best - best_after).sum() - best[own] + best_after[own]
         values = (
             math.log1p(rows.width[row]),

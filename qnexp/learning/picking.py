@@ -6,6 +6,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from qnexp.learning.gains import gains_by_width
 from qnexp.learning.own_code import OwnFeatures, OwnReward, Teacher
 from qnexp.learning.scenarios import has_circuits, top_value, usual_most_arrivals, widens_paths
 from qnexp.learning.settings import PpoSettings
-from qnexp.network.network import Integers
+from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
 from qnexp.simulation.scenario import Scenario
@@ -122,11 +123,18 @@ class Picking(ABC):
         self._prospect: float | None = None
         self.choices = list(range(len(self.rows)))
         self.plan = self._teacher.plan(slot) if self._teacher else {}
-        gains = gains_by_width(slot, self.rows, self._wants_key) if self.rows else np.ones((0, 1))
-        self._top_yield = float(gains.max(initial=1))
-        self._gains = gains / self._top_yield
+        vars(self).pop("_gains", None)
+        self._top_yield = 1.0
+        if self._flows and self.rows:
+            self._top_yield = float(self._gains.max(initial=1))
+            self._gains /= self._top_yield
         if self._features:
             self._own_matrix = self._features.matrix(slot, self.rows)
+
+    @cached_property
+    def _gains(self) -> Floats:
+        """Of this slot's rows. They take time, and the paper's agent needs them only to shape."""
+        return gains_by_width(self.slot, self.rows, self._wants_key)
 
     @property
     def allocation(self) -> Allocation:
