@@ -29,19 +29,19 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "ws20": Study("topology=ws20", "max_success", "ppo.epochs=60", "lost", range(1000, 1010)),
+    "ws20": Study("topology=ws20", "max_success", "ppo.epochs=40", "lost", range(1000, 1005)),
     "qcast": Study(
-        "experiment=qcast slots=100",
+        "experiment=qcast slots=50",
         "max_utility",
-        "ppo.epochs=40 ppo.networks=64 ppo.gae_lambda=0.9",
+        "ppo.epochs=20 ppo.networks=64",
         "pairs_per_slot",
         range(1000, 1005),
         has_new_networks=True,
     ),
     "deadlines": Study(
-        "experiment=deadlines slots=300",
+        "experiment=deadlines slots=200",
         "max_success",
-        "ppo.epochs=50 ppo.imitation_epochs=10 ppo.candidates=4",
+        "ppo.epochs=30 ppo.imitation_epochs=10 ppo.candidates=4",
         "value_ratio",
         range(1000, 1005),
     ),

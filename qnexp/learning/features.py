@@ -134,7 +134,7 @@ def _gain_at(rows: Candidates, row: int, width: int) -> float:
     return rows.gains[row, min(width, rows.gains.shape[1] - 1)]  # type: ignore[no-any-return]
 
 
-@inlined
+@kernel
 def _room(rows: Candidates, row: int, free: Integers) -> int:
     """How many more times the row fits."""
     room = 2**40
@@ -174,10 +174,12 @@ def greedy_worth(
     while True:
         best, best_rate, best_picks = -1, link_price, 0
         for row in choices:
-            if room := _room(rows, row, free):
+            room = _room(rows, row, free)
+            if room > 0:
                 picks = min(room, rows.gains.shape[1]) if rows.flows else 1
                 gain = _gain_over(rows, row, width[row], picks) / picks
-                if (rate := failure[rows.request[row]] * gain / rows.hops[row]) > best_rate:
+                rate = failure[rows.request[row]] * gain / rows.hops[row]
+                if rate > best_rate:
                     best, best_rate, best_picks = row, rate, picks
         if best < 0:
             return worth
@@ -260,7 +262,7 @@ def features_of(
     return matrix
 
 
-@inlined
+@kernel
 def _gain_over(rows: Candidates, row: int, width: int, picks: int) -> float:
     """What so many more picks of the row add. Those beyond the table of gains are left out."""
     gain = 0.0

@@ -29,7 +29,8 @@ def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]], key: bool =
         each = [path.rough_yield.pairs if are_flows else path.rough_probability for _, path in rows]
         gains = np.array(each, float)[:, None]
     if key:
-        gains *= [[path.rough_yield.key_bits / (path.rough_yield.pairs or 1)] for _, path in rows]
+        yields = (path.sampler.guessed_yield for _, path in rows)
+        gains *= [[each.key_bits / (each.pairs or 1)] for each in yields]
     return gains
 
 
@@ -40,7 +41,7 @@ def lanes_running(slot: Slot, request: Request, path: Path) -> int:
 
 def _circuit_pairs(slot: Slot, rows: Sequence[tuple[Request, Path]]) -> Floats:
     """A lane that starts empty is taken to lose half a pair, and at most half of its slot."""
-    warm = np.array([[path.rough_yield.pairs] for _, path in rows], float)
+    warm = np.array([[path.sampler.guessed_yield.pairs] for _, path in rows], float)
     widths = np.arange(min(int(slot.network.channels.max()), _WIDEST))
     is_running = widths < np.array([[lanes_running(slot, *row)] for row in rows])
     return np.where(is_running, warm, np.maximum(warm - 0.5, warm / 2))

@@ -16,21 +16,17 @@ from qnexp.traffic.poisson import Poisson
 
 def wandb_report(setup: Setup, result: Result, directory: Path) -> Report:
     pictures = sorted(filter(Path.is_file, directory.glob("*.png")))
-    return Report(
-        wandb_run(setup, "simulation"), result.windows.to_dicts(), pictures, result.summary
-    )
+    windows = result.windows.to_dicts()
+    return Report(wandb_run(setup, "simulation"), windows, pictures, result.summary)
 
 
 def wandb_run(setup: Setup, job_type: str) -> dict[str, Any]:
     """The arguments of its `Tracker`. As in config.yaml, a secret is only named."""
     sweep = setup.order.sweep
     logged = {"name": setup.name, "config": _config(setup), "group": sweep and sweep.name}
+    masked: dict[str, Any] = yaml.safe_load(config_text(logged))
     places = {"directory": setup.order.directory, "sweep_directory": sweep}
-    return (
-        {"settings": setup.wandb, "job_type": job_type}
-        | places
-        | yaml.safe_load(config_text(logged))
-    )
+    return {"settings": setup.wandb, "job_type": job_type} | places | masked
 
 
 def _config(setup: Setup) -> dict[str, Any]:
