@@ -35,6 +35,7 @@ DEAD = -1e-280
 KEY_THRESHOLDS = (0.6, 0.7, 0.75, 0.8, 0.83, 0.86, 0.89, 0.92, 0.95)
 """What a route may choose from, beside no threshold, under `fidelity_threshold=for_key`."""
 
+_new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
 _NO_LINK = Link(0, 0, 0, 0, 0, 0, 0)
 _AT_ONCE, _PAIRS_AT_ONCE, _ENDLESS = (5_000_000, 0), 4096, 2**60
 _KEPT = 2**15
@@ -282,8 +283,9 @@ class CircuitSampler(Sampler):
             if count:
                 fidelity, error_x, error_z = sums[0] / count, sums[1] / count, sums[2] / count
                 time_us = (first_ns - start) / 1000
-                deliveries.append(Delivery(time_us, count, fidelity, error_x, error_z, route))
-            for pair in (*listed, *pairs.tolist()):
+                sums = time_us, count, fidelity, error_x, error_z, route
+                deliveries.append(_new_tuple(Delivery, sums))
+            for pair in listed + pairs.tolist():
                 time_ns, fidelity, error_x, error_z = pair[:4]
                 if time_ns > stop:
                     lanes.unconfirmed.append(pair)
@@ -299,8 +301,8 @@ class CircuitSampler(Sampler):
         if len(deliveries) >= most:
             circuit.state = None
             del deliveries[int(most) :]
-        worked = (True,) * circuit.width
-        return Advanced(deliveries if singly else summed(deliveries), causes.NO_CAUSE, worked)
+        got = deliveries if singly else summed(deliveries)
+        return _new_tuple(Advanced, (got, causes.NO_CAUSE, (True,) * circuit.width))
 
     def _lanes_of(self, circuit: Circuit) -> Lanes:
         lanes: Lanes | None = circuit.state

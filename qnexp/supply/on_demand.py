@@ -1,7 +1,8 @@
 """Pairs on demand: an allocated route makes its own."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from typing import ClassVar
 
 from qnexp.network.network import Network
@@ -42,49 +43,42 @@ class _OnDemandSupply(Supply):
         self.streams, self._goes_on = physics.streams_requests, physics.has_circuits
         self._circuits: dict[Hashable, Circuit] = {}
         """Those of this slot, by their owner and their nodes."""
+        self._before = self._circuits
 
     def advance(self, served: Served, wants: Mapping[int, Want] | None) -> list[Advanced]:
-        uniforms, before = self._uniforms.items, self._circuits
-        self._circuits = {}
-        if wants or self._goes_on:
-            wanted = (wants or {}).get
+        if not (wants or self._goes_on):
+            uniforms = self._uniforms.items
             return [
-                self._serve(request.id, wanted(request.id, _ONE_PAIR), paths, before, uniforms)
-                for request, paths in served
+                paths[0].sampler.draw(next(uniforms))
+                if len(paths) == 1
+                else together([path.sampler.draw(next(uniforms)) for path in paths], 1)
+                for _, paths in served
             ]
-        return [
-            paths[0].sampler.draw(next(uniforms))
-            if len(paths) == 1
-            else together([path.sampler.draw(next(uniforms)) for path in paths], 1)
-            for _, paths in served
-        ]
+        self._before, self._circuits, results = self._circuits, {}, []
+        for request, paths in served:
+            want = wants.get(request.id, _ONE_PAIR) if wants else _ONE_PAIR
+            if paths.count(paths[0]) == len(paths):
+                results.append(self._run(request.id, want, paths[0], len(paths)))
+            else:
+                results.append(self._run_several(request.id, want, paths))
+        return results
 
-    def _serve(
-        self,
-        number: int,
-        want: Want,
-        paths: Sequence[Route],
-        before: Mapping[Hashable, Circuit],
-        uniforms: Iterator[float],
-    ) -> Advanced:
+    def _run(self, number: int, want: Want, path: Route, width: int) -> Advanced:
         """A route that is listed several times is one circuit of that width."""
         pairs, owner, waits = want
-        is_flow, most = pairs == math.inf and not waits, math.inf if waits else pairs
-        listings: dict[tuple[int, ...], list[int]] = {}
-        for place, path in enumerate(paths):
-            listings.setdefault(path.nodes, []).append(place)
-        parts = []
-        for nodes, places in listings.items():
-            key = number if owner is None else (owner,), nodes
-            circuit = self._circuits[key] = before.get(key) or Circuit()
-            circuit.width, sampler = len(places), paths[places[0]].sampler
-            limit = most if is_flow or self.streams else min(most, circuit.width)
-            sampler = sampler.keeping if waits else sampler
-            parts.append(sampler.advance(circuit, limit, not is_flow, uniforms))
-        if len(parts) == 1:
-            return parts[0]
-        whole = together(parts, most)
-        listed = (place for places in listings.values() for place in places)
-        return whole._replace(
-            worked=[each for _, each in sorted(zip(listed, whole.worked, strict=True))]
+        key = number if owner is None else (owner,), path.nodes
+        circuit = self._circuits[key] = self._before.get(key) or Circuit()
+        circuit.width, is_flow = width, pairs == math.inf and not waits
+        most, sampler = (math.inf, path.sampler.keeping) if waits else (pairs, path.sampler)
+        limit = most if is_flow or self.streams else min(most, width)
+        return sampler.advance(circuit, limit, not is_flow, self._uniforms.items)
+
+    def _run_several(self, number: int, want: Want, paths: Sequence[Route]) -> Advanced:
+        widths, by_nodes = (
+            Counter(path.nodes for path in paths),
+            {path.nodes: path for path in paths},
         )
+        parts = {nodes: self._run(number, want, by_nodes[nodes], n) for nodes, n in widths.items()}
+        worked = {nodes: iter(part.worked) for nodes, part in parts.items()}
+        whole = together(list(parts.values()), math.inf if want.waits else want.pairs)
+        return whole._replace(worked=[next(worked[path.nodes]) for path in paths])
