@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 from typing import Any, Literal, NamedTuple
 
@@ -35,7 +35,8 @@ DEAD = -1e-280
 KEY_THRESHOLDS = (0.6, 0.7, 0.75, 0.8, 0.83, 0.86, 0.89, 0.92, 0.95)
 """What a route may choose from, beside no threshold, under `fidelity_threshold=for_key`."""
 
-_new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
+# These are twice as fast as a named tuple's own constructor.
+_delivery, _advanced = partial(tuple.__new__, Delivery), partial(tuple.__new__, Advanced)
 _NO_LINK = Link(0, 0, 0, 0, 0, 0, 0)
 _AT_ONCE, _PAIRS_AT_ONCE, _ENDLESS = (5_000_000, 0), 4096, 2**60
 _KEPT = 2**15
@@ -93,17 +94,17 @@ class Lanes:
 
     def run(
         self, plan: Packed, stop: float, enough: int, room: int, limits: Limits, uniform: float
-    ) -> tuple[Records, int, int, int, Sequence[Any]]:
-        """`kernel.advance`, with room for about that many pairs.
-
-        Returns the listed pairs, the restarts, the events, the cause, and the sums.
-        """
+    ) -> tuple[Records, Sequence[Any]]:
+        """`kernel.advance`, with room for about that many pairs. Returns those, and its counts."""
         pairs = np.empty(room + 4 + len(self.qubits), kernel.PAIR)
         arrays = *plan, self.qubits, self.heard, self.shelves, pairs
-        self.now, restarts, events, cause, listed, *sums = kernel.advance(
-            arrays, self.now, stop, enough, limits, uniform
-        )
-        return pairs[:listed], restarts, events, cause, sums
+        found = kernel.advance(arrays, self.now, stop, enough, limits, uniform)
+        self.now = found[0]
+        return pairs[: found[1]], found[2:]
+
+
+_SPARE: dict[tuple[int, ...], Lanes] = {}
+"""The lanes of finished circuits of width 1. Making new ones takes as long as a pair does."""
 
 
 def _with_rows(records: Records, rows: int) -> Records:
@@ -272,46 +273,48 @@ class CircuitSampler(Sampler):
             return Advanced((), self._obstacle, (False,) * circuit.width)
         lanes = circuit.state = self._lanes_of(circuit)
         start, route, cause = lanes.now, self.route, causes.NO_CAUSE
-        stop, listed = start + self._slot_ns, lanes.unconfirmed
+        stop, listed, lanes.unconfirmed = start + self._slot_ns, lanes.unconfirmed, []
         deliveries: list[Delivery] = []
-        lanes.unconfirmed = []
-        while True:
-            enough = max(int(min(most - len(deliveries), _ENDLESS)), 1) if singly else 0
-            pairs, _, _, lost, (count, first_ns, *sums) = lanes.run(
+        while lanes.now < stop and len(deliveries) < most:
+            enough = int(min(most - len(deliveries), _ENDLESS)) if singly else 0
+            pairs, (_, lost, count, first_ns, fidelity, error_x, error_z) = lanes.run(
                 self._packed, stop, enough, min(enough, _PAIRS_AT_ONCE), _AT_ONCE, next(uniforms)
             )
             if count:
-                fidelity, error_x, error_z = sums[0] / count, sums[1] / count, sums[2] / count
-                time_us = (first_ns - start) / 1000
-                sums = time_us, count, fidelity, error_x, error_z, route
-                deliveries.append(_new_tuple(Delivery, sums))
+                means = fidelity / count, error_x / count, error_z / count
+                deliveries.append(_delivery(((first_ns - start) / 1000, count, *means, route)))
             for pair in listed + pairs.tolist():
-                time_ns, fidelity, error_x, error_z = pair[:4]
-                if time_ns > stop:
+                if pair[0] > stop:
                     lanes.unconfirmed.append(pair)
                 else:
-                    time_us = (time_ns - start) / 1000
-                    deliveries.append(Delivery(time_us, 1, fidelity, error_x, error_z, route))
+                    deliveries.append(_delivery(((pair[0] - start) / 1000, 1, *pair[1:4], route)))
             cause, listed = max(cause, lost), []
-            if lanes.now >= stop or len(deliveries) >= most:
-                break
         if not deliveries:
             return Advanced((), self._blame(lanes, cause), (False,) * circuit.width)
         deliveries.sort()
         if len(deliveries) >= most:
-            circuit.state = None
             del deliveries[int(most) :]
+            lanes.now, lanes.unconfirmed, circuit.state = 0.0, [], None
+            if circuit.width == 1:
+                _SPARE[self._shape] = lanes
         got = deliveries if singly else summed(deliveries)
-        return _new_tuple(Advanced, (got, causes.NO_CAUSE, (True,) * circuit.width))
+        return _advanced((got, causes.NO_CAUSE, (True,) * circuit.width))
+
+    @lazy
+    def _shape(self) -> tuple[int, ...]:
+        setup = self._plain.setup
+        return len(self._plain.links), setup.most_rounds, setup.cutoff_ns < math.inf
 
     def _lanes_of(self, circuit: Circuit) -> Lanes:
+        """A circuit starts afresh before its clock would lose precision, once in 26 days."""
         lanes: Lanes | None = circuit.state
         if (
             not lanes
-            or lanes.links != len(self._plain.links)
-            or lanes.now + self._slot_ns > kernel.LONGEST_NS  # That is once in 26 days.
+            or lanes.links != self._shape[0]
+            or lanes.now + self._slot_ns > kernel.LONGEST_NS
         ):
-            return Lanes(self._plain, circuit.width)
+            spare = _SPARE.pop(self._shape, None) if circuit.width == 1 else None
+            return spare or Lanes(self._plain, circuit.width)
         if lanes.width != circuit.width:
             lanes.resize(self._packed[1], circuit.width)
         return lanes
@@ -417,13 +420,13 @@ def _first_pairs(
 ) -> tuple[int, Floats]:
     """The draws that were made from a cold start, and the successes among them as `_rows`."""
     room, limits = draws * len(plan.nodes), (events, draws - 1)
-    pairs, restarts, *_ = Lanes(plan, 1).run(packed(plan), slot_ns, 1, room, limits, seed)
+    pairs, (restarts, *_) = Lanes(plan, 1).run(packed(plan), slot_ns, 1, room, limits, seed)
     return restarts + 1, _rows(pairs, slot_ns)
 
 
 def _rows(pairs: Records, stop: float) -> Floats:
     """The time, fidelity and error rates of each pair that is confirmed by `stop`."""
-    rows: Floats = pairs.view(float).reshape(-1, len(kernel.PAIR))
+    rows: Floats = pairs.view(float).reshape(-1, kernel.PAIR.itemsize // 8)
     return rows[rows[:, 0] <= stop, :4]
 
 
@@ -492,5 +495,5 @@ def _long_run(plan: Plan, width: int, precision: float, restart_ns: float) -> tu
     wanted, events = max(round(4 / precision**2), 50 * width), round(600 / precision**2) * width
     stop = float(round(min(restart_ns, kernel.LONGEST_NS)))
     lanes, limits = Lanes(plan, width), (events, 0 if restart_ns == math.inf else _ENDLESS)
-    pairs, restarts, *_ = lanes.run(packed(plan), stop, _ENDLESS, wanted, limits, 0.0)
+    pairs, (restarts, *_) = lanes.run(packed(plan), stop, _ENDLESS, wanted, limits, 0.0)
     return _rows(pairs, stop), max(restarts * stop + lanes.now, 1.0)

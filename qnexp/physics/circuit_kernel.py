@@ -132,15 +132,15 @@ class Run(NamedTuple):
 @kernel
 def advance(
     arrays: Arrays, now: float, stop: float, enough: int, limits: tuple[int, int], uniform: float
-) -> tuple[float, int, int, int, int, int, float, float, float, float]:
+) -> tuple[float, int, int, int, int, float, float, float, float]:
     """Run a circuit from `now` to `stop`, or until its pairs' room or the events are used up.
 
     It lists its pairs, and stops once `enough` of them are confirmed. With `enough` 0, those that
     are confirmed by `stop` are only added up. `limits` are the most events, and how often it may
     start afresh at time 0 once it has stopped.
 
-    Returns the time reached, the restarts, the events, the furthest cause of a loss, and the pairs
-    listed; then the number added up, the time of the first, and the sums of their three figures.
+    Returns the time reached, the pairs listed, the restarts, and the furthest cause of a loss;
+    then the pairs added up, the time of the first, and the sums of their three figures.
     """
     setups, stages, qubits, heard, shelves, pairs = arrays
     count, places, box = len(qubits), 2 * (len(stages) - 1), np.empty(1, _TOTALS)
@@ -154,7 +154,7 @@ def advance(
     room = len(pairs) - count // 2  # One instant can deliver a pair for each two qubits.
     done = restarts = 0
     while True:
-        _resume(run, now, restarts > 0)
+        _resume(run, now)
         until, goal, totals.latest_ns = stop, totals.listed + enough if enough else room + count, 0
         while True:
             key, index = events[1].key, events[1].index
@@ -173,7 +173,7 @@ def advance(
         now, restarts, done = 0.0, restarts + 1, done + count
     totals = box[0]  # A record does not keep its array alive, but this last use does.
     sums = totals.summed, totals.first_ns, totals.fidelity, totals.error_x, totals.error_z
-    return (now, restarts, done, totals.cause, totals.listed, *sums)
+    return (now, totals.listed, restarts, totals.cause, *sums)
 
 
 @shared
@@ -206,11 +206,15 @@ def _step(run: Run, index: int, key: float, now: float) -> None:
 
 
 @shared
-def _resume(run: Run, now: float, afresh: bool) -> None:
-    """Attempts have no memory, so each lane that attempts draws anew, with its present chance."""
+def _resume(run: Run, now: float) -> None:
+    """Attempts have no memory, so each lane that attempts draws anew, with its present chance.
+
+    At time 0 the circuit is empty, whatever its arrays held.
+    """
     totals, places = run.totals, len(run.oldest)
-    for index in range(len(run.qubits) if afresh else 0):
-        run.qubits[index].is_held, run.qubits[index].free_at = False, 0.0
+    for index in range(0 if now else len(run.qubits)):
+        qubit = run.qubits[index]
+        qubit.is_held, qubit.was_set_back, qubit.free_at = False, False, 0.0
         for shelf in run.shelves[index >> 1]:
             shelf.is_full = False
     for entry in run.events:

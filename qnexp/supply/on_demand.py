@@ -74,10 +74,8 @@ class _OnDemandSupply(Supply):
         return sampler.advance(circuit, limit, not is_flow, self._uniforms.items)
 
     def _run_several(self, number: int, want: Want, paths: Sequence[Route]) -> Advanced:
-        widths, by_nodes = (
-            Counter(path.nodes for path in paths),
-            {path.nodes: path for path in paths},
-        )
+        widths = Counter(path.nodes for path in paths)
+        by_nodes = {path.nodes: path for path in paths}
         parts = {nodes: self._run(number, want, by_nodes[nodes], n) for nodes, n in widths.items()}
         worked = {nodes: iter(part.worked) for nodes, part in parts.items()}
         whole = together(list(parts.values()), math.inf if want.waits else want.pairs)
