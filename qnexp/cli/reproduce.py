@@ -3,10 +3,11 @@
 import argparse
 import sys
 from pathlib import Path
+from typing import Any
 
 from qnexp.cli.terminal import command
 
-_QUICK = {"seeds": 3, "ppo_seeds": 1, "ppo_epochs": 10}
+_QUICK: dict[str, Any] = {"seeds": 3, "ppo_seeds": 1, "ppo_epochs": 10}
 
 
 def _count(text: str) -> int:

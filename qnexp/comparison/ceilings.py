@@ -1,6 +1,6 @@
 """Each run's ceiling, in the units of the metrics that it bounds."""
 
-from qnexp.ceiling.capacity import Capacity, ceiling_of
+from qnexp.ceiling.capacity import Capacity, FlowCapacity, ceiling_of
 from qnexp.comparison.metrics import Values
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
@@ -21,13 +21,13 @@ class Ceilings:
         self._warmup_slots = warmup_slots
         self.notes: dict[str, str] = {}
         """Why some are missing or loose."""
-        self._known: dict[str, Capacity | None] = {}
+        self._known: dict[str, Capacity | FlowCapacity | None] = {}
 
     def beside(self, result: Result, network: str, metrics: Values) -> dict[str, float | None]:
         """The run's share of its ceiling, and the ceiling in the units of each metric it bounds."""
         if (found := self._capacity(result, network)) is None:
             return {CEILING_SHARE: None}
-        if LEAST_FLOW in result.summary:
+        if isinstance(found, FlowCapacity):
             bounds = {name: most for name, most in found._asdict().items() if name in metrics}
             measure = "pairs_per_s"
         else:
@@ -35,7 +35,7 @@ class Ceilings:
         share = (metrics[measure] or 0) / bounds[measure] if bounds[measure] else None
         return {CEILING_SHARE: share} | {f"{name}_ceiling": most for name, most in bounds.items()}
 
-    def _capacity(self, result: Result, network: str) -> Capacity | None:
+    def _capacity(self, result: Result, network: str) -> Capacity | FlowCapacity | None:
         scenario = {k: v for k, v in result.settings.items() if not is_scheduler_key(k)}
         key = digest([scenario if _seed_decides(result) else scenario | {"seed": None}, network])
         if key not in self._known:

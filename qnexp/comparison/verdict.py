@@ -34,7 +34,8 @@ def verdict(comparison: Comparison, names: Names) -> list[str]:
     for each in (each for scenario in comparison.scenarios for each in scenario):
         if difference := comparison.differences.get(each):
             rivals[names(each)[1], names(difference.baseline)[1]].append(each)
-    sentences, tied, untested = [], defaultdict(list), defaultdict(list)
+    sentences = []
+    tied, untested = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
     for (name, baseline), experiments in rivals.items():
         found = defaultdict(list)
         for word, text in _findings(comparison, experiments, names):

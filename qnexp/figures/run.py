@@ -158,7 +158,7 @@ def _shared(order: Sequence[int], use: Floats, pairs: Floats) -> dict[int, _Row]
     stretch of fibres that carry the same pairs, one stands for all."""
     flows, total = (pairs > 0).sum(axis=0), pairs.sum(axis=0)
     distinct = {pairs[:, fibre].tobytes(): fibre for fibre in reversed(order)}.values()
-    listed = sorted(distinct, key=lambda n: (-round(use[n], 1), -flows[n], -total[n]))[:_LISTED]
+    listed = sorted(distinct, key=lambda n: (-use[n].round(1), -flows[n], -total[n]))[:_LISTED]
     notes = {n: f"{some(flows[n], 'flow')}, {_percent(use[n])} in use" for n in listed}
     return {n: (total[n] / (total[listed].max() or 1), brief(total[n]), notes[n]) for n in listed}
 

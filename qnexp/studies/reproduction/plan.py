@@ -64,7 +64,7 @@ def ppo_obstacle() -> str | None:
 
 def execute(plan: Plan, runner: Runner) -> dict[Replicate, StoredRun]:
     """Every run of the plan. Those with retries go last, and so find their policy trained."""
-    runs = {}
+    runs: dict[Replicate, StoredRun] = {}
     for with_retries in (False, True):
         batch = [each for each in plan.replicates() if bool(each.case.retries) == with_retries]
         trials = runner.try_out([plan.overrides(each) for each in batch])
