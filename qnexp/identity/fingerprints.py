@@ -272,7 +272,7 @@ def own_description(part: object) -> dict[str, Any] | None:
         return None
     speaker = next(base for base in kind.__mro__ if {"describe", "__init__"} & vars(base).keys())
     method = vars(speaker).get("describe")
-    if not isinstance(method, FunctionType) or is_library(speaker.__module__):
+    if not isinstance(method, FunctionType) or is_library(speaker.__module__, kind.__module__):
         return None
     try:
         inspect.signature(method).bind(part)

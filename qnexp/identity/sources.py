@@ -63,7 +63,10 @@ def file_of(module: str) -> Path | None:
     """Its file, found without running any of it. A notebook has none."""
     if module in sys.modules:
         name = getattr(sys.modules[module], "__file__", None)
-        return Path(name).absolute() if name and Path(name).is_file() else None
+        if not (name and (file := Path(name).absolute()).is_file()):
+            return None
+        # Under a launcher such as a profiler, the file of __main__ is the launcher's.
+        return None if module == "__main__" and _is_installed(file) else file
     spec, folders = None, None
     for part in module.split("."):
         if (spec and not folders) or not (spec := PathFinder.find_spec(part, folders)):
