@@ -328,11 +328,11 @@ class QosQueue(Queue):
         """Make the next request, and say whether it has joined the queue."""
         number, needs = self.arrived, progress.stated.needs()
         request = _new_tuple(Request, (number, source, destination, slot, 0))
-        self.arrived, self._has_changed = number + 1, True
+        self.arrived += 1
         self._progress[number] = progress
         if not self._lets_in(request, needs, accepts):
             return False
-        self.waiting[number], self._needs[number] = request, needs
+        self.waiting[number], self._needs[number], self._has_changed = request, needs, True
         if progress.last_slot is not None:
             self._due[progress.last_slot][number] = None
         if not progress.retries:

@@ -88,7 +88,7 @@ NETWORKS = LINE, replace(LINE, fidelity=np.array([0.85, 0.9, 0.9, np.nan]))
         (qnexp.PaperPhysics, {}, qnexp.OnDemand),
         (
             qnexp.EnsemblePhysics,
-            {"dephasing_rate_hz": 1e3, "depolarizing_rate_hz": 9},
+            {"source_fidelity": 0.94, "dephasing_rate_hz": 1e3, "depolarizing_rate_hz": 9},
             qnexp.OnDemand,
         ),
         (qnexp.OneShotPhysics, {}, qnexp.OnDemand),

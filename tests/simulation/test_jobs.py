@@ -120,6 +120,11 @@ def test_admit_is_asked_once_for_each_job_and_each_request_outside_one():
     )
 
 
+def test_a_request_that_was_admitted_is_shown_with_its_needs():
+    result = run(tasks({"job": None, "min_fidelity": 0.5}), Doorman(lambda slot, job: True))
+    assert result.summary["succeeded"] == 1
+
+
 def test_an_admit_that_forgets_to_answer_is_refused():
     with pytest.raises(qnexp.AllocationError, match=r"slot 0: admit\(\) returned None"):
         run(Script(pairs=[[(0, 1)]]), Doorman(lambda slot, job: None))
