@@ -7,6 +7,7 @@ from importlib import import_module
 PARTS = (
     *("scheduling", "throughput", "startup", "mechanisms", "long_run", "large_network"),
     *("channels", "memory", "sweep", "comparing", "streaming", "qcast", "scaling", "environment"),
+    *("circuits", "jobs", "planning", "reading", "evaluating"),
 )
 
 
