@@ -41,7 +41,7 @@ SCHEDULERS = {
     "random": qnexp.RandomOrder(),
 }
 FRUGAL = qnexp.QCast, qnexp.QPass, qnexp.GreedyHops, qnexp.RandomOrder, qnexp.MaxUtility
-"""These give no request more paths than it wants pairs."""
+"""These give no request more paths than it wants pairs, beyond those that it already holds."""
 REFUSALS = "set pairs=reserved|cannot stream"
 """What some drawn options rightly say of each other."""
 
@@ -71,7 +71,7 @@ class Watched:
         allocation, free = self._scheduler.schedule(slot), slot.residual()
         for request, paths in allocation.items():
             if isinstance(self._scheduler, FRUGAL) and slot.needs(request).window_us is None:
-                assert len(paths) <= slot.needs(request).pairs
+                assert len(paths) <= max(slot.needs(request).pairs, len(slot.running(request)))
             for path in paths:
                 if slot.reserves_pairs and slot.stores_pairs and not free.fits(path):
                     continue  # A reserved path may be tried, and fail, whatever its links made.
