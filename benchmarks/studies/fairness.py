@@ -5,56 +5,26 @@ Name `alpha`, `ceiling` or `slots` on the command line to run only that part.
 
 import logging
 import sys
-from functools import partial
 from itertools import combinations
 from typing import Any
 
 import qnexp
-from benchmarks.studies.replicates import FIGURES, SEEDS, cell, of, summaries, summary, surfnet
-from qnexp.figures.style import figure, scheduler_looks
+from benchmarks.studies.replicates import SEEDS, cell, of, summaries, summary, surfnet
 
-ALPHAS = (0, 0.5, 1, 2, 4, 16)
+ALPHAS = (0, 1, 4, 16)
 SITES = ["Amsterdam", "Delft", "Groningen", "Maastricht"]
-RATES = {
-    "pairs": ("pairs_per_s", "min_flow_pairs_per_s", "Pairs"),
-    "key": ("key_bits_per_s", "min_flow_key_bits_per_s", "Key bits"),
-}
 
 
 def alpha() -> None:
-    """The total against the least rate, for pairs and for key."""
-    with figure(FIGURES / "fairness.png", size=(8.4, 3.8)) as drawing:
-        for axes, (utility, keys) in zip(drawing.subplots(1, 2), RATES.items(), strict=True):
-            total, least, unit = keys
-            # No route gives Groningen and Maastricht any key, which would make every least rate 0.
-            between = list(combinations(SITES, 2))[: -1 if utility == "key" else None]
-            flows = qnexp.Flows(between=between, want=utility)
-            run = partial(summaries, surfnet, arrivals=flows, slots=400)
-            most: Any = qnexp.capacity(surfnet(0), arrivals=flows)
-            series = {
-                "max_utility, by α": [run(qnexp.MaxUtility(alpha=a)) for a in ALPHAS],
-                "dynamic_efficient": [run(qnexp.DynamicEfficient())],
-            }
-            for name, runs in series.items():
-                x, x_margins = zip(*(of(each, least) for each in runs), strict=True)
-                y, y_margins = zip(*(of(each, total) for each in runs), strict=True)
-                style = scheduler_looks(each.partition(",")[0] for each in series)[
-                    name.partition(",")[0]
-                ]
-                style |= {"linestyle": "-" if len(runs) > 1 else "none"}
-                axes.errorbar(x, y, y_margins, x_margins, label=name, **style)
-                print(utility, name, [f"{a:.1f}, {b:.0f}" for a, b in zip(x, y, strict=True)])
-                for value, *point in zip(ALPHAS, x, y, strict=True) if len(runs) > 1 else ():
-                    axes.annotate(f"{value:g}", point, (-2, -13), textcoords="offset points")
-            ceiling = {"color": "grey", "linestyle": ":", "linewidth": 1}
-            axes.axhline(getattr(most, total), label="ceilings", **ceiling)
-            axes.axvline(getattr(most, least), **ceiling)
-            print(utility, "ceilings", getattr(most, least), getattr(most, total))
-            axes.set(
-                xlabel=f"{unit} a second of the poorest flow", ylabel=f"{unit} a second in all"
-            )
-            axes.set(title=f"arrivals.want={utility}", ylim=(0, 1.1 * getattr(most, total)))
-        drawing.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    """The total key rate and the least, as α grows."""
+    # No route gives Groningen and Maastricht any key, which would make every least rate 0.
+    flows = qnexp.Flows(between=list(combinations(SITES, 2))[:-1])
+    keys = "key_bits_per_s", "min_flow_key_bits_per_s"
+    for scheduler in (*(qnexp.MaxUtility(alpha=a) for a in ALPHAS), qnexp.DynamicEfficient()):
+        runs = summaries(surfnet, scheduler, arrivals=flows, slots=400)
+        print(repr(scheduler), *(f"{of(runs, key)[0]:.1f}" for key in keys), flush=True)
+    most = qnexp.capacity(surfnet(0), arrivals=flows)
+    print("ceilings", *(getattr(most, key) for key in keys))
 
 
 def ceiling() -> None:
