@@ -171,7 +171,7 @@ class Diagnosis:
             yield (
                 f"the queue kept growing: {summary['arrived'] / summary['slots']:.2f} requests "
                 "arrive a slot, more than this scheduler clears on this network, so mean delay "
-                "depends on the run's length. Lower arrivals.rate or retries.max, raise "
+                "depends on the run's length. Lower arrivals.rate, raise "
                 "topology.channels, or set max_wait_slots"
                 + (
                     ". A request holds its path for a whole physics.slot_us"
