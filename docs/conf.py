@@ -25,6 +25,7 @@ def _list_public_names(app, page, source):
             kind = "class" if isinstance(value, type) else "function"
             if getattr(value, "__name__", None) == name:
                 source[0] += f"\n.. auto{kind}:: qnexp.{name}\n"
+                source[0] += "   :inherited-members:\n" if name == "Result" else ""
 
 
 def _add_tables_of_keys(app, page, source):

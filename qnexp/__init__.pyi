@@ -50,8 +50,8 @@ from .routing.graph import Graph as Graph
 from .routing.path import Path as Path
 from .routing.path import Request as Request
 from .routing.residual import Residual as Residual
-from .runs.directory import load_run as load_run
 from .runs.result import Result as Result
+from .runs.result import load_run as load_run
 from .runs.run import make_slot as make_slot
 from .runs.run import simulate as simulate
 from .schedulers.critical_path import CriticalPath as CriticalPath

@@ -20,8 +20,8 @@ def main() -> None:
     with command():  # The imports are late, so that --help and typos answer at once.
         from qnexp.comparison.pooling import run_directories
         from qnexp.comparison.runs import unless_damaged
-        from qnexp.runs.directory import load_run
         from qnexp.runs.pictures import draw_missing
+        from qnexp.runs.result import load_run
 
         for directory in run_directories(flags.directories, problems):
             try:

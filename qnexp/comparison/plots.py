@@ -22,9 +22,8 @@ from qnexp.figures.style import drawing_on
 from qnexp.network.network import Network
 from qnexp.network.sources import as_network
 from qnexp.network.topology import Topology
-from qnexp.runs.directory import load_run
 from qnexp.runs.pictures import link_use, queue_in
-from qnexp.runs.result import Result
+from qnexp.runs.result import Result, load_run
 
 _OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
 

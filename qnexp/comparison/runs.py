@@ -15,9 +15,9 @@ from qnexp.comparison.ceilings import LEAST_FLOW, Ceilings
 from qnexp.comparison.metrics import PER_FLOW, MetricFunction
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity import REPLICATE_KEYS
-from qnexp.runs.directory import SUMMARY, load_run
+from qnexp.runs.directory import SUMMARY
 from qnexp.runs.record import Provenance
-from qnexp.runs.result import Result
+from qnexp.runs.result import Result, load_run
 from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables

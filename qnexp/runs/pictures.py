@@ -12,8 +12,8 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats
+from qnexp.runs.data import RunData
 from qnexp.runs.record import replacing
-from qnexp.runs.result import Result
 from qnexp.shell import pasteable
 from qnexp.traffic.needs import FLOW_PAIRS
 
@@ -29,7 +29,7 @@ _OF_FLOWS = {
 }
 
 
-def draw_missing(result: Result, directory: Path, slot: int | None = None) -> list[str]:
+def draw_missing(result: RunData, directory: Path, slot: int | None = None) -> list[str]:
     """Draws the `FIGURES` that the directory lacks, or one slot, and returns the new names."""
     names = FIGURES if slot is None else [f"slot_{slot}.png"]
     for name in (missing := [name for name in names if not (directory / name).is_file()]):
@@ -37,7 +37,7 @@ def draw_missing(result: Result, directory: Path, slot: int | None = None) -> li
     return missing
 
 
-def complete_pictures(result: Result, directory: Path) -> None:
+def complete_pictures(result: RunData, directory: Path) -> None:
     """The same for a run that has just finished, where a failure costs only a warning."""
     for name in (name for name in FIGURES if not (directory / name).is_file()):
         try:
@@ -50,7 +50,7 @@ def complete_pictures(result: Result, directory: Path) -> None:
             )
 
 
-def _draw(result: Result, file: Path, slot: int | None) -> None:
+def _draw(result: RunData, file: Path, slot: int | None) -> None:
     from qnexp.figures.run import draw_sheet, network_png, plot_queue, plot_use
 
     network = result.network
@@ -66,7 +66,7 @@ def _draw(result: Result, file: Path, slot: int | None) -> None:
             _draw_outcome(result, partial)
 
 
-def _draw_outcome(result: Result, file: Path) -> None:
+def _draw_outcome(result: RunData, file: Path) -> None:
     from qnexp.figures import results
 
     kind = result.summary["kind"]
@@ -85,7 +85,7 @@ def _draw_outcome(result: Result, file: Path) -> None:
         results.draw_metrics(windows, metrics, file)
 
 
-def link_use(result: Result) -> "LinkUse":
+def link_use(result: RunData) -> "LinkUse":
     """Under duplex, both directions of a link count as channels."""
     from qnexp.figures.run import LinkUse
 
@@ -111,7 +111,7 @@ def link_use(result: Result) -> "LinkUse":
     return LinkUse(use, sites, np.array(list(own)) / result.seconds)
 
 
-def queue_in(result: Result, slot: int) -> "list[Queued]":
+def queue_in(result: RunData, slot: int) -> "list[Queued]":
     """The requests that the scheduler saw in this slot, oldest first, with their paths."""
     from qnexp.figures.run import Queued
 

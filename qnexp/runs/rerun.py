@@ -1,4 +1,4 @@
-"""Repeats a stored run from its directory alone."""
+"""Repeats a stored run, and tells whether it is the run that is asked for."""
 
 import os
 import re
@@ -14,22 +14,26 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from qnexp import migrations
+from qnexp import __version__, migrations
 from qnexp.errors import DamagedRunError, InputError
+from qnexp.identity import UNKNOWN
 from qnexp.identity.description import (
     CLASS,
     GROUPS,
     PICKLE,
     STORED_NETWORK,
     TARGET,
+    canonical,
+    differing_keys,
+    is_incidental,
     public_class,
 )
 from qnexp.identity.files import Input
 from qnexp.network.network import Network
 from qnexp.runs.building import build, constructor, parameters, takes_any_key
-from qnexp.runs.directory import begin_run, differences, finish_run, is_finished, load_run
+from qnexp.runs.directory import begin_run, finish_run, is_finished
 from qnexp.runs.record import config_of, content_of, describe_run
-from qnexp.runs.result import Result
+from qnexp.runs.result import Result, load_run
 from qnexp.runs.run import Run
 from qnexp.settings import split_sheet
 from qnexp.simulation.recording import DiskStore, Tables
@@ -122,6 +126,37 @@ def _checksum(table: pl.LazyFrame) -> tuple[int, ...]:
     """Of the rows in their order, without holding them all."""
     hashes = table.with_row_index("_row").select(hash=pl.struct(pl.all()).hash())
     return hashes.select(pl.len(), pl.col("hash").bitwise_xor()).collect(engine="streaming").row(0)
+
+
+# Whether a stored run is the one that a sweep would make.
+
+
+def why_again(stored: Result, run: Run) -> str | None:
+    """Why the stored run cannot stand for this one, if it cannot."""
+    if stored.settings["results_version"] != run.settings["results_version"]:
+        release = stored.provenance.versions["qnexp"]
+        return f"qnexp {release} made it, and {__version__} gives other results"
+    if unknown := [key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)]:
+        return f"{unknown[0]} cannot be hashed, so the run is never reused"
+    if not (keys := differences(stored, run)):
+        return None
+    reason = f"it differs in {', '.join(keys[:4])}"
+    if all(is_incidental(key, run.settings) for key in keys):
+        reason += ". If that is no input of your class, give the class a describe() method"
+    return reason
+
+
+def differences(stored: Result, run: Run) -> list[str]:
+    """The keys in which they differ."""
+    theirs = canonical(stored.settings, stored.provenance.kinds)
+    keys = differing_keys([theirs, canonical(run.settings, run.provenance.kinds)])
+    if not keys and _links_and_roles(stored.network) != _links_and_roles(run.scenario.network):
+        return ["the network"]  # A library now reads its file or draws it differently.
+    return keys
+
+
+def _links_and_roles(network: Network) -> tuple[str, list[int]]:
+    return network.digest(), network.endpoints.tolist()
 
 
 # From a config to the run's parts. Code from outside qnexp needs the caller's trust.

@@ -1,37 +1,33 @@
-"""The result of one run."""
+"""The result of one run, and opening a stored one."""
 
-import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+import os
+from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from qnexp import migrations
 from qnexp.errors import DamagedRunError, InputError
+from qnexp.identity import Description
+from qnexp.identity.description import STORED_NETWORK
 from qnexp.network.network import Network
-from qnexp.runs.record import Provenance
-from qnexp.simulation.metrics import node_pairs, windowed
+from qnexp.network.origin import with_origin
+from qnexp.runs.data import RunData, stamp_of
+from qnexp.runs.directory import DAMAGE, SUMMARY, is_finished, save_run
+from qnexp.runs.record import (
+    RECORD,
+    Provenance,
+    read_json,
+    read_record,
+    read_versioned,
+)
 from qnexp.simulation.recording import Tables
 
-UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
-"""What Polars raises on a damaged file."""
 
-
-def stamp_of(file: Path) -> tuple[int, int]:
-    """It changes when the file is written anew or removed."""
-    try:
-        status = file.stat()
-    except OSError:
-        return -1, -1
-    return status.st_size, status.st_mtime_ns
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
+class Result(RunData):
     """What `simulate` and `load_run` return. The tables are those of a run directory.
 
     >>> import qnexp
@@ -40,98 +36,58 @@ class Result:
     True
     """
 
-    summary: dict[str, Any]
-    """The figures of summary.json."""
-    settings: dict[str, Any] = field(repr=False)
-    """Every setting that decides the results, under its command-line key."""
-    network: Network
-    _scans: Tables = field(repr=False)
-    provenance: Provenance = field(default_factory=Provenance, repr=False)
-
-    @cached_property
-    def requests(self) -> pl.DataFrame:
-        """One row for each request."""
-        with self.reading() as tables:
-            return tables.requests.collect()
-
-    @cached_property
-    def paths(self) -> pl.DataFrame:
-        """One row for each allocated path."""
-        with self.reading() as tables:
-            return tables.paths.collect()
-
-    @cached_property
-    def slots(self) -> pl.DataFrame:
-        """One row for each slot."""
-        with self.reading() as tables:
-            return tables.slots.collect()
-
-    @cached_property
-    def routes(self) -> pl.DataFrame:
-        """One row for each route that delivered, with its pairs, error rates and key."""
-        with self.reading() as tables:
-            return tables.routes.collect()
-
-    @cached_property
-    def jobs(self) -> pl.DataFrame:
-        """One row for each job. It is empty in a run without jobs."""
-        with self.reading() as tables:
-            return tables.jobs.collect()
-
-    @cached_property
-    def windows(self) -> pl.DataFrame:
-        """The metrics over 50-slot windows. Longer runs than 25,000 slots get 500 or fewer."""
-        with self.reading() as tables:
-            return windowed(tables.slots, self.network, self.summary["slots"])
-
-    @cached_property
-    def node_pairs(self) -> pl.DataFrame:
-        """What each unordered pair of nodes that had a request got: pairs, fidelity and key."""
-        with self.reading() as tables:
-            return node_pairs(tables, self.seconds)
-
     def save(self, directory: str | PathLike[str]) -> None:
         """Write a run directory, which `load_run` and the commands read.
 
         Args:
             directory: it is made if need be, and must not hold a finished run already.
         """
-        from qnexp.runs.directory import save_run
-
         save_run(self, Path(directory))
 
-    @property
-    def tables(self) -> Tables:
-        """A stored run's tables are read on demand, so its files must still be the same ones."""
-        if any(stamp_of(file) != stamp for file, stamp in self.provenance.table_stamps.items()):
-            raise InputError(
-                f"{self.provenance.directory} was replaced, moved or removed after this result "
-                "was loaded, so the result's tables are gone. Open the run that is there now "
-                "with qnexp.load_run"
-            )
-        return self._scans
 
-    @property
-    def seconds(self) -> float:
-        """The time that rates are taken over. A user's physics may not describe its slot."""
-        summary = self.summary
-        if slot_us := self.settings.get("physics.slot_us"):
-            return float(summary["slots"] * slot_us * 1e-6)
-        if summary.get("pairs_per_s"):
-            pairs = summary.get("pairs_per_slot", 0) * summary["slots"] or summary["succeeded"]
-            return float(pairs / summary["pairs_per_s"])
-        return math.inf if "pairs_per_s" in summary else math.nan
+def load_run(directory: str | os.PathLike[str]) -> Result:
+    """Open a finished run. An unfinished or damaged one is refused with the reason.
 
-    @contextmanager
-    def reading(self) -> Iterator[Tables]:
-        try:
-            yield self.tables
-        except UNREADABLE as error:
-            if not (directory := self.provenance.directory):
-                raise
-            raise DamagedRunError(f"{directory} is damaged: {error}") from None
+    No code in the directory is run. The tables are read when they are first used.
 
-    def _repr_html_(self) -> str:
-        from qnexp.figures.labels import summary_html
+    A run of an earlier release opens with what it lacked filled in, and its files stay as they are.
 
-        return summary_html(self.summary, self.settings)
+    Args:
+        directory: one that a command or `Result.save` wrote, under any release of qnexp.
+
+    Example:
+        >>> import tempfile, qnexp
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     qnexp.simulate(qnexp.Grid(), qnexp.DynamicFifo(), slots=5).save(folder)
+        ...     load_run(folder).slots.height
+        5
+    """
+    directory = Path(directory)
+    if not is_finished(directory):
+        state = "is an unfinished run" if (directory / RECORD).exists() else "is not a run"
+        raise InputError(f"{directory} {state}: it has no {SUMMARY}")
+    try:
+        summary = read_versioned(directory / SUMMARY)
+        settings, provenance = read_record(directory)
+        stamps = {file: stamp_of(file) for file in Tables.files(directory)}
+        summary, tables = migrations.results(summary, settings, directory)
+        provenance = replace(provenance, table_stamps=stamps)
+        requests, _, slots, *_ = (table.select(pl.len()).collect().item() for table in tables)
+        cooldown = slots - summary["slots"]
+        if requests != summary["arrived"] or not 0 <= cooldown <= settings["cooldown_slots"]:
+            raise ValueError(f"its tables do not match its {SUMMARY}")
+        network = _stored_network(directory, settings, provenance)
+        return Result(summary, settings, network, tables, provenance)
+    except InputError:
+        raise
+    except DAMAGE as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        if isinstance(error, FileNotFoundError) and error.filename:
+            reason = f"{Path(error.filename).name} is missing"
+        raise DamagedRunError(f"{directory} is damaged: {reason}") from None
+
+
+def _stored_network(directory: Path, settings: Mapping[str, Any], made: Provenance) -> Network:
+    origin = {key: value for key, value in settings.items() if key.startswith("topology")}
+    network = Network.from_node_link_data(read_json(directory / "network.json"), origin)
+    return with_origin(network, Description(origin, made.kinds, {}, {"topology": STORED_NETWORK}))

@@ -17,9 +17,10 @@ from qnexp.comparison.ceilings import Ceilings
 from qnexp.comparison.runs import read_run
 from qnexp.figures.spelling import is_number, is_scheduler_key
 from qnexp.identity import digest
+from qnexp.runs.data import stamp_of
 from qnexp.runs.directory import SUMMARY, is_finished
 from qnexp.runs.record import read_json, write_json
-from qnexp.runs.result import Result, stamp_of
+from qnexp.runs.result import Result
 from qnexp.studies.trials import Run
 from qnexp.sweeps.batches import Runner, Trial
 

@@ -13,9 +13,8 @@ from qnexp.errors import InputError, plain_reason
 from qnexp.identity import digest, flatten
 from qnexp.identity.files import Input
 from qnexp.messages import Messages, warn
-from qnexp.runs.directory import load_run
 from qnexp.runs.record import content_of
-from qnexp.runs.result import Result
+from qnexp.runs.result import Result, load_run
 from qnexp.settings import split_sheet
 from qnexp.shell import override
 from qnexp.simulation.scenario import PARTS, Scenario

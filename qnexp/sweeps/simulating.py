@@ -8,18 +8,11 @@ from typing import NamedTuple
 
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.messages import note
-from qnexp.runs.directory import (
-    begin_run,
-    check_tables,
-    finish_run,
-    is_finished,
-    load_run,
-    set_aside,
-    why_again,
-)
+from qnexp.runs.directory import begin_run, check_tables, finish_run, is_finished, set_aside
 from qnexp.runs.pictures import complete_pictures
 from qnexp.runs.record import config_text
-from qnexp.runs.result import Result
+from qnexp.runs.rerun import why_again
+from qnexp.runs.result import Result, load_run
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
 from qnexp.simulation.recording import DiskStore

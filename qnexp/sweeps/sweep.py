@@ -7,8 +7,7 @@ from typing import Any
 
 from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError
-from qnexp.runs.directory import load_run
-from qnexp.runs.result import Result
+from qnexp.runs.result import Result, load_run
 from qnexp.shell import interruptible, override
 from qnexp.sweeps.composing import Composer, explained
 from qnexp.sweeps.overrides import as_meant, key_of

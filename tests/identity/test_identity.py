@@ -16,8 +16,9 @@ import pytest
 import qnexp
 from qnexp.identity import identity
 from qnexp.identity.description import why_not_pooled
-from qnexp.runs.directory import save_run, why_again
+from qnexp.runs.directory import save_run
 from qnexp.runs.record import describe_run
+from qnexp.runs.rerun import why_again
 from qnexp.runs.run import Run
 from qnexp.simulation.recording import TableStore
 

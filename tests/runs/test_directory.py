@@ -7,7 +7,8 @@ import pytest
 
 import qnexp
 from qnexp.formats.table import write_csv
-from qnexp.runs.directory import begin_run, check_tables, save_run, why_again
+from qnexp.runs.directory import begin_run, check_tables, save_run
+from qnexp.runs.rerun import why_again
 from qnexp.runs.run import Run
 from qnexp.simulation import recording
 from qnexp.simulation.scenario import Scenario
