@@ -128,7 +128,8 @@ def _routes(requests: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _key_fraction(errors: Mapping[str, Any]) -> float | None:
-    return None if errors["error_x"] is None else key_fraction(*errors.values(), 1.0, None)
+    error_x, error_z = errors.values()
+    return None if error_x is None else key_fraction(error_x, error_z, error_correction=1)
 
 
 def _kind(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:

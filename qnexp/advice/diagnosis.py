@@ -274,7 +274,7 @@ class Diagnosis:
             noise = noisiest(self._scenario.physics, self._chains_of(noisy))
             blocks = " or physics.key_block_pairs" if self._scenario.physics.key_block_pairs else ""
             yield (
-                f"{share(noisy)} got no key, since their error rate is {noisy['qber'].min():.1%} "
+                f"{share(noisy)} got no key, since their error rate is {min(noisy['qber']):.1%} "
                 f"or more; see {noise or 'physics'}{blocks}, or set arrivals.want=pairs"
             )
 

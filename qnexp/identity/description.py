@@ -309,7 +309,7 @@ def _recipe(group: str, part: object, held: _Held) -> tuple[dict[str, Any], dict
             fields = type(part).model_fields
             given = {key: each for key, each in held.arguments.items() if key not in fields}
             held.arguments = given | {key: getattr(part, key) for key in part.model_fields_set}
-        if not is_public(kind) or getattr(kind, "code_keys", ()):  # It holds a user's code.
+        if not is_public(kind) or getattr(kind, "code_keys", None):  # It holds a user's code.
             _check_shareable(part, held)
         # Where its arguments are not known, its state stands for them.
         made = partial(kind, **held.arguments) if held.is_whole else part

@@ -16,7 +16,11 @@ from qnexp.runs.record import Provenance
 from qnexp.simulation.metrics import node_pairs, windowed
 from qnexp.simulation.recording import Tables
 
-UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
+UNREADABLE: tuple[type[BaseException], ...] = (
+    OSError,
+    pl.exceptions.PolarsError,
+    pl.exceptions.PanicException,
+)
 """What Polars raises on a damaged file."""
 
 

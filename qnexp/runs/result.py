@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +35,7 @@ class Result(RunData):
     True
     """
 
-    def save(self, directory: str | PathLike[str]) -> None:
+    def save(self, directory: str | os.PathLike[str]) -> None:
         """Write a run directory, which `load_run` and the commands read.
 
         Args:

@@ -86,13 +86,14 @@ LINE = network_of([(0, 1), (1, 2), (2, 3)], km=[40, 55, 20])
 
 
 def test_a_flows_rate_does_not_depend_on_the_slot():
-    """It gets about 105 pairs a second, so 100 s leave a sampling error of 1%."""
+    """It gets about 630 pairs a second, so 50 s leave a sampling error of 0.5%."""
+    line = network_of([(0, 1), (1, 2)], km=25)
     short, *longer = (
-        flows(LINE, [["0", "3"]], Repeater(slot_us=slot_us), slots=round(1e8 / slot_us)).summary
-        for slot_us in (2e3, 5e4, 1e6)
+        flows(line, [["0", "2"]], Repeater(slot_us=slot_us), slots=round(5e7 / slot_us)).summary
+        for slot_us in (1e3, 5e4, 1e6)
     )
     for summary in longer:
-        assert summary["pairs_per_s"] == pytest.approx(short["pairs_per_s"], rel=0.03)
+        assert summary["pairs_per_s"] == pytest.approx(short["pairs_per_s"], rel=0.02)
         assert summary["qber"] == pytest.approx(short["qber"], rel=0.03)
     assert short["succeeded"] >= short["arrived"] - 1
 
