@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from copy import deepcopy
 from itertools import islice
 from typing import Any, Self
 
@@ -123,9 +124,10 @@ class Episodes:
             network, router = self._known[key]
         elif self.networks:
             network = family_member(network, network_seed)
-        scenario = self.scenario.model_copy(
-            update={"network": network, "seed": seed, "slots": slots}
-        )
+        changes: dict[str, Any] = {"network": network, "seed": seed, "slots": slots}
+        if hasattr(self.scenario.arrivals, "observe"):  # They remember, so none may be shared.
+            changes["arrivals"] = deepcopy(self.scenario.arrivals)
+        scenario = self.scenario.model_copy(update=changes)
         with held_back():  # What its files hold is said once, not for every episode.
             simulation = Simulation(scenario, router=router)
         self._known[key] = network, simulation.intact_router
@@ -197,9 +199,7 @@ def _is_drawn(arrivals: Arrivals, network: Network) -> bool:
     if isinstance(arrivals, Poisson | Trace):
         return isinstance(arrivals, Poisson)
     one, other = (
-        islice(
-            arrivals.batches(network, _SLOTS_COMPARED, np.random.default_rng(seed)), _SLOTS_COMPARED
-        )
-        for seed in range(2)
+        islice(arrivals.batches(network, _SLOTS_COMPARED, rng), _SLOTS_COMPARED)
+        for rng in map(np.random.default_rng, range(2))
     )
     return not all(map(np.array_equal, one, other))

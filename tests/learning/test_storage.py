@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qnexp
+from qnexp.learning.scenarios import Episodes
 from qnexp.learning.storage import trained, training_hash
 from qnexp.network.network import DemandTable, Load
 from qnexp.simulation.loop import Simulation
@@ -103,6 +104,21 @@ def test_sparse_traffic_is_trained_on_only_if_asked(traffic, sparse, cache, monk
     monkeypatch.setattr(Simulation, "open_slot", spy)
     trained(scenario_of(arrivals=sparse), tiny(traffic=traffic))
     assert (max(queued) == 1) == (traffic == "scenario")
+
+
+class Reacting(Drawn):
+    _slots: int = 0
+
+    def observe(self, outcome):
+        self._slots += 1
+
+
+def test_episodes_do_not_share_arrivals_that_remember():
+    episodes = Episodes(scenario_of(arrivals=Reacting()), None)
+    simulations = [episodes.start(seed, 0, 9) for seed in range(2)]
+    simulations[0].open_slot()
+    simulations[0].close_slot({})
+    assert [each.scenario.arrivals._slots for each in simulations] == [1, 0]
 
 
 def test_no_trace_is_trained_on(tmp_path, cache, caplog):
