@@ -45,7 +45,7 @@ def _draw_held_out(area: FigureBase, evaluated: pl.DataFrame, heuristic: str) ->
         lead, margin = evaluated[f"lead_{name}"], evaluated[f"lead_{name}_ci95"]
         axes.errorbar(evaluated["steps"], lead, margin, fmt="o-", capsize=3, label="The policy")
         axes.axhline(0, color="C1", ls="--", label=heuristic)
-        axes.set(xlabel="Environment steps", ylabel=f"{label}, minus the heuristic's")
+        axes.set(xlabel="Environment steps", ylabel=f"Lead in {label.lower()}")
     panels[0].legend()
     area.suptitle("On held-out seeds, with paired 95% intervals")
 
