@@ -1,7 +1,8 @@
 """The figures of docs/results/planning.md: a plan's cost beside that of the best uniform spacing.
 
 Under a uniform spacing every node is a repeater. Only those on its routes count: first on the
-routes that `max_utility` uses, and then on the fewest routes that would do by their yields.
+routes that `max_utility` uses, and then on the fewest routes that would do, with all other nodes
+passive. Each must meet the target in a simulation.
 """
 
 import logging
@@ -18,10 +19,9 @@ DUTCH = ("Amsterdam", "Delft", "Groningen", "Maastricht")
 CASES = (
     ("sndlib/polska", ("Warsaw", "Krakow", "Gdansk"), 100, 10),
     ("topozoo/Surfnet", DUTCH, 100, 10),
-    ("topozoo/Surfnet", DUTCH, 100, 100),
 )
 """The network, its sites, the modes of a link, and the key bits a second for every flow."""
-SPACINGS_KM = (None, *range(200, 20, -10))
+SPACINGS_KM = (None, *range(200, 50, -10))
 
 
 def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: float) -> list[float]:
@@ -33,11 +33,15 @@ def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: fl
     fewest = choose(circuits, offered, [target] * len(circuits.flows), None)
     if fewest is None:
         return [float("inf")] * 2
-    run = qnexp.simulate(network, **objects)
-    if run.summary["min_flow_key_bits_per_s"] < target:
-        return [float("inf"), fewest.cost]
-    nodes = run.routes.filter(run.routes["key_bits"] > 0)["nodes"].explode().unique()
-    return [len(nodes) - len(sites), fewest.cost]
+    whole, trimmed = (
+        qnexp.simulate(each, slots=400, **objects)
+        for each in (network, circuits.with_repeaters(fewest.sites))
+    )
+    nodes = whole.routes.filter(whole.routes["key_bits"] > 0)["nodes"].explode().unique()
+    return [
+        count if run.summary["min_flow_key_bits_per_s"] >= target else float("inf")
+        for run, count in [(whole, len(nodes) - len(sites)), (trimmed, fewest.cost)]
+    ]
 
 
 def main() -> None:
