@@ -1,4 +1,4 @@
-"""The figure of docs/results/ceiling.md: each scheduler's share of the ceiling, against load."""
+"""Draws each scheduler's share of the ceiling, against load."""
 
 import qnexp
 from benchmarks.studies.replicates import FIGURES, plot_means, summaries

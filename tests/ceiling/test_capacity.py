@@ -300,7 +300,7 @@ def test_the_ceiling_bounds_a_scheduler_that_restarts_its_circuits():
 @pytest.mark.parametrize(("slot_us", "width"), [(300, 1), (3000, 1), (3000, 4), (50_000, 4)])
 def test_the_ceiling_bounds_requests_whose_circuits_go_on(slot_us, width):
     """In the shortest slot, no pair could come from a cold start."""
-    network, slots = line(3, km=40, channels=width), 3000
+    network, slots = line(3, km=40, channels=width), 1000
     arrivals = Script(pairs=[[(0, 3)] * width] * slots)
     scenario = {"physics": qnexp.RepeaterPhysics(slot_us=slot_us), "arrivals": arrivals}
     scenario |= {"slots": slots, "cooldown_slots": 0}

@@ -88,7 +88,7 @@ def test_it_finds_what_brute_force_over_all_sets_of_sites_does(seed, most_to_lis
 
 def test_sites_that_are_built_or_forbidden_are_not_chosen():
     cost = np.array([1, np.inf, 1, 0, 1, 1])
-    line = replace(network_of(list(pairwise(range(6))), km=40), cost=cost)
+    line = replace(network_of(list(pairwise(range(6))), km=[20, 20, 40, 50, 50]), cost=cost)
     plan = search_on(line, PHYSICS, [(0, 5)], 1).most(math.inf)
     assert (plan.sites, plan.cost) == ({2, 4}, 2)
 
