@@ -12,7 +12,7 @@ from qnexp.planning.circuits import Circuits
 from qnexp.planning.search import Search
 from qnexp.runs.defaults import scenario_of
 
-CITIES = ("Warsaw", "Krakow", "Gdansk", "Wroclaw")
+CITIES = ("Warsaw", "Krakow", "Gdansk", "Wroclaw", "Szczecin", "Rzeszow")
 
 
 def measure() -> Iterator[Row]:
@@ -23,6 +23,7 @@ def measure() -> Iterator[Row]:
         ("A plan's search with a candidate every 10 km", _search(10, 3)),
         ("The same every 5 km", _search(5, 3)),
         ("A plan's search for 6 flows", _search(20, 4)),
+        ("The same for 15 flows", _search(20, 6)),
     ]:
         ours_s, against_s, ratio = in_turns(ours, plain, turns=1)
         yield Row(name, f"{ours_s:.1f} s", f"every 20 km, 3 flows: {against_s:.1f} s", ratio)

@@ -6,7 +6,7 @@ from typing import Any
 
 import qnexp
 from benchmarks.report import Row, in_turns
-from qnexp.physics.repeater_chain import estimated_law
+from qnexp.physics.circuit import estimated_law
 
 Side = Callable[[], object]
 

@@ -217,7 +217,8 @@ class Relaxation:
         if self.is_thin(path, demand, gain) and max(draws, 1 / chance) < more <= self._draws_left:
             self._draws[key], self._draws_left = more, self._draws_left - more
             return True
-        if self.is_sampled and self._level[key] + 1 < self._levels and self._streams.pop(key, None):
+        if self.is_sampled and self._level[key] + 1 < self._levels and key in self._streams:
+            del self._streams[key]
             self._level[key] += 1
             return True
         return False

@@ -84,7 +84,7 @@ class Checker:
             # Only the memories that state no time have the default rate, so each node gets its own.
             none = {"depolarizing_rate_hz": np.zeros(len(network.nodes))}
             rates = physics.decay_hz(stated).z - physics.decay_hz({**stated, **none}).z
-            nodes["depolarizing_rate_hz"] = 2 * rates
+            nodes["depolarizing_rate_hz"] = 2 * np.asarray(rates)
         if changes or nodes:
             worse = replace(network, node_attributes={**stated, **nodes})
             cases["memories last half as long"] = self._on(worse).changed(*changes)

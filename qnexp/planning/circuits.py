@@ -139,12 +139,12 @@ class Circuits:
         for change in changes:
             for flow, route, _ in used:
                 yield Circuit(flow, route, (sites ^ change).intersection(route))
-        for number, flow in enumerate(self.flows):
+        for number, demand in enumerate(self.flows):
             weights = self._loss_db.copy()
             for route in {each.route for each in used if each.flow != number}:
                 weights[self._links(route)] = 0.3 * self._loss_db[self._links(route)]
             known = self.routes[number]
-            known += [route for route in self._routes(flow, weights, 2) if route not in known]
+            known += [route for route in self._routes(demand, weights, 2) if route not in known]
 
     def rebuild(
         self, kept: Iterable[Circuit], needs: Mapping[int, float], rng: random.Random

@@ -36,7 +36,7 @@ def choose(
     offered: Iterable[Circuit],
     wanted: Sequence[float],
     budget: float | None,
-    tick: Callable[[], object] | None = None,
+    tick: Callable[[], None] | None = None,
     **options: float,
 ) -> Choice | None:
     """The cheapest sites that give the wanted rates, or with a `budget` those that give the most.
