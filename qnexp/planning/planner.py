@@ -180,6 +180,7 @@ def _find(found: Plan, search: Search, checker: Checker) -> None:
     if choice is None:
         raise InputError(_why_not(found, search))
     found.choice, found.bound, unit = choice, choice.bound, search.wanted[0]
+    found.tried = len(circuits.tried)
     found.curve = [(each.cost, each.scale * unit) for each in search.curve(choice)]
     for rounds_left in reversed(range(_MARGIN_ROUNDS)):
         network = circuits.with_repeaters(choice.sites)

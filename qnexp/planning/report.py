@@ -35,6 +35,8 @@ class Plan:
     choice: Choice | None = None
     bound: float | None = None
     """That of the first choice, which had no margin."""
+    tried: int = 0
+    """The circuits that the bound holds for."""
     curve: Sequence[tuple[float, float]] = ()
     simulated: Simulated | None = None
     if_worse: dict[str, Estimate] = field(default_factory=dict)
@@ -166,7 +168,9 @@ class Plan:
 
     def _proof(self) -> str:
         cost, bound = self._choice.cost, self._bound
-        tried = f"the {some(len(self.circuits.tried), 'circuit')} that were tried"
+        tried = f"the {some(self.tried, 'circuit')} that were tried"
+        if not self.tried:
+            tried = "the circuits that it had weighed by then"
         if self.circuits.can_list and self.is_complete:
             tried = "all circuits"
         if not self.target:
