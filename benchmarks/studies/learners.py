@@ -16,7 +16,7 @@ import qnexp
 from benchmarks.studies.replicates import FIGURES
 from qnexp.comparison.intervals import estimate
 
-TRAINING_SEEDS = range(3)
+TRAINING_SEEDS = range(1)
 
 
 class Study(NamedTuple):

@@ -139,7 +139,8 @@ def test_the_config_metrics_and_pictures_arrive_once(server, tmp_path):
         assert (run.details["groupName"], run.details["project"]) == ("my sweep", "qnexp")
         assert run.config["seed"] == result.settings["seed"]
         assert run.config["option"]["topology"] == "ws10"
-        assert result.summary.items() <= run.summary.items()
+        figures = result.summary.keys() - {"format_version"}  # That is the file's, not the run's.
+        assert {key: run.summary[key] for key in figures} == {k: result.summary[k] for k in figures}
         assert run.summary["cause_deadline"] == result.summary["cause.deadline"]
         assert run.summary["window_succeeded"] == run.summary["window/succeeded"]
         numbers = {key for key, value in run.summary.items() if isinstance(value, int | float)}
