@@ -82,7 +82,7 @@ def main() -> None:
         theirs = runs.filter(pl.col("training_seed").is_null())
         ours = runs.drop_nulls().join(theirs.select("seed", theirs="value"), on="seed")
         ours = ours.with_columns(lead=pl.col("value") - pl.col("theirs"))
-        ratio = ours["value"].sum() / ours["theirs"].sum()
+        ratio = sum(ours["value"]) / sum(ours["theirs"])
         cells = cell(theirs, "value"), cell(ours, "value"), cell(ours, "lead"), f"{ratio:.3f}"
         print(f"| {name} | {' | '.join(cells)} |")
 
