@@ -17,7 +17,7 @@ import qnexp
 from qnexp.causes import NAMES
 from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, flatten
-from qnexp.identity.description import GROUPS, STORED_NETWORK, TARGET, kind_of
+from qnexp.identity.description import GROUPS, STORED_NETWORK, TARGET, is_public, kind_of
 from qnexp.physics.key import key_fraction
 from qnexp.settings import Settings
 from qnexp.simulation.metrics import delivery, queue_kept_growing
@@ -212,19 +212,41 @@ def feature_groups(columns: int) -> tuple[str, ...]:
 
 def unpickled(content: bytes) -> Any:
     """A user's object under inputs/. This runs its code."""
-    part = _Unpickler(BytesIO(content)).load()
-    for each in (part, *getattr(part, "__dict__", {}).values()):
-        if isinstance(each, Settings):
-            _complete(each)
+    part = _renewed(_Unpickler(BytesIO(content)).load())
+    for name, value in getattr(part, "__dict__", {}).items():
+        vars(part)[name] = _renewed(value)
     return part
+
+
+class _Gone:
+    """Stands in for an internal class, whose objects were only the caches of a public one."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        pass
 
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         """A public class may be in another module by now."""
-        if module.startswith("qnexp.") and name in qnexp.__all__:
-            return getattr(qnexp, name)
-        return super().find_class(module, name)
+        if not module.startswith("qnexp."):
+            return super().find_class(module, name)
+        with suppress(ImportError, AttributeError):
+            return super().find_class(module, name)
+        return getattr(qnexp, name, _Gone)
+
+
+def _renewed(part: Any) -> Any:
+    """One of our own objects is made again from its keys, and a user's subclass is completed."""
+    if is_public(kind := type(part)):
+        return kind.from_preset(
+            {k: each for k, each in vars(part).items() if k in kind.model_fields}
+        )
+    if isinstance(part, Settings):
+        _complete(part)
+    return part
 
 
 def _complete(part: Settings) -> None:

@@ -102,8 +102,9 @@ def capacity(network: Network | Topology | Any, **scenario: Any) -> Capacity | F
         `min_flow_key_bits_per_s`, which every flow can get at once. Both have `bottlenecks` and
         `notes`.
 
-    >>> import networkx as nx
-    >>> round(capacity(nx.Graph([("a", "b", {"km": 10})])).successes_per_slot, 4)
+    >>> import networkx as nx, qnexp
+    >>> link = nx.Graph([("a", "b", {"km": 10})])
+    >>> round(capacity(link, physics=qnexp.PaperPhysics()).successes_per_slot, 4)
     0.9811
     """
     return ceiling(scenario_of(network, **scenario))

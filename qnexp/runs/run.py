@@ -15,6 +15,7 @@ from qnexp.compiled import clock
 from qnexp.errors import InputError
 from qnexp.identity import Description, identity
 from qnexp.messages import captured, note, quoted, warn
+from qnexp.migrations import FORMAT_VERSION
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Network
@@ -83,6 +84,7 @@ class Run:
             driver = saved.load() or driver
         _run_slots(driver, progress, saved)
         tables, summary = driver.finish()
+        summary = {"format_version": FORMAT_VERSION} | summary
         diagnosis = Diagnosis(driver.simulation, tables, summary, driver.scheduler)
         summary.setdefault("hint", diagnosis.hint())
         after = [*diagnosis.warnings(), *driver.warnings()]

@@ -31,7 +31,7 @@ def test_a_saved_run_reads_back_whole_and_is_never_overwritten(tmp_path):
         result.save(directory)
     loaded = qnexp.load_run(directory)
     assert_same(loaded, result)
-    assert loaded.summary == result.summary | {"format_version": 2}
+    assert loaded.summary == result.summary
     assert loaded.network.load == result.network.load
 
 
@@ -104,9 +104,11 @@ def test_a_picture_that_cannot_be_written_costs_one_warning(tmp_path, caplog, mo
         assert qnexp.load_run(tmp_path).summary["slots"] == 20  # It is finished by now.
         file.write_text("a picture")
 
-    monkeypatch.setattr("qnexp.figures.run.draw_metrics", draw)
+    monkeypatch.setattr("qnexp.figures.results.draw_metrics", draw)
     (tmp_path / "load.png").mkdir()
-    short_run().save(tmp_path)
+    result = short_run()
+    caplog.clear()
+    result.save(tmp_path)
     [warning] = caplog.messages
     assert "but load.png could not be written" in warning
     assert (tmp_path / "metrics.png").is_file()
