@@ -42,6 +42,7 @@ def page() -> str:
     lines = []
     for group in (*GROUPS, "ppo"):
         lines += ["", f"## {group}"]
+        shown: set[str] = set()
         for kind, names in options(group).items():
             lines += [
                 "",
@@ -49,19 +50,26 @@ def page() -> str:
                 "",
                 ", ".join(f"`{group}={each}`" for each in names),
             ]
-            lines += ["", *_table(kind)]
+            lines += ["", *_table(kind, shown)]
     return "\n".join(lines)
 
 
-def _table(kind: type) -> list[str]:
-    described, rows = meanings(kind), []
+def _table(kind: type, shown: set[str]) -> list[str]:
+    """A row that is `shown` already, under another option of the group, is only named."""
+    described, rows, above = meanings(kind), [], []
     for key, field in kind.model_fields.items():
-        default = field.get_default(call_default_factory=True)
-        if key != "ppo":
-            shown = "required" if field.is_required() else f"`{_as_typed(default)}`"
-            meaning = described[key].replace("|", "\\|")
-            rows.append(f"| `{key}` | {shown} | {meaning} |")
-    return ["| Key | Default | Meaning |", "|---|---|---|", *rows] if rows else ["It has no keys."]
+        if key == "ppo":
+            continue
+        default = _as_typed(field.get_default(call_default_factory=True))
+        cells = f"`{key}`", "required" if field.is_required() else f"`{default}`", described[key]
+        row = "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
+        if row in shown:
+            above.append(cells[0])
+        else:
+            rows.append(row)
+    shown.update(rows)
+    table = ["| Key | Default | Meaning |", "|---|---|---|", *rows, ""] if rows else []
+    return table + ([f"It takes {', '.join(above)} as above."] if above else [])
 
 
 def _as_typed(value: object) -> str:

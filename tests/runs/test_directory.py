@@ -100,7 +100,8 @@ def short_run(seed=0):
 
 
 def test_a_picture_that_cannot_be_written_costs_one_warning(tmp_path, caplog, monkeypatch):
-    def draw(_, file):
+    def draw(*arguments):
+        (file,) = (each for each in arguments if isinstance(each, Path))
         assert qnexp.load_run(tmp_path).summary["slots"] == 20  # It is finished by now.
         file.write_text("a picture")
 
