@@ -31,7 +31,13 @@ SUMMARY = "summary.json"
 SUPERSEDED = "superseded"
 """The folder of a sweep that keeps the runs which others have replaced."""
 _OTHER_FILES = (SUMMARY, CONFIG, "links.csv", "network.json", *FIGURES)
-DAMAGE = (ValueError, LookupError, TypeError, AttributeError, *UNREADABLE)
+DAMAGE: tuple[type[BaseException], ...] = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    *UNREADABLE,
+)
 
 
 def is_finished(directory: Path) -> bool:
