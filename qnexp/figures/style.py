@@ -190,11 +190,6 @@ def look(series: int, **changes: Any) -> Look:
     return usual | {"marker": marker, "markersize": size, "markeredgewidth": 0.6} | changes
 
 
-def scheduler_look(name: str, **changes: Any) -> Look:
-    """Its usual one. Use `scheduler_looks` for schedulers that share a figure."""
-    return scheduler_looks([name])[name] | changes
-
-
 def scheduler_looks(names: Iterable[str]) -> dict[str, Look]:
     """Each has its usual look, and a user's own is black, unless another has taken that look."""
     names, owners = set(names), dict[int, str]()

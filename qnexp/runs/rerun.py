@@ -90,10 +90,10 @@ def _prepared(original: Result, config: dict[str, Any], inputs: Path, out: Path)
         scenario, scheduler, DiskStore(out), describe_run(scenario, scheduler, nodes).named(names)
     )
     kept = original.provenance
-    if kept.inputs:  # These name the inputs as the user did.
-        as_named = config_of(kept) | recorded_config(original)
-        run.provenance = replace(run.provenance, inputs=kept.inputs, config=as_named)
     run.provenance = replace(run.provenance, chosen=kept.chosen)
+    if kept.inputs:  # These name the inputs as the user did.
+        as_named = _migrated_config(original)
+        run.provenance = replace(run.provenance, inputs=kept.inputs, config=as_named)
     return run
 
 
@@ -228,8 +228,12 @@ def passed(group: str, node: Mapping[str, Any]) -> dict[str, Any]:
 def recorded_config(result: Result, scheduler: bool = True) -> dict[str, Any]:
     """The nodes that make the run's parts, and its numbers."""
     groups = [group for group in GROUPS if scheduler or group != "scheduler"]
-    config = migrations.config(deepcopy(config_of(result.provenance)), result.settings)
+    config = _migrated_config(result)
     return {key: config[key] for key in (*groups, "retries", *NUMBERS) if key in config}
+
+
+def _migrated_config(result: Result) -> dict[str, Any]:
+    return migrations.config(deepcopy(config_of(result.provenance)), result.settings)
 
 
 @contextmanager
