@@ -119,12 +119,13 @@ def _held(part: object, node: Mapping[str, Any]) -> _Held:
         place = plain.get(name) or next((each for each in (name, f"_{name}") if each in state), "")
         value = state.get(place)
         is_plain = name in plain or is_dataclass(kind) or isinstance(value, int | float | None)
-        is_default_file = value is parameter.default and named_path(str(value))
+        is_default = place in state and value is parameter.default
+        is_default_file = is_default and named_path(str(value))
         if place in state and is_plain and (name in node or not is_default_file):
             held.arguments[name] = state.pop(place)
         elif name in node:
             held.arguments[name] = node[name]
-        elif name not in held.arguments and value is not parameter.default:
+        elif name not in held.arguments and not is_default:
             held.is_whole = False
     if not held.is_whole:
         held.arguments = {key: each for key, each in node.items() if key != TARGET} | held.arguments
@@ -253,12 +254,10 @@ def is_incidental(key: str, settings: Mapping[str, Any]) -> bool:
 
 
 def differing_keys(settings: Iterable[Mapping[str, Any]]) -> list[str]:
-    """The keys that not all of them have with the same value."""
-    first, *others = settings
-    keys = dict.fromkeys(key for each in (first, *others) for key in each)
-    return [
-        key for key in keys if any(each.get(key, ...) != first.get(key, ...) for each in others)
-    ]
+    """The keys that not all of them have with the same value. Unlike ==, it tells 1 from true."""
+    runs = list(settings)
+    keys = dict.fromkeys(key for run in runs for key in run)
+    return [key for key in keys if len({digest([key in run, run.get(key)]) for run in runs}) > 1]
 
 
 def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import networkx as nx
+import numpy as np
 import openpyxl
 import pytest
 
@@ -77,6 +78,19 @@ def test_two_sheets_of_one_workbook_repeat_without_it(tmp_path):
     save_run(qnexp.simulate(network, slots=3), tmp_path / "run", figures=False)
     file.unlink()
     assert rerun(tmp_path / "run", tmp_path / "again")[1:] == ([], [])
+
+
+class Seeded:
+    def __init__(self, seed=None):
+        self.rng = np.random.default_rng(seed)
+
+    def schedule(self, slot):
+        return qnexp.DynamicFifo().schedule(slot) if self.rng.random() < 0.5 else {}
+
+
+def test_an_optional_argument_that_is_not_kept_still_repeats(tmp_path):
+    save_run(qnexp.simulate(qnexp.Grid(), Seeded(3), slots=30), tmp_path / "run", figures=False)
+    assert rerun(tmp_path / "run", tmp_path / "again", trust_code=True)[1:] == ([], [])
 
 
 def test_a_graph_and_a_notebooks_class_are_kept(tmp_path):

@@ -80,6 +80,15 @@ def test_an_argument_counts_however_it_is_kept(kind, one, other):
     assert identity_of(kind(one)) == identity_of(kind(one)) != identity_of(kind(other))
 
 
+def test_a_stored_run_does_not_stand_for_one_whose_argument_is_only_equal():
+    def run(given):
+        return Run(qnexp.Scenario(network=NETWORK, slots=2), Keeps(given), TableStore())
+
+    stored = run(1).execute(progress=False)
+    assert why_again(stored, run(1)) is None
+    assert why_again(stored, run(True)) == "it differs in scheduler.given"
+
+
 def test_a_file_counts_by_its_content_when_a_string_names_it(tmp_path):
     file = tmp_path / "weights.txt"
     file.write_text("1")
