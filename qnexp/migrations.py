@@ -219,13 +219,13 @@ def unpickled(content: bytes) -> Any:
 
 
 class _Gone:
-    """Stands in for an internal class, whose objects were only the caches of a public one."""
+    """Stands in for an internal class that no longer exists, and keeps what its object held."""
 
     def __init__(self, *arguments: object) -> None:
         pass
 
     def __setstate__(self, state: object) -> None:
-        pass
+        vars(self).update(state if isinstance(state, dict) else {})
 
 
 class _Unpickler(pickle.Unpickler):
@@ -241,9 +241,10 @@ class _Unpickler(pickle.Unpickler):
 def _renewed(part: Any) -> Any:
     """One of our own objects is made again from its keys, and a user's subclass is completed."""
     if is_public(kind := type(part)):
-        return kind.from_preset(
-            {k: each for k, each in vars(part).items() if k in kind.model_fields}
-        )
+        keys = {key: each for key, each in vars(part).items() if key in kind.model_fields}
+        if isinstance(table := getattr(keys.get("rows"), "table", None), _Gone):  # 0.3.0's Trace.
+            keys["rows"] = vars(table)["frame"].drop("line")
+        return kind.from_preset(keys)
     if isinstance(part, Settings):
         _complete(part)
     return part

@@ -12,7 +12,7 @@ from qnexp.runs.rerun import rerun
 from tests.commands import command
 from tests.release.scenarios import SCENARIOS, STORED
 
-RELEASES = {"0.1.0": (1, 8), "0.2.0": (2, 8), "0.3.0": (3, 13)}
+RELEASES = {"0.1.0": (1, 8), "0.2.0": (2, 8), "0.3.0": (3, 14)}
 FLOWS = [
     *("-m", "physics=repeater", "topology=file", "topology.path=net.csv", "arrivals=flows"),
     *("topology.node_table=nodes.csv", "arrivals.sites=[Ash,Cedar,Elm]", "slots=6"),
@@ -104,6 +104,14 @@ def test_a_stored_run_repeats_with_the_values_that_it_had(tmp_path, pattern):
     kept = [key for key in before if key.partition(".")[2].split(".")[0] not in of_users_code]
     now = repeat.result.settings | {"results_version": before["results_version"]}
     assert {key: now.get(key, before[key]) for key in kept} == {key: before[key] for key in kept}
+
+
+def test_a_trace_that_was_listed_in_python_repeats(tmp_path):
+    directory, columns = STORED / "0.3.0/project/listed", ["source", "destination", "value"]
+    repeat = rerun(directory, tmp_path, trust_code=True)
+    before = qnexp.load_run(directory).requests
+    assert repeat.result.requests[columns].equals(before[columns])
+    assert before["value"].to_list() == [None, None, 3, 3]
 
 
 @pytest.mark.parametrize(
