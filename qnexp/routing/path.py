@@ -45,6 +45,11 @@ class PathContext:
         return self.offer is ON_DEMAND and self.physics.has_circuits
 
     @lazy
+    def filters_paths(self) -> bool:
+        """Whether routing leaves out the paths whose pairs could never be good enough."""
+        return self.offer.filters_paths or self.physics.least_fidelity > 0
+
+    @lazy
     def compiler(self) -> Compiler:
         return self.offer.compiler(self.network, self.physics)
 

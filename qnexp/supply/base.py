@@ -12,7 +12,7 @@ import numpy as np
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Chain
+from qnexp.physics.chain import Chain, Yield
 from qnexp.physics.sampler import Advanced, Delivery, Sampler
 from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.settings import Settings
@@ -164,6 +164,10 @@ class Bounds(NamedTuple):
     """By link, the most pairs that a scheduler finds there on average, if pairs are kept."""
     notes: Sequence[str] = ()
     """What these bounds leave out."""
+
+    def one_use(self, path: Route) -> Yield:
+        """The most that one use of a path delivers."""
+        return path.physics.yield_of(*self._fresh(path))
 
     def path_yield(self, path: Route) -> float:
         """The most pairs that one use of a path delivers."""
