@@ -39,6 +39,22 @@ def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
     return Estimate(mean, _half_width(errors, 0.05) if errors else None)
 
 
+def relative(replicates: Iterable[tuple[Seeds, float, float]]) -> Estimate:
+    """The mean of the gaps as a share of the size of the bases' mean, from (seeds, gap, base).
+
+    Its interval comes from the delta method, and so allows for the bases' own spread.
+
+    >>> relative([((0,), 1.0, 10.0), ((1,), 2.0, 20.0)])
+    Estimate(mean=0.1, ci95=0.0)
+    """
+    given = list(replicates)
+    if not (total := math.fsum(base for *_, base in given)):
+        return UNDEFINED
+    share = math.fsum(gap for _, gap, _ in given) / total
+    spread = estimate((seeds, gap - share * base) for seeds, gap, base in given).ci95
+    return Estimate(share if total > 0 else -share, spread and spread * len(given) / abs(total))
+
+
 def p_value(replicates: Iterable[tuple[Seeds, float | None]]) -> float | None:
     """Against a mean of 0: the level at which the interval of `estimate` just reaches 0.
 
