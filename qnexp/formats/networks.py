@@ -10,15 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from qnexp.formats import markup, simulators
-from qnexp.formats.draft import Draft, Options
+from qnexp.formats.draft import Draft, Options, blaming
 from qnexp.formats.link_table import NETWORKX_LIST, read_links, read_networkx_list, read_node_table
 from qnexp.formats.maps import Map, from_kml, from_kmz
 from qnexp.formats.node_link import read_node_link
+from qnexp.formats.numbers import number
 from qnexp.formats.table import PARQUET_MARK
-from qnexp.formats.text import AS_A_TABLE, BY_GDAL, BY_NETWORKX, decode, read_bytes
+from qnexp.formats.text import AS_A_TABLE, BY_GDAL, BY_NETWORKX, decode, read_bytes, tidy
 from qnexp.formats.trees import parse_json, parse_xml, parse_yaml
 from qnexp.formats.workbook import ZIP_MARK, is_workbook
 from qnexp.limits import MAX_LINKS, MAX_NETWORK_BYTES, MAX_NODES, MAX_TABLE_BYTES
+from qnexp.messages import some
 
 _FORMATS = (
     "Networks are read from tables (CSV, text, Parquet or Excel), GraphML, GML, node-link JSON, "
@@ -167,6 +169,22 @@ def read_demands(path: Path) -> Draft | None:
     elif markup.SNDLIB_MARK.search(text[:_SNIFFED_CHARACTERS]):
         markup.read_sndlib_text(draft, text)
     return draft if draft.format else None
+
+
+def sndlib_demands(path: Path) -> dict[tuple[str, str], float] | None:
+    """The weight of each pair of nodes in an SNDlib file. None for any other file."""
+    if (draft := read_demands(path)) is None:
+        return None
+    weights: dict[tuple[str, str], float] = {}
+    for source, target, value in draft.demands:
+        pair = tidy(str(source)), tidy(str(target))
+        with blaming(path):
+            if (weight := number("a demand", value, 0, 1e100)) and pair[0] != pair[1]:
+                weights[pair] = weights.get(pair, 0) + weight
+    if not weights:
+        raise draft.error("has no demand above 0 between two different nodes")
+    draft.note(f"read the demands of {some(len(weights), 'pair')} from an SNDlib file")
+    return weights
 
 
 @cache
