@@ -6,18 +6,29 @@ from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from qnexp.errors import AllocationError, InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.routing.search import HEAD, TAIL, WEIGHT, dijkstra, yen
+from qnexp.routing import search
+from qnexp.routing.search import HEAD, TAIL, WEIGHT
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
 
 _DISTANCES_KEPT = 2**23
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+def remember(known: dict[K, V], key: K, value: V, most: int) -> V:
+    """Keep a value and return it. Where `most` are known already, the older half is forgotten."""
+    if len(known) >= most:
+        for old in list(known)[: most // 2]:
+            del known[old]
+    return known.setdefault(key, value)
 
 
 class Graph:
@@ -63,9 +74,9 @@ class Graph:
         lanes = ways if network.duplex else ways // 2
         self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
         self._arcs_found: dict[tuple[int, int], int] = {}
-        self.guides: dict[int, Integers] = {}
-        """By source, the `distances_from` it that are known."""
-        self._unguided, self._distance, self._route = np.zeros((3, nodes), np.int64)
+        self._guides: dict[int, Integers] = {}
+        self._unguided = np.zeros(nodes, np.int64)
+        self._work = np.empty((5, max(nodes, len(ways)) + 1), np.int64)
 
     def lightest(
         self,
@@ -83,11 +94,12 @@ class Graph:
         held *= width
         if qubits[source] < held or qubits[destination] < held:
             return ()
-        hops = dijkstra(
-            self.first_arc, self.arcs, lanes, qubits, width, held, source, destination,
-            self.guides.get(source, self._unguided), self._distance, self._route,
+        guide = self._guides.get(source, self._unguided)
+        hops = search.dijkstra(
+            self.first_arc, self.arcs, lanes, qubits, width, held, source, destination, guide,
+            self._work,
         )  # fmt: skip
-        return tuple(self._route[:hops].tolist())
+        return tuple(self._work[search.ROUTE, :hops].tolist())
 
     def k_lightest(
         self,
@@ -101,23 +113,30 @@ class Graph:
         """The `count` lightest loop-free routes that each have room, lightest first."""
         if qubits[source] < held or qubits[destination] < held:
             return []
-        guide = self.distances_from(source)
-        arcs, ends = yen(
-            self.first_arc, self.arcs, lanes, qubits, held, source, destination, guide, count
-        )
-        return [tuple(arcs[start:stop]) for start, stop in zip(ends[::2], ends[1::2], strict=True)]
+        task = self.first_arc, self.arcs, lanes.copy(), qubits.copy(), 1, held, source, destination
+        guide, rows, found = self.distances_from(source), len(self._names) + 4 * count, -1
+        while found < 0:
+            tree = np.empty((rows := 4 * rows, 6), np.int64)
+            found = search.yen(*task, guide, self._work, tree, count)
+        arcs, onward, routes = tree[:, search.ARC].data, tree[:, search.ONWARD].data, []
+        for row in tree[:found, search.FOUND].tolist():
+            route = [arcs[row]]
+            while row := onward[row]:
+                route.append(arcs[row])
+            routes.append(tuple(route))
+        return routes
 
     def shaken(self, rng: np.random.Generator) -> Self:
         """A copy whose weights are changed at random, in which to look for other good routes."""
         other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)
         per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.random()
-        other.arcs, other.guides = self.arcs.copy(), {}
+        vars(other).update(arcs=self.arcs.copy(), _guides={})
         other.arcs[:, WEIGHT] = (weights + per_hop) * rng.uniform(0.15, 0.35, len(weights)) + 1
         return other
 
-    def distances_to(self, root: int, lanes: Integers) -> Integers:
-        """Each node's distance over the lanes that are not 0, or else `UNREACHED`."""
-        return self._distances(self.arcs, root, lanes)
+    def connects_all(self, lanes: Integers) -> bool:
+        """Whether the lanes that are not 0 join all nodes."""
+        return bool(self._distances(self.arcs, 0, lanes).max() < search.UNREACHED)
 
     def weight(self, route: Route) -> float:
         """Of its links and the nodes between them."""
@@ -154,24 +173,23 @@ class Graph:
 
     def distances_from(self, source: int) -> Integers:
         """When all is free, in units of the graph's own. They guide later searches too."""
-        guides = self.guides
-        if source not in guides:
-            if len(guides) * len(self._names) >= _DISTANCES_KEPT:
-                del guides[next(iter(guides))]
-            backwards = self.arcs.copy()
-            backwards[:, WEIGHT] = self.arcs[self._way_back, WEIGHT]
-            guides[source] = self._distances(backwards, source, np.ones_like(self._ways))
-        return guides[source]
+        if (known := self._guides.get(source)) is not None:
+            return known
+        found = self._distances(self._backwards, source, np.ones_like(self._ways))
+        return remember(self._guides, source, found, _DISTANCES_KEPT // len(found))
 
     def _distances(self, arcs: Integers, root: int, lanes: Integers) -> Integers:
-        distance, zeros = np.empty_like(self._distance), self._unguided
-        dijkstra(self.first_arc, arcs, lanes, zeros, 1, 0, -1, root, zeros, distance, self._route)
-        return distance
+        zeros = self._unguided
+        search.dijkstra(self.first_arc, arcs, lanes, zeros, 1, 0, -1, root, zeros, self._work)
+        return np.array(self._work[search.DISTANCE, : len(zeros)])
 
-    @cached_property
-    def _way_back(self) -> Integers:
-        """For each arc, the arc of its link's other direction."""
-        return np.argsort(self._ways).take(self._ways ^ 1)
+    @property
+    def _backwards(self) -> Integers:
+        """The arcs, each with the weight of its link's other direction."""
+        arcs, by_way = self.arcs.copy(), np.empty_like(self._ways)
+        by_way[self._ways] = arcs[:, WEIGHT]
+        arcs[:, WEIGHT] = by_way[self._ways ^ 1]
+        return arcs
 
     @cached_property
     def _heads(self) -> list[int]:

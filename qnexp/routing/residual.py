@@ -1,9 +1,7 @@
 """The capacity that is still free while a slot is being allocated."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, cast
-
-import numpy as np
+from typing import Any
 
 from qnexp.network.network import Integers
 from qnexp.routing.graph import Graph
@@ -15,7 +13,7 @@ from qnexp.traffic.needs import Needs
 class Residual:
     """A scratch copy of a slot's free channels and memories. Get one from `Slot.residual()`."""
 
-    __slots__ = ("_admits", "_cheapest", "_lanes", "_limits_memory", "_needs", "_qubits", "_router")
+    __slots__ = ("_admits", "_detours", "_free", "_limits_memory", "_needs", "_router", "tally")
 
     def __init__(
         self,
@@ -24,13 +22,15 @@ class Residual:
         held: Mapping[int, int] | None = None,
     ) -> None:
         """`held` has the memories that waiting pairs take, by node."""
-        finder, offer = router.finder, router.offer
-        self._router, self._needs, self._limits_memory = router, needs, finder.limits_memory
+        self.tally = tally = router.counts.copy()
+        """The array of which `counts` gives a copy."""
         # A memoryview reads single entries several times faster than the array behind it.
-        self._lanes, self._admits = offer.free(finder.lanes).copy().data, offer.admits
-        self._qubits = finder.memories.copy() if finder.limits_memory else finder.memories
-        self._cheapest: dict[tuple[Router, int, int], Path | None] = {}
-        if held and finder.limits_memory:
+        self._router, self._needs, self._free = router, needs, tally.data
+        self._admits, self._limits_memory = router.offer.admits, router.network.limits_memory
+        self._detours: dict[tuple[Router, int, int], Path | None] = {}
+        if router.offer.pairs_exist:
+            tally[: len(router.lanes)] = router.offer.free(router.lanes)
+        if held and self._limits_memory:
             for node, memories in held.items():
                 self._qubits[node] = max(self._qubits[node] - memories, 0)
 
@@ -38,43 +38,44 @@ class Residual:
     def of_limits(cls, router: Router, held: Mapping[int, int] | None = None) -> "Residual":
         """All that an allocation may ask for, whether or not it could succeed."""
         limits = cls(router, held=held)
-        limits._lanes = router.offer.limits(router.network, router.finder.lanes).copy().data
+        limits.tally[: len(router.lanes)] = router.offer.limits(router.network, router.lanes)
         limits._admits = None
         return limits
 
     @property
     def graph(self) -> Graph:
         """The network, weighted by the costs that `cheapest_path` goes by."""
-        return self._router.finder.graph
+        return self._router.graph
 
-    def fits(self, path: Path) -> bool:
-        """Whether there is room for the path. Over stored pairs, it must be able to succeed too."""
-        free = self._lanes
-        if self._admits:
-            return self._admits(path, free)
-        for lane in path.lanes:
-            if not free[lane]:
-                return False
-        return not self._limits_memory or self._router.finder.has_memory(path, self._qubits)
+    def counts(self) -> Integers:
+        """The free channels of each link (under duplex, each way), then each node's memories."""
+        return self.tally.copy()
 
     def has_channels(self, path: Path) -> bool:
         """Whether each of its links has a free channel, whatever else it needs."""
-        return all(map(self._lanes.__getitem__, path.lanes))
+        return all(map(self._free.__getitem__, path.lanes))
+
+    def fits(self, path: Path) -> bool:
+        """Whether there is room for the path. Over stored pairs, it must be able to succeed too."""
+        free = self._free
+        for lane in path.lanes:
+            if not free[lane]:
+                return False
+        if self._limits_memory and any(free[place] < need for place, need in path.claims):
+            return False
+        return not self._admits or self._admits(path, free)
 
     def take(self, path: Path) -> bool:
         """Reserve the path if it fits, and say whether it did."""
-        free, lanes = self._lanes, path.lanes
-        for lane in lanes:  # As in `fits`, which would be a third of this call's time.
-            if not free[lane]:
-                return False
-        if self._admits and not self._admits(path, free):
+        if not self.fits(path):
             return False
+        free = self._free
         if self._limits_memory:
-            if not self._router.finder.has_memory(path, self._qubits):
-                return False
-            self._qubits[list(path.nodes)] -= path.qubits
-        for lane in lanes:
-            free[lane] -= 1
+            for place, need in path.claims:
+                free[place] -= need
+        else:  # The same, without working out the claims.
+            for lane in path.lanes:
+                free[lane] -= 1
         return True
 
     def use_up(self, paths: Iterable[Path]) -> None:
@@ -86,59 +87,54 @@ class Residual:
 
     def release(self, path: Path) -> None:
         """Give back a path that was taken."""
-        self._cheapest.clear()
-        free = self._lanes
-        for lane in path.lanes:
-            free[lane] += 1
-        if self._limits_memory:
-            self._qubits[list(path.nodes)] += path.qubits
+        self._detours.clear()
+        for place, need in path.claims:
+            self._free[place] += need
 
     def cheapest_path(self, request: Request) -> Path | None:
         """The cheapest path that fits now. Ties go to fewer hops, then node order."""
         router = self._router_of(request) if self._needs else self._router
         # Taking capacity makes nothing cheaper, so an earlier answer holds while it fits.
-        key = router, request.source, request.destination
-        path = self._cheapest[key] if key in self._cheapest else router.cheapest(key[1], key[2])
+        _, source, destination = key = router, request.source, request.destination
+        path = self._detours[key] if key in self._detours else router.cheapest(source, destination)
         if path is not None and not self.fits(path):
-            path = self._cheapest[key] = self._search(router, request)
+            suits = self._admits and self.fits
+            path = router.search(source, destination, self.tally, self._qubits, suits)
+            self._detours[key] = path
         return path
 
     def lightest_path(self, request: Request, graph: Graph) -> Path | None:
         """Like `cheapest_path`, by the weights of your own `Graph` of this network."""
-        return self._search(self._router_of(request), request, graph)
-
-    def counts(self) -> Integers:
-        """The free channels of each link (under duplex, each way), then each node's memories."""
-        return np.concatenate([np.asarray(self._lanes), self._qubits])
+        room = self.tally, self._qubits
+        return self._router_of(request).search(*request[1:3], *room, self.fits, graph)
 
     def shortage(self, path: Path) -> str:
         """What keeps a path from fitting, in words."""
-        network = self._router.network
+        network, qubits = self._router.network, self._qubits
         for link, lane in zip(path.links, path.lanes, strict=True):
-            if not self._lanes[lane]:
+            if not self._free[lane]:
                 name = "–".join(network.nodes[node] for node in network.links[link])
-                channels = self._router.offer.limits(network, self._router.finder.lanes)[lane]
+                channels = self._router.offer.limits(network, self._router.lanes)[lane]
                 state = f"has no free channel (of {channels})" if channels else "is down"
                 return f"link {name} {state}"
         needs = zip(path.nodes, path.qubits, strict=True)
-        node, need = next((node, need) for node, need in needs if self._qubits[node] < need)
+        node, need = next((node, need) for node, need in needs if qubits[node] < need)
         return (
-            f"node {network.nodes[node]} has {self._qubits[node]} of {network.memories[node]} "
+            f"node {network.nodes[node]} has {qubits[node]} of {network.memories[node]} "
             f"memories free, and the path needs {need}"
         )
+
+    @property
+    def _qubits(self) -> Integers:
+        return self.tally[len(self._router.lanes) :]
 
     def _router_of(self, request: Request) -> Router:
         needs = self._needs and self._needs.get(request.id)
         return self._router.for_min_fidelity(needs.min_fidelity) if needs else self._router
 
-    def _search(self, router: Router, request: Request, graph: Graph | None = None) -> Path | None:
-        lanes, suits = cast(Integers, self._lanes.obj), self._admits and self.fits
-        return router.finder.search(request[1], request[2], lanes, self._qubits, suits, graph)
-
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._router, self._needs, np.asarray(self._lanes), self._qubits
+        return self._router, self._needs, self.tally
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        router, needs, lanes, qubits = state
-        Residual.__init__(self, router, needs)
-        self._lanes, self._qubits = lanes.copy().data, qubits.copy()
+        Residual.__init__(self, *state[:2])
+        self.tally[:] = state[2]

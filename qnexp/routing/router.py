@@ -6,24 +6,26 @@ from functools import cached_property, lru_cache, partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
+
 from qnexp.network.network import UNLIMITED, Floats, Integers, Network
 from qnexp.physics.backend import Backend
-from qnexp.routing.graph import Graph, Route
+from qnexp.routing.graph import Graph, Route, remember
 from qnexp.routing.path import Path, PathContext
-from qnexp.routing.search import UNREACHED
 from qnexp.routing.spans import graph_of
 from qnexp.supply.base import Offer
 from qnexp.supply.on_demand import ON_DEMAND
 
-_PATHS_KEPT, _PAIRS_KEPT, _FIDELITIES_KEPT = 2**16, 2**14, 64
+_PATHS_KEPT, _PAIRS_KEPT, _FIDELITIES_KEPT = 2**16, 2**15, 64
 _ALTERNATIVES = 16
 """The routes that are tried when the cheapest will not do for a reason that no search can see."""
 
 
 class Router:
-    """The caches around a `Finder`. They are apart so that no cycle keeps an old router alive.
+    """Paths are found as if every usable link had a pair.
 
-    `like` is the router for requests without a `min_fidelity`, whose graphs this one shares.
+    Nothing that a router keeps refers back to it, so an old one is freed at once. It makes its own
+    `graph` of costs unless it is given one.
     """
 
     def __init__(
@@ -31,69 +33,81 @@ class Router:
         network: Network,
         physics: Backend,
         offer: Offer = ON_DEMAND,
-        like: "Router | None" = None,
+        graph: Graph | None = None,
     ) -> None:
-        self._set_up(PathContext(network, physics, offer), like)
+        self.__setstate__(PathContext(network, physics, offer), graph)
 
-    def _set_up(self, context: PathContext, like: "Router | None" = None) -> None:
-        finder = Finder(context, like.finder if like else None)
-        self.finder: Finder = finder
-        self.context, self.offer = context, context.offer
-        self.network, self.physics = context.network, context.physics
-        self.disjoint_paths_fit = bool(self.network.channels.all()) and not finder.limits_memory
-        self.cheapest = lru_cache(_PAIRS_KEPT)(finder.cheapest)
-        self.candidates = lru_cache(_PAIRS_KEPT)(finder.candidates)
-        self.cleanest = lru_cache(_PAIRS_KEPT)(finder.cleanest)
-        self.connects = lru_cache(_PAIRS_KEPT)(finder.connects)
-        self._by_min_fidelity: dict[float, Router] = {}
+    def __setstate__(self, context: PathContext, graph: Graph | None = None) -> None:
+        self.context, network, physics = context, context.network, context.physics
+        self.network, self.physics, self.offer = network, physics, context.offer
+        self.lanes, self.memories = self.offer.usable(network), network.memories.copy()
+        if network.passive is not None:
+            self.memories[network.passive] = UNLIMITED  # A path takes none there.
+        self.counts = np.concatenate([self.lanes, self.memories])
+        self.disjoint_paths_fit = bool(network.channels.all()) and not network.limits_memory
+        self.graph = graph or graph_of(network, partial(_costs, physics))
+        self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, context, self.graph))
+        self._any_will_do = not (context.filters_paths or network.limits_memory)
+        self._held = context.pairs_held or 1
+        self._cheapest: dict[tuple[int, int], Path | None] = {}
+        self._candidates: dict[tuple[int, int, int], tuple[Path, ...]] = {}
+        self._lightest: dict[tuple[Graph, int, int], Path | None] = {}
+        self._stricter: dict[float, Router] = {}
+
+    @property
+    def finder(self) -> "Router":
+        return self
+
+    @cached_property
+    def by_noise(self) -> Graph:
+        """The same arcs in the same order as in `graph`, weighted by their noise."""
+        return graph_of(self.network, partial(_noise, self.physics))
 
     def for_min_fidelity(self, min_fidelity: float | None) -> "Router":
         """The router for requests that count only pairs of this fidelity."""
         if not min_fidelity:
             return self
-        known = self._by_min_fidelity
-        if min_fidelity not in known:
-            if len(known) == _FIDELITIES_KEPT:
-                del known[next(iter(known))]
-            physics = self.physics.for_min_fidelity(min_fidelity)
-            known[min_fidelity] = Router(self.network, physics, self.offer, like=self)
-        return known[min_fidelity]
+        if known := self._stricter.get(min_fidelity):
+            return known
+        physics = self.physics.for_min_fidelity(min_fidelity)
+        router = Router(self.network, physics, self.offer, self.graph)
+        return remember(self._stricter, min_fidelity, router, _FIDELITIES_KEPT)
 
     def path_through(self, nodes: Sequence[int]) -> Path:
         """The path that visits these nodes, which is refused if the network has none."""
-        return self.finder.path_along(self.finder.graph.through(nodes))
+        return self.path_along(self.graph.through(nodes))
 
-    def __getstate__(self) -> PathContext:
-        return self.context
+    def cheapest(self, source: int, destination: int) -> Path | None:
+        """The cheapest path that has room and can deliver."""
+        try:
+            return self._cheapest[source, destination]
+        except KeyError:
+            pass
+        path = self.search(source, destination, self.lanes, self.memories)
+        return remember(self._cheapest, (source, destination), path, _PAIRS_KEPT)
 
-    def __setstate__(self, context: PathContext) -> None:
-        self._set_up(context)
+    def cheapest_of_all(self, source: int, destination: int) -> Path | None:
+        """The cheapest path, even if it is too noisy."""
+        return self._lightest_in(self.graph, source, destination)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Router":
-        if (context := deepcopy(self.context, memo)) is self.context:
-            return self
-        twin = Router.__new__(Router)
-        twin.__setstate__(context)
-        return twin
+    def cleanest(self, source: int, destination: int) -> Path | None:
+        """The least noisy path, if it has room and can deliver."""
+        path = self._lightest_in(self.by_noise, source, destination)
+        return path if path and self._will_do(path, self.memories) else None
 
-
-class Finder:
-    """The searches. Paths are found as if every usable link had a pair."""
-
-    def __init__(self, context: PathContext, like: "Finder | None" = None) -> None:
-        network, self.context, self._like = context.network, context, like
-        self.filter_by_fidelity = bool(
-            like or context.offer.filters_paths or context.physics.filters_paths(network)
-        )
-        """Whether it finds only paths whose pairs could meet its physics' threshold."""
-        self.limits_memory, self._held = network.limits_memory, context.pairs_held or 1
-        self.lanes, self.memories = context.offer.usable(network), network.memories.copy()
-        if network.passive is not None:
-            self.memories[network.passive] = UNLIMITED  # A path takes none there.
-        self.graph: Graph = (
-            like.graph if like else graph_of(network, partial(_costs, context.physics))
-        )
-        self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, context, self.graph))
+    def candidates(self, source: int, destination: int, count: int) -> tuple[Path, ...]:
+        """Up to `count` cheapest loop-free paths, cheapest first."""
+        if (known := self._candidates.get(key := (source, destination, count))) is not None:
+            return known
+        best, lanes, qubits = self.cheapest(source, destination), self.lanes, self.memories
+        paths: tuple[Path, ...] = (best,) if best else ()
+        if best and count > 1:
+            routes = self.graph.k_lightest(*key, lanes, qubits, self._held)
+            paths = tuple(map(self.path_along, routes))
+            if not (self._any_will_do or all(self._will_do(path, qubits) for path in paths)):
+                found = self._alternatives(self.graph, best, lanes, qubits, count + _ALTERNATIVES)
+                paths = best, *islice((p for p in found if p.nodes != best.nodes), count - 1)
+        return remember(self._candidates, key, paths, _PAIRS_KEPT // 2)
 
     def search(
         self,
@@ -112,66 +126,36 @@ class Finder:
         if not (route := graph.lightest(source, destination, lanes, qubits, self._held)):
             return None
         path = self.path_along(route)
-        if not (self.filter_by_fidelity or self.limits_memory or suits):
-            return path
-        if self._will_do(path, qubits) and (not suits or suits(path)):
+        if (self._any_will_do or self._will_do(path, qubits)) and (not suits or suits(path)):
             return path
         others = self._alternatives(graph, path, lanes, qubits, _ALTERNATIVES)
         return next(filter(suits, others), None)
 
-    def cheapest(self, source: int, destination: int) -> Path | None:
-        return self.search(source, destination, self.lanes, self.memories)
-
-    def cleanest(self, source: int, destination: int) -> Path | None:
-        route = self.by_noise.lightest(source, destination, self.lanes, self.memories, self._held)
-        path = self.path_along(route) if route else None
-        return path if path and self._will_do(path, self.memories) else None
-
-    def candidates(self, source: int, destination: int, count: int) -> tuple[Path, ...]:
-        """Up to `count` cheapest loop-free paths, cheapest first."""
-        if (best := self.cheapest(source, destination)) is None or count == 1:
-            return (best,) if best else ()
-        graph, lanes, qubits = self.graph, self.lanes, self.memories
-        routes = graph.k_lightest(source, destination, count, lanes, qubits, self._held)
-        paths = tuple(map(self.path_along, routes))
-        if not (self.filter_by_fidelity or self.limits_memory):
-            return paths
-        if all(self._will_do(path, qubits) for path in paths):
-            return paths
-        others = self._alternatives(graph, best, lanes, qubits, count + _ALTERNATIVES)
-        return best, *islice((each for each in others if each.nodes != best.nodes), count - 1)
+    def connects(self, source: int, destination: int) -> bool:
+        """Whether there is a path, clean enough or not."""
+        find = self.cheapest_of_all if self.context.filters_paths else self.cheapest
+        return find(source, destination) is not None
 
     def connects_all(self) -> bool:
         """Whether `cheapest` is sure to find a path between any two nodes."""
-        if self.filter_by_fidelity or self.limits_memory:
-            return False
-        return bool(self.graph.distances_to(0, self.lanes).max() < UNREACHED)
-
-    def connects(self, source: int, destination: int) -> bool:
-        """Whether there is a path, clean enough or not."""
-        if self.filter_by_fidelity:
-            return self.cheapest_of_all(source, destination) is not None
-        return self.cheapest(source, destination) is not None
-
-    def cheapest_of_all(self, source: int, destination: int) -> Path | None:
-        """The cheapest path, even if it is too noisy."""
-        route = self.graph.lightest(source, destination, self.lanes, self.memories, self._held)
-        return self.path_along(route) if route else None
+        return self._any_will_do and self.graph.connects_all(self.lanes)
 
     def has_memory(self, path: Path, qubits: Integers) -> bool:
-        return not self.limits_memory or all(
+        """Whether these free memories, by node, are enough for the path."""
+        return not self.network.limits_memory or all(
             qubits[node] >= need for node, need in zip(path.nodes, path.qubits, strict=True)
         )
 
-    @cached_property
-    def by_noise(self) -> Graph:
-        """The same arcs in the same order, weighted by their noise."""
-        if self._like:
-            return self._like.by_noise
-        return graph_of(self.context.network, partial(_noise, self.context.physics))
-
     def _will_do(self, path: Path, qubits: Integers) -> bool:
-        return self.has_memory(path, qubits) and (not self.filter_by_fidelity or path.can_deliver)
+        return self.has_memory(path, qubits) and (
+            not self.context.filters_paths or path.can_deliver
+        )
+
+    def _lightest_in(self, graph: Graph, source: int, destination: int) -> Path | None:
+        if (key := (graph, source, destination)) not in self._lightest:
+            route = graph.lightest(source, destination, self.lanes, self.memories, self._held)
+            remember(self._lightest, key, self.path_along(route) if route else None, _PAIRS_KEPT)
+        return self._lightest[key]
 
     def _alternatives(
         self, graph: Graph, like: Path, lanes: Integers, qubits: Integers, count: int
@@ -187,6 +171,16 @@ class Finder:
             like = self.path_along(route) if route else like
         paths = map(self.path_along, graph.in_order(set(routes) - {()}))
         return (path for path in paths if self._will_do(path, qubits))
+
+    def __getstate__(self) -> PathContext:
+        return self.context
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Router":
+        if (context := deepcopy(self.context, memo)) is self.context:
+            return self
+        twin = Router.__new__(Router)
+        twin.__setstate__(context)
+        return twin
 
 
 def _costs(physics: Backend, network: Network) -> tuple[Floats, Floats | float, float]:

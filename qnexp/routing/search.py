@@ -1,4 +1,9 @@
-"""The compiled searches: Dijkstra's for the lightest route, and Yen's for the next ones."""
+"""The compiled searches: Dijkstra's for the lightest route, and Yen's for the next ones.
+
+They allocate nothing and use no lists, which keeps them quick to compile.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -7,6 +12,10 @@ from qnexp.network.network import Floats, Integers
 
 TAIL, HEAD, LINK, LANE, WEIGHT = range(5)
 """The columns of the arc table. Rows `first_arc[v]` to `first_arc[v + 1]` lead into node v."""
+DISTANCE, NEXT_ARC, ROUTE, KEYS, ITEMS = range(5)
+"""The rows of Dijkstra's working space. Each is longer than the lists of nodes and of arcs."""
+ARC, ONWARD, REST, BOUND, BRANCH, FOUND = range(6)
+"""The columns of Yen's tree."""
 
 UNREACHED = np.iinfo(np.int64).max
 
@@ -22,76 +31,69 @@ def dijkstra(
     source: int,
     destination: int,
     guide: Integers,
-    distance: Integers,
-    route: Integers,
+    work: Integers,
 ) -> int:
-    """Write the arcs of the lightest route into `route`, and return their number, or 0.
+    """Write the arcs of the lightest route into `work[ROUTE]`, and return their number, or 0.
 
     Each of its links has `width` free lanes, and each repeater twice `held` free qubits. With a
-    `source` of -1 there is no route, and `distance` ends with every node's to the destination.
+    `source` of -1 there is no route, and `work[DISTANCE]` has every node's to the destination.
 
     Searching backwards lets each node pick its lowest-numbered next hop, so ties go to node order
     from the source. The `guide` steers the search (A*) and never changes the route. It holds
     each node's distance from the source when all is free, or else zeros.
     """
-    nodes = len(distance)
-    outlook, next_arc = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    heap, place = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
-    distance[:] = UNREACHED
-    distance[destination], outlook[destination], heap[0], size = 0, 0, destination, 1
-    limit = UNREACHED
-    while size and outlook[heap[0]] <= limit:
-        node = heap[0]
-        size -= 1
-        sink(heap, place, outlook, size)
+    distance, next_arc, keys, items = work[DISTANCE], work[NEXT_ARC], work[KEYS], work[ITEMS]
+    for node in range(len(guide)):
+        distance[node] = UNREACHED
+    distance[destination], keys[0], items[0] = 0, 0, destination
+    size, limit = 1, UNREACHED
+    while size > 0 and keys[0] <= limit:
+        key, node, size = keys[0], items[0], size - 1
+        pop(keys, items, size)
+        if key > distance[node] + guide[node]:  # A lighter way to it has come up since.
+            continue
         for arc in range(first_arc[node], first_arc[node + 1]):
             tail, through = arcs[arc, TAIL], distance[node] + arcs[arc, WEIGHT]
             if through > distance[tail] or guide[tail] > limit - through:
                 continue
             if lanes[arcs[arc, LANE]] < width or (tail != source and qubits[tail] < 2 * held):
                 continue
-            if through == distance[tail]:
-                next_arc[tail] = min(next_arc[tail], arc)  # Arcs are in the order of their heads.
+            if through < distance[tail]:
+                size = push(keys, items, size, through + guide[tail], tail)
+            elif next_arc[tail] < arc:  # Arcs are in the order of their heads.
                 continue
-            if distance[tail] == UNREACHED:
-                place[tail] = size
-                size += 1
-            distance[tail], outlook[tail], next_arc[tail] = through, through + guide[tail], arc
-            lift(heap, place, outlook, tail)
+            distance[tail], next_arc[tail] = through, arc
             if tail == source:
                 limit = through
     node, hops = source, 0
     while limit < UNREACHED and node != destination:
-        route[hops], node = next_arc[node], arcs[next_arc[node], HEAD]
+        work[ROUTE, hops], node = next_arc[node], arcs[next_arc[node], HEAD]
         hops += 1
     return hops
 
 
 @shared
-def lift(heap: Integers, place: Integers, keys: Integers | Floats, item: int) -> None:
-    """Move an item whose key fell towards the top of the heap."""
-    at = place[item]
-    while at and keys[heap[(at - 1) // 2]] > keys[item]:
-        heap[at] = heap[(at - 1) // 2]
-        place[heap[at]] = at
-        at = (at - 1) // 2
-    heap[at], place[item] = item, at
+def push(keys: Integers | Floats, items: Integers, size: int, key: Any, item: int) -> int:
+    """Add an item to a heap of that size, whose least key is first. Returns the new size."""
+    at, above = size, (size - 1) >> 1
+    while at > 0 and keys[above] > key:
+        keys[at], items[at] = keys[above], items[above]
+        at, above = above, (above - 1) >> 1
+    keys[at], items[at] = key, item
+    return size + 1
 
 
 @shared
-def sink(heap: Integers, place: Integers, keys: Integers | Floats, size: int) -> None:
-    """Replace the top of the heap, which now has `size` items, by its last one."""
-    item, at = heap[size], 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
-            child += 1
-        if keys[heap[child]] >= keys[item]:
+def pop(keys: Integers | Floats, items: Integers, size: int) -> None:
+    """Remove the first item of a heap, which then has `size` items."""
+    at, child = 0, 1
+    while child < size:
+        child += keys[child + 1] < keys[child]
+        if keys[child] >= keys[size]:
             break
-        heap[at] = heap[child]
-        place[heap[at]] = at
-        at = child
-    heap[at], place[item] = item, at
+        keys[at], items[at] = keys[child], items[child]
+        at, child = child, 2 * child + 1
+    keys[at], items[at] = keys[size], items[size]
 
 
 @kernel
@@ -100,67 +102,83 @@ def yen(
     arcs: Integers,
     lanes: Integers,
     qubits: Integers,
+    width: int,
     held: int,
     source: int,
     destination: int,
     guide: Integers,
+    work: Integers,
+    tree: Integers,
     count: int,
-) -> tuple[list[int], list[int]]:
-    """The lightest loop-free routes: a list of arcs, and each route's start and stop in it.
+) -> int:
+    """Find up to `count` lightest loop-free routes, and return their number; -1 if `tree` is full.
 
-    Each next route joins an earlier one at some node, by a new arc. The search for such a branch
-    is put off until its lower bound comes up, so most are never made.
+    The routes form a `tree` whose root, row 0, is the destination. A row has an ARC, the ONWARD
+    row, and the weight of the REST of the route after that arc's tail. The column FOUND lists each
+    route's first row. Each next route joins the tree at some row, by a new arc. The search for
+    such a BRANCH is put off until its lower BOUND comes up, so most are never made.
+
+    `lanes` and `qubits` are changed during each search, and then put back.
     """
-    distance, spur = np.empty(len(guide), np.int64), np.empty(len(guide), np.int64)
-    flat, found, barred = [0][:0], [0][:0], [(0, -1)][:0]  # Empty lists that numba can type.
-    # A branch is its weight, where in `flat` its route starts (-1 while the weight is a bound),
-    # joins the earlier route and stops, and the end of a linked list of the arcs barred to it.
-    branches = [(0, -1, 0, 0, -1)]
-    width = len(branches)  # 1. A literal would have Dijkstra's search compiled a second time.
-    while branches and len(found) < 2 * count:
-        best = 0
-        for other in range(1, len(branches)):
-            if branches[other][0] > branches[best][0]:
-                continue
-            one, two = branches[other][1], branches[best][1]
-            while min(one, two) >= 0 and one + 1 < branches[other][3] and flat[one] == flat[two]:
-                one, two = one + 1, two + 1
-            is_earlier = min(one, two) >= 0 and flat[one] < flat[two]
-            if branches[other][0] < branches[best][0] or one < 0 or is_earlier:
-                best = other
-        weight, start, joint, stop, last_barred = branches.pop(best)
-        if start < 0:
-            open_lanes, open_qubits, weight, link = lanes.copy(), qubits.copy(), 0, last_barred
-            for place in range(joint, stop):
-                open_qubits[arcs[flat[place], HEAD]] = 0
-                weight += arcs[flat[place], WEIGHT]
-            while link >= 0:
-                arc, link = barred[link]
-                open_lanes[arcs[arc, LANE]] = 0
-            node = arcs[flat[joint], TAIL] if joint < stop else destination
-            hops = dijkstra(
-                first_arc, arcs, open_lanes, open_qubits, width, held,
-                source, node, guide, distance, spur,
-            )  # fmt: skip
-            if hops:
-                start = len(flat)
-                for place in range(hops + stop - joint):
-                    flat.append(spur[place] if place < hops else flat[joint + place - hops])
-                weight += distance[source]
-                branches.append((weight, start, start + hops, len(flat), last_barred))
+    tree[0, ONWARD], tree[0, REST], tree[0, BOUND], tree[0, BRANCH] = -1, 0, 0, 0
+    rows, found = 1, 0
+    while found < count:
+        joint = _next_joint(tree, rows)
+        if tree[joint, BOUND] == UNREACHED:
+            break
+        row = tree[joint, BRANCH]
+        if row > 0:
+            tree[found, FOUND], found = row, found + 1
+            while row != joint:
+                taken, row = tree[row, ARC], tree[row, ONWARD]
+                bound, node = UNREACHED, arcs[taken, HEAD]
+                ahead = arcs[tree[row, ARC], HEAD] if row else -1
+                for arc in range(first_arc[node], first_arc[node + 1]):
+                    tail, rest = arcs[arc, TAIL], arcs[arc, WEIGHT] + tree[row, REST]
+                    if arc != taken and tail != ahead and guide[tail] < bound - rest:
+                        bound = guide[tail] + rest
+                tree[row, BOUND], tree[row, BRANCH] = bound, 0
             continue
-        found.append(start)
-        found.append(stop)
-        for place in range(start, joint):
-            taken = flat[place]
-            node, bound = arcs[taken, HEAD], UNREACHED
-            weight -= arcs[taken, WEIGHT]
-            onward = arcs[flat[place + 1], HEAD] if place + 1 < stop else -1
-            for arc in range(first_arc[node], first_arc[node + 1]):
-                tail = arcs[arc, TAIL]
-                if arc != taken and tail != onward and guide[tail] < UNREACHED:
-                    bound = min(bound, guide[tail] + arcs[arc, WEIGHT] + weight)
-            if bound < UNREACHED:
-                barred.append((taken, last_barred if place + 1 == joint else -1))
-                branches.append((bound, -1, place + 1, stop, len(barred) - 1))
-    return flat, found
+        if rows + len(guide) > len(tree):
+            return -1
+        node = arcs[tree[joint, ARC], TAIL] if joint else destination
+        _toggle(arcs, lanes, qubits, tree, rows, joint)
+        hops = dijkstra(first_arc, arcs, lanes, qubits, width, held, source, node, guide, work)
+        _toggle(arcs, lanes, qubits, tree, rows, joint)
+        row = joint
+        for hop in range(hops):
+            arc = work[ROUTE, hops - 1 - hop]
+            tree[rows, ARC], tree[rows, ONWARD], tree[rows, BOUND] = arc, row, UNREACHED
+            tree[rows, REST] = tree[row, REST] + arcs[arc, WEIGHT]
+            row, rows = rows, rows + 1
+        tree[joint, BOUND], tree[joint, BRANCH] = tree[row, REST] if hops else UNREACHED, row
+    return found
+
+
+@shared
+def _next_joint(tree: Integers, rows: int) -> int:
+    """The row of the least bound. Of equal ones, those not yet searched, and then in node order."""
+    best = 0
+    for row in range(1, rows):
+        if tree[row, BOUND] < tree[best, BOUND]:
+            best = row
+        elif tree[row, BOUND] == tree[best, BOUND] < UNREACHED:
+            one, other = tree[row, BRANCH], tree[best, BRANCH]
+            while one > 0 and other > 0 and tree[one, ARC] == tree[other, ARC]:
+                one, other = tree[one, ONWARD], tree[other, ONWARD]
+            if one == 0 or (other > 0 and tree[one, ARC] < tree[other, ARC]):
+                best = row
+    return best
+
+
+@shared
+def _toggle(
+    arcs: Integers, lanes: Integers, qubits: Integers, tree: Integers, rows: int, joint: int
+) -> None:
+    """Close, or open again, the arcs that join the tree at this row and the nodes beyond it."""
+    for row in range(joint + 1, rows):
+        if tree[row, ONWARD] == joint:
+            lanes[arcs[tree[row, ARC], LANE]] *= -1
+    while joint > 0:
+        qubits[arcs[tree[joint, ARC], HEAD]] *= -1
+        joint = tree[joint, ONWARD]

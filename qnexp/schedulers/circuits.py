@@ -19,17 +19,15 @@ Served = dict[Request, Sequence[Path]]
 
 def circuits_to_keep(slot: Slot) -> Mapping[Request, Sequence[Path]]:
     """The running paths of the requests whose turns are not over, oldest request first."""
-    circuits = slot.circuits
-    return circuits and {
-        r: paths for r, paths in circuits.items() if _goes_on(paths[0], slot.index)
-    }
+    running = slot.circuits
+    return running and {r: paths for r, paths in running.items() if _goes_on(paths[0], slot.index)}
 
 
 def keep_circuits(slot: Slot, free: Residual) -> tuple[Served, Sequence[Request]]:
     """Take the circuits to keep from `free`. Returns them, and the rest of the queue."""
     if not (circuits := circuits_to_keep(slot)):
         return {}, slot.queue
-    taken = ((request, list(filter(free.take, paths))) for request, paths in circuits.items())
+    taken = ((r, list(filter(free.take, paths))) for r, paths in circuits.items())
     kept: Served = {request: paths for request, paths in taken if paths}
     return kept, [request for request in slot.queue if request not in kept]
 

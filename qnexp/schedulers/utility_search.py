@@ -10,7 +10,6 @@ import numpy as np
 
 from qnexp.compiled import kernel, shared
 from qnexp.network.network import Floats, Integers
-from qnexp.routing.search import lift, sink
 
 _HEAT = 0.25
 """At first, a move may lose about this share of what a typical path is worth."""
@@ -262,3 +261,30 @@ def _random(seed: Integers) -> float:
     """From 0 to 1, by Knuth's linear congruence. NumPy's generators are slow to compile."""
     seed[0] = seed[0] * 6364136223846793005 + 1442695040888963407
     return float((seed[0] >> 11) / 2.0**53 + 0.5)
+
+
+@shared
+def lift(heap: Integers, place: Integers, keys: Integers | Floats, item: int) -> None:
+    """Move an item whose key fell towards the top of the heap."""
+    at = place[item]
+    while at and keys[heap[(at - 1) // 2]] > keys[item]:
+        heap[at] = heap[(at - 1) // 2]
+        place[heap[at]] = at
+        at = (at - 1) // 2
+    heap[at], place[item] = item, at
+
+
+@shared
+def sink(heap: Integers, place: Integers, keys: Integers | Floats, size: int) -> None:
+    """Replace the top of the heap, which now has `size` items, by its last one."""
+    item, at = heap[size], 0
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size and keys[heap[child + 1]] < keys[heap[child]]:
+            child += 1
+        if keys[heap[child]] >= keys[item]:
+            break
+        heap[at] = heap[child]
+        place[heap[at]] = at
+        at = child
+    heap[at], place[item] = item, at

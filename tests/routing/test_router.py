@@ -47,7 +47,7 @@ def test_a_callers_own_weights_list_every_route_in_order(rng):
     def weight(path):
         return sum(map(of_hop.get, pairwise(path))) + by_node[path[1:-1]].sum()
 
-    graph, free = Graph(network, by_direction, by_node), Router(network, PAPER).finder
+    graph, free = Graph(network, by_direction, by_node), Router(network, PAPER)
     routes = graph.k_lightest(0, 2, 1000, free.lanes, free.memories)
     expected = sorted(all_paths_in_order(network, 0, 2), key=lambda p: (weight(p), len(p), p))
     assert [list(graph.nodes_of(route)) for route in routes] == expected

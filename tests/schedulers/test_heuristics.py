@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 
 import qnexp
-from qnexp.schedulers import dynamic
+from qnexp.schedulers import heuristics
 from tests import reference
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
 
@@ -46,7 +46,7 @@ def test_equals_the_plain_version_on_a_crowded_paper_network(name, duplex):
 @pytest.mark.parametrize("network", [qnexp.paper_network("ws10", channels=4), EVEN_GRID])
 def test_dynamic_efficient_allocates_a_long_queue_as_a_short_one(network, pairs, monkeypatch):
     def paths(long_queue):
-        monkeypatch.setattr(dynamic, "_LONG_QUEUE", long_queue)
+        monkeypatch.setattr(heuristics, "_LONG_QUEUE", long_queue)
         return qnexp.simulate(
             network,
             qnexp.DynamicEfficient(),
