@@ -60,7 +60,7 @@ class PaperPicking(Picking):
     def _built_in_reward(self, outcome: Outcome) -> float:
         if self._flows:
             return self._value_delivered(outcome)
-        served, winners, links_used = outcome
+        served, winners, links_used = outcome.served, outcome.winners, outcome.links_used
         useful_links = sum(path.hops for path in winners.values())
         tried = self.value_of(request for request, _ in served)
         return self._papers_reward(tried, self.value_of(winners), useful_links, links_used)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qnexp.compiled import inlined, kernel
+from qnexp.compiled import kernel, shared
 from qnexp.learning.picking import Matrix
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path
@@ -129,7 +129,7 @@ def mark_blocked(
     return count
 
 
-@inlined
+@shared
 def _gain_at(rows: Candidates, row: int, width: int) -> float:
     return rows.gains[row, min(width, rows.gains.shape[1] - 1)]  # type: ignore[no-any-return]
 
