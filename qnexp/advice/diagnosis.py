@@ -321,7 +321,7 @@ class Diagnosis:
         router, chains = self._router, []
         for names in ends.select("source", "destination").head(_TYPICAL_PATHS).iter_rows():
             one, other = (self._number[name] for name in names)
-            if path := router.cheapest(one, other) or router.finder.cheapest_of_all(one, other):
+            if path := router.cheapest(one, other) or router.cheapest_of_all(one, other):
                 chains.append(path.chain)
         return chains
 

@@ -15,17 +15,10 @@ from qnexp.errors import DamagedRunError, InputError
 from qnexp.formats.table import write_csv
 from qnexp.runs.data import UNREADABLE, RunData
 from qnexp.runs.pictures import FIGURES, complete_pictures
-from qnexp.runs.record import (
-    CONFIG,
-    RECORD,
-    Provenance,
-    config_of,
-    read_json,
-    write_json,
-    write_record,
-)
-from qnexp.runs.saved_state import CHUNKS, STATE, checksum
+from qnexp.runs.record import CONFIG, RECORD, Provenance, config_of, write_record
+from qnexp.runs.saved_state import CHUNKS, STATE
 from qnexp.simulation.recording import Tables
+from qnexp.storing import checksum, read_json, write_json
 
 SUMMARY = "summary.json"
 SUPERSEDED = "superseded"

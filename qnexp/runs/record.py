@@ -3,8 +3,8 @@
 import json
 import logging
 import platform
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
@@ -21,6 +21,9 @@ from qnexp.identity.fingerprints import secrets_by_value
 from qnexp.migrations import FORMAT_VERSION
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Scheduler
+from qnexp.storing import read_json as read_json
+from qnexp.storing import replacing as replacing
+from qnexp.storing import write_json as write_json
 
 log = logging.getLogger(__name__)
 
@@ -211,31 +214,6 @@ def _new_copies(
         ):
             old.content.unlink()
     return copies
-
-
-@contextmanager
-def replacing(file: Path) -> Iterator[Path]:
-    """A file to write in place of `file`, which gets all of it or nothing, even after a kill."""
-    partial = file.with_name(f".{file.name}.partial")
-    try:
-        yield partial
-        partial.replace(file)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def write_json(file: Path, content: object) -> None:
-    text = json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
-    with replacing(file) as partial:
-        partial.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
-
-
-def read_json(file: Path) -> Any:
-    try:
-        return json.loads(file.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{file.name} is not valid JSON ({error})") from None
 
 
 def read_versioned(file: Path) -> dict[str, Any]:

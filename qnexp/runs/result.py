@@ -16,14 +16,9 @@ from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
 from qnexp.runs.data import RunData, stamp_of
 from qnexp.runs.directory import DAMAGE, SUMMARY, is_finished, save_run
-from qnexp.runs.record import (
-    RECORD,
-    Provenance,
-    read_json,
-    read_record,
-    read_versioned,
-)
+from qnexp.runs.record import RECORD, Provenance, read_record, read_versioned
 from qnexp.simulation.recording import Tables
+from qnexp.storing import read_json
 
 
 class Result(RunData):

@@ -13,7 +13,6 @@ import random
 import secrets
 import sys
 import time
-import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from io import BytesIO
@@ -28,7 +27,8 @@ from qnexp.errors import InputError
 from qnexp.identity.files import NoFingerprintError, digest
 from qnexp.identity.fingerprints import Fingerprints
 from qnexp.identity.sources import is_library
-from qnexp.runs.record import replacing, versions
+from qnexp.runs.record import versions
+from qnexp.storing import checksum, replacing
 
 log = logging.getLogger(__name__)
 
@@ -150,14 +150,6 @@ class SavedState:
             return digest([Fingerprints().behaviour(kind) for kind in self._classes])
         except (NoFingerprintError, RecursionError):
             return secrets.token_hex()
-
-
-def checksum(file: Path) -> int:
-    total = 0
-    with file.open("rb") as stream:
-        while block := stream.read(2**20):
-            total = zlib.crc32(block, total)
-    return total
 
 
 def _interval_s() -> float:
