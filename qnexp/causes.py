@@ -1,6 +1,9 @@
-"""Why a request did not succeed."""
+"""How a request or a job ended, and why if it did not succeed."""
 
 from typing import NamedTuple
+
+STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
+SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED, REJECTED = range(len(STATUSES))
 
 
 class Cause(NamedTuple):

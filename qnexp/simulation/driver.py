@@ -1,5 +1,7 @@
 """Runs a scheduler through a simulation, and sums up the result."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from qnexp.compiled import clock
@@ -8,9 +10,9 @@ from qnexp.identity import flatten
 from qnexp.simulation.catalog import kind_of
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import FLOW_FIGURES, delivery, makespan_us, summarize
-from qnexp.simulation.recording import Recorder, Tables, TableStore
+from qnexp.simulation.recording import Tables, TableStore
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Job, Scheduler, Slot
+from qnexp.simulation.slot import Scheduler
 
 
 class Driver:
@@ -28,8 +30,7 @@ class Driver:
         if check := getattr(scheduler, "check_scenario", None):
             check(scenario)
         self.scheduler, self._scheduling_s = scheduler, 0.0
-        self._recorder = Recorder(scenario, store)
-        self.simulation = Simulation(scenario, self._recorder)
+        self.simulation = Simulation(scenario, store)
 
     def step(self) -> None:
         """Run one slot."""
@@ -38,13 +39,9 @@ class Driver:
         try:
             if not index:
                 self._start()
-            admit = self._timed_admit if self._admit else None
-            slot = simulation.open_slot(self._reserve is not None, admit)
+            slot = simulation.open_slot(self._reserve is not None, self._admit)
             if self._reserve:
-                started = clock()
-                reservation = self._reserve(slot)
-                self._scheduling_s += clock() - started
-                slot = simulation.reserve(reservation)
+                slot = simulation.reserve(self._timed(self._reserve, slot))
             started = clock()
             allocation = self.scheduler.schedule(slot)
             self._scheduling_s += clock() - started
@@ -61,17 +58,15 @@ class Driver:
     def finish(self) -> tuple[Tables, dict[str, Any]]:
         """The run's tables, and its summary with the scheduler's own statistics."""
         simulation, scenario = self.simulation, self.simulation.scenario
-        simulation.finish()
-        tables = self._recorder.tables()
-        network, slots, flows = scenario.network, scenario.slots, scenario.arrivals.are_flows
+        tables, slots, arrivals = simulation.finish(), scenario.slots, scenario.arrivals
         summary: dict[str, Any] = {"kind": kind_of(scenario)}
-        summary |= summarize(tables, network, scenario.queue_limit, slots)
+        summary |= summarize(tables, scenario.network, scenario.queue_limit, slots)
         if "jobs" in summary:
             summary["makespan_us"] = makespan_us(tables.jobs, scenario.physics.slot_us)
         summary["scheduling_ms_per_slot"] = 1000 * self._scheduling_s / simulation.index
-        summary |= dict.fromkeys(FLOW_FIGURES if flows else ())
+        summary |= dict.fromkeys(FLOW_FIGURES if arrivals.are_flows else ())
         seconds = slots * scenario.physics.slot_us * 1e-6
-        lasting = flows and scenario.arrivals.flows_last(network)
+        lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
         summary |= delivery(tables, seconds, lasting, slots) | simulation.supply.statistics()
         taken = {*summary, "warnings", "format_version"}
         for key, value in flatten(getattr(self.scheduler, "statistics", dict)()).items():
@@ -86,12 +81,13 @@ class Driver:
         """A scheduler may decide in `start` which other methods it has."""
         if start := getattr(self.scheduler, "start", None):
             start(self.simulation.scenario)
-        self._admit: Any = getattr(self.scheduler, "admit", None)
+        admit = getattr(self.scheduler, "admit", None)
+        self._admit: Any = admit and partial(self._timed, admit)
         self._reserve: Any = getattr(self.scheduler, "reserve", None)
         self._observe: Any = getattr(self.scheduler, "observe", None)
 
-    def _timed_admit(self, slot: Slot, job: Job) -> Any:
+    def _timed(self, method: Callable[..., Any], *arguments: Any) -> Any:
         started = clock()
-        answer = self._admit(slot, job)
+        answer = method(*arguments)
         self._scheduling_s += clock() - started
         return answer

@@ -1,32 +1,24 @@
 """The one slot loop. A `Driver` and the Gymnasium environment both turn it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qnexp.causes import (
-    DEADLINE,
-    LINKS_BUSY,
-    LINKS_DOWN,
-    LOW_FIDELITY,
-    MEMORIES_BUSY,
-    PASSED_OVER,
-    RUN_ENDED,
-)
+from qnexp import causes
 from qnexp.errors import AllocationError, InputError
 from qnexp.messages import quoted
 from qnexp.network.dynamics import checked_states
 from qnexp.network.network import Network
 from qnexp.randomness import Replayable, Stream, generator
-from qnexp.routing.path import Path, Request
+from qnexp.routing.path import Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.check import checked, checked_reservation
 from qnexp.simulation.jobs import JobQueue
-from qnexp.simulation.queue import FlowQueue, QosQueue, Queue
-from qnexp.simulation.recording import DROPPED, PENDING, SLOT_ROW, Recorder
+from qnexp.simulation.queue import FlowQueue, NeedsQueue, Queue
+from qnexp.simulation.recording import Recorder, Tables, TableStore
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Job, Outcome, Slot
 from qnexp.supply.base import Offer, Served
@@ -34,9 +26,6 @@ from qnexp.traffic.arrivals import LONGEST_COOLDOWN, checked_batches
 
 STALLED_SLOTS = 20_000
 """The longest cooldown ends early once requests have waited this long and none has got a pair."""
-
-_new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_slot_row = SLOT_ROW.pack
 
 
 class Simulation:
@@ -46,9 +35,9 @@ class Simulation:
     """
 
     def __init__(
-        self, scenario: Scenario, recorder: Recorder | None = None, router: Router | None = None
+        self, scenario: Scenario, store: TableStore | None = None, router: Router | None = None
     ) -> None:
-        """A `router` from an earlier simulation of the same network and physics keeps its paths."""
+        """Without a `store` it keeps no tables. A `router` of an earlier run keeps its paths."""
         network, physics, arrivals = scenario.network, scenario.physics, scenario.arrivals
         self.scenario, self.index, self._slots = scenario, 0, scenario.slots
         cooldown = 0 if arrivals.are_flows else scenario.cooldown_slots
@@ -63,9 +52,8 @@ class Simulation:
         self.intact_router, self._network = router, network
         self._intact_routers = {router.offer: router}
         self._routers: dict[Offer, tuple[Router, Router]] = {}
-        self._recorder = recorder or Recorder(scenario, store=None)
+        self._recorder = Recorder(scenario, store)
         self.queue = _queue_for(scenario)(scenario, self.supply, router, self._recorder)
-        self._running: Mapping[int, Sequence[Path]] = {}
         self._last_causes: dict[int, int] = {}
         self._observe = getattr(arrivals, "observe", None)
         self._batches = Replayable(partial(arrivals_of, scenario, scenario.states_needs))
@@ -74,8 +62,8 @@ class Simulation:
     @property
     def finished(self) -> bool:
         """Whether the slots are over, and the cooldown too or else all work."""
-        index = self.index
-        return index > self._last_index or (index >= self._slots and self.queue.is_idle)
+        is_idle = self.index >= self._slots and not (self.queue.waiting or self.queue.jobs)
+        return is_idle or self.index > self._last_index
 
     def open_slot(
         self, to_reserve: bool = False, admit: Callable[[Slot, Job], bool] | None = None
@@ -90,8 +78,7 @@ class Simulation:
         if network is not self._network:
             self._network, self._routers = network, {}
         offer = self.supply.open_slot(network, to_reserve)
-        self._arrived_before = queue.arrived
-        self._running, queue.running, queue.lost = queue.running, {}, []
+        self._arrived_before, queue.lost = queue.arrived, []
         accepts = partial(self._accepts, admit, offer) if admit else None
         queue.admit(() if cooling else next(self._batches.items), self.index, accepts)
         return self._show(offer)
@@ -106,42 +93,36 @@ class Simulation:
         served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
         advanced = queue.advance(self._slot, served)
         queued, links_used = len(queue.waiting), recorder.add_paths(index, served, advanced)
-        winners, total_delay_us = queue.settle(served, advanced, index)
+        winners = queue.settle(served, advanced, index)
         if index >= self._slots:
             self._watch_cooldown(bool(queued) and not any(got.deliveries for got in advanced))
         if (overdue := queue.overdue(index)) or index == self._last_index:
             self._give_up(overdue, served)
         queue.close_slot(index)
         supply.close_slot()
-        arrived = queue.arrived - self._arrived_before
-        recorder.slots += _slot_row(
-            index, arrived, queued, len(served), len(winners), links_used, total_delay_us
-        )
-        if supply.in_stock is not None:
-            recorder.stock.append(supply.in_stock)
-        recorder.flush_if_full()
+        arrived, stock = queue.arrived - self._arrived_before, supply.in_stock or 0
+        recorder.add_slot(index, arrived, queued, len(served), len(winners), links_used, stock)
         self.index += 1
-        outcome = _new_tuple(Outcome, (served, winners, links_used))
-        outcome.advanced, outcome.lost = advanced, queue.lost
+        outcome = tuple.__new__(Outcome, (served, winners, links_used, advanced, queue.lost))
         if self._observe:
             self._observe(outcome)
         return outcome
 
-    def finish(self) -> None:
-        """Record the work that is still open as pending."""
-        queue = self.queue
-        queue.lost = []
-        for request in list(queue.waiting.values()):
-            queue.end(request, PENDING, self._last_causes.get(request.id, RUN_ENDED), self.index)
+    def finish(self) -> Tables:
+        """Record the work that is still open as pending, and return the run's tables."""
+        queue, self.queue.lost = self.queue, []
+        for number, request in list(queue.waiting.items()):
+            cause = self._last_causes.get(number, causes.RUN_ENDED)
+            queue.end(request, causes.PENDING, cause, self.index)
         queue.finish(self.index)
-        self._recorder.flush()
+        return self._recorder.finish()
 
     def _show(self, offer: Offer) -> Slot:
-        self._router, intact = self._routers.get(offer) or self._add_routers(offer)
-        self._standing, waiting = self.queue.standing(self.index), self.queue.waiting
-        self._slot = Slot(
-            self.index, tuple(waiting.values()), self._router, intact, self._standing, self._running
-        )
+        router, intact = self._routers.get(offer) or self._add_routers(offer)
+        queue, index = self.queue, self.index
+        self._router, self._standing = router, queue.standing(index)
+        waiting = tuple(queue.waiting.values())
+        self._slot = Slot(index, waiting, router, intact, self._standing, queue.running)
         return self._slot
 
     def _accepts(self, admit: Callable[[Slot, Job], bool], offer: Offer, job: Job) -> bool:
@@ -173,16 +154,14 @@ class Simulation:
         for request in overdue:
             if slot.flow(request) is None:
                 cause = None if request.tries else _obstacle(request, slot, after)
-                cause = cause or _noise(request, slot) or DEADLINE
+                cause = cause or _noise(request, slot) or causes.DEADLINE
             else:
                 cause = _barren(request, slot, self.scenario.arrivals.wants_key)
-                cause = cause or _obstacle(request, slot, after) or PASSED_OVER
-            self.queue.end(request, DROPPED, cause, self.index)
-        if self.index == self._last_index:
-            self._last_causes = {
-                number: RUN_ENDED if each.tries else _obstacle(each, slot, after) or PASSED_OVER
-                for number, each in self.queue.waiting.items()
-            }
+                cause = cause or _obstacle(request, slot, after) or causes.PASSED_OVER
+            self.queue.end(request, causes.DROPPED, cause, self.index)
+        for each in self.queue.waiting.values() if self.index == self._last_index else ():
+            if not each.tries:
+                self._last_causes[each.id] = _obstacle(each, slot, after) or causes.PASSED_OVER
 
     def __getstate__(self) -> dict[str, Any]:
         if self._observe:  # Their batches could not be drawn again.
@@ -196,16 +175,16 @@ def _queue_for(scenario: Scenario) -> type[Queue]:
         return Queue
     if scenario.arrivals.are_flows:
         return FlowQueue
-    return JobQueue if scenario.arrivals.has_jobs(scenario.network) else QosQueue
+    return JobQueue if scenario.arrivals.has_jobs(scenario.network) else NeedsQueue
 
 
 def _obstacle(request: Request, slot: Slot, after: Residual) -> int | None:
     """What kept its cheapest path from being used. None if the allocation left room for it."""
     if (path := slot.cheapest_path(request)) is None:
-        return LINKS_DOWN
+        return causes.LINKS_DOWN
     if after.fits(path):
         return None
-    lack = MEMORIES_BUSY if after.has_channels(path) else LINKS_BUSY
+    lack = causes.MEMORIES_BUSY if after.has_channels(path) else causes.LINKS_BUSY
     return path.context.offer.obstacle(path) or lack
 
 
@@ -226,7 +205,7 @@ def _barren(flow: Request, slot: Slot, wants_key: bool) -> int | None:
     if not any(path.rough_yield.pairs for path in paths):
         return paths[0].failures[0][0]
     has_key = any(path.rough_yield.key_bits for path in paths)
-    return LOW_FIDELITY if wants_key and not has_key else None
+    return causes.LOW_FIDELITY if wants_key and not has_key else None
 
 
 def arrivals_of(scenario: Scenario, with_needs: bool) -> Iterator[Any]:

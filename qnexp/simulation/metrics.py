@@ -1,19 +1,16 @@
 """The summary of a run, and its metrics over windows of slots."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import polars as pl
 
-from qnexp.causes import NAMES
+from qnexp.causes import NAMES, STATUSES
 from qnexp.network.network import Network
-from qnexp.simulation.recording import STATUSES, Tables
+from qnexp.simulation.recording import Tables
 from qnexp.traffic.needs import DEFAULT_CLASS, FLOW_PAIRS
 
-WINDOW_SLOTS = 50
-_MOST_WINDOWS = 500
-_PERCENTILES = (50, 95, 99)
+_WINDOW_SLOTS, _MOST_WINDOWS = 50, 500
 _PARTS = 10**12
 _RATES = ("value_ratio", "pairs_per_s", "key_bits_per_s", "qber")
 _OF_A_CLASS = ("arrived", "succeeded", "success_ratio", "mean_delay_us", "mean_fidelity", *_RATES)
@@ -29,38 +26,35 @@ FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairnes
 """Every run of flows has these, but they are null unless its flows last."""
 
 
-def summarize(
-    tables: Tables, network: Network, queue_limit: int, slots: int | None = None
-) -> dict[str, Any]:
+def summarize(tables: Tables, network: Network, queue_limit: int, slots: int) -> dict[str, Any]:
     """What became of the requests and the jobs. `delivery` adds the means, rates and causes.
 
     Rows of the table of slots from number `slots` on are the cooldown, and are left out.
     """
-    if slots is not None:
-        tables = tables._replace(slots=tables.slots.filter(pl.col("slot") < slots))
-    by_status = _collect(
-        tables.requests.group_by("status").agg(
-            pl.len(), wait=(pl.col("end_slot") - pl.col("arrival_slot")).max()
-        )
+    requests, wait = tables.requests, pl.col("end_slot") - pl.col("arrival_slot")
+    directed = requests.group_by("source", "destination").agg(pl.len(), pl.count("delay_us"))
+    by_status, by_ends, delays, load, jobs = _collect(
+        requests.group_by("status").agg(pl.len(), wait=wait.max()),
+        directed.group_by(_UNORDERED_ENDS).agg(ratio=pl.sum("delay_us") / pl.sum("len")),
+        requests.select("delay_us").drop_nulls().group_by("delay_us").len().sort("delay_us"),
+        _by_quarter(tables.slots, slots),
+        tables.jobs,
     )
-    counts = dict.fromkeys(STATUSES, 0) | dict(by_status.select("status", "len").iter_rows())
-    arrived = sum(counts.values())
-    loads = _collect(tables.slots.group_by("queued").agg(pl.len(), pl.sum("served", "links_used")))
-    slots, busy = int(loads["len"].sum()), loads.filter(pl.col("queued") > 0)
-    handled = math.fsum(busy["served"] / busy["queued"])
+    counts = dict.fromkeys(STATUSES, 0) | {status: count for status, count, _ in by_status.rows()}
+    arrived, channels = sum(counts.values()), int(network.channels.sum())
     summary: dict[str, Any] = {
         "slots": slots,
         "arrived": arrived,
         **counts,
         "success_ratio": _ratio(counts["succeeded"], arrived),
-        **{f"p{rank}_delay_us": delay for rank, delay in _percentiles(tables.requests, "delay_us")},
-        "capacity_utilization": int(loads["links_used"].sum()) / slots / _channels(network),
-        "handling_rate": _ratio(handled, int(busy["len"].sum())),
-        "jain_fairness": _jain_index(tables.requests),
+        **{f"p{rank}_delay_us": _percentile(rank, delays) for rank in (50, 95, 99)},
+        "capacity_utilization": sum(load["links_used"]) / slots / channels,
+        "handling_rate": _ratio(math.fsum(load["handled"]), sum(load["busy"])),
+        "jain_fairness": _jain(by_ends["ratio"]),
         "longest_wait_slots": by_status["wait"].max(),
-        "queue_growing": queue_kept_growing(tables.slots, slots, arrived, queue_limit),
+        "queue_growing": _has_backlog(load, slots, arrived, queue_limit),
     }
-    if not (jobs := tables.jobs.collect()).is_empty():
+    if not jobs.is_empty():
         summary |= _of_jobs(jobs)
         summary["rejected"] += summary["jobs_rejected"]
         # One large job fills the queue for a while, so jobs must be piling up too.
@@ -79,7 +73,7 @@ def _of_jobs(jobs: pl.DataFrame) -> dict[str, Any]:
         "job_success_ratio": won.height / jobs.height,
         "admitted_success_ratio": _ratio(won.height, jobs.height - rejected),
         "mean_job_us": _ratio(math.fsum(won["completion_us"]), won.height),
-        "p95_job_us": dict(_percentiles(won.lazy(), "completion_us"))[95],
+        "p95_job_us": _percentile(95, won.group_by("completion_us").len().sort("completion_us")),
         "mean_job_fidelity": _ratio(math.fsum(won["fidelity"].drop_nulls()), won.height),
     }
 
@@ -92,72 +86,70 @@ def makespan_us(jobs: pl.LazyFrame, slot_us: float) -> float | None:
 
 def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
     """Metrics per window of 50 slots, or of a multiple of 50 that gives at most 500 windows."""
-    width = WINDOW_SLOTS * math.ceil(count / WINDOW_SLOTS / _MOST_WINDOWS)
+    width = _WINDOW_SLOTS * math.ceil(count / _WINDOW_SLOTS / _MOST_WINDOWS)
     slots = slots.filter(pl.col("slot") < count)
     windows = slots.group_by(first_slot=pl.col("slot") // width * width).agg(
         slots=pl.len().cast(pl.Int64),
         arrived=pl.sum("arrived"),
         succeeded=pl.sum("succeeded"),
         mean_delay_us=pl.sum("total_delay_us") / pl.sum("succeeded"),
-        capacity_utilization=pl.mean("links_used") / _channels(network),
+        capacity_utilization=pl.mean("links_used") / int(network.channels.sum()),
         handling_rate=(pl.col("served") / pl.col("queued")).fill_nan(None).mean(),
         mean_queue=pl.mean("queued"),
         **({"mean_stock": pl.mean("stock")} if "stock" in slots.collect_schema() else {}),
     )
-    return _collect(windows).fill_nan(None).sort("first_slot")
+    return _collect(windows)[0].fill_nan(None).sort("first_slot")
 
 
-def _collect(query: pl.LazyFrame) -> pl.DataFrame:
-    return query.collect(engine="streaming")
-
-
-def _channels(network: Network) -> int:
-    return int(network.channels.sum())
+def _collect(*queries: pl.LazyFrame) -> list[pl.DataFrame]:
+    return pl.collect_all(queries, engine="streaming")
 
 
 def _ratio(part: float, whole: float) -> float | None:
     return part / whole if whole else None
 
 
-def _percentiles(table: pl.LazyFrame, column: str) -> Iterator[tuple[int, float | None]]:
-    """For each rank, the least value that at least so many percent do not exceed."""
-    values, counts = _collect(table.group_by(column).len()).drop_nulls().sort(column)
-    below = 100 * counts.cast(pl.Int64).cum_sum()
-    for rank in _PERCENTILES:
-        yield rank, values[below.search_sorted(rank * counts.sum())] if len(values) else None
-
-
-def _jain_index(requests: pl.LazyFrame) -> float | None:
-    """Of the success ratios of the unordered node pairs that had a request."""
-    directed = requests.group_by("source", "destination").agg(pl.len(), pl.count("delay_us"))
-    pairs = _collect(directed).group_by(_UNORDERED_ENDS)
-    return _jain(pairs.agg(ratio=pl.sum("delay_us") / pl.sum("len"))["ratio"])
+def _percentile(rank: int, tally: pl.DataFrame) -> float | None:
+    """Of sorted values and their counts, the least that so many percent do not exceed."""
+    values, counts = (column.to_numpy() for column in tally)
+    below = counts.cumsum(dtype=int)
+    return values.item((100 * below).searchsorted(rank * below[-1])) if len(values) else None
 
 
 def _jain(values: pl.Series) -> float | None:
-    return _ratio(math.fsum(values) ** 2, len(values) * math.fsum(values**2))
+    shares = values.to_numpy()
+    return _ratio(math.fsum(shares) ** 2, len(shares) * math.fsum(shares**2))
+
+
+def _by_quarter(slots: pl.LazyFrame, count: int) -> pl.LazyFrame:
+    """Sums over each quarter of the first `count` slots."""
+    slot, queued = pl.col("slot"), pl.col("queued")
+    quarters = slots.filter(slot < count).group_by(quarter=slot * 4 // count)
+    handled = _exact_sum(pl.col("served") / queued)
+    sums = pl.len(), pl.sum("queued", "served", "links_used")
+    return quarters.agg(*sums, least=queued.min(), busy=(queued > 0).sum(), handled=handled)
 
 
 def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
+    """The summary's `queue_growing`, from the table of slots."""
+    return _has_backlog(_by_quarter(slots, count).collect(), count, arrived, limit)
+
+
+def _has_backlog(load: pl.DataFrame, count: int, arrived: int, limit: int) -> bool:
     """Whether the last quarter holds a backlog, well above the first half's or at the limit.
 
     Bursts make backlogs too, but those clear: so it must also last the whole quarter. Requests
     that are being served for many slots are no backlog: so some must be waiting unserved.
     """
-    quarter, queued = pl.col("slot") * 4 // count, pl.col("queued")
-    early, late, least, unserved = _collect(
-        slots.select(
-            early=queued.filter(quarter < 2).mean(),
-            late=queued.filter(quarter == 3).mean(),
-            least=queued.filter(quarter == 3).min(),
-            unserved=(queued - pl.col("served")).filter(quarter == 3).mean(),
-        )
-    ).row(0)
-    usual = max(1, arrived / count)
-    backlog = late is not None and late > 5 * usual and min(least, unserved) > usual
+    if load.height < 4:
+        return False
+    first, second, _, last = sorted(load.to_dicts(), key=lambda row: row["quarter"])
+    early = (first["queued"] + second["queued"]) / (first["len"] + second["len"])
+    late, usual = last["queued"] / last["len"], max(1, arrived / count)
+    unserved = late - last["served"] / last["len"]
     # A stable queue near its capacity wanders by about half the root of the arrivals.
-    grew = backlog and late > max(1.5 * early, early + math.sqrt(arrived) / 2)
-    return bool(grew or (backlog and late > 0.9 * limit))
+    grew = late > max(1.5 * early, early + math.sqrt(arrived) / 2) or late > 0.9 * limit
+    return bool(grew and late > 5 * usual and min(last["least"], unserved) > usual)
 
 
 def delivery(
@@ -168,7 +160,9 @@ def delivery(
     `seconds` and `slots` are the time that rates are taken over. If some requests have been left
     out of the tables, the pairs of the others give the run's mean key for each pair.
     """
-    whole = _figures(tables, seconds).row(0, named=True)
+    lost = tables.requests.select("cause").drop_nulls().group_by("cause").len()
+    totals, by_cause = _collect(_figures(tables, seconds), lost)
+    whole, causes = totals.row(0, named=True), dict(by_cause.rows())
     figures = {name: whole[name] for name in ("mean_delay_us", "mean_fidelity", *_RATES)}
     if slots:
         figures["pairs_per_slot"] = whole["rated_pairs"] / slots
@@ -176,11 +170,9 @@ def delivery(
         flows = flow_rates(tables, seconds)
         pairs, key = flows["pairs_per_s"], flows["key_bits_per_s"]
         figures |= zip(FLOW_FIGURES, (pairs.min(), key.min(), _jain(pairs)), strict=True)
-    lost = tables.requests.select("cause").drop_nulls().group_by("cause").len()
-    causes = dict(_collect(lost).iter_rows())
     figures |= {f"cause.{name}": causes.get(name, 0) for name in NAMES}
     if whole["has_classes"]:
-        for row in _figures(tables, seconds, pl.col("class")).sort("class").iter_rows(named=True):
+        for row in _collect(_figures(tables, seconds, pl.col("class")).sort("class"))[0].to_dicts():
             figures |= {f"class.{row['class']}.{name}": row[name] for name in _OF_A_CLASS}
     return figures
 
@@ -197,14 +189,14 @@ def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
     return _with_ends(tables, _figures(tables, seconds, pl.col("flow")), "flow")
 
 
-def _with_ends(tables: Tables, figures: pl.DataFrame, *more: str) -> pl.DataFrame:
+def _with_ends(tables: Tables, figures: pl.LazyFrame, *more: str) -> pl.DataFrame:
     """The ends are those of each group's first request."""
     ends = tables.requests.select("request", "source", "destination")
-    table = _collect(ends.join(figures.lazy(), "request")).sort("request")
+    table = _collect(ends.join(figures, "request"))[0].sort("request")
     return table.rename({"arrived": "requests"}).select(*_OF_NODE_PAIRS, *more)
 
 
-def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
+def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
     """A row of counts, means and rates for each group of requests, or else one for all."""
     pairs, fidelity, error_x = pl.col("pairs_delivered"), pl.col("fidelity"), pl.col("error_x")
     has_cooldown = "cooldown_pairs" in tables.requests.collect_schema()
@@ -238,7 +230,7 @@ def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
         pairs_per_s=rate,
         key_bits_per_s=pl.when(rate > 0).then(rate * pl.col("key_fraction")).otherwise(rate),
     )
-    return _collect(table).fill_nan(None)
+    return table.fill_nan(None)
 
 
 def _exact_sum(reals: pl.Expr) -> pl.Expr:

@@ -1,45 +1,42 @@
 """The requests that wait, from their arrival until they end."""
 
-import math
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
-from math import inf, nan
+from math import ceil, inf, nan
 from typing import Any
 
-from qnexp.causes import LOW_FIDELITY, NO_CAUSE, NO_ROUTE, QUEUE_FULL, REFUSED, WINDOW_TOO_LARGE
+from qnexp.causes import (
+    DROPPED,
+    FAILED,
+    LOW_FIDELITY,
+    NO_CAUSE,
+    NO_ROUTE,
+    QUEUE_FULL,
+    REFUSED,
+    REJECTED,
+    SUCCEEDED,
+    UNROUTABLE,
+    WINDOW_TOO_LARGE,
+)
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
-from qnexp.simulation.recording import (
-    DROPPED,
-    FAILED,
-    PROGRESS_ROW,
-    REJECTED,
-    REQUEST_ROW,
-    SUCCEEDED,
-    UNROUTABLE,
-    Recorder,
-    new_tally,
-)
+from qnexp.simulation.recording import NEEDS_ROW, PLAIN_ROW, Numbering, Recorder
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Demand, Job, Slot, Standing
-from qnexp.simulation.windows import Windows
+from qnexp.simulation.slot import Demand, Job, Progress, Slot, Standing
+from qnexp.simulation.windows import Windows, could_hold
 from qnexp.supply.base import Advanced, Delivery, Served, Supply, Want
-from qnexp.traffic.needs import DEFAULT_CLASS, Needs, Stated
+from qnexp.traffic.needs import Needs
 
 PATIENCE_US = 50_000
 """Unless `retries` is set, repeaters serve a request this long without a pair before it fails."""
 
 Accepts = Callable[[Job], bool] | None
 """Asks the scheduler, if it has `admit`."""
-Settled = tuple[dict[Request, Path], float]
-"""The requests that succeeded, each with its earliest path, and the sum of their delays."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_request_row, _progress_row = REQUEST_ROW.pack, PROGRESS_ROW.pack
-_ONE_PAIR, _NOBODY = Needs(), -1
+_plain_row, _ONE_PAIR = PLAIN_ROW.pack, Needs()
 
 
 def retries_of(scenario: Scenario, deadline_slots: int | None = None) -> float:
@@ -50,7 +47,7 @@ def retries_of(scenario: Scenario, deadline_slots: int | None = None) -> float:
     if wait_slots is not None:
         return inf if wait_slots else 0
     if isinstance(scenario.physics, RepeaterPhysics):
-        return math.ceil(PATIENCE_US / scenario.physics.slot_us) - 1
+        return ceil(PATIENCE_US / scenario.physics.slot_us) - 1
     return 0
 
 
@@ -60,39 +57,39 @@ class Queue:
     def __init__(
         self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
     ) -> None:
-        # Keyed by id: a dict keeps a retried request in its place and removes any in O(1).
         self.waiting: dict[int, Request] = {}
-        self.arrived = self.overflowed = 0
+        """By id. A dict keeps a retried request in its place, and removes any at once."""
         self.running: dict[int, Sequence[Path]] = {}
-        """The paths of this slot that may go on, by a flow's number or else a request's id."""
+        """By id, the paths of the last slot that may go on."""
         self.lost: list[Request] = []
         """The requests that have ended in this slot without success."""
-        self._supply, self._intact, self._recorder = supply, intact, recorder
-        self._all_routable, self._rows = intact.finder.connects_all(), recorder.requests
-        self._tally = recorder.tallies[DEFAULT_CLASS, None]
+        self.jobs: dict[int, Any] = {}
+        self.arrived = self.overflowed = 0
+        self._scenario, self._supply, self._recorder = scenario, supply, recorder
+        self._intact, self._all_routable = intact, intact.connects_all()
         # Copied because they are read for every request, and a setting is slow to read.
         self._slot_us, self._slots = scenario.physics.slot_us, scenario.slots
         self._limit, self._max_wait_slots = scenario.queue_limit, scenario.max_wait_slots
         self._retries = retries_of(scenario)
+        self._set_up()
+
+    def _set_up(self) -> None:
         self._standing = Standing(self._max_wait_slots, self._retries)
 
-    @property
-    def is_idle(self) -> bool:
-        """Whether no work is left."""
-        return not self.waiting
-
     def standing(self, slot: int) -> Standing:
+        """What the scheduler may see of the requests now."""
         return self._standing
 
     def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+        """Queue the slot's new requests, or end those that may not join."""
         waiting, number, limit = self.waiting, self.arrived, self._limit
-        needs_no_look = self._all_routable and not accepts
         for source, destination in batch:
             request = _new_tuple(Request, (number, source, destination, slot, 0))
-            if (needs_no_look and len(waiting) < limit) or self._lets_in(
-                request, _ONE_PAIR, accepts
-            ):
+            is_routable = self._all_routable or self._intact.cheapest(source, destination)
+            if is_routable and len(waiting) < limit and not accepts:
                 waiting[number] = request
+            else:
+                self._let_in(request, _ONE_PAIR, accepts)
             number += 1
         self.arrived = number
 
@@ -100,35 +97,27 @@ class Queue:
         """Let the paths run for the slot. Returns what each request takes of their pairs."""
         return self._supply.advance(served, None)
 
-    def settle(self, served: Served, advanced: Sequence[Advanced], slot: int) -> Settled:
-        """Book what the paths delivered."""
-        waiting, rows, slot_us = self.waiting, self._rows, self._slot_us
-        tally = self._tally if slot < self._slots else new_tally()  # Rates leave the cooldown out.
-        winners, total_delay_us = {}, 0.0
+    def settle(self, served: Served, advanced: list[Advanced], slot: int) -> dict[Request, Path]:
+        """Book the deliveries. Returns the requests that succeeded, each with its earliest path."""
+        waiting, rows, routes = self.waiting, self._recorder.requests, self._recorder.routes
+        winners, self.running = {}, {}
         for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
             number, source, destination, arrival_slot, tries = request
-            if not got.deliveries:
-                request = _new_tuple(
-                    Request, (number, source, destination, arrival_slot, tries + 1)
-                )
-                if tries >= self._retries:
-                    self.end(request, FAILED, got.cause, slot)
-                else:
-                    waiting[number], self.running[number] = request, paths
+            if deliveries := got.deliveries:
+                time_us, _, fidelity, error_x, error_z, route = deliveries[0]
+                winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
+                del waiting[number]
+                rows += _plain_row(
+                    number, source, destination, arrival_slot, tries + 1, SUCCEEDED, slot,
+                    time_us, fidelity, NO_CAUSE, error_x, error_z, routes[route],
+                )  # fmt: skip
                 continue
-            time_us, _, fidelity, error_x, error_z, route = got.deliveries[0]
-            total_delay_us += (delay_us := (slot - arrival_slot) * slot_us + time_us)
-            winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
-            del waiting[number]
-            rows += _request_row(
-                number, source, destination, arrival_slot, tries + 1,
-                SUCCEEDED, slot, NO_CAUSE, delay_us, fidelity, error_x, error_z
-            )  # fmt: skip
-            sums = tally[route]
-            sums[0] += 1
-            sums[1] += error_x
-            sums[2] += error_z
-        return winners, total_delay_us
+            request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+            if tries < self._retries:
+                waiting[number], self.running[number] = request, paths
+            else:
+                self.end(request, FAILED, got.cause, slot)
+        return winners
 
     def overdue(self, slot: int) -> list[Request]:
         """Those that may not wait beyond this slot."""
@@ -138,10 +127,10 @@ class Queue:
         return list(takewhile(lambda each: each.arrival_slot <= latest, self.waiting.values()))
 
     def end(self, request: Request, status: int, cause: int, slot: int) -> None:
-        """End it without success."""
+        """Take it off the queue, and write its row."""
         self.waiting.pop(request.id, None)
         self.lost.append(request)
-        self._rows += _request_row(*request, status, slot, cause, nan, nan, nan, nan)
+        self._recorder.requests += _plain_row(*request, status, slot, nan, nan, cause, nan, nan, 0)
 
     def close_slot(self, slot: int) -> None:
         """Called once the slot's requests have been settled or dropped."""
@@ -149,9 +138,9 @@ class Queue:
     def finish(self, slot: int) -> None:
         """Called once the requests that were left have ended as pending."""
 
-    def _lets_in(self, request: Request, needs: Needs, accepts: Accepts) -> bool:
-        """Whether it may join the queue. If not, it has ended."""
-        _, source, destination, slot, _ = request
+    def _let_in(self, request: Request, needs: Needs, accepts: Accepts) -> None:
+        """Queue it, unless it is unroutable, the queue is full or the scheduler refuses it."""
+        number, source, destination, slot, _ = request
         if cause := self._why_unroutable(source, destination, needs):
             self.end(request, UNROUTABLE, cause, slot)
         elif len(self.waiting) >= self._limit:
@@ -160,8 +149,7 @@ class Queue:
         elif accepts and not accepts(self._as_job(request, needs)):
             self.end(request, REJECTED, REFUSED, slot)
         else:
-            return True
-        return False
+            self.waiting[number] = request
 
     def _as_job(self, request: Request, needs: Needs) -> Job:
         wait = self._max_wait_slots if needs.deadline_slots is None else needs.deadline_slots
@@ -174,7 +162,7 @@ class Queue:
         router = self._intact.for_min_fidelity(needs.min_fidelity)
         if not (path := router.cheapest(source, destination)):
             return LOW_FIDELITY if router.connects(source, destination) else NO_ROUTE
-        if needs.window_us is not None and not Windows.could_hold(path, needs.pairs):
+        if needs.window_us is not None and not could_hold(path, needs.pairs):
             return WINDOW_TOO_LARGE
         return NO_CAUSE
 
@@ -183,170 +171,115 @@ def _along(route: tuple[int, ...], paths: Sequence[Path]) -> Path:
     return next(path for path in paths if path.nodes == route)
 
 
-@dataclass(slots=True)
-class Progress:
-    """What a request with needs has got so far."""
-
-    stated: Stated
-    retries: float
-    """The slots without a pair that it outlives."""
-    last_slot: int | None
-    owner: int = _NOBODY
-    """Its flow or its job."""
-    task: str | None = None
-    ready_us: float = nan
-    misses: int = 0
-    pairs: int = 0
-    fidelity: float = inf
-    """Of its worst pair."""
-    fidelity_product: float = 1.0
-    cooldown_pairs: int = 0
-    error_x_sum: float = 0.0
-    error_z_sum: float = 0.0
-
-
-class QosQueue(Queue):
+class NeedsQueue(Queue):
     """Requests state their needs: a least fidelity, a deadline, a value, pairs or a window."""
 
-    def __init__(
-        self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
-    ) -> None:
-        super().__init__(scenario, supply, intact, recorder)
-        self._streams, self._scenario = supply.streams, scenario
+    def _set_up(self) -> None:
         self._needs: dict[int, Needs] = {}
         self._progress: dict[int, Progress] = {}
-        self._last_tries: set[int] = set()
-        self._due: dict[int, dict[int, None]] = defaultdict(dict)
-        """By slot, the requests that may not wait beyond it."""
-        self._windows = Windows(intact.network)
-        self._has_changed = True
-        """Since the last `standing`."""
-        recorder.keeps_needs = True
+        self._views: dict[int, Job] = {}
+        self._windows, self._streams = Windows(self._intact.network), self._supply.streams
 
     def standing(self, slot: int) -> Standing:
-        if self._has_changed:
-            self._standing, self._has_changed = self._look(slot), False
-        return self._standing
-
-    def _look(self, slot: int) -> Standing:
-        needs, last_tries = self._needs.copy(), self._last_tries.copy()
-        standing = Standing(self._max_wait_slots, inf, self._streams, needs, last_tries)
-        if not self._windows:
-            return standing
-        held = self._windows.ages(slot * self._slot_us)
-        return standing._replace(held=held, memories=self._supply.held)
+        rules = self._max_wait_slots, inf, self._streams
+        needs, progress, held, memories = self._needs.copy(), self._progress.copy(), {}, {}
+        if self._windows:
+            held, memories = self._windows.ages(slot * self._slot_us), dict(self._supply.held)
+        return _new_tuple(Standing, (*rules, needs, progress, held, memories, self._views))
 
     def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
         for source, destination, stated in batch:
-            self._enter(source, destination, self._progress_of(stated, slot), slot, accepts)
+            wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
+            retries = self._retries if wait is None else retries_of(self._scenario, wait)
+            progress = Progress(stated, retries, None if wait is None else slot + wait)
+            self._enter(source, destination, progress, slot, accepts)
 
     def advance(self, slot: Slot, served: Served) -> list[Advanced]:
-        wants, with_windows = {}, []
-        for place, (request, paths) in enumerate(served):
+        wants, has_windows = {}, False
+        for request, _ in served:
             needs = self._needs[request.id]
-            if needs.window_us is not None:
-                wants[request.id] = Want(needs.pairs, waits=True)
-                with_windows.append((place, request, paths))
-            elif needs.pairs > 1:
-                wants[request.id] = Want(needs.pairs)
-        rooms = self._windows.rooms(slot, served) if with_windows else {}
+            if (waits := needs.window_us is not None) or needs.pairs > 1:
+                wants[request.id], has_windows = Want(needs.pairs, None, waits), has_windows | waits
         advanced = self._supply.advance(served, wants or None)
-        for place, request, paths in with_windows:
-            got, room = advanced[place], rooms.get(request.id, inf)
-            taken = self._windows.fill(slot, request, paths, got.deliveries, room)
-            advanced[place] = got._replace(deliveries=got.deliveries[:taken])
-        return advanced
+        return self._windows.fill(slot, served, advanced) if has_windows else advanced
 
-    def settle(self, served: Served, advanced: Sequence[Advanced], slot: int) -> Settled:
-        winners, total_delay_us = {}, 0.0
-        for (request, paths), got in zip(served, advanced, strict=True):
+    def settle(self, served: Served, advanced: list[Advanced], slot: int) -> dict[Request, Path]:
+        winners, self.running = {}, {}
+        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
             number, source, destination, arrival_slot, tries = request
             tried = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
-            if (delay_us := self._settle(tried, paths, got, slot)) is not None:
-                winners[request] = (
-                    paths[0] if len(paths) == 1 else _along(got.deliveries[0].route, paths)
-                )
-                total_delay_us += delay_us
-        return winners, total_delay_us
-
-    def _settle(
-        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
-    ) -> float | None:
-        """Returns its delay if it has succeeded."""
-        progress, needs = self._progress[number := request.id], self._needs[number]
-        if deliveries := got.deliveries:
-            if needs.window_us is None:
-                fidelities = [each.fidelity for each in deliveries]
-                wanted = needs.pairs - len(deliveries)
-            else:
-                now_us = slot * self._slot_us + deliveries[-1].time_us
-                fidelities = self._windows.fidelities_if_full(number, now_us)
-                wanted = 0 if fidelities else needs.pairs  # `close_slot` counts what it holds.
-            self._book(progress, deliveries, slot, None)
-            for fidelity in fidelities:
-                progress.fidelity = min(progress.fidelity, fidelity)
-                progress.fidelity_product *= fidelity
-            if not wanted:
-                return self._succeed(request, slot, deliveries[-1].time_us)
-            self._want(number, wanted)
-            if self._scenario.retries is None:
-                progress.misses = 0
-        else:
-            progress.misses += 1
-            if progress.misses > progress.retries:
-                self.end(request, FAILED, got.cause, slot)
-                return None
-        self.waiting[number], self.running[number] = request, paths
-        if progress.misses >= progress.retries:
-            self._last_tries.add(number)
-        else:
-            self._last_tries.discard(number)
-        return None
+            self.waiting[number], self.running[number] = tried, paths
+            if self._settle(tried, self._progress[number], got, slot):
+                route = got.deliveries[0].route
+                winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
+        return winners
 
     def overdue(self, slot: int) -> list[Request]:
-        return [self.waiting[number] for number in self._due.pop(slot, ())]
+        return [self.waiting[n] for n, each in self._progress.items() if each.last_slot == slot]
 
-    def end(self, request: Request, status: int, cause: int, slot: int) -> None:
-        self.lost.append(request)
-        self._record(request, status, cause, slot, nan)
+    def end(
+        self, request: Request, status: int, cause: int, slot: int, time_us: float = nan
+    ) -> None:
+        """For a success, `time_us` is its moment within the slot."""
+        number, recorder = request.id, self._recorder
+        progress = self._progress.pop(number)
+        del self._needs[number]
+        self.waiting.pop(number, None)
+        self._windows.pop(number, None)
+        if cause:
+            self.lost.append(request)
+        pairs, owner = progress.pairs, (progress.flow, progress.job, progress.task)
+        recorder.requests += NEEDS_ROW.pack(
+            *request, status, slot, time_us, nan if cause else progress.fidelity,
+            recorder.needs[progress.stated], pairs, cause,
+            progress.error_x_sum / (pairs or nan), progress.error_z_sum / (pairs or nan),
+            progress.cooldown_pairs, recorder.owners[owner], progress.ready_us,
+        )  # fmt: skip
 
     def close_slot(self, slot: int) -> None:
-        self._has_changed |= bool(self.running or self._windows)
-        if self._windows:
-            for number, held in self._windows.expire((slot + 1) * self._slot_us).items():
-                self._want(number, (self._progress[number].stated.pairs or 1) - held)
-        self._supply.held = self._windows.memories() if self._windows else {}
-
-    def _progress_of(self, stated: Stated, slot: int) -> Progress:
-        wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
-        retries = self._retries if wait is None else retries_of(self._scenario, wait)
-        return Progress(stated, retries, None if wait is None else slot + wait)
+        if self._windows or self._supply.held:
+            for number, lacking in self._windows.expire((slot + 1) * self._slot_us).items():
+                self._want(number, lacking)
+            self._supply.held = self._windows.memories()
 
     def _enter(
         self, source: int, destination: int, progress: Progress, slot: int, accepts: Accepts
-    ) -> bool:
-        """Make the next request, and say whether it has joined the queue."""
+    ) -> None:
+        """Make the next request, and let it in if it may join the queue."""
         number, needs = self.arrived, progress.stated.needs()
-        request = _new_tuple(Request, (number, source, destination, slot, 0))
-        self.arrived += 1
-        self._progress[number] = progress
-        if not self._lets_in(request, needs, accepts):
+        self._progress[number], self._needs[number], self.arrived = progress, needs, number + 1
+        self._let_in(_new_tuple(Request, (number, source, destination, slot, 0)), needs, accepts)
+
+    def _settle(self, request: Request, progress: Progress, got: Advanced, slot: int) -> bool:
+        """Book one request's try. Returns whether it has succeeded."""
+        if not (deliveries := got.deliveries):
+            if request.tries > progress.retries + progress.spared_tries:
+                self.end(request, FAILED, got.cause, slot)
             return False
-        self.waiting[number], self._needs[number], self._has_changed = request, needs, True
-        if progress.last_slot is not None:
-            self._due[progress.last_slot][number] = None
-        if not progress.retries:
-            self._last_tries.add(number)
-        return True
+        self._book(progress, deliveries, slot)
+        needs, time_us = self._needs[request.id], deliveries[-1].time_us
+        if needs.window_us is None:
+            fidelities = [each.fidelity for each in deliveries]
+            wanted = needs.pairs - len(deliveries)
+        else:
+            fidelities = self._windows.fidelities(request.id, slot * self._slot_us + time_us)
+            wanted = 0 if fidelities else needs.pairs  # `close_slot` counts what it holds.
+        for fidelity in fidelities:
+            progress.fidelity = min(progress.fidelity, fidelity)
+            progress.fidelity_product *= fidelity
+        if wanted:
+            self._want(request.id, wanted)
+            starts_afresh = self._scenario.retries is None
+            progress.spared_tries = request.tries if starts_afresh else progress.spared_tries + 1
+        else:
+            self.end(request, SUCCEEDED, NO_CAUSE, slot, time_us)
+        return not wanted
 
     def _want(self, number: int, pairs: int) -> None:
         if pairs != self._needs[number].pairs:
             self._needs[number] = self._needs[number]._replace(pairs=pairs)
 
-    def _book(
-        self, progress: Progress, deliveries: Sequence[Delivery], slot: int, flow: int | None
-    ) -> None:
-        tally = self._recorder.tallies[progress.stated.class_name, flow]
+    def _book(self, progress: Progress, deliveries: Sequence[Delivery], slot: int) -> None:
         for _, count, _, error_x, error_z, route in deliveries:
             progress.pairs += count
             progress.error_x_sum += count * error_x
@@ -354,97 +287,57 @@ class QosQueue(Queue):
             if slot >= self._slots:
                 progress.cooldown_pairs += count
             else:
-                sums = tally[route]
+                sums = self._recorder.tally[route, progress.stated.class_name, progress.flow]
                 sums[0] += count
                 sums[1] += count * error_x
                 sums[2] += count * error_z
 
-    def _succeed(self, request: Request, slot: int, time_us: float) -> float:
-        delay_us = (slot - request.arrival_slot) * self._slot_us + time_us
-        self._record(request, SUCCEEDED, NO_CAUSE, slot, delay_us)
-        return delay_us
 
-    def _record(
-        self, request: Request, status: int, cause: int, slot: int, delay_us: float
-    ) -> None:
-        """Forget the request, and write its row."""
-        number, recorder = request.id, self._recorder
-        progress, self._has_changed = self._progress.pop(number), True
-        self.waiting.pop(number, None)
-        self._needs.pop(number, None)
-        self._last_tries.discard(number)
-        self._windows.pop(number, None)
-        if due := self._due.get(progress.last_slot):  # type: ignore[arg-type]
-            due.pop(number, None)
-            if not due:
-                del self._due[progress.last_slot]  # type: ignore[arg-type]
-        pairs, late = progress.pairs, progress.cooldown_pairs
-        self._rows += _request_row(
-            *request, status, slot, cause, delay_us, nan if cause else progress.fidelity,
-            progress.error_x_sum / (pairs or nan), progress.error_z_sum / (pairs or nan),
-        )  # fmt: skip
-        recorder.progress += _progress_row(pairs, late, progress.owner, progress.ready_us)
-        recorder.stated.append(progress.stated)
-        recorder.tasks.append(progress.task)
-
-
-class FlowQueue(QosQueue):
+class FlowQueue(NeedsQueue):
     """Each flow has one request, which takes all the pairs that it gets in a slot.
 
     The request ends with the slot, unless it has no pair yet and its circuit goes on.
     """
 
-    def __init__(
-        self, scenario: Scenario, supply: Supply, intact: Router, recorder: Recorder
-    ) -> None:
-        super().__init__(scenario, supply, intact, recorder)
-        if supply.can_stream:
-            scenario.physics.check_streaming()
-        self._streams, self._has_circuits = supply.can_stream, intact.context.has_circuits
-        self._numbers: dict[tuple[Any, ...], int] = {}
-        """Of each flow: by its ends and needs, and how many like it come before it in a slot."""
-        self._going_on: dict[int, tuple[Request, int]] = {}
-        """By flow, its request that stays, and what has kept that from a pair so far."""
-        recorder.owners = "flow"
-
-    def _look(self, slot: int) -> Standing:
-        flows = {number: self._progress[number].owner for number in self.waiting}
-        return Standing(None, inf, self._streams, self._needs.copy(), flows=flows)
+    def _set_up(self) -> None:
+        super()._set_up()
+        self._streams = self._supply.can_stream
+        if self._streams:
+            self._scenario.physics.check_streaming()
+        self._flows = Numbering()
+        """By a flow's ends and needs, and by how many like it come before it in a slot."""
+        self._served: dict[int | None, tuple[int, int]] = {}
+        """By flow, its request that was served in the last slot, and what kept it from a pair."""
 
     def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
         seen, new = Counter[Any](), []
         for row in batch:
-            flow = self._numbers.setdefault((row, seen[row]), len(self._numbers))
+            flow = self._flows[row, seen[row]]
             seen[row] += 1
-            if staying := self._going_on.pop(flow, None):
-                number, wait = staying[0].id, slot - staying[0].arrival_slot
+            number, _ = self._served.pop(flow, (-1, NO_CAUSE))
+            if staying := self.waiting.get(number):
+                wait, self._progress[number].last_slot = slot - staying.arrival_slot, slot
                 self._needs[number] = self._needs[number]._replace(deadline_slots=wait)
-                self._progress[number].last_slot, self._due[slot][number] = slot, None
             else:
-                new.append((row, flow))
-        for request, cause in self._going_on.values():  # Their flows are over.
-            self.end(request, FAILED, cause, slot - 1)
-        self._going_on.clear()
-        for (source, destination, stated), flow in new:
+                new.append((*row, flow, self.running.get(number, ())))
+        for number, cause in self._served.values():  # Their flows are over.
+            if number in self.waiting:
+                self.end(self.waiting[number], FAILED, cause, slot - 1)
+        self._served.clear()
+        for source, destination, stated, flow, paths in new:
+            self.running[self.arrived] = paths
             self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
 
     def advance(self, slot: Slot, served: Served) -> list[Advanced]:
-        wants = {request.id: Want(inf, self._progress[request.id].owner) for request, _ in served}
+        wants = {request.id: Want(inf, self._progress[request.id].flow) for request, _ in served}
         return self._supply.advance(served, wants)
 
-    def _settle(
-        self, request: Request, paths: Sequence[Path], got: Advanced, slot: int
-    ) -> float | None:
-        progress = self._progress[number := request.id]
-        self.running[progress.owner] = paths
+    def _settle(self, request: Request, progress: Progress, got: Advanced, slot: int) -> bool:
+        self._served[progress.flow], progress.last_slot = (request.id, got.cause), None
         if deliveries := got.deliveries:
-            self._book(progress, deliveries, slot, progress.owner)
-            fidelities = sum(each.count * each.fidelity for each in deliveries)
-            progress.fidelity = fidelities / progress.pairs
-            return self._succeed(request, slot, deliveries[0].time_us)
-        if self._has_circuits:
-            self.waiting[number], self._going_on[progress.owner] = request, (request, got.cause)
-            del self._due[slot][number]
-        else:
+            self._book(progress, deliveries, slot)
+            progress.fidelity = sum(d.count * d.fidelity for d in deliveries) / progress.pairs
+            self.end(request, SUCCEEDED, NO_CAUSE, slot, deliveries[0].time_us)
+        elif not self._intact.context.has_circuits:
             self.end(request, FAILED, got.cause, slot)
-        return None
+        return bool(deliveries)

@@ -1,75 +1,47 @@
-"""Where a run's tables collect, chunk by chunk: in memory, or on disk for runs of any length."""
+"""A run's tables, which collect chunk by chunk: in memory, or on disk for runs of any length."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from functools import lru_cache, partial
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
 from struct import Struct
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from qnexp.causes import NAMES
+from qnexp.causes import NAMES, STATUSES, SUCCEEDED
 from qnexp.simulation.scenario import Scenario
 from qnexp.supply.base import Advanced, Served
-from qnexp.traffic.needs import DEFAULT_CLASS, Stated
+from qnexp.traffic.needs import DEFAULT_CLASS
 
-_Value = TypeVar("_Value", bound=Hashable)
-
-_REQUESTS_PER_SORT = 50_000
+_BYTES_PER_CHUNK, _REQUESTS_PER_SORT = 6_000_000, 50_000
 
 NEEDS = pl.Schema(
-    {
-        "class": pl.String,
-        "min_fidelity": pl.Float64,
-        "deadline_slots": pl.Int64,
-        "value": pl.Float64,
-        "pairs": pl.Int64,
-        "window_us": pl.Float64,
-    }
+    {"class": str, "min_fidelity": float, "deadline_slots": int, "value": float}
+    | {"pairs": int, "window_us": float}
 )
 """The columns of `Stated`."""
 ROUTES = pl.Schema(
-    {  # type: ignore[arg-type]
-        "source": pl.String,
-        "destination": pl.String,
-        "nodes": pl.List(pl.String),
-        "class": pl.String,
-        "flow": pl.Int64,
-        "pairs": pl.Int64,
-        "error_x": pl.Float64,
-        "error_z": pl.Float64,
-        "key_bits": pl.Float64,
-    }
+    {"source": str, "destination": str, "nodes": list[str], "class": str, "flow": int}
+    | {"pairs": int, "error_x": float, "error_z": float, "key_bits": float}
 )
 JOBS = pl.Schema(
-    {
-        "job": pl.Int64,
-        "program": pl.String,
-        "arrival_slot": pl.Int64,
-        "status": pl.String,
-        "tasks": pl.Int64,
-        "pairs": pl.Int64,
-        "completion_us": pl.Float64,
-        "fidelity": pl.Float64,
-        "cause": pl.String,
-        "end_slot": pl.Int64,
-        "deadline_slots": pl.Int64,
-        "value": pl.Float64,
-    }
+    {"job": int, "program": str, "arrival_slot": int, "status": str, "tasks": int, "pairs": int}
+    | {"completion_us": float, "fidelity": float, "cause": str, "end_slot": int}
+    | {"deadline_slots": int, "value": float}
 )
+_OWNERS = pl.Schema({"flow": int, "job": int, "task": str})
 
 
 def with_needs(requests: pl.LazyFrame) -> pl.LazyFrame:
     """Adds the columns of requests that state nothing, which would slow every chunk."""
-    if "class" in requests.collect_schema():
+    if "class" in (columns := requests.collect_schema().names()):
         return requests
     name = pl.lit(DEFAULT_CLASS).alias("class")
-    unstated = (pl.lit(None, NEEDS[need]).alias(need) for need in Stated._fields[1:])
+    unstated = (pl.lit(None, NEEDS[need]).alias(need) for need in NEEDS.names()[1:])
     delivered = (pl.col("status") == "succeeded").cast(pl.Int64).alias("pairs_delivered")
-    columns = requests.collect_schema().names()
     cause = columns.index("cause")
     return requests.select(*columns[:cause], name, *unstated, delivered, *columns[cause:])
 
@@ -94,14 +66,14 @@ class TableStore:
     """Keeps the chunks in memory."""
 
     def __init__(self) -> None:
-        self._chunks: dict[str, list[pl.DataFrame]] = defaultdict(list)
+        self._chunks: dict[str, list[Any]] = defaultdict(list)
 
     def add(self, table: str, chunk: pl.DataFrame) -> None:
         self._chunks[table].append(chunk)
 
     def joined(self, table: str) -> pl.LazyFrame:
         """All the chunks of a table, with requests in the order of their numbers."""
-        whole = pl.concat(self._chunks[table])
+        whole: pl.DataFrame = pl.concat(self._chunks[table])
         return (whole.sort("request") if table == "requests" else whole).lazy()
 
     def keep(self, tables: Tables) -> Tables:
@@ -110,200 +82,191 @@ class TableStore:
 
 
 class DiskStore(TableStore):
-    """Writes the chunks to a scratch folder, and joins them into the directory's tables."""
+    """Writes the chunks to a scratch folder, and joins them into the directory's tables.
+
+    Requests are recorded as they end, so they are filed in blocks of numbers, and sorted by block.
+    """
 
     def __init__(self, directory: Path) -> None:
-        self._directory = directory
-        self._scratch = directory.absolute() / ".chunks"
-        self._files: dict[str, list[Path]] = defaultdict(list)
-        self._request_ranges: list[range] = []
+        super().__init__()
+        self._directory, self._blocks = directory.absolute(), 1
 
     def add(self, table: str, chunk: pl.DataFrame) -> None:
-        self._scratch.mkdir(exist_ok=True)
-        file = self._scratch / f"{table}{len(self._files[table])}"
-        chunk.write_parquet(file, compression="lz4", statistics=False)
-        self._files[table].append(file)
-        if table == "requests":
-            numbers = chunk["request"].to_numpy()
-            self._request_ranges.append(
-                range(numbers.min(initial=2**62), numbers.max(initial=0) + 1)
-            )
+        if table != "requests":
+            self._write(table, chunk)
+            return
+        blocks = chunk["request"].to_numpy() // _REQUESTS_PER_SORT
+        self._blocks = max(self._blocks, blocks.max(initial=0) + 1)
+        for block in np.unique(blocks).tolist() or [0]:
+            self._write(f"block{block}", chunk.filter(blocks == block))
 
     def joined(self, table: str) -> pl.LazyFrame:
-        if table == "requests":
-            self._sort_requests()
-        return pl.scan_parquet(self._files["sorted" if table == "requests" else table], glob=False)
+        for block in range(self._blocks) if table == "requests" else ():
+            self._write(table, self.joined(f"block{block}").collect().sort("request"))
+        return pl.scan_parquet(self._chunks[table], glob=False)
 
     def keep(self, tables: Tables) -> Tables:
         for table, file in zip(tables, Tables.files(self._directory), strict=True):
             table.sink_parquet(file, row_group_size=20_000)
         return Tables.scan(self._directory)
 
-    def _sort_requests(self) -> None:
-        """Requests are recorded as they end. Sort them by number, a block at a time."""
-        chunks = list(zip(self._files["requests"], self._request_ranges, strict=True))
-        for first in range(0, max(held.stop for _, held in chunks), _REQUESTS_PER_SORT):
-            last = first + _REQUESTS_PER_SORT - 1
-            files = [file for file, held in chunks if held.start <= last and first < held.stop]
-            rows = pl.scan_parquet(files or chunks[0][0], glob=False)
-            block = rows.filter(pl.col("request").is_between(first, last)).sort("request")
-            self.add("sorted", block.collect())
-
-
-STATUSES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
-SUCCEEDED, FAILED, PENDING, UNROUTABLE, DROPPED, REJECTED = range(len(STATUSES))
-
-_BYTES_PER_CHUNK = 6_000_000
+    def _write(self, name: str, chunk: pl.DataFrame) -> None:
+        file = self._directory / ".chunks" / f"{name}-{len(self._chunks[name])}"
+        chunk.write_parquet(file, compression="lz4", statistics=False, mkdir=True)
+        self._chunks[name].append(file)
 
 
 class RowFormat:
-    """Rows of whole numbers and then reals, packed as bytes: the fastest that Python offers."""
+    """Rows of numbers that are packed as bytes, which is the fastest that Python offers."""
 
-    def __init__(self, integers: str, reals: str = "") -> None:
-        codes = dict.fromkeys(integers.split(), "q") | dict.fromkeys(reals.split(), "d")
+    _REALS = frozenset({"delay_us", "fidelity", "error_x", "error_z", "ready_us"})
+
+    def __init__(self, columns: str) -> None:
+        codes = {name: "d" if name in self._REALS else "q" for name in columns.split()}
         self.pack = Struct("".join(codes.values())).pack
         self._dtype = np.dtype(list(codes.items()))
 
-    def table(self, packed: bytearray) -> pl.DataFrame:
-        rows = np.frombuffer(bytes(packed), self._dtype)
-        columns = {name: rows[name].copy() for name in self._dtype.names or ()}
-        return pl.DataFrame(columns, nan_to_null=True)
+    def unpack(self, packed: bytearray) -> dict[str, Any]:
+        """An array for each column."""
+        rows = np.frombuffer(packed, self._dtype)
+        return {name: rows[name].copy() for name in self._dtype.names or ()}
 
 
-REQUEST_ROW = RowFormat(
-    "request source destination arrival_slot tries status end_slot cause",
-    "delay_us fidelity error_x error_z",
+_REQUEST = "request source destination arrival_slot tries status end_slot delay_us fidelity"
+PLAIN_ROW = RowFormat(f"{_REQUEST} cause error_x error_z route")
+"""A request for one pair. Its `delay_us` still counts from the start of its last slot."""
+NEEDS_ROW = RowFormat(
+    f"{_REQUEST} needs pairs_delivered cause error_x error_z cooldown_pairs owner ready_us"
 )
-PROGRESS_ROW = RowFormat("pairs_delivered cooldown_pairs owner", "ready_us")
-PATH_ROW = RowFormat("slot request success")
-SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used", "total_delay_us")
-JOB_ROW = RowFormat(
-    "job arrival_slot status tasks pairs cause end_slot deadline_slots",
-    "completion_us fidelity value",
-)
+_PATH_ROW = RowFormat("slot request nodes success")
+_SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used stock")
 
-_Tally = dict[tuple[int, ...], list[Any]]
-"""By route: its pairs, and the sums of their two error rates."""
-new_tally: Callable[[], _Tally] = partial(defaultdict, partial(list, (0, 0.0, 0.0)))
+
+class Numbering(dict[Any, int]):
+    """Gives each new key the next number, so that a packed row can refer to it."""
+
+    def __missing__(self, key: Any) -> int:
+        self[key] = number = len(self)
+        return number
 
 
 class Recorder:
-    """The loop and the queue append packed rows, which it turns into a store's chunks."""
+    """The loop and the queue append rows, which it turns into a store's chunks."""
 
     def __init__(self, scenario: Scenario, store: TableStore | None) -> None:
-        self._names, self._physics, self._store = scenario.network.nodes, scenario.physics, store
-        has_cooldown = scenario.cooldown_slots and not scenario.arrivals.are_flows
-        self._cooldown_from = scenario.slots if has_cooldown else None
+        self._scenario, self._store, self._has_needs = scenario, store, scenario.states_needs
+        self._has_jobs = scenario.arrivals.has_jobs(scenario.network)
         self._most_bytes = _BYTES_PER_CHUNK if store else 1000
-        self.keeps_needs = self._keeps_stock = False
-        self.owners: str | None = None
-        """The name of the column that says whose a request is: `flow` or `job`."""
-        self.requests, self.paths, self.slots = bytearray(), bytearray(), bytearray()
-        self.tallies: dict[tuple[str, int | None], _Tally] = defaultdict(new_tally)
-        """By class and flow."""
-        self._clear()
+        self.requests, self._paths, self._slots = bytearray(), bytearray(), bytearray()
+        self.routes, self.needs, self.owners = Numbering(), Numbering(), Numbering()
+        self.tally: dict[tuple[Any, ...], list[Any]] = defaultdict(partial(list, (0, 0.0, 0.0)))
+        """By route, class and flow: the pairs before the cooldown, and their sums of errors."""
+        self.jobs: list[tuple[Any, ...]] = []
+        """Rows of `JOBS`."""
+        is_kept = dict.fromkeys(("job", "task", "ready_us"), self._has_jobs) | {
+            "flow": scenario.arrivals.are_flows,
+            "cooldown_pairs": scenario.cooldown_slots and not scenario.arrivals.are_flows,
+            "stock": scenario.pairs.keeps_pairs,
+            "route": False,
+        }
+        self._left_out = {column for column in is_kept if not is_kept[column]}
 
     def add_paths(self, slot: int, served: Served, advanced: Sequence[Advanced]) -> int:
         """Note each path that was tried. Returns the channels that they took."""
-        rows, routes, pack, links_used = self.paths, self.routes, PATH_ROW.pack, 0
+        rows, routes, pack, links_used = self._paths, self.routes, _PATH_ROW.pack, 0
         for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
             place = 0  # Counting takes half the time of another zip.
             for path in paths:
-                rows += pack(slot, request.id, got.worked[place])
-                routes.append(path.nodes)
+                rows += pack(slot, request.id, routes[path.nodes], got.worked[place])
                 links_used += path.hops
                 place += 1  # noqa: SIM113
         return links_used
 
-    def flush_if_full(self) -> None:
-        if len(self.requests) + len(self.paths) + len(self.slots) > self._most_bytes:
-            self.flush()
+    def add_slot(self, *counts: int) -> None:
+        """Note a slot's counts, after all its other rows."""
+        self._slots += _SLOT_ROW.pack(*counts)
+        if len(self.requests) + len(self._paths) + len(self._slots) > self._most_bytes:
+            self._flush()
 
-    def flush(self) -> None:
-        if self._store is not None:
-            self._store.add("requests", self._request_table())
-            self._store.add("paths", self._path_table())
-            self._store.add("slots", self._slot_table())
-            self._store.add("routes", self._route_table())
-            if self.owners == "job":
-                self._store.add("jobs", self._job_table())
-        self._clear()
-
-    def tables(self) -> Tables:
-        """Call it once, after the last `flush`."""
+    def finish(self) -> Tables:
+        """Call it once, after the last row."""
         assert self._store is not None
+        self._flush()
         requests, paths, slots, routes = map(self._store.joined, Tables._fields[:4])
         tables = Tables(with_needs(requests), paths, slots, self._with_key(routes).lazy())
-        if self.owners == "job":
+        if self._has_jobs:
             tables = tables._replace(jobs=self._store.joined("jobs").sort("job"))
         return self._store.keep(tables)
 
-    def _clear(self) -> None:
-        del self.requests[:], self.paths[:], self.slots[:]
-        for tally in self.tallies.values():
-            tally.clear()
-        self.routes: list[tuple[int, ...]] = []
-        """The nodes of each row of `paths`."""
-        self.stock: list[int] = []
-        """The pairs in stock for each row of `slots`, if any are stored."""
-        # If it keeps needs, these three have an entry for each row of `requests`.
-        self.progress = bytearray()
-        self.stated: list[Stated] = []
-        self.tasks: list[str | None] = []
-        self.jobs = bytearray()
-        self.programs: list[str] = []
-        """The name of each row of `jobs`."""
+    def _flush(self) -> None:
+        if self._store is not None:
+            requests = (NEEDS_ROW if self._has_needs else PLAIN_ROW).unpack(self.requests)
+            waited = requests["end_slot"] - requests["arrival_slot"]
+            requests["delay_us"] += waited * self._scenario.physics.slot_us
+            if not self._has_needs:
+                self._book_successes(requests)
+            self._store.add("requests", self._request_table(requests))
+            self._store.add("paths", self._path_table())
+            self._store.add("slots", self._slot_table(requests))
+            self._store.add("routes", self._route_table())
+            if self._has_jobs:
+                self._store.add("jobs", pl.DataFrame(self.jobs, JOBS, orient="row").fill_nan(None))
+        rows = self.requests, self._paths, self._slots, self.jobs
+        for each in (*rows, self.routes, self.needs, self.owners, self.tally):
+            each.clear()
 
-    def _slot_table(self) -> pl.DataFrame:
-        table = SLOT_ROW.table(self.slots)
-        self._keeps_stock |= bool(self.stock)
-        if not self._keeps_stock:
-            return table
-        return table.with_columns(pl.Series("stock", self.stock, pl.Int64))
+    def _book_successes(self, requests: dict[str, Any]) -> None:
+        """Each is one pair. Counting them here is much faster than as they come."""
+        won, is_late = requests["status"] == SUCCEEDED, requests["end_slot"] >= self._scenario.slots
+        requests["cooldown_pairs"] = (won & is_late).astype(np.int64)
+        numbers, *errors = (requests[k][won & ~is_late] for k in ("route", "error_x", "error_z"))
+        routes, sums = list(self.routes), [np.bincount(numbers, each) for each in (None, *errors)]
+        for number in dict.fromkeys(numbers.tolist()):
+            self.tally[routes[number], DEFAULT_CLASS, None] = [each.item(number) for each in sums]
 
-    def _request_table(self) -> pl.DataFrame:
-        table, names = _with_words(REQUEST_ROW.table(self.requests)), pl.Series(self._names)
-        ends = [names.gather(table[end]).alias(end) for end in ("source", "destination")]
-        last = table.select("cause", "error_x", "error_z").get_columns()
-        table = table.with_columns(ends).drop("cause", "error_x", "error_z")
-        if not self.keeps_needs:
-            if self._cooldown_from is not None:
-                late = (table["status"] == "succeeded") & (table["end_slot"] >= self._cooldown_from)
-                last.append(late.cast(pl.Int64).alias("cooldown_pairs"))
-            return table.hstack(last)
-        progress, (distinct, places) = PROGRESS_ROW.table(self.progress), _distinct(self.stated)
-        needs = pl.DataFrame(list(map(tuple, distinct)), NEEDS, orient="row")[places]
-        if self._cooldown_from is not None:
-            last.append(progress["cooldown_pairs"])
-        if self.owners:
-            last.append(progress["owner"].replace(-1, None).alias(self.owners))
-        if self.owners == "job":
-            last += [pl.Series("task", self.tasks, pl.String), progress["ready_us"]]
-        return table.hstack([*needs, progress["pairs_delivered"], *last])
+    def _request_table(self, rows: dict[str, Any]) -> pl.DataFrame:
+        names, causes = pl.Series(self._scenario.network.nodes), pl.Series([None, *NAMES])
+        words: dict[str, Any] = {"source": names, "destination": names, "cause": causes}
+        if self._has_needs:
+            words["needs"] = pl.DataFrame(list(map(tuple, self.needs)), NEEDS, orient="row")
+            words["owner"] = pl.DataFrame(list(self.owners), _OWNERS, orient="row")
+        return self._table(rows, status=pl.Series(STATUSES), **words)
 
     def _path_table(self) -> pl.DataFrame:
-        distinct, places = _distinct(self.routes)
-        return PATH_ROW.table(self.paths).select(
-            "slot",
-            "request",
-            self._named(distinct).gather(places),
-            pl.col("success").cast(pl.Boolean),
-        )
+        rows = _PATH_ROW.unpack(self._paths)
+        return self._table(rows, nodes=self._named(self.routes), success=pl.Series([False, True]))
+
+    def _slot_table(self, requests: dict[str, Any]) -> pl.DataFrame:
+        rows, won = _SLOT_ROW.unpack(self._slots), requests["status"] == SUCCEEDED
+        places = rows["slot"].searchsorted(requests["end_slot"][won])
+        delays = np.bincount(places, requests["delay_us"][won], len(rows["slot"]))
+        stock = rows.pop("stock")
+        return self._table(rows | {"total_delay_us": delays.astype(float), "stock": stock})
 
     def _route_table(self) -> pl.DataFrame:
         """Both directions of a route are one, and the errors are still sums."""
-        tallies = self.tallies.items()
-        routes = [min(route, route[::-1]) for _, tally in tallies for route in tally]
-        rows = [(*label, *sums) for label, tally in tallies for sums in tally.values()]
-        schema = {name: ROUTES[name] for name in ROUTES.names()[3:8]}
-        return pl.DataFrame(rows, schema, orient="row").with_columns(self._named(routes))
+        nodes = self._named([min(route, route[::-1]) for route, _, _ in self.tally])
+        rows = [(name, flow, *sums) for (_, name, flow), sums in self.tally.items()]
+        return pl.DataFrame(rows, list(ROUTES.items())[3:8], orient="row").hstack([nodes])
+
+    def _table(self, rows: dict[str, Any], **words: Any) -> pl.DataFrame:
+        """A column that `words` names holds places in that series, or in that frame of columns."""
+        columns: list[pl.Series] = []
+        for name, values in rows.items():
+            if name not in words:
+                columns.append(pl.Series(name, values, nan_to_null=True))
+            elif isinstance(words[name], pl.Series):
+                columns.append(words[name][values].alias(name))
+            else:
+                columns += [each[values] for each in words[name]]
+        return pl.DataFrame([each for each in columns if each.name not in self._left_out])
 
     def _with_key(self, chunks: pl.LazyFrame) -> pl.DataFrame:
         """A route's key follows from the mean error rates of all its pairs, whoever got them."""
         nodes, pairs, errors = pl.col("nodes"), pl.col("pairs"), pl.col("error_x", "error_z")
         routes = chunks.collect().group_by(nodes, "class", "flow", maintain_order=True).sum()
         means = routes.select(errors.sum().over(nodes) / pairs.sum().over(nodes))
-        fraction = lru_cache(2**12)(self._physics.key_fraction)
+        fraction = lru_cache(2**12)(self._scenario.physics.key_fraction)
         fractions = [fraction(x, z) if x + z >= 0 else None for x, z in means.iter_rows()]
         routes = routes.with_columns(
             (errors / pairs).fill_nan(None),
@@ -313,32 +276,11 @@ class Recorder:
         )
         return routes.select(ROUTES.names())
 
-    def _job_table(self) -> pl.DataFrame:
-        table = _with_words(JOB_ROW.table(self.jobs)).with_columns(
-            pl.Series("program", self.programs, pl.String),
-            pl.col("deadline_slots").replace(-1, None),
-        )
-        return table.select(JOBS.names())
-
-    def _named(self, routes: Sequence[tuple[int, ...]]) -> pl.Series:
+    def _named(self, routes: Collection[tuple[int, ...]]) -> pl.Series:
         """Each route as a list of its nodes' names."""
-        lengths = np.fromiter(map(len, routes), np.int64, len(routes))
-        nodes = np.fromiter(chain.from_iterable(routes), np.int64, lengths.sum())
-        numbers, names = np.arange(len(routes)).repeat(lengths), pl.Series(self._names)
-        flat = pl.DataFrame({"route": numbers, "nodes": names.gather(nodes)})
-        return flat.group_by("route", maintain_order=True).agg("nodes")["nodes"]
-
-
-def _distinct(values: Sequence[_Value]) -> tuple[list[_Value], Any]:
-    """The different values, and the place of each value among them."""
-    place: dict[_Value, int] = defaultdict(count().__next__)
-    places = np.fromiter(map(place.__getitem__, values), np.int64, len(values))
-    return list(place), places
-
-
-def _with_words(table: pl.DataFrame) -> pl.DataFrame:
-    """With names for the numbers of statuses and causes."""
-    return table.with_columns(
-        pl.Series("status", STATUSES).gather(table["status"]),
-        pl.Series("cause", [None, *NAMES]).gather(table["cause"]),
-    )
+        names = pl.Series(self._scenario.network.nodes)
+        flat = {
+            "route": np.arange(len(routes)).repeat(np.fromiter(map(len, routes), np.int64)),
+            "nodes": names[np.fromiter(chain.from_iterable(routes), np.int64)],
+        }
+        return pl.DataFrame(flat).group_by("route", maintain_order=True).agg("nodes")["nodes"]

@@ -1,20 +1,22 @@
 """What a scheduler sees, and what it returns."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence, Set
-from math import inf
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import inf, nan
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
+from qnexp.physics.sampler import summed
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.load import expected_slots
 from qnexp.supply.base import Advanced, Delivery
-from qnexp.traffic.needs import Needs
+from qnexp.traffic.needs import Needs, Stated
 
 Allocation = Mapping[Request, Sequence[Path]]
 """The paths of each request that is served. Requests that are left out wait."""
@@ -56,21 +58,43 @@ class Job(NamedTuple):
         return self.pairs / (sum(each.tasks * each.needs.pairs for each in self.demands) or 1)
 
 
+@dataclass(slots=True)
+class Progress:
+    """How far a request with needs has got."""
+
+    stated: Stated
+    retries: float
+    """The slots without a pair that it outlives."""
+    last_slot: int | None
+    flow: int | None = None
+    job: int | None = None
+    task: str | None = None
+    place: int = 0
+    """In its job's graph."""
+    chain: int = 0
+    ready_us: float = nan
+    spared_tries: int = 0
+    """Those that do not count against its `retries`."""
+    pairs: int = 0
+    cooldown_pairs: int = 0
+    fidelity: float = inf
+    """Of its worst pair."""
+    fidelity_product: float = 1.0
+    error_x_sum: float = 0.0
+    error_z_sum: float = 0.0
+
+
 class Standing(NamedTuple):
     """What a queue knows of its requests in one slot. The mappings go by a request's id."""
 
     max_wait_slots: int | None = None
     retries: float = inf
-    """For all requests alike. Where they differ, `last_tries` has those with none left."""
     streams: bool = False
     needs: Mapping[int, Needs] | None = None
-    last_tries: Set[int] = frozenset()
-    flows: Mapping[int, int] = {}
+    progress: Mapping[int, Progress] = {}
     held: Mapping[int, tuple[float, ...]] = {}
     memories: Mapping[int, int] = {}
     """By node, those that held pairs take."""
-    tasks: Mapping[int, tuple[int, int]] = {}
-    """A task's job and chain."""
     jobs: Mapping[int, Job] = {}
     """By their own ids."""
 
@@ -93,7 +117,7 @@ class Slot:
         standing: Standing = Standing(),  # noqa: B008 - it is immutable
         running: Mapping[int, Sequence[Path]] = {},
     ) -> None:
-        """`running` has the last slot's paths, by a flow's number or else a request's id."""
+        """`running` has the last slot's paths, by a request's id."""
         self.index = index
         self.queue = queue
         """Oldest first."""
@@ -129,11 +153,12 @@ class Slot:
 
     def may_go_on(self, request: Request) -> bool:
         """Whether it could be served again if its paths delivered nothing in this slot."""
-        standing = self._standing
-        if request.id in standing.flows:
-            return self.has_circuits
-        is_last_try = request.tries >= standing.retries or request.id in standing.last_tries
-        return not is_last_try and self.last_slot(request) != self.index
+        retries = self._standing.retries
+        if progress := self._standing.progress.get(request.id):
+            if progress.flow is not None:
+                return self.has_circuits
+            retries = progress.retries + progress.spared_tries
+        return request.tries < retries and self.last_slot(request) != self.index
 
     def held(self, request: Request) -> tuple[float, ...]:
         """The ages in µs of the pairs that wait in its window, oldest first."""
@@ -141,14 +166,16 @@ class Slot:
 
     def flow(self, request: Request) -> int | None:
         """The number of its flow, which stays the same while the flow's requests change."""
-        return self._standing.flows.get(request.id)
+        progress = self._standing.progress.get(request.id)
+        return progress.flow if progress else None
 
     def job(self, request: Request) -> Job | None:
         """The job of which it is a task."""
-        if (task := self._standing.tasks.get(request.id)) is None:
+        progress = self._standing.progress.get(request.id)
+        if not progress or progress.job is None:
             return None
-        job = self._standing.jobs[task[0]]
-        return tuple.__new__(Job, (*job[:5], task[1], *job[6:]))
+        job = self._standing.jobs[progress.job]
+        return tuple.__new__(Job, (*job[:5], progress.chain, *job[6:]))
 
     @property
     def jobs(self) -> tuple[Job, ...]:
@@ -165,8 +192,7 @@ class Slot:
 
         A circuit's route is listed once for each of its lanes. To keep it, allocate it again.
         """
-        paths = self._running.get(self._standing.flows.get(request.id, request.id))
-        if not paths:
+        if not (paths := self._running.get(request.id)):
             return ()
         router = self._router_of(request)
         if paths[0].context is router.context:
@@ -180,8 +206,7 @@ class Slot:
         """The `running` paths of each request that has any; none unless `has_circuits`."""
         if not (self._running and self.has_circuits):
             return {}
-        flows, running = self._standing.flows, self._running
-        served = (each for each in self.queue if flows.get(each.id, each.id) in running)
+        served = (each for each in self.queue if each.id in self._running)
         return {each: paths for each in served if (paths := self.running(each))}
 
     def residual(self) -> Residual:
@@ -197,12 +222,9 @@ class Slot:
         """The request's cheapest paths before anything is taken; none if an outage cuts it off."""
         if count < 1:
             raise InputError(f"cheapest_paths: count={count}: must be at least 1")
-        router = self._router_of(request) if self._needs else self._router
-        return router.candidates(request.source, request.destination, count)
+        return self._router_of(request).candidates(request.source, request.destination, count)
 
-    def many_paths(self, request: Request, count: int) -> tuple[Path, ...]:
-        """Another name for `cheapest_paths`."""
-        return self.cheapest_paths(request, count)
+    many_paths = cheapest_paths
 
     def cleanest_path(self, request: Request) -> Path | None:
         """The request's least noisy path before anything is taken, whatever it costs."""
@@ -268,50 +290,44 @@ class Slot:
         return self._router.context.swap_chances
 
     def _router_of(self, request: Request) -> Router:
-        return self._router.for_min_fidelity(self.needs(request).min_fidelity)
+        needs = self._needs and self._needs.get(request.id)
+        return self._router.for_min_fidelity(needs.min_fidelity) if needs else self._router
 
 
-class _Outcome(NamedTuple):
+class Outcome(NamedTuple):
+    """What came of one slot."""
+
     served: Sequence[tuple[Request, Sequence[Path]]]
+    """Each request that was served, with the paths that were tried for it."""
     winners: dict[Request, Path]
+    """The requests that succeeded, each with its earliest successful path."""
     links_used: int
-
-
-class Outcome(_Outcome):
-    """What came of one slot. It unpacks to the first three of these.
-
-    Attributes:
-        served: Each request that was served, with the paths that were tried for it.
-        winners: The requests that succeeded, each with its earliest successful path.
-        links_used: The channels that those paths took, over all links.
-        lost: The requests that ended without success.
-        pairs: The pairs that each served request got in this slot.
-        key_bits: The secret key that those pairs would give on their own, in bits.
-    """
-
+    """The channels that the tried paths took, over all links."""
     advanced: Sequence[Advanced] = ()
+    """What each served request's paths delivered."""
     lost: Sequence[Request] = ()
+    """The requests that ended without success."""
 
     @property
     def pairs(self) -> dict[Request, int]:
+        """The pairs that each served request got in this slot."""
         got = zip(self.served, self.advanced, strict=False)
         return {request: sum(pair.count for pair in each.deliveries) for (request, _), each in got}
 
     @property
     def key_bits(self) -> dict[Request, float]:
+        """The secret key that those pairs would give on their own, in bits."""
         got = zip(self.served, self.advanced, strict=False)
         return {request: _key_bits(paths[0], each.deliveries) for (request, paths), each in got}
 
 
 def _key_bits(path: Path, deliveries: Sequence[Delivery]) -> float:
-    by_route: dict[tuple[int, ...], list[float]] = defaultdict(lambda: [0, 0, 0])
+    """Each route's key follows from the mean error rates of its pairs."""
+    by_route = defaultdict(list)
     for each in deliveries:
-        sums = by_route[each.route]
-        sums[0] += each.count
-        sums[1] += each.count * each.error_x
-        sums[2] += each.count * each.error_z
-    fraction = path.context.physics.key_fraction
-    return sum((pairs * fraction(x / pairs, z / pairs) for pairs, x, z in by_route.values()), 0.0)
+        by_route[each.route].append(each)
+    means = (summed(each)[0] for each in by_route.values())
+    return sum((m.count * path.physics.key_fraction(m.error_x, m.error_z) for m in means), 0.0)
 
 
 class Scheduler(Protocol):

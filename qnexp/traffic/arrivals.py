@@ -1,20 +1,20 @@
 """The contract of an arrival process, and what the built-in ones share."""
 
-import operator
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, repeat
-from typing import Any, ClassVar, TypeVar
+from numbers import Integral
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-import polars as pl
+from pydantic import BeforeValidator, model_validator
 
 from qnexp.errors import InputError
-from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column
-from qnexp.formats.table import Table
+from qnexp.formats.text import tidy
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.messages import quoted, some
-from qnexp.network.names import node_numbers, unknown_node, with_known_nodes
+from qnexp.network.names import node_numbers, unknown_node
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Settings
 from qnexp.traffic.jobs import NewJob
@@ -25,8 +25,6 @@ Batch = Sequence[Sequence[int]]
 
 LONGEST_COOLDOWN = 1_000_000
 """The slots for which a run of a trace or of jobs goes on until its work has ended."""
-
-_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class Arrivals(Settings):
@@ -54,6 +52,13 @@ class Arrivals(Settings):
 
     are_flows: ClassVar[bool] = False
     """Whether each request is a flow, which takes all the pairs that it can get."""
+
+    @model_validator(mode="after")
+    def _check_one_way(self) -> Self:
+        for keys in self.same_quantity:
+            if len(given := [key for key in keys if getattr(self, key) is not None]) > 1:
+                raise ValueError(f"{given[0]}: cannot be combined with {given[1]}; set one of them")
+        return self
 
     @property
     def wants_key(self) -> bool:
@@ -107,12 +112,6 @@ class Arrivals(Settings):
         return ()
 
 
-def checks_itself(batches: _Method) -> _Method:
-    """Marks a `batches` that yields only valid node numbers, which spares checking each one."""
-    batches.checks_itself = True  # type: ignore[attr-defined]
-    return batches
-
-
 def checked_batches(
     arrivals: Arrivals, network: Network, slots: int, rng: np.random.Generator
 ) -> Iterator[Batch]:
@@ -120,19 +119,17 @@ def checked_batches(
     batches, name = arrivals.batches(network, slots, rng), f"{type(arrivals).__name__}.batches"
     if not isinstance(batches, Iterable):
         raise InputError(f"{name} returned {quoted(batches)}; it must yield a list for each slot")
-    if getattr(arrivals.batches, "checks_itself", False):
-        return iter(batches)
-    return _checked(name, batches, network, slots)
+    is_built_in = arrivals.batches.__module__.startswith(f"{__package__}.")
+    return iter(batches) if is_built_in else _checked(name, batches, network, slots)
 
 
 def _checked(name: str, batches: Iterable[Any], network: Network, slots: int) -> Iterator[Batch]:
-    numbers, slot = {node: number for number, node in enumerate(network.nodes)}, 0
+    numbers, slot = {key: n for n, node in enumerate(network.nodes) for key in (n, node)}, 0
     for batch in batches:
         try:
-            requests = _requests_of(batch, numbers, network)
+            yield _requests_of(batch, numbers, network)
         except InputError as error:
             raise InputError(f"{name}, slot {slot}: {error}") from None
-        yield requests
         slot += 1
     if slot < slots:
         raise InputError(
@@ -141,28 +138,22 @@ def _checked(name: str, batches: Iterable[Any], network: Network, slots: int) ->
         )
 
 
-def _requests_of(batch: Any, numbers: dict[str, int], network: Network) -> Batch:
-    def number(node: Any) -> int:
-        if isinstance(node, str):
-            if node not in numbers:
-                raise InputError(unknown_node(node, network))
-            return numbers[node]
-        if not 0 <= (place := operator.index(node)) < len(numbers):
-            raise InputError(f"there is no node {place}; they are numbered 0 to {len(numbers) - 1}")
-        return place
-
+def _requests_of(batch: Any, numbers: dict[Any, int], network: Network) -> Batch:
     try:
         rows = list(islice(batch, MAX_ARRIVALS_PER_SLOT + 1))
         if any(isinstance(row, str) for row in rows):
             raise TypeError
-        requests = [(number(source), number(destination)) for source, destination in rows]
-    except InputError:
-        raise
-    except (TypeError, ValueError):
-        raise InputError(
-            f"yielded {quoted(batch)}; it must be a list of (source, destination), with each node "
-            "as its number or its name"
-        ) from None
+        requests = [(numbers[source], numbers[destination]) for source, destination in rows]
+    except (KeyError, TypeError, ValueError) as error:
+        match error:
+            case KeyError(args=[str(name)]):
+                cause = unknown_node(name, network)
+            case KeyError(args=[Integral() as node]):
+                cause = f"there is no node {node}; they are numbered 0 to {len(network.nodes) - 1}"
+            case _:
+                shape = "(source, destination), with each node as its number or its name"
+                cause = f"yielded {quoted(batch)}; it must be a list of {shape}"
+        raise InputError(cause) from None
     if len(requests) > MAX_ARRIVALS_PER_SLOT:
         raise InputError(f"more requests than the limit of {MAX_ARRIVALS_PER_SLOT:,} in a slot")
     for source, destination in requests:
@@ -172,6 +163,7 @@ def _requests_of(batch: Any, numbers: dict[str, int], network: Network) -> Batch
 
 
 def endpoints_of(network: Network) -> Integers:
+    """The nodes between which random requests are drawn."""
     if len(network.endpoints) < 2:
         raise InputError(
             f"requests need two nodes that do more than relay, and this network has "
@@ -189,14 +181,23 @@ def named_endpoints(names: Iterable[str], network: Network, key: str) -> Integer
     return nodes
 
 
-PAIR_COLUMNS = (
-    Column("source", str, SOURCE_NAMES),
-    Column("destination", str, TARGET_NAMES),
-)
+def as_list(value: Any) -> list[Any]:
+    """One value stands for a list of one."""
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
 
 
-def node_pairs(table: Table, network: Network) -> Integers:
-    """Each row's source and destination as node numbers."""
-    table = with_known_nodes(table, network, "source", "destination")
-    numbers = pl.col("source", "destination").cast(pl.Enum(network.nodes)).to_physical()
-    return table.frame.select(numbers).to_numpy().astype(np.int64)
+def as_names(value: object) -> tuple[str, ...]:
+    """Those in a list of nodes, or none for any other value. The shell gives node 0 as a number."""
+    is_flat = all(isinstance(each, str | int | float | np.generic) for each in as_list(value))
+    return tuple(tidy(str(name)) for name in as_list(value)) if is_flat else ()
+
+
+def _as_sites(value: object) -> tuple[str, ...]:
+    if len(names := as_names(value)) < 2:
+        raise ValueError("must list two or more nodes, such as [Delft,Leiden,Utrecht]")
+    if twice := [name for name, times in Counter(names).items() if times > 1]:
+        raise ValueError(f"lists {quoted(twice[0])} twice, but a pair needs two different nodes")
+    return names
+
+
+Sites = Annotated[tuple[str, ...], BeforeValidator(_as_sites)]

@@ -1,6 +1,9 @@
 """Jobs: sets of requests, some of which wait for others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from graphlib import TopologicalSorter
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 from qnexp.traffic.needs import Stated
@@ -10,8 +13,8 @@ MAX_TASKS = 1_000_000
 START = -1
 """The job's arrival, as something to wait for."""
 
-Waits = Sequence[tuple[int, float]]
-"""Places of steps in the same job, or `START`, each with the µs of local work that follow it."""
+Wait = tuple[int, int, float]
+"""The place of a step or `START`, of a step that waits for it, and the µs of local work between."""
 
 
 class Task(NamedTuple):
@@ -28,39 +31,38 @@ class Task(NamedTuple):
 class TaskGraph:
     """What a job has to do, wherever and whenever it runs.
 
-    Each step is a task, or None where local work joins earlier steps. A step waits only for steps
-    that are listed before it.
+    Each step is a `Task`, or None where local work joins earlier steps. With a `min_share`, the job
+    outlives its dropped tasks and needs only that share of all. A circle raises `CycleError`.
     """
 
     def __init__(
         self,
         name: str,
-        steps: Sequence[tuple[Task | None, Waits]],
+        steps: Sequence[Any],
+        waits: Sequence[Wait],
         period_slots: int | None = None,
         min_share: float | None = None,
     ) -> None:
-        """With a `min_share`, a job outlives its dropped tasks and needs only that share of all."""
         self.name, self.period_slots, self.min_share = name, period_slots, min_share
-        self.steps = [task for task, _ in steps]
-        self.tasks = [task for task in self.steps if task]
+        self.steps, self.tasks = steps, [task for task in steps if task]
         self.pairs = sum(task.stated.pairs or 1 for task in self.tasks)
-        self.wait_counts = [len(waits) for _, waits in steps]
-        self.followers: list[list[tuple[int, float]]] = [[] for _ in range(len(steps) + 1)]
-        """Of each step, and last of `START`: the steps that wait for it, and their local work."""
-        for place, (_, waits) in enumerate(steps):
-            for earlier, delay_us in waits:
-                self.followers[earlier].append((place, delay_us))
-        self.chains = self.longest_after([bool(task) for task in self.steps])
+        self.followers = {step: tuple(its) for step, its in groupby(sorted(waits), itemgetter(0))}
+        self.wait_counts = [0] * len(steps)
+        for _, later, _ in waits:
+            self.wait_counts[later] += 1
+        self._last_first: Iterable[int] = range(len(steps) - 1, START - 1, -1)
+        if any(earlier >= later for earlier, later, _ in waits):
+            laters = {step: map(itemgetter(1), its) for step, its in self.followers.items()}
+            self._last_first = list(TopologicalSorter(laters).static_order())
+        self.chains = self.longest_after([bool(task) for task in steps])
         """Of each step, and last of `START`: the tasks in the longest chain that waits for it."""
 
     def longest_after(self, lengths: Sequence[Any]) -> list[Any]:
         """For each step, and last for `START`, the longest sum of `lengths` that must follow it."""
-        longest: list[Any] = [0] * len(self.followers)
-        for place in range(len(self.steps) - 1, START - 1, -1):
-            for later, _ in self.followers[place]:
-                length = lengths[later] + longest[later]
-                if length > longest[place]:
-                    longest[place] = length
+        longest: list[Any] = [0] * (len(self.steps) + 1)
+        for step in self._last_first:
+            for _, later, _ in self.followers.get(step, ()):
+                longest[step] = max(longest[step], lengths[later] + longest[later])
         return longest
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

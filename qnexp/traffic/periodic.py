@@ -4,49 +4,32 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count, repeat
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_SLOTS
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Count, NonNegative, PositiveCount, Probability
-from qnexp.traffic.arrivals import Arrivals, Batch, checks_itself, endpoints_of
-from qnexp.traffic.flows import Sites
+from qnexp.traffic.arrivals import Arrivals, Batch, Sites, as_list, endpoints_of
 from qnexp.traffic.jobs import MAX_TASKS, START, NewJob, Task, TaskGraph
 from qnexp.traffic.needs import PairCount, Stated, Window
 
-
-def as_list(value: object) -> object:
-    """One value stands for a list of one."""
-    return value if isinstance(value, list | tuple | range | np.ndarray) else [value]
-
-
-_Slots = Annotated[
-    tuple[Annotated[Count, Field(lt=MAX_SLOTS)], ...],
-    BeforeValidator(as_list),
-    Field(min_length=1),
-]
+_Slot = Annotated[Count, Field(lt=MAX_SLOTS)]
 
 
 class JobArrivals(Arrivals):
     """Arrivals of jobs alone. At a rate, the first job comes in slot 0, so that no run is empty."""
 
     rate: Annotated[NonNegative, Field(le=MAX_ARRIVALS_PER_SLOT)] | None = None
-    at: _Slots | None = None
+    at: Annotated[tuple[_Slot, ...], BeforeValidator(as_list), Field(min_length=1)] | None = None
     sites: Sites | None = None
     min_fidelity: Probability | None = None
 
     same_quantity: ClassVar[tuple[tuple[str, ...], ...]] = (("rate", "at"),)
-
-    @model_validator(mode="after")
-    def _check_timing(self) -> Self:
-        if self.rate is not None and self.at:
-            raise ValueError("rate: cannot be combined with at; say when jobs arrive in one way")
-        return self
 
     @abstractmethod
     def job_sampler(self, network: Network, rng: np.random.Generator) -> Callable[[], NewJob]:
@@ -58,7 +41,6 @@ class JobArrivals(Arrivals):
     def run_length(self, network: Network) -> int | None:
         return max(self.at) + 1 if self.at else None
 
-    @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         return repeat(())
 
@@ -74,6 +56,7 @@ class JobArrivals(Arrivals):
             yield f"slots={slots} leaves out {late:,} of the jobs in arrivals.at"
 
     def site_numbers(self, network: Network) -> Integers:
+        """The nodes on which jobs run."""
         if not self.sites:
             return endpoints_of(network)
         return np.unique(node_numbers(self.sites, network, "arrivals.sites"))
@@ -121,14 +104,10 @@ class Periodic(JobArrivals):
         sites, period = self.site_numbers(network), self.period_slots
         if len(sites) < 2:
             raise InputError("arrivals.sites: a job needs two different nodes")
-        stated = Stated(
-            min_fidelity=self.min_fidelity,
-            deadline_slots=period - 1,
-            pairs=self.pairs,
-            window_us=self.window_us,
-        )
+        needs = self.model_dump(include={"min_fidelity", "pairs", "window_us"})
+        stated = Stated(deadline_slots=period - 1, **needs)
         groups = [Task(str(each), 0, 1, stated, each * period) for each in range(self.periods)]
-        steps = [(group, [(START, 0.0)]) for group in groups]
-        graph = TaskGraph("periodic", steps, period, self.min_share)
+        waits = [(START, place, 0.0) for place in range(self.periods)]
+        graph = TaskGraph("periodic", groups, waits, period, self.min_share)
         last_slot = self.periods * period - 1
         return lambda: NewJob(graph, rng.choice(sites, 2, replace=False).tolist(), last_slot)

@@ -12,9 +12,10 @@ from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_SLOTS
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.randomness import uniforms
 from qnexp.settings import Count, NonNegative, Number
-from qnexp.traffic.arrivals import Arrivals, Batch, checks_itself, endpoints_of
+from qnexp.traffic.arrivals import Arrivals, Batch, endpoints_of
 
 PerSlot = Annotated[Count, Field(le=MAX_ARRIVALS_PER_SLOT)]
+MeanSlots = Annotated[Number, Field(ge=1, le=MAX_SLOTS)]
 Sampler = Callable[[int], Integers]
 """Draws that many counts, or that many (source, destination) rows."""
 
@@ -57,7 +58,6 @@ class Poisson(Arrivals):
             )
         return network.load.rate, fewest, most
 
-    @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         count_rng, pair_rng = rng.spawn(2)
         rate, fewest, _ = self.load_on(network)
@@ -85,10 +85,15 @@ def uniform_pairs(ends: Integers, rng: np.random.Generator) -> Sampler:
 
     def draw(count: int) -> Integers:
         sources, others = np.divmod(rng.integers(nodes * (nodes - 1), size=count), nodes - 1)
-        pairs: Integers = ends[np.column_stack([sources, others + (others >= sources)])]
-        return pairs
+        return ends.take(np.column_stack([sources, others + (others >= sources)]))
 
     return draw
+
+
+def weighted_pairs(pairs: Integers, shares: Floats, rng: np.random.Generator) -> Sampler:
+    """Draws rows of `pairs`, as `rng.choice` would if it did not sum the shares anew each time."""
+    bounds = shares.cumsum()[:-1]
+    return lambda count: pairs[bounds.searchsorted(rng.random(count), side="right")]
 
 
 def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Batch]:
@@ -99,9 +104,6 @@ def _in_blocks(counts: Sampler, pairs: Sampler, block_slots: int) -> Iterator[Ba
         rows = zip(sources, destinations, strict=True)
         for count in sizes.tolist():
             yield list(islice(rows, count))
-
-
-MeanSlots = Annotated[Number, Field(ge=1, le=MAX_SLOTS)]
 
 
 class Bursty(Poisson):
@@ -141,11 +143,7 @@ class Bursty(Poisson):
     def _count_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
         count_rng, period_rng = rng.spawn(2)
         counts, states = super()._count_sampler(network, count_rng), self._states(period_rng)
-
-        def in_bursts(slots: int) -> Integers:
-            return counts(slots) * np.fromiter(islice(states, slots), np.int64)
-
-        return in_bursts
+        return lambda slots: counts(slots) * np.fromiter(states, np.int64, slots)
 
     def _states(self, rng: np.random.Generator) -> Iterator[bool]:
         """Whether each slot is on. The first is as likely to be as any other."""

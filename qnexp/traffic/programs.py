@@ -19,9 +19,10 @@ from qnexp.errors import InputError
 from qnexp.messages import listed, quoted, some
 from qnexp.network.network import Network
 from qnexp.settings import NonNegative, PositiveCount
-from qnexp.traffic.jobs import MAX_TASKS, START, NewJob, Task, TaskGraph, Waits
+from qnexp.traffic.arrivals import as_list
+from qnexp.traffic.jobs import MAX_TASKS, START, NewJob, Task, TaskGraph, Wait
 from qnexp.traffic.needs import Deadline, Stated
-from qnexp.traffic.periodic import JobArrivals, as_list
+from qnexp.traffic.periodic import JobArrivals
 from qnexp.traffic.qasm import Gate, Program, program_of, read_program, source_of
 
 _EXAMPLES: dict[str, Callable[[int], Sequence[tuple[int, int]]]] = {
@@ -46,20 +47,18 @@ def _checked_example(name: str) -> str:
     return name
 
 
-def _as_programs(value: object) -> list[Program]:
-    circuits = list(value) if isinstance(value, list | tuple) else [value]
-    if not all(isinstance(each, Program) or hasattr(each, "qregs") for each in circuits):
+def _as_program(circuit: Any) -> Program:
+    if isinstance(circuit, Program):
+        return circuit
+    if not hasattr(circuit, "qregs"):
         raise ValueError("must be a Qiskit circuit, or a list of them")
-    return [each if isinstance(each, Program) else _of_circuit(each) for each in circuits]
-
-
-def _of_circuit(circuit: Any) -> Program:
     # Qiskit numbers unnamed circuits by how many were made before, which is no part of a result.
     name = re.sub(r"^circuit-\d+.*", "circuit", circuit.name)
     return program_of(circuit, name, f"circuit {quoted(name)}")
 
 
-_Examples = tuple[Annotated[str, BeforeValidator(_checked_example)], ...]
+_Circuit = Annotated[InstanceOf[Program], BeforeValidator(_as_program)]
+_Example = Annotated[str, BeforeValidator(_checked_example)]
 
 
 class Programs(JobArrivals):
@@ -91,10 +90,8 @@ class Programs(JobArrivals):
     """
 
     path: Path | None = None
-    circuits: Annotated[tuple[InstanceOf[Program], ...], BeforeValidator(_as_programs)] | None = (
-        None
-    )
-    examples: Annotated[_Examples, BeforeValidator(as_list)] | None = None
+    circuits: Annotated[tuple[_Circuit, ...], BeforeValidator(as_list)] | None = None
+    examples: Annotated[tuple[_Example, ...], BeforeValidator(as_list)] | None = None
     qubits: PositiveCount
     partition: Literal["min_cut", "blocks"] = "min_cut"
     gate_us: NonNegative = 0.0
@@ -110,11 +107,8 @@ class Programs(JobArrivals):
 
     @model_validator(mode="after")
     def _check_programs(self) -> Self:
-        given = [key for key in ("path", "circuits", "examples") if getattr(self, key)]
-        if not given:
+        if not (self.path or self.circuits or self.examples):
             raise ValueError("path: a value is required, or else examples such as [qft_12]")
-        if given[1:]:
-            raise ValueError(f"{given[0]}: cannot be combined with {given[1]}")
         if self.path and not self._files():
             raise ValueError(f"path={self.path}: no such file")
         return self
@@ -191,29 +185,34 @@ def _graph_of(
     order = range(program.qubits) if partition == "blocks" else _min_cut_order(program, capacity)
     home = {qubit: place // capacity for place, qubit in enumerate(order)}
     stated = {1: Stated(min_fidelity=min_fidelity), 2: Stated(min_fidelity=min_fidelity, pairs=2)}
-    steps: list[tuple[Task | None, Waits]] = []
+    steps: list[Task | None] = []
+    waits: list[Wait] = []
+
+    def add(step: Task | None, earlier: dict[int, float]) -> int:
+        waits.extend((each, len(steps), delay_us) for each, delay_us in earlier.items())
+        steps.append(step)
+        return len(steps) - 1
+
     # For each qubit and bit: the last step that it has waited for, and the local work since then.
     last_of_qubit, last_of_bit, tasks = [(START, 0.0)] * program.qubits, dict[int, Any](), 0
     for qubits, pairs, reads, writes in program.gates:
-        earlier = [last_of_qubit[qubit] for qubit in qubits]
-        earlier += (last_of_bit[bit] for bit in reads if bit in last_of_bit)
-        waits = list(dict(sorted(earlier)).items())  # Of each step, the longest work after it.
+        lasts = [last_of_qubit[qubit] for qubit in qubits]
+        lasts += (last_of_bit[bit] for bit in reads if bit in last_of_bit)
+        earlier = dict(sorted(lasts))  # Of each step, the longest work after it.
         if (source := home[qubits[0]]) != (destination := home[qubits[-1]]):
-            last = len(steps), 0.0
-            steps.append((Task(str(tasks), source, destination, stated[pairs]), waits))
+            last = add(Task(str(tasks), source, destination, stated[pairs]), earlier), 0.0
             if (tasks := tasks + 1) > MAX_TASKS:
                 raise InputError(f"{program.place}: has more tasks than the limit of {MAX_TASKS:,}")
-        elif len(waits) > 1:
-            last = len(steps), gate_us
-            steps.append((None, waits))
+        elif len(earlier) > 1:
+            last = add(None, earlier), gate_us
         else:
-            last = waits[0][0], waits[0][1] + gate_us
+            last = max(lasts)[0], max(lasts)[1] + gate_us
         for qubit in qubits:
             last_of_qubit[qubit] = last
         for bit in writes:
             last_of_bit[bit] = last
-    steps.append((None, list(dict(sorted([(START, 0.0), *last_of_qubit])).items())))
-    return TaskGraph(program.name, steps)
+    add(None, dict(sorted([(START, 0.0), *last_of_qubit])))
+    return TaskGraph(program.name, steps, waits)
 
 
 def _min_cut_order(program: Program, capacity: int) -> list[int]:
@@ -223,12 +222,10 @@ def _min_cut_order(program: Program, capacity: int) -> list[int]:
     """
     import networkx as nx
 
-    weights = Counter[tuple[int, ...]]()
-    for gate in program.gates:
-        if len(gate.qubits) == 2:
-            weights[tuple(sorted(gate.qubits))] += gate.pairs
     if program.qubits <= capacity:
         return list(range(program.qubits))
+    crossing = (gate for gate in program.gates if len(gate.qubits) == 2)
+    weights = Counter(tuple(sorted(g.qubits)) for g in crossing for _ in range(g.pairs))
     graph = nx.empty_graph(program.qubits)
     graph.add_weighted_edges_from((*ends, weight) for ends, weight in weights.items())
     starts = list(graph), list(nx.utils.cuthill_mckee_ordering(graph))

@@ -2,83 +2,56 @@
 
 import hashlib
 import io
-import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
+from graphlib import CycleError
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 from pydantic import InstanceOf
 
-from qnexp.formats.columns import COUNT_NAMES, WEIGHT_NAMES, Column, optional
-from qnexp.formats.numbers import TO_FRACTION
-from qnexp.formats.table import MAX_TABLE_ROWS, Table, read_table
+from qnexp.formats.table import NO_VALUE, Table
 from qnexp.formats.text import LastRead
-from qnexp.limits import MAX_ARRIVALS_PER_SLOT
-from qnexp.messages import listed, quoted, some, warn
-from qnexp.network.names import lookalikes
-from qnexp.network.network import Integers, Network
+from qnexp.messages import quoted, some
+from qnexp.network.names import as_known
+from qnexp.network.network import Network
 from qnexp.settings import InputFile, SettingError
-from qnexp.traffic.arrivals import PAIR_COLUMNS, Arrivals, Batch, checks_itself, node_pairs
-from qnexp.traffic.job_rows import JOB_COLUMNS, jobs_in, with_job_columns
-from qnexp.traffic.jobs import NewJob
-from qnexp.traffic.needs import DEFAULT_CLASS, MAX_PAIRS, MAX_VALUE, Stated
+from qnexp.traffic.arrivals import Arrivals, Batch
+from qnexp.traffic.jobs import START, NewJob, Task, TaskGraph, Wait
+from qnexp.traffic.needs import Stated
+from qnexp.traffic.rows import NEEDS, by_slot, node_pairs, read_trace, span_warnings
 
-LIKE_MIN_FIDELITY = ("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold")
-SLOT_NAMES = ("arrival_slot", "time_slot")
-NEEDS = (
-    optional("class", str, "request_class", "traffic_class", "class_name"),
-    optional(
-        "min_fidelity",
-        float,
-        "minimum_fidelity",
-        "required_fidelity",
-        "fidelity_min",
-        scale=TO_FRACTION,
-        minimum=0,
-        maximum=1,
-    ),
-    optional("deadline_slots", int, "max_wait_slots", minimum=0),
-    optional("value", float, "priority", minimum=0, maximum=MAX_VALUE),
-    optional("pairs", int, "num_pairs", "n_pairs", "number_of_pairs", minimum=1, maximum=MAX_PAIRS),
-    optional("window_us", float, minimum=0, maximum=math.inf),
-)
-"""In the order of `Stated`."""
-_COLUMNS = (
-    Column("slot", int, SLOT_NAMES, blanks=True, minimum=0),
-    *PAIR_COLUMNS,
-    optional("request", str),
-    optional("count", int, *COUNT_NAMES, minimum=0, maximum=MAX_ARRIVALS_PER_SLOT),
-    *NEEDS,
-    *JOB_COLUMNS,
-)
-_IDLE_SHARE = 0.25
-"""This much of a run may follow the last arrival without a warning."""
+_NAMED_IN_A_CIRCLE = 6
 
 
-class _Content(NamedTuple):
-    table: Table
-    """The rows in the order in which they join the queue."""
-    jobs: Sequence[tuple[int, NewJob]]
+class _Content:
+    """A trace as it was read: its whole `table`, that of its `lone` requests, and its jobs."""
 
-    @property
-    def lone(self) -> Table:
-        """The rows of requests outside jobs."""
-        return self.table.with_frame(self.table.frame.filter(pl.col("job").is_null()))
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        self.table = table = read_trace(path, content)
+        self.lone = table.with_frame(table.frame.filter(pl.col("job").is_null()))
+        tasks = table.frame.with_row_index("place").drop_nulls("job")
+        jobs = tasks.group_by("job", maintain_order=True).all().iter_rows(named=True)
+        self.jobs = [(rows["slot"][0], _job_of(table, rows)) for rows in jobs]
+        """Each with its slot. Its `nodes` are the places of its rows in the table."""
 
 
-class _Rows:
+_read = LastRead(_Content)
+
+
+class _Rows(_Content):
     """A table that was given in Python. Its `repr` tells it from any other."""
 
     def __init__(self, rows: Any) -> None:
         _as_frame(rows).write_parquet(parquet := io.BytesIO())
-        self.content = _content_of(read_table(Path("rows"), _COLUMNS, content=parquet.getvalue()))
-        self._frame = self.content.table.frame.drop("line", "request")
+        super().__init__(Path("rows"), parquet.getvalue())
+        self._frame = self.table.frame.drop("line", "request")
 
     def __repr__(self) -> str:
         digest = hashlib.sha256(self._frame.write_csv().encode()).hexdigest()[:12]
@@ -113,10 +86,8 @@ def _as_frame(rows: Any) -> pl.DataFrame:
 
 
 def _as_mapping(number: int, row: Any) -> Mapping[Any, Any]:
-    if isinstance(row, Mapping):
+    if isinstance(row := row._asdict() if hasattr(row, "_asdict") else row, Mapping):
         return row
-    if hasattr(row, "_asdict"):
-        return dict(row._asdict())
     if not isinstance(row, list | tuple | np.ndarray) or len(row) != 3:
         raise SettingError(
             f"rows, row {number}: {quoted(row)} must be (slot, source, destination), or a dict "
@@ -164,9 +135,7 @@ class Trace(Arrivals):
         super().__init__(**values)
 
     def _content(self, *, aloud: bool = False) -> _Content:
-        if self.rows is not None:
-            return self.rows.content
-        return _read(self.path, aloud=aloud)  # type: ignore[arg-type]
+        return self.rows or _read(self.path, aloud=aloud)  # type: ignore[arg-type]
 
     def describe(self) -> dict[str, Any]:
         return {"rows": repr(self.rows)} if self.rows else {"path": self.path}
@@ -174,19 +143,16 @@ class Trace(Arrivals):
     def run_length(self, network: Network) -> int:
         return int(self._content().table.frame["slot"][-1]) + 1
 
-    @checks_itself
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
-        table = self._content(aloud=True).lone
-        arrival_slots, counts = (table.frame[name].to_numpy() for name in ("slot", "count"))
-        return by_slot(arrival_slots, node_pairs(table, network), counts, slots)
+        return by_slot(self._content(aloud=True).lone, network, slots)
 
     def stated_needs(self, network: Network) -> Sequence[Stated] | None:
-        table = self._content().lone
-        if not _states_needs(table):
+        rows, shared = self._content().lone.frame, cache(Stated)  # Most rows are alike.
+        needs = rows.select(column.name for column in NEEDS)
+        if needs.unique().head(2).rows() in ([], [Stated()]):
             return None
-        shared = cache(Stated)  # Most rows are alike.
-        rows = table.frame.select("count", *(column.name for column in NEEDS)).iter_rows()
-        return [needs for count, *cells in rows for needs in [shared(*cells)] * count]
+        counted = zip(rows["count"], needs.iter_rows(), strict=True)
+        return [each for count, cells in counted for each in [shared(*cells)] * count]
 
     def has_jobs(self, network: Network) -> bool:
         return bool(self._content().jobs)
@@ -204,98 +170,39 @@ class Trace(Arrivals):
         return (batches.get(slot, ()) for slot in range(slots))
 
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
-        table = self._content().table
-        return span_warnings(table.path.name, table.frame.filter(pl.col("count") > 0), slots)
+        return span_warnings(self._content().table, slots)
 
 
-def by_slot(
-    arrival_slots: Integers, pairs: Integers, counts: Integers, slots: int
-) -> Iterator[Batch]:
-    """The batches of rows that are in the order of their slots."""
-    start = 0
-    for slot in range(slots):
-        end = int(arrival_slots.searchsorted(slot, side="right"))
-        yield pairs[start:end].repeat(counts[start:end], axis=0).tolist()
-        start = end
+def _job_of(table: Table, rows: dict[str, Any]) -> NewJob:
+    """`rows` has a list of cells for each column."""
+    needs = zip(rows["class"], rows["min_fidelity"], rows["pairs"], rows["window_us"], strict=True)
+    stated = cache(lambda name, least, *group: Stated(name, least, None, None, *group))
+    tasks = [
+        Task(name or str(place), 2 * place, 2 * place + 1, stated(*cells))
+        for place, (name, cells) in enumerate(zip(rows["task"], needs, strict=True))
+    ]
+    try:
+        graph = TaskGraph(rows["job"], tasks, list(_waits_of(table, rows)))
+    except CycleError as error:
+        circle = error.args[1]
+        names = [quoted(tasks[place].name) for place in circle[:_NAMED_IN_A_CIRCLE]]
+        order = " after ".join(names) + (" after …" if len(circle) > len(names) else "")
+        cause = f"tasks of job {quoted(rows['job'])} wait in a circle: {order}"
+        raise table.error(rows["line"][circle[0]], cause) from None
+    return NewJob(graph, rows["place"], rows["deadline_slots"][0], rows["value"][0])
 
 
-def span_warnings(name: str, rows: pl.DataFrame, slots: int) -> Iterator[str]:
-    """Warn if the run is shorter than the table's rows, or much longer."""
-    if rows.is_empty():
-        yield f"{name} holds no requests: every count is 0"
-        return
-    needed = rows["slot"][-1] + 1
-    if late := rows.filter(pl.col("slot") >= slots)["count"].sum():
-        yield (
-            f"{name}: slots={slots} leaves out {late:,} of its {rows['count'].sum():,} requests; "
-            f"slots={needed} replays them all"
-        )
-    elif slots - needed > _IDLE_SHARE * slots:
-        yield (
-            f"{name} ends at slot {needed - 1}, so {slots - needed:,} of the run's {slots:,} slots "
-            f"have no arrivals and dilute every mean over slots; use slots={needed}"
-        )
-
-
-def refuse_loops(table: Table) -> None:
-    table.refuse(
-        pl.col("source") == pl.col("destination"),
-        lambda row: f"the source and the destination are both {quoted(row['source'])}",
-    )
-
-
-@LastRead
-def _read(path: Path) -> _Content:
-    return _content_of(read_table(path, _COLUMNS, sheet_names="trace|request|job"))
-
-
-def _content_of(table: Table) -> _Content:
-    """Each row gets a `count` and a `class`."""
-    count = pl.col("count")
-    table = table.with_frame(
-        table.frame.with_columns(count.fill_null(1), pl.col("class").fill_null(DEFAULT_CLASS))
-    )
-    table = with_job_columns(table)
-    table.refuse(
-        pl.col("slot").is_null(),
-        lambda _: f"{table.headings['slot']} is empty; it must be a number",
-    )
-    refuse_loops(table)
-    arrivals = count * (pl.col("job").is_null() | pl.col("job").is_first_distinct())
-    table.refuse(
-        arrivals.cum_sum().over("slot") > MAX_ARRIVALS_PER_SLOT,
-        lambda row: f"slot {row['slot']} has more than {MAX_ARRIVALS_PER_SLOT:,} requests",
-    )
-    table.refuse(
-        count.cum_sum() > MAX_TABLE_ROWS,
-        lambda _: f"the counts add up to more than {MAX_TABLE_ROWS:,} requests",
-    )
-    _report(table)
-    # A run stores its requests in the order in which they ended.
-    numbers = table.frame["request"].cast(pl.Int64, strict=False)
-    within_slot = table.frame["line"] if numbers.has_nulls() else numbers
-    table = table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
-    return _Content(table, jobs_in(table))
-
-
-def _report(table: Table) -> None:
-    table.report(some(table.frame["count"].sum(), "request"))
-    for alike in lookalikes(table.frame["class"].unique().sort())[:1]:
-        warn(f"{table.path.name}: the classes {listed(alike)} stay apart")
-    if "count" not in table.headings:
-        table.warn_of_unread(
-            (*WEIGHT_NAMES, "rate", "size"), "if a row stands for several requests, call it count"
-        )
-    if "deadline_slots" not in table.headings:
-        names = ["deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"]
-        table.warn_of_unread(names, "if it counts slots from the arrival, call it deadline_slots")
-    is_a_runs_table = "status" in table.unread  # Its fidelity is a result.
-    if "min_fidelity" not in table.headings and not is_a_runs_table:
-        remedy = "if it is the least that a request takes, call it min_fidelity"
-        table.warn_of_unread(LIKE_MIN_FIDELITY, remedy)
-
-
-def _states_needs(table: Table) -> bool:
-    others = pl.col(column.name for column in NEEDS[1:]).is_not_null()
-    stated = pl.any_horizontal(pl.col("class") != DEFAULT_CLASS, others)
-    return bool(table.frame.select(stated.any()).item())
+def _waits_of(table: Table, rows: dict[str, Any]) -> Iterator[Wait]:
+    job, places = quoted(rows["job"]), dict[str, int]()
+    for place, name in enumerate(rows["task"]):
+        if name and places.setdefault(name, place) != place:
+            raise table.error(rows["line"][place], f"job {job} has two tasks {quoted(name)}")
+    for place, (after, delay_us) in enumerate(zip(rows["after"], rows["delay_us"], strict=True)):
+        earlier = []
+        for name in re.findall(r"[^\s,;]+", after or ""):
+            if known := as_known(name, places):
+                earlier.append(places[known])
+            elif name.lower() not in NO_VALUE:
+                cause = f"after names {quoted(name)}, which is no task of job {job}"
+                raise table.error(rows["line"][place], cause)
+        yield from ((each, place, delay_us or 0.0) for each in earlier or [START])

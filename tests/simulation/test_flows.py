@@ -137,7 +137,7 @@ class Both:
         return {request: slot.cheapest_paths(request, 2) for request in slot.queue}
 
     def observe(self, outcome):
-        served, _, _ = outcome
+        served = outcome.served
         if served:
             self.pairs, self.key_bits = sum(outcome.pairs.values()), sum(outcome.key_bits.values())
 

@@ -197,7 +197,7 @@ def test_arrivals_can_wait_for_what_happens():
     ],
 )
 def test_a_bad_job_is_refused_with_its_line(tmp_path, monkeypatch, rows, message):
-    monkeypatch.setattr("qnexp.traffic.job_rows.MAX_TASKS", 2)
+    monkeypatch.setattr("qnexp.traffic.rows.MAX_TASKS", 2)
     (file := tmp_path / "jobs.csv").write_text(f"slot,source,destination,job,task,after\n{rows}\n")
     with pytest.raises(qnexp.InputError, match=rf"jobs\.csv, {message}"):
         run(qnexp.Trace(file))
