@@ -20,7 +20,8 @@ from pathlib import Path
 
 INTERRUPTED = 130
 """The exit code after a Ctrl-C."""
-_INSIST_EVERY_S = 0.2
+_PRESS_AGAIN_S = 0.05
+_pressed = threading.Event()
 _IN_ASCII = dict(
     zip(
         "−–—±×·µμ…≤≥→∞†√²³’“”",  # noqa: RUF001
@@ -70,7 +71,9 @@ def pasteable(program: str, *arguments: object) -> str:
 
     `qnexp`, `wandb` and `pip` are those of this Python, even if its environment is not active.
     """
-    words = [*_spelled(program), *map(str, arguments)]
+    words, found = [program, *map(str, arguments)], Path(shutil.which(program) or "")
+    if program in ("qnexp", "wandb", "pip") and found.parent != Path(sysconfig.get_path("scripts")):
+        words = [sys.executable, "-m", *words]
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
@@ -88,15 +91,6 @@ def override(key: str, value: object) -> str:
     return f'{key}="' + re.sub(r"(\\+)$", r"\1\1", escaped) + '"'
 
 
-def _spelled(program: str) -> list[str]:
-    if program not in ("qnexp", "wandb", "pip"):
-        return [program]
-    found = shutil.which(program)
-    if found and Path(found).parent == Path(sysconfig.get_path("scripts")):
-        return [program]
-    return [sys.executable, "-m", program]
-
-
 @contextmanager
 def interruptible() -> Iterator[None]:
     """After a Ctrl-C, the block ends with `KeyboardInterrupt`, whatever its code makes of that.
@@ -105,57 +99,40 @@ def interruptible() -> Iterator[None]:
     in a finalizer. A program's own handler of the signal is left in place.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
-    ctrl_c = handler if in_main and isinstance(handler, _CtrlC) else _CtrlC()
-    if outermost := in_main and handler is signal.default_int_handler:
-        signal.signal(signal.SIGINT, ctrl_c)
-        sys.unraisablehook = lambda dropped: None if ctrl_c.pressed else hook(dropped)
+    hook, repeats = sys.unraisablehook, list[threading.Timer]()
+
+    def on_dropped(dropped: "sys.UnraisableHookArgs") -> None:
+        if isinstance(dropped.exc_value, KeyboardInterrupt):
+            repeats.append(threading.Timer(_PRESS_AGAIN_S, _thread.interrupt_main))
+            repeats[-1].start()
+        elif not _pressed.is_set():
+            hook(dropped)
+
+    if is_outermost := in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _on_ctrl_c)
+        sys.unraisablehook = on_dropped
     try:
         yield
-    except KeyboardInterrupt:
-        raise
-    except BaseException as error:
-        if isinstance(error, SystemExit) and error.code == INTERRUPTED:
-            raise  # A command within the block has said so already.
-        if ctrl_c.pressed or (isinstance(error, SystemError) and _follows_ctrl_c(error)):
+        if in_main and _pressed.is_set():
+            raise KeyboardInterrupt
+    except (Exception, SystemExit) as error:
+        has_said_so = isinstance(error, SystemExit) and error.code == INTERRUPTED
+        is_numbas = isinstance(error, SystemError) and _follows_ctrl_c(error)
+        if not has_said_so and (is_numbas or (in_main and _pressed.is_set())):
             raise KeyboardInterrupt from None
         raise
-    else:
-        if ctrl_c.pressed:
-            raise KeyboardInterrupt
     finally:
-        if outermost:
-            ctrl_c.stop()
-            signal.signal(signal.SIGINT, handler)
+        if is_outermost:
+            for repeat in repeats:
+                repeat.cancel()
+            signal.signal(signal.SIGINT, signal.default_int_handler)
             sys.unraisablehook = hook
+            _pressed.clear()
 
 
-class _CtrlC:
-    """A signal handler that raises again and again, until it is told to stop."""
-
-    def __init__(self) -> None:
-        self.pressed = self._is_repeat = False
-        self._stopped = threading.Event()
-        self._repeater = threading.Thread(target=self._repeat, daemon=True)
-
-    def __call__(self, number: int, frame: object) -> None:
-        is_repeat, self._is_repeat = self._is_repeat, False
-        if is_repeat and (self._stopped.is_set() or _follows_ctrl_c(sys.exception())):
-            return  # The first one is on its way out, and code is tidying up.
-        if not self.pressed:
-            self.pressed = True
-            self._repeater.start()
-        raise KeyboardInterrupt
-
-    def stop(self) -> None:
-        self._stopped.set()
-        if self._repeater.is_alive():
-            self._repeater.join()
-
-    def _repeat(self) -> None:
-        while not self._stopped.wait(_INSIST_EVERY_S):
-            self._is_repeat = True
-            _thread.interrupt_main()
+def _on_ctrl_c(number: int, frame: object) -> None:
+    _pressed.set()
+    raise KeyboardInterrupt
 
 
 def _follows_ctrl_c(error: BaseException | None) -> bool:

@@ -39,7 +39,7 @@ def _run(first: str) -> None:
             f"The commands are {', '.join(SUBCOMMANDS)}, and a setting is written key=value"
         )
     else:
-        import_module("qnexp.cli.app").main()
+        import_module("qnexp.cli.simulate").main()
 
 
 def _help() -> str:

@@ -1,7 +1,7 @@
 """A run's summary as the terminal shows it: the figures that its kind of scenario is about."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -13,173 +13,137 @@ from qnexp.simulation.metrics import flow_rates
 
 
 class _Row(NamedTuple):
+    """One entry of the summary, with the kinds of scenario in which it is shown."""
+
     label: str
+    kinds: Sequence[str]
     style: str = "{:,}"
     unit: str = ""
 
 
 _RATE, _SHARE = "{:,.1f}", "{:.3f}"
+_KEY, _PAIRS, _JOBS = ["key_flows"], ["pair_flows"], ["jobs", "timed_jobs"]
+_FLOWS, _REQUESTS = _KEY + _PAIRS, ["paper", "requests", "needs"]
+_ALL = _FLOWS + _REQUESTS + _JOBS
 _ROWS = {
-    "jobs": _Row("Jobs arrived"),
-    "jobs_succeeded": _Row("  succeeded"),
-    "jobs_rejected": _Row("  rejected"),
-    "job_success_ratio": _Row("Job success ratio", _SHARE),
-    "admitted_success_ratio": _Row("  of those admitted", _SHARE),
-    "mean_job_us": _Row("Mean completion time", _RATE, "µs"),
-    "p95_job_us": _Row("  95th percentile", _RATE, "µs"),
-    "makespan_us": _Row("Makespan", _RATE, "µs"),
-    "mean_job_fidelity": _Row("Mean job fidelity", _SHARE),
-    "arrived": _Row("Requests arrived"),
-    "succeeded": _Row("  succeeded"),
-    "failed": _Row("  failed"),
-    "pending": _Row("  pending"),
-    "unroutable": _Row("  unroutable"),
-    "dropped": _Row("  dropped"),
-    "rejected": _Row("  rejected"),
-    "success_ratio": _Row("Success ratio", _SHARE),
-    "value_ratio": _Row("Value ratio", _SHARE),
-    "mean_delay_us": _Row("Mean delay", _RATE, "µs"),
-    "p95_delay_us": _Row("95th percentile delay", _RATE, "µs"),
-    "key_bits_per_s": _Row("Secret key", _RATE, "bits a second"),
-    "min_flow_key_bits_per_s": _Row("  to the least flow", _RATE, "bits a second"),
-    "qber": _Row("Error rate (QBER)", "{:.2%}"),
-    "pairs_per_s": _Row("Pairs delivered", _RATE, "a second"),
-    "pairs_per_slot": _Row("  in each slot", "{:,.2f}", "pairs"),
-    "min_flow_pairs_per_s": _Row("  to the least flow", _RATE, "a second"),
-    "rate_fairness": _Row("Fairness of rates", _SHARE, "(Jain's index)"),
-    "mean_fidelity": _Row("Mean fidelity", _SHARE),
-    "pairs_made": _Row("Pairs made"),
-    "pairs_used": _Row("  used"),
-    "pairs_expired": _Row("  expired"),
-    "pairs_lost": _Row("  lost"),
-    "pairs_left": _Row("  left"),
-    "mean_pair_age_slots": _Row("Mean age at use", "{:,.2f}", "slots"),
-    "capacity_utilization": _Row("Capacity utilization", _SHARE, "of channels"),
-    "handling_rate": _Row("Handling rate", _SHARE, "of the queue"),
-    "scheduling_ms_per_slot": _Row("Scheduling time", _SHARE, "ms/slot"),
+    "jobs": _Row("Jobs arrived", _JOBS),
+    "jobs_succeeded": _Row("  succeeded", _JOBS),
+    "jobs_rejected": _Row("  rejected", _JOBS),
+    "job_success_ratio": _Row("Job success ratio", _JOBS, _SHARE),
+    "admitted_success_ratio": _Row("  of those admitted", _JOBS, _SHARE),
+    "mean_job_us": _Row("Mean completion time", _JOBS, _RATE, "µs"),
+    "p95_job_us": _Row("  95th percentile", _JOBS, _RATE, "µs"),
+    "makespan_us": _Row("Makespan", _JOBS, _RATE, "µs"),
+    "mean_job_fidelity": _Row("Mean job fidelity", _JOBS, _SHARE),
+    "arrived": _Row("Requests arrived", _REQUESTS),
+    **{key: _Row(f"  {key}", _REQUESTS) for key in ("succeeded", "failed", "pending")},
+    **{key: _Row(f"  {key}", _REQUESTS) for key in ("unroutable", "dropped", "rejected")},
+    "success_ratio": _Row("Success ratio", _REQUESTS, _SHARE),
+    "value_ratio": _Row("Value ratio", ["needs"], _SHARE),
+    "mean_delay_us": _Row("Mean delay", _REQUESTS, _RATE, "µs"),
+    "p95_delay_us": _Row("95th percentile delay", _REQUESTS, _RATE, "µs"),
+    "key_bits_per_s": _Row("Secret key", _KEY, _RATE, "bits a second"),
+    "min_flow_key_bits_per_s": _Row("  to the least flow", _KEY, _RATE, "bits a second"),
+    "qber": _Row("Error rate (QBER)", _KEY, "{:.2%}"),
+    "pairs_per_s": _Row("Pairs delivered", _FLOWS, _RATE, "a second"),
+    "pairs_per_slot": _Row("  in each slot", _PAIRS, "{:,.2f}", "pairs"),
+    "min_flow_pairs_per_s": _Row("  to the least flow", _FLOWS, _RATE, "a second"),
+    "rate_fairness": _Row("Fairness of rates", _PAIRS, _SHARE, "(Jain's index)"),
+    "mean_fidelity": _Row("Mean fidelity", ["requests", "needs", *_PAIRS], _SHARE),
+    "pairs_made": _Row("Pairs made", _ALL),
+    **{f"pairs_{fate}": _Row(f"  {fate}", _ALL) for fate in ("used", "expired", "lost", "left")},
+    "mean_pair_age_slots": _Row("Mean age at use", _ALL, "{:,.2f}", "slots"),
+    "capacity_utilization": _Row("Capacity utilization", _REQUESTS + _JOBS, _SHARE, "of channels"),
+    "handling_rate": _Row("Handling rate", ["paper"], _SHARE, "of the queue"),
+    "scheduling_ms_per_slot": _Row("Scheduling time", _ALL, _SHARE, "ms/slot"),
 }
-_COLUMNS = {
-    **{"arrived": "Arrived", "success_ratio": "Success", "mean_delay_us": "Delay µs"},
-    **{"key_bits_per_s": "Key bits/s", "qber": "QBER"},
-    **{"pairs_per_s": "Pairs/s", "mean_fidelity": "Fidelity"},
-}
-
-
-def _between(first: str, last: str) -> list[str]:
-    keys = list(_ROWS)
-    return keys[keys.index(first) : keys.index(last) + 1]
-
-
-_OF_REQUESTS = [*_between("arrived", "success_ratio"), "mean_delay_us", "p95_delay_us"]
-_OF_JOBS = [*_between("jobs", "mean_job_fidelity"), "capacity_utilization"]
-_SHOWN = {
-    "paper": [*_OF_REQUESTS, "capacity_utilization", "handling_rate"],
-    "requests": [*_OF_REQUESTS, "mean_fidelity", "capacity_utilization"],
-    "needs": [*_OF_REQUESTS, "value_ratio", "mean_fidelity", "capacity_utilization"],
-    "key_flows": [*_between("key_bits_per_s", "pairs_per_s"), "min_flow_pairs_per_s"],
-    "pair_flows": _between("pairs_per_s", "mean_fidelity"),
-    "jobs": _OF_JOBS,
-    "timed_jobs": _OF_JOBS,
-}
-"""By kind of scenario. The figures of stored pairs and the scheduling time follow in all."""
-_ALWAYS = [*_between("pairs_made", "mean_pair_age_slots"), "scheduling_ms_per_slot"]
 _HIDDEN_AT_ZERO = {"pending", "unroutable", "dropped", "rejected", "jobs_rejected", "pairs_lost"}
-_FLOW_COLUMNS = {
-    "key_flows": ("key_bits_per_s", "qber", "pairs_per_s"),
-    "pair_flows": ("pairs_per_s", "mean_fidelity"),
+_OF_REQUESTS = {"arrived": "Arrived", "success_ratio": "Success", "mean_delay_us": "Delay µs"}
+_COLUMNS = {
+    "key_flows": {"key_bits_per_s": "Key bits/s", "qber": "QBER", "pairs_per_s": "Pairs/s"},
+    "pair_flows": {"pairs_per_s": "Pairs/s", "mean_fidelity": "Fidelity"},
+} | dict.fromkeys(_REQUESTS + _JOBS, _OF_REQUESTS | {"mean_fidelity": "Fidelity"})
+"""Of the tables of flows and of classes."""
+_PHRASES = {
+    "jobs_succeeded": "{} of {jobs:,} jobs succeeded",
+    "mean_job_us": "in {} µs on average",
+    "succeeded": "{} of {arrived:,} succeeded",
+    "value_ratio": "value ratio {}",
+    "mean_delay_us": "mean delay {} µs",
+    "key_bits_per_s": "{} key bits a second",
+    "min_flow_key_bits_per_s": "{} to the least flow",
+    "pairs_per_s": "{} pairs a second",
+    "min_flow_pairs_per_s": "{} to the least flow",
+    "pairs_per_slot": "{} pairs a slot",
 }
 _MOST_CAUSES, _MOST_CLASSES, _MOST_FLOWS, _WIDEST_NAME = 4, 12, 21, 44
 
 
 def summary_table(result: Result) -> str:
-    summary, kind = result.summary, result.summary["kind"]
+    """For a single run: its figures, why requests failed, and its flows and classes."""
+    summary, kind, lines = result.summary, result.summary["kind"], []
+    for key in _shown(summary):
+        unit = "" if summary[key] is None else _ROWS[key].unit
+        lines.append(f"{_ROWS[key].label:<22}{_cell(key, summary[key]):>11} {unit}".rstrip())
+    columns = {key: title for key, title in _COLUMNS[kind].items() if key not in _hidden(summary)}
+    if kind not in _FLOWS:
+        lines += _causes(summary, "Why requests failed" if kind in _JOBS else "Why not the others")
+    elif not summary["pairs_per_s"]:
+        lines += _causes(summary, "Why no pairs")
+    if kind in _FLOWS and summary["min_flow_pairs_per_s"] is not None:
+        flows = _flows(result, next(iter(columns)))
+        lines += _table("Flow", flows, columns, _MOST_FLOWS, "Result.node_pairs")
+    if kind in _KEY:
+        lines += _block_times(result)
+    names = [
+        found[1] for key in summary if (found := re.fullmatch(r"(?s)class\.(.*)\.arrived", key))
+    ]
+    if len(names) > 1:
+        rows = [(name, {k: summary.get(f"class.{name}.{k}") for k in columns}) for name in names]
+        lines += _table("Class", rows, columns, _MOST_CLASSES, "summary.json")
+    return "\n".join(lines)
+
+
+def summary_line(summary: Mapping[str, Any]) -> str:
+    """For one run of a sweep."""
+    shown = [key for key in _PHRASES if key in _shown(summary) and summary[key] is not None]
+    phrases = [_PHRASES[key].format(_cell(key, summary[key]), **summary) for key in shown]
+    if summary["kind"] in _REQUESTS and summary["queue_growing"]:
+        phrases.append("and the queue kept growing")
+    return ", ".join(phrases)
+
+
+def _shown(summary: Mapping[str, Any]) -> list[str]:
+    known = summary.keys() - _hidden(summary)
+    return [key for key, row in _ROWS.items() if key in known and summary["kind"] in row.kinds]
+
+
+def _hidden(summary: Mapping[str, Any]) -> set[str]:
     hidden = {key for key in _HIDDEN_AT_ZERO if not summary.get(key)}
     if summary.get("queue_growing"):  # The delay then grows with the length of the run.
         hidden |= {"mean_delay_us", "p95_delay_us"}
     if "jobs_rejected" in hidden:
         hidden.add("admitted_success_ratio")
-    if columns := _FLOW_COLUMNS.get(kind):
-        tables = [] if summary["pairs_per_s"] else [*_causes(summary, "Why no pairs")]
-        if summary["min_flow_pairs_per_s"] is None:  # The flows are drawn anew in each slot.
-            hidden |= {"min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness"}
-        else:
-            tables += _table("Flow", _flows(result, columns[0]), columns, _MOST_FLOWS)
-        tables += _block_times(result) if kind == "key_flows" else ()
-    else:
-        wanted = "arrived", "success_ratio", "mean_delay_us", "mean_fidelity"
-        columns = tuple(key for key in wanted if key not in hidden)
-        tables = [
-            *_causes(summary, "Why requests failed" if "jobs" in summary else "Why not the others")
-        ]
-    if len(classes := _classes(summary)) > 1:
-        tables += _table("Class", classes, columns, _MOST_CLASSES)
-    shown = {*_SHOWN[kind], *_ALWAYS}.intersection(summary) - hidden
-    return "\n".join([*(_row(key, summary[key]) for key in _ROWS if key in shown), *tables])
+    if summary.get("min_flow_pairs_per_s") is None:  # The flows are drawn anew in each slot.
+        hidden |= {"min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness"}
+    return hidden
 
 
-def summary_line(summary: Mapping[str, Any]) -> str:
-    """For one run of a sweep."""
-
-    def cell(key: str) -> str:
-        return _cell(summary[key], _ROWS[key].style)
-
-    kind = summary["kind"]
-    if kind in _FLOW_COLUMNS:
-        least = summary[f"min_flow_{(key := _FLOW_COLUMNS[kind][0])}"]
-        line = f"{cell(key)} {'key bits' if kind == 'key_flows' else 'pairs'} a second"
-        if least is None:
-            return f"{line}, {cell('pairs_per_slot')} pairs a slot"
-        return f"{line}, {_cell(least, _RATE)} to the least flow"
-    if "jobs" in summary:
-        line = f"{cell('jobs_succeeded')} of {cell('jobs')} jobs succeeded"
-        return f"{line}, in {cell('mean_job_us')} µs on average" if summary["mean_job_us"] else line
-    line = f"{cell('succeeded')} of {cell('arrived')} succeeded"
-    if kind == "needs":
-        line += f", value ratio {cell('value_ratio')}"
-    if summary["queue_growing"]:
-        return f"{line}, and the queue kept growing"
-    return (
-        line
-        if summary["mean_delay_us"] is None
-        else f"{line}, mean delay {cell('mean_delay_us')} µs"
-    )
-
-
-def _row(key: str, value: float | None) -> str:
-    label, style, unit = _ROWS[key]
-    return f"{label:<22}{_cell(value, style):>11} {'' if value is None else unit}".rstrip()
-
-
-def _classes(summary: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    starts = (key.removesuffix("arrived") for key in summary if key.endswith(".arrived"))
-    return {
-        start[len("class.") : -1]: {key: summary.get(start + key) for key in _COLUMNS}
-        for start in starts
-        if start.startswith("class.")
-    }
-
-
-def _flows(result: Result, rate: str) -> dict[str, dict[str, Any]]:
+def _flows(result: Result, rate: str) -> list[tuple[str, dict[str, Any]]]:
     """Where they are too many to list, those with the lowest rates come first."""
     flows = flow_rates(result.tables, result.seconds)
     if flows.height > _MOST_FLOWS:
         flows = flows.sort(rate, maintain_order=True)
-    rows: dict[str, dict[str, Any]] = {}
-    for number, row in enumerate(flows.iter_rows(named=True), start=1):
-        name = f"{row['source']}–{row['destination']}"
-        rows[f"{name} ({number})" if name in rows else name] = row
-    return rows
+    return [(f"{row['source']}–{row['destination']}", row) for row in flows.iter_rows(named=True)]
 
 
-def _block_times(result: Result) -> list[str]:
+def _block_times(result: Result) -> Iterator[str]:
     """Key is made for each route, so a flow's first block is that of its busiest route."""
-    size = result.settings.get("physics.key_block_pairs")
-    if not size or result.routes.is_empty():
-        return []
-    busiest = result.routes.group_by("flow", "source", "destination").agg(pl.max("pairs"))["pairs"]
-    seconds = (size * result.seconds / busiest).sort()
-    times = dict.fromkeys(_cell(seconds[end], _RATE) for end in (0, -1))
-    return [f"A flow fills a key block of {size:,} pairs in {' to '.join(times)} s"]
+    if (size := result.settings.get("physics.key_block_pairs")) and result.routes.height:
+        busiest = result.routes.group_by("flow", "source", "destination").agg(pl.max("pairs"))
+        seconds = (size * result.seconds / busiest["pairs"]).sort()
+        times = dict.fromkeys(_cell("pairs_per_s", seconds[end]) for end in (0, -1))
+        yield f"A flow fills a key block of {size:,} pairs in {' to '.join(times)} s"
 
 
 def _causes(summary: Mapping[str, Any], title: str) -> Iterator[str]:
@@ -195,25 +159,22 @@ def _causes(summary: Mapping[str, Any], title: str) -> Iterator[str]:
 
 
 def _table(
-    title: str,
-    rows: Mapping[str, Mapping[str, Any]],
-    keys: Sequence[str],
-    most: int,
+    title: str, rows: Sequence[tuple[str, Any]], columns: Mapping[str, str], most: int, rest: str
 ) -> Iterator[str]:
-    shown = [(printable(name), row) for name, row in islice(rows.items(), most)]
+    """The first `most` of the named rows. `rest` says where the others are."""
+    shown = [(printable(name), row) for name, row in rows[:most]]
     width = min(max([20, *(len(name) for name, _ in shown)]), _WIDEST_NAME)
     if shown:
-        yield f"{title:<{width + 2}}" + "".join(f"{_COLUMNS[key]:>11}" for key in keys)
+        yield f"{title:<{width + 2}}" + "".join(f"{each:>11}" for each in columns.values())
     for name, row in shown:
-        cells = (_cell(row.get(key), _ROWS[key].style) for key in keys)
-        yield f"  {name:<{width}}" + "".join(f"{cell:>11}" for cell in cells)
+        yield f"  {name:<{width}}" + "".join(f"{_cell(key, row.get(key)):>11}" for key in columns)
     if len(rows) > most:
-        where = "summary.json" if title == "Class" else "Result.node_pairs"
-        yield f"  and {len(rows) - most:,} more in {where}"
+        yield f"  and {len(rows) - most:,} more in {rest}"
 
 
-def _cell(value: float | None, style: str) -> str:
+def _cell(key: str, value: float | None) -> str:
     if value is None:
         return "–"
+    style = _ROWS[key].style
     # A rate that would round to 0.0 or 0.1 keeps two digits.
     return f"{value:.2g}" if style == _RATE and 0 < value < 1 else style.format(value)

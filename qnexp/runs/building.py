@@ -1,4 +1,4 @@
-"""Makes objects from the nodes of a config. Commands use it before they load anything heavy."""
+"""Makes objects from the nodes of a config."""
 
 import inspect
 import pkgutil
@@ -55,32 +55,24 @@ def parameters(target: Callable[..., Any]) -> set[str]:
     if _is_settings(target):
         return set(target.model_fields)
     listed = inspect.signature(target).parameters.values()
-    return {
-        each.name for each in listed if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-    }
+    return {one.name for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
+
+
+def takes_any_key(target: Callable[..., Any]) -> bool:
+    listed = () if _is_settings(target) else inspect.signature(target).parameters.values()
+    return any(one.kind == one.VAR_KEYWORD for one in listed)
 
 
 def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, Any]) -> Any:
     """Call the constructor, and report bad arguments under their command-line keys."""
     try:
         if not _is_settings(target):
-            _check_call(target, arguments)
-        return target(**arguments)
-    except SettingError as error:
-        raise error.under(group) from None
-
-
-def _check_call(target: Callable[..., Any], arguments: Mapping[str, Any]) -> None:
-    try:
-        inspect.signature(target).bind(**arguments)
+            inspect.signature(target).bind(**arguments)
     except TypeError as error:
         known = parameters(target)
         extra = [unknown_key(key, known) for key in arguments if key not in known]
-        raise SettingError("\n".join(extra) or f"_target_: {error}") from None
-
-
-def takes_any_key(target: Callable[..., Any]) -> bool:
-    if _is_settings(target):
-        return False
-    listed = inspect.signature(target).parameters.values()
-    return any(each.kind == each.VAR_KEYWORD for each in listed)
+        raise SettingError("\n".join(extra) or f"_target_: {error}").under(group) from None
+    try:
+        return target(**arguments)
+    except SettingError as error:
+        raise error.under(group) from None

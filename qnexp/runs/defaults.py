@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from qnexp.errors import InputError
+from qnexp.messages import note
 from qnexp.network.dynamics import Drift
 from qnexp.network.network import Load, Network
 from qnexp.network.sources import as_network
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.physics.repeater import RepeaterPhysics
-from qnexp.schedulers.dynamic import DynamicEfficient
+from qnexp.schedulers.heuristics import DynamicEfficient
 from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.settings import Settings
 from qnexp.simulation.load import slot_for_programs, with_rate
@@ -31,6 +32,8 @@ _PHYSICS_FOR_KEY = {"ends": "measure", "purify": "for_key", "fidelity_threshold"
 
 
 class Resolved(NamedTuple):
+    """A run's parts, with every default filled in."""
+
     scenario: Scenario
     scheduler: Any
     chosen: dict[str, Any]
@@ -39,16 +42,9 @@ class Resolved(NamedTuple):
     """The typed keys that have no effect, each with the message that refuses it."""
 
 
-def plain_scenario(network: Network, options: Mapping[str, Any]) -> Scenario:
-    """The arguments as a checked scenario, before any default follows from another part."""
-    open_keys = *PARTS, "slots", "cooldown_slots"
-    given = {k: value for k, value in options.items() if value is not None or k not in open_keys}
-    return Scenario(network=network, **given)
-
-
-def default_options(scenario: Scenario) -> dict[str, str]:
-    """The physics and the scheduler that suit its network and its arrivals."""
-    network, flows = scenario.network, scenario.arrivals.are_flows
+def usual_options(network: Network, arrivals: object) -> dict[str, str]:
+    """The physics and the scheduler that suit the network and the arrivals."""
+    flows = getattr(arrivals, "are_flows", False)
     is_real = network.is_imported or network.states_hardware
     return {
         "physics": "repeater" if flows or is_real else "paper",
@@ -58,14 +54,13 @@ def default_options(scenario: Scenario) -> dict[str, str]:
 
 def resolve(network: Any, scheduler: Any = None, **options: Any) -> Resolved:
     """Fill in whatever `simulate`'s arguments leave open. None stands for the default."""
-    scenario = plain_scenario(as_network(network), options)
-    chosen: dict[str, Any] = {}
-    usual = default_options(scenario)
-    if options.get("physics") is None:
-        chosen["physics"] = usual["physics"]
-        scenario = scenario.with_typed(physics=DEFAULT_OPTIONS[usual["physics"]]())
-    if scheduler is None:
-        chosen["scheduler"], scheduler = usual["scheduler"], DEFAULT_OPTIONS[usual["scheduler"]]()
+    network, open_keys = as_network(network), (*PARTS, "scheduler", "slots", "cooldown_slots")
+    options["scheduler"] = scheduler
+    given = {key: each for key, each in options.items() if each is not None or key not in open_keys}
+    usual = usual_options(network, given.get("arrivals"))
+    chosen: dict[str, Any] = {group: each for group, each in usual.items() if group not in given}
+    given |= {group: DEFAULT_OPTIONS[option]() for group, option in chosen.items()}
+    scheduler, scenario = given.pop("scheduler"), Scenario(network=network, **given)
 
     def filled(part: Any, prefix: str, defaults: Mapping[str, Any]) -> Any:
         """The part with those of the defaults that change a key that was not given."""
@@ -99,10 +94,11 @@ def scenario_of(network: Any, **options: Any) -> Scenario:
     return resolved.scenario
 
 
-def chosen_line(chosen: Mapping[str, Any]) -> list[str]:
-    """The line that tells the user what was chosen for them, if anything was."""
+def announce(chosen: Mapping[str, Any]) -> None:
+    """Tells the user what was chosen for them, if anything was."""
     words = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v}" for k, v in chosen.items())
-    return [f"Chosen for this scenario: {' '.join(words)}"] if chosen else []
+    if chosen:
+        note(f"Chosen for this scenario: {' '.join(words)}")
 
 
 def _is_open(part: Settings, key: str) -> bool:

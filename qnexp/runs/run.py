@@ -1,20 +1,22 @@
 """One whole run, from a scenario and a scheduler to a result."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from itertools import chain, repeat
+from functools import partial
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from qnexp.advice.diagnosis import Diagnosis, warnings_before
 from qnexp.compiled import clock
 from qnexp.errors import InputError
 from qnexp.identity import Description, identity
-from qnexp.messages import captured, note, quoted, warn
+from qnexp.messages import captured, quoted, warn
 from qnexp.migrations import FORMAT_VERSION
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.names import node_numbers
@@ -22,7 +24,7 @@ from qnexp.network.network import Network
 from qnexp.network.sources import as_network
 from qnexp.network.topology import Topology
 from qnexp.physics.backend import Backend
-from qnexp.runs.defaults import chosen_line, refuse, resolve, scenario_of
+from qnexp.runs.defaults import announce, refuse, resolve, scenario_of
 from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
 from qnexp.runs.saved_state import SavedState
@@ -69,14 +71,11 @@ class Run:
         self.provenance = replace(provenance_of(made, scheduler, lines), chosen=list(chosen))
 
     @interruptible()
-    def execute(self, progress: bool, directory: Path | None = None, warns: bool = True) -> Result:
-        """With the `directory` of its `DiskStore`, it saves its state there and resumes.
-
-        Without `warns`, the warnings are only stored in the summary.
-        """
+    def execute(self, progress: bool, directory: Path | None = None) -> Result:
+        """With the `directory` of its `DiskStore`, it saves its state there and resumes."""
         scenario, driver, saved = self.scenario, self._driver, None
         before = list(warnings_before(driver.simulation))
-        for line in before if warns else ():
+        for line in before:
             warn(line)
         if directory:
             parts = driver.scheduler, *(getattr(scenario, group) for group in PARTS)
@@ -88,67 +87,45 @@ class Run:
         diagnosis = Diagnosis(driver.simulation, tables, summary, driver.scheduler)
         summary.setdefault("hint", diagnosis.hint())
         after = [*diagnosis.warnings(), *driver.warnings()]
-        for line in after if warns else ():
+        for line in after:
             warn(line)
         summary["warnings"] = [*scenario.network.warnings, *before, *after]
         return Result(summary, self.settings, scenario.network, tables, self.provenance)
 
 
 def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None:
-    simulation, step = driver.simulation, driver.step
+    """In stretches of about a tenth of a second, between which it shows progress and saves.
+
+    Reading the clock after every slot would slow the quickest runs.
+    """
+    simulation, step, length = driver.simulation, driver.step, 1
     count, first = simulation.scenario.slots, simulation.index
     if first:
         log.info(f"the run resumes from its saved state, at slot {first:,} of {count:,}")
-
-    def save() -> None:
-        if saved:
-            saved.save_if_due(driver)
-
-    for _ in chain.from_iterable(_stretches(count, progress, first, save)):
-        step()
-    while not simulation.finished:  # The cooldown.
-        step()
-        if not simulation.index % _LONGEST_STRETCH:
-            save()
-
-
-def _stretches(count: int, bar: bool, first: int, pause: Callable[[], None]) -> Iterator[range]:
-    """The slots' numbers, under a progress bar or else with one line if they take long.
-
-    `pause` is called between two stretches, about ten times a second. Reading the clock after
-    every slot would slow the quickest runs.
-    """
-    with ExitStack() as closing:
-        if bar:
-            from tqdm import tqdm
-
-            shown = closing.enter_context(
-                tqdm(total=count, initial=first, unit="slot", leave=False)
-            )
-        started, done, length, has_told = clock(), first, 1, bar
-        while done < count:
-            before = clock()
-            yield (stretch := range(done, done := min(done + length, count)))
-            now = clock()
-            length = min(2 * length, _LONGEST_STRETCH) if now - before < _STRETCH_S else 1
-            if bar:
-                shown.update(len(stretch))
-            if done == first + 1:  # The first slot fills the caches, and says little of the rest.
-                started = now
-            elif not has_told and now - started >= _TRIAL_S:
+    shown = partial(tqdm, total=count, initial=first, unit="slot", leave=False)
+    with shown() if progress else nullcontext() as bar:
+        has_told, spent_s = progress, 0.0
+        while not simulation.finished:
+            index, before = simulation.index, clock()
+            for _ in range(max(1, min(length, count - index))):  # The cooldown goes slot by slot.
+                step()
+            taken_s, done = clock() - before, min(simulation.index, count)
+            length = min(2 * length, _LONGEST_STRETCH) if taken_s < _STRETCH_S else 1
+            if progress:
+                bar.update(done - bar.n)
+            if index > first:  # The first slot fills the caches, and says little of the rest.
+                spent_s += taken_s
+            if not has_told and spent_s >= _TRIAL_S:
                 has_told = True
-                _tell_time_left(done, count, (now - started) / (done - first - 1))
-            if done < count:
-                pause()
+                _tell_time_left(spent_s / (simulation.index - first - 1) * (count - done))
+            if saved and not simulation.finished:
+                saved.save_if_due(driver)
 
 
-def _tell_time_left(done: int, count: int, slot_s: float) -> None:
-    if (left_s := slot_s * (count - done)) > _LONG_S:
+def _tell_time_left(left_s: float) -> None:
+    if left_s > _LONG_S:
         time = f"{left_s / 60:.0f} min" if left_s < 7200 else f"{left_s / 3600:,.0f} hours"
-        log.info(
-            f"at the pace of its first {done:,} of {count:,} slots, this run takes about {time} "
-            "more"
-        )
+        log.info(f"at its pace so far, this run takes about {time} more")
 
 
 @interruptible()
@@ -198,26 +175,12 @@ def simulate(
     >>> simulate(qnexp.paper_network("ws10"), qnexp.DynamicFifo(), slots=20).summary["slots"]
     20
     """
-    scenario, scheduler, chosen, idle = resolve(
-        network,
-        scheduler,
-        physics=physics,
-        arrivals=arrivals,
-        requests=requests,
-        pairs=pairs,
-        dynamics=dynamics,
-        retries=retries,
-        slots=slots,
-        seed=seed,
-        queue_limit=queue_limit,
-        max_wait_slots=max_wait_slots,
-        cooldown_slots=cooldown_slots,
-    )
+    arguments = {name: value for name, value in locals().items() if name != "progress"}
+    scenario, scheduler, chosen, idle = resolve(**arguments)
     refuse(idle)
-    said = chosen_line(chosen)
-    for line in said:
-        note(line)
-    return Run(scenario, scheduler, TableStore(), messages=said, chosen=chosen).execute(progress)
+    with captured() as said:
+        announce(chosen)
+    return Run(scenario, scheduler, TableStore(), None, said.lines, chosen).execute(progress)
 
 
 @interruptible()

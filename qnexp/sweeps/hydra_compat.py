@@ -2,9 +2,7 @@
 
 # ruff: noqa: SLF001
 
-import argparse
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import lru_cache
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -29,20 +27,6 @@ __all__ = ["Callbacks", "Hydra", "get_args_parser"]
 
 _TEXT = "tag:yaml.org,2002:str"
 _FLAG_WORDS = ("yes", "no", "on", "off")
-_KEYED_BY_NAMES = ("classes", "hardware")
-
-
-@contextmanager
-def help_unchecked() -> Iterator[None]:
-    """From Python 3.14, argparse refuses one of Hydra's help texts, which is not a `str`."""
-    container: Any = argparse._ActionsContainer
-    if check := getattr(container, "_check_help", None):
-        container._check_help = lambda self, action: None
-    try:
-        yield
-    finally:
-        if check:
-            container._check_help = check
 
 
 def value_as_parsed(override: Override) -> Any:
@@ -70,58 +54,52 @@ class Loader(ConfigLoaderImpl):
 
 
 class _Repository(ConfigRepository):
-    """Reads YAML files as `_UsersFiles` does."""
-
     def initialize_sources(self, config_search_path: ConfigSearchPath) -> None:
         super().initialize_sources(config_search_path)
         self.sources = [
-            _UsersFiles(each.provider, each.full_path()) if each.scheme() == "file" else each
+            _Files(each.provider, each.full_path()) if each.scheme() == "file" else each
             for each in self.sources
         ]
 
 
-class _UsersFiles(FileConfigSource):
-    """Takes any encoding that an editor may have chosen, and keeps names such as `no` as text."""
-
+class _Files(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         file = Path(self.path, self._normalize_file_name(config_path))
-        content = file.read_bytes()
-        text = decode(file, content) if content.strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n") else ""
-        stream = StringIO(text)
-        stream.name = str(file)  # For YAML's messages.
-        loader = get_yaml_loader()(stream)
-        if root := loader.get_single_node():
-            _keep_names(root, loader, "", set())
-        values = loader.construct_document(root) if root else None
-        if not isinstance(values, dict | list | None):
-            raise file_error(file, 1, "an option's file holds lines of the form `key: value`")
-        config = OmegaConf.create({} if values is None else values)
-        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+        text, values = _read_option(file, file.read_bytes())
+        header = self._get_header_dict(text)
+        return ConfigResult(self.provider, self.full_path(), OmegaConf.create(values), header)
 
 
-def _keep_names(node: yaml.Node, loader: Any, key: str, seen: set[int]) -> None:
+@lru_cache(maxsize=256)
+def _read_option(file: Path, content: bytes) -> tuple[str, Any]:
+    """Takes any encoding that an editor may have chosen, and keeps names such as `no` as text."""
+    text = decode(file, content) if content.strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n") else ""
+    stream = StringIO(text)
+    stream.name = str(file)  # For YAML's messages.
+    loader = get_yaml_loader()(stream)
+    if not (root := loader.get_single_node()) or root.tag.endswith(":null"):
+        return text, {}
+    if isinstance(root, yaml.ScalarNode):
+        raise file_error(file, 1, "an option's file holds lines of the form `key: value`")
+    _keep_names(root, loader, "", set())
+    return text, loader.construct_document(root)
+
+
+def _keep_names(node: yaml.Node, loader: Any, key: str, seen: set[yaml.Node]) -> None:
     """Marks as text what YAML would take for a flag or a number, where a name is meant."""
-    if id(node) in seen:
+    if node in seen:
         return
-    seen.add(id(node))
+    seen.add(node)
     if isinstance(node, yaml.MappingNode):
         for name, value in node.value:
-            if _is_flag_word(name) or (key in _KEYED_BY_NAMES and _is_misread(name, loader)):
-                name.tag = _TEXT
+            _keep_names(name, loader, "name", seen)
+            construct = key in ("classes", "hardware") and loader.yaml_constructors.get(name.tag)
+            if construct and name.id == "scalar" and str(construct(loader, name)) != name.value:
+                name.tag = _TEXT  # Such as null, 007 and 1.10.
             _keep_names(value, loader, str(name.value), seen)
     elif isinstance(node, yaml.SequenceNode):
         among_text = any(each.tag == _TEXT for each in node.value)
         for each in node.value:
             _keep_names(each, loader, "name" if among_text or key == "nodes" else "", seen)
-    elif key == "name" and _is_flag_word(node):
+    elif key == "name" and node.value.lower() in _FLAG_WORDS:
         node.tag = _TEXT
-
-
-def _is_flag_word(node: yaml.Node) -> bool:
-    return isinstance(node, yaml.ScalarNode) and node.value.lower() in _FLAG_WORDS
-
-
-def _is_misread(node: yaml.Node, loader: Any) -> bool:
-    """As `true`, `null`, `007` and `1.10` are."""
-    construct = isinstance(node, yaml.ScalarNode) and loader.yaml_constructors.get(node.tag)
-    return bool(construct and str(construct(loader, node)) != node.value)

@@ -1,13 +1,12 @@
-"""Carries out orders: alone, or for a sweep in this process, on all cores or on a cluster."""
+"""Carries out orders: in this process, or in workers that end when their sweep does."""
 
 import os
 import signal
 import sys
 import threading
-import time
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import chdir, closing, contextmanager, suppress
 from functools import cache
@@ -16,18 +15,16 @@ from tempfile import gettempdir
 from typing import Any, NamedTuple
 from uuid import uuid4
 
-from filelock import FileLock, Timeout
-from hydra.core.utils import configure_log, run_job
+from filelock import FileLock
+from hydra.core.utils import JobReturn, JobStatus, configure_log, run_job
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from qnexp.errors import InputError, plain_reason
+from qnexp.messages import held_back
 from qnexp.shell import interruptible, show_messages
 from qnexp.sweeps.composing import as_if_running, prepare_hydra
 from qnexp.sweeps.order import Order, Reply, Task
-from qnexp.sweeps.overrides import typing_hints
-
-_LOOK_EVERY_S = 0.1
 
 
 class WorkersLostError(InputError):
@@ -35,8 +32,9 @@ class WorkersLostError(InputError):
 
 
 class Ended(NamedTuple):
+    """How one run of a sweep ended: with a reply or with an error."""
+
     number: int
-    """The run's place in its sweep."""
     directory: Path
     reply: Reply | None = None
     error: str | None = None
@@ -47,20 +45,26 @@ class Ended(NamedTuple):
 def run_task(task: Task, order: Order) -> Reply | None:
     """A mistake of the user's ends as an `InputError`, and a fault keeps its traceback."""
     try:
-        with interruptible():
+        with interruptible(), chdir(order.cwd):
             return task(order)
-    except BrokenPipeError:
-        raise
     except Exception as error:
-        reason = plain_reason(error, order.directory)
-        with suppress(OSError):  # Removes the directory only if the run left nothing in it.
-            order.directory.rmdir()
-        hints = list(typing_hints(order.overrides, reason))
-        if reason is not None:
-            raise InputError("\n".join([reason, *hints])) from None
-        for hint in hints:
-            error.add_note(hint)
-        raise
+        if isinstance(error, BrokenPipeError) or not (why := plain_reason(error, order.directory)):
+            raise
+        raise InputError(why) from None
+
+
+def as_job(work: Callable[[], Any], order: Order, config: DictConfig, callbacks: Any) -> JobReturn:
+    """Does the work under Hydra's settings for a job, which are those of this run's `config`."""
+    own = config.hydra
+    own.runtime.output_dir = str(order.directory).replace("${", r"\${")
+    if own.callbacks or own.job.env_set or own.output_subdir is not None:
+        context = HydraContext(None, callbacks)  # type: ignore[arg-type]
+        return run_job(lambda _: work(), config, "hydra.runtime.output_dir", None, context)
+    with as_if_running(config):  # `run_job` copies the config, which takes as long as a short run.
+        configure_log(own.job_logging, own.verbose)
+        returned = JobReturn(order.overrides, status=JobStatus.COMPLETED)
+        returned.return_value = work()
+        return returned
 
 
 class Work:
@@ -68,60 +72,44 @@ class Work:
 
     def __init__(self, task: Task, callbacks: Any) -> None:
         self._task, self._callbacks = task, callbacks
-        self._is_sent = False
         self._script = getattr(sys.modules["__main__"], "__file__", None)
         """It is part of the identity of a class that it defines. A notebook has none."""
         self.lifeline: str | None = None
         """That of `lifeline`, for workers on this machine."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_is_sent": True}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Prepares the worker that it was sent to."""
+        vars(self).update(state)
+        sys.modules["__main__"].__file__ = self._script
+        prepare_hydra()
+        show_messages()
+        if self.lifeline:
+            _end_with(self.lifeline)
 
     def __call__(self, order: Order, config: DictConfig) -> Ended:
-        """`config` is Hydra's own for this run."""
-        own = config.hydra
-        self._settle_in(own)
-        with chdir(order.cwd):
-            if own.callbacks or own.job.chdir or own.job.env_set or own.output_subdir is not None:
-                context = HydraContext(None, self._callbacks)  # type: ignore[arg-type]
-                places = "hydra.sweep.dir", "hydra.sweep.subdir"
-                job = run_job(lambda _: self.carry_out(order), config, *places, context)
-                ended: Ended = job.return_value
-                return ended
-            # Hydra's `run_job` copies the config, which takes as long as a short run.
-            own.runtime.output_dir = str(order.directory)
-            with as_if_running(config):
-                configure_log(own.job_logging, own.verbose)
-                return self.carry_out(order)
+        if "SUBMITIT_EXECUTOR" in os.environ:
+            from submitit import JobEnvironment
+
+            config.hydra.job.id = JobEnvironment().job_id
+        job = as_job(lambda: self.carry_out(order), order, config, self._callbacks)
+        ended: Ended = job.return_value
+        return ended
 
     def carry_out(self, order: Order) -> Ended:
-        """Fails with text alone, which can travel from another process or machine."""
+        """Fails with text alone, which can travel from another machine. Its sweep speaks for it."""
         reply, reason = None, None
         try:
-            order.directory.mkdir(parents=True, exist_ok=True)
-            reply = run_task(self._task, order)
+            with held_back() as said:
+                reply = run_task(self._task, order)
         except Exception as error:
             reason = plain_reason(error) or traceback.format_exc().rstrip()
-        return Ended(order.number, order.directory, reply, reason, list(order.said))
+        return Ended(order.number, order.directory, reply, reason, list(said))
 
     def checkpoint(self, order: Order, config: DictConfig) -> Any:
         """Lets submitit put the job back in the queue when Slurm preempts it."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self, order, config)
-
-    def _settle_in(self, own: DictConfig) -> None:
-        if not self._is_sent:
-            return
-        sys.modules["__main__"].__file__ = self._script
-        prepare_hydra()
-        show_messages()
-        if self.lifeline:
-            _end_with(self.lifeline)
-        if "SUBMITIT_EXECUTOR" in os.environ:
-            import submitit
-
-            own.job.id = submitit.JobEnvironment().job_id
 
 
 @contextmanager
@@ -138,34 +126,21 @@ def lifeline() -> Iterator[str]:
 
 @cache
 def _end_with(lifeline: str) -> None:
-    """Makes this worker end as soon as its sweep has."""
-
-    def look() -> None:
-        with suppress(Timeout):
-            with FileLock(lifeline, blocking=False):
-                pass
-            with suppress(OSError):
-                Path(lifeline).unlink()
-            os._exit(1)
+    """Makes this worker leave a Ctrl-C to its sweep, and end as soon as the sweep has."""
 
     def watch() -> None:
-        while True:
-            time.sleep(_LOOK_EVERY_S)
-            look()
+        with FileLock(lifeline), suppress(OSError):
+            Path(lifeline).unlink()
+        os._exit(1)
 
-    look()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-def _start_worker(lifeline: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The sweep hears a Ctrl-C, and ends its workers.
-    _end_with(lifeline)
 
 
 @contextmanager
 def deaf_children() -> Iterator[None]:
     """A Ctrl-C would give a traceback in a worker that is still starting."""
-    if not hasattr(signal, "pthread_sigmask"):
+    if sys.platform == "win32":
         yield
         return
     from multiprocessing import resource_tracker
@@ -184,15 +159,15 @@ def on_all_cores(
     """`options` are the `hydra.launcher` keys of the joblib launcher."""
     from joblib import Parallel, delayed
 
-    numbers = {k: int(v) for k, v in options.items() if isinstance(v, str) and v.isdecimal()}
-    options = options | numbers | {"backend": "loky", "return_as": "generator_unordered"}
-    options |= {"initializer": _start_worker, "initargs": (work.lifeline,)}
+    options |= {k: int(v) for k, v in options.items() if isinstance(v, str) and v.isdecimal()}
+    options |= {"backend": "loky", "return_as": "generator_unordered"}
     try:
         with deaf_children():
-            ended = Parallel(**options)(delayed(work)(*run) for run in runs)
-        with warnings.catch_warnings(), closing(ended):
+            parallel = Parallel(**options, initializer=_end_with, initargs=(work.lifeline,))
+            ending = parallel(delayed(work)(*run) for run in runs)
+        with warnings.catch_warnings(), closing(ending):
             warnings.filterwarnings("ignore", ".*You could benefit from adjusting")
-            yield from ended
+            yield from ending
     except BrokenExecutor:
         raise WorkersLostError(
             "a worker process died, as happens when memory runs out; fewer at once "

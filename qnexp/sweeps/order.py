@@ -1,12 +1,9 @@
 """An order is what one run is asked to be, as plain data. A task carries it out and replies."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
-
-from qnexp.messages import Messages, captured
 
 GROUPS = (
     *("topology", "physics", "arrivals", "requests", "pairs", "retries", "dynamics"),
@@ -31,27 +28,20 @@ class Order:
     unlisted: frozenset[str]
     """The dotted keys that were typed without a `+`, and that no file lists."""
     cwd: Path
-    """The shell's directory, where relative paths start."""
+    """The shell's directory. The task runs there."""
+    changes_directory: bool
+    """Whether the slots run in the run's own directory instead, as `hydra.job.chdir` asks."""
     folders: list[Path]
     """Where a `_target_` may name a module."""
-    given: Mapping[str, Any] = field(default_factory=dict)
+    given: Mapping[str, Any]
     """The classes and objects that came from Python, by the `_target_` that stands for each."""
     directory: Path = Path()
     sweep: Path | None = None
     """The directory of its sweep, if it is part of one."""
     number: int = 0
     """Its place in that sweep."""
-    said: Messages = field(default_factory=Messages)
-    """What the run leaves to its sweep to say, which says each thing once."""
-
-    @contextmanager
-    def listening(self) -> Iterator[Messages]:
-        """Collects notes and warnings. Outside a sweep they are logged at once, too."""
-        with captured(hold=self.sweep is not None) as said:
-            try:
-                yield said
-            finally:
-                self.said.extend(said)
+    labels: dict[str, str] = field(default_factory=dict)
+    """The settings that name it there."""
 
     def shown(self, path: Path) -> Path:
         """The path from the shell's directory, if it lies within that."""

@@ -1,14 +1,15 @@
-"""A sweep's plan: which distinct runs its combinations are, and where each is stored."""
+"""A sweep's plan: which distinct runs its overrides come to, and where each is stored."""
 
+import hashlib
 import os
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import chdir, suppress
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import yaml
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from qnexp.errors import InputError
@@ -16,102 +17,84 @@ from qnexp.identity import REPLICATE_KEYS, flatten
 from qnexp.messages import held_back
 from qnexp.network.network import Network
 from qnexp.runs.defaults import refuse
-from qnexp.sweeps.composing import Composer, as_if_running, explained
-from qnexp.sweeps.naming import Directories, labels_of, run_name
-from qnexp.sweeps.order import REPORTING, Order
-from qnexp.sweeps.overrides import key_of
-from qnexp.sweeps.preparing import Parts
+from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained, params
+from qnexp.sweeps.order import GROUPS, REPORTING, Order
+from qnexp.sweeps.overrides import argument_of, combinations, key_of, unpaired
+from qnexp.sweeps.preparing import Parts, Usage, labels_of, run_name
 
-_FINISHED = ("summary.json", "policy.ckpt")
 _KEPT_NETWORKS = 16
-
-
-class Usage(NamedTuple):
-    """Which typed keys a run uses. The others come with the messages that would refuse them."""
-
-    used: set[str]
-    unknown: dict[str, str]
-    idle: dict[str, str]
-    options: dict[str, str | None]
-
-    def drops(self, override: str) -> bool:
-        parts = key_of(override).partition("[")[0].split(".")
-        unused = self.unknown.keys() | self.idle.keys()
-        return parts[0] in unused or ".".join(parts[:2]) in unused
-
-
-@dataclass(frozen=True)
-class Planned:
-    """A combination of overrides, without the keys that only the sweep's other runs use."""
-
-    order: Order
-    labels: dict[str, str]
-    usage: Usage
-
-    @property
-    def values(self) -> dict[str, Any]:
-        """What decides its results, under dotted keys."""
-        config = {key: each for key, each in self.order.config.items() if key not in REPORTING}
-        if not self.usage.options["ppo"]:
-            config.pop("ppo", None)
-        options = {group: each for group, each in self.usage.options.items() if group != "ppo"}
-        seeds = {key: self.labels[key] for key in REPLICATE_KEYS}
-        flat = {key: each for key, each in flatten(config).items() if "_target_" not in key}
-        return flat | seeds | options
+_LONGEST_NAME, _CUT = (60, 51) if os.name == "nt" else (120, 91)
+"""The paths of Windows hold only 260 characters."""
 
 
 class Planner:
-    def __init__(self, composer: Composer, config: DictConfig, given: Mapping[str, Any]) -> None:
-        """`config` is that of the sweep as a whole, and `given` as in `Order`."""
-        self._composer, self._config, self._given = composer, config, given
+    """Plans the runs of the sweep whose `config` it is given, all at once or batch by batch."""
+
+    def __init__(self, composer: Composer, config: DictConfig) -> None:
+        self._composer, self._config = composer, config
+        self.typed = as_typed(config.hydra.overrides.task)
         self.used: set[str] = set()
-        """The typed keys that some planned run uses."""
+        """The typed keys that some checked run uses."""
         self._usages: dict[str, Usage] = {}
         self._networks: dict[str, Network] = {}
-        self._directories = Directories()
-        self._planned: dict[tuple[object, ...], Planned] = {}
+        self._spellings: dict[str, Path] = {}
+        self._orders: dict[str, Order] = {}
+        """By directory, in lower case: Windows and macOS take names that differ in case for one."""
         self._count = 0
 
-    def plan(self, runs: Iterable[Sequence[str]], spared: Collection[str] = ()) -> list[Planned]:
-        """One entry for each run, and the very same entry for runs that come to the same.
+    def combinations(self) -> list[list[str]]:
+        """Each run's overrides: those typed, and those that its options list as `params`."""
+        composer, fixed = self._composer, set(map(key_of, self.typed))
 
-        A typed key that none of them uses is refused, unless it is `spared`.
-        """
+        def extended(run: list[str], done: list[str]) -> Iterator[list[str]]:
+            listed = composer.merged(self._config, run).params
+            if more := [each for each in listed if each not in done and key_of(each) not in fixed]:
+                kept = [text for text in run if key_of(text) not in map(key_of, more)]
+                for added in combinations(more, composer):
+                    yield from extended([*added, *kept], [*done, *more])
+            else:
+                yield list(unpaired(run))
+
+        shared = composer.merged(self._config, self.typed).params
+        runs = combinations([*params(self._config), *self.typed], composer)
+        return [each for run in runs for each in extended(run, shared)]
+
+    def plan(self, runs: Iterable[Sequence[str]], spared: Collection[str] = ()) -> list[Order]:
+        """One order for each run, and the very same order for runs that come to the same."""
         drafts = [self.draft(run, number) for number, run in enumerate(runs, self._count)]
         self._count += len(drafts)
-        self.check([each.usage for each in drafts], spared)
-        return list(map(self._placed, drafts))
+        self.check([usage for _, usage in drafts], spared)
+        return [self._placed(order) for order, _ in drafts]
 
     def check(self, usages: Sequence[Usage], spared: Collection[str] = ()) -> None:
-        used = set[str]().union(*(each.used for each in usages))
+        """Refuses a typed key that none of these runs uses, unless it is `spared`."""
+        used = set[str]().union(*(usage.used for usage in usages))
         self.used |= used
-        messages: dict[str, str] = {}
-        for usage in usages:
-            for key, message in (usage.unknown | usage.idle).items():
-                if key not in used and key not in spared and "did you" not in messages.get(key, ""):
-                    messages[key] = message
-        refuse(messages)
+        unused = [each for usage in usages for each in usage.unused.items()]
+        unused.sort(key=lambda each: "did you mean" in each[1])  # The most helpful one wins.
+        refuse({key: line for key, line in unused if key not in used and key not in spared})
 
-    def draft(self, overrides: Sequence[str], number: int = 0) -> Planned:
+    @explained()
+    def draft(self, overrides: Sequence[str], number: int = 0) -> tuple[Order, Usage]:
+        """A run's order, without the keys that it has no use for, and which keys those are."""
         config = self.compose(overrides, number)
-        order = replace(self._composer.order(config), given=self._given)
-        usage, settings = self._usage(order), config.hydra
-        settings.runtime.choices.update({k: each for k, each in usage.options.items() if each})
+        order = self._composer.order(config)
+        usage = self._usage(order)
+        config.hydra.runtime.choices.update({k: each for k, each in usage.options.items() if each})
         with as_if_running(config):
-            sweep, subdir = order.cwd / settings.sweep.dir, str(settings.sweep.subdir)
-        if (kept := [text for text in order.overrides if not usage.drops(text)]) != order.overrides:
-            order = replace(self._composer.order(self.compose(kept, number)), given=self._given)
-            usage = usage._replace(options=self._usage(order).options)
-        labels = labels_of(order, usage.options)
-        sweep = Path(os.path.normpath(sweep))
-        directory = sweep / subdir if subdir else self._directories.named(sweep, run_name(labels))
-        directory = Path(os.path.normpath(directory))
-        order = replace(order, directory=directory, sweep=sweep, number=number)
-        return Planned(order, labels, usage)
+            sweep, subdir = order.cwd / config.hydra.sweep.dir, str(config.hydra.sweep.subdir)
+        kept = [text for text in order.overrides if argument_of(text) not in usage.unused]
+        kept = [text for text in kept if key_of(text).partition(".")[0] not in usage.unused]
+        if kept != order.overrides:
+            order = self._composer.order(self.compose(kept, number))
+        labels, sweep = labels_of(order, self._usage(order).options), Path(os.path.normpath(sweep))
+        directory = Path(os.path.normpath(sweep / subdir)) if subdir else self._named(sweep, labels)
+        return replace(order, directory=directory, sweep=sweep, number=number, labels=labels), usage
 
     def compose(self, overrides: Sequence[str], number: int) -> DictConfig:
+        """Hydra's config for one run."""
         config = self._composer.load_sweep_config(self._config, list(overrides))
-        config.hydra.mode = RunMode.MULTIRUN
+        config.hydra.mode = self._config.hydra.mode
         config.hydra.job.id = config.hydra.job.num = number
         return config
 
@@ -120,51 +103,48 @@ class Planner:
         values = {k: v for k, v in flatten(order.config).items() if k not in REPLICATE_KEYS}
         key = repr((values, order.options, sorted(order.presets), sorted(order.unlisted)))
         if key not in self._usages:
+            self._usages[key] = usage = Usage(dict(order.options))
             topology = repr([each for each in values.items() if each[0].startswith("topology.")])
-            self._usages[key] = self._look_at(order, topology)
+            if len(self._networks) > _KEPT_NETWORKS:
+                self._networks.clear()
+            # A run that cannot be built says why when its turn comes, and costs no other run.
+            with suppress(Exception), held_back():
+                parts = Parts(order, usage)
+                network = self._networks[topology] = self._networks.get(topology) or parts.network()
+                parts.resolve(network, only_looks=True)
         return self._usages[key]
 
-    def _look_at(self, order: Order, topology: str) -> Usage:
-        parts = None
-        # A run that cannot be built says why when its turn comes, and costs no other run.
-        with suppress(Exception), held_back(), chdir(order.cwd):
-            parts = Parts(order, refuses=False)
-            if topology not in self._networks:
-                if len(self._networks) >= _KEPT_NETWORKS:
-                    self._networks.clear()
-                self._networks[topology] = parts.network()
-            parts.resolve(self._networks[topology], only_looks=True)
-        if parts is None:
-            return Usage(set(), {}, {}, order.options)
-        used = parts.typed - parts.unknown.keys() - parts.idle.keys()
-        return Usage(used, parts.unknown, parts.idle, parts.options)
+    def _named(self, sweep: Path, labels: dict[str, str]) -> Path:
+        """The run's name, with a hash if another directory differs from it only in case."""
+        if str(sweep).casefold() not in self._spellings:
+            self._spellings |= {str(each).casefold(): each for each in (sweep, *sweep.glob("*"))}
+        plain = sweep / directory_name(name := run_name(labels))
+        is_free = self._spellings.setdefault(str(plain).casefold(), plain).name == plain.name
+        return plain if is_free else sweep / directory_name(name, hashed=True)
 
-    def _placed(self, run: Planned) -> Planned:
-        order, name = run.order, run_name(run.labels)
-        same = (
-            name,
-            hash(repr(sorted(run.values.items()))),
-            repr([*map(order.config.get, REPORTING)]),
-        )
-        if same not in self._planned:
-            self._directories.claim(order.directory, name)
-            if order.sweep and order.directory != self._directories.named(order.sweep, name):
-                self._refuse_other_run(run)
-            self._planned[same] = run
-        return self._planned[same]
+    def _placed(self, order: Order) -> Order:
+        """The first order for its directory, which must be the same run."""
+        first = self._orders.setdefault(str(order.directory.resolve()).casefold(), order)
+        if first is not order and _asked(first) != _asked(order):
+            raise InputError(
+                f"two runs would share {order.directory}:\n  {run_name(first.labels)}\n  "
+                f"{run_name(order.labels)}\nLeave out hydra.sweep.subdir, so that each directory "
+                "is named by its run's settings, or put every swept key or ${hydra.job.num} into it"
+            )
+        if first is order and order.directory != self._named(Path(str(order.sweep)), order.labels):
+            self._refuse_other_run(order)
+        return first
 
-    def _refuse_other_run(self, run: Planned) -> None:
+    def _refuse_other_run(self, order: Order) -> None:
         """A finished run may give way to the same run with changed inputs, and to nothing else."""
-        directory, theirs = run.order.directory, {}
-        if not any((directory / file).exists() for file in _FINISHED):
+        directory, theirs, ours = order.directory, {}, _values(order)
+        if not any((directory / file).exists() for file in ("summary.json", "policy.ckpt")):
             return
-        with suppress(OSError, InputError, TypeError), explained():
+        with suppress(OSError, InputError, TypeError, yaml.YAMLError):
             overrides = yaml.safe_load((directory / ".hydra/overrides.yaml").read_bytes())
-            theirs = self.draft(overrides).values
-        ours = run.values
-        for key in sorted(theirs | ours, key=lambda key: (key not in run.usage.options, key)):
-            if theirs.get(key) != ours.get(key):
-                was, now = (_spelled(each.get(key)) for each in (theirs, ours))
+            theirs = _values(self.draft(overrides)[0])
+        for key in sorted(theirs | ours, key=lambda key: (key not in GROUPS, key)):
+            if (was := theirs.get(key, "null")) != (now := ours.get(key, "null")):
                 difference = f", with {key}={was} and not {now}" if theirs else ""
                 raise InputError(
                     f"{directory} holds another finished run{difference}. Choose another "
@@ -173,5 +153,24 @@ class Planner:
                 )
 
 
-def _spelled(value: object) -> str:
-    return "null" if value is None else str(value)
+def _values(order: Order) -> dict[str, Any]:
+    """What decides the run's results, under dotted keys. Nulls are left out."""
+    left_out = REPORTING if "ppo" in order.labels else (*REPORTING, "ppo")
+    flat = flatten({key: each for key, each in order.config.items() if key not in left_out})
+    flat |= {key: order.labels.get(key) for key in (*GROUPS, *REPLICATE_KEYS) if key != "ppo"}
+    return {key: each for key, each in flat.items() if each is not None and "_target_" not in key}
+
+
+def _asked(order: Order) -> str:
+    """As text, in which 1 and True differ."""
+    reporting = [order.config.get(key) for key in REPORTING]
+    return repr((run_name(order.labels), sorted(_values(order).items()), reporting))
+
+
+def directory_name(name: str, hashed: bool = False) -> str:
+    """One short path component, with a hash to tell apart the names that had to be altered."""
+    safe = re.sub(r"[^A-Za-z0-9_=,.+-]+", "_", name)
+    # Windows drops a dot at the end.
+    if safe == name and len(name) <= _LONGEST_NAME and not (hashed or name.endswith(".")):
+        return name
+    return f"{safe[:_CUT]}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:8]}"

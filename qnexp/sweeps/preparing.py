@@ -1,50 +1,47 @@
 """From an order to checked objects, with the keys that this run has no use for."""
 
+import inspect
 import json
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import chdir, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Annotated, Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
-from pydantic import BeforeValidator, StrictBool
+from pydantic import StrictBool
 
 from qnexp.errors import InputError
-from qnexp.identity import Description, described
+from qnexp.identity import REPLICATE_KEYS, Description, described, flatten
 from qnexp.identity.description import public_class
-from qnexp.learning.settings import PpoSettings
-from qnexp.messages import note
+from qnexp.messages import captured
 from qnexp.network.network import Network
-from qnexp.network.origin import with_origin
+from qnexp.network.origin import topology_of, with_origin
+from qnexp.network.sources import as_network, from_networkx
+from qnexp.network.topology import Topology
 from qnexp.runs.building import TARGET, build, construct, constructor, parameters, takes_any_key
-from qnexp.runs.defaults import (
-    DEFAULT_OPTIONS,
-    Resolved,
-    chosen_line,
-    default_options,
-    plain_scenario,
-    refuse,
-    resolve,
-)
+from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, resolve, usual_options
 from qnexp.runs.record import RECORD, config_text, describe_run
 from qnexp.settings import Count, NonNegative, Settings, unknown_key
-from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
-from qnexp.simulation.slot import Scheduler
+from qnexp.simulation.scenario import NUMBERS, PARTS
 from qnexp.sweeps import CONFIG_DIR
-from qnexp.sweeps.naming import labels_of, run_name
-from qnexp.sweeps.order import GROUPS, Order
+from qnexp.sweeps.order import GROUPS, REPORTING, Order
 from qnexp.sweeps.overrides import key_of
-from qnexp.sweeps.own import keys_of_object, make_importable, remade
 from qnexp.tracking.session import Wandb
 
 _BUILT = ("topology", *PARTS, "scheduler", "ppo")
-
-
-def _listed(value: object) -> object:
-    return [] if value is None else value if isinstance(value, list) else [str(value)]
+_ON_A_FINISHED_NETWORK = {
+    *("hardware", "node_table", "link_table"),
+    *("mean_link_km", "mean_link_success", "repeater_spacing_km"),
+}
+_NOT_IN_NAMES = {
+    **{"physics": "paper", "arrivals": "poisson", "requests": "single", "pairs": "on_demand"},
+    **{"dynamics": "static", "ppo": "quick", "topology.seed": "0", "ppo.seed": "0"},
+}
+"""The values that a name does not spell, so that a sweep can gain values and keep its runs."""
 
 
 class _Retries(Settings):
@@ -55,85 +52,245 @@ class _TopLevel(Settings):
     milp_similarity: NonNegative | None = None
     max_utility_alpha: NonNegative = 1.0
     figures: StrictBool = True
-    metric: Annotated[list[str], BeforeValidator(_listed)] = []  # noqa: RUF012
+    metric: Any = None
 
 
-@dataclass(frozen=True)
-class Setup:
-    """The objects of one run, with every default filled in."""
+@dataclass
+class Usage:
+    """What one run makes of the keys that were typed."""
 
-    order: Order
-    scenario: Scenario
-    scheduler: Scheduler
-    ppo: PpoSettings
-    wandb: Wandb
-    figures: bool
-    metrics: list[str]
-    """The entries of the summary that go back to a sweeper."""
     options: dict[str, str | None]
     """The option in each group, also where the scenario chose it."""
-    nodes: dict[str, Any]
-    """By group, the class that was called, and all its keys. An object from Python has none."""
-    messages: list[str]
-    """What was said while the parts were built."""
-    chosen: list[str]
-    """The keys whose values the scenario decided."""
+    typed: set[str] = field(default_factory=set)
+    unused: dict[str, str] = field(default_factory=dict)
+    """Those that its options do not take, or take to no effect, each with its refusal."""
+
+    @property
+    def used(self) -> set[str]:
+        return self.typed - self.unused.keys()
+
+
+class Setup:
+    """The objects of one run, with every default filled in.
+
+    A single run refuses a typed key that it has no use for. In a sweep, the plan has decided.
+    `schedules` is false for work that calls no scheduler, so that none is announced.
+    """
+
+    def __init__(self, order: Order, schedules: bool = True) -> None:
+        self.order, self.options = order, dict(order.options)
+        with captured() as said:
+            parts = Parts(order, Usage(self.options), refuses=order.sweep is None)
+            self.scenario, self.scheduler, self.chosen, _ = parts.resolve(parts.network())
+            announce({k: v for k, v in self.chosen.items() if schedules or "scheduler" not in k})
+            self.wandb: Wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
+        self.figures, self.messages = parts.top_level.figures, said.lines
+        self._parts = parts.built | dict(self.scenario) | {"scheduler": self.scheduler}
+        self._nodes = {g: _completed(node, self._parts[g]) for g, node in parts.nodes.items()}
+        self.name = run_name(labels_of(order, self.options))
+        """Its settings, such as `scheduler=milp,topology=ws20,seed=0`."""
 
     @cached_property
     def description(self) -> Description:
-        """The run's identity, with each part named by its option."""
-        with chdir(self.order.cwd):
-            made = describe_run(self.scenario, self.scheduler, self.nodes)
-        names = {group: name for group, name in self.options.items() if group in self.nodes}
-        return replace(made.named(names), config=self.order.config | made.config | self.nodes)
+        """The run's identity, with each part named by its option, and its whole config."""
+        made = describe_run(self.scenario, self.scheduler, self._nodes)
+        names = {group: name for group, name in self.options.items() if group in self._nodes}
+        return replace(made.named(names), config=self.order.config | made.config | self._nodes)
 
     @property
     def settings(self) -> dict[str, Any]:
+        """What decides its results."""
         return self.description.settings
 
-    @property
+    @cached_property
     def config(self) -> dict[str, Any]:
-        """Every key, with the value that the run uses."""
-        return self.description.config
+        """Every key, dotted, with the value that the run uses."""
+        return flatten(self.description.config)
 
     @property
-    def name(self) -> str:
-        """Its settings, such as `scheduler=milp,topology=ws20,seed=0`."""
-        return run_name(labels_of(self.order, self.options))
+    def counts(self) -> set[str]:
+        """The keys that their class declares as whole numbers, and may not check itself."""
+        return {
+            f"{group}.{each.name}"
+            for group in (*PARTS, "scheduler")
+            for each in inspect.signature(type(self._parts[group])).parameters.values()
+            if each.annotation in (int, int | None, "int", "int | None")
+            or (each.annotation is each.empty and type(each.default) is int)
+        }
+
+    def value(self, key: str) -> Any:
+        """The key's value in the config, or else the one that a null there stands for."""
+        own = self.config.get(key)
+        return self.settings.get(key) if own is None else own
 
 
-def set_up(order: Order) -> Setup:
-    """A single run refuses a typed key that it has no use for. In a sweep, the plan has decided."""
-    with chdir(order.cwd), order.listening() as said:
-        parts = Parts(order, refuses=order.sweep is None)
-        resolved = parts.resolve()
-        chosen = parts.chosen | resolved.chosen
-        for line in chosen_line(chosen):
-            note(line)
-        wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
-    scenario, top = resolved.scenario, parts.top_level
-    made = parts.built | {group: getattr(scenario, group) for group in PARTS}
-    made["scheduler"] = resolved.scheduler
-    nodes = {group: _completed(node, made[group]) for group, node in parts.nodes.items()}
-    return Setup(
-        order,
-        scenario,
-        resolved.scheduler,
-        ppo=made["ppo"],
-        wandb=wandb,
-        figures=top.figures,
-        metrics=top.metric,
-        options=parts.options,
-        nodes=nodes,
-        messages=said.lines,
-        chosen=list(chosen),
-    )
+set_up = Setup
+
+
+class Parts:
+    """Builds an order's parts, and notes in `usage` which typed keys they use."""
+
+    def __init__(self, order: Order, usage: Usage, refuses: bool = False) -> None:
+        sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
+        self._order, self._usage, self._refuses = order, usage, refuses
+        self.nodes: dict[str, dict[str, Any]] = {}
+        """By group, the class and the keys that it takes. An object from Python has none."""
+        self.built: dict[str, Any] = {}
+        self._taken: dict[str, tuple[Any, dict[str, Any]]] = {}
+        config = order.config
+        usage.typed |= {"dynamics", *NUMBERS} - order.presets.intersection(NUMBERS)
+        if "retries.max" not in order.presets or order.options["retries"]:
+            usage.typed.add("retries")
+        known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
+        self._leave_unused({key: unknown_key(key, known) for key in config.keys() - known})
+        for group in _BUILT:
+            if TARGET in config.get(group, ()) or order.options[group]:
+                self._take(group, config[group])
+        self.top_level = _TopLevel(**{k: config[k] for k in _TopLevel.model_fields if k in config})
+
+    def network(self) -> Network:
+        topology, node = self._build("topology"), self.nodes.get("topology")
+        network: Network = topology if isinstance(topology, Network) else topology.build()
+        if network is topology or node is None or public_class(node[TARGET]):
+            return network
+        made = described("topology", topology, node)  # A user's class may do more than its base.
+        return with_origin(network, made | Description(dict(network.origin)))
+
+    def resolve(self, network: Network, only_looks: bool = False) -> Resolved:
+        """With `only_looks`, it calls no scheduler's constructor that may do real work."""
+        config, options = self._order.config, self._usage.options
+        values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
+        values |= {key: config[key] for key in NUMBERS if key in config}
+        values["retries"] = construct("retries", _Retries, config.get("retries", {})).max
+        usual = usual_options(network, values.get("arrivals"))
+        chosen = {group: option for group, option in usual.items() if group not in self._taken}
+        options |= chosen
+        for group, option in chosen.items():
+            node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
+            if option == "max_utility":  # As its file does.
+                node["alpha"] = self.top_level.max_utility_alpha
+            self._take(group, node | config.get(group, {}))
+        kind, keys = self._taken["scheduler"]
+        if "ppo" not in keys:  # An experiment may set the group beside any scheduler.
+            options["ppo"] = None
+            typed = (key for key in map(key_of, self._order.overrides) if key.startswith("ppo."))
+            reason = "has no effect here, since only a learner such as scheduler=ppo reads it"
+            self._leave_unused({key: f"{key}: {reason}" for key in typed})
+        values["physics"] = self._build("physics")
+        if not only_looks or (isinstance(kind, type) and issubclass(kind, Settings)):
+            self._build("ppo")
+            values["scheduler"] = self._build("scheduler")
+        resolved = resolve(network, **values)
+        self._leave_unused({k: line for k, line in resolved.idle.items() if k in self._usage.typed})
+        return resolved._replace(chosen=chosen | resolved.chosen)
+
+    def _take(self, group: str, node: Mapping[str, Any]) -> None:
+        """Notes the group's class, or its object from Python, with the node's keys that it takes."""
+        order, given = self._order, self._order.given.get(str(node.get(TARGET)))
+        kind = constructor(group, node) if given is None else given
+        is_object = given is not None and not isinstance(given, type)
+        known = _keys_of_object(group, kind) if is_object else parameters(kind)
+        takes_any, keys = not is_object and takes_any_key(kind), dict[str, Any]()
+        for name in (name for name in node if name != TARGET):
+            key = f"{group}.{name}"
+            if is_typed := key not in order.presets:
+                self._usage.typed.add(key)
+            if name in known or (takes_any and key not in order.unlisted):
+                if is_typed or not is_object:  # An object's own values win over a preset's.
+                    keys[name] = node[name]
+            elif is_typed:
+                self._leave_unused({key: _unknown(group, name, known, is_object)})
+        self._taken[group] = kind, keys
+        if not is_object:
+            self.nodes[group] = {TARGET: node[TARGET]} | keys
+        elif isinstance(kind, Settings):
+            self._usage.typed |= {f"{group}.{name}" for name in kind.typed_keys}
+
+    def _build(self, group: str) -> Any:
+        kind, keys = self._taken[group]
+        if group in self.nodes:
+            self.built[group] = build(group, deepcopy(keys) | {TARGET: kind}, self._order.presets)
+        else:
+            self.built[group] = _remade(group, kind, deepcopy(keys))
+        return self.built[group]
+
+    def _leave_unused(self, refusals: Mapping[str, str]) -> None:
+        self._usage.unused |= refusals
+        if self._refuses:
+            refuse(refusals)
+
+
+def _keys_of_object(group: str, given: object) -> set[str]:
+    """The keys that an override can set on top of an object from Python."""
+    recipe = topology_of(given) if isinstance(given, Network) else given
+    if isinstance(recipe, Settings):
+        return parameters(type(recipe))
+    if isinstance(given, Network):
+        return _ON_A_FINISHED_NETWORK
+    return parameters(Topology) if group == "topology" else set()
+
+
+def _remade(group: str, given: Any, keys: Mapping[str, Any]) -> Any:
+    """The object with these keys set. Each run gets a copy, so that none sees another's state."""
+    if not keys:
+        return as_network(given) if group == "topology" else deepcopy(given)
+    recipe = topology_of(given) if isinstance(given, Network) else given
+    if isinstance(recipe, Settings):
+        return construct(group, deepcopy(recipe).with_typed, keys)
+    graph = given.to_networkx() if isinstance(given, Network) else given
+    return construct(group, partial(from_networkx, graph), keys)
+
+
+def _unknown(group: str, name: str, known: set[str], is_object: bool) -> str:
+    """The message for a key that its option lacks, with the options that have it."""
+    message, owners = f"{group}.{unknown_key(name, known)}", []
+    if is_object:
+        return f"{message}\nThese are the keys that can be set on the object that was given"
+    for file in sorted((CONFIG_DIR / group).glob("*.yaml")):
+        with suppress(InputError):  # A preset names no class, and an extra may be missing.
+            if name in parameters(constructor(group, yaml.safe_load(file.read_bytes()))):
+                owners.append(f"{group}={file.stem}")
+    advice = f"{group}.{name}: unknown key for this {group}; add {' or '.join(owners[:3])}"
+    return advice if owners else message
+
+
+def _completed(node: Mapping[str, Any], part: object) -> dict[str, Any]:
+    """The node with the values that its object has for the other keys."""
+    whole = dict(node)
+    if isinstance(part, Settings) and str(node[TARGET]).endswith(type(part).__name__):
+        for key, value in part:
+            if isinstance(node.get(key), dict) and TARGET in node[key]:
+                whole[key] = _completed(node[key], value)
+            elif node.get(key) is None:
+                with suppress(TypeError, ValueError):  # A user's default may be any object.
+                    whole[key] = json.loads(json.dumps(value))
+    return whole
+
+
+def labels_of(order: Order, options: Mapping[str, str | None]) -> dict[str, str]:
+    """What the run was told to be: its overrides, its seeds and its options."""
+    labels = {}
+    for text in order.overrides:
+        key, _, value = text.lstrip("+").partition("=")
+        if key not in options and key.partition(".")[0] not in REPORTING:
+            labels[key] = value
+    for key in REPLICATE_KEYS:
+        group, _, name = key.rpartition(".")
+        labels[key] = str((order.config.get(group, {}) if group else order.config).get(name, 0))
+    return labels | {group: option for group, option in options.items() if option}
+
+
+def run_name(labels: Mapping[str, str]) -> str:
+    """The same in whatever order the settings were typed."""
+    first = [key for key in ("scheduler", "topology", "seed") if key in labels]
+    others = sorted(key for key in labels.keys() - first if labels[key] != _NOT_IN_NAMES.get(key))
+    return ",".join(f"{key}={labels[key]}" for key in (*first, *others))
 
 
 def every_key(order: Order) -> dict[str, Any]:
     """The config with all its keys. Where a required one is missing, with the classes' defaults."""
     try:
-        return set_up(order).config
+        return Setup(order).description.config
     except InputError as error:
         if "a value is required" not in str(error):
             raise
@@ -145,173 +302,22 @@ def every_key(order: Order) -> dict[str, Any]:
     return config
 
 
-class Parts:
-    """Builds an order's parts, and notes on the way which typed keys they use."""
-
-    def __init__(self, order: Order, refuses: bool) -> None:
-        make_importable(order.folders)
-        self._order, self._refuses = order, refuses
-        self.options = dict(order.options)
-        self.chosen: dict[str, str] = {}
-        """The options that the scenario decided."""
-        self.nodes: dict[str, dict[str, Any]] = {}
-        """By group, the class and the keys that it takes. An object from Python has none."""
-        self.built: dict[str, Any] = {}
-        self.typed = {"dynamics", *NUMBERS} - order.presets.intersection(NUMBERS)
-        if "retries.max" not in order.presets or order.options["retries"]:
-            self.typed.add("retries")
-        self.unknown: dict[str, str] = {}
-        """The typed keys that their option does not take, each with the message to refuse it."""
-        self.idle: dict[str, str] = {}
-        """Likewise, those that it takes to no effect."""
-        known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
-        self._note(self.unknown, {k: unknown_key(k, known) for k in order.config.keys() - known})
-        self._taken = {
-            group: self._take(group, order.config[group])
-            for group in _BUILT
-            if TARGET in order.config.get(group, ()) or order.options[group]
-        }
-
-    @cached_property
-    def top_level(self) -> _TopLevel:
-        config = self._order.config
-        return _TopLevel(**{key: config[key] for key in _TopLevel.model_fields if key in config})
-
-    def network(self) -> Network:
-        topology = self._build("topology")
-        if isinstance(topology, Network):
-            return topology
-        network: Network = topology.build()
-        node = self.nodes.get("topology")
-        if node is None or public_class(node[TARGET]):
-            return network
-        made = described("topology", topology, node)  # A user's class may do more than its base.
-        return with_origin(network, made | Description(dict(network.origin)))
-
-    def resolve(self, network: Network | None = None, only_looks: bool = False) -> Resolved:
-        """With `only_looks`, it calls no scheduler's constructor that may do real work."""
-        config, top = self._order.config, self.top_level
-        values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
-        values |= {key: config[key] for key in NUMBERS if key in config}
-        values["retries"] = construct("retries", _Retries, config.get("retries", {})).max
-        network = network or self.network()
-        for group, option in default_options(plain_scenario(network, values)).items():
-            if group not in self._taken:
-                self.options[group] = self.chosen[group] = option
-                node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
-                if option == "max_utility":  # As its file does.
-                    node["alpha"] = top.max_utility_alpha
-                self._taken[group] = self._take(group, node | config.get(group, {}))
-        self._judge_ppo()
-        physics, scheduler = self._build("physics"), None
-        kind = self._kind("scheduler", self._taken["scheduler"])
-        if not only_looks or (isinstance(kind, type) and issubclass(kind, Settings)):
-            self._build("ppo")
-            scheduler = self._build("scheduler")
-        resolved = resolve(network, scheduler, physics=physics, **values)
-        self._note(self.idle, {k: each for k, each in resolved.idle.items() if k in self.typed})
-        return resolved
-
-    def _kind(self, group: str, node: Mapping[str, Any]) -> Any:
-        """Its class, or the class or the object that Python gave."""
-        given = self._order.given.get(str(node.get(TARGET)))
-        return constructor(group, node) if given is None else given
-
-    def _take(self, group: str, node: Mapping[str, Any]) -> dict[str, Any]:
-        """The node without the keys that its class does not take."""
-        order, kind = self._order, self._kind(group, node)
-        is_object = str(node[TARGET]) in order.given and not isinstance(kind, type)
-        known = keys_of_object(group, kind) if is_object else parameters(kind)
-        takes_any = not is_object and takes_any_key(kind)
-        taken = {TARGET: node[TARGET]}
-        for name, value in node.items():
-            key = f"{group}.{name}"
-            is_typed = name != TARGET and key not in order.presets
-            if is_typed:
-                self.typed.add(key)
-            if name in known or (takes_any and key not in order.unlisted):
-                if is_typed or not is_object:  # An object's own values win over a preset's.
-                    taken[name] = value
-            elif is_typed:
-                self._note(self.unknown, {key: _unknown(group, name, known, is_object)})
-        if not is_object:
-            self.nodes[group] = taken
-        elif isinstance(kind, Settings):
-            self.typed |= {f"{group}.{name}" for name in kind.typed_keys}
-        return taken
-
-    def _judge_ppo(self) -> None:
-        """Only learners read the `ppo` group. An experiment may set it beside any scheduler."""
-        if "ppo" not in self._taken["scheduler"]:
-            self.options["ppo"] = None
-            typed = (key for key in map(key_of, self._order.overrides) if key.startswith("ppo."))
-            reason = "has no effect here, since only a learner such as scheduler=ppo reads it"
-            self._note(self.idle, {key: f"{key}: {reason}" for key in typed})
-
-    def _build(self, group: str) -> Any:
-        node = deepcopy(self._taken[group])
-        kind = self._kind(group, node)
-        if group in self.nodes:
-            self.built[group] = build(group, node | {TARGET: kind}, self._order.presets)
-        else:
-            del node[TARGET]
-            self.built[group] = remade(group, kind, node)
-        return self.built[group]
-
-    def _note(self, kind: dict[str, str], messages: Mapping[str, str]) -> None:
-        kind.update(messages)
-        if self._refuses:
-            refuse(messages)
-
-
-def _unknown(group: str, name: str, known: set[str], is_object: bool) -> str:
-    """The message for a key that its option lacks, with the options that have it."""
-    message = f"{group}.{unknown_key(name, known)}"
-    if is_object:
-        return f"{message}\nThese are the keys that can be set on the object that was given"
-    owners = []
-    for file in sorted((CONFIG_DIR / group).glob("*.yaml")):
-        with suppress(InputError):  # A preset names no class, and an extra may be missing.
-            if name in parameters(constructor(group, yaml.safe_load(file.read_bytes()))):
-                owners.append(f"{group}={file.stem}")
-    if not owners:
-        return message
-    return f"{group}.{name}: unknown key for this {group}; add {' or '.join(owners[:3])}"
-
-
-def _completed(node: Mapping[str, Any], part: object) -> dict[str, Any]:
-    """The node with the values that its object has for the other keys."""
-    whole = dict(node)
-    if not isinstance(part, Settings) or not str(node[TARGET]).endswith(type(part).__name__):
-        return whole
-    for key, value in part:
-        if isinstance(node.get(key), dict) and TARGET in node[key]:
-            whole[key] = _completed(node[key], value)
-        elif node.get(key) is None:
-            with suppress(TypeError, ValueError):  # A user's default may be any object.
-                whole[key] = json.loads(json.dumps(value))
-    return whole
-
-
 @contextmanager
 def exclusive(order: Order) -> Iterator[None]:
     """Holds the order's directory. Sweeps into one directory take turns at a run they share."""
-    lock = FileLock(order.directory / ".lock", blocking=order.sweep is not None)
+    order.directory.mkdir(parents=True, exist_ok=True)
     try:
-        lock.acquire()
+        held = FileLock(order.directory / ".lock").acquire(blocking=order.sweep is not None)
     except Timeout:
         raise InputError(f"another run is writing to {order.directory}") from None
-    try:
+    with held:
         yield
-    finally:
-        lock.release()
 
 
 def write_config(setup: Setup) -> None:
     """The resolved config, at the top and where Hydra's users look for it."""
-    directory, text = setup.order.directory, config_text(setup.config)
-    hidden = directory / ".hydra"
-    hidden.mkdir(exist_ok=True)
+    directory, text = setup.order.directory, config_text(setup.description.config)
+    (hidden := directory / ".hydra").mkdir(exist_ok=True)
     # A run's record brings its own, which also has the settings of a trained policy.
     for folder in (hidden,) if (directory / RECORD).exists() else (directory, hidden):
         (folder / "config.yaml").write_text(text, encoding="utf-8")

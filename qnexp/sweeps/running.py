@@ -3,7 +3,7 @@
 import logging
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 from pathlib import Path
@@ -13,60 +13,59 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import configure_log
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from qnexp.errors import InputError
 from qnexp.messages import Messages, some, warn
 from qnexp.shell import override
-from qnexp.sweeps.composing import Composer, as_typed, swept_params
+from qnexp.sweeps.composing import Composer, params
 from qnexp.sweeps.hydra_compat import Callbacks
 from qnexp.sweeps.launching import Ended, Work, lifeline, on_all_cores, stop_workers
 from qnexp.sweeps.order import GROUPS, Order, Task
 from qnexp.sweeps.overrides import key_of, parse
-from qnexp.sweeps.planner import Planned, Planner
+from qnexp.sweeps.planner import Planner
 from qnexp.tracking.session import Outage
 
 _FIGURE = re.compile(r"(?<![\w.=/])\d[\d,.]*(?![\w/])")
 
 
 class Sweep:
-    """Plans runs and has the config's launcher carry them out."""
+    """Plans runs and has the config's launcher carry them out, under a progress bar if `bar`."""
 
     def __init__(
-        self,
-        composer: Composer,
-        config_name: str,
-        overrides: list[str],
-        task: Task,
-        given: Mapping[str, Any] | None = None,
+        self, composer: Composer, overrides: list[str], task: Task, bar: bool, name: str = "config"
     ) -> None:
-        """`given` is as in `Order`."""
-        self.composer = composer
-        self.config = config = composer.load_configuration(config_name, overrides, RunMode.MULTIRUN)
+        self.composer, self._bar = composer, bar
+        self.config = config = composer.load_configuration(name, overrides, RunMode.MULTIRUN)
         config.hydra.mode = RunMode.MULTIRUN
         configure_log(config.hydra.hydra_logging, config.hydra.verbose)
-        self.directory = Path(config.hydra.sweep.dir)
-        self.planner = Planner(composer, config, {} if given is None else given)
+        self.directory, self.planner = Path(config.hydra.sweep.dir), Planner(composer, config)
         self.context = HydraContext(composer, Callbacks(config))
         self.searches = not config.hydra.sweeper["_target_"].endswith(".BasicSweeper")
         self.ended: dict[int, Ended] = {}
         """By the run's number."""
-        self._work = Work(task, self.context.callbacks)
+        self._work, self._said = Work(task, self.context.callbacks), set[str]()
         self._launcher = config.hydra.launcher["_target_"].rpartition(".")[2]
         self._at_once = config.hydra.sweeper.get("max_batch_size")
-        self._progress: Any = None
-        self._said: set[str] = set()
         if self._at_once is not None and self._at_once < 1:
             raise InputError(f"hydra.sweeper.max_batch_size={self._at_once}: must be at least 1")
+        last = {key_of(text): text for text in overrides if "{" not in text}
+        for text in (text for text in overrides if "{" not in text):
+            if parse(text).is_sweep_override() and text != last[key_of(text)]:
+                warn(f"{text} has no effect, because {last[key_of(text)]} comes later")
         if "hydra.run.dir" in map(key_of, overrides):
-            warn(
-                "hydra.run.dir has no effect on a sweep, whose runs go to hydra.sweep.dir, "
-                f"here {self.directory}"
-            )
+            warn("hydra.run.dir has no effect on a sweep, whose runs go to hydra.sweep.dir")
+
+    def run(self) -> None:
+        """Runs every combination. Hydra's basic sweeper drops those that it does not understand."""
+        orders = self.planner.plan(self.planner.combinations())
+        with self.opened():
+            OmegaConf.save(self.config, self.directory / "multirun.yaml")
+            self.report(self.launch(orders), orders)
 
     @contextmanager
-    def opened(self, bar: bool) -> Iterator[None]:
+    def opened(self) -> Iterator[None]:
         """The directory, a progress bar and the workers on this machine. A cluster's jobs go on."""
         config, callbacks = self.config, self.context.callbacks
         callbacks.on_multirun_start(config=config, config_name=config.hydra.job.config_name)
@@ -75,9 +74,8 @@ class Sweep:
             self.directory.chmod(int(str(config.hydra.sweep.mode), 8))
         outage = Outage(self.directory, self.directory)
         outage.forget()
-        with ExitStack() as stack:
-            progress = tqdm(total=0, unit="run", leave=False, disable=not bar, delay=1e-9)
-            self._progress = stack.enter_context(progress)
+        self._progress = tqdm(total=0, unit="run", leave=False, disable=not self._bar, delay=1e-9)
+        with self._progress, ExitStack() as stack:
             if self._launcher in ("JoblibLauncher", "LocalLauncher"):
                 self._work.lifeline = stack.enter_context(lifeline())
             if self._launcher == "JoblibLauncher":
@@ -86,45 +84,39 @@ class Sweep:
         outage.end()
         callbacks.on_multirun_end(config=config, config_name=config.hydra.job.config_name)
 
-    def every_combination(self, bar: bool, lines: bool) -> None:
-        """In place of Hydra's basic sweeper, which drops the runs that it does not understand."""
-        runs = self.planner.plan(self.composer.combinations(self.config))
-        with self.opened(bar):
-            OmegaConf.save(self.config, self.directory / "multirun.yaml")
-            self.report(self.launch(runs), runs, lines)
-
-    def launch(self, runs: Sequence[Planned], again: bool = False) -> Iterator[Ended]:
-        """Carries out each distinct run that has not ended yet, or else `again`."""
-        orders = {run.order.number: run.order for run in runs}
-        waiting = [order for number, order in orders.items() if again or number not in self.ended]
+    def launch(self, orders: Sequence[Order]) -> Iterator[Ended]:
+        """Carries out each distinct order that has not ended yet."""
+        waiting = {order.number: order for order in orders if order.number not in self.ended}
         self._progress.total += len(waiting)
         self._progress.refresh()
-        queue = iter(waiting)
+        queue = iter(waiting.values())
         while batch := list(islice(queue, self._at_once)):
-            with closing(self._launch(batch)) as ending:  # type: ignore[type-var]
+            with closing(self._launch(batch)) as ending:
                 for ended in ending:
                     self.ended[ended.number] = ended
                     self._progress.update()
                     yield ended
 
-    def report(self, ending: Iterable[Ended], runs: Sequence[Planned], lines: bool) -> None:
-        """Shows failures and messages, and with `lines` each result after what varies."""
-        settings = self.config.hydra
-        typed = [*swept_params(settings), *as_typed(settings.overrides.task)]
-        swept = [key_of(text) for text in typed if parse(text).is_sweep_override()]
-        labels = {run.order.number: run.labels for run in runs}
-        keys = dict.fromkeys([*swept, *(key for own in labels.values() for key in own)])
-        values = {key: {own.get(key) for own in labels.values()} for key in keys}
-        for group in values.keys() & GROUPS:  # A run that cannot be built has no default option.
-            values[group].discard(None)
-        varying = [key for key in keys if key in swept or len(values[key]) > 1]
+    def report(self, ending: Iterable[Ended], orders: Sequence[Order]) -> None:
+        """Shows each run's messages, and its failure or result after the settings that vary."""
+        words = [*params(self.config), *self.planner.typed]
+        swept = [key_of(text) for text in words if parse(text).is_sweep_override()]
+        labels = {order.number: order.labels for order in orders}
+        varying = dict.fromkeys(swept)
+        for key in dict.fromkeys(key for own in labels.values() for key in own):
+            # A run that cannot be built has no default option.
+            if (
+                len({own.get(key) for own in labels.values() if key in own or key not in GROUPS})
+                > 1
+            ):
+                varying[key] = None
         for ended in ending:
             own = dict.fromkeys(set(swept).intersection(GROUPS), "null") | labels[ended.number]
             label = " ".join(f"{key}={own[key]}" for key in varying if key in own)
             self.say(ended.said, label)
             if ended.error is not None:
                 tqdm.write(f"error in {label or ended.directory.name}: {ended.error}", sys.stderr)
-            elif ended.reply and lines:
+            elif ended.reply and ended.reply.line:
                 tqdm.write(f"{label}: {ended.reply.line}".removeprefix(": "), sys.stdout)
                 sys.stdout.flush()
 
@@ -138,38 +130,30 @@ class Sweep:
                 Messages([(level, line + place)]).say()
 
     def failures(self) -> str | None:
+        """How many runs failed, if any did."""
         failed = sum(each.error is not None for each in self.ended.values())
-        if not failed:
-            return None
-        count = f"{failed:,} of {some(len(self.ended), 'run')} failed"
-        return f"{count}; the others kept their results" if failed < len(self.ended) else count
+        others = "; the others kept their results" if failed < len(self.ended) else ""
+        return f"{failed:,} of {some(len(self.ended), 'run')} failed{others}" if failed else None
 
-    def _launch(self, orders: list[Order]) -> Iterator[Ended]:
-        runs = ((order, self._config_of(order)) for order in orders)
+    def _launch(self, orders: list[Order]) -> Generator[Ended, None, None]:
+        """Hydra's plugins report only at the end, so the usual ones lend just their settings."""
+        work = self._work
+        runs = ((order, self.planner.compose(order.overrides, order.number)) for order in orders)
         options: Any = OmegaConf.to_container(self.config.hydra.launcher, resolve=True)
         del options["_target_"]
         if self._launcher == "BasicLauncher":
-            yield from (self._work(*run) for run in runs)
+            yield from (work(*run) for run in runs)
         elif self._launcher == "JoblibLauncher":
-            yield from on_all_cores(self._work, runs, options)
+            yield from on_all_cores(work, runs, options)
         elif self._launcher in ("SlurmLauncher", "LocalLauncher"):
             from qnexp.sweeps.slurm import Cluster
 
-            yield from Cluster(options, self._launcher == "LocalLauncher").run(self._work, runs)
+            yield from Cluster(options, self._launcher == "LocalLauncher").run(work, runs)
         else:
-            yield from self._through_plugin(orders)
-
-    def _config_of(self, order: Order) -> DictConfig:
-        config = self.planner.compose(order.overrides, order.number)
-        config.hydra.sweep.subdir = str(order.directory).replace("${", r"\${")
-        return config
-
-    def _through_plugin(self, orders: list[Order]) -> Iterator[Ended]:
-        work = self._work
-        launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=self.context,
-            task_function=lambda _: work.carry_out(orders[int(HydraConfig.get().job.num)]),
-            config=self.config,
-        )
-        runs = [[*o.overrides, override("hydra.sweep.subdir", o.directory)] for o in orders]
-        return (job.return_value for job in launcher.launch(runs, initial_job_idx=0))
+            plugin = Plugins.instance().instantiate_launcher(
+                self.context,
+                lambda _: work.carry_out(orders[int(HydraConfig.get().job.num)]),
+                self.config,
+            )
+            jobs = [[*o.overrides, override("hydra.sweep.subdir", o.directory)] for o in orders]
+            yield from (job.return_value for job in plugin.launch(jobs, initial_job_idx=0))

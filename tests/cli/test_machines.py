@@ -18,7 +18,7 @@ import qnexp
 from qnexp import caches, errors, shell
 from qnexp.shell import override
 from qnexp.sweeps.composing import Composer
-from qnexp.sweeps.overrides import parse, quote_file_names, swept
+from qnexp.sweeps.overrides import as_meant, parse, swept
 from tests.commands import refusal
 
 
@@ -92,7 +92,7 @@ def test_the_advised_command_resumes_a_sweep_when_pasted(tmp_path):
     ],
 )
 def test_a_typed_path_reaches_its_run_as_it_was(names):
-    runs = swept(quote_file_names(f"topology.path={','.join(names)}"), Composer())
+    runs = swept(as_meant(f"topology.path={','.join(names)}"), Composer())
     assert [parse(run).value() for run in runs] == names
 
 

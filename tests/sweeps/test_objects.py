@@ -103,14 +103,13 @@ def test_a_study_runs_each_trial_once_and_may_add_options(project):
     assert trials[2].error.startswith("slots=0")
 
 
-def test_a_file_that_is_saved_during_a_study_does_not_reach_its_trials(project):
+def test_a_file_that_is_saved_during_a_study_stops_it(project):
     (project / "net.csv").write_text(LINKS.format(5))
     (project / "edits.py").write_text(f"EDITED = {LINKS.format(9)!r}\n{EDITS}")
     words = ["topology=file", "topology.path=net.csv", "slots=1", "scheduler._target_=edits.Edits"]
     with runner(words, project / "runs", progress=False) as runs:
         (base,) = runs.combinations()
-        trials = runs.try_out([[*base, "scheduler.file=net|csv"], [*base, "seed=1"]])
-        trials += runs.try_out([[*base, "seed=2"]])
-    assert (project / "net.csv").read_text() == LINKS.format(9)
-    assert [each.result.network.length_km[0] for each in trials] == [5, 5, 5]
-    assert len({each.result.settings["topology.path"] for each in trials}) == 1
+        (first,) = runs.try_out([[*base, "scheduler.file=net|csv"]])
+        assert first.result.network.length_km[0] == 5
+        with pytest.raises(qnexp.InputError, match=r"net\.csv was edited while the study ran"):
+            runs.try_out([[*base, "seed=1"]])

@@ -3,7 +3,6 @@
 import pytest
 
 import qnexp
-from qnexp.sweeps import naming
 from tests.commands import command
 
 
@@ -140,13 +139,12 @@ def test_the_same_run_is_redone_under_any_name_when_its_option_is_edited(project
     assert settings(found, "seed", "arrivals.rate") == [(0, 2), (1, 2)]
 
 
-def test_names_that_differ_only_in_case_get_directories_that_differ_in_more(project, monkeypatch):
+def test_names_that_differ_only_in_case_get_directories_that_differ_in_more(project):
     classes = "requests=mixed +requests.classes.a.nodes=null wandb.mode=disabled"
     for order in ("a", "A", "a"):
         sweep(classes.replace(".a.", f".{order}."))
     assert len({run.name.casefold() for run in project.glob("sweep/*/")}) == 2
     assert len(list(project.glob("sweep/*/"))) == 2
-    monkeypatch.setattr(naming, "_IGNORES_CASE", True)
     subdir = "hydra.sweep.subdir=${wandb.project}"
     with pytest.raises(qnexp.InputError, match="two runs would share"):
         sweep("together={seed:0,wandb.project:b},{seed:1,wandb.project:B}", subdir)

@@ -7,7 +7,7 @@ import hydra
 import pytest
 
 import qnexp
-from qnexp.sweeps.naming import directory_name
+from qnexp.sweeps.planner import directory_name
 from qnexp.sweeps.running import Sweep
 
 MINE = """
@@ -147,7 +147,7 @@ def test_a_mistake_is_refused_before_any_job_runs(project, line, message):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("topology.memories=none", "write topology.memories=null"),
+        ("topology.memories=none", "topology.memories=none: .*write null"),
         ("physics.slot_us=${nope}", "nope"),
         ("queue_limit=null", "queue_limit=None: must be a valid integer"),
         ("figures=some", "figures=some: must be a valid boolean"),
