@@ -1,6 +1,5 @@
 """A run's summary as the terminal shows it: the figures that its kind of scenario is about."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -95,9 +94,8 @@ def summary_table(result: Result) -> str:
         lines += _table("Flow", flows, columns, _MOST_FLOWS, "Result.node_pairs")
     if kind in _KEY:
         lines += _block_times(result)
-    names = [
-        found[1] for key in summary if (found := re.fullmatch(r"(?s)class\.(.*)\.arrived", key))
-    ]
+    counts = (key for key in summary if key.startswith("class.") and key.endswith(".arrived"))
+    names = [key.removeprefix("class.").removesuffix(".arrived") for key in counts]
     if len(names) > 1:
         rows = [(name, {k: summary.get(f"class.{name}.{k}") for k in columns}) for name in names]
         lines += _table("Class", rows, columns, _MOST_CLASSES, "summary.json")

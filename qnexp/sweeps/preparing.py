@@ -185,7 +185,7 @@ class Parts:
         return resolved._replace(chosen=chosen | resolved.chosen)
 
     def _take(self, group: str, node: Mapping[str, Any]) -> None:
-        """Notes the group's class, or its object from Python, with the node's keys that it takes."""
+        """Notes the group's class, or its object from Python, and the keys that it takes."""
         order, given = self._order, self._order.given.get(str(node.get(TARGET)))
         kind = constructor(group, node) if given is None else given
         is_object = given is not None and not isinstance(given, type)
