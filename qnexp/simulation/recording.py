@@ -98,11 +98,11 @@ class DiskStore(TableStore):
         blocks = chunk["request"].to_numpy() // _REQUESTS_PER_SORT
         self._blocks = max(self._blocks, blocks.max(initial=0) + 1)
         for block in np.unique(blocks).tolist() or [0]:
-            self._write(f"block{block}", chunk.filter(blocks == block))
+            self._write(f"block{block}-", chunk.filter(blocks == block))
 
     def joined(self, table: str) -> pl.LazyFrame:
         for block in range(self._blocks) if table == "requests" else ():
-            self._write(table, self.joined(f"block{block}").collect().sort("request"))
+            self._write(table, self.joined(f"block{block}-").collect().sort("request"))
         return pl.scan_parquet(self._chunks[table], glob=False)
 
     def keep(self, tables: Tables) -> Tables:
@@ -111,8 +111,9 @@ class DiskStore(TableStore):
         return Tables.scan(self._directory)
 
     def _write(self, name: str, chunk: pl.DataFrame) -> None:
-        file = self._directory / ".chunks" / f"{name}-{len(self._chunks[name])}"
-        chunk.write_parquet(file, compression="lz4", statistics=False, mkdir=True)
+        file = self._directory / ".chunks" / f"{name}{len(self._chunks[name])}"
+        file.parent.mkdir(exist_ok=True)
+        chunk.write_parquet(file, compression="lz4", statistics=False)
         self._chunks[name].append(file)
 
 
