@@ -4,9 +4,8 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from qnexp.cli.terminal import command
 from qnexp.errors import InputError
-from qnexp.figures.formats import LOG_CHOICES, Format
+from qnexp.figures.formats import Format
 from qnexp.shell import new_directory
 
 
@@ -31,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     add_look("--series", choices=("flows", "classes"), help="draw these instead of the schedulers")
     add_look("--width", help="one-column, two-column, or inches")
     add_look("--height", metavar="INCHES", type=float, help="of the sweeps and heatmaps")
-    add_look("--log", choices=LOG_CHOICES, default="auto", help="which axes are logarithmic")
+    add_look("--log", default="auto", help="which axes are logarithmic: auto, x, y, xy or none")
     return parser
 
 
@@ -49,22 +48,24 @@ def _label(argument: str) -> tuple[str, str]:
 
 def main() -> None:
     flags = _parser().parse_args()
-    with command():  # The imports are late, so that --help and typos answer at once.
-        from qnexp.comparison.api import load_comparison
-        from qnexp.comparison.comparison import Options
-        from qnexp.comparison.metrics import listed
-        from qnexp.comparison.page import PAGE, for_terminal
-        from qnexp.comparison.report import comparison_folder, publish
-        from qnexp.comparison.tables import ResultTables
-        from qnexp.figures.labels import Wording
-        from qnexp.tracking.tracker import Wandb
+    # The imports are late, so that --help and typos answer at once.
+    from qnexp.comparison.api import load_comparison
+    from qnexp.comparison.page import PAGE, for_terminal
+    from qnexp.comparison.report import comparison_folder, publish
+    from qnexp.comparison.tables import ResultTables
+    from qnexp.figures.labels import Wording
+    from qnexp.tracking.tracker import Wandb
 
-        folder = comparison_folder(flags.out or new_directory("comparison"))
-        wording = Wording.of(dict(map(_label, flags.label)), listed(",".join(flags.order)))
-        measured = flags.baseline, listed(",".join(flags.metrics)), flags.warmup, flags.ceiling
-        drawn = flags.x, flags.y, Format(flags.width, flags.height, flags.log), flags.series
-        comparison = load_comparison(flags.directories, Options(*measured, wording, *drawn))
-        tables = ResultTables(comparison)
-        print(for_terminal(*tables.verdict(), tables.overview(), *tables.by_series()), flush=True)
-        url = publish(comparison, folder, Wandb(mode=flags.wandb_mode, project=flags.wandb_project))
-        print(f"Report: {folder.path / PAGE}" + (f"\nW&B: {url}" if url else ""))
+    form = Format(flags.width, flags.height, flags.log, flags.x, flags.y)
+    wording = Wording(dict(map(_label, flags.label)), ",".join(flags.order))
+    folder = comparison_folder(flags.out or new_directory("comparison"))
+    measured = ",".join(flags.metrics), flags.series, flags.baseline, flags.warmup, flags.ceiling
+    comparison = load_comparison(flags.directories, wording, *measured)
+    tables = ResultTables(comparison, for_terminal=True)
+    print(
+        for_terminal(*tables.verdict(), tables.overview(), *tables.parts(flags.series)), flush=True
+    )
+    url = publish(
+        comparison, form, folder, Wandb(mode=flags.wandb_mode, project=flags.wandb_project)
+    )
+    print(f"Report: {folder.path / PAGE}" + (f"\nW&B: {url}" if url else ""))

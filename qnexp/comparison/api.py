@@ -1,8 +1,8 @@
 """The one call that compares runs."""
 
-import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from functools import partial
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -10,19 +10,16 @@ from typing import Any, Literal
 import polars as pl
 
 from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
-from qnexp.comparison.comparison import Comparison, Options
-from qnexp.comparison.frame import as_frame
-from qnexp.comparison.metrics import MetricFunction, listed, named_metrics
+from qnexp.comparison.comparison import Comparison
+from qnexp.comparison.metrics import choose_metrics, named_metrics
 from qnexp.comparison.pooling import find_runs
-from qnexp.comparison.runs import read_run
+from qnexp.comparison.runs import MetricFunction, read_run
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
-from qnexp.messages import did_you_mean, printable
+from qnexp.messages import captured, printable, warn
 from qnexp.runs.result import Result
 from qnexp.tracking.tracker import Wandb
-
-log = logging.getLogger(__name__)
 
 Directory = str | PathLike[str]
 Metric = str | MetricFunction | Mapping[str, MetricFunction]
@@ -114,66 +111,62 @@ def compare_runs(
     9.0
     """
     wandb = Wandb(mode=wandb_mode, project=wandb_project)
-    wording, form = Wording.of(labels, listed(order)), Format(width, height, log)
-    names, functions = named_metrics(metrics)
-    options = Options(
-        baseline, names, warmup_slots, ceiling, wording, x, y, form, series, functions
-    )
+    wording, form = Wording(labels, order), Format(width, height, log, x, y)
+    measured = metrics, series, baseline, warmup_slots, ceiling
     if out is None:
-        if labels or x or form != Format():
+        if labels or form != Format():
             raise InputError(
                 "labels, x, y, width, height and log shape the files, so they need out=; "
                 "qnexp.plot_sweep draws the frame"
             )
-        return as_frame(load_comparison(sources(directories), options))
+        return load_comparison(directories, wording, *measured).frame
     from qnexp.comparison.report import comparison_folder, publish  # Loads matplotlib.
 
     folder = comparison_folder(Path(out))
-    comparison = load_comparison(sources(directories), options)
-    publish(comparison, folder, wandb)
-    return as_frame(comparison)
+    comparison = load_comparison(directories, wording, *measured)
+    publish(comparison, form, folder, wandb)
+    return comparison.frame
 
 
-def sources(runs: Iterable[Any]) -> list[Path | Result]:
-    found: list[Path | Result] = []
-    for each in runs:
-        if isinstance(each, Result):
-            found.append(each)
-        elif isinstance(each, str | PathLike):
-            found.append(Path(each))
-        elif isinstance(each, Iterable) and not isinstance(each, Mapping | pl.DataFrame | bytes):
-            found += sources(each)
-        else:
-            raise InputError(f"runs are directories or results, not a {type(each).__name__}")
-    return found
-
-
-def load_comparison(runs: Sequence[Path | Result], options: Options) -> Comparison:
-    """Also logs what was skipped, and what a reader of the means must know."""
-    options = replace(options, ceiling=options.ceiling or CEILING_SHARE in options.metrics)
-    ceilings = Ceilings(options.warmup_slots) if options.ceiling else None
-    found = find_runs(
-        runs, lambda run: read_run(run, options.warmup_slots, ceilings, options.functions)
-    )
-    found = found._replace(notes=[*found.notes, *(ceilings.notes.values() if ceilings else ())])
-    for reason in found.skipped:
-        log.warning("skipped: %s", printable(reason))
-    if found.trainings and not found.runs:
-        if options.ceiling or options.warmup_slots or options.functions:
+def load_comparison(
+    directories: Iterable[Runs],
+    wording: Wording,
+    metrics: Metric | Sequence[Metric] | None = None,
+    series: str | None = None,
+    baseline: str | None = None,
+    warmup_slots: int = 0,
+    ceiling: bool = False,
+) -> Comparison:
+    """Logs what was skipped and what a reader of the means must know, and keeps it as `notes`."""
+    slots: object = warmup_slots
+    if isinstance(slots, bool) or not isinstance(slots, Integral) or warmup_slots < 0:
+        raise InputError(f"warm-up {slots!r}: must be a whole number of slots, 0 or more")
+    sources, (names, functions) = _sources(directories), named_metrics(metrics)
+    ceilings = Ceilings(warmup_slots) if ceiling or CEILING_SHARE in names else None
+    read = partial(read_run, warmup_slots=warmup_slots, ceilings=ceilings, functions=functions)
+    with captured() as said:
+        runs, trainings = find_runs(sources, read)
+        if not runs and not trainings:
+            where = ", ".join(str(s) for s in sources if isinstance(s, Path)) or "no directory"
+            raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
+        if not runs and (ceilings or warmup_slots or functions):
             raise InputError(
                 "these are trainings, which have no slots to leave out, no ceiling and no Result "
                 "to measure; run their checkpoints, and compare those runs"
             )
-        found = found._replace(runs=list(found.trainings))
-    if not found.runs:
-        where = ", ".join(str(each) for each in runs if isinstance(each, Path)) or "no directory"
-        raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
-    comparison = Comparison(found, options)
-    for warning in comparison.warnings():
-        log.warning("%s", warning)
-    if given := [*options.wording.labels, *options.wording.order]:
-        known = comparison.names()
-        for name in (name for name in given if name not in known):
-            hint = did_you_mean(name, known)
-            log.warning("%s", f"nothing in these runs is called {name!r}; {hint}it is not used")
+        chosen = choose_metrics(runs or trainings, names, series)
+        comparison = Comparison(runs or trainings, chosen, wording, baseline)
+        if runs and trainings:
+            comparison.trainings = Comparison(trainings, choose_metrics(trainings), wording, None)
+        for line in [*(ceilings.notes.values() if ceilings else ()), *comparison.warnings()]:
+            warn(printable(line))
+    comparison.notes = said.lines
     return comparison
+
+
+def _sources(runs: Any) -> list[Path | Result]:
+    if isinstance(runs, Result | str | PathLike):
+        return [runs if isinstance(runs, Result) else Path(runs)]
+    if not isinstance(runs, Iterable) or isinstance(runs, Mapping | pl.DataFrame | bytes):
+        raise InputError(f"runs are directories or results, not a {type(runs).__name__}")
+    return [source for each in runs for source in _sources(each)]

@@ -1,13 +1,16 @@
 """Each run's ceiling, in the units of the metrics that it bounds."""
 
+from collections.abc import Mapping
+
 from qnexp.ceiling.capacity import Capacity, FlowCapacity, ceiling_of
-from qnexp.comparison.metrics import Values
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import digest
 from qnexp.identity.description import kind_behind
 from qnexp.messages import printable
 from qnexp.runs.result import Result
+
+Values = Mapping[str, float | None]
 
 CEILING_SHARE = "ceiling_share"
 LEAST_FLOW = "min_flow_pairs_per_s"

@@ -2,215 +2,175 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from numbers import Integral
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from statistics import fmean
 
-from qnexp.comparison.ceilings import CEILING_SHARE
-from qnexp.comparison.experiments import Difference, Experiment
-from qnexp.comparison.intervals import holm
-from qnexp.comparison.metrics import (
-    MetricFunction,
-    chosen_metrics,
-    headline_metrics,
-    series_metrics,
-    usual_metrics,
-)
-from qnexp.comparison.pooling import Found
+import polars as pl
+
+from qnexp.comparison.experiments import Difference, Experiment, is_significant
+from qnexp.comparison.intervals import UNDEFINED, Estimate, holm
+from qnexp.comparison.metrics import Metrics
 from qnexp.comparison.runs import StoredRun
 from qnexp.errors import InputError
-from qnexp.figures.formats import Format
-from qnexp.figures.labels import GROWING, Wording
-from qnexp.figures.means import PARTS
-from qnexp.figures.spelling import (
-    Flat,
-    in_order,
-    is_scheduler_key,
-    shown,
-    spelled,
-    telling_keys,
-)
+from qnexp.figures.labels import GROWING, HEURISTICS, AsTyped, Wording
+from qnexp.figures.means import PAIRS_OPTION, Names
+from qnexp.figures.spelling import in_order, is_number, telling_keys, typed
 from qnexp.identity import digest
-from qnexp.messages import choices, printable
+from qnexp.messages import did_you_mean
 from qnexp.network.topology import Topology
 
 SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `compare_runs`."""
-
-    baseline: str | None = None
-    metrics: Sequence[str] = ()
-    """Names or patterns. With none, the usual metrics are compared."""
-    warmup_slots: int = 0
-    ceiling: bool = False
-    wording: Wording = field(default_factory=Wording)
-    x: str | None = None
-    y: str | None = None
-    form: Format = field(default_factory=Format)
-    series: str | None = None
-    functions: Mapping[str, MetricFunction] = field(default_factory=dict)
-    """The user's own metrics. `metrics` holds their names."""
-
-    def __post_init__(self) -> None:
-        slots: object = self.warmup_slots
-        if isinstance(slots, bool) or not isinstance(slots, Integral) or self.warmup_slots < 0:
-            raise InputError(f"warm-up {slots!r}: must be a whole number of slots, 0 or more")
-        if self.series not in (None, *PARTS):
-            raise InputError(f"series {self.series!r}: must be {' or '.join(PARTS)}")
-        if self.y and self.x in (None, self.y):
-            raise InputError(f"y is {self.y}, so a heatmap needs another setting as x")
+_OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
+_OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
 
 class Comparison:
-    """Its `scenarios` each list their experiments by their schedulers' mean ranks."""
+    """`keys` are the settings that tell its `experiments` apart."""
 
-    def __init__(self, found: Found, options: Options) -> None:
-        self.options, self._notes = options, found.notes
-        self.skipped = [printable(reason) for reason in found.skipped]
-        self.kinds = {run.kind for run in found.runs}
-        self.are_trainings = "training" in self.kinds
-        self.trainings = self if self.are_trainings else None
+    def __init__(
+        self, runs: Sequence[StoredRun], metrics: Metrics, wording: Wording, baseline: str | None
+    ) -> None:
+        self.runs, self.metrics, self.wording = runs, metrics, wording
+        self.kinds = {run.kind for run in runs}
+        self.of_trainings, self.notes = "training" in self.kinds, list[str]()
+        self.trainings = self if self.of_trainings else None
         """The comparison of the trainings that were found, whose curves are drawn."""
-        if found.trainings and not self.are_trainings:
-            plain = Options(wording=options.wording, form=options.form)
-            self.trainings = Comparison(Found(list(found.trainings), []), plain)
-        self._choose_metrics(found.runs)
-        self._pool(found.runs)
-        for key in (key for key in (options.x, options.y) if key and key not in self.keys):
-            raise InputError(f"{key}: these runs do not vary it; {choices(key, self.keys)}")
-        self._pair()
-        self._p_values: dict[str, dict[Experiment, float | None]] = {}
-        if options.wording.order:  # Last, so that it does not change the baseline.
-            rank = options.wording.rank
-            self.experiments.sort(key=lambda each: in_order(each.settings, self.keys, rank))
-
-    def _choose_metrics(self, runs: Sequence[StoredRun]) -> None:
-        options, values = self.options, [run.metrics for run in runs]
-        chosen = chosen_metrics(options.metrics, values)
-        self.headlines = headline_metrics(self.kinds, values)
-        self.shown_metrics = chosen or [*self.headlines]
-        """Those of the verdict and the first figure."""
-        if options.ceiling and CEILING_SHARE not in chosen:
-            self.shown_metrics.append(CEILING_SHARE)
-        self.metrics = [*self.shown_metrics] if chosen else usual_metrics(values)
-        """Those of the frame."""
-        self.series_metrics: list[str] = []
-        """Those that are drawn for each flow or class."""
-        if options.series:
-            self.series_metrics = series_metrics(options.series, self.shown_metrics, values)
-            patterns = [f"{PARTS[options.series]}.*.{name}" for name in self.series_metrics]
-            self.metrics = list(dict.fromkeys([*self.metrics, *chosen_metrics(patterns, values)]))
-
-    def _pool(self, runs: Sequence[StoredRun]) -> None:
-        replicates: dict[str, list[StoredRun]] = defaultdict(list)
+        replicates = defaultdict(list)
         for run in sorted(runs, key=lambda run: str(run.replicate)):
             replicates[digest(run.settings)].append(run)
-        groups = [replicates[key] for key in sorted(replicates)]
-        telling = telling_keys([some[0].settings for some in groups], SHARED_BY_TOPOLOGIES)
-        self.scenario_keys = [key for key in telling if not is_scheduler_key(key)]
-        self.scheduler_keys = [key for key in telling if is_scheduler_key(key) and "." in key]
-        self.keys = [*self.scenario_keys, "scheduler", *self.scheduler_keys]
-        groups.sort(key=lambda some: in_order(some[0].settings, self.keys))
-        spellings = defaultdict(set)
-        for settings, key in ((g[0].settings, key) for g in groups for key in self.scheduler_keys):
-            spellings[settings["scheduler"], key].add(spelled(settings, key))
-        self.experiments = []
-        for some in groups:  # A scheduler goes by its name and what differs among its own runs.
-            settings = some[0].settings
-            own = [k for k in self.scheduler_keys if len(spellings[settings["scheduler"], k]) > 1]
-            scheduler = f"{shown(settings, 'scheduler')} {_overrides(settings, own)}".rstrip()
-            scenario = _overrides(settings, self.scenario_keys)
-            self.experiments.append(Experiment(some, scenario, scheduler))
+        self.experiments = [Experiment(replicates[key]) for key in sorted(replicates)]
+        settings = [each.settings for each in self.experiments]
+        self.keys = telling_keys(settings, SHARED_BY_TOPOLOGIES)
+        self.experiments.sort(key=lambda each: in_order(each.settings, self.keys))
+        names = Names(settings, self.keys, AsTyped())
+        self._label = {each: names.scheduler(each.settings) for each in self.experiments}
+        self._scenario = {each: names.scenario(each.settings) for each in self.experiments}
+        self.scenarios = self._ranked()
+        """Each lists its experiments by their schedulers' mean ranks."""
+        self._pair(baseline)
+        # Last, so that the user's order does not change the baseline.
+        self.experiments.sort(key=lambda each: in_order(each.settings, self.keys, wording.rank))
 
-    def _pair(self) -> None:
+    def _ranked(self) -> list[list[Experiment]]:
+        scenarios, places = defaultdict(list), defaultdict(list)
+        for each in self.experiments:
+            scenarios[self._scenario[each]].append(each)
+        for rivals in scenarios.values():
+            scores = [each.score(self.metrics.shown[0]) for each in rivals]
+            for each, score in zip(rivals, scores, strict=True):
+                places[self._label[each]].append(fmean(other > score for other in scores))
+        rank = {label: fmean(own) for label, own in places.items()}
+        return [sorted(some, key=lambda e: rank[self._label[e]]) for some in scenarios.values()]
+
+    def _pair(self, wanted: str | None) -> None:
         """Unless the user names it, the baseline is the built-in scheduler of best mean rank."""
-        by_scenario, places = defaultdict(list), defaultdict(list)
-        for each in self.experiments:
-            by_scenario[each.scenario].append(each)
-        metric, wanted = self.shown_metrics[0], self.options.baseline
-        for rivals in by_scenario.values():
-            scores = sorted((each.score(metric) for each in rivals), reverse=True)
-            for each in rivals:
-                places[each.scheduler].append(scores.index(each.score(metric)) / len(rivals))
-        rank = {scheduler: fmean(own) for scheduler, own in places.items()}
-        self.scenarios = [sorted(s, key=lambda e: rank[e.scheduler]) for s in by_scenario.values()]
-        if wanted and not any(each.is_called(wanted) for each in self.experiments):
-            raise InputError(
-                f"baseline {wanted!r}: no such runs; choose from {', '.join(sorted(places))}"
-            )
-        self.differences: dict[Experiment, Difference] = {}
-        self.baselines: set[Experiment] = set()
-        self._passed_over = 0
-        for rivals in by_scenario.values():
-            if wanted:
-                eligible = [each for each in rivals if each.is_called(wanted)][:1]
-            else:
-                eligible = [each for each in rivals if each.is_built_in] or rivals
-            if eligible and rivals[1:]:
-                baseline = min(eligible, key=lambda each: rank[each.scheduler])
-                self.baselines.add(baseline)
-                self.differences |= {
-                    e: Difference(e, baseline) for e in rivals if e is not baseline
-                }
+        labels, passed_over = self._label, 0
+        called = [e for e in self.experiments if wanted in (labels[e], e.settings["scheduler"])]
+        if wanted and not called:
+            known = ", ".join(sorted(set(labels.values())))
+            raise InputError(f"baseline {wanted!r}: no such runs; choose from {known}")
+        first_called = {self._scenario[each]: [each] for each in reversed(called)}
+        for rivals in self.scenarios:
+            eligible = [each for each in rivals if _is_built_in(each)] or rivals
+            eligible = first_called.get(self._scenario[rivals[0]], []) if wanted else eligible
+            if eligible:
+                for each in (each for each in rivals if each is not eligible[0]):
+                    each.difference = Difference(each, eligible[0])
                 # It was picked by its results, so the differences from the others count as tests.
-                others = len(rivals) - 1
-                self._passed_over += math.comb(others, 2) - math.comb(others + 1 - len(eligible), 2)
+                passed_over += math.comb(len(rivals) - 1, 2)
+                passed_over -= math.comb(len(rivals) - len(eligible), 2)
+        self.differences = [each.difference for each in self.experiments if each.difference]
+        for metric in self.metrics.in_frame:
+            tests = [each.p_value(metric) for each in self.differences] + [1.0] * passed_over
+            for each, p in zip(self.differences, holm(tests), strict=False):
+                each.corrected[metric] = p
 
-    def p_value(self, experiment: Experiment, metric: str) -> float | None:
-        """Of its difference from its baseline, after Holm's correction over this metric's."""
-        if metric not in self._p_values:
-            raw = [each.p_value(metric) for each in self.differences.values()]
-            adjusted = holm([*raw, *[1.0] * self._passed_over])
-            self._p_values[metric] = dict(zip(self.differences, adjusted, strict=False))
-        return self._p_values[metric].get(experiment)
+    @cached_property
+    def frame(self) -> pl.DataFrame:
+        """One row for each experiment, with the columns that `compare_runs` describes."""
+        experiments, gaps = self.experiments, [each.difference for each in self.experiments]
+        means = [self._setting_column(key) for key in dict.fromkeys(["topology", *self.keys])]
+        means.append(pl.Series("runs", [len(each.runs) for each in experiments]))
+        means.append(pl.Series("queue_growing", [each.growing_queues for each in experiments]))
+        paired = [
+            pl.Series("baseline", [gap and self._label[gap.baseline] for gap in gaps], pl.String),
+            pl.Series("pairs", [gap and gap.pairs for gap in gaps], pl.Int64),
+        ]
+        for metric in self.metrics.in_frame:
+            name, bound = self.column(metric), f"{metric}_ceiling"
+            means += _columns(name, [each.mean(metric) for each in experiments])
+            if any(bound in each.runs[0].metrics for each in experiments):
+                means.append(_columns(f"{name}_ceiling", [e.mean(bound) for e in experiments])[0])
+            paired += _columns(f"{name}_diff", [gap and gap.mean(metric) for gap in gaps])
+            paired += _columns(f"{name}_diff_relative", [g and g.relative(metric) for g in gaps])
+            p = pl.Series(f"{name}_diff_p", [g and g.corrected[metric] for g in gaps], pl.Float64)
+            verdicts = [None if each is None else is_significant(each) for each in p]
+            paired += [p, pl.Series(f"{name}_diff_significant", verdicts, pl.Boolean)]
+        return pl.DataFrame([*means, *paired])
 
-    def names(self) -> list[str]:
-        """All that a label or an order can speak of."""
-        names = ["ceiling", *self.metrics, *self.headlines]
-        for each in self.experiments:
-            values = {key: shown(each.settings, key) for key in self.keys}
-            names += [
-                each.scheduler,
-                *each.settings,
-                *values.values(),
-                *map("=".join, values.items()),
-            ]
-        names += [n.partition(".")[2].rpartition(".")[0] for n in self.metrics if n.count(".") > 1]
-        others = self.trainings.names() if self.trainings and not self.are_trainings else []
-        return list(dict.fromkeys([*names, *others]))
+    def column(self, metric: str) -> str:
+        """A metric whose name another column has, or could have, goes under `summary.`."""
+        stems = {metric.removesuffix(ending) for ending in _OWN_ENDINGS} - {metric}
+        is_taken = metric in (*_OWN_COLUMNS, *self.keys) or stems & set(self.metrics.in_frame)
+        return f"summary.{metric}" if is_taken else metric
+
+    def _setting_column(self, key: str) -> pl.Series:
+        """Numbers stay numbers and flags flags. Anything else, or a mixture, is text."""
+        values = [each.settings.get(key) for each in self.experiments]
+        given = [value for value in values if value is not None]
+        if all(map(is_number, given)) or all(isinstance(value, bool) for value in given):
+            return pl.Series(key, values, strict=False)
+        texts = [None if value is None else typed(value) for value in values]
+        return pl.Series(PAIRS_OPTION if key == "pairs" else key, texts)
 
     def warnings(self) -> Iterator[str]:
         """What a reader of the means must know."""
-        yield from self._notes
-        if growing := sum(bool(each.growing_queues) for each in self.experiments):
+        experiments, shown = self.experiments, self.metrics.shown
+        if growing := sum(bool(each.growing_queues) for each in experiments):
             yield (
-                f"{GROWING} marks the {growing:,} of {len(self.experiments):,} rows in which the "
+                f"{GROWING} marks the {growing:,} of {len(experiments):,} rows in which the "
                 "queue kept growing. Their times grow with the slots, so they have no delay"
             )
-        for each in self.experiments:
-            name = f"{each.scheduler} {each.scenario}".strip()
-            if partly := [m for m in self.shown_metrics if each.lacks_some(m)]:
-                yield printable(
-                    f"{name}: runs with no {', '.join(partly)} are left out of its mean"
-                )
-            if (difference := self.differences.get(each)) and not difference.pairs:
+        for each in experiments:
+            name = f"{self._label[each]} {self._scenario[each]}".strip()
+            if partly := [
+                m for m in shown if len({each.value(r, m) is None for r in each.runs}) > 1
+            ]:
+                yield f"{name}: runs with no {', '.join(partly)} are left out of its mean"
+            if each.difference and not each.difference.pairs:
                 yield f"{name}: no run has the seeds of a run of its baseline, so none is paired"
-        if self.are_trainings and any(each.rewards_differ for each in self.differences.values()):
+        if self.of_trainings and any(each.rewards_differ for each in self.differences):
             yield "trainings whose reward functions differ are not compared in their rewards"
-        if lone := sum(len(each.runs) == 1 for each in self.experiments):
-            yield (
-                f"{lone} of {len(self.experiments)} rows have one seed, so there is no interval; "
-                f"sweep {'ppo.seed' if self.are_trainings else 'seed or topology.seed'}"
-            )
-        whole = {name for each in self.experiments for run in each.runs for name in run.with_warmup}
-        whole -= {"scheduling_ms_per_slot"} - {*self.shown_metrics}  # It would always be named.
-        if kept := [name for name in self.metrics if name in whole]:
-            yield printable(f"recorded for whole runs only, so with the warm-up: {', '.join(kept)}")
+        if lone := sum(len(each.runs) == 1 for each in experiments):
+            hint = "ppo.seed" if self.of_trainings else "seed or topology.seed"
+            yield f"{lone} of {len(experiments)} rows have one seed, so there is no interval; {hint}"
+        whole = {name for run in self.runs for name in run.with_warmup}
+        whole -= {"scheduling_ms_per_slot"} - {*shown}  # It would always be named.
+        if kept := [name for name in self.metrics.in_frame if name in whole]:
+            yield f"recorded for whole runs only, so with the warm-up: {', '.join(kept)}"
+        if given := [*self.wording.labels, *self.wording.order]:
+            known = sorted(self.names() | (self.trainings or self).names())
+            for name in (name for name in given if name not in known):
+                hint = did_you_mean(name, known)
+                yield f"nothing in these runs is called {name!r}; {hint}it is not used"
+
+    def names(self) -> set[str]:
+        """All that a label or an order can speak of."""
+        metrics = self.metrics.in_frame
+        parts = (name.partition(".")[2].rpartition(".")[0] for name in metrics)
+        names = {"ceiling", *metrics, *self.metrics.of_series, *parts, *self._label.values()}
+        for key, value in (item for each in self.experiments for item in each.settings.items()):
+            names |= {key, typed(value), f"{key}={typed(value)}"} if key in self.keys else {key}
+        return names
 
 
-def _overrides(settings: Flat, keys: Sequence[str]) -> str:
-    return " ".join(f"{key}={shown(settings, key)}" for key in keys if key in settings)
+def _is_built_in(experiment: Experiment) -> bool:
+    """Whether its scheduler is one of ours that needs no training."""
+    settings = experiment.settings
+    return settings["scheduler"] in HEURISTICS and "scheduler.code" not in settings
+
+
+def _columns(name: str, estimates: Sequence[Estimate | None]) -> list[pl.Series]:
+    means, ci95 = zip(*(each or UNDEFINED for each in estimates), strict=True)
+    return [pl.Series(name, means, pl.Float64), pl.Series(f"{name}_ci95", ci95, pl.Float64)]

@@ -2,43 +2,26 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import polars as pl
 
-from qnexp.comparison.intervals import UNDEFINED, Estimate, estimate, p_value
-from qnexp.comparison.runs import StoredRun
-from qnexp.figures.labels import HEURISTICS
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.comparison.intervals import Estimate, Seeds, estimate, p_value, relative
+from qnexp.comparison.runs import TRAINING_METRICS, StoredRun
 from qnexp.learning.settings import REWARD_KEYS
-from qnexp.simulation.catalog import is_lower_better
-
-SIGNIFICANCE = 0.05
+from qnexp.simulation.catalog import is_lower_better, metric_of
 
 
 class Experiment:
-    """Runs that differ only in their seeds. `scenario` and `scheduler` are their labels."""
+    """Runs that differ only in their seeds. A comparison may give it a `difference`."""
 
-    def __init__(self, runs: Sequence[StoredRun], scenario: str = "", scheduler: str = "") -> None:
-        self.runs, self.scenario, self.scheduler = runs, scenario, scheduler
-        self.settings = runs[0].settings
+    def __init__(self, runs: Sequence[StoredRun]) -> None:
+        self.runs, self.settings = runs, runs[0].settings
         self.growing_queues = sum(run.queue_growing for run in runs)
+        self.difference: Difference | None = None
         self.mean = cache(self._mean)
-
-    @property
-    def is_built_in(self) -> bool:
-        """Whether its scheduler is one of ours that needs no training."""
-        return self.settings["scheduler"] in HEURISTICS and "scheduler.code" not in self.settings
-
-    @property
-    def varied_seeds(self) -> set[str]:
-        columns = zip(*(run.replicate for run in self.runs), strict=True)
-        return {key for key, each in zip(REPLICATE_KEYS, columns, strict=True) if len({*each}) > 1}
-
-    def is_called(self, name: str) -> bool:
-        return name in (self.scheduler, self.settings["scheduler"])
 
     def value(self, run: StoredRun, metric: str) -> float | None:
         """If one queue kept growing, no run has a delay: the other runs alone would flatter it."""
@@ -47,9 +30,6 @@ class Experiment:
 
     def _mean(self, metric: str) -> Estimate:
         return estimate((run.replicate, self.value(run, metric)) for run in self.runs)
-
-    def lacks_some(self, metric: str) -> bool:
-        return len({self.value(run, metric) is None for run in self.runs}) > 1
 
     def score(self, metric: str) -> float:
         """Its mean, signed so that more is better."""
@@ -68,59 +48,75 @@ class Difference:
         self._matches = [(run, other) for run in experiment.runs for other in partners[run.draw]]
         self.pairs = len({run.draw for run, _ in self._matches})
         """Distinct draws of traffic and network. Further policies for one draw add none."""
-        keys = (f"ppo.{key}" for key in REWARD_KEYS)
+        ours, theirs = experiment.settings, baseline.settings
         self.rewards_differ = any(
-            experiment.settings.get(k) != baseline.settings.get(k) for k in keys
+            ours.get(f"ppo.{k}") != theirs.get(f"ppo.{k}") for k in REWARD_KEYS
         )
-        self.mean = cache(self._mean)
+        self.corrected: dict[str, float | None] = {}
+        """For each metric, the p-value after a comparison's correction for all its tests."""
+        self._gaps = cache(self._paired)
 
-    def _mean(self, metric: str) -> Estimate:
-        mean, ci95 = estimate(self._gaps(metric))
-        # Policies alone would give an interval that says nothing of other requests.
-        draws = {run.draw for run, *_ in self._values(metric)}
-        return Estimate(mean, ci95 if len(draws) > 1 else None)
+    def mean(self, metric: str) -> Estimate:
+        return estimate((seeds, gap) for seeds, gap, _ in self._gaps(metric))
 
     def relative(self, metric: str) -> Estimate:
-        """The mean difference as a share of the baseline's mean over the same draws.
-
-        Its interval comes from the delta method, and so allows for the baseline's own spread.
-        """
-        (gap, ci95), theirs = self.mean(metric), [value for *_, value in self._values(metric)]
-        if gap is None or not (base := sum(theirs) / len(theirs)):
-            return UNDEFINED
-        spread = estimate(self._gaps(metric, weight=1 + gap / base)).ci95
-        return Estimate(gap / abs(base), None if ci95 is None else (spread or 0) / abs(base))
+        """The mean difference as a share of the baseline's mean over the same draws."""
+        return relative(self._gaps(metric))
 
     def p_value(self, metric: str) -> float | None:
         """Before any correction. None where the difference has no interval."""
-        return None if self.mean(metric).ci95 is None else p_value(self._gaps(metric))
+        return p_value((seeds, gap) for seeds, gap, _ in self._gaps(metric))
 
-    def _values(self, metric: str) -> Iterator[tuple[StoredRun, StoredRun, float, float]]:
-        is_apart = self.rewards_differ and metric in ("reward", "held_out_reward")
-        for run, other in () if is_apart else self._matches:
+    def outcome(self, metric: str) -> str | None:
+        """`better`, `worse` or `tie`, and None where there is no test. A metric that judges
+        nothing, or whose direction we do not know, is only `higher` or `lower`."""
+        if not is_significant(self.corrected[metric]):
+            return None if self.corrected[metric] is None else "tie"
+        way, known = self.direction(metric), metric_of(metric)
+        if known and known.better:
+            return "better" if way == known.better else "worse"
+        return way
+
+    def direction(self, metric: str) -> str:
+        return "higher" if (self.mean(metric).mean or 0) > 0 else "lower"
+
+    def _paired(self, metric: str) -> list[tuple[Seeds, float, float]]:
+        """For each pair of runs with the metric: its seeds, its gap and the baseline's value."""
+        if self.rewards_differ and metric in ("reward", "held_out_reward"):
+            return []
+        gaps, draws = list[tuple[Seeds, float, float]](), set()
+        for run, other in self._matches:
             ours, theirs = self.experiment.value(run, metric), self.baseline.value(other, metric)
             if ours is not None and theirs is not None:
-                yield run, other, ours, theirs
-
-    def _gaps(self, metric: str, weight: float = 1) -> Iterator[tuple[tuple[Any, ...], float]]:
-        for run, other, ours, theirs in self._values(metric):
-            yield (*run.replicate, other.replicate.policy_seed), ours - weight * theirs
+                gaps.append(((*run.replicate, other.replicate.policy_seed), ours - theirs, theirs))
+                draws.add(run.draw)
+        # Policies alone would give an interval that says nothing of other requests.
+        return gaps if len(draws) > 1 else [((), gap, theirs) for _, gap, theirs in gaps]
 
 
 def is_significant(p: float | None) -> bool:
-    return p is not None and p < SIGNIFICANCE
+    return p is not None and p < 0.05
 
 
 def mean_windows(runs: Sequence[StoredRun]) -> pl.DataFrame:
     """The windowed metrics averaged over replicates."""
-    return (
-        pl.concat((run.windows for run in runs), how="diagonal_relaxed")
-        .with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
-        .group_by(last_slot=pl.col("first_slot") + pl.col("slots"))
-        .mean()
-        .sort("last_slot")
-    )
+    windows = pl.concat((run.windows for run in runs), how="diagonal_relaxed")
+    windows = windows.with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
+    last_slot = pl.col("first_slot") + pl.col("slots")
+    return windows.group_by(last_slot=last_slot).mean().sort("last_slot")
 
 
-def pooled_delays(runs: Sequence[StoredRun]) -> pl.DataFrame:
-    return pl.concat(run.delays for run in runs).group_by("delay_us").sum().sort("delay_us")
+def mean_curve(trainings: Sequence[StoredRun]) -> pl.DataFrame:
+    """For each epoch: the mean `steps`, scores with their intervals, and the heuristic's scores."""
+    by_epoch, rows = defaultdict(list), []
+    for training in trainings:
+        for values in training.windows.unique("epoch", keep="last").iter_rows(named=True):
+            by_epoch[values["epoch"]].append((training.replicate, values))
+    for epoch, there in sorted(by_epoch.items()):
+        row: dict[str, Any] = {"epoch": epoch, "trainings": len(there)}
+        for name in (*TRAINING_METRICS, "steps", "heuristic_pairs_per_slot", "heuristic_reward"):
+            row[name], ci95 = estimate((seeds, values.get(name)) for seeds, values in there)
+            row |= {f"{name}_ci95": ci95} if name in TRAINING_METRICS else {}
+        rows.append(row)
+    table = pl.DataFrame(rows, schema=dict.fromkeys(rows[0], pl.Float64))
+    return table.cast({"epoch": pl.Int64, "trainings": pl.Int64})

@@ -1,22 +1,16 @@
 """Which metrics a comparison takes: the user's, or those that suit its kind of scenario."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, NamedTuple
 
+from qnexp.comparison.ceilings import CEILING_SHARE
+from qnexp.comparison.runs import PER_FLOW, TRAINING_METRICS, MetricFunction, StoredRun
 from qnexp.errors import InputError
-from qnexp.figures.means import PARTS, part_names
-from qnexp.figures.spelling import typed
+from qnexp.figures.means import PARTS, part_metrics
+from qnexp.figures.spelling import listed, typed
 from qnexp.messages import choices
-from qnexp.runs.result import Result
 from qnexp.simulation.catalog import HEADLINES, METRICS
-
-Values = Mapping[str, float | None]
-MetricFunction = Callable[[Result], float | None]
-
-TRAINING_METRICS = ("held_out_pairs_per_slot", "held_out_reward", "reward")
-PER_FLOW = ("key_bits_per_s", "pairs_per_s", "mean_fidelity", "qber")
-"""What is kept of each flow that lasts, as `flow.A–B.METRIC`."""
 
 _KINDS = ("timed_jobs", "jobs", "pair_flows", "key_flows", "needs", "requests", "paper")
 """Where runs are of several kinds, the first of these gives the headlines."""
@@ -31,56 +25,66 @@ _LACKING = {
 }
 
 
-def headline_metrics(kinds: Collection[str], runs: Sequence[Values]) -> list[str]:
-    """Those that are shown unless the user chooses. The first ranks the schedulers."""
+class Metrics(NamedTuple):
+    shown: list[str]
+    """Those of the verdict and the first figure. The first ranks the schedulers."""
+    in_frame: list[str]
+    series: str | None = None
+    of_series: Sequence[str] = ()
+    """Those that are drawn for each flow or class."""
+
+
+def choose_metrics(
+    runs: Sequence[StoredRun], wanted: Sequence[str] = (), series: str | None = None
+) -> Metrics:
+    """A wanted name may hold `*`, as in `class.*.success_ratio`."""
+    present = list(dict.fromkeys(name for run in runs for name in run.metrics))
+    chosen = [name for pattern in wanted for name in _matching(pattern, present)]
+    share = [CEILING_SHARE] if CEILING_SHARE in present else []
+    shown = list(dict.fromkeys([*(chosen or _headlines(runs)), *share]))
+    in_frame, of_series = shown if chosen else [*_usual(runs, present), *shown], []
+    if series:
+        have = part_metrics(present, series)
+        endings = dict.fromkeys(name.rpartition(".")[2] for name in shown)
+        if not (of_series := [name for name in endings if name in have]):
+            advice = f"choose metrics that each has: {', '.join(have)}"
+            raise InputError(f"series {series}: {advice if have else _LACKING[series]}")
+        patterns = [f"{PARTS[series]}.*.{name}" for name in of_series]
+        in_frame = in_frame + [name for each in patterns for name in _matching(each, present)]
+    return Metrics(shown, list(dict.fromkeys(in_frame)), series, of_series)
+
+
+def _matching(pattern: str, present: Sequence[str]) -> list[str]:
+    if pattern in present:
+        return [pattern]
+    if matches := [name for name in present if "*" in pattern and fnmatchcase(name, pattern)]:
+        return matches
+    problem = "no run has a number of that name"
+    raise InputError(f"metric {pattern!r}: {problem}; {choices(pattern, present)}")
+
+
+def _headlines(runs: Sequence[StoredRun]) -> list[str]:
+    kinds, values = {run.kind for run in runs}, [run.metrics for run in runs]
     if "training" in kinds:
-        return [name for name in TRAINING_METRICS if all(name in run for run in runs)][:2]
+        return [name for name in TRAINING_METRICS if all(name in run for run in values)][:2]
     usual = [*HEADLINES[next(kind for kind in _KINDS if kind in kinds)]]
-    if any((run.get("job_success_ratio", 1) or 0) < 1 for run in runs):
+    if any((run.get("job_success_ratio", 1) or 0) < 1 for run in values):
         # Completion times would reward a scheduler that gives up its long jobs.
         usual.sort(key=lambda name: name != "job_success_ratio")
-    return [name for name in usual if any(run.get(name) is not None for run in runs)] or usual
+    return [name for name in usual if any(run.get(name) is not None for run in values)] or usual
 
 
-def usual_metrics(runs: Sequence[Values]) -> list[str]:
+def _usual(runs: Sequence[StoredRun], present: Sequence[str]) -> list[str]:
     """With the causes that occurred, the classes, and a few flows that all runs share."""
-    present = _present(runs)
+    occurred = {name for run in runs for name, value in run.metrics.items() if value}
     known = [name for name in METRICS if name in present and name not in _ON_REQUEST]
     flows = [name for name in present if name.startswith("flow.")]
-    shared = all(name in run for run in runs for name in flows)
+    are_shared = all(name in run.metrics for run in runs for name in flows)
     return [
-        *(n for n in known if not n.startswith("cause.") or any(run.get(n) for run in runs)),
+        *(name for name in known if name in occurred or not name.startswith("cause.")),
         *(name for name in present if name.startswith("class.")),
-        *(flows if shared and len(flows) <= _MOST_USUAL_FLOWS * len(PER_FLOW) else ()),
+        *(flows if are_shared and len(flows) <= _MOST_USUAL_FLOWS * len(PER_FLOW) else ()),
     ]
-
-
-def chosen_metrics(wanted: Sequence[str], runs: Sequence[Values]) -> list[str]:
-    """A name may hold `*`, as in `class.*.success_ratio`."""
-    present, chosen = _present(runs), []
-    for pattern in wanted:
-        matches = [name for name in present if "*" in pattern and fnmatchcase(name, pattern)]
-        if pattern not in present and not matches:
-            problem = "no run has a number of that name"
-            raise InputError(f"metric {pattern!r}: {problem}; {choices(pattern, present)}")
-        chosen += [pattern] if pattern in present else matches
-    return list(dict.fromkeys(chosen))
-
-
-def series_metrics(series: str, shown: Sequence[str], runs: Sequence[Values]) -> list[str]:
-    """Those of the shown metrics that each flow or each class has too."""
-    group = PARTS[series]
-    own = [name for name in _present(runs) if name.startswith(f"{group}.")]
-    wanted = dict.fromkeys(name.rpartition(".")[2] for name in shown)
-    if found := [name for name in wanted if part_names(own, group, [name])]:
-        return found
-    have = ", ".join(dict.fromkeys(name.rpartition(".")[2] for name in own))
-    advice = f"choose metrics that each has: {have}" if have else _LACKING[series]
-    raise InputError(f"series {series}: {advice}")
-
-
-def _present(runs: Sequence[Values]) -> list[str]:
-    return list(dict.fromkeys(name for run in runs for name in run))
 
 
 def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:
@@ -96,13 +100,6 @@ def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:
         if isinstance(each, Mapping):
             if wrong := [name for name, function in each.items() if not callable(function)]:
                 raise InputError(f"metric {wrong[0]!r}: must map to a function of a Result")
-            functions |= {str(name): function for name, function in each.items()}
+            functions |= {typed(name): function for name, function in each.items()}
         names += map(typed, each if isinstance(each, Mapping) else [each])
     return names, functions
-
-
-def listed(names: str | Sequence[object] | None) -> list[str]:
-    """Text is split at its commas."""
-    if isinstance(names, str):
-        return [name.strip() for name in names.split(",") if name.strip()]
-    return [typed(name) for name in names or ()]

@@ -16,15 +16,16 @@ from tabulate import tabulate
 
 from qnexp import __version__
 from qnexp.errors import InputError
+from qnexp.figures.spelling import MISSING as MISSING
+from qnexp.figures.spelling import percent as percent
+from qnexp.figures.spelling import suited as suited
 
 PAGE = "report.html"
-MISSING = "–"
 ARTICLE_INCHES = 4.77
 """The width of the text in LaTeX's article class."""
 _LATEX_CHARACTERS_PER_INCH = 16
 _LATEX_LINES = 44
 _NARROWEST_NAME = 8
-_ROUNDING_NOISE = 1e-11
 
 Cells = list[list[list[str]]]
 """The header and the rows, with each cell as its lines."""
@@ -110,54 +111,12 @@ def _latex_cell(lines: Sequence[str], side: str) -> str:
     return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
 
 
-def terminal_width() -> int | None:
-    """None where the output goes to a file or a pipe, unless COLUMNS is set."""
-    return shutil.get_terminal_size((0, 0)).columns or None
-
-
 def for_terminal(*parts: str | Table) -> str:
     """Sentences and tables, fitted to the terminal."""
-    width = terminal_width()
+    width = shutil.get_terminal_size((0, 0)).columns  # 0 for a file or a pipe, without COLUMNS.
     fill = textwrap.TextWrapper(width or 10**6, break_long_words=False, break_on_hyphens=False).fill
     lines = (f"\n{p.text(width)}\n" if isinstance(p, Table) else fill(p) for p in parts)
     return "\n".join(lines).lstrip("\n")
-
-
-def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
-    """To the last digit of the interval. That has two digits, but one where it is below 10 and
-    starts with 4 or more. Without an interval, the mean has four.
-
-    >>> suited(0.95123, 0.00204), suited(52341.7, 4021), suited(5971.0, None), suited(0.25, 0)
-    ('0.9512 ± 0.0020', '52,300 ± 4,000', '5,971', '0.25 ± 0')
-    """
-    if mean is None:
-        return MISSING
-    if ci95 is not None and ci95 > _ROUNDING_NOISE * max(abs(mean), 1e-3):
-        decimals = -math.floor(math.log10(ci95 / (3.55 if ci95 < 10 else 10)))
-        return f"{_fixed(mean, decimals, signed)} ± {_fixed(ci95, decimals)}"
-    whole = abs(mean - round(mean)) < _ROUNDING_NOISE / 1000
-    text = _fixed(mean, 0 if whole else max(0, 3 - math.floor(math.log10(abs(mean)))), signed)
-    if ci95 is None:
-        return text
-    return f"{text.rstrip('0').rstrip('.') if '.' in text else text} ± 0"
-
-
-def percent(share: float | None, ci95: float | None = None, signed: bool = False) -> str:
-    """
-    >>> percent(0.3912, 0.171), percent(0.0071), percent(-1.234, signed=True)
-    ('39% ± 17%', '0.71%', '−123%')
-    """
-    if share is None:
-        return MISSING
-    if ci95 is not None:
-        return suited(100 * share, 100 * ci95, signed).replace(" ±", "% ±") + "%"
-    decimals = max(0, 1 - math.floor(math.log10(abs(100 * share) or 10)))
-    return f"{_fixed(100 * share, decimals, signed)}%"
-
-
-def _fixed(value: float, decimals: int, signed: bool = False) -> str:
-    sign = "+" if signed and round(value, decimals) else ""
-    return f"{round(value, decimals):{sign}z,.{max(decimals, 0)}f}".replace("-", "−")
 
 
 @dataclass(frozen=True)

@@ -8,24 +8,23 @@ from typing import Any, Literal
 import polars as pl
 
 from qnexp.comparison.api import Directory, Runs, compare_runs
-from qnexp.comparison.comparison import Options
-from qnexp.comparison.metrics import MetricFunction, listed, named_metrics
+from qnexp.comparison.metrics import named_metrics
+from qnexp.comparison.runs import MetricFunction
 from qnexp.errors import InputError
-from qnexp.figures import heatmap, sweep
 from qnexp.figures.charts import Axes
+from qnexp.figures.comparisons import Heatmap, Sweep
 from qnexp.figures.formats import Format
 from qnexp.figures.labels import Wording
 from qnexp.figures.maps import SHEET_INCHES
 from qnexp.figures.means import Means
 from qnexp.figures.run import plot_attenuation, plot_queue, plot_use
 from qnexp.figures.style import drawing_on
+from qnexp.messages import choices
 from qnexp.network.network import Network
 from qnexp.network.sources import as_network
 from qnexp.network.topology import Topology
 from qnexp.runs.pictures import link_use, queue_in
 from qnexp.runs.result import Result, load_run
-
-_OF_EACH_PART = re.compile(r"(flow|class)\.\*\.(\w+)")
 
 
 def plot_sweep(
@@ -61,13 +60,13 @@ def plot_sweep(
 
     >>> plot_sweep("outputs/sites", "key_bits_per_s", series="flows")  # doctest: +SKIP
     """
-    if isinstance(metric, str) and (match := _OF_EACH_PART.fullmatch(metric)):
+    if isinstance(metric, str) and (match := re.fullmatch(r"(flow|class)\.\*\.(\w+)", metric)):
         series, metric = "flows" if match[1] == "flow" else "classes", match[2]
-    form, usual = Format(log=log), "pairs_per_s" if series == "flows" else "success_ratio"
-    means, metric = _means(runs, metric or usual, labels, order, series)
-    means.values(x := x or means.usual_x())
+    usual = "pairs_per_s" if series == "flows" else "success_ratio"
+    means, metric = _means(runs, metric or usual, Wording(labels, order), series)
+    sweep = Sweep(means, Format(log=log), x or means.usual_x(), [metric], one_panel=True)
     with drawing_on(ax) as axes:
-        sweep.plot_sweep(axes, means, metric, x, form, legend)
+        sweep.plot_on(axes, legend)
     return axes
 
 
@@ -96,10 +95,10 @@ def plot_heatmap(
 
     >>> plot_heatmap("outputs/grid", "succeeded", "slots", "arrivals.rate")  # doctest: +SKIP
     """
-    form, (means, metric) = Format(log=log), _means(runs, metric, labels, order)
-    rows = heatmap.only_sheet(means, x, y)
+    means, metric = _means(runs, metric, Wording(labels, order))
+    heatmap = Heatmap(means, Format(log=log), x, y)
     with drawing_on(ax) as axes:
-        heatmap.plot_heatmap(axes, means, rows, metric, (x, y), form)
+        heatmap.plot_on(axes, metric)
     return axes
 
 
@@ -137,7 +136,7 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     """
     run = _opened(result)
     with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_use(axes, run.network, link_use(run))
+        plot_use(axes, run.network, *link_use(run))
     return axes
 
 
@@ -162,18 +161,19 @@ def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) 
     return axes
 
 
-def _means(
-    runs: Any, metric: str | MetricFunction, labels: Any, order: Any, series: Any = None
-) -> tuple[Means, str]:
+def _means(runs: Any, metric: Any, wording: Wording, series: Any = None) -> tuple[Means, str]:
     """With the metric's name."""
-    Options(series=series)  # Checks it.
     name = named_metrics([metric])[0][0]
     if not isinstance(runs, pl.DataFrame):
         wanted = metric if callable(metric) else re.sub("_diff(_relative)?$", "", name)
         runs = compare_runs(runs, metrics=[wanted], series=series)
-    means = Means(runs, Wording.of(labels, listed(order)))
-    means = means.by_part(series, [name]) if series else means
-    means.check_metric(name)
+    means = Means(runs, wording).by_part(series, [name]) if series else Means(runs, wording)
+    if not series and f"{name}_ci95" not in runs:
+        usual = [each for each in runs.columns if f"{each}_ci95" in runs and "_diff" not in each]
+        raise InputError(
+            f"{name}: the frame has no such metric, which compare_runs(metrics=...) would add; "
+            + choices(name, usual)
+        )
     return means, name
 
 

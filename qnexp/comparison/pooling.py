@@ -1,107 +1,82 @@
 """Finds the distinct, finished runs, and names their parts so that replicates pool."""
 
-import logging
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
-from qnexp.comparison.runs import RefusedError, Replicate, StoredRun, read_run
-from qnexp.comparison.trainings import is_training, read_training
+from qnexp.comparison.runs import CURVE, TRAINING, RefusedError, StoredRun, read_training
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import digest, flatten
 from qnexp.identity.description import GROUPS, UNKNOWN, canonical, kind_behind, why_not_pooled
-from qnexp.messages import printable
+from qnexp.messages import printable, warn
 from qnexp.runs.directory import SUMMARY, SUPERSEDED
 from qnexp.runs.record import INPUTS, RECORD, config_of
 from qnexp.runs.result import Result
 
-log = logging.getLogger(__name__)
-
-_SIGNS_OF_A_RUN = {RECORD, SUMMARY, "requests.parquet"}
-"""A training's directory has none of these."""
-
-Source = TypeVar("Source")
-
-
-class Found(NamedTuple):
-    runs: list[StoredRun]
-    skipped: list[str]
-    """Each run that was left out, with the reason."""
-    notes: Sequence[str] = ()
-    trainings: Sequence[StoredRun] = ()
-
 
 def find_runs(
-    sources: Sequence[Path | Result], read: Callable[[Path | Result], StoredRun] = read_run
-) -> Found:
-    """Every distinct finished run and every training, among the results and under directories."""
-    roots = [source for source in sources if isinstance(source, Path)]
-    skipped: list[str] = []
-    trained: list[Path] = []
-    results = dict.fromkeys(source for source in sources if isinstance(source, Result))
-    named: dict[str, Path | Result] = {
-        **{f"result {number}": result for number, result in enumerate(results)},
-        **{str(each): each for each in run_directories(roots, skipped, trained)},
-    }
-    runs = _distinct(named, read, skipped)
-    trainings = _distinct({str(each): each for each in trained}, read_training, skipped)
-    notes = list(map(printable, why_not_pooled((run.settings, run.replicate) for run in runs)))
+    sources: Sequence[Path | Result], read: Callable[[Path | Result], StoredRun]
+) -> tuple[list[StoredRun], list[StoredRun]]:
+    """The distinct finished runs, and the trainings, among the results and under directories."""
+    directories, trained = run_directories([each for each in sources if isinstance(each, Path)])
+    results = dict.fromkeys(each for each in sources if isinstance(each, Result))
+    named = {f"result {number}": result for number, result in enumerate(results)}
+    runs = _distinct(named | {str(each): each for each in directories}, read)
+    for line in why_not_pooled((run.settings, run.replicate) for run in runs):
+        warn(printable(line))
     if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
-        notes.append(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
-    return Found(runs, skipped, notes, trainings)
+        warn(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
+    return runs, _distinct({str(each): each for each in trained}, read_training)
 
 
-def _distinct(
-    sources: Mapping[str, Source], read: Callable[[Source], StoredRun], skipped: list[str]
-) -> list[StoredRun]:
-    runs = {}
+def skip(reason: object) -> None:
+    warn(f"skipped: {printable(str(reason).splitlines()[0])}")
+
+
+def _distinct(sources: Mapping[str, Any], read: Callable[[Any], StoredRun]) -> list[StoredRun]:
+    runs, first_seen = {}, dict[object, str]()
     for name, source in sources.items():
         try:
             runs[name] = read(source)
         except RefusedError as error:
             raise InputError(f"{name}: {error}") from None
         except InputError as error:
-            skipped.append(str(error).splitlines()[0])
-    _name_parts(list(runs.values()))
-    _fill_from_configs(list(runs.values()))
-    _unset_what_networks_chose(list(runs.values()))
-    first_seen: dict[tuple[str, Replicate], str] = {}
+            skip(error)
+    for harmonize in (_name_parts, _fill_from_configs, _unset_what_networks_chose):
+        harmonize(list(runs.values()))
     for name, run in runs.items():
         for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
-            log.warning(f"{name} pools with no other run: its {key} has no fingerprint")
+            warn(printable(f"{name} pools with no other run: its {key} has no fingerprint"))
         if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
-            skipped.append(f"{name} repeats {first}, which counts once")
+            skip(f"{name} repeats {first}, which counts once")
     return [runs[name] for name in first_seen.values()]
 
 
-def run_directories(
-    roots: Sequence[Path], skipped: list[str], trainings: list[Path] | None = None
-) -> Iterator[Path]:
-    """Links are followed, and each real directory is entered once. It adds to the lists."""
+def run_directories(roots: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """Those of runs, and those of trainings. Links are followed, and each is entered once."""
+    runs, trainings, entered = [], [], set()
+
+    def unreadable(error: OSError) -> None:
+        skip(f"{error.filename} cannot be read: {error.strerror}")
+
     for root in roots:
         if not root.is_dir():
             raise InputError(f"{root} is not a directory; name the directories that hold runs")
-    entered = set()
-
-    def unreadable(error: OSError) -> None:
-        skipped.append(f"{error.filename} cannot be read: {error.strerror}")
-
-    for root in roots:
         for name, folders, files in os.walk(root, onerror=unreadable, followlinks=True):
-            directory = Path(name)
-            if (real := directory.resolve()) in entered:
+            if (real := (directory := Path(name)).resolve()) in entered:
                 folders.clear()
                 continue
             entered.add(real)
             folders[:] = sorted(f for f in folders if not f.startswith(".") and f != SUPERSEDED)
-            if _SIGNS_OF_A_RUN.intersection(files):
+            if {RECORD, SUMMARY, "requests.parquet"}.intersection(files):
                 folders[:] = [folder for folder in folders if folder != INPUTS]
-                yield directory
-            elif trainings is not None and is_training(directory, files):
+                runs.append(directory)
+            elif CURVE in files and (TRAINING in files or (directory / CURVE).stat().st_size):
                 trainings.append(directory)
+    return runs, trainings
 
 
 def _name_parts(runs: Sequence[StoredRun]) -> None:
@@ -131,12 +106,9 @@ def _unset_what_networks_chose(runs: Sequence[StoredRun]) -> None:
     on different networks. It counts as unset then, so that they pool."""
     alike = defaultdict(list)
     for run in runs:
-        chosen = [
-            key for key in run.provenance.chosen if not (key in GROUPS or is_scheduler_key(key))
-        ]
-        given = {
-            k: v for k, v in run.settings.items() if k not in chosen and not is_scheduler_key(k)
-        }
+        scenario = {key: each for key, each in run.settings.items() if not is_scheduler_key(key)}
+        chosen = [k for k in run.provenance.chosen if k not in GROUPS and not is_scheduler_key(k)]
+        given = {key: value for key, value in scenario.items() if key not in chosen}
         alike[digest(given), *chosen].append(run.settings)
     for (_, *chosen), some in alike.items():
         for key in chosen:
@@ -161,6 +133,5 @@ def _fill_from_configs(runs: Sequence[StoredRun]) -> None:
 def _owner(run: StoredRun, key: str) -> str:
     """The class that takes the key in this run."""
     group = "scheduler" if is_scheduler_key(key) else key.partition(".")[0]
-    return (
-        kind_behind(group, run.settings.get(group), run.provenance.kinds) if group in GROUPS else ""
-    )
+    option, kinds = run.settings.get(group), run.provenance.kinds
+    return kind_behind(group, option, kinds) if group in GROUPS else ""

@@ -1,7 +1,8 @@
-"""What a comparison keeps of each run: its metrics, after a warm-up and beside its ceiling."""
+"""What a comparison keeps of each run or training: its settings, its seeds and its metrics."""
 
+import json
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
@@ -11,19 +12,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from qnexp import migrations
 from qnexp.comparison.ceilings import LEAST_FLOW, Ceilings
-from qnexp.comparison.metrics import PER_FLOW, MetricFunction
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.identity import REPLICATE_KEYS
-from qnexp.runs.directory import SUMMARY
-from qnexp.runs.record import Provenance
+from qnexp.runs.directory import DAMAGE, SUMMARY
+from qnexp.runs.record import Provenance, config_of
 from qnexp.runs.result import Result, load_run
 from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
 
-_DELAY_BINS_PER_DECADE = 200
-_SHORTEST_DELAY_US = 1e-3
+MetricFunction = Callable[[Result], float | None]
+
+PER_FLOW = ("key_bits_per_s", "pairs_per_s", "mean_fidelity", "qber")
+"""What is kept of each flow that lasts, as `flow.A–B.METRIC`."""
+TRAINING_METRICS = ("held_out_pairs_per_slot", "held_out_reward", "reward")
+CURVE, TRAINING = "learning_curve.csv", "training.json"
+HEURISTIC = "heuristic"
+"""The setting that names the scheduler beside which a training was evaluated."""
+_DELAY_BINS_PER_DECADE, _SHORTEST_DELAY_US = 200, 1e-3
 
 
 class Replicate(NamedTuple):
@@ -47,8 +55,9 @@ class StoredRun:
     windows: pl.DataFrame
     delays: pl.DataFrame = field(default_factory=pl.DataFrame)
     """A histogram with logarithmic bins: `delay_us` and `requests`."""
+    warmup_slots: int = 0
     with_warmup: Collection[str] = ()
-    """The metrics from which a warm-up could not be taken out."""
+    """The metrics from which the warm-up could not be taken out."""
     queue_growing: bool = False
 
     @property
@@ -92,12 +101,36 @@ def read_run(
             provenance=made,
             windows=result.windows,
             delays=_delay_histogram(tables.requests),
+            warmup_slots=warmup_slots,
             with_warmup={*metrics, *(functions or ())} - figures.keys() if warmup_slots else (),
             queue_growing=bool(summary["queue_growing"]),
         )
     for name, function in (functions or {}).items():
         run.metrics[name] = _measured(name, function, result)
     return run
+
+
+def read_training(directory: Path) -> StoredRun:
+    """Its last scores are its metrics, and its curve is its windows."""
+    with unless_damaged(directory):
+        if (directory / TRAINING).exists():
+            record = json.loads((directory / TRAINING).read_text("utf-8"))
+        else:
+            record = migrations.training_record(config_of(Provenance(directory=directory)))
+        settings = record["settings"] | {HEURISTIC: record.get("heuristic")}
+        text = (directory / CURVE).read_bytes()
+        # A training that is still going may be in the middle of a line.
+        curve = pl.read_csv(text[: text.rfind(b"\n") + 1], infer_schema=False).cast(pl.Float64)
+        if curve.is_empty():
+            raise InputError(f"{directory} is a training that has not finished an epoch")
+        if "steps" not in curve.columns:
+            curve = curve.with_columns(steps=pl.col("epoch") * settings["ppo.rollout_picks"])
+        scores = {name: curve[name].drop_nulls() for name in TRAINING_METRICS if name in curve}
+        metrics = {name: values[-1] for name, values in scores.items() if len(values)}
+        seed, network, policy = (settings.pop(key, None) for key in REPLICATE_KEYS)
+        seeds = Replicate(seed or 0, str(network), policy)
+        made = Provenance(kinds=record.get("kinds", {}), directory=directory)
+        return StoredRun("training", settings, seeds, metrics, made, curve.fill_nan(None))
 
 
 def _measured(name: str, function: MetricFunction, result: Result) -> float | None:
@@ -131,10 +164,7 @@ def unless_damaged(run: object) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        *(OSError, ValueError, LookupError, TypeError, ZeroDivisionError),
-        *(pl.exceptions.PolarsError, pl.exceptions.PanicException),
-    ) as error:
+    except (*DAMAGE, ZeroDivisionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise DamagedRunError(f"{run} is damaged: {reason}") from None
 

@@ -1,130 +1,197 @@
-"""A comparison as tables for people."""
+"""A comparison for people: its verdict in words, and its tables."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 
 from qnexp.comparison.comparison import Comparison
-from qnexp.comparison.experiments import Experiment, is_significant
-from qnexp.comparison.page import MISSING, Table, percent, suited
-from qnexp.comparison.verdict import outcome, verdict
-from qnexp.figures.labels import GROWING, in_a_sentence, split_unit
-from qnexp.figures.means import PARTS, Means, part_names
-from qnexp.figures.spelling import shown
+from qnexp.comparison.experiments import Difference, Experiment, is_significant
+from qnexp.comparison.page import Table
+from qnexp.figures.labels import GROWING, AsTyped, in_a_sentence, joined, split_unit
+from qnexp.figures.means import PARTS, Names, part_metrics, part_names
+from qnexp.figures.spelling import MISSING, is_scheduler_key, percent, suited, typed
+from qnexp.identity import REPLICATE_KEYS
+
+_MOST_SENTENCES = 8
 
 
 class ResultTables:
-    """With proper names if there are `means`, and otherwise with the names that one types."""
+    """With proper names, or for a terminal with the names that one types."""
 
-    def __init__(self, comparison: Comparison, means: Means | None = None) -> None:
-        self._comparison, self._wording = comparison, comparison.options.wording
-        self._for_terminal, keys = means is None, comparison.scenario_keys
-        self._header = [self._wording.key(k) if means else k for k in [*keys, "scheduler"]]
-        self._cells, self._names = {}, {}
-        for place, each in enumerate(comparison.experiments):
-            values = [shown(each.settings, key) for key in keys]
-            self._names[each] = each.scenario, each.scheduler
-            if means:
-                row = means.rows[place]
-                values = [
-                    v and self._wording.value(k, row[k]) for k, v in zip(keys, values, strict=True)
-                ]
-                self._names[each] = (
-                    in_a_sentence(means.scenario(row)).replace(":", ""),
-                    means.scheduler(row),
-                )
-            scheduler = self._names[each][1] + (f" {GROWING}" if each.growing_queues else "")
-            self._cells[each] = [*(value or MISSING for value in values), scheduler]
+    def __init__(self, comparison: Comparison, for_terminal: bool = False) -> None:
+        self._comparison, self._for_terminal = comparison, for_terminal
+        self._experiments, self._metric = comparison.experiments, comparison.wording.metric
+        self._wording = wording = AsTyped() if for_terminal else comparison.wording
+        self._names = Names([each.settings for each in self._experiments], comparison.keys, wording)
+        self._keys = [key for key in comparison.keys if not is_scheduler_key(key)]
+        hidden = () if "key_flows" in comparison.kinds else ("key_bits_per_s", "qber")
+        self.defined = [
+            name
+            for name in comparison.metrics.in_frame
+            if not name.endswith(hidden) or name.endswith(tuple(comparison.metrics.shown))
+            if any(each.mean(name).mean is not None for each in self._experiments)
+        ]
+        """The metrics that have a mean, with those of key only where key was wanted."""
 
     def verdict(self) -> list[str]:
-        return verdict(self._comparison, self._names.__getitem__)
+        """A sentence for each scheduler that differs from its baseline, and then the ties."""
+        rivals, sentences, rest = defaultdict(list), [], defaultdict(list)
+        for gap in (e.difference for some in self._comparison.scenarios for e in some):
+            if gap:
+                rivals[self._scheduler(gap.experiment), self._scheduler(gap.baseline)].append(gap)
+        for (name, baseline), gaps in rivals.items():
+            found = self._findings(gaps)
+            if found.keys() - {"tie"}:
+                sentences.append(_sentence(name, baseline, found))
+            else:
+                rest[not found, baseline].append(name)
+        if left_out := len(sentences[_MOST_SENTENCES:]):
+            sentences[_MOST_SENTENCES:] = [f"The table has {left_out:,} more that differ."]
+        for (is_untested, baseline), some in sorted(rest.items()):
+            names, verb = joined(some), "tie" if some[1:] else "ties"
+            tie = f"{names} {verb} with {baseline}: no difference is beyond chance."
+            untested = f"It takes several shared seeds to tell {names} from {baseline}."
+            sentences.append(untested if is_untested else tie)
+        return sentences
+
+    def _findings(self, gaps: Sequence[Difference]) -> dict[str, list[str]]:
+        """For each outcome, its metrics with their sizes. A tie must be one in every scenario."""
+        found, scenarios = defaultdict(list), len(self._comparison.scenarios)
+        for metric in self._comparison.metrics.shown:
+            label = in_a_sentence(split_unit(self._metric(metric))[0])
+            outcomes = {gap: word for gap in gaps if (word := gap.outcome(metric))}
+            if set(outcomes.values()) == {"tie"}:
+                found["tie"].append(label)
+            for word in dict.fromkeys(each for each in outcomes.values() if each != "tie"):
+                some = [gap for gap in outcomes if outcomes[gap] == word]
+                where = f", in {len(some):,} of {len(gaps):,} scenarios"
+                if len(some) == scenarios:
+                    where = ", in every scenario" if scenarios > 1 else ""
+                elif len(some) == 1:
+                    scenario = self._names.scenario(some[0].baseline.settings)
+                    where = f", with {in_a_sentence(scenario).replace(': ', ' ')}"
+                found[word].append(f"{label} ({_size(some, metric)}{where})")
+        return found
 
     def overview(self) -> Table:
         """The shown metrics, from the best scheduler down, each beside its outcome."""
-        comparison, metrics = self._comparison, self._comparison.shown_metrics
+        comparison, columns = self._comparison, []
         ranked = [each for scenario in comparison.scenarios for each in scenario]
-        experiments = comparison.experiments if self._wording.order else ranked
-        header, columns = [*self._header], []
-        for metric in metrics:
+        experiments = self._experiments if comparison.wording.order else ranked
+        baselines = {gap.baseline for gap in comparison.differences}
+        for metric in comparison.metrics.shown:
             means = [suited(*each.mean(metric)) for each in experiments]
-            words = [self._against_baseline(each, metric) for each in experiments]
-            header.append(self._wording.metric(metric))
+            words = [_against_baseline(each, metric, each in baselines) for each in experiments]
             if self._for_terminal:  # One cell, which a narrow terminal cannot split.
                 width = max(map(len, words))
-                columns.append([f"{m} {w:>{width}}" for m, w in zip(means, words, strict=True)])
-            else:
-                columns += [means, words]
-                header.append("")
-        rows = [[*self._cells[e], *cells] for e, *cells in zip(experiments, *columns, strict=True)]
-        return Table(self._title(), header, rows, len(self._header))
-
-    def _against_baseline(self, experiment: Experiment, metric: str) -> str:
-        differences = self._comparison.differences
-        if experiment not in differences:
-            is_baseline = experiment in self._comparison.baselines
-            return "baseline" if is_baseline and experiment.mean(metric).mean is not None else ""
-        word, share = outcome(self._comparison, experiment, metric), differences[experiment]
-        size = share.relative(metric).mean
-        if word is None:
-            return "" if size is None else percent(size, signed=True)
-        return word if word == "tie" or size is None else f"{percent(abs(size))} {word}"
+                means = [f"{mean} {word:>{width}}" for mean, word in zip(means, words, strict=True)]
+            columns.append([self._metric(metric), *means])
+            columns += [] if self._for_terminal else [["", *words]]
+        header, *rows = zip(*columns, strict=True)
+        return self._table(self._title(), header, list(zip(experiments, rows, strict=True)))
 
     def means(self, metrics: Sequence[str]) -> Table:
-        experiments, labels = self._comparison.experiments, map(self._wording.metric, metrics)
-        rows = [[*self._cells[e], *(suited(*e.mean(m)) for m in metrics)] for e in experiments]
-        return Table(self._title(), [*self._header, *labels], rows, len(self._header))
+        rows = [(each, [suited(*each.mean(m)) for m in metrics]) for each in self._experiments]
+        return self._table(self._title(), [*map(self._metric, metrics)], rows)
+
+    def differences(self) -> list[Table]:
+        """For each baseline, one in the metrics' units and one in percent."""
+        metrics, tables = self._comparison.metrics.shown, defaultdict(list)
+        for what, spell, measure in (
+            ("Paired", suited, Difference.mean),
+            ("Relative", percent, Difference.relative),
+        ):
+            for each, gap in ((e, e.difference) for e in self._experiments if e.difference):
+                cells = [str(gap.pairs)]
+                for metric in metrics:
+                    text = spell(*measure(gap, metric), signed=True)
+                    is_marked = is_significant(gap.corrected[metric]) and text != MISSING
+                    cells.append(f"* {text}" if is_marked else text)
+                tables[what, self._scheduler(gap.baseline)].append((each, cells))
+        labels = [self._metric(metric) for metric in metrics]
+        headers = {"Paired": labels, "Relative": [split_unit(label)[0] for label in labels]}
+        title = "{} differences from {}. * is significant at 5% after Holm's correction"
+        return [self._table(title.format(*k), ["Pairs", *headers[k[0]]], tables[k]) for k in tables]
+
+    def parts(self, series: str | None) -> list[Table]:
+        """A row for each flow or class of each experiment, if there are any."""
+        if not series or not (metrics := part_metrics(self.defined, series)):
+            return []
+        group, rows = PARTS[series], []
+        for each in self._experiments:
+            for name in part_names(self.defined, series, metrics):
+                cells = [suited(*each.mean(f"{group}.{name}.{metric}")) for metric in metrics]
+                if set(cells) != {MISSING}:
+                    rows.append((each, [self._comparison.wording.value(group, name), *cells]))
+        header = [group.capitalize(), *map(self._metric, metrics)]
+        return [self._table(f"Means for each {group}", header, rows, further_names=1)]
+
+    def settings(self) -> Table:
+        """Every setting, also those that the labels leave out."""
+        values: dict[str, dict[str, None]] = defaultdict(dict)
+        for key, value in (item for each in self._experiments for item in each.settings.items()):
+            values[key][typed(value)] = None
+        rows = [[key, "; ".join(values[key])] for key in sorted(values)]
+        return Table("The values that these runs had", ["Key", "Values"], rows, name_columns=2)
+
+    def _scheduler(self, experiment: Experiment) -> str:
+        return self._names.scheduler(experiment.settings)
+
+    def _table(
+        self,
+        title: str,
+        header: Sequence[str],
+        rows: Sequence[tuple[Experiment, Sequence[str]]],
+        further_names: int = 0,
+    ) -> Table:
+        """With each experiment's scenario and scheduler before its cells."""
+        wording, keys, whole = self._wording, self._keys, []
+        for each, cells in rows:
+            given = each.settings
+            scenario = (wording.value(key, given[key]) if key in given else MISSING for key in keys)
+            mark = f" {GROWING}" if each.growing_queues else ""
+            whole.append([*scenario, self._scheduler(each) + mark, *cells])
+        names = [wording.key(key) for key in (*keys, "scheduler")]
+        return Table(title, [*names, *header], whole, len(names) + further_names)
 
     def _title(self) -> str:
-        experiments, warmup = self._comparison.experiments, self._comparison.options.warmup_slots
-        seeds = ", ".join(sorted({key for each in experiments for key in each.varied_seeds}))
+        experiments, warmup = self._experiments, self._comparison.runs[0].warmup_slots
+        seeds = ", ".join(
+            key
+            for place, key in enumerate(REPLICATE_KEYS)
+            if any(len({run.replicate[place] for run in each.runs}) > 1 for each in experiments)
+        )
         counts = [len(each.runs) for each in experiments]
         runs = " to ".join(f"{count:,}" for count in sorted({min(counts), max(counts)}))
         title = f"Means ± 95% intervals over {seeds}, of {runs} runs each" if seeds else "One seed"
         return f"{title}, from slot {warmup:,} on" if warmup else title
 
-    def differences(self, metrics: Sequence[str], relative: bool = False) -> list[Table]:
-        """One for each baseline, in the metrics' units or in percent."""
-        comparison, by_baseline = self._comparison, defaultdict(list)
-        for each in filter(comparison.differences.__contains__, comparison.experiments):
-            gap = comparison.differences[each]
-            row = [*self._cells[each], str(gap.pairs)]
-            for metric in metrics:
-                text = suited(*gap.mean(metric), signed=True)
-                text = percent(*gap.relative(metric), signed=True) if relative else text
-                marked = is_significant(comparison.p_value(each, metric)) and text != MISSING
-                row.append(f"* {text}" if marked else text)
-            by_baseline[self._names[gap.baseline][1]].append(row)
-        labels = [self._wording.metric(metric) for metric in metrics]
-        header = [*self._header, "Pairs", *(split_unit(n)[0] if relative else n for n in labels)]
-        title = "{} differences from {}. * is significant at 5% after Holm's correction"
-        what = "Relative" if relative else "Paired"
-        return [
-            Table(title.format(what, baseline), header, rows, len(self._header))
-            for baseline, rows in by_baseline.items()
-        ]
 
-    def by_series(self) -> list[Table]:
-        """With `--series`, each flow's or class's means."""
-        series = self._comparison.options.series
-        return [self.parts(PARTS[series], self._comparison.series_metrics)] if series else []
-
-    def parts(self, group: str, metrics: Sequence[str]) -> Table:
-        """A row for each flow or class of each experiment."""
-        rows = [
-            [*self._cells[each], self._wording.value(group, name), *(suited(*m) for m in means)]
-            for each in self._comparison.experiments
-            for name in part_names(self._comparison.metrics, group, metrics)
-            for means in [[each.mean(f"{group}.{name}.{metric}") for metric in metrics]]
-            if any(mean is not None for mean, _ in means)
-        ]
-        header = [*self._header, group.capitalize(), *map(self._wording.metric, metrics)]
-        return Table(f"Means for each {group}", header, rows, len(self._header) + 1)
+def _against_baseline(experiment: Experiment, metric: str, is_baseline: bool) -> str:
+    if not (gap := experiment.difference):
+        return "baseline" if is_baseline and experiment.mean(metric).mean is not None else ""
+    word, size = gap.outcome(metric), gap.relative(metric).mean
+    if word is None:
+        return "" if size is None else percent(size, signed=True)
+    return word if word == "tie" or size is None else f"{percent(abs(size))} {word}"
 
 
-def settings_table(comparison: Comparison) -> Table:
-    """Every setting, also those that the labels leave out."""
-    values: dict[str, dict[str, None]] = defaultdict(dict)
-    for settings in (each.settings for each in comparison.experiments):
-        for key in settings:
-            values[key][shown(settings, key)] = None
-    rows = [[key, "; ".join(values[key])] for key in sorted(values)]
-    return Table("The values that these runs had", ["Key", "Values"], rows, name_columns=2)
+def _sentence(name: str, baseline: str, found: dict[str, list[str]]) -> str:
+    judged = [word for word in found if word in ("better", "worse")]  # The headline's is first.
+    if judged:
+        text = f"{name} is {judged[0]} than {baseline} in {joined(found[judged[0]])}."
+        text += "".join(f" It is {word} in {joined(found[word])}." for word in judged[1:])
+    if others := [*found.get("higher", ()), *found.get("lower", ())]:
+        start = f"{text} It also differs" if judged else f"{name} differs from {baseline}"
+        text = f"{start} in {joined(others)}."
+    return f"{text} They tie in {joined(found['tie'])}." if "tie" in found else text
+
+
+def _size(gaps: Sequence[Difference], metric: str) -> str:
+    """Of differences that go the same way: one with its interval, or the range of several."""
+    way, shares = gaps[0].direction(metric), [gap.relative(metric) for gap in gaps]
+    sizes = sorted(abs(mean) for mean, _ in shares if mean is not None)
+    if len(sizes) < len(shares):  # The baseline has 0.
+        return way
+    if len(sizes) == 1:
+        return f"{percent(sizes[0], shares[0].ci95)} {way}"
+    return f"{' to '.join(dict.fromkeys(map(percent, (sizes[0], sizes[-1]))))} {way}"

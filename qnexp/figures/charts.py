@@ -1,50 +1,47 @@
-"""Panels that share a legend, at the width of a paper or a screen, and their axes' scales."""
+"""Panels that share a legend, at the size of a paper, and their axes' scales."""
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from string import ascii_lowercase
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes as Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
-from qnexp.figures.formats import COLUMNS, Format, inches
+from qnexp.figures.formats import Format, inches
 from qnexp.figures.labels import metric_label
-from qnexp.figures.style import ROUND_STEPS, Series, figure
+from qnexp.figures.style import Look, Series, figure, inches_of, width_of
 
-_CHARACTERS_PER_INCH = 15.5
-_LEGEND_CHARACTERS_PER_INCH = 18
-_HANDLE_CHARACTERS = 9
-_NARROWEST_INCHES, _PAGE_INCHES, _ROWS_ON_A_PAGE = 1.6, 8.5, 4
-
-
-Which = Literal["x", "y"]
+ROUND_STEPS = [1, 2, 2.5, 5, 10]
+_ROWS_ON_A_PAGE = 4
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def wrapped(text: str, inches: float) -> str:
-    """At most three lines of about that width."""
-    wide = sum(each.isupper() + 2 * (ord(each) >= 0x1100) for each in text) / (len(text) or 1)
-    room = inches * _CHARACTERS_PER_INCH / (1 + 0.5 * max(0, wide - 0.2))
-    lines = textwrap.wrap(text, max(8, int(room)))
+    """At most three lines of about that width. Text that has lines already keeps them."""
+    if "\n" in text or width_of(text, 8) <= inches:
+        return text
+    lines = textwrap.wrap(text, max(8, int(len(text) * inches / width_of(text, 8))))
     return "\n".join(lines if len(lines) <= 3 else [*lines[:2], "…" + lines[-1]])
 
 
 def add_legend(
     parent: Axes | Figure, legend: Sequence[Series], inches: float, **options: Any
-) -> None:
+) -> Legend:
     handles = [Line2D([], [], **series.look) for series in legend]
     # matplotlib 3.9 would leave out a label that starts with an underscore.
     added = parent.legend(handles, [" "] * len(legend), **options)
     for text, series in zip(added.get_texts(), legend, strict=True):
         text.set_text(wrapped(series.label, inches))
+    return added
 
 
 @contextmanager
@@ -53,28 +50,97 @@ def grid(
     shape: tuple[int, int],
     size: tuple[float, float],
     legend: Sequence[Series] = (),
-    legend_title: str | None = None,
+    note: str | None = None,
 ) -> Iterator[list[list[Axes]]]:
-    """Rows of panels over a legend, saved as the PNG `file` and as a PDF beside it.
+    """Rows of panels over a legend, saved on leaving as the PNG `file` and as a PDF beside it.
 
-    The legend adds to the height in `size`.
+    Titles on the left and labels are wrapped, and a panel without data or a label is removed. The
+    legend adds to the height in `size`.
     """
-    width, height = size
-    labels = [wrapped(series.label, width - 0.6) for series in legend]
-    across = _legend_columns(labels, width)
-    lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / across) + bool(legend_title)
-    size = (width, height + 0.15 * lines)
-    with figure(file, file.with_suffix(".pdf"), size=size, in_print=True) as drawing:
-        yield drawing.subplots(*shape, squeeze=False).tolist()
-        if any(labels):
-            place = "outside lower center"
-            add_legend(drawing, legend, width - 0.6, loc=place, ncols=across, title=legend_title)
+    (rows, columns), (width, height) = shape, size
+    with figure(file, file.with_suffix(".pdf"), size=size, layout=None, in_print=True) as drawing:
+        panels = drawing.subplots(rows, columns, squeeze=False)
+        yield panels.tolist()
+        across, up = (width - 0.5) / columns, height / rows - 0.35
+        for axes in (each for each in panels.flat if each in drawing.axes):
+            group_digits(axes)
+            axes.set_title(wrapped(axes.get_title("left"), across - 0.05), loc="left", y=1)
+            axes.set_xlabel(wrapped(axes.get_xlabel(), across + 0.1))
+            axes.set_ylabel(wrapped(axes.get_ylabel(), up))
+            if not (axes.has_data() or axes.get_xlabel() or axes.get_ylabel()):
+                axes.remove()
+        below = 0.0
+        if legend or note:
+            widest = max((width_of(series.label, 6.8) for series in legend), default=0)
+            ncols = _evenly(len(legend) or 1, most=int(width / (widest + 0.5)))
+            place: Look = {"loc": "lower center", "ncols": ncols, "borderaxespad": 0.1}
+            added = add_legend(drawing, legend, width - 0.6, title=note, **place)
+            below = added.get_window_extent().height / drawing.dpi
+        drawing.set_figheight(whole := drawing.get_figheight() + below)
+        # One pass, where the constrained layout takes two.
+        drawing.set_layout_engine("tight", pad=0.5, rect=(0, below / whole, 1, 1))
 
 
-def keep_first(panels: list[Axes], count: int) -> list[Axes]:
-    for axes in panels[count:]:
-        axes.remove()
-    return panels[:count]
+def facets(
+    file: Path,
+    metrics: Sequence[str],
+    titles: Sequence[str],
+    plot: Callable[[list[Axes], str], object],
+    form: Format | None = None,
+    legend: Sequence[Series] = (),
+    note: str | None = None,
+) -> list[Path]:
+    """For each metric, `plot` fills a panel for each title, and these share their y axis.
+
+    What would be taller than a page goes on in NAME_2.png and so on, unless the user chose the
+    height. Returns the files.
+    """
+    form, count = form or Format(), len(titles)
+    width = inches(form.width or ("two-column" if len(metrics) * count > 1 else "one-column"))
+    if count == 1:
+        columns, stride = _evenly(len(metrics), 2 if len(metrics) == 4 else int(width / 2.2)), 1
+    else:  # Each metric starts a row.
+        columns = _evenly(count, int(width / 1.6))
+        stride = columns * math.ceil(count / columns)
+    on_a_page = len(metrics) if form.height else _ROWS_ON_A_PAGE * columns // stride
+    on_a_page, files = _evenly(len(metrics), on_a_page), list[Path]()
+    for start in range(0, len(metrics), on_a_page):
+        files.append(file.with_stem(f"{file.stem}_{len(files) + 1}") if files else file)
+        some = metrics[start : start + on_a_page]
+        rows = math.ceil(len(some) * stride / columns)
+        usual = 2.5 if rows == 1 else rows * np.clip(0.72 * width / columns, 1.85, 2)
+        size = width, inches(form.height) if form.height else usual
+        with grid(files[-1], (rows, columns), size, legend, note) as every:
+            flat = [axes for row in every for axes in row]
+            blocks = [flat[place * stride :][:count] for place in range(len(some))]
+            for metric, panels in zip(some, blocks, strict=True):
+                for axes in panels[1:]:
+                    axes.sharey(panels[0])
+                plot(panels, metric)
+            _caption(blocks, titles, columns)
+            if not form.height and flat[0].xaxis.majorTicks[0].label1.get_rotation():
+                flat[0].figure.set(figheight=usual + 0.8 * rows)  # Room for slanted names.
+    return files
+
+
+def _caption(blocks: Sequence[Sequence[Axes]], titles: Sequence[str], columns: int) -> None:
+    """Letters the panels, and leaves out the labels that a neighbour has too."""
+    stacked = len(titles) == columns > 1
+    lettered = 1 < len(blocks) * len(titles) <= len(ascii_lowercase)
+    for row, panels in enumerate(blocks):
+        for place, axes in enumerate(panels):
+            letter = f"({ascii_lowercase[row * len(titles) + place]}) " if lettered else ""
+            axes.set_title(letter + ("" if stacked and row else titles[place]), loc="left")
+            if stacked and panels is not blocks[-1]:
+                axes.set_xlabel("")
+            if place % columns:
+                axes.set_ylabel("")
+                axes.tick_params(labelleft=False)
+
+
+def _evenly(count: int, most: int) -> int:
+    """How many go in each part, if parts hold `most` or fewer and are filled evenly."""
+    return math.ceil(count / math.ceil(count / max(1, most)))
 
 
 def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], metric: str) -> None:
@@ -84,103 +150,7 @@ def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], met
         marks = {"markevery": (place % step, step), "markersize": 0.8 * series.look["markersize"]}
         axes.plot(table["last_slot"], table[metric].cast(pl.Float64), **series.look | marks)
     axes.set(xlabel="Slot", ylabel=metric_label(metric), xlim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=ROUND_STEPS))
-
-
-def _legend_columns(labels: Sequence[str], inches: float) -> int:
-    """As many as fit, with the rows filled evenly."""
-    widest = max((len(line) for label in labels for line in label.split("\n")), default=0)
-    most = inches * _LEGEND_CHARACTERS_PER_INCH // (widest + _HANDLE_CHARACTERS)
-    return _evenly(len(labels) or 1, int(most))
-
-
-class Panels(NamedTuple):
-    by_metric: list[list[Axes]]
-    """For each metric, one for each title."""
-    inches: tuple[float, float]
-    """Of one panel, with its labels."""
-    columns: int
-
-
-@contextmanager
-def small_multiples(
-    file: Path,
-    metrics: int,
-    titles: Sequence[str],
-    form: Format,
-    legend: Sequence[Series] = (),
-    note: str | None = None,
-) -> Iterator[Panels]:
-    """A lettered panel for each metric and each title, saved on leaving."""
-    width, rows, columns = _shape(metrics, len(titles), form)
-    usual = 2.4 if rows == 1 else min(max(0.72 * width / columns, 1.75), 2)
-    title_inches = (width - 0.5) / columns - 0.05
-    # With a row for each metric, the titles at the top and the labels at the bottom serve all.
-    stacked = len(titles) == columns > 1
-    lines = max(wrapped(f"(a) {title}", title_inches).count("\n") for title in titles)
-    usual_height = rows * usual + 0.13 * lines * (1 if stacked else rows)
-    height = inches(form.height, "height") if form.height else min(usual_height, _PAGE_INCHES)
-    with grid(file, (rows, columns), (width, height), legend, note) as every:
-        flat = [axes for row in every for axes in row]
-        if len(titles) == 1:
-            by_metric = [[axes] for axes in keep_first(flat, metrics)]
-        else:
-            step = len(flat) // metrics
-            blocks = (flat[start : start + step] for start in range(0, len(flat), step))
-            by_metric = [keep_first(block, len(titles)) for block in blocks]
-        used = [axes for block in by_metric for axes in block]
-        below = [""] * len(titles) if stacked else [*titles]
-        for place, title in enumerate([*titles, *below * (metrics - 1)]):
-            letter = f"({ascii_lowercase[place]}) " if 1 < len(used) <= 26 else ""
-            used[place].set_title(wrapped(letter + title, title_inches), loc="left", y=1)
-        yield Panels(by_metric, (width / columns, height / rows), columns)
-        for axes in used:
-            group_digits(axes)
-            label = axes.get_xlabel() if not stacked or axes in by_metric[-1] else ""
-            axes.set_xlabel(wrapped(label, title_inches + 0.15))
-            axes.set_ylabel(wrapped(axes.get_ylabel(), height / rows - 0.35))
-
-
-def pages(
-    file: Path, metrics: Sequence[str], titles: int, form: Format
-) -> Iterator[tuple[Path, Sequence[str]]]:
-    """Files and their metrics. What would be taller than a page goes on in NAME_2.png and so on,
-    unless the user chose the height."""
-    size = len(metrics)
-    while not form.height and size > 1 and _shape(size, titles, form)[1] > _ROWS_ON_A_PAGE:
-        size -= 1
-    size = _evenly(len(metrics), most=size)
-    for page, start in enumerate(range(0, len(metrics), size), 1):
-        yield (
-            file.with_stem(f"{file.stem}_{page}") if start else file,
-            metrics[start : start + size],
-        )
-
-
-def _shape(metrics: int, titles: int, form: Format) -> tuple[float, int, int]:
-    """The width in inches, the rows and the columns."""
-    width = inches(form.width or list(COLUMNS)[metrics * titles > 1])
-    if titles == 1:
-        columns = _evenly(metrics, most=2 if metrics == 4 else int(width / 2.2))
-        return width, math.ceil(metrics / columns), columns
-    columns = _evenly(titles, most=int(width / _NARROWEST_INCHES))
-    return width, metrics * math.ceil(titles / columns), columns
-
-
-def share_y(panels: Sequence[Axes]) -> None:
-    """Call it last. Only the first panel of each row keeps its labels."""
-    ends = [axes.get_ylim() for axes in panels if axes.has_data()] or [(0, 1)]
-    for axes in panels if len(panels) > 1 else ():
-        axes.update_datalim([(0, end) for pair in ends for end in pair], updatex=False)
-        axes.autoscale(axis="y")
-        axes.set_ylim(panels[0].get_ylim())
-        if (place := axes.get_subplotspec()) and not place.is_first_col():
-            axes.set_ylabel("")
-            axes.tick_params(labelleft=False)
-
-
-def _evenly(count: int, most: int) -> int:
-    return math.ceil(count / math.ceil(count / max(1, most)))
+    axes.locator_params("x", nbins=4, integer=True)
 
 
 class _Roomy(LogLocator):
@@ -198,47 +168,18 @@ class _Roomy(LogLocator):
         return super().tick_values(vmin, vmax)
 
 
-def logarithmic(axes: Axes, which: Which, values: Iterable[float] = ()) -> None:
+def logarithmic(axes: Axes, which: Literal["x", "y"], values: Iterable[float] = ()) -> None:
     """Call it after plotting. If `values` go down to 0, the stretch around 0 is linear."""
     numbers = np.array([value for value in values if math.isfinite(value)])
-    axis, set_scale = (
-        (axes.xaxis, axes.set_xscale) if which == "x" else (axes.yaxis, axes.set_yscale)
-    )
+    axis, set_scale = getattr(axes, f"{which}axis"), getattr(axes, f"set_{which}scale")
     if (numbers <= 0).any():
         least = abs(numbers[numbers != 0]).min(initial=abs(numbers).max() or 1)
         set_scale("symlog", linthresh=10 ** math.floor(math.log10(least)), linscale=0.7)
         axes.autoscale(axis=which)
     else:
         set_scale("log")
-        axis.set_major_locator(_Roomy())
-    axis.set_major_formatter(FuncFormatter(_tick))
-    axis.set_minor_formatter(NullFormatter())
-
-
-def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
-    """By default it is logarithmic if that spreads the values over a decade more evenly."""
-    numbers = np.array(sorted(set(values)))
-    positive = np.log10(numbers[numbers > 0])
-    if log is None:
-        decade = len(positive) > 2 and numbers[0] >= 0 and np.ptp(positive) >= 1
-        log = bool(decade and 1.5 * _widest_gap(positive) < _widest_gap(numbers[numbers > 0]))
-        log = log or bool(decade and np.ptp(positive) >= 2.5)
-    if not log:
-        whole = all(float(number).is_integer() for number in numbers)
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=ROUND_STEPS))
-        return
-    logarithmic(axes, "x", numbers)
-    if len(positive) > 1 and np.diff(positive).min() > np.ptp(positive) / 7 and numbers[-1] < 2e5:
-        axes.set_xticks(numbers)
-        axes.xaxis.minorticks_off()
-
-
-def group_digits(axes: Axes) -> None:
-    """Commas in the long numbers of linear axes, which would otherwise get a factor."""
-    for axis in (axes.xaxis, axes.yaxis):
-        is_long = abs(np.array(axis.get_view_interval())).max() >= 1e4
-        if is_long and isinstance(axis.get_major_formatter(), ScalarFormatter):
-            axis.set_major_formatter(FuncFormatter(_tick))
+        axis.set(major_locator=_Roomy(), minor_formatter=NullFormatter())
+    axis.set_major_formatter(tick_label)
 
 
 def spans_decades(metric: str, means: Iterable[float], factor: float = 100) -> bool:
@@ -248,14 +189,60 @@ def spans_decades(metric: str, means: Iterable[float], factor: float = 100) -> b
     return bool(numbers) and 0 < factor * min(numbers) < max(numbers)
 
 
-def _widest_gap(ordered: Any) -> float:
-    return float(np.diff(ordered).max() / np.ptp(ordered))
+def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
+    """By default it is logarithmic if that spreads the values over a decade more evenly."""
+    numbers = np.unique(list(values))
+    positive = numbers[numbers > 0]
+    steps = np.diff(np.log10(positive))
+    if log is None and len(steps) > 1 and numbers[0] >= 0 and steps.sum() >= 1:
+        is_evener = 1.5 * steps.max() / steps.sum() < np.diff(positive).max() / np.ptp(positive)
+        log = is_evener or steps.sum() >= 2.5
+    if not log:
+        axes.locator_params("x", integer=bool((numbers % 1 == 0).all()))
+        return
+    logarithmic(axes, "x", numbers)
+    if len(steps) and steps.min() > steps.sum() / 7 and numbers[-1] < 2e5:
+        axes.set_xticks(numbers)
+        axes.xaxis.minorticks_off()
 
 
-def _tick(value: float, _: object) -> str:
-    """With commas, or as a power of ten. The usual labels are formulas, which we turn off."""
+def name_ticks(axes: Axes, names: Sequence[str]) -> None:
+    """Along the x axis at 0, 1 and so on: wrapped if that is enough, and otherwise slanted."""
+    width = inches_of(axes)[0]
+    if all(width_of(word, 7.5) <= width / len(names) for name in names for word in name.split()):
+        axes.set_xticks(range(len(names)), [wrapped(name, width / len(names)) for name in names])
+    else:
+        step = math.ceil(len(names) / max(6, 9 * width))
+        slanted: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        short = [wrapped(name, 1.4) for name in names[::step]]
+        axes.set_xticks(range(0, len(names), step), short, **slanted)
+
+
+def group_digits(axes: Axes) -> None:
+    """Commas in the long numbers of linear axes, which would otherwise get a factor."""
+    for axis in (axes.xaxis, axes.yaxis):
+        is_long = abs(np.array(axis.get_view_interval())).max() >= 1e4
+        if is_long and isinstance(axis.get_major_formatter(), ScalarFormatter):
+            axis.set_major_formatter(tick_label)
+
+
+def tick_label(value: float, _: object = None) -> str:
+    """With commas, or as a power of ten. matplotlib's labels are formulas, which we turn off."""
     if not value or 1e-4 <= abs(value) < 1e7:
         return f"{value:,.10g}".replace("-", "−")
     digits, _, exponent = f"{value:.3e}".partition("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
-    return f"{_tick(float(digits), None)}×{power}".removeprefix("1×")
+    return f"{tick_label(float(digits))}×{power}".removeprefix("1×")
+
+
+def keep_first(panels: list[Axes], count: int) -> list[Axes]:
+    return panels[:count]
+
+
+@contextmanager
+def small_multiples(
+    file: Path, metrics: int, titles: Sequence[str], form: Format, legend: Sequence[Series]
+) -> Iterator[Any]:
+    with grid(file, (metrics, len(titles)), (7, 2 * metrics), legend) as every:
+        yield type("Panels", (), {"by_metric": every})
+        _caption(every, titles, len(titles))

@@ -1,32 +1,33 @@
-"""A figure's format: the widths that papers give it, its height, and its axes' scales."""
+"""A figure's format: its size, the settings on its axes, and their scales."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 from qnexp.errors import InputError
 
 Width = str | float
-"""A name in `COLUMNS`, or inches."""
-
-COLUMNS = {"one-column": 3.4, "two-column": 7.0}
-LOG_CHOICES = ("auto", "x", "y", "xy", "none")
-_LEAST_INCHES, _MOST_INCHES = 1.5, 20
+"""`one-column`, `two-column`, or inches."""
 
 
 @dataclass(frozen=True)
 class Format:
+    """The keywords of `compare_runs` that shape the figures."""
+
     width: Width | None = None
-    """By default one column for one panel, and otherwise two."""
     height: float | None = None
-    """In inches, without the legend."""
     log: str = "auto"
+    x: str | None = None
+    y: str | None = None
 
     def __post_init__(self) -> None:
         if self.width is not None:
             inches(self.width)
         if self.height is not None:
             inches(self.height, "height")
-        if self.log not in LOG_CHOICES:
-            raise InputError(f"log {self.log!r}: must be one of {', '.join(LOG_CHOICES)}")
+        if self.log not in ("auto", "x", "y", "xy", "none"):
+            raise InputError(f"log {self.log!r}: must be one of auto, x, y, xy, none")
+        if self.y and self.x in (None, self.y):
+            raise InputError(f"y is {self.y}, so a heatmap needs another setting as x")
 
     def wants_log(self, which: str) -> bool | None:
         return None if self.log == "auto" else which in self.log
@@ -37,13 +38,9 @@ def inches(width: Width, name: str = "width") -> float:
     >>> inches("one-column"), inches("5.5")
     (3.4, 5.5)
     """
-    try:
-        number = float(COLUMNS.get(str(width), width))
-    except (TypeError, ValueError):
-        number = 0
-    if not _LEAST_INCHES <= number <= _MOST_INCHES:
-        names = f"{', '.join(COLUMNS)}, or " if name == "width" else ""
-        raise InputError(
-            f"{name} {width!r}: must be {names}{_LEAST_INCHES} to {_MOST_INCHES} inches"
-        )
-    return number
+    with suppress(TypeError, ValueError):
+        number = float({"one-column": 3.4, "two-column": 7}.get(str(width), width))
+        if 1.5 <= number <= 20:
+            return number
+    names = "one-column, two-column, or " if name == "width" else ""
+    raise InputError(f"{name} {width!r}: must be {names}1.5 to 20 inches")

@@ -2,39 +2,25 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from html import escape
 from typing import Any
 
 from qnexp.errors import InputError
-from qnexp.figures.spelling import is_number, typed
+from qnexp.figures.spelling import MISSING, is_number, listed, typed
 from qnexp.messages import printable, shortened
 from qnexp.simulation.catalog import METRICS
 
 GROWING = "†"
 """Marks a mean of runs in which the queue kept growing."""
 
-HEURISTICS = {
-    "dynamic_efficient": "Dynamic Efficient",
-    "dynamic_fifo": "Dynamic FIFO",
-    "static_efficient": "Static Efficient",
-    "static_fifo": "Static FIFO",
-    "success_enhancement": "Success Enhancement",
-    "milp": "MILP",
-    "max_success": "Max Success",
-    "edf": "EDF",
-    "critical_path": "Critical Path",
-    "shortest_job": "Shortest Job",
-    "max_weight": "Max Weight",
-    "max_utility": "Max Utility",
-    "qcast": "Q-CAST",
-    "qpass": "Q-PASS",
-    "greedy_hops": "Greedy Hops",
-    "random": "Random",
-}
+HEURISTICS = (
+    *("dynamic_efficient", "dynamic_fifo", "static_efficient", "static_fifo", "milp", "random"),
+    *("success_enhancement", "max_success", "max_weight", "max_utility", "edf", "critical_path"),
+    *("shortest_job", "qcast", "qpass", "greedy_hops"),
+)
 """The built-in schedulers that need no training."""
-SCHEDULERS = HEURISTICS | {"ppo": "PPO", "a2c": "A2C", "dqn": "DQN", "policy": "Policy"}
-_OPTIONS = {"netsquid": "NetSquid", "poisson": "Poisson"}
+_SPELLINGS = {word: word.upper() for word in ("fifo", "milp", "edf", "ppo", "a2c", "dqn")}
+_SPELLINGS |= {"qcast": "Q-CAST", "qpass": "Q-PASS", "netsquid": "NetSquid", "poisson": "Poisson"}
 KEYS = {
     "slots": "Run length (slots)",
     "queue_limit": "Queue limit (requests)",
@@ -104,33 +90,27 @@ UNITS = {
 }
 """By a name's ending, which serves a user's own keys and statistics too."""
 
-
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
 _OF_A_PART = {"requests.classes.": "requests", "topology.hardware.": "physics"}
 """Keys of one class or one node, and the group whose keys they are named after."""
 _WORDY = ("physics", "pairs", "arrivals", "physics.purify")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer", "physics.slot_us")
-
-
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "kind")
 _HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "rejected", "cause.")
 
 
-@dataclass(frozen=True)
 class Wording:
     """The user's own labels and order. Each names a key, a metric, a value or `key=value`."""
 
-    labels: Mapping[str, str] = field(default_factory=dict)
-    order: Sequence[str] = ()
+    separator = ", "
 
-    @classmethod
-    def of(cls, labels: Mapping[Any, Any] | None, order: Sequence[str] = ()) -> "Wording":
-        """From what a user wrote, in which 4.0 and 4 are one value."""
+    def __init__(self, labels: Mapping[Any, Any] | None = None, order: object = None) -> None:
         if not isinstance(labels, Mapping | None):
             raise InputError(f"labels {labels!r}: must map names to their labels")
-        texts = {_one_spelling(typed(name)): str(text) for name, text in (labels or {}).items()}
-        return cls(texts, [_one_spelling(name) for name in order])
+        given = (labels or {}).items()
+        self.labels = {_one_spelling(typed(name)): printable(str(text)) for name, text in given}
+        self.order = [_one_spelling(name) for name in listed(order)]
 
     def key(self, key: str) -> str:
         for start, group in _OF_A_PART.items():
@@ -158,12 +138,12 @@ class Wording:
         return self.metric(rest) if group == "summary" and rest else _from_words(name)
 
     def value(self, key: str, value: Any) -> str:
-        if label := self.own(f"{key}={typed(value)}") or self._own_word(value):
+        if label := self._own_value(key, value):
             return label
         if key == "scheduler" and _SNAKE_CASE.fullmatch(value):
-            return SCHEDULERS.get(value) or " ".join(map(str.capitalize, value.split("_")))
+            return " ".join(_SPELLINGS.get(word, word.capitalize()) for word in value.split("_"))
         if isinstance(value, str) and key in _WORDY:
-            return _OPTIONS.get(value) or printable(value).replace("_", " ")
+            return _SPELLINGS.get(value) or printable(value).replace("_", " ")
         if value is None:
             return "default" if key.startswith(_NULL_IS_DEFAULT) else "none"
         if isinstance(value, bool):
@@ -175,10 +155,9 @@ class Wording:
         >>> Wording().setting("physics.memory_dephasing_rate_hz", 2000.0)
         'Memory dephasing rate: 2,000 Hz'
         """
-        if label := self.own(f"{key}={typed(value)}") or self._own_word(value):
-            return label
         name, unit = split_unit(self.key(key))
-        return f"{name}: {self.value(key, value)} {unit * is_number(value)}".rstrip()
+        usual = f"{name}: {self.value(key, value)} {unit if is_number(value) else ''}"
+        return self._own_value(key, value) or usual.rstrip()
 
     def rank(self, key: str, value: Any) -> int:
         """What `order` does not list comes after what it does."""
@@ -187,13 +166,30 @@ class Wording:
         return next(places, len(self.order))
 
     def own(self, name: str) -> str | None:
-        return printable(self.labels[name]) if (name := printable(name)) in self.labels else None
+        return self.labels.get(printable(name))
+
+    def _own_value(self, key: str, value: Any) -> str | None:
+        """A word may be labelled without its key, and a number only with it."""
+        word = self.own(_one_spelling(value)) if isinstance(value, str) else None
+        return self.own(f"{key}={typed(value)}") or word
 
     def _of_class(self, name: str, label: str) -> str:
         return f"{self.own(name) or printable(name)}: {in_a_sentence(label)}"
 
-    def _own_word(self, value: Any) -> str | None:
-        return self.own(_one_spelling(printable(value))) if isinstance(value, str) else None
+
+class AsTyped(Wording):
+    """Keys and values as on the command line, so that they can be copied from a terminal."""
+
+    separator = " "
+
+    def key(self, key: str) -> str:
+        return key
+
+    def value(self, key: str, value: Any) -> str:
+        return typed(value)
+
+    def setting(self, key: str, value: Any) -> str:
+        return f"{key}={typed(value)}"
 
 
 def metric_label(name: str) -> str:
@@ -206,6 +202,7 @@ def split_unit(label: str) -> tuple[str, str]:
 
 
 def _one_spelling(name: str) -> str:
+    """4.0 and 4 are one value."""
     return _NUMBER.sub(lambda number: typed(float(number[0])), name)
 
 
@@ -233,7 +230,7 @@ def joined(words: Sequence[str]) -> str:
 def brief(value: object) -> str:
     """A number to three digits or more, or another value in a line."""
     if not is_number(value):
-        return "–" if value is None else shortened(typed(value), 80)
+        return MISSING if value is None else shortened(typed(value), 80)
     whole = isinstance(value, int) or abs(value) >= 99.95 or not value
     return (f"{value:,.0f}" if whole else f"{value:#.3g}").replace("-", "−")
 
@@ -257,3 +254,6 @@ def summary_html(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str
     return "\n".join(
         ['<div class="tex2jax_ignore mathjax_ignore">', first, table, *warnings, "</div>"]
     )
+
+
+SCHEDULERS = {name: Wording().value("scheduler", name) for name in (*HEURISTICS, "ppo")}

@@ -1,201 +1,188 @@
-"""A sheet with a network's nodes on it, and room for a list beside them.
-
-All of it lies on one axes without ticks, which draws quickly and fits any axes of the caller's.
-"""
+"""A sheet to draw on in inches, and on it a network's nodes with room for a list beside them."""
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import product
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes as Axes
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Colormap
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
-from qnexp.figures.style import inches_of
+from qnexp.figures.style import Look, inches_of, width_of
 from qnexp.messages import printable, shortened
-from qnexp.network.network import Floats, Integers, Network
+from qnexp.network.network import Floats, Network
+
+Parent = Axes | Figure
 
 SHEET_INCHES = (7.6, 5.2)
-"""Places on the sheet are in inches of a sheet of this size."""
-LIST_LEFT, LIST_RIGHT, LIST_TOP = 5.35, 7.5, 4.6
-MOST_LINKS = 20_000
+LIST_LEFT, LIST_RIGHT = 5.35, 7.5
 INK, FAINT = "#333333", "#d9d9d9"
-_PASSIVE: dict[str, Any] = {"color": "#8a8a8a", "zorder": 3.8}
-_MARK = "#0072b2"
-_MOST_NAMED_NODES = 60
-_NAME_POINTS = 6.5
-_GAPS = (0.036, 0.085, 0.12, 0.22)
+_KEY_HEIGHT = 0.33
+_FEW_NODES = 60
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
-_MOST_NUDGED_NODES = 60
-_MOST_SPRING_NODES = 200
-_PIVOTS = 30
+class Sheet:
+    """Texts, lines and dots, on a bare figure or scaled to fit the caller's axes.
 
+    Every run of a sweep gets pictures, and matplotlib's axes would take half of their time.
+    """
 
-class Map:
-    def __init__(self, axes: Axes, network: Network, title: str, with_list: bool) -> None:
-        self.axes, self.network = axes, network
-        width, height = SHEET_INCHES
-        axes.set(xlim=(0, width), ylim=(0, height), aspect="equal", autoscale_on=False)
-        axes.set_axis_off()
-        self.scale = min(1.4, *np.divide(inches_of(axes), SHEET_INCHES))
-        """How large the sheet really is, which text and lines follow."""
-        self._right = LIST_LEFT - 0.1 if with_list else width
-        self.places = _fitted(positions(network), (0.4, 0.7), (self._right - 0.4, height - 0.6))
-        self.few = len(network.endpoints) <= _MOST_NAMED_NODES
-        self._taken: list[Floats] = []
+    def __init__(self, parent: Parent, title: str) -> None:
+        self._parent, self._next_key = parent, 0.4
+        if isinstance(parent, Axes):
+            (width, height), self.inches = SHEET_INCHES, parent.transData
+            parent.set(xlim=(0, width), ylim=(0, height), aspect="equal", autoscale_on=False)
+            parent.set_axis_off()
+            self._scale = min(1.4, *np.divide(inches_of(parent), SHEET_INCHES))
+        else:
+            (width, height), self.inches = parent.get_size_inches(), parent.dpi_scale_trans
+            self._scale = 1
         self.text(width / 2, height - 0.2, title, 10, ha="center")
 
+    def _add(self, kind: Any, *data: Any, **style: Any) -> None:
+        usual = {"transform": self.inches, "in_layout": False, "clip_on": False}
+        self._parent.add_artist(kind(*data, **usual | style))
+
     def text(self, x: float, y: float, text: str, points: float, **style: Any) -> None:
-        usual: Any = {"va": "center_baseline", "in_layout": False, "zorder": 6}
-        self.axes.text(x, y, text, size=points * self.scale, **usual | style)
+        usual: Look = {"va": "center_baseline", "zorder": 6, "size": points * self._scale}
+        self._add(Text, x, y, text, **usual | style)
 
     def lines(self, lines: Any, widths: Any, **style: Any) -> None:
-        collection = LineCollection(lines, linewidths=np.multiply(widths, self.scale), **style)
-        self.axes.add_collection(collection, autolim=False)
+        self._add(LineCollection, lines, linewidths=np.multiply(widths, self._scale), **style)
 
     def dots(self, places: Any, points: float, marker: str = "o", **style: Any) -> None:
-        usual: Any = {"color": INK, "mew": 0.7 * self.scale, "zorder": 4, "linestyle": "none"}
+        usual: Look = {"color": INK, "mew": 0.7 * self._scale, "zorder": 4, "linestyle": "none"}
         x, y = np.reshape(places, (-1, 2)).T
-        self.axes.plot(x, y, marker=marker, markersize=points * self.scale, **usual | style)
+        self._add(Line2D, x, y, marker=marker, markersize=points * self._scale, **usual | style)
+
+    def key(self, label: str, points: float, marker: str = "", **style: Any) -> None:
+        """Explains a marker, or without one a line, in the row at the foot of the sheet."""
+        start, end = self._next_key, self._next_key + (0.1 if marker else 0.35)
+        if marker:
+            self.dots((start + 0.03, _KEY_HEIGHT), points, marker, **style)
+        else:
+            self.lines([[(start, _KEY_HEIGHT), (end, _KEY_HEIGHT)]], points, **style)
+        self.text(end + 0.07, _KEY_HEIGHT, label, 7.5)
+        self._next_key = end + width_of(label, 7.5) + 0.25
+
+    def colour_key(self, label: str, colours: Colormap, ticks: Sequence[str]) -> None:
+        """A colour bar in that row, whose `ticks` are evenly spread."""
+        self.text(self._next_key, _KEY_HEIGHT, label, 7.5)
+        left, shares = self._next_key + width_of(label, 7.5) + 0.1, np.linspace(0, 1, 48)
+        pieces = [[(x, _KEY_HEIGHT), (x + 0.045, _KEY_HEIGHT)] for x in left + 1.66 * shares]
+        self.lines(pieces, 7, colors=colours(shares))
+        for x, tick in zip(np.linspace(left, left + 1.7, len(ticks)), ticks, strict=True):
+            self.text(x, _KEY_HEIGHT - 0.16, tick, 7, ha="center")
+        self._next_key = left + 2.1
+
+
+class Map(Sheet):
+    """`places` are those of the network's nodes on the sheet."""
+
+    def __init__(self, parent: Parent, network: Network, title: str, with_list: bool) -> None:
+        super().__init__(parent, title)
+        self.network, self._right = network, LIST_LEFT - 0.1 if with_list else SHEET_INCHES[0]
+        low, high = np.array([(0.4, 0.7), (self._right - 0.4, SHEET_INCHES[1] - 0.6)])
+        places = positions(network)
+        places = places - (places.min(axis=0) + places.max(axis=0)) / 2
+        self.places = places / ((np.ptp(places, axis=0) / (high - low)).max() or 1)
+        self.places += (low + high) / 2
+        self.few = len(network.endpoints) <= _FEW_NODES
+        self.is_numbered = self.few and all(len(self.name(n)) <= 2 for n in network.endpoints)
+        """Whether the names fit inside the nodes."""
+        self._taken = np.empty((0, 4))
+        """The centre and the half sides of each box that labels must avoid."""
 
     def name(self, node: int, length: int = 18) -> str:
         return shortened(printable(self.network.nodes[node]), length)
 
     def nodes(self, first: Iterable[int] = ()) -> None:
         """Draws them all. Names the `first`, and then in a small network those that have room."""
-        network, endpoints = self.network, self.network.endpoints.tolist()
-        size = float(np.clip(32 / np.sqrt(len(network.nodes)), 0.5, 3.8))
-        passive = np.zeros(len(network.nodes), bool) if network.passive is None else network.passive
-        repeaters = ~passive
-        repeaters[endpoints] = False
-        endpoints = [node for node in endpoints if not passive[node]]
-        for row, (label, chosen, marker, style) in enumerate(
-            [("Repeater", repeaters, "s", {"mfc": "white"}), ("Passive", passive, ".", _PASSIVE)]
-        ):
-            if chosen.any():
-                self.dots(self.places[chosen], max(0.9 * size, 1.5), marker, **style)
-                self.dots((self._right - 0.95, 0.33 - 0.16 * row), 4, marker, **style)
-                self.text(self._right - 0.85, 0.33 - 0.16 * row, label, 7.5)
-        if self.few and all(len(self.name(node)) <= 2 for node in endpoints):
-            self.dots(self.places[endpoints], 13, mfc="white")
-            for node in endpoints:
-                x, y = self.places[node]
+        network, every = self.network, np.arange(len(self.places))
+        size = float(np.clip(32 / np.sqrt(len(every)), 0.5, 3.8))
+        passive = every[:0] if network.passive is None else every[network.passive]
+        ends = np.setdiff1d(network.endpoints, passive)
+        relays: list[tuple[str, Any, str, Look]] = [
+            ("Repeater", np.setdiff1d(every, [*ends, *passive]), "s", {"mfc": "white"}),
+            ("Passive", passive, ".", {"color": "#8a8a8a", "zorder": 3.8}),
+        ]
+        for label, nodes, marker, style in relays:
+            if len(nodes):
+                self.dots(self.places[nodes], max(0.9 * size, 1.5), marker, **style)
+                self.key(label, 4, marker, **style)
+        if self.is_numbered:
+            self.dots(self.places[ends], 13, mfc="white")
+            for node, (x, y) in zip(ends, self.places[ends], strict=True):
                 self.text(x, y, self.name(node), 7.5, ha="center")
             return
-        ink = INK if len(endpoints) < 2000 else "#aaaaaa"
-        self.dots(self.places[endpoints], 3.8 if self.few else size, mew=0, color=ink)
-        if self.few:
-            self.keep_clear(self.places[endpoints], 0.03)
-        for node in dict.fromkeys([*first, *(endpoints if self.few else ())]):
+        ink = INK if len(ends) < 2000 else "#aaaaaa"
+        self.dots(self.places[ends], 3.8 if self.few else size, mew=0, color=ink)
+        self.keep_clear(self.places[named := ends if self.few else ends[:0]], 0.03)
+        for node in dict.fromkeys([*first, *named]):
             self.name_beside(node)
 
-    def mark(self, nodes: Sequence[int], label: str) -> None:
-        """Rings the nodes, and explains the ring under the list."""
-        numbered = self.few and all(len(self.name(node)) <= 2 for node in self.network.endpoints)
-        ring: Any = {"mfc": "white", "color": _MARK, "mew": 1.8 * self.scale, "zorder": 3.5}
-        self.dots(self.places[list(nodes)], 18 if numbered else 10, **ring)
-        self.keep_clear(self.places[list(nodes)], 0.075)
-        self.dots((LIST_LEFT + 0.07, 0.33), 10, **ring)
-        self.text(LIST_LEFT + 0.22, 0.33, label, 7.5)
-
     def keep_clear(self, places: Floats, radius: float) -> None:
-        self._taken += [np.array([*place, radius, radius]) for place in places]
-
-    def colour_key(self, colours: Colormap, title: str, ticks: Sequence[str]) -> None:
-        """A colour bar under the map, whose `ticks` are evenly spread."""
-        left, steps = self._right / 2 - 0.7, np.linspace(0, 1, 48)
-        right = left + 1.7
-        edges = np.linspace(left, right, len(steps) + 1)
-        pieces = [[(start, 0.33), (start + 0.045, 0.33)] for start in edges[:-1]]
-        self.lines(pieces, 7, colors=colours(steps))
-        self.text(left - 0.12, 0.33, title, 7.5, ha="right")
-        for x, tick in zip(np.linspace(left, right, len(ticks)), ticks, strict=True):
-            self.text(x, 0.17, tick, 7, ha="center")
+        boxes = np.column_stack([places, np.full((len(places), 2), radius)])
+        self._taken = np.vstack([self._taken, boxes])
 
     def name_beside(self, node: int) -> None:
-        """Writes its name where there is room, if there is any."""
-        name = self.name(node)
-        ems = sum(_ems(character) for character in name)
-        half = np.array([ems, 1.05]) * _NAME_POINTS / 72 / 2
-        taken = np.reshape(self._taken, (-1, 4))
-        for gap, side in product(_GAPS, _SIDES):
-            centre = self.places[node] + side * (half + gap)
-            clear = (abs(taken[:, :2] - centre) >= taken[:, 2:] + half).any(axis=1).all()
-            if clear and half[0] <= centre[0] <= self._right - half[0]:
-                self._taken.append(np.concatenate([centre, half]))
-                if gap > _GAPS[1]:
-                    leader = [self.places[node], self.places[node] + side * gap]
-                    self.lines([leader], 0.4, colors=INK, zorder=3)
-                backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
-                self.text(centre[0], centre[1], name, _NAME_POINTS, ha="center", bbox=backing)
-                return
+        backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
+        self.label(self.places[node], self.name(node), (0.036, 0.085, 0.12, 0.22), bbox=backing)
 
-
-def _ems(character: str) -> float:
-    """About its width."""
-    return 1 if ord(character) >= 0x1100 else 0.55 if character.islower() else 0.66
-
-
-def _fitted(places: Floats, low: tuple[float, float], high: tuple[float, float]) -> Floats:
-    """Centred in that box, and as large as it allows without distortion."""
-    middle = (places.min(axis=0) + places.max(axis=0)) / 2
-    spread = (np.ptp(places, axis=0) / np.subtract(high, low)).max() or 1
-    fitted: Floats = (places - middle) / spread + np.add(low, high) / 2
-    return fitted
+    def label(self, place: Floats, text: str, gaps: Sequence[float], **style: Any) -> None:
+        """Writes at the first of the `gaps` from a place that has room. A far one gets a stalk."""
+        half = np.array([width_of(text, 6.5) / 2, 0.048])
+        ways = np.reshape(gaps, (-1, 1, 1)) * _SIDES
+        centres = (place + ways + _SIDES * half).reshape(-1, 2)
+        apart = abs(self._taken[:, :2] - centres[:, None]) >= self._taken[:, 2:] + half
+        inside = abs(centres[:, 0] - self._right / 2) + half[0] <= self._right / 2
+        for free in np.flatnonzero(apart.any(axis=2).all(axis=1) & inside)[:1]:
+            (x, y), way = centres[free], ways.reshape(-1, 2)[free]
+            self._taken = np.vstack([self._taken, [x, y, *half]])
+            if gaps[free // len(_SIDES)] > 0.1:
+                self.lines([[place, place + way]], 0.5, colors="black", zorder=3)
+            self.text(x, y, text, 6.5, ha="center", **style)
 
 
 def positions(network: Network) -> Floats:
-    """Its own if it has any. Every picture of a network gets the same."""
+    """Its own if it has any. In a small network, nodes that would hide each other move apart."""
     places = network.positions
     if places is None:
         places = _laid_out(len(network.nodes), network.links.astype(np.int64).tobytes())
-    few = len(network.endpoints) == len(places) <= _MOST_NUDGED_NODES
-    return _nudged_apart(places) if few else places
-
-
-@lru_cache(maxsize=4)  # Each run of a sweep reads its network afresh.
-def _laid_out(count: int, packed_links: bytes) -> Floats:
-    links = np.frombuffer(packed_links, np.int64).reshape(-1, 2)
-    if count > _MOST_SPRING_NODES:
-        return _from_hop_counts(count, links)
-    import networkx as nx
-
-    graph = nx.empty_graph(count)
-    graph.add_edges_from(links.tolist())
-    if nx.is_connected(graph):
-        layout = nx.kamada_kawai_layout(graph)
-    else:
-        layout = nx.spring_layout(graph, seed=0)
-    return np.array([layout[node] for node in graph])
-
-
-def _from_hop_counts(count: int, links: Integers) -> Floats:
-    """Pivot MDS: the two main components of each node's distances to a few others."""
-    from scipy.sparse import coo_matrix, csgraph
-
-    rng = np.random.default_rng(0)
-    graph = coo_matrix((np.ones(len(links)), tuple(links.T)), (count, count))
-    pivots = rng.choice(count, _PIVOTS, replace=False)
-    hops = csgraph.dijkstra(graph.tocsr(), directed=False, unweighted=True, indices=pivots).T
-    squares = hops.clip(max=hops[np.isfinite(hops)].max() + 1) ** 2
-    centred = squares - squares.mean(0) - squares.mean(1, keepdims=True) + squares.mean()
-    directions, sizes, _ = np.linalg.svd(centred, full_matrices=False)
-    places: Floats = directions[:, :2] * np.sqrt(sizes[:2])
-    # The leaves of one hub are equally far from everything, and would hide each other.
-    return places + rng.normal(0, 0.004 * np.ptp(places) or 1, places.shape)
-
-
-def _nudged_apart(places: Floats) -> Floats:
-    """Moves nodes that would hide each other, and no others."""
-    room = 0.05 * (np.ptp(places, axis=0).max() or 1)
-    turns = np.arange(len(places))
+    if not len(network.endpoints) == len(places) <= _FEW_NODES:
+        return places
+    room, turns = 0.05 * (np.ptp(places, axis=0).max() or 1), np.arange(len(places))
     moved: Floats = places + 1e-3 * room * np.column_stack([np.cos(turns), np.sin(turns)])
     for _ in range(20):
         offsets = moved[:, None] - moved
         distances = np.linalg.norm(offsets, axis=2, keepdims=True).clip(min=1e-9 * room)
         moved += (offsets / distances * (room - distances).clip(min=0)).sum(1) / 3
     return moved
+
+
+@lru_cache(maxsize=4)  # Each run of a sweep reads its network afresh.
+def _laid_out(count: int, packed_links: bytes) -> Floats:
+    """Places whose distances follow the hop counts: pivot MDS, and if few, stress majorization."""
+    from scipy.sparse import coo_matrix, csgraph
+
+    links, rng = np.frombuffer(packed_links, np.int64).reshape(-1, 2), np.random.default_rng(0)
+    graph = coo_matrix((np.ones(len(links)), tuple(links.T)), (count, count)).tocsr()
+    pivots = np.arange(count) if count <= 200 else rng.choice(count, 30, replace=False)
+    hops = csgraph.dijkstra(graph, directed=False, unweighted=True, indices=pivots).T
+    hops = hops.clip(max=hops[np.isfinite(hops)].max() + 1)
+    centred = hops**2 - (hops**2).mean(axis=0)
+    directions, sizes, _ = np.linalg.svd(centred - centred.mean(1)[:, None], full_matrices=False)
+    places: Floats = directions[:, :2] * np.sqrt(sizes[:2] / 2)
+    # The leaves of one hub are equally far from everything, and would hide each other.
+    places += rng.normal(0, 0.004 * np.ptp(places) or 1, places.shape)
+    weights = (hops > 0) / hops.clip(min=1) ** 2
+    for _ in range(100 if len(pivots) == count else 0):
+        offsets = places[:, None] - places
+        pulls = weights * hops / np.linalg.norm(offsets, axis=2).clip(min=1e-9)
+        places = (weights @ places + (pulls[..., None] * offsets).sum(1)) / weights.sum(1)[:, None]
+    return places

@@ -1,8 +1,8 @@
-"""A comparison's frame, with a name for each row's scheduler and scenario."""
+"""The rows of a comparison, with a name for each one's scheduler and scenario."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,45 +10,65 @@ import polars as pl
 
 from qnexp.errors import InputError
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import is_number, is_scheduler_key, splitting_keys, typed
+from qnexp.figures.spelling import Flat, is_number, is_scheduler_key, splitting_keys, typed
 from qnexp.messages import choices
 from qnexp.network.network import Floats
 
-Row = dict[str, Any]
 PAIRS_OPTION = "pairs.option"
 """The column of the setting `pairs`, whose own name is that of a count."""
 PARTS = {"flows": "flow", "classes": "class"}
 """What can be the series instead of the schedulers, and how their metrics' names start."""
 _FINGERPRINT = re.compile(r"\.(code|imports|definition|self|training)(\.|$)")
-_SHARES = re.compile(r"(^|\.)(\w+_ratio|handling_rate|mean_fidelity|\w+_fairness)$")
 
 
-class Means:
-    """The columns before `runs` are the settings. `rows` also hold their `_place` in the frame."""
+class Names:
+    """Calls each of some rows by those of the `keys` that tell it from the others."""
 
-    def __init__(self, frame: pl.DataFrame, wording: Wording, signed: Collection[str] = ()) -> None:
-        """`signed` are metrics that were negative in some run, whatever their means are."""
+    def __init__(self, rows: Sequence[Flat], keys: Sequence[str], wording: Wording) -> None:
+        self.rows, self.keys, self.wording = rows, keys, wording
+        self.telling = cache(self._telling)
+
+    def scheduler(self, row: Flat, *without: str) -> str:
+        """Its name, with the settings that tell it from other rows of that name."""
+        name, keys = row["scheduler"], self.telling(row["scheduler"], *without)
+        as_printed = " ".join([typed(name), *(f"{key}={typed(row.get(key))}" for key in keys)])
+        parts = [self.wording.value("scheduler", name), *self._settings(row, keys)]
+        return self.wording.own(as_printed) or self.wording.separator.join(parts)
+
+    def scenario(self, row: Flat, *without: str) -> str:
+        return self.wording.separator.join(self._settings(row, self.telling(None, *without)))
+
+    def _settings(self, row: Flat, keys: Sequence[str]) -> list[str]:
+        return [self.wording.setting(key, row[key]) for key in keys if key in row]
+
+    def _telling(self, scheduler: str | None, *without: str) -> list[str]:
+        """The keys that tell this scheduler's rows apart, or for None the scenarios. A key that
+        follows from those before it would only lengthen a label."""
+        rows = [row for row in self.rows if scheduler in (None, row["scheduler"])]
+        keys = [k for k in self.keys if k not in without and is_scheduler_key(k) == bool(scheduler)]
+        return splitting_keys(rows, sorted(keys, key=lambda key: bool(_FINGERPRINT.search(key))))
+
+
+class Means(Names):
+    """The rows of a frame from `compare_runs` in the user's order, each with its `_place`."""
+
+    def __init__(self, frame: pl.DataFrame, wording: Wording, part: str | None = None) -> None:
+        """`part` is `flow` or `class`, if the frame has a row for each."""
         if frame.is_empty() or not {"scheduler", "runs"} <= set(frame.columns):
             raise InputError("nothing to plot: pass runs, or rows of a frame from compare_runs")
         if PAIRS_OPTION in frame.columns:
             frame = frame.drop("pairs", strict=False).rename({PAIRS_OPTION: "pairs"})
-        self.wording, self.columns = wording, frame.columns
-        self._frame, self._signed = frame, signed
-        self.part = next((each for each in PARTS.values() if each in frame.columns), None)
-        """`flow` or `class`, if there is a row for each."""
+        self.frame, self.part = frame, part
         self.settings = frame.columns[: frame.columns.index("runs")]
-        self.keys = [key for key in self.settings if frame[key].n_unique() > 1]
-        self.rows: list[Row] = frame.with_row_index("_place").to_dicts()
-        self._telling_keys: dict[tuple[str | None, tuple[str, ...]], list[str]] = {}
-
-    @cached_property
-    def swept_numbers(self) -> list[str]:
-        return [key for key in self.keys if sum(map(is_number, self.values(key))) > 1]
+        keys = [key for key in self.settings if frame[key].n_unique() > 1]
+        rows = [row | {"_place": place} for place, row in enumerate(frame.to_dicts())]
+        rows.sort(key=lambda row: [wording.rank(key, row[key]) for key in keys])
+        super().__init__(rows, keys, wording)
+        self.swept_numbers = [key for key in keys if sum(map(is_number, self.values(key))) > 1]
 
     def swept_on_their_own(self) -> list[str]:
         """Without the numbers that an option or another key brought along. Most values first."""
-        owners = [None, *self.values("scheduler")]
-        telling = {key for owner in owners for key in self.telling(owner)}
+        telling = {key for name in (None, *self.values("scheduler")) for key in self.telling(name)}
         swept = [key for key in self.swept_numbers if key in telling]
         return sorted(swept, key=lambda key: -len(self.values(key)))
 
@@ -59,105 +79,51 @@ class Means:
         """The distinct ones: those in the user's order first, and then as the frame has them."""
         if key not in self.settings:
             raise InputError(f"{key}: these runs do not vary it; {choices(key, self.keys)}")
-        values = list(dict.fromkeys(row[key] for row in self.rows))
-        if all(is_number(value) for value in values if value is not None):
-            values.sort(key=lambda value: (value is None, value or 0))
+        values = self.frame[key].unique(maintain_order=True)
+        values = values.sort(nulls_last=True) if values.dtype.is_numeric() else values
         return sorted(values, key=lambda value: self.wording.rank(key, value))
-
-    def check_metric(self, metric: str) -> None:
-        metrics = [name for name in self.columns if f"{name}_ci95" in self.columns]
-        if metric not in metrics:
-            usual = [name for name in metrics if "_diff" not in name]
-            raise InputError(
-                f"{metric}: the frame has no such metric, which compare_runs(metrics=...) would "
-                f"add; {choices(metric, usual)}"
-            )
-
-    def by_part(self, series: str, metrics: Sequence[str]) -> "Means":
-        """With a row for each flow or class of each experiment, and these metrics of it."""
-        group, tables = PARTS[series], []
-        for name in part_names(self.columns, group, metrics):
-            values = {
-                metric + ending: pl.col(column)
-                if column in self.columns
-                else pl.lit(None, pl.Float64)
-                for metric in metrics
-                for ending in ("", "_ci95")
-                for column in [f"{group}.{name}.{metric}{ending}"]
-            }
-            named = pl.lit(name).alias(group)
-            tables.append(
-                self._frame.select(*self.settings, named, "runs", "queue_growing", **values)
-            )
-        if not tables:
-            raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
-        return Means(pl.concat(tables), self.wording)
-
-    def error_bars(self, rows: Sequence[Row], metric: str) -> Floats:
-        """The lengths of the rows' intervals down and up, within what the metric can be."""
-        means, half = numbers(rows, metric), numbers(rows, f"{metric}_ci95")
-        every = numbers(self.rows, metric)
-        if "_diff" in metric or metric in self._signed or (every < 0).any():
-            return np.array([half, half])
-        most = 1 if _SHARES.search(metric) and not (every > 1).any() else np.inf
-        return np.minimum(half, [means, most - means])
-
-    def scheduler(self, row: Row, without: Sequence[str] = ()) -> str:
-        """Its name, with the settings that tell it from other rows of that name."""
-        name = row["scheduler"]
-        keys = self.telling(name, without)
-        as_printed = " ".join([typed(name), *(f"{key}={typed(row[key])}" for key in keys)])
-        parts = [self.wording.value("scheduler", name), *self._settings(row, keys)]
-        return self.wording.own(as_printed) or ", ".join(parts)
-
-    def scenario(self, row: Row, without: Sequence[str] = ()) -> str:
-        return ", ".join(self._settings(row, self.telling(None, without)))
-
-    def telling(self, scheduler: str | None, without: Sequence[str] = ()) -> list[str]:
-        """The keys that tell this scheduler's rows apart, or for None the scenarios. A key that
-        follows from those before it would only lengthen a label."""
-        if (known := (scheduler, tuple(without))) not in self._telling_keys:
-            rows = [row for row in self.rows if scheduler in (None, row["scheduler"])]
-            keys = (
-                key
-                for key in sorted(self.keys, key=lambda key: bool(_FINGERPRINT.search(key)))
-                if key not in (*without, self.part)
-                and is_scheduler_key(key) == (scheduler is not None)
-            )
-            self._telling_keys[known] = splitting_keys(rows, keys)
-        return self._telling_keys[known]
-
-    def in_order(self, rows: Iterable[Row]) -> list[Row]:
-        return sorted(rows, key=lambda row: [self.wording.rank(k, row[k]) for k in self.keys])
-
-    def _settings(self, row: Row, keys: Sequence[str]) -> list[str]:
-        return [self.wording.setting(key, row[key]) for key in keys]
 
     def in_step_with(self, x: str) -> list[str]:
         """`x`, and the numbers that were swept together with it, one value to one."""
         count = len(self.values(x))
-        return [x] + [
-            key
-            for key in self.keys
-            if key in self.swept_numbers or _FINGERPRINT.search(key)
-            if len({(row[x], row[key]) for row in self.rows}) == count == len(self.values(key))
-        ]
+        others = (k for k in self.keys if k in self.swept_numbers or _FINGERPRINT.search(k))
+        pairs = {key: self.frame.n_unique([*{x, key}]) for key in others}
+        return [x, *(key for key in pairs if pairs[key] == count == len(self.values(key)))]
+
+    def by_part(self, series: str, metrics: Sequence[str]) -> "Means":
+        """With a row for each flow or class of each experiment, and these metrics of it."""
+        columns, tables = self.frame.columns, []
+        for name in part_names(columns, series, metrics):
+            group = PARTS[series]
+            own = {m + end: f"{group}.{name}.{m}{end}" for m in metrics for end in ("", "_ci95")}
+            there = {new: old for new, old in own.items() if old in columns} | {group: pl.lit(name)}
+            tables.append(self.frame.select(*self.settings, "runs", "queue_growing", **there))
+        if not tables:
+            raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
+        return Means(pl.concat(tables, how="diagonal"), self.wording, group)
 
 
-def part_names(names: Iterable[str], group: str, metrics: Sequence[str]) -> list[str]:
+def part_names(names: Iterable[str], series: str, metrics: Sequence[str]) -> list[str]:
     """The flows or classes that have one of the metrics.
 
-    >>> part_names(["class.keys.qber", "class.a.b.qber", "class.c.arrived"], "class", ["qber"])
+    >>> part_names(["class.keys.qber", "class.a.b.qber", "class.c.arrived"], "classes", ["qber"])
     ['keys', 'a.b']
     """
-    parts = (
-        name.removeprefix(f"{group}.").rpartition(".")
-        for name in names
-        if name.startswith(f"{group}.")
-    )
-    return list(dict.fromkeys(part for part, _, metric in parts if metric in metrics))
+    return list(dict.fromkeys(part for part, _, end in _split(names, series) if end in metrics))
 
 
-def numbers(rows: Sequence[Row], column: str) -> Floats:
+def part_metrics(names: Iterable[str], series: str) -> list[str]:
+    """The metrics that some flow or some class has."""
+    return list(dict.fromkeys(end for *_, end in _split(names, series)))
+
+
+def _split(names: Iterable[str], series: str) -> list[tuple[str, str, str]]:
+    if series not in PARTS:
+        raise InputError(f"series {series!r}: must be {' or '.join(PARTS)}")
+    start = f"{PARTS[series]}."
+    return [name.removeprefix(start).rpartition(".") for name in names if name.startswith(start)]
+
+
+def numbers(rows: Sequence[Flat], column: str) -> Floats:
     """With NaN where there is none."""
     return np.array([row.get(column) for row in rows], np.float64)

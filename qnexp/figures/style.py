@@ -1,9 +1,11 @@
 """The look that all figures share: sizes, fonts, and each series' colour, marker and dashes."""
 
-import logging
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, lru_cache
+from functools import cache
+from io import BytesIO
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,17 +15,18 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 from PIL import Image
 
 from qnexp.figures.formats import Width, inches
+from qnexp.messages import warn
 
-SCREEN_DPI, PRINT_DPI = 120, 200
+Look = dict[str, Any]
+"""Keywords for matplotlib."""
 
-_COMMON: dict[str, Any] = {
+_COMMON: Look = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.grid": True,
@@ -35,7 +38,7 @@ _COMMON: dict[str, Any] = {
     "pdf.fonttype": 42,
     "ps.fonttype": 42,
 }
-PRINT: dict[str, Any] = {
+PRINT: Look = {
     "font.size": 8,
     "axes.titlesize": 8,
     "xtick.labelsize": 7,
@@ -44,25 +47,15 @@ PRINT: dict[str, Any] = {
     "legend.title_fontsize": 7,
     "legend.handlelength": 3,
     "legend.columnspacing": 1.2,
-    "legend.handletextpad": 0.5,
     "axes.linewidth": 0.6,
     "grid.linewidth": 0.5,
     "xtick.major.width": 0.6,
     "ytick.major.width": 0.6,
 }
 """Sizes for a figure that is printed as large as it was drawn."""
-# Whatever the user's own settings say: a "$" in a name starts no formula, a file has the size
-# that was asked for, and no layout runs unasked.
-_OURS = {
-    "text.parse_math": False,
-    "text.usetex": False,
-    "savefig.bbox": None,
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-}
-
-
-Look = dict[str, Any]
+_FIXED: Look = {"text.usetex": False, "savefig.bbox": None}
+"""Whatever the user's own settings say, names are not LaTeX, and a file keeps its size."""
+_SCREEN_DPI, _PRINT_DPI = 120, 200
 
 # The first six are Okabe and Ito's, which colour-blind readers can tell apart.
 COLOURS = (
@@ -71,9 +64,8 @@ COLOURS = (
 )
 GUIDE: Look = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
 """Of a line to compare with, such as a target."""
-ROUND_STEPS = [1, 2, 2.5, 5, 10]
 # All are solid, since a marker made of strokes would vanish in its error bars.
-_MARKERS = dict(zip("osD^X*vp<>hd", (4.5, 4, 4, 6, 6, 8, 6, 5.5, 6, 6, 5, 5), strict=True))
+_MARKERS = list(zip("osD^X*vp<>hd", (4.5, 4, 4, 6, 6, 8, 6, 5.5, 6, 6, 5, 5), strict=True))
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.3, 1, 1.3)), (0, (8, 1.5)))
 _FILLS = ("full", "none", "left", "bottom")
 _USUAL_SERIES = {
@@ -83,12 +75,8 @@ _USUAL_SERIES = {
     **{"qpass": 1, "greedy_hops": 2, "ppo": 5, "a2c": 6, "dqn": 8},
 }
 _OWN_SERIES = 5
-
-log = logging.getLogger(__name__)
-
 _PLACEHOLDERS = ("Last Resort", "Adobe Blank", "Adobe NotDef")
 """Fonts that answer for every character, with a box or a blank."""
-_warned_of: set[str] = set()
 
 
 def figure_style(width: Width = "one-column") -> dict[str, Any]:
@@ -105,44 +93,41 @@ def figure_style(width: Width = "one-column") -> dict[str, Any]:
 
 
 @contextmanager
-def styled(*changes: dict[str, Any]) -> Iterator[None]:
-    settings: Any = _COMMON | _OURS | {key: each[key] for each in changes for key in each}
+def styled(changes: Look) -> Iterator[None]:
+    settings: Any = _COMMON | _FIXED | changes
     with matplotlib.rc_context(settings), catch_warnings():
-        filterwarnings("ignore", "Glyph .* missing from")  # `keep_as_written` says it in one line.
+        filterwarnings("ignore", "Glyph .* missing from")  # `_fallback` says it in one line.
         yield
 
 
 @contextmanager
 def figure(
-    *files: Path, size: tuple[float, float], layout: Any = "constrained", in_print: bool = False
+    png: Path | BytesIO,
+    *others: Path,
+    size: tuple[float, float],
+    layout: Any = "constrained",
+    in_print: bool = False,
 ) -> Iterator[Figure]:
     """A figure to draw on, `size` in inches, that is saved to each file on leaving."""
-    with styled(PRINT if in_print else {}):
-        drawing = Figure(figsize=size, dpi=PRINT_DPI if in_print else SCREEN_DPI, layout=layout)
+    with styled({"text.parse_math": False} | (PRINT if in_print else {})):
+        drawing = Figure(size, _PRINT_DPI if in_print else _SCREEN_DPI, layout=layout or "none")
+        canvas: Any = FigureCanvasAgg(drawing)
         yield drawing
         keep_as_written(drawing.findobj(Text))
-        if engine := drawing.get_layout_engine():  # Lay out once, not again for each format.
-            engine.execute(drawing)
-            drawing.set_layout_engine(None)
-        for file in files:
+        canvas.draw()  # `savefig` would draw twice, and then compress for longer than it drew.
+        pixels = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())
+        pixels.convert("RGB").save(png, "png", compress_level=2, dpi=(drawing.dpi,) * 2)
+        with styled({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            drawing.set_layout_engine(None)  # The other formats keep this layout.
+        for file in others:
             drawing.savefig(file, dpi="figure")
-
-
-def quick_png(drawing: Figure, file: Any) -> None:
-    """Three times as fast as `savefig`, for the pictures that every run of a sweep gets."""
-    canvas: Any = drawing.canvas
-    if not isinstance(canvas, FigureCanvasAgg):
-        canvas = FigureCanvasAgg(drawing)
-    canvas.draw()
-    pixels = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())
-    pixels.convert("RGB").save(file, "png", compress_level=2)
 
 
 class _Styled(Figure):
     """Keeps our style when it is shown or saved later, and so stays free of Type 3 fonts."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        with styled(PRINT, {"savefig.dpi": 300}):
+        with styled(figure_style()):
             super().savefig(*arguments, **options)
 
     def draw(self, renderer: Any) -> None:
@@ -156,25 +141,26 @@ def drawing_on(axes: Axes | None, sheet: tuple[float, float] | None = None) -> I
 
     New axes are one column wide, or fill a figure of the inches in `sheet`.
     """
-    if axes is None:
-        from matplotlib import pyplot
+    with matplotlib.rc_context() if axes else styled(figure_style()):
+        if axes is None:
+            from matplotlib import pyplot
 
-        with styled(figure_style(), {"text.parse_math": True}):
             layout = "none" if sheet else "constrained"
-            new = pyplot.figure(figsize=sheet, dpi=SCREEN_DPI, layout=layout, FigureClass=_Styled)
+            new = pyplot.figure(figsize=sheet, dpi=_SCREEN_DPI, layout=layout, FigureClass=_Styled)
             axes = new.add_axes((0, 0, 1, 1)) if sheet else new.add_subplot()
-        style = _COMMON | PRINT
-    else:
-        style = {}
-    whole, settings = axes.figure, dict[Any, Any](style)
-    before = {text: text.get_text() for text in whole.findobj(Text)}
-    with matplotlib.rc_context(settings):
+        before = {text: text.get_text() for text in axes.figure.findobj(Text)}
         yield axes
-        keep_as_written(text for text in whole.findobj(Text) if before.get(text) != text.get_text())
+        keep_as_written(t for t in axes.figure.findobj(Text) if before.get(t) != t.get_text())
 
 
 def inches_of(axes: Axes) -> tuple[float, float]:
     return axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
+
+
+def width_of(text: str, points: float) -> float:
+    """About how many inches a line of text takes. Measuring it would cost as much as drawing."""
+    ems = (1 if ord(each) >= 0x1100 else 0.66 if each.isupper() else 0.57 for each in text)
+    return sum(ems) * points / 72
 
 
 class Series(NamedTuple):
@@ -185,7 +171,7 @@ class Series(NamedTuple):
 def look(series: int, **changes: Any) -> Look:
     """For the series with this number."""
     lap, colour = divmod(series, len(COLOURS))
-    marker, size = list(_MARKERS.items())[(colour + lap) % len(_MARKERS)]
+    marker, size = _MARKERS[(colour + lap) % len(_MARKERS)]
     usual = {"color": COLOURS[colour], "linestyle": _DASHES[lap % len(_DASHES)], "linewidth": 1.2}
     return usual | {"marker": marker, "markersize": size, "markeredgewidth": 0.6} | changes
 
@@ -201,60 +187,61 @@ def scheduler_looks(names: Iterable[str]) -> dict[str, Look]:
     return {name: look(n, linestyle=_DASHES[n % len(_DASHES)]) for n, name in owners.items()}
 
 
-def variant(usual: Look, number: int) -> Look:
-    """The same scheduler with other settings: other dashes, another fill, and later paler."""
-    dashes = _DASHES[(_DASHES.index(usual["linestyle"]) + number) % len(_DASHES)]
-    paleness = 0.3 * (number // len(_FILLS) % 3)
-    red, green, blue = (part + (1 - part) * paleness for part in to_rgb(usual["color"]))
-    fill = _FILLS[number % len(_FILLS)]
-    return usual | {"linestyle": dashes, "fillstyle": fill, "color": to_hex((red, green, blue))}
+def series_of(lines: list[tuple[str, str]], are_schedulers: bool) -> dict[tuple[str, str], Series]:
+    """For each name and label. Lines of one name differ in dashes and fill, and later in paleness.
+
+    If all have one name, colours tell them apart.
+    """
+    names, seen, series = list(dict.fromkeys(name for name, _ in lines)), Counter[str](), {}
+    looks = scheduler_looks(names) if are_schedulers else {k: look(n) for n, k in enumerate(names)}
+    for turn, (name, label) in enumerate(lines):
+        usual, (lap, fill) = looks[name], divmod(seen[name], len(_FILLS))
+        variant = usual | {
+            "linestyle": _DASHES[(_DASHES.index(usual["linestyle"]) + seen[name]) % len(_DASHES)],
+            "fillstyle": _FILLS[fill],
+            "color": tuple(part + (1 - part) * 0.3 * (lap % 3) for part in to_rgb(usual["color"])),
+        }
+        series[name, label] = Series(label, look(turn) if len(names) == 1 < len(lines) else variant)
+        seen[name] += 1
+    return series
 
 
 def keep_as_written(texts: Iterable[Text]) -> None:
-    lacking: dict[str, None] = {}
+    """No dollar starts a formula, and a character that the font lacks comes from another."""
     for text in texts:
-        content = text.get_text()
-        if "$" in content:
+        if "$" in text.get_text():
             text.set_parse_math(False)
-        if content.isascii():
-            continue
-        own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
-        unusual = (each for each in content if each != "\n" and not own.get_char_index(ord(each)))
-        families = {character: _family_with(character) for character in unusual}
-        lacking |= {character: None for character, family in families.items() if not family}
-        if fallbacks := [family for family in families.values() if family]:
-            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *fallbacks])))
-    if new := [character for character in lacking if character not in _warned_of]:
-        _warned_of.update(new)
-        log.warning(
-            "no installed font has %s, so figures show boxes in some names; install a font for "
-            "that script, such as one of the Noto family",
-            ", ".join(map(repr, new[:5])) + (f" and {len(new) - 5} more" if new[5:] else ""),
-        )
+        for character in (each for each in text.get_text() if not each.isascii()):
+            own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+            if not own.get_char_index(ord(character)) and (family := _fallback(character)):
+                text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), family])))
 
 
-@lru_cache(maxsize=20_000)
-def _family_with(character: str) -> str | None:
-    return next((name for name, codes in _families() if ord(character) in codes), None)
+def _fallback(character: str) -> str | None:
+    family = next((name for name, codes in _families() if ord(character) in codes), None)
+    if family is None:
+        _warn_once(unicodedata.name(character, "unnamed").split()[0])
+    return family
 
 
 @cache
-def _families() -> list[tuple[str, frozenset[int]]]:
+def _warn_once(script: str) -> None:
+    warn(
+        f"no installed font has all {script} characters, so figures show boxes in some names; "
+        "install one that does, such as one of the Noto family"
+    )
+
+
+@cache
+def _families() -> list[tuple[str, set[int]]]:
     """The characters of each family: sans-serif ones first, and then the most complete."""
-    families = []
-    for name in {entry.name for entry in _installed() if not entry.name.startswith(_PLACEHOLDERS)}:
-        with suppress(OSError, RuntimeError, ValueError):
-            wanted = font_manager.FontProperties(family=[name])
-            font = FT2Font(font_manager.findfont(wanted, fallback_to_default=False))
-            if font.scalable:
-                families.append((name, frozenset(font.get_charmap())))
-    return sorted(families, key=lambda each: ("Sans" not in each[0], -len(each[1]), each[0]))
-
-
-def _installed() -> Iterator[font_manager.FontEntry]:
-    """Upright fonts, also those installed since matplotlib stored its list."""
-    manager = font_manager.fontManager
+    manager, families = font_manager.fontManager, {}
+    # matplotlib's stored list lacks the fonts that were installed since.
     for file in set(font_manager.findSystemFonts()) - {entry.fname for entry in manager.ttflist}:
         with suppress(OSError, RuntimeError, ValueError):  # A bitmap font, or a damaged one.
             manager.addfont(file)
-    return (entry for entry in manager.ttflist if entry.style == "normal" and entry.weight == 400)
+    for font in manager.ttflist:
+        if (font.style, font.weight) == ("normal", 400) and not font.name.startswith(_PLACEHOLDERS):
+            with suppress(OSError, RuntimeError):  # It was removed since.
+                families[font.name] = set(font_manager.get_font(font.fname).get_charmap())
+    return sorted(families.items(), key=lambda each: ("Sans" not in each[0], -len(each[1])))

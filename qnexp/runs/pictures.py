@@ -1,26 +1,19 @@
 """The pictures of a run, and what they show. matplotlib loads only when one is drawn."""
 
-import logging
-from collections import defaultdict
 from itertools import pairwise
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
+from qnexp.messages import warn
 from qnexp.network.network import Floats
 from qnexp.runs.data import RunData
-from qnexp.runs.record import replacing
 from qnexp.shell import pasteable
+from qnexp.storing import replacing
 from qnexp.traffic.needs import FLOW_PAIRS
-
-if TYPE_CHECKING:
-    from qnexp.figures.run import LinkUse, Queued
-
-log = logging.getLogger(__name__)
 
 FIGURES = ("network.png", "metrics.png", "load.png")
 _OF_FLOWS = {
@@ -44,51 +37,39 @@ def complete_pictures(result: RunData, directory: Path) -> None:
             _draw(result, directory / name, None)
         except Exception as error:
             reason = getattr(error, "strerror", None) or str(error) or repr(error)
-            log.warning(
+            warn(
                 f"the run is finished, but {name} could not be written ({reason}). "
                 f"To try again: {pasteable('qnexp', 'draw', directory)}"
             )
 
 
 def _draw(result: RunData, file: Path, slot: int | None) -> None:
-    from qnexp.figures.run import draw_sheet, network_png, plot_queue, plot_use
+    from qnexp.figures import results, run
 
-    network = result.network
+    network, kind = result.network, result.summary["kind"]
     with replacing(file) as partial:  # Half a picture would never be drawn again.
         if slot is not None:
-            queue = queue_in(result, slot)
-            draw_sheet(lambda axes: plot_queue(axes, network, slot, queue), partial)
+            run.draw_map(partial, run.plot_queue, network, slot, queue_in(result, slot))
         elif file.name == "network.png":
-            partial.write_bytes(network_png(network))
+            partial.write_bytes(run.network_png(network))
         elif file.name == "load.png":
-            draw_sheet(lambda axes: plot_use(axes, network, link_use(result)), partial)
+            run.draw_map(partial, run.plot_use, network, *link_use(result))
+        elif kind in _OF_FLOWS:
+            results.draw_flows(result.node_pairs, _OF_FLOWS[kind], partial)
+        elif kind.endswith("jobs"):
+            shown = pl.col("job").is_in(result.jobs["job"].head(results.MOST_JOBS).implode())
+            tasks = result.tables.requests.filter(shown, status="succeeded").collect()
+            slot_ms = 1e3 * result.seconds / result.summary["slots"]
+            results.draw_jobs(result.jobs, tasks, slot_ms, partial)
         else:
-            _draw_outcome(result, partial)
+            last = "handling_rate" if kind == "paper" else "mean_queue"
+            last = "mean_stock" if "mean_stock" in result.windows else last
+            metrics = "successes_per_slot", "mean_delay_us", "capacity_utilization", last
+            results.draw_metrics(result.windows, metrics, partial)
 
 
-def _draw_outcome(result: RunData, file: Path) -> None:
-    from qnexp.figures import results
-
-    kind = result.summary["kind"]
-    if kind in _OF_FLOWS:
-        results.draw_flows(result.node_pairs, _OF_FLOWS[kind], file)
-    elif kind.endswith("jobs"):
-        shown = pl.col("job").is_in(result.jobs["job"].head(results.MOST_JOBS).implode())
-        tasks = result.tables.requests.filter(shown, status="succeeded").select("job", "end_slot")
-        slot_ms = 1e3 * result.seconds / result.summary["slots"]
-        results.draw_jobs(result.jobs, tasks.collect(), slot_ms, file)
-    else:
-        windows = result.windows
-        last = "handling_rate" if kind == "paper" else "mean_queue"
-        last = "mean_stock" if "mean_stock" in windows else last
-        metrics = "successes_per_slot", "mean_delay_us", "capacity_utilization", last
-        results.draw_metrics(windows, metrics, file)
-
-
-def link_use(result: RunData) -> "LinkUse":
-    """Under duplex, both directions of a link count as channels."""
-    from qnexp.figures.run import LinkUse
-
+def link_use(result: RunData) -> tuple[Floats, list[int], Floats | None]:
+    """What `plot_use` draws. Under duplex, both directions of a link count as channels."""
     network, slots = result.network, result.summary["slots"]
     number = {name: place for place, name in enumerate(network.nodes)}
     links = {frozenset(ends): link for link, ends in enumerate(network.links.tolist())}
@@ -102,40 +83,36 @@ def link_use(result: RunData) -> "LinkUse":
     paths = result.tables.paths.filter(pl.col("slot") < slots)  # No cooldown.
     use = by_link(paths, pl.len()) / slots / (1 + network.duplex) / network.channels.clip(1)
     if result.summary.get("min_flow_pairs_per_s") is None:  # It has no flows that last.
-        return LinkUse(use)
-    flows, routes = result.node_pairs.select("source", "destination").rows(), result.tables.routes
+        return use, [], None
+    flows = result.node_pairs.select("source", "destination").rows()
     sites = sorted({number[name] for ends in flows for name in ends})
-    if not (known := routes.drop_nulls("nodes").collect()).height:
-        return LinkUse(use, sites)
-    own = (by_link(each.lazy(), pl.sum("pairs")) for _, each in known.group_by("flow"))
-    return LinkUse(use, sites, np.array(list(own)) / result.seconds)
+    routes = result.routes.drop_nulls("nodes").partition_by("flow")
+    pairs = [by_link(each.lazy(), pl.sum("pairs")) for each in routes]
+    return use, sites, np.array(pairs) / result.seconds if pairs else None
 
 
-def queue_in(result: RunData, slot: int) -> "list[Queued]":
-    """The requests that the scheduler saw in this slot, oldest first, with their paths."""
-    from qnexp.figures.run import Queued
+def queue_in(result: RunData, slot: int) -> pl.DataFrame:
+    """The requests that the scheduler saw in this slot, oldest first, with nodes as numbers.
 
-    last, given = result.tables.slots.select(pl.len()).collect().item() - 1, slot
+    The columns are `request`, `source`, `destination`, `waited_slots`, a flow's `flow_pairs`, and
+    for a request that was served, the `nodes` and the `success` of each of its paths.
+    """
+    tables, given = result.tables, slot
+    last = tables.slots.select(pl.len()).collect().item() - 1
     if isinstance(given, bool) or not isinstance(given, Integral) or not 0 <= slot <= last:
         run = result.provenance.directory or "this run"
         raise InputError(f"slot {slot!r}: {run} has the slots 0 to {last:,}")
-    tables, number = result.tables, {name: n for n, name in enumerate(result.network.nodes)}
-    paths = defaultdict(list)
-    allocated = tables.paths.filter(slot=slot).select("request", "nodes", "success").collect()
-    for request, nodes, success in allocated.iter_rows():
-        paths[request].append(([number[name] for name in nodes], success))
-    arrival = pl.col("arrival_slot")
-    turned_away = pl.col("status").is_in(["unroutable", "rejected"]) & (
-        arrival == pl.col("end_slot")
+    number = {name: place for place, name in enumerate(result.network.nodes)}
+    nodes = pl.col("nodes").list.eval(pl.element().cast(pl.String).replace_strict(number))
+    paths = tables.paths.filter(slot=slot).with_columns(nodes).group_by("request")
+    arrival, end = pl.col("arrival_slot"), pl.col("end_slot")
+    turned_away = pl.col("status").is_in(["unroutable", "rejected"]) & (arrival == end)
+    present = tables.requests.filter(arrival <= slot, end >= slot, ~turned_away).select(
+        "request",
+        pl.col("source", "destination").cast(pl.String).replace_strict(number),
+        waited_slots=slot - arrival,
+        flow_pairs=pl.when(pairs=FLOW_PAIRS).then(pl.col("pairs_delivered") * (end == slot)),
     )
-    present = tables.requests.filter(arrival <= slot, pl.col("end_slot") >= slot, ~turned_away)
     # Those that found the queue full are the newest.
-    queued = tables.slots.filter(slot=slot).select("queued").collect().item()
-    got = pl.col("pairs_delivered") * (pl.col("end_slot") == slot)
-    of_flow = pl.when(pl.col("pairs") == FLOW_PAIRS).then(got)
-    columns = "request", "source", "destination", slot - arrival, of_flow
-    rows = present.select(columns).head(queued).collect()
-    return [
-        Queued(request, number[source], number[destination], waited, paths[request], pairs)
-        for request, source, destination, waited, pairs in rows.iter_rows()
-    ]
+    queue = present.head(tables.slots.filter(slot=slot).select("queued").collect().item())
+    return queue.join(paths.agg("nodes", "success"), "request", "left").sort("request").collect()

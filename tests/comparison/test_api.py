@@ -68,6 +68,12 @@ def test_pairs_need_the_same_network_and_scenario(add_run, tmp_path, caplog):
     assert "milp retries.max=0: no run has the seeds" in caplog.text
 
 
+def test_schedulers_with_different_cooldowns_are_not_paired(add_run, tmp_path):
+    add_run(cooldown_slots=0), add_run(qnexp.Milp(), cooldown_slots=20)
+    frame = qnexp.compare_runs(tmp_path)
+    assert frame.select("cooldown_slots", "pairs").rows() == [(0, None), (20, None)]
+
+
 def test_policy_seeds_add_no_pairs(add_run, tmp_path):
     def add_policies(seed):
         stand_ins = (qnexp.Milp(), qnexp.StaticFifo(), qnexp.DynamicFifo())

@@ -5,7 +5,8 @@ from itertools import product
 
 import pytest
 
-from qnexp.comparison.page import Table, suited
+from qnexp.comparison.page import Table
+from qnexp.figures.spelling import suited
 
 LONG = "topology.path=networks/Surfnet_2024.csv " * 3
 WORDS = "Mean M% <@> λ ≥ delay of the whole † run (µs)"

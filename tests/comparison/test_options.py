@@ -145,8 +145,7 @@ def test_two_swept_keys_give_small_multiples_and_a_heatmap_at_the_width_asked_fo
         assert all(each in " ".join(text.split()) for each in words)
         assert " 244.8 x " in info
         assert "TrueType" in fonts and "Type 3" not in fonts
-    tradeoff = subprocess.check_output(["pdftotext", "tradeoff.pdf", "-"], cwd=tmp_path, text=True)
-    assert "Success ratio" in tradeoff and "Successes" not in tradeoff
+    assert not (tmp_path / "tradeoff.pdf").exists()  # It takes two metrics.
     assert " Plain " in (tmp_path / "means.tex").read_text()
 
 

@@ -6,8 +6,8 @@ import pytest
 
 import qnexp
 from qnexp.comparison.api import load_comparison
-from qnexp.comparison.comparison import Options
 from qnexp.comparison.tables import ResultTables
+from qnexp.figures.labels import Wording
 
 NOISE = (0.3, -0.1, -0.4, 0.2)
 
@@ -32,7 +32,7 @@ def around(mean, spread):
 
 
 def told(runs, **options):
-    tables = ResultTables(load_comparison(runs, Options(**options)))
+    tables = ResultTables(load_comparison(runs, Wording(), **options), for_terminal=True)
     return tables.verdict(), tables.overview()
 
 

@@ -31,7 +31,6 @@ def installed_font(tmp_path, monkeypatch):
     bundled = [each for each in font_manager.fontManager.ttflist if "mpl-data" in each.fname]
     monkeypatch.setattr(font_manager.fontManager, "ttflist", bundled)
     monkeypatch.setattr("qnexp.figures.maps.printable", str)
-    monkeypatch.setattr(style, "_warned_of", set())
     forget_fonts()
     yield
     forget_fonts()
@@ -39,7 +38,7 @@ def installed_font(tmp_path, monkeypatch):
 
 def forget_fonts():
     style._families.cache_clear()
-    style._family_with.cache_clear()
+    style._warn_once.cache_clear()
 
 
 def network(name):

@@ -4,7 +4,7 @@ import pytest
 
 import qnexp
 from docs import key_tables
-from qnexp.figures.labels import SCHEDULERS, Wording
+from qnexp.figures.labels import HEURISTICS, Wording
 from qnexp.identity.description import GROUPS
 from qnexp.sweeps import CONFIG_DIR
 
@@ -29,12 +29,15 @@ def test_every_metric_has_a_label_with_its_unit():
         assert_readable(name, Wording().metric(name))
 
 
-def test_every_scheduler_has_its_proper_name():
-    assert {file.stem for file in (CONFIG_DIR / "scheduler").iterdir()} <= SCHEDULERS.keys()
+def test_every_scheduler_is_known_as_built_in_or_learned_and_has_its_proper_name():
+    options = {file.stem for file in (CONFIG_DIR / "scheduler").iterdir()}
+    assert options == {*HEURISTICS, "ppo", "a2c", "dqn", "policy"}
+    names = {Wording().value("scheduler", name) for name in options}
+    assert {"Dynamic FIFO", "MILP", "EDF", "Q-CAST", "Q-PASS", "A2C", "Max Success"} <= names
 
 
 @pytest.mark.parametrize("name", ["arrivals.rate=4", "arrivals.rate=4.0"])
 def test_a_number_is_named_however_it_is_spelled(name):
-    wording = Wording.of({name: "Light"}, [name])
+    wording = Wording({name: "Light"}, [name])
     assert (wording.value("arrivals.rate", 4.0), wording.value("slots", 4)) == ("Light", "4")
     assert wording.rank("arrivals.rate", 4.0) < wording.rank("arrivals.rate", 2.0)

@@ -1,7 +1,7 @@
 import numpy as np
 
 import qnexp
-from qnexp.figures.run import LinkUse, plot_use
+from qnexp.figures.run import plot_use
 from tests.figures.frames import texts
 
 
@@ -10,7 +10,7 @@ def test_the_load_map_names_a_split_fibre_once_and_rings_the_sites(tmp_path, ax)
         "source,target,length_km\nMill,Dock,90\nDock,Barn,9\n"
     )
     network = qnexp.FileTopology(path=file, repeater_spacing_km=30).build()
-    plot_use(ax, network, LinkUse(np.where(network.length_km > 10, 0.8, 0.2), sites=[0, 1]))
+    plot_use(ax, network, np.where(network.length_km > 10, 0.8, 0.2), sites=[0, 1])
     listed = [text[4:] for text in texts(ax) if " – " in text]
     assert [set(each.split(" – ")) for each in listed] == [{"Mill", "Dock"}, {"Dock", "Barn"}]
     assert {"Use of 2 fibres: 50% on average", "Ends of flows"} <= set(texts(ax))

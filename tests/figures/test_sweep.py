@@ -1,7 +1,8 @@
 import subprocess
+from contextlib import nullcontext
 from itertools import combinations, pairwise
-from pathlib import Path
 from shutil import which
+from unittest.mock import MagicMock
 
 import matplotlib
 import numpy as np
@@ -12,9 +13,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.markers import MarkerStyle
 
 import qnexp
-from qnexp.figures.charts import logarithmic, pages
+from qnexp.figures.charts import facets, logarithmic
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import SCHEDULERS
+from qnexp.figures.labels import HEURISTICS
 from qnexp.figures.style import PRINT, scheduler_looks, styled
 from tests.figures.frames import frame, series, texts
 
@@ -50,7 +51,7 @@ def test_a_scheduler_keeps_its_look_in_other_company():
 
 
 def test_a_dozen_schedulers_differ_clearly_in_colour_and_in_solid_markers():
-    everyone = [*SCHEDULERS, "mine", "yours"]
+    everyone = [*HEURISTICS, "ppo", "a2c", "dqn", "policy", "mine", "yours"]
     for start in range(len(everyone)):
         looks = scheduler_looks((everyone * 2)[start : start + 12]).values()
         assert len({look["marker"] for look in looks}) == 12
@@ -128,16 +129,28 @@ def test_a_narrow_heatmap_names_each_of_its_columns(ax):
 
 
 @pytest.mark.parametrize(
-    ("metrics", "scenarios", "width"), [(4, 12, None), (12, 1, 3.4), (4, 4, 7)]
+    ("metrics", "scenarios", "width", "pages"), [(4, 12, None, 4), (12, 1, 3.4, 3), (4, 4, 7, 1)]
 )
-def test_what_is_taller_than_a_page_goes_on_in_further_files(metrics, scenarios, width):
-    files = dict(pages(Path("w.png"), range(metrics), scenarios, Format(width)))
-    assert [each for some in files.values() for each in some] == list(range(metrics))
-    assert [file.name for file in files] == {
-        12: ["w.png", "w_2.png", "w_3.png", "w_4.png"],
-        1: ["w.png", "w_2.png", "w_3.png"],
-        4: ["w.png"],
-    }[scenarios]
+def test_what_is_taller_than_a_page_goes_on_in_further_files(
+    tmp_path, monkeypatch, metrics, scenarios, width, pages
+):
+    def grid(file, shape, *_):
+        assert shape[0] <= 4
+        return nullcontext([[MagicMock() for _ in range(shape[1])] for _ in range(shape[0])])
+
+    monkeypatch.setattr("qnexp.figures.charts.grid", grid)  # Drawing them all takes seconds.
+    plot = MagicMock()
+    files = facets(tmp_path / "w.png", range(metrics), ["a"] * scenarios, plot, Format(width))
+    drawn = [(len(panels), metric) for (panels, metric), _ in plot.call_args_list]
+    assert drawn == [(scenarios, metric) for metric in range(metrics)]
+    assert [file.name for file in files] == ["w.png", "w_2.png", "w_3.png", "w_4.png"][:pages]
+
+
+def test_a_growing_queue_is_explained_also_where_the_axis_names_the_schedulers(ax):
+    means = frame(scheduler=["edf", "milp"]).with_columns(queue_growing=pl.Series([0, 2]))
+    assert (
+        "queue kept growing" in qnexp.plot_sweep(means, ax=ax).get_legend().get_title().get_text()
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import re
 import sys
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -9,10 +10,13 @@ from tempfile import mkdtemp
 import networkx as nx
 import numpy as np
 import pytest
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.text import Text
 
 import qnexp
-from qnexp.cli import draw
+from qnexp.cli.main import main
 from qnexp.figures import results
 from qnexp.figures.maps import positions
 from qnexp.runs.directory import save_run
@@ -43,8 +47,8 @@ def test_a_links_use_is_its_paths_over_its_channels(duplex):
     hops = Counter(frozenset(hop) for nodes in result.paths["nodes"] for hop in pairwise(nodes))
     links = result.network.link_columns()
     counts = [hops[frozenset(ends)] for ends in zip(links["source"], links["target"], strict=True)]
-    assert link_use(result).use == pytest.approx(np.array(counts) / 30 / 2 / (1 + duplex))
-    assert link_use(result).use.mean() * (1 + duplex) == pytest.approx(
+    assert link_use(result)[0] == pytest.approx(np.array(counts) / 30 / 2 / (1 + duplex))
+    assert link_use(result)[0].mean() * (1 + duplex) == pytest.approx(
         result.summary["capacity_utilization"]
     )
 
@@ -95,8 +99,8 @@ def test_a_slots_queue_is_what_the_scheduler_saw(max_wait_slots):
     result = run(qnexp.from_networkx(graph), watched := Watched(), slots=15, **limits)
     assert result.summary["unroutable"] and result.summary["dropped"]
     for slot, seen in enumerate(watched._seen):
-        queue = queue_in(result, slot)
-        assert [(*each[:3], [nodes for nodes, _ in each.paths]) for each in queue] == seen
+        queue = queue_in(result, slot).select("request", "source", "destination", "nodes")
+        assert [(*each, paths or []) for *each, paths in queue.rows()] == seen
 
 
 def test_a_slots_picture_counts_as_the_tables_do():
@@ -121,8 +125,9 @@ def test_repeaters_and_passive_nodes_are_marked_apart_and_not_named():
     assert {line.get_marker() for line in axes.lines} == {"s", ".", "o"}
 
 
-def test_a_large_network_without_coordinates_is_laid_out_by_its_links():
-    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(20, 20))
+@pytest.mark.parametrize("side", [14, 20])
+def test_a_network_without_coordinates_is_laid_out_by_its_links(side):
+    graph = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
     nx.set_edge_attributes(graph, 5, "length_km")
     places = positions(network := qnexp.from_networkx(graph))
     lengths = np.linalg.norm(np.ptp(places[network.links], axis=1), axis=1)
@@ -151,7 +156,7 @@ def test_results_and_networks_show_themselves_in_a_notebook():
 def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, capsys, caplog):
     def command(*arguments):
         monkeypatch.setattr(sys, "argv", ["qnexp", *map(str, arguments)])
-        draw.main()
+        main("draw")
         return capsys.readouterr().out
 
     monkeypatch.setattr("qnexp.cli.terminal.show_messages", lambda: None)
@@ -171,52 +176,70 @@ def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, c
 
 
 @pytest.fixture
-def panels_of(tmp_path, monkeypatch):
-    """The axes of a result's metrics.png."""
-    drawn = []
-    monkeypatch.setattr(
-        results, "quick_png", lambda figure, file: (drawn.append(figure), file.touch())
-    )
+def drawn(tmp_path, monkeypatch):
+    """The texts of a result's metrics.png, the points of its lines, and its bars by colour."""
+    figures = []
+
+    def figure(file, size, **_):
+        file.touch()
+        figures.append(Figure(size))
+        return nullcontext(figures[-1])
 
     def draw(result):
         folder = Path(mkdtemp(dir=tmp_path))
         for name in ("network.png", "load.png"):
             (folder / name).touch()
         draw_missing(result, folder)
-        return drawn.pop().axes
+        artists = figures.pop().artists
+        return (
+            [each for each in artists if isinstance(each, Text)],
+            [each for each in artists if isinstance(each, Line2D)],
+            [
+                bar[:, 0]
+                for each in artists
+                if isinstance(each, LineCollection) and each.get_linewidth()[0] > 5
+                for bar in each.get_segments()
+            ],
+        )
 
+    monkeypatch.setattr(results, "figure", figure)
     return draw
 
 
-def test_stored_pairs_add_the_stock_to_the_runs_figure(panels_of):
+def test_stored_pairs_add_the_stock_to_the_runs_figure(drawn):
     result = run(physics=qnexp.RepeaterPhysics(), pairs=qnexp.StoredPairs(), slots=100)
-    panels = {axes.get_ylabel(): axes for axes in panels_of(result)}
+    (*before, title), (*_, stock), _ = drawn(result)
     halves = [result.slots["stock"][start : start + 50].mean() for start in (0, 50)]
-    assert panels["Stock (pairs)"].lines[0].get_ydata() == pytest.approx(halves)
+    assert title.get_text() == "Stock (pairs)"
+    assert stock.get_ydata() == pytest.approx(halves)
+    tick = before[-1]  # The highest of the stock's stands where the line would have its value.
+    place = stock.get_transform().transform((0, float(tick.get_text().replace(",", ""))))
+    assert place[1] == pytest.approx(tick.get_transform().transform(tick.get_position())[1])
 
 
 @pytest.mark.parametrize(("want", "first"), [("key", "key_bits_per_s"), ("pairs", "pairs_per_s")])
-def test_a_run_of_flows_draws_each_flows_rate_and_what_its_links_carried(panels_of, want, first):
+def test_a_run_of_flows_draws_each_flows_rate_and_what_its_links_carried(drawn, want, first):
     flows = qnexp.Flows(between=[("a", "b"), ("a", "c")], want=want)
     physics = qnexp.OneShotPhysics(link_success=1, swap_success=1, slot_us=1e6)
     result = run(
         line("a", "b", "c", channels=2), qnexp.DynamicFifo(), 5, arrivals=flows, physics=physics
     )
-    panels = panels_of(result)
-    assert [bar.get_width() for bar in panels[0].patches] == sorted(result.node_pairs[first])[::-1]
-    assert any("Key" in axes.get_xlabel() for axes in panels) == (want == "key")
+    words, _, bars = drawn(result)
+    lengths, rates = np.ptp(bars[:2], axis=1), result.node_pairs[first].sort(descending=True)
+    assert lengths / lengths[0] == pytest.approx(rates.to_numpy() / rates[0])
+    assert any("Key" in each.get_text() for each in words) == (want == "key")
     shown = texts(qnexp.plot_load, result)
     listed = shown[shown.index("Busiest links, in pairs/s") + 1 :]
     assert listed[:3] == ["A   a – b", "2.00", "2 flows, 100% in use"]
     assert listed[3:] == ["B   b – c", "1.00", "1 flow, 50% in use"]
 
 
-def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(panels_of, tmp_path):
+def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(drawn, tmp_path):
     rows = "slot,source,destination,job,task,after", "2,a,b,x,1,", "2,a,b,x,2,1", "7,a,b,y,1,"
     (tmp_path / "jobs.csv").write_text("\n".join(rows))
     physics = qnexp.OneShotPhysics(link_success=1, slot_us=1000)
     arrivals = qnexp.Trace(path=tmp_path / "jobs.csv")
-    (axes,) = panels_of(run(line("a", "b"), slots=9, arrivals=arrivals, physics=physics))
-    assert [(bar.get_x(), bar.get_width()) for bar in axes.patches] == [(2, 2), (7, 1)]
-    assert sorted(axes.lines[0].get_xdata()) == [3, 4, 8]
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["x #0", "y #1"]
+    words, marks, bars = drawn(run(line("a", "b"), slots=9, arrivals=arrivals, physics=physics))
+    assert [list(bar) for bar in bars[:-1]] == [[2, 4], [7, 8]]  # The last is the key's.
+    assert sorted(marks[0].get_xdata()) == [3, 4, 8]
+    assert [each.get_text() for each in words if "#" in each.get_text()] == ["x #0", "y #1"]
