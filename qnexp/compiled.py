@@ -13,6 +13,7 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
@@ -21,17 +22,24 @@ from numba.extending import register_jitable
 log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
-_CALLABLES = (Dispatcher, FunctionType)
+Records = Any
+"""An array of a `record_type`, or one of its records. In a kernel, the fields are attributes."""
+
+_CALLABLES, _UNUSABLE = (Dispatcher, FunctionType), (OSError, EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: F) -> F:
     """`numba.njit`, cached on disk where that can be written."""
-    return _compiled(function)
+    # numba names a cache file by the function's name, and looks only at its own file's date.
+    function.__qualname__ += f"_{(source_hash := _source_hash(function))}"
+    compiled: Any = numba.njit(no_cfunc_wrapper=True)(function)
+    compiled.source_hash = source_hash
+    with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
+        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]  # noqa: SLF001
+    return cast(F, compiled)
 
 
-def inlined(function: F) -> F:
-    """A small part of kernels, which is compiled into each of them."""
-    return _compiled(function, inline="always")
+inlined = kernel
 
 
 def shared(function: F) -> F:
@@ -44,31 +52,23 @@ def shared(function: F) -> F:
     return register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function)
 
 
-def _compiled(function: F, **options: Any) -> F:
-    # numba names a cache file by the function's name, and looks only at its own file's date.
-    function.__qualname__ += f"_{(source_hash := _source_hash(function))}"
-    options["no_cfunc_wrapper"] = True  # Nothing calls a kernel through a C pointer.
-    compiled: Any = numba.njit(**options)(function)
-    compiled.source_hash = source_hash
-    with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
-        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]  # noqa: SLF001
-    return cast(F, compiled)
+def record_type(reals: str = "", integers: str = "", flags: str = "") -> np.dtype[Any]:
+    """The type of a record, from the names of its fields with spaces between them."""
+    kinds = (reals, "f8"), (integers, "i8"), (flags, "?")
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
 
 
 class _Cache(FunctionCache):
     """numba's cache, but one that cannot be written or read only costs time."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            found = super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
-        except (OSError, EOFError, pickle.UnpicklingError):
-            found = None
-        if found is None:
-            _announce()
-        return found
+        with suppress(*_UNUSABLE):
+            if found := super().load_overload(sig, target_context):  # type: ignore[no-untyped-call]
+                return found
+        _announce()
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
+        with suppress(*_UNUSABLE):
             super().save_overload(sig, data)  # type: ignore[no-untyped-call]
 
 
@@ -89,27 +89,13 @@ def _source_hash(function: Callable[..., Any]) -> str:
     return digest.hexdigest()[:8]
 
 
-class _CompileTimer(event.Listener):
-    """numba holds one lock while it compiles or loads a kernel, a user's too."""
-
-    seconds = _started = 0.0
-    _depth = 0
-
-    def on_start(self, event: object) -> None:
-        if not self._depth:
-            self._started = perf_counter()
-        self._depth += 1
-
-    def on_end(self, event: object) -> None:
-        self._depth -= 1
-        if not self._depth:
-            self.seconds += perf_counter() - self._started
-
-
-_timer = _CompileTimer()
-event.register("numba:compiler_lock", _timer)
+# numba holds one lock while it compiles or loads a kernel, a user's too.
+_compiling = event.TimingListener()
+event.register("numba:compiler_lock", _compiling)
+with event.trigger_event("numba:compiler_lock"):  # It has a duration only after its first event.
+    pass
 
 
 def clock() -> float:
     """Seconds on a clock that stands still during compiling."""
-    return perf_counter() - _timer.seconds
+    return perf_counter() - _compiling.duration

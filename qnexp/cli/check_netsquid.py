@@ -1,8 +1,23 @@
 """`qnexp check-netsquid`: compare physics=netsquid with the closed form of the same model."""
 
 import argparse
+import math
+from functools import partial
+from itertools import product
+from typing import Any
 
+import qnexp
 from qnexp.errors import InputError
+
+_LOSSES = {"coupling_loss": 0.1, "swaps_can_fail": True}
+_CASES: dict[str, dict[str, Any]] = {
+    "the paper's hardware": {},
+    "parallel attempts, losses": {"attempt_mode": "parallel", "attempts": 2, **_LOSSES},
+    # Each kind of noise alone, and strong enough to show.
+    "memory noise": {"source_fidelity": 1, "dephasing_rate_hz": 0, "depolarizing_rate_hz": 1e4},
+    "swap noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 3},
+    "gate noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 0.01, "gate_us": 2},
+}
 
 
 def main() -> None:
@@ -18,17 +33,18 @@ def main() -> None:
     samples = parser.parse_args().samples
     if not 100 <= samples <= 10_000_000:
         parser.error(f"--samples {samples}: must be from 100 to 10,000,000")
-    from qnexp.physics.netsquid import comparisons  # Late, so that --help answers at once.
-
     verdicts: list[bool] = []
-    for case, links, sampled, exact, agrees in comparisons(samples):
+    for (case, keys), links in product(_CASES.items(), (1, 2, 3)):
+        chain = qnexp.Chain("ABCD"[: links + 1], (8.0, 6.0, 5.0)[:links], (0.2, 0.25, 0.15)[:links])
+        sampled = qnexp.NetSquidPhysics(**keys, samples=samples).law(chain)
+        exact = qnexp.PaperPhysics(**keys).law(chain)
         if not verdicts:
             print(f"{'Case':<26}Links  Success  Expected  Fidelity  Expected")
-        verdicts.append(agrees)
+        verdicts.append(_agree(sampled, exact, samples))
         print(
             f"{case:<26}{links:>5}{sampled.success_probability:>9.3f}"
             f"{exact.success_probability:>10.3f}{sampled.fidelities[0]:>10.3f}"
-            f"{exact.fidelities[0]:>10.3f}  {'agrees' if agrees else 'DIFFERS'}",
+            f"{exact.fidelities[0]:>10.3f}  {'agrees' if verdicts[-1] else 'DIFFERS'}",
             flush=True,
         )
     if not all(verdicts):
@@ -37,3 +53,17 @@ def main() -> None:
             "not rely on physics=netsquid here. qnexp's authors have not been able to run it"
         )
     print(f"All {len(verdicts)} chains agree with the closed form, within sampling error")
+
+
+def _agree(sampled: "qnexp.PathLaw", exact: "qnexp.PathLaw", samples: int) -> bool:
+    def is_close(observed: float, chance: float, draws: float) -> bool:
+        """Five standard errors, and one count for rare events."""
+        error = math.sqrt(max(chance * (1 - chance), 0) / draws)
+        return abs(observed - chance) <= 5 * error + 1 / draws
+
+    delivered_at_least = max(samples * sampled.success_probability, 1)
+    return (
+        (sampled.times_us, sampled.pairs_held) == (exact.times_us, exact.pairs_held)
+        and all(map(partial(is_close, draws=samples), sampled.cumulative, exact.cumulative))
+        and is_close(sampled.fidelities[0], exact.fidelities[0], delivered_at_least)
+    )

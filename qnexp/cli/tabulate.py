@@ -9,7 +9,7 @@ import argparse
 import logging
 import shutil
 import sys
-from contextlib import chdir
+from contextlib import suppress
 from functools import partial
 from io import BytesIO
 from itertools import groupby, islice, permutations
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_MOST_PATHS = 500_000
+_MOST_PATHS, _OF_A_FIBRE = 500_000, ("length_km", "attenuation_db_km")
 _EXAMPLES = """\
 Other arguments are those of qnexp, including --multirun. The paths that a config
 needs are those that its own run asks for, and the cheapest few between all pairs of nodes.
@@ -75,46 +75,45 @@ def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
 def main() -> None:
     flags, others = _parse_flags()
     sys.argv[1:] = [text for text in others if not text.startswith("hydra.job.chdir=")]
-    with TemporaryDirectory() as scratch:  # Hydra insists on a run directory.
-        run_app(partial(_tabulate, flags), resumable=False, directory=Path(scratch, "run"))
+    run_app(partial(_tabulate, flags), resumable=False)
 
 
 def _tabulate(flags: argparse.Namespace, order: Order) -> None:
     from filelock import FileLock
 
-    from qnexp.sweeps.preparing import set_up
+    from qnexp.physics.table import Filling
+    from qnexp.sweeps.preparing import Setup
 
-    table_file, list_file, per_pair = flags.table, flags.list, flags.per_pair
     if order.config["physics"].get("_target_") == "qnexp.TablePhysics":
         raise InputError(
             "physics=table has nothing to fill a table from. Name the table with --table FILE, "
             "and choose another physics, such as paper"
         )
-    setup = set_up(order)
-    _check(setup, per_pair)
-    target = list_file or table_file
-    with chdir(order.cwd):
-        if target.is_dir():
-            raise InputError(f"{target}: is a directory, not a file")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(target.with_name(f".{target.name}.lock")):  # A sweep's runs take turns.
-            if list_file:
-                _list(setup, table_file, list_file, per_pair)
-            else:
-                _fill(setup, target, per_pair)
+    setup, file = Setup(order), flags.list or flags.table
+    Filling.of(setup.scenario.physics, None)  # Refuses a physics that no table can hold.
+    _check(setup, flags.per_pair)
+    if file.is_dir():
+        raise InputError(f"{file}: is a directory, not a file")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(file.with_name(f".{file.name}.lock")):  # A sweep's runs take turns.
+        table = flags.table if flags.list or file.exists() else None
+        filling = Filling.of(setup.scenario.physics, table)
+        (_list if flags.list else _fill)(setup, filling, file, flags.per_pair)
 
 
 def _check(setup: Setup, per_pair: int) -> None:
-    from qnexp.physics.table import Filling
+    from qnexp.randomness import Stream, generator
 
-    Filling(setup.scenario.physics, None)  # Refuses a physics that no table can hold.
-    if _changes_fibres(setup):
-        raise InputError(
-            f"dynamics={setup.options['dynamics']} changes the links' fibres during the run, and a "
-            "table holds one state of the network. Run it with the back end itself, or choose "
-            "dynamics=static or outages"
-        )
-    nodes = len(setup.scenario.network.nodes)
+    scenario, network = setup.scenario, setup.scenario.network
+    states = scenario.dynamics.states(network, generator(0, Stream.DYNAMICS))
+    for state, _ in groupby(islice(states, scenario.slots)):
+        if any((getattr(state, name) != getattr(network, name)).any() for name in _OF_A_FIBRE):
+            raise InputError(
+                f"dynamics={setup.options['dynamics']} changes the links' fibres during the run, "
+                "and a table holds one state of the network. Run it with the back end itself, or "
+                "choose dynamics=static or outages"
+            )
+    nodes = len(network.nodes)
     if per_pair > (most := _MOST_PATHS // (nodes * (nodes - 1))):
         raise InputError(
             f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
@@ -122,46 +121,21 @@ def _check(setup: Setup, per_pair: int) -> None:
         )
 
 
-def _changes_fibres(setup: Setup) -> bool:
-    import numpy as np
-
-    scenario, network = setup.scenario, setup.scenario.network
-    states = islice(scenario.dynamics.states(network, np.random.default_rng(0)), scenario.slots)
-    return any(
-        not np.array_equal(getattr(state, name), getattr(network, name))
-        for state, _ in groupby(states)
-        for name in ("length_km", "attenuation_db_km")
-    )
-
-
-def _list(setup: Setup, table_file: Path | None, file: Path, per_pair: int) -> None:
-    import polars as pl
-
-    from qnexp.physics.table import LIST_SCHEMA, Filling, SampleTable
-
-    if file.exists() and _headings(file) != list(LIST_SCHEMA):
+def _list(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:
+    earlier = _read(file, like=filling.listing())
+    if file.exists() and earlier is None:
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
-    table = SampleTable(table_file) if table_file else None
-    filling = Filling(setup.scenario.physics, table)
     _ask_for_paths(setup, filling, per_pair)
     paths = filling.listing()
-    if setup.order.sweep and file.exists():
-        read = pl.read_parquet if _is_parquet(file) else partial(pl.read_csv, schema=LIST_SCHEMA)
-        earlier = read(file, glob=False)
-        paths = pl.concat([earlier, paths]).unique("nodes", keep="last", maintain_order=True)
-        if table:
-            paths = paths.join(table.rows, on="nodes", how="anti", maintain_order="left")
+    if setup.order.sweep and earlier is not None:
+        paths = earlier.vstack(paths).unique("nodes", keep="last", maintain_order=True)
+        paths = paths.join(filling.table.rows, on="nodes", how="anti", maintain_order="left")
     _write(paths, file)
     print(f"{file}: {paths.height:,} paths need samples", flush=True)
 
 
-def _fill(setup: Setup, file: Path, per_pair: int) -> None:
-    from qnexp.physics.table import Filling, SampleTable
-
-    table = SampleTable(file) if file.exists() else None
-    filling = Filling(setup.scenario.physics, table)
-    makers = set(table.rows["made_by"].unique()) if table else set()
-    if others := makers - {None, filling.made_by}:
+def _fill(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:
+    if others := set(filling.table.rows["made_by"].unique()) - {None, filling.made_by}:
         raise InputError(
             f"{file} was filled under other physics settings ({min(others)}, now "
             f"{filling.made_by}). Repeat those settings, or choose another --table"
@@ -169,9 +143,9 @@ def _fill(setup: Setup, file: Path, per_pair: int) -> None:
     try:
         _ask_for_paths(setup, filling, per_pair)
     except KeyboardInterrupt:  # A slow back end's work is kept for the next call.
-        _save(filling, file, mixed=None in makers)
+        _save(filling, file)
         raise
-    _save(filling, file, mixed=None in makers)
+    _save(filling, file)
 
 
 def _ask_for_paths(setup: Setup, filling: Filling, per_pair: int) -> None:
@@ -182,39 +156,42 @@ def _ask_for_paths(setup: Setup, filling: Filling, per_pair: int) -> None:
     from qnexp.runs.run import Run
     from qnexp.simulation.recording import DiskStore
 
-    scenario = setup.scenario.model_copy(update={"physics": filling.physics})
+    scenario = setup.scenario.model_copy(update={"physics": filling})
     progress = sys.stderr.isatty() and not setup.order.sweep
     with TemporaryDirectory() as scratch:
         Run(scenario, setup.scheduler, DiskStore(Path(scratch))).execute(progress)
-    if per_pair:
-        router = Router(scenario.network, filling.physics)
-        pairs = list(permutations(range(len(scenario.network.nodes)), 2))
-        for source, destination in tqdm(pairs, unit="pair", leave=False, disable=not progress):
-            for path in router.candidates(source, destination, per_pair):
-                filling.law(path.chain)
+    router = Router(scenario.network, filling)
+    pairs = list(permutations(range(len(scenario.network.nodes)), 2)) if per_pair else []
+    for source, destination in tqdm(pairs, unit="pair", leave=False, disable=not progress):
+        for path in router.candidates(source, destination, per_pair):
+            filling.law(path.chain)
 
 
-def _save(filling: Filling, file: Path, mixed: bool) -> None:
-    from qnexp.physics.table import COLUMNS
-
+def _save(filling: Filling, file: Path) -> None:
     rows = filling.rows()
     if filling.missing:
-        if mixed:
+        if rows["made_by"].has_nulls():
             log.warning("%s now mixes your samples with those marked %s", file, filling.made_by)
-        if file.exists() and _headings(file) != [column.name for column in COLUMNS]:
-            _keep_original(file)
+        if file.exists() and _read(file, like=rows) is None:  # Its other columns would be lost.
+            copy = file
+            while copy.exists():
+                copy = copy.with_name(f"{copy.name}.orig")
+            shutil.copy2(file, copy)
+            log.info("%s is rewritten with qnexp's columns; the original is now %s", file, copy)
         _write(rows, file)
     total = rows["nodes"].n_unique()
     print(f"{file}: added {len(filling.missing):,} paths, {total:,} in all", flush=True)
 
 
-def _keep_original(file: Path) -> None:
-    """Rewriting a file of another layout would lose its other columns."""
-    copy = file
-    while copy.exists():
-        copy = copy.with_name(f"{copy.name}.orig")
-    shutil.copy2(file, copy)
-    log.info("%s is rewritten with qnexp's columns; the original is now %s", file, copy)
+def _read(file: Path, like: pl.DataFrame) -> pl.DataFrame | None:
+    """The file's rows, if it exists and is as `_write` leaves a table with those columns."""
+    import polars as pl
+
+    read_csv = partial(pl.read_csv, schema_overrides=like.schema)
+    with suppress(OSError, pl.exceptions.PolarsError):
+        rows = (pl.read_parquet if file.suffix == ".parquet" else read_csv)(file, glob=False)
+        return rows if rows.schema == like.schema else None
+    return None
 
 
 def _write(rows: pl.DataFrame, file: Path) -> None:
@@ -231,17 +208,3 @@ def _write(rows: pl.DataFrame, file: Path) -> None:
         unfinished.replace(file)
     finally:
         unfinished.unlink(missing_ok=True)
-
-
-def _is_parquet(file: Path) -> bool:
-    with file.open("rb") as content:
-        return content.read(4) == b"PAR1"
-
-
-def _headings(file: Path) -> list[str]:
-    import polars as pl
-
-    if _is_parquet(file):
-        return pl.scan_parquet(file, glob=False).collect_schema().names()
-    with file.open(encoding="utf-8", errors="replace") as lines:
-        return lines.readline().strip().split(",")

@@ -5,11 +5,11 @@ from abc import abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from functools import cache
-from itertools import accumulate, compress
-from typing import Annotated, Any, ClassVar, NoReturn, Self
+from itertools import accumulate, compress, takewhile
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
 from qnexp.errors import InputError
@@ -26,49 +26,34 @@ from qnexp.physics.sampler import (
     summed,
     top_of_interval,
 )
-from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, error_rates_of, fidelity_of
-from qnexp.settings import Integer, NonNegative, Number, Positive, Settings
+from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, State, fidelity_of, figures_of
+from qnexp.settings import Integer, NonNegative, Number, Settings
 
-__all__ = ["Backend", "Chain", "HookSampler", "PathLaw"]
+Microseconds = Hertz = Annotated[NonNegative, Field(le=1e12)]
+SlotLength = Annotated[Number, Field(ge=1e-6, le=1e12)]
 
-
-def _at_least_a_picosecond(slot_us: float) -> float:
-    if slot_us < 1e-6:
-        raise ValueError("must be at least 1e-06 µs")
-    return slot_us
-
-
-Microseconds = Annotated[NonNegative, Field(le=1e12)]
-SlotLength = Annotated[Positive, Field(le=1e12), AfterValidator(_at_least_a_picosecond)]
-Hertz = Annotated[NonNegative, Field(le=1e12)]
-
-Draw = tuple[float, float, int]
-"""One slot of one path: when its pair is confirmed (µs), its fidelity, and 0; or else a cause."""
-OutcomeSampler = Callable[[float], Draw]
-"""From a uniform number in [0, 1), which is all the chance that a draw may use."""
-PairDraw = tuple[float, float, int, float, float]
-"""A `Draw`, and then the pair's `error_x` and `error_z`."""
-PairSampler = Callable[[float], PairDraw]
-Pair = tuple[float, float, float, float]
-"""When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
-StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
-"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
+Compiler = Callable[[Sequence[int], Sequence[int]], Sampler]
+"""From a path's node and link numbers to its model."""
+OutcomeSampler = Callable[[float], tuple[float, float, int]]
+"""From a uniform number in [0, 1), which is all the chance that it may use, to one slot of a path:
+when its pair is confirmed (µs), its fidelity, and 0 or else the cause of its failure."""
+PairSampler = Callable[[float], tuple[float, float, int, float, float]]
+"""The same, and then the pair's `error_x` and `error_z`."""
+StreamSampler = Callable[[float, int], tuple[list[tuple[float, ...]], int]]
+"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none. A
+pair is when it is confirmed (µs), its fidelity, `error_x` and `error_z`."""
 
 _MODEL = ("law", "outcome_sampler", "pair_sampler")
 _DERIVED_FROM = {
-    "outcome_sampler": ("law",),
-    "error_rates": ("law",),
+    **dict.fromkeys(("outcome_sampler", "error_rates"), ("law",)),
+    **dict.fromkeys(("failure_causes", "fixed_pairs_held"), ("law",)),
     "pair_sampler": ("law", "outcome_sampler", "error_rates"),
     "stream_sampler": (*_MODEL, "error_rates", "repeat_until_success"),
     "swapping": (*_MODEL, "error_rates", "compile"),
     "compile": (*_MODEL, "error_rates", "stream_sampler", "repeat_until_success"),
     "has_circuits": (*_MODEL, "error_rates", "stream_sampler"),
-    "failure_causes": ("law",),
-    "fixed_pairs_held": ("law",),
 }
 """The methods that each hook is derived from. Any other is derived from all of `_MODEL`."""
-_OF_THE_SAMPLER = ("expected_yield", "flow_sampler", "can_deliver", "memories_taken")
-
 _COST_UNIT, _ALL_PAIRS = 1e-6, 10**9
 
 
@@ -109,21 +94,31 @@ class Backend(Settings):
     error_correction: Annotated[Number, Field(ge=1, le=100)] = 1.16
     key_block_pairs: Annotated[Integer, Field(ge=4, le=10**18)] | None = None
 
+    # What is true of all its paths. A subclass may make any of these a property.
     uses_link_fidelity: ClassVar[bool] = False
     """Whether it reads `Chain.fidelity`. If not, a network that states any gets a warning."""
     used_attributes: ClassVar[frozenset[str]] = frozenset()
     """The same for the names in `Chain.node_attributes` and `Chain.link_attributes`."""
     fidelity_floor: ClassVar[float] = 0.0
     """What `for_min_fidelity` has set on a copy. Its samplers count no pair below it."""
+    has_circuits: ClassVar[bool] = False
+    """Whether its paths go on from slot to slot, and parallel ones pool their pairs."""
+    streams_requests: ClassVar[bool] = False
+    """Whether requests for several pairs stream, as flows always do."""
+    fixed_pairs_held: ClassVar[int | None] = None
+    """`PathLaw.pairs_held`, if it is the same for every chain."""
+    follows_costs: ClassVar[bool] = False
+    """Whether searches by `routing_costs` and `noise_by_link` find the best paths."""
+    is_symmetric: ClassVar[bool] = False
+    """Whether every path does as well backwards."""
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
-        for name in _OF_THE_SAMPLER:
-            if _depth(type(self), name) < type(self).__mro__.index(Backend):
-                raise InputError(
-                    f"{type(self).__name__}.{name} would have no effect, since a run asks the "
-                    "Sampler that compile(chain) returns; override compile instead"
-                )
+        if self.overrides("expected_yield", Backend):
+            raise InputError(
+                f"{type(self).__name__}.expected_yield would have no effect, since a run asks the "
+                "Sampler that compile(chain) returns; override compile instead"
+            )
 
     def holds(self, hook: str) -> bool:
         """Whether a hook is still true of this class.
@@ -132,6 +127,10 @@ class Backend(Settings):
         A subclass keeps such a hook by naming it again, as in `swapping = Parent.swapping`.
         """
         return not _overridden_since(type(self), hook)
+
+    def ask(self, hook: str, *arguments: Any) -> Any:
+        """The answer of that method if it `holds`, and otherwise the default answer."""
+        return getattr(type(self) if self.holds(hook) else Backend, hook)(self, *arguments)
 
     def overrides(self, method: str, parent: type) -> bool:
         """Whether this class has another version of a method than its `parent` has."""
@@ -149,23 +148,19 @@ class Backend(Settings):
 
     def outcome_sampler(self, chain: Chain) -> OutcomeSampler | None:
         """What the chain's outcomes are drawn from. None draws them from `law`."""
-        return None
 
     def pair_sampler(self, chain: Chain) -> PairSampler | None:
         """As `outcome_sampler`, with the pair's `error_x` and `error_z` after the cause."""
-        if not (sampler := self.holds("outcome_sampler") and self.outcome_sampler(chain)):
-            return None
 
-        def draw(uniform: float) -> PairDraw:
-            time_us, fidelity, cause = sampler(uniform)
-            errors = (math.nan, math.nan) if cause else _error_rates(self, chain, fidelity)
+        def draw(uniform: float) -> tuple[float, float, int, float, float]:
+            time_us, fidelity, cause = outcome(uniform)
+            errors = (math.nan, math.nan) if cause else self.ask("error_rates", chain, fidelity)
             return time_us, fidelity, cause, *errors
 
-        return draw
+        return draw if (outcome := self.ask("outcome_sampler", chain)) else None
 
     def stream_sampler(self, chain: Chain) -> StreamSampler | None:
         """What one slot is drawn from, pair by pair, if the path goes on after a delivery."""
-        return None
 
     def error_rates(self, chain: Chain, fidelity: float) -> tuple[float, float]:
         """BB84's error rates in the X and Z bases for an outcome. By default, a Werner state's."""
@@ -173,7 +168,7 @@ class Backend(Settings):
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         """Why a draw from `law`, which is the chain's, fails."""
-        return [(UNKNOWN, 1.0)]
+        return Sampler.failures
 
     def memory_decay(self, chain: Chain) -> Decay:
         """Per µs, the rates at which a delivered pair decays while it waits at the two ends."""
@@ -183,58 +178,37 @@ class Backend(Settings):
         """What the chain delivers in a slot in the long run, within about `precision` of itself."""
         return self.compile(chain).rate(1, precision)
 
-    def for_min_fidelity(self, min_fidelity: float) -> Self:
-        """The same hardware, whose samplers count only pairs of this fidelity."""
-        return self.model_copy(update={"fidelity_floor": max(self.fidelity_floor, min_fidelity)})
-
-    def key_fraction(self, error_x: float, error_z: float) -> float:
-        """The secret bits for each pair of a route with these mean error rates."""
-        return key.key_fraction(error_x, error_z, self.error_correction, self.key_block_pairs)
-
-    def yield_of(self, pairs: float, error_x: float, error_z: float) -> Yield:
-        """The yield of that many pairs a slot, with these mean error rates."""
-        return Yield(pairs, pairs * self.key_fraction(error_x, error_z), error_x, error_z)
-
-    # What is true of all its paths.
-
-    @property
-    def least_fidelity(self) -> float:
-        """No sampler of it delivers a pair below this fidelity."""
-        return self.fidelity_floor and self.fidelity_floor - FIDELITY_TOLERANCE
-
-    @property
-    def has_circuits(self) -> bool:
-        """Whether its paths go on from slot to slot, and parallel ones pool their pairs."""
-        return False
-
-    @property
-    def streams_requests(self) -> bool:
-        """Whether requests for several pairs stream, as flows always do."""
-        return False
-
     @property
     def samples_chances(self) -> bool:
         """Whether outcomes come from a simulation, so that a path's figures are estimates."""
         return self._has("outcome_sampler") or self._has("pair_sampler")
 
-    @property
-    def fixed_pairs_held(self) -> int | None:
-        """`PathLaw.pairs_held`, if it is the same for every chain."""
-        return None
-
-    @property
-    def follows_costs(self) -> bool:
-        """Whether searches by `routing_costs` and `noise_by_link` find the best paths."""
-        return False
-
-    @property
-    def is_symmetric(self) -> bool:
-        """Whether every path does as well backwards."""
-        return False
-
     def known_paths(self) -> Sequence[Sequence[str]] | None:
         """The nodes of the only paths that it can judge, on a network that never changes."""
-        return None
+
+    # What a pair is worth.
+
+    def for_min_fidelity(self, min_fidelity: float) -> Self:
+        """The same hardware, whose samplers count only pairs of this fidelity."""
+        floor = max(self.fidelity_floor, min_fidelity - FIDELITY_TOLERANCE)
+        return self.model_copy(update={"fidelity_floor": floor})
+
+    @property
+    def least_fidelity(self) -> float:
+        """No sampler of it delivers a pair below this fidelity."""
+        return self.fidelity_floor
+
+    def key_fraction(self, error_x: float, error_z: float) -> float:
+        """The secret bits for each pair of a route with these mean error rates."""
+        return key.key_fraction(error_x, error_z, self.error_correction, self.key_block_pairs)
+
+    def key_of(self, state: State) -> float:
+        """The same for a route whose pairs have this mean state."""
+        return self.key_fraction(*figures_of(state)[1:])
+
+    def yield_of(self, pairs: float, error_x: float, error_z: float) -> Yield:
+        """The yield of that many pairs a slot, with these mean error rates."""
+        return Yield(pairs, pairs * self.key_fraction(error_x, error_z), error_x, error_z)
 
     # A whole network.
 
@@ -247,37 +221,22 @@ class Backend(Settings):
         """By link, what it adds to a path's noise, in any unit."""
         return np.ones(len(network.links))
 
-    def filters_paths(self, network: Network) -> bool:
-        """Whether routing asks `can_deliver` even for requests that state no `min_fidelity`."""
-        return False
-
-    def compiler(self, network: Network) -> Callable[[Sequence[int], Sequence[int]], Sampler]:
+    def compiler(self, network: Network) -> Compiler:
         """`compile` for paths of this network, from their node and link numbers."""
         return lambda nodes, links: self.compile(Chain.of(network, nodes, links))
 
-    def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
-        """From a path's link numbers to its chance of success, if that needs no sampler."""
-        return None
-
     def link_rates(self, network: Network) -> Floats | None:
         """By link, about the pairs that one lane makes in a slot on its own, if that is known."""
-        return None
 
     # Stored and reserved pairs: links make pairs, and a path swaps those that exist.
 
     def pair_chances(self, network: Network) -> Floats:
         """By link, the chance that one channel makes a pair within a slot."""
-        self._refuse_link_pairs("stored")
+        raise _lacks_memory("stored")
 
     def swapping(self, chain: Chain) -> Swapping:
         """What one existing pair on each of the chain's links is swapped into."""
-        self._refuse_link_pairs("stored")
-
-    def swapping_above_floor(self, chain: Chain) -> Swapping:
-        """`swapping`, which also heeds `for_min_fidelity`."""
-        swapping = self.swapping(chain)
-        least = max(swapping.least_fidelity, self.fidelity_floor - FIDELITY_TOLERANCE)
-        return swapping._replace(least_fidelity=least)
+        raise _lacks_memory("stored")
 
     def swap_chances(self, network: Network) -> Floats:
         """By node, the chance that a swap works."""
@@ -289,7 +248,6 @@ class Backend(Settings):
 
     def slowest_attempt_us(self, network: Network) -> float | None:
         """The longest that a link's attempt takes, if attempts take a time of their own."""
-        return None
 
     # Checks and explanations.
 
@@ -307,8 +265,14 @@ class Backend(Settings):
 
     def check_link_pairs(self, supply_name: str) -> None:
         """Raise an `InputError` that says why, unless it works under `pairs=supply_name`."""
-        if not (self._has("swapping") and self.overrides("pair_chances", Backend)):
-            self._refuse_link_pairs(supply_name)
+        if not (self.overrides("swapping", Backend) and self.overrides("pair_chances", Backend)):
+            raise _lacks_memory(supply_name)
+        if not self.holds("swapping"):
+            raise InputError(
+                f"pairs={supply_name}: {self._who('swapping')} describes whole paths, but this "
+                "supply makes pairs link by link and would ignore that. Use pairs=on_demand, or "
+                "write the class's own `swapping` method"
+            )
 
     def idle_keys_on(self, network: Network, supply_name: str) -> dict[str, str]:
         """`idle_keys`, and the keys that have no effect under `pairs=supply_name`."""
@@ -316,7 +280,6 @@ class Backend(Settings):
 
     def ignores_fibre(self, network: Network) -> str | None:
         """Why no link's loss matters, if none does."""
-        return None
 
     def warnings(self) -> list[str]:
         """What to tell the user about these settings before a run."""
@@ -324,7 +287,6 @@ class Backend(Settings):
 
     def remedy(self, cause: int, chains: Sequence[Chain]) -> str | None:
         """The keys that would help against the cause for which these chains failed."""
-        return None
 
     def describe(self) -> dict[str, Any]:
         idle = self.idle_keys()
@@ -335,38 +297,28 @@ class Backend(Settings):
 
     def _who(self, hook: str) -> str:
         """Its name, and why it does not have its parent's hook."""
-        reasons = " and ".join(_overridden_since(type(self), hook))
-        has_lost = reasons and self.overrides(hook, Backend)
-        return type(self).__name__ + (f", which overrides {reasons}," if has_lost else "")
-
-    def _refuse_link_pairs(self, supply_name: str) -> NoReturn:
-        if self.overrides("swapping", Backend) and not self.holds("swapping"):
-            raise InputError(
-                f"pairs={supply_name}: {self._who('swapping')} describes whole paths, but this "
-                "supply makes pairs link by link and would ignore that. Use pairs=on_demand, or "
-                "write the class's own `swapping` method"
-            )
-        raise InputError(
-            f"pairs={supply_name} needs hardware with memory: add physics=repeater, a preset of it "
-            "such as physics=trapped_ion, or physics=one_shot. A class of your own needs the "
-            "methods `pair_chances` and `swapping`"
-        )
+        name, reasons = type(self).__name__, " and ".join(_overridden_since(type(self), hook))
+        return f"{name}, which overrides {reasons}," if self.overrides(hook, Backend) else name
 
 
-def _depth(kind: type, name: str) -> float:
-    """How many classes up from `kind` the nearest one stands that defines this name."""
-    return next((depth for depth, each in enumerate(kind.__mro__) if name in vars(each)), math.inf)
+def while_it_holds(hook: str) -> Any:
+    """The property of that name, which is true until a subclass changes the model."""
+    return property(lambda physics: physics.holds(hook))
 
 
 @cache
 def _overridden_since(kind: type, hook: str) -> list[str]:
-    sources = _DERIVED_FROM.get(hook, _MODEL)
-    return [name for name in sources if _depth(kind, name) < _depth(kind, hook)]
+    """The hook's sources that a class between `kind` and the hook's author defines."""
+    later = list(takewhile(lambda each: hook not in vars(each), kind.__mro__))
+    return [name for name in _DERIVED_FROM.get(hook, _MODEL) if any(name in vars(c) for c in later)]
 
 
-def _error_rates(physics: Backend, chain: Chain, fidelity: float) -> tuple[float, float]:
-    author = type(physics) if physics.holds("error_rates") else Backend
-    return author.error_rates(physics, chain, fidelity)
+def _lacks_memory(supply_name: str) -> InputError:
+    return InputError(
+        f"pairs={supply_name} needs hardware with memory: add physics=repeater, a preset of it "
+        "such as physics=trapped_ion, or physics=one_shot. A class of your own needs the "
+        "methods `pair_chances` and `swapping`"
+    )
 
 
 class HookSampler(Sampler):
@@ -374,19 +326,22 @@ class HookSampler(Sampler):
 
     def __init__(self, physics: Backend, chain: Chain) -> None:
         self.physics, self.chain = physics, chain
-        self._least = physics.fidelity_floor and physics.fidelity_floor - FIDELITY_TOLERANCE
 
     @lazy
-    def law(self) -> PathLaw:
+    def _whole_law(self) -> PathLaw:
+        return self.physics.law(self.chain)
+
+    @lazy
+    def law(self) -> PathLaw:  # type: ignore[override]
         law = self._whole_law
-        if not self._least or all(passes := list(map(self._passes, law.fidelities))):
+        if not self.physics.fidelity_floor or all(good := list(map(self._passes, law.fidelities))):
             return law
         columns: list[Any] = [law.times_us, law.chances, law.fidelities, law.states]
-        times_us, chances, fidelities, states = (tuple(compress(each, passes)) for each in columns)
+        times_us, chances, fidelities, states = (tuple(compress(each, good)) for each in columns)
         return PathLaw(times_us, tuple(accumulate(chances)), fidelities, law.pairs_held, states)
 
     @lazy
-    def memories(self) -> tuple[int, ...]:
+    def memories(self) -> tuple[int, ...]:  # type: ignore[override]
         return memories_for([self._whole_law.pairs_held] * len(self.chain.length_km))
 
     @lazy
@@ -394,29 +349,69 @@ class HookSampler(Sampler):
         return self.physics.memory_decay(self.chain)
 
     @lazy
-    def failures(self) -> Failures:
-        physics, whole = self.physics, self._whole_law
-        author = type(physics) if physics.holds("failure_causes") else Backend
-        failures = author.failure_causes(physics, self.chain, whole)
-        if not (too_poor := whole.success_probability - self.law.success_probability):
+    def failures(self) -> Failures:  # type: ignore[override]
+        failures: Failures = self.physics.ask("failure_causes", self.chain, self._whole_law)
+        if not (too_poor := self._whole_law.success_probability - self.success_probability):
             return failures
         return [(LOW_FIDELITY, too_poor), *failures] if self.can_deliver else [(LOW_FIDELITY, 1.0)]
 
+    @lazy
+    def _first(self) -> Any:
+        return self.physics.ask("pair_sampler", self.chain)
+
+    @lazy
+    def _stream(self) -> Any:
+        return self.physics.ask("stream_sampler", self.chain)
+
+    @lazy
+    def _outcomes(self) -> tuple[Sequence[float], list[Advanced | None]]:
+        """The law's bounds, and the successes below them that have been drawn already."""
+        bounds = () if self._first else self.law.cumulative
+        return bounds, [None] * (len(bounds) + 1)
+
     def draw(self, uniform: float) -> Advanced:
         bounds, known = self._outcomes
-        place = bisect_right(bounds, uniform)
-        return known[place] or self._draw_anew(place, uniform)
+        if success := known[place := bisect_right(bounds, uniform)]:
+            return success
+        if self._first:
+            time_us, fidelity, cause, *errors = self._first(uniform)
+            is_good = not cause and self._passes(fidelity)
+            return (
+                self.one_pair(time_us, fidelity, *errors)
+                if is_good
+                else NOTHING[cause or LOW_FIDELITY]
+            )
+        if place == len(bounds):
+            return NOTHING[self.cause_at(uniform)]
+        known[place] = success = self.one_pair(*self.pair_at(place))
+        return success
+
+    def pair_at(self, outcome: int) -> tuple[float, ...]:
+        """The time, fidelity and error rates of one of the law's outcomes."""
+        law, physics = self.law, self.physics
+        time_us, fidelity = law.times_us[outcome], law.fidelities[outcome]
+        # A subclass may have changed the fidelities of its parent's law, and not its states.
+        has_state = law.states and math.isclose(fidelity_of(law.states[outcome]), fidelity)
+        if has_state and not physics.overrides("error_rates", Backend):
+            return time_us, fidelity, *figures_of(law.states[outcome])[1:]
+        return time_us, fidelity, *physics.ask("error_rates", self.chain, fidelity)
+
+    def cause_at(self, uniform: float) -> int:
+        """The cause of a draw that lies beyond the law's chance of success."""
+        uniform -= self.success_probability
+        for cause, chance in self.failures:
+            if (uniform := uniform - chance) < 0:
+                return cause
+        return cause
 
     def stream(self, uniform: float, most: float, width: int) -> Advanced:
         if not ((most > width or self.physics.streams_requests) and self._stream):
             return self.draw(uniform)
-        pairs, cause = self._stream(
-            uniform, _ALL_PAIRS if self._least else int(min(most, _ALL_PAIRS))
-        )
-        good = [
-            Delivery(each[0], 1, *each[1:], self.route) for each in pairs if self._passes(each[1])
-        ]
-        if good:
+        wanted = _ALL_PAIRS if self.physics.fidelity_floor else int(min(most, _ALL_PAIRS))
+        pairs, cause = self._stream(uniform, wanted)
+        if good := [
+            Delivery(at, 1, *own, self.route) for at, *own in pairs if self._passes(own[0])
+        ]:
             return Advanced(good, NO_CAUSE, (True,))
         return NOTHING[LOW_FIDELITY if pairs else cause or UNKNOWN]
 
@@ -425,61 +420,8 @@ class HookSampler(Sampler):
             return self._sampled_rate(precision).times(width)
         if not (law := self.law).success_probability:
             return Yield()
-        errors = zip(*map(self.errors_of, range(len(law.cumulative))), strict=True)
+        _, _, *errors = zip(*map(self.pair_at, range(len(law.cumulative))), strict=True)
         return self.physics.yield_of(width * law.success_probability, *map(law.mean, errors))
-
-    def chance_at_most(self, draws: int) -> float:
-        if not self._first:
-            return self.success_probability
-        uniforms = np.random.default_rng(0).random(draws).tolist()
-        return top_of_interval(sum(not self.draw(each).cause for each in uniforms), draws)
-
-    def errors_of(self, outcome: int) -> tuple[float, float]:
-        """The error rates of one of the law's outcomes."""
-        law, physics = self.law, self.physics
-        fidelity = law.fidelities[outcome]
-        # A subclass may have changed the fidelities of its parent's law, and not its states.
-        has_state = law.states and math.isclose(fidelity_of(law.states[outcome]), fidelity)
-        if has_state and not physics.overrides("error_rates", Backend):
-            return error_rates_of(law.states[outcome])
-        return _error_rates(physics, self.chain, fidelity)
-
-    @lazy
-    def _whole_law(self) -> PathLaw:
-        return self.physics.law(self.chain)
-
-    @lazy
-    def _first(self) -> PairSampler | None:
-        author = type(self.physics) if self.physics.holds("pair_sampler") else Backend
-        return author.pair_sampler(self.physics, self.chain)
-
-    @lazy
-    def _stream(self) -> StreamSampler | None:
-        holds = self.physics.holds("stream_sampler")
-        return self.physics.stream_sampler(self.chain) if holds else None
-
-    @lazy
-    def _outcomes(self) -> tuple[Sequence[float], list[Advanced | None]]:
-        """The law's bounds, and the successes below them that have been drawn already."""
-        bounds = () if self._first else self.law.cumulative
-        return bounds, [None] * (len(bounds) + 1)
-
-    def _draw_anew(self, place: int, uniform: float) -> Advanced:
-        if self._first:
-            time_us, fidelity, cause, *errors = self._first(uniform)
-            if cause or not self._passes(fidelity):
-                return NOTHING[cause or LOW_FIDELITY]
-            return self._success(time_us, fidelity, *errors)
-        law = self.law
-        if place == len(law.cumulative):
-            return NOTHING[cause_at(self.failures, uniform - law.success_probability)]
-        success = self._success(law.times_us[place], law.fidelities[place], *self.errors_of(place))
-        self._outcomes[1][place] = success
-        return success
-
-    def _success(self, time_us: float, fidelity: float, error_x: float, error_z: float) -> Advanced:
-        delivery = Delivery(time_us, 1, fidelity, error_x, error_z, self.route)
-        return Advanced((delivery,), NO_CAUSE, (True,))
 
     def _sampled_rate(self, precision: float) -> Yield:
         totals: list[Delivery] = []
@@ -491,18 +433,15 @@ class HookSampler(Sampler):
                 break
         return self.physics.yield_of(pairs / slots, *summed(totals)[0][3:5]) if pairs else Yield()
 
+    def chance_at_most(self, draws: int, slots: int = 1) -> float:
+        if not self._first:
+            return self.success_probability
+        uniforms = np.random.default_rng(0).random(draws).tolist()
+        return top_of_interval(sum(not self.draw(each).cause for each in uniforms), draws)
+
     def _passes(self, fidelity: float) -> bool:
-        if self._least and math.isnan(fidelity):
-            raise InputError(
-                f"a request has min_fidelity={self.physics.fidelity_floor:g}, but this physics "
-                "gives no fidelity for its pairs; a table of samples needs a fidelity column"
-            )
-        return not fidelity < self._least
-
-
-def cause_at(failures: Failures, beyond: float) -> int:
-    """The cause of a draw that lies this far beyond the chance of success."""
-    for cause, chance in failures:
-        if (beyond := beyond - chance) < 0:
-            return cause
-    return failures[-1][0]
+        if not (floor := self.physics.fidelity_floor):
+            return True
+        if math.isnan(fidelity):
+            raise InputError(f"min_fidelity={floor:g}: this physics gives its pairs no fidelity")
+        return fidelity >= floor

@@ -1,20 +1,21 @@
 """What a physics is asked about, a chain, and the forms of its answers."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from operator import mul
-from types import MappingProxyType
+from operator import itemgetter, mul
+from types import MappingProxyType, SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qnexp.network.network import Floats, Network
-from qnexp.physics.states import State
+from qnexp.physics.states import Figures, State
 
-Attributes = Mapping[str, Sequence[float]]
+Attributes = Mapping[str, Any]
+"""Under each name, a number for each node or link, with NaN for those that state none."""
 
 _SHORTEST_KM = 1e-9
 _WORSE_IF_HIGHER = ("prepare_us", "dark_count", "bright_state", "error_x", "error_z")
@@ -61,51 +62,34 @@ class Chain(_Links):
         link_attributes: Attributes | None = None,
         memories: Sequence[int] | None = None,
     ) -> Self:
-        chain = tuple.__new__(cls, (nodes, length_km, attenuation_db_km))
-        if fidelity is not None:
-            chain.fidelity = fidelity
-        if node_attributes:
-            chain.node_attributes = node_attributes
-        if link_attributes:
-            chain.link_attributes = link_attributes
-        if memories is not None:
-            chain.memories = memories
+        chain = super().__new__(cls, nodes, length_km, attenuation_db_km)
+        chain.fidelity, chain.memories = fidelity, memories
+        chain.node_attributes, chain.link_attributes = node_attributes or {}, link_attributes or {}
         return chain
 
     @classmethod
-    def of(
-        cls,
-        network: Network,
-        nodes: Sequence[int],
-        links: Sequence[int],
-        passive: Container[int] | None = None,
-    ) -> Self:
+    def of(cls, network: Network, nodes: Sequence[int], links: Sequence[int]) -> Self:
         """The chain along these node and link numbers of a network.
 
         The fibres that meet at a passive node become one link, and the chain leaves that node out.
-        `passive` holds the numbers of such nodes, and None stands for the network's own.
         """
-        fibres: Fibres | Network = network
-        if passive is None and network.passive is not None:
-            passive = set(filter(network.passive.item, nodes))
-        if passive:
-            last = len(links)
-            stops = [0, *(place for place in range(1, last) if nodes[place] not in passive), last]
-            fibres = _patched(network, [links[start:end] for start, end in pairwise(stops)])
-            nodes, links = [nodes[place] for place in stops], range(len(stops) - 1)
-        chain = cls(
-            tuple([network.nodes[node] for node in nodes]),
-            tuple(map(fibres.length_km.item, links)),
-            tuple(map(fibres.attenuation_db_km.item, links)),
-        )
+        fibres: Any = network
+        if network.passive is not None and any(map(network.passive.item, nodes)):
+            inner = (place for place in range(1, len(links)) if not network.passive[nodes[place]])
+            stops = [0, *inner, len(links)]
+            spans = [links[start:end] for start, end in pairwise(stops)]
+            fibres = SimpleNamespace(**_patched(network, spans))
+            nodes, links = [nodes[place] for place in stops], range(len(spans))
+        names, length_km = itemgetter(*nodes)(network.nodes), _at(fibres.length_km, links)
+        chain = tuple.__new__(cls, (names, length_km, _at(fibres.attenuation_db_km, links)))
         if fibres.fidelity is not None:
-            chain.fidelity = tuple(map(fibres.fidelity.item, links))
+            chain.fidelity = _at(fibres.fidelity, links)
         if network.node_attributes:
             chain.node_attributes = _stated_at(network.node_attributes, nodes)
         if fibres.link_attributes:
             chain.link_attributes = _stated_at(fibres.link_attributes, links)
         if network.limits_memory:
-            chain.memories = tuple(map(network.memories.item, nodes))
+            chain.memories = _at(network.memories, nodes)
         return chain
 
     def by_node(self, name: str, usual: float) -> list[float]:
@@ -117,27 +101,27 @@ class Chain(_Links):
         stated = self.fidelity if name == "fidelity" else self.link_attributes.get(name)
         return _filled(stated, usual, len(self.length_km))
 
-    def backwards(self) -> Self:
-        """The same path from its destination."""
-        more = {
-            key: {name: each[::-1] for name, each in values.items()}
-            if isinstance(values, Mapping)
-            else values[::-1]
-            for key, values in vars(self).items()
-        }
-        return type(self)(*(values[::-1] for values in self), **more)  # type: ignore[arg-type]
-
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._asdict() | vars(self) | changes)
 
 
-class Fibres(NamedTuple):
-    """The columns of a network that describe its links' hardware."""
+def _filled(stated: Sequence[float] | None, usual: float, count: int) -> list[float]:
+    return [usual] * count if stated is None else [usual if math.isnan(x) else x for x in stated]
 
-    length_km: Floats
-    attenuation_db_km: Floats
-    fidelity: Floats | None
-    link_attributes: Mapping[str, Floats]
+
+def _at(column: NDArray[Any], places: Sequence[int]) -> tuple[Any, ...]:
+    return tuple(map(column.item, places))
+
+
+def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attributes:
+    along = {name: _at(column, places) for name, column in columns.items()}
+    return {name: values for name, values in along.items() if not all(map(math.isnan, values))}
+
+
+def own_or(attributes: Attributes, name: str, usual: Any) -> Any:
+    """Each node's or link's own value of an attribute, or `usual` where it states none."""
+    stated = attributes.get(name)
+    return usual if stated is None else np.where(np.isnan(stated), usual, stated)
 
 
 def joined(network: Network, spans: Sequence[Sequence[int]], ends: ArrayLike) -> Network:
@@ -148,30 +132,25 @@ def joined(network: Network, spans: Sequence[Sequence[int]], ends: ArrayLike) ->
         spans: Each one's fibres, in order. A span has as many channels as its narrowest fibre.
         ends: The two node numbers of each span.
     """
-    return replace(
-        network,
-        **_patched(network, spans)._asdict(),
-        links=np.array(ends, np.int64),
-        channels=_by_span(np.minimum, network.channels, spans),
-        passive=None,
-        fibres=None,
-    )
+    links, columns = np.array(ends, np.int64), _patched(network, spans)
+    return replace(network, **columns, links=links, passive=None, fibres=None)
 
 
-def _patched(network: Network, spans: Sequence[Sequence[int]]) -> Fibres:
+def _patched(network: Network, spans: Sequence[Sequence[int]]) -> dict[str, Any]:
     """Lengths and losses add up. Of the hardware that its fibres state, a span has the worst."""
+    fibres, patches = np.concatenate(spans), np.array([len(span) - 1 for span in spans])
+    starts = list(accumulate(map(len, spans[:-1]), initial=0))
+
+    def by_span(merge: np.ufunc, values: NDArray[Any]) -> Any:
+        return merge.reduceat(values[fibres], starts)
+
     loss_db = network.length_km * network.attenuation_db_km
-    patches = np.array([len(span) - 1 for span in spans])
-    span_db = _by_span(np.add, loss_db, spans) + patches * network.patch_loss_db
-    span_km = _by_span(np.add, network.length_km, spans)
-    span_km = np.maximum(span_km, _SHORTEST_KM * (span_db > 0))  # A loss needs some length.
-    attenuation = np.where(
-        patches,
-        span_db / np.maximum(span_km, _SHORTEST_KM),
-        _by_span(np.minimum, network.attenuation_db_km, spans),
-    )
+    span_db = by_span(np.add, loss_db) + patches * network.patch_loss_db
+    # A loss needs some length.
+    span_km = np.maximum(by_span(np.add, network.length_km), _SHORTEST_KM * (span_db > 0))
+    db_km = span_db / np.maximum(span_km, _SHORTEST_KM)
     stated = {
-        name: _by_span(np.fmax if name in _WORSE_IF_HIGHER else np.fmin, values, spans)
+        name: by_span(np.fmax if name in _WORSE_IF_HIGHER else np.fmin, values)
         for name, values in network.link_attributes.items()
     }
     if "longer_arm_km" in stated:  # The station stands at the middle of the whole span.
@@ -179,33 +158,15 @@ def _patched(network: Network, spans: Sequence[Sequence[int]]) -> Fibres:
     if "success_probability" in stated:  # It holds its own fibre's loss, and not the others'.
         with np.errstate(divide="ignore"):
             lossless = np.log10(network.link_attributes["success_probability"]) + loss_db / 10
-        chance = np.minimum(10 ** (_by_span(np.fmin, lossless, spans) - span_db / 10), 1)
+        chance = np.minimum(10 ** (by_span(np.fmin, lossless) - span_db / 10), 1)
         stated["success_probability"] = np.where(patches, chance, stated["success_probability"])
-    fidelity = None if network.fidelity is None else _by_span(np.fmin, network.fidelity, spans)
-    return Fibres(span_km, attenuation, fidelity, stated)
-
-
-def _by_span(merge: np.ufunc, values: NDArray[Any], spans: Sequence[Sequence[int]]) -> NDArray[Any]:
-    starts = list(accumulate(map(len, spans[:-1]), initial=0))
-    return merge.reduceat(values[[link for span in spans for link in span]], starts)
-
-
-def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attributes:
-    along = {name: tuple(map(column.item, places)) for name, column in columns.items()}
-    return {name: values for name, values in along.items() if not all(map(math.isnan, values))}
-
-
-def own_or(attributes: Mapping[str, Any], name: str, usual: Any) -> Any:
-    """Each node's or link's own value of an attribute, or `usual` where it states none."""
-    if name not in attributes:
-        return usual
-    return np.where(np.isnan(attributes[name]), usual, attributes[name])
-
-
-def _filled(stated: Sequence[float] | None, usual: float, count: int) -> list[float]:
-    if stated is None:
-        return [usual] * count
-    return [usual if math.isnan(each) else each for each in stated]
+    return {
+        "length_km": span_km,
+        "attenuation_db_km": np.where(patches, db_km, network.attenuation_db_km[fibres[starts]]),
+        "channels": by_span(np.minimum, network.channels),
+        "fidelity": None if network.fidelity is None else by_span(np.fmin, network.fidelity),
+        "link_attributes": stated,
+    }
 
 
 class PathLaw(NamedTuple):
@@ -254,6 +215,11 @@ class Costs(NamedTuple):
     unit: float
 
 
+def minus_log(chance: Any) -> Any:
+    """The cost of a chance, or of several. It is finite even for 0."""
+    return -np.log(np.maximum(chance, 1e-300))
+
+
 class Yield(NamedTuple):
     """What a path delivers in a slot in the long run, and its pairs' mean error rates."""
 
@@ -275,7 +241,7 @@ class Swapping(NamedTuple):
     """When the delivery is confirmed, from the start of the slot."""
     least_fidelity: float
     """A pair below it is a failure."""
-    state: Callable[[Sequence[int]], tuple[float, float, float]]
+    state: Callable[[Sequence[int]], Figures]
     """From the age of each link's pair in slots to the fidelity, `error_x` and `error_z`."""
 
 

@@ -7,22 +7,17 @@ the chance of a false click in each detector, and `visibility` is the photons' H
 visibility.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
-
-class Heralded(NamedTuple):
-    """An attempt's chance, and its pair's state, in which y equals x."""
-
-    chance: Any
-    x: Any
-    z: Any
+Heralded = tuple[Any, ...]
+"""An attempt's chance, and the x and z of its pair's state, in which y equals x."""
 
 
 def double_click(a: Any, b: Any, visibility: Any, dark: Any) -> Heralded:
     """Both nodes always send a photon, and a herald takes two clicks.
 
     >>> double_click(0.5, 0.5, 0.9, 0)
-    Heralded(chance=0.125, x=0.9, z=1.0)
+    (0.125, 0.9, 1.0)
     """
     true = a * b / 2
     bunched = true * (1 + visibility) * dark  # Both photons reach one detector.
@@ -47,4 +42,4 @@ def single_click(a: Any, b: Any, visibility: Any, dark: Any, bright: Any) -> Her
 def _heralded(quiet: Any, total: Any, x: Any, z: Any) -> Heralded:
     """`quiet` is the chance that no false click spoils the herald. `total` normalizes x and z."""
     never = total == 0  # Such a link's state is moot, and is taken to be perfect.
-    return Heralded(quiet * total, (x + never) / (total + never), (z + never) / (total + never))
+    return quiet * total, (x + never) / (total + never), (z + never) / (total + never)

@@ -2,12 +2,9 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from functools import cache, partial
 from operator import mul
 from random import Random
-from types import FunctionType
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -19,18 +16,14 @@ from qnexp.physics.backend import (
     Hertz,
     HookSampler,
     Microseconds,
-    Pair,
     SlotLength,
     StreamSampler,
-    cause_at,
+    while_it_holds,
 )
 from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Yield
 from qnexp.physics.sampler import Sampler
-from qnexp.physics.states import Decay, State, fidelity_of, shrunk, werner_weight
+from qnexp.physics.states import Decay, State, fidelity_of, werner_weight
 from qnexp.settings import PositiveCount, Probability
-
-_COST_OF_A_MICRODECIBEL = math.log(10) / 10 * 1e-6
-_MOST_MICRODECIBELS = 1e10
 
 # Keeps an attempt that ends exactly with the slot from being lost to rounding.
 TIME_TOLERANCE_US = 1e-9
@@ -100,39 +93,23 @@ class Physics(Backend):
         rate = 2e-6 * self.depolarizing_rate_hz
         return Decay(rate, rate)
 
-    @property
-    def coupling_cost(self) -> float:
-        """What each link adds to the path cost, besides its fibre loss."""
-        return -math.log1p(-self.coupling_loss)
-
-    @property
-    def repeater_cost(self) -> float:
-        """The paper's c_mem + c_swap."""
-        noise_rate_hz = self.depolarizing_rate_hz + self.dephasing_rate_hz
-        return noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
-
     def routing_costs(self, network: Network) -> Costs:
-        """In millionths of a decibel, to which routing rounds, so that equal paths tie exactly."""
-        unit, most = _COST_OF_A_MICRODECIBEL, _MOST_MICRODECIBELS
-        links = network.length_km * network.attenuation_db_km * 1e6 + self.coupling_cost / unit
-        return Costs(np.minimum(links, most), min(self.repeater_cost / unit, most), unit)
+        """A link costs -ln of its photon's chance, and a repeater the paper's c_mem + c_swap.
+
+        The unit is a millionth of a decibel, to which routing rounds, so that equal paths tie.
+        """
+        unit, most = math.log(10) / 10 * 1e-6, 1e10
+        coupling = -math.log1p(-self.coupling_loss)
+        links = network.length_km * network.attenuation_db_km * 1e6 + coupling / unit
+        noise_rate_hz = self.depolarizing_rate_hz + self.dephasing_rate_hz
+        repeater = noise_rate_hz * self.swap_us * 1e-6 - math.log(self.swap_success)
+        return Costs(np.minimum(links, most), min(repeater / unit, most), unit)
 
     def noise_by_link(self, network: Network) -> Floats:
         source = -math.log(max(werner_weight(self.source_fidelity), 1e-9))
         swap = (self.depolarizing_rate_hz + 4 / 3 * self.dephasing_rate_hz) * self.swap_us
         flight = self.depolarizing_rate_hz * self.light_us_per_km * network.length_km
         return source + (swap + flight) * 1e-6
-
-    def _attempt_failures(self, chain: Chain, batches: int, otherwise: int) -> Failures:
-        """By how far the best attempt got. `otherwise` is the cause if one delivered a pair."""
-        if not (attempts := batches * self.attempts_at_once):
-            return [(OUT_OF_TIME, 1.0)]
-        delivery = self.arrival_probability(chain)
-        swaps_work = self.swap_success ** (len(chain.length_km) - 1) if self.swaps_can_fail else 1
-        no_photons = max(1 - delivery / swaps_work, 0.0) ** attempts if delivery else 1.0
-        no_pair = (1 - delivery) ** attempts
-        failures = [(PHOTONS_LOST, no_photons), (SWAP_FAILED, no_pair - no_photons), (otherwise, 1)]
-        return [(cause, chance) for cause, chance in failures if chance > 0]
 
     @property
     def attempts_at_once(self) -> int:
@@ -168,25 +145,20 @@ class Physics(Backend):
 
     def repeat_until_success(self, chain: Chain, per_attempt: float, fidelity: float) -> PathLaw:
         """The law of independent attempts that each succeed with probability `per_attempt`."""
-        times_us = self.confirmation_times_us(chain)
-        held = self.attempts_at_once
+        times_us, held = tuple(self.confirmation_times_us(chain)), self.attempts_at_once
         batch_fails = (1 - per_attempt) ** held
         cumulative = [1 - batch_fails**batch for batch in range(1, len(times_us) + 1)]
-        return PathLaw(tuple(times_us), tuple(cumulative), (fidelity,) * len(times_us), held)
+        return PathLaw(times_us, tuple(cumulative), (fidelity,) * len(times_us), held)
 
 
 def delivered_state(physics: Physics, chain: Chain) -> State:
     """The mean state of a pair that one attempt delivers."""
-    intact = survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
-    return shrunk(_state_of_links(physics, len(chain.length_km)), intact, intact)
-
-
-def _state_of_links(physics: Physics, links: int) -> State:
-    """What sources, swaps and gates leave, however long the links are."""
-    weight = werner_weight(physics.source_fidelity) ** links
+    swaps = len(chain.length_km) - 1
+    weight = werner_weight(physics.source_fidelity) ** (swaps + 1)
     per_swap, per_gate = coherence(physics, physics.swap_us), coherence(physics, physics.gate_us)
-    kept = per_swap ** (links - 1) * per_gate**2 if links > 1 else 1.0
-    return shrunk((weight, weight, weight), kept, 1.0)
+    coherent = weight * (per_swap**swaps * per_gate**2 if swaps else 1.0)
+    intact = survival(physics.depolarizing_rate_hz, physics.attempt_us(chain))
+    return coherent * intact, coherent * intact, weight * intact
 
 
 def coherence(physics: Physics, time_us: float) -> float:
@@ -201,6 +173,8 @@ def survival(rate_hz: float, time_us: float) -> float:
 
 class AttemptPhysics(Physics):
     """What follows for a physics whose attempts each deliver `delivered_state`, or nothing."""
+
+    follows_costs, is_symmetric = while_it_holds("follows_costs"), while_it_holds("is_symmetric")
 
     @abstractmethod
     def attempt_chance(self, chain: Chain, fidelity: float) -> float:
@@ -217,37 +191,36 @@ class AttemptPhysics(Physics):
     def compile(self, chain: Chain) -> Sampler:
         return (_Attempts if self.holds("compile") else HookSampler)(self, chain)
 
-    @property
-    def follows_costs(self) -> bool:
-        return self.holds("follows_costs")
-
-    @property
-    def is_symmetric(self) -> bool:
-        return self.holds("is_symmetric")
-
     def stream_sampler(self, chain: Chain) -> StreamSampler | None:
         """Every attempt that fits the slot can deliver a pair."""
         first, at_once = HookSampler(self, chain), self.attempts_at_once
-        law, failures = first.law, first.failures
-        if not law.success_probability:
-            return lambda uniform, most: ([], cause_at(failures, uniform))
-        figures = (law.fidelities[0], *first.errors_of(0))
-        outcomes = [(time_us, *figures) for time_us in law.times_us]
-        chance, attempts = self.attempt_chance(chain, figures[0]), len(outcomes) * at_once
+        outcomes = list(map(first.pair_at, range(len(first.law.times_us))))
+        chance = self.attempt_chance(chain, outcomes[0][1]) if outcomes else 0.0
         log_failure = math.log1p(-chance) if chance < 1 else -math.inf
 
-        def draw(uniform: float, most: int) -> tuple[list[Pair], int]:
-            if uniform >= law.success_probability:
-                return [], cause_at(failures, uniform - law.success_probability)
+        def draw(uniform: float, most: int) -> tuple[list[tuple[float, ...]], int]:
+            if uniform >= first.success_probability:
+                return [], first.cause_at(uniform)
+            attempts, later = len(outcomes) * at_once, Random(uniform).random
             attempt = min(int(math.log1p(-uniform) / log_failure), attempts - 1)
-            pairs: list[Pair] = []
-            later = Random(uniform).random
+            pairs: list[tuple[float, ...]] = []
             while attempt < attempts and len(pairs) < most:
                 pairs.append(outcomes[attempt // at_once])
                 attempt += 1 + int(math.log1p(-later()) / log_failure)
             return pairs, NO_CAUSE
 
         return draw
+
+    def _attempt_failures(self, chain: Chain, batches: int, otherwise: int) -> Failures:
+        """By how far the best attempt got. `otherwise` is the cause if one delivered a pair."""
+        if not (attempts := batches * self.attempts_at_once):
+            return [(OUT_OF_TIME, 1.0)]
+        delivery = self.arrival_probability(chain)
+        swaps_work = self.swap_success ** (len(chain.length_km) - 1) if self.swaps_can_fail else 1
+        no_photons = max(1 - delivery / swaps_work, 0.0) ** attempts if delivery else 1.0
+        no_pair = (1 - delivery) ** attempts
+        failures = [(PHOTONS_LOST, no_photons), (SWAP_FAILED, no_pair - no_photons), (otherwise, 1)]
+        return [(cause, chance) for cause, chance in failures if chance > 0]
 
 
 class _Attempts(HookSampler):
@@ -256,12 +229,11 @@ class _Attempts(HookSampler):
     physics: AttemptPhysics
 
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
-        physics, law = self.physics, self.law
-        if not (law.success_probability and self._stream):
+        if not (self.success_probability and self._stream):
             return super().rate(width, precision)
-        attempts = width * len(law.times_us) * physics.attempts_at_once
-        pairs = attempts * physics.attempt_chance(self.chain, law.fidelities[0])
-        return physics.yield_of(pairs, *self.errors_of(0))
+        physics, (_, fidelity, *errors) = self.physics, self.pair_at(0)
+        attempts = width * len(self.law.times_us) * physics.attempts_at_once
+        return physics.yield_of(attempts * physics.attempt_chance(self.chain, fidelity), *errors)
 
 
 class PaperPhysics(AttemptPhysics):
@@ -275,6 +247,8 @@ class PaperPhysics(AttemptPhysics):
     0.9811
     """
 
+    fixed_pairs_held: ClassVar[Any] = Physics.attempts_at_once
+
     def idle_keys(self) -> dict[str, str]:
         why = (
             "this physics judges single trajectories, whose fidelity is 1 or 0. physics=ensemble "
@@ -287,43 +261,3 @@ class PaperPhysics(AttemptPhysics):
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         return self._attempt_failures(chain, len(law.times_us), otherwise=LOW_FIDELITY)
-
-    @property
-    def fixed_pairs_held(self) -> int | None:
-        return self.attempts_at_once if self.holds("fixed_pairs_held") else None
-
-    def quick_chances(self, network: Network) -> Callable[[Sequence[int]], float] | None:
-        is_changed = any(self.overrides(name, PaperPhysics) for name in _PARTS_OF_THE_LAW)
-        return None if is_changed else chances_on(network, self)
-
-
-_PARTS_OF_THE_LAW = [
-    name for each in (Physics, AttemptPhysics) for name, member in vars(each).items()
-    if isinstance(member, FunctionType | property) and not name.startswith(("_", "model_"))
-]  # fmt: skip
-
-
-def chances_on(network: Network, physics: PaperPhysics) -> Callable[[Sequence[int]], float]:
-    """From a path's links to `law(chain).success_probability`, to the last bit.
-
-    It takes a quarter of the time, for schedulers that weigh many more paths than they use.
-    """
-    length_km = network.length_km.astype(float)
-    km = length_km.data.__getitem__
-    loss_db = (length_km * network.attenuation_db_km).data.__getitem__
-    noise, at_once = cache(partial(_state_of_links, physics)), physics.attempts_at_once
-    most_batches, latest_us = physics.attempts // at_once, physics.slot_us + TIME_TOLERANCE_US
-    per_swap = physics.swap_success if physics.swaps_can_fail else 1.0
-
-    def chance(links: Sequence[int]) -> float:
-        hops, flight_us = len(links), physics.light_us_per_km * sum(map(km, links))
-        attempt_us = flight_us + ((hops - 1) * physics.swap_us + 2 * physics.gate_us) * (hops > 1)
-        batches = 0
-        while batches < most_batches and (batches + 1) * attempt_us + flight_us <= latest_us:
-            batches += 1
-        intact = survival(physics.depolarizing_rate_hz, attempt_us)
-        fidelity = fidelity_of(shrunk(noise(hops), intact, intact))
-        photons = math.pow(10, -sum(map(loss_db, links)) / 10) * (1 - physics.coupling_loss) ** hops
-        return 1 - ((1 - photons * per_swap ** (hops - 1) * fidelity) ** at_once) ** batches
-
-    return chance

@@ -2,13 +2,10 @@
 
 import importlib
 import json
-import math
 import zlib
-from collections.abc import Iterator
-from functools import lru_cache, partial
-from itertools import product
+from functools import lru_cache
 from statistics import fmean
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -19,19 +16,6 @@ from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import PositiveCount, Seed
 
 _NS_PER_US = 1000
-_CASES: dict[str, dict[str, Any]] = {
-    "the paper's hardware": {},
-    "parallel attempts, losses": {
-        "attempt_mode": "parallel",
-        "attempts": 2,
-        "coupling_loss": 0.1,
-        "swaps_can_fail": True,
-    },
-    # Each kind of noise alone, and strong enough to show.
-    "memory noise": {"source_fidelity": 1, "dephasing_rate_hz": 0, "depolarizing_rate_hz": 1e4},
-    "swap noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 3},
-    "gate noise": {"source_fidelity": 1, "depolarizing_rate_hz": 0, "swap_us": 0.01, "gate_us": 2},
-}
 
 
 class NetSquidPhysics(PaperPhysics):
@@ -56,7 +40,7 @@ class NetSquidPhysics(PaperPhysics):
 
     # It simulates the model of `PaperPhysics`, so these hold although `law` is its own.
     idle_keys, failure_causes = PaperPhysics.idle_keys, PaperPhysics.failure_causes
-    fixed_pairs_held = PaperPhysics.fixed_pairs_held
+    fixed_pairs_held: ClassVar[Any] = PaperPhysics.fixed_pairs_held
     follows_costs, is_symmetric = PaperPhysics.follows_costs, PaperPhysics.is_symmetric
 
     def law(self, chain: Chain) -> PathLaw:
@@ -84,39 +68,6 @@ def _import_netsquid() -> None:
         ) from None
 
 
-class Comparison(NamedTuple):
-    """A chain's law from NetSquid beside the closed form."""
-
-    case: str
-    links: int
-    sampled: PathLaw
-    exact: PathLaw
-    agrees: bool
-
-
-def comparisons(samples: int) -> Iterator[Comparison]:
-    """Simulates `samples` slots on chains of one to three links, under each of `_CASES`."""
-    for (case, values), links in product(_CASES.items(), (1, 2, 3)):
-        chain = Chain("ABCD"[: links + 1], (8.0, 6.0, 5.0)[:links], (0.2, 0.25, 0.15)[:links])
-        sampled = NetSquidPhysics(**values, samples=samples).law(chain)
-        exact = PaperPhysics(**values).law(chain)
-        yield Comparison(case, links, sampled, exact, _agree(sampled, exact, samples))
-
-
-def _agree(sampled: PathLaw, exact: PathLaw, samples: int) -> bool:
-    def is_close(observed: float, chance: float, draws: float) -> bool:
-        """Five standard errors, and one count for rare events."""
-        error = math.sqrt(max(chance * (1 - chance), 0) / draws)
-        return abs(observed - chance) <= 5 * error + 1 / draws
-
-    delivered_at_least = max(samples * sampled.success_probability, 1)
-    return (
-        (tuple(sampled.times_us), sampled.pairs_held) == (tuple(exact.times_us), exact.pairs_held)
-        and all(map(partial(is_close, draws=samples), sampled.cumulative, exact.cumulative))
-        and is_close(sampled.fidelities[0], exact.fidelities[0], delivered_at_least)
-    )
-
-
 @lru_cache(2**16)  # Outlives the router's caches, which every outage empties.
 def _sampled_law(physics: NetSquidPhysics, chain: Chain) -> PathLaw:
     times_us = physics.confirmation_times_us(chain)
@@ -131,12 +82,9 @@ def _sampled_law(physics: NetSquidPhysics, chain: Chain) -> PathLaw:
             if max(fidelities, default=0) > 0.5:  # Each is 1 or 0, up to rounding.
                 successes[batch] += 1
                 break
-    return PathLaw(
-        times_us=tuple(times_us),
-        cumulative=tuple((successes.cumsum() / physics.samples).tolist()),
-        fidelities=(fmean(delivered or [0]),) * len(times_us),
-        pairs_held=physics.attempts_at_once,
-    )
+    cumulative = tuple((successes.cumsum() / physics.samples).tolist())
+    means = (fmean(delivered or [0]),) * len(times_us)
+    return PathLaw(tuple(times_us), cumulative, means, physics.attempts_at_once)
 
 
 class _RepeaterChain:
@@ -154,21 +102,15 @@ class _RepeaterChain:
         ns.sim_reset()
         ns.set_qstate_formalism(ns.QFormalism.KET)
         ns.set_random_state(seed=seed)  # First, because a loss model keeps the state it finds.
-        self._physics = physics
-        wrong = (1 - physics.source_fidelity) / 3
-        sampler = StateSampler(
-            [ks.b00, ks.b01, ks.b10, ks.b11], [physics.source_fidelity, wrong, wrong, wrong]
-        )
+        self._physics, self._ns, self._kets, self._gates = physics, ns, ks, instructions
+        weights = [physics.source_fidelity, *[(1 - physics.source_fidelity) / 3] * 3]
+        sampler = StateSampler([ks.b00, ks.b01, ks.b10, ks.b11], weights)
         self._source = QSource("source", sampler, num_ports=2, status=SourceStatus.EXTERNAL)
-        self._fibres = [
-            QuantumChannel(
-                f"fibre{link}",
-                length=length_km,
-                delay=length_km * physics.light_us_per_km * _NS_PER_US,
-                models={"quantum_loss_model": models.FibreLossModel(physics.coupling_loss, db_km)},
-            )
-            for link, (length_km, db_km) in enumerate(zip(*chain[1:], strict=True))
-        ]
+        self._fibres = []
+        for link, (km, db_km) in enumerate(zip(*chain[1:], strict=True)):
+            loss = {"quantum_loss_model": models.FibreLossModel(physics.coupling_loss, db_km)}
+            delay = km * physics.light_us_per_km * _NS_PER_US
+            self._fibres.append(QuantumChannel(f"fibre{link}", length=km, delay=delay, models=loss))
         self._output: list[Any] = []
         ports = [self._source.ports["qout0"], self._source.ports["qout1"]]
         for port in ports + [fibre.ports["recv"] for fibre in self._fibres]:
@@ -176,23 +118,17 @@ class _RepeaterChain:
         storage = models.DepolarNoiseModel(physics.depolarizing_rate_hz)
         self._memory = QuantumMemory("memory", num_positions=1, memory_noise_models=[storage])
         self._dephasing = models.DephaseNoiseModel(physics.dephasing_rate_hz)
+        gate_ns, swap_ns = physics.gate_us * _NS_PER_US, physics.swap_us * _NS_PER_US
         gates = [
-            PhysicalInstruction(
-                gate, duration=physics.gate_us * _NS_PER_US, quantum_noise_model=self._dephasing
-            )
+            PhysicalInstruction(gate, duration=gate_ns, quantum_noise_model=self._dephasing)
             for gate in (instructions.INSTR_I, instructions.INSTR_X, instructions.INSTR_Z)
         ]
-        swap = PhysicalInstruction(
-            instructions.INSTR_MEASURE_BELL, duration=physics.swap_us * _NS_PER_US
-        )
+        swap = PhysicalInstruction(instructions.INSTR_MEASURE_BELL, duration=swap_ns)
         self._repeater = QuantumProcessor("repeater", num_positions=2, phys_instructions=[swap])
         self._destination = QuantumProcessor("end", num_positions=1, phys_instructions=gates)
 
     def attempt(self) -> float | None:
         """Relay one pair hop by hop. Returns its fidelity, or None if it is lost."""
-        import netsquid as ns
-        from netsquid.qubits.ketstates import b00
-
         self._source.trigger()
         kept, photon = self._run()
         self._memory.put([kept], positions=[0], replace=True)
@@ -211,11 +147,10 @@ class _RepeaterChain:
         if outcomes:
             self._correct(photon, outcomes)
         (kept,) = self._memory.pop([0])
-        return float(ns.qubits.fidelity([kept, photon], b00, squared=True))
+        return float(self._ns.qubits.fidelity([kept, photon], self._kets.b00, squared=True))
 
     def _swap(self, left: Any, right: Any) -> Any:
         """The outcome of the Bell measurement, or None if it fails."""
-        from netsquid.components.instructions import INSTR_MEASURE_BELL
         from netsquid.components.qprogram import QuantumProgram
         from netsquid.util.simtools import get_random_state
 
@@ -227,27 +162,23 @@ class _RepeaterChain:
         self._repeater.put([left, right], positions=[0, 1], replace=True)
         program = QuantumProgram(num_qubits=2)
         qubits = program.get_qubit_indices(2)
-        program.apply(INSTR_MEASURE_BELL, qubits, output_key="bell", inplace=False)
+        program.apply(self._gates.INSTR_MEASURE_BELL, qubits, output_key="bell", inplace=False)
         self._repeater.execute_program(program, qubit_mapping=[0, 1])
         self._run()
         return program.output["bell"][0]
 
     def _correct(self, qubit: Any, outcomes: list[Any]) -> None:
         """Both gates take their time and add their noise, even when they are the identity."""
-        from netsquid.components.instructions import INSTR_I, INSTR_X, INSTR_Z
-        from netsquid.qubits.ketstates import BellIndex
-
+        gates, bell = self._gates, self._kets.BellIndex
         self._destination.put([qubit], positions=[0], replace=True)
-        for gate, error in ((INSTR_X, BellIndex.B01), (INSTR_Z, BellIndex.B10)):
-            needed = sum(outcome in (error, BellIndex.B11) for outcome in outcomes) % 2
-            self._destination.execute_instruction(gate if needed else INSTR_I, [0])
+        for gate, error in ((gates.INSTR_X, bell.B01), (gates.INSTR_Z, bell.B10)):
+            needed = sum(outcome in (error, bell.B11) for outcome in outcomes) % 2
+            self._destination.execute_instruction(gate if needed else gates.INSTR_I, [0])
             self._run()
         self._destination.pop([0])
 
     def _run(self) -> list[Any]:
         """Finish the step under way, and return the qubits that came out of it."""
-        import netsquid as ns
-
-        ns.sim_run()
+        self._ns.sim_run()
         qubits, self._output = self._output, []
         return [qubit for qubit in qubits if qubit is not None]

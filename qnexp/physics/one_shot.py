@@ -1,18 +1,17 @@
 """The routing literature's model: one attempt a slot, and perfect pairs."""
 
 import math
-from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
 
 from qnexp.causes import PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Network
-from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, own_or
+from qnexp.physics.backend import Backend, while_it_holds
+from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, minus_log, own_or
 from qnexp.settings import Probability
 
-_COST_UNIT, _LEAST_CHANCE = 1e-7, 1e-300
+_COST_UNIT = 1e-7
 
 
 class OneShotPhysics(Backend):
@@ -33,73 +32,46 @@ class OneShotPhysics(Backend):
     swap_success: Probability = 0.9
 
     used_attributes: ClassVar[frozenset[str]] = frozenset({"success_probability", "swap_success"})
+    fixed_pairs_held: ClassVar[int] = 1
+    follows_costs, is_symmetric = while_it_holds("follows_costs"), while_it_holds("is_symmetric")
 
     def law(self, chain: Chain) -> PathLaw:
-        chance = math.prod(self._link_chances(chain)) * self._swaps_work(chain)
+        chance = math.prod(self.pair_chances(chain).tolist()) * self._swaps_work(chain)
         return PathLaw((self.slot_us,), (chance,), (1.0,)) if chance else PathLaw()
 
-    def _link_chances(self, chain: Chain) -> list[float]:
-        usual = math.nan if self.link_success is None else self.link_success
-        stated = chain.by_link("success_probability", usual)
-        return [
-            10 ** (-km * db_km / 10) if math.isnan(chance) else chance
-            for chance, km, db_km in zip(stated, *chain[1:], strict=True)
-        ]
-
-    def _swaps_work(self, chain: Chain) -> float:
-        return math.prod(chain.by_node("swap_success", self.swap_success)[1:-1])
-
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
-        return [(PHOTONS_LOST, 1 - math.prod(self._link_chances(chain))), (SWAP_FAILED, 1.0)]
+        return [(PHOTONS_LOST, 1 - math.prod(self.pair_chances(chain))), (SWAP_FAILED, 1.0)]
 
-    def routing_costs(self, network: Network) -> Costs:
-        """A path costs -ln of its chance."""
-        links, nodes = (
-            -np.log(np.maximum(chances, _LEAST_CHANCE)) / _COST_UNIT
-            for chances in (self.pair_chances(network), self.swap_chances(network))
-        )
-        return Costs(links, nodes if np.ptp(nodes) else float(nodes[0]), _COST_UNIT)
-
-    @property
-    def fixed_pairs_held(self) -> int | None:
-        return 1 if self.holds("fixed_pairs_held") else None
-
-    @property
-    def follows_costs(self) -> bool:
-        return self.holds("follows_costs")
-
-    @property
-    def is_symmetric(self) -> bool:
-        return self.holds("is_symmetric")
-
-    def check_streaming(self) -> None:
-        """With one attempt in a slot, a stream is at most one pair, whatever the law."""
-
-    def idle_keys(self) -> dict[str, str]:
-        if not self.holds("idle_keys"):
-            return {}
-        return {
-            "error_correction": "this physics' pairs are perfect, and have no errors to correct"
-        }
-
-    def ignores_fibre(self, network: Network) -> str | None:
-        if self.link_success is None or "success_probability" in network.link_attributes:
-            return None
-        return f"physics.link_success={self.link_success:g} takes the place of every link's loss"
-
-    def pair_chances(self, network: Network) -> Floats:
-        transmission = 10 ** (-network.length_km * network.attenuation_db_km / 10)
+    def pair_chances(self, network: Network | Chain) -> Floats:
+        transmission = 10 ** (np.multiply(network.length_km, network.attenuation_db_km) / -10)
         usual = transmission if self.link_success is None else self.link_success
         chances = own_or(network.link_attributes, "success_probability", usual)
-        return np.full(len(network.links), chances)
+        return np.full(len(transmission), chances)
 
     def swap_chances(self, network: Network) -> Floats:
         chances = own_or(network.node_attributes, "swap_success", self.swap_success)
         return np.full(len(network.nodes), chances)
 
+    def _swaps_work(self, chain: Chain) -> float:
+        return math.prod(chain.by_node("swap_success", self.swap_success)[1:-1])
+
     def swapping(self, chain: Chain) -> Swapping:
-        return Swapping(self._swaps_work(chain), self.slot_us, 0.0, _perfect)
+        return Swapping(self._swaps_work(chain), self.slot_us, 0.0, lambda ages: (1.0, 0.0, 0.0))
 
+    def routing_costs(self, network: Network) -> Costs:
+        """A path costs -ln of its chance."""
+        links = minus_log(self.pair_chances(network)) / _COST_UNIT
+        nodes = minus_log(self.swap_chances(network)) / _COST_UNIT
+        return Costs(links, nodes if np.ptp(nodes) else float(nodes[0]), _COST_UNIT)
 
-def _perfect(ages: Sequence[int]) -> tuple[float, float, float]:
-    return 1.0, 0.0, 0.0
+    def check_streaming(self) -> None:
+        """With one attempt in a slot, a stream is at most one pair, whatever the law."""
+
+    def idle_keys(self) -> dict[str, str]:
+        why = "this physics' pairs are perfect, and have no errors to correct"
+        return {"error_correction": why} if self.holds("idle_keys") else {}
+
+    def ignores_fibre(self, network: Network) -> str | None:
+        if self.link_success is None or "success_probability" in network.link_attributes:
+            return None
+        return f"physics.link_success={self.link_success:g} takes the place of every link's loss"

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial
 from itertools import pairwise
 from operator import mul
 from typing import Annotated, Any, Literal
@@ -13,27 +13,19 @@ from pydantic import Field, ValidationError, WrapValidator
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics import states
-from qnexp.physics.backend import (
-    Microseconds,
-    OutcomeSampler,
-    PairSampler,
-    SlotLength,
-    StreamSampler,
-)
-from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, own_or
+from qnexp.physics import backend, states
+from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, minus_log
 from qnexp.physics.circuit import DEAD, CircuitSampler, Purify
-from qnexp.physics.circuit_kernel import Link, Node, Setup
 from qnexp.physics.hardware import Hardware
-from qnexp.physics.outlook import Plan
+from qnexp.physics.plan import Link, Node, Plan, Setup
 from qnexp.physics.sampler import Circuit, Sampler
-from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, State, werner_weight
+from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, Figures, State, werner_weight
 from qnexp.randomness import uniforms_from
 from qnexp.settings import Count, Probability
 
 MAX_WIDTH, MOST_ROUNDS = 10_000, 13
 
-_MOST_COST, _LEAST = 1e4, 1e-300
+_MOST_COST, _STEPS = 1e4, 2**50
 _TIME_BUDGET_NS = 5e7
 _NOISE_BUDGET = -math.log(werner_weight(0.95))
 """A link costs its share of these two: 50 ms, and the noise that about halves a pair's key."""
@@ -106,9 +98,9 @@ class RepeaterPhysics(Hardware):
     630.0
     """
 
-    slot_us: SlotLength = 50_000.0
+    slot_us: backend.SlotLength = 50_000.0
     swap_order: Literal["asap", "sequential", "nested"] = "asap"
-    cutoff_us: Microseconds | None = None
+    cutoff_us: backend.Microseconds | None = None
     fidelity_threshold: Threshold = 0.83
     ends: Literal["keep", "measure"] = "keep"
     delays: bool = True
@@ -116,6 +108,9 @@ class RepeaterPhysics(Hardware):
     purification_rounds: Annotated[Count, Field(le=MOST_ROUNDS)] = 0
     purify: Purify = "as_needed"
     purification_error: Probability = 0.0
+
+    has_circuits = backend.while_it_holds("has_circuits")
+    follows_costs = backend.while_it_holds("follows_costs")
 
     def idle_keys(self) -> dict[str, str]:
         unused = () if self.purification_rounds else ("purify", "purification_error")
@@ -160,38 +155,23 @@ class RepeaterPhysics(Hardware):
         return _RANKS[self.swap_order](len(chain.length_km))
 
     @property
-    def _threshold(self) -> float:
-        return 0.0 if self.fidelity_threshold == "for_key" else self.fidelity_threshold
-
-    @property
     def least_fidelity(self) -> float:
         least = self._threshold - FIDELITY_TOLERANCE
         if self.overrides("passes", RepeaterPhysics):
-            steps = 2**50
-            least = bisect_left(range(steps + 1), True, key=lambda n: self.passes(n / steps))
-            least /= steps
-        return max(least, self.fidelity_floor - FIDELITY_TOLERANCE)
+            least = bisect_left(range(_STEPS + 1), True, key=lambda n: self.passes(n / _STEPS))
+            least /= _STEPS
+        return max(least, self.fidelity_floor)
+
+    @property
+    def _threshold(self) -> float:
+        return 0.0 if self.fidelity_threshold == "for_key" else self.fidelity_threshold
 
     def _sources_weight(self, chain: Chain) -> float:
         fidelities = sorted(chain.by_link("fidelity", self.source_fidelity))
         return float(math.prod(map(werner_weight, fidelities)))
 
-    def _ranks(self, chain: Chain) -> tuple[float, ...]:
-        ranks, repeaters = self.swap_ranks(chain), len(chain.length_km) - 1
-        try:
-            numbers = tuple(map(float, ranks))
-        except (TypeError, ValueError):
-            numbers = (math.nan,)
-        if len(numbers) != repeaters or not all(map(math.isfinite, numbers)):
-            raise InputError(
-                f"{type(self).__name__}.swap_ranks gave {ranks!r}; it must give one finite number "
-                f"for each repeater, and this path has {repeaters}"
-            )
-        return numbers
-
     def _parts(self, fibres: Chain | Network) -> Plan:
         """Every node and link as the numbers that a circuit runs on, with no purification."""
-        stated, nodes, links = fibres.node_attributes, len(fibres.nodes), len(fibres.length_km)
         setup = Setup(
             swaps_weight=1.0,
             cutoff_ns=math.inf if self.cutoff_us is None else round(self.cutoff_us * 1000),
@@ -200,32 +180,49 @@ class RepeaterPhysics(Hardware):
             purification_weight=1 - self.purification_error,
             delays=self.delays,
             measures=self.ends == "measure",
-            confirmation_ns=0,
         )
-        success, us, error = (own_or(stated, name, getattr(self, name)) for name in _OF_A_SWAP)
-        xy_hz, z_hz = self.decay_hz(stated)
-        by_node = xy_hz * 1e-9, z_hz * 1e-9, success, np.round(us * 1000), 1 - error, 0
-        flight_ns = np.multiply(fibres.length_km, 1000 * self.light_us_per_km * self.delays).round()
-        by_link = *self.links_of(fibres), flight_ns, 0
-        return Plan(
-            setup,
-            tuple(map(Node, *(_listed(column, nodes) for column in by_node))),
-            tuple(map(Link, *(_listed(column, links) for column in by_link))),
+        success, us, error = (self.own(fibres.node_attributes, key) for key in _OF_A_SWAP)
+        xy_hz, z_hz = self.decay_hz(fibres.node_attributes)
+        by_node = xy_hz * 1e-9, z_hz * 1e-9, success, np.rint(us * 1000), 1 - error
+        flight_ns = np.rint(
+            np.multiply(fibres.length_km, 1000 * self.light_us_per_km * self.delays)
         )
+        by_link = *self.links_of(fibres)[:5], flight_ns
+        nodes = map(Node, *(np.full(len(fibres.nodes), column).tolist() for column in by_node))
+        links = map(Link, *(np.full(len(flight_ns), column).tolist() for column in by_link))
+        return Plan(setup, tuple(nodes), tuple(links))
 
     def _plan(self, chain: Chain) -> Plan:
-        links, sources = len(chain.length_km), self._sources_weight(chain)
-        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
-        plan = self._parts(chain).along(range(links + 1), range(links), self._ranks(chain))
+        """With all that a subclass says of the path as a whole."""
+        links, ranks = len(chain.length_km), self.swap_ranks(chain)
+        try:
+            are_valid = len(ranks) == links - 1 and all(map(math.isfinite, ranks))
+        except TypeError:
+            are_valid = False
+        if not are_valid:
+            raise InputError(
+                f"{type(self).__name__}.swap_ranks gave {ranks!r}; it must give one finite number "
+                f"for each repeater, and this path has {links - 1}"
+            )
+        sources = self._sources_weight(chain)
         weight = self.fresh_weight(chain) / sources if sources else 0.0
+        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
+        plan = self._parts(chain).along(range(links + 1), range(links), ranks)
         return plan.with_setup(swaps_weight=weight, confirmation_ns=round(late_us * 1000))
 
-    # What a path delivers on demand.
+    # What a path delivers on demand. The hooks are for subclasses to build on.
+
+    def _circuit(self, chain: Chain) -> Sampler:
+        return self._sampler(self._plan(chain), chain.memories)
+
+    def _sampler(self, plan: Plan, room: Sequence[int] | None) -> Sampler:
+        key_of = self.key_of if self.fidelity_threshold == "for_key" else None
+        return CircuitSampler(self, plan, self.purify, key_of, room)
 
     def compile(self, chain: Chain) -> Sampler:
         return self._circuit(chain) if self.has_circuits else super().compile(chain)
 
-    def compiler(self, network: Network) -> Callable[[Sequence[int], Sequence[int]], Sampler]:
+    def compiler(self, network: Network) -> backend.Compiler:
         """Its paths share their nodes and links, unless a subclass judges each as a whole."""
         judges_paths = any(self.overrides(name, RepeaterPhysics) for name in _OF_A_WHOLE_PATH)
         if judges_paths or not self.has_circuits or network.passive is not None:
@@ -238,49 +235,33 @@ class RepeaterPhysics(Hardware):
 
         return compile_path
 
-    def _circuit(self, chain: Chain) -> Sampler:
-        return self._sampler(self._plan(chain), chain.memories)
-
-    def _sampler(self, plan: Plan, room: Sequence[int] | None) -> Sampler:
-        return CircuitSampler(self, plan, self.purify, self.fidelity_threshold == "for_key", room)
-
     def law(self, chain: Chain) -> PathLaw:
         return self._circuit(chain).law
 
-    def outcome_sampler(self, chain: Chain) -> OutcomeSampler | None:
-        draw = partial(_first_pair, self._circuit(chain))
-        return lambda uniform: draw(uniform)[:3]
+    def outcome_sampler(self, chain: Chain) -> backend.OutcomeSampler | None:
+        circuit = self._circuit(chain)
+        return lambda uniform: _first_pair(circuit, uniform)[:3]
 
-    def pair_sampler(self, chain: Chain) -> PairSampler | None:
+    def pair_sampler(self, chain: Chain) -> backend.PairSampler | None:
         return partial(_first_pair, self._circuit(chain))
 
-    def stream_sampler(self, chain: Chain) -> StreamSampler | None:
+    def stream_sampler(self, chain: Chain) -> backend.StreamSampler | None:
         return partial(_pairs, self._circuit(chain))
 
     def memory_decay(self, chain: Chain) -> Decay:
-        rates = self.decay_hz(chain.node_attributes)
-        return Decay(*(1e-6 * (each[0] + each[-1]) for each in (_listed(r, 2) for r in rates)))
+        return self._circuit(chain).decay
 
     @property
-    def has_circuits(self) -> bool:
-        return self.holds("has_circuits")
-
-    @property
-    def streams_requests(self) -> bool:
+    def streams_requests(self) -> bool:  # type: ignore[override]
         return self.streaming and self.holds("stream_sampler")
 
     @property
-    def fixed_pairs_held(self) -> int | None:
+    def fixed_pairs_held(self) -> int | None:  # type: ignore[override]
         chooses = self.purification_rounds and self.purify != "always"
-        is_fixed = self.holds("fixed_pairs_held") and not chooses
-        return self.purification_rounds + 1 if is_fixed else None
+        return None if chooses else self.purification_rounds + 1
 
     @property
-    def follows_costs(self) -> bool:
-        return self.holds("follows_costs")
-
-    @property
-    def is_symmetric(self) -> bool:
+    def is_symmetric(self) -> bool:  # type: ignore[override]
         ordered = self.swap_order != "asap" or self.overrides("swap_ranks", RepeaterPhysics)
         return self.has_circuits and not ordered and bool(self.fixed_pairs_held)
 
@@ -288,40 +269,29 @@ class RepeaterPhysics(Hardware):
 
     def routing_costs(self, network: Network) -> Costs:
         """A link costs its time to a pair and its noise, and a repeater its losses and noise."""
-        wait_ns, noise = self._waits_and_noise(network)
-        links = wait_ns * self._pairs_for_one / _TIME_BUDGET_NS + noise / _NOISE_BUDGET
-        success, error = (
-            own_or(network.node_attributes, name, getattr(self, name))
-            for name in ("swap_success", "swap_error")
-        )
-        repeaters = _minus_log(success) + _minus_log(1 - error) / _NOISE_BUDGET
+        time_ns, noise = self._times_and_noise(network)
+        links = time_ns / _TIME_BUDGET_NS + noise / _NOISE_BUDGET
+        success, _, error = (self.own(network.node_attributes, key) for key in _OF_A_SWAP)
+        repeaters = minus_log(success) + minus_log(1 - error) / _NOISE_BUDGET
         # As fine as lets the router add up the dearest path in 64 bits.
         unit = max(1e-9, _MOST_COST * len(network.nodes) ** 2 / 4e18)
         links, repeaters = (np.minimum(each, _MOST_COST) / unit for each in (links, repeaters))
         return Costs(links, repeaters if repeaters.ndim else float(repeaters), unit)
 
-    def noise_by_link(self, network: Network) -> Floats:
-        error = own_or(network.node_attributes, "swap_error", self.swap_error)
-        swaps: Floats = _at_both_ends(network, _minus_log(1 - error)) / 2
-        return self._waits_and_noise(network)[1] + swaps
-
-    def _waits_and_noise(self, network: Network) -> tuple[Floats, Floats]:
-        """By link, its mean time to a pair, and -ln of the weight of a pair that waits as long."""
-        period_ns, log_failure, x, y, z = self.links_of(network)
-        wait_ns = period_ns / np.maximum(-np.expm1(log_failure), 1e-100)
-        xy_hz, z_hz = self.decay_hz(network.node_attributes)
-        decay = _at_both_ends(network, (2 * xy_hz + z_hz) / 3) * 1e-9 * wait_ns
-        return wait_ns, np.minimum(_minus_log((x + y + z) / 3) + decay, 50)
-
-    @property
-    def _pairs_for_one(self) -> int:
-        return 1 << (self.purification_rounds if self.purify == "always" else 0)
+    def noise_by_link(self, network: Network) -> Any:
+        swaps = minus_log(1 - self.own(network.node_attributes, "swap_error"))
+        return self._times_and_noise(network)[1] + _at_both_ends(network, swaps) / 2
 
     def link_rates(self, network: Network) -> Floats:
-        return 1000 * self.slot_us / self._pairs_for_one / self._waits_and_noise(network)[0]
+        return 1000 * self.slot_us / self._times_and_noise(network)[0]
 
-    def filters_paths(self, network: Network) -> bool:
-        return self.least_fidelity > 0
+    def _times_and_noise(self, network: Network) -> tuple[Floats, Floats]:
+        """By link, its mean time to a pair, and -ln of the weight of a pair after one wait."""
+        links, (xy_hz, z_hz) = self.links_of(network), self.decay_hz(network.node_attributes)
+        wait_ns = links.period_ns / np.maximum(-np.expm1(links.log_failure), 1e-100)
+        decay = _at_both_ends(network, (2 * xy_hz + z_hz) / 3) * 1e-9 * wait_ns
+        noise = np.minimum(minus_log((links.x + links.y + links.z) / 3) + decay, 50)
+        return wait_ns * 2 ** (self.purification_rounds if self.purify == "always" else 0), noise
 
     # Stored and reserved pairs.
 
@@ -330,48 +300,51 @@ class RepeaterPhysics(Hardware):
 
     def pair_chances(self, network: Network) -> Floats:
         period_ns, log_failure, *_ = self.links_of(network)
-        attempts = round(self.slot_us * 1000) // period_ns
-        chances = -np.expm1(attempts * np.maximum(log_failure, -1e3))
+        chances = -np.expm1(round(self.slot_us * 1000) // period_ns * log_failure)
         return np.where(log_failure > DEAD, 0.0, chances)
 
     def swap_chances(self, network: Network) -> Floats:
-        chances = own_or(network.node_attributes, "swap_success", self.swap_success)
-        return np.full(len(network.nodes), chances)
+        return np.full(len(network.nodes), self.own(network.node_attributes, "swap_success"))
 
     def pair_lifetimes(self, network: Network, most: int) -> Integers:
-        count, least = len(network.links), self.least_fidelity
-        rates = (_at_both_ends(network, hz) * 1e-9 for hz in self.decay_hz(network.node_attributes))
-        columns = [np.broadcast_to(each, count) for each in (*self.links_of(network), *rates)]
-        distinct, place = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+        @cache
+        def lifetime(link: Plan) -> int:
+            *_, least, figures = self._swapping(link, flight_us=0)
+            return bisect_left(range(most), True, key=lambda age: figures([age])[0] < least)
 
-        def lifetime(row: list[float]) -> int:
-            pairs = _Stored([Link._make([*row[:5], 0, 0])], [Decay(*row[5:])], self.slot_us * 1000)
-            least_of_link = max(least, self._least_for_key(pairs))
-            return bisect_left(range(most), True, key=lambda age: pairs([age])[0] < least_of_link)
-
-        return np.array([lifetime(row) for row in distinct.tolist()])[place.ravel()]
+        parts, links = self._parts(network), enumerate(network.links.tolist())
+        return np.array([lifetime(parts.along(ends, [link], ())) for link, ends in links])
 
     def swapping(self, chain: Chain) -> Swapping:
-        setup, nodes, links = self._plan(chain)
-        decays = [Decay(a[0] + b[0], a[1] + b[1]) for a, b in pairwise(nodes)]
-        swaps: State = (setup.swaps_weight,) * 3
-        for node in nodes:
-            swaps = states.decayed(swaps, node.xy_rate, node.z_rate, 2 * node.swap_ns)
-        pairs = _Stored(links, decays, self.slot_us * 1000, swaps)
-        time_us = self.slot_us + max(node.swap_ns for node in nodes) / 1000 + self.flight_us(chain)
-        least = max(setup.threshold, self._least_for_key(pairs))
-        return Swapping(math.prod(node.swap_success for node in nodes), time_us, least, pairs)
+        return self._swapping(self._plan(chain), self.flight_us(chain))
 
-    def _least_for_key(self, pairs: "_Stored") -> float:
-        """Under `for_key`, the fidelity at which these pairs have grown too old to give key."""
+    def _swapping(self, plan: Plan, flight_us: float) -> Swapping:
+        """A pair of age 0 has decayed from the start of its attempt to the end of its slot."""
+        (setup, nodes, links), slot_ns = plan, self.slot_us * 1000
+        fresh: State = (setup.swaps_weight,) * 3
+        xy_rates = [left.xy_rate + right.xy_rate for left, right in pairwise(nodes)]
+        z_rates = [left.z_rate + right.z_rate for left, right in pairwise(nodes)]
+        for link, node, *rates in zip(links, nodes[1:], xy_rates, z_rates, strict=True):
+            pair = states.shrunk(
+                link[2:5], *(_left_at_the_end(link, rate, slot_ns) for rate in rates)
+            )
+            fresh = states.decayed(
+                states.swapped(fresh, pair), node.xy_rate, node.z_rate, 2 * node.swap_ns
+            )
 
-        def aged(step: int) -> tuple[float, float, float]:
-            return pairs([1.05**step - 1] * len(pairs.decays))
+        def figures(ages: Sequence[float]) -> Figures:
+            xy, z = sum(map(mul, xy_rates, ages)), sum(map(mul, z_rates, ages))
+            return states.figures_of(states.decayed(fresh, xy, z, slot_ns))
 
-        if self.fidelity_threshold != "for_key":
-            return 0.0
-        step = bisect_left(range(600), True, key=lambda n: not self.key_fraction(*aged(n)[1:]))
-        return aged(step - 1)[0] - FIDELITY_TOLERANCE if step else 0.0
+        least = setup.threshold
+        if self.fidelity_threshold == "for_key":  # Pairs count until they are too old to give key.
+            aged = lambda step: figures([1.05**step - 1] * len(links))  # noqa: E731
+            if step := bisect_left(
+                range(600), True, key=lambda n: not self.key_fraction(*aged(n)[1:])
+            ):
+                least = max(least, aged(step - 1)[0] - FIDELITY_TOLERANCE)
+        time_us = self.slot_us + max(node.swap_ns for node in nodes) / 1000 + flight_us
+        return Swapping(math.prod(node.swap_success for node in nodes), time_us, least, figures)
 
     # Checks.
 
@@ -392,62 +365,31 @@ class RepeaterPhysics(Hardware):
 
     def check_link_pairs(self, supply_name: str) -> None:
         super().check_link_pairs(supply_name)
-        for key in ("cutoff_us", "swap_order", "purification_rounds"):
-            if (value := getattr(self, key)) != RepeaterPhysics.model_fields[key].default:
-                raise InputError(
-                    f"physics.{key}={value} cannot apply under pairs={supply_name}, where "
-                    f"{_ON_DEMAND_ONLY[key]}; leave it out, or use pairs=on_demand"
-                )
+        changed = {
+            f"physics.{key}={getattr(self, key)}": key
+            for key in ("cutoff_us", "swap_order", "purification_rounds")
+            if getattr(self, key) != RepeaterPhysics.model_fields[key].default
+        }
         if self.overrides("swap_ranks", RepeaterPhysics):
+            changed[f"{type(self).__name__}.swap_ranks"] = "swap_order"
+        for setting, key in changed.items():
             raise InputError(
-                f"{type(self).__name__}.swap_ranks cannot apply under pairs={supply_name}, where "
-                f"{_ON_DEMAND_ONLY['swap_order']}; use pairs=on_demand"
+                f"{setting} cannot apply under pairs={supply_name}, where {_ON_DEMAND_ONLY[key]}; "
+                "leave it out, or use pairs=on_demand"
             )
-
-
-class _Stored:
-    """From the ages in slots of a pair on each link to the fidelity and error rates of their join.
-
-    A pair of age 0 has decayed from the start of its attempt to the end of its slot. Which attempt
-    that was is not drawn, so the state is the mean over them.
-    """
-
-    def __init__(
-        self,
-        links: Sequence[Link],
-        decays: Sequence[Decay],
-        slot_ns: float,
-        swaps: State = states.PERFECT,
-    ) -> None:
-        self.decays = decays
-        fresh = (
-            states.shrunk(
-                (link.x, link.y, link.z), *(_left_at_the_end(link, r, slot_ns) for r in decay)
-            )
-            for link, decay in zip(links, decays, strict=True)
-        )
-        self._fresh = reduce(states.swapped, fresh, swaps)
-        self._xy, self._z = (
-            [rate * slot_ns for rate in each] for each in zip(*decays, strict=True)
-        )
-
-    def __call__(self, ages: Sequence[float]) -> tuple[float, float, float]:
-        xy, z = sum(map(mul, self._xy, ages)), sum(map(mul, self._z, ages))
-        state = states.decayed(self._fresh, xy, z, 1.0)
-        return states.fidelity_of(state), *states.error_rates_of(state)
 
 
 def _left_at_the_end(link: Link, rate: float, slot_ns: float) -> float:
     """The mean of exp(-rate·t), where t runs from the slot's first good attempt to its end."""
-    attempts, log_failure = max(slot_ns // link.period_ns, 1), max(link.log_failure, -1e3)
+    attempts = max(slot_ns // link.period_ns, 1)
 
     def log_series(step: float) -> float:
         """The log of the sum of exp(step·k) over the attempts k, from 0 on."""
-        size, largest = max(abs(step), _LEAST), max(step, 0) * (attempts - 1)
+        size, largest = max(abs(step), 1e-300), max(step, 0) * (attempts - 1)
         return largest + math.log(math.expm1(-size * attempts) / math.expm1(-size))
 
-    weighted = log_series(log_failure + rate * link.period_ns)
-    return math.exp(min(weighted - log_series(log_failure) - rate * slot_ns, 0))
+    weighted = log_series(link.log_failure + rate * link.period_ns)
+    return math.exp(min(weighted - log_series(link.log_failure) - rate * slot_ns, 0))
 
 
 def _nested_ranks(links: int) -> list[int]:
@@ -464,26 +406,16 @@ _RANKS: dict[str, Callable[[int], list[int]]] = {
 }
 
 
-def _listed(values: Any, count: int) -> list[Any]:
-    """From an array, or from one number for all."""
-    plain = values.tolist() if isinstance(values, np.ndarray | np.generic) else values
-    return plain if isinstance(plain, list) else [plain] * count
-
-
 def _at_both_ends(network: Network, by_node: Any) -> Any:
     return by_node[network.links].sum(axis=1) if np.ndim(by_node) else 2 * by_node
 
 
-def _minus_log(share: Any) -> Any:
-    return -np.log(np.maximum(share, _LEAST))
-
-
-def _pairs(sampler: Sampler, uniform: float, most: int) -> tuple[list[Any], int]:
-    deliveries, cause, _ = sampler.advance(Circuit(), most, True, uniforms_from(uniform))
+def _pairs(circuit: Sampler, uniform: float, most: int) -> tuple[list[Any], int]:
+    deliveries, cause, _ = circuit.advance(Circuit(), most, True, uniforms_from(uniform))
     return [(each.time_us, each.fidelity, each.error_x, each.error_z) for each in deliveries], cause
 
 
-def _first_pair(sampler: Sampler, uniform: float) -> tuple[float, float, int, float, float]:
-    pairs, cause = _pairs(sampler, uniform, 1)
+def _first_pair(circuit: Sampler, uniform: float) -> tuple[float, float, int, float, float]:
+    pairs, cause = _pairs(circuit, uniform, 1)
     time_us, fidelity, error_x, error_z = pairs[0] if pairs else (math.inf, *[math.nan] * 3)
     return time_us, fidelity, cause, error_x, error_z

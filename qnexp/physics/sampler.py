@@ -74,20 +74,16 @@ class Circuit:
 class Sampler(ABC):
     """All that there is to know of one path under one physics. It holds nothing that changes."""
 
-    route: tuple[int, ...] = ()
-    """What its deliveries name as their route. The path that asks for the sampler sets it."""
+    law: PathLaw
+    """The first pair of one slot, at width 1 and from a cold start. It may be an estimate."""
+    memories: tuple[int, ...]
+    """The memories that one lane takes at each node of the chain."""
+    failures: Failures = ((UNKNOWN, 1.0),)
+    """Why a draw fails, as far as that is known without drawing."""
     decay = Decay()
     """Per µs, of a delivered pair that waits at the two ends."""
-
-    @property
-    @abstractmethod
-    def law(self) -> PathLaw:
-        """The first pair of one slot, at width 1 and from a cold start. It may be an estimate."""
-
-    @property
-    @abstractmethod
-    def memories(self) -> tuple[int, ...]:
-        """The memories that one lane takes at each node of the chain."""
+    route: tuple[int, ...] = ()
+    """What its deliveries name as their route. The path that asks for the sampler sets it."""
 
     @abstractmethod
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
@@ -123,8 +119,7 @@ class Sampler(ABC):
     @property
     def fidelity(self) -> float | None:
         """The mean of `law`, or None if that has no outcome."""
-        law = self.law
-        return law.mean(law.fidelities) if law.success_probability else None
+        return self.law.mean(self.law.fidelities) if self.law.success_probability else None
 
     @property
     def rough_probability(self) -> float:
@@ -147,11 +142,6 @@ class Sampler(ABC):
         return self.success_probability > 0
 
     @property
-    def failures(self) -> Failures:
-        """Why a draw fails, as far as that is known without drawing."""
-        return [(UNKNOWN, 1.0)]
-
-    @property
     def keeping(self) -> "Sampler":
         """The same path with ends that keep their qubits."""
         return self
@@ -160,9 +150,16 @@ class Sampler(ABC):
         """The most that one lane yields in a circuit of any width up to `widest`."""
         return self.rate(1, precision)
 
-    def chance_at_most(self, draws: int) -> float:
-        """A bound on `success_probability`: itself, or the top of a 99% interval of draws."""
+    def chance_at_most(self, draws: int, slots: int = 1) -> float:
+        """A bound on `success_probability`: itself, or the top of a 99% interval of draws.
+
+        For a circuit that goes on, it bounds the chance of a first pair within that many `slots`.
+        """
         return self.success_probability
+
+    def one_pair(self, time_us: float, *figures: float) -> Advanced:
+        """A success of this path, with the pair's fidelity and error rates."""
+        return Advanced((Delivery._make((time_us, 1, *figures, self.route)),), NO_CAUSE, (True,))
 
 
 def summed(deliveries: Sequence[Delivery]) -> Sequence[Delivery]:

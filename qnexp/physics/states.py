@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from qnexp.compiled import shared
 
 State = tuple[float, float, float]
+Figures = tuple[float, float, float]
+"""A state's fidelity, and how often its qubits disagree in the X basis and in the Z basis."""
 PERFECT: State = (1.0, 1.0, 1.0)
 
 FIDELITY_TOLERANCE = 1e-12
@@ -44,9 +46,8 @@ def fidelity_of(state: State) -> float:
 
 
 @shared
-def error_rates_of(state: State) -> tuple[float, float]:
-    """How often the two qubits disagree in the X basis, and in the Z basis."""
-    return (1 - state[0]) / 2, (1 - state[2]) / 2
+def figures_of(state: State) -> Figures:
+    return fidelity_of(state), (1 - state[0]) / 2, (1 - state[2]) / 2
 
 
 @shared

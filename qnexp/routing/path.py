@@ -1,17 +1,16 @@
 """Requests, and the paths that serve them."""
 
-from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from qnexp.errors import InputError
 from qnexp.network.network import UNLIMITED, Floats, Network
-from qnexp.physics.backend import Backend
+from qnexp.physics.backend import Backend, Compiler
 from qnexp.physics.chain import Chain, Failures, PathLaw, Yield
 from qnexp.physics.sampler import Delivery, Sampler, lazy
 from qnexp.physics.states import decayed, fidelity_of, lifetime, state_of
-from qnexp.supply.base import Compiler, Offer
+from qnexp.supply.base import Offer
 from qnexp.supply.link_pairs import Joining
 from qnexp.supply.on_demand import ON_DEMAND
 
@@ -38,6 +37,7 @@ class PathContext:
     network: Network
     physics: Backend
     offer: Offer = ON_DEMAND
+    quick_chance = None
 
     @lazy
     def has_circuits(self) -> bool:
@@ -52,14 +52,6 @@ class PathContext:
     @lazy
     def compiler(self) -> Compiler:
         return self.offer.compiler(self.network, self.physics)
-
-    @lazy
-    def quick_chance(self) -> Callable[[Sequence[int]], float] | None:
-        """From a path's links to its chance of success, if that needs no sampler."""
-        physics, network = self.physics, self.network
-        is_plain = self.offer is ON_DEMAND and network.passive is None
-        holds = is_plain and physics.holds("quick_chances") and not physics.fidelity_floor
-        return physics.quick_chances(network) if holds else None
 
     @lazy
     def pairs_held(self) -> int | None:
@@ -147,14 +139,12 @@ class Path(_Remembering):
     @offered
     def success_probability(self) -> float:
         """The chance that it delivers a pair within one slot, from a cold start."""
-        quick = self.context.quick_chance
-        return quick(self.links) if quick else self.sampler.success_probability
+        return self.sampler.success_probability
 
     @offered
     def rough_probability(self) -> float:
         """`success_probability`, or a rougher and much quicker estimate where that is sampled."""
-        quick = self.context.quick_chance
-        return quick(self.links) if quick else self.sampler.rough_probability
+        return self.sampler.rough_probability
 
     @offered
     def fidelity(self) -> float | None:
@@ -192,7 +182,7 @@ class Path(_Remembering):
     def swap_probability(self) -> float:
         """Under stored and reserved pairs, the chance that all its swaps work."""
         if isinstance(self.sampler, Joining):
-            return float(self.sampler.swapping.chance)
+            return self.sampler.swap_chance
         raise InputError(
             "path.swap_probability: under pairs=on_demand a path may try its swaps many times; "
             "use path.success_probability, or set pairs=reserved"

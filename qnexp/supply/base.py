@@ -3,41 +3,30 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from functools import partial
-from operator import itemgetter
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Chain, Yield
-from qnexp.physics.sampler import Advanced, Delivery, Sampler
+from qnexp.physics.backend import Backend, Compiler
+from qnexp.physics.chain import Yield
+from qnexp.physics.sampler import Advanced, Delivery
 from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.settings import Settings
 
 __all__ = ["Advanced", "Bounds", "Delivery", "Offer", "Pairs", "Route", "Served", "Supply", "Want"]
 
-Served = Collection[tuple[Any, Sequence[Any]]]
-"""Each request that is served, with its paths. A supply reads a request's `id`, and `Route`s."""
-Compiler = Callable[[Sequence[int], Sequence[int]], Sampler]
-"""From a path's node and link numbers to its model."""
+Route = Any
+"""A path, of which a supply reads the `nodes`, `links`, `chain`, `physics` and `sampler`."""
+Served = Collection[tuple[Any, Sequence[Route]]]
+"""Each request that is served, with its paths. A supply reads a request's `id`."""
 
-
-class Route(Protocol):
-    """What a supply reads of a path."""
-
-    @property
-    def nodes(self) -> tuple[int, ...]: ...
-    @property
-    def links(self) -> tuple[int, ...]: ...
-    @property
-    def chain(self) -> Chain: ...
-    @property
-    def physics(self) -> Backend: ...
-    @property
-    def sampler(self) -> Sampler: ...
+_CANNOT_RESERVE = (
+    "this scheduler has reserve(slot), but under pairs=on_demand no link makes a pair before its "
+    "path is chosen; set pairs=reserved, with physics=one_shot or physics=repeater"
+)
 
 
 class Want(NamedTuple):
@@ -51,8 +40,11 @@ class Want(NamedTuple):
     """Whether its pairs wait at the ends and may be dropped, so that it needs all of a slot's."""
 
 
-class Offer(ABC):
-    """What a scheduler may take at one point of a slot, and what a path would deliver there."""
+class Offer:
+    """What a scheduler may take at one point of a slot, and what a path would deliver there.
+
+    This class offers channels on demand.
+    """
 
     pairs_exist: ClassVar[bool] = False
     """Whether it offers pairs that were made already. A path's figures then change with them."""
@@ -63,9 +55,9 @@ class Offer(ABC):
     admits: Callable[[Any, Sequence[int]], bool] | None = None
     """Whether a path could succeed with what each link has left, where room alone does not say."""
 
-    @abstractmethod
     def compiler(self, network: Network, physics: Backend) -> Compiler:
         """What gives each path of this network its `sampler` under this offer."""
+        return physics.compiler(network)
 
     def usable(self, network: Network) -> Integers:
         """The channels over which paths are looked for: by link, or under duplex by direction."""
@@ -91,7 +83,6 @@ class Offer(ABC):
 
     def obstacle(self, path: Route) -> int | None:
         """What keeps a path from fitting, where free channels and memories do not tell."""
-        return None
 
 
 class Supply(ABC):
@@ -114,16 +105,16 @@ class Supply(ABC):
     def open_slot(self, network: Network, to_reserve: bool) -> Offer:
         """With `to_reserve`, no link attempts before `reserve` is called."""
         if to_reserve:
-            raise _cannot_reserve()
+            raise InputError(_CANNOT_RESERVE)
         return self.offer
 
     def reserve(self, channels: Integers) -> Offer:
         """Let that many channels of each link attempt, and offer the pairs that then exist."""
-        raise _cannot_reserve()
+        raise InputError(_CANNOT_RESERVE)
 
     def in_turn(self, served: Served) -> list[tuple[Any, Sequence[Any]]]:
         """What is tried of a checked allocation, in the order in which it is."""
-        return sorted(served, key=itemgetter(0))
+        return sorted(served)
 
     @abstractmethod
     def advance(self, served: Served, wants: Mapping[int, Want] | None) -> list[Advanced]:
@@ -144,13 +135,6 @@ def _uniforms(seed: int) -> Iterator[float]:
     return uniforms(generator(seed, Stream.PHYSICS))
 
 
-def _cannot_reserve() -> InputError:
-    return InputError(
-        "this scheduler has reserve(slot), but under pairs=on_demand no link makes a pair before "
-        "its path is chosen; set pairs=reserved, with physics=one_shot or physics=repeater"
-    )
-
-
 class Bounds(NamedTuple):
     """What no scheduler can get more of from links that make their pairs on their own."""
 
@@ -167,21 +151,10 @@ class Bounds(NamedTuple):
 
     def one_use(self, path: Route) -> Yield:
         """The most that one use of a path delivers."""
-        return path.physics.yield_of(*self._fresh(path))
-
-    def path_yield(self, path: Route) -> float:
-        """The most pairs that one use of a path delivers."""
-        return self._fresh(path)[0]
-
-    def path_key(self, path: Route) -> float:
-        """The most key that one use of a path gives, in bits."""
-        pairs, error_x, error_z = self._fresh(path)
-        return pairs * path.physics.key_fraction(error_x, error_z)
-
-    def _fresh(self, path: Route) -> tuple[float, float, float]:
-        swapping = path.physics.swapping_above_floor(path.chain)
-        fidelity, error_x, error_z = swapping.state([0] * len(path.chain.length_km))
-        return swapping.chance * (fidelity >= swapping.least_fidelity), error_x, error_z
+        physics: Backend = path.physics
+        chance, _, least, figures = physics.swapping(path.chain)
+        fidelity, *errors = figures([0] * len(path.chain.length_km))
+        return physics.yield_of(chance * (fidelity >= max(least, physics.fidelity_floor)), *errors)
 
 
 class Pairs(Settings):
@@ -197,7 +170,6 @@ class Pairs(Settings):
 
     def bounds(self, network: Network, physics: Backend) -> Bounds | None:
         """For the ceiling. None if paths make their own pairs."""
-        return None
 
     def physics_defaults(self, physics: Backend, network: Network) -> dict[str, Any]:
         """The values that this supply gives to those keys of the physics that were not given."""

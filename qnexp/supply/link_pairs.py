@@ -1,203 +1,98 @@
-"""What stored and reserved pairs share: links make pairs on their own, and paths join them."""
+"""The supply of stored and reserved pairs: links make pairs on their own, and paths join them."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_CAUSE, NO_PAIRS, PHOTONS_LOST, SWAP_FAILED
-from qnexp.errors import InputError
-from qnexp.limits import MAX_STORED_PAIRS
-from qnexp.messages import quoted
+from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS, PHOTONS_LOST, SWAP_FAILED
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Chain, Failures, PathLaw, Yield, joined
-from qnexp.physics.sampler import NOTHING, Sampler, lazy, memories_for, together
-from qnexp.physics.states import Decay
-from qnexp.supply.base import (
-    Advanced,
-    Compiler,
-    Delivery,
-    Offer,
-    Pairs,
-    Route,
-    Served,
-    Supply,
-    Want,
-)
+from qnexp.physics.backend import Backend, Compiler
+from qnexp.physics.chain import Chain, PathLaw, Yield
+from qnexp.physics.sampler import NOTHING, Advanced, Sampler, lazy, memories_for, together
+from qnexp.physics.states import Decay, Figures
+from qnexp.randomness import Stream, generator
+from qnexp.supply.base import Offer, Route, Served, Supply, Want
 from qnexp.supply.stock import Stock
-
-_Figures = tuple[float, float, float]
-"""A fidelity, and the error rates in the X and Z bases."""
-
-
-class Spans:
-    """The fibres that passive nodes patch into one link. One of them, the leader, stands for all.
-
-    Raises:
-        InputError: If a passive node has more than two links.
-    """
-
-    def __init__(self, name: str, network: Network) -> None:
-        self.leaders = np.arange(len(network.links))
-        """By link, the leader of its span."""
-        self._spans, self._ends = [[link] for link in self.leaders.tolist()], network.links.tolist()
-        links_at = defaultdict(list)
-        for link, ends in enumerate(self._ends if network.passive is not None else ()):
-            for node in filter(network.passive.item, ends):  # type: ignore[union-attr]
-                links_at[node].append(link)
-        for node, links in links_at.items():
-            if len(links) > 2:
-                raise InputError(
-                    f"pairs={name}: the passive node {quoted(network.nodes[node])} has "
-                    f"{len(links)} links, but pairs are made before a path says which two of them "
-                    "to patch. Give the node a repeater, or use pairs=on_demand"
-                )
-            kept, other = self.leaders[links[0]], self.leaders[links[-1]]
-            if kept != other:
-                self.leaders[self._spans[other]] = kept
-                self._spans[kept] = self._spans[kept] + self._spans[other]
-                self._ends[kept].remove(node)
-                self._ends[kept] += [end for end in self._ends[other] if end != node][:1]
-
-    def merged(self, network: Network) -> Network:
-        """With each span in its leader's place, and no channel on the other fibres."""
-        if network.passive is None:
-            return network
-        merged = joined(network, self._spans, self._ends)
-        leads = self.leaders == np.arange(len(self.leaders))
-        return replace(merged, channels=merged.channels * leads)
-
-    def along(self, links: Sequence[int]) -> list[int]:
-        """The leaders of a path's spans, in order."""
-        return list(dict.fromkeys(map(self.leaders.item, links)))
-
-
-class LinkPairs(Pairs):
-    """The options under which links make their pairs on their own."""
-
-    def physics_defaults(self, physics: Backend, network: Network) -> dict[str, Any]:
-        """A channel makes at most one pair in a slot, so a longer slot would only waste time."""
-        network = Spans(self.name, network).merged(network)
-        slot_us = physics.slowest_attempt_us(network)
-        return {"slot_us": slot_us} if slot_us else {}
-
-    def checked_spans(self, network: Network, physics: Backend) -> Spans:
-        """It first refuses what makes no sense under this supply."""
-        physics.check_link_pairs(self.name)
-        if network.duplex:
-            raise InputError(
-                f"topology.duplex=true: under pairs={self.name} a link holds pairs, and a pair has "
-                "no direction; set topology.duplex=false, and topology.channels for more pairs"
-            )
-        self.check_room("topology.channels", network.channels)
-        return Spans(self.name, network)
-
-    def check_room(self, key: str, room: Integers) -> None:
-        if (pairs := int(room.sum())) > MAX_STORED_PAIRS:
-            raise InputError(
-                f"{key}: under pairs={self.name} the links would hold {pairs:,} pairs, and the "
-                f"limit is {MAX_STORED_PAIRS:,}"
-            )
 
 
 class Joining(Sampler):
     """A path that swaps one pair of each link. Its figures are those before the links attempt."""
 
     def __init__(
-        self, physics: Backend, chain: Chain, links: list[int], stock: Stock, chances: Floats
+        self, physics: Backend, chain: Chain, links: Sequence[int], stock: Stock, chances: Floats
     ) -> None:
-        """`links` are its spans' leaders, and `chances` those of all links' channels."""
-        self._physics, self._chain, self.links, self._stock = physics, chain, links, stock
-        self.swapping, self._chances = physics.swapping_above_floor(chain), chances.take(links)
+        """`links` are its fibres, and `chances` those of all links' channels."""
+        self._physics, self._chain, self._stock = physics, chain, stock
+        self._links = stock.leaders_along(links)
+        self._chances = chances.take(self._links).tolist()
+        self.swap_chance, self._time_us, least, self._figures = physics.swapping(chain)
+        self._least = max(least, physics.fidelity_floor)
+        self._fresh = self._figures([0] * len(self._links))
+        self.failures = [(PHOTONS_LOST if self.can_deliver else LOW_FIDELITY, 1.0)]
+        self.memories = memories_for([1] * len(self._links))
 
-    def _outlook(self) -> _Figures | None:
-        """What the swaps would give; None while one of its links has no pair."""
-        return self._fresh
-
-    @lazy
-    def _chance(self) -> float:
-        """That each of its links has a pair."""
-        return float(self._chances.prod())
-
-    @lazy
-    def _fresh(self) -> _Figures:
-        return self.swapping.state([0] * len(self.links))
+    def _outlook(self) -> tuple[float, Figures | None]:
+        """The chance that each of its links has a pair, and what the swaps would make of them."""
+        return math.prod(self._chances), self._fresh
 
     @lazy
     def decay(self) -> Decay:  # type: ignore[override]
         return self._physics.memory_decay(self._chain)
 
     @property
-    def memories(self) -> tuple[int, ...]:
-        return memories_for([1] * len(self.links))
-
-    @property
     def can_deliver(self) -> bool:
-        return self._fresh[0] >= self.swapping.least_fidelity
-
-    @property
-    def failures(self) -> Failures:
-        return [(PHOTONS_LOST if self.can_deliver else LOW_FIDELITY, 1.0)]
+        return self._fresh[0] >= self._least
 
     @property
     def success_probability(self) -> float:
-        swapping, state = self.swapping, self._outlook()
-        passes = state and state[0] >= swapping.least_fidelity
-        return self._chance * swapping.chance if passes else 0.0
+        chance, figures = self._outlook()
+        return chance * self.swap_chance if figures and figures[0] >= self._least else 0.0
 
     @property
     def fidelity(self) -> float | None:
         """What it would deliver, good enough or not."""
-        return state[0] if (state := self._outlook()) else None
+        return figures[0] if (figures := self._outlook()[1]) else None
 
     @property
-    def law(self) -> PathLaw:
-        if not (chance := self.success_probability):
-            return PathLaw()
-        return PathLaw((self.swapping.time_us,), (chance,), (self.fidelity or 0.0,))
+    def law(self) -> PathLaw:  # type: ignore[override]
+        chance = self.success_probability
+        return PathLaw((self._time_us,), (chance,), (self.fidelity or 0,)) if chance else PathLaw()
 
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
-        if not (state := self._outlook()):
+        if not (figures := self._outlook()[1]):
             return Yield()
-        return self._physics.yield_of(width * self.success_probability, *state[1:])
+        return self._physics.yield_of(width * self.success_probability, *figures[1:])
 
-    def passes(self, left: Sequence[int]) -> bool:
+    def passes(self, left: Sequence[int] | None) -> bool:
         """Whether it could succeed with the next pairs, given how many each link has left."""
-        ages, swapping = self._stock.next_ages(self.links, left), self.swapping
-        return bool(ages and swapping.chance and swapping.state(ages)[0] >= swapping.least_fidelity)
+        ages = self._stock.next_ages(self._links, left)
+        return bool(ages and self.swap_chance and self._figures(ages)[0] >= self._least)
 
     def draw(self, uniform: float) -> Advanced:
         """It uses up the next pair of each link."""
-        if not (ages := self._stock.use(self.links)):
+        if not (ages := self._stock.use(self._links)):
             return NOTHING[PHOTONS_LOST]
-        swapping = self.swapping
-        if uniform >= swapping.chance:
+        if uniform >= self.swap_chance:
             return NOTHING[SWAP_FAILED]
-        fidelity, error_x, error_z = swapping.state(ages)
-        if fidelity < swapping.least_fidelity:
+        if (figures := self._figures(ages))[0] < self._least:
             return NOTHING[LOW_FIDELITY]
-        delivery = Delivery(swapping.time_us, 1, fidelity, error_x, error_z, self.route)
-        return Advanced((delivery,), NO_CAUSE, (True,))
+        return self.one_pair(self._time_us, *figures)
 
 
 class _JoiningHeld(Joining):
     """Its figures are those of the pairs that its links would hand out next."""
 
-    _chance = 1.0
+    def _outlook(self) -> tuple[float, Figures | None]:
+        ages = self._stock.next_ages(self._links, None)
+        return 1.0, self._figures(ages) if ages else None
 
-    @property
+    @lazy
     def rough_yield(self) -> Yield:
         """Whatever is in stock now: fresh pairs, at the pace of its slowest link."""
-        pairs = float(self._chances.min()) * self.swapping.chance * self.can_deliver
+        pairs = min(self._chances) * self.swap_chance if self.can_deliver else 0.0
         return self._physics.yield_of(pairs, *self._fresh[1:])
-
-    def _outlook(self) -> _Figures | None:
-        ages = self._stock.next_ages(self.links, self._stock.held)
-        return self.swapping.state(ages) if ages else None
 
 
 class ChannelOffer(Offer):
@@ -205,37 +100,31 @@ class ChannelOffer(Offer):
 
     filters_paths = True
 
-    def __init__(self, stock: Stock, spans: Spans, physics: Backend, is_reserved: bool) -> None:
-        self._stock, self._spans, self._physics = stock, spans, physics
-        self.is_reserved = is_reserved
-        self._chances: tuple[Network, Floats] | None = None
+    def __init__(self, stock: Stock, is_reserved: bool) -> None:
+        self._stock, self.is_reserved = stock, is_reserved
 
     def compiler(self, network: Network, physics: Backend) -> Compiler:
-        kind = _JoiningHeld if self.pairs_exist else Joining
-        chances = self.pair_chances(network, physics)
+        kind, chances = _JoiningHeld if self.pairs_exist else Joining, self._stock.chances(network)
         return lambda nodes, links: kind(
-            physics, Chain.of(network, nodes, links), self._spans.along(links), self._stock, chances
+            physics, Chain.of(network, nodes, links), links, self._stock, chances
         )
 
     def pair_chances(self, network: Network, physics: Backend) -> Floats:
-        """Each fibre of a span has the span's chance."""
-        if not self._chances or self._chances[0] is not network:
-            chances = physics.pair_chances(self._spans.merged(network))
-            self._chances = network, chances[self._spans.leaders]
-        return self._chances[1]
+        return self._stock.chances(network)
 
     def usable(self, network: Network) -> Integers:
         """No path leads over a link that never makes a pair."""
-        return network.channels * (self.pair_chances(network, self._physics) > 0)
+        return network.channels * (self._stock.chances(network) > 0)
 
     def limits(self, network: Network, usable: Integers) -> Integers:
-        return network.channels
+        room = self._stock.by_fibre("room") if self.pairs_exist else 0
+        return np.maximum(network.channels, room)
 
     def pair_ages(self, link: int) -> tuple[int, ...]:
-        return self._stock.ages(self._spans.leaders[link])
+        return self._stock.ages(self._stock.leaders[link])
 
     def pair_counts(self, network: Network) -> Integers:
-        return self._stock.counts[self._spans.leaders]
+        return self._stock.by_fibre("count")
 
 
 class PairOffer(ChannelOffer):
@@ -244,17 +133,12 @@ class PairOffer(ChannelOffer):
     pairs_exist = True
 
     def free(self, usable: Integers) -> Integers:
-        return self._stock.counts[self._spans.leaders]
-
-    def limits(self, network: Network, usable: Integers) -> Integers:
-        return np.maximum(network.channels, self._stock.room[self._spans.leaders])
+        return self._stock.by_fibre("count")
 
     def admits(self, path: Any, left: Sequence[int]) -> bool:
         """A path whose chance reads 0 never fits, though younger pairs may lie behind the next."""
         joining: Joining = path.sampler
-        return joining.passes(left) and (
-            self._stock.newest_first or joining.passes(self._stock.held)
-        )
+        return joining.passes(left) and (self._stock.newest_first or joining.passes(None))
 
     def obstacle(self, path: Route) -> int | None:
         if path.sampler.success_probability:
@@ -263,29 +147,40 @@ class PairOffer(ChannelOffer):
 
 
 class LinkSupply(Supply):
-    """A subclass says which offer an ordinary scheduler gets, and when the links attempt."""
+    """Where it `keeps` pairs, links attempt before an ordinary scheduler looks, and else after."""
 
-    def __init__(
-        self, stock: Stock, spans: Spans, physics: Backend, seed: int, is_reserved: bool
-    ) -> None:
+    def __init__(self, stock: Stock, seed: int, keeps: bool) -> None:
         super().__init__(seed)
-        self._stock, self._spans, self._physics = stock, spans, physics
-        self._channels = ChannelOffer(stock, spans, physics, is_reserved)
-        self._pairs = PairOffer(stock, spans, physics, is_reserved)
-        self._network: Network | None = None
+        self._stock, self._keeps, self._rng = stock, keeps, generator(seed, Stream.STOCK)
+        self._channels, self._pairs = ChannelOffer(stock, not keeps), PairOffer(stock, not keeps)
+        self.offer, self.in_stock = (self._pairs, 0) if keeps else (self._channels, None)
 
-    def _follow(self, network: Network) -> None:
-        if network is not self._network:
-            self._network = network
-            self._chances = self._channels.pair_chances(network, self._physics)
-            self._stock.follow(self._spans.merged(network))
+    def open_slot(self, network: Network, to_reserve: bool) -> Offer:
+        self._stock.follow(network)
+        self._has_attempted = False
+        return self.reserve(None) if self._keeps and not to_reserve else self._channels
 
-    def _attempt(self, reserved: Integers | None) -> int:
-        """Returns the pairs in stock. A span has the channels that all its fibres have reserved."""
-        if reserved is not None and self._network and self._network.passive is not None:
-            by_fibre, reserved = reserved, reserved.copy()
-            np.minimum.at(reserved, self._spans.leaders, by_fibre)
-        return self._stock.attempt(self._chances, reserved, self.held)
+    def reserve(self, channels: Integers | None) -> Offer:
+        held = self._stock.attempt(channels, self.held, self._rng)
+        self.in_stock, self._has_attempted = held if self._keeps else None, True
+        return self._pairs
+
+    def in_turn(self, served: Served) -> list[tuple[Any, Sequence[Any]]]:
+        """Paths take pairs as they are listed. One with a gap waits if pairs are kept, or fails."""
+        if not self._has_attempted:  # Without a reservation, the paths are that too.
+            links = [link for _, paths in served for path in paths for link in path.links]
+            self.reserve(np.bincount(np.array(links, int), minlength=len(self._stock.links)))
+        if not self._keeps:
+            return list(served)
+        left = self._stock.by_fibre("count").data
+
+        def take(path: Route) -> bool:
+            if is_whole := all(map(left.__getitem__, path.links)):
+                for link in path.links:
+                    left[link] -= 1
+            return is_whole
+
+        return [(each, whole) for each, paths in served if (whole := list(filter(take, paths)))]
 
     def advance(self, served: Served, wants: Mapping[int, Want] | None) -> list[Advanced]:
         uniforms, results = self._uniforms.items, []
@@ -301,11 +196,9 @@ class LinkSupply(Supply):
         self._stock.grow_older()
 
     def statistics(self) -> dict[str, Any]:
-        stock = self._stock
-        return {
-            "pairs_made": stock.made,
-            "pairs_used": stock.used,
-            "pairs_expired": stock.expired,
-            "pairs_lost": stock.lost,
-            "pairs_left": int(stock.counts.sum()),
-        }
+        stock, fates = self._stock, ("made", "used", "expired", "lost")
+        figures = {f"pairs_{fate}": getattr(stock, fate) for fate in fates}
+        figures["pairs_left"] = int(stock.links["count"].sum())
+        if self._keeps:
+            figures["mean_pair_age_slots"] = stock.age_used / stock.used if stock.used else None
+        return figures

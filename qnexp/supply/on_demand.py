@@ -1,14 +1,14 @@
 """Pairs on demand: an allocated route makes its own."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import ClassVar
 
 from qnexp.network.network import Network
 from qnexp.physics.backend import Backend
 from qnexp.physics.sampler import Circuit, together
-from qnexp.supply.base import Advanced, Compiler, Offer, Pairs, Route, Served, Supply, Want
+from qnexp.supply.base import Advanced, Offer, Pairs, Route, Served, Supply, Want
 
 _ONE_PAIR = Want()
 
@@ -24,9 +24,6 @@ class OnDemand(Pairs):
 
 class _OnDemandOffer(Offer):
     """It holds nothing, so all runs share one."""
-
-    def compiler(self, network: Network, physics: Backend) -> Compiler:
-        return physics.compiler(network)
 
     def __reduce__(self) -> str:
         return "ON_DEMAND"
@@ -57,26 +54,27 @@ class _OnDemandSupply(Supply):
         self._before, self._circuits, results = self._circuits, {}, []
         for request, paths in served:
             want = wants.get(request.id, _ONE_PAIR) if wants else _ONE_PAIR
-            if paths.count(paths[0]) == len(paths):
-                results.append(self._run(request.id, want, paths[0], len(paths)))
-            else:
-                results.append(self._run_several(request.id, want, paths))
+            run = self._run if paths.count(paths[0]) == len(paths) else self._run_several
+            results.append(run(request.id, want, paths))
         return results
 
-    def _run(self, number: int, want: Want, path: Route, width: int) -> Advanced:
+    def _run(self, number: int, want: Want, copies: Sequence[Route]) -> Advanced:
         """A route that is listed several times is one circuit of that width."""
-        pairs, owner, waits = want
-        key = number if owner is None else (owner,), path.nodes
+        (most, owner, waits), sampler, width = want, copies[0].sampler, len(copies)
+        key = number if owner is None else (owner,), copies[0].nodes
         circuit = self._circuits[key] = self._before.get(key) or Circuit()
-        circuit.width, is_flow = width, pairs == math.inf and not waits
-        most, sampler = (math.inf, path.sampler.keeping) if waits else (pairs, path.sampler)
-        limit = most if is_flow or self.streams else min(most, width)
-        return sampler.advance(circuit, limit, not is_flow, self._uniforms.items)
+        circuit.width, is_flow = width, most == math.inf and not waits
+        if waits:
+            most, sampler = math.inf, sampler.keeping
+        if not (is_flow or self.streams):
+            most = min(most, width)
+        return sampler.advance(circuit, most, not is_flow, self._uniforms.items)  # type: ignore[no-any-return]
 
     def _run_several(self, number: int, want: Want, paths: Sequence[Route]) -> Advanced:
-        widths = Counter(path.nodes for path in paths)
-        by_nodes = {path.nodes: path for path in paths}
-        parts = {nodes: self._run(number, want, by_nodes[nodes], n) for nodes, n in widths.items()}
+        by_nodes = defaultdict(list)
+        for path in paths:
+            by_nodes[path.nodes].append(path)
+        parts = {nodes: self._run(number, want, copies) for nodes, copies in by_nodes.items()}
         worked = {nodes: iter(part.worked) for nodes, part in parts.items()}
         whole = together(list(parts.values()), math.inf if want.waits else want.pairs)
         return whole._replace(worked=[next(worked[path.nodes]) for path in paths])

@@ -1,23 +1,53 @@
-"""Stored pairs: links make pairs all the time and keep them from slot to slot."""
+"""The options under which links make their pairs on their own: stored and reserved pairs."""
 
-from collections.abc import Sequence
-from functools import partial
+import math
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
+from qnexp.errors import InputError
 from qnexp.limits import MAX_SLOTS, MAX_STORED_PAIRS
-from qnexp.network.network import Floats, Integers, Network
+from qnexp.network.network import Integers, Network
 from qnexp.physics.backend import Backend
-from qnexp.randomness import Stream, generator
 from qnexp.settings import Count, PositiveCount
-from qnexp.supply.base import Bounds, Offer, Route, Served, Supply
-from qnexp.supply.link_pairs import LinkPairs, LinkSupply, Spans
-from qnexp.supply.stock import Stock
+from qnexp.supply.base import Bounds, Pairs, Route, Supply
+from qnexp.supply.link_pairs import LinkSupply
+from qnexp.supply.stock import Stock, spanned
 
 
-class StoredPairs(LinkPairs):
+class _LinkPairs(Pairs):
+    def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
+        return LinkSupply(self._checked_stock(network, physics), seed, self.keeps_pairs)
+
+    def physics_defaults(self, physics: Backend, network: Network) -> dict[str, Any]:
+        """A channel makes at most one pair in a slot, so a longer slot would only waste time."""
+        slot_us = physics.slowest_attempt_us(spanned(network)[0])
+        return {"slot_us": slot_us} if slot_us else {}
+
+    def _stock(self, spans: Network, leaders: Integers, physics: Backend) -> Stock:
+        return Stock(spans, leaders, physics, spans.channels, np.zeros_like(leaders))
+
+    def _checked_stock(self, network: Network, physics: Backend) -> Stock:
+        """It first refuses what makes no sense under this supply."""
+        physics.check_link_pairs(self.name)
+        if network.duplex:
+            raise InputError(
+                f"topology.duplex=true: under pairs={self.name} a link holds pairs, and a pair has "
+                "no direction; set topology.duplex=false, and topology.channels for more pairs"
+            )
+        self._check_room("topology.channels", network.channels)
+        return self._stock(*spanned(network), physics)
+
+    def _check_room(self, key: str, room: Integers) -> None:
+        if (pairs := int(room.sum())) > MAX_STORED_PAIRS:
+            raise InputError(
+                f"{key}: under pairs={self.name} the links would hold {pairs:,} pairs, and the "
+                f"limit is {MAX_STORED_PAIRS:,}"
+            )
+
+
+class StoredPairs(_LinkPairs):
     """Links make pairs all the time and keep them, and the scheduler hands out what is there.
 
     Args:
@@ -40,80 +70,43 @@ class StoredPairs(LinkPairs):
     buffer: Annotated[PositiveCount, Field(le=MAX_STORED_PAIRS)] | None = None
     refresh: bool = True
 
-    def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
-        spans = self.checked_spans(network, physics)
-        network = spans.merged(network)
-        self.check_room(f"pairs.buffer={self.buffer}", self._room(network))
-        stock = Stock(
-            network,
-            self._room(network),
-            self._lifetimes(network, physics),
-            newest_first=self.use == "newest",
-            refresh=self.refresh,
-            rng=generator(seed, Stream.STOCK),
-        )
-        return _StoredSupply(stock, spans, physics, seed)
+    def _stock(self, spans: Network, leaders: Integers, physics: Backend) -> Stock:
+        room = np.full(len(leaders), self.buffer) if self.buffer else spans.channels
+        self._check_room(f"pairs.buffer={self.buffer}", room)
+        most = MAX_SLOTS if self.cutoff_slots is None else min(self.cutoff_slots, MAX_SLOTS)
+        lifetimes = physics.pair_lifetimes(spans, most)
+        return Stock(spans, leaders, physics, room, lifetimes, self.use == "newest", self.refresh)
 
     def bounds(self, network: Network, physics: Backend) -> Bounds:
-        spans = self.checked_spans(network, physics)
-        network, leaders = spans.merged(network), spans.leaders
-        made = (physics.pair_chances(network) * network.channels)[leaders]
-        room, lifetimes = self._room(network)[leaders], self._lifetimes(network, physics)[leaders]
-        return Bounds(
-            pairs_per_slot=np.minimum(made, room),
-            memories_per_pair=None,
-            most_per_slot=partial(_most_per_slot, spans, made, lifetimes),
-            mean_held=np.minimum(made * (lifetimes + 1), room),
-            notes=["stored pairs are taken not to decay before they are discarded"],
-        )
+        stock = self._checked_stock(network, physics)
+        made = stock.chances(network) * stock.spans.channels[stock.leaders]
+        room, lifetimes = stock.room[stock.leaders], stock.lifetimes[stock.leaders]
 
-    def _room(self, network: Network) -> Integers:
-        return np.full(len(network.links), self.buffer) if self.buffer else network.channels
+        def most_per_slot(path: Route) -> float:
+            """A link's pair is of use only if every other link makes one near enough in time."""
+            rates, ages = made[links := stock.leaders_along(path.links)], lifetimes[links]
+            # Row i: that each other link makes a pair in the slots in which it could meet one of i.
+            meets = np.minimum(rates * (ages[:, None] + ages + 1), 1)
+            np.fill_diagonal(meets, 1)
+            return float((rates * meets.prod(axis=1)).min())
 
-    def _lifetimes(self, network: Network, physics: Backend) -> Integers:
-        most = MAX_SLOTS if self.cutoff_slots is None else min(self.cutoff_slots, MAX_SLOTS)
-        return physics.pair_lifetimes(network, most)
+        mean_held = np.minimum(made * (lifetimes + 1), room)
+        note = "stored pairs are taken not to decay before they are discarded"
+        return Bounds(np.minimum(made, room), None, most_per_slot, mean_held, [note])
 
 
-def _most_per_slot(spans: Spans, made: Floats, lifetimes: Integers, path: Route) -> float:
-    """A pair of any one link is of use only if every other link makes one near enough in time."""
-    links = spans.along(path.links)
-    rates, ages = made[links], lifetimes[links]
-    # Row i: that each other link makes a pair in the slots in which it could meet one of link i.
-    meets = np.minimum(rates * (ages[:, None] + ages + 1), 1)
-    np.fill_diagonal(meets, 1)
-    return float((rates * meets.prod(axis=1)).min())
+class ReservedPairs(_LinkPairs):
+    """Reserved channels make pairs, any path may join them, and none outlives its slot.
 
+    It has no keys, and takes its hardware from `OneShotPhysics` or `RepeaterPhysics`.
 
-class _StoredSupply(LinkSupply):
-    def __init__(self, stock: Stock, spans: Spans, physics: Backend, seed: int) -> None:
-        super().__init__(stock, spans, physics, seed, is_reserved=False)
-        self.offer, self.in_stock = self._pairs, 0
+    >>> ReservedPairs().keeps_pairs
+    False
+    """
 
-    def open_slot(self, network: Network, to_reserve: bool) -> Offer:
-        self._follow(network)
-        if to_reserve:
-            return self._channels
-        self.in_stock = self._attempt(None)
-        return self._pairs
+    name: ClassVar[str] = "reserved"
 
-    def reserve(self, channels: Integers) -> Offer:
-        self.in_stock = self._attempt(channels)
-        return self._pairs
-
-    def in_turn(self, served: Served) -> list[tuple[Any, Sequence[Any]]]:
-        """Paths take their pairs as the allocation lists them. One with a gap is left out."""
-        left = self._stock.counts[self._spans.leaders].data
-
-        def take(path: Route) -> bool:
-            if not all(map(left.__getitem__, path.links)):
-                return False
-            for link in path.links:
-                left[link] -= 1
-            return True
-
-        return [(each, whole) for each, paths in served if (whole := list(filter(take, paths)))]
-
-    def statistics(self) -> dict[str, Any]:
-        used, age = self._stock.used, self._stock.age_used
-        return super().statistics() | {"mean_pair_age_slots": age / used if used else None}
+    def bounds(self, network: Network, physics: Backend) -> Bounds:
+        stock = self._checked_stock(network, physics)
+        made = stock.chances(network) * stock.spans.channels[stock.leaders]
+        return Bounds(made, 1 / np.maximum(stock.chances(network), 1e-12), lambda _: math.inf)

@@ -183,5 +183,5 @@ def test_hooks_of_ones_own_open_flows_and_stored_pairs():
 
 @pytest.mark.parametrize("kind", [*BUILT_IN, Coin])
 def test_a_slot_that_is_next_to_nothing_is_refused(kind):
-    with pytest.raises(qnexp.InputError, match="slot_us=1e-320: must be at least"):
+    with pytest.raises(qnexp.InputError, match="slot_us=1e-320: must be .* 0.000001"):
         kind(slot_us=1e-320)

@@ -4,6 +4,7 @@ import math
 import random
 from collections import defaultdict
 from contextlib import contextmanager
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -64,23 +65,17 @@ def watched(seed, spoilt=None):
             return (chance(*event) < odds) != (event == spoilt)
         return chance(-1, *event) < 0.9
 
-    def watched_release(run, index, time):
-        steps[(int(run.qubits[index].place) + 1) // 2].append((time, int(index)))
-        release(run, index, time)
+    def watched_release(qubit, time):
+        steps[(int(qubit.place) + 1) // 2].append((time, int(qubit.lane), int(qubit.place)))
+        release(qubit, time)
 
     def advance(arrays, *arguments, plain=kernel.advance.py_func):
-        return plain([each.view(np.recarray) for each in arrays], *arguments)
+        *records, pairs = arrays
+        return plain([*(each.view(np.recarray) for each in records), pairs], *arguments)
 
-    class Records:
-        """NumPy, with arrays whose records have attributes as they do in a kernel."""
-
-        floor, uint64 = np.floor, int
-
-        def empty(shape, dtype):
-            return np.zeros(shape, dtype).view(np.recarray)
-
+    numpy = SimpleNamespace(floor=np.floor, uint64=int, int64=int, float64=float)
     scripted = {"_next_herald": next_herald, "_works": works, "_release": watched_release}
-    with patch.multiple(kernel, **scripted, np=Records, advance=advance):
+    with patch.multiple(kernel, **scripted, np=numpy, advance=advance):
         yield steps, swaps
 
 

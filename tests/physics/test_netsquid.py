@@ -9,7 +9,7 @@ import pytest
 from qnexp import InputError, NetSquidPhysics, PaperPhysics
 from qnexp.cli import check_netsquid
 from qnexp.physics import netsquid
-from tests.commands import refusal
+from tests.commands import command, refusal
 from tests.physics.cases import chain_of
 
 INSTALLED = find_spec("netsquid") is not None
@@ -64,8 +64,8 @@ def test_the_check_tells_a_right_back_end_from_a_wrong_one(monkeypatch, capsys, 
 
 
 @needs_netsquid
-def test_netsquid_agrees_with_the_closed_form():
-    assert [each for each in netsquid.comparisons(2000) if not each.agrees] == []
+def test_netsquid_agrees_with_the_closed_form(tmp_path):
+    assert "All 15 chains agree" in command("check-netsquid", cwd=tmp_path).stdout
 
 
 @needs_netsquid

@@ -90,14 +90,6 @@ def test_the_threshold_is_idle_and_no_part_of_the_settings():
     assert changed.law(chain_of((10, 0.2))) == PaperPhysics().law(chain_of((10, 0.2)))
 
 
-def test_the_quick_chance_is_the_laws():
-    network = qnexp.paper_network("ws20")
-    for physics in (PaperPhysics(), PaperPhysics(swap_success=0.7, attempt_mode="parallel")):
-        for path in Router(network, physics).candidates(0, 11, 10):
-            assert path.context.quick_chance
-            assert path.success_probability == path.law.success_probability
-
-
 @pytest.mark.parametrize(
     "bad",
     [

@@ -74,7 +74,7 @@ def test_a_subclass_gives_ranks_of_its_own():
     keys, chain = {"slot_us": 1e6, "swap_success": 0.5}, fibres(60, 10, 10, 10)
     own = FromTheEnd(**keys).expected_yield(chain).pairs
     sequential = qnexp.RepeaterPhysics(**keys, swap_order="sequential")
-    assert own == pytest.approx(sequential.expected_yield(chain.backwards()).pairs, rel=0.07)
+    assert own == pytest.approx(sequential.expected_yield(fibres(10, 10, 10, 60)).pairs, rel=0.07)
     assert own > 2 * sequential.expected_yield(chain).pairs
     with pytest.raises(qnexp.InputError, match=r"Forgetful.swap_ranks gave .0.*this path has 3"):
         Forgetful().law(chain)

@@ -107,7 +107,7 @@ def test_yields_of_poor_paths_and_very_long_slots(chain, keys):
     slots = 3 if physics.slot_us > 1e6 else 20_000
     pairs = streamed(physics, chain, slots)[0].mean()
     assert physics.expected_yield(chain).pairs == pytest.approx(pairs, rel=0.06)
-    assert physics.expected_yield(chain) == physics.expected_yield(chain.backwards())
+    assert physics.expected_yield(chain) == physics.expected_yield(fibres(*chain.length_km[::-1]))
 
 
 def test_a_path_that_can_barely_pass_looks_poor():
@@ -148,11 +148,11 @@ def test_error_rates_without_memory_are_those_of_the_state(keys):
     ideal = {"source_fidelity": 1, "depolarizing_rate_hz": 0, "dephasing_rate_hz": 1.6e5}
     physics, chain = qnexp.EnsemblePhysics(**ideal), fibres(1, 1)
     (fidelity,) = set(physics.law(chain).fidelities)
-    assert physics.compile(chain).errors_of(0) == pytest.approx((1 - fidelity, 0))
+    assert physics.compile(chain).pair_at(0)[2:] == pytest.approx((1 - fidelity, 0))
     if keys:
         physics = qnexp.EnsemblePhysics(**ideal | keys | {"swap_us": 0, "gate_us": 0.25})
         fidelity = physics.law(chain).fidelities[0]
-        assert physics.compile(chain).errors_of(0) == pytest.approx((0, 1 - fidelity))
+        assert physics.compile(chain).pair_at(0)[2:] == pytest.approx((0, 1 - fidelity))
 
 
 def test_a_physics_that_purifies_without_memory_is_refused_under_flows():

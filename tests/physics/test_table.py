@@ -118,7 +118,7 @@ def test_a_run_draws_the_samples(table):
 @given(hardware, chains())
 def test_a_filled_table_gives_back_the_law(tmp_path, values, chain):
     back_end = PaperPhysics(**values)
-    filling = Filling(back_end, None)
+    filling = Filling.of(back_end, None)
     promised = filling.law(chain)
     filling.rows().write_csv(tmp_path / "filled.csv")
     law = TablePhysics(path=tmp_path / "filled.csv", slot_us=back_end.slot_us).law(chain)
