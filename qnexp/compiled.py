@@ -39,7 +39,7 @@ def kernel(function: F) -> F:
     return cast(F, compiled)
 
 
-inlined = kernel
+inlined = numba.njit(inline="always")
 
 
 def shared(function: F) -> F:

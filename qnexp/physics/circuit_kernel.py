@@ -160,14 +160,15 @@ def _step(run: Run, index: int, key: float, now: float) -> None:
         far = oldest[place, 1].index * places + place
         used, holders = (near, far), (qubits[near].far, qubits[far].far)
         joins_ends, state, known = _swap(run, near, far, now)
-    elif not (qubit := qubits[index]).is_held:
+    elif not qubits[index].is_held:
         used = index & ~1, index | 1
         joins_ends, state, known = _herald(run, used[0], now)
         if joins_ends:
             holders = (MEASURED, MEASURED) if run.setup.measures else used
     elif key == now:
-        qubit.is_ready = True
+        qubits[index].is_ready = True
     else:
+        qubit = qubits[index]
         if qubit.lost > now:
             run.totals.cause = max(run.totals.cause, CUTOFF)
         if qubit.far >= 0:
@@ -340,9 +341,9 @@ def _schedule(run: Run, index: int, now: float) -> None:
 def _enter(tree: Records, index: int, key: float) -> bool:
     """Set a leaf of a tournament tree, and say whether that changed it. Low indices win ties."""
     place, one = np.uint64(len(tree) // 2 + index), np.uint64(1)  # Unsigned indices are quicker.
-    if (leaf := tree[place]).key == key:
+    if tree[place].key == key:
         return False
-    leaf.key, leaf.index = key, index
+    tree[place].key, tree[place].index = key, index
     while place > one:
         left, right, parent = tree[place & ~one], tree[place | one], tree[place >> one]
         parent.index = right.index if right.key < left.key else left.index

@@ -156,6 +156,12 @@ class Bounds(NamedTuple):
         fidelity, *errors = figures([0] * len(path.chain.length_km))
         return physics.yield_of(chance * (fidelity >= max(least, physics.fidelity_floor)), *errors)
 
+    def path_yield(self, path: Route) -> float:
+        return self.one_use(path).pairs
+
+    def path_key(self, path: Route) -> float:
+        return self.one_use(path).key_bits
+
 
 class Pairs(Settings):
     """An option of the group `pairs`."""

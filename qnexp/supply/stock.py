@@ -209,13 +209,14 @@ def _make_room(arrays: Any, own: int, ends: tuple[Records, Records]) -> int:
         for node in ends:
             if node.free <= 0:
                 fullest = own
-                for link in links_by_node[node.first : node.end]:
-                    if links[link].count > links[fullest].count:
-                        fullest = link
+                for each in links_by_node[node.first : node.end]:
+                    if links[each].count > links[fullest].count:
+                        fullest = each
                 if victim < 0 or fullest == own:
                     victim = fullest
-        if victim < 0 or not (link := links[victim]).count:
+        if victim < 0 or not links[victim].count:
             return dropped
+        link = links[victim]
         _keep(link, made_in, 1, link.count)
         nodes[link.one].free += 1
         nodes[link.other].free += 1
