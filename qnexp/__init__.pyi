@@ -81,7 +81,7 @@ from .studies.elasticity import sensitivity as sensitivity
 from .studies.evaluation import evaluate as evaluate
 from .studies.solving import solve as solve
 from .supply.on_demand import OnDemand as OnDemand
-from .supply.reserved import ReservedPairs as ReservedPairs
+from .supply.stored import ReservedPairs as ReservedPairs
 from .supply.stored import StoredPairs as StoredPairs
 from .sweeps.sweep import sweep as sweep
 from .traffic.arrivals import Arrivals as Arrivals
