@@ -3,8 +3,6 @@
 from typing import Literal, NamedTuple
 
 from qnexp.causes import CAUSES
-from qnexp.physics.memoryless import PaperPhysics
-from qnexp.simulation.scenario import Scenario
 
 
 class Metric(NamedTuple):
@@ -84,23 +82,10 @@ HEADLINES = {
     "jobs": ("mean_job_us", "p95_job_us", "job_success_ratio"),
     "timed_jobs": ("job_success_ratio", "admitted_success_ratio", "mean_job_us"),
 }
-"""By kind of scenario, the metric that ranks its schedulers and then those to show beside it.
+"""By a summary's `kind`, the metric that ranks schedulers and then those to show beside it.
 
 Where the first is null, as for flows that do not last, the second ranks them.
 """
-
-
-def kind_of(scenario: Scenario) -> str:
-    """Its key in `HEADLINES`, which a run's summary holds as `kind`."""
-    arrivals, network = scenario.arrivals, scenario.network
-    if arrivals.are_flows:
-        return "key_flows" if arrivals.wants_key else "pair_flows"
-    if arrivals.has_jobs(network):
-        is_timed = scenario.max_wait_slots is not None or arrivals.jobs_are_due(network)
-        return "timed_jobs" if is_timed else "jobs"
-    if scenario.states_needs:
-        return "needs"
-    return "paper" if isinstance(scenario.physics, PaperPhysics) else "requests"
 
 
 def metric_of(name: str) -> Metric | None:

@@ -7,7 +7,7 @@ from typing import Any
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
 from qnexp.identity import flatten
-from qnexp.simulation.catalog import kind_of
+from qnexp.physics.memoryless import PaperPhysics
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import FLOW_FIGURES, delivery, makespan_us, summarize
 from qnexp.simulation.recording import Tables, TableStore
@@ -59,7 +59,7 @@ class Driver:
         """The run's tables, and its summary with the scheduler's own statistics."""
         simulation, scenario = self.simulation, self.simulation.scenario
         tables, slots, arrivals = simulation.finish(), scenario.slots, scenario.arrivals
-        summary: dict[str, Any] = {"kind": kind_of(scenario)}
+        summary: dict[str, Any] = {"kind": _kind_of(scenario, tables)}
         summary |= summarize(tables, scenario.network, scenario.queue_limit, slots)
         if "jobs" in summary:
             summary["makespan_us"] = makespan_us(tables.jobs, scenario.physics.slot_us)
@@ -91,3 +91,15 @@ class Driver:
         answer = method(*arguments)
         self._scheduling_s += clock() - started
         return answer
+
+
+def _kind_of(scenario: Scenario, tables: Tables) -> str:
+    """Its key in the catalog's `HEADLINES`."""
+    if scenario.arrivals.are_flows:
+        return "key_flows" if scenario.arrivals.wants_key else "pair_flows"
+    if scenario.arrivals.has_jobs(scenario.network):
+        are_due = tables.jobs.collect()["deadline_slots"].count()
+        return "timed_jobs" if are_due or scenario.max_wait_slots is not None else "jobs"
+    if scenario.states_needs:
+        return "needs"
+    return "paper" if isinstance(scenario.physics, PaperPhysics) else "requests"

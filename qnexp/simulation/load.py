@@ -1,7 +1,7 @@
 """Estimates of how long work keeps the network busy, and the defaults of jobs that follow."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from statistics import fmean
@@ -56,14 +56,14 @@ def slot_for_programs(scenario: Scenario) -> float | None:
     router, _ = _idle_network(scenario)
     if not router.context.has_circuits:
         return None
-    jobs = _sample(scenario.arrivals, scenario.network)
-    ends = Counter((j.nodes[t.source], j.nodes[t.destination]) for j in jobs for t in j.graph.tasks)
-    paths = {path: count for each, count in ends.items() if (path := router.cheapest(*each))}
-    rates = {path: path.rough_yield.pairs for path in paths if path.rough_yield.pairs}
-    if not rates:
-        return None
-    slots = fmean([1 / rate for rate in rates.values()], [paths[path] for path in rates])
-    return min(float(f"{2 * slots * scenario.physics.slot_us:.2g}"), scenario.physics.slot_us)
+    paths = (
+        router.cheapest(job.nodes[task.source], job.nodes[task.destination])
+        for job in _sample(scenario.arrivals, scenario.network)
+        for task in job.graph.tasks
+    )
+    slots = [1 / pairs for path in paths if path and (pairs := path.rough_yield.pairs)]
+    slot_us = scenario.physics.slot_us
+    return min(float(f"{2 * fmean(slots) * slot_us:.2g}"), slot_us) if slots else None
 
 
 def with_rate(scenario: Scenario) -> Arrivals:

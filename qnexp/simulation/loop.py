@@ -56,7 +56,7 @@ class Simulation:
         self.queue = _queue_for(scenario)(scenario, self.supply, router, self._recorder)
         self._last_causes: dict[int, int] = {}
         self._observe = getattr(arrivals, "observe", None)
-        self._batches = Replayable(partial(arrivals_of, scenario, scenario.states_needs))
+        self._batches = Replayable(partial(arrivals_of, scenario, type(self.queue) is not Queue))
         self._states = Replayable(partial(_states, scenario))
 
     @property

@@ -15,13 +15,14 @@ _PARTS = 10**12
 _RATES = ("value_ratio", "pairs_per_s", "key_bits_per_s", "qber")
 _OF_A_CLASS = ("arrived", "succeeded", "success_ratio", "mean_delay_us", "mean_fidelity", *_RATES)
 _OF_NODE_PAIRS = (
-    *("source", "destination", "requests", "succeeded", "pairs"),
+    *("source", "destination", pl.col("arrived").alias("requests"), "succeeded", "pairs"),
     *("pairs_per_s", "mean_fidelity", "qber", "key_bits_per_s"),
 )
 _UNORDERED_ENDS = (
     pl.min_horizontal("source", "destination").alias("low"),
     pl.max_horizontal("source", "destination").alias("high"),
 )
+_OF_THE_FIRST = pl.first("request", "source", "destination")
 FLOW_FIGURES = ("min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness")
 """Every run of flows has these, but they are null unless its flows last."""
 
@@ -179,25 +180,18 @@ def delivery(
 
 def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:
     """One row for each unordered pair of nodes that had a request, in the order of their first."""
-    return _with_ends(tables, _figures(tables, seconds, *_UNORDERED_ENDS))
+    return _collect(_figures(tables, seconds, *_UNORDERED_ENDS).select(_OF_NODE_PAIRS))[0]
 
 
 def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
     """The same columns for each flow, and its number. Without numbers, ends tell flows apart."""
     if "flow" not in tables.requests.collect_schema():
         return node_pairs(tables, seconds).with_columns(flow=pl.int_range(pl.len()))
-    return _with_ends(tables, _figures(tables, seconds, pl.col("flow")), "flow")
-
-
-def _with_ends(tables: Tables, figures: pl.LazyFrame, *more: str) -> pl.DataFrame:
-    """The ends are those of each group's first request."""
-    ends = tables.requests.select("request", "source", "destination")
-    table = _collect(ends.join(figures, "request"))[0].sort("request")
-    return table.rename({"arrived": "requests"}).select(*_OF_NODE_PAIRS, *more)
+    return _collect(_figures(tables, seconds, pl.col("flow")).select(*_OF_NODE_PAIRS, "flow"))[0]
 
 
 def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
-    """A row of counts, means and rates for each group of requests, or else one for all."""
+    """Counts, means and rates for all requests, or for each group with its first one's ends."""
     pairs, fidelity, error_x = pl.col("pairs_delivered"), pl.col("fidelity"), pl.col("error_x")
     has_cooldown = "cooldown_pairs" in tables.requests.collect_schema()
     rated = pairs - pl.col("cooldown_pairs") if has_cooldown else pairs
@@ -205,7 +199,6 @@ def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
     # A flow's fidelity counts by its pairs, and any other request's once.
     weight = pl.when(pl.col("pairs") == FLOW_PAIRS).then(pairs).otherwise(1) * won
     sums = {
-        "request": pl.min("request"),
         "has_classes": (pl.col("class") != DEFAULT_CLASS).any(),
         "arrived": pl.len().cast(pl.Int64),
         "succeeded": won.sum().cast(pl.Int64),
@@ -220,8 +213,9 @@ def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
     bits = pl.col("key_bits")
     key = pl.when(bits.count() > 0).then(_exact_sum(bits) / pl.sum("pairs")).alias("key_fraction")
     if by:
-        table, names = tables.requests.group_by(by).agg(**sums), [e.meta.output_name() for e in by]
-        table = table.join(tables.routes.group_by(by).agg(key), names, "left")
+        table = tables.requests.group_by(by).agg(_OF_THE_FIRST, **sums)
+        names = [each.meta.output_name() for each in by]
+        table = table.join(tables.routes.group_by(by).agg(key), names, "left").sort("request")
     else:
         table = tables.requests.select(**sums).join(tables.routes.select(key), how="cross")
     rate = pl.col("rated_pairs") / seconds

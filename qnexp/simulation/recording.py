@@ -1,5 +1,6 @@
 """A run's tables, which collect chunk by chunk: in memory, or on disk for runs of any length."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from functools import lru_cache, partial
@@ -33,6 +34,7 @@ JOBS = pl.Schema(
     | {"deadline_slots": int, "value": float}
 )
 _OWNERS = pl.Schema({"flow": int, "job": int, "task": str})
+_WORDS = {"status": pl.Series(STATUSES), "cause": pl.Series([None, *NAMES])}
 
 
 def with_needs(requests: pl.LazyFrame) -> pl.LazyFrame:
@@ -63,18 +65,19 @@ class Tables(NamedTuple):
 
 
 class TableStore:
-    """Keeps the chunks in memory."""
+    """Keeps each table in memory, as one chunk."""
+
+    chunk_bytes = math.inf
 
     def __init__(self) -> None:
         self._chunks: dict[str, list[Any]] = defaultdict(list)
 
     def add(self, table: str, chunk: pl.DataFrame) -> None:
-        self._chunks[table].append(chunk)
+        self._chunks[table].append(chunk.lazy())
 
     def joined(self, table: str) -> pl.LazyFrame:
         """All the chunks of a table, with requests in the order of their numbers."""
-        whole: pl.DataFrame = pl.concat(self._chunks[table])
-        return (whole.sort("request") if table == "requests" else whole).lazy()
+        return pl.concat(self._chunks[table])
 
     def keep(self, tables: Tables) -> Tables:
         """The finished tables, from where they are kept."""
@@ -90,6 +93,7 @@ class DiskStore(TableStore):
     def __init__(self, directory: Path) -> None:
         super().__init__()
         self._directory, self._blocks = directory.absolute(), 1
+        self.chunk_bytes = _BYTES_PER_CHUNK
 
     def add(self, table: str, chunk: pl.DataFrame) -> None:
         if table != "requests":
@@ -127,10 +131,11 @@ class RowFormat:
         self.pack = Struct("".join(codes.values())).pack
         self._dtype = np.dtype(list(codes.items()))
 
-    def unpack(self, packed: bytearray) -> dict[str, Any]:
-        """An array for each column."""
-        rows = np.frombuffer(packed, self._dtype)
-        return {name: rows[name].copy() for name in self._dtype.names or ()}
+    def unpack(self, packed: bytearray, sort: bool = False) -> dict[str, Any]:
+        """An array for each column. With `sort`, the rows go by their first."""
+        rows, names = np.frombuffer(packed, self._dtype), self._dtype.names or ()
+        order = rows[names[0]].argsort(kind="stable") if sort else slice(None)
+        return {name: np.require(rows[name][order], requirements="O") for name in names}
 
 
 _REQUEST = "request source destination arrival_slot tries status end_slot delay_us fidelity"
@@ -156,20 +161,21 @@ class Recorder:
 
     def __init__(self, scenario: Scenario, store: TableStore | None) -> None:
         self._scenario, self._store, self._has_needs = scenario, store, scenario.states_needs
-        self._has_jobs = scenario.arrivals.has_jobs(scenario.network)
-        self._most_bytes = _BYTES_PER_CHUNK if store else 1000
+        self._names = pl.Series(scenario.network.nodes)
+        self._most_bytes = store.chunk_bytes if store else 1000
         self.requests, self._paths, self._slots = bytearray(), bytearray(), bytearray()
         self.routes, self.needs, self.owners = Numbering(), Numbering(), Numbering()
         self.tally: dict[tuple[Any, ...], list[Any]] = defaultdict(partial(list, (0, 0.0, 0.0)))
         """By route, class and flow: the pairs before the cooldown, and their sums of errors."""
         self.jobs: list[tuple[Any, ...]] = []
         """Rows of `JOBS`."""
-        is_kept = dict.fromkeys(("job", "task", "ready_us"), self._has_jobs) | {
-            "flow": scenario.arrivals.are_flows,
-            "cooldown_pairs": scenario.cooldown_slots and not scenario.arrivals.are_flows,
+        arrivals = scenario.arrivals
+        is_kept = {
+            "flow": arrivals.are_flows,
+            "cooldown_pairs": scenario.cooldown_slots and not arrivals.are_flows,
             "stock": scenario.pairs.keeps_pairs,
             "route": False,
-        }
+        } | dict.fromkeys(("job", "task", "ready_us"), arrivals.has_jobs(scenario.network))
         self._left_out = {column for column in is_kept if not is_kept[column]}
 
     def add_paths(self, slot: int, served: Served, advanced: Sequence[Advanced]) -> int:
@@ -193,15 +199,14 @@ class Recorder:
         """Call it once, after the last row."""
         assert self._store is not None
         self._flush()
-        requests, paths, slots, routes = map(self._store.joined, Tables._fields[:4])
-        tables = Tables(with_needs(requests), paths, slots, self._with_key(routes).lazy())
-        if self._has_jobs:
-            tables = tables._replace(jobs=self._store.joined("jobs").sort("job"))
-        return self._store.keep(tables)
+        requests, paths, slots, routes, jobs = map(self._store.joined, Tables._fields)
+        routes, jobs = self._with_key(routes).lazy(), jobs.sort("job").fill_nan(None)
+        return self._store.keep(Tables(with_needs(requests), paths, slots, routes, jobs))
 
     def _flush(self) -> None:
         if self._store is not None:
-            requests = (NEEDS_ROW if self._has_needs else PLAIN_ROW).unpack(self.requests)
+            row = NEEDS_ROW if self._has_needs else PLAIN_ROW
+            requests = row.unpack(self.requests, sort=True)
             waited = requests["end_slot"] - requests["arrival_slot"]
             requests["delay_us"] += waited * self._scenario.physics.slot_us
             if not self._has_needs:
@@ -210,8 +215,7 @@ class Recorder:
             self._store.add("paths", self._path_table())
             self._store.add("slots", self._slot_table(requests))
             self._store.add("routes", self._route_table())
-            if self._has_jobs:
-                self._store.add("jobs", pl.DataFrame(self.jobs, JOBS, orient="row").fill_nan(None))
+            self._store.add("jobs", pl.DataFrame(self.jobs, JOBS, orient="row"))
         rows = self.requests, self._paths, self._slots, self.jobs
         for each in (*rows, self.routes, self.needs, self.owners, self.tally):
             each.clear()
@@ -226,12 +230,11 @@ class Recorder:
             self.tally[routes[number], DEFAULT_CLASS, None] = [each.item(number) for each in sums]
 
     def _request_table(self, rows: dict[str, Any]) -> pl.DataFrame:
-        names, causes = pl.Series(self._scenario.network.nodes), pl.Series([None, *NAMES])
-        words: dict[str, Any] = {"source": names, "destination": names, "cause": causes}
+        words: dict[str, Any] = dict(_WORDS, source=self._names, destination=self._names)
         if self._has_needs:
             words["needs"] = pl.DataFrame(list(map(tuple, self.needs)), NEEDS, orient="row")
             words["owner"] = pl.DataFrame(list(self.owners), _OWNERS, orient="row")
-        return self._table(rows, status=pl.Series(STATUSES), **words)
+        return self._table(rows, **words)
 
     def _path_table(self) -> pl.DataFrame:
         rows = _PATH_ROW.unpack(self._paths)
@@ -279,9 +282,8 @@ class Recorder:
 
     def _named(self, routes: Collection[tuple[int, ...]]) -> pl.Series:
         """Each route as a list of its nodes' names."""
-        names = pl.Series(self._scenario.network.nodes)
         flat = {
             "route": np.arange(len(routes)).repeat(np.fromiter(map(len, routes), np.int64)),
-            "nodes": names[np.fromiter(chain.from_iterable(routes), np.int64)],
+            "nodes": self._names[np.fromiter(chain.from_iterable(routes), np.int64)],
         }
         return pl.DataFrame(flat).group_by("route", maintain_order=True).agg("nodes")["nodes"]

@@ -22,6 +22,7 @@ from qnexp.traffic.needs import Needs, Stated
 
 Batch = Sequence[Sequence[int]]
 """One slot's new requests, in order, each as (source, destination) node numbers."""
+JobBatches = Iterator[Sequence[NewJob]]
 
 LONGEST_COOLDOWN = 1_000_000
 """The slots for which a run of a trace or of jobs goes on until its work has ended."""
@@ -97,13 +98,7 @@ class Arrivals(Settings):
         """Whether `job_batches` yields any."""
         return False
 
-    def jobs_are_due(self, network: Network) -> bool:
-        """Whether any of its jobs has a deadline."""
-        return False
-
-    def job_batches(
-        self, network: Network, slots: int, rng: np.random.Generator
-    ) -> Iterator[Sequence[NewJob]]:
+    def job_batches(self, network: Network, slots: int, rng: np.random.Generator) -> JobBatches:
         """Yield each slot's new jobs."""
         return repeat(())
 

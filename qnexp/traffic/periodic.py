@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import chain, count, repeat
 from typing import Annotated, ClassVar
 
@@ -14,7 +14,7 @@ from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_SLOTS
 from qnexp.network.names import node_numbers
 from qnexp.network.network import Integers, Network
 from qnexp.settings import Count, NonNegative, PositiveCount, Probability
-from qnexp.traffic.arrivals import Arrivals, Batch, Sites, as_list, endpoints_of
+from qnexp.traffic.arrivals import Arrivals, Batch, JobBatches, Sites, as_list, endpoints_of
 from qnexp.traffic.jobs import MAX_TASKS, START, NewJob, Task, TaskGraph
 from qnexp.traffic.needs import PairCount, Stated, Window
 
@@ -44,9 +44,7 @@ class JobArrivals(Arrivals):
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         return repeat(())
 
-    def job_batches(
-        self, network: Network, slots: int, rng: np.random.Generator
-    ) -> Iterator[Sequence[NewJob]]:
+    def job_batches(self, network: Network, slots: int, rng: np.random.Generator) -> JobBatches:
         count_rng, job_rng = rng.spawn(2)
         draw = self.job_sampler(network, job_rng)
         return ([draw() for _ in range(jobs)] for jobs in self._counts(count_rng))
@@ -96,9 +94,6 @@ class Periodic(JobArrivals):
     pairs: PairCount = 2
     window_us: Window | None = None
     min_share: Probability = 0.9
-
-    def jobs_are_due(self, network: Network) -> bool:
-        return True
 
     def job_sampler(self, network: Network, rng: np.random.Generator) -> Callable[[], NewJob]:
         sites, period = self.site_numbers(network), self.period_slots

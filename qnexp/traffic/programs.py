@@ -123,9 +123,6 @@ class Programs(JobArrivals):
         others = [each for each in dict.fromkeys(files) if each != self.path]
         return values | ({"files": others} if others else {})
 
-    def jobs_are_due(self, network: Network) -> bool:
-        return self.deadline_slots is not None
-
     def job_sampler(self, network: Network, rng: np.random.Generator) -> Callable[[], NewJob]:
         sites, choices = self.site_numbers(network), []
         for program in self._programs():

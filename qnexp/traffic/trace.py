@@ -5,7 +5,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache, partial
 from graphlib import CycleError
 from itertools import chain
 from os import PathLike
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from pydantic import InstanceOf
+from pydantic import Field
 
 from qnexp.formats.table import NO_VALUE, Table
 from qnexp.formats.text import LastRead
@@ -22,7 +22,7 @@ from qnexp.messages import quoted, some
 from qnexp.network.names import as_known
 from qnexp.network.network import Network
 from qnexp.settings import InputFile, SettingError
-from qnexp.traffic.arrivals import Arrivals, Batch
+from qnexp.traffic.arrivals import Arrivals, Batch, JobBatches
 from qnexp.traffic.jobs import START, NewJob, Task, TaskGraph, Wait
 from qnexp.traffic.needs import Stated
 from qnexp.traffic.rows import NEEDS, by_slot, node_pairs, read_trace, span_warnings
@@ -42,58 +42,35 @@ class _Content:
         """Each with its slot. Its `nodes` are the places of its rows in the table."""
 
 
-_read = LastRead(_Content)
+_read_file = LastRead(_Content)
+_read_rows = lru_cache(8)(partial(_Content, Path("rows")))
 
 
-class _Rows(_Content):
-    """A table that was given in Python. Its `repr` tells it from any other."""
-
-    def __init__(self, rows: Any) -> None:
-        _as_frame(rows).write_parquet(parquet := io.BytesIO())
-        super().__init__(Path("rows"), parquet.getvalue())
-        self._frame = self.table.frame.drop("line", "request")
-
-    def __repr__(self) -> str:
-        digest = hashlib.sha256(self._frame.write_csv().encode()).hexdigest()[:12]
-        return f"{some(self._frame.height, 'row')}#{digest}"
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Rows) and self._frame.equals(other._frame)
-
-    def __hash__(self) -> int:
-        return self._frame.height
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Rows, (self._frame,)
-
-
-def _as_frame(rows: Any) -> pl.DataFrame:
-    if isinstance(rows, pl.DataFrame | pl.LazyFrame):
-        return rows.lazy().collect()
+def _as_parquet(rows: Any) -> bytes:
+    if isinstance(rows, bytes):
+        return rows
     if hasattr(rows, "iloc") and hasattr(rows, "columns"):  # pandas
         rows = rows.astype(object).where(rows.notna(), None).to_dict("records")
-    elif isinstance(rows, Mapping) or not isinstance(rows, Iterable):
-        raise SettingError(f"rows={quoted(rows)}: must be a list of rows, or a frame")
-    named = [_as_mapping(number, row) for number, row in enumerate(rows, 1)]
-    if not named:
-        raise SettingError("rows=[]: a trace needs at least one request")
-    # As text, since a column may mix numbers and names, and every cell is checked when read.
-    columns = {
-        str(key): [None if row.get(key) is None else str(row[key]) for row in named]
-        for key in dict.fromkeys(chain.from_iterable(named))
-    }
-    return pl.DataFrame(columns, dict.fromkeys(columns, pl.String))
+    if not isinstance(rows, pl.DataFrame | pl.LazyFrame):
+        if isinstance(rows, Mapping) or not isinstance(rows, Iterable):
+            raise SettingError(f"rows={quoted(rows)}: must be a list of rows, or a frame")
+        if not (named := [_as_cells(number, row) for number, row in enumerate(rows, 1)]):
+            raise SettingError("rows=[]: a trace needs at least one request")
+        rows = pl.DataFrame(named, dict.fromkeys(chain.from_iterable(named), pl.String))
+    rows.lazy().collect().write_parquet(parquet := io.BytesIO())
+    return parquet.getvalue()
 
 
-def _as_mapping(number: int, row: Any) -> Mapping[Any, Any]:
-    if isinstance(row := row._asdict() if hasattr(row, "_asdict") else row, Mapping):
-        return row
-    if not isinstance(row, list | tuple | np.ndarray) or len(row) != 3:
-        raise SettingError(
-            f"rows, row {number}: {quoted(row)} must be (slot, source, destination), or a dict "
-            "with those keys and any others"
-        )
-    return dict(zip(("slot", "source", "destination"), row, strict=True))
+def _as_cells(number: int, row: Any) -> dict[str, str | None]:
+    """As text, since a column may mix numbers and names. None and NaN are empty cells."""
+    if hasattr(row, "_asdict"):
+        row = row._asdict()
+    elif isinstance(row, list | tuple | np.ndarray) and len(row) == 3:
+        row = dict(zip(("slot", "source", "destination"), row, strict=True))
+    elif not isinstance(row, Mapping):
+        shape = "(slot, source, destination), or a dict with those keys and any others"
+        raise SettingError(f"rows, row {number}: {quoted(row)} must be {shape}")
+    return {str(k): None if cell is None or cell != cell else str(cell) for k, cell in row.items()}
 
 
 class Trace(Arrivals):
@@ -120,7 +97,8 @@ class Trace(Arrivals):
     """
 
     path: InputFile | None = None
-    rows: InstanceOf[_Rows] | None = None
+    rows: bytes | None = Field(None, repr=False)
+    """Kept as Parquet, which is read as a file would be."""
 
     def __init__(self, table: Any = None, /, **values: Any) -> None:
         named = (values.pop(key, None) for key in ("path", "rows"))
@@ -128,17 +106,21 @@ class Trace(Arrivals):
         if len(given) != 1:
             cause = "cannot be combined with rows" if given else "a value is required"
             raise SettingError(f"path: {cause}")
-        if isinstance(given[0], str | PathLike | int | float):
-            values["path"] = given[0]
+        if isinstance(table := given[0], str | PathLike | int | float):
+            super().__init__(path=table, **values)
         else:
-            values["rows"] = given[0] if isinstance(given[0], _Rows) else _Rows(given[0])
-        super().__init__(**values)
+            super().__init__(rows=_as_parquet(table), **values)
+            self._content()  # Refuses bad rows at once.
 
     def _content(self, *, aloud: bool = False) -> _Content:
-        return self.rows or _read(self.path, aloud=aloud)  # type: ignore[arg-type]
+        return _read_file(self.path, aloud=aloud) if self.path else _read_rows(self.rows)
 
     def describe(self) -> dict[str, Any]:
-        return {"rows": repr(self.rows)} if self.rows else {"path": self.path}
+        if self.path:
+            return {"path": self.path}
+        rows = self._content().table.frame.drop("line", "request")
+        digest = hashlib.sha256(rows.write_csv().encode()).hexdigest()[:12]
+        return {"rows": f"{some(rows.height, 'row')}#{digest}"}
 
     def run_length(self, network: Network) -> int:
         return int(self._content().table.frame["slot"][-1]) + 1
@@ -157,12 +139,7 @@ class Trace(Arrivals):
     def has_jobs(self, network: Network) -> bool:
         return bool(self._content().jobs)
 
-    def jobs_are_due(self, network: Network) -> bool:
-        return any(job.deadline_slots is not None for _, job in self._content().jobs)
-
-    def job_batches(
-        self, network: Network, slots: int, rng: np.random.Generator
-    ) -> Iterator[Sequence[NewJob]]:
+    def job_batches(self, network: Network, slots: int, rng: np.random.Generator) -> JobBatches:
         content, batches = self._content(), defaultdict(list)
         ends = node_pairs(content.table, network)
         for slot, job in content.jobs:

@@ -137,6 +137,12 @@ def test_a_pandas_frame_may_have_gaps():
     assert arrivals.stated_needs(LINE) == [Stated(), Stated(pairs=3)]
 
 
+def test_nan_in_a_dict_is_an_empty_cell():
+    """It is what pandas' `to_dict` gives for a gap, and names neither a job nor a class."""
+    arrivals = Trace([DICTS[0] | {"job": float("nan"), "class": float("nan")}])
+    assert (arrivals.has_jobs(LINE), arrivals.stated_needs(LINE)) == (False, None)
+
+
 def test_a_runs_requests_replay_it_and_are_kept_with_it(tmp_path):
     network = paper_network("ws10")
     first = simulate(network, StaticFifo(), slots=20)
