@@ -43,7 +43,7 @@ class _Content:
 
 
 _read_file = LastRead(_Content)
-_read_rows = lru_cache(8)(partial(_Content, Path("rows")))
+_read_rows = lru_cache(1)(partial(_Content, Path("rows")))
 
 
 def _as_parquet(rows: Any) -> bytes:
