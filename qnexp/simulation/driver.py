@@ -29,7 +29,7 @@ class Driver:
             )
         if check := getattr(scheduler, "check_scenario", None):
             check(scenario)
-        self.scheduler, self._scheduling_s = scheduler, 0.0
+        self.scheduler, self._store, self._scheduling_s = scheduler, store, 0.0
         self.simulation = Simulation(scenario, store)
 
     def step(self) -> None:
@@ -71,7 +71,7 @@ class Driver:
         taken = {*summary, "warnings", "format_version"}
         for key, value in flatten(getattr(self.scheduler, "statistics", dict)()).items():
             summary[f"scheduler_{key}" if key in taken else key] = value
-        return tables, summary
+        return self._store.keep(tables), summary
 
     def warnings(self) -> list[str]:
         """The scheduler's own."""

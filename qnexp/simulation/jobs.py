@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from math import ceil, inf, nan
+from math import ceil, inf, isnan, nan
 from typing import Any
 
 from qnexp.causes import (
@@ -210,12 +210,12 @@ class JobQueue(NeedsQueue):
     def _end_job(self, job: _OpenJob, status: int, cause: int, slot: int) -> None:
         self.jobs.pop(job.id, None)
         self._outdated.add(job.id)
-        graph, done = job.graph, (job.end_us - job.arrival_us, job.fidelity, None)
-        start = job.id, graph.name, job.arrival_slot, STATUSES[status], len(graph.tasks)
-        result = (None, None, NAMES[cause - 1]) if cause else done
-        self._recorder.jobs.append(
-            (*start, graph.pairs, *result, slot, job.deadline_slots, job.value)
-        )
+        graph, fidelity = job.graph, None if isnan(job.fidelity) else job.fidelity
+        figures = (None, None) if cause else (job.end_us - job.arrival_us, fidelity)
+        self._recorder.jobs.append((
+            job.id, graph.name, job.arrival_slot, STATUSES[status], len(graph.tasks), graph.pairs,
+            *figures, NAMES[cause - 1] if cause else None, slot, job.deadline_slots, job.value,
+        ))  # fmt: skip
 
 
 def _job_batches(scenario: Scenario) -> Iterator[Sequence[NewJob]]:

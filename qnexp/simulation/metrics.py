@@ -11,7 +11,7 @@ from qnexp.simulation.recording import Tables
 from qnexp.traffic.needs import DEFAULT_CLASS, FLOW_PAIRS
 
 _WINDOW_SLOTS, _MOST_WINDOWS = 50, 500
-_PARTS = 10**12
+_PARTS, _MANY_ROWS = 10**12, 50_000
 _RATES = ("value_ratio", "pairs_per_s", "key_bits_per_s", "qber")
 _OF_A_CLASS = ("arrived", "succeeded", "success_ratio", "mean_delay_us", "mean_fidelity", *_RATES)
 _OF_NODE_PAIRS = (
@@ -35,6 +35,7 @@ def summarize(tables: Tables, network: Network, queue_limit: int, slots: int) ->
     requests, wait = tables.requests, pl.col("end_slot") - pl.col("arrival_slot")
     directed = requests.group_by("source", "destination").agg(pl.len(), pl.count("delay_us"))
     by_status, by_ends, delays, load, jobs = _collect(
+        tables,
         requests.group_by("status").agg(pl.len(), wait=wait.max()),
         directed.group_by(_UNORDERED_ENDS).agg(ratio=pl.sum("delay_us") / pl.sum("len")),
         requests.select("delay_us").drop_nulls().group_by("delay_us").len().sort("delay_us"),
@@ -99,11 +100,14 @@ def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
         mean_queue=pl.mean("queued"),
         **({"mean_stock": pl.mean("stock")} if "stock" in slots.collect_schema() else {}),
     )
-    return _collect(windows)[0].fill_nan(None).sort("first_slot")
+    return windows.collect(engine="streaming").fill_nan(None).sort("first_slot")
 
 
-def _collect(*queries: pl.LazyFrame) -> list[pl.DataFrame]:
-    return pl.collect_all(queries, engine="streaming")
+def _collect(tables: Tables, *queries: pl.LazyFrame) -> list[pl.DataFrame]:
+    """Streaming bounds the memory that long tables take, but is slow to start."""
+    rows = [table.select(pl.len()) for table in (tables.requests, tables.slots)]
+    is_short = all(each.collect(engine="in-memory").item() < _MANY_ROWS for each in rows)
+    return pl.collect_all(queries, engine="in-memory" if is_short else "streaming")
 
 
 def _ratio(part: float, whole: float) -> float | None:
@@ -162,8 +166,8 @@ def delivery(
     out of the tables, the pairs of the others give the run's mean key for each pair.
     """
     lost = tables.requests.select("cause").drop_nulls().group_by("cause").len()
-    totals, by_cause = _collect(_figures(tables, seconds), lost)
-    whole, causes = totals.row(0, named=True), dict(by_cause.rows())
+    whole = _figures(tables, seconds).row(0, named=True)
+    causes = dict(_collect(tables, lost)[0].rows())
     figures = {name: whole[name] for name in ("mean_delay_us", "mean_fidelity", *_RATES)}
     if slots:
         figures["pairs_per_slot"] = whole["rated_pairs"] / slots
@@ -173,24 +177,24 @@ def delivery(
         figures |= zip(FLOW_FIGURES, (pairs.min(), key.min(), _jain(pairs)), strict=True)
     figures |= {f"cause.{name}": causes.get(name, 0) for name in NAMES}
     if whole["has_classes"]:
-        for row in _collect(_figures(tables, seconds, pl.col("class")).sort("class"))[0].to_dicts():
+        for row in _figures(tables, seconds, pl.col("class")).sort("class").to_dicts():
             figures |= {f"class.{row['class']}.{name}": row[name] for name in _OF_A_CLASS}
     return figures
 
 
 def node_pairs(tables: Tables, seconds: float) -> pl.DataFrame:
     """One row for each unordered pair of nodes that had a request, in the order of their first."""
-    return _collect(_figures(tables, seconds, *_UNORDERED_ENDS).select(_OF_NODE_PAIRS))[0]
+    return _figures(tables, seconds, *_UNORDERED_ENDS).select(_OF_NODE_PAIRS)
 
 
 def flow_rates(tables: Tables, seconds: float) -> pl.DataFrame:
     """The same columns for each flow, and its number. Without numbers, ends tell flows apart."""
     if "flow" not in tables.requests.collect_schema():
         return node_pairs(tables, seconds).with_columns(flow=pl.int_range(pl.len()))
-    return _collect(_figures(tables, seconds, pl.col("flow")).select(*_OF_NODE_PAIRS, "flow"))[0]
+    return _figures(tables, seconds, pl.col("flow")).select(*_OF_NODE_PAIRS, "flow")
 
 
-def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
+def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.DataFrame:
     """Counts, means and rates for all requests, or for each group with its first one's ends."""
     pairs, fidelity, error_x = pl.col("pairs_delivered"), pl.col("fidelity"), pl.col("error_x")
     has_cooldown = "cooldown_pairs" in tables.requests.collect_schema()
@@ -224,7 +228,7 @@ def _figures(tables: Tables, seconds: float, *by: pl.Expr) -> pl.LazyFrame:
         pairs_per_s=rate,
         key_bits_per_s=pl.when(rate > 0).then(rate * pl.col("key_fraction")).otherwise(rate),
     )
-    return table.fill_nan(None)
+    return _collect(tables, table.fill_nan(None))[0]
 
 
 def _exact_sum(reals: pl.Expr) -> pl.Expr:

@@ -64,20 +64,18 @@ class Tables(NamedTuple):
         return [directory.absolute() / f"{name}.parquet" for name in cls._fields]
 
 
+Chunk = dict[str, pl.DataFrame]
+"""Some rows of each table, by its name."""
+
+
 class TableStore:
-    """Keeps each table in memory, as one chunk."""
+    """Keeps a run's tables in memory, as one chunk."""
 
     chunk_bytes = math.inf
 
-    def __init__(self) -> None:
-        self._chunks: dict[str, list[Any]] = defaultdict(list)
-
-    def add(self, table: str, chunk: pl.DataFrame) -> None:
-        self._chunks[table].append(chunk.lazy())
-
-    def joined(self, table: str) -> pl.LazyFrame:
-        """All the chunks of a table, with requests in the order of their numbers."""
-        return pl.concat(self._chunks[table])
+    def joined(self, last: Chunk) -> Tables:
+        """All the chunks and this last one, with requests in the order of their numbers."""
+        return Tables(**{name: table.lazy() for name, table in last.items()})
 
     def keep(self, tables: Tables) -> Tables:
         """The finished tables, from where they are kept."""
@@ -85,40 +83,44 @@ class TableStore:
 
 
 class DiskStore(TableStore):
-    """Writes the chunks to a scratch folder, and joins them into the directory's tables.
-
-    Requests are recorded as they end, so they are filed in blocks of numbers, and sorted by block.
-    """
+    """Writes the chunks to a scratch folder, and joins them into the directory's tables."""
 
     def __init__(self, directory: Path) -> None:
-        super().__init__()
-        self._directory, self._blocks = directory.absolute(), 1
-        self.chunk_bytes = _BYTES_PER_CHUNK
+        self._directory, self.chunk_bytes = directory.absolute(), _BYTES_PER_CHUNK
+        self._files: dict[str, list[Path]] = defaultdict(list)
+        self._blocks: set[int] = set()
 
-    def add(self, table: str, chunk: pl.DataFrame) -> None:
-        if table != "requests":
-            self._write(table, chunk)
-            return
-        blocks = chunk["request"].to_numpy() // _REQUESTS_PER_SORT
-        self._blocks = max(self._blocks, blocks.max(initial=0) + 1)
+    def add(self, chunk: Chunk) -> None:
+        """Requests come as they end, so they are filed in blocks of numbers, to be sorted later."""
+        requests = chunk.pop("requests")
+        blocks = requests["request"].to_numpy() // _REQUESTS_PER_SORT
         for block in np.unique(blocks).tolist() or [0]:
-            self._write(f"block{block}-", chunk.filter(blocks == block))
+            self._blocks.add(block)
+            self._write(f"block{block}-", requests.filter(blocks == block))
+        for name, table in chunk.items():
+            self._write(name, table)
 
-    def joined(self, table: str) -> pl.LazyFrame:
-        for block in range(self._blocks) if table == "requests" else ():
-            self._write(table, self.joined(f"block{block}-").collect().sort("request"))
-        return pl.scan_parquet(self._chunks[table], glob=False)
+    def joined(self, last: Chunk) -> Tables:
+        if not self._files:
+            return super().joined(last)
+        self.add(last)
+        for block in sorted(self._blocks):
+            self._write("requests", self._scan(f"block{block}-").collect().sort("request"))
+        return Tables(*map(self._scan, Tables._fields))
 
     def keep(self, tables: Tables) -> Tables:
         for table, file in zip(tables, Tables.files(self._directory), strict=True):
             table.sink_parquet(file, row_group_size=20_000)
         return Tables.scan(self._directory)
 
-    def _write(self, name: str, chunk: pl.DataFrame) -> None:
-        file = self._directory / ".chunks" / f"{name}{len(self._chunks[name])}"
+    def _write(self, name: str, table: pl.DataFrame) -> None:
+        file = self._directory / ".chunks" / f"{name}{len(self._files[name])}"
         file.parent.mkdir(exist_ok=True)
-        chunk.write_parquet(file, compression="lz4", statistics=False)
-        self._chunks[name].append(file)
+        table.write_parquet(file, compression="lz4", statistics=False)
+        self._files[name].append(file)
+
+    def _scan(self, name: str) -> pl.LazyFrame:
+        return pl.scan_parquet(self._files[name], glob=False)
 
 
 class RowFormat:
@@ -193,41 +195,44 @@ class Recorder:
         """Note a slot's counts, after all its other rows."""
         self._slots += _SLOT_ROW.pack(*counts)
         if len(self.requests) + len(self._paths) + len(self._slots) > self._most_bytes:
-            self._flush()
+            if isinstance(self._store, DiskStore):
+                self._store.add(self._chunk())
+            rows = self.requests, self._paths, self._slots, self.jobs
+            for each in (*rows, self.routes, self.needs, self.owners, self.tally):
+                each.clear()
 
     def finish(self) -> Tables:
-        """Call it once, after the last row."""
+        """The whole tables, which the store has yet to `keep`. Call it once, after the last row."""
         assert self._store is not None
-        self._flush()
-        requests, paths, slots, routes, jobs = map(self._store.joined, Tables._fields)
-        routes, jobs = self._with_key(routes).lazy(), jobs.sort("job").fill_nan(None)
-        return self._store.keep(Tables(with_needs(requests), paths, slots, routes, jobs))
+        requests, paths, slots, routes, jobs = self._store.joined(self._chunk())
+        routes, jobs = self._with_key(routes).lazy(), jobs.sort("job")
+        return Tables(with_needs(requests), paths, slots, routes, jobs)
 
-    def _flush(self) -> None:
-        if self._store is not None:
-            row = NEEDS_ROW if self._has_needs else PLAIN_ROW
-            requests = row.unpack(self.requests, sort=True)
-            waited = requests["end_slot"] - requests["arrival_slot"]
-            requests["delay_us"] += waited * self._scenario.physics.slot_us
-            if not self._has_needs:
-                self._book_successes(requests)
-            self._store.add("requests", self._request_table(requests))
-            self._store.add("paths", self._path_table())
-            self._store.add("slots", self._slot_table(requests))
-            self._store.add("routes", self._route_table())
-            self._store.add("jobs", pl.DataFrame(self.jobs, JOBS, orient="row"))
-        rows = self.requests, self._paths, self._slots, self.jobs
-        for each in (*rows, self.routes, self.needs, self.owners, self.tally):
-            each.clear()
+    def _chunk(self) -> Chunk:
+        requests = (NEEDS_ROW if self._has_needs else PLAIN_ROW).unpack(self.requests, sort=True)
+        waited = requests["end_slot"] - requests["arrival_slot"]
+        requests["delay_us"] += waited * self._scenario.physics.slot_us
+        if not self._has_needs:
+            self._book_successes(requests)
+        return {
+            "requests": self._request_table(requests),
+            "paths": self._path_table(),
+            "slots": self._slot_table(requests),
+            "routes": self._route_table(),
+            "jobs": pl.DataFrame(self.jobs or None, JOBS, orient="row"),
+        }
 
     def _book_successes(self, requests: dict[str, Any]) -> None:
         """Each is one pair. Counting them here is much faster than as they come."""
         won, is_late = requests["status"] == SUCCEEDED, requests["end_slot"] >= self._scenario.slots
         requests["cooldown_pairs"] = (won & is_late).astype(np.int64)
         numbers, *errors = (requests[k][won & ~is_late] for k in ("route", "error_x", "error_z"))
-        routes, sums = list(self.routes), [np.bincount(numbers, each) for each in (None, *errors)]
+        routes, sums = (
+            list(self.routes),
+            [np.bincount(numbers, k).tolist() for k in (None, *errors)],
+        )
         for number in dict.fromkeys(numbers.tolist()):
-            self.tally[routes[number], DEFAULT_CLASS, None] = [each.item(number) for each in sums]
+            self.tally[routes[number], DEFAULT_CLASS, None] = [each[number] for each in sums]
 
     def _request_table(self, rows: dict[str, Any]) -> pl.DataFrame:
         words: dict[str, Any] = dict(_WORDS, source=self._names, destination=self._names)
