@@ -11,12 +11,11 @@ import polars as pl
 
 from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
 from qnexp.comparison.comparison import Comparison
-from qnexp.comparison.metrics import choose_metrics, named_metrics
-from qnexp.comparison.pooling import find_runs
-from qnexp.comparison.runs import MetricFunction, read_run
+from qnexp.comparison.runs import MetricFunction, find_runs, read_run
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
+from qnexp.figures.spelling import listed, typed
 from qnexp.messages import captured, printable, warn
 from qnexp.runs.result import Result
 from qnexp.tracking.tracker import Wandb
@@ -145,23 +144,37 @@ def load_comparison(
     ceilings = Ceilings(warmup_slots) if ceiling or CEILING_SHARE in names else None
     read = partial(read_run, warmup_slots=warmup_slots, ceilings=ceilings, functions=functions)
     with captured() as said:
-        runs, trainings = find_runs(sources, read)
-        if not runs and not trainings:
+        if not (runs := find_runs(sources, read)):
             where = ", ".join(str(s) for s in sources if isinstance(s, Path)) or "no directory"
             raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
-        if not runs and (ceilings or warmup_slots or functions):
+        if runs[0].kind == "training" and (ceilings or warmup_slots or functions):
             raise InputError(
                 "these are trainings, which have no slots to leave out, no ceiling and no Result "
                 "to measure; run their checkpoints, and compare those runs"
             )
-        chosen = choose_metrics(runs or trainings, names, series)
-        comparison = Comparison(runs or trainings, chosen, wording, baseline)
-        if runs and trainings:
-            comparison.trainings = Comparison(trainings, choose_metrics(trainings), wording, None)
+        comparison = Comparison(runs, wording, names, series, baseline)
         for line in [*(ceilings.notes.values() if ceilings else ()), *comparison.warnings()]:
             warn(printable(line))
     comparison.notes = said.lines
     return comparison
+
+
+def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:
+    """The names of what a user gave as metrics, and those of them that are functions."""
+    if metrics is None or isinstance(metrics, str):
+        return listed(metrics), {}
+    names, functions = list[str](), dict[str, MetricFunction]()
+    for each in [metrics] if callable(metrics) or isinstance(metrics, Mapping) else metrics:
+        if callable(each):
+            name = getattr(each, "__name__", "metric").replace("<lambda>", "metric")
+            taken = functions.get(name, each) is not each
+            each = {f"{name}_{len(functions) + 1}" if taken else name: each}
+        if isinstance(each, Mapping):
+            if wrong := [name for name, function in each.items() if not callable(function)]:
+                raise InputError(f"metric {wrong[0]!r}: must map to a function of a Result")
+            functions |= {typed(name): function for name, function in each.items()}
+        names += map(typed, each if isinstance(each, Mapping) else [each])
+    return names, functions
 
 
 def _sources(runs: Any) -> list[Path | Result]:

@@ -1,7 +1,5 @@
 """Each run's ceiling, in the units of the metrics that it bounds."""
 
-from collections.abc import Mapping
-
 from qnexp.ceiling.capacity import Capacity, FlowCapacity, ceiling_of
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
@@ -10,7 +8,7 @@ from qnexp.identity.description import kind_behind
 from qnexp.messages import printable
 from qnexp.runs.result import Result
 
-Values = Mapping[str, float | None]
+Values = dict[str, float | None]
 
 CEILING_SHARE = "ceiling_share"
 LEAST_FLOW = "min_flow_pairs_per_s"
@@ -18,15 +16,13 @@ LEAST_FLOW = "min_flow_pairs_per_s"
 
 
 class Ceilings:
-    """Solves each scenario once for each network, whatever the schedulers and seeds."""
+    """Solves each scenario once for each network. `notes` say why some are missing or loose."""
 
     def __init__(self, warmup_slots: int) -> None:
-        self._warmup_slots = warmup_slots
-        self.notes: dict[str, str] = {}
-        """Why some are missing or loose."""
+        self._warmup_slots, self.notes = warmup_slots, dict[str, str]()
         self._known: dict[str, Capacity | FlowCapacity | None] = {}
 
-    def beside(self, result: Result, network: str, metrics: Values) -> dict[str, float | None]:
+    def beside(self, result: Result, network: str, metrics: Values) -> Values:
         """The run's share of its ceiling, and the ceiling in the units of each metric it bounds."""
         if (found := self._capacity(result, network)) is None:
             return {CEILING_SHARE: None}
@@ -39,11 +35,18 @@ class Ceilings:
         return {CEILING_SHARE: share} | {f"{name}_ceiling": most for name, most in bounds.items()}
 
     def _capacity(self, result: Result, network: str) -> Capacity | FlowCapacity | None:
-        scenario = {k: v for k, v in result.settings.items() if not is_scheduler_key(k)}
-        key = digest([scenario if _seed_decides(result) else scenario | {"seed": None}, network])
+        given = {key: each for key, each in result.settings.items() if not is_scheduler_key(key)}
+        arrivals = kind_behind("arrivals", given.get("arrivals"), result.provenance.kinds)
+        are_listed = any(given.get(f"arrivals.{key}") for key in ("between", "sites", "path"))
+        # The seed counts only where the ceiling is that of the run's own, random requests.
+        seed_decides = not are_listed if arrivals == "flows" else "arrivals.code" in given
+        key = digest([given if seed_decides else given | {"seed": None}, network])
+        flows_change = result.summary.get(LEAST_FLOW, 0) is None and given.get("arrivals.path")
         if key not in self._known:
             try:
-                if self._warmup_slots and _follows_a_timetable(result):
+                if self._warmup_slots and (
+                    arrivals == "trace" or flows_change or given.get("dynamics.path")
+                ):
                     raise InputError(
                         "that of a trace or an outage schedule holds for the whole run alone, "
                         "so it cannot go with a warm-up"
@@ -57,37 +60,15 @@ class Ceilings:
         return self._known[key]
 
 
-def _of_requests(result: Result, found: Capacity, metrics: Values) -> dict[str, float | None]:
+def _of_requests(result: Result, found: Capacity, metrics: Values) -> Values:
     most, rate, slots = found.successes_per_slot, found.requests_per_slot, metrics["slots"] or 1
     # Requests can also succeed in the cooldown.
     outcomes = min(most * (1 + result.settings.get("cooldown_slots", 0) / slots), rate)
-    bounds: dict[str, float | None] = {
-        "successes_per_slot": most,
-        "succeeded": outcomes * slots,
-        "success_ratio": outcomes / rate if rate else None,
-    }
+    bounds: Values = {"successes_per_slot": most, "succeeded": outcomes * slots}
+    bounds["success_ratio"] = outcomes / rate if rate else None
     if "pairs_per_s" in metrics and "physics.slot_us" in result.settings:
         # With needs, one success can be several pairs.
         single = not any(name.startswith("class.") for name in result.summary)
         bounds["pairs_per_s"] = most / result.settings["physics.slot_us"] * 1e6 if single else None
         bounds["pairs_per_slot"] = most if single else None
     return bounds
-
-
-def _arrivals(result: Result) -> str:
-    return kind_behind("arrivals", result.settings.get("arrivals"), result.provenance.kinds)
-
-
-def _seed_decides(result: Result) -> bool:
-    """Whether the ceiling is that of the run's own requests, and those are random."""
-    if _arrivals(result) == "flows":
-        return not any(
-            result.settings.get(f"arrivals.{key}") for key in ("between", "sites", "path")
-        )
-    return "arrivals.code" in result.settings
-
-
-def _follows_a_timetable(result: Result) -> bool:
-    changing_flows = result.summary.get(LEAST_FLOW, 0) is None
-    from_a_file = changing_flows and result.settings.get("arrivals.path")
-    return _arrivals(result) == "trace" or bool(from_a_file or result.settings.get("dynamics.path"))

@@ -3,39 +3,61 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 from functools import cached_property
 from statistics import fmean
 
 import polars as pl
 
+from qnexp.comparison.ceilings import CEILING_SHARE
 from qnexp.comparison.experiments import Difference, Experiment, is_significant
 from qnexp.comparison.intervals import UNDEFINED, Estimate, holm
-from qnexp.comparison.metrics import Metrics
-from qnexp.comparison.runs import StoredRun
+from qnexp.comparison.runs import PER_FLOW, TRAINING_METRICS, StoredRun
 from qnexp.errors import InputError
 from qnexp.figures.labels import GROWING, HEURISTICS, AsTyped, Wording
-from qnexp.figures.means import PAIRS_OPTION, Names
+from qnexp.figures.means import PAIRS_OPTION, PARTS, Names, part_metrics
 from qnexp.figures.spelling import in_order, is_number, telling_keys, typed
 from qnexp.identity import digest
-from qnexp.messages import did_you_mean
+from qnexp.messages import choices, did_you_mean
 from qnexp.network.topology import Topology
+from qnexp.simulation.catalog import HEADLINES, METRICS
 
+_KINDS = ("timed_jobs", "jobs", "pair_flows", "key_flows", "needs", "requests", "paper")
+"""Where runs are of several kinds, the first of these gives the headlines."""
+_ON_REQUEST = (
+    *("arrived", "failed", "pending", "unroutable", "dropped", "rejected", "queue_growing"),
+    *("p50_delay_us", "p99_delay_us", "mean_queue", "time_limited_slots"),
+)
+_LACKING = {
+    "flows": "no run has flows that last, as under arrivals=flows with arrivals.sites or between",
+    "classes": "no run has classes of requests, as under requests=mixed",
+}
 SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
 _OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
 
 class Comparison:
-    """`keys` are the settings that tell its `experiments` apart."""
+    """Of the `wanted` metrics, whose names may hold `*`, or of those that suit the scenario.
+
+    Attributes:
+        keys: The settings that tell its `experiments` apart.
+        shown: The metrics of the verdict and the first figure. The first ranks the schedulers.
+        of_series: The metrics that are drawn for each flow or class.
+        metrics: Those of the frame.
+    """
 
     def __init__(
-        self, runs: Sequence[StoredRun], metrics: Metrics, wording: Wording, baseline: str | None
+        self,
+        runs: Sequence[StoredRun],
+        wording: Wording,
+        wanted: Sequence[str],
+        series: str | None,
+        baseline: str | None,
     ) -> None:
-        self.runs, self.metrics, self.wording = runs, metrics, wording
+        self.runs, self.wording, self.series, self.notes = runs, wording, series, list[str]()
         self.kinds = {run.kind for run in runs}
-        self.of_trainings, self.notes = "training" in self.kinds, list[str]()
-        self.trainings = self if self.of_trainings else None
-        """The comparison of the trainings that were found, whose curves are drawn."""
+        self._choose_metrics(wanted)
         replicates = defaultdict(list)
         for run in sorted(runs, key=lambda run: str(run.replicate)):
             replicates[digest(run.settings)].append(run)
@@ -52,12 +74,49 @@ class Comparison:
         # Last, so that the user's order does not change the baseline.
         self.experiments.sort(key=lambda each: in_order(each.settings, self.keys, wording.rank))
 
+    def _choose_metrics(self, wanted: Sequence[str]) -> None:
+        present = list(dict.fromkeys(name for run in self.runs for name in run.metrics))
+        chosen = [name for pattern in wanted for name in _matching(pattern, present)]
+        share = [CEILING_SHARE] if CEILING_SHARE in present else []
+        self.shown = list(dict.fromkeys([*(chosen or self._headlines()), *share]))
+        metrics = [*([] if chosen else self._usual(present)), *self.shown]
+        have = part_metrics(present, self.series) if self.series else []
+        endings = dict.fromkeys(name.rpartition(".")[2] for name in self.shown)
+        self.of_series = [name for name in endings if name in have]
+        if self.series and not self.of_series:
+            advice = f"choose metrics that each has: {', '.join(have)}"
+            raise InputError(f"series {self.series}: {advice if have else _LACKING[self.series]}")
+        for name in self.of_series:
+            metrics += _matching(f"{PARTS[self.series or '']}.*.{name}", present)
+        self.metrics = list(dict.fromkeys(metrics))
+
+    def _headlines(self) -> list[str]:
+        runs = [run.metrics for run in self.runs]
+        if "training" in self.kinds:
+            return [name for name in TRAINING_METRICS if all(name in run for run in runs)][:2]
+        usual = [*HEADLINES[next(kind for kind in _KINDS if kind in self.kinds)]]
+        if any((run.get("job_success_ratio", 1) or 0) < 1 for run in runs):
+            # Completion times would reward a scheduler that gives up its long jobs.
+            usual.sort(key=lambda name: name != "job_success_ratio")
+        return [name for name in usual if any(run.get(name) is not None for run in runs)] or usual
+
+    def _usual(self, present: Sequence[str]) -> Iterator[str]:
+        """With the causes that occurred, the classes, and a few flows that all runs share."""
+        runs = [run.metrics for run in self.runs]
+        for name in (name for name in METRICS if name in present and name not in _ON_REQUEST):
+            if not name.startswith("cause.") or any(run.get(name) for run in runs):
+                yield name
+        yield from (name for name in present if name.startswith("class."))
+        flows = {name: None for name in present if name.startswith("flow.")}
+        if len(flows) <= 16 * len(PER_FLOW) and all(flows.keys() <= run.keys() for run in runs):
+            yield from flows
+
     def _ranked(self) -> list[list[Experiment]]:
         scenarios, places = defaultdict(list), defaultdict(list)
         for each in self.experiments:
             scenarios[self._scenario[each]].append(each)
         for rivals in scenarios.values():
-            scores = [each.score(self.metrics.shown[0]) for each in rivals]
+            scores = [each.score(self.shown[0]) for each in rivals]
             for each, score in zip(rivals, scores, strict=True):
                 places[self._label[each]].append(fmean(other > score for other in scores))
         rank = {label: fmean(own) for label, own in places.items()}
@@ -81,7 +140,7 @@ class Comparison:
                 passed_over += math.comb(len(rivals) - 1, 2)
                 passed_over -= math.comb(len(rivals) - len(eligible), 2)
         self.differences = [each.difference for each in self.experiments if each.difference]
-        for metric in self.metrics.in_frame:
+        for metric in self.metrics:
             tests = [each.p_value(metric) for each in self.differences] + [1.0] * passed_over
             for each, p in zip(self.differences, holm(tests), strict=False):
                 each.corrected[metric] = p
@@ -97,7 +156,7 @@ class Comparison:
             pl.Series("baseline", [gap and self._label[gap.baseline] for gap in gaps], pl.String),
             pl.Series("pairs", [gap and gap.pairs for gap in gaps], pl.Int64),
         ]
-        for metric in self.metrics.in_frame:
+        for metric in self.metrics:
             name, bound = self.column(metric), f"{metric}_ceiling"
             means += _columns(name, [each.mean(metric) for each in experiments])
             if any(bound in each.runs[0].metrics for each in experiments):
@@ -112,7 +171,7 @@ class Comparison:
     def column(self, metric: str) -> str:
         """A metric whose name another column has, or could have, goes under `summary.`."""
         stems = {metric.removesuffix(ending) for ending in _OWN_ENDINGS} - {metric}
-        is_taken = metric in (*_OWN_COLUMNS, *self.keys) or stems & set(self.metrics.in_frame)
+        is_taken = metric in (*_OWN_COLUMNS, *self.keys) or stems & set(self.metrics)
         return f"summary.{metric}" if is_taken else metric
 
     def _setting_column(self, key: str) -> pl.Series:
@@ -126,7 +185,7 @@ class Comparison:
 
     def warnings(self) -> Iterator[str]:
         """What a reader of the means must know."""
-        experiments, shown = self.experiments, self.metrics.shown
+        experiments, shown = self.experiments, self.shown
         if growing := sum(bool(each.growing_queues) for each in experiments):
             yield (
                 f"{GROWING} marks the {growing:,} of {len(experiments):,} rows in which the "
@@ -134,35 +193,37 @@ class Comparison:
             )
         for each in experiments:
             name = f"{self._label[each]} {self._scenario[each]}".strip()
-            if partly := [
-                m for m in shown if len({each.value(r, m) is None for r in each.runs}) > 1
-            ]:
+            partly = [m for m in shown if len({each.value(r, m) is None for r in each.runs}) > 1]
+            if partly:
                 yield f"{name}: runs with no {', '.join(partly)} are left out of its mean"
             if each.difference and not each.difference.pairs:
                 yield f"{name}: no run has the seeds of a run of its baseline, so none is paired"
-        if self.of_trainings and any(each.rewards_differ for each in self.differences):
+        if "training" in self.kinds and any(each.rewards_differ for each in self.differences):
             yield "trainings whose reward functions differ are not compared in their rewards"
         if lone := sum(len(each.runs) == 1 for each in experiments):
-            hint = "ppo.seed" if self.of_trainings else "seed or topology.seed"
-            yield f"{lone} of {len(experiments)} rows have one seed, so there is no interval; {hint}"
+            seeds = "ppo.seed" if "training" in self.kinds else "seed or topology.seed"
+            rows = f"{lone} of {len(experiments)} rows"
+            yield f"{rows} have one seed, so there is no interval; sweep {seeds}"
         whole = {name for run in self.runs for name in run.with_warmup}
         whole -= {"scheduling_ms_per_slot"} - {*shown}  # It would always be named.
-        if kept := [name for name in self.metrics.in_frame if name in whole]:
+        if kept := [name for name in self.metrics if name in whole]:
             yield f"recorded for whole runs only, so with the warm-up: {', '.join(kept)}"
-        if given := [*self.wording.labels, *self.wording.order]:
-            known = sorted(self.names() | (self.trainings or self).names())
-            for name in (name for name in given if name not in known):
-                hint = did_you_mean(name, known)
-                yield f"nothing in these runs is called {name!r}; {hint}it is not used"
+        known = {"ceiling", *self.metrics, *self.of_series, *self._label.values()}
+        known |= {name.partition(".")[2].rpartition(".")[0] for name in self.metrics}
+        for key, value in (item for each in experiments for item in each.settings.items()):
+            known |= {key, typed(value), f"{key}={typed(value)}"} if key in self.keys else {key}
+        for name in (n for n in (*self.wording.labels, *self.wording.order) if n not in known):
+            hint = did_you_mean(name, sorted(known))
+            yield f"nothing in these runs is called {name!r}; {hint}it is not used"
 
-    def names(self) -> set[str]:
-        """All that a label or an order can speak of."""
-        metrics = self.metrics.in_frame
-        parts = (name.partition(".")[2].rpartition(".")[0] for name in metrics)
-        names = {"ceiling", *metrics, *self.metrics.of_series, *parts, *self._label.values()}
-        for key, value in (item for each in self.experiments for item in each.settings.items()):
-            names |= {key, typed(value), f"{key}={typed(value)}"} if key in self.keys else {key}
-        return names
+
+def _matching(pattern: str, present: Sequence[str]) -> list[str]:
+    if pattern in present:
+        return [pattern]
+    if matches := [name for name in present if "*" in pattern and fnmatchcase(name, pattern)]:
+        return matches
+    problem = "no run has a number of that name"
+    raise InputError(f"metric {pattern!r}: {problem}; {choices(pattern, present)}")
 
 
 def _is_built_in(experiment: Experiment) -> bool:

@@ -106,6 +106,15 @@ def mean_windows(runs: Sequence[StoredRun]) -> pl.DataFrame:
     return windows.group_by(last_slot=last_slot).mean().sort("last_slot")
 
 
+def pooled_delays(runs: Sequence[StoredRun]) -> pl.DataFrame:
+    """For each `delay_us`, the shares of the successes that took at most and at least as long."""
+    counts = pl.concat(run.delays for run in runs).group_by("delay_us").sum().sort("delay_us")
+    share = pl.col("requests") / pl.sum("requests")
+    return counts.with_columns(
+        cumulative_share=share.cum_sum(), share_this_late=share.cum_sum(reverse=True)
+    )
+
+
 def mean_curve(trainings: Sequence[StoredRun]) -> pl.DataFrame:
     """For each epoch: the mean `steps`, scores with their intervals, and the heuristic's scores."""
     by_epoch, rows = defaultdict(list), []

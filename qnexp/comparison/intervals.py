@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qnexp.network.network import Floats, Integers
 
 Seeds = Sequence[Hashable]
 """One value for each source of randomness, in a fixed order."""
+Replicates = Iterable[tuple[Seeds, float | None]]
 
 
 class Estimate(NamedTuple):
@@ -23,7 +25,7 @@ class Estimate(NamedTuple):
 UNDEFINED = Estimate(None, None)
 
 
-def estimate(replicates: Iterable[tuple[Seeds, float | None]]) -> Estimate:
+def estimate(replicates: Replicates) -> Estimate:
     """The mean of the values that are defined.
 
     Each seed that varies gives an interval of its own, from a leave-one-value-out jackknife and
@@ -55,7 +57,7 @@ def relative(replicates: Iterable[tuple[Seeds, float, float]]) -> Estimate:
     return Estimate(share if total > 0 else -share, spread and spread * len(given) / abs(total))
 
 
-def p_value(replicates: Iterable[tuple[Seeds, float | None]]) -> float | None:
+def p_value(replicates: Replicates) -> float | None:
     """Against a mean of 0: the level at which the interval of `estimate` just reaches 0.
 
     >>> round(p_value([((0,), 1.0), ((1,), 2.0), ((2,), 3.0)]), 4)
@@ -88,19 +90,14 @@ def holm(p_values: Sequence[float | None]) -> list[float | None]:
     return adjusted
 
 
-def _mean_and_errors(
-    replicates: Iterable[tuple[Seeds, float | None]],
-) -> tuple[float | None, list[tuple[float, float]]]:
+def _mean_and_errors(replicates: Replicates) -> tuple[float | None, list[tuple[float, float]]]:
     """With a standard error and its degrees of freedom for each seed that varies."""
-    defined = [(seeds, value) for seeds, value in replicates if value is not None]
+    defined = [(tuple(seeds), value) for seeds, value in replicates if value is not None]
     if not defined:
         return None, []
-    values = np.array([value for _, value in defined], np.float64)
-    mean = math.fsum(values) / len(values)
-    return mean, [
-        (math.sqrt(_jackknife(values - mean, clusters)), freedom)
-        for clusters, freedom in _design(tuple(tuple(seeds) for seeds, _ in defined))
-    ]
+    seeds, values = zip(*defined, strict=True)
+    deviations = np.array(values, np.float64) - (mean := fmean(values))
+    return mean, [(_jackknife(deviations, each), freedom) for each, freedom in _design(seeds)]
 
 
 def _half_width(errors: Sequence[tuple[float, float]], level: float) -> float:
@@ -109,33 +106,23 @@ def _half_width(errors: Sequence[tuple[float, float]], level: float) -> float:
 
 @lru_cache(maxsize=256)  # Every metric of every experiment usually has the same seeds.
 def _design(seeds: tuple[Seeds, ...]) -> list[tuple[Integers, float]]:
-    return [(clusters, _freedom(clusters)) for clusters in _coarsest(seeds)]
+    """For each seed that varies: the runs' cluster numbers, and its degrees of freedom.
 
-
-def _coarsest(seeds: Sequence[Seeds]) -> list[Integers]:
-    """For each seed that varies, the runs' cluster numbers. A seed nested in another is left out:
-    the outer one's variance already holds its share."""
-    kept: list[Integers] = []
-    for clusters in sorted(map(_numbered, zip(*seeds, strict=True)), key=np.max):
-        count = clusters.max() + 1
-        if count > 1 and all(len(set(zip(clusters, outer, strict=True))) > count for outer in kept):
-            kept.append(clusters)
+    A seed nested in another is left out, since the outer one's variance already holds its share.
+    Freedom is one less than the clusters, or less where a few large ones decide the variance.
+    """
+    kept: list[tuple[Integers, float]] = []
+    numbered = (np.unique(each, return_inverse=True)[1] for each in np.array(seeds, str).T)
+    for clusters in sorted(numbered, key=np.max):
+        sizes = np.bincount(clusters).astype(np.float64)
+        splits = (len(set(zip(clusters, outer, strict=True))) > len(sizes) for outer, _ in kept)
+        if len(sizes) > 1 and all(splits):
+            kept.append((clusters, max(1.0, len(seeds) / np.average(sizes, weights=sizes**2) - 1)))
     return kept
 
 
-def _numbered(labels: Sequence[Hashable]) -> Integers:
-    numbers: dict[Hashable, int] = {}
-    return np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-
-
 def _jackknife(deviations: Floats, clusters: Integers) -> float:
+    """The standard error of the mean, from leaving out each cluster in turn."""
     sums, sizes = np.bincount(clusters, deviations), np.bincount(clusters)
     without = (sums.sum() - sums) / (len(deviations) - sizes)
-    return float((len(sizes) - 1) * without.var())
-
-
-def _freedom(clusters: Integers) -> float:
-    """One less than the number of clusters, or fewer where a few large ones decide the variance."""
-    sizes = np.bincount(clusters).astype(np.float64)
-    typical_size = np.average(sizes, weights=sizes**2)
-    return max(1.0, float(len(clusters) / typical_size) - 1)
+    return math.sqrt((len(sizes) - 1) * without.var())

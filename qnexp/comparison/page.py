@@ -1,17 +1,16 @@
 """What all reports share: tables of text, report.html, and the directory that holds them."""
 
 import hashlib
-import math
 import shutil
 import textwrap
 from base64 import b64encode
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Template
 from tabulate import tabulate
 
 from qnexp import __version__
@@ -23,12 +22,8 @@ from qnexp.figures.spelling import suited as suited
 PAGE = "report.html"
 ARTICLE_INCHES = 4.77
 """The width of the text in LaTeX's article class."""
-_LATEX_CHARACTERS_PER_INCH = 16
-_LATEX_LINES = 44
-_NARROWEST_NAME = 8
-
-Cells = list[list[list[str]]]
-"""The header and the rows, with each cell as its lines."""
+_LATEX_CHARACTERS_PER_INCH, _LATEX_LINES = 16, 44
+_ENDLESS = 10**6
 
 
 @dataclass(frozen=True)
@@ -41,64 +36,53 @@ class Table:
 
     def text(self, width: int | None = None) -> str:
         """For a terminal of `width` characters."""
-        parts = []
-        for block in self._blocks(width or math.inf):
-            header, *rows = (["\n".join(cell) for cell in row] for row in block)
-            parts.append(self._tabulated(header, rows, "simple"))
-        return "\n".join([*textwrap.wrap(self.title, width or 10**6), "\n\n".join(parts)])
+        parts = self._parts(
+            width or _ENDLESS, _ENDLESS, lambda lines, _: "\n".join(lines), "simple"
+        )
+        return "\n".join([*textwrap.wrap(self.title, width or _ENDLESS), "\n\n".join(parts)])
 
     def latex(self, inches: float = ARTICLE_INCHES) -> str:
         """Tabulars that need no package and are about this wide: several if one cannot be."""
-        parts = [f"% {self.title}"]
-        for block in self._blocks(inches * _LATEX_CHARACTERS_PER_INCH):
-            sides = ("l" * self.name_columns).ljust(len(block[0]), "r")
-            header, *rows = (list(map(_latex_cell, row, sides)) for row in block)
-            top, *heights = (max(map(len, row)) for row in block)
-            step = max(1, (_LATEX_LINES - top) // max([1, *heights]))
-            for start in range(0, len(rows), step):
-                body = self._tabulated(header, rows[start : start + step], "latex_raw")
-                parts.append(rf"{{\footnotesize\tabcolsep=3pt\noindent{body}\par}}\medskip")
-        return "\n".join([*parts, ""])
+        width = inches * _LATEX_CHARACTERS_PER_INCH
+        parts = self._parts(width, _LATEX_LINES, _latex_cell, "latex_raw")
+        small = (rf"{{\footnotesize\tabcolsep=3pt\noindent{part}\par}}\medskip" for part in parts)
+        return "\n".join([f"% {self.title}", *small, ""])
 
-    def _tabulated(self, header: list[str], rows: list[list[str]], form: str) -> str:
-        sides = ["left" if n < self.name_columns else "right" for n in range(len(header))]
-        return str(tabulate(rows, header, form, colalign=rows and sides, disable_numparse=True))
-
-    def _blocks(self, width: float) -> Iterator[Cells]:
-        """Headings wrap first, and then names. Columns that still do not fit go on in further
-        blocks, beside the names again."""
-        columns, names = list(zip(self.header, *self.rows, strict=True)), self.name_columns
-        widths = [max(len(heading) + 2, *map(len, cells), 0) for heading, *cells in columns]
-        if _characters(widths) > width:
-            widths = [
-                max([_wrapped_width(heading), *map(len, cells)]) for heading, *cells in columns
-            ]
-            while _characters([*widths[:names], max(widths[names:], default=0)]) > width:
-                if (widest := max(widths[:names])) <= _NARROWEST_NAME:
-                    break
-                widths[widths.index(widest)] -= 1
+    def _parts(
+        self, width: float, lines: int, join: Callable[[list[str], str], str], form: str
+    ) -> Iterator[str]:
+        """Columns and rows that do not fit go on in further parts, with the names and headings."""
+        widths, names = self._widths(width), self.name_columns
         blocks = [list(range(names))]
-        for place in range(names, len(columns)):
+        for place in range(names, len(widths)):
             if (
                 blocks[-1][names:]
-                and _characters([widths[n] for n in (*blocks[-1], place)]) > width
+                and sum(widths[n] + 2 for n in blocks[-1]) + widths[place] > width
             ):
                 blocks.append(list(range(names)))
             blocks[-1].append(place)
         for block in blocks:
-            header = [textwrap.wrap(self.header[n], max(1, widths[n] - 2)) for n in block]
-            yield [
-                header,
-                *([textwrap.wrap(row[n], widths[n]) for n in block] for row in self.rows),
-            ]
+            sides = ["left" if n < names else "right" for n in block]
+            head = [textwrap.wrap(self.header[n], max(1, widths[n] - 2)) for n in block]
+            body = [[textwrap.wrap(row[n], widths[n]) for n in block] for row in self.rows]
+            tallest = max([1, *(len(cell) for row in body for cell in row)])
+            step = max(1, (lines - max(map(len, head))) // tallest)
+            header, *rows = (list(map(join, row, sides)) for row in (head, *body))
+            for some in (rows[start : start + step] for start in range(0, len(rows) or 1, step)):
+                yield tabulate(some, header, form, colalign=some and sides, disable_numparse=True)
 
-
-def _wrapped_width(heading: str) -> int:
-    return 2 + min(max([4, len(heading) // 3, *map(len, heading.split())]), 20)
-
-
-def _characters(widths: Sequence[int]) -> int:
-    return sum(widths) + 2 * (len(widths) - 1)
+    def _widths(self, width: float) -> list[int]:
+        """In a table that is too wide the headings wrap, and then the names, down to 8 letters."""
+        names, columns = self.name_columns, list(zip(self.header, *self.rows, strict=True))
+        widths = [max([len(heading) + 2, *map(len, cells)]) for heading, *cells in columns]
+        if sum(widths) + 2 * len(widths) - 2 > width:
+            for place, (heading, *cells) in enumerate(columns):
+                wrapped = min(max(4, len(heading) // 3, *map(len, heading.split())), 20)
+                widths[place] = max([wrapped + 2, *map(len, cells)])
+            room = width - 2 * names - max(widths[names:], default=-2)
+            while sum(widths[:names]) > room and max(widths[:names]) > 8:
+                widths[widths.index(max(widths[:names]))] -= 1
+        return widths
 
 
 def _latex_cell(lines: Sequence[str], side: str) -> str:
@@ -108,13 +92,16 @@ def _latex_cell(lines: Sequence[str], side: str) -> str:
     texts = [unicode_to_latex(line.replace("µ", "μ"), unknown_char_warning=False) for line in lines]
     # The braces keep the \\ before a line from taking a "[" or "*" as its argument.
     text = r"\\".join(f"{{{each}}}" if each.startswith(("[", "*")) else each for each in texts)
-    return rf"\begin{{tabular}}[t]{{@{{}}{side}@{{}}}}{text}\end{{tabular}}" if lines[1:] else text
+    stacked = rf"\begin{{tabular}}[t]{{@{{}}{side[0]}@{{}}}}{text}\end{{tabular}}"
+    return stacked if lines[1:] else text
 
 
 def for_terminal(*parts: str | Table) -> str:
     """Sentences and tables, fitted to the terminal."""
     width = shutil.get_terminal_size((0, 0)).columns  # 0 for a file or a pipe, without COLUMNS.
-    fill = textwrap.TextWrapper(width or 10**6, break_long_words=False, break_on_hyphens=False).fill
+    fill = textwrap.TextWrapper(
+        width or _ENDLESS, break_long_words=False, break_on_hyphens=False
+    ).fill
     lines = (f"\n{p.text(width)}\n" if isinstance(p, Table) else fill(p) for p in parts)
     return "\n".join(lines).lstrip("\n")
 
@@ -130,12 +117,11 @@ class Section:
 
 
 def write_page(folder: Path, title: str, notes: Sequence[str], sections: Sequence[Section]) -> None:
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    source = Path(__file__).with_suffix(".html").read_text("utf-8")
+    template = Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = template.render(
+        title=title, notes=notes, sections=sections, version=__version__, b64encode=b64encode
     )
-    environment.filters["base64"] = lambda file: b64encode(file.read_bytes()).decode()
-    template = environment.from_string(Path(__file__).with_suffix(".html").read_text("utf-8"))
-    page = template.render(title=title, notes=notes, sections=sections, version=__version__)
     (folder / PAGE).write_text(page, encoding="utf-8")
 
 
@@ -192,12 +178,9 @@ class ReportFolder:
                 shutil.rmtree(scratch, ignore_errors=True)
 
     def _ours(self) -> set[Path]:
-        if not self._manifest.is_file():
-            return set()
-        entries = self._manifest.read_text("utf-8", errors="replace").splitlines(keepends=True)
-        names = {entry.partition("  ")[2].rstrip() for entry in entries}
-        listed = (file for file in self.path.iterdir() if file.name in names and file.is_file())
-        return {file for file in listed if _entry(file) in entries}
+        entries = self._manifest.read_text("utf-8", "replace") if self._manifest.is_file() else ""
+        listed = (file for file in self.path.glob("*") if f"  {file.name}\n" in entries)
+        return {file for file in listed if file.is_file() and _entry(file) in entries}
 
 
 def _entry(file: Path) -> str:

@@ -1,14 +1,13 @@
 """The plot functions. Each draws on the caller's axes, or on new ones, and returns them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal
 
 import polars as pl
 
-from qnexp.comparison.api import Directory, Runs, compare_runs
-from qnexp.comparison.metrics import named_metrics
+from qnexp.comparison.api import Directory, Runs, compare_runs, named_metrics
 from qnexp.comparison.runs import MetricFunction
 from qnexp.errors import InputError
 from qnexp.figures.charts import Axes
@@ -63,10 +62,10 @@ def plot_sweep(
     if isinstance(metric, str) and (match := re.fullmatch(r"(flow|class)\.\*\.(\w+)", metric)):
         series, metric = "flows" if match[1] == "flow" else "classes", match[2]
     usual = "pairs_per_s" if series == "flows" else "success_ratio"
-    means, metric = _means(runs, metric or usual, Wording(labels, order), series)
-    sweep = Sweep(means, Format(log=log), x or means.usual_x(), [metric], one_panel=True)
+    form = Format(log=log, x=x)
+    means, metric = _means(runs, metric or usual, Wording(labels, order), form, series)
     with drawing_on(ax) as axes:
-        sweep.plot_on(axes, legend)
+        Sweep(means, [metric], one_panel=True).plot_on(axes, legend)
     return axes
 
 
@@ -95,10 +94,9 @@ def plot_heatmap(
 
     >>> plot_heatmap("outputs/grid", "succeeded", "slots", "arrivals.rate")  # doctest: +SKIP
     """
-    means, metric = _means(runs, metric, Wording(labels, order))
-    heatmap = Heatmap(means, Format(log=log), x, y)
+    means, metric = _means(runs, metric, Wording(labels, order), Format(log=log, x=x, y=y))
     with drawing_on(ax) as axes:
-        heatmap.plot_on(axes, metric)
+        Heatmap(means, x, y).plot_on(axes, metric)
     return axes
 
 
@@ -114,10 +112,7 @@ def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -
 
     >>> plot_network(qnexp.paper_network("ws20"))  # doctest: +SKIP
     """
-    built = as_network(network)
-    with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_attenuation(axes, built)
-    return axes
+    return _on_a_sheet(ax, plot_attenuation, as_network(network))
 
 
 def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
@@ -135,9 +130,7 @@ def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
     >>> plot_load("outputs/first")  # doctest: +SKIP
     """
     run = _opened(result)
-    with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_use(axes, run.network, *link_use(run))
-    return axes
+    return _on_a_sheet(ax, plot_use, run.network, *link_use(run))
 
 
 def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) -> Axes:
@@ -155,26 +148,31 @@ def plot_slot(result: Result | Directory, slot: int, *, ax: Axes | None = None) 
     >>> plot_slot("outputs/first", 10)  # doctest: +SKIP
     """
     run = _opened(result)
-    queue = queue_in(run, slot)
+    return _on_a_sheet(ax, plot_queue, run.network, slot, queue_in(run, slot))
+
+
+def _on_a_sheet(ax: Axes | None, plot: Callable[..., None], *arguments: Any) -> Axes:
     with drawing_on(ax, SHEET_INCHES) as axes:
-        plot_queue(axes, run.network, slot, queue)
+        plot(axes, *arguments)
     return axes
 
 
-def _means(runs: Any, metric: Any, wording: Wording, series: Any = None) -> tuple[Means, str]:
+def _means(
+    runs: Any, metric: Any, wording: Wording, form: Format, series: Any = None
+) -> tuple[Means, str]:
     """With the metric's name."""
     name = named_metrics([metric])[0][0]
     if not isinstance(runs, pl.DataFrame):
         wanted = metric if callable(metric) else re.sub("_diff(_relative)?$", "", name)
         runs = compare_runs(runs, metrics=[wanted], series=series)
-    means = Means(runs, wording).by_part(series, [name]) if series else Means(runs, wording)
+    means = Means(runs, wording, form)
     if not series and f"{name}_ci95" not in runs:
         usual = [each for each in runs.columns if f"{each}_ci95" in runs and "_diff" not in each]
         raise InputError(
             f"{name}: the frame has no such metric, which compare_runs(metrics=...) would add; "
             + choices(name, usual)
         )
-    return means, name
+    return means.by_part(series, [name]) if series else means, name
 
 
 def _opened(result: object) -> Result:

@@ -1,8 +1,9 @@
-"""What a comparison keeps of each run or training: its settings, its seeds and its metrics."""
+"""Finds the distinct runs, reads their metrics, and names their parts so that replicates pool."""
 
-import json
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+import os
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from numbers import Real
@@ -15,13 +16,17 @@ import polars as pl
 from qnexp import migrations
 from qnexp.comparison.ceilings import LEAST_FLOW, Ceilings
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.identity import REPLICATE_KEYS
-from qnexp.runs.directory import DAMAGE, SUMMARY
-from qnexp.runs.record import Provenance, config_of
+from qnexp.figures.spelling import is_scheduler_key
+from qnexp.identity import REPLICATE_KEYS, digest, flatten
+from qnexp.identity.description import GROUPS, UNKNOWN, canonical, kind_behind, why_not_pooled
+from qnexp.messages import printable, some, warn
+from qnexp.runs.directory import DAMAGE, SUMMARY, SUPERSEDED
+from qnexp.runs.record import INPUTS, RECORD, Provenance, config_of
 from qnexp.runs.result import Result, load_run
 from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
+from qnexp.storing import read_json
 
 MetricFunction = Callable[[Result], float | None]
 
@@ -66,8 +71,73 @@ class StoredRun:
         return self.replicate if self.kind == "training" else self.replicate[:2]
 
 
-class RefusedError(InputError):
+class _RefusedError(InputError):
     """What was asked cannot be done with a run. Unlike damage, that stops a comparison."""
+
+
+def find_runs(
+    sources: Sequence[Path | Result], read: Callable[[Any], StoredRun]
+) -> list[StoredRun]:
+    """The distinct finished runs among the results and under directories, or else the trainings."""
+    directories, trained = run_directories([each for each in sources if isinstance(each, Path)])
+    results = dict.fromkeys(each for each in sources if isinstance(each, Result))
+    named = {f"result {number}": result for number, result in enumerate(results)}
+    if runs := _distinct(named | {str(each): each for each in directories}, read):
+        for line in why_not_pooled((run.settings, run.replicate) for run in runs):
+            warn(printable(line))
+        if trained:
+            skip(f"{some(len(trained), 'training')}; for learning curves, name only trainings")
+        return runs
+    if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
+        warn(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
+    return _distinct({str(each): each for each in trained}, _read_training)
+
+
+def skip(reason: object) -> None:
+    warn(f"skipped: {printable(str(reason).splitlines()[0])}")
+
+
+def _distinct(sources: Mapping[str, Any], read: Callable[[Any], StoredRun]) -> list[StoredRun]:
+    runs, first_seen = {}, dict[object, str]()
+    for name, source in sources.items():
+        try:
+            runs[name] = read(source)
+        except _RefusedError as error:
+            raise InputError(f"{name}: {error}") from None
+        except InputError as error:
+            skip(error)
+    for harmonize in (_name_parts, _fill_from_configs, _unset_what_networks_chose):
+        harmonize(list(runs.values()))
+    for name, run in runs.items():
+        for key in (key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)):
+            warn(printable(f"{name} pools with no other run: its {key} has no fingerprint"))
+        if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
+            skip(f"{name} repeats {first}, which counts once")
+    return [runs[name] for name in first_seen.values()]
+
+
+def run_directories(roots: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """Those of runs, and those of trainings. Links are followed, and each is entered once."""
+    runs, trainings, entered = [], [], set()
+
+    def unreadable(error: OSError) -> None:
+        skip(f"{error.filename} cannot be read: {error.strerror}")
+
+    for root in roots:
+        if not root.is_dir():
+            raise InputError(f"{root} is not a directory; name the directories that hold runs")
+        for name, folders, files in os.walk(root, onerror=unreadable, followlinks=True):
+            if (real := (directory := Path(name)).resolve()) in entered:
+                folders.clear()
+                continue
+            entered.add(real)
+            folders[:] = sorted(f for f in folders if not f.startswith(".") and f != SUPERSEDED)
+            if {RECORD, SUMMARY, "requests.parquet"}.intersection(files):
+                folders[:] = [folder for folder in folders if folder != INPUTS]
+                runs.append(directory)
+            elif CURVE in files and (TRAINING in files or (directory / CURVE).stat().st_size):
+                trainings.append(directory)
+    return runs, trainings
 
 
 def read_run(
@@ -110,11 +180,11 @@ def read_run(
     return run
 
 
-def read_training(directory: Path) -> StoredRun:
+def _read_training(directory: Path) -> StoredRun:
     """Its last scores are its metrics, and its curve is its windows."""
     with unless_damaged(directory):
         if (directory / TRAINING).exists():
-            record = json.loads((directory / TRAINING).read_text("utf-8"))
+            record = read_json(directory / TRAINING)
         else:
             record = migrations.training_record(config_of(Provenance(directory=directory)))
         settings = record["settings"] | {HEURISTIC: record.get("heuristic")}
@@ -139,13 +209,13 @@ def _measured(name: str, function: MetricFunction, result: Result) -> float | No
     except DamagedRunError:
         raise
     except InputError as error:
-        raise RefusedError(f"the metric {name} failed: {error}") from error
+        raise _RefusedError(f"the metric {name} failed: {error}") from error
     except Exception as error:
         error.add_note(f"in the metric {name}, on {result.provenance.directory or 'a result'}")
         raise
     if value is not None and not isinstance(value, Real | np.bool_):
         kind = type(value).__name__
-        raise RefusedError(f"the metric {name} must return one number or None, not a {kind}")
+        raise _RefusedError(f"the metric {name} must return one number or None, not a {kind}")
     return float(value) if value is not None and math.isfinite(value) else None
 
 
@@ -171,13 +241,12 @@ def unless_damaged(run: object) -> Iterator[None]:
 
 def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
     """Its entries that have a mean, among them a scheduler's own."""
-    numbers = {
-        name: value
-        for name, value in summary.items()
-        if value is None or (isinstance(value, int | float) and math.isfinite(value))
-    }
-    for name in summary.keys() & METRICS.keys() - numbers.keys():
-        raise ValueError(f"{name} in {SUMMARY} is not a number")
+    numbers = {}
+    for name, value in summary.items():
+        if value is None or (isinstance(value, int | float) and math.isfinite(value)):
+            numbers[name] = value
+        elif name in METRICS:
+            raise ValueError(f"{name} in {SUMMARY} is not a number")
     return {name: numbers[name] for name in numbers if name not in ("format_version", "hint")}
 
 
@@ -192,7 +261,7 @@ def _after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
     """The figures that follow from the tables, and those tables: the later slots, and the requests
     and jobs that arrived in them. A cooldown counts for those requests, but not for rates."""
     if slots >= (length := result.summary["slots"]):
-        raise RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
+        raise _RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
     whole, later, counted = result.tables, pl.col("arrival_slot") >= slots, length - slots
     tables = whole._replace(
         requests=whole.requests.filter(later),
@@ -228,3 +297,55 @@ def _delivered_from(slot: int, whole: Tables) -> Tables:
     least = pl.col("cooldown_pairs") if "cooldown_pairs" in requests.collect_schema() else 0
     later = (delivered - had.cast(pl.Int64)).clip(least)
     return whole._replace(requests=requests.join(counts, "request", "left").with_columns(later))
+
+
+def _name_parts(runs: Sequence[StoredRun]) -> None:
+    """Equal parts get one name, whichever options chose them, and unequal ones are told apart."""
+    for group in GROUPS:
+        parts, names, kinds = [], defaultdict(set), defaultdict(set)
+        for run in (run for run in runs if group in run.settings):
+            own = {key: each for key, each in run.settings.items() if key.split(".")[0] == group}
+            parts.append((run.settings, part := canonical(own, run.provenance.kinds)))
+            names[digest(part)].add(str(run.settings[group]))
+        for settings, part in parts:
+            # An option's name says more than its class's.
+            settings[group] = min(names[digest(part)], key=lambda n: (n == part[group], n))
+            kinds[digest(part | {group: settings[group]})].add(part[group])
+        for settings, part in parts:
+            if len(kinds[digest(part | {group: settings[group]})]) > 1:
+                settings[f"{group}.class"] = part[group]
+
+
+def _unset_what_networks_chose(runs: Sequence[StoredRun]) -> None:
+    """A default that follows from the network, such as a slot's length, differs between replicates
+    on different networks. It counts as unset then, so that they pool."""
+    alike = defaultdict(list)
+    for run in runs:
+        scenario = {key: each for key, each in run.settings.items() if not is_scheduler_key(key)}
+        chosen = [k for k in run.provenance.chosen if k not in GROUPS and not is_scheduler_key(k)]
+        given = {key: value for key, value in scenario.items() if key not in chosen}
+        alike[digest(given), *chosen].append(run.settings)
+    for (_, *chosen), alike_runs in alike.items():
+        differing = [key for key in chosen if len({each.get(key) for each in alike_runs}) > 1]
+        for settings in alike_runs:
+            settings.update(dict.fromkeys(differing))
+
+
+def _fill_from_configs(runs: Sequence[StoredRun]) -> None:
+    """A run leaves a key out of its settings where it has no effect, but a sweep of that key
+    needs the value. The run's config still has it."""
+    owners = defaultdict(set)
+    for run in runs:
+        for key in run.settings:
+            owners[key].add(_owner(run, key))
+    for run in runs:
+        lacking = [k for k in owners if k not in run.settings and _owner(run, k) in owners[k]]
+        config = flatten(config_of(run.provenance)) if lacking else {}
+        run.settings.update({key: config[key] for key in lacking if config.get(key) is not None})
+
+
+def _owner(run: StoredRun, key: str) -> str:
+    """The class that takes the key in this run."""
+    group = "scheduler" if is_scheduler_key(key) else key.partition(".")[0]
+    option, kinds = run.settings.get(group), run.provenance.kinds
+    return kind_behind(group, option, kinds) if group in GROUPS else ""

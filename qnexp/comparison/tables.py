@@ -26,8 +26,8 @@ class ResultTables:
         hidden = () if "key_flows" in comparison.kinds else ("key_bits_per_s", "qber")
         self.defined = [
             name
-            for name in comparison.metrics.in_frame
-            if not name.endswith(hidden) or name.endswith(tuple(comparison.metrics.shown))
+            for name in comparison.metrics
+            if not name.endswith(hidden) or name.endswith(tuple(comparison.shown))
             if any(each.mean(name).mean is not None for each in self._experiments)
         ]
         """The metrics that have a mean, with those of key only where key was wanted."""
@@ -56,7 +56,7 @@ class ResultTables:
     def _findings(self, gaps: Sequence[Difference]) -> dict[str, list[str]]:
         """For each outcome, its metrics with their sizes. A tie must be one in every scenario."""
         found, scenarios = defaultdict(list), len(self._comparison.scenarios)
-        for metric in self._comparison.metrics.shown:
+        for metric in self._comparison.shown:
             label = in_a_sentence(split_unit(self._metric(metric))[0])
             outcomes = {gap: word for gap in gaps if (word := gap.outcome(metric))}
             if set(outcomes.values()) == {"tie"}:
@@ -78,7 +78,7 @@ class ResultTables:
         ranked = [each for scenario in comparison.scenarios for each in scenario]
         experiments = self._experiments if comparison.wording.order else ranked
         baselines = {gap.baseline for gap in comparison.differences}
-        for metric in comparison.metrics.shown:
+        for metric in comparison.shown:
             means = [suited(*each.mean(metric)) for each in experiments]
             words = [_against_baseline(each, metric, each in baselines) for each in experiments]
             if self._for_terminal:  # One cell, which a narrow terminal cannot split.
@@ -94,23 +94,24 @@ class ResultTables:
         return self._table(self._title(), [*map(self._metric, metrics)], rows)
 
     def differences(self) -> list[Table]:
-        """For each baseline, one in the metrics' units and one in percent."""
-        metrics, tables = self._comparison.metrics.shown, defaultdict(list)
-        for what, spell, measure in (
-            ("Paired", suited, Difference.mean),
-            ("Relative", percent, Difference.relative),
-        ):
-            for each, gap in ((e, e.difference) for e in self._experiments if e.difference):
-                cells = [str(gap.pairs)]
-                for metric in metrics:
-                    text = spell(*measure(gap, metric), signed=True)
-                    is_marked = is_significant(gap.corrected[metric]) and text != MISSING
-                    cells.append(f"* {text}" if is_marked else text)
-                tables[what, self._scheduler(gap.baseline)].append((each, cells))
-        labels = [self._metric(metric) for metric in metrics]
-        headers = {"Paired": labels, "Relative": [split_unit(label)[0] for label in labels]}
-        title = "{} differences from {}. * is significant at 5% after Holm's correction"
-        return [self._table(title.format(*k), ["Pairs", *headers[k[0]]], tables[k]) for k in tables]
+        """One for each baseline, with each metric in its unit and in percent."""
+        metrics, rows = self._comparison.shown, defaultdict(list)
+        for each, gap in ((e, e.difference) for e in self._experiments if e.difference):
+            cells = [str(gap.pairs)]
+            for metric in metrics:
+                mark = "* " if is_significant(gap.corrected[metric]) else ""
+                cells.append(mark + suited(*gap.mean(metric), signed=True))
+                cells.append(percent(*gap.relative(metric), signed=True))
+            rows[self._scheduler(gap.baseline)].append((each, cells))
+        labels = [self._metric(name + end) for name in metrics for end in ("", "_diff_relative")]
+        title = "Paired differences from {}. * is significant at 5% after Holm's correction"
+        return [self._table(title.format(name), ["Pairs", *labels], rows[name]) for name in rows]
+
+    def others(self) -> list[Table]:
+        """The means that no other table has, six to a table."""
+        plain = (name for name in self.defined if not name.startswith(("flow.", "class.")))
+        names = [name for name in plain if name not in self._comparison.shown]
+        return [self.means(names[start : start + 6]) for start in range(0, len(names), 6)]
 
     def parts(self, series: str | None) -> list[Table]:
         """A row for each flow or class of each experiment, if there are any."""

@@ -22,6 +22,8 @@ from qnexp.figures.style import Look, Series, figure, inches_of, width_of
 
 ROUND_STEPS = [1, 2, 2.5, 5, 10]
 _ROWS_ON_A_PAGE = 4
+_ALONG = {"last_slot": "Slot", "steps": "Environment steps", "delay_us": "Delay (µs)"}
+_STEPS = {"cumulative_share": "steps-post", "share_this_late": "steps-pre"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -143,14 +145,27 @@ def _evenly(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / max(1, most)))
 
 
-def plot_windows(axes: Axes, windows: Sequence[tuple[Series, pl.DataFrame]], metric: str) -> None:
-    """One metric over the run, for each series."""
-    for place, (series, table) in enumerate(windows):
-        step = max(1, len(table) // 5)
-        marks = {"markevery": (place % step, step), "markersize": 0.8 * series.look["markersize"]}
-        axes.plot(table["last_slot"], table[metric].cast(pl.Float64), **series.look | marks)
-    axes.set(xlabel="Slot", ylabel=metric_label(metric), xlim=(0, None))
-    axes.locator_params("x", nbins=4, integer=True)
+def plot_windows(axes: Axes, tables: Sequence[tuple[Series, pl.DataFrame]], metric: str) -> None:
+    """Each series' column against its slots, steps or delays, in a band if it has intervals."""
+    for place, ((_, look), table) in enumerate(tables):
+        x, has_band = next(name for name in _ALONG if name in table), f"{metric}_ci95" in table
+        table = table.drop_nulls(metric) if has_band else table
+        along, up = table[x].to_numpy(), table[metric].cast(pl.Float64).to_numpy()
+        step = max(1, len(up) // 5)
+        marks = {"markevery": (place % step, step), "markersize": 0.8 * look["markersize"]}
+        axes.plot(along, up, drawstyle=_STEPS.get(metric), **look | marks)
+        if has_band:
+            half = table[f"{metric}_ci95"].to_numpy()
+            low = (up - half).clip(-np.inf if metric.endswith("reward") else 0)
+            axes.fill_between(along, low, up + half, facecolor=look["color"], alpha=0.15)
+        axes.set(xlabel=_ALONG[x], ylabel=metric_label(metric))
+    if metric not in _STEPS:
+        axes.locator_params("x", nbins=4, integer=True)
+        axes.set_xlim(0)
+    elif any(len(table) for _, table in tables):
+        logarithmic(axes, "x")
+        if metric == "share_this_late":
+            logarithmic(axes, "y")
 
 
 class _Roomy(LogLocator):
@@ -190,13 +205,11 @@ def spans_decades(metric: str, means: Iterable[float], factor: float = 100) -> b
 
 
 def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
-    """By default it is logarithmic if that spreads the values over a decade more evenly."""
+    """By default it is logarithmic if the values span a decade and crowd at its low end."""
     numbers = np.unique(list(values))
-    positive = numbers[numbers > 0]
-    steps = np.diff(np.log10(positive))
+    steps = np.diff(np.log10(positive := numbers[numbers > 0]))
     if log is None and len(steps) > 1 and numbers[0] >= 0 and steps.sum() >= 1:
-        is_evener = 1.5 * steps.max() / steps.sum() < np.diff(positive).max() / np.ptp(positive)
-        log = is_evener or steps.sum() >= 2.5
+        log = np.median(positive) < 0.35 * positive[-1]
     if not log:
         axes.locator_params("x", integer=bool((numbers % 1 == 0).all()))
         return

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from matplotlib.transforms import ScaledTranslation
 from qnexp.errors import InputError
 from qnexp.figures import charts
 from qnexp.figures.charts import Axes, logarithmic, spans_decades, wrapped
-from qnexp.figures.formats import Format
 from qnexp.figures.labels import GROWING, brief
 from qnexp.figures.means import Means, numbers
 from qnexp.figures.spelling import Flat, is_scheduler_key
@@ -23,8 +23,8 @@ from qnexp.simulation.catalog import metric_of
 
 Lines = list[tuple[Series, list[Flat]]]
 """Those of one panel, each with its rows."""
-Tables = Sequence[pl.DataFrame]
-"""One for each row of the frame."""
+Plot = Callable[[Axes, Lines, str], None]
+"""Fills one panel of one metric."""
 
 _MOST_PANELS, _MOST_SERIES = 12, 32
 _CEILING: Look = {"color": "#888888", "linewidth": 2.6, "alpha": 0.45, "zorder": 1.8}
@@ -38,10 +38,8 @@ class Chart:
     the series, and each scheduler has its own panels.
     """
 
-    def __init__(
-        self, means: Means, form: Format, x: str | None = None, one_panel: bool = False
-    ) -> None:
-        self.means, self.form = means, form
+    def __init__(self, means: Means, x: str | None = None, one_panel: bool = False) -> None:
+        self.means = means
         self._without = without = means.in_step_with(x) if x else []
         lone = len({means.scheduler(row, *without) for row in means.rows}) == 1
         having_x = {row["scheduler"] for row in means.rows if x and row[x] is not None}
@@ -51,7 +49,7 @@ class Chart:
             label = means.scheduler(row, *without)
             if means.part:
                 title = title if x == "scheduler" or (lone and one_panel) else _listed(label, title)
-                name, label = row[means.part], means.wording.value(means.part, row[means.part])
+                label = means.wording.value(means.part, name := row[f"_{means.part}"])
             elif lone:
                 title, label = "", title or label
             if one_panel:
@@ -68,17 +66,15 @@ class Chart:
             for title, lines in list(panels.items())[:_MOST_PANELS]
         }
 
-    def draw(
-        self, file: Path, metrics: Sequence[str], plot: Callable[[Axes, Lines, str], None]
-    ) -> list[Path]:
-        """`plot` fills each panel of each metric, and may change the label of its y axis."""
-
+    def _draw(self, file: Path, metrics: Sequence[str], plot: Plot) -> list[Path]:
         def fill(panels: list[Axes], metric: str) -> None:
             for axes, lines in zip(panels, self.panels.values(), strict=True):
-                axes.set_ylabel(self.means.wording.metric(metric))
                 plot(axes, lines, metric)
+                axes.set_ylabel(self.means.wording.metric(metric))
 
-        return charts.facets(file, metrics, [*self.panels], fill, self.form, self.legend, self.note)
+        # The user's height is meant for the figures against settings.
+        form = self.means.form if self._without else replace(self.means.form, height=None)
+        return charts.facets(file, metrics, [*self.panels], fill, form, self.legend, self.note)
 
     def draw_tradeoff(self, file: Path, y: str, x: str) -> list[Path]:
         """One metric against another, with a point for each experiment."""
@@ -90,70 +86,28 @@ class Chart:
             if spans_decades(x, numbers([row for _, rows in lines for row in rows], x)):
                 logarithmic(axes, "x")
 
-        return self.draw(file, [y], plot)
+        return self._draw(file, [y], plot)
 
-    def draw_delays(self, file: Path, delays: Tables, tail: bool) -> list[Path]:
-        """The share of the successes within each delay, or for the `tail` beyond it.
-
-        A table of `delays` has `delay_us` and `requests`.
-        """
-
-        def plot(axes: Axes, lines: Lines, _: str) -> None:
-            for series, rows in lines:
-                if len(counts := delays[rows[0]["_place"]]):
-                    at, weights = counts["delay_us", "requests"].to_numpy().T
-                    marked = {"markevery": [-2 if tail else -1]}
-                    axes.ecdf(
-                        at, weights, complementary=tail, compress=True, **series.look | marked
-                    )
-            axes.set(xlabel="Delay (µs)", ylabel="Share this late" if tail else "Cumulative share")
-            if axes.lines:
-                logarithmic(axes, "x")
-            if axes.lines and tail:
-                logarithmic(axes, "y")
-
-        return self.draw(file, ["delay"], plot)
-
-    def draw_windows(self, file: Path, windows: Tables, metrics: Sequence[str]) -> list[Path]:
-        """Metrics over the slots of the runs."""
+    def draw_tables(self, file: Path, tables: list[pl.DataFrame], metrics: list[str]) -> list[Path]:
+        """A line through the table of each row of the frame, and the level of any heuristic."""
 
         def plot(axes: Axes, lines: Lines, metric: str) -> None:
-            tables = [(series, windows[rows[0]["_place"]]) for series, rows in lines]
-            charts.plot_windows(axes, tables, metric)
-            axes.set_ylabel(self.means.wording.metric(metric))
+            own = [(series, tables[rows[0]["_place"]]) for series, rows in lines]
+            charts.plot_windows(axes, own, metric)
+            rival = metric.replace("held_out_", "heuristic_")
+            for level in {table[rival].mean() for _, table in own if rival != metric} - {None}:
+                axes.axhline(np.float64(level), **GUIDE)
 
-        return self.draw(file, metrics, plot)
-
-    def draw_curves(
-        self, file: Path, curves: Tables, metrics: Sequence[str], rival: str
-    ) -> list[Path]:
-        """The `curves` of `mean_curve` against their steps, with their heuristic, the `rival`."""
-        if rival and any(metric.startswith("held_out_") for metric in metrics):
-            self.legend.append(Series(rival, GUIDE))
-
-        def plot(axes: Axes, lines: Lines, metric: str) -> None:
-            for series, rows in lines:
-                known = curves[rows[0]["_place"]].drop_nulls(metric).sort("steps")
-                steps, mean, half = known.select("steps", metric, f"{metric}_ci95").to_numpy().T
-                axes.plot(steps, mean, markevery=len(known) // 12 + 1, **series.look)
-                low = (mean - half).clip(0 if metric.endswith("pairs_per_slot") else -np.inf)
-                axes.fill_between(steps, low, mean + half, fc=series.look["color"], alpha=0.15)
-                level: Any = known[metric.replace("held_out_", "heuristic_")].mean()
-                if metric.startswith("held_out_") and level is not None:
-                    axes.axhline(level, **GUIDE)
-            axes.set(xlabel="Environment steps", xlim=(0, None))
-            axes.locator_params("x", nbins=4)
-
-        return self.draw(file, metrics, plot)
+        return self._draw(file, metrics, plot)
 
 
 class Sweep(Chart):
     """Metrics against the setting `x`, with their 95% intervals and their ceilings."""
 
     def __init__(
-        self, means: Means, form: Format, x: str, metrics: Sequence[str], one_panel: bool = False
+        self, means: Means, metrics: Sequence[str], x: str | None = None, one_panel: bool = False
     ) -> None:
-        super().__init__(means, form, x, one_panel)
+        super().__init__(means, x := x or means.x, one_panel)
         self._x, self._metrics, self._is_numeric = x, metrics, x in means.swept_numbers
         self._places = {v: v if self._is_numeric else n for n, v in enumerate(means.values(x))}
         if not self._is_numeric:
@@ -163,8 +117,8 @@ class Sweep(Chart):
         if any(np.isfinite(numbers(means.rows, f"{name}_ceiling")).any() for name in metrics):
             self.legend.append(Series(means.wording.own("ceiling") or "Ceiling", _CEILING))
 
-    def draw_sweep(self, file: Path) -> list[Path]:
-        return self.draw(file, self._metrics, self._plot)
+    def draw(self, file: Path) -> list[Path]:
+        return self._draw(file, self._metrics, self._plot)
 
     def plot_on(self, axes: Axes, legend: bool) -> None:
         self._plot(axes, self.panels[""], self._metrics[0])
@@ -187,12 +141,12 @@ class Sweep(Chart):
             _points(axes, [places[row[x]] for row in rows], rows, metric, shift, **style)
         self._plot_ceilings(axes, [row for _, rows in lines for row in rows], f"{metric}_ceiling")
         if self._is_numeric:
-            charts.swept_axis(axes, places.keys() - {None}, self.form.wants_log("x"))
+            charts.swept_axis(axes, places.keys() - {None}, self.means.form.wants_log("x"))
         else:
             charts.name_ticks(axes, [wording.value(x, value) for value in places])
             axes.set_xlim(-0.5, len(places) - 0.5)
             axes.grid(False, axis="x")
-        heights, log = numbers(self.means.rows, metric), self.form.wants_log("y")
+        heights, log = numbers(self.means.rows, metric), self.means.form.wants_log("y")
         if log is None and self.means.part == "flow":  # One fast flow would flatten the others.
             log = spans_decades(metric, heights[heights > 0], factor=20)
         if np.isfinite(heights).any() and (spans_decades(metric, heights) if log is None else log):
@@ -214,10 +168,8 @@ class Sweep(Chart):
 class Heatmap:
     """Metrics over two settings, with a panel for the rows that differ in nothing else."""
 
-    def __init__(self, means: Means, form: Format, x: str, y: str) -> None:
-        if x == y:
-            raise InputError(f"{x} is on both axes; a heatmap needs two settings")
-        self._means, self._form, self._x, self._y = means, form, x, y
+    def __init__(self, means: Means, x: str, y: str) -> None:
+        self._means, self._x, self._y = means, x, y
         # Among the keys of schedulers, null stands for one that does not take the key.
         self._across, self._up = (
             [value for value in means.values(key) if value is not None or not is_scheduler_key(key)]
@@ -232,15 +184,14 @@ class Heatmap:
 
     def draw(self, file: Path, metrics: Sequence[str]) -> list[Path]:
         titles, note = [*self._panels][:_MOST_PANELS] or [""], _note(self._means, len(self._panels))
-        return charts.facets(file, metrics, titles, self._plot, self._form, note=note)
+        return charts.facets(file, metrics, titles, self._plot, self._means.form, note=note)
 
     def plot_on(self, axes: Axes, metric: str) -> None:
         if len(self._panels) > 1:
-            (first, *_), (second, *_), *_ = self._panels.values()
-            keys = {key for key in self._means.keys if first[key] != second[key]}
+            others = (key for key in self._means.keys if key not in (self._x, self._y))
             raise InputError(
                 f"a heatmap has one value for each {self._x} and {self._y}, but these runs also "
-                f"differ in {', '.join(sorted(keys - {self._x, self._y}))}; filter the frame first"
+                f"differ in {', '.join(others)}; filter the frame first"
             )
         self._plot([axes], metric)
 
@@ -249,7 +200,7 @@ class Heatmap:
         x, y, wording = self._x, self._y, self._means.wording
         across, up, values = self._across, self._up, numbers(self._means.rows, metric)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-        log = self._form.wants_log("y")
+        log = self._means.form.wants_log("y")
         log = spans_decades(metric, values) if log is None else log and values.min() > 0
         norm = (LogNorm if log else Normalize)(values.min(), values.max())
         longest = max(brief(values.min()), brief(values.max()), key=len)

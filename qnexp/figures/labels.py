@@ -92,8 +92,6 @@ UNITS = {
 
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 _NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
-_OF_A_PART = {"requests.classes.": "requests", "topology.hardware.": "physics"}
-"""Keys of one class or one node, and the group whose keys they are named after."""
 _WORDY = ("physics", "pairs", "arrivals", "physics.purify")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer", "physics.slot_us")
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "kind")
@@ -113,10 +111,9 @@ class Wording:
         self.order = [_one_spelling(name) for name in listed(order)]
 
     def key(self, key: str) -> str:
-        for start, group in _OF_A_PART.items():
-            if key.startswith(start) and not self.own(key):
-                part, _, name = key.removeprefix(start).rpartition(".")
-                return self._of_class(part, self.key(f"{group}.{name}"))
+        if match := re.fullmatch(r"(requests\.classes|topology\.hardware)\.(.+)\.(\w+)", key):
+            usual = f"{'physics' if 'hardware' in match[1] else 'requests'}.{match[3]}"
+            return self.own(key) or self._of_class(match[2], self.key(usual))
         return self.own(key) or KEYS.get(key) or _from_words(key.partition(".")[2] or key)
 
     def metric(self, name: str) -> str:

@@ -132,11 +132,14 @@ class Map(Sheet):
 
     def name_beside(self, node: int) -> None:
         backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
-        self.label(self.places[node], self.name(node), (0.036, 0.085, 0.12, 0.22), bbox=backing)
+        name, gaps = self.name(node), (0.036, 0.085, 0.12, 0.22)
+        self.label(self.places[node], name, gaps, (width_of(name, 6.5) / 2, 0.048), bbox=backing)
 
-    def label(self, place: Floats, text: str, gaps: Sequence[float], **style: Any) -> None:
-        """Writes at the first of the `gaps` from a place that has room. A far one gets a stalk."""
-        half = np.array([width_of(text, 6.5) / 2, 0.048])
+    def label(
+        self, place: Floats, text: str, gaps: Sequence[float], half: Any, **style: Any
+    ) -> None:
+        """Writes in a box with these `half` sides, at the first of the `gaps` from a place that
+        has room. A far one gets a stalk."""
         ways = np.reshape(gaps, (-1, 1, 1)) * _SIDES
         centres = (place + ways + _SIDES * half).reshape(-1, 2)
         apart = abs(self._taken[:, :2] - centres[:, None]) >= self._taken[:, 2:] + half

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from qnexp.errors import InputError
+from qnexp.figures.formats import Format
 from qnexp.figures.labels import Wording
 from qnexp.figures.spelling import Flat, is_number, is_scheduler_key, splitting_keys, typed
 from qnexp.messages import choices
@@ -50,35 +51,38 @@ class Names:
 
 
 class Means(Names):
-    """The rows of a frame from `compare_runs` in the user's order, each with its `_place`."""
+    """The rows of a frame from `compare_runs` in the user's order, each with its `_place`.
 
-    def __init__(self, frame: pl.DataFrame, wording: Wording, part: str | None = None) -> None:
-        """`part` is `flow` or `class`, if the frame has a row for each."""
+    Attributes:
+        part: `flow` or `class`, if there is a row for each, named in `_flow` or `_class`.
+        swept_numbers: The settings that take several numbers.
+        swept: Those of them that nothing else brought along, with the most values first.
+        x: The setting to draw against.
+    """
+
+    def __init__(self, frame: pl.DataFrame, wording: Wording, form: Format) -> None:
         if frame.is_empty() or not {"scheduler", "runs"} <= set(frame.columns):
             raise InputError("nothing to plot: pass runs, or rows of a frame from compare_runs")
         if PAIRS_OPTION in frame.columns:
             frame = frame.drop("pairs", strict=False).rename({PAIRS_OPTION: "pairs"})
-        self.frame, self.part = frame, part
+        self.frame, self.form = frame, form
+        self.part = next((each for each in PARTS.values() if f"_{each}" in frame), None)
         self.settings = frame.columns[: frame.columns.index("runs")]
         keys = [key for key in self.settings if frame[key].n_unique() > 1]
         rows = [row | {"_place": place} for place, row in enumerate(frame.to_dicts())]
         rows.sort(key=lambda row: [wording.rank(key, row[key]) for key in keys])
         super().__init__(rows, keys, wording)
         self.swept_numbers = [key for key in keys if sum(map(is_number, self.values(key))) > 1]
-
-    def swept_on_their_own(self) -> list[str]:
-        """Without the numbers that an option or another key brought along. Most values first."""
         telling = {key for name in (None, *self.values("scheduler")) for key in self.telling(name)}
-        swept = [key for key in self.swept_numbers if key in telling]
-        return sorted(swept, key=lambda key: -len(self.values(key)))
-
-    def usual_x(self) -> str:
-        return [*self.swept_on_their_own(), *self.telling(None), "scheduler"][0]
+        self.swept = [key for key in self.swept_numbers if key in telling]
+        self.swept.sort(key=lambda key: -len(self.values(key)))
+        for key in filter(None, [form.x, form.y]):
+            if key not in self.settings:
+                raise InputError(f"{key}: these runs do not vary it; {choices(key, keys)}")
+        self.x = form.x or [*self.swept, *self.telling(None), "scheduler"][0]
 
     def values(self, key: str) -> list[Any]:
         """The distinct ones: those in the user's order first, and then as the frame has them."""
-        if key not in self.settings:
-            raise InputError(f"{key}: these runs do not vary it; {choices(key, self.keys)}")
         values = self.frame[key].unique(maintain_order=True)
         values = values.sort(nulls_last=True) if values.dtype.is_numeric() else values
         return sorted(values, key=lambda value: self.wording.rank(key, value))
@@ -96,11 +100,12 @@ class Means(Names):
         for name in part_names(columns, series, metrics):
             group = PARTS[series]
             own = {m + end: f"{group}.{name}.{m}{end}" for m in metrics for end in ("", "_ci95")}
-            there = {new: old for new, old in own.items() if old in columns} | {group: pl.lit(name)}
-            tables.append(self.frame.select(*self.settings, "runs", "queue_growing", **there))
+            there = {new: old for new, old in own.items() if old in columns}
+            table = self.frame.select(*self.settings, "runs", "queue_growing", **there)
+            tables.append(table.with_columns(pl.lit(name).alias(f"_{group}")))
         if not tables:
             raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
-        return Means(pl.concat(tables, how="diagonal"), self.wording, group)
+        return Means(pl.concat(tables, how="diagonal"), self.wording, self.form)
 
 
 def part_names(names: Iterable[str], series: str, metrics: Sequence[str]) -> list[str]:

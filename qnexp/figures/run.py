@@ -1,23 +1,27 @@
-"""The maps of a run: its network, its load and one of its slots."""
+"""A run's pictures: maps of its network, its load and a slot, and what it achieved."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from io import BytesIO
 from itertools import pairwise
 from pathlib import Path
 from string import ascii_uppercase
-from typing import Any
 
 import numpy as np
 import polars as pl
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, BboxTransform, Transform
 
-from qnexp.figures.labels import brief
-from qnexp.figures.maps import FAINT, INK, LIST_LEFT, LIST_RIGHT, SHEET_INCHES, Map, Parent
+from qnexp.figures.charts import ROUND_STEPS, tick_label
+from qnexp.figures.labels import brief, metric_label
+from qnexp.figures.maps import FAINT, INK, LIST_LEFT, LIST_RIGHT, SHEET_INCHES, Map, Parent, Sheet
 from qnexp.figures.spelling import percent
-from qnexp.figures.style import COLOURS, Look, figure
-from qnexp.messages import some
+from qnexp.figures.style import COLOURS, Look, figure, width_of
+from qnexp.messages import printable, shortened, some
 from qnexp.network.network import Floats, Network
 
 # Both darken steadily, so they survive greyscale. Their palest ends would vanish on white.
@@ -27,15 +31,16 @@ _FAILED = (0, (1.6, 1.3))
 _RING: Look = {"mfc": "white", "color": COLOURS[0], "mew": 1.8, "zorder": 3.5}
 _LETTER: Look = {"color": "white", "bbox": {"boxstyle": "square,pad=0.3", "fc": "black", "lw": 0}}
 _LIST_TOP, _MOST_LINKS, _MOST_BUSIEST, _MOST_QUEUED = 4.6, 20_000, 8, 16
+MOST_JOBS, _MOST_FLOWS = 40, 30
+_STATUSES = {"succeeded": "#9ccbe8", "pending": "#cccccc", "failed": "#f0ad7e"}
 
 _networks: dict[object, bytes] = {}
 """The latest pictures of networks, since the runs of a sweep share theirs."""
 
 
-def draw_map(file: Path | BytesIO, plot: Callable[..., None], *arguments: Any) -> None:
-    """A PNG of one of the `plot_` functions."""
-    with figure(file, size=SHEET_INCHES, layout=None) as drawing:
-        plot(drawing, *arguments)
+def page(file: Path | BytesIO, inches: float = SHEET_INCHES[1]) -> AbstractContextManager[Figure]:
+    """A bare figure of this height for a sheet, which is saved as a PNG on leaving."""
+    return figure(file, size=(SHEET_INCHES[0], inches), layout=None)
 
 
 def network_png(network: Network) -> bytes:
@@ -48,7 +53,8 @@ def network_png(network: Network) -> bytes:
     if key not in _networks:
         if len(_networks) >= 32:
             _networks.clear()
-        draw_map(file := BytesIO(), plot_attenuation, network)
+        with page(file := BytesIO()) as drawing:
+            plot_attenuation(drawing, network)
         _networks[key] = file.getvalue()
     return _networks[key]
 
@@ -107,9 +113,8 @@ def plot_use(
     rows = _busiest(by_fibre, None if pairs_per_s is None else pairs_per_s[:, first_links])
     ends = [network.fibre_ends(first_links[fibre]) for fibre in rows]
     for letter, (start, end) in zip("ABCDE", sheet.places[np.array(ends, int)], strict=False):
-        on_it = [-0.04] if np.hypot(*(end - start)) > 0.6 else []
-        sheet.label(place := 0.6 * start + 0.4 * end, letter, [*on_it, 0.2, 0.35], **_LETTER)
-        sheet.keep_clear(place[None], 0.1)
+        gaps = (-0.08, 0.15, 0.3) if np.hypot(*(end - start)) > 0.6 else (0.15, 0.3)
+        sheet.label((start + end) / 2, letter, gaps, (0.08, 0.08), **_LETTER)
     named = [node for pair in ends[:5] for node in pair if sheet.few and node in network.endpoints]
     sheet.nodes(first=[*sites[:30], *named])
     heading = f"Busiest {what}s" + ("" if pairs_per_s is None else ", in pairs/s")
@@ -191,3 +196,93 @@ def _in_free_lanes(places: Floats, nodes: Sequence[int], lanes: Counter[frozense
         across = np.array([-along[1], along[0]]) / (np.hypot(*along) or 1)
         points.append(places[list(hop)] + 0.036 * ((lane + 1) // 2) * (-1) ** lane * across)
     return np.concatenate(points)
+
+
+def _panel(sheet: Sheet, box: Bbox, label: str, across: float, up: float = 0) -> Transform:
+    """Frames a box for data from 0 to `across` and `up`, and returns where these data go.
+
+    Without `up`, heights stay in inches.
+    """
+    sheet.text((box.x0 + box.x1) / 2, box.y0 - 0.3, label, 8, ha="center")
+    data = Bbox([(0, 0), (across, up)] if up else [(0, box.y0), (across, box.y1)])
+    to_sheet, ticks, grid = BboxTransform(data, box), MaxNLocator(4, steps=ROUND_STEPS), []
+    for tick in (each for each in ticks.tick_values(0, across) if each <= across):
+        x = box.x0 + box.width * tick / across
+        sheet.text(x, box.y0 - 0.11, tick_label(tick), 8, ha="center")
+        grid.append([(x, box.y0), (x, box.y1)])
+    for tick in (each for each in ticks.tick_values(0, up) if up and each <= up):
+        y = box.y0 + box.height * tick / up
+        sheet.text(box.x0 - 0.06, y, tick_label(tick), 8, ha="right")
+        grid.append([(box.x0, y), (box.x1, y)])
+    sheet.lines(grid, 0.6, colors=FAINT, zorder=1)
+    sheet.lines([[(box.x0, box.y1), box.p0, (box.x1, box.y0)]], 0.8, colors=INK)
+    return to_sheet + sheet.inches
+
+
+def draw_metrics(windows: pl.DataFrame, metrics: Sequence[str], file: Path) -> None:
+    """A panel for each of these four columns of the run's windows."""
+    ends = (windows["first_slot"] + windows["slots"]).to_numpy()
+    windows = windows.with_columns(successes_per_slot=pl.col("succeeded") / pl.col("slots"))
+    with page(file, 4.9) as drawing:
+        sheet = Sheet(drawing, f"Means over {windows['slots'][0]:,}-slot windows")
+        for (row, column), metric in zip(np.ndindex(2, 2), metrics, strict=True):
+            box = Bbox.from_bounds(0.8 + 3.7 * column, 2.75 - 2.25 * row, 2.85, 1.5)
+            values = windows[metric].cast(pl.Float64).to_numpy()
+            top = 1.15 * np.nanmax(values, initial=0) or 1
+            place = _panel(sheet, box, "Slot", 1.03 * ends[-1], top)
+            sheet.text(box.x0, box.y1 + 0.12, metric_label(metric), 9)
+            points, size = np.column_stack([ends, values]), 3 if len(ends) <= 50 else 0
+            sheet.dots(points, size, color=COLOURS[0], linestyle="-", transform=place)
+
+
+def draw_flows(flows: pl.DataFrame, metrics: Sequence[str], file: Path) -> None:
+    """A bar for each row of `Result.node_pairs`, in a column for each of two metrics."""
+    flows, title = flows.sort(metrics, descending=True, nulls_last=True), "What each flow got"
+    if len(flows) > _MOST_FLOWS:
+        title = f"The {_MOST_FLOWS // 2} fastest and slowest of {len(flows):,} flows"
+        flows = pl.concat([flows.head(_MOST_FLOWS // 2), flows.tail(_MOST_FLOWS // 2)])
+    ends = flows.select("source", "destination").rows()
+    names = [" – ".join(shortened(printable(node), 15) for node in pair) for pair in ends]
+    left = 0.4 + max((width_of(name, 8) for name in names), default=0)
+    width, heights = (SHEET_INCHES[0] - left) / 2, 0.25 * np.arange(len(flows), 0, -1)
+    with page(file, 0.25 * len(flows) + 0.8) as drawing:
+        sheet = Sheet(drawing, title)
+        for name, y in zip(names, heights, strict=True):
+            sheet.text(left - 0.1, y, name, 8, ha="right")
+        for x, metric, colour in zip((left, left + width), metrics, COLOURS, strict=False):
+            sheet.text(x, 0.25 * len(flows) + 0.25, metric_label(metric), 9)
+            values = flows[metric].fill_null(0).to_numpy()
+            tips = x + (width - 0.75) * values / (values.max(initial=0) or 1)
+            for value, tip, y in zip(flows[metric], tips, heights, strict=True):
+                sheet.lines([[(x, y), (tip, y)]], 12, colors=colour)
+                sheet.text(tip + 0.05, y, brief(value), 8)
+
+
+def draw_jobs(jobs: pl.DataFrame, tasks: pl.DataFrame, slot_ms: float, file: Path) -> None:
+    """The first jobs on a time line. `tasks` has each finished task's `job` and `end_slot`."""
+    title = f"{(jobs['status'] == 'succeeded').sum():,} of {len(jobs):,} jobs succeeded"
+    title += f"; these are the first {MOST_JOBS}" if len(jobs) > MOST_JOBS else ""
+    jobs = jobs.head(MOST_JOBS).with_columns(y=0.92 + 0.14 * pl.int_range(pl.len(), 0, -1))
+    scale, unit = (slot_ms / 1e3, "s") if slot_ms >= 10 else (slot_ms, "ms")
+    start, end = pl.col("arrival_slot") * scale, (pl.col("end_slot") + 1) * scale
+    status = pl.col("status").cast(pl.String).replace(["dropped", "unroutable"], "failed")
+    box = Bbox.from_bounds(1.3, 0.92, 6, 0.14 * (len(jobs) + 1))
+    with page(file, box.y1 + 0.4) as drawing:
+        sheet = Sheet(drawing, title)
+        place = _panel(sheet, box, f"Time ({unit})", 1.03 * (jobs.select(end.max()).item() or 1))
+        for job, program, y in jobs["job", "program", "y"].rows():
+            sheet.text(
+                box.x0 - 0.06, y, f"{shortened(printable(program), 14)} #{job}", 7, ha="right"
+            )
+        for name, colour in _STATUSES.items():
+            if bars := jobs.filter(status == name).select(start, end, "y").rows():
+                lines = [[(first, y), (last, y)] for first, last, y in bars]
+                sheet.lines(lines, 7.5, colors=colour, transform=place)
+                sheet.key(name.capitalize(), 7.5, colors=colour)
+        for label, points, marker, colour in (
+            ("A task ends", tasks.join(jobs["job", "y"], "job").select(end, "y"), "|", COLOURS[0]),
+            ("Rejected", jobs.filter(status == "rejected").select(start, "y"), "x", COLOURS[4]),
+        ):
+            if len(points):
+                sheet.dots(points.unique().to_numpy(), 4, marker, color=colour, transform=place)
+                sheet.key(label, 4, marker, color=colour)

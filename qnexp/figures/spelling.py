@@ -10,6 +10,8 @@ from qnexp.messages import printable
 
 MISSING = "–"
 _ROUNDING_NOISE = 1e-11
+_FOLLOWERS = ("cooldown_slots", "ppo.", "scheduler.training")
+"""They mostly follow from other keys, so they are named only if nothing else tells."""
 _PPO_CAUSES = ("ppo.reward", "ppo.features", "ppo.model", "ppo.networks", "ppo.start_from")
 """Other `ppo.*` keys change or vanish with these, so these are named first."""
 
@@ -102,30 +104,23 @@ def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]
     """
     everything = dict.fromkeys(key for settings in runs for key in settings)
     differing = [key for key in everything if _combinations(runs, [key]) > 1]
-    # The `ppo` option is not recorded, so its first telling key stands for it.
-    of_ppo = [key for key in (*_PPO_CAUSES, *differing) if key.startswith("ppo.")]
-    of_ppo = splitting_keys(runs, of_ppo, ["scheduler"])
 
-    def tells(key: str) -> bool:
+    def was_chosen(key: str) -> bool:
         group, _, name = key.partition(".")
-        if group == "ppo":
-            return key in of_ppo
-        if key in ("cooldown_slots", "scheduler.training"):
-            return False
         if not name or splitting_keys(runs, [key], [group, "results_version"]):
             return True
         # Options of these two groups bring values of their own. Elsewhere it was the user's choice.
-        if group in ("scheduler", "topology") and key not in shared:
-            return False
-        return _combinations([each for each in runs if key in each], [key]) > 1
+        is_free = group not in ("scheduler", "topology") or key in shared
+        return is_free and _combinations([each for each in runs if key in each], [key]) > 1
 
     # Options go first, since they say more than the defaults that they bring along.
-    keys = sorted(filter(tells, differing), key=lambda key: "." in key)
-    # These two mostly follow from other keys, so they are named only if nothing else tells.
+    keys = [key for key in differing if not key.startswith(_FOLLOWERS) and was_chosen(key)]
+    keys.sort(key=lambda key: "." in key)
     scenario = [key for key in keys if not is_scheduler_key(key)]
     scenario += splitting_keys(runs, ["cooldown_slots"], scenario)
-    keys = list(dict.fromkeys([*scenario, "scheduler", *keys]))
-    return keys + splitting_keys(runs, ["scheduler.training"], keys)
+    of_ppo = [key for key in (*_PPO_CAUSES, *differing) if key.startswith("ppo.")]
+    keys = [*scenario, "scheduler", *keys, *splitting_keys(runs, of_ppo, ["scheduler"])]
+    return list(dict.fromkeys(keys + splitting_keys(runs, ["scheduler.training"], keys)))
 
 
 def _combinations(runs: Sequence[Flat], keys: Sequence[str]) -> int:
@@ -134,9 +129,7 @@ def _combinations(runs: Sequence[Flat], keys: Sequence[str]) -> int:
 
 def spelled(settings: Flat, key: str) -> str:
     """A value as JSON, which unlike == tells 1 from true, and null from no value."""
-    if key not in settings:
-        return ""
-    return json.dumps(settings[key], ensure_ascii=False, sort_keys=True, default=str)
+    return json.dumps(settings[key], sort_keys=True, default=str) if key in settings else ""
 
 
 def in_order(

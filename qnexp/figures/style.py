@@ -109,30 +109,26 @@ def figure(
     in_print: bool = False,
 ) -> Iterator[Figure]:
     """A figure to draw on, `size` in inches, that is saved to each file on leaving."""
-    with styled({"text.parse_math": False} | (PRINT if in_print else {})):
-        drawing = Figure(size, _PRINT_DPI if in_print else _SCREEN_DPI, layout=layout or "none")
+    unasked = ("text.parse_math", "figure.autolayout", "figure.constrained_layout.use")
+    with styled(dict.fromkeys(unasked, False) | (PRINT if in_print else {})):
+        drawing = Figure(size, _PRINT_DPI if in_print else _SCREEN_DPI, layout=layout)
         canvas: Any = FigureCanvasAgg(drawing)
         yield drawing
         keep_as_written(drawing.findobj(Text))
         canvas.draw()  # `savefig` would draw twice, and then compress for longer than it drew.
         pixels = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba())
         pixels.convert("RGB").save(png, "png", compress_level=2, dpi=(drawing.dpi,) * 2)
-        with styled({"figure.autolayout": False, "figure.constrained_layout.use": False}):
-            drawing.set_layout_engine(None)  # The other formats keep this layout.
+        drawing.set_layout_engine(None)  # The other formats keep this layout.
         for file in others:
             drawing.savefig(file, dpi="figure")
 
 
 class _Styled(Figure):
-    """Keeps our style when it is shown or saved later, and so stays free of Type 3 fonts."""
+    """Keeps our style when it is saved later, and so stays free of Type 3 fonts."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with styled(figure_style()):
             super().savefig(*arguments, **options)
-
-    def draw(self, renderer: Any) -> None:
-        with styled(PRINT):
-            super().draw(renderer)
 
 
 @contextmanager
@@ -211,6 +207,8 @@ def keep_as_written(texts: Iterable[Text]) -> None:
     for text in texts:
         if "$" in text.get_text():
             text.set_parse_math(False)
+        if hasattr(text, "set_fontfeatures"):  # For a ligature, a PDF embeds the font again.
+            text.set_fontfeatures(["-liga"])
         for character in (each for each in text.get_text() if not each.isascii()):
             own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
             if not own.get_char_index(ord(character)) and (family := _fallback(character)):
@@ -218,10 +216,10 @@ def keep_as_written(texts: Iterable[Text]) -> None:
 
 
 def _fallback(character: str) -> str | None:
-    family = next((name for name, codes in _families() if ord(character) in codes), None)
-    if family is None:
-        _warn_once(unicodedata.name(character, "unnamed").split()[0])
-    return family
+    for name, codes in _families():
+        if ord(character) in codes:
+            return name
+    return _warn_once(unicodedata.name(character, "unnamed").split()[0])
 
 
 @cache

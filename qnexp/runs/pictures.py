@@ -44,28 +44,30 @@ def complete_pictures(result: RunData, directory: Path) -> None:
 
 
 def _draw(result: RunData, file: Path, slot: int | None) -> None:
-    from qnexp.figures import results, run
+    from qnexp.figures import run
 
     network, kind = result.network, result.summary["kind"]
     with replacing(file) as partial:  # Half a picture would never be drawn again.
         if slot is not None:
-            run.draw_map(partial, run.plot_queue, network, slot, queue_in(result, slot))
+            with run.page(partial) as drawing:
+                run.plot_queue(drawing, network, slot, queue_in(result, slot))
         elif file.name == "network.png":
             partial.write_bytes(run.network_png(network))
         elif file.name == "load.png":
-            run.draw_map(partial, run.plot_use, network, *link_use(result))
+            with run.page(partial) as drawing:
+                run.plot_use(drawing, network, *link_use(result))
         elif kind in _OF_FLOWS:
-            results.draw_flows(result.node_pairs, _OF_FLOWS[kind], partial)
+            run.draw_flows(result.node_pairs, _OF_FLOWS[kind], partial)
         elif kind.endswith("jobs"):
-            shown = pl.col("job").is_in(result.jobs["job"].head(results.MOST_JOBS).implode())
+            shown = pl.col("job").is_in(result.jobs["job"].head(run.MOST_JOBS).implode())
             tasks = result.tables.requests.filter(shown, status="succeeded").collect()
             slot_ms = 1e3 * result.seconds / result.summary["slots"]
-            results.draw_jobs(result.jobs, tasks, slot_ms, partial)
+            run.draw_jobs(result.jobs, tasks, slot_ms, partial)
         else:
             last = "handling_rate" if kind == "paper" else "mean_queue"
             last = "mean_stock" if "mean_stock" in result.windows else last
             metrics = "successes_per_slot", "mean_delay_us", "capacity_utilization", last
-            results.draw_metrics(result.windows, metrics, partial)
+            run.draw_metrics(result.windows, metrics, partial)
 
 
 def link_use(result: RunData) -> tuple[Floats, list[int], Floats | None]:

@@ -17,7 +17,6 @@ from matplotlib.text import Text
 
 import qnexp
 from qnexp.cli.main import main
-from qnexp.figures import results
 from qnexp.figures.maps import positions
 from qnexp.runs.directory import save_run
 from qnexp.runs.pictures import FIGURES, draw_missing, link_use, queue_in
@@ -202,7 +201,7 @@ def drawn(tmp_path, monkeypatch):
             ],
         )
 
-    monkeypatch.setattr(results, "figure", figure)
+    monkeypatch.setattr("qnexp.figures.run.figure", figure)
     return draw
 
 
