@@ -16,12 +16,23 @@ from qnexp.runs.record import Provenance
 from qnexp.simulation.metrics import node_pairs, windowed
 from qnexp.simulation.recording import Tables
 
-UNREADABLE: tuple[type[BaseException], ...] = (
-    OSError,
-    pl.exceptions.PolarsError,
-    pl.exceptions.PanicException,
-)
-"""What Polars raises on a damaged file."""
+_POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
+DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, *_POLARS_ERRORS)
+"""What reading a damaged file may raise."""
+
+
+@contextmanager
+def unless_damaged(run: object) -> Iterator[None]:
+    """Raises `DamagedRunError` if reading this stored run fails. None is a run in memory."""
+    try:
+        yield
+    except (*DAMAGE, ZeroDivisionError) as error:
+        if run is None or isinstance(error, InputError):
+            raise
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        if isinstance(error, FileNotFoundError) and error.filename:
+            reason = f"{Path(error.filename).name} is missing"
+        raise DamagedRunError(f"{run} is damaged: {reason}") from None
 
 
 def stamp_of(file: Path) -> tuple[int, int]:
@@ -48,44 +59,39 @@ class RunData:
     @cached_property
     def requests(self) -> pl.DataFrame:
         """One row for each request."""
-        with self.reading() as tables:
-            return tables.requests.collect()
+        return self._read(self.tables.requests)
 
     @cached_property
     def paths(self) -> pl.DataFrame:
         """One row for each allocated path."""
-        with self.reading() as tables:
-            return tables.paths.collect()
+        return self._read(self.tables.paths)
 
     @cached_property
     def slots(self) -> pl.DataFrame:
         """One row for each slot."""
-        with self.reading() as tables:
-            return tables.slots.collect()
+        return self._read(self.tables.slots)
 
     @cached_property
     def routes(self) -> pl.DataFrame:
         """One row for each route that delivered, with its pairs, error rates and key."""
-        with self.reading() as tables:
-            return tables.routes.collect()
+        return self._read(self.tables.routes)
 
     @cached_property
     def jobs(self) -> pl.DataFrame:
         """One row for each job. It is empty in a run without jobs."""
-        with self.reading() as tables:
-            return tables.jobs.collect()
+        return self._read(self.tables.jobs)
 
     @cached_property
     def windows(self) -> pl.DataFrame:
         """The metrics over 50-slot windows. Longer runs than 25,000 slots get 500 or fewer."""
-        with self.reading() as tables:
-            return windowed(tables.slots, self.network, self.summary["slots"])
+        with unless_damaged(self.provenance.directory):
+            return windowed(self.tables.slots, self.network, self.summary["slots"])
 
     @cached_property
     def node_pairs(self) -> pl.DataFrame:
         """What each unordered pair of nodes that had a request got: pairs, fidelity and key."""
-        with self.reading() as tables:
-            return node_pairs(tables, self.seconds)
+        with unless_damaged(self.provenance.directory):
+            return node_pairs(self.tables, self.seconds)
 
     @property
     def tables(self) -> Tables:
@@ -109,14 +115,9 @@ class RunData:
             return float(pairs / summary["pairs_per_s"])
         return math.inf if "pairs_per_s" in summary else math.nan
 
-    @contextmanager
-    def reading(self) -> Iterator[Tables]:
-        try:
-            yield self.tables
-        except UNREADABLE as error:
-            if not (directory := self.provenance.directory):
-                raise
-            raise DamagedRunError(f"{directory} is damaged: {error}") from None
+    def _read(self, table: pl.LazyFrame) -> pl.DataFrame:
+        with unless_damaged(self.provenance.directory):
+            return table.collect()
 
     def _repr_html_(self) -> str:
         from qnexp.figures.labels import summary_html

@@ -13,7 +13,8 @@ import polars as pl
 from qnexp import migrations
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.formats.table import write_csv
-from qnexp.runs.data import UNREADABLE, RunData
+from qnexp.runs.data import DAMAGE as DAMAGE
+from qnexp.runs.data import RunData
 from qnexp.runs.pictures import FIGURES, complete_pictures
 from qnexp.runs.record import CONFIG, RECORD, Provenance, config_of, write_record
 from qnexp.runs.saved_state import CHUNKS, STATE
@@ -24,13 +25,6 @@ SUMMARY = "summary.json"
 SUPERSEDED = "superseded"
 """The folder of a sweep that keeps the runs which others have replaced."""
 _OTHER_FILES = (SUMMARY, CONFIG, "links.csv", "network.json", *FIGURES)
-DAMAGE: tuple[type[BaseException], ...] = (
-    ValueError,
-    LookupError,
-    TypeError,
-    AttributeError,
-    *UNREADABLE,
-)
 
 
 def is_finished(directory: Path) -> bool:

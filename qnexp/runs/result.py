@@ -9,13 +9,13 @@ from typing import Any
 import polars as pl
 
 from qnexp import migrations
-from qnexp.errors import DamagedRunError, InputError
+from qnexp.errors import InputError
 from qnexp.identity import Description
 from qnexp.identity.description import STORED_NETWORK
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
-from qnexp.runs.data import RunData, stamp_of
-from qnexp.runs.directory import DAMAGE, SUMMARY, is_finished, save_run
+from qnexp.runs.data import RunData, stamp_of, unless_damaged
+from qnexp.runs.directory import SUMMARY, is_finished, save_run
 from qnexp.runs.record import RECORD, Provenance, read_record, read_versioned
 from qnexp.simulation.recording import Tables
 from qnexp.storing import read_json
@@ -60,7 +60,7 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
     if not is_finished(directory):
         state = "is an unfinished run" if (directory / RECORD).exists() else "is not a run"
         raise InputError(f"{directory} {state}: it has no {SUMMARY}")
-    try:
+    with unless_damaged(directory):
         summary = read_versioned(directory / SUMMARY)
         settings, provenance = read_record(directory)
         stamps = {file: stamp_of(file) for file in Tables.files(directory)}
@@ -72,13 +72,6 @@ def load_run(directory: str | os.PathLike[str]) -> Result:
             raise ValueError(f"its tables do not match its {SUMMARY}")
         network = _stored_network(directory, settings, provenance)
         return Result(summary, settings, network, tables, provenance)
-    except InputError:
-        raise
-    except DAMAGE as error:
-        reason = f"{error} is missing" if isinstance(error, KeyError) else error
-        if isinstance(error, FileNotFoundError) and error.filename:
-            reason = f"{Path(error.filename).name} is missing"
-        raise DamagedRunError(f"{directory} is damaged: {reason}") from None
 
 
 def _stored_network(directory: Path, settings: Mapping[str, Any], made: Provenance) -> Network:

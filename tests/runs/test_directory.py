@@ -105,7 +105,7 @@ def test_a_picture_that_cannot_be_written_costs_one_warning(tmp_path, caplog, mo
         assert qnexp.load_run(tmp_path).summary["slots"] == 20  # It is finished by now.
         file.write_text("a picture")
 
-    monkeypatch.setattr("qnexp.figures.results.draw_metrics", draw)
+    monkeypatch.setattr("qnexp.figures.run.draw_metrics", draw)
     (tmp_path / "load.png").mkdir()
     result = short_run()
     caplog.clear()
