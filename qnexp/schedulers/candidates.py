@@ -1,8 +1,8 @@
 """What the schedulers that choose among candidate paths share."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import expm1
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -15,7 +15,6 @@ from qnexp.simulation.slot import Allocation, Slot
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
 Measure = Callable[[Path], float]
-T = TypeVar("T")
 
 
 def node_pair(request: Request) -> tuple[int, int]:
@@ -32,22 +31,6 @@ def same_network(one: Network, other: Network | None) -> bool:
 def bounds(sizes: Integers) -> Integers:
     """Where groups of these sizes start when they lie end to end, and where the last ends."""
     return np.concatenate([[0], sizes.cumsum()])
-
-
-def independent_parts(members: Iterable[T], rivals: Iterable[Sequence[T]]) -> list[list[T]]:
-    """The smallest groups of the members, in their order, that keep all `rivals` together."""
-    group_of = {member: [member] for member in members}
-    for first, *others in rivals:
-        for member in others:
-            if (other := group_of[member]) is not (group := group_of[first]):
-                if len(other) > len(group):
-                    group, other = other, group
-                group += other
-                group_of.update(dict.fromkeys(other, group))
-    parts: dict[int, list[T]] = {}
-    for member, group in group_of.items():
-        parts.setdefault(id(group), []).append(member)
-    return list(parts.values())
 
 
 def similar_paths(
@@ -113,10 +96,12 @@ def fitting(slot: Slot, allocation: Allocation) -> Allocation:
 
 def doomed_paths(
     slot: Slot, requests: Iterable[Request], count: int, free: Residual
-) -> Iterator[tuple[Request, Path]]:
+) -> dict[Request, list[Path]]:
     """A free path for each request that no candidate could ever serve, so that it ends."""
-    intact = slot.intact()
+    doomed = {}
     for request in () if slot.stores_pairs else requests:
-        hopeless = not any(map(chance_for(slot, request), intact.cheapest_paths(request, count)))
+        paths = slot.intact().cheapest_paths(request, count)
+        hopeless = not any(map(chance_for(slot, request), paths))
         if hopeless and (path := free.cheapest_path(request)) and free.take(path):
-            yield request, path
+            doomed[request] = [path]
+    return doomed

@@ -10,41 +10,13 @@ It differs from that program in these ways:
   gets the cheapest free path that is clean enough.
 """
 
-from collections.abc import Sequence
-
-import numpy as np
-from pydantic import PrivateAttr
+from functools import lru_cache
 
 from qnexp.network.network import Network
-from qnexp.routing.graph import Graph
 from qnexp.routing.path import Request
-from qnexp.schedulers.widths import Nodes, WideAllocation, neighbours_in
+from qnexp.schedulers.widths import Nodes, WideAllocation, by_hops
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
-
-
-class _Walker:
-    """Knows the intact network, and how many hops its nodes are from each destination."""
-
-    def __init__(self, network: Network) -> None:
-        self.network, self._neighbours = network, neighbours_in(network)
-        self._graph = Graph(network, np.zeros(len(network.links)))
-
-    def walk(self, request: Request, free: Sequence[int]) -> Nodes:
-        """The nodes that it visits. The last is the destination, unless it had to give up."""
-        node, destination = request.source, request.destination
-        hops, nodes = self._graph.distances_from(destination).data, [node]
-        first_node = len(free) - len(self._neighbours)
-        while node != destination and free[first_node + request.source]:
-            steps = [
-                (hops[neighbour], neighbour)
-                for neighbour, place in self._neighbours[node].items()
-                if free[place] and free[first_node + neighbour] >= 2 - (neighbour == destination)
-            ]
-            if not steps or (node := min(steps)[1]) in nodes:
-                break
-            nodes.append(node)
-        return tuple(nodes)
 
 
 class GreedyHops(Settings):
@@ -59,20 +31,15 @@ class GreedyHops(Settings):
     [(0, (0, 1, 2))]
     """
 
-    _walker: _Walker | None = PrivateAttr(None)
-
     def schedule(self, slot: Slot) -> Allocation:
         given, network = WideAllocation(slot), slot.intact().network
-        if not self._walker or self._walker.network is not network:
-            self._walker = _Walker(network)
-        walker = self._walker
         # A walk that gave up goes the same way again, until a path takes something from its nodes.
         stuck: dict[tuple[int, int], Nodes] = {}
         while True:
             for request in given.wanted:
                 if (ends := (request.source, request.destination)) in stuck:
                     continue
-                nodes = walker.walk(request, given.free.data)
+                nodes = _walk(request, network, given.free.data)
                 if nodes[-1] != request.destination:
                     stuck[ends] = nodes
                 elif path := given.usable(request, nodes):
@@ -82,3 +49,28 @@ class GreedyHops(Settings):
             given.give(request, path)
             changed = set(path.nodes)
             stuck = {ends: nodes for ends, nodes in stuck.items() if changed.isdisjoint(nodes)}
+
+
+def _walk(request: Request, network: Network, free: memoryview) -> Nodes:
+    """The nodes that it visits. The last is the destination, unless it had to give up."""
+    node, destination, first_node = request.source, request.destination, -len(network.nodes)
+    hops, nodes = by_hops(network).distances_from(destination).data, [node]
+    while node != destination and free[first_node + request.source]:
+        steps = [
+            (hops[ahead], ahead)
+            for ahead, lane in _ways_out(network)[node]
+            if free[lane] and free[first_node + ahead] >= 2 - (ahead == destination)
+        ]
+        if not steps or (node := min(steps)[1]) in nodes:
+            break
+        nodes.append(node)
+    return tuple(nodes)
+
+
+@lru_cache(2)
+def _ways_out(network: Network) -> list[list[tuple[int, int]]]:
+    """Each node's neighbours, each with the lane that leads there."""
+    ways: list[list[tuple[int, int]]] = [[] for _ in network.nodes]
+    for tail, head, _, lane, _ in by_hops(network).arcs.tolist():
+        ways[tail].append((head, lane))
+    return ways

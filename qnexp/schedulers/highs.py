@@ -2,15 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from importlib import import_module
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import PrivateAttr
-
-from qnexp.settings import Positive, Settings
 
 if TYPE_CHECKING:
     from highspy import Highs
@@ -78,18 +74,3 @@ def solve(highs: "Highs") -> bool:
             return status == Status.kOptimal
     error = InfeasibleError if status == Status.kInfeasible else SolverError
     raise error(f"HiGHS failed: {highs.modelStatusToString(status)}")
-
-
-class TimeLimited(Settings):
-    time_limit_s: Positive = 5.0
-    """Per slot. At the limit the best feasible answer is used, and the slot is counted."""
-
-    _solver_module: ClassVar[str]
-    _time_limited_slots: int = PrivateAttr(0)
-
-    def start(self, scenario: object) -> None:
-        import_module(self._solver_module)  # Now, so that it does not count as scheduling time.
-        self._time_limited_slots = 0
-
-    def statistics(self) -> dict[str, int]:
-        return {"time_limited_slots": self._time_limited_slots}

@@ -4,7 +4,7 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterable, Mapping, Sequence
 from copy import copy
-from functools import cached_property
+from dataclasses import dataclass
 from math import expm1, inf, prod
 from typing import Annotated
 
@@ -24,48 +24,20 @@ from qnexp.schedulers.candidates import (
     still_possible,
 )
 from qnexp.schedulers.circuits import circuits_to_keep
-from qnexp.schedulers.success_search import (
-    MOST_PATHS,
-    NEGLIGIBLE,
-    Menu,
-    Menus,
-    problem_of,
-    prospects,
-    solve,
-)
+from qnexp.schedulers.packing import FIRST_PAIR, NEGLIGIBLE, Candidates, Packing, Utility
+from qnexp.schedulers.success_menus import Menu, Menus, market_draft, prospects
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.slot import Allocation, Slot
 
+_MOST_PATHS = 1_000
+"""For one pair. Long odds on a million channels would otherwise take nearly all of them."""
 _URGENCY = 4.0
 """A request in its last slot counts this much more than one that can wait for ever."""
 _GOOD_ENOUGH, _PATIENCE_SLOTS = 0.8, 20
 """A last try wants this share of its best path's chance, which falls to 0 over that many slots."""
 _MOST_SEARCHES = 16
 """A slot is searched again whenever a chosen path was worse than guessed."""
-_MOST_LOSSES_PER_SUCCESS = 10.0
-_SHORTLIST_PER_CHANNEL = 2
-_MOST_EXTRA_WISHES = 10_000
-
-
-class Ledger:
-    """What each node pair has been given, in expected successes: outcomes are never seen."""
-
-    def __init__(self) -> None:
-        self._arrived: Counter[tuple[int, int]] = Counter()
-        self._expected: dict[tuple[int, int], float] = defaultdict(float)
-
-    def grievance(self, request: Request, slot: Slot) -> float:
-        """The slots that the request has waited, plus its pair's losses per success."""
-        pair = node_pair(request)
-        losses = max(self._arrived[pair] - self._expected[pair], 0)
-        per_success = min(losses / (self._expected[pair] + 1), _MOST_LOSSES_PER_SUCCESS)
-        return slot.index - request.arrival_slot + per_success
-
-    def enter(self, slot: Slot, allocation: Allocation) -> None:
-        self._arrived.update(node_pair(r) for r in slot.queue if r.arrival_slot == slot.index)
-        for request, paths in allocation.items():
-            pairs = slot.needs(request).pairs if slot.flow(request) is None else 1
-            self._expected[node_pair(request)] += _chance_of_any(slot, request, paths) / pairs
+_MOST_LOSSES_PER_SUCCESS, _SHORTLIST_PER_CHANNEL, _MOST_EXTRA_WISHES = 10.0, 2, 10_000
 
 
 class MaxSuccess(Settings):
@@ -102,278 +74,246 @@ class MaxSuccess(Settings):
     fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
     candidates: CandidateCount = 16
 
-    _ledger: Ledger = PrivateAttr(default_factory=Ledger)
     _menus: Menus = PrivateAttr(default_factory=Menus)
+    _tallies: dict[tuple[int, int], list[float]] = PrivateAttr(default_factory=dict)
+    """By node pair, the requests that have arrived, and the successes that were expected."""
 
     def start(self, scenario: object) -> None:
-        self._ledger, self._menus = Ledger(), Menus()
+        self._menus, self._tallies = Menus(), {}
 
     def schedule(self, slot: Slot) -> Allocation:
-        ledger, fairness = self._ledger, self.fairness
         weights = {request: _worth_of_a_pair(request, slot) for request in slot.queue}
-        if fairness:
-            for request in weights:
-                weights[request] *= 1 + fairness * ledger.grievance(request, slot)
-        wishes = _Wishes(slot, weights, self._menus.of(slot, self.candidates), self.link_price)
-        circuits = circuits_to_keep(slot)
+        for request in weights if self.fairness else ():
+            arrived, expected = self._tallies.setdefault(node_pair(request), [0, 0])
+            losses = min(max(arrived - expected, 0) / (expected + 1), _MOST_LOSSES_PER_SUCCESS)
+            weights[request] *= 1 + self.fairness * (slot.index - request.arrival_slot + losses)
+        menus, circuits = self._menus.of(slot, self.candidates), circuits_to_keep(slot)
+        wishes = _Wishes(slot, weights, menus, self.link_price)
         wishes.keep(circuits, lanes=1)
         wishes.fill_windows()
-        if fairness:
+        if self.fairness:
             wishes.serve_oldest()
         wishes.pack()
         if slot.has_circuits:
             wishes.wait_for_better_paths(circuits)
-        wishes.keep(circuits, lanes=MOST_PATHS)
+        wishes.keep(circuits, lanes=_MOST_PATHS)
         wishes.top_up()
-        wishes.end_hopeless(self.candidates)
-        allocation = still_possible(slot, wishes.allocation)
-        if fairness:
-            ledger.enter(slot, allocation)
+        # Other requests wait rather than fail on a path without a chance.
+        without = (r for r in menus if r not in wishes.allocation and not menus[r].pairs.any())
+        doomed = doomed_paths(slot, without, self.candidates, wishes.free)
+        allocation = still_possible(slot, wishes.allocation | doomed)
+        for request in slot.queue if self.fairness else ():
+            tally, paths = self._tallies[node_pair(request)], allocation.get(request, ())
+            pairs = slot.needs(request).pairs if slot.flow(request) is None else 1
+            tally[0] += request.arrival_slot == slot.index
+            tally[1] += _chance_of_any(slot, request, paths) / pairs
         return allocation
 
 
-class _Wishes:
-    """One slot's allocation as it is being built.
+@dataclass(slots=True)
+class _Wish:
+    """One pair that a request could get in this slot, which a path grants by chance.
 
-    It plans for wishes. A request has one for each pair that it could get in this slot, and a path
-    grants it by chance. A request that streams has one for all its pairs, and a path grants a part.
+    A request that streams has one wish for all its pairs, and a path grants a part of it.
     """
+
+    request: Request
+    menu: Menu
+    weight: float
+    at_stake: float
+    """Its weight, times the part of it that its paths so far leave unmet."""
+    streamed: int = 0
+    """The pairs that it stands for, if it streams."""
+    paths_left: int = _MOST_PATHS
+
+    def part_granted(self, path: Path) -> float:
+        pairs = self.menu.measure(path)
+        return -expm1(-pairs / self.streamed) if self.streamed else pairs
+
+
+class _Wishes:
+    """One slot's allocation as it is being built."""
 
     def __init__(
         self,
         slot: Slot,
-        weights: dict[Request, float],
+        weights: Mapping[Request, float],
         menus: Mapping[Request, Menu],
         link_price: float,
     ) -> None:
         self.allocation: dict[Request, list[Path]] = {}
-        self._slot, self._menus, self._link_price = slot, menus, link_price
-        self._free = slot.residual()
-        self._capacity = link_capacity(slot, self._free)
-        self._streamed: dict[Request, int] = {}
-        """The pairs that each flow or streaming request still wants."""
-        self._wishes = list(slot.queue)
-        several = [r for r in slot.queue if slot.needs(r).pairs > 1 or slot.streams(r)]
-        if several:
-            self._wish_for_several(several, weights)
-        self._weights = weights
-        self._at_stake = [weights[request] for request in self._wishes]
-        """Each wish's weight, times the part of it that its paths so far leave unmet."""
-        self._held = [0] * len(self._wishes)
+        self._slot, self._link_price, self.free = slot, link_price, slot.residual()
+        self._capacity = link_capacity(slot, self.free)
+        self._of = {r: [_Wish(r, menus[r], weight, weight)] for r, weight in weights.items()}
+        if several := [r for r in weights if slot.needs(r).pairs > 1 or slot.streams(r)]:
+            self._wish_for_several(several)
+        self._all = [wish for wishes in self._of.values() for wish in wishes]
 
     def keep(self, circuits: Mapping[Request, Sequence[Path]], lanes: int) -> None:
         """Give each request up to that many of its running lanes again, as far as they fit."""
         for request, paths in circuits.items():
-            if self._slot.needs(request).window_us is None and request in self._weights:
+            if self._slot.needs(request).window_us is None and request in self._of:
                 missing = Counter(paths[:lanes]) - Counter(self.allocation.get(request, ()))
-                for path in missing.elements():
-                    self._give(self._neediest_wish(request), path)
+                self._give_all(request, missing.elements())
 
     def fill_windows(self) -> None:
         """Give each request with a window enough paths or none, after more valuable requests."""
-        slot, free, lent = self._slot, self._free, []
+        slot, free, lent = self._slot, self.free, []
         if all(slot.needs(request).window_us is None for request in slot.queue):
             return
-        for request in sorted(self._weights, key=lambda each: -slot.needs(each).value):
+        for request in sorted(self._of, key=lambda each: -slot.needs(each).value):
             if slot.needs(request).window_us is None:
                 if request not in self.allocation and (path := free.cheapest_path(request)):
                     lent += [path] * free.take(path)
             elif paths := _enough_for_window(slot, request, free):
-                for path in paths:
-                    self._give(self._neediest_wish(request), path)
+                self._give_all(request, paths)
             else:
-                for wish in self._wishes_of[request]:
-                    self._held[wish] = MOST_PATHS
+                for wish in self._of[request]:
+                    wish.paths_left = 0
         for path in lent:
             free.release(path)
 
     def serve_oldest(self) -> None:
         """Serve the longest-waiting request whatever it costs, so that none waits for ever."""
-        for wish, request in enumerate(self._wishes):
-            if request.arrival_slot == self._slot.index or request in self.allocation:
+        for wish in self._all:
+            if wish.request.arrival_slot == self._slot.index or wish.request in self.allocation:
                 return
-            if self._held[wish] < MOST_PATHS and (menu := self._confirmed(request)).pairs.any():
+            if wish.paths_left and (menu := wish.menu).can_deliver():
                 self._give(wish, menu.paths[menu.pairs.argmax() if self._slot.has_circuits else 0])
                 return
 
     def pack(self) -> None:
         """Add the best set of candidate paths that the search finds."""
-        channels = int(self._capacity.sum()) * (2 if self._slot.network.duplex else 1)
-        if not (wishes := self._shortlist(_SHORTLIST_PER_CHANNEL * channels)):
+        if not (wishes := self._shortlist()):
             return
-        menus = [self._menus[self._wishes[wish]] for wish in wishes]
         for _ in range(_MOST_SEARCHES):
-            chosen, was_wrong = self._search(wishes, menus), False
-            for owner, place in chosen if self._slot.has_circuits else ():
-                was_wrong |= menus[owner].confirm([place])
-            if not was_wrong:
+            chosen = self._search(wishes)
+            if not sum(wish.menu.confirm(place) for wish, place in chosen):
                 break
-        for owner, place in chosen:
-            if not was_wrong or menus[owner].pairs[place]:
-                self._give(wishes[owner], menus[owner].paths[place])
-
-    def top_up(self) -> None:
-        """Route on what is still free, which reaches paths beyond the candidates."""
-        ranking = [offer for wish in range(len(self._wishes)) if (offer := self._offer(wish))]
-        heapq.heapify(ranking)
-        while ranking:
-            _, wish, path = heapq.heappop(ranking)
-            self._give(wish, path)
-            if offer := self._offer(wish):
-                heapq.heappush(ranking, offer)
+        for wish, place in chosen:
+            if wish.menu.pairs[place]:
+                self._give(wish, wish.menu.paths[place])
 
     def wait_for_better_paths(self, running: Container[Request]) -> None:
         """Take poor paths back from requests that would end on them, and can wait."""
         for request, paths in list(self.allocation.items()):
-            if request not in running and self._should_wait(request, paths):
+            if request not in running and self._should_wait(self._of[request][0], paths):
                 for path in self.allocation.pop(request):
-                    self._free.release(path)
-                for wish in self._wishes_of[request]:
-                    self._at_stake[wish], self._held[wish] = self._weights[request], 0
+                    self.free.release(path)
+                for wish in self._of[request]:
+                    wish.at_stake, wish.paths_left = wish.weight, _MOST_PATHS
 
-    def end_hopeless(self, candidates: int) -> None:
-        """With what is left. Other requests wait rather than fail on a path without a chance."""
-        without = (
-            request
-            for request, menu in self._menus.items()
-            if request not in self.allocation and not menu.pairs.any()
+    def top_up(self) -> None:
+        """Route on what is still free, which reaches paths beyond the candidates."""
+        ranking = sorted(filter(None, map(self._offer, range(len(self._all)))))
+        while ranking:
+            _, number, path = heapq.heappop(ranking)
+            self._give(self._all[number], path)
+            if offer := self._offer(number):
+                heapq.heappush(ranking, offer)
+
+    def _search(self, wishes: Sequence[_Wish]) -> list[tuple[_Wish, int]]:
+        """For each path to take, its wish and its place in that wish's menu."""
+        candidates = Candidates.joined([wish.menu.candidates for wish in wishes])
+        owner = np.arange(len(wishes)).repeat([len(wish.menu.paths) for wish in wishes])
+        # The logs of the paths' misses add up. A stream's miss is exp(−pairs / pairs wanted).
+        pairs, streamed = candidates.yields, np.array([wish.streamed for wish in wishes])[owner]
+        yields = np.zeros((len(owner), 2))
+        yields[:, 1] = -np.log1p(-np.minimum(pairs, 1 - 1e-15))
+        np.divide(pairs, streamed, out=yields[:, 1], where=streamed > 0)
+        free = np.concatenate([self.free.tally, [wish.paths_left for wish in wishes]])
+        packing = Packing(candidates._replace(yields=yields), owner, free, len(wishes))
+        at_stake = np.array([wish.at_stake for wish in wishes], float)
+        utility = Utility(at_stake, np.zeros(len(wishes)), FIRST_PAIR, link_price=self._link_price)
+        # Prices cannot share out room for one path.
+        draft = market_draft(packing, utility) if packing.room.max() > 1 else None
+        chosen = np.arange(len(owner)).repeat(packing.descend(utility, draft))
+        places = chosen - owner.searchsorted(owner[chosen])
+        return list(
+            zip(map(wishes.__getitem__, owner[chosen].tolist()), places.tolist(), strict=True)
         )
-        for request, path in doomed_paths(self._slot, without, candidates, self._free):
-            self.allocation[request] = [path]
 
-    @cached_property
-    def _wishes_of(self) -> dict[Request, list[int]]:
-        wishes = defaultdict(list)
-        for wish, request in enumerate(self._wishes):
-            wishes[request].append(wish)
-        return wishes
-
-    def _neediest_wish(self, request: Request) -> int:
-        return max(self._wishes_of[request], key=self._at_stake.__getitem__)
-
-    def _search(self, wishes: list[int], menus: list[Menu]) -> list[tuple[int, int]]:
-        """For each path to take, its wish's place in `wishes` and its own in that wish's menu."""
-        problem = problem_of(menus, [self._at_stake[wish] for wish in wishes], self._link_price)
-        if self._streamed:
-            wanted = np.array([self._streamed.get(self._wishes[wish], 0) for wish in wishes])
-            streams = wanted[problem.owner] > 0
-            parts = problem.probability[streams] / wanted[problem.owner[streams]]
-            problem.probability[streams] = -np.expm1(-parts)
-        copies = solve(problem, self._free.counts())
-        chosen = np.arange(len(copies)).repeat(copies)
-        owners = problem.owner[chosen]
-        places = chosen - problem.first_candidate[owners]
-        return list(zip(owners.tolist(), places.tolist(), strict=True))
-
-    def _confirmed(self, request: Request) -> Menu:
-        """Its menu, in which the best path is no longer a guess."""
-        menu = self._menus[request]
-        while menu.guessed and (best := int(menu.pairs.argmax())) in menu.guessed:
-            menu.confirm([best])
-        return menu
-
-    def _should_wait(self, request: Request, paths: Sequence[Path]) -> bool:
-        slot = self._slot
+    def _should_wait(self, wish: _Wish, paths: Sequence[Path]) -> bool:
+        slot, request, menu = self._slot, wish.request, wish.menu
         if slot.may_go_on(request) or slot.last_slot(request) == slot.index:
             return False
-        if slot.needs(request).window_us is not None:
+        enough = _GOOD_ENOUGH * (1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS)
+        chance, has_window = _chance_of_any(slot, request, paths), slot.needs(request).window_us
+        if has_window is not None or chance >= enough * min(menu.pairs.max(initial=0), 1):
             return False
-        patience = 1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS
-        chance, enough = _chance_of_any(slot, request, paths), _GOOD_ENOUGH * patience
-        if chance >= enough * min(self._menus[request].pairs.max(initial=0), 1):
-            return False
-        menu = self._confirmed(request)
-        best = menu.paths[(menu.pairs - self._link_price * menu.hops).argmax()]
+        menu.can_deliver()
+        best = menu.paths[(menu.pairs - self._link_price * menu.candidates.hops).argmax()]
         return chance < enough * best.rough_probability
 
-    def _wish_for_several(self, several: list[Request], weights: dict[Request, float]) -> None:
-        """List the wishes where some requests want several pairs, and weigh them."""
+    def _wish_for_several(self, several: Sequence[Request]) -> None:
+        """List and weigh the wishes of requests that want several pairs."""
         slot, network, due = self._slot, self._slot.network, {}
         # No more paths than this can leave a node, so its requests cannot use more between them.
         room = at_nodes(network, self._capacity)
         intact = at_nodes(network, np.maximum(self._capacity, slot.intact().network.channels))
-        for request in several:
-            pairs, last_slot = slot.needs(request).pairs, slot.last_slot(request)
-            slots_left = inf if last_slot is None else last_slot - slot.index + 1
-            is_flow = slot.flow(request) is not None
-            if is_flow or slot.streams(request):
-                self._streamed[request] = pairs
-            elif pairs > slots_left * min(intact[request.source], intact[request.destination]):
-                del weights[request]  # It cannot finish.
-                continue
-            if slots_left < inf and not is_flow and self._confirmed(request).pairs.any():
-                due[request] = pairs, slots_left
-        if due:
-            for request, prospect in zip(due, self._prospects(due), strict=True):
-                weights[request] *= prospect
         spare, left = [_SHORTLIST_PER_CHANNEL * each for each in room], _MOST_EXTRA_WISHES
-        self._wishes = []
-        for request in weights:
-            weights[request] *= self._streamed.get(request, 1)
-            pairs = 1 if request in self._streamed else slot.needs(request).pairs
-            extra = max(min(pairs - 1, room[request.source] - 1, spare[request.source], left), 0)
-            left -= extra
-            spare[request.source] -= extra
-            self._wishes += [request] * (1 + extra)
+        for request in several:
+            (wish,), source, pairs = self._of[request], request.source, slot.needs(request).pairs
+            is_flow, last_slot = slot.flow(request) is not None, slot.last_slot(request)
+            slots_left = inf if last_slot is None else last_slot - slot.index + 1
+            if is_flow or slot.streams(request):
+                wish.streamed = pairs
+            elif pairs > slots_left * min(intact[source], intact[request.destination]):
+                del self._of[request]  # It cannot finish.
+                continue
+            else:
+                extra = max(min(pairs - 1, room[source] - 1, spare[source], left), 0)
+                left, spare[source] = left - extra, spare[source] - extra
+                self._of[request] += [
+                    _Wish(request, wish.menu, wish.weight, 0) for _ in range(extra)
+                ]
+            if slots_left < inf and not is_flow and wish.menu.can_deliver():
+                due[request] = wish.menu
+        chances = prospects(slot, due) if due else {}
+        for request in several:
+            for wish in self._of.get(request, ()):
+                wish.weight *= chances.get(request, 1) * (wish.streamed or 1)
+                wish.at_stake = wish.weight
 
-    def _prospects(self, due: Mapping[Request, tuple[int, float]]) -> list[float]:
-        """How much each request that needs several pairs by a deadline is worth serving, to 1."""
-        slot, menus = self._slot, {id(menu): menu for menu in map(self._menus.__getitem__, due)}
-        numbers = {key: number for number, key in enumerate(menus)}
-        pairs, slots_left = np.array(list(due.values()), float).T.copy()
-        each_slot = self._free.counts().astype(float)
-        if slot.stores_pairs:  # What is there now has to last, beside what the links will make.
-            made, slots = slot.network.channels * slot.pair_chances, slots_left.mean()
-            each_slot[: len(made)] = (each_slot[: len(made)] + (slots - 1) * made) / slots
-        menu_of = np.array([numbers[id(self._menus[request])] for request in due])
-        worth = np.array([slot.needs(request).value for request in due]) / pairs
-        worth *= [self._menus[request].best_per_link for request in due]
-        problem = problem_of(list(menus.values()), [], 0.0)
-        return list(prospects(problem, each_slot, menu_of, pairs, slots_left, worth).tolist())
+    def _offer(self, number: int) -> tuple[float, int, Path] | None:
+        """A wish's cheapest free path, ranked by gain per link, if it earns its price."""
+        wish = self._all[number]
+        least = NEGLIGIBLE if wish.request in self.allocation else 0
+        if wish.at_stake < self._link_price + least or not wish.paths_left:
+            return None
+        if not (path := self.free.cheapest_path(wish.request)):
+            return None
+        if not least and self._slot.has_circuits and self._should_wait(wish, [path]):
+            return None
+        part = wish.part_granted(path)
+        gain = wish.at_stake * part / path.hops - self._link_price
+        return (-gain, number, path) if part and gain >= least else None
 
-    def _offer(self, wish: int) -> tuple[float, int, Path] | None:
-        """The request's cheapest free path, ranked by gain per link, if it earns its price."""
-        request, at_stake = self._wishes[wish], self._at_stake[wish]
-        served = request in self.allocation
-        if at_stake < self._link_price + served * NEGLIGIBLE or self._held[wish] >= MOST_PATHS:
-            return None
-        if not (path := self._free.cheapest_path(request)):
-            return None
-        if self._slot.has_circuits and not served and self._should_wait(request, [path]):
-            return None
-        part = self._part_granted(request, path)
-        gain = at_stake * part / path.hops - self._link_price
-        return (-gain, wish, path) if part and gain >= served * NEGLIGIBLE else None
-
-    def _shortlist(self, most: int) -> list[int]:
+    def _shortlist(self) -> list[_Wish]:
         """Under overload, the wishes that promise most per link, spread over node pairs."""
-        wishes = [
-            wish
-            for wish, request in enumerate(self._wishes)
-            if self._menus[request].paths and self._held[wish] < MOST_PATHS
-        ]
-        if len(wishes) <= most:
+        wishes = [wish for wish in self._all if wish.menu.paths and wish.paths_left]
+        lanes = int(self._capacity.sum()) * (2 if self._slot.network.duplex else 1)
+        if len(wishes) <= (most := _SHORTLIST_PER_CHANNEL * lanes):
             return wishes
-        rivals: Counter[tuple[int, int]] = Counter()
-        promise = {}
-        for wish in sorted(wishes, key=self._at_stake.__getitem__, reverse=True):
-            request = self._wishes[wish]
-            rivals[ends := (request.source, request.destination)] += 1
-            per_pair = self._at_stake[wish] / self._streamed.get(request, 1)
-            promise[wish] = per_pair * self._menus[request].best_per_link / rivals[ends]
-        return sorted(heapq.nlargest(most, wishes, key=promise.__getitem__))
+        rivals, promise = defaultdict[tuple[int, int], int](int), {}
+        for number, wish in sorted(enumerate(wishes), key=lambda each: -each[1].at_stake):
+            rivals[ends := wish.request[1:3]] += 1
+            per_pair = wish.at_stake / (wish.streamed or 1)
+            promise[number] = per_pair * wish.menu.best_per_link / rivals[ends]
+        best = heapq.nlargest(most, range(len(wishes)), key=promise.__getitem__)
+        return [wishes[number] for number in sorted(best)]
 
-    def _part_granted(self, request: Request, path: Path) -> float:
-        pairs = self._menus[request].measure(path)
-        return -expm1(-pairs / self._streamed[request]) if request in self._streamed else pairs
+    def _give_all(self, request: Request, paths: Iterable[Path]) -> None:
+        """Each goes to the request's neediest wish."""
+        for path in paths:
+            self._give(max(self._of[request], key=lambda wish: wish.at_stake), path)
 
-    def _give(self, wish: int, path: Path) -> None:
+    def _give(self, wish: _Wish, path: Path) -> None:
         """If it fits."""
-        if self._free.take(path):
-            request = self._wishes[wish]
-            self.allocation.setdefault(request, []).append(path)
-            self._at_stake[wish] *= 1 - self._part_granted(request, path)
-            self._held[wish] += 1
+        if wish.paths_left and self.free.take(path):
+            self.allocation.setdefault(wish.request, []).append(path)
+            wish.at_stake *= 1 - wish.part_granted(path)
+            wish.paths_left -= 1
 
 
 def _enough_for_window(slot: Slot, request: Request, free: Residual) -> list[Path]:
@@ -386,7 +326,7 @@ def _enough_for_window(slot: Slot, request: Request, free: Residual) -> list[Pat
     def paths_for(rate: float, room: Residual) -> tuple[list[Path], float]:
         paths = list(filter(room.take, slot.running(request) if slot.has_circuits else ()))
         got = sum(map(measure, paths))
-        while (got < rate or not paths) and len(paths) < MOST_PATHS:
+        while (got < rate or not paths) and len(paths) < _MOST_PATHS:
             if not (path := room.cheapest_path(request)):
                 break
             paths += [path] * room.take(path)

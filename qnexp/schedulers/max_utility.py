@@ -1,9 +1,8 @@
 """Scheduling for rates: from the most pairs in all to fair shares among the flows."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import partial
 from itertools import chain
 from typing import Literal
 
@@ -12,19 +11,17 @@ from pydantic import PrivateAttr
 
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import (
-    CandidateCount,
-    doomed_paths,
-    fitting,
-    node_pair,
-    pairs_for,
-    still_possible,
-)
+from qnexp.schedulers.candidates import CandidateCount, doomed_paths, fitting, still_possible
 from qnexp.schedulers.circuits import keep_circuits
-from qnexp.schedulers.utility_candidates import Candidates, Flow, Worth
-from qnexp.schedulers.utility_savings import Savings, gathering_rate
-from qnexp.schedulers.utility_search import Utility
-from qnexp.schedulers.utility_turns import Turn, frame_end, is_outdated, shared_out
+from qnexp.schedulers.utility_search import Flow, FlowSearch, Goal, flows_of
+from qnexp.schedulers.utility_turns import (
+    Savings,
+    Turn,
+    frame_end,
+    gathering_rate,
+    is_outdated,
+    shared_out,
+)
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
@@ -35,21 +32,25 @@ _MOST_ALPHA = 100.0
 
 @dataclass
 class _State:
-    """What the scheduler knows of its run. A flow's account is its key in the tallies."""
+    """What the scheduler knows of its run."""
 
     slots: int = 0
     lasting: bool = False
     """Whether every slot has the same flows."""
     stored: bool = False
+    saves: bool = False
     savings: Savings | None = None
     had: dict[Hashable, float] = field(default_factory=lambda: defaultdict(float))
-    """The expected yield so far."""
-    candidates: dict[str, Candidates] = field(default_factory=dict)
+    """By a flow's account, its expected yield so far."""
+    searches: dict[str, FlowSearch] = field(default_factory=dict)
     """The latest of each stage of a slot."""
     turns: list[Turn] = field(default_factory=list)
     """Where lasting flows have circuits: the present turn, and the rest of its frame."""
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     """For the search, which is the same whatever the run's seed."""
+
+    def had_by(self, flows: list[Flow]) -> Floats:
+        return np.array([self.had[flow.account] for flow in flows])
 
 
 class MaxUtility(Settings):
@@ -93,12 +94,8 @@ class MaxUtility(Settings):
         arrivals, pairs = scenario.arrivals, scenario.pairs
         lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
         keeps = pairs.keeps_pairs and getattr(pairs, "cutoff_slots", None) != 0
-        self._state = _State(
-            slots=scenario.slots,
-            lasting=lasting,
-            stored=pairs.keeps_pairs,
-            savings=Savings() if lasting and keeps and self.alpha > 0 else None,
-        )
+        saves = lasting and keeps and self.alpha > 0
+        self._state = _State(scenario.slots, lasting, pairs.keeps_pairs, saves)
 
     @property
     def reserve(self) -> Callable[[Slot], dict[int, int]] | None:
@@ -110,105 +107,78 @@ class MaxUtility(Settings):
         if state.lasting and slot.has_circuits and slot.queue:
             return self._take_turns(slot)
         allocation, queue = keep_circuits(slot, left := slot.residual())
-        flows, free = _flows(slot, queue), left.counts()
+        flows, free = flows_of(slot, queue), left.counts()
         if not state.lasting and slot.queue and slot.flow(slot.queue[0]) is not None:
             # What a flow was owed ends with it.
             state.had = defaultdict(float, {n: state.had[n] for n in map(slot.flow, slot.queue)})
-        for request, paths in allocation.items():
-            (flow,) = _flows(slot, [request])
+        for flow in flows_of(slot, allocation):
+            paths = chain.from_iterable(map(allocation.__getitem__, flow.requests))
             state.had[flow.account] += sum(self._worth(flow, path) for path in paths)
         if not flows:
             return allocation
-        if state.savings:
+        if state.saves:
+            state.savings = state.savings or Savings(len(flows))
             whole = np.concatenate([slot.network.channels, free[len(slot.network.links) :]])
-            slow = self._candidates("save", slot, flows, whole, gathering_rate)
-            free = state.savings.without(free, slow, partial(self._utility, slow), self._worth)
-        candidates = self._candidates("schedule", slot, flows, free, self._worth)
-        utility = self._utility(candidates, self._had(flows))
-        taken = candidates.best(utility)
-        for flow, got in zip(flows, candidates.delivered(taken).tolist(), strict=True):
+            free = state.savings.without(
+                free, self._search("save", slot, flows, whole), self._worth
+            )
+        search = self._search("schedule", slot, flows, free)
+        taken = search.best(state.had_by(flows))
+        for flow, got in zip(flows, search.delivered(taken).tolist(), strict=True):
             state.had[flow.account] += got
-        chosen = still_possible(slot, candidates.allocation(taken, utility))
+        chosen = still_possible(slot, search.allocation(taken))
         if state.savings:
             state.savings.enter(flows, chosen)
-        if unserved := [flow for flow in candidates.without_paths() if not flow.is_endless]:
+        without = (flows[number] for number in np.flatnonzero(search.best_yields() == 0))
+        if waiting := [each for flow in without if not flow.is_endless for each in flow.requests]:
             left.use_up(chain.from_iterable(chosen.values()))
-            waiting = chain.from_iterable(flow.requests for flow in unserved)
-            allocation |= {r: [p] for r, p in doomed_paths(slot, waiting, self.candidates, left)}
+            allocation |= doomed_paths(slot, waiting, self.candidates, left)
         return allocation | dict(chosen)
 
     def _reserve(self, slot: Slot) -> dict[int, int]:
-        if not (flows := _flows(slot, slot.queue)):
+        if not (flows := flows_of(slot, slot.queue)):
             return {}
-        candidates = self._candidates("reserve", slot, flows, slot.residual().counts(), self._worth)
-        return candidates.reservation(candidates.best(self._utility(candidates, self._had(flows))))
+        search = self._search("reserve", slot, flows, slot.residual().counts())
+        return search.reservation(search.best(self._state.had_by(flows)))
 
     def _take_turns(self, slot: Slot) -> Allocation:
         state = self._state
-        running = state.turns[0].widths if state.turns else {}
+        running = state.turns[0].circuits if state.turns else ()
         state.turns = [turn for turn in state.turns if turn.end_slot > slot.index]
-        if not state.turns or is_outdated(state.candidates["turns"].slot, slot):
-            in_order = sorted(slot.queue, key=lambda request: slot.flow(request) or 0)
-            flows, free = _flows(slot, in_order), slot.residual().counts()
-            candidates = self._candidates("turns", slot, flows, free, self._worth)
-            end = state.turns[-1].end_slot if state.turns else frame_end(candidates, state.slots)
-            utility = partial(self._utility, candidates)
-            state.turns = shared_out(candidates, utility, self._had(flows), end, running)
-        turn = state.turns[0]
+        if not state.turns or is_outdated(state.searches["turns"].slot, slot):
+            flows = flows_of(slot, sorted(slot.queue, key=lambda request: slot.flow(request) or 0))
+            search = self._search("turns", slot, flows, slot.residual().counts())
+            end = state.turns[-1].end_slot if state.turns else frame_end(search, state.slots)
+            state.turns = shared_out(search, state.had_by(flows), end, running)
         requests: dict[Hashable, Request] = {slot.flow(each): each for each in slot.queue}
-        for account, got in turn.yields.items():
+        for account, got in state.turns[0].yields.items():
             state.had[account] += got
         allocation: dict[Request, list[Path]] = {}
-        for (account, path), width in turn.widths.items():
+        for account, path, width in state.turns[0].circuits:
             if path.context.network is not slot.network:
                 path = slot.path(path.nodes, requests[account])
             allocation.setdefault(requests[account], []).extend([path] * width)
         # Drift can change the memories that purification takes.
         return fitting(slot, allocation) if slot.network.limits_memory else allocation
 
-    @property
-    def _worth(self) -> Worth:
-        return _key_bits if self.utility == "key" else _pairs
-
-    def _candidates(
-        self, stage: str, slot: Slot, flows: list[Flow], free: Integers, worth: Worth
-    ) -> Candidates:
-        """The last slot's if they and their yields still hold, and else new ones."""
-        state, saving = self._state, stage == "save"
-        last, passing = state.candidates.get(stage), slot.stores_pairs and not saving
-        if last and not passing and last.go_on(slot, flows, free):
+    def _search(self, stage: str, slot: Slot, flows: list[Flow], free: Integers) -> FlowSearch:
+        """The last slot's if its candidates and their yields still hold, and else a new one."""
+        state = self._state
+        last, holds = state.searches.get(stage), stage == "save" or not slot.stores_pairs
+        if last and holds and last.go_on(slot, flows, free):
             return last
-        sampled = {"key": "key_bits", "pairs": "pairs"}[self.utility] if stage == "turns" else None
-        new = Candidates(slot, flows, free, worth, self.candidates, state.rng, sampled)
-        state.candidates[stage] = new
-        if saving:
-            new.keep_to_the_cheapest()
-        elif state.lasting and not passing:
-            new.follow(last)
-        return new
+        goal = Goal(self._worth, min(float(self.alpha), _MOST_ALPHA), self.candidates, state.rng)
+        if stage == "save":
+            goal = goal._replace(worth=gathering_rate, explores=False)
+        elif stage == "turns":
+            goal = goal._replace(sampled="key_bits" if self.utility == "key" else "pairs")
+        lasts = state.lasting and not slot.stores_pairs
+        state.searches[stage] = search = FlowSearch(slot, flows, free, goal, lasts, last)
+        return search
 
-    def _had(self, flows: list[Flow]) -> Floats:
-        return np.array([self._state.had[flow.account] for flow in flows])
-
-    def _utility(self, candidates: Candidates, had: Floats) -> Utility:
-        best = candidates.best_yields()
-        had = had + 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
-        unit = float(min(had[best > 0], default=had.min()))
-        # Where nothing else decides, the oldest request goes first.
-        value = np.array([flow.value for flow in candidates.flows]) * (
-            1 - 1e-9 * np.arange(len(had))
-        )
-        return Utility(value, np.maximum(had / unit, 1), unit, min(float(self.alpha), _MOST_ALPHA))
-
-
-def _flows(slot: Slot, requests: Iterable[Request]) -> list[Flow]:
-    """Each flow by itself, and together the ordinary requests that can take each other's paths."""
-    alike: dict[tuple[Hashable, ...], list[Request]] = defaultdict(list)
-    for request in requests:
-        needs, number = slot.needs(request), slot.flow(request)
-        kind = request.source, needs.min_fidelity, needs.value, pairs_for(slot, request)
-        alike[node_pair(request) if number is None else number, kind].append(request)
-    return [Flow.of(slot, requests, account) for (account, _), requests in alike.items()]
+    @property
+    def _worth(self) -> Callable[[Flow, Path], float]:
+        return _key_bits if self.utility == "key" else _pairs
 
 
 def _pairs(flow: Flow, path: Path) -> float:

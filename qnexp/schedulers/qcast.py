@@ -12,29 +12,29 @@ It differs from that program in these ways:
 """
 
 import heapq
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 from pydantic import PrivateAttr
 
+from qnexp.compiled import kernel, shared
 from qnexp.errors import InputError
 from qnexp.limits import MAX_CHANNELS
+from qnexp.network.network import Floats, Integers
 from qnexp.routing.path import Path, Request
+from qnexp.routing.search import LINK, TAIL
 from qnexp.schedulers.candidates import chance_of, still_possible
-from qnexp.schedulers.widths import (
-    Nodes,
-    WideAllocation,
-    WidePath,
-    YieldSearch,
-    hops_from,
-    only_links,
-)
+from qnexp.schedulers.widths import Nodes, WideAllocation, WidePath, by_hops, only_links
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
+
+YieldSearch = Callable[[int, int, Integers, int, bool], tuple[list[int], int, float]]
+"""`highest_yield`, on one slot's network."""
 
 
 class _Offer(NamedTuple):
@@ -42,7 +42,7 @@ class _Offer(NamedTuple):
 
     minus_yield: float
     request: Request
-    nodes: Nodes
+    nodes: Sequence[int]
     width: int
 
 
@@ -52,7 +52,7 @@ class _Recovery:
 
     start: int
     end: int
-    nodes: Nodes
+    nodes: list[int]
     width_left: int
 
 
@@ -131,14 +131,15 @@ class QCast(Settings):
         for hops in range(1, min(self.range + 1, len(major))):
             for start in range(len(major) - hops):
                 ends = major[start], major[start + hops]
-                nodes, width, _ = search(*ends, given.free, MAX_CHANNELS, take=True)
+                nodes, width, _ = search(*ends, given.free, MAX_CHANNELS, True)
                 if nodes:
                     recoveries.append(_Recovery(start, start + hops, nodes, width))
         return sorted(recoveries)
 
 
 def _by_yield(slot: Slot) -> YieldSearch:
-    return YieldSearch(slot.residual().graph, slot.pair_chances, slot.swap_chances)
+    graph, chances = slot.residual().graph, map(np.array, (slot.pair_chances, slot.swap_chances))
+    return partial(highest_yield, graph.first_arc, graph.arcs, *chances)
 
 
 def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
@@ -154,24 +155,22 @@ def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
 
     def offer_to(request: Request) -> _Offer | None:
         ends, wanted = (request.source, request.destination), given.wanted.get(request, 0)
+        most = min(wanted, widest[request])
         if by_yield:
-            nodes, width, expected = by_yield(*ends, given.free, min(wanted, widest[request]))
+            nodes, widest[request], expected = by_yield(*ends, given.free, most, False)
         else:
-            nodes, width = given.widest(*ends, min(wanted, widest[request]))
-        widest[request] = width
-        if nodes and request in checked:
-            if not (path := given.usable(request, nodes)):
-                return None
-            nodes, width = path.nodes, min(given.greatest_width(path), wanted)
-            if by_yield:
-                expected = by_yield(*ends, only_links(path.links, given.free, slot.network), width)[
-                    2
-                ]
-            else:
-                expected = width * (
-                    path.expected_pairs if slot.streams(request) else chance_of(path)
-                )
-        return _Offer(-expected, request, nodes, width) if nodes else None
+            nodes, widest[request] = given.widest(*ends, most)
+        if not nodes or request not in checked:
+            return _Offer(-expected, request, nodes, widest[request]) if nodes else None
+        if not (path := given.usable(request, nodes)):
+            return None
+        width = min(given.greatest_width(path), wanted)
+        if by_yield:
+            free = only_links(path.links, given.free, slot.network)
+            expected = by_yield(*ends, free, width, False)[2]
+        else:
+            expected = width * (path.expected_pairs if slot.streams(request) else chance_of(path))
+        return _Offer(-expected, request, path.nodes, width)
 
     offers = sorted(filter(None, map(offer_to, given.wanted)))
     while offers:
@@ -200,7 +199,7 @@ def _repaired(
         if not (taken := _cover(gaps, recoveries)):
             yield path
             continue
-        route = slot.path(_fewest_hops(path.nodes, taken), request)
+        route = slot.path(_fewest_hops(slot, path.nodes, taken), request)
         is_too_noisy = route.fidelity is not None and not route.success_probability
         yield path if is_too_noisy else route
 
@@ -220,18 +219,98 @@ def _cover(gaps: Sequence[int], recoveries: Sequence[_Recovery]) -> list[_Recove
     return taken
 
 
-def _fewest_hops(major: Nodes, recoveries: Sequence[_Recovery]) -> list[int]:
+def _fewest_hops(slot: Slot, major: Nodes, recoveries: Sequence[_Recovery]) -> Sequence[int]:
     """The shortest route once these replace their spans. They may cross the path and each other."""
     walk = list(major)
     for recovery in reversed(recoveries):
         walk[recovery.start : recovery.end + 1] = recovery.nodes
     if len(set(walk)) == len(walk):
         return walk
-    neighbours = defaultdict(list)
-    for one, other in pairwise(walk):
-        neighbours[one].append(other)
-        neighbours[other].append(one)
-    hops, route = hops_from(major[-1], neighbours), [major[0]]
-    while hops[route[-1]]:
-        route.append(min(neighbours[route[-1]], key=lambda node: (hops[node], node)))
-    return route
+    graph = by_hops(network := slot.intact().network)
+    links = [slot.path(hop).links[0] for hop in pairwise(walk)]
+    free = only_links(links, np.full(len(network.links) + len(network.nodes), 2), network)
+    return graph.nodes_of(graph.lightest(major[0], major[-1], free, free[len(network.links) :]))
+
+
+@kernel
+def highest_yield(
+    first_arc: Integers,
+    arcs: Integers,
+    pair_chances: Floats,
+    swap_chances: Floats,
+    source: int,
+    destination: int,
+    free: Integers,
+    width: int,
+    take: bool,
+) -> tuple[list[int], int, float]:
+    """The nodes, width and yield of the best path at the greatest width, up to `width`, with any.
+
+    Channels share their successes, so a yield is no sum over links, as the router would need.
+    With `take`, the path's channels are taken from `free`, each with a memory at each end.
+    """
+    nodes, route, widest_link = len(swap_chances), [destination][:0], 0
+    memories, labels = free[len(free) - nodes :], np.empty(nodes)
+    for arc in range(first_arc[source], first_arc[source + 1]):
+        widest_link = max(widest_link, free[arcs[arc, LINK]])
+    width = min(width, widest_link, memories[source], memories[destination])
+    previous, link_to = np.empty(nodes, np.int64), np.empty(nodes, np.int64)
+    # at_least[v, i] is the chance that the path to v has more than i pairs on every link, times
+    # the chance of its swaps. Its sum over i is the path's expected yield.
+    at_least, tails = np.empty((nodes, width)), np.empty(width + 1)
+    while width > 0:
+        settled, narrower = np.zeros(nodes, np.bool_), 0
+        previous[:] = -1
+        at_least[source] = 1.0
+        waiting = [(0.0, source)]
+        while waiting:
+            _, node = heapq.heappop(waiting)
+            if node == destination:
+                while node >= 0:
+                    if take and node != source:
+                        free[link_to[node]] -= width
+                        memories[node] -= width
+                        memories[previous[node]] -= width
+                    route.insert(0, node)
+                    node = previous[node]
+                return route, width, labels[destination]
+            if settled[node]:
+                continue
+            settled[node] = True
+            for arc in range(first_arc[node], first_arc[node + 1]):
+                ahead, link = arcs[arc, TAIL], arcs[arc, LINK]
+                if settled[ahead]:
+                    continue
+                room = free[link] if ahead == destination else min(free[link], memories[ahead] // 2)
+                if room < width:
+                    narrower = max(narrower, room)
+                    continue
+                _binomial_tails(width, pair_chances[link], tails)
+                label, swap = 0.0, 1.0 if node == source else swap_chances[node]
+                for i in range(width):
+                    tails[i] = at_least[node, i] * tails[i + 1] * swap
+                    label += tails[i]
+                if previous[ahead] < 0 or label > labels[ahead]:
+                    labels[ahead], previous[ahead], link_to[ahead] = label, node, link
+                    for i in range(width):
+                        at_least[ahead, i] = tails[i]
+                    heapq.heappush(waiting, (-label, ahead))
+        width = narrower  # At the widths in between, the same links would bar the way.
+    return route, 0, 0.0
+
+
+@shared
+def _binomial_tails(trials: int, chance: float, tails: Floats) -> None:
+    """Set `tails[i]` to the chance of at least i successes, for i up to `trials`."""
+    # The terms are built outwards from the likeliest count, so that none overflows.
+    likeliest = min(int((trials + 1) * chance), trials)
+    tails[likeliest] = 1.0
+    for i in range(likeliest, trials):
+        tails[i + 1] = tails[i] * ((trials - i) * chance / ((i + 1) * (1 - chance)))
+    for i in range(likeliest, 0, -1):
+        tails[i - 1] = tails[i] * (i * (1 - chance) / ((trials - i + 1) * chance))
+    for i in range(trials, 0, -1):
+        tails[i - 1] += tails[i]
+    scale = 1 / tails[0]
+    for i in range(trials + 1):
+        tails[i] *= scale

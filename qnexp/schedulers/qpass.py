@@ -10,6 +10,7 @@ call creation rate, and not the paper's text. It differs from that program in th
 - A request gets no more width than the pairs that it still wants, and no path that is too noisy.
 """
 
+from functools import lru_cache
 from itertools import chain, pairwise
 from operator import itemgetter
 
@@ -17,43 +18,16 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
-from qnexp.routing.graph import Graph
-from qnexp.routing.path import Request
+from qnexp.network.network import Network
+from qnexp.routing.graph import Graph, Route, remember
+from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import CandidateCount, node_pair
-from qnexp.schedulers.widths import (
-    Nodes,
-    WideAllocation,
-    WidePath,
-    hops_from,
-    neighbours_in,
-    only_links,
-)
+from qnexp.schedulers.widths import WideAllocation, by_hops, only_links
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot
 
 _PAIRS_KEPT, _LEAST_CHANCE = 5000, 1e-9
-
-_Candidate = tuple[float, Request, Nodes]
-"""Its cost, its request, and its nodes from the lower-numbered end on."""
-
-
-class _Candidates:
-    """What Q-PASS works out from the intact network, and keeps from slot to slot."""
-
-    def __init__(self, intact: Slot) -> None:
-        self.network, self.neighbours = intact.network, neighbours_in(intact.network)
-        self._graph, self._lanes = _by_cost(intact), (intact.pair_chances > 0).astype(np.int64)
-        self._known: dict[tuple[int, int], list[tuple[float, Nodes]]] = {}
-
-    def cheapest(self, ends: tuple[int, int], count: int) -> list[tuple[float, Nodes]]:
-        if ends not in self._known:
-            if len(self._known) == _PAIRS_KEPT:
-                del self._known[next(iter(self._known))]
-            graph, qubits = self._graph, np.full(len(self.network.nodes), 2)
-            routes = graph.k_lightest(*ends, count, self._lanes, qubits)
-            self._known[ends] = [(graph.weight(each), graph.nodes_of(each)) for each in routes]
-        return self._known[ends]
 
 
 class QPass(Settings):
@@ -80,12 +54,13 @@ class QPass(Settings):
     candidates: CandidateCount = 50
     range: PositiveCount = 3
 
-    _known: _Candidates | None = PrivateAttr(None)
+    _known: dict[tuple[Network, int, int], list[tuple[float, Route]]] = PrivateAttr({})
+    """By intact network and node pair, the candidates with their costs."""
     _given: WideAllocation | None = PrivateAttr(None)
     """The paths that were reserved, between the two decisions of a slot."""
 
     def start(self, scenario: Scenario) -> None:
-        self._known = self._given = None
+        self._known, self._given = {}, None
         if scenario.pairs.name == "on_demand":
             raise InputError(
                 "scheduler=qpass reserves channels for recovery, but under pairs=on_demand a pair "
@@ -94,13 +69,11 @@ class QPass(Settings):
             )
 
     def reserve(self, slot: Slot) -> dict[int, int]:
-        given, candidates = self._paths(slot)
+        given, routes = self._paths(slot)
         # For recovery, take all that is still free on the candidates' links, cheapest first.
-        neighbours, first_node = self._candidates_of(slot).neighbours, len(slot.network.links)
-        hops = chain.from_iterable(pairwise(nodes) for _, _, nodes in candidates)
-        free = given.free.data
-        for one, other in dict.fromkeys(hops):
-            places = neighbours[one][other], first_node + one, first_node + other
+        arcs, free = by_hops(slot.intact().network).arcs, given.free.data
+        for one, other, link, *_ in arcs[list(dict.fromkeys(chain(*routes)))].tolist():
+            places = link, len(slot.network.links) + one, len(slot.network.links) + other
             channels = min([free[place] for place in places])
             for place in places:
                 free[place] -= channels
@@ -111,72 +84,71 @@ class QPass(Settings):
         reserved, self._given = self._given, None
         if not reserved:
             return self._paths(slot)[0].allocation()
-        joined, graph, short = WideAllocation(slot), _by_cost(slot), []
-        for request, path, width in reserved.paths:
-            path = slot.path(path.nodes, request)
-            short.append(WidePath(request, path, width - joined.give(request, path, width)))
-        for each in short:
-            self._bridge(joined, graph, each)
+        joined, graph = WideAllocation(slot), _by_cost(slot)
+        paths = [(r, slot.path(path.nodes, r), width) for r, path, width in reserved.paths]
+        missing = [width - joined.give(request, path, width) for request, path, width in paths]
+        for (request, path, _), width in zip(paths, missing, strict=True):
+            for _ in range(width):
+                nodes = self._bridged(joined, graph, path)
+                if not (nodes and joined.give(request, slot.path(nodes, request), 1)):
+                    break
         allocation = joined.allocation()
         if slot.reserves_pairs:
             # A request that got nothing has had its try, unless bridges took its path's place.
             room = reserved.slot.residual()
-            for path in chain.from_iterable(allocation.values()):
-                room.take(path)
-            for request, path, _ in short:
+            room.use_up(chain.from_iterable(allocation.values()))
+            for request, path, _ in paths:
                 if request not in allocation and room.take(path):
                     allocation[request] = [path]
         return allocation
 
-    def _candidates_of(self, slot: Slot) -> _Candidates:
-        intact = slot.intact()
-        if not self._known or self._known.network is not intact.network:
-            self._known = _Candidates(intact)
-        return self._known
+    def candidates_of(self, slot: Slot, request: Request) -> list[tuple[float, Route]]:
+        """The cheapest routes of the intact network, from the lower-numbered end, with costs."""
+        intact, ends = slot.intact(), node_pair(request)
+        if (known := self._known.get(key := (intact.network, *ends))) is not None:
+            return known
+        graph, qubits = _by_cost(intact), np.full(len(slot.network.nodes), 2)
+        routes = graph.k_lightest(*ends, self.candidates, (intact.pair_chances > 0) * 1, qubits)
+        return remember(self._known, key, [(graph.weight(r), r) for r in routes], _PAIRS_KEPT)
 
-    def _paths(self, slot: Slot) -> tuple[WideAllocation, list[_Candidate]]:
-        given, known, empty = WideAllocation(slot), self._candidates_of(slot), slot.residual()
-        candidates = [
-            (cost, request, nodes)
-            for request in slot.queue
-            for cost, nodes in known.cheapest(node_pair(request), self.candidates)
-        ]
+    def _paths(self, slot: Slot) -> tuple[WideAllocation, list[Route]]:
+        """The paths that requests get, and all candidates, cheapest first."""
+        given, graph, empty = WideAllocation(slot), _by_cost(slot), slot.residual()
+        candidates = [(*each, r) for r in slot.queue for each in self.candidates_of(slot, r)]
         candidates.sort(key=itemgetter(0))
-        for _, request, nodes in candidates:
+        for _, route, request in candidates:
             if request not in given.wanted:
                 continue
+            nodes = graph.nodes_of(route)
             path = slot.path(nodes if nodes[0] == request.source else nodes[::-1], request)
             if not (empty.fits(path) and path.success_probability):
                 continue  # It is down or too noisy, which says nothing about the next.
             if not given.give(request, path):
                 break
-        graph = _by_cost(slot)
         for request in list(given.wanted):
             while wanted := given.wanted.get(request):
                 nodes, _ = given.widest(request.source, request.destination, wanted, graph)
                 if not (nodes and (widest := given.usable(request, nodes))):
                     break
                 given.give(request, widest)
-        return given, candidates
+        return given, [route for _, route, _ in candidates]
 
-    def _bridge(self, joined: WideAllocation, graph: Graph, short: WidePath) -> None:
-        """Make up a path's missing width over the pairs that are left on it and near its gaps."""
-        (request, path, missing), neighbours = short, self._candidates_of(joined.slot).neighbours
-        for _ in range(missing):
-            links = list(path.links)
-            for link, ends in zip(path.links, pairwise(path.nodes), strict=True):
-                if not joined.free[link]:
-                    one, other = (hops_from(end, neighbours, self.range) for end in ends)
-                    near = one.keys() & other.keys()
-                    links += (
-                        each for node in near for to, each in neighbours[node].items() if to in near
-                    )
-            free = only_links(links, joined.free, joined.slot.network)
-            qubits = free[-len(neighbours) :]
-            nodes = graph.nodes_of(graph.lightest(path.nodes[0], path.nodes[-1], free, qubits))
-            if not (nodes and joined.give(request, joined.slot.path(nodes, request), 1)):
-                return
+    def _bridged(self, joined: WideAllocation, graph: Graph, path: Path) -> tuple[int, ...]:
+        """The cheapest route over the pairs that are left on the path and near its gaps."""
+        network, links = joined.slot.intact().network, list(path.links)
+        for link, ends in zip(path.links, pairwise(path.nodes), strict=True):
+            if not joined.free[link]:
+                is_near = np.maximum(*map(by_hops(network).distances_from, ends)) <= self.range
+                links += np.flatnonzero(np.logical_and(*is_near[network.links.T])).tolist()
+        free = only_links(links, joined.free, network)
+        room = free, free[len(network.links) :]
+        return graph.nodes_of(graph.lightest(path.nodes[0], path.nodes[-1], *room))
 
 
 def _by_cost(slot: Slot) -> Graph:
-    return Graph(slot.network, 1 / np.maximum(slot.pair_chances, _LEAST_CHANCE))
+    return _graph(slot.network, slot.pair_chances.tobytes())
+
+
+@lru_cache(2)
+def _graph(network: Network, chances: bytes) -> Graph:
+    return Graph(network, 1 / np.maximum(np.frombuffer(chances), _LEAST_CHANCE))

@@ -10,7 +10,6 @@ import pytest
 from hypothesis import assume, given, settings
 
 import qnexp
-from qnexp.schedulers.qpass import _Candidates
 from tests.cases import Script, network_of, plain, random_network, rngs, slot_of
 
 RESERVED = {"physics": qnexp.OneShotPhysics(link_success=0.6), "pairs": qnexp.ReservedPairs()}
@@ -104,7 +103,12 @@ def test_the_candidates_of_qpass_are_the_cheapest_paths(rng):
     graph = nx.empty_graph(len(network.nodes))
     graph.add_weighted_edges_from(zip(*network.links.T.tolist(), 1 / chances, strict=True))
     assume(nx.has_path(graph, 0, 1))
-    found = _Candidates(flows_on(with_chances(network, chances), [(0, 1)])).cheapest((0, 1), 50)
+    slot = flows_on(with_chances(network, chances), [(0, 1)])
+    routes, nodes_of = (
+        qnexp.QPass().candidates_of(slot, *slot.queue),
+        slot.residual().graph.nodes_of,
+    )
+    found = [(cost, nodes_of(route)) for cost, route in routes]
     expected = islice(nx.shortest_simple_paths(graph, 0, 1, "weight"), 50)
     costs = [nx.path_weight(graph, path, "weight") for path in expected]
     assert [cost for cost, _ in found] == costs

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.schedulers import max_weight
+from qnexp.schedulers import exact
 from tests.capacity import within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
 
@@ -15,10 +15,10 @@ def weight_of(slot, chosen):
     return sum(queued[frozenset(each[1:3])] * path.success_probability for each, path in chosen)
 
 
-@pytest.mark.parametrize("most_to_search", [0, 2**20])
+@pytest.mark.parametrize("most_offers", [0, 16])
 @settings(max_examples=40)
 @given(rng=rngs)
-def test_equals_brute_force(most_to_search, rng):
+def test_equals_brute_force(most_offers, rng):
     slot = random_slot(rng, most_nodes=4, most_requests=5, memories=True)
     options = [[None, *slot.cheapest_paths(request, 5)] for request in slot.queue]
     best = max(
@@ -28,7 +28,7 @@ def test_equals_brute_force(most_to_search, rng):
         if within_capacity(slot.network, [list(path.nodes) for _, path in chosen])
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(max_weight, "_MOST_TO_SEARCH", most_to_search)
+        patch.setattr(exact, "_MOST_OFFERS", most_offers)
         found = qnexp.MaxWeight(candidates=5).schedule(slot)
     assert within_capacity(slot.network, [list(path.nodes) for (path,) in found.values()])
     assert weight_of(slot, [(each, path) for each, (path,) in found.items()]) == pytest.approx(best)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 import qnexp
-from qnexp.schedulers.milp import solve_with_highs
+from qnexp.schedulers import exact
 from tests import reference
 from tests.capacity import feasible_sets, within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
@@ -35,16 +35,14 @@ def test_equals_brute_force_with_channels_and_memories(rng):
     assert_optimal(slot, qnexp.Milp().schedule(slot))
 
 
-@given(rngs)
-def test_highs_alone_equals_brute_force(rng):
+@pytest.mark.parametrize("limit", ["_MOST_OFFERS", "_MOST_BUNDLES", "_MOST_STEPS"])
+@settings(max_examples=15)
+@given(rng=rngs)
+def test_highs_equals_brute_force_where_the_search_gives_up(limit, rng):
     slot = random_slot(rng, most_nodes=6, most_requests=4, memories=True)
-    offers = {each: paths for each in slot.queue if (paths := slot.cheapest_paths(each, 2))}
-    if offers:
-        allocation, optimal = solve_with_highs(
-            slot.residual().counts(), offers, 10, time_limit_s=60
-        )
-        assert optimal
-        assert_optimal(slot, allocation)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(exact, limit, 0)
+        assert_optimal(slot, qnexp.Milp(time_limit_s=60).schedule(slot))
 
 
 def crowded_slot(requests, seed=0):
@@ -72,11 +70,11 @@ def test_of_requests_for_one_pair_the_oldest_is_served():
     assert plain(qnexp.Milp().schedule(slot)) == {0: [[0, 1]]}
 
 
-def test_highs_out_of_time_gives_nothing_infeasible():
-    slot = crowded_slot(150)
-    offers = {request: slot.cheapest_paths(request, 4) for request in slot.queue}
-    allocation, optimal = solve_with_highs(slot.residual().counts(), offers, 10, time_limit_s=1e-9)
-    assert not optimal
+def test_highs_out_of_time_gives_nothing_infeasible(monkeypatch):
+    monkeypatch.setattr(exact, "clock", lambda: 0.0)  # So that only HiGHS runs out of time.
+    slot, hurried = crowded_slot(150), qnexp.Milp(candidates=4, time_limit_s=1e-9)
+    allocation = hurried.schedule(slot)
+    assert hurried.statistics() == {"time_limited_slots": 1}
     assert within_capacity(slot.network, [nodes for _, nodes in flat(allocation)])
 
 

@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 import qnexp
 from qnexp.routing.graph import Graph
-from qnexp.schedulers.widths import YieldSearch
+from qnexp.schedulers.qcast import highest_yield
 from tests.cases import network_of, random_network, rngs
 from tests.schedulers.plain_qcast import PlainScheduler
 
@@ -26,15 +26,15 @@ def line(links, width):
 def searched(network, p, q, source, destination):
     chances = np.full(len(network.links), p), np.full(len(network.nodes), q)
     free = np.concatenate([network.channels, network.memories])
-    return YieldSearch(Graph(network, network.length_km), *chances)(
-        source, destination, free, 10**9
-    )
+    graph = Graph(network, network.length_km)
+    tables = graph.first_arc, graph.arcs, *chances
+    return highest_yield(*tables, source, destination, free, 10**9, False)
 
 
 @pytest.mark.parametrize(("links", "expected"), [(3, 0.892783), (5, 1.139372)])
 def test_the_expected_yield_of_a_wide_path(links, expected):
     found = searched(line(links, width=links), 0.6, 0.9, 0, links)
-    assert found == (tuple(range(links + 1)), links, pytest.approx(expected, abs=5e-7))
+    assert found == (list(range(links + 1)), links, pytest.approx(expected, abs=5e-7))
 
 
 @pytest.mark.parametrize("p", [0, 1e-200, 0.01, 0.5, 1 - 1e-12, 1])
@@ -49,7 +49,7 @@ class Made:
     reserves_pairs = True
 
     def __init__(self, slot, pairs):
-        self.path, self.pair_counts = slot.path, np.array(pairs)
+        self.path, self.intact, self.pair_counts = slot.path, slot.intact, np.array(pairs)
 
 
 def routes_after(scheduler, slot, pairs):

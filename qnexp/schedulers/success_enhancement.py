@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qnexp.schedulers.heuristics import SuccessEnhancement as SuccessEnhancement
