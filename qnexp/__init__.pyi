@@ -54,7 +54,8 @@ from .runs.result import Result as Result
 from .runs.result import load_run as load_run
 from .runs.run import make_slot as make_slot
 from .runs.run import simulate as simulate
-from .schedulers.edf import Edf as Edf
+from .schedulers.exact import MaxWeight as MaxWeight
+from .schedulers.exact import Milp as Milp
 from .schedulers.greedy_hops import GreedyHops as GreedyHops
 from .schedulers.heuristics import DynamicEfficient as DynamicEfficient
 from .schedulers.heuristics import DynamicFifo as DynamicFifo
@@ -63,9 +64,8 @@ from .schedulers.heuristics import StaticFifo as StaticFifo
 from .schedulers.heuristics import SuccessEnhancement as SuccessEnhancement
 from .schedulers.max_success import MaxSuccess as MaxSuccess
 from .schedulers.max_utility import MaxUtility as MaxUtility
-from .schedulers.max_weight import MaxWeight as MaxWeight
-from .schedulers.milp import Milp as Milp
 from .schedulers.orders import CriticalPath as CriticalPath
+from .schedulers.orders import Edf as Edf
 from .schedulers.orders import RandomOrder as RandomOrder
 from .schedulers.orders import ShortestJob as ShortestJob
 from .schedulers.qcast import QCast as QCast
