@@ -99,12 +99,11 @@ def interruptible() -> Iterator[None]:
     in a finalizer. A program's own handler of the signal is left in place.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    hook, repeats = sys.unraisablehook, list[threading.Timer]()
+    hook, press_again = sys.unraisablehook, lambda: _pressed.is_set() and _thread.interrupt_main()
 
     def on_dropped(dropped: "sys.UnraisableHookArgs") -> None:
         if isinstance(dropped.exc_value, KeyboardInterrupt):
-            repeats.append(threading.Timer(_PRESS_AGAIN_S, _thread.interrupt_main))
-            repeats[-1].start()
+            threading.Timer(_PRESS_AGAIN_S, press_again).start()
         elif not _pressed.is_set():
             hook(dropped)
 
@@ -117,14 +116,11 @@ def interruptible() -> Iterator[None]:
             raise KeyboardInterrupt
     except (Exception, SystemExit) as error:
         has_said_so = isinstance(error, SystemExit) and error.code == INTERRUPTED
-        is_numbas = isinstance(error, SystemError) and _follows_ctrl_c(error)
-        if not has_said_so and (is_numbas or (in_main and _pressed.is_set())):
+        if in_main and _pressed.is_set() and not has_said_so:
             raise KeyboardInterrupt from None
         raise
     finally:
         if is_outermost:
-            for repeat in repeats:
-                repeat.cancel()
             signal.signal(signal.SIGINT, signal.default_int_handler)
             sys.unraisablehook = hook
             _pressed.clear()
@@ -133,10 +129,3 @@ def interruptible() -> Iterator[None]:
 def _on_ctrl_c(number: int, frame: object) -> None:
     _pressed.set()
     raise KeyboardInterrupt
-
-
-def _follows_ctrl_c(error: BaseException | None) -> bool:
-    return error is not None and (
-        isinstance(error, KeyboardInterrupt)
-        or _follows_ctrl_c(error.__cause__ or error.__context__)
-    )

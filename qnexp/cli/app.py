@@ -17,7 +17,7 @@ from qnexp.shell import override, pasteable
 from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained
 from qnexp.sweeps.hydra_compat import Callbacks, Hydra, get_args_parser
-from qnexp.sweeps.launching import WorkersLostError, as_job, run_task
+from qnexp.sweeps.launching import UnfinishedError, as_job, run_task
 from qnexp.sweeps.order import Order, Task
 from qnexp.sweeps.overrides import as_meant
 
@@ -25,7 +25,7 @@ _ONLY_FOR_SWEEPS = re.compile(r"\+*hydra[./](launcher|sweeper|sweep)[.=]")
 
 
 @explained()
-def run_app(task: Task, resumable: bool = True, directory: Path | None = None) -> None:
+def run_app(task: Task, resumable: bool = True) -> None:
     """`resumable` says whether the task skips work that a sweep's directory holds already."""
     # From Python 3.14, argparse refuses one of Hydra's help texts, which is not a `str`.
     argparse._ActionsContainer._check_help = lambda *_: None  # type: ignore  # noqa: SLF001
@@ -73,21 +73,18 @@ def _single(composer: Composer, config: DictConfig, task: Task) -> None:
 
 
 def _sweep(composer: Composer, name: str, words: list[str], task: Task, resumable: bool) -> None:
-    from qnexp.sweeps.running import Sweep  # Late, so that single runs do not load them.
-    from qnexp.sweeps.searching import Search
+    from qnexp.sweeps.running import Sweep  # Late, so that single runs do not load it.
 
     sweep = Sweep(composer, words, task, sys.stderr.isatty(), name)
     advice = f"\nTo do only what is missing:\n  {_again(sweep.directory)}" if resumable else ""
     try:
-        (Search(sweep) if sweep.searches else sweep).run()
-    except WorkersLostError as error:
+        sweep.run()
+    except UnfinishedError as error:
         raise InputError(f"{error}{advice}") from None
     except KeyboardInterrupt:
         print(advice, file=sys.stderr)
         raise
-    if failures := sweep.failures():
-        raise InputError(f"{failures}. The reasons are above.{advice}")
-    if any(each.directory.exists() for each in sweep.ended.values()):
+    if sweep.directory.exists():
         print(f"Sweep directory: {sweep.directory}")
 
 

@@ -1,99 +1,61 @@
 """A run's summary as the terminal shows it: the figures that its kind of scenario is about."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
 from qnexp.causes import CAUSES
 from qnexp.messages import printable
 from qnexp.runs.result import Result
+from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import flow_rates
 
-
-class _Row(NamedTuple):
-    """One entry of the summary, with the kinds of scenario in which it is shown."""
-
-    label: str
-    kinds: Sequence[str]
-    style: str = "{:,}"
-    unit: str = ""
-
-
-_RATE, _SHARE = "{:,.1f}", "{:.3f}"
-_KEY, _PAIRS, _JOBS = ["key_flows"], ["pair_flows"], ["jobs", "timed_jobs"]
-_FLOWS, _REQUESTS = _KEY + _PAIRS, ["paper", "requests", "needs"]
-_ALL = _FLOWS + _REQUESTS + _JOBS
+_OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
+_FATES = ("pairs_used", "pairs_expired", "pairs_lost", "pairs_left")
+_INDENTED = (*_OUTCOMES, *_FATES, "jobs_succeeded", "jobs_rejected")
+_REQUESTS = ("arrived", *_OUTCOMES, "success_ratio", "mean_delay_us", "p95_delay_us")
+_JOBS = (
+    *("jobs", "jobs_succeeded", "jobs_rejected", "job_success_ratio", "admitted_success_ratio"),
+    *("mean_job_us", "p95_job_us", "makespan_us", "mean_job_fidelity", "capacity_utilization"),
+)
+_PAIRS = ("pairs_per_s", "min_flow_pairs_per_s")
 _ROWS = {
-    "jobs": _Row("Jobs arrived", _JOBS),
-    "jobs_succeeded": _Row("  succeeded", _JOBS),
-    "jobs_rejected": _Row("  rejected", _JOBS),
-    "job_success_ratio": _Row("Job success ratio", _JOBS, _SHARE),
-    "admitted_success_ratio": _Row("  of those admitted", _JOBS, _SHARE),
-    "mean_job_us": _Row("Mean completion time", _JOBS, _RATE, "µs"),
-    "p95_job_us": _Row("  95th percentile", _JOBS, _RATE, "µs"),
-    "makespan_us": _Row("Makespan", _JOBS, _RATE, "µs"),
-    "mean_job_fidelity": _Row("Mean job fidelity", _JOBS, _SHARE),
-    "arrived": _Row("Requests arrived", _REQUESTS),
-    **{key: _Row(f"  {key}", _REQUESTS) for key in ("succeeded", "failed", "pending")},
-    **{key: _Row(f"  {key}", _REQUESTS) for key in ("unroutable", "dropped", "rejected")},
-    "success_ratio": _Row("Success ratio", _REQUESTS, _SHARE),
-    "value_ratio": _Row("Value ratio", ["needs"], _SHARE),
-    "mean_delay_us": _Row("Mean delay", _REQUESTS, _RATE, "µs"),
-    "p95_delay_us": _Row("95th percentile delay", _REQUESTS, _RATE, "µs"),
-    "key_bits_per_s": _Row("Secret key", _KEY, _RATE, "bits a second"),
-    "min_flow_key_bits_per_s": _Row("  to the least flow", _KEY, _RATE, "bits a second"),
-    "qber": _Row("Error rate (QBER)", _KEY, "{:.2%}"),
-    "pairs_per_s": _Row("Pairs delivered", _FLOWS, _RATE, "a second"),
-    "pairs_per_slot": _Row("  in each slot", _PAIRS, "{:,.2f}", "pairs"),
-    "min_flow_pairs_per_s": _Row("  to the least flow", _FLOWS, _RATE, "a second"),
-    "rate_fairness": _Row("Fairness of rates", _PAIRS, _SHARE, "(Jain's index)"),
-    "mean_fidelity": _Row("Mean fidelity", ["requests", "needs", *_PAIRS], _SHARE),
-    "pairs_made": _Row("Pairs made", _ALL),
-    **{f"pairs_{fate}": _Row(f"  {fate}", _ALL) for fate in ("used", "expired", "lost", "left")},
-    "mean_pair_age_slots": _Row("Mean age at use", _ALL, "{:,.2f}", "slots"),
-    "capacity_utilization": _Row("Capacity utilization", _REQUESTS + _JOBS, _SHARE, "of channels"),
-    "handling_rate": _Row("Handling rate", ["paper"], _SHARE, "of the queue"),
-    "scheduling_ms_per_slot": _Row("Scheduling time", _ALL, _SHARE, "ms/slot"),
+    "paper": (*_REQUESTS, "capacity_utilization", "handling_rate"),
+    "requests": (*_REQUESTS, "mean_fidelity", "capacity_utilization"),
+    "needs": (*_REQUESTS, "value_ratio", "mean_fidelity", "capacity_utilization"),
+    "key_flows": ("key_bits_per_s", "min_flow_key_bits_per_s", "qber", *_PAIRS),
+    "pair_flows": (*_PAIRS, "pairs_per_slot", "rate_fairness", "mean_fidelity"),
+    "jobs": _JOBS,
+    "timed_jobs": _JOBS,
 }
-_HIDDEN_AT_ZERO = {"pending", "unroutable", "dropped", "rejected", "jobs_rejected", "pairs_lost"}
-_OF_REQUESTS = {"arrived": "Arrived", "success_ratio": "Success", "mean_delay_us": "Delay µs"}
-_COLUMNS = {
-    "key_flows": {"key_bits_per_s": "Key bits/s", "qber": "QBER", "pairs_per_s": "Pairs/s"},
-    "pair_flows": {"pairs_per_s": "Pairs/s", "mean_fidelity": "Fidelity"},
-} | dict.fromkeys(_REQUESTS + _JOBS, _OF_REQUESTS | {"mean_fidelity": "Fidelity"})
-"""Of the tables of flows and of classes."""
-_PHRASES = {
-    "jobs_succeeded": "{} of {jobs:,} jobs succeeded",
-    "mean_job_us": "in {} µs on average",
-    "succeeded": "{} of {arrived:,} succeeded",
-    "value_ratio": "value ratio {}",
-    "mean_delay_us": "mean delay {} µs",
-    "key_bits_per_s": "{} key bits a second",
-    "min_flow_key_bits_per_s": "{} to the least flow",
-    "pairs_per_s": "{} pairs a second",
-    "min_flow_pairs_per_s": "{} to the least flow",
-    "pairs_per_slot": "{} pairs a slot",
+_LAST_ROWS = ("pairs_made", *_FATES, "mean_pair_age_slots", "scheduling_ms_per_slot")
+_HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "rejected", "jobs_rejected", "pairs_lost")
+_IN_A_LINE = (
+    *("value_ratio", "mean_delay_us", "mean_job_us", "key_bits_per_s"),
+    *("min_flow_key_bits_per_s", *_PAIRS, "pairs_per_slot"),
+)
+_REQUEST_COLUMNS = ("arrived", "success_ratio", "mean_delay_us", "mean_fidelity")
+_FLOW_COLUMNS = {
+    "key_flows": ("key_bits_per_s", "qber", "pairs_per_s"),
+    "pair_flows": ("pairs_per_s", "mean_fidelity"),
 }
-_MOST_CAUSES, _MOST_CLASSES, _MOST_FLOWS, _WIDEST_NAME = 4, 12, 21, 44
+_MOST_CAUSES, _MOST_CLASSES, _MOST_FLOWS = 4, 12, 21
 
 
 def summary_table(result: Result) -> str:
     """For a single run: its figures, why requests failed, and its flows and classes."""
     summary, kind, lines = result.summary, result.summary["kind"], []
-    for key in _shown(summary):
-        unit = "" if summary[key] is None else _ROWS[key].unit
-        lines.append(f"{_ROWS[key].label:<22}{_cell(key, summary[key]):>11} {unit}".rstrip())
-    columns = {key: title for key, title in _COLUMNS[kind].items() if key not in _hidden(summary)}
-    if kind not in _FLOWS:
-        lines += _causes(summary, "Why requests failed" if kind in _JOBS else "Why not the others")
-    elif not summary["pairs_per_s"]:
-        lines += _causes(summary, "Why no pairs")
-    if kind in _FLOWS and summary["min_flow_pairs_per_s"] is not None:
-        flows = _flows(result, next(iter(columns)))
-        lines += _table("Flow", flows, columns, _MOST_FLOWS, "Result.node_pairs")
-    if kind in _KEY:
-        lines += _block_times(result)
+    for key in _shown(summary, (*_ROWS[kind], *_LAST_ROWS)):
+        label = f"  {key.rpartition('_')[2]}" if key in _INDENTED else METRICS[key].label
+        unit = "" if summary[key] is None else METRICS[key].unit
+        lines.append(f"{label:<32}{_cell(key, summary[key]):>12} {unit}".rstrip())
+    columns = _shown(summary, _FLOW_COLUMNS.get(kind, _REQUEST_COLUMNS))
+    if kind not in _FLOW_COLUMNS:
+        lines += _causes(summary, "Why requests failed")
+    else:
+        lines += [] if summary["pairs_per_s"] else _causes(summary, "Why no pairs")
+        lines += _flows(result, columns)
     counts = (key for key in summary if key.startswith("class.") and key.endswith(".arrived"))
     names = [key.removeprefix("class.").removesuffix(".arrived") for key in counts]
     if len(names) > 1:
@@ -104,19 +66,22 @@ def summary_table(result: Result) -> str:
 
 def summary_line(summary: Mapping[str, Any]) -> str:
     """For one run of a sweep."""
-    shown = [key for key in _PHRASES if key in _shown(summary) and summary[key] is not None]
-    phrases = [_PHRASES[key].format(_cell(key, summary[key]), **summary) for key in shown]
-    if summary["kind"] in _REQUESTS and summary["queue_growing"]:
+    phrases = []
+    if "jobs" in summary:
+        phrases.append(f"{summary['jobs_succeeded']:,} of {summary['jobs']:,} jobs succeeded")
+    elif summary["kind"] not in _FLOW_COLUMNS:
+        phrases.append(f"{summary['succeeded']:,} of {summary['arrived']:,} succeeded")
+    for key in _shown(summary, _ROWS[summary["kind"]]):
+        if key in _IN_A_LINE and summary[key] is not None:
+            label, unit, _ = METRICS[key]
+            phrases.append(f"{label.lower()} {_cell(key, summary[key])} {unit}".rstrip())
+    if summary.get("queue_growing"):
         phrases.append("and the queue kept growing")
     return ", ".join(phrases)
 
 
-def _shown(summary: Mapping[str, Any]) -> list[str]:
-    known = summary.keys() - _hidden(summary)
-    return [key for key, row in _ROWS.items() if key in known and summary["kind"] in row.kinds]
-
-
-def _hidden(summary: Mapping[str, Any]) -> set[str]:
+def _shown(summary: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    """Those of the keys that say something of this run."""
     hidden = {key for key in _HIDDEN_AT_ZERO if not summary.get(key)}
     if summary.get("queue_growing"):  # The delay then grows with the length of the run.
         hidden |= {"mean_delay_us", "p95_delay_us"}
@@ -124,55 +89,62 @@ def _hidden(summary: Mapping[str, Any]) -> set[str]:
         hidden.add("admitted_success_ratio")
     if summary.get("min_flow_pairs_per_s") is None:  # The flows are drawn anew in each slot.
         hidden |= {"min_flow_pairs_per_s", "min_flow_key_bits_per_s", "rate_fairness"}
-    return hidden
+    return [key for key in keys if key in summary and key not in hidden]
 
 
-def _flows(result: Result, rate: str) -> list[tuple[str, dict[str, Any]]]:
+def _flows(result: Result, columns: Sequence[str]) -> Iterator[str]:
     """Where they are too many to list, those with the lowest rates come first."""
-    flows = flow_rates(result.tables, result.seconds)
-    if flows.height > _MOST_FLOWS:
-        flows = flows.sort(rate, maintain_order=True)
-    return [(f"{row['source']}–{row['destination']}", row) for row in flows.iter_rows(named=True)]
-
-
-def _block_times(result: Result) -> Iterator[str]:
-    """Key is made for each route, so a flow's first block is that of its busiest route."""
-    if (size := result.settings.get("physics.key_block_pairs")) and result.routes.height:
+    if result.summary["min_flow_pairs_per_s"] is not None:
+        flows = flow_rates(result.tables, result.seconds)
+        if flows.height > _MOST_FLOWS:
+            flows = flows.sort(columns[0], maintain_order=True)
+        rows = [(f"{row['source']}–{row['destination']}", row) for row in flows.to_dicts()]
+        yield from _table("Flow", rows, columns, _MOST_FLOWS, "Result.node_pairs")
+    size = result.settings.get("physics.key_block_pairs")
+    if size and "qber" in columns and result.routes.height:
+        # Key is made for each route, so a flow's first block is that of its busiest route.
         busiest = result.routes.group_by("flow", "source", "destination").agg(pl.max("pairs"))
         seconds = (size * result.seconds / busiest["pairs"]).sort()
-        times = dict.fromkeys(_cell("pairs_per_s", seconds[end]) for end in (0, -1))
+        times = dict.fromkeys(_rounded(seconds[end]) for end in (0, -1))
         yield f"A flow fills a key block of {size:,} pairs in {' to '.join(times)} s"
 
 
 def _causes(summary: Mapping[str, Any], title: str) -> Iterator[str]:
     counts = {cause: summary.get(f"cause.{cause.name}", 0) for cause in CAUSES}
     main = sorted(filter(counts.get, counts), key=lambda cause: -counts[cause])[:_MOST_CAUSES]
-    width = max([20, *(len(cause.label) for cause in main)])
     if main:
         yield title
     for cause in main:
         hint = f"  see {summary['hint']}" if cause is main[0] and summary.get("hint") else ""
         share = counts[cause] / sum(counts.values())
-        yield f"  {cause.label:<{width}}{counts[cause]:>11,} {share:>4.0%}{hint}"
+        yield f"  {cause.label:<30}{counts[cause]:>12,} {share:>4.0%}{hint}"
 
 
 def _table(
-    title: str, rows: Sequence[tuple[str, Any]], columns: Mapping[str, str], most: int, rest: str
+    title: str, rows: Sequence[tuple[str, Any]], columns: Sequence[str], most: int, rest: str
 ) -> Iterator[str]:
     """The first `most` of the named rows. `rest` says where the others are."""
-    shown = [(printable(name), row) for name, row in rows[:most]]
-    width = min(max([20, *(len(name) for name, _ in shown)]), _WIDEST_NAME)
-    if shown:
-        yield f"{title:<{width + 2}}" + "".join(f"{each:>11}" for each in columns.values())
-    for name, row in shown:
-        yield f"  {name:<{width}}" + "".join(f"{_cell(key, row.get(key)):>11}" for key in columns)
+    from tabulate import tabulate
+
+    cells = [[printable(name), *(_cell(key, row[key]) for key in columns)] for name, row in rows]
+    headings = [title, *(METRICS[key].title for key in columns)]
+    sides = ["left", *["right"] * len(columns)]
+    if rows:
+        yield tabulate(cells[:most], headings, "plain", disable_numparse=True, colalign=sides)
     if len(rows) > most:
-        yield f"  and {len(rows) - most:,} more in {rest}"
+        yield f"and {len(rows) - most:,} more in {rest}"
 
 
 def _cell(key: str, value: float | None) -> str:
     if value is None:
         return "–"
-    style = _ROWS[key].style
-    # A rate that would round to 0.0 or 0.1 keeps two digits.
-    return f"{value:.2g}" if style == _RATE and 0 < value < 1 else style.format(value)
+    if key == "qber":
+        return f"{value:.2%}"
+    if key.endswith(("_us", "_per_s")):
+        return _rounded(value)
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.3f}"
+
+
+def _rounded(value: float) -> str:
+    """A value that would round to 0.0 or 0.1 keeps two digits."""
+    return f"{value:.2g}" if 0 < value < 1 else f"{value:,.1f}"

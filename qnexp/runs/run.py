@@ -117,15 +117,11 @@ def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None
                 spent_s += taken_s
             if not has_told and spent_s >= _TRIAL_S:
                 has_told = True
-                _tell_time_left(spent_s / (simulation.index - first - 1) * (count - done))
+                left_s = spent_s / (simulation.index - first - 1) * (count - done)
+                if left_s > _LONG_S:
+                    log.info(f"at its pace so far, this run takes {left_s / 60:,.0f} min more")
             if saved and not simulation.finished:
                 saved.save_if_due(driver)
-
-
-def _tell_time_left(left_s: float) -> None:
-    if left_s > _LONG_S:
-        time = f"{left_s / 60:.0f} min" if left_s < 7200 else f"{left_s / 3600:,.0f} hours"
-        log.info(f"at its pace so far, this run takes about {time} more")
 
 
 @interruptible()
@@ -216,27 +212,27 @@ def make_slot(
         if ends[-1][0] == ends[-1][1]:
             raise InputError(f"make_slot: {quoted(request)} goes from a node to itself")
         needs.append(request[2] if request[2:] else Needs())
-    listed = _Listed(ends=ends, needs=needs)
-    if arrivals:
-        listed = _ListedFlows(ends=ends, needs=needs, for_key=arrivals.wants_key)
+    listed = _Listed(ends=ends, needs=needs, flows=arrivals)
     return Simulation(scenario_of(network, arrivals=listed, **options)).open_slot()
 
 
 class _Listed(Arrivals):
+    """The same requests in every slot. With `flows`, they are flows that want what those want."""
+
     ends: Any
     needs: Any
+    flows: Any
+
+    @property
+    def are_flows(self) -> bool:  # type: ignore[override]
+        return self.flows is not None
+
+    @property
+    def wants_key(self) -> bool:
+        return self.are_flows and self.flows.wants_key
 
     def batches(self, network: Network, slots: int, rng: np.random.Generator) -> Iterator[Batch]:
         return repeat(self.ends)
 
     def stated_needs(self, network: Network) -> Any:
         return self.needs if any(each != Needs() for each in self.needs) else None
-
-
-class _ListedFlows(_Listed):
-    are_flows = True
-    for_key: bool
-
-    @property
-    def wants_key(self) -> bool:
-        return self.for_key

@@ -1,6 +1,7 @@
 """Composes configs as Hydra does, but leaves it to each option's class to judge its keys."""
 
 import pickle
+import re
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ from qnexp.sweeps.order import GROUPS, Order
 from qnexp.sweeps.overrides import argument_of, key_of, parse, unpaired
 
 _KEPT_COMPOSITIONS = 512
+_INTO_A_LIST = re.compile(r"\[|\.\d+\b")
 _OPEN_CHOICES = ("physics", "scheduler", "retries", "experiment")
 """The groups in which config.yaml chooses no option."""
 
@@ -80,7 +82,7 @@ class Composer(Loader):
         config: DictConfig = pickle.loads(merged.pickled)
         for override in parsed:
             if not (override.is_sweep_override() or self._is_choice(override)):
-                self.apply(_admitted(override, merged.listed, config), config)
+                self.apply(parse(_admitted(str(override.input_line), merged.listed)), config)
         own = [each for each in parsed if not each.is_hydra_override()]
         config.hydra.overrides.task = [each.input_line for each in own]
         style = config.hydra.job.config.override_dirname
@@ -159,22 +161,18 @@ class Composer(Loader):
                 raise InputError(f"{theirs}: qnexp has an option of that name; rename your file")
 
 
-def _admitted(override: Override, listed: frozenset[str], config: DictConfig) -> Override:
+def _admitted(text: str, listed: frozenset[str]) -> str:
     """An option's file lists few of its keys, so the others need no `+`."""
-    text, key = str(override.input_line), override.key_or_group
-    if text.startswith(("+", "~")) or key in listed:
-        return override
-    if key.partition(".")[0] in GROUPS and argument_of(text) not in listed:
-        return parse(f"++{text}")
-    parent, _, name = key.rpartition(".")
-    node = OmegaConf.select(config, parent) if parent else config
-    if isinstance(node, ListConfig) or "[" in name:
-        return override
-    if not isinstance(node, DictConfig):
-        if argument_of(text) in listed:
-            raise InputError(f"{key}: unknown key; to add it, write +{text}")
-        parent, name, node = "", key, config
-    raise InputError(f"{parent}.{unknown_key(name, set(map(str, node)) - {'hydra'})}".lstrip("."))
+    key = key_of(text)
+    if text.startswith(("+", "~")) or key in listed or _INTO_A_LIST.search(key):
+        return text
+    group, parent = key.partition(".")[0], key.rpartition(".")[0]
+    if group in GROUPS and argument_of(text) not in listed:
+        return f"++{text}"
+    known = {each for each in listed if each.rpartition(".")[0] == parent} - {"hydra"}
+    if group in GROUPS and not known:
+        raise InputError(f"{key}: unknown key; to add it, write +{text}")
+    raise InputError(unknown_key(key, known or GROUPS))
 
 
 def _checked_folder(config_dir: str) -> Path:

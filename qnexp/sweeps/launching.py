@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import chdir, closing, contextmanager, suppress
+from contextlib import ExitStack, chdir, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import gettempdir
@@ -23,23 +23,27 @@ from omegaconf import DictConfig
 from qnexp.errors import InputError, plain_reason
 from qnexp.messages import held_back
 from qnexp.shell import interruptible, show_messages
-from qnexp.sweeps.composing import as_if_running, prepare_hydra
+from qnexp.sweeps.composing import as_if_running, as_list, prepare_hydra
 from qnexp.sweeps.order import Order, Reply, Task
 
 
-class WorkersLostError(InputError):
-    """The runs that had not ended are lost with them."""
+class UnfinishedError(InputError):
+    """Some runs of a sweep failed or were lost. Sweeping again does only those."""
+
+
+WorkersLostError = UnfinishedError
 
 
 class Ended(NamedTuple):
-    """How one run of a sweep ended: with a reply or with an error."""
+    """How one run of a sweep ended: with an error, or with the parts of its reply."""
 
     number: int
     directory: Path
-    reply: Reply | None = None
     error: str | None = None
     said: Sequence[tuple[int, str]] = ()
     """Its notes and warnings, with their logging levels."""
+    line: str = ""
+    metrics: Sequence[float] = ()
 
 
 def run_task(task: Task, order: Order) -> Reply | None:
@@ -74,8 +78,20 @@ class Work:
         self._task, self._callbacks = task, callbacks
         self._script = getattr(sys.modules["__main__"], "__file__", None)
         """It is part of the identity of a class that it defines. A notebook has none."""
-        self.lifeline: str | None = None
-        """That of `lifeline`, for workers on this machine."""
+        self.lifeline: Path | None = None
+        """A lock that the sweep holds. The system frees it even if the sweep is killed."""
+
+    @contextmanager
+    def ending_with_sweep(self, launcher: str) -> Iterator[None]:
+        """The launcher's workers on this machine end with the block. A cluster's jobs go on."""
+        with ExitStack() as stack:
+            if launcher in ("JoblibLauncher", "LocalLauncher"):
+                self.lifeline = Path(gettempdir(), f"qnexp-sweep-{uuid4().hex}.lock")
+                stack.callback(self.lifeline.unlink, missing_ok=True)
+                stack.enter_context(FileLock(self.lifeline))
+            if launcher == "JoblibLauncher":
+                stack.callback(_stop_workers)
+            yield
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Prepares the worker that it was sent to."""
@@ -87,23 +103,19 @@ class Work:
             _end_with(self.lifeline)
 
     def __call__(self, order: Order, config: DictConfig) -> Ended:
-        if "SUBMITIT_EXECUTOR" in os.environ:
-            from submitit import JobEnvironment
-
-            config.hydra.job.id = JobEnvironment().job_id
         job = as_job(lambda: self.carry_out(order), order, config, self._callbacks)
         ended: Ended = job.return_value
         return ended
 
     def carry_out(self, order: Order) -> Ended:
         """Fails with text alone, which can travel from another machine. Its sweep speaks for it."""
-        reply, reason = None, None
-        try:
-            with held_back() as said:
-                reply = run_task(self._task, order)
-        except Exception as error:
-            reason = plain_reason(error) or traceback.format_exc().rstrip()
-        return Ended(order.number, order.directory, reply, reason, list(said))
+        with held_back() as said:
+            try:
+                line, metric = run_task(self._task, order) or Reply("")
+            except Exception as error:
+                reason = plain_reason(error) or traceback.format_exc().rstrip()
+                return Ended(order.number, order.directory, reason, said)
+        return Ended(order.number, order.directory, None, said, line, as_list(metric))
 
     def checkpoint(self, order: Order, config: DictConfig) -> Any:
         """Lets submitit put the job back in the queue when Slurm preempts it."""
@@ -112,45 +124,17 @@ class Work:
         return DelayedSubmission(self, order, config)
 
 
-@contextmanager
-def lifeline() -> Iterator[str]:
-    """A lock that this process holds. The system frees it even if the process is killed."""
-    file = Path(gettempdir(), f"qnexp-sweep-{uuid4().hex}.lock")
-    try:
-        with FileLock(file):
-            yield str(file)
-    finally:
-        with suppress(OSError):
-            file.unlink()
-
-
 @cache
-def _end_with(lifeline: str) -> None:
+def _end_with(lifeline: Path) -> None:
     """Makes this worker leave a Ctrl-C to its sweep, and end as soon as the sweep has."""
 
     def watch() -> None:
         with FileLock(lifeline), suppress(OSError):
-            Path(lifeline).unlink()
+            lifeline.unlink()
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def deaf_children() -> Iterator[None]:
-    """A Ctrl-C would give a traceback in a worker that is still starting."""
-    if sys.platform == "win32":
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # Starting it would unblock the signal.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def on_all_cores(
@@ -161,21 +145,20 @@ def on_all_cores(
 
     options |= {k: int(v) for k, v in options.items() if isinstance(v, str) and v.isdecimal()}
     options |= {"backend": "loky", "return_as": "generator_unordered"}
+    parallel = Parallel(**options, initializer=_end_with, initargs=(work.lifeline,))
     try:
-        with deaf_children():
-            parallel = Parallel(**options, initializer=_end_with, initargs=(work.lifeline,))
-            ending = parallel(delayed(work)(*run) for run in runs)
+        ending = parallel(delayed(work)(*run) for run in runs)
         with warnings.catch_warnings(), closing(ending):
             warnings.filterwarnings("ignore", ".*You could benefit from adjusting")
             yield from ending
     except BrokenExecutor:
-        raise WorkersLostError(
+        raise UnfinishedError(
             "a worker process died, as happens when memory runs out; fewer at once "
             "(hydra.launcher.n_jobs) need less"
         ) from None
 
 
-def stop_workers() -> None:
+def _stop_workers() -> None:
     """joblib would keep them for the next sweep, with the code and environment of this one."""
     from joblib.externals.loky import reusable_executor
 

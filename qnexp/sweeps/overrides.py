@@ -136,7 +136,7 @@ def swept(text: str, loader: ConfigLoader) -> list[str]:
         case types.IntervalSweep():
             raise InputError("interval(...) needs a search, as with hydra/sweeper=optuna")
         case Glob() as pattern:
-            values = matches(text, pattern, loader)
+            values = _matches(text, pattern, loader)
         case RangeSweep() as steps:
             values = _steps(text, steps)
         case ChoiceSweep():
@@ -166,7 +166,7 @@ def _check_count(count: int, what: str) -> None:
         raise InputError(f"{what} has {count:,} runs; the limit is {MOST_RUNS:,}")
 
 
-def matches(text: str, pattern: Glob, loader: ConfigLoader) -> list[str]:
+def _matches(text: str, pattern: Glob, loader: ConfigLoader) -> list[str]:
     """The options of a group, the names of TopoHub's networks, or else files."""
     if options := loader.get_group_options(key_of(text)):
         found, kind = pattern.filter(options), f"option; the options are {', '.join(options)}"

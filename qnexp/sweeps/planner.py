@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import yaml
 from omegaconf import DictConfig
@@ -18,13 +17,14 @@ from qnexp.messages import held_back
 from qnexp.network.network import Network
 from qnexp.runs.defaults import refuse
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained, params
-from qnexp.sweeps.order import GROUPS, REPORTING, Order
+from qnexp.sweeps.order import REPORTING, Order
 from qnexp.sweeps.overrides import argument_of, combinations, key_of, unpaired
-from qnexp.sweeps.preparing import Parts, Usage, labels_of, run_name
+from qnexp.sweeps.preparing import Parts, labels_of, run_name
 
 _KEPT_NETWORKS = 16
 _LONGEST_NAME, _CUT = (60, 51) if os.name == "nt" else (120, 91)
 """The paths of Windows hold only 260 characters."""
+_ADVICE = "Leave out hydra.sweep.subdir, so that each directory is named by its run's settings"
 
 
 class Planner:
@@ -35,7 +35,7 @@ class Planner:
         self.typed = as_typed(config.hydra.overrides.task)
         self.used: set[str] = set()
         """The typed keys that some checked run uses."""
-        self._usages: dict[str, Usage] = {}
+        self._looks: dict[str, Parts] = {}
         self._networks: dict[str, Network] = {}
         self._spellings: dict[str, Path] = {}
         self._orders: dict[str, Order] = {}
@@ -63,33 +63,33 @@ class Planner:
         """One order for each run, and the very same order for runs that come to the same."""
         drafts = [self.draft(run, number) for number, run in enumerate(runs, self._count)]
         self._count += len(drafts)
-        self.check([usage for _, usage in drafts], spared)
+        self.check([look for _, look in drafts], spared)
         return [self._placed(order) for order, _ in drafts]
 
-    def check(self, usages: Sequence[Usage], spared: Collection[str] = ()) -> None:
+    def check(self, looks: Sequence[Parts], spared: Collection[str] = ()) -> None:
         """Refuses a typed key that none of these runs uses, unless it is `spared`."""
-        used = set[str]().union(*(usage.used for usage in usages))
+        used = set[str]().union(*(look.used for look in looks))
         self.used |= used
-        unused = [each for usage in usages for each in usage.unused.items()]
+        unused = [each for look in looks for each in look.unused.items()]
         unused.sort(key=lambda each: "did you mean" in each[1])  # The most helpful one wins.
         refuse({key: line for key, line in unused if key not in used and key not in spared})
 
     @explained()
-    def draft(self, overrides: Sequence[str], number: int = 0) -> tuple[Order, Usage]:
+    def draft(self, overrides: Sequence[str], number: int = 0) -> tuple[Order, Parts]:
         """A run's order, without the keys that it has no use for, and which keys those are."""
         config = self.compose(overrides, number)
         order = self._composer.order(config)
-        usage = self._usage(order)
-        config.hydra.runtime.choices.update({k: each for k, each in usage.options.items() if each})
+        look = self._look(order)
+        config.hydra.runtime.choices.update({k: each for k, each in look.options.items() if each})
         with as_if_running(config):
             sweep, subdir = order.cwd / config.hydra.sweep.dir, str(config.hydra.sweep.subdir)
-        kept = [text for text in order.overrides if argument_of(text) not in usage.unused]
-        kept = [text for text in kept if key_of(text).partition(".")[0] not in usage.unused]
+        kept = [text for text in order.overrides if argument_of(text) not in look.unused]
+        kept = [text for text in kept if key_of(text).partition(".")[0] not in look.unused]
         if kept != order.overrides:
             order = self._composer.order(self.compose(kept, number))
-        labels, sweep = labels_of(order, self._usage(order).options), Path(os.path.normpath(sweep))
+        labels, sweep = labels_of(order, self._look(order).options), Path(os.path.normpath(sweep))
         directory = Path(os.path.normpath(sweep / subdir)) if subdir else self._named(sweep, labels)
-        return replace(order, directory=directory, sweep=sweep, number=number, labels=labels), usage
+        return replace(order, directory=directory, sweep=sweep, number=number, labels=labels), look
 
     def compose(self, overrides: Sequence[str], number: int) -> DictConfig:
         """Hydra's config for one run."""
@@ -98,21 +98,22 @@ class Planner:
         config.hydra.job.id = config.hydra.job.num = number
         return config
 
-    def _usage(self, order: Order) -> Usage:
-        """The same for runs that differ only in their seeds, so it is found once for them."""
+    def _look(self, order: Order) -> Parts:
+        """A look at which keys it uses. One does for all runs that differ only in their seeds."""
         values = {k: v for k, v in flatten(order.config).items() if k not in REPLICATE_KEYS}
         key = repr((values, order.options, sorted(order.presets), sorted(order.unlisted)))
-        if key not in self._usages:
-            self._usages[key] = usage = Usage(dict(order.options))
+        if key not in self._looks:
+            self._looks[key] = parts = Parts(order)
             topology = repr([each for each in values.items() if each[0].startswith("topology.")])
             if len(self._networks) > _KEPT_NETWORKS:
                 self._networks.clear()
             # A run that cannot be built says why when its turn comes, and costs no other run.
             with suppress(Exception), held_back():
-                parts = Parts(order, usage)
+                parts.take_keys()
                 network = self._networks[topology] = self._networks.get(topology) or parts.network()
                 parts.resolve(network, only_looks=True)
-        return self._usages[key]
+            parts.built.clear()
+        return self._looks[key]
 
     def _named(self, sweep: Path, labels: dict[str, str]) -> Path:
         """The run's name, with a hash if another directory differs from it only in case."""
@@ -125,11 +126,11 @@ class Planner:
     def _placed(self, order: Order) -> Order:
         """The first order for its directory, which must be the same run."""
         first = self._orders.setdefault(str(order.directory.resolve()).casefold(), order)
-        if first is not order and _asked(first) != _asked(order):
+        reports_alike = all(first.config.get(key) == order.config.get(key) for key in REPORTING)
+        if run_name(first.labels) != run_name(order.labels) or not reports_alike:
             raise InputError(
                 f"two runs would share {order.directory}:\n  {run_name(first.labels)}\n  "
-                f"{run_name(order.labels)}\nLeave out hydra.sweep.subdir, so that each directory "
-                "is named by its run's settings, or put every swept key or ${hydra.job.num} into it"
+                f"{run_name(order.labels)}\n{_ADVICE}, or put every swept key into it"
             )
         if first is order and order.directory != self._named(Path(str(order.sweep)), order.labels):
             self._refuse_other_run(order)
@@ -137,34 +138,17 @@ class Planner:
 
     def _refuse_other_run(self, order: Order) -> None:
         """A finished run may give way to the same run with changed inputs, and to nothing else."""
-        directory, theirs, ours = order.directory, {}, _values(order)
+        directory, name = order.directory, None
         if not any((directory / file).exists() for file in ("summary.json", "policy.ckpt")):
             return
         with suppress(OSError, InputError, TypeError, yaml.YAMLError):
             overrides = yaml.safe_load((directory / ".hydra/overrides.yaml").read_bytes())
-            theirs = _values(self.draft(overrides)[0])
-        for key in sorted(theirs | ours, key=lambda key: (key not in GROUPS, key)):
-            if (was := theirs.get(key, "null")) != (now := ours.get(key, "null")):
-                difference = f", with {key}={was} and not {now}" if theirs else ""
-                raise InputError(
-                    f"{directory} holds another finished run{difference}. Choose another "
-                    "hydra.sweep.dir, or leave out hydra.sweep.subdir, so that each directory is "
-                    "named by its run's settings"
-                )
-
-
-def _values(order: Order) -> dict[str, Any]:
-    """What decides the run's results, under dotted keys. Nulls are left out."""
-    left_out = REPORTING if "ppo" in order.labels else (*REPORTING, "ppo")
-    flat = flatten({key: each for key, each in order.config.items() if key not in left_out})
-    flat |= {key: order.labels.get(key) for key in (*GROUPS, *REPLICATE_KEYS) if key != "ppo"}
-    return {key: each for key, each in flat.items() if each is not None and "_target_" not in key}
-
-
-def _asked(order: Order) -> str:
-    """As text, in which 1 and True differ."""
-    reporting = [order.config.get(key) for key in REPORTING]
-    return repr((run_name(order.labels), sorted(_values(order).items()), reporting))
+            name = run_name(self.draft(overrides)[0].labels)
+        if name != run_name(order.labels):
+            raise InputError(
+                f"{directory} holds another finished run, {name or 'of unknown settings'}, and not "
+                f"{run_name(order.labels)}.\n{_ADVICE}, or choose another hydra.sweep.dir"
+            )
 
 
 def directory_name(name: str, hashed: bool = False) -> str:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -55,21 +55,6 @@ class _TopLevel(Settings):
     metric: Any = None
 
 
-@dataclass
-class Usage:
-    """What one run makes of the keys that were typed."""
-
-    options: dict[str, str | None]
-    """The option in each group, also where the scenario chose it."""
-    typed: set[str] = field(default_factory=set)
-    unused: dict[str, str] = field(default_factory=dict)
-    """Those that its options do not take, or take to no effect, each with its refusal."""
-
-    @property
-    def used(self) -> set[str]:
-        return self.typed - self.unused.keys()
-
-
 class Setup:
     """The objects of one run, with every default filled in.
 
@@ -78,10 +63,13 @@ class Setup:
     """
 
     def __init__(self, order: Order, schedules: bool = True) -> None:
-        self.order, self.options = order, dict(order.options)
+        parts = Parts(order)
+        self.order, self.options = order, parts.options
         with captured() as said:
-            parts = Parts(order, Usage(self.options), refuses=order.sweep is None)
+            parts.take_keys()
+            refuse({} if order.sweep else parts.unused)  # A typo may explain what would fail next.
             self.scenario, self.scheduler, self.chosen, _ = parts.resolve(parts.network())
+            refuse({} if order.sweep else parts.unused)
             announce({k: v for k, v in self.chosen.items() if schedules or "scheduler" not in k})
             self.wandb: Wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
         self.figures, self.messages = parts.top_level.figures, said.lines
@@ -128,21 +116,30 @@ set_up = Setup
 
 
 class Parts:
-    """Builds an order's parts, and notes in `usage` which typed keys they use."""
+    """Builds an order's parts, and notes on the way which typed keys they use."""
 
-    def __init__(self, order: Order, usage: Usage, refuses: bool = False) -> None:
-        sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
-        self._order, self._usage, self._refuses = order, usage, refuses
+    def __init__(self, order: Order) -> None:
+        self._order, self.options = order, dict(order.options)
+        self.typed = {"dynamics", *NUMBERS} - order.presets.intersection(NUMBERS)
+        if "retries.max" not in order.presets or order.options["retries"]:
+            self.typed.add("retries")
+        self.unused: dict[str, str] = {}
+        """The typed keys that no option takes, or that have no effect, each with its refusal."""
         self.nodes: dict[str, dict[str, Any]] = {}
         """By group, the class and the keys that it takes. An object from Python has none."""
         self.built: dict[str, Any] = {}
         self._taken: dict[str, tuple[Any, dict[str, Any]]] = {}
-        config = order.config
-        usage.typed |= {"dynamics", *NUMBERS} - order.presets.intersection(NUMBERS)
-        if "retries.max" not in order.presets or order.options["retries"]:
-            usage.typed.add("retries")
+
+    @property
+    def used(self) -> set[str]:
+        return self.typed - self.unused.keys()
+
+    def take_keys(self) -> None:
+        """Hands the config's keys to the options that it chooses."""
+        order, config = self._order, self._order.config
+        sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
         known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
-        self._leave_unused({key: unknown_key(key, known) for key in config.keys() - known})
+        self.unused |= {key: unknown_key(key, known) for key in config.keys() - known}
         for group in _BUILT:
             if TARGET in config.get(group, ()) or order.options[group]:
                 self._take(group, config[group])
@@ -158,13 +155,13 @@ class Parts:
 
     def resolve(self, network: Network, only_looks: bool = False) -> Resolved:
         """With `only_looks`, it calls no scheduler's constructor that may do real work."""
-        config, options = self._order.config, self._usage.options
+        config = self._order.config
         values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
         values |= {key: config[key] for key in NUMBERS if key in config}
         values["retries"] = construct("retries", _Retries, config.get("retries", {})).max
         usual = usual_options(network, values.get("arrivals"))
         chosen = {group: option for group, option in usual.items() if group not in self._taken}
-        options |= chosen
+        self.options |= chosen
         for group, option in chosen.items():
             node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
             if option == "max_utility":  # As its file does.
@@ -172,16 +169,16 @@ class Parts:
             self._take(group, node | config.get(group, {}))
         kind, keys = self._taken["scheduler"]
         if "ppo" not in keys:  # An experiment may set the group beside any scheduler.
-            options["ppo"] = None
+            self.options["ppo"] = None
             typed = (key for key in map(key_of, self._order.overrides) if key.startswith("ppo."))
             reason = "has no effect here, since only a learner such as scheduler=ppo reads it"
-            self._leave_unused({key: f"{key}: {reason}" for key in typed})
+            self.unused |= {key: f"{key}: {reason}" for key in typed}
         values["physics"] = self._build("physics")
         if not only_looks or (isinstance(kind, type) and issubclass(kind, Settings)):
             self._build("ppo")
             values["scheduler"] = self._build("scheduler")
         resolved = resolve(network, **values)
-        self._leave_unused({k: line for k, line in resolved.idle.items() if k in self._usage.typed})
+        self.unused |= {key: line for key, line in resolved.idle.items() if key in self.typed}
         return resolved._replace(chosen=chosen | resolved.chosen)
 
     def _take(self, group: str, node: Mapping[str, Any]) -> None:
@@ -194,17 +191,17 @@ class Parts:
         for name in (name for name in node if name != TARGET):
             key = f"{group}.{name}"
             if is_typed := key not in order.presets:
-                self._usage.typed.add(key)
+                self.typed.add(key)
             if name in known or (takes_any and key not in order.unlisted):
                 if is_typed or not is_object:  # An object's own values win over a preset's.
                     keys[name] = node[name]
             elif is_typed:
-                self._leave_unused({key: _unknown(group, name, known, is_object)})
+                self.unused[key] = _unknown(group, name, known, is_object)
         self._taken[group] = kind, keys
         if not is_object:
             self.nodes[group] = {TARGET: node[TARGET]} | keys
         elif isinstance(kind, Settings):
-            self._usage.typed |= {f"{group}.{name}" for name in kind.typed_keys}
+            self.typed |= {f"{group}.{name}" for name in kind.typed_keys}
 
     def _build(self, group: str) -> Any:
         kind, keys = self._taken[group]
@@ -213,11 +210,6 @@ class Parts:
         else:
             self.built[group] = _remade(group, kind, deepcopy(keys))
         return self.built[group]
-
-    def _leave_unused(self, refusals: Mapping[str, str]) -> None:
-        self._usage.unused |= refusals
-        if self._refuses:
-            refuse(refusals)
 
 
 def _keys_of_object(group: str, given: object) -> set[str]:

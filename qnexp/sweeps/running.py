@@ -1,29 +1,35 @@
-"""One sweep, from its overrides to how each run ended."""
+"""One sweep, from its overrides to how each run ended: every combination, or a search."""
 
 import logging
+import math
 import re
 import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import IntervalSweep, RangeSweep
 from hydra.core.plugins import Plugins
-from hydra.core.utils import configure_log
+from hydra.core.utils import JobReturn, JobStatus, configure_log
 from hydra.types import HydraContext, RunMode
 from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from qnexp.errors import InputError
+from qnexp.identity import REPLICATE_KEYS
 from qnexp.messages import Messages, some, warn
 from qnexp.shell import override
-from qnexp.sweeps.composing import Composer, params
+from qnexp.simulation.catalog import is_lower_better, metric_of
+from qnexp.sweeps.composing import Composer, as_list, params
 from qnexp.sweeps.hydra_compat import Callbacks
-from qnexp.sweeps.launching import Ended, Work, lifeline, on_all_cores, stop_workers
+from qnexp.sweeps.launching import Ended, UnfinishedError, Work, on_all_cores
 from qnexp.sweeps.order import GROUPS, Order, Task
-from qnexp.sweeps.overrides import key_of, parse
+from qnexp.sweeps.overrides import combinations, key_of, parse, swept
 from qnexp.sweeps.planner import Planner
 from qnexp.tracking.session import Outage
 
@@ -41,15 +47,14 @@ class Sweep:
         config.hydra.mode = RunMode.MULTIRUN
         configure_log(config.hydra.hydra_logging, config.hydra.verbose)
         self.directory, self.planner = Path(config.hydra.sweep.dir), Planner(composer, config)
+        self.words = [*params(config), *self.planner.typed]
+        """The overrides that it sweeps, with those that the config lists."""
         self.context = HydraContext(composer, Callbacks(config))
         self.searches = not config.hydra.sweeper["_target_"].endswith(".BasicSweeper")
         self.ended: dict[int, Ended] = {}
         """By the run's number."""
         self._work, self._said = Work(task, self.context.callbacks), set[str]()
         self._launcher = config.hydra.launcher["_target_"].rpartition(".")[2]
-        self._at_once = config.hydra.sweeper.get("max_batch_size")
-        if self._at_once is not None and self._at_once < 1:
-            raise InputError(f"hydra.sweeper.max_batch_size={self._at_once}: must be at least 1")
         last = {key_of(text): text for text in overrides if "{" not in text}
         for text in (text for text in overrides if "{" not in text):
             if parse(text).is_sweep_override() and text != last[key_of(text)]:
@@ -58,28 +63,28 @@ class Sweep:
             warn("hydra.run.dir has no effect on a sweep, whose runs go to hydra.sweep.dir")
 
     def run(self) -> None:
-        """Runs every combination. Hydra's basic sweeper drops those that it does not understand."""
-        orders = self.planner.plan(self.planner.combinations())
-        with self.opened():
+        """Raises an `UnfinishedError` at the end if any run failed."""
+        if self.searches:
+            _Search(self).run()
+        else:  # Hydra's basic sweeper would drop the runs that it does not understand.
+            orders = self.planner.plan(self.planner.combinations())
+            with self.opened():
+                self.report(self.launch(orders), orders)
+        if self.directory.exists():  # Some tasks keep nothing there.
             OmegaConf.save(self.config, self.directory / "multirun.yaml")
-            self.report(self.launch(orders), orders)
+        if failed := len(self.failed()):
+            others = "; the others kept their results" if failed < len(self.ended) else ""
+            raise UnfinishedError(f"{failed:,} of {some(len(self.ended), 'run')} failed{others}")
 
     @contextmanager
     def opened(self) -> Iterator[None]:
-        """The directory, a progress bar and the workers on this machine. A cluster's jobs go on."""
+        """Holds a progress bar and the workers, between Hydra's callbacks."""
         config, callbacks = self.config, self.context.callbacks
         callbacks.on_multirun_start(config=config, config_name=config.hydra.job.config_name)
-        self.directory.mkdir(parents=True, exist_ok=True)
-        if "mode" in config.hydra.sweep:
-            self.directory.chmod(int(str(config.hydra.sweep.mode), 8))
         outage = Outage(self.directory, self.directory)
         outage.forget()
         self._progress = tqdm(total=0, unit="run", leave=False, disable=not self._bar, delay=1e-9)
-        with self._progress, ExitStack() as stack:
-            if self._launcher in ("JoblibLauncher", "LocalLauncher"):
-                self._work.lifeline = stack.enter_context(lifeline())
-            if self._launcher == "JoblibLauncher":
-                stack.callback(stop_workers)
+        with self._progress, self._work.ending_with_sweep(self._launcher):
             yield
         outage.end()
         callbacks.on_multirun_end(config=config, config_name=config.hydra.job.config_name)
@@ -89,8 +94,8 @@ class Sweep:
         waiting = {order.number: order for order in orders if order.number not in self.ended}
         self._progress.total += len(waiting)
         self._progress.refresh()
-        queue = iter(waiting.values())
-        while batch := list(islice(queue, self._at_once)):
+        queue, at_once = iter(waiting.values()), self.config.hydra.sweeper.get("max_batch_size")
+        while batch := list(islice(queue, at_once if at_once and at_once > 0 else None)):
             with closing(self._launch(batch)) as ending:
                 for ended in ending:
                     self.ended[ended.number] = ended
@@ -99,25 +104,21 @@ class Sweep:
 
     def report(self, ending: Iterable[Ended], orders: Sequence[Order]) -> None:
         """Shows each run's messages, and its failure or result after the settings that vary."""
-        words = [*params(self.config), *self.planner.typed]
-        swept = [key_of(text) for text in words if parse(text).is_sweep_override()]
         labels = {order.number: order.labels for order in orders}
-        varying = dict.fromkeys(swept)
+        varying = [key_of(text) for text in self.words if parse(text).is_sweep_override()]
         for key in dict.fromkeys(key for own in labels.values() for key in own):
             # A run that cannot be built has no default option.
-            if (
-                len({own.get(key) for own in labels.values() if key in own or key not in GROUPS})
-                > 1
-            ):
-                varying[key] = None
+            values = {own.get(key) for own in labels.values() if key in own or key not in GROUPS}
+            if key not in varying and len(values) > 1:
+                varying.append(key)
         for ended in ending:
-            own = dict.fromkeys(set(swept).intersection(GROUPS), "null") | labels[ended.number]
+            own = dict.fromkeys(GROUPS, "null") | labels[ended.number]
             label = " ".join(f"{key}={own[key]}" for key in varying if key in own)
             self.say(ended.said, label)
             if ended.error is not None:
                 tqdm.write(f"error in {label or ended.directory.name}: {ended.error}", sys.stderr)
-            elif ended.reply and ended.reply.line:
-                tqdm.write(f"{label}: {ended.reply.line}".removeprefix(": "), sys.stdout)
+            elif ended.line:
+                tqdm.write(f"{label}: {ended.line}".removeprefix(": "), sys.stdout)
                 sys.stdout.flush()
 
     def say(self, messages: Iterable[tuple[int, str]], label: str = "") -> None:
@@ -129,11 +130,8 @@ class Sweep:
                 place = f" (first in {label})" if label and is_warning else ""
                 Messages([(level, line + place)]).say()
 
-    def failures(self) -> str | None:
-        """How many runs failed, if any did."""
-        failed = sum(each.error is not None for each in self.ended.values())
-        others = "; the others kept their results" if failed < len(self.ended) else ""
-        return f"{failed:,} of {some(len(self.ended), 'run')} failed{others}" if failed else None
+    def failed(self) -> list[Ended]:
+        return [each for _, each in sorted(self.ended.items()) if each.error is not None]
 
     def _launch(self, orders: list[Order]) -> Generator[Ended, None, None]:
         """Hydra's plugins report only at the end, so the usual ones lend just their settings."""
@@ -145,10 +143,10 @@ class Sweep:
             yield from (work(*run) for run in runs)
         elif self._launcher == "JoblibLauncher":
             yield from on_all_cores(work, runs, options)
-        elif self._launcher in ("SlurmLauncher", "LocalLauncher"):
-            from qnexp.sweeps.slurm import Cluster
+        elif self._launcher == "SlurmLauncher":
+            from qnexp.sweeps.slurm import on_slurm
 
-            yield from Cluster(options, self._launcher == "LocalLauncher").run(work, runs)
+            yield from on_slurm(work, runs, options)
         else:
             plugin = Plugins.instance().instantiate_launcher(
                 self.context,
@@ -157,3 +155,113 @@ class Sweep:
             )
             jobs = [[*o.overrides, override("hydra.sweep.subdir", o.directory)] for o in orders]
             yield from (job.return_value for job in plugin.launch(jobs, initial_job_idx=0))
+
+
+class _Search:
+    """Has a sweeper such as Optuna choose the trials, and stands in for its launcher."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep, self._settings = sweep, sweep.config.hydra.sweeper
+        seeds = [text for text in sweep.words if key_of(text) in REPLICATE_KEYS]
+        self._replicates = combinations(seeds, sweep.composer)
+        self._space = [text for text in sweep.words if text not in seeds]
+        self._metrics = as_list(sweep.config.get("metric"))
+        if "params" in self._settings:  # The sweeper gets them as overrides, without the seeds.
+            self._settings.params = None
+        if "direction" in self._settings:  # Other sweepers state their goals otherwise.
+            self._set_directions()
+
+    def run(self) -> None:
+        sweep, planner = self._sweep, self._sweep.planner
+        corners = combinations([*map(self._corners, self._space)], sweep.composer)
+        planner.check([planner.draft([*run, *self._replicates[0]])[1] for run in corners])
+        sweeper: Any = Plugins.instance().instantiate_sweeper(
+            hydra_context=sweep.context, task_function=lambda _: None, config=sweep.config
+        )
+        getattr(sweeper, "sweeper", sweeper).launcher = self  # Plugins wrap their implementation.
+        with sweep.opened():
+            try:
+                sweeper.sweep(self._space)
+            except ValueError as error:
+                is_refusal = isinstance(error, InputError) and type(error) is not _TrialFailedError
+                if is_refusal or not sweep.failed():
+                    raise
+                return  # Too many trials failed, or Optuna has no best one.
+        # It has borne its failed trials, as it was told to.
+        sweep.ended = {number: each for number, each in sweep.ended.items() if each.error is None}
+        self._conclude()
+
+    def launch(self, trials: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        """What the sweeper calls for each batch of trials."""
+        sweep, size = self._sweep, len(self._replicates)
+        runs = [[*trial, *seeds] for trial in trials for seeds in self._replicates]
+        orders = sweep.planner.plan(runs, spared=set(sweep.planner.used))
+        sweep.report(map(self._judged, sweep.launch(orders)), orders)
+        ended = [sweep.ended[order.number] for order in orders]
+        return [_Trial(ended[start : start + size]) for start in range(0, len(ended), size)]
+
+    def _corners(self, text: str) -> str:
+        """The override with just the ends of its range, to see which keys the trials can use."""
+        key, space = text.partition("=")[0], parse(text).value()
+        if isinstance(space, IntervalSweep):
+            return f"{key}={space.start},{fmean([space.start or 0, space.end or 0])},{space.end}"
+        if isinstance(space, RangeSweep):
+            values = swept(text, self._sweep.composer)
+            return f"{values[0]},{values[-1].partition('=')[2]}"
+        return text
+
+    def _set_directions(self) -> None:
+        sweep, metrics = self._sweep, self._metrics
+        is_judged = all(getattr(metric_of(name), "better", True) for name in metrics)
+        typed = sweep.composer.merged(sweep.config, sweep.planner.typed).typed
+        if "hydra.sweeper.direction" in typed:
+            is_judged = len(metrics) == len(as_list(self._settings.direction))
+        elif metrics:
+            ways = ["minimize" if is_lower_better(name) else "maximize" for name in metrics]
+            self._settings.direction = ways if ways[1:] else ways[0]
+        if not (metrics and is_judged):
+            raise InputError(
+                "a search needs a metric, as in metric=success_ratio, and a direction for each, "
+                "as in hydra.sweeper.direction=maximize, unless qnexp knows which way is better"
+            )
+
+    def _judged(self, ended: Ended) -> Ended:
+        """A run can finish without a value to compare, as with the mean delay of no successes."""
+        if ended.error is None and any(map(math.isnan, ended.metrics or [math.nan])):
+            self._sweep.ended[ended.number] = ended = ended._replace(
+                error="this run has no value of the metric. To go on after such trials, set "
+                "hydra.sweeper.max_failure_rate=1"
+            )
+        return ended
+
+    def _conclude(self) -> None:
+        """Hydra only logs the best values, and qnexp keeps its log quiet."""
+        file = self._sweep.directory / "optimization_results.yaml"
+        if not file.exists():
+            return
+        if "best_value" in (best := yaml.safe_load(file.read_bytes())):
+            word = "Highest" if "max" in str(self._settings.direction) else "Lowest"
+            mean = f" (the mean of {len(self._replicates)} runs)" if self._replicates[1:] else ""
+            where = " ".join(f"{key}={each}" for key, each in best["best_params"].items())
+            print(f"{word} {self._metrics[0]}: {best['best_value']:g}{mean}, with {where}")
+        print(f"The search's result: {file}")
+
+
+class _TrialFailedError(InputError):
+    """Tells the sweeper that a trial gave no value. The reason has been shown already."""
+
+
+class _Trial(JobReturn):
+    """The mean over its runs, which differ only in their seeds."""
+
+    def __init__(self, runs: Sequence[Ended]) -> None:
+        self._runs = runs
+        failed = any(each.error is not None for each in runs)
+        super().__init__(status=JobStatus.FAILED if failed else JobStatus.COMPLETED)
+
+    @property  # type: ignore[misc]
+    def return_value(self) -> float | list[float]:
+        if self.status == JobStatus.FAILED:
+            raise _TrialFailedError
+        means = list(map(fmean, zip(*(each.metrics for each in self._runs), strict=True)))
+        return means if means[1:] else means[0]

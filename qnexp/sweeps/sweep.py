@@ -1,36 +1,37 @@
-"""`qnexp.sweep`: the command line's sweep as a call, which also takes classes and objects."""
+"""Sweeps from Python, with its classes and objects: all at once, or in a study's batches."""
 
 import os
 import re
 import sys
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import invalidate_caches
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hydra.core.config_store import ConfigStore
 
 from qnexp.caches import find_room_for_caches
-from qnexp.errors import InputError
+from qnexp.errors import InputError, plain_reason
 from qnexp.identity.fingerprints import mark_sources
+from qnexp.messages import held_back, warn
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology
 from qnexp.runs.building import TARGET
+from qnexp.runs.record import content_of
 from qnexp.runs.result import Result, load_run
 from qnexp.settings import unknown_key
 from qnexp.shell import interruptible, override
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.sweeps.composing import Composer, explained
+from qnexp.sweeps.launching import UnfinishedError
 from qnexp.sweeps.overrides import as_meant, key_of
+from qnexp.sweeps.preparing import Setup
 from qnexp.sweeps.running import Sweep
-from qnexp.sweeps.searching import Search
 from qnexp.sweeps.simulating import simulation_task
 
 Directory = str | os.PathLike[str]
-_KEYS = {key: key for key in ("scheduler", *PARTS, *NUMBERS)}
-"""The config's key for each keyword of `simulate`."""
-_KEYS |= {"network": "topology", "retries": "retries.max"}
 
 
 def sweep(
@@ -60,62 +61,148 @@ def sweep(
 
     >>> sweep("scheduler=dynamic_efficient,milp", "seed=0,1,2", "slots=100")  # doctest: +SKIP
     """
-    with prepared(overrides, schedulers, config_dir, jobs, **objects) as (own, words):
+    with _prepared(overrides, schedulers, config_dir, jobs, **objects) as (own, words):
         running = Sweep(own.composer, words, simulation_task, progress)
-        (Search(running) if running.searches else running).run()
-    ended = [each for _, each in sorted(running.ended.items())]
-    if failed := [each for each in ended if each.error is not None]:
-        again = override("hydra.sweep.dir", running.directory)
-        raise InputError(
-            f"{running.failures()}. To redo only what is missing, sweep again with {again!r}.\n"
-            f"The first failure, in {failed[0].directory.name}: {failed[0].error}"
-        )
-    return [load_run(each.directory) for each in ended]
+        try:
+            running.run()
+        except UnfinishedError as error:
+            again = override("hydra.sweep.dir", running.directory)
+            lines = [f"{error}. To redo only what is missing, sweep again with {again!r}."]
+            for first in running.failed()[:1]:
+                lines.append(f"The first failure, in {first.directory.name}: {first.error}")
+            raise InputError("\n".join(lines)) from None
+    return [load_run(each.directory) for _, each in sorted(running.ended.items())]
 
 
-class OwnOptions(ExitStack):
+class Trial(NamedTuple):
+    """A run that has ended, with its result or with the reason that it has none."""
+
+    directory: Path
+    result: Result | None
+    error: str | None = None
+
+
+class Runner:
+    """Takes each run as its whole list of overrides. `runner` makes one."""
+
+    def __init__(self, sweep: Sweep, own: "_OwnOptions") -> None:
+        self._sweep, self._own, self._planner = sweep, own, sweep.planner
+        self._trials: dict[int, Trial] = {}
+        self._inputs: dict[tuple[str, str | None], bytes] = {}
+        looks = [self._planner.draft(run)[1] for run in self.combinations()]
+        unused = (each for look in looks for each in look.unused.items())
+        self.idle = {key: line for key, line in unused if "has no effect" in line}
+        """The user's keys that some of the user's runs leave idle. A trial may yet use them."""
+        self._spared = set(self.idle).union(*(look.used for look in looks))
+
+    def combinations(self) -> list[list[str]]:
+        """Each combination of the user's overrides."""
+        return self._planner.combinations()
+
+    def option(self, group: str, value: object, name: str) -> str:
+        """Makes one more object an option, and returns the override that chooses it."""
+        return self._own.add(group, name, value)
+
+    def directory_of(self, run: Sequence[str]) -> Path:
+        return self._planner.draft(run)[0].directory
+
+    def build(self, run: Sequence[str]) -> Setup:
+        """The run's objects, without running it. Raises an `InputError` if it is refused."""
+        order, look = self._planner.draft(run)
+        self._planner.check([look], self._spared)
+        try:
+            with held_back():
+                setup = Setup(order)
+                _ = setup.description  # It reads the run's files.
+        except Exception as error:
+            raise InputError(plain_reason(error) or traceback.format_exc().rstrip()) from None
+        return setup
+
+    def try_out(self, runs: Sequence[Sequence[str]]) -> list[Trial]:
+        """One batch, in the runs' order. A run that is stored already is not done again."""
+        sweep, orders = self._sweep, self._planner.plan(runs, self._spared | self._planner.used)
+        if orders and not sweep.ended:  # Only now, so that a refused study leaves no directory.
+            self._own.enter_context(sweep.opened())
+        labels = {order.number: order.labels for order in orders}
+        for number, directory, error, said, *_ in sweep.launch(orders):
+            # The study reports stored warnings, and what was chosen differs with its own keys.
+            result, known = None, ["Chosen for"]
+            if error is None:
+                self._check_inputs(result := load_run(directory), labels[number])
+                known += result.summary["warnings"]
+            sweep.say((level, line) for level, line in said if not line.startswith(tuple(known)))
+            self._trials[number] = Trial(directory, result, error)
+        return [self._trials[order.number] for order in orders]
+
+    def _check_inputs(self, result: Result, labels: Mapping[str, str]) -> None:
+        """Trials that read different versions of a file could not be compared."""
+        for read in result.provenance.inputs.values():
+            file, content = (read.given, labels.get(read.key)), content_of(read) or b""
+            if self._inputs.setdefault(file, content) != content and ".pkl" not in read.place:
+                raise InputError(
+                    f"{read.given} was edited while the study ran, and its trials must all read "
+                    "the same inputs. Run the study again"
+                )
+
+
+@contextmanager
+def runner(
+    overrides: Sequence[Any], directory: Path, progress: bool = True, **keywords: Any
+) -> Iterator[Runner]:
+    """The trials go to `directory`. The other arguments are those of `qnexp.sweep`.
+
+    Trials draw no pictures and skip W&B, unless the overrides say otherwise.
+    """
+    keywords |= keywords.pop("objects", None) or {}
+    with _prepared(overrides, **keywords) as (own, words):
+        keys = set(map(key_of, words))
+        if "hydra.sweep.subdir" in keys:
+            raise InputError("a study finds its trials by name, so leave out hydra.sweep.subdir")
+        usual = [override("hydra.sweep.dir", directory), "figures=false"]
+        if not any(key.partition(".")[0] == "wandb" for key in keys):
+            usual.append("wandb.mode=disabled")
+        words = [*(text for text in usual if key_of(text) not in keys), *words]
+        sweep = Sweep(own.composer, words, simulation_task, progress)
+        if sweep.searches:
+            raise InputError("a study chooses its own trials, so leave out hydra/sweeper")
+        yield (made := Runner(sweep, own))
+        for key in made.idle.keys() - sweep.planner.used:
+            warn(made.idle[key])
+
+
+class _OwnOptions(ExitStack):
     """Makes classes and objects into options of the config, until the `with` block ends."""
 
     def __init__(self, composer: Composer) -> None:
         super().__init__()
         self.composer = composer
 
-    def add_scheduler(self, name: str, kind: type) -> None:
-        if not (isinstance(kind, type) and hasattr(kind, "schedule")):
-            raise InputError(
-                f"schedulers: {name} must be a class with a schedule(slot) method, not {kind!r}. "
-                "Each run makes its own instance; set its arguments as scheduler.NAME=VALUE"
-            )
-        target = f"{kind.__module__}.{kind.__qualname__}"
-        is_namesake = self.composer.given.get(target, kind) is not kind
-        self._add("scheduler", name, kind, f"{target}-{name}" if is_namesake else target)
-
-    def add_object(self, group: str, value: object, name: str = "given") -> str:
+    def add(self, group: str, name: str, value: Any) -> str:
         """Returns the override that chooses it."""
-        if isinstance(value, type):
-            raise InputError(f"{group}: {value.__name__} is a class; pass {value.__name__}()")
-        self._add(group, name, value, f"given.{group}.{name}")
-        return f"{group}={name}"
-
-    def _add(self, group: str, name: str, value: object, target: str) -> None:
         if not re.fullmatch(r"[A-Za-z_][\w-]*", str(name), re.ASCII):
             raise InputError(f"{group}: {name!r} must be a word of letters, digits and _")
         if name in self.composer.get_group_options(group):
             raise InputError(f"{group}={name} exists already; choose another name")
+        target, store = f"given.{group}.{name}", ConfigStore.instance()
+        if isinstance(value, type):
+            target = f"{value.__module__}.{value.__qualname__}"
+        if self.composer.given.get(target, value) is not value:  # Two classes of one name.
+            target += f"-{name}"
         mark_sources(value)
-        self.composer.given[target], store = value, ConfigStore.instance()
+        self.composer.given[target] = value
         store.store(name, {TARGET: target}, group=group)
         self.callback(store.repo[group].pop, f"{name}.yaml")
+        return f"{group}={name}"
 
 
 @contextmanager
-def prepared(
+def _prepared(
     arguments: Sequence[Any],
     schedulers: Mapping[str, type] | None = None,
     config_dir: Directory | None = None,
     jobs: int = 1,
     **objects: Any,
-) -> Iterator[tuple[OwnOptions, list[str]]]:
+) -> Iterator[tuple[_OwnOptions, list[str]]]:
     """The options and the overrides that these arguments of `sweep` come to."""
     typed = [each for each in arguments if isinstance(each, str)]
     typed = [as_meant(word) for word in typed if word not in ("-m", "--multirun")]
@@ -125,23 +212,34 @@ def prepared(
         objects[keyword] = value
     if type(jobs) is not int or (jobs < 1 and jobs != -1):
         raise InputError(f"jobs={jobs!r}: must be a count of processes, or -1 for all cores")
-    if not isinstance(schedulers, Mapping | None):
-        raise InputError('schedulers: must map names to classes, as in {"mine": Mine}')
+    classes = schedulers.values() if isinstance(schedulers, Mapping) else [None]
+    if schedulers and not all(isinstance(each, type) for each in classes):
+        raise InputError(
+            'schedulers: each must be a class under its name, as in {"mine": Mine}. Each run '
+            "makes its own instance; set its arguments as scheduler.NAME=VALUE"
+        )
     find_room_for_caches()
     composer = Composer(None if config_dir is None else os.fspath(config_dir))
-    with interruptible(), explained(), _imports_forgotten(), OwnOptions(composer) as own:
+    with interruptible(), explained(), _imports_forgotten(), _OwnOptions(composer) as own:
         for name, kind in (schedulers or {}).items():
-            own.add_scheduler(name, kind)
+            own.add("scheduler", name, kind)
         given = [] if jobs == 1 else ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={jobs}"]
-        for keyword, value in objects.items():
-            if keyword not in _KEYS:
-                raise InputError(unknown_key(keyword, _KEYS))
-            if value is not None:
-                key, is_number = _KEYS[keyword], keyword in ("retries", *NUMBERS)
-                given.append(f"{key}={value}" if is_number else own.add_object(key, value))
+        given += [_override_for(*each, own) for each in objects.items() if each[1] is not None]
         for key in {*map(key_of, given)} & {*map(key_of, typed)}:
             raise InputError(f"{key} is given both as an argument and as an override; give one")
         yield own, [*given, *typed]
+
+
+def _override_for(keyword: str, value: object, own: _OwnOptions) -> str:
+    """For one of `simulate`'s arguments."""
+    objects, numbers = ("network", "scheduler", *PARTS), ("retries", *NUMBERS)
+    if keyword in numbers:
+        return f"{'retries.max' if keyword == 'retries' else keyword}={value}"
+    if keyword not in objects:
+        raise InputError(unknown_key(keyword, objects + numbers))
+    if isinstance(value, type):
+        raise InputError(f"{keyword}: {value.__name__} is a class; pass {value.__name__}()")
+    return own.add("topology" if keyword == "network" else keyword, "given", value)
 
 
 def _keyword_of(value: object) -> str:

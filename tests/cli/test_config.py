@@ -8,9 +8,9 @@ import yaml
 import qnexp
 from qnexp.runs.building import constructor
 from qnexp.sweeps import CONFIG_DIR
-from qnexp.sweeps.batches import runner
 from qnexp.sweeps.composing import Composer
 from qnexp.sweeps.order import GROUPS
+from qnexp.sweeps.sweep import runner
 from tests.commands import command
 
 OPTIONS = [file for group in GROUPS for file in sorted((CONFIG_DIR / group).glob("*.yaml"))]

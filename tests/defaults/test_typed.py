@@ -5,7 +5,7 @@ import pytest
 import qnexp
 from qnexp.cli.summary import summary_line, summary_table
 from qnexp.runs.rerun import rerun
-from qnexp.sweeps.batches import runner
+from qnexp.sweeps.sweep import runner
 from tests.commands import command, refusal
 
 LINE = "topology=line", "topology.nodes=3"
@@ -124,7 +124,7 @@ def test_the_terminal_shows_what_the_run_was_about():
     run, of_key = shown(
         arrivals=qnexp.Flows(sites=["0", "2"]), physics=qnexp.RepeaterPhysics(key_block_pairs=10**6)
     )
-    assert "key bits" in of_key
+    assert "key rate" in of_key
     assert f"in {1e6 / run.summary['pairs_per_s']:,.1f} s" in of_key
     assert "utilization" not in of_key
     of_jobs = shown(arrivals=qnexp.Periodic(at=[0]), physics=qnexp.RepeaterPhysics())[1]

@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import submitit
 
 import qnexp
 from qnexp.sweeps import slurm
@@ -24,6 +25,7 @@ def cluster(tmp_path, monkeypatch):
     install("srun", "true")
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setattr(slurm, "_ASK_EVERY_S", 0)
+    monkeypatch.setattr(slurm, "_POLL_S", 0)
     monkeypatch.chdir(tmp_path)
     return install
 
@@ -51,10 +53,8 @@ def test_what_slurm_will_not_take_yet_is_submitted_later(cluster, tmp_path):
     assert len((tmp_path / "calls").read_text()) == 4
 
 
-def test_a_users_squeue_filters_hide_no_job(cluster, monkeypatch):
+def test_a_users_squeue_filters_hide_no_job(cluster, tmp_path, monkeypatch):
     cluster("squeue", '[ -n "$SQUEUE_STATES" ] || echo "7_0|RUNNING|None"')
     monkeypatch.setenv("SQUEUE_STATES", "PENDING")
-    queue = slurm.Queue()
-    for _ in range(5):
-        queue.update(["7_0", "7_1"], 0)
-    assert (queue.has_left("7_0"), queue.has_left("7_1")) == (False, True)
+    jobs = [submitit.SlurmJob(tmp_path, job_id) for job_id in ("7_0", "7_1")]
+    assert next(slurm.as_they_end(jobs)).job_id == "7_1"

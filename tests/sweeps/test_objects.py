@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 import qnexp
-from qnexp.sweeps.batches import runner
+from qnexp.sweeps.sweep import runner
 
 LINKS = "source,target,length_km\na,b,{}\n"
 EDITS = """

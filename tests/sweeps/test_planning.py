@@ -119,13 +119,13 @@ def test_a_sweep_that_would_lose_runs_is_refused_before_any_runs(project, line, 
         ("${hydra.job.num}", "slots=2,3 seed=0,1", "slots=2,3 seed=0,1,2", "seed=0"),
         ("${seed}", "seed=1", "seed=0,1 scheduler=edf", "scheduler=dynamic_efficient"),
         ("${seed}", "seed=1 arrivals.rate=1", "seed=0,1", "arrivals.rate=1"),
-        ("${seed}", "seed=1", "seed=0,1 experiment=paper", "experiment=null"),
+        ("${seed}", "seed=1", "seed=0,1 experiment=paper", "seed=1,slots=2"),
     ],
 )
 def test_a_finished_run_is_not_replaced_by_another_run(project, subdir, first, then, key):
     sweep(first, f"hydra.sweep.subdir={subdir}")
     before = stored(project)
-    with pytest.raises(qnexp.InputError, match=f"another finished run, with {key}"):
+    with pytest.raises(qnexp.InputError, match=rf"another finished run, \S*{key}\S* and not"):
         sweep(then, f"hydra.sweep.subdir={subdir}")
     assert stored(project) == before
 
@@ -135,7 +135,7 @@ def test_the_same_run_is_redone_under_any_name_when_its_option_is_edited(project
     experiment(project, "x", "arrivals: {rate: 1}")
     sweep(line)
     experiment(project, "x", "arrivals: {rate: 2}")
-    found = sweep(line, "seed=0,1", "queue_limit=10000")
+    found = sweep(line, "seed=0,1")
     assert settings(found, "seed", "arrivals.rate") == [(0, 2), (1, 2)]
 
 
