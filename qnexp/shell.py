@@ -18,8 +18,6 @@ from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 
-INTERRUPTED = 130
-"""The exit code after a Ctrl-C."""
 _PRESS_AGAIN_S = 0.05
 _pressed = threading.Event()
 _IN_ASCII = dict(
@@ -114,9 +112,8 @@ def interruptible() -> Iterator[None]:
         yield
         if in_main and _pressed.is_set():
             raise KeyboardInterrupt
-    except (Exception, SystemExit) as error:
-        has_said_so = isinstance(error, SystemExit) and error.code == INTERRUPTED
-        if in_main and _pressed.is_set() and not has_said_so:
+    except (Exception, SystemExit):
+        if in_main and _pressed.is_set():
             raise KeyboardInterrupt from None
         raise
     finally:

@@ -1,45 +1,65 @@
-"""The `qnexp` command. Each subcommand is a module of this folder with a `main`."""
+"""The `qnexp` command and how it ends. Results go to stdout, and all else to stderr."""
 
-import difflib
+import atexit
+import gc
+import os
 import re
 import sys
 import textwrap
-from importlib import import_module
+from pkgutil import resolve_name
 
 from qnexp import __version__
-from qnexp.cli.terminal import command
+from qnexp.caches import find_room_for_caches
+from qnexp.errors import InputError, plain_reason
+from qnexp.messages import choices
+from qnexp.shell import interruptible, show_messages
 from qnexp.sweeps import CONFIG_DIR
 
-SUBCOMMANDS = (
-    *("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw"),
-    *("evaluate", "solve", "sensitivity", "plan", "check-netsquid"),
-)
+_STUDIES = ("evaluate", "solve", "sensitivity", "plan")
+_OTHERS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")
+SUBCOMMANDS = (*_STUDIES, *_OTHERS, "check-netsquid")
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(subcommand: str | None = None) -> None:
-    """`subcommand` is for `python -m qnexp.compare` and the like."""
+    """A mistake or a Ctrl-C gives no traceback. `subcommand` is for `python -m qnexp.train`."""
     if subcommand:
         sys.argv.insert(1, subcommand)
-    with command():  # Already here, since the imports take long enough to meet a Ctrl-C.
-        _run(sys.argv[1] if sys.argv[1:] else "")
+    show_messages()
+    find_room_for_caches()
+    # Imports make many objects and little garbage. Looking for it would take a fifth of a short
+    # command's time, partly on the way out.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        with interruptible():
+            _run(sys.argv[1] if sys.argv[1:] else "")
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except Exception as error:
+        if (reason := plain_reason(error)) is None:
+            raise
+        sys.exit(f"error: {reason}")
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        sys.exit(130)
 
 
 def _run(first: str) -> None:
     if first in SUBCOMMANDS:
         del sys.argv[1]
-        import_module(f"qnexp.cli.{first.replace('-', '_')}").main()
+        place = f"studies:{first}" if first in _STUDIES else f"{first.replace('-', '_')}:main"
+        resolve_name(f"qnexp.cli.{place}")()
     elif sys.argv[1:] in (["--help"], ["-h"]):
         print(_help())
     elif "--version" in sys.argv:  # Hydra would answer with its own.
         print(f"qnexp {__version__}")
     elif re.fullmatch(r"[^\W\d][\w-]*", first):
-        close = difflib.get_close_matches(first, SUBCOMMANDS, n=1)
-        sys.exit(
-            f"error: {first}: unknown command; {f'did you mean {close[0]}? ' if close else ''}"
-            f"The commands are {', '.join(SUBCOMMANDS)}, and a setting is written key=value"
-        )
+        known = choices(first, SUBCOMMANDS)
+        raise InputError(f"{first}: unknown command; {known}, or write a setting as key=value")
     else:
-        import_module("qnexp.cli.simulate").main()
+        resolve_name("qnexp.cli.simulate:main")()
 
 
 def _help() -> str:

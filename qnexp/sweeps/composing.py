@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
@@ -131,7 +132,8 @@ class Composer(Loader):
             self._refuse_shadowed(config.hydra.runtime.choices)
             own = (_keys(each.config) for each in self.loaded if _is_users(each))
             typed = frozenset(map(key_of, lines)).union(*own)
-            self._merged[key] = Merged(pickle.dumps(config), _keys(config), typed, params(config))
+            pickled = cloudpickle.dumps(config)  # Hydra reloads its plugins' classes in a worker.
+            self._merged[key] = Merged(pickled, _keys(config), typed, params(config))
         return self._merged[key]
 
     def _is_choice(self, override: Override) -> bool:

@@ -154,7 +154,10 @@ class Sweep:
                 self.config,
             )
             jobs = [[*o.overrides, override("hydra.sweep.subdir", o.directory)] for o in orders]
-            yield from (job.return_value for job in plugin.launch(jobs, initial_job_idx=0))
+            try:
+                yield from (job.return_value for job in plugin.launch(jobs, initial_job_idx=0))
+            except RuntimeError as error:  # As submitit's are, when a job's process dies.
+                raise UnfinishedError(str(error)) from None
 
 
 class _Search:
