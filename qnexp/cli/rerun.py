@@ -4,7 +4,6 @@ import argparse
 import sys
 from pathlib import Path
 
-from qnexp.cli.terminal import command
 from qnexp.errors import InputError
 from qnexp.shell import new_directory
 
@@ -23,20 +22,19 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     out = arguments.out or new_directory("rerun")
-    with command():
-        from qnexp.cli.summary import summary_table
-        from qnexp.runs.rerun import UntrustedCodeError, rerun
+    from qnexp.cli.summary import summary_table
+    from qnexp.runs.rerun import UntrustedCodeError, rerun
 
-        try:
-            repeat = rerun(arguments.directory, out, arguments.trust_code)
-        except UntrustedCodeError as error:
-            raise InputError(f"{error}\nIf you trust that code, add --trust-code") from None
-        print(f"{summary_table(repeat.result)}\nRun directory: {out}")
-        if not repeat.changed_tables:
-            print(f"The tables are the same as in {arguments.directory}")
-            return
-        tables = ", ".join(repeat.changed_tables)
-        print(f"The tables differ from those in {arguments.directory}: {tables}")
-        if repeat.changes:
-            print(f"Changed since then: {', '.join(repeat.changes)}")
-        sys.exit(1)
+    try:
+        repeat = rerun(arguments.directory, out, arguments.trust_code)
+    except UntrustedCodeError as error:
+        raise InputError(f"{error}\nIf you trust that code, add --trust-code") from None
+    print(f"{summary_table(repeat.result)}\nRun directory: {out}")
+    if not repeat.changed_tables:
+        print(f"The tables are the same as in {arguments.directory}")
+        return
+    tables = ", ".join(repeat.changed_tables)
+    print(f"The tables differ from those in {arguments.directory}: {tables}")
+    if repeat.changes:
+        print(f"Changed since then: {', '.join(repeat.changes)}")
+    sys.exit(1)
