@@ -39,8 +39,6 @@ def _search(spacing_km: float, sites: int) -> Callable[[], object]:
         physics = qnexp.RepeaterPhysics(modes=next(modes))
         scenario = scenario_of(network, physics=physics, arrivals=qnexp.Flows(sites=CITIES[:sites]))
         circuits = Circuits(scenario, flows_by_slot(scenario)[0], in_key=True)
-        running = Search(circuits, 10, 600, tqdm(disable=True))
-        running.start()
-        return running.cheapest()
+        return Search(circuits, 10, 600, tqdm(disable=True)).cheapest()
 
     return search

@@ -29,8 +29,9 @@ def uniform(network: qnexp.Network, sites: Sequence[str], modes: int, target: fl
     objects = {"physics": qnexp.RepeaterPhysics(modes=modes), "arrivals": qnexp.Flows(sites=sites)}
     scenario = scenario_of(network, **objects)
     circuits = Circuits(scenario, flows_by_slot(scenario)[0], in_key=True)
-    offered = [c for c in circuits.under(circuits.candidates) if circuits.use(c).rate]
-    fewest = choose(circuits, offered, [target] * len(circuits.flows), None)
+    for circuit in circuits.under(circuits.candidates):
+        circuits.use(circuit)
+    fewest = choose(circuits, [target] * len(circuits.flows), None)
     if fewest is None:
         return [float("inf")] * 2
     whole, trimmed = (

@@ -3,16 +3,17 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from itertools import product
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from qnexp.ceiling.linear_program import Program
 from qnexp.ceiling.paths import Paths
-from qnexp.ceiling.relaxation import Demand, Measure, Relaxation, flows_by_slot, request_shares
+from qnexp.ceiling.relaxation import Demand, Measure, Relaxation, flows_by_slot, request_rates
 from qnexp.errors import InputError
 from qnexp.identity.description import STORED_NETWORK
-from qnexp.messages import note
+from qnexp.messages import listed, note
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology
 from qnexp.runs.defaults import scenario_of
@@ -23,7 +24,6 @@ from qnexp.simulation.scenario import Scenario
 _BOTTLENECKS = 8
 _DEMANDS_IN_A_MINUTE = 3000
 """On a dense network. The time grows with about their square."""
-_NAMED_FLOWS = 3
 
 
 class Bottleneck(NamedTuple):
@@ -121,177 +121,165 @@ def ceiling_of(result: Result) -> Capacity | FlowCapacity:
 
 def ceiling(scenario: Scenario, whole: bool = True) -> Capacity | FlowCapacity:
     """Unless `whole`, it leaves `max_rate` at NaN and looks for no bottlenecks."""
+    best = _relaxed(scenario)
+    found = (_of_flows if scenario.arrivals.are_flows else _of_requests)(best, scenario, whole)
+    return found._replace(notes=list(dict.fromkeys(best.notes)))
+
+
+def most_of(scenario: Scenario, metric: str) -> tuple[float, list[str]]:
+    """The ceiling of `success_ratio` or of one rate of flows, with its notes, if that is quick."""
+    best, (name, _, unit), most = _relaxed(scenario), metric.partition("_per_"), None
+    if scenario.arrivals.are_flows and unit:
+        most, _ = _flows_most(best, scenario, name)
+        most = most and most * (1 if unit == "slot" else 1e6 / scenario.physics.slot_us)
+    elif metric == "success_ratio" and not (scenario.arrivals.are_flows or best.is_sampled):
+        rate, at_load = _at_load(best, scenario)
+        # Requests can also succeed in the cooldown.
+        most = min(at_load.value / rate * (1 + scenario.cooldown_slots / scenario.slots), 1.0)
+    if most is None:
+        raise InputError(f"{metric} has no quick ceiling here; see qnexp capacity")
+    return most, list(dict.fromkeys(best.notes))
+
+
+def _relaxed(scenario: Scenario) -> Relaxation:
     if scenario.arrivals.has_jobs(scenario.network) or hasattr(scenario.arrivals, "observe"):
         raise InputError(
             "there is no ceiling for jobs, or for arrivals with observe: which requests arrive "
             "then depends on what the scheduler has served, and the ceiling needs a fixed demand"
         )
-    return (_of_flows if scenario.arrivals.are_flows else _of_requests)(scenario, whole)
+    return Relaxation(scenario)
 
 
-def _of_requests(scenario: Scenario, whole: bool) -> Capacity:
-    best = Relaxation(scenario)
-    rate, demands = request_shares(scenario, two_way=best.is_symmetric)
-    count = len(demands)
+def _at_load(best: Relaxation, scenario: Scenario) -> tuple[float, Program]:
+    """The requests a slot, and the program of their successes."""
+    rates = request_rates(scenario)
+    count, rate = len(rates), math.fsum(rates.values())
     if (minutes := (count / _DEMANDS_IN_A_MINUTE) ** 2 + best.is_sampled * count / 2000) > 0.3:
         about = f"{minutes:.0f} minutes" if minutes > 1.5 else "a minute"
         note(f"the ceiling of {count:,} pairs of nodes can take about {about}")
-    best.spread_draws_over(count)
-    paths, shares = Paths(best, list(demands), "successes"), np.array(list(demands.values()))
-    at_load, in_full = Program(paths, shares, rate), Program(paths, shares, None)
-    at_load.add(paths.first())
-    successes = min(at_load.maximize(), rate)
-    _note_limits(best, paths, at_load, "successes_per_slot")
+    if best.is_sampled:
+        best.spread_draws_over(count)
+    shares = np.array(list(rates.values())) / rate
+    program = Program(Paths(best, list(rates), "successes"), shares, rate)
+    _note_limits(best, program, "successes_per_slot")
+    return rate, program
+
+
+def _of_requests(best: Relaxation, scenario: Scenario, whole: bool) -> Capacity:
+    rate, at_load = _at_load(best, scenario)
     if not whole:
-        return Capacity(successes, np.nan, [], rate, _distinct(best.notes))
-    in_full.add(at_load.columns)
-    max_rate = in_full.maximize()
-    _note_limits(best, paths, in_full, "max_rate")
-    if unserved := count - len({column.demand for column in in_full.columns if column.gain}):
+        return Capacity(min(at_load.value, rate), np.nan, [], rate, [])
+    in_full = Program(at_load.paths, at_load.shares, None, at_load.columns.values())
+    _note_limits(best, in_full, "max_rate")
+    if unserved := (count := len(in_full.shares)) - len(in_full.served):
         best.notes.append(f"{unserved:,} of {count:,} pairs of nodes have no path that can succeed")
-    at_load.add(in_full.columns)
+    at_load.add(in_full.columns.values())
     found = [Bottleneck(*each) for each in _bottlenecks(best, [at_load, in_full], [0, 1])]
-    return Capacity(successes, max_rate, found, rate, _distinct(best.notes))
+    return Capacity(min(at_load.value, rate), in_full.value, found, rate, [])
 
 
-def _of_flows(scenario: Scenario, whole: bool) -> FlowCapacity:
-    lasting = scenario.arrivals.flows_last(scenario.network)
-    best, by_slot = Relaxation(scenario, flows_change=not lasting), flows_by_slot(scenario)
+def _of_flows(best: Relaxation, scenario: Scenario, whole: bool) -> FlowCapacity:
     per_s = 1e6 / scenario.physics.slot_us
-    if not lasting:
-        pairs, bits = (_mean_total(best, by_slot, measure) for measure in ("pairs", "key_bits"))
-        return FlowCapacity(
-            pairs * per_s, bits * per_s, None, None, pairs, [], _distinct(best.notes)
-        )
-    flows, figures, programs = Counter(by_slot[0]), [], []
-    for measure in ("pairs", "key_bits"):
-        total, in_all = _total(best, list(flows), measure)
-        least, for_each = _least(best, flows, measure, in_all, per_s)
-        figures += [total, least]
-        programs += [in_all, for_each]
-    pairs, least_pairs, bits, least_bits = figures
+    names = ("pairs", "min_flow_pairs", "key_bits", "min_flow_key_bits")
+    most, programs = zip(*(_flows_most(best, scenario, name) for name in names), strict=True)
     wanted = [2, 3] if scenario.arrivals.wants_key else [0, 1]
+    found = _bottlenecks(best, programs, wanted) if whole and not best.flows_change else []
     bottlenecks = [
         FlowBottleneck(kind, name, *(gain * per_s for gain in gains))
-        for kind, name, *gains in (_bottlenecks(best, programs, wanted) if whole else ())
+        for kind, name, *gains in found
     ]
-    return FlowCapacity(
-        pairs_per_s=pairs * per_s,
-        key_bits_per_s=bits * per_s,
-        min_flow_pairs_per_s=least_pairs * per_s,
-        min_flow_key_bits_per_s=least_bits * per_s,
-        pairs_per_slot=pairs,
-        bottlenecks=bottlenecks,
-        notes=_distinct(best.notes),
-    )
+    pairs, least_pairs, bits, least_bits = (each and each * per_s for each in most)
+    return FlowCapacity(pairs, bits, least_pairs, least_bits, most[0], bottlenecks, [])
 
 
-def _total(best: Relaxation, flows: Sequence[Demand], measure: Measure) -> tuple[float, Program]:
-    """The most that these flows can get in all, in a slot."""
-    paths = Paths(best, flows, measure)
-    program = Program(paths, np.ones(len(flows)), math.inf)
-    program.add(paths.first())
-    return program.maximize(), program
-
-
-def _mean_total(best: Relaxation, by_slot: Sequence[Sequence[Demand]], measure: Measure) -> float:
-    known = {flows: _total(best, flows, measure)[0] if flows else 0 for flows in set(by_slot)}
-    totals = np.array([known[flows] for flows in by_slot])
-    if measure == "pairs" and totals.any():
+def _flows_most(
+    best: Relaxation, scenario: Scenario, name: str
+) -> tuple[float | None, Program | None]:
+    """The most of `[min_flow_]pairs` or `[min_flow_]key_bits` in a slot, and its program."""
+    by_slot, measure = flows_by_slot(scenario), cast(Measure, name.removeprefix("min_flow_"))
+    if measure != name:
+        return (None, None) if best.flows_change else _least(best, Counter(by_slot[0]), measure)
+    programs = {
+        flows: Program(Paths(best, flows, measure), np.ones(len(flows)), math.inf)
+        for flows in dict.fromkeys(filter(None, by_slot))
+    }
+    totals = np.array([programs[flows].value if flows else 0.0 for flows in by_slot])
+    if best.flows_change and measure == "pairs" and totals.any():
         error = totals.std() / totals.mean() / math.sqrt(len(totals))
         best.notes.append(
             f"the flows change, so this is the mean over {len(totals):,} of the run's slots; "
             f"other slots would give a mean that differs by about {error:.1%}"
         )
-    return float(totals.mean())
+    return float(totals.mean()), programs.get(by_slot[0])
 
 
-def _least(
-    best: Relaxation, flows: Counter[Demand], measure: Measure, in_all: Program, per_s: float
-) -> tuple[float, Program]:
+def _least(best: Relaxation, flows: Counter[Demand], measure: Measure) -> tuple[float, Program]:
     """The most that every flow can get at once in a slot, and the program of those that get any."""
-    having = {column.demand for column in in_all.columns if column.gain}
-    served = [flow for number, flow in enumerate(flows) if number in having]
-    if not served:
-        least, program = 0.0, in_all
-    else:
-        paths = Paths(best, served, measure)
-        program = Program(paths, np.array([flows[each] for each in served], np.float64), None)
-        program.add(paths.first())
-        least = program.maximize()
-        _note_limits(best, paths, program, None)
-    if not (others := [flow for flow in flows if flow not in set(served)]):
-        return least, program
+    program = Program(Paths(best, list(flows), measure), np.array([*flows.values()], float), None)
+    _note_limits(best, program, None)
+    having = {program.paths.demands[number] for number in program.served}
+    if not (others := [flow for flow in flows if flow not in having]):
+        return program.value, program
     names = ["–".join(best.network.nodes[node] for node in flow[:2]) for flow in others]
-    more = f" and {len(names) - _NAMED_FLOWS:,} more" * (len(names) > _NAMED_FLOWS)
-    what, unit = ("pairs", "pairs") if measure == "pairs" else ("key", "key bits")
-    best.notes.append(
-        f"no path gives {what} to {', '.join(names[:_NAMED_FLOWS])}{more}"
-        + f"; the other flows can each get {least * per_s:,.4g} {unit} a second" * bool(served)
-    )
+    line = f"no path gives {measure.removesuffix('_bits')} to {listed(names)}"
+    if having:
+        least, program = _least(
+            best, Counter(filter(having.__contains__, flows.elements())), measure
+        )
+        per_s = least * 1e6 / best.physics.slot_us
+        line += f"; the other flows can each get {per_s:,.4g} {measure.replace('_', ' ')} a second"
+    best.notes.append(line)
     return 0.0, program
 
 
-def _note_limits(best: Relaxation, paths: Paths, program: Program, figure: str | None) -> None:
+def _note_limits(best: Relaxation, program: Program, figure: str | None) -> None:
     """Say where a figure comes from something other than the links' and nodes' capacities."""
     if program.prices[len(best.capacity) :].max(initial=0) > 1e-9:
         best.notes.append(
             "stored pairs are often discarded before the other links of a path have one, which "
             "limits this ceiling; see pairs.cutoff_slots"
         )
-    if figure and best.is_sampled:
-        parts = program.in_use()
-        if sum(parts[each] for each in parts if paths.is_thin(each)) > 0.1 * sum(parts.values()):
-            best.notes.append(
-                f"{figure} rests on paths that succeed too rarely to measure, so it is only an "
-                "upper limit, and the true value may be far lower"
-            )
-
-
-def _distinct(notes: Sequence[str]) -> list[str]:
-    return list(dict.fromkeys(notes))
+    parts, demands = program.in_use, program.paths.demands
+    thin = (parts[c] for c in parts if best.is_thin(demands[c.demand], c.route, c.gain))
+    if figure and sum(thin) > 0.1 * sum(parts.values()):
+        best.notes.append(
+            f"{figure} rests on paths that succeed too rarely to measure, so it is only an "
+            "upper limit, and the true value may be far lower"
+        )
 
 
 def _bottlenecks(best: Relaxation, programs: Sequence[Program], wanted: Sequence[int]) -> list[Any]:
     """The `wanted` programs' prices name the suspects. Gains are measured, as ties leave none."""
-    upgrades, suspects = list(_upgrades(best)), dict[int, None]()
-    extras = [extra for *_, extra in upgrades]
-    prices = np.array(
-        [[each.prices[list(more)] @ list(more.values()) for more in extras] for each in programs]
-    )
-    for own in prices[wanted]:
-        dearest = np.argsort(-own, kind="stable")[:_BOTTLENECKS]
-        suspects |= dict.fromkeys(dearest[own[dearest] > 1e-9].tolist())
+    places, extras = zip(*_upgrades(best), strict=True)
+    prices = np.array([[p.prices[[*more]] @ [*more.values()] for more in extras] for p in programs])
+    dearest = ((own, np.argsort(-own, kind="stable")[:_BOTTLENECKS]) for own in prices[wanted])
+    suspects = dict.fromkeys(n for own, order in dearest for n in order if own[n] > 1e-9)
     gains = {
-        suspect: [
-            program.gain_from(extras[suspect]) if price > 1e-9 else 0.0
-            for program, price in zip(programs, prices[:, suspect], strict=True)
+        n: [
+            program.gain_from(extras[n]) if price > 1e-9 else 0.0
+            for program, price in zip(programs, prices[:, n], strict=True)
         ]
-        for suspect in list(suspects)[: _BOTTLENECKS + 4]
+        for n in list(suspects)[: _BOTTLENECKS + 4]
     }
-    ranked = sorted(gains, key=lambda suspect: [-gains[suspect][each] for each in wanted])
-    gaining = [suspect for suspect in ranked if any(gains[suspect][each] for each in wanted)]
-    return [(*upgrades[each][:2], *gains[each]) for each in (gaining or ranked)[:_BOTTLENECKS]]
+    ranked = sorted(gains, key=lambda n: [-gains[n][each] for each in wanted])
+    gaining = [n for n in ranked if any(gains[n][each] for each in wanted)]
+    return [(*places[n], *gains[n]) for n in (gaining or ranked)[:_BOTTLENECKS]]
 
 
-def _upgrades(best: Relaxation) -> Iterator[tuple[str, str, dict[int, float]]]:
+def _upgrades(best: Relaxation) -> Iterator[tuple[tuple[str, str], dict[int, float]]]:
     """Each place that could get one more channel or memory, with what its rows would gain.
 
     The parts of a fibre lie in series, and so do its repeaters, so each of those goes as one.
     """
-    network, parts = best.network, defaultdict(list)
-    ways, repeaters = best.lanes // len(network.links), set[int]()
-    for link, fibre in enumerate(
-        range(len(network.links)) if network.fibres is None else network.fibres
-    ):
-        parts[int(fibre)].append(link)
+    network, parts, repeaters = best.network, defaultdict(list), set[int]()
+    for link in range(len(network.links)):
+        parts[link if network.fibres is None else network.fibres[link]].append(link)
     for links in parts.values():
-        ends = network.fibre_ends(links[0])
+        ends, lanes = network.fibre_ends(links[0]), product(links, range(best.ways))
         name = "–".join(network.nodes[node] for node in ends)
-        rows = ((link * ways + way, link) for link in links for way in range(ways))
-        yield "link", name, {row: best.per_channel.item(link) for row, link in rows}
+        yield ("link", name), {n * best.ways + way: best.per_channel.item(n) for n, way in lanes}
         if inner := set(network.links[links].ravel().tolist()) - {*ends}:
             repeaters |= inner
-            yield "node", f"repeaters of {name}", {best.lanes + node: 1.0 for node in inner}
+            yield ("node", f"repeaters of {name}"), {best.lanes + node: 1.0 for node in inner}
     for node in sorted(set(range(len(network.nodes))) - repeaters):
-        yield "node", network.nodes[node], {best.lanes + node: 1.0}
+        yield ("node", network.nodes[node]), {best.lanes + node: 1.0}

@@ -3,21 +3,24 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.special import pdtrc
 
-from qnexp.errors import AllocationError, InputError
+from qnexp.errors import InputError
 from qnexp.network.dynamics import Drift, Static, with_fibre
 from qnexp.network.network import UNLIMITED, Floats, Network
 from qnexp.network.outages import Outages
 from qnexp.network.schedule import Schedule
 from qnexp.physics.chain import Yield
 from qnexp.physics.repeater import MAX_WIDTH
+from qnexp.routing.graph import Route
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
+from qnexp.routing.search import LINK
 from qnexp.simulation.loop import Simulation, arrivals_of
 from qnexp.simulation.queue import retries_of
 from qnexp.simulation.scenario import Scenario
@@ -26,8 +29,7 @@ from qnexp.traffic.needs import Stated
 from qnexp.traffic.poisson import Bursty, Poisson
 
 MOST_DEMANDS = 20_000
-_SAMPLED_SLOTS = 100
-_DRIFT_SIGMAS = 5
+_SAMPLED_SLOTS, _DRIFT_SIGMAS = 100, 5
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 200_000, 200, 50_000
 _FURTHER_DRAWS, _MOST_FURTHER_DRAWS = 2_000_000, 400_000
 """For paths in use that hardly ever succeeded: in all, and for one of them."""
@@ -35,7 +37,7 @@ _THIN = 21
 """The top of a 99% interval, in successes, for a sample that had fewer than ten."""
 _PRECISIONS = (0.15, 0.05, 0.015)
 """Of a stream's yield, as 2.5 standard errors. A path gets the next while it stays in use."""
-_DEMANDS_TO_REFINE, _NEARLY_CERTAIN = 30, 0.8
+_DEMANDS_TO_REFINE, _NEARLY_CERTAIN, _FEW_SLOTS = 30, 0.8, 4
 _STALE, _STALLED = 0.03, 0.25
 """Restarts are tried if waiting adds this to a pair's two error rates, or if a lane gives less than
 this share of its slowest link's pairs."""
@@ -52,77 +54,63 @@ class Demand(NamedTuple):
     pairs: int
 
 
-def request_shares(scenario: Scenario, two_way: bool) -> tuple[float, dict[Demand, float]]:
-    """The requests a slot, and each demand's share. `two_way` joins a pair's two directions."""
-    arrivals, shares = scenario.arrivals, defaultdict[Demand, float](float)
-    rate: float | None
+def request_rates(scenario: Scenario) -> dict[Demand, float]:
+    """The requests a slot of each demand. A pair's two directions are one where they are alike."""
+    is_symmetric = scenario.physics.is_symmetric and not scenario.network.duplex
+    arrivals, rates = scenario.arrivals, defaultdict[Demand, float](float)
     if isinstance(arrivals, Poisson) and type(arrivals).__module__.startswith("qnexp."):
-        rate, rows = _mean_rate(arrivals, scenario), _expected(arrivals, scenario)
+        rows = _expected(arrivals, scenario)
     else:
-        rate, rows = None, _counted(scenario)
-    for source, destination, stated, share in rows:
-        if two_way and destination < source:
-            source, destination = destination, source
-        if share:
-            shares[Demand(source, destination, stated.min_fidelity, stated.pairs or 1)] += share
-        _check_size(len(shares))
-    if not (total := math.fsum(shares.values())):
+        rows = _counted(scenario)
+    for ends, needs, rate in rows:
+        source, destination = sorted(ends) if is_symmetric else ends
+        if rate:
+            rates[Demand(source, destination, needs.min_fidelity, needs.pairs or 1)] += rate
+        _check_size(len(rates))
+    if not rates:
         raise InputError("no request arrives in this scenario, so it has no ceiling")
-    rate = total / scenario.slots if rate is None else rate
-    return rate, {each: share / total for each, share in shares.items()}
+    return rates
 
 
 def flows_by_slot(scenario: Scenario) -> list[tuple[Demand, ...]]:
     """The flows of the first slot if they last. Otherwise those of some of the run's own slots."""
     slots = 1 if scenario.arrivals.flows_last(scenario.network) else scenario.slots
     # At random, since evenly spaced slots could fall in step with a timetable.
-    sampled = set(
-        np.random.default_rng(0).choice(slots, min(slots, _SAMPLED_SLOTS), False).tolist()
-    )
+    sampled = np.random.default_rng(0).choice(slots, min(slots, _SAMPLED_SLOTS), replace=False)
     found = [
         tuple(Demand(one, other, needs.min_fidelity, needs.pairs) for one, other, needs in batch)
-        for slot, batch in enumerate(islice(arrivals_of(scenario, True), max(sampled) + 1))
+        for slot, batch in enumerate(islice(arrivals_of(scenario, True), sampled.max() + 1))
         if slot in sampled
     ]
     _check_size(max(map(len, found)))
     return found
 
 
-def _mean_rate(arrivals: Poisson, scenario: Scenario) -> float:
-    """Of the Poisson count after clipping."""
-    rate, fewest, most = arrivals.load_on(scenario.network)
-    if rate and (fewest or most is not None):
-        counts = np.arange(int(rate + 12 * math.sqrt(rate) + 40))
-        log_factorials = np.log(np.maximum(counts, 1)).cumsum()
-        rate = float(
-            np.exp(counts * math.log(rate) - rate - log_factorials) @ counts.clip(fewest, most)
-        )
-    return max(rate, fewest) * (arrivals.on_share if isinstance(arrivals, Bursty) else 1)
-
-
-def _expected(arrivals: Poisson, scenario: Scenario) -> Iterator[tuple[int, int, Stated, float]]:
+def _expected(arrivals: Poisson, scenario: Scenario) -> Iterator[tuple[list[int], Stated, float]]:
+    """The rate is the mean of the Poisson count after clipping, which is the sum of its tails."""
     network, requests = scenario.network, scenario.requests
     if type(arrivals).pair_shares is Poisson.pair_shares or len(network.endpoints) > 3000:
         _check_size(math.comb(len(network.endpoints), 2))  # Before they are all listed.
-    for share, stated in (
-        requests.shares() if isinstance(requests, MixedRequests) else [(1.0, Stated())]
-    ):
-        pairs, chances = (
-            requests.pair_shares(stated.class_name, arrivals, network)
-            if isinstance(requests, MixedRequests)
-            else arrivals.pair_shares(network)
-        )
-        for (source, destination), chance in zip(pairs.tolist(), chances.tolist(), strict=True):
-            yield source, destination, stated, share * chance
+    rate, fewest, most = arrivals.load_on(network)
+    if fewest or most is not None:
+        end = min(math.inf if most is None else most, rate + 12 * math.sqrt(rate) + 40)
+        rate = fewest + float(pdtrc(np.arange(fewest, end), rate).sum())
+    rate *= arrivals.on_share if isinstance(arrivals, Bursty) else 1
+    classes = [(1.0, Stated())] if not isinstance(requests, MixedRequests) else requests.shares()
+    for share, needs in classes:
+        if isinstance(requests, MixedRequests):
+            pairs, chances = requests.pair_shares(needs.class_name, arrivals, network)
+        else:
+            pairs, chances = arrivals.pair_shares(network)
+        for ends, chance in zip(pairs.tolist(), chances.tolist(), strict=True):
+            yield ends, needs, rate * share * chance
 
 
-def _counted(scenario: Scenario) -> Iterator[tuple[int, int, Stated, float]]:
+def _counted(scenario: Scenario) -> Iterator[tuple[list[int], Stated, float]]:
     """The requests of the scenario's own run."""
     batches = islice(arrivals_of(scenario, scenario.states_needs), scenario.slots)
-    for (source, destination, *needs), count in Counter(
-        map(tuple, chain.from_iterable(batches))
-    ).items():
-        yield source, destination, needs[0] if needs else Stated(), count
+    for request, count in Counter(map(tuple, chain.from_iterable(batches))).items():
+        yield list(request[:2]), request[2] if request[2:] else Stated(), count / scenario.slots
 
 
 def _check_size(demands: int) -> None:
@@ -133,69 +121,89 @@ def _check_size(demands: int) -> None:
         )
 
 
-class Relaxation:
-    """The network at its best, and what one use of a path takes and gives there."""
+@dataclass
+class _Sample:
+    """How closely one path is sampled."""
 
-    def __init__(self, scenario: Scenario, flows_change: bool = False) -> None:
+    draws: int
+    """From a cold start."""
+    level: int = 0
+    """Its stream's place in `_PRECISIONS`."""
+    stream: tuple[float, float] | None = None
+    """A lane's pairs and key bits in a slot, once they are known."""
+
+
+class Relaxation:
+    """The network at its best, and what one use of a route by a demand takes and gives there."""
+
+    def __init__(self, scenario: Scenario) -> None:
         self.notes: list[str] = []
         """Why the bound is looser here than usual."""
         Simulation(scenario)  # It refuses what a run would.
         self.physics = physics = scenario.physics
         self.network = network = self._best_network(scenario)
         self.router, self.bounds = Router(network, physics), scenario.pairs.bounds(network, physics)
-        self.is_symmetric = physics.is_symmetric and not network.duplex
         self.is_sampled = physics.samples_chances and not self.bounds
-        self.flows_change, self._for_flows = flows_change, scenario.arrivals.are_flows
-        self._go_on = scenario.states_needs or retries_of(scenario) > 0
-        """Whether a request may keep its circuit after a slot without a pair."""
-        lanes: Floats = network.channels.astype(np.float64)
+        self._for_flows = scenario.arrivals.are_flows
+        self.flows_change = self._for_flows and not scenario.arrivals.flows_last(scenario.network)
+        self._slots = math.inf if scenario.states_needs else retries_of(scenario) + 1
+        """For how many slots a request may keep a circuit that has given it no pair."""
+        self._link_of = self.router.graph.arcs[:, LINK].tolist()
+        by_link: Floats = network.channels.astype(np.float64)
         if self.bounds:
             self.notes += self.bounds.notes
-            lanes = self.bounds.pairs_per_slot
-            if flows_change and self.bounds.mean_held is not None:
-                lanes = self.bounds.mean_held
+            by_link = self.bounds.pairs_per_slot
+            if self.flows_change and self.bounds.mean_held is not None:
+                by_link = self.bounds.mean_held
                 self.notes.append("each slot's flows are taken to find all that links could keep")
-        elif self.is_sampled and not scenario.arrivals.are_flows:
-            self.notes.append("sampled chances are taken at the top of their 99% intervals")
-        self.per_channel: Floats = lanes / network.channels.clip(1)
+        self.per_channel: Floats = by_link / network.channels.clip(1)
         """The paths that one channel of each link can feed in a slot."""
-        self.lanes = len(lanes) * (2 if network.duplex else 1)
-        self.capacity = np.concatenate([lanes.repeat(self.lanes // len(lanes)), network.memories])
+        self.ways = 2 if network.duplex else 1
+        self.lanes = len(by_link) * self.ways
+        self.capacity = np.concatenate([by_link.repeat(self.ways), network.memories])
         """Laid out as `Residual.counts()`."""
-        self._usual_draws, self._draws_left = _MOST_DRAWS, _FURTHER_DRAWS
-        self._draws: dict[object, int] = {}
-        self._levels, self._level = len(_PRECISIONS), Counter[object]()
-        """How many of the `_PRECISIONS` a stream may get, and which one each has."""
-        self._streams: dict[object, tuple[float, float]] = {}
+        self._draws, self._draws_left, self._levels = _MOST_DRAWS, _FURTHER_DRAWS, len(_PRECISIONS)
+        self._samples = defaultdict[tuple[Route, float | None], _Sample](
+            lambda: _Sample(self._draws)
+        )
 
     def spread_draws_over(self, demands: int) -> None:
         """For requests, whose many paths leave less time for each."""
-        self._usual_draws = min(max(_DRAWS_IN_ALL // demands, _FEWEST_DRAWS), _MOST_DRAWS)
+        self._draws = min(max(_DRAWS_IN_ALL // demands, _FEWEST_DRAWS), _MOST_DRAWS)
         self._levels = 1 if demands > _DEMANDS_TO_REFINE else 2
+        self.notes.append("sampled chances are taken at the top of their 99% intervals")
 
-    def path(self, demand: Demand, route: tuple[int, ...]) -> Path:
-        return self.router.for_min_fidelity(demand.min_fidelity).finder.path_along(route)
+    def path(self, demand: Demand, route: Route) -> Path:
+        return self.router.for_min_fidelity(demand.min_fidelity).path_along(route)
 
-    def streams(self, demand: Demand, measure: Measure) -> bool:
-        several = self.physics.streams_requests and demand.pairs > 1
-        return not self.bounds and (measure != "successes" or several)
-
-    def gain(self, path: Path, demand: Demand, measure: Measure) -> float:
+    def gain(self, demand: Demand, route: Route, measure: Measure) -> float:
         """No less than one use gives in any slot; 0 if the network cannot carry the path."""
-        with suppress(InputError):  # A run may not use a path that its table lacks.
-            if not self.router.finder.has_memory(path, self.network.memories):
+        path, sample = self.path(demand, route), self._samples[route, demand.min_fidelity]
+        try:
+            if not self.router.has_memory(path, self.network.memories):
                 return 0.0
             if self.bounds:
-                in_key = measure == "key_bits"
-                pairs = bits = (self.bounds.path_key if in_key else self.bounds.path_yield)(path)
-            elif self.streams(demand, measure):
-                pairs, bits = self._streamed(path, demand)
+                pairs, bits = self.bounds.one_use(path)[:2]
+            elif self._streams(demand):
+                pairs, bits = self._streamed(path, sample)
             else:
-                pairs = bits = self._first_pair(path, demand)
-            if measure == "successes":
-                return min(pairs / demand.pairs, 1)
-            return pairs if measure == "pairs" else bits
-        return 0.0
+                pairs = bits = self._first_pair(path, sample)
+        except InputError:  # A run may not use a path that its table lacks.
+            return 0.0
+        return _in_measure(measure, demand, pairs, bits)
+
+    def most_gain(self, demand: Demand, route: Route, measure: Measure) -> float:
+        """A bound on `gain` that is quick to find. No circuit is faster than its slowest link."""
+        pairs = bits = math.inf if self._streams(demand) else 1.0
+        router = self.router.for_min_fidelity(demand.min_fidelity)
+        if self.physics.follows_costs and not self.bounds:
+            if router.context.has_circuits:
+                ideal = router.path_along(route).sampler.lane_bound(MAX_WIDTH)
+                pairs, bits = min(pairs, ideal.pairs), ideal.key_bits
+            elif pairs == 1 and not self.is_sampled:  # It spares building the path.
+                nodes, links = router.graph.nodes_of(route), [self._link_of[arc] for arc in route]
+                pairs = router.context.compiler(nodes, links).success_probability
+        return _in_measure(measure, demand, pairs, bits)
 
     def claims(self, path: Path) -> tuple[tuple[int, float], ...]:
         """What one use takes, as places in `capacity` with amounts."""
@@ -208,64 +216,59 @@ class Relaxation:
             if self.network.memories[node] < UNLIMITED
         )
 
-    def refine(self, path: Path, demand: Demand, gain: float) -> bool:
+    def refine(self, demand: Demand, route: Route, gain: float) -> bool:
         """Have a path that is in use sampled more closely. False if that would not help."""
-        key, chance = (path.nodes, demand.min_fidelity), gain * demand.pairs
-        draws = self._draws.get(key, self._usual_draws)
-        more = min(max(8 * draws, round(3 * _THIN / chance)), _MOST_FURTHER_DRAWS)
+        sample, chance = self._samples[route, demand.min_fidelity], gain * demand.pairs
+        more = min(max(8 * sample.draws, round(3 * _THIN / chance)), _MOST_FURTHER_DRAWS)
         # Below one success in those draws it is a proved bound, which no sample would lower.
-        if self.is_thin(path, demand, gain) and max(draws, 1 / chance) < more <= self._draws_left:
-            self._draws[key], self._draws_left = more, self._draws_left - more
+        would_tell = max(sample.draws, 1 / chance) < more <= self._draws_left
+        if would_tell and self.is_thin(demand, route, gain):
+            sample.draws, self._draws_left = more, self._draws_left - more
             return True
-        if self.is_sampled and self._level[key] + 1 < self._levels and key in self._streams:
-            del self._streams[key]
-            self._level[key] += 1
+        if self.is_sampled and sample.stream and sample.level + 1 < self._levels:
+            sample.stream, sample.level = None, sample.level + 1
             return True
         return False
 
-    def is_thin(self, path: Path, demand: Demand, gain: float) -> bool:
+    def is_thin(self, demand: Demand, route: Route, gain: float) -> bool:
         """Whether its chance is only an upper limit, because hardly any draw succeeded."""
-        key, chance = (path.nodes, demand.min_fidelity), gain * demand.pairs
-        is_streamed = key in self._streams and chance <= self._streams[key][0]
-        draws = self._draws.get(key, self._usual_draws)
-        return self.is_sampled and path.hops > 1 and not is_streamed and chance * draws < _THIN
+        sample, chance = self._samples[route, demand.min_fidelity], gain * demand.pairs
+        is_drawn = self.is_sampled and not (sample.stream and chance <= sample.stream[0])
+        return is_drawn and len(route) > 1 and chance * sample.draws < _THIN
 
-    def known_routes(self) -> Iterator[list[int]]:
-        """The nodes of each path that the physics is limited to, both ways."""
-        number = {name: place for place, name in enumerate(self.network.nodes)}
-        for names in self.physics.known_paths() or ():
-            with suppress(KeyError, AllocationError):
-                nodes = [number[name] for name in names]
-                self.router.path_through(nodes)
-                yield from (nodes, nodes[::-1])
+    def _streams(self, demand: Demand) -> bool:
+        several = self.physics.streams_requests and demand.pairs > 1
+        return not self.bounds and (self._for_flows or several)
 
-    def _first_pair(self, path: Path, demand: Demand) -> float:
+    def _first_pair(self, path: Path, sample: _Sample) -> float:
         """The successes for each slot and lane that a request for one pair takes.
 
         A circuit that is wide or goes on can beat a cold start, up to its long-run rate. But then
-        it takes two lanes, or two slots unless it succeeds in the first.
+        it takes two lanes, or two slots unless it succeeds in the first. A narrow one with few
+        slots cannot do better than its chance over all of them.
         """
-        draws = self._draws.get((path.nodes, demand.min_fidelity), self._usual_draws)
-        cold = path.sampler.chance_at_most(draws) if self.is_sampled else path.success_probability
+        cold = path.sampler.chance_at_most(sample.draws)
         if not path.context.has_circuits:
             return cold
         is_wide = self._widest(path) > 1 and len(path.chain.length_km) > 1
-        most = 1 / (2 - cold) if self._go_on else 0.5 if is_wide else 0.0
+        most = 1 / (2 - cold) if self._slots > 1 else 0.5 if is_wide else 0.0
         if most <= cold or cold > _NEARLY_CERTAIN:
             return max(cold, most)
-        return max(cold, min(most, self._streamed(path, demand)[0]))
+        if self._slots <= _FEW_SLOTS and not is_wide:
+            return max(cold, most * path.sampler.chance_at_most(sample.draws, int(self._slots)))
+        return max(cold, min(most, self._streamed(path, sample)[0]))
 
-    def _streamed(self, path: Path, demand: Demand) -> tuple[float, float]:
+    def _streamed(self, path: Path, sample: _Sample) -> tuple[float, float]:
         """A rough estimate errs on the high side, so that no good path is passed over for it."""
-        if (key := (path.nodes, demand.min_fidelity)) not in self._streams:
-            precision = _PRECISIONS[self._level[key] if self.is_sampled else -1]
+        if not sample.stream:
+            precision = _PRECISIONS[sample.level if self.is_sampled else -1]
             lanes = [path.lane_bound(precision)]
             if path.context.has_circuits:
                 lanes += self._restarted(path, lanes[0], precision)
             margin = 1 if precision == _PRECISIONS[-1] else 1 + precision
-            pairs, bits = (margin * max(lane[each] for lane in lanes) for each in (0, 1))
-            self._streams[key] = pairs, bits
-        return self._streams[key]
+            pairs, bits, *_ = (margin * max(figures) for figures in zip(*lanes, strict=True))
+            sample.stream = pairs, bits
+        return sample.stream
 
     def _restarted(self, path: Path, steady: Yield, precision: float) -> Iterator[Yield]:
         """A lane's yields if the scheduler empties the circuit every few slots.
@@ -315,3 +318,9 @@ class Relaxation:
             self.notes.append(f"under drift, every link is taken at {least:.0%} of its attenuation")
             return with_fibre(network, network.length_km, network.attenuation_db_km * least)
         return network
+
+
+def _in_measure(measure: Measure, demand: Demand, pairs: float, key_bits: float) -> float:
+    if measure == "successes":
+        return min(pairs / demand.pairs, 1)
+    return pairs if measure == "pairs" else key_bits

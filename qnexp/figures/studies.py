@@ -1,123 +1,131 @@
-"""The figures of `qnexp solve` and `qnexp sensitivity`."""
+"""The figures of `qnexp solve`, `sensitivity` and `evaluate`, from the rows of their files."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from itertools import chain, groupby
+from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from qnexp.figures.charts import (
-    grid,
-    group_digits,
-    logarithmic,
-    spans_decades,
-    swept_axis,
-    wrapped,
-)
-from qnexp.figures.labels import Wording, in_a_sentence, split_unit
+from qnexp.figures.charts import Axes, grid, logarithmic, spans_decades, swept_axis, wrapped
+from qnexp.figures.labels import Wording, in_a_sentence, metric_label, split_unit
 from qnexp.figures.spelling import typed
-from qnexp.figures.style import COLOURS, Series, look, scheduler_looks
+from qnexp.figures.style import COLOURS, GUIDE, Series, look, scheduler_looks
 from qnexp.messages import printable, shortened
+from qnexp.simulation.catalog import is_lower_better
 
-_GUIDE: dict[str, Any] = {"color": "#555555", "linestyle": (0, (4, 2)), "linewidth": 0.9}
-_ROW_INCHES = 0.26
 _MOST_PANELS = 24
-_LONGEST_NAME = 44
+_BAND = {"linewidth": 6, "solid_capstyle": "butt"}
+_ROLES = {
+    "evaluated": Series("Evaluated", look(4, linestyle="none", marker="D")),
+    "baseline": Series("Baseline", look(0, linestyle="none")),
+    "reference": Series("Sees more, so is no rival", look(0, linestyle="none", fillstyle="none")),
+}
+
+Rows = Sequence[Mapping[str, Any]]
 
 
-class Curve(NamedTuple):
-    overrides: Sequence[str]
-    points: Sequence[tuple[float, float | None, float | None]]
-    """Each value of the key, with the metric's mean and the half-width of its interval."""
-    crossing: Sequence[float | None]
-    """The answer, and the two ends of its interval."""
-
-
-class Bars(NamedTuple):
-    key: str
-    values: Sequence[float]
-    """The key's own, the better and the worse."""
-    better: tuple[float | None, float | None]
-    """The change of the metric as a share, and the half-width of its interval."""
-    worse: tuple[float | None, float | None]
-
-
-def draw_search(
-    curves: Sequence[Curve], key: str, metric: str, target: float, log: bool, file: Path
-) -> None:
+def draw_search(entries: Rows, metric: str, target: float, log: bool, file: Path) -> None:
     """Each case's trials against the target, with a band over the interval of its answer."""
-    wording, series = Wording(), _series([each.overrides for each in curves])
-    legend = [each for each in series if each.label] + [Series(f"Target: {typed(target)}", _GUIDE)]
-    if any(each.crossing[0] is not None for each in curves):
-        band = {"color": "#dddddd", "linewidth": 7, "solid_capstyle": "butt"}
-        legend.append(Series("Interval of the answer", band))
-    tables = [np.array(each.points, np.float64) for each in curves]
+    if not (entries := [each for each in entries if each["trials"]]):
+        return
+    series = _series([" ".join(each["overrides"]) for each in entries])
+    legend = [each for each in series if each.label] + [Series(f"Target: {typed(target)}", GUIDE)]
+    if any(each["met"] for each in entries):
+        legend.append(Series("Interval of the answer", _BAND | {"color": "#dddddd"}))
     with grid(file, (1, 1), (5.2, 3.2), legend) as ((axes,),):
-        axes.axhline(target, **_GUIDE)
-        for curve, table, (_, style) in zip(curves, tables, series, strict=True):
-            values, means, widths = table.T
+        axes.axhline(target, **GUIDE)
+        for entry, (_, style) in zip(entries, series, strict=True):
+            values, means, widths = _columns(entry["trials"], "value", "mean", "ci95")
             # An interval of a positive quantity ends above 0.
             below = widths if (means < 0).any() else np.minimum(widths, 0.9 * means)
             axes.errorbar(values, means, (below, widths), elinewidth=0.7, **style)
-            value, low, high = curve.crossing
-            if value is not None and low is not None and high is not None:
-                axes.axvspan(low, high, color=style["color"], alpha=0.15, linewidth=0)
-                axes.axvline(value, color=style["color"], linewidth=0.7)
-        values, means, _ = np.concatenate(tables).T
-        if log:
-            logarithmic(axes, "x", values)
-        else:
-            swept_axis(axes, values, log=False)
+            if entry["met"]:
+                axes.axvspan(entry["low"], entry["high"], color=style["color"], alpha=0.15, lw=0)
+                axes.axvline(entry["value"], color=style["color"], linewidth=0.7)
+        values, means = _columns([t for each in entries for t in each["trials"]], "value", "mean")
+        swept_axis(axes, values, log)
         if spans_decades(metric, [*means, target]):
             logarithmic(axes, "y", [*means, target])
-        group_digits(axes)
-        axes.set(xlabel=wrapped(wording.key(key), 4.5), ylabel=wrapped(wording.metric(metric), 2.8))
+        axes.set(xlabel=Wording().key(entries[0]["key"]), ylabel=metric_label(metric))
 
 
-def _series(cases: Sequence[Sequence[str]]) -> list[Series]:
+def _series(cases: Sequence[str]) -> list[Series]:
     """Cases that differ only in their scheduler look as that scheduler does everywhere."""
-    if all(len(each) == 1 and each[0].startswith("scheduler=") for each in cases):
-        names = [each[0].removeprefix("scheduler=") for each in cases]
-        looks = scheduler_looks(names)
+    if all(each.startswith("scheduler=") and " " not in each for each in cases):
+        looks = scheduler_looks(names := [each.removeprefix("scheduler=") for each in cases])
         return [Series(Wording().value("scheduler", name), looks[name]) for name in names]
-    return [Series(printable(" ".join(each)), look(n)) for n, each in enumerate(cases)]
+    return [Series(printable(each), look(number)) for number, each in enumerate(cases)]
 
 
-def draw_effects(
-    panels: Sequence[tuple[Sequence[str], Sequence[Bars]]],
-    metric: str,
-    sides: Sequence[str],
-    file: Path,
-) -> None:
-    """A panel for each case, given by its overrides, with two bars for each key."""
-    panels = [each for each in panels if each[1]][:_MOST_PANELS]
-    height = _ROW_INCHES * sum(len(rows) + 1 for _, rows in panels) + 0.45 * len(panels) + 0.2
-    name = in_a_sentence(split_unit(Wording().metric(metric))[0])
-    colours = COLOURS[0], COLOURS[4]
+def draw_effects(rows: Rows, metric: str, sides: Sequence[str], file: Path) -> None:
+    """A panel for each case, with two bars for each key."""
+    panels = [list(own) for _, own in groupby(rows, itemgetter("overrides"))][:_MOST_PANELS]
+    height = sum(0.26 * len(own) + 0.7 for own in panels) + 0.2
+    colours = {"better": COLOURS[0], "worse": COLOURS[4]}
     labels = f"Imperfection {sides[0]}", f"Imperfection {sides[1]}, or added to a perfect part"
-    legend = [
-        Series(label, {"color": colour, "linewidth": 6, "solid_capstyle": "butt"})
-        for label, colour in zip(labels, colours, strict=True)
-    ]
+    legend = list(map(Series, labels, (_BAND | {"color": each} for each in colours.values())))
     with grid(file, (len(panels), 1), (6.6, height), legend) as every:
-        for (axes,), (overrides, rows) in zip(every, panels, strict=True):
-            for side, colour in enumerate(colours):
-                sizes, widths = 100 * np.array([row[2 + side] for row in rows], np.float64).T
-                places, lines = np.arange(len(rows)) + 0.38 * side - 0.19, {"elinewidth": 0.8}
-                axes.barh(places, sizes, 0.38, xerr=widths, color=colour, error_kw=lines)
+        for (axes,), own in zip(every, panels, strict=True):
+            for shift, (side, colour) in zip((-0.19, 0.19), colours.items(), strict=True):
+                sizes, widths = 100 * _columns(own, side, f"{side}_ci95")
+                places = np.arange(len(own)) + shift
+                axes.barh(places, sizes, 0.38, xerr=widths, color=colour, error_kw={"lw": 0.8})
             axes.axvline(0, color="black", linewidth=0.6)
-            axes.set_yticks(range(len(rows)), map(_label, rows))
-            axes.set_ylim(len(rows) - 0.4, -0.6)
             axes.use_sticky_edges = False
             axes.grid(False, axis="y")
-            axes.set_title(wrapped(printable(" ".join(overrides)), 3.5), loc="left")
-            if axes is not every[0][0]:
-                axes.sharex(every[0][0])
+            axes.sharex(every[0][0])
+            _list_down(axes, list(map(_key_label, own)), own[0]["overrides"])
         axes.autoscale(axis="x")
-        axes.set_xlabel(wrapped(f"Change of {name} (%)", 3.2))
+        axes.set_xlabel(f"Change of {in_a_sentence(split_unit(metric_label(metric))[0])} (%)")
 
 
-def _label(row: Bars) -> str:
-    own, *others = row.values
-    tried = " / ".join(f"{each:.4g}" for each in others if each != own)
-    return f"{shortened(printable(row.key), _LONGEST_NAME)}: {own:.4g}" + (tried and f" → {tried}")
+def _key_label(row: Mapping[str, Any]) -> str:
+    others = (row["better_value"], row["worse_value"])
+    tried = " / ".join(f"{each:.4g}" for each in others if each not in (None, row["value"]))
+    return f"{shortened(printable(row['key']), 44)}: {row['value']:.4g} → {tried}".rstrip(" →")
+
+
+def draw_scores(panels: Sequence[tuple[Rows, float | None]], file: Path) -> Path:
+    """A panel for each scenario's rows and ceiling. Rows are as high as the longest label needs."""
+    panels, columns = panels[:_MOST_PANELS], min(len(panels), 2)
+    labels = [
+        [wrapped(row["scheduler"].replace(" scheduler.", " "), 1.7) for row in rows]
+        for rows, _ in panels
+    ]
+    lines = [len(some) * (1.4 + max(each.count("\n") for each in some)) for some in labels]
+    heights = [0.125 * max(lines[n : n + columns]) for n in range(0, len(lines), columns)]
+    roles = {row["role"] for rows, _ in panels for row in rows}
+    legend = [series for role, series in _ROLES.items() if role in roles]
+    legend += [Series("Ceiling", GUIDE)] if any(ceiling for _, ceiling in panels) else []
+    size = max(3.6 * columns, 4.5), sum(heights) + 0.62 * len(heights)
+    with grid(file, (math.ceil(len(panels) / columns), columns), size, legend) as every:
+        if layout := every[0][0].get_gridspec():
+            layout.set_height_ratios(heights)
+        for axes, (rows, ceiling), names in zip(chain(*every), panels, labels, strict=False):
+            for place, row in enumerate(rows):
+                if row["mean"] is None:
+                    where = axes.get_yaxis_transform()
+                    axes.text(0.02, place, "no result", transform=where, va="center", size=7)
+                else:
+                    axes.errorbar(row["mean"], place, xerr=row["ci95"], **_ROLES[row["role"]].look)
+            if ceiling is not None:
+                axes.axvline(ceiling, **GUIDE)
+            # So that better is to the right in every panel.
+            axes.xaxis.set_inverted(is_lower_better(rows[0]["metric"]))
+            axes.set_xlabel(metric_label(rows[0]["metric"]))
+            axes.locator_params("x", nbins=3)
+            _list_down(axes, names, rows[0]["scenario"])
+    return file
+
+
+def _list_down(axes: Axes, labels: Sequence[str], title: str) -> None:
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.set_title(title, loc="left")
+
+
+def _columns(rows: Rows, *names: str) -> Any:
+    return np.array([[row[name] for row in rows] for name in names], np.float64)

@@ -2,10 +2,10 @@
 
 import math
 import random
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations, pairwise
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
 
 _ROUTES = 6
-_MOST_TO_LIST, _MOST_ROUTES_TO_LIST = 600, 40
 _PRECISION = 0.03
 _ROUGH_ERROR = 2.0
 """A circuit is sampled only if its rough yield comes within this factor of what is needed."""
@@ -50,24 +49,21 @@ class Circuits:
         self.network = network = replace(scenario.network, passive=None)
         self.flows, self._in_key, self._per_s = flows, in_key, 1e6 / scenario.physics.slot_us
         self.cost = np.ones(len(network.nodes)) if network.cost is None else network.cost.copy()
+        self.cost[(self.cost > 0) & (network.memories < 2)] = np.inf  # It could not swap.
         self.cost[[end for flow in flows for end in flow[:2]]] = 0
         self.candidates = frozenset(np.flatnonzero((self.cost > 0) & (self.cost < np.inf)).tolist())
         self.least_cost = min(map(self.cost.item, self.candidates), default=math.inf)
-        self._router = Router(network, scenario.physics)
-        finder = self._router.finder
-        self.capacity: Floats = np.concatenate([finder.lanes, network.memories]).astype(float)
+        self._router = router = Router(network, scenario.physics)
+        self.capacity: Floats = np.concatenate([router.lanes, network.memories]).astype(float)
         """Laid out as `Residual.counts()`."""
         self._loss_db = network.length_km * network.attenuation_db_km
         self._rough: dict[Circuit, float] = {}
         self._most_sites = [len(network.nodes)] * len(flows)
         self.tried: dict[Circuit, Use] = {}
-        self.routes = [self._routes(flow, self._loss_db, _MOST_ROUTES_TO_LIST) for flow in flows]
-        count = sum(2 ** len(self._free(route)) for each in self.routes for route in each)
-        few_routes = max(map(len, self.routes)) < _MOST_ROUTES_TO_LIST
-        self.can_list = few_routes and count <= _MOST_TO_LIST
-        """Whether they are few enough to try them all."""
-        if not self.can_list:
-            self.routes = [each[:_ROUTES] for each in self.routes]
+        self.routes = [self._routes(flow, self._loss_db, _ROUTES) for flow in flows]
+
+    def names(self, nodes: Iterable[Any]) -> list[str]:
+        return [self.network.nodes[node] for node in nodes]
 
     def with_repeaters(self, sites: Iterable[int]) -> Network:
         """The network in which the other candidates are passive."""
@@ -81,7 +77,7 @@ class Circuits:
     def use(self, circuit: Circuit) -> Use:
         if circuit not in self.tried:
             path = self._path(circuit)
-            fits = self._router.finder.has_memory(path, self.network.memories)
+            fits = self._router.has_memory(path, self.network.memories)
             lane = path.lane_bound(_PRECISION) if fits else Yield()
             self.tried[circuit] = Use(self._rate(lane), lane.pairs * self._per_s, path.claims)
         return self.tried[circuit]
@@ -90,8 +86,7 @@ class Circuits:
         """Whether its lanes give that rate. It counts as tried unless it is far off."""
         if circuit not in self._rough:
             self._rough[circuit] = self._rate(self._path(circuit).rough_yield)
-        width = self.network.channels[self._links(circuit.route)].min()
-        rate /= max(width, 1)
+        rate /= max(self.network.channels[self._links(circuit.route)].min(), 1)
         return _ROUGH_ERROR * self._rough[circuit] >= rate and self.use(circuit).rate >= rate
 
     def best_rates(self, budget: float = math.inf) -> list[float]:
@@ -107,19 +102,17 @@ class Circuits:
         for flow, routes in enumerate(self.routes):
             yield from (Circuit(flow, route, sites.intersection(route)) for route in routes)
 
-    def try_first(self, tick: Callable[[], object]) -> None:
-        """All where they are few. Else even ones on the shortest routes, up to the best count."""
+    def first(self) -> Iterator[Circuit]:
+        """Tries ever more evenly spaced repeaters on the shortest routes, while that pays."""
         for flow, routes in enumerate(self.routes):
             most = 0
-            for route in routes if self.can_list else routes[:2]:
-                free, best, falls = self._free(route), 0.0, 0
-                sets = (each for n in range(len(free) + 1) for each in combinations(free, n))
-                every = (Circuit(flow, route, frozenset(each)) for each in sets)
-                for circuit in every if self.can_list else self._even(flow, route, {}, math.inf):
-                    tick()
+            for route in routes[:2]:
+                best, falls = 0.0, 0
+                for circuit in self._even(flow, route, {}):
+                    yield circuit
                     if (rate := self.use(circuit).rate) > best:
                         best, falls, most = rate, 0, max(most, len(circuit.sites))
-                    elif best and not self.can_list and (falls := falls + 1) == 3:
+                    elif best and (falls := falls + 1) == 3:
                         break
             self._most_sites[flow] = most + 2
 
@@ -131,7 +124,7 @@ class Circuits:
         sites = frozenset().union(*(each.sites for each in used))
         changes = [{site} for site in sites]
         for flow, route, own in used:
-            free, spread = self._free(route), self._even(flow, route, {}, math.inf)
+            free, spread = self._free(route), self._even(flow, route, {})
             changes += [{*own ^ c.sites} for c in spread if abs(len(c.sites) - len(own)) < 2]
             changes += [{a, b} for a, b in pairwise(free) if (a in sites) != (b in sites)]
             stops = [-1, *(n for n, node in enumerate(free) if node in sites), len(free)]
@@ -154,11 +147,13 @@ class Circuits:
         Each flow of `needs` takes the cheapest circuit that gives it that rate. Returns the cost.
         """
         state = {node: node in each.sites for each in kept for node in self._free(each.route)}
-        dearest = rng.choice([math.inf, self.cost[rng.choice([0, *self.candidates])] or math.inf])
+        if rng.random() < 0.5:  # Then it does without the sites that cost more than some one.
+            dearest = self.cost[rng.choice([0, *self.candidates])] or math.inf
+            state = {site: False for site in self.candidates if self.cost[site] > dearest} | state
         for flow, need in needs.items():
             options: list[tuple[float, Circuit]] = []
             for route in self.routes[flow]:
-                for circuit in self._even(flow, route, state, dearest):
+                for circuit in self._even(flow, route, state):
                     cost = self.cost_of(site for site in circuit.sites if site not in state)
                     if options and cost > min(options)[0]:
                         break
@@ -174,7 +169,7 @@ class Circuits:
         return self.cost_of(sites)
 
     def _routes(self, flow: Demand, weights: Floats, count: int) -> list[Nodes]:
-        graph, lanes = Graph(self.network, weights), self._router.finder.lanes
+        graph, lanes = Graph(self.network, weights), self._router.lanes
         qubits = self.network.memories.clip(min=2)  # A passive node needs none.
         return list(map(graph.nodes_of, graph.k_lightest(*flow[:2], count, lanes, qubits)))
 
@@ -192,24 +187,16 @@ class Circuits:
     def _rate(self, lane: Yield) -> float:
         return (lane.key_bits if self._in_key else lane.pairs) * self._per_s
 
-    def _even(
-        self, flow: int, route: Nodes, state: Mapping[int, bool], dearest: float
-    ) -> Iterator[Circuit]:
+    def _even(self, flow: int, route: Nodes, state: Mapping[int, bool]) -> Iterator[Circuit]:
         """For each number of repeaters, the places that make the links' losses most even.
 
         `state` says which candidates are built or passive already. Dynamic programming minimizes
         the sum of the squares of the links' mean attempts.
         """
-        built = [state.get(node, not self.cost[node]) for node in route]
-        open_ = (node in self.candidates and self.cost[node] <= dearest for node in route)
-        stops = [
-            n for n, is_open in enumerate(open_) if built[n] or (is_open and route[n] not in state)
-        ]
+        built = np.array([state.get(node, not self.cost[node]) for node in route])
+        stops = np.flatnonzero(built | [n in self.candidates and n not in state for n in route])
         losses_db = self._loss_db[self._links(route)] + self.network.patch_loss_db
-        along, passed = (
-            np.append(0, np.cumsum(losses_db))[stops],
-            np.cumsum([built[n] for n in stops]),
-        )
+        along, passed = np.append(0, np.cumsum(losses_db))[stops], np.cumsum(built[stops])
         slowness = 10 ** (np.clip(along - along[:, None], 0, 700) / 5)
         skips_one = np.append(0, passed[:-1]) > passed[:, None]
         slowness[skips_one | np.tri(len(stops), dtype=bool)] = np.inf

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,36 +11,30 @@ from tqdm import tqdm
 from qnexp.ceiling.relaxation import flows_by_slot
 from qnexp.errors import InputError
 from qnexp.figures.labels import brief
-from qnexp.messages import warn
-from qnexp.planning.checking import RATES, Checker, lower_end
+from qnexp.messages import printable, warn
+from qnexp.planning.checking import RATES, on_network, simulated, with_worse_hardware
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.program import Choice
-from qnexp.planning.report import FILES, Plan
+from qnexp.planning.report import FILES, UNITS, report
 from qnexp.planning.search import Search
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.studies.crossing import Target
-from qnexp.studies.running import Directory, Study
-from qnexp.studies.trials import cases, key_of
+from qnexp.studies.study import Case, opened
 from qnexp.supply.on_demand import OnDemand
 
-TIME_LIMIT_S = 120.0
 MOST_CANDIDATES, MOST_FLOWS = 2000, 100
 _MARGIN_ROUNDS, _LEAST_MARGIN, _MOST_MARGIN = 8, 1.03, 4.0
+_PAIRS_IN_A_RUN, _MOST_SLOTS = 2500, 20_000
+"""Unless `slots` is typed, runs are lengthened until the slowest flow gets this many pairs."""
 
 
 def plan(
     *overrides: Any,
     until: str | None = None,
     budget: float | None = None,
-    time_limit_s: float = TIME_LIMIT_S,
-    seeds: int | None = None,
-    out: Directory | None = None,
-    schedulers: Mapping[str, type] | None = None,
-    config_dir: Directory | None = None,
-    jobs: int = 1,
-    progress: bool = True,
-    **objects: Any,
+    time_limit_s: float = 120.0,
+    **options: Any,
 ) -> dict[str, Any]:
     """Find the cheapest repeaters that give every flow a rate at once, as `qnexp plan` does.
 
@@ -53,13 +47,9 @@ def plan(
         until: The target, `min_flow_key_bits_per_s>=RATE` or `min_flow_pairs_per_s>=RATE`.
         budget: In place of `until`, the cost for which every flow is to get the most.
         time_limit_s: The time for the search, in seconds. The simulations come on top.
-        seeds: The number of simulations of each plan. The default is 5.
-        out: The directory for the files. By default it is a new one under `outputs/`.
-        schedulers: Makes classes of your own into options, as for `qnexp.sweep`.
-        config_dir: A directory with options of your own.
-        jobs: The number of processes for the simulations, or -1 for one on each core.
-        progress: Whether to show a progress bar.
-        objects: The keywords of `simulate`, such as `network`, `physics` and `arrivals`.
+        options: `seeds` is the number of runs of each trial, 5 by default. `out` is the directory
+            to write to and to resume in, by default a new one under `outputs/`. `verbose=True`
+            prints the answer. Those of `qnexp.sweep` work too, such as `jobs` and `network`.
 
     Returns:
         The content of plan.json. Each `*_ci95` is half the width of a 95% interval.
@@ -80,57 +70,26 @@ def plan(
     >>> ends = qnexp.Flows(sites=[0, 1])
     >>> plan(network=fibre, arrivals=ends, until="min_flow_key_bits_per_s>=10")  # doctest: +SKIP
     """
-    study = Study("plan", out, FILES, schedulers, config_dir, jobs, progress, **objects)
-    return conduct(study, overrides, until, budget, time_limit_s, seeds).entry()
-
-
-def conduct(
-    study: Study,
-    overrides: Sequence[Any],
-    until: str | None,
-    budget: float | None,
-    time_limit_s: float,
-    seeds: int | None,
-) -> Plan:
-    """Plans, and writes the files."""
     target = _target(until, budget, time_limit_s)
-    with study.open(overrides) as runner:
-        case, *others = cases(runner, seeds)
-        if (
-            others
-            or len({text for each in case.seeds for text in each if key_of(text) != "seed"}) > 1
-        ):
+    with opened("plan", FILES, overrides, **options) as study:
+        case, scenario = study.cases[0], study.cases[0].setup.scenario
+        if study.cases[1:] or len({tuple(each[:-1]) for each in case.seeds}) > 1:
             raise InputError("a plan is for one scenario, so give each key one value")
-        built = runner.build(case.runs()[0])
-        scenario = built.scenario
-        rate = (
-            target.metric.removeprefix("min_flow_")
-            if target
-            else RATES[scenario.arrivals.wants_key]
-        )
-        circuits = _circuits(scenario, rate)
-        checker = Checker(runner, case, built, len(circuits.flows), rate)
+        metric = target.metric if target else f"min_flow_{RATES[scenario.arrivals.wants_key]}"
+        circuits = _circuits(scenario, metric)
+        found = {"metric": metric, "target": target and target.value, "budget": budget}
         style: Any = {"desc": "Planning", "unit": " circuits", "leave": False}
-        with tqdm(disable=not study.progress, **style) as bar:
+        with tqdm(disable=not options.get("progress", True), **style) as bar:
             search = Search(circuits, target.value if target else 1.0, time_limit_s, bar)
-            found = Plan(circuits, rate, target, budget, study.folder.path, case.overrides)
             try:
-                search.start()
-                _find(found, search, checker)
+                choice = _find(found, search, case)
             except KeyboardInterrupt:
-                if not (found.choice or search.best):
-                    raise
-                found.choice, found.is_complete = found.choice or search.best, False
-                _write(found, study)
-                warn(f"{' '.join(found.sentences())} It is written to {study.folder.path}")
+                if search.best:
+                    found |= {"status": "interrupted", "complete": False}
+                    message = report(study, circuits, search.best, found)["message"]
+                    warn(f"{message} It is written to {study.folder.path}")
                 raise
-        _write(found, study)
-    return found
-
-
-def _write(found: Plan, study: Study) -> None:
-    with study.folder.replacing() as scratch:
-        found.write(scratch)
+        return report(study, circuits, choice, found)
 
 
 def _target(until: str | None, budget: float | None, time_limit_s: float) -> Target | None:
@@ -142,14 +101,14 @@ def _target(until: str | None, budget: float | None, time_limit_s: float) -> Tar
         if not (isinstance(budget, Real) and budget >= 0):
             raise InputError(f"budget {budget!r}: must be a cost of at least 0")
         return None
-    target, metrics = Target.of(until), [f"min_flow_{each}" for each in RATES]
-    if target.metric not in metrics or target.relation[0] != ">" or target.value <= 0:
-        forms = " or ".join(f"{each}>=RATE" for each in reversed(metrics))
+    target = Target.of(until)
+    if target.metric not in UNITS or target.relation[0] != ">" or target.value <= 0:
+        forms = " or ".join(f"{each}>=RATE" for each in UNITS)
         raise InputError(f"until {until!r}: a plan's target is {forms}, with a rate above 0")
     return target
 
 
-def _circuits(scenario: Scenario, rate: str) -> Circuits:
+def _circuits(scenario: Scenario, metric: str) -> Circuits:
     """Refuses a scenario that has no plan."""
     arrivals = scenario.arrivals
     lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
@@ -164,7 +123,7 @@ def _circuits(scenario: Scenario, rate: str) -> Circuits:
     (flows,) = flows_by_slot(scenario)
     if len(flows) > MOST_FLOWS:
         raise InputError(f"there are {len(flows):,} flows; a plan takes at most {MOST_FLOWS}")
-    circuits = Circuits(scenario, flows, in_key=rate == "key_bits_per_s")
+    circuits = Circuits(scenario, flows, in_key="key" in metric)
     if (count := len(circuits.candidates)) > MOST_CANDIDATES:
         raise InputError(
             f"there are {count:,} candidates; a plan takes at most {MOST_CANDIDATES:,}. Raise "
@@ -173,61 +132,66 @@ def _circuits(scenario: Scenario, rate: str) -> Circuits:
     return circuits
 
 
-def _find(found: Plan, search: Search, checker: Checker) -> None:
-    """Fills in `found` step by step, so that it is of use at any time."""
-    circuits, target = found.circuits, found.target
-    choice = search.cheapest() if target else search.most(found.budget or 0.0)
-    if choice is None:
+def _find(found: dict[str, Any], search: Search, case: Case) -> Choice:
+    """Returns the plan, and adds to `found` what the search and the simulations show of it."""
+    circuits, target = search.circuits, found["target"]
+    rate = found["metric"].removeprefix("min_flow_")
+    if not (choice := search.cheapest() if target else search.most(found["budget"])):
         raise InputError(_why_not(found, search))
-    found.choice, found.bound, unit = choice, choice.bound, search.wanted[0]
-    found.tried = len(circuits.tried)
-    found.curve = [(each.cost, each.scale * unit) for each in search.curve(choice)]
-    for rounds_left in reversed(range(_MARGIN_ROUNDS)):
-        network = circuits.with_repeaters(choice.sites)
-        started = time.monotonic()
-        simulated = checker.simulate(network, _slowest_pairs_per_s(choice, search, circuits))
+    found |= {"bound": choice.bound, "circuits_tried": len(circuits.tried)}
+    found["curve"], first = search.curve(choice), case.setup.scenario.seed
+    for number in range(_MARGIN_ROUNDS):
+        started, network = time.monotonic(), circuits.with_repeaters(choice.sites)
+        seeds = range(first + number * len(case.seeds), first + (number + 1) * len(case.seeds))
+        fresh = replace(_long_enough(case, choice, search), seeds=[[f"seed={n}"] for n in seeds])
+        (outcome,) = simulated([on_network(fresh, network, f"plan_{number + 1}")], rate)
         search.deadline += time.monotonic() - started
-        found.choice, found.simulated = choice, simulated
-        if not (target and rounds_left) or simulated.meets(target.value):
+        if (is_met := _lower_end(outcome, "least") >= (target or 0)) or not target:
             break
         # The scheduler shares links in its own way, so flows that fall short ask for more.
-        got = [lower_end(each[found.rate]) for each in simulated.flows]
-        got[got.index(min(got))] = lower_end(simulated.least)
-        for flow in (flow for flow, rate in enumerate(got) if rate < target.value):
-            margin = min(target.value / max(got[flow], 1e-300), _MOST_MARGIN)
+        got = [_lower_end(flow, rate) for flow in outcome["flows"]]
+        got[got.index(min(got))] = _lower_end(outcome, "least")
+        for flow in (flow for flow, its in enumerate(got) if its < target):
+            margin = min(target / max(got[flow], 1e-300), _MOST_MARGIN)
             search.wanted[flow] *= choice.scale * max(margin, _LEAST_MARGIN)
-        if (dearer := search.cheapest()) is None:
+        if number + 1 == _MARGIN_ROUNDS or not (dearer := search.cheapest()):
             break
         choice = dearer
-    found.is_complete = not search.was_cut_short
-    found.if_worse = checker.with_worse_hardware(network)
+    cases = with_worse_hardware(fresh, network)
+    found["if_worse"] = [
+        {"change": change, "least": each["least"], "least_ci95": each["least_ci95"]}
+        for change, each in zip(cases, simulated(list(cases.values()), rate), strict=True)
+    ]
+    status = "best" if not target else "met" if is_met else "missed"
+    found |= outcome | {"status": status, "complete": search.is_complete}
+    return choice
 
 
-def _slowest_pairs_per_s(choice: Choice, search: Search, circuits: Circuits) -> float:
-    pairs = [0.0] * len(search.wanted)
-    for circuit, share in choice.shares.items():
-        use, rate = circuits.use(circuit), choice.scale * search.wanted[circuit.flow]
-        pairs[circuit.flow] += share * rate * use.pairs_per_s / use.rate
-    return min(pairs)
+def _lower_end(figures: dict[str, Any], name: str) -> float:
+    return (figures[name] or 0.0) - (figures[f"{name}_ci95"] or 0.0)
 
 
-def _why_not(found: Plan, search: Search) -> str:
-    start = f"no plan meets {found.target}" if found.target else "no plan serves every flow"
-    if search.was_cut_short:
-        start = f"within the time limit, {start}"
-    if best := search.best:
+def _long_enough(case: Case, choice: Choice, search: Search) -> Case:
+    scenario, uses = case.setup.scenario, map(search.circuits.use, choice.shares)
+    pairs_per_s = choice.scale * min(search.wanted) * min(u.pairs_per_s / u.rate for u in uses)
+    slots = min(_PAIRS_IN_A_RUN * 1e6 / (pairs_per_s * scenario.physics.slot_us), _MOST_SLOTS)
+    slots = max(1000 * math.ceil(slots / 1000), scenario.slots)
+    return case if case.sets("slots") else case.having("slots", slots)
+
+
+def _why_not(found: dict[str, Any], search: Search) -> str:
+    circuits, target, unit = search.circuits, found["target"], UNITS[found["metric"]]
+    names = [printable("–".join(circuits.names(flow[:2]))) for flow in circuits.flows]
+    start = "no plan" if search.is_complete else "within the time limit, no plan"
+    start += f" gives every flow {target:g} {unit}" if target else " in the budget serves all flows"
+    if target and (best := search.most(math.inf, worth_trying=math.inf)):
         return (
             f"{start}. The most that every flow can get at once is about "
-            f"{brief(best.scale * search.wanted[0])} {found.unit}, at a cost of {best.cost:g}, and "
-            f"{found.flow_name(best.slowest)} holds it down"
+            f"{brief(best.scale * target)}, at a cost of {best.cost:g}, and {names[best.slowest]} "
+            "holds it down"
         )
-    rates = found.circuits.best_rates(math.inf if found.budget is None else found.budget)
-    name, what = found.flow_name(flow := rates.index(min(rates))), found.unit.split()[0]
-    cause = (
-        f"no circuit gives {name} {what}"
-        if found.circuits.routes[flow]
-        else f"no route joins {name}"
-    )
-    return (
-        f"{start}{'' if found.target else ' within the budget'}. The best rate is 0, since {cause}"
-    )
+    rates = circuits.best_rates(math.inf if target else found["budget"])
+    flow = rates.index(min(rates))
+    if not circuits.routes[flow]:
+        return f"{start}, since no route joins {names[flow]}"
+    return f"{start}. The best rate is 0, since no circuit gives {names[flow]} {unit.split()[0]}"

@@ -7,13 +7,15 @@ load, which is the largest share of any link's or node's time that the wanted ra
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qnexp.planning.circuits import Circuit, Circuits, Sites
 from qnexp.schedulers.highs import InfeasibleError, add_columns, new_program, solve
+
+_LEAST_SHARE = 0.03
 
 
 class Choice(NamedTuple):
@@ -32,24 +34,25 @@ class Choice(NamedTuple):
 
 
 def choose(
-    circuits: Circuits,
-    offered: Iterable[Circuit],
-    wanted: Sequence[float],
-    budget: float | None,
-    tick: Callable[[], None] | None = None,
-    **options: float,
+    circuits: Circuits, wanted: Sequence[float], budget: float | None, **options: Any
 ) -> Choice | None:
     """The cheapest sites that give the wanted rates, or with a `budget` those that give the most.
 
     It is None if there are none, or if HiGHS finds none within the limits that `options` set.
-    `tick` is called now and then while it works.
+    HiGHS's tolerances are absolute, so circuits that are slow beside those rates are left out.
     """
-    columns, flows = list(offered), len(wanted)
+    flows, most = len(wanted), math.inf if budget is None else budget
+    least_share = _LEAST_SHARE / circuits.network.channels.max()
+    columns = [
+        each
+        for each, use in circuits.tried.items()
+        if use.rate >= least_share * wanted[each.flow] and circuits.cost_of(each.sites) <= most
+    ]
     if len({each.flow for each in columns}) < flows:
         return None
     sites = frozenset().union(*(each.sites for each in columns))
     rows: dict[object, int] = {flow: flow for flow in range(flows)} | {"cost": flows}
-    limits = [-1.0] * flows + [math.inf if budget is None else budget]
+    limits = [-1.0] * flows + [most]
 
     def row(name: object, limit: float = 0.0) -> int:
         if name not in rows:
@@ -78,8 +81,7 @@ def choose(
     add_columns(highs, prices, [list(each.items()) for each in of_site.values()], 1, whole=True)
     timed = [(number, -1.0) for number in set().union(*times)]
     add_columns(highs, [0.0 if by_cost else -1.0], [timed], most=1 if by_cost else math.inf)
-    if tick:  # It also lets Python see a Ctrl-C.
-        highs.cbMipInterrupt.subscribe(lambda _: tick())
+    highs.cbMipInterrupt.subscribe(lambda _: None)  # So that Python sees a Ctrl-C.
     try:
         solve(highs)
     except InfeasibleError:
@@ -92,12 +94,7 @@ def choose(
         loads[columns[n].flow, list(times[n])] += share * np.array(list(times[n].values()))
     fullest = loads[:, loads.sum(axis=0).argmax()]
     built = frozenset().union(*(columns[n].sites for n in used))
-    least = -(highs.getInfo().mip_dual_bound if sites else highs.getObjectiveValue())
-    return Choice(
-        built,
-        circuits.cost_of(built),
-        {columns[n]: share for n, share in used.items()},
-        1 / float(fullest.sum()),
-        max(least, 0.0) if by_cost else 1 / max(least, 1e-9),
-        int(fullest.argmax()),
-    )
+    bound = -(highs.getInfo().mip_dual_bound if sites else highs.getObjectiveValue())
+    bound = max(bound, 0.0) if by_cost else 1 / max(bound, 1e-9)
+    shares, scale = {columns[n]: share for n, share in used.items()}, 1 / float(fullest.sum())
+    return Choice(built, circuits.cost_of(built), shares, scale, bound, int(fullest.argmax()))

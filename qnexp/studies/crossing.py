@@ -6,18 +6,20 @@ other. Each trial is judged by the spread of its own seeds, so the interval need
 curve or of the noise, and it holds although all trials share their seeds.
 """
 
-import math
 import operator
 import re
+from bisect import insort
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import combinations, groupby, pairwise
 from typing import NamedTuple
 
-from qnexp.comparison.intervals import Estimate, holm, p_value
+from qnexp.comparison.experiments import is_significant
+from qnexp.comparison.intervals import Estimate, estimate, holm, p_value
 from qnexp.errors import InputError
 from qnexp.figures.spelling import typed
 from qnexp.messages import printable
-from qnexp.studies.trials import Replicates, gaps, mean_of
+from qnexp.studies.study import Replicates, gaps
 
 _RELATIONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _RESOLUTION = 0.005
@@ -42,17 +44,14 @@ class Target(NamedTuple):
         Target(metric='success_ratio', relation='>=', value=0.95)
         """
         plain = str(text).replace("≥", ">=").replace("≤", "<=")
-        match = re.fullmatch(r"\s*(.*[^<>=\s])\s*([<>]=?)\s*([^<>%]+)(%?)\s*", plain)
-        try:
-            value = float(match[3]) / (100 if match[4] else 1) if match else math.nan
-        except ValueError:
-            value = math.nan
-        if not (match and math.isfinite(value)):
-            raise InputError(
-                f"until {text!r}: must be METRIC>=VALUE or METRIC<=VALUE. In a shell, put it in "
-                "quotes, as in --until 'success_ratio>=0.95'"
-            )
-        return cls(match[1], match[2], value)
+        form = r"\s*(.*[^<>=\s])\s*([<>]=?)\s*([-+.\d]+(?:[eE][-+]?\d\d?)?)\s*(%?)\s*"
+        if match := re.fullmatch(form, plain):
+            with suppress(ValueError):
+                return cls(match[1], match[2], float(match[3]) / (100 if match[4] else 1))
+        raise InputError(
+            f"until {text!r}: must be METRIC>=VALUE or METRIC<=VALUE. In a shell, put it in "
+            "quotes, as in --until 'success_ratio>=0.95'"
+        )
 
     def is_met_by(self, value: float | None) -> bool:
         return value is not None and bool(_RELATIONS[self.relation](value, self.value))
@@ -65,6 +64,7 @@ class Point(NamedTuple):
     """The trials at one value of the key."""
 
     value: float
+    replicates: Replicates
     metric: Estimate
     is_met: bool
     """By the mean."""
@@ -88,27 +88,20 @@ class Search:
     def __init__(self, target: Target, low: float, high: float, whole: bool = False) -> None:
         self.target, self.low, self.high, self.whole = target, low, high, whole
         self.is_logarithmic = 0 < 10 * low <= high
-        self._replicates: dict[float, Replicates] = {}
-        self._points: dict[float, Point] = {}
+        self.points: list[Point] = []
+        """In the order of their values."""
 
     def add(self, value: float, replicates: Replicates) -> None:
-        mean, ci95 = metric = mean_of(replicates)
-        if mean is None:
-            is_clear = True
-        elif ci95 is None:  # With one seed, nothing tells of the noise.
-            is_clear = len(replicates) == 1
+        mean, ci95 = metric = estimate(replicates.items())
+        if mean is None or ci95 is None:  # With one seed, nothing tells of the noise.
+            is_clear = mean is None or len(replicates) == 1
         else:
             is_clear = self.target.is_met_by(mean - ci95) == self.target.is_met_by(mean + ci95)
-        self._replicates[value] = replicates
-        self._points[value] = Point(value, metric, self.target.is_met_by(mean), is_clear)
-
-    @property
-    def points(self) -> list[Point]:
-        return [self._points[value] for value in sorted(self._points)]
+        insort(self.points, Point(value, replicates, metric, self.target.is_met_by(mean), is_clear))
 
     def wanted(self) -> list[float]:
         """The values to try next. There are none once more trials would change little."""
-        if not self._points:
+        if not self.points:
             values = [self.low, self.high]
             for _ in range(2):
                 values = sorted({*values, *(self._middle(*gap) for gap in pairwise(values))})
@@ -124,7 +117,7 @@ class Search:
             for one, other in [(points[place - 1].value, points[place].value)]
             if other - one > max(_WIDEST_GAP * width, self._resolution(one, other))
         }
-        return sorted(middles - self._points.keys())
+        return sorted(middles - {point.value for point in self.points})
 
     def answer(self) -> Answer:
         points = self._telling()
@@ -145,19 +138,19 @@ class Search:
         value = min(max(value, before.value), after.value)
         return Answer("found", value, first.value, last.value, met)
 
-    def is_monotonic(self, allowing_for_noise: bool = False) -> bool:
+    def is_monotonic(self) -> bool:
         """False if the means both rise and fall, either significantly or by much."""
         means = {p.value: p.metric.mean for p in self.points if p.metric.mean is not None}
         least = _LEAST_TURN * (max(means.values(), default=0) - min(means.values(), default=0))
         large = _LARGE_TURN * max(map(abs, means.values()), default=0)
-        steps = list(combinations(means, 2))
-        raw = [p_value(gaps(self._replicates[b], self._replicates[a]).items()) for a, b in steps]
-        directions = set()
-        for (a, b), p in zip(steps, holm(raw), strict=True):
-            size, is_significant = abs(means[b] - means[a]), p is not None and p < 0.05
-            if (is_significant and size > least) or (size > large and not allowing_for_noise):
-                directions.add(means[b] > means[a])
-        return len(directions) < 2 and not self._crosses_again(self._telling())
+        steps = list(combinations((point for point in self.points if point.value in means), 2))
+        levels = holm([p_value(gaps(b.replicates, a.replicates)) for a, b in steps])
+        rises = set()
+        for (a, b), level in zip(steps, levels, strict=True):
+            rise = means[b.value] - means[a.value]
+            if abs(rise) > (min(least, large) if is_significant(level) else large):
+                rises.add(rise > 0)
+        return len(rises) < 2 and not self._crosses_again(self._telling())
 
     def open_ends(self) -> list[float]:
         """The ends of the range at which noise leaves open whether the target is met."""
@@ -211,11 +204,10 @@ class Search:
 
     def _middle(self, one: float, other: float) -> float:
         """The number of the fewest digits near the middle, since it names a directory."""
-        ends = (
+        least, middle, most = (
             one * (other / one) ** share if self.is_logarithmic else one + (other - one) * share
             for share in (0.42, 0.5, 0.58)
         )
-        least, middle, most = ends
         rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
         short = next((each for each in rounded if least <= each <= most), middle)
         if self.whole:

@@ -1,40 +1,32 @@
 """What matters most: how a metric changes when each imperfection is halved and doubled."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from numbers import Real
-from pathlib import Path
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
-from qnexp.comparison.intervals import UNDEFINED, Estimate
-from qnexp.comparison.page import Table, percent, suited
+from qnexp.comparison.intervals import UNDEFINED, Estimate, estimate, relative
+from qnexp.comparison.page import Table, for_terminal
 from qnexp.errors import InputError
-from qnexp.figures.spelling import typed
+from qnexp.figures.spelling import percent, suited, typed
 from qnexp.formats.table import write_csv
 from qnexp.identity import REPLICATE_KEYS
 from qnexp.messages import choices, printable, warn
-from qnexp.studies.imperfections import hardware_keys, is_perfect, numbers_of, scaled
-from qnexp.studies.running import Directory, Study
-from qnexp.studies.trials import (
-    Case,
-    Metric,
-    Replicates,
-    built_with,
-    cases,
-    first_failure,
-    gaps,
-    mean_of,
-    run_groups,
-    warnings_of,
+from qnexp.studies.imperfections import hardware_keys, is_perfect, numbers_of, with_imperfection
+from qnexp.studies.study import Case, Metric, Replicates, gaps, opened, run, with_intervals
+
+_FILES = ("sensitivity.csv", "sensitivity.png", "sensitivity.pdf")
+_NUMBERS = (
+    *("elasticity", "elasticity_ci95", "value", "low", "high", "change", "change_ci95"),
+    *("better", "better_ci95", "worse", "worse_ci95", "better_value", "worse_value"),
 )
-from qnexp.sweeps.batches import Built, Runner
+_COLUMNS: Any = {"key": str, **dict.fromkeys(_NUMBERS, float), "note": str, "overrides": str}
 
-FILES = ("sensitivity.csv", "sensitivity.png", "sensitivity.pdf")
-
-Numbers = tuple[float, ...]
-"""A key's value. A list, such as the attenuations that links draw from, changes as a whole."""
+Trial = tuple[float, Replicates]
+"""A value of a key, with the metric there."""
 
 
 def sensitivity(
@@ -42,13 +34,7 @@ def sensitivity(
     metric: str,
     keys: Sequence[str] | str | None = None,
     step: float | None = None,
-    seeds: int | None = None,
-    out: Directory | None = None,
-    schedulers: Mapping[str, type] | None = None,
-    config_dir: Directory | None = None,
-    jobs: int = 1,
-    progress: bool = True,
-    **objects: Any,
+    **options: Any,
 ) -> pl.DataFrame:
     """Rank keys by how much their imperfections change a metric, as `qnexp sensitivity` does.
 
@@ -65,14 +51,9 @@ def sensitivity(
             `topology.hardware` states. The speed of light is left out, and so is what you choose
             and do not build, such as `slot_us`, `cutoff_us` and `fidelity_threshold`.
         step: Changes each imperfection by this share to each side, in place of a factor of two.
-        seeds: The number of runs of each trial, counted up from `seed`. The default is 5.
-        out: The directory for the files and the trials. A study resumes there. By default it is
-            a new one under `outputs/`.
-        schedulers: Makes classes of your own into options, as for `qnexp.sweep`.
-        config_dir: A directory with options of your own.
-        jobs: The number of processes, or -1 for one on each core.
-        progress: Whether to show a progress bar.
-        objects: The keywords of `simulate`, such as `network` and `physics`.
+        options: `seeds` is the number of runs of each trial, 5 by default. `out` is the directory
+            to write to and to resume in, by default a new one under `outputs/`. `verbose=True`
+            prints the answer. Those of `qnexp.sweep` work too, such as `jobs` and `network`.
 
     Returns:
         The rows of sensitivity.csv, with the `key` of the largest effect first. Each `*_ci95` is
@@ -80,6 +61,7 @@ def sensitivity(
 
         - `better` and `worse`: the change with the smaller and with the larger imperfection.
         - `value`, `low` and `high`: the key's value and the two that were tried, or a list's means.
+          `better_value` and `worse_value` are the same two, by their imperfection.
         - `change`: the metric at `high` minus that at `low`.
         - `elasticity`: the percent change of the metric for each percent of the key, from `low`
           to `high`. It is 0 for a key at 0.
@@ -88,270 +70,126 @@ def sensitivity(
 
     >>> sensitivity("physics=repeater", metric="mean_fidelity")  # doctest: +SKIP
     """
-    study = Study("sensitivity", out, FILES, schedulers, config_dir, jobs, progress, **objects)
-    return _as_frame(conduct(study, overrides, metric, keys, step, seeds))
+    from qnexp.figures.studies import draw_effects
 
-
-class Step(NamedTuple):
-    """A key's value, and those with less and with more imperfection, which may be the same."""
-
-    key: str
-    value: Numbers
-    better: Numbers
-    worse: Numbers
-    note: str = ""
-
-
-class Effect(NamedTuple):
-    """Changes of the metric, as shares of its value with no key changed."""
-
-    step: Step
-    better: Estimate
-    worse: Estimate
-    change: Estimate
-    """From the key's lower value to its higher."""
-    elasticity: Estimate
-
-    @property
-    def size(self) -> float:
-        means = [each.mean for each in (self.better, self.worse) if each.mean is not None]
-        return max(0, *means) - min(0, *means) if means else -1
-
-
-class Ranking(NamedTuple):
-    case: Case
-    metric: Estimate
-    """With no key changed."""
-    effects: list[Effect]
-    """The largest first."""
-
-
-def conduct(
-    study: Study,
-    overrides: Sequence[Any],
-    name: str,
-    keys: Sequence[str] | str | None,
-    step: float | None,
-    seeds: int | None,
-) -> list[Ranking]:
-    """Ranks the keys, and writes the files."""
-    if step is not None and not (isinstance(step, Real) and 1e-6 <= float(step) < 1):
+    if step is None:
+        factors, sides = (0.5, 2.0), ("halved", "doubled")
+    elif isinstance(step, Real) and 1e-6 <= float(step) < 1:
+        factors, sides = (1 - step, 1 + step), (f"{percent(step)} less", f"{percent(step)} more")
+    else:
         raise InputError(f"step {step!r}: must be a share above 0 and below 1, such as 0.1 for 10%")
-    factors = (0.5, 2.0) if step is None else (1 - step, 1 + step)
-    words = keys.split(",") if isinstance(keys, str) else keys or ()
+    words = (keys if isinstance(keys, str) else ",".join(keys or ())).split(",")
     wanted = list(dict.fromkeys(word.strip(" +") for word in words if word.strip()))
-    with study.open(overrides) as runner:
-        metric, every = Metric(name), cases(runner, seeds)
-        built = [runner.build(case.runs()[0]) for case in every]
+    with opened("sensitivity", _FILES, overrides, **options) as study:
         for key in wanted:
-            _check_key(key, built)
-        plans = [
-            list(_steps(runner, case, made, wanted, factors))
-            for case, made in zip(every, built, strict=True)
-        ]
-        if not any(plans):
+            _check_key(key, study.cases)
+        measure, rows, tables = Metric(metric, study.cases[0]), [], []
+        for case, base in _unchanged(study.cases, measure):
+            rows += (own := sorted(_rows(case, base, wanted, factors, measure), key=_rank))
+            title = (
+                f"{printable(metric)} is {suited(*estimate(base.items()))}. It changes as follows "
+                f"when a key's imperfection is {sides[0]} (better) or {sides[1]} (worse)"
+            )
+            header = ["Key", "Now", "Better", "Change", "Worse", "Change", "Note"]
+            tables.append(Table(case.about(title), header, list(map(_cells, own))))
+        if not rows:
             raise InputError("these runs have no hardware key to change; name some, as --keys A,B")
-        metric.check(runner, every[0].runs()[0])
-        rankings = [
-            _ranked(runner, case, made, steps, base, metric)
-            for case, made, steps, base in zip(
-                every, built, plans, _unchanged(runner, every, metric), strict=True
-            )
-        ]
-        with study.folder.replacing() as scratch:
-            _write(rankings, name, step, scratch)
-    return rankings
+        frame = pl.DataFrame(rows, _COLUMNS).drop([] if study.cases[1:] else "overrides")
+        with study.answering(for_terminal(*tables)) as folder:
+            write_csv(frame, folder / _FILES[0])
+            draw_effects(rows, metric, sides, folder / _FILES[1])
+    return frame
 
 
-def _ranked(
-    runner: Runner, case: Case, built: Built, steps: list[Step], base: Replicates, metric: Metric
-) -> Ranking:
-    level = mean_of(base)
-    ends = [(step, end) for step in steps for end in step[2:4] if end != step.value and level.mean]
-    groups = [case.runs(case.setting(s.key, _as_typed(built, s.key, end))) for s, end in ends]
-    found: dict[tuple[Step, Numbers], Replicates] = {}
-    for end, trials in zip(ends, run_groups(runner, groups), strict=True):
-        if failure := first_failure(trials):
-            warn(f"a trial failed, {failure}")
-        found[end] = {} if failure else metric.of(trials)
-    effects = [
-        effect_of(step, base, *(found.get((step, end), base) for end in step[2:4]))
-        for step in steps
-    ]
-    return Ranking(case, level, sorted(effects, key=lambda each: -each.size))
-
-
-def _unchanged(runner: Runner, every: Sequence[Case], metric: Metric) -> list[Replicates]:
-    bases, problems = [], []
-    for case, trials in zip(
-        every, run_groups(runner, [case.runs() for case in every]), strict=True
-    ):
-        if failure := first_failure(trials):
-            raise InputError(f"a trial failed, {failure}")
-        for line in warnings_of(trials):
-            warn(case.about(line))
-        bases.append(metric.of(trials))
-        if not (mean := mean_of(bases[-1]).mean):
-            problem = (
-                f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs, so it "
-                "cannot change by a percentage. Choose another metric, or other settings"
-            )
-            problems.append(case.about(problem))
-    if len(problems) == len(every):
-        raise InputError(problems[0])
-    for line in problems:
-        warn(line)
-    return bases
-
-
-def _check_key(key: str, built: Sequence[Built]) -> None:
+def _check_key(key: str, cases: Sequence[Case]) -> None:
+    setups = [case.setup for case in cases]
     if key in REPLICATE_KEYS:
         raise InputError(f"{key}: a seed has no size to change; choose another key")
-    if any(numbers_of(each, key) for each in built):
+    if any(numbers_of(each, key) for each in setups):
         return
-    having = [each.value(key) for each in built if key in each.config or key in each.settings]
+    having = [each.value(key) for each in setups if key in each.config or key in each.settings]
     if not having:
-        known = [k for each in built for k in each.config if numbers_of(each, k)]
-        known.sort(key=lambda name: not name.endswith(f".{key}"))
-        hint = choices(key, list(dict.fromkeys(known)))
-        raise InputError(printable(f"{key}: these runs have no such key; {hint}"))
+        known = {name: None for each in setups for name in each.config if numbers_of(each, name)}
+        raise InputError(f"{printable(key)}: these runs have no such key; {choices(key, [*known])}")
     if having[0] is None:
         raise InputError(f"{key} is not set, so there is no value to change; add {key}=NUMBER")
     raise InputError(f"{key}={typed(having[0])}: only a number can be halved and doubled")
 
 
-def _as_typed(built: Built, key: str, numbers: Numbers) -> float | Numbers:
-    return numbers if isinstance(built.value(key), list | tuple) else numbers[0]
-
-
-def _steps(
-    runner: Runner, case: Case, built: Built, keys: Sequence[str], factors: tuple[float, float]
-) -> Iterator[Step]:
-    """Without `keys`, those of the hardware that make a difference to these runs."""
-    for key in keys or hardware_keys(built):
-        if not (value := numbers_of(built, key)):
+def _unchanged(cases: Sequence[Case], metric: Metric) -> Iterator[tuple[Case, Replicates]]:
+    """The cases in which the metric can change by a percentage, each with its values."""
+    found = run(cases, strict=True)
+    for case, trials in zip(cases, found, strict=True):
+        for line in trials.warnings:
+            warn(case.about(line))
+        if mean := estimate((base := metric.of(trials)).items()).mean:
+            yield case, base
             continue
-        better, worse = (_changed(runner, case, built, key, factor) for factor in factors)
-        if better == worse:
-            note = "no other value has an effect"
-        elif all(is_perfect(key, each) for each in value):
-            note = "perfect"
-        else:
-            note = "at its limit" if value in (better, worse) else ""
-        if keys or better != worse:
-            yield Step(key, value, better, worse, note)
-
-
-def _changed(runner: Runner, case: Case, built: Built, key: str, factor: float) -> Numbers:
-    """The key's own value, if the scaled one is refused or changes nothing.
-
-    A whole number moves by at least 1, and never down to 0.
-    """
-    value = numbers_of(built, key)
-    exact = tuple(scaled(key, each, factor) for each in value)
-    whole = tuple(
-        max(round(new), old + 1) if new > old else min(round(new), old - 1) or old
-        for new, old in zip(exact, value, strict=True)
-    )
-    options = [] if key in built.counts else [exact]
-    if exact != value and all(type(each) is int for each in value):
-        options.append(whole)
-    for numbers in options:
-        if numbers != value and (
-            made := built_with(runner, case, key, _as_typed(built, key, numbers))
-        ):
-            return value if made.settings == built.settings else numbers
-    return value
-
-
-def effect_of(step: Step, base: Replicates, better: Replicates, worse: Replicates) -> Effect:
-    sides = [
-        UNDEFINED if end == step.value else _change(replicates, base, base)
-        for end, replicates in ((step.better, better), (step.worse, worse))
-    ]
-    if step.better == step.worse:
-        return Effect(step, *[UNDEFINED] * 4)
-    span = fmean(step.worse) - fmean(step.better)
-    change = _change(worse, better, base) if span > 0 else _change(better, worse, base)
-    if change.mean is None:
-        step = step._replace(note="a trial has no value")
-    factor = abs(fmean(step.value) / span)
-    elasticity = Estimate(*(None if each is None else each * factor + 0.0 for each in change))
-    return Effect(step, sides[0], sides[1], change, elasticity)
-
-
-def _change(after: Replicates, before: Replicates, base: Replicates) -> Estimate:
-    """As a share of `base`. The interval, by the delta method, allows for its spread too."""
-    paired = {seeds: gap for seeds, gap in gaps(after, before).items() if base[seeds] is not None}
-    level, gap = mean_of({seeds: base[seeds] for seeds in paired}).mean, mean_of(paired).mean
-    if gap is None or not level:
-        return UNDEFINED
-    spread = mean_of(gaps(paired, {seeds: gap / level * (base[seeds] or 0) for seeds in paired}))
-    return Estimate(gap / abs(level), spread.ci95 and spread.ci95 / abs(level))
-
-
-def _as_frame(rankings: Sequence[Ranking]) -> pl.DataFrame:
-    """As sensitivity.csv holds it."""
-    numbers = ["elasticity", "elasticity_ci95", "value", "low", "high", "change", "change_ci95"]
-    numbers += ["better", "better_ci95", "worse", "worse_ci95"]
-    schema = {"key": pl.String, **dict.fromkeys(numbers, pl.Float64)}
-    rows = [
-        (
-            *(step.key, *elasticity, fmean(step.value), *sorted(map(fmean, step[2:4]))),
-            *(*change, *better, *worse, step.note or None, each.case.label),
+        problem = case.about(
+            f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs, so it "
+            "cannot change by a percentage. Choose another metric, or other settings"
         )
-        for each in rankings
-        for step, better, worse, change, elasticity in each.effects
-    ]
-    frame = pl.DataFrame(rows, schema | {"note": pl.String, "overrides": pl.String}, orient="row")
-    return frame if len(rankings) > 1 else frame.drop("overrides")
+        if not any(estimate(metric.of(each).items()).mean for each in found):
+            raise InputError(problem)
+        warn(problem)
 
 
-def _sides(step: float | None) -> tuple[str, str]:
-    if step is None:
-        return "halved", "doubled"
-    return (f"{100 * step:.4g}% less", f"{100 * step:.4g}% more")
+def _rows(
+    case: Case, base: Replicates, keys: Sequence[str], factors: Sequence[float], metric: Metric
+) -> Iterator[dict[str, Any]]:
+    """Without `keys`, it takes those of the hardware that make a difference to these runs."""
+    names = keys or hardware_keys(case.setup)
+    values = {key: numbers for key in names if (numbers := numbers_of(case.setup, key))}
+    changes = {
+        (key, factor): change
+        for key, factor in product(values, factors)
+        if (change := with_imperfection(case, key, factor))
+    }
+    found: dict[tuple[str, float], Trial] = {}
+    for place, trials in zip(changes, run([each for _, each in changes.values()]), strict=True):
+        if trials.failure:
+            warn(trials.failure)
+        found[place] = changes[place][0], {} if trials.failure else metric.of(trials)
+    for key in values if keys else dict.fromkeys(key for key, _ in found):
+        value, sides = fmean(values[key]), [found.get((key, factor)) for factor in factors]
+        row = dict.fromkeys(_COLUMNS) | (effects((value, base), *sides) if any(sides) else {})
+        if row["change"] is None:
+            row["note"] = "a trial has no value" if any(sides) else "no other value has an effect"
+        elif None in sides:
+            row["note"] = "perfect" if is_perfect(key, value) else "at its limit"
+        yield row | {"key": key, "value": value, "overrides": printable(" ".join(case.swept))}
 
 
-def table(ranking: Ranking, metric: str, step: float | None) -> Table:
-    def cells(value: Numbers, own: Numbers, change: Estimate) -> list[str]:
-        if value == own:
-            return ["", ""]
-        mean, ci95 = change
+def effects(now: Trial, better: Trial | None, worse: Trial | None) -> dict[str, Any]:
+    """A key's numbers in sensitivity.csv. Its own value stands in for a side that has none."""
+    value, base = now
+
+    def change(after: Trial, before: Trial) -> Estimate:
+        paired = gaps(after[1], before[1])
+        return relative((s, gap, level) for s, gap in paired if (level := base[s]) is not None)
+
+    ends = better or now, worse or now
+    low, high = sorted(ends, key=lambda each: each[0])
+    whole, factor = change(high, low), abs(value) / (high[0] - low[0])
+    values = {"low": low[0], "high": high[0], "better_value": ends[0][0], "worse_value": ends[1][0]}
+    return values | with_intervals(
+        elasticity=Estimate(*(each and each * factor + 0.0 for each in whole)),
+        change=whole,
+        better=change(better, now) if better else UNDEFINED,
+        worse=change(worse, now) if worse else UNDEFINED,
+    )
+
+
+def _rank(row: Mapping[str, Any]) -> float:
+    changes = 0, row["better"] or 0, row["worse"] or 0
+    return float(min(changes) - max(changes))
+
+
+def _cells(row: Mapping[str, Any]) -> list[str]:
+    cells = [printable(row["key"]), f"{row['value']:.6g}"]
+    for side in ("better", "worse"):
+        value, mean, ci95 = (row[side + ending] for ending in ("_value", "", "_ci95"))
         is_exact = mean and ci95 is not None and ci95 < abs(mean) / 500
-        return [f"{fmean(value):.6g}", percent(mean, None if is_exact else ci95, signed=True)]
-
-    rows = [
-        [
-            printable(each.key),
-            f"{fmean(each.value):.6g}",
-            *cells(each.better, each.value, better),
-            *cells(each.worse, each.value, worse),
-            each.note,
-        ]
-        for each, better, worse, *_ in ranking.effects
-    ]
-    less, more = _sides(step)
-    title = (
-        f"{printable(metric)} is {suited(*ranking.metric)}. It changes as follows when a key's "
-        f"imperfection is {less} (better) or {more} (worse)"
-    )
-    header = ["Key", "Now", "Better", "Change", "Worse", "Change", "Note"]
-    return Table(ranking.case.about(title), header, rows)
-
-
-def _write(rankings: Sequence[Ranking], metric: str, step: float | None, folder: Path) -> None:
-    from qnexp.figures.studies import Bars, draw_effects
-
-    write_csv(_as_frame(rankings), folder / FILES[0])
-    panels = [
-        (
-            each.case.swept,
-            [
-                Bars(tried.key, [fmean(value) for value in tried[1:4]], better, worse)
-                for tried, better, worse, *_ in each.effects
-            ],
-        )
-        for each in rankings
-    ]
-    draw_effects(panels, metric, _sides(step), folder / FILES[1])
+        change = percent(mean, None if is_exact else ci95, signed=True)
+        cells += ["", ""] if value in (None, row["value"]) else [f"{value:.6g}", change]
+    return [*cells, row["note"] or ""]

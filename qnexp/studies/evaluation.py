@@ -1,6 +1,7 @@
 """Is a scheduler better: its runs beside the baselines' in each scenario of the suite."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -9,25 +10,20 @@ from qnexp.comparison.page import PAGE
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.messages import printable
-from qnexp.studies.evaluation_report import FILES, Contest, Entry, Evaluation
-from qnexp.studies.running import Directory, Study
+from qnexp.studies.evaluation_report import FILES, Contest, Entry, report
+from qnexp.studies.study import Case, opened
 from qnexp.studies.suite import SUITE, ceiling, run_once
-from qnexp.studies.trials import Case, cases, key_of
-from qnexp.sweeps.batches import Runner
+from qnexp.sweeps.overrides import key_of
 
+_OF_SCHEDULERS = ("milp_similarity", "max_utility_alpha")
 _NO_CHANGES = ("experiment", "figures", "wandb")
 
 
 def evaluate(
     *overrides: Any,
     quick: bool = False,
-    seeds: int | None = None,
-    out: Directory | None = None,
     schedulers: Mapping[str, type] | None = None,
-    config_dir: Directory | None = None,
-    jobs: int = 1,
-    progress: bool = True,
-    **objects: Any,
+    **options: Any,
 ) -> pl.DataFrame:
     """Judge a scheduler against the baselines in a suite of scenarios, as `qnexp evaluate` does.
 
@@ -35,13 +31,10 @@ def evaluate(
         overrides: Your scheduler, or `scheduler=NAME` and its keys. `experiment=A,B` chooses some
             of the scenarios. Any other setting changes the scenarios, for the baselines too.
         quick: Whether to make shorter runs, which give wider intervals.
-        seeds: The number of runs of each trial, counted up from `seed`. The default is 5.
-        out: The directory to write to and resume in; by default a new one under `outputs/`.
         schedulers: Makes classes of your own into options. All are judged, unless you name one.
-        config_dir: A directory with options of your own.
-        jobs: The number of processes, or -1 for one on each core.
-        progress: Whether to show a progress bar.
-        objects: Keywords of `simulate`, such as `scheduler`, `network` and `physics`.
+        options: `seeds` is the number of runs of each trial, 5 by default. `out` is the directory
+            to write to and to resume in, by default a new one under `outputs/`. `verbose=True`
+            prints the answer. Those of `qnexp.sweep` work too, such as `jobs` and `network`.
 
     Returns:
         The rows of evaluation.csv: for each `scenario` and `scheduler`, the `mean` of the headline
@@ -61,82 +54,63 @@ def evaluate(
 
     >>> evaluate(qnexp.Edf(), "experiment=deadlines", quick=True)  # doctest: +SKIP
     """
-    if isinstance(schedulers, Mapping) and schedulers and "scheduler" not in _keys(overrides):
-        overrides = (f"scheduler={','.join(map(str, schedulers))}", *overrides)
-    study = Study("evaluation", out, FILES, schedulers, config_dir, jobs, progress, **objects)
-    return conduct(study, overrides, seeds, quick).frame()
-
-
-def conduct(study: Study, overrides: Sequence[Any], seeds: int | None, quick: bool) -> Evaluation:
-    """Makes the runs and writes the files. Baselines run only where a candidate has a result."""
-    suite = [] if "experiment" in _keys(overrides) else [f"experiment={','.join(SUITE)}"]
-    with study.open([*suite, *overrides]) as runner:
-        contests = _contests(cases(runner, seeds), quick)
+    usual = {"experiment": SUITE, "scheduler": schedulers}
+    keys = {key_of(text) for text in overrides if isinstance(text, str)}
+    words = [
+        f"{key}={','.join(every)}" for key, every in usual.items() if every and key not in keys
+    ]
+    with opened(
+        "evaluation", FILES, [*words, *overrides], schedulers=schedulers, **options
+    ) as study:
+        contests = _contests(study.cases, quick)
         candidates = [each for contest in contests for each in contest.candidates]
-        if not _run(runner, candidates, shared=False):
+        if all(each.error for each in candidates):
             raise InputError(candidates[0].error)
+        _run(candidates, shared=False)
+        # Baselines run only where a candidate has a result.
         going = [each for each in contests if not all(entry.error for entry in each.candidates)]
         for contest in going:
-            options = (
-                f"scheduler={text}".split() for text in contest.benchmark.baselines.split(",")
-            )
-            contest.baselines = [Entry(own, contest.case) for own in options]
-        _run(runner, [each for contest in going for each in contest.baselines], shared=True)
+            names = contest.benchmark.baselines.split(",")
+            contest.baselines = [Entry(f"scheduler={name}".split(), contest.case) for name in names]
+        _run([each for contest in going for each in contest.baselines], shared=True)
         for contest in going:
             whole = next(each for each in contest.baselines + contest.candidates if not each.error)
-            contest.ceiling, contest.notes = ceiling(whole.results, contest.benchmark.metric)
-        evaluation = Evaluation(contests, quick)
-        with study.folder.replacing() as scratch:
-            evaluation.write(scratch)
+            contest.ceiling, contest.notes = ceiling(
+                whole.case, whole.trials, contest.benchmark.metric
+            )
+        frame = report(study, contests, quick)
     if not going:
         raise InputError(
             f"the scheduler finished no scenario; {study.folder.path / PAGE} has each reason in "
-            f"full. The first: {candidates[0].trouble()[1]}"
+            f"full. The first: {frame['reason'][0]}"
         )
-    return evaluation
+    return frame
 
 
-def _keys(overrides: Sequence[Any]) -> set[str]:
-    return {key_of(text) for text in overrides if isinstance(text, str)}
-
-
-def _contests(every: Sequence[Case], quick: bool) -> list[Contest]:
+def _contests(cases: Sequence[Case], quick: bool) -> list[Contest]:
     """One for each scenario, with the candidates that the overrides name."""
     contests: dict[tuple[str, ...], Contest] = {}
-    for case in every:
-        keys = {text: key_of(text) for text in case.overrides}
-        aliases = "milp_similarity", "max_utility_alpha"
-        own = [text for text, key in keys.items() if is_scheduler_key(key) or key in aliases]
-        shared = [text for text in keys if text not in own]
-        if "scheduler" not in keys.values():
+    for case in cases:
+        if not case.sets("scheduler"):
             raise InputError("name the scheduler to evaluate, as in scheduler=max_success")
+        keys = {text: key_of(text) for text in case.overrides}
+        own = [text for text, key in keys.items() if is_scheduler_key(key) or key in _OF_SCHEDULERS]
+        shared = tuple(text for text in keys if text not in own)
         name = [text for text in shared if keys[text] == "experiment"][-1].partition("=")[2]
         if name not in SUITE:
             raise InputError(
                 f"experiment={name}: is no scenario of the suite; choose from {', '.join(SUITE)}"
             )
-        swept = [text for text in case.swept if text in shared and keys[text] != "experiment"]
         slots = SUITE[name].quick_slots if quick else SUITE[name].slots
-        length = [] if "slots" in keys.values() else [f"slots={slots}"]
+        scenario = replace(case, overrides=[f"slots={slots}"]).changed(*shared)
         changes = [text for text in shared if not keys[text].startswith(_NO_CHANGES)]
-        scenario = case._replace(overrides=[*length, *shared])
-        new = Contest(printable(" ".join([name, *swept])), SUITE[name], scenario, changes)
-        contests.setdefault(tuple(shared), new).candidates.append(Entry(own, scenario))
+        label = printable(" ".join([name, *(text for text in changes if text in case.swept)]))
+        contest = contests.setdefault(shared, Contest(label, SUITE[name], scenario, changes))
+        contest.candidates.append(Entry(own, scenario))
     return list(contests.values())
 
 
-def _run(runner: Runner, entries: Sequence[Entry], shared: bool) -> bool:
-    """Runs those that are not refused, and returns whether there were any."""
-    for each in entries:
-        try:
-            built = runner.build(each.runs[0])
-        except InputError as error:
-            each.error = str(error)
-        else:
-            decides_twice = getattr(built.scheduler, "reserve", None) is not None
-            each.reacts = decides_twice and built.settings["pairs"] == "reserved"
+def _run(entries: Sequence[Entry], shared: bool) -> None:
     going = [each for each in entries if not each.error]
-    done = iter(run_once(runner, [run for each in going for run in each.runs], shared))
-    for each in going:
-        each.take([next(done) for _ in each.runs])
-    return bool(going)
+    for each, done in zip(going, run_once([each.case for each in going], shared), strict=True):
+        each.take(*done)

@@ -3,27 +3,28 @@
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
+from itertools import chain
 from statistics import fmean, median
 from typing import Any
 
 import polars as pl
 
-from qnexp.comparison.experiments import Difference, Experiment, is_significant
+from qnexp.comparison.experiments import Difference, Experiment
 from qnexp.comparison.intervals import UNDEFINED, holm
-from qnexp.comparison.page import MISSING, PAGE, Section, Table, percent, suited, write_page
+from qnexp.comparison.page import PAGE, Section, Table, for_terminal, write_page
 from qnexp.comparison.runs import read_run
+from qnexp.errors import InputError
 from qnexp.figures.labels import joined, metric_label
+from qnexp.figures.spelling import percent, suited
 from qnexp.formats.table import write_csv
 from qnexp.messages import printable, some
-from qnexp.runs.result import Result
 from qnexp.simulation.catalog import is_lower_better
+from qnexp.studies.study import Case, Study, Trials
 from qnexp.studies.suite import VERSION, Benchmark
-from qnexp.studies.trials import Case, key_of, warnings_of
-from qnexp.sweeps.batches import Trial
+from qnexp.sweeps.overrides import key_of
 
 FILES = (PAGE, "evaluation.csv", "evaluation.png", "evaluation.pdf")
 
@@ -34,7 +35,7 @@ _COLUMNS: dict[str, Any] = {
     **{"ceiling_share": float, _TIME: float, "runs": int, "overrides": str, "reason": str},
     **{"rank": int, "share_of_best": float, "beats": str},
 }
-_WAYS = ("wins", "ties", "loses")
+_WAYS: dict[str | None, str] = {"better": "wins", "tie": "ties", "worse": "loses"}
 _TROUBLES = {"fails": "fails", "refused": "is refused", "undecided": "cannot be judged"}
 _METHOD = (
     "All schedulers of a scenario met the same requests on the same network. One beats another if "
@@ -44,56 +45,53 @@ _METHOD = (
 )
 
 
+Row = dict[str, Any]
+"""Of evaluation.csv, with the scheduler's full `label` and its `outcomes` against its rivals."""
+
+
 class Entry:
     """A scheduler in one scenario. `overrides` are its own, among them `scheduler=NAME`."""
 
     def __init__(self, overrides: list[str], scenario: Case) -> None:
-        self.overrides, self.runs = overrides, scenario.runs(*overrides)
+        self.case, self.trials = scenario.changed(*overrides), Trials()
         names = [text.partition("=")[2] for text in overrides if key_of(text) == "scheduler"]
         self.name = printable(names[-1])
         self.options = printable(" ".join(t for t in overrides if key_of(t) != "scheduler"))
         self.label = f"{self.name} {self.options}".rstrip()
+        self.error: str | None = None
+        self.time_ms: float | None = None
         self.reacts = False
         """Whether it chooses paths after the links' attempts."""
-        self.error: str | None = None
-        self.trials: list[Trial] = []
-        self.results: list[Result] = []
-        self.time_ms: float | None = None
+        try:
+            decides_twice = getattr(self.case.setup.scheduler, "reserve", None) is not None
+            self.reacts = decides_twice and self.case.setup.settings["pairs"] == "reserved"
+        except InputError as error:
+            self.error = str(error)
 
-    def take(self, done: Sequence[tuple[Trial, bool]]) -> None:
-        """Each trial, and whether it was just made. If one failed, the others would flatter it."""
-        self.trials = [trial for trial, _ in done]
-        self.results = [trial.result for trial in self.trials if trial.result]
-        self.error = next((each.error for each in self.trials if each.error is not None), None)
-        if not self.error and all(is_new for _, is_new in done):
-            # The median, since a process's first run also loads compiled code.
-            self.time_ms = median(each.summary[_TIME] for each in self.results)
+    def take(self, trials: Trials, are_new: bool) -> None:
+        """If one trial failed, the others would flatter it."""
+        self.trials = trials
+        self.error = next((each.error for each in trials if each.error is not None), None)
+        if are_new and not self.error:  # The median, since a first run also loads compiled code.
+            self.time_ms = median(each.summary[_TIME] for each in trials.results)
 
     @cached_property
     def experiment(self) -> Experiment:
-        return Experiment([read_run(each) for each in self.results])
-
-    def has(self, metric: str) -> bool:
-        """Completion times count only if all jobs ended well, or giving up long ones would pay."""
-        if self.error or self.experiment.mean(metric).mean is None:
-            return False
-        return metric != "mean_job_us" or self.experiment.mean("job_success_ratio").mean == 1
+        return Experiment([read_run(each) for each in self.trials.results])
 
     def score(self, metric: str) -> float:
-        return self.experiment.score(metric) if self.has(metric) else -math.inf
+        """Completion times count only if all jobs ended well, or giving up long ones would pay."""
+        if self.error or (metric == "mean_job_us" and self.score("job_success_ratio") < 1):
+            return -math.inf
+        return self.experiment.score(metric)
+
+    def has(self, metric: str) -> bool:
+        return self.score(metric) > -math.inf
 
     def is_same(self, other: "Entry") -> bool:
         if self.error or other.error:
-            return self.overrides == other.overrides
+            return self.label == other.label
         return self.experiment.settings == other.experiment.settings
-
-    def trouble(self) -> tuple[str, str]:
-        """Whether it `fails` or is `refused`, and the reason in a line."""
-        error = self.error or ""
-        if error.startswith("Traceback") or "\nTraceback (most" in error:
-            return "fails", printable(". ".join(re.split(r"(?m)^  .*\n", error)[-1].splitlines()))
-        is_allocation = re.match(r"scheduler \S+, slot \d+: ", error)
-        return "fails" if is_allocation else "refused", printable(" ".join(error.split()))
 
 
 @dataclass
@@ -107,10 +105,10 @@ class Contest:
     candidates: list[Entry] = field(default_factory=list)
     baselines: list[Entry] = field(default_factory=list)
     ceiling: float | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: Sequence[str] = ()
 
-    def rows(self) -> Iterator[dict[str, Any]]:
-        """Those of evaluation.csv, from the best down. A baseline under evaluation has one."""
+    def rows(self) -> Iterator[Row]:
+        """From the best down. A baseline under evaluation has one row."""
         others = [b for b in self.baselines if not any(map(b.is_same, self.candidates))]
         metric, everyone = self.benchmark.metric, [*self.candidates, *others]
         names, reacts = [each.name for each in everyone], any(c.reacts for c in self.candidates)
@@ -120,155 +118,144 @@ class Contest:
             yield dict.fromkeys(_COLUMNS) | {
                 "scenario": self.label,
                 "scheduler": each.name if names.count(each.name) == 1 else each.label,
+                "label": each.label,
                 "metric": metric,
                 "mean": mean,
                 "ci95": ci95,
                 "role": role if each in others else "evaluated",
                 "ceiling_share": mean / self.ceiling if mean is not None and self.ceiling else None,
                 _TIME: each.time_ms,
-                "runs": len(each.results),
+                "runs": len(each.trials.results),
                 "overrides": each.options or None,
-                **(self.standing(each) if each.error or each not in others else {}),
+                **(self._standing(each) if each.error or each not in others else {}),
             }
 
-    def standing(self, entry: Entry) -> dict[str, Any]:
-        """Its columns of evaluation.csv, and its `outcomes` against each baseline of its kind."""
+    def _standing(self, entry: Entry) -> Row:
+        """Against each baseline that sees no more than it does."""
         metric = self.benchmark.metric
         if entry.error:
-            return dict(zip(("verdict", "reason"), entry.trouble(), strict=True))
+            return _trouble(entry.error)
         alike = (b for b in self.baselines if b.reacts <= entry.reacts and not b.is_same(entry))
         rivals = sorted((b for b in alike if b.has(metric)), key=lambda b: -b.score(metric))
         if not (rivals and entry.has(metric)):
             reason = "it left jobs unfinished" if metric == "mean_job_us" and rivals else None
             return {"verdict": "undecided", "reason": reason or f"no {metric} can be compared"}
-        gaps = [Difference(entry.experiment, each.experiment) for each in rivals]
-        outcomes = {}
-        for rival, p in zip(rivals, holm([gap.p_value(metric) for gap in gaps]), strict=True):
-            way = "wins" if entry.score(metric) > rival.score(metric) else "loses"
-            outcomes[rival.label] = (
-                "undecided" if p is None else way if is_significant(p) else "ties"
-            )
+        gaps, outcomes = [Difference(entry.experiment, each.experiment) for each in rivals], {}
+        levels = holm([gap.p_value(metric) for gap in gaps])
+        for rival, gap, level in zip(rivals, gaps, levels, strict=True):
+            gap.corrected[metric] = level
+            outcomes[rival.label] = _WAYS.get(gap.outcome(metric), "undecided")
         sign, (gain, ci95) = -1 if is_lower_better(metric) else 1, gaps[0].relative(metric)
         return {
             "verdict": outcomes[rivals[0].label],
             "rank": 1 + sum(each.score(metric) > entry.score(metric) for each in rivals),
-            "beats": ", ".join(name for name in outcomes if outcomes[name] == "wins") or None,
+            "beats": _with_outcome(outcomes, "wins") or None,
             "best_baseline": rivals[0].label,
             "gain": gain and sign * gain,
             "gain_ci95": ci95,
             "share_of_best": None if gain is None else (1 + gain) and (1 + gain) ** sign,
-            "reason": "one seed cannot tell a gain from chance" if len(entry.runs) == 1 else None,
+            "reason": None if self.case.seeds[1:] else "one seed cannot tell a gain from chance",
             "outcomes": outcomes,
         }
 
 
-class Evaluation:
-    def __init__(self, contests: list[Contest], quick: bool) -> None:
-        self._contests, self._quick = contests, quick
-        self._rows = {each.label: list(each.rows()) for each in contests}
-        self._standings: dict[str, dict[str, dict[str, Any]]] = defaultdict(dict)
-        for contest in contests:
-            for each in contest.candidates:
-                self._standings[each.label][contest.label] = contest.standing(each)
+def _trouble(error: str) -> Row:
+    """Whether a scheduler fails or is refused, and the reason in a line."""
+    if re.search(r"(?m)^Traceback \(most", error):
+        last = re.split(r"(?m)^  .*\n", error)[-1]
+        return {"verdict": "fails", "reason": printable(". ".join(last.splitlines()))}
+    verdict = "fails" if re.match(r"scheduler \S+, slot \d+: ", error) else "refused"
+    return {"verdict": verdict, "reason": printable(" ".join(error.split()))}
 
-    def frame(self) -> pl.DataFrame:
-        """As evaluation.csv holds it."""
-        rows = [[row[name] for name in _COLUMNS] for rows in self._rows.values() for row in rows]
-        return pl.DataFrame(rows, _COLUMNS, orient="row")
 
-    def sentences(self) -> Iterator[str]:
-        """For each scheduler under evaluation: how it did on the whole, and where it could not."""
-        for label, standings in self._standings.items():
-            shares, outcomes, troubles = [], Counter[str](), defaultdict(list)
-            for scenario, each in standings.items():
-                outcomes.update(each.get("outcomes", {}).values())
-                if each.get("share_of_best") is not None:
-                    shares.append((each["share_of_best"], scenario))
-                if each["reason"]:
-                    troubles[each["verdict"], each["reason"].rstrip(".")].append(scenario)
-            if shares:
-                mean = percent(fmean(share for share, _ in shares))
-                low, high = (
-                    f"{percent(share)} in {name}" for share, name in (min(shares), max(shares))
-                )
-                spread = f" on average, from {low} to {high}" if shares[1:] else ""
-                yield f"{label} reaches {mean} of the best baseline{spread}."
-            if outcomes.keys() - {"undecided"}:
-                counts = joined([f"{way} {outcomes[way]}" for way in _WAYS])
-                yield f"Of {some(outcomes.total(), 'pairing')} with a baseline, it {counts}."
-            for (what, reason), scenarios in troubles.items():
-                yield f"{label} {_TROUBLES[what]} in {joined(scenarios)}: {reason}."
+def report(study: Study, contests: Sequence[Contest], quick: bool) -> pl.DataFrame:
+    """Writes the files, and returns the rows of evaluation.csv."""
+    from qnexp.figures.studies import draw_scores
 
-    def overview(self) -> Table:
-        header = ["Scheduler", "Scenario", "Rank", "Share of the best", "Beats", "Ties", "Loses to"]
-        rows = [
-            [label, scenario, *_cells(each)]
-            for label, standings in self._standings.items()
-            for scenario, each in standings.items()
-        ]
-        if len(self._standings) == 1:
-            header, *rows = (row[1:] for row in (header, *rows))
-        return Table("Against the baselines", header, rows, len(header))
-
-    def conditions(self) -> str:
-        """What makes the figures comparable with those of another evaluation, or not."""
-        seeds = len(self._contests[0].case.seeds)
-        changes = dict.fromkeys(text for contest in self._contests for text in contest.changes)
-        text = (
-            f"This is version {VERSION} of the suite, in {'quick' if self._quick else 'full'} "
-            f"mode, with {some(seeds, 'run')} of each scheduler in each scenario."
-        )
-        changed = f" Its scenarios were changed by {' '.join(changes)}, for the baselines too."
-        return printable(text + changed if changes else text)
-
-    def write(self, folder: Path) -> None:
-        from qnexp.figures.scores import Scores, draw_scores
-
-        write_csv(self.frame(), folder / FILES[1])
-        panels, tables, notes, errors = [], [], [], []
-        for contest in self._contests:
-            rows, metric = self._rows[contest.label], contest.benchmark.metric
-            points = [(row["scheduler"], row["role"], row["mean"], row["ci95"]) for row in rows]
-            if any(row["mean"] is not None for row in rows):
-                panels.append(Scores(contest.label, metric, contest.ceiling, points))
-                tables.append(_table(contest.label, metric, rows))
-            notes += [f"{contest.label}, {note}" for note in contest.notes]
-            for each in [*contest.candidates, *contest.baselines]:
-                where = f"{contest.label}, {each.label}"
-                notes += [f"{where}: {line}" for line in warnings_of(each.trials)]
-                errors += [Table(where, ["Error"], _traceback(each.error))] if each.error else []
-        figures = [folder / FILES[2]] if panels else []
-        if panels:
-            draw_scores(panels, *figures)
+    by_contest = [(list(contest.rows()), contest.ceiling) for contest in contests]
+    rows, judged = [row for own, _ in by_contest for row in own], defaultdict(list)
+    for row in (row for row in rows if row["role"] == "evaluated"):
+        judged[row["label"]].append(row)
+    sentences = [line for label, own in judged.items() for line in _sentences(label, own)]
+    sentences.append(_conditions(contests, quick))
+    frame, overview = pl.DataFrame(rows, _COLUMNS), _overview(judged)
+    with study.answering(for_terminal(*sentences[:-1], overview, sentences[-1])) as folder:
+        write_csv(frame, folder / FILES[1])
+        panels = [each for each in by_contest if each[0][0]["mean"] is not None]
+        figures = [draw_scores(panels, folder / FILES[2])] if panels else []
         sections = [
-            Section("Result", [*self.sentences(), self.conditions()], [self.overview()], figures),
-            Section("Each scenario", [_METHOD], tables, folded=True),
-            Section("Errors", tables=errors),
-            Section("Warnings and notes", notes, folded=True),
+            Section("Result", sentences, [overview], figures),
+            Section("Each scenario", [_METHOD], [_table(own) for own, _ in panels], folded=True),
+            *_remarks(contests),
         ]
-        sections = [each for each in sections if each.paragraphs or each.tables]
-        write_page(folder, f"Evaluation of {joined(list(self._standings))}", [], sections)
+        write_page(folder, f"Evaluation of {joined(list(judged))}", [], sections)
+    return frame
 
 
-def _cells(standing: dict[str, Any]) -> list[str]:
-    if not (outcomes := standing.get("outcomes")):
-        return [standing["verdict"], MISSING, "", "", ""]
-    short = {name.replace(" scheduler.", " "): way for name, way in outcomes.items()}
-    names = (", ".join(name for name in short if short[name] == way) for way in _WAYS)
-    rank = f"{standing['rank']} of {len(outcomes) + 1}"
-    return [rank, percent(standing["share_of_best"]), *names]
+def _sentences(label: str, rows: Sequence[Row]) -> Iterator[str]:
+    """How a scheduler did on the whole, and where it could not be judged."""
+    shares = {r["scenario"]: r["share_of_best"] for r in rows if r["share_of_best"] is not None}
+    if ranked := [f"{percent(shares[x])} in {x}" for x in sorted(shares, key=shares.__getitem__)]:
+        spread = f" on average, from {ranked[0]} to {ranked[-1]}" if ranked[1:] else ""
+        yield f"{label} reaches {percent(fmean(shares.values()))} of the best baseline{spread}."
+    outcomes = Counter(way for row in rows for way in row.get("outcomes", {}).values())
+    if outcomes.keys() - {"undecided"}:
+        counts = joined([f"{way} {outcomes[way]}" for way in _WAYS.values()])
+        yield f"Of {some(outcomes.total(), 'pairing')} with a baseline, it {counts}."
+    troubles = defaultdict(list)
+    for row in (row for row in rows if row["reason"]):
+        troubles[_TROUBLES[row["verdict"]], row["reason"].rstrip(".")].append(row["scenario"])
+    for (what, reason), scenarios in troubles.items():
+        yield f"{label} {what} in {joined(scenarios)}: {reason}."
 
 
-def _table(title: str, metric: str, rows: Sequence[dict[str, Any]]) -> Table:
-    header = ["Scheduler", "Role", metric_label(metric), "Gain", metric_label("ceiling_share")]
+def _overview(judged: Mapping[str, Sequence[Row]]) -> Table:
+    lines = [["Scheduler", "Scenario", "Rank", "Share of the best", "Beats", "Ties", "Loses to"]]
+    for row in chain(*judged.values()):
+        outcomes = row.get("outcomes", {})
+        rank = f"{row['rank']} of {len(outcomes) + 1}" if outcomes else row["verdict"]
+        names = (_with_outcome(outcomes, way).replace(" scheduler.", " ") for way in _WAYS.values())
+        lines.append([row["label"], row["scenario"], rank, percent(row["share_of_best"]), *names])
+    header, *cells = lines if len(judged) > 1 else (line[1:] for line in lines)
+    return Table("Against the baselines", header, cells, len(header))
+
+
+def _with_outcome(outcomes: Mapping[str, str], way: str) -> str:
+    return ", ".join(name for name in outcomes if outcomes[name] == way)
+
+
+def _conditions(contests: Sequence[Contest], quick: bool) -> str:
+    """What makes the figures comparable with those of another evaluation, or not."""
+    text = (
+        f"This is version {VERSION} of the suite, in {'quick' if quick else 'full'} mode, with "
+        f"{some(len(contests[0].case.seeds), 'run')} of each scheduler in each scenario."
+    )
+    if changes := dict.fromkeys(each for contest in contests for each in contest.changes):
+        text += f" Its scenarios were changed by {' '.join(changes)}, for the baselines too."
+    return printable(text)
+
+
+def _table(rows: Sequence[Row]) -> Table:
+    labels = metric_label(rows[0]["metric"]), "Gain", metric_label("ceiling_share")
     cells = []
     for row in rows:
         mean, gain = suited(row["mean"], row["ci95"]), percent(row["gain"], row["gain_ci95"], True)
         cells.append([row["scheduler"], row["role"], mean, gain, percent(row["ceiling_share"])])
-    return Table(title, header, cells, 2)
+    return Table(rows[0]["scenario"], ["Scheduler", "Role", *labels], cells, 2)
 
 
-def _traceback(error: str) -> list[list[str]]:
-    """It starts where the slot loop calls the scheduler, and loses its markers."""
-    inner = re.split(r"(?m)^  File .*driver\.py.*\n", error)[-1]
-    return [[printable(line.strip())] for line in inner.splitlines() if line.strip(" ^~")]
+def _remarks(contests: Sequence[Contest]) -> Iterator[Section]:
+    """A traceback starts where the slot loop calls the scheduler, and loses its markers."""
+    notes, errors = [], []
+    for contest in contests:
+        notes += [printable(f"{contest.label}, ceiling: {note}") for note in contest.notes]
+        for each in contest.candidates + contest.baselines:
+            where = f"{contest.label}, {each.label}"
+            notes += [f"{where}: {line}" for line in each.trials.warnings]
+            inner = re.split(r"(?m)^  File .*driver\.py.*\n", each.error or "")[-1].splitlines()
+            if lines := [[printable(line.strip())] for line in inner if line.strip(" ^~")]:
+                errors.append(Table(where, ["Error"], lines))
+    if errors:
+        yield Section("Errors", tables=errors)
+    if notes:
+        yield Section("Warnings and notes", notes, folded=True)

@@ -1,9 +1,11 @@
 """Which keys describe hardware, and how far each of them is from perfect."""
 
+from statistics import fmean
+
 from qnexp.figures.spelling import is_number, typed
 from qnexp.physics.repeater import RepeaterPhysics
-from qnexp.studies.trials import Case, built_with
-from qnexp.sweeps.batches import Built, Runner
+from qnexp.studies.study import Case
+from qnexp.sweeps.preparing import Setup
 
 _NO_HARDWARE = {
     *("slot_us", "cutoff_us", "fidelity_threshold", "purification_rounds", "bright_state"),
@@ -20,13 +22,10 @@ _SLIGHT = {"dark_count": 1e-5, "_us": 100.0, "_hz": 1.0, "_db": 0.1, "": 0.01}
 """The imperfection that a perfect part is given, by the end of its key."""
 
 
-def hardware_keys(built: Built) -> list[str]:
+def hardware_keys(setup: Setup) -> list[str]:
     """Those that have a number, or a list of numbers."""
-    return [
-        key
-        for key in dict.fromkeys([*built.config, *built.settings])
-        if _is_hardware(key) and numbers_of(built, key)
-    ]
+    keys = dict.fromkeys([*setup.config, *setup.settings])
+    return [key for key in keys if _is_hardware(key) and numbers_of(setup, key)]
 
 
 def _is_hardware(key: str) -> bool:
@@ -36,13 +35,13 @@ def _is_hardware(key: str) -> bool:
     return key in _OF_THE_NETWORK or (key.startswith("topology.hardware.") and name[-5:] != ".cost")
 
 
-def numbers_of(built: Built, key: str) -> tuple[float, ...]:
+def numbers_of(setup: Setup, key: str) -> tuple[float, ...]:
     """The key's value in effect. It is empty for anything but a number or a list of numbers."""
-    value, physics = built.value(key), built.scenario.physics
+    value, physics = setup.value(key), setup.scenario.physics
     if key == "physics.depolarizing_rate_hz" and isinstance(physics, RepeaterPhysics):
         is_usual = value is None and not (physics.t1_ms or physics.t2_ms)
         value = physics.decay_hz({}).z if is_usual else value
-    elif key == "physics.swap_success" and built.value("physics.swaps_can_fail") is False:
+    elif key == "physics.swap_success" and setup.value("physics.swaps_can_fail") is False:
         value = 1.0  # The paper's 0.8 is only a cost, until a value is typed.
     each = value if isinstance(value, list | tuple) else [value]
     return tuple(each) if all(map(is_number, each)) else ()
@@ -79,18 +78,38 @@ def scaled(key: str, value: float, factor: float) -> float:
     return float(f"{found:.12g}")
 
 
-def idealized(runner: Runner, case: Case, apart_from: str) -> list[str]:
+def with_imperfection(case: Case, key: str, factor: float) -> tuple[float, Case] | None:
+    """The key's mean with `factor` times the imperfection, and the case that has it.
+
+    It is None if that is refused or changes nothing. A whole number moves by at least 1, and never
+    down to 0.
+    """
+    setup, value = case.setup, numbers_of(case.setup, key)
+    exact = tuple(scaled(key, each, factor) for each in value)
+    options = [] if key in setup.counts else [exact]
+    if exact != value and all(type(each) is int for each in value):
+        whole = (
+            max(round(new), old + 1) if new > old else min(round(new), old - 1) or old
+            for new, old in zip(exact, value, strict=True)
+        )
+        options.append(tuple(whole))
+    is_list = isinstance(setup.value(key), list | tuple)
+    for numbers in options:
+        changed = case.having(key, numbers if is_list else numbers[0])
+        if numbers != value and changed.is_valid:
+            return None if changed.setup.settings == setup.settings else (fmean(numbers), changed)
+    return None
+
+
+def idealized(case: Case, apart_from: str) -> list[str]:
     """The settings that make a part perfect, where an imperfect one would change these runs."""
-    built = runner.build(case.runs()[0])
-    network, found = built.scenario.network, []
+    network, found = case.setup.scenario.network, []
     stated = {**network.node_attributes, **network.link_attributes}
-    for key in hardware_keys(built):
-        value, *others = numbers_of(built, key)
-        if key == apart_from or others or not is_perfect(key, value):
-            continue
-        other = built_with(runner, case, key, scaled(key, value, 2))
-        if other and other.settings != built.settings and key.partition(".")[2] not in stated:
+    for key in hardware_keys(case.setup):
+        value, *others = numbers_of(case.setup, key)
+        applies = key != apart_from and not others and key.partition(".")[2] not in stated
+        if applies and is_perfect(key, value) and with_imperfection(case, key, 2):
             found.append(f"{key}={typed(value)}")
-    if built.value("physics.delays") is False:
+    if case.setup.value("physics.delays") is False:
         found.append("physics.delays=false")
     return found if network.limits_memory else [*found, "topology.memories=null"]

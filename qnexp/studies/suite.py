@@ -4,7 +4,6 @@ import os
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import compress
 from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
@@ -13,16 +12,15 @@ from typing import NamedTuple
 from platformdirs import user_cache_path
 
 from qnexp import __version__
-from qnexp.comparison.ceilings import Ceilings
-from qnexp.comparison.runs import read_run
+from qnexp.ceiling.capacity import most_of
+from qnexp.errors import InputError
 from qnexp.figures.spelling import is_number, is_scheduler_key
 from qnexp.identity import digest
 from qnexp.runs.data import stamp_of
 from qnexp.runs.directory import SUMMARY, is_finished
-from qnexp.runs.record import read_json, write_json
 from qnexp.runs.result import Result
-from qnexp.studies.trials import Run
-from qnexp.sweeps.batches import Runner, Trial
+from qnexp.storing import read_json, write_json
+from qnexp.studies.study import Case, Trials, run
 
 VERSION = 2
 """It rises with every change to `SUITE` or to the experiments that it names."""
@@ -61,66 +59,64 @@ def _cache() -> Path:
     return root / "baselines" / f"suite-{VERSION}-{__version__}"
 
 
-def run_once(runner: Runner, runs: Sequence[Run], shared: bool) -> list[tuple[Trial, bool]]:
-    """Each trial, and whether it was just made. `shared` runs come from the cache if they can.
+def run_once(cases: Sequence[Case], shared: bool) -> list[tuple[Trials, bool]]:
+    """Each case's trials, and whether all were just made. `shared` ones may come from the cache.
 
     The sweep checks a copy as it checks any stored run, so a stale or damaged one is done again.
     Only a run that was just made enters the cache, since a stored one may have been edited.
     """
-    stamps = []
-    for directory in map(runner.directory_of, runs):
-        if shared and not is_finished(directory):
-            _copy(_cache() / directory.name, directory)
-        stamps.append(stamp_of(directory / SUMMARY))
-    trials = runner.try_out(runs) if runs else []
-    new = [stamp_of(t.directory / SUMMARY) != old for t, old in zip(trials, stamps, strict=True)]
-    for trial in compress(trials, new) if shared else ():
-        _copy(trial.directory, _cache() / trial.directory.name)
-    return list(zip(trials, new, strict=True))
+    stamps = {}
+    for folder in (case.runner.directory_of(words) for case in cases for words in case.runs):
+        if shared and not is_finished(folder):
+            _copy(_cache() / folder.name, folder)
+        stamps[folder] = stamp_of(folder / SUMMARY)
+    found = run(cases)
+    new = {folder for folder, stamp in stamps.items() if stamp_of(folder / SUMMARY) != stamp}
+    for folder in new if shared else ():
+        _copy(folder, _cache() / folder.name)
+    return [(trials, all(each.directory in new for each in trials)) for trials in found]
 
 
-def _copy(run: Path, target: Path) -> None:
+def _copy(source: Path, target: Path) -> None:
     """All of it or nothing. Without a cache that works, the runs are only made again."""
     with suppress(OSError):
-        if is_finished(run):
+        if is_finished(source):
             target.parent.mkdir(parents=True, exist_ok=True)
             with TemporaryDirectory(prefix=".copy-", dir=target.parent) as folder:
                 copy = Path(folder, "run")
-                shutil.copytree(run, copy, ignore=shutil.ignore_patterns("wandb", ".lock"))
+                shutil.copytree(source, copy, ignore=shutil.ignore_patterns("wandb", ".lock"))
                 shutil.rmtree(target, ignore_errors=True)
                 copy.rename(target)
 
 
-def ceiling(results: Sequence[Result], metric: str) -> tuple[float | None, list[str]]:
+def ceiling(case: Case, trials: Trials, metric: str) -> tuple[float | None, list[str]]:
     """The most of the metric that any scheduler could expect, and the notes on that bound.
 
     It is solved for the first run on each network, since other seeds change it little.
     """
-    kind, settings = results[0].summary["kind"], results[0].settings
-    if kind.endswith("jobs"):
-        return None, []
-    if "physics.delays" in settings and settings["pairs"] == "on_demand" and "flows" not in kind:
-        return None, ["the ceiling of requests over repeaters takes minutes; see qnexp capacity"]
-    firsts = {result.network.digest(): result for result in reversed(results)}
-    found = [_cached_ceiling(result, metric) for result in firsts.values()]
-    bounds = [bound for bound, _ in found if bound is not None]
-    return fmean(bounds) if len(bounds) == len(found) else None, found[0][1]
+    runs = reversed(list(zip(case.runs, trials.results, strict=True)))
+    firsts = {result.network.digest(): (words, result) for words, result in runs}
+    try:
+        found = [_cached_ceiling(case, *each, metric) for each in firsts.values()]
+    except InputError as error:
+        return None, [str(error)]
+    return fmean(bound for bound, _ in found), found[0][1]
 
 
-def _cached_ceiling(result: Result, metric: str) -> tuple[float | None, list[str]]:
-    scenario = {key: value for key, value in result.settings.items() if not is_scheduler_key(key)}
-    file = _cache() / f"ceiling-{digest([scenario, result.network.digest(), metric])}.json"
+def _cached_ceiling(
+    case: Case, words: Sequence[str], result: Result, metric: str
+) -> tuple[float, list[str]]:
+    settings = {key: value for key, value in result.settings.items() if not is_scheduler_key(key)}
+    file = _cache() / f"ceiling-{digest([settings, result.network.digest(), metric])}.json"
     with suppress(OSError, ValueError, TypeError):
         bound, notes = read_json(file)
         if is_number(bound):
             return bound, list(map(str, notes))
-    ceilings = Ceilings(0)
-    bounds = read_run(result, ceilings=ceilings).metrics
-    bound, notes = bounds.get(f"{metric}_ceiling"), list(ceilings.notes.values())
-    if metric == "value_ratio" and (most := bounds.get("succeeded_ceiling")) is not None:
-        # At best, all those successes go to the most valuable requests.
+    scenario = case.runner.build(words).scenario
+    bound, notes = most_of(scenario, metric.replace("value_ratio", "success_ratio"))
+    if metric == "value_ratio":  # At best, all those successes go to the most valuable requests.
         values = result.requests["value"].fill_null(1).sort(descending=True)
-        bound = float(values.head(int(most) + 1).sum()) / (float(values.sum()) or 1)
+        bound = float(values.head(int(bound * len(values)) + 1).sum()) / (float(values.sum()) or 1)
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         write_json(file, [bound, notes])

@@ -249,7 +249,9 @@ def test_a_flow_without_a_path_is_named_and_the_others_get_their_share():
     arrivals = qnexp.Flows(between=flows, want="pairs")
     found = qnexp.capacity(line(2, km=50), physics=physics, arrivals=arrivals)
     assert found.min_flow_pairs_per_s == 0 < found.pairs_per_s
-    assert f"to 0–2; the other flows can each get {found.pairs_per_s:,.4g} pairs" in found.notes[0]
+    assert (
+        f"to '0–2'; the other flows can each get {found.pairs_per_s:,.4g} pairs" in found.notes[0]
+    )
 
 
 @pytest.mark.parametrize("slot_us", [1e3, 1e6])
@@ -309,6 +311,16 @@ def test_the_ceiling_bounds_requests_whose_circuits_go_on(slot_us, width):
         qnexp.simulate(network, s, **scenario) for s in (Widest([range(4)]), qnexp.DynamicFifo())
     )
     assert 0.5 < max(run.summary["succeeded"] for run in runs) / slots / most < 1.001
+
+
+@pytest.mark.parametrize("retries", [1, 3])
+def test_the_ceiling_bounds_requests_that_keep_a_circuit_for_a_few_slots(retries):
+    network, slots = line(3, km=40), 3000
+    scenario = {"physics": qnexp.RepeaterPhysics(slot_us=4000), "slots": slots, "cooldown_slots": 0}
+    scenario["arrivals"] = Script(pairs=[[(0, 3)]] * slots)
+    most = qnexp.capacity(network, retries=retries, **scenario).successes_per_slot
+    run = qnexp.simulate(network, qnexp.DynamicFifo(), retries=retries, **scenario)
+    assert 0.5 < run.summary["succeeded"] / slots / most < 1.05
 
 
 def test_a_passive_node_makes_one_long_link():
@@ -372,7 +384,8 @@ def test_the_command_shows_and_writes_the_ceiling_of_flows(tmp_path):
     )
     written = json.loads((tmp_path / "out/capacity.json").read_text())
     assert written["pairs_per_slot"] == pytest.approx(0.25 * 0.9)
-    assert f"{written['min_flow_key_bits_per_s']:,.1f}" in done.stdout.split("every flow")[1]
+    assert f"{written['min_flow_key_bits_per_s']:.4g}" in done.stdout.split("bits/s for every")[1]
+    assert "scheduler=" not in done.stderr
 
 
 def test_the_command_and_a_stored_run_agree_with_python(tmp_path):

@@ -7,8 +7,8 @@ import pytest
 
 import qnexp
 from qnexp import InputError
+from qnexp.comparison.page import ReportFolder
 from qnexp.planning import planner
-from qnexp.planning.checking import Checker
 from tests.cases import network_of
 from tests.commands import command, refusal
 
@@ -24,7 +24,7 @@ def test_the_commands_network_meets_the_target_on_fresh_seeds(tmp_path):
     printed = command("plan", *words, *FIBRE, *FLOW, "slots=300", cwd=tmp_path).stdout
     plan = json.loads((tmp_path / "plan/plan.json").read_text())
     assert (plan["cost"], plan["bound"], plan["status"]) == (2, 2, "met")
-    assert "proven cheapest among all circuits" in " ".join(printed.split())
+    assert "proven cheapest among the circuits that were tried" in " ".join(printed.split())
     (flow,) = plan["flows"]
     assert flow["circuits"] == [["0", *plan["repeaters"], "1"]]
     assert 8 < flow["key_bits_per_s"] - flow["key_bits_per_s_ci95"] < flow["pairs_per_s"]
@@ -69,7 +69,7 @@ def test_ctrl_c_keeps_the_best_plan(tmp_path, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Checker, "simulate", interrupted)
+    monkeypatch.setattr(planner, "simulated", interrupted)
     with pytest.raises(KeyboardInterrupt):
         qnexp.plan(*FIBRE, *FLOW, until="min_flow_key_bits_per_s>=8", **QUICK)
     plan = json.loads((tmp_path / "plan/plan.json").read_text())
@@ -109,5 +109,5 @@ def test_a_question_without_a_plan_is_answered_before_any_run(words, options, me
 
 
 def test_a_directory_that_another_study_holds_is_refused(tmp_path):
-    with planner.Study("solve", "plan", []).folder.claimed():
+    with ReportFolder(tmp_path / "plan", "solve").claimed():
         assert "in use" in refusal("plan", "--budget=1", "--out=plan", *FIBRE, *FLOW, cwd=tmp_path)

@@ -11,7 +11,6 @@ from tqdm import tqdm
 
 import qnexp
 from qnexp.ceiling.relaxation import flows_by_slot
-from qnexp.planning import circuits as circuits_module
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.search import Search
 from qnexp.routing.router import Router
@@ -27,9 +26,7 @@ PHYSICS = qnexp.RepeaterPhysics(swap_success=0.8, ends="keep", fidelity_threshol
 def search_on(network, physics, flows, wanted):
     scenario = scenario_of(network, physics=physics, arrivals=qnexp.Flows(between=flows))
     circuits = Circuits(scenario, flows_by_slot(scenario)[0], in_key=True)
-    search = Search(circuits, wanted, 600, tqdm(disable=True))
-    search.start()
-    return search
+    return Search(circuits, wanted, 600, tqdm(disable=True))
 
 
 def test_a_line_gets_the_rates_of_a_separate_simulation():
@@ -71,10 +68,8 @@ def brute_force(seed):
     return found
 
 
-@pytest.mark.parametrize("most_to_list", [600, 0])
-@pytest.mark.parametrize("seed", [0, 1])
-def test_it_finds_what_brute_force_over_all_sets_of_sites_does(seed, most_to_list, monkeypatch):
-    monkeypatch.setattr(circuits_module, "_MOST_TO_LIST", most_to_list)
+@pytest.mark.parametrize("seed", range(4))
+def test_it_finds_what_brute_force_over_all_sets_of_sites_does(seed):
     plans = brute_force(seed)
     best = {cost: max(rate for its, rate in plans if its <= cost) for cost, _ in sorted(plans)}
     steps = [(a, b) for a, b in pairwise(best) if best[b] > 1.3 * best[a] and best[b] > 1]

@@ -6,7 +6,7 @@ import pytest
 
 import qnexp
 from qnexp import InputError
-from qnexp.studies.elasticity import Step, effect_of
+from qnexp.studies.elasticity import effects
 from tests.commands import command
 
 
@@ -77,12 +77,13 @@ def test_a_step_replaces_the_factor_of_two(one_link):
 
 
 def test_the_interval_holds_the_true_elasticity():
-    random, step, hits = np.random.default_rng(0), Step("k", (1,), (0.9,), (1.1,)), 0
+    random, values, hits = np.random.default_rng(0), (1, 0.9, 1.1), 0
     for _ in range(400):
         luck = random.normal(1, 0.2, 5)
-        sides = (luck * x**2 + random.normal(0, 0.02, 5) for x in (1, 0.9, 1.1))
-        effect = effect_of(step, *({(n,): v for n, v in enumerate(each)} for each in sides))
-        hits += math.isclose(effect.elasticity.mean, 2, abs_tol=effect.elasticity.ci95)
+        sides = (luck * x**2 + random.normal(0, 0.02, 5) for x in values)
+        replicates = ({(n,): v for n, v in enumerate(each)} for each in sides)
+        row = effects(*zip(values, replicates, strict=True))
+        hits += math.isclose(row["elasticity"], 2, abs_tol=row["elasticity_ci95"])
     assert 0.92 < hits / 400 < 0.98
 
 

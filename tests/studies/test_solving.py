@@ -166,12 +166,12 @@ class Saboteur:
         return {}
 
 
-def test_trials_all_read_the_first_version_of_an_input(one_link):
+def test_an_input_that_changes_between_trials_stops_the_study(one_link):
     words = ["slots", *one_link, "scheduler=saboteur"]
     options = {"between": (1, 3), "until": "pairs_per_s>=1", "seeds": 1, "out": "study"}
-    qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
-    runs = [qnexp.load_run(each.parent) for each in Path("study/runs").glob("*/summary.json")]
-    assert [run.network.length_km[0] for run in runs] == [25] * 3
+    with pytest.raises(InputError, match=r"link\.csv was edited while the study ran"):
+        qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
+    assert not Path("study/solve.json").exists()
 
 
 class Capped:

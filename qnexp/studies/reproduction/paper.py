@@ -1,14 +1,14 @@
 """What the paper ran, reports and concludes. `CREDIT` applies to published.csv."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 
-from qnexp.figures import labels
+from qnexp.figures.labels import Wording
 
 CREDIT = (
     "Published values: Gongyu Ni and Lester Ho, “Scheduling Concurrent Entanglement Requests in "
@@ -31,14 +31,23 @@ RETRIES = (WS20, Case("ws20", 1), Case("ws20", 2))
 TOPOLOGIES = (WS20, RGG20)
 CASES = (*NETWORKS, *RETRIES[1:])
 
-SCHEDULERS = {
-    name: labels.SCHEDULERS[name]
-    for name in (
-        *("dynamic_efficient", "dynamic_fifo", "static_efficient", "static_fifo"),
-        *("success_enhancement", "ppo", "milp"),
-    )
-}
+DYNAMIC_EFFICIENT, DYNAMIC_FIFO = DYNAMIC = ("dynamic_efficient", "dynamic_fifo")
+STATIC_EFFICIENT, STATIC_FIFO = STATIC = ("static_efficient", "static_fifo")
+ENHANCEMENT, MILP, PPO = "success_enhancement", "milp", "ppo"
+SINGLE_PATH = (*DYNAMIC, *STATIC)
+ALL_BUT_PPO = (*SINGLE_PATH, ENHANCEMENT, MILP)
+SCHEDULERS = {x: Wording().value("scheduler", x) for x in (*SINGLE_PATH, ENHANCEMENT, PPO, MILP)}
 """The paper's name for each option, in the paper's order."""
+
+SUCCESSES, DELAY = "succeeded", "mean_delay_us"
+UTILIZATION, HANDLING, TIME = "capacity_utilization", "handling_rate", "scheduling_ms_per_slot"
+PARTS: dict[str, tuple[Sequence[Case], Sequence[str]]] = {
+    "Network size": (SIZES, (DELAY, SUCCESSES)),
+    "Retries": (RETRIES, (SUCCESSES, DELAY)),
+    "Topology": (TOPOLOGIES, (DELAY, SUCCESSES, UTILIZATION, HANDLING)),
+    "Scheduling time": ([WS30], [TIME]),
+}
+"""The cases and metrics of the paper's tables."""
 
 
 class Cell(NamedTuple):
@@ -59,50 +68,30 @@ def published() -> dict[Cell, float]:
     }
 
 
-SUCCESSES, DELAY = "succeeded", "mean_delay_us"
-UTILIZATION, HANDLING, TIME = "capacity_utilization", "handling_rate", "scheduling_ms_per_slot"
-
-DYNAMIC_EFFICIENT, DYNAMIC_FIFO = DYNAMIC = ("dynamic_efficient", "dynamic_fifo")
-STATIC_EFFICIENT, STATIC_FIFO = STATIC = ("static_efficient", "static_fifo")
-ENHANCEMENT, MILP, PPO = "success_enhancement", "milp", "ppo"
-SINGLE_PATH = (*DYNAMIC, *STATIC)
-ALL_BUT_PPO = (*SINGLE_PATH, ENHANCEMENT, MILP)
-
 Names = str | Sequence[str]
-
-
-class Inequality(NamedTuple):
-    """The cells in `more` add up to more than those in `less`."""
-
-    more: tuple[Cell, ...]
-    less: tuple[Cell, ...]
+Inequality = tuple[list[Cell], list[Cell]]
+"""The first cells add up to more than the second."""
 
 
 def _above(metric: str, more: Names, less: Names, cases: Sequence[Case]) -> list[Inequality]:
     """In each case, each scheduler in `more` has more of the metric than each in `less`."""
     sides = ([names] if isinstance(names, str) else names for names in (more, less))
     return [
-        Inequality((Cell(metric, case, high),), (Cell(metric, case, low),))
+        ([Cell(metric, case, high)], [Cell(metric, case, low)])
         for (high, low), case in product(product(*sides), cases)
     ]
 
 
 def _across(metric: str, more: Case, less: Case, schedulers: Sequence[str]) -> list[Inequality]:
     """Each scheduler has more of the metric in one case than in the other."""
-    return [
-        Inequality((Cell(metric, more, name),), (Cell(metric, less, name),)) for name in schedulers
-    ]
+    return [([Cell(metric, more, name)], [Cell(metric, less, name)]) for name in schedulers]
 
 
 def _shrinking_leads() -> list[Inequality]:
     """A lead without retries exceeds the same lead with two."""
-    leads = (
-        _above(SUCCESSES, (ENHANCEMENT, MILP), SINGLE_PATH, [case]) for case in (WS20, RETRIES[-1])
-    )
-    return [
-        Inequality(before.more + after.less, before.less + after.more)
-        for before, after in zip(*leads, strict=True)
-    ]
+    leads = partial(_above, SUCCESSES, (ENHANCEMENT, MILP), SINGLE_PATH)
+    pairs = zip(leads([WS20]), leads(RETRIES[-1:]), strict=True)
+    return [(before[0] + after[1], before[1] + after[0]) for before, after in pairs]
 
 
 CLAIMS: dict[str, list[Inequality]] = {

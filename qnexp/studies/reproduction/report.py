@@ -1,7 +1,6 @@
 """A whole reproduction: the runs, then the tables, figures and page."""
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,47 +8,27 @@ import polars as pl
 
 import qnexp
 from qnexp.comparison.experiments import mean_windows
-from qnexp.comparison.page import (
-    MISSING,
-    PAGE,
-    Section,
-    Table,
-    percent,
-    suited,
-    write_page,
-)
+from qnexp.comparison.page import PAGE, Section, Table, for_terminal, write_page
+from qnexp.errors import InputError
 from qnexp.figures.labels import GROWING, metric_label
 from qnexp.figures.reproduction import draw_beside_published, draw_window_grid
 from qnexp.figures.run import network_png
+from qnexp.figures.spelling import percent, suited
 from qnexp.formats.table import write_csv
-from qnexp.studies.reproduction.paper import (
-    CASES,
-    CREDIT,
-    DELAY,
-    HANDLING,
-    NETWORKS,
-    RETRIES,
-    SCHEDULERS,
-    SIZES,
-    SUCCESSES,
-    TIME,
-    TOPOLOGIES,
-    UTILIZATION,
-    WS30,
-    Case,
-)
-from qnexp.studies.reproduction.plan import DEFAULT, PAPER, Plan, execute, ppo_obstacle
-from qnexp.studies.reproduction.verdicts import PUBLISHED, Measured, verdicts
-from qnexp.studies.running import Study
+from qnexp.learning.settings import require_extra
+from qnexp.messages import note, some
+from qnexp.studies.reproduction import measuring, paper
+from qnexp.studies.reproduction.measuring import READINGS, Plan, Runs
+from qnexp.studies.study import opened
 
-log = logging.getLogger(__name__)
-
-_VALUES, _VERDICTS, _LATEX = "reproduction.csv", "conclusions.csv", "reproduction.tex"
-_WINDOWED = {"Network size": SIZES, "Retries": RETRIES}
+_FILES = ("reproduction.csv", "conclusions.csv", "reproduction.tex", "reproduction.png", PAGE)
+_SHARES = (paper.UTILIZATION, paper.HANDLING)
+"""Their differences are given as they are, and the others' in percent."""
 _READINGS_EXPLAINED = (
     "Under experiment=paper a path occupies one direction of a link (topology.duplex), and MILP's "
     "second path must cost about as little as its first. The defaults follow the paper's text "
-    "instead: a path occupies the whole link."
+    "instead: a path occupies the whole link. Ours are means ± 95% intervals, and "
+    f"{GROWING} marks a queue that kept growing in a run."
 )
 _TIMES_EXPLAINED = (
     "These times are of other code on other hardware than the paper's, taken while other runs "
@@ -60,165 +39,108 @@ _VERDICTS_EXPLAINED = (
     "on the paper's side, fails if one lies on the other side, and is otherwise unclear. In "
     "brackets: how many of the means are on the paper's side."
 )
-PARTS: dict[str, tuple[Sequence[Case], Sequence[str]]] = {
-    "Network size": (SIZES, (DELAY, SUCCESSES)),
-    "Retries": (RETRIES, (SUCCESSES, DELAY)),
-    "Topology": (TOPOLOGIES, (DELAY, SUCCESSES, UTILIZATION, HANDLING)),
-    "Scheduling time": ([WS30], [TIME]),
-}
-"""The cases and metrics of the paper's tables."""
-_SHARES = (UTILIZATION, HANDLING)
-"""Their differences are given as they are, and the others' in percent."""
-_SOURCES = {PUBLISHED: "paper's tables", PAPER: "experiment=paper", DEFAULT: "defaults"}
 
 
-def reproduce(plan: Plan, out: Path, jobs: int = -1, progress: bool = False) -> list[Table]:
-    """Fill `out`, and return the tables that sum it up."""
-    files = _VALUES, _VERDICTS, _LATEX, PAGE
-    study = Study("reproduction", out, files, jobs=jobs, progress=progress)
-    with study.open([]) as runner:
-        for note in notes(plan):
-            log.info("%s", note)
-        measured = Measured(execute(plan, runner))
-        with study.folder.replacing() as scratch:
-            return _write(plan, measured, scratch)
+def reproduce(plan: Plan, out: Path | str, **options: Any) -> None:
+    """Fills `out`. The `options` are those of every study."""
+    plan, notes = feasible(plan)
+    with opened("reproduction", _FILES, [], out=out, **options) as study:
+        note(" ".join(notes))
+        runs = measuring.measure(plan, study)
+        values, conclusions = measuring.beside_published(runs), measuring.verdicts(runs)
+        agreement, concluded = _agreement(values), _conclusions(conclusions)
+        with study.answering(for_terminal(agreement, concluded)) as folder:
+            write_csv(values, folder / _FILES[0])
+            write_csv(conclusions, folder / _FILES[1])
+            draw_beside_published(values.filter(reading="paper"), folder / _FILES[3])
+            sections = [
+                Section("Summary", [_READINGS_EXPLAINED], [agreement], [folder / _FILES[3]]),
+                Section("Conclusions", [_VERDICTS_EXPLAINED], [concluded]),
+                *(part for name in READINGS for part in _parts(runs, values, name, folder)),
+                Section("Networks", ["Those of seed 0."], [], [*_networks(folder)], folded=True),
+            ]
+            latex = (table.latex() for section in sections for table in section.tables)
+            (folder / _FILES[2]).write_text("\n".join([f"% {paper.CREDIT}\n", *latex]), "utf-8")
+            write_page(folder, "The paper, reproduced", [*notes, paper.CREDIT], sections)
 
 
-def notes(plan: Plan) -> Iterator[str]:
-    """What this plan does, and what it cuts."""
-    yield f"Each seed draws a network and {plan.slots:,} slots of requests. {_seeds(plan.seeds)}"
-    if not (ppo_seeds := plan.seed_count("ppo")):
-        yield f"Only the other six schedulers run. {ppo_obstacle() or 'PPO was given no seeds'}."
-        return
-    yield (
+def feasible(plan: Plan) -> tuple[Plan, list[str]]:
+    """As much of the plan as can run here, and what a reader must know of it."""
+    notes = [f"Each of {some(plan.seeds, 'seed')} draws a network and {plan.slots:,} slots."]
+    try:
+        require_extra()
+    except InputError as error:
+        plan, notes = plan.model_copy(update={"ppo_seeds": 0}), [*notes, f"{error}."]
+    if not plan.ppo_seeds:
+        return plan, [*notes, "Only the other six schedulers run, without PPO."]
+    notes.append(
         "PPO trains as ppo=quick, far more briefly than in the paper, and one policy serves all "
-        f"the retry settings. {_seeds(ppo_seeds)} With fewer seeds, its means cover other "
-        "requests than the rest, so the conclusions compare it with them on its seeds alone."
+        f"the retry settings. It runs on {some(min(plan.ppo_seeds, plan.seeds), 'seed')}, and the "
+        "conclusions compare it with the other schedulers on those alone."
     )
     if plan.ppo_epochs:
-        yield f"Training is cut to {plan.ppo_epochs} epochs, so do not judge PPO by this report."
+        notes.append(f"Training is cut to {plan.ppo_epochs} epochs, so do not judge PPO by this.")
+    return plan, notes
 
 
-def _seeds(count: int) -> str:
-    return f"{count} seeds are run." if count > 1 else "One seed is run, so there are no intervals."
-
-
-def _write(plan: Plan, measured: Measured, folder: Path) -> list[Table]:
-    values, conclusions = measured.beside_published(), verdicts(measured)
-    write_csv(values, folder / _VALUES)
-    write_csv(conclusions, folder / _VERDICTS)
-    agreement, concluded = agreement_table(values), conclusions_table(conclusions)
-    legend = f"Ours are means ± 95% intervals. {GROWING} marks a queue that kept growing in a run."
-    overview = _overview(plan, values, folder)
-    sections = [
-        Section("Summary", [_READINGS_EXPLAINED, legend], [agreement], [overview]),
-        Section("Conclusions", [_VERDICTS_EXPLAINED], [concluded]),
-        *_parts(measured, values, PAPER, folder),
-        _networks(folder),
-    ]
-    defaults = list(_parts(measured, values, DEFAULT, folder))
-    tables = [table for part in defaults for table in part.tables]
-    figures = [file for part in defaults for file in part.figures]
-    sections.append(Section("Without duplex", [], tables, figures, folded=True))
-    latex = (table.latex() for section in sections for table in section.tables)
-    (folder / _LATEX).write_text("\n".join([f"% {CREDIT}\n", *latex]), encoding="utf-8")
-    write_page(folder, "The paper, reproduced", [*notes(plan), CREDIT], sections)
-    return [agreement, concluded]
-
-
-def _parts(
-    measured: Measured, values: pl.DataFrame, reading: str, folder: Path
-) -> Iterator[Section]:
+def _parts(runs: Runs, values: pl.DataFrame, reading: str, folder: Path) -> Iterator[Section]:
     """The paper's results section: its tables, and its figures of 50-slot windows."""
-    for part in PARTS:
-        figures = []
-        if part in _WINDOWED:
-            figures.append(folder / f"{part.lower().replace(' ', '_')}_{reading}.png")
-            windows = {
-                str(case): {
-                    name: mean_windows(list(runs.values()))
-                    for name in SCHEDULERS
-                    if (runs := measured.runs(reading, case, name))
-                }
-                for case in _WINDOWED[part]
-            }
-            draw_window_grid(windows, (HANDLING, UTILIZATION), figures[0])
-        caveats = [_TIMES_EXPLAINED] if part == "Scheduling time" else []
-        yield Section(part, caveats, result_tables(values, part, reading), figures)
+    keys = ["metric", "topology", "retries.max", "scheduler"]
+    cells = {tuple(map(row.get, keys)): row for row in values.filter(reading=reading).to_dicts()}
+    for part, (cases, metrics) in paper.PARTS.items():
+        header = [text for case in cases for text in (f"{case}: paper", "Ours", "Difference")]
+        tables, figures = [], []
+        for metric in metrics:
+            rows = [
+                [name, *(text for case in cases for text in _three(cells[metric, *case, key]))]
+                for key, name in paper.SCHEDULERS.items()
+            ]
+            title = f"{metric_label(metric)}, {READINGS[reading]}"
+            tables.append(Table(title, ["Scheduler", *header], rows))
+        if cases in (paper.SIZES, paper.RETRIES):
+            names = [name for name in paper.SCHEDULERS if runs[reading, cases[0], name]]
+            windows = {str(c): {n: mean_windows(runs[reading, c, n]) for n in names} for c in cases}
+            file = folder / f"{part.lower().replace(' ', '_')}_{reading}.png"
+            figures = draw_window_grid(windows, _SHARES[::-1], file)
+        caveats = [_TIMES_EXPLAINED] if paper.TIME in metrics else []
+        yield Section(f"{part}, {READINGS[reading]}", caveats, tables, figures, reading != "paper")
 
 
-def _overview(plan: Plan, values: pl.DataFrame, folder: Path) -> Path:
-    ours, file = values.filter(reading=PAPER), folder / "reproduction.png"
-    by_case = {
-        str(case): ours.filter(pl.col("retries.max") == case.retries, topology=case.topology)
-        for case in CASES
-    }
-    names = dict(SCHEDULERS)
-    if 0 < (ppo_seeds := plan.seed_count("ppo")) < plan.seeds:
-        names["ppo"] += f" ({ppo_seeds} of {plan.seeds} seeds)"
-    draw_beside_published(by_case, (SUCCESSES, DELAY), names, file)
-    return file
-
-
-def _networks(folder: Path) -> Section:
-    files = [folder / f"network_{topology}.png" for topology, _ in NETWORKS]
-    for (topology, _), file in zip(NETWORKS, files, strict=True):
+def _networks(folder: Path) -> Iterator[Path]:
+    for topology, _ in paper.NETWORKS:
+        file = folder / f"network_{topology}.png"
         file.write_bytes(network_png(qnexp.paper_network(topology)))
-    return Section("Networks", ["Those of seed 0."], figures=files, folded=True)
+        yield file
 
 
-def result_tables(values: pl.DataFrame, part: str, reading: str) -> list[Table]:
-    cases, metrics = PARTS[part]
-    cells = values.filter(reading=reading).rows_by_key(
-        ["metric", "topology", "retries.max", "scheduler"],
-        named=True,
-        include_key=True,
-        unique=True,
-    )
-    header = ["Scheduler"]
-    for case in cases:
-        header += [f"{case}: paper", "Ours", "Difference"]
-    tables = []
-    for metric in metrics:
-        rows = [
-            [name, *(text for case in cases for text in _three(cells[metric, *case, key]))]
-            for key, name in SCHEDULERS.items()
-        ]
-        tables.append(Table(f"{metric_label(metric)}, {_SOURCES[reading]}", header, rows))
-    return tables
-
-
-def agreement_table(values: pl.DataFrame) -> Table:
+def _agreement(values: pl.DataFrame) -> Table:
     """How far `experiment=paper` is from the published values, in brief."""
-    rows = []
-    ran = values.filter(pl.col("runs") > 0, pl.col("metric") != TIME, reading=PAPER)
-    for is_ppo, label in ((False, "All but PPO"), (True, "PPO")):
-        chosen = ran.filter((pl.col("scheduler") == "ppo") == is_ppo)
-        for (metric,), cells in chosen.group_by("metric", maintain_order=True):
-            gaps = cells["difference" if metric in _SHARES else "relative_difference"].abs()
-            worst, usual = cells.row(gaps.arg_max() or 0, named=True), gaps.to_numpy().mean()
-            where = Case(worst["topology"], worst["retries.max"])
-            names = label, metric_label(metric), f"{SCHEDULERS[worst['scheduler']]}, {where}"
-            distance = f"{usual:.3f}" if metric in _SHARES else f"{usual:.1%}"
-            rows.append([*names, _three(worst)[2], distance, str(len(cells))])
-    header = ["Schedulers", "Metric", "Furthest value", "Its difference", "Mean distance", "Values"]
+    ran, rows = values.filter(pl.col("runs") > 0, pl.col("metric") != paper.TIME), []
+    groups = ran.filter(reading="paper").group_by("metric", pl.col("scheduler") == "ppo")
+    for (metric, is_ppo), cells in sorted(groups, key=lambda group: group[0][::-1]):
+        gaps = cells["difference" if metric in _SHARES else "relative_difference"].abs()
+        worst, usual = cells.row(gaps.arg_max() or 0, named=True), gaps.to_numpy().mean()
+        where = paper.Case(worst["topology"], worst["retries.max"])
+        names = metric_label(metric), f"{paper.SCHEDULERS[worst['scheduler']]}, {where}"
+        distance = f"{usual:.3f}" if metric in _SHARES else f"{usual:.1%}"
+        rows.append(["PPO" if is_ppo else "All but PPO", *names, _three(worst)[2], distance])
+    header = ["Schedulers", "Metric", "Furthest value", "Its difference", "Mean distance"]
     return Table("Distance from the published values (experiment=paper)", header, rows, 3)
 
 
-def conclusions_table(verdicts: pl.DataFrame) -> Table:
+def _conclusions(conclusions: pl.DataFrame) -> Table:
     rows: dict[str, list[str]] = {}
-    for claim, _, verdict, agreeing, comparisons in verdicts.iter_rows():
+    for claim, _, verdict, agreeing, comparisons in conclusions.iter_rows():
         count = "" if verdict in ("holds", "not run") else f" ({agreeing}/{comparisons})"
         rows.setdefault(claim, [claim]).append(verdict + count)
-    header = ["Conclusion", *_SOURCES.values()]
+    header = ["Conclusion", "paper's tables", *READINGS.values()]
     return Table("The paper's conclusions", header, list(rows.values()), len(header))
 
 
 def _three(cell: Mapping[str, Any]) -> list[str]:
     """The published value, ours, and the difference."""
-    theirs, ours = f"{cell['published']:,g}", suited(cell["mean"], cell["ci95"])
-    if cell["mean"] is None:
-        return [theirs, "not run", MISSING]
+    ours = "not run" if cell["mean"] is None else suited(cell["mean"], cell["ci95"])
     gap = percent(cell["relative_difference"], signed=True)
-    gap = f"{cell['difference']:+.3f}".replace("-", "−") if cell["metric"] in _SHARES else gap
-    return [theirs, f"{GROWING} {ours}" if cell["queue_growing"] else ours, gap]
+    if cell["metric"] in _SHARES and cell["runs"]:
+        gap = f"{cell['difference']:+.3f}".replace("-", "−")
+    return [f"{cell['published']:,g}", f"{GROWING} {ours}" if cell["queue_growing"] else ours, gap]

@@ -1,26 +1,27 @@
 import sys
-from collections import Counter
 
+from qnexp.studies.reproduction import report
+from qnexp.studies.reproduction.measuring import Plan
 from qnexp.studies.reproduction.paper import CASES, SCHEDULERS, published
-from qnexp.studies.reproduction.plan import PAPER, Plan, Replicate
-from qnexp.studies.reproduction.report import notes
 
 
 def test_every_published_value_is_run_on_several_seeds():
-    seeds = Counter(
-        (run.case, run.scheduler) for run in Plan().replicates() if run.reading == PAPER
-    )
     assert len(published()) == 2 * 42 + 2 * 14 + 7
-    assert all(seeds[cell.case, cell.scheduler] > 1 for cell in published())
+    for _, case, scheduler in published():
+        assert case in CASES and scheduler in SCHEDULERS
+        assert len(list(Plan().overrides("paper", case, scheduler))) > 1
 
 
 def test_without_the_extra_the_other_six_run_and_it_says_so(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
-    assert {run.scheduler for run in Plan().replicates()} == set(SCHEDULERS) - {"ppo"}
-    assert "need the ppo extra" in " ".join(notes(Plan()))
+    plan, notes = report.feasible(Plan())
+    running = {name for name in SCHEDULERS if any(plan.overrides("paper", CASES[0], name))}
+    assert running == set(SCHEDULERS) - {"ppo"}
+    assert "need the ppo extra" in " ".join(notes)
 
 
 def test_shortened_training_is_stated_and_kept_apart():
-    run, shortened = Replicate(PAPER, CASES[0], "ppo", 0), Plan(ppo_epochs=2)
-    assert {*shortened.overrides(run)} - {*Plan().overrides(run)} == {"ppo.epochs=2"}
-    assert "cut to 2 epochs" in " ".join(notes(shortened))
+    shortened = Plan(ppo_epochs=2)
+    ours, usual = (next(each.overrides("paper", CASES[0], "ppo")) for each in (shortened, Plan()))
+    assert {*ours} - {*usual} == {"ppo.epochs=2"}
+    assert "cut to 2 epochs" in " ".join(report.feasible(shortened)[1])

@@ -10,10 +10,10 @@ from scipy import stats
 
 import qnexp
 from qnexp.cli import reproduce as entry_point
-from qnexp.studies.reproduction import plan, report
+from qnexp.studies.reproduction import measuring, report
+from qnexp.studies.reproduction.measuring import Plan
 from qnexp.studies.reproduction.paper import RETRIES
-from qnexp.studies.reproduction.plan import PAPER, Plan, Replicate, execute
-from qnexp.sweeps.batches import runner
+from qnexp.studies.study import opened
 from tests.commands import refusal
 
 SMALL = Plan(seeds=2, ppo_seeds=0, slots=20)
@@ -24,8 +24,7 @@ def out(tmp_path_factory):
     """The command's directory, after runs of 20 slots."""
     out = tmp_path_factory.mktemp("reproduction")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "Plan", partial(Plan, slots=SMALL.slots))
-        patch.setattr("qnexp.cli.terminal.show_messages", lambda: None)
+        patch.setattr(measuring, "Plan", partial(Plan, slots=SMALL.slots))
         arguments = ["--out", str(out), "--seeds", "2", "--ppo-seeds", "0", "--jobs", "1"]
         patch.setattr(sys, "argv", ["reproduce", *arguments])
         entry_point.main()
@@ -63,12 +62,11 @@ def test_the_page_holds_every_figure_the_credit_and_what_was_cut(out):
 
 def test_the_retry_settings_share_one_policy(tmp_path, monkeypatch):
     monkeypatch.setenv("QNEXP_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(
-        Plan, "replicates", lambda _: (Replicate(PAPER, case, "ppo", 0) for case in RETRIES)
-    )
-    with runner([], tmp_path / "runs") as trials:
-        runs = execute(Plan(ppo_epochs=1, slots=20), trials)
-    assert [run.settings["retries.max"] for run in runs.values()] == [0, 1, 2]
+    for name, few in {"CASES": RETRIES, "READINGS": ["paper"], "SCHEDULERS": ["ppo"]}.items():
+        monkeypatch.setattr(measuring, name, few)
+    with opened("reproduction", [], [], out=tmp_path / "out") as study:
+        runs = measuring.measure(Plan(seeds=1, ppo_epochs=1, slots=20), study)
+    assert [run.settings["retries.max"] for (run,) in runs.values()] == [0, 1, 2]
     assert len(list(Path(os.environ["QNEXP_CACHE_DIR"]).rglob("*.ckpt"))) == 1
 
 
@@ -82,4 +80,4 @@ def test_a_directory_in_use_is_refused_before_any_run(tmp_path):
 
 
 def test_a_bad_count_is_refused(tmp_path):
-    assert "at least 1" in refusal("--seeds", "0", cwd=tmp_path, module="qnexp.reproduce")
+    assert "seeds=0: must be" in refusal("--seeds", "0", cwd=tmp_path, module="qnexp.reproduce")
