@@ -1,6 +1,5 @@
 """The base of every configurable object: typed, checked on creation, and immutable."""
 
-import difflib
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,6 +9,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
+from qnexp.messages import did_you_mean
 
 
 def _refuse_flag(value: object) -> object:
@@ -107,18 +107,15 @@ class Settings(pydantic.BaseModel):
 
     def with_typed(self, **typed: Any) -> Self:
         """A new, checked object in which these keys are typed too."""
-        given = self._values(self.model_fields_set)
+        given = {key: getattr(self, key) for key in self.model_fields_set}
         made = self.from_preset(given, **typed)
         made._untyped -= self.typed_keys  # noqa: SLF001
         return made
 
     def with_defaults(self, **defaults: Any) -> Self:
         """A new, checked object with these values for the keys that were not given, or are None."""
-        given = {
-            key: value
-            for key, value in self._values(self.model_fields_set).items()
-            if value is not None or key not in defaults
-        }
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        given = {k: each for k, each in given.items() if each is not None or k not in defaults}
         typed = {key: given.pop(key) for key in self.typed_keys & given.keys()}
         return self.from_preset(defaults | given, **typed)
 
@@ -128,21 +125,14 @@ class Settings(pydantic.BaseModel):
 
     def describe(self) -> dict[str, Any]:
         """The settings that decide results. A subclass leaves out those it does not use."""
-        return {
-            key: value.describe() if isinstance(value, Settings) else value
-            for key, value in self._values(type(self).model_fields).items()
-        }
-
-    def _values(self, keys: Iterable[str]) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in keys}
+        values = {key: getattr(self, key) for key in type(self).model_fields}
+        return {k: v.describe() if isinstance(v, Settings) else v for k, v in values.items()}
 
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
     """The message for a key that does not exist."""
     known = sorted(known)
-    close = difflib.get_close_matches(key, known, n=1)
-    hint = f"did you mean {close[0]}? " if close else ""
-    return f"{key}: unknown key; {hint}known keys: {', '.join(known) or 'none'}"
+    return f"{key}: unknown key; {did_you_mean(key, known)}known keys: {', '.join(known) or 'none'}"
 
 
 def _explain(problem: Mapping[str, Any], fields: Iterable[str]) -> str:

@@ -13,7 +13,7 @@ from contextlib import suppress
 from importlib import import_module
 
 LOADED = (
-    *("qnexp.cli.simulate", "qnexp.cli.summary", "qnexp.sweeps.sweep", "qnexp.comparison.api"),
+    *("qnexp.cli.app", "qnexp.cli.summary", "qnexp.sweeps.sweep", "qnexp.comparison.api"),
     *("qnexp.figures.run", "qnexp.schedulers.max_success", "pulp", "lightning"),
 )
 """Not wandb, whose temporary folder the first child to end would remove."""

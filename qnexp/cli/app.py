@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import sys
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,8 +19,10 @@ from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained
 from qnexp.sweeps.hydra_compat import Callbacks, Hydra, get_args_parser
 from qnexp.sweeps.launching import UnfinishedError, as_job, run_task
-from qnexp.sweeps.order import Order, Task
+from qnexp.sweeps.order import Order, Reply, Task
 from qnexp.sweeps.overrides import as_meant
+from qnexp.tracking.session import Wandb
+from qnexp.tracking.upload import uploader
 
 _ONLY_FOR_SWEEPS = re.compile(r"\+*hydra[./](launcher|sweeper|sweep)[.=]")
 
@@ -104,3 +107,33 @@ def _show(order: Order, flags: argparse.Namespace) -> None:
     if (shown := OmegaConf.select(OmegaConf.create(every_key(order)), key)) is None:
         raise InputError(f"--package {key}: the config has no such key")
     print(OmegaConf.to_yaml(shown).rstrip() if OmegaConf.is_config(shown) else shown)
+
+
+def main() -> None:
+    """`qnexp`: simulate, write the run directory, then report."""
+    run_app(_simulate)
+
+
+def _simulate(order: Order) -> Reply:
+    ahead = Wandb(mode="disabled")  # A sweep loads W&B once for all its runs.
+    if not order.sweep:
+        with suppress(InputError, KeyError):  # The run itself names any mistake.
+            ahead = Wandb(mode=order.config["wandb"]["mode"])
+    with uploader(ahead, order.cwd) as send:
+        # Late, so that W&B loads meanwhile.
+        from qnexp.cli.summary import summary_line, summary_table
+        from qnexp.sweeps.preparing import Setup
+        from qnexp.sweeps.simulating import metrics_of, simulate
+        from qnexp.sweeps.tracking import wandb_report
+
+        result, remark = simulate(setup := Setup(order))
+        if not order.sweep:
+            place = f"Run directory: {order.shown(order.directory)}{remark}"
+            print(summary_table(result), place, sep="\n", flush=True)
+            if not setup.wandb.is_off():
+                send(wandb_report(setup, result, order.directory))
+    metrics = metrics_of(order, result)
+    figures = [f"{name} = {value:g}" for name, value in metrics.items()]
+    if figures and not order.sweep:
+        print(", ".join(figures))
+    return Reply(", ".join([summary_line(result.summary), *figures]) + remark, [*metrics.values()])

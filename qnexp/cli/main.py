@@ -59,7 +59,7 @@ def _run(first: str) -> None:
         known = choices(first, SUBCOMMANDS)
         raise InputError(f"{first}: unknown command; {known}, or write a setting as key=value")
     else:
-        resolve_name("qnexp.cli.simulate:main")()
+        resolve_name("qnexp.cli.app:main")()
 
 
 def _help() -> str:

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from uuid import uuid4
 
 from filelock import FileLock
-from hydra.core.utils import JobReturn, JobStatus, configure_log, run_job
+from hydra.core.utils import JobReturn, JobStatus, run_job
 from hydra.types import HydraContext
 from omegaconf import DictConfig
 
@@ -61,11 +61,11 @@ def as_job(work: Callable[[], Any], order: Order, config: DictConfig, callbacks:
     """Does the work under Hydra's settings for a job, which are those of this run's `config`."""
     own = config.hydra
     own.runtime.output_dir = str(order.directory).replace("${", r"\${")
-    if own.callbacks or own.job.env_set or own.output_subdir is not None:
+    logs = own.verbose or own.job_logging.get("root")
+    if logs or own.callbacks or own.job.env_set or own.output_subdir:
         context = HydraContext(None, callbacks)  # type: ignore[arg-type]
         return run_job(lambda _: work(), config, "hydra.runtime.output_dir", None, context)
     with as_if_running(config):  # `run_job` copies the config, which takes as long as a short run.
-        configure_log(own.job_logging, own.verbose)
         returned = JobReturn(order.overrides, status=JobStatus.COMPLETED)
         returned.return_value = work()
         return returned

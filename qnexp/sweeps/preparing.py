@@ -3,7 +3,7 @@
 import inspect
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
@@ -12,7 +12,6 @@ from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
-from pydantic import StrictBool
 
 from qnexp.errors import InputError
 from qnexp.identity import REPLICATE_KEYS, Description, described, flatten
@@ -25,7 +24,7 @@ from qnexp.network.topology import Topology
 from qnexp.runs.building import TARGET, build, construct, constructor, parameters, takes_any_key
 from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, resolve, usual_options
 from qnexp.runs.record import RECORD, config_text, describe_run
-from qnexp.settings import Count, NonNegative, Settings, unknown_key
+from qnexp.settings import Count, Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS
 from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.order import GROUPS, REPORTING, Order
@@ -33,6 +32,7 @@ from qnexp.sweeps.overrides import key_of
 from qnexp.tracking.session import Wandb
 
 _BUILT = ("topology", *PARTS, "scheduler", "ppo")
+_FOR_ONE_SCHEDULER = ("milp_similarity", "max_utility_alpha")
 _ON_A_FINISHED_NETWORK = {
     *("hardware", "node_table", "link_table"),
     *("mean_link_km", "mean_link_success", "repeater_spacing_km"),
@@ -46,13 +46,6 @@ _NOT_IN_NAMES = {
 
 class _Retries(Settings):
     max: Count | None = None
-
-
-class _TopLevel(Settings):
-    milp_similarity: NonNegative | None = None
-    max_utility_alpha: NonNegative = 1.0
-    figures: StrictBool = True
-    metric: Any = None
 
 
 class Setup:
@@ -72,7 +65,7 @@ class Setup:
             refuse({} if order.sweep else parts.unused)
             announce({k: v for k, v in self.chosen.items() if schedules or "scheduler" not in k})
             self.wandb: Wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
-        self.figures, self.messages = parts.top_level.figures, said.lines
+        self.figures, self.messages = order.config.get("figures", True), said.lines
         self._parts = parts.built | dict(self.scenario) | {"scheduler": self.scheduler}
         self._nodes = {g: _completed(node, self._parts[g]) for g, node in parts.nodes.items()}
         self.name = run_name(labels_of(order, self.options))
@@ -138,12 +131,13 @@ class Parts:
         """Hands the config's keys to the options that it chooses."""
         order, config = self._order, self._order.config
         sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
-        known = {*GROUPS, *NUMBERS, *_TopLevel.model_fields, "wandb"} - {"experiment"}
+        known = {*GROUPS, *NUMBERS, *REPORTING, *_FOR_ONE_SCHEDULER} - {"experiment"}
         self.unused |= {key: unknown_key(key, known) for key in config.keys() - known}
         for group in _BUILT:
             if TARGET in config.get(group, ()) or order.options[group]:
                 self._take(group, config[group])
-        self.top_level = _TopLevel(**{k: config[k] for k in _TopLevel.model_fields if k in config})
+        if not isinstance(config.get("figures", True), bool):
+            raise InputError(f"figures={config['figures']}: must be a valid boolean")
 
     def network(self) -> Network:
         topology, node = self._build("topology"), self.nodes.get("topology")
@@ -165,7 +159,7 @@ class Parts:
         for group, option in chosen.items():
             node: dict[str, Any] = {TARGET: f"qnexp.{DEFAULT_OPTIONS[option].__name__}"}
             if option == "max_utility":  # As its file does.
-                node["alpha"] = self.top_level.max_utility_alpha
+                node["alpha"] = config.get("max_utility_alpha", 1.0)
             self._take(group, node | config.get(group, {}))
         kind, keys = self._taken["scheduler"]
         if "ppo" not in keys:  # An experiment may set the group beside any scheduler.
@@ -186,7 +180,7 @@ class Parts:
         order, given = self._order, self._order.given.get(str(node.get(TARGET)))
         kind = constructor(group, node) if given is None else given
         is_object = given is not None and not isinstance(given, type)
-        known = _keys_of_object(group, kind) if is_object else parameters(kind)
+        known = _remaker(group, kind)[1] if is_object else parameters(kind)
         takes_any, keys = not is_object and takes_any_key(kind), dict[str, Any]()
         for name in (name for name in node if name != TARGET):
             key = f"{group}.{name}"
@@ -206,31 +200,22 @@ class Parts:
     def _build(self, group: str) -> Any:
         kind, keys = self._taken[group]
         if group in self.nodes:
-            self.built[group] = build(group, deepcopy(keys) | {TARGET: kind}, self._order.presets)
-        else:
-            self.built[group] = _remade(group, kind, deepcopy(keys))
-        return self.built[group]
+            part = build(group, deepcopy(keys) | {TARGET: kind}, self._order.presets)
+        elif keys:
+            part = construct(group, _remaker(group, kind)[0], deepcopy(keys))
+        else:  # Each run gets a copy, so that none sees another's state.
+            part = as_network(kind) if group == "topology" else deepcopy(kind)
+        return self.built.setdefault(group, part)
 
 
-def _keys_of_object(group: str, given: object) -> set[str]:
-    """The keys that an override can set on top of an object from Python."""
+def _remaker(group: str, given: Any) -> tuple[Callable[..., Any], set[str]]:
+    """What copies an object from Python with keys set on top, and the keys that it takes."""
     recipe = topology_of(given) if isinstance(given, Network) else given
     if isinstance(recipe, Settings):
-        return parameters(type(recipe))
+        return deepcopy(recipe).with_typed, parameters(type(recipe))
     if isinstance(given, Network):
-        return _ON_A_FINISHED_NETWORK
-    return parameters(Topology) if group == "topology" else set()
-
-
-def _remade(group: str, given: Any, keys: Mapping[str, Any]) -> Any:
-    """The object with these keys set. Each run gets a copy, so that none sees another's state."""
-    if not keys:
-        return as_network(given) if group == "topology" else deepcopy(given)
-    recipe = topology_of(given) if isinstance(given, Network) else given
-    if isinstance(recipe, Settings):
-        return construct(group, deepcopy(recipe).with_typed, keys)
-    graph = given.to_networkx() if isinstance(given, Network) else given
-    return construct(group, partial(from_networkx, graph), keys)
+        return lambda **keys: from_networkx(given.to_networkx(), **keys), _ON_A_FINISHED_NETWORK
+    return partial(from_networkx, given), parameters(Topology) if group == "topology" else set()
 
 
 def _unknown(group: str, name: str, known: set[str], is_object: bool) -> str:
@@ -266,9 +251,8 @@ def labels_of(order: Order, options: Mapping[str, str | None]) -> dict[str, str]
         key, _, value = text.lstrip("+").partition("=")
         if key not in options and key.partition(".")[0] not in REPORTING:
             labels[key] = value
-    for key in REPLICATE_KEYS:
-        group, _, name = key.rpartition(".")
-        labels[key] = str((order.config.get(group, {}) if group else order.config).get(name, 0))
+    values = flatten(order.config)
+    labels |= {key: str(values.get(key, 0)) for key in REPLICATE_KEYS}
     return labels | {group: option for group, option in options.items() if option}
 
 

@@ -28,7 +28,7 @@ from qnexp.simulation.catalog import is_lower_better, metric_of
 from qnexp.sweeps.composing import Composer, as_list, params
 from qnexp.sweeps.hydra_compat import Callbacks
 from qnexp.sweeps.launching import Ended, UnfinishedError, Work, on_all_cores
-from qnexp.sweeps.order import GROUPS, Order, Task
+from qnexp.sweeps.order import Order, Task
 from qnexp.sweeps.overrides import combinations, key_of, parse, swept
 from qnexp.sweeps.planner import Planner
 from qnexp.tracking.session import Outage
@@ -105,14 +105,11 @@ class Sweep:
     def report(self, ending: Iterable[Ended], orders: Sequence[Order]) -> None:
         """Shows each run's messages, and its failure or result after the settings that vary."""
         labels = {order.number: order.labels for order in orders}
-        varying = [key_of(text) for text in self.words if parse(text).is_sweep_override()]
-        for key in dict.fromkeys(key for own in labels.values() for key in own):
-            # A run that cannot be built has no default option.
-            values = {own.get(key) for own in labels.values() if key in own or key not in GROUPS}
-            if key not in varying and len(values) > 1:
-                varying.append(key)
+        first = [key_of(text) for text in self.words if parse(text).is_sweep_override()]
+        shared = set.intersection(*(set(own.items()) for own in labels.values()))
         for ended in ending:
-            own = dict.fromkeys(GROUPS, "null") | labels[ended.number]
+            own = labels[ended.number]
+            varying = dict.fromkeys([*first, *(k for k in own if (k, own[k]) not in shared)])
             label = " ".join(f"{key}={own[key]}" for key in varying if key in own)
             self.say(ended.said, label)
             if ended.error is not None:
@@ -186,8 +183,7 @@ class _Search:
             try:
                 sweeper.sweep(self._space)
             except ValueError as error:
-                is_refusal = isinstance(error, InputError) and type(error) is not _TrialFailedError
-                if is_refusal or not sweep.failed():
+                if isinstance(error, InputError) or not sweep.failed():
                     raise
                 return  # Too many trials failed, or Optuna has no best one.
         # It has borne its failed trials, as it was told to.
@@ -250,10 +246,6 @@ class _Search:
         print(f"The search's result: {file}")
 
 
-class _TrialFailedError(InputError):
-    """Tells the sweeper that a trial gave no value. The reason has been shown already."""
-
-
 class _Trial(JobReturn):
     """The mean over its runs, which differ only in their seeds."""
 
@@ -265,6 +257,6 @@ class _Trial(JobReturn):
     @property  # type: ignore[misc]
     def return_value(self) -> float | list[float]:
         if self.status == JobStatus.FAILED:
-            raise _TrialFailedError
+            raise ValueError("a run of this trial failed")
         means = list(map(fmean, zip(*(each.metrics for each in self._runs), strict=True)))
         return means if means[1:] else means[0]
