@@ -49,7 +49,7 @@ def main(subcommand: str | None = None) -> None:
 def _run(first: str) -> None:
     if first in SUBCOMMANDS:
         del sys.argv[1]
-        place = f"studies:{first}" if first in _STUDIES else f"{first.replace('-', '_')}:main"
+        place = f"study:{first}" if first in _STUDIES else f"{first.replace('-', '_')}:main"
         resolve_name(f"qnexp.cli.{place}")()
     elif sys.argv[1:] in (["--help"], ["-h"]):
         print(_help())
