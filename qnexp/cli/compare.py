@@ -4,8 +4,8 @@ import argparse
 from functools import partial
 from pathlib import Path
 
+import qnexp
 from qnexp.errors import InputError
-from qnexp.figures.formats import Format
 from qnexp.shell import new_directory
 
 
@@ -22,8 +22,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ceiling", action="store_true", help="add the most that any scheduler could deliver")
     add_many("--label", metavar="NAME=TEXT", help="rename a key, metric, scheduler or value")
     add_many("--order", metavar="A,B", help="schedulers or values that come first")
-    modes = "auto", "online", "offline", "disabled"
-    add("--wandb-mode", choices=modes, default="auto", help="as wandb.mode for a run")
+    add("--wandb-mode", default="auto", help="auto, online, offline or disabled")
     add("--wandb-project", metavar="NAME", help="as wandb.project for a run")
     add_look("--x", metavar="KEY", help="the setting to draw against (default: each swept number)")
     add_look("--y", metavar="KEY", help="a second setting, for a heatmap")
@@ -47,25 +46,9 @@ def _label(argument: str) -> tuple[str, str]:
 
 
 def main() -> None:
-    flags = _parser().parse_args()
-    # The imports are late, so that --help and typos answer at once.
-    from qnexp.comparison.api import load_comparison
-    from qnexp.comparison.page import PAGE, for_terminal
-    from qnexp.comparison.report import comparison_folder, publish
-    from qnexp.comparison.tables import ResultTables
-    from qnexp.figures.labels import Wording
-    from qnexp.tracking.tracker import Wandb
-
-    form = Format(flags.width, flags.height, flags.log, flags.x, flags.y)
-    wording = Wording(dict(map(_label, flags.label)), ",".join(flags.order))
-    folder = comparison_folder(flags.out or new_directory("comparison"))
-    measured = ",".join(flags.metrics), flags.series, flags.baseline, flags.warmup, flags.ceiling
-    comparison = load_comparison(flags.directories, wording, *measured)
-    tables = ResultTables(comparison, for_terminal=True)
-    print(
-        for_terminal(*tables.verdict(), tables.overview(), *tables.parts(flags.series)), flush=True
-    )
-    url = publish(
-        comparison, form, folder, Wandb(mode=flags.wandb_mode, project=flags.wandb_project)
-    )
-    print(f"Report: {folder.path / PAGE}" + (f"\nW&B: {url}" if url else ""))
+    flags = vars(_parser().parse_args())
+    flags["out"] = flags["out"] or new_directory("comparison")
+    flags["labels"] = dict(map(_label, flags.pop("label")))
+    flags["warmup_slots"] = flags.pop("warmup")
+    flags |= {name: ",".join(flags[name]) for name in ("metrics", "order")}
+    qnexp.compare_runs(flags.pop("directories"), **flags, verbose=True)

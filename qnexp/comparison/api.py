@@ -1,8 +1,6 @@
 """The one call that compares runs."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +9,9 @@ import polars as pl
 
 from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
 from qnexp.comparison.comparison import Comparison
-from qnexp.comparison.runs import MetricFunction, find_runs, read_run
+from qnexp.comparison.page import PAGE, ReportFolder, for_terminal
+from qnexp.comparison.runs import MetricFunction, find_runs
+from qnexp.comparison.tables import ResultTables
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
 from qnexp.figures.labels import Wording
@@ -42,6 +42,7 @@ def compare_runs(
     log: str = "auto",
     wandb_mode: Literal["auto", "online", "offline", "disabled"] = "auto",
     wandb_project: str | None = None,
+    verbose: bool = False,
 ) -> pl.DataFrame:
     """Compare results, or the runs under directories: one row for each set of replicates.
 
@@ -78,11 +79,12 @@ def compare_runs(
         height: Of the sweeps and heatmaps, in inches and without the legend. With it, a tall
             figure is not split into several files.
         log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`. `auto` takes x if its
-            values cover a decade and lie more evenly that way. It takes y if times span a factor
+            values cover a decade and crowd at its low end. It takes y if times span a factor
             of 10, flows a factor of 20, or other metrics a factor of 100. In a heatmap, y is the
             colour scale.
         wandb_mode: Where the report's W&B run goes, as for a run.
         wandb_project: The W&B project of that run.
+        verbose: Whether to print the verdict and its table, as the command does.
 
     Returns:
         The rows of comparison.csv. The first columns are `topology`, `scheduler` and each setting
@@ -111,52 +113,30 @@ def compare_runs(
     """
     wandb = Wandb(mode=wandb_mode, project=wandb_project)
     wording, form = Wording(labels, order), Format(width, height, log, x, y)
-    measured = metrics, series, baseline, warmup_slots, ceiling
-    if out is None:
-        if labels or form != Format():
-            raise InputError(
-                "labels, x, y, width, height and log shape the files, so they need out=; "
-                "qnexp.plot_sweep draws the frame"
-            )
-        return load_comparison(directories, wording, *measured).frame
-    from qnexp.comparison.report import comparison_folder, publish  # Loads matplotlib.
-
-    folder = comparison_folder(Path(out))
-    comparison = load_comparison(directories, wording, *measured)
-    publish(comparison, form, folder, wandb)
-    return comparison.frame
-
-
-def load_comparison(
-    directories: Iterable[Runs],
-    wording: Wording,
-    metrics: Metric | Sequence[Metric] | None = None,
-    series: str | None = None,
-    baseline: str | None = None,
-    warmup_slots: int = 0,
-    ceiling: bool = False,
-) -> Comparison:
-    """Logs what was skipped and what a reader of the means must know, and keeps it as `notes`."""
-    slots: object = warmup_slots
-    if isinstance(slots, bool) or not isinstance(slots, Integral) or warmup_slots < 0:
-        raise InputError(f"warm-up {slots!r}: must be a whole number of slots, 0 or more")
-    sources, (names, functions) = _sources(directories), named_metrics(metrics)
+    if out is None and (labels or form != Format()):
+        raise InputError(
+            "labels, x, y, width, height and log shape the files, so they need out=; "
+            "qnexp.plot_sweep draws the frame"
+        )
+    if folder := None if out is None else ReportFolder(Path(out), "comparison"):
+        folder.check_free(["comparison.csv", "comparison.tex", "means.tex", PAGE])
+    names, functions = named_metrics(metrics)
     ceilings = Ceilings(warmup_slots) if ceiling or CEILING_SHARE in names else None
-    read = partial(read_run, warmup_slots=warmup_slots, ceilings=ceilings, functions=functions)
     with captured() as said:
-        if not (runs := find_runs(sources, read)):
-            where = ", ".join(str(s) for s in sources if isinstance(s, Path)) or "no directory"
-            raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
-        if runs[0].kind == "training" and (ceilings or warmup_slots or functions):
-            raise InputError(
-                "these are trainings, which have no slots to leave out, no ceiling and no Result "
-                "to measure; run their checkpoints, and compare those runs"
-            )
+        runs = find_runs(_sources(directories), warmup_slots, ceilings, functions)
         comparison = Comparison(runs, wording, names, series, baseline)
         for line in [*(ceilings.notes.values() if ceilings else ()), *comparison.warnings()]:
             warn(printable(line))
-    comparison.notes = said.lines
-    return comparison
+    if verbose:
+        tables = ResultTables(comparison, for_terminal=True)
+        print(for_terminal(*tables.verdict(), tables.overview(), *tables.parts(series)), flush=True)
+    if folder:
+        from qnexp.comparison.report import publish  # Loads matplotlib.
+
+        url = publish(comparison, form, said.lines, folder, wandb)
+        if verbose:
+            print(f"Report: {folder.path / PAGE}" + (f"\nW&B: {url}" if url else ""))
+    return comparison.frame
 
 
 def named_metrics(metrics: Any) -> tuple[list[str], dict[str, MetricFunction]]:

@@ -55,7 +55,7 @@ class Comparison:
         series: str | None,
         baseline: str | None,
     ) -> None:
-        self.runs, self.wording, self.series, self.notes = runs, wording, series, list[str]()
+        self.runs, self.wording, self.series = runs, wording, series
         self.kinds = {run.kind for run in runs}
         self._choose_metrics(wanted)
         replicates = defaultdict(list)

@@ -9,7 +9,7 @@ import polars as pl
 
 from qnexp.comparison.comparison import Comparison
 from qnexp.comparison.experiments import mean_curve, mean_windows, pooled_delays
-from qnexp.comparison.page import ARTICLE_INCHES, PAGE, ReportFolder, Section, write_page
+from qnexp.comparison.page import ARTICLE_INCHES, ReportFolder, Section, write_page
 from qnexp.comparison.runs import HEURISTIC
 from qnexp.comparison.tables import ResultTables
 from qnexp.figures.comparisons import Chart, Heatmap, Sweep
@@ -29,14 +29,9 @@ _METHOD = (
 )
 
 
-def comparison_folder(out: Path) -> ReportFolder:
-    """Refuses a directory whose files are in the way, before any work."""
-    folder = ReportFolder(out, "comparison")
-    folder.check_free(["comparison.csv", "comparison.tex", "means.tex", PAGE])
-    return folder
-
-
-def publish(comparison: Comparison, form: Format, folder: ReportFolder, wandb: Wandb) -> str | None:
+def publish(
+    comparison: Comparison, form: Format, notes: list[str], folder: ReportFolder, wandb: Wandb
+) -> str | None:
     """Write the files, then log the table and the figures. Returns the W&B address, if online."""
     runs, tables = comparison.runs, ResultTables(comparison)
     means = Means(comparison.frame, comparison.wording, form)
@@ -62,7 +57,7 @@ def publish(comparison: Comparison, form: Format, folder: ReportFolder, wandb: W
         first = Section("Result", tables.verdict(), [tables.overview()], figures[:1])
         folded = (replace(each, folded=True) for each in further if each.tables or each.figures)
         count = some(len(runs), "training" if "training" in comparison.kinds else "run")
-        write_page(scratch, f"Comparison of {count}", comparison.notes, [first, *folded])
+        write_page(scratch, f"Comparison of {count}", notes, [first, *folded])
     config, name = {"varying": comparison.keys, "runs": len(runs)}, folder.path.resolve().name
     group = group_of([run.provenance.directory for run in runs])
     with Tracker(

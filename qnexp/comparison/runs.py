@@ -3,9 +3,9 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +20,8 @@ from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import REPLICATE_KEYS, digest, flatten
 from qnexp.identity.description import GROUPS, UNKNOWN, canonical, kind_behind, why_not_pooled
 from qnexp.messages import printable, some, warn
-from qnexp.runs.directory import DAMAGE, SUMMARY, SUPERSEDED
+from qnexp.runs.data import unless_damaged
+from qnexp.runs.directory import SUMMARY, SUPERSEDED
 from qnexp.runs.record import INPUTS, RECORD, Provenance, config_of
 from qnexp.runs.result import Result, load_run
 from qnexp.simulation.catalog import METRICS
@@ -71,26 +72,33 @@ class StoredRun:
         return self.replicate if self.kind == "training" else self.replicate[:2]
 
 
-class _RefusedError(InputError):
-    """What was asked cannot be done with a run. Unlike damage, that stops a comparison."""
-
-
 def find_runs(
-    sources: Sequence[Path | Result], read: Callable[[Any], StoredRun]
+    sources: Sequence[Path | Result],
+    warmup_slots: int = 0,
+    ceilings: Ceilings | None = None,
+    functions: Mapping[str, MetricFunction] | None = None,
 ) -> list[StoredRun]:
     """The distinct finished runs among the results and under directories, or else the trainings."""
-    directories, trained = run_directories([each for each in sources if isinstance(each, Path)])
+    if not np.issubdtype(type(warmup_slots), np.integer) or warmup_slots < 0:
+        raise InputError(f"warm-up {warmup_slots!r}: must be a whole number of slots, 0 or more")
+    directories, trained = run_directories(roots := [s for s in sources if isinstance(s, Path)])
     results = dict.fromkeys(each for each in sources if isinstance(each, Result))
     named = {f"result {number}": result for number, result in enumerate(results)}
-    if runs := _distinct(named | {str(each): each for each in directories}, read):
-        for line in why_not_pooled((run.settings, run.replicate) for run in runs):
-            warn(printable(line))
-        if trained:
-            skip(f"{some(len(trained), 'training')}; for learning curves, name only trainings")
-        return runs
-    if going := [each for each in trained if not (each / "policy.ckpt").exists()]:
+    read = partial(read_run, warmup_slots=warmup_slots, ceilings=ceilings, functions=functions)
+    runs = _distinct(named | {str(each): each for each in directories}, read)
+    if runs and trained:
+        skip(f"{some(len(trained), 'training')}; for learning curves, name only trainings")
+    elif trained and (warmup_slots or ceilings or functions):
+        raise InputError(
+            "these are trainings, which have no slots to leave out, no ceiling and no Result "
+            "to measure; run their checkpoints, and compare those runs"
+        )
+    elif going := [each for each in trained if not (each / "policy.ckpt").exists()]:
         warn(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
-    return _distinct({str(each): each for each in trained}, _read_training)
+    if not (runs := runs or _distinct({str(each): each for each in trained}, _read_training)):
+        where = ", ".join(map(str, roots)) or "no directory"
+        raise InputError(f"no finished runs under {where}; a finished run holds a summary.json")
+    return runs
 
 
 def skip(reason: object) -> None:
@@ -102,9 +110,7 @@ def _distinct(sources: Mapping[str, Any], read: Callable[[Any], StoredRun]) -> l
     for name, source in sources.items():
         try:
             runs[name] = read(source)
-        except _RefusedError as error:
-            raise InputError(f"{name}: {error}") from None
-        except InputError as error:
+        except DamagedRunError as error:
             skip(error)
     for harmonize in (_name_parts, _fill_from_configs, _unset_what_networks_chose):
         harmonize(list(runs.values()))
@@ -113,6 +119,8 @@ def _distinct(sources: Mapping[str, Any], read: Callable[[Any], StoredRun]) -> l
             warn(printable(f"{name} pools with no other run: its {key} has no fingerprint"))
         if (first := first_seen.setdefault((digest(run.settings), run.replicate), name)) != name:
             skip(f"{name} repeats {first}, which counts once")
+    for line in why_not_pooled((run.settings, run.replicate) for run in runs.values()):
+        warn(printable(line))
     return [runs[name] for name in first_seen.values()]
 
 
@@ -146,13 +154,17 @@ def read_run(
     ceilings: Ceilings | None = None,
     functions: Mapping[str, MetricFunction] | None = None,
 ) -> StoredRun:
-    result = source if isinstance(source, Result) else load_run(source)
+    """Raises `DamagedRunError` for a run that a comparison can go on without."""
+    try:
+        result = source if isinstance(source, Result) else load_run(source)
+    except InputError as error:  # It may also be unfinished, or of a later release.
+        raise DamagedRunError(str(error)) from None
     summary, tables, made = result.summary, result.tables, result.provenance
     settings, network = dict(result.settings), result.network.digest()
     if "scheduler.training" in made.training:
         settings.pop("scheduler.checkpoint", None)  # Those that were trained alike are replicates.
         settings |= made.training
-    with unless_damaged(made.directory or "a result"):
+    with unless_damaged(made.directory):
         whole = _numbers(summary)
         if warmup_slots:
             figures, tables = _after_warmup(result, warmup_slots)
@@ -192,7 +204,7 @@ def _read_training(directory: Path) -> StoredRun:
         # A training that is still going may be in the middle of a line.
         curve = pl.read_csv(text[: text.rfind(b"\n") + 1], infer_schema=False).cast(pl.Float64)
         if curve.is_empty():
-            raise InputError(f"{directory} is a training that has not finished an epoch")
+            raise DamagedRunError(f"{directory} is a training that has not finished an epoch")
         if "steps" not in curve.columns:
             curve = curve.with_columns(steps=pl.col("epoch") * settings["ppo.rollout_picks"])
         scores = {name: curve[name].drop_nulls() for name in TRAINING_METRICS if name in curve}
@@ -206,16 +218,12 @@ def _read_training(directory: Path) -> StoredRun:
 def _measured(name: str, function: MetricFunction, result: Result) -> float | None:
     try:
         value: object = function(result)
-    except DamagedRunError:
-        raise
-    except InputError as error:
-        raise _RefusedError(f"the metric {name} failed: {error}") from error
     except Exception as error:
         error.add_note(f"in the metric {name}, on {result.provenance.directory or 'a result'}")
         raise
     if value is not None and not isinstance(value, Real | np.bool_):
         kind = type(value).__name__
-        raise _RefusedError(f"the metric {name} must return one number or None, not a {kind}")
+        raise InputError(f"the metric {name} must return one number or None, not a {kind}")
     return float(value) if value is not None and math.isfinite(value) else None
 
 
@@ -225,18 +233,6 @@ def _by_flow(tables: Tables, seconds: float) -> dict[str, float | None]:
         for row in node_pairs(tables, seconds).iter_rows(named=True)
         for metric in PER_FLOW
     }
-
-
-@contextmanager
-def unless_damaged(run: object) -> Iterator[None]:
-    """Tables are read late, so their damage shows only when they are used."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (*DAMAGE, ZeroDivisionError) as error:
-        reason = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise DamagedRunError(f"{run} is damaged: {reason}") from None
 
 
 def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
@@ -261,7 +257,7 @@ def _after_warmup(result: Result, slots: int) -> tuple[dict[str, Any], Tables]:
     """The figures that follow from the tables, and those tables: the later slots, and the requests
     and jobs that arrived in them. A cooldown counts for those requests, but not for rates."""
     if slots >= (length := result.summary["slots"]):
-        raise _RefusedError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
+        raise InputError(f"a warm-up of {slots:,} slots leaves nothing of a run of {length:,}")
     whole, later, counted = result.tables, pl.col("arrival_slot") >= slots, length - slots
     tables = whole._replace(
         requests=whole.requests.filter(later),

@@ -97,6 +97,8 @@ class Map(Sheet):
         """Whether the names fit inside the nodes."""
         self._taken = np.empty((0, 4))
         """The centre and the half sides of each box that labels must avoid."""
+        if self.few:
+            self.keep_clear(self.places[network.endpoints], 0.09 if self.is_numbered else 0.03)
 
     def name(self, node: int, length: int = 18) -> str:
         return shortened(printable(self.network.nodes[node]), length)
@@ -122,8 +124,7 @@ class Map(Sheet):
             return
         ink = INK if len(ends) < 2000 else "#aaaaaa"
         self.dots(self.places[ends], 3.8 if self.few else size, mew=0, color=ink)
-        self.keep_clear(self.places[named := ends if self.few else ends[:0]], 0.03)
-        for node in dict.fromkeys([*first, *named]):
+        for node in dict.fromkeys([*first, *(ends if self.few else ())]):
             self.name_beside(node)
 
     def keep_clear(self, places: Floats, radius: float) -> None:

@@ -51,6 +51,12 @@ def test_a_training_that_is_still_going_counts_as_far_as_it_got(tmp_path, caplog
         qnexp.compare_runs(tmp_path, ceiling=True)
 
 
+def test_trainings_beside_runs_are_listed_as_left_out(tmp_path, add_run, caplog):
+    add_run(), add_training(tmp_path / "trained", 8, 0)
+    assert qnexp.compare_runs(tmp_path)["scheduler"].to_list() == ["dynamic_efficient"]
+    assert "skipped: 1 training; for learning curves, name only trainings" in caplog.text
+
+
 def test_trainings_that_kept_only_their_config_pool_too(tmp_path):
     for seed in range(2):
         (directory := tmp_path / str(seed)).mkdir()

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 import qnexp
-from qnexp.comparison.api import load_comparison
+from qnexp.comparison.comparison import Comparison
+from qnexp.comparison.runs import find_runs
 from qnexp.comparison.tables import ResultTables
 from qnexp.figures.labels import Wording
 
@@ -31,8 +32,9 @@ def around(mean, spread):
     return [mean + spread * each for each in NOISE]
 
 
-def told(runs, **options):
-    tables = ResultTables(load_comparison(runs, Wording(), **options), for_terminal=True)
+def told(runs, metrics=(), baseline=None):
+    comparison = Comparison(find_runs(runs), Wording(), metrics, None, baseline)
+    tables = ResultTables(comparison, for_terminal=True)
     return tables.verdict(), tables.overview()
 
 
@@ -56,6 +58,14 @@ def test_schedulers_that_only_tie_get_no_winner(runs_of):
     runs = runs_of("edf", success_ratio=0.9) + runs_of("milp", success_ratio=around(0.89, 0.1))
     assert told(runs)[0] == ["milp ties with edf: no difference is beyond chance."]
     assert told(runs[::4])[0] == ["It takes several shared seeds to tell edf from milp."]
+
+
+def test_python_prints_the_verdict_only_if_asked(runs_of, capsys):
+    runs = runs_of("edf", success_ratio=0.9) + runs_of("milp", success_ratio=around(0.89, 0.1))
+    qnexp.compare_runs(runs)
+    assert not capsys.readouterr().out
+    qnexp.compare_runs(runs, verbose=True)
+    assert capsys.readouterr().out.startswith("milp ties with edf")
 
 
 def test_requests_with_values_are_ranked_by_value(runs_of):

@@ -146,6 +146,21 @@ def test_what_is_taller_than_a_page_goes_on_in_further_files(
     assert [file.name for file in files] == ["w.png", "w_2.png", "w_3.png", "w_4.png"][:pages]
 
 
+def test_each_metric_starts_a_row_of_panels_that_share_their_scale(tmp_path):
+    drawn = {}
+
+    def plot(panels, metric):
+        drawn[metric] = panels
+        for height, axes in enumerate(panels):
+            axes.plot([0, 1], [0, metric * (1 + height)])
+
+    facets(tmp_path / "w.png", [1, 10], ["a", "b", "c"], plot, Format(3.4))
+    assert [len({axes.get_ylim() for axes in panels}) for panels in drawn.values()] == [1, 1]
+    assert drawn[1][0].get_ylim()[1] < 10
+    assert drawn[10][0].get_subplotspec().is_first_col()
+    assert drawn[1][0].figure.axes == [*drawn[1], *drawn[10]]
+
+
 def test_a_growing_queue_is_explained_also_where_the_axis_names_the_schedulers(ax):
     means = frame(scheduler=["edf", "milp"]).with_columns(queue_growing=pl.Series([0, 2]))
     assert (

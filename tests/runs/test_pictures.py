@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 import qnexp
-from qnexp.cli.main import main
+from qnexp.cli import draw
 from qnexp.figures.maps import positions
 from qnexp.runs.directory import save_run
 from qnexp.runs.pictures import FIGURES, draw_missing, link_use, queue_in
@@ -155,10 +155,9 @@ def test_results_and_networks_show_themselves_in_a_notebook():
 def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, capsys, caplog):
     def command(*arguments):
         monkeypatch.setattr(sys, "argv", ["qnexp", *map(str, arguments)])
-        main("draw")
+        draw.main()
         return capsys.readouterr().out
 
-    monkeypatch.setattr("qnexp.cli.terminal.show_messages", lambda: None)
     for name in "abc":
         save_run(run(), tmp_path / name, figures=False)
     (tmp_path / "b/load.png").write_text("mine")
@@ -168,9 +167,9 @@ def test_draw_adds_what_is_missing_and_replaces_nothing(tmp_path, monkeypatch, c
     assert "c is an unfinished run" in caplog.text
     assert "a: already drawn" in command(tmp_path)
     assert "a: slot_3.png" in command(tmp_path / "a", "--slot", 3)
-    with pytest.raises(SystemExit, match=r"slot 30: .*a has the slots 0 to 29"):
+    with pytest.raises(qnexp.InputError, match=r"slot 30: .*a has the slots 0 to 29"):
         command(tmp_path / "a", "--slot", 30)
-    with pytest.raises(SystemExit, match="typo is not a directory"):
+    with pytest.raises(qnexp.InputError, match="typo is not a directory"):
         command(tmp_path / "typo")
 
 

@@ -1,1 +1,0 @@
-from qnexp.figures.run import draw_metrics as draw_metrics
