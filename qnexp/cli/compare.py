@@ -22,7 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--ceiling", action="store_true", help="add the most that any scheduler could deliver")
     add_many("--label", metavar="NAME=TEXT", help="rename a key, metric, scheduler or value")
     add_many("--order", metavar="A,B", help="schedulers or values that come first")
-    add("--wandb-mode", default="auto", help="auto, online, offline or disabled")
+    modes = "auto", "online", "offline", "disabled"
+    add("--wandb-mode", choices=modes, default="auto", help="as wandb.mode for a run")
     add("--wandb-project", metavar="NAME", help="as wandb.project for a run")
     add_look("--x", metavar="KEY", help="the setting to draw against (default: each swept number)")
     add_look("--y", metavar="KEY", help="a second setting, for a heatmap")

@@ -142,8 +142,8 @@ class Comparison:
         self.differences = [each.difference for each in self.experiments if each.difference]
         for metric in self.metrics:
             tests = [each.p_value(metric) for each in self.differences] + [1.0] * passed_over
-            for each, p in zip(self.differences, holm(tests), strict=False):
-                each.corrected[metric] = p
+            for gap, p in zip(self.differences, holm(tests), strict=False):
+                gap.corrected[metric] = p
 
     @cached_property
     def frame(self) -> pl.DataFrame:
@@ -161,8 +161,9 @@ class Comparison:
             means += _columns(name, [each.mean(metric) for each in experiments])
             if any(bound in each.runs[0].metrics for each in experiments):
                 means.append(_columns(f"{name}_ceiling", [e.mean(bound) for e in experiments])[0])
-            paired += _columns(f"{name}_diff", [gap and gap.mean(metric) for gap in gaps])
-            paired += _columns(f"{name}_diff_relative", [g and g.relative(metric) for g in gaps])
+            for ending, measure in (("", Difference.mean), ("_relative", Difference.relative)):
+                estimates = [measure(gap, metric) if gap else UNDEFINED for gap in gaps]
+                paired += _columns(f"{name}_diff{ending}", estimates)
             p = pl.Series(f"{name}_diff_p", [g and g.corrected[metric] for g in gaps], pl.Float64)
             verdicts = [None if each is None else is_significant(each) for each in p]
             paired += [p, pl.Series(f"{name}_diff_significant", verdicts, pl.Boolean)]
@@ -232,6 +233,6 @@ def _is_built_in(experiment: Experiment) -> bool:
     return settings["scheduler"] in HEURISTICS and "scheduler.code" not in settings
 
 
-def _columns(name: str, estimates: Sequence[Estimate | None]) -> list[pl.Series]:
-    means, ci95 = zip(*(each or UNDEFINED for each in estimates), strict=True)
+def _columns(name: str, estimates: Sequence[Estimate]) -> list[pl.Series]:
+    means, ci95 = zip(*estimates, strict=True)
     return [pl.Series(name, means, pl.Float64), pl.Series(f"{name}_ci95", ci95, pl.Float64)]

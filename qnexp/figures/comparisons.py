@@ -95,8 +95,9 @@ class Chart:
             own = [(series, tables[rows[0]["_place"]]) for series, rows in lines]
             charts.plot_windows(axes, own, metric)
             rival = metric.replace("held_out_", "heuristic_")
-            for level in {table[rival].mean() for _, table in own if rival != metric} - {None}:
-                axes.axhline(np.float64(level), **GUIDE)
+            levels: set[Any] = {table[rival].mean() for _, table in own if rival != metric}
+            for level in levels - {None}:
+                axes.axhline(level, **GUIDE)
 
         return self._draw(file, metrics, plot)
 
