@@ -1,7 +1,7 @@
 """The queue of a run with jobs, which lets each task in when its predecessors are done."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from functools import partial
 from math import ceil, inf, isnan, nan
 from typing import Any
@@ -27,7 +27,7 @@ from qnexp.simulation.load import with_rate
 from qnexp.simulation.queue import Accepts, NeedsQueue
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Demand, Job, Progress, Standing
-from qnexp.traffic.jobs import START, NewJob, Task
+from qnexp.traffic.jobs import START, NewJob
 from qnexp.traffic.needs import Stated
 
 _ROUNDING = 1e-9
@@ -45,12 +45,9 @@ class _OpenJob:
         self.ready_us = [arrival_us] * len(self.graph.steps)
         self.end_us, self.fidelity, self.pairs, self.missed = arrival_us, 1.0, self.graph.pairs, 0
         self.demands = {
-            key: Demand(*key[:2], self.with_value(key[2]).needs(), count)
-            for key, count in Counter(map(self.key_of, self.graph.tasks)).items()
+            (a, b, stated): Demand(new.nodes[a], new.nodes[b], self.with_value(stated).needs(), n)
+            for (a, b, stated), n in self.graph.kinds.items()
         }
-
-    def key_of(self, task: Task) -> tuple[int, int, Stated]:
-        return self.nodes[task.source], self.nodes[task.destination], task.stated
 
     def with_value(self, stated: Stated) -> Stated:
         return stated if self.value is None else stated._replace(value=self.value)
@@ -61,13 +58,13 @@ class _OpenJob:
         work = self.pairs, self.graph.chains[START], demands, self.graph.period_slots
         return Job(self.id, self.arrival_slot, self.deadline_slots, value, *work)
 
-    def end_task(self, place: int) -> None:
-        key = self.key_of(self.graph.steps[place])
-        source, destination, needs, tasks = self.demands[key]
+    def end_task(self, place: int, pairs_wanted: int) -> None:
+        self.pairs -= pairs_wanted
+        source, destination, needs, tasks = self.demands[kind := self.graph.steps[place][1:4]]
         if tasks > 1:
-            self.demands[key] = Demand(source, destination, needs, tasks - 1)
+            self.demands[kind] = Demand(source, destination, needs, tasks - 1)
         else:
-            del self.demands[key]
+            del self.demands[kind]
 
     def pass_on(self, place: int, done_us: float) -> Iterator[int]:
         """Note that a step is done. Yields the tasks that then wait for no other."""
@@ -111,7 +108,7 @@ class JobQueue(NeedsQueue):
             self._outdated.clear()
         return super().standing(slot)
 
-    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+    def admit(self, batch: Sequence[Any], slot: int, accepts: Accepts) -> None:
         if slot in self._releases:
             self._release(slot)
         if batch:
@@ -134,8 +131,7 @@ class JobQueue(NeedsQueue):
     ) -> None:
         progress = self._progress[request.id]
         if status != PENDING and (job := self.jobs.get(progress.job)):
-            job.pairs -= self._needs[request.id].pairs
-            job.end_task(progress.place)
+            job.end_task(progress.place, self._needs[request.id].pairs)
             self._outdated.add(job.id)
             if status == SUCCEEDED:
                 job.fidelity *= progress.fidelity_product

@@ -89,21 +89,20 @@ class Simulation:
 
     def close_slot(self, allocation: Allocation) -> Outcome:
         """Check the allocation, let its paths run for the slot, and settle the requests."""
-        queue, supply, index, recorder = self.queue, self.supply, self.index, self._recorder
+        queue, supply, index = self.queue, self.supply, self.index
         served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
-        advanced = queue.advance(self._slot, served)
-        queued, links_used = len(queue.waiting), recorder.add_paths(index, served, advanced)
-        winners = queue.settle(served, advanced, index)
+        queued, outcome = len(queue.waiting), queue.serve(self._slot, served)
         if index >= self._slots:
-            self._watch_cooldown(bool(queued) and not any(got.deliveries for got in advanced))
+            self._watch_cooldown(bool(queued) and not any(outcome.pairs.values()))
         if (overdue := queue.overdue(index)) or index == self._last_index:
             self._give_up(overdue, served)
         queue.close_slot(index)
         supply.close_slot()
-        arrived, stock = queue.arrived - self._arrived_before, supply.in_stock or 0
-        recorder.add_slot(index, arrived, queued, len(served), len(winners), links_used, stock)
+        self._recorder.add_slot(
+            index, queue.arrived - self._arrived_before, queued, len(served),
+            len(outcome.winners), outcome.links_used, supply.in_stock or 0,
+        )  # fmt: skip
         self.index += 1
-        outcome = tuple.__new__(Outcome, (served, winners, links_used, advanced, queue.lost))
         if self._observe:
             self._observe(outcome)
         return outcome

@@ -1,7 +1,7 @@
 """The requests that wait, from their arrival until they end."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from itertools import takewhile
 from math import ceil, inf, nan
 from typing import Any
@@ -22,9 +22,9 @@ from qnexp.causes import (
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
-from qnexp.simulation.recording import NEEDS_ROW, PLAIN_ROW, Numbering, Recorder
+from qnexp.simulation.recording import NEEDS_ROW, PATH_ROW, PLAIN_ROW, Numbering, Recorder
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Demand, Job, Progress, Slot, Standing
+from qnexp.simulation.slot import Demand, Job, Outcome, Progress, Slot, Standing
 from qnexp.simulation.windows import Windows, could_hold
 from qnexp.supply.base import Advanced, Delivery, Served, Supply, Want
 from qnexp.traffic.needs import Needs
@@ -36,7 +36,7 @@ Accepts = Callable[[Job], bool] | None
 """Asks the scheduler, if it has `admit`."""
 
 _new_tuple = tuple.__new__  # Twice as fast as a named tuple's own constructor.
-_plain_row, _ONE_PAIR = PLAIN_ROW.pack, Needs()
+_plain_row, _path_row, _ONE_PAIR = PLAIN_ROW.pack, PATH_ROW.pack, Needs()
 
 
 def retries_of(scenario: Scenario, deadline_slots: int | None = None) -> float:
@@ -80,44 +80,52 @@ class Queue:
         """What the scheduler may see of the requests now."""
         return self._standing
 
-    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+    def admit(self, batch: Sequence[Any], slot: int, accepts: Accepts) -> None:
         """Queue the slot's new requests, or end those that may not join."""
-        waiting, number, limit = self.waiting, self.arrived, self._limit
+        waiting, number = self.waiting, self.arrived
+        are_welcome = not accepts and len(waiting) + len(batch) <= self._limit
         for source, destination in batch:
             request = _new_tuple(Request, (number, source, destination, slot, 0))
-            is_routable = self._all_routable or self._intact.cheapest(source, destination)
-            if is_routable and len(waiting) < limit and not accepts:
+            if are_welcome and (self._all_routable or self._intact.cheapest(source, destination)):
                 waiting[number] = request
             else:
                 self._let_in(request, _ONE_PAIR, accepts)
             number += 1
         self.arrived = number
 
-    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
-        """Let the paths run for the slot. Returns what each request takes of their pairs."""
-        return self._supply.advance(served, None)
-
-    def settle(self, served: Served, advanced: list[Advanced], slot: int) -> dict[Request, Path]:
-        """Book the deliveries. Returns the requests that succeeded, each with its earliest path."""
-        waiting, rows, routes = self.waiting, self._recorder.requests, self._recorder.routes
-        winners, self.running = {}, {}
+    def serve(self, slot: Slot, served: Served) -> Outcome:
+        """Let the paths run for the slot, and book what they deliver."""
+        waiting, recorder, index = self.waiting, self._recorder, slot.index
+        rows, path_rows, routes = recorder.requests, recorder.paths, recorder.routes
+        advanced, winners, links_used = self._supply.advance(served, None), {}, 0
+        self.running = {}
         for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
             number, source, destination, arrival_slot, tries = request
-            if deliveries := got.deliveries:
-                time_us, _, fidelity, error_x, error_z, route = deliveries[0]
-                winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
+            deliveries = got.deliveries
+            if len(paths) == 1:  # Nearly always, so this is worth saving two calls.
+                path = paths[0]
+                route = routes[path.nodes]
+                path_rows += _path_row(index, number, route, got.worked[0])
+                links_used += path.hops
+            else:
+                path = _first_to_deliver(paths, got)
+                route = routes[path.nodes]
+                links_used += recorder.add_paths(index, number, paths, got)
+            if deliveries:
+                time_us, _, fidelity, error_x, error_z, _ = deliveries[0]
+                winners[request] = path
                 del waiting[number]
                 rows += _plain_row(
-                    number, source, destination, arrival_slot, tries + 1, SUCCEEDED, slot,
-                    time_us, fidelity, NO_CAUSE, error_x, error_z, routes[route],
+                    number, source, destination, arrival_slot, tries + 1, SUCCEEDED, index,
+                    time_us, fidelity, NO_CAUSE, error_x, error_z, route,
                 )  # fmt: skip
                 continue
             request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
             if tries < self._retries:
                 waiting[number], self.running[number] = request, paths
             else:
-                self.end(request, FAILED, got.cause, slot)
-        return winners
+                self.end(request, FAILED, got.cause, index)
+        return _new_tuple(Outcome, (served, winners, links_used, advanced, self.lost))
 
     def overdue(self, slot: int) -> list[Request]:
         """Those that may not wait beyond this slot."""
@@ -167,7 +175,9 @@ class Queue:
         return NO_CAUSE
 
 
-def _along(route: tuple[int, ...], paths: Sequence[Path]) -> Path:
+def _first_to_deliver(paths: Sequence[Path], got: Advanced) -> Path:
+    """Or else just the first."""
+    route = got.deliveries[0].route if got.deliveries else paths[0].nodes
     return next(path for path in paths if path.nodes == route)
 
 
@@ -187,14 +197,27 @@ class NeedsQueue(Queue):
             held, memories = self._windows.ages(slot * self._slot_us), dict(self._supply.held)
         return _new_tuple(Standing, (*rules, needs, progress, held, memories, self._views))
 
-    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+    def admit(self, batch: Sequence[Any], slot: int, accepts: Accepts) -> None:
         for source, destination, stated in batch:
             wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
             retries = self._retries if wait is None else retries_of(self._scenario, wait)
             progress = Progress(stated, retries, None if wait is None else slot + wait)
             self._enter(source, destination, progress, slot, accepts)
 
-    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
+    def serve(self, slot: Slot, served: Served) -> Outcome:
+        advanced, index, winners, links_used = self._advance(slot, served), slot.index, {}, 0
+        self.running = {}
+        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
+            number, source, destination, arrival_slot, tries = request
+            links_used += self._recorder.add_paths(index, number, paths, got)
+            tried = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
+            self.waiting[number], self.running[number] = tried, paths
+            if self._settle(tried, self._progress[number], got, index):
+                winners[request] = paths[0] if len(paths) == 1 else _first_to_deliver(paths, got)
+        return _new_tuple(Outcome, (served, winners, links_used, advanced, self.lost))
+
+    def _advance(self, slot: Slot, served: Served) -> list[Advanced]:
+        """What each request takes of its paths' pairs."""
         wants, has_windows = {}, False
         for request, _ in served:
             needs = self._needs[request.id]
@@ -202,17 +225,6 @@ class NeedsQueue(Queue):
                 wants[request.id], has_windows = Want(needs.pairs, None, waits), has_windows | waits
         advanced = self._supply.advance(served, wants or None)
         return self._windows.fill(slot, served, advanced) if has_windows else advanced
-
-    def settle(self, served: Served, advanced: list[Advanced], slot: int) -> dict[Request, Path]:
-        winners, self.running = {}, {}
-        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
-            number, source, destination, arrival_slot, tries = request
-            tried = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
-            self.waiting[number], self.running[number] = tried, paths
-            if self._settle(tried, self._progress[number], got, slot):
-                route = got.deliveries[0].route
-                winners[request] = paths[0] if len(paths) == 1 else _along(route, paths)
-        return winners
 
     def overdue(self, slot: int) -> list[Request]:
         return [self.waiting[n] for n, each in self._progress.items() if each.last_slot == slot]
@@ -309,7 +321,7 @@ class FlowQueue(NeedsQueue):
         self._served: dict[int | None, tuple[int, int]] = {}
         """By flow, its request that was served in the last slot, and what kept it from a pair."""
 
-    def admit(self, batch: Iterable[Any], slot: int, accepts: Accepts) -> None:
+    def admit(self, batch: Sequence[Any], slot: int, accepts: Accepts) -> None:
         seen, new = Counter[Any](), []
         for row in batch:
             flow = self._flows[row, seen[row]]
@@ -328,7 +340,7 @@ class FlowQueue(NeedsQueue):
             self.running[self.arrived] = paths
             self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
 
-    def advance(self, slot: Slot, served: Served) -> list[Advanced]:
+    def _advance(self, slot: Slot, served: Served) -> list[Advanced]:
         wants = {request.id: Want(inf, self._progress[request.id].flow) for request, _ in served}
         return self._supply.advance(served, wants)
 

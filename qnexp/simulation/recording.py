@@ -14,7 +14,7 @@ import polars as pl
 
 from qnexp.causes import NAMES, STATUSES, SUCCEEDED
 from qnexp.simulation.scenario import Scenario
-from qnexp.supply.base import Advanced, Served
+from qnexp.supply.base import Advanced
 from qnexp.traffic.needs import DEFAULT_CLASS
 
 _BYTES_PER_CHUNK, _REQUESTS_PER_SORT = 6_000_000, 50_000
@@ -146,7 +146,7 @@ PLAIN_ROW = RowFormat(f"{_REQUEST} cause error_x error_z route")
 NEEDS_ROW = RowFormat(
     f"{_REQUEST} needs pairs_delivered cause error_x error_z cooldown_pairs owner ready_us"
 )
-_PATH_ROW = RowFormat("slot request nodes success")
+PATH_ROW = RowFormat("slot request nodes success")
 _SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used stock")
 
 
@@ -165,7 +165,7 @@ class Recorder:
         self._scenario, self._store, self._has_needs = scenario, store, scenario.states_needs
         self._names = pl.Series(scenario.network.nodes)
         self._most_bytes = store.chunk_bytes if store else 1000
-        self.requests, self._paths, self._slots = bytearray(), bytearray(), bytearray()
+        self.requests, self.paths, self._slots = bytearray(), bytearray(), bytearray()
         self.routes, self.needs, self.owners = Numbering(), Numbering(), Numbering()
         self.tally: dict[tuple[Any, ...], list[Any]] = defaultdict(partial(list, (0, 0.0, 0.0)))
         """By route, class and flow: the pairs before the cooldown, and their sums of errors."""
@@ -180,24 +180,21 @@ class Recorder:
         } | dict.fromkeys(("job", "task", "ready_us"), arrivals.has_jobs(scenario.network))
         self._left_out = {column for column in is_kept if not is_kept[column]}
 
-    def add_paths(self, slot: int, served: Served, advanced: Sequence[Advanced]) -> int:
-        """Note each path that was tried. Returns the channels that they took."""
-        rows, routes, pack, links_used = self._paths, self.routes, _PATH_ROW.pack, 0
-        for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
-            place = 0  # Counting takes half the time of another zip.
-            for path in paths:
-                rows += pack(slot, request.id, routes[path.nodes], got.worked[place])
-                links_used += path.hops
-                place += 1  # noqa: SIM113
+    def add_paths(self, slot: int, request: int, paths: Sequence[Any], got: Advanced) -> int:
+        """Note the paths that were tried for a request. Returns the channels that they took."""
+        links_used = 0
+        for place, path in enumerate(paths):
+            self.paths += PATH_ROW.pack(slot, request, self.routes[path.nodes], got.worked[place])
+            links_used += path.hops
         return links_used
 
     def add_slot(self, *counts: int) -> None:
         """Note a slot's counts, after all its other rows."""
         self._slots += _SLOT_ROW.pack(*counts)
-        if len(self.requests) + len(self._paths) + len(self._slots) > self._most_bytes:
+        if len(self.requests) + len(self.paths) + len(self._slots) > self._most_bytes:
             if isinstance(self._store, DiskStore):
                 self._store.add(self._chunk())
-            rows = self.requests, self._paths, self._slots, self.jobs
+            rows = self.requests, self.paths, self._slots, self.jobs
             for each in (*rows, self.routes, self.needs, self.owners, self.tally):
                 each.clear()
 
@@ -242,7 +239,7 @@ class Recorder:
         return self._table(rows, **words)
 
     def _path_table(self) -> pl.DataFrame:
-        rows = _PATH_ROW.unpack(self._paths)
+        rows = PATH_ROW.unpack(self.paths)
         return self._table(rows, nodes=self._named(self.routes), success=pl.Series([False, True]))
 
     def _slot_table(self, requests: dict[str, Any]) -> pl.DataFrame:

@@ -1,5 +1,6 @@
 """Jobs: sets of requests, some of which wait for others."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from graphlib import TopologicalSorter
 from itertools import groupby
@@ -46,6 +47,8 @@ class TaskGraph:
         self.name, self.period_slots, self.min_share = name, period_slots, min_share
         self.steps, self.tasks = steps, [task for task in steps if task]
         self.pairs = sum(task.stated.pairs or 1 for task in self.tasks)
+        self.kinds = Counter(task[1:4] for task in self.tasks)
+        """How many tasks have each source, destination and needs."""
         self.followers = {step: tuple(its) for step, its in groupby(sorted(waits), itemgetter(0))}
         self.wait_counts = [0] * len(steps)
         for _, later, _ in waits:

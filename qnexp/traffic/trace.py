@@ -27,6 +27,7 @@ from qnexp.traffic.jobs import START, NewJob, Task, TaskGraph, Wait
 from qnexp.traffic.needs import Stated
 from qnexp.traffic.rows import NEEDS, by_slot, node_pairs, read_trace, span_warnings
 
+_OF_A_TASK = ("task", "source", "destination", "class", "min_fidelity", "pairs", "window_us")
 _NAMED_IN_A_CIRCLE = 6
 
 
@@ -36,10 +37,10 @@ class _Content:
     def __init__(self, path: Path, content: bytes | None = None) -> None:
         self.table = table = read_trace(path, content)
         self.lone = table.with_frame(table.frame.filter(pl.col("job").is_null()))
-        tasks = table.frame.with_row_index("place").drop_nulls("job")
+        tasks = table.frame.drop_nulls("job")
         jobs = tasks.group_by("job", maintain_order=True).all().iter_rows(named=True)
         self.jobs = [(rows["slot"][0], _job_of(table, rows)) for rows in jobs]
-        """Each with its slot. Its `nodes` are the places of its rows in the table."""
+        """Each with its slot. Its `nodes` are still names."""
 
 
 _read_file = LastRead(_Content)
@@ -141,9 +142,10 @@ class Trace(Arrivals):
 
     def job_batches(self, network: Network, slots: int, rng: np.random.Generator) -> JobBatches:
         content, batches = self._content(), defaultdict(list)
-        ends = node_pairs(content.table, network)
+        names = content.table.frame.select("source", "destination").to_numpy().flat
+        numbers = dict(zip(names, node_pairs(content.table, network).ravel().tolist(), strict=True))
         for slot, job in content.jobs:
-            batches[slot].append(job._replace(nodes=ends[job.nodes].ravel().tolist()))
+            batches[slot].append(job._replace(nodes=[numbers[name] for name in job.nodes]))
         return (batches.get(slot, ()) for slot in range(slots))
 
     def warnings(self, network: Network, slots: int) -> Iterable[str]:
@@ -152,11 +154,12 @@ class Trace(Arrivals):
 
 def _job_of(table: Table, rows: dict[str, Any]) -> NewJob:
     """`rows` has a list of cells for each column."""
-    needs = zip(rows["class"], rows["min_fidelity"], rows["pairs"], rows["window_us"], strict=True)
+    nodes = {name: n for n, name in enumerate(dict.fromkeys(rows["source"] + rows["destination"]))}
     stated = cache(lambda name, least, *group: Stated(name, least, None, None, *group))
+    cells = zip(*(rows[column] for column in _OF_A_TASK), strict=True)
     tasks = [
-        Task(name or str(place), 2 * place, 2 * place + 1, stated(*cells))
-        for place, (name, cells) in enumerate(zip(rows["task"], needs, strict=True))
+        Task(name or str(place), nodes[source], nodes[destination], stated(*needs))
+        for place, (name, source, destination, *needs) in enumerate(cells)
     ]
     try:
         graph = TaskGraph(rows["job"], tasks, list(_waits_of(table, rows)))
@@ -166,7 +169,7 @@ def _job_of(table: Table, rows: dict[str, Any]) -> NewJob:
         order = " after ".join(names) + (" after …" if len(circle) > len(names) else "")
         cause = f"tasks of job {quoted(rows['job'])} wait in a circle: {order}"
         raise table.error(rows["line"][circle[0]], cause) from None
-    return NewJob(graph, rows["place"], rows["deadline_slots"][0], rows["value"][0])
+    return NewJob(graph, list(nodes), rows["deadline_slots"][0], rows["value"][0])
 
 
 def _waits_of(table: Table, rows: dict[str, Any]) -> Iterator[Wait]:
