@@ -1,36 +1,32 @@
-"""The headings that tables share, and how a caller's columns are found in a header."""
+"""The columns that a reader looks for: their headings, and the numbers that they allow."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property, lru_cache
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qnexp.errors import InputError
-from qnexp.formats.numbers import Scale
-from qnexp.messages import file_error, quoted, warn
+from qnexp.formats.numbers import COUNTED, TO_FRACTION, Scale, number, short, split_unit, unit_key
+from qnexp.messages import file_error, listed, quoted, warn
 
-END_PAIRS = (
-    *(("source", "target"), ("from", "to"), ("src", "dst"), ("node1", "node2")),
-    *(("node_a", "node_b"), ("origin", "dest"), ("start", "end")),
-    *(("source_node", "target_node"), ("source_node", "destination_node")),
-    ("from_node", "to_node"),
-    *(("source_id", "target_id"), ("site_a", "site_b"), ("u", "v")),
-    *(("src", "tgt"), ("src", "sink"), ("src_node", "dst_node"), ("origin_node", "dest_node")),
-    *(("start_node", "end_node"), ("node_from", "node_to"), ("node_i", "node_j")),
-    *(("src_id", "dst_id"), ("origin_id", "destination_id"), ("from_id", "to_id")),
-    *(("source_name", "target_name"), ("source_name", "destination_name")),
-    *(("source_site", "target_site"), ("from_site", "to_site"), ("site1", "site2")),
-    *(("from_city", "to_city"), ("city1", "city2"), ("city_a", "city_b")),
-    *(("a_end", "b_end"), ("a_end", "z_end"), ("end_a", "end_b"), ("end1", "end2")),
-    *(("node_a", "node_z"), ("site_a", "site_z"), ("endpoint1", "endpoint2")),
-    *(("endpoint_a", "endpoint_b"), ("sender", "receiver")),
-)
+_ENDS = """
+    source/target source/destination from/to src/dst node1/node2 node_a/node_b origin/dest u/v
+    start/end source_node/target_node source_node/destination_node from_node/to_node src/tgt
+    source_id/target_id site_a/site_b src/sink src_node/dst_node origin_node/dest_node src/dest
+    start_node/end_node node_from/node_to node_i/node_j src_id/dst_id origin_id/destination_id
+    from_id/to_id source_name/target_name source_name/destination_name source_site/target_site
+    from_site/to_site site1/site2 from_city/to_city city1/city2 city_a/city_b a_end/b_end
+    a_end/z_end end_a/end_b end1/end2 node_a/node_z site_a/site_z endpoint1/endpoint2
+    endpoint_a/endpoint_b sender/receiver origin/destination source/dest
+"""
+END_PAIRS = [pair.split("/") for pair in _ENDS.split()]
+"""The headings of a link's two ends, best first."""
 SOURCE_NAMES, TARGET_NAMES = (tuple(dict.fromkeys(names)) for names in zip(*END_PAIRS, strict=True))
-TARGET_NAMES = ("target", "destination", *TARGET_NAMES[1:])
 
 NUMBER_NAMES = ("n", "num", "number")
 """A count, unless the column merely numbers the rows."""
@@ -43,8 +39,6 @@ WEIGHT_NAMES = (
     *("weight", "weights", "demand", "probability", "prob", "share", "frequency", "freq"),
     *("traffic", "volume", "demand_value", *COUNT_NAMES),
 )
-TOTAL_LABEL = r"(?i)^\s*((grand |sub-?)?totals?|sum|average|mean)\b.{0,30}$"
-"""Of a row or a column that sums up the others."""
 BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]\s*$")
 """Finds the unit at a heading's end."""
 
@@ -52,54 +46,86 @@ BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,20})[)\]]\s*$")
 class NoColumnError(InputError):
     """A table lacks a column that is required. It has the `headings`."""
 
-    def __init__(self, message: object, headings: Sequence[str] = ()) -> None:
-        super().__init__(str(message))
-        self.headings = headings
+    headings: Sequence[str] = ()
 
 
-@dataclass(frozen=True)
+class Match(NamedTuple):
+    """How a heading names a column."""
+
+    rank: int
+    """The lower the better. From 100, it does so only without the brackets at its end."""
+    unit: str | None
+    is_stem: bool
+
+
+@dataclass(frozen=True, eq=False)
 class Column:
     name: str
     kind: type[str] | type[int] | type[float] | type[bool] = str
     aliases: tuple[str, ...] = ()
-    """Other headings, best first. Case, spaces and punctuation never matter."""
+    """Patterns of other headings, best first. Case, spaces and punctuation never matter."""
     _: KW_ONLY
     required: bool = True
     """Whether the header must have it. An absent column is all null."""
     blanks: bool = False
     """Whether its cells may be empty, which gives null."""
-    minimum: float | None = None
-    maximum: float | None = None
+    minimum: float = -sys.float_info.max
+    maximum: float = sys.float_info.max
     scale: Scale | None = field(default_factory=dict)
     """The units that its numbers may have. None takes any, and leaves them in `NAME unit`."""
     stems: tuple[str, ...] = ()
     """More headings, which count only with a unit: in the heading, a row of units or the cells."""
     several: bool = False
-    """Whether each cell lists several names, so that a lone Total is no name."""
 
     @cached_property
-    def _with_units(self) -> Mapping[str, str]:
-        """The plain headings that join a stem to a unit, and that unit."""
-        forms = product(self.scale or (), ("", "in"), self.stems)
-        return {plain(stem + joint + unit): unit for unit, joint, stem in forms}
+    def _pattern(self) -> re.Pattern[str]:
+        """Of plain headings, with a group that is named for each one's rank."""
+        names = (re.sub("[_ ]", "", name) for name in (self.name, *self.aliases, *self.stems))
+        return re.compile("|".join(f"(?P<_{rank}>{name})" for rank, name in enumerate(names)))
 
     @cached_property
-    def spellings(self) -> Mapping[str, int]:
-        """Each plain heading's rank."""
-        names = (self.name, *self.aliases, *self._with_units, *self.stems)
-        return {key: rank for rank, key in enumerate(dict.fromkeys(map(plain, names)))}
+    def _endings(self) -> Mapping[str, str | None]:
+        """How a plain heading may end, and the unit that this states."""
+        forms = product(self.scale or (), ("", "in"), ("db", "dbper", "per", ""))
+        endings = {plain(joint + unit.replace("db/", per)): unit for unit, joint, per in forms}
+        return {**endings, "": None}
 
-    def rank(self, heading: str) -> int | None:
-        """How well a heading names this column: the lower the better."""
-        if (rank := self.spellings.get(plain(heading))) is not None or self.kind is str:
-            return rank
-        rank = self.spellings.get(plain(BRACKETS.sub("", heading)))
-        return None if rank is None else len(self.spellings) + rank
+    def match(self, heading: str) -> Match | None:
+        """None if the heading does not name this column. Brackets at its end may hold a unit."""
+        brackets = self.kind is not str and BRACKETS.search(heading)
+        if (found := self._match_whole(heading)) or not brackets:
+            return found
+        found = self._match_whole(heading[: brackets.start()])
+        return found and found._replace(rank=100 + found.rank, unit=brackets[1])
 
-    def unit_in(self, heading: str) -> str | None:
-        if plain(heading) in self.spellings:
-            return self._with_units.get(plain(heading))
-        return brackets[1] if (brackets := BRACKETS.search(heading)) else None
+    def _match_whole(self, heading: str) -> Match | None:
+        key, ranks = plain(heading)[:100], []
+        unit = "%" if self.scale is TO_FRACTION and "%" in heading else None
+        for ending in filter(key.endswith, self._endings):
+            if found := self._pattern.fullmatch(key.removesuffix(ending)):
+                ranks.append(int(str(found.lastgroup)[1:]))
+                unit = unit or self._endings[ending]
+        return Match(min(ranks), unit, min(ranks) > len(self.aliases)) if ranks else None
+
+    def factor(self, unit: str | None) -> Any:
+        """What turns a number in this unit into the column's own. None for a wrong unit."""
+        key = unit_key(unit or "#")
+        return 1 if self.scale is None else self.scale.get(key) or COUNTED.get(key)
+
+    def number(self, heading: str, cell: Any, unit: str | None) -> float:
+        """A cell's checked number, in the column's own unit. The cell's unit wins over `unit`."""
+        digits, own = split_unit(cell)
+        if (factor := self.factor(own or unit)) is None:
+            units = dict.fromkeys(short(each, self.scale or {}) for each in self.scale or ())
+            rule = f"use {', '.join(units)}" if units else "it must be a plain number"
+            raise InputError(f"{heading} is in {quoted(own or unit)}; {rule}")
+        if unit == "%" and not own and "fidelity" in self.name and number(heading, digits) <= 1:
+            factor = 1  # Unlike a chance, a fidelity is never below 1%.
+        amount = number(heading, digits, self.minimum, self.maximum, factor)
+        if self.kind is int and (amount % 1 or abs(amount) > 2**53):
+            rule = "it must be a whole number" if amount % 1 else "that is too large"
+            raise InputError(f"{heading} is {quoted(cell)}; {rule}")
+        return amount
 
 
 def optional(name: str, kind: type, *aliases: str, **options: Any) -> Column:
@@ -118,42 +144,29 @@ def plain(heading: str) -> str:
 
 
 def missing_from(headings: Sequence[str], columns: Sequence[Column]) -> list[Column]:
-    return [c for c in columns if c.required and all(c.rank(name) is None for name in headings)]
+    return [each for each in columns if each.required and not any(map(each.match, headings))]
 
 
-def no_column(headings: Sequence[str], columns: Sequence[Column]) -> str:
-    wanted = []
-    for column in missing_from(headings, columns):
-        others = [alias for alias in column.aliases if alias != column.name][:4]
-        wanted.append(column.name + (f" (or {', '.join(others)})" if others else ""))
-    found = ", ".join(map(quoted, headings[:12]))
-    return f"the header has no column {' and no column '.join(wanted)}; it has {found}"
-
-
-def locate(
-    path: Path, line: int | None, headings: Sequence[str], columns: Sequence[Column]
-) -> dict[str, int]:
+def locate(path: Path, headings: Sequence[str], columns: Sequence[Column]) -> dict[Column, int]:
     """The place in the header of each wanted column that it has."""
-    if missing_from(headings, columns):
-        raise NoColumnError(file_error(path, line, no_column(headings, columns)), headings)
-    places = {}
-    # "Attenuation (dB)" is one column's very name, so it is not another's with a unit.
-    exact = {key for column in columns for key in column.spellings}
-    for column in columns:
-        ranks = (
-            (place, column.rank(heading))
-            for place, heading in enumerate(headings)
-            if plain(heading) in column.spellings or plain(heading) not in exact
-        )
-        if not (matches := sorted((rank, place) for place, rank in ranks if rank is not None)):
-            continue
-        (best_rank, best), *others = matches
-        places[column.name] = best
-        if others and others[0][0] == best_rank:
-            raise file_error(path, line, f"two columns are named {quoted(headings[best])}")
-        if others and best_rank > 0:
-            warn(
-                f"{path.name}: {column.name} is read from the column {quoted(headings[best])}, "
-                f"not from {quoted(headings[others[0][1]])}"
-            )
-    return places
+    for column in missing_from(headings, columns):
+        aliases = ", ".join([alias for alias in column.aliases if alias != column.name][:4])
+        name = f"{column.name} (or {aliases})" if aliases else column.name
+        cause = f"the header has no column {name}; it has {listed(headings, 12)}"
+        error = NoColumnError(f"{path}: {cause}")
+        error.headings = headings
+        raise error
+    ranked: dict[Column, list[tuple[int, int]]] = {}
+    for place, heading in enumerate(headings):
+        ranks = {each: found.rank for each in columns if (found := each.match(heading))}
+        # "Attenuation (dB)" is one column's very name, so it is not another's with a unit.
+        for column in [each for each in ranks if ranks[each] < 100] or ranks:
+            ranked.setdefault(column, []).append((ranks[column], place))
+    for column, matches in ranked.items():
+        matches.sort()
+        best, *others = (quoted(headings[place]) for _, place in matches)
+        if others and matches[0][0] == matches[1][0]:
+            raise file_error(path, None, f"two columns are named {best} and {others[0]}; keep one")
+        if others and matches[0][0] > 0:
+            warn(f"{path.name}: {column.name} is read from the column {best}, not from {others[0]}")
+    return {column: ranked[column][0][1] for column in columns if column in ranked}

@@ -1,104 +1,83 @@
-"""Tables whose rows are links or nodes, and the lists that networkx's write_edgelist writes."""
+"""Tables whose rows are links or nodes."""
 
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from itertools import pairwise
+from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Any
 
-import networkx as nx
-import polars as pl
-
-from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column, NoColumnError, optional, plain
-from qnexp.formats.draft import Draft, Options
-from qnexp.formats.numbers import NO_VALUE, length_unit_in, with_decimal_points
-from qnexp.formats.shapes import ENTRIES, THIRD_COLUMN, Pairs
+from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column, NoColumnError, plain
+from qnexp.formats.draft import Draft
+from qnexp.formats.numbers import NO_VALUE, TO_KM, with_decimal_points
+from qnexp.formats.shapes import Pairs
 from qnexp.formats.table import Table, read_table
-from qnexp.formats.vocabulary import HARDWARE, Part, is_numeric, meaning_of
+from qnexp.formats.vocabulary import HARDWARE, VOCABULARY, Part, is_numeric
 from qnexp.limits import MAX_LINKS
-from qnexp.messages import file_error, listed, quoted, warn
+from qnexp.messages import listed, quoted
 
-NETWORKX_LIST = re.compile(r"(?:#[^\n]*+\s++)*+[^\s,{]++([ \t,])[^\s,{]++[ \t,]\{(?:\}|')")
-_NODE_NAMES = ("name", "node_name", "site", "site_name", "city")
-_ROLES = (optional("source_role", str, "source_type"), optional("target_role", str, "target_type"))
+_UNIT_IN_PROSE = re.compile(
+    rf"(?m)(?:\b(?:length|distance)s?\b[^\n,;]{{0,20}}?(?:\bin |[(\[:] ?)|^[(\[]?(?=\w+\W*$))"
+    rf"({'|'.join(TO_KM)})\b"
+)
+"""Finds the unit that a title or a comment gives, as in "all lengths are in metres", or "[m]"."""
+_NODE_NAMES = ("name", "nodename", "site", "sitename", "city")
 _PAIRS = Pairs("source,target,length_km")
 _SHEETS = r"^\W*(\w+ )?(links|edges|fib(re|er)s|spans|cables|connections)\b|^(network|topology)$"
-_read = partial(read_table, max_rows=MAX_LINKS, keep_others=True)
 
 
-def read_links(draft: Draft, path: Path, content: str | bytes) -> None:
+def read_links(draft: Draft, content: str | bytes) -> None:
     """A network from a table with a row for each link, from such a list, or from a matrix."""
-    named = draft.options.length_attribute
-    how = {
-        "content": content,
-        "sheet_names": _SHEETS,
-        "sheet_fit": partial(_fit, {"length"}, named),
-    }
-    table = _with_ends(path, draft.options.ends, pairs=_PAIRS, **how)
-    if not (table.layout.has_header or named) and table.others.width:
-        if table.others.width > 1:
+    lengths = [VOCABULARY["link"]["length_km"]]
+    table = _with_ends(draft, lengths, content=content, pairs=_PAIRS, sheet_names=_SHEETS)
+    if table.others.width and not (table.layout.has_header or draft.options.length_attribute):
+        numbers, *more = table.others
+        if more:
             raise draft.error(
                 f"nothing says what {listed(table.unread)} hold. Add a header such as "
                 f"{_PAIRS.header},…, or name the column of lengths with topology.length_attribute=3"
             )
-        numbers = table.others.to_series().cast(pl.Float64, strict=False)
-        if numbers.eq_missing(1).all() and not draft.options.length_unit:
-            table = replace(table, others=pl.DataFrame())  # They only say which links there are.
-        else:
-            named = ENTRIES if table.layout.nodes else THIRD_COLUMN
-    draft.options = draft.options._replace(length_attribute=named)
+        # Ones only say which links there are.
+        if draft.options.length_unit or numbers.cast(float, strict=False).ne_missing(1).any():
+            draft.options = draft.options._replace(length_attribute=numbers.name)
     _add_links(draft, table)
 
 
-def read_link_table(path: Path, options: Options) -> Draft:
-    """The network's `ends` and `length_attribute` hold for it only if it has those columns."""
-    fit = partial(_fit, {*HARDWARE["link"], "fidelity"}, None)
-    how = {"sheet_names": "hardware|link.?table", "sheet_fit": fit}
+def read_link_table(draft: Draft) -> None:
+    """The network's `length_attribute` holds for it only if it has that column."""
+    wanted = [*HARDWARE["link"].values(), VOCABULARY["link"]["fidelity"]]
+    table = _with_ends(draft, wanted, sheet_names="hardware|link.?table")
+    if plain(draft.options.length_attribute or "") not in map(plain, table.unread):
+        draft.options = draft.options._replace(length_attribute=None)
+    _add_links(draft, table)
+
+
+def read_node_table(draft: Draft, content: str | bytes) -> None:
+    """A column of names beside the keys becomes each node's `name`."""
+    key = Column("id", str, ("node", "name", "node_id", *_NODE_NAMES[1:]))
+    wanted = VOCABULARY["node"].values()
+    table = _read(draft, [key], wanted, content=content, sheet_names="node|site")
+    table.refuse(~table.frame["id"].is_first_distinct(), lambda row: f"{row['id']!r} comes twice")
+    draft.graph["has_ids"] = plain(table.headings["id"]).endswith("id")
+    for (name, line), values in _rows_of(table, "node", None):
+        values = {"name" if plain(k) in _NODE_NAMES else k: each for k, each in values.items()}
+        draft.add_node(name, values, table.place(line))
+
+
+def _read(draft: Draft, keys: list[Column], wanted: Any, **how: Any) -> Table:
+    others = [replace(column, required=False) for column in wanted]
+    table = read_table(Path(draft.origin), keys, max_rows=MAX_LINKS, keep_others=others, **how)
+    draft.origin = table.path
+    return table
+
+
+def _with_ends(draft: Draft, wanted: list[Column], **how: Any) -> Table:
+    """The columns that `topology.ends` names win over those with the usual names."""
+    source, target = map(plain, draft.options.ends or ("source", "target"))
+    ends = [Column(source, str, SOURCE_NAMES), Column(target, str, TARGET_NAMES)]
     try:
-        table = _with_ends(path, options.ends, **how)
-    except NoColumnError:
-        table = _with_ends(path, None, **how)
-    if plain(options.length_attribute or "") not in map(plain, table.unread):
-        options = options._replace(length_attribute=None)
-    _add_links(draft := Draft(path, options), table)
-    return draft
-
-
-def read_node_table(path: Path, content: bytes) -> Draft:
-    def fit(headings: Sequence[str]) -> int:
-        is_of_links = any(plain(heading) in ("source", "from") for heading in headings)
-        return -1 if is_of_links else any(meaning_of(heading, "node") for heading in headings)
-
-    key = Column("id", str, ("node", "name", "node_id", *_NODE_NAMES))
-    table = _read(path, [key], content=content, sheet_names="node|site", sheet_fit=fit)
-    table.refuse(~pl.col("id").is_first_distinct(), lambda row: f"{quoted(row['id'])} comes twice")
-    draft = Draft(table.path, has_ids=plain(table.headings["id"]).endswith("id"))
-    names = [heading for heading in table.unread if plain(heading) in map(plain, _NODE_NAMES)]
-    rows = table.frame.select("line", "id").rows()
-    for (line, name), values in zip(rows, _rows_of(table, "node", None), strict=True):
-        draft.nodes[name], draft.places[name] = values, f"{table.path}, {table.place(line)}"
-        if aliases := [values.pop(heading) for heading in names]:
-            draft.aliases[name] = aliases[0]
-    return draft
-
-
-def _fit(wanted: set[str], length_attribute: str | None, headings: Sequence[str]) -> int:
-    """A sheet with slots is a schedule or a trace."""
-    if any(plain(heading).endswith("slot") for heading in headings):
-        return -1
-    meanings = (meaning_of(heading, "link", length_attribute) for heading in headings)
-    return any(meaning.of in wanted for meaning in meanings if meaning)
-
-
-def _with_ends(path: Path, named: tuple[str, str] | None, **how: Any) -> Table:
-    ends = [Column("source", str, SOURCE_NAMES), Column("target", str, TARGET_NAMES)]
-    if named:  # They win over any columns with the usual names.
-        ends = [Column("source end", str, named[:1]), Column("target end", str, named[1:])]
-    try:
-        table = _read(path, (*ends, *_ROLES), **how)
+        return _read(draft, ends, wanted, **how)
     except NoColumnError as error:
         pairs = pairwise(error.headings[:50])
         alike = max(pairs, key=lambda p: difflib.SequenceMatcher(None, *p).ratio(), default="AB")
@@ -107,57 +86,33 @@ def _with_ends(path: Path, named: tuple[str, str] | None, **how: Any) -> Table:
             f"'topology.ends=[{','.join(alike)}]'. Otherwise, a list of links needs a header such "
             f"as {_PAIRS.header}, and a matrix needs the nodes' names above and before it"
         ) from None
-    return table.with_frame(table.frame.rename(lambda name: name.removesuffix(" end")))
 
 
 def _add_links(draft: Draft, table: Table) -> None:
-    layout, frame = table.layout, table.frame
-    draft.origin, draft.format, draft.is_table = table.path, layout.shape, not layout.nodes
-    draft.graph["length_unit"] = length_unit_in(layout.preamble)
-    commented = frame.filter(pl.col("source").str.starts_with("#"))
-    for line, name in commented.select("line", "source").head(1).rows():
-        draft.warn(f"{table.place(line)}: {quoted(name)} is read as a node, not as a comment")
-    ends = frame.select("line", "source", "target").rows()
-    if layout.nodes:
-        keys = {name: draft.add_node(name, {}) for name in layout.nodes}
-    else:
-        keys = draft.add_linked_nodes(name for _, *pair in ends for name in pair)
-    for end in ("source", "target"):
-        heading = "type" if "type" in table.headings.get(f"{end}_role", "").lower() else "role"
-        for line, name, role in frame.select("line", end, f"{end}_role").drop_nulls().rows():
-            draft.nodes[keys[name]] = {heading: role}
-            draft.places[keys[name]] = f"{table.path}, {table.place(line)}"
-    rows = _rows_of(table, "link", draft.options.length_attribute)
-    for (line, source, target), values in zip(ends, rows, strict=True):
-        draft.add_link(keys[source], keys[target], values, directed=True, line=table.place(line))
+    layout = table.layout
+    draft.format, draft.is_table = layout.shape, not layout.nodes
+    if len(units := set(_UNIT_IN_PROSE.findall(layout.preamble.lower()))) == 1:
+        draft.graph["length_unit"] = units.pop()
+    draft.add_linked_nodes(layout.nodes or table.frame.drop("line").to_numpy().ravel())
+    roles = [name for name in table.others.columns if plain(name) in ("sourcerole", "targetrole")]
+    for (source, target, line), values in _rows_of(table, "link", draft.options.length_attribute):
+        stated = {plain(name).removesuffix("role"): values.pop(name) for name in roles}
+        link = draft.add_link(source, target, values, True, table.place(line))
+        for end in filter(stated.get, stated):
+            draft.nodes[link[end]] = draft.read("node", {"role": stated[end]}, link.place)
+        if source.startswith("#"):
+            draft.warn(f"line {line}: {quoted(source)} is read as a node, not as a comment")
 
 
-def _rows_of(table: Table, part: Part, length_attribute: str | None) -> Iterator[dict[str, Any]]:
-    """Each row's other cells under the file's headings, with numbers as Python spells them."""
+def _rows_of(table: Table, part: Part, length_attribute: str | None) -> Iterator[tuple[Any, Any]]:
+    """Each row's keys and line, and its other cells, with numbers as Python spells them."""
     cells = table.others
     numeric = [name for name in cells.columns if is_numeric(name, part, length_attribute)]
-    for name in numeric:
-        for again in (each for each in cells if each.name.startswith(f"{name} again in")):
-            if ((again != cells[name]) & (again != "")).any():
-                warn(f"{table.path.name}: two columns are named {quoted(name)}; the first is read")
-    if numeric:
-        numbers = cells.select(*numeric, line=table.frame["line"])
-        if table.delimiter:
-            numbers = with_decimal_points(table.path, numbers, numeric, table.delimiter)
-        found = (numbers[name] for name in numeric)
-        cells = cells.with_columns(c.set(c.str.to_lowercase().is_in(NO_VALUE), None) for c in found)
-    return cells.iter_rows(named=True) if cells.width else ({} for _ in range(table.frame.height))
-
-
-def read_networkx_list(draft: Draft, text: str, delimiter: str) -> None:
-    draft.format, links = "a networkx edge list", []
-    text = re.sub(r"np\.\w{1,10}\(([^()]{1,40})\)", r"\1", text)  # As NumPy 2 prints its numbers.
-    for line, row in enumerate(text.split("\n"), 1):
-        try:  # One at a time, since a graph keeps neither their order nor their lines.
-            graph = nx.parse_edgelist([row], delimiter=delimiter, create_using=nx.DiGraph)
-        except TypeError as error:
-            raise file_error(draft.origin, line, quoted(str(error))) from None
-        links += [(f"line {line}", a, b, values) for a, b, values in graph.edges(data=True)]
-    keys = draft.add_linked_nodes(end for link in links for end in link[1:3])
-    for place, source, target, values in links:
-        draft.add_link(keys[source], keys[target], values, line=place)
+    for again in cells:
+        if (name := again.name.rpartition(" again in")[0]) in numeric:
+            table.refuse(again != cells[name], f"two columns are named {name!r}; keep one")
+    numbers = table.frame.select("line", *cells.select(numeric))
+    numbers = with_decimal_points(table.path, numbers, table.layout.delimiter).drop("line")
+    cells = cells.with_columns(c.set(c.str.to_lowercase().is_in(NO_VALUE), "") for c in numbers)
+    values = cells.iter_rows(named=True) if cells.width else repeat({}, table.frame.height)
+    return zip(table.frame.iter_rows(), values, strict=True)

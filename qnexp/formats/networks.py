@@ -1,39 +1,33 @@
 """Tells the formats of networks apart by their content, and finds TopoHub's files."""
 
 import difflib
+import json
 import re
-from collections.abc import Callable, Iterator
 from functools import cache
 from importlib import resources
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from qnexp.formats import markup, simulators
-from qnexp.formats.draft import Draft, Options, blaming
-from qnexp.formats.link_table import NETWORKX_LIST, read_links, read_networkx_list, read_node_table
-from qnexp.formats.maps import Map, from_kml, from_kmz
-from qnexp.formats.node_link import read_node_link
-from qnexp.formats.numbers import number
+from qnexp.formats import graphs, link_table, maps, simulators
+from qnexp.formats.draft import Draft, Options
 from qnexp.formats.table import PARQUET_MARK
-from qnexp.formats.text import AS_A_TABLE, BY_GDAL, BY_NETWORKX, decode, read_bytes, tidy
-from qnexp.formats.trees import parse_json, parse_xml, parse_yaml
+from qnexp.formats.text import BY_GDAL, PARSERS, decode, parse, read_bytes
 from qnexp.formats.workbook import ZIP_MARK, is_workbook
-from qnexp.limits import MAX_LINKS, MAX_NETWORK_BYTES, MAX_NODES, MAX_TABLE_BYTES
-from qnexp.messages import some
+from qnexp.limits import MAX_NETWORK_BYTES, MAX_TABLE_BYTES
+from qnexp.messages import file_error, some
 
-_FORMATS = (
-    "Networks are read from tables (CSV, text, Parquet or Excel), GraphML, GML, node-link JSON, "
-    "GeoJSON, KML, KMZ, and the files of SNDlib, SeQUeNCe, SquidASM and GNPy"
-)
+_AS_A_TABLE = "Write its links as a table with the columns source, target and length_km"
+_BY_NETWORKX = "Convert it with networkx: nx.write_graphml(nx.read_{}(FILE), 'net.graphml')"
 _FOREIGN = {
     r"^(strict )?(di)?graph\b[^\n{\[]*+\s*+\{": "a Graphviz drawing. Convert it with gv2gml",
-    r"^\*(vertices|network)\b": f"a Pajek file. {BY_NETWORKX.format('pajek')}",
-    r"^<gexf\b": f"GEXF. {BY_NETWORKX.format('gexf')}",
+    r"^\*(vertices|network)\b": f"a Pajek file. {_BY_NETWORKX.format('pajek')}",
+    r"^<gexf\b": f"GEXF. {_BY_NETWORKX.format('gexf')}",
     r"^<osm\b": "OpenStreetMap's XML. Convert it with OSMnx, and save it as GraphML",
     r'^p (sp|edge|col) \d+ \d+|"ietf-network:|- node_name1:|"channels":\s*\[\s*\{\s*"slug"': (
-        f"a DIMACS, IETF, NetQASM or QNE network. {AS_A_TABLE}"
+        f"a DIMACS, IETF, NetQASM or QNE network. {_AS_A_TABLE}"
     ),
+    r"^\.tgf\Z": f"in the Trivial Graph Format. {_AS_A_TABLE}",
     r'"type":\s*"Topology"|"geometryType":\s*"esri|\} *\n\x1e?\{\s*"type":\s*"Feature"': (
         f"a map in TopoJSON, in Esri's JSON or as a sequence of features. {BY_GDAL}"
     ),
@@ -49,139 +43,99 @@ _FOREIGN = {
     ),
 }
 """What shows a format that is refused, and how to convert it."""
-_YAML = re.compile(r"(?m)^(stacks|processing_nodes|nodes|links|edges): *+(#.*+|&\S++ *+)?(\[|$)")
-_COUNTED = (
-    ("nodes", MAX_NODES, r"node(?:\s*+\[|(?<=<node)[\s/>])"),
-    ("links", MAX_LINKS, r"edge(?:\s*+\[|(?<=<edge)[\s/>])"),
-)
-_SNIFFED_CHARACTERS = 20_000
+_YAML = r"(?m)^(stacks|processing_nodes|nodes|links|edges): *+([#&].*+)?(\[|$)"
+
+
+def _language(path: Path, text: str) -> str:
+    top, suffix = text.lstrip()[:20_000], Path(path.name.lower().removesuffix(".gz")).suffix
+    if graphs.NETWORKX_LIST.match(top):
+        return "networkx"
+    if suffix in (".csv", ".tsv"):  # Its title may start with anything.
+        return "table"
+    for mark, kind in _FOREIGN.items():
+        if re.search(mark, f"{top}\n{suffix}", re.IGNORECASE | re.MULTILINE):
+            raise file_error(path, None, f"is {kind}")
+    signs = {
+        "XML": top.startswith("<"),
+        "JSON": top.startswith(("{", "[")) or suffix in (".json", ".geojson"),
+        "YAML": suffix in (".yaml", ".yml") or re.search(_YAML, text[:1_000_000]),
+        "GML": suffix == ".gml" or re.search(r"\bgraph\s*+\[", top),
+        "SNDlib": graphs.SNDLIB_MARK.search(top),
+    }
+    return next(filter(signs.get, signs), "table")
+
+
+def _content_of(path: Path, max_bytes: int) -> tuple[str, Any]:
+    """The file's language, and its tree if it has one, or else its text or bytes."""
+    content = read_bytes(path, max_bytes)
+    if content.startswith(PARQUET_MARK) or is_workbook(content):
+        return "table", content
+    if content.startswith(ZIP_MARK) and b".kml" in content.lower():
+        return "JSON", maps.from_kmz(path, content)
+    if (language := _language(path, text := decode(path, content))) not in PARSERS:
+        return language, text
+    if getattr(root := parse(path, text, language), "tag", None) == "kml":
+        return "JSON", maps.from_kml(root)
+    return language, root
 
 
 def read_network(path: Path, options: Options) -> Draft:
-    draft, content = Draft(path, options), read_bytes(path, MAX_NETWORK_BYTES)
-    if _is_packed_table(content):
-        read_links(draft, path, content)
-    elif _is_kmz(content):
-        Map(draft, from_kmz(path, content)).add_links()
-    else:
-        _read_text(draft, path, decode(path, content))
+    draft = Draft(path, options)
+    match _content_of(path, MAX_NETWORK_BYTES):
+        case "table", content:
+            link_table.read_links(draft, content)
+        case "networkx", text:
+            graphs.read_networkx_list(draft, text)
+        case "SNDlib", text:
+            graphs.read_sndlib_text(draft, text)
+        case "GML", root:
+            graphs.read_gml(draft, root)
+        case "XML", root if root.tag == "graphml":
+            graphs.read_graphml(draft, root)
+        case "XML", root if root.find("networkStructure") is not None:
+            graphs.read_sndlib_xml(draft, root)
+        case "XML", _:
+            raise draft.error("is XML, but neither GraphML, KML nor SNDlib's")
+        case _, root:
+            _read_tree(draft, root)
     return draft
 
 
-def _is_packed_table(content: bytes) -> bool:
-    return content.startswith(PARQUET_MARK) or is_workbook(content)
-
-
-def _is_kmz(content: bytes) -> bool:
-    return content.startswith(ZIP_MARK) and b".kml" in content.lower() and not is_workbook(content)
-
-
-def _read_text(draft: Draft, path: Path, text: str) -> None:
-    top = text.lstrip()[:_SNIFFED_CHARACTERS]
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if first := NETWORKX_LIST.match(top):
-        return read_networkx_list(draft, text, first[1])
-    if suffix in (".csv", ".tsv"):  # Its title may start with anything.
-        return read_links(draft, path, text)
-    for mark, kind in _FOREIGN.items():
-        if re.search(mark, top, re.IGNORECASE | re.MULTILINE):
-            raise draft.error(f"is {kind}\n{_FORMATS}")
-    for noun, limit, mark in _COUNTED:  # A search refuses these long before parsing would.
-        if next(islice(re.finditer(mark, text), limit, None), None):
-            raise draft.error(f"more {noun} than the limit of {limit:,}")
-    if top.startswith("<"):
-        return _read_xml(draft, parse_xml(path, text))
-    if top.startswith(("{", "[")) or suffix in (".json", ".geojson"):
-        return _read_tree(draft, parse_json(path, text))
-    if suffix in (".yaml", ".yml") or _YAML.search(text):
-        return _read_tree(draft, parse_yaml(path, text))
-    if re.search(r"\bgraph\s*+\[", top) or suffix == ".gml":
-        return markup.read_gml(draft, text)
-    if markup.SNDLIB_MARK.search(top):
-        return markup.read_sndlib_text(draft, text)
-    if suffix == ".tgf":
-        raise draft.error(f"is in the Trivial Graph Format. {AS_A_TABLE}")
-    return read_links(draft, path, text)
-
-
-def _read_xml(draft: Draft, root: Any) -> None:
-    if root.tag == "graphml":
-        return markup.read_graphml(draft, root)
-    if root.tag == "kml":
-        return Map(draft, from_kml(root)).add_links()
-    if root.tag == "network" and root.find("networkStructure") is not None:
-        return markup.read_sndlib_xml(draft, root)
-    raise draft.error(f"is XML, but neither GraphML, KML nor SNDlib's\n{_FORMATS}")
-
-
 def _read_tree(draft: Draft, root: Any) -> None:
-    match list(_dialects(root)):
-        case []:
-            read_node_link(draft, root)
-        case [(read, inner)]:
-            read(draft, inner)
-        case _:
+    match list(islice(graphs.networks_in(draft, root), 2)):
+        case [_, _]:
             raise draft.error("holds more than one network; keep only one")
-
-
-def _dialects(value: Any, levels: int = 3) -> Iterator[tuple[Callable[[Draft, Any], None], Any]]:
-    """The objects of a tree that a known program wrote, each with its reader."""
-    match value:
-        case {"qconnections": _} | {"qchannels": _}:
-            yield simulators.read_sequence, value
-        case {"elements": list(), "connections": _}:
-            yield simulators.read_gnpy, value
-        case {"stacks": _} | {"processing_nodes": _} if "nodes" not in value:
-            yield simulators.read_squidasm, value
-        case {"type": "FeatureCollection" | "Feature"}:
-            yield lambda draft, root: Map(draft, root).add_links(), value
-        case dict() if levels and not {"links", "edges"} & value.keys():
-            for inner in value.values():
-                yield from _dialects(inner, levels - 1)
+        case [{"qconnections": _} | {"qchannels": _} as found]:
+            simulators.read_sequence(draft, found)
+        case [{"elements": list(), "connections": _} as found]:
+            simulators.read_gnpy(draft, found)
+        case [{"stacks": _} | {"processing_nodes": _} as found] if "nodes" not in found:
+            simulators.read_squidasm(draft, found)
+        case [{"type": "FeatureCollection" | "Feature"} as found]:
+            maps.Map(draft, found).add_links()
+        case found:  # It may be a bare list of pairs.
+            graphs.read_node_link(draft, [*found, {"links": isinstance(root, list) and root}][0])
 
 
 def read_sites(path: Path) -> Draft:
     """A node table, which may be the points of a map."""
-    draft, content = Draft(path, has_ids=True), read_bytes(path, MAX_NETWORK_BYTES)
-    text = "" if _is_packed_table(content) or _is_kmz(content) else decode(path, content).lstrip()
-    if _is_kmz(content) or text.startswith("<"):
-        Map(draft, from_kml(parse_xml(path, text)) if text else from_kmz(path, content))
-    elif text.startswith("{"):
-        Map(draft, {"type": None} | parse_json(path, text))
-    else:
-        return read_node_table(path, content)
+    draft, (language, content) = Draft(path), _content_of(path, MAX_NETWORK_BYTES)
+    if language == "table":
+        link_table.read_node_table(draft, content)
+    elif isinstance(content, dict):
+        maps.Map(draft, content)
     if not draft.nodes:
         raise draft.error("has no points; a node table is a table, or a map in GeoJSON or KML")
-    for key, values in draft.nodes.items():  # As in a table, a name says which node is meant.
-        keys = {heading.lower(): heading for heading in values}
-        draft.aliases[key] = str(values.get(keys.get("name"), key))
-        named = (keys.get("id"), keys.get("name"))
-        draft.nodes[key] = {k: each for k, each in values.items() if k not in named}
     return draft
-
-
-def read_demands(path: Path) -> Draft | None:
-    """An SNDlib file, which need have only demands. None for any other file."""
-    draft, content = Draft(path), read_bytes(path, MAX_TABLE_BYTES)
-    text = "" if _is_packed_table(content) else decode(path, content).lstrip()
-    if text.startswith("<"):
-        markup.read_sndlib_xml(draft, parse_xml(path, text))
-    elif markup.SNDLIB_MARK.search(text[:_SNIFFED_CHARACTERS]):
-        markup.read_sndlib_text(draft, text)
-    return draft if draft.format else None
 
 
 def sndlib_demands(path: Path) -> dict[tuple[str, str], float] | None:
     """The weight of each pair of nodes in an SNDlib file. None for any other file."""
-    if (draft := read_demands(path)) is None:
+    draft, (language, content) = Draft(path), _content_of(path, MAX_TABLE_BYTES)
+    if language not in ("XML", "SNDlib"):
         return None
-    weights: dict[tuple[str, str], float] = {}
-    for source, target, value in draft.demands:
-        pair = tidy(str(source)), tidy(str(target))
-        with blaming(path):
-            if (weight := number("a demand", value, 0, 1e100)) and pair[0] != pair[1]:
-                weights[pair] = weights.get(pair, 0) + weight
-    if not weights:
+    (graphs.read_sndlib_xml if language == "XML" else graphs.read_sndlib_text)(draft, content)
+    if not (weights := draft.demand_weights()):
         raise draft.error("has no demand above 0 between two different nodes")
     draft.note(f"read the demands of {some(len(weights), 'pair')} from an SNDlib file")
     return weights
@@ -208,16 +162,16 @@ def listed_name(name: str) -> str:
 
 
 def read_topohub(name: str, options: Options) -> Draft:
-    """Its lengths are the distances between its nodes."""
-    draft, file = Draft(name, options, has_straight_lengths=True), catalogue()[name]
-    read_node_link(draft, parse_json(file, file.read_text("utf-8")))
+    """Its lengths are the straight lines between its nodes."""
+    draft, root = Draft(name, options), json.loads(catalogue()[name].read_bytes())
+    root["graph"].pop("stats", None)
+    spans = [edge["dist"] for edge in root["edges"]]
+    unused = ("dist", "ecmp_fwd", "ecmp_bwd")
+    root["edges"] = [{k: v for k, v in edge.items() if k not in unused} for edge in root["edges"]]
+    graphs.read_node_link(draft, root)
     draft.format, group = "TopoHub", name.partition("/")[0]
-    draft.graph.pop("stats", None)
     # For a drawing, TopoHub's lengths are great circles between pixels, which mean nothing.
-    is_drawn = group != "gabriel" and not markup.recognise_degrees(draft) and group == "sndlib"
-    draft.graph |= {} if is_drawn else {"length_unit": "km"}
-    left_out = ("ecmp_fwd", "ecmp_bwd", "dist" if is_drawn else "")
-    for place, link in enumerate(draft.links):
-        values = {key: value for key, value in link.values.items() if key not in left_out}
-        draft.links[place] = link._replace(values=values)
+    if group == "gabriel" or graphs.recognise_degrees(draft) or group != "sndlib":
+        for link, span_km in zip(draft.links, spans, strict=True):
+            link.follow_span(span_km, options.detour)
     return draft

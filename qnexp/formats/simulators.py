@@ -2,17 +2,17 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.formats.attributes import Reader
 from qnexp.formats.columns import plain
-from qnexp.formats.draft import Draft, Options, blaming, is_blank, leaves
+from qnexp.formats.draft import Draft, leaves
 from qnexp.formats.numbers import is_number, number
-from qnexp.formats.trees import objects_under
+from qnexp.formats.text import blaming, objects_under
+from qnexp.formats.vocabulary import VOCABULARY
 from qnexp.messages import listed, quoted, some
 
 Config = dict[str, Any]
@@ -24,73 +24,60 @@ _SITES, _FIBRES = ("roadm", "transceiver"), ("fiber", "ramanfiber")
 _HZ_AT_1550_NM = 193.4e12
 
 
-def _in_series(spans: Sequence[tuple[float, float | None]]) -> Config:
-    """Fibres, each in km and perhaps dB/km, as one of the same length and loss."""
-    lossy = [(km, db_km) for km, db_km in spans if km and db_km is not None]
+def _in_series(spans: Sequence[tuple[float, float | None]], are_arms: bool = False) -> Config:
+    """Fibres, each in km and perhaps dB/km, as one. Two may be the arms to a midpoint station."""
+    lengths, lossy = (
+        [km for km, _ in spans],
+        [(km, db) for km, db in spans if km and db is not None],
+    )
     loss_db, km = math.fsum(km * db_km for km, db_km in lossy), math.fsum(km for km, _ in lossy)
-    db_km = round(loss_db / km, 12) if lossy else None
-    return {"length_km": math.fsum(km for km, _ in spans), "attenuation_db_km": db_km}
+    return {
+        "length_km": math.fsum(lengths),
+        "attenuation_db_km": round(loss_db / km, 12) if lossy else None,
+        "longer_arm_km": max(lengths) if are_arms and len(set(lengths)) > 1 else None,
+    }
 
 
-def _from_arms(arms: Sequence[tuple[float, float | None]]) -> Config:
-    """Two arms to a midpoint station, as one link."""
-    shorter_km, longer_km = sorted(km for km, _ in arms)
-    return _in_series(arms) | ({"longer_arm_km": longer_km} if shorter_km < longer_km else {})
-
-
-def _span(values: Config, options: Options) -> tuple[float, float | None]:
-    stated = Reader("link", Options(length_unit=options.length_unit), {}).read(values)
-    if "length" not in stated:
-        raise InputError("it states no length")
-    return stated["length"].amount, stated["loss"].amount if "loss" in stated else None
-
-
-class _Templates:
-    """SeQUeNCe's templates, which remember the numbers that were not taken."""
-
-    def __init__(self, stated: Any) -> None:
-        self._stated = stated if isinstance(stated, dict) else {}
-        self._used: dict[str, Config] = {}
-        self._taken: set[tuple[str, str]] = set()
-
-    def take(self, user: Config, *keys: str) -> Any:
-        """The value under the first of the dotted keys, in the template that the `user` names."""
-        if not (name := str(user.get("template") or "")):
-            return None
-        if not isinstance(self._stated.get(name), dict):
-            raise InputError(f"the template {quoted(name)} is used, but not defined")
-        values = self._used.setdefault(name, dict(leaves(self._stated[name])))
-        key = next((key for key in keys if key in values), "")
-        self._taken.add((name, key))
-        return values.get(key)
-
-    def unused(self) -> list[str]:
-        pairs = ((name, key) for name, values in self._used.items() for key in values)
-        left = (pair for pair in pairs if pair not in self._taken)
-        return [key for name, key in left if is_number(self._used[name][key])]
+def _span(length: Any, unit: str, loss: Any, per: str) -> tuple[float, float | None]:
+    rules = VOCABULARY["link"]
+    db_km = None if loss is None else rules["attenuation_db_km"].number("attenuation", loss, per)
+    return rules["length_km"].number("the length", length, unit), db_km
 
 
 def read_sequence(draft: Draft, root: Config) -> None:
     """Lengths are in metres and losses in dB/m. Classical connections are not fibre links."""
-    draft.format, templates = "SeQUeNCe JSON", _Templates(root.get("templates"))
+    draft.format, unused = "SeQUeNCe JSON", dict[str, Config]()
     read = ("nodes", "templates", "qconnections", "qchannels", "formalism")
-    draft.graph = {key: value for key, value in root.items() if key not in read}
-    nodes = {str(node.get("name")): node for node in objects_under(draft.origin, root, "nodes")}
-    stations: dict[str, list[Config]] = {}
-    for name, node in nodes.items():
-        if node.get("type") == "BSMNode":
-            stations[name] = []
-        elif node.get("type") != "Controller":
-            with blaming(f"{draft.origin}, node {quoted(name)}"):
-                values = _sequence_router(node, templates, root.get("formalism"))
-            draft.add_node(node.get("name"), values)
+    draft.set_graph({key: value for key, value in root.items() if key not in read})
+
+    def take(user: Config, *keys: str) -> Any:
+        """The value under the first of the dotted keys, in the template that the `user` names."""
+        if not (name := str(user.get("template") or "")):
+            return None
+        if not (
+            isinstance(known := root.get("templates"), dict) and isinstance(known.get(name), dict)
+        ):
+            raise InputError(f"the template {quoted(name)} is used, but not defined")
+        values = dict(leaves(known[name]))
+        key = next((key for key in keys if key in values), "")
+        unused.setdefault(name, dict(values)).pop(key, None)
+        return values.get(key)
 
     def add_link(ends: Sequence[Any], arms: list[Config], station: Config, one_way: bool) -> None:
         with blaming(f"{draft.origin}, link {quoted('–'.join(map(str, ends)))}"):
-            routers = [nodes.get(str(end), {}) for end in ends]
-            values = _sequence_fibre(arms) | _sequence_pairs(routers, station, templates)
-        draft.add_link(ends[0], ends[1], values, directed=one_way)
+            spans = [_span(a.get("distance"), "m", a.get("attenuation"), "db/m") for a in arms]
+            values = _sequence_pairs([nodes.get(str(end), {}) for end in ends], station, take)
+        own = ("source", "destination", "node1", "node2", "distance", "attenuation", "template")
+        values |= {key: value for key, value in arms[0].items() if key not in own}
+        draft.add_link(ends[0], ends[1], _in_series(spans, are_arms=True) | values, one_way)
 
+    nodes = {str(node.get("name")): node for node in objects_under(draft.origin, root, "nodes")}
+    stations = {name: list[Config]() for name in nodes if nodes[name].get("type") == "BSMNode"}
+    for name, node in nodes.items():
+        if node.get("type") not in ("BSMNode", "Controller"):
+            with blaming(f"{draft.origin}, node {quoted(name)}"):
+                values = _sequence_router(node, take, root.get("formalism"))
+            draft.add_node(node.get("name"), values)
     for connection in objects_under(draft.origin, root, "qconnections"):
         add_link(_sequence_ends(connection), [connection], connection, one_way=False)
     for channel in objects_under(draft.origin, root, "qchannels"):
@@ -102,51 +89,39 @@ def read_sequence(draft: Draft, root: Config) -> None:
         if len(arms) != 2:
             raise draft.error(f"the BSMNode {quoted(name)} needs 2 qchannels, not {len(arms)}")
         add_link([_sequence_ends(arm)[0] for arm in arms], arms, nodes[name], one_way=False)
-    draft.unused_hardware = dict.fromkeys(templates.unused())
+    for values in unused.values():
+        draft.unread["hardware"] |= {k: each for k, each in values.items() if is_number(each)}
 
 
 def _sequence_ends(link: Config) -> tuple[Any, Any]:
     return link.get("source", link.get("node1")), link.get("destination", link.get("node2"))
 
 
-def _sequence_router(node: Config, templates: _Templates, formalism: Any) -> Config:
+def _sequence_router(node: Config, take: Callable[..., Any], formalism: Any) -> Config:
     own = {key: value for key, value in node.items() if key != "template"}
-    time = own.pop("coherence_time", templates.take(node, "MemoryArray.coherence_time"))
-    errors = templates.take(node, "MemoryArray.decoherence_errors") or [1 / 3] * 3
+    time = own.pop("coherence_time", take(node, "MemoryArray.coherence_time"))
+    errors = take(node, "MemoryArray.decoherence_errors") or [1 / 3] * 3
     decay = _sequence_decay(time, errors if formalism == "bell_diagonal" else None)
-    swap_success = templates.take(node, "EntanglementSwapping.swapping_success_prob")
-    return {"swap_success": swap_success, **decay, **own}
+    return {
+        "swap_success": take(node, "EntanglementSwapping.swapping_success_prob"),
+        **decay,
+        **own,
+    }
 
 
-def _sequence_fibre(arms: Sequence[Config]) -> Config:
-    fibres = [
-        {"distance (m)": arm.get("distance"), "attenuation (dB/m)": arm.get("attenuation")}
-        for arm in arms
-    ]
-    if len(arms) == 2:
-        return _from_arms([_span(fibre, Options()) for fibre in fibres])
-    read = ("source", "destination", "node1", "node2", "distance", "attenuation", "template")
-    return fibres[0] | {key: value for key, value in arms[0].items() if key not in read}
-
-
-def _sequence_pairs(routers: Sequence[Config], station: Config, templates: _Templates) -> Config:
+def _sequence_pairs(routers: Sequence[Config], station: Config, take: Callable[..., Any]) -> Config:
     """Each end has its own fidelity and efficiency. A link has the lower one, and their mean."""
-    values, kinds = {}, ["SingleAtomBSM", "SingleHeraldedBSM"]
-    if templates.take(station, "encoding_type") == "single_heralded":
-        kinds.reverse()
-    fidelities = [templates.take(router, "MemoryArray.fidelity") for router in routers]
-    if stated := [number("fidelity", each, 0, 1) for each in fidelities if each is not None]:
-        values["fidelity"] = min(stated)
-    chances = [(templates.take(router, "MemoryArray.efficiency"), 1.0) for router in routers]
+    kinds = ["SingleAtomBSM", "SingleHeraldedBSM"]
+    kinds = kinds[::-1] if take(station, "encoding_type") == "single_heralded" else kinds
+    fidelities = (take(router, "MemoryArray.fidelity") for router in routers)
+    fidelity = min((number("fidelity", f, 0, 1) for f in fidelities if f is not None), default=None)
+    chances = [(take(router, "MemoryArray.efficiency"), 1.0) for router in routers]
     for detector in (0, 1):
         keys = (f"{kind}.detectors.{detector}.efficiency" for kind in kinds)
-        chances.append((templates.take(station, *keys), _SEQUENCE_DETECTOR))
-    if any(own is not None for own, _ in chances):
-        known = (
-            usual if own is None else number("efficiency", own, 0, 1) for own, usual in chances
-        )
-        values["detection_efficiency"] = math.sqrt(math.prod(known))
-    return values
+        chances.append((take(station, *keys), _SEQUENCE_DETECTOR))
+    known = (usual if own is None else number("efficiency", own, 0, 1) for own, usual in chances)
+    efficiency = math.sqrt(math.prod(known)) if any(own is not None for own, _ in chances) else None
+    return {"fidelity": fidelity, "detection_efficiency": efficiency}
 
 
 def _sequence_decay(coherence_time: Any, errors: Any) -> Config:
@@ -174,29 +149,28 @@ def read_squidasm(draft: Draft, root: Config) -> None:
     if shared := [key for key in ("hubs", "metro_hubs", "repeater_chains") if root.get(key)]:
         raise draft.error(f"its {listed(shared)} are not read; list their links under links")
 
-    def config_of(owner: Config, key: str) -> Config:
-        if not isinstance(config := owner.get(key) or {}, dict):
-            raise InputError(f"{key} must hold keys with their values")
-        return {str(name): value for name, value in config.items() if not is_blank(value)}
-
     for stack in objects_under(draft.origin, root, "stacks", "processing_nodes"):
         with blaming(f"{draft.origin}, node {quoted(stack.get('name'))}"):
-            values = _squidasm_device(config := config_of(stack, "qdevice_cfg"))
+            values = _squidasm_device(config := _config_of(stack, "qdevice_cfg"))
         draft.add_node(stack.get("name"), values)
-        draft.unused_hardware |= dict.fromkeys(config)
+        draft.unread["hardware"] |= config
     for link in objects_under(draft.origin, root, "links", "qlinks"):
         source, target = (link.get(f"stack{n}") or link.get(f"node{n}") for n in (1, 2))
         with blaming(f"{draft.origin}, link {quoted(f'{source}–{target}')}"):
-            kind, config = str(link.get("typ")), config_of(link, "cfg")
+            kind, config = str(link.get("typ")), _config_of(link, "cfg")
             if kind == "heralded-single-click" and "alpha" not in config:
                 config["alpha"] = _BRIGHT_STATE
                 draft.note(f"{source}–{target} states no alpha, and gets {_BRIGHT_STATE}")
-            if kind == "perfect" or kind.startswith("depolarise"):
-                values = _squidasm_plain_link(kind, config)
-            else:
-                values = _squidasm_heralded_link(config)
+            is_plain = kind == "perfect" or kind.startswith("depolarise")
+            values = _squidasm_plain(kind, config) if is_plain else _squidasm_heralded(config)
         draft.add_link(source, target, values)
-        draft.unused_hardware |= dict.fromkeys(key for key in config if is_number(config[key]))
+        draft.unread["hardware"] |= {k: each for k, each in config.items() if is_number(each)}
+
+
+def _config_of(owner: Config, key: str) -> Config:
+    if not isinstance(config := owner.get(key) or {}, dict):
+        raise InputError(f"{key} must hold keys with their values")
+    return dict(leaves(config))
 
 
 def _squidasm_device(config: Config) -> Config:
@@ -218,7 +192,7 @@ def _squidasm_device(config: Config) -> Config:
     return values
 
 
-def _squidasm_plain_link(kind: str, config: Config) -> Config:
+def _squidasm_plain(kind: str, config: Config) -> Config:
     values = {"fidelity": 1, "success_probability": 1} if kind == "perfect" else {}
     ours = {"fidelity": "fidelity", "prob_success": "success_probability", "length": "length_km"}
     if "length" not in config:  # With no flight, the cycle is the whole attempt.
@@ -226,7 +200,7 @@ def _squidasm_plain_link(kind: str, config: Config) -> Config:
     return values | {name: config.pop(key) for key, name in ours.items() if key in config}
 
 
-def _squidasm_heralded_link(config: Config) -> Config:
+def _squidasm_heralded(config: Config) -> Config:
     def by_arm(key: str, usual: Any, highest: float = 1) -> list[float]:
         shared = config.pop(key, usual)
         return [number(key, config.pop(f"{key}_{arm}", shared), 0, highest) for arm in "AB"]
@@ -236,7 +210,8 @@ def _squidasm_heralded_link(config: Config) -> Config:
     detector = number("detector_efficiency", config.pop("detector_efficiency", 1), 0, 1)
     coupled = math.prod(1 - lost for lost in by_arm("p_loss_init", 0))
     weight = math.prod((4 * each - 1) / 3 for each in by_arm("emission_fidelity", 1))
-    return _from_arms(list(zip(lengths, by_arm("p_loss_length", 0.25, 1e15), strict=True))) | {
+    arms = list(zip(lengths, by_arm("p_loss_length", 0.25, 1e15), strict=True))
+    return _in_series(arms, are_arms=True) | {
         "detection_efficiency": detector * math.sqrt(coupled),
         "dark_count": config.pop("dark_count_probability", 0),
         "visibility": config.pop("visibility", 1),
@@ -296,15 +271,13 @@ def _gnpy_span(draft: Draft, element: Config) -> tuple[float, float | None]:
         match loss := params.get("loss_coef_per_frequency") or params.get("loss_coef"):
             case {"frequency": list() as hertz, "value": list() as values}:
                 curve = list(zip(hertz, values, strict=False))
-            case list():
+            case [dict(), *_]:
                 points = objects_under("its loss", {"loss_coef": loss}, "loss_coef")
                 curve = [(each.get("frequency"), each.get("loss_coef_value")) for each in points]
             case _:
                 curve = []
         if curve := sorted(
-            (number("frequency", at, 0, 1e18), number("loss_coef", db)) for at, db in curve
+            (number("frequency", f, 0, 1e18), number("loss", db)) for f, db in curve
         ):
             loss = float(np.interp(_HZ_AT_1550_NM, *np.array(curve).T))
-        return _span(
-            {"length": params.get("length"), "unit": unit, "loss_db_km": loss}, draft.options
-        )
+        return _span(params.get("length"), unit or draft.unit_of({}) or "km", loss, "db/km")

@@ -1,55 +1,32 @@
 """Reads users' tables into checked columns, and writes CSV in which their text stays text."""
 
 import io
-import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import polars as pl
+import polars.selectors as cs
 
 from qnexp.errors import InputError
-from qnexp.formats.columns import NUMBER_NAMES, Column, locate, missing_from, plain
-from qnexp.formats.numbers import (
-    COUNTED,
-    TO_FRACTION,
-    WITH_UNIT,
-    is_number,
-    is_plain,
-    unit_key,
-    unit_rule,
-    with_decimal_points,
-)
+from qnexp.formats.columns import NUMBER_NAMES, Column, locate, plain
 from qnexp.formats.numbers import NO_VALUE as NO_VALUE
-from qnexp.formats.shapes import Pairs, Shape, shape_of
-from qnexp.formats.sheet import (
-    DELIMITERS,
-    Header,
-    Layout,
-    cell_at,
-    check_widths,
-    find_header,
-    row_of_units,
-    split_rows,
-    without_totals,
-)
-from qnexp.formats.text import decode, read_bytes
+from qnexp.formats.numbers import NUMBER, is_number, shown, split_unit, with_decimal_points
+from qnexp.formats.shapes import Pairs, shape_of
+from qnexp.formats.sheet import DELIMITERS, Sheet, check_widths, find_header, under
+from qnexp.formats.text import blaming, decode, read_bytes
 from qnexp.formats.workbook import NO_RESULT, is_workbook, sheets_of
 from qnexp.limits import MAX_TABLE_BYTES
-from qnexp.messages import file_error, held_back, listed, note, quoted, warn
+from qnexp.messages import file_error, listed, note, quoted, warn
 from qnexp.settings import split_sheet
 
 TYPES = {str: pl.String, int: pl.Int64, float: pl.Float64, bool: pl.Boolean}
 MAX_TABLE_ROWS = 50_000_000
 PARQUET_MARK = b"PAR1"
-_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
-    ("false", "f", "no", "n", "0", "0.0"), False
-)
-_LARGEST_WHOLE = 2**53
+FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True)
+FLAGS |= dict.fromkeys(("false", "f", "no", "n", "0", "0.0"), False)
 _SAMPLED_ROWS = 1000
 _FORMULA = r"'*\s*[=+\-@]"
 """Text that a spreadsheet would run as a formula, behind any apostrophes of its own."""
@@ -64,50 +41,43 @@ class Table:
     """The file's heading for each wanted column that it has."""
     others: pl.DataFrame
     """The other columns as text, under the file's headings. Only `keep_others` keeps all rows."""
-    layout: Layout
-    delimiter: str | None = None
-    """None for Parquet."""
-    has_lines: bool = False
-    """False for Parquet and workbooks, where `line` counts rows from 1."""
+    layout: Sheet
+    counts: str
+    """What `line` counts: a text's lines, or the rows of Parquet or a workbook."""
 
-    @cached_property
+    @property
     def unread(self) -> Mapping[str, Sequence[str]]:
         """The file's other headings, each with some of its values."""
         return {each.name: list(filter(None, each)) for each in self.others.head(_SAMPLED_ROWS)}
 
     def place(self, line: int) -> str:
-        return f"{'line' if self.has_lines else 'row'} {line}"
+        return f"{self.path}, {self.counts} {line}"
 
     def error(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self.path}, {self.place(line)}: {cause}")
+        return InputError(f"{self.place(line)}: {cause}")
 
     def with_frame(self, frame: pl.DataFrame) -> "Table":
         return replace(self, frame=frame)
 
-    def refuse(self, wrong: pl.Expr | pl.Series, cause: Callable[[dict[str, Any]], str]) -> None:
-        """Raise for the first row that is `wrong`, with the `cause` made from that row."""
+    def refuse(self, wrong: pl.Expr | pl.Series, cause: str | Callable[[Any], str]) -> None:
+        """Raise for the first row that is `wrong`. The `cause` may be made from that row."""
         for row in self.frame.filter(wrong).bottom_k(1, by="line").iter_rows(named=True):
-            raise self.error(row["line"], cause(row))
+            raise self.error(row["line"], cause if isinstance(cause, str) else cause(row))
 
     def report(self, content: str) -> None:
         """The line that says what was read, from which columns, and what was not."""
-        parts = [f"{self.path.name}: read {content} from {self.layout.shape}"]
-        if self.layout.has_header:
-            sources = (
-                name if plain(name) == plain(heading) else f"{name} from {quoted(heading)}"
-                for name, heading in self.headings.items()
-            )
-            parts.append(f"columns: {', '.join(sources)}")
-        if self.unread:
-            parts.append(f"not read: {listed(self.unread, 20)}")
-        note("; ".join(parts))
+        sources = (
+            name if plain(name) == plain(heading) else f"{name} from {quoted(heading)}"
+            for name, heading in self.headings.items()
+        )
+        found = f"read {content} from {self.layout.shape}; columns: {', '.join(sources)}"
+        unread = f"; not read: {listed(self.others.columns, 20)}" if self.others.width else ""
+        note(f"{self.path.name}: {found}{unread}")
 
     def warn_of_unread(self, names: Iterable[str], remedy: str) -> None:
         """Warn of unread columns with these names, which were likely meant to count."""
         keys = set(map(plain, names))
-        if found := [
-            name for name, values in self.unread.items() if values and plain(name) in keys
-        ]:
+        if found := [name for name, cells in self.unread.items() if cells and plain(name) in keys]:
             warn(f"{self.path.name}: the column {listed(found)} is not read; {remedy}")
 
 
@@ -119,9 +89,8 @@ def read_table(
     allow_empty: bool = False,
     content: str | bytes | None = None,
     pairs: Pairs | None = None,
-    keep_others: bool = False,
+    keep_others: Sequence[Column] = (),
     sheet_names: str = "",
-    sheet_fit: Callable[[Sequence[str]], int] | None = None,
 ) -> Table:
     """The wanted columns, typed and checked.
 
@@ -132,29 +101,32 @@ def read_table(
         allow_empty: Whether a header alone will do.
         content: The file's bytes or its text, if the caller has them already.
         pairs: With these, the file may also be a matrix or a list with no header.
-        keep_others: Whether the caller goes on to read `Table.others`.
+        keep_others: What the caller goes on to look for in `Table.others`.
         sheet_names: A pattern for the name of the workbook's sheet that is likely meant.
-        sheet_fit: Rates a sheet by its headings, below 0 if it is another kind of table. By
-            default it counts the wanted columns.
     """
     content = read_bytes(path, MAX_TABLE_BYTES) if content is None else content
-    kept_rows = max_rows if keep_others else _SAMPLED_ROWS
     if isinstance(content, bytes) and content.startswith(PARQUET_MARK):
-        table = _from_parquet(path, content, columns, max_rows, kept_rows)
+        sheet, counts = _parquet(path, content, max_rows), "row"
+    elif isinstance(content, bytes) and is_workbook(content):
+        path, text = _chosen_sheet(path, content, (*columns, *keep_others), sheet_names)
+        sheet, counts = _delimited(path, text, "\t", columns, pairs), "row"
     else:
-        if isinstance(content, bytes) and is_workbook(content):
-            path, text = _chosen_sheet(path, content, columns, pairs, sheet_names, sheet_fit)
-            delimiters = "\t"
-        else:
-            text = content if isinstance(content, str) else decode(path, content)
-            delimiters = DELIMITERS
+        text = content if isinstance(content, str) else decode(path, content)
         _check_rows(path, text.count("\n") - 2**20, max_rows)  # A spreadsheet may add empty rows.
-        table = _from_text(path, text, delimiters, columns, pairs, kept_rows)
-    _check_rows(table.path, table.frame.height, max_rows)
-    if table.frame.is_empty() and not allow_empty:
-        empty = "all its entries are 0" if table.layout.nodes else "it has a header but no rows"
-        raise file_error(table.path, None, f"the table is empty: {empty}")
-    return _with_types(_without_row_numbers(table), columns)
+        sheet, counts = _delimited(path, text, DELIMITERS, columns, pairs), "line"
+    places = locate(path, sheet.headings, columns)
+    if sheet.delimiter:
+        check_widths(path, sheet, max(places.values(), default=0) + 1, text.endswith("\n"))
+    _check_rows(path, sheet.rows.height, max_rows)
+    if sheet.rows.is_empty() and not allow_empty:
+        empty = "all its entries are 0" if sheet.nodes else "it has a header but no rows"
+        raise file_error(path, None, f"the table is empty: {empty}")
+    wanted = {c.name: n for c, n in places.items() if not _numbers_the_rows(sheet, n)}
+    frame = sheet.rows.select("line", **{name: _cell(sheet, n) for name, n in wanted.items()})
+    headings = {name: sheet.headings[place] for name, place in wanted.items()}
+    others = _others(sheet, wanted.values(), max_rows if keep_others else _SAMPLED_ROWS)
+    layout = sheet._replace(rows=frame.clear())
+    return _with_types(Table(path, frame, headings, others, layout, counts), columns)
 
 
 def _check_rows(path: Path, rows: int, max_rows: int) -> None:
@@ -162,237 +134,155 @@ def _check_rows(path: Path, rows: int, max_rows: int) -> None:
         raise file_error(path, None, f"has more rows than the limit of {max_rows:,}")
 
 
-def _chosen_sheet(
-    path: Path,
-    content: bytes,
-    columns: Sequence[Column],
-    pairs: Pairs | None,
-    names: str,
-    fit: Callable[[Sequence[str]], int] | None,
-) -> tuple[Path, str]:
-    """The sheet that the user named, or else the one that its name or its columns single out."""
-    file, asked = split_sheet(path)
-    sheets, ranks = sheets_of(file, content), {}
-    for name, text in sheets.items():
-        headings = find_header(text, columns, "\t").headings
-        is_named = bool(names and re.search(names, name, re.IGNORECASE))
-        if asked or len(sheets) == 1:
-            if (asked or name).strip().casefold() == name.strip().casefold():
-                ranks[name] = (True, True, 0)
-        elif not missing_from(headings, columns):
-            wanted = sum(any(c.rank(each) is not None for each in headings) for c in columns)
-            score = fit(headings) if fit else wanted
-            ranks[name] = (score >= 0, is_named, score)
-        elif pairs:
-            with suppress(InputError), held_back():
-                if shape_of(file, text, "\t", pairs):
-                    ranks[name] = (True, is_named, -1)
-    if not ranks:
-        needed = " and ".join(column.name for column in columns if column.required)
-        lack = f"is called {quoted(asked)}" if asked else f"has the columns {needed}"
-        cause = f"none of the sheets {listed(sheets, 10)} {lack}; name one as {file.name}#SHEET"
-        raise file_error(file, None, cause)
-    best, *tied = (name for name, rank in ranks.items() if rank == max(ranks.values()))
-    if tied:
-        cause = (
-            f"the sheets {listed([best, *tied], 10)} all fit; name one, as in {file.name}#{best}"
-        )
-        raise file_error(file, None, cause)
-    if len(sheets) > 1:
-        note(f"{file.name}: read the sheet {quoted(best)}")
-    return file.with_name(f"{file.name}, sheet {quoted(best)}".replace("/", "|")), sheets[best]
-
-
-def _is_a_pair(header: Header) -> bool:
-    """Nodes may be called node1 and node2, in a list's first row or above a matrix."""
-    ends, rest = set(header.headings[:2]), header.headings[2:]
-    come_again = any(cell.strip() in ends for row in header.below for cell in row[:2])
-    return (come_again and all(map(is_number, rest))) or "node3" in map(plain, rest)
-
-
-def _from_text(
-    path: Path,
-    text: str,
-    delimiters: str,
-    columns: Sequence[Column],
-    pairs: Pairs | None,
-    kept_rows: int,
-) -> Table:
-    header, shape = find_header(text, columns, delimiters), None
-    if pairs and (missing_from(header.headings, columns) or header.is_prose or _is_a_pair(header)):
-        shape = shape_of(path, text, delimiters, pairs)
-    places = locate(path, header.line, (shape or header).headings, columns)
-    if shape is None:
-        *above, body = f"{text}\n".split("\n", header.last_line)
-        rows = split_rows(path, body, header.delimiter, header.last_line + 1)
-        layout = Layout(preamble="\n".join(above[: header.line - 1]))
-        shape = Shape(header.headings, rows, header.delimiter, layout)
-    headings, rows, delimiter, layout = shape
-    present = {places[column.name]: column for column in columns if column.name in places}
-    names = [place for place, column in present.items() if column.kind is str and column.required]
-    if layout.has_header and (with_units := row_of_units(headings, rows, names)):
-        note(f"{path.name}, line {rows['line'][0]}: read as a row of units")
-        headings, rows = with_units, rows.slice(1)
-    rows = without_totals(path, rows, present, len(headings))
-    # Between spaces, or with no header, nothing tells which cell a short row lacks.
-    is_strict = delimiter == " " or not layout.has_header
-    needed = len(headings) if is_strict else max(present, default=0) + 1
-    check_widths(path, rows, len(headings), needed, text.endswith("\n"))
-    unguarded = {
-        name: cell_at(n).str.replace(f"^'({_FORMULA})", "$1") for name, n in places.items()
-    }
-    others = rows.head(kept_rows).select(
-        cell_at(place).alias(name) for name, place in _other_places(headings, places).items()
-    )
-    others = others.drop(c.name for c in others if c.name.startswith("column ") and not any(c))
-    found = {name: headings[place] for name, place in places.items()}
-    frame = rows.select("line", **unguarded)
-    return Table(path, frame, found, others, layout, delimiter, delimiters == DELIMITERS)
-
-
-def _other_places(headings: Sequence[str], places: Mapping[str, int]) -> dict[str, int]:
-    """The first hundred of the columns that are not wanted, each under a name of its own."""
-    others: dict[str, int] = {}
-    for place, heading in enumerate(headings):
-        if place not in places.values() and len(others) < 100:
-            name = heading.strip("^*") or f"column {place + 1}"  # Polars reads those as patterns.
-            others[f"{name} again in column {place + 1}" if name in others else name] = place
-    return others
-
-
-def _from_parquet(
-    path: Path, content: bytes, columns: Sequence[Column], max_rows: int, kept_rows: int
-) -> Table:
+def _parquet(path: Path, content: bytes, max_rows: int) -> Sheet:
+    """Columns of lists, objects or bytes are passed over."""
     try:
         scan = pl.scan_parquet(io.BytesIO(content))
-        names, kinds = scan.collect_schema().names(), scan.collect_schema().dtypes()
-        places = locate(path, None, names, columns)
         _check_rows(path, scan.select(pl.len()).collect().item(), max_rows)
-        frame = scan.select(**{name: pl.nth(place) for name, place in places.items()}).collect()
-        others = scan.head(kept_rows).select(
-            pl.nth(place).cast(pl.String).fill_null("").alias(name)
-            for name, place in _other_places(names, places).items()
-            if not (kinds[place].is_nested() or kinds[place] in (pl.Binary, pl.Duration))
-        )
-        found = {name: names[place] for name, place in places.items()}
-        table = Table(path, frame, found, others.collect(), Layout())
+        frame = scan.select(cs.all() - cs.nested() - cs.binary() - cs.duration()).collect()
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]
         raise file_error(path, None, f"is damaged or cut-off Parquet ({cause})") from None
-    for name, kind in frame.schema.items():
-        if kind.is_nested() or kind == pl.Binary or kind.is_temporal():
-            raise file_error(path, None, f"the column {name} holds {kind}, not text or numbers")
-    return table.with_frame(frame.with_row_index("line", 1).cast({"line": pl.Int64}))
+    lines = pl.int_range(1, pl.len() + 1)
+    return Sheet(frame.select(pl.all().name.prefix("_"), line=lines), frame.columns)
 
 
-def _without_row_numbers(table: Table) -> Table:
+def _chosen_sheet(
+    path: Path, content: bytes, columns: Sequence[Column], names: str
+) -> tuple[Path, str]:
+    """The sheet that the user named, or else the one that its name or its columns single out."""
+    file, asked = split_sheet(path)
+    sheets, required = sheets_of(file, content), [each for each in columns if each.required]
+
+    def rank(name: str) -> tuple[int, ...]:
+        if asked or len(sheets) == 1:
+            return ((asked or name).strip().casefold() == name.strip().casefold(),)
+        header = find_header(sheets[name], required, "\t")
+        found = [column.name for column in columns if any(map(column.match, header.headings))]
+        # A sheet with slots is a schedule or a trace, whatever other columns it has.
+        is_other = "slot" in "".join(header.headings).lower() and "slot" not in "".join(found)
+        is_named = bool(names and re.search(names, name, re.IGNORECASE))
+        return not header.lack(required), is_named, not is_other, len(found)
+
+    ranks = {name: rank(name) for name in sheets}
+    best = [name for name in sheets if ranks[name] == max(ranks.values())]
+    if not ranks[best[0]][0] or len(best) > 1:
+        cause = f"the sheets {listed(best, 10)} all fit"
+        if not ranks[best[0]][0]:
+            needed = " and ".join(column.name for column in required)
+            lack = f"is called {quoted(asked)}" if asked else f"has the columns {needed}"
+            cause = f"none of the sheets {listed(sheets, 10)} {lack}"
+        raise file_error(file, None, f"{cause}; name one, as in {file.name}#{best[0]}")
+    name = f"{file.name}, sheet {quoted(best[0])}".replace("/", "|")
+    return file.with_name(name), sheets[best[0]]
+
+
+def _delimited(
+    path: Path, text: str, delimiters: str, columns: Sequence[Column], pairs: Pairs | None
+) -> Sheet:
+    header = find_header(text, columns, delimiters)
+    # Nodes may be called node1 and node2, in a list's first row or above a matrix.
+    ends, rest = set(header.headings[:2]), header.headings[2:]
+    come_again = any(cell.strip() in ends for row in header.below for cell in row[:2])
+    is_a_pair = (come_again and all(map(is_number, rest))) or "node3" in map(plain, rest)
+    is_headless = pairs is not None and (is_a_pair or header.lack(columns))
+    shape = shape_of(path, text, delimiters, pairs) if pairs and is_headless else None
+    return shape or under(path, text, header, columns)
+
+
+def _cell(sheet: Sheet, place: int) -> pl.Expr:
+    if not sheet.delimiter:
+        return pl.nth(place)
+    cell = pl.col("cells").list.get(place, null_on_oob=True).str.strip_chars().fill_null("")
+    return cell.str.replace(f"^'({_FORMULA})", "$1")
+
+
+def _numbers_the_rows(sheet: Sheet, place: int) -> bool:
     """A column called n or number counts nothing if it runs 1, 2, 3."""
-    for name, heading in table.headings.items():
-        if plain(heading) in NUMBER_NAMES and table.frame.height > 1:
-            cells = table.frame[name].head(_SAMPLED_ROWS).cast(pl.String)
-            if all(cell == str(n) for n, cell in enumerate(cells, int(cells[0] == "1"))):
-                headings = {key: value for key, value in table.headings.items() if key != name}
-                others = pl.DataFrame([*table.others, cells.alias(heading)])
-                return replace(table, headings=headings, others=others)
-    return table
+    if plain(sheet.headings[place]) not in NUMBER_NAMES or sheet.rows.height < 2:
+        return False
+    cells = sheet.rows.head(_SAMPLED_ROWS).select(_cell(sheet, place).cast(pl.String)).to_series()
+    return all(cell == str(n) for n, cell in enumerate(cells, int(cells[0] == "1")))
+
+
+def _others(sheet: Sheet, wanted: Collection[int], rows: int) -> pl.DataFrame:
+    """The first hundred of the columns that are not wanted, each under a name of its own."""
+    cells: dict[str, pl.Expr] = {}
+    for place in [n for n in range(len(sheet.headings)) if n not in wanted][:100]:
+        name = sheet.headings[place].strip("^*") or f"column {place + 1}"  # ^ and * are patterns.
+        name = f"{name} again in column {place + 1}" if name in cells else name
+        cells[name] = _cell(sheet, place).cast(pl.String).fill_null("").alias(name)
+    others = sheet.rows.head(rows).select(cells.values())
+    return others.drop(c.name for c in others if c.name.startswith("column ") and not any(c))
 
 
 def _with_types(table: Table, columns: Sequence[Column]) -> Table:
-    """A number's unit is its cell's, or else its heading's."""
-    frame, headings = table.frame, table.headings
-    numeric = [c for c in columns if c.name in headings and c.kind in (int, float)]
-    if table.delimiter:
-        frame = with_decimal_points(table.path, frame, [c.name for c in numeric], table.delimiter)
-    for column in numeric:
-        name, unit = column.name, pl.lit(column.unit_in(headings[column.name]), pl.String)
-        frame = frame.with_columns(unit.alias(f"{name} unit"))
-        if frame.schema[name] == pl.String and not is_plain(frame[name]):
-            parts = pl.col(name).str.extract_groups(WITH_UNIT).struct
-            apart = {name: pl.coalesce(parts[0], name), f"{name} unit": pl.coalesce(parts[1], unit)}
-            frame = frame.with_columns(**apart)
-    table = table.with_frame(frame)
-    values = [
-        _typed(table, column).alias(column.name)
-        if column.name in headings
-        else pl.repeat(None, pl.len(), dtype=TYPES[column.kind]).alias(column.name)
-        for column in columns
-    ]
-    units = [f"{column.name} unit" for column in numeric if column.scale is None]
-    return table.with_frame(frame.select(*values, *units, "line"))
+    numeric = [c for c in columns if c.name in table.headings and c.kind in (int, float)]
+    frame, values = table.frame, list[pl.Expr | pl.Series]()
+    cells = frame.select("line", *(column.name for column in numeric))
+    cells = with_decimal_points(table.path, cells, table.layout.delimiter)
+    table = table.with_frame(frame.with_columns(cells))
+    for column in columns:
+        typed = pl.repeat(None, frame.height, eager=True)
+        if column.name in table.headings:
+            typed = _numbers(table, column) if column in numeric else _texts(table, column)
+        values.append(typed.cast(TYPES[column.kind]).alias(column.name))
+        if column in numeric and column.scale is None:
+            units = frame[column.name].cast(pl.String).str.extract(NUMBER, 2)
+            values.append(units.alias(f"{column.name} unit"))
+    return table.with_frame(frame.select(*values, "line"))
 
 
-def _typed(table: Table, column: Column) -> pl.Series:
+def _may_be_blank(cells: pl.Series, column: Column) -> pl.Series:
+    texts = cells.cast(pl.String).str.strip_chars().str.to_lowercase()
+    return texts.is_in(NO_VALUE).fill_null(True) & column.blanks
+
+
+def _texts(table: Table, column: Column) -> pl.Series:
+    """A column of names or of flags."""
     cells, heading = table.frame[column.name], table.headings[column.name]
-
-    def shown(cell: object) -> str:
-        return "empty" if cell in (None, "") else quoted(cell)
-
-    def refuse(wrong: pl.Series, rule: str) -> None:
-        table.refuse(wrong, lambda row: f"{heading} is {shown(row[column.name])}; {rule}")
-
-    if column.kind is str:
-        values = _texts(cells)
-        refuse(values == NO_RESULT, "open the workbook in a spreadsheet and save it")
-    elif column.kind is bool:
-        values = cells.cast(pl.String).str.to_lowercase().replace_strict(_FLAGS, default=None)
-    else:
-        source = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
-        values = source.cast(pl.Float64, strict=False).fill_nan(None)
-        if column.scale is not None:
-            values = _in_own_unit(table, column, values)
+    if cells.dtype.is_float():  # pandas turns whole numbers into floats at the slightest cause.
+        cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    values = cells.cast(pl.String).str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
+    values, rule = values.str.normalize("NFC").replace("", None), "have a value"
+    table.refuse(values == NO_RESULT, f"{heading} is {NO_RESULT}; save it in a spreadsheet")
+    if column.kind is bool:
+        values = values.str.to_lowercase().replace_strict(FLAGS, default=None)
+        rule = "be true or false"
     if values.has_nulls():
-        blank = cells.cast(pl.String).str.strip_chars().str.to_lowercase().is_in(NO_VALUE)
-        allowed = blank.fill_null(True) & column.blanks
-        expected = {str: "have a value", bool: "be true or false"}.get(column.kind, "be a number")
-        refuse(values.is_null() & ~allowed, f"it must {expected}")
-    if column.kind in (int, float):
-        if column.minimum is not None:
-            refuse(values < column.minimum, f"it must be at least {column.minimum:,.16g}")
-        if column.maximum is not None:
-            refuse(values > column.maximum, f"it must be at most {column.maximum:,.16g}")
-        refuse(values.is_infinite() & (column.maximum != math.inf), "it must be finite")
-    if column.kind is int:
-        refuse(values != values.floor(), "it must be a whole number")
-        refuse(values.abs() > _LARGEST_WHOLE, "that is too large")
-    return values.cast(TYPES[column.kind])
-
-
-def _in_own_unit(table: Table, column: Column, values: pl.Series) -> pl.Series:
-    heading, name, scale = table.headings[column.name], f"{column.name} unit", column.scale or {}
-    units = table.frame[name]
-    if scale is TO_FRACTION and "%" in heading:  # These are fidelities, so 0.9 is no percentage.
-        is_settled = units.is_not_null() | (values <= 1).fill_null(True)
-        units = units.zip_with(is_settled, pl.Series(["%"]))
-    if plain(heading) in map(plain, column.stems):
-        table.refuse(
-            units.is_null() & values.is_not_null(),
-            lambda _: f"{heading} has no unit; call the column {column.name}, or state another",
-        )
-    for unit in units.drop_nulls().unique().sort():
-        has_it = (units == unit).fill_null(False) & values.is_not_null()
-        if (factor := {**COUNTED, **scale}.get(unit_key(unit))) is None:
-            table.refuse(
-                has_it, lambda row: f"{heading} is in {quoted(row[name])}; {unit_rule(scale)}"
-            )
-        # Dividing by 100 gives exactly 0.95 for 95%, where multiplying by 0.01 does not.
-        above, below = map(float, (factor or 1).as_integer_ratio())
-        values = pl.Series(values.to_numpy() * above / below).zip_with(has_it, values)
+        wrong = values.is_null() & ~_may_be_blank(cells, column)
+        table.refuse(wrong, lambda row: f"{heading} is {shown(row[column.name])}; it must {rule}")
     return values
 
 
-def _texts(cells: pl.Series) -> pl.Series:
-    if cells.dtype.is_float():  # pandas turns whole numbers into floats at the slightest cause.
-        cells = cells.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    trimmed = cells.cast(pl.String).str.strip_chars().str.replace_all("\u00a0", " ", literal=True)
-    return trimmed.str.normalize("NFC").replace("", None)
+def _numbers(table: Table, column: Column) -> pl.Series:
+    """Polars converts the cells that are plainly right. `Column.number` judges all the others."""
+    cells, heading = table.frame[column.name], table.headings[column.name]
+    _, unit, is_stem = column.match(heading) or (0, None, False)
+    lacks_unit, factor = is_stem and not unit, column.factor(unit)
+    cells = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
+    # Dividing by 1,000 is exact, where multiplying by 0.001 is not.
+    above, below = map(float, (factor or 1).as_integer_ratio())
+    values = pl.Series(cells.cast(pl.Float64, strict=False).to_numpy() * above / below)
+    is_right = values.is_between(column.minimum, column.maximum)
+    is_right &= bool(factor and unit != "%" and not lacks_unit)
+    if column.kind is int:
+        is_right &= (values == values.floor()) & (values.abs() <= 2**53)
+    if is_right.all():
+        return values
+    odd = table.frame.select("line", cell=cells).filter(~is_right).unique("cell", keep="first")
+    odd, numbers = odd.filter(~_may_be_blank(odd["cell"], column)).sort("line"), []
+    for line, cell in odd.iter_rows():
+        if lacks_unit and not split_unit(cell)[1]:
+            raise table.error(line, f"{heading} has no unit; call it {column.name}, or state one")
+        with blaming(table.place(line)):
+            numbers.append(column.number(heading, cell, unit))
+    judged = cells.replace_strict(odd["cell"], pl.Series(numbers, dtype=pl.Float64), default=None)
+    return values.zip_with(is_right, judged)
 
 
 def write_csv(table: pl.DataFrame, file: Path) -> None:
     """Write the table, with an apostrophe in front of any text that starts like a formula."""
-    guarded = table.with_columns(_guard(pl.col(pl.String)))
-    guarded.columns = pl.select(_guard(pl.lit(pl.Series(table.columns)))).to_series().to_list()
+    guarded = table.with_columns(pl.col(pl.String).str.replace(f"^({_FORMULA})", "'$1"))
+    guarded.columns = [re.sub(f"^({_FORMULA})", r"'\1", name) for name in table.columns]
     guarded.write_csv(file)
-
-
-def _guard(text: pl.Expr) -> pl.Expr:
-    return text.str.replace(f"^({_FORMULA})", "'$1")

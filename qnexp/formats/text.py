@@ -1,23 +1,29 @@
-"""From a user's file to its bytes or its text, and advice on the formats that are not read."""
+"""From a user's file to its bytes, its text or its tree, within limits on size and nesting."""
 
 import gzip
 import hashlib
 import io
+import json
 import math
 import re
 import unicodedata
 import zlib
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+from xml.etree.ElementTree import Element
 
-from qnexp.limits import MAX_TABLE_BYTES
-from qnexp.messages import Messages, file_error, held_back
+from networkx.readwrite.gml import unescape
+
+from qnexp.errors import InputError
+from qnexp.limits import MAX_LINKS, MAX_NODES, MAX_TABLE_BYTES
+from qnexp.messages import Messages, file_error, held_back, quoted
 from qnexp.settings import split_sheet
 
-AS_A_TABLE = "Write its links as a table with the columns source, target and length_km"
-BY_NETWORKX = "Convert it with networkx: nx.write_graphml(nx.read_{}(FILE), 'net.graphml')"
 BY_GDAL = "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 NEW.geojson FILE"
 _BINARY = {
     rb"PK\x03\x04.*?(xl/|spreadsheet)": "a workbook, but no whole .xlsx. Save it as .xlsx or CSV",
@@ -27,6 +33,11 @@ _BINARY = {
 """How the binary formats start that are refused with advice."""
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _Content = TypeVar("_Content")
+MAX_DEPTH = 100
+MAX_OPENINGS = 5_000_000
+MAX_YAML_VALUES = 1_000_000
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
+_GML_PAIR = re.compile(r'#.*+|(\])|\b(\w++)\s*+(?:(\[)|"([^"]*+)"|([\w.+-]++))')
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -76,6 +87,15 @@ def tidy(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip().replace("\u00a0", " "))
 
 
+@contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Puts the place in front of an error about a value."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 class LastRead(Generic[_Content]):
     """Wraps a reader, and keeps its latest result for as long as the file's bytes are the same."""
 
@@ -94,3 +114,127 @@ class LastRead(Generic[_Content]):
         if aloud:
             messages.say()
         return content
+
+
+def parse(path: Path, text: str, language: str) -> Any:
+    """The root of a text in "JSON", "GML", "YAML" or "XML"."""
+    # A search refuses these long before parsing would.
+    for mark, noun, limit in (
+        (r"[<\[{]", "tags or brackets", MAX_OPENINGS),
+        (r"node(?:\s*+\[|(?<=<node)[\s/>])", "nodes", MAX_NODES),
+        (r"edge(?:\s*+\[|(?<=<edge)[\s/>])", "links", MAX_LINKS),
+    ):
+        if len(text) > limit and any(islice(re.finditer(mark, text), limit, None)):
+            raise file_error(path, None, f"has more {noun} than the limit of {limit:,}")
+    try:
+        return PARSERS[language](text)
+    except (InputError, RecursionError) as error:
+        cause = str(error) if isinstance(error, InputError) else _TOO_DEEP
+    except (ValueError, SyntaxError, LookupError) as error:
+        cause = f"is not valid {language}, or is cut off: {error}"
+    raise file_error(path, None, cause)
+
+
+def objects_under(path: Path | str, parent: dict[str, Any], *keys: str) -> list[dict[str, Any]]:
+    """The objects that are listed under any of the keys."""
+    for key in keys:
+        found = parent.get(key) or []
+        if not isinstance(found, list) or not all(isinstance(each, dict) for each in found):
+            raise file_error(path, None, f'"{key}" must be a list of objects')
+    return [each for key in keys for each in parent.get(key) or []]
+
+
+def _branches(parent: Any) -> list[Any]:
+    values = parent.values() if isinstance(parent, dict) else parent
+    return [value for value in values if isinstance(value, dict | list)]
+
+
+def _check_depth(root: Any, children: Callable[[Any], Iterable[Any]] = _branches) -> None:
+    level = [root]
+    for _ in range(MAX_DEPTH):
+        level = [child for parent in level for child in children(parent)]
+    if level:
+        raise InputError(_TOO_DEEP)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise InputError(f"an object has the key {quoted(twice)} twice")
+    return found
+
+
+def _json(text: str, as_object: Callable[[Any], Any] = _without_repeats) -> Any:
+    _check_depth([root := json.loads(text, object_pairs_hook=as_object)])
+    return root
+
+
+def _gml(text: str) -> Any:
+    """GML is JSON without its punctuation, and `json` is many times faster than networkx."""
+
+    def punctuated(found: re.Match[str]) -> str:
+        closing, key, opening, string, bare = found.groups()
+        if not key:  # JSON allows no comma before its brace, so each object ends in a blank.
+            return '"":null},' if closing else ""
+        return f'"{key}":{{' if opening else f'"{key}":{json.dumps(bare or unescape(string))},'
+
+    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        repeated: dict[str, list[Any]] = {}
+        for key, value in pairs[:-1]:
+            repeated.setdefault(key, []).append(value)
+        lists = ("graph", "node", "edge")
+        return {k: each if k in lists or each[1:] else each[0] for k, each in repeated.items()}
+
+    try:
+        return _json(f'{{{_GML_PAIR.sub(punctuated, text)}"":null}}', as_object)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"a key, value or bracket is amiss near line {error.lineno}") from None
+
+
+def _xml(text: str) -> Element:
+    """All tags are free of their namespaces."""
+    from defusedxml import DefusedXmlException, ElementTree
+
+    try:
+        root: Element = ElementTree.fromstring(text.lstrip())
+    except DefusedXmlException:
+        raise InputError("declares entities, which are not expanded") from None
+    _check_depth(root, iter)
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def _yaml(text: str) -> Any:
+    """Objects, lists, None and text. Readers convert the numbers, and a node may be called no."""
+    import yaml
+
+    class Loader(yaml.SafeLoader):  # type: ignore[misc]
+        yaml_implicit_resolvers = {  # noqa: RUF012 - PyYAML's own way to configure it
+            first: [each for each in resolvers if each[0].endswith((":null", ":merge"))]
+            for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+        }
+
+    values = len(text) // 100
+
+    def children(parent: Any) -> list[Any]:
+        """Aliases count each time that they are used, and a long text counts as many values."""
+        nonlocal values
+        is_text = isinstance(parent, yaml.ScalarNode)
+        values += len(parent.value) // 100 if is_text else len(parent.value)
+        if values > MAX_YAML_VALUES:
+            limit = f"{MAX_YAML_VALUES:,} values"
+            raise InputError(f"with its aliases expanded, passes the limit of {limit}")
+        if isinstance(parent, yaml.MappingNode):
+            return [node for pair in parent.value for node in pair]
+        return [] if is_text else parent.value
+
+    try:
+        if root := (loader := Loader(text)).get_single_node():
+            _check_depth(root, children)
+        return root and loader.construct_document(root)
+    except yaml.YAMLError as error:
+        raise InputError(f"is not valid YAML, or not plain data: {error}") from None
+
+
+PARSERS: dict[str, Callable[[str], Any]] = {"JSON": _json, "GML": _gml, "YAML": _yaml, "XML": _xml}

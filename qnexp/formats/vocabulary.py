@@ -1,153 +1,139 @@
-"""The headings under which files state lengths, losses, hardware and the rest."""
+"""The headings under which networks' files state lengths, losses, hardware and the rest."""
 
 import math
 import re
 from collections.abc import Mapping
-from functools import cache, lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
-from qnexp.formats.columns import BRACKETS, plain
-from qnexp.formats.numbers import TO_DB_KM, TO_FRACTION, TO_KM, TO_US, Scale, scale_of, unit_key
-from qnexp.limits import MAX_CHANNELS, MAX_LINK_KM, MAX_LINKS, MAX_MEMORIES
+from qnexp.formats.columns import BRACKETS, Column, plain
+from qnexp.formats.numbers import TO_DB, TO_DB_KM, TO_FRACTION, TO_KM, TO_US, scale_of, unit_key
+from qnexp.limits import MAX_MEMORIES
 
-Part = Literal["node", "link"]
+Part = Literal["node", "link", "graph"]
 _TO_HZ = scale_of({"hz": "1", "khz": "1e3", "mhz": "1e6"})
 _TO_SECONDS = {unit: factor / 10**6 for unit, factor in TO_US.items()}
-_TO_DEGREES = scale_of({"degrees degree deg wgs84 n e": "1", "s w": "-1"})
+_OF = "(link|fibre|fiber|span|cable|edge|optical|channel|measured|route|segment|physical|lineic)*"
+_LOSS, _COEFFICIENT = "(attenuation|atten|att|loss|losses|alpha)", "(coefficient|coeff|coef)"
+_LENGTH = f"(total)?{_OF}(length|distance|dist|len)"
+_PER_KM = f"{_OF}(attenuation|atten|att|loss(?=coef)){_COEFFICIENT}?|p_loss_length"
 
 
-class Attribute(NamedTuple):
-    """One number. Without a unit, it is in the one whose factor in `scale` is 1."""
+_amount = partial(Column, kind=float, minimum=0, maximum=1e12)
+_count, _chance = partial(_amount, kind=int), partial(_amount, maximum=1, scale=TO_FRACTION)
+_seconds = partial(_amount, minimum=1e-12, maximum=math.inf, scale=_TO_SECONDS)
+_degrees = partial(_amount, scale=scale_of({"degrees degree deg wgs84 n e": "1", "s w": "-1"}))
 
-    pattern: str
-    """Of its plain headings. A unit may follow, as in `t2_ms`."""
-    scale: Scale = TO_FRACTION
-    lowest: float = 0
-    highest: float = 1
-    whole: bool = False
-
-
-HARDWARE: Mapping[Part, Mapping[str, Attribute]] = {
+HARDWARE: Mapping[Part, Mapping[str, Column]] = {
     "node": {
-        "depolarizing_rate_hz": Attribute("depolari[sz](ing|ation)rate", _TO_HZ, 0, 1e12),
-        "memory_dephasing_rate_hz": Attribute("(memory)?dephasingrate", _TO_HZ, 0, 1e12),
-        "t1_ms": Attribute("t1", _TO_SECONDS, 1e-12, math.inf),
-        "swap_us": Attribute("swap(?!s?$)|swap(time|duration)(?!$)", TO_US, 0, 1e12),
-        "swap_success": Attribute("swapsuccess"),
-        "swap_error": Attribute("swaperror"),
+        "depolarizing_rate_hz": _amount("depolari[sz](ing|ation)_rate", scale=_TO_HZ),
+        "memory_dephasing_rate_hz": _amount("(memory)?dephasing_rate", scale=_TO_HZ),
+        "t1_ms": _seconds("t1"),
+        "swap_us": _amount("swap_us", stems=("swap(time|duration)?",), scale=TO_US),
+        **{name: _chance(name) for name in ("swap_success", "swap_error")},
     },
     "link": {
-        "link_efficiency": Attribute("linkefficiency"),
-        "detection_efficiency": Attribute("detectionefficiency"),
-        "dark_count": Attribute("darkcounts?(prob|probability)?"),
-        "visibility": Attribute("(hom)?visibility"),
-        "bright_state": Attribute("brightstate(population|parameter)?"),
-        "error_x": Attribute("errorx|xerror|qberx"),
-        "error_z": Attribute("errorz|zerror|qberz"),
-        "modes": Attribute("modes", {}, 1, 1e12, whole=True),
-        "prepare_us": Attribute("prepare(?!$)", TO_US, 0, 1e12),
-        "success_probability": Attribute("successprobability"),
-        "longer_arm_km": Attribute("longerarm(?!$)", TO_KM, 0, MAX_LINK_KM),
+        **{name: _chance(name) for name in ("link_efficiency", "detection_efficiency")},
+        "dark_count": _chance("dark_counts?(prob|probability)?"),
+        "visibility": _chance("(hom)?visibility"),
+        "bright_state": _chance("bright_state(population|parameter)?"),
+        **{f"error_{axis}": _chance(f"(error|qber){axis}|{axis}_error") for axis in "xz"},
+        "modes": _count("modes", minimum=1),
+        "prepare_us": _amount("prepare_us", stems=("prepare",), scale=TO_US),
+        "success_probability": _chance("success_probability"),
+        "longer_arm_km": _amount("longer_arm_km", stems=("longer_arm",), scale=TO_KM),
     },
 }
 """What a network keeps for single nodes and links. A bare T1 is in seconds, as a bare T2 is."""
-NUMBERS: Mapping[Part, Mapping[str, Attribute]] = {
+_UNITS = {
+    "length_unit": Column("(length|distance)?units?|units(length|distance)"),
+    "loss_unit": Column("(attenuation|loss)units?|units(attenuation|loss)"),
+    "time_unit": Column("(t2|coherence_time|time)units?|units(t2|coherence_time|time)"),
+}
+AS_THEY_ARE = ("pos", "layout", "demands", "load", "link_order", "crs", "duplex", "directed")
+"""The keys whose values, even objects and lists, are kept as they are."""
+VOCABULARY: Mapping[Part, Mapping[str, Column]] = {
     "node": {
         **HARDWARE["node"],
-        "t2": Attribute("t2|coherencetime", _TO_SECONDS, 1e-12, math.inf),
-        "memories": Attribute("(num|n)?memories|memosize", {}, 0, MAX_MEMORIES, whole=True),
-        "cost": Attribute("cost", {}, 0, math.inf),
-        "latitude": Attribute("lat(itude)?", _TO_DEGREES, -90, 90),
-        "longitude": Attribute("longitude|lon|lng|long", _TO_DEGREES, -180, 360),
-        **{axis: Attribute(axis, TO_KM, -1e15, 1e15) for axis in "xy"},
+        "t2": _seconds("t2|coherence_time"),
+        "memories": _count("(num|n)?memories|memo_size", maximum=MAX_MEMORIES),
+        "cost": _amount("cost", maximum=math.inf),
+        "latitude": _degrees("lat(itude)?", minimum=-90, maximum=90),
+        "longitude": _degrees("longitude|lon|lng|long", minimum=-180, maximum=360),
+        **{axis: _amount(axis, minimum=-1e12, scale=TO_KM) for axis in "xy"},
+        **{name: Column(f"(node)?{name}") for name in ("role", "type")},
+        **{name: Column(name) for name in ("label", "name", "pos", "layout")},
+        "time_unit": _UNITS["time_unit"],
     },
     "link": {
         **HARDWARE["link"],
-        "channels": Attribute("(num|n|numberof)?channels|channelcount", {}, 1, MAX_CHANNELS, True),
-        "fidelity": Attribute("(link|source|pair|initial|init|raw)?fidelity"),
-        "split_from": Attribute("splitfrom", {}, 0, MAX_LINKS, whole=True),
+        "length_km": _amount("length", aliases=(_LENGTH,), stems=(_OF,), scale=TO_KM),
+        "attenuation_db_km": _amount(_PER_KM, stems=(f"{_OF}({_LOSS}|db)",), scale=TO_DB_KM),
+        "loss_db": _amount(f"total{_OF}{_LOSS}", stems=(f"{_OF}{_LOSS}?",), scale=TO_DB),
+        "channels": _count("(n|num|number_of)?channels|channel_count", minimum=1),
+        "fidelity": _chance("(link|source|pair|initial|init|raw)?fidelity"),
+        "split_from": _count("split_from"),
+        **_UNITS,
+    },
+    "graph": {
+        **{name: Column(name) for name in AS_THEY_ARE},
+        "patch_loss_db": _amount("patch_loss_db", maximum=1000),
+        **_UNITS,
     },
 }
-_OF = "(link|fibre|fiber|span|cable|edge|optical|channel|measured|route|segment|physical|lineic)*"
-_LOSS, _BAND = "(attenuation|atten|att|loss|alpha)", "((at)?1550(nm)?)?"
-_COEFFICIENT, _KM = "(coefficient|coeff|coef)", f"(?P<unit>{'|'.join(TO_KM)})"
-_PER = "(per)?(?P<per>km|m|mi|mile)"
-_PATTERNS: Mapping[Part, tuple[tuple[str, str], ...]] = {
-    "link": (
-        ("length", f"(length|len)(in)?{_KM}"),
-        ("length", f"(total)?{_OF}(length|distance|dist)(in)?{_KM}"),
-        ("length", "length"),
-        ("length", f"(?!..?$){_OF}{_KM}|km(?P<km>)"),
-        ("length", f"(total)?{_OF}(length|distance|dist|len)"),
-        ("loss", f"{_OF}({_LOSS}{_COEFFICIENT}?{_BAND}(in)?(db)?|db){_PER}{_BAND}"),
-        ("loss", f"{_OF}(attenuation|atten|att|loss(?=coef)){_COEFFICIENT}?{_BAND}|plosslength"),
-        ("loss", f"(total)?{_OF}{_LOSS}?{_BAND}(in)?(?P<unit>db){_BAND}|total{_OF}{_LOSS}(?P<db>)"),
-        ("vague_loss", f"{_OF}(loss|losses|alpha){_BAND}"),
-        ("length_unit", "(length|distance)?units?"),
-        ("loss_unit", "(attenuation|loss)units?"),
-    ),
-    "node": (
-        *((name, name) for name in ("label", "pos", "layout")),
-        ("label", "name"),
-        ("role", "(node)?role"),
-        ("type", "(node)?type"),
-        ("time_unit", "(t2|coherencetime|time)units?"),
-    ),
-}
-"""The plain headings of all else that is read. Of two that state one thing, the earlier wins."""
+"""All that is read, under the names that a draft gives it."""
 LIKE_HARDWARE = (
     r".*((?<![a-z\d])(t_?[12](?![a-z\d])|modes|prepare|swap|gate_)|coheren|fidelity|efficiency"
     r"|depolar|dephas|dark.?count|visibility|success|qubits|longer.?arm)"
 )
-"""Matches the unread headings that deserve a warning."""
+"""Matches the unread headings that deserve a warning. The next two lead to a question."""
+LIKE_A_LENGTH = r"(?!.*(wavelength|classical|c_?chan)).*(weight|len(?!c)|dist(?!r)|(?<![a-z])km\b)"
+LIKE_A_LOSS = (
+    "(?!.*(packet|snr|gain|margin|power|return|connector|splice|con_|dbm|classical|cchannel))"
+    ".*(loss|atten|^alpha|transmi(ttance|ssivity)|(?<![a-z])(db|att)(?![a-z]))"
+)
+ROLES = {
+    "repeater": "(quantum|untrusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?",
+    "passive": "passive(node|site)?",
+    "end": "(end|user|q|processing)(node)?|endpoint|enduser|(quantum)?router|host|none|na|",
+}
 
 
 class Meaning(NamedTuple):
-    of: str
+    name: str
     rank: int
+    """Of two headings for one thing, the lower wins: that with a unit, and then the more usual."""
     unit: str | None
-
-
-@cache
-def _patterns(part: Part) -> list[tuple[str, re.Pattern[str]]]:
-    numbers = [
-        (name, f"({each.pattern})((in)?(?P<unit>{'|'.join(each.scale) or '%'}))?")
-        for name, each in NUMBERS[part].items()
-    ]
-    return [(name, re.compile(pattern)) for name, pattern in (*_PATTERNS[part], *numbers)]
 
 
 @lru_cache(maxsize=1024)
 def meaning_of(heading: str, part: Part, length_attribute: str | None = None) -> Meaning | None:
     """What a heading states. With a `length_attribute`, no other heading is a length.
 
-    >>> meaning_of("Fibre loss (dB/km)", "link").unit, meaning_of("T2 [ms]", "node").of
+    >>> meaning_of("Fibre loss (dB/km)", "link").unit, meaning_of("T2 [ms]", "node").name
     ('db/km', 't2')
     """
-    brackets = BRACKETS.search(heading)
     if part == "link" and length_attribute:
-        usual, bare = meaning_of(heading, part), BRACKETS.sub("", heading)
-        is_length = usual is not None and usual.of == "length"
-        if plain(length_attribute) not in (plain(heading), plain(bare)):
-            return None if is_length else usual
-        *first, last = re.findall(r"[^\W_]+", heading.lower()) or [""]
-        unit = last if first and last in TO_KM else None
-        return usual if is_length else Meaning("length", 0, unit)
-    for rank, (name, pattern) in enumerate(_patterns(part)):
-        if found := pattern.fullmatch(plain(heading)[:100]):
-            # A group holds the unit, or the length that a loss is for, or is named for the unit.
-            groups = ((key, text) for key, text in found.groupdict().items() if text is not None)
-            units = (f"db/{text}" if key == "per" else text or key for key, text in groups)
-            return Meaning(name, rank, next(units, None))
-    if brackets and (inner := meaning_of(heading[: brackets.start()], part)):
-        rule = NUMBERS[part].get(inner.of)
-        is_remark = rule is not None and rule.scale in ({}, TO_FRACTION)  # As in "cost (EUR)".
-        return Meaning(inner.of, inner.rank + 100, inner.unit if is_remark else brackets[1])
-    if brackets and part == "link" and unit_key(brackets[1]) in TO_DB_KM:  # In any language.
-        return Meaning("loss", 200, brackets[1])
-    return None
+        usual = meaning_of(heading, part)
+        if plain(length_attribute) not in (plain(heading), plain(BRACKETS.sub("", heading))):
+            return None if usual and usual.name == "length_km" else usual
+        ending = re.search(rf"(?i).[\W_]({'|'.join(TO_KM)})\W*$", heading)
+        return Meaning("length_km", 0, (usual and usual.unit) or (ending[1] if ending else None))
+    if plain(heading) in ("m", "mi", "ft", "swaps"):  # They only seem to end in a unit.
+        return None
+    heading, meanings = re.sub(r"(?i)(at)?[\W_]?1550[ _]?(nm)?", "", heading), []
+    for name, column in VOCABULARY[part].items():
+        rank, unit, is_stem = column.match(heading) or (0, None, True)
+        has_unit = unit_key(unit or "") in (column.scale or ())
+        is_remark = not has_unit and column.scale in ({}, TO_FRACTION)  # As in "cost (EUR)".
+        if has_unit or not is_stem:
+            meanings.append(Meaning(name, rank + 10 * (not unit), None if is_remark else unit))
+    if part == "link" and (ending := BRACKETS.search(heading)) and unit_key(ending[1]) in TO_DB_KM:
+        meanings.append(Meaning("attenuation_db_km", 200, ending[1]))  # In any language.
+    return min(meanings, key=lambda meaning: meaning.rank, default=None)
 
 
 def is_numeric(heading: str, part: Part, length_attribute: str | None = None) -> bool:
-    meaning = meaning_of(heading, part, length_attribute)
-    return bool(meaning and meaning.of in (*NUMBERS[part], "length", "loss", "vague_loss"))
+    """Whether its cells are read as numbers, at least those that state a unit."""
+    meaning = meaning_of(heading, part, length_attribute) or meaning_of(f"{heading} (dB)", part)
+    return meaning is not None and VOCABULARY[part][meaning.name].kind is not str

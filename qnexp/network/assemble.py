@@ -1,213 +1,335 @@
-"""From what a file states to a network, with its gaps filled and its parallel links merged."""
+"""From a draft to a network. Its gaps are filled, and what it leaves in doubt is refused."""
 
-from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from math import inf, isclose
-from typing import Any, NamedTuple
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain
 
+import networkx as nx
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.formats.attributes import ROLES
-from qnexp.formats.draft import Draft, Link, blaming, is_true
-from qnexp.formats.numbers import number
-from qnexp.formats.vocabulary import HARDWARE, Part
-from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_CHANNELS
-from qnexp.messages import quoted, some
-from qnexp.network.hardware import contradiction
-from qnexp.network.lengths import attenuations_db_km, lengths_km, points_of, spans_km
-from qnexp.network.network import (
-    UNLIMITED,
-    DemandTable,
-    Floats,
-    Integers,
-    Load,
-    Network,
-    check_size,
-)
-from qnexp.network.positions import positions
-from qnexp.network.report import report
-from qnexp.network.stated import Entry, Stated
+from qnexp.formats.columns import plain
+from qnexp.formats.draft import DUMMIES, Draft, Entry, is_true
+from qnexp.formats.geometry import distances_km, located
+from qnexp.formats.numbers import TO_DB_KM, TO_KM, short
+from qnexp.formats.text import blaming
+from qnexp.formats.vocabulary import LIKE_A_LENGTH, LIKE_A_LOSS, LIKE_HARDWARE, ROLES, is_numeric
+from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
+from qnexp.messages import listed, quoted, some
+from qnexp.network.hardware import check_consistent
+from qnexp.network.names import lookalikes
+from qnexp.network.network import DemandTable, Floats, Integers, Load, Network, check_size
 
-Bundle = list[tuple[Link, Entry]]
-"""The links between one pair of nodes."""
+_GRAPH_LINK_KM = 10.0
+"""The mean of the paper's links."""
+_STRUCTURE = {"id", "key", "source", "target", "multigraph", "notes", "warnings"}
+Usual = Callable[[int], Integers]
+"""Gives the channels or the memories of that many links or nodes, for those that state none."""
 
 
-class Fillers(NamedTuple):
-    """What stands in for the values that a file does not state."""
-
-    channels: Callable[[int], Integers]
-    """For a number of links."""
-    memories: Callable[[int], Integers]
-    attenuation_db_km: float = 0.2
-    parallel_links: str | None = "merge"
-    detour: float = 1.0
-    is_rescaled: bool = False
-    """Whether only the lengths' proportions matter."""
-
-
-def assemble(stated: Stated, fillers: Fillers) -> Network:
-    draft, nodes = stated.draft, list(stated.nodes.values())
-    bundles = _bundles_of(stated)
-    if draft.demands and not bundles:
+def assemble(draft: Draft, channels: Usual, memories: Usual) -> Network:
+    links, nodes = _merged(draft, channels), draft.nodes
+    if draft.demands and not links:
         raise draft.error("has demands but no links; use it as arrivals=hotspot arrivals.path=FILE")
     with blaming(draft.origin):
-        check_size(len(nodes), len(bundles))
-    kept = [_best_of(bundle, fillers.attenuation_db_km) for bundle in bundles]
-    links, places = [entry for _, entry in kept], {key: n for n, key in enumerate(stated.nodes)}
-    ends = np.array([(places[link.source], places[link.target]) for link, _ in kept], np.int64)
-    points, kind = points_of(stated)
-    spans = spans_km(stated, points, kind, ends)
-    lengths = lengths_km(stated, links, spans, kind, fillers.detour, fillers.is_rescaled)
-    attenuations = attenuations_db_km(stated, links, lengths.values, fillers.attenuation_db_km)
-    arms, km = _column(links, "longer_arm_km"), lengths.values
-    for place in np.flatnonzero((arms < 0.495 * km) | (arms > 1.01 * km))[:1]:
-        cause = f"longer_arm_km is {arms[place]:g}; it must be from half of {km[place]:g} km to all"
-        raise links[place].error(cause, "longer_arm_km", "length")
-    roles = np.array([_role(key, node) for key, node in stated.nodes.items()])
-    memories = _column(nodes, "memories", fillers.memories(len(nodes))).clip(max=UNLIMITED)
-    fidelity, fibres = _column(links, "fidelity"), _column(links, "split_from")
-    network = Network(
-        nodes=tuple(stated.names()),
-        links=ends,
-        length_km=km,
-        attenuation_db_km=attenuations.values,
-        channels=_channels(draft, bundles, links, fillers),
-        memories=memories.astype(np.int64),
-        positions=positions(points, kind == "degrees", ends) if kind else None,
-        fidelity=None if np.isnan(fidelity).all() else fidelity,
-        relay_only=roles != "end" if (roles != "end").any() else None,
-        passive=roles == "passive" if "passive" in roles else None,
-        cost=_column(nodes, "cost", 1) if any("cost" in node for node in nodes) else None,
-        node_attributes=_hardware(nodes, "node"),
-        link_attributes=_hardware(links, "link"),
-        fibres=None if np.isnan(fibres).any() else np.unique(fibres, return_inverse=True)[1],
+        check_size(len(nodes), len(links))
+    places = {key: place for place, key in enumerate(nodes)}
+    ends = np.array([(places[link["source"]], places[link["target"]]) for link in links])
+    points, kind = _points(draft)
+    spans = distances_km(points[ends[:, 0]], points[ends[:, 1]], kind == "degrees")
+    _fill_lengths(draft, links, spans, kind)
+    _fill_attenuations(draft, links)
+    check_consistent([*nodes.values(), *links])
+    rows = [
+        {"memories": usual, **node, "id": key, "role": _role(node, draft.label(key))}
+        for (key, node), usual in zip(nodes.items(), memories(len(nodes)), strict=True)
+    ]
+    network = replace(
+        Network.from_rows(rows, links),
+        nodes=tuple(draft.names()),
+        positions=_positions(points, kind == "degrees", ends) if kind else None,
+        duplex=is_true(draft.graph.get("duplex")),
+        patch_loss_db=draft.graph.get("patch_loss_db", 0.0),
+        load=_load(draft.graph.get("load")),
         demands=_demands(draft, places),
-        **_of_the_graph(draft),
     )
-    report(stated, network, f"lengths from {lengths}; attenuation from {attenuations}")
+    _report(draft, network, links)
     return network
 
 
-def _column(entries: Sequence[Entry], name: str, usual: Any = np.nan) -> Floats:
-    values = np.array([entry.get(name) for entry in entries], np.float64)
-    return np.where(np.isnan(values), usual, values)
+def _merged(draft: Draft, channels: Usual) -> list[Entry]:
+    """One link for each pair of nodes, with its channels."""
+    bundles, options = defaultdict(list), draft.options
+    for link in (each for each in draft.links if each["source"] != each["target"]):
+        bundles[frozenset((link["source"], link["target"]))].append(link)
+    if loops := len(draft.links) - sum(map(len, bundles.values())):
+        draft.warn(f"dropped {some(loops, 'self-loop')}")
+    adds_up = options.parallel_links == "channels" if options.parallel_links else draft.is_table
 
+    def badness(link: Entry) -> tuple[float, ...]:
+        """The likeliest is best, and then the least loss, the shortest, the highest fidelity."""
+        km, db_km = link.get("length_km", 1e9), link.get("attenuation_db_km")
+        loss_db = link.get("loss_db", km * (options.attenuation_db_km if db_km is None else db_km))
+        return -link.get("success_probability", 0), round(loss_db, 9), km, -link.get("fidelity", 0)
 
-def _hardware(entries: Sequence[Entry], part: Part) -> dict[str, Floats]:
-    for entry in entries:
-        if found := contradiction(entry):
-            raise entry.error(*found)
-    return {name: _column(entries, name) for name in set().union(*entries) & HARDWARE[part].keys()}
-
-
-def _role(key: str, node: Entry) -> str:
-    if (role := node.get("role", "end")) in ROLES:
-        return str(role)
-    cause = f"the role {quoted(role)} is unknown; use repeater, passive or end"
-    if "trusted" in role.lower():
-        cause = (
-            f"{quoted(node.get('label', key))} is a trusted node, and qnexp does not model "
-            "trusted relays. To run it as a quantum repeater, give it the role repeater, in the "
-            "file or in topology.node_table"
-        )
-    raise node.error(cause, "role")
-
-
-def _of_the_graph(draft: Draft) -> dict[str, Any]:
-    with blaming(draft.origin):
-        patch_loss_db = number("patch_loss_db", draft.graph.get("patch_loss_db") or 0, 0, 1000)
-    values = {"duplex": is_true(draft.graph.get("duplex")), "patch_loss_db": patch_loss_db}
-    match draft.graph.get("load"):
-        case [int() | float() as rate, int() as most] if all(
-            0 <= each <= MAX_ARRIVALS_PER_SLOT for each in (rate, most)
-        ):
-            return values | {"load": Load(rate, most)}
-    return values
-
-
-def _demands(draft: Draft, places: Mapping[str, int]) -> DemandTable | None:
-    weights: defaultdict[tuple[int, int], float] = defaultdict(float)
-    try:
-        for source, target, value in draft.demands:
-            pair = places[draft.key_of(source)], places[draft.key_of(target)]
-            if (weight := number("a demand", value, 0, 1e100)) and pair[0] != pair[1]:
-                weights[pair] += weight
-    except InputError as error:  # Most runs use no demands, so the network still loads.
-        draft.warn(f"none of the demands are read ({error})")
-        return None
-    return DemandTable(np.array([*weights]), np.array([*weights.values()])) if weights else None
-
-
-def _bundles_of(stated: Stated) -> list[Bundle]:
-    bundles = defaultdict(list)
-    for link, entry in stated.links:
-        if link.source != link.target:
-            bundles[frozenset(link[:2])].append((link, entry))
-    if loops := len(stated.links) - sum(map(len, bundles.values())):
-        stated.draft.warn(f"dropped {some(loops, 'self-loop')}")
-    return list(bundles.values())
-
-
-def _best_of(bundle: Bundle, usual_db_km: float) -> tuple[Link, Entry]:
-    """The likeliest link, or else that with the least loss, the shortest, the highest fidelity."""
-    if len(bundle) == 1:
-        return bundle[0]
-    have_chances = all("success_probability" in entry for _, entry in bundle)
-
-    def badness(each: tuple[Link, Entry]) -> tuple[float, ...]:
-        length, loss = (entry := each[1]).get("length"), entry.get("loss")
-        length_km, loss_db = length.amount if length else inf, loss.amount if loss else usual_db_km
-        if length and not (loss and loss.unit == "db"):
-            loss_db *= length_km
-        chance = entry["success_probability"] if have_chances else 0
-        return -chance, not length, round(loss_db, 9), length_km, -entry.get("fidelity", 0)
-
-    return min(bundle, key=badness)
-
-
-def _fibres_of(bundle: Bundle, is_table: bool) -> list[Entry]:
-    """A directed link and its reverse are one fibre. A table's rows must also agree, to 1%."""
-    fibres, unpaired = [], defaultdict[str, list[Entry]](list)
-    for link, entry in bundle:
-        reverses = unpaired[link.target][-20:] if link.directed else []
-        if mirrors := [each for each in reverses if not is_table or _agree(each, entry)]:
-            unpaired[link.target].remove(mirrors[0])
-        else:
-            fibres.append(entry)
-            unpaired[link.source] += [entry] if link.directed else []
-    return fibres
-
-
-def _agree(one: Entry, other: Entry, *ignored: str) -> bool:
-    """Where both state a value."""
-    names = (one.keys() & other.keys()) - set(ignored)
-    amounts = (
-        [getattr(each[name], "amount", each[name]) for name in names] for each in (one, other)
-    )
-    return all(isclose(a, b, rel_tol=0.01) for a, b in zip(*amounts, strict=True))
-
-
-def _channels(
-    draft: Draft, bundles: Sequence[Bundle], kept: Sequence[Entry], fillers: Fillers
-) -> Integers:
-    treatment = fillers.parallel_links or ("channels" if draft.is_table else "merge")
-    usual, merged, unlike = fillers.channels(len(bundles)), 0, 0
-    channels = _column(kept, "channels", usual).astype(np.int64)
-    for place, bundle in enumerate(bundles):
+    kept, merged, unlike = [], 0, 0
+    for bundle, usual in zip(bundles.values(), channels(len(bundles)).tolist(), strict=True):
+        fibres, best = bundle, bundle[0]
         if len(bundle) > 1:
-            fibres = _fibres_of(bundle, draft.is_table)
+            fibres, best = _fibres(bundle, draft.is_table), min(bundle, key=badness)
             merged += len(fibres) - 1
-            unlike += not all(_agree(entry, kept[place], "channels") for _, entry in bundle)
-            if treatment == "channels":
-                channels[place] = _column(fibres, "channels", usual[place]).sum()
-    if channels.max() > MAX_CHANNELS:
-        raise draft.error(f"parallel links add up to more than {MAX_CHANNELS:,} channels")
+            unlike += not all(_agree(link, best) for link in bundle)
+        counted = fibres if adds_up else [best]
+        best["channels"] = sum(link.get("channels", usual) for link in counted)
+        if best["channels"] > MAX_CHANNELS:
+            raise InputError(f"{best.place}: the link has more than {MAX_CHANNELS:,} channels")
+        kept.append(best)
     parallel = some(merged, "parallel link")
-    if merged and treatment == "channels":
+    if merged and adds_up:
         draft.note(f"added up the channels of {parallel}")
     elif merged:
         draft.warn(f"merged {parallel}; topology.parallel_links=channels adds their channels")
     if unlike:
         draft.warn(f"the links of {some(unlike, 'pair')} differ; that with the least loss is kept")
-    return channels
+    return kept
+
+
+def _fibres(bundle: list[Entry], is_table: bool) -> list[Entry]:
+    """A directed link and its reverse are one fibre. A table's rows must also agree."""
+    fibres, unpaired = [], defaultdict[str, list[Entry]](list)
+    for link in bundle:
+        reverses = unpaired[link["target"]][-20:] if link["directed"] else []
+        if mirrors := [each for each in reverses if not is_table or _agree(each, link)]:
+            unpaired[link["target"]].remove(mirrors[0])
+        else:
+            fibres.append(link)
+            unpaired[link["source"]] += [link] if link["directed"] else []
+    return fibres
+
+
+def _agree(one: Entry, other: Entry) -> bool:
+    """To 1%, in the numbers that both state, except their channels."""
+    names = (name for name in one.keys() & other.keys() - {"channels"} if type(one[name]) is float)
+    return all(math.isclose(one[name], other[name], rel_tol=0.01) for name in names)
+
+
+def _points(draft: Draft) -> tuple[Floats, str | None]:
+    """The nodes' points of the commonest kind, NaN for the other nodes, and that kind."""
+    own = [node.get("point") for node in draft.nodes.values()]
+    kinds = Counter(point[2] for point in own if point)
+    kind = max(kinds, key=kinds.__getitem__, default=None)
+    points = np.array([each[:2] if each and each[2] == kind else [np.nan] * 2 for each in own])
+    if kind == "plane" and "crs" in draft.graph:
+        try:
+            points, are_degrees = located(points, str(draft.graph["crs"]))
+        except InputError as error:
+            if all("length_km" in link for link in draft.links):  # The points only serve to draw.
+                return points, "drawing"
+            raise draft.error(error) from None
+        return points, "degrees" if are_degrees else "km"
+    if kind == "plane" and (factor := TO_KM.get(draft.unit_of({}) or "")):
+        return points * float(factor), "km"
+    return points, kind
+
+
+def _fill_lengths(draft: Draft, links: list[Entry], spans: Floats, kind: str | None) -> None:
+    """A length is stated, or else the span between the link's ends, with the detour."""
+    is_stated = any("length_km" in link and link.sources["length_km"].unit != "" for link in links)
+    is_rescaled, is_to_scale = draft.options.mean_link_km, kind in ("degrees", "km")
+    if not is_stated:
+        _refuse_unread_length(draft, links, is_to_scale)
+    elif not is_rescaled:
+        _refuse_metres(links, spans * is_to_scale)
+    for link, span_km in zip(links, spans.tolist(), strict=True):
+        if "length_km" not in link and kind != "drawing" and not math.isnan(span_km):
+            if not (is_to_scale or is_rescaled):
+                raise draft.error(
+                    "its coordinates have no unit, and may be a drawing's. Set one, as in "
+                    "topology.length_unit=km, or a scale, as in topology.mean_link_km=10. Degrees "
+                    "need the names longitude and latitude"
+                )
+            link.follow_span(span_km, draft.options.detour)
+        if (km := link.get("length_km", 0)) > MAX_LINK_KM and not is_rescaled:
+            raise link.error("length_km", f"{km:,.0f} km is over the limit of {MAX_LINK_KM:,.0f}")
+    if gaps := [link for link in links if "length_km" not in link]:
+        _fill_gaps(draft, links, gaps, is_stated)
+
+
+def _fill_gaps(draft: Draft, links: list[Entry], gaps: list[Entry], is_stated: bool) -> None:
+    """Lengths are made up only for a rescaled network, an abstract graph, or the Topology Zoo."""
+    known = [km for link in links if (km := link.get("length_km"))]  # 0 often means "unknown".
+    km, how = (float(np.median(known)), "the median") if known else (_GRAPH_LINK_KM, "the default")
+    lack = f"{some(len(gaps), 'link')} with neither a length nor coordinates"
+    numbers = draft.unread_numbers("link", "(?!(id|key)$)")
+    # The Zoo leaves junctions and foreign peers without a place, and its users cannot mend that.
+    is_zoo = draft.format in ("GML", "GraphML") and not is_stated and len(known) > len(gaps)
+    is_abstract = draft.format == "networkx" and not (is_stated or known or numbers)
+    if draft.options.mean_link_km and not known:
+        how = "topology.mean_link_km"
+    elif draft.options.mean_link_km or is_zoo or is_abstract:
+        draft.warn(f"gave {how} length, {km:,.1f} km, to {lack}")
+    else:
+        fix = f"Name one of {listed(numbers)} as topology.length_attribute"
+        raise InputError(
+            f"{gaps[0].place}: the network has {lack}. "
+            f"{fix if numbers and not known else 'State each length_km'}, give coordinates in "
+            "topology.node_table, or set a scale with topology.mean_link_km=10"
+        )
+    for link in gaps:
+        link.derive("length_km", km, how)
+
+
+def _refuse_unread_length(draft: Draft, links: list[Entry], has_points: bool) -> None:
+    """No length is worked out while an attribute that may hold it is left unread."""
+    unread, named = draft.unread["link"], draft.options.length_attribute
+    if named and named != "coordinates":
+        cause = f"no link of {draft.name} has it; they have {listed(unread, 20) or 'no other'}"
+        raise InputError(f"topology.length_attribute={named}: {cause}")
+    names = draft.unread_numbers("link", LIKE_A_LENGTH)
+    names = [name for name in names if str(unread[name]) not in DUMMIES]
+    if names and not named and not any("length_km" in link for link in links):
+        key = re.sub(r"[^\w.]+", "_", names[0]).strip("_.")
+        advice = f"if {quoted(names[0])} is the links' length, set topology.length_attribute={key}"
+        otherwise = "length_attribute=coordinates" if has_points else "mean_link_km=10"
+        if not draft.options.mean_link_km:
+            raise draft.error(f"{advice}, and if not, topology.{otherwise}")
+        draft.warn(advice)
+
+
+def _refuse_metres(links: list[Entry], spans: Floats) -> None:
+    """Without a unit, lengths of thousands, or of 100 times their spans, can only be metres."""
+    bare = np.array([link["length_km"] if link.lacks_unit("length_km") else 0 for link in links])
+    if (mapped := (bare > 0) & (spans > 0)).any():
+        are_metres = np.median(bare[mapped]) > 100 * np.median(spans[mapped])
+    else:
+        are_metres = bare.any() and (np.median(bare[bare > 0]) >= 2000 or bare.max() > 20_000)
+    if are_metres:
+        cause = (
+            f"a length of {bare.max():,.10g} has no unit, and is too long for km. Set "
+            "topology.length_unit=m, or topology.length_unit=km if it is right"
+        )
+        raise links[int(bare.argmax())].error("length_km", cause)
+
+
+def refuse_doubtful_loss(draft: Draft) -> None:
+    """No default may stand in for a column that could be the loss, and no unit is guessed."""
+    name, doubtful = "attenuation_db_km", draft.unread_numbers("link", LIKE_A_LOSS)
+    if any("loss_db" in link or name in link for link in draft.links):
+        bare = [link for link in draft.links if link.lacks_unit(name) and link[name]]
+        is_telecom = not bare or 0.01 <= np.median([link[name] for link in bare]) <= 1
+        doubtful = [] if is_telecom else [bare[0].sources[name].heading]
+    if doubtful:
+        raise draft.error(
+            f"{quoted(doubtful[0])} may be the links' loss, but its unit is in doubt. Call it "
+            "loss_db for each link's total, attenuation_db_km or attenuation_db_m, or rename it"
+        )
+
+
+def _fill_attenuations(draft: Draft, links: list[Entry]) -> None:
+    refuse_doubtful_loss(draft)
+    name, usual = "attenuation_db_km", draft.options.attenuation_db_km
+    for link in links:
+        if name not in link and "loss_db" in link:
+            link[name] = link["loss_db"] / (link["length_km"] or 1e-300)
+            link.sources[name] = link.sources["loss_db"]._replace(unit="dB, each link's total")
+        elif name not in link:
+            link.derive(name, usual, f"topology.{name}={usual:g}")
+        if link[name] > MAX_ATTENUATION_DB_KM:
+            cause = f"the link loses {link[name]:,.4g} dB/km over its {link['length_km']:g} km"
+            raise link.error(name, f"{cause}; the limit is {MAX_ATTENUATION_DB_KM:,.0f}")
+
+
+def _role(node: Entry, label: str) -> str:
+    """The `role` must be known. A `type` such as City says nothing."""
+    words = {name: plain(str(node[name])) for name in ("role", "type") if name in node}
+    for name in (name for name, word in words.items() if re.search("(?<!un)trusted", word)):
+        cause = (
+            f"{quoted(label)} is a trusted node, and qnexp does not model trusted relays. To run "
+            "it as a quantum repeater, give it the role repeater, in the file or in a node table"
+        )
+        raise node.error(name, cause)
+    word = next(iter(words.values()), "")
+    role = next((name for name, pattern in ROLES.items() if re.fullmatch(pattern, word)), None)
+    if not role and "role" in node:
+        cause = f"the role {quoted(node['role'])} is unknown; use repeater, passive or end"
+        raise node.error("role", cause)
+    return role or "end"
+
+
+def _load(stated: object) -> Load:
+    """As a run's network.json states it. Other files may mean something else by it."""
+    match stated:
+        case [int() | float() as rate, int() as most] if 0 <= rate <= MAX_ARRIVALS_PER_SLOT:
+            return Load(rate, most) if 0 <= most <= MAX_ARRIVALS_PER_SLOT else Load()
+    return Load()
+
+
+def _demands(draft: Draft, places: dict[str, int]) -> DemandTable | None:
+    try:
+        weights = draft.demand_weights()
+        pairs = [[places[draft.key_of(end)] for end in pair] for pair in weights]
+    except InputError as error:  # Most runs use no demands, so the network still loads.
+        draft.warn(f"none of the demands are read ({error})")
+        return None
+    return DemandTable(np.array(pairs), np.array([*weights.values()])) if weights else None
+
+
+def _positions(points: Floats, are_degrees: bool, links: Integers) -> Floats:
+    """Where to draw each node. One without a point goes near its neighbours, or else underneath."""
+    placed = ~np.isnan(points[:, 0])
+    if are_degrees:  # The map is true to scale at its middle latitude, and cut where it is empty.
+        taken = np.sort(points[placed, 0] % 360)
+        west = taken[np.diff(taken, prepend=taken[-1] - 360).argmax()]
+        shrink = math.cos(math.radians(points[placed, 1].mean()))
+        points[:, 0] = (points[:, 0] % 360 - west) % 360 * shrink
+    corner, size = points[placed].min(axis=0), np.ptp(points[placed], axis=0).max() or 1.0
+    graph = nx.from_edgelist(links[~placed[links].all(axis=1)].tolist())
+    for node in chain(*nx.bfs_layers(graph, [node for node in sorted(graph) if placed[node]])):
+        if not placed[node]:
+            angle = node * math.pi * (3 - math.sqrt(5))  # The golden angle keeps them apart.
+            step = 0.04 * size * np.array([math.cos(angle), math.sin(angle)])
+            points[node], placed[node] = np.nanmean(points[list(graph[node])], axis=0) + step, True
+    points[~placed, 0] = corner[0] + np.linspace(0, size, np.count_nonzero(~placed))
+    points[~placed, 1] = corner[1] - 0.1 * size
+    return points
+
+
+def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
+    """One line on what was read and what was not, and warnings of what looks wrong."""
+    size = f"{some(len(network.nodes), 'node')} and {some(len(links), 'link')}"
+    parts = [f"read {size} from {draft.format}"]
+    for noun, scale in (("length_km", TO_KM), ("attenuation_db_km", TO_DB_KM)):
+        sources = []
+        for (heading, unit), count in Counter(link.sources[noun][1:] for link in links).items():
+            in_unit = f"{quoted(heading)} in {short(unit or next(iter(scale)), scale)}"
+            source = {"": heading, None: f"{in_unit} (no unit is stated)"}.get(unit, in_unit)
+            sources.append(source if count == len(links) else f"{source} for {some(count, 'link')}")
+        parts.append(f"{'lengths' if scale is TO_KM else 'attenuation'} from {', '.join(sources)}")
+    if network.demands:
+        parts.append(some(len(network.demands.weights), "demand"))
+    if hardware := [*network.node_attributes, *network.link_attributes]:
+        parts.append(f"hardware: {', '.join(hardware)}")
+    for part, owners in (("link", "links"), ("node", "nodes"), ("graph", "the graph")):
+        if names := [name for name in draft.unread[part] if name not in _STRUCTURE]:
+            parts.append(f"not read: {listed(names, 20 if part == 'link' else 5)} of {owners}")
+    draft.note("; ".join(parts))
+    if network.relay_only is not None:
+        relays = listed([network.nodes[node] for node in np.flatnonzero(network.relay_only)])
+        draft.note(f"no generated request starts or ends at a node that only relays: {relays}")
+    of_graph = draft.unread["graph"]
+    if names := [key for key in of_graph if is_numeric(key, "link") or is_numeric(key, "node")]:
+        draft.warn(f"the graph's {listed(names)} is not read; state it for each link or node")
+    if names := [name for name, key in draft.names().items() if name != draft.label(key)]:
+        draft.warn(f"nodes with a repeated label are kept apart as {listed(names)}")
+    for names in lookalikes(network.nodes)[:3]:
+        draft.warn(f"nodes whose names differ only in case or spacing stay apart: {listed(names)}")
+    if names := draft.unread_numbers("link", "(count|quantity|qty|fib(re|er)(s|.count))$"):
+        draft.warn(f"not read: {listed(names)}. If it counts a link's channels, call it channels")
+    names = [*draft.unread["hardware"], *draft.unread_numbers("node", LIKE_HARDWARE)]
+    if names := [*names, *draft.unread_numbers("link", LIKE_HARDWARE)]:
+        draft.warn(f"states hardware that is not used: {listed(names, 20)}; physics.* keys apply")
+    if poor := sum(link.get("fidelity", 1) <= 0.5 for link in links):
+        draft.warn(f"pairs of fidelity 0.5 or less are not entangled, as on {some(poor, 'link')}")

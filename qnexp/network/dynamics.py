@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.errors import InputError
+from qnexp.formats.text import blaming
 from qnexp.messages import quoted, some
 from qnexp.network.network import Floats, Network, check_values
 from qnexp.settings import NonNegative, Positive, Settings
@@ -91,16 +92,14 @@ def with_fibre(
     network: Network, length_km: Floats, attenuation_db_km: Floats, **others: Any
 ) -> Network:
     """The network with other fibre. A link's own success probability follows its transmission."""
-    if stated := dict(network.link_attributes):
-        if (chance := stated.get("success_probability")) is not None:
-            gain_db = network.length_km * network.attenuation_db_km - length_km * attenuation_db_km
-            stated["success_probability"] = np.minimum(
-                chance * 10 ** np.minimum(gain_db / 10, 300), 1
-            )
-        if (arm_km := stated.get("longer_arm_km")) is not None:
-            old_km = np.where(network.length_km > 0, network.length_km, np.nan)
-            stated["longer_arm_km"] = arm_km * (length_km / old_km)
-        others["link_attributes"] = stated
+    stated = network.link_attributes
+    if (chance := stated.get("success_probability")) is not None:
+        gain = 10 ** np.minimum((network.loss_db - length_km * attenuation_db_km) / 10, 300)
+        stated = {**stated, "success_probability": np.minimum(chance * gain, 1)}
+    if (arm_km := stated.get("longer_arm_km")) is not None:
+        old_km = np.where(network.length_km > 0, network.length_km, np.nan)
+        stated = {**stated, "longer_arm_km": arm_km * (length_km / old_km)}
+    others["link_attributes"] = stated
     return replace(network, length_km=length_km, attenuation_db_km=attenuation_db_km, **others)
 
 
@@ -120,10 +119,8 @@ def _checked(name: str, states: Iterable[Any], network: Network) -> Iterator[Net
     last, slot = network, -1
     for slot, state in enumerate(states):
         if state is not last:
-            try:
+            with blaming(f"{name}, slot {slot}"):
                 _check_state(state, network)
-            except InputError as error:
-                raise InputError(f"{name}, slot {slot}: {error}") from None
             last = state
         yield state
     raise InputError(f"{name} ended after {some(slot + 1, 'slot')}; it must yield without end")
@@ -132,20 +129,15 @@ def _checked(name: str, states: Iterable[Any], network: Network) -> Iterator[Net
 def _check_state(state: Any, network: Network) -> None:
     if not isinstance(state, Network):
         raise InputError(f"yielded {quoted(state)}; it must yield a Network")
-    changed = [
-        field
-        for field in ("nodes", "links", "duplex", *_VALUES)
-        if getattr(state, field) is not getattr(network, field)
-    ]
-    for field in changed:
-        new, old = getattr(state, field), getattr(network, field)
-        if field not in _VALUES:
-            if not np.array_equal(new, old):
-                raise InputError(f"{field} must not change; give a link that is down 0 channels")
+    for name in ("nodes", "links", "duplex", *_VALUES):
+        if (new := getattr(state, name)) is (old := getattr(network, name)):
             continue
-        check_values(state, field)
-        if field in ("channels", "memories") and (new > old).any():
+        if name in _VALUES:
+            check_values(state, name)
+        elif not np.array_equal(new, old):
+            raise InputError(f"{name} must not change; give a link that is down 0 channels")
+        if name in ("channels", "memories") and (new > old).any():
             raise InputError(
-                f"{field} rose to {new[new > old][0]}, from the intact network's "
-                f"{old[new > old][0]}; set topology.{field} to the most that there ever are"
+                f"{name} rose to {new[new > old][0]}, from the intact network's "
+                f"{old[new > old][0]}; set topology.{name} to the most that there ever are"
             )

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_LINK_KM, MAX_LINKS, MAX_NODES
-from qnexp.network.network import Floats, Integers, Load, Network
+from qnexp.network.network import Floats, Load, Network
 from qnexp.network.origin import relabelled
 from qnexp.network.reshaping import where_falls_to
 from qnexp.network.topology import Attenuation, LengthKm, Topology
@@ -27,25 +27,31 @@ class _Generated(Topology):
     load_rate: Annotated[Positive, Field(le=MAX_ARRIVALS_PER_SLOT)] = Load().rate
     load_max: Annotated[PositiveCount, Field(le=MAX_ARRIVALS_PER_SLOT)] = Load().max
 
-    def _network(
-        self,
-        positions: Floats,
-        links: Integers,
-        length_km: Floats,
-        rng: np.random.Generator,
-        relay_only: np.ndarray | None = None,
-    ) -> Network:
+    def _graph(self, rng: np.random.Generator) -> Any:
+        """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""
+        raise NotImplementedError
+
+    def _lengths_km(self, spans: Floats, rng: np.random.Generator) -> Floats:
+        """From the distances between the links' ends."""
+        return spans
+
+    def base_network(self) -> Network:
+        graph = self._graph(rng := generator(self.seed, Stream.TOPOLOGY))
+        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64).reshape(-1, 2)
+        nodes = [graph.nodes[node] for node in range(len(graph))]
+        positions = np.array([node["pos"] for node in nodes], np.float64)
+        relays = np.array([node.get("relays", False) for node in nodes])
         return Network(
-            nodes=tuple(map(str, range(len(positions)))),
+            nodes=tuple(map(str, range(len(nodes)))),
             links=links,
-            length_km=length_km,
+            length_km=self._lengths_km(_distances(*positions[links.T]), rng),
             attenuation_db_km=rng.choice(self.attenuations_db_km, len(links)),
             channels=self.drawn_channels(len(links)),
-            memories=self.drawn_memories(len(positions)),
+            memories=self.drawn_memories(len(nodes)),
             duplex=self.duplex,
             positions=positions,
             load=Load(self.load_rate, self.load_max),
-            relay_only=relay_only,
+            relay_only=relays if relays.any() else None,
         )
 
 
@@ -54,19 +60,8 @@ class GeneratedTopology(_Generated):
 
     lengths_km: Lengths = tuple(map(float, range(5, 16)))
 
-    def _graph(self) -> Any:
-        """A networkx graph on the nodes 0 to n − 1, each with a `pos`, and perhaps `relays`."""
-        raise NotImplementedError
-
-    def base_network(self) -> Network:
-        graph = self._graph()
-        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64).reshape(-1, 2)
-        nodes = [graph.nodes[node] for node in range(len(graph))]
-        positions = np.array([node["pos"] for node in nodes], np.float64)
-        relays = np.array([node.get("relays", False) for node in nodes])
-        rng = generator(self.seed, Stream.TOPOLOGY)
-        length_km = rng.choice(self.lengths_km, len(links))
-        return self._network(positions, links, length_km, rng, relays if relays.any() else None)
+    def _lengths_km(self, spans: Floats, rng: np.random.Generator) -> Floats:
+        return rng.choice(self.lengths_km, len(spans))
 
 
 class WattsStrogatz(GeneratedTopology):
@@ -90,14 +85,13 @@ class WattsStrogatz(GeneratedTopology):
 
     @model_validator(mode="after")
     def _check_neighbors(self) -> Self:
+        setting = f"neighbors={self.neighbors}"
         if self.neighbors >= self.nodes or self.neighbors % 2:
-            raise ValueError(
-                f"neighbors={self.neighbors}: must be even and less than nodes ({self.nodes})"
-            )
-        _check_link_count(f"neighbors={self.neighbors}", self.nodes * self.neighbors / 2)
+            raise ValueError(f"{setting}: must be even and less than nodes ({self.nodes})")
+        _check_link_count(setting, self.nodes * self.neighbors / 2)
         return self
 
-    def _graph(self) -> Any:
+    def _graph(self, rng: np.random.Generator) -> Any:
         try:
             graph = nx.connected_watts_strogatz_graph(
                 self.nodes, self.neighbors, self.rewiring, seed=self.seed
@@ -135,7 +129,7 @@ class Geometric(GeneratedTopology):
         _check_link_count(f"radius={self.radius}", math.comb(self.nodes, 2) * linked_share)
         return self
 
-    def _graph(self) -> Any:
+    def _graph(self, rng: np.random.Generator) -> Any:
         seed = self.seed if self.layout_seed is None else self.layout_seed
         graph = nx.random_geometric_graph(self.nodes, self.radius, seed=seed)
         if not graph.number_of_edges():
@@ -160,13 +154,10 @@ class Grid(GeneratedTopology):
     @model_validator(mode="after")
     def _check_size(self) -> Self:
         if not 2 <= self.rows * self.columns <= MAX_NODES:
-            raise ValueError(
-                f"rows={self.rows}: with {self.columns} columns, that is not "
-                f"2 to {MAX_NODES:,} nodes"
-            )
+            raise ValueError(f"rows={self.rows}: times columns, must be 2 to {MAX_NODES:,} nodes")
         return self
 
-    def _graph(self) -> Any:
+    def _graph(self, rng: np.random.Generator) -> Any:
         graph = nx.grid_2d_graph(self.rows, self.columns)
         nx.set_node_attributes(graph, {(row, col): (col, -row) for row, col in graph}, "pos")
         return nx.convert_node_labels_to_integers(graph, ordering="sorted")
@@ -185,7 +176,7 @@ class Line(GeneratedTopology):
 
     nodes: NodeCount = 5
 
-    def _graph(self) -> Any:
+    def _graph(self, rng: np.random.Generator) -> Any:
         graph = nx.path_graph(self.nodes)
         for node in graph:
             graph.nodes[node].update(pos=(node, 0), relays=0 < node < self.nodes - 1)
@@ -205,7 +196,7 @@ class Star(GeneratedTopology):
 
     leaves: Annotated[Integer, Field(ge=2, le=MAX_NODES - 1)] = 4
 
-    def _graph(self) -> Any:
+    def _graph(self, rng: np.random.Generator) -> Any:
         graph = nx.star_graph(self.leaves)
         nx.set_node_attributes(graph, nx.circular_layout(range(1, self.leaves + 1)), "pos")
         graph.nodes[0].update(pos=(0, 0), relays=True)
@@ -242,8 +233,7 @@ class Waxman(_Generated):
         _check_link_count(setting, self.nodes * self.mean_degree / 2)
         return self
 
-    def base_network(self) -> Network:
-        rng = generator(self.seed, Stream.TOPOLOGY)
+    def _graph(self, rng: np.random.Generator) -> Any:
         points = rng.random((self.nodes, 2))
         beta = _waxman_beta(points, self.nodes * self.mean_degree / 2)
         graph = nx.empty_graph(self.nodes)
@@ -252,9 +242,8 @@ class Waxman(_Generated):
             others = node + 1 + np.flatnonzero(rng.random(len(chances)) < chances)
             graph.add_edges_from((node, other) for other in others.tolist())
         _join_parts(graph, points)
-        links = np.array(sorted(sorted(edge) for edge in graph.edges), np.int64)
-        length_km = self.side_km * _distances(points[links[:, 0]], points[links[:, 1]])
-        return self._network(self.side_km * points, links, length_km, rng)
+        nx.set_node_attributes(graph, dict(enumerate(self.side_km * points)), "pos")
+        return graph
 
 
 def _distances(points: Floats, others: Floats) -> Floats:
@@ -272,22 +261,13 @@ def _waxman_beta(points: Floats, links: float) -> float:
 
 
 def _join_parts(graph: Any, points: Floats) -> None:
-    """Prim's algorithm over the connected parts."""
-    if nx.is_connected(graph):
-        return
-    joined = np.zeros(len(points), bool)
-    gap, nearest = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-    part_of = {node: part for part in nx.connected_components(graph) for node in part}
-    newcomer = 0
-    while True:
-        for node in sorted(part_of[newcomer]):
-            distances = _distances(points, points[node])
-            nearest[distances < gap], joined[node] = node, True
-            gap = np.minimum(gap, distances)
-        if joined.all():
-            return
-        newcomer = int(np.where(joined, np.inf, gap).argmin())
-        graph.add_edge(int(nearest[newcomer]), newcomer)
+    """Borůvka's algorithm: each part but the largest gets its shortest link to another."""
+    while parts := sorted(nx.connected_components(graph), key=len)[:-1]:
+        for part in parts:
+            others = np.delete(np.arange(len(points)), list(part))
+            gaps = ((node, _distances(points[others], points[node])) for node in part)
+            _, node, nearest = min((each.min(), node, each.argmin()) for node, each in gaps)
+            graph.add_edge(node, int(others[nearest]))
 
 
 def _check_link_count(setting: str, links: float) -> None:
@@ -317,5 +297,4 @@ def paper_network(name: str, **settings: Any) -> Network:
     if name not in _PAPER_TOPOLOGIES:
         raise InputError(f"unknown network {name!r}; choose from {', '.join(_PAPER_TOPOLOGIES)}")
     kind, preset = _PAPER_TOPOLOGIES[name]
-    network = kind(**preset | settings).build()
-    return relabelled(network, {"topology": name})
+    return relabelled(kind(**preset | settings).build(), {"topology": name})

@@ -2,27 +2,28 @@
 
 import hashlib
 import json
+import re
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.formats.vocabulary import Part
 from qnexp.limits import MAX_LINKS, MAX_NODES
 from qnexp.network.hardware import Columns, kept_names
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Rows = Sequence[Mapping[str, Any]]
+_LINK_ARRAYS = ("length_km", "attenuation_db_km", "channels", "fidelity")
 
 UNLIMITED = 2**40
 """The memory count of a node that has no limit."""
-SPLIT_FROM = "split_from"
-"""The column in which a file states `Network.fibres`."""
 
 
 class Load(NamedTuple):
@@ -76,9 +77,9 @@ class Network:
     """What a path loses at each passive node."""
     cost: Floats | None = None
     """Of building each node's repeater: 0 if it stands, inf if it is not allowed. None is all 1."""
-    node_attributes: Mapping[str, Floats] = Columns()
+    node_attributes: Mapping[str, Floats] = field(default_factory=Columns)
     """The hardware that nodes state, such as `swap_success`; NaN for a node that states none."""
-    link_attributes: Mapping[str, Floats] = Columns()
+    link_attributes: Mapping[str, Floats] = field(default_factory=Columns)
     """The hardware that links state, such as `modes`; NaN for a link that states none."""
     fibres: Integers | None = None
     """For each link, the fibre that repeater spacing split it from; None if none was split."""
@@ -100,13 +101,10 @@ class Network:
                 value.setflags(write=False)
         if self.fibres is not None and len(self.fibres) != len(self.links):  # Links were edited.
             object.__setattr__(self, "fibres", self.fibres_by_name())
-        self._keep_attributes("node", self.node_attributes, len(self.nodes))
-        self._keep_attributes("link", self.link_attributes, len(self.links))
-
-    def _keep_attributes(self, part: Part, columns: Mapping[str, Floats], size: int) -> None:
-        is_kept = type(columns) is Columns and all(len(each) == size for each in columns.values())
-        if not is_kept:
-            object.__setattr__(self, f"{part}_attributes", Columns.checked(part, columns, size))
+        for part, size in (("node", len(self.nodes)), ("link", len(self.links))):
+            columns = getattr(self, name := f"{part}_attributes")
+            if type(columns) is not Columns or any(len(each) != size for each in columns.values()):
+                object.__setattr__(self, name, Columns.checked(part, columns, size))  # type: ignore[arg-type]
 
     @cached_property
     def endpoints(self) -> Integers:
@@ -117,6 +115,10 @@ class Network:
     @cached_property
     def limits_memory(self) -> bool:
         return bool((self.memories < UNLIMITED).any())
+
+    @property
+    def loss_db(self) -> Floats:
+        return self.length_km * self.attenuation_db_km
 
     @property
     def is_imported(self) -> bool:
@@ -134,51 +136,31 @@ class Network:
 
     def fibres_by_name(self) -> Integers | None:
         """The fibres, as far as the repeaters' names tell them: "A–B 1" and "A–B 2" split A–B."""
-        if not any("–" in name for name in self.nodes):
-            return None
-        at_node: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
-        for link, (first, last) in enumerate(self.links.tolist()):
-            at_node[first].append((link, last))
-            at_node[last].append((link, first))
-        first_part = np.arange(len(self.links))
-        for node, name in enumerate(self.nodes):
-            stem, _, step = name.rstrip("'").rpartition(" ")
-            for link, start in at_node[node] if step == "1" and "–" in stem else ():
-                parts, here = [link], node
-                while len(at_node[here]) == 2 and (
-                    self.nodes[here].rstrip("'") == f"{stem} {len(parts)}"
-                ):
-                    part, here = next(each for each in at_node[here] if each[0] != parts[-1])
-                    parts.append(part)
-                if stem == f"{self.nodes[start]}–{self.nodes[here]}":
-                    first_part[parts] = min(parts)
+        steps = [re.fullmatch(r"(.+–.+) (\d+)'*", name) for name in self.nodes]
+        groups, first_part = defaultdict(list), np.arange(len(self.links))
+        for link, ends in enumerate(self.links.tolist() if any(steps) else ()):
+            if step := steps[max(ends, key=lambda end: len(self.nodes[end]) * bool(steps[end]))]:
+                groups[step[1]].append((link, int(step[2])))
+        for stem, found in groups.items():
+            parts, numbers = map(list, zip(*found, strict=True))
+            first, last = (self.nodes[end] for end in ends_of(self.links[parts]))
+            if stem in (f"{first}–{last}", f"{last}–{first}") and max(numbers) == len(parts) - 1:
+                first_part[parts] = parts[0]
         fibres = np.unique(first_part, return_inverse=True)[1]
         return fibres if fibres.max() < len(fibres) - 1 else None
 
-    def _unnamed_fibres(self) -> list[int]:
-        """Files and hashes state the fibres only where the repeaters' names do not tell them."""
-        if self.fibres is None or np.array_equal(self.fibres, self.fibres_by_name()):  # type: ignore[arg-type]
-            return []
-        return list(self.fibres.tolist())
-
-    def optional_content(self) -> list[Any]:
-        """The hardware, fibres, passive nodes and costs, as far as the network has any."""
-        stated = Columns({**self.node_attributes, **self.link_attributes}).as_lists()
-        sites = [each.tolist() for each in (self.passive, self.cost) if each is not None]
-        return [
-            each for each in (stated, self._unnamed_fibres(), sites, self.patch_loss_db) if each
-        ]
+    def with_fibres(self) -> "Network":
+        """With the `fibres` that the names tell, unless it has its own."""
+        return replace(self, fibres=self.fibres_by_name()) if self.fibres is None else self
 
     def fingerprint(self) -> str:
         """A hash of all that can decide a result."""
-        hashed = hashlib.sha256(
-            repr([self.nodes, bool(self.duplex), *map(float, self.load)]).encode()
-        )
-        arrays = (self.links, self.length_km, self.attenuation_db_km, self.channels, self.memories)
-        for values in (*arrays, self.fidelity, self.relay_only, *(self.demands or ())):
-            hashed.update(b"|" if values is None else np.asarray(values, float).tobytes())
-        if optional := self.optional_content():
-            hashed.update(json.dumps(optional).encode())
+        hardware = {**self.node_attributes, **self.link_attributes}
+        numbers = map(float, (self.duplex, *self.load, self.patch_loss_db))
+        hashed = hashlib.sha256(repr([self.nodes, *numbers, *hardware]).encode())
+        names = ("links", *_LINK_ARRAYS, "fibres", "memories", "relay_only", "passive", "cost")
+        for each in (*attrgetter(*names)(self), *hardware.values(), *(self.demands or ())):
+            hashed.update(np.asarray(() if each is None else each, float).tobytes() + b"|")
         return hashed.hexdigest()
 
     def __repr__(self) -> str:
@@ -192,32 +174,18 @@ class Network:
 
     def node_link_data(self) -> dict[str, Any]:
         """The whole network in networkx's node-link layout, as stored in network.json."""
-        nodes: list[dict[str, Any]] = [
-            {"id": name, "memories": None if count == UNLIMITED else count}
-            for name, count in zip(self.nodes, self.memories.tolist(), strict=True)
-        ]
-        if self.positions is not None:
-            for node, position in zip(nodes, self.positions.tolist(), strict=True):
-                node["layout"] = position
-        for relay in np.flatnonzero(() if self.relay_only is None else self.relay_only):
-            nodes[relay]["role"] = "repeater"
-        for site in np.flatnonzero(() if self.passive is None else self.passive):
-            nodes[site]["role"] = "passive"
-        if self.cost is not None:
-            for node, cost in zip(nodes, self.cost.tolist(), strict=True):
-                node["cost"] = "inf" if cost == np.inf else cost  # JSON has no infinity.
-        for name, values in Columns(self.node_attributes).as_lists().items():
-            for node, value in zip(nodes, values, strict=True):
-                node[name] = value
-        columns = self.link_columns()
+        demands: dict[str, dict[str, float]] = {}  # By source and destination, as in TopoHub.
+        for (source, target), weight in zip(*self.demands or ((), ()), strict=True):
+            row = demands.setdefault(self.nodes[source], {})
+            row[self.nodes[target]] = row.get(self.nodes[target], 0.0) + float(weight)
+        extras = {"load": self.load != Load() and list(self.load), "demands": demands}
+        extras |= {key: getattr(self, key) for key in ("notes", "warnings", "patch_loss_db")}
         return {
             "directed": False,
             "multigraph": False,
-            "graph": {"duplex": self.duplex} | self._extras(),
-            "nodes": nodes,
-            "edges": [
-                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-            ],
+            "graph": {"duplex": self.duplex} | {key: each for key, each in extras.items() if each},
+            "nodes": _rows(self._node_columns()),
+            "edges": _rows(self.link_columns()),
         }
 
     def to_networkx(self) -> Any:
@@ -232,98 +200,89 @@ class Network:
         """
         import networkx as nx
 
-        def stated(values: dict[str, Any]) -> dict[str, Any]:
-            return {key: value for key, value in values.items() if value is not None}
-
         data = self.node_link_data()
-        ends = [(link.pop("source"), link.pop("target")) for link in data["edges"]]
+        for key in ("nodes", "edges"):
+            data[key] = [{k: v for k, v in row.items() if v is not None} for row in data[key]]
         # networkx lists edges by node, and seeded results depend on the links' order.
-        graph = nx.Graph(**data["graph"], link_order=ends)
-        graph.add_nodes_from((node.pop("id"), stated(node)) for node in data["nodes"])
-        graph.add_edges_from(
-            (*pair, stated(link)) for pair, link in zip(ends, data["edges"], strict=True)
-        )
-        return graph
+        data["graph"]["link_order"] = [(link["source"], link["target"]) for link in data["edges"]]
+        return nx.node_link_graph(data, edges="edges")
 
-    def _extras(self) -> dict[str, Any]:
-        """Demands are laid out as TopoHub has them: by source, and then by destination."""
-        demands: dict[str, dict[str, float]] = {}
-        for (source, target), weight in zip(*self.demands or ((), ()), strict=True):
-            row = demands.setdefault(self.nodes[source], {})
-            row[self.nodes[target]] = row.get(self.nodes[target], 0.0) + float(weight)
-        load = list(self.load) if self.load != Load() else None
-        extras = {"load": load, "demands": demands, "notes": self.notes, "warnings": self.warnings}
-        stated = {**extras, "patch_loss_db": self.patch_loss_db}
-        return {key: value for key, value in stated.items() if value}
+    @classmethod
+    def from_rows(cls, nodes: Rows, links: Rows) -> "Network":
+        """From the nodes and the edges of `node_link_data`."""
+        number = {node["id"]: place for place, node in enumerate(nodes)}
+        roles = np.array([node.get("role") or "end" for node in nodes])
+        of_nodes = _columns(nodes, "memories", "cost", *kept_names("node"))
+        of_links = _columns(links, *_LINK_ARRAYS, "split_from", *kept_names("link"))
+        memories = np.fmin(of_nodes.pop("memories", np.full(len(nodes), np.nan)), UNLIMITED)
+        cost, fibres = of_nodes.pop("cost", None), of_links.pop("split_from", np.nan)
+        return cls(
+            nodes=tuple(number),
+            links=np.array([(number[link["source"]], number[link["target"]]) for link in links]),
+            length_km=of_links.pop("length_km"),
+            attenuation_db_km=of_links.pop("attenuation_db_km"),
+            channels=of_links.pop("channels").astype(np.int64),
+            memories=memories.astype(np.int64),
+            fidelity=of_links.pop("fidelity", None),
+            relay_only=roles != "end" if (roles != "end").any() else None,
+            passive=roles == "passive" if "passive" in roles else None,
+            cost=None if cost is None else np.where(np.isnan(cost), 1, cost),
+            fibres=None if np.isnan(fibres).any() else np.unique(fibres, return_inverse=True)[1],
+            node_attributes=of_nodes,
+            link_attributes=of_links,
+        )
 
     @classmethod
     def from_node_link_data(cls, data: Mapping[str, Any], origin: Mapping[str, Any]) -> "Network":
         """The inverse of `node_link_data`. Users' files go through `FileTopology` instead."""
-        nodes, links, graph = data["nodes"], data["edges"], data["graph"]
-        number = {node["id"]: place for place, node in enumerate(nodes)}
-        memories = [UNLIMITED if node["memories"] is None else node["memories"] for node in nodes]
-        relays = np.array([node.get("role") == "repeater" for node in nodes])
-        passive = np.array([node.get("role") == "passive" for node in nodes])
-        fidelity = np.array([link.get("fidelity") for link in links], np.float64)
-        demands = {
-            (number[source], number[target]): weight
-            for source, row in graph.get("demands", {}).items()
-            for target, weight in row.items()
-        }
-        pairs, weights = np.array(list(demands)), np.array(list(demands.values()))
-        load = [
-            origin.get(f"topology.load_{key}", usual) for key, usual in Load()._asdict().items()
-        ]
-        network = cls(
-            nodes=tuple(number),
-            links=np.array([(number[link["source"]], number[link["target"]]) for link in links]),
-            length_km=np.array([link["length_km"] for link in links], np.float64),
-            attenuation_db_km=np.array([link["attenuation_db_km"] for link in links], np.float64),
-            channels=np.array([link["channels"] for link in links]),
-            memories=np.array(memories),
+        nodes, graph = data["nodes"], data["graph"]
+        number, rows = {node["id"]: n for n, node in enumerate(nodes)}, graph.get("demands", {})
+        pairs = [(number[source], number[target]) for source in rows for target in rows[source]]
+        weights = [weight for row in rows.values() for weight in row.values()]
+        load = [origin.get(f"topology.load_{key}", each) for key, each in Load()._asdict().items()]
+        positions = [node.get("layout") for node in nodes]
+        return replace(
+            cls.from_rows(nodes, data["edges"]).with_fibres(),
             duplex=graph["duplex"],
-            positions=np.array([node["layout"] for node in nodes])
-            if "layout" in nodes[0]
-            else None,
+            positions=np.array(positions) if positions[0] else None,
             load=Load(*graph.get("load", load)),
-            fidelity=None if np.isnan(fidelity).all() else fidelity,
-            relay_only=relays if relays.any() else None,
-            passive=passive if passive.any() else None,
             patch_loss_db=graph.get("patch_loss_db", 0.0),
-            cost=np.array([float(node["cost"]) for node in nodes]) if "cost" in nodes[0] else None,
-            node_attributes=_columns_of(nodes, kept_names("node")),
-            link_attributes=_columns_of(links, kept_names("link")),
-            demands=DemandTable(pairs, weights) if demands else None,
-            notes=tuple(graph.get("notes", ())),
-            warnings=tuple(graph.get("warnings", ())),
+            demands=DemandTable(np.array(pairs), np.array(weights)) if pairs else None,
+            **{key: tuple(graph.get(key, ())) for key in ("notes", "warnings")},  # type: ignore[arg-type]
         )
-        if SPLIT_FROM in links[0]:
-            return replace(network, fibres=np.array([link[SPLIT_FROM] for link in links]))
-        return replace(network, fibres=network.fibres_by_name())
+
+    def _node_columns(self) -> dict[str, list[Any]]:
+        memories = [None if count == UNLIMITED else count for count in self.memories.tolist()]
+        columns: dict[str, list[Any]] = {"id": list(self.nodes), "memories": memories}
+        if self.positions is not None:
+            columns["layout"] = self.positions.tolist()
+        if self.relay_only is not None:
+            roles = np.where(self.relay_only, "repeater", np.array(None))
+            roles[[] if self.passive is None else self.passive] = "passive"
+            columns["role"] = roles.tolist()
+        if self.cost is not None:  # JSON has no infinity.
+            columns["cost"] = ["inf" if each == np.inf else each for each in self.cost.tolist()]
+        return columns | Columns(self.node_attributes).as_lists()
 
     def _plain_link_columns(self) -> dict[str, list[Any]]:
-        return {
-            "source": [self.nodes[node] for node in self.links[:, 0]],
-            "target": [self.nodes[node] for node in self.links[:, 1]],
-            "length_km": self.length_km.tolist(),
-            "attenuation_db_km": self.attenuation_db_km.tolist(),
-            "channels": self.channels.tolist(),
-        }
+        sources, targets = ([self.nodes[node] for node in end] for end in self.links.T.tolist())
+        arrays = {name: getattr(self, name).tolist() for name in _LINK_ARRAYS[:3]}
+        return {"source": sources, "target": targets, **arrays}
 
     def link_columns(self) -> dict[str, list[Any]]:
         """The links as table columns, with nodes by name."""
         columns = self._plain_link_columns()
         if self.fidelity is not None:
             columns["fidelity"] = [None if np.isnan(f) else f for f in self.fidelity.tolist()]
-        if fibres := self._unnamed_fibres():
-            columns[SPLIT_FROM] = fibres
+        if self.fibres is not None and not np.array_equal(self.fibres, self.fibres_by_name()):  # type: ignore[arg-type]
+            columns["split_from"] = self.fibres.tolist()
         return columns | Columns(self.link_attributes).as_lists()
 
     def link_table(self) -> dict[str, list[Any]]:
         """The same with the roles of their ends, so that links.csv loads back as this network."""
         if self.relay_only is None:
             return self.link_columns()
-        roles = np.array([node.get("role") for node in self.node_link_data()["nodes"]])[self.links]
+        roles = np.array(self._node_columns()["role"])[self.links]
         ends = {"source_role": roles[:, 0].tolist(), "target_role": roles[:, 1].tolist()}
         return self.link_columns() | ends
 
@@ -340,9 +299,14 @@ def ends_of(links: Integers) -> tuple[int, int]:
     return ends[0], ends[-1]
 
 
-def _columns_of(rows: list[dict[str, Any]], names: list[str]) -> dict[str, Floats]:
-    stated = (name for name in names if name in rows[0])
-    return {name: np.array([row[name] for row in rows], np.float64) for name in stated}
+def _rows(columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _columns(rows: Rows, *names: str) -> dict[str, Floats]:
+    """Those that any row states, with NaN for the other rows."""
+    stated = filter(set().union(*rows).__contains__, names)
+    return dict(Columns({name: [row.get(name) for row in rows] for name in stated}))  # type: ignore[misc]
 
 
 def check_size(nodes: int, links: int) -> None:
@@ -356,19 +320,14 @@ def check_size(nodes: int, links: int) -> None:
 def check_values(network: Network, name: str) -> None:
     """Refuse an array of a network that a user's code made, if it cannot be simulated."""
     values, part = getattr(network, name), "node" if name == "memories" else "link"
-    if name == "fidelity" and values is None:
-        return
     size = len(network.nodes if part == "node" else network.links)
     kinds, numbers = ("iu", "integers") if name in ("channels", "memories") else ("iuf", "numbers")
-    if not (
-        isinstance(values, np.ndarray) and values.shape == (size,) and values.dtype.kind in kinds
-    ):
+    if name == "fidelity" and values is None:
+        return
+    if getattr(values, "shape", None) != (size,) or values.dtype.kind not in kinds:
         raise InputError(f"{name} must be a NumPy array of {size:,} {numbers}, one for each {part}")
+    wrong, rule = ~(values >= 0) | (values == np.inf), "finite and at least 0"
     if name == "fidelity":
         wrong, rule = (values < 0) | (values > 1), "from 0 to 1, or NaN"
-    else:
-        wrong, rule = ~(values >= 0) | (values == np.inf), "finite and at least 0"
-    if wrong.any():
-        raise InputError(
-            f"{name} is {values[wrong][0]} at {part} {wrong.argmax()}; it must be {rule}"
-        )
+    for place in np.flatnonzero(wrong):
+        raise InputError(f"{name} is {values[place]} at {part} {place}; it must be {rule}")

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from qnexp.identity import Description, digest
+from qnexp.identity import Description
 from qnexp.identity.description import STORED_NETWORK, is_public
-from qnexp.network.network import Load, Network
+from qnexp.network.network import Network
 
 
 class Origin(dict[str, Any]):
@@ -36,12 +36,6 @@ def relabelled(network: Network, settings: Mapping[str, Any]) -> Network:
     return with_origin(network, description_of(network) | Description(dict(settings)))
 
 
-def from_content(network: Network, settings: Mapping[str, Any]) -> Network:
-    """A network that only its own network.json can give again."""
-    made_from = Description(dict(settings), config={"topology": STORED_NETWORK})
-    return with_origin(replace(network, origin={}), made_from)
-
-
 def topology_of(network: Network) -> Any:
     """The `Topology` that built this very network; None if it was edited, loaded or converted."""
     origin = network.origin
@@ -53,17 +47,5 @@ def description_of(network: Network) -> Description:
     origin = network.origin
     if isinstance(origin, Origin) and origin.content == network.fingerprint():
         return origin.made_from
-    settings = {"topology": network.digest()[:12]} | extras_of(network)
-    if origin:
-        settings = {**origin, "topology.edited": network.fingerprint()[:12]}
-    return Description(settings, config={"topology": STORED_NETWORK})
-
-
-def extras_of(network: Network) -> dict[str, str]:
-    """What `Network.digest` leaves out, as a setting, if the network has any of it."""
-    arrays = [network.fidelity, network.relay_only, *(network.demands or ())]
-    extras = [each.tolist() for each in arrays if each is not None]
-    if network.load != Load():
-        extras.append(list(network.load))
-    extras += network.optional_content()
-    return {"topology.extras": digest(extras)[:12]} if extras else {}
+    content = {"topology.edited" if origin else "topology": network.fingerprint()[:12]}
+    return Description({**origin, **content}, config={"topology": STORED_NETWORK})

@@ -1,33 +1,22 @@
 """Links and nodes that fail and are repaired, at random or by a schedule."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
-import polars as pl
 from pydantic import Field
 
-from qnexp.formats.columns import Column, no_column, optional, plain
-from qnexp.formats.table import Table, read_table
 from qnexp.formats.text import LastRead
-from qnexp.messages import file_error, quoted, some
+from qnexp.messages import file_error
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Network
-from qnexp.network.schedule import END_NAMES, MAX_SCHEDULE_ROWS, links_up, replayed
+from qnexp.network.schedule import links_up, read_changes, replayed
 from qnexp.settings import InputFile, Number
 
 MeanSlots = Annotated[Number, Field(ge=1)]
-
-_COLUMNS = [
-    Column("start_slot", int, ("start", "down_slot", "from_slot"), minimum=0),
-    Column("end_slot", int, ("end", "up_slot", "to_slot"), blanks=True, minimum=0),
-    optional("source", str, *END_NAMES[0]),
-    optional("node", str),
-    optional("target", str, *END_NAMES[1]),
-]
+_read = LastRead(partial(read_changes, sheet_names="outage"))
 
 
 class Outages(Dynamics):
@@ -61,7 +50,9 @@ class Outages(Dynamics):
         if not self.path:
             return self._at_random(network, rng)
         table = _read(self.path, aloud=True)
-        _refuse_unread_ends(table, network)
+        if "end_slot" not in table.headings or not {"target", "node"} & table.headings.keys():
+            cause = "needs the columns end_slot and target. A row may leave either empty"
+            raise file_error(table.path, None, cause)
         return replayed(table, network)
 
     def _at_random(self, network: Network, rng: np.random.Generator) -> Iterator[Network]:
@@ -81,46 +72,3 @@ class Outages(Dynamics):
                 state = replace(network, channels=channels)
             yield state
             down = down ^ (rng.random(len(down)) < np.where(down, repair, fail))
-
-
-@LastRead
-def _read(path: Path) -> Table:
-    """The outages as rows of a schedule. One without an end is never repaired."""
-    table = read_table(
-        path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, allow_empty=True, sheet_names="outage"
-    )
-    if "source" not in table.headings and "node" not in table.headings:
-        source = Column("source", str, ("node", *END_NAMES[0]))
-        raise file_error(path, None, no_column([*table.headings.values(), *table.unread], [source]))
-    # One table may have a column for the nodes that fail, and two for the links.
-    is_named = plain(table.headings.get("source", "")) == "source"
-    ends = pl.coalesce(("source", "node") if is_named else ("node", "source"))
-    table = table.with_frame(table.frame.with_columns(source=ends))
-    table.refuse(pl.col("source").is_null(), lambda _: "source is empty; it must have a value")
-    table.refuse(
-        pl.col("end_slot") <= pl.col("start_slot"),
-        lambda row: f"end_slot {row['end_slot']} must be later than start_slot {row['start_slot']}",
-    )
-    of_nodes = table.frame["target"].null_count()
-    table.report(
-        f"the outages of {some(table.frame.height - of_nodes, 'link')} and {some(of_nodes, 'node')}"
-    )
-    return table.with_frame(table.frame.with_columns(slot="start_slot", up=False))
-
-
-def _refuse_unread_ends(table: Table, network: Network) -> None:
-    """Any word of a cell counts, since a link may be written as A-B."""
-    if "target" in table.headings:
-        return
-    nodes = set(network.nodes)
-    naming = (
-        name
-        for name, cells in table.unread.items()
-        if any(not nodes.isdisjoint([cell, *re.split(r"\W+", cell)]) for cell in cells)
-    )
-    for name in naming:
-        cause = (
-            f"the column {quoted(name)} names nodes. If it is a link's other end, call it target; "
-            "if whole nodes go down, add an empty column target"
-        )
-        raise file_error(table.path, None, cause)

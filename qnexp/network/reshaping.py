@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_LINKS, MAX_NODES
+from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_NODES
 from qnexp.messages import warn
 from qnexp.network.network import Floats, Integers, Network
 
@@ -24,7 +25,7 @@ def with_mean_length(network: Network, mean_km: float) -> Network:
 
 def with_mean_transmission(network: Network, mean: float) -> Network:
     _warn_of_stated_chances(network, "mean_link_success")
-    loss_db = network.length_km * network.attenuation_db_km
+    loss_db = network.loss_db
 
     def transmission(factor: float) -> float:
         return float((10 ** (-factor * loss_db / 10)).mean())
@@ -67,35 +68,29 @@ def with_repeaters(
     old = len(network.nodes)
     if not (added := needed.sum() - len(needed)):
         return network
-    for count, limit, noun in (
-        (old + added, MAX_NODES, "nodes"),
-        (needed.sum(), MAX_LINKS, "links"),
-    ):
-        if count > limit:
-            raise InputError(
-                f"topology.repeater_spacing_km={spacing_km:g}: gives {count:,.0f} {noun}, and the "
-                f"limit is {limit:,}; the network has {network.length_km.sum():,.0f} km of fibre"
-            )
-    parts, names, taken = needed.astype(np.int64), list(network.nodes), set(network.nodes)
-    links: list[tuple[int, int]] = []
-    between = []
+    if old + added > MAX_NODES:
+        raise InputError(
+            f"topology.repeater_spacing_km={spacing_km:g}: gives {old + added:,.0f} nodes, and the "
+            f"limit is {MAX_NODES:,}; the network has {network.length_km.sum():,.0f} km of fibre"
+        )
+    parts, names = needed.astype(np.int64), dict.fromkeys(network.nodes)
+    links, between = list[tuple[int, int]](), []
     for (first, last), count in zip(network.links.tolist(), parts.tolist(), strict=True):
-        stops = [first, *range(len(names), len(names) + count - 1), last]
-        links += pairwise(stops)
+        links += pairwise([first, *range(len(names), len(names) + count - 1), last])
         for step in range(1, count):
-            name = f"{names[first]}–{names[last]} {step}"
-            while name in taken:
+            name = f"{network.nodes[first]}–{network.nodes[last]} {step}"
+            while name in names:
                 name += "'"
-            names.append(name)
-            taken.add(name)
+            names[name] = None
             between.append((first, last, step / count))
-    positions, relay_only = network.positions, np.arange(len(names)) >= old
-    if positions is not None:
+
+    def padded(values: Any, usual: Any) -> Any:
+        return None if values is None else np.append(values, np.full(len(between), usual))
+
+    held = memories(len(names))[old:] if callable(memories) else memories
+    if (positions := network.positions) is not None:
         inner = [(1 - share) * positions[a] + share * positions[b] for a, b, share in between]
         positions = np.vstack([positions, inner])
-    if network.relay_only is not None:
-        relay_only[:old] = network.relay_only
-    held = memories(len(names)) if callable(memories) else np.full(len(names), memories)
     return replace(
         network,
         nodes=tuple(names),
@@ -104,15 +99,12 @@ def with_repeaters(
         attenuation_db_km=network.attenuation_db_km.repeat(parts),
         channels=network.channels.repeat(parts),
         fidelity=None if network.fidelity is None else network.fidelity.repeat(parts),
-        memories=np.append(network.memories, held[old:]),
+        memories=padded(network.memories, held),
         positions=positions,
-        relay_only=relay_only,
-        passive=None if network.passive is None else np.pad(network.passive, (0, len(between))),
-        cost=None if network.cost is None else np.append(network.cost, np.ones(len(between))),
-        node_attributes={
-            name: np.append(values, np.full(len(between), np.nan))
-            for name, values in network.node_attributes.items()
-        },
+        relay_only=~np.isin(np.arange(len(names)), network.endpoints),
+        passive=padded(network.passive, False),
+        cost=padded(network.cost, 1.0),
+        node_attributes={k: padded(each, np.nan) for k, each in network.node_attributes.items()},
         link_attributes=_attributes_of_parts(network, parts),
         fibres=(np.arange(len(parts)) if network.fibres is None else network.fibres).repeat(parts),
     )
@@ -126,7 +118,7 @@ def _attributes_of_parts(network: Network, parts: Integers) -> dict[str, Floats]
     """
     stated = dict(network.link_attributes)
     if (chance := stated.get("success_probability")) is not None:
-        spared_db = network.length_km * network.attenuation_db_km * (1 - 1 / parts)
+        spared_db = network.loss_db * (1 - 1 / parts)
         # The root applies where the stated chance is more than the fibre would let through.
         with np.errstate(divide="ignore"):
             exponent = np.minimum(np.log10(chance) + spared_db / 10, np.log10(chance) / parts)

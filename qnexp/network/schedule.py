@@ -1,10 +1,11 @@
-"""Links whose loss, attenuation or length follows a table, as in a satellite's pass."""
+"""Links whose loss, length or channels follow a table, as in a satellite's pass."""
 
 import math
+import sys
 from collections import defaultdict
-from collections.abc import Iterator
-from functools import lru_cache
-from itertools import count, groupby
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,65 +14,38 @@ import polars as pl
 
 from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column, optional
 from qnexp.formats.numbers import TO_DB, TO_DB_KM, TO_KM
-from qnexp.formats.table import Table, read_table
+from qnexp.formats.table import FLAGS, Table, read_table
 from qnexp.formats.text import LastRead
-from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
-from qnexp.messages import quoted, some
+from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_LINK_KM
+from qnexp.messages import listed, some
 from qnexp.network.dynamics import Dynamics, with_fibre
 from qnexp.network.names import with_known_nodes
-from qnexp.network.network import Floats, Network, ends_of
+from qnexp.network.network import Network, ends_of
 from qnexp.settings import InputFile
 
 MAX_SCHEDULE_ROWS = 1_000_000
-END_NAMES = [
-    tuple(name for name in names if name not in ("start", "end"))  # Here those are slots.
-    for names in (SOURCE_NAMES, TARGET_NAMES)
-]
-_MOST_DB = MAX_ATTENUATION_DB_KM * MAX_LINK_KM
-_STATES = dict.fromkeys(("up", "on", "true", "yes", "1"), True) | dict.fromkeys(
-    ("down", "off", "false", "no", "0"), False
-)
-
-
-_STARTS = ("start_slot", "from_slot", "down_slot", "start")
-_COLUMNS = (
-    Column("slot", int, ("time_slot", *_STARTS), blanks=True, minimum=0),
-    optional("start_slot", int, minimum=0),  # Beside `slot`, for the rows that are outages.
-    optional("end_slot", int, "to_slot", "up_slot", "end", minimum=0),
-    Column("source", str, (*END_NAMES[0], "node"), blanks=True),
-    optional("target", str, *END_NAMES[1]),
+_STATES = FLAGS | {"up": True, "on": True, "down": False, "off": False}
+_amount = partial(optional, minimum=0)
+_WHEN_AND_WHERE = (
+    Column("slot", int, ("start_slot", "time_slot", "from_slot", "down_slot", "start"), minimum=0),
+    _amount("end_slot", int, "to_slot", "up_slot", "end"),
+    optional("source", str, *(name for name in SOURCE_NAMES if name != "start")),
+    optional("target", str, *(name for name in TARGET_NAMES if name != "end")),
     optional("node", str),
-    optional(
-        "loss_db",
-        float,
-        *("total_loss", "total_loss_db", "link_loss_db", "channel_loss_db", "attenuation_db"),
-        stems=("loss", "fibre_loss", "fiber_loss"),
-        scale=TO_DB,
-        minimum=0,
-        maximum=math.inf,
-    ),
-    optional(
-        "attenuation_db_km",
-        float,
-        *("attenuation", "attenuation_db_per_km", "loss_db_km", "loss_db_per_km"),
-        stems=("attenuation_in",),
-        scale=TO_DB_KM,
-        minimum=0,
-        maximum=MAX_ATTENUATION_DB_KM,
-    ),
-    optional(
-        "length_km",
-        float,
-        stems=("length", "distance", "range", "slant_range", "fibre_length", "fiber_length"),
-        scale=TO_KM,
-        minimum=0,
-        maximum=MAX_LINK_KM,
-    ),
-    optional("channels", int, minimum=0, maximum=MAX_CHANNELS),
+)
+_LOSS, _LENGTH = "(link|channel|fib(re|er))?loss", "(fib(re|er))?length|distance|(slant)?range"
+_TOTAL, _PER_KM = "total_loss|attenuation_db", "attenuation|loss_db(per)?km"
+_VALUES = (
+    _amount("loss_db", float, _TOTAL, stems=(_LOSS,), scale=TO_DB, maximum=math.inf),
+    _amount("attenuation_db_km", float, _PER_KM, scale=TO_DB_KM, maximum=MAX_ATTENUATION_DB_KM),
+    _amount("length_km", float, stems=(_LENGTH,), scale=TO_KM, maximum=MAX_LINK_KM),
+    _amount("channels", int),
     optional("status", str, "up", "state", "is_up", "available"),
     optional("down", bool, "outage", "is_down"),
 )
-_VALUES = ("loss_db", "attenuation_db_km", "length_km", "channels", "up")
+_QUANTITIES = ("loss_db", "attenuation_db_km", "length_km", "channels", "up")
+_NO_TOTAL = -1.0
+"""The `loss_db` of a link whose attenuation holds."""
 
 
 class Schedule(Dynamics):
@@ -98,95 +72,67 @@ class Schedule(Dynamics):
         return replayed(_read(self.path, aloud=True), network)
 
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
-        starts = _read(self.path).frame["slot"]
+        starts = _read(self.path).frame["slot"].to_numpy()
         if late := (starts >= slots).sum():
             yield (
                 f"{self.path.name}: slots={slots} ends before {some(late, 'row')} of its "
-                f"{len(starts):,}; slots={starts.max() + 1} reaches them all"  # type: ignore[operator]
+                f"{len(starts):,}; slots={starts.max() + 1} reaches them all"
             )
 
     def best_network(self, network: Network, slots: int) -> Network:
         """The network with each link at the least length and loss that it has while it is up."""
-        steps = _steps(network, _changes(_read(self.path), network))
-        length_km = loss_db = np.full(len(network.links), np.nan)
-        for slot, state in steps:
-            if slot >= slots:
+        least = np.full((2, len(network.links)), np.nan)
+        for span, state in _steps(network, _changes(_read(self.path), network)):
+            if span.start >= slots:
                 break
-            is_up = state.channels > 0
-            length_km = np.fmin(length_km, np.where(is_up, state.length_km, np.nan))
-            loss_db = np.fmin(loss_db, np.where(is_up, _loss_db(state), np.nan))
-        length_km = np.where(np.isnan(length_km), network.length_km, length_km)
-        loss_db = np.where(np.isnan(loss_db), _loss_db(network), loss_db)
-        attenuation = np.divide(loss_db, length_km, np.zeros(len(loss_db)), where=length_km > 0)
-        return with_fibre(network, length_km, attenuation)
+            now = np.where(state.channels > 0, (state.length_km, state.loss_db), np.nan)
+            least = np.fmin(least, now)
+        km, loss_db = np.where(np.isnan(least), (network.length_km, network.loss_db), least)
+        return with_fibre(network, km, np.divide(loss_db, km, np.zeros(len(km)), where=km > 0))
 
 
-def _loss_db(network: Network) -> Floats:
-    return network.length_km * network.attenuation_db_km
+def read_changes(path: Path, sheet_names: str, values: Sequence[Column] = ()) -> Table:
+    """The rows of a schedule, or without `values` those of a table of outages."""
+    columns = (*_WHEN_AND_WHERE, *values)
+    table = read_table(
+        path, columns, max_rows=MAX_SCHEDULE_ROWS, allow_empty=not values, sheet_names=sheet_names
+    )
+    # One table may have a column for the nodes that fail, and two for the links.
+    table = table.with_frame(table.frame.with_columns(pl.coalesce("source", "node"), up=False))
+    table.refuse(pl.col("source").is_null(), "source is empty; it must name a node")
+    table.refuse(pl.col("end_slot") <= pl.col("slot"), "end_slot must be later than the row's slot")
+    table.report(some(table.frame.height, "change" if values else "outage"))
+    return table
 
 
 @LastRead
 def _read(path: Path) -> Table:
-    table = read_table(path, _COLUMNS, max_rows=MAX_SCHEDULE_ROWS, sheet_names="schedule")
+    table = read_changes(path, "schedule", _VALUES)
     status = pl.col("status").str.to_lowercase().replace_strict(_STATES, default=None)
+    table.refuse(pl.col("status").is_not_null() & status.is_null(), "status must be up or down")
+    has_no_value = pl.all_horizontal(pl.col(_QUANTITIES[:-1]).is_null())
     table.refuse(
-        pl.col("status").is_not_null() & status.is_null(),
-        lambda row: f"{table.headings['status']} is {quoted(row['status'])}; it must be up or down",
+        pl.col("target").is_null() & ~has_no_value,
+        "a row without a target is a node's, which can only be up or down",
     )
-    table = table.with_frame(
-        table.frame.with_columns(
-            slot=pl.coalesce("slot", "start_slot"),
-            source=pl.coalesce("source", "node"),
-            up=pl.coalesce(status, ~pl.col("down")),
-        )
+    up = pl.coalesce(status, ~pl.col("down"))
+    table.refuse(
+        has_no_value & up.is_null() & ("end_slot" not in table.headings),
+        f"the row has no loss or length (not read: {listed(table.unread) or 'nothing'}); for an "
+        "outage, add a column status with down and up, or a column end_slot",
     )
-    table = _with_outages(table)
-    for wrong, cause in (
-        (pl.col("slot").is_null(), "slot is empty; it must have a value"),
-        (pl.col("source").is_null(), "source is empty; it must have a value"),
-        (
-            pl.col("loss_db").is_between(_MOST_DB, math.inf, "none"),
-            f"the loss must be at most {_MOST_DB:,.0f} dB, or inf",
-        ),
-        (pl.col("end_slot") <= pl.col("slot"), "end_slot must be later than the row's slot"),
-        (
-            pl.col("target").is_null() & pl.any_horizontal(pl.col(_VALUES[:-1]).is_not_null()),
-            "a row without a target is a node's, which can only be up or down",
-        ),
-    ):
-        table.refuse(wrong, lambda _, cause=cause: cause)  # type: ignore[misc]
-    table.report(f"{some(table.frame.height, 'change')} up to slot {table.frame['slot'].max()!r}")
     table.warn_of_unread(
         ("fidelity", "success_probability", "transmittance", "transmissivity", "efficiency"),
         "a schedule changes loss_db, attenuation_db_km, length_km, channels and status",
     )
-    return table
-
-
-def _with_outages(table: Table) -> Table:
-    """A row with no value is an outage, if the table has a column for the ends of outages."""
-    is_bare = pl.all_horizontal(pl.col(_VALUES).is_null())
-    if "end_slot" in table.headings:
-        return table.with_frame(
-            table.frame.with_columns(up=pl.when(is_bare).then(False).otherwise("up"))
-        )
-    others = f" (not read: {', '.join(map(quoted, list(table.unread)[:8]))})" * bool(table.unread)
-    table.refuse(
-        is_bare,
-        lambda _: (
-            f"the row has no loss_db, attenuation_db_km or length_km{others}; for an outage, add "
-            "a column status with down and up, or a column end_slot"
-        ),
-    )
-    return table
+    up = pl.coalesce(up, pl.when(has_no_value).then(False))
+    return table.with_frame(table.frame.with_columns(up=up))
 
 
 def replayed(table: Table, network: Network) -> Iterator[Network]:
-    """Each slot's network, from rows of `slot`, `end_slot`, `source`, `target` and values.
-
-    A row without a target is a node's.
-    """
-    return _each_slot(network, _steps(network, _changes(table, network)))
+    """Each slot's network, from the rows of `read_changes`."""
+    steps = _steps(network, _changes(table, network))
+    return chain.from_iterable(repeat(state, len(span)) for span, state in steps)
 
 
 def links_up(network: Network, up: np.ndarray) -> np.ndarray:
@@ -199,130 +145,88 @@ class _Change(NamedTuple):
     """One quantity of one link or node takes a value."""
 
     slot: int
-    end_slot: float
+    end_slot: int
+    quantity: str
     element: int
     """A link's number. The nodes' numbers follow the links'."""
-    quantity: str
     value: float
 
 
 @lru_cache(maxsize=1)  # Every episode of a training asks again.
 def _changes(table: Table, network: Network) -> list[_Change]:
     """A fibre that repeaters have split shares its loss and length equally among its parts."""
-    table = with_known_nodes(table, network, "source", "target")
-    parts, links = _links_by_ends(network), len(network.links)
-    nodes = {name: [links + number] for number, name in enumerate(network.nodes)}
-    changes: list[_Change] = []
-    seen: dict[tuple[Any, ...], tuple[float, int]] = {}
-    names = [name for name in _VALUES if name in table.frame]
+    table, elements = with_known_nodes(table, network, "source", "target"), _elements(network)
+    changes, seen = list[_Change](), dict[tuple[Any, ...], tuple[float, int]]()
+    names = [name for name in _QUANTITIES if name in table.frame]
     rows = table.frame.select("line", "slot", "end_slot", "source", "target", *names).iter_rows()
     for line, slot, end, source, target, *values in rows:
-        if (elements := nodes[source] if target is None else parts.get((source, target))) is None:
+        if not (parts := elements.get((source, target))):
             raise table.error(line, f"the network has no link {source}–{target}")
         stated = {name: each for name, each in zip(names, values, strict=True) if each is not None}
-        if "loss_db" in stated:
-            stated.pop("attenuation_db_km", None)
-        if cause := _objection(stated, network, elements[0]):
+        if cause := target and _objection(stated, network, parts[0]):
             raise table.error(line, cause)
-        for quantity, value in stated.items():
-            key = slot, end, elements[0], len(elements), quantity
-            if (earlier := seen.setdefault(key, (value, line)))[0] != value:
-                raise table.error(
-                    line, f"{table.place(earlier[1])} gives another value for the same slot"
-                )
-            share = value / len(elements) if quantity in ("loss_db", "length_km") else value
-            changes += [_Change(slot, end or math.inf, each, quantity, share) for each in elements]
+        if "attenuation_db_km" in stated:
+            stated.setdefault("loss_db", _NO_TOTAL)
+        for name, value in stated.items():
+            earlier = seen.setdefault((slot, end, parts[0], len(parts), name), (value, line))
+            if earlier[0] != value:
+                raise table.error(line, f"line {earlier[1]} gives another value for the same slot")
+            share = value / len(parts) if name in ("loss_db", "length_km") else value
+            changes += [_Change(slot, end or sys.maxsize, name, part, share) for part in parts]
     # Of two changes in one slot, the one that ends sooner is the exception, and so wins.
     return sorted(changes, key=lambda change: (change.slot, -change.end_slot))
 
 
-def _links_by_ends(network: Network) -> dict[tuple[str, str], list[int]]:
-    """For two nodes in either order, their link, or the parts into which repeaters split it."""
-    groups = [[link] for link in range(len(network.links))]
-    # A network that was made by hand may have the repeaters' names, and no `fibres`.
-    fibres = network.fibres_by_name() if network.fibres is None else network.fibres
-    if fibres is not None:
-        parts = defaultdict(list)
-        for link, fibre in enumerate(fibres.tolist()):
-            parts[fibre].append(link)
-        groups = [*parts.values(), *groups]
-    found = {}
-    for links in groups:
-        first, last = (network.nodes[end] for end in ends_of(network.links[links]))
-        found[first, last] = found[last, first] = links
-    return found
+def _elements(network: Network) -> dict[tuple[str, str | None], list[int]]:
+    """A node's number by its name, and a link's or a split fibre's parts by their ends."""
+    links, fibres = np.arange(len(network.links)), network.with_fibres().fibres
+    found = {(name, None): [len(links) + node] for node, name in enumerate(network.nodes)}
+    split = np.flatnonzero(() if fibres is None else np.bincount(fibres) > 1)
+    for parts in (*(links[fibres == fibre] for fibre in split), *links[:, None]):
+        first, last = (network.nodes[end] for end in ends_of(network.links[parts]))
+        found[first, last] = found[last, first] = parts.tolist()  # type: ignore[index]
+    return found  # type: ignore[return-value]
 
 
 def _objection(stated: dict[str, Any], network: Network, link: int) -> str | None:
-    if stated.get("length_km") == 0:
-        return "the length must be above 0"
-    if 0 < stated.get("loss_db", 0) < math.inf and not stated.get(
-        "length_km", network.length_km[link]
-    ):
-        return "a link of 0 km cannot have a loss; give it a length_km too"
-    if stated.get("channels") and stated["channels"] > network.channels[link]:
-        return (
-            f"the link has {some(network.channels[link], 'channel')}, so it cannot get "
-            f"{stated['channels']}; set topology.channels to the most that there ever are"
-        )
+    km, loss_db = stated.get("length_km", network.length_km[link]), stated.get("loss_db", math.inf)
+    if not km and ("length_km" in stated or 0 < loss_db < math.inf):
+        return "the length must be above 0; a link of 0 km needs a length_km beside a loss"
+    if MAX_ATTENUATION_DB_KM * MAX_LINK_KM < loss_db < math.inf:
+        return "the loss is beyond the limit; a loss_db of inf takes a link down"
+    if stated.get("channels", 0) > network.channels[link]:
+        return "the link has fewer channels; set topology.channels to the most that there ever are"
     return None
 
 
-def _steps(network: Network, changes: list[_Change]) -> Iterator[tuple[int, Network]]:
-    """Slot 0 and each slot in which something changes, with the network from then on."""
-    links, elements = len(network.links), len(network.links) + len(network.nodes)
-    intact = {
-        "loss_db": np.full(links, np.nan),
-        "attenuation_db_km": network.attenuation_db_km,
-        "length_km": network.length_km,
-        "channels": network.channels,
-        "up": np.ones(elements, bool),
-    }
-    now = {name: values.copy() for name, values in intact.items()}
-    begun: defaultdict[tuple[int, str], list[_Change]] = defaultdict(list)
-    events = [(change.slot, change) for change in changes]
-    events += [(int(change.end_slot), change) for change in changes if change.end_slot < math.inf]
-    events.sort(key=lambda event: event[0])
-    if not events or events[0][0] > 0:
-        yield 0, network
-    for slot, group in groupby(events, key=lambda event: event[0]):
-        for _, change in group:
-            # A loss and an attenuation are two ways to say one thing, so each replaces the other.
-            rivals = _VALUES[:2] if change.quantity in _VALUES[:2] else (change.quantity,)
-            stack = begun[change.element, rivals[0]]
-            if change.slot == slot:
-                stack.append(change)
+def _steps(network: Network, changes: list[_Change]) -> Iterator[tuple[range, Network]]:
+    """The slots from each change to the next, and their network."""
+    intact = {name: getattr(network, name) for name in _QUANTITIES[1:-1]}
+    intact["loss_db"] = np.full(len(network.links), _NO_TOTAL)
+    intact["up"] = np.ones(len(network.links) + len(network.nodes), bool)
+    now, state = {name: values.copy() for name, values in intact.items()}, network
+    events, begun = defaultdict(list), defaultdict[Any, list[_Change]](list)
+    for change in changes:
+        events[change.slot].append(change)
+        events[change.end_slot].append(change)
+    for slot, following in pairwise(sorted({0, *events, sys.maxsize})):
+        for change in events[slot]:
+            stack = begun[name := change.quantity, element := change.element]
+            stack += [change] if change.slot == slot else []
             while stack and stack[-1].end_slot <= slot:
                 stack.pop()
-            for name in rivals:
-                now[name][change.element] = intact[name][change.element]
-            if stack:
-                now[stack[-1].quantity][change.element] = stack[-1].value
-        yield slot, _state(network, now)
+            now[name][element] = stack[-1].value if stack else intact[name][element]
+        state = _state(network, now, state)
+        yield range(slot, following), state
 
 
-def _state(network: Network, now: dict[str, np.ndarray]) -> Network:
-    length_km = now["length_km"].copy()
-    has_loss = np.isfinite(now["loss_db"]) & (length_km > 0)
-    attenuation = now["attenuation_db_km"].copy()
-    np.divide(now["loss_db"], length_km, attenuation, where=has_loss)
-    is_up = links_up(network, now["up"]) & (now["loss_db"] != np.inf)
-    return with_fibre(network, length_km, attenuation, channels=now["channels"] * is_up)
-
-
-def _each_slot(network: Network, steps: Iterator[tuple[int, Network]]) -> Iterator[Network]:
+def _state(network: Network, now: dict[str, np.ndarray], last: Network) -> Network:
     """While nothing changes it is the same object, so that the paths found so far are kept."""
-    state, (next_slot, next_state) = network, next(steps)
-    for slot in count():
-        if slot == next_slot:
-            if _are_alike(next_state, network):
-                state = network
-            elif not _are_alike(next_state, state):
-                state = next_state
-            next_slot, next_state = next(steps, (-1, state))
-        yield state
-
-
-def _are_alike(one: Network, other: Network) -> bool:
-    names = ("length_km", "attenuation_db_km", "channels")
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in names)
+    km, db_km, loss_db = now["length_km"].copy(), now["attenuation_db_km"].copy(), now["loss_db"]
+    np.divide(loss_db, km, db_km, where=(loss_db >= 0) & (loss_db < np.inf) & (km > 0))
+    channels = now["channels"] * (links_up(network, now["up"]) & (loss_db < np.inf))
+    for old in (network, last):
+        arrays = old.length_km, old.attenuation_db_km, old.channels
+        if all(map(np.array_equal, arrays, (km, db_km, channels))):
+            return old
+    return with_fibre(network, km, db_km, channels=channels)

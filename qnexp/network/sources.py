@@ -6,30 +6,30 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
 from qnexp.formats.draft import Draft, Options
+from qnexp.formats.graphs import read_graph
 from qnexp.formats.networks import catalogue, listed_name, read_network, read_topohub
-from qnexp.formats.node_link import read_graph
-from qnexp.formats.numbers import TO_KM, short, unit_key, unit_rule
-from qnexp.limits import MAX_LINK_KM
-from qnexp.messages import held_back, quoted, warn
-from qnexp.network.assemble import Fillers, assemble
+from qnexp.formats.numbers import TO_KM, short, unit_key
+from qnexp.identity.description import STORED_NETWORK, Description
+from qnexp.messages import held_back, listed, quoted, some, warn
 from qnexp.network.network import Network
-from qnexp.network.origin import extras_of, from_content, relabelled
-from qnexp.network.report import warn_of_reach
-from qnexp.network.stated import Stated
+from qnexp.network.origin import relabelled, with_origin
 from qnexp.network.topology import Attenuation, Topology
 from qnexp.settings import InputFile, Number
 
+_DEAD_DB = 60
+"""One photon in a million gets through."""
 Heading = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 
 def _length_unit(unit: object) -> str | None:
     if unit is not None and unit_key(str(unit)) not in TO_KM:
-        raise ValueError(unit_rule(TO_KM).replace("use", "must be"))
-    return None if unit is None else short(unit_key(str(unit)), TO_KM)
+        raise ValueError("must be km, m, mi or ft")
+    return None if unit is None else short(str(unit), TO_KM)
 
 
 def _attribute(name: object) -> object:
@@ -66,58 +66,67 @@ class ImportedTopology(Topology):
     def _read(self, options: Options) -> Draft: ...
 
     def describe(self) -> dict[str, Any]:
-        unused = None if self.has_ranges else "seed"
-        return {key: value for key, value in super().describe().items() if key != unused}
+        is_drawn = isinstance(self.channels, tuple) or isinstance(self.memories, tuple)
+        unused = ("graph",) if is_drawn else ("graph", "seed")
+        return {key: value for key, value in super().describe().items() if key not in unused}
 
     def build(self) -> Network:
         with held_back() as messages:
-            network = super().build()
-            if not (longest_km := network.length_km.max()) <= MAX_LINK_KM:
-                raise InputError(
-                    f"the longest link is {longest_km:,.0f} km, and the limit is "
-                    f"{MAX_LINK_KM:,.0f}; topology.length_unit=m reads coordinates as metres, and "
-                    "topology.mean_link_km=10 rescales the network"
-                )
-            warn_of_reach(network)
+            _warn_of_reach(network := super().build())
         messages.sort(key=lambda message: message[0])  # What was read comes before the warnings.
         messages.say()
-        network = replace(
-            network, notes=messages.at(logging.INFO), warnings=messages.at(logging.WARNING)
-        )
+        notes, warnings = messages.at(logging.INFO), messages.at(logging.WARNING)
+        network = replace(network, notes=notes, warnings=warnings)
         return relabelled(network, {"topology.duplex": network.duplex})
 
     def base_network(self) -> Network:
-        stated = self._stated(self._read(Options(self.length_attribute, self.length_unit)))
-        fillers = Fillers(
-            self.drawn_channels,
-            self.drawn_memories,
-            self.attenuation_db_km,
-            self.parallel_links,
-            self.detour,
-            is_rescaled=bool(self.mean_link_km),
-        )
-        network = assemble(stated, fillers)
-        self._warn_of_idle_settings(stated)
+        draft = self._read(Options(**self.model_dump(include=set(Options._fields))))
+        network = self.assembled(draft)
+        self._warn_of_idle_settings(draft)
         return network if self.duplex is None else replace(network, duplex=self.duplex)
 
     def with_tables(self, base: Network) -> Network:
         """`base_network` has applied them, so that a node table's coordinates can give lengths."""
         return base
 
-    def _warn_of_idle_settings(self, stated: Stated) -> None:
-        links, draft = [entry for _, entry in stated.links], stated.draft
-        quantities = (link[name] for link in links for name in ("length", "loss") if name in link)
-        needs_coordinates = not all("length" in link for link in links)
+    def _warn_of_idle_settings(self, draft: Draft) -> None:
+        lengths, losses = (
+            {link.sources[name].unit for link in draft.links if name in link}
+            for name in ("length_km", "attenuation_db_km")
+        )
         is_used = {
-            "attenuation_db_km": not all("loss" in link for link in links),
-            "channels": not all("channels" in link for link in links),
-            "memories": not all("memories" in node for node in stated.nodes.values()),
-            "detour": needs_coordinates or draft.has_straight_lengths,
-            "length_unit": needs_coordinates or any(each.basis == "set" for each in quantities),
+            "attenuation_db_km": "" in losses,
+            "channels": any("channels" not in link.sources for link in draft.links),
+            "memories": any("memories" not in node for node in draft.nodes.values()),
+            "detour": "" in lengths,
+            "length_unit": lengths & {"", self.length_unit},
         }
         for key, used in is_used.items():
             if not used and (value := getattr(self, key)) != type(self).model_fields[key].default:
                 warn(f"topology.{key}={value} has no effect: {draft.name} states its own values")
+
+
+def _warn_of_reach(network: Network) -> None:
+    """Name the nodes that no request can reach, and the links that no photon crosses."""
+
+    def outside_the_largest_part(links: np.ndarray) -> list[str]:
+        parts = nx.connected_components(nx.from_edgelist(links.tolist()))
+        largest = max(parts, key=len, default={0})
+        return [name for node, name in enumerate(network.nodes) if node not in largest]
+
+    if apart := outside_the_largest_part(network.links):
+        warn(f"the network is in several parts; outside the largest: {listed(apart)}")
+    loss_db = network.loss_db
+    worst = loss_db.argmax()
+    if dead := (loss_db >= _DEAD_DB).sum():
+        ends = "–".join(network.nodes[end] for end in network.links[worst])
+        lost = sorted(set(outside_the_largest_part(network.links[loss_db < _DEAD_DB])) - set(apart))
+        unreached = f" So {listed(lost)} cannot be reached." if lost else ""
+        warn(
+            f"{some(dead, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
+            f"more, such as {ends} ({network.length_km[worst]:,.0f} km, {loss_db[worst]:,.0f} dB)."
+            f"{unreached} Check the lengths, or add repeaters with topology.repeater_spacing_km=50"
+        )
 
 
 class FileTopology(ImportedTopology):
@@ -151,7 +160,7 @@ class FileTopology(ImportedTopology):
     ends: tuple[Heading, Heading] | None = None
 
     def _read(self, options: Options) -> Draft:
-        return read_network(self.path, options._replace(ends=self.ends))
+        return read_network(self.path, options)
 
 
 class TopoHub(ImportedTopology):
@@ -179,12 +188,8 @@ class TopoHub(ImportedTopology):
 class _GraphTopology(ImportedTopology):
     graph: Any
 
-    def describe(self) -> dict[str, Any]:
-        return {key: value for key, value in super().describe().items() if key != "graph"}
-
     def _read(self, options: Options) -> Draft:
-        read_graph(draft := Draft("the graph", options), self.graph)
-        return draft
+        return read_graph(Draft("the graph", options), self.graph)
 
 
 def from_networkx(graph: Any, **settings: Any) -> Network:
@@ -204,8 +209,9 @@ def from_networkx(graph: Any, **settings: Any) -> Network:
             'qnexp.paper_network("ws20") or qnexp.FileTopology(path=...)'
         )
     network = _GraphTopology(graph=graph, **settings).build()
-    content = {"topology": "networkx", "topology.graph": network.digest()[:12]}
-    return from_content(network, {**network.origin, **content, **extras_of(network)})
+    content = {"topology": "networkx", "topology.graph": network.fingerprint()[:12]}
+    made_from = Description({**network.origin, **content}, config={"topology": STORED_NETWORK})
+    return with_origin(replace(network, origin={}), made_from)
 
 
 def as_network(network: Network | Topology | Any) -> Network:

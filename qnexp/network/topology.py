@@ -1,51 +1,30 @@
 """What every source of networks shares: the contract, rescaling, and repeater spacing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import networkx as nx
 import numpy as np
-from pydantic import (
-    BeforeValidator,
-    Field,
-    SerializeAsAny,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import BeforeValidator, Field, SerializeAsAny, WrapValidator
 
 from qnexp.errors import InputError
-from qnexp.formats.draft import Draft, blaming
-from qnexp.formats.link_table import read_link_table
-from qnexp.formats.networks import read_sites
-from qnexp.formats.node_link import read_graph, read_node_link
-from qnexp.formats.text import tidy
+from qnexp.formats.draft import Draft, Options
+from qnexp.formats.graphs import read_graph
+from qnexp.formats.text import blaming, tidy
 from qnexp.identity import described
-from qnexp.limits import (
-    MAX_ATTENUATION_DB_KM,
-    MAX_CHANNELS,
-    MAX_LINK_KM,
-    MAX_MEMORIES,
-)
+from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.messages import held_back, quoted, warn
-from qnexp.network.assemble import Fillers, assemble
+from qnexp.network.amendments import amend
+from qnexp.network.assemble import assemble
 from qnexp.network.network import UNLIMITED, Integers, Network, check_values
 from qnexp.network.origin import with_origin
 from qnexp.network.reshaping import with_mean_length, with_mean_transmission, with_repeaters
-from qnexp.network.stated import Stated
 from qnexp.randomness import Stream, generator
-from qnexp.settings import (
-    Count,
-    InputFile,
-    NonNegative,
-    Positive,
-    PositiveCount,
-    Seed,
-    Settings,
-)
+from qnexp.settings import Count, InputFile, NonNegative, Positive, PositiveCount, Seed, Settings
 
 
-def _or_range(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
+def _or_range(value: Any, check: Callable[[Any], Any]) -> Any:
     """One number, or [least, most], each end of which is checked as that number would be."""
     if not isinstance(value, list | tuple | np.ndarray):
         return check(value)
@@ -56,18 +35,15 @@ def _or_range(value: Any, check: ValidatorFunctionWrapHandler) -> Any:
 
 def _as_hardware(value: object) -> object:
     """The command line gives the node 3 as a number, and 10 must be the same run as 10.0."""
-    if value is None:
-        return None
-    if not (
-        isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values())
-    ):
+    nodes = {} if value is None else value
+    if not (isinstance(nodes, Mapping) and all(isinstance(v, Mapping) for v in nodes.values())):
         raise ValueError("must map nodes to their attributes, such as {Delft: {t2_ms: 100}}")
     return {
         tidy(str(node)): {
             str(key): float(each) if type(each) is int and key != "label" else each
             for key, each in stated.items()
         }
-        for node, stated in value.items()
+        for node, stated in nodes.items()
     } or None
 
 
@@ -145,70 +121,49 @@ class Topology(Settings):
 
     def build(self) -> Network:
         """The network, with all the settings applied."""
-        network = self.with_tables(self.base_network())
+        network = self.with_tables(self.base_network()).with_fibres()
         if self.patch_loss_db is not None:
             network = replace(network, patch_loss_db=self.patch_loss_db)
-        if network.fibres is None:
-            network = replace(network, fibres=network.fibres_by_name())
         if self.mean_link_km:
             network = with_mean_length(network, self.mean_link_km)
-        if self.mean_link_success:
-            network = self._with_mean_success(network, self.mean_link_success)
+        if mean := self.mean_link_success:
+            usual = getattr(self, "attenuation_db_km", network.attenuation_db_km)
+            if np.any(network.attenuation_db_km != usual):
+                warn(f"topology.mean_link_success={mean:g} has no effect: links state their loss")
+            else:
+                network = with_mean_transmission(network, mean)
         if self.repeater_spacing_km:
             network = with_repeaters(network, self.repeater_spacing_km, self.drawn_memories)
         return with_origin(network, described("topology", self), self)
 
     def with_tables(self, base: Any) -> Network:
         """What `base_network` returned, as a network with the tables and `hardware` applied."""
-        draft, name = Draft(type(self).__name__), f"{type(self).__name__}.base_network"
-        fillers = Fillers(
-            self.drawn_channels, self.drawn_memories, is_rescaled=bool(self.mean_link_km)
-        )
+        name = f"{type(self).__name__}.base_network"
+        draft = Draft(type(self).__name__, Options(mean_link_km=self.mean_link_km))
         if isinstance(base, nx.Graph):
-            read_graph(draft, base)
-            network = assemble(self._stated(draft), fillers)
+            network = self.assembled(read_graph(draft, base))
             return replace(network, duplex=self.duplex or network.duplex)
         if not isinstance(base, Network):
-            raise InputError(
-                f"{name} returned {quoted(base)}; it must return a networkx graph or a Network"
-            )
+            raise InputError(f"{name} returned {quoted(base)}; it must return a networkx graph")
         with blaming(name):
-            _check_links(base)
+            links, nodes = base.links, np.arange(len(base.nodes))
+            if getattr(links, "shape", ())[1:] != (2,) or not np.isin(links, nodes).all():
+                raise InputError("links must be a NumPy array of pairs of the nodes' numbers")
             for array in ("length_km", "attenuation_db_km", "channels", "memories", "fidelity"):
                 check_values(base, array)
         if not (self.node_table or self.link_table or self.hardware):
             return base
-        read_node_link(draft, base.node_link_data())
-        stated = self._stated(draft)
-        with held_back():  # What it would say of a file does not apply to a network that was built.
-            network = assemble(stated, fillers)
-        if len(network.links) < len(base.links):
+        if len((graph := base.to_networkx()).edges) < len(base.links):
             raise InputError(f"{name} has parallel links, so a table cannot tell them apart")
+        amend(read_graph(draft, graph), self.node_table, self.link_table, self.hardware or {})
+        with held_back():  # What it would say of a file does not apply to a network that was built.
+            network = assemble(draft, self.drawn_channels, self.drawn_memories)
         return replace(network, fibres=base.fibres, notes=base.notes, warnings=base.warnings)
 
-    def _stated(self, draft: Draft) -> Stated:
-        """The draft's values, with those of the tables and of `hardware` on top."""
-        stated = Stated(draft)
-        if self.node_table:
-            stated.add_node_table(read_sites(self.node_table))
-        if self.link_table:
-            stated.add_link_table(read_link_table(self.link_table, draft.options))
-        if self.hardware:
-            stated.add_hardware(self.hardware)
-        return stated
-
-    def _with_mean_success(self, network: Network, mean: float) -> Network:
-        """A file's own attenuations win, as they do over its topology's `attenuation_db_km`."""
-        usual = getattr(self, "attenuation_db_km", None)
-        if usual is not None and np.any(network.attenuation_db_km != usual):
-            warn(f"topology.mean_link_success={mean:g} has no effect: links state their own loss")
-            return network
-        return with_mean_transmission(network, mean)
-
-    @property
-    def has_ranges(self) -> bool:
-        """Whether channels or memories are drawn, so that even a file's network needs `seed`."""
-        return isinstance(self.channels, tuple) or isinstance(self.memories, tuple)
+    def assembled(self, draft: Draft) -> Network:
+        """The network of a draft, with the values of the tables and of `hardware` on top."""
+        amend(draft, self.node_table, self.link_table, self.hardware or {})
+        return assemble(draft, self.drawn_channels, self.drawn_memories)
 
     def drawn_channels(self, links: int) -> Integers:
         """The `channels` of that many links."""
@@ -223,10 +178,3 @@ class Topology(Settings):
             return np.full(count, setting)
         rng = generator(self.seed, Stream.TOPOLOGY).spawn(2)[stream]
         return rng.integers(*setting, size=count, endpoint=True)
-
-
-def _check_links(network: Network) -> None:
-    links, nodes = np.asarray(network.links), len(network.nodes)
-    is_table = links is network.links and links.shape[1:] == (2,) and links.dtype.kind in "iu"
-    if not is_table or links.min() < 0 or links.max() >= nodes:
-        raise InputError(f"links must be a NumPy array of pairs of numbers from 0 to {nodes - 1}")

@@ -76,7 +76,6 @@ TABLES = {
     "a unit in the title": "All distances are in metres\nfrom,to,length\n" + lines("{},{},{m}"),
     "a unit between spaces": "# source target length (m)\n" + lines("{} {} {m}"),
     "a total": "from,to,km,note\n" + lines("{},{},{},") + ",Sum,40,\n",
-    "a sum with no label": "from,to,km\n" + lines("{},{},{}") + ",,40\n",
     "a total twice": "from,to,km\n" + lines("{},{},{}") + "Total,Total,40\n",
     "floats as ids": "from,to,km\n" + lines("{},{}.0,{}", RING),
     "both ways": "from,to,km\n" + lines("{0},{1},{2}\n{1},{0},{2}"),

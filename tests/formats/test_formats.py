@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qnexp import FileTopology, InputError
-from qnexp.formats.networks import read_demands
+from qnexp.formats.networks import sndlib_demands
 from qnexp.formats.text import tidy
 from tests.formats import samples
 from tests.formats.samples import LINKS, NODES, SAMPLES, lengths
@@ -36,9 +36,12 @@ def test_longitude_comes_first_and_demands_are_no_links(load, name):
     ("name", "old", "new", "length_km"),
     [("sndlib.xml", "geographical", "pixel", 1), ("sndlib.txt", "10.00 60", "311.00 60", 300)],
 )
-def test_sndlib_pixels_are_not_degrees(load, caplog, name, old, new, length_km):
-    assert load(name, SAMPLES[name].replace(old, new), detour=1).length_km[0] == length_km
-    assert "coordinates that have no unit" in caplog.text
+def test_sndlib_pixels_are_neither_degrees_nor_km(load, name, old, new, length_km):
+    text = SAMPLES[name].replace(old, new)
+    with pytest.raises(InputError, match=r"coordinates have no unit.*length_unit=km.*mean_link_km"):
+        load(name, text)
+    assert load(name, text, detour=1, length_unit="km").length_km[0] == length_km
+    assert load(name, text, mean_link_km=10).length_km.mean() == pytest.approx(10)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -89,13 +92,11 @@ def test_sndlib_demands_need_no_links(tmp_path):
         re.sub(r"(?s)LINKS \(.*?\n\)", "LINKS ( )", samples.SNDLIB_NATIVE),
     ):
         path.write_bytes(gzip.compress(text.encode("utf-16")))
-        assert [(a, b, float(n)) for a, b, n in read_demands(path).demands] == [
-            ("Évora", "007", 195)
-        ]
+        assert sndlib_demands(path) == {("Évora", "007"): 195}
         with pytest.raises(InputError, match="has demands but no links"):
             FileTopology(path=path).build()
     path.write_text(samples.CSV)
-    assert read_demands(path) is None
+    assert sndlib_demands(path) is None
 
 
 def test_an_edge_list_may_be_parquet(load):
@@ -145,15 +146,17 @@ def test_what_networkx_writes_is_read_back(load, name, names, data):
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("edges.csv", "350", "-350", "line 3: length_m is '-350'; it must be from 0 to"),
-        ("edges.csv", "from,to,length_m", "a,b,km", "line 1: the header has no column source"),
-        ("zoo.gml", "12.5", "-1", "link 'Évora–NA': Distance is -1; it must be at least 0"),
+        ("edges.csv", "350", "-350", "line 3: length_m is '-350'; it must be at least 0"),
+        ("edges.csv", "from,to,length_m", "a,b,km", "the header has no column source"),
+        ("zoo.gml", "12.5", "-1", "link 'Évora–NA': Distance is '-1'; it must be at least 0"),
         ("zoo.gml", "350 m", "350 rods", "link 'NA–007': length is in 'rods'; use km, m"),
-        ("zoo.gml", "target 2", "target 3", "undefined target 3"),
-        ("zoo.gml", "id 2", "id 1", "node id 1 is duplicated"),
-        ("zoo.gml", "Internal 1", "lat 91 lon 0", "node '1': lat is 91; .* from -90 to 90"),
+        ("zoo.gml", "target 2", "target 3", "ends at '3', which is no node"),
+        ("zoo.gml", "id 2", "id 1", "a second node has the id '1'"),
+        ("zoo.gml", "Internal 1", "lat 91 lon 0", "node '1': lat is '91'; it must be at most 90"),
         ("zoo.gml", "Internal 1", "memories 1.5", "node '1': .* a whole number"),
-        ("zoo.gml", 'id "e1"', "channels 0", "channels is 0; it must be from 1"),
+        ("zoo.gml", 'id "e1"', "channels 0", "channels is '0'; it must be at least 1"),
+        ("zoo.gml", "source 1", "source 1 2", "is not valid GML.* near line 9"),
+        ("zoo.gml", "Internal 1 ]", "Internal 1", "is not valid GML"),
         ("zoo.graphml", "0.35", "far", r"link 'NA–007': Length \(km\) is 'far'; .* a number"),
         ("zoo.graphml", 'target="007"', 'target="7"', "ends at '7', which is no node"),
         ("zoo.graphml", 'id="007"', 'id="n1"', "a second node has the id 'n1'"),
@@ -164,7 +167,7 @@ def test_what_networkx_writes_is_read_back(load, name, names, data):
         ("node_link.json", '"unit"', '"length"', "the key 'length' twice"),
         ("node_link.json", '"source"', '"one"', "lacks an end; topology.ends"),
         ("node_link.json", "Évora", r"\ud800", "node '5': .* not valid text"),
-        ("sequence.json", '"distance": 250', '"far": 250', "link 'NA–007': it states no length"),
+        ("sequence.json", '"distance": 250', '"far": 250', "link 'NA–007': the length is empty"),
         ("sndlib.txt", "( NA 007 )", "NA 007", r"line 12: expected NAME \("),
         ("sndlib.xml", "network", "gexf", "is GEXF"),
     ],
@@ -206,7 +209,7 @@ def test_deep_nesting_is_refused(load, name, opening):
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("formats.trees.MAX_OPENINGS", "8 tags or brackets; the limit is 1"),
+        ("formats.text.MAX_OPENINGS", "more tags or brackets than the limit of 1"),
         ("formats.draft.MAX_NODES", "more nodes than the limit of 1"),
         ("formats.draft.MAX_LINKS", "more links than the limit of 1"),
         ("formats.networks.MAX_NETWORK_BYTES", "bytes; the limit is 1"),

@@ -116,7 +116,7 @@ def test_a_coherence_time_is_one_over_the_dephasing_rate(values, rate_hz):
 @pytest.mark.parametrize(
     ("node", "link", "message"),
     [
-        ({"swap_success": 1.2}, {}, "node 'b': swap_success is 1.2; it must be from 0 to 1"),
+        ({"swap_success": 1.2}, {}, "node 'b': swap_success is 1.2; it must be at most 1"),
         ({"t2": 0}, {}, "t2 is 0; it must be at least"),
         ({"t2": "3 km"}, {}, "t2 is in 'km'"),
         ({"t2": 1, "memory_dephasing_rate_hz": 5}, {}, "contradicts"),
@@ -264,7 +264,7 @@ LAUGHS = "a0: &a0 [x]\n" + "".join(
         ("stacks: &a [*a]", "is nested more"),
         (f"a: &a {'[' * 60}{']' * 60}\nb: {'[' * 60}*a{']' * 60}", "is nested more"),
         ("stacks: !!python/object/apply:os.getcwd []", "not plain data"),
-        ("stacks:\n- name: A\n name: B", "line 3: is not valid YAML"),
+        ("stacks:\n- name: A\n name: B", "(?s)is not valid YAML.* line 3"),
         ("stacks: []\nhubs: [{name: H}]", "'hubs' are not read"),
     ],
     ids=lambda value: value[:12],

@@ -178,7 +178,7 @@ def test_web_mercator_is_not_true_to_scale(load, monkeypatch):
     assert load("map.geojson", text).length_km == pytest.approx([10], rel=2e-3)
     monkeypatch.setitem(sys.modules, "pyproj", None)
     with pytest.raises(InputError, match=r"qnexp\[maps\]"):
-        load("map.geojson", text)
+        load("map.geojson", text.replace("3857", "3395"))
     wgs84 = {"properties": {"name": "http://www.opengis.net/def/crs/EPSG/0/4326"}}
     network = load("map.geojson", collection(feature("LineString", CORNER), crs=wgs84))
     assert network.length_km == pytest.approx([3 * DEGREE_KM], abs=0.01)

@@ -60,7 +60,7 @@ def path(*links, **graph_values):
         ({"km": 10, "total_loss": 3.5, "attenuation": 0.3}, {}, 10, 0.3),
         ({"length": "10 km", "attenuation": "2.5 dB"}, {}, 10, 0.25),
         ({"length": "500m", "loss": "0.0003 dB/m"}, {}, 0.5, 0.3),
-        ({"length": 12000, "attenuation": 0.0003}, {"length_unit": "m"}, 12, 0.3),
+        ({"length": 12000, "attenuation_db_m": 0.0003}, {"length_unit": "m"}, 12, 0.3),
         ({"length": 12000, "attenuation": 0.3}, {"length_unit": "metres"}, 12, 0.3),
         ({"length": 2500, "loss_db_km": 0.01}, {"length_unit": "km"}, 2500, 0.01),
         ({"km": 10, "packet_loss": 0.01, "osnr_db": 20}, {}, 10, 0.2),
@@ -97,15 +97,16 @@ def test_warnings_name_their_remedy(build, caplog, values, settings, warning):
         ({"length": 12000, "attenuation": 0.0002}, {}, "topology.length_unit=m"),
         ({"length": 9000}, {}, "topology.length_unit=m, or topology.length_unit=km"),
         ({"length_m": 9000, "attenuation": 0.0002}, {}, "attenuation_db_m"),
-        ({"km": 5, "attenuation": 3.5}, {}, "no telecom fibre's dB/km.*loss_db"),
+        ({"length": 9000, "attenuation": 0.0002}, {"length_unit": "m"}, "attenuation_db_m"),
+        ({"km": 5, "attenuation": 3.5}, {}, "its unit is in doubt.*loss_db"),
         ({"km": 5, "loss": 3.5}, {}, "'loss' may be the links' loss.*loss_db.*attenuation_db_km"),
         ({"km": 5, "transmittance": 0.5}, {}, "'transmittance' may be the links' loss"),
         ({"km": 5, "perdida_db": 3.5}, {}, "'perdida_db' may be the links' loss"),
         ({"weight": 25}, {}, "topology.length_attribute=weight"),
-        ({"fidelity": 95}, {}, "fidelity is '?95.*from 0 to 1"),
-        ({"fidelity": -0.1}, {}, "from 0 to 1"),
+        ({"fidelity": 95}, {}, "fidelity is '?95.*at most 1"),
+        ({"fidelity": -0.1}, {}, "at least 0"),
         ({"fidelity": "good"}, {}, "must be a number"),
-        ({"length": "3 rods"}, {}, "is in 'rods'; use km, m, mi or ft"),
+        ({"length": "3 rods"}, {}, "is in 'rods'; use km, m, mi, ft"),
         ({"length": 250_000}, {}, "topology.length_unit=m"),
         ({"km": 0.001, "loss_db": 5}, {}, "loses 5,000 dB/km"),
         ({"km": 1}, {"length_attribute": "weight"}, "no link of .* has it; they have 'km'"),
@@ -138,8 +139,12 @@ def test_the_cable_with_less_loss_stays(build):
     assert build(graph).length_km.tolist() == [11]
 
 
-def test_zeros_do_not_count_towards_the_median(build):
-    assert build(path({"km": 0}, {"km": 0}, {"km": 12}, {})).length_km.tolist() == [0, 0, 12, 12]
+def test_a_gap_among_stated_lengths_is_refused_unless_the_network_is_rescaled(build):
+    graph = path({"km": 0}, {"km": 0}, {"km": 12}, {})
+    with pytest.raises(InputError, match=r"(line 5|'D–E'): .*1 link with neither a length"):
+        build(graph)
+    # The gap gets the median, towards which zeros do not count.
+    assert build(graph, mean_link_km=6).length_km.tolist() == [0, 0, 12, 12]
 
 
 def test_names_that_differ_in_case_stay_apart(build):

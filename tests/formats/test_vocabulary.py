@@ -95,7 +95,7 @@ def test_units_of_samples(file, text):
         (law, "nodes,success,time_us,fidelity\n1 2,1,2 km,1\n", "is in 'km'; use us, ps"),
         (requests, "slot,from,to\nms,,\n0,1,2\n", "line 3: slot .* is in 'ms'"),
         (shares, "from,to,demand\n1,2,3 Gbps\n2,3,1 Mbps\n", "line 3: .* share one unit"),
-        (shares, "0,1\n1,0\n", "needs 4 rows for this network, and has 2"),
+        (shares, "0,1\n1,0\n", "without labels must have 4 rows"),
     ],
 )
 def test_refusals(file, read, text, message):
@@ -127,13 +127,13 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
         ("dst", "", 2, False),
         ("peer", "2", 2, True),
         ("link", "1-2", 2, True),
-        ("cause", "storm", 2, False),
+        ("cause", "storm", 2, True),
     ],
 )
 def test_an_outages_other_end(file, heading, cell, links, refused):
     path = file(f"start_slot,end_slot,source,{heading}\n0,,1,{cell}\n")
     if refused:
-        with pytest.raises(InputError, match="call it target"):
+        with pytest.raises(InputError, match="needs the columns end_slot and target"):
             links_down(path)
     else:
         assert len(links_down(path)) == links
@@ -154,5 +154,5 @@ def test_a_table_says_what_was_read_and_what_was_not(file, caplog):
 def test_outages_of_nodes_and_links_in_columns_of_their_own(file):
     path = file("start,end,node,src,dst\n0,,,1,2\n0,,4,,\n")
     assert links_down(path) == [[0, 1], [0, 3], [2, 3]]
-    with pytest.raises(InputError, match=r"no column source \(or node"):
+    with pytest.raises(InputError, match="source is empty; it must name a node"):
         links_down(file("start,end,link\n0,,1-2\n"))

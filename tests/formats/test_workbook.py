@@ -76,7 +76,10 @@ def test_each_table_finds_its_own_sheet(book):
 
 def test_a_matrix_beside_notes(book):
     matrix = [[None, "A;1", "B", "C"], ["A;1", 0, 5, None], ["B", 5, 0, 6], ["C", None, 6, 0]]
-    network = qnexp.FileTopology(path=book(Notes=[["Read me"]], Km=matrix)).build()
+    path = book(Notes=[["Read me"]], Km=matrix)
+    with pytest.raises(InputError, match="none of the sheets 'Notes', 'Km' has the columns"):
+        qnexp.FileTopology(path=path).build()
+    network = qnexp.FileTopology(path=f"{path}#Km").build()
     assert (network.nodes, network.length_km.tolist()) == (("A;1", "B", "C"), [5, 6])
 
 
@@ -127,11 +130,11 @@ def test_names_columns_or_the_user_choose_the_sheet(book):
         qnexp.FileTopology(path=f"{path}#Four").build()
 
 
-def test_of_two_columns_with_one_name_the_first_is_read(book):
-    path = book(S=[[None, None, "east", "west"], ["from", "to", "km", "km"], ["a", "b", 1, 2]])
-    network = qnexp.FileTopology(path=path).build()
-    assert network.length_km.tolist() == [1]
-    assert "two columns are named 'km'" in network.warnings[0]
+def test_two_columns_with_one_name_must_agree(book):
+    rows = [[None, None, "east", "west"], ["from", "to", "km", "km"], ["a", "b", 1, 1]]
+    assert qnexp.FileTopology(path=book(S=rows)).build().length_km.tolist() == [1]
+    with pytest.raises(InputError, match="row 4: two columns are named 'km'"):
+        qnexp.FileTopology(path=book(S=[*rows, ["b", "c", 1, 2]])).build()
 
 
 @pytest.mark.parametrize(

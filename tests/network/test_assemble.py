@@ -68,12 +68,12 @@ def test_nodes_with_one_label_stay_apart(load, caplog):
     network = load("labels.gml", f"graph [ {nodes} edge [ source 1 target 3 km 1 ] ]")
     assert network.nodes == ("None", "None (3)", "None (2)", "None (4)", "4")
     assert network.links.tolist() == [[1, 3]]
-    assert "kept 2 nodes with a repeated label apart" in caplog.text
+    assert "a repeated label are kept apart as 'None (3)', 'None (4)'" in caplog.text
 
 
-def test_a_length_is_stated_or_else_measured_or_else_the_median(caplog):
+def test_a_length_is_stated_or_else_measured():
     graph = placed(
-        [("pole", "equator"), ("pole", "far", {"length_km": 3}), ("far", "lost")],
+        [("pole", "equator"), ("pole", "far", {"length_km": 3})],
         pole={"Latitude": 90, "Longitude": 0},
         equator={"lat": 0, "lng": 77},
         far={"lat": -40, "lon": 10},
@@ -83,24 +83,46 @@ def test_a_length_is_stated_or_else_measured_or_else_the_median(caplog):
         ("pole", "equator"): pytest.approx(10_000, rel=1e-3),  # The metre's first definition.
         ("pole", "far"): 3,
         ("equator", "far"): 5,
-        ("far", "lost"): 5,
     }
-    assert "the median length, 5.0 km, to 1 link with neither" in caplog.text
 
 
-def test_plane_coordinates_give_lengths_and_a_layout_does_not(caplog):
-    plane = placed([("a", "b")], a={"x": 0, "y": 0}, b={"pos": np.array([3, 4])})
-    assert from_networkx(plane, detour=1).length_km.tolist() == [5]
+def test_only_a_few_unplaced_nodes_as_in_the_zoo_get_the_median(load):
+    def gml(*ends):
+        sites = {name: {"lat": n * n, "lon": 0} for n, name in enumerate("abcd")}
+        return "\n".join(nx.generate_gml(placed(ends, **sites)))
+
+    network = load("zoo.gml", gml("ab", "bc", "cd", "dx"), detour=1)
+    assert network.length_km / 111.195 == pytest.approx([1, 3, 5, 3], rel=1e-5)
+    assert "gave the median length, 333.6 km, to 1 link with neither" in network.warnings[0]
+    with pytest.raises(InputError, match=r"link 'b–x': the network has 2 links with neither"):
+        load("zoo.gml", gml("ab", "bx", "xy"))
+
+
+def test_a_node_table_that_leaves_out_a_node_is_refused(load, tmp_path):
+    (tmp_path / "sites.csv").write_text("name,lat,lon\na,0,0\nb,0,1\nc,0,2\n")
+    with pytest.raises(InputError, match=r"links.csv, line 4: .* neither a length"):
+        load("links.csv", "from,to\na,b\nb,c\nc,d\n", node_table=tmp_path / "sites.csv")
+
+
+def test_plane_coordinates_give_lengths_only_with_a_unit_or_a_scale():
+    plane = placed([("a", "b")], a={"x": 0, "y": 0}, b={"pos": np.array([3000, 4000])})
+    with pytest.raises(InputError, match="coordinates have no unit"):
+        from_networkx(plane)
+    assert from_networkx(plane, detour=1, length_unit="m").length_km.tolist() == [5]
+    assert from_networkx(plane, mean_link_km=250).length_km == pytest.approx([250])
+    plane.nodes["b"]["pos"] = (0, 250_000)
+    with pytest.raises(InputError, match="375,000 km is over the limit"):
+        from_networkx(plane, length_unit="km")
+
+
+def test_only_a_graph_without_any_numbers_gets_10_km():
     drawn = placed([("a", "b")], a={"layout": (0, 0)}, b={"layout": (3, 4)})
-    assert from_networkx(drawn).length_km.tolist() == [10]
-    assert ["no unit" in caplog.messages[0], "gave 10 km" in caplog.messages[1]] == [True, True]
-
-
-def test_coordinates_in_metres_need_rescaling():
-    graph = placed([("a", "b")], a={"pos": (0, 0)}, b={"pos": (0, 250_000)})
-    with pytest.raises(InputError, match=r"375,000 km.*mean_link_km"):
-        from_networkx(graph)
-    assert from_networkx(graph, mean_link_km=250).length_km.tolist() == [250]
+    network = from_networkx(drawn)
+    assert network.length_km.tolist() == [10]
+    assert "gave the default length, 10.0 km" in network.warnings[0]
+    drawn.edges["a", "b"]["span"] = 80
+    with pytest.raises(InputError, match=r"Name one of 'span' as topology.length_attribute"):
+        from_networkx(drawn)
 
 
 def test_a_map_keeps_its_shape_across_the_date_line_and_places_every_node():
@@ -112,7 +134,7 @@ def test_a_map_keeps_its_shape_across_the_date_line_and_places_every_node():
         unplaced={},
         isolated={},
     )
-    network = from_networkx(graph)
+    network = from_networkx(graph, mean_link_km=10)
     west, east, north, unplaced, _ = network.positions
     assert east - west == pytest.approx([1, 0], abs=0.02)
     assert north - east == pytest.approx([0, 1])

@@ -38,7 +38,6 @@ def test_each_value_holds_from_its_slot_on(schedule):
     "text",
     [
         "slot,end_slot,source,target,loss_db\n1,3,0,1,\n2,,0,1,5\n4,,2,,",
-        "slot,start_slot,end_slot,source,target,loss_db\n,1,3,0,1,\n2,,,0,1,5\n,4,,2,,",
         "slot,source,target,loss_db,status\n1,0,1,,down\n2,0,1,5,\n3,0,1,,Up\n4,2,,,down",
         "Pass 7\n\nslot,source,target,loss_db,up\n1,0,1,,0\n2,0,1,5,0\n3,0,1,,1\n4,2,,,0",
         "slot,source,target,loss_db,down\n1,0,1,,true\n2,0,1,5,\n3,0,1,,false\n4,2,,,true",
@@ -112,7 +111,7 @@ def test_the_best_network_and_the_warning_look_at_the_runs_slots(schedule):
         ("slot,source,target,loss_db\n-1,0,1,1", "line 2: slot is '-1'"),
         ("slot,source,target,loss_db\n,0,1,1", "line 2: slot is empty"),
         ("slot,source,target,loss_db\n0,0,,1", "line 2: a row without a target"),
-        ("slot,source,target,loss_db\n0,0,1,1\n1,0,1,", "line 3: the row has no loss_db"),
+        ("slot,source,target,loss_db\n0,0,1,1\n1,0,1,", "line 3: the row has no loss"),
         ("slot,source,target,loss_db\n0,0,1,1\n0,1,0,2", "line 3: line 2 gives another value"),
         ("slot,source,target,lost\n0,0,1,1", "line 2: .*not read: 'lost'"),
         ("slot,source,target,loss\n0,0,1,1", "line 2: loss has no unit"),

@@ -149,7 +149,8 @@ def test_every_topology_zoo_and_sndlib_network_loads():
     assert len(names) > 200
     redrawn = set()
     for name in names:
-        network, stored = TopoHub(name=name, detour=1).build(), topohub.get(name)
+        network = TopoHub(name=name, detour=1, length_unit="km").build()
+        stored = topohub.get(name)
         graph = nx.Graph(nx.node_link_graph(stored, edges="edges"))
         assert (len(network.nodes), len(network.links)) == (len(graph), graph.number_of_edges())
         if network.length_km.tolist() != [link["dist"] for link in stored["edges"]]:
@@ -160,6 +161,8 @@ def test_every_topology_zoo_and_sndlib_network_loads():
         *("atlanta", "di-yuan", "france", "giul39", "india35", "newyork", "norway", "pioro40"),
         *("sun", "ta1", "ta2", "zib54"),
     }
+    with pytest.raises(InputError, match=r"may be a drawing's.*topology.mean_link_km=10"):
+        TopoHub(name="sndlib/atlanta").build()
 
 
 def test_lengths_from_degrees_agree_with_topohubs():
