@@ -10,7 +10,6 @@ from typing import Any
 import gymnasium
 
 from qnexp.errors import InputError
-from qnexp.learning.agents import picking_for
 from qnexp.learning.environment import SchedulingEnv
 from qnexp.learning.scenarios import Episodes, check_family
 from qnexp.learning.settings import PpoSettings
@@ -54,7 +53,12 @@ def _make(
     if not isinstance(ppo, PpoSettings | None):
         raise InputError(f"ppo={ppo!r}: must be a PpoSettings, such as PpoSettings.preset('graph')")
     settings = (ppo or PpoSettings()).with_code(reward=reward, features=features)
-    _check_shaping(shaping, settings)
+    if shaping and settings.reward is not None:
+        raise InputError("shaping=True: shaping follows the built-in reward, so not your own")
+    if shaping is None and settings.shapes and "shaping" in settings.model_fields_set:
+        warn("ppo.shaping is for the built-in learners; make the environment with shaping=True")
+    if not isinstance(shaping, bool | None):
+        raise InputError(f"shaping={shaping!r}: must be True or False")
     whole = scenario_of(paper_network("ws20") if network is None else network, **scenario)
     if settings.networks:
         check_family(whole.network, settings.networks)
@@ -62,20 +66,8 @@ def _make(
     for warning in whole.arrivals.warnings(whole.network, whole.slots):
         warn(warning)
     with held_back():
-        picking = picking_for(whole, settings)
-    return SchedulingEnv(Episodes(whole, settings.networks), picking, whole.slots, bool(shaping))
-
-
-def _check_shaping(shaping: object, settings: PpoSettings) -> None:
-    if not isinstance(shaping, bool | None):
-        raise InputError(f"shaping={shaping!r}: must be True or False")
-    if shaping and settings.reward is not None:
-        raise InputError("shaping=True: shaping follows the built-in reward, so not your own")
-    if shaping is None and settings.shapes and "shaping" in settings.model_fields_set:
-        warn(
-            "ppo.shaping is for the built-in learners, and this environment gives each slot's "
-            "reward with its last pick; make it with shaping=True for shaped rewards"
-        )
+        episodes = Episodes(whole, settings.networks)
+        return SchedulingEnv(episodes, settings.with_typed(shaping=bool(shaping)), whole.slots)
 
 
 gymnasium.register("qnexp/Scheduling-v0", entry_point="qnexp.gym:_make")

@@ -1,7 +1,9 @@
 """One training's directory: its policy, its learning curve, its record and its W&B run."""
 
-from contextlib import chdir, suppress
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -11,37 +13,43 @@ from qnexp.learning.scheduler import Learned
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import note, warn
 from qnexp.runs.directory import set_aside
-from qnexp.runs.record import replacing, write_json
+from qnexp.storing import replacing, write_json
 from qnexp.sweeps.order import Order, Reply
-from qnexp.sweeps.preparing import Setup, exclusive, set_up, write_config
+from qnexp.sweeps.preparing import Setup, exclusive, write_config
 from qnexp.sweeps.tracking import wandb_run
 from qnexp.tracking.tracker import Tracker
 
 POLICY, FIGURE, CURVE = "policy.ckpt", "learning_curve.png", "learning_curve.csv"
 RECORD = "training.json"
-History = list[dict[str, float]]
 _CLAIM = ".training"
 """Holds the hash of the training that the directory is for."""
 
 
 def train(order: Order) -> Reply:
-    settings, directory = _settings_of(setup := set_up(order)), order.directory
+    settings, directory = _settings_of(setup := Setup(order)), order.directory
+    heuristic = name_of(settings.heuristic)
 
-    from qnexp.learning import held_out, storage  # They load torch.
+    from qnexp.learning import checkpoint, held_out  # They load torch.
 
-    with exclusive(order), chdir(order.cwd):
-        _claim(order, policy_hash := storage.training_hash(setup.scenario, settings))
-        heuristic = name_of(settings.heuristic)
+    with exclusive(order):
+        _claim(order, policy_hash := checkpoint.training_hash(setup.scenario, settings))
         record = {"format_version": 1, "settings": setup.settings, "kinds": setup.description.kinds}
         write_json(directory / RECORD, record | {"heuristic": heuristic})
-        if finished := storage.readable(directory / POLICY, settings):
-            history, remark = finished.history, " (finished earlier)"
-            _write_curve(history, directory, heuristic if setup.figures else None)
+        if stored := checkpoint.readable(directory / POLICY, settings):
+            _write_curve(stored.history, directory, heuristic if setup.figures else None)
+            remark = " (finished earlier)"
         else:
             write_config(setup)
-            history, remark = _train(setup, settings, policy_hash)
+            with _tracker(setup, checkpoint.policy_file(policy_hash)) as tracker:
+                report = partial(_write_curve, directory=directory, tracker=tracker)
+                stored = checkpoint.trained(setup.scenario, settings, report)
+                stored.save(directory / POLICY)  # It marks the directory as finished.
+                report(stored.history, heuristic=heuristic if setup.figures else None)
+                models = {f"policy-{policy_hash}": directory / POLICY}
+                tracker.log(images=list(directory.glob(FIGURE)), models=models)
+            remark = f"\nW&B: {tracker.url}" if tracker.url else ""
     lines = [f"Policy: {order.shown(directory / POLICY)}{remark}"]
-    lines += held_out.verdict(history[-1], heuristic)
+    lines += held_out.verdict(stored.history[-1], heuristic)
     if not order.sweep:
         print(*lines, sep="\n")
     return Reply("\n".join(lines))
@@ -79,40 +87,31 @@ def _claim(order: Order, policy_hash: str) -> None:
     claim.write_bytes(policy_hash.encode())
 
 
-def _train(setup: Setup, settings: PpoSettings, policy_hash: str) -> tuple[History, str]:
-    """Returns the history, and a line with the W&B run's address if it is online."""
-    from qnexp.learning.storage import policy_file, trained
-
-    # A policy has one W&B run, whose id is kept beside it in the cache.
-    id_file, run_id = policy_file(policy_hash).with_suffix(".wandb"), ""
+def _tracker(setup: Setup, cached_policy: Path) -> Tracker:
+    """A policy has one W&B run, whose id is kept beside it in the cache."""
+    id_file, run_id = cached_policy.with_suffix(".wandb"), ""
     with suppress(OSError, ValueError):
         run_id = id_file.read_text("ascii")
-    details, directory = wandb_run(setup, "training"), setup.order.directory
-    with Tracker(**details, run_id=run_id if run_id.isalnum() else None, resume=True) as tracker:
-        with suppress(OSError):  # Training itself reports a cache that cannot be written.
-            id_file.parent.mkdir(parents=True, exist_ok=True)
-            id_file.write_text(tracker.run_id or run_id, "ascii")
-
-        def report(history: History, heuristic: str | None = None) -> None:
-            _write_curve(history, directory, heuristic)
-            tracker.log(dict(enumerate(history, start=1)), "train/")
-
-        checkpoint = trained(setup.scenario, settings, report)
-        checkpoint.save(directory / POLICY)  # It marks the directory as finished.
-        report(checkpoint.history, name_of(settings.heuristic) if setup.figures else None)
-        tracker.log_model(directory / POLICY, f"policy-{policy_hash}")
-        tracker.log_images(list(directory.glob(FIGURE)))
-    return checkpoint.history, f"\nW&B: {tracker.url}" if tracker.url else ""
+    tracker = Tracker(**wandb_run(setup, "training"), run_id=run_id if run_id.isalnum() else None)
+    with suppress(OSError):  # Training itself reports a cache that cannot be written.
+        id_file.parent.mkdir(parents=True, exist_ok=True)
+        id_file.write_text(tracker.run.id if tracker.run else run_id, "ascii")
+    return tracker
 
 
-def _write_curve(history: History, directory: Path, heuristic: str | None) -> None:
+def _write_curve(
+    history: list[Any],
+    directory: Path,
+    heuristic: str | None = None,
+    tracker: Tracker | None = None,
+) -> None:
     """With the name of the heuristic, the curve is drawn too."""
-    curve = (
-        pl.DataFrame(history, infer_schema_length=None).with_row_index("epoch", 1).fill_nan(None)
-    )
-    with replacing(directory / CURVE) as partial:
-        curve.write_csv(partial)
+    curve = pl.DataFrame(history, infer_schema_length=None).with_row_index("epoch", 1)
+    with replacing(directory / CURVE) as file:
+        curve.fill_nan(None).write_csv(file)
+    if tracker:
+        tracker.log(dict(enumerate(history, start=1)))
     if heuristic:
         from qnexp.figures.learning_curve import draw_learning_curve
 
-        draw_learning_curve(curve, heuristic, directory / FIGURE)
+        draw_learning_curve(curve.fill_nan(None), heuristic, directory / FIGURE)

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 import polars as pl
-from matplotlib.figure import FigureBase
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from qnexp.figures.style import figure
 
-_HELD_OUT = {"reward": "Reward per slot", "pairs_per_slot": "Pairs per slot"}
+_LEADS = {"lead_reward": "Lead in reward per slot", "lead_pairs_per_slot": "Lead in pairs per slot"}
 _TRAINING = {
     "reward": "Reward per slot",
     "agreement": "Chance of the teacher's pick",
@@ -24,40 +23,26 @@ _TRAINING = {
 
 
 def draw_learning_curve(curve: pl.DataFrame, heuristic: str, file: Path) -> None:
-    """`curve` has the columns of learning_curve.csv."""
-    curve = curve.cast(pl.Float64)
-    evaluated = curve.drop_nulls("lead_reward") if "lead_reward" in curve else curve.clear()
-    with figure(file, size=(9, 7.5 if evaluated.height else 5)) as drawing:
-        if evaluated.height:
-            areas = drawing.add_gridspec(2, 1, height_ratios=(3, 5))
-            _draw_held_out(drawing.add_subfigure(areas[0]), evaluated, heuristic)
-            _draw_training(drawing.add_subfigure(areas[1]), curve)
-        else:
-            _draw_training(drawing, curve)
-        for axes in drawing.axes:
-            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-
-
-def _draw_held_out(area: FigureBase, evaluated: pl.DataFrame, heuristic: str) -> None:
-    panels = area.subplots(1, 2)
-    for axes, (name, label) in zip(panels, _HELD_OUT.items(), strict=True):
-        lead, margin = evaluated[f"lead_{name}"], evaluated[f"lead_{name}_ci95"]
-        axes.errorbar(evaluated["steps"], lead, margin, fmt="o-", capsize=3, label="The policy")
-        axes.axhline(0, color="C1", ls="--", label=heuristic)
-        axes.set(xlabel="Environment steps", ylabel=f"Lead in {label.lower()}")
-    panels[0].legend()
-    area.suptitle("On held-out seeds, with paired 95% intervals")
-
-
-def _draw_training(area: FigureBase, curve: pl.DataFrame) -> None:
-    shown = [(column, label) for column, label in _TRAINING.items() if column in curve][:6]
-    window = max(1, curve.height // 10)
-    panels = area.subplots(2, len(shown) // 2, sharex=True)
-    for axes, (column, label) in zip(panels.flat, shown, strict=False):
-        axes.plot(curve["steps"], curve[column], ".", color="C0", alpha=0.35, markersize=3)
-        axes.plot(curve["steps"], curve[column].rolling_mean(window, center=True), color="C0")
-        axes.set(ylabel=label)
-    for axes in panels[1]:
-        axes.set(xlabel="Environment steps")
-    area.suptitle(f"In training: each epoch, and the mean over {window:,}")
+    """`curve` has the columns of learning_curve.csv. Two panels stand side by side."""
+    curve, window = curve.cast(pl.Float64), max(1, curve.height // 10)
+    shown = [(key, label) for key, label in (_LEADS | _TRAINING).items() if key in curve][:8]
+    with figure(file, size=(9, 1.1 * len(shown))) as drawing:
+        for axes, (key, label) in zip(
+            drawing.subplots(len(shown) // 2, 2, sharex=True).flat, shown, strict=False
+        ):
+            steps, values = curve.select("steps", key).drop_nulls()
+            if key in _LEADS:
+                margins = curve[f"{key}_ci95"].drop_nulls()
+                axes.errorbar(steps, values, margins, fmt="o-", capsize=3)
+                axes.axhline(0, color="C1", ls="--")
+                axes.set_title(f"Held out, against {heuristic}, with paired 95% intervals")
+            else:
+                axes.plot(steps, values, ".", color="C0", alpha=0.35, markersize=3)
+                axes.plot(steps, values.rolling_mean(window, center=True), color="C0")
+            axes.set(ylabel=label)
+            axes.xaxis.set(
+                major_locator=MaxNLocator(5, integer=True), major_formatter=EngFormatter(sep="")
+            )
+        drawing.supxlabel(
+            f"Environment steps. In training, dots are epochs and lines means of {window:,}."
+        )

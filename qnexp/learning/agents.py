@@ -1,98 +1,347 @@
-"""The two agents: what each sees of a slot, and what it earns."""
+"""The two agents: what each sees of a slot, which is a matrix of paths, and what it earns."""
 
+from abc import ABC, abstractmethod
 from collections import Counter
-from functools import lru_cache
-from itertools import pairwise
-from math import prod
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import accumulate, islice, pairwise, takewhile
+from math import inf, prod
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.learning.columns import FurtherColumns, columns_of, groups_of
-from qnexp.learning.features import add_path, candidates_of, features_of, greedy_worth
-from qnexp.learning.gains import gains_by_width
-from qnexp.learning.own_code import OwnFeatures, name_of
-from qnexp.learning.picking import Layout, Matrix, Picking, Scorer
+from qnexp.learning import features as kernels
+from qnexp.learning.columns import FIXED_VALUES, columns_of, fill_stock, gains_by_width
+from qnexp.learning.features import Candidates, Matrix
+from qnexp.learning.own_code import OwnCode, Teacher, counted, name_of
+from qnexp.learning.scenarios import groups_of, stated_needs, usual_most_arrivals
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back
-from qnexp.network.network import Integers
+from qnexp.network.network import Floats
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import bounds
+from qnexp.schedulers.candidates import still_possible
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
-from qnexp.simulation.slot import Outcome, Slot
+from qnexp.simulation.slot import Allocation, Outcome, Slot
 
+Mask = NDArray[np.bool_]
+
+LINK_COLUMNS = ("log_free", "share_free", "memory_share_free", "transmission", "log_length")
 COST, SOURCE, DESTINATION, FIRST_NODE = range(4)
-"""The columns. From FIRST_NODE on there is one for each node: 1 if the path visits it."""
-
-MOST_COST = 100.0
+"""The paper's columns. From FIRST_NODE on there is one for each node: 1 if the path visits it."""
+_MOST_COST = 100.0
 """A path this costly never succeeds; anything more would only swamp the network's weights."""
+_PROSPECT_SCALE = 10
+"""Picks differ by hundredths of a success, as little as the critic's jitter."""
+_NEGLIGIBLE = 1e-4
+"""A request that is less likely than this to fail is offered no detour."""
 
 
-class PaperPicking(Picking):
-    """The paper's state and reward. It goes on picking while any path fits."""
+@dataclass(frozen=True)
+class GraphState:
+    """One state in NumPy arrays, or several in tensors, as one graph whose parts do not touch."""
+
+    rows: Any
+    """Shape (rows, columns): the rows that can be picked, of one state after another."""
+    row_state: Any
+    """The state of each row."""
+    links: Any
+    """Shape (links, 2): the two nodes of each link."""
+    link_rows: Any
+    """The `LINK_COLUMNS` of each link, after the picks so far."""
+    uses: Any
+    """Shape (uses, 2): a place in `rows`, and a link of that row's path."""
+    nodes: int
+    states: int
+    slot: int
+    """That of the first state."""
+
+    def mean_by_state(self, by_row: Any) -> Any:
+        """From a tensor with an entry for each row, to one with an entry for each state."""
+        sums = by_row.new_zeros(self.states, *by_row.shape[1:]).index_add(0, self.row_state, by_row)
+        return sums / self.row_state.bincount().reshape(-1, *[1] * (by_row.dim() - 1))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+State = Matrix | GraphState
+"""What a policy sees: a `GraphState` for a user's model, and otherwise only its rows."""
+Scorer = Callable[[Any], Matrix]
+"""Takes a state, and gives each of its rows a logit."""
+
+
+class Layout(NamedTuple):
+    """The columns of an observation. A trained policy keeps its own in any scenario."""
+
+    columns: int
+    own_columns: int = 0
+    """The last columns hold the user's features."""
+    groups: tuple[str, ...] = ()
+    """The graph agent's further groups of columns."""
+
+
+class Agent(ABC):
+    """In each slot call `begin`, then `pick` while there are `choices`, and then `observe`.
+
+    A row that is picked again widens its path. A flow's gains are the pairs or key bits expected.
+    Where some path expects more than one, they are shares of the most.
+    """
+
+    def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
+        self.settings, self.layout, self._groups = settings, layout, groups_of(scenario)
+        self._flows, self._wants_key = scenario.arrivals.are_flows, scenario.arrivals.wants_key
+        self._is_graph = settings.agent == "graph"
+        self._widens = self._is_graph or "widths" in self._groups or "circuits" in self._groups
+        self._most_arrivals = usual_most_arrivals(scenario)
+        self.max_requests = settings.max_requests or (1 if self._flows else 2) * self._most_arrivals
+        self.top_value = (
+            max((each.needs().value for each in stated_needs(scenario)), default=0) or 1
+        )
+        self.restart(scenario)
+
+    def restart(self, scenario: Scenario, teacher: Any = None) -> None:
+        """Begin an episode or a run, with new objects of the user's code."""
+        reward, features = self.settings.reward, self.settings.features
+        self._reward = None if reward is None else OwnCode("reward", reward)
+        self._features = None if features is None else OwnCode("features", features)
+        self.teacher = None if teacher is None else Teacher(teacher, scenario)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The most rows, with the graph agent's row that stops, and the columns."""
+        return self.max_requests * self.settings.candidates + self._is_graph, self.layout.columns
+
+    @property
+    def allocation(self) -> Allocation:
+        return still_possible(self.slot, self._picked)
+
+    @property
+    def unit(self) -> float:
+        """Of credits, so that learning depends on the scale of neither values nor rates."""
+        return 1.0 if self._reward else self.top_value * self._top_yield
+
+    @abstractmethod
+    def prospect(self) -> float:
+        """What the slot is worth as it stands. Shaping credits each pick with the change."""
+
+    @abstractmethod
+    def _built_in_reward(self, outcome: Outcome) -> float: ...
 
     def begin(self, slot: Slot) -> None:
-        super().begin(slot)
-        self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
-        self._matrix = np.zeros((len(self.rows), self._columns), np.float32)
-        cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
-        for row, (request, path) in enumerate(self.rows):
-            cells[row, COST] = min(path.cost, MOST_COST)
-            cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination
-            for node in path.nodes:
-                cells[row, FIRST_NODE + node] = 1
+        """The first requests go in and the rest wait. Those without a path take no room."""
+        self.slot, self._free = slot, slot.residual()
+        self._offers = sorted(islice(self._offers_in_turn(), self.max_requests))
+        self.rows = [(request, path) for request, paths in self._offers for path in paths]
+        self._picks: list[int] = []
+        self._picked: dict[Request, list[Path]] = {}
+        self._prospect: float | None = None
+        self.choices = self._open = list(range(len(self.rows)))
+        """The rows that can be picked now, in order, and those of them that hold a path."""
+        if self.teacher:
+            self.teacher.begin(slot)
+        vars(self).pop("_gains", None)
+        self._top_yield = 1.0
+        if self._flows and self.rows:
+            self._top_yield = float(self._gains.max(initial=1))
+            self._gains /= self._top_yield
+        self._matrix = np.zeros((len(self.rows) + 1, self.layout.columns), np.float32)
+        if self.rows:
+            self._describe(self._open)
 
-    def _built_in_features(self) -> Matrix:
-        return self._matrix.take(self.choices, 0)
+    def pick(self, row: int) -> None:
+        """Allocate the row's path. A row that holds no path on offer ends the slot."""
+        if row in self._open:
+            self._take(row)
+            rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
+            self._offer([each for each in self._open if each != spent and fits(rows[each][1])])
+        else:
+            self.choices = self._open = []
+
+    def credited_pick(self, row: int) -> float:
+        """Pick the row. With shaping, return how much the `prospect` rose."""
+        if not self.settings.shapes:
+            self.pick(row)
+            return 0.0
+        before = self.prospect() if self._prospect is None else self._prospect
+        self.pick(row)
+        self._prospect = self.prospect()
+        return self._prospect - before
+
+    def pick_best(self, score: Scorer) -> None:
+        """Finish the slot, always picking the choice with the highest score."""
+        while self.choices:
+            self.pick(self.choices[score(self.state()).argmax()])
+
+    def reward(self, outcome: Outcome) -> float:
+        """The reward of the whole slot."""
+        if self._reward:
+            return float(self._reward.numbers(self.slot, outcome))
+        return self._built_in_reward(outcome)
+
+    def observe(self, outcome: Outcome) -> None:
+        """Call it after every slot, and after `reward`."""
+        for own in filter(None, (self._reward, self._features, self.teacher)):
+            own.observe(self.slot, outcome)
+
+    def features(self) -> Matrix:
+        """One row for each of the `choices`. The user's features come last."""
+        return self._matrix.take(self.choices, 0, mode="clip")  # The row that stops is all zeros.
+
+    def graph(self) -> GraphState:
+        network, free = self.slot.network, self._free.counts()
+        uses = [(n, link) for n, row in enumerate(self._open) for link in self.rows[row][1].links]
+        nodes = len(network.nodes)
+        channels = free[:-nodes].reshape(len(network.links), -1).mean(axis=1)
+        memories = free[-nodes:] / np.maximum(network.memories, 1)
+        columns = (
+            np.log1p(channels),
+            channels / np.maximum(network.channels, 1),
+            memories[network.links].min(axis=1),
+            10 ** (-network.length_km * network.attenuation_db_km / 10),
+            np.log1p(network.length_km),
+        )
+        rows, link_rows = self.features(), np.stack(columns, axis=1, dtype=np.float32)
+        arrays = rows, np.zeros(len(rows), np.int64), network.links, link_rows
+        return GraphState(*arrays, np.array(uses, int).reshape(-1, 2), nodes, 1, self.slot.index)
+
+    def state(self) -> State:
+        return self.features() if self.settings.model is None else self.graph()
+
+    def observation(self) -> Matrix:
+        """The features in a matrix of fixed `shape`, whose other rows are zero."""
+        matrix = np.zeros(self.shape, np.float32)
+        matrix[self.choices] = self.features()
+        return matrix
+
+    def mask(self) -> Mask:
+        mask = np.zeros(self.shape[0], np.bool_)
+        mask[self.choices] = True
+        return mask
+
+    def lesson(self) -> list[int]:
+        """The places in `choices` that keep to the teacher's plan, which may be none."""
+        if not (self.teacher and (left := counted(self.teacher.plan) - counted(self._picked))):
+            return list(range(len(self._open), len(self.choices)))  # It would stop.
+        rows = enumerate(self.rows[row] for row in self._open)
+        return [place for place, (request, path) in rows if left[request.id, path.nodes]]
+
+    def value_of(self, request: Request) -> float:
+        """A task's is its share of what its job still needs, so jobs near their end count most."""
+        needs, job = self.slot.needs(request), self.slot.job(request)
+        return (job and job.value * needs.pairs / job.pairs) or needs.value
+
+    @cached_property
+    def _gains(self) -> Floats:
+        """Of this slot's rows. They take time, and the paper's agent needs them only to shape."""
+        return gains_by_width(self.slot, self.rows, self._wants_key)
+
+    def _describe(self, numbers: list[int]) -> None:
+        """Write the values that no pick changes for these rows, which are new."""
+        if own := self._features:
+            count = self.layout.own_columns
+            values = [own.numbers(self.slot, *self.rows[row], count=count) for row in numbers]
+            self._matrix[numbers, self.layout.columns - count :] = values
+
+    def _take(self, row: int) -> bool:
+        request, path = self.rows[row]
+        if fits := self._free.take(path):
+            self._picks.append(row)
+            self._picked.setdefault(request, []).append(path)
+        return fits
+
+    def _offer(self, fitting: list[int]) -> None:
+        self.choices = self._open = fitting
+
+    def _value_delivered(self, outcome: Outcome) -> float:
+        """That of the requests that succeeded. A flow's value is that of each pair or key bit."""
+        if not self._flows:
+            return sum(map(self.value_of, outcome.winners))
+        delivered = outcome.key_bits if self._wants_key else outcome.pairs
+        return sum(self.value_of(flow) * amount for flow, amount in delivered.items())
+
+    def _offers_in_turn(self) -> Iterator[tuple[Request, tuple[Path, ...]]]:
+        """The oldest first. Where requests state needs: by value per pair, then by deadline."""
+        slot, count = self.slot, self.settings.candidates
+        by_need = "needs" in self._groups and len(slot.queue) > self.max_requests
+        for request in sorted(slot.queue, key=self._precedence) if by_need else slot.queue:
+            paths = slot.cheapest_paths(request, count)
+            if slot.has_circuits and (running := slot.running(request)):
+                paths = tuple({path.nodes: path for path in (*running, *paths)}.values())[:count]
+            if slot.stores_pairs or slot.network.limits_memory:
+                paths = tuple(filter(self._free.fits, paths))
+            if not paths and self._is_graph and (detour := self._free.cheapest_path(request)):
+                paths = (detour,)
+            if paths:
+                yield request, paths
+
+    def _precedence(self, request: Request) -> tuple[float, float]:
+        worth = self.value_of(request) / self.slot.needs(request).pairs
+        return -worth, inf if (last := self.slot.last_slot(request)) is None else last
+
+
+class PaperAgent(Agent):
+    """The paper's state and reward. It goes on picking while any path fits."""
 
     def pick_best(self, score: Scorer) -> None:
         """A pick changes no other row, and so no other score: one ranking serves the slot."""
-        if self.settings.model is not None:  # It may weigh the rows against each other.
-            super().pick_best(score)
-        elif self.choices:
+        if self.choices and self.settings.model is None:  # A model may weigh rows together.
             for place in np.argsort(-score(self.features()), kind="stable").tolist():
                 while self._take(self.choices[place]) and self._widens:
                     pass
-            self.choices = []
-
-    def _built_in_reward(self, outcome: Outcome) -> float:
-        if self._flows:
-            return self._value_delivered(outcome)
-        served, winners, links_used = outcome.served, outcome.winners, outcome.links_used
-        useful_links = sum(path.hops for path in winners.values())
-        tried = self.value_of(request for request, _ in served)
-        return self._papers_reward(tried, self.value_of(winners), useful_links, links_used)
+            self._offer([])
+        super().pick_best(score)
 
     def prospect(self) -> float:
         """The expected reward if the slot went on with the first candidates, then the second."""
         free, widths, last = self.slot.residual(), Counter[int](), self._gains.shape[1] - 1
         plan: dict[Request, list[tuple[float, Path]]] = {}
-        for row in (*self._picked_rows, *sorted(self.choices, key=self._ranks.__getitem__)):
+        for row in (*self._picks, *sorted(self.choices, key=self._ranks.__getitem__)):
             request, path = self.rows[row]
             if free.take(path):
                 gain = self._gains.item(row, min(widths[row], last))
                 plan.setdefault(request, []).append((gain, path))
                 widths[row] += 1
         successes, useful_links, links_used = 0.0, 0.0, 0
+        has_laws = not (self._widens or self.slot.stores_pairs)
         for request, picks in plan.items():
             (gains, paths), wanted = zip(*picks, strict=True), self.slot.needs(request).pairs
             share = chance = float(1 - prod(1 - gain for gain in gains))
             if wanted > 1:
                 share = sum(gains) if self._flows else min(1, sum(gains) / wanted)
-            successes += self.value_of([request]) * share
-            has_laws = not (self._widens or self.slot.stores_pairs)
+            successes += self.value_of(request) * share
             useful_links += _links_of_first(paths) if has_laws else chance * paths[0].hops
             links_used += sum(path.hops for path in paths)
         if self._flows:
             return successes / self.top_value
-        reward = self._papers_reward(self.value_of(plan), successes, useful_links, links_used)
+        reward = self._papers_reward(plan, successes, useful_links, links_used)
         # In units of one request, or the critic's own jitter would be as large as the changes.
-        return self.most_arrivals * reward / self.top_value
+        return self._most_arrivals * reward / self.top_value
+
+    def _describe(self, numbers: list[int]) -> None:
+        super()._describe(numbers)
+        self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
+        cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
+        for row, (request, path) in enumerate(self.rows):
+            cells[row, COST] = min(path.cost, _MOST_COST)
+            cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination
+            for node in path.nodes:
+                cells[row, FIRST_NODE + node] = 1
+
+    def _built_in_reward(self, outcome: Outcome) -> float:
+        delivered = self._value_delivered(outcome)
+        if self._flows:
+            return delivered
+        useful_links = sum(path.hops for path in outcome.winners.values())
+        return self._papers_reward(
+            dict(outcome.served), delivered, useful_links, outcome.links_used
+        )
 
     def _papers_reward(
-        self, tried: float, successes: float, useful_links: float, links_used: int
+        self, tried: Iterable[Request], successes: float, useful_links: float, links_used: int
     ) -> float:
         """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f, where a request counts by its value."""
         if not links_used:
@@ -100,13 +349,13 @@ class PaperPicking(Picking):
         settings, queued = self.settings, len(self.slot.queue)
         return (
             settings.efficiency_weight * useful_links / links_used
-            + settings.success_weight * successes / min(queued, self.most_arrivals)
-            - settings.failure_weight * (tried - successes)
+            + settings.success_weight * successes / min(queued, self._most_arrivals)
+            - settings.failure_weight * (sum(map(self.value_of, tried)) - successes)
         )
 
 
 @lru_cache(2**12)
-def _links_of_first(paths: tuple[Path, ...]) -> float:
+def _links_of_first(paths: Sequence[Path]) -> float:
     """The mean number of links of the path that succeeds first, with 0 where none does."""
     events = (
         (time_us, place, after - before)
@@ -120,132 +369,121 @@ def _links_of_first(paths: tuple[Path, ...]) -> float:
     return links
 
 
-_PROSPECT_SCALE = 10  # Picks differ by hundredths of a success, as little as the critic's jitter.
-_NEGLIGIBLE = 1e-4
-"""A request that is less likely than this to fail is offered no detour."""
-
-
-class GraphPicking(Picking):
+class GraphAgent(Agent):
     """Once none of a request's paths fits, its first row becomes the cheapest detour that does.
 
     The last row stops. It is offered once no request without a path has one that fits. An agent
     that values later slots may stop at any time, and so let requests wait.
     """
 
-    extra_rows, always_widens = 1, True
-
     def __init__(self, scenario: Scenario, settings: PpoSettings, layout: Layout) -> None:
         super().__init__(scenario, settings, layout)
-        self.groups, offered = layout.groups, groups_of(scenario)
-        if "stock" in self.groups and "stock" not in offered:
+        if "stock" in layout.groups and "stock" not in self._groups:
             raise InputError(
                 "the policy was trained under pairs=stored, and reads the stock of pairs, which "
                 "this run lacks; set pairs=stored, or train a policy without it"
             )
         self._looks_ahead = settings.slot_discount is not None
-        self._counts_losses = not (offered or self._looks_ahead)
+        self._column = {name: place for place, name in enumerate(columns_of(layout.groups))}
 
     def begin(self, slot: Slot) -> None:
+        """Worths are relative to the matrix's highest, so they are 1 where none is stated."""
         super().begin(slot)
-        self._links_used, self._flow_worth, self._may_stop = 0, 0.0, False
-        if not self.choices:
+        if not self.rows:
             return
-        self._first_rows = bounds(np.array([len(paths) for _, paths in self._offers]))
-        self._unfinished = list(range(len(self._offers)))
-        self._further = FurtherColumns(self.groups, slot, self.rows)
-        self._list_candidates(np.zeros(len(self.rows), np.int64))
-        self._weigh_requests()
-        self._offer_to_stop()
+        requests, sizes = zip(*((each, len(paths)) for each, paths in self._offers), strict=True)
+        pairs = np.array([1 if self._flows else slot.needs(each).pairs for each in requests])
+        worths = np.array(list(map(self.value_of, requests))) / pairs
+        self._top_worth, self._worth = float(worths.max()) or 1.0, 0.0
+        self._price = self.settings.link_price / (self._top_worth * self._top_yield)
+        wanted, numbers = np.minimum(pairs, self.settings.candidates), np.arange(len(requests))
+        missing = np.zeros((len(requests), wanted.max()))
+        missing[numbers, wanted - 1] = worths / self._top_worth
+        width = np.zeros(len(self.rows), np.int64)
+        self._tally = numbers.repeat(sizes), self._gains, width, missing, self._flows
+        self._unfinished = dict(enumerate(accumulate(sizes[:-1], initial=0)))
+        """The first row of each request that may still be offered a detour."""
+        self._list_candidates()
+        self._offer(self._open)
 
-    def pick(self, row: int) -> None:
-        if row == self.shape[0] - 1:
-            self.choices = []
-            return
-        if self._may_stop:
-            self.choices.pop()
-        super().pick(row)
-        rows = self._candidates
-        if self._flows:
-            self._flow_worth += float(self._missing[rows.request[row], 0] * rows.probability[row])
-        add_path(rows, row, self._missing, rows.probability, rows.width)
-        self._links_used += self.rows[row][1].hops
-        self._offer_detours()
-        self._offer_to_stop()
+    def features(self) -> Matrix:
+        matrix, column = super().features(), self._column.get
+        if not self._open:
+            return matrix
+        rows, choices, free = self._candidates, np.array(self._open), self._free.counts()
+        kernels.fill_features(matrix, rows, choices, free)
+        if first := column("log_least_stock"):
+            fill_stock(matrix[:, first:], self.slot, [self.rows[n][1] for n in self._open], free)
+        if first := column("log_width"):
+            kernels.fill_widths(
+                matrix, rows, choices, free, first, column("own_share_left", first + 2)
+            )
+        if first := column("log_lanes_to_keep"):
+            lanes = matrix[: len(choices), first]
+            lanes[:] = np.log1p(np.maximum(lanes - rows.width[choices], 0))
+        return matrix
 
-    def _offer_detours(self) -> None:
-        has_rows = set(self._candidates.request[self.choices].tolist())
-        width, detours = self._candidates.width, []
-        for number in [each for each in self._unfinished if each not in has_rows]:
-            request, at_stake = self._offers[number][0], self._missing[number].sum()
-            if at_stake > _NEGLIGIBLE and (path := self._free.cheapest_path(request)):
-                detours.append(row := self._first_rows.item(number))
-                self.rows[row], width[row] = (request, path), 0
-            else:
-                self._unfinished.remove(number)
-        if not detours:
-            return
-        rows = [self.rows[row] for row in detours]
-        self._gains[detours] = gains_by_width(self.slot, rows, self._wants_key) / self._top_yield
-        self._further.describe(detours)
-        if self._features:
-            self._own_matrix[detours] = self._features.matrix(self.slot, rows)
-        self.choices = sorted(self.choices + detours)
-        self._list_candidates(width)
-
-    def _list_candidates(self, width: Integers) -> None:
-        paths = [path for _, path in self.rows]
-        self._candidates = candidates_of(paths, self._first_rows, self._gains, width, self._flows)
-
-    def _built_in_features(self) -> Matrix:
-        if not self.choices:
-            return np.zeros((0, self._columns), np.float32)
-        state = self._candidates, self._paths_left(), self._missing.sum(axis=1), self._free.counts()
-        common = features_of(*state, self._may_stop)
-        return np.hstack([common, self._further.of(*state, len(common))]) if self.groups else common
+    def prospect(self) -> float:
+        """The expected value less the links' price, if the rest went by gain per link."""
+        rows, choices = self._candidates, np.array(self._open, np.int64)
+        trial = rows._replace(width=rows.width.copy(), missing=rows.missing.copy())
+        to_come = kernels.pick_greedily(trial, choices, self._free.counts(), self._price)
+        scale = 1 if self._looks_ahead or self._flows else _PROSPECT_SCALE
+        return scale * (self._worth + to_come) * (self._top_worth / self.top_value)
 
     def _built_in_reward(self, outcome: Outcome) -> float:
         """The value delivered, less the price of the links.
 
         Where no pick can change what later slots offer, each request in the matrix costs 1.
         """
-        cost = len(self._offers) if self._counts_losses else 0
-        delivered = self._value_delivered(outcome)
-        return delivered - cost - self.settings.link_price * outcome.links_used
+        cost = 0 if self._groups or self._looks_ahead else len(self._offers)
+        return self._value_delivered(outcome) - cost - self.settings.link_price * outcome.links_used
 
-    def prospect(self) -> float:
-        """The expected value less the links' price, if the rest went by gain per link."""
-        price = self.settings.link_price / (self._top_worth * self._top_yield)
-        free = self._free.counts()
-        still_missing = self._missing @ np.arange(1, self._missing.shape[1] + 1)
-        so_far = self._flow_worth if self._flows else float((self._at_stake - still_missing).sum())
-        so_far -= price * self._links_used
-        to_come = greedy_worth(self._candidates, self._paths_left(), self._missing, free, price)
-        scale = 1 if self._looks_ahead or self._flows else _PROSPECT_SCALE
-        return scale * (so_far + to_come) * (self._top_worth / self.top_value)
+    def _describe(self, numbers: list[int]) -> None:
+        super()._describe(numbers)
+        for name in FIXED_VALUES.keys() & self._column:
+            values = [FIXED_VALUES[name](self.slot, *self.rows[row]) for row in numbers]
+            self._matrix[numbers, self._column[name] : self._column[name] + len(values[0])] = values
 
-    def _weigh_requests(self) -> None:
-        """`_missing[request, n]` is the chance that it is n + 1 pairs short, times a pair's worth.
-
-        The worth is relative to the matrix's highest, so it is 1 where requests state no needs.
-        """
-        pairs = np.array([1 if self._flows else self.slot.needs(r).pairs for r, _ in self._offers])
-        worths = np.array([self.value_of([request]) for request, _ in self._offers]) / pairs
-        wanted = np.minimum(pairs, self.settings.candidates)
-        self._top_worth = float(worths.max()) or 1.0
-        self._missing = np.zeros((len(pairs), wanted.max()))
-        self._missing[np.arange(len(pairs)), wanted - 1] = worths / self._top_worth
-        self._at_stake = wanted * worths / self._top_worth
-
-    def _offer_to_stop(self) -> None:
-        self._may_stop = bool(self.choices) and (
-            self._looks_ahead
-            or all(self.rows[other][0] in self.picked for other in reversed(self.choices))
+    def _take(self, row: int) -> bool:
+        self._worth += (
+            kernels.add_path(self._candidates, row) - self._price * self.rows[row][1].hops
         )
-        if self._may_stop:
-            self.choices.append(self.shape[0] - 1)
+        return super()._take(row)
+
+    def _offer(self, fitting: list[int]) -> None:
+        if detours := list(self._new_detours(fitting)):
+            rows = [self.rows[row] for row in detours]
+            gains = gains_by_width(self.slot, rows, self._wants_key) / self._top_yield
+            self._gains[detours], self._candidates.width[detours] = gains, 0
+            self._describe(detours)
+            self._list_candidates()
+        self.choices = self._open = sorted(fitting + detours)
+        all_served = all(self.rows[row][0] in self._picked for row in reversed(self._open))
+        if self._open and (self._looks_ahead or all_served):
+            self.choices = [*self._open, self.shape[0] - 1]
+
+    def _new_detours(self, fitting: list[int]) -> Iterator[int]:
+        """Put a detour in the first row of each request that has no other, and yield that row."""
+        has_rows, missing = (
+            set(self._candidates.request[fitting].tolist()),
+            self._candidates.missing,
+        )
+        for number in sorted(self._unfinished.keys() - has_rows):
+            row = self._unfinished[number]
+            request = self.rows[row][0]
+            if missing[number].sum() > _NEGLIGIBLE and (path := self._free.cheapest_path(request)):
+                self.rows[row] = request, path
+                yield row
+            else:
+                del self._unfinished[number]
+
+    def _list_candidates(self) -> None:
+        arrays = kernels.path_arrays([path for _, path in self.rows])
+        self._candidates = Candidates(*self._tally, *arrays)
 
 
-def picking_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None = None) -> Picking:
+def agent_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None = None) -> Agent:
     """A trained policy brings its `layout`, whatever more this scenario could show."""
     if not layout:
         own = 0 if settings.features is None else _count_features(scenario, settings)
@@ -253,20 +491,24 @@ def picking_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None
             layout = Layout(FIRST_NODE + len(scenario.network.nodes) + own, own)
         else:
             layout = Layout(len(columns_of(groups := groups_of(scenario))) + own, own, groups)
-    return (PaperPicking if settings.agent == "paper" else GraphPicking)(scenario, settings, layout)
+    return (PaperAgent if settings.agent == "paper" else GraphAgent)(scenario, settings, layout)
+
+
+def new_requests(slot: Slot) -> Iterator[Request]:
+    return takewhile(lambda request: request.arrival_slot == slot.index, reversed(slot.queue))
 
 
 def _count_features(scenario: Scenario, settings: PpoSettings) -> int:
     """Ask for those of the first path that the scenario offers."""
     slots = min(max(scenario.slots, 1000), 100_000)
-    features = OwnFeatures(settings.features, 0)
-    picking = picking_for(scenario, settings.model_copy(update={"features": None}))
+    features = OwnCode("features", settings.features)
+    agent = agent_for(scenario, settings.model_copy(update={"features": None}))
     with held_back():
         simulation = Simulation(scenario.model_copy(update={"slots": slots}))
     for _ in range(slots):
-        picking.begin(slot := simulation.open_slot())
-        if picking.rows:
-            return len(features.of(slot, *picking.rows[0]))
+        agent.begin(slot := simulation.open_slot())
+        if agent.rows:
+            return len(features.numbers(slot, *agent.rows[0]))
         features.observe(slot, simulation.close_slot({}))
     raise InputError(
         f"features={name_of(settings.features)}: its numbers cannot be counted, since no request "

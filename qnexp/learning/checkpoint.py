@@ -1,8 +1,10 @@
-"""A checkpoint: a policy with its settings and history, and the file that holds them."""
+"""A trained policy's file, and the cache of such files, which trains those that it lacks."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from io import BytesIO
 from pathlib import Path
@@ -11,24 +13,36 @@ from warnings import catch_warnings
 from zipfile import ZipFile
 
 import torch
+from filelock import FileLock, Timeout
+from platformdirs import user_cache_path
 
 from qnexp import migrations
 from qnexp.errors import InputError
-from qnexp.identity import digest, recorded
-from qnexp.learning.agents import picking_for
+from qnexp.identity import RESULTS_VERSION, digest, flatten, recorded
+from qnexp.identity.description import canonical
+from qnexp.learning.agents import Layout, agent_for
+from qnexp.learning.held_out import verdict
 from qnexp.learning.own_code import found, name_of
-from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, training_warnings
 from qnexp.learning.settings import FILE_KEYS, SETTINGS_OF, PpoSettings
+from qnexp.messages import warn
 from qnexp.network.network import Network
 from qnexp.settings import Settings
 from qnexp.shell import override
 from qnexp.simulation.scenario import Scenario
+from qnexp.storing import replacing
+
+log = logging.getLogger(__name__)
 
 History = list[dict[str, float]]
 """What was logged in each epoch so far."""
+Report = Callable[[History], None] | None
 
 _NAMING_KEYS = ("topology", *(f"topology.{k}" for k in ("seed", "duplex", "channels", "memories")))
+_LAYER_KEYS = {"learner": "scheduler", "agent": "ppo"}
+_LAYER_KEYS |= {key: f"ppo.{key}" for key in ("hidden", "embedding", "features", "model")}
+"""The settings that the weights depend on, with the keys that set them on the command line."""
 
 
 @dataclass
@@ -42,9 +56,8 @@ class Checkpoint:
     """A name and a fingerprint for each of the `FILE_KEYS` that was set."""
     history: History = field(default_factory=list)
     optimizer: dict[str, Any] | None = None
-    """Kept only while training is unfinished."""
     memory: dict[str, Any] | None = None
-    """Likewise: what else the learner needs to resume, such as DQN's replay buffer."""
+    """The optimizer and DQN's memory are kept only while training is unfinished."""
     family: str | None = None
     """A hash of all that its training read, except `ppo.seed`."""
 
@@ -54,43 +67,54 @@ class Checkpoint:
 
     @classmethod
     def untrained(cls, scenario: Scenario, settings: PpoSettings) -> Self:
-        """With new weights, or those of `start_from`."""
-        if file := settings.start_from:
-            policy = _going_on(cls.load(file, settings), scenario, settings)
+        """With new weights, or those of `start_from`, whose family then decides its own."""
+        inputs = _inputs(scenario, settings) | {"ppo.seed": None}
+        if not (file := settings.start_from):
+            policy = Policy(settings, agent_for(scenario, settings).layout)
         else:
-            policy = Policy(settings, picking_for(scenario, settings).layout)
-        return cls(policy, scenario.network.digest(), _name(scenario.network), sources_of(settings))
+            earlier = cls.load(file, settings)
+            theirs = {key: getattr(earlier.settings, key) for key in _LAYER_KEYS}
+            differing = [key for key in theirs if theirs[key] != getattr(settings, key)]
+            if needed := " ".join(f"{_LAYER_KEYS[k]}={theirs[k] or 'null'}" for k in differing):
+                raise InputError(f"ppo.start_from={file}: for its weights to fit, set {needed}")
+            earlier.check_suits(scenario)
+            policy = earlier.policy
+            policy.settings = settings
+            inputs["ppo.start_from"] = earlier.family or inputs["ppo.start_from"]
+        network, sources = scenario.network, _sources_of(settings)
+        return cls(policy, network.digest(), _name(network), sources, family=digest(inputs))
 
     @classmethod
-    def load(cls, file: Path, given: PpoSettings | None = None) -> Self:
+    def load(cls, file: Path, given: PpoSettings) -> Self:
         """The user's code that it needs is taken from `given`, and never from its own names."""
-        with _unless_damaged(file):
-            content = read_content(file)
-            values, layout = content.pop("settings"), Layout(**content.pop("layout"))
+        with _unless_damaged(file), file.open("rb") as stream, catch_warnings(action="ignore"):
+            if ZipFile(stream).testzip():  # torch writes checksums, but does not check them.
+                raise ValueError("a checksum is wrong")
+            stream.seek(0)
+            content = migrations.checkpoint(torch.load(stream, "cpu", weights_only=True), file)
+            values, weights = content.pop("settings"), content.pop("weights")
             if values.keys() & FILE_KEYS:
                 raise ValueError("its settings name code")
             settings = SETTINGS_OF[content.pop("learner")](**values)
-            names = {key: str(name) for key, (name, _) in content["sources"].items()}
-        code = _code_for(file, names, given or PpoSettings())
-        with nullcontext() if "model" in code else _unless_damaged(file):
-            policy = Policy(settings.model_copy(update=code), layout)
-        with _unless_damaged(file):
-            try:
-                policy.load_state_dict(content.pop("weights"))
-            except RuntimeError as error:
-                if "model" not in code:
-                    raise
-                reason = str(error).splitlines()[-1].strip()
-                raise InputError(
-                    f"ppo.model={name_of(code['model'])}: does not fit the weights in {file}, "
-                    f"which are those of {names['model']}. {reason:.200}"
-                ) from None
-            if not all(weights.isfinite().all() for weights in policy.parameters()):
+            layout, names = Layout(**content.pop("layout")), _names(content["sources"])
+        code = {key: each for key, each in given.own_code().items() if key in names}
+        if missing := [key for key in ("features", "model") if key in names and key not in code]:
+            raise InputError(
+                f"{file} was trained with code of your own, which a checkpoint never imports by "
+                f"itself. Add {' '.join(override(f'ppo.{key}', names[key]) for key in missing)} to "
+                "the command, or in Python give the same as keywords of ppo=PpoSettings(...)"
+            )
+        policy = Policy(settings.model_copy(update=code), layout)
+        misfit = (
+            f", or ppo.model has other layers than {names['model']} had" if "model" in code else ""
+        )
+        with _unless_damaged(file, misfit):
+            policy.load_state_dict(weights)
+            if not all(each.isfinite().all() for each in policy.parameters()):
                 raise ValueError("its weights are not numbers")
             return cls(policy, **content)
 
     def save(self, file: Path) -> None:
-        """All or nothing, even if the process is killed."""
         content = {
             "format_version": migrations.CHECKPOINT_VERSION,
             "learner": self.settings.learner,
@@ -99,18 +123,13 @@ class Checkpoint:
             "weights": {name: value.cpu() for name, value in self.policy.state_dict().items()},
             **{key: value for key, value in vars(self).items() if key != "policy"},
         }
-        partial = file.with_name(f".{file.name}.partial")
         torch.save(content, buffer := BytesIO())  # torch's own error would not name a full disk.
-        try:
+        with replacing(file) as partial:
             partial.write_bytes(buffer.getbuffer())
-            partial.replace(file)
-        finally:
-            partial.unlink(missing_ok=True)
 
     def trained_with(self) -> dict[str, Any]:
         """Its settings, under the keys of the command line."""
-        names = {key: name for key, (name, _) in self.sources.items()}
-        values = dict(self.settings) | dict.fromkeys(FILE_KEYS) | names
+        values = dict(self.settings) | dict.fromkeys(FILE_KEYS) | _names(self.sources)
         return {
             f"{'ppo' if key in PpoSettings.model_fields else 'scheduler'}.{key}": value
             for key, value in (values | ({"training": self.family} if self.family else {})).items()
@@ -118,7 +137,7 @@ class Checkpoint:
 
     def changed_code(self) -> Iterator[str]:
         """Warnings of the user's code that is not as it was in training."""
-        for key, (name, now) in sources_of(self.settings).items():
+        for key, (name, now) in _sources_of(self.settings).items():
             if (earlier := self.sources[key])[1] not in (now, None):
                 yield (
                     f"ppo.{key}={name} or its file is not as {earlier[0]} was when the policy "
@@ -127,64 +146,24 @@ class Checkpoint:
 
     def check_suits(self, scenario: Scenario) -> None:
         """The paper's agent knows its nodes by number, which mean nothing on another network."""
-        network = scenario.network
-        if self.settings.agent == "paper" and self.network_digest != network.digest():
+        if self.settings.agent == "paper" and self.network_digest != scenario.network.digest():
             raise InputError(
                 f"the checkpoint was trained for another network: {self.network_name}. This run "
-                f"has {_name(network)}; its links, lengths and capacities must all be the same. "
-                "Train for this network, or train with ppo=graph, which runs on any"
+                f"has {_name(scenario.network)}; its links, lengths and capacities must all be "
+                "the same. Train for this network, or train with ppo=graph, which runs on any"
             )
-        picking_for(scenario, self.settings, self.policy.layout)  # It may lack some columns.
-
-
-def read_content(file: Path) -> dict[str, Any]:
-    """The plain values and tensors of a checkpoint of any release."""
-    with _unless_damaged(file), file.open("rb") as stream, catch_warnings(action="ignore"):
-        if ZipFile(stream).testzip():  # torch writes checksums, but does not check them.
-            raise ValueError("a checksum is wrong")
-        stream.seek(0)
-        stored = torch.load(stream, map_location="cpu", weights_only=True)
-        return migrations.checkpoint(stored, file)
+        agent_for(scenario, self.settings, self.policy.layout)  # It may lack some columns.
 
 
 @contextmanager
-def _unless_damaged(file: Path) -> Iterator[None]:
+def _unless_damaged(file: Path, other_cause: str = "") -> Iterator[None]:
     try:
         yield
     except Exception as error:  # torch raises nearly anything on a file that it cannot read.
         if type(error) in (InputError, PermissionError):
             raise
-        raise InputError(f"{file} is damaged, or is not a policy from `qnexp train`") from None
-
-
-def _code_for(file: Path, names: Mapping[str, str], given: PpoSettings) -> dict[str, Any]:
-    """Playing needs the features and the model, but no reward."""
-    code = {key: each for key, each in given.own_code().items() if key in names}
-    if missing := [key for key in ("features", "model") if key in names and key not in code]:
-        raise InputError(
-            f"{file} was trained with code of your own, which a checkpoint never imports by "
-            f"itself. Add {' '.join(override(f'ppo.{key}', names[key]) for key in missing)} to "
-            "the command, or in Python give the same as keywords of ppo=PpoSettings(...)"
-        )
-    return code
-
-
-def _going_on(earlier: Checkpoint, scenario: Scenario, settings: PpoSettings) -> Policy:
-    """A policy with these settings and the checkpoint's weights."""
-    start, theirs = f"ppo.start_from={settings.start_from}", earlier.settings
-    if (learner := theirs.learner) != settings.learner:
-        raise InputError(f"{start}: was trained by {learner.upper()}; set scheduler={learner}")
-    stored, wanted = theirs.plain(), settings.plain()
-    sizes = [key for key in ("agent", "hidden", "embedding") if key in stored and key in wanted]
-    others = [f"ppo.{key}={stored[key]}" for key in sizes if stored[key] != wanted[key]]
-    added = {"features", "model"} & settings.own_code().keys() - earlier.sources.keys()
-    if others := others + [f"ppo.{key}=null" for key in added]:
-        advice = "ppo=graph" if theirs.agent == "graph" != settings.agent else " ".join(others)
-        raise InputError(f"{start}: its weights need the same network as before; set {advice}")
-    earlier.check_suits(scenario)
-    policy = Policy(settings, earlier.policy.layout)
-    policy.load_state_dict(earlier.policy.state_dict())
-    return policy
+        message = f"{file} is damaged, or is not a policy from `qnexp train`{other_cause}"
+        raise InputError(message) from None
 
 
 def _name(network: Network) -> str:
@@ -192,11 +171,15 @@ def _name(network: Network) -> str:
     return ", ".join([f"{len(network.nodes)} nodes", f"{len(network.links)} links", *keys])
 
 
+def _names(sources: dict[str, list[str]]) -> dict[str, str]:
+    return {key: str(name) for key, (name, _) in sources.items()}
+
+
 class _Source(Settings):
     content: Any
 
 
-def sources_of(settings: PpoSettings) -> dict[str, list[str]]:
+def _sources_of(settings: PpoSettings) -> dict[str, list[str]]:
     """A name and a hash for the user's code, with all that it reads, and for `start_from`."""
     sources = {
         key: [name_of(code), digest(recorded(f"ppo.{key}", _Source(content=[found(key, code)])))]
@@ -205,3 +188,90 @@ def sources_of(settings: PpoSettings) -> dict[str, list[str]]:
     if file := settings.start_from:
         sources["start_from"] = [file.name, sha256(file.read_bytes()).hexdigest()[:16]]
     return sources
+
+
+def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
+    """Everything that a training in this scenario reads."""
+    hashes = {key: fingerprint for key, (_, fingerprint) in _sources_of(settings).items()}
+    return {
+        "results_version": RESULTS_VERSION,
+        "learner": settings.learner,
+        "network": scenario.network.fingerprint(),
+        **canonical(scenario.describe(), {}),
+        **flatten(settings.plain() | hashes, "ppo."),
+    }
+
+
+def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
+    """The cache keeps the policy for a run's scenario under this hash."""
+    return digest(_inputs(training_scenario(scenario, settings), settings))
+
+
+def policy_file(policy_hash: str) -> Path:
+    root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
+    return root / "policies" / f"{policy_hash}.ckpt"
+
+
+def trained(given: Scenario, settings: PpoSettings, report: Report = None) -> Checkpoint:
+    """The cached policy, trained or finished first if need be. Each new epoch is reported."""
+    scenario = training_scenario(given, settings)
+    for warning in training_warnings(given, scenario, settings):
+        warn(warning)
+    file = policy_file(digest(_inputs(scenario, settings)))
+    if not (finished := readable(file, settings)):
+        with _turn_at(file):
+            if not (finished := readable(file, settings)):
+                return _train(scenario, settings, file, report)
+    log.info("using the %s policy trained earlier: %s", settings.learner.upper(), file)
+    return finished
+
+
+def _train(scenario: Scenario, settings: PpoSettings, file: Path, report: Report) -> Checkpoint:
+    policy = f"{'an' if settings.learner == 'a2c' else 'a'} {settings.learner.upper()} policy"
+    resume_file, epochs = file.with_suffix(".resume"), settings.epochs_on(scenario.network)
+    checkpoint = readable(resume_file, settings) or Checkpoint.untrained(scenario, settings)
+    checkpoint.policy.settings, history = settings, checkpoint.history
+    if history:
+        log.info("resuming the training of %s after epoch %d of %d", policy, len(history), epochs)
+    else:
+        log.info("training %s for %d epochs, once; it will be cached as %s", policy, epochs, file)
+
+    from qnexp.learning.training import Learner  # Lightning takes seconds to import.
+
+    def end_epoch() -> None:
+        if len(history) % EPOCHS_PER_EPISODE == 0:
+            replace(checkpoint, **learner.progress()).save(resume_file)
+        if report:
+            report(history)
+
+    learner = Learner(scenario, checkpoint.policy, history, checkpoint.optimizer, checkpoint.memory)
+    learner.finish(end_epoch)
+    checkpoint.optimizer = checkpoint.memory = None
+    checkpoint.save(file)
+    for line in () if report else verdict(history[-1], settings.heuristic):
+        log.info(line)
+    resume_file.unlink(missing_ok=True)
+    return checkpoint
+
+
+def readable(file: Path, settings: PpoSettings) -> Checkpoint | None:
+    """The checkpoint of these settings, if the file holds it whole. A damaged one is removed."""
+    try:
+        return Checkpoint.load(file, settings) if file.exists() else None
+    except InputError:
+        log.warning("%s is damaged, and will be made anew", file)
+        file.unlink(missing_ok=True)
+        return None
+
+
+def _turn_at(file: Path) -> AbstractContextManager[object]:
+    """Of the runs that need the same policy, one trains it and the others wait."""
+    lock = FileLock(file.with_suffix(".lock"))
+    try:
+        return lock.acquire(blocking=False)
+    except Timeout:
+        log.info("waiting for another run that is training the same policy")
+        return lock.acquire()
+    except OSError as error:
+        advice = "set QNEXP_CACHE_DIR to another folder"
+        raise InputError(f"cannot write to the policy cache ({error}); {advice}") from None

@@ -2,26 +2,30 @@
 
 import inspect
 import pkgutil
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 import qnexp
 from qnexp.errors import InputError
 from qnexp.identity.description import kind_of
-from qnexp.messages import quoted, some
-from qnexp.routing.path import Path, Request
+from qnexp.messages import quoted
+from qnexp.network.network import Floats
 from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 _ARGUMENTS = {"reward": ("slot", "outcome"), "features": ("slot", "request", "path")}
-MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
+_MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
+_WANTED = {
+    "reward": "a reward must be one finite number",
+    "features": "features must be a flat list of finite numbers, as many as in the observation",
+}
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -50,7 +54,7 @@ def check_code(key: str, given: Any) -> None:
         wanted = "a scheduler, or a class of schedulers that needs no arguments"
         suits = hasattr(code, "schedule") and (not isinstance(code, type) or _takes(code))
     elif key == "model":
-        wanted = f"a torch.nn.Module class that takes any of {', '.join(MODEL_ARGUMENTS)}"
+        wanted = f"a torch.nn.Module class that takes any of {', '.join(_MODEL_ARGUMENTS)}"
         suits = _takes(code, **model_arguments(code, 0, 0, 0)) and not hasattr(code, "training")
     else:
         names = _ARGUMENTS[key]
@@ -64,9 +68,15 @@ def check_code(key: str, given: Any) -> None:
 
 
 def model_arguments(model: Any, *values: int) -> dict[str, int]:
-    """Those of `MODEL_ARGUMENTS` that the model's constructor names."""
-    named = inspect.signature(model).parameters if callable(model) else ()
-    return {key: each for key, each in zip(MODEL_ARGUMENTS, values, strict=True) if key in named}
+    """Those of the `_MODEL_ARGUMENTS` that the model's constructor names."""
+    arguments = zip(_MODEL_ARGUMENTS, values, strict=True)
+    return {name: value for name, value in arguments if has_argument(model, name)}
+
+
+def has_argument(code: Any, name: str) -> bool:
+    with suppress(TypeError, ValueError):  # Compiled code may not state its arguments.
+        return name in inspect.signature(code).parameters
+    return False
 
 
 def _takes(code: Any, *arguments: object, **keywords: object) -> bool:
@@ -100,25 +110,38 @@ def calling(what: str, slot: int) -> Iterator[None]:
         raise
 
 
-class _Own:
+class OwnCode:
     """The user's code in one episode or run. An object may remember, so each gets its own."""
 
     def __init__(self, key: str, given: Any) -> None:
-        code = found(key, given)
+        code, self._key, self._what = found(key, given), key, f"{key}={name_of(given)}"
         self._code = code() if isinstance(code, type) else deepcopy(code)
-        self._what = f"{key}={name_of(given)}"
 
     def observe(self, slot: Slot, outcome: Outcome) -> None:
         if observe := getattr(self._code, "observe", None):
             with calling(self._what, slot.index):
                 observe(outcome)
 
-    def _refusal(self, slot: Slot, value: object, wanted: str) -> InputError:
-        return InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
+    def numbers(self, slot: Slot, *arguments: object, count: int | None = None) -> Floats:
+        """Call the reward or the features. They must be finite as the 32-bit floats of a policy."""
+        with calling(self._what, slot.index):
+            value = self._code(slot, *arguments)
+            value = list(value) if isinstance(value, Iterator) else value
+        with suppress(TypeError, ValueError, RuntimeError):
+            numbers = np.asarray(value).astype(np.float64, casting="same_kind")
+            is_finite = all(abs(each) <= _LARGEST for each in numbers.ravel().tolist())
+            if (
+                is_finite
+                and numbers.ndim == (self._key == "features")
+                and count in (None, numbers.size)
+            ):
+                return numbers
+        wanted = _WANTED[self._key]
+        raise InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
 
 
-class Teacher(_Own):
-    """The scheduler that a policy imitates or is compared with."""
+class Teacher(OwnCode):
+    """The scheduler that a policy imitates or is compared with. It has a `plan` for each slot."""
 
     def __init__(self, given: Any, scenario: Scenario) -> None:
         super().__init__("imitate", given)
@@ -131,51 +154,11 @@ class Teacher(_Own):
             does = "reserves links before it routes" if reserves else "refuses jobs"
             raise InputError(f"ppo.{self._what}: it {does}, which an agent cannot; choose another")
 
-    def plan(self, slot: Slot) -> Allocation:
+    def begin(self, slot: Slot) -> None:
         with calling(self._what, slot.index):
-            return dict(self._code.schedule(slot))
+            self.plan: Allocation = dict(self._code.schedule(slot))
 
 
-class OwnReward(_Own):
-    def __init__(self, given: Any) -> None:
-        super().__init__("reward", given)
-
-    def __call__(self, slot: Slot, outcome: Outcome) -> float:
-        with calling(self._what, slot.index):
-            value = self._code(slot, outcome)
-        numbers = _finite(value)
-        if numbers is None or len(numbers) != 1 or isinstance(value, list | tuple):
-            raise self._refusal(slot, value, "a reward must be one finite number")
-        return float(numbers[0])
-
-
-class OwnFeatures(_Own):
-    def __init__(self, given: Any, count: int) -> None:
-        super().__init__("features", given)
-        self._count = count
-
-    def of(self, slot: Slot, request: Request, path: Path) -> NDArray[np.float64]:
-        with calling(self._what, slot.index):
-            value = self._code(slot, request, path)
-            value = list(value) if isinstance(value, Iterator) else value
-        if (numbers := _finite(value)) is None:
-            raise self._refusal(slot, value, "features must be a flat list of finite numbers")
-        return numbers
-
-    def matrix(self, slot: Slot, rows: Sequence[tuple[Request, Path]]) -> NDArray[np.float32]:
-        numbers = [self.of(slot, request, path) for request, path in rows]
-        for count in set(map(len, numbers)) - {self._count}:
-            raise InputError(
-                f"{self._what} returned {some(count, 'number')} in slot {slot.index}, but the "
-                f"observation has room for {self._count}; it must always return as many as at first"
-            )
-        return np.array(numbers, np.float32).reshape(len(rows), self._count)
-
-
-def _finite(value: Any) -> NDArray[np.float64] | None:
-    """A number or a flat list of them, if all are finite as the 32-bit floats of a policy."""
-    with suppress(TypeError, ValueError, OverflowError, RuntimeError):
-        if (given := np.atleast_1d(value)).ndim == 1 and given.dtype.kind in "biufO":
-            numbers = given.astype(np.float64)
-            return numbers if all(abs(each) <= _LARGEST for each in numbers.tolist()) else None
-    return None
+def counted(allocation: Allocation) -> Counter[tuple[int, tuple[int, ...]]]:
+    """How often each request has each route."""
+    return Counter((each.id, path.nodes) for each, paths in allocation.items() for path in paths)

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from qnexp.errors import InputError
-from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, picking_for
+from qnexp.learning import agents
+from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, GraphState, Layout, Scorer
 from qnexp.learning.own_code import calling, found, model_arguments, name_of
-from qnexp.learning.picking import LINK_COLUMNS, GraphState, Layout, Matrix, Scorer, new_requests
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import quoted
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
@@ -27,45 +28,17 @@ class PathEmbedding(nn.Module):
     def __init__(self, nodes: int, width: int) -> None:
         super().__init__()
         self.cost = nn.Linear(1, width)
-        self.source = nn.Embedding(nodes, width)
-        self.destination = nn.Embedding(nodes, width)
+        self.source, self.destination = nn.Embedding(nodes, width), nn.Embedding(nodes, width)
         # At torch's default scale, the two random node codes would drown the cost.
         for table in (self.source, self.destination):
             nn.init.normal_(table.weight, std=0.3)
 
     def forward(self, rows: Tensor) -> Tensor:
-        parts = (
-            rows[:, FIRST_NODE:],
-            self.cost(rows[:, COST, None]),
-            self.source(rows[:, SOURCE].long()),
-            self.destination(rows[:, DESTINATION].long()),
-        )
-        return torch.cat(parts, dim=1)
+        ends = self.source(rows[:, SOURCE].long()), self.destination(rows[:, DESTINATION].long())
+        return torch.cat([rows[:, FIRST_NODE:], self.cost(rows[:, COST, None]), *ends], dim=1)
 
 
-class Batch(NamedTuple):
-    """What a user's model is given: several states, as one graph whose parts do not touch."""
-
-    rows: Tensor
-    """Shape (rows, columns): the rows that can be picked, of one state after another."""
-    row_state: Tensor
-    """The state of each row."""
-    links: Tensor
-    """Shape (links, 2): the two nodes of each link. No two states share a node."""
-    link_rows: Tensor
-    """Shape (links, link_columns)."""
-    uses: Tensor
-    """Shape (uses, 2): a row, and a link of that row's path."""
-    nodes: int
-    states: int
-
-    def mean_by_state(self, by_row: Tensor) -> Tensor:
-        """From a tensor with an entry for each row, to one with an entry for each state."""
-        sums = by_row.new_zeros(self.states, *by_row.shape[1:]).index_add(0, self.row_state, by_row)
-        return sums / self.row_state.bincount().reshape(-1, *[1] * (by_row.dim() - 1))
-
-
-def _batch_of(graphs: Sequence[GraphState], device: torch.device) -> Batch:
+def _batch_of(graphs: Sequence[GraphState], device: torch.device) -> GraphState:
     sizes = np.array([(len(each), len(each.links), each.nodes) for each in graphs])
     firsts = sizes.cumsum(axis=0) - sizes
     arrays = (
@@ -75,8 +48,8 @@ def _batch_of(graphs: Sequence[GraphState], device: torch.device) -> Batch:
         np.concatenate([each.link_rows for each in graphs]),
         np.concatenate([each.uses + first[:2] for each, first in zip(graphs, firsts, strict=True)]),
     )
-    rows, row_state, links, link_rows, uses = (torch.from_numpy(each).to(device) for each in arrays)
-    return Batch(rows, row_state, links, link_rows, uses, int(sizes[:, 2].sum()), len(graphs))
+    tensors: Any = (torch.from_numpy(each).to(device) for each in arrays)
+    return GraphState(*tensors, int(sizes[:, 2].sum()), len(graphs), graphs[0].slot)
 
 
 class OwnModel(nn.Module):
@@ -85,44 +58,31 @@ class OwnModel(nn.Module):
     def __init__(self, settings: PpoSettings, columns: int) -> None:
         super().__init__()
         kind, self._what = found("model", settings.model), f"model={name_of(settings.model)}"
-        self.module = kind(**model_arguments(kind, columns, len(LINK_COLUMNS), settings.hidden))
+        self.module = kind(
+            **model_arguments(kind, columns, len(agents.LINK_COLUMNS), settings.hidden)
+        )
         if not (isinstance(self.module, nn.Module) and list(self.module.parameters())):
             raise InputError(f"{self._what} must give a torch.nn.Module that has parameters")
 
     def forward(self, graphs: Sequence[GraphState], device: torch.device) -> tuple[Tensor, Tensor]:
-        batch, slot = _batch_of(graphs, device), graphs[0].slot
-        with calling(self._what, slot):
+        batch = _batch_of(graphs, device)
+        with calling(self._what, batch.slot):
             output = self.module(batch)
-        sizes = len(batch.rows), batch.states
-        parts = output if isinstance(output, tuple | list) else ()
-        if [isinstance(each, Tensor) and each.numel() for each in parts] != list(sizes):
+        parts = output if isinstance(output, tuple | list) else [output]
+        sizes = [each.numel() if isinstance(each, Tensor) else None for each in parts]
+        if sizes != [len(batch), batch.states]:
             raise InputError(
-                f"{self._what} returned {_shapes(output)} in slot {slot}; it must return two "
-                f"tensors: a score for each of the {sizes[0]} rows, and a value for each of the "
-                f"{sizes[1]} states"
+                f"{self._what} returned sizes {quoted(sizes)} in slot {batch.slot}; it must return "
+                f"two tensors: a score for each of the {len(batch)} rows, and a value for each "
+                f"of the {batch.states} states"
             )
         scores, values = (each.float().reshape(-1) for each in output)
-        finite = values.isfinite() & batch.mean_by_state(scores.detach()).isfinite()
-        if not finite.all():
-            raise InputError(
-                f"{self._what} returned numbers that are not finite in slot "
-                f"{graphs[int(finite.int().argmin())].slot}; if it began well, lower "
-                "ppo.learning_rate"
-            )
+        if not (scores.isfinite().all() and values.isfinite().all()):
+            advice = "if it began well, lower ppo.learning_rate"
+            raise InputError(f"{self._what} returned numbers that are not finite; {advice}")
         if torch.is_grad_enabled() and not scores.requires_grad:
-            raise InputError(
-                f"{self._what} returned scores in slot {slot} that do not depend on its "
-                "parameters, so it cannot learn"
-            )
+            raise InputError(f"{self._what} returned scores without a gradient, so it cannot learn")
         return scores, values
-
-
-def _shapes(output: Any) -> str:
-    if isinstance(output, tuple | list):
-        return f"({', '.join(map(_shapes, output[:4]))})"
-    if isinstance(output, Tensor):
-        return f"a tensor of shape {tuple(output.shape)}"
-    return "None" if output is None else f"a {type(output).__name__}"
 
 
 class Policy(nn.Module):
@@ -144,9 +104,8 @@ class Policy(nn.Module):
                 return
             self.embedding: nn.Module = nn.Identity()
             if settings.agent == "paper":
-                nodes = columns - FIRST_NODE
-                self.embedding = PathEmbedding(nodes, settings.embedding)
-                columns = nodes + 3 * settings.embedding
+                self.embedding = PathEmbedding(columns - FIRST_NODE, settings.embedding)
+                columns += 3 * settings.embedding - FIRST_NODE
             self.encoder = nn.Sequential(
                 nn.Linear(columns, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU()
             )
@@ -160,46 +119,41 @@ class Policy(nn.Module):
         return next(self.parameters()).device
 
     def forward(self, states: Sequence[Any]) -> tuple[Tensor, Tensor]:
-        """Each state's log probabilities, padded to the longest state, and its value."""
-        logits, values, _ = self._heads(states)
-        return logits.log_softmax(dim=1), values
-
-    def action_values(self, states: Sequence[Any]) -> Tensor:
-        """DQN's dueling form: the state's value, plus how far a row scores above the mean.
+        """The scores of each state's rows, padded to the longest state, and each state's value.
 
         The padding is worth so little that no maximum takes it.
         """
-        scores, values, present = self._heads(states)
-        mean = (scores * present).sum(dim=1) / present.sum(dim=1)
-        return scores + (values - mean)[:, None]
-
-    def _heads(self, states: Sequence[Any]) -> tuple[Tensor, Tensor, Tensor]:
-        """The padded scores of the rows, each state's value, and where there is no padding."""
         device = self.device
         counts = torch.tensor([len(state) for state in states], device=device)
-        present = torch.arange(max(map(len, states)), device=device) < counts[:, None]
-        padding = torch.full(present.shape, _MASKED_LOGIT, device=device)
         if self.settings.model is not None:
             scores, values = self.own(states, device)
-            return padding.masked_scatter(present, scores), values, present
-        encoded = self.encoder(self.embedding(torch.from_numpy(np.concatenate(states)).to(device)))
-        scores = padding.masked_scatter(present, self.actor(encoded))
-        sums = encoded.new_zeros(len(states), encoded.shape[1])
-        means = sums.index_add(0, torch.repeat_interleave(counts), encoded) / counts[:, None]
-        return scores, self.critic(means).squeeze(1), present
+        else:
+            rows = self.encoder(self.embedding(torch.from_numpy(np.concatenate(states)).to(device)))
+            scores, sums = self.actor(rows), rows.new_zeros(len(states), rows.shape[1])
+            means = sums.index_add(0, torch.repeat_interleave(counts), rows) / counts[:, None]
+            values = self.critic(means).squeeze(1)
+        present = torch.arange(max(map(len, states)), device=device) < counts[:, None]
+        padding = torch.full(present.shape, _MASKED_LOGIT, device=device)
+        return padding.masked_scatter(present, scores), values
+
+    def action_values(self, states: Sequence[Any]) -> Tensor:
+        """DQN's dueling form: the state's value, plus how far a row scores above the mean."""
+        scores, values = self.forward(states)
+        present = scores > _MASKED_LOGIT
+        return scores + (values - (scores * present).sum(dim=1) / present.sum(dim=1))[:, None]
 
     def scorer(self) -> Scorer:
-        """The logits of one state, on the CPU. Calling the layers would take thrice as long."""
+        """The scores of one state, on the CPU. Calling the layers would take thrice as long."""
         if self.settings.model is not None:
             own, device = self.own.eval(), self.device
             return torch.no_grad()(lambda graph: own([graph], device)[0].numpy())
-        embed = self.embedding.forward
-        first, first_bias, second, second_bias, last, last_bias = (
-            weights.detach().t()
-            for weights in (*self.encoder.parameters(), *self.actor.parameters())
+        embed, weights = (
+            self.embedding.forward,
+            (*self.encoder.parameters(), *self.actor.parameters()),
         )
+        first, first_bias, second, second_bias, last, last_bias = (w.detach().t() for w in weights)
 
-        def scores(rows: Matrix) -> Matrix:
+        def scores(rows: Any) -> Any:
             hidden = torch.addmm(first_bias, embed(torch.from_numpy(rows)).detach(), first).relu_()
             hidden = torch.addmm(second_bias, hidden, second).relu_()
             return torch.addmm(last_bias, hidden, last).numpy()[:, 0]
@@ -211,28 +165,29 @@ class Player:
     """A frozen policy at work in one run. It always picks the likeliest path."""
 
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
-        self._policy, self._settings = policy, policy.settings
-        self.picking = picking_for(scenario, policy.settings, policy.layout)
-        self._score = policy.scorer()
-        is_poisson = isinstance(scenario.arrivals, Poisson)
-        self._room_grows = not (policy.settings.max_requests or is_poisson)
-
-    def begin(self, slot: Slot) -> None:
-        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
-            self.picking.max_requests = max(self.picking.max_requests, 2 * len(new_requests(slot)))
-        self.picking.begin(slot)
-
-    def finish(self) -> Allocation:
-        self.picking.pick_best(self._score)
-        return self.picking.allocation
+        self.agent = agents.agent_for(scenario, policy.settings, policy.layout)
+        self._policy, self._score = policy, policy.scorer()
+        self._room_grows = not (
+            policy.settings.max_requests or isinstance(scenario.arrivals, Poisson)
+        )
 
     def schedule(self, slot: Slot) -> Allocation:
-        self.begin(slot)
+        """The teacher's plan, if the agent has been given one."""
+        agent = self.agent
+        if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
+            agent.max_requests = max(agent.max_requests, 2 * len(list(agents.new_requests(slot))))
+        agent.begin(slot)
+        if agent.teacher:
+            return agent.teacher.plan
         with one_thread():
-            return self.finish()
+            self._pick_all()
+        return agent.allocation
 
     def observe(self, outcome: Outcome) -> None:
-        self.picking.observe(outcome)
+        self.agent.observe(outcome)
+
+    def _pick_all(self) -> None:
+        self.agent.pick_best(self._score)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """The learned schedulers. They import torch only once they need a policy."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from pydantic import Field, InstanceOf, PrivateAttr
@@ -36,30 +35,33 @@ class Learned(Settings):
         for warning in self._warnings():
             warn(warning)
 
+    def training(self) -> PpoSettings:
+        """The `ppo` settings, together with the learner and its own keys."""
+        own = {key: value for key, value in self if key in self._kind.model_fields}
+        return self._kind(**dict(self.ppo), **own)
+
     def describe(self) -> dict[str, Any]:
-        values, own = super().describe(), self._own_values()
+        values, own = super().describe(), DqnKeys.model_fields
         if not self.checkpoint:
             del values["checkpoint"]
-            ppo = self.training().describe()
-            return values | {"ppo": {key: ppo[key] for key in ppo if key not in own}}
+            return values | {
+                "ppo": {k: v for k, v in self.training().describe().items() if k not in own}
+            }
         in_use = "features", "model", "reward" if values.get("online") else None
         code = {key: each for key, each in values.pop("ppo").items() if key in in_use}
         return {k: values[k] for k in values if k not in own} | ({"ppo": code} if code else {})
 
     def trained_with(self) -> dict[str, Any]:
         """The settings of its checkpoint, under the keys of the command line."""
-        return self._load(self.checkpoint).trained_with() if self.checkpoint else {}
+        return stored.trained_with() if (stored := self._stored()) else {}
 
     def start(self, scenario: Scenario) -> None:
-        from qnexp.learning.policy import Player
-        from qnexp.learning.storage import trained
+        from qnexp.learning import algorithms, checkpoint, policy
 
-        file = self.checkpoint
-        stored = self._load(file) if file else trained(scenario, self.training())
+        stored = self._stored() or checkpoint.trained(scenario, self.training())
         stored.check_suits(scenario)
-        if getattr(self, "online", False):
-            from qnexp.learning.ppo import OnlinePlayer as Player
-        self._player = Player(scenario, stored.policy)
+        kind = algorithms.OnlinePlayer if getattr(self, "online", False) else policy.Player
+        self._player = kind(scenario, stored.policy)
 
     def schedule(self, slot: Slot) -> Allocation:
         return self._player.schedule(slot)
@@ -68,8 +70,8 @@ class Learned(Settings):
         self._player.observe(outcome)
 
     def check_scenario(self, scenario: Scenario) -> None:
-        if self.checkpoint:
-            self._load(self.checkpoint).check_suits(scenario)
+        if stored := self._stored():
+            stored.check_suits(scenario)
         elif self.ppo.epochs == 0 and self.ppo.imitate is None:
             raise SettingError("ppo.epochs=0: leaves nothing to learn, unless ppo.imitate is set")
         elif self.ppo.networks or self.ppo.start_from or self.ppo.imitate:
@@ -80,39 +82,31 @@ class Learned(Settings):
             Teacher(self.ppo.heuristic, scenario)
 
     def _warnings(self) -> Iterator[str]:
-        settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))
-        if self.checkpoint:
-            stored = self._load(self.checkpoint)
+        if stored := self._stored():
             yield from stored.changed_code()
-            theirs = stored.settings.plain() | {"shaping": settings.shapes}
-            given, default = settings.plain(), self._kind(**self.ppo.own_code()).plain()
-            unused = self.ppo.start_from or self.ppo.own_code().keys() - stored.sources.keys()
-            if unused or (given != default and given != given | theirs):
+            theirs, default = dict(stored.settings), dict(self._kind())
+            idle = stored.settings.idle_keys()
+            if any(v not in (theirs[k], default[k]) for k, v in self.training() if k not in idle):
                 yield "the training settings have no effect: the checkpoint brings its own"
             return
+        settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))
         for key, reason in settings.idle_keys().items():
             if all(getattr(settings, key) != getattr(preset, key) for preset in presets):
                 yield f"ppo.{key} has no effect, since {reason}"
 
-    def training(self) -> PpoSettings:
-        """The `ppo` settings, together with the learner and its own keys."""
-        return self._kind(**dict(self.ppo), **self._own_values())
-
-    def _own_values(self) -> dict[str, Any]:
-        """Those of the scheduler's keys that bear on its training."""
-        return {key: value for key, value in self if key in self._kind.model_fields}
-
-    def _load(self, file: Path) -> "Checkpoint":
+    def _stored(self) -> "Checkpoint | None":
+        """What its `checkpoint` holds, if it has one."""
+        if not self.checkpoint:
+            return None
         from qnexp.learning.checkpoint import Checkpoint
 
-        checkpoint = Checkpoint.load(file, self.ppo)
-        theirs, ours = checkpoint.settings.learner, self._kind.learner
-        if theirs != ours:
+        stored = Checkpoint.load(self.checkpoint, self.ppo)
+        if (theirs := stored.settings.learner) != self._kind.learner:
             raise SettingError(
-                f"checkpoint={file}: was trained by {theirs.upper()}, not by {ours.upper()}; "
+                f"checkpoint={self.checkpoint}: was trained by {theirs.upper()}; "
                 f"run it with scheduler={theirs}"
             )
-        return checkpoint
+        return stored
 
 
 class Ppo(Learned):
@@ -134,10 +128,8 @@ class Ppo(Learned):
 
     def check_scenario(self, scenario: Scenario) -> None:
         super().check_scenario(scenario)
-        if not self.online:
-            return
-        stored = self._load(self.checkpoint) if self.checkpoint else None
-        if (stored.settings if stored else self.ppo).slot_discount is not None:
+        stored = self._stored() if self.online else None
+        if self.online and (stored.settings if stored else self.ppo).slot_discount is not None:
             raise InputError(
                 "scheduler.online=true: learning during a run cannot credit later slots, as "
                 "this policy's ppo.slot_discount asks; set scheduler.online=false"

@@ -17,7 +17,6 @@ from qnexp.settings import (
     PositiveCount,
     Probability,
     Seed,
-    SettingError,
     Settings,
 )
 from qnexp.shell import pasteable
@@ -218,24 +217,26 @@ class PpoSettings(Settings):
         """Shaping follows the built-in reward, so a user's reward turns it off."""
         return self.shaping and self.reward is None
 
-    def own_code(self) -> dict[str, Any]:
-        """The user's own code, as it was given."""
-        return {key: given for key in CODE_KEYS if (given := getattr(self, key)) is not None}
+    def own_code(self, *keys: str) -> dict[str, Any]:
+        """The user's own code as it was given, under these keys or else under all."""
+        return {
+            key: getattr(self, key) for key in keys or CODE_KEYS if getattr(self, key) is not None
+        }
 
     def with_code(self, **code: Any) -> Self:
-        """With the code that an environment or a scheduler was given as keywords."""
-        given = {key: each for key, each in code.items() if each is not None}
-        made = self.with_typed(**given)
-        for key in given.keys() & self.own_code().keys():
-            if found(key, getattr(self, key)) != found(key, given[key]):
-                raise SettingError(f"{key}: differs from ppo.{key}; give only one of them")
-        return made
+        """The code that an environment or a scheduler is given as keywords replaces its own."""
+        return self.with_typed(**{key: each for key, each in code.items() if each is not None})
 
     def epochs_on(self, network: Network) -> int:
         """Those of imitation included."""
         papers = 1000 if len(network.nodes) < 30 else 1500
         epochs = papers if self.epochs is None else self.epochs
         return epochs if self.imitate is None else epochs + self.imitation_epochs
+
+    @property
+    def discount_between_slots(self) -> float:
+        """Without a `slot_discount`, shaped credits and a user's rewards stay within their slot."""
+        return 0.0 if self.shaping or self.reward is not None else self.discount
 
     @property
     def heuristic(self) -> Any:

@@ -15,9 +15,13 @@ from qnexp.traffic.poisson import Poisson
 
 
 def wandb_report(setup: Setup, result: Result, directory: Path) -> Report:
-    pictures = sorted(filter(Path.is_file, directory.glob("*.png")))
-    windows = result.windows.to_dicts()
-    return Report(wandb_run(setup, "simulation"), windows, pictures, result.summary)
+    steps = {row["first_slot"] + row["slots"]: row for row in result.windows.to_dicts()}
+    images = sorted(filter(Path.is_file, directory.glob("*.png")))
+    return wandb_run(setup, "simulation"), {
+        "steps": steps,
+        "images": images,
+        "summary": result.summary,
+    }
 
 
 def wandb_run(setup: Setup, job_type: str) -> dict[str, Any]:

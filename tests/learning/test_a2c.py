@@ -1,11 +1,10 @@
 from math import log
 
 import pytest
-import torch
 
-from qnexp.learning import ppo
-from qnexp.learning.learner import Pick
-from qnexp.learning.storage import trained
+from qnexp.learning import algorithms
+from qnexp.learning.algorithms import Pick
+from qnexp.learning.checkpoint import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, sgd, tiny
 
 
@@ -15,7 +14,7 @@ def test_the_update_equals_the_one_worked_out_by_hand():
         Pick(rows(1, 1 + log(3)), choice=1, value=2.0, advantage=3),  # Chances 1/4 and 3/4.
         Pick(rows(1, 1), choice=0, value=2.0, advantage=-1),  # Chances 1/2 each.
     ]
-    logged = ppo.update(policy, picks, [torch.arange(2)], ppo.policy_gradient, sgd(policy, 0.1))
+    logged = algorithms.update_actor_critic(policy, picks, sgd(policy, 0.1), rng=None)
 
     # The advantages are scaled to +1 and −1, and the returns are 5 and 1.
     policy_loss = -(log(3 / 4) - log(1 / 2)) / 2
@@ -29,8 +28,10 @@ def test_the_update_equals_the_one_worked_out_by_hand():
 
 
 def test_each_pick_serves_one_update(monkeypatch, cache):
-    batches, update = [], ppo.update
-    monkeypatch.setattr(ppo, "update", lambda *given: batches.append(given[1]) or update(*given))
+    batches, update = [], algorithms.update_actor_critic
+    monkeypatch.setattr(
+        algorithms, "update_actor_critic", lambda *given: batches.append(given[1]) or update(*given)
+    )
     trained(scenario_of(), tiny(learner="a2c", batch_size=12))
     assert list(map(len, batches)) == [12, 12, 8] * 2
     assert len({id(pick) for batch in batches for pick in batch}) == 64

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.learning.agents import picking_for
+from qnexp.learning.agents import agent_for
 from qnexp.learning.features import FEATURES
 from qnexp.simulation.loop import Outcome
 from tests.capacity import within_capacity
@@ -18,17 +18,17 @@ from tests.learning.tiny import RING, scenario_of, tiny
 
 
 def begun(slot, preset="quick", **changes):
-    picking = picking_for(scenario_of(slot.network), tiny(preset, **changes))
-    picking.begin(slot)
-    return picking
+    agent = agent_for(scenario_of(slot.network), tiny(preset, **changes))
+    agent.begin(slot)
+    return agent
 
 
 def offered(slot, count):
     return [(each, path) for each in slot.queue for path in slot.cheapest_paths(each, count)]
 
 
-def picked(picking):
-    return [path for paths in picking.allocation.values() for path in paths]
+def picked(agent):
+    return [path for paths in agent.allocation.values() for path in paths]
 
 
 def fit(slot, paths):
@@ -44,9 +44,9 @@ def test_the_path_matrix_holds_cost_ends_and_nodes():
 
 def test_the_oldest_requests_go_in_and_those_cut_off_take_no_room():
     network = network_of([(0, 1), (1, 2), (2, 3)], channels=[0, 9, 9])
-    picking = begun(slot_of(network, [(0, 1), (0, 2), (1, 2), (2, 3), (1, 3)]), max_requests=2)
-    picking.pick_best(lambda rows: np.zeros(len(rows)))
-    assert [request.id for request in picking.allocation] == [2, 3]
+    agent = begun(slot_of(network, [(0, 1), (0, 2), (1, 2), (2, 3), (1, 3)]), max_requests=2)
+    agent.pick_best(lambda rows: np.zeros(len(rows)))
+    assert [request.id for request in agent.allocation] == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_the_oldest_requests_go_in_and_those_cut_off_take_no_room():
     [(qnexp.Poisson(), 16), (qnexp.Poisson(rate=24, max=32), 64), (qnexp.Poisson(rate=9), 36)],
 )
 def test_the_matrix_has_room_for_twice_the_usual_most_arrivals(arrivals, room):
-    assert picking_for(scenario_of(arrivals=arrivals), tiny()).shape[0] == 2 * room
+    assert agent_for(scenario_of(arrivals=arrivals), tiny()).shape[0] == 2 * room
 
 
 @pytest.mark.parametrize(("queued", "divisor"), [(4, 4), (11, 8)])
@@ -87,11 +87,11 @@ def test_credits_add_up_to_the_expected_reward_but_for_a_constant(preset):
     slot = slot_of(RING, [(1, 3), (0, 2), (0, 1)], qnexp.PaperPhysics(attempts=2))
     rng, credits, rewards = np.random.default_rng(0), [], []
     for _ in range(12):
-        picking, credit = begun(slot, preset), 0
-        while picking.choices:
-            credit += picking.credited_pick(rng.choice(picking.choices))
-        outcomes = every_outcome(picking.allocation)
-        rewards.append(sum(picking.reward(outcome) * chance for outcome, chance in outcomes))
+        agent, credit = begun(slot, preset), 0
+        while agent.choices:
+            credit += agent.credited_pick(rng.choice(agent.choices))
+        outcomes = every_outcome(agent.allocation)
+        rewards.append(sum(agent.reward(outcome) * chance for outcome, chance in outcomes))
         credits.append(credit)
     slope, offset = np.polyfit(rewards, credits, 1)
     assert len(set(np.round(rewards, 6))) > 3
@@ -103,53 +103,53 @@ def test_credits_add_up_to_the_expected_reward_but_for_a_constant(preset):
 @given(rng=rngs)
 def test_the_papers_choices_are_the_unpicked_paths_that_fit(rng):
     slot = random_slot(rng, memories=True)
-    picking, taken = begun(slot, candidates=3), set()
+    agent, taken = begun(slot, candidates=3), set()
     rows = offered(slot, 3)
     while True:
         fitting = [
             row
             for row, (_, path) in enumerate(rows)
-            if row not in taken and fit(slot, [*picked(picking), path])
+            if row not in taken and fit(slot, [*picked(agent), path])
         ]
-        assert picking.choices == fitting
+        assert agent.choices == fitting
         if not fitting:
             break
         taken.add(row := rng.choice(fitting))
-        picking.pick(row)
+        agent.pick(row)
 
 
 @settings(max_examples=40)
 @given(rng=rngs)
 def test_the_graph_agent_offers_a_path_to_every_request_that_could_use_one(rng):
     slot = random_slot(rng, most_requests=4, memories=True)
-    picking = begun(slot, "graph", candidates=2)
+    agent = begun(slot, "graph", candidates=2)
     while True:
-        free, rows = slot.residual(), picking.rows
-        free.use_up(picked(picking))
-        fitting = [n for n, (_, path) in enumerate(rows) if fit(slot, [*picked(picking), path])]
+        free, rows = slot.residual(), agent.rows
+        free.use_up(picked(agent))
+        fitting = [n for n, (_, path) in enumerate(rows) if fit(slot, [*picked(agent), path])]
         on_offer = {rows[row][0] for row in fitting}
-        may_stop = bool(fitting) and on_offer <= picking.allocation.keys()
-        assert picking.choices == fitting + [picking.shape[0] - 1] * may_stop
+        may_stop = bool(fitting) and on_offer <= agent.allocation.keys()
+        assert agent.choices == fitting + [agent.shape[0] - 1] * may_stop
         for request in set(slot.queue) - on_offer:
-            failure = prod(1 - p.success_probability for p in picking.allocation.get(request, ()))
+            failure = prod(1 - p.success_probability for p in agent.allocation.get(request, ()))
             assert failure <= 1e-4 or not free.cheapest_path(request)
         if not fitting:
             break
-        picking.pick(rng.choice(fitting))
+        agent.pick(rng.choice(fitting))
 
 
 def test_a_detour_takes_the_row_of_a_path_that_no_longer_fits():
     def hops(slot, request, path):
         return [path.hops]
 
-    picking = begun(slot_of(RING, [(0, 2)]), "graph", candidates=1, features=hops)
+    agent = begun(slot_of(RING, [(0, 2)]), "graph", candidates=1, features=hops)
     routes = []
-    while picking.choices:
-        row, path = picking.features()[0], picking.rows[0][1]
+    while agent.choices:
+        row, path = agent.features()[0], agent.rows[0][1]
         assert (row[2], row[-1]) == pytest.approx((path.success_probability, path.hops))
-        assert picking.graph().uses[:, 1].tolist() == list(path.links)
+        assert agent.graph().uses[:, 1].tolist() == list(path.links)
         routes.append(path.nodes)
-        picking.pick(0)
+        agent.pick(0)
     assert routes == [(0, 2), (0, 1, 2), (0, 3, 2)]
 
 
@@ -169,23 +169,23 @@ def test_one_ranking_equals_picking_one_at_a_time(rng):
 @given(rng=rngs)
 def test_the_graph_agents_conflict_features(rng):
     slot = random_slot(rng, most_requests=4, memories=True)
-    picking = begun(slot, "graph", candidates=3)
-    rows = picking.rows
-    if picking.choices:
-        picking.pick(rng.choice(picking.choices))
-    left = [rows[row] for row in picking.choices if row < len(rows)]
+    agent = begun(slot, "graph", candidates=3)
+    rows = agent.rows
+    if agent.choices:
+        agent.pick(rng.choice(agent.choices))
+    left = [rows[row] for row in agent.choices if row < len(rows)]
 
     def failure(request):
-        return prod(1 - path.success_probability for path in picking.allocation.get(request, ()))
+        return prod(1 - path.success_probability for path in agent.allocation.get(request, ()))
 
     def chances(request, *after):
         return [
             path.success_probability
             for each, path in left
-            if each == request and fit(slot, [*picked(picking), *after, path])
+            if each == request and fit(slot, [*picked(agent), *after, path])
         ]
 
-    for (own, path), values in zip(left, picking.features(), strict=False):
+    for (own, path), values in zip(left, agent.features(), strict=False):
         changes = [(failure(r), chances(r), chances(r, path)) for r in slot.queue if r != own]
         expected = {
             "gain": failure(own) * path.success_probability,
@@ -221,6 +221,6 @@ def test_the_graph_agent_sees_neither_numbering_nor_size():
 
 
 def test_stopping_leaves_paths_that_fit():
-    picking = begun(slot_of(RING, [(0, 2)]), "graph")
-    picking.pick_best(lambda rows: rows[:, FEATURES.index("is_stop")])
-    assert len(picked(picking)) == 1
+    agent = begun(slot_of(RING, [(0, 2)]), "graph")
+    agent.pick_best(lambda rows: rows[:, FEATURES.index("is_stop")])
+    assert len(picked(agent)) == 1

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.agents import picking_for
+from qnexp.learning.agents import agent_for
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.gains import gains_by_width
+from qnexp.learning.columns import gains_by_width
 from qnexp.learning.scenarios import training_scenario
 from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of
@@ -22,36 +22,36 @@ STREAMING = {"physics": qnexp.RepeaterPhysics(slot_us=2000)}
 
 
 def begun(scenario, settings):
-    picking = picking_for(scenario, settings)
-    picking.begin(Simulation(scenario).open_slot())
-    return picking
+    agent = agent_for(scenario, settings)
+    agent.begin(Simulation(scenario).open_slot())
+    return agent
 
 
 def test_a_flows_gains_add_up_to_the_closed_form():
-    picking = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny("graph"))
-    (gains,) = gains_by_width(picking.slot, picking.rows)
+    agent = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny("graph"))
+    (gains,) = gains_by_width(agent.slot, agent.rows)
     assert (gains[0], gains.sum()) == pytest.approx((0.6**3 * 0.81, 0.892783), abs=1e-6)
 
 
 def test_a_requests_gains_give_its_chance_as_counted_over_every_outcome():
-    picking = begun(scenario_of(LINE, arrivals=Script(pairs=[[(0, 3)]]), **RESERVED), tiny())
+    agent = begun(scenario_of(LINE, arrivals=Script(pairs=[[(0, 3)]]), **RESERVED), tiny())
     failure = 0
     for channels in product((0, 1), repeat=9):
         made = np.reshape(channels, (3, 3))
         failure += np.where(made, 0.6, 0.4).prod() * (1 - 0.81) ** made.sum(axis=1).min()
-    assert (1 - gains_by_width(picking.slot, picking.rows)).prod() == pytest.approx(failure)
+    assert (1 - gains_by_width(agent.slot, agent.rows)).prod() == pytest.approx(failure)
 
 
 @pytest.mark.parametrize("preset", ["quick", "graph"])
 def test_a_path_is_picked_until_it_is_full_and_is_then_worth_its_yield(preset):
-    picking = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny(preset))
+    agent = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny(preset))
     for width in range(3):
         if preset == "graph":
-            assert np.exp(picking.features()[0, -7:-5]) == pytest.approx([1 + width, 3 - width])
-        picking.pick(0)
-    assert not picking.choices
-    assert [len(paths) for paths in picking.allocation.values()] == [3]
-    assert picking.prospect() == pytest.approx(0.892783, rel=1e-5)
+            assert np.exp(agent.features()[0, -7:-5]) == pytest.approx([1 + width, 3 - width])
+        agent.pick(0)
+    assert not agent.choices
+    assert [len(paths) for paths in agent.allocation.values()] == [3]
+    assert agent.prospect() == pytest.approx(0.892783, rel=1e-5)
 
 
 @pytest.mark.parametrize("preset", ["quick", "graph"])

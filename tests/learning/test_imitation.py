@@ -5,10 +5,9 @@ import pytest
 from scipy import stats
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
 from qnexp.learning.held_out import HeldOut, verdict
 from qnexp.learning.scenarios import Episodes
-from qnexp.learning.storage import trained, training_hash
 from tests.commands import command
 from tests.learning.tiny import (
     FLOWS,
@@ -127,7 +126,7 @@ def test_the_lead_has_the_interval_of_a_paired_t_test():
     policy = Checkpoint.untrained(scenario_of(), tiny(evaluation_slots=9)).policy
     held_out = HeldOut(Episodes(scenario_of(), None))
     figures = held_out.figures(policy, is_last=True)
-    ours, theirs = (held_out._scores(policy, 9, heuristic)[1] for heuristic in (False, True))
+    ours, theirs = (held_out._scores(policy, 9, each)[1] for each in (None, "max_success"))
     lead, margin = figures["lead_pairs_per_slot"], figures["lead_pairs_per_slot_ci95"]
     assert np.allclose(
         stats.ttest_rel(ours, theirs).confidence_interval(), [lead - margin, lead + margin]

@@ -22,8 +22,8 @@ def started(network=RING, ppo=None, **parts):
 
 
 def seen(environment, place=0):
-    picking = environment.picking
-    return dict(zip(columns_of(picking.groups), picking.features()[place].tolist(), strict=True))
+    agent = environment.agent
+    return dict(zip(columns_of(agent.layout.groups), agent.features()[place].tolist(), strict=True))
 
 
 def test_a_task_shows_its_job_and_is_worth_its_share_of_what_is_left():
@@ -55,10 +55,10 @@ def test_a_running_circuit_stays_on_offer_and_is_worth_more_than_a_new_one():
     environment = started(ppo=tiny("graph", candidates=1), arrivals=flows, **CIRCUITS)
     cold, routes = seen(environment), []
     while environment.simulation.index == 0:
-        routes.append(environment.picking.rows[0][1].nodes)
+        routes.append(environment.agent.rows[0][1].nodes)
         environment.step(0)
     warm = seen(environment)
-    assert environment.picking.rows[0][1].nodes == routes[0]
+    assert environment.agent.rows[0][1].nodes == routes[0]
     assert (cold["log_lanes_to_keep"], cold["log_lanes_of_request"]) == (0, 0)
     assert warm["log_lanes_to_keep"] == pytest.approx(log1p(1))
     assert warm["log_lanes_of_request"] == pytest.approx(log1p(len(routes)))

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.agents import picking_for
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.agents import agent_for
+from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
 from qnexp.learning.columns import columns_of
 from qnexp.learning.features import FEATURES
-from qnexp.learning.storage import trained, training_hash
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.slot import Standing
@@ -27,13 +26,13 @@ def begun(needs, network=RING, ends=(1, 3), index=0, physics=None, **changes):
     queue = tuple(qnexp.Request(number, *ends, 0) for number in range(len(needs)))
     router = Router(network, physics or qnexp.PaperPhysics(attempts=2))
     top = qnexp.MixedRequests({"top": {"value": max(each.value for each in needs)}})
-    picking = picking_for(scenario_of(network, requests=top), tiny("graph", **changes))
-    picking.begin(qnexp.Slot(index, queue, router, standing=Standing(needs=dict(enumerate(needs)))))
-    return picking
+    agent = agent_for(scenario_of(network, requests=top), tiny("graph", **changes))
+    agent.begin(qnexp.Slot(index, queue, router, standing=Standing(needs=dict(enumerate(needs)))))
+    return agent
 
 
-def seen(picking, place):
-    return dict(zip(columns_of(picking.groups), picking.features()[place].tolist(), strict=True))
+def seen(agent, place):
+    return dict(zip(columns_of(agent.layout.groups), agent.features()[place].tolist(), strict=True))
 
 
 @pytest.mark.parametrize(
@@ -47,8 +46,8 @@ def test_the_observation_grows_only_with_what_the_scenario_has(parts, columns):
 
 def test_a_row_shows_its_requests_needs_and_weighs_its_gain():
     needs = [qnexp.Needs(value=8), qnexp.Needs("a", 0.6, deadline_slots=5, value=6, pairs=3)]
-    picking = begun(needs, index=2, candidates=1)
-    first, second = seen(picking, 0), seen(picking, 1)
+    agent = begun(needs, index=2, candidates=1)
+    first, second = seen(agent, 0), seen(agent, 1)
     assert list(first.values())[len(FEATURES) :] == pytest.approx([log(9), 0, 0, 0, log(3)])
     assert list(second.values())[-5:] == pytest.approx([log(7), 1 / 4, log(3), 0.6, log(3)])
     assert first["gain"] == pytest.approx(first["success_probability"])
@@ -62,40 +61,40 @@ def test_a_row_shows_the_stock_as_picks_use_it_up():
     scenario = scenario_of(
         line, physics=physics, pairs=qnexp.StoredPairs(refresh=False), arrivals=script
     )
-    simulation, picking = Simulation(scenario), picking_for(scenario, tiny("graph"))
+    simulation, agent = Simulation(scenario), agent_for(scenario, tiny("graph"))
     for _ in range(2):
         simulation.open_slot()
         simulation.close_slot({})
-    picking.begin(simulation.open_slot())
-    fidelity = picking.rows[0][1].fidelity
+    agent.begin(simulation.open_slot())
+    fidelity = agent.rows[0][1].fidelity
     assert fidelity < (1 + 3 * ((4 * 0.99 - 1) / 3 * np.exp(-2 * 5 * 0.002)) ** 2) / 4
-    assert picking.features()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
-    picking.pick(0)
-    assert picking.features()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
-    assert picking.features()[2, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
+    assert agent.features()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
+    agent.pick(0)
+    assert agent.features()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
+    assert agent.features()[2, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
 
 
 def test_the_prospect_of_a_finished_slot_is_its_expected_value():
     needs = [qnexp.Needs(value=6, pairs=2), qnexp.Needs(value=5), qnexp.Needs(value=9, pairs=90)]
     wide = network_of(RING.links, km=RING.length_km, channels=5)
-    picking, rng = begun(needs, wide, link_price=0.1, slot_discount=0.5), np.random.default_rng(0)
-    while picking.choices:
-        picking.pick(rng.choice(picking.choices[:-1]))
+    agent, rng = begun(needs, wide, link_price=0.1, slot_discount=0.5), np.random.default_rng(0)
+    while agent.choices:
+        agent.pick(rng.choice(agent.choices[:-1]))
     expected = 0
-    for request, paths in picking.allocation.items():
+    for request, paths in agent.allocation.items():
         chances, (*_, value, pairs, _) = [p.success_probability for p in paths], needs[request.id]
         for wins in product((0, 1), repeat=len(paths)):
             chance = prod(p if win else 1 - p for p, win in zip(chances, wins, strict=True))
             expected += chance * min(sum(wins), pairs) * value / pairs
         expected -= 0.1 * sum(path.hops for path in paths)
-    assert max(map(len, picking.allocation.values())) > 2
-    assert picking.prospect() == pytest.approx(expected / 9)
+    assert max(map(len, agent.allocation.values())) > 2
+    assert agent.prospect() == pytest.approx(expected / 9)
 
 
 def test_when_room_is_short_the_valuable_go_in_and_then_the_urgent():
     needs = [qnexp.Needs(), qnexp.Needs(deadline_slots=9), qnexp.Needs(deadline_slots=1)]
-    picking = begun([*needs, qnexp.Needs(value=2)], max_requests=2)
-    assert [request.id for request, _ in picking._offers] == [2, 3]
+    agent = begun([*needs, qnexp.Needs(value=2)], max_requests=2)
+    assert [request.id for request, _ in agent._offers] == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -150,9 +149,10 @@ def test_looking_ahead_discounts_by_slots_and_takes_off_what_arrives():
     settings = tiny("graph", slot_discount=0.5, link_price=0.1)
     environment = gymnasium.make(ID, network=LINK, ppo=settings, shaping=True, **parts).unwrapped
     environment.reset(seed=0)
-    step = environment.take(0)  # Three slots later two requests arrive, and one can be served.
-    assert step.discount == 1 / 8
-    assert step.credit == pytest.approx((-2 * 4 + (4 - 0.1)) / 8 / 4)
+    # Three slots later two requests arrive, and one can be served.
+    credit, discount, *_ = environment.take(0)
+    assert discount == 1 / 8
+    assert credit == pytest.approx((-2 * 4 + (4 - 0.1)) / 8 / 4)
 
 
 @pytest.mark.parametrize("learner", ["ppo", "dqn"])  # A2C seldom learns this, as the manual says.

@@ -14,10 +14,9 @@ from sb3_contrib import MaskablePPO
 from torch import nn
 
 import qnexp
-from qnexp.learning.agents import picking_for
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.agents import agent_for
+from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
 from qnexp.learning.policy import Policy
-from qnexp.learning.storage import trained, training_hash
 from tests.cases import Script, slot_of
 from tests.learning.tiny import (
     ID,
@@ -151,16 +150,16 @@ def test_online_learning_follows_the_users_reward(tmp_path):
 
 
 def test_a_graph_holds_the_links_of_the_network_and_of_each_row_that_is_left():
-    picking = picking_for(scenario_of(), tiny("graph", model=LinksOnly))
-    picking.begin(slot_of(RING, [(0, 2), (1, 3)]))
-    first = picking.graph()
-    picking.pick(0)
-    graph, left = picking.graph(), [picking.rows[row][1] for row in picking.choices]
+    agent = agent_for(scenario_of(), tiny("graph", model=LinksOnly))
+    agent.begin(slot_of(RING, [(0, 2), (1, 3)]))
+    first = agent.graph()
+    agent.pick(0)
+    graph, left = agent.graph(), [agent.rows[row][1] for row in agent.choices]
     assert graph.uses.tolist() == [[n, link] for n, path in enumerate(left) for link in path.links]
     assert graph.links.tolist() == RING.links.tolist()
     assert graph.link_rows[:, 1].tolist() == [1, 1, 1, 1, 0]
     assert graph.link_rows[:, 3] == pytest.approx(10 ** (-0.02 * RING.length_km))
-    policy = Policy(picking.settings, picking.layout).eval()
+    policy = Policy(agent.settings, agent.layout).eval()
     together, alone = policy([first, graph]), policy([graph])
     assert together[0][1, : len(graph)].tolist() == pytest.approx(alone[0][0].tolist())
     assert together[1][1].item() == pytest.approx(alone[1].item())
@@ -247,13 +246,10 @@ def test_features_that_change_their_length_or_are_no_numbers_are_named(value):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (
-            lambda scores, values: scores,
-            r"a tensor of shape \(\d+,\) in slot 0; it must return two",
-        ),
+        (lambda scores, values: scores, r"sizes \[\d+\] in slot 0; it must return two"),
         (lambda scores, values: (values, scores), "a score for each of the"),
         (lambda scores, values: (scores, None), ", None.* in slot 0"),
-        (lambda scores, values: (scores / 0, values), "not finite in slot 0"),
+        (lambda scores, values: (scores / 0, values), "not finite"),
         (lambda scores, values: (scores.detach(), values), "cannot learn"),
     ],
 )

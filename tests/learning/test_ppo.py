@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from qnexp.learning.algorithms import Pick, estimate_advantages, sample, update_actor_critic
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.environment import discount_between_slots
-from qnexp.learning.learner import Pick
-from qnexp.learning.ppo import clipped_objective, estimate_advantages, sample, update
 from tests.learning.tiny import scenario_of, sgd, tiny
 
 
@@ -18,7 +16,7 @@ def random_states(counts):
 def test_advantages_equal_the_sum_that_defines_them(shaping):
     credits, values = np.random.default_rng(0).normal(size=(2, 9))
     picks = [Pick(None, 0, credits[t], 0.9, value=values[t]) for t in range(8)]
-    picks[3].discount = discount_between_slots(tiny(discount=0.9, shaping=shaping))
+    picks[3].discount = tiny(discount=0.9, shaping=shaping).discount_between_slots
     estimate_advantages(picks, values[8], gae_lambda=0.8)
     errors = credits[:8] + 0.9 * values[1:] - values[:8]
     if shaping:  # Credits stay within their slot.
@@ -30,10 +28,10 @@ def test_advantages_equal_the_sum_that_defines_them(shaping):
 
 def test_a_batch_gives_each_state_what_it_gets_alone():
     policy, states = Checkpoint.untrained(scenario_of(), tiny()).policy, random_states([3, 1, 6])
-    for state, log_probabilities, value in zip(states, *policy(states), strict=True):
+    for state, batched, value in zip(states, *policy(states), strict=True):
         scores = np.exp(policy.scorer()(state))
         expected = np.pad(scores / scores.sum(), (0, 6 - len(state)))
-        assert log_probabilities.exp().tolist() == pytest.approx(expected, abs=1e-6)
+        assert batched.softmax(0).tolist() == pytest.approx(expected, abs=1e-6)
         assert value.item() == pytest.approx(policy([state])[1].item(), abs=1e-6)
 
 
@@ -42,7 +40,7 @@ def test_picks_are_sampled_with_the_policys_probabilities():
     policy.actor.weight.data *= 10
     picks = sample(policy, states * 4000, np.random.default_rng(0))[::2]
     shares = np.bincount([pick.choice for pick in picks], minlength=6) / 4000
-    assert shares == pytest.approx(policy(states)[0][0].exp().tolist(), abs=0.025)
+    assert shares == pytest.approx(policy(states)[0][0].softmax(0).tolist(), abs=0.025)
 
 
 def test_the_loss_is_the_papers():
@@ -55,7 +53,7 @@ def test_the_loss_is_the_papers():
         pick.log_probability -= float(np.log(ratio))
         pick.advantage = float(advantage)
     entropy = torch.distributions.Categorical(logits=policy(states)[0]).entropy().mean().item()
-    logged = update(policy, picks, [torch.arange(4)], clipped_objective, sgd(policy, 0))
+    logged = update_actor_critic(policy, picks, sgd(policy, 0), rng)
     policy_loss = -(1.1 + 0.5 - 1.5 - 1.05) / 4
     assert logged["loss"] == pytest.approx(policy_loss + 0.15 * 1 - 0.01 * entropy, abs=1e-5)
     assert logged["clip_fraction"] == 0.75

@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.algorithms import OnlinePlayer
+from qnexp.learning.checkpoint import Checkpoint, trained
 from qnexp.learning.policy import Player
-from qnexp.learning.ppo import OnlinePlayer
-from qnexp.learning.storage import trained
 from qnexp.sweeps import CONFIG_DIR
 from tests.cases import HOPELESS, Script, network_of, rngs
 from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.scenarios import Episodes
-from qnexp.learning.storage import trained, training_hash
+from qnexp.learning.checkpoint import trained, training_hash
+from qnexp.learning.scenarios import Episodes, training_scenario
 from qnexp.network.network import DemandTable, Load
+from qnexp.runs import defaults
 from qnexp.simulation.loop import Simulation
 from qnexp.traffic.arrivals import Arrivals
 from tests.cases import Script
@@ -74,7 +75,7 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
 
 def test_no_policy_of_another_results_version_is_reused(monkeypatch):
     before = training_hash(scenario_of(), tiny())
-    monkeypatch.setattr("qnexp.learning.storage.RESULTS_VERSION", -1)
+    monkeypatch.setattr("qnexp.learning.checkpoint.RESULTS_VERSION", -1)
     assert training_hash(scenario_of(), tiny()) != before
 
 
@@ -122,8 +123,26 @@ def test_episodes_do_not_share_arrivals_that_remember():
 
 
 def test_no_trace_is_trained_on(tmp_path, cache, caplog):
-    (file := tmp_path / "trace.csv").write_text("slot,source,destination\n0,0,1\n")
+    (file := tmp_path / "trace.csv").write_text("slot,source,destination\n1,0,1\n")
     for trace in (qnexp.Trace(path=file), Script(pairs=[[(0, 1)]] * 99)):
         policy = trained(scenario_of(arrivals=trace), tiny(traffic="scenario"))
         assert weights(policy) == weights(trained(scenario_of(), tiny()))
     assert caplog.text.count("never trains on the trace") == 2
+
+
+@pytest.mark.parametrize(
+    ("arrivals", "rate"),
+    [
+        (qnexp.Trace([{"slot": n % 2, "source": "0", "destination": "1"} for n in range(7)]), 3.5),
+        (qnexp.Trace([{"slot": 9, "source": "0", "destination": "1"}]), 1),
+        (qnexp.Poisson(rate=0.1), 1),
+    ],
+)
+def test_an_imported_network_trains_at_the_traces_load_or_else_at_a_runs_default(
+    arrivals, rate, tmp_path
+):
+    (file := tmp_path / "net.csv").write_text("source,target,length_km\n0,1,5\n")
+    default = defaults.scenario_of(qnexp.FileTopology(path=file))
+    trained_on = training_scenario(default.with_typed(arrivals=arrivals), tiny()).arrivals
+    assert trained_on.load_on(default.network) == (rate, 0, None)
+    assert default.arrivals.rate == 1

@@ -8,10 +8,9 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
 from qnexp.learning.policy import Player
 from qnexp.learning.scenarios import Episodes, training_scenario
-from qnexp.learning.storage import trained, training_hash
 from qnexp.simulation.loop import Simulation
 from tests.cases import slot_of
 from tests.learning.tiny import ID, LEARNERS, RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights

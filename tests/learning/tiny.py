@@ -1,13 +1,10 @@
 """Small networks and short trainings."""
 
-from functools import partial
-
 import numpy as np
 import torch
 
 import qnexp
-from qnexp.learning.learner import descend
-from qnexp.learning.picking import Layout
+from qnexp.learning.agents import Layout
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import SETTINGS_OF
 from qnexp.simulation.scenario import Scenario
@@ -50,7 +47,7 @@ def linear_policy(score, value, offset, **changes):
 
 
 def sgd(policy, rate):
-    return partial(descend, torch.optim.SGD(policy.parameters(), rate))
+    return torch.optim.SGD(policy.parameters(), rate)
 
 
 def scenario_of(network=RING, **parts):

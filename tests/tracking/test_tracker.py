@@ -107,8 +107,8 @@ def test_an_offline_model_and_table_can_be_sent_from_another_machine(server, use
     user.setenv("WANDB_DATA_DIR", str(staging := tmp_path / "staging"))
     (here / "policy.ckpt").write_text("weights")
     with Tracker(Wandb(mode="offline"), here, name="a", job_type="b", config={}) as tracking:
-        tracking.log_model(here / "policy.ckpt", "policy-1")
-        tracking.log_table("comparison", pl.DataFrame({"runs": [3]}))
+        tracking.log(models={"policy-1": here / "policy.ckpt"})
+        tracking.log(tables={"comparison": pl.DataFrame({"runs": [3]})})
     shutil.copytree(here / "wandb", there := tmp_path / "there", symlinks=True)
     for gone in (here, staging):
         shutil.rmtree(gone, ignore_errors=True)
@@ -201,14 +201,14 @@ def test_a_run_joins_the_sweep_of_an_agent(server, user, tmp_path):
 def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(server, tmp_path):
     def train(epochs, run_id):
         details = {"name": "a", "job_type": "training", "config": {}}
-        with Tracker(Wandb(), tmp_path, **details, run_id=run_id, resume=True) as tracking:
+        with Tracker(Wandb(), tmp_path, **details, run_id=run_id) as tracking:
             assert tracking._last_step == (2 if epochs == 4 else -1)  # W&B warns of old steps.
-            tracking.log({epoch: {"reward": epoch} for epoch in range(1, epochs + 1)}, "train/")
+            tracking.log({epoch: {"reward": epoch} for epoch in range(1, epochs + 1)})
             (tmp_path / "policy.ckpt").write_text("weights")
-            tracking.log_model(tmp_path / "policy.ckpt", "policy-1")
-        assert tracking.intact
+            tracking.log(models={"policy-1": tmp_path / "policy.ckpt"})
+        assert not tracking.failed
         assert tracking.url
-        return tracking.run_id
+        return tracking.run.id
 
     first = train(2, None)
     assert train(4, first) == first
@@ -220,7 +220,7 @@ def test_a_resumed_run_is_one_run_with_each_step_once_unless_it_was_deleted(serv
 
 def test_a_table_arrives(server, tmp_path):
     with Tracker(Wandb(), tmp_path, name="a", job_type="comparison", config={}) as tracking:
-        tracking.log_table("comparison", pl.DataFrame({"scheduler": ["=a"], "runs": [3]}))
+        tracking.log(tables={"comparison": pl.DataFrame({"scheduler": ["=a"], "runs": [3]})})
     assert tracking.url.startswith(server.url)
     (run,) = server.runs.values()
     table = json.loads(run.files[run.summary["comparison"]["path"]])
