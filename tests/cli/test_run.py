@@ -13,6 +13,21 @@ import qnexp
 from tests.commands import command, refusal
 from tests.offline_runs import offline_run
 
+OWN = """
+import logging, os, pathlib
+from hydra.experimental import callback
+
+class Writes:
+    def schedule(self, slot):
+        pathlib.Path("colour").write_text(os.environ["COLOUR"])
+        logging.getLogger("own").info("from the scheduler")
+        return {}
+
+class Callback(callback.Callback):
+    def on_job_end(self, config, job_return, **_):
+        print(f"the job of {config.slots} slots ended")
+"""
+
 
 @pytest.fixture(scope="module")
 def main_job(tmp_path_factory):
@@ -80,6 +95,27 @@ def test_a_finished_run_is_never_overwritten(main_job):
     assert {file: file.read_bytes() for file in directory.rglob("*") if file.is_file()} == before
 
 
+def test_a_damaged_run_is_not_overwritten_either(tmp_path):
+    run = "slots=2", "figures=false", "hydra.run.dir=run"
+    command(*run, cwd=tmp_path)
+    (tmp_path / "run/paths.parquet").write_text("damaged")
+    assert "choose another hydra.run.dir" in refusal(*run, cwd=tmp_path)
+    assert (tmp_path / "run/paths.parquet").read_text() == "damaged"
+
+
+@pytest.mark.parametrize(
+    "place", ["hydra.run.dir=s/0", "-m hydra.sweep.dir=s hydra.sweep.subdir=0"]
+)
+def test_hydras_settings_for_a_job_hold(tmp_path, place):
+    (tmp_path / "own.py").write_text(OWN)
+    line = "scheduler._target_=own.Writes +hydra.callbacks.own._target_=own.Callback slots=1"
+    line += " +hydra.job.env_set.COLOUR=red hydra.job.chdir=true hydra/job_logging=default"
+    done = command(*line.split(), *place.split(), "figures=false", cwd=tmp_path)
+    assert (tmp_path / "s/0/colour").read_text() == "red"
+    assert "from the scheduler" in (tmp_path / "s/0/qnexp.log").read_text()
+    assert "the job of 1 slots ended" in done.stdout
+
+
 def test_a_broken_wandb_costs_only_a_warning_and_torch_is_not_needed(tmp_path):
     for package in ("wandb", "torch", "lightning", "gymnasium"):
         (tmp_path / f"{package}.py").write_text(f"raise SystemError('{package} is broken')")
@@ -106,7 +142,7 @@ def test_a_stopped_run_does_not_look_finished_and_its_directory_can_be_used_agai
     assert process.returncode in (130, -signal.SIGKILL)
     with pytest.raises(qnexp.InputError, match="unfinished"):
         qnexp.load_run(tmp_path / "run")
-    command("slots=5", "hydra.run.dir=run", cwd=tmp_path)
+    command("slots=5", "figures=false", "hydra.run.dir=run", cwd=tmp_path)
     assert qnexp.load_run(tmp_path / "run").slots.height == 5
 
 

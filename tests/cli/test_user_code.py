@@ -26,8 +26,8 @@ def project(tmp_path):
 
 def test_a_users_scheduler_runs_in_workers_and_runs_again_when_edited(project):
     sweep = "--config-dir", "mine", "-m", "scheduler=oldest", "experiment=paper", "slots=9"
-    sweep += ("hydra.sweep.dir=sweep",)
-    command(*sweep, "hydra/launcher=joblib", cwd=project)
+    sweep += "hydra.sweep.dir=sweep", "figures=false"
+    command(*sweep, "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", cwd=project)
     (job,) = project.glob("sweep/scheduler=*")
     run = qnexp.load_run(job)
     assert run.slots["served"].to_list() == [1] * 9

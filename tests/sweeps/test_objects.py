@@ -113,3 +113,13 @@ def test_a_file_that_is_saved_during_a_study_stops_it(project):
         assert first.result.network.length_km[0] == 5
         with pytest.raises(qnexp.InputError, match=r"net\.csv was edited while the study ran"):
             runs.try_out([[*base, "seed=1"]])
+
+
+def test_a_study_tells_apart_two_files_of_one_name(project, tmp_path_factory):
+    files = [tmp_path_factory.mktemp("elsewhere") / "net.csv" for _ in range(2)]
+    for km, file in enumerate(files, 1):
+        file.write_text(LINKS.format(km))
+    words = ["topology=file", f"topology.path={files[0]},{files[1]}", "slots=1"]
+    with runner(words, project / "runs", progress=False) as runs:
+        trials = runs.try_out(runs.combinations())
+    assert [each.result.network.length_km[0] for each in trials] == [1, 2]

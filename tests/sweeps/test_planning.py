@@ -91,6 +91,11 @@ def test_swept_experiments_bring_their_own_sweeps(project):
     assert len(sweep("experiment=x,y topology.channels=3")) == 3
 
 
+def test_a_listed_sweep_may_refer_to_a_typed_key(project):
+    experiment(project, "x", "hydra: {sweeper: {params: {seed: 'range(${slots})'}}}\nslots: 3")
+    assert settings(sweep("experiment=x"), "seed") == [(0,), (1,)]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

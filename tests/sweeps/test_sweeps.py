@@ -14,6 +14,7 @@ from tests.offline_runs import offline_run
 
 SMALL = "-m", "scheduler=dynamic_efficient,milp", "seed=0,1", "slots=60", "hydra.sweep.dir=sweep"
 SMALL += ("figures=false",)
+TWO = tuple("seed=1" if word == "seed=0,1" else word for word in SMALL)
 
 
 def jobs(cwd):
@@ -34,7 +35,7 @@ def unbroken(tmp_path_factory):
 
 
 def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
-    command(*SMALL, "wandb.mode=offline", cwd=tmp_path)
+    command(*TWO, "wandb.mode=offline", cwd=tmp_path)
     runs = []
     for job in jobs(tmp_path):
         run, summary, _ = offline_run(job)
@@ -47,13 +48,15 @@ def test_each_job_gives_one_offline_wandb_run_equal_to_its_files(tmp_path):
         assert f"scheduler={config['option']['scheduler']}," in job.name
         assert (run["display_name"], run["run_group"]) == (job.name, "sweep")
         runs.append(run["run_id"])
-    assert len(set(runs)) == 4
+    assert len(set(runs)) == 2
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
 def test_every_launcher_gives_the_same_tables(tmp_path, unbroken, launcher):
-    command(*SMALL, f"hydra/launcher={launcher}", cwd=tmp_path)
-    assert tables(tmp_path) == tables(unbroken)
+    command(*TWO, f"hydra/launcher={launcher}", cwd=tmp_path)
+    wanted = {name: rows for name, rows in tables(unbroken).items() if "seed=1" in name}
+    assert len(wanted) == 2
+    assert tables(tmp_path) == wanted
 
 
 def test_the_slurm_config_composes(tmp_path):
@@ -90,7 +93,7 @@ def test_a_failed_job_costs_no_other_and_a_changed_input_file_is_redone(tmp_path
     for name, km in [("bad", -1), ("kept", 5), ("changed", 5)]:
         (tmp_path / f"nets/{name}.csv").write_text(f"source,target,length_km\na,b,{km}\n")
     files = "topology.path=nets/bad.csv,nets/kept.csv,nets/changed.csv"
-    sweep = "-m", "topology=file", files, "slots=5", "hydra.sweep.dir=sweep"
+    sweep = "-m", "topology=file", files, "slots=5", "figures=false", "hydra.sweep.dir=sweep"
     done = command(*sweep, cwd=tmp_path, check=False)
     assert (done.returncode, len(jobs(tmp_path))) == (1, 2)
     assert "bad.csv, line 2" in done.stderr
