@@ -12,19 +12,15 @@ _VARIABLES = ("MPLCONFIGDIR", "NUMBA_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_
 
 def find_room_for_caches() -> None:
     """Points the libraries at a temporary folder, unless the user has chosen one for them."""
-    if _can_write(user_cache_path()):
-        return
+    with suppress(OSError):
+        if os.access(user_cache_path(ensure_exists=True), os.W_OK):
+            return
     # Policies that a read-only cache holds are still used.
     policies = () if user_cache_path("qnexp").is_dir() else ("QNEXP_CACHE_DIR",)
     if unset := [name for name in (*_VARIABLES, *policies) if not os.environ.get(name)]:
         with suppress(OSError):
             folder = _private_folder()
             os.environ.update({name: str(folder / name.lower()) for name in unset})
-
-
-def _can_write(folder: Path) -> bool:
-    nearest = next((each for each in (folder, *folder.parents) if os.access(each, os.F_OK)), folder)
-    return nearest.is_dir() and os.access(nearest, os.W_OK)
 
 
 def _private_folder() -> Path:

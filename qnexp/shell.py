@@ -42,11 +42,6 @@ def show_messages() -> None:
     logger = logging.getLogger("qnexp")
     logger.handlers, logger.propagate = [_Stderr()], False
     logger.setLevel(logging.INFO)
-    spell_out_signs()
-
-
-def spell_out_signs() -> None:
-    """A stream that lacks a sign is no reason to fail. Redirected output on Windows has no −."""
     codecs.register_error("qnexp", _in_ascii)
     for stream in (sys.stdout, sys.stderr):
         if reconfigure := getattr(stream, "reconfigure", None):
@@ -54,6 +49,7 @@ def spell_out_signs() -> None:
 
 
 def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    """A stream that lacks a sign is no reason to fail. Redirected output on Windows has no −."""
     assert isinstance(error, UnicodeEncodeError)
     signs = error.object[error.start : error.end]
     return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end

@@ -40,12 +40,10 @@ def run_app(task: Task, resumable: bool = True) -> None:
     app, flags.overrides = Hydra("qnexp", composer), overrides
     if flags.help:
         app.app_help(name, parser, flags)
-    elif flags.cfg == "job":
+    elif flags.cfg == "job" or (flags.resolve and not flags.cfg):
         _show(composer.order(composer.load_configuration(name, overrides, RunMode.RUN)), flags)
     elif flags.cfg:
         app.show_cfg(name, overrides, flags.cfg, flags.package, flags.resolve)
-    elif flags.resolve:
-        raise InputError("--resolve goes with --cfg job")
     elif flags.info:
         app.show_info(flags.info, name, overrides)
     elif flags.experimental_rerun:
@@ -79,7 +77,11 @@ def _sweep(composer: Composer, name: str, words: list[str], task: Task, resumabl
     from qnexp.sweeps.running import Sweep  # Late, so that single runs do not load it.
 
     sweep = Sweep(composer, words, task, sys.stderr.isatty(), name)
-    advice = f"\nTo do only what is missing:\n  {_again(sweep.directory)}" if resumable else ""
+    typed = [word for word in sys.orig_argv if not word.startswith("hydra.sweep.dir=")]
+    if Path(typed[1]).stem == "qnexp":  # The installed script, after its interpreter.
+        typed[:2] = ["qnexp"]
+    again = pasteable(*typed, override("hydra.sweep.dir", sweep.directory))
+    advice = f"\nTo do only what is missing:\n  {again}" if resumable else ""
     try:
         sweep.run()
     except UnfinishedError as error:
@@ -89,14 +91,6 @@ def _sweep(composer: Composer, name: str, words: list[str], task: Task, resumabl
         raise
     if sweep.directory.exists():
         print(f"Sweep directory: {sweep.directory}")
-
-
-def _again(directory: Path) -> str:
-    """This command as it was typed, into the same directory."""
-    typed = [word for word in sys.orig_argv if not word.startswith("hydra.sweep.dir=")]
-    if Path(typed[1]).stem == "qnexp":  # The installed script, after its interpreter.
-        typed[:2] = ["qnexp"]
-    return pasteable(*typed, override("hydra.sweep.dir", directory))
 
 
 def _show(order: Order, flags: argparse.Namespace) -> None:

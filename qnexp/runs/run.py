@@ -104,7 +104,7 @@ def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None
         log.info(f"the run resumes from its saved state, at slot {first:,} of {count:,}")
     shown = partial(tqdm, total=count, initial=first, unit="slot", leave=False)
     with shown() if progress else nullcontext() as bar:
-        has_told, spent_s = progress, 0.0
+        has_told, started = progress, clock()
         while not simulation.finished:
             index, before = simulation.index, clock()
             for _ in range(max(1, min(length, count - index))):  # The cooldown goes slot by slot.
@@ -113,13 +113,11 @@ def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None
             length = min(2 * length, _LONGEST_STRETCH) if taken_s < _STRETCH_S else 1
             if progress:
                 bar.update(done - bar.n)
-            if index > first:  # The first slot fills the caches, and says little of the rest.
-                spent_s += taken_s
-            if not has_told and spent_s >= _TRIAL_S:
-                has_told = True
-                left_s = spent_s / (simulation.index - first - 1) * (count - done)
+            # The first slot fills the caches, and says little of the rest.
+            if not has_told and index > first and clock() - started >= _TRIAL_S:
+                has_told, left_s = True, taken_s / (simulation.index - index) * (count - done)
                 if left_s > _LONG_S:
-                    log.info(f"at its pace so far, this run takes {left_s / 60:,.0f} min more")
+                    log.info(f"at its present pace, this run takes {left_s / 60:,.0f} min more")
             if saved and not simulation.finished:
                 saved.save_if_due(driver)
 

@@ -6,7 +6,6 @@ Nothing here needs `sacct`, which some clusters lack.
 import os
 import re
 import shutil
-import sys
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -14,7 +13,6 @@ from contextlib import redirect_stderr, suppress
 from dataclasses import fields
 from io import StringIO
 from itertools import islice
-from pathlib import Path
 from subprocess import DEVNULL, SubprocessError, check_output
 from typing import Any
 
@@ -22,7 +20,6 @@ import submitit
 from hydra_plugins.hydra_submitit_launcher import config as plugin  # type: ignore[import-untyped]
 from omegaconf import DictConfig
 from submitit.core.utils import FailedJobError, FailedSubmissionError, pickle_load
-from tqdm import tqdm
 
 from qnexp.errors import InputError
 from qnexp.messages import note, some
@@ -120,27 +117,20 @@ def _states(listed: Collection[list[str]]) -> str:
 
 
 def _ended(job: Any, order: Order) -> Ended:
-    """Reads the job's result, and passes on what it printed."""
-    job = job.task(0)
-    for line in _lines(job.paths.stdout):
-        if not line.startswith("submitit "):
-            tqdm.write(line, sys.stdout)
-    if job.paths.result_pickle.exists():
-        _, result = pickle_load(job.paths.result_pickle)  # Or the text of submitit's failure.
+    paths = job.task(0).paths
+    if paths.result_pickle.exists():
+        _, result = pickle_load(paths.result_pickle)  # Or the text of submitit's failure.
     else:
         state = re.search(r"JobState=(\w+)", _ask("scontrol", "show", "job", job.job_id) or "")
         fate = f"by Slurm ({state[1]})" if state else "without a result"
-        result = "\n".join([f"it was stopped {fate}", *_lines(job.paths.stderr)[-5:]])
+        log = paths.stderr.read_text("utf-8", "replace") if paths.stderr.exists() else ""
+        result = "\n".join([f"it was stopped {fate}", *log.splitlines()[-5:]])
     ended = result if isinstance(result, Ended) else Ended(order.number, order.directory, result)
     if (reason := ended.error) is None:
         return ended
     if "timed-out" in reason or "TIME LIMIT" in reason:
         reason = "it needs more time than hydra.launcher.timeout_min allows"
-    return ended._replace(error=f"{reason.rstrip()}\nIts log: {job.paths.stderr}")
-
-
-def _lines(file: Path) -> list[str]:
-    return file.read_text("utf-8", errors="replace").splitlines() if file.exists() else []
+    return ended._replace(error=f"{reason.rstrip()}\nIts log: {paths.stderr}")
 
 
 def _ask(*command: str) -> str | None:

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import Mock
 
 import polars as pl
 import pytest
@@ -100,7 +101,8 @@ def test_a_stream_without_a_sign_gets_its_plain_spelling(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
     monkeypatch.setattr(sys, "stderr", stream)
-    shell.spell_out_signs()
+    monkeypatch.setattr(shell, "logging", Mock())  # Leaves the tests' own logging alone.
+    shell.show_messages()
     print("−6 ± 1 µs ≥ Ł", flush=True)
     assert stream.buffer.getvalue().decode("cp1252") == "-6 ± 1 µs >= \\u0141\n"
 
