@@ -1,4 +1,4 @@
-"""The user's shell: messages for it, commands that can be pasted into it, and its Ctrl-C."""
+"""The user's shell: its streams and variables, commands to paste into it, and its Ctrl-C."""
 
 import _thread
 import codecs
@@ -12,12 +12,16 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
+_CACHE_VARIABLES = ("MPLCONFIGDIR", "NUMBA_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR")
 _PRESS_AGAIN_S = 0.05
 _pressed = threading.Event()
 _IN_ASCII = dict(
@@ -53,6 +57,30 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     signs = error.object[error.start : error.end]
     return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+
+
+def find_room_for_caches() -> None:
+    """Where the home cannot be written, points unset cache variables at a temporary folder."""
+    with suppress(OSError):
+        if os.access(user_cache_path(ensure_exists=True), os.W_OK):
+            return
+    # Policies that a read-only cache holds are still used.
+    policies = () if user_cache_path("qnexp").is_dir() else ("QNEXP_CACHE_DIR",)
+    if unset := [name for name in (*_CACHE_VARIABLES, *policies) if not os.environ.get(name)]:
+        with suppress(OSError):
+            folder = _private_folder()
+            os.environ.update({name: str(folder / name.lower()) for name in unset})
+
+
+def _private_folder() -> Path:
+    """The same for each of a user's runs. Caches hold code, so nobody else may write there."""
+    if hasattr(os, "getuid"):
+        folder = Path(tempfile.gettempdir(), f"qnexp-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            return folder
+    return Path(tempfile.mkdtemp(prefix="qnexp-"))
 
 
 def new_directory(kind: str) -> Path:

@@ -21,7 +21,7 @@ from qnexp.sweeps.hydra_compat import Callbacks, Hydra, get_args_parser
 from qnexp.sweeps.launching import UnfinishedError, as_job, run_task
 from qnexp.sweeps.order import Order, Reply, Task
 from qnexp.sweeps.overrides import as_meant
-from qnexp.tracking.session import Wandb
+from qnexp.tracking.tracker import Wandb
 from qnexp.tracking.upload import uploader
 
 _ONLY_FOR_SWEEPS = re.compile(r"\+*hydra[./](launcher|sweeper|sweep)[.=]")

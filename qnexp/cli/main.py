@@ -9,10 +9,9 @@ import textwrap
 from pkgutil import resolve_name
 
 from qnexp import __version__
-from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError, plain_reason
 from qnexp.messages import choices
-from qnexp.shell import interruptible, show_messages
+from qnexp.shell import find_room_for_caches, interruptible, show_messages
 from qnexp.sweeps import CONFIG_DIR
 
 _STUDIES = ("evaluate", "solve", "sensitivity", "plan")
@@ -65,9 +64,7 @@ def _run(first: str) -> None:
 def _help() -> str:
     """What Hydra would print, without the wait for Hydra."""
     template = (CONFIG_DIR / "hydra/help/qnexp.yaml").read_text("utf-8").partition("template: |\n")
-    groups = sorted(each for each in CONFIG_DIR.iterdir() if each.is_dir() and each.name != "hydra")
-    listing = "".join(
-        f"{group.name}: {', '.join(sorted(file.stem for file in group.glob('*.yaml')))}\n"
-        for group in groups
-    )
+    listing = ""
+    for group in sorted(set(CONFIG_DIR.glob("*/")) - {CONFIG_DIR / "hydra"}):
+        listing += f"{group.name}: {', '.join(sorted(f.stem for f in group.glob('*.yaml')))}\n"
     return textwrap.dedent(template[2]).replace("$APP_CONFIG_GROUPS", listing)

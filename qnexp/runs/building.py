@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, TypeGuard
 
 from qnexp.errors import InputError
-from qnexp.settings import SettingError, Settings, unknown_key
+from qnexp.settings import SettingError, Settings
 
 TARGET = "_target_"
 """The key that names a node's class, by its dotted name or as the class itself."""
@@ -69,9 +69,7 @@ def construct(group: str, target: Callable[..., Any], arguments: Mapping[str, An
         if not _is_settings(target):
             inspect.signature(target).bind(**arguments)
     except TypeError as error:
-        known = parameters(target)
-        extra = [unknown_key(key, known) for key in arguments if key not in known]
-        raise SettingError("\n".join(extra) or f"_target_: {error}").under(group) from None
+        raise SettingError(f"{group}._target_: {error}") from None
     try:
         return target(**arguments)
     except SettingError as error:

@@ -12,7 +12,7 @@ from contextlib import ExitStack, chdir, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from tempfile import gettempdir
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from uuid import uuid4
 
 from filelock import FileLock
@@ -104,8 +104,7 @@ class Work:
 
     def __call__(self, order: Order, config: DictConfig) -> Ended:
         job = as_job(lambda: self.carry_out(order), order, config, self._callbacks)
-        ended: Ended = job.return_value
-        return ended
+        return cast(Ended, job.return_value)
 
     def carry_out(self, order: Order) -> Ended:
         """Fails with text alone, which can travel from another machine. Its sweep speaks for it."""

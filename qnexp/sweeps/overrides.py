@@ -71,8 +71,9 @@ def as_meant(word: str) -> str:
     (key, _, value), read = word.partition("="), _value_of(word)
     if value in ("", "null") or (value[0] in "'\"" and read is not None):
         return word
-    if pattern := re.fullmatch(r"glob\((?!'|.*exclude=)(.+)\)", value):
-        is_misread = read is None or bool(_WINDOWS_PATH.fullmatch(pattern[1]))
+    if pattern := re.fullmatch(r"glob\((.+)\)", value):
+        is_plain = not re.search("^'|exclude=", pattern[1])
+        is_misread = is_plain and (read is None or bool(_WINDOWS_PATH.fullmatch(pattern[1])))
         return f"{key}=glob({_quoted(pattern[1])})" if is_misread else word
     names = list(_file_names(value))
     if read is None:
@@ -81,9 +82,7 @@ def as_meant(word: str) -> str:
         is_misread = names != (read.list if isinstance(read, ChoiceSweep) else [read])
     else:
         is_misread = bool(_FILE_KEY.fullmatch(key)) and names == [value] and "," in value
-    if is_misread and not value.startswith("glob("):
-        return f"{key}={','.join(map(_quoted, names))}"
-    return word
+    return f"{key}={','.join(map(_quoted, names))}" if is_misread else word
 
 
 def _file_names(value: str) -> Iterator[str]:

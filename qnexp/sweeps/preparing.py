@@ -24,12 +24,12 @@ from qnexp.network.topology import Topology
 from qnexp.runs.building import TARGET, build, construct, constructor, parameters, takes_any_key
 from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, resolve, usual_options
 from qnexp.runs.record import RECORD, config_text, describe_run
-from qnexp.settings import Count, Settings, unknown_key
+from qnexp.settings import Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS
 from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.order import GROUPS, REPORTING, Order
 from qnexp.sweeps.overrides import key_of
-from qnexp.tracking.session import Wandb
+from qnexp.tracking.tracker import Wandb
 
 _BUILT = ("topology", *PARTS, "scheduler", "ppo")
 _FOR_ONE_SCHEDULER = ("milp_similarity", "max_utility_alpha")
@@ -42,10 +42,6 @@ _NOT_IN_NAMES = {
     **{"dynamics": "static", "ppo": "quick", "topology.seed": "0", "ppo.seed": "0"},
 }
 """The values that a name does not spell, so that a sweep can gain values and keep its runs."""
-
-
-class _Retries(Settings):
-    max: Count | None = None
 
 
 class Setup:
@@ -105,9 +101,6 @@ class Setup:
         return self.settings.get(key) if own is None else own
 
 
-set_up = Setup
-
-
 class Parts:
     """Builds an order's parts, and notes on the way which typed keys they use."""
 
@@ -133,6 +126,8 @@ class Parts:
         sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
         known = {*GROUPS, *NUMBERS, *REPORTING, *_FOR_ONE_SCHEDULER} - {"experiment"}
         self.unused |= {key: unknown_key(key, known) for key in config.keys() - known}
+        for name in config.get("retries", {}).keys() - {"max"}:
+            self.unused[f"retries.{name}"] = f"retries.{unknown_key(name, ['max'])}"
         for group in _BUILT:
             if TARGET in config.get(group, ()) or order.options[group]:
                 self._take(group, config[group])
@@ -152,7 +147,7 @@ class Parts:
         config = self._order.config
         values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
         values |= {key: config[key] for key in NUMBERS if key in config}
-        values["retries"] = construct("retries", _Retries, config.get("retries", {})).max
+        values["retries"] = config.get("retries", {}).get("max")
         usual = usual_options(network, values.get("arrivals"))
         chosen = {group: option for group, option in usual.items() if group not in self._taken}
         self.options |= chosen
@@ -250,7 +245,7 @@ def labels_of(order: Order, options: Mapping[str, str | None]) -> dict[str, str]
     for text in order.overrides:
         key, _, value = text.lstrip("+").partition("=")
         if key not in options and key.partition(".")[0] not in REPORTING:
-            labels[key] = value
+            labels[key] = labels.get(key, "") + value if value.startswith("{") else value
     values = flatten(order.config)
     labels |= {key: str(values.get(key, 0)) for key in REPLICATE_KEYS}
     return labels | {group: option for group, option in options.items() if option}

@@ -29,9 +29,9 @@ from qnexp.sweeps.composing import Composer, as_list, params
 from qnexp.sweeps.hydra_compat import Callbacks
 from qnexp.sweeps.launching import Ended, UnfinishedError, Work, on_all_cores
 from qnexp.sweeps.order import Order, Task
-from qnexp.sweeps.overrides import combinations, key_of, parse, swept
+from qnexp.sweeps.overrides import combinations, key_of, parse
 from qnexp.sweeps.planner import Planner
-from qnexp.tracking.session import Outage
+from qnexp.tracking.tracker import Outage
 
 _FIGURE = re.compile(r"(?<![\w.=/])\d[\d,.]*(?![\w/])")
 
@@ -201,12 +201,9 @@ class _Search:
 
     def _corners(self, text: str) -> str:
         """The override with just the ends of its range, to see which keys the trials can use."""
-        key, space = text.partition("=")[0], parse(text).value()
-        if isinstance(space, IntervalSweep):
-            return f"{key}={space.start},{fmean([space.start or 0, space.end or 0])},{space.end}"
-        if isinstance(space, RangeSweep):
-            values = swept(text, self._sweep.composer)
-            return f"{values[0]},{values[-1].partition('=')[2]}"
+        match parse(text).value():
+            case IntervalSweep(start=start, end=end) | RangeSweep(start=start, stop=end):
+                return f"{text.partition('=')[0]}={start},{end}"
         return text
 
     def _set_directions(self) -> None:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from hydra.core.config_store import ConfigStore
 
-from qnexp.caches import find_room_for_caches
 from qnexp.errors import InputError, plain_reason
 from qnexp.identity.fingerprints import mark_sources
 from qnexp.messages import held_back, warn
@@ -22,7 +21,7 @@ from qnexp.runs.building import TARGET
 from qnexp.runs.record import content_of
 from qnexp.runs.result import Result, load_run
 from qnexp.settings import unknown_key
-from qnexp.shell import interruptible, override
+from qnexp.shell import find_room_for_caches, interruptible, override
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 from qnexp.sweeps.composing import Composer, explained
 from qnexp.sweeps.launching import UnfinishedError
@@ -153,7 +152,6 @@ def runner(
 
     Trials draw no pictures and skip W&B, unless the overrides say otherwise.
     """
-    keywords |= keywords.pop("objects", None) or {}
     with _prepared(overrides, **keywords) as (own, words):
         keys = set(map(key_of, words))
         if "hydra.sweep.subdir" in keys:

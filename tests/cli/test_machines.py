@@ -16,7 +16,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp import caches, errors, shell
+from qnexp import errors, shell
 from qnexp.shell import override
 from qnexp.sweeps.composing import Composer
 from qnexp.sweeps.overrides import as_meant, parse, swept
@@ -55,13 +55,13 @@ def test_a_full_disk_is_found_behind_another_error(tmp_path, monkeypatch):
 def test_caches_go_to_a_private_folder_only_without_a_home(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "environ", {"HOME": str(tmp_path), "WANDB_DATA_DIR": "chosen"})
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    caches.find_room_for_caches()
+    shell.find_room_for_caches()
     assert len(os.environ) == 2
 
     os.environ["HOME"] = os.devnull
     (open_to_all := tmp_path / f"qnexp-{os.getuid()}").mkdir()
     open_to_all.chmod(0o777)
-    caches.find_room_for_caches()
+    shell.find_room_for_caches()
     assert os.environ["WANDB_DATA_DIR"] == "chosen"
     (folder,) = {Path(os.environ[name]).parent for name in ("MPLCONFIGDIR", "QNEXP_CACHE_DIR")}
     assert (folder.parent, folder.stat().st_mode & 0o777) == (tmp_path, 0o700)
