@@ -1,3 +1,5 @@
+import pathlib
+
 from .ceiling.capacity import capacity as capacity
 from .comparison.api import compare_runs as compare_runs
 from .comparison.plots import plot_heatmap as plot_heatmap
@@ -97,5 +99,6 @@ from .traffic.trace import Trace as Trace
 from .traffic.weighted import Demands as Demands
 from .traffic.weighted import Hotspot as Hotspot
 
+CONFIG_DIR: pathlib.Path
 __version__: str
 __all__: list[str]
