@@ -6,21 +6,7 @@ from functools import partial
 from math import ceil, inf, isnan, nan
 from typing import Any
 
-from qnexp.causes import (
-    DEADLINE,
-    DROPPED,
-    FAILED,
-    JOB_FAILED,
-    NAMES,
-    NO_CAUSE,
-    PENDING,
-    REFUSED,
-    REJECTED,
-    RUN_ENDED,
-    STATUSES,
-    SUCCEEDED,
-    UNROUTABLE,
-)
+from qnexp import causes
 from qnexp.randomness import Replayable, Stream, generator
 from qnexp.routing.path import Request
 from qnexp.simulation.load import with_rate
@@ -28,7 +14,6 @@ from qnexp.simulation.queue import Accepts, NeedsQueue
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Demand, Job, Progress, Standing
 from qnexp.traffic.jobs import START, NewJob
-from qnexp.traffic.needs import Stated
 
 _ROUNDING = 1e-9
 """In slots. A moment this little after the start of a slot counts as that start."""
@@ -44,13 +29,12 @@ class _OpenJob:
         self.wait_counts = self.graph.wait_counts.copy()
         self.ready_us = [arrival_us] * len(self.graph.steps)
         self.end_us, self.fidelity, self.pairs, self.missed = arrival_us, 1.0, self.graph.pairs, 0
+        self.requests: list[int] = []
+        """The ids of its tasks so far."""
         self.demands = {
-            (a, b, stated): Demand(new.nodes[a], new.nodes[b], self.with_value(stated).needs(), n)
-            for (a, b, stated), n in self.graph.kinds.items()
+            (one, other, stated): Demand(new.nodes[one], new.nodes[other], stated.needs(), tasks)
+            for (one, other, stated), tasks in self.graph.kinds.items()
         }
-
-    def with_value(self, stated: Stated) -> Stated:
-        return stated if self.value is None else stated._replace(value=self.value)
 
     def view(self) -> Job:
         """As a scheduler sees it."""
@@ -117,7 +101,7 @@ class JobQueue(NeedsQueue):
             job = _OpenJob(self._jobs_arrived, slot, new, slot * self._slot_us)
             self._jobs_arrived += 1
             if accepts and not accepts(job.view()):
-                self._end_job(job, REJECTED, REFUSED, slot)
+                self._end_job(job, causes.REJECTED, causes.REFUSED, slot)
                 continue
             self.jobs[job.id] = job
             self._outdated.add(job.id)
@@ -130,13 +114,13 @@ class JobQueue(NeedsQueue):
         self, request: Request, status: int, cause: int, slot: int, time_us: float = nan
     ) -> None:
         progress = self._progress[request.id]
-        if status != PENDING and (job := self.jobs.get(progress.job)):
+        if status != causes.PENDING and (job := self.jobs.get(progress.job)):
             job.end_task(progress.place, self._needs[request.id].pairs)
             self._outdated.add(job.id)
-            if status == SUCCEEDED:
+            if status == causes.SUCCEEDED:
                 job.fidelity *= progress.fidelity_product
                 self._pass_on(job, progress.place, slot * self._slot_us + time_us, slot + 1)
-            elif job.graph.min_share is None or status == UNROUTABLE:
+            elif job.graph.min_share is None or status == causes.UNROUTABLE:
                 self._failing.setdefault(job.id, cause)
             else:
                 job.missed += 1
@@ -144,16 +128,15 @@ class JobQueue(NeedsQueue):
         super().end(request, status, cause, slot, time_us)
 
     def close_slot(self, slot: int) -> None:
-        super().close_slot(slot)
         for number in self._jobs_due.pop(slot, ()):
-            if number in self.jobs:
-                self._failing.setdefault(number, DEADLINE)
+            self._failing.setdefault(number, causes.DEADLINE)
         if self._failing:
             self._fail_jobs(slot)
+        super().close_slot(slot)
 
     def finish(self, slot: int) -> None:
         for job in list(self.jobs.values()):
-            self._end_job(job, PENDING, RUN_ENDED, slot)
+            self._end_job(job, causes.PENDING, causes.RUN_ENDED, slot)
 
     def _release(self, slot: int) -> None:
         """Queue the tasks whose slot has come, those of older jobs first."""
@@ -163,11 +146,10 @@ class JobQueue(NeedsQueue):
             name, source, destination, stated, _ = job.graph.steps[place]
             if stated.deadline_slots is None and job.last_slot < inf:
                 stated = stated._replace(deadline_slots=job.last_slot - slot)
-            wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
-            last_slot = None if wait is None else slot + wait
             ready_us = slot * self._slot_us if job.graph.period_slots else job.ready_us[place]
             task = number, name, place, job.graph.chains[place], ready_us
-            progress = Progress(job.with_value(stated), inf, last_slot, None, *task)
+            progress = Progress(stated, inf, None, *task)
+            job.requests.append(self.arrived)
             self._enter(job.nodes[source], job.nodes[destination], progress, slot, None)
         if self._failing:
             self._fail_jobs(slot)
@@ -191,27 +173,27 @@ class JobQueue(NeedsQueue):
         end_slot, tasks = max(end_slot, next_slot - 1, job.arrival_slot), len(graph.tasks)
         has_its_share = tasks - job.missed >= (graph.min_share or 0) * tasks - _ROUNDING
         if has_its_share and end_slot <= job.last_slot:
-            self._end_job(job, SUCCEEDED, NO_CAUSE, end_slot)
+            self._end_job(job, causes.SUCCEEDED, causes.NO_CAUSE, end_slot)
         else:
-            self._end_job(job, FAILED, DEADLINE, int(min(end_slot, job.last_slot)))
+            self._end_job(job, causes.FAILED, causes.DEADLINE, int(min(end_slot, job.last_slot)))
 
     def _fail_jobs(self, slot: int) -> None:
         """End the failing jobs, and drop their other tasks."""
-        for number in self._failing.keys() & self.jobs.keys():
-            self._end_job(self.jobs[number], FAILED, self._failing[number], slot)
-        for other in [n for n, each in self._progress.items() if each.job in self._failing]:
-            self.end(self.waiting[other], DROPPED, JOB_FAILED, slot)
+        for number, cause in self._failing.items():
+            if job := self.jobs.get(number):
+                self._end_job(job, causes.FAILED, cause, slot)
+                for other in filter(None, map(self.waiting.get, job.requests)):
+                    self.end(other, causes.DROPPED, causes.JOB_FAILED, slot)
         self._failing.clear()
 
     def _end_job(self, job: _OpenJob, status: int, cause: int, slot: int) -> None:
         self.jobs.pop(job.id, None)
         self._outdated.add(job.id)
         graph, fidelity = job.graph, None if isnan(job.fidelity) else job.fidelity
+        start = job.id, graph.name, job.arrival_slot, causes.STATUSES[status], len(graph.tasks)
         figures = (None, None) if cause else (job.end_us - job.arrival_us, fidelity)
-        self._recorder.jobs.append((
-            job.id, graph.name, job.arrival_slot, STATUSES[status], len(graph.tasks), graph.pairs,
-            *figures, NAMES[cause - 1] if cause else None, slot, job.deadline_slots, job.value,
-        ))  # fmt: skip
+        ending = causes.NAMES[cause - 1] if cause else None, slot, job.deadline_slots, job.value
+        self._recorder.jobs.append((*start, graph.pairs, *figures, *ending))
 
 
 def _job_batches(scenario: Scenario) -> Iterator[Sequence[NewJob]]:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache, lru_cache
+from functools import lru_cache
 from statistics import fmean
 
 import numpy as np
@@ -15,7 +15,7 @@ from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.arrivals import Arrivals
 from qnexp.traffic.jobs import START, NewJob
-from qnexp.traffic.needs import Needs, Stated
+from qnexp.traffic.needs import Needs
 from qnexp.traffic.periodic import JobArrivals
 from qnexp.traffic.programs import Programs
 
@@ -101,21 +101,15 @@ def _sample(arrivals: JobArrivals, network: Network) -> Iterator[NewJob]:
 
 def _busy_slots(job: NewJob, router: Router, streams: bool) -> float:
     """On an idle network: its longest chain, or the work of its busiest link if that is more."""
-
-    @cache
-    def work(source: int, destination: int, stated: Stated) -> tuple[Path | None, float]:
-        path = router.for_min_fidelity(stated.min_fidelity).cheapest(source, destination)
-        slots = expected_slots(path, stated.needs(), streams) if path else math.inf
-        return path, min(slots, job.graph.period_slots or math.inf)
-
-    lengths, by_link = [], defaultdict[int, float](float)
-    for task in job.graph.steps:
-        path, slots = None, 0.0
-        if task:
-            path, slots = work(job.nodes[task.source], job.nodes[task.destination], task.stated)
-        lengths.append(slots)
+    slots, by_link = {}, defaultdict[int, float](float)
+    for kind, tasks in job.graph.kinds.items():
+        ends, stated = (job.nodes[end] for end in kind[:2]), kind[2]
+        path = router.for_min_fidelity(stated.min_fidelity).cheapest(*ends)
+        expected = expected_slots(path, stated.needs(), streams) if path else math.inf
+        slots[kind] = min(expected, job.graph.period_slots or math.inf)
         for link in path.links if path else ():
-            by_link[link] += slots / router.network.channels.item(link)
+            by_link[link] += tasks * slots[kind] / router.network.channels.item(link)
+    lengths = [slots[task[1:4]] if task else 0.0 for task in job.graph.steps]
     if job.graph.period_slots:
         return sum(lengths)
     return float(max([job.graph.longest_after(lengths)[START], *by_link.values()]))

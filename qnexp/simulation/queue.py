@@ -6,19 +6,7 @@ from itertools import takewhile
 from math import ceil, inf, nan
 from typing import Any
 
-from qnexp.causes import (
-    DROPPED,
-    FAILED,
-    LOW_FIDELITY,
-    NO_CAUSE,
-    NO_ROUTE,
-    QUEUE_FULL,
-    REFUSED,
-    REJECTED,
-    SUCCEEDED,
-    UNROUTABLE,
-    WINDOW_TOO_LARGE,
-)
+from qnexp import causes
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
@@ -27,7 +15,7 @@ from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Demand, Job, Outcome, Progress, Slot, Standing
 from qnexp.simulation.windows import Windows, could_hold
 from qnexp.supply.base import Advanced, Delivery, Served, Supply, Want
-from qnexp.traffic.needs import Needs
+from qnexp.traffic.needs import Needs, Stated
 
 PATIENCE_US = 50_000
 """Unless `retries` is set, repeaters serve a request this long without a pair before it fails."""
@@ -63,7 +51,8 @@ class Queue:
         """By id, the paths of the last slot that may go on."""
         self.lost: list[Request] = []
         """The requests that have ended in this slot without success."""
-        self.jobs: dict[int, Any] = {}
+        self.jobs: dict[int | None, Any] = {}
+        """Those that are open, by id."""
         self.arrived = self.overflowed = 0
         self._scenario, self._supply, self._recorder = scenario, supply, recorder
         self._intact, self._all_routable = intact, intact.connects_all()
@@ -101,7 +90,6 @@ class Queue:
         self.running = {}
         for (request, paths), got in zip(served, advanced):  # noqa: B905 - a keyword is slow
             number, source, destination, arrival_slot, tries = request
-            deliveries = got.deliveries
             if len(paths) == 1:  # Nearly always, so this is worth saving two calls.
                 path = paths[0]
                 route = routes[path.nodes]
@@ -111,20 +99,20 @@ class Queue:
                 path = _first_to_deliver(paths, got)
                 route = routes[path.nodes]
                 links_used += recorder.add_paths(index, number, paths, got)
-            if deliveries:
+            if deliveries := got.deliveries:
                 time_us, _, fidelity, error_x, error_z, _ = deliveries[0]
                 winners[request] = path
                 del waiting[number]
                 rows += _plain_row(
-                    number, source, destination, arrival_slot, tries + 1, SUCCEEDED, index,
-                    time_us, fidelity, NO_CAUSE, error_x, error_z, route,
+                    number, source, destination, arrival_slot, tries + 1, causes.SUCCEEDED, index,
+                    time_us, fidelity, causes.NO_CAUSE, error_x, error_z, route,
                 )  # fmt: skip
                 continue
             request = _new_tuple(Request, (number, source, destination, arrival_slot, tries + 1))
             if tries < self._retries:
                 waiting[number], self.running[number] = request, paths
             else:
-                self.end(request, FAILED, got.cause, index)
+                self.end(request, causes.FAILED, got.cause, index)
         return _new_tuple(Outcome, (served, winners, links_used, advanced, self.lost))
 
     def overdue(self, slot: int) -> list[Request]:
@@ -150,29 +138,32 @@ class Queue:
         """Queue it, unless it is unroutable, the queue is full or the scheduler refuses it."""
         number, source, destination, slot, _ = request
         if cause := self._why_unroutable(source, destination, needs):
-            self.end(request, UNROUTABLE, cause, slot)
+            self.end(request, causes.UNROUTABLE, cause, slot)
         elif len(self.waiting) >= self._limit:
             self.overflowed += 1
-            self.end(request, DROPPED, QUEUE_FULL, slot)
+            self.end(request, causes.DROPPED, causes.QUEUE_FULL, slot)
         elif accepts and not accepts(self._as_job(request, needs)):
-            self.end(request, REJECTED, REFUSED, slot)
+            self.end(request, causes.REJECTED, causes.REFUSED, slot)
         else:
             self.waiting[number] = request
 
+    def _wait_of(self, needs: Needs | Stated) -> int | None:
+        return self._max_wait_slots if needs.deadline_slots is None else needs.deadline_slots
+
     def _as_job(self, request: Request, needs: Needs) -> Job:
-        wait = self._max_wait_slots if needs.deadline_slots is None else needs.deadline_slots
+        wait = self._wait_of(needs)
         demand = Demand(request.source, request.destination, needs, 1)
         return Job(None, request.arrival_slot, wait, needs.value, needs.pairs, 1, (demand,))
 
     def _why_unroutable(self, source: int, destination: int, needs: Needs) -> int:
         if self._all_routable and not needs.min_fidelity:
-            return NO_CAUSE
+            return causes.NO_CAUSE
         router = self._intact.for_min_fidelity(needs.min_fidelity)
         if not (path := router.cheapest(source, destination)):
-            return LOW_FIDELITY if router.connects(source, destination) else NO_ROUTE
+            return causes.LOW_FIDELITY if router.connects(source, destination) else causes.NO_ROUTE
         if needs.window_us is not None and not could_hold(path, needs.pairs):
-            return WINDOW_TOO_LARGE
-        return NO_CAUSE
+            return causes.WINDOW_TOO_LARGE
+        return causes.NO_CAUSE
 
 
 def _first_to_deliver(paths: Sequence[Path], got: Advanced) -> Path:
@@ -199,10 +190,9 @@ class NeedsQueue(Queue):
 
     def admit(self, batch: Sequence[Any], slot: int, accepts: Accepts) -> None:
         for source, destination, stated in batch:
-            wait = self._max_wait_slots if stated.deadline_slots is None else stated.deadline_slots
+            wait = self._wait_of(stated)
             retries = self._retries if wait is None else retries_of(self._scenario, wait)
-            progress = Progress(stated, retries, None if wait is None else slot + wait)
-            self._enter(source, destination, progress, slot, accepts)
+            self._enter(source, destination, Progress(stated, retries), slot, accepts)
 
     def serve(self, slot: Slot, served: Served) -> Outcome:
         advanced, index, winners, links_used = self._advance(slot, served), slot.index, {}, 0
@@ -260,13 +250,15 @@ class NeedsQueue(Queue):
         """Make the next request, and let it in if it may join the queue."""
         number, needs = self.arrived, progress.stated.needs()
         self._progress[number], self._needs[number], self.arrived = progress, needs, number + 1
+        if (wait := self._wait_of(needs)) is not None:
+            progress.last_slot = slot + wait
         self._let_in(_new_tuple(Request, (number, source, destination, slot, 0)), needs, accepts)
 
     def _settle(self, request: Request, progress: Progress, got: Advanced, slot: int) -> bool:
         """Book one request's try. Returns whether it has succeeded."""
         if not (deliveries := got.deliveries):
             if request.tries > progress.retries + progress.spared_tries:
-                self.end(request, FAILED, got.cause, slot)
+                self.end(request, causes.FAILED, got.cause, slot)
             return False
         self._book(progress, deliveries, slot)
         needs, time_us = self._needs[request.id], deliveries[-1].time_us
@@ -284,7 +276,7 @@ class NeedsQueue(Queue):
             starts_afresh = self._scenario.retries is None
             progress.spared_tries = request.tries if starts_afresh else progress.spared_tries + 1
         else:
-            self.end(request, SUCCEEDED, NO_CAUSE, slot, time_us)
+            self.end(request, causes.SUCCEEDED, causes.NO_CAUSE, slot, time_us)
         return not wanted
 
     def _want(self, number: int, pairs: int) -> None:
@@ -326,19 +318,19 @@ class FlowQueue(NeedsQueue):
         for row in batch:
             flow = self._flows[row, seen[row]]
             seen[row] += 1
-            number, _ = self._served.pop(flow, (-1, NO_CAUSE))
+            number, _ = self._served.pop(flow, (-1, causes.NO_CAUSE))
             if staying := self.waiting.get(number):
                 wait, self._progress[number].last_slot = slot - staying.arrival_slot, slot
                 self._needs[number] = self._needs[number]._replace(deadline_slots=wait)
             else:
-                new.append((*row, flow, self.running.get(number, ())))
+                new.append((row, flow, self.running.get(number, ())))
         for number, cause in self._served.values():  # Their flows are over.
             if number in self.waiting:
-                self.end(self.waiting[number], FAILED, cause, slot - 1)
+                self.end(self.waiting[number], causes.FAILED, cause, slot - 1)
         self._served.clear()
-        for source, destination, stated, flow, paths in new:
+        for (source, destination, stated), flow, paths in new:
             self.running[self.arrived] = paths
-            self._enter(source, destination, Progress(stated, 0, slot, flow), slot, accepts)
+            self._enter(source, destination, Progress(stated, 0, flow), slot, accepts)
 
     def _advance(self, slot: Slot, served: Served) -> list[Advanced]:
         wants = {request.id: Want(inf, self._progress[request.id].flow) for request, _ in served}
@@ -349,7 +341,7 @@ class FlowQueue(NeedsQueue):
         if deliveries := got.deliveries:
             self._book(progress, deliveries, slot)
             progress.fidelity = sum(d.count * d.fidelity for d in deliveries) / progress.pairs
-            self.end(request, SUCCEEDED, NO_CAUSE, slot, deliveries[0].time_us)
+            self.end(request, causes.SUCCEEDED, causes.NO_CAUSE, slot, deliveries[0].time_us)
         elif not self._intact.context.has_circuits:
-            self.end(request, FAILED, got.cause, slot)
+            self.end(request, causes.FAILED, got.cause, slot)
         return bool(deliveries)

@@ -65,7 +65,6 @@ class Progress:
     stated: Stated
     retries: float
     """The slots without a pair that it outlives."""
-    last_slot: int | None
     flow: int | None = None
     job: int | None = None
     task: str | None = None
@@ -73,6 +72,7 @@ class Progress:
     """In its job's graph."""
     chain: int = 0
     ready_us: float = nan
+    last_slot: int | None = None
     spared_tries: int = 0
     """Those that do not count against its `retries`."""
     pairs: int = 0

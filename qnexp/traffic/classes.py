@@ -87,7 +87,7 @@ class MixedRequests(Requests):
         named = {str(name): _checked(str(name), classes[name]) for name in sorted(classes, key=str)}
         if not any(each.share for each in named.values()):
             raise SettingError("classes: at least one class must have a share above 0")
-        super().__init__(classes=named, **values)
+        super().__init__(**values | {"classes": named})
 
     def describe(self) -> dict[str, Any]:
         return {"classes": {name: each.describe() for name, each in self.classes.items()}}
@@ -171,9 +171,10 @@ def needs_of(arrivals: Arrivals, network: Network) -> list[Stated]:
         if not isinstance(needs, Needs | Stated):
             raise InputError(f"{name} holds {quoted(needs)}; it must be a list of qnexp.Needs")
         if isinstance(needs, Needs):
-            values = dict(zip(Needs._fields[1:], needs[1:], strict=True))
+            values = needs._asdict()
             try:
-                needs = _RequestClass(**values).stated(str(needs.class_name))
+                class_name = str(values.pop("class_name"))
+                needs = _RequestClass(**values).stated(class_name)
             except SettingError as error:
                 raise InputError(f"{name}: {error}") from None
         if arrivals.are_flows:

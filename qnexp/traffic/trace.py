@@ -107,10 +107,10 @@ class Trace(Arrivals):
         if len(given) != 1:
             cause = "cannot be combined with rows" if given else "a value is required"
             raise SettingError(f"path: {cause}")
-        if isinstance(table := given[0], str | PathLike | int | float):
-            super().__init__(path=table, **values)
-        else:
-            super().__init__(rows=_as_parquet(table), **values)
+        is_file = isinstance(given[0], str | PathLike | int | float)
+        values |= {"path": given[0]} if is_file else {"rows": _as_parquet(given[0])}
+        super().__init__(**values)
+        if self.rows:
             self._content()  # Refuses bad rows at once.
 
     def _content(self, *, aloud: bool = False) -> _Content:
@@ -155,7 +155,8 @@ class Trace(Arrivals):
 def _job_of(table: Table, rows: dict[str, Any]) -> NewJob:
     """`rows` has a list of cells for each column."""
     nodes = {name: n for n, name in enumerate(dict.fromkeys(rows["source"] + rows["destination"]))}
-    stated = cache(lambda name, least, *group: Stated(name, least, None, None, *group))
+    deadline_slots, value = rows["deadline_slots"][0], rows["value"][0]
+    stated = cache(lambda name, least, *group: Stated(name, least, None, value, *group))
     cells = zip(*(rows[column] for column in _OF_A_TASK), strict=True)
     tasks = [
         Task(name or str(place), nodes[source], nodes[destination], stated(*needs))
@@ -169,7 +170,7 @@ def _job_of(table: Table, rows: dict[str, Any]) -> NewJob:
         order = " after ".join(names) + (" after …" if len(circle) > len(names) else "")
         cause = f"tasks of job {quoted(rows['job'])} wait in a circle: {order}"
         raise table.error(rows["line"][circle[0]], cause) from None
-    return NewJob(graph, list(nodes), rows["deadline_slots"][0], rows["value"][0])
+    return NewJob(graph, list(nodes), deadline_slots, value)
 
 
 def _waits_of(table: Table, rows: dict[str, Any]) -> Iterator[Wait]:

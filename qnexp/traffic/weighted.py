@@ -34,7 +34,7 @@ class _Weighted(Poisson):
     def _weights(self, network: Network) -> tuple[str, Integers, Floats]:
         """What messages call the weights, the pairs of nodes, and each one's weight above 0."""
 
-    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+    def _shares(self, network: Network) -> tuple[Integers, Floats]:
         origin, pairs, weights = self._weights(network)
         if not (kept := np.isin(pairs, network.endpoints).all(axis=1)).any():
             raise InputError(
@@ -44,15 +44,20 @@ class _Weighted(Poisson):
         weights = weights[kept] / weights[kept].max()  # So that their sum cannot overflow.
         return pairs[kept], weights / weights.sum()
 
+    def pair_shares(self, network: Network) -> tuple[Integers, Floats]:
+        with held_back():  # A run says what it has read once, when it makes its sampler.
+            return self._shares(network)
+
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
-        origin, pairs, _ = self._weights(network)
+        with held_back():
+            origin, pairs, _ = self._weights(network)
         if (at_relays := ~np.isin(pairs, network.endpoints)).any():
             relays = listed([network.nodes[node] for node in np.unique(pairs[at_relays])])
             left_out = some(at_relays.any(axis=1).sum(), "pair")
             yield f"{origin}: left out {left_out} with an end that only relays: {relays}"
 
     def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
-        return weighted_pairs(*self.pair_shares(network), rng)
+        return weighted_pairs(*self._shares(network), rng)
 
 
 def _as_hot_nodes(value: object) -> tuple[str, ...]:
@@ -106,8 +111,7 @@ class Hotspot(_Weighted):
 
     def _weights(self, network: Network) -> tuple[str, Integers, Floats]:
         if self.path:
-            with held_back():
-                return self.path.name, *_read_weights(self.path, network)
+            return self.path.name, *_read_weights(self.path, network)
         if self.weights is None:
             ends = endpoints_of(network)
             matrix = np.tile(self._destination_chances(network), (len(ends), 1))
@@ -121,8 +125,6 @@ class Hotspot(_Weighted):
         return "arrivals.weights", ends[np.argwhere(matrix)], matrix[matrix > 0]
 
     def _pair_sampler(self, network: Network, rng: np.random.Generator) -> Sampler:
-        if self.path:
-            _read_weights(self.path, network)  # Aloud, this once.
         if not self._has_hot_nodes:
             return super()._pair_sampler(network, rng)
         ends, chances = endpoints_of(network), self._destination_chances(network)

@@ -35,6 +35,11 @@ def test_a_task_enters_in_the_first_slot_after_its_predecessors_and_its_delay():
     assert (result.summary["slots"], result.slots.height) == (3, 8)
 
 
+def test_tasks_that_are_ready_together_enter_in_the_order_of_their_rows():
+    rows = {"task": "c", "after": "y"}, {"task": "b", "after": "x"}, {"task": "x"}, {"task": "y"}
+    assert run(tasks(*rows)).requests["task"].to_list() == ["x", "y", "c", "b"]
+
+
 def test_a_jobs_fidelity_is_the_product_of_its_pairs():
     physics = qnexp.PaperPhysics(source_fidelity=0.9, depolarizing_rate_hz=0, dephasing_rate_hz=0)
     result = run(tasks({"pairs": 2}, {}), physics=physics)

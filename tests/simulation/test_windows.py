@@ -107,3 +107,19 @@ def test_a_window_cannot_use_memories_that_other_paths_take():
     physics = attempts_of_100_us(1, slot_us=1000)
     result = qnexp.simulate(network, qnexp.DynamicFifo(), physics=physics, arrivals=trace, slots=4)
     assert result.requests["end_slot"].to_list() == [1, 2]
+
+
+def test_a_failed_job_frees_its_windows_memories_for_the_next_slot():
+    """The job's first task is dropped after slot 1, when each of the two windows holds a pair."""
+
+    class OnlyWindows(Looking):
+        def schedule(self, slot):
+            allocation = super().schedule(slot).items()
+            return {each: paths for each, paths in allocation if slot.needs(each).window_us}
+
+    ends, window = {"source": 0, "destination": 1}, {"pairs": 3, "window_us": "inf"}
+    first, later = {"slot": 0, "job": "j"}, {"job": "j", "delay_us": 1} | window
+    trace = qnexp.Trace([ends | row for row in (first, later, {"slot": 1} | window)])
+    network, scheduler = network_of([(0, 1)], db_km=0, channels=3, memories=9), OnlyWindows()
+    qnexp.simulate(network, scheduler, physics=PERFECT, arrivals=trace, max_wait_slots=1)
+    assert scheduler.seen[-1] == ((700,), 2, [8, 8])
