@@ -24,13 +24,9 @@ from platformdirs import user_cache_path
 _CACHE_VARIABLES = ("MPLCONFIGDIR", "NUMBA_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR")
 _PRESS_AGAIN_S = 0.05
 _pressed = threading.Event()
-_IN_ASCII = dict(
-    zip(
-        "−–—±×·µμ…≤≥→∞†√²³’“”",  # noqa: RUF001
-        [*"---", "+/-", *"x*uu", "...", "<=", ">=", "->", "inf", "+", "sqrt", "^2", "^3", *'\'""'],
-        strict=True,
-    )
-)
+_SIGNS = "− – — ± × · µ μ … ≤ ≥ → ∞ † √ ² ³ ’ “ ”"  # noqa: RUF001
+_SPELLINGS = """- - - +/- x * u u ... <= >= -> inf + sqrt ^2 ^3 ' " " """
+_IN_ASCII = dict(zip(_SIGNS.split(), _SPELLINGS.split(), strict=True))
 
 
 class _Stderr(logging.Handler):
@@ -121,7 +117,11 @@ def interruptible() -> Iterator[None]:
     in a finalizer. A program's own handler of the signal is left in place.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    hook, press_again = sys.unraisablehook, lambda: _pressed.is_set() and _thread.interrupt_main()
+    hook = sys.unraisablehook
+
+    def press_again() -> None:
+        if _pressed.is_set():  # Or else the block has ended meanwhile.
+            _thread.interrupt_main()
 
     def on_dropped(dropped: "sys.UnraisableHookArgs") -> None:
         if isinstance(dropped.exc_value, KeyboardInterrupt):

@@ -111,7 +111,7 @@ def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None
                 step()
             taken_s, done = clock() - before, min(simulation.index, count)
             length = min(2 * length, _LONGEST_STRETCH) if taken_s < _STRETCH_S else 1
-            if progress:
+            if bar is not None:
                 bar.update(done - bar.n)
             # The first slot fills the caches, and says little of the rest.
             if not has_told and index > first and clock() - started >= _TRIAL_S:

@@ -111,7 +111,6 @@ class Composer(Loader):
             presets=merged.listed - merged.typed - typed,
             unlisted=frozenset(typed - added - merged.listed),
             cwd=Path(runtime.cwd),
-            changes_directory=bool(config.hydra.job.chdir),
             folders=[self.folder, self.folder.parent] if self.folder else [],
             given=self.given,
         )

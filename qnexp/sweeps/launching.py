@@ -159,7 +159,6 @@ def on_all_cores(
 
 def _stop_workers() -> None:
     """joblib would keep them for the next sweep, with the code and environment of this one."""
-    from joblib.externals.loky import reusable_executor
+    from joblib.externals.loky import get_reusable_executor
 
-    if executor := reusable_executor._executor:  # noqa: SLF001
-        executor.shutdown(kill_workers=sys.exception() is not None)
+    get_reusable_executor(reuse=True).shutdown(kill_workers=sys.exception() is not None)

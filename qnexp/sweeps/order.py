@@ -29,8 +29,6 @@ class Order:
     """The dotted keys that were typed without a `+`, and that no file lists."""
     cwd: Path
     """The shell's directory. The task runs there."""
-    changes_directory: bool
-    """Whether the slots run in the run's own directory instead, as `hydra.job.chdir` asks."""
     folders: list[Path]
     """Where a `_target_` may name a module."""
     given: Mapping[str, Any]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import yaml
@@ -63,26 +63,17 @@ class Setup:
             self.wandb: Wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
         self.figures, self.messages = order.config.get("figures", True), said.lines
         self._parts = parts.built | dict(self.scenario) | {"scheduler": self.scheduler}
-        self._nodes = {g: _completed(node, self._parts[g]) for g, node in parts.nodes.items()}
+        nodes = {group: _completed(node, self._parts[group]) for group, node in parts.nodes.items()}
+        made = describe_run(self.scenario, self.scheduler, nodes)
+        made = made.named({group: self.options[group] for group in nodes})
+        self.description = replace(made, config=order.config | made.config | nodes)
+        """The run's identity, with each part named by its option, and its whole config."""
+        self.settings = made.settings
+        """What decides its results."""
+        self.config = flatten(self.description.config)
+        """Every key, dotted, with the value that the run uses."""
         self.name = run_name(labels_of(order, self.options))
         """Its settings, such as `scheduler=milp,topology=ws20,seed=0`."""
-
-    @cached_property
-    def description(self) -> Description:
-        """The run's identity, with each part named by its option, and its whole config."""
-        made = describe_run(self.scenario, self.scheduler, self._nodes)
-        names = {group: name for group, name in self.options.items() if group in self._nodes}
-        return replace(made.named(names), config=self.order.config | made.config | self._nodes)
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """What decides its results."""
-        return self.description.settings
-
-    @cached_property
-    def config(self) -> dict[str, Any]:
-        """Every key, dotted, with the value that the run uses."""
-        return flatten(self.description.config)
 
     @property
     def counts(self) -> set[str]:
@@ -241,7 +232,7 @@ def _completed(node: Mapping[str, Any], part: object) -> dict[str, Any]:
 
 def labels_of(order: Order, options: Mapping[str, str | None]) -> dict[str, str]:
     """What the run was told to be: its overrides, its seeds and its options."""
-    labels = {}
+    labels: dict[str, str] = {}
     for text in order.overrides:
         key, _, value = text.lstrip("+").partition("=")
         if key not in options and key.partition(".")[0] not in REPORTING:
@@ -275,8 +266,7 @@ def every_key(order: Order) -> dict[str, Any]:
 
 @contextmanager
 def exclusive(order: Order) -> Iterator[None]:
-    """Holds the order's directory. Sweeps into one directory take turns at a run they share."""
-    order.directory.mkdir(parents=True, exist_ok=True)
+    """Makes and holds the directory. Sweeps into one directory take turns at a run they share."""
     try:
         held = FileLock(order.directory / ".lock").acquire(blocking=order.sweep is not None)
     except Timeout:

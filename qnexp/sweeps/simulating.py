@@ -4,6 +4,8 @@ import math
 import sys
 from contextlib import chdir
 
+from hydra.core.hydra_config import HydraConfig
+
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.messages import note, warn
 from qnexp.runs.directory import begin_run, check_tables, finish_run, is_finished, set_aside
@@ -37,7 +39,7 @@ def simulate(setup: Setup) -> tuple[Result, str]:
             begin_run(directory, run.settings, run.provenance)
             forget(directory)
             write_config(setup)
-            with chdir(directory if order.changes_directory else order.cwd):
+            with chdir(directory if HydraConfig.get().job.chdir else order.cwd):
                 result = run.execute(sys.stderr.isatty() and not order.sweep, directory)
             finish_run(result, directory, figures=False)
         if setup.figures:

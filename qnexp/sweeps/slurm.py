@@ -43,7 +43,8 @@ def on_slurm(
         )
     config = _ask("scontrol", "show", "config") or ""
     limits = re.findall(r"(?:MaxArraySize *= *|max_array_tasks=)([1-9]\d*)", config)
-    size, waiting, arrays = min([_LARGEST_ARRAY, *map(int, limits)]), dict[Any, Order](), []
+    size = min([_LARGEST_ARRAY, *map(int, limits)])
+    waiting, arrays = dict[Any, Order](), list[str]()
     # Slurm limits each array alone, so arrays wait for each other to keep the limit.
     at_once = max(1, settings["array_parallelism"] // size)
     try:

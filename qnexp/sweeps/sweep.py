@@ -30,13 +30,11 @@ from qnexp.sweeps.preparing import Setup
 from qnexp.sweeps.running import Sweep
 from qnexp.sweeps.simulating import simulation_task
 
-Directory = str | os.PathLike[str]
-
 
 def sweep(
     *overrides: Any,
     schedulers: Mapping[str, type] | None = None,
-    config_dir: Directory | None = None,
+    config_dir: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     progress: bool = True,
     **objects: Any,
@@ -88,15 +86,13 @@ class Runner:
         self._sweep, self._own, self._planner = sweep, own, sweep.planner
         self._trials: dict[int, Trial] = {}
         self._inputs: dict[tuple[str, str | None], bytes] = {}
+        self.combinations = self._planner.combinations
+        """Lists each combination of the user's overrides."""
         looks = [self._planner.draft(run)[1] for run in self.combinations()]
         unused = (each for look in looks for each in look.unused.items())
         self.idle = {key: line for key, line in unused if "has no effect" in line}
         """The user's keys that some of the user's runs leave idle. A trial may yet use them."""
         self._spared = set(self.idle).union(*(look.used for look in looks))
-
-    def combinations(self) -> list[list[str]]:
-        """Each combination of the user's overrides."""
-        return self._planner.combinations()
 
     def option(self, group: str, value: object, name: str) -> str:
         """Makes one more object an option, and returns the override that chooses it."""
@@ -111,11 +107,9 @@ class Runner:
         self._planner.check([look], self._spared)
         try:
             with held_back():
-                setup = Setup(order)
-                _ = setup.description  # It reads the run's files.
+                return Setup(order)
         except Exception as error:
             raise InputError(plain_reason(error) or traceback.format_exc().rstrip()) from None
-        return setup
 
     def try_out(self, runs: Sequence[Sequence[str]]) -> list[Trial]:
         """One batch, in the runs' order. A run that is stored already is not done again."""
@@ -197,7 +191,7 @@ class _OwnOptions(ExitStack):
 def _prepared(
     arguments: Sequence[Any],
     schedulers: Mapping[str, type] | None = None,
-    config_dir: Directory | None = None,
+    config_dir: str | os.PathLike[str] | None = None,
     jobs: int = 1,
     **objects: Any,
 ) -> Iterator[tuple[_OwnOptions, list[str]]]:
