@@ -77,7 +77,7 @@ def compare_runs(
         series: Draw the flows or the classes as the series of each panel.
         width: Of the figures: `one-column`, `two-column`, or inches.
         height: Of the sweeps and heatmaps, in inches and without the legend. With it, a tall
-            figure is not split into several files.
+            figure is not split into several files, and each row still gets 0.95 inches.
         log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`. `auto` takes x if its
             values cover a decade and crowd at its low end. It takes y if times span a factor
             of 10, flows a factor of 20, or other metrics a factor of 100. In a heatmap, y is the

@@ -35,8 +35,8 @@ def publish(
     """Write the files, then log the table and the figures. Returns the W&B address, if online."""
     runs, tables = comparison.runs, ResultTables(comparison)
     means = Means(comparison.frame, comparison.wording, form)
-    in_print = [tables.means(comparison.shown), *tables.differences()]
-    in_print += tables.parts(comparison.series)
+    differences = tables.differences(relative=False) + tables.differences(relative=True)
+    in_print = [tables.means(comparison.shown), *differences, *tables.parts(comparison.series)]
     latex = [table.latex(inches(form.width or ARTICLE_INCHES)) for table in in_print]
     with folder.replacing() as scratch:
         write_csv(comparison.frame, scratch / "comparison.csv")
@@ -49,7 +49,7 @@ def publish(
         further = [
             Section("Flows", [], tables.parts("flows"), flows),
             Section("Classes", [], tables.parts("classes")),
-            Section("Differences", [_METHOD], tables.differences()),
+            Section("Differences", [_METHOD], differences),
             Section("More figures", figures=figures[1:]),
             Section("Other metrics", tables=tables.others()),
             Section("Settings", tables=[tables.settings()]),
@@ -63,8 +63,8 @@ def publish(
     with Tracker(
         wandb, folder.path, name=name, job_type="comparison", config=config, group=group
     ) as run:
-        run.log_table("comparison", comparison.frame)
-        run.log_images([folder.path / file.name for file in (*figures, *flows)])
+        images = [folder.path / file.name for file in (*figures, *flows)]
+        run.log(tables={"comparison": comparison.frame}, images=images)
     return run.url
 
 

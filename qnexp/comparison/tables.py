@@ -93,19 +93,21 @@ class ResultTables:
         rows = [(each, [suited(*each.mean(m)) for m in metrics]) for each in self._experiments]
         return self._table(self._title(), [*map(self._metric, metrics)], rows)
 
-    def differences(self) -> list[Table]:
-        """One for each baseline, with each metric in its unit and in percent."""
+    def differences(self, relative: bool) -> list[Table]:
+        """One for each baseline, in the metrics' units or in percent."""
         metrics, rows = self._comparison.shown, defaultdict(list)
-        for each, gap in ((e, e.difference) for e in self._experiments if e.difference):
+        spell, measure = (percent, Difference.relative) if relative else (suited, Difference.mean)
+        for gap in filter(None, (each.difference for each in self._experiments)):
             cells = [str(gap.pairs)]
             for metric in metrics:
-                mark = "* " if is_significant(gap.corrected[metric]) else ""
-                cells.append(mark + suited(*gap.mean(metric), signed=True))
-                cells.append(percent(*gap.relative(metric), signed=True))
-            rows[self._scheduler(gap.baseline)].append((each, cells))
-        labels = [self._metric(name + end) for name in metrics for end in ("", "_diff_relative")]
-        title = "Paired differences from {}. * is significant at 5% after Holm's correction"
-        return [self._table(title.format(name), ["Pairs", *labels], rows[name]) for name in rows]
+                text = spell(*measure(gap, metric), signed=True)
+                is_marked = is_significant(gap.corrected[metric]) and text != MISSING
+                cells.append(f"* {text}" if is_marked else text)
+            rows[self._scheduler(gap.baseline)].append((gap.experiment, cells))
+        labels = [split_unit(n)[0] if relative else n for n in map(self._metric, metrics)]
+        title = "{} differences from {}. * is significant at 5% after Holm's correction"
+        what = "Relative" if relative else "Paired"
+        return [self._table(title.format(what, n), ["Pairs", *labels], rows[n]) for n in rows]
 
     def others(self) -> list[Table]:
         """The means that no other table has, six to a table."""

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes as Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
 
 from qnexp.figures.formats import Format, inches
 from qnexp.figures.labels import metric_label
@@ -80,7 +80,7 @@ def grid(
             below = added.get_window_extent().height / drawing.dpi
         drawing.set_figheight(whole := drawing.get_figheight() + below)
         # One pass, where the constrained layout takes two.
-        drawing.set_layout_engine("tight", pad=0.5, rect=(0, below / whole, 1, 1))
+        drawing.set_layout_engine("tight", pad=0.5, w_pad=1, rect=(0, below / whole, 1, 1))
 
 
 def facets(
@@ -111,7 +111,7 @@ def facets(
         some = metrics[start : start + on_a_page]
         rows = math.ceil(len(some) * stride / columns)
         usual = 2.5 if rows == 1 else rows * np.clip(0.72 * width / columns, 1.85, 2)
-        size = width, inches(form.height) if form.height else usual
+        size = width, max(inches(form.height), 0.95 * rows) if form.height else usual
         with grid(files[-1], (rows, columns), size, legend, note) as every:
             flat = [axes for row in every for axes in row]
             blocks = [flat[place * stride :][:count] for place in range(len(some))]
@@ -193,7 +193,8 @@ def logarithmic(axes: Axes, which: Literal["x", "y"], values: Iterable[float] = 
         axes.autoscale(axis=which)
     else:
         set_scale("log")
-        axis.set(major_locator=_Roomy(), minor_formatter=NullFormatter())
+        axis.set_major_locator(_Roomy())
+    axis.minorticks_off()  # They are many, and slow to draw.
     axis.set_major_formatter(tick_label)
 
 
@@ -216,7 +217,6 @@ def swept_axis(axes: Axes, values: Iterable[float], log: bool | None) -> None:
     logarithmic(axes, "x", numbers)
     if len(steps) and steps.min() > steps.sum() / 7 and numbers[-1] < 2e5:
         axes.set_xticks(numbers)
-        axes.xaxis.minorticks_off()
 
 
 def name_ticks(axes: Axes, names: Sequence[str]) -> None:

@@ -229,6 +229,8 @@ class Heatmap:
         bar = axes.figure.colorbar(mesh, beside, axes, label=label, pad=0.03)
         if log:
             logarithmic(bar.ax, "y")
+        else:
+            bar.ax.locator_params("y", nbins=5)
 
 
 def _listed(*parts: str) -> str:

@@ -146,6 +146,17 @@ def test_what_is_taller_than_a_page_goes_on_in_further_files(
     assert [file.name for file in files] == ["w.png", "w_2.png", "w_3.png", "w_4.png"][:pages]
 
 
+def test_a_height_too_small_for_the_rows_does_not_let_them_overlap(tmp_path):
+    every = []
+
+    def plot(panels, _):
+        every.extend(panels)
+        panels[0].set(xlabel="Along", ylabel="Up")
+
+    facets(tmp_path / "w.png", range(3), [""], plot, Format(2.5, 1.5))
+    assert all(a.get_tightbbox().y0 > b.get_tightbbox().y1 for a, b in pairwise(every))
+
+
 def test_each_metric_starts_a_row_of_panels_that_share_their_scale(tmp_path):
     drawn = {}
 
