@@ -47,8 +47,11 @@ class Source(NamedTuple):
 class Entry(dict[str, Any]):
     """A node's or a link's values, under the names of `VOCABULARY`."""
 
+    __slots__ = ("place", "sources")
+
     def __init__(self, place: str) -> None:
-        self.place, self.sources = place, dict[str, Source]()
+        self.place = place
+        self.sources: dict[str, Source] = {}
 
     def derive(self, name: str, value: Any, how: str) -> None:
         self[name], self.sources[name] = value, Source(self.place, how, "")
@@ -108,7 +111,8 @@ class Draft:
             unit = split_unit(cell)[1]
             meaning = meaning_of(f"{heading} ({unit})", part, named) if unit else None
             found.append((meaning or meaning_of(heading, part, named), heading, cell))
-        for meaning, heading, cell in sorted(found, key=lambda each: each[0] or ()):
+        found.sort(key=lambda each: each[0] or ())
+        for meaning, heading, cell in found:
             if meaning and meaning.name not in entry:
                 entry[meaning.name] = cell
                 entry.sources[meaning.name] = Source(place, heading, meaning.unit)
@@ -120,8 +124,10 @@ class Draft:
             if name == "memories" and str(entry[name]).lower() in ("unlimited", "inf", "infinity"):
                 entry[name] = math.inf
             elif (column := VOCABULARY[part][name]).kind is not str:
-                with blaming(place):
+                try:  # Several times faster than `blaming`.
                     entry[name] = column.number(heading, entry[name], unit)
+                except InputError as error:
+                    raise entry.error(name, str(error)) from None
         return entry
 
     def unit_of(self, entry: Values, key: str = "length_unit") -> str | None:
@@ -179,9 +185,9 @@ class Draft:
         if len(self.links) == MAX_LINKS:
             raise self.error(f"more links than the limit of {MAX_LINKS:,}")
         source, target = self.key_of(source), self.key_of(target)
-        ends = f"{self.label(source)}–{self.label(target)}"
-        link = self.read("link", values, place or f"{self.origin}, link {quoted(ends)}")
-        self.links.append(link)
+        if not place:
+            place = f"{self.origin}, link {quoted(f'{self.label(source)}–{self.label(target)}')}"
+        self.links.append(link := self.read("link", values, place))
         link.update(source=source, target=target, directed=directed)
         return link
 
@@ -270,7 +276,9 @@ def node_name(value: object, place: object) -> str:
 
 def as_known(name: str, known: Container[str]) -> str | None:
     """The spelling under which a node is known: 2.0 may stand for 2, and 2 for 2.0."""
-    return next((each for each in (name, without_point(name), f"{name}.0") if each in known), None)
+    if name in known:
+        return name
+    return next((each for each in (without_point(name), f"{name}.0") if each in known), None)
 
 
 def is_blank(value: object) -> bool:
@@ -286,9 +294,9 @@ def is_true(value: object) -> bool:
 def leaves(values: Values, levels: int = 3) -> Iterator[tuple[str, Any]]:
     """The values that are not blank, with those inside an object under their dotted names."""
     for key, value in values.items():
-        if isinstance(value, list) and value and isinstance(value[0], dict):
+        if type(value) is list and value and isinstance(value[0], dict):
             value = dict(enumerate(value[:3]))
-        if levels and isinstance(value, dict) and key not in AS_THEY_ARE:
+        if isinstance(value, dict) and levels and key not in AS_THEY_ARE:
             yield from ((f"{key}.{name}", leaf) for name, leaf in leaves(value, levels - 1))
         elif not is_blank(value):
             yield str(key), value

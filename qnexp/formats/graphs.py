@@ -135,8 +135,8 @@ def read_node_link(draft: Draft, root: dict[str, Any]) -> None:
         entries = [[node.get("id"), each, each] for node, row in rows for each in row]
     links = [_link(draft, each) for each in entries]
     if not nodes:  # Cytoscape may list them among the links.
-        nodes = [_node(values) for *ends, values in links if ends == [None, None]]
-        links = [link for link in links if link[:2] != (None, None)]
+        nodes = [_node(values) for source, _, values in links if source is None and "id" in values]
+        links = [link for link in links if link[0] is not None or "id" not in link[2]]
     keys = _add_nodes(draft, nodes, [end for link in links for end in link[:2]])
     directed = link_key == "adjacency" or is_true(draft.graph.get("directed"))
     for *ends, values in links:
@@ -172,7 +172,7 @@ def _first_key(values: Any, names: Sequence[str]) -> Any:
 def _flat(entry: dict[str, Any], hidden: Sequence[str] = ()) -> dict[str, Any]:
     """With the attributes that a dialect keeps in an object of their own, except the `hidden`."""
     values = dict(entry)
-    for key in (key for key in _NESTED_KEYS if isinstance(entry.get(key), dict)):
+    for key in (key for key in entry if key in _NESTED_KEYS and isinstance(entry[key], dict)):
         inner = {f"{key}.{k}" if k in hidden else k: each for k, each in values.pop(key).items()}
         values = inner | values
     return values

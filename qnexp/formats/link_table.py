@@ -30,7 +30,7 @@ _SHEETS = r"^\W*(\w+ )?(links|edges|fib(re|er)s|spans|cables|connections)\b|^(ne
 def read_links(draft: Draft, content: str | bytes) -> None:
     """A network from a table with a row for each link, from such a list, or from a matrix."""
     lengths = [VOCABULARY["link"]["length_km"]]
-    table = _with_ends(draft, lengths, content=content, pairs=_PAIRS, sheet_names=_SHEETS)
+    table = _with_ends(draft, lengths, True, content=content, pairs=_PAIRS, sheet_names=_SHEETS)
     if table.others.width and not (table.layout.has_header or draft.options.length_attribute):
         numbers, *more = table.others
         if more:
@@ -47,7 +47,7 @@ def read_links(draft: Draft, content: str | bytes) -> None:
 def read_link_table(draft: Draft) -> None:
     """The network's `length_attribute` holds for it only if it has that column."""
     wanted = [*HARDWARE["link"].values(), VOCABULARY["link"]["fidelity"]]
-    table = _with_ends(draft, wanted, sheet_names="hardware|link.?table")
+    table = _with_ends(draft, wanted, False, sheet_names="hardware|link.?table")
     if plain(draft.options.length_attribute or "") not in map(plain, table.unread):
         draft.options = draft.options._replace(length_attribute=None)
     _add_links(draft, table)
@@ -72,10 +72,11 @@ def _read(draft: Draft, keys: list[Column], wanted: Any, **how: Any) -> Table:
     return table
 
 
-def _with_ends(draft: Draft, wanted: list[Column], **how: Any) -> Table:
-    """The columns that `topology.ends` names win over those with the usual names."""
-    source, target = map(plain, draft.options.ends or ("source", "target"))
-    ends = [Column(source, str, SOURCE_NAMES), Column(target, str, TARGET_NAMES)]
+def _with_ends(draft: Draft, wanted: list[Column], is_own: bool, **how: Any) -> Table:
+    """`topology.ends` must name the columns of the network's own file, and may name another's."""
+    names = draft.options.ends or ("source", "target")
+    usual = ((), ()) if is_own and draft.options.ends else (SOURCE_NAMES, TARGET_NAMES)
+    ends = [Column(plain(name), str, aliases) for name, aliases in zip(names, usual, strict=True)]
     try:
         return _read(draft, ends, wanted, **how)
     except NoColumnError as error:
@@ -98,7 +99,7 @@ def _add_links(draft: Draft, table: Table) -> None:
     for (source, target, line), values in _rows_of(table, "link", draft.options.length_attribute):
         stated = {plain(name).removesuffix("role"): values.pop(name) for name in roles}
         link = draft.add_link(source, target, values, True, table.place(line))
-        for end in filter(stated.get, stated):
+        for end in (end for end, role in stated.items() if role):
             draft.nodes[link[end]] = draft.read("node", {"role": stated[end]}, link.place)
         if source.startswith("#"):
             draft.warn(f"line {line}: {quoted(source)} is read as a node, not as a comment")

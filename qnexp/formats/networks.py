@@ -62,7 +62,7 @@ def _language(path: Path, text: str) -> str:
         "GML": suffix == ".gml" or re.search(r"\bgraph\s*+\[", top),
         "SNDlib": graphs.SNDLIB_MARK.search(top),
     }
-    return next(filter(signs.get, signs), "table")
+    return next((language for language, is_shown in signs.items() if is_shown), "table")
 
 
 def _content_of(path: Path, max_bytes: int) -> tuple[str, Any]:
@@ -113,8 +113,10 @@ def _read_tree(draft: Draft, root: Any) -> None:
             simulators.read_squidasm(draft, found)
         case [{"type": "FeatureCollection" | "Feature"} as found]:
             maps.Map(draft, found).add_links()
-        case found:  # It may be a bare list of pairs.
-            graphs.read_node_link(draft, [*found, {"links": isinstance(root, list) and root}][0])
+        case [found]:
+            graphs.read_node_link(draft, found)
+        case _:  # It may be a bare list of pairs.
+            graphs.read_node_link(draft, {"links": root} if isinstance(root, list) else {})
 
 
 def read_sites(path: Path) -> Draft:

@@ -48,6 +48,7 @@ def shape_of(path: Path, text: str, delimiters: str, pairs: Pairs) -> Sheet | No
     sample = "\n".join(line[:1000] for line in text.rstrip().rsplit("\n", 20)[-20:])
     delimiter = max(delimiters, key=lambda each: _fit(sample, each))
     frame = split_rows(path, text, delimiter)
+    frame = frame.filter(~pl.col("cells").list.join("").str.contains(r"^[\s-]*$"))
     rows = [list(map(tidy, cells)) for cells in frame["cells"].to_list()]
     for start, first in enumerate(rows[:-1][: _MOST_TITLES + 1]):
         if matrix := _labelled(path, rows[start:]) or _square(path, rows[start:], pairs):
@@ -91,7 +92,9 @@ def _count_up(labels: Sequence[str]) -> bool:
 
 def _labelled(path: Path, rows: _Rows) -> _Matrix | None:
     """A matrix with labels above and before it, which may be a triangle."""
-    head, left, body = rows[0], [_label(row[0]) for row in rows[1:]], [row[1:] for row in rows[1:]]
+    if len(rows) > 2 * len(head := rows[0]):
+        return None
+    left, body = [_label(row[0]) for row in rows[1:]], [row[1:] for row in rows[1:]]
     spellings = {label.casefold(): label for label in left}
     labels = [_label(cell) for cell in head if cell and not TOTAL.fullmatch(cell)]
     top = [each if each in left else spellings.get(each.casefold(), each) for each in labels]
@@ -173,8 +176,11 @@ def _start_of_list(path: Path, rows: _Rows, lines: pl.Series, pairs: Pairs) -> i
         return None
     counts = {str(len(each)) for each in (nodes, links, set(map(frozenset, links)))}
     for line, row in zip(lines, filled[: start + 1], strict=False):
-        is_no_title = not {*row} <= counts and (row[0] in nodes or row[0].isdecimal())
-        if row == [str(len(later)), str(len(rest))] if row is first else is_no_title:
+        if row is first:
+            is_doubtful = row == [str(len(later)), str(len(rest))]
+        else:
+            is_doubtful = not {*row} <= counts and (row[0] in nodes or row[0].isdecimal())
+        if is_doubtful:
             cause = (
                 f"{quoted(' '.join(row))} could be a pair, a title, or counts for a file that is "
                 f"cut off. Start the line with # to leave it out, or add the header {pairs.header}"

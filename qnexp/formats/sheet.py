@@ -126,21 +126,31 @@ def split_rows(path: Path, text: str, delimiter: str, first_line: int = 1) -> pl
     return rows.select(pl.col("line").cast(pl.Int64), cells=pl.col("text").str.split(delimiter))
 
 
-def under(path: Path, text: str, header: Header, columns: Sequence[Column]) -> Sheet:
+def sheet_under(path: Path, text: str, header: Header, columns: Sequence[Column]) -> Sheet:
     """The rows below the header. If the first holds units, they go into the headings."""
     *above, body = f"{text}\n".split("\n", header.lines[-1])
     rows, headings = split_rows(path, body, header.delimiter, header.lines.stop), header.headings
-    first, second, *_ = [*rows["cells"][:2].to_list(), "", ""]
-    # A heading that is merged with the cell below it stands there again.
-    cells = [(h, a.strip(), b.strip()) for h, a, b in zip(headings, first, second, strict=False)]
-    stated = [(h, a.strip("()[]"), b) for h, a, b in cells if a != h and a.lower() not in NO_VALUE]
-    has_names = any(c.kind is str and c.match(h) for c in columns for h, *_ in stated)
-    is_known = [unit_key(a) in UNITS and (is_number(b) or not has_names) for _, a, b in stated]
-    if any(is_known) and not any(unit[:1].isdigit() for _, unit, _ in stated):
+    if (units := _units_in(headings, rows["cells"][:2].to_list(), columns)) is not None:
         note(f"{path.name}, line {rows['line'][0]}: read as a row of units")
-        units = {h: f"{h} ({unit})" for h, unit, below in stated if is_number(below or 0)}
-        rows, headings = rows[1:], [units.get(heading, heading) for heading in headings]
+        rows, headings = rows[1:], [f"{h} ({units[h]})" if h in units else h for h in headings]
     return Sheet(rows, headings, header.delimiter, "\n".join(above[: header.lines.start - 1]))
+
+
+def _units_in(
+    headings: list[str], rows: list[list[str]], columns: Sequence[Column]
+) -> dict[str, str] | None:
+    """A row of units has no numbers, and it either lacks all names or has a unit above a number."""
+    if len(rows) < 2:
+        return None
+    cells, below = (dict(zip(headings, map(str.strip, row), strict=False)) for row in rows)
+    # A heading that is merged with the cell below it stands there again.
+    cells = {h: c.strip("()[]") for h, c in cells.items() if c != h and c.lower() not in NO_VALUE}
+    names = {h for h in headings if any(c.kind is str and c.match(h) for c in columns)}
+    units = {h: cells[h] for h in cells.keys() - names if is_number(below.get(h) or 0)}
+    has_known_unit = any(unit_key(units[h]) in UNITS and below.get(h) for h in units)
+    is_nameless = names and names.isdisjoint(cells)
+    has_numbers = any(cell[:1].isdigit() for cell in cells.values())
+    return units if (is_nameless or has_known_unit) and not has_numbers else None
 
 
 def check_widths(path: Path, sheet: Sheet, needed: int, is_ended: bool) -> None:

@@ -15,7 +15,7 @@ from qnexp.formats.columns import NUMBER_NAMES, Column, locate, plain
 from qnexp.formats.numbers import NO_VALUE as NO_VALUE
 from qnexp.formats.numbers import NUMBER, is_number, shown, split_unit, with_decimal_points
 from qnexp.formats.shapes import Pairs, shape_of
-from qnexp.formats.sheet import DELIMITERS, Sheet, check_widths, find_header, under
+from qnexp.formats.sheet import DELIMITERS, Sheet, check_widths, find_header, sheet_under
 from qnexp.formats.text import blaming, decode, read_bytes
 from qnexp.formats.workbook import NO_RESULT, is_workbook, sheets_of
 from qnexp.limits import MAX_TABLE_BYTES
@@ -155,6 +155,7 @@ def _chosen_sheet(
     sheets, required = sheets_of(file, content), [each for each in columns if each.required]
 
     def rank(name: str) -> tuple[int, ...]:
+        """Whether the sheet can be the one, and then how likely that is."""
         if asked or len(sheets) == 1:
             return ((asked or name).strip().casefold() == name.strip().casefold(),)
         header = find_header(sheets[name], required, "\t")
@@ -166,13 +167,13 @@ def _chosen_sheet(
 
     ranks = {name: rank(name) for name in sheets}
     best = [name for name in sheets if ranks[name] == max(ranks.values())]
-    if not ranks[best[0]][0] or len(best) > 1:
-        cause = f"the sheets {listed(best, 10)} all fit"
-        if not ranks[best[0]][0]:
-            needed = " and ".join(column.name for column in required)
-            lack = f"is called {quoted(asked)}" if asked else f"has the columns {needed}"
-            cause = f"none of the sheets {listed(sheets, 10)} {lack}"
-        raise file_error(file, None, f"{cause}; name one, as in {file.name}#{best[0]}")
+    advice = f"name one, as in {file.name}#{best[0]}"
+    if not ranks[best[0]][0]:
+        needed = " and ".join(column.name for column in required)
+        lack = f"is called {quoted(asked)}" if asked else f"has the columns {needed}"
+        raise file_error(file, None, f"none of the sheets {listed(sheets, 10)} {lack}; {advice}")
+    if len(best) > 1:
+        raise file_error(file, None, f"the sheets {listed(best, 10)} all fit; {advice}")
     name = f"{file.name}, sheet {quoted(best[0])}".replace("/", "|")
     return file.with_name(name), sheets[best[0]]
 
@@ -185,9 +186,10 @@ def _delimited(
     ends, rest = set(header.headings[:2]), header.headings[2:]
     come_again = any(cell.strip() in ends for row in header.below for cell in row[:2])
     is_a_pair = (come_again and all(map(is_number, rest))) or "node3" in map(plain, rest)
-    is_headless = pairs is not None and (is_a_pair or header.lack(columns))
-    shape = shape_of(path, text, delimiters, pairs) if pairs and is_headless else None
-    return shape or under(path, text, header, columns)
+    is_headless = is_a_pair or header.lack(columns)
+    if pairs and is_headless and (shape := shape_of(path, text, delimiters, pairs)):
+        return shape
+    return sheet_under(path, text, header, columns)
 
 
 def _cell(sheet: Sheet, place: int) -> pl.Expr:

@@ -84,7 +84,8 @@ def decode(path: Path, content: bytes) -> str:
 
 def tidy(name: str) -> str:
     """One spelling for names that look the same. Tables treat their text cells alike."""
-    return unicodedata.normalize("NFC", name.strip().replace("\u00a0", " "))
+    name = name.strip()
+    return name if name.isascii() else unicodedata.normalize("NFC", name.replace("\u00a0", " "))
 
 
 @contextmanager
@@ -185,8 +186,9 @@ def _gml(text: str) -> Any:
         lists = ("graph", "node", "edge")
         return {k: each if k in lists or each[1:] else each[0] for k, each in repeated.items()}
 
+    pairs = _GML_PAIR.sub(punctuated, text.replace("\u00a0", " "))
     try:
-        return _json(f'{{{_GML_PAIR.sub(punctuated, text)}"":null}}', as_object)
+        return _json(f'{{{pairs}"":null}}', as_object)
     except json.JSONDecodeError as error:
         raise ValueError(f"a key, value or bracket is amiss near line {error.lineno}") from None
 

@@ -95,7 +95,7 @@ LIKE_A_LOSS = (
 ROLES = {
     "repeater": "(quantum|untrusted)?(repeater|relay)(node|station|only)?|.{0,30}waypoint(node)?",
     "passive": "passive(node|site)?",
-    "end": "(end|user|q|processing)(node)?|endpoint|enduser|(quantum)?router|host|none|na|",
+    "end": "(end|user|q|processing)(node)?|endpoint|enduser|(quantum)?router|host|none|na",
 }
 
 
@@ -135,5 +135,6 @@ def meaning_of(heading: str, part: Part, length_attribute: str | None = None) ->
 
 def is_numeric(heading: str, part: Part, length_attribute: str | None = None) -> bool:
     """Whether its cells are read as numbers, at least those that state a unit."""
-    meaning = meaning_of(heading, part, length_attribute) or meaning_of(f"{heading} (dB)", part)
-    return meaning is not None and VOCABULARY[part][meaning.name].kind is not str
+    if meaning := meaning_of(heading, part, length_attribute):
+        return VOCABULARY[part][meaning.name].kind is not str
+    return part == "link" and bool(re.match(LIKE_A_LOSS, heading.lower()))

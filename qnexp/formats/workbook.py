@@ -44,9 +44,8 @@ def is_workbook(content: bytes) -> bool:
 def check_unpacked(path: Path, archive: zipfile.ZipFile) -> None:
     """A member is never unpacked beyond the size that the archive states for it."""
     if (size := sum(member.file_size for member in archive.infolist())) > MAX_NETWORK_BYTES:
-        raise file_error(
-            path, None, f"unpacks to {size:,} bytes; the limit is {MAX_NETWORK_BYTES:,}"
-        )
+        cause = f"unpacks to {size:,} bytes; the limit is {MAX_NETWORK_BYTES:,}"
+        raise file_error(path, None, cause)
 
 
 def sheets_of(path: Path, content: bytes) -> dict[str, str]:

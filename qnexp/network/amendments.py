@@ -29,56 +29,63 @@ def amend(
 ) -> None:
     """Each wins over those before it. All may call a node by the name that it had at first."""
     first_names = draft.names()
-
-    def keys_of(rows: Mapping[str, Entry], ids_first: bool = False) -> dict[str, str]:
-        """Where one node's id is another's name, the kind of name that fits more rows decides."""
-        kinds = [first_names | draft.names(), {key: key for key in draft.nodes}]
-        kinds = sorted(kinds[:: -1 if ids_first else 1], key=lambda kind: -_fit(rows, kind))
-        keys = kinds[1] | kinds[0]
-        for name in (name for name in rows if not as_known(name, keys)):
-            cause = unknown_node(name, list(draft.names()))
-            if re.fullmatch(r".+–.+ \d+", name):
-                cause = f"{cause} Added repeaters take the physics.* values"
-            raise InputError(f"{rows[name].place}: {cause}")
-        return {name: keys[as_known(name, keys) or name] for name in rows}
-
     if node_table:
-        table = read_sites(node_table)
-        # A table that gives both ids and names is matched by whichever fit more nodes.
-        by_name = {row.pop("name", key): row for key, row in table.nodes.items()}
-        rows = max(table.nodes, by_name, key=lambda each: _fit(each, {*first_names, *draft.nodes}))
-        for name, key in keys_of(rows, table.graph["has_ids"] and rows is table.nodes).items():
-            _amend(draft.nodes[key], rows[name])
-        table.unread["node"].pop("id", None)
-        _report(table, "node", list(rows.values()))
-        has_points = any("point" in row for row in rows.values())
-        if has_points and all("length_km" in link for link in draft.links):
-            table.warn("its coordinates only place the nodes; the links have lengths")
+        _add_node_table(draft, read_sites(node_table))
     if link_table:
         read_link_table(table := Draft(link_table, draft.options))
-        places = {link[end]: link for link in reversed(table.links) for end in ("source", "target")}
-        _amend_links(draft, table, keys_of(places))
+        _add_link_table(draft, table, first_names)
     for name, values in hardware.items():
         table = Draft(setting := f"topology.hardware.{name}")
         table.add_node(name, values, setting)
-        for heading in table.unread["node"]:
-            raise InputError(f"{setting}.{heading}: {_why_unread(heading, 'node')}")
-        (key,) = keys_of(table.nodes).values()
-        _amend(draft.nodes[key], table.nodes[name])
+        if unread := list(table.unread["node"]):
+            raise InputError(f"{setting}.{unread[0]}: {_why_unread(unread[0], 'node')}")
+        _amend(draft.nodes[_keys(draft, table.nodes, first_names)[name]], table.nodes[name])
     labels = Counter(map(draft.label, draft.nodes))
-    for node in (each for each in draft.nodes.values() if labels[each.get("label", "")] > 1):
-        if node.sources["label"].place != node.place:
+    for node in draft.nodes.values():
+        if labels[node.get("label", "")] > 1 and node.sources["label"].place != node.place:
             raise node.error("label", f"two nodes would have the label {quoted(node['label'])}")
+
+
+def _keys(
+    draft: Draft, rows: Mapping[str, Entry], first_names: dict[str, str], are_ids: bool = False
+) -> dict[str, str]:
+    """The key of each row's node. Where an id is another node's name, the better fit decides."""
+    names, ids = first_names | draft.names(), {key: key for key in draft.nodes}
+    prefers_ids = (_fit(rows, ids), are_ids) > (_fit(rows, names), False)
+    known, keys = names | ids if prefers_ids else ids | names, {}
+    for name, row in rows.items():
+        if (spelling := as_known(name, known)) is None:
+            hint = " Added repeaters take the physics.* values" if "–" in name else ""
+            raise InputError(f"{row.place}: {unknown_node(name, list(names))}{hint}")
+        keys[name] = known[spelling]
+    return keys
 
 
 def _fit(names: Collection[str], known: Collection[str]) -> int:
     return sum(as_known(name, known) is not None for name in names)
 
 
-def _amend_links(draft: Draft, table: Draft, keys: Mapping[str, str]) -> None:
-    links, rows = defaultdict(list), dict[frozenset[str], Entry]()
+def _add_node_table(draft: Draft, table: Draft) -> None:
+    """A table that gives both ids and names is matched by whichever fit more nodes."""
+    known, rows, are_ids = {*draft.names(), *draft.nodes}, table.nodes, table.graph["has_ids"]
+    by_name = {row.pop("name", key): row for key, row in rows.items()}
+    if len(by_name) == len(rows) and _fit(by_name, known) > _fit(rows, known):
+        rows, are_ids = by_name, False
+    for name, key in _keys(draft, rows, {}, are_ids).items():
+        _amend(draft.nodes[key], rows[name])
+    table.unread["node"].pop("id", None)
+    _report(table, "node", list(rows.values()))
+    has_points = any("point" in row for row in rows.values())
+    if has_points and all("length_km" in link for link in draft.links):
+        table.warn("its coordinates only place the nodes; the links have lengths")
+
+
+def _add_link_table(draft: Draft, table: Draft, first_names: dict[str, str]) -> None:
+    ends = {row[end]: row for row in reversed(table.links) for end in ("source", "target")}
+    keys, links = _keys(draft, ends, first_names), defaultdict(list)
     for link in draft.links:
         links[frozenset((link["source"], link["target"]))].append(link)
+    rows: dict[frozenset[str], Entry] = {}
     for row in table.links:
         source, target, _ = map(row.pop, ("source", "target", "directed"))
         if (pair := frozenset((keys[source], keys[target]))) not in links:
@@ -110,7 +117,8 @@ def _report(table: Draft, part: Part, rows: list[Entry]) -> None:
         table.warn(f"changes nothing, since it has none of {', '.join(_HEADINGS[part])}")
     for heading in unread:
         why = _why_unread(heading, part)
-        if meaning_of(heading, part) or "mean" in why or re.match(LIKE_HARDWARE, heading.lower()):
+        is_near = meaning_of(heading, part) or "did you mean" in why
+        if is_near or re.match(LIKE_HARDWARE, heading.lower()):
             table.warn(f"{quoted(heading)} is not read: {why}")
 
 

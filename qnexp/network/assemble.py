@@ -14,7 +14,7 @@ from qnexp.errors import InputError
 from qnexp.formats.columns import plain
 from qnexp.formats.draft import DUMMIES, Draft, Entry, is_true
 from qnexp.formats.geometry import distances_km, located
-from qnexp.formats.numbers import TO_DB_KM, TO_KM, short
+from qnexp.formats.numbers import TO_DB_KM, TO_KM, Scale, short
 from qnexp.formats.text import blaming
 from qnexp.formats.vocabulary import LIKE_A_LENGTH, LIKE_A_LOSS, LIKE_HARDWARE, ROLES, is_numeric
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT, MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM
@@ -63,8 +63,9 @@ def assemble(draft: Draft, channels: Usual, memories: Usual) -> Network:
 def _merged(draft: Draft, channels: Usual) -> list[Entry]:
     """One link for each pair of nodes, with its channels."""
     bundles, options = defaultdict(list), draft.options
-    for link in (each for each in draft.links if each["source"] != each["target"]):
-        bundles[frozenset((link["source"], link["target"]))].append(link)
+    for link in draft.links:
+        if link["source"] != link["target"]:
+            bundles[frozenset((link["source"], link["target"]))].append(link)
     if loops := len(draft.links) - sum(map(len, bundles.values())):
         draft.warn(f"dropped {some(loops, 'self-loop')}")
     adds_up = options.parallel_links == "channels" if options.parallel_links else draft.is_table
@@ -142,7 +143,7 @@ def _fill_lengths(draft: Draft, links: list[Entry], spans: Floats, kind: str | N
     if not is_stated:
         _refuse_unread_length(draft, links, is_to_scale)
     elif not is_rescaled:
-        _refuse_metres(links, spans * is_to_scale)
+        _refuse_metres(links, spans if is_to_scale else np.zeros(len(links)))
     for link, span_km in zip(links, spans.tolist(), strict=True):
         if "length_km" not in link and kind != "drawing" and not math.isnan(span_km):
             if not (is_to_scale or is_rescaled):
@@ -245,15 +246,15 @@ def _fill_attenuations(draft: Draft, links: list[Entry]) -> None:
 def _role(node: Entry, label: str) -> str:
     """The `role` must be known. A `type` such as City says nothing."""
     words = {name: plain(str(node[name])) for name in ("role", "type") if name in node}
-    for name in (name for name, word in words.items() if re.search("(?<!un)trusted", word)):
+    if trusted := [name for name, word in words.items() if re.search("(?<!un)trusted", word)]:
         cause = (
             f"{quoted(label)} is a trusted node, and qnexp does not model trusted relays. To run "
             "it as a quantum repeater, give it the role repeater, in the file or in a node table"
         )
-        raise node.error(name, cause)
-    word = next(iter(words.values()), "")
-    role = next((name for name, pattern in ROLES.items() if re.fullmatch(pattern, word)), None)
-    if not role and "role" in node:
+        raise node.error(trusted[0], cause)
+    word = words.get("role", words.get("type"))
+    role = word and next((name for name in ROLES if re.fullmatch(ROLES[name], word)), None)
+    if not role and words.get("role"):
         cause = f"the role {quoted(node['role'])} is unknown; use repeater, passive or end"
         raise node.error("role", cause)
     return role or "end"
@@ -297,17 +298,23 @@ def _positions(points: Floats, are_degrees: bool, links: Integers) -> Floats:
     return points
 
 
+def _sources(links: list[Entry], name: str, scale: Scale) -> str:
+    """Where the links' lengths or attenuations came from."""
+    sources = []
+    for (heading, unit), count in Counter(link.sources[name][1:] for link in links).items():
+        if unit is None:
+            unit = f"{next(iter(scale))} (no unit is stated)"
+        source = f"{quoted(heading)} in {short(unit, scale)}" if unit else heading
+        sources.append(source if count == len(links) else f"{source} for {some(count, 'link')}")
+    return ", ".join(sources)
+
+
 def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
     """One line on what was read and what was not, and warnings of what looks wrong."""
     size = f"{some(len(network.nodes), 'node')} and {some(len(links), 'link')}"
     parts = [f"read {size} from {draft.format}"]
-    for noun, scale in (("length_km", TO_KM), ("attenuation_db_km", TO_DB_KM)):
-        sources = []
-        for (heading, unit), count in Counter(link.sources[noun][1:] for link in links).items():
-            in_unit = f"{quoted(heading)} in {short(unit or next(iter(scale)), scale)}"
-            source = {"": heading, None: f"{in_unit} (no unit is stated)"}.get(unit, in_unit)
-            sources.append(source if count == len(links) else f"{source} for {some(count, 'link')}")
-        parts.append(f"{'lengths' if scale is TO_KM else 'attenuation'} from {', '.join(sources)}")
+    parts.append(f"lengths from {_sources(links, 'length_km', TO_KM)}")
+    parts.append(f"attenuation from {_sources(links, 'attenuation_db_km', TO_DB_KM)}")
     if network.demands:
         parts.append(some(len(network.demands.weights), "demand"))
     if hardware := [*network.node_attributes, *network.link_attributes]:
@@ -322,7 +329,8 @@ def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
     of_graph = draft.unread["graph"]
     if names := [key for key in of_graph if is_numeric(key, "link") or is_numeric(key, "node")]:
         draft.warn(f"the graph's {listed(names)} is not read; state it for each link or node")
-    if names := [name for name, key in draft.names().items() if name != draft.label(key)]:
+    labels = set(map(draft.label, draft.nodes))
+    if names := [name for name in network.nodes if name not in labels]:
         draft.warn(f"nodes with a repeated label are kept apart as {listed(names)}")
     for names in lookalikes(network.nodes)[:3]:
         draft.warn(f"nodes whose names differ only in case or spacing stay apart: {listed(names)}")

@@ -29,8 +29,9 @@ def check_consistent(entries: Iterable[Entry]) -> None:
     for entry in (each for each in entries if not _KEPT.isdisjoint(each)):
         if entry.get("t1_ms", math.inf) * entry.get("memory_dephasing_rate_hz", math.inf) < 499.999:
             raise entry.error("memory_dephasing_rate_hz", "T2 cannot be more than twice T1")
-        for one, other in (pair for pair in _RIVALS if entry.keys() >= set(pair)):
-            raise entry.error(one, f"{one} and {other} are two ways to state one thing; keep one")
+        for one, other in _RIVALS:
+            if one in entry and other in entry:
+                raise entry.error(one, f"{one} and {other} are two ways to say one thing; keep one")
         km = entry.get("length_km", 0)
         if not 0.495 * km <= (arm_km := entry.get("longer_arm_km", km)) <= 1.01 * km:
             cause = f"longer_arm_km is {arm_km:g}; it must be from half of {km:g} km to all"

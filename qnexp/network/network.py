@@ -136,16 +136,18 @@ class Network:
 
     def fibres_by_name(self) -> Integers | None:
         """The fibres, as far as the repeaters' names tell them: "A–B 1" and "A–B 2" split A–B."""
-        steps = [re.fullmatch(r"(.+–.+) (\d+)'*", name) for name in self.nodes]
-        groups, first_part = defaultdict(list), np.arange(len(self.links))
-        for link, ends in enumerate(self.links.tolist() if any(steps) else ()):
-            if step := steps[max(ends, key=lambda end: len(self.nodes[end]) * bool(steps[end]))]:
-                groups[step[1]].append((link, int(step[2])))
-        for stem, found in groups.items():
-            parts, numbers = map(list, zip(*found, strict=True))
-            first, last = (self.nodes[end] for end in ends_of(self.links[parts]))
-            if stem in (f"{first}–{last}", f"{last}–{first}") and max(numbers) == len(parts) - 1:
-                first_part[parts] = parts[0]
+        found = (re.fullmatch(r"(.+–.+) (\d+)'*", name) for name in self.nodes)
+        steps = {node: (each[1], int(each[2])) for node, each in enumerate(found) if each}
+        groups, first_part = defaultdict(dict[int, int]), np.arange(len(self.links))
+        for link, ends in enumerate(self.links.tolist() if steps else ()):
+            if repeaters := [steps[end] for end in ends if end in steps]:
+                stem, step = max(repeaters, key=lambda each: (len(each[0]), each[1]))
+                groups[stem][link] = step
+        for stem, parts in groups.items():
+            first, last = (self.nodes[end] for end in ends_of(self.links[list(parts)]))
+            is_whole = max(parts.values()) == len(parts) - 1
+            if is_whole and stem in (f"{first}–{last}", f"{last}–{first}"):
+                first_part[list(parts)] = min(parts)
         fibres = np.unique(first_part, return_inverse=True)[1]
         return fibres if fibres.max() < len(fibres) - 1 else None
 
@@ -305,7 +307,8 @@ def _rows(columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
 
 def _columns(rows: Rows, *names: str) -> dict[str, Floats]:
     """Those that any row states, with NaN for the other rows."""
-    stated = filter(set().union(*rows).__contains__, names)
+    keys = set().union(*rows)
+    stated = [name for name in names if name in keys]
     return dict(Columns({name: [row.get(name) for row in rows] for name in stated}))  # type: ignore[misc]
 
 
@@ -329,5 +332,6 @@ def check_values(network: Network, name: str) -> None:
     wrong, rule = ~(values >= 0) | (values == np.inf), "finite and at least 0"
     if name == "fidelity":
         wrong, rule = (values < 0) | (values > 1), "from 0 to 1, or NaN"
-    for place in np.flatnonzero(wrong):
+    if wrong.any():
+        place = wrong.argmax()
         raise InputError(f"{name} is {values[place]} at {part} {place}; it must be {rule}")

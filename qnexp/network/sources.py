@@ -52,7 +52,8 @@ class ImportedTopology(Topology):
             say so. A dotted name such as "qchannel.distance" reaches into an object, a number
             counts the columns of a list without a header, and "coordinates" ignores them all.
         length_unit: "km", "m", "mi" or "ft", for the lengths and coordinates that state no unit.
-            None is km, unless the lengths are too long for that.
+            With None, lengths are in km unless they are too long for that, and coordinates
+            give lengths only with `mean_link_km`.
     """
 
     duplex: bool | None = None  # type: ignore[assignment]

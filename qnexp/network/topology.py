@@ -162,7 +162,8 @@ class Topology(Settings):
 
     def assembled(self, draft: Draft) -> Network:
         """The network of a draft, with the values of the tables and of `hardware` on top."""
-        amend(draft, self.node_table, self.link_table, self.hardware or {})
+        if self.node_table or self.link_table or self.hardware:
+            amend(draft, self.node_table, self.link_table, self.hardware or {})
         return assemble(draft, self.drawn_channels, self.drawn_memories)
 
     def drawn_channels(self, links: int) -> Integers:

@@ -225,6 +225,16 @@ def test_a_key_names_the_ends(load, name, text):
     assert lengths(load(name, text, ends=["sede_1", "sede_2"])) == {("a", "b"): 21.5}
 
 
+def test_misspelt_ends_are_refused_even_beside_the_usual_names(load):
+    with pytest.raises(InputError, match="no column sedex"):
+        load("links.csv", "source,sede_1,sede_2,km\nsurvey,a,b,5\n", ends=["sede_x", "sede_2"])
+
+
+def test_only_the_columns_that_are_read_settle_the_decimal_mark(load):
+    network = load("links.csv", "segment;from;to;km\n1.1;a;b;12,500\n")
+    assert network.length_km.tolist() == [12.5]
+
+
 def test_a_row_of_units_holds_where_the_first_link_states_nothing(load):
     network = load("links.csv", "from,to,length,loss\n,,m,dB\na,b,500,\nb,c,2000,1\n")
     assert (network.length_km.tolist(), network.attenuation_db_km.tolist()) == (

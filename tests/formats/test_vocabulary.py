@@ -69,6 +69,10 @@ def test_a_count_and_a_total_row(file, count):
     assert law(samples).success_probability == 0.75
 
 
+def test_a_row_of_units_may_state_none(file):
+    assert requests(file("slot,from,to,count\n-,,,-\n0,1,2,1\n")) == [[0, 1]]
+
+
 def test_a_column_that_numbers_the_rows_is_no_count(file, caplog):
     path = file("n,slot,from,to\n1,0,1,2\n2,0,2,3\n3,0,3,4\n")
     assert len(requests(path)) == 3
