@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from itertools import pairwise
@@ -13,10 +12,11 @@ import numpy as np
 from qnexp.errors import AllocationError, InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing import search
-from qnexp.routing.search import HEAD, TAIL, WEIGHT
+from qnexp.routing.search import HEAD, ROUTE, TAIL, WEIGHT, dijkstra
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
+Nodes = tuple[int, ...]
 
 _DISTANCES_KEPT = 2**23
 K = TypeVar("K")
@@ -35,7 +35,7 @@ class Graph:
     """A network with weights. Of equally light routes, the one of fewer hops comes first.
 
     Further ties go to node order. The searches take the free `lanes` and `qubits`, which are the
-    two parts of `Residual.counts()`.
+    two parts of `Residual.counts()`. Divide them by a width to find routes that are that wide.
 
     Args:
         network: The network to search.
@@ -73,51 +73,25 @@ class Graph:
         self.first_arc = np.searchsorted(heads[ways], np.arange(nodes + 1))
         lanes = ways if network.duplex else ways // 2
         self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
-        self._arcs_found: dict[tuple[int, int], int] = {}
         self._guides: dict[int, Integers] = {}
         self._unguided = np.zeros(nodes, np.int64)
         self._work = np.empty((5, max(nodes, len(ways)) + 1), np.int64)
 
-    def lightest(
-        self,
-        source: int,
-        destination: int,
-        lanes: Integers,
-        qubits: Integers,
-        held: int = 1,
-        width: int = 1,
-    ) -> Route:
-        """The lightest route with room for `width` paths, or else an empty one.
-
-        Each of those paths holds `held` qubits at each end of each link.
-        """
-        held *= width
-        if qubits[source] < held or qubits[destination] < held:
-            return ()
-        guide = self._guides.get(source, self._unguided)
-        hops = search.dijkstra(
-            self.first_arc, self.arcs, lanes, qubits, width, held, source, destination, guide,
-            self._work,
-        )  # fmt: skip
-        return tuple(self._work[search.ROUTE, :hops].tolist())
+    def lightest(self, source: int, destination: int, lanes: Integers, qubits: Integers) -> Route:
+        """The lightest route that has room, or else an empty one."""
+        guide, work = self._guides.get(source, self._unguided), self._work
+        hops = dijkstra(self.first_arc, self.arcs, lanes, qubits, source, destination, guide, work)
+        return tuple(work[ROUTE, :hops].tolist())
 
     def k_lightest(
-        self,
-        source: int,
-        destination: int,
-        count: int,
-        lanes: Integers,
-        qubits: Integers,
-        held: int = 1,
+        self, source: int, destination: int, count: int, lanes: Integers, qubits: Integers
     ) -> list[Route]:
         """The `count` lightest loop-free routes that each have room, lightest first."""
-        if qubits[source] < held or qubits[destination] < held:
-            return []
-        task = self.first_arc, self.arcs, lanes.copy(), qubits.copy(), 1, held, source, destination
-        guide, rows, found = self.distances_from(source), len(self._names) + 4 * count, -1
-        while found < 0:
-            tree = np.empty((rows := 4 * rows, 6), np.int64)
-            found = search.yen(*task, guide, self._work, tree, count)
+        room, guide = (lanes.copy(), qubits.copy()), self.distances_from(source)
+        task = self.first_arc, self.arcs, *room, int(source), int(destination), guide, self._work
+        tree = np.empty((2 * len(guide) + 16 * count, 6), np.int64)
+        while (found := search.yen(task, tree, count)) < 0:
+            tree = np.tile(tree, (4, 1))
         arcs, onward, routes = tree[:, search.ARC].data, tree[:, search.ONWARD].data, []
         for row in tree[:found, search.FOUND].tolist():
             route = [arcs[row]]
@@ -129,72 +103,54 @@ class Graph:
     def shaken(self, rng: np.random.Generator) -> Self:
         """A copy whose weights are changed at random, in which to look for other good routes."""
         other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)
-        per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.random()
-        vars(other).update(arcs=self.arcs.copy(), _guides={})
-        other.arcs[:, WEIGHT] = (weights + per_hop) * rng.uniform(0.15, 0.35, len(weights)) + 1
+        per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.uniform(-0.8, 1)
+        weights = np.maximum(weights + per_hop, weights / 10)
+        other.arcs, other._guides = self.arcs.copy(), {}  # noqa: SLF001
+        other.arcs[:, WEIGHT] = weights * rng.uniform(0.15, 0.35, len(weights)) + 1
         return other
-
-    def connects_all(self, lanes: Integers) -> bool:
-        """Whether the lanes that are not 0 join all nodes."""
-        return bool(self._distances(self.arcs, 0, lanes).max() < search.UNREACHED)
 
     def weight(self, route: Route) -> float:
         """Of its links and the nodes between them."""
-        units = sum(map(self._weights.__getitem__, route)) // len(self._names)
+        units = sum(map(self.arcs[:, WEIGHT].item, route)) // len(self._names)
         return (units - self._by_node.item(self._heads[route[-1]])) * self._unit
 
-    def in_order(self, routes: set[Route]) -> list[Route]:
-        """As the searches would list these routes between the same two nodes."""
-        weight = self._weights.__getitem__
-        return sorted(routes, key=lambda route: (sum(map(weight, route)), route))
-
-    def nodes_of(self, route: Route) -> tuple[int, ...]:
+    def nodes_of(self, route: Route) -> Nodes:
         """From the source on. An empty route has none."""
         return route and (self.arcs.item(route[0], TAIL), *map(self._heads.__getitem__, route))
 
     def through(self, nodes: Sequence[int]) -> Route:
         """The route that visits these nodes, which is refused if the network has none."""
-        with suppress(KeyError, TypeError):  # The checks are slow, and known arcs need only one.
-            route = tuple(map(self._arcs_found.__getitem__, pairwise(nodes)))
-            if route and len(set(nodes)) == len(nodes):
-                return route
+        try:
+            route = tuple(map(self._arc_between.__getitem__, pairwise(nodes)))
+        except (KeyError, TypeError):
+            route = ()
+        if route and len(set(nodes)) == len(nodes):
+            return route
         names = self._names
         if not all(isinstance(node, int | np.integer) and 0 <= node < len(names) for node in nodes):
             raise AllocationError(f"{nodes!r} is not a list of node numbers, 0 to {len(names) - 1}")
         if len(nodes) < 2 or len(set(nodes)) < len(nodes):
             raise AllocationError(f"{nodes!r} must visit two or more nodes, each once")
-        return tuple(self._arc(tail, head) for tail, head in pairwise(nodes))
-
-    def _arc(self, tail: int, head: int) -> int:
-        for arc in range(self.first_arc.item(head), self.first_arc.item(head + 1)):
-            if self.arcs.item(arc, TAIL) == tail:
-                return self._arcs_found.setdefault((tail, head), arc)
-        raise AllocationError(f"there is no link {self._names[tail]}–{self._names[head]}")
+        tail, head = next(hop for hop in pairwise(nodes) if hop not in self._arc_between)
+        raise AllocationError(f"there is no link {names[tail]}–{names[head]}")
 
     def distances_from(self, source: int) -> Integers:
         """When all is free, in units of the graph's own. They guide later searches too."""
         if (known := self._guides.get(source)) is not None:
             return known
-        found = self._distances(self._backwards, source, np.ones_like(self._ways))
+        backwards, by_way = self.arcs.copy(), np.empty_like(self._ways)
+        by_way[self._ways] = backwards[:, WEIGHT]
+        backwards[:, WEIGHT] = by_way[self._ways ^ 1]  # That of the link's other direction.
+        lanes, zeros = np.ones_like(by_way), self._unguided
+        dijkstra(self.first_arc, backwards, lanes, zeros + 2, -1, source, zeros, self._work)
+        found = self._work[search.DISTANCE, : len(zeros)].copy()
         return remember(self._guides, source, found, _DISTANCES_KEPT // len(found))
-
-    def _distances(self, arcs: Integers, root: int, lanes: Integers) -> Integers:
-        zeros = self._unguided
-        search.dijkstra(self.first_arc, arcs, lanes, zeros, 1, 0, -1, root, zeros, self._work)
-        return np.array(self._work[search.DISTANCE, : len(zeros)])
-
-    @property
-    def _backwards(self) -> Integers:
-        """The arcs, each with the weight of its link's other direction."""
-        arcs, by_way = self.arcs.copy(), np.empty_like(self._ways)
-        by_way[self._ways] = arcs[:, WEIGHT]
-        arcs[:, WEIGHT] = by_way[self._ways ^ 1]
-        return arcs
 
     @cached_property
     def _heads(self) -> list[int]:
         return list(self.arcs[:, HEAD].tolist())
 
-    @property
-    def _weights(self) -> memoryview:
-        return self.arcs[:, WEIGHT].data
+    @cached_property
+    def _arc_between(self) -> dict[tuple[int, int], int]:
+        hops = zip(self.arcs[:, TAIL].tolist(), self._heads, strict=True)
+        return {hop: arc for arc, hop in enumerate(hops)}

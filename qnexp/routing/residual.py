@@ -67,15 +67,17 @@ class Residual:
 
     def take(self, path: Path) -> bool:
         """Reserve the path if it fits, and say whether it did."""
-        if not self.fits(path):
-            return False
-        free = self._free
-        if self._limits_memory:
-            for place, need in path.claims:
+        free, lanes = self._free, path.lanes
+        if self._admits or self._limits_memory:
+            fits = self.fits(path)
+            for place, need in path.claims if fits else ():
                 free[place] -= need
-        else:  # The same, without working out the claims.
-            for lane in path.lanes:
-                free[lane] -= 1
+            return fits
+        for lane in lanes:  # The usual case, in which each call would count.
+            if not free[lane]:
+                return False
+        for lane in lanes:
+            free[lane] -= 1
         return True
 
     def use_up(self, paths: Iterable[Path]) -> None:
@@ -93,7 +95,9 @@ class Residual:
 
     def cheapest_path(self, request: Request) -> Path | None:
         """The cheapest path that fits now. Ties go to fewer hops, then node order."""
-        router = self._router_of(request) if self._needs else self._router
+        router = self._router
+        if self._needs and (needs := self._needs.get(request.id)):
+            router = router.for_min_fidelity(needs.min_fidelity)
         # Taking capacity makes nothing cheaper, so an earlier answer holds while it fits.
         _, source, destination = key = router, request.source, request.destination
         path = self._detours[key] if key in self._detours else router.cheapest(source, destination)
@@ -102,11 +106,6 @@ class Residual:
             path = router.search(source, destination, self.tally, self._qubits, suits)
             self._detours[key] = path
         return path
-
-    def lightest_path(self, request: Request, graph: Graph) -> Path | None:
-        """Like `cheapest_path`, by the weights of your own `Graph` of this network."""
-        room = self.tally, self._qubits
-        return self._router_of(request).search(*request[1:3], *room, self.fits, graph)
 
     def shortage(self, path: Path) -> str:
         """What keeps a path from fitting, in words."""
@@ -127,10 +126,6 @@ class Residual:
     @property
     def _qubits(self) -> Integers:
         return self.tally[len(self._router.lanes) :]
-
-    def _router_of(self, request: Request) -> Router:
-        needs = self._needs and self._needs.get(request.id)
-        return self._router.for_min_fidelity(needs.min_fidelity) if needs else self._router
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self._router, self._needs, self.tally

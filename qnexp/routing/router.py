@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from functools import cached_property, lru_cache, partial
 from itertools import islice
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from qnexp.network.network import UNLIMITED, Floats, Integers, Network
 from qnexp.physics.backend import Backend
 from qnexp.routing.graph import Graph, Route, remember
 from qnexp.routing.path import Path, PathContext
+from qnexp.routing.search import UNREACHED
 from qnexp.routing.spans import graph_of
 from qnexp.supply.base import Offer
 from qnexp.supply.on_demand import ON_DEMAND
@@ -19,6 +21,7 @@ from qnexp.supply.on_demand import ON_DEMAND
 _PATHS_KEPT, _PAIRS_KEPT, _FIDELITIES_KEPT = 2**16, 2**15, 64
 _ALTERNATIVES = 16
 """The routes that are tried when the cheapest will not do for a reason that no search can see."""
+_BY_COST = attrgetter("cost", "hops", "nodes")
 
 
 class Router:
@@ -49,14 +52,9 @@ class Router:
         self.path_along = lru_cache(_PATHS_KEPT)(partial(_path_along, context, self.graph))
         self._any_will_do = not (context.filters_paths or network.limits_memory)
         self._held = context.pairs_held or 1
-        self._cheapest: dict[tuple[int, int], Path | None] = {}
+        self.known_cheapest: dict[tuple[int, int], Path | None] = {}
         self._candidates: dict[tuple[int, int, int], tuple[Path, ...]] = {}
-        self._lightest: dict[tuple[Graph, int, int], Path | None] = {}
         self._stricter: dict[float, Router] = {}
-
-    @property
-    def finder(self) -> "Router":
-        return self
 
     @cached_property
     def by_noise(self) -> Graph:
@@ -79,12 +77,10 @@ class Router:
 
     def cheapest(self, source: int, destination: int) -> Path | None:
         """The cheapest path that has room and can deliver."""
-        try:
-            return self._cheapest[source, destination]
-        except KeyError:
-            pass
+        if (ends := (source, destination)) in self.known_cheapest:
+            return self.known_cheapest[ends]
         path = self.search(source, destination, self.lanes, self.memories)
-        return remember(self._cheapest, (source, destination), path, _PAIRS_KEPT)
+        return remember(self.known_cheapest, ends, path, _PAIRS_KEPT)
 
     def cheapest_of_all(self, source: int, destination: int) -> Path | None:
         """The cheapest path, even if it is too noisy."""
@@ -102,10 +98,10 @@ class Router:
         best, lanes, qubits = self.cheapest(source, destination), self.lanes, self.memories
         paths: tuple[Path, ...] = (best,) if best else ()
         if best and count > 1:
-            routes = self.graph.k_lightest(*key, lanes, qubits, self._held)
+            routes = self.graph.k_lightest(*key, lanes, qubits // self._held)
             paths = tuple(map(self.path_along, routes))
             if not (self._any_will_do or all(self._will_do(path, qubits) for path in paths)):
-                found = self._alternatives(self.graph, best, lanes, qubits, count + _ALTERNATIVES)
+                found = self._alternatives(best, lanes, qubits, count + _ALTERNATIVES)
                 paths = best, *islice((p for p in found if p.nodes != best.nodes), count - 1)
         return remember(self._candidates, key, paths, _PAIRS_KEPT // 2)
 
@@ -116,20 +112,15 @@ class Router:
         lanes: Integers,
         qubits: Integers,
         suits: Callable[[Path], bool] | None = None,
-        graph: Graph | None = None,
     ) -> Path | None:
-        """The cheapest path within the given free capacity, of those that `suits` accepts.
-
-        With a `graph`, the search goes by that graph's weights.
-        """
-        graph = graph or self.graph
-        if not (route := graph.lightest(source, destination, lanes, qubits, self._held)):
+        """The cheapest path within the given free capacity, of those that `suits` accepts."""
+        pairs = qubits if self._held == 1 else qubits // self._held
+        if not (route := self.graph.lightest(source, destination, lanes, pairs)):
             return None
         path = self.path_along(route)
         if (self._any_will_do or self._will_do(path, qubits)) and (not suits or suits(path)):
             return path
-        others = self._alternatives(graph, path, lanes, qubits, _ALTERNATIVES)
-        return next(filter(suits, others), None)
+        return next(filter(suits, self._alternatives(path, lanes, qubits, _ALTERNATIVES)), None)
 
     def connects(self, source: int, destination: int) -> bool:
         """Whether there is a path, clean enough or not."""
@@ -138,7 +129,8 @@ class Router:
 
     def connects_all(self) -> bool:
         """Whether `cheapest` is sure to find a path between any two nodes."""
-        return self._any_will_do and self.graph.connects_all(self.lanes)
+        is_whole = self._any_will_do and self.lanes.all()
+        return bool(is_whole and self.graph.distances_from(0).max() < UNREACHED)
 
     def has_memory(self, path: Path, qubits: Integers) -> bool:
         """Whether these free memories, by node, are enough for the path."""
@@ -152,24 +144,22 @@ class Router:
         )
 
     def _lightest_in(self, graph: Graph, source: int, destination: int) -> Path | None:
-        if (key := (graph, source, destination)) not in self._lightest:
-            route = graph.lightest(source, destination, self.lanes, self.memories, self._held)
-            remember(self._lightest, key, self.path_along(route) if route else None, _PAIRS_KEPT)
-        return self._lightest[key]
+        route = graph.lightest(source, destination, self.lanes, self.memories // self._held)
+        return self.path_along(route) if route else None
 
     def _alternatives(
-        self, graph: Graph, like: Path, lanes: Integers, qubits: Integers, count: int
+        self, like: Path, lanes: Integers, qubits: Integers, count: int
     ) -> Iterator[Path]:
         """Those that will do of the lightest routes, the least noisy and the roomiest, in order."""
-        ends, held = (like.nodes[0], like.nodes[-1]), self._held
-        routes = graph.k_lightest(*ends, count, lanes, qubits, held)
-        routes.append(self.by_noise.lightest(*ends, lanes, qubits, held))
+        graph, ends, held = self.graph, (like.nodes[0], like.nodes[-1]), self._held
+        routes = graph.k_lightest(*ends, count, lanes, qubits // held)
+        routes.append(self.by_noise.lightest(*ends, lanes, qubits // held))
         # Only a path's law says how many pairs it holds: look again with that much room.
         while not self.has_memory(like, qubits) and _most_held(like) > held:
             held = _most_held(like)
-            routes.append(route := graph.lightest(*ends, lanes, qubits, held))
+            routes.append(route := graph.lightest(*ends, lanes, qubits // held))
             like = self.path_along(route) if route else like
-        paths = map(self.path_along, graph.in_order(set(routes) - {()}))
+        paths = sorted(map(self.path_along, set(routes) - {()}), key=_BY_COST)
         return (path for path in paths if self._will_do(path, qubits))
 
     def __getstate__(self) -> PathContext:

@@ -19,6 +19,9 @@ ARC, ONWARD, REST, BOUND, BRANCH, FOUND = range(6)
 
 UNREACHED = np.iinfo(np.int64).max
 
+Task = tuple[Integers, Integers, Integers, Integers, int, int, Integers, Integers]
+"""The arguments of `dijkstra`."""
+
 
 @kernel
 def dijkstra(
@@ -26,8 +29,6 @@ def dijkstra(
     arcs: Integers,
     lanes: Integers,
     qubits: Integers,
-    width: int,
-    held: int,
     source: int,
     destination: int,
     guide: Integers,
@@ -35,13 +36,15 @@ def dijkstra(
 ) -> int:
     """Write the arcs of the lightest route into `work[ROUTE]`, and return their number, or 0.
 
-    Each of its links has `width` free lanes, and each repeater twice `held` free qubits. With a
-    `source` of -1 there is no route, and `work[DISTANCE]` has every node's to the destination.
+    Each of its links has a free lane, each end a free qubit, and each repeater two. With a `source`
+    of -1 there is no route, and `work[DISTANCE]` has every node's distance to the destination.
 
     Searching backwards lets each node pick its lowest-numbered next hop, so ties go to node order
     from the source. The `guide` steers the search (A*) and never changes the route. It holds
     each node's distance from the source when all is free, or else zeros.
     """
+    if qubits[source] < 1 or qubits[destination] < 1:
+        return 0
     distance, next_arc, keys, items = work[DISTANCE], work[NEXT_ARC], work[KEYS], work[ITEMS]
     for node in range(len(guide)):
         distance[node] = UNREACHED
@@ -56,7 +59,7 @@ def dijkstra(
             tail, through = arcs[arc, TAIL], distance[node] + arcs[arc, WEIGHT]
             if through > distance[tail] or guide[tail] > limit - through:
                 continue
-            if lanes[arcs[arc, LANE]] < width or (tail != source and qubits[tail] < 2 * held):
+            if lanes[arcs[arc, LANE]] < 1 or (tail != source and qubits[tail] < 2):
                 continue
             if through < distance[tail]:
                 size = push(keys, items, size, through + guide[tail], tail)
@@ -97,29 +100,15 @@ def pop(keys: Integers | Floats, items: Integers, size: int) -> None:
 
 
 @kernel
-def yen(
-    first_arc: Integers,
-    arcs: Integers,
-    lanes: Integers,
-    qubits: Integers,
-    width: int,
-    held: int,
-    source: int,
-    destination: int,
-    guide: Integers,
-    work: Integers,
-    tree: Integers,
-    count: int,
-) -> int:
+def yen(task: Task, tree: Integers, count: int) -> int:
     """Find up to `count` lightest loop-free routes, and return their number; -1 if `tree` is full.
 
     The routes form a `tree` whose root, row 0, is the destination. A row has an ARC, the ONWARD
     row, and the weight of the REST of the route after that arc's tail. The column FOUND lists each
     route's first row. Each next route joins the tree at some row, by a new arc. The search for
     such a BRANCH is put off until its lower BOUND comes up, so most are never made.
-
-    `lanes` and `qubits` are changed during each search, and then put back.
     """
+    first_arc, arcs, lanes, qubits, source, destination, guide, work = task
     tree[0, ONWARD], tree[0, REST], tree[0, BOUND], tree[0, BRANCH] = -1, 0, 0, 0
     rows, found = 1, 0
     while found < count:
@@ -143,7 +132,7 @@ def yen(
             return -1
         node = arcs[tree[joint, ARC], TAIL] if joint else destination
         _toggle(arcs, lanes, qubits, tree, rows, joint)
-        hops = dijkstra(first_arc, arcs, lanes, qubits, width, held, source, node, guide, work)
+        hops = dijkstra(first_arc, arcs, lanes, qubits, source, node, guide, work)
         _toggle(arcs, lanes, qubits, tree, rows, joint)
         row = joint
         for hop in range(hops):

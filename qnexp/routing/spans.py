@@ -18,11 +18,13 @@ import numpy as np
 from qnexp.limits import MAX_LINKS
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.chain import joined
-from qnexp.routing.graph import Graph, Route
+from qnexp.routing.graph import Graph, Nodes, Route
 from qnexp.routing.search import LANE, LINK
 
 Weights = Callable[[Network], tuple[Floats, Floats | float, float | None]]
 """From a network to the arguments of its `Graph`: link weights, node weights and their unit."""
+Fibre = tuple[int, int, float]
+"""Its ends and its length."""
 
 _SPANS_PER_NODE, _SPANS_PER_PAIR = 48, 3
 _ROUTES_TRIED = (1, 16, 256)
@@ -33,7 +35,8 @@ def graph_of(network: Network, weights: Weights) -> Graph:
     """The graph in which a link that runs through passive nodes has its true weight."""
     if network.passive is None:
         return Graph(network, *weights(network))
-    spans = _short_spans(*(each.tobytes() for each in _layout(network)))
+    fibres = zip(*network.links.T.tolist(), network.length_km.tolist(), strict=True)
+    spans = _short_spans(tuple(fibres), tuple(network.passive.tolist()))
     return SpanGraph(network, weights, spans) if spans else Graph(network, *weights(network))
 
 
@@ -43,7 +46,7 @@ class SpanGraph(Graph):
     Where those leave no route, it goes by the weights of single fibres.
     """
 
-    def __init__(self, network: Network, weights: Weights, spans: list[tuple[int, ...]]) -> None:
+    def __init__(self, network: Network, weights: Weights, spans: list[Nodes]) -> None:
         super().__init__(network, *weights(network))
         self._network, self._weights_of = network, weights
         both_ways = (way for nodes in spans for way in (nodes, nodes[::-1]))
@@ -55,32 +58,17 @@ class SpanGraph(Graph):
         self._route_of_arc = [self._routes[lane] for lane in lanes]
         self._arc_of_route = {route: arc for arc, route in enumerate(self._route_of_arc)}
 
-    def lightest(
-        self,
-        source: int,
-        destination: int,
-        lanes: Integers,
-        qubits: Integers,
-        held: int = 1,
-        width: int = 1,
-    ) -> Route:
-        wide = lanes // width, qubits // width
-        return next(iter(self.k_lightest(source, destination, 1, *wide, held)), ())
+    def lightest(self, source: int, destination: int, lanes: Integers, qubits: Integers) -> Route:
+        return next(iter(self.k_lightest(source, destination, 1, lanes, qubits)), ())
 
     def k_lightest(
-        self,
-        source: int,
-        destination: int,
-        count: int,
-        lanes: Integers,
-        qubits: Integers,
-        held: int = 1,
+        self, source: int, destination: int, count: int, lanes: Integers, qubits: Integers
     ) -> list[Route]:
-        if not (by_fibres := super().lightest(source, destination, lanes, qubits, held)):
+        if not (by_fibres := super().lightest(source, destination, lanes, qubits)):
             return []
         free = np.minimum.reduceat(lanes[self._lanes], self._first_lane)
         for tried in _ROUTES_TRIED:
-            found = self.spans.k_lightest(source, destination, tried * count, free, qubits, held)
+            found = self.spans.k_lightest(source, destination, tried * count, free, qubits)
             walks = (sum(map(self._route_of_arc.__getitem__, each), ()) for each in found)
             routes = [walk for walk in walks if len(set(self.nodes_of(walk))) > len(walk)]
             if len(routes) >= count or len(found) < tried * count or tried * count > 64:
@@ -96,9 +84,6 @@ class SpanGraph(Graph):
         own = self._graph_over(spans)
         return own.weight(own.through([nodes[place] for place in (0, *stops, -1)]))
 
-    def in_order(self, routes: set[Route]) -> list[Route]:
-        return sorted(routes, key=lambda route: (self.weight(route), len(route), route))
-
     def shaken(self, rng: np.random.Generator) -> Self:
         other = copy(self)
         other.spans = self.spans.shaken(rng)
@@ -112,30 +97,20 @@ class SpanGraph(Graph):
         return Graph(replace(network, duplex=True), *self._weights_of(network))
 
 
-def _layout(network: Network) -> tuple[Integers, Floats, Integers]:
-    """All that the spans depend on. Outages and drift change none of it."""
-    passive = np.asarray(network.passive, np.int64)
-    return network.links.astype(np.int64), network.length_km.astype(float), passive
-
-
-@lru_cache(8)
-def _short_spans(links: bytes, length_km: bytes, passive: bytes) -> list[tuple[int, ...]]:
+@lru_cache(8)  # Outages and drift change neither argument.
+def _short_spans(fibres: tuple[Fibre, ...], is_passive: tuple[bool, ...]) -> list[Nodes]:
     """The nodes of each node's shortest spans, from their lower-numbered ends on."""
-    is_passive, neighbours = np.frombuffer(passive, np.int64).tolist(), defaultdict(list)
-    ends = np.frombuffer(links, np.int64).reshape(-1, 2).tolist()
-    for (one, other), km in zip(ends, np.frombuffer(length_km).tolist(), strict=True):
+    neighbours, spans, starts = defaultdict(list), set[Nodes](), set()
+    for one, other, km in fibres:
         neighbours[one].append((other, km))
         neighbours[other].append((one, km))
-    spans: set[tuple[int, ...]] = {
-        (min(each), max(each)) for each in ends if not any(is_passive[n] for n in each)
-    }
-    starts = {
-        node for node, its in neighbours.items() for other, _ in its
-        if is_passive[other] and not is_passive[node]
-    }  # fmt: skip
+        if is_passive[one] != is_passive[other]:
+            starts.add(other if is_passive[one] else one)
+        elif not is_passive[one]:
+            spans.add((min(one, other), max(one, other)))
     most = min(_SPANS_PER_NODE, (MAX_LINKS - len(spans)) // max(len(starts), 1))
     for start in starts:
-        waiting: list[tuple[float, tuple[int, ...]]] = [(0.0, (start,))]
+        waiting: list[tuple[float, Nodes]] = [(0.0, (start,))]
         visits, left = Counter[int](), most
         while waiting and left:
             km, nodes = heapq.heappop(waiting)

@@ -1,6 +1,7 @@
 """What the schedulers that choose among candidate paths share."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from math import expm1
 from typing import Annotated
 
@@ -15,6 +16,57 @@ from qnexp.simulation.slot import Allocation, Slot
 
 CandidateCount = Annotated[PositiveCount, Field(le=64)]
 Measure = Callable[[Path], float]
+
+
+class Menu:
+    """The candidate paths between two nodes, with what one copy of each is expected to yield.
+
+    A circuit's figures take long to work out, and most candidates are never chosen. So a yield may
+    be a guess until it is confirmed.
+
+    Args:
+        measure: Gives a path's own figure.
+        streams: Whether that is a rate. The guesses for one menu then err alike.
+    """
+
+    def __init__(self, measure: Measure, streams: bool) -> None:
+        self.measure, self._streams = measure, streams
+        self.paths: list[Path] = []
+        self.yields, self.hops = np.zeros(0), np.zeros(0, int)
+        self.claims = np.zeros((0, 2), int)
+        """Rows of (resource, amount). Each path's last is -1, for the paths that its owner can use."""
+        self.guessed: set[int] = set()
+        self._ratio: float | None = None
+
+    def add(self, yields: Mapping[Path, float], are_guesses: bool) -> None:
+        """Paths that yield nothing are left out."""
+        paths = [path for path in yields if yields[path]]
+        if are_guesses:
+            self.guessed.update(range(len(self.paths), len(self.paths) + len(paths)))
+        self.paths += paths
+        self.yields = np.append(self.yields, [yields[each] * (self._ratio or 1) for each in paths])
+        self.hops = np.array([path.hops for path in self.paths], int)
+        claims = chain.from_iterable((*path.claims, (-1, 1)) for path in paths)
+        flat = np.fromiter(chain.from_iterable(claims), int)
+        self.claims = np.concatenate([self.claims, flat.reshape(-1, 2)])
+
+    def confirm(self, place: int) -> bool:
+        """Replace a guess by the path's own figure, and say if the guess was much too high."""
+        if place not in self.guessed:
+            return False
+        guess, truth = self.yields.item(place), self.measure(self.paths[place])
+        if self._streams and not self._ratio:
+            self._ratio = min(max(truth / guess, 0.5), 2)
+            self.yields *= self._ratio
+        self.guessed.remove(place)
+        self.yields[place] = truth
+        return truth < (0.85 if self._streams else 0.95) * guess
+
+    def can_deliver(self) -> bool:
+        """Whether any of its paths can. Afterwards, its best path's yield is not a guess."""
+        while self.guessed and (best := int(self.yields.argmax())) in self.guessed:
+            self.confirm(best)
+        return bool(self.yields.any())
 
 
 def node_pair(request: Request) -> tuple[int, int]:

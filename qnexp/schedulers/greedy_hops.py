@@ -13,8 +13,9 @@ It differs from that program in these ways:
 from functools import lru_cache
 
 from qnexp.network.network import Network
+from qnexp.routing.graph import Nodes
 from qnexp.routing.path import Request
-from qnexp.schedulers.widths import Nodes, WideAllocation, by_hops
+from qnexp.schedulers.widths import WideAllocation, by_hops
 from qnexp.settings import Settings
 from qnexp.simulation.slot import Allocation, Slot
 

@@ -33,7 +33,8 @@ class DynamicEfficient(Settings):
     """
 
     def schedule(self, slot: Slot) -> Allocation:
-        allocation, queue = keep_circuits(slot, free := slot.residual())
+        free = slot.residual()
+        allocation, queue = keep_circuits(slot, free) if slot.circuits else ({}, slot.queue)
         if len(queue) > _LONG_QUEUE:
             queue = _oldest(slot, queue, free)
         ranking = _offers(slot, queue)

@@ -1,31 +1,38 @@
 """Scheduling for the most expected successes."""
 
 import heapq
-from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Mapping, Sequence
+import math
+from collections import Counter
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from math import expm1, inf, prod
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field, PrivateAttr
 
-from qnexp.routing.path import Path, Request
+from qnexp.network.network import Network
+from qnexp.routing.graph import remember
+from qnexp.routing.path import Path, PathContext, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import (
     CandidateCount,
+    Measure,
+    Menu,
     at_nodes,
+    chance_at_once,
     chance_for,
     doomed_paths,
     link_capacity,
     node_pair,
     pairs_for,
+    same_network,
     still_possible,
+    streamed_pairs,
 )
 from qnexp.schedulers.circuits import circuits_to_keep
-from qnexp.schedulers.packing import FIRST_PAIR, NEGLIGIBLE, Candidates, Packing, Utility
-from qnexp.schedulers.success_menus import Menu, Menus, market_draft, prospects
+from qnexp.schedulers.packing import NEGLIGIBLE, Choice, Packing
 from qnexp.settings import NonNegative, Settings
 from qnexp.simulation.slot import Allocation, Slot
 
@@ -38,6 +45,9 @@ _GOOD_ENOUGH, _PATIENCE_SLOTS = 0.8, 20
 _MOST_SEARCHES = 16
 """A slot is searched again whenever a chosen path was worse than guessed."""
 _MOST_LOSSES_PER_SUCCESS, _SHORTLIST_PER_CHANNEL, _MOST_EXTRA_WISHES = 10.0, 2, 10_000
+_MENUS_KEPT, _LEAST_CHANCE = 2**14, 1e-4
+_WITHOUT_ROOM = 0.05
+"""How much a request counts that cannot finish beside more promising ones."""
 
 
 class MaxSuccess(Settings):
@@ -74,12 +84,14 @@ class MaxSuccess(Settings):
     fairness: Annotated[NonNegative, Field(le=1e6)] = 0.0
     candidates: CandidateCount = 16
 
-    _menus: Menus = PrivateAttr(default_factory=Menus)
+    _network: Network | None = PrivateAttr(None)
+    _menus: dict[Hashable, Menu] = PrivateAttr(default_factory=dict)
+    """They are kept for as long as the network and their paths' figures stay the same."""
     _tallies: dict[tuple[int, int], list[float]] = PrivateAttr(default_factory=dict)
     """By node pair, the requests that have arrived, and the successes that were expected."""
 
     def start(self, scenario: object) -> None:
-        self._menus, self._tallies = Menus(), {}
+        self._menus, self._tallies = {}, {}
 
     def schedule(self, slot: Slot) -> Allocation:
         weights = {request: _worth_of_a_pair(request, slot) for request in slot.queue}
@@ -87,7 +99,7 @@ class MaxSuccess(Settings):
             arrived, expected = self._tallies.setdefault(node_pair(request), [0, 0])
             losses = min(max(arrived - expected, 0) / (expected + 1), _MOST_LOSSES_PER_SUCCESS)
             weights[request] *= 1 + self.fairness * (slot.index - request.arrival_slot + losses)
-        menus, circuits = self._menus.of(slot, self.candidates), circuits_to_keep(slot)
+        menus, circuits = self._menus_of(slot), circuits_to_keep(slot)
         wishes = _Wishes(slot, weights, menus, self.link_price)
         wishes.keep(circuits, lanes=1)
         wishes.fill_windows()
@@ -99,7 +111,7 @@ class MaxSuccess(Settings):
         wishes.keep(circuits, lanes=_MOST_PATHS)
         wishes.top_up()
         # Other requests wait rather than fail on a path without a chance.
-        without = (r for r in menus if r not in wishes.allocation and not menus[r].pairs.any())
+        without = (r for r in menus if r not in wishes.allocation and not menus[r].yields.any())
         doomed = doomed_paths(slot, without, self.candidates, wishes.free)
         allocation = still_possible(slot, wishes.allocation | doomed)
         for request in slot.queue if self.fairness else ():
@@ -108,6 +120,18 @@ class MaxSuccess(Settings):
             tally[0] += request.arrival_slot == slot.index
             tally[1] += _chance_of_any(slot, request, paths) / pairs
         return allocation
+
+    def _menus_of(self, slot: Slot) -> dict[Request, Menu]:
+        if slot.stores_pairs or not same_network(slot.network, self._network):
+            self._menus = {}
+        self._network, known, menus = slot.network, self._menus, {}
+        for request in slot.queue:
+            measure = pairs_for(slot, request)
+            key = request.source, request.destination, slot.needs(request).min_fidelity, measure
+            if key not in known:
+                remember(known, key, _menu(slot, request, self.candidates, measure), _MENUS_KEPT)
+            menus[request] = known[key]
+        return menus
 
 
 @dataclass(slots=True)
@@ -128,7 +152,7 @@ class _Wish:
 
     def part_granted(self, path: Path) -> float:
         pairs = self.menu.measure(path)
-        return -expm1(-pairs / self.streamed) if self.streamed else pairs
+        return -math.expm1(-pairs / self.streamed) if self.streamed else pairs
 
 
 class _Wishes:
@@ -179,7 +203,7 @@ class _Wishes:
             if wish.request.arrival_slot == self._slot.index or wish.request in self.allocation:
                 return
             if wish.paths_left and (menu := wish.menu).can_deliver():
-                self._give(wish, menu.paths[menu.pairs.argmax() if self._slot.has_circuits else 0])
+                self._give(wish, menu.paths[menu.yields.argmax() if self._slot.has_circuits else 0])
                 return
 
     def pack(self) -> None:
@@ -188,11 +212,11 @@ class _Wishes:
             return
         for _ in range(_MOST_SEARCHES):
             chosen = self._search(wishes)
-            if not sum(wish.menu.confirm(place) for wish, place in chosen):
+            if not sum(wishes[number].menu.confirm(place) for number, place in chosen):
                 break
-        for wish, place in chosen:
-            if wish.menu.pairs[place]:
-                self._give(wish, wish.menu.paths[place])
+        for (number, place), copies in chosen.items():
+            for _ in range(copies if wishes[number].menu.yields[place] else 0):
+                self._give(wishes[number], wishes[number].menu.paths[place])
 
     def wait_for_better_paths(self, running: Container[Request]) -> None:
         """Take poor paths back from requests that would end on them, and can wait."""
@@ -212,26 +236,17 @@ class _Wishes:
             if offer := self._offer(number):
                 heapq.heappush(ranking, offer)
 
-    def _search(self, wishes: Sequence[_Wish]) -> list[tuple[_Wish, int]]:
-        """For each path to take, its wish and its place in that wish's menu."""
-        candidates = Candidates.joined([wish.menu.candidates for wish in wishes])
-        owner = np.arange(len(wishes)).repeat([len(wish.menu.paths) for wish in wishes])
+    def _search(self, wishes: Sequence[_Wish]) -> Choice:
+        menus = [wish.menu for wish in wishes]
+        pairs = np.concatenate([menu.yields for menu in menus])
+        streamed = np.repeat([wish.streamed for wish in wishes], [len(m.paths) for m in menus])
         # The logs of the paths' misses add up. A stream's miss is exp(−pairs / pairs wanted).
-        pairs, streamed = candidates.yields, np.array([wish.streamed for wish in wishes])[owner]
-        yields = np.zeros((len(owner), 2))
+        yields = np.zeros((len(pairs), 2))
         yields[:, 1] = -np.log1p(-np.minimum(pairs, 1 - 1e-15))
         np.divide(pairs, streamed, out=yields[:, 1], where=streamed > 0)
-        free = np.concatenate([self.free.tally, [wish.paths_left for wish in wishes]])
-        packing = Packing(candidates._replace(yields=yields), owner, free, len(wishes))
-        at_stake = np.array([wish.at_stake for wish in wishes], float)
-        utility = Utility(at_stake, np.zeros(len(wishes)), FIRST_PAIR, link_price=self._link_price)
-        # Prices cannot share out room for one path.
-        draft = market_draft(packing, utility) if packing.room.max() > 1 else None
-        chosen = np.arange(len(owner)).repeat(packing.descend(utility, draft))
-        places = chosen - owner.searchsorted(owner[chosen])
-        return list(
-            zip(map(wishes.__getitem__, owner[chosen].tolist()), places.tolist(), strict=True)
-        )
+        packing = Packing(menus, yields, self.free.tally, [wish.paths_left for wish in wishes])
+        prices = self._link_price * np.concatenate([menu.hops for menu in menus])
+        return packing.descend(np.array([wish.at_stake for wish in wishes], float), prices)
 
     def _should_wait(self, wish: _Wish, paths: Sequence[Path]) -> bool:
         slot, request, menu = self._slot, wish.request, wish.menu
@@ -239,10 +254,10 @@ class _Wishes:
             return False
         enough = _GOOD_ENOUGH * (1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS)
         chance, has_window = _chance_of_any(slot, request, paths), slot.needs(request).window_us
-        if has_window is not None or chance >= enough * min(menu.pairs.max(initial=0), 1):
+        if has_window is not None or chance >= enough * min(menu.yields.max(initial=0), 1):
             return False
         menu.can_deliver()
-        best = menu.paths[(menu.pairs - self._link_price * menu.candidates.hops).argmax()]
+        best = menu.paths[(menu.yields - self._link_price * menu.hops).argmax()]
         return chance < enough * best.rough_probability
 
     def _wish_for_several(self, several: Sequence[Request]) -> None:
@@ -255,7 +270,7 @@ class _Wishes:
         for request in several:
             (wish,), source, pairs = self._of[request], request.source, slot.needs(request).pairs
             is_flow, last_slot = slot.flow(request) is not None, slot.last_slot(request)
-            slots_left = inf if last_slot is None else last_slot - slot.index + 1
+            slots_left = math.inf if last_slot is None else last_slot - slot.index + 1
             if is_flow or slot.streams(request):
                 wish.streamed = pairs
             elif pairs > slots_left * min(intact[source], intact[request.destination]):
@@ -267,9 +282,9 @@ class _Wishes:
                 self._of[request] += [
                     _Wish(request, wish.menu, wish.weight, 0) for _ in range(extra)
                 ]
-            if slots_left < inf and not is_flow and wish.menu.can_deliver():
+            if slots_left < math.inf and not is_flow and wish.menu.can_deliver():
                 due[request] = wish.menu
-        chances = prospects(slot, due) if due else {}
+        chances = _prospects(slot, due) if due else {}
         for request in several:
             for wish in self._of.get(request, ()):
                 wish.weight *= chances.get(request, 1) * (wish.streamed or 1)
@@ -295,11 +310,12 @@ class _Wishes:
         lanes = int(self._capacity.sum()) * (2 if self._slot.network.duplex else 1)
         if len(wishes) <= (most := _SHORTLIST_PER_CHANNEL * lanes):
             return wishes
-        rivals, promise = defaultdict[tuple[int, int], int](int), {}
+        rivals, promise = Counter[tuple[int, int]](), {}
+        per_link = {menu: _best_per_link(menu) for menu in {wish.menu for wish in wishes}}
         for number, wish in sorted(enumerate(wishes), key=lambda each: -each[1].at_stake):
             rivals[ends := wish.request[1:3]] += 1
             per_pair = wish.at_stake / (wish.streamed or 1)
-            promise[number] = per_pair * wish.menu.best_per_link / rivals[ends]
+            promise[number] = per_pair * per_link[wish.menu] / rivals[ends]
         best = heapq.nlargest(most, range(len(wishes)), key=promise.__getitem__)
         return [wishes[number] for number in sorted(best)]
 
@@ -314,6 +330,82 @@ class _Wishes:
             self.allocation.setdefault(wish.request, []).append(path)
             wish.at_stake *= 1 - wish.part_granted(path)
             wish.paths_left -= 1
+
+
+def _menu(slot: Slot, request: Request, count: int, measure: Measure) -> Menu:
+    """Circuits start with guesses from their links' rates, and include the least noisy path."""
+    menu, paths = Menu(measure, measure is streamed_pairs), slot.cheapest_paths(request, count)
+    if paths and slot.has_circuits and (rates := _link_rates(paths[0].context)):
+        offered = filter(None, (*paths, slot.cleanest_path(request)))
+        menu.add({p: _guess(sorted(rates[k] for k in p.links), measure) for p in offered}, True)
+    else:
+        menu.add({path: measure(path) for path in paths}, are_guesses=False)
+    return menu
+
+
+@lru_cache(4)
+def _link_rates(context: PathContext) -> list[float]:
+    rates = context.physics.link_rates(context.network)
+    return [] if rates is None else rates.clip(1e-9).tolist()
+
+
+def _guess(rates: Sequence[float], measure: Measure) -> float:
+    """Above 0. It leaves out failed swaps and low fidelity, so it is seldom much too low."""
+    if measure is chance_at_once:
+        return max(0.99 * math.prod(-math.expm1(-rate) for rate in rates if rate < 5), 1e-9)
+    # About one over the mean time that the last of its links takes.
+    pairs = 1 / sum(1 / (rank * rate) for rank, rate in enumerate(rates, 1))
+    return pairs if measure is streamed_pairs else -math.expm1(-pairs)
+
+
+def _best_per_link(menu: Menu) -> float:
+    return float((menu.yields / menu.hops).max())
+
+
+def _prospects(slot: Slot, due: Mapping[Request, Menu]) -> dict[Request, float]:
+    """For requests that need several pairs by a deadline, how much each is worth serving, up to 1.
+
+    That is its chance to finish if it had the network to itself. The most promising requests then
+    book the rates that they need, with a margin, out of a slot's capacity. Those that find no room
+    count far less, so that links are not spread so thinly that none finishes.
+    """
+    slots_left = {request: (slot.last_slot(request) or 0) - slot.index + 1 for request in due}
+    capacity = slot.residual().counts().astype(float)
+    if slot.stores_pairs:  # What is there now has to last, beside what the links will make.
+        made, mean = slot.network.channels * slot.pair_chances, sum(slots_left.values()) / len(due)
+        capacity[: len(made)] = (capacity[: len(made)] + (mean - 1) * made) / mean
+    left, chances, promise, needed = capacity.tolist(), {}, {}, {}
+    alone = {menu: _book(menu, math.inf, left.copy()) for menu in set(due.values())}
+    for request, menu in due.items():
+        (rate, paths), needs, slots = alone[menu], slot.needs(request), slots_left[request]
+        chance = rate / max(math.ceil(paths), 1)
+        variance = 1 - chance if chance <= 1 else 1  # For each pair: binomial, or Poisson.
+        spread = math.sqrt(2 * rate * slots * variance) + NEGLIGIBLE
+        short = (needs.pairs - 0.5 - rate * slots) / spread
+        chances[request] = max(math.erfc(short) / 2, _LEAST_CHANCE)
+        promise[request] = chances[request] * needs.value / needs.pairs * _best_per_link(menu)
+        needed[request] = min((needs.pairs + math.sqrt(needs.pairs * variance)) / slots, rate)
+    for request in sorted(due, key=promise.__getitem__, reverse=True):
+        # What it books without reaching its rate stays booked, since it will use those links.
+        if _book(due[request], needed[request], left)[0] < needed[request] * (1 - 1e-6):
+            chances[request] *= _WITHOUT_ROOM
+    return chances
+
+
+def _book(menu: Menu, rate: float, left: list[float]) -> tuple[float, float]:
+    """The pairs a slot, up to `rate`, that it books in `left`, and the paths that they take."""
+    booked = paths = 0.0
+    for place in (-menu.yields).argsort(kind="stable").tolist():
+        if booked >= rate or not (pairs := menu.yields.item(place)):
+            break
+        copies, claims = (rate - booked) / pairs, menu.paths[place].claims
+        for resource, amount in claims:
+            if left[resource] < copies * amount:
+                copies = max(left[resource], 0) / amount
+        for resource, amount in claims if copies else ():
+            left[resource] -= copies * amount
+        booked, paths = booked + copies * pairs, paths + copies
+    return booked, paths
 
 
 def _enough_for_window(slot: Slot, request: Request, free: Residual) -> list[Path]:
@@ -350,4 +442,4 @@ def _worth_of_a_pair(request: Request, slot: Slot) -> float:
 
 
 def _chance_of_any(slot: Slot, request: Request, paths: Iterable[Path]) -> float:
-    return 1 - prod(1 - chance for chance in map(chance_for(slot, request), paths))
+    return 1 - math.prod(1 - chance for chance in map(chance_for(slot, request), paths))

@@ -8,211 +8,166 @@ annealing.
 
 import math
 from collections.abc import Sequence
-from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.compiled import kernel, shared
+from qnexp.compiled import Records, kernel, record_type, shared
 from qnexp.network.network import Floats, Integers
-from qnexp.routing.path import Path
 from qnexp.routing.search import pop, push
+from qnexp.schedulers.candidates import Menu, bounds
 
 NEGLIGIBLE = 1e-9
 """Expected successes that are not worth a path or a move."""
-FIRST_PAIR = -1.0
+_FIRST_PAIR = -1.0
 """In place of an α: U(x) = −exp(−x), for the chance that any of several paths succeeds."""
 
-_PASSES, _LOOKS_PER_CANDIDATE = 4, 2000
+_PASSES, _LOOKS_PER_CANDIDATE, _MARKET_ROUNDS = 4, 2000, 30
 _HEAT = 0.25
 """At first, a move may lose about this share of what its candidate is worth."""
 _LOG_SCALE = 500.0
 """Lifts utilities to the top of the floats' range, since at a large α they fall off steeply."""
-_OWNER = (-1, 1)
-"""Each path's last claim is on the number of paths that its owner can use."""
 
-Record = Any
-"""One of the following, or an array of them. Kernels that use records compile quickly."""
-
-
-def _record(integers: str, floats: str) -> np.dtype[np.void]:
-    return np.dtype([(n, int) for n in integers.split()] + [(n, float) for n in floats.split()])
-
-
-_PATH = _record(
-    "number owner first end row most taken kept best move next", "size price gives luck"
-)
-"""It has the claims `first` to `end`, and its yields from `row` on. It had `kept` copies before
-this move. The paths that a `move` may take or give back are its pool, linked by `next`."""
-_CLAIM = _record("resource amount user", "")
-_RESOURCE = _record("free first end", "value had got kept")
+_PATH = record_type("size price gives luck", "number owner first end most taken kept move next")
+"""It has the claims `first` to `end`, and had `kept` copies before this move. The paths that a
+`move` may take or give back are its pool, linked by `next`."""
+_CLAIM = record_type("", "resource amount user")
+_RESOURCE = record_type("value had got kept", "free first end")
 """The paths that claim it are in `user` of the claims `first` to `end`. An owner is one too."""
-_SEARCH = _record("seed looks widest move pool", "alpha scale least")
+_SEARCH = record_type("alpha scale least", "seed looks widths move pool")
 
-
-class Candidates(NamedTuple):
-    """Paths, each of which may be taken several times, with the arrays that the search reads."""
-
-    paths: list[Path]
-    yields: Floats
-    """A row for each path: what 0, 1, 2, … copies deliver. More add as the last did."""
-    hops: Integers
-    claim_counts: Integers
-    claims: Integers
-    """Rows of (resource, amount), path after path."""
-
-    @classmethod
-    def of(cls, paths: Sequence[Path], yields: Floats) -> Self:
-        claims = [(*path.claims, _OWNER) for path in paths]
-        rows = np.fromiter(chain.from_iterable(chain.from_iterable(claims)), int).reshape(-1, 2)
-        hops = np.array([path.hops for path in paths], int)
-        return cls(list(paths), yields, hops, np.fromiter(map(len, claims), int), rows)
-
-    @classmethod
-    def joined(cls, parts: Sequence["Candidates"]) -> Self:
-        paths, *arrays = zip(*parts, strict=True)
-        return cls(list(chain.from_iterable(paths)), *map(np.concatenate, arrays))
+_Tables = tuple[Records, Records, Records, Floats]
+"""The search, the resources, the claims, and the rows of yields end to end."""
+Choice = dict[tuple[int, int], int]
+"""The copies of each path that is taken, by its owner and its place in that owner's menu."""
 
 
 class Utility(NamedTuple):
-    """The sum over owners of value × U(had + what their paths deliver), less the links' price."""
+    """The sum over owners of value × U(had + what their paths deliver)."""
 
     value: Floats
     had: Floats
     alpha: float
-    """U(x) is x^(1 − α) / (1 − α), or ln x at 1, unless this is `FIRST_PAIR`."""
+    """U(x) is x^(1 − α) / (1 − α), or ln x at 1, unless this is `_FIRST_PAIR`."""
     unit: float = 1.0
     """The least that an owner with paths has had."""
-    link_price: float = 0.0
 
-    def gains(self, more: Floats) -> Floats:
-        """What it adds if each owner gets that much more. There may be several rows."""
-        return np.asarray(_gain(self.alpha, self.scale, self.value, self.had, more))
+    def best_of(self, outcomes: Sequence[tuple[float, ...]]) -> tuple[float, ...]:
+        """Each outcome says what each owner gets."""
+        gains = _gain(self.alpha, self.scale, self.value, self.had, np.array(outcomes))
+        # What all have in common is left out, lest a poor owner round a rich one's gain away.
+        return outcomes[int((gains - gains.max(axis=0)).sum(axis=1).argmax())]
 
     @property
     def scale(self) -> float:
         return _LOG_SCALE - (1 - self.alpha) * math.log(self.unit)
 
 
-class _Tables(NamedTuple):
-    search: Record
-    resources: Record
-    claims: Record
-    yields: Floats
-
-
 class Packing:
-    """Candidates that compete for capacity.
+    """Candidate paths that compete for capacity. Each may be taken several times.
 
     Args:
-        candidates: The paths. Their yields may be changed between searches.
-        owner: For each path, the number of the flow or wish that it serves.
-        free: The capacity as `Residual.counts` gives it, and then each owner's most paths.
-        owners: How many owners there are.
+        menus: The paths of each owner, which is a flow or a wish.
+        yields: A row for each path: what 0, 1, 2, … copies deliver. More add as the last did.
+        free: The capacity, as `Residual.counts` gives it.
+        most_paths: For each owner, how many it can use.
     """
 
     def __init__(
-        self, candidates: Candidates, owner: Integers, free: Integers, owners: int
+        self, menus: Sequence[Menu], yields: Floats, free: Integers, most_paths: list[int]
     ) -> None:
-        self.candidates, self.owner, self.free, self._owners = candidates, owner, free, owners
-        self.paths = paths = np.zeros(len(owner), _PATH)
-        self.claims = claims = np.empty(len(candidates.claims), _CLAIM)
-        (resources, amounts), ends = candidates.claims.T.copy(), candidates.claim_counts.cumsum()
-        paths["number"], paths["end"] = np.arange(len(owner)), ends
-        paths["first"] = firsts = ends - candidates.claim_counts
-        paths["owner"] = resources[ends - 1] = len(free) - owners + owner
-        paths["row"] = paths["number"] * candidates.yields.shape[1]
-        paths["size"] = np.add.reduceat(amounts / np.maximum(free[resources], 1), firsts)
-        self.room = np.minimum.reduceat(free[resources] // amounts, firsts)
-        """For how many copies of each path, if it is alone."""
-        self._claimant = paths["number"].repeat(candidates.claim_counts)
+        self._yields, self._free = yields, np.concatenate([free, most_paths])
+        sizes = np.array([len(menu.paths) for menu in menus])
+        self._first_path, self._owner = bounds(sizes), np.arange(len(menus)).repeat(sizes)
+        resources, amounts = np.concatenate([menu.claims for menu in menus]).T.copy()
+        self._paths = paths = np.zeros(len(yields), _PATH)
+        paths["number"] = np.arange(len(paths))
+        paths["end"] = ends = np.flatnonzero(resources < 0) + 1
+        paths["first"][1:] = ends[:-1]
+        paths["owner"] = resources[ends - 1] = len(free) + self._owner
+        supply = self._free[resources]
+        paths["size"] = np.add.reduceat(amounts / np.maximum(supply, 1), paths["first"])
+        self._room = np.minimum.reduceat(supply // amounts, paths["first"])
+        self._claims = claims = np.empty(len(resources), _CLAIM)
         claims["resource"], claims["amount"] = resources, amounts
-        claims["user"] = self._claimant[resources.argsort(kind="stable")]
-        self._resources, users = (
-            np.zeros(len(free), _RESOURCE),
-            np.bincount(resources, None, len(free)),
-        )
-        self._resources["free"], self._resources["end"] = free, users.cumsum()
-        self._resources["first"] = self._resources["end"] - users
+        claimant = paths["number"].repeat(ends - paths["first"])
+        claims["user"] = claimant[resources.argsort(kind="stable")]
+        self._resources = rows = np.zeros(len(self._free), _RESOURCE)
+        rows["free"] = self._free
+        rows["end"] = np.bincount(resources, minlength=len(rows)).cumsum()
+        rows["first"][1:] = rows["end"][:-1]
 
-    def descend(self, utility: Utility, start: Integers | None) -> Integers:
-        """The copies of each path, once no move gains. `start` is a draft, which need not fit."""
+    def descend(self, value: Floats, prices: Floats | float) -> Choice:
+        """For the most expected successes, each of its owner's `value`, less the paths' prices."""
+        count, draft = len(self._room), np.zeros_like(self._room)
+        self._paths["price"] = prices
+        if self._room.max() > 1:  # A market cannot share out room for one path.
+            offers = self._first_path, -np.expm1(-self._yields[:, 1]), value
+            draft = _market(self._paths, self._claims, *offers, self._free)
         # The more room there is, the less moves add. A limit on looks keeps the time linear.
-        looks = _LOOKS_PER_CANDIDATE * len(self.room) ** 2 // max(self.room.sum(), len(self.room))
-        newcomers = np.arange(_PASSES * len(self.room)) % len(self.room)
-        return self._search(utility, start, newcomers, seed=0, looks=looks)
+        looks = _LOOKS_PER_CANDIDATE * count // max(self._room.mean(), 1)
+        utility = Utility(value, np.zeros_like(value), _FIRST_PAIR)
+        return self._search(utility, draft, np.arange(_PASSES * count) % count, 0, looks)
 
     def anneal(
-        self, utility: Utility, start: Integers | None, moves: int, rng: np.random.Generator
-    ) -> Integers:
-        """The copies of each path in the best packing that was met in that many random moves."""
-        newcomers = (rng.random(moves if len(self.room) else 0) * len(self.room)).astype(int)
-        return self._search(utility, start, newcomers, 2 * int(rng.random() * 2**52) + 1, 2**62)
+        self, utility: Utility, start: Choice, moves: int, rng: np.random.Generator
+    ) -> Choice:
+        """For the most utility, by that many random moves."""
+        count, draft = len(self._room), np.zeros_like(self._room)
+        for (owner, place), copies in start.items():
+            draft[self._first_path[owner] + place] = copies
+        newcomers = (rng.random(moves if count else 0) * count).astype(int)
+        return self._search(utility, draft, newcomers, 2 * int(rng.random() * 2**52) + 1, 2**62)
 
-    def delivered(self, taken: Integers) -> Floats:
+    def delivered(self, choice: Choice) -> tuple[float, ...]:
         """What each owner is expected to get."""
-        got, yields = np.zeros(self._owners), self.candidates.yields
-        for path in np.flatnonzero(taken).tolist():
-            got[self.owner[path]] += _yield(yields[path], 0, yields.shape[1] - 1, taken.item(path))
-        return got
-
-    def use(self, copies: Integers | Floats) -> Floats:
-        """By resource, what these copies of each path take."""
-        amounts = self.claims["amount"] * copies[self._claimant]
-        return np.bincount(self.claims["resource"], amounts, len(self.free)).astype(float)
+        got, yields = [0.0] * (len(self._first_path) - 1), self._yields
+        for (owner, place), copies in choice.items():
+            path = self._first_path.item(owner) + place
+            got[owner] += _yield(yields.ravel(), yields.shape[1], path, copies)
+        return tuple(got)
 
     def _search(
-        self, utility: Utility, start: Integers | None, newcomers: Integers, seed: int, looks: int
-    ) -> Integers:
-        paths, resources = (a.view(int).copy().view(a.dtype) for a in (self.paths, self._resources))
-        paths["price"], yields = utility.link_price * self.candidates.hops, self.candidates.yields
+        self, utility: Utility, draft: Integers, newcomers: Integers, seed: int, looks: int
+    ) -> Choice:
+        """It first takes what fits of the `draft`."""
+        paths = self._paths.view(int).copy().view(_PATH)  # Records are slow to copy as such.
+        resources = self._resources.view(int).copy().view(_RESOURCE)
+        owners = resources[-len(utility.had) :]
         # Where nothing else decides, the first owner goes first.
-        resources["value"][-self._owners :] = utility.value * (1 - 1e-9 * np.arange(self._owners))
-        resources["had"][-self._owners :] = utility.had
-        goal = utility.alpha, utility.scale, NEGLIGIBLE if utility.alpha == FIRST_PAIR else 0.0
-        search = np.array([(seed, looks, yields.shape[1] - 1, 0, 0, *goal)], _SEARCH)
+        owners["value"] = utility.value * (1 - 1e-9 * np.arange(len(owners)))
+        owners["had"] = utility.had
+        goal = utility.alpha, utility.scale, NEGLIGIBLE if utility.alpha == _FIRST_PAIR else 0.0
+        search = np.array([(*goal, seed, looks, self._yields.shape[1], 0, 0)], _SEARCH)
+        tables = search, resources, self._claims, self._yields.ravel()
         heap = np.empty(len(paths)), np.empty(len(paths), int)
-        tables = search, paths, resources, self.claims, yields.ravel(), *heap
-        if start is not None:
-            paths["most"][: len(start)] = start
-            _improve(*tables, newcomers[:0])
-        paths["most"] = self.room
-        return np.array(paths["best" if _improve(*tables, newcomers) < 0 else "taken"])
+        for most, moves in ((draft, newcomers[:0]), (self._room, newcomers)):
+            paths["most"] = most
+            _improve(tables, paths, *heap, moves)
+        held = np.flatnonzero(paths["taken"])
+        owner = self._owner[held]
+        places = zip(owner.tolist(), (held - self._first_path[owner]).tolist(), strict=True)
+        return dict(zip(places, paths["taken"][held].tolist(), strict=True))
 
 
 @kernel
 def _improve(
-    searches: Record,
-    paths: Record,
-    resources: Record,
-    claims: Record,
-    yields: Floats,
-    keys: Floats,
-    items: Integers,
-    newcomers: Integers,
-) -> float:
-    """Fill the room that is free, and make a move for each newcomer. The heap is scratch space.
-
-    Returns what the packing is worth over the best that was met. Below 0, `best` has that one.
-    """
-    search, lead, last_gain, move = searches[0], 0.0, 0, -1
-    tables = _Tables(search, resources, claims, yields)
-    while move < len(newcomers) and search.looks >= 0:
-        may_lose = _open_move(tables, paths, newcomers[move] if move >= 0 else -1)
+    given: _Tables, paths: Records, keys: Floats, items: Integers, moves: Integers
+) -> None:
+    """Fill the room that is free, and then force in each path that `moves` lists."""
+    search, last_gain = given[0][0], 0
+    tables = search, given[1], given[2], given[3]
+    for move in range(-1, len(moves)):
+        may_lose = _open_move(tables, paths, moves[move] if move >= 0 else -1)
         _refill(tables, paths, keys, items)
-        if move >= 0:
-            may_lose *= _HEAT * (1 - move / len(newcomers))
-        change = _close_move(tables, paths, may_lose, lead == 0)
-        lead, move = lead + change, move + 1
-        if lead >= 0 and change != 0:
-            lead, last_gain = 0.0, move
-        if search.seed == 0 and move - last_gain > len(paths):
+        if _close_move(tables, paths, may_lose * (1 - move / (len(moves) + 1))):
+            last_gain = move
+        if search.looks < 0 or (search.seed == 0 and move - last_gain > len(paths)):
             break
-    return lead
 
 
 @shared
-def _open_move(tables: _Tables, paths: Record, number: int) -> float:
+def _open_move(tables: _Tables, paths: Records, number: int) -> float:
     """Take a path, evict the weakest in its way, and pool those that could take their place.
 
     With a `number` of -1 it only pools all paths. Returns a random amount that the move may lose.
@@ -250,17 +205,18 @@ def _open_move(tables: _Tables, paths: Record, number: int) -> float:
             resource = resources[claims[claim].resource]
             search.looks -= resource.end - resource.first
             for user in range(resource.first, resource.end if resource.free > 0 else 0):
-                if _room(tables, paths[claims[user].user]) > 0:
-                    _add_to_pool(search, paths[claims[user].user])
+                path = paths[claims[user].user]
+                if path.move != search.move and _room(tables, path) > 0:
+                    _add_to_pool(search, path)
         evicted = paths[evicted].next
     _add_to_pool(search, newcomer)
-    return -worth * math.log(1 - _draw(search))
+    return -_HEAT * worth * math.log(1 - _draw(search))
 
 
 @shared
-def _refill(tables: _Tables, paths: Record, keys: Floats, items: Integers) -> None:
+def _refill(tables: _Tables, paths: Records, keys: Floats, items: Integers) -> None:
     """Take pooled paths until none gains, by their gain over (the share of capacity)^thrift."""
-    search, waiting = tables.search, 0
+    search, waiting = tables[0], 0
     number, thrift = search.pool, 1 - _draw(search)
     while number >= 0:
         keys[waiting], items[waiting] = -math.inf, number
@@ -286,37 +242,36 @@ def _refill(tables: _Tables, paths: Record, keys: Floats, items: Integers) -> No
 
 
 @shared
-def _close_move(tables: _Tables, paths: Record, may_lose: float, was_best: bool) -> float:
-    """Keep the move and return what it gained, or else undo it."""
-    search, number, change = tables.search, tables.search.pool, 0.0
+def _close_move(tables: _Tables, paths: Records, may_lose: float) -> bool:
+    """Keep the move or undo it, and say if it is kept."""
+    search, resources, _, _ = tables
+    number, change = search.pool, 0.0
     while number >= 0:
-        path, owner = paths[number], tables.resources[paths[number].owner]
+        path, owner = paths[number], resources[paths[number].owner]
         change -= (path.taken - path.kept) * path.price
         # Owner by owner, so that a poor one's utility does not round a rich one's away.
         if abs(owner.got - owner.kept) > 1e-12 * (owner.had + owner.got):
             change -= _if_given(search, owner, owner.kept - owner.got)
         owner.kept, number = owner.got, path.next
     number, is_kept = search.pool, change > search.least - may_lose
-    for each in range(len(paths) if is_kept and was_best and change < 0 else 0):
-        paths[each].best = paths[each].kept
     while number >= 0:
-        path, owner = paths[number], tables.resources[paths[number].owner]
+        path, owner = paths[number], resources[paths[number].owner]
         if not is_kept and path.taken != path.kept:
             _take(tables, path, path.kept - path.taken)
         path.kept, owner.kept, number = path.taken, owner.got, path.next
-    return change if is_kept else 0.0
+    return bool(is_kept)
 
 
 @shared
-def _worth(tables: _Tables, path: Record, copies: int) -> float:
+def _worth(tables: _Tables, path: Records, copies: int) -> float:
     """What that many more copies would add to the utility. Their number may be negative."""
     search, resources, _, yields = tables
-    more = _yield(yields, path.row, search.widest, path.taken + copies) - path.gives
+    more = _yield(yields, search.widths, path.number, path.taken + copies) - path.gives
     return float(_if_given(search, resources[path.owner], more) - copies * path.price)
 
 
 @shared
-def _if_given(search: Record, owner: Record, more: float) -> float:
+def _if_given(search: Records, owner: Records, more: float) -> float:
     """It is 0 only for nothing, so no capacity stays idle where a utility is too small to count."""
     less = owner.got + more if more < 0 else owner.got
     level = owner.had + less if less > 0 else owner.had
@@ -327,7 +282,7 @@ def _if_given(search: Record, owner: Record, more: float) -> float:
 @shared
 def _gain(alpha: float, scale: float, value: Any, level: Any, more: Any) -> Any:
     """value × (U(level + more) − U(level)), up to a common factor."""
-    if alpha == FIRST_PAIR:
+    if alpha == _FIRST_PAIR:
         return -value * np.exp(-level) * np.expm1(-more)
     if alpha == 0:
         return value * more
@@ -338,10 +293,10 @@ def _gain(alpha: float, scale: float, value: Any, level: Any, more: Any) -> Any:
 
 
 @shared
-def _take(tables: _Tables, path: Record, copies: int) -> None:
+def _take(tables: _Tables, path: Records, copies: int) -> None:
     """Or give them back, if `copies` is negative."""
     search, resources, claims, yields = tables
-    gives = _yield(yields, path.row, search.widest, path.taken + copies)
+    gives = _yield(yields, search.widths, path.number, path.taken + copies)
     resources[path.owner].got += gives - path.gives
     path.taken, path.gives = path.taken + copies, gives
     for claim in range(path.first, path.end):
@@ -349,36 +304,89 @@ def _take(tables: _Tables, path: Record, copies: int) -> None:
 
 
 @shared
-def _yield(yields: Floats, row: int, widest: int, copies: int) -> float:
-    if copies <= widest:
-        return float(yields[row + copies])
-    last = yields[row + widest]
-    return float(last + (copies - widest) * (last - yields[row + widest - 1]))
+def _yield(yields: Floats, widths: int, path: int, copies: int) -> float:
+    if copies < widths:
+        return float(yields[path * widths + copies])
+    last = (path + 1) * widths - 1
+    return float(yields[last] + (copies + 1 - widths) * (yields[last] - yields[last - 1]))
 
 
 @shared
-def _room(tables: _Tables, path: Record) -> int:
+def _room(tables: _Tables, path: Records) -> int:
     """For how many more copies."""
+    _, resources, claims, _ = tables
     room: int = path.most - path.taken
-    for number in range(path.first, path.end):
-        claim = tables.claims[number]
-        free = tables.resources[claim.resource].free
-        if free < claim.amount:
+    for claim in range(path.first, path.end):
+        free, amount = resources[claims[claim].resource].free, claims[claim].amount
+        if free < amount:
             return 0
-        if free < room * claim.amount:
-            room = free // claim.amount
+        if free < room * amount:
+            room = free // amount
     return room
 
 
 @shared
-def _add_to_pool(search: Record, path: Record) -> None:
+def _add_to_pool(search: Records, path: Records) -> None:
     if path.move != search.move:
         path.move, path.next, path.luck = search.move, search.pool, 1 + 0.3 * _draw(search)
         search.pool = path.number
 
 
 @shared
-def _draw(search: Record) -> float:
+def _draw(search: Records) -> float:
     """From 0 to 1, by Lehmer's congruence. A seed of 0 always gives 0, and so a plain descent."""
     search.seed *= 6364136223846793005
     return float((search.seed >> 11 & 2**53 - 1) / 2.0**53)
+
+
+@kernel
+def _market(
+    paths: Records,
+    claims: Records,
+    first_path: Integers,
+    chances: Floats,
+    at_stake: Floats,
+    free: Integers,
+) -> Integers:
+    """How often each path is wanted once prices have settled. That may not quite fit.
+
+    Owners take turns to trade their paths for those that gain most at the going prices. A price
+    rises with each purchase, and from round to round for as long as its resource is overbooked.
+    The more channels links have, the nearer this comes to the optimum.
+    """
+    wanted, load, supply = np.zeros(len(paths), np.int64), np.zeros(len(free)), np.maximum(free, 1)
+    # Selling a whole supply multiplies its price by e, which at first makes it the mean gain.
+    gains = at_stake[paths.owner - paths[0].owner] * chances / (paths.end - paths.first - 1)
+    price, rise = np.where(free > 0, gains.mean() / np.e, np.inf), np.exp(1 / supply)
+
+    def trade(path: int, copies: int) -> None:
+        wanted[path] += copies
+        for claim in claims[paths[path].first : paths[path].end - 1]:
+            load[claim.resource] += copies * claim.amount
+            price[claim.resource] *= rise[claim.resource] ** (copies * claim.amount)
+
+    def buy_the_best(own: range, unmet: float) -> None:
+        best, most = -1, NEGLIGIBLE
+        for path in own:
+            if wanted[path]:
+                unmet *= (1 - chances[path]) ** wanted[path]
+        for path in own:
+            profit, row = unmet * chances[path] - paths[path].price, paths[path].first
+            while profit > most and row < paths[path].end - 1:
+                profit -= price[claims[row].resource] * claims[row].amount
+                row += 1
+            if profit > most:
+                best, most = path, profit
+        if best >= 0:
+            trade(best, 1)
+
+    for _ in range(_MARKET_ROUNDS):
+        for owner in range(len(at_stake)):
+            own = range(first_path[owner], first_path[owner + 1])
+            for path in own:
+                if wanted[path]:
+                    trade(path, -1)
+                    buy_the_best(own, at_stake[owner])
+            buy_the_best(own, at_stake[owner])
+        price *= np.exp(np.minimum(load / supply - 1, 1))
+    return wanted

@@ -25,10 +25,11 @@ from qnexp.compiled import kernel, shared
 from qnexp.errors import InputError
 from qnexp.limits import MAX_CHANNELS
 from qnexp.network.network import Floats, Integers
+from qnexp.routing.graph import Nodes
 from qnexp.routing.path import Path, Request
 from qnexp.routing.search import LINK, TAIL
 from qnexp.schedulers.candidates import chance_of, still_possible
-from qnexp.schedulers.widths import Nodes, WideAllocation, WidePath, by_hops, only_links
+from qnexp.schedulers.widths import WideAllocation, WidePath, by_hops, only_links
 from qnexp.settings import PositiveCount, Settings
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Slot

@@ -10,7 +10,6 @@ call creation rate, and not the paper's text. It differs from that program in th
 - A request gets no more width than the pairs that it still wants, and no path that is too noisy.
 """
 
-from functools import lru_cache
 from itertools import chain, pairwise
 from operator import itemgetter
 
@@ -146,9 +145,4 @@ class QPass(Settings):
 
 
 def _by_cost(slot: Slot) -> Graph:
-    return _graph(slot.network, slot.pair_chances.tobytes())
-
-
-@lru_cache(2)
-def _graph(network: Network, chances: bytes) -> Graph:
-    return Graph(network, 1 / np.maximum(np.frombuffer(chances), _LEAST_CHANCE))
+    return Graph(slot.network, 1 / np.maximum(slot.pair_chances, _LEAST_CHANCE))

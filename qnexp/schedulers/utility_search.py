@@ -1,25 +1,19 @@
 """The search of `max_utility`, in which candidate paths grow in turns with the packings of them."""
 
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from qnexp.network.network import Floats, Integers
-from qnexp.routing.graph import Graph, remember
+from qnexp.routing.graph import Graph, Nodes, remember
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import (
-    Measure,
-    bounds,
-    node_pair,
-    pairs_for,
-    same_network,
-    streamed_pairs,
-)
-from qnexp.schedulers.packing import Candidates, Packing, Utility
+from qnexp.schedulers.candidates import Measure, Menu, node_pair, pairs_for, same_network
+from qnexp.schedulers.packing import Choice, Packing, Utility
 from qnexp.simulation.slot import Slot
 
 _ROUNDS, _FIRST_ROUNDS = 4, 16
@@ -27,13 +21,11 @@ _ROUNDS, _FIRST_ROUNDS = 4, 16
 _CHEAPEST = 4
 """The cheapest paths of each flow that the search starts from."""
 _SEARCHES_PER_ROUTE, _MOST_NEW_ROUTES = 4, 200
-_MOVES_PER_CANDIDATE, _FEWEST_MOVES, _MOST_LOOKS, _PACKINGS_KEPT = 3, 40, 1_000_000, 96
+_MOVES_PER_CANDIDATE, _FEWEST_MOVES, _MOST_LOOKS, _CHOICES_KEPT = 3, 40, 1_000_000, 96
 _WIDEST_EXACT = 32
 """The yields of wider paths are extrapolated."""
 _USUAL_POOLING = 0.25
 """What a lane of a very wide circuit gains over a lane alone, until that has been sampled."""
-
-Nodes = tuple[int, ...]
 
 
 class Flow(NamedTuple):
@@ -48,15 +40,15 @@ class Flow(NamedTuple):
     value: float
     min_fidelity: float | None
     measure: Measure
-
-    @property
-    def is_endless(self) -> bool:
-        return isinstance(self.account, int)
+    streams: bool
+    """Whether a path stands for all the pairs that it delivers to a request, and not for one."""
 
     def pairs_covered(self, path: Path | None) -> float:
-        """How many of the pairs that a request wants one path stands for."""
-        streams = self.measure is streamed_pairs and not self.is_endless
-        return max(self.measure(path), 1) if streams and path else 1
+        return max(self.measure(path), 1) if self.streams and path else 1
+
+
+Lanes = tuple[Flow, Path, int]
+"""A flow's path, and its copies."""
 
 
 def flows_of(slot: Slot, requests: Iterable[Request]) -> list[Flow]:
@@ -66,7 +58,7 @@ def flows_of(slot: Slot, requests: Iterable[Request]) -> list[Flow]:
         needs, number = slot.needs(request), slot.flow(request)
         account = node_pair(request) if number is None else number
         kind = account, request[1:3], needs.value, needs.min_fidelity, pairs_for(slot, request)
-        alike[kind].append(request)
+        alike[*kind, number is None and slot.streams(request)].append(request)
     return [Flow(line, [slot.needs(r).pairs for r in line], *kind) for kind, line in alike.items()]
 
 
@@ -79,10 +71,74 @@ class Goal(NamedTuple):
     candidates: int
     """About how many each flow gets."""
     rng: np.random.Generator
+    lasts: bool
+    """Whether the flows will stay, so that a long first search pays."""
     sampled: str | None = None
     """The field of `Path.expected` that replaces `worth` once a circuit is chosen."""
     explores: bool = True
     """False keeps to the cheapest paths, where `worth` cannot tell whether others would do."""
+
+
+class Yields:
+    """What the paths of one state of the network yield at each width."""
+
+    def __init__(self, slot: Slot, free: Integers, goal: Goal, last: "Yields | None") -> None:
+        self._free, self._goal = free, goal
+        self._shares_pairs = slot.reserves_pairs and not slot.stores_pairs
+        widest = slot.network.channels.max() if slot.has_circuits or self._shares_pairs else 1
+        self.widths = np.arange(np.clip(widest, 1, _WIDEST_EXACT) + 1.0)
+        self.gains: dict[Path, Floats] = {}
+        """By path, its yield at each width over that at width 1."""
+        # Where the rough figure was nearly right, it follows the network's changes well enough.
+        earlier = last.samples.items() if last else ()
+        self.samples: dict[Hashable, tuple[float, float]] = {
+            key: each for key, each in earlier if 0.3 < each[0] < 3
+        }
+        """By account and route, the sampled yield over the rough one, and the gain from pooling."""
+        if self._shares_pairs:
+            chance = slot.pair_chances[:, None]
+            # By link, width and number, the chance that the link makes more pairs than that.
+            self._more = np.zeros((len(chance), len(self.widths), len(self.widths)))
+            for width in range(1, len(self.widths)):
+                fewer = self._more[:, width - 1]
+                shifted = np.hstack([np.ones_like(chance), fewer[:, :-1]])
+                self._more[:, width] = fewer + chance * (shifted - fewer)
+
+    def rough(self, flow: Flow, path: Path, is_first: bool) -> float:
+        """At width 1, or 0 without room. Only a sample can rule out a flow's first circuits."""
+        if not self._room(path):
+            return 0.0
+        if not (worth := self._goal.worth(flow, path)):
+            worth = 1e-6 * path.rough_yield.pairs if is_first and self._goal.sampled else 0.0
+        if worth and self._shares_pairs:  # It delivers as many pairs as its emptiest link makes.
+            pairs = self._more.take(path.links, 0).prod(axis=0).sum(axis=1)
+            self.gains[path] = pairs / pairs[1]
+        elif path not in self.gains:
+            self._pool(path, _USUAL_POOLING * (1 - 1 / path.hops))
+        return worth
+
+    def sampled(self, flow: Flow, path: Path) -> float:
+        """A circuit's yield at width 1. It also samples what the lanes gain by pooling."""
+        rough, key = self._goal.worth(flow, path), (flow.account, path.nodes)
+        if rough and key in self.samples:
+            ratio, pooling = self.samples[key]
+            alone = ratio * rough
+        else:
+            width = min(len(self.widths) - 1, self._room(path))
+            alone, wide = (getattr(path.expected(n), str(self._goal.sampled)) for n in (1, width))
+            alone, pooling = alone or 1e-3 * wide, 0.0  # Pooling may be what first gives it key.
+            if wide > width * alone:
+                pooling = (wide / width / alone - 1) / (1 - width**-0.5)
+            self.samples[key] = alone / (rough or math.inf), pooling
+        self._pool(path, pooling)
+        return alone
+
+    def _pool(self, path: Path, pooling: float) -> None:
+        """Each of very many lanes gains that much. Their waits shrink as one over √width."""
+        self.gains[path] = self.widths + pooling * (self.widths - np.sqrt(self.widths))
+
+    def _room(self, path: Path) -> int:
+        return min([self._free.item(place) // amount for place, amount in path.claims])
 
 
 class FlowSearch:
@@ -93,53 +149,34 @@ class FlowSearch:
         flows: The flows to serve.
         free: The capacity, as `Residual.counts` gives it.
         goal: What it maximizes.
-        lasts: Whether the flows will stay. It then starts from the routes that the `last` search
-            used, or else searches longer.
-        last: The search that it replaces.
+        last: The search that it replaces. Lasting flows start from the routes that it used.
     """
 
     def __init__(
-        self,
-        slot: Slot,
-        flows: list[Flow],
-        free: Integers,
-        goal: Goal,
-        lasts: bool,
-        last: "FlowSearch | None",
+        self, slot: Slot, flows: list[Flow], free: Integers, goal: Goal, last: "FlowSearch | None"
     ) -> None:
         self.slot, self.flows, self._free, self._goal, self._age = slot, flows, free, goal, 0
-        self._rounds = (2 if last else _FIRST_ROUNDS) if lasts else _ROUNDS
-        self._graph = _graph_to_explore(slot) if goal.explores else None
-        self._seen: set[tuple[int, Nodes]] = set()
-        self._confirmed: set[int] = set()
-        self._usual_ratio: dict[int, float] = {}
-        """By flow, the sampled yield over the rough one, for routes that have not been sampled."""
-        self.samples: dict[tuple[Hashable, Nodes], tuple[float, float]] = {}
-        """By account and route, that ratio and the route's gain from pooling."""
-        self.packings: dict[tuple[float, ...], Integers] = {}
+        last = last if goal.lasts else None
+        self._rounds = (2 if last else _FIRST_ROUNDS) if goal.lasts else _ROUNDS
+        self.yields: Yields = Yields(slot, free, goal, last and last.yields)
+        self.menus = [Menu(partial(self.yields.sampled, flow), streams=True) for flow in flows]
+        self.choices: dict[tuple[float, ...], Choice] = {}
         """The latest, by what they give each flow. Fair shares keep coming back to a few."""
-        pools = slot.has_circuits or (slot.reserves_pairs and not slot.stores_pairs)
-        self._widths = np.arange(
-            1.0 + np.clip(pools * slot.network.channels.max(), 1, _WIDEST_EXACT)
-        )
-        empty, offers, most_paths = slot.residual(), [], []
-        cheapest = partial(_detours, slot) if lasts else slot.cheapest_paths
-        count = min(goal.candidates, _CHEAPEST)
+        self._graph = _graph_to_explore(slot) if goal.explores else None
+        self._seen: list[set[Nodes]] = [set() for _ in flows]
+        self._most_paths, empty = [], slot.residual()
+        # A long search finds the next cheapest itself, and so need not compile Yen's search.
+        count = 1 if goal.lasts else min(goal.candidates, _CHEAPEST)
         for number, flow in enumerate(flows):
             request = flow.requests[0]
-            paths = empty.cheapest_path(request), slot.cleanest_path(request)
-            offers += [(number, p) for p in (*cheapest(request, count), *paths) if p]
+            others = empty.cheapest_path(request), slot.cleanest_path(request)
+            self._add(number, filter(None, (*slot.cheapest_paths(request, count), *others)), True)
             each = flow.pairs_covered(slot.cheapest_path(request))
-            most_paths.append(sum(math.ceil(pairs / each) for pairs in flow.wanted))
-        none = Candidates.of([], np.zeros((0, len(self._widths))))
-        self._packing = Packing(none, none.hops, np.concatenate([free, most_paths]), len(flows))
-        self._add(offers, are_first=True)
-        if lasts and last:
-            numbers = {flow.account: number for number, flow in enumerate(flows)}
-            used = (each for taken in last.packings.values() for each in last.chosen(taken))
-            self._add_routes({(numbers[flow.account], path.nodes): 0 for flow, path, *_ in used})
-            # Where the rough figure was nearly right, it follows the network's changes well enough.
-            self.samples = {key: each for key, each in last.samples.items() if 0.3 < each[0] < 3}
+            self._most_paths.append(sum(math.ceil(pairs / each) for pairs in flow.wanted))
+        if last:
+            for number, place in sorted(set().union(*last.choices.values())):
+                self._add_routes(number, [last.menus[number].paths[place].nodes])
+        self._repack()
 
     def go_on(self, slot: Slot, flows: list[Flow], free: Integers) -> bool:
         """Move on to this slot if it has the same network and flows, and say whether it has."""
@@ -153,214 +190,124 @@ class FlowSearch:
             self.slot, self.flows = slot, flows
         return same
 
-    def best(self, had: Floats, weights: Floats | float = 1.0) -> Integers:
-        """The copies of each candidate to take, for flows that have `had` that much so far.
+    def best(self, had: Floats, weights: Floats | float = 1.0) -> tuple[list[Lanes], Floats]:
+        """The paths to take for flows that have `had` that much so far, and what each flow gets.
 
-        The `weights` multiply their values. It searches less often as time goes on.
+        The `weights` multiply their values. It searches less often as time goes on. The paths that
+        gain most come first, and so take their pairs first.
         """
-        best = self.best_yields()
+        best = np.array([max(menu.yields.tolist(), default=0) for menu in self.menus])
         had = had + 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
         unit = float(min(had[best > 0], default=had.min()))
         value = np.array([flow.value for flow in self.flows]) * weights
-        self._utility = Utility(value, np.maximum(had, unit), self._goal.alpha, unit)
+        utility = Utility(value, np.maximum(had, unit), self._goal.alpha, unit)
         age, self._age, fruitless = self._age, self._age + 1, 0
         rounds = int(math.isqrt(age) ** 2 == age) if age else self._rounds
-        taken = self._anneal(thorough=bool(rounds))
+        choice = self._anneal(utility, thorough=bool(rounds))
         for _ in range(rounds):
-            fruitless += not self._explore(taken)
+            fruitless += not self._explore(choice)
             if fruitless > rounds // 5:
                 break
-            taken = self._anneal()
-        while self._goal.sampled and self._confirm(taken):
-            taken = self._anneal()
-        return taken
+            choice = self._anneal(utility)
+        while self._goal.sampled and self._confirm(choice):
+            choice = self._anneal(utility)
+        weight = np.log(value + 1e-300) - utility.alpha * np.log(utility.had)
+        gain = {(n, k): weight[n] + math.log(self.menus[n].yields[k]) for n, k in choice}
+        order = sorted(choice, key=gain.__getitem__, reverse=True)
+        lanes = [(self.flows[n], self.menus[n].paths[k], choice[n, k]) for n, k in order]
+        return lanes, np.array(self._packing.delivered(choice))
 
-    def best_yields(self) -> Floats:
-        """Of each flow's best candidate, taken once."""
-        best = np.zeros(len(self.flows))
-        np.maximum.at(best, self._packing.owner, self._packing.candidates.yields[:, 1])
-        return best
-
-    def slowest_rate(self) -> float:
-        """The pairs a slot of the slowest among the flows' best candidates."""
-        paths, yields, *_ = self._packing.candidates
-        is_best = (yields[:, 1] == self.best_yields()[self._packing.owner]) & (yields[:, 1] > 0)
-        return min((paths[n].rough_yield.pairs for n in np.flatnonzero(is_best)), default=math.inf)
-
-    def delivered(self, taken: Integers) -> Floats:
-        """What each flow is expected to get."""
-        return self._packing.delivered(taken)
-
-    def chosen(self, taken: Integers) -> list[tuple[Flow, Path, int, float]]:
-        """The paths that are taken, each with its flow, its copies and the yield of one."""
-        owner, (paths, yields, *_) = self._packing.owner, self._packing.candidates
-        held = np.flatnonzero(taken).tolist()
-        return [(self.flows[owner[n]], paths[n], taken.item(n), yields.item(n, 1)) for n in held]
-
-    def allocation(self, taken: Integers) -> dict[Request, list[Path]]:
-        """The paths that gain most come first, and so take their pairs first."""
-        value, had, alpha, *_ = self._utility
-        weights = (np.log(value + 1e-300) - alpha * np.log(had))[self._packing.owner[taken > 0]]
-        ranked = zip(weights.tolist(), self.chosen(taken), strict=True)
-        lines = {
-            id(flow): deque(zip(flow.requests, flow.wanted, strict=True)) for flow in self.flows
-        }
-        allocation: dict[Request, list[Path]] = {}
-        for _, (flow, path, copies, _) in sorted(ranked, key=lambda r: -r[0] - math.log(r[1][3])):
-            line, each = lines[id(flow)], flow.pairs_covered(path)
-            while copies and line:
-                request, pairs = line.popleft()
-                width = min(copies, math.ceil(pairs / each))
-                allocation.setdefault(request, []).extend([path] * width)
-                copies -= width
-                if pairs > width * each:
-                    line.appendleft((request, math.ceil(pairs - width * each)))
-        return allocation
-
-    def reservation(self, taken: Integers) -> dict[int, int]:
-        """The paths' channels by link, and then all that is left, to route around their gaps.
+    def reservation(self, lanes: Iterable[Lanes]) -> dict[int, int]:
+        """These paths' channels by link, and then all that is left, to route around their gaps.
 
         Links take turns for the memories that are left, first those that many candidates use.
         """
-        network, packing, links = self.slot.network, self._packing, len(self.slot.network.links)
-        spare = (packing.free - packing.use(taken).astype(int)).tolist()
-        use = packing.use(packing.candidates.yields[:, 1])[:links]
+        links, spare = (
+            len(self.slot.network.links),
+            self._left((p, n) for _, p, n in lanes).tolist(),
+        )
+        use, ends = np.zeros(links), (self.slot.network.links + links).tolist()
+        for menu in self.menus:
+            np.add.at(
+                use, [k for path in menu.paths for k in path.links], menu.yields.repeat(menu.hops)
+            )
         order = np.lexsort((-self.slot.pair_chances, -use))
-        places = np.column_stack([np.arange(links), network.links + links]).tolist()
-        for turns in (deque(order[use[order] > 0].tolist()), deque(order.tolist())):
-            while turns:
-                link, one, other = places[turns.popleft()]
-                if more := math.ceil(min(spare[link], spare[one], spare[other]) / 8):
-                    for place in (link, one, other):
+        for turns in (order[use[order] > 0].tolist(), order.tolist()):
+            for link in turns:
+                if more := math.ceil(min(spare[place] for place in (link, *ends[link])) / 8):
+                    for place in (link, *ends[link]):
                         spare[place] -= more
                     turns.append(link)
-        reserved = (packing.free - spare)[:links].tolist()
-        return {link: channels for link, channels in enumerate(reserved) if channels}
+        return {link: n for link, n in enumerate((self._free - spare)[:links].tolist()) if n}
 
-    def _anneal(self, thorough: bool = True) -> Integers:
-        """From the best packing that is known."""
-        count, known, start = len(self._packing.owner), self.packings, None
-        if known:
-            gains = self._utility.gains(np.array(list(known)))
-            # What all have in common is left out, lest a poor flow round a rich one's gain away.
-            start = list(known.values())[(gains - gains.max(axis=0)).sum(axis=1).argmax()]
+    def _anneal(self, utility: Utility, thorough: bool = True) -> Choice:
+        """Search from the best choice that is known, and return the best that is known then."""
+        count, known = sum(len(menu.paths) for menu in self.menus), self.choices
         moves = max(_MOVES_PER_CANDIDATE * count * thorough, _FEWEST_MOVES)
         moves = min(moves, _MOST_LOOKS // (count + 1))
-        taken = self._packing.anneal(self._utility, start, moves, self._goal.rng)
-        known.pop(got := tuple(self.delivered(taken).tolist()), None)
-        return remember(known, got, taken, _PACKINGS_KEPT)
+        start = utility.best_of(list(known)) if known else ()
+        found = self._packing.anneal(utility, known.get(start, {}), moves, self._goal.rng)
+        known[got := self._packing.delivered(found)] = found
+        best = utility.best_of([got, start]) if start not in ((), got) else got
+        return remember(known, best, known.pop(best), _CHOICES_KEPT)
 
-    def _explore(self, taken: Integers) -> bool:
-        """Add routes that fit where some of these paths are dropped, at costs shaken at random.
-
-        Returns whether it found any.
-        """
-        numbers, packing, rng = np.arange(len(self.flows)), self._packing, self._goal.rng
-        each = math.ceil(self._goal.candidates / (_ROUNDS + 1))
-        if not self._graph or len(self._seen) > 2 * _ROUNDS * self._goal.candidates * len(numbers):
-            return False
-        if self.slot.stores_pairs:  # Where pairs are scarce, there are few routes to be found.
-            numbers, each = np.unique(packing.owner), min(each, len(packing.owner))
-        searches = _SEARCHES_PER_ROUTE * min(each * len(numbers), _MOST_NEW_ROUTES)
-        new: dict[int, dict[Nodes, None]] = defaultdict(dict)
-        for done in range(0, searches, len(numbers) or 1):
-            is_kept = rng.random(len(taken)) > rng.uniform(0.1, 0.6)
-            free = (packing.free - packing.use(taken * is_kept).astype(int))[: len(self._free)]
-            room = free, free[-len(self.slot.network.nodes) :]
-            graph, width = self._graph.shaken(rng), 1 + int(3 * rng.random() ** 2)
-            for number in rng.permutation(numbers)[: searches - done].tolist():
-                route = graph.lightest(*(ends := self.flows[number].ends), *room, width=width)
-                if not route and width > 1:
-                    route = graph.lightest(*ends, *room)
-                if route and (number, nodes := graph.nodes_of(route)) not in self._seen:
-                    new[number][nodes] = None
-        self._add_routes((n, nodes) for n in new for nodes in sorted(new[n], key=len)[:each])
-        return bool(new)
-
-    def _add_routes(self, routes: Iterable[tuple[int, Nodes]]) -> None:
-        self._add((n, self.slot.path(nodes, self.flows[n].requests[0])) for n, nodes in routes)
-
-    def _add(self, offers: Iterable[tuple[int, Path]], are_first: bool = False) -> None:
-        """Make candidates of the paths that are new, fit, and yield something to their flows."""
-        old, free, new = self._packing, self._free.data, []
-        for number, path in offers:
-            is_new = (number, path.nodes) not in self._seen
-            self._seen.add((number, path.nodes))
-            if is_new and all(free[place] >= amount for place, amount in path.claims):
-                worth = self._goal.worth(self.flows[number], path) * self._usual_ratio.get(
-                    number, 1
-                )
-                if are_first and self._goal.sampled:  # Only a sample can tell that it has none.
-                    worth = worth or 1e-6 * path.rough_yield.pairs
-                new += [(number, path, worth)] * (worth > 0)
-        if new:
-            numbers, paths, worths = zip(*new, strict=True)
-            added = Candidates.of(paths, np.array(worths)[:, None] * self._gains_from_width(paths))
-            both, owner = Candidates.joined([old.candidates, added]), np.append(old.owner, numbers)
-            self._packing = Packing(both, owner, old.free, len(self.flows))
-
-    def _confirm(self, taken: Integers) -> bool:
+    def _confirm(self, choice: Choice) -> bool:
         """Replace these circuits' rough yields by samples, and say if any was much too high."""
-        owner, (paths, yields, *_), was_wrong = self._packing.owner, self._packing.candidates, False
-        for each in (new := set(np.flatnonzero(taken).tolist()) - self._confirmed):
-            number, guess = owner.item(each), yields.item(each, 1)
-            alone, pooling = self._sample(self.flows[number], paths[each], self._packing.room[each])
-            if number not in self._usual_ratio:  # Its rivals' rough yields err alike.
-                self._usual_ratio[number] = ratio = min(max(alone / guess, 0.5), 2)
-                yields[owner == number] *= ratio
-            yields[each] = alone * self._pooled([pooling])
-            was_wrong |= alone < 0.85 * guess
-        if new:
-            self._confirmed |= new
-            self.packings = {tuple(self.delivered(p).tolist()): p for p in self.packings.values()}
+        before = [len(menu.guessed) for menu in self.menus]
+        was_wrong = any([self.menus[number].confirm(place) for number, place in choice])
+        if before != [len(menu.guessed) for menu in self.menus]:
+            self._repack()
+            self.choices = {self._packing.delivered(each): each for each in self.choices.values()}
         return was_wrong
 
-    def _sample(self, flow: Flow, path: Path, room: int) -> tuple[float, float]:
-        """A circuit's yield at width 1, and what each of very many lanes would gain over that."""
-        rough, key = self._goal.worth(flow, path), (flow.account, path.nodes)
-        if rough and key in self.samples:
-            ratio, pooling = self.samples[key]
-            return ratio * rough, pooling
-        width = int(min(self._widths[-1], room))
-        alone, wide = (getattr(path.expected(each), str(self._goal.sampled)) for each in (1, width))
-        alone, pooling = alone or 1e-3 * wide, 0.0  # Pooling may be what first gives it key.
-        if wide > width * alone:
-            pooling = (wide / width / alone - 1) / (1 - width**-0.5)
-        self.samples[key] = alone / (rough or math.inf), pooling
-        return alone, pooling
+    def _explore(self, choice: Choice) -> bool:
+        """Add routes that fit where some of these paths are dropped, and say if there were any."""
+        numbers, rng = list(range(len(self.flows))), self._goal.rng
+        each, seen = math.ceil(self._goal.candidates / (_ROUNDS + 1)), sum(map(len, self._seen))
+        if not self._graph or seen > 2 * _ROUNDS * self._goal.candidates * len(numbers):
+            return False
+        if self.slot.stores_pairs:  # Where pairs are scarce, there are few routes to be found.
+            numbers = [number for number in numbers if self.menus[number].paths]
+            each = min(each, sum(len(menu.paths) for menu in self.menus))
+        searches = _SEARCHES_PER_ROUTE * min(each * len(numbers), _MOST_NEW_ROUTES)
+        taken = [(self.menus[n].paths[k], copies) for (n, k), copies in choice.items()]
+        new: dict[int, dict[Nodes, None]] = defaultdict(dict)
+        for done in range(0, searches, len(numbers) or 1):
+            free = self._left(compress(taken, rng.random(len(taken)) > rng.uniform(0.1, 0.6)))
+            graph, wide = self._graph.shaken(rng), free // (1 + int(3 * rng.random() ** 2))
+            rooms = [(room, room[-len(self.slot.network.nodes) :]) for room in (wide, free)]
+            rng.shuffle(numbers)
+            for number in numbers[: searches - done]:
+                ends = self.flows[number].ends
+                route = graph.lightest(*ends, *rooms[0]) or graph.lightest(*ends, *rooms[1])
+                if route and (nodes := graph.nodes_of(route)) not in self._seen[number]:
+                    new[number][nodes] = None
+        for number, routes in new.items():
+            self._add_routes(number, sorted(routes, key=len)[:each])
+        self._repack()
+        return bool(new)
 
-    def _pooled(self, pooling: Sequence[float]) -> Floats:
-        """A row of yields by width for each circuit. The lanes' waits shrink as one over √width."""
-        return np.asarray(np.outer(pooling, self._widths - np.sqrt(self._widths)) + self._widths)
+    def _left(self, taken: Iterable[tuple[Path, int]]) -> Integers:
+        left = self._free.copy().data
+        for path, copies in taken:
+            for place, amount in path.claims:
+                left[place] -= copies * amount
+        return np.asarray(left)
 
-    def _gains_from_width(self, paths: Sequence[Path]) -> Floats:
-        """For each path and each width from 0 on, its yield over that at width 1.
+    def _add_routes(self, number: int, routes: Iterable[Nodes]) -> None:
+        self._add(number, (self.slot.path(n, self.flows[number].requests[0]) for n in routes))
 
-        A reserved path delivers as many pairs as its emptiest link makes, if the swaps work.
-        """
-        gains = self._pooled([_USUAL_POOLING * (1 - 1 / path.hops) for path in paths])
-        if self.slot.has_circuits or len(self._widths) == 2:
-            return gains
-        chance = self.slot.pair_chances[[link for path in paths for link in path.links]][:, None]
-        starts = bounds(np.array([path.hops for path in paths]))[:-1]
-        at_least = np.zeros((len(chance), len(self._widths)))  # That a link makes 0, 1, … or more.
-        at_least[:, 0] = 1
-        for width in range(1, len(self._widths)):
-            at_least[:, 1:] += chance * (at_least[:, :-1] - at_least[:, 1:])
-            gains[:, width] = np.multiply.reduceat(at_least[:, 1:] / chance, starts).sum(axis=1)
-        return gains
+    def _add(self, number: int, paths: Iterable[Path], are_first: bool = False) -> None:
+        new = {path.nodes: path for path in paths if path.nodes not in self._seen[number]}
+        self._seen[number].update(new)
+        rough = {p: self.yields.rough(self.flows[number], p, are_first) for p in new.values()}
+        self.menus[number].add(rough, are_guesses=bool(self._goal.sampled))
 
-
-def _detours(slot: Slot, request: Request, count: int) -> list[Path]:
-    """Its cheapest path, and the cheapest ways around single links of that one.
-
-    They serve as well as `cheapest_paths`, and spare a first run of flows from compiling those.
-    """
-    paths = [best] if (best := slot.cheapest_path(request)) else []
-    for lane in best.lanes if best else ():
-        (free := slot.residual()).tally[lane] = 0
-        paths += filter(None, [free.cheapest_path(request)])
-    return sorted(dict.fromkeys(paths), key=lambda path: path.cost)[:count]
+    def _repack(self) -> None:
+        gains = [self.yields.gains[path] for menu in self.menus for path in menu.paths]
+        alone = np.concatenate([menu.yields for menu in self.menus])
+        rows = alone[:, None] * np.reshape(gains, (-1, len(self.yields.widths)))
+        self._packing = Packing(self.menus, rows, self._free, self._most_paths)
 
 
 def _graph_to_explore(slot: Slot) -> Graph | None:

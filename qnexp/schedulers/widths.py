@@ -14,8 +14,6 @@ from qnexp.schedulers.candidates import chance_of
 from qnexp.schedulers.circuits import circuits_to_keep
 from qnexp.simulation.slot import Slot
 
-Nodes = tuple[int, ...]
-
 
 class WidePath(NamedTuple):
     """A path that takes `width` channels of each of its links."""
@@ -51,10 +49,10 @@ class WideAllocation:
     ) -> tuple[Sequence[int], int]:
         """The cheapest path at the greatest width, up to `most`, that has any; and that width."""
         graph, nodes = graph or self._residual.graph, len(self.slot.network.nodes)
-        lanes, qubits = self.free[:-nodes], self.free[-nodes:]
-        best, fits, width = Route(), 0, (most := min(most, lanes.max().item()))
+        best, fits, width = Route(), 0, (most := min(most, self.free[:-nodes].max().item()))
         while fits < most:
-            if route := graph.lightest(source, destination, lanes, qubits, width=width):
+            room = self.free // width
+            if route := graph.lightest(source, destination, room, room[-nodes:]):
                 best, fits = route, width
             else:
                 most = width - 1

@@ -61,11 +61,13 @@ def test_weights_that_no_search_can_use_are_refused(weight):
         Graph(network_of([(0, 1), (1, 2)]), np.array([1, weight]))
 
 
-def test_a_residual_searches_by_a_callers_weights():
+def test_a_callers_graph_searches_what_a_residual_has_left():
     slot = slot_of(network_of([(0, 1), (1, 2), (0, 2)]), [(0, 2)])
     free, graph = slot.residual(), Graph(slot.network, np.array([1, 1, 3]))
-    assert free.take(first := free.lightest_path(slot.queue[0], graph))
-    assert (first.nodes, free.lightest_path(slot.queue[0], graph).nodes) == ((0, 1, 2), (0, 2))
+    for expected in [(0, 1, 2), (0, 2)]:
+        nodes = graph.nodes_of(graph.lightest(0, 2, *np.split(free.counts(), [3])))
+        assert nodes == expected
+        assert free.take(slot.path(nodes))
 
 
 @given(rngs)

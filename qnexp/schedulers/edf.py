@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qnexp.schedulers.orders import Edf as Edf

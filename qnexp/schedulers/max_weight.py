@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qnexp.schedulers.exact import MaxWeight as MaxWeight

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from qnexp.schedulers.exact import Milp as Milp
