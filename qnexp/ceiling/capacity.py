@@ -121,14 +121,13 @@ def ceiling_of(result: Result) -> Capacity | FlowCapacity:
 
 def ceiling(scenario: Scenario, whole: bool = True) -> Capacity | FlowCapacity:
     """Unless `whole`, it leaves `max_rate` at NaN and looks for no bottlenecks."""
-    best = _relaxed(scenario)
-    found = (_of_flows if scenario.arrivals.are_flows else _of_requests)(best, scenario, whole)
-    return found._replace(notes=list(dict.fromkeys(best.notes)))
+    of_kind = _of_flows if scenario.arrivals.are_flows else _of_requests
+    return of_kind(Relaxation(scenario), scenario, whole)
 
 
 def most_of(scenario: Scenario, metric: str) -> tuple[float, list[str]]:
     """The ceiling of `success_ratio` or of one rate of flows, with its notes, if that is quick."""
-    best, (name, _, unit), most = _relaxed(scenario), metric.partition("_per_"), None
+    best, (name, _, unit), most = Relaxation(scenario), metric.partition("_per_"), None
     if scenario.arrivals.are_flows and unit:
         most, _ = _flows_most(best, scenario, name)
         most = most and most * (1 if unit == "slot" else 1e6 / scenario.physics.slot_us)
@@ -138,16 +137,7 @@ def most_of(scenario: Scenario, metric: str) -> tuple[float, list[str]]:
         most = min(at_load.value / rate * (1 + scenario.cooldown_slots / scenario.slots), 1.0)
     if most is None:
         raise InputError(f"{metric} has no quick ceiling here; see qnexp capacity")
-    return most, list(dict.fromkeys(best.notes))
-
-
-def _relaxed(scenario: Scenario) -> Relaxation:
-    if scenario.arrivals.has_jobs(scenario.network) or hasattr(scenario.arrivals, "observe"):
-        raise InputError(
-            "there is no ceiling for jobs, or for arrivals with observe: which requests arrive "
-            "then depends on what the scheduler has served, and the ceiling needs a fixed demand"
-        )
-    return Relaxation(scenario)
+    return most, best.notes
 
 
 def _at_load(best: Relaxation, scenario: Scenario) -> tuple[float, Program]:
@@ -168,14 +158,14 @@ def _at_load(best: Relaxation, scenario: Scenario) -> tuple[float, Program]:
 def _of_requests(best: Relaxation, scenario: Scenario, whole: bool) -> Capacity:
     rate, at_load = _at_load(best, scenario)
     if not whole:
-        return Capacity(min(at_load.value, rate), np.nan, [], rate, [])
+        return Capacity(min(at_load.value, rate), np.nan, [], rate, best.notes)
     in_full = Program(at_load.paths, at_load.shares, None, at_load.columns.values())
     _note_limits(best, in_full, "max_rate")
     if unserved := (count := len(in_full.shares)) - len(in_full.served):
-        best.notes.append(f"{unserved:,} of {count:,} pairs of nodes have no path that can succeed")
+        best.note(f"{unserved:,} of {count:,} pairs of nodes have no path that can succeed")
     at_load.add(in_full.columns.values())
     found = [Bottleneck(*each) for each in _bottlenecks(best, [at_load, in_full], [0, 1])]
-    return Capacity(min(at_load.value, rate), in_full.value, found, rate, [])
+    return Capacity(min(at_load.value, rate), in_full.value, found, rate, best.notes)
 
 
 def _of_flows(best: Relaxation, scenario: Scenario, whole: bool) -> FlowCapacity:
@@ -183,13 +173,10 @@ def _of_flows(best: Relaxation, scenario: Scenario, whole: bool) -> FlowCapacity
     names = ("pairs", "min_flow_pairs", "key_bits", "min_flow_key_bits")
     most, programs = zip(*(_flows_most(best, scenario, name) for name in names), strict=True)
     wanted = [2, 3] if scenario.arrivals.wants_key else [0, 1]
-    found = _bottlenecks(best, programs, wanted) if whole and not best.flows_change else []
-    bottlenecks = [
-        FlowBottleneck(kind, name, *(gain * per_s for gain in gains))
-        for kind, name, *gains in found
-    ]
+    found = _bottlenecks(best, programs, wanted, per_s) if whole and not best.flows_change else []
+    bottlenecks = [FlowBottleneck(*each) for each in found]
     pairs, least_pairs, bits, least_bits = (each and each * per_s for each in most)
-    return FlowCapacity(pairs, bits, least_pairs, least_bits, most[0], bottlenecks, [])
+    return FlowCapacity(pairs, bits, least_pairs, least_bits, most[0], bottlenecks, best.notes)
 
 
 def _flows_most(
@@ -206,59 +193,58 @@ def _flows_most(
     totals = np.array([programs[flows].value if flows else 0.0 for flows in by_slot])
     if best.flows_change and measure == "pairs" and totals.any():
         error = totals.std() / totals.mean() / math.sqrt(len(totals))
-        best.notes.append(
+        best.note(
             f"the flows change, so this is the mean over {len(totals):,} of the run's slots; "
             f"other slots would give a mean that differs by about {error:.1%}"
         )
     return float(totals.mean()), programs.get(by_slot[0])
 
 
-def _least(best: Relaxation, flows: Counter[Demand], measure: Measure) -> tuple[float, Program]:
+def _least(best: Relaxation, flows: dict[Demand, int], measure: Measure) -> tuple[float, Program]:
     """The most that every flow can get at once in a slot, and the program of those that get any."""
     program = Program(Paths(best, list(flows), measure), np.array([*flows.values()], float), None)
     _note_limits(best, program, None)
-    having = {program.paths.demands[number] for number in program.served}
+    having = [flow for number, flow in enumerate(flows) if number in program.served]
     if not (others := [flow for flow in flows if flow not in having]):
         return program.value, program
     names = ["–".join(best.network.nodes[node] for node in flow[:2]) for flow in others]
     line = f"no path gives {measure.removesuffix('_bits')} to {listed(names)}"
     if having:
-        least, program = _least(
-            best, Counter(filter(having.__contains__, flows.elements())), measure
-        )
+        least, program = _least(best, {flow: flows[flow] for flow in having}, measure)
         per_s = least * 1e6 / best.physics.slot_us
         line += f"; the other flows can each get {per_s:,.4g} {measure.replace('_', ' ')} a second"
-    best.notes.append(line)
+    best.note(line)
     return 0.0, program
 
 
 def _note_limits(best: Relaxation, program: Program, figure: str | None) -> None:
     """Say where a figure comes from something other than the links' and nodes' capacities."""
     if program.prices[len(best.capacity) :].max(initial=0) > 1e-9:
-        best.notes.append(
+        best.note(
             "stored pairs are often discarded before the other links of a path have one, which "
             "limits this ceiling; see pairs.cutoff_slots"
         )
     parts, demands = program.in_use, program.paths.demands
     thin = (parts[c] for c in parts if best.is_thin(demands[c.demand], c.route, c.gain))
     if figure and sum(thin) > 0.1 * sum(parts.values()):
-        best.notes.append(
+        best.note(
             f"{figure} rests on paths that succeed too rarely to measure, so it is only an "
             "upper limit, and the true value may be far lower"
         )
 
 
-def _bottlenecks(best: Relaxation, programs: Sequence[Program], wanted: Sequence[int]) -> list[Any]:
+def _bottlenecks(
+    best: Relaxation, programs: Sequence[Program], wanted: list[int], unit: float = 1
+) -> list[Any]:
     """The `wanted` programs' prices name the suspects. Gains are measured, as ties leave none."""
     places, extras = zip(*_upgrades(best), strict=True)
-    prices = np.array([[p.prices[[*more]] @ [*more.values()] for more in extras] for p in programs])
-    dearest = ((own, np.argsort(-own, kind="stable")[:_BOTTLENECKS]) for own in prices[wanted])
-    suspects = dict.fromkeys(n for own, order in dearest for n in order if own[n] > 1e-9)
+    suspects: dict[int, None] = {}
+    for number in wanted:
+        prices = np.array([programs[number].price_of(extra) for extra in extras])
+        dearest = np.argsort(-prices, kind="stable")[:_BOTTLENECKS]
+        suspects |= dict.fromkeys(dearest[prices[dearest] > 1e-9].tolist())
     gains = {
-        n: [
-            program.gain_from(extras[n]) if price > 1e-9 else 0.0
-            for program, price in zip(programs, prices[:, n], strict=True)
-        ]
+        n: [unit * each.gain_from(extras[n]) for each in programs]
         for n in list(suspects)[: _BOTTLENECKS + 4]
     }
     ranked = sorted(gains, key=lambda n: [-gains[n][each] for each in wanted])

@@ -1,8 +1,7 @@
 """The ceiling's linear programs over paths, which grow by the paths that their prices favour."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Iterable
 from itertools import compress
 
 import numpy as np
@@ -25,8 +24,8 @@ _TINY, _LARGEST_ENTRY = 1e-3, 1e8
 class Program:
     """It is solved when it is made. Its rows are the capacities and then the demands.
 
-    With a `rate`, it maximizes the gain in all, and no demand gets more than its share of the rate.
-    Without, it maximizes the rate of which every demand gets its whole share.
+    Each demand's paths must gain its share of a rate. Without a `rate`, all demands have the same
+    one, which it maximizes. Otherwise each has its own, up to `rate`, and it maximizes the gain.
     """
 
     def __init__(
@@ -61,11 +60,17 @@ class Program:
             self._unit = unit
             self._start()
         else:
-            self._load(list(new.values()))
+            self._load(new.values())
         return bool(new)
 
+    def price_of(self, extra: dict[int, float]) -> float:
+        """At most what that much more capacity in those rows would add."""
+        return float(self.prices[list(extra)] @ list(extra.values()))
+
     def gain_from(self, extra: dict[int, float]) -> float:
-        """What that much more capacity in those rows would add, on the paths found so far."""
+        """What it does add, on the paths found so far."""
+        if self.price_of(extra) <= 1e-9:
+            return 0.0
         if self._smoothed:
             return self._smoothed.gain_from(extra)
         self._highs.setOptionValue("solver", "simplex")  # It goes on from the last answer.
@@ -78,7 +83,7 @@ class Program:
 
     def _in_use(self) -> dict[Column, float]:
         """The columns that the value rests on, each with its part of the value, largest first."""
-        uses = self._highs.getSolution().col_value[self._rate is None :]
+        uses = self._highs.getSolution().col_value[-len(self.columns) :]
         parts = {
             column: part
             for column, use in zip(self.columns.values(), uses, strict=False)
@@ -127,31 +132,28 @@ class Program:
 
     def _start(self) -> None:
         # A demand's row is divided by its share, so that the tolerances mean the same for all.
-        wanted = np.full(len(self.shares), (self._rate or 0.0) / self._unit)
-        limits = np.concatenate([self._capacity, wanted])
+        rows = [(len(self._capacity) + demand, 1.0) for demand in range(len(self.shares))]
+        limits = np.concatenate([self._capacity, np.zeros(len(rows))])
         self._highs = new_program(limits, solver="ipm" if self._is_large else "choose")
-        if self._rate is None:  # The first column is then the rate.
-            rows = range(len(self._capacity), len(limits))
-            add_columns(self._highs, [1.0], [[(row, 1.0) for row in rows]])
-        self._load(list(self.columns.values()))
+        if self._rate is None:
+            add_columns(self._highs, [1.0], [rows])
+        else:
+            add_columns(self._highs, self.shares, [[row] for row in rows], self._rate / self._unit)
+        self._load(self.columns.values())
 
-    def _load(self, columns: Sequence[Column]) -> None:
-        entries, sign = [], -1 if self._rate is None else 1
+    def _load(self, columns: Iterable[Column]) -> None:
+        entries = []
         for demand, _, gain, claims in columns:
             served = min(gain / self._unit / self.shares[demand], _LARGEST_ENTRY)
-            entries.append((*claims, (len(self._capacity) + demand, sign * served)))
-        gains = [0.0 if self._rate is None else each.gain / self._unit for each in columns]
-        add_columns(self._highs, gains, entries)
+            entries.append((*claims, (len(self._capacity) + demand, -served)))
+        add_columns(self._highs, np.zeros(len(entries)), entries)
 
     def _solve(self) -> float:
         """It also finds the `prices`, and the worth of each demand's gain at the margin."""
-        duals = np.zeros(self._highs.getNumRow())
-        if self._highs.getNumCol():
-            solve(self._highs)
-            duals = np.abs(self._highs.getSolution().row_dual)
+        solve(self._highs)
+        duals = np.abs(self._highs.getSolution().row_dual)
         self.prices, of_demands = np.split(duals, [len(self._capacity)])
-        worth = of_demands / self.shares
-        self._worth: Floats = (worth if self._rate is None else 1 - worth) / self._unit
+        self._worth: Floats = of_demands / self.shares / self._unit
         return abs(self._highs.getObjectiveValue()) * self._unit
 
     def _bound(self) -> float:
@@ -199,12 +201,8 @@ class _Smoothed:
     def gain_from(self, extra: dict[int, float]) -> float:
         more = self._capacity.copy()
         more[list(extra)] += list(extra.values())
-        gain = self._bound(more) - self._rate
-        return gain if gain > _TOLERANCE / 5 * self._rate else 0.0
-
-    @cached_property
-    def _rate(self) -> float:
-        return self._bound(self._capacity)
+        gain = self._bound(more) - (rate := self._bound(self._capacity))
+        return gain if gain > _TOLERANCE / 5 * rate else 0.0
 
     def _bound(self, capacity: Floats) -> float:
         prices = self._balanced(self.prices, capacity, _SHARPEST)

@@ -139,6 +139,11 @@ class Relaxation:
     def __init__(self, scenario: Scenario) -> None:
         self.notes: list[str] = []
         """Why the bound is looser here than usual."""
+        if scenario.arrivals.has_jobs(scenario.network) or hasattr(scenario.arrivals, "observe"):
+            raise InputError(
+                "there is no ceiling for jobs, or for arrivals with observe: it needs a fixed "
+                "demand, and their requests depend on what the scheduler has served"
+            )
         Simulation(scenario)  # It refuses what a run would.
         self.physics = physics = scenario.physics
         self.network = network = self._best_network(scenario)
@@ -155,7 +160,7 @@ class Relaxation:
             by_link = self.bounds.pairs_per_slot
             if self.flows_change and self.bounds.mean_held is not None:
                 by_link = self.bounds.mean_held
-                self.notes.append("each slot's flows are taken to find all that links could keep")
+                self.note("each slot's flows are taken to find all that links could keep")
         self.per_channel: Floats = by_link / network.channels.clip(1)
         """The paths that one channel of each link can feed in a slot."""
         self.ways = 2 if network.duplex else 1
@@ -167,11 +172,15 @@ class Relaxation:
             lambda: _Sample(self._draws)
         )
 
+    def note(self, line: str) -> None:
+        if line not in self.notes:
+            self.notes.append(line)
+
     def spread_draws_over(self, demands: int) -> None:
         """For requests, whose many paths leave less time for each."""
         self._draws = min(max(_DRAWS_IN_ALL // demands, _FEWEST_DRAWS), _MOST_DRAWS)
         self._levels = 1 if demands > _DEMANDS_TO_REFINE else 2
-        self.notes.append("sampled chances are taken at the top of their 99% intervals")
+        self.note("sampled chances are taken at the top of their 99% intervals")
 
     def path(self, demand: Demand, route: Route) -> Path:
         return self.router.for_min_fidelity(demand.min_fidelity).path_along(route)
@@ -309,13 +318,13 @@ class Relaxation:
                 "network, so there is no ceiling"
             )
         if isinstance(dynamics, Outages):
-            self.notes.append("outages are ignored: every link is taken to be up")
+            self.note("outages are ignored: every link is taken to be up")
         elif isinstance(dynamics, Schedule):
-            self.notes.append("every link is taken at its best in the schedule, in every slot")
+            self.note("every link is taken at its best in the schedule, in every slot")
             return dynamics.best_network(network, scenario.slots)
         elif isinstance(dynamics, Drift):
             least = math.exp(-_DRIFT_SIGMAS * dynamics.spread - dynamics.spread**2 / 2)
-            self.notes.append(f"under drift, every link is taken at {least:.0%} of its attenuation")
+            self.note(f"under drift, every link is taken at {least:.0%} of its attenuation")
             return with_fibre(network, network.length_km, network.attenuation_db_km * least)
         return network
 

@@ -72,11 +72,11 @@ def _call(parser: ArgumentParser) -> Any:
     overrides = sorted(flags.pop("overrides"), key=lambda word: "=" in word)  # solve's key first.
     name = parser.prog.split()[1]
     out = [] if "out" in flags else ["--out", flags.setdefault("out", new_directory(name))]
-    from qnexp.sweeps.launching import WorkersLostError  # Late, so that --help answers at once.
+    from qnexp.sweeps.launching import UnfinishedError  # Late, so that --help answers at once.
 
     try:
         return getattr(qnexp, name)(*overrides, verbose=True, progress=sys.stderr.isatty(), **flags)
-    except (KeyboardInterrupt, WorkersLostError):
+    except (KeyboardInterrupt, UnfinishedError):
         again = pasteable("qnexp", name, *sys.argv[1:], *out)
         print(f"\nTo do only the runs that are missing:\n  {again}", file=sys.stderr)
         raise

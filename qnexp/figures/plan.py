@@ -7,27 +7,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from qnexp.figures.charts import add_legend, logarithmic, spans_decades, swept_axis
+from qnexp.figures.charts import Axes, add_legend, logarithmic, spans_decades, swept_axis
 from qnexp.figures.maps import FAINT, INK, SHEET_INCHES, Map
 from qnexp.figures.style import COLOURS, GUIDE, Series, figure, look
 from qnexp.messages import some
 from qnexp.network.network import Network
 
-_MOST_IN_THE_LEGEND = 6
+_MOST_IN_THE_LEGEND, _MOST_NAMED = 6, 30
 _BEST: dict[str, Any] = {"color": INK, "marker": "o", "markersize": 3.5, "linewidth": 1}
 _SIMULATED: dict[str, Any] = {"color": COLOURS[4], "marker": "D", "linestyle": "none"}
-_SITE: dict[str, Any] = {"mfc": "white", "mec": INK, "mew": 1.3}
 
+Plan = dict[str, Any]
+"""The content of plan.json."""
 Routes = Sequence[tuple[str, Sequence[int]]]
 """Each circuit's nodes, after the name of its flow."""
 
 
-def draw_plan(
-    network: Network, routes: Routes, plan: dict[str, Any], unit: str, file: Path
-) -> None:
-    """`plan` is the content of plan.json, and `unit` that of its rates."""
+def draw_plan(network: Network, routes: Routes, plan: Plan, unit: str, file: Path) -> None:
+    """`unit` is that of the plan's rates."""
     width, height = SHEET_INCHES
     sites = list(map(network.nodes.index, plan["repeaters"]))
     with figure(file, file.with_suffix(".pdf"), size=(width + 3, height), layout=None) as drawing:
@@ -52,23 +50,15 @@ def _draw_map(sheet: Map, sites: Sequence[int], routes: Routes) -> list[Series]:
         sheet.keep_clear(np.linspace(fibres[:, 0], fibres[:, 1], 4).reshape(-1, 2), 0.02)
         depth.update(hops)
         lines.insert(0, Series(name, {"color": colour, "linewidth": 2.5}))
-    ends = sorted({route[end] for _, route in routes for end in (0, -1)})
-    active = np.ones(len(places), bool) if network.passive is None else ~network.passive
-    existing = sorted(set(np.flatnonzero(active).tolist()) - {*sites, *ends})
-    sheet.dots(places[~active], 1.6, color="#8a8a8a", mew=0, zorder=1.5)
-    marks = [("End of a flow", ends, "o", {}), ("Repeater to build", sites, "s", _SITE)]
-    legend = []
-    for label, nodes, marker, style in [*marks, ("Built already", existing, "s", {})]:
-        if nodes:
-            sheet.dots(places[list(nodes)], 7, marker, **style)
-            sheet.keep_clear(places[list(nodes)], 0.06)
-            legend.append(Series(label, {"marker": marker, "color": INK, "ls": "none"} | style))
-    for node in [*ends, *(site for site in sites if len(sites) <= 30)]:
-        sheet.name_beside(node)
-    return legend + (lines if len(lines) <= _MOST_IN_THE_LEGEND else [])
+    if sites:
+        sheet.dots(places[list(sites)], 8, "s", zorder=5)
+        sheet.key("To build", 6, "s")
+        sheet.keep_clear(places[list(sites)], 0.06)
+    sheet.nodes(sites if len(sites) <= _MOST_NAMED else ())
+    return lines if len(lines) <= _MOST_IN_THE_LEGEND else []
 
 
-def _draw_rates(axes: Axes, plan: dict[str, Any], unit: str) -> list[Series]:
+def _draw_rates(axes: Axes, plan: Plan, unit: str) -> list[Series]:
     curve = np.reshape([(each["cost"], each["least"]) for each in plan["curve"]], (-1, 2))
     costs, rates = curve[curve[:, 1] > curve[:, 1].max(initial=0) / 1e4].T
     axes.plot(costs, rates, drawstyle="steps-post", **_BEST)

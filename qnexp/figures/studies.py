@@ -1,18 +1,28 @@
-"""The figures of `qnexp solve`, `sensitivity` and `evaluate`, from the rows of their files."""
+"""The figures of `qnexp solve`, `sensitivity`, `evaluate` and `reproduce`."""
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import chain, groupby
+from itertools import chain, groupby, product
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from qnexp.figures.charts import Axes, grid, logarithmic, spans_decades, swept_axis, wrapped
+from qnexp.figures.charts import (
+    Axes,
+    facets,
+    grid,
+    logarithmic,
+    plot_windows,
+    spans_decades,
+    swept_axis,
+    wrapped,
+)
 from qnexp.figures.labels import Wording, in_a_sentence, metric_label, split_unit
 from qnexp.figures.spelling import typed
-from qnexp.figures.style import COLOURS, GUIDE, Series, look, scheduler_looks
+from qnexp.figures.style import COLOURS, GUIDE, Series, look, scheduler_looks, series_of
 from qnexp.messages import printable, shortened
 from qnexp.simulation.catalog import is_lower_better
 
@@ -25,13 +35,17 @@ _ROLES = {
 }
 
 Rows = Sequence[Mapping[str, Any]]
+_PUBLISHED = look(4, linestyle="none", marker="D", fillstyle="none")
+_OURS = look(0, linestyle="none")
 
 
 def draw_search(entries: Rows, metric: str, target: float, log: bool, file: Path) -> None:
     """Each case's trials against the target, with a band over the interval of its answer."""
     if not (entries := [each for each in entries if each["trials"]]):
         return
-    series = _series([" ".join(each["overrides"]) for each in entries])
+    names = [printable(" ".join(each["overrides"])).removeprefix("scheduler=") for each in entries]
+    lines = [(name, Wording().value("scheduler", name)) for name in names]
+    series = series_of(lines, are_schedulers=True).values()
     legend = [each for each in series if each.label] + [Series(f"Target: {typed(target)}", GUIDE)]
     if any(each["met"] for each in entries):
         legend.append(Series("Interval of the answer", _BAND | {"color": "#dddddd"}))
@@ -50,14 +64,6 @@ def draw_search(entries: Rows, metric: str, target: float, log: bool, file: Path
         if spans_decades(metric, [*means, target]):
             logarithmic(axes, "y", [*means, target])
         axes.set(xlabel=Wording().key(entries[0]["key"]), ylabel=metric_label(metric))
-
-
-def _series(cases: Sequence[str]) -> list[Series]:
-    """Cases that differ only in their scheduler look as that scheduler does everywhere."""
-    if all(each.startswith("scheduler=") and " " not in each for each in cases):
-        looks = scheduler_looks(names := [each.removeprefix("scheduler=") for each in cases])
-        return [Series(Wording().value("scheduler", name), looks[name]) for name in names]
-    return [Series(printable(each), look(number)) for number, each in enumerate(cases)]
 
 
 def draw_effects(rows: Rows, metric: str, sides: Sequence[str], file: Path) -> None:
@@ -88,30 +94,30 @@ def _key_label(row: Mapping[str, Any]) -> str:
     return f"{shortened(printable(row['key']), 44)}: {row['value']:.4g} → {tried}".rstrip(" →")
 
 
-def draw_scores(panels: Sequence[tuple[Rows, float | None]], file: Path) -> Path:
-    """A panel for each scenario's rows and ceiling. Rows are as high as the longest label needs."""
+def draw_scores(panels: Sequence[Rows], file: Path) -> Path:
+    """A panel for each scenario. Rows are as high as the longest label needs."""
     panels, columns = panels[:_MOST_PANELS], min(len(panels), 2)
     labels = [
         [wrapped(row["scheduler"].replace(" scheduler.", " "), 1.7) for row in rows]
-        for rows, _ in panels
+        for rows in panels
     ]
     lines = [len(some) * (1.4 + max(each.count("\n") for each in some)) for some in labels]
     heights = [0.125 * max(lines[n : n + columns]) for n in range(0, len(lines), columns)]
-    roles = {row["role"] for rows, _ in panels for row in rows}
+    roles = {row["role"] for rows in panels for row in rows}
     legend = [series for role, series in _ROLES.items() if role in roles]
-    legend += [Series("Ceiling", GUIDE)] if any(ceiling for _, ceiling in panels) else []
+    legend += [Series("Ceiling", GUIDE)] if any(rows[0]["ceiling"] for rows in panels) else []
     size = max(3.6 * columns, 4.5), sum(heights) + 0.62 * len(heights)
     with grid(file, (math.ceil(len(panels) / columns), columns), size, legend) as every:
         if layout := every[0][0].get_gridspec():
             layout.set_height_ratios(heights)
-        for axes, (rows, ceiling), names in zip(chain(*every), panels, labels, strict=False):
+        for axes, rows, names in zip(chain(*every), panels, labels, strict=False):
             for place, row in enumerate(rows):
                 if row["mean"] is None:
                     where = axes.get_yaxis_transform()
                     axes.text(0.02, place, "no result", transform=where, va="center", size=7)
                 else:
                     axes.errorbar(row["mean"], place, xerr=row["ci95"], **_ROLES[row["role"]].look)
-            if ceiling is not None:
+            if ceiling := rows[0]["ceiling"]:
                 axes.axvline(ceiling, **GUIDE)
             # So that better is to the right in every panel.
             axes.xaxis.set_inverted(is_lower_better(rows[0]["metric"]))
@@ -119,6 +125,45 @@ def draw_scores(panels: Sequence[tuple[Rows, float | None]], file: Path) -> Path
             axes.locator_params("x", nbins=3)
             _list_down(axes, names, rows[0]["scenario"])
     return file
+
+
+def draw_beside_published(values: pl.DataFrame, file: Path) -> None:
+    """The successes and delays in reproduction.csv, with a panel for each network and retries."""
+    cases = values.partition_by("topology", "retries.max", as_dict=True)
+    names = values["scheduler"].unique(maintain_order=True).to_list()
+    labels = [Wording().value("scheduler", name) for name in names]
+    panels = product(["succeeded", "mean_delay_us"], cases)
+    legend = [Series("Published (Ni and Ho)", _PUBLISHED), Series("qnexp, 95% interval", _OURS)]
+    with grid(file, (2, len(cases)), (9.5, 4), legend) as every:
+        for axes, (metric, case) in zip(chain(*every), panels, strict=True):
+            rows = cases[case].filter(metric=metric)
+            places = list(map(names.index, rows["scheduler"]))
+            published, means, widths = rows.select("published", "mean", "ci95").to_numpy().T
+            axes.plot(published, places, **_PUBLISHED)
+            axes.errorbar(means, places, xerr=widths, **_OURS)
+            # The wide interval of a scheduler with few seeds may run off the panel.
+            shown = np.where(rows["runs"] == rows["runs"].max(), np.nan_to_num(widths), 0)
+            ends = [published, means - shown, means + shown]
+            margin = 0.1 * (np.nanmax(ends) - np.nanmin(ends))
+            axes.set_xlim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)
+            axes.set_xlabel(metric_label(metric))
+            _list_down(axes, labels, f"{case[0]}, retries.max={case[1]}")
+            axes.tick_params(labelleft=case == next(iter(cases)))
+            axes.locator_params("x", nbins=3)
+
+
+def draw_window_grid(
+    cases: Mapping[str, Mapping[str, pl.DataFrame]], metrics: Sequence[str], file: Path
+) -> list[Path]:
+    """A row of panels for each metric. A case holds each scheduler's windows."""
+    looks = scheduler_looks(chain(*cases.values()))
+    series = {name: Series(Wording().value("scheduler", name), own) for name, own in looks.items()}
+
+    def plot(panels: list[Axes], metric: str) -> None:
+        for axes, windows in zip(panels, cases.values(), strict=True):
+            plot_windows(axes, [(series[name], windows[name]) for name in windows], metric)
+
+    return facets(file, metrics, list(cases), plot, legend=list(series.values()))
 
 
 def _list_down(axes: Axes, labels: Sequence[str], title: str) -> None:

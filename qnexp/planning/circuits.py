@@ -4,6 +4,7 @@ import math
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -57,7 +58,7 @@ class Circuits:
         self.capacity: Floats = np.concatenate([router.lanes, network.memories]).astype(float)
         """Laid out as `Residual.counts()`."""
         self._loss_db = network.length_km * network.attenuation_db_km
-        self._rough: dict[Circuit, float] = {}
+        self._rough = cache(lambda circuit: self._rate(self._path(circuit).rough_yield))
         self._most_sites = [len(network.nodes)] * len(flows)
         self.tried: dict[Circuit, Use] = {}
         self.routes = [self._routes(flow, self._loss_db, _ROUTES) for flow in flows]
@@ -84,10 +85,8 @@ class Circuits:
 
     def gives(self, circuit: Circuit, rate: float) -> bool:
         """Whether its lanes give that rate. It counts as tried unless it is far off."""
-        if circuit not in self._rough:
-            self._rough[circuit] = self._rate(self._path(circuit).rough_yield)
         rate /= max(self.network.channels[self._links(circuit.route)].min(), 1)
-        return _ROUGH_ERROR * self._rough[circuit] >= rate and self.use(circuit).rate >= rate
+        return _ROUGH_ERROR * self._rough(circuit) >= rate and self.use(circuit).rate >= rate
 
     def best_rates(self, budget: float = math.inf) -> list[float]:
         """For each flow, that of its best circuit within the budget."""
@@ -200,15 +199,10 @@ class Circuits:
         slowness = 10 ** (np.clip(along - along[:, None], 0, 700) / 5)
         skips_one = np.append(0, passed[:-1]) > passed[:, None]
         slowness[skips_one | np.tri(len(stops), dtype=bool)] = np.inf
-        least, before = slowness[0], list[list[int]]()
-        for _ in stops[1:]:
+        least, ways = slowness[0], [frozenset[int]()] * len(stops)
+        for _ in range(min(self._most_sites[flow] + built.sum(), len(stops)) - 1):
             if least[-1] < np.inf:
-                place, chosen = -1, set()
-                for previous in reversed(before):
-                    chosen.add(route[stops[place := previous[place]]])
-                if len(sites := self.candidates & chosen) > self._most_sites[flow]:
-                    return
-                yield Circuit(flow, route, sites)
+                yield Circuit(flow, route, ways[-1] & self.candidates)
             totals = least[:, None] + slowness
             least = totals.min(axis=0)
-            before.append(totals.argmin(axis=0).tolist())
+            ways = [ways[before] | {route[stops[before]]} for before in totals.argmin(axis=0)]

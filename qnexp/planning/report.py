@@ -8,16 +8,18 @@ from qnexp.comparison.page import PAGE, Section, Table, for_terminal, write_page
 from qnexp.figures.labels import brief
 from qnexp.figures.spelling import percent, suited
 from qnexp.messages import printable, some
-from qnexp.planning.checking import RATES, without
 from qnexp.planning.circuits import Circuits
-from qnexp.planning.program import Choice
+from qnexp.planning.search import Choice
 from qnexp.shell import override, pasteable
 from qnexp.storing import write_json
 from qnexp.studies.study import Study
+from qnexp.sweeps.overrides import key_of
 
 FILES = ("plan.json", "network.json", "plan.png", "plan.pdf", PAGE)
+RATES = ("pairs_per_s", "key_bits_per_s")
 UNITS = {"min_flow_key_bits_per_s": "key bits a second", "min_flow_pairs_per_s": "pairs a second"}
 _VERDICTS = {"met": ", which meets the target", "missed": ", which MISSES the target", "best": ""}
+_NOT_REPEATED = ("topology", "figures", "wandb", "hydra")
 _NO_RATES = dict.fromkeys(name + ending for name in RATES for ending in ("", "_ci95"))
 
 Plan = dict[str, Any]
@@ -31,10 +33,12 @@ def report(study: Study, circuits: Circuits, choice: Choice, found: Plan) -> Pla
     case, unit = study.cases[0], UNITS[plan["metric"]]
     sentences = list(_sentences(plan, len(circuits.candidates), case.sets("scheduler.alpha")))
     plan["message"], tables = " ".join(sentences), list(_tables(plan))
-    rest = without(case.overrides, "topology", "figures", "wandb", "hydra")
-    words = *study.flags, "topology=file", override("topology.path", plan["network"]), *rest
-    again = f"To simulate the plan:\n  {pasteable('qnexp', *words)}"
-    with study.answering(f"{for_terminal(*sentences, *tables)}\n{again}") as folder:
+    rest = (text for text in case.overrides if not key_of(text).startswith(_NOT_REPEATED))
+    own = ["--config-dir", given] if (given := study.options.get("config_dir")) else []
+    path = override("topology.path", plan["network"])
+    again = pasteable("qnexp", *own, "topology=file", path, *rest)
+    text = f"{for_terminal(*sentences, *tables)}\nTo simulate the plan:\n  {again}"
+    with study.answering(text) as folder:
         network = circuits.with_repeaters(choice.sites)
         write_json(folder / FILES[0], plan)
         write_json(folder / FILES[1], network.node_link_data())
@@ -99,9 +103,9 @@ def _tables(plan: Plan) -> Iterator[Table]:
         rows.append([_name(flow), swaps, *(suited(flow[x], flow[f"{x}_ci95"]) for x in RATES)])
     yield Table("The flows, with 95% intervals", header, rows)
     header, rows = ["If", UNITS[plan["metric"]].capitalize(), "Change"], []
-    for change, least, ci95 in map(dict.values, plan["if_worse"]):
-        share = least / plan["least"] - 1 if plan["least"] else None
-        rows.append([change, suited(least, ci95), percent(share, signed=True)])
+    for each in plan["if_worse"]:
+        change = percent(each["least"] / plan["least"] - 1 if plan["least"] else None, signed=True)
+        rows.append([each["change"], suited(each["least"], each["least_ci95"]), change])
     if rows:
         yield Table("The slowest flow with worse hardware", header, rows)
 

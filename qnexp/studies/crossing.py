@@ -154,10 +154,8 @@ class Search:
 
     def open_ends(self) -> list[float]:
         """The ends of the range at which noise leaves open whether the target is met."""
-        points, answer = self._telling(), self.answer()
-        ends = {points[0].value: points[0], points[-1].value: points[-1]}
-        reached = ends if answer.value is None else (answer.low, answer.high)
-        return [value for value in ends if value in reached and not ends[value].is_clear]
+        first, *_, last = self.points
+        return [end.value for end in (first, last) if not end.is_clear]
 
     def _telling(self) -> list[Point]:
         """A mean over nothing, such as the fidelity where no pair arrives, misses the target. But
@@ -182,9 +180,7 @@ class Search:
         changes = [n for n in range(1, len(points)) if points[n - 1].is_met != points[n].is_met]
         if not changes:
             return None
-        fewest = min(map(contradictions, changes))
-        best = [after for after in changes if contradictions(after) == fewest]
-        after = best[len(best) // 2]
+        after = min(changes, key=contradictions)
 
         def end(outwards: range) -> int:
             """One trial can be clear by chance, so the next one must agree."""

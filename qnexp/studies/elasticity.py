@@ -93,7 +93,7 @@ def sensitivity(
             header = ["Key", "Now", "Better", "Change", "Worse", "Change", "Note"]
             tables.append(Table(case.about(title), header, list(map(_cells, own))))
         if not rows:
-            raise InputError("these runs have no hardware key to change; name some, as --keys A,B")
+            raise InputError("these runs have no key that could change the metric; see --keys")
         frame = pl.DataFrame(rows, _COLUMNS).drop([] if study.cases[1:] else "overrides")
         with study.answering(for_terminal(*tables)) as folder:
             write_csv(frame, folder / _FILES[0])
@@ -118,20 +118,16 @@ def _check_key(key: str, cases: Sequence[Case]) -> None:
 
 def _unchanged(cases: Sequence[Case], metric: Metric) -> Iterator[tuple[Case, Replicates]]:
     """The cases in which the metric can change by a percentage, each with its values."""
-    found = run(cases, strict=True)
-    for case, trials in zip(cases, found, strict=True):
+    for case, trials in zip(cases, run(cases, strict=True), strict=True):
         for line in trials.warnings:
             warn(case.about(line))
         if mean := estimate((base := metric.of(trials)).items()).mean:
             yield case, base
             continue
-        problem = case.about(
-            f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs, so it "
-            "cannot change by a percentage. Choose another metric, or other settings"
-        )
-        if not any(estimate(metric.of(each).items()).mean for each in found):
-            raise InputError(problem)
-        warn(problem)
+        problem = f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs"
+        if not case.swept:
+            raise InputError(f"{problem}, so it cannot change by a percentage; choose another")
+        warn(case.about(problem))
 
 
 def _rows(

@@ -9,9 +9,9 @@ from qnexp.sweeps.preparing import Setup
 
 _NO_HARDWARE = {
     *("slot_us", "cutoff_us", "fidelity_threshold", "purification_rounds", "bright_state"),
-    *("key_block_pairs", "light_us_per_km", "samples", "seed"),
+    *("key_block_pairs", "light_us_per_km", "samples", "seed", "cost"),
 }
-"""Keys of the physics that state a protocol, a requirement, a law of nature or a way to compute."""
+"""Keys that state a protocol, a requirement, a law of nature, a price or a way to compute."""
 _OF_THE_NETWORK = (
     *("topology.channels", "topology.memories", "topology.mean_link_success", "pairs.buffer"),
     *("topology.attenuation_db_km", "topology.attenuations_db_km", "topology.patch_loss_db"),
@@ -29,10 +29,8 @@ def hardware_keys(setup: Setup) -> list[str]:
 
 
 def _is_hardware(key: str) -> bool:
-    group, _, name = key.partition(".")
-    if group == "physics":
-        return name not in _NO_HARDWARE
-    return key in _OF_THE_NETWORK or (key.startswith("topology.hardware.") and name[-5:] != ".cost")
+    is_stated = key.startswith(("physics.", "topology.hardware."))
+    return key.rpartition(".")[2] not in _NO_HARDWARE if is_stated else key in _OF_THE_NETWORK
 
 
 def numbers_of(setup: Setup, key: str) -> tuple[float, ...]:

@@ -19,9 +19,9 @@ from qnexp.identity import REPLICATE_KEYS
 from qnexp.messages import choices, printable
 from qnexp.runs.result import Result
 from qnexp.shell import new_directory
-from qnexp.sweeps.batches import Runner, Trial, runner
 from qnexp.sweeps.overrides import key_of
 from qnexp.sweeps.preparing import Setup
+from qnexp.sweeps.sweep import Runner, Trial, runner
 
 _SEEDS, _MOST_SEEDS = 5, 100_000
 
@@ -109,15 +109,15 @@ class Study(NamedTuple):
     folder: ReportFolder
     cases: list[Case]
     verbose: bool
-    flags: Sequence[object]
-    """What a command needs beside the overrides to repeat a run."""
+    options: Mapping[str, Any]
+    """Those of `qnexp.sweep`."""
 
     @contextmanager
     def answering(self, text: str) -> Iterator[Path]:
         """A folder for the study's files. Once those are in place, a command prints the text."""
         with self.folder.replacing() as scratch:
             yield scratch
-            names = ", ".join(sorted(file.name for file in scratch.iterdir())[:8])
+            names = ", ".join(sorted(file.name for file in scratch.iterdir())[:5])
         if self.verbose:
             print(f"{text}\nWritten to {self.folder.path}: {names}")
 
@@ -145,8 +145,7 @@ def opened(
         try:
             folder.check_free(files)
             with runner(overrides, path / "runs", **options) as trials:
-                flags = ["--config-dir", own] if (own := options.get("config_dir")) else []
-                yield Study(folder, _cases(trials, seeds), verbose, flags)
+                yield Study(folder, _cases(trials, seeds), verbose, options)
         finally:
             if new and len(left := list(path.iterdir())) == 1:  # Only the lock.
                 with suppress(OSError):

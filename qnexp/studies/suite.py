@@ -5,7 +5,6 @@ import shutil
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from statistics import fmean
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
@@ -14,11 +13,10 @@ from platformdirs import user_cache_path
 from qnexp import __version__
 from qnexp.ceiling.capacity import most_of
 from qnexp.errors import InputError
-from qnexp.figures.spelling import is_number, is_scheduler_key
+from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity import digest
 from qnexp.runs.data import stamp_of
 from qnexp.runs.directory import SUMMARY, is_finished
-from qnexp.runs.result import Result
 from qnexp.storing import read_json, write_json
 from qnexp.studies.study import Case, Trials, run
 
@@ -92,30 +90,22 @@ def _copy(source: Path, target: Path) -> None:
 def ceiling(case: Case, trials: Trials, metric: str) -> tuple[float | None, list[str]]:
     """The most of the metric that any scheduler could expect, and the notes on that bound.
 
-    It is solved for the first run on each network, since other seeds change it little.
+    It is solved for the first run, since other seeds change it little on one network.
     """
-    runs = reversed(list(zip(case.runs, trials.results, strict=True)))
-    firsts = {result.network.digest(): (words, result) for words, result in runs}
-    try:
-        found = [_cached_ceiling(case, *each, metric) for each in firsts.values()]
-    except InputError as error:
-        return None, [str(error)]
-    return fmean(bound for bound, _ in found), found[0][1]
-
-
-def _cached_ceiling(
-    case: Case, words: Sequence[str], result: Result, metric: str
-) -> tuple[float, list[str]]:
-    settings = {key: value for key, value in result.settings.items() if not is_scheduler_key(key)}
-    file = _cache() / f"ceiling-{digest([settings, result.network.digest(), metric])}.json"
+    first, networks = trials.results[0], {each.network.digest() for each in trials.results}
+    if len(networks) > 1:
+        return None, ["each network has its own; see qnexp compare --ceiling"]
+    settings = {key: value for key, value in first.settings.items() if not is_scheduler_key(key)}
+    file = _cache() / f"ceiling-{digest([settings, *networks, metric])}.json"
     with suppress(OSError, ValueError, TypeError):
         bound, notes = read_json(file)
-        if is_number(bound):
-            return bound, list(map(str, notes))
-    scenario = case.runner.build(words).scenario
-    bound, notes = most_of(scenario, metric.replace("value_ratio", "success_ratio"))
+        return float(bound), list(map(str, notes))
+    try:
+        bound, notes = most_of(case.setup.scenario, metric.replace("value_ratio", "success_ratio"))
+    except InputError as error:
+        return None, [str(error)]
     if metric == "value_ratio":  # At best, all those successes go to the most valuable requests.
-        values = result.requests["value"].fill_null(1).sort(descending=True)
+        values = first.requests["value"].fill_null(1).sort(descending=True)
         bound = float(values.head(int(bound * len(values)) + 1).sum()) / (float(values.sum()) or 1)
     with suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)

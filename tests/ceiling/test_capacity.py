@@ -190,6 +190,15 @@ def test_the_ceiling_of_stored_pairs_counts_their_cutoff(network, cutoff, tightn
     assert len(network.links) > 4 or cutoff or found.pairs_per_slot == pytest.approx(0.3**4)
 
 
+def test_the_cutoff_counts_also_where_other_links_always_have_a_pair():
+    network = line(4, channels=[1, 9, 1, 1])
+    scenario = {"physics": qnexp.OneShotPhysics(link_success=0.3, swap_success=1)}
+    scenario |= {"pairs": qnexp.StoredPairs(cutoff_slots=0), "arrivals": ends_of(network)}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(paths, "_MOST_TO_LIST", 0)
+        assert qnexp.capacity(network, **scenario).pairs_per_slot == pytest.approx(0.3**3, rel=1e-5)
+
+
 def test_a_buffer_leaves_the_ceiling_at_the_links_rates():
     physics, pairs = (
         qnexp.OneShotPhysics(link_success=0.2),
@@ -384,7 +393,7 @@ def test_the_command_shows_and_writes_the_ceiling_of_flows(tmp_path):
     )
     written = json.loads((tmp_path / "out/capacity.json").read_text())
     assert written["pairs_per_slot"] == pytest.approx(0.25 * 0.9)
-    assert f"{written['min_flow_key_bits_per_s']:.4g}" in done.stdout.split("bits/s for every")[1]
+    assert f"{written['min_flow_key_bits_per_s']:.4g}" in done.stdout
     assert "scheduler=" not in done.stderr
 
 

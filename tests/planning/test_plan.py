@@ -66,10 +66,10 @@ def test_a_budget_buys_the_most_rate():
 
 
 def test_ctrl_c_keeps_the_best_plan(tmp_path, monkeypatch):
-    def interrupted(*_):
+    def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(planner, "simulated", interrupted)
+    monkeypatch.setattr(planner, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         qnexp.plan(*FIBRE, *FLOW, until="min_flow_key_bits_per_s>=8", **QUICK)
     plan = json.loads((tmp_path / "plan/plan.json").read_text())

@@ -53,7 +53,7 @@ def test_the_suite_changes_only_with_its_version():
 
 
 def test_every_baseline_runs_in_its_scenario(tmp_path, monkeypatch):
-    monkeypatch.setattr(suite, "_cached_ceiling", lambda *_: (1.0, []))  # The slow part.
+    monkeypatch.setattr(suite, "most_of", lambda *_: (1.0, []))  # The slow part.
     for name, each in SUITE.items():
         monkeypatch.setitem(SUITE, name, each._replace(slots=30 if "job" in each.metric else 1))
     frame = qnexp.evaluate("scheduler=static_fifo", seeds=1)

@@ -6,14 +6,12 @@ from typing import Any
 
 import polars as pl
 
-import qnexp
 from qnexp.comparison.experiments import mean_windows
 from qnexp.comparison.page import PAGE, Section, Table, for_terminal, write_page
 from qnexp.errors import InputError
 from qnexp.figures.labels import GROWING, metric_label
-from qnexp.figures.reproduction import draw_beside_published, draw_window_grid
-from qnexp.figures.run import network_png
 from qnexp.figures.spelling import percent, suited
+from qnexp.figures.studies import draw_beside_published, draw_window_grid
 from qnexp.formats.table import write_csv
 from qnexp.learning.settings import require_extra
 from qnexp.messages import note, some
@@ -57,7 +55,6 @@ def reproduce(plan: Plan, out: Path | str, **options: Any) -> None:
                 Section("Summary", [_READINGS_EXPLAINED], [agreement], [folder / _FILES[3]]),
                 Section("Conclusions", [_VERDICTS_EXPLAINED], [concluded]),
                 *(part for name in READINGS for part in _parts(runs, values, name, folder)),
-                Section("Networks", ["Those of seed 0."], [], [*_networks(folder)], folded=True),
             ]
             latex = (table.latex() for section in sections for table in section.tables)
             (folder / _FILES[2]).write_text("\n".join([f"% {paper.CREDIT}\n", *latex]), "utf-8")
@@ -104,13 +101,6 @@ def _parts(runs: Runs, values: pl.DataFrame, reading: str, folder: Path) -> Iter
             figures = draw_window_grid(windows, _SHARES[::-1], file)
         caveats = [_TIMES_EXPLAINED] if paper.TIME in metrics else []
         yield Section(f"{part}, {READINGS[reading]}", caveats, tables, figures, reading != "paper")
-
-
-def _networks(folder: Path) -> Iterator[Path]:
-    for topology, _ in paper.NETWORKS:
-        file = folder / f"network_{topology}.png"
-        file.write_bytes(network_png(qnexp.paper_network(topology)))
-        yield file
 
 
 def _agreement(values: pl.DataFrame) -> Table:

@@ -54,7 +54,7 @@ def test_a_value_is_the_mean_of_independent_runs_beside_the_published_one(out):
 
 def test_the_page_holds_every_figure_the_credit_and_what_was_cut(out):
     page = (out / "report.html").read_text("utf-8")
-    assert page.count("<img") == len(list(out.glob("*.png"))) == 1 + 4 + 4
+    assert page.count("<img") == len(list(out.glob("*.png"))) == 1 + 4
     assert page.count("<table") == 2 + 2 * 9
     for words in ("Gongyu Ni and Lester Ho", "CC BY", "Only the other six schedulers run"):
         assert words in page

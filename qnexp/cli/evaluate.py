@@ -1,5 +1,0 @@
-"""`qnexp evaluate`."""
-
-from qnexp.cli.study import evaluate
-
-main = evaluate

@@ -1,5 +1,0 @@
-"""`qnexp plan`."""
-
-from qnexp.cli.study import plan
-
-main = plan

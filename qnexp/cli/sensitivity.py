@@ -1,5 +1,0 @@
-"""`qnexp sensitivity`."""
-
-from qnexp.cli.study import sensitivity
-
-main = sensitivity

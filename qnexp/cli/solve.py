@@ -1,5 +1,0 @@
-"""`qnexp solve`."""
-
-from qnexp.cli.study import solve
-
-main = solve
