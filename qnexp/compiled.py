@@ -1,4 +1,4 @@
-"""Compiling kernels with numba, with a cache that is never stale and never required."""
+"""The tools for speed: numba's kernels, with a cache that is never stale and never required."""
 
 import hashlib
 import inspect
@@ -6,18 +6,33 @@ import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from time import perf_counter
 from types import FunctionType
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime.nrt import rtsys
 from numba.extending import register_jitable
+
+if TYPE_CHECKING:
+    lazy = cached_property
+else:
+
+    class lazy(cached_property):
+        """A `cached_property` that takes no lock, for objects that are made by the million."""
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            object.__setattr__(instance, self.attrname, value := self.func(instance))
+            return value
+
 
 log = logging.getLogger(__name__)
 
@@ -28,18 +43,16 @@ Records = Any
 _CALLABLES, _UNUSABLE = (Dispatcher, FunctionType), (OSError, EOFError, pickle.UnpicklingError)
 
 
-def kernel(function: F) -> F:
-    """`numba.njit`, cached on disk where that can be written."""
+def kernel(function: F, allocates: bool = True) -> F:
+    """`numba.njit`, cached on disk where possible. One that never `allocates` compiles sooner."""
     # numba names a cache file by the function's name, and looks only at its own file's date.
     function.__qualname__ += f"_{(source_hash := _source_hash(function))}"
-    compiled: Any = numba.njit(no_cfunc_wrapper=True)(function)
+    options: Any = {"no_cfunc_wrapper": True, "_nrt": allocates}
+    compiled: Any = numba.njit(**options)(function)
     compiled.source_hash = source_hash
     with suppress(RuntimeError):  # Neither the package nor the home directory can be written.
         compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]  # noqa: SLF001
     return cast(F, compiled)
-
-
-inlined = numba.njit(inline="always")
 
 
 def shared(function: F) -> F:
@@ -62,8 +75,9 @@ class _Cache(FunctionCache):
     """numba's cache, but one that cannot be written or read only costs time."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)  # numba's own would import all that compiling needs.
         with suppress(*_UNUSABLE):
-            if found := super().load_overload(sig, target_context):  # type: ignore[no-untyped-call]
+            if found := self._load_overload(sig, target_context):  # type: ignore[no-untyped-call]
                 return found
         _announce()
 
@@ -98,4 +112,4 @@ with event.trigger_event("numba:compiler_lock"):  # It has a duration only after
 
 def clock() -> float:
     """Seconds on a clock that stands still during compiling."""
-    return perf_counter() - _compiling.duration
+    return perf_counter() - _compiling.duration  # type: ignore[no-any-return]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from itertools import chain, compress, count, islice, tee
-from random import Random
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -31,12 +30,6 @@ def generator(seed: int, stream: Stream) -> np.random.Generator:
 def uniforms(rng: np.random.Generator) -> Iterator[float]:
     """Endless draws from [0, 1), made in blocks because single draws are slow."""
     return chain.from_iterable(rng.random(4096).tolist() for _ in count())
-
-
-def uniforms_from(uniform: float) -> Iterator[float]:
-    """This uniform number, and then others that it decides."""
-    yield uniform
-    yield from iter(Random(uniform).random, None)
 
 
 class Replayable(Generic[T]):

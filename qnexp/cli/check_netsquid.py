@@ -27,9 +27,8 @@ def main() -> None:
         "model, on 15 chains. Exits with 1 if any differs by more than five standard errors. "
         "qnexp's authors have not run this back end, since NetSquid needs a registration.",
     )
-    parser.add_argument(
-        "--samples", type=int, default=2000, metavar="N", help="slots for each chain (default 2000)"
-    )
+    explanation = "slots for each chain (default 2000)"
+    parser.add_argument("--samples", type=int, default=2000, metavar="N", help=explanation)
     samples = parser.parse_args().samples
     if not 100 <= samples <= 10_000_000:
         parser.error(f"--samples {samples}: must be from 100 to 10,000,000")

@@ -6,19 +6,18 @@ The simulator is imported late, so that --help and typos answer at once.
 from __future__ import annotations
 
 import argparse
-import logging
-import shutil
 import sys
 from contextlib import suppress
 from functools import partial
 from io import BytesIO
-from itertools import groupby, islice, permutations
+from itertools import permutations
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
+import qnexp
 from qnexp.cli.app import run_app
 from qnexp.errors import InputError
+from qnexp.storing import replacing
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,9 +26,7 @@ if TYPE_CHECKING:
     from qnexp.sweeps.order import Order
     from qnexp.sweeps.preparing import Setup
 
-log = logging.getLogger(__name__)
-
-_MOST_PATHS, _OF_A_FIBRE = 500_000, ("length_km", "attenuation_db_km")
+_MOST_PATHS = 500_000
 _EXAMPLES = """\
 Other arguments are those of qnexp, including --multirun. The paths that a config
 needs are those that its own run asks for, and the cheapest few between all pairs of nodes.
@@ -42,11 +39,7 @@ examples:
 """
 
 
-def _file(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
+def main() -> None:
     parser = argparse.ArgumentParser(
         prog="qnexp tabulate",
         usage="%(prog)s [--table FILE] [--list FILE] [--per-pair K] [overrides]",
@@ -55,9 +48,9 @@ def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    add = parser.add_argument
-    add("--table", type=_file, metavar="FILE", help="the table to make or extend (CSV or .parquet)")
-    add("--list", type=_file, metavar="FILE", help="only list, in FILE, the paths that it lacks")
+    add, path = parser.add_argument, lambda text: Path(text).expanduser()
+    add("--table", type=path, metavar="FILE", help="the table to make or extend (CSV or .parquet)")
+    add("--list", type=path, metavar="FILE", help="only list, in FILE, the paths that it lacks")
     add("--per-pair", type=int, default=8, metavar="K", help="cheapest paths per pair (default 8)")
     flags, others = parser.parse_known_args()
     if not (flags.table or flags.list):
@@ -67,13 +60,10 @@ def _parse_flags() -> tuple[argparse.Namespace, list[str]]:
     written = flags.list or flags.table
     if written.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".gz"):
         parser.error(f"{written}: the file is written anew, so it must be CSV or .parquet")
+    if written.is_dir():
+        parser.error(f"{written}: is a directory, not a file")
     if flags.per_pair < 0:
         parser.error(f"--per-pair {flags.per_pair}: must be 0 or more")
-    return flags, others
-
-
-def main() -> None:
-    flags, others = _parse_flags()
     sys.argv[1:] = [text for text in others if not text.startswith("hydra.job.chdir=")]
     run_app(partial(_tabulate, flags), resumable=False)
 
@@ -81,52 +71,36 @@ def main() -> None:
 def _tabulate(flags: argparse.Namespace, order: Order) -> None:
     from filelock import FileLock
 
-    from qnexp.physics.table import Filling
+    from qnexp.physics.table import Filling, SampleTable
     from qnexp.sweeps.preparing import Setup
 
-    if order.config["physics"].get("_target_") == "qnexp.TablePhysics":
+    is_table = order.config["physics"].get("_target_") == "qnexp.TablePhysics"
+    if is_table or not isinstance((setup := Setup(order)).scenario.physics, qnexp.Physics):
         raise InputError(
-            "physics=table has nothing to fill a table from. Name the table with --table FILE, "
-            "and choose another physics, such as paper"
+            "this physics cannot fill a table, which holds a path's outcomes under the paper's "
+            "attempts and slots. Run it directly, or choose another physics, such as paper"
         )
-    setup, file = Setup(order), flags.list or flags.table
-    Filling.of(setup.scenario.physics, None)  # Refuses a physics that no table can hold.
-    _check(setup, flags.per_pair)
-    if file.is_dir():
-        raise InputError(f"{file}: is a directory, not a file")
-    file.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(file.with_name(f".{file.name}.lock")):  # A sweep's runs take turns.
-        table = flags.table if flags.list or file.exists() else None
-        filling = Filling.of(setup.scenario.physics, table)
-        (_list if flags.list else _fill)(setup, filling, file, flags.per_pair)
-
-
-def _check(setup: Setup, per_pair: int) -> None:
-    from qnexp.randomness import Stream, generator
-
-    scenario, network = setup.scenario, setup.scenario.network
-    states = scenario.dynamics.states(network, generator(0, Stream.DYNAMICS))
-    for state, _ in groupby(islice(states, scenario.slots)):
-        if any((getattr(state, name) != getattr(network, name)).any() for name in _OF_A_FIBRE):
-            raise InputError(
-                f"dynamics={setup.options['dynamics']} changes the links' fibres during the run, "
-                "and a table holds one state of the network. Run it with the back end itself, or "
-                "choose dynamics=static or outages"
-            )
-    nodes = len(network.nodes)
-    if per_pair > (most := _MOST_PATHS // (nodes * (nodes - 1))):
+    physics, nodes = setup.scenario.physics, len(setup.scenario.network.nodes)
+    if (per_pair := flags.per_pair) > (most := _MOST_PATHS // (nodes * (nodes - 1))):
         raise InputError(
             f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
             f"{_MOST_PATHS:,} paths. With 0, the table holds just what this config's run asks for"
         )
+    file = flags.list or flags.table
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(file.with_name(f".{file.name}.lock")):  # A sweep's runs take turns.
+        table = SampleTable(flags.table if flags.list or file.exists() else None)
+        hardware = {key: getattr(physics, key) for key in qnexp.Physics.model_fields}
+        filling = Filling(**hardware, back_end=physics, table=table)
+        (_list if flags.list else _fill)(setup, filling, file, per_pair)
 
 
 def _list(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:
-    earlier = _read(file, like=filling.listing())
+    earlier = _read(file, like=filling.table.listing())
     if file.exists() and earlier is None:
         raise InputError(f"--list {file}: exists and is not a list of paths; choose another name")
     _ask_for_paths(setup, filling, per_pair)
-    paths = filling.listing()
+    paths = filling.table.listing()
     if setup.order.sweep and earlier is not None:
         paths = earlier.vstack(paths).unique("nodes", keep="last", maintain_order=True)
         paths = paths.join(filling.table.rows, on="nodes", how="anti", maintain_order="left")
@@ -135,17 +109,22 @@ def _list(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:
 
 
 def _fill(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:
-    if others := set(filling.table.rows["made_by"].unique()) - {None, filling.made_by}:
+    table, made_by = filling.table, filling.made_by
+    makers = set(table.rows["made_by"].unique())
+    if table.file and (makers != {made_by} or _read(file, like=table.rows) is None):
         raise InputError(
-            f"{file} was filled under other physics settings ({min(others)}, now "
-            f"{filling.made_by}). Repeat those settings, or choose another --table"
+            f"{file} was filled elsewhere, or under other physics settings than {made_by}. Repeat "
+            "its settings, choose another --table, or add --list FILE to get the paths it lacks"
         )
     try:
         _ask_for_paths(setup, filling, per_pair)
     except KeyboardInterrupt:  # A slow back end's work is kept for the next call.
-        _save(filling, file)
+        if table.added:
+            _write(table.all_rows(made_by), file)
         raise
-    _save(filling, file)
+    _write(rows := table.all_rows(made_by), file)
+    total = rows["nodes"].n_unique()
+    print(f"{file}: added {len(table.added):,} paths, {total:,} in all", flush=True)
 
 
 def _ask_for_paths(setup: Setup, filling: Filling, per_pair: int) -> None:
@@ -154,33 +133,16 @@ def _ask_for_paths(setup: Setup, filling: Filling, per_pair: int) -> None:
 
     from qnexp.routing.router import Router
     from qnexp.runs.run import Run
-    from qnexp.simulation.recording import DiskStore
+    from qnexp.simulation.recording import TableStore
 
     scenario = setup.scenario.model_copy(update={"physics": filling})
     progress = sys.stderr.isatty() and not setup.order.sweep
-    with TemporaryDirectory() as scratch:
-        Run(scenario, setup.scheduler, DiskStore(Path(scratch))).execute(progress)
+    Run(scenario, setup.scheduler, TableStore()).execute(progress)
     router = Router(scenario.network, filling)
     pairs = list(permutations(range(len(scenario.network.nodes)), 2)) if per_pair else []
     for source, destination in tqdm(pairs, unit="pair", leave=False, disable=not progress):
         for path in router.candidates(source, destination, per_pair):
             filling.law(path.chain)
-
-
-def _save(filling: Filling, file: Path) -> None:
-    rows = filling.rows()
-    if filling.missing:
-        if rows["made_by"].has_nulls():
-            log.warning("%s now mixes your samples with those marked %s", file, filling.made_by)
-        if file.exists() and _read(file, like=rows) is None:  # Its other columns would be lost.
-            copy = file
-            while copy.exists():
-                copy = copy.with_name(f"{copy.name}.orig")
-            shutil.copy2(file, copy)
-            log.info("%s is rewritten with qnexp's columns; the original is now %s", file, copy)
-        _write(rows, file)
-    total = rows["nodes"].n_unique()
-    print(f"{file}: added {len(filling.missing):,} paths, {total:,} in all", flush=True)
 
 
 def _read(file: Path, like: pl.DataFrame) -> pl.DataFrame | None:
@@ -195,16 +157,11 @@ def _read(file: Path, like: pl.DataFrame) -> pl.DataFrame | None:
 
 
 def _write(rows: pl.DataFrame, file: Path) -> None:
-    """All of it or nothing."""
     from qnexp.formats.table import write_csv
 
-    unfinished = file.with_name(f".{file.name}.part")
-    try:
+    with replacing(file) as unfinished:
         if file.suffix == ".parquet":
             rows.write_parquet(content := BytesIO())  # Polars would hide why a write failed.
             unfinished.write_bytes(content.getbuffer())
         else:
             write_csv(rows, unfinished)
-        unfinished.replace(file)
-    finally:
-        unfinished.unlink(missing_ok=True)

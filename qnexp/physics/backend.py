@@ -3,45 +3,39 @@
 import math
 from abc import abstractmethod
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from functools import cache
-from itertools import accumulate, compress, takewhile
-from typing import Annotated, Any, ClassVar, Self
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from itertools import accumulate, takewhile
+from typing import Annotated, Any, ClassVar, Self, final
 
 import numpy as np
 from pydantic import Field
 
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
+from qnexp.compiled import lazy
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics import key
-from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, Yield
-from qnexp.physics.sampler import (
-    NOTHING,
-    Advanced,
-    Delivery,
-    Sampler,
-    lazy,
-    memories_for,
-    summed,
-    top_of_interval,
-)
+from qnexp.physics.chain import Chain, Costs, Failures, PathLaw, Swapping, Yield, memories_for
+from qnexp.physics.delivery import NOTHING, Advanced, Circuit, Delivery, summed, together
 from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, State, fidelity_of, figures_of
 from qnexp.settings import Integer, NonNegative, Number, Settings
 
-Microseconds = Hertz = Annotated[NonNegative, Field(le=1e12)]
+Microseconds = Annotated[NonNegative, Field(le=1e12)]
+Hertz = Annotated[NonNegative, Field(le=1e12)]
 SlotLength = Annotated[Number, Field(ge=1e-6, le=1e12)]
 
-Compiler = Callable[[Sequence[int], Sequence[int]], Sampler]
+Compiler = Callable[[Sequence[int], Sequence[int]], "Sampler"]
 """From a path's node and link numbers to its model."""
 OutcomeSampler = Callable[[float], tuple[float, float, int]]
 """From a uniform number in [0, 1), which is all the chance that it may use, to one slot of a path:
 when its pair is confirmed (µs), its fidelity, and 0 or else the cause of its failure."""
 PairSampler = Callable[[float], tuple[float, float, int, float, float]]
 """The same, and then the pair's `error_x` and `error_z`."""
-StreamSampler = Callable[[float, int], tuple[list[tuple[float, ...]], int]]
-"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none. A
-pair is when it is confirmed (µs), its fidelity, `error_x` and `error_z`."""
+Pair = tuple[float, ...]
+"""When a pair is confirmed (µs), its fidelity, `error_x` and `error_z`."""
+StreamSampler = Callable[[float, int], tuple[list[Pair], int]]
+"""From a uniform number and the most pairs wanted to the pairs, and the cause if there is none."""
 
 _MODEL = ("law", "outcome_sampler", "pair_sampler")
 _DERIVED_FROM = {
@@ -54,7 +48,7 @@ _DERIVED_FROM = {
     "has_circuits": (*_MODEL, "error_rates", "stream_sampler"),
 }
 """The methods that each hook is derived from. Any other is derived from all of `_MODEL`."""
-_COST_UNIT, _ALL_PAIRS = 1e-6, 10**9
+_COST_UNIT, _ALL_PAIRS, _Z_99 = 1e-6, 10**9, 2.576
 
 
 class Backend(Settings):
@@ -112,14 +106,6 @@ class Backend(Settings):
     is_symmetric: ClassVar[bool] = False
     """Whether every path does as well backwards."""
 
-    def __init__(self, **values: Any) -> None:
-        super().__init__(**values)
-        if self.overrides("expected_yield", Backend):
-            raise InputError(
-                f"{type(self).__name__}.expected_yield would have no effect, since a run asks the "
-                "Sampler that compile(chain) returns; override compile instead"
-            )
-
     def holds(self, hook: str) -> bool:
         """Whether a hook is still true of this class.
 
@@ -142,9 +128,9 @@ class Backend(Settings):
     def law(self, chain: Chain) -> PathLaw:
         """The law of the chain's first pair in a slot. Beside a sampler, it may be an estimate."""
 
-    def compile(self, chain: Chain) -> Sampler:
+    def compile(self, chain: Chain) -> "Sampler":
         """The model of this path, which routing, the supply and the ceiling ask."""
-        return HookSampler(self, chain)
+        return Sampler(self, chain)
 
     def outcome_sampler(self, chain: Chain) -> OutcomeSampler | None:
         """What the chain's outcomes are drawn from. None draws them from `law`."""
@@ -168,12 +154,13 @@ class Backend(Settings):
 
     def failure_causes(self, chain: Chain, law: PathLaw) -> Failures:
         """Why a draw from `law`, which is the chain's, fails."""
-        return Sampler.failures
+        return [(UNKNOWN, 1.0)]
 
     def memory_decay(self, chain: Chain) -> Decay:
         """Per µs, the rates at which a delivered pair decays while it waits at the two ends."""
         return Decay()
 
+    @final
     def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
         """What the chain delivers in a slot in the long run, within about `precision` of itself."""
         return self.compile(chain).rate(1, precision)
@@ -321,39 +308,82 @@ def _lacks_memory(supply_name: str) -> InputError:
     )
 
 
-class HookSampler(Sampler):
-    """A path as the hooks of a `Backend` describe it. Each listing starts afresh in each slot."""
+class Sampler:
+    """All that there is to know of one path under one physics. Its answers never change.
+
+    This class asks the physics' hooks, and each of its lanes starts afresh in each slot.
+    """
+
+    route: tuple[int, ...] = ()
+    """What its deliveries name as their route. The path that asks for the sampler sets it."""
 
     def __init__(self, physics: Backend, chain: Chain) -> None:
         self.physics, self.chain = physics, chain
+        self._bounds: list[float] = []
+        self._outcomes: list[Advanced | None] = [None]
 
-    @lazy
-    def _whole_law(self) -> PathLaw:
-        return self.physics.law(self.chain)
+    # Running it.
 
-    @lazy
-    def law(self) -> PathLaw:  # type: ignore[override]
-        law = self._whole_law
-        if not self.physics.fidelity_floor or all(good := list(map(self._passes, law.fidelities))):
-            return law
-        columns: list[Any] = [law.times_us, law.chances, law.fidelities, law.states]
-        times_us, chances, fidelities, states = (tuple(compress(each, good)) for each in columns)
-        return PathLaw(times_us, tuple(accumulate(chances)), fidelities, law.pairs_held, states)
+    def advance(
+        self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
+    ) -> Advanced:
+        """Run the circuit for one slot, or until it has delivered `most` pairs.
 
-    @lazy
-    def memories(self) -> tuple[int, ...]:  # type: ignore[override]
-        return memories_for([self._whole_law.pairs_held] * len(self.chain.length_km))
+        Unless they are wanted `singly`, all its pairs come as one delivery.
+        """
+        streams = (most > circuit.width or self.physics.streams_requests) and self._stream
+        lane = partial(self._streamed, most=most) if streams else self.draw
+        whole = together([lane(next(uniforms)) for _ in range(circuit.width)], most)
+        return whole if singly else whole._replace(deliveries=summed(whole.deliveries))
 
-    @lazy
-    def decay(self) -> Decay:  # type: ignore[override]
-        return self.physics.memory_decay(self.chain)
+    def draw(self, uniform: float) -> Advanced:
+        """One slot of one lane, from a cold start to its first pair."""
+        return self._outcomes[bisect_right(self._bounds, uniform)] or self._draw_anew(uniform)
 
-    @lazy
-    def failures(self) -> Failures:  # type: ignore[override]
-        failures: Failures = self.physics.ask("failure_causes", self.chain, self._whole_law)
-        if not (too_poor := self._whole_law.success_probability - self.success_probability):
-            return failures
-        return [(LOW_FIDELITY, too_poor), *failures] if self.can_deliver else [(LOW_FIDELITY, 1.0)]
+    def _draw_anew(self, uniform: float) -> Advanced:
+        """Simulate it, or else enter its outcome of the law, or all the failures, in the table."""
+        if self._first:
+            time_us, fidelity, cause, *errors = self._first(uniform)
+            if cause or not self._passes(fidelity):
+                return NOTHING[cause or LOW_FIDELITY]
+            return self._delivered((time_us, fidelity, *errors))
+        bounds = self.law.cumulative
+        if not self._bounds:
+            self._bounds, self._outcomes = list(bounds), [None] * (len(bounds) + 1)
+        if (place := bisect_right(bounds, uniform)) < len(bounds):
+            self._outcomes[place] = self._delivered(self.pair_at(place))
+        else:
+            causes, chances = zip(*self.failures, strict=True)
+            self._bounds += [self.success_probability + each for each in accumulate(chances[:-1])]
+            self._outcomes[place:] = [NOTHING[cause] for cause in causes]
+        return self.draw(uniform)
+
+    def _streamed(self, uniform: float, most: float) -> Advanced:
+        wanted = _ALL_PAIRS if self.physics.fidelity_floor else int(min(most, _ALL_PAIRS))
+        pairs, cause = self._stream(uniform, wanted)
+        if good := [pair for pair in pairs if self._passes(pair[1])]:
+            return self._delivered(*good)
+        return NOTHING[LOW_FIDELITY if pairs else cause or UNKNOWN]
+
+    def _delivered(self, *pairs: Pair) -> Advanced:
+        deliveries = [Delivery(us, 1, fidelity, x, z, self.route) for us, fidelity, x, z in pairs]
+        return Advanced(deliveries, NO_CAUSE, (True,))
+
+    def _passes(self, fidelity: float) -> bool:
+        floor = self.physics.fidelity_floor
+        if floor and math.isnan(fidelity):
+            raise InputError(f"min_fidelity={floor:g}: this physics gives its pairs no fidelity")
+        return not fidelity < floor
+
+    def pair_at(self, outcome: int) -> Pair:
+        """One of the law's outcomes."""
+        law, physics = self.law, self.physics
+        time_us, fidelity = law.times_us[outcome], law.fidelities[outcome]
+        # A subclass may have changed the fidelities of its parent's law, and not its states.
+        has_state = law.states and math.isclose(fidelity_of(law.states[outcome]), fidelity)
+        if has_state and not physics.overrides("error_rates", Backend):
+            return time_us, fidelity, *figures_of(law.states[outcome])[1:]
+        return time_us, fidelity, *physics.ask("error_rates", self.chain, fidelity)
 
     @lazy
     def _first(self) -> Any:
@@ -363,59 +393,76 @@ class HookSampler(Sampler):
     def _stream(self) -> Any:
         return self.physics.ask("stream_sampler", self.chain)
 
+    # What is known beforehand.
+
     @lazy
-    def _outcomes(self) -> tuple[Sequence[float], list[Advanced | None]]:
-        """The law's bounds, and the successes below them that have been drawn already."""
-        bounds = () if self._first else self.law.cumulative
-        return bounds, [None] * (len(bounds) + 1)
+    def law(self) -> PathLaw:
+        """The first pair of one slot, at width 1 and from a cold start. It may be an estimate."""
+        law = self._whole_law = self.physics.law(self.chain)
+        return law.only(self._passes) if self.physics.fidelity_floor else law
 
-    def draw(self, uniform: float) -> Advanced:
-        bounds, known = self._outcomes
-        if success := known[place := bisect_right(bounds, uniform)]:
-            return success
-        if self._first:
-            time_us, fidelity, cause, *errors = self._first(uniform)
-            is_good = not cause and self._passes(fidelity)
-            return (
-                self.one_pair(time_us, fidelity, *errors)
-                if is_good
-                else NOTHING[cause or LOW_FIDELITY]
-            )
-        if place == len(bounds):
-            return NOTHING[self.cause_at(uniform)]
-        known[place] = success = self.one_pair(*self.pair_at(place))
-        return success
+    @lazy
+    def failures(self) -> Failures:
+        """Why a draw fails, as far as that is known without drawing."""
+        chance = self.success_probability
+        failures: Failures = self.physics.ask("failure_causes", self.chain, self._whole_law)
+        if not (too_poor := self._whole_law.success_probability - chance):
+            return failures
+        return [(LOW_FIDELITY, too_poor), *failures] if chance else [(LOW_FIDELITY, 1.0)]
 
-    def pair_at(self, outcome: int) -> tuple[float, ...]:
-        """The time, fidelity and error rates of one of the law's outcomes."""
-        law, physics = self.law, self.physics
-        time_us, fidelity = law.times_us[outcome], law.fidelities[outcome]
-        # A subclass may have changed the fidelities of its parent's law, and not its states.
-        has_state = law.states and math.isclose(fidelity_of(law.states[outcome]), fidelity)
-        if has_state and not physics.overrides("error_rates", Backend):
-            return time_us, fidelity, *figures_of(law.states[outcome])[1:]
-        return time_us, fidelity, *physics.ask("error_rates", self.chain, fidelity)
+    @property
+    def memories(self) -> tuple[int, ...]:
+        """The memories that one lane takes at each node of the chain."""
+        return memories_for([self.law.pairs_held] * len(self.chain.length_km))
 
-    def cause_at(self, uniform: float) -> int:
-        """The cause of a draw that lies beyond the law's chance of success."""
-        uniform -= self.success_probability
-        for cause, chance in self.failures:
-            if (uniform := uniform - chance) < 0:
-                return cause
-        return cause
+    @lazy
+    def decay(self) -> Decay:
+        """Per µs, of a delivered pair that waits at the two ends."""
+        return self.physics.memory_decay(self.chain)
 
-    def stream(self, uniform: float, most: float, width: int) -> Advanced:
-        if not ((most > width or self.physics.streams_requests) and self._stream):
-            return self.draw(uniform)
-        wanted = _ALL_PAIRS if self.physics.fidelity_floor else int(min(most, _ALL_PAIRS))
-        pairs, cause = self._stream(uniform, wanted)
-        if good := [
-            Delivery(at, 1, *own, self.route) for at, *own in pairs if self._passes(own[0])
-        ]:
-            return Advanced(good, NO_CAUSE, (True,))
-        return NOTHING[LOW_FIDELITY if pairs else cause or UNKNOWN]
+    @property
+    def success_probability(self) -> float:
+        return self.law.success_probability
+
+    @property
+    def fidelity(self) -> float | None:
+        """The mean of `law`, or None if that has no outcome."""
+        return self.law.mean(self.law.fidelities) if self.law.success_probability else None
+
+    @property
+    def rough_probability(self) -> float:
+        """`success_probability`, or a rougher estimate that is much quicker."""
+        return self.success_probability
+
+    @property
+    def rough_yield(self) -> Yield:
+        """`rate()`, or a rougher estimate that is much quicker."""
+        return self.rate()
+
+    @property
+    def guessed_yield(self) -> Yield:
+        """As `rough_yield`, but quick even where few pairs pass the threshold, and rougher."""
+        return self.rough_yield
+
+    @property
+    def can_deliver(self) -> bool:
+        """Whether a pair could ever be good enough."""
+        return self.success_probability > 0
+
+    @property
+    def keeping(self) -> "Sampler":
+        """The same path with ends that keep their qubits."""
+        return self
+
+    def lane_bound(self, widest: int, precision: float = 0.05) -> Yield:
+        """The most that one lane yields in a circuit of any width up to `widest`."""
+        return self.rate(1, precision)
 
     def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
+        """What a circuit delivers in a slot in the long run, within about `precision` of itself.
+
+        With `restart_us`, the circuit is emptied that often.
+        """
         if self._stream:
             return self._sampled_rate(precision).times(width)
         if not (law := self.law).success_probability:
@@ -427,21 +474,24 @@ class HookSampler(Sampler):
         totals: list[Delivery] = []
         slots = pairs = squares = 0
         for uniform in np.random.default_rng(0).random(round(25 / precision**2)).tolist():
-            totals += summed(got := self.stream(uniform, math.inf, 1).deliveries)
+            totals += summed(got := self._streamed(uniform, math.inf).deliveries)
             slots, pairs, squares = slots + 1, pairs + len(got), squares + len(got) ** 2
             if slots >= 100 and squares - pairs**2 / slots < (precision / 2.5 * pairs) ** 2:
                 break
         return self.physics.yield_of(pairs / slots, *summed(totals)[0][3:5]) if pairs else Yield()
 
     def chance_at_most(self, draws: int, slots: int = 1) -> float:
+        """A bound on `success_probability`: itself, or the top of a 99% interval of draws.
+
+        For a circuit that goes on, it bounds the chance of a first pair within that many `slots`.
+        """
         if not self._first:
             return self.success_probability
         uniforms = np.random.default_rng(0).random(draws).tolist()
         return top_of_interval(sum(not self.draw(each).cause for each in uniforms), draws)
 
-    def _passes(self, fidelity: float) -> bool:
-        if not (floor := self.physics.fidelity_floor):
-            return True
-        if math.isnan(fidelity):
-            raise InputError(f"min_fidelity={floor:g}: this physics gives its pairs no fidelity")
-        return fidelity >= floor
+
+def top_of_interval(won: int, draws: int) -> float:
+    """The top of Wilson's 99% interval for a chance of success."""
+    spread = _Z_99 * math.sqrt(won * (1 - won / draws) + _Z_99**2 / 4)
+    return min((won + _Z_99**2 / 2 + spread) / (draws + _Z_99**2), 1.0)

@@ -3,31 +3,26 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
-from operator import itemgetter, mul
-from types import MappingProxyType, SimpleNamespace
-from typing import Any, NamedTuple, Self
+from itertools import accumulate, compress, pairwise
+from operator import add, itemgetter, mul
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from qnexp.network.hardware import Columns
 from qnexp.network.network import Floats, Network
 from qnexp.physics.states import Figures, State
 
 Attributes = Mapping[str, Any]
 """Under each name, a number for each node or link, with NaN for those that state none."""
 
-_SHORTEST_KM = 1e-9
+_NONE_STATED, _SHORTEST_KM = Columns(), 1e-9
 _WORSE_IF_HIGHER = ("prepare_us", "dark_count", "bright_state", "error_x", "error_z")
 
 
-class _Links(NamedTuple):
-    nodes: Sequence[str]
-    length_km: Sequence[float]
-    attenuation_db_km: Sequence[float]
-
-
-class Chain(_Links):
+class Chain(NamedTuple):
     """A path as physics sees it, from the source: m + 1 nodes and m links.
 
     Args:
@@ -39,36 +34,21 @@ class Chain(_Links):
         link_attributes: The same for links. A node or link that states no value has NaN.
         memories: The qubits that each node holds. None if no node has a limit.
 
-    It unpacks to its first three values.
-
     >>> chain = Chain("ABC", [8, 6], [0.2, 0.2], link_attributes={"modes": [math.nan, 10]})
     >>> chain.by_link("modes", 1)
     [1, 10]
     """
 
+    nodes: Sequence[str]
+    length_km: Sequence[float]
+    attenuation_db_km: Sequence[float]
     fidelity: Sequence[float] | None = None
-    node_attributes: Attributes = MappingProxyType({})
-    link_attributes: Attributes = MappingProxyType({})
+    node_attributes: Attributes = _NONE_STATED
+    link_attributes: Attributes = _NONE_STATED
     memories: Sequence[int] | None = None
 
-    def __new__(
-        cls,
-        nodes: Sequence[str],
-        length_km: Sequence[float],
-        attenuation_db_km: Sequence[float],
-        *,
-        fidelity: Sequence[float] | None = None,
-        node_attributes: Attributes | None = None,
-        link_attributes: Attributes | None = None,
-        memories: Sequence[int] | None = None,
-    ) -> Self:
-        chain = super().__new__(cls, nodes, length_km, attenuation_db_km)
-        chain.fidelity, chain.memories = fidelity, memories
-        chain.node_attributes, chain.link_attributes = node_attributes or {}, link_attributes or {}
-        return chain
-
     @classmethod
-    def of(cls, network: Network, nodes: Sequence[int], links: Sequence[int]) -> Self:
+    def of(cls, network: Network, nodes: Sequence[int], links: Sequence[int]) -> "Chain":
         """The chain along these node and link numbers of a network.
 
         The fibres that meet at a passive node become one link, and the chain leaves that node out.
@@ -80,48 +60,46 @@ class Chain(_Links):
             spans = [links[start:end] for start, end in pairwise(stops)]
             fibres = SimpleNamespace(**_patched(network, spans))
             nodes, links = [nodes[place] for place in stops], range(len(spans))
-        names, length_km = itemgetter(*nodes)(network.nodes), _at(fibres.length_km, links)
-        chain = tuple.__new__(cls, (names, length_km, _at(fibres.attenuation_db_km, links)))
-        if fibres.fidelity is not None:
-            chain.fidelity = _at(fibres.fidelity, links)
-        if network.node_attributes:
-            chain.node_attributes = _stated_at(network.node_attributes, nodes)
-        if fibres.link_attributes:
-            chain.link_attributes = _stated_at(fibres.link_attributes, links)
-        if network.limits_memory:
-            chain.memories = _at(network.memories, nodes)
-        return chain
+        return cls(
+            itemgetter(*nodes)(network.nodes),
+            tuple(map(fibres.length_km.item, links)),
+            tuple(map(fibres.attenuation_db_km.item, links)),
+            None if fibres.fidelity is None else tuple(map(fibres.fidelity.item, links)),
+            _stated_at(network.node_attributes, nodes),
+            _stated_at(fibres.link_attributes, links),
+            tuple(map(network.memories.item, nodes)) if network.limits_memory else None,
+        )
 
     def by_node(self, name: str, usual: float) -> list[float]:
         """Each node's own value of an attribute, or `usual` where it states none."""
-        return _filled(self.node_attributes.get(name), usual, len(self.length_km) + 1)
+        return listed(own_or(self.node_attributes, name, usual), len(self.length_km) + 1)
 
     def by_link(self, name: str, usual: float) -> list[float]:
         """Each link's own value of an attribute, such as `fidelity`, or else `usual`."""
-        stated = self.fidelity if name == "fidelity" else self.link_attributes.get(name)
-        return _filled(stated, usual, len(self.length_km))
-
-    def _replace(self, **changes: Any) -> Self:
-        return type(self)(**self._asdict() | vars(self) | changes)
+        stated = {name: self.fidelity} if name == "fidelity" else self.link_attributes
+        return listed(own_or(stated, name, usual), len(self.length_km))
 
 
-def _filled(stated: Sequence[float] | None, usual: float, count: int) -> list[float]:
-    return [usual] * count if stated is None else [usual if math.isnan(x) else x for x in stated]
-
-
-def _at(column: NDArray[Any], places: Sequence[int]) -> tuple[Any, ...]:
-    return tuple(map(column.item, places))
-
-
-def _stated_at(columns: Mapping[str, Floats], places: Sequence[int]) -> Attributes:
-    along = {name: _at(column, places) for name, column in columns.items()}
-    return {name: values for name, values in along.items() if not all(map(math.isnan, values))}
+def _stated_at(columns: Attributes, places: Sequence[int]) -> Attributes:
+    return Columns({name: columns[name].take(places) for name in columns}) if columns else columns
 
 
 def own_or(attributes: Attributes, name: str, usual: Any) -> Any:
     """Each node's or link's own value of an attribute, or `usual` where it states none."""
-    stated = attributes.get(name)
-    return usual if stated is None else np.where(np.isnan(stated), usual, stated)
+    if name not in attributes or attributes[name] is None:
+        return usual
+    return np.where(np.isnan(attributes[name]), usual, attributes[name])
+
+
+def listed(values: Any, count: int) -> list[Any]:
+    """A value for each node or link, from an array or from one number for all."""
+    plain = values.tolist() if isinstance(values, np.ndarray | np.generic) else values
+    return plain if isinstance(plain, list) else [plain] * count
+
+
+def memories_for(pairs_held: Sequence[int]) -> tuple[int, ...]:
+    """By node, given the pairs that each link holds at once."""
+    return tuple(map(add, (0, *pairs_held), (*pairs_held, 0)))
 
 
 def joined(network: Network, spans: Sequence[Sequence[int]], ends: ArrayLike) -> Network:
@@ -200,6 +178,14 @@ class PathLaw(NamedTuple):
     def chances(self) -> list[float]:
         """Of each outcome."""
         return [after - before for before, after in pairwise([0.0, *self.cumulative])]
+
+    def only(self, passes: Callable[[float], bool]) -> "PathLaw":
+        """Without the outcomes whose fidelity does not pass."""
+        if all(good := list(map(passes, self.fidelities))):
+            return self
+        columns: list[Any] = [self.times_us, self.chances, self.fidelities, self.states]
+        times_us, chances, fidelities, states = (tuple(compress(each, good)) for each in columns)
+        return PathLaw(times_us, tuple(accumulate(chances)), fidelities, self.pairs_held, states)
 
     def mean(self, values: Iterable[float]) -> float:
         """The mean of a value for each outcome, given that there is one."""

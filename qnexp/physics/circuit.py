@@ -4,32 +4,25 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import compress
+from itertools import chain, compress
+from random import Random
 from typing import Any, Literal
 
 import numpy as np
 
 from qnexp import causes
-from qnexp.compiled import Records
+from qnexp.compiled import Records, lazy
 from qnexp.network.network import Floats
 from qnexp.physics import circuit_kernel as kernel
-from qnexp.physics.backend import Backend
-from qnexp.physics.chain import Failures, PathLaw, Yield
-from qnexp.physics.plan import KeyOfState, Link, Outlook, Plan, fits, ways_to_purify
-from qnexp.physics.sampler import (
-    Advanced,
-    Circuit,
-    Delivery,
-    Sampler,
-    lazy,
-    memories_for,
-    summed,
-    top_of_interval,
-)
+from qnexp.physics.backend import Backend, Pair, Sampler, top_of_interval
+from qnexp.physics.chain import Failures, PathLaw, Yield, memories_for
+from qnexp.physics.delivery import Advanced, Circuit, Delivery, summed
+from qnexp.physics.outlook import KeyOfState, Link, Outlook, Spec, fits, ways_to_purify
 from qnexp.physics.states import Decay, State, fidelity_of, figures_of, state_of
-from qnexp.randomness import uniforms_from
 
 Purify = Literal["as_needed", "always", "for_key"]
+Shape = tuple[int, int, bool]
+"""All that the size of a lane depends on: its links, their most rounds, and any cutoff."""
 Rate = tuple[float, State]
 """Pairs for each ns, and their mean state."""
 
@@ -40,6 +33,7 @@ KEY_THRESHOLDS = (0.6, 0.7, 0.75, 0.8, 0.83, 0.86, 0.89, 0.92, 0.95)
 
 _new = tuple.__new__  # Twice as fast as a named tuple's own constructor.
 _AT_ONCE, _PAIRS_AT_ONCE, _ENDLESS = (5_000_000, 0), 4096, 2**60
+_NO_LINK = Link(0, 0, 0, 0, 0)
 _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
 _OUTCOMES_IN_A_LAW, _FEWEST_DRAWS, _MOST_DRAWS, _STANDARD_ERROR = 8, 100, 1200, 0.015
@@ -48,26 +42,24 @@ _DOUBTFUL = 0.2
 """Below this worth of a round of pairs, the closed forms are too rough to choose by."""
 
 
-def _packed(plan: Plan) -> tuple[Records, Records]:
-    """The plan as the kernel takes it."""
-    numbers, links = [], (*plan.links, Link(0, 0, 0, 0, 0))
-    for node, link, light_ns in zip(plan.nodes, links, plan.light_ns, strict=True):
+def _packed(spec: Spec) -> tuple[Records, Records, Shape]:
+    """The setup and the stages as the kernel takes them, and the shape of a lane."""
+    setup, nodes, links = spec
+    numbers: list[float] = []
+    for node, link, light_ns in zip(nodes, (*links, _NO_LINK), spec.light_ns, strict=True):
         numbers += (*node, *link, light_ns)
-    return np.array(plan.setup, float).view(kernel.SETUP), np.array(numbers).view(kernel.STAGE)
-
-
-def _shape(plan: Plan) -> tuple[int, int, bool]:
-    """All that the size of a lane depends on."""
-    return len(plan.links), plan.setup.most_rounds, plan.setup.cutoff_ns < math.inf
+    shape = len(links), setup.most_rounds, setup.cutoff_ns < math.inf
+    return np.array(setup, float).view(kernel.SETUP), np.array(numbers).view(kernel.STAGE), shape
 
 
 class Lanes:
     """All that a running circuit holds: its qubits, and its pairs whose news is on its way."""
 
-    def __init__(self, shape: tuple[int, int, bool], width: int) -> None:
+    def __init__(self, shape: Shape, width: int) -> None:
         self.shape, self.width, self.now = shape, width, 0.0
         links, rounds, has_cutoff = shape
         self.qubits = np.zeros(count := 2 * links * width, kernel.QUBIT)
+        self.spare_rows = count + 4
         self.arrays = (
             self.qubits,
             np.zeros((count, links * has_cutoff), kernel.HEARD),
@@ -98,7 +90,7 @@ class Lanes:
         return new
 
 
-_SPARE: dict[tuple[int, int, bool], Lanes] = {}
+_SPARE: dict[Shape, Lanes] = {}
 """The lanes of finished circuits of width 1. Making new ones takes as long as a pair does."""
 
 
@@ -108,7 +100,7 @@ class CircuitSampler(Sampler):
 
     physics: Backend
     """It gives the slot's length and the key of a pair."""
-    plain: Plan
+    plain: Spec
     """The path with no purification, and with the least threshold that it may have."""
     purify: Purify | None
     """How the links' rounds are chosen. None leaves them be."""
@@ -143,22 +135,22 @@ class CircuitSampler(Sampler):
         pairs, state = outlook.rate(self.key_of)
         if self.purify == "for_key":
             pairs *= self.physics.key_of(state) + 1e-9
-        return pairs * 0.97 ** max(outlook.plan.rounds), fidelity_of(outlook.best)
+        return pairs * 0.97 ** max(outlook.spec.rounds), fidelity_of(outlook.best)
 
     def _sampled_worth(self, outlook: Outlook) -> tuple[float, ...]:
-        found = replace(self, plain=outlook.plan, purify=None).rate(1, 0.1)
-        return found.key_bits if self.purify == "for_key" else 0, found.pairs, *outlook.plan.rounds
+        found = replace(self, plain=outlook.spec, purify=None).rate(1, 0.1)
+        return found.key_bits if self.purify == "for_key" else 0, found.pairs, *outlook.spec.rounds
 
     @lazy
-    def plan(self) -> Plan:
+    def spec(self) -> Spec:
         """With its rounds of purification and its threshold."""
-        outlook, plan, key_of, most = self._outlook, self._outlook.plan, self.key_of, 0.0
+        outlook, spec, key_of, most = self._outlook, self._outlook.spec, self.key_of, 0.0
         # Mostly, hardly a pair waits so long that it costs key.
         if key_of and not self._obstacle and key_of(outlook.best) > 1.25 * key_of(outlook.mean):
-            for threshold, (pairs, state) in rates_by_threshold(plan.either_way()).items():
+            for threshold, (pairs, state) in rates_by_threshold(spec.either_way()).items():
                 if (bits := pairs * key_of(state)) > 1.01 * most:
-                    plan, most = plan.with_setup(threshold=threshold), bits
-        return plan
+                    spec, most = spec.with_setup(threshold=threshold), bits
+        return spec
 
     @lazy
     def can_deliver(self) -> bool:
@@ -185,16 +177,16 @@ class CircuitSampler(Sampler):
         return self._outlook.soonest_ns > self._slot_ns
 
     @lazy
-    def failures(self) -> Failures:  # type: ignore[override]
+    def failures(self) -> Failures:
         cause = self._obstacle or (causes.OUT_OF_TIME if self._is_too_slow else causes.UNKNOWN)
         return [(cause, 1.0)]
 
     @lazy
-    def memories(self) -> tuple[int, ...]:  # type: ignore[override]
-        return memories_for([link.rounds + 1 for link in self._outlook.plan.links])
+    def memories(self) -> tuple[int, ...]:
+        return memories_for([link.rounds + 1 for link in self._outlook.spec.links])
 
     @lazy
-    def decay(self) -> Decay:  # type: ignore[override]
+    def decay(self) -> Decay:
         source, *_, end = self.plain.nodes
         return Decay(1000 * (source.xy_rate + end.xy_rate), 1000 * (source.z_rate + end.z_rate))
 
@@ -205,12 +197,24 @@ class CircuitSampler(Sampler):
 
     # Running it.
 
-    def draw(self, uniform: float) -> Advanced:
-        return self.advance(Circuit(), 1, True, uniforms_from(uniform))
+    def draw(self, uniform: float, most: int = 1) -> Advanced:
+        later = iter(Random(uniform).random, None)
+        return self.advance(Circuit(), most, True, chain([uniform], later))
+
+    def pairs(self, uniform: float, most: int) -> tuple[list[Pair], int]:
+        """One slot from a cold start, as a `StreamSampler`."""
+        got, cause, _ = self.draw(uniform, most)
+        return [(each.time_us, each.fidelity, each.error_x, each.error_z) for each in got], cause
+
+    def first_pair(self, uniform: float) -> tuple[float, float, int, float, float]:
+        """The same as a `PairSampler`."""
+        pairs, cause = self.pairs(uniform, 1)
+        time_us, fidelity, error_x, error_z = pairs[0] if pairs else (math.inf, *[math.nan] * 3)
+        return time_us, fidelity, cause, error_x, error_z
 
     @lazy
-    def _for_kernel(self) -> tuple[tuple[Records, Records], tuple[int, int, bool]]:
-        return _packed(self.plan), _shape(self.plan)
+    def _for_kernel(self) -> tuple[Records, Records, Shape]:
+        return _packed(self.spec)
 
     def advance(
         self, circuit: Circuit, most: float, singly: bool, uniforms: Iterator[float]
@@ -219,20 +223,20 @@ class CircuitSampler(Sampler):
         if self._obstacle:
             circuit.state = None
             return Advanced((), self._obstacle, (False,) * width)
-        packed, shape = self._for_kernel
+        setup, stages, shape = self._for_kernel
         # A circuit starts afresh before its clock would lose precision, once in 26 days.
         if not lanes or lanes.shape != shape or lanes.now + self._slot_ns > kernel.LONGEST_NS:
             lanes = (width == 1 and _SPARE.pop(shape, None)) or Lanes(shape, width)
         elif lanes.width != width:
-            lanes = lanes.resized(self.plan.light_ns, width)
+            lanes = lanes.resized(self.spec.light_ns, width)
         start = now = lanes.now
         stop, cause, route, waiting = now + self._slot_ns, 0, self.route, lanes.unconfirmed
         got: list[Delivery] = []
         while now < stop and len(got) < most:
-            enough = int(min(most - len(got), _ENDLESS)) if singly else 0
-            pairs = np.empty((min(enough, _PAIRS_AT_ONCE) + 4 + len(lanes.qubits), 8))
+            enough = int(min(most - len(got), _PAIRS_AT_ONCE)) if singly else 0
+            pairs = np.empty((enough + lanes.spare_rows, 8))
             now, listed, _, lost, count, first_ns, fidelity, error_x, error_z = kernel.advance(
-                (*packed, *lanes.arrays, pairs), now, stop, enough, _AT_ONCE, next(uniforms)
+                (setup, stages, *lanes.arrays, pairs), now, stop, enough, _AT_ONCE, next(uniforms)
             )
             if count:
                 means = fidelity / count, error_x / count, error_z / count
@@ -262,7 +266,7 @@ class CircuitSampler(Sampler):
         if furthest == causes.PHOTONS_LOST and not self.plain.setup.most_rounds:
             return furthest
         by_lane = lanes.qubits[::2].reshape(lanes.width, -1)
-        silent = compress(self.plain.links, ~by_lane["has_heralded"].any(axis=0))
+        silent = compress(self.plain.links, np.ravel(~by_lane["has_heralded"].any(axis=0)))
         if any(link.herald_chance(self._slot_ns) < 0.5 for link in silent):
             return causes.PHOTONS_LOST
         was_set_back = by_lane["was_set_back"].any()
@@ -271,18 +275,18 @@ class CircuitSampler(Sampler):
     # Estimates.
 
     @lazy
-    def law(self) -> PathLaw:  # type: ignore[override]
+    def law(self) -> PathLaw:
         """Its chance is 0 only where no pair can come in time, and never 1."""
         if self._obstacle or self._is_too_slow:
-            return PathLaw(pairs_held=max(self._outlook.plan.rounds) + 1)
-        return estimated_law(self.plan.either_way(), self._slot_ns)
+            return PathLaw(pairs_held=max(self._outlook.spec.rounds) + 1)
+        return estimated_law(self.spec.either_way(), self._slot_ns)
 
     @lazy
     def fidelity(self) -> float | None:
         """Where a pair takes longer than a slot, it is that of the long run."""
         if self._obstacle or not self._is_too_slow:
             return super().fidelity
-        return fidelity_of(estimated_rate(self.plan.either_way(), 1, 0.05, math.inf)[1])
+        return fidelity_of(estimated_rate(self.spec.either_way(), 1, 0.05, math.inf)[1])
 
     @lazy
     def _good_share(self) -> float:
@@ -317,7 +321,7 @@ class CircuitSampler(Sampler):
         if self._obstacle:
             return Yield()
         sampled = min(width, _WIDEST_SAMPLED)
-        pairs, state = estimated_rate(self.plan.either_way(), sampled, precision, restart_us * 1000)
+        pairs, state = estimated_rate(self.spec.either_way(), sampled, precision, restart_us * 1000)
         return self._yield(pairs * width / sampled, state)
 
     def lane_bound(self, widest: int, precision: float = 0.05) -> Yield:
@@ -337,57 +341,54 @@ class CircuitSampler(Sampler):
         if self._obstacle or self._outlook.soonest_ns > (time_ns := slots * self._slot_ns):
             return 0.0
         bound = math.prod(link.herald_chance(time_ns) for link in self.plain.links)
-        if self._outlook.plan.rounds == (0,) or bound < 0.01 / draws:
+        if self._outlook.spec.rounds == (0,) or bound < 0.01 / draws:
             return bound
-        won = len(_first_pairs(self.plan, time_ns, draws, _ENDLESS)[0])
+        won = len(_first_pairs(self.spec, time_ns, draws, _ENDLESS)[0])
         return min(top_of_interval(won, draws), bound if won < _FEW_SUCCESSES else 1.0)
 
 
 def _from_cold(
-    plan: Plan, width: int, room: int, stop: float, *arguments: Any
+    spec: Spec, width: int, stop: float, enough: int, room: int, limits: Any, seed: float = 0.0
 ) -> tuple[Floats, int, float]:
     """`kernel.advance` on an empty circuit, with room for about that many pairs.
 
-    Returns the time and figures of each pair that is confirmed by `stop`, the restarts, and the
-    time that was simulated in all.
+    Returns the time and figures of each pair that is confirmed by `stop`, how often the circuit
+    started, and the time that was simulated in all.
     """
-    lanes = Lanes(_shape(plan), width)
-    pairs = np.empty((room + 4 + len(lanes.qubits), 8))
-    arrays = *_packed(plan), *lanes.arrays, pairs
-    now, listed, restarts, *_ = kernel.advance(arrays, 0.0, stop, *arguments)
-    return pairs[:listed][pairs[:listed, 0] <= stop, :4], restarts, max(restarts * stop + now, 1.0)
+    setup, stages, shape = _packed(spec)
+    lanes = Lanes(shape, width)
+    pairs = np.empty((room + lanes.spare_rows, 8))
+    arrays = setup, stages, *lanes.arrays, pairs
+    now, listed, restarts, *_ = kernel.advance(arrays, 0.0, stop, enough, limits, seed)
+    confirmed = pairs[:listed][pairs[:listed, 0] <= stop, :4]
+    return confirmed, restarts + 1, max(restarts * stop + now, 1.0)
 
 
-def _first_pairs(
-    plan: Plan, slot_ns: float, draws: int, events: int, seed: float = 0.0
-) -> tuple[Floats, int]:
-    """The successes among draws from a cold start, and the draws that those events allowed."""
-    room, limits = draws * len(plan.nodes), (events, draws - 1)
-    firsts, restarts, _ = _from_cold(plan, 1, room, slot_ns, 1, limits, seed)
-    return firsts, restarts + 1
+def _first_pairs(spec: Spec, time_ns: float, draws: int, events: int, seed: float = 0.0) -> Any:
+    """`_from_cold` for that many draws of a first pair, or as many as those events allow."""
+    return _from_cold(spec, 1, time_ns, 1, draws * len(spec.nodes), (events, draws - 1), seed)
 
 
-def _long_run(plan: Plan, width: int, precision: float, restart_ns: float) -> tuple[Floats, float]:
-    """Enough pairs for that precision, or all that bounded work gives, and the time they took."""
+def _long_run(spec: Spec, width: int, precision: float, restart_ns: float) -> Any:
+    """`_from_cold` for enough pairs for that precision, or all that bounded work gives."""
     wanted, events = max(round(4 / precision**2), 50 * width), round(600 / precision**2) * width
-    stop = float(round(min(restart_ns, kernel.LONGEST_NS)))
     limits = events, 0 if restart_ns == math.inf else _ENDLESS
-    pairs, _, time_ns = _from_cold(plan, width, wanted, stop, _ENDLESS, limits, 0.0)
-    return pairs, time_ns
+    stop = float(round(min(restart_ns, kernel.LONGEST_NS)))
+    return _from_cold(spec, width, stop, _ENDLESS, wanted, limits)
 
 
 @lru_cache(_KEPT)
-def estimated_law(plan: Plan, slot_ns: float) -> PathLaw:
+def estimated_law(spec: Spec, slot_ns: float) -> PathLaw:
     """Draws until the chance of success is known well, and groups the successes by time."""
-    firsts, draws = _first_pairs(plan, slot_ns, _FEWEST_DRAWS, _EVENTS_IN_A_LAW)
+    firsts, draws, _ = _first_pairs(spec, slot_ns, _FEWEST_DRAWS, _EVENTS_IN_A_LAW)
     chance = (len(firsts) + 2) / (draws + 4)
     needed = min(int(chance * (1 - chance) / _STANDARD_ERROR**2), _MOST_DRAWS)
     if draws == _FEWEST_DRAWS < needed:
-        others, more = _first_pairs(plan, slot_ns, needed - draws, _EVENTS_IN_A_LAW, seed=0.5)
+        others, more, _ = _first_pairs(spec, slot_ns, needed - draws, _EVENTS_IN_A_LAW, seed=0.5)
         firsts, draws = np.vstack([firsts, others]), draws + more
-    held = max(plan.rounds) + 1
+    held = max(spec.rounds) + 1
     if not (won := len(firsts)):
-        best = Outlook(plan).best
+        best = Outlook(spec).best
         return PathLaw((slot_ns / 1000,), (0.5 / draws,), (fidelity_of(best),), held, (best,))
     groups = min(won, _OUTCOMES_IN_A_LAW)
     edges = np.arange(groups + 1) * won // groups
@@ -399,20 +400,20 @@ def estimated_law(plan: Plan, slot_ns: float) -> PathLaw:
 
 
 @lru_cache(_KEPT)
-def estimated_rate(plan: Plan, width: int, precision: float, restart_ns: float) -> Rate:
+def estimated_rate(spec: Spec, width: int, precision: float, restart_ns: float) -> Rate:
     """The work is bounded, however seldom the circuit delivers."""
-    if plan.rounds == (0,) and restart_ns == math.inf:
-        return width / (outlook := Outlook(plan)).links[0].mean_ns, outlook.best
-    pairs, time_ns = _long_run(plan, width, precision, restart_ns)
+    if spec.rounds == (0,) and restart_ns == math.inf:
+        return width / (outlook := Outlook(spec)).links[0].mean_ns, outlook.best
+    pairs, _, time_ns = _long_run(spec, width, precision, restart_ns)
     if not len(pairs):
-        return min(0.5 / time_ns, width * (outlook := Outlook(plan)).rate()[0]), outlook.best
+        return min(0.5 / time_ns, width * (outlook := Outlook(spec)).rate()[0]), outlook.best
     return _rate_of(pairs, time_ns)
 
 
 @lru_cache(_KEPT)
-def rates_by_threshold(plan: Plan) -> dict[float, Rate]:
+def rates_by_threshold(spec: Spec) -> dict[float, Rate]:
     """A threshold changes nothing but which pairs count, so one sample serves them all."""
-    (pairs, time_ns), least = _long_run(plan, 1, 0.06, math.inf), plan.setup.threshold
+    (pairs, _, time_ns), least = _long_run(spec, 1, 0.06, math.inf), spec.setup.threshold
     passing = {max(each, least): pairs[pairs[:, 1] >= each] for each in (least, *KEY_THRESHOLDS)}
     return {each: _rate_of(good, time_ns) for each, good in passing.items() if len(good)}
 

@@ -12,6 +12,7 @@ helper is compiled anew wherever it is called, so the large ones are called from
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from qnexp.causes import CUTOFF, LOW_FIDELITY, PHOTONS_LOST, SWAP_FAILED
 from qnexp.compiled import Records, kernel, record_type, shared
 from qnexp.network.network import Floats
 from qnexp.physics import states
-from qnexp.physics.plan import Link, Node, Setup
+from qnexp.physics.outlook import Link, Node, Setup
 from qnexp.physics.states import State
 
 LONGEST_NS = 2.0**51
@@ -79,7 +80,7 @@ class Run(NamedTuple):
     """A row has a pair's time, fidelity and error rates, and each end's qubit and `known`."""
 
 
-@kernel
+@partial(kernel, allocates=False)
 def advance(
     arrays: Any, now: float, stop: float, enough: int, limits: tuple[int, int], uniform: float
 ) -> tuple[float, int, int, int, int, float, float, float, float]:

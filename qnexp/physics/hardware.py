@@ -1,4 +1,8 @@
-"""The links and memories of repeaters: their keys, and their values for a chain or a network."""
+"""The links and memories of repeaters: their keys, and their values for a chain or a network.
+
+Each node of a link sends a photon to a station between them. Its two detectors do not count
+photons, the optical phase is stable, and the state is twirled to its Bell-diagonal form.
+"""
 
 import math
 from collections.abc import Iterable
@@ -12,18 +16,18 @@ from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.hardware import kept_names
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import Backend, Hertz, Microseconds
-from qnexp.physics.chain import Attributes, Chain, own_or
-from qnexp.physics.links import Heralded, double_click, single_click
-from qnexp.physics.plan import Link
+from qnexp.physics.chain import Attributes, Chain, listed, own_or
+from qnexp.physics.outlook import Link
 from qnexp.physics.states import Decay, werner_weight
 from qnexp.settings import Number, PositiveCount, Probability
 
 Milliseconds = Annotated[Number, Field(ge=1e-9)]
+Heralded = tuple[Any, ...]
+"""An attempt's chance, and the x and z of its pair's state, in which y equals x."""
 
 _OF_AN_ATTEMPT = {"link_efficiency", "detection_efficiency", "modes"}
 _OF_AN_ATTEMPT |= {"bright_state", "visibility", "dark_count"}
 _ERRORS = ("error_x", "error_z")
-_NO_TIME = "an attempt would take no time; it must take at least 0.001 µs"
 
 
 class Hardware(Backend):
@@ -55,9 +59,6 @@ class Hardware(Backend):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
-        if not self.light_us_per_km and not self.period_ns(0):
-            prepare = f"prepare_us={self.prepare_us:g}"
-            raise ValueError(f"{prepare}: with physics.light_us_per_km=0, {_NO_TIME}")
         for key, other in self.same_quantity:
             value, default = getattr(self, other), type(self).model_fields[other].default
             is_given = bool(value) and other in self.model_fields_set
@@ -72,14 +73,8 @@ class Hardware(Backend):
                 f"{key}={getattr(self, key):g}: T2 cannot be above 2·T1, and "
                 f"physics.t1_ms={self.t1_ms:g}"
             )
-        if self._efficiency > 0.5 and (self.dark_count or self.bright_state):
-            raise ValueError(_too_efficient(self._efficiency, "physics."))
+        self._heralded(np.zeros(1), 0.5, {})  # It refuses an efficiency that cannot be.
         return self
-
-    def idle_keys(self) -> dict[str, str]:
-        if self.detection_efficiency is None:
-            return {}
-        return {"link_efficiency": "physics.detection_efficiency is another way to set it"}
 
     # Links. Everything goes through the first two methods, so a subclass may override them.
 
@@ -124,25 +119,25 @@ class Hardware(Backend):
         return own_or(stated, key, getattr(self, key))
 
     @property
-    def _efficiency(self) -> float:
-        eta = self.detection_efficiency
-        return self.link_efficiency if eta is None else eta**2 / 2
-
-    @property
     def _has_noisy_clicks(self) -> bool:
         return bool(self.dark_count or self.visibility < 1 or self.bright_state)
 
     def _heralded(self, loss_db: Floats, longer: Any, stated: Attributes) -> Heralded:
         """`longer` is the share of each link that its longer arm takes."""
+        eta = self.detection_efficiency
+        efficiency = self.link_efficiency if eta is None else eta**2 / 2
         if not (stated or self._has_noisy_clicks):
-            return self._efficiency * 10 ** (loss_db / -10), 1.0, 1.0
-        usual = own_or(stated, "link_efficiency", self._efficiency)
+            return efficiency * 10 ** (loss_db / -10), 1.0, 1.0
+        usual = own_or(stated, "link_efficiency", efficiency)
         eta = own_or(stated, "detection_efficiency", np.sqrt(2 * usual))
         a, b = (eta * 10 ** (loss_db * share / -10) for share in (longer, 1 - longer))
         visibility, dark = self.own(stated, "visibility"), self.own(stated, "dark_count")
         bright = own_or(stated, "bright_state", self.bright_state or np.nan)
         if np.any(too_high := (eta > 1) & ((dark > 0) | ~np.isnan(bright))):
-            raise InputError(_too_efficient(np.max(eta * too_high) ** 2 / 2, "the links' "))
+            raise InputError(
+                f"link_efficiency={np.max(eta * too_high) ** 2 / 2:g}: with dark_count or "
+                "bright_state it can be at most 0.5, since it is η²/2 for a chance of detection η"
+            )
         double = double_click(a, b, visibility, dark)
         if np.all(is_double := np.isnan(bright)):
             return double
@@ -151,17 +146,15 @@ class Hardware(Backend):
     def _check_attempts(self, fibres: Chain | Network, period_ns: Floats) -> None:
         """Refuse a link whose attempts are too many to simulate."""
         link = int(period_ns.argmin())
-        if (least_ns := period_ns[link]) * MAX_ATTEMPTS_PER_SLOT >= self.slot_us * 1000:
+        if period_ns[link] * MAX_ATTEMPTS_PER_SLOT >= self.slot_us * 1000:
             return
-        us = np.broadcast_to(self.own(fibres.link_attributes, "prepare_us"), len(period_ns))[link]
+        us = listed(self.own(fibres.link_attributes, "prepare_us"), len(period_ns))[link]
         prepare = f"{'physics.' if us == self.prepare_us else 'its own '}prepare_us={us:g}"
-        which = f"a link of {fibres.length_km[link]:g} km"
-        if not least_ns:
-            raise InputError(f"{which} with {prepare}: {_NO_TIME}")
         raise InputError(
-            f"physics.slot_us={self.slot_us:g} with {prepare}: {which} would make "
-            f"{self.slot_us * 1000 / least_ns:.3g} attempts a slot, and the limit is "
-            f"{MAX_ATTEMPTS_PER_SLOT:,}; shorten the slot, or use physics.modes"
+            f"physics.slot_us={self.slot_us:g} with {prepare}: an attempt on a link of "
+            f"{fibres.length_km[link]:g} km takes next to no time at physics.light_us_per_km="
+            f"{self.light_us_per_km:g}, and the limit is {MAX_ATTEMPTS_PER_SLOT:,} attempts a "
+            "slot; shorten the slot, or raise prepare_us and physics.modes"
         )
 
     # Memories.
@@ -198,16 +191,44 @@ class Hardware(Backend):
             )
 
 
+def double_click(a: Any, b: Any, visibility: Any, dark: Any) -> Heralded:
+    """Both nodes always send a photon, and a herald takes two clicks.
+
+    Each argument is a number or an array. `a` and `b` are the chances that the two nodes' photons
+    are detected, and `dark` is that of a false click in each detector.
+
+    >>> double_click(0.5, 0.5, 0.9, 0)
+    (0.125, 0.9, 1.0)
+    """
+    true = a * b / 2
+    bunched = true * (1 + visibility) * dark  # Both photons reach one detector.
+    missing = 2 * dark * (a + b - 2 * a * b) + 4 * dark**2 * (1 - a) * (1 - b)
+    total = true + bunched + missing
+    return _normalized((1 - dark) ** 2, total, x=true * visibility, z=true - bunched)
+
+
+def single_click(a: Any, b: Any, visibility: Any, dark: Any, bright: Any) -> Heralded:
+    """Each node sends a photon with the chance `bright`, and a herald takes one click."""
+
+    def click(photon: Any) -> Any:
+        return photon + 2 * dark * (1 - photon)
+
+    one_bright = bright * (1 - bright) * (click(a) + click(b))
+    coherence = bright * (1 - bright) * (visibility * a * b) ** 0.5
+    both_bright = bright**2 * (click(a + b - a * b) - a * b * (1 - visibility) / 2)
+    wrong = both_bright + 2 * dark * (1 - bright) ** 2
+    return _normalized(1 - dark, one_bright + wrong, x=2 * coherence, z=one_bright - wrong)
+
+
+def _normalized(quiet: Any, total: Any, x: Any, z: Any) -> Heralded:
+    """`quiet` is the chance that no false click spoils the herald. `total` normalizes x and z."""
+    never = total == 0  # Such a link's state is moot, and is taken to be perfect.
+    return quiet * total, (x + never) / (total + never), (z + never) / (total + never)
+
+
 def _states_any(stated: Attributes, names: Iterable[str]) -> Any:
     """By node or link, whether it has its own value of one of these."""
     return sum(~np.isnan(stated[name]) for name in names if name in stated) > 0
-
-
-def _too_efficient(efficiency: float, owner: str) -> str:
-    return (
-        f"link_efficiency={efficiency:g}: with {owner}dark_count or bright_state it can be at most "
-        "0.5, since it is η²/2 for a photon's chance η of being detected"
-    )
 
 
 def _log_failure(chance: Any, modes: Any) -> Any:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from itertools import pairwise
 from operator import mul
 from typing import Annotated, Any, Literal
@@ -14,21 +14,22 @@ from pydantic import Field, ValidationError, WrapValidator
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics import backend, states
-from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, minus_log
+from qnexp.physics.backend import Compiler, Microseconds, Sampler, SlotLength, while_it_holds
+from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, listed, minus_log
 from qnexp.physics.circuit import DEAD, CircuitSampler, Purify
 from qnexp.physics.hardware import Hardware
-from qnexp.physics.plan import Link, Node, Plan, Setup
-from qnexp.physics.sampler import Circuit, Sampler
+from qnexp.physics.outlook import Link, Node, Setup, Spec
 from qnexp.physics.states import FIDELITY_TOLERANCE, Decay, Figures, State, werner_weight
-from qnexp.randomness import uniforms_from
 from qnexp.settings import Count, Probability
 
-MAX_WIDTH, MOST_ROUNDS = 10_000, 13
+MAX_WIDTH = 10_000
 
-_MOST_COST, _STEPS = 1e4, 2**50
+_MOST_COST = 1e4
 _TIME_BUDGET_NS = 5e7
 _NOISE_BUDGET = -math.log(werner_weight(0.95))
 """A link costs its share of these two: 50 ms, and the noise that about halves a pair's key."""
+_AGES = [1.05**step - 1 for step in range(600)]
+"""In slots. Under `for_key`, stored pairs count up to the last of these that gives key."""
 _OF_A_SWAP = ("swap_success", "swap_us", "swap_error")
 _OF_A_WHOLE_PATH = ("compile", "fresh_weight", "flight_us", "swap_ranks")
 _ON_DEMAND_ONLY = {
@@ -98,40 +99,42 @@ class RepeaterPhysics(Hardware):
     630.0
     """
 
-    slot_us: backend.SlotLength = 50_000.0
+    slot_us: SlotLength = 50_000.0
     swap_order: Literal["asap", "sequential", "nested"] = "asap"
-    cutoff_us: backend.Microseconds | None = None
+    cutoff_us: Microseconds | None = None
     fidelity_threshold: Threshold = 0.83
     ends: Literal["keep", "measure"] = "keep"
     delays: bool = True
     streaming: bool = True
-    purification_rounds: Annotated[Count, Field(le=MOST_ROUNDS)] = 0
+    purification_rounds: Annotated[Count, Field(le=13)] = 0
     purify: Purify = "as_needed"
     purification_error: Probability = 0.0
 
-    has_circuits = backend.while_it_holds("has_circuits")
-    follows_costs = backend.while_it_holds("follows_costs")
+    has_circuits = while_it_holds("has_circuits")
+    follows_costs = while_it_holds("follows_costs")
 
     def idle_keys(self) -> dict[str, str]:
         unused = () if self.purification_rounds else ("purify", "purification_error")
-        return super().idle_keys() | dict.fromkeys(unused, "physics.purification_rounds is 0")
+        idle = dict.fromkeys(unused, "physics.purification_rounds is 0")
+        if self.detection_efficiency is not None:
+            idle["link_efficiency"] = "physics.detection_efficiency is another way to set it"
+        return idle
 
     def idle_keys_on(self, network: Network, supply_name: str) -> dict[str, str]:
-        if supply_name == "on_demand":
-            return self.idle_keys()
         # With the value false, `delays` and `streaming` only say what such a supply does anyway.
         return self.idle_keys() | {
             key: f"under pairs={supply_name}, {reason}"
             for key, reason in _ON_DEMAND_ONLY.items()
-            if getattr(self, key) is not False
+            if supply_name != "on_demand" and getattr(self, key) is not False
         }
 
     # The protocol. Everything goes through these methods, so a subclass may override them.
 
     def fresh_weight(self, chain: Chain) -> float:
         """The Werner weight that the links' sources and the swaps leave an end-to-end pair."""
-        errors = chain.by_node("swap_error", self.swap_error)[1:-1]
-        return self._sources_weight(chain) * math.prod(sorted(1 - error for error in errors))
+        sources = map(werner_weight, chain.by_link("fidelity", self.source_fidelity))
+        swaps = (1 - error for error in chain.by_node("swap_error", self.swap_error)[1:-1])
+        return math.prod([*sources, *swaps])
 
     def flight_us(self, chain: Chain) -> float:
         """Until a delivery is confirmed. A single link's herald says it all.
@@ -142,7 +145,8 @@ class RepeaterPhysics(Hardware):
 
     def passes(self, fidelity: float) -> bool:
         """Whether a pair is good enough. If one is, every better pair must be."""
-        return fidelity >= self._threshold - FIDELITY_TOLERANCE
+        least = self.fidelity_threshold
+        return least == "for_key" or fidelity >= least - FIDELITY_TOLERANCE
 
     def swap_ranks(self, chain: Chain) -> Sequence[float]:
         """A rank for each repeater, from the source on. The two ends outrank them all.
@@ -152,25 +156,16 @@ class RepeaterPhysics(Hardware):
         >>> RepeaterPhysics(swap_order="nested").swap_ranks(Chain("ABCDEF", [9] * 5, [0.2] * 5))
         [0, 1, 2, 0]
         """
-        return _RANKS[self.swap_order](len(chain.length_km))
+        return _ranks(self.swap_order, len(chain.length_km))
 
     @property
     def least_fidelity(self) -> float:
-        least = self._threshold - FIDELITY_TOLERANCE
+        least = 0.0 if self.fidelity_threshold == "for_key" else self.fidelity_threshold
         if self.overrides("passes", RepeaterPhysics):
-            least = bisect_left(range(_STEPS + 1), True, key=lambda n: self.passes(n / _STEPS))
-            least /= _STEPS
-        return max(least, self.fidelity_floor)
+            least = bisect_left(range(2**51), True, key=lambda n: self.passes(n / 2**50)) / 2**50
+        return max(least - FIDELITY_TOLERANCE, self.fidelity_floor)
 
-    @property
-    def _threshold(self) -> float:
-        return 0.0 if self.fidelity_threshold == "for_key" else self.fidelity_threshold
-
-    def _sources_weight(self, chain: Chain) -> float:
-        fidelities = sorted(chain.by_link("fidelity", self.source_fidelity))
-        return float(math.prod(map(werner_weight, fidelities)))
-
-    def _parts(self, fibres: Chain | Network) -> Plan:
+    def _parts(self, fibres: Chain | Network) -> Spec:
         """Every node and link as the numbers that a circuit runs on, with no purification."""
         setup = Setup(
             swaps_weight=1.0,
@@ -184,15 +179,13 @@ class RepeaterPhysics(Hardware):
         success, us, error = (self.own(fibres.node_attributes, key) for key in _OF_A_SWAP)
         xy_hz, z_hz = self.decay_hz(fibres.node_attributes)
         by_node = xy_hz * 1e-9, z_hz * 1e-9, success, np.rint(us * 1000), 1 - error
-        flight_ns = np.rint(
-            np.multiply(fibres.length_km, 1000 * self.light_us_per_km * self.delays)
-        )
-        by_link = *self.links_of(fibres)[:5], flight_ns
-        nodes = map(Node, *(np.full(len(fibres.nodes), column).tolist() for column in by_node))
-        links = map(Link, *(np.full(len(flight_ns), column).tolist() for column in by_link))
-        return Plan(setup, tuple(nodes), tuple(links))
+        ns_per_km = 1000 * self.light_us_per_km if self.delays else 0
+        by_link = *self.links_of(fibres)[:5], np.rint(np.multiply(fibres.length_km, ns_per_km))
+        nodes = map(Node, *(listed(column, len(fibres.nodes)) for column in by_node))
+        links = map(Link, *(listed(column, len(fibres.length_km)) for column in by_link))
+        return Spec(setup, tuple(nodes), tuple(links))
 
-    def _plan(self, chain: Chain) -> Plan:
+    def _spec(self, chain: Chain) -> Spec:
         """With all that a subclass says of the path as a whole."""
         links, ranks = len(chain.length_km), self.swap_ranks(chain)
         try:
@@ -204,49 +197,48 @@ class RepeaterPhysics(Hardware):
                 f"{type(self).__name__}.swap_ranks gave {ranks!r}; it must give one finite number "
                 f"for each repeater, and this path has {links - 1}"
             )
-        sources = self._sources_weight(chain)
-        weight = self.fresh_weight(chain) / sources if sources else 0.0
-        late_us = self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)
-        plan = self._parts(chain).along(range(links + 1), range(links), ranks)
-        return plan.with_setup(swaps_weight=weight, confirmation_ns=round(late_us * 1000))
+        spec = self._parts(chain).along(range(links + 1), range(links), ranks)
+        gain = self.fresh_weight(chain) / (RepeaterPhysics.fresh_weight(self, chain) or 1)
+        late_ns = round(1000 * (self.flight_us(chain) - RepeaterPhysics.flight_us(self, chain)))
+        return spec.with_setup(swaps_weight=gain * spec.setup.swaps_weight, confirmation_ns=late_ns)
 
     # What a path delivers on demand. The hooks are for subclasses to build on.
 
-    def _circuit(self, chain: Chain) -> Sampler:
-        return self._sampler(self._plan(chain), chain.memories)
+    def _circuit(self, chain: Chain) -> CircuitSampler:
+        return self._sampler(self._spec(chain), chain.memories)
 
-    def _sampler(self, plan: Plan, room: Sequence[int] | None) -> Sampler:
+    def _sampler(self, spec: Spec, room: Sequence[int] | None) -> CircuitSampler:
         key_of = self.key_of if self.fidelity_threshold == "for_key" else None
-        return CircuitSampler(self, plan, self.purify, key_of, room)
+        return CircuitSampler(self, spec, self.purify, key_of, room)
 
     def compile(self, chain: Chain) -> Sampler:
         return self._circuit(chain) if self.has_circuits else super().compile(chain)
 
-    def compiler(self, network: Network) -> backend.Compiler:
+    def compiler(self, network: Network) -> Compiler:
         """Its paths share their nodes and links, unless a subclass judges each as a whole."""
         judges_paths = any(self.overrides(name, RepeaterPhysics) for name in _OF_A_WHOLE_PATH)
         if judges_paths or not self.has_circuits or network.passive is not None:
             return super().compiler(network)
-        parts, ranks = self._parts(network), _RANKS[self.swap_order]
+        parts, order = self._parts(network), self.swap_order
 
         def compile_path(nodes: Sequence[int], links: Sequence[int]) -> Sampler:
             room = list(map(network.memories.item, nodes)) if network.limits_memory else None
-            return self._sampler(parts.along(nodes, links, ranks(len(links))), room)
+            return self._sampler(parts.along(nodes, links, _ranks(order, len(links))), room)
 
         return compile_path
 
     def law(self, chain: Chain) -> PathLaw:
         return self._circuit(chain).law
 
-    def outcome_sampler(self, chain: Chain) -> backend.OutcomeSampler | None:
-        circuit = self._circuit(chain)
-        return lambda uniform: _first_pair(circuit, uniform)[:3]
+    def outcome_sampler(self, chain: Chain) -> backend.OutcomeSampler:
+        first_pair = self._circuit(chain).first_pair
+        return lambda uniform: first_pair(uniform)[:3]
 
-    def pair_sampler(self, chain: Chain) -> backend.PairSampler | None:
-        return partial(_first_pair, self._circuit(chain))
+    def pair_sampler(self, chain: Chain) -> backend.PairSampler:
+        return self._circuit(chain).first_pair
 
-    def stream_sampler(self, chain: Chain) -> backend.StreamSampler | None:
-        return partial(_pairs, self._circuit(chain))
+    def stream_sampler(self, chain: Chain) -> backend.StreamSampler:
+        return self._circuit(chain).pairs
 
     def memory_decay(self, chain: Chain) -> Decay:
         return self._circuit(chain).decay
@@ -308,7 +300,7 @@ class RepeaterPhysics(Hardware):
 
     def pair_lifetimes(self, network: Network, most: int) -> Integers:
         @cache
-        def lifetime(link: Plan) -> int:
+        def lifetime(link: Spec) -> int:
             *_, least, figures = self._swapping(link, flight_us=0)
             return bisect_left(range(most), True, key=lambda age: figures([age])[0] < least)
 
@@ -316,33 +308,30 @@ class RepeaterPhysics(Hardware):
         return np.array([lifetime(parts.along(ends, [link], ())) for link, ends in links])
 
     def swapping(self, chain: Chain) -> Swapping:
-        return self._swapping(self._plan(chain), self.flight_us(chain))
+        return self._swapping(self._spec(chain), self.flight_us(chain))
 
-    def _swapping(self, plan: Plan, flight_us: float) -> Swapping:
+    def _swapping(self, spec: Spec, flight_us: float) -> Swapping:
         """A pair of age 0 has decayed from the start of its attempt to the end of its slot."""
-        (setup, nodes, links), slot_ns = plan, self.slot_us * 1000
-        fresh: State = (setup.swaps_weight,) * 3
+        (setup, nodes, links), slot_ns = spec, self.slot_us * 1000
         xy_rates = [left.xy_rate + right.xy_rate for left, right in pairwise(nodes)]
         z_rates = [left.z_rate + right.z_rate for left, right in pairwise(nodes)]
+        fresh: State = (setup.swaps_weight,) * 3
         for link, node, *rates in zip(links, nodes[1:], xy_rates, z_rates, strict=True):
-            pair = states.shrunk(
-                link[2:5], *(_left_at_the_end(link, rate, slot_ns) for rate in rates)
-            )
-            fresh = states.decayed(
-                states.swapped(fresh, pair), node.xy_rate, node.z_rate, 2 * node.swap_ns
-            )
+            shares = (_left_at_the_end(link, rate, slot_ns) for rate in rates)
+            fresh = states.swapped(fresh, states.shrunk(link[2:5], *shares))
+            fresh = states.decayed(fresh, node.xy_rate, node.z_rate, 2 * node.swap_ns)
 
         def figures(ages: Sequence[float]) -> Figures:
             xy, z = sum(map(mul, xy_rates, ages)), sum(map(mul, z_rates, ages))
             return states.figures_of(states.decayed(fresh, xy, z, slot_ns))
 
+        def gives_no_key(age: float) -> bool:
+            return not self.key_fraction(*figures([age] * len(links))[1:])
+
         least = setup.threshold
-        if self.fidelity_threshold == "for_key":  # Pairs count until they are too old to give key.
-            aged = lambda step: figures([1.05**step - 1] * len(links))  # noqa: E731
-            if step := bisect_left(
-                range(600), True, key=lambda n: not self.key_fraction(*aged(n)[1:])
-            ):
-                least = max(least, aged(step - 1)[0] - FIDELITY_TOLERANCE)
+        if self.fidelity_threshold == "for_key" and not gives_no_key(0):
+            oldest = _AGES[bisect_left(_AGES, True, key=gives_no_key) - 1]
+            least = max(least, figures([oldest] * len(links))[0] - FIDELITY_TOLERANCE)
         time_us = self.slot_us + max(node.swap_ns for node in nodes) / 1000 + flight_us
         return Swapping(math.prod(node.swap_success for node in nodes), time_us, least, figures)
 
@@ -392,30 +381,12 @@ def _left_at_the_end(link: Link, rate: float, slot_ns: float) -> float:
     return math.exp(min(weighted - log_series(link.log_failure) - rate * slot_ns, 0))
 
 
-def _nested_ranks(links: int) -> list[int]:
-    if links < 2:
-        return []
-    near, far = _nested_ranks((links + 1) // 2), _nested_ranks(links // 2)
+def _ranks(order: str, links: int) -> list[int]:
+    if order != "nested" or links < 2:
+        return [0] * (links - 1) if order == "asap" else list(range(links - 1))
+    near, far = _ranks(order, (links + 1) // 2), _ranks(order, links // 2)
     return [*near, max(near + far, default=-1) + 1, *far]
-
-
-_RANKS: dict[str, Callable[[int], list[int]]] = {
-    "asap": lambda links: [0] * (links - 1),
-    "sequential": lambda links: list(range(links - 1)),
-    "nested": _nested_ranks,
-}
 
 
 def _at_both_ends(network: Network, by_node: Any) -> Any:
     return by_node[network.links].sum(axis=1) if np.ndim(by_node) else 2 * by_node
-
-
-def _pairs(circuit: Sampler, uniform: float, most: int) -> tuple[list[Any], int]:
-    deliveries, cause, _ = circuit.advance(Circuit(), most, True, uniforms_from(uniform))
-    return [(each.time_us, each.fidelity, each.error_x, each.error_z) for each in deliveries], cause
-
-
-def _first_pair(circuit: Sampler, uniform: float) -> tuple[float, float, int, float, float]:
-    pairs, cause = _pairs(circuit, uniform, 1)
-    time_us, fidelity, error_x, error_z = pairs[0] if pairs else (math.inf, *[math.nan] * 3)
-    return time_us, fidelity, cause, error_x, error_z

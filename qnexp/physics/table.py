@@ -9,10 +9,10 @@ from contextlib import suppress
 from itertools import accumulate, pairwise
 from operator import mul
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import polars as pl
-from pydantic import PrivateAttr, SkipValidation
+from pydantic import PrivateAttr
 
 from qnexp.errors import InputError
 from qnexp.formats.columns import WEIGHT_NAMES, Column, optional
@@ -20,14 +20,14 @@ from qnexp.formats.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_poin
 from qnexp.formats.table import Table, read_table
 from qnexp.identity import digest, recorded
 from qnexp.messages import quoted, some
-from qnexp.physics.backend import Backend, while_it_holds
+from qnexp.physics.backend import while_it_holds
 from qnexp.physics.chain import Chain, PathLaw
 from qnexp.physics.memoryless import TIME_TOLERANCE_US, Physics
 from qnexp.settings import InputFile
 
 _WEIGHTS = (*WEIGHT_NAMES, "samples", "num_samples", "n_samples", "shots")
 COLUMNS = (
-    Column("nodes", aliases=("path",), several=True),
+    Column("nodes", aliases=("path",)),
     Column("success", bool),
     Column("time_us", float, blanks=True, minimum=0, scale=TO_US, stems=("time",)),
     Column("fidelity", float, blanks=True, minimum=0, maximum=1 + 1e-9, scale=TO_FRACTION),
@@ -37,14 +37,12 @@ COLUMNS = (
     optional("loss_db", float, minimum=0, scale=TO_DB),
     optional("made_by", str),
 )
-LIST_SCHEMA = {"nodes": str, "length_km": float, "loss_db": float}
-LIST_SCHEMA |= {"link_length_km": str, "link_attenuation_db_km": str}
+_LISTED = {"nodes": str, "length_km": float, "loss_db": float}
+_LISTED |= {"link_length_km": str, "link_attenuation_db_km": str}
 """The columns of a list of the paths that need samples."""
 
-# Totals that another program has rounded still match.
-_RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 1e-3, 0.005
-_UNUSED = ("attempts", "attempt_mode", "source_fidelity", "fidelity_threshold", "light_us_per_km")
-_UNUSED += ("gate_us", "swaps_can_fail")
+_UNUSED = ["attempts", "attempt_mode", "source_fidelity", "fidelity_threshold", "light_us_per_km"]
+_UNUSED += ["gate_us", "swaps_can_fail"]
 Sample = tuple[Any, ...]
 """One slot on one path, with these values. A failure needs no time or fidelity."""
 _OF_A_SAMPLE, _TOTALS = ("success", "time_us", "fidelity", "weight"), ("length_km", "loss_db")
@@ -66,42 +64,68 @@ def totals_of(chain: Chain) -> tuple[float, float]:
 
 
 class SampleTable:
-    """A checked file of samples, or with no file an empty table."""
+    """A checked file of samples, or with no file an empty table, and the paths that are added."""
 
     def __init__(self, file: Path | None) -> None:
-        self.file, self.rows = file, pl.DataFrame(schema={each.name: each.kind for each in COLUMNS})
-        if file:
-            self.rows = _checked_rows(table := read_table(file, COLUMNS, sheet_names="sample"))
-            paths = some(self.rows["nodes"].n_unique(), "path")
-            table.report(f"{some(self.rows.height, 'sample')} of {paths}")
+        self.file = file
+        self.rows = _read(file) if file else pl.DataFrame(schema={c.name: c.kind for c in COLUMNS})
         self._paths = self.rows.group_by("nodes").agg(pl.max(*_TOTALS, "pairs_held"), *_OF_A_SAMPLE)
         self._places = {name: place for place, name in enumerate(self._paths["nodes"])}
-        self._laws: dict[str, PathLaw] = {}
-        """These outlive the router's caches, which every outage empties."""
-        self._totals: dict[str, list[float]] = {}
+        self._known: dict[str, tuple[PathLaw, float, float]] = {}
+        """Laws and totals outlive the router's caches, which every outage empties."""
+        self.added: dict[str, tuple[Chain, list[Sample], int]] = {}
+        """By name, a path's chain, its samples and the pairs that it holds."""
 
     def law(self, chain: Chain, physics: Physics) -> PathLaw | None:
         """None if it lacks the path, whose links may still show that it is of another network."""
-        if (name := path_name(chain.nodes)) not in self._places:
-            for ends, km, db_km in zip(pairwise(chain.nodes), *chain[1:], strict=True):
-                if path_name(ends) in self._places:
-                    self.law(Chain(ends, [km], [db_km]), physics)
-            return None
-        actual = totals_of(chain)
-        if name not in self._laws:
-            _, km, db, held, *samples = self._paths.row(self._places[name])
-            self._laws[name] = _empirical_law(list(zip(*samples, strict=True)), held, physics)
+        name, (km, db) = path_name(chain.nodes), totals_of(chain)
+        if name in self._places and name not in self._known:
+            _, stated_km, stated_db, held, *samples = self._paths.row(self._places[name])
+            law = _empirical_law(list(zip(*samples, strict=True)), held, physics)
             # What the file does not state is taken from the path's first use, which exposes drift.
-            self._totals[name] = [actual[0] if km is None else km, actual[1] if db is None else db]
-        known = self._totals[name]
-        if any(abs(a - b) > _tolerance(a) for a, b in zip(known, actual, strict=True)):
+            totals = km if stated_km is None else stated_km, db if stated_db is None else stated_db
+            self._known[name] = law, *totals
+        if name not in self._known:
+            for ends, *fibre in zip(pairwise(chain.nodes), *chain[1:3], strict=True):
+                if path_name(ends) in self._places:
+                    self.law(Chain(ends, fibre[:1], fibre[1:]), physics)
+            return None
+        law, known_km, known_db = self._known[name]
+        if abs(km - known_km) > _tolerance(known_km) or abs(db - known_db) > _tolerance(known_db):
             raise InputError(
-                f"{self.file}: the samples of {name} stand for {known[0]:g} km and "
-                f"{known[1]:g} dB, but the path now has {actual[0]:g} km and "
-                f"{actual[1]:g} dB. A table holds one state of one network: each topology "
-                "and topology.seed needs its own, and dynamics=drift needs another physics"
+                f"{self.file or 'tabulate'}: the samples of {name} stand for {known_km:g} km and "
+                f"{known_db:g} dB, but the path now has {km:g} km and {db:g} dB. A table holds one "
+                "state of one network: each topology and topology.seed needs its own, and "
+                "dynamics=drift needs another physics"
             )
-        return self._laws[name]
+        return law
+
+    def add(self, chain: Chain, physics: Physics) -> PathLaw:
+        """Add a sample for each outcome of the physics' law, weighted so that no error is added.
+
+        Returns to the last bit what the file will give, so that a run on it makes the same picks.
+        """
+        name, law = path_name(chain.nodes), physics.law(chain)
+        outcomes = zip(law.times_us, law.fidelities, law.chances, strict=True)
+        samples: list[Sample] = [(True, *map(float, each)) for each in outcomes if each[2] > 0]
+        if law.success_probability < 1:
+            samples.append((False, None, None, 1 - law.success_probability))
+        self.added[name] = chain, samples, law.pairs_held
+        self._known[name] = _empirical_law(samples, law.pairs_held, physics), *totals_of(chain)
+        return self._known[name][0]
+
+    def all_rows(self, made_by: str) -> pl.DataFrame:
+        """The file's rows, and then those of the added paths."""
+        rows = []
+        for name, (chain, samples, held) in self.added.items():
+            rows += [(name, *sample, held, *totals_of(chain), made_by) for sample in samples]
+        return self.rows.vstack(pl.DataFrame(rows, self.rows.schema, orient="row").fill_nan(None))
+
+    def listing(self) -> pl.DataFrame:
+        """The added paths, with what another simulator needs to know of them."""
+        chains = ((name, chain) for name, (chain, *_) in self.added.items())
+        rows = [(name, *totals_of(chain), *map(json.dumps, chain[1:3])) for name, chain in chains]
+        return pl.DataFrame(rows, _LISTED, orient="row")
 
 
 def _empirical_law(samples: Sequence[Sample], pairs_held: int, physics: Physics) -> PathLaw:
@@ -113,15 +137,8 @@ def _empirical_law(samples: Sequence[Sample], pairs_held: int, physics: Physics)
     return PathLaw(times_us, cumulative, fidelities, pairs_held)
 
 
-def _weighted_samples(law: PathLaw) -> list[Sample]:
-    """One sample per outcome, weighted by its chance, so that no sampling error is added."""
-    outcomes = zip(law.times_us, law.fidelities, law.chances, strict=True)
-    samples: list[Sample] = [(True, *map(float, outcome)) for outcome in outcomes]
-    samples.append((False, None, None, 1 - law.success_probability))
-    return [sample for sample in samples if sample[-1] > 0]
-
-
-def _checked_rows(table: Table) -> pl.DataFrame:
+def _read(file: Path) -> pl.DataFrame:
+    table = read_table(file, COLUMNS, sheet_names="sample")
     table.refuse(
         pl.col("success") & (pl.col("time_us").is_null() | pl.col("fidelity").is_null()),
         lambda _: "a success needs a time_us and a fidelity",
@@ -148,11 +165,13 @@ def _checked_rows(table: Table) -> pl.DataFrame:
             f"the rows of {row['nodes']} differ in length_km or loss_db; a table holds one network"
         ),
     )
+    table.report(f"{some(rows.height, 'sample')} of {some(rows['nodes'].n_unique(), 'path')}")
     return rows.drop("line")
 
 
 def _tolerance(total: Any) -> Any:
-    return total * _RELATIVE_TOLERANCE + _ABSOLUTE_TOLERANCE
+    """Totals that another program has rounded still match."""
+    return total * 1e-3 + 0.005
 
 
 def _nodes_in(text: str, table: Table, line: int) -> list[str]:
@@ -184,9 +203,8 @@ class TablePhysics(Physics):
     - `pairs_held` (optional): how many pairs the path holds at once, 1 by default.
     - `length_km`, `loss_db` (optional): the path's totals, as `qnexp tabulate --list` gives them.
       A run refuses the samples unless its own path matches them to 0.1% plus 0.005.
-    - `made_by` (optional): the physics and a hash of its settings. `qnexp tabulate` refuses to
-      extend a table that it filled under other settings. It extends a table from elsewhere with a
-      warning, and keeps the original as `FILE.orig`.
+    - `made_by` (optional): the physics and a hash of its settings. `qnexp tabulate` extends only a
+      table that it filled itself under the same settings.
 
     >>> physics = TablePhysics(path="samples.csv", slot_us=800)  # doctest: +SKIP
     """
@@ -228,23 +246,10 @@ class TablePhysics(Physics):
 
 
 class Filling(Physics):
-    """A run with this physics collects the paths that `table` lacks, with `back_end`'s samples."""
+    """A run with this physics adds to `table` the paths that it lacks, as `back_end` sees them."""
 
     back_end: Physics
     table: SampleTable
-    missing: SkipValidation[dict[str, tuple[Chain, list[Sample], int]]]
-    """By name, a path's chain, its samples and the pairs that it holds. Copies share it."""
-
-    @classmethod
-    def of(cls, back_end: Backend, file: Path | None) -> Self:
-        if not isinstance(back_end, Physics):
-            raise InputError(
-                "this physics cannot fill a table, which holds a path's outcomes under the paper's "
-                "attempts and slots. It needs none: run it directly, or choose physics=paper, "
-                "ensemble or netsquid"
-            )
-        hardware = {key: getattr(back_end, key) for key in Physics.model_fields}
-        return cls(**hardware, back_end=back_end, table=SampleTable(file), missing={})
 
     @property
     def made_by(self) -> str:
@@ -252,27 +257,7 @@ class Filling(Physics):
         return f"{settings['physics']}#{digest(settings)[:8]}"
 
     def law(self, chain: Chain) -> PathLaw:
-        """To the last bit what the filled table will give, so that its run makes the same picks."""
-        if (name := path_name(chain.nodes)) not in self.missing:
-            if law := self.table.law(chain, self):
-                return law
-            law = self.back_end.law(chain)
-            self.missing[name] = chain, _weighted_samples(law), law.pairs_held
-        return _empirical_law(*self.missing[name][1:], self)
-
-    def rows(self) -> pl.DataFrame:
-        """The table's rows, and then those of the missing paths."""
-        made_by, rows = self.made_by, []
-        for name, (chain, samples, held) in self.missing.items():
-            rows += [(name, *sample, held, *totals_of(chain), made_by) for sample in samples]
-        added = pl.DataFrame(rows, self.table.rows.schema, orient="row")
-        return pl.concat([self.table.rows, added.fill_nan(None)])
-
-    def listing(self) -> pl.DataFrame:
-        """The missing paths, with what another simulator needs to know of them."""
-        chains = ((name, chain) for name, (chain, *_) in self.missing.items())
-        rows = [(name, *totals_of(chain), *map(json.dumps, chain[1:])) for name, chain in chains]
-        return pl.DataFrame(rows, LIST_SCHEMA, orient="row")
+        return self.table.law(chain, self) or self.table.add(chain, self.back_end)
 
     def warnings(self) -> list[str]:
         estimate = (

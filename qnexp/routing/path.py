@@ -2,32 +2,34 @@
 
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
+import numpy as np
+
+from qnexp.compiled import lazy
 from qnexp.errors import InputError
 from qnexp.network.network import UNLIMITED, Floats, Network
-from qnexp.physics.backend import Backend, Compiler
+from qnexp.physics.backend import Backend, Compiler, Sampler
 from qnexp.physics.chain import Chain, Failures, PathLaw, Yield
-from qnexp.physics.sampler import Delivery, Sampler, lazy
+from qnexp.physics.delivery import Delivery
 from qnexp.physics.states import decayed, fidelity_of, lifetime, state_of
-from qnexp.supply.base import Offer
-from qnexp.supply.link_pairs import Joining
-from qnexp.supply.on_demand import ON_DEMAND
+from qnexp.supply.base import ON_DEMAND, Offer
+from qnexp.supply.stock import Joining
 
-if TYPE_CHECKING:
-    from functools import cached_property as offered
-else:
+T = TypeVar("T")
 
-    class offered(lazy):
-        """A figure of a path, which is kept unless it changes with the pairs on offer."""
 
-        def __get__(self, path, owner=None):
-            if path is None:
-                return self
-            value = self._compute(path)
-            if not path.context.offer.pairs_exist:
-                object.__setattr__(path, self._name, value)
-            return value
+class _Figure(cached_property[T]):
+    """What a path reads from its sampler. It is kept unless it changes with the pairs on offer."""
+
+    def __get__(self, path: Any, owner: Any = None) -> T:  # type: ignore[override]
+        if path is None:
+            return cast(T, self)
+        value = self.func(path.sampler)
+        if not path.context.offer.pairs_exist:
+            object.__setattr__(path, str(self.attrname), value)
+        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,6 @@ class PathContext:
     network: Network
     physics: Backend
     offer: Offer = ON_DEMAND
-    quick_chance = None
 
     @lazy
     def has_circuits(self) -> bool:
@@ -47,7 +48,7 @@ class PathContext:
     @lazy
     def filters_paths(self) -> bool:
         """Whether routing leaves out the paths whose pairs could never be good enough."""
-        return self.offer.filters_paths or self.physics.least_fidelity > 0
+        return bool(self.offer.stock) or self.physics.least_fidelity > 0
 
     @lazy
     def compiler(self) -> Compiler:
@@ -59,13 +60,16 @@ class PathContext:
 
     @lazy
     def pair_chances(self) -> Floats:
-        return _read_only(self.offer.pair_chances(self.network, self.physics))
+        stock, network = self.offer.stock, self.network
+        chances = stock.chances(network) if stock else self.physics.pair_chances(network)
+        return np.broadcast_to(chances, len(chances))  # A view that cannot be written.
 
     @lazy
     def swap_chances(self) -> Floats:
         """A passive node does not swap, so nothing fails there."""
         chances, passive = self.physics.swap_chances(self.network), self.network.passive
-        return _read_only(chances if passive is None else chances * ~passive + passive)
+        chances = chances if passive is None else np.where(passive, 1.0, chances)
+        return np.broadcast_to(chances, len(chances))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PathContext, (self.network, self.physics, self.offer)
@@ -74,12 +78,6 @@ class PathContext:
         """Only an offer ever changes."""
         offer = deepcopy(self.offer, memo)
         return self if offer is self.offer else PathContext(self.network, self.physics, offer)
-
-
-def _read_only(values: Floats) -> Floats:
-    values = values.view()
-    values.setflags(write=False)
-    return values
 
 
 class Request(NamedTuple):
@@ -92,12 +90,8 @@ class Request(NamedTuple):
     tries: int = 0
 
 
-class _Remembering:
-    """Gives a class with slots a place for its `lazy` values."""
-
-
-@dataclass(frozen=True, eq=False, slots=True)
-class Path(_Remembering):
+@dataclass(frozen=True, eq=False)
+class Path:
     """A route through the network as it stands in one slot. Get one from a `Slot` or `Residual`.
 
     Where `slot.stores_pairs`, its figures are those of the pairs that its links would hand out
@@ -131,25 +125,21 @@ class Path(_Remembering):
         sampler.route = self.nodes
         return sampler
 
-    @offered
-    def law(self) -> PathLaw:
-        """The ways in which it can deliver its first pair within one slot, from a cold start."""
-        return self.sampler.law
-
-    @offered
-    def success_probability(self) -> float:
-        """The chance that it delivers a pair within one slot, from a cold start."""
-        return self.sampler.success_probability
-
-    @offered
-    def rough_probability(self) -> float:
-        """`success_probability`, or a rougher and much quicker estimate where that is sampled."""
-        return self.sampler.rough_probability
-
-    @offered
-    def fidelity(self) -> float | None:
-        """The mean fidelity of the pairs that it delivers; None if it delivers none."""
-        return self.sampler.fidelity
+    law = _Figure[PathLaw](lambda sampler: sampler.law)
+    """The ways in which it can deliver its first pair within one slot, from a cold start."""
+    success_probability = _Figure[float](lambda sampler: sampler.success_probability)
+    """The chance that it delivers a pair within one slot, from a cold start."""
+    rough_probability = _Figure[float](lambda sampler: sampler.rough_probability)
+    """`success_probability`, or a rougher and much quicker estimate where that is sampled."""
+    fidelity = _Figure[float | None](lambda sampler: sampler.fidelity)
+    """The mean fidelity of the pairs that it delivers; None if it delivers none."""
+    failures = _Figure[Failures](lambda sampler: sampler.failures)
+    """Why it fails, as far as that is known without running it."""
+    can_deliver = _Figure[bool](lambda sampler: sampler.can_deliver)
+    """Whether its pairs could ever meet the fidelity that is asked of it."""
+    rough_yield = _Figure[Yield](lambda sampler: sampler.rough_yield)
+    """`expected()`, or a rougher and much quicker estimate where that is sampled."""
+    _narrow_yield = _Figure[Yield](lambda sampler: sampler.rate())
 
     @property
     def expected_pairs(self) -> float:
@@ -168,11 +158,6 @@ class Path(_Remembering):
         """The same for a circuit of this width, whose lanes may help each other."""
         return self._narrow_yield if width == 1 else self.sampler.rate(width)
 
-    @offered
-    def rough_yield(self) -> Yield:
-        """`expected()`, or a rougher and much quicker estimate where that is sampled."""
-        return self.sampler.rough_yield
-
     def lane_bound(self, precision: float = 0.05) -> Yield:
         """The most that one lane yields in a slot, at any width that its links have room for."""
         widest = min(map(self.context.network.channels.item, self.links))
@@ -187,16 +172,6 @@ class Path(_Remembering):
             "path.swap_probability: under pairs=on_demand a path may try its swaps many times; "
             "use path.success_probability, or set pairs=reserved"
         )
-
-    @lazy
-    def can_deliver(self) -> bool:
-        """Whether its pairs could ever meet the fidelity that is asked of it."""
-        return self.sampler.can_deliver
-
-    @property
-    def failures(self) -> Failures:
-        """Why it fails, as far as that is known without running it."""
-        return self.sampler.failures
 
     def fidelity_after(self, delivery: Delivery, wait_us: float) -> float:
         """The fidelity of one of its pairs that has waited at the two ends for `wait_us` µs."""
@@ -233,10 +208,6 @@ class Path(_Remembering):
                 if need and network.memories[node] < UNLIMITED
             ]
         return tuple(claims)
-
-    @offered
-    def _narrow_yield(self) -> Yield:
-        return self.sampler.rate()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         context = deepcopy(self.context, memo)

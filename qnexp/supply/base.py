@@ -1,32 +1,41 @@
-"""What the router and the slot loop ask of any supply of pairs."""
+"""What the router and the slot loop ask of any supply of pairs, and the supply on demand."""
 
-from abc import ABC, abstractmethod
+import math
+from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend, Compiler
-from qnexp.physics.chain import Yield
-from qnexp.physics.sampler import Advanced, Delivery
+from qnexp.physics.backend import Backend, Compiler, Sampler
+from qnexp.physics.chain import Chain, Yield
+from qnexp.physics.delivery import Advanced, Circuit, Delivery, together
 from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.settings import Settings
+from qnexp.supply.stock import Joining, Stock
 
 __all__ = ["Advanced", "Bounds", "Delivery", "Offer", "Pairs", "Route", "Served", "Supply", "Want"]
 
-Route = Any
-"""A path, of which a supply reads the `nodes`, `links`, `chain`, `physics` and `sampler`."""
-Served = Collection[tuple[Any, Sequence[Route]]]
-"""Each request that is served, with its paths. A supply reads a request's `id`."""
 
-_CANNOT_RESERVE = (
-    "this scheduler has reserve(slot), but under pairs=on_demand no link makes a pair before its "
-    "path is chosen; set pairs=reserved, with physics=one_shot or physics=repeater"
-)
+class Route(Protocol):
+    """What a supply reads of a path."""
+
+    @property
+    def nodes(self) -> tuple[int, ...]: ...
+    @property
+    def links(self) -> tuple[int, ...]: ...
+    @property
+    def sampler(self) -> Sampler: ...
+
+
+Served = Collection[tuple[Any, Sequence[Any]]]
+"""Each request that is served, with its paths. A supply reads a request's `id`, and `Route`s."""
 
 
 class Want(NamedTuple):
@@ -40,16 +49,17 @@ class Want(NamedTuple):
     """Whether its pairs wait at the ends and may be dropped, so that it needs all of a slot's."""
 
 
+ONE_PAIR = Want()
+
+
+@dataclass(frozen=True, eq=False)
 class Offer:
-    """What a scheduler may take at one point of a slot, and what a path would deliver there.
+    """What a scheduler may take at one point of a slot, and what a path would deliver there."""
 
-    This class offers channels on demand.
-    """
-
-    pairs_exist: ClassVar[bool] = False
+    stock: Stock | None = None
+    """The pairs that links make on their own. None if each path makes its own."""
+    pairs_exist: bool = False
     """Whether it offers pairs that were made already. A path's figures then change with them."""
-    filters_paths: ClassVar[bool] = False
-    """Whether routing always leaves out the paths that could never meet the threshold."""
     is_reserved: bool = False
     """Whether its pairs are reserved for one slot."""
     admits: Callable[[Any, Sequence[int]], bool] | None = None
@@ -57,74 +67,130 @@ class Offer:
 
     def compiler(self, network: Network, physics: Backend) -> Compiler:
         """What gives each path of this network its `sampler` under this offer."""
-        return physics.compiler(network)
+        if not self.stock:
+            return physics.compiler(network)
+        offer = self.stock, self.pairs_exist, self.stock.chances(network)
+        return lambda nodes, links: Joining(physics, Chain.of(network, nodes, links), links, offer)
 
     def usable(self, network: Network) -> Integers:
         """The channels over which paths are looked for: by link, or under duplex by direction."""
+        if self.stock:  # No path leads over a link that never makes a pair.
+            return network.channels * (self.stock.chances(network) > 0)
         return np.repeat(network.channels, 2 if network.duplex else 1)
 
     def free(self, usable: Integers) -> Integers:
         """How many paths each of those can carry now."""
-        return usable
+        return self.stock.by_fibre("count") if self.stock and self.pairs_exist else usable
 
     def limits(self, network: Network, usable: Integers) -> Integers:
         """How many an allocation may ask of each, without being faulty."""
-        return usable
-
-    def pair_chances(self, network: Network, physics: Backend) -> Floats:
-        """By link, the chance that one channel makes a pair within a slot."""
-        return physics.pair_chances(network)
+        if not self.stock:
+            return usable
+        return np.maximum(network.channels, self.stock.by_fibre("room") if self.pairs_exist else 0)
 
     def pair_ages(self, link: int) -> tuple[int, ...]:
-        return ()
+        return self.stock.ages(link) if self.stock else ()
 
     def pair_counts(self, network: Network) -> Integers:
-        return np.zeros(len(network.links), np.int64)
+        return self.stock.by_fibre("count") if self.stock else np.zeros_like(network.channels)
 
     def obstacle(self, path: Route) -> int | None:
         """What keeps a path from fitting, where free channels and memories do not tell."""
+        if not self.pairs_exist:
+            return None
+        if path.sampler.success_probability:
+            return LINKS_BUSY
+        return NO_PAIRS if path.sampler.fidelity is None else LOW_FIDELITY
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return "ON_DEMAND" if self is ON_DEMAND else super().__reduce_ex__(protocol)
 
 
-class Supply(ABC):
-    """The pairs of one run. In each slot the loop calls these methods in the order below."""
+ON_DEMAND = Offer()
+"""It holds nothing, so all runs share it."""
 
-    can_stream: ClassVar[bool] = False
+
+class Supply:
+    """The pairs of one run. In each slot the loop calls these methods in the order below.
+
+    In this class, each allocated route makes its own pairs.
+    """
+
+    can_stream: ClassVar[bool] = True
     """Whether a path can deliver more than one pair in a slot, as it then does for a flow."""
-    streams = False
-    """Whether it does so for a request too."""
-    offer: Offer
+    offer = ON_DEMAND
     """What a scheduler without `reserve` chooses from."""
     in_stock: int | None = None
     """The pairs that links held in this slot, where the table of slots records them."""
     held: Mapping[int, int] = MappingProxyType({})
     """By node, the memories that delivered pairs take. The loop sets it before `open_slot`."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, physics: Backend, seed: int) -> None:
+        self.streams = self.can_stream and physics.streams_requests
+        """Whether a path can deliver more than one pair in a slot for a request too."""
+        self._goes_on = self.can_stream and physics.has_circuits
         self._uniforms = Replayable(partial(_uniforms, seed))
+        self._circuits: dict[Hashable, Circuit] = {}
+        """Those of this slot, by their owner and their nodes."""
 
     def open_slot(self, network: Network, to_reserve: bool) -> Offer:
         """With `to_reserve`, no link attempts before `reserve` is called."""
-        if to_reserve:
-            raise InputError(_CANNOT_RESERVE)
-        return self.offer
+        return self.reserve(network.channels) if to_reserve else self.offer
 
     def reserve(self, channels: Integers) -> Offer:
         """Let that many channels of each link attempt, and offer the pairs that then exist."""
-        raise InputError(_CANNOT_RESERVE)
+        raise InputError(
+            "this scheduler has reserve(slot), but under pairs=on_demand no link makes a pair "
+            "before its path is chosen; set pairs=reserved, with physics=one_shot or "
+            "physics=repeater"
+        )
 
     def in_turn(self, served: Served) -> list[tuple[Any, Sequence[Any]]]:
         """What is tried of a checked allocation, in the order in which it is."""
         return sorted(served)
 
-    @abstractmethod
     def advance(self, served: Served, wants: Mapping[int, Want] | None) -> list[Advanced]:
         """Run the whole allocation for one slot, and say what that brought each request.
 
         `wants` is by the requests' ids. A request that it leaves out wants one pair.
         """
+        uniforms, results = self._uniforms.items, []
+        self._before, self._circuits = self._circuits, {}
+        for request, paths in served:
+            want = wants.get(request.id, ONE_PAIR) if wants else ONE_PAIR
+            if self._goes_on or (wants and self.can_stream):
+                run = self._run if paths.count(paths[0]) == len(paths) else self._run_several
+                results.append(run(request.id, want, paths))
+            elif len(paths) == 1:
+                results.append(paths[0].sampler.draw(next(uniforms)))
+            else:
+                parts = [path.sampler.draw(next(uniforms)) for path in paths]
+                results.append(together(parts, math.inf if want.waits else want.pairs))
+        return results
 
-    def close_slot(self) -> None:  # noqa: B027 - most supplies have nothing to do
-        pass
+    def _run(self, number: int, want: Want, copies: Sequence[Route]) -> Advanced:
+        """A route that is listed several times is one circuit of that width."""
+        (most, owner, waits), sampler, width = want, copies[0].sampler, len(copies)
+        key = number if owner is None else (owner,), copies[0].nodes
+        circuit = self._circuits[key] = self._before.get(key) or Circuit()
+        circuit.width, is_flow = width, most == math.inf and not waits
+        if waits:
+            most, sampler = math.inf, sampler.keeping
+        if not (is_flow or self.streams):
+            most = min(most, width)
+        return sampler.advance(circuit, most, not is_flow, self._uniforms.items)
+
+    def _run_several(self, number: int, want: Want, paths: Sequence[Route]) -> Advanced:
+        by_nodes = defaultdict(list)
+        for path in paths:
+            by_nodes[path.nodes].append(path)
+        parts = {nodes: self._run(number, want, copies) for nodes, copies in by_nodes.items()}
+        worked = {nodes: iter(part.worked) for nodes, part in parts.items()}
+        whole = together(list(parts.values()), math.inf if want.waits else want.pairs)
+        return whole._replace(worked=[next(worked[path.nodes]) for path in paths])
+
+    def close_slot(self) -> None:
+        """Let the pairs that it keeps grow older."""
 
     def statistics(self) -> dict[str, Any]:
         """Figures for the summary."""
@@ -149,18 +215,12 @@ class Bounds(NamedTuple):
     notes: Sequence[str] = ()
     """What these bounds leave out."""
 
-    def one_use(self, path: Route) -> Yield:
+    def one_use(self, path: Any) -> Yield:
         """The most that one use of a path delivers."""
         physics: Backend = path.physics
         chance, _, least, figures = physics.swapping(path.chain)
         fidelity, *errors = figures([0] * len(path.chain.length_km))
         return physics.yield_of(chance * (fidelity >= max(least, physics.fidelity_floor)), *errors)
-
-    def path_yield(self, path: Route) -> float:
-        return self.one_use(path).pairs
-
-    def path_key(self, path: Route) -> float:
-        return self.one_use(path).key_bits
 
 
 class Pairs(Settings):
@@ -170,9 +230,9 @@ class Pairs(Settings):
     keeps_pairs: ClassVar[bool] = False
     """Whether pairs outlive their slot."""
 
-    @abstractmethod
     def supply(self, network: Network, physics: Backend, seed: int) -> Supply:
         """It refuses a network or a physics that it makes no sense with."""
+        return Supply(physics, seed)
 
     def bounds(self, network: Network, physics: Backend) -> Bounds | None:
         """For the ceiling. None if paths make their own pairs."""
@@ -180,3 +240,9 @@ class Pairs(Settings):
     def physics_defaults(self, physics: Backend, network: Network) -> dict[str, Any]:
         """The values that this supply gives to those keys of the physics that were not given."""
         return {}
+
+
+class OnDemand(Pairs):
+    """An allocated route makes its own pairs, and no other route can use them. It has no keys."""
+
+    name: ClassVar[str] = "on_demand"

@@ -1,19 +1,23 @@
-"""The pairs that links hold: their records, and the compiled steps that change them."""
+"""The pairs that links hold: their records, the paths that join them, and the compiled steps."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from qnexp.compiled import Records, kernel, record_type, shared
+from qnexp.causes import LOW_FIDELITY, PHOTONS_LOST, SWAP_FAILED
+from qnexp.compiled import Records, kernel, lazy, record_type, shared
 from qnexp.errors import InputError
 from qnexp.messages import quoted
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend
-from qnexp.physics.chain import joined
-from qnexp.physics.sampler import lazy
+from qnexp.physics.backend import Backend, Sampler
+from qnexp.physics.chain import Chain, PathLaw, Yield, joined
+from qnexp.physics.delivery import NOTHING, Advanced
+from qnexp.physics.states import Figures
 
 _LINK = record_type(
     "chance", "one other first count left room lifetime first_channel channels reserved heralds"
@@ -51,33 +55,30 @@ def spanned(network: Network) -> tuple[Network, Integers]:
     return replace(merged, channels=merged.channels * leads), leaders
 
 
-@dataclass(eq=False)
 class Stock:
-    """The pairs of a `spanned` network. Each array is by link, and a span's is its leader's."""
+    """The pairs that links hold. Each array is by link, and a span's values are its leader's."""
 
-    spans: Network
-    leaders: Integers
-    physics: Backend
-    room: Integers
-    """The most pairs held."""
-    lifetimes: Integers
-    """The age in slots at which pairs are discarded."""
-    newest_first: bool = True
-    refresh: bool = False
-
-    def __post_init__(self) -> None:
-        self.slot = self.made = self.used = self.expired = self.lost = self.age_used = 0
-        self._network: Any = None
-        self._chances_for: Network | None = None
-        self.links = links = np.zeros(len(self.room), _LINK)
-        (links["one"], links["other"]), links["lifetime"] = self.spans.links.T, self.lifetimes
-        links["first"] = self.room.cumsum() - self.room
-        links["first_channel"] = self.spans.channels.cumsum() - self.spans.channels
-        self._made_in, self._channels = np.zeros(self.room.sum(), int), self.spans.channels.sum()
-        self._nodes = nodes = np.zeros(len(self.spans.nodes), _NODE)
-        degrees = np.bincount(self.spans.links.ravel(), minlength=len(nodes))
+    def __init__(
+        self, network: Network, physics: Backend, buffer: int, oldest: int, use: str, refresh: bool
+    ) -> None:
+        """No pair gets older than `oldest` slots. The other keys are those of `StoredPairs`."""
+        spans, self.leaders = spanned(network)
+        self.physics, self.newest_first, self._refresh = physics, use == "newest", refresh
+        self.channels, self._chances_for = spans.channels, object()
+        self._room = room = np.full_like(self.leaders, buffer or spans.channels)
+        self.links = links = np.zeros(len(room), _LINK)
+        links["lifetime"] = oldest and physics.pair_lifetimes(spans, oldest)
+        links["one"], links["other"] = spans.links.T
+        links["first"], self._made_in = room.cumsum() - room, np.zeros(room.sum(), int)
+        links["first_channel"] = spans.channels.cumsum() - spans.channels
+        self._nodes = nodes = np.zeros(len(spans.nodes), _NODE)
+        degrees = np.bincount(spans.links.ravel(), minlength=len(nodes))
         nodes["first"], nodes["end"] = degrees.cumsum() - degrees, degrees.cumsum()
-        self._links_by_node = self.spans.links.ravel().argsort(kind="stable") // 2
+        self._links_by_node = spans.links.ravel().argsort(kind="stable") // 2
+        self.slot = self.made = self.used = self.expired = self.lost = self.age_used = 0
+        self._draws = int(spans.channels.sum())
+        self._network: Any = None
+        self.follow(network)
 
     def chances(self, network: Network) -> Floats:
         """That one channel makes a pair within a slot. Each fibre of a span has the span's."""
@@ -89,12 +90,12 @@ class Stock:
     def follow(self, network: Network) -> None:
         """Take the network's state for this slot, and lose the pairs of links that are down."""
         if network is not self._network:
-            self._network, self._turns, links = network, np.arange(len(self.room)), self.links
-            channels = np.minimum(spanned(network)[0].channels, self.spans.channels)
+            self._network, self._turns, links = network, np.arange(len(self.links)), self.links
+            channels = np.minimum(spanned(network)[0].channels, self.channels)
             links["channels"], links["chance"] = channels, self.chances(network)
             # Without a buffer of its own, a link holds as many pairs as it has working channels.
-            has_buffer = (self.room != self.spans.channels).any()
-            links["room"] = self.room * (channels > 0) if has_buffer else channels
+            has_buffer = (self._room != self.channels).any()
+            links["room"] = self._room * (channels > 0) if has_buffer else channels
             self.lost += _discard(links, self._made_in, self.newest_first, self.slot - 1)
 
     def attempt(
@@ -104,7 +105,7 @@ class Stock:
 
         `taken` has the memories of some nodes that links cannot use.
         """
-        links, nodes, draws = self.links, self._nodes, rng.random(self._channels)
+        links, nodes, draws = self.links, self._nodes, rng.random(self._draws)
         links["reserved"] = links["channels"] if reserved is None else reserved
         if reserved is not None and self._network.passive is not None:
             np.minimum.at(links["reserved"], self.leaders, reserved)  # All its fibres must be.
@@ -114,11 +115,11 @@ class Stock:
             for node, count in taken.items():
                 nodes["memories"][node] -= count
         arrays = links, nodes, self._links_by_node, self._made_in
-        made, replaced, held = _attempt(arrays, draws, self._turns.copy(), self.refresh, self.slot)
+        made, replaced, held = _attempt(arrays, draws, self._turns.copy(), self._refresh, self.slot)
         self.made, self.expired = self.made + made, self.expired + replaced
         return held
 
-    def by_fibre(self, field: str) -> Any:
+    def by_fibre(self, field: str) -> Integers:
         """A field of `_LINK`, of which each fibre has its span's value."""
         return self.links[field][self.leaders]
 
@@ -126,13 +127,13 @@ class Stock:
         """Those of a path's spans, in order."""
         return list(dict.fromkeys(map(self.leaders.item, fibres)))
 
-    def ages(self, link: int) -> tuple[int, ...]:
+    def ages(self, fibre: int) -> tuple[int, ...]:
         """In slots, in the order in which the link hands its pairs out."""
-        firsts, counts, _, made_in = self.views
+        (firsts, counts, _, made_in), link = self.views, self.leaders[fibre]
         ages = [self.slot - slot for slot in made_in[firsts[link] :][: counts[link]]]
         return tuple(reversed(ages) if self.newest_first else ages)
 
-    def next_ages(self, links: Sequence[int], left: Sequence[int] | None) -> list[int] | None:
+    def next_ages(self, links: Sequence[int], left: Any = None) -> list[int] | None:
         """Of the next pair of each link, if it has that many `left`, or all. None at a gap."""
         (firsts, counts, _, made_in), ages = self.views, []
         for link in links:
@@ -164,7 +165,83 @@ class Stock:
         return {name: each for name, each in vars(self).items() if name != "views"}
 
 
-@kernel
+class Joining(Sampler):
+    """A path that swaps one pair of each link.
+
+    Where pairs exist, its figures are those of the pairs that its links would hand out next.
+    """
+
+    def __init__(
+        self,
+        physics: Backend,
+        chain: Chain,
+        fibres: Sequence[int],
+        offer: tuple[Stock, bool, Floats],
+    ) -> None:
+        """`offer` has the stock, whether its pairs exist yet, and the chances of its links."""
+        super().__init__(physics, chain)
+        self._stock, self._pairs_exist, chances = offer
+        self._links = links = self._stock.leaders_along(fibres)
+        self._chances = chances.take(links).tolist()
+        self.swap_chance, self._time_us, least, self._figures = physics.swapping(chain)
+        self._least = max(least, physics.fidelity_floor)
+        self._fresh = self._figures([0] * len(links))
+        self.failures = [(PHOTONS_LOST if self.can_deliver else LOW_FIDELITY, 1.0)]
+
+    def _next(self) -> Figures | None:
+        """What the swaps would give; None while one of its links has no pair."""
+        if not self._pairs_exist:
+            return self._fresh
+        return self._figures(ages) if (ages := self._stock.next_ages(self._links)) else None
+
+    @property
+    def can_deliver(self) -> bool:
+        return self._fresh[0] >= self._least
+
+    @property
+    def success_probability(self) -> float:
+        if not (figures := self._next()) or figures[0] < self._least:
+            return 0.0
+        return self.swap_chance * (1 if self._pairs_exist else math.prod(self._chances))
+
+    @property
+    def fidelity(self) -> float | None:
+        """What it would deliver, good enough or not."""
+        return figures[0] if (figures := self._next()) else None
+
+    @property
+    def law(self) -> PathLaw:
+        chance = self.success_probability
+        return PathLaw((self._time_us,), (chance,), (self.fidelity or 0,)) if chance else PathLaw()
+
+    def rate(self, width: int = 1, precision: float = 0.05, restart_us: float = math.inf) -> Yield:
+        if not (figures := self._next()):
+            return Yield()
+        return self.physics.yield_of(width * self.success_probability, *figures[1:])
+
+    @lazy
+    def rough_yield(self) -> Yield:
+        """Whatever is in stock now: fresh pairs, at the pace of its slowest link."""
+        chance = min(self._chances) if self._pairs_exist else math.prod(self._chances)
+        return self.physics.yield_of(chance * self.swap_chance * self.can_deliver, *self._fresh[1:])
+
+    def passes(self, left: Sequence[int] | None = None) -> bool:
+        """Whether it could succeed with the next pairs, given how many each link has left."""
+        ages = self._stock.next_ages(self._links, left)
+        return bool(ages and self.swap_chance and self._figures(ages)[0] >= self._least)
+
+    def draw(self, uniform: float) -> Advanced:
+        """It uses up the next pair of each link."""
+        if not (ages := self._stock.use(self._links)):
+            return NOTHING[PHOTONS_LOST]
+        if uniform >= self.swap_chance:
+            return NOTHING[SWAP_FAILED]
+        if (figures := self._figures(ages))[0] < self._least:
+            return NOTHING[LOW_FIDELITY]
+        return self._delivered((self._time_us, *figures))
+
+
+@partial(kernel, allocates=False)
 def _attempt(
     arrays: Any, draws: Floats, turns: Integers, refresh: bool, slot: int
 ) -> tuple[int, int, int]:
@@ -223,7 +300,7 @@ def _make_room(arrays: Any, own: int, ends: tuple[Records, Records]) -> int:
         dropped += 1
 
 
-@kernel
+@partial(kernel, allocates=False)
 def _discard(links: Records, made_in: Integers, newest_first: bool, slot: int) -> int:
     """Forget used pairs. Returns how many of the others were too old, or had no room."""
     discarded = 0

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from qnexp import Chain, from_networkx
-from qnexp.physics.sampler import Circuit, summed
+from qnexp.physics.delivery import Circuit, summed
 
 GOOD = {"source_fidelity": 0.94, "depolarizing_rate_hz": 60, "dephasing_rate_hz": 1e4}
 """Hardware on which purification helps."""

@@ -114,7 +114,7 @@ def sampled_attempts(physics, chain, shots):
         circuit.append(*instruction)
         return circuit.num_measurements - 1
 
-    for link, (km, db_km) in enumerate(zip(*chain[1:], strict=True)):
+    for link, (km, db_km) in enumerate(zip(*chain[1:3], strict=True)):
         near, far = 2 * link, 2 * link + 1
         circuit.append("H", [near])
         circuit.append("CX", [near, far])

@@ -66,11 +66,6 @@ def test_no_built_in_physics_loses_a_hook_of_its_parent(kind):
         assert kind().holds(hook) or not kind().overrides(hook, qnexp.Backend)
 
 
-def test_an_override_that_no_run_would_ask_is_refused():
-    with pytest.raises(qnexp.InputError, match=r"Mine\.expected_yield would have no effect"):
-        subclass(qnexp.RepeaterPhysics, expected_yield=lambda self, chain: None)()
-
-
 def test_a_changed_default_of_a_new_key_acts():
     class Purifying(qnexp.RepeaterPhysics):
         purification_rounds: int = 1
@@ -183,5 +178,5 @@ def test_hooks_of_ones_own_open_flows_and_stored_pairs():
 
 @pytest.mark.parametrize("kind", [*BUILT_IN, Coin])
 def test_a_slot_that_is_next_to_nothing_is_refused(kind):
-    with pytest.raises(qnexp.InputError, match="slot_us=1e-320: must be .* 0.000001"):
+    with pytest.raises(qnexp.InputError, match=r"slot_us=1e-320: must be .* 0\.000001"):
         kind(slot_us=1e-320)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import qnexp
 from qnexp.physics import circuit_kernel as kernel
-from qnexp.physics.sampler import Circuit
+from qnexp.physics.delivery import Circuit
 from tests.physics.cases import chain_of, uniforms
 
 
@@ -114,7 +114,7 @@ def test_no_circuit_gets_stuck_however_its_width_changes(circuit, widths, seed):
     for held.width in widths:
         sampler.advance(held, math.inf, False, draws)
     changed = held.state.now
-    delivered = 0 if sampler.plan.setup.cutoff_ns == math.inf else math.inf
+    delivered = 0 if sampler.spec.setup.cutoff_ns == math.inf else math.inf
     for _ in range(2000):
         delivered += len(sampler.advance(held, math.inf, False, draws).deliveries)
         if delivered > 5 and held.state.qubits["free_at"].min() > changed:

@@ -10,7 +10,7 @@ import pytest
 
 import qnexp
 from qnexp.causes import NO_CAUSE, OUT_OF_TIME
-from qnexp.physics.sampler import Circuit
+from qnexp.physics.delivery import Circuit
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.supply.base import Want

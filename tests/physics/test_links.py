@@ -8,7 +8,7 @@ import pytest
 
 import qnexp
 from qnexp.physics import key
-from qnexp.physics.links import double_click, single_click
+from qnexp.physics.hardware import double_click, single_click
 from tests.physics.cases import chain_of, fibres
 
 ION = {"detection_efficiency": 0.111, "visibility": 0.89, "dark_count": 1.4e-5}

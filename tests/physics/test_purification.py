@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qnexp import EnsemblePhysics
-from qnexp.physics.ensemble import purified
+from qnexp.physics.memoryless import purified
 from tests.physics import circuits
 from tests.physics.cases import GOOD, chain_of, chains, hardware, within_sampling_error
 
@@ -101,9 +101,9 @@ def test_the_outcomes_are_those_of_density_matrices(values, chain, rounds, attem
     physics = EnsemblePhysics(**values | {"attempts": attempts})
     expected = every_history(physics, chain, rounds)
     ours = defaultdict(int)
-    for times_us, states, _ in islice(purified(physics, chain), rounds - 1, rounds):
-        for time_us, state in zip(times_us, states.T, strict=True):
-            ours[time_us] += state
+    for law in islice(purified(physics, chain), rounds - 1, rounds):
+        for time_us, chance, state in zip(law.times_us, law.chances, law.states, strict=True):
+            ours[time_us] += chance * np.array([1, *state])
     for until_us in [*ours, *expected]:
         state = sum((s for at, s in ours.items() if at <= until_us + 1e-9), np.zeros(4))
         rhos = [rho for at, rho in expected.items() if at <= until_us + 1e-9]
@@ -154,8 +154,9 @@ def test_a_pair_that_passes_is_not_purified_and_the_limit_holds():
 
 def test_more_rounds_are_taken_when_fewer_pass_only_for_the_luckiest_arrivals():
     values = GOOD | {"attempts": 30, "slot_us": 2000, "coupling_loss": 0.25}
-    _, states, _ = next(purified(EnsemblePhysics(**values), TWO_HOPS))
-    values["fidelity_threshold"] = states[:, 1].mean() / states[0, 1] - 1e-9
+    values["fidelity_threshold"] = (
+        next(purified(EnsemblePhysics(**values), TWO_HOPS)).fidelities[0] - 1e-9
+    )
     one, two = (EnsemblePhysics(**values, purification_rounds=r).law(TWO_HOPS) for r in (1, 2))
     assert len(one.times_us) == 1
     assert two.pairs_held == 3

@@ -108,10 +108,10 @@ def test_fidelity_against_density_matrices():
     )
 
 
-def test_a_chain_still_has_three_values():
-    chain = chain_of((1, 2), fidelity=[0.9])
-    assert tuple(chain) == (["0", "1"], (1,), (2,))
-    assert chain._replace(nodes="ab").fidelity == [0.9]
+def test_chains_that_state_other_hardware_are_other_keys_of_a_cache():
+    line = network_of([(0, 1)])
+    networks = [line, *(replace(line, link_attributes={"modes": [n]}) for n in (2, 3, 3))]
+    assert len({qnexp.Chain.of(network, [0, 1], [0]) for network in networks}) == 3
 
 
 @pytest.mark.parametrize("slot_us", [1e3, 1e6])

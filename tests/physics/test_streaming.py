@@ -7,7 +7,7 @@ import pytest
 
 import qnexp
 from qnexp.causes import LOW_FIDELITY, PHOTONS_LOST
-from qnexp.physics.sampler import Circuit
+from qnexp.physics.delivery import Circuit
 from tests.cases import network_of
 from tests.physics.cases import assert_mean, fibres, streamed, uniforms
 

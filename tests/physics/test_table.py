@@ -4,7 +4,7 @@ from hypothesis import given
 
 import qnexp
 from qnexp import Chain, InputError, PaperPhysics, TablePhysics
-from qnexp.physics.table import Filling
+from qnexp.physics.table import SampleTable
 from tests.physics.cases import chains, hardware, line_of, within_sampling_error
 
 HEADER = "nodes,success,time_us,fidelity"
@@ -118,9 +118,9 @@ def test_a_run_draws_the_samples(table):
 @given(hardware, chains())
 def test_a_filled_table_gives_back_the_law(tmp_path, values, chain):
     back_end = PaperPhysics(**values)
-    filling = Filling.of(back_end, None)
-    promised = filling.law(chain)
-    filling.rows().write_csv(tmp_path / "filled.csv")
+    table = SampleTable(None)
+    promised = table.add(chain, back_end)
+    table.all_rows("a test").write_csv(tmp_path / "filled.csv")
     law = TablePhysics(path=tmp_path / "filled.csv", slot_us=back_end.slot_us).law(chain)
     assert law == promised
     exact = back_end.law(chain)

@@ -113,12 +113,8 @@ def test_an_outside_simulator_gets_the_list_and_keeps_its_file(tmp_path):
     assert pl.read_csv(tmp_path / "paths.csv").equals(paths[:2])
 
     original = (tmp_path / "mine.csv").read_bytes()
-    done = tabulate("--table", "mine.csv", *options, cwd=tmp_path)
-    assert "added 2 paths" in done.stdout
-    assert "mixes your samples" in done.stderr
-    assert (tmp_path / "mine.csv.orig").read_bytes() == original
-    kept = pl.read_csv(tmp_path / "mine.csv").filter(time_us=7)
-    assert kept["nodes"].equals(paths["nodes"][2:])
+    assert "was filled elsewhere" in refused("--table", "mine.csv", *options, cwd=tmp_path)
+    assert (tmp_path / "mine.csv").read_bytes() == original
 
 
 def test_an_interrupted_fill_keeps_what_a_back_end_of_the_user_has_done(tmp_path):
@@ -133,7 +129,7 @@ def test_an_interrupted_fill_keeps_what_a_back_end_of_the_user_has_done(tmp_path
     [
         ([], "give --table FILE"),
         (["--table", "."], "is a directory"),
-        (["--table", "s.csv", "dynamics=drift"], "one state of the network"),
+        (["--table", "s.csv", "dynamics=drift"], "one state of one network"),
         (["--table", "s.csv", "physics=table"], "choose another physics"),
         (["--table", "s.csv", "--per-pair", "9999"], "must be at most 1315 on 20 nodes"),
         (["--table", "s.csv", "physics.atempts=2"], "did you mean attempts"),

@@ -50,7 +50,7 @@ def test_a_path_takes_every_fibre_and_no_memory_at_a_passive_node(physics):
         for network in (PATCHED, MERGED)
     ]
     assert (paths[0].links, paths[0].qubits) == ((1, 0, 2, 3), (1, 0, 0, 2, 1))
-    assert paths[0].chain == (("0", "3", "4"), (20, 15), pytest.approx((0.25, 0.2)))
+    assert paths[0].chain[:3] == (("0", "3", "4"), (20, 15), pytest.approx((0.25, 0.2)))
     assert paths[0].success_probability == pytest.approx(paths[1].success_probability)
 
 

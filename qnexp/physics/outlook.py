@@ -8,7 +8,8 @@ from operator import le, mul
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
-from qnexp.physics.sampler import lazy, memories_for
+from qnexp.compiled import lazy
+from qnexp.physics.chain import memories_for
 from qnexp.physics.states import State, decayed, fidelity_of, purified, shrunk
 
 KeyOfState = Callable[[State], float]
@@ -64,21 +65,21 @@ class Link(NamedTuple):
         return -math.expm1(max(time_ns, 0) // self.period_ns * self.log_failure)
 
 
-class Plan(NamedTuple):
-    """A chain under one physics, or all the parts of a network. Equal plans share estimates."""
+class Spec(NamedTuple):
+    """A chain under one physics, or all the parts of a network. Equal specs share estimates."""
 
     setup: Setup
     nodes: tuple[Node, ...]
     links: tuple[Link, ...]
 
-    def along(self, nodes: Sequence[int], links: Sequence[int], ranks: Sequence[float]) -> "Plan":
+    def along(self, nodes: Sequence[int], links: Sequence[int], ranks: Sequence[float]) -> "Spec":
         """The path through these of its parts, whose repeaters have those ranks."""
         source, *inner, end = [self.nodes[node] for node in nodes]
         if any(ranks):
             inner = [Node(*node[:-1], rank) for node, rank in zip(inner, ranks, strict=True)]
         setup = Setup(math.prod(sorted([node.swap_weight for node in inner])), *self.setup[1:])
         stops = Node(*source[:2], *_AN_END), *inner, Node(*end[:2], *_AN_END)
-        return Plan(setup, stops, tuple([self.links[link] for link in links]))
+        return Spec(setup, stops, tuple([self.links[link] for link in links]))
 
     @property
     def rounds(self) -> tuple[int, ...]:
@@ -96,9 +97,9 @@ class Plan(NamedTuple):
     def with_setup(self, **changes: Any) -> Self:
         return self._replace(setup=self.setup._replace(**changes))
 
-    def either_way(self) -> "Plan":
+    def either_way(self) -> "Spec":
         """The same one for both directions of a path whose repeaters' ranks allow that."""
-        return min(self, Plan(self.setup, self.nodes[::-1], self.links[::-1]))
+        return min(self, Spec(self.setup, self.nodes[::-1], self.links[::-1]))
 
 
 class Finished(NamedTuple):
@@ -140,8 +141,8 @@ class Outlook:
     by waiting is taken to follow a log-normal law. Only `best` and `soonest_ns` are exact.
     """
 
-    def __init__(self, plan: Plan) -> None:
-        setup, nodes, links = self.plan = plan
+    def __init__(self, spec: Spec) -> None:
+        setup, nodes, links = self.spec = spec
         rates = [node[:2] for node in nodes]
         for end in (0, -1):
             if setup.measures and not links[end].rounds:
@@ -152,11 +153,12 @@ class Outlook:
         ]
         self.best = self._joined([link.best for link in self.links])
         """No pair is better: every attempt works, and qubits wait only for swaps and for news."""
+        self.swaps_work = math.prod([node.swap_success for node in nodes])
         self.can_pass = fidelity_of(self.best) >= setup.threshold
 
     def _joined(self, states: Sequence[State]) -> State:
         """What becomes of a pair on each link, if none waits for another."""
-        setup, (source, *repeaters, end), links = self.plan
+        setup, (source, *repeaters, end), links = self.spec
         x = y = z = setup.swaps_weight
         for state in states:
             x, y, z = x * state[0], y * state[1], z * state[2]
@@ -174,43 +176,17 @@ class Outlook:
     @property
     def soonest_ns(self) -> float:
         """From a cold start until its first pair can be confirmed."""
-        light_ns, times = self.plan.light_ns, [link.soonest_ns for link in self.links]
+        light_ns, times = self.spec.light_ns, [link.soonest_ns for link in self.links]
         # News of a link's pair leaves from each of its repeaters for the end beyond that link.
         for node in range(1, len(self.links)):
             times.append(times[node - 1] + light_ns[node])
             times.append(times[node] + light_ns[-1] - light_ns[node])
-        return max(times) + self.plan.setup.confirmation_ns
-
-    @lazy
-    def swaps_work(self) -> float:
-        return math.prod([node.swap_success for node in self.plan.nodes])
-
-    @lazy
-    def _slowest_ns(self) -> float:
-        return _latest(*sorted(self.links, reverse=True))
-
-    @property
-    def _news_ns(self) -> float:
-        """The mean of the flights from the farthest repeater to each of the two ends."""
-        flights: list[float] = [link.flight_ns for link in self.plan.links]
-        return (sum(flights[:-1]) + sum(flights[1:])) / 2
-
-    @lazy
-    def round_ns(self) -> float:
-        """An end's link has a head start on the news, unless it is the slowest link."""
-        held_ns = 0.0 if self.plan.setup.measures else self._news_ns
-        late_ns = held_ns * max(self.links[0], self.links[-1]).mean_ns / self._slowest_ns
-        return self._slowest_ns + late_ns + max([node.swap_ns for node in self.plan.nodes])
-
-    @lazy
-    def _sigma(self) -> float:
-        variation = max(self.links).spread_ns / self._slowest_ns * (2 / len(self.links)) ** 0.25
-        return math.sqrt(math.log1p(variation**2 + 0.01))
+        return max(times) + self.spec.setup.confirmation_ns
 
     @lazy
     def mean(self) -> State:
         """A repeater waits for the later of its links, or for the slowest one to make room."""
-        (setup, nodes, _), links, slowest_ns = self.plan, self.links, self._slowest_ns
+        (setup, nodes, _), links, slowest_ns = self.spec, self.links, self._slowest_ns
         waits = [0.0 if setup.measures else slowest_ns - links[end].mean_ns for end in (0, -1)]
         for left, right in pairwise(links):
             slow, quick = (left, right) if left > right else (right, left)
@@ -219,14 +195,32 @@ class Outlook:
         xy = sum(map(mul, waits, [node.xy_rate for node in nodes]))
         z = sum(map(mul, waits, [node.z_rate for node in nodes]))
         unwaited = self._joined([link.mean for link in links]) if setup.most_rounds else self.best
-        shape = 1 / math.expm1(self._sigma**2)
-        return shrunk(unwaited, (1 + xy / shape) ** -shape, (1 + z / shape) ** -shape)
+        variance = (max(links).spread_ns / slowest_ns) ** 2 * math.sqrt(2 / len(links)) + 0.01
+        self._sigma = math.sqrt(math.log1p(variance))
+        return shrunk(unwaited, *[(1 + loss * variance) ** (-1 / variance) for loss in (xy, z)])
+
+    @lazy
+    def round_ns(self) -> float:
+        """An end's link has a head start on the news, unless it is the slowest link."""
+        held_ns = 0.0 if self.spec.setup.measures else self._news_ns
+        late_ns = held_ns * max(self.links[0], self.links[-1]).mean_ns / self._slowest_ns
+        return self._slowest_ns + late_ns + max([node.swap_ns for node in self.spec.nodes])
+
+    @lazy
+    def _slowest_ns(self) -> float:
+        return _latest(*sorted(self.links, reverse=True))
+
+    @property
+    def _news_ns(self) -> float:
+        """The mean of the flights from the farthest repeater to each of the two ends."""
+        light_ns = self.spec.light_ns
+        return (light_ns[-2] + light_ns[-1] - light_ns[1]) / 2
 
     @lazy
     def passing(self) -> tuple[float, State]:
         """The share of its pairs that meet the threshold, and their mean state."""
         best, mean = fidelity_of(self.best) - 0.25, fidelity_of(self.mean) - 0.25
-        if best < (least := self.plan.setup.threshold - 0.25):
+        if best < (least := self.spec.setup.threshold - 0.25):
             return 0.0, self.best
         if least <= 0 or mean >= best * (1 - 1e-9):
             return 1.0, self.mean
@@ -254,7 +248,7 @@ class Outlook:
     def first_chance(self, slot_ns: float) -> float:
         """The chance of a pair within that time from a cold start."""
         usable_ns, ready = slot_ns - self._news_ns, 1.0
-        for link, each in zip(self.plan.links, self.links, strict=True):
+        for link, each in zip(self.spec.links, self.links, strict=True):
             if link.rounds:
                 late = max(usable_ns - each.mean_ns + each.spread_ns, 0) / max(each.spread_ns, 1)
                 ready *= -math.expm1(-late)
@@ -275,13 +269,13 @@ def _latest(slowest: Finished, *others: Finished) -> float:
     return mean
 
 
-def ways_to_purify(plan: Plan, memories: Sequence[int] | None) -> Iterator[Plan]:
+def ways_to_purify(spec: Spec, memories: Sequence[int] | None) -> Iterator[Spec]:
     """The few choices of rounds that can be best, from no rounds on.
 
     The slowest link sets the pace, so each link may as well purify for as long as that one takes.
     """
-    equal = [(rounds,) * len(plan.links) for rounds in range(plan.setup.most_rounds + 1)]
-    by_rounds = [Outlook(plan.with_rounds(each)).links for each in equal]
+    equal = [(rounds,) * len(spec.links) for rounds in range(spec.setup.most_rounds + 1)]
+    by_rounds = [Outlook(spec.with_rounds(each)).links for each in equal]
     choices = [equal[0]]
     for rounds, links in enumerate(by_rounds):
         times = sorted(link.mean_ns for link in links)
@@ -289,7 +283,7 @@ def ways_to_purify(plan: Plan, memories: Sequence[int] | None) -> Iterator[Plan]
         choices += [_within(by_rounds, budget_ns, memories) for budget_ns in budgets]
         if fits(equal[rounds], memories):
             choices.append(equal[rounds])
-    return map(plan.with_rounds, dict.fromkeys(choices))
+    return map(spec.with_rounds, dict.fromkeys(choices))
 
 
 def _within(

@@ -1,1 +1,0 @@
-from qnexp.supply.stored import ReservedPairs as ReservedPairs
