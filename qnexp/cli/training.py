@@ -29,10 +29,11 @@ def train(order: Order) -> Reply:
     settings, directory = _settings_of(setup := Setup(order)), order.directory
     heuristic = name_of(settings.heuristic)
 
-    from qnexp.learning import checkpoint, held_out  # They load torch.
+    from qnexp.learning import checkpoint  # It loads torch.
 
     with exclusive(order):
-        _claim(order, policy_hash := checkpoint.training_hash(setup.scenario, settings))
+        cached = checkpoint.policy_file(setup.scenario, settings)
+        _claim(order, cached.stem)
         record = {"format_version": 1, "settings": setup.settings, "kinds": setup.description.kinds}
         write_json(directory / RECORD, record | {"heuristic": heuristic})
         if stored := checkpoint.readable(directory / POLICY, settings):
@@ -40,16 +41,16 @@ def train(order: Order) -> Reply:
             remark = " (finished earlier)"
         else:
             write_config(setup)
-            with _tracker(setup, checkpoint.policy_file(policy_hash)) as tracker:
+            with _tracker(setup, cached) as tracker:
                 report = partial(_write_curve, directory=directory, tracker=tracker)
                 stored = checkpoint.trained(setup.scenario, settings, report)
                 stored.save(directory / POLICY)  # It marks the directory as finished.
                 report(stored.history, heuristic=heuristic if setup.figures else None)
-                models = {f"policy-{policy_hash}": directory / POLICY}
+                models = {f"policy-{cached.stem}": directory / POLICY}
                 tracker.log(images=list(directory.glob(FIGURE)), models=models)
             remark = f"\nW&B: {tracker.url}" if tracker.url else ""
     lines = [f"Policy: {order.shown(directory / POLICY)}{remark}"]
-    lines += held_out.verdict(stored.history[-1], heuristic)
+    lines += stored.verdict(heuristic)
     if not order.sweep:
         print(*lines, sep="\n")
     return Reply("\n".join(lines))

@@ -18,8 +18,7 @@ from pydantic import Field, InstanceOf, model_validator
 from qnexp import migrations
 from qnexp.errors import AllocationError, InputError
 from qnexp.learning.agents import Agent, Layout, Mask, agent_for
-from qnexp.learning.columns import columns_of
-from qnexp.learning.features import Matrix
+from qnexp.learning.features import Matrix, columns_of
 from qnexp.learning.own_code import found, has_argument
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import warn
@@ -188,8 +187,8 @@ def _loaded(file: Path, loader: Callable[[Path], Any] | None, trust_code: bool) 
     """The policy in a file. Without `trust_code`, nothing in a saved model is unpickled."""
     data, name = None, None
     with suppress(BadZipFile, KeyError, TypeError, ValueError), ZipFile(file) as archive:
-        data, weights = json.loads(archive.read("data")), archive.read("policy.pth")
-        name = _ALGORITHMS[data["policy_class"]["__module__"]]
+        data = json.loads(archive.read("data"))
+        name, weights = _ALGORITHMS[data["policy_class"]["__module__"]], archive.read("policy.pth")
     if loader and data and not trust_code:
         raise InputError(f"scheduler.policy may unpickle {file}, {_TRUST}")
     if loader:
@@ -206,9 +205,7 @@ def _loaded(file: Path, loader: Callable[[Path], Any] | None, trust_code: bool) 
             "scaled observations, set scheduler.policy to a loader that scales them likewise"
         )
     if not find_spec(name.partition(".")[0]):
-        raise InputError(
-            f"{file} needs Stable-Baselines3: {pasteable('pip', 'install', 'sb3-contrib')}"
-        )
+        raise InputError(f"{file} needs a library: {pasteable('pip', 'install', 'sb3-contrib')}")
     algorithm = pkgutil.resolve_name(name)
     try:
         if trust_code:  # Playing needs no replay buffer, and a seed would reset global generators.

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import accumulate, islice, pairwise, takewhile
+from itertools import islice, pairwise, takewhile
 from math import inf, prod
 from typing import Any, NamedTuple
 
@@ -13,21 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.learning import features as kernels
-from qnexp.learning.columns import FIXED_VALUES, columns_of, fill_stock, gains_by_width
-from qnexp.learning.features import Candidates, Matrix
-from qnexp.learning.own_code import OwnCode, Teacher, counted, name_of
-from qnexp.learning.scenarios import groups_of, stated_needs, usual_most_arrivals
+from qnexp.learning import features
+from qnexp.learning.features import FIXED_VALUES, Matrix, columns_of, gains_by_width
+from qnexp.learning.own_code import OwnCode, Teacher, counted
+from qnexp.learning.scenarios import Episodes, groups_of, stated_needs, usual_most_arrivals
 from qnexp.learning.settings import PpoSettings
-from qnexp.messages import held_back
 from qnexp.network.network import Floats
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import still_possible
-from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
 Mask = NDArray[np.bool_]
+Scorer = Callable[[Any], Matrix]
+"""Takes a state, and gives each of its rows a logit."""
 
 LINK_COLUMNS = ("log_free", "share_free", "memory_share_free", "transmission", "log_length")
 COST, SOURCE, DESTINATION, FIRST_NODE = range(4)
@@ -68,12 +67,6 @@ class GraphState:
         return len(self.rows)
 
 
-State = Matrix | GraphState
-"""What a policy sees: a `GraphState` for a user's model, and otherwise only its rows."""
-Scorer = Callable[[Any], Matrix]
-"""Takes a state, and gives each of its rows a logit."""
-
-
 class Layout(NamedTuple):
     """The columns of an observation. A trained policy keeps its own in any scenario."""
 
@@ -98,9 +91,8 @@ class Agent(ABC):
         self._widens = self._is_graph or "widths" in self._groups or "circuits" in self._groups
         self._most_arrivals = usual_most_arrivals(scenario)
         self.max_requests = settings.max_requests or (1 if self._flows else 2) * self._most_arrivals
-        self.top_value = (
-            max((each.needs().value for each in stated_needs(scenario)), default=0) or 1
-        )
+        values = (each.needs().value for each in stated_needs(scenario))
+        self.top_value = max(values, default=0) or 1.0
         self.restart(scenario)
 
     def restart(self, scenario: Scenario, teacher: Any = None) -> None:
@@ -148,7 +140,7 @@ class Agent(ABC):
         if self._flows and self.rows:
             self._top_yield = float(self._gains.max(initial=1))
             self._gains /= self._top_yield
-        self._matrix = np.zeros((len(self.rows) + 1, self.layout.columns), np.float32)
+        self._fixed = np.zeros((len(self.rows) + 1, self.layout.columns), np.float32)
         if self.rows:
             self._describe(self._open)
 
@@ -187,9 +179,9 @@ class Agent(ABC):
         for own in filter(None, (self._reward, self._features, self.teacher)):
             own.observe(self.slot, outcome)
 
-    def features(self) -> Matrix:
+    def matrix(self) -> Matrix:
         """One row for each of the `choices`. The user's features come last."""
-        return self._matrix.take(self.choices, 0, mode="clip")  # The row that stops is all zeros.
+        return self._fixed.take(self.choices, 0, mode="clip")  # The row that stops is all zeros.
 
     def graph(self) -> GraphState:
         network, free = self.slot.network, self._free.counts()
@@ -204,17 +196,18 @@ class Agent(ABC):
             10 ** (-network.length_km * network.attenuation_db_km / 10),
             np.log1p(network.length_km),
         )
-        rows, link_rows = self.features(), np.stack(columns, axis=1, dtype=np.float32)
+        rows, link_rows = self.matrix(), np.stack(columns, axis=1, dtype=np.float32)
         arrays = rows, np.zeros(len(rows), np.int64), network.links, link_rows
         return GraphState(*arrays, np.array(uses, int).reshape(-1, 2), nodes, 1, self.slot.index)
 
-    def state(self) -> State:
-        return self.features() if self.settings.model is None else self.graph()
+    def state(self) -> Matrix | GraphState:
+        """What a policy sees. The built-in network needs only the rows."""
+        return self.matrix() if self.settings.model is None else self.graph()
 
     def observation(self) -> Matrix:
         """The features in a matrix of fixed `shape`, whose other rows are zero."""
         matrix = np.zeros(self.shape, np.float32)
-        matrix[self.choices] = self.features()
+        matrix[self.choices] = self.matrix()
         return matrix
 
     def mask(self) -> Mask:
@@ -244,7 +237,7 @@ class Agent(ABC):
         if own := self._features:
             count = self.layout.own_columns
             values = [own.numbers(self.slot, *self.rows[row], count=count) for row in numbers]
-            self._matrix[numbers, self.layout.columns - count :] = values
+            self._fixed[numbers, self.layout.columns - count :] = values
 
     def _take(self, row: int) -> bool:
         request, path = self.rows[row]
@@ -289,7 +282,7 @@ class PaperAgent(Agent):
     def pick_best(self, score: Scorer) -> None:
         """A pick changes no other row, and so no other score: one ranking serves the slot."""
         if self.choices and self.settings.model is None:  # A model may weigh rows together.
-            for place in np.argsort(-score(self.features()), kind="stable").tolist():
+            for place in np.argsort(-score(self.matrix()), kind="stable").tolist():
                 while self._take(self.choices[place]) and self._widens:
                     pass
             self._offer([])
@@ -317,14 +310,14 @@ class PaperAgent(Agent):
             links_used += sum(path.hops for path in paths)
         if self._flows:
             return successes / self.top_value
-        reward = self._papers_reward(plan, successes, useful_links, links_used)
+        reward = self._weighed(plan, successes, useful_links, links_used)
         # In units of one request, or the critic's own jitter would be as large as the changes.
         return self._most_arrivals * reward / self.top_value
 
     def _describe(self, numbers: list[int]) -> None:
         super()._describe(numbers)
         self._ranks = [rank for _, paths in self._offers for rank in range(len(paths))]
-        cells: Any = self._matrix.data  # A memoryview sets single entries fastest.
+        cells: Any = self._fixed.data  # A memoryview sets single entries fastest.
         for row, (request, path) in enumerate(self.rows):
             cells[row, COST] = min(path.cost, _MOST_COST)
             cells[row, SOURCE], cells[row, DESTINATION] = request.source, request.destination
@@ -336,11 +329,9 @@ class PaperAgent(Agent):
         if self._flows:
             return delivered
         useful_links = sum(path.hops for path in outcome.winners.values())
-        return self._papers_reward(
-            dict(outcome.served), delivered, useful_links, outcome.links_used
-        )
+        return self._weighed(dict(outcome.served), delivered, useful_links, outcome.links_used)
 
-    def _papers_reward(
+    def _weighed(
         self, tried: Iterable[Request], successes: float, useful_links: float, links_used: int
     ) -> float:
         """R = α·l_s/l_u + β·N_s/min(N_r, N_m) − γ·N_f, where a request counts by its value."""
@@ -401,33 +392,28 @@ class GraphAgent(Agent):
         missing[numbers, wanted - 1] = worths / self._top_worth
         width = np.zeros(len(self.rows), np.int64)
         self._tally = numbers.repeat(sizes), self._gains, width, missing, self._flows
-        self._unfinished = dict(enumerate(accumulate(sizes[:-1], initial=0)))
-        """The first row of each request that may still be offered a detour."""
-        self._list_candidates()
+        self._candidates = features.candidates_of(self.rows, *self._tally)
         self._offer(self._open)
 
-    def features(self) -> Matrix:
-        matrix, column = super().features(), self._column.get
-        if not self._open:
-            return matrix
-        rows, choices, free = self._candidates, np.array(self._open), self._free.counts()
-        kernels.fill_features(matrix, rows, choices, free)
-        if first := column("log_least_stock"):
-            fill_stock(matrix[:, first:], self.slot, [self.rows[n][1] for n in self._open], free)
-        if first := column("log_width"):
-            kernels.fill_widths(
-                matrix, rows, choices, free, first, column("own_share_left", first + 2)
-            )
-        if first := column("log_lanes_to_keep"):
-            lanes = matrix[: len(choices), first]
-            lanes[:] = np.log1p(np.maximum(lanes - rows.width[choices], 0))
+    def matrix(self) -> Matrix:
+        matrix, column = super().matrix(), self._column.get
+        if self._open:
+            state = matrix, self._candidates, np.array(self._open), self._free.counts()
+            features.fill_features(*state)
+            if first := column("log_least_stock"):
+                features.fill_stock(*state, first, self.slot.network.channels)
+            if first := column("log_width"):
+                features.fill_widths(*state, first, column("own_share_left", first + 2))
+            if first := column("log_lanes_to_keep"):
+                lanes = matrix[: len(self._open), first]
+                lanes[:] = np.log1p(np.maximum(lanes - self._candidates.width[self._open], 0))
         return matrix
 
     def prospect(self) -> float:
         """The expected value less the links' price, if the rest went by gain per link."""
         rows, choices = self._candidates, np.array(self._open, np.int64)
         trial = rows._replace(width=rows.width.copy(), missing=rows.missing.copy())
-        to_come = kernels.pick_greedily(trial, choices, self._free.counts(), self._price)
+        to_come = features.pick_greedily(trial, choices, self._free.counts(), self._price)
         scale = 1 if self._looks_ahead or self._flows else _PROSPECT_SCALE
         return scale * (self._worth + to_come) * (self._top_worth / self.top_value)
 
@@ -443,44 +429,29 @@ class GraphAgent(Agent):
         super()._describe(numbers)
         for name in FIXED_VALUES.keys() & self._column:
             values = [FIXED_VALUES[name](self.slot, *self.rows[row]) for row in numbers]
-            self._matrix[numbers, self._column[name] : self._column[name] + len(values[0])] = values
+            self._fixed[numbers, self._column[name] : self._column[name] + len(values[0])] = values
 
     def _take(self, row: int) -> bool:
-        self._worth += (
-            kernels.add_path(self._candidates, row) - self._price * self.rows[row][1].hops
-        )
+        gain = features.add_path(self._candidates, row)
+        self._worth += gain - self._price * self.rows[row][1].hops
         return super()._take(row)
 
     def _offer(self, fitting: list[int]) -> None:
-        if detours := list(self._new_detours(fitting)):
-            rows = [self.rows[row] for row in detours]
-            gains = gains_by_width(self.slot, rows, self._wants_key) / self._top_yield
-            self._gains[detours], self._candidates.width[detours] = gains, 0
-            self._describe(detours)
-            self._list_candidates()
-        self.choices = self._open = sorted(fitting + detours)
-        all_served = all(self.rows[row][0] in self._picked for row in reversed(self._open))
-        if self._open and (self._looks_ahead or all_served):
+        rows, detours = self._candidates, {}
+        needs_detour = rows.missing.sum(axis=1) > _NEGLIGIBLE
+        needs_detour[rows.request.take(fitting)] = False
+        for row in rows.request.searchsorted(needs_detour.nonzero()[0]).tolist():
+            if path := self._free.cheapest_path(request := self.rows[row][0]):
+                self.rows[row] = detours[row] = request, path
+        if new := list(detours):
+            gains = gains_by_width(self.slot, list(detours.values()), self._wants_key)
+            self._gains[new], rows.width[new] = gains / self._top_yield, 0
+            self._describe(new)
+            self._candidates = features.candidates_of(self.rows, *self._tally)
+        self.choices = self._open = sorted(fitting + new)
+        is_served = (self.rows[row][0] in self._picked for row in reversed(self._open))
+        if self._open and (self._looks_ahead or all(is_served)):
             self.choices = [*self._open, self.shape[0] - 1]
-
-    def _new_detours(self, fitting: list[int]) -> Iterator[int]:
-        """Put a detour in the first row of each request that has no other, and yield that row."""
-        has_rows, missing = (
-            set(self._candidates.request[fitting].tolist()),
-            self._candidates.missing,
-        )
-        for number in sorted(self._unfinished.keys() - has_rows):
-            row = self._unfinished[number]
-            request = self.rows[row][0]
-            if missing[number].sum() > _NEGLIGIBLE and (path := self._free.cheapest_path(request)):
-                self.rows[row] = request, path
-                yield row
-            else:
-                del self._unfinished[number]
-
-    def _list_candidates(self) -> None:
-        arrays = kernels.path_arrays([path for _, path in self.rows])
-        self._candidates = Candidates(*self._tally, *arrays)
 
 
 def agent_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None = None) -> Agent:
@@ -500,17 +471,12 @@ def new_requests(slot: Slot) -> Iterator[Request]:
 
 def _count_features(scenario: Scenario, settings: PpoSettings) -> int:
     """Ask for those of the first path that the scenario offers."""
-    slots = min(max(scenario.slots, 1000), 100_000)
-    features = OwnCode("features", settings.features)
+    own, slots = OwnCode("features", settings.features), min(max(scenario.slots, 1000), 100_000)
     agent = agent_for(scenario, settings.model_copy(update={"features": None}))
-    with held_back():
-        simulation = Simulation(scenario.model_copy(update={"slots": slots}))
+    simulation = Episodes(scenario).start(scenario.seed, slots)
     for _ in range(slots):
         agent.begin(slot := simulation.open_slot())
         if agent.rows:
-            return len(features.numbers(slot, *agent.rows[0]))
-        features.observe(slot, simulation.close_slot({}))
-    raise InputError(
-        f"features={name_of(settings.features)}: its numbers cannot be counted, since no request "
-        f"has a path in the first {slots:,} slots"
-    )
+            return len(own.numbers(slot, *agent.rows[0]))
+        own.observe(slot, simulation.close_slot({}))
+    raise InputError(f"features: cannot be counted, since {slots:,} slots offered no path")

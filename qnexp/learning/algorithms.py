@@ -12,7 +12,7 @@ from torch.nn.functional import smooth_l1_loss
 from torch.optim import Optimizer
 
 from qnexp.errors import InputError
-from qnexp.learning.agents import GraphState, State
+from qnexp.learning.agents import GraphState
 from qnexp.learning.policy import Player, Policy
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
@@ -46,7 +46,7 @@ def adam(policy: Policy) -> Optimizer:
     )
 
 
-def sample(policy: Policy, states: Sequence[State], rng: np.random.Generator) -> list[Pick]:
+def sample(policy: Policy, states: Sequence[Any], rng: np.random.Generator) -> list[Pick]:
     """One pick in each state, with the policy's probabilities, from one pass through it."""
     with torch.inference_mode():
         scores, values = policy(states)
@@ -59,7 +59,7 @@ def sample(policy: Policy, states: Sequence[State], rng: np.random.Generator) ->
 
 
 def epsilon_greedy(
-    policy: Policy, states: Sequence[State], rng: np.random.Generator, epsilon: float
+    policy: Policy, states: Sequence[Any], rng: np.random.Generator, epsilon: float
 ) -> list[Pick]:
     """The pick of the highest value in each state, or by this chance a random one."""
     with torch.inference_mode():

@@ -15,18 +15,17 @@ from zipfile import ZipFile
 import torch
 from filelock import FileLock, Timeout
 from platformdirs import user_cache_path
+from tqdm import tqdm
 
 from qnexp import migrations
 from qnexp.errors import InputError
 from qnexp.identity import RESULTS_VERSION, digest, flatten, recorded
 from qnexp.identity.description import canonical
 from qnexp.learning.agents import Layout, agent_for
-from qnexp.learning.held_out import verdict
 from qnexp.learning.own_code import found, name_of
 from qnexp.learning.policy import Policy
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, training_warnings
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, warn_of_changes
 from qnexp.learning.settings import FILE_KEYS, SETTINGS_OF, PpoSettings
-from qnexp.messages import warn
 from qnexp.network.network import Network
 from qnexp.settings import Settings
 from qnexp.shell import override
@@ -55,9 +54,8 @@ class Checkpoint:
     sources: dict[str, list[str]]
     """A name and a fingerprint for each of the `FILE_KEYS` that was set."""
     history: History = field(default_factory=list)
-    optimizer: dict[str, Any] | None = None
     memory: dict[str, Any] | None = None
-    """The optimizer and DQN's memory are kept only while training is unfinished."""
+    """What the learner needs to resume, while its training is unfinished."""
     family: str | None = None
     """A hash of all that its training read, except `ppo.seed`."""
 
@@ -92,6 +90,7 @@ class Checkpoint:
                 raise ValueError("a checksum is wrong")
             stream.seek(0)
             content = migrations.checkpoint(torch.load(stream, "cpu", weights_only=True), file)
+            content.pop("optimizer", None)  # Only an unfinished training had one.
             values, weights = content.pop("settings"), content.pop("weights")
             if values.keys() & FILE_KEYS:
                 raise ValueError("its settings name code")
@@ -105,10 +104,9 @@ class Checkpoint:
                 "the command, or in Python give the same as keywords of ppo=PpoSettings(...)"
             )
         policy = Policy(settings.model_copy(update=code), layout)
-        misfit = (
-            f", or ppo.model has other layers than {names['model']} had" if "model" in code else ""
-        )
-        with _unless_damaged(file, misfit):
+        with _unless_damaged(
+            file, ", or ppo.model has other layers now" if "model" in code else ""
+        ):
             policy.load_state_dict(weights)
             if not all(each.isfinite().all() for each in policy.parameters()):
                 raise ValueError("its weights are not numbers")
@@ -143,6 +141,18 @@ class Checkpoint:
                     f"ppo.{key}={name} or its file is not as {earlier[0]} was when the policy "
                     "was trained; train again unless it still does the same"
                 )
+
+    def verdict(self, heuristic: object) -> Iterator[str]:
+        """A line for each score of the last held-out runs, if there were any."""
+        figures = self.history[-1]
+        for name in (each for each in ("reward", "pairs_per_slot") if f"lead_{each}" in figures):
+            lead, margin = figures[f"lead_{name}"], figures[f"lead_{name}_ci95"]
+            word = "a tie" if abs(lead) <= margin else "ahead" if lead > 0 else "behind"
+            ours, theirs = figures[f"held_out_{name}"], figures[f"heuristic_{name}"]
+            yield (
+                f"Held-out {name.partition('_')[0]} per slot: {ours:.4g}, and {theirs:.4g} for "
+                f"{name_of(heuristic)} ({word}: {lead:+.2g} ± {margin:.2g})"
+            )
 
     def check_suits(self, scenario: Scenario) -> None:
         """The paper's agent knows its nodes by number, which mean nothing on another network."""
@@ -202,22 +212,17 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
     }
 
 
-def training_hash(scenario: Scenario, settings: PpoSettings) -> str:
-    """The cache keeps the policy for a run's scenario under this hash."""
-    return digest(_inputs(training_scenario(scenario, settings), settings))
-
-
-def policy_file(policy_hash: str) -> Path:
+def policy_file(given: Scenario, settings: PpoSettings) -> Path:
+    """Where the cache keeps a run's policy, under a hash of all that its training reads."""
     root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
-    return root / "policies" / f"{policy_hash}.ckpt"
+    inputs = _inputs(training_scenario(given, settings), settings)
+    return root / "policies" / f"{digest(inputs)}.ckpt"
 
 
 def trained(given: Scenario, settings: PpoSettings, report: Report = None) -> Checkpoint:
     """The cached policy, trained or finished first if need be. Each new epoch is reported."""
-    scenario = training_scenario(given, settings)
-    for warning in training_warnings(given, scenario, settings):
-        warn(warning)
-    file = policy_file(digest(_inputs(scenario, settings)))
+    scenario, file = training_scenario(given, settings), policy_file(given, settings)
+    warn_of_changes(given, scenario, settings)
     if not (finished := readable(file, settings)):
         with _turn_at(file):
             if not (finished := readable(file, settings)):
@@ -227,30 +232,30 @@ def trained(given: Scenario, settings: PpoSettings, report: Report = None) -> Ch
 
 
 def _train(scenario: Scenario, settings: PpoSettings, file: Path, report: Report) -> Checkpoint:
-    policy = f"{'an' if settings.learner == 'a2c' else 'a'} {settings.learner.upper()} policy"
     resume_file, epochs = file.with_suffix(".resume"), settings.epochs_on(scenario.network)
     checkpoint = readable(resume_file, settings) or Checkpoint.untrained(scenario, settings)
     checkpoint.policy.settings, history = settings, checkpoint.history
-    if history:
-        log.info("resuming the training of %s after epoch %d of %d", policy, len(history), epochs)
-    else:
-        log.info("training %s for %d epochs, once; it will be cached as %s", policy, epochs, file)
+    span = f"after epoch {len(history)} of {epochs}" if history else f"for {epochs} epochs"
+    log.info("training the %s policy %s, to be cached as %s", settings.learner.upper(), span, file)
 
     from qnexp.learning.training import Learner  # Lightning takes seconds to import.
 
     def end_epoch() -> None:
         if len(history) % EPOCHS_PER_EPISODE == 0:
-            replace(checkpoint, **learner.progress()).save(resume_file)
+            replace(checkpoint, memory=learner.memory()).save(resume_file)
         if report:
             report(history)
+        bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
+        bar.update()
 
-    learner = Learner(scenario, checkpoint.policy, history, checkpoint.optimizer, checkpoint.memory)
-    learner.finish(end_epoch)
-    checkpoint.optimizer = checkpoint.memory = None
+    learner = Learner(scenario, checkpoint.policy, history, checkpoint.memory)
+    with tqdm(total=epochs, initial=len(history), unit="epoch", leave=False, disable=None) as bar:
+        learner.finish(end_epoch)
+    checkpoint.memory = None
     checkpoint.save(file)
-    for line in () if report else verdict(history[-1], settings.heuristic):
-        log.info(line)
     resume_file.unlink(missing_ok=True)
+    for line in () if report else checkpoint.verdict(settings.heuristic):
+        log.info(line)
     return checkpoint
 
 

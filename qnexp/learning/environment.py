@@ -48,7 +48,7 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
             self._settings.networks or 1
         )
         slots = self._slots + (not self._cools_down)  # The last observation looks into one more.
-        self.simulation = self._episodes.start(FIRST_TRAINING_SEED + drawn, network, slots)
+        self.simulation = self._episodes.start(FIRST_TRAINING_SEED + drawn, slots, network)
         self.agent.restart(self.simulation.scenario, options.get("teacher"))
         self._open_slot()
         return self.agent.observation(), {}

@@ -1,17 +1,21 @@
-"""What the graph agent sees of a candidate. Nothing here names a node or grows with the network."""
+"""What the graph agent sees of a path. Nothing here names a node or grows with the network."""
 
-import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import lru_cache
+from math import log, log1p, log10, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import bdtrc
 
 from qnexp.compiled import kernel, shared
 from qnexp.network.network import Floats, Integers
-from qnexp.routing.path import Path
-from qnexp.schedulers.candidates import bounds
+from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import bounds, node_pair
+from qnexp.simulation.slot import Slot
+from qnexp.traffic.needs import FLOW_PAIRS
 
 Matrix = NDArray[np.float32]
 
@@ -46,18 +50,132 @@ Where requests state needs, a request's failure is weighted by what a pair is wo
 and gains that span decades are given by `_scale`.
 """
 
+GROUPS = {
+    "needs": ("log_value", "urgency", "log_pairs", "min_fidelity", "log_waited"),
+    "stock": ("fidelity", "log_age", "log_backlog", "log_least_stock", "path_fill", "network_fill"),
+    "widths": ("log_width", "log_room", "log_widest_rate"),
+    "crowding": ("log_widest_gain", "share_lost_by_rivals", "log_rivals_loss", "own_share_left"),
+    "jobs": ("log_job_pairs", "log_chain", "log_job_age", "job_urgency"),
+    "windows": ("log_window_slots", "share_held", "oldest_share_of_window"),
+    "circuits": ("log_lanes_to_keep", "log_lanes_of_request"),
+}
+"""In the order of the observation. A count n that can be 0 is given as log(1 + n).
+
+An urgency is 1 over the slots left, or 0. A backlog counts the requests between the same nodes. A
+fill is the share of the buffers that holds pairs. Room is how many more times the path fits, and
+"widest" supposes that it takes all that room. A chain is the longest that waits for the task.
+"""
+
+_WIDEST = 16
+"""Beyond this width, each further one is taken to add as much as the last."""
+
+
+def columns_of(groups: tuple[str, ...]) -> tuple[str, ...]:
+    return FEATURES + tuple(name for group in groups for name in GROUPS[group])
+
+
+def gains_by_width(slot: Slot, rows: Sequence[tuple[Request, Path]], key: bool = False) -> Floats:
+    """What picking each row a first, a second, ... time adds, were it alone on its links.
+
+    For a flow that is the pairs expected, or with `key` their key bits. For a request it is the
+    chance to get a pair if the narrower path would not have.
+    """
+    are_flows = slot.flow(rows[0][0]) is not None
+    widest = min(int(slot.network.channels.max()), _WIDEST)
+    if slot.reserves_pairs:
+        gains = np.array([_reserved_gains(slot, *row, widest) for row in rows]).clip(0, 1)
+    elif slot.has_circuits:
+        # A lane that starts empty is taken to lose half a pair, and at most half of its slot.
+        warm = np.array([[path.sampler.guessed_yield.pairs] for _, path in rows], float)
+        is_running = np.arange(widest) < [[_lanes_running(slot, *row)] for row in rows]
+        pairs = np.where(is_running, warm, np.maximum(warm - 0.5, warm / 2))
+        gains = pairs if are_flows else -np.expm1(-pairs)
+    else:
+        each = [path.rough_yield.pairs if are_flows else path.rough_probability for _, path in rows]
+        gains = np.array(each, float)[:, None]
+    if key:
+        yields = (path.sampler.guessed_yield for _, path in rows)
+        gains *= [[each.key_bits / (each.pairs or 1)] for each in yields]
+    return gains
+
+
+def _lanes_running(slot: Slot, request: Request, path: Path) -> int:
+    """The width that this circuit had in the last slot."""
+    return sum(each.nodes == path.nodes for each in slot.running(request))
+
+
+def _reserved_gains(slot: Slot, request: Request, path: Path, widest: int) -> Floats:
+    chances = slot.pair_chances.take(path.links).tolist()
+    joined = prod(_more_pairs_than(chance, widest) for chance in chances)
+    swaps = path.swap_probability if path.success_probability else 0.0
+    if slot.needs(request).pairs > 1:
+        return swaps * np.diff(joined.sum(axis=1))
+    succeeds = joined @ (swaps * (1 - swaps) ** np.arange(widest))
+    return np.diff(succeeds) / np.maximum(1 - succeeds[:-1], 1e-12)
+
+
+@lru_cache(2**12)
+def _more_pairs_than(chance: float, widest: int) -> Any:
+    """`[width, n]` is the chance that so many channels of a link make more than n pairs."""
+    widths, counts = np.ogrid[: widest + 1, :widest]
+    return bdtrc(np.minimum(counts, widths), widths, chance)
+
+
+def _needs(slot: Slot, request: Request, _: Path) -> tuple[float, ...]:
+    needs, waited = slot.needs(request), slot.index - request.arrival_slot
+    log_pairs = 0 if needs.pairs == FLOW_PAIRS else log(needs.pairs)
+    urgency = _urgency(slot, slot.last_slot(request))
+    return log1p(needs.value), urgency, log_pairs, needs.min_fidelity or 0, log1p(waited)
+
+
+def _stock(slot: Slot, request: Request, path: Path) -> tuple[float, ...]:
+    age = sum(slot.pair_ages(link)[0] for link in path.links) / path.hops
+    return path.fidelity or 0, log1p(age), log(_backlogs(slot)[node_pair(request)])
+
+
+def _jobs(slot: Slot, request: Request, _: Path) -> tuple[float, ...]:
+    if not (job := slot.job(request)):
+        return 0, 0, 0, 0
+    last = None if job.deadline_slots is None else job.arrival_slot + job.deadline_slots
+    return *map(log1p, (job.pairs, job.chain, slot.index - job.arrival_slot)), _urgency(slot, last)
+
+
+def _windows(slot: Slot, request: Request, _: Path) -> tuple[float, ...]:
+    needs, held = slot.needs(request), slot.held(request)
+    if needs.window_us is None:
+        return 0, 0, 0
+    slots, oldest = needs.window_us / slot.slot_us, max(held, default=0)
+    share_held = len(held) / (len(held) + needs.pairs)
+    return log1p(min(slots, 1e4)), share_held, oldest / (needs.window_us or 1)
+
+
+def _circuits(slot: Slot, request: Request, path: Path) -> tuple[float, ...]:
+    """The first is a plain count, from which the agent takes its picks."""
+    return _lanes_running(slot, request, path), log1p(len(slot.running(request)))
+
+
+FIXED_VALUES: dict[str, Callable[[Slot, Request, Path], tuple[float, ...]]] = {
+    "log_value": _needs,
+    "fidelity": _stock,
+    "log_job_pairs": _jobs,
+    "log_window_slots": _windows,
+    "log_lanes_to_keep": _circuits,
+}
+"""From these columns on, a row has values that no pick changes."""
+
+
+def _urgency(slot: Slot, last_slot: int | None) -> float:
+    return 0 if last_slot is None else 1 / (last_slot - slot.index + 1)
+
+
+@lru_cache(1)
+def _backlogs(slot: Slot) -> Counter[tuple[int, int]]:
+    return Counter(map(node_pair, slot.queue))
+
 
 class Candidates(NamedTuple):
     """A slot's paths, one to a row, and how far the picks so far have served their requests."""
 
-    request: Integers
-    gains: Floats
-    """By row and width, the chance that a pick adds a pair. For a flow, the pairs that it adds."""
-    width: Integers
-    """How often each row has been picked."""
-    missing: Floats
-    """`[request, n]` is the chance that it is n + 1 pairs short, times a pair's worth."""
-    flows: bool
     hops: Integers
     cost: Floats
     claims: Integers
@@ -67,16 +185,25 @@ class Candidates(NamedTuple):
     rivals: Integers
     """The same claims, sorted by resource."""
     first_rival: Integers
+    request: Integers
+    gains: Floats
+    """By row and width, the chance that a pick adds a pair. For a flow, the pairs that it adds."""
+    width: Integers
+    """How often each row has been picked."""
+    missing: Floats
+    """`[request, n]` is the chance that it is n + 1 pairs short, times a pair's worth."""
+    flows: bool
 
 
-def path_arrays(paths: Sequence[Path]) -> tuple[Any, ...]:
-    """The fields of `Candidates` from `hops` on."""
+def candidates_of(rows: Sequence[tuple[Request, Path]], *tally: Any) -> Candidates:
+    """`tally` has the fields from `request` on, which outlast a change of paths."""
+    paths = [path for _, path in rows]
     each_claims = list(map(_claims, paths))
     claims, counts = np.concatenate(each_claims), np.array(list(map(len, each_claims)))
     claims[:, 2] = np.arange(len(paths)).repeat(counts)
     hops, cost = np.array([path.hops for path in paths]), np.array([path.cost for path in paths])
-    rivals = claims.take(claims[:, 0].argsort(), 0)
-    return hops, cost, claims, bounds(counts), rivals, bounds(np.bincount(claims[:, 0]))
+    rivals, first_rival = claims.take(claims[:, 0].argsort(), 0), bounds(np.bincount(claims[:, 0]))
+    return Candidates(hops, cost, claims, bounds(counts), rivals, first_rival, *tally)
 
 
 @lru_cache(2**14)
@@ -87,7 +214,7 @@ def _claims(path: Path) -> Integers:
 @shared
 def _scale(chance: float) -> float:
     """1 for a certainty, 0 for 1%, and about −1 from 0.01% down."""
-    return 1 + math.log10(chance + 1e-4) / 2
+    return 1 + log10(chance + 1e-4) / 2
 
 
 @shared
@@ -181,9 +308,8 @@ def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Int
     room, failure, best_rate = _room(rows, choices, free), rows.missing.sum(axis=1), 0.0
     best, all_fail = _outlook(rows, choices, failure, room, 1)
     for row in choices:
-        best_rate = max(
-            best_rate, failure[rows.request[row]] * _gain(rows, row, 1) / rows.hops[row]
-        )
+        gain = failure[rows.request[row]] * _gain(rows, row, 1)
+        best_rate = max(best_rate, gain / rows.hops[row])
     matrix[len(choices) :, 0], matrix[:, 1] = 1, _scale(best_rate)
     for place, row in enumerate(choices):
         own, room_after = rows.request[row], room.copy()
@@ -202,8 +328,8 @@ def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Int
         gain = failure[own] * chance
         values = (
             chance,
-            math.log(rows.hops[row]),
-            math.log1p(rows.cost[row]),
+            log(rows.hops[row]),
+            log1p(rows.cost[row]),
             tightest,
             _scale(failure[own]),
             gain,
@@ -212,7 +338,7 @@ def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Int
             gain / rows.hops[row] / (best_rate + 1e-12),
             (best[own] - best_after[own]) / (failure[own] + 1e-12),
             _scale(failure[own] * all_fail_after[own]),
-            math.log1p(rivals),
+            log1p(rivals),
             regret,
             _scale(regret),
             lost_hope,
@@ -237,8 +363,8 @@ def fill_widths(
         gain = failure[own] * _gain(rows, row, room[row])
         loss = (best - best_after).sum() - best[own] + best_after[own]
         values = (
-            math.log1p(rows.width[row]),
-            math.log(room[row]),
+            log1p(rows.width[row]),
+            log(room[row]),
             _scale(gain / min(room[row], widest) / rows.hops[row]),
             _scale(gain),
             loss / (loss + gain + 1e-12),
@@ -247,3 +373,15 @@ def fill_widths(
         )
         for column in range(first, last + 1):
             matrix[place, column] = values[column - first]
+
+
+@kernel
+def fill_stock(
+    matrix: Matrix, rows: Candidates, choices: Integers, free: Integers, first: int, sizes: Integers
+) -> None:
+    """Write the columns from `log_least_stock` on. `sizes` are those of the links' buffers."""
+    matrix[:, first + 2] = free[: len(sizes)].sum() / sizes.sum()
+    for place, row in enumerate(choices):
+        links = rows.claims[rows.first_claim[row] : rows.first_claim[row] + rows.hops[row], 0]
+        matrix[place, first] = log(free[links].min())
+        matrix[place, first + 1] = free[links].sum() / sizes[links].sum()

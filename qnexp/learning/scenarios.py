@@ -11,7 +11,7 @@ from pydantic import InstanceOf
 
 from qnexp.errors import InputError
 from qnexp.learning.settings import PpoSettings
-from qnexp.messages import held_back
+from qnexp.messages import held_back, warn
 from qnexp.network.dynamics import Dynamics
 from qnexp.network.network import Load, Network
 from qnexp.network.origin import topology_of
@@ -54,22 +54,15 @@ def training_scenario(scenario: Scenario, settings: PpoSettings) -> Scenario:
     return Scenario(network=network, physics=scenario.physics, arrivals=arrivals, **parts)
 
 
-def training_warnings(given: Scenario, scenario: Scenario, settings: PpoSettings) -> Iterator[str]:
+def warn_of_changes(given: Scenario, scenario: Scenario, settings: PpoSettings) -> None:
     """Where the `scenario` of a training differs from the `given` one more than a user expects."""
     is_wanted = given.arrivals.are_flows or settings.traffic == "scenario"
     if is_wanted and scenario.arrivals != given.arrivals:
-        yield "a policy never trains on the trace that it is judged on, but on random arrivals"
+        warn("a policy never trains on the trace that it is judged on, but on random arrivals")
     if settings.agent == "graph" and given.states_needs and not scenario.states_needs:
-        yield (
-            "a policy never trains on a trace, so this one weighs the trace's values but does not "
-            "see its deadlines or jobs; to teach it those, train a checkpoint with requests=mixed "
-            "or arrivals=programs"
-        )
-    episodes = math.ceil(settings.epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
-    if (settings.networks or 0) > (visited := episodes * settings.environments):
-        yield (
-            f"ppo.networks={settings.networks}: this training visits only {visited:,} of them, "
-            f"since each environment moves on once in {EPOCHS_PER_EPISODE} epochs; raise ppo.epochs"
+        warn(
+            "a policy never trains on a trace, so this one does not see the trace's deadlines or "
+            "jobs; to teach it those, train a checkpoint with requests=mixed or arrivals=programs"
         )
 
 
@@ -191,11 +184,11 @@ def _family_member(network: Network, seed: int) -> Network:
 class Episodes:
     """Starts the simulations of a training. Those on one network share the paths found there."""
 
-    def __init__(self, scenario: Scenario, networks: int | None) -> None:
+    def __init__(self, scenario: Scenario, networks: int | None = None) -> None:
         self.scenario, self.networks = scenario, networks
         self._known: dict[int, tuple[Network, Router]] = {}
 
-    def start(self, seed: int, network_seed: int, slots: int) -> Simulation:
+    def start(self, seed: int, slots: int, network_seed: int = 0) -> Simulation:
         """`network_seed` counts only under `ppo.networks`."""
         key = network_seed if self.networks else 0
         network, router = self._known.get(key, (self.scenario.network, None))

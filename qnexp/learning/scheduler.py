@@ -8,7 +8,7 @@ from pydantic import Field, InstanceOf, PrivateAttr
 from qnexp.errors import InputError
 from qnexp.learning.own_code import Teacher
 from qnexp.learning.scenarios import training_scenario
-from qnexp.learning.settings import PRESETS, SETTINGS_OF, DqnKeys, PpoSettings, require_extra
+from qnexp.learning.settings import SETTINGS_OF, DqnKeys, PpoSettings, require_extra
 from qnexp.messages import warn
 from qnexp.settings import InputFile, SettingError, Settings
 from qnexp.shell import override
@@ -44,9 +44,8 @@ class Learned(Settings):
         values, own = super().describe(), DqnKeys.model_fields
         if not self.checkpoint:
             del values["checkpoint"]
-            return values | {
-                "ppo": {k: v for k, v in self.training().describe().items() if k not in own}
-            }
+            ppo = self.training().describe()
+            return values | {"ppo": {key: ppo[key] for key in ppo if key not in own}}
         in_use = "features", "model", "reward" if values.get("online") else None
         code = {key: each for key, each in values.pop("ppo").items() if key in in_use}
         return {k: values[k] for k in values if k not in own} | ({"ppo": code} if code else {})
@@ -89,9 +88,8 @@ class Learned(Settings):
             if any(v not in (theirs[k], default[k]) for k, v in self.training() if k not in idle):
                 yield "the training settings have no effect: the checkpoint brings its own"
             return
-        settings, presets = self.training(), list(map(PpoSettings.preset, PRESETS))
-        for key, reason in settings.idle_keys().items():
-            if all(getattr(settings, key) != getattr(preset, key) for preset in presets):
+        for key, reason in self.training().idle_keys().items():
+            if key in self.ppo.typed_keys:
                 yield f"ppo.{key} has no effect, since {reason}"
 
     def _stored(self) -> "Checkpoint | None":

@@ -217,11 +217,9 @@ class PpoSettings(Settings):
         """Shaping follows the built-in reward, so a user's reward turns it off."""
         return self.shaping and self.reward is None
 
-    def own_code(self, *keys: str) -> dict[str, Any]:
-        """The user's own code as it was given, under these keys or else under all."""
-        return {
-            key: getattr(self, key) for key in keys or CODE_KEYS if getattr(self, key) is not None
-        }
+    def own_code(self) -> dict[str, Any]:
+        """The user's own code, as it was given."""
+        return {key: given for key in CODE_KEYS if (given := getattr(self, key)) is not None}
 
     def with_code(self, **code: Any) -> Self:
         """The code that an environment or a scheduler is given as keywords replaces its own."""

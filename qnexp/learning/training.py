@@ -4,11 +4,10 @@ import logging
 import math
 import signal
 import threading
-import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import partial
-from itertools import chain
+from itertools import accumulate, chain, takewhile
 from statistics import fmean
 from typing import Any
 from warnings import catch_warnings, filterwarnings
@@ -17,69 +16,71 @@ import numpy as np
 import torch
 from lightning import LightningModule, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
-from tqdm import tqdm
+from scipy.special import stdtrit
 
 from qnexp.errors import InputError
 from qnexp.learning import algorithms
 from qnexp.learning.algorithms import Figures, Pick
 from qnexp.learning.environment import SchedulingEnv
-from qnexp.learning.held_out import HeldOut
-from qnexp.learning.policy import Policy, one_thread
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, Episodes
+from qnexp.learning.policy import Player, Policy, one_thread
+from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, FIRST_HELD_OUT_SEED, Episodes
 from qnexp.messages import note
 from qnexp.randomness import Stream
 from qnexp.simulation.scenario import Scenario
+from qnexp.simulation.slot import Outcome
+from qnexp.storing import checksum
 
 _MOST_SLOTS_PER_PICK = _TRIAL_SLOTS = 1000
 _EXPLORING_SHARE = 0.2
 """DQN's epsilon falls during this share of the epochs. After imitation it starts at its lowest."""
+_RUNS, _LONGEST_RUN, _LAST_TIMES_LONGER = 8, 500, 8
 
 
 class Learner(LightningModule):
-    """Finishes a policy's training and its history, in place, after any earlier `progress`.
+    """Finishes a policy's training and its history in place, from the `memory` of the last epoch.
 
     In an epoch every environment makes `steps` picks, which is `rollout_picks` in all.
     """
 
     def __init__(
-        self,
-        scenario: Scenario,
-        policy: Policy,
-        history: list[Figures],
-        optimizer: Any,
-        memory: Any,
+        self, scenario: Scenario, policy: Policy, history: list[Figures], memory: Any
     ) -> None:
         super().__init__()
-        self.automatic_optimization, self._optimizer_state = False, optimizer
+        self.automatic_optimization = False
         self.policy, self.history, settings = policy, history, policy.settings
         self.settings: Any = settings
         self.episodes = Episodes(scenario, settings.networks)
         self.held_out, self.epochs = HeldOut(self.episodes), settings.epochs_on(scenario.network)
         self.imitation_epochs = 0 if settings.imitate is None else settings.imitation_epochs
         self.steps = settings.rollout_picks // settings.environments
-        self.target = deepcopy(policy).requires_grad_(False).eval()
-        self.replay = algorithms.unpacked(memory["replay"]) if memory else []
+        self.optimizer, self.target = algorithms.adam(policy), deepcopy(policy).eval()
+        self.replay: list[Pick] = algorithms.unpacked(memory["replay"]) if memory else []
         if memory:
+            self.optimizer.load_state_dict(memory["optimizer"])
             self.target.load_state_dict(memory["target"])
         if scenario.pairs.keeps_pairs:  # Requests would pile up in its idle slots.
             self._environment(_TRIAL_SLOTS, seed=0)
+
+    def memory(self) -> dict[str, Any]:
+        """What resuming needs. Only DQN uses the target network and the replay buffer."""
+        states = {"optimizer": self.optimizer.state_dict(), "target": self.target.state_dict()}
+        return states | {"replay": self.replay and algorithms.packed(self.replay)}
 
     def finish(self, end_epoch: Callable[[], None]) -> None:
         """Lightning's tips do not apply here, and it would turn Ctrl-C into an exit."""
         if self.settings.device == "gpu" and not torch.accelerator.is_available():
             raise InputError("ppo.device=gpu: torch finds no GPU here; use ppo.device=cpu")
-        done, logger = len(self.history), logging.getLogger("lightning.pytorch")
-        self._bar = tqdm(total=self.epochs, initial=done, unit="epoch", leave=False, disable=None)
         self._end_epoch, self._on_sigterm = end_epoch, signal.getsignal(signal.SIGTERM)
+        logger = logging.getLogger("lightning.pytorch")
         level, on_interrupt = logger.level, signal.getsignal(signal.SIGINT)
         logger.setLevel(logging.ERROR)
         try:
-            with self._bar, one_thread(), catch_warnings(), torch.random.fork_rng(devices=[]):
+            with one_thread(), catch_warnings(), torch.random.fork_rng(devices=[]):
                 filterwarnings("ignore", module="lightning")
                 Trainer(
                     accelerator=self.settings.device,
                     devices=1,
-                    max_epochs=self.epochs - done,
+                    max_epochs=self.epochs - len(self.history),
                     plugins=[LightningEnvironment()],  # A cluster's job is no rank of a training.
                     barebones=True,
                 ).fit(self, [0])  # One step is an epoch.
@@ -93,19 +94,7 @@ class Learner(LightningModule):
             logger.setLevel(level)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self.optimizer = algorithms.adam(self.policy)
-        if self._optimizer_state:
-            self.optimizer.load_state_dict(self._optimizer_state)
         return self.optimizer
-
-    def progress(self) -> dict[str, Any]:
-        """What resuming needs besides the policy and its history. Only DQN has a memory."""
-        memory = (
-            {"target": self.target.state_dict(), "replay": algorithms.packed(self.replay)}
-            if self.replay
-            else None
-        )
-        return {"optimizer": self.optimizer.state_dict(), "memory": memory}
 
     def on_train_start(self) -> None:
         """Lightning's handler would exit on Slurm's first SIGTERM, before submitit can requeue."""
@@ -138,8 +127,6 @@ class Learner(LightningModule):
         if 10 * done % self.epochs < 10 or done in (1, self.imitation_epochs):  # After each tenth.
             history[-1] |= self.held_out.figures(self.policy, is_last=done == self.epochs)
         self._end_epoch()
-        self._bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
-        self._bar.update()
 
     def _actor_critic(self, steps: int, shuffling: np.random.Generator | None) -> Figures:
         choose = partial(algorithms.sample, self.policy, rng=self.rng)
@@ -181,8 +168,7 @@ class Learner(LightningModule):
                 pick.lesson = environment.agent.lesson() if self.epoch < 0 else None
                 row = environment.agent.choices[pick.choice]
                 credit, discount, reward, outcome = environment.take(row)
-                _require_choices(environment)
-                states[number] = environment.agent.state()
+                states[number] = _unless_over(environment).agent.state()
                 waiting.append(pick)
                 self._picks_made += 1
                 if outcome is not None:
@@ -195,7 +181,7 @@ class Learner(LightningModule):
     def _begin_episode(self, episode: int) -> None:
         settings = self.settings
         # One that goes on from a checkpoint must not repeat the episodes behind that.
-        earlier = [zlib.crc32(settings.start_from.read_bytes())] if settings.start_from else []
+        earlier = [checksum(settings.start_from)] if settings.start_from else []
         seeds = np.random.SeedSequence(settings.seed, spawn_key=(Stream.POLICY, episode, *earlier))
         self.rng = np.random.default_rng(seeds)
         torch.default_generator.manual_seed(int(seeds.generate_state(1)[0]))  # For dropout.
@@ -210,10 +196,61 @@ class Learner(LightningModule):
     def _environment(self, slots: int, seed: int, **options: Any) -> SchedulingEnv:
         environment = SchedulingEnv(self.episodes, self.settings, slots, self.policy.layout)
         environment.reset(seed=seed, options=options)
-        _require_choices(environment)
-        return environment
+        return _unless_over(environment)
 
 
-def _require_choices(environment: SchedulingEnv) -> None:
+def _unless_over(environment: SchedulingEnv) -> SchedulingEnv:
     if environment.over:
         raise InputError("there is nothing to train on: almost no request can be served")
+    return environment
+
+
+class HeldOut:
+    """The policy beside a heuristic, in the same runs, whose seeds no training or run has."""
+
+    def __init__(self, episodes: Episodes) -> None:
+        self._episodes, self._slots = episodes, 0
+        self._heuristic: dict[int, Any] = {}
+
+    def figures(self, policy: Policy, is_last: bool) -> dict[str, float]:
+        """Both means, and the policy's lead with half the width of its 95% interval."""
+        if (slots := policy.settings.evaluation_slots) == 0:
+            return {}
+        policy, figures = deepcopy(policy).cpu(), {}
+        if slots is None:
+            self._slots = self._slots or self._affordable_slots(policy)
+            slots = self._slots * (_LAST_TIMES_LONGER if is_last else 1)
+        if slots not in self._heuristic:
+            self._heuristic[slots] = self._scores(policy, slots, policy.settings.heuristic)
+        both = self._scores(policy, slots), self._heuristic[slots]
+        for name, ours, theirs in zip(("reward", "pairs_per_slot"), *both, strict=True):
+            margin = stdtrit(_RUNS - 1, 0.975) * (ours - theirs).std(ddof=1) / _RUNS**0.5
+            figures |= {f"held_out_{name}": ours.mean(), f"heuristic_{name}": theirs.mean()}
+            figures |= {f"lead_{name}": (ours - theirs).mean(), f"lead_{name}_ci95": margin}
+        return {name: float(value) for name, value in figures.items()}
+
+    def _affordable_slots(self, policy: Policy) -> int:
+        """Those in which the heuristic's runs together pick as many paths as an epoch does."""
+        run = self._play(0, policy, _LONGEST_RUN, policy.settings.heuristic)
+        picks = accumulate(sum(len(paths) for _, paths in outcome.served) for _, outcome in run)
+        budget = policy.settings.rollout_picks // _RUNS
+        return 1 + sum(1 for _ in takewhile(lambda so_far: so_far < budget, picks))
+
+    def _scores(self, policy: Policy, slots: int, heuristic: Any = None) -> Any:
+        """Each run's mean reward in a slot, and then each run's mean pairs."""
+        runs = (self._play(number, policy, slots, heuristic) for number in range(_RUNS))
+        by_slot = [[(reward, sum(each.pairs.values())) for reward, each in run] for run in runs]
+        return np.array(by_slot, float).mean(axis=1).T
+
+    def _play(
+        self, number: int, policy: Policy, slots: int, heuristic: Any
+    ) -> Iterator[tuple[float, Outcome]]:
+        """Each slot's reward and outcome. The heuristic earns the same reward as the policy."""
+        seed = FIRST_HELD_OUT_SEED + number
+        simulation = self._episodes.start(seed, slots, seed)
+        player = Player(simulation.scenario, policy)
+        player.agent.restart(simulation.scenario, heuristic)
+        for _ in range(slots):
+            outcome = simulation.close_slot(player.schedule(simulation.open_slot()))
+            yield player.agent.reward(outcome) if player.agent.rows else 0.0, outcome
+            player.observe(outcome)

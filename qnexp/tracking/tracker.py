@@ -22,8 +22,6 @@ from qnexp.shell import pasteable
 START_TIMEOUT_S, FINISH_TIMEOUT_S = 20, 30
 _LONGEST_NAME = 128
 _OFFLINE_RUNS = "wandb/offline-run-*"
-_MODES = {"dryrun": "offline", "run": "online", "shared": "online"}
-"""W&B's other names for its modes."""
 _PREFIXES = {"simulation": "window/", "training": "train/"}
 _LOSS = re.compile(r'"level":"ERROR[^"]*","msg":"(filestream|runfiles|file transfer)')
 _ONLY_WHAT_IS_LOGGED: dict[str, Any] = {
@@ -92,8 +90,7 @@ class Wandb(Settings):
 
         with redirect_stderr(StringIO()):  # It lists the files that it reads.
             theirs, stated = wandb.setup().settings, self._stated_mode()
-        project, obstacle = self.project or theirs.project, None
-        mode = _MODES.get(stated or theirs.mode, stated or theirs.mode)
+        mode, project, obstacle = stated or theirs.mode, self.project or theirs.project, None
         is_asked = stated or project or theirs.sweep_id  # A login alone is no request.
         if mode == "online" and (not is_asked or (obstacle := _why_not_logged_in(theirs.base_url))):
             mode = "offline"

@@ -1,7 +1,6 @@
 """Sends a finished run to W&B, from a second process when that saves time."""
 
 import gc
-import logging
 import os
 import pickle
 import sys
@@ -12,7 +11,8 @@ from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import Any
 
-from qnexp.messages import captured, warn
+from qnexp.messages import warn
+from qnexp.shell import show_messages
 from qnexp.tracking.tracker import Tracker, Wandb, discard, offline_runs
 
 Report = tuple[dict[str, Any], dict[str, Any]]
@@ -117,10 +117,8 @@ def upload_from_stdin(mode: Any) -> None:
         for module in ("wandb.apis.public", "PIL.PngImagePlugin", "yaml"):
             import_module(module)
     if message := sys.stdin.buffer.read():
-        with captured(hold=True) as said:
-            _upload_and_tell(pickle.loads(message))
-        for level, line in said:
-            print(line if level == logging.INFO else f"warning: {line}", file=sys.stderr)
+        show_messages()
+        _upload_and_tell(pickle.loads(message))
     gc.freeze()
 
 

@@ -5,11 +5,11 @@ from itertools import product
 import gymnasium
 import numpy as np
 import pytest
+from qnexp.learning.columns import gains_by_width
 
 import qnexp
 from qnexp.learning.agents import agent_for
 from qnexp.learning.checkpoint import Checkpoint
-from qnexp.learning.columns import gains_by_width
 from qnexp.learning.scenarios import training_scenario
 from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from qnexp.learning.held_out import HeldOut, verdict
 from scipy import stats
 
 import qnexp
 from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
-from qnexp.learning.held_out import HeldOut, verdict
 from qnexp.learning.scenarios import Episodes
 from tests.commands import command
 from tests.learning.tiny import (

@@ -4,9 +4,9 @@ from math import log1p
 
 import gymnasium
 import pytest
+from qnexp.learning.columns import columns_of
 
 import qnexp
-from qnexp.learning.columns import columns_of
 from qnexp.learning.scenarios import training_scenario
 from tests.cases import PERFECT, network_of
 from tests.learning.tiny import ID, LEARNERS, RESERVED, RING, STORED, scenario_of, tiny

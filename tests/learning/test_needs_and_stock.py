@@ -6,11 +6,11 @@ from math import log, log1p, prod
 import gymnasium
 import numpy as np
 import pytest
+from qnexp.learning.columns import columns_of
 
 import qnexp
 from qnexp.learning.agents import agent_for
 from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
-from qnexp.learning.columns import columns_of
 from qnexp.learning.features import FEATURES
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
