@@ -34,7 +34,7 @@ class Menu:
         self.paths: list[Path] = []
         self.yields, self.hops = np.zeros(0), np.zeros(0, int)
         self.claims = np.zeros((0, 2), int)
-        """Rows of (resource, amount). Each path's last is -1, for the paths that its owner can use."""
+        """Rows of (resource, amount). A path's last is -1, for the paths its owner can use."""
         self.guessed: set[int] = set()
         self._ratio: float | None = None
 

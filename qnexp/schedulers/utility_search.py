@@ -254,11 +254,11 @@ class FlowSearch:
     def _confirm(self, choice: Choice) -> bool:
         """Replace these circuits' rough yields by samples, and say if any was much too high."""
         before = [len(menu.guessed) for menu in self.menus]
-        was_wrong = any([self.menus[number].confirm(place) for number, place in choice])
+        wrong = [self.menus[number].confirm(place) for number, place in choice]
         if before != [len(menu.guessed) for menu in self.menus]:
             self._repack()
             self.choices = {self._packing.delivered(each): each for each in self.choices.values()}
-        return was_wrong
+        return any(wrong)
 
     def _explore(self, choice: Choice) -> bool:
         """Add routes that fit where some of these paths are dropped, and say if there were any."""
