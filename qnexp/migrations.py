@@ -16,8 +16,15 @@ import polars as pl
 import qnexp
 from qnexp.causes import NAMES
 from qnexp.errors import InputError
-from qnexp.identity import RESULTS_VERSION, flatten
-from qnexp.identity.description import GROUPS, STORED_NETWORK, TARGET, is_public, kind_of
+from qnexp.identity.description import (
+    GROUPS,
+    RESULTS_VERSION,
+    STORED_NETWORK,
+    TARGET,
+    flatten,
+    is_public,
+    kind_of,
+)
 from qnexp.physics.key import key_fraction
 from qnexp.settings import Settings
 from qnexp.simulation.metrics import delivery, queue_kept_growing

@@ -12,10 +12,10 @@ import hydra
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from qnexp import CONFIG_DIR
 from qnexp.errors import InputError
 from qnexp.messages import warn
 from qnexp.shell import override, pasteable
-from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained
 from qnexp.sweeps.hydra_compat import Callbacks, Hydra, get_args_parser
 from qnexp.sweeps.launching import UnfinishedError, as_job, run_task

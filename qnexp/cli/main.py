@@ -8,11 +8,10 @@ import sys
 import textwrap
 from pkgutil import resolve_name
 
-from qnexp import __version__
+from qnexp import CONFIG_DIR, __version__
 from qnexp.errors import InputError, plain_reason
 from qnexp.messages import choices
 from qnexp.shell import find_room_for_caches, interruptible, show_messages
-from qnexp.sweeps import CONFIG_DIR
 
 _STUDIES = ("evaluate", "solve", "sensitivity", "plan")
 _OTHERS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")

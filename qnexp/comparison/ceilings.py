@@ -3,8 +3,8 @@
 from qnexp.ceiling.capacity import Capacity, FlowCapacity, ceiling_of
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
-from qnexp.identity import digest
 from qnexp.identity.description import kind_behind
+from qnexp.identity.files import digest
 from qnexp.messages import printable
 from qnexp.runs.result import Result
 

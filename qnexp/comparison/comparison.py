@@ -17,7 +17,7 @@ from qnexp.errors import InputError
 from qnexp.figures.labels import GROWING, HEURISTICS, AsTyped, Wording
 from qnexp.figures.means import PAIRS_OPTION, PARTS, Names, part_metrics
 from qnexp.figures.spelling import in_order, is_number, telling_keys, typed
-from qnexp.identity import digest
+from qnexp.identity.files import digest
 from qnexp.messages import choices, did_you_mean
 from qnexp.network.topology import Topology
 from qnexp.simulation.catalog import HEADLINES, METRICS

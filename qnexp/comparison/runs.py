@@ -17,8 +17,16 @@ from qnexp import migrations
 from qnexp.comparison.ceilings import LEAST_FLOW, Ceilings
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.figures.spelling import is_scheduler_key
-from qnexp.identity import REPLICATE_KEYS, digest, flatten
-from qnexp.identity.description import GROUPS, UNKNOWN, canonical, kind_behind, why_not_pooled
+from qnexp.identity.description import (
+    GROUPS,
+    REPLICATE_KEYS,
+    UNKNOWN,
+    canonical,
+    flatten,
+    kind_behind,
+    why_not_pooled,
+)
+from qnexp.identity.files import digest
 from qnexp.messages import printable, some, warn
 from qnexp.runs.data import unless_damaged
 from qnexp.runs.directory import SUMMARY, SUPERSEDED

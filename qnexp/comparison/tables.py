@@ -9,7 +9,7 @@ from qnexp.comparison.page import Table
 from qnexp.figures.labels import GROWING, AsTyped, in_a_sentence, joined, split_unit
 from qnexp.figures.means import PARTS, Names, part_metrics, part_names
 from qnexp.figures.spelling import MISSING, is_scheduler_key, percent, suited, typed
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.identity.description import REPLICATE_KEYS
 
 _MOST_SENTENCES = 8
 

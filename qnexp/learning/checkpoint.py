@@ -19,8 +19,8 @@ from tqdm import tqdm
 
 from qnexp import migrations
 from qnexp.errors import InputError
-from qnexp.identity import RESULTS_VERSION, digest, flatten, recorded
-from qnexp.identity.description import canonical
+from qnexp.identity.description import RESULTS_VERSION, canonical, flatten, recorded
+from qnexp.identity.files import digest
 from qnexp.learning.agents import Layout, agent_for
 from qnexp.learning.own_code import found, name_of
 from qnexp.learning.policy import Policy

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from qnexp.identity import Description
-from qnexp.identity.description import STORED_NETWORK, is_public
+from qnexp.identity.description import STORED_NETWORK, Description, is_public
 from qnexp.network.network import Network
 
 

@@ -12,7 +12,7 @@ from qnexp.errors import InputError
 from qnexp.formats.draft import Draft, Options
 from qnexp.formats.graphs import read_graph
 from qnexp.formats.text import blaming, tidy
-from qnexp.identity import described
+from qnexp.identity.description import described
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_CHANNELS, MAX_LINK_KM, MAX_MEMORIES
 from qnexp.messages import held_back, quoted, warn
 from qnexp.network.amendments import amend

@@ -18,7 +18,8 @@ from qnexp.errors import InputError
 from qnexp.formats.columns import WEIGHT_NAMES, Column, optional
 from qnexp.formats.numbers import TO_DB, TO_FRACTION, TO_KM, TO_US, without_point
 from qnexp.formats.table import Table, read_table
-from qnexp.identity import digest, recorded
+from qnexp.identity.description import recorded
+from qnexp.identity.files import digest
 from qnexp.messages import quoted, some
 from qnexp.physics.backend import while_it_holds
 from qnexp.physics.chain import Chain, PathLaw

@@ -13,8 +13,7 @@ import polars as pl
 from qnexp import migrations
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.formats.table import write_csv
-from qnexp.runs.data import DAMAGE as DAMAGE
-from qnexp.runs.data import RunData
+from qnexp.runs.data import DAMAGE, RunData
 from qnexp.runs.pictures import FIGURES, complete_pictures
 from qnexp.runs.record import CONFIG, RECORD, Provenance, config_of, write_record
 from qnexp.runs.saved_state import CHUNKS, STATE

@@ -15,15 +15,13 @@ import yaml
 
 from qnexp import __version__, migrations
 from qnexp.errors import InputError
-from qnexp.identity import RESULTS_VERSION, Description, described, identity
+from qnexp.identity.description import RESULTS_VERSION, Description, described, identity
 from qnexp.identity.files import LARGEST_KEPT, Input
 from qnexp.identity.fingerprints import secrets_by_value
 from qnexp.migrations import FORMAT_VERSION
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Scheduler
-from qnexp.storing import read_json as read_json
-from qnexp.storing import replacing as replacing
-from qnexp.storing import write_json as write_json
+from qnexp.storing import read_json, write_json
 
 log = logging.getLogger(__name__)
 

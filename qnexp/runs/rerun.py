@@ -16,13 +16,13 @@ import polars as pl
 
 from qnexp import __version__, migrations
 from qnexp.errors import DamagedRunError, InputError
-from qnexp.identity import UNKNOWN
 from qnexp.identity.description import (
     CLASS,
     GROUPS,
     PICKLE,
     STORED_NETWORK,
     TARGET,
+    UNKNOWN,
     canonical,
     differing_keys,
     is_incidental,

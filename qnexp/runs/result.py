@@ -10,8 +10,7 @@ import polars as pl
 
 from qnexp import migrations
 from qnexp.errors import InputError
-from qnexp.identity import Description
-from qnexp.identity.description import STORED_NETWORK
+from qnexp.identity.description import STORED_NETWORK, Description
 from qnexp.network.network import Network
 from qnexp.network.origin import with_origin
 from qnexp.runs.data import RunData, stamp_of, unless_damaged

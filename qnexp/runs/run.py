@@ -15,7 +15,7 @@ from tqdm import tqdm
 from qnexp.advice.diagnosis import Diagnosis, warnings_before
 from qnexp.compiled import clock
 from qnexp.errors import InputError
-from qnexp.identity import Description, identity
+from qnexp.identity.description import Description, identity
 from qnexp.messages import captured, quoted, warn
 from qnexp.migrations import FORMAT_VERSION
 from qnexp.network.dynamics import Dynamics

@@ -6,7 +6,7 @@ from typing import Any
 
 from qnexp.compiled import clock
 from qnexp.errors import AllocationError, InputError
-from qnexp.identity import flatten
+from qnexp.identity.description import flatten
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import FLOW_FIGURES, delivery, makespan_us, summarize

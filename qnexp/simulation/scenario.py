@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, InstanceOf
 
-from qnexp.identity import Description, described
+from qnexp.identity.description import Description, described
 from qnexp.limits import MAX_QUEUE, MAX_SLOTS
 from qnexp.network.dynamics import Dynamics, Static
 from qnexp.network.network import Network

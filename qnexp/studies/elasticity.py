@@ -13,7 +13,7 @@ from qnexp.comparison.page import Table, for_terminal
 from qnexp.errors import InputError
 from qnexp.figures.spelling import percent, suited, typed
 from qnexp.formats.table import write_csv
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.messages import choices, printable, warn
 from qnexp.studies.imperfections import hardware_keys, is_perfect, numbers_of, with_imperfection
 from qnexp.studies.study import Case, Metric, Replicates, gaps, opened, run, with_intervals

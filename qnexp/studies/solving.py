@@ -8,7 +8,7 @@ from typing import Any
 from qnexp.comparison.page import for_terminal
 from qnexp.errors import InputError
 from qnexp.figures.spelling import typed
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.storing import write_json
 from qnexp.studies.crossing import Answer, Search, Target
 from qnexp.studies.imperfections import idealized

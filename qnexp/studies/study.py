@@ -15,7 +15,7 @@ from qnexp.comparison.page import ReportFolder
 from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_number, typed
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.messages import choices, printable
 from qnexp.runs.result import Result
 from qnexp.shell import new_directory

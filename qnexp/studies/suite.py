@@ -14,7 +14,7 @@ from qnexp import __version__
 from qnexp.ceiling.capacity import most_of
 from qnexp.errors import InputError
 from qnexp.figures.spelling import is_scheduler_key
-from qnexp.identity import digest
+from qnexp.identity.files import digest
 from qnexp.runs.data import stamp_of
 from qnexp.runs.directory import SUMMARY, is_finished
 from qnexp.storing import read_json, write_json

@@ -20,10 +20,10 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import InterpolationKeyError, MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
+from qnexp import CONFIG_DIR
 from qnexp.errors import InputError
 from qnexp.settings import unknown_key
 from qnexp.shell import pasteable
-from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.hydra_compat import Loader
 from qnexp.sweeps.order import GROUPS, Order
 from qnexp.sweeps.overrides import argument_of, key_of, parse, unpaired

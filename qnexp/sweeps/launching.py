@@ -31,9 +31,6 @@ class UnfinishedError(InputError):
     """Some runs of a sweep failed or were lost. Sweeping again does only those."""
 
 
-WorkersLostError = UnfinishedError
-
-
 class Ended(NamedTuple):
     """How one run of a sweep ended: with an error, or with the parts of its reply."""
 

@@ -12,7 +12,7 @@ import yaml
 from omegaconf import DictConfig
 
 from qnexp.errors import InputError
-from qnexp.identity import REPLICATE_KEYS, flatten
+from qnexp.identity.description import REPLICATE_KEYS, flatten
 from qnexp.messages import held_back
 from qnexp.network.network import Network
 from qnexp.runs.defaults import refuse

@@ -13,9 +13,9 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from qnexp import CONFIG_DIR
 from qnexp.errors import InputError
-from qnexp.identity import REPLICATE_KEYS, Description, described, flatten
-from qnexp.identity.description import public_class
+from qnexp.identity.description import REPLICATE_KEYS, Description, described, flatten, public_class
 from qnexp.messages import captured
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of, with_origin
@@ -26,7 +26,6 @@ from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, res
 from qnexp.runs.record import RECORD, config_text, describe_run
 from qnexp.settings import Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS
-from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.order import GROUPS, REPORTING, Order
 from qnexp.sweeps.overrides import key_of
 from qnexp.tracking.tracker import Wandb

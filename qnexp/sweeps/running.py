@@ -21,7 +21,7 @@ from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from qnexp.errors import InputError
-from qnexp.identity import REPLICATE_KEYS
+from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.messages import Messages, some, warn
 from qnexp.shell import override
 from qnexp.simulation.catalog import is_lower_better, metric_of

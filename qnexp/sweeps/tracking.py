@@ -5,8 +5,7 @@ from typing import Any
 
 import yaml
 
-from qnexp.identity import REPLICATE_KEYS, identity
-from qnexp.identity.description import FINGERPRINT
+from qnexp.identity.description import FINGERPRINT, REPLICATE_KEYS, identity
 from qnexp.runs.record import config_text, provenance_of
 from qnexp.runs.result import Result
 from qnexp.sweeps.preparing import Setup

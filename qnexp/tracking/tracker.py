@@ -14,10 +14,9 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 
-from qnexp.caches import find_room_for_caches
 from qnexp.messages import note, warn
 from qnexp.settings import Settings
-from qnexp.shell import pasteable
+from qnexp.shell import find_room_for_caches, pasteable
 
 START_TIMEOUT_S, FINISH_TIMEOUT_S = 20, 30
 _LONGEST_NAME = 128

@@ -6,8 +6,8 @@ import pytest
 import yaml
 
 import qnexp
+from qnexp import CONFIG_DIR
 from qnexp.runs.building import constructor
-from qnexp.sweeps import CONFIG_DIR
 from qnexp.sweeps.composing import Composer
 from qnexp.sweeps.order import GROUPS
 from qnexp.sweeps.sweep import runner

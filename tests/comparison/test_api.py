@@ -10,7 +10,7 @@ from scipy import stats
 
 import qnexp
 from qnexp.comparison.runs import read_run
-from qnexp.identity import RESULTS_VERSION
+from qnexp.identity.description import RESULTS_VERSION
 from qnexp.runs.directory import set_aside
 
 HOPELESS = qnexp.PaperPhysics(slot_us=1)

@@ -4,9 +4,9 @@ import pytest
 
 import qnexp
 from docs import key_tables
+from qnexp import CONFIG_DIR
 from qnexp.figures.labels import HEURISTICS, Wording
 from qnexp.identity.description import GROUPS
-from qnexp.sweeps import CONFIG_DIR
 
 UNITS = {"_us": "µs", "_km": "km", "_hz": "Hz", "_slots": "slots", "_s": "s"}
 

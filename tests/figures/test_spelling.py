@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 import qnexp
 from qnexp.comparison.comparison import SHARED_BY_TOPOLOGIES
 from qnexp.figures.spelling import in_order, spelled, telling_keys
-from qnexp.identity import digest, recorded
+from qnexp.identity.description import recorded
+from qnexp.identity.files import digest
 from qnexp.simulation.scenario import Scenario
 
 

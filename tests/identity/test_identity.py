@@ -14,8 +14,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.identity import identity
-from qnexp.identity.description import why_not_pooled
+from qnexp.identity.description import identity, why_not_pooled
 from qnexp.runs.directory import save_run
 from qnexp.runs.record import describe_run
 from qnexp.runs.rerun import why_again

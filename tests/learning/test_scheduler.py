@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
+from qnexp import CONFIG_DIR
 from qnexp.learning.algorithms import OnlinePlayer
 from qnexp.learning.checkpoint import Checkpoint, trained
 from qnexp.learning.policy import Player
-from qnexp.sweeps import CONFIG_DIR
 from tests.cases import HOPELESS, Script, network_of, rngs
 from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights
 from tests.simulation.test_invariants import assert_invariants

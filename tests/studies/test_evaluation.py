@@ -10,10 +10,9 @@ import yaml
 from scipy.stats import ttest_rel
 
 import qnexp
-from qnexp import InputError
+from qnexp import CONFIG_DIR, InputError
 from qnexp.studies import suite
 from qnexp.studies.suite import SUITE, VERSION
-from qnexp.sweeps import CONFIG_DIR
 from tests.commands import command
 
 TIME = "scheduling_ms_per_slot"
