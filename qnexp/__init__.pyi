@@ -34,6 +34,7 @@ from .network.sources import TopoHub as TopoHub
 from .network.sources import from_networkx as from_networkx
 from .network.topology import Topology as Topology
 from .physics.backend import Backend as Backend
+from .physics.backend import Sampler as Sampler
 from .physics.chain import Chain as Chain
 from .physics.chain import PathLaw as PathLaw
 from .physics.chain import Swapping as Swapping
@@ -44,7 +45,6 @@ from .physics.memoryless import Physics as Physics
 from .physics.netsquid import NetSquidPhysics as NetSquidPhysics
 from .physics.one_shot import OneShotPhysics as OneShotPhysics
 from .physics.repeater import RepeaterPhysics as RepeaterPhysics
-from .physics.sampler import Sampler as Sampler
 from .physics.states import Decay as Decay
 from .physics.table import TablePhysics as TablePhysics
 from .planning.planner import plan as plan
@@ -82,7 +82,7 @@ from .simulation.slot import Slot as Slot
 from .studies.elasticity import sensitivity as sensitivity
 from .studies.evaluation import evaluate as evaluate
 from .studies.solving import solve as solve
-from .supply.on_demand import OnDemand as OnDemand
+from .supply.base import OnDemand as OnDemand
 from .supply.stored import ReservedPairs as ReservedPairs
 from .supply.stored import StoredPairs as StoredPairs
 from .sweeps.sweep import sweep as sweep
