@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from functools import partial
 from io import BytesIO
-from itertools import permutations
+from itertools import groupby, islice, permutations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -80,6 +80,11 @@ def _tabulate(flags: argparse.Namespace, order: Order) -> None:
             "this physics cannot fill a table, which holds a path's outcomes under the paper's "
             "attempts and slots. Run it directly, or choose another physics, such as paper"
         )
+    if _changes_fibres(setup.scenario):
+        raise InputError(
+            "these dynamics change the links' fibres, and a table holds one state of one network. "
+            "Run the physics itself, or choose dynamics=static or outages"
+        )
     physics, nodes = setup.scenario.physics, len(setup.scenario.network.nodes)
     if (per_pair := flags.per_pair) > (most := _MOST_PATHS // (nodes * (nodes - 1))):
         raise InputError(
@@ -93,6 +98,17 @@ def _tabulate(flags: argparse.Namespace, order: Order) -> None:
         hardware = {key: getattr(physics, key) for key in qnexp.Physics.model_fields}
         filling = Filling(**hardware, back_end=physics, table=table)
         (_list if flags.list else _fill)(setup, filling, file, per_pair)
+
+
+def _changes_fibres(scenario: qnexp.Scenario) -> bool:
+    from qnexp.randomness import Stream, generator
+
+    network, rng = scenario.network, generator(scenario.seed, Stream.DYNAMICS)
+    return any(
+        (state.length_km != network.length_km).any()
+        or (state.attenuation_db_km != network.attenuation_db_km).any()
+        for state, _ in groupby(islice(scenario.dynamics.states(network, rng), scenario.slots))
+    )
 
 
 def _list(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:

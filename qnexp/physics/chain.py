@@ -72,16 +72,27 @@ class Chain(NamedTuple):
 
     def by_node(self, name: str, usual: float) -> list[float]:
         """Each node's own value of an attribute, or `usual` where it states none."""
-        return listed(own_or(self.node_attributes, name, usual), len(self.length_km) + 1)
+        return _filled(self.node_attributes.get(name), usual, len(self.length_km) + 1)
 
     def by_link(self, name: str, usual: float) -> list[float]:
         """Each link's own value of an attribute, such as `fidelity`, or else `usual`."""
-        stated = {name: self.fidelity} if name == "fidelity" else self.link_attributes
-        return listed(own_or(stated, name, usual), len(self.length_km))
+        stated = self.fidelity if name == "fidelity" else self.link_attributes.get(name)
+        return _filled(stated, usual, len(self.length_km))
+
+    def __hash__(self) -> int:
+        return hash(self[:3])
+
+
+def _filled(stated: Iterable[float] | None, usual: float, count: int) -> list[float]:
+    if stated is None:
+        return [usual] * count
+    return [usual if math.isnan(each) else each for each in stated]
 
 
 def _stated_at(columns: Attributes, places: Sequence[int]) -> Attributes:
-    return Columns({name: columns[name].take(places) for name in columns}) if columns else columns
+    """Every NaN becomes the same object, so that equal chains compare equal."""
+    along = Columns({name: columns[name].take(places) for name in columns}) if columns else {}
+    return {name: tuple(_filled(each.tolist(), math.nan, 0)) for name, each in along.items()}
 
 
 def own_or(attributes: Attributes, name: str, usual: Any) -> Any:
