@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,25 +32,33 @@ class Input(NamedTuple):
     content: bytes | Path | None
     """A path is the copy in a stored run. None is too large to keep."""
     is_folder: bool = False
-    """Its files are inputs of their own."""
+    """A folder or a pattern, whose files are inputs of their own."""
     mode: int = 0o666
     """Its permissions, so that a private file's copy is private too."""
 
 
-def fingerprint(path: Path, key: str = "", place: str = "") -> tuple[str, dict[str, Input]]:
-    """The name and a hash of a file or a folder, and the very content that was hashed."""
-    named, path = path, split_sheet(path)[0]
-    place = place or _place(path, key)
-    if path.is_file():
-        mark, kept = _read(path, place, key)
-        return f"{named.name}#{mark}", {place: kept}
-    if not path.is_dir():
-        return str(path), {}
-    marks, files = {}, {place: Input(place, str(path), key, None, is_folder=True)}
-    for file in _files_under(path):
-        inner = file.relative_to(path).as_posix()
-        marks[inner], files[f"{place}/{inner}"] = _read(file, f"{place}/{inner}", "")
-    return f"{path.name}#{digest(marks)[:12]}", files
+class FileSet(NamedTuple):
+    """A setting that stands for several files: a pattern, or a file with those that it includes."""
+
+    path: Path
+    files: list[Path]
+
+
+def fingerprint(named: Path | FileSet, key: str = "") -> tuple[str, dict[str, Input]]:
+    """The name and a hash of a file or of several, and the very content that was hashed."""
+    if isinstance(named, Path):
+        if (path := split_sheet(named)[0]).is_file():
+            mark, kept = read_input(path, _places([path], key)[path], key)
+            return f"{named.name}#{mark}", {kept.place: kept}
+        if not path.is_dir():
+            return str(path), {}
+        named = FileSet(path, _files_under(path))
+    path, places, marks = named.path, _places([named.path, *named.files], key), {}
+    inputs = {places[path]: Input(places[path], str(path), key, None, is_folder=True)}
+    for file in named.files:
+        inner, own_key = Path(os.path.relpath(file, path)).as_posix(), key if file == path else ""
+        marks[inner], inputs[places[file]] = read_input(file, places[file], own_key)
+    return f"{path.name}#{digest(marks)[:12]}", inputs
 
 
 def named_path(text: str, folder: Path = Path()) -> Path | None:
@@ -63,26 +72,26 @@ def named_path(text: str, folder: Path = Path()) -> Path | None:
         return None
 
 
-def _read(file: Path, place: str, key: str) -> tuple[str, Input]:
+def read_input(file: Path, place: str, key: str = "") -> tuple[str, Input]:
+    """The file's hash, and its copy for this place."""
     try:
         with file.open("rb") as stream:
             status = file.stat()
             content = stream.read() if status.st_size <= LARGEST_KEPT else None
-            large = content is None
-            hashed = (
-                hashlib.file_digest(stream, "sha256") if large else hashlib.sha256(content or b"")
-            )
+            hashed = hashlib.file_digest(stream if content is None else BytesIO(content), "sha256")
     except OSError as error:
         raise NoFingerprintError(f"{file} cannot be read ({error.strerror})") from None
     mode = status.st_mode & 0o666 | 0o600
     return hashed.hexdigest()[:12], Input(place, str(file), key, content, mode=mode)
 
 
-def _place(path: Path, key: str) -> str:
-    """A relative name stays, so that the user's code finds the copy. Else each key has its own."""
-    if path.is_absolute() or ".." in path.parts:
-        return f"{digest([str(path), key])[:6]}/{path.name}"
-    return path.as_posix()
+def _places(paths: list[Path], key: str) -> dict[Path, str]:
+    """Relative names stay, so that the user's code finds the copies. Else each key has its own."""
+    if not any(path.is_absolute() or ".." in path.parts for path in paths):
+        return {path: path.as_posix() for path in paths}
+    base = os.path.commonpath([os.path.abspath(path / "..") for path in paths])  # noqa: PTH100
+    folder = digest([str(paths[0]), key])[:6]
+    return {path: Path(folder, os.path.relpath(path, base)).as_posix() for path in paths}
 
 
 def _files_under(folder: Path) -> list[Path]:

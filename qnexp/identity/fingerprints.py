@@ -11,25 +11,28 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from importlib import import_module
+from importlib.util import resolve_name
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
-from qnexp.identity.files import Input, NoFingerprintError, digest, fingerprint, named_path
-from qnexp.identity.sources import (
-    definition_of,
-    file_of,
-    is_library,
-    is_ours,
-    place_of,
-    source_of,
-    with_imports,
+from qnexp.identity import sources
+from qnexp.identity.files import (
+    FileSet,
+    Input,
+    NoFingerprintError,
+    digest,
+    fingerprint,
+    named_path,
+    read_input,
 )
+from qnexp.identity.sources import definition_of, file_of, is_library, is_ours
 from qnexp.settings import Settings
 
 _MOST_OBJECTS = 2_000_000
@@ -47,10 +50,6 @@ def secrets_by_value() -> dict[str, str]:
     return {
         value: name for value, name in named.items() if len(value) >= 8 and not named_path(value)
     }
-
-
-def is_secret(text: str) -> bool:
-    return any(secret in text for secret in secrets_by_value())
 
 
 def mark_sources(value: object) -> None:
@@ -82,10 +81,10 @@ class Fingerprints:
         if isinstance(value, np.generic):
             value = value.item()
         if names_files and isinstance(value, str):
-            if is_secret(value):
+            if any(secret in value for secret in secrets_by_value()):
                 return self.hashed(value)
             value = named_path(value) or value
-        if isinstance(value, Path):
+        if isinstance(value, Path | FileSet):
             mark, files = fingerprint(value, key)
             self.files |= files
             return mark
@@ -124,7 +123,8 @@ class Fingerprints:
         for base in kind.__mro__:
             if base is kind or not is_library(base.__module__, beside=kind.__module__):
                 self.add_module(base.__module__)
-                found += self._members(base)
+                found += [parent.__qualname__ for parent in base.__bases__]
+                found += [*self._members(base), *self._fields(base)]
         self._reads_data = before
         return found
 
@@ -133,10 +133,10 @@ class Fingerprints:
         if (module, self._reads_data) in self._added:
             return
         self._added.add((module, self._reads_data))
-        for name, file in with_imports(module).items():
-            place, strings = place_of(name, file), source_of(file).strings
-            self.code[place], files = fingerprint(file, place=place)
-            self.files |= files
+        for name, file in sources.with_imports(module).items():
+            place, strings = sources.place_of(name, file), sources.source_of(file).strings
+            mark, self.files[place] = read_input(file, place)
+            self.code[place] = f"{file.name}#{mark}"
             self.written.update(strings)
             if name != "__main__":  # A script's own strings reach a run only through its classes.
                 self._add_named_files(strings, file.parent)
@@ -173,11 +173,9 @@ class Fingerprints:
             return [value.__qualname__, self.behaviour(value)]
         if isinstance(value, MethodType | BuiltinFunctionType):
             # A library's own tools, such as `random.random`, count by their names alone.
-            owner, function = value.__self__, getattr(value, "__func__", None)
-            home = sys.modules.get(type(owner).__module__)
-            is_tool = getattr(home, value.__name__, None) is value and is_library(
-                type(owner).__module__
-            )
+            owner, name, function = value.__self__, value.__name__, getattr(value, "__func__", None)
+            home = type(owner).__module__
+            is_tool = is_library(home) and getattr(sys.modules.get(home), name, None) is value
             return [value.__qualname__, None if is_tool else self.structure((function, owner))]
         if (described := own_description(value)) is not None:
             return [kind.__qualname__, self.behaviour(kind, False), self.structure(described)]
@@ -191,31 +189,38 @@ class Fingerprints:
         is_code = isinstance(_unwrapped(value), type | FunctionType | ModuleType)
         return (self._reads_data or is_code) and not isinstance(value, logging.Logger)
 
-    def _members(self, kind: type) -> list[Any]:
+    def _members(self, kind: type) -> Iterator[Any]:
         ours = {name for base in kind.__mro__ if is_ours(base.__module__) for name in vars(base)}
-        found = []
         for name, member in sorted(vars(kind).items()):
-            if isinstance(function := _unwrapped(member), FunctionType):
-                # A decorator such as dataclass wrote it, from the members that are counted here.
+            if isinstance(member, property):
+                yield name, self.structure((member.fget, member.fset))
+            elif isinstance(function := _unwrapped(member), FunctionType):
+                # A decorator such as dataclass wrote it, from the fields.
                 is_generated = name.startswith("__") and function.__code__.co_filename == "<string>"
-                if not (is_generated and hasattr(kind, "__match_args__")) and name != "__hash__":
-                    found.append([name, self.structure(function)])
-            elif self._counts(member) and not (
-                name.startswith("__")
-                or name in _BOOKKEEPING
-                or (name.startswith("_") and name in ours)
-                or inspect.isdatadescriptor(member)
-            ):
-                found.append([name, self.structure(member)])
-        return found
+                is_left_out = name == "__hash__" or (
+                    is_generated and hasattr(kind, "__match_args__")
+                )
+                yield name, None if is_left_out else self.structure(function)
+            elif name.startswith("__") or name in _BOOKKEEPING or (name[0] == "_" and name in ours):
+                continue
+            elif self._counts(member) and not inspect.isdatadescriptor(member):
+                yield name, self.structure(member)
+
+    def _fields(self, kind: type) -> Iterator[Any]:
+        """A dataclass or a pydantic model keeps their order and defaults apart from its members."""
+        for place in ("__dataclass_fields__", "__pydantic_fields__"):
+            inherited = getattr(kind.__base__, place, {})
+            for name, field in vars(kind).get(place, {}).items():
+                if name not in inherited or field.default is not inherited[name].default:
+                    yield name, self._counts(field.default) and self.structure(field.default)
+                yield self.structure(field.default_factory)
 
     def _function(self, function: FunctionType) -> list[Any]:
         found, module = [], function.__globals__.get("__name__", "builtins")
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # An empty cell.
-                found += (
-                    [self.structure(cell.cell_contents)] if self._counts(cell.cell_contents) else []
-                )
+                if self._counts(cell.cell_contents):
+                    found.append(self.structure(cell.cell_contents))
         if is_library(module):
             return found
         self.add_module(module)
@@ -230,8 +235,9 @@ class Fingerprints:
         looks_up = "globals" in words and file_of(module)
         names = function.__globals__ if looks_up else definition.globals
         found += self._values(function.__globals__, names, words)
-        if "import " in definition.text:
-            found += self._changed_in_imports({*with_imports(module), *words} - {module}, words)
+        found += self._values(vars(function), vars(function), words)
+        for imported in _loaded(definition.imports, function.__globals__.get("__package__")):
+            found.append(self._module(imported, words))
         return [definition.text, *found]
 
     def _values(
@@ -252,14 +258,15 @@ class Fingerprints:
         self.add_module(module.__name__)
         return self._values(vars(module), vars(module) if words & _LOOKUPS else words, words)
 
-    def _changed_in_imports(self, modules: set[str], words: set[str]) -> Iterable[Any]:
-        """A module that a function imports may not be loaded yet, so only changes to it count."""
-        for module in sorted(modules & sys.modules.keys()):
-            if self._reads_data and not is_library(module) and (file := file_of(module)):
-                values, literals = vars(sys.modules[module]), source_of(file).literals
-                for name in sorted(words & values.keys() & literals.keys()):
-                    if literals[name] != repr(values[name]):
-                        yield [module, name, self.structure(values[name])]
+
+def _loaded(names: Iterable[str], package: str | None) -> list[ModuleType]:
+    """The user's modules that a function imports, whether or not it has been called yet."""
+    modules = []
+    for name in names:
+        with suppress(Exception):  # It may name no module. If it fails, so will the function.
+            if not is_library(whole := resolve_name(name, package)):
+                modules.append(import_module(whole))
+    return modules
 
 
 def own_description(part: object) -> dict[str, Any] | None:
@@ -313,23 +320,21 @@ def _state(value: Any) -> Any:
         return value.dtype.num, value.shape, int(hashlib.sha256(value.tobytes()).hexdigest(), 16)
     if wrapped := getattr(value, "__wrapped__", None):  # Cached or compiled.
         return wrapped
-    if isinstance(value, Mapping) and not hasattr(value, "__dict__"):
+    if isinstance(value, MappingProxyType):
         return dict(value)
     try:
         reduce = copyreg.dispatch_table.get(type(value))
         parts = reduce(value) if reduce else value.__reduce_ex__(4)
     except Exception:  # Whatever an object raises, it cannot say what it holds.
         raise NoFingerprintError(f"it holds a {type(value).__name__}") from None
-    if isinstance(parts, str):
-        return parts
+    if isinstance(parts, str):  # The name of a constant, which is no text of the user's.
+        return int(digest(parts), 16)
     return *parts[:3], *(list(items or ()) for items in parts[3:5])
 
 
 def _unwrapped(member: Any) -> Any:
-    """The function behind a property, a static method, or a cached or compiled function."""
-    if isinstance(member, property):
-        member = member.fget
-    elif isinstance(member, cached_property):
+    """The function behind a cached property, a static method, or a cached or compiled function."""
+    if isinstance(member, cached_property):
         member = member.func
     while not isinstance(member, type | FunctionType | MethodType) and "__wrapped__" in dir(member):
         member = member.__wrapped__

@@ -27,9 +27,8 @@ class Source(NamedTuple):
     imports: list[str]
     """Perhaps relative, and perhaps not modules at all."""
     strings: list[str]
-    literals: dict[str, str]
-    """The `repr` of each global that is assigned a literal."""
     functions: list[CodeType]
+    """What it compiles to. A loaded function that is not among them has another source."""
 
 
 class Definition(NamedTuple):
@@ -41,6 +40,7 @@ class Definition(NamedTuple):
     globals: list[str]
     words: list[str]
     """Its attributes and imported names, by which it may read the values of other modules."""
+    imports: list[str]
     strings: list[str]
     plain_attributes: dict[str, str]
     """By argument, the attribute that it is stored in unchanged, as in `self.most = most`."""
@@ -119,7 +119,7 @@ def definition_of(function: FunctionType) -> Definition:
         definition = _defined(_parsed("".join(linecache.getlines(code.co_filename))), code)
     if not definition:
         names = sorted({name for inner in _nested(code) for name in inner.co_names})
-        definition = Definition(secrets.token_hex(), False, names, names, [], {})
+        definition = Definition(secrets.token_hex(), False, names, names, [], [], {})
     vars(function)[_MARK] = code, tuple(definition)
     return definition
 
@@ -140,13 +140,14 @@ def _defined(source: Source, code: CodeType) -> Definition | None:
     words = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     words |= {node.name for node in nodes if isinstance(node, ast.alias)}
     names = sorted(set(_globals_in(symtable.symtable(wrapped, "", "exec"))))
-    return Definition(text, True, names, sorted(words), _strings(nodes), _plain_attributes(nodes))
+    imports, strings = list(_imports(nodes)), _strings(nodes)
+    return Definition(text, True, names, sorted(words), imports, strings, _plain_attributes(nodes))
 
 
 def _globals_in(scope: symtable.SymbolTable) -> Iterator[str]:
-    yield from (
-        each.get_name() for each in scope.get_symbols() if each.is_global() and each.is_referenced()
-    )
+    for symbol in scope.get_symbols():
+        if symbol.is_global() and symbol.is_referenced():
+            yield symbol.get_name()
     for inner in scope.get_children():
         yield from _globals_in(inner)
 
@@ -179,13 +180,9 @@ def _parsed(text: bytes | str) -> Source:
         tree = ast.parse(text)
         functions = list(_nested(compile(tree, "", "exec", dont_inherit=True)))
     except (SyntaxError, ValueError):  # Its bytes still count.
-        return Source([], [], [], {}, [])
-    nodes, literals = list(ast.walk(tree)), {}
-    for target, value in _assignments(list(tree.body)):
-        with suppress(ValueError, TypeError):
-            literals[ast.unparse(target)] = repr(ast.literal_eval(value))
-    imports = [name for node in nodes for name in _imported(node)]
-    return Source(nodes, imports, _strings(nodes), literals, functions)
+        return Source([], [], [], [])
+    nodes = list(ast.walk(tree))
+    return Source(nodes, list(_imports(nodes)), _strings(nodes), functions)
 
 
 def _strings(nodes: list[ast.AST]) -> list[str]:
@@ -199,21 +196,19 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
         yield from _nested(inner)
 
 
-def _imported(node: ast.AST) -> Iterator[str]:
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        base = "." * node.level + (node.module or "")
-        yield base
-        yield from (f"{base}{'.' * bool(node.module)}{alias.name}" for alias in node.names)
-    elif isinstance(node, ast.Call) and "import" in ast.unparse(node.func):
-        yield from _strings(list(node.args[:1]))
-
-
-def _is_installed(file: Path) -> bool:
-    return "site-packages" in file.parts or any(map(file.is_relative_to, _library_folders()))
+def _imports(nodes: list[ast.AST]) -> Iterator[str]:
+    for node in nodes:
+        match node:
+            case ast.Import():
+                yield from (alias.name for alias in node.names)
+            case ast.ImportFrom():
+                yield (base := "." * node.level + (node.module or ""))
+                yield from (f"{base}{'.' if node.module else ''}{each.name}" for each in node.names)
+            case ast.Call() if ast.unparse(node.func).endswith(("import_module", "__import__")):
+                yield from _strings(list(node.args[:1]))
 
 
 @cache
-def _library_folders() -> list[str]:
-    return [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+def _is_installed(file: Path) -> bool:
+    folders = sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()
+    return "site-packages" in file.parts or any(map(file.is_relative_to, folders))

@@ -8,6 +8,7 @@ from contextlib import chdir, contextmanager, suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
+from glob import has_magic
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -253,7 +254,8 @@ def _kept(result: Result, folder: Path) -> dict[str, Path]:
     files = {}
     for kept in result.provenance.inputs.values():
         file = folder / kept.place
-        (file if kept.is_folder else file.parent).mkdir(parents=True, exist_ok=True)
+        is_folder = kept.is_folder and not has_magic(kept.place)
+        (file if is_folder else file.parent).mkdir(parents=True, exist_ok=True)
         if (content := content_of(kept)) is not None:
             file.write_bytes(content)
         elif not kept.is_folder:

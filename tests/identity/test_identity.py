@@ -39,6 +39,14 @@ def identity_of(scheduler=None, network=NETWORK, **parts):
     return identity(made.settings, made.kinds)
 
 
+def run_cell(text):
+    namespace = {"__name__": "a_notebook"}
+    name = f"<cell {hash(text)}>"  # As IPython keeps its cells.
+    linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
+    exec(compile(text, name, "exec"), namespace)
+    return identity_of(namespace["Mine"]())
+
+
 class Keeps:
     def __init__(self, given):
         self._hidden = given
@@ -105,21 +113,33 @@ def test_an_imported_helper_counts(tmp_path, monkeypatch):
     before = identity_of(scheduler)
     (tmp_path / "a_deeper_helper.py").write_text("MOST = 2")
     assert identity_of(scheduler) != before
-    del sys.modules["a_method"]
+    for name in ("a_method", "a_helper", "a_deeper_helper"):
+        del sys.modules[name]
 
 
 @pytest.mark.parametrize(
     "edit", [("[:1]", "[:2]"), ("LIMIT = 2", "LIMIT = 3"), (":LIMIT", "LIMIT:"), ("e = 1", "e = 2")]
 )
 def test_a_notebooks_class_counts_by_what_it_does(edit):
-    def run_cell(text):
-        namespace = {"__name__": "a_notebook"}
-        name = f"<cell {hash(text)}>"  # As IPython keeps its cells.
-        linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
-        exec(compile(text, name, "exec"), namespace)
-        return identity_of(namespace["Mine"]())
-
     assert run_cell(CELL) == run_cell("\n# A comment\n" + CELL) != run_cell(CELL.replace(*edit))
+
+
+@pytest.mark.parametrize(
+    ("cell", "edit"),
+    [
+        ("class X(qnexp.DynamicFifo): pass", ("Fifo", "Efficient")),
+        ("class X(qnexp.Milp):\n candidates: int = 2", ("2", "3")),
+        ("@dataclass\nclass X:\n a: list = field(default_factory=lambda: [2])", ("2", "3")),
+        ("@dataclass(order=True)\nclass X:\n a: int; b: int", ("a: int; b", "b: int; a")),
+        ("class X:\n a = property(lambda x: 1,\n  lambda x, a: x.set(a + 2))", ("2", "3")),
+        ("def X(): return X.a\nX.a = 2", ("2", "3")),
+        ("X = defaultdict(lambda: 2)", ("2", "3")),
+    ],
+)
+def test_all_that_a_notebook_states_of_a_helper_counts(cell, edit):
+    text = "import qnexp\nfrom collections import *\nfrom dataclasses import *\n"
+    text += f"{cell}\nclass Mine:\n def schedule(self, slot): return X"
+    assert run_cell(text) == run_cell(text) != run_cell(text.replace(*edit))
 
 
 def test_code_without_source_pools_with_itself_and_is_never_reused(tmp_path):
@@ -268,7 +288,11 @@ class Mine:
 @pytest.fixture
 def mine(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    texts = {"a_module": MODULE, "a_config": "LIMITS = [1]\nN = 1", "a_late_import": "LATE = [1]"}
+    texts = {
+        "a_module": MODULE,
+        "a_config": "LIMITS = [1]\nN = 1",
+        "a_late_import": "LATE = list([1])",
+    }
     for name, text in texts.items():
         (tmp_path / f"{name}.py").write_text(text)
     yield importlib.import_module("a_module")
