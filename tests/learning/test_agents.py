@@ -39,7 +39,7 @@ def test_the_path_matrix_holds_cost_ends_and_nodes():
     slot = slot_of(RING, [(1, 3)])
     first, second = slot.cheapest_paths(slot.queue[0], 2)
     expected = [[first.cost, 1, 3, 1, 1, 0, 1], [second.cost, 1, 3, 0, 1, 1, 1]]
-    assert begun(slot).features() == pytest.approx(np.array(expected))
+    assert begun(slot).matrix() == pytest.approx(np.array(expected))
 
 
 def test_the_oldest_requests_go_in_and_those_cut_off_take_no_room():
@@ -145,7 +145,7 @@ def test_a_detour_takes_the_row_of_a_path_that_no_longer_fits():
     agent = begun(slot_of(RING, [(0, 2)]), "graph", candidates=1, features=hops)
     routes = []
     while agent.choices:
-        row, path = agent.features()[0], agent.rows[0][1]
+        row, path = agent.matrix()[0], agent.rows[0][1]
         assert (row[2], row[-1]) == pytest.approx((path.success_probability, path.hops))
         assert agent.graph().uses[:, 1].tolist() == list(path.links)
         routes.append(path.nodes)
@@ -161,7 +161,7 @@ def test_one_ranking_equals_picking_one_at_a_time(rng):
     weights = rng.normal(size=ranked.shape[1])
     ranked.pick_best(lambda rows: (rows * weights).sum(axis=1))
     while stepped.choices:
-        stepped.pick(stepped.choices[(stepped.features() * weights).sum(axis=1).argmax()])
+        stepped.pick(stepped.choices[(stepped.matrix() * weights).sum(axis=1).argmax()])
     assert ranked.allocation == stepped.allocation
 
 
@@ -185,7 +185,7 @@ def test_the_graph_agents_conflict_features(rng):
             if each == request and fit(slot, [*picked(agent), *after, path])
         ]
 
-    for (own, path), values in zip(left, agent.features(), strict=False):
+    for (own, path), values in zip(left, agent.matrix(), strict=False):
         changes = [(failure(r), chances(r), chances(r, path)) for r in slot.queue if r != own]
         expected = {
             "gain": failure(own) * path.success_probability,
@@ -215,7 +215,7 @@ def test_the_graph_agent_sees_neither_numbering_nor_size():
         for slot in (slot_of(network, pairs), slot_of(renumbered, number[pairs]))
     )
     while one.choices:
-        assert one.features() == pytest.approx(other.features())
+        assert one.matrix() == pytest.approx(other.matrix())
         other.pick(row := one.choices[0])
         one.pick(row)
 

@@ -20,7 +20,7 @@ def test_training_writes_a_policy_and_its_curve_and_fills_the_cache(tmp_path, ca
     assert "for max_success (" in done.stdout
     *chosen, training, offline = done.stderr.splitlines()
     assert all(line.startswith("Chosen") for line in chosen)
-    assert training.startswith("training a PPO policy for 2 epochs")
+    assert training.startswith("training the PPO policy for 2 epochs")
     assert "To send it" in offline
     assert (tmp_path / "out/learning_curve.png").read_bytes().startswith(b"\x89PNG")
 
@@ -83,7 +83,7 @@ def test_parallel_jobs_share_one_training_and_match_a_run_in_this_process(tmp_pa
     sweep = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=."]
     jobs = ["scheduler=ppo", "slots=50", "seed=0,1", "figures=false"]
     done = command(*sweep, *OVERRIDES, *jobs, cwd=tmp_path)
-    assert done.stderr.count("training a PPO policy for") == 1
+    assert done.stderr.count("training the PPO policy for") == 1
     next(cache.glob("*.ckpt")).unlink()
     here = qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Ppo(ppo=tiny()), slots=50, seed=1)
     (directory,) = tmp_path.glob("*,seed=1*")

@@ -5,11 +5,11 @@ from itertools import product
 import gymnasium
 import numpy as np
 import pytest
-from qnexp.learning.columns import gains_by_width
 
 import qnexp
 from qnexp.learning.agents import agent_for
 from qnexp.learning.checkpoint import Checkpoint
+from qnexp.learning.features import gains_by_width
 from qnexp.learning.scenarios import training_scenario
 from qnexp.simulation.loop import Simulation
 from tests.cases import Script, network_of
@@ -47,7 +47,7 @@ def test_a_path_is_picked_until_it_is_full_and_is_then_worth_its_yield(preset):
     agent = begun(scenario_of(LINE, **END_TO_END, **RESERVED), tiny(preset))
     for width in range(3):
         if preset == "graph":
-            assert np.exp(agent.features()[0, -7:-5]) == pytest.approx([1 + width, 3 - width])
+            assert np.exp(agent.matrix()[0, -7:-5]) == pytest.approx([1 + width, 3 - width])
         agent.pick(0)
     assert not agent.choices
     assert [len(paths) for paths in agent.allocation.values()] == [3]

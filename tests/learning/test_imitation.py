@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from qnexp.learning.held_out import HeldOut, verdict
 from scipy import stats
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
+from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
 from qnexp.learning.scenarios import Episodes
+from qnexp.learning.training import HeldOut
 from tests.commands import command
 from tests.learning.tiny import (
     FLOWS,
@@ -92,7 +92,7 @@ def test_an_interrupted_imitation_resumes_to_the_same_policy(learner, cache):
 
 def test_the_teacher_is_part_of_the_policy():
     teachers = None, "max_success", "edf", qnexp.MaxSuccess(link_price=0.1), Longest
-    hashes = {training_hash(scenario_of(), tiny("graph", imitate=each)) for each in teachers}
+    hashes = {policy_file(scenario_of(), tiny("graph", imitate=each)) for each in teachers}
     assert len(hashes) == len(teachers)
 
 

@@ -4,9 +4,9 @@ from math import log1p
 
 import gymnasium
 import pytest
-from qnexp.learning.columns import columns_of
 
 import qnexp
+from qnexp.learning.features import columns_of
 from qnexp.learning.scenarios import training_scenario
 from tests.cases import PERFECT, network_of
 from tests.learning.tiny import ID, LEARNERS, RESERVED, RING, STORED, scenario_of, tiny
@@ -23,7 +23,7 @@ def started(network=RING, ppo=None, **parts):
 
 def seen(environment, place=0):
     agent = environment.agent
-    return dict(zip(columns_of(agent.layout.groups), agent.features()[place].tolist(), strict=True))
+    return dict(zip(columns_of(agent.layout.groups), agent.matrix()[place].tolist(), strict=True))
 
 
 def test_a_task_shows_its_job_and_is_worth_its_share_of_what_is_left():

@@ -6,12 +6,11 @@ from math import log, log1p, prod
 import gymnasium
 import numpy as np
 import pytest
-from qnexp.learning.columns import columns_of
 
 import qnexp
 from qnexp.learning.agents import agent_for
-from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
-from qnexp.learning.features import FEATURES
+from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
+from qnexp.learning.features import FEATURES, columns_of
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.slot import Standing
@@ -32,7 +31,7 @@ def begun(needs, network=RING, ends=(1, 3), index=0, physics=None, **changes):
 
 
 def seen(agent, place):
-    return dict(zip(columns_of(agent.layout.groups), agent.features()[place].tolist(), strict=True))
+    return dict(zip(columns_of(agent.layout.groups), agent.matrix()[place].tolist(), strict=True))
 
 
 @pytest.mark.parametrize(
@@ -68,10 +67,10 @@ def test_a_row_shows_the_stock_as_picks_use_it_up():
     agent.begin(simulation.open_slot())
     fidelity = agent.rows[0][1].fidelity
     assert fidelity < (1 + 3 * ((4 * 0.99 - 1) / 3 * np.exp(-2 * 5 * 0.002)) ** 2) / 4
-    assert agent.features()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
+    assert agent.matrix()[0, -6:] == pytest.approx([fidelity, log1p(2), log(2), log(2), 1, 1])
     agent.pick(0)
-    assert agent.features()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
-    assert agent.features()[2, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
+    assert agent.matrix()[0, -3:] == pytest.approx([log(1), 4 / 6, 4 / 6])
+    assert agent.matrix()[2, -4:] == pytest.approx([log(1), log(3), 3 / 4, 4 / 6])
 
 
 def test_the_prospect_of_a_finished_slot_is_its_expected_value():
@@ -139,7 +138,7 @@ def test_the_hash_has_the_queues_rules_only_where_slots_bear_on_each_other():
     cases = [(parts, tiny("graph")) for parts in (MIXED, other_mix, STORED, cutoff)]
     cases += [({}, tiny("graph", slot_discount=0.5))]
     rules = [{}, {"retries": 1}, {"max_wait_slots": 1}, {"queue_limit": 1}]
-    hashes = {training_hash(scenario_of(**a, **b), ppo) for a, ppo in cases for b in rules}
+    hashes = {policy_file(scenario_of(**a, **b), ppo) for a, ppo in cases for b in rules}
     assert len(hashes) == len(cases) * len(rules)
 
 

@@ -15,7 +15,7 @@ from torch import nn
 
 import qnexp
 from qnexp.learning.agents import agent_for
-from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
+from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
 from qnexp.learning.policy import Policy
 from tests.cases import Script, slot_of
 from tests.learning.tiny import (
@@ -201,7 +201,7 @@ def test_the_code_is_part_of_the_policy_and_a_checkpoint_never_imports_it(
     monkeypatch.syspath_prepend(tmp_path)
     write(1)
     settings = tiny("graph", features="own_columns.of")
-    before = training_hash(scenario_of(), settings)
+    before = policy_file(scenario_of(), settings)
     trained(scenario_of(), settings).save(file := tmp_path / "policy.ckpt")
     given = {"checkpoint": file, "ppo": qnexp.PpoSettings(features="own_columns.of")}
     first = qnexp.simulate(RING, qnexp.Ppo(**given), slots=3)
@@ -211,7 +211,7 @@ def test_the_code_is_part_of_the_policy_and_a_checkpoint_never_imports_it(
     with pytest.raises(qnexp.InputError, match=r"Add ppo\.features=own_columns\.of to"):
         qnexp.Ppo(checkpoint=file)
     assert "own_columns" not in sys.modules
-    assert training_hash(scenario_of(), settings) != before
+    assert policy_file(scenario_of(), settings) != before
     assert qnexp.simulate(RING, qnexp.Ppo(**given), slots=3).settings != first.settings
     assert "when the policy was trained" in caplog.text
     del sys.modules["own_columns"]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.checkpoint import trained, training_hash
+from qnexp.learning.checkpoint import policy_file, trained
 from qnexp.learning.scenarios import Episodes, training_scenario
 from qnexp.network.network import DemandTable, Load
 from qnexp.runs import defaults
@@ -40,7 +40,7 @@ def test_the_hash_changes_with_all_that_training_depends_on():
     ]
     policies = [tiny(), tiny(seed=1), tiny(clip=0.3), tiny("graph"), tiny("graph", link_price=0.1)]
     policies += [tiny(learner="a2c"), tiny(learner="dqn"), tiny(learner="dqn", replay_picks=9)]
-    hashes = {training_hash(scenario, policy) for scenario in scenarios for policy in policies}
+    hashes = {policy_file(scenario, policy) for scenario in scenarios for policy in policies}
     assert len(hashes) == len(scenarios) * len(policies)
 
 
@@ -56,7 +56,7 @@ def test_what_the_hash_leaves_out_does_not_reach_training(cache):
 def test_jobs_that_start_together_train_once(cache, caplog):
     with caplog.at_level("INFO", "qnexp"), ThreadPoolExecutor() as pool:
         policies = list(pool.map(trained, [scenario_of()] * 3, [tiny()] * 3))
-    assert caplog.text.count("training a PPO policy for 2 epochs") == 1
+    assert caplog.text.count("training the PPO policy for 2 epochs") == 1
     assert weights(policies[0]) == weights(policies[1]) == weights(policies[2])
 
 
@@ -74,13 +74,13 @@ def test_a_cache_that_cannot_be_written_is_named(cache):
 
 
 def test_no_policy_of_another_results_version_is_reused(monkeypatch):
-    before = training_hash(scenario_of(), tiny())
+    before = policy_file(scenario_of(), tiny())
     monkeypatch.setattr("qnexp.learning.checkpoint.RESULTS_VERSION", -1)
-    assert training_hash(scenario_of(), tiny()) != before
+    assert policy_file(scenario_of(), tiny()) != before
 
 
 def test_a_key_that_the_learner_does_not_use_is_no_part_of_the_hash_or_the_run(caplog):
-    assert training_hash(scenario_of(), tiny(learner="dqn")) == training_hash(
+    assert policy_file(scenario_of(), tiny(learner="dqn")) == policy_file(
         scenario_of(), tiny(learner="dqn", clip=0.5, entropy_weight=1)
     )
     assert qnexp.A2c(ppo=tiny(clip=0.5)).describe() == qnexp.A2c(ppo=tiny()).describe()
@@ -116,7 +116,7 @@ class Reacting(Drawn):
 
 def test_episodes_do_not_share_arrivals_that_remember():
     episodes = Episodes(scenario_of(arrivals=Reacting()), None)
-    simulations = [episodes.start(seed, 0, 9) for seed in range(2)]
+    simulations = [episodes.start(seed, 9) for seed in range(2)]
     simulations[0].open_slot()
     simulations[0].close_slot({})
     assert [each.scenario.arrivals._slots for each in simulations] == [1, 0]

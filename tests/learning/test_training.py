@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint, trained, training_hash
+from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
 from qnexp.learning.policy import Player
 from qnexp.learning.scenarios import Episodes, training_scenario
 from qnexp.simulation.loop import Simulation
@@ -195,8 +195,8 @@ def test_a_training_sees_all_of_a_schedule_however_short_its_episodes(tmp_path):
         (file := tmp_path / f"{km}.csv").write_text(f"slot,source,target,length_km\n500,0,1,{km}\n")
         scenario = scenario_of(dynamics=qnexp.Schedule(path=file))
         episodes = Episodes(training_scenario(scenario, tiny()), None)
-        first_slots = (episodes.start(seed, 0, 9).open_slot() for seed in range(12))
-        return {slot.network.length_km[0] for slot in first_slots}, training_hash(scenario, tiny())
+        first_slots = (episodes.start(seed, 9).open_slot() for seed in range(12))
+        return {slot.network.length_km[0] for slot in first_slots}, policy_file(scenario, tiny())
 
     (one, one_hash), (other, other_hash) = lengths_seen(20), lengths_seen(30)
     assert (one, other) == ({5, 20}, {5, 30})
