@@ -1,7 +1,6 @@
 """One training's directory: its policy, its learning curve, its record and its W&B run."""
 
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,24 +27,28 @@ _CLAIM = ".training"
 def train(order: Order) -> Reply:
     settings, directory = _settings_of(setup := Setup(order)), order.directory
     heuristic = name_of(settings.heuristic)
+    drawn_against = heuristic if setup.figures else None
 
-    from qnexp.learning import checkpoint  # It loads torch.
+    from qnexp.learning import cache  # It loads torch.
+
+    def report(history: list[Any], drawn_against: str | None = None) -> None:
+        _write_curve(history, directory, drawn_against)
+        tracker.log(dict(enumerate(history, start=1)))
 
     with exclusive(order):
-        cached = checkpoint.policy_file(setup.scenario, settings)
+        cached = cache.policy_file(setup.scenario, settings)
         _claim(order, cached.stem)
         record = {"format_version": 1, "settings": setup.settings, "kinds": setup.description.kinds}
         write_json(directory / RECORD, record | {"heuristic": heuristic})
-        if stored := checkpoint.readable(directory / POLICY, settings):
-            _write_curve(stored.history, directory, heuristic if setup.figures else None)
+        if stored := cache.readable(directory / POLICY, settings):
+            _write_curve(stored.history, directory, drawn_against)
             remark = " (finished earlier)"
         else:
             write_config(setup)
             with _tracker(setup, cached) as tracker:
-                report = partial(_write_curve, directory=directory, tracker=tracker)
-                stored = checkpoint.trained(setup.scenario, settings, report)
+                stored = cache.trained(setup.scenario, settings, report)
                 stored.save(directory / POLICY)  # It marks the directory as finished.
-                report(stored.history, heuristic=heuristic if setup.figures else None)
+                report(stored.history, drawn_against)
                 models = {f"policy-{cached.stem}": directory / POLICY}
                 tracker.log(images=list(directory.glob(FIGURE)), models=models)
             remark = f"\nW&B: {tracker.url}" if tracker.url else ""
@@ -100,19 +103,13 @@ def _tracker(setup: Setup, cached_policy: Path) -> Tracker:
     return tracker
 
 
-def _write_curve(
-    history: list[Any],
-    directory: Path,
-    heuristic: str | None = None,
-    tracker: Tracker | None = None,
-) -> None:
+def _write_curve(history: list[Any], directory: Path, heuristic: str | None) -> None:
     """With the name of the heuristic, the curve is drawn too."""
-    curve = pl.DataFrame(history, infer_schema_length=None).with_row_index("epoch", 1)
+    table = pl.DataFrame(history, infer_schema_length=None).fill_nan(None)
+    curve = table.with_row_index("epoch", 1)
     with replacing(directory / CURVE) as file:
-        curve.fill_nan(None).write_csv(file)
-    if tracker:
-        tracker.log(dict(enumerate(history, start=1)))
+        curve.write_csv(file)
     if heuristic:
         from qnexp.figures.learning_curve import draw_learning_curve
 
-        draw_learning_curve(curve.fill_nan(None), heuristic, directory / FIGURE)
+        draw_learning_curve(curve, heuristic, directory / FIGURE)

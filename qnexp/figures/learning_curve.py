@@ -27,9 +27,8 @@ def draw_learning_curve(curve: pl.DataFrame, heuristic: str, file: Path) -> None
     curve, window = curve.cast(pl.Float64), max(1, curve.height // 10)
     shown = [(key, label) for key, label in (_LEADS | _TRAINING).items() if key in curve][:8]
     with figure(file, size=(9, 1.1 * len(shown))) as drawing:
-        for axes, (key, label) in zip(
-            drawing.subplots(len(shown) // 2, 2, sharex=True).flat, shown, strict=False
-        ):
+        panels = drawing.subplots(len(shown) // 2, 2, sharex=True).flat
+        for axes, (key, label) in zip(panels, shown, strict=False):
             steps, values = curve.select("steps", key).drop_nulls()
             if key in _LEADS:
                 margins = curve[f"{key}_ci95"].drop_nulls()
@@ -40,9 +39,8 @@ def draw_learning_curve(curve: pl.DataFrame, heuristic: str, file: Path) -> None
                 axes.plot(steps, values, ".", color="C0", alpha=0.35, markersize=3)
                 axes.plot(steps, values.rolling_mean(window, center=True), color="C0")
             axes.set(ylabel=label)
-            axes.xaxis.set(
-                major_locator=MaxNLocator(5, integer=True), major_formatter=EngFormatter(sep="")
-            )
+            axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+            axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         drawing.supxlabel(
             f"Environment steps. In training, dots are epochs and lines means of {window:,}."
         )

@@ -12,7 +12,7 @@ from torch.nn.functional import smooth_l1_loss
 from torch.optim import Optimizer
 
 from qnexp.errors import InputError
-from qnexp.learning.agents import GraphState
+from qnexp.learning.picking import GraphState
 from qnexp.learning.policy import Player, Policy
 from qnexp.randomness import Stream, generator
 from qnexp.simulation.scenario import Scenario
@@ -41,9 +41,8 @@ class Pick:
 
 
 def adam(policy: Policy) -> Optimizer:
-    return torch.optim.Adam(
-        policy.parameters(), policy.settings.learning_rate, eps=1e-5, fused=True
-    )
+    rate = policy.settings.learning_rate
+    return torch.optim.Adam(policy.parameters(), rate, eps=1e-5, fused=True)
 
 
 def sample(policy: Policy, states: Sequence[Any], rng: np.random.Generator) -> list[Pick]:
@@ -87,7 +86,7 @@ def update_actor_critic(
     returns = old_values + advantages
     unexplained = advantages.var(correction=0) / (returns.var(correction=0) + 1e-12)
     advantages = (advantages - advantages.mean()) / (advantages.std(correction=0) + 1e-8)
-    batches = [torch.arange(len(picks))]
+    batches, clip = [torch.arange(len(picks))], settings.clip if rng else None
     if rng:
         orders = (torch.from_numpy(rng.permutation(len(picks))) for _ in range(settings.iterations))
         batches = [places for order in orders for places in order.split(settings.batch_size)]
@@ -100,9 +99,7 @@ def update_actor_critic(
         if batch[0].lesson is not None:  # The critic learns too, so that PPO can go on from there.
             figures = _imitation_loss(batch, log_probabilities)
         else:
-            figures = _policy_loss(
-                batch, log_probabilities, advantages[places], rng and settings.clip
-            )
+            figures = _policy_loss(batch, log_probabilities, advantages[places], clip)
         value_loss = (values - returns[places]).square().mean()
         entropy = -(log_probabilities.exp() * log_probabilities).sum(dim=1).mean()
         loss = figures["policy_loss"] + settings.value_weight * value_loss

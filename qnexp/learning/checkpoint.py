@@ -1,10 +1,8 @@
-"""A trained policy's file, and the cache of such files, which trains those that it lacks."""
+"""A checkpoint: a policy with its settings and history, and the file that holds them."""
 
-import logging
-import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from hashlib import sha256
 from io import BytesIO
 from pathlib import Path
@@ -13,18 +11,15 @@ from warnings import catch_warnings
 from zipfile import ZipFile
 
 import torch
-from filelock import FileLock, Timeout
-from platformdirs import user_cache_path
-from tqdm import tqdm
 
 from qnexp import migrations
 from qnexp.errors import InputError
 from qnexp.identity.description import RESULTS_VERSION, canonical, flatten, recorded
 from qnexp.identity.files import digest
-from qnexp.learning.agents import Layout, agent_for
+from qnexp.learning.agents import agent_for
 from qnexp.learning.own_code import found, name_of
+from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
-from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, warn_of_changes
 from qnexp.learning.settings import FILE_KEYS, SETTINGS_OF, PpoSettings
 from qnexp.network.network import Network
 from qnexp.settings import Settings
@@ -32,11 +27,8 @@ from qnexp.shell import override
 from qnexp.simulation.scenario import Scenario
 from qnexp.storing import replacing
 
-log = logging.getLogger(__name__)
-
 History = list[dict[str, float]]
 """What was logged in each epoch so far."""
-Report = Callable[[History], None] | None
 
 _NAMING_KEYS = ("topology", *(f"topology.{k}" for k in ("seed", "duplex", "channels", "memories")))
 _LAYER_KEYS = {"learner": "scheduler", "agent": "ppo"}
@@ -66,7 +58,7 @@ class Checkpoint:
     @classmethod
     def untrained(cls, scenario: Scenario, settings: PpoSettings) -> Self:
         """With new weights, or those of `start_from`, whose family then decides its own."""
-        inputs = _inputs(scenario, settings) | {"ppo.seed": None}
+        inputs = inputs_of(scenario, settings) | {"ppo.seed": None}
         if not (file := settings.start_from):
             policy = Policy(settings, agent_for(scenario, settings).layout)
         else:
@@ -104,9 +96,8 @@ class Checkpoint:
                 "the command, or in Python give the same as keywords of ppo=PpoSettings(...)"
             )
         policy = Policy(settings.model_copy(update=code), layout)
-        with _unless_damaged(
-            file, ", or ppo.model has other layers now" if "model" in code else ""
-        ):
+        other_cause = ", or ppo.model has other layers now" if "model" in code else ""
+        with _unless_damaged(file, other_cause):
             policy.load_state_dict(weights)
             if not all(each.isfinite().all() for each in policy.parameters()):
                 raise ValueError("its weights are not numbers")
@@ -200,7 +191,7 @@ def _sources_of(settings: PpoSettings) -> dict[str, list[str]]:
     return sources
 
 
-def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
+def inputs_of(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
     """Everything that a training in this scenario reads."""
     hashes = {key: fingerprint for key, (_, fingerprint) in _sources_of(settings).items()}
     return {
@@ -210,73 +201,3 @@ def _inputs(scenario: Scenario, settings: PpoSettings) -> dict[str, Any]:
         **canonical(scenario.describe(), {}),
         **flatten(settings.plain() | hashes, "ppo."),
     }
-
-
-def policy_file(given: Scenario, settings: PpoSettings) -> Path:
-    """Where the cache keeps a run's policy, under a hash of all that its training reads."""
-    root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
-    inputs = _inputs(training_scenario(given, settings), settings)
-    return root / "policies" / f"{digest(inputs)}.ckpt"
-
-
-def trained(given: Scenario, settings: PpoSettings, report: Report = None) -> Checkpoint:
-    """The cached policy, trained or finished first if need be. Each new epoch is reported."""
-    scenario, file = training_scenario(given, settings), policy_file(given, settings)
-    warn_of_changes(given, scenario, settings)
-    if not (finished := readable(file, settings)):
-        with _turn_at(file):
-            if not (finished := readable(file, settings)):
-                return _train(scenario, settings, file, report)
-    log.info("using the %s policy trained earlier: %s", settings.learner.upper(), file)
-    return finished
-
-
-def _train(scenario: Scenario, settings: PpoSettings, file: Path, report: Report) -> Checkpoint:
-    resume_file, epochs = file.with_suffix(".resume"), settings.epochs_on(scenario.network)
-    checkpoint = readable(resume_file, settings) or Checkpoint.untrained(scenario, settings)
-    checkpoint.policy.settings, history = settings, checkpoint.history
-    span = f"after epoch {len(history)} of {epochs}" if history else f"for {epochs} epochs"
-    log.info("training the %s policy %s, to be cached as %s", settings.learner.upper(), span, file)
-
-    from qnexp.learning.training import Learner  # Lightning takes seconds to import.
-
-    def end_epoch() -> None:
-        if len(history) % EPOCHS_PER_EPISODE == 0:
-            replace(checkpoint, memory=learner.memory()).save(resume_file)
-        if report:
-            report(history)
-        bar.set_postfix(reward=f"{history[-1]['reward']:.3f}", refresh=False)
-        bar.update()
-
-    learner = Learner(scenario, checkpoint.policy, history, checkpoint.memory)
-    with tqdm(total=epochs, initial=len(history), unit="epoch", leave=False, disable=None) as bar:
-        learner.finish(end_epoch)
-    checkpoint.memory = None
-    checkpoint.save(file)
-    resume_file.unlink(missing_ok=True)
-    for line in () if report else checkpoint.verdict(settings.heuristic):
-        log.info(line)
-    return checkpoint
-
-
-def readable(file: Path, settings: PpoSettings) -> Checkpoint | None:
-    """The checkpoint of these settings, if the file holds it whole. A damaged one is removed."""
-    try:
-        return Checkpoint.load(file, settings) if file.exists() else None
-    except InputError:
-        log.warning("%s is damaged, and will be made anew", file)
-        file.unlink(missing_ok=True)
-        return None
-
-
-def _turn_at(file: Path) -> AbstractContextManager[object]:
-    """Of the runs that need the same policy, one trains it and the others wait."""
-    lock = FileLock(file.with_suffix(".lock"))
-    try:
-        return lock.acquire(blocking=False)
-    except Timeout:
-        log.info("waiting for another run that is training the same policy")
-        return lock.acquire()
-    except OSError as error:
-        advice = "set QNEXP_CACHE_DIR to another folder"
-        raise InputError(f"cannot write to the policy cache ({error}); {advice}") from None

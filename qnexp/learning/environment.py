@@ -6,8 +6,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from qnexp.learning.agents import GraphState, Layout, Mask, agent_for, new_requests
+from qnexp.learning.agents import agent_for
 from qnexp.learning.features import Matrix
+from qnexp.learning.picking import GraphState, Layout, Mask, new_requests
 from qnexp.learning.scenarios import FIRST_TRAINING_SEED, Episodes
 from qnexp.learning.settings import PpoSettings
 from qnexp.simulation.slot import Outcome, Slot
@@ -44,11 +45,10 @@ class SchedulingEnv(gymnasium.Env[Matrix, np.int64]):
         """Under `ppo.networks` it draws a network, unless `options["network"]` gives a number."""
         super().reset(seed=seed)
         drawn, options = int(self.np_random.integers(2**63)), options or {}
-        network = FIRST_TRAINING_SEED + options.get("network", drawn) % (
-            self._settings.networks or 1
-        )
+        member = options.get("network", drawn) % (self._settings.networks or 1)
+        run_seed, network_seed = FIRST_TRAINING_SEED + drawn, FIRST_TRAINING_SEED + member
         slots = self._slots + (not self._cools_down)  # The last observation looks into one more.
-        self.simulation = self._episodes.start(FIRST_TRAINING_SEED + drawn, slots, network)
+        self.simulation = self._episodes.start(run_seed, slots, network_seed)
         self.agent.restart(self.simulation.scenario, options.get("teacher"))
         self._open_slot()
         return self.agent.observation(), {}

@@ -15,7 +15,6 @@ import qnexp
 from qnexp.errors import InputError
 from qnexp.identity.description import kind_of
 from qnexp.messages import quoted
-from qnexp.network.network import Floats
 from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
@@ -24,7 +23,7 @@ _ARGUMENTS = {"reward": ("slot", "outcome"), "features": ("slot", "request", "pa
 _MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
 _WANTED = {
     "reward": "a reward must be one finite number",
-    "features": "features must be a flat list of finite numbers, as many as in the observation",
+    "features": "features must be a flat list of finite numbers, always of the same length",
 }
 _LARGEST = float(np.finfo(np.float32).max)
 
@@ -122,20 +121,17 @@ class OwnCode:
             with calling(self._what, slot.index):
                 observe(outcome)
 
-    def numbers(self, slot: Slot, *arguments: object, count: int | None = None) -> Floats:
+    def numbers(self, slot: Slot, *arguments: object, count: int | None = None) -> list[float]:
         """Call the reward or the features. They must be finite as the 32-bit floats of a policy."""
         with calling(self._what, slot.index):
             value = self._code(slot, *arguments)
             value = list(value) if isinstance(value, Iterator) else value
-        with suppress(TypeError, ValueError, RuntimeError):
-            numbers = np.asarray(value).astype(np.float64, casting="same_kind")
-            is_finite = all(abs(each) <= _LARGEST for each in numbers.ravel().tolist())
-            if (
-                is_finite
-                and numbers.ndim == (self._key == "features")
-                and count in (None, numbers.size)
-            ):
-                return numbers
+        with suppress(TypeError, ValueError, OverflowError, RuntimeError):
+            given, most_dimensions = np.asarray(value), 1 if self._key == "features" else 0
+            if given.dtype.kind in "biufO" and given.ndim <= most_dimensions:
+                numbers: list[float] = given.astype(np.float64).ravel().tolist()
+                if count in (None, len(numbers)) and all(abs(n) <= _LARGEST for n in numbers):
+                    return numbers
         wanted = _WANTED[self._key]
         raise InputError(f"{self._what} returned {quoted(value)} in slot {slot.index}; {wanted}")
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from qnexp.errors import InputError
-from qnexp.learning import agents
-from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, GraphState, Layout, Scorer
+from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, agent_for
 from qnexp.learning.own_code import calling, found, model_arguments, name_of
+from qnexp.learning.picking import LINK_COLUMNS, GraphState, Layout, Scorer, new_requests
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import quoted
 from qnexp.randomness import Stream, generator
@@ -58,9 +58,7 @@ class OwnModel(nn.Module):
     def __init__(self, settings: PpoSettings, columns: int) -> None:
         super().__init__()
         kind, self._what = found("model", settings.model), f"model={name_of(settings.model)}"
-        self.module = kind(
-            **model_arguments(kind, columns, len(agents.LINK_COLUMNS), settings.hidden)
-        )
+        self.module = kind(**model_arguments(kind, columns, len(LINK_COLUMNS), settings.hidden))
         if not (isinstance(self.module, nn.Module) and list(self.module.parameters())):
             raise InputError(f"{self._what} must give a torch.nn.Module that has parameters")
 
@@ -147,10 +145,8 @@ class Policy(nn.Module):
         if self.settings.model is not None:
             own, device = self.own.eval(), self.device
             return torch.no_grad()(lambda graph: own([graph], device)[0].numpy())
-        embed, weights = (
-            self.embedding.forward,
-            (*self.encoder.parameters(), *self.actor.parameters()),
-        )
+        embed = self.embedding.forward
+        weights = *self.encoder.parameters(), *self.actor.parameters()
         first, first_bias, second, second_bias, last, last_bias = (w.detach().t() for w in weights)
 
         def scores(rows: Any) -> Any:
@@ -165,7 +161,7 @@ class Player:
     """A frozen policy at work in one run. It always picks the likeliest path."""
 
     def __init__(self, scenario: Scenario, policy: Policy) -> None:
-        self.agent = agents.agent_for(scenario, policy.settings, policy.layout)
+        self.agent = agent_for(scenario, policy.settings, policy.layout)
         self._policy, self._score = policy, policy.scorer()
         self._room_grows = not (
             policy.settings.max_requests or isinstance(scenario.arrivals, Poisson)
@@ -175,7 +171,7 @@ class Player:
         """The teacher's plan, if the agent has been given one."""
         agent = self.agent
         if self._room_grows:  # A trace has no usual most arrivals, so take the most so far.
-            agent.max_requests = max(agent.max_requests, 2 * len(list(agents.new_requests(slot))))
+            agent.max_requests = max(agent.max_requests, 2 * len(list(new_requests(slot))))
         agent.begin(slot)
         if agent.teacher:
             return agent.teacher.plan

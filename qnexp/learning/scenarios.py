@@ -64,6 +64,12 @@ def warn_of_changes(given: Scenario, scenario: Scenario, settings: PpoSettings) 
             "a policy never trains on a trace, so this one does not see the trace's deadlines or "
             "jobs; to teach it those, train a checkpoint with requests=mixed or arrivals=programs"
         )
+    episodes = math.ceil(settings.epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
+    if (settings.networks or 0) > (visited := episodes * settings.environments):
+        warn(
+            f"ppo.networks={settings.networks}: this training visits only {visited:,} of them, "
+            f"since each environment moves on once in {EPOCHS_PER_EPISODE} epochs; raise ppo.epochs"
+        )
 
 
 def _training_arrivals(scenario: Scenario, settings: PpoSettings) -> Arrivals:
@@ -165,9 +171,8 @@ class Repeating(Dynamics):
 
 def check_family(network: Network, count: int) -> None:
     members = (_family_member(network, FIRST_HELD_OUT_SEED + number) for number in range(8))
-    if not (
-        topology_of(network) and any(m.fingerprint() != network.fingerprint() for m in members)
-    ):
+    others = (each for each in members if each.fingerprint() != network.fingerprint())
+    if not (topology_of(network) and next(others, None)):
         raise InputError(
             f"ppo.networks={count}: this network has no family, since topology.seed does not give "
             "other networks like it; use a generated topology, such as topology=waxman"

@@ -55,9 +55,9 @@ class Learned(Settings):
         return stored.trained_with() if (stored := self._stored()) else {}
 
     def start(self, scenario: Scenario) -> None:
-        from qnexp.learning import algorithms, checkpoint, policy
+        from qnexp.learning import algorithms, cache, policy
 
-        stored = self._stored() or checkpoint.trained(scenario, self.training())
+        stored = self._stored() or cache.trained(scenario, self.training())
         stored.check_suits(scenario)
         kind = algorithms.OnlinePlayer if getattr(self, "online", False) else policy.Player
         self._player = kind(scenario, stored.policy)

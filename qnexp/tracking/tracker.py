@@ -174,10 +174,8 @@ class Tracker:
         self.group = settings.group or os.environ.get("WANDB_RUN_GROUP") or group
         tags = [*filter(None, os.environ.get("WANDB_TAGS", "").split(",")), *settings.tags]
         details = {"job_type": job_type, "dir": directory, "config": config, "name": _fitted(name)}
-        details |= {
-            "group": self.group and _fitted(self.group),
-            "tags": [*dict.fromkeys(tags)] or None,
-        }
+        details["group"] = self.group and _fitted(self.group)
+        details["tags"] = list(dict.fromkeys(tags)) or None
         with self._forgiving():
             if (destination := settings.destination()).mode == "disabled":
                 return
@@ -241,9 +239,8 @@ class Tracker:
             self._outage.report(destination.obstacle)
         if destination.mode == "online" and not self._outage.is_known():
             try:
-                return _init(
-                    destination, id=run_id or new_id, resume="allow" if resumes else None, **details
-                )
+                resume = "allow" if resumes else None
+                return _init(destination, id=run_id or new_id, resume=resume, **details)
             except Exception as error:
                 discard(details["dir"], f"wandb/run-*-{run_id or new_id}")
                 late = re.search("time(out|d out)", str(error), re.I) and "HTTP 4" not in str(error)
@@ -263,9 +260,8 @@ class Tracker:
             trouble = "the server stopped answering"
         # W&B finishes a run as usual when its server turns data down, and notes that only in a log.
         with suppress(OSError):
-            if url and _LOSS.search(
-                (folder / "logs/debug-internal.log").read_text("utf-8", "replace")
-            ):
+            internal_log = (folder / "logs/debug-internal.log").read_text("utf-8", "replace")
+            if url and _LOSS.search(internal_log):
                 trouble = trouble or "the server refused a part of the run"
         discard(folder, "logs")  # They hold absolute paths, and a run's directory is shared.
         self.url = None if trouble else url
@@ -283,12 +279,6 @@ class Tracker:
             if not self.failed:
                 warn(f"W&B failed ({str(error) or repr(error)}); no result is affected")
             self.failed = True
-
-    def log_table(self, name: str, table: Any) -> None:
-        self.log(tables={name: table})
-
-    def log_images(self, files: Sequence[Path]) -> None:
-        self.log(images=files)
 
 
 def _init(destination: Destination, **details: Any) -> Any:

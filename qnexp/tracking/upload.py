@@ -83,18 +83,10 @@ def uploader(settings: Wandb, cwd: Path) -> Iterator[Callable[[Report], None]]:
         yield _upload_and_tell
         return
     code = f"from {__name__} import upload_from_stdin; upload_from_stdin({settings.mode!r})"
-    variables, environment = (
-        _their_variables(),
-        os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-    )
-    # In its own session, so that Ctrl-C reaches this process alone.
-    helper = Popen(
-        [sys.executable, "-P", "-c", code],
-        stdin=PIPE,
-        cwd=cwd,
-        env=environment,
-        start_new_session=True,
-    )
+    command, variables = [sys.executable, "-P", "-c", code], _their_variables()
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    # W&B looks for settings in `cwd`. With a session of its own, the helper gets no Ctrl-C.
+    helper = Popen(command, stdin=PIPE, cwd=cwd, env=environment, start_new_session=True)
 
     def hand_over(report: Report) -> None:
         if _their_variables() != variables:  # A user's module has set some since.

@@ -4,7 +4,7 @@ import pytest
 
 from qnexp.learning import algorithms
 from qnexp.learning.algorithms import Pick
-from qnexp.learning.checkpoint import trained
+from qnexp.learning.cache import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, sgd, tiny
 
 

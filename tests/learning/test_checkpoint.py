@@ -9,7 +9,8 @@ import torch
 import yaml
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint, trained
+from qnexp.learning.cache import trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.runs.run import Run
 from qnexp.simulation.recording import TableStore
 from tests.cases import plain, slot_of

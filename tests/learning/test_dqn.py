@@ -7,7 +7,7 @@ import torch
 
 from qnexp.learning import algorithms
 from qnexp.learning.algorithms import Pick
-from qnexp.learning.checkpoint import trained
+from qnexp.learning.cache import trained
 from tests.learning.tiny import linear_policy, rows, scenario_of, sgd, tiny
 
 

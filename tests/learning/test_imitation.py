@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
+from qnexp.learning.cache import policy_file, trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.scenarios import Episodes
 from qnexp.learning.training import HeldOut
 from tests.commands import command
@@ -123,8 +124,8 @@ def test_the_command_imitates_a_users_option_and_its_checkpoint_needs_no_teacher
 
 
 def test_the_lead_has_the_interval_of_a_paired_t_test():
-    policy = Checkpoint.untrained(scenario_of(), tiny(evaluation_slots=9)).policy
-    held_out = HeldOut(Episodes(scenario_of(), None))
+    checkpoint = Checkpoint.untrained(scenario_of(), tiny(evaluation_slots=9))
+    policy, held_out = checkpoint.policy, HeldOut(Episodes(scenario_of()))
     figures = held_out.figures(policy, is_last=True)
     ours, theirs = (held_out._scores(policy, 9, each)[1] for each in (None, "max_success"))
     lead, margin = figures["lead_pairs_per_slot"], figures["lead_pairs_per_slot_ci95"]
@@ -132,4 +133,5 @@ def test_the_lead_has_the_interval_of_a_paired_t_test():
         stats.ttest_rel(ours, theirs).confidence_interval(), [lead - margin, lead + margin]
     )
     for shift, word in [(0.9, "a tie"), (-0.9, "a tie"), (1.1, "ahead"), (-1.1, "behind")]:
-        assert word in list(verdict(figures | {"lead_pairs_per_slot": shift * margin}, "x"))[1]
+        checkpoint.history = [figures | {"lead_pairs_per_slot": shift * margin}]
+        assert word in list(checkpoint.verdict("x"))[1]

@@ -9,7 +9,8 @@ import pytest
 
 import qnexp
 from qnexp.learning.agents import agent_for
-from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
+from qnexp.learning.cache import policy_file, trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.features import FEATURES, columns_of
 from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation

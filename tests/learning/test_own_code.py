@@ -3,6 +3,7 @@
 import math
 import re
 import sys
+from fractions import Fraction
 from pathlib import Path
 
 import gymnasium
@@ -15,7 +16,8 @@ from torch import nn
 
 import qnexp
 from qnexp.learning.agents import agent_for
-from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
+from qnexp.learning.cache import policy_file, trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import Policy
 from tests.cases import Script, slot_of
 from tests.learning.tiny import (
@@ -232,6 +234,13 @@ def test_a_reward_that_is_no_finite_number_is_named(value):
 
     with pytest.raises(qnexp.InputError, match=r"reward=.*spoilt returned .* in slot 2; a reward"):
         play(gymnasium.make(ID, network=RING, reward=spoilt))
+
+
+def test_a_lone_feature_needs_no_list_and_any_real_number_will_do():
+    own = {"features": lambda *_: 7, "reward": lambda *_: Fraction(1, 4)}
+    steps = play(gymnasium.make(ID, network=RING, **own))
+    assert {value for observation, *_ in steps for value in observation[:, -1]} == {0, 7}
+    assert {reward for _, reward, *_, info in steps if info["slot_ended"]} == {0.25}
 
 
 @pytest.mark.parametrize("value", [[1], [1, 2, 3], [1, math.nan], [[1, 2]], [1, [2]], None, "ab"])

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 import qnexp
 from qnexp import CONFIG_DIR
 from qnexp.learning.algorithms import OnlinePlayer
-from qnexp.learning.checkpoint import Checkpoint, trained
+from qnexp.learning.cache import trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import Player
 from tests.cases import HOPELESS, Script, network_of, rngs
 from tests.learning.tiny import RING, TRAP, ZERO_TO_THREE, scenario_of, tiny, weights

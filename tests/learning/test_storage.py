@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import qnexp
-from qnexp.learning.checkpoint import policy_file, trained
+from qnexp.learning.cache import policy_file, trained
 from qnexp.learning.scenarios import Episodes, training_scenario
 from qnexp.network.network import DemandTable, Load
 from qnexp.runs import defaults

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import qnexp
-from qnexp.learning.checkpoint import Checkpoint, policy_file, trained
+from qnexp.learning.cache import policy_file, trained
+from qnexp.learning.checkpoint import Checkpoint
 from qnexp.learning.policy import Player
 from qnexp.learning.scenarios import Episodes, training_scenario
 from qnexp.simulation.loop import Simulation

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 import qnexp
-from qnexp.learning.agents import Layout
+from qnexp.learning.picking import Layout
 from qnexp.learning.policy import Policy
 from qnexp.learning.settings import SETTINGS_OF
 from qnexp.simulation.scenario import Scenario
