@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("--slot", metavar="N", type=int, help="draw this slot, as slot_N.png")
     flags, problems = parser.parse_args(), []
     # The imports are late, so that --help and typos answer at once.
-    from qnexp.comparison.runs import run_directories, skip
+    from qnexp.comparison.pooling import run_directories, skip
     from qnexp.runs.data import unless_damaged
     from qnexp.runs.pictures import draw_missing
     from qnexp.runs.result import load_run

@@ -1,6 +1,8 @@
 """The one call that compares runs."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -10,7 +12,8 @@ import polars as pl
 from qnexp.comparison.ceilings import CEILING_SHARE, Ceilings
 from qnexp.comparison.comparison import Comparison
 from qnexp.comparison.page import PAGE, ReportFolder, for_terminal
-from qnexp.comparison.runs import MetricFunction, find_runs
+from qnexp.comparison.pooling import find_runs
+from qnexp.comparison.runs import MetricFunction, read_run
 from qnexp.comparison.tables import ResultTables
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format, Width
@@ -111,6 +114,8 @@ def compare_runs(
     >>> compare_runs(runs, metrics={"rows": lambda run: run.slots.height})["rows"].item()
     9.0
     """
+    if isinstance(warmup_slots, bool) or not isinstance(warmup_slots, Integral) or warmup_slots < 0:
+        raise InputError(f"warm-up {warmup_slots!r}: must be a whole number of slots, 0 or more")
     wandb = Wandb(mode=wandb_mode, project=wandb_project)
     wording, form = Wording(labels, order), Format(width, height, log, x, y)
     if out is None and (labels or form != Format()):
@@ -122,8 +127,14 @@ def compare_runs(
         folder.check_free(["comparison.csv", "comparison.tex", "means.tex", PAGE])
     names, functions = named_metrics(metrics)
     ceilings = Ceilings(warmup_slots) if ceiling or CEILING_SHARE in names else None
+    read = partial(read_run, warmup_slots=warmup_slots, ceilings=ceilings, functions=functions)
     with captured() as said:
-        runs = find_runs(_sources(directories), warmup_slots, ceilings, functions)
+        runs = find_runs(_sources(directories), read)
+        if runs[0].kind == "training" and (warmup_slots or ceilings or functions):
+            raise InputError(
+                "these are trainings, which have no slots to leave out, no ceiling and no Result "
+                "to measure; run their checkpoints, and compare those runs"
+            )
         comparison = Comparison(runs, wording, names, series, baseline)
         for line in [*(ceilings.notes.values() if ceilings else ()), *comparison.warnings()]:
             warn(printable(line))

@@ -15,11 +15,11 @@ from qnexp.comparison.intervals import UNDEFINED, Estimate, holm
 from qnexp.comparison.runs import PER_FLOW, TRAINING_METRICS, StoredRun
 from qnexp.errors import InputError
 from qnexp.figures.labels import GROWING, HEURISTICS, AsTyped, Wording
-from qnexp.figures.means import PAIRS_OPTION, PARTS, Names, part_metrics
-from qnexp.figures.spelling import in_order, is_number, telling_keys, typed
+from qnexp.figures.means import PAIRS_OPTION, PARTS, parts_in
+from qnexp.figures.names import Names, in_order, telling_keys
+from qnexp.figures.spelling import is_number, typed
 from qnexp.identity.files import digest
 from qnexp.messages import choices, did_you_mean
-from qnexp.network.topology import Topology
 from qnexp.simulation.catalog import HEADLINES, METRICS
 
 _KINDS = ("timed_jobs", "jobs", "pair_flows", "key_flows", "needs", "requests", "paper")
@@ -32,7 +32,6 @@ _LACKING = {
     "flows": "no run has flows that last, as under arrivals=flows with arrivals.sites or between",
     "classes": "no run has classes of requests, as under requests=mixed",
 }
-SHARED_BY_TOPOLOGIES = {f"topology.{name}" for name in Topology.model_fields}
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
 _OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
@@ -63,7 +62,7 @@ class Comparison:
             replicates[digest(run.settings)].append(run)
         self.experiments = [Experiment(replicates[key]) for key in sorted(replicates)]
         settings = [each.settings for each in self.experiments]
-        self.keys = telling_keys(settings, SHARED_BY_TOPOLOGIES)
+        self.keys = telling_keys(settings)
         self.experiments.sort(key=lambda each: in_order(each.settings, self.keys))
         names = Names(settings, self.keys, AsTyped())
         self._label = {each: names.scheduler(each.settings) for each in self.experiments}
@@ -80,7 +79,7 @@ class Comparison:
         share = [CEILING_SHARE] if CEILING_SHARE in present else []
         self.shown = list(dict.fromkeys([*(chosen or self._headlines()), *share]))
         metrics = [*([] if chosen else self._usual(present)), *self.shown]
-        have = part_metrics(present, self.series) if self.series else []
+        have = parts_in(present, self.series)[1] if self.series else []
         endings = dict.fromkeys(name.rpartition(".")[2] for name in self.shown)
         self.of_series = [name for name in endings if name in have]
         if self.series and not self.of_series:
@@ -129,10 +128,10 @@ class Comparison:
         if wanted and not called:
             known = ", ".join(sorted(set(labels.values())))
             raise InputError(f"baseline {wanted!r}: no such runs; choose from {known}")
-        first_called = {self._scenario[each]: [each] for each in reversed(called)}
         for rivals in self.scenarios:
             eligible = [each for each in rivals if _is_built_in(each)] or rivals
-            eligible = first_called.get(self._scenario[rivals[0]], []) if wanted else eligible
+            if wanted:
+                eligible = [each for each in called if each in rivals][:1]
             if eligible:
                 for each in (each for each in rivals if each is not eligible[0]):
                     each.difference = Difference(each, eligible[0])

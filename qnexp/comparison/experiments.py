@@ -49,9 +49,8 @@ class Difference:
         self.pairs = len({run.draw for run, _ in self._matches})
         """Distinct draws of traffic and network. Further policies for one draw add none."""
         ours, theirs = experiment.settings, baseline.settings
-        self.rewards_differ = any(
-            ours.get(f"ppo.{k}") != theirs.get(f"ppo.{k}") for k in REWARD_KEYS
-        )
+        keys = (f"ppo.{name}" for name in REWARD_KEYS)
+        self.rewards_differ = any(ours.get(key) != theirs.get(key) for key in keys)
         self.corrected: dict[str, float | None] = {}
         """For each metric, the p-value after a comparison's correction for all its tests."""
         self._gaps = cache(self._paired)
@@ -88,7 +87,9 @@ class Difference:
         for run, other in self._matches:
             ours, theirs = self.experiment.value(run, metric), self.baseline.value(other, metric)
             if ours is not None and theirs is not None:
-                gaps.append(((*run.replicate, other.replicate.policy_seed), ours - theirs, theirs))
+                # Rounding errors that repeat from seed to seed would pass the test.
+                gap = 0.0 if math.isclose(ours, theirs, rel_tol=1e-12) else ours - theirs
+                gaps.append(((*run.replicate, other.replicate.policy_seed), gap, theirs))
                 draws.add(run.draw)
         # Policies alone would give an interval that says nothing of other requests.
         return gaps if len(draws) > 1 else [((), gap, theirs) for _, gap, theirs in gaps]

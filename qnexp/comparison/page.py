@@ -15,9 +15,6 @@ from tabulate import tabulate
 
 from qnexp import __version__
 from qnexp.errors import InputError
-from qnexp.figures.spelling import MISSING as MISSING
-from qnexp.figures.spelling import percent as percent
-from qnexp.figures.spelling import suited as suited
 
 PAGE = "report.html"
 ARTICLE_INCHES = 4.77
@@ -34,12 +31,10 @@ class Table:
     name_columns: int = 1
     """How many columns, from the left, hold names rather than numbers."""
 
-    def text(self, width: int | None = None) -> str:
+    def text(self, width: int = _ENDLESS) -> str:
         """For a terminal of `width` characters."""
-        parts = self._parts(
-            width or _ENDLESS, _ENDLESS, lambda lines, _: "\n".join(lines), "simple"
-        )
-        return "\n".join([*textwrap.wrap(self.title, width or _ENDLESS), "\n\n".join(parts)])
+        parts = self._parts(width, _ENDLESS, lambda lines, _: "\n".join(lines), "simple")
+        return "\n".join([*textwrap.wrap(self.title, width), "\n\n".join(parts)])
 
     def latex(self, inches: float = ARTICLE_INCHES) -> str:
         """Tabulars that need no package and are about this wide: several if one cannot be."""
@@ -55,10 +50,8 @@ class Table:
         widths, names = self._widths(width), self.name_columns
         blocks = [list(range(names))]
         for place in range(names, len(widths)):
-            if (
-                blocks[-1][names:]
-                and sum(widths[n] + 2 for n in blocks[-1]) + widths[place] > width
-            ):
+            used = sum(widths[n] + 2 for n in blocks[-1])
+            if blocks[-1][names:] and used + widths[place] > width:
                 blocks.append(list(range(names)))
             blocks[-1].append(place)
         for block in blocks:
@@ -98,10 +91,8 @@ def _latex_cell(lines: Sequence[str], side: str) -> str:
 
 def for_terminal(*parts: str | Table) -> str:
     """Sentences and tables, fitted to the terminal."""
-    width = shutil.get_terminal_size((0, 0)).columns  # 0 for a file or a pipe, without COLUMNS.
-    fill = textwrap.TextWrapper(
-        width or _ENDLESS, break_long_words=False, break_on_hyphens=False
-    ).fill
+    width = shutil.get_terminal_size((_ENDLESS, 0)).columns  # A file or a pipe has no width.
+    fill = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False).fill
     lines = (f"\n{p.text(width)}\n" if isinstance(p, Table) else fill(p) for p in parts)
     return "\n".join(lines).lstrip("\n")
 

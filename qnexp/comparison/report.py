@@ -14,7 +14,7 @@ from qnexp.comparison.runs import HEURISTIC
 from qnexp.comparison.tables import ResultTables
 from qnexp.figures.comparisons import Chart, Heatmap, Sweep
 from qnexp.figures.formats import Format, inches
-from qnexp.figures.means import Means, part_metrics
+from qnexp.figures.means import Means, parts_in
 from qnexp.figures.style import GUIDE, Series
 from qnexp.formats.table import write_csv
 from qnexp.messages import some
@@ -43,7 +43,7 @@ def publish(
         (scratch / "comparison.tex").write_text("\n".join(latex), encoding="utf-8")
         (scratch / "means.tex").write_text(latex[0], encoding="utf-8")
         figures = list(_figures(comparison, means, scratch))
-        rates, flows = part_metrics(tables.defined, "flows")[:2], []
+        rates, flows = parts_in(tables.defined, "flows")[1][:2], []
         if rates and comparison.series != "flows":
             flows = Sweep(means.by_part("flows", rates), rates).draw(scratch / "flows.png")
         further = [

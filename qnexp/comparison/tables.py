@@ -7,7 +7,8 @@ from qnexp.comparison.comparison import Comparison
 from qnexp.comparison.experiments import Difference, Experiment, is_significant
 from qnexp.comparison.page import Table
 from qnexp.figures.labels import GROWING, AsTyped, in_a_sentence, joined, split_unit
-from qnexp.figures.means import PARTS, Names, part_metrics, part_names
+from qnexp.figures.means import PARTS, parts_in
+from qnexp.figures.names import Names
 from qnexp.figures.spelling import MISSING, is_scheduler_key, percent, suited, typed
 from qnexp.identity.description import REPLICATE_KEYS
 
@@ -54,13 +55,14 @@ class ResultTables:
         return sentences
 
     def _findings(self, gaps: Sequence[Difference]) -> dict[str, list[str]]:
-        """For each outcome, its metrics with their sizes. A tie must be one in every scenario."""
+        """For each outcome, its metrics with their sizes. A tie must be one in every test."""
         found, scenarios = defaultdict(list), len(self._comparison.scenarios)
         for metric in self._comparison.shown:
             label = in_a_sentence(split_unit(self._metric(metric))[0])
             outcomes = {gap: word for gap in gaps if (word := gap.outcome(metric))}
             if set(outcomes.values()) == {"tie"}:
-                found["tie"].append(label)
+                where = f" (in the {len(outcomes):,} of {len(gaps):,} scenarios with a test)"
+                found["tie"].append(label if len(outcomes) == len(gaps) else label + where)
             for word in dict.fromkeys(each for each in outcomes.values() if each != "tie"):
                 some = [gap for gap in outcomes if outcomes[gap] == word]
                 where = f", in {len(some):,} of {len(gaps):,} scenarios"
@@ -117,11 +119,12 @@ class ResultTables:
 
     def parts(self, series: str | None) -> list[Table]:
         """A row for each flow or class of each experiment, if there are any."""
-        if not series or not (metrics := part_metrics(self.defined, series)):
+        names, metrics = parts_in(self.defined, series) if series else ([], [])
+        if not series or not names:
             return []
         group, rows = PARTS[series], []
         for each in self._experiments:
-            for name in part_names(self.defined, series, metrics):
+            for name in names:
                 cells = [suited(*each.mean(f"{group}.{name}.{metric}")) for metric in metrics]
                 if set(cells) != {MISSING}:
                     rows.append((each, [self._comparison.wording.value(group, name), *cells]))

@@ -39,11 +39,7 @@ def add_legend(
     parent: Axes | Figure, legend: Sequence[Series], inches: float, **options: Any
 ) -> Legend:
     handles = [Line2D([], [], **series.look) for series in legend]
-    # matplotlib 3.9 would leave out a label that starts with an underscore.
-    added = parent.legend(handles, [" "] * len(legend), **options)
-    for text, series in zip(added.get_texts(), legend, strict=True):
-        text.set_text(wrapped(series.label, inches))
-    return added
+    return parent.legend(handles, [wrapped(series.label, inches) for series in legend], **options)
 
 
 @contextmanager
@@ -73,7 +69,7 @@ def grid(
                 axes.remove()
         below = 0.0
         if legend or note:
-            widest = max((width_of(series.label, 6.8) for series in legend), default=0)
+            widest = max((width_of(series.label, 7) for series in legend), default=0)
             ncols = _evenly(len(legend) or 1, most=int(width / (widest + 0.5)))
             place: Look = {"loc": "lower center", "ncols": ncols, "borderaxespad": 0.1}
             added = add_legend(drawing, legend, width - 0.6, title=note, **place)
@@ -179,7 +175,7 @@ class _Roomy(LogLocator):
             return MaxNLocator(int(min(room, 5)), steps=ROUND_STEPS).tick_values(vmin, vmax)
         decades = math.log10(vmax / vmin) if vmin > 0 else math.inf
         subs = (1, 2, 5) if 3 * decades <= min(room, 8) else (1, 3) if decades < 2 else (1,)
-        self.set_params(subs=subs)
+        self.set_params(subs=subs, numticks=int(room) + 1)
         return super().tick_values(vmin, vmax)
 
 
@@ -246,16 +242,3 @@ def tick_label(value: float, _: object = None) -> str:
     digits, _, exponent = f"{value:.3e}".partition("e")
     power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
     return f"{tick_label(float(digits))}×{power}".removeprefix("1×")
-
-
-def keep_first(panels: list[Axes], count: int) -> list[Axes]:
-    return panels[:count]
-
-
-@contextmanager
-def small_multiples(
-    file: Path, metrics: int, titles: Sequence[str], form: Format, legend: Sequence[Series]
-) -> Iterator[Any]:
-    with grid(file, (metrics, len(titles)), (7, 2 * metrics), legend) as every:
-        yield type("Panels", (), {"by_metric": every})
-        _caption(every, titles, len(titles))

@@ -94,6 +94,8 @@ class Chart:
         def plot(axes: Axes, lines: Lines, metric: str) -> None:
             own = [(series, tables[rows[0]["_place"]]) for series, rows in lines]
             charts.plot_windows(axes, own, metric)
+            for (_, rows), line in zip(lines, axes.lines, strict=True):
+                _mark_growing(axes, rows, np.asarray(line.get_xydata())[-1:])
             rival = metric.replace("held_out_", "heuristic_")
             levels: set[Any] = {table[rival].mean() for _, table in own if rival != metric}
             for level in levels - {None}:
@@ -129,18 +131,20 @@ class Sweep(Chart):
 
     def _plot(self, axes: Axes, lines: Lines, metric: str) -> None:
         x, places, wording = self._x, self._places, self.means.wording
+        every = [row for _, rows in lines for row in rows]
         # Only among names may series stand side by side. On a numeric axis a place is a value.
-        step = min(6, 0.6 * 72 * inches_of(axes)[0] / len(places) / (len(lines) or 1))
+        are_crowded = not self._is_numeric and len({row[x] for row in every}) < len(every)
+        step = min(6, 43 * inches_of(axes)[0] / len(places) / len(lines)) if are_crowded else 0
         for turn, (series, rows) in enumerate(lines):
             style: Look = series.look | {"label": series.label}
             if self._is_numeric and rows[0][x] is None:  # It has no such number.
                 _level(axes, rows[0], metric, style)
                 continue
             style |= {"capsize": 1.5} if self._is_numeric else {"linestyle": "none"}
-            shift = 0 if self._is_numeric else step * (turn - (len(lines) - 1) / 2)
+            shift = step * (turn - (len(lines) - 1) / 2)
             rows = sorted(rows, key=lambda row: places[row[x]])
             _points(axes, [places[row[x]] for row in rows], rows, metric, shift, **style)
-        self._plot_ceilings(axes, [row for _, rows in lines for row in rows], f"{metric}_ceiling")
+        self._plot_ceilings(axes, every, f"{metric}_ceiling")
         if self._is_numeric:
             charts.swept_axis(axes, places.keys() - {None}, self.means.form.wants_log("x"))
         else:
@@ -215,9 +219,8 @@ class Heatmap:
                     ink = "white" if norm(value) < 0.55 else "black"
                     axes.text(*place[::-1], text, size=6, color=ink, ha="center", va="center")
             axes.grid(False)
-            mesh = axes.pcolormesh(
-                range(len(across)), range(len(up)), cells, norm=norm, cmap="viridis"
-            )
+            centres = range(len(across)), range(len(up))
+            mesh = axes.pcolormesh(*centres, cells, norm=norm, cmap="viridis")
             names = [wrapped(wording.value(y, value), 1.3) for value in up]
             step = -(-len(up) // max(6, int(height * 8)))
             axes.set_yticks(range(0, len(up), step), names[::step])
@@ -265,8 +268,12 @@ def _points(
     moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
     for artist in bars.get_children() if shift else ():
         artist.set_transform(moved)
+    _mark_growing(axes, rows, zip(along, up, strict=True), shift)
+
+
+def _mark_growing(axes: Axes, rows: Sequence[Flat], points: Any, shift: float = 0) -> None:
     beside: Look = {"textcoords": "offset points", "ha": "right", "size": 7, "in_layout": False}
-    for row, *point in zip(rows, along, up, strict=True):
+    for row, point in zip(rows, points, strict=False):
         if row.get("queue_growing") and np.isfinite(point).all():
             axes.annotate(GROWING, tuple(point), (shift - 2.5, 2.5), **beside)
 

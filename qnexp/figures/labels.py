@@ -248,9 +248,5 @@ def summary_html(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str
     lines = [title, *(f"Warning: {warning}" for warning in summary.get("warnings", ()))]
     first, *warnings = (f"<p>{escape(printable(line))}</p>" for line in lines)
     # These classes keep Jupyter from setting the text between two dollars as a formula.
-    return "\n".join(
-        ['<div class="tex2jax_ignore mathjax_ignore">', first, table, *warnings, "</div>"]
-    )
-
-
-SCHEDULERS = {name: Wording().value("scheduler", name) for name in (*HEURISTICS, "ppo")}
+    start = '<div class="tex2jax_ignore mathjax_ignore">'
+    return "\n".join([start, first, table, *warnings, "</div>"])

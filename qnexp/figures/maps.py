@@ -110,12 +110,12 @@ class Map(Sheet):
         passive = every[:0] if network.passive is None else every[network.passive]
         ends = np.setdiff1d(network.endpoints, passive)
         relays: list[tuple[str, Any, str, Look]] = [
-            ("Repeater", np.setdiff1d(every, [*ends, *passive]), "s", {"mfc": "white"}),
+            ("Repeater", np.setdiff1d(every, [*ends, *passive]), "s", {"mfc": "white", "mew": 0.5}),
             ("Passive", passive, ".", {"color": "#8a8a8a", "zorder": 3.8}),
         ]
         for label, nodes, marker, style in relays:
             if len(nodes):
-                self.dots(self.places[nodes], max(0.9 * size, 1.5), marker, **style)
+                self.dots(self.places[nodes], max(0.9 * size, 2.2), marker, **style)
                 self.key(label, 4, marker, **style)
         if self.is_numbered:
             self.dots(self.places[ends], 13, mfc="white")

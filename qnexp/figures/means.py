@@ -1,8 +1,6 @@
-"""The rows of a comparison, with a name for each one's scheduler and scenario."""
+"""The rows of a comparison, as its figures take them."""
 
-import re
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,8 @@ import polars as pl
 from qnexp.errors import InputError
 from qnexp.figures.formats import Format
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import Flat, is_number, is_scheduler_key, splitting_keys, typed
+from qnexp.figures.names import FINGERPRINT, Names
+from qnexp.figures.spelling import Flat, is_number
 from qnexp.messages import choices
 from qnexp.network.network import Floats
 
@@ -19,35 +18,6 @@ PAIRS_OPTION = "pairs.option"
 """The column of the setting `pairs`, whose own name is that of a count."""
 PARTS = {"flows": "flow", "classes": "class"}
 """What can be the series instead of the schedulers, and how their metrics' names start."""
-_FINGERPRINT = re.compile(r"\.(code|imports|definition|self|training)(\.|$)")
-
-
-class Names:
-    """Calls each of some rows by those of the `keys` that tell it from the others."""
-
-    def __init__(self, rows: Sequence[Flat], keys: Sequence[str], wording: Wording) -> None:
-        self.rows, self.keys, self.wording = rows, keys, wording
-        self.telling = cache(self._telling)
-
-    def scheduler(self, row: Flat, *without: str) -> str:
-        """Its name, with the settings that tell it from other rows of that name."""
-        name, keys = row["scheduler"], self.telling(row["scheduler"], *without)
-        as_printed = " ".join([typed(name), *(f"{key}={typed(row.get(key))}" for key in keys)])
-        parts = [self.wording.value("scheduler", name), *self._settings(row, keys)]
-        return self.wording.own(as_printed) or self.wording.separator.join(parts)
-
-    def scenario(self, row: Flat, *without: str) -> str:
-        return self.wording.separator.join(self._settings(row, self.telling(None, *without)))
-
-    def _settings(self, row: Flat, keys: Sequence[str]) -> list[str]:
-        return [self.wording.setting(key, row[key]) for key in keys if key in row]
-
-    def _telling(self, scheduler: str | None, *without: str) -> list[str]:
-        """The keys that tell this scheduler's rows apart, or for None the scenarios. A key that
-        follows from those before it would only lengthen a label."""
-        rows = [row for row in self.rows if scheduler in (None, row["scheduler"])]
-        keys = [k for k in self.keys if k not in without and is_scheduler_key(k) == bool(scheduler)]
-        return splitting_keys(rows, sorted(keys, key=lambda key: bool(_FINGERPRINT.search(key))))
 
 
 class Means(Names):
@@ -90,43 +60,35 @@ class Means(Names):
     def in_step_with(self, x: str) -> list[str]:
         """`x`, and the numbers that were swept together with it, one value to one."""
         count = len(self.values(x))
-        others = (k for k in self.keys if k in self.swept_numbers or _FINGERPRINT.search(k))
+        others = (k for k in self.keys if k in self.swept_numbers or FINGERPRINT.search(k))
         pairs = {key: self.frame.n_unique([*{x, key}]) for key in others}
         return [x, *(key for key in pairs if pairs[key] == count == len(self.values(key)))]
 
     def by_part(self, series: str, metrics: Sequence[str]) -> "Means":
         """With a row for each flow or class of each experiment, and these metrics of it."""
         columns, tables = self.frame.columns, []
-        for name in part_names(columns, series, metrics):
+        for name in parts_in(columns, series)[0]:
             group = PARTS[series]
             own = {m + end: f"{group}.{name}.{m}{end}" for m in metrics for end in ("", "_ci95")}
-            there = {new: old for new, old in own.items() if old in columns}
-            table = self.frame.select(*self.settings, "runs", "queue_growing", **there)
-            tables.append(table.with_columns(pl.lit(name).alias(f"_{group}")))
+            if there := {new: old for new, old in own.items() if old in columns}:
+                table = self.frame.select(*self.settings, "runs", "queue_growing", **there)
+                tables.append(table.with_columns(pl.lit(name).alias(f"_{group}")))
         if not tables:
             raise InputError(f"these runs have no {series} with {' or '.join(metrics)}")
         return Means(pl.concat(tables, how="diagonal"), self.wording, self.form)
 
 
-def part_names(names: Iterable[str], series: str, metrics: Sequence[str]) -> list[str]:
-    """The flows or classes that have one of the metrics.
+def parts_in(names: Iterable[str], series: str) -> tuple[list[str], list[str]]:
+    """The flows or classes that these metrics are about, and the metrics that they have.
 
-    >>> part_names(["class.keys.qber", "class.a.b.qber", "class.c.arrived"], "classes", ["qber"])
-    ['keys', 'a.b']
+    >>> parts_in(["class.keys.qber", "class.a.b.qber", "arrived"], "classes")
+    (['keys', 'a.b'], ['qber'])
     """
-    return list(dict.fromkeys(part for part, _, end in _split(names, series) if end in metrics))
-
-
-def part_metrics(names: Iterable[str], series: str) -> list[str]:
-    """The metrics that some flow or some class has."""
-    return list(dict.fromkeys(end for *_, end in _split(names, series)))
-
-
-def _split(names: Iterable[str], series: str) -> list[tuple[str, str, str]]:
     if series not in PARTS:
         raise InputError(f"series {series!r}: must be {' or '.join(PARTS)}")
     start = f"{PARTS[series]}."
-    return [name.removeprefix(start).rpartition(".") for name in names if name.startswith(start)]
+    split = [name.removeprefix(start).rsplit(".", 1) for name in names if name.startswith(start)]
+    return [*dict.fromkeys(s[0] for s in split)], [*dict.fromkeys(s[-1] for s in split)]
 
 
 def numbers(rows: Sequence[Flat], column: str) -> Floats:

@@ -119,13 +119,15 @@ def plot_use(
     sheet.nodes(first=[*sites[:30], *named])
     heading = f"Busiest {what}s" + ("" if pairs_per_s is None else ", in pairs/s")
     sheet.text(LIST_LEFT, _LIST_TOP, heading if rows else "No path was allocated", 9)
+    bars = []
     for place, (length, number, note) in enumerate(rows.values()):
         y, names = _LIST_TOP - 0.5 - 0.48 * place, (sheet.name(node, 15) for node in ends[place])
         sheet.text(LIST_LEFT, y + 0.15, f"{ascii_uppercase[place]}   {' – '.join(names)}", 7.5)
         sheet.text(LIST_RIGHT, y, number, 7.5, ha="right")
-        sheet.text(LIST_LEFT, y - 0.13, note, 6.5, color="#555555")
-        bars = [[(LIST_LEFT, y), (LIST_LEFT + 1.65 * share, y)] for share in (1, length)]
-        sheet.lines(bars, 5, colors=[FAINT, COLOURS[0]])
+        if note:
+            sheet.text(LIST_LEFT, y - 0.13, note, 6.5, color="#555555")
+        bars += [[(LIST_LEFT, y), (LIST_LEFT + 1.65 * share, y)] for share in (1, length)]
+    sheet.lines(bars, 5, colors=[FAINT, COLOURS[0]])
 
 
 def _busiest(use: Floats, pairs: Floats | None) -> dict[int, tuple[float, str, str]]:
@@ -271,9 +273,8 @@ def draw_jobs(jobs: pl.DataFrame, tasks: pl.DataFrame, slot_ms: float, file: Pat
         sheet = Sheet(drawing, title)
         place = _panel(sheet, box, f"Time ({unit})", 1.03 * (jobs.select(end.max()).item() or 1))
         for job, program, y in jobs["job", "program", "y"].rows():
-            sheet.text(
-                box.x0 - 0.06, y, f"{shortened(printable(program), 14)} #{job}", 7, ha="right"
-            )
+            label = f"{shortened(printable(program), 14)} #{job}"
+            sheet.text(box.x0 - 0.06, y, label, 7, ha="right")
         for name, colour in _STATUSES.items():
             if bars := jobs.filter(status == name).select(start, end, "y").rows():
                 lines = [[(first, y), (last, y)] for first, last, y in bars]

@@ -1,19 +1,14 @@
-"""How values and estimates are spelled, and which keys of flat settings tell runs apart."""
+"""How values and estimates are spelled."""
 
 import json
 import math
-import re
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, TypeGuard
 
 from qnexp.messages import printable
 
 MISSING = "–"
 _ROUNDING_NOISE = 1e-11
-_FOLLOWERS = ("cooldown_slots", "ppo.", "scheduler.training")
-"""They mostly follow from other keys, so they are named only if nothing else tells."""
-_PPO_CAUSES = ("ppo.reward", "ppo.features", "ppo.model", "ppo.networks", "ppo.start_from")
-"""Other `ppo.*` keys change or vanish with these, so these are named first."""
 
 Flat = Mapping[str, Any]
 """A run's settings under their dotted keys."""
@@ -23,9 +18,8 @@ def typed(value: Any) -> str:
     """A value as one would type it, with 4 for 4.0."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
-    return printable(
-        value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-    )
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+    return printable(text)
 
 
 def listed(names: Any) -> list[str]:
@@ -78,72 +72,3 @@ def percent(share: float | None, ci95: float | None = None, signed: bool = False
 def _fixed(value: float, decimals: int, signed: bool = False) -> str:
     sign = "+" if signed and round(value, decimals) else ""
     return f"{round(value, decimals):{sign}z,.{max(decimals, 0)}f}".replace("-", "−")
-
-
-def splitting_keys(
-    runs: Sequence[Flat], keys: Iterable[str], given: Sequence[str] = ()
-) -> list[str]:
-    """Those of `keys` that tell runs apart which `given` and the keys before them do not."""
-    kept: list[str] = []
-    count = _combinations(runs, given)
-    for key in keys:
-        if (finer := _combinations(runs, [*given, *kept, key])) > count:
-            kept, count = [*kept, key], finer
-    return kept
-
-
-def telling_keys(runs: Sequence[Flat], shared: Container[str] = ()) -> list[str]:
-    """The scenario's keys that differ, then `scheduler`, and then its keys that differ.
-
-    Those that only follow from a scheduler or topology option are left out, unless they are
-    `shared` by all such options. No two distinct runs agree on all the keys given.
-
-    >>> small = {"topology": "ws10", "topology.nodes": 10, "slots": 50}
-    >>> telling_keys([small, small | {"topology": "ws20", "topology.nodes": 20}])
-    ['topology', 'scheduler']
-    """
-    everything = dict.fromkeys(key for settings in runs for key in settings)
-    differing = [key for key in everything if _combinations(runs, [key]) > 1]
-
-    def was_chosen(key: str) -> bool:
-        group, _, name = key.partition(".")
-        if not name or splitting_keys(runs, [key], [group, "results_version"]):
-            return True
-        # Options of these two groups bring values of their own. Elsewhere it was the user's choice.
-        is_free = group not in ("scheduler", "topology") or key in shared
-        return is_free and _combinations([each for each in runs if key in each], [key]) > 1
-
-    # Options go first, since they say more than the defaults that they bring along.
-    keys = [key for key in differing if not key.startswith(_FOLLOWERS) and was_chosen(key)]
-    keys.sort(key=lambda key: "." in key)
-    scenario = [key for key in keys if not is_scheduler_key(key)]
-    scenario += splitting_keys(runs, ["cooldown_slots"], scenario)
-    of_ppo = [key for key in (*_PPO_CAUSES, *differing) if key.startswith("ppo.")]
-    keys = [*scenario, "scheduler", *keys, *splitting_keys(runs, of_ppo, ["scheduler"])]
-    return list(dict.fromkeys(keys + splitting_keys(runs, ["scheduler.training"], keys)))
-
-
-def _combinations(runs: Sequence[Flat], keys: Sequence[str]) -> int:
-    return len({tuple(spelled(settings, key) for key in keys) for settings in runs})
-
-
-def spelled(settings: Flat, key: str) -> str:
-    """A value as JSON, which unlike == tells 1 from true, and null from no value."""
-    return json.dumps(settings[key], sort_keys=True, default=str) if key in settings else ""
-
-
-def in_order(
-    settings: Flat, keys: Sequence[str], rank: Callable[[str, Any], int] = lambda *_: 0
-) -> list[Any]:
-    """A sort key: by `rank`, then numbers by size, and text with ws20 before ws100."""
-    order: list[Any] = []
-    for key in keys:
-        value = settings.get(key)
-        order.append(rank(key, value))
-        if value is None:
-            order.append((0, key in settings))
-        elif is_number(value):
-            order.append((1, value))
-        else:
-            order.append((2, re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(value))))
-    return order

@@ -154,9 +154,16 @@ def inches_of(axes: Axes) -> tuple[float, float]:
 
 
 def width_of(text: str, points: float) -> float:
-    """About how many inches a line of text takes. Measuring it would cost as much as drawing."""
-    ems = (1 if ord(each) >= 0x1100 else 0.66 if each.isupper() else 0.57 for each in text)
-    return sum(ems) * points / 72
+    """The inches of a line in matplotlib's font. Laying it out would cost as much as drawing."""
+    return sum(map(_ems, text)) * points / 72
+
+
+@cache
+def _ems(character: str) -> float:
+    font = font_manager.get_font(font_manager.findfont("DejaVu Sans"))
+    font.set_size(72, 72)
+    glyph = font.get_char_index(ord(character))
+    return font.load_glyph(glyph).linearHoriAdvance / 2**16 / 72 if glyph else 1
 
 
 class Series(NamedTuple):

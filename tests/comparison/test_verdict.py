@@ -6,7 +6,7 @@ import pytest
 
 import qnexp
 from qnexp.comparison.comparison import Comparison
-from qnexp.comparison.runs import find_runs
+from qnexp.comparison.pooling import find_runs
 from qnexp.comparison.tables import ResultTables
 from qnexp.figures.labels import Wording
 
@@ -58,6 +58,18 @@ def test_schedulers_that_only_tie_get_no_winner(runs_of):
     runs = runs_of("edf", success_ratio=0.9) + runs_of("milp", success_ratio=around(0.89, 0.1))
     assert told(runs)[0] == ["milp ties with edf: no difference is beyond chance."]
     assert told(runs[::4])[0] == ["It takes several shared seeds to tell edf from milp."]
+
+
+def test_rounding_errors_are_no_difference(runs_of):
+    runs = runs_of("edf", success_ratio=0.1 + 0.2) + runs_of("milp", success_ratio=0.3)
+    assert told(runs)[0] == ["milp ties with edf: no difference is beyond chance."]
+
+
+def test_a_tie_does_not_speak_for_scenarios_in_which_the_queue_grew(runs_of):
+    runs = runs_of("edf", rate=1) + runs_of("mine", rate=1) + runs_of("edf", rate=9)
+    runs += runs_of("mine", rate=9, queue_growing=True, success_ratio=0.1)
+    (sentence,), _ = told(runs)
+    assert "They tie in mean delay (in the 1 of 2 scenarios with a test) and" in sentence
 
 
 def test_python_prints_the_verdict_only_if_asked(runs_of, capsys):

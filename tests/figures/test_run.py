@@ -1,6 +1,10 @@
+from itertools import combinations
+
 import numpy as np
+from matplotlib.figure import Figure
 
 import qnexp
+from qnexp.figures.maps import SHEET_INCHES
 from qnexp.figures.run import plot_use
 from tests.figures.frames import texts
 
@@ -24,3 +28,11 @@ def test_a_slot_of_reserved_pairs_shows_each_of_a_wide_paths_tries(ax):
     won = result.requests["pairs_delivered"].item()
     title = f"Slot 0: 1 flow, 1 served, {won} of 3 paths succeeded"
     assert title in texts(qnexp.plot_slot(result, 0, ax=ax))
+
+
+def test_names_on_a_crowded_map_do_not_overlap():
+    axes = Figure(SHEET_INCHES, dpi=600).add_axes((0, 0, 1, 1))
+    qnexp.plot_network(network := qnexp.TopoHub(name="sndlib/germany50").build(), ax=axes)
+    boxes = [each.get_window_extent() for each in axes.texts if each.get_text() in network.nodes]
+    assert len(boxes) > 45
+    assert not any(one.padded(-4).overlaps(other) for one, other in combinations(boxes, 2))

@@ -2,8 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import qnexp
-from qnexp.comparison.comparison import SHARED_BY_TOPOLOGIES
-from qnexp.figures.spelling import in_order, spelled, telling_keys
+from qnexp.figures.names import in_order, spelled, telling_keys
 from qnexp.identity.description import recorded
 from qnexp.identity.files import digest
 from qnexp.simulation.scenario import Scenario
@@ -27,9 +26,7 @@ def test_a_key_that_varies_within_an_option_is_kept():
 
 def test_a_users_choice_is_kept_even_if_it_goes_with_an_option():
     other = settings(qnexp.Milp(), "ws10", duplex=True, physics=qnexp.EnsemblePhysics(slot_us=900))
-    assert {"topology.duplex", "physics.slot_us"} < set(
-        telling_keys([settings(), other], SHARED_BY_TOPOLOGIES)
-    )
+    assert {"topology.duplex", "physics.slot_us"} < set(telling_keys([settings(), other]))
 
 
 def test_ppo_options_are_told_apart_by_one_key():

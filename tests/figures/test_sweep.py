@@ -14,8 +14,10 @@ from matplotlib.markers import MarkerStyle
 
 import qnexp
 from qnexp.figures.charts import facets, logarithmic
+from qnexp.figures.comparisons import Chart
 from qnexp.figures.formats import Format
-from qnexp.figures.labels import HEURISTICS
+from qnexp.figures.labels import HEURISTICS, Wording
+from qnexp.figures.means import Means
 from qnexp.figures.style import PRINT, scheduler_looks, styled
 from tests.figures.frames import frame, series, texts
 
@@ -86,6 +88,11 @@ def test_among_names_the_series_stand_side_by_side(ax):
     assert all(2 < abs(a - b) * 72 / ax.figure.dpi < 13 for a, b in combinations(places, 2))
 
 
+def test_a_series_that_is_alone_at_its_name_stands_on_the_tick(ax):
+    qnexp.plot_sweep(frame(scheduler=["edf", "milp", "ppo"]), ax=ax)
+    assert set(drawn_at(ax, (0, 1))) == {ax.transData.transform((0, 1))[0]}
+
+
 @pytest.mark.parametrize(
     ("metric", "log", "ends"),
     [
@@ -103,6 +110,14 @@ def test_an_interval_stays_within_what_its_metric_can_be(ax, metric, log, ends):
 def test_a_ratio_does_not_pass_1(ax):
     qnexp.plot_sweep(frame(**RATES), ax=ax)
     assert series(ax)["MILP"][1].get_segments()[0][:, 1] == pytest.approx([0.9, 1])
+
+
+def test_an_overloaded_line_over_time_is_marked_at_its_end(tmp_path, monkeypatch, ax):
+    monkeypatch.setattr("qnexp.figures.charts.facets", lambda *given: given[3]([ax], "mean_queue"))
+    means = frame(scheduler=["edf", "milp"]).with_columns(queue_growing=pl.Series([0, 2]))
+    windows = [pl.DataFrame({"last_slot": [50, 100], "mean_queue": [1, end]}) for end in (1, 9)]
+    Chart(Means(means, Wording(), Format())).draw_tables(tmp_path, windows, ["mean_queue"])
+    assert [(text.get_text(), text.xy) for text in ax.texts] == [("†", (100, 9))]
 
 
 def test_overloaded_points_are_marked(ax):
@@ -257,10 +272,11 @@ def test_pdfs_that_the_caller_saves_have_no_type_3_font(tmp_path):
         assert "TrueType" in fonts and "Type 3" not in fonts
 
 
-def test_wide_labels_on_a_narrow_log_axis_do_not_touch(ax):
+@pytest.mark.parametrize("ends", [(2500, 50_000), (50, 120_000), (10, 2e6)])
+def test_wide_labels_on_a_narrow_log_axis_do_not_touch(ax, ends):
     ax.figure.set_size_inches(2.3, 2)
     with styled(PRINT):
-        ax.plot([2500, 50_000], [0, 1])
+        ax.plot(ends, [0, 1])
         logarithmic(ax, "x")
         ax.tick_params(labelsize=PRINT["xtick.labelsize"])
         ax.figure.draw_without_rendering()
