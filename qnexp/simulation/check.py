@@ -12,74 +12,58 @@ from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.slot import Allocation, Standing
 from qnexp.supply.base import Served
-from qnexp.traffic.needs import Needs
 
 _SHAPE = "schedule() must return a dict from requests of slot.queue to lists of paths"
+_MAPPINGS, _LISTS = (dict, Mapping), (tuple, list)  # The usual kind first, which is far quicker.
 
 
 def checked(
     allocation: Allocation, queue: Mapping[int, Request], router: Router, standing: Standing
 ) -> Served:
     """The served requests with their paths, or an `AllocationError`."""
-    needs = standing.needs
-    if router.disjoint_paths_fit and _plainly_valid(allocation, queue, router, needs):
-        return allocation.items()
-    if not isinstance(allocation, Mapping):
+    if not isinstance(allocation, _MAPPINGS):
         raise AllocationError(f"it returned {type(allocation).__name__}; {_SHAPE}")
-    free, served = Residual.of_limits(router, standing.memories), []
+    needs, context, is_plain = standing.needs, router.context, router.disjoint_paths_fit
+    lanes: list[int] = []
     for request, paths in allocation.items():
         if type(request) is not Request or queue.get(request.id) != request:
             raise AllocationError(f"{request!r} is not in the queue; {_SHAPE}")
-        if not isinstance(paths, (tuple, list)):
+        if not isinstance(paths, _LISTS):
             raise AllocationError(f"request {request.id} got {type(paths).__name__}; {_SHAPE}")
+        if needs:
+            context = router.for_min_fidelity(needs[request.id].min_fidelity).context
+        for path in paths:
+            if not isinstance(path, Path):
+                raise AllocationError(
+                    f"request {request.id} got {path!r}, which is not a Path; "
+                    "slot.path(nodes) makes one from node numbers"
+                )
+            if path.nodes[0] != request.source or path.nodes[-1] != request.destination:
+                source, destination = (router.network.nodes[end] for end in request[1:3])
+                raise _refusal(request, path, f"it must lead from {source} to {destination}")
+            if path.context is not context:
+                is_plain = False
+            lanes += path.lanes
+    if is_plain and len(set(lanes)) == len(lanes) and all(allocation.values()):
+        return allocation.items()  # Current paths that share nothing need no tally.
+    free, served = Residual.of_limits(router, standing.memories), []
+    for request, paths in allocation.items():
+        own = router.for_min_fidelity(needs[request.id].min_fidelity) if needs else router
         if paths:
-            own = router.for_min_fidelity(needs[request.id].min_fidelity) if needs else router
             served.append((request, [_taken(request, path, free, own) for path in paths]))
     return served
 
 
-def _plainly_valid(
-    allocation: Allocation,
-    queue: Mapping[int, Request],
-    router: Router,
-    needs: Mapping[int, Needs] | None,
-) -> bool:
-    """A quick yes for the usual case: current paths, with the right ends, that share nothing."""
-    context = router.context
-    lanes: list[int] = []
-    try:
-        for request, paths in allocation.items():
-            number, source, destination, _, _ = request
-            if queue[number] is not request or not paths[0]:  # Indexing refuses a generator.
-                return False
-            if needs:
-                context = router.for_min_fidelity(needs[number].min_fidelity).context
-            for path in paths:
-                nodes = path.nodes
-                if nodes[0] != source or nodes[-1] != destination or path.context is not context:
-                    return False
-                lanes += path.lanes
-    except (AttributeError, LookupError, TypeError, ValueError):
-        return False
-    return len(set(lanes)) == len(lanes)
-
-
 def _taken(request: Request, path: Path, free: Residual, router: Router) -> Path:
-    if not isinstance(path, Path):
-        raise AllocationError(
-            f"request {request.id} got {path!r}, which is not a Path; "
-            "slot.path(nodes) makes one from node numbers"
-        )
     if path.context is not router.context:  # Of an earlier slot or another request.
         path = router.path_through(path.nodes)
-    if path.nodes[0] != request.source or path.nodes[-1] != request.destination:
-        names = router.network.nodes
-        reason = f"it must lead from {names[request.source]} to {names[request.destination]}"
-    elif free.take(path):
-        return path
-    else:
-        reason = free.shortage(path)
-    raise AllocationError(f"request {request.id} got path {'–'.join(path.chain.nodes)}: {reason}")
+    if not free.take(path):
+        raise _refusal(request, path, free.shortage(path))
+    return path
+
+
+def _refusal(request: Request, path: Path, reason: str) -> AllocationError:
+    return AllocationError(f"request {request.id} got path {'–'.join(path.chain.nodes)}: {reason}")
 
 
 def checked_reservation(reservation: Mapping[int, int], network: Network) -> Integers:

@@ -66,8 +66,8 @@ class Driver:
         summary["scheduling_ms_per_slot"] = 1000 * self._scheduling_s / simulation.index
         summary |= dict.fromkeys(FLOW_FIGURES if arrivals.are_flows else ())
         seconds = slots * scenario.physics.slot_us * 1e-6
-        lasting = arrivals.are_flows and arrivals.flows_last(scenario.network)
-        summary |= delivery(tables, seconds, lasting, slots) | simulation.supply.statistics()
+        summary |= delivery(tables, seconds, arrivals.flows_last(scenario.network), slots)
+        summary |= simulation.supply.statistics()
         taken = {*summary, "warnings", "format_version"}
         for key, value in flatten(getattr(self.scheduler, "statistics", dict)()).items():
             summary[f"scheduler_{key}" if key in taken else key] = value

@@ -109,7 +109,8 @@ class Simulation:
 
     def finish(self) -> Tables:
         """Record the work that is still open as pending, and return the run's tables."""
-        queue, self.queue.lost = self.queue, []
+        queue = self.queue
+        queue.lost = []  # The last slot's outcome keeps its own.
         for number, request in list(queue.waiting.items()):
             cause = self._last_causes.get(number, causes.RUN_ENDED)
             queue.end(request, causes.PENDING, cause, self.index)
@@ -158,8 +159,8 @@ class Simulation:
                 cause = _barren(request, slot, self.scenario.arrivals.wants_key)
                 cause = cause or _obstacle(request, slot, after) or causes.PASSED_OVER
             self.queue.end(request, causes.DROPPED, cause, self.index)
-        for each in self.queue.waiting.values() if self.index == self._last_index else ():
-            if not each.tries:
+        if self.index == self._last_index:
+            for each in (each for each in self.queue.waiting.values() if not each.tries):
                 self._last_causes[each.id] = _obstacle(each, slot, after) or causes.PASSED_OVER
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from math import ceil, inf, nan
 from typing import Any
 
 from qnexp import causes
+from qnexp.physics.delivery import Advanced, Delivery
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
@@ -14,7 +15,7 @@ from qnexp.simulation.recording import NEEDS_ROW, PATH_ROW, PLAIN_ROW, Numbering
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Demand, Job, Outcome, Progress, Slot, Standing
 from qnexp.simulation.windows import Windows, could_hold
-from qnexp.supply.base import Advanced, Delivery, Served, Supply, Want
+from qnexp.supply.base import Served, Supply, Want
 from qnexp.traffic.needs import Needs, Stated
 
 PATIENCE_US = 50_000
@@ -211,8 +212,10 @@ class NeedsQueue(Queue):
         wants, has_windows = {}, False
         for request, _ in served:
             needs = self._needs[request.id]
-            if (waits := needs.window_us is not None) or needs.pairs > 1:
-                wants[request.id], has_windows = Want(needs.pairs, None, waits), has_windows | waits
+            if needs.window_us is not None:
+                wants[request.id], has_windows = Want(needs.pairs, waits=True), True
+            elif needs.pairs > 1:
+                wants[request.id] = Want(needs.pairs)
         advanced = self._supply.advance(served, wants or None)
         return self._windows.fill(slot, served, advanced) if has_windows else advanced
 
@@ -249,7 +252,8 @@ class NeedsQueue(Queue):
     ) -> None:
         """Make the next request, and let it in if it may join the queue."""
         number, needs = self.arrived, progress.stated.needs()
-        self._progress[number], self._needs[number], self.arrived = progress, needs, number + 1
+        self._progress[number], self._needs[number] = progress, needs
+        self.arrived += 1
         if (wait := self._wait_of(needs)) is not None:
             progress.last_slot = slot + wait
         self._let_in(_new_tuple(Request, (number, source, destination, slot, 0)), needs, accepts)

@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from qnexp.causes import NAMES, STATUSES, SUCCEEDED
+from qnexp.physics.delivery import Advanced
 from qnexp.simulation.scenario import Scenario
-from qnexp.supply.base import Advanced
 from qnexp.traffic.needs import DEFAULT_CLASS
 
 _BYTES_PER_CHUNK, _REQUESTS_PER_SORT = 6_000_000, 50_000
@@ -34,7 +34,8 @@ JOBS = pl.Schema(
     | {"deadline_slots": int, "value": float}
 )
 _OWNERS = pl.Schema({"flow": int, "job": int, "task": str})
-_WORDS = {"status": pl.Series(STATUSES), "cause": pl.Series([None, *NAMES])}
+_WORDS = {"status": STATUSES, "cause": (None, *NAMES), "success": (False, True)}
+"""What the numbers in these columns of packed rows stand for."""
 
 
 def with_needs(requests: pl.LazyFrame) -> pl.LazyFrame:
@@ -64,33 +65,19 @@ class Tables(NamedTuple):
         return [directory.absolute() / f"{name}.parquet" for name in cls._fields]
 
 
-Chunk = dict[str, pl.DataFrame]
-"""Some rows of each table, by its name."""
-
-
 class TableStore:
-    """Keeps a run's tables in memory, as one chunk."""
+    """Keeps a run's tables in memory, or else in a directory.
 
-    chunk_bytes = math.inf
+    A long run writes chunks of rows to a scratch folder there, which are joined when it ends.
+    """
 
-    def joined(self, last: Chunk) -> Tables:
-        """All the chunks and this last one, with requests in the order of their numbers."""
-        return Tables(**{name: table.lazy() for name, table in last.items()})
-
-    def keep(self, tables: Tables) -> Tables:
-        """The finished tables, from where they are kept."""
-        return tables
-
-
-class DiskStore(TableStore):
-    """Writes the chunks to a scratch folder, and joins them into the directory's tables."""
-
-    def __init__(self, directory: Path) -> None:
-        self._directory, self.chunk_bytes = directory.absolute(), _BYTES_PER_CHUNK
+    def __init__(self, directory: Path | None = None) -> None:
+        self._directory = directory and directory.absolute()
+        self.chunk_bytes = _BYTES_PER_CHUNK if directory else math.inf
         self._files: dict[str, list[Path]] = defaultdict(list)
         self._blocks: set[int] = set()
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: dict[str, pl.DataFrame]) -> None:
         """Requests come as they end, so they are filed in blocks of numbers, to be sorted later."""
         requests = chunk.pop("requests")
         blocks = requests["request"].to_numpy() // _REQUESTS_PER_SORT
@@ -100,20 +87,25 @@ class DiskStore(TableStore):
         for name, table in chunk.items():
             self._write(name, table)
 
-    def joined(self, last: Chunk) -> Tables:
+    def joined(self, last: dict[str, pl.DataFrame]) -> Tables:
+        """All the chunks and this last one, with requests in the order of their numbers."""
         if not self._files:
-            return super().joined(last)
+            return Tables(**{name: table.lazy() for name, table in last.items()})
         self.add(last)
         for block in sorted(self._blocks):
             self._write("requests", self._scan(f"block{block}-").collect().sort("request"))
         return Tables(*map(self._scan, Tables._fields))
 
     def keep(self, tables: Tables) -> Tables:
+        """The finished tables, from where they are kept."""
+        if not self._directory:
+            return tables
         for table, file in zip(tables, Tables.files(self._directory), strict=True):
             table.sink_parquet(file, row_group_size=20_000)
         return Tables.scan(self._directory)
 
     def _write(self, name: str, table: pl.DataFrame) -> None:
+        assert self._directory
         file = self._directory / ".chunks" / f"{name}{len(self._files[name])}"
         file.parent.mkdir(exist_ok=True)
         table.write_parquet(file, compression="lz4", statistics=False)
@@ -121,6 +113,9 @@ class DiskStore(TableStore):
 
     def _scan(self, name: str) -> pl.LazyFrame:
         return pl.scan_parquet(self._files[name], glob=False)
+
+
+DiskStore = TableStore
 
 
 class RowFormat:
@@ -178,7 +173,7 @@ class Recorder:
             "stock": scenario.pairs.keeps_pairs,
             "route": False,
         } | dict.fromkeys(("job", "task", "ready_us"), arrivals.has_jobs(scenario.network))
-        self._left_out = {column for column in is_kept if not is_kept[column]}
+        self._left_out = {column for column, kept in is_kept.items() if not kept}
 
     def add_paths(self, slot: int, request: int, paths: Sequence[Any], got: Advanced) -> int:
         """Note the paths that were tried for a request. Returns the channels that they took."""
@@ -192,7 +187,7 @@ class Recorder:
         """Note a slot's counts, after all its other rows."""
         self._slots += _SLOT_ROW.pack(*counts)
         if len(self.requests) + len(self.paths) + len(self._slots) > self._most_bytes:
-            if isinstance(self._store, DiskStore):
+            if self._store:
                 self._store.add(self._chunk())
             rows = self.requests, self.paths, self._slots, self.jobs
             for each in (*rows, self.routes, self.needs, self.owners, self.tally):
@@ -205,15 +200,16 @@ class Recorder:
         routes, jobs = self._with_key(routes).lazy(), jobs.sort("job")
         return Tables(with_needs(requests), paths, slots, routes, jobs)
 
-    def _chunk(self) -> Chunk:
+    def _chunk(self) -> dict[str, pl.DataFrame]:
         requests = (NEEDS_ROW if self._has_needs else PLAIN_ROW).unpack(self.requests, sort=True)
         waited = requests["end_slot"] - requests["arrival_slot"]
         requests["delay_us"] += waited * self._scenario.physics.slot_us
         if not self._has_needs:
             self._book_successes(requests)
+        paths = PATH_ROW.unpack(self.paths)
         return {
             "requests": self._request_table(requests),
-            "paths": self._path_table(),
+            "paths": self._table(paths, nodes=self._named(self.routes)),
             "slots": self._slot_table(requests),
             "routes": self._route_table(),
             "jobs": pl.DataFrame(self.jobs or None, JOBS, orient="row"),
@@ -223,24 +219,19 @@ class Recorder:
         """Each is one pair. Counting them here is much faster than as they come."""
         won, is_late = requests["status"] == SUCCEEDED, requests["end_slot"] >= self._scenario.slots
         requests["cooldown_pairs"] = (won & is_late).astype(np.int64)
-        numbers, *errors = (requests[k][won & ~is_late] for k in ("route", "error_x", "error_z"))
-        routes, sums = (
-            list(self.routes),
-            [np.bincount(numbers, k).tolist() for k in (None, *errors)],
-        )
-        for number in dict.fromkeys(numbers.tolist()):
-            self.tally[routes[number], DEFAULT_CLASS, None] = [each[number] for each in sums]
+        rated = np.flatnonzero(won & ~is_late)
+        routes, error_x, error_z = (requests[k][rated] for k in ("route", "error_x", "error_z"))
+        sums = (np.bincount(routes, weights).tolist() for weights in (None, error_x, error_z))
+        for route, pairs, *errors in zip(self.routes, *sums, strict=False):
+            if pairs:
+                self.tally[route, DEFAULT_CLASS, None] = [pairs, *errors]
 
     def _request_table(self, rows: dict[str, Any]) -> pl.DataFrame:
-        words: dict[str, Any] = dict(_WORDS, source=self._names, destination=self._names)
+        words: dict[str, Any] = {"source": self._names, "destination": self._names}
         if self._has_needs:
             words["needs"] = pl.DataFrame(list(map(tuple, self.needs)), NEEDS, orient="row")
             words["owner"] = pl.DataFrame(list(self.owners), _OWNERS, orient="row")
         return self._table(rows, **words)
-
-    def _path_table(self) -> pl.DataFrame:
-        rows = PATH_ROW.unpack(self.paths)
-        return self._table(rows, nodes=self._named(self.routes), success=pl.Series([False, True]))
 
     def _slot_table(self, requests: dict[str, Any]) -> pl.DataFrame:
         rows, won = _SLOT_ROW.unpack(self._slots), requests["status"] == SUCCEEDED
@@ -258,6 +249,7 @@ class Recorder:
     def _table(self, rows: dict[str, Any], **words: Any) -> pl.DataFrame:
         """A column that `words` names holds places in that series, or in that frame of columns."""
         columns: list[pl.Series] = []
+        words |= {name: pl.Series(each) for name, each in _WORDS.items()}
         for name, values in rows.items():
             if name not in words:
                 columns.append(pl.Series(name, values, nan_to_null=True))
@@ -280,7 +272,7 @@ class Recorder:
             destination=nodes.list.last(),
             key_bits=pairs * pl.Series(fractions, dtype=pl.Float64),
         )
-        return routes.select(ROUTES.names())
+        return routes.select(ROUTES.names()).sort("flow", "class", "source", "destination", nodes)
 
     def _named(self, routes: Collection[tuple[int, ...]]) -> pl.Series:
         """Each route as a list of its nodes' names."""

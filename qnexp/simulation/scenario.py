@@ -13,8 +13,7 @@ from qnexp.network.origin import description_of
 from qnexp.physics.backend import Backend
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.settings import Count, PositiveCount, Seed, Settings
-from qnexp.supply.base import Pairs
-from qnexp.supply.on_demand import OnDemand
+from qnexp.supply.base import OnDemand, Pairs
 from qnexp.traffic.arrivals import Arrivals
 from qnexp.traffic.classes import Requests, SingleRequests
 from qnexp.traffic.poisson import Poisson

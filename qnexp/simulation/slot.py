@@ -10,12 +10,11 @@ import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.sampler import summed
+from qnexp.physics.delivery import Advanced, Delivery, summed
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.routing.router import Router
 from qnexp.simulation.load import expected_slots
-from qnexp.supply.base import Advanced, Delivery
 from qnexp.traffic.needs import Needs, Stated
 
 Allocation = Mapping[Request, Sequence[Path]]

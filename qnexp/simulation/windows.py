@@ -7,9 +7,10 @@ from math import inf
 from typing import NamedTuple
 
 from qnexp.network.network import Network
+from qnexp.physics.delivery import Advanced, Delivery
 from qnexp.routing.path import Path, Request
 from qnexp.simulation.slot import Slot
-from qnexp.supply.base import Advanced, Delivery, Served
+from qnexp.supply.base import Served
 
 
 class _Pair(NamedTuple):

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import BeforeValidator, InstanceOf, model_validator
 
 from qnexp.errors import InputError
+from qnexp.identity.files import FileSet
 from qnexp.messages import listed, quoted, some
 from qnexp.network.network import Network
 from qnexp.settings import NonNegative, PositiveCount
@@ -116,12 +117,12 @@ class Programs(JobArrivals):
     def describe(self) -> dict[str, Any]:
         values = {key: each for key, each in super().describe().items() if each is not None}
         if self.circuits:
-            return values | {"circuits": [_mark(each) for each in self.circuits]}
-        files = [each for file in self._files() for each in (file, *source_of(file)[1])]
-        if self.path and not self.path.is_file():  # A pattern stands for the files that it finds.
-            values["path"] = self.path.name
-        others = [each for each in dict.fromkeys(files) if each != self.path]
-        return values | ({"files": others} if others else {})
+            values["circuits"] = [_mark(each) for each in self.circuits]
+        if self.path:
+            files = [each for file in self._files() for each in (file, *source_of(file)[1])]
+            path = self.path.expanduser().absolute()
+            values["path"] = FileSet(path, [file.absolute() for file in files])
+        return values
 
     def job_sampler(self, network: Network, rng: np.random.Generator) -> Callable[[], NewJob]:
         sites, choices = self.site_numbers(network), []
