@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from qnexp.network.network import Integers
-from qnexp.routing.graph import Graph
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
 from qnexp.traffic.needs import Needs
@@ -13,7 +12,7 @@ from qnexp.traffic.needs import Needs
 class Residual:
     """A scratch copy of a slot's free channels and memories. Get one from `Slot.residual()`."""
 
-    __slots__ = ("_admits", "_detours", "_free", "_limits_memory", "_needs", "_router", "tally")
+    __slots__ = ("_admits", "_detours", "_free", "_limits_memory", "_needs", "router", "tally")
 
     def __init__(
         self,
@@ -25,7 +24,7 @@ class Residual:
         self.tally = tally = router.counts.copy()
         """The array of which `counts` gives a copy."""
         # A memoryview reads single entries several times faster than the array behind it.
-        self._router, self._needs, self._free = router, needs, tally.data
+        self.router, self._needs, self._free = router, needs, tally.data
         self._admits, self._limits_memory = router.offer.admits, router.network.limits_memory
         self._detours: dict[tuple[Router, int, int], Path | None] = {}
         if router.offer.pairs_exist:
@@ -41,11 +40,6 @@ class Residual:
         limits.tally[: len(router.lanes)] = router.offer.limits(router.network, router.lanes)
         limits._admits = None
         return limits
-
-    @property
-    def graph(self) -> Graph:
-        """The network, weighted by the costs that `cheapest_path` goes by."""
-        return self._router.graph
 
     def counts(self) -> Integers:
         """The free channels of each link (under duplex, each way), then each node's memories."""
@@ -95,7 +89,7 @@ class Residual:
 
     def cheapest_path(self, request: Request) -> Path | None:
         """The cheapest path that fits now. Ties go to fewer hops, then node order."""
-        router = self._router
+        router = self.router
         if self._needs and (needs := self._needs.get(request.id)):
             router = router.for_min_fidelity(needs.min_fidelity)
         # Taking capacity makes nothing cheaper, so an earlier answer holds while it fits.
@@ -109,11 +103,11 @@ class Residual:
 
     def shortage(self, path: Path) -> str:
         """What keeps a path from fitting, in words."""
-        network, qubits = self._router.network, self._qubits
+        network, qubits = self.router.network, self._qubits
         for link, lane in zip(path.links, path.lanes, strict=True):
             if not self._free[lane]:
                 name = "–".join(network.nodes[node] for node in network.links[link])
-                channels = self._router.offer.limits(network, self._router.lanes)[lane]
+                channels = self.router.offer.limits(network, self.router.lanes)[lane]
                 state = f"has no free channel (of {channels})" if channels else "is down"
                 return f"link {name} {state}"
         needs = zip(path.nodes, path.qubits, strict=True)
@@ -125,10 +119,10 @@ class Residual:
 
     @property
     def _qubits(self) -> Integers:
-        return self.tally[len(self._router.lanes) :]
+        return self.tally[len(self.router.lanes) :]
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._router, self._needs, self.tally
+        return self.router, self._needs, self.tally
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         Residual.__init__(self, *state[:2])

@@ -15,8 +15,7 @@ from qnexp.routing.graph import Graph, Route, remember
 from qnexp.routing.path import Path, PathContext
 from qnexp.routing.search import UNREACHED
 from qnexp.routing.spans import graph_of
-from qnexp.supply.base import Offer
-from qnexp.supply.on_demand import ON_DEMAND
+from qnexp.supply.base import ON_DEMAND, Offer
 
 _PATHS_KEPT, _PAIRS_KEPT, _FIDELITIES_KEPT = 2**16, 2**15, 64
 _ALTERNATIVES = 16

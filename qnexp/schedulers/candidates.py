@@ -1,6 +1,7 @@
 """What the schedulers that choose among candidate paths share."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import chain
 from math import expm1
 from typing import Annotated
@@ -9,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from qnexp.network.network import Integers, Network
-from qnexp.routing.path import Path, Request
+from qnexp.routing.path import Path, PathContext, Request
 from qnexp.routing.residual import Residual
 from qnexp.settings import PositiveCount
 from qnexp.simulation.slot import Allocation, Slot
@@ -107,6 +108,13 @@ def at_nodes(network: Network, by_link: Integers) -> list[int]:
     """For each node, the sum over its links."""
     sums = np.bincount(network.links.ravel(), by_link.repeat(2), len(network.nodes))
     return list(sums.astype(int).tolist())
+
+
+@lru_cache(4)
+def link_rates(context: PathContext) -> list[float]:
+    """By link, about the pairs of one lane in a slot. Empty without circuits, or if unknown."""
+    rates = context.physics.link_rates(context.network) if context.has_circuits else None
+    return [] if rates is None else rates.clip(1e-9).tolist()
 
 
 def chance_of(path: Path) -> float:

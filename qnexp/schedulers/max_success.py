@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -14,7 +13,7 @@ from pydantic import Field, PrivateAttr
 
 from qnexp.network.network import Network
 from qnexp.routing.graph import remember
-from qnexp.routing.path import Path, PathContext, Request
+from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
 from qnexp.schedulers.candidates import (
     CandidateCount,
@@ -25,6 +24,7 @@ from qnexp.schedulers.candidates import (
     chance_for,
     doomed_paths,
     link_capacity,
+    link_rates,
     node_pair,
     pairs_for,
     same_network,
@@ -335,18 +335,12 @@ class _Wishes:
 def _menu(slot: Slot, request: Request, count: int, measure: Measure) -> Menu:
     """Circuits start with guesses from their links' rates, and include the least noisy path."""
     menu, paths = Menu(measure, measure is streamed_pairs), slot.cheapest_paths(request, count)
-    if paths and slot.has_circuits and (rates := _link_rates(paths[0].context)):
+    if paths and (rates := link_rates(paths[0].context)):
         offered = filter(None, (*paths, slot.cleanest_path(request)))
         menu.add({p: _guess(sorted(rates[k] for k in p.links), measure) for p in offered}, True)
     else:
         menu.add({path: measure(path) for path in paths}, are_guesses=False)
     return menu
-
-
-@lru_cache(4)
-def _link_rates(context: PathContext) -> list[float]:
-    rates = context.physics.link_rates(context.network)
-    return [] if rates is None else rates.clip(1e-9).tolist()
 
 
 def _guess(rates: Sequence[float], measure: Measure) -> float:

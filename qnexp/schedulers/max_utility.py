@@ -294,9 +294,13 @@ def _shared_out(search: FlowSearch, had: Floats, end_slot: int) -> list[_Turn]:
         steps[step], got[step] = search.best(total := np.maximum(total - got[step], 0))
         total += got[step]
     accounts, turns = [flow.account for flow in search.flows], []
-    # In the order of their slowest circuits, which so go on from turn to turn.
-    order = sorted(steps, key=lambda step: sorted(p.rough_yield.pairs for _, p, _ in steps[step]))
-    for done, step in enumerate(order, 1):
+    running = {path.nodes for paths in search.slot.circuits.values() for path in paths}
+
+    def urgency(step: int) -> list[tuple[bool, float]]:
+        """The circuits that run already, and then the slowest, go on from turn to turn."""
+        return sorted((p.nodes not in running, p.rough_yield.pairs) for _, p, _ in steps[step])
+
+    for done, step in enumerate(sorted(steps, key=urgency), 1):
         yields = dict(zip(accounts, got[step].tolist(), strict=True))
         turns.append(_Turn(slots.start + round(done * len(slots) / count), steps[step], yields))
     return turns

@@ -25,7 +25,7 @@ _FIRST_PAIR = -1.0
 _PASSES, _LOOKS_PER_CANDIDATE, _MARKET_ROUNDS = 4, 2000, 30
 _HEAT = 0.25
 """At first, a move may lose about this share of what its candidate is worth."""
-_LOG_SCALE = 500.0
+_LOG_SCALE = 620.0
 """Lifts utilities to the top of the floats' range, since at a large α they fall off steeply."""
 
 _PATH = record_type("size price gives luck", "number owner first end most taken kept move next")
@@ -54,9 +54,10 @@ class Utility(NamedTuple):
 
     def best_of(self, outcomes: Sequence[tuple[float, ...]]) -> tuple[float, ...]:
         """Each outcome says what each owner gets."""
-        gains = _gain(self.alpha, self.scale, self.value, self.had, np.array(outcomes))
-        # What all have in common is left out, lest a poor owner round a rich one's gain away.
-        return outcomes[int((gains - gains.max(axis=0)).sum(axis=1).argmax())]
+        # Losses against each owner's best, since at a large α rounding makes all gains equal.
+        got = np.array(outcomes)
+        losses = _gain(self.alpha, self.scale, self.value, self.had + got, got.max(axis=0) - got)
+        return outcomes[losses.sum(axis=1).argmin()]
 
     @property
     def scale(self) -> float:
@@ -276,7 +277,7 @@ def _if_given(search: Records, owner: Records, more: float) -> float:
     less = owner.got + more if more < 0 else owner.got
     level = owner.had + less if less > 0 else owner.had
     gain = _gain(search.alpha, search.scale, owner.value, level, abs(more))
-    return math.copysign(gain, more) + 1e-280 * more
+    return math.copysign(gain, more) + 1e-290 * more
 
 
 @shared

@@ -139,7 +139,8 @@ class QCast(Settings):
 
 
 def _by_yield(slot: Slot) -> YieldSearch:
-    graph, chances = slot.residual().graph, map(np.array, (slot.pair_chances, slot.swap_chances))
+    graph = slot.residual().router.graph
+    chances = np.array(slot.pair_chances), np.array(slot.swap_chances)  # Writable, for numba.
     return partial(highest_yield, graph.first_arc, graph.arcs, *chances)
 
 

@@ -12,7 +12,14 @@ import numpy as np
 from qnexp.network.network import Floats, Integers
 from qnexp.routing.graph import Graph, Nodes, remember
 from qnexp.routing.path import Path, Request
-from qnexp.schedulers.candidates import Measure, Menu, node_pair, pairs_for, same_network
+from qnexp.schedulers.candidates import (
+    Measure,
+    Menu,
+    link_rates,
+    node_pair,
+    pairs_for,
+    same_network,
+)
 from qnexp.schedulers.packing import Choice, Packing, Utility
 from qnexp.simulation.slot import Slot
 
@@ -162,7 +169,7 @@ class FlowSearch:
         self.menus = [Menu(partial(self.yields.sampled, flow), streams=True) for flow in flows]
         self.choices: dict[tuple[float, ...], Choice] = {}
         """The latest, by what they give each flow. Fair shares keep coming back to a few."""
-        self._graph = _graph_to_explore(slot) if goal.explores else None
+        self._graphs = _graphs_to_explore(slot) if goal.explores else []
         self._seen: list[set[Nodes]] = [set() for _ in flows]
         self._most_paths, empty = [], slot.residual()
         # A long search finds the next cheapest itself, and so need not compile Yen's search.
@@ -257,14 +264,17 @@ class FlowSearch:
         wrong = [self.menus[number].confirm(place) for number, place in choice]
         if before != [len(menu.guessed) for menu in self.menus]:
             self._repack()
-            self.choices = {self._packing.delivered(each): each for each in self.choices.values()}
+            known, self.choices = self.choices.values(), {}
+            for each in known:
+                useful = {(n, k): each[n, k] for n, k in each if self.menus[n].yields[k]}
+                self.choices[self._packing.delivered(useful)] = useful
         return any(wrong)
 
     def _explore(self, choice: Choice) -> bool:
         """Add routes that fit where some of these paths are dropped, and say if there were any."""
         numbers, rng = list(range(len(self.flows))), self._goal.rng
         each, seen = math.ceil(self._goal.candidates / (_ROUNDS + 1)), sum(map(len, self._seen))
-        if not self._graph or seen > 2 * _ROUNDS * self._goal.candidates * len(numbers):
+        if not self._graphs or seen > 2 * _ROUNDS * self._goal.candidates * len(numbers):
             return False
         if self.slot.stores_pairs:  # Where pairs are scarce, there are few routes to be found.
             numbers = [number for number in numbers if self.menus[number].paths]
@@ -274,7 +284,8 @@ class FlowSearch:
         new: dict[int, dict[Nodes, None]] = defaultdict(dict)
         for done in range(0, searches, len(numbers) or 1):
             free = self._left(compress(taken, rng.random(len(taken)) > rng.uniform(0.1, 0.6)))
-            graph, wide = self._graph.shaken(rng), free // (1 + int(3 * rng.random() ** 2))
+            graph = self._graphs[done // len(numbers) % len(self._graphs)].shaken(rng)
+            wide = free // (1 + int(3 * rng.random() ** 2))
             rooms = [(room, room[-len(self.slot.network.nodes) :]) for room in (wide, free)]
             rng.shuffle(numbers)
             for number in numbers[: searches - done]:
@@ -310,12 +321,16 @@ class FlowSearch:
         self._packing = Packing(self.menus, rows, self._free, self._most_paths)
 
 
-def _graph_to_explore(slot: Slot) -> Graph | None:
-    """Where links make pairs on their own, a route is as good as its chance. None for a tree."""
-    if len(slot.network.links) < len(slot.network.nodes):
-        return None
-    if not (slot.stores_pairs or slot.reserves_pairs):
-        return slot.residual().graph
-    made = np.ones(len(slot.network.links)) if slot.stores_pairs else slot.pair_chances
-    links, nodes = (-np.log(np.maximum(each, 1e-300)) for each in (made, slot.swap_chances))
-    return Graph(slot.network, links + 1e-9, nodes)
+def _graphs_to_explore(slot: Slot) -> list[Graph]:
+    """Those in which good routes are light. A tree has no other routes to find."""
+    network, router = slot.network, slot.residual().router
+    if len(network.links) < len(network.nodes):
+        return []
+    if slot.stores_pairs or slot.reserves_pairs:  # A route is as good as its chance.
+        made = np.ones(len(network.links)) if slot.stores_pairs else slot.pair_chances
+        links, nodes = (-np.log(np.maximum(each, 1e-300)) for each in (made, slot.swap_chances))
+        return [Graph(network, links + 1e-9, nodes)]
+    # A circuit's cost is mostly its noise, so the fastest route can be far from the cheapest.
+    if rates := link_rates(router.context):
+        return [router.graph, Graph(network, 1 / np.array(rates))]
+    return [router.graph]

@@ -48,7 +48,7 @@ class WideAllocation:
         self, source: int, destination: int, most: int, graph: Graph | None = None
     ) -> tuple[Sequence[int], int]:
         """The cheapest path at the greatest width, up to `most`, that has any; and that width."""
-        graph, nodes = graph or self._residual.graph, len(self.slot.network.nodes)
+        graph, nodes = graph or self._residual.router.graph, len(self.slot.network.nodes)
         best, fits, width = Route(), 0, (most := min(most, self.free[:-nodes].max().item()))
         while fits < most:
             room = self.free // width

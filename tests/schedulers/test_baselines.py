@@ -106,7 +106,7 @@ def test_the_candidates_of_qpass_are_the_cheapest_paths(rng):
     slot = flows_on(with_chances(network, chances), [(0, 1)])
     routes, nodes_of = (
         qnexp.QPass().candidates_of(slot, *slot.queue),
-        slot.residual().graph.nodes_of,
+        slot.residual().router.graph.nodes_of,
     )
     found = [(cost, nodes_of(route)) for cost, route in routes]
     expected = islice(nx.shortest_simple_paths(graph, 0, 1, "weight"), 50)

@@ -277,3 +277,13 @@ def test_a_run_that_is_pickled_goes_on_as_it_would_have(scheduler):
     assert go_on(*pickle.loads(pickle.dumps((simulation, scheduler)))) == go_on(
         simulation, scheduler
     )
+
+
+def test_a_route_whose_sample_shows_no_key_leaves_the_known_packings():
+    # The first steps of a large α choose routes that only their rough figures give any key.
+    sites = ["Amsterdam", "Delft", "Groningen", "Maastricht"]
+    flows = qnexp.Flows(between=list(combinations(sites, 2))[:-1])
+    surfnet = qnexp.TopoHub(name="topozoo/Surfnet")
+    result = qnexp.simulate(surfnet, qnexp.MaxUtility(alpha=100), arrivals=flows, slots=400)
+    # A linear program over each flow's 25 best routes gives every flow about 1 bit a second.
+    assert result.summary["min_flow_key_bits_per_s"] > 0.7
