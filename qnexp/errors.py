@@ -1,9 +1,7 @@
 """The errors that qnexp raises on purpose. Commands print them without a traceback."""
 
-import errno
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 
@@ -27,15 +25,16 @@ def plain_reason(error: Exception, directory: Path | None = None) -> str | None:
     """What to say instead of a traceback. None for a fault in the code, ours or the user's."""
     if isinstance(error, InputError):
         return str(error)
-    if (limit := _size_limit()) is not None and _is_too_large(error, directory, limit):
+    cause: BaseException = error
+    if directory and directory.is_dir() and "polars" in type(error).__module__:
+        cause = _failed_write(directory) or error  # Polars can report one as a damaged file.
+    if _says(cause, _TOO_LARGE):
         return (
-            f"a file would be larger than this shell's limit of {limit:,} bytes. Raise the limit "
-            "with `ulimit -f`, and run the command again"
+            "a file would be larger than this shell or this disk allows. Raise the limit with "
+            "`ulimit -f` or write elsewhere, and run the command again"
         )
-    # Polars can report a failed write as a damaged file, so try one.
-    full = not _has_room(directory)
-    if _says(error, _FULL_DISK) or (full and "polars" in type(error).__module__):
-        place = directory if full else getattr(error, "filename", None)
+    if _says(cause, _FULL_DISK):
+        place = getattr(error, "filename", None) or directory
         return (
             f"the disk is full, or your quota is used up{f', at {place}' if place else ''}. "
             "Free some space or write elsewhere, and run the command again"
@@ -53,29 +52,13 @@ def _says(error: BaseException | None, words: re.Pattern[str]) -> bool:
     return bool(words.search(text)) or _says(error.__context__, words)
 
 
-def _size_limit() -> int | None:
-    """The most bytes that this process may write to one file."""
-    with suppress(ImportError):  # Windows has no such limit.
-        import resource
-
-        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
-        return None if limit == resource.RLIM_INFINITY else limit
-    return None
-
-
-def _is_too_large(error: BaseException, directory: Path | None, limit: int) -> bool:
-    if _says(error, _TOO_LARGE):
-        return True
-    if directory is None or "polars" not in type(error).__module__:
-        return False
-    return any(file.is_file() and file.stat().st_size == limit for file in directory.rglob("*"))
-
-
-def _has_room(directory: Path | None) -> bool:
+def _failed_write(directory: Path) -> OSError | None:
+    """What comes of writing a little past the size of the directory's largest file."""
     try:
-        if directory and directory.is_dir():
-            with TemporaryFile(dir=directory) as file:
-                file.write(bytes(2**16))
+        sizes = [file.stat().st_size for file in directory.rglob("*") if file.is_file()]
+        with TemporaryFile(dir=directory) as trial:
+            trial.seek(max(sizes, default=0))
+            trial.write(bytes(2**16))
     except OSError as error:
-        return error.errno not in (errno.ENOSPC, errno.EDQUOT)
-    return True
+        return error
+    return None

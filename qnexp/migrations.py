@@ -46,6 +46,14 @@ _FORMER_DEFAULTS: dict[str, dict[str, Any]] = {
 """The values that keys had before they existed."""
 
 
+def check_version(file: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"{file} has format version {version}, and this qnexp reads up to {newest}; "
+            "upgrade qnexp"
+        )
+
+
 def record(
     stored: dict[str, Any], config_of_run: Callable[[], Mapping[str, Any]]
 ) -> dict[str, Any]:
@@ -53,9 +61,7 @@ def record(
     if stored["format_version"] == FORMAT_VERSION:
         return stored
     release = stored["qnexp_version"]
-    settings = {
-        key: each for key, each in stored["settings"].items() if not key.endswith(".revision")
-    }
+    settings = {k: each for k, each in stored["settings"].items() if not k.endswith(".revision")}
     settings |= {key: each for key, each in _LATER_SETTINGS.items() if key not in settings}
     settings["results_version"] = _RESULTS_VERSIONS.get(release, 3)
     kinds = {}
@@ -83,9 +89,8 @@ def results(
     """The summary and the tables."""
     if summary["format_version"] == FORMAT_VERSION:
         return summary, Tables.scan(directory)
-    requests, paths, slots = (
-        pl.scan_parquet(file, glob=False) for file in Tables.files(directory)[:3]
-    )
+    files = Tables.files(directory)[:3]
+    requests, paths, slots = (pl.scan_parquet(file, glob=False) for file in files)
     if "cause" not in requests.collect_schema():  # 0.1.0, which also took bursts for overload.
         cause = pl.when(pl.col("status") != "succeeded").then(pl.lit("unknown"))
         requests = with_needs(requests.with_columns(cause=cause))
@@ -98,24 +103,21 @@ def results(
         werner = 2 * (1 - pl.col("fidelity")) / 3
         requests = requests.with_columns(error_x=werner, error_z=werner)
     if summary.get("min_flow_pairs_per_s") is not None:  # Each slot had the same flows, in order.
-        requests = requests.with_columns(
-            flow=pl.col("request") % (summary["arrived"] // summary["slots"])
-        )
+        flows = summary["arrived"] // summary["slots"]
+        requests = requests.with_columns(flow=pl.col("request") % flows)
     tables = Tables(requests, paths, slots, _routes(requests), pl.LazyFrame(schema=JOBS))
-    lacked = {"kind": _kind(summary, settings), "rejected": 0} | {
-        f"cause.{name}": 0 for name in NAMES
-    }
+    lacked: dict[str, Any] = {f"cause.{name}": 0 for name in NAMES}
+    lacked |= {"kind": _kind(summary, settings), "rejected": 0}
     if "qber" not in summary:
-        lacked |= flatten(delivery(tables, _seconds(summary, settings), slots=summary["slots"]))
+        seconds = summary["slots"] * settings.get("physics.slot_us", float("nan")) * 1e-6
+        lacked |= flatten(delivery(tables, seconds, slots=summary["slots"]))
     return summary | lacked | summary, tables
 
 
 def _routes(requests: pl.LazyFrame) -> pl.LazyFrame:
     """Key came from the mean error rates of all of a node pair's routes, at the Shannon limit."""
     columns, ends = requests.collect_schema(), ("source", "destination")
-    pairs = pl.col("pairs_delivered") - (
-        pl.col("cooldown_pairs") if "cooldown_pairs" in columns else 0
-    )
+    late = pl.col("cooldown_pairs") if "cooldown_pairs" in columns else 0
     pooled = pl.min_horizontal(ends), pl.max_horizontal(ends).alias("other")
     known = pl.col("pairs") * pl.col("error_x").is_not_null()
     errors = {
@@ -123,9 +125,10 @@ def _routes(requests: pl.LazyFrame) -> pl.LazyFrame:
         for name in ("error_x", "error_z")
     }
     flow = pl.col("flow") if "flow" in columns else pl.lit(None, pl.Int64)
-    rows = requests.with_columns(pairs=pairs, flow=flow).filter(pl.col("pairs") > 0)
+    rows = requests.with_columns(pairs=pl.col("pairs_delivered") - late, flow=flow)
     routes = (
-        rows.with_columns(**errors)
+        rows.filter(pl.col("pairs") > 0)
+        .with_columns(**errors)
         .group_by(*ends, "class", "flow", *errors, maintain_order=True)
         .agg(pl.sum("pairs"))
     )
@@ -147,10 +150,6 @@ def _kind(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> str:
     return "paper" if settings.get("physics") == "paper" else "requests"
 
 
-def _seconds(summary: Mapping[str, Any], settings: Mapping[str, Any]) -> float:
-    return float(summary["slots"] * settings.get("physics.slot_us", float("nan")) * 1e-6)
-
-
 def config(stored: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """The content of config.yaml, so that the run repeats with the values that it had."""
     if settings["results_version"] == RESULTS_VERSION:
@@ -158,9 +157,7 @@ def config(stored: dict[str, Any], settings: Mapping[str, Any]) -> dict[str, Any
     if not stored:
         raise InputError("qnexp 0.1.0 stored no config.yaml with a result that Python saved")
     # Every scheduler had the others' keys, and null stood for its own default.
-    stored["scheduler"] = {
-        key: each for key, each in stored["scheduler"].items() if each is not None
-    }
+    stored["scheduler"] = {k: each for k, each in stored["scheduler"].items() if each is not None}
     for group in stored.keys() & GROUPS:
         module, _, name = str(stored[group].get(TARGET)).rpartition(".")
         if module.startswith("qnexp.") and name in qnexp.__all__:  # Its module may have moved.
@@ -184,11 +181,7 @@ def training_record(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def checkpoint(stored: dict[str, Any], file: Path) -> dict[str, Any]:
     """The content of a policy's file, without its format version."""
-    if (version := stored.pop("format_version")) > CHECKPOINT_VERSION:
-        raise InputError(
-            f"{file} has format version {version}, and this qnexp reads up to "
-            f"{CHECKPOINT_VERSION}; upgrade qnexp"
-        )
+    check_version(file, version := stored.pop("format_version"), CHECKPOINT_VERSION)
     if version == CHECKPOINT_VERSION:
         return stored
     settings, columns, own = stored["settings"], stored.pop("columns"), stored.pop("own_columns", 0)

@@ -55,6 +55,10 @@ def _in_ascii(error: UnicodeError) -> tuple[str, int]:
     return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
+
+
 def find_room_for_caches() -> None:
     """Where the home cannot be written, points unset cache variables at a temporary folder."""
     with suppress(OSError):

@@ -4,7 +4,6 @@ import argparse
 import sys
 from pathlib import Path
 
-from qnexp.errors import InputError
 from qnexp.shell import new_directory
 
 
@@ -23,12 +22,9 @@ def main() -> None:
     arguments = parser.parse_args()
     out = arguments.out or new_directory("rerun")
     from qnexp.cli.summary import summary_table
-    from qnexp.runs.rerun import UntrustedCodeError, rerun
+    from qnexp.runs.rerun import rerun
 
-    try:
-        repeat = rerun(arguments.directory, out, arguments.trust_code)
-    except UntrustedCodeError as error:
-        raise InputError(f"{error}\nIf you trust that code, add --trust-code") from None
+    repeat = rerun(arguments.directory, out, arguments.trust_code)
     print(f"{summary_table(repeat.result)}\nRun directory: {out}")
     if not repeat.changed_tables:
         print(f"The tables are the same as in {arguments.directory}")

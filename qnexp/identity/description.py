@@ -115,6 +115,7 @@ def _held(part: object, node: Mapping[str, Any]) -> _Held:
     if is_ours(getattr(kind.__init__, "__module__", "")) or not inspect.isfunction(kind.__init__):
         return held
     plain = definition_of(kind.__init__).plain_attributes
+    has_post_init = hasattr(kind, "__post_init__")
     for name, parameter in list(inspect.signature(kind.__init__).parameters.items())[1:]:
         place = plain.get(name) or next((each for each in (name, f"_{name}") if each in state), "")
         value = state.get(place)
@@ -123,6 +124,8 @@ def _held(part: object, node: Mapping[str, Any]) -> _Held:
         is_default_file = is_default and named_path(str(value))
         if place in state and is_plain and (name in node or not is_default_file):
             held.arguments[name] = state.pop(place)
+            # A number may be shown, but the constructor may have converted it.
+            held.is_whole &= name in plain or (is_dataclass(kind) and not has_post_init)
         elif name in node:
             held.arguments[name] = node[name]
         elif name not in held.arguments and not is_default:
@@ -192,21 +195,13 @@ def _add_code(dotted_name: str, prints: Fingerprints) -> None:
 
 
 def _leaves(values: Mapping[Any, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    """A mapping that reads well as keys of its own is spelled out. Any other is hashed whole."""
     for key, value in values.items():
-        if _is_group(value, prefix):
+        is_small = isinstance(value, Mapping) and 0 < len(value) <= _MOST_KEYS
+        if is_small and prefix.count(".") < _DEEPEST_KEY and set(map(type, value)) == {str}:
             yield from _leaves(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
-
-
-def _is_group(value: object, prefix: str) -> bool:
-    """Whether a mapping reads well as keys of its own. Any other is hashed whole."""
-    return (
-        isinstance(value, Mapping)
-        and prefix.count(".") < _DEEPEST_KEY
-        and 0 < len(value) <= _MOST_KEYS
-        and all(type(key) is str for key in value)
-    )
 
 
 # From settings to an identity.

@@ -7,14 +7,12 @@ from functools import partial
 from typing import Any, TypeGuard
 
 from qnexp.errors import InputError
+from qnexp.identity.description import TARGET
 from qnexp.settings import SettingError, Settings
-
-TARGET = "_target_"
-"""The key that names a node's class, by its dotted name or as the class itself."""
 
 
 def build(group: str, node: Mapping[str, Any], presets: Container[str] | None = None) -> Any:
-    """Calls the node's `_target_` with its other keys, of which each node is built first.
+    """Calls the node's `_target_`, a class or its dotted name, with the other keys, built likewise.
 
     `presets` are the dotted keys that the user did not type. Without them the node is a stored
     one, in which no key is typed.

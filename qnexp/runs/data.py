@@ -17,7 +17,7 @@ from qnexp.simulation.metrics import node_pairs, windowed
 from qnexp.simulation.recording import Tables
 
 _POLARS_ERRORS = pl.exceptions.PolarsError, pl.exceptions.PanicException
-DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, *_POLARS_ERRORS)
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, ZeroDivisionError)
 """What reading a damaged file may raise."""
 
 
@@ -26,7 +26,7 @@ def unless_damaged(run: object) -> Iterator[None]:
     """Raises `DamagedRunError` if reading this stored run fails. None is a run in memory."""
     try:
         yield
-    except (*DAMAGE, ZeroDivisionError) as error:
+    except (*_DAMAGE, *_POLARS_ERRORS) as error:
         if run is None or isinstance(error, InputError):
             raise
         reason = f"{error} is missing" if isinstance(error, KeyError) else error

@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -13,7 +12,7 @@ import polars as pl
 from qnexp import migrations
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.formats.table import write_csv
-from qnexp.runs.data import DAMAGE, RunData
+from qnexp.runs.data import RunData
 from qnexp.runs.pictures import FIGURES, complete_pictures
 from qnexp.runs.record import CONFIG, RECORD, Provenance, config_of, write_record
 from qnexp.runs.saved_state import CHUNKS, STATE
@@ -32,7 +31,7 @@ def is_finished(directory: Path) -> bool:
 
 def begin_run(directory: Path, settings: Mapping[str, Any], provenance: Provenance) -> None:
     """Mark the directory as holding an unfinished run with these settings."""
-    if not (replaces := (directory / RECORD).exists() or _has_lost_its_record(directory)):
+    if not (replaces := (directory / RECORD).exists()):
         for file in (*Tables.files(directory), *(directory / name for name in _OTHER_FILES)):
             if file.is_file():
                 raise InputError(f"a run would overwrite {file}; choose another directory")
@@ -51,18 +50,6 @@ def set_aside(directory: Path) -> Path:
     shutil.rmtree(partial, ignore_errors=True)
     shutil.copytree(directory, partial, symlinks=True, ignore=shutil.ignore_patterns(".lock"))
     return partial.rename(place)
-
-
-def _has_lost_its_record(directory: Path) -> bool:
-    """Whether it is a simulation's directory all the same, by its summary or by a job's config."""
-    with suppress(*DAMAGE):
-        if {"format_version", "arrived", "succeeded"} <= read_json(directory / SUMMARY).keys():
-            return True
-    with suppress(*DAMAGE):
-        config = config_of(Provenance(directory=directory / ".hydra"))
-        is_training = any((directory / name).exists() for name in (".training", "policy.ckpt"))
-        return {"scheduler", "topology", "physics", "slots"} <= config.keys() and not is_training
-    return False
 
 
 def finish_run(result: RunData, directory: Path, figures: bool = True) -> None:

@@ -1,7 +1,6 @@
 """The files that say what made a run: run.json, config.yaml and the copies of its inputs."""
 
 import json
-import logging
 import platform
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -18,12 +17,10 @@ from qnexp.errors import InputError
 from qnexp.identity.description import RESULTS_VERSION, Description, described, identity
 from qnexp.identity.files import LARGEST_KEPT, Input
 from qnexp.identity.fingerprints import secrets_by_value
-from qnexp.migrations import FORMAT_VERSION
+from qnexp.messages import warn
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Scheduler
 from qnexp.storing import read_json, write_json
-
-log = logging.getLogger(__name__)
 
 RECORD, CONFIG, INPUTS = "run.json", "config.yaml", "inputs"
 
@@ -104,7 +101,7 @@ def write_record(
         for each in provenance.inputs.values()
     ]
     record = {
-        "format_version": FORMAT_VERSION,
+        "format_version": migrations.FORMAT_VERSION,
         "identity": identity(settings, provenance.kinds),
         "settings": settings,
         "kinds": provenance.kinds,
@@ -202,23 +199,15 @@ def _new_copies(
                 raise InputError(f"a run would overwrite {file}; choose another directory")
             copies[file] = content, kept.mode
         elif kept.content is None and not kept.is_folder:
-            log.warning(f"{kept.given} is over {LARGEST_KEPT >> 20} MB, so the run keeps no copy")
+            warn(f"{kept.given} is over {LARGEST_KEPT >> 20} MB, so the run keeps no copy")
     in_use = {Path(each.given).resolve() for each in provenance.inputs.values()}
-    for old in earlier.values():
-        if (
-            isinstance(old.content, Path)
-            and old.content.is_file()
-            and old.content.resolve() not in in_use
-        ):
-            old.content.unlink()
+    for old in (each.content for each in earlier.values()):
+        if isinstance(old, Path) and old.is_file() and old.resolve() not in in_use:
+            old.unlink()
     return copies
 
 
 def read_versioned(file: Path) -> dict[str, Any]:
     content: dict[str, Any] = read_json(file)
-    if content["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{file} has format version {content['format_version']}, and this qnexp reads up to "
-            f"{FORMAT_VERSION}; upgrade qnexp"
-        )
+    migrations.check_version(file, content["format_version"], migrations.FORMAT_VERSION)
     return content

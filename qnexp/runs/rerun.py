@@ -48,10 +48,6 @@ class Repeat(NamedTuple):
     """The settings and versions that are not those of the original."""
 
 
-class UntrustedCodeError(InputError):
-    """The run needs code from outside qnexp."""
-
-
 def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
     original, out = load_run(directory), out.absolute()
     if is_finished(out):
@@ -59,8 +55,9 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
     try:
         config = recorded_config(original)
         if (code := list(outside_code(config))) and not trust_code:
-            raise UntrustedCodeError(
-                f"repeating it runs code from outside qnexp: {', '.join(code)}"
+            raise InputError(
+                f"repeating it runs code from outside qnexp: {', '.join(code)}\n"
+                "If you trust that code, add --trust-code"
             )
         with staged(original, config) as inputs, _working_in(inputs, original.provenance.inputs):
             run = _prepared(original, config, inputs, out)
@@ -70,28 +67,21 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
         raise type(error)(f"{directory}: {error}") from None
     finish_run(result, out)
     before, now = original.provenance.versions, run.provenance.versions
-    upgrades = [
-        f"{key} {before[key]} (now {now.get(key)})" for key in before if before[key] != now.get(key)
-    ]
-    return Repeat(
-        result, list(_changed_tables(original, result)), differences(original, run) + upgrades
-    )
+    upgraded = (key for key in before if before[key] != now.get(key))
+    upgrades = [f"{key} {before[key]} (now {now.get(key)})" for key in upgraded]
+    changed_tables = list(_changed_tables(original, result))
+    return Repeat(result, changed_tables, differences(original, run) + upgrades)
 
 
 def _prepared(original: Result, config: dict[str, Any], inputs: Path, out: Path) -> Run:
-    for key in {"scheduler", "retries", "slots", "seed"} - config.keys():
-        raise DamagedRunError(f"its config.yaml has no {key}")
-    scenario = scenario_from(config, original.network, inputs)
+    if missing := {"scheduler", "retries", "slots", "seed"} - config.keys():
+        raise DamagedRunError(f"its config.yaml has no {min(missing)}")
+    scenario, kept = scenario_from(config, original.network, inputs), original.provenance
     scheduler = part_from("scheduler", config["scheduler"], inputs)
-    nodes = {
-        group: passed(group, config[group]) for group in GROUPS if TARGET in config.get(group, ())
-    }
+    nodes = {key: passed(key, config[key]) for key in GROUPS if TARGET in config.get(key, ())}
+    made = describe_run(scenario, scheduler, nodes)
     names = {group: original.settings.get(group) for group in GROUPS}
-    run = Run(
-        scenario, scheduler, DiskStore(out), describe_run(scenario, scheduler, nodes).named(names)
-    )
-    kept = original.provenance
-    run.provenance = replace(run.provenance, chosen=kept.chosen)
+    run = Run(scenario, scheduler, DiskStore(out), made.named(names), chosen=kept.chosen)
     if kept.inputs:  # These name the inputs as the user did.
         as_named = _migrated_config(original)
         run.provenance = replace(run.provenance, inputs=kept.inputs, config=as_named)
@@ -181,11 +171,9 @@ def outside_code(node: object) -> Iterator[str]:
 
 def scenario_from(config: Mapping[str, Any], stored: Network, inputs: Path) -> Scenario:
     """`stored` is the run's own network, and `inputs` the folder with its input files."""
-    topology = config.get("topology", STORED_NETWORK)
+    is_stored = config.get("topology", STORED_NETWORK) == STORED_NETWORK
     return Scenario(
-        network=stored
-        if topology == STORED_NETWORK
-        else part_from("topology", topology, inputs).build(),
+        network=stored if is_stored else part_from("topology", config["topology"], inputs).build(),
         **{group: part_from(group, config[group], inputs) for group in PARTS if group in config},
         retries=config["retries"]["max"],
         **{key: config[key] for key in NUMBERS if key in config},

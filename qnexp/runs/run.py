@@ -109,13 +109,14 @@ def _run_slots(driver: Driver, progress: bool, saved: SavedState | None) -> None
             index, before = simulation.index, clock()
             for _ in range(max(1, min(length, count - index))):  # The cooldown goes slot by slot.
                 step()
-            taken_s, done = clock() - before, min(simulation.index, count)
-            length = min(2 * length, _LONGEST_STRETCH) if taken_s < _STRETCH_S else 1
+            length = min(2 * length, _LONGEST_STRETCH) if clock() - before < _STRETCH_S else 1
+            done = min(simulation.index, count)
             if bar is not None:
                 bar.update(done - bar.n)
-            # The first slot fills the caches, and says little of the rest.
-            if not has_told and index > first and clock() - started >= _TRIAL_S:
-                has_told, left_s = True, taken_s / (simulation.index - index) * (count - done)
+            if index == first:  # The first slot fills the caches, and says little of the rest.
+                started = clock()
+            elif not has_told and (spent_s := clock() - started) >= _TRIAL_S:
+                has_told, left_s = True, spent_s / (simulation.index - first - 1) * (count - done)
                 if left_s > _LONG_S:
                     log.info(f"at its present pace, this run takes {left_s / 60:,.0f} min more")
             if saved and not simulation.finished:

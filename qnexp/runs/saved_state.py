@@ -4,7 +4,6 @@ A state is a pickle, and loading one runs code. So each is signed with a key tha
 can read, and nothing is loaded whose signature is wrong.
 """
 
-import hashlib
 import hmac
 import logging
 import os
@@ -21,13 +20,13 @@ from tempfile import NamedTemporaryFile
 from typing import Any
 
 import numpy as np
-from platformdirs import user_cache_path
 
 from qnexp.errors import InputError
 from qnexp.identity.files import NoFingerprintError, digest
 from qnexp.identity.fingerprints import Fingerprints
 from qnexp.identity.sources import is_library
 from qnexp.runs.record import versions
+from qnexp.shell import cache_folder
 from qnexp.storing import checksum, replacing
 
 log = logging.getLogger(__name__)
@@ -92,13 +91,9 @@ class SavedState:
             if file.name not in self._checksums:  # A chunk is written once.
                 self._checksums[file.name] = checksum(file)
         pickle.dump(self._checksums, buffer := BytesIO())
-        persistent_id = self._reference
-
-        class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-            def persistent_id(self, value: object) -> object:
-                return persistent_id(value)
-
-        Pickler(buffer).dump((state, _shared_generators()))
+        pickler = cloudpickle.Pickler(buffer)
+        pickler.persistent_id = self._reference
+        pickler.dump((state, _shared_generators()))
         content = self._run + buffer.getvalue()
         with replacing(self._directory / STATE) as partial, partial.open("wb") as stream:
             partial.chmod(0o600)  # It holds all that the user's objects hold.
@@ -115,13 +110,9 @@ class SavedState:
         checksums = pickle.load(buffer := BytesIO(content[_RUN_BYTES:]))
         if any(checksum(self._directory / CHUNKS / name) != checksums[name] for name in checksums):
             raise ValueError("the rows that were saved with it are damaged")
-        persistent_load = self._referred_to
-
-        class Unpickler(pickle.Unpickler):
-            def persistent_load(self, reference: Any) -> Any:
-                return persistent_load(reference)
-
-        state, generators = Unpickler(buffer).load()
+        unpickler = _Unpickler(buffer)
+        unpickler.persistent_load = self._referred_to  # type: ignore[method-assign, assignment]
+        state, generators = unpickler.load()
         _restore_generators(generators)
         self._checksums = checksums
         return state
@@ -152,13 +143,15 @@ class SavedState:
             return secrets.token_hex()
 
 
+class _Unpickler(pickle.Unpickler):
+    """Under Python 3.13.0, only a subclass's objects take a `persistent_load`."""
+
+
 def _interval_s() -> float:
     given = os.environ.get(INTERVAL_VARIABLE) or _INTERVAL_S
-    try:
+    with suppress(ValueError):
         if float(given) >= 0:
             return float(given)
-    except ValueError:
-        pass
     raise InputError(f"{INTERVAL_VARIABLE}={given}: must be a number of seconds, 0 or more")
 
 
@@ -176,16 +169,15 @@ def _restore_generators(states: tuple[Any, ...]) -> None:
 
 
 def _signature(content: bytes) -> bytes:
-    return hmac.digest(_own_key(), content, hashlib.sha256)
+    return hmac.digest(_own_key(), content, "sha256")
 
 
 def _own_key() -> bytes:
     """Made on first use. Users may share a cache, so the file must be this user's alone."""
     user = os.getuid() if hasattr(os, "getuid") else None
-    folder = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
-    if not (file := folder / f"state-key-{user}").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        with NamedTemporaryFile(dir=folder, buffering=0) as new, suppress(FileExistsError):
+    if not (file := cache_folder() / f"state-key-{user}").exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with NamedTemporaryFile(dir=file.parent, buffering=0) as new, suppress(FileExistsError):
             new.write(secrets.token_bytes(_HASH_BYTES))
             os.link(new.name, file)  # Of several jobs at once, the first one's key stays.
     with file.open("rb") as stream:

@@ -28,7 +28,6 @@ from qnexp.sweeps.hydra_compat import Loader
 from qnexp.sweeps.order import GROUPS, Order
 from qnexp.sweeps.overrides import argument_of, key_of, parse, unpaired
 
-_KEPT_COMPOSITIONS = 512
 _INTO_A_LIST = re.compile(r"\[|\.\d+\b")
 _OPEN_CHOICES = ("physics", "scheduler", "retries", "experiment")
 """The groups in which config.yaml chooses no option."""
@@ -124,8 +123,6 @@ class Composer(Loader):
         chosen = sorted(filter(self._is_choice, parsed), key=Override.is_hydra_override)
         lines = [str(each.input_line) for each in chosen if self._names_a_file(each)]
         if (key := (name, *lines)) not in self._merged:
-            if len(self._merged) >= _KEPT_COMPOSITIONS:
-                self._merged.clear()
             self.loaded.clear()
             config = super().load_configuration(name, lines, RunMode.MULTIRUN)
             self._refuse_shadowed(config.hydra.runtime.choices)

@@ -15,13 +15,20 @@ from filelock import FileLock, Timeout
 
 from qnexp import CONFIG_DIR
 from qnexp.errors import InputError
-from qnexp.identity.description import REPLICATE_KEYS, Description, described, flatten, public_class
+from qnexp.identity.description import (
+    REPLICATE_KEYS,
+    TARGET,
+    Description,
+    described,
+    flatten,
+    public_class,
+)
 from qnexp.messages import captured
 from qnexp.network.network import Network
 from qnexp.network.origin import topology_of, with_origin
 from qnexp.network.sources import as_network, from_networkx
 from qnexp.network.topology import Topology
-from qnexp.runs.building import TARGET, build, construct, constructor, parameters, takes_any_key
+from qnexp.runs.building import build, construct, constructor, parameters, takes_any_key
 from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, resolve, usual_options
 from qnexp.runs.record import RECORD, config_text, describe_run
 from qnexp.settings import Settings, unknown_key

@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.types import IntervalSweep, RangeSweep
+from hydra.core.override_parser.types import Glob, IntervalSweep, RangeSweep
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus, configure_log
 from hydra.types import HydraContext, RunMode
@@ -29,7 +29,7 @@ from qnexp.sweeps.composing import Composer, as_list, params
 from qnexp.sweeps.hydra_compat import Callbacks
 from qnexp.sweeps.launching import Ended, UnfinishedError, Work, on_all_cores
 from qnexp.sweeps.order import Order, Task
-from qnexp.sweeps.overrides import combinations, key_of, parse
+from qnexp.sweeps.overrides import combinations, key_of, parse, swept
 from qnexp.sweeps.planner import Planner
 from qnexp.tracking.tracker import Outage
 
@@ -64,14 +64,16 @@ class Sweep:
 
     def run(self) -> None:
         """Raises an `UnfinishedError` at the end if any run failed."""
-        if self.searches:
-            _Search(self).run()
-        else:  # Hydra's basic sweeper would drop the runs that it does not understand.
-            orders = self.planner.plan(self.planner.combinations())
-            with self.opened():
-                self.report(self.launch(orders), orders)
-        if self.directory.exists():  # Some tasks keep nothing there.
-            OmegaConf.save(self.config, self.directory / "multirun.yaml")
+        try:
+            if self.searches:
+                _Search(self).run()
+            else:  # Hydra's basic sweeper would drop the runs that it does not understand.
+                orders = self.planner.plan(self.planner.combinations())
+                with self.opened():
+                    self.report(self.launch(orders), orders)
+        finally:
+            if self.ended and self.directory.exists():  # Some tasks keep nothing there.
+                OmegaConf.save(self.config, self.directory / "multirun.yaml")
         if failed := len(self.failed()):
             others = "; the others kept their results" if failed < len(self.ended) else ""
             raise UnfinishedError(f"{failed:,} of {some(len(self.ended), 'run')} failed{others}")
@@ -164,7 +166,7 @@ class _Search:
         self._sweep, self._settings = sweep, sweep.config.hydra.sweeper
         seeds = [text for text in sweep.words if key_of(text) in REPLICATE_KEYS]
         self._replicates = combinations(seeds, sweep.composer)
-        self._space = [text for text in sweep.words if text not in seeds]
+        self._space = [self._listed(text) for text in sweep.words if text not in seeds]
         self._metrics = as_list(sweep.config.get("metric"))
         if "params" in self._settings:  # The sweeper gets them as overrides, without the seeds.
             self._settings.params = None
@@ -198,6 +200,13 @@ class _Search:
         sweep.report(map(self._judged, sweep.launch(orders)), orders)
         ended = [sweep.ended[order.number] for order in orders]
         return [_Trial(ended[start : start + size]) for start in range(0, len(ended), size)]
+
+    def _listed(self, text: str) -> str:
+        """The override with what its pattern matches, since sweepers expand no patterns."""
+        if not isinstance(parse(text).value(), Glob):
+            return text
+        values = (each.partition("=")[2] for each in swept(text, self._sweep.composer))
+        return f"{text.partition('=')[0]}=choice({','.join(values)})"
 
     def _corners(self, text: str) -> str:
         """The override with just the ends of its range, to see which keys the trials can use."""

@@ -10,6 +10,7 @@ from qnexp.errors import DamagedRunError, InputError
 from qnexp.messages import note, warn
 from qnexp.runs.directory import begin_run, check_tables, finish_run, is_finished, set_aside
 from qnexp.runs.pictures import complete_pictures
+from qnexp.runs.record import RECORD
 from qnexp.runs.rerun import why_again
 from qnexp.runs.result import Result, load_run
 from qnexp.runs.run import Run
@@ -55,8 +56,8 @@ def metrics_of(order: Order, result: Result) -> dict[str, float]:
     entries = {key: math.nan if each is None else each for key, each in result.summary.items()}
     numbers = {key: float(each) for key, each in entries.items() if isinstance(each, int | float)}
     names = list(map(str, as_list(order.config.get("metric"))))
-    for name in set(names) - numbers.keys():
-        raise InputError(f"metric={unknown_key(name, numbers)}")
+    if unknown := [name for name in names if name not in numbers]:
+        raise InputError(f"metric={unknown_key(unknown[0], numbers)}")
     return {name: numbers[name] for name in names}
 
 
@@ -80,5 +81,6 @@ def _stored(order: Order, run: Run) -> Result | None:
     if not order.sweep:
         raise InputError(f"{refusal}; choose another hydra.run.dir")
     folder = order.shown(set_aside(directory).parent)
+    (directory / RECORD).touch()  # Even if the run had lost it, its files may now be replaced.
     note(f"A stored run is moved to {folder} and done again: {reason}")
     return None

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from hydra.core.config_store import ConfigStore
 
 from qnexp.errors import InputError, plain_reason
+from qnexp.identity.description import TARGET
 from qnexp.identity.fingerprints import mark_sources
 from qnexp.messages import held_back, warn
 from qnexp.network.network import Network
 from qnexp.network.topology import Topology
-from qnexp.runs.building import TARGET
 from qnexp.runs.record import content_of
 from qnexp.runs.result import Result, load_run
 from qnexp.settings import unknown_key
@@ -114,7 +114,7 @@ class Runner:
     def try_out(self, runs: Sequence[Sequence[str]]) -> list[Trial]:
         """One batch, in the runs' order. A run that is stored already is not done again."""
         sweep, orders = self._sweep, self._planner.plan(runs, self._spared | self._planner.used)
-        if orders and not sweep.ended:  # Only now, so that a refused study leaves no directory.
+        if not sweep.ended:  # Only now, so that a refused study leaves no directory.
             self._own.enter_context(sweep.opened())
         labels = {order.number: order.labels for order in orders}
         for number, directory, error, said, *_ in sweep.launch(orders):
@@ -132,9 +132,10 @@ class Runner:
         for read in result.provenance.inputs.values():
             file, content = (read.given, labels.get(read.key)), content_of(read) or b""
             if self._inputs.setdefault(file, content) != content and ".pkl" not in read.place:
-                raise InputError(
+                raise UnfinishedError(
                     f"{read.given} was edited while the study ran, and its trials must all read "
-                    "the same inputs. Run the study again"
+                    f"the same inputs. The finished runs are kept in {self._sweep.directory}. To "
+                    "go on from them, undo the edit. If you keep it, all trials run again"
                 )
 
 
@@ -217,8 +218,8 @@ def _prepared(
             own.add("scheduler", name, kind)
         given = [] if jobs == 1 else ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={jobs}"]
         given += [_override_for(*each, own) for each in objects.items() if each[1] is not None]
-        for key in {*map(key_of, given)} & {*map(key_of, typed)}:
-            raise InputError(f"{key} is given both as an argument and as an override; give one")
+        if twice := {*map(key_of, given)} & {*map(key_of, typed)}:
+            raise InputError(f"{min(twice)} is given both as an argument and as an override")
         yield own, [*given, *typed]
 
 

@@ -48,7 +48,7 @@ def test_a_full_disk_is_found_behind_another_error(tmp_path, monkeypatch):
 
     damaged = pl.exceptions.ComputeError("Invalid thrift: transport error")
     assert errors.plain_reason(damaged, tmp_path) is None
-    monkeypatch.setattr(errors, "_has_room", lambda directory: False)
+    monkeypatch.setattr(errors, "TemporaryFile", Mock(side_effect=OSError(28, "")))
     assert f"at {tmp_path}" in errors.plain_reason(damaged, tmp_path)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 
 import qnexp
 from qnexp.runs.directory import save_run
-from qnexp.runs.rerun import UntrustedCodeError, rerun
+from qnexp.runs.rerun import rerun
 from tests.commands import command, refusal
 from tests.release.scenarios import GOOD, INPUTS
 
@@ -88,8 +89,25 @@ class Seeded:
         return qnexp.DynamicFifo().schedule(slot) if self.rng.random() < 0.5 else {}
 
 
-def test_an_optional_argument_that_is_not_kept_still_repeats(tmp_path):
-    save_run(qnexp.simulate(qnexp.Grid(), Seeded(3), slots=30), tmp_path / "run", figures=False)
+class InPercent:
+    def __init__(self, share):
+        self.share = share / 100
+
+    def schedule(self, slot):
+        return qnexp.DynamicFifo().schedule(slot) if slot.index % 10 < 10 * self.share else {}
+
+
+@dataclass
+class InPercentLater(InPercent):
+    share: float
+
+    def __post_init__(self):
+        self.share /= 100
+
+
+@pytest.mark.parametrize("kind", [Seeded, InPercent, InPercentLater])
+def test_an_argument_that_is_not_kept_as_it_came_still_repeats(tmp_path, kind):
+    save_run(qnexp.simulate(qnexp.Grid(), kind(50), slots=30), tmp_path / "run", figures=False)
     assert rerun(tmp_path / "run", tmp_path / "again", trust_code=True)[1:] == ([], [])
 
 
@@ -98,7 +116,7 @@ def test_a_graph_and_a_notebooks_class_are_kept(tmp_path):
     exec("class Idle:\n def schedule(self, slot): return {}", namespace)
     result = qnexp.simulate(nx.Graph([(0, 1, {"km": 3})]), namespace["Idle"](), slots=5)
     save_run(result, tmp_path / "run", figures=False)
-    with pytest.raises(UntrustedCodeError, match="Idle"):
+    with pytest.raises(qnexp.InputError, match=r"Idle.*\n.*--trust-code"):
         rerun(tmp_path / "run", tmp_path / "again")
     assert rerun(tmp_path / "run", tmp_path / "again", trust_code=True)[1:] == ([], [])
 
@@ -109,7 +127,7 @@ def test_only_qnexps_options_run_untrusted(tmp_path, target):
     save_run(qnexp.simulate(qnexp.paper_network("ws10"), qnexp.Milp(), slots=2), run, False)
     config = run / "config.yaml"
     config.write_text(config.read_text().replace("rate: null", f"rate: {{_target_: {target}}}"))
-    with pytest.raises(UntrustedCodeError, match=target):
+    with pytest.raises(qnexp.InputError, match=f"from outside qnexp: {target}"):
         rerun(run, tmp_path / "again")
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import qnexp
 from qnexp.formats.table import write_csv
-from qnexp.runs.directory import begin_run, check_tables, save_run
+from qnexp.runs.directory import check_tables, save_run
 from qnexp.runs.rerun import why_again
 from qnexp.runs.run import Run
 from qnexp.simulation import recording
@@ -140,14 +140,6 @@ def test_damage_inside_a_table_is_found(tmp_path, table):
         check_tables(qnexp.load_run(tmp_path))
     with pytest.raises(qnexp.InputError, match="is damaged"):
         getattr(qnexp.load_run(tmp_path), table)
-
-
-def test_a_job_that_lost_its_record_can_be_done_again(tmp_path):
-    save_run(short_run(), tmp_path, figures=False)
-    (tmp_path / "run.json").unlink()
-    result = short_run(seed=1)
-    begin_run(tmp_path, result.settings, result.provenance)
-    assert not (tmp_path / "summary.json").exists()
 
 
 class Counts:

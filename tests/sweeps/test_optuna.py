@@ -26,6 +26,13 @@ def test_optuna_finds_the_best_of_the_runs_it_made(tmp_path, monkeypatch, capsys
     assert f"scheduler.link_price={price}" in capsys.readouterr().out
 
 
+def test_a_search_chooses_among_what_a_pattern_matches(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    search = "hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "metric=succeeded"
+    results = qnexp.sweep(*search, "scheduler=glob(dynamic*)", "slots=2", "figures=false")
+    assert {run.settings["scheduler"] for run in results} == {"dynamic_efficient", "dynamic_fifo"}
+
+
 def test_a_search_needs_a_metric(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(qnexp.InputError, match="metric=success_ratio"):
