@@ -37,7 +37,7 @@ from qnexp.runs.record import config_of, content_of, describe_run
 from qnexp.runs.result import Result, load_run
 from qnexp.runs.run import Run
 from qnexp.settings import split_sheet
-from qnexp.simulation.recording import DiskStore, Tables
+from qnexp.simulation.recording import Tables, TableStore
 from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
 
 
@@ -81,7 +81,7 @@ def _prepared(original: Result, config: dict[str, Any], inputs: Path, out: Path)
     nodes = {key: passed(key, config[key]) for key in GROUPS if TARGET in config.get(key, ())}
     made = describe_run(scenario, scheduler, nodes)
     names = {group: original.settings.get(group) for group in GROUPS}
-    run = Run(scenario, scheduler, DiskStore(out), made.named(names), chosen=kept.chosen)
+    run = Run(scenario, scheduler, TableStore(out), made.named(names), chosen=kept.chosen)
     if kept.inputs:  # These name the inputs as the user did.
         as_named = _migrated_config(original)
         run.provenance = replace(run.provenance, inputs=kept.inputs, config=as_named)

@@ -72,7 +72,7 @@ class Run:
 
     @interruptible()
     def execute(self, progress: bool, directory: Path | None = None) -> Result:
-        """With the `directory` of its `DiskStore`, it saves its state there and resumes."""
+        """With the `directory` of its `TableStore`, it saves its state there and resumes."""
         scenario, driver, saved = self.scenario, self._driver, None
         before = list(warnings_before(driver.simulation))
         for line in before:

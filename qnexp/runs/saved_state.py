@@ -111,7 +111,7 @@ class SavedState:
         if any(checksum(self._directory / CHUNKS / name) != checksums[name] for name in checksums):
             raise ValueError("the rows that were saved with it are damaged")
         unpickler = _Unpickler(buffer)
-        unpickler.persistent_load = self._referred_to  # type: ignore[method-assign, assignment]
+        unpickler.persistent_load = self._referred_to  # type: ignore[method-assign]
         state, generators = unpickler.load()
         _restore_generators(generators)
         self._checksums = checksums

@@ -74,19 +74,18 @@ class Planner:
         unused.sort(key=lambda each: "did you mean" in each[1])  # The most helpful one wins.
         refuse({key: line for key, line in unused if key not in used and key not in spared})
 
-    @explained()
     def draft(self, overrides: Sequence[str], number: int = 0) -> tuple[Order, Parts]:
         """A run's order, without the keys that it has no use for, and which keys those are."""
-        config = self.compose(overrides, number)
-        order = self._composer.order(config)
-        look = self._look(order)
-        config.hydra.runtime.choices.update({k: each for k, each in look.options.items() if each})
-        with as_if_running(config):
-            sweep, subdir = order.cwd / config.hydra.sweep.dir, str(config.hydra.sweep.subdir)
-        kept = [text for text in order.overrides if argument_of(text) not in look.unused]
-        kept = [text for text in kept if key_of(text).partition(".")[0] not in look.unused]
-        if kept != order.overrides:
-            order = self._composer.order(self.compose(kept, number))
+        with explained():
+            order = self._composer.order(config := self.compose(overrides, number))
+            look = self._look(order)
+            config.hydra.runtime.choices.update({k: v for k, v in look.options.items() if v})
+            with as_if_running(config):
+                sweep, subdir = order.cwd / config.hydra.sweep.dir, str(config.hydra.sweep.subdir)
+            kept = [text for text in order.overrides if argument_of(text) not in look.unused]
+            kept = [text for text in kept if key_of(text).partition(".")[0] not in look.unused]
+            if kept != order.overrides:
+                order = self._composer.order(self.compose(kept, number))
         labels, sweep = labels_of(order, self._look(order).options), Path(os.path.normpath(sweep))
         directory = Path(os.path.normpath(sweep / subdir)) if subdir else self._named(sweep, labels)
         return replace(order, directory=directory, sweep=sweep, number=number, labels=labels), look

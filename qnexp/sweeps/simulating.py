@@ -15,7 +15,7 @@ from qnexp.runs.rerun import why_again
 from qnexp.runs.result import Result, load_run
 from qnexp.runs.run import Run
 from qnexp.settings import unknown_key
-from qnexp.simulation.recording import DiskStore
+from qnexp.simulation.recording import TableStore
 from qnexp.sweeps.composing import as_list
 from qnexp.sweeps.order import Order, Reply
 from qnexp.sweeps.preparing import Setup, exclusive, write_config
@@ -29,7 +29,7 @@ def simulate(setup: Setup) -> tuple[Result, str]:
     Only a sweep's run goes to W&B here. A single run is left to the command, which prints first.
     """
     order, directory, remark = setup.order, setup.order.directory, ""
-    parts = setup.scenario, setup.scheduler, DiskStore(directory)
+    parts = setup.scenario, setup.scheduler, TableStore(directory)
     run = Run(*parts, setup.description, setup.messages, setup.chosen)
     with exclusive(order):
         if result := _stored(order, run):

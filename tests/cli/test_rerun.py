@@ -81,6 +81,24 @@ def test_two_sheets_of_one_workbook_repeat_without_it(tmp_path):
     assert rerun(tmp_path / "run", tmp_path / "again")[1:] == ([], [])
 
 
+@pytest.mark.parametrize("path", ["programs/*/*.qasm", "programs/one", "programs/one/a.qasm"])
+@pytest.mark.parametrize("is_absolute", [False, True])
+def test_programs_repeat_from_the_runs_own_copies(tmp_path, monkeypatch, path, is_absolute):
+    pytest.importorskip("qiskit")
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "programs/one").mkdir(parents=True)
+    program = 'OPENQASM 2.0; include "qelib1.inc"; qreg q[2]; include "gates.inc";'
+    (folder / "a.qasm").write_text(program)
+    (folder / "gates.inc").write_text("cx q[0], q[1];")
+    arrivals = qnexp.Programs(tmp_path / path if is_absolute else path, qubits=1, at=[0, 1])
+    save_run(qnexp.simulate(qnexp.Line(), arrivals=arrivals), tmp_path / "run", figures=False)
+    (folder / "gates.inc").write_text("cx q[0], q[1]; cx q[1], q[0];")
+    (folder / "b.qasm").write_text(program)
+    repeat = rerun(tmp_path / "run", tmp_path / "again")
+    assert repeat.result.jobs["tasks"].to_list() == [1, 1]
+    assert repeat[1:] == ([], [])
+
+
 class Seeded:
     def __init__(self, seed=None):
         self.rng = np.random.default_rng(seed)

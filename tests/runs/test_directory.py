@@ -49,7 +49,7 @@ def test_tables_written_in_chunks_equal_those_kept_in_memory(tmp_path, monkeypat
     monkeypatch.setattr(recording, "_BYTES_PER_CHUNK", 5000)
     monkeypatch.setattr(recording, "_REQUESTS_PER_SORT", 100)
     scenario = Scenario(network=network, **settings)
-    chunked = Run(scenario, scheduler, recording.DiskStore(tmp_path)).execute(progress=False)
+    chunked = Run(scenario, scheduler, recording.TableStore(tmp_path)).execute(progress=False)
     assert_same(chunked, whole)
     untimed = {"scheduling_ms_per_slot": 0}
     assert chunked.summary | untimed == whole.summary | untimed

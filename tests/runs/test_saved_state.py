@@ -39,7 +39,7 @@ def execute(directory, scheduler, killed_at=None, name="stored", seed=0):
     """The result, and the slots that were simulated."""
     parts = SCENARIOS[name]() if isinstance(name, str) else name
     scenario = qnexp.Scenario(**parts, slots=SLOTS, seed=seed)
-    run, slots = Run(scenario, scheduler, recording.DiskStore(directory)), []
+    run, slots = Run(scenario, scheduler, recording.TableStore(directory)), []
     begin_run(directory, run.settings, run.provenance)
     close = Simulation.close_slot
 
