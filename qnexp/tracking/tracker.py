@@ -23,6 +23,8 @@ _LONGEST_NAME = 128
 _OFFLINE_RUNS = "wandb/offline-run-*"
 _PREFIXES = {"simulation": "window/", "training": "train/"}
 _LOSS = re.compile(r'"level":"ERROR[^"]*","msg":"(filestream|runfiles|file transfer)')
+_FOLDERS = re.compile(r"""(?<![^\s=,(\['"])(/|[A-Za-z]:[/\\]|\\\\)[^,='"\n]*[/\\]""")
+"""Those of an absolute path within a text, such as a run's name or a warning."""
 _ONLY_WHAT_IS_LOGGED: dict[str, Any] = {
     **dict.fromkeys(("disable_git", "disable_code", "x_disable_meta", "x_disable_stats"), True),
     **dict.fromkeys(("save_code", "x_save_requirements", "symlink"), False),
@@ -170,7 +172,8 @@ class Tracker:
         self.run: Any = None
         self.url: str | None = None
         self.failed, self._last_step = False, -1
-        self._outage, config = Outage(directory, sweep_directory), _without_folders(config)
+        self._outage = Outage(directory, sweep_directory)
+        name, config = _without_folders((name, config))
         self.group = settings.group or os.environ.get("WANDB_RUN_GROUP") or group
         tags = [*filter(None, os.environ.get("WANDB_TAGS", "").split(",")), *settings.tags]
         details = {"job_type": job_type, "dir": directory, "config": config, "name": _fitted(name)}
@@ -315,8 +318,9 @@ def _without_folders(value: Any) -> Any:
         return {key: _without_folders(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_without_folders, value))
-    is_absolute = isinstance(value, str | Path) and Path(value).is_absolute()
-    return Path(value).name if is_absolute else value
+    if not isinstance(value, str | Path):
+        return value
+    return Path(value).name if Path(value).is_absolute() else _FOLDERS.sub("", str(value))
 
 
 def _fitted(name: str) -> str:

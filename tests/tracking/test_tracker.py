@@ -98,8 +98,24 @@ def test_unasked_nothing_leaves_and_the_advised_command_sends_nothing_private(
     (run,) = whole_runs(server)
     assert run.config["topology"]["path"] == "net.csv"
     (record,) = tmp_path.glob("run/wandb/*/*.wandb")
-    for private in (str(tmp_path), "private.git", "hunter2hunter2"):
+    for private in (str(tmp_path.parents[1]), "private.git", "hunter2hunter2"):
         assert private.encode() not in b"".join(server.received) + record.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("text", "logged"),
+    [
+        ("topology.path=/home/Jo Ng/net.csv,seed=0", "topology.path=net.csv,seed=0"),
+        ("files=[/home/jo/a.csv,'/home/jo/b.csv']", "files=[a.csv,'b.csv']"),
+        (r"C:\Users\jo\net.csv was read", "net.csv was read"),
+        ("name=topozoo/Surfnet, 3 pairs / slot", "name=topozoo/Surfnet, 3 pairs / slot"),
+    ],
+)
+def test_no_folder_is_logged_within_a_name_or_a_warning(server, tmp_path, text, logged):
+    with Tracker(Wandb(), tmp_path, name=text, job_type="a", config={"note": text}) as tracking:
+        tracking.log(summary={"warnings": [text]})
+    (run,) = server.runs.values()
+    assert run.details["displayName"] == run.config["note"] == run.summary["warnings"][0] == logged
 
 
 def test_an_offline_model_and_table_can_be_sent_from_another_machine(server, user, tmp_path):
