@@ -106,7 +106,7 @@ def upload_from_stdin(mode: Any) -> None:
     sys.modules["pandas"] = None  # type: ignore[assignment]  # W&B would load it to look for tables.
     with suppress(Exception):  # The upload itself reports whatever is broken.
         Wandb(mode=mode).destination()
-        for module in ("wandb.apis.public", "PIL.PngImagePlugin", "yaml"):
+        for module in ("requests", "yaml", "PIL.PngImagePlugin", "wandb.sdk.launch"):
             import_module(module)
     if message := sys.stdin.buffer.read():
         show_messages()
