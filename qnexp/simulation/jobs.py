@@ -28,7 +28,8 @@ class _OpenJob:
         self.last_slot = inf if new.deadline_slots is None else slot + new.deadline_slots
         self.wait_counts = self.graph.wait_counts.copy()
         self.ready_us = [arrival_us] * len(self.graph.steps)
-        self.end_us, self.fidelity, self.pairs, self.missed = arrival_us, 1.0, self.graph.pairs, 0
+        self.end_us, self.fidelity = arrival_us, 1.0
+        self.pairs, self.missed = self.graph.pairs, 0
         self.requests: list[int] = []
         """The ids of its tasks so far."""
         self.demands = {
@@ -38,13 +39,14 @@ class _OpenJob:
 
     def view(self) -> Job:
         """As a scheduler sees it."""
-        value, demands = 1.0 if self.value is None else self.value, tuple(self.demands.values())
-        work = self.pairs, self.graph.chains[START], demands, self.graph.period_slots
+        value, graph = 1.0 if self.value is None else self.value, self.graph
+        work = self.pairs, graph.chains[START], tuple(self.demands.values()), graph.period_slots
         return Job(self.id, self.arrival_slot, self.deadline_slots, value, *work)
 
     def end_task(self, place: int, pairs_wanted: int) -> None:
         self.pairs -= pairs_wanted
-        source, destination, needs, tasks = self.demands[kind := self.graph.steps[place][1:4]]
+        kind = self.graph.steps[place][1:4]
+        source, destination, needs, tasks = self.demands[kind]
         if tasks > 1:
             self.demands[kind] = Demand(source, destination, needs, tasks - 1)
         else:
@@ -170,9 +172,9 @@ class JobQueue(NeedsQueue):
         if job.demands:
             return
         end_slot = ceil(job.end_us / self._slot_us - _ROUNDING) - 1
-        end_slot, tasks = max(end_slot, next_slot - 1, job.arrival_slot), len(graph.tasks)
-        has_its_share = tasks - job.missed >= (graph.min_share or 0) * tasks - _ROUNDING
-        if has_its_share and end_slot <= job.last_slot:
+        end_slot = max(end_slot, next_slot - 1, job.arrival_slot)
+        may_miss = (1 - (graph.min_share or 0)) * len(graph.tasks)
+        if job.missed <= may_miss + _ROUNDING and end_slot <= job.last_slot:
             self._end_job(job, causes.SUCCEEDED, causes.NO_CAUSE, end_slot)
         else:
             self._end_job(job, causes.FAILED, causes.DEADLINE, int(min(end_slot, job.last_slot)))

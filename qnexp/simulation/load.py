@@ -36,7 +36,7 @@ def expected_slots(path: Path, needs: Needs, streams: bool) -> float:
         rate = path.expected_pairs if streams and needs.pairs > 1 else chance
     if not (rate and chance):
         return math.inf
-    rate, later_pairs = rate if streams else chance, float(needs.pairs - 1)
+    rate, later_pairs = (rate if streams else chance), needs.pairs - 1.0
     if later_pairs and needs.window_us is not None:
         from scipy.special import gammainc
 
@@ -103,8 +103,9 @@ def _busy_slots(job: NewJob, router: Router, streams: bool) -> float:
     """On an idle network: its longest chain, or the work of its busiest link if that is more."""
     slots, by_link = {}, defaultdict[int, float](float)
     for kind, tasks in job.graph.kinds.items():
-        ends, stated = (job.nodes[end] for end in kind[:2]), kind[2]
-        path = router.for_min_fidelity(stated.min_fidelity).cheapest(*ends)
+        one, other, stated = kind
+        own = router.for_min_fidelity(stated.min_fidelity)
+        path = own.cheapest(job.nodes[one], job.nodes[other])
         expected = expected_slots(path, stated.needs(), streams) if path else math.inf
         slots[kind] = min(expected, job.graph.period_slots or math.inf)
         for link in path.links if path else ():

@@ -91,7 +91,8 @@ class Simulation:
         """Check the allocation, let its paths run for the slot, and settle the requests."""
         queue, supply, index = self.queue, self.supply, self.index
         served = supply.in_turn(checked(allocation, queue.waiting, self._router, self._standing))
-        queued, outcome = len(queue.waiting), queue.serve(self._slot, served)
+        queued = len(queue.waiting)
+        outcome = queue.serve(self._slot, served)
         if index >= self._slots:
             self._watch_cooldown(bool(queued) and not any(outcome.pairs.values()))
         if (overdue := queue.overdue(index)) or index == self._last_index:

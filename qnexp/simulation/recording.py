@@ -53,8 +53,8 @@ class Tables(NamedTuple):
     requests: pl.LazyFrame
     paths: pl.LazyFrame
     slots: pl.LazyFrame
-    routes: pl.LazyFrame = pl.LazyFrame(schema=ROUTES)
-    jobs: pl.LazyFrame = pl.LazyFrame(schema=JOBS)
+    routes: pl.LazyFrame
+    jobs: pl.LazyFrame
 
     @classmethod
     def scan(cls, directory: Path) -> "Tables":

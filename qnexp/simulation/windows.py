@@ -114,7 +114,8 @@ class Windows(dict[int, _Window]):
         window = self.get(request.id) or _Window(request[1:3], needs.pairs, [])
         by_route = {path.nodes: path for path in paths}
         while window.lacking and taken < len(new):
-            delivery, wait_us, taken = new[taken], needs.window_us, taken + 1
+            delivery, wait_us = new[taken], needs.window_us
+            taken += 1
             now_us, path = start_us + delivery.time_us, by_route[delivery.route]
             if needs.min_fidelity:
                 wait_us = min(wait_us, path.lifetime_us(delivery, needs.min_fidelity))

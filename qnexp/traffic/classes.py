@@ -188,8 +188,9 @@ def _checked(name: str, needs: Any) -> _RequestClass:
         return needs
     if not name.strip() or not isinstance(needs, Mapping | None):
         raise SettingError(f"classes.{name}={needs}: a class needs a name, and keys such as share")
+    given = {str(key): value for key, value in (needs or {}).items() if value is not None}
     try:
-        return _RequestClass(**{str(key): value for key, value in (needs or {}).items()})
+        return _RequestClass(**given)
     except SettingError as error:
         raise error.under(f"classes.{name}") from None
 

@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
+from qnexp.formats.draft import is_blank
 from qnexp.formats.table import NO_VALUE, Table
 from qnexp.formats.text import LastRead
 from qnexp.messages import quoted, some
@@ -71,7 +72,7 @@ def _as_cells(number: int, row: Any) -> dict[str, str | None]:
     elif not isinstance(row, Mapping):
         shape = "(slot, source, destination), or a dict with those keys and any others"
         raise SettingError(f"rows, row {number}: {quoted(row)} must be {shape}")
-    return {str(k): None if cell is None or cell != cell else str(cell) for k, cell in row.items()}
+    return {str(key): None if is_blank(cell) else str(cell) for key, cell in row.items()}
 
 
 class Trace(Arrivals):

@@ -154,3 +154,8 @@ def test_a_mix_keeps_the_arrivals_follows_its_shares_and_replays(tmp_path):
 def test_a_bad_class_is_refused(needs, message):
     with pytest.raises(qnexp.InputError, match=message):
         qnexp.simulate(LINK, qnexp.Edf(), requests=qnexp.MixedRequests({"a": needs}))
+
+
+def test_priority_stands_for_a_value_that_is_null():
+    [(_, stated)] = qnexp.MixedRequests({"a": {"value": None, "priority": 3}}).shares()
+    assert stated.value == 3

@@ -1,4 +1,5 @@
 import networkx as nx
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -141,6 +142,11 @@ def test_nan_in_a_dict_is_an_empty_cell():
     """It is what pandas' `to_dict` gives for a gap, and names neither a job nor a class."""
     arrivals = Trace([DICTS[0] | {"job": float("nan"), "class": float("nan")}])
     assert (arrivals.has_jobs(LINE), arrivals.stated_needs(LINE)) == (False, None)
+
+
+def test_a_cell_that_holds_an_array_is_refused_with_its_row():
+    with pytest.raises(InputError, match=r"row 1: pairs is '\[1 2\]'"):
+        Trace([DICTS[0] | {"pairs": np.array([1, 2])}])
 
 
 def test_a_runs_requests_replay_it_and_are_kept_with_it(tmp_path):
