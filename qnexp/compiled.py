@@ -126,10 +126,10 @@ def _source_hash(function: Callable[..., Any]) -> str:
 # numba holds one lock while it compiles or loads a kernel, a user's too.
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
-with event.trigger_event("numba:compiler_lock"):  # It has a duration only after its first event.
-    pass
 
 
 def clock() -> float:
     """Seconds on a clock that stands still during compiling."""
-    return perf_counter() - _compiling.duration  # type: ignore[no-any-return]
+    return perf_counter() - getattr(
+        _compiling, "_duration", 0.0
+    )  # It has none before its first event.

@@ -1,30 +1,22 @@
 """Warnings about runs whose numbers would mislead, and the hint on what kept requests back."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from qnexp.advice.remedies import about_long_links, dead_part, noisiest, remedy
-from qnexp.causes import (
-    CAUSES,
-    DEADLINE,
-    LOW_FIDELITY,
-    NAMES,
-    NO_PAIRS,
-    NO_ROUTE,
-    OUT_OF_TIME,
-    PASSED_OVER,
-    PHOTONS_LOST,
-    RUN_ENDED,
-)
+from qnexp.causes import CAUSES, LOW_FIDELITY, NAMES, PHOTONS_LOST
 from qnexp.errors import InputError
 from qnexp.messages import listed
+from qnexp.network.network import UNLIMITED
 from qnexp.physics.chain import Chain
+from qnexp.routing.router import Router
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.metrics import flow_rates
 from qnexp.simulation.recording import Tables
@@ -32,7 +24,9 @@ from qnexp.simulation.scenario import Scenario
 
 _TYPICAL_PATHS, _MOST_NAMED, _FEW = 20, 3, 5
 _OPEN_SHARE, _HOPELESS = 0.02, 0.15
-_STILL_POSSIBLE = ("run_ended", "links_busy", "memories_busy", "no_pairs")
+_OF_PATHS = (*NAMES[:LOW_FIDELITY], "no_pairs")
+"""The causes that lie in a path's hardware."""
+_STILL_POSSIBLE = pl.col("cause").is_in(["run_ended", "links_busy", "memories_busy", "no_pairs"])
 """The causes of pending requests that more slots would serve."""
 _IDLE_CHANCE = 0.86
 """A channel with this chance of a pair in a slot could have made two, but stops at one."""
@@ -47,14 +41,16 @@ def warnings_before(simulation: Simulation) -> Iterator[str]:
     yield from scenario.dynamics.warnings(network, scenario.slots)
     yield from _of_unused_hardware(scenario)
     yield from _of_memories_for_purification(scenario)
-    if scenario.pairs.name != "on_demand" and "modes" in dict(physics):
-        never = int((physics.pair_chances(network) == 0).sum())
-        if never:
-            yield (
-                f"{never:,} of {len(network.links):,} links never make a pair within "
-                f"physics.slot_us={physics.slot_us:g}; lengthen it, or set "
-                "topology.repeater_spacing_km"
-            )
+    if _has_timed_links(scenario) and (never := (physics.pair_chances(network) == 0).sum()):
+        yield (
+            f"{never:,} of {len(network.links):,} links never make a pair within "
+            f"physics.slot_us={physics.slot_us:g}; lengthen it, or set topology.repeater_spacing_km"
+        )
+
+
+def _has_timed_links(scenario: Scenario) -> bool:
+    """Whether links make pairs on their own, with a chance that depends on the slot's length."""
+    return scenario.pairs.name != "on_demand" and "modes" in dict(scenario.physics)
 
 
 def _of_unused_hardware(scenario: Scenario) -> Iterator[str]:
@@ -74,13 +70,8 @@ def _of_memories_for_purification(scenario: Scenario) -> Iterator[str]:
     network, keys = scenario.network, dict(scenario.physics)
     if "purify" not in keys or not (rounds := keys["purification_rounds"]):
         return
-    degrees = Counter(network.links.ravel().tolist())
-    names = [
-        name
-        for node, name in enumerate(network.nodes)
-        if network.memories[node] < (rounds + 1) * min(degrees[node], 2)
-    ]
-    if names:
+    degrees = np.bincount(network.links.ravel(), minlength=len(network.nodes))
+    if names := list(compress(network.nodes, network.memories < (rounds + 1) * degrees.clip(0, 2))):
         outcome = "paths avoid" if keys["purify"] == "always" else "links do fewer rounds at"
         yield (
             f"physics.purification_rounds={rounds} takes {rounds + 1} memories at a path's end and "
@@ -93,23 +84,21 @@ class Diagnosis:
     """What a finished run's tables and summary show."""
 
     def __init__(
-        self,
-        simulation: Simulation,
-        tables: Tables,
-        summary: dict[str, Any],
-        scheduler: object = None,
+        self, simulation: Simulation, tables: Tables, summary: dict[str, Any], scheduler: object
     ) -> None:
         self._scheduler = scheduler
         self._simulation, self._tables, self._summary = simulation, tables, summary
         self._scenario, self._router = simulation.scenario, simulation.intact_router
+        self._physics = self._scenario.physics
         self._number = {name: place for place, name in enumerate(self._scenario.network.nodes)}
         # A task that left with its failed job has no cause of its own.
-        counts = [0 if name == "job_failed" else summary[f"cause.{name}"] for name in NAMES]
-        self._lost, self._cause = max(counts), counts.index(max(counts)) + 1
+        counts = {name: summary[f"cause.{name}"] for name in NAMES if name != "job_failed"}
+        self._cause = max(counts, key=counts.__getitem__)
+        self._lost = counts[self._cause]
 
     def hint(self) -> str | None:
         """The keys that help against the commonest cause, if there are any."""
-        return self._remedy or None if self._lost else None
+        return self._remedy if self._lost and self._remedy else None
 
     def warnings(self) -> Iterator[str]:
         summary, scenario = self._summary, self._scenario
@@ -127,85 +116,79 @@ class Diagnosis:
     @cached_property
     def _remedy(self) -> str:
         scenario, cause = self._scenario, self._cause
-        if scenario.arrivals.are_flows and cause in (PASSED_OVER, DEADLINE, RUN_ENDED):
+        if scenario.arrivals.are_flows and cause in ("passed_over", "deadline", "run_ended"):
             return ""  # A flow's request just ended with its slot.
-        if cause == DEADLINE and scenario.states_needs:
+        if cause == "deadline" and scenario.states_needs:
             return "deadline_slots or max_wait_slots"
-        if cause == NO_ROUTE:
+        if cause == "no_route":
             return self._why_cut_off[1]
         if of_supply := self._remedy_of_stored_pairs():
             return of_supply
-        if cause > LOW_FIDELITY and cause != NO_PAIRS:
-            return CAUSES[cause - 1].key
-        keys = ""
+        if cause not in _OF_PATHS:
+            return CAUSES[NAMES.index(cause)].key
+        keys, number = "", PHOTONS_LOST if cause == "no_pairs" else NAMES.index(cause) + 1
         with suppress(InputError):  # A table of samples knows only the paths that were used.
-            of_paths = PHOTONS_LOST if cause == NO_PAIRS else cause
-            keys = remedy(scenario.physics, of_paths, self._failed_chains)
-        return " or ".join(filter(None, [keys, self._threshold() if cause == LOW_FIDELITY else ""]))
+            keys = remedy(self._physics, number, self._failed_chains)
+        threshold = self._threshold() if cause == "low_fidelity" else ""
+        return " or ".join(filter(None, [keys, threshold]))
 
     def _remedy_of_stored_pairs(self) -> str:
         summary, keys = self._summary, dict(self._scenario.pairs)
-        is_stale = self._cause == LOW_FIDELITY and 2 * self._too_noisy < self._lost
+        is_stale = self._cause == "low_fidelity" and 2 * self._too_noisy < self._lost
         if keys.get("refresh") is False:
             if is_stale and keys["cutoff_slots"] != 0:
                 return "pairs.refresh or pairs.cutoff_slots"
-            if self._cause == NO_PAIRS and self._scenario.network.limits_memory:
+            if self._cause == "no_pairs" and self._scenario.network.limits_memory:
                 return "pairs.refresh or topology.memories"
-        has_cutoff = self._cause == NO_PAIRS and keys.get("cutoff_slots") is not None
+        has_cutoff = self._cause == "no_pairs" and keys.get("cutoff_slots") is not None
         if has_cutoff and summary["pairs_expired"] > summary["pairs_used"]:
             return "pairs.cutoff_slots"
         return ""
 
     def _threshold(self) -> str:
         """The key that judged the pairs which were too noisy."""
-        if self._count((pl.col("cause") == "low_fidelity") & (pl.col("min_fidelity") > 0)):
+        if self._count(pl.col("min_fidelity") > 0, cause="low_fidelity"):
             return "min_fidelity"
-        scenario, key = self._scenario, "fidelity_threshold"
-        is_judged = isinstance(dict(scenario.physics).get(key), float)
-        return f"physics.{key}" if is_judged and key in scenario.physics.describe() else ""
+        is_judged = isinstance(self._physics.describe().get("fidelity_threshold"), float)
+        return "physics.fidelity_threshold" if is_judged else ""
 
     def _of_requests(self) -> Iterator[str]:
         summary, scenario = self._summary, self._scenario
         if summary["queue_growing"]:
-            has_slow_slots = self._router.context.has_circuits
+            holds = ". A request holds its path for a whole physics.slot_us"
             yield (
                 f"the queue kept growing: {summary['arrived'] / summary['slots']:.2f} requests "
                 "arrive a slot, more than this scheduler clears on this network, so mean delay "
-                "depends on the run's length. Lower arrivals.rate, raise "
-                "topology.channels, or set max_wait_slots"
-                + (
-                    ". A request holds its path for a whole physics.slot_us"
-                    if has_slow_slots
-                    else ""
-                )
+                "depends on the run's length. Lower arrivals.rate, raise topology.channels, or set "
+                f"max_wait_slots{holds if self._router.context.has_circuits else ''}"
             )
-        elif summary["pending"] > (notable := max(_OPEN_SHARE * summary["arrived"], 2)):
-            could_end = (pl.col("status") == "pending") & pl.col("cause").is_in(_STILL_POSSIBLE)
-            if (count := self._count(could_end)) > notable:
+        elif summary["pending"]:
+            count = self._count(_STILL_POSSIBLE, status="pending")
+            if count > max(_OPEN_SHARE * summary["arrived"], 2):
                 yield (
                     f"{count:,} requests ({count / summary['arrived']:.0%}) were still open when "
                     "the run ended. They count as not succeeded, so the success ratio is too low; "
                     f"set cooldown_slots={max(scenario.slots, 4 * scenario.cooldown_slots, 100)} "
                     "to let them end"
                 )
-        is_of_paths = self._cause <= LOW_FIDELITY or self._cause == NO_PAIRS
-        is_told = self._cause == LOW_FIDELITY and 2 * self._too_noisy > self._lost
         is_hopeless = self._lost >= _FEW and summary["success_ratio"] < _HOPELESS
-        if is_hopeless and is_of_paths and not is_told:
+        is_told = self._cause == "low_fidelity" and 2 * self._too_noisy > self._lost
+        if is_hopeless and self._cause in _OF_PATHS and not is_told:
             yield f"hardly any request succeeded ({summary['success_ratio']:.1%}): {self._why()}"
 
     def _why(self) -> str:
         """The commonest cause, with what helps."""
-        why = CAUSES[self._cause - 1].label + (f"; see {self._remedy}" if self._remedy else "")
-        if self._cause in (OUT_OF_TIME, PHOTONS_LOST, NO_PAIRS) and self._failed_chains:
-            more = about_long_links(self._scenario.physics, self._failed_chains)
+        label = CAUSES[NAMES.index(self._cause)].label
+        why = f"{label}; see {self._remedy}" if self._remedy else label
+        if self._cause in ("out_of_time", "photons_lost", "no_pairs") and self._failed_chains:
+            more = about_long_links(self._physics, self._failed_chains)
             is_followed = "pairs=stored" in more and self._scenario.pairs.keeps_pairs
             return f"{why}. {more}" if more and not is_followed else why
         return why
 
-    @property
+    @cached_property
     def _too_noisy(self) -> int:
-        return self._count((pl.col("status") == "unroutable") & (pl.col("cause") == "low_fidelity"))
+        return self._count(status="unroutable", cause="low_fidelity")
 
     def _of_unroutable(self) -> Iterator[str]:
         if not self._summary["unroutable"]:
@@ -217,7 +200,7 @@ class Diagnosis:
             reason = "their ends cannot hold all their pairs at once; see topology.memories"
             yield f"{self._unroutable('window_too_large')}: {reason}"
         if self._too_noisy:
-            noise = noisiest(self._scenario.physics, self._chains_of(self._ends("low_fidelity")))
+            noise = noisiest(self._physics, self._chains_of(self._ends("low_fidelity")))
             wanted = self._threshold() or "a fidelity that gives key"
             advice = f"; see {noise}" if noise else ""
             if self._scenario.arrivals.wants_key:
@@ -229,24 +212,17 @@ class Diagnosis:
         """A run has few flows, and each matters, so those are named."""
         if self._scenario.arrivals.are_flows:
             return f"flows were unroutable ({_named(self._ends(cause))})"
-        count = self._count((pl.col("status") == "unroutable") & (pl.col("cause") == cause))
-        return f"{count:,} requests were unroutable"
+        return f"{self._count(status='unroutable', cause=cause):,} requests were unroutable"
 
     @cached_property
     def _why_cut_off(self) -> tuple[str, str]:
         """The reason why some ends have no route, and the key to look at."""
-        import networkx as nx
-
-        network, physics = self._scenario.network, self._scenario.physics
+        network = self._scenario.network
         ends = [self._number[name] for name in self._ends("no_route").row(0)]
-        fibres = nx.Graph(network.links[network.channels > 0].tolist())
-        fibres.add_nodes_from(ends)
-        if not nx.has_path(fibres, *ends):
+        roomy = replace(network, memories=np.full_like(network.memories, UNLIMITED))
+        if not (path := Router(roomy, self._physics).cheapest_of_all(*ends)):
             return "their ends lie in different parts of the network", "topology"
-        nodes = nx.shortest_path(fibres, *ends)
-        links = {frozenset(each): link for link, each in enumerate(network.links.tolist())}
-        chain = Chain.of(network, nodes, [links[frozenset(each)] for each in pairwise(nodes)])
-        if dead := dead_part(physics, chain):
+        if dead := dead_part(self._physics, path.chain):
             return dead
         if network.limits_memory:
             return "no path between their ends has enough memories", "topology.memories"
@@ -271,15 +247,15 @@ class Diagnosis:
         if (failed := rates.filter(pl.col("tries") > 0, pairs=0)).height:
             yield f"{share(failed)} got paths but no pair: {self._why()}"
         if wants_key and (noisy := rates.filter(pl.col("pairs") > 0, key_bits_per_s=0)).height:
-            noise = noisiest(self._scenario.physics, self._chains_of(noisy))
-            blocks = " or physics.key_block_pairs" if self._scenario.physics.key_block_pairs else ""
+            noise = noisiest(self._physics, self._chains_of(noisy))
+            blocks = " or physics.key_block_pairs" if self._physics.key_block_pairs else ""
             yield (
                 f"{share(noisy)} got no key, since their error rate is {min(noisy['qber']):.1%} "
                 f"or more; see {noise or 'physics'}{blocks}, or set arrivals.want=pairs"
             )
 
     def _why_unserved(self, flows: pl.DataFrame) -> str:
-        physics, chains = self._scenario.physics, self._chains_of(flows)
+        physics, chains = self._physics, self._chains_of(flows)
         if chains and (dead := dead_part(physics, chains[0])):
             return "; see ".join(dead)
         if (alpha := getattr(self._scheduler, "alpha", None)) is None:
@@ -292,9 +268,9 @@ class Diagnosis:
 
     def _of_idle_channels(self) -> Iterator[str]:
         """Where the slot sets a rate, and not the hardware."""
-        scenario, physics = self._scenario, self._scenario.physics
+        scenario, physics = self._scenario, self._physics
         is_saturated = scenario.arrivals.are_flows or self._summary["queue_growing"]
-        if scenario.pairs.name == "on_demand" or "modes" not in dict(physics) or not is_saturated:
+        if not (is_saturated and _has_timed_links(scenario)):
             return
         shorter = physics.with_typed(slot_us=physics.slot_us / 2).pair_chances(scenario.network)
         if (shorter > _IDLE_CHANCE).mean() > 0.5:
@@ -304,8 +280,9 @@ class Diagnosis:
                 "and most make it early on. Shorten the slot, or use pairs=on_demand"
             )
 
-    def _count(self, condition: pl.Expr) -> int:
-        return int(self._tables.requests.select(condition.sum()).collect().item())
+    def _count(self, *conditions: pl.Expr, **values: str) -> int:
+        rows = self._tables.requests.filter(*conditions, **values)
+        return int(rows.select(pl.len()).collect().item())
 
     def _ends(self, cause: str) -> pl.DataFrame:
         """Of the requests that were lost to this cause."""
@@ -314,7 +291,7 @@ class Diagnosis:
 
     @cached_property
     def _failed_chains(self) -> list[Chain]:
-        return self._chains_of(self._ends(NAMES[self._cause - 1]))
+        return self._chains_of(self._ends(self._cause))
 
     def _chains_of(self, ends: pl.DataFrame) -> list[Chain]:
         """The usual paths between the first of these ends, even if none of them can pass."""

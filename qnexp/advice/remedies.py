@@ -1,6 +1,5 @@
 """Which key helps against a cause. It reads only a physics' keys, and tries them where in doubt."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from statistics import fmean, median
@@ -49,7 +48,7 @@ def noisiest(physics: Backend, chains: Sequence[Chain]) -> str:
     for name, cleaner, cleaner_chains in _without_each_noise(physics, chains):
         laws = [law for chain in cleaner_chains if (law := cleaner.law(chain)).fidelities]
         fidelities[name] = fmean([fmean(law.fidelities) for law in laws] or [0])
-    worst = max(fidelities, key=fidelities.__getitem__, default="")
+    worst = max(fidelities, key=fidelities.__getitem__)
     if worst.endswith(("_hz", "_ms")) and "modes" in dict(physics):  # Quicker links wait less.
         return f"{worst} or {_who_sets('modes', physics, chains)}"
     return worst
@@ -109,6 +108,8 @@ def _for_more_pairs(physics: Backend, chains: Sequence[Chain]) -> str:
 def _without_each_noise(
     physics: Backend, chains: Sequence[Chain]
 ) -> Iterator[tuple[str, Backend, Sequence[Chain]]]:
+    """The first is with all its noise, so that a key which changes nothing is never named."""
+    yield "", physics, chains
     keys = dict(physics)
     for name, ideal in _NOISELESS.items():
         if keys.get(name, ideal) != ideal and (keys[name] or name == "depolarizing_rate_hz"):
@@ -122,13 +123,13 @@ def _without_each_noise(
     for part in ("node", "link"):
         stated = {name for chain in chains for name in getattr(chain, f"{part}_attributes")}
         for name in sorted(stated & _NOISY_ATTRIBUTES & physics.used_attributes):
-            without = [_without(chain, f"{part}_attributes", name) for chain in chains]
-            yield f"the {part}s' own {name}", physics, without
+            yield f"the {part}s' own {name}", physics, [_without(name, each) for each in chains]
 
 
-def _without(chain: Chain, attributes: str, name: str) -> Chain:
-    others = {key: values for key, values in getattr(chain, attributes).items() if key != name}
-    return chain._replace(**{attributes: others})
+def _without(name: str, chain: Chain) -> Chain:
+    nodes = {key: each for key, each in chain.node_attributes.items() if key != name}
+    links = {key: each for key, each in chain.link_attributes.items() if key != name}
+    return chain._replace(node_attributes=nodes, link_attributes=links)
 
 
 def _changed(physics: Backend, **changes: Any) -> Backend:
@@ -147,7 +148,6 @@ def _who_sets(name: str, physics: Backend, chains: Sequence[Chain]) -> str:
 def _stated(name: str, chains: Sequence[Chain]) -> str:
     """Names the network's own values, if most chains have them, since no key would change these."""
     for part in ("node", "link"):
-        columns = (getattr(chain, f"{part}_attributes").get(name, ()) for chain in chains)
-        if 2 * sum(not all(map(math.isnan, values)) for values in columns) > len(chains):
+        if 2 * sum(name in getattr(chain, f"{part}_attributes") for chain in chains) > len(chains):
             return f"the {part}s' own {name}"
     return ""

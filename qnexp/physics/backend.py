@@ -6,10 +6,10 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from itertools import accumulate, takewhile
-from typing import Annotated, Any, ClassVar, Self, final
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from qnexp.causes import LOW_FIDELITY, NO_CAUSE, UNKNOWN
 from qnexp.compiled import lazy
@@ -106,6 +106,12 @@ class Backend(Settings):
     is_symmetric: ClassVar[bool] = False
     """Whether every path does as well backwards."""
 
+    @model_validator(mode="after")
+    def _refuse_an_override_that_no_run_asks(self) -> Self:
+        if self.overrides("expected_yield", Backend):
+            raise ValueError("a run never calls expected_yield; override `compile` instead")
+        return self
+
     def holds(self, hook: str) -> bool:
         """Whether a hook is still true of this class.
 
@@ -160,7 +166,6 @@ class Backend(Settings):
         """Per µs, the rates at which a delivered pair decays while it waits at the two ends."""
         return Decay()
 
-    @final
     def expected_yield(self, chain: Chain, precision: float = 0.05) -> Yield:
         """What the chain delivers in a slot in the long run, within about `precision` of itself."""
         return self.compile(chain).rate(1, precision)

@@ -196,7 +196,7 @@ class Outlook:
         z = sum(map(mul, waits, [node.z_rate for node in nodes]))
         unwaited = self._joined([link.mean for link in links]) if setup.most_rounds else self.best
         variance = (max(links).spread_ns / slowest_ns) ** 2 * math.sqrt(2 / len(links)) + 0.01
-        self._sigma = math.sqrt(math.log1p(variance))
+        self._sigma = math.sqrt(math.log1p(variance))  # Of the log of what a pair loses.
         return shrunk(unwaited, *[(1 + loss * variance) ** (-1 / variance) for loss in (xy, z)])
 
     @lazy

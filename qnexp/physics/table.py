@@ -23,7 +23,7 @@ from qnexp.identity.files import digest
 from qnexp.messages import quoted, some
 from qnexp.physics.backend import while_it_holds
 from qnexp.physics.chain import Chain, PathLaw
-from qnexp.physics.memoryless import TIME_TOLERANCE_US, Physics
+from qnexp.physics.memoryless import Physics
 from qnexp.settings import InputFile
 
 _WEIGHTS = (*WEIGHT_NAMES, "samples", "num_samples", "n_samples", "shots")
@@ -224,9 +224,9 @@ class TablePhysics(Physics):
             return law
         raise InputError(
             f"{self.path} has no samples for the path {path_name(chain.nodes)}.\n"
-            "If it is a table of this network, add what the run needs: python -m "
-            "qnexp.tabulate --table FILE, with the run's overrides but the physics that filled "
-            "the table. For a simulator of your own, add --list FILE to get the missing paths"
+            "If it is a table of this network, add what the run needs: qnexp tabulate --table "
+            "FILE, with the run's overrides but the physics that filled the table. For a "
+            "simulator of your own, add --list FILE to get the missing paths"
         )
 
     def idle_keys(self) -> dict[str, str]:
@@ -238,7 +238,7 @@ class TablePhysics(Physics):
 
     def warnings(self) -> list[str]:
         times_us = self._table.rows.filter("success")["time_us"]
-        if not (late := (times_us > self.slot_us + TIME_TOLERANCE_US).sum()):
+        if not (late := (~self.fits_slot(times_us)).sum()):
             return []
         return [
             f"{late:,} of the {times_us.len():,} successes in {self.path.name} have a "

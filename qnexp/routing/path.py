@@ -209,6 +209,10 @@ class Path:
             ]
         return tuple(claims)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without what it has worked out, since a sampler may hold closures."""
+        return Path, (self.nodes, self.links, self.hops, self.cost, self.lanes, self.context)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         context = deepcopy(self.context, memo)
         return self if context is self.context else replace(self, context=context)

@@ -6,36 +6,24 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, S
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend, Compiler, Sampler
+from qnexp.physics.backend import Backend, Compiler
 from qnexp.physics.chain import Chain, Yield
-from qnexp.physics.delivery import Advanced, Circuit, Delivery, together
+from qnexp.physics.delivery import Advanced, Circuit, together
 from qnexp.randomness import Replayable, Stream, generator, uniforms
 from qnexp.settings import Settings
 from qnexp.supply.stock import Joining, Stock
 
-__all__ = ["Advanced", "Bounds", "Delivery", "Offer", "Pairs", "Route", "Served", "Supply", "Want"]
-
-
-class Route(Protocol):
-    """What a supply reads of a path."""
-
-    @property
-    def nodes(self) -> tuple[int, ...]: ...
-    @property
-    def links(self) -> tuple[int, ...]: ...
-    @property
-    def sampler(self) -> Sampler: ...
-
-
-Served = Collection[tuple[Any, Sequence[Any]]]
-"""Each request that is served, with its paths. A supply reads a request's `id`, and `Route`s."""
+Route = Any
+"""A path, of which a supply reads the `nodes`, the `links` and the `sampler`."""
+Served = Collection[tuple[Any, Sequence[Route]]]
+"""Each request that is served, with its paths. A supply reads only a request's `id`."""
 
 
 class Want(NamedTuple):
@@ -62,7 +50,7 @@ class Offer:
     """Whether it offers pairs that were made already. A path's figures then change with them."""
     is_reserved: bool = False
     """Whether its pairs are reserved for one slot."""
-    admits: Callable[[Any, Sequence[int]], bool] | None = None
+    admits: Callable[[Route, Sequence[int]], bool] | None = None
     """Whether a path could succeed with what each link has left, where room alone does not say."""
 
     def compiler(self, network: Network, physics: Backend) -> Compiler:
@@ -156,16 +144,19 @@ class Supply:
         """
         uniforms, results = self._uniforms.items, []
         self._before, self._circuits = self._circuits, {}
+        only_draws = not (self._goes_on or (wants and self.can_stream))
         for request, paths in served:
-            want = wants.get(request.id, ONE_PAIR) if wants else ONE_PAIR
-            if self._goes_on or (wants and self.can_stream):
-                run = self._run if paths.count(paths[0]) == len(paths) else self._run_several
-                results.append(run(request.id, want, paths))
-            elif len(paths) == 1:
+            if only_draws and len(paths) == 1:
                 results.append(paths[0].sampler.draw(next(uniforms)))
-            else:
+                continue
+            want = wants.get(request.id, ONE_PAIR) if wants else ONE_PAIR
+            if only_draws:
                 parts = [path.sampler.draw(next(uniforms)) for path in paths]
                 results.append(together(parts, math.inf if want.waits else want.pairs))
+            elif paths.count(paths[0]) == len(paths):
+                results.append(self._run(request.id, want, paths))
+            else:
+                results.append(self._run_several(request.id, want, paths))
         return results
 
     def _run(self, number: int, want: Want, copies: Sequence[Route]) -> Advanced:
@@ -215,7 +206,7 @@ class Bounds(NamedTuple):
     notes: Sequence[str] = ()
     """What these bounds leave out."""
 
-    def one_use(self, path: Any) -> Yield:
+    def one_use(self, path: Route) -> Yield:
         """The most that one use of a path delivers."""
         physics: Backend = path.physics
         chance, _, least, figures = physics.swapping(path.chain)

@@ -116,7 +116,7 @@ class _LinkSupply(Supply):
         self._pairs = Offer(stock, pairs_exist=True, is_reserved=not keeps, admits=self._admits)
         self.offer, self.in_stock = (self._pairs, 0) if keeps else (self._channels, None)
 
-    def _admits(self, path: Any, left: Sequence[int]) -> bool:
+    def _admits(self, path: Route, left: Sequence[int]) -> bool:
         """A path whose chance reads 0 never fits, though younger pairs may lie behind the next."""
         joining: Joining = path.sampler
         return joining.passes(left) and (self._stock.newest_first or joining.passes())

@@ -158,3 +158,12 @@ def test_a_flow_without_key_is_named_with_the_cause_and_pairs_can_be_had(noise, 
     (warning,) = summary("key")["warnings"]
     assert all(each in warning for each in ("0–2", f"physics.{key}", "arrivals.want=pairs"))
     assert summary("pairs")["pairs_per_s"] > 100
+
+
+def test_a_key_that_changes_no_fidelity_is_not_named():
+    class Poor(qnexp.Physics):
+        def law(self, chain):
+            return self.repeat_until_success(chain, 1.0, 0.6)
+
+    demanding = qnexp.MixedRequests({"demanding": {"min_fidelity": 0.9}})
+    assert run(line(1, 1), Poor(), requests=demanding)["hint"] == "min_fidelity"

@@ -180,3 +180,8 @@ def test_hooks_of_ones_own_open_flows_and_stored_pairs():
 def test_a_slot_that_is_next_to_nothing_is_refused(kind):
     with pytest.raises(qnexp.InputError, match=r"slot_us=1e-320: must be .* 0\.000001"):
         kind(slot_us=1e-320)
+
+
+def test_an_override_that_no_run_would_call_is_refused():
+    with pytest.raises(qnexp.InputError, match="override `compile` instead"):
+        subclass(Coin, expected_yield=lambda self, chain: qnexp.Yield(9))()

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qnexp import EnsemblePhysics
-from qnexp.physics.memoryless import purified
+from qnexp.physics.ensemble import purified
 from tests.physics import circuits
 from tests.physics.cases import GOOD, chain_of, chains, hardware, within_sampling_error
 

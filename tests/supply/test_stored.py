@@ -1,4 +1,5 @@
 import math
+import pickle
 from itertools import combinations
 
 import numpy as np
@@ -247,3 +248,21 @@ def test_for_key_keeps_a_pair_for_as_long_as_it_gives_key():
     state = physics.swapping(qnexp.Chain("AB", [25], [0.2])).state
     assert physics.key_fraction(*state([age - 1])[1:]) > 0
     assert physics.key_fraction(*state([1.1 * age])[1:]) == 0
+
+
+@pytest.mark.parametrize("physics", [qnexp.RepeaterPhysics(), qnexp.OneShotPhysics(link_success=1)])
+@pytest.mark.parametrize("pairs", [qnexp.StoredPairs(), qnexp.ReservedPairs()])
+def test_a_path_whose_figures_were_read_can_be_pickled(physics, pairs):
+    chances = []
+
+    class Pickles:
+        def schedule(self, slot):
+            for path in slot.cheapest_paths(slot.queue[0]):
+                chance = path.success_probability
+                assert pickle.loads(pickle.dumps(path)).success_probability == chance
+                chances.append(chance)
+            return {}
+
+    network, arrivals = network_of([(0, 1), (1, 2)], km=1), Script(pairs=[[(0, 2)]])
+    qnexp.simulate(network, Pickles(), physics=physics, pairs=pairs, arrivals=arrivals, slots=30)
+    assert max(chances) > 0
