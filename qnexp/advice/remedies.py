@@ -41,7 +41,7 @@ def remedy(physics: Backend, cause: int, chains: Sequence[Chain]) -> str:
 def noisiest(physics: Backend, chains: Sequence[Chain]) -> str:
     """The key or attribute without whose noise these chains would gain the most fidelity."""
     chains, fidelities = chains[:_CHAINS_TRIED], {}
-    lenient: dict[str, Any] = {"fidelity_threshold": 0.0}
+    lenient: dict[str, Any] = {"fidelity_threshold": 0.0, "swap_success": 1.0}
     if "modes" in type(physics).model_fields:  # So that even a slow circuit delivers.
         lenient["slot_us"] = max(physics.slot_us, _LONG_SLOT_US)
     physics = _changed(physics, **lenient)

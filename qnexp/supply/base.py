@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS
+from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS, SWAP_FAILED
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics.backend import Backend, Compiler
@@ -88,6 +88,8 @@ class Offer:
             return None
         if path.sampler.success_probability:
             return LINKS_BUSY
+        if not path.sampler.swap_chance:
+            return SWAP_FAILED
         return NO_PAIRS if path.sampler.fidelity is None else LOW_FIDELITY
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -167,3 +167,8 @@ def test_a_key_that_changes_no_fidelity_is_not_named():
 
     demanding = qnexp.MixedRequests({"demanding": {"min_fidelity": 0.9}})
     assert run(line(1, 1), Poor(), requests=demanding)["hint"] == "min_fidelity"
+
+
+def test_stored_pairs_that_no_swap_joins_are_not_blamed_on_their_fidelity():
+    summary = run(line(1, 1), Repeater(swap_success=0), pairs=qnexp.StoredPairs(), max_wait_slots=3)
+    assert (commonest_cause(summary), summary["hint"]) == ("swap_failed", "physics.swap_success")
