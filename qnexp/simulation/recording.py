@@ -115,9 +115,6 @@ class TableStore:
         return pl.scan_parquet(self._files[name], glob=False)
 
 
-DiskStore = TableStore
-
-
 class RowFormat:
     """Rows of numbers that are packed as bytes, which is the fastest that Python offers."""
 

@@ -10,8 +10,8 @@ import polars as pl
 
 from qnexp.formats import columns as headings
 from qnexp.formats.columns import Column, optional
-from qnexp.formats.numbers import TO_FRACTION
-from qnexp.formats.table import MAX_TABLE_ROWS, NO_VALUE, Table, read_table
+from qnexp.formats.numbers import NO_VALUE, TO_FRACTION
+from qnexp.formats.table import MAX_TABLE_ROWS, Table, read_table
 from qnexp.formats.text import LastRead
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
 from qnexp.messages import listed, quoted, some, warn

@@ -16,11 +16,11 @@ import numpy as np
 import polars as pl
 from pydantic import Field
 
-from qnexp.formats.draft import is_blank
-from qnexp.formats.table import NO_VALUE, Table
+from qnexp.formats.draft import as_known, is_blank
+from qnexp.formats.numbers import NO_VALUE
+from qnexp.formats.table import Table
 from qnexp.formats.text import LastRead
 from qnexp.messages import quoted, some
-from qnexp.network.names import as_known
 from qnexp.network.network import Network
 from qnexp.settings import InputFile, SettingError
 from qnexp.traffic.arrivals import Arrivals, Batch, JobBatches

@@ -9,7 +9,7 @@ import qnexp
 from qnexp import InputError, Needs
 from tests.cases import PERFECT
 
-LINE = qnexp.from_networkx(nx.path_graph("abc"), attenuation_db_km=0)
+LINE = qnexp.from_networkx(nx.path_graph("abc"), attenuation_db_km=0, mean_link_km=10)
 
 
 class Mine(qnexp.Arrivals):

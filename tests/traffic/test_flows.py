@@ -10,7 +10,9 @@ from qnexp.simulation.loop import arrivals_of
 from qnexp.traffic.needs import Needs
 from tests.traffic.draws import WS10, assert_drawn_from, batches
 
-TOWNS = qnexp.from_networkx(nx.path_graph(["Delft", "Leiden", "Utrecht", "Zwolle"]))
+TOWNS = qnexp.from_networkx(
+    nx.path_graph(["Delft", "Leiden", "Utrecht", "Zwolle"]), mean_link_km=10
+)
 
 
 def requests(flows, slots=3, network=TOWNS, **options):

@@ -18,7 +18,7 @@ from qnexp.runs.directory import save_run
 from qnexp.traffic.needs import Stated
 from tests.traffic.draws import batches
 
-LINE = from_networkx(nx.path_graph(["Évora", "NA", "007"]))
+LINE = from_networkx(nx.path_graph(["Évora", "NA", "007"]), mean_link_km=10)
 
 
 def trace(tmp_path, text):

@@ -6,7 +6,7 @@ import topohub
 from qnexp import Bursty, Demands, Hotspot, InputError, Poisson, TopoHub, from_networkx
 from tests.traffic.draws import WS10, assert_drawn_from, batches, counts, pair_counts
 
-STAR = from_networkx(nx.Graph([("a", "hub"), ("hub", "b"), ("hub", "7")]))
+STAR = from_networkx(nx.Graph([("a", "hub"), ("hub", "b"), ("hub", "7")]), mean_link_km=10)
 WEIGHTS = np.array([[0, 3, 0, 0], [0, 0, 0, 0.5], [1, 0, 0, 0], [0, 0, 0, 0]])
 
 
@@ -77,7 +77,7 @@ def test_bad_tables(tmp_path, rows, message):
 def star(demands):
     graph = nx.Graph([("a", "hub"), ("hub", "b"), ("hub", 7), ("b", 7)], demands=demands)
     graph.nodes["hub"]["type"] = "Repeater"
-    return from_networkx(graph)
+    return from_networkx(graph, mean_link_km=10)
 
 
 RELAYED = star({"a": {"b": 3, "hub": 5}, 7: {"a": 1, "b": 0}})
