@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 from matplotlib.axes import Axes as Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
@@ -55,16 +56,13 @@ def grid(
     Titles on the left and labels are wrapped, and a panel without data or a label is removed. The
     legend adds to the height in `size`.
     """
-    (rows, columns), (width, height) = shape, size
+    width, height = size
     with figure(file, file.with_suffix(".pdf"), size=size, layout=None, in_print=True) as drawing:
-        panels = drawing.subplots(rows, columns, squeeze=False)
+        panels = drawing.subplots(*shape, squeeze=False)
         yield panels.tolist()
-        across, up = (width - 0.5) / columns, height / rows - 0.35
         for axes in (each for each in panels.flat if each in drawing.axes):
             group_digits(axes)
-            axes.set_title(wrapped(axes.get_title("left"), across - 0.05), loc="left", y=1)
-            axes.set_xlabel(wrapped(axes.get_xlabel(), across + 0.1))
-            axes.set_ylabel(wrapped(axes.get_ylabel(), up))
+            axes.set_ylabel(wrapped(axes.get_ylabel(), height / shape[0] - 0.45))
             if not (axes.has_data() or axes.get_xlabel() or axes.get_ylabel()):
                 axes.remove()
         below = 0.0
@@ -75,8 +73,19 @@ def grid(
             added = add_legend(drawing, legend, width - 0.6, title=note, **place)
             below = added.get_window_extent().height / drawing.dpi
         drawing.set_figheight(whole := drawing.get_figheight() + below)
-        # One pass, where the constrained layout takes two.
-        drawing.set_layout_engine("tight", pad=0.5, w_pad=1, rect=(0, below / whole, 1, 1))
+        _lay_out(drawing, bottom=below / whole)
+
+
+def _lay_out(drawing: Figure, bottom: float) -> None:
+    """A layout allows for the heights of titles and x labels, but not for their lengths."""
+    layout = TightLayoutEngine(pad=0.5, w_pad=1, rect=(0, bottom, 1, 1))
+    layout.execute(drawing)
+    for axes in drawing.axes:
+        width = inches_of(axes)[0]
+        axes.set_title(wrapped(axes.get_title("left"), width + 0.05), loc="left")
+        axes.set_xlabel(wrapped(axes.get_xlabel(), width + 0.12))
+    if any("\n" in axes.get_title("left") + axes.get_xlabel() for axes in drawing.axes):
+        layout.execute(drawing)
 
 
 def facets(
@@ -96,7 +105,7 @@ def facets(
     form, count = form or Format(), len(titles)
     width = inches(form.width or ("two-column" if len(metrics) * count > 1 else "one-column"))
     if count == 1:
-        columns, stride = _evenly(len(metrics), 2 if len(metrics) == 4 else int(width / 2.2)), 1
+        columns, stride = _evenly(len(metrics), int(width / 2.2)), 1
     else:  # Each metric starts a row.
         columns = _evenly(count, int(width / 1.6))
         stride = columns * math.ceil(count / columns)
@@ -195,8 +204,8 @@ def logarithmic(axes: Axes, which: Literal["x", "y"], values: Iterable[float] = 
 
 
 def spans_decades(metric: str, means: Iterable[float], factor: float = 100) -> bool:
-    """Times grow without bound in overload, so one decade is enough for them."""
-    numbers = [mean for mean in means if math.isfinite(mean)]
+    """One decade is enough for times. A difference stays linear, to show where 0 lies."""
+    numbers = [mean for mean in means if math.isfinite(mean) and "_diff" not in metric]
     factor = 10 if metric.endswith(("_us", "_slots", "_ms_per_slot")) else factor
     return bool(numbers) and 0 < factor * min(numbers) < max(numbers)
 

@@ -211,7 +211,7 @@ class Heatmap:
         longest = max(brief(values.min()), brief(values.max()), key=len)
         for axes, rows in zip(panels, [*self._panels.values(), []], strict=False):
             (width, height), cells = inches_of(axes), np.full((len(up), len(across)), np.nan)
-            fits = width_of(longest, 6) < width / len(across) and height / len(up) > 0.11
+            fits = width_of(longest, 7.5) < width / len(across) and height / len(up) > 0.11
             for row, value in zip(rows, numbers(rows, metric), strict=True):
                 cells[place := (up.index(row[y]), across.index(row[x]))] = value
                 text = (brief(value) if fits else "") + GROWING * bool(row.get("queue_growing"))

@@ -56,7 +56,8 @@ class Sheet:
         self._add(LineCollection, lines, linewidths=np.multiply(widths, self._scale), **style)
 
     def dots(self, places: Any, points: float, marker: str = "o", **style: Any) -> None:
-        usual: Look = {"color": INK, "mew": 0.7 * self._scale, "zorder": 4, "linestyle": "none"}
+        usual: Look = {"color": INK, "zorder": 4, "linestyle": "none"}
+        style["mew"] = style.get("mew", 0.7) * self._scale
         x, y = np.reshape(places, (-1, 2)).T
         self._add(Line2D, x, y, marker=marker, markersize=points * self._scale, **usual | style)
 
@@ -73,7 +74,7 @@ class Sheet:
     def colour_key(self, label: str, colours: Colormap, ticks: Sequence[str]) -> None:
         """A colour bar in that row, whose `ticks` are evenly spread."""
         self.text(self._next_key, _KEY_HEIGHT, label, 7.5)
-        left, shares = self._next_key + width_of(label, 7.5) + 0.1, np.linspace(0, 1, 48)
+        left, shares = self._next_key + width_of(label, 7.5) + 0.15, np.linspace(0, 1, 48)
         pieces = [[(x, _KEY_HEIGHT), (x + 0.045, _KEY_HEIGHT)] for x in left + 1.66 * shares]
         self.lines(pieces, 7, colors=colours(shares))
         for x, tick in zip(np.linspace(left, left + 1.7, len(ticks)), ticks, strict=True):
@@ -134,7 +135,8 @@ class Map(Sheet):
     def name_beside(self, node: int) -> None:
         backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
         name, gaps = self.name(node), (0.036, 0.085, 0.12, 0.22)
-        self.label(self.places[node], name, gaps, (width_of(name, 6.5) / 2, 0.048), bbox=backing)
+        half = width_of(name, 6.8) / 2 + 0.015, 0.048  # Hinting widens small text.
+        self.label(self.places[node], name, gaps, half, bbox=backing)
 
     def label(
         self, place: Floats, text: str, gaps: Sequence[float], half: Any, **style: Any

@@ -58,14 +58,14 @@ def suited(mean: float | None, ci95: float | None, signed: bool = False) -> str:
 
 def percent(share: float | None, ci95: float | None = None, signed: bool = False) -> str:
     """
-    >>> percent(0.3912, 0.171), percent(0.0071), percent(-1.234, signed=True)
-    ('39% ± 17%', '0.71%', '−123%')
+    >>> percent(0.3912, 0.171), percent(0.0071), percent(0.00999), percent(-1.234, signed=True)
+    ('39% ± 17%', '0.71%', '1.0%', '−123%')
     """
     if share is None:
         return MISSING
     if ci95 is not None:
         return suited(100 * share, 100 * ci95, signed).replace(" ±", "% ±") + "%"
-    decimals = max(0, 1 - math.floor(math.log10(abs(100 * share) or 10)))
+    decimals = max(0, 1 - math.floor(math.log10(abs(float(f"{100 * share:.2g}")) or 10)))
     return f"{_fixed(100 * share, decimals, signed)}%"
 
 

@@ -41,6 +41,7 @@ _COMMON: Look = {
 PRINT: Look = {
     "font.size": 8,
     "axes.titlesize": 8,
+    "axes.titley": 1,  # Finding each title's place would slow the layout.
     "xtick.labelsize": 7,
     "ytick.labelsize": 7,
     "legend.fontsize": 7,

@@ -31,8 +31,9 @@ def test_a_slot_of_reserved_pairs_shows_each_of_a_wide_paths_tries(ax):
 
 
 def test_names_on_a_crowded_map_do_not_overlap():
-    axes = Figure(SHEET_INCHES, dpi=600).add_axes((0, 0, 1, 1))
+    axes = Figure(SHEET_INCHES, dpi=120).add_axes((0, 0, 1, 1))
     qnexp.plot_network(network := qnexp.TopoHub(name="sndlib/germany50").build(), ax=axes)
     boxes = [each.get_window_extent() for each in axes.texts if each.get_text() in network.nodes]
     assert len(boxes) > 45
-    assert not any(one.padded(-4).overlaps(other) for one, other in combinations(boxes, 2))
+    letters = [box.expanded(1, 0.7) for box in boxes]  # Without the space between lines.
+    assert not any(one.overlaps(other) for one, other in combinations(letters, 2))

@@ -172,6 +172,28 @@ def test_a_height_too_small_for_the_rows_does_not_let_them_overlap(tmp_path):
     assert all(a.get_tightbbox().y0 > b.get_tightbbox().y1 for a, b in pairwise(every))
 
 
+@pytest.mark.parametrize(("metrics", "titles"), [(4, 1), (1, 2), (3, 1)])
+@pytest.mark.parametrize("width", ["one-column", "two-column"])
+def test_no_label_runs_off_the_figure(tmp_path, metrics, titles, width):
+    every = []
+
+    def plot(panels, _):
+        every.extend(panels)
+        for axes in panels:
+            axes.plot([5, 500], [1000, 25_000])
+            axes.set(xlabel="Coherence time T2 (ms)", ylabel="Least flow's key rate (bit/s)")
+
+    names = ["Memory dephasing rate: 2,000 Hz"] * titles
+    facets(tmp_path / "w.png", range(metrics), names, plot, Format(width))
+    for axes in every:
+        assert axes.figure.bbox.count_contains(axes.get_tightbbox().corners()) == 4
+
+
+def test_a_difference_stays_on_a_linear_axis(ax):
+    means = frame(lambda row: 100 ** row["arrivals.rate"], metric="succeeded_diff", **RATES)
+    assert qnexp.plot_sweep(means, "succeeded_diff", ax=ax).get_yscale() == "linear"
+
+
 def test_each_metric_starts_a_row_of_panels_that_share_their_scale(tmp_path):
     drawn = {}
 
