@@ -19,6 +19,8 @@ Values = Mapping[Any, Any]
 """Those of a node, a link or a graph, under the file's own headings."""
 DUMMIES = ("1", "1.0")
 """Graph editors give every link such a weight. `unread` keeps another value if there is one."""
+_GAP = r"(?i)nan|n/?a|null|none|inf|-+|#\D.*"
+"""What programs write in place of a missing number."""
 _UNIT_OF = {"length_km": "length_unit", "attenuation_db_km": "loss_unit"}
 _UNIT_OF |= {"t1_ms": "time_unit", "t2": "time_unit"}
 
@@ -222,7 +224,10 @@ class Draft:
         names = list(dict.fromkeys(ends))
         if not any(re.fullmatch(r"\d+\.\d+", without_point(name)) for name in names):
             names = list(dict.fromkeys(map(without_point, names)))
-        if all(name.isdecimal() for name in names):
+        words = [name for name in names if not name.isdecimal()]
+        if len(words) == 1 < len(names) and re.fullmatch(_GAP, words[0]):
+            raise self.error(f"a link ends at {quoted(words[0])}, but its other nodes are numbers")
+        if not words:
             names.sort(key=lambda name: (len(name), name))
         for name in names:
             self.add_node(name, {})

@@ -66,10 +66,13 @@ def _in_space(points: Floats, are_degrees: bool) -> Floats:
 
 def distances_km(starts: Floats, ends: Floats, are_degrees: bool) -> Floats:
     """Great circles between degrees, or straight lines on a plane."""
-    straight = np.linalg.norm(_in_space(ends, are_degrees) - _in_space(starts, are_degrees), axis=1)
-    diameter = 2 * EARTH_RADIUS_KM
-    arcs = diameter * np.arcsin((straight / diameter).clip(0, 1))
-    return np.asarray(arcs if are_degrees else straight)
+    if not are_degrees:
+        return np.asarray(np.linalg.norm(ends - starts, axis=1))
+    # Stored policies hold a hash of the lengths, so not even the last digit may change.
+    starts, ends = np.radians(starts), np.radians(ends)
+    east, north = np.sin((ends - starts).T / 2) ** 2
+    haversine = north + np.cos(starts[:, 1]) * np.cos(ends[:, 1]) * east
+    return np.asarray(2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1))))
 
 
 def along_km(line: Floats, are_degrees: bool) -> Floats:
@@ -93,8 +96,9 @@ def stops_along(
     nearby = UnionFind()
 
     def join(one: int, other: int) -> None:
-        found = {site_at[root] for root in (junctions[one], junctions[other]) if root in site_at}
-        if len(found) < 2:
+        roots = {junctions[one], junctions[other]}
+        found = {site_at[root] for root in roots if root in site_at}
+        if len(roots) == 2 and len(found) < 2:
             junctions.union(one, other)
             nearby.union(one, other)
             site_at.update((junctions[one], site) for site in found)

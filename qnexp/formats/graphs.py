@@ -1,12 +1,11 @@
 """The formats of graphs: networkx's own, GraphML, GML, node-link JSON, and SNDlib's."""
 
+import ast
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 from xml.etree.ElementTree import Element
-
-import networkx as nx
 
 from qnexp.formats.columns import END_PAIRS, plain
 from qnexp.formats.draft import Draft, as_known, is_true
@@ -32,7 +31,8 @@ def read_graph(draft: Draft, graph: Any) -> Draft:
         key = name = tidy(str(node))
         while key in draft.nodes:  # Different nodes, such as 1 and "1", may be spelled alike.
             key += "'"
-        keys[node] = draft.add_node(key, {"label": name} | values | {"label": name})
+        others = {k: value for k, value in values.items() if str(k).lower() != "label"}
+        keys[node] = draft.add_node(key, {"label": name, **others})
     # networkx keeps neither the order nor the direction of edges, so `to_networkx` lists them.
     order = (pair for pair in draft.graph.get("link_order", ()) if isinstance(pair, list | tuple))
     rank = {tuple(map(str, pair)): place for place, pair in enumerate(order)}
@@ -45,14 +45,20 @@ def read_graph(draft: Draft, graph: Any) -> Draft:
 
 
 def read_networkx_list(draft: Draft, text: str) -> None:
-    """As `write_edgelist` writes it, with each link's values in braces."""
-    delimiter = NETWORKX_LIST.findall(text)[0]
-    lines = re.sub(r"np\.\w{1,10}\(([^()]{1,40})\)", r"\1", text).split("\n")  # NumPy 2's numbers.
-    try:
-        read_graph(draft, nx.parse_edgelist(lines, "#", delimiter, nx.MultiGraph))
-    except TypeError as error:
-        raise draft.error(str(error)[:200]) from None
-    draft.format = "a networkx edge list"
+    """As `write_edgelist` writes it. networkx's reader would lose the links' order."""
+    draft.format, delimiter, links = "a networkx edge list", NETWORKX_LIST.findall(text)[0], []
+    text = re.sub(r"np\.\w{1,10}\(([^()]{1,40})\)", r"\1", text)  # As NumPy 2 prints its numbers.
+    for line, row in enumerate(map(str.strip, text.split("\n")), 1):
+        if row and not row.startswith("#"):
+            try:
+                source, target, values = row.split(delimiter, 2)
+                links.append((source, target, dict(ast.literal_eval(values))))
+            except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+                cause = f"expected A B {{VALUES}}, found {quoted(row)}; is the file cut off?"
+                raise file_error(draft.origin, line, cause) from None
+    draft.add_linked_nodes(tidy(end) for link in links for end in link[:2])
+    for source, target, values in links:
+        draft.add_link(source, target, values)
 
 
 def read_graphml(draft: Draft, root: Element) -> None:

@@ -8,6 +8,8 @@ from itertools import pairwise, repeat
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES, Column, NoColumnError, plain
 from qnexp.formats.draft import Draft
 from qnexp.formats.numbers import NO_VALUE, TO_KM, with_decimal_points
@@ -23,6 +25,7 @@ _UNIT_IN_PROSE = re.compile(
 )
 """Finds the unit that a title or a comment gives, as in "all lengths are in metres", or "[m]"."""
 _NODE_NAMES = ("name", "nodename", "site", "sitename", "city")
+_ROLE = re.compile(r"(?i)(source|target)[\W_]?(role|type)")
 _PAIRS = Pairs("source,target,length_km")
 _SHEETS = r"^\W*(\w+ )?(links|edges|fib(re|er)s|spans|cables|connections)\b|^(network|topology)$"
 
@@ -95,14 +98,14 @@ def _add_links(draft: Draft, table: Table) -> None:
     if len(units := set(_UNIT_IN_PROSE.findall(layout.preamble.lower()))) == 1:
         draft.graph["length_unit"] = units.pop()
     draft.add_linked_nodes(layout.nodes or table.frame.drop("line").to_numpy().ravel())
-    roles = [name for name in table.others.columns if plain(name) in ("sourcerole", "targetrole")]
+    roles = [found for name in table.others.columns if (found := _ROLE.fullmatch(name))]
     for (source, target, line), values in _rows_of(table, "link", draft.options.length_attribute):
-        stated = {plain(name).removesuffix("role"): values.pop(name) for name in roles}
+        stated = [(end[1].lower(), end[2], role) for end in roles if (role := values.pop(end[0]))]
         link = draft.add_link(source, target, values, True, table.place(line))
-        for end in (end for end, role in stated.items() if role):
-            draft.nodes[link[end]] = draft.read("node", {"role": stated[end]}, link.place)
-        if source.startswith("#"):
-            draft.warn(f"line {line}: {quoted(source)} is read as a node, not as a comment")
+        for end, heading, role in stated:
+            draft.nodes[link[end]] = draft.read("node", {heading: role}, link.place)
+    for source, _, line in table.frame.filter(pl.nth(0).str.starts_with("#")).head(1).iter_rows():
+        draft.warn(f"line {line}: {quoted(source)} is read as a node, not as a comment")
 
 
 def _rows_of(table: Table, part: Part, length_attribute: str | None) -> Iterator[tuple[Any, Any]]:

@@ -30,8 +30,8 @@ class _Arc(NamedTuple):
     first: int
     last: int
     km: float
-    inner: Floats | None
-    """Two points within it, at which a ring is divided."""
+    course: tuple[Floats, float, float] | None
+    """Its piece of line, and from which km of it to which. None if it is too short for a ring."""
 
 
 def from_kmz(path: Path, content: bytes) -> dict[str, Any]:
@@ -181,16 +181,19 @@ class Map:
         points = np.vstack([sites, *(piece[[0, -1]] for piece in pieces)])
         lines: dict[int, tuple[Values, list[_Arc]]] = {}
         for (values, piece), along in zip(drawn, stops, strict=True):
-            lines.setdefault(id(values), (values, []))[1].extend(self._arcs(piece, along))
+            _, own = lines.setdefault(id(values), (values, []))
+            for (start, first), (end, last) in pairwise(along):
+                course = (piece, start, end) if end - start > 3 * REACH_KM else None
+                own.append(_Arc(first, last, end - start, course))
         for values, own in lines.values():
             total_km, pairs = sum(arc.km for arc in own), set()
             for arc in _without_seams(own, lambda stop: stop >= len(sites) and degrees[stop] == 2):
                 for stop in (each for each in arc[:2] if each not in keys):
                     keys[stop] = self._add_site({}, points[stop])
                 way = [keys[arc.first], keys[arc.last]]
-                if arc.inner is not None and (arc.first == arc.last or frozenset(way) in pairs):
+                if arc.course and (arc.first == arc.last or frozenset(way) in pairs):
                     # As one link, a ring would be dropped as a loop or as a parallel link.
-                    way[1:1] = [self._add_site({}, at) for at in arc.inner]
+                    way[1:1] = [self._add_site({}, at) for at in self._thirds(*arc.course)]
                 pairs.add(frozenset(way))
                 km = arc.km / (len(way) - 1)
                 for ends in pairwise(way):
@@ -199,13 +202,10 @@ class Map:
             where = f"where lines end or join more than {1000 * REACH_KM:g} m from any point"
             draft.note(f"added {some(len(added), 'node')} {where}: {listed(added)}")
 
-    def _arcs(self, piece: Floats, stops: list[tuple[float, int]]) -> Iterator[_Arc]:
-        kms = along_km(piece, self._are_degrees)
-        for (start_km, first), (end_km, last) in pairwise(stops):
-            km = end_km - start_km
-            thirds = start_km + km * np.array([1, 2]) / 3
-            inner = np.column_stack([np.interp(thirds, kms, axis) for axis in piece.T])
-            yield _Arc(first, last, km, inner if km > 3 * REACH_KM else None)
+    def _thirds(self, piece: Floats, start_km: float, end_km: float) -> Floats:
+        """The two points that divide a stretch of the piece into three."""
+        kms, thirds = along_km(piece, self._are_degrees), np.linspace(start_km, end_km, 4)[1:3]
+        return np.column_stack([np.interp(thirds, kms, axis) for axis in piece.T])
 
 
 def _without_seams(arcs: list[_Arc], is_bare: Callable[[int], bool]) -> list[_Arc]:
@@ -219,7 +219,6 @@ def _without_seams(arcs: list[_Arc], is_bare: Callable[[int], bool]) -> list[_Ar
             one, other = kept[min(places)], kept.pop(max(places))
             far = other.last if other.first == stop else other.first
             ends = (far, one.last) if one.first == stop else (one.first, far)
-            inner = other.inner if one.inner is None else one.inner
-            kept[min(places)] = _Arc(*ends, one.km + other.km, inner)
+            kept[min(places)] = _Arc(*ends, one.km + other.km, one.course or other.course)
             at_stop[far][at_stop[far].index(max(places))] = min(places)
     return list(kept.values())

@@ -23,7 +23,7 @@ NUMBER = rf"^([+−-]?[.,]?\d[\d.,{_SPACES}]{{0,400}}?(?:[eE][+-]?\d+)?)\s*({_UN
 """Its digits and its unit, for Python and for Polars."""
 _NUMBER = re.compile(NUMBER)
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+,(\d{1,2}|\d{4,})|0,\d+)")
-_WHOLE_FLOAT = re.compile(r"-?\d{1,15}\.0+|\d\.\d{1,18}e\+[01]\d")
+_WHOLE_FLOAT = re.compile(r"-?\d{1,15}\.0+|\d(\.\d{1,18})?[eE]\+[01]\d")
 _GROUPING = {".": f"[,{_SPACES}]", ",": f"[.{_SPACES}]"}
 """What may stand between thousands, beside each decimal mark."""
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ import polars as pl
 from qnexp.formats.numbers import NO_VALUE, is_number, without_point
 from qnexp.formats.sheet import TOTAL, Sheet, cells_of, split_rows
 from qnexp.formats.text import tidy
-from qnexp.messages import file_error, listed, quoted
+from qnexp.messages import file_error, listed, note, quoted
 
 THIRD_COLUMN, ENTRIES = "column 3", "entries"
 """The headings that a list's and a matrix's numbers get."""
 _COMMENT = re.compile(r"(?m)^ *(?:#(?!N/)|%|//).*|[ \t](?:#|//)(?: .*|$)")
-_ZERO = re.compile(r"(?i)[-+]?0*[.,]?0*(e[-+]?\d+)?|inf|∞|x")
+_ZERO = re.compile(r"(?i)[-+]?0*[.,]?0*(e[-+]?\d+)?|x")
+_INFINITE = ("inf", "∞")
 _MOST_TITLES = 5
 _Rows = list[list[str]]
 
@@ -27,7 +28,7 @@ class Pairs(NamedTuple):
     header: str
     """An example, for messages."""
     full_diagonal: bool = False
-    """Whether a matrix without labels may have numbers on its diagonal."""
+    """Whether its numbers are weights, which may stand on a diagonal and are never infinite."""
 
 
 class _Matrix(NamedTuple):
@@ -53,14 +54,16 @@ def shape_of(path: Path, text: str, delimiters: str, pairs: Pairs) -> Sheet | No
     for start, first in enumerate(rows[:-1][: _MOST_TITLES + 1]):
         if matrix := _labelled(path, rows[start:]) or _square(path, rows[start:], pairs):
             title = "\n".join([*comments, *map(" ".join, rows[:start]), first[0]])
-            sheet = Sheet(_entries(matrix, frame), ["source", "target", ENTRIES], delimiter, title)
-            return sheet._replace(shape="a matrix", nodes=matrix.nodes, labelled=matrix.labelled)
+            header, frame = ["source", "target", ENTRIES], _entries(matrix, frame, pairs)
+            return Sheet(frame, header, delimiter, title, "a matrix", matrix.nodes, matrix.labelled)
         if sum(map(is_number, first)) > 1:  # It is no title.
             break
     if (first_pair := _start_of_list(path, rows, frame["line"], pairs)) is None:
         return None
     numbers = [f"column {place + 1}" for place in range(2, len(rows[first_pair]))]
-    title = "\n".join([*comments, *map(" ".join, rows[:first_pair])])
+    if titles := [" ".join(filter(None, row)) for row in rows[:first_pair]]:
+        note(f"{path.name}: read {listed(titles)} as a title")
+    title = "\n".join([*comments, *titles])
     return Sheet(frame[first_pair:], ["source", "target", *numbers], delimiter, title, "a list")
 
 
@@ -74,16 +77,21 @@ def _fit(sample: str, delimiter: str) -> int:
 
 
 def _is_empty(cell: str) -> bool:
-    return cell.lower() in NO_VALUE or bool(_ZERO.fullmatch(cell))
+    return cell.lower() in NO_VALUE + _INFINITE or bool(_ZERO.fullmatch(cell))
 
 
 def _are_entries(cells: Sequence[str]) -> bool:
-    return all(_is_empty(cell) or is_number(cell) for cell in map(str.strip, cells))
+    return all(_is_empty(cell) or is_number(cell) for cell in map(str.strip, set(cells)))
 
 
 def _label(cell: str) -> str:
     """2.0 and 2,0 are the node 2."""
     return without_point(re.sub(r"^(\d+),00?$", r"\1", cell))
+
+
+def _has_fractions(names: Iterable[str]) -> bool:
+    """Such cells are lengths or weights, and no nodes."""
+    return any(re.fullmatch(r"\d+[.,]\d+", without_point(name)) for name in names)
 
 
 def _count_up(labels: Sequence[str]) -> bool:
@@ -102,7 +110,8 @@ def _labelled(path: Path, rows: _Rows) -> _Matrix | None:
     if len(top) < 2 or is_number(head[0]) or 2 * len({*top} & {*left}) < len(top):
         return None
     # The first row and column of any symmetric matrix are alike, labels or not.
-    if _are_entries([*head, *left]) and _is_empty("".join(body[0][:1])) and not _count_up(top):
+    are_entries = _are_entries([*head, *left]) and _is_empty("".join(body[0][:1]))
+    if _has_fractions(top) or (are_entries and not _count_up(top)):
         return None
     widths, is_shifted = list(map(len, body)), top[:-1] == left[1:] or top[1:] == left[:-1]
     is_whole = min(widths) >= len(top) or widths == sorted(set(widths))  # Or a lower triangle.
@@ -120,6 +129,8 @@ def _labelled(path: Path, rows: _Rows) -> _Matrix | None:
 
 def _square(path: Path, rows: _Rows, pairs: Pairs) -> _Matrix | None:
     """A whole matrix with labels on one side or on none. Its diagonal tells it from a list."""
+    if all(len(row) > 1 and not row[-1] for row in rows):  # Some programs end a row in a comma.
+        rows = [row[:-1] for row in rows]
     size, labels = len(rows[-1]), None
     if abs(len(rows) - size) > 1 or any(len(row) != size for row in rows):
         return None
@@ -146,14 +157,16 @@ def _square(path: Path, rows: _Rows, pairs: Pairs) -> _Matrix | None:
     return _Matrix(nodes, nodes, rows, labels is not None)
 
 
-def _entries(matrix: _Matrix, frame: pl.DataFrame) -> pl.DataFrame:
+def _entries(matrix: _Matrix, frame: pl.DataFrame, pairs: Pairs) -> pl.DataFrame:
     """`line` and `cells` for each entry of a matrix, whose rows are the frame's last."""
     rows = zip(frame["line"].tail(len(matrix.left)), matrix.left, matrix.cells, strict=True)
+    gaps = set(filter(_is_empty, set().union(*matrix.cells)))
+    gaps = {cell for cell in gaps if not (pairs.full_diagonal and cell.lower() in _INFINITE)}
     entries = [
         (line, f"{source}\0{target}\0{cell}")
         for line, source, cells in rows
         for target, cell in zip(matrix.top, cells, strict=False)
-        if not _is_empty(cell)
+        if cell not in gaps
     ]
     frame = pl.DataFrame(entries, {"line": pl.Int64, "cells": pl.String}, orient="row")
     return frame.with_columns(pl.col("cells").str.split("\0"))
@@ -171,8 +184,7 @@ def _start_of_list(path: Path, rows: _Rows, lines: pl.Series, pairs: Pairs) -> i
     later = {end for pair in rest for end in pair}
     nodes, links = later | {*first[:2]}, [first[:2], *rest]
     is_header = later.isdisjoint(first) and not any(map(is_number, first))
-    has_fractions = any(re.fullmatch(r"\d+[.,]\d+", without_point(node)) for node in nodes)
-    if start > _MOST_TITLES or is_header or has_fractions or not _are_entries(first[2:3]):
+    if start > _MOST_TITLES or is_header or _has_fractions(nodes) or not _are_entries(first[2:3]):
         return None
     counts = {str(len(each)) for each in (nodes, links, set(map(frozenset, links)))}
     for line, row in zip(lines, filled[: start + 1], strict=False):

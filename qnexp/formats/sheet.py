@@ -16,7 +16,6 @@ from qnexp.formats.numbers import NO_VALUE, UNITS, is_number, unit_key
 from qnexp.messages import file_error, note, quoted
 
 DELIMITERS = ";\t|, "
-_MOST_TITLE_LINES = 100
 _LOOSE_UNIT = re.compile(r"(?<=\w) +(?=[(\[]\w[\w/]*[)\]])|(?<=\d) +(?=(?:km|m|mi|ft) *$)", re.M)
 _SUM = r"(grand |sub-?)?(totals?|sum|average|mean)\b"
 TOTAL = re.compile(rf"(?i)^[^\w#]*{_SUM}([\W\d]|total|length|distance|k?m|db)*$")
@@ -76,19 +75,21 @@ def cells_of(text: str, delimiter: str, strict: bool = True) -> Any:
 def find_header(text: str, columns: Sequence[Column], delimiters: str) -> Header:
     """The first row that names the required columns, or else the one that comes closest."""
     best, least = Header([], ",", range(1, 2), []), (math.inf, True, 0.0, 0, 0.0)
-    for each in _candidates(text[:1_000_000].split("\n")[:_MOST_TITLE_LINES], delimiters):
+    for each in _candidates(text, delimiters):
         if least[:2] == (0, False) and each.lines.start > best.lines.start:
             break
         lack, is_narrow, uneven = each.lack(columns), len(each.headings) == 1, each.unevenness
+        # Of two rows that lack nothing, the first wins, however uneven the rows below it are.
         if (flaws := (lack, is_narrow, lack * uneven, each.lines.start, uneven)) < least:
             best, least = each, flaws
     return best
 
 
-def _candidates(lines: list[str], delimiters: str) -> Iterator[Header]:
-    for start, delimiter in product(
-        [n for n, line in enumerate(lines) if line.strip()], delimiters
-    ):
+def _candidates(text: str, delimiters: str) -> Iterator[Header]:
+    """A header starts within the first 100 lines and 20,000 characters."""
+    lines = text[:1_000_000].split("\n", 120)[:120]
+    starts = [n for n, line in enumerate(text[:20_000].split("\n")[:100]) if line.strip()]
+    for start, delimiter in product(starts, delimiters):
         rows = cells_of("\n".join(lines[start : start + 20]), delimiter, strict=False)
         try:
             headings = [" ".join(heading.split()) for heading in next(rows)]
@@ -119,11 +120,13 @@ def split_rows(path: Path, text: str, delimiter: str, first_line: int = 1) -> pl
     no_data = pl.col("text").str.contains(rf"^[\s\x{ord(delimiter):02x}]*$|{is_comment}")
     is_sum = rows["text"].str.contains(TOTAL.pattern)
     for line, cells in rows.filter(is_sum).head(3).iter_rows():
-        note(
-            f"{path.name}, line {line}: left out {quoted(cells.replace(delimiter, ' '))}, as a sum"
-        )
+        _note_sum(path, line, cells.split(delimiter))
     rows = rows.filter(~no_data, ~is_sum)
     return rows.select(pl.col("line").cast(pl.Int64), cells=pl.col("text").str.split(delimiter))
+
+
+def _note_sum(path: Path, line: int, cells: list[str]) -> None:
+    note(f"{path.name}, line {line}: left out {quoted(' '.join(filter(None, cells)))}, as a sum")
 
 
 def sheet_under(path: Path, text: str, header: Header, columns: Sequence[Column]) -> Sheet:
@@ -133,7 +136,18 @@ def sheet_under(path: Path, text: str, header: Header, columns: Sequence[Column]
     if (units := _units_in(headings, rows["cells"][:2].to_list(), columns)) is not None:
         note(f"{path.name}, line {rows['line'][0]}: read as a row of units")
         rows, headings = rows[1:], [f"{h} ({units[h]})" if h in units else h for h in headings]
+    if rows.height > 2 and _is_a_sum(headings, rows["cells"][-1].to_list(), columns):
+        _note_sum(path, *rows.row(-1))
+        rows = rows[:-1]
     return Sheet(rows, headings, header.delimiter, "\n".join(above[: header.lines.start - 1]))
+
+
+def _is_a_sum(headings: list[str], row: list[str], columns: Sequence[Column]) -> bool:
+    """A last row that names neither end of a pair is a sum, whatever follows the word Total."""
+    required = [column for column in columns if column.kind is str and column.required]
+    cells = zip(headings, map(str.strip, row), strict=False)
+    ends = sorted(cell for heading, cell in cells if any(c.match(heading) for c in required))
+    return len(ends) == 2 and not ends[0] and bool(re.match(f"(?i)$|{_SUM}", ends[1]))
 
 
 def _units_in(

@@ -26,10 +26,8 @@ _HZ_AT_1550_NM = 193.4e12
 
 def _in_series(spans: Sequence[tuple[float, float | None]], are_arms: bool = False) -> Config:
     """Fibres, each in km and perhaps dB/km, as one. Two may be the arms to a midpoint station."""
-    lengths, lossy = (
-        [km for km, _ in spans],
-        [(km, db) for km, db in spans if km and db is not None],
-    )
+    lengths = [km for km, _ in spans]
+    lossy = [(km, db_km) for km, db_km in spans if km and db_km is not None]
     loss_db, km = math.fsum(km * db_km for km, db_km in lossy), math.fsum(km for km, _ in lossy)
     return {
         "length_km": math.fsum(lengths),
@@ -46,22 +44,20 @@ def _span(length: Any, unit: str, loss: Any, per: str) -> tuple[float, float | N
 
 def read_sequence(draft: Draft, root: Config) -> None:
     """Lengths are in metres and losses in dB/m. Classical connections are not fibre links."""
-    draft.format, unused = "SeQUeNCe JSON", dict[str, Config]()
+    draft.format, taken = "SeQUeNCe JSON", defaultdict[str, set[str]](set)
     read = ("nodes", "templates", "qconnections", "qchannels", "formalism")
     draft.set_graph({key: value for key, value in root.items() if key not in read})
+    known = root["templates"] if isinstance(root.get("templates"), dict) else {}
+    templates = {name: dict(leaves(each)) for name, each in known.items() if isinstance(each, dict)}
 
     def take(user: Config, *keys: str) -> Any:
         """The value under the first of the dotted keys, in the template that the `user` names."""
         if not (name := str(user.get("template") or "")):
             return None
-        if not (
-            isinstance(known := root.get("templates"), dict) and isinstance(known.get(name), dict)
-        ):
+        if name not in templates:
             raise InputError(f"the template {quoted(name)} is used, but not defined")
-        values = dict(leaves(known[name]))
-        key = next((key for key in keys if key in values), "")
-        unused.setdefault(name, dict(values)).pop(key, None)
-        return values.get(key)
+        taken[name].add(key := next((key for key in keys if key in templates[name]), ""))
+        return templates[name].get(key)
 
     def add_link(ends: Sequence[Any], arms: list[Config], station: Config, one_way: bool) -> None:
         with blaming(f"{draft.origin}, link {quoted('–'.join(map(str, ends)))}"):
@@ -89,8 +85,9 @@ def read_sequence(draft: Draft, root: Config) -> None:
         if len(arms) != 2:
             raise draft.error(f"the BSMNode {quoted(name)} needs 2 qchannels, not {len(arms)}")
         add_link([_sequence_ends(arm)[0] for arm in arms], arms, nodes[name], one_way=False)
-    for values in unused.values():
-        draft.unread["hardware"] |= {k: each for k, each in values.items() if is_number(each)}
+    for name, keys in taken.items():
+        unused = ((key, value) for key, value in templates[name].items() if key not in keys)
+        draft.unread["hardware"] |= {key: value for key, value in unused if is_number(value)}
 
 
 def _sequence_ends(link: Config) -> tuple[Any, Any]:
@@ -102,11 +99,7 @@ def _sequence_router(node: Config, take: Callable[..., Any], formalism: Any) -> 
     time = own.pop("coherence_time", take(node, "MemoryArray.coherence_time"))
     errors = take(node, "MemoryArray.decoherence_errors") or [1 / 3] * 3
     decay = _sequence_decay(time, errors if formalism == "bell_diagonal" else None)
-    return {
-        "swap_success": take(node, "EntanglementSwapping.swapping_success_prob"),
-        **decay,
-        **own,
-    }
+    return {"swap_success": take(node, "EntanglementSwapping.swapping_success_prob")} | decay | own
 
 
 def _sequence_pairs(routers: Sequence[Config], station: Config, take: Callable[..., Any]) -> Config:
@@ -276,8 +269,6 @@ def _gnpy_span(draft: Draft, element: Config) -> tuple[float, float | None]:
                 curve = [(each.get("frequency"), each.get("loss_coef_value")) for each in points]
             case _:
                 curve = []
-        if curve := sorted(
-            (number("frequency", f, 0, 1e18), number("loss", db)) for f, db in curve
-        ):
-            loss = float(np.interp(_HZ_AT_1550_NM, *np.array(curve).T))
+        if curve := [(number("frequency", f, 0, 1e18), number("loss", db)) for f, db in curve]:
+            loss = float(np.interp(_HZ_AT_1550_NM, *np.array(sorted(curve)).T))
         return _span(params.get("length"), unit or draft.unit_of({}) or "km", loss, "db/km")

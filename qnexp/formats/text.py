@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
@@ -37,7 +37,10 @@ MAX_DEPTH = 100
 MAX_OPENINGS = 5_000_000
 MAX_YAML_VALUES = 1_000_000
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
-_GML_PAIR = re.compile(r'#.*+|(\])|\b(\w++)\s*+(?:(\[)|"([^"]*+)"|([\w.+-]++))')
+_GML_TOKEN = re.compile(
+    r'#.*+|(\])|([^\W\d][^\s\[\]"]*+)\s*+(?:(\[)|"([^"]*+)"|([^\s\[\]"#]++))|(\S)'
+)
+"""A comment, a closing bracket, a key with a bracket, a string or a word, or else a stray sign."""
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -165,32 +168,33 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-def _json(text: str, as_object: Callable[[Any], Any] = _without_repeats) -> Any:
-    _check_depth([root := json.loads(text, object_pairs_hook=as_object)])
+def _json(text: str) -> Any:
+    _check_depth([root := json.loads(text, object_pairs_hook=_without_repeats)])
     return root
 
 
 def _gml(text: str) -> Any:
-    """GML is JSON without its punctuation, and `json` is many times faster than networkx."""
-
-    def punctuated(found: re.Match[str]) -> str:
-        closing, key, opening, string, bare = found.groups()
-        if not key:  # JSON allows no comma before its brace, so each object ends in a blank.
-            return '"":null},' if closing else ""
-        return f'"{key}":{{' if opening else f'"{key}":{json.dumps(bare or unescape(string))},'
-
-    def as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        repeated: dict[str, list[Any]] = {}
-        for key, value in pairs[:-1]:
-            repeated.setdefault(key, []).append(value)
-        lists = ("graph", "node", "edge")
-        return {k: each if k in lists or each[1:] else each[0] for k, each in repeated.items()}
-
-    pairs = _GML_PAIR.sub(punctuated, text.replace("\u00a0", " "))
-    try:
-        return _json(f'{{{pairs}"":null}}', as_object)
-    except json.JSONDecodeError as error:
-        raise ValueError(f"a key, value or bracket is amiss near line {error.lineno}") from None
+    """Objects of texts, in which a repeated key gives a list. networkx's parser is too slow."""
+    values, outer = defaultdict[str, list[Any]](list), list[Any]()
+    for token in _GML_TOKEN.finditer(text):
+        closing, key, opening, string, word, stray = token.groups()
+        if stray or (closing and not outer):
+            line = text.count("\n", 0, token.start()) + 1
+            raise ValueError(f"a key, value or bracket is amiss near line {line}")
+        if opening:
+            outer.append((key, values))
+            values = defaultdict(list)
+        elif closing:
+            inner = {k: v if v[1:] or k in ("node", "edge") else v[0] for k, v in values.items()}
+            key, values = outer.pop()
+            values[key].append(inner)
+        elif key:
+            values[key].append(word or unescape(string))
+        if len(outer) > MAX_DEPTH:
+            raise InputError(_TOO_DEEP)
+    if outer:
+        raise ValueError("a bracket is never closed")
+    return values
 
 
 def _xml(text: str) -> Element:

@@ -232,12 +232,13 @@ def refuse_doubtful_loss(draft: Draft) -> None:
 def _fill_attenuations(draft: Draft, links: list[Entry]) -> None:
     refuse_doubtful_loss(draft)
     name, usual = "attenuation_db_km", draft.options.attenuation_db_km
+    setting = f"topology.{name}={usual:g}"
     for link in links:
         if name not in link and "loss_db" in link:
             link[name] = link["loss_db"] / (link["length_km"] or 1e-300)
             link.sources[name] = link.sources["loss_db"]._replace(unit="dB, each link's total")
         elif name not in link:
-            link.derive(name, usual, f"topology.{name}={usual:g}")
+            link.derive(name, usual, setting)
         if link[name] > MAX_ATTENUATION_DB_KM:
             cause = f"the link loses {link[name]:,.4g} dB/km over its {link['length_km']:g} km"
             raise link.error(name, f"{cause}; the limit is {MAX_ATTENUATION_DB_KM:,.0f}")
@@ -284,7 +285,7 @@ def _positions(points: Floats, are_degrees: bool, links: Integers) -> Floats:
     if are_degrees:  # The map is true to scale at its middle latitude, and cut where it is empty.
         taken = np.sort(points[placed, 0] % 360)
         west = taken[np.diff(taken, prepend=taken[-1] - 360).argmax()]
-        shrink = math.cos(math.radians(points[placed, 1].mean()))
+        shrink = math.cos(math.radians(np.nanmean(points[:, 1])))
         points[:, 0] = (points[:, 0] % 360 - west) % 360 * shrink
     corner, size = points[placed].min(axis=0), np.ptp(points[placed], axis=0).max() or 1.0
     graph = nx.from_edgelist(links[~placed[links].all(axis=1)].tolist())
@@ -317,7 +318,8 @@ def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
     parts.append(f"attenuation from {_sources(links, 'attenuation_db_km', TO_DB_KM)}")
     if network.demands:
         parts.append(some(len(network.demands.weights), "demand"))
-    if hardware := [*network.node_attributes, *network.link_attributes]:
+    fidelity = [] if network.fidelity is None else ["fidelity"]
+    if hardware := [*network.node_attributes, *fidelity, *network.link_attributes]:
         parts.append(f"hardware: {', '.join(hardware)}")
     for part, owners in (("link", "links"), ("node", "nodes"), ("graph", "the graph")):
         if names := [name for name in draft.unread[part] if name not in _STRUCTURE]:

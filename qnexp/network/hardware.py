@@ -12,7 +12,8 @@ from qnexp.errors import InputError
 from qnexp.formats.draft import Entry
 from qnexp.formats.vocabulary import HARDWARE, Part
 
-_KEPT = {*HARDWARE["node"], *HARDWARE["link"]}
+KEPT = frozenset([*HARDWARE["node"], *HARDWARE["link"]])
+"""The attributes that a network keeps for its nodes and links."""
 _RIVALS = [
     ("link_efficiency", "detection_efficiency"),
     *product(("error_x", "error_z"), ("dark_count", "visibility", "bright_state")),
@@ -26,7 +27,7 @@ def kept_names(part: Part) -> list[str]:
 
 def check_consistent(entries: Iterable[Entry]) -> None:
     """Refuse a node or a link whose attributes cannot all hold."""
-    for entry in (each for each in entries if not _KEPT.isdisjoint(each)):
+    for entry in (each for each in entries if not KEPT.isdisjoint(each)):
         if entry.get("t1_ms", math.inf) * entry.get("memory_dephasing_rate_hz", math.inf) < 499.999:
             raise entry.error("memory_dephasing_rate_hz", "T2 cannot be more than twice T1")
         for one, other in _RIVALS:
@@ -63,8 +64,10 @@ class Columns(dict[str, NDArray[np.float64]]):
                 raise InputError(f"{key}: must be {kind} from {rule.minimum:g} to {rule.maximum:g}")
         return cls({name: given[name] for name in rules if name in given})
 
-    def __setitem__(self, name: str, values: object) -> NoReturn:
+    def _refuse(self, *arguments: object, **keywords: object) -> NoReturn:
         raise TypeError("a network is read-only; dataclasses.replace makes a changed copy")
+
+    __setitem__ = __delitem__ = __ior__ = update = setdefault = pop = popitem = clear = _refuse
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Columns, (dict(self),)

@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
+from qnexp.formats.vocabulary import HARDWARE
 from qnexp.limits import MAX_LINKS, MAX_NODES
-from qnexp.network.hardware import Columns, kept_names
+from qnexp.network.hardware import Columns
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -214,8 +215,8 @@ class Network:
         """From the nodes and the edges of `node_link_data`."""
         number = {node["id"]: place for place, node in enumerate(nodes)}
         roles = np.array([node.get("role") or "end" for node in nodes])
-        of_nodes = _columns(nodes, "memories", "cost", *kept_names("node"))
-        of_links = _columns(links, *_LINK_ARRAYS, "split_from", *kept_names("link"))
+        of_nodes = _columns(nodes, "memories", "cost", *HARDWARE["node"])
+        of_links = _columns(links, *_LINK_ARRAYS, "split_from", *HARDWARE["link"])
         memories = np.fmin(of_nodes.pop("memories", np.full(len(nodes), np.nan)), UNLIMITED)
         cost, fibres = of_nodes.pop("cost", None), of_links.pop("split_from", np.nan)
         return cls(

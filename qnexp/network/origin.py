@@ -22,11 +22,9 @@ class Origin(dict[str, Any]):
 
 def with_origin(network: Network, made_from: Description, topology: Any = None) -> Network:
     """The network with its origin. It keeps the topology that built it, unless it was edited."""
-    origin, earlier = Origin(made_from.settings), network.origin
+    origin = Origin(made_from.settings)
     origin.made_from, origin.content = made_from, network.fingerprint()
-    if topology is None and isinstance(earlier, Origin) and earlier.content == origin.content:
-        topology = earlier.topology
-    origin.topology = topology
+    origin.topology = topology_of(network) if topology is None else topology
     return replace(network, origin=origin)
 
 
@@ -38,8 +36,9 @@ def relabelled(network: Network, settings: Mapping[str, Any]) -> Network:
 def topology_of(network: Network) -> Any:
     """The `Topology` that built this very network; None if it was edited, loaded or converted."""
     origin = network.origin
-    is_as_built = isinstance(origin, Origin) and origin.content == network.fingerprint()
-    return getattr(origin, "topology", None) if is_as_built else None
+    if isinstance(origin, Origin) and origin.content == network.fingerprint():
+        return origin.topology
+    return None
 
 
 def description_of(network: Network) -> Description:

@@ -1,8 +1,10 @@
 """Links and nodes that fail and are repaired, at random or by a schedule."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Annotated, Any
 
 import numpy as np
@@ -50,7 +52,10 @@ class Outages(Dynamics):
         if not self.path:
             return self._at_random(network, rng)
         table = _read(self.path, aloud=True)
-        if "end_slot" not in table.headings or not {"target", "node"} & table.headings.keys():
+        # The other end may stand under a heading of its own, or in a cell such as A-B.
+        cells = [] if "target" in table.headings else list(chain(*table.unread.values()))
+        words = {*cells, *re.findall(r"\w+", " ".join(cells))}
+        if "end_slot" not in table.headings or not words.isdisjoint(network.nodes):
             cause = "needs the columns end_slot and target. A row may leave either empty"
             raise file_error(table.path, None, cause)
         return replayed(table, network)

@@ -57,6 +57,7 @@ MATRICES = {
     "pandas without its index": "0,1,2,3\n0,12,0,11\n12,0,8,0\n0,8,0,9\n11,0,9,0\n",
     "labels in another case": ",a,b,c,d\nA,0,12,0,11\nB,12,0,8,0\nC,0,8,0,9\nD,11,0,9,0\n",
     "spacers": "NaN,12,0,11\n,,,\n12,0,8,0\n0,8,0,9\n11,0,9,0\n,,,\n",
+    "a comma after each row": "0,12,0,11,\n12,0,8,0,\n0,8,0,9,\n11,0,9,0,\n",
     "no labels": saved_by_numpy(MATRIX),
     "no labels, empty diagonal": ",12,,11\n12,,8,\n,8,,9\n11,,9,\n",
     "upper, in zeros": saved_by_numpy(np.triu(MATRIX)),
@@ -76,8 +77,11 @@ TABLES = {
     "a unit in the title": "All distances are in metres\nfrom,to,length\n" + lines("{},{},{m}"),
     "a unit between spaces": "# source target length (m)\n" + lines("{} {} {m}"),
     "a total": "from,to,km,note\n" + lines("{},{},{},") + ",Sum,40,\n",
+    "a sum with no label": "from,to,km\n" + lines("{},{},{}") + ",,40\n",
+    "a sum with a long label": "from,to,km\n" + lines("{},{},{}") + "Total fibre laid,,40\n",
     "a total twice": "from,to,km\n" + lines("{},{},{}") + "Total,Total,40\n",
     "floats as ids": "from,to,km\n" + lines("{},{}.0,{}", RING),
+    "ids with exponents": "from,to,km\n" + lines("{},{:.2E},{}", RING),
     "both ways": "from,to,km\n" + lines("{0},{1},{2}\n{1},{0},{2}"),
 }
 

@@ -155,7 +155,7 @@ def test_what_networkx_writes_is_read_back(load, name, names, data):
         ("zoo.gml", "Internal 1", "lat 91 lon 0", "node '1': lat is '91'; it must be at most 90"),
         ("zoo.gml", "Internal 1", "memories 1.5", "node '1': .* a whole number"),
         ("zoo.gml", 'id "e1"', "channels 0", "channels is '0'; it must be at least 1"),
-        ("zoo.gml", "source 1", "source 1 2", "is not valid GML.* near line 9"),
+        ("zoo.gml", "source 1", "source 1 2", "is not valid GML.* near line 10"),
         ("zoo.gml", "Internal 1 ]", "Internal 1", "is not valid GML"),
         ("zoo.graphml", "0.35", "far", r"link 'NA–007': Length \(km\) is 'far'; .* a number"),
         ("zoo.graphml", 'target="007"', 'target="7"', "ends at '7', which is no node"),
@@ -225,3 +225,17 @@ def test_size_limits(load, monkeypatch, limit, message):
 def test_too_many_nodes_are_refused_before_parsing(load, name, node):
     with pytest.raises(InputError, match="more nodes than the limit of 10,000"):
         load(name, node * 20_000)
+
+
+def test_gml_gives_a_repeated_key_as_a_list_and_takes_any_key(load):
+    nodes = "node [ id 0 pos 0 pos 0 Ho\u0308he 3 ] node [ id 1 pos 3e0 pos 4 ]"
+    text = f"graph [ {nodes} edge [ source 0 target 1 ] ]"
+    assert load("pos.gml", text, detour=1, length_unit="km").length_km.tolist() == [5]
+    with pytest.raises(InputError, match="amiss near line 2"):
+        load("pos.gml", f"{text}\n]")
+
+
+def test_a_table_of_links_may_give_its_ends_types_and_warns_once_of_comments(load):
+    network = load("types.csv", "source,target,km,Target type\n#a,r,1,repeater\n#b,r,1,\n")
+    assert [network.nodes[node] for node in network.endpoints] == ["#a", "#b"]
+    assert network.warnings == ("types.csv: line 2: '#a' is read as a node, not as a comment",)

@@ -64,6 +64,16 @@ def test_lists_that_look_like_something_else(load, text, expected):
     assert lengths(load("list.txt", text)) == expected
 
 
+def test_a_list_names_the_title_that_it_leaves_out(load):
+    assert "read 'Campus ring' as a title" in load("l.txt", "Campus ring\nA B 5\nB C 6\n").notes[0]
+
+
+def test_networkxs_list_keeps_its_order_and_its_directions(load):
+    text = "c d {'km': 1, 'colour': '#f00'}\n  \na b {'km': np.float64(2.0)}\na c {'km': 3}\n"
+    links = lengths(load("list.txt", text))
+    assert list(links.items()) == [(("c", "d"), 1), (("a", "b"), 2), (("a", "c"), 3)]
+
+
 def test_an_adjacency_matrix_has_no_lengths_and_keeps_an_isolated_node(load):
     network = load("adjacent.txt", "0 1 0\n1 0 0\n0 0 0\n", mean_link_km=10)
     assert (network.nodes, network.length_km.tolist()) == (("0", "1", "2"), [10])
@@ -88,7 +98,11 @@ def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
         ("4\n5\n" + lines("{} {} {}"), "line 2: '5' could be .* cut off"),
         (lines("{} {} {}")[:-3], "line 4: .* cut off"),
         ("A B\n" + lines("{} {} {}"), "line 1: 'A B' could be a pair"),
-        ("from,to,km\n" + lines("{},{},{}") + ",,40\n", "line 6: from is empty"),
+        ("from,to,km\n" + lines("{},{},{}") + "A,,40\n", "line 6: to is empty"),
+        ("from,to,km\n1,2,5\n2,NaN,6\n", "ends at 'NaN', but its other nodes are numbers"),
+        ("from,to,km\n1,2,5\n2,#REF!,6\n", "ends at '#REF!', but"),
+        ("#N/B,12.5,7\n12.5,0,8\n7,8,0\n", "a matrix needs the nodes' names"),
+        ("a b {'km': 1}\nb c {'km': \n", "line 2: expected A B"),
         ("12 0 11\n8 0\n9\n", "a matrix needs the nodes' names above and before it"),
         ("0\n12 0\n0 8 0\n11 0 9 0\n", "a matrix needs the nodes' names"),
         ("A B C\nA 0 5 6\nB 0 7\nC 0\n", "a matrix needs the nodes' names"),

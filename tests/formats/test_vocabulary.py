@@ -99,6 +99,7 @@ def test_units_of_samples(file, text):
         (law, "nodes,success,time_us,fidelity\n1 2,1,2 km,1\n", "is in 'km'; use us, ps"),
         (requests, "slot,from,to\nms,,\n0,1,2\n", "line 3: slot .* is in 'ms'"),
         (shares, "from,to,demand\n1,2,3 Gbps\n2,3,1 Mbps\n", "line 3: .* share one unit"),
+        (shares, ",1,2\n1,0,inf\n2,3,0\n", "line 2: entries is 'inf'; it must be finite"),
         (shares, "0,1\n1,0\n", "without labels must have 4 rows"),
     ],
 )
@@ -131,7 +132,7 @@ def test_traffic_as_a_matrix_or_a_list(file, text):
         ("dst", "", 2, False),
         ("peer", "2", 2, True),
         ("link", "1-2", 2, True),
-        ("cause", "storm", 2, True),
+        ("cause", "storm", 2, False),
     ],
 )
 def test_an_outages_other_end(file, heading, cell, links, refused):

@@ -28,6 +28,8 @@ def test_attributes_are_read_only_and_hold_only_what_is_stated():
             network.link_attributes["modes"][0] = 1
         with pytest.raises(TypeError):
             network.link_attributes["modes"] = np.ones(2)
+        with pytest.raises(TypeError):
+            network.link_attributes.update(modes=np.ones(2))
 
 
 @pytest.mark.parametrize(
