@@ -106,8 +106,10 @@ def windowed(slots: pl.LazyFrame, network: Network, count: int) -> pl.DataFrame:
 def _collect(tables: Tables, *queries: pl.LazyFrame) -> list[pl.DataFrame]:
     """Streaming bounds the memory that long tables take, but is slow to start."""
     rows = [table.select(pl.len()) for table in (tables.requests, tables.slots)]
-    is_short = all(each.collect(engine="in-memory").item() < _MANY_ROWS for each in rows)
-    return pl.collect_all(queries, engine="in-memory" if is_short else "streaming")
+    if all(each.collect(engine="in-memory").item() < _MANY_ROWS for each in rows):
+        return pl.collect_all(queries, engine="in-memory")
+    # One by one, since queries that run together hold the whole table that they share.
+    return [query.collect(engine="streaming") for query in queries]
 
 
 def _ratio(part: float, whole: float) -> float | None:

@@ -1,10 +1,8 @@
 """The contract of an arrival process, and what the built-in ones share."""
 
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice, repeat
-from numbers import Integral
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -139,16 +137,13 @@ def _requests_of(batch: Any, numbers: dict[Any, int], network: Network) -> Batch
         if any(isinstance(row, str) for row in rows):
             raise TypeError
         requests = [(numbers[source], numbers[destination]) for source, destination in rows]
-    except (KeyError, TypeError, ValueError) as error:
-        match error:
-            case KeyError(args=[str(name)]):
-                cause = unknown_node(name, network)
-            case KeyError(args=[Integral() as node]):
-                cause = f"there is no node {node}; they are numbered 0 to {len(network.nodes) - 1}"
-            case _:
-                shape = "(source, destination), with each node as its number or its name"
-                cause = f"yielded {quoted(batch)}; it must be a list of {shape}"
-        raise InputError(cause) from None
+    except KeyError as error:
+        raise InputError(unknown_node(str(error.args[0]), network)) from None
+    except (TypeError, ValueError):
+        raise InputError(
+            f"yielded {quoted(batch)}; it must be a list of (source, destination), with each node "
+            "as its number or its name"
+        ) from None
     if len(requests) > MAX_ARRIVALS_PER_SLOT:
         raise InputError(f"more requests than the limit of {MAX_ARRIVALS_PER_SLOT:,} in a slot")
     for source, destination in requests:
@@ -188,10 +183,8 @@ def as_names(value: object) -> tuple[str, ...]:
 
 
 def _as_sites(value: object) -> tuple[str, ...]:
-    if len(names := as_names(value)) < 2:
-        raise ValueError("must list two or more nodes, such as [Delft,Leiden,Utrecht]")
-    if twice := [name for name, times in Counter(names).items() if times > 1]:
-        raise ValueError(f"lists {quoted(twice[0])} twice, but a pair needs two different nodes")
+    if not 2 <= len(names := as_names(value)) == len(set(names)):
+        raise ValueError("must list two or more different nodes, such as [Delft,Leiden,Utrecht]")
     return names
 
 

@@ -93,16 +93,10 @@ class MixedRequests(Requests):
         return {"classes": {name: each.describe() for name, each in self.classes.items()}}
 
     def states_needs(self, arrivals: Arrivals, network: Network) -> bool:
-        if arrivals.are_flows:
-            raise InputError(
-                "requests=mixed cannot be combined with arrivals=flows, since a flow always wants "
-                "as many pairs as it can get. Use requests=single; the columns class, "
-                "min_fidelity and value of arrivals.path give flows needs of their own"
-            )
         if super().states_needs(arrivals, network):
             raise InputError(
-                "requests=mixed: these jobs or this trace state their needs themselves; use "
-                "requests=single, or remove those columns"
+                "requests=mixed cannot be combined with arrivals=flows, with jobs or with a trace "
+                "that has needs, since those state their own; use requests=single"
             )
         return True
 

@@ -1,6 +1,5 @@
 """Flows: pairs of nodes that take as many entangled pairs as they can get."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, combinations, count, repeat
 from math import comb
@@ -122,14 +121,6 @@ class Flows(Arrivals):
     def warnings(self, network: Network, slots: int) -> Iterator[str]:
         if self.path and not self.flows_last(network):
             yield from span_warnings(read_flows(self.path), slots)
-        elif not self.are_random:
-            ends, times = Counter(map(frozenset, self._listed(network))).most_common(1)[0]
-            if times > 1:
-                yield (
-                    f"{'–'.join(network.nodes[end] for end in sorted(ends))} is listed as {times} "
-                    "flows. Each is served as a flow of its own, and the results by pair of nodes "
-                    "add them up"
-                )
 
     def _count_on(self, network: Network) -> int:
         ends = len(endpoints_of(network))

@@ -5,7 +5,7 @@ import hashlib
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from itertools import pairwise
 from os import PathLike
@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, InstanceOf, model_validator
 
 from qnexp.errors import InputError
 from qnexp.identity.files import FileSet
-from qnexp.messages import listed, quoted, some
+from qnexp.messages import quoted, some
 from qnexp.network.network import Network
 from qnexp.settings import NonNegative, PositiveCount
 from qnexp.traffic.arrivals import as_list
@@ -142,14 +142,6 @@ class Programs(JobArrivals):
             return NewJob(graph, nodes, self.deadline_slots)
 
         return draw
-
-    def warnings(self, network: Network, slots: int) -> Iterator[str]:
-        yield from super().warnings(network, slots)
-        if small := [each.name for each in self._programs() if each.qubits <= self.qubits]:
-            yield (
-                f"one processor of arrivals.qubits={self.qubits} holds all of {listed(small)}, so "
-                "those jobs ask nothing of the network"
-            )
 
     def _files(self) -> list[Path]:
         if self.path is None or (path := self.path.expanduser()).is_file():

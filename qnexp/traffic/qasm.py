@@ -11,7 +11,7 @@ from qnexp.errors import InputError
 from qnexp.formats.text import decode, read_bytes
 from qnexp.messages import file_error, quoted
 
-MAX_BYTES, MAX_BITS, MAX_GATES, _MOST_INCLUDES = 100_000_000, 100_000, 2_000_000, 100
+MAX_BYTES, MAX_BITS, MAX_GATES = 100_000_000, 100_000, 2_000_000
 
 _COMMENT = re.compile(r'("[^"\n]*")|//.*')
 _INCLUDE = re.compile(r"""\binclude\s*(["'])(.*?)\1\s*;""")
@@ -42,32 +42,27 @@ class Program:
 def source_of(file: Path) -> tuple[str, list[Path]]:
     """The file's text without comments and with its includes filled in, and the included files.
 
-    An include stays on its own line, so that an error's line is that of the file.
+    An include stays on its own line, so that an error's line is that of the file. Qiskit is given
+    no folder to search, so it refuses an include within an included file.
     """
     included: list[Path] = []
 
-    def text_of(path: Path, line: int | None) -> str:
-        text = _COMMENT.sub(r"\1", decode(path, read_bytes(path, MAX_BYTES)))
+    def filled(include: re.Match[str]) -> str:
+        if (name := include[2]) == "qelib1.inc":
+            return include[0]
+        line, other = _line_of(include), file.parent / name
+        if not (other.resolve().is_relative_to(file.parent.resolve()) and other.is_file()):
+            raise file_error(file, line, f"includes {quoted(name)}, which is not in its folder")
+        if other.resolve() in map(Path.resolve, [file, *included]):
+            raise file_error(file, line, f"includes {quoted(name)} twice")
+        included.append(other)
+        return _text_of(other).replace("\n", " ") + "\n" * include[0].count("\n")
 
-        def filled(include: re.Match[str]) -> str:
-            if (name := include[2]) == "qelib1.inc":
-                return include[0]
-            at, other = line or _line_of(include), file.parent / name
-            if not other.resolve().is_relative_to(file.parent.resolve()):
-                raise file_error(file, at, f"includes {quoted(name)}, which is outside its folder")
-            if not other.is_file():
-                raise file_error(file, at, f"includes {quoted(name)}, which is not in its folder")
-            if other in included or len(included) == _MOST_INCLUDES:
-                cause = (
-                    "twice" if other in included else f"after {_MOST_INCLUDES} others, the limit"
-                )
-                raise file_error(file, at, f"includes {quoted(name)} {cause}")
-            included.append(other)
-            return text_of(other, at).replace("\n", " ") + "\n" * include[0].count("\n")
+    return _INCLUDE.sub(filled, _text_of(file)), included
 
-        return _INCLUDE.sub(filled, text)
 
-    return text_of(file, None), included
+def _text_of(file: Path) -> str:
+    return _COMMENT.sub(r"\1", decode(file, read_bytes(file, MAX_BYTES)))
 
 
 def read_program(file: Path) -> Program:

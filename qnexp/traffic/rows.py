@@ -1,7 +1,7 @@
 """Tables whose rows are requests, tasks or flows: their columns, checks and batches."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,8 +14,8 @@ from qnexp.formats.numbers import NO_VALUE, TO_FRACTION
 from qnexp.formats.table import MAX_TABLE_ROWS, Table, read_table
 from qnexp.formats.text import LastRead
 from qnexp.limits import MAX_ARRIVALS_PER_SLOT
-from qnexp.messages import listed, quoted, some, warn
-from qnexp.network.names import lookalikes, with_known_nodes
+from qnexp.messages import quoted, some
+from qnexp.network.names import with_known_nodes
 from qnexp.network.network import Integers, Network
 from qnexp.traffic.arrivals import Batch
 from qnexp.traffic.jobs import MAX_TASKS
@@ -53,19 +53,6 @@ _OF_FLOWS = (
     Column("slot", int, _SLOT_NAMES, required=False, minimum=0),
     *(column for column in NEEDS if column.name in ("class", "min_fidelity", "value")),
 )
-_LOOKALIKES = {
-    "count": ("a row stands for several requests", *headings.WEIGHT_NAMES, "rate", "size"),
-    "deadline_slots": (
-        "it counts slots from the arrival",
-        *("deadline", "deadline_slot", "due", "due_slot", "timeout", "ttl", "max_wait"),
-    ),
-    "min_fidelity": (
-        "it is the least that a pair must have",
-        *("fidelity", "target_fidelity", "fidelity_threshold", "f_min", "threshold"),
-    ),
-    "value": ("it is what a flow is worth", "weight", "share"),
-}
-"""For a column: when an unread one means the same, and the headings that suggest it."""
 _IDLE_SHARE = 0.25
 """This much of a run may follow the last arrival without a warning."""
 
@@ -88,8 +75,7 @@ def read_trace(path: Path, content: bytes | None = None) -> Table:
         count.cum_sum() > MAX_TABLE_ROWS,
         lambda _: f"the counts add up to more than {MAX_TABLE_ROWS:,} requests",
     )
-    is_of_a_run = "status" in table.unread  # Its fidelity is a result.
-    _report(table, "request", "count", "deadline_slots", *() if is_of_a_run else ("min_fidelity",))
+    _report(table, "request", _OF_A_TRACE)
     numbers = table.frame["request"].cast(pl.Int64, strict=False)
     within_slot = table.frame["line"] if numbers.has_nulls() else numbers
     return table.with_frame(table.frame.sort("slot", pl.lit(within_slot), maintain_order=True))
@@ -103,15 +89,7 @@ def read_flows(path: Path) -> Table:
         pl.col("line").cum_count().over("slot") > MAX_FLOWS,
         lambda _: f"more flows in one slot than the limit of {MAX_FLOWS:,}",
     )
-    _report(table, "flow", "value", "min_fidelity")
-    table.warn_of_unread(
-        ("pairs", "deadline_slots", "count", "rate", "demand"),
-        "a flow takes all the pairs that it can get, in every slot",
-    )
-    table.warn_of_unread(
-        ("start_slot", "end_slot", "start", "end", "time"),
-        "so every flow lasts the whole run. With a column slot, a row is a flow in that slot only",
-    )
+    _report(table, "flow", _OF_FLOWS)
     return table.with_frame(table.frame.sort("slot", maintain_order=True))
 
 
@@ -124,15 +102,12 @@ def _checked(table: Table, count: pl.Expr) -> Table:
     return table.with_frame(table.frame.with_columns(classes, count=count))
 
 
-def _report(table: Table, noun: str, *columns: str) -> None:
-    """Say what was read, and warn if an unread column seems to mean one of these."""
+def _report(table: Table, noun: str, columns: Sequence[Column]) -> None:
+    """Say what was read, and warn of any column that may have been meant to count."""
     table.report(some(table.frame["count"].sum(), noun))
-    for alike in lookalikes(table.frame["class"].unique().sort())[:1]:
-        warn(f"{table.path.name}: the classes {listed(alike)} stay apart")
-    for column in columns:
-        if column not in table.headings:
-            meaning, *names = _LOOKALIKES[column]
-            table.warn_of_unread(names, f"if {meaning}, call it {column}")
+    if "status" not in table.unread:  # A run's own table has its results too.
+        known = ", ".join(column.name for column in columns)
+        table.warn_of_unread(table.unread, f"a {noun} can have {known}")
 
 
 def _with_job_columns(table: Table) -> Table:
@@ -185,10 +160,7 @@ def by_slot(table: Table, network: Network, slots: int) -> Iterator[Batch]:
 
 def span_warnings(table: Table, slots: int) -> Iterator[str]:
     """Warn if the run is shorter than the table's rows, or much longer."""
-    name, rows = table.path.name, table.frame.filter(pl.col("count") > 0)
-    if rows.is_empty():
-        yield f"{name} holds no requests: every count is 0"
-        return
+    name, rows = table.path.name, table.frame
     needed = rows["slot"][-1] + 1
     if late := rows.filter(pl.col("slot") >= slots)["count"].sum():
         yield (

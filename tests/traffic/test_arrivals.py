@@ -53,7 +53,7 @@ def test_a_subclass_of_a_built_in_one_is_checked_too():
         def batches(self, network, slots, rng):
             return ([(a, b + 3) for a, b in each] for each in super().batches(network, slots, rng))
 
-    with pytest.raises(InputError, match=r"Shifted.batches, slot 0: there is no node"):
+    with pytest.raises(InputError, match=r"Shifted.batches, slot 0: the network has no node"):
         run(Shifted())
 
 
@@ -62,13 +62,13 @@ def test_a_subclass_of_a_built_in_one_is_checked_too():
     [
         (None, "returned None"),
         ([[], []], "ended after 2 slots"),
-        ([[], [(0, 3)]], "slot 1: there is no node 3"),
-        ([[(0, -1)]], "slot 0: there is no node -1"),
+        ([[], [(0, 3)]], "slot 1: the network has no node '3'"),
+        ([[(0, -1)]], "slot 0: the network has no node '-1'"),
         ([[("a", "z")]], "slot 0: the network has no node 'z'"),
         ([[(1, "b")]], "slot 0: a request goes from 'b' to itself"),
         ([(0, 1)], r"slot 0: yielded \(0, 1\); it must be a list of \(source, destination\)"),
         ([("ab", "bc")], "slot 0: yielded"),
-        ([[(0, 1.5)]], "slot 0: yielded"),
+        ([[(0, 1.5)]], "slot 0: the network has no node '1.5'"),
         ([[(0, 1, 2)]], "slot 0: yielded"),
         ([None], "slot 0: yielded None"),
         ([repeat((0, 1))], "slot 0: more requests than the limit"),

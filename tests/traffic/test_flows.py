@@ -89,9 +89,9 @@ def test_a_row_with_a_slot_is_a_flow_in_that_slot_only(tmp_path):
     assert all("slots=3" in next(flows.warnings(TOWNS, slots)) for slots in (2, 9))
 
 
-def test_a_pair_that_is_listed_twice_gets_a_warning():
-    flows = Flows(between=[["Delft", "Leiden"], ["Leiden", "Delft"]])
-    assert "Delft–Leiden is listed as 2 flows" in next(flows.warnings(TOWNS, 1))
+def test_a_column_that_is_not_read_gets_a_warning(tmp_path, caplog):
+    requests(table(tmp_path, "source,destination,weight\nDelft,Leiden,2"))
+    assert "'weight' is not read; a flow can have source, destination" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -100,10 +100,10 @@ def test_a_pair_that_is_listed_twice_gets_a_warning():
         ({"sites": ["Delft", "Leyden"]}, "arrivals.sites: .*'Leyden'; did you mean 'Leiden'"),
         ({"between": [["Delft", "Utr"]]}, "arrivals.between: .*did you mean 'Utrecht'"),
         ({"between": [["Delft", "Delft"]]}, "from 'Delft' to itself"),
-        ({"sites": ["Delft", "Leiden", "Delft"]}, "lists 'Delft' twice"),
-        ({"sites": ["Delft"]}, "two or more nodes"),
-        ({"sites": "Delft"}, "two or more nodes"),
-        ({"sites": [["Delft", "Leiden"], ["Delft", "Zwolle"]]}, "two or more nodes"),
+        ({"sites": ["Delft", "Leiden", "Delft"]}, "two or more different nodes"),
+        ({"sites": ["Delft"]}, "two or more different nodes"),
+        ({"sites": "Delft"}, "two or more different nodes"),
+        ({"sites": [["Delft", "Leiden"], ["Delft", "Zwolle"]]}, "two or more different nodes"),
         ({"between": ["Delft", "Leiden", "Zwolle"]}, "must list pairs"),
         ({"between": []}, "must list pairs"),
         ({"sites": ["Delft", "Leiden"], "count": 1}, "sites: cannot be combined with count"),

@@ -103,7 +103,6 @@ def test_jobs_draw_the_programs_of_a_pattern_and_as_few_sites_as_hold_them(writt
     assert dict(result.jobs.select("program", "tasks").rows()) == {"one": 0, "two": 1, "three": 2}
     assert {*result.requests["source"], *result.requests["destination"]} == {"1", "2", "3"}
     assert result.summary["job_success_ratio"] == 1
-    assert any("all of 'one'" in each for each in result.summary["warnings"])
 
 
 def test_an_included_file_is_read_and_is_part_of_the_runs_identity(written):
@@ -130,8 +129,9 @@ BOMB = "gate g0 a,b,c { cx a,b; }" + "".join(
         ("qreg q[4];\nmine q[0];", "line 4: 'mine' is not defined"),
         ("\nqreg q[9];", "line 4: its 9 qubits do not fit 4 processors of 2; .* to 3"),
         ("qreg q[99999999999];", "line 3: has more bits than the limit"),
-        ('include "../outside.inc";', "line 3: includes '../outside.inc', which is outside"),
-        ('include "link.inc";', "line 3: includes 'link.inc', which is outside"),
+        ('include "../outside.inc";', "line 3: includes '../outside.inc', which is not in"),
+        ('include "link.inc";', "line 3: includes 'link.inc', which is not in"),
+        ('include "nested.inc";', "line 3: unable to find .*outside.inc"),
         ('include "missing.inc";', "line 3: includes 'missing.inc', which is not in its folder"),
         ('include "mine.qasm";', "line 3: includes 'mine.qasm' twice"),
         ("qreg q[3]; opaque big a,b,c; big q[0],q[1],q[2];", "'big' cannot be decomposed"),
@@ -145,6 +145,7 @@ def test_a_bad_program_is_refused_with_its_file_and_line(written, monkeypatch, b
     monkeypatch.setattr("qnexp.traffic.programs.MAX_TASKS", 2)
     outside, file = written("", "outside.inc", header="//"), written(body, "in/mine.qasm")
     file.with_name("link.inc").symlink_to(outside)
+    file.with_name("nested.inc").write_text(f'include "{outside}";')
     with pytest.raises(qnexp.InputError, match=rf"mine\.qasm.*{message}"):
         run(file)
 
