@@ -19,10 +19,6 @@ from qnexp.runs.defaults import scenario_of
 from qnexp.simulation.loop import Simulation
 
 
-class _CannotRenderError(InputError, TypeError):
-    """Stable-Baselines3 asks for pictures, and does without them only after a `TypeError`."""
-
-
 def _make(
     network: Any = None,
     ppo: PpoSettings | None = None,
@@ -46,8 +42,8 @@ def _make(
             built-in learners do. Without it, a slot's reward comes with its last pick.
         scenario: The other arguments of `simulate`, except `seed`.
     """
-    if render_mode is not None:
-        raise _CannotRenderError(f"render_mode={render_mode}: this environment draws nothing")
+    if render_mode is not None:  # Stable-Baselines3 does without pictures only after a TypeError.
+        raise TypeError(f"render_mode={render_mode}: this environment draws nothing")
     if "seed" in scenario:
         raise InputError("seed: give it to the environment's reset(seed=...)")
     if not isinstance(ppo, PpoSettings | None):
@@ -57,8 +53,7 @@ def _make(
         raise InputError("shaping=True: shaping follows the built-in reward, so not your own")
     if shaping is None and settings.shapes and "shaping" in settings.model_fields_set:
         warn("ppo.shaping is for the built-in learners; make the environment with shaping=True")
-    if not isinstance(shaping, bool | None):
-        raise InputError(f"shaping={shaping!r}: must be True or False")
+    settings = settings.with_typed(shaping=shaping or False)
     whole = scenario_of(paper_network("ws20") if network is None else network, **scenario)
     if settings.networks:
         check_family(whole.network, settings.networks)
@@ -66,8 +61,7 @@ def _make(
     for warning in whole.arrivals.warnings(whole.network, whole.slots):
         warn(warning)
     with held_back():
-        episodes = Episodes(whole, settings.networks)
-        return SchedulingEnv(episodes, settings.with_typed(shaping=bool(shaping)), whole.slots)
+        return SchedulingEnv(Episodes(whole, settings.networks), settings, whole.slots)
 
 
 gymnasium.register("qnexp/Scheduling-v0", entry_point="qnexp.gym:_make")

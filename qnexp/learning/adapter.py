@@ -72,8 +72,6 @@ class PolicyScheduler(Settings):
     def _check_policy(self) -> Self:
         if self.policy is None and self.path is None:
             raise ValueError("policy: a value is required, or a path to a Stable-Baselines3 model")
-        if isinstance(self.policy, str) and self.policy.endswith(".zip"):
-            raise ValueError(f"policy={self.policy}: a saved model is given as the path")
         given = found("policy", self.policy)
         if given is not None and not (callable(given) if self.path else _is_policy(given)):
             wanted = "a function that loads the path" if self.path else _WANTED

@@ -141,7 +141,8 @@ class GraphAgent(Agent):
         worths = np.array(list(map(self.value_of, requests))) / pairs
         self._top_worth, self._worth = float(worths.max()) or 1.0, 0.0
         self._price = self.settings.link_price / (self._top_worth * self._top_yield)
-        wanted, numbers = np.minimum(pairs, self.settings.candidates), np.arange(len(requests))
+        wanted = np.minimum(pairs, self.settings.candidates)
+        numbers = np.arange(len(requests))
         missing = np.zeros((len(requests), wanted.max()))
         missing[numbers, wanted - 1] = worths / self._top_worth
         width = np.zeros(len(self.rows), np.int64)
@@ -157,7 +158,8 @@ class GraphAgent(Agent):
             if first := column("log_least_stock"):
                 features.fill_stock(*state, first, self.slot.network.channels)
             if first := column("log_width"):
-                features.fill_widths(*state, first, column("own_share_left", first + 2))
+                last = column("own_share_left", first + 2)  # Older policies lack `crowding`.
+                features.fill_widths(*state, first, last)
             if first := column("log_lanes_to_keep"):
                 lanes = matrix[: len(self._open), first]
                 lanes[:] = np.log1p(np.maximum(lanes - self._candidates.width[self._open], 0))

@@ -1,14 +1,12 @@
 """The cache of trained policies, which trains those that it lacks."""
 
 import logging
-import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from platformdirs import user_cache_path
 from tqdm import tqdm
 
 from qnexp.errors import InputError
@@ -16,6 +14,7 @@ from qnexp.identity.files import digest
 from qnexp.learning.checkpoint import Checkpoint, History, inputs_of
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, warn_of_changes
 from qnexp.learning.settings import PpoSettings
+from qnexp.shell import cache_folder
 from qnexp.simulation.scenario import Scenario
 
 log = logging.getLogger(__name__)
@@ -25,9 +24,8 @@ Report = Callable[[History], None] | None
 
 def policy_file(given: Scenario, settings: PpoSettings) -> Path:
     """Where the cache keeps a run's policy, under a hash of all that its training reads."""
-    root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
     inputs = inputs_of(training_scenario(given, settings), settings)
-    return root / "policies" / f"{digest(inputs)}.ckpt"
+    return cache_folder() / "policies" / f"{digest(inputs)}.ckpt"
 
 
 def trained(given: Scenario, settings: PpoSettings, report: Report = None) -> Checkpoint:

@@ -64,8 +64,12 @@ class Checkpoint:
         else:
             earlier = cls.load(file, settings)
             theirs = {key: getattr(earlier.settings, key) for key in _LAYER_KEYS}
-            differing = [key for key in theirs if theirs[key] != getattr(settings, key)]
-            if needed := " ".join(f"{_LAYER_KEYS[k]}={theirs[k] or 'null'}" for k in differing):
+            needed = " ".join(
+                f"{name}={theirs[key] or 'null'}"
+                for key, name in _LAYER_KEYS.items()
+                if theirs[key] != getattr(settings, key)
+            )
+            if needed:
                 raise InputError(f"ppo.start_from={file}: for its weights to fit, set {needed}")
             earlier.check_suits(scenario)
             policy = earlier.policy

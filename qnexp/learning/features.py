@@ -104,9 +104,9 @@ def _lanes_running(slot: Slot, request: Request, path: Path) -> int:
     return sum(each.nodes == path.nodes for each in slot.running(request))
 
 
-def _reserved_gains(slot: Slot, request: Request, path: Path, widest: int) -> Floats:
+def _reserved_gains(slot: Slot, request: Request, path: Path, widest: int) -> Any:
     chances = slot.pair_chances.take(path.links).tolist()
-    joined = prod(_more_pairs_than(chance, widest) for chance in chances)
+    joined: Any = prod(_more_pairs_than(chance, widest) for chance in chances)
     swaps = path.swap_probability if path.success_probability else 0.0
     if slot.needs(request).pairs > 1:
         return swaps * np.diff(joined.sum(axis=1))

@@ -19,8 +19,12 @@ from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Allocation, Outcome, Slot
 
-_ARGUMENTS = {"reward": ("slot", "outcome"), "features": ("slot", "request", "path")}
-_MODEL_ARGUMENTS = ("columns", "link_columns", "hidden")
+_KINDS = {
+    "reward": "a function (slot, outcome), or a class whose objects are called so",
+    "features": "a function (slot, request, path), or a class whose objects are called so",
+    "model": "a torch.nn.Module class",
+    "imitate": "a scheduler, or a class of schedulers that needs no arguments",
+}
 _WANTED = {
     "reward": "a reward must be one finite number",
     "features": "features must be a flat list of finite numbers, always of the same length",
@@ -47,45 +51,17 @@ def found(key: str, given: Any) -> Any:
 
 
 def check_code(key: str, given: Any) -> None:
-    """Raise `ValueError` if it cannot be called as the key asks."""
+    """Raise `ValueError` if it is not the kind of thing that the key asks for."""
     code = found(key, given)
-    if key == "imitate":
-        wanted = "a scheduler, or a class of schedulers that needs no arguments"
-        suits = hasattr(code, "schedule") and (not isinstance(code, type) or _takes(code))
-    elif key == "model":
-        wanted = f"a torch.nn.Module class that takes any of {', '.join(_MODEL_ARGUMENTS)}"
-        suits = _takes(code, **model_arguments(code, 0, 0, 0)) and not hasattr(code, "training")
-    else:
-        names = _ARGUMENTS[key]
-        wanted = f"a function ({', '.join(names)}), or a class whose objects are called so"
-        if isinstance(code, type):
-            suits = _takes(code) and "__call__" in dir(code) and _takes(code.__call__, 0, *names)
-        else:
-            suits = _takes(code, *names)
-    if not suits:
-        raise ValueError(f"{key}={name_of(given)}: must be {wanted}")
-
-
-def model_arguments(model: Any, *values: int) -> dict[str, int]:
-    """Those of the `_MODEL_ARGUMENTS` that the model's constructor names."""
-    arguments = zip(_MODEL_ARGUMENTS, values, strict=True)
-    return {name: value for name, value in arguments if has_argument(model, name)}
+    is_built = key == "model" and hasattr(code, "training")
+    if is_built or not (hasattr(code, "schedule") if key == "imitate" else callable(code)):
+        raise ValueError(f"{key}={name_of(given)}: must be {_KINDS[key]}")
 
 
 def has_argument(code: Any, name: str) -> bool:
     with suppress(TypeError, ValueError):  # Compiled code may not state its arguments.
         return name in inspect.signature(code).parameters
     return False
-
-
-def _takes(code: Any, *arguments: object, **keywords: object) -> bool:
-    try:
-        inspect.signature(code).bind(*arguments, **keywords)
-    except TypeError:
-        return False
-    except ValueError:  # Compiled code may not state its arguments.
-        pass
-    return True
 
 
 def name_of(given: Any) -> str:

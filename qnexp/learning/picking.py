@@ -135,12 +135,12 @@ class Agent(ABC):
 
     def pick(self, row: int) -> None:
         """Allocate the row's path. A row that holds no path on offer ends the slot."""
-        if row in self._open:
-            self._take(row)
-            rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
-            self._offer([each for each in self._open if each != spent and fits(rows[each][1])])
-        else:
+        if row not in self._open:
             self.choices = self._open = []
+            return
+        self._take(row)
+        rows, fits, spent = self.rows, self._free.fits, None if self._widens else row
+        self._offer([each for each in self._open if each != spent and fits(rows[each][1])])
 
     def credited_pick(self, row: int) -> float:
         """Pick the row. With shaping, return how much the `prospect` rose."""
@@ -206,7 +206,8 @@ class Agent(ABC):
 
     def lesson(self) -> list[int]:
         """The places in `choices` that keep to the teacher's plan, which may be none."""
-        if not (self.teacher and (left := counted(self.teacher.plan) - counted(self._picked))):
+        plan = self.teacher.plan if self.teacher else {}
+        if not (left := counted(plan) - counted(self._picked)):
             return list(range(len(self._open), len(self.choices)))  # It would stop.
         rows = enumerate(self.rows[row] for row in self._open)
         return [place for place, (request, path) in rows if left[request.id, path.nodes]]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from qnexp.errors import InputError
 from qnexp.learning.agents import COST, DESTINATION, FIRST_NODE, SOURCE, agent_for
-from qnexp.learning.own_code import calling, found, model_arguments, name_of
+from qnexp.learning.own_code import calling, found, has_argument, name_of
 from qnexp.learning.picking import LINK_COLUMNS, GraphState, Layout, Scorer, new_requests
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import quoted
@@ -48,8 +48,9 @@ def _batch_of(graphs: Sequence[GraphState], device: torch.device) -> GraphState:
         np.concatenate([each.link_rows for each in graphs]),
         np.concatenate([each.uses + first[:2] for each, first in zip(graphs, firsts, strict=True)]),
     )
-    tensors: Any = (torch.from_numpy(each).to(device) for each in arrays)
-    return GraphState(*tensors, int(sizes[:, 2].sum()), len(graphs), graphs[0].slot)
+    rows, row_state, links, link_rows, uses = (torch.from_numpy(each).to(device) for each in arrays)
+    nodes = int(sizes[:, 2].sum())
+    return GraphState(rows, row_state, links, link_rows, uses, nodes, len(graphs), graphs[0].slot)
 
 
 class OwnModel(nn.Module):
@@ -58,7 +59,8 @@ class OwnModel(nn.Module):
     def __init__(self, settings: PpoSettings, columns: int) -> None:
         super().__init__()
         kind, self._what = found("model", settings.model), f"model={name_of(settings.model)}"
-        self.module = kind(**model_arguments(kind, columns, len(LINK_COLUMNS), settings.hidden))
+        sizes = {"columns": columns, "link_columns": len(LINK_COLUMNS), "hidden": settings.hidden}
+        self.module = kind(**{name: sizes[name] for name in sizes if has_argument(kind, name)})
         if not (isinstance(self.module, nn.Module) and list(self.module.parameters())):
             raise InputError(f"{self._what} must give a torch.nn.Module that has parameters")
 

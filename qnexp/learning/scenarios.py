@@ -64,12 +64,6 @@ def warn_of_changes(given: Scenario, scenario: Scenario, settings: PpoSettings) 
             "a policy never trains on a trace, so this one does not see the trace's deadlines or "
             "jobs; to teach it those, train a checkpoint with requests=mixed or arrivals=programs"
         )
-    episodes = math.ceil(settings.epochs_on(scenario.network) / EPOCHS_PER_EPISODE)
-    if (settings.networks or 0) > (visited := episodes * settings.environments):
-        warn(
-            f"ppo.networks={settings.networks}: this training visits only {visited:,} of them, "
-            f"since each environment moves on once in {EPOCHS_PER_EPISODE} epochs; raise ppo.epochs"
-        )
 
 
 def _training_arrivals(scenario: Scenario, settings: PpoSettings) -> Arrivals:

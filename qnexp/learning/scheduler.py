@@ -46,7 +46,7 @@ class Learned(Settings):
             del values["checkpoint"]
             ppo = self.training().describe()
             return values | {"ppo": {key: ppo[key] for key in ppo if key not in own}}
-        in_use = "features", "model", "reward" if values.get("online") else None
+        in_use = ("features", "model", "reward") if values.get("online") else ("features", "model")
         code = {key: each for key, each in values.pop("ppo").items() if key in in_use}
         return {k: values[k] for k in values if k not in own} | ({"ppo": code} if code else {})
 

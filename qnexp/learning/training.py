@@ -216,13 +216,14 @@ class HeldOut:
         """Both means, and the policy's lead with half the width of its 95% interval."""
         if (slots := policy.settings.evaluation_slots) == 0:
             return {}
-        policy, figures = deepcopy(policy).cpu(), {}
+        policy = deepcopy(policy).cpu()
         if slots is None:
             self._slots = self._slots or self._affordable_slots(policy)
             slots = self._slots * (_LAST_TIMES_LONGER if is_last else 1)
         if slots not in self._heuristic:
             self._heuristic[slots] = self._scores(policy, slots, policy.settings.heuristic)
         both = self._scores(policy, slots), self._heuristic[slots]
+        figures: dict[str, Any] = {}
         for name, ours, theirs in zip(("reward", "pairs_per_slot"), *both, strict=True):
             margin = stdtrit(_RUNS - 1, 0.975) * (ours - theirs).std(ddof=1) / _RUNS**0.5
             figures |= {f"held_out_{name}": ours.mean(), f"heuristic_{name}": theirs.mean()}

@@ -6,7 +6,6 @@ import secrets
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stderr, suppress
-from hashlib import sha256
 from io import StringIO
 from numbers import Real
 from pathlib import Path
@@ -14,7 +13,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 
-from qnexp.messages import note, warn
+from qnexp.messages import note, shortened, warn
 from qnexp.settings import Settings
 from qnexp.shell import find_room_for_caches, pasteable
 
@@ -176,8 +175,9 @@ class Tracker:
         name, config = _without_folders((name, config))
         self.group = settings.group or os.environ.get("WANDB_RUN_GROUP") or group
         tags = [*filter(None, os.environ.get("WANDB_TAGS", "").split(",")), *settings.tags]
-        details = {"job_type": job_type, "dir": directory, "config": config, "name": _fitted(name)}
-        details["group"] = self.group and _fitted(self.group)
+        details = {"job_type": job_type, "dir": directory, "config": config}
+        details["name"] = shortened(name, _LONGEST_NAME)
+        details["group"] = self.group and shortened(self.group, _LONGEST_NAME)
         details["tags"] = list(dict.fromkeys(tags)) or None
         with self._forgiving():
             if (destination := settings.destination()).mode == "disabled":
@@ -306,9 +306,8 @@ def with_sortable_names(values: Mapping[str, Any]) -> dict[str, Any]:
     """
     both = dict(values)
     for key, value in values.items():
-        name = re.sub(r"^(?=\d)", "n", re.sub(r"[^_a-zA-Z0-9]", "_", key))
-        if name != key and isinstance(value, Real):
-            both[f"{name}_{_hash(key)}" if name in both else name] = value
+        if isinstance(value, Real):
+            both.setdefault(re.sub(r"[^_a-zA-Z0-9]", "_", key), value)
     return both
 
 
@@ -321,14 +320,6 @@ def _without_folders(value: Any) -> Any:
     if not isinstance(value, str | Path):
         return value
     return Path(value).name if Path(value).is_absolute() else _FOLDERS.sub("", str(value))
-
-
-def _fitted(name: str) -> str:
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 9]}-{_hash(name)}"
-
-
-def _hash(name: str) -> str:
-    return sha256(name.encode(errors="replace")).hexdigest()[:8]
 
 
 def offline_runs(directory: Path, pattern: str = _OFFLINE_RUNS) -> dict[str, bool]:

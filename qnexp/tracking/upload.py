@@ -30,7 +30,7 @@ def forget(directory: Path) -> None:
 
 def group_of(directories: Iterable[Path | None]) -> str | None:
     """The W&B group that all these stored runs were logged in, if there is one."""
-    groups = {directory and _group(directory) for directory in directories}
+    groups = {_group(directory) if directory else None for directory in directories}
     return groups.pop() if len(groups) == 1 else None
 
 

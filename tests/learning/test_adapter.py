@@ -184,7 +184,7 @@ def test_anything_else_is_named(action):
         ({"policy": 3}, "policy=3: must be a function"),
         ({"policy": MaskablePPO}, "must be a function"),
         ({"policy": "math.pi"}, "must be a function"),
-        ({"policy": "model.zip"}, "given as the path"),
+        ({"policy": "model.zip"}, "cannot import it"),
         ({"path": "absent.zip"}, "no such file"),
         ({"path": __file__}, "not a Stable-Baselines3 model"),
         ({"policy": str, "path": __file__}, "returned .* not a function"),

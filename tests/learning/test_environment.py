@@ -110,7 +110,7 @@ def test_no_episode_has_a_seed_that_a_run_could_have():
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}, {"render_mode": "human"}, {"shaping": "yes"}],
+    [{"seed": 1}, {"ppo": "graph"}, {"slot": 5}, {"shaping": "much"}],
 )
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(qnexp.InputError, match=next(iter(arguments))):

@@ -275,17 +275,18 @@ def test_a_model_with_the_wrong_output_is_named(spoil, message):
     ("key", "code", "message"),
     [
         ("reward", "absent.function", "cannot import it"),
-        ("reward", hops, r"must be a function \(slot, outcome\)"),
         ("reward", 3, "must be a function"),
-        ("reward", dict, "must be a function"),
-        ("features", few_links, r"must be a function \(slot, request, path\)"),
         ("model", LinksOnly(5), "must be a torch.nn.Module class"),
-        ("model", nn.Linear, "takes any of columns"),
     ],
 )
 def test_what_cannot_be_called_so_is_refused_at_once(key, code, message):
     with pytest.raises(qnexp.InputError, match=f"{key}=.*{message}"):
         qnexp.PpoSettings(**{key: code})
+
+
+def test_a_function_with_other_arguments_fails_at_its_first_call():
+    with pytest.raises(TypeError, match=r"hops\(\) missing .* 'path'\n.*reward=.*hops, in slot 0"):
+        play(gymnasium.make(ID, network=RING, reward=hops))
 
 
 def test_an_error_in_the_users_code_says_where_it_happened():

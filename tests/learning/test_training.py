@@ -161,16 +161,13 @@ def test_the_environment_draws_from_a_family():
     assert len(lengths) == 3
 
 
-def test_what_has_no_family_is_refused_and_a_family_too_large_is_named(caplog):
+def test_what_has_no_family_is_refused():
     fixed = qnexp.Line(lengths_km=[5], attenuations_db_km=[0.2]).build()
     for network in (RING, fixed):
         with pytest.raises(qnexp.InputError, match="networks=2: this network has no family"):
             trained(scenario_of(network), tiny("graph", networks=2))
     with pytest.raises(qnexp.InputError, match="needs ppo=graph"):
         tiny(networks=2)
-    for epochs in (10, 11):
-        trained(scenario_of(qnexp.Line().build()), tiny("graph", networks=5, epochs=epochs))
-    assert caplog.text.count("visits only 4 of them") == caplog.text.count("visits") == 1
 
 
 def test_a_training_goes_on_from_a_checkpoint(tmp_path):
