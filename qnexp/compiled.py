@@ -16,8 +16,6 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime.nrt import rtsys
 from numba.extending import register_jitable
@@ -64,31 +62,13 @@ def shared(function: F) -> F:
     and quick to call.
     """
     function.source_hash = _source_hash(function)  # type: ignore[attr-defined]
-    options = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
-    return register_jitable(**options, pipeline_class=_PartCompiler)(function)
+    return register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function)
 
 
 def record_type(reals: str = "", integers: str = "", flags: str = "") -> np.dtype[Any]:
     """The type of a record, from the names of its fields with spaces between them."""
     kinds = (reals, "f8"), (integers, "i8"), (flags, "?")
     return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)
-
-
-class _Part(JITCodeLibrary):
-    """A shared function's code. Only the kernel that takes it in is optimized and assembled."""
-
-    def _optimize_final_module(self) -> None:
-        self._finalized = True
-        self._get_module_for_linking()  # It keeps a copy of the code as it is now.
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"  # LLVM emits no code for it.
-
-
-class _PartCompiler(Compiler):
-    def compile_extra(self, func: Any) -> Any:
-        self.state.library = _Part(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
 
 
 class _Cache(FunctionCache):
@@ -126,10 +106,10 @@ def _source_hash(function: Callable[..., Any]) -> str:
 # numba holds one lock while it compiles or loads a kernel, a user's too.
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
+with event.trigger_event("numba:compiler_lock"):  # It has a duration only after its first event.
+    pass
 
 
 def clock() -> float:
     """Seconds on a clock that stands still during compiling."""
-    return perf_counter() - getattr(
-        _compiling, "_duration", 0.0
-    )  # It has none before its first event.
+    return perf_counter() - _compiling.duration  # type: ignore[no-any-return]

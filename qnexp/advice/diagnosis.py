@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from qnexp.advice.remedies import about_long_links, dead_part, noisiest, remedy
+from qnexp.advice.remedies import dead_part, noisiest, remedy
 from qnexp.causes import CAUSES, LOW_FIDELITY, NAMES, PHOTONS_LOST
 from qnexp.errors import InputError
 from qnexp.messages import listed
@@ -28,8 +28,6 @@ _OF_PATHS = (*NAMES[:LOW_FIDELITY], "no_pairs")
 """The causes that lie in a path's hardware."""
 _STILL_POSSIBLE = pl.col("cause").is_in(["run_ended", "links_busy", "memories_busy", "no_pairs"])
 """The causes of pending requests that more slots would serve."""
-_IDLE_CHANCE = 0.86
-"""A channel with this chance of a pair in a slot could have made two, but stops at one."""
 
 
 def warnings_before(simulation: Simulation) -> Iterator[str]:
@@ -41,16 +39,12 @@ def warnings_before(simulation: Simulation) -> Iterator[str]:
     yield from scenario.dynamics.warnings(network, scenario.slots)
     yield from _of_unused_hardware(scenario)
     yield from _of_memories_for_purification(scenario)
-    if _has_timed_links(scenario) and (never := (physics.pair_chances(network) == 0).sum()):
+    has_timed_links = scenario.pairs.name != "on_demand" and "modes" in dict(physics)
+    if has_timed_links and (never := (physics.pair_chances(network) == 0).sum()):
         yield (
             f"{never:,} of {len(network.links):,} links never make a pair within "
             f"physics.slot_us={physics.slot_us:g}; lengthen it, or set topology.repeater_spacing_km"
         )
-
-
-def _has_timed_links(scenario: Scenario) -> bool:
-    """Whether links make pairs on their own, with a chance that depends on the slot's length."""
-    return scenario.pairs.name != "on_demand" and "modes" in dict(scenario.physics)
 
 
 def _of_unused_hardware(scenario: Scenario) -> Iterator[str]:
@@ -106,7 +100,6 @@ class Diagnosis:
             yield f"{overflowed:,} requests were dropped at queue_limit={scenario.queue_limit}"
         yield from self._of_unroutable()
         yield from self._of_flows() if scenario.arrivals.are_flows else self._of_requests()
-        yield from self._of_idle_channels()
         if summary.get("time_limited_slots"):
             yield (
                 f"{summary['time_limited_slots']:,} slots hit scheduler.time_limit_s and used the "
@@ -122,28 +115,19 @@ class Diagnosis:
             return "deadline_slots or max_wait_slots"
         if cause == "no_route":
             return self._why_cut_off[1]
-        if of_supply := self._remedy_of_stored_pairs():
-            return of_supply
         if cause not in _OF_PATHS:
             return CAUSES[NAMES.index(cause)].key
-        keys, number = "", PHOTONS_LOST if cause == "no_pairs" else NAMES.index(cause) + 1
+        keys, number = [], PHOTONS_LOST if cause == "no_pairs" else NAMES.index(cause) + 1
+        of_supply = dict(scenario.pairs)
+        if of_supply.get("refresh") is False and cause in ("no_pairs", "low_fidelity"):
+            keys.append("pairs.refresh")
+        if of_supply.get("cutoff_slots") is not None and cause == "no_pairs":
+            keys.append("pairs.cutoff_slots")
         with suppress(InputError):  # A table of samples knows only the paths that were used.
-            keys = remedy(self._physics, number, self._failed_chains)
-        threshold = self._threshold() if cause == "low_fidelity" else ""
-        return " or ".join(filter(None, [keys, threshold]))
-
-    def _remedy_of_stored_pairs(self) -> str:
-        summary, keys = self._summary, dict(self._scenario.pairs)
-        is_stale = self._cause == "low_fidelity" and 2 * self._too_noisy < self._lost
-        if keys.get("refresh") is False:
-            if is_stale and keys["cutoff_slots"] != 0:
-                return "pairs.refresh or pairs.cutoff_slots"
-            if self._cause == "no_pairs" and self._scenario.network.limits_memory:
-                return "pairs.refresh or topology.memories"
-        has_cutoff = self._cause == "no_pairs" and keys.get("cutoff_slots") is not None
-        if has_cutoff and summary["pairs_expired"] > summary["pairs_used"]:
-            return "pairs.cutoff_slots"
-        return ""
+            keys.append(remedy(self._physics, number, self._chains_of(self._ends(cause))))
+        if cause == "low_fidelity":
+            keys.append(self._threshold())
+        return " or ".join(filter(None, keys))
 
     def _threshold(self) -> str:
         """The key that judged the pairs which were too noisy."""
@@ -179,12 +163,7 @@ class Diagnosis:
     def _why(self) -> str:
         """The commonest cause, with what helps."""
         label = CAUSES[NAMES.index(self._cause)].label
-        why = f"{label}; see {self._remedy}" if self._remedy else label
-        if self._cause in ("out_of_time", "photons_lost", "no_pairs") and self._failed_chains:
-            more = about_long_links(self._physics, self._failed_chains)
-            is_followed = "pairs=stored" in more and self._scenario.pairs.keeps_pairs
-            return f"{why}. {more}" if more and not is_followed else why
-        return why
+        return f"{label}; see {self._remedy}" if self._remedy else label
 
     @cached_property
     def _too_noisy(self) -> int:
@@ -266,20 +245,6 @@ class Diagnosis:
             return f"no route gives them key. See {noise}, or set arrivals.want=pairs"
         return "no route gives them pairs, or the run had too few slots for their turns"
 
-    def _of_idle_channels(self) -> Iterator[str]:
-        """Where the slot sets a rate, and not the hardware."""
-        scenario, physics = self._scenario, self._physics
-        is_saturated = scenario.arrivals.are_flows or self._summary["queue_growing"]
-        if not (is_saturated and _has_timed_links(scenario)):
-            return
-        shorter = physics.with_typed(slot_us=physics.slot_us / 2).pair_chances(scenario.network)
-        if (shorter > _IDLE_CHANCE).mean() > 0.5:
-            yield (
-                f"physics.slot_us={physics.slot_us:g} sets this run's rates, and not the hardware: "
-                f"under pairs={scenario.pairs.name} a channel makes at most one pair in a slot, "
-                "and most make it early on. Shorten the slot, or use pairs=on_demand"
-            )
-
     def _count(self, *conditions: pl.Expr, **values: str) -> int:
         rows = self._tables.requests.filter(*conditions, **values)
         return int(rows.select(pl.len()).collect().item())
@@ -288,10 +253,6 @@ class Diagnosis:
         """Of the requests that were lost to this cause."""
         rows = self._tables.requests.filter(cause=cause).select("source", "destination")
         return rows.unique(maintain_order=True).collect()
-
-    @cached_property
-    def _failed_chains(self) -> list[Chain]:
-        return self._chains_of(self._ends(self._cause))
 
     def _chains_of(self, ends: pl.DataFrame) -> list[Chain]:
         """The usual paths between the first of these ends, even if none of them can pass."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from statistics import fmean, median
+from statistics import fmean
 from typing import Any
 
 from qnexp.causes import CAUSES, LOW_FIDELITY, PHOTONS_LOST, PURIFICATION_FAILED, SWAP_FAILED
@@ -12,7 +12,6 @@ from qnexp.physics.chain import Chain
 
 _CHAINS_TRIED = 3
 _LONG_SLOT_US = 1e6
-_LONGEST_PAPER_LINK_KM = 15
 _NOISELESS = {
     "source_fidelity": 1.0,
     **dict.fromkeys(("swap_error", "purification_error", "dark_count"), 0.0),
@@ -21,7 +20,6 @@ _NOISELESS = {
     **dict.fromkeys(("depolarizing_rate_hz", "dephasing_rate_hz", "memory_dephasing_rate_hz"), 0.0),
     **dict.fromkeys(("t2_ms", "t1_ms"), 1e12),
 }
-_NOISY_ATTRIBUTES = {*_NOISELESS, "error_x", "error_z"}
 
 
 def remedy(physics: Backend, cause: int, chains: Sequence[Chain]) -> str:
@@ -39,7 +37,7 @@ def remedy(physics: Backend, cause: int, chains: Sequence[Chain]) -> str:
 
 
 def noisiest(physics: Backend, chains: Sequence[Chain]) -> str:
-    """The key or attribute without whose noise these chains would gain the most fidelity."""
+    """The key without whose noise these chains would gain the most fidelity."""
     chains, fidelities = chains[:_CHAINS_TRIED], {}
     lenient: dict[str, Any] = {"fidelity_threshold": 0.0, "swap_success": 1.0}
     if "modes" in type(physics).model_fields:  # So that even a slow circuit delivers.
@@ -65,44 +63,17 @@ def dead_part(physics: Backend, chain: Chain) -> tuple[str, str] | None:
     return None
 
 
-def about_long_links(physics: Backend, chains: Sequence[Chain]) -> str:
-    """What to do where photons seldom cross these chains, with values to try."""
-    longest_km, keys = median(max(each.length_km) for each in chains), dict(physics)
-    if "attempts" in keys:
-        if longest_km <= _LONGEST_PAPER_LINK_KM:
-            return ""
-        return (
-            "This physics has no quantum memory. physics=repeater has, and "
-            "topology.mean_link_km=10 rescales the network to the paper's size"
-        )
-    if "link_success" in keys:
-        return "Under pairs=stored a link keeps its pair for later slots"
-    if not _for_more_pairs(physics, chains).startswith("physics.modes"):
-        return ""
-    return (
-        f"A typical path's longest link has {longest_km:,.0f} km: topology.repeater_spacing_km="
-        f"{min(longest_km / 2, 60):.2g} splits it, and physics.modes={100 * keys['modes']} "
-        "multiplexes it"
-    )
-
-
 def _for_more_pairs(physics: Backend, chains: Sequence[Chain]) -> str:
     keys = dict(physics)
-    if own := _stated("success_probability", chains):
+    if chains and (dead := dead_part(physics, chains[0])):
+        return dead[1]
+    if own := _who_sets("success_probability", physics, chains):
         return own
-    for name in ("link_success", "link_efficiency", "detection_efficiency"):
-        if name in keys and (name == "link_success" or keys[name] == 0):
-            return f"physics.{name}"
     if "modes" in keys:
         return f"{_who_sets('modes', physics, chains)} or topology.repeater_spacing_km"
-    if "attempts" not in keys:
-        return ""
-
-    def chance_with_more(key: str) -> float:
-        more = _changed(physics, **{key: 2 * keys[key]})
-        return sum(more.law(chain).success_probability for chain in chains)
-
-    return "physics." + max(("attempts", "slot_us"), key=chance_with_more)
+    if "attempts" in keys:
+        return "physics.attempts or physics.slot_us, or physics=repeater for long links"
+    return _who_sets("link_success", physics, chains)
 
 
 def _without_each_noise(
@@ -117,19 +88,8 @@ def _without_each_noise(
             if name == "t2_ms" and keys.get("t1_ms"):
                 changes[name] = 2 * keys["t1_ms"]
             yield f"physics.{name}", _changed(physics, **changes), chains
-    if physics.uses_link_fidelity and any(chain.fidelity for chain in chains):
-        perfect = [chain._replace(fidelity=[1.0] * len(chain.length_km)) for chain in chains]
-        yield "the links' own fidelity", physics, perfect
-    for part in ("node", "link"):
-        stated = {name for chain in chains for name in getattr(chain, f"{part}_attributes")}
-        for name in sorted(stated & _NOISY_ATTRIBUTES & physics.used_attributes):
-            yield f"the {part}s' own {name}", physics, [_without(name, each) for each in chains]
-
-
-def _without(name: str, chain: Chain) -> Chain:
-    nodes = {key: each for key, each in chain.node_attributes.items() if key != name}
-    links = {key: each for key, each in chain.link_attributes.items() if key != name}
-    return chain._replace(node_attributes=nodes, link_attributes=links)
+    bare = [Chain(*chain[:3], memories=chain.memories) for chain in chains]
+    yield "the hardware that the network states", physics, bare
 
 
 def _changed(physics: Backend, **changes: Any) -> Backend:
@@ -141,13 +101,8 @@ def _changed(physics: Backend, **changes: Any) -> Backend:
 
 
 def _who_sets(name: str, physics: Backend, chains: Sequence[Chain]) -> str:
-    is_key = name in type(physics).model_fields
-    return _stated(name, chains) or (f"physics.{name}" if is_key else "")
-
-
-def _stated(name: str, chains: Sequence[Chain]) -> str:
-    """Names the network's own values, if most chains have them, since no key would change these."""
+    """The network's own values if most chains have them, since no key would change those."""
     for part in ("node", "link"):
         if 2 * sum(name in getattr(chain, f"{part}_attributes") for chain in chains) > len(chains):
             return f"the {part}s' own {name}"
-    return ""
+    return f"physics.{name}" if name in type(physics).model_fields else ""

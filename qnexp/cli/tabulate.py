@@ -10,7 +10,7 @@ import sys
 from contextlib import suppress
 from functools import partial
 from io import BytesIO
-from itertools import groupby, islice, permutations
+from itertools import permutations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,15 +55,9 @@ def main() -> None:
     flags, others = parser.parse_known_args()
     if not (flags.table or flags.list):
         parser.error("give --table FILE to fill a table, or --list FILE to list its paths")
-    if flags.table and flags.list and flags.table.resolve() == flags.list.resolve():
-        parser.error("--table and --list must be different files")
     written = flags.list or flags.table
-    if written.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".gz"):
-        parser.error(f"{written}: the file is written anew, so it must be CSV or .parquet")
-    if written.is_dir():
-        parser.error(f"{written}: is a directory, not a file")
-    if flags.per_pair < 0:
-        parser.error(f"--per-pair {flags.per_pair}: must be 0 or more")
+    if written.is_dir() or written.suffix.lower() in (".xlsx", ".xlsm", ".xls", ".gz"):
+        parser.error(f"{written}: must be a file that can be written as CSV or .parquet")
     sys.argv[1:] = [text for text in others if not text.startswith("hydra.job.chdir=")]
     run_app(partial(_tabulate, flags), resumable=False)
 
@@ -80,15 +74,10 @@ def _tabulate(flags: argparse.Namespace, order: Order) -> None:
             "this physics cannot fill a table, which holds a path's outcomes under the paper's "
             "attempts and slots. Run it directly, or choose another physics, such as paper"
         )
-    if _changes_fibres(setup.scenario):
-        raise InputError(
-            "these dynamics change the links' fibres, and a table holds one state of one network. "
-            "Run the physics itself, or choose dynamics=static or outages"
-        )
     physics, nodes = setup.scenario.physics, len(setup.scenario.network.nodes)
-    if (per_pair := flags.per_pair) > (most := _MOST_PATHS // (nodes * (nodes - 1))):
+    if not 0 <= (per_pair := flags.per_pair) <= (most := _MOST_PATHS // (nodes * (nodes - 1))):
         raise InputError(
-            f"--per-pair {per_pair}: must be at most {most} on {nodes:,} nodes, to stay within "
+            f"--per-pair {per_pair}: must be from 0 to {most} on {nodes:,} nodes, to stay within "
             f"{_MOST_PATHS:,} paths. With 0, the table holds just what this config's run asks for"
         )
     file = flags.list or flags.table
@@ -98,17 +87,6 @@ def _tabulate(flags: argparse.Namespace, order: Order) -> None:
         hardware = {key: getattr(physics, key) for key in qnexp.Physics.model_fields}
         filling = Filling(**hardware, back_end=physics, table=table)
         (_list if flags.list else _fill)(setup, filling, file, per_pair)
-
-
-def _changes_fibres(scenario: qnexp.Scenario) -> bool:
-    from qnexp.randomness import Stream, generator
-
-    network, rng = scenario.network, generator(scenario.seed, Stream.DYNAMICS)
-    return any(
-        (state.length_km != network.length_km).any()
-        or (state.attenuation_db_km != network.attenuation_db_km).any()
-        for state, _ in groupby(islice(scenario.dynamics.states(network, rng), scenario.slots))
-    )
 
 
 def _list(setup: Setup, filling: Filling, file: Path, per_pair: int) -> None:

@@ -224,11 +224,11 @@ class Backend(Settings):
 
     def pair_chances(self, network: Network) -> Floats:
         """By link, the chance that one channel makes a pair within a slot."""
-        raise _lacks_memory("stored")
+        raise self._lacks_memory("stored")
 
     def swapping(self, chain: Chain) -> Swapping:
         """What one existing pair on each of the chain's links is swapped into."""
-        raise _lacks_memory("stored")
+        raise self._lacks_memory("stored")
 
     def swap_chances(self, network: Network) -> Floats:
         """By node, the chance that a swap works."""
@@ -257,14 +257,8 @@ class Backend(Settings):
 
     def check_link_pairs(self, supply_name: str) -> None:
         """Raise an `InputError` that says why, unless it works under `pairs=supply_name`."""
-        if not (self.overrides("swapping", Backend) and self.overrides("pair_chances", Backend)):
-            raise _lacks_memory(supply_name)
-        if not self.holds("swapping"):
-            raise InputError(
-                f"pairs={supply_name}: {self._who('swapping')} describes whole paths, but this "
-                "supply makes pairs link by link and would ignore that. Use pairs=on_demand, or "
-                "write the class's own `swapping` method"
-            )
+        if not (self._has("swapping") and self.overrides("pair_chances", Backend)):
+            raise self._lacks_memory(supply_name)
 
     def idle_keys_on(self, network: Network, supply_name: str) -> dict[str, str]:
         """`idle_keys`, and the keys that have no effect under `pairs=supply_name`."""
@@ -283,6 +277,13 @@ class Backend(Settings):
     def describe(self) -> dict[str, Any]:
         idle = self.idle_keys()
         return {name: value for name, value in super().describe().items() if name not in idle}
+
+    def _lacks_memory(self, supply_name: str) -> InputError:
+        return InputError(
+            f"pairs={supply_name} needs hardware with memory, and {self._who('swapping')} "
+            "describes only whole paths. Add physics=repeater, a preset of it, or physics="
+            "one_shot. A class of your own needs the methods `pair_chances` and `swapping`"
+        )
 
     def _has(self, hook: str) -> bool:
         return self.overrides(hook, Backend) and self.holds(hook)
@@ -303,14 +304,6 @@ def _overridden_since(kind: type, hook: str) -> list[str]:
     """The hook's sources that a class between `kind` and the hook's author defines."""
     later = list(takewhile(lambda each: hook not in vars(each), kind.__mro__))
     return [name for name in _DERIVED_FROM.get(hook, _MODEL) if any(name in vars(c) for c in later)]
-
-
-def _lacks_memory(supply_name: str) -> InputError:
-    return InputError(
-        f"pairs={supply_name} needs hardware with memory: add physics=repeater, a preset of it "
-        "such as physics=trapped_ion, or physics=one_shot. A class of your own needs the "
-        "methods `pair_chances` and `swapping`"
-    )
 
 
 class Sampler:

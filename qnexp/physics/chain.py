@@ -102,12 +102,6 @@ def own_or(attributes: Attributes, name: str, usual: Any) -> Any:
     return np.where(np.isnan(attributes[name]), usual, attributes[name])
 
 
-def listed(values: Any, count: int) -> list[Any]:
-    """A value for each node or link, from an array or from one number for all."""
-    plain = values.tolist() if isinstance(values, np.ndarray | np.generic) else values
-    return plain if isinstance(plain, list) else [plain] * count
-
-
 def memories_for(pairs_held: Sequence[int]) -> tuple[int, ...]:
     """By node, given the pairs that each link holds at once."""
     return tuple(map(add, (0, *pairs_held), (*pairs_held, 0)))

@@ -16,7 +16,7 @@ from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
 from qnexp.network.hardware import kept_names
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import Backend, Hertz, Microseconds
-from qnexp.physics.chain import Attributes, Chain, listed, own_or
+from qnexp.physics.chain import Attributes, Chain, own_or
 from qnexp.physics.outlook import Link
 from qnexp.physics.states import Decay, werner_weight
 from qnexp.settings import Number, PositiveCount, Probability
@@ -145,17 +145,13 @@ class Hardware(Backend):
 
     def _check_attempts(self, fibres: Chain | Network, period_ns: Floats) -> None:
         """Refuse a link whose attempts are too many to simulate."""
-        link = int(period_ns.argmin())
-        if period_ns[link] * MAX_ATTEMPTS_PER_SLOT >= self.slot_us * 1000:
-            return
-        us = listed(self.own(fibres.link_attributes, "prepare_us"), len(period_ns))[link]
-        prepare = f"{'physics.' if us == self.prepare_us else 'its own '}prepare_us={us:g}"
-        raise InputError(
-            f"physics.slot_us={self.slot_us:g} with {prepare}: an attempt on a link of "
-            f"{fibres.length_km[link]:g} km takes next to no time at physics.light_us_per_km="
-            f"{self.light_us_per_km:g}, and the limit is {MAX_ATTEMPTS_PER_SLOT:,} attempts a "
-            "slot; shorten the slot, or raise prepare_us and physics.modes"
-        )
+        if period_ns.min() * MAX_ATTEMPTS_PER_SLOT < self.slot_us * 1000:
+            raise InputError(
+                f"physics.slot_us={self.slot_us:g} with physics.prepare_us={self.prepare_us:g}: an "
+                f"attempt on a link of {fibres.length_km[period_ns.argmin()]:g} km takes next to "
+                f"no time, and the limit is {MAX_ATTEMPTS_PER_SLOT:,} attempts a slot; shorten the "
+                "slot, or raise prepare_us and physics.modes"
+            )
 
     # Memories.
 

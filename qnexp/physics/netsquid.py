@@ -52,16 +52,10 @@ def _import_netsquid() -> Any:
     try:
         return importlib.import_module("netsquid")
     except Exception as error:  # Under a NumPy that it does not know, it raises TypeError.
-        if isinstance(error, ModuleNotFoundError) and error.name == "netsquid":
-            raise InputError(
-                "physics=netsquid needs NetSquid, which is not installed. Register at "
-                "https://netsquid.org and follow its installation guide. physics=paper computes "
-                "the same model without it"
-            ) from None
         raise InputError(
-            f"NetSquid is installed, but fails to import ({type(error).__name__}: {error}). It is "
-            f"reported to need NumPy 1, and this is NumPy {np.__version__}. The manual's page on "
-            "installing gives the recipe for its environment"
+            f"physics=netsquid needs NetSquid, which fails to import ({error!r}). Register at "
+            "https://netsquid.org, and see the manual's page on installing, since it is reported "
+            "to need NumPy 1. physics=paper computes the same model without it"
         ) from None
 
 

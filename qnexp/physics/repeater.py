@@ -15,7 +15,7 @@ from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.physics import backend, states
 from qnexp.physics.backend import Compiler, Microseconds, Sampler, SlotLength, while_it_holds
-from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, listed, minus_log
+from qnexp.physics.chain import Chain, Costs, PathLaw, Swapping, minus_log
 from qnexp.physics.circuit import DEAD, CircuitSampler, Purify
 from qnexp.physics.hardware import Hardware
 from qnexp.physics.outlook import Link, Node, Setup, Spec
@@ -181,18 +181,14 @@ class RepeaterPhysics(Hardware):
         by_node = xy_hz * 1e-9, z_hz * 1e-9, success, np.rint(us * 1000), 1 - error
         ns_per_km = 1000 * self.light_us_per_km if self.delays else 0
         by_link = *self.links_of(fibres)[:5], np.rint(np.multiply(fibres.length_km, ns_per_km))
-        nodes = map(Node, *(listed(column, len(fibres.nodes)) for column in by_node))
-        links = map(Link, *(listed(column, len(fibres.length_km)) for column in by_link))
+        nodes = map(Node, *(np.full(len(fibres.nodes), column).tolist() for column in by_node))
+        links = map(Link, *(np.full(len(fibres.length_km), column).tolist() for column in by_link))
         return Spec(setup, tuple(nodes), tuple(links))
 
     def _spec(self, chain: Chain) -> Spec:
         """With all that a subclass says of the path as a whole."""
         links, ranks = len(chain.length_km), self.swap_ranks(chain)
-        try:
-            are_valid = len(ranks) == links - 1 and all(map(math.isfinite, ranks))
-        except TypeError:
-            are_valid = False
-        if not are_valid:
+        if np.shape(ranks) != (links - 1,) or not all(map(math.isfinite, ranks)):
             raise InputError(
                 f"{type(self).__name__}.swap_ranks gave {ranks!r}; it must give one finite number "
                 f"for each repeater, and this path has {links - 1}"

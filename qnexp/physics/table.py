@@ -261,11 +261,7 @@ class Filling(Physics):
         return self.table.law(chain, self) or self.table.add(chain, self.back_end)
 
     def warnings(self) -> list[str]:
-        estimate = (
-            f"the table is filled from the law of {type(self.back_end).__name__} and not from its "
-            "sampler, so every run on the table shares any error of that law"
-        )
-        return self.back_end.warnings() + ([estimate] if self.back_end.samples_chances else [])
+        return self.back_end.warnings()
 
     def describe(self) -> dict[str, Any]:
         """What a policy that is trained meanwhile gets cached under."""

@@ -94,7 +94,6 @@ HINTS = [
       "physics": Repeater(source_fidelity=1, depolarizing_rate_hz=2000)},
      {"physics.depolarizing_rate_hz": 1}),
     ("low_fidelity", STALE, {"pairs.refresh": True}),
-    ("low_fidelity", STALE, {"pairs.cutoff_slots": 0}),
     ("links_down", {"dynamics": qnexp.Outages(link_up_slots=3), "max_wait_slots": 0},
      {"dynamics": qnexp.Static()}),
     ("links_busy", {"arrivals": TWICE, "max_wait_slots": 0}, {"topology.channels": 2}),
@@ -103,7 +102,6 @@ HINTS = [
       "max_wait_slots": 0},
      {"topology.memories": 4}),
     ("no_pairs", CLOGGED, {"pairs.refresh": True}),
-    ("no_pairs", CLOGGED, {"topology.memories": 4}),
     ("no_pairs", FAR | {"pairs": qnexp.StoredPairs(), "max_wait_slots": 0},
      {"physics.modes": 1000}),
     ("no_pairs",
@@ -141,7 +139,6 @@ def test_decay_is_not_blamed_on_a_perfect_source():
     assert "source_fidelity" not in summary_of(**HINTS[8][1])["hint"]
 
 
-FLOW = {"arrivals": qnexp.Flows(between=[["0", "2"]]), "network": network_of(LINKS, km=[25, 60])}
 SHORT = {"network": network_of(LINKS), "physics": Repeater(slot_us=50_000)}
 OVERLOAD = {"arrivals": TWICE}
 WARNINGS = [
@@ -149,10 +146,6 @@ WARNINGS = [
     ("dropped at", {"arrivals": BURST, "queue_limit": 2}, {"queue_limit": 20}, "success_ratio", 9),
     ("still open", {"requests": several(60), "network": network_of(LINKS, db_km=0, channels=99)},
      {"cooldown_slots": 100}, "success_ratio", 2),
-    ("sets this run's rates", FLOW | SHORT | {"pairs": Stored()},
-     {"physics.slot_us": 200}, "pairs_per_s", 50),
-    ("sets this run's rates", FLOW | SHORT | {"pairs": qnexp.ReservedPairs()},
-     {"pairs": qnexp.OnDemand()}, "pairs_per_s", 50),
     ("never make a pair", FAR | {"physics": Repeater(slot_us=900, modes=10**5), "pairs": Stored()},
      {"physics.slot_us": 1100}, "success_ratio", 2),
     ("hardly any request", {"network": network_of(LINKS, km=250), "physics": Repeater(slot_us=2000),

@@ -34,7 +34,7 @@ def test_a_queue_that_sits_at_its_limit():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"topology": {"mean_link_km": 300}}, "physics=repeater.*topology.mean_link_km"),
+        ({"topology": {"mean_link_km": 300}}, "physics=repeater for long links"),
         ({"physics": qnexp.PaperPhysics(slot_us=40)}, "out of time; see physics.slot_us$"),
         ({"physics": qnexp.PaperPhysics(slot_us=100, source_fidelity=0)}, "physics.slot_us"),
     ],

@@ -27,19 +27,21 @@ LINKS = [(8, 0.2), (6, 0.25), (5, 0.15)]
 @pytest.mark.parametrize("argument", ["physics=netsquid", "check-netsquid"])
 def test_without_netsquid_the_option_says_how_to_get_it(tmp_path, argument):
     message = refusal(argument, cwd=tmp_path)
-    assert "not installed. Register at https://netsquid.org" in message
+    assert "No module named 'netsquid'" in message and "Register at https://netsquid.org" in message
     assert not list(tmp_path.rglob("summary.json"))
 
 
 @pytest.mark.parametrize(
     ("code", "reason"),
-    [("raise TypeError('old dtype')", "TypeError: old dtype"), ("import pydyn_aa", "pydyn_aa")],
+    [("raise TypeError('old dtype')", "TypeError.*old dtype"), ("import pydyn_aa", "pydyn_aa")],
 )
-def test_a_netsquid_that_fails_to_import_is_not_called_missing(tmp_path, monkeypatch, code, reason):
+def test_a_netsquid_that_fails_to_import_is_refused_with_the_reason(
+    tmp_path, monkeypatch, code, reason
+):
     (tmp_path / "netsquid.py").write_text(code)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "netsquid", raising=False)
-    with pytest.raises(InputError, match=f"installed, but fails to import .*{reason}"):
+    with pytest.raises(InputError, match=f"fails to import .*{reason}"):
         NetSquidPhysics()
 
 

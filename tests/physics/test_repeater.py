@@ -158,7 +158,7 @@ def test_only_this_physics_uses_a_links_own_fidelity():
     ("settings", "message"),
     [
         ({"prepare_us": 0}, "physics.prepare_us=0.*no time"),
-        ({"prepare_us": 0, "light_us_per_km": 0}, "prepare_us=0.*light_us_per_km=0"),
+        ({"prepare_us": 0, "light_us_per_km": 0}, "prepare_us=0.*no time"),
         ({"slot_us": 1e12}, r"physics.slot_us=1e\+12 with physics.prepare_us=1.*limit"),
     ],
 )

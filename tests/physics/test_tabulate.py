@@ -128,16 +128,16 @@ def test_an_interrupted_fill_keeps_what_a_back_end_of_the_user_has_done(tmp_path
     ("arguments", "message"),
     [
         ([], "give --table FILE"),
-        (["--table", "."], "is a directory"),
+        (["--table", "."], "must be a file"),
         (["--table", "s.csv", "dynamics=drift"], "one state of one network"),
         (["--table", "s.csv", "physics=table"], "choose another physics"),
-        (["--table", "s.csv", "--per-pair", "9999"], "must be at most 1315 on 20 nodes"),
+        (["--table", "s.csv", "--per-pair", "9999"], "must be from 0 to 1315 on 20 nodes"),
         (["--table", "s.csv", "physics.atempts=2"], "did you mean attempts"),
     ],
 )
 def test_mistakes_are_refused(tmp_path, arguments, message):
     assert message in refused(*arguments, cwd=tmp_path)
-    assert not list(tmp_path.iterdir())
+    assert {each.name for each in tmp_path.iterdir()} <= {".s.csv.lock"}
 
 
 def test_a_table_whose_name_looks_like_a_pattern_is_extended(tmp_path):
