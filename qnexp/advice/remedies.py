@@ -5,13 +5,14 @@ from contextlib import suppress
 from statistics import fmean
 from typing import Any
 
-from qnexp.causes import CAUSES, LOW_FIDELITY, PHOTONS_LOST, PURIFICATION_FAILED, SWAP_FAILED
+from qnexp import causes
 from qnexp.errors import InputError
 from qnexp.physics.backend import Backend
 from qnexp.physics.chain import Chain
 
 _CHAINS_TRIED = 3
 _LONG_SLOT_US = 1e6
+_WITH_MEMORY = "or physics=repeater for long links"
 _NOISELESS = {
     "source_fidelity": 1.0,
     **dict.fromkeys(("swap_error", "purification_error", "dark_count"), 0.0),
@@ -26,13 +27,15 @@ def remedy(physics: Backend, cause: int, chains: Sequence[Chain]) -> str:
     """The keys that help these typical chains against one of the causes of a path's failure."""
     if own := physics.remedy(cause, chains):
         return own
-    if cause == LOW_FIDELITY:
+    if cause == causes.LOW_FIDELITY:
         return noisiest(physics, chains)
-    if cause in (PHOTONS_LOST, PURIFICATION_FAILED):
+    if cause == causes.OUT_OF_TIME and "attempts" in dict(physics):
+        return f"physics.slot_us, {_WITH_MEMORY}"
+    if cause in (causes.PHOTONS_LOST, causes.PURIFICATION_FAILED):
         return _for_more_pairs(physics, chains)
-    if cause == SWAP_FAILED:
+    if cause == causes.SWAP_FAILED:
         return _who_sets("swap_success", physics, chains)
-    key = CAUSES[cause - 1].key
+    key = causes.CAUSES[cause - 1].key
     return key if key.removeprefix("physics.") in type(physics).model_fields else ""
 
 
@@ -64,15 +67,14 @@ def dead_part(physics: Backend, chain: Chain) -> tuple[str, str] | None:
 
 
 def _for_more_pairs(physics: Backend, chains: Sequence[Chain]) -> str:
-    keys = dict(physics)
     if chains and (dead := dead_part(physics, chains[0])):
         return dead[1]
     if own := _who_sets("success_probability", physics, chains):
         return own
-    if "modes" in keys:
+    if "modes" in dict(physics):
         return f"{_who_sets('modes', physics, chains)} or topology.repeater_spacing_km"
-    if "attempts" in keys:
-        return "physics.attempts or physics.slot_us, or physics=repeater for long links"
+    if "attempts" in dict(physics):
+        return f"physics.attempts or physics.slot_us, {_WITH_MEMORY}"
     return _who_sets("link_success", physics, chains)
 
 

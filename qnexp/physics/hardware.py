@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ATTEMPTS_PER_SLOT
-from qnexp.network.hardware import kept_names
+from qnexp.network.hardware import KEPT
 from qnexp.network.network import Floats, Network
 from qnexp.physics.backend import Backend, Hertz, Microseconds
 from qnexp.physics.chain import Attributes, Chain, own_or
@@ -51,7 +51,7 @@ class Hardware(Backend):
     swap_us: Microseconds = 0.0
 
     uses_link_fidelity: ClassVar[bool] = True
-    used_attributes: ClassVar[frozenset[str]] = frozenset(kept_names("node") + kept_names("link"))
+    used_attributes: ClassVar[frozenset[str]] = KEPT
     same_quantity: ClassVar[tuple[tuple[str, ...], ...]] = (
         ("t2_ms", "memory_dephasing_rate_hz"),
         ("detection_efficiency", "link_efficiency"),

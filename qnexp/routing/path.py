@@ -205,7 +205,7 @@ class Path:
             claims += [
                 (first_node + node, need)
                 for node, need in zip(self.nodes, self.qubits, strict=True)
-                if need and network.memories[node] < UNLIMITED
+                if need and network.memories.item(node) < UNLIMITED
             ]
         return tuple(claims)
 

@@ -35,7 +35,7 @@ def test_a_queue_that_sits_at_its_limit():
     ("settings", "cause"),
     [
         ({"topology": {"mean_link_km": 300}}, "physics=repeater for long links"),
-        ({"physics": qnexp.PaperPhysics(slot_us=40)}, "out of time; see physics.slot_us$"),
+        ({"physics": qnexp.PaperPhysics(slot_us=40)}, "out of time; see physics.slot_us"),
         ({"physics": qnexp.PaperPhysics(slot_us=100, source_fidelity=0)}, "physics.slot_us"),
     ],
 )
