@@ -145,12 +145,12 @@ class Hardware(Backend):
 
     def _check_attempts(self, fibres: Chain | Network, period_ns: Floats) -> None:
         """Refuse a link whose attempts are too many to simulate."""
-        if period_ns.min() * MAX_ATTEMPTS_PER_SLOT < self.slot_us * 1000:
+        if period_ns[link := int(period_ns.argmin())] * MAX_ATTEMPTS_PER_SLOT < self.slot_us * 1000:
             raise InputError(
                 f"physics.slot_us={self.slot_us:g} with physics.prepare_us={self.prepare_us:g}: an "
-                f"attempt on a link of {fibres.length_km[period_ns.argmin()]:g} km takes next to "
-                f"no time, and the limit is {MAX_ATTEMPTS_PER_SLOT:,} attempts a slot; shorten the "
-                "slot, or raise prepare_us and physics.modes"
+                f"attempt on a link of {fibres.length_km[link]:g} km takes next to no time, and "
+                f"the limit is {MAX_ATTEMPTS_PER_SLOT:,} attempts a slot; shorten the slot, or "
+                "raise prepare_us and physics.modes"
             )
 
     # Memories.

@@ -13,7 +13,7 @@ import numpy as np
 from qnexp.causes import LINKS_BUSY, LOW_FIDELITY, NO_PAIRS, SWAP_FAILED
 from qnexp.errors import InputError
 from qnexp.network.network import Floats, Integers, Network
-from qnexp.physics.backend import Backend, Compiler
+from qnexp.physics.backend import Backend, Compiler, Sampler
 from qnexp.physics.chain import Chain, Yield
 from qnexp.physics.delivery import Advanced, Circuit, together
 from qnexp.randomness import Replayable, Stream, generator, uniforms
@@ -163,7 +163,8 @@ class Supply:
 
     def _run(self, number: int, want: Want, copies: Sequence[Route]) -> Advanced:
         """A route that is listed several times is one circuit of that width."""
-        (most, owner, waits), sampler, width = want, copies[0].sampler, len(copies)
+        sampler: Sampler = copies[0].sampler
+        (most, owner, waits), width = want, len(copies)
         key = number if owner is None else (owner,), copies[0].nodes
         circuit = self._circuits[key] = self._before.get(key) or Circuit()
         circuit.width, is_flow = width, most == math.inf and not waits
