@@ -153,7 +153,9 @@ def test_code_without_source_pools_with_itself_and_is_never_reused(tmp_path):
     assert "never reused" in why_again(run.execute(progress=False), run)
 
 
-@pytest.mark.parametrize("network", [NETWORK, qnexp.from_networkx(nx.cycle_graph(4))])
+@pytest.mark.parametrize(
+    "network", [NETWORK, qnexp.from_networkx(nx.cycle_graph(4), mean_link_km=10)]
+)
 def test_an_edited_network_is_another_network(network):
     edits = [
         {},
