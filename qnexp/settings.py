@@ -142,9 +142,6 @@ def _explain(problem: Mapping[str, Any], fields: Iterable[str]) -> str:
         return unknown_key(key, fields)
     if problem["type"] == "missing":
         return f"{key}: a value is required"
-    if key and isinstance(value := problem["input"], str):
-        if value == "none":
-            reason += "; for no value, write null"
-        elif "*" in value:
-            reason += f"; to sweep over what a pattern matches, write glob({value}) and add -m"
+    if isinstance(problem["input"], str) and problem["input"] == "none":
+        reason += "; for no value, write null"
     return f"{key}={problem['input']}: {reason}" if key else reason

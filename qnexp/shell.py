@@ -1,7 +1,5 @@
 """The user's shell: its streams and variables, commands to paste into it, and its Ctrl-C."""
 
-import _thread
-import codecs
 import logging
 import os
 import re
@@ -22,11 +20,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 _CACHE_VARIABLES = ("MPLCONFIGDIR", "NUMBA_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR")
-_PRESS_AGAIN_S = 0.05
 _pressed = threading.Event()
-_SIGNS = "− – — ± × · µ μ … ≤ ≥ → ∞ † √ ² ³ ’ “ ”"  # noqa: RUF001
-_SPELLINGS = """- - - +/- x * u u ... <= >= -> inf + sqrt ^2 ^3 ' " " """
-_IN_ASCII = dict(zip(_SIGNS.split(), _SPELLINGS.split(), strict=True))
 
 
 class _Stderr(logging.Handler):
@@ -42,17 +36,9 @@ def show_messages() -> None:
     logger = logging.getLogger("qnexp")
     logger.handlers, logger.propagate = [_Stderr()], False
     logger.setLevel(logging.INFO)
-    codecs.register_error("qnexp", _in_ascii)
-    for stream in (sys.stdout, sys.stderr):
+    for stream in (sys.stdout, sys.stderr):  # Redirected output on Windows would have no −.
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="qnexp")
-
-
-def _in_ascii(error: UnicodeError) -> tuple[str, int]:
-    """A stream that lacks a sign is no reason to fail. Redirected output on Windows has no −."""
-    assert isinstance(error, UnicodeEncodeError)
-    signs = error.object[error.start : error.end]
-    return "".join(_IN_ASCII.get(sign) or ascii(sign)[1:-1] for sign in signs), error.end
+            reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def cache_folder() -> Path:
@@ -117,25 +103,12 @@ def override(key: str, value: object) -> str:
 def interruptible() -> Iterator[None]:
     """After a Ctrl-C, the block ends with `KeyboardInterrupt`, whatever its code makes of that.
 
-    numba turns one into a `SystemError`, Lightning into an exit, and Python drops one that lands
-    in a finalizer. A program's own handler of the signal is left in place.
+    numba turns one into a `SystemError`, and Lightning into an exit. A program's own handler of
+    the signal is left in place.
     """
     in_main = threading.current_thread() is threading.main_thread()
-    hook = sys.unraisablehook
-
-    def press_again() -> None:
-        if _pressed.is_set():  # Or else the block has ended meanwhile.
-            _thread.interrupt_main()
-
-    def on_dropped(dropped: "sys.UnraisableHookArgs") -> None:
-        if isinstance(dropped.exc_value, KeyboardInterrupt):
-            threading.Timer(_PRESS_AGAIN_S, press_again).start()
-        elif not _pressed.is_set():
-            hook(dropped)
-
     if is_outermost := in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _on_ctrl_c)
-        sys.unraisablehook = on_dropped
     try:
         yield
         if in_main and _pressed.is_set():
@@ -147,7 +120,6 @@ def interruptible() -> Iterator[None]:
     finally:
         if is_outermost:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-            sys.unraisablehook = hook
             _pressed.clear()
 
 

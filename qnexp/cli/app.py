@@ -95,10 +95,11 @@ def _sweep(composer: Composer, name: str, words: list[str], task: Task, resumabl
 
 def _show(order: Order, flags: argparse.Namespace) -> None:
     """`--cfg job`. The options' files list few keys, so the others come from their classes."""
-    from qnexp.sweeps.preparing import every_key
+    from qnexp.sweeps.preparing import Setup
 
+    config = OmegaConf.create(Setup(order).description.config)
     key = (flags.package or "").removeprefix("_global_")
-    if (shown := OmegaConf.select(OmegaConf.create(every_key(order)), key)) is None:
+    if (shown := OmegaConf.select(config, key)) is None:
         raise InputError(f"--package {key}: the config has no such key")
     print(OmegaConf.to_yaml(shown).rstrip() if OmegaConf.is_config(shown) else shown)
 

@@ -36,7 +36,7 @@ STORED_NETWORK = {"_stored_": "network.json"}
 
 _DEEPEST_KEY, _MOST_KEYS = 8, 200
 
-FINGERPRINT = re.compile(r"(.+)#[0-9a-f]{12}")
+FINGERPRINT = re.compile(r".+#[0-9a-f]{12}")
 """The setting of a file or an object: its name and a hash."""
 UNKNOWN = "unknown#"
 """Starts the value of a setting that cannot be hashed. A run with one is never reused."""
@@ -238,14 +238,9 @@ def kind_of(group: str, class_name: str) -> str:
     return _BRAND_NAMES.get(name, name)
 
 
-def is_incidental(key: str, settings: Mapping[str, Any]) -> bool:
+def _is_incidental(key: str) -> bool:
     """Whether a setting is of a user's object, and is one that using the object may change."""
-    group, _, name = key.partition(".")
-    return f"{group}.definition" in settings and (
-        name.startswith("self.")
-        or name in ("definition", "imports")
-        or (name != "code" and bool(FINGERPRINT.fullmatch(str(settings.get(key)))))
-    )
+    return key.partition(".")[2].startswith(("self.", "definition", "imports"))
 
 
 def differing_keys(settings: Iterable[Mapping[str, Any]]) -> list[str]:
@@ -262,7 +257,7 @@ def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator
     """
     alike = defaultdict(list)
     for settings, replicate in runs:
-        rest = {key: value for key, value in settings.items() if not is_incidental(key, settings)}
+        rest = {key: value for key, value in settings.items() if not _is_incidental(key)}
         alike[digest(rest)].append((settings, replicate))
     splits = {}
     for found in alike.values():
@@ -273,14 +268,9 @@ def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator
                 group = key.partition(".")[0]
                 splits[f"{group} {found[0][0][group]}"] = key
     for part, key in splits.items():
-        why = (
-            "An object keeps what earlier runs left in it: make a new one for each run, or give"
-            if ".self." in key
-            else "What its code holds or reads changed between runs. If that is no input, give"
-        )
         yield (
-            f"the runs of {part} do not pool over seeds, since they differ in {key}. {why} its "
-            "class a describe() method that returns what counts"
+            f"the runs of {part} do not pool over seeds, since they differ in {key}. Make a new "
+            "object for each run, or give its class a describe() method that returns what counts"
         )
 
 

@@ -1,6 +1,7 @@
 """Repeats a stored run, and tells whether it is the run that is asked for."""
 
 import os
+import pickle
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -26,7 +27,6 @@ from qnexp.identity.description import (
     UNKNOWN,
     canonical,
     differing_keys,
-    is_incidental,
     public_class,
 )
 from qnexp.identity.files import Input
@@ -59,6 +59,7 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
                 f"repeating it runs code from outside qnexp: {', '.join(code)}\n"
                 "If you trust that code, add --trust-code"
             )
+        migrations.refuse_old_pickles(config, original.settings)
         with staged(original, config) as inputs, _working_in(inputs, original.provenance.inputs):
             run = _prepared(original, config, inputs, out)
             begin_run(out, run.settings, run.provenance)
@@ -129,12 +130,8 @@ def why_again(stored: Result, run: Run) -> str | None:
         return f"qnexp {release} made it, and {__version__} gives other results"
     if unknown := [key for key, value in run.settings.items() if str(value).startswith(UNKNOWN)]:
         return f"{unknown[0]} cannot be hashed, so the run is never reused"
-    if not (keys := differences(stored, run)):
-        return None
-    reason = f"it differs in {', '.join(keys[:4])}"
-    if all(is_incidental(key, run.settings) for key in keys):
-        reason += ". If that is no input of your class, give the class a describe() method"
-    return reason
+    keys = differences(stored, run)
+    return f"it differs in {', '.join(keys[:4])}" if keys else None
 
 
 def differences(stored: Result, run: Run) -> list[str]:
@@ -190,7 +187,7 @@ def part_from(group: str, node: Mapping[str, Any], inputs: Path) -> Any:
             "or holds a text that is neither an argument nor in its code"
         )
     try:
-        part = migrations.unpickled(file.read_bytes())
+        part = pickle.loads(file.read_bytes())
         return part() if isinstance(part, partial) else part
     except Exception as error:  # Loading runs the user's code, which may raise anything.
         raise InputError(f"its {group}, a {node.get(CLASS)}, cannot be loaded: {error}") from None

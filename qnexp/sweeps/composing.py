@@ -146,8 +146,7 @@ class Composer(Loader):
         if isinstance(value, str | list) or choice.is_delete() or group not in GROUPS:
             return True
         text, options = choice.get_value_element_as_str(), ", ".join(self.get_group_options(group))
-        key = "retries.max" if group == "retries" else f"{group}.KEY"
-        advice = "" if group == "experiment" else f", or set {key}={text}"
+        advice = f", or set retries.max={text}" if group == "retries" else ""
         raise InputError(f"{group}={text}: {group} is a group; choose from {options}{advice}")
 
     def _refuse_shadowed(self, choices: DictConfig) -> None:

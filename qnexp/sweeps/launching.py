@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, chdir, closing, contextmanager, suppress
 from functools import cache
-from multiprocessing import resource_tracker
 from pathlib import Path
 from tempfile import gettempdir
 from typing import Any, NamedTuple, cast
@@ -45,14 +44,8 @@ class Ended(NamedTuple):
 
 
 def run_task(task: Task, order: Order) -> Reply | None:
-    """A mistake of the user's ends as an `InputError`, and a fault keeps its traceback."""
-    try:
-        with interruptible(), chdir(order.cwd):
-            return task(order)
-    except Exception as error:
-        if isinstance(error, BrokenPipeError) or not (why := plain_reason(error, order.directory)):
-            raise
-        raise InputError(why) from None
+    with interruptible(), chdir(order.cwd):
+        return task(order)
 
 
 def as_job(work: Callable[[], Any], order: Order, config: DictConfig, callbacks: Any) -> JobReturn:
@@ -144,8 +137,7 @@ def on_all_cores(
     options |= {"backend": "loky", "return_as": "generator_unordered"}
     parallel = Parallel(**options, initializer=_end_with, initargs=(work.lifeline,))
     try:
-        with _ctrl_c_postponed():
-            ending = parallel(delayed(work)(*run) for run in runs)
+        ending = parallel(delayed(work)(*run) for run in runs)
         with warnings.catch_warnings(), closing(ending):
             warnings.filterwarnings("ignore", ".*You could benefit from adjusting")
             yield from ending
@@ -154,17 +146,6 @@ def on_all_cores(
             "a worker process died, as happens when memory runs out; fewer at once "
             "(hydra.launcher.n_jobs) need less"
         ) from None
-
-
-@contextmanager
-def _ctrl_c_postponed() -> Iterator[None]:
-    """Workers inherit that. A Ctrl-C would give a traceback in one that is still starting."""
-    with ExitStack() as stack:
-        if os.name == "posix":
-            resource_tracker.ensure_running()  # Starting it would unblock the signal.
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
-        yield
 
 
 def _stop_workers() -> None:

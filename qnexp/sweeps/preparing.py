@@ -255,21 +255,6 @@ def run_name(labels: Mapping[str, str]) -> str:
     return ",".join(f"{key}={labels[key]}" for key in (*first, *others))
 
 
-def every_key(order: Order) -> dict[str, Any]:
-    """The config with all its keys. Where a required one is missing, with the classes' defaults."""
-    try:
-        return Setup(order).description.config
-    except InputError as error:
-        if "a value is required" not in str(error):
-            raise
-    config = dict(order.config)
-    for group in (group for group in _BUILT if TARGET in config[group]):
-        fields = getattr(constructor(group, config[group]), "model_fields", {})
-        defaults = {key: "???" if f.is_required() else f.default for key, f in fields.items()}
-        config[group] = json.loads(json.dumps(defaults, default=str)) | config[group]
-    return config
-
-
 @contextmanager
 def exclusive(order: Order) -> Iterator[None]:
     """Makes and holds the directory. Sweeps into one directory take turns at a run they share."""

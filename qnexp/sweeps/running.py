@@ -55,10 +55,6 @@ class Sweep:
         """By the run's number."""
         self._work, self._said = Work(task, self.context.callbacks), set[str]()
         self._launcher = config.hydra.launcher["_target_"].rpartition(".")[2]
-        last = {key_of(text): text for text in overrides if "{" not in text}
-        for text in (text for text in overrides if "{" not in text):
-            if parse(text).is_sweep_override() and text != last[key_of(text)]:
-                warn(f"{text} has no effect, because {last[key_of(text)]} comes later")
         if "hydra.run.dir" in map(key_of, overrides):
             warn("hydra.run.dir has no effect on a sweep, whose runs go to hydra.sweep.dir")
 

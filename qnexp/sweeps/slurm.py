@@ -8,7 +8,7 @@ import re
 import shutil
 import time
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import redirect_stderr, suppress
 from dataclasses import fields
 from io import StringIO
@@ -96,25 +96,19 @@ def as_they_end(jobs: list[Any]) -> Iterator[Any]:
     while waiting:
         time.sleep(_POLL_S)
         if time.monotonic() >= next_look:
-            listing = _ask("squeue", "--me", "--all", "--array", "--noheader", "--format=%i|%T|%r")
+            listing = _ask("squeue", "--me", "--all", "--array", "--noheader", "--format=%i|%T")
             next_look = time.monotonic() + _ASK_EVERY_S
             if listing is not None:  # A busy controller says nothing of the jobs.
-                rows = re.findall(r"(.+?)\|(.*?)\|(.*)", listing)
-                listed = {job_id: state for job_id, *state in rows if job_id in waiting}
+                rows = re.findall(r"(.+)\|(\w+)", listing)
+                listed = {job_id: state for job_id, state in rows if job_id in waiting}
                 missed = Counter({each: missed[each] + 1 for each in waiting.keys() - listed})
                 ended = f"{len(jobs) - len(waiting):,} of {len(jobs):,} jobs ended"
-                if (standing := f"Slurm: {ended}, {_states(listed.values())}") != said:
+                pending = list(listed.values()).count("PENDING")
+                if (standing := f"Slurm: {ended}, {pending:,} waiting") != said:
                     note(said := standing)
         for job_id, job in list(waiting.items()):
             if missed[job_id] >= _LOOKS_BEFORE_GONE or job.task(0).paths.result_pickle.exists():
                 yield waiting.pop(job_id)
-
-
-def _states(listed: Collection[list[str]]) -> str:
-    reasons = [reason for state, reason in listed if state == "PENDING"]
-    counts = f"{len(listed) - len(reasons):,} running, {len(reasons):,} waiting"
-    why = ", ".join(sorted(set(reasons) - {"None"}))
-    return f"{counts} ({why})" if why else counts
 
 
 def _ended(job: Any, order: Order) -> Ended:

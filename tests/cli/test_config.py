@@ -46,13 +46,12 @@ def test_the_paper_experiment_changes_only_duplex_and_the_milps_filter():
     assert changed == {"topology.duplex": True, "scheduler.similarity": 0.2}
 
 
-def test_cfg_shows_every_key_also_where_a_required_one_is_missing(tmp_path):
+def test_cfg_shows_every_key(tmp_path):
     config = yaml.safe_load(command("arrivals=flows", "--cfg", "job", cwd=tmp_path).stdout)
     assert config["physics"].keys() == {"_target_", *qnexp.RepeaterPhysics.model_fields}
     assert (config["scheduler"]["utility"], config["slots"]) == ("key", 1000)
-    shown = command("topology=file", "--cfg", "job", "-p", "topology", cwd=tmp_path).stdout
-    assert "path: ???" in shown
-    assert "channels: 1" in shown
+    shown = command("topology=grid", "--cfg", "job", "-p", "topology", cwd=tmp_path).stdout
+    assert "channels: " in shown
     assert not list(tmp_path.iterdir())
 
 

@@ -44,21 +44,12 @@ def becomes(kind):
     return work
 
 
-def lands_in_a_finalizer():
-    type("Dropped", (), {"__del__": lambda self: press()})()
-    for _ in range(1000):
-        time.sleep(0.01)
-    pytest.exit("the Ctrl-C was lost", 1)
-
-
 def is_swallowed():
     with suppress(KeyboardInterrupt):
         press()
 
 
-@pytest.mark.parametrize(
-    "work", [becomes(SystemError), becomes(SystemExit), lands_in_a_finalizer, is_swallowed]
-)
+@pytest.mark.parametrize("work", [becomes(SystemError), becomes(SystemExit), is_swallowed])
 def test_a_ctrl_c_leaves_a_sweep_as_it_came_and_no_job_follows(work, tmp_path, monkeypatch):
     class Pressing:
         def schedule(self, slot):

@@ -2,7 +2,6 @@
 
 import io
 import os
-import resource
 import shlex
 import subprocess
 import sys
@@ -10,13 +9,12 @@ import tempfile
 from pathlib import Path
 from unittest.mock import Mock
 
-import polars as pl
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import qnexp
-from qnexp import errors, shell
+from qnexp import shell
 from qnexp.shell import override
 from qnexp.sweeps.composing import Composer
 from qnexp.sweeps.overrides import as_meant, parse, swept
@@ -34,22 +32,10 @@ def test_a_full_disk_is_named_and_leaves_an_unfinished_run(tmp_path, monkeypatch
     (tmp_path / "run" / file).unlink(missing_ok=True)
     (tmp_path / "run" / file).symlink_to("/dev/full")
     (tmp_path / "run/summary.json").unlink()
-    with pytest.raises(qnexp.InputError, match="the disk is full"):
+    with pytest.raises(qnexp.InputError, match="No space left on device"):
         qnexp.sweep(*sweep, progress=False)
     with pytest.raises(qnexp.InputError, match="unfinished"):
         qnexp.load_run(tmp_path / "run")
-
-
-def test_a_full_disk_is_found_behind_another_error(tmp_path, monkeypatch):
-    tidying = AttributeError("no attribute 'pos'")  # As from a half-written PDF.
-    assert errors.plain_reason(tidying) is None
-    tidying.__context__ = OSError(28, "")
-    assert "disk is full" in errors.plain_reason(tidying)
-
-    damaged = pl.exceptions.ComputeError("Invalid thrift: transport error")
-    assert errors.plain_reason(damaged, tmp_path) is None
-    monkeypatch.setattr(errors, "TemporaryFile", Mock(side_effect=OSError(28, "")))
-    assert f"at {tmp_path}" in errors.plain_reason(damaged, tmp_path)
 
 
 def test_caches_go_to_a_private_folder_only_without_a_home(tmp_path, monkeypatch):
@@ -97,25 +83,11 @@ def test_a_typed_path_reaches_its_run_as_it_was(names):
     assert [parse(run).value() for run in runs] == names
 
 
-def test_a_stream_without_a_sign_gets_its_plain_spelling(monkeypatch):
+def test_output_that_is_redirected_keeps_every_sign(monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), "cp1252")
     monkeypatch.setattr(sys, "stdout", stream)
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(shell, "logging", Mock())  # Leaves the tests' own logging alone.
     shell.show_messages()
     print("−6 ± 1 µs ≥ Ł", flush=True)
-    assert stream.buffer.getvalue().decode("cp1252") == "-6 ± 1 µs >= \\u0141\n"
-
-
-def test_a_file_size_limit_is_named(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    code = (
-        "import resource, qnexp.cli.main as m, sys; sys.dont_write_bytecode = True;"
-        f"resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, {before[1]})); m.main()"
-    )
-    arguments = [sys.executable, "-c", code, "figures=false"]
-    done = subprocess.run(arguments, capture_output=True, text=True, check=False)
-    assert done.returncode == 1
-    assert done.stderr.splitlines()[-1].startswith("error: a file would be larger than")
-    assert "Traceback" not in done.stderr
+    assert stream.buffer.getvalue().decode() == "−6 ± 1 µs ≥ Ł\n"

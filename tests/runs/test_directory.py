@@ -158,7 +158,7 @@ def test_the_reason_for_doing_a_job_again(tmp_path):
     stored = qnexp.simulate(qnexp.paper_network("ws10"), Counts(), slots=2)
     assert (reason(stored), reason(stored, seed=1)) == (None, "it differs in seed")
     del stored.settings["scheduler.self.calls"]
-    assert "describe()" in reason(stored)
+    assert reason(stored) == "it differs in scheduler.self.calls"
     stored.settings["results_version"] -= 1
     assert "gives other results" in reason(stored)
 

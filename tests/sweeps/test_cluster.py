@@ -54,7 +54,7 @@ def test_what_slurm_will_not_take_yet_is_submitted_later(cluster, tmp_path):
 
 
 def test_a_users_squeue_filters_hide_no_job(cluster, tmp_path, monkeypatch):
-    cluster("squeue", '[ -n "$SQUEUE_STATES" ] || echo "7_0|RUNNING|None"')
+    cluster("squeue", '[ -n "$SQUEUE_STATES" ] || echo "7_0|RUNNING"')
     monkeypatch.setenv("SQUEUE_STATES", "PENDING")
     jobs = [submitit.SlurmJob(tmp_path, job_id) for job_id in ("7_0", "7_1")]
     assert next(slurm.as_they_end(jobs)).job_id == "7_1"

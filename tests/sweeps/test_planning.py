@@ -160,7 +160,6 @@ def test_names_that_differ_only_in_case_get_directories_that_differ_in_more(proj
     [
         ("-m hydra.run.dir=here", "hydra.run.dir has no effect on a sweep"),
         ("hydra.sweep.dir=here", "hydra.sweep.dir=here has no effect without --multirun"),
-        ("-m seed=0,1 seed=2", "seed=0,1 has no effect, because seed=2 comes later"),
     ],
 )
 def test_what_has_no_effect_is_named(project, arguments, warning):
