@@ -83,8 +83,7 @@ def compare_runs(
             figure is not split into several files, and each row still gets 0.95 inches.
         log: Which axes are logarithmic: `auto`, `x`, `y`, `xy` or `none`. `auto` takes x if its
             values cover a decade and crowd at its low end. It takes y if times span a factor
-            of 10, flows a factor of 20, or other metrics a factor of 100. In a heatmap, y is the
-            colour scale.
+            of 10, or other metrics a factor of 100. In a heatmap, y is the colour scale.
         wandb_mode: Where the report's W&B run goes, as for a run.
         wandb_project: The W&B project of that run.
         verbose: Whether to print the verdict and its table, as the command does.

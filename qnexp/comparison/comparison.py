@@ -28,12 +28,7 @@ _ON_REQUEST = (
     *("arrived", "failed", "pending", "unroutable", "dropped", "rejected", "queue_growing"),
     *("p50_delay_us", "p99_delay_us", "mean_queue", "time_limited_slots"),
 )
-_LACKING = {
-    "flows": "no run has flows that last, as under arrivals=flows with arrivals.sites or between",
-    "classes": "no run has classes of requests, as under requests=mixed",
-}
 _OWN_COLUMNS = ("topology", "runs", "queue_growing", "baseline", "pairs")
-_OWN_ENDINGS = ("_ci95", "_diff", "_ceiling", "_diff_relative", "_diff_p", "_diff_significant")
 
 
 class Comparison:
@@ -83,8 +78,8 @@ class Comparison:
         endings = dict.fromkeys(name.rpartition(".")[2] for name in self.shown)
         self.of_series = [name for name in endings if name in have]
         if self.series and not self.of_series:
-            advice = f"choose metrics that each has: {', '.join(have)}"
-            raise InputError(f"series {self.series}: {advice if have else _LACKING[self.series]}")
+            problem = f"choose metrics from {', '.join(have)}" if have else "these runs have none"
+            raise InputError(f"series {self.series}: {problem}")
         for name in self.of_series:
             metrics += _matching(f"{PARTS[self.series or '']}.*.{name}", present)
         self.metrics = list(dict.fromkeys(metrics))
@@ -169,10 +164,8 @@ class Comparison:
         return pl.DataFrame([*means, *paired])
 
     def column(self, metric: str) -> str:
-        """A metric whose name another column has, or could have, goes under `summary.`."""
-        stems = {metric.removesuffix(ending) for ending in _OWN_ENDINGS} - {metric}
-        is_taken = metric in (*_OWN_COLUMNS, *self.keys) or stems & set(self.metrics)
-        return f"summary.{metric}" if is_taken else metric
+        """A metric whose name another column has goes under `summary.`."""
+        return f"summary.{metric}" if metric in (*_OWN_COLUMNS, *self.keys) else metric
 
     def _setting_column(self, key: str) -> pl.Series:
         """Numbers stay numbers and flags flags. Anything else, or a mixture, is text."""
@@ -208,7 +201,7 @@ class Comparison:
         whole -= {"scheduling_ms_per_slot"} - {*shown}  # It would always be named.
         if kept := [name for name in self.metrics if name in whole]:
             yield f"recorded for whole runs only, so with the warm-up: {', '.join(kept)}"
-        known = {"ceiling", *self.metrics, *self.of_series, *self._label.values()}
+        known = {"ceiling", *self.metrics, *self.of_series}
         known |= {name.partition(".")[2].rpartition(".")[0] for name in self.metrics}
         for key, value in (item for each in experiments for item in each.settings.items()):
             known |= {key, typed(value), f"{key}={typed(value)}"} if key in self.keys else {key}

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from os import PathLike
 from typing import Any, Literal
 
 import polars as pl
@@ -18,7 +17,6 @@ from qnexp.figures.maps import SHEET_INCHES
 from qnexp.figures.means import Means
 from qnexp.figures.run import plot_attenuation, plot_queue, plot_use
 from qnexp.figures.style import drawing_on
-from qnexp.messages import choices
 from qnexp.network.network import Network
 from qnexp.network.sources import as_network
 from qnexp.network.topology import Topology
@@ -59,8 +57,6 @@ def plot_sweep(
 
     >>> plot_sweep("outputs/sites", "key_bits_per_s", series="flows")  # doctest: +SKIP
     """
-    if isinstance(metric, str) and (match := re.fullmatch(r"(flow|class)\.\*\.(\w+)", metric)):
-        series, metric = "flows" if match[1] == "flow" else "classes", match[2]
     usual = "pairs_per_s" if series == "flows" else "success_ratio"
     form = Format(log=log, x=x)
     means, metric = _means(runs, metric or usual, Wording(labels, order), form, series)
@@ -116,7 +112,7 @@ def plot_network(network: Network | Topology | Any, *, ax: Axes | None = None) -
 
 
 def plot_load(result: Result | Directory, *, ax: Axes | None = None) -> Axes:
-    """The picture in a run's load.png: each link's use, and the busiest by name.
+    """The picture in a run's load.png: each link's use, and a list of the busiest.
 
     A link's use is the mean share of its channels that carried a path. Under duplex both
     directions count as channels. A fibre that repeaters split is named once, by its two ends. Under
@@ -167,17 +163,9 @@ def _means(
         runs = compare_runs(runs, metrics=[wanted], series=series)
     means = Means(runs, wording, form)
     if not series and f"{name}_ci95" not in runs:
-        usual = [each for each in runs.columns if f"{each}_ci95" in runs and "_diff" not in each]
-        raise InputError(
-            f"{name}: the frame has no such metric, which compare_runs(metrics=...) would add; "
-            + choices(name, usual)
-        )
+        raise InputError(f"{name}: the frame lacks it; compare_runs(metrics=...) adds a metric")
     return means.by_part(series, [name]) if series else means, name
 
 
-def _opened(result: object) -> Result:
-    if isinstance(result, str | PathLike):
-        return load_run(result)
-    if not isinstance(result, Result):
-        raise InputError(f"pass one result or its directory, not a {type(result).__name__}")
-    return result
+def _opened(result: Result | Directory) -> Result:
+    return result if isinstance(result, Result) else load_run(result)

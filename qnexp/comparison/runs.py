@@ -17,10 +17,8 @@ from qnexp.identity.description import (
     REPLICATE_KEYS,
 )
 from qnexp.runs.data import unless_damaged
-from qnexp.runs.directory import SUMMARY
 from qnexp.runs.record import Provenance, config_of
 from qnexp.runs.result import Result, load_run
-from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
 from qnexp.simulation.recording import Tables
 from qnexp.storing import read_json
@@ -136,11 +134,7 @@ def read_training(directory: Path) -> StoredRun:
 
 
 def _measured(name: str, function: MetricFunction, result: Result) -> float | None:
-    try:
-        value: object = function(result)
-    except Exception as error:
-        error.add_note(f"in the metric {name}, on {result.provenance.directory or 'a result'}")
-        raise
+    value: object = function(result)
     if value is not None and not isinstance(value, Real | np.bool_):
         kind = type(value).__name__
         raise InputError(f"the metric {name} must return one number or None, not a {kind}")
@@ -157,13 +151,12 @@ def _by_flow(tables: Tables, seconds: float) -> dict[str, float | None]:
 
 def _numbers(summary: Mapping[str, Any]) -> dict[str, float | None]:
     """Its entries that have a mean, among them a scheduler's own."""
-    numbers = {}
-    for name, value in summary.items():
-        if value is None or (isinstance(value, int | float) and math.isfinite(value)):
-            numbers[name] = value
-        elif name in METRICS:
-            raise ValueError(f"{name} in {SUMMARY} is not a number")
-    return {name: numbers[name] for name in numbers if name not in ("format_version", "hint")}
+    return {
+        name: value
+        for name, value in summary.items()
+        if value is None or (isinstance(value, int | float) and math.isfinite(value))
+        if name not in ("format_version", "hint")
+    }
 
 
 def _delay_histogram(requests: pl.LazyFrame) -> pl.DataFrame:

@@ -12,8 +12,6 @@ from qnexp.figures.names import Names
 from qnexp.figures.spelling import MISSING, is_scheduler_key, percent, suited, typed
 from qnexp.identity.description import REPLICATE_KEYS
 
-_MOST_SENTENCES = 8
-
 
 class ResultTables:
     """With proper names, or for a terminal with the names that one types."""
@@ -45,8 +43,6 @@ class ResultTables:
                 sentences.append(_sentence(name, baseline, found))
             else:
                 rest[not found, baseline].append(name)
-        if left_out := len(sentences[_MOST_SENTENCES:]):
-            sentences[_MOST_SENTENCES:] = [f"The table has {left_out:,} more that differ."]
         for (is_untested, baseline), some in sorted(rest.items()):
             names, verb = joined(some), "tie" if some[1:] else "ties"
             tie = f"{names} {verb} with {baseline}: no difference is beyond chance."

@@ -15,13 +15,12 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, ScalarFormatter
+from matplotlib.ticker import LogLocator
 
 from qnexp.figures.formats import Format, inches
 from qnexp.figures.labels import metric_label
 from qnexp.figures.style import Look, Series, figure, inches_of, width_of
 
-ROUND_STEPS = [1, 2, 2.5, 5, 10]
 _ROWS_ON_A_PAGE = 4
 _ALONG = {"last_slot": "Slot", "steps": "Environment steps", "delay_us": "Delay (µs)"}
 _STEPS = {"cumulative_share": "steps-post", "share_this_late": "steps-pre"}
@@ -61,7 +60,6 @@ def grid(
         panels = drawing.subplots(*shape, squeeze=False)
         yield panels.tolist()
         for axes in (each for each in panels.flat if each in drawing.axes):
-            group_digits(axes)
             axes.set_ylabel(wrapped(axes.get_ylabel(), height / shape[0] - 0.45))
             if not (axes.has_data() or axes.get_xlabel() or axes.get_ylabel()):
                 axes.remove()
@@ -173,21 +171,6 @@ def plot_windows(axes: Axes, tables: Sequence[tuple[Series, pl.DataFrame]], metr
             logarithmic(axes, "y")
 
 
-class _Roomy(LogLocator):
-    """Decades, with 2 and 5 or more between them where the axis has room when it is drawn."""
-
-    def tick_values(self, vmin: float, vmax: float) -> Any:
-        axis: Any = self.axis
-        across = 0.6 if vmax >= 1e4 else 0.8  # Labels such as 20,000 are wide.
-        room = max(2, axis.get_tick_space() * (across if axis.axis_name == "x" else 1))
-        if vmin > 0 and vmax < 4 * vmin:
-            return MaxNLocator(int(min(room, 5)), steps=ROUND_STEPS).tick_values(vmin, vmax)
-        decades = math.log10(vmax / vmin) if vmin > 0 else math.inf
-        subs = (1, 2, 5) if 3 * decades <= min(room, 8) else (1, 3) if decades < 2 else (1,)
-        self.set_params(subs=subs, numticks=int(room) + 1)
-        return super().tick_values(vmin, vmax)
-
-
 def logarithmic(axes: Axes, which: Literal["x", "y"], values: Iterable[float] = ()) -> None:
     """Call it after plotting. If `values` go down to 0, the stretch around 0 is linear."""
     numbers = np.array([value for value in values if math.isfinite(value)])
@@ -198,7 +181,9 @@ def logarithmic(axes: Axes, which: Literal["x", "y"], values: Iterable[float] = 
         axes.autoscale(axis=which)
     else:
         set_scale("log")
-        axis.set_major_locator(_Roomy())
+        low, high = axis.get_view_interval()
+        steps = (1, 3) if high < 100 * low else (1,)
+        axis.set_major_locator(LogLocator(subs=steps, numticks=4 if which == "x" else 8))
     axis.minorticks_off()  # They are many, and slow to draw.
     axis.set_major_formatter(tick_label)
 
@@ -234,14 +219,6 @@ def name_ticks(axes: Axes, names: Sequence[str]) -> None:
         slanted: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
         short = [wrapped(name, 1.4) for name in names[::step]]
         axes.set_xticks(range(0, len(names), step), short, **slanted)
-
-
-def group_digits(axes: Axes) -> None:
-    """Commas in the long numbers of linear axes, which would otherwise get a factor."""
-    for axis in (axes.xaxis, axes.yaxis):
-        is_long = abs(np.array(axis.get_view_interval())).max() >= 1e4
-        if is_long and isinstance(axis.get_major_formatter(), ScalarFormatter):
-            axis.set_major_formatter(tick_label)
 
 
 def tick_label(value: float, _: object = None) -> str:

@@ -16,7 +16,7 @@ from qnexp.figures import charts
 from qnexp.figures.charts import Axes, logarithmic, spans_decades, wrapped
 from qnexp.figures.labels import GROWING, brief
 from qnexp.figures.means import Means, numbers
-from qnexp.figures.spelling import Flat, is_scheduler_key
+from qnexp.figures.spelling import Flat
 from qnexp.figures.style import GUIDE, Look, Series, inches_of, series_of, width_of
 from qnexp.network.network import Floats
 from qnexp.simulation.catalog import metric_of
@@ -83,7 +83,7 @@ class Chart:
             for series, rows in lines:
                 _points(axes, numbers(rows, x), rows, y, xerr=_error_bars(rows, x), **series.look)
             axes.set_xlabel(self.means.wording.metric(x))
-            if spans_decades(x, numbers([row for _, rows in lines for row in rows], x)):
+            if spans_decades(x, numbers(self.means.rows, x)):
                 logarithmic(axes, "x")
 
         return self._draw(file, [y], plot)
@@ -125,7 +125,6 @@ class Sweep(Chart):
 
     def plot_on(self, axes: Axes, legend: bool) -> None:
         self._plot(axes, self.panels[""], self._metrics[0])
-        charts.group_digits(axes)
         if legend and (self.legend or self.note):
             charts.add_legend(axes, self.legend, inches_of(axes)[0], title=self.note)
 
@@ -152,8 +151,6 @@ class Sweep(Chart):
             axes.set_xlim(-0.5, len(places) - 0.5)
             axes.grid(False, axis="x")
         heights, log = numbers(self.means.rows, metric), self.means.form.wants_log("y")
-        if log is None and self.means.part == "flow":  # One fast flow would flatten the others.
-            log = spans_decades(metric, heights[heights > 0], factor=20)
         if np.isfinite(heights).any() and (spans_decades(metric, heights) if log is None else log):
             logarithmic(axes, "y", heights)
         axes.set(xlabel="" if x == "scheduler" else wording.key(x), ylabel=wording.metric(metric))
@@ -175,20 +172,14 @@ class Heatmap:
 
     def __init__(self, means: Means, x: str, y: str) -> None:
         self._means, self._x, self._y = means, x, y
-        # Among the keys of schedulers, null stands for one that does not take the key.
-        self._across, self._up = (
-            [value for value in means.values(key) if value is not None or not is_scheduler_key(key)]
-            for key in (x, y)
-        )
         self._panels: dict[str, list[Flat]] = defaultdict(list)
         without = [*means.in_step_with(x), *means.in_step_with(y)]
         for row in means.rows:
             scheduler = "" if "scheduler" in without else means.scheduler(row, *without)
-            if row[x] in self._across and row[y] in self._up:
-                self._panels[_listed(scheduler, means.scenario(row, *without))].append(row)
+            self._panels[_listed(scheduler, means.scenario(row, *without))].append(row)
 
     def draw(self, file: Path, metrics: Sequence[str]) -> list[Path]:
-        titles, note = [*self._panels][:_MOST_PANELS] or [""], _note(self._means, len(self._panels))
+        titles, note = [*self._panels][:_MOST_PANELS], _note(self._means, len(self._panels))
         return charts.facets(file, metrics, titles, self._plot, self._means.form, note=note)
 
     def plot_on(self, axes: Axes, metric: str) -> None:
@@ -203,13 +194,14 @@ class Heatmap:
     def _plot(self, panels: list[Axes], metric: str) -> None:
         """The panels share a colour scale."""
         x, y, wording = self._x, self._y, self._means.wording
-        across, up, values = self._across, self._up, numbers(self._means.rows, metric)
+        across, up = self._means.values(x), self._means.values(y)
+        values = numbers(self._means.rows, metric)
         values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
         log = self._means.form.wants_log("y")
         log = spans_decades(metric, values) if log is None else log and values.min() > 0
         norm = (LogNorm if log else Normalize)(values.min(), values.max())
         longest = max(brief(values.min()), brief(values.max()), key=len)
-        for axes, rows in zip(panels, [*self._panels.values(), []], strict=False):
+        for axes, rows in zip(panels, self._panels.values(), strict=False):
             (width, height), cells = inches_of(axes), np.full((len(up), len(across)), np.nan)
             fits = width_of(longest, 7.5) < width / len(across) and height / len(up) > 0.11
             for row, value in zip(rows, numbers(rows, metric), strict=True):

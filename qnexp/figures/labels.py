@@ -20,7 +20,7 @@ HEURISTICS = (
 )
 """The built-in schedulers that need no training."""
 _SPELLINGS = {word: word.upper() for word in ("fifo", "milp", "edf", "ppo", "a2c", "dqn")}
-_SPELLINGS |= {"qcast": "Q-CAST", "qpass": "Q-PASS", "netsquid": "NetSquid", "poisson": "Poisson"}
+_SPELLINGS |= {"qcast": "Q-CAST", "qpass": "Q-PASS"}
 KEYS = {
     "slots": "Run length (slots)",
     "queue_limit": "Queue limit (requests)",
@@ -32,45 +32,26 @@ KEYS = {
     "topology.channels": "Channels per link",
     "topology.memories": "Memories per node",
     "topology.mean_link_km": "Mean link length (km)",
-    "topology.lengths_km": "Link lengths (km)",
     "physics.slot_us": "Slot length (µs)",
     "physics.attempts": "Attempts per slot",
-    "physics.light_us_per_km": "Flight time (µs/km)",
     "physics.swap_us": "Swap time (µs)",
     "physics.gate_us": "Gate time (µs)",
-    "physics.prepare_us": "Preparation time (µs)",
     "physics.t1_ms": "Relaxation time T1 (ms)",
     "physics.t2_ms": "Coherence time T2 (ms)",
-    "physics.purify": "Purification",
-    "physics.delays": "Classical delays",
     "physics.modes": "Memory modes",
-    "physics.path": "Sample table",
-    "requests.share": "Share of requests",
     "requests.min_fidelity": "Least fidelity",
     "requests.pairs": "Pairs needed",
-    "pairs.use": "Pair used first",
     "pairs.buffer": "Buffer (pairs/link)",
     "arrivals.count": "Flows",
     "arrivals.rate": "Arrival rate (requests/slot)",
     "arrivals.min": "Fewest arrivals (requests/slot)",
     "arrivals.max": "Most arrivals (requests/slot)",
-    "arrivals.mean_on_slots": "Mean burst (slots)",
-    "arrivals.mean_off_slots": "Mean pause (slots)",
     "arrivals.share": "Share to hotspots",
-    "arrivals.nodes": "Hot nodes",
-    "arrivals.weights": "Pair weights",
     "arrivals.path": "Traffic file",
     "dynamics.spread": "Spread of log attenuation",
-    "dynamics.correlation_slots": "Correlation time (slots)",
-    "dynamics.path": "Outage schedule",
     "scheduler.candidates": "Candidate paths",
     "scheduler.link_price": "Link price (successes/link)",
-    "scheduler.fairness": "Fairness weight",
-    "scheduler.alpha": "Fairness α",
-    "scheduler.range": "Recovery range (hops)",
-    "ppo.networks": "Training networks",
     "ppo.hidden": "Hidden units",
-    "ppo.gae_lambda": "GAE λ",
 }
 """Those that do not follow from the key's own words and its ending."""
 
@@ -91,8 +72,6 @@ UNITS = {
 """By a name's ending, which serves a user's own keys and statistics too."""
 
 _SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
-_NUMBER = re.compile(r"(?<![^=])-?\d+(\.\d+|(\.\d+)?e-?\d+)(?![^ ])")
-_WORDY = ("physics", "pairs", "arrivals", "physics.purify")
 _NULL_IS_DEFAULT = ("arrivals.", "scheduler.", "ppo.", "pairs.buffer", "physics.slot_us")
 _NOT_FIGURES = ("format_version", "slots", "warnings", "queue_growing", "kind")
 _HIDDEN_AT_ZERO = ("pending", "unroutable", "dropped", "rejected", "cause.")
@@ -107,13 +86,10 @@ class Wording:
         if not isinstance(labels, Mapping | None):
             raise InputError(f"labels {labels!r}: must map names to their labels")
         given = (labels or {}).items()
-        self.labels = {_one_spelling(typed(name)): printable(str(text)) for name, text in given}
-        self.order = [_one_spelling(name) for name in listed(order)]
+        self.labels = {typed(name): printable(str(text)) for name, text in given}
+        self.order = listed(order)
 
     def key(self, key: str) -> str:
-        if match := re.fullmatch(r"(requests\.classes|topology\.hardware)\.(.+)\.(\w+)", key):
-            usual = f"{'physics' if 'hardware' in match[1] else 'requests'}.{match[3]}"
-            return self.own(key) or self._of_class(match[2], self.key(usual))
         return self.own(key) or KEYS.get(key) or _from_words(key.partition(".")[2] or key)
 
     def metric(self, name: str) -> str:
@@ -130,8 +106,8 @@ class Wording:
             label = split_unit(self.metric(name.removesuffix("_diff_relative")))[0]
             return f"Relative difference in {in_a_sentence(label)}"
         if group in ("class", "flow") and "." in rest:
-            text, _, metric = rest.rpartition(".")
-            return self._of_class(text, self.metric(metric))
+            part, _, metric = rest.rpartition(".")
+            return f"{self.own(part) or printable(part)}: {in_a_sentence(self.metric(metric))}"
         return self.metric(rest) if group == "summary" and rest else _from_words(name)
 
     def value(self, key: str, value: Any) -> str:
@@ -139,8 +115,6 @@ class Wording:
             return label
         if key == "scheduler" and _SNAKE_CASE.fullmatch(value):
             return " ".join(_SPELLINGS.get(word, word.capitalize()) for word in value.split("_"))
-        if isinstance(value, str) and key in _WORDY:
-            return _SPELLINGS.get(value) or printable(value).replace("_", " ")
         if value is None:
             return "default" if key.startswith(_NULL_IS_DEFAULT) else "none"
         if isinstance(value, bool):
@@ -167,11 +141,8 @@ class Wording:
 
     def _own_value(self, key: str, value: Any) -> str | None:
         """A word may be labelled without its key, and a number only with it."""
-        word = self.own(_one_spelling(value)) if isinstance(value, str) else None
+        word = self.own(value) if isinstance(value, str) else None
         return self.own(f"{key}={typed(value)}") or word
-
-    def _of_class(self, name: str, label: str) -> str:
-        return f"{self.own(name) or printable(name)}: {in_a_sentence(label)}"
 
 
 class AsTyped(Wording):
@@ -196,11 +167,6 @@ def metric_label(name: str) -> str:
 def split_unit(label: str) -> tuple[str, str]:
     match = re.fullmatch(r"(.+) \(([^()]+)\)", label)
     return (match[1], match[2]) if match else (label, "")
-
-
-def _one_spelling(name: str) -> str:
-    """4.0 and 4 are one value."""
-    return _NUMBER.sub(lambda number: typed(float(number[0])), name)
 
 
 def _from_words(name: str) -> str:

@@ -23,6 +23,8 @@ LIST_LEFT, LIST_RIGHT = 5.35, 7.5
 INK, FAINT = "#333333", "#d9d9d9"
 _KEY_HEIGHT = 0.33
 _FEW_NODES = 60
+_BACKING = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
+_GAPS = (0.036, 0.085, 0.12, 0.22)
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
@@ -123,36 +125,28 @@ class Map(Sheet):
             for node, (x, y) in zip(ends, self.places[ends], strict=True):
                 self.text(x, y, self.name(node), 7.5, ha="center")
             return
-        ink = INK if len(ends) < 2000 else "#aaaaaa"
-        self.dots(self.places[ends], 3.8 if self.few else size, mew=0, color=ink)
+        self.dots(self.places[ends], 3.8 if self.few else size, mew=0)
         for node in dict.fromkeys([*first, *(ends if self.few else ())]):
-            self.name_beside(node)
+            self._name_beside(node)
 
     def keep_clear(self, places: Floats, radius: float) -> None:
         boxes = np.column_stack([places, np.full((len(places), 2), radius)])
         self._taken = np.vstack([self._taken, boxes])
 
-    def name_beside(self, node: int) -> None:
-        backing = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
-        name, gaps = self.name(node), (0.036, 0.085, 0.12, 0.22)
+    def _name_beside(self, node: int) -> None:
+        """At the nearest place that has room. A far name gets a stalk."""
+        place, name = self.places[node], self.name(node)
         half = width_of(name, 6.8) / 2 + 0.015, 0.048  # Hinting widens small text.
-        self.label(self.places[node], name, gaps, half, bbox=backing)
-
-    def label(
-        self, place: Floats, text: str, gaps: Sequence[float], half: Any, **style: Any
-    ) -> None:
-        """Writes in a box with these `half` sides, at the first of the `gaps` from a place that
-        has room. A far one gets a stalk."""
-        ways = np.reshape(gaps, (-1, 1, 1)) * _SIDES
+        ways = np.reshape(_GAPS, (-1, 1, 1)) * _SIDES
         centres = (place + ways + _SIDES * half).reshape(-1, 2)
         apart = abs(self._taken[:, :2] - centres[:, None]) >= self._taken[:, 2:] + half
         inside = abs(centres[:, 0] - self._right / 2) + half[0] <= self._right / 2
         for free in np.flatnonzero(apart.any(axis=2).all(axis=1) & inside)[:1]:
             (x, y), way = centres[free], ways.reshape(-1, 2)[free]
             self._taken = np.vstack([self._taken, [x, y, *half]])
-            if gaps[free // len(_SIDES)] > 0.1:
+            if _GAPS[free // len(_SIDES)] > 0.1:
                 self.lines([[place, place + way]], 0.5, colors="black", zorder=3)
-            self.text(x, y, text, 6.5, ha="center", **style)
+            self.text(x, y, name, 6.5, ha="center", bbox=_BACKING)
 
 
 def positions(network: Network) -> Floats:

@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 from qnexp.figures.labels import Wording
-from qnexp.figures.spelling import Flat, is_number, is_scheduler_key, typed
+from qnexp.figures.spelling import Flat, is_number, is_scheduler_key
 from qnexp.network.topology import Topology
 
 FINGERPRINT = re.compile(r"\.(code|imports|definition|self|training)(\.|$)")
@@ -27,9 +27,8 @@ class Names:
     def scheduler(self, row: Flat, *without: str) -> str:
         """Its name, with the settings that tell it from other rows of that name."""
         name, keys = row["scheduler"], self.telling(row["scheduler"], *without)
-        as_printed = " ".join([typed(name), *(f"{key}={typed(row.get(key))}" for key in keys)])
         parts = [self.wording.value("scheduler", name), *self._settings(row, keys)]
-        return self.wording.own(as_printed) or self.wording.separator.join(parts)
+        return self.wording.separator.join(parts)
 
     def scenario(self, row: Flat, *without: str) -> str:
         return self.wording.separator.join(self._settings(row, self.telling(None, *without)))

@@ -1,12 +1,9 @@
 """A run's pictures: maps of its network, its load and a slot, and what it achieved."""
 
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from io import BytesIO
-from itertools import pairwise
 from pathlib import Path
-from string import ascii_uppercase
 
 import numpy as np
 import polars as pl
@@ -16,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox, BboxTransform, Transform
 
-from qnexp.figures.charts import ROUND_STEPS, tick_label
+from qnexp.figures.charts import tick_label
 from qnexp.figures.labels import brief, metric_label
 from qnexp.figures.maps import FAINT, INK, LIST_LEFT, LIST_RIGHT, SHEET_INCHES, Map, Parent, Sheet
 from qnexp.figures.spelling import percent
@@ -29,7 +26,6 @@ _LOSS = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 128)))
 _USE = ListedColormap(colormaps["magma_r"](np.linspace(0.09, 0.85, 128)))
 _FAILED = (0, (1.6, 1.3))
 _RING: Look = {"mfc": "white", "color": COLOURS[0], "mew": 1.8, "zorder": 3.5}
-_LETTER: Look = {"color": "white", "bbox": {"boxstyle": "square,pad=0.3", "fc": "black", "lw": 0}}
 _LIST_TOP, _MOST_LINKS, _MOST_BUSIEST, _MOST_QUEUED = 4.6, 20_000, 8, 16
 MOST_JOBS, _MOST_FLOWS = 40, 30
 _STATUSES = {"succeeded": "#9ccbe8", "pending": "#cccccc", "failed": "#f0ad7e"}
@@ -60,13 +56,8 @@ def network_png(network: Network) -> bytes:
 
 
 def plot_attenuation(parent: Parent, network: Network) -> None:
-    count, passive = len(network.links), 0 if network.passive is None else network.passive.sum()
-    repeaters = len(network.nodes) - len(network.endpoints) - passive
-    kinds = {some(repeaters, "repeater"): repeaters, f"{passive:,} passive": passive}
-    title = some(len(network.nodes), "node")
-    if repeaters or passive:
-        title += f" ({', '.join(text for text in kinds if kinds[text])})"
-    title += f", {some(count, 'link')} of {network.length_km.mean():,.1f} km on average"
+    count, km = len(network.links), network.length_km.mean()
+    title = f"{some(len(network.nodes), 'node')}, {some(count, 'link')} of {km:,.1f} km on average"
     title += f"; {_MOST_LINKS:,} are drawn" if count > _MOST_LINKS else ""
     drawn = np.linspace(0, count - 1, min(count, _MOST_LINKS)).round().astype(int)
     sheet, attenuation = Map(parent, network, title, with_list=False), network.attenuation_db_km
@@ -102,8 +93,7 @@ def plot_use(
     drawn = np.argsort(use, kind="stable")[-_MOST_LINKS:]  # The busiest lie on top.
     shares = use[drawn] / top
     colours = np.where(shares[:, None] > 0, _USE(shares), (0.85, 0.85, 0.85, 1))
-    # In a crowd, the quiet links recede.
-    widths = 0.7 + 2.6 * shares**1.5 if len(drawn) < 500 else 0.35 + 2.6 * shares**2
+    widths = (0.7 if len(drawn) < 500 else 0.35) + 2.6 * shares**1.5
     sheet.lines(sheet.places[network.links[drawn]], widths, colors=colours, capstyle="round")
     sheet.colour_key("Share of channels in use", _USE, ["0%", percent(top)])
     if sites:
@@ -112,17 +102,13 @@ def plot_use(
         sheet.key("Ends of flows", 10, "o", **_RING)
     rows = _busiest(by_fibre, None if pairs_per_s is None else pairs_per_s[:, first_links])
     ends = [network.fibre_ends(first_links[fibre]) for fibre in rows]
-    for letter, (start, end) in zip("ABCDE", sheet.places[np.array(ends, int)], strict=False):
-        gaps = (-0.08, 0.15, 0.3) if np.hypot(*(end - start)) > 0.6 else (0.15, 0.3)
-        sheet.label((start + end) / 2, letter, gaps, (0.08, 0.08), **_LETTER)
-    named = [node for pair in ends[:5] for node in pair if sheet.few and node in network.endpoints]
-    sheet.nodes(first=[*sites[:30], *named])
+    sheet.nodes(first=[*sites[:30], *(n for pair in ends for n in pair if n in network.endpoints)])
     heading = f"Busiest {what}s" + ("" if pairs_per_s is None else ", in pairs/s")
     sheet.text(LIST_LEFT, _LIST_TOP, heading if rows else "No path was allocated", 9)
     bars = []
     for place, (length, number, note) in enumerate(rows.values()):
         y, names = _LIST_TOP - 0.5 - 0.48 * place, (sheet.name(node, 15) for node in ends[place])
-        sheet.text(LIST_LEFT, y + 0.15, f"{ascii_uppercase[place]}   {' – '.join(names)}", 7.5)
+        sheet.text(LIST_LEFT, y + 0.15, " – ".join(names), 7.5)
         sheet.text(LIST_RIGHT, y, number, 7.5, ha="right")
         if note:
             sheet.text(LIST_LEFT, y - 0.13, note, 6.5, color="#555555")
@@ -155,12 +141,14 @@ def plot_queue(parent: Parent, network: Network, slot: int, queue: pl.DataFrame)
         f"Slot {slot:,}: {some(len(queue), 'flow') if are_flows else f'{len(queue):,} queued'}, "
         f"{len(served):,} served, {paths['success'].sum():,} of {len(paths):,} paths succeeded"
     )
-    sheet, lanes = Map(parent, network, title, with_list=True), Counter[frozenset[int]]()
+    sheet = Map(parent, network, title, with_list=True)
     links = network.links[:: -(-len(network.links) // _MOST_LINKS)]
     sheet.lines(sheet.places[links], 0.6 if sheet.few else 0.3, colors=FAINT)
     colours = {each: COLOURS[turn % len(COLOURS)] for turn, each in enumerate(served["request"])}
+    turns = 2.4 * np.arange(len(paths))  # Each is shifted another way, so that none hides another.
+    shifts = 0.03 * np.column_stack([np.cos(turns), np.sin(turns)])
     sheet.lines(
-        [_in_free_lanes(sheet.places, nodes, lanes) for nodes in paths["nodes"].to_list()],
+        [sheet.places[nodes] + shifts[n] for n, nodes in enumerate(paths["nodes"].to_list())],
         2 if len(paths) < 60 else 1,
         colors=[colours[request] for request in paths["request"]],
         linestyles=["-" if success else _FAILED for success in paths["success"]] or "-",
@@ -188,18 +176,6 @@ def plot_queue(parent: Parent, network: Network, slot: int, queue: pl.DataFrame)
         sheet.text(left, y - 0.29, f"and {len(queue) - len(listed):,} more", 6.5)
 
 
-def _in_free_lanes(places: Floats, nodes: Sequence[int], lanes: Counter[frozenset[int]]) -> Floats:
-    """Paths that share a link run side by side."""
-    points = []
-    for hop in pairwise(nodes):
-        lane = lanes[frozenset(hop)] % 7
-        lanes[frozenset(hop)] += 1
-        along = places[max(hop)] - places[min(hop)]
-        across = np.array([-along[1], along[0]]) / (np.hypot(*along) or 1)
-        points.append(places[list(hop)] + 0.036 * ((lane + 1) // 2) * (-1) ** lane * across)
-    return np.concatenate(points)
-
-
 def _panel(sheet: Sheet, box: Bbox, label: str, across: float, up: float = 0) -> Transform:
     """Frames a box for data from 0 to `across` and `up`, and returns where these data go.
 
@@ -207,7 +183,7 @@ def _panel(sheet: Sheet, box: Bbox, label: str, across: float, up: float = 0) ->
     """
     sheet.text((box.x0 + box.x1) / 2, box.y0 - 0.3, label, 8, ha="center")
     data = Bbox([(0, 0), (across, up)] if up else [(0, box.y0), (across, box.y1)])
-    to_sheet, ticks, grid = BboxTransform(data, box), MaxNLocator(4, steps=ROUND_STEPS), []
+    to_sheet, ticks, grid = BboxTransform(data, box), MaxNLocator(4, steps=[1, 2, 2.5, 5]), []
     for tick in (each for each in ticks.tick_values(0, across) if each <= across):
         x = box.x0 + box.width * tick / across
         sheet.text(x, box.y0 - 0.11, tick_label(tick), 8, ha="center")

@@ -1,9 +1,8 @@
 """The look that all figures share: sizes, fonts, and each series' colour, marker and dashes."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from io import BytesIO
 from itertools import count
@@ -15,13 +14,11 @@ import matplotlib
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from PIL import Image
 
 from qnexp.figures.formats import Width, inches
-from qnexp.messages import warn
 
 Look = dict[str, Any]
 """Keywords for matplotlib."""
@@ -32,6 +29,7 @@ _COMMON: Look = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-6, 9),
     "grid.color": "#e6e6e6",
     "font.size": 9,
     "legend.frameon": False,
@@ -76,8 +74,8 @@ _USUAL_SERIES = {
     **{"qpass": 1, "greedy_hops": 2, "ppo": 5, "a2c": 6, "dqn": 8},
 }
 _OWN_SERIES = 5
-_PLACEHOLDERS = ("Last Resort", "Adobe Blank", "Adobe NotDef")
-"""Fonts that answer for every character, with a box or a blank."""
+_WIDE_FONTS = ("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "Arial Unicode MS")
+"""The first that is installed adds the Chinese and Japanese characters that matplotlib lacks."""
 
 
 def figure_style(width: Width = "one-column") -> dict[str, Any]:
@@ -95,9 +93,11 @@ def figure_style(width: Width = "one-column") -> dict[str, Any]:
 
 @contextmanager
 def styled(changes: Look) -> Iterator[None]:
-    settings: Any = _COMMON | _FIXED | changes
+    installed = font_manager.get_font_names()
+    fonts = matplotlib.rcParams["font.family"] + [f for f in _WIDE_FONTS if f in installed][:1]
+    settings: Any = _COMMON | _FIXED | {"font.family": fonts} | changes
     with matplotlib.rc_context(settings), catch_warnings():
-        filterwarnings("ignore", "Glyph .* missing from")  # `_fallback` says it in one line.
+        filterwarnings("ignore", "Glyph .* missing from")  # It would warn for each character.
         yield
 
 
@@ -124,14 +124,6 @@ def figure(
             drawing.savefig(file, dpi="figure")
 
 
-class _Styled(Figure):
-    """Keeps our style when it is saved later, and so stays free of Type 3 fonts."""
-
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        with styled(figure_style()):
-            super().savefig(*arguments, **options)
-
-
 @contextmanager
 def drawing_on(axes: Axes | None, sheet: tuple[float, float] | None = None) -> Iterator[Axes]:
     """The caller's axes, or new ones of pyplot's. Only the text that we add stays as written.
@@ -143,7 +135,7 @@ def drawing_on(axes: Axes | None, sheet: tuple[float, float] | None = None) -> I
             from matplotlib import pyplot
 
             layout = "none" if sheet else "constrained"
-            new = pyplot.figure(figsize=sheet, dpi=_SCREEN_DPI, layout=layout, FigureClass=_Styled)
+            new = pyplot.figure(figsize=sheet, dpi=_SCREEN_DPI, layout=layout)
             axes = new.add_axes((0, 0, 1, 1)) if sheet else new.add_subplot()
         before = {text: text.get_text() for text in axes.figure.findobj(Text)}
         yield axes
@@ -192,62 +184,22 @@ def scheduler_looks(names: Iterable[str]) -> dict[str, Look]:
 
 
 def series_of(lines: list[tuple[str, str]], are_schedulers: bool) -> dict[tuple[str, str], Series]:
-    """For each name and label. Lines of one name differ in dashes and fill, and later in paleness.
-
-    If all have one name, colours tell them apart.
-    """
+    """For each name and label. Lines of one name differ in dashes and fill, or in colour if all
+    have that name."""
     names, seen, series = list(dict.fromkeys(name for name, _ in lines)), Counter[str](), {}
     looks = scheduler_looks(names) if are_schedulers else {k: look(n) for n, k in enumerate(names)}
     for turn, (name, label) in enumerate(lines):
-        usual, (lap, fill) = looks[name], divmod(seen[name], len(_FILLS))
-        variant = usual | {
-            "linestyle": _DASHES[(_DASHES.index(usual["linestyle"]) + seen[name]) % len(_DASHES)],
-            "fillstyle": _FILLS[fill],
-            "color": tuple(part + (1 - part) * 0.3 * (lap % 3) for part in to_rgb(usual["color"])),
-        }
+        dashes = _DASHES[(_DASHES.index(looks[name]["linestyle"]) + seen[name]) % len(_DASHES)]
+        variant = looks[name] | {"linestyle": dashes, "fillstyle": _FILLS[seen[name] % len(_FILLS)]}
         series[name, label] = Series(label, look(turn) if len(names) == 1 < len(lines) else variant)
         seen[name] += 1
     return series
 
 
 def keep_as_written(texts: Iterable[Text]) -> None:
-    """No dollar starts a formula, and a character that the font lacks comes from another."""
+    """No dollar starts a formula, and no letters are joined."""
     for text in texts:
         if "$" in text.get_text():
             text.set_parse_math(False)
         if hasattr(text, "set_fontfeatures"):  # For a ligature, a PDF embeds the font again.
             text.set_fontfeatures(["-liga"])
-        for character in (each for each in text.get_text() if not each.isascii()):
-            own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
-            if not own.get_char_index(ord(character)) and (family := _fallback(character)):
-                text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), family])))
-
-
-def _fallback(character: str) -> str | None:
-    for name, codes in _families():
-        if ord(character) in codes:
-            return name
-    return _warn_once(unicodedata.name(character, "unnamed").split()[0])
-
-
-@cache
-def _warn_once(script: str) -> None:
-    warn(
-        f"no installed font has all {script} characters, so figures show boxes in some names; "
-        "install one that does, such as one of the Noto family"
-    )
-
-
-@cache
-def _families() -> list[tuple[str, set[int]]]:
-    """The characters of each family: sans-serif ones first, and then the most complete."""
-    manager, families = font_manager.fontManager, {}
-    # matplotlib's stored list lacks the fonts that were installed since.
-    for file in set(font_manager.findSystemFonts()) - {entry.fname for entry in manager.ttflist}:
-        with suppress(OSError, RuntimeError, ValueError):  # A bitmap font, or a damaged one.
-            manager.addfont(file)
-    for font in manager.ttflist:
-        if (font.style, font.weight) == ("normal", 400) and not font.name.startswith(_PLACEHOLDERS):
-            with suppress(OSError, RuntimeError):  # It was removed since.
-                families[font.name] = set(font_manager.get_font(font.fname).get_charmap())
-    return sorted(families.items(), key=lambda each: ("Sans" not in each[0], -len(each[1])))

@@ -146,7 +146,6 @@ def garble(file):
         (lambda run: (run / "summary.json").write_text("[]"), "damaged"),
         (lambda run: (run / "run.json").unlink(), "damaged"),
         (lambda run: rewrite(run / "run.json", settings=[]), "damaged"),
-        (lambda run: rewrite(run / "summary.json", succeeded="many"), "not a number"),
         (lambda run: rewrite(run / "summary.json", format_version=99), "upgrade"),
         (lambda run: (run / "slots.parquet").write_bytes(b""), "damaged"),
         (lambda run: garble(run / "requests.parquet"), "damaged"),

@@ -106,7 +106,7 @@ def test_an_order_moves_rows_but_not_the_baseline(results, caplog):
         ({"metrics": "sucess_ratio"}, "did you mean success_ratio"),
         ({"metrics": "note"}, "no run has a number of that name"),
         ({"metrics": lambda result: result.slots}, "must return one number or None"),
-        ({"series": "flows"}, "no run has flows that last"),
+        ({"series": "flows"}, "series flows: these runs have none"),
         ({"series": "nodes"}, "must be flows or classes"),
         ({"warmup_slots": 30}, "leaves nothing of a run of 30"),
         ({"warmup_slots": -1}, "whole number of slots"),
@@ -186,7 +186,7 @@ def test_classes_causes_and_the_stock_are_carried_where_they_apply(results, ax):
     assert "cause.queue_full" not in frame.columns
     assert not [name for name in qnexp.compare_runs(results).columns if name.startswith("class.")]
     ticks = qnexp.plot_sweep(frame, "pairs_per_s", "pairs", ax=ax).get_xticklabels()
-    assert [tick.get_text() for tick in ticks] == ["on demand", "stored"]
+    assert [tick.get_text() for tick in ticks] == ["on_demand", "stored"]
 
 
 def test_the_ceiling_is_drawn_and_each_scheduler_gets_its_share(ax):

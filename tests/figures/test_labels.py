@@ -1,7 +1,5 @@
 import re
 
-import pytest
-
 import qnexp
 from docs import key_tables
 from qnexp import CONFIG_DIR
@@ -36,8 +34,7 @@ def test_every_scheduler_is_known_as_built_in_or_learned_and_has_its_proper_name
     assert {"Dynamic FIFO", "MILP", "EDF", "Q-CAST", "Q-PASS", "A2C", "Max Success"} <= names
 
 
-@pytest.mark.parametrize("name", ["arrivals.rate=4", "arrivals.rate=4.0"])
-def test_a_number_is_named_however_it_is_spelled(name):
-    wording = Wording({name: "Light"}, [name])
+def test_a_number_is_named_with_its_key():
+    wording = Wording({"arrivals.rate=4": "Light"}, ["arrivals.rate=4"])
     assert (wording.value("arrivals.rate", 4.0), wording.value("slots", 4)) == ("Light", "4")
     assert wording.rank("arrivals.rate", 4.0) < wording.rank("arrivals.rate", 2.0)

@@ -15,7 +15,7 @@ def test_the_load_map_names_a_split_fibre_once_and_rings_the_sites(tmp_path, ax)
     )
     network = qnexp.FileTopology(path=file, repeater_spacing_km=30).build()
     plot_use(ax, network, np.where(network.length_km > 10, 0.8, 0.2), sites=[0, 1])
-    listed = [text[4:] for text in texts(ax) if " – " in text]
+    listed = [text for text in texts(ax) if " – " in text]
     assert [set(each.split(" – ")) for each in listed] == [{"Mill", "Dock"}, {"Dock", "Barn"}]
     assert {"Use of 2 fibres: 50% on average", "Ends of flows"} <= set(texts(ax))
     assert len(next(line for line in ax.lines if line.get_mfc() == "white").get_xdata()) == 2

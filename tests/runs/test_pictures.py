@@ -61,7 +61,7 @@ def test_the_load_map_names_the_busiest_link_first(tmp_path):
     )
     shown = texts(qnexp.plot_load, result)
     assert "Use of 3 links: 33% on average, 1 never used" in shown
-    assert [*filter(None, shown)][-4:] == ["A   Delft – $x_$", "50%", "B   $x_$ – Ede", "50%"]
+    assert [*filter(None, shown)][-4:] == ["Delft – $x_$", "50%", "$x_$ – Ede", "50%"]
 
 
 class Idle:
@@ -120,7 +120,7 @@ def test_repeaters_and_passive_nodes_are_marked_apart_and_not_named():
     axes = qnexp.plot_network(network, ax=Figure().add_subplot())
     shown = {text.get_text() for text in axes.texts}
     assert {"Delft", "Ede", "Repeater", "Passive"} <= shown and not {"relay", "patch"} & shown
-    assert any(text.startswith("4 nodes (1 repeater, 1 passive)") for text in shown)
+    assert any(text.startswith("4 nodes, 3 links") for text in shown)
     assert {line.get_marker() for line in axes.lines} == {"s", ".", "o"}
 
 
@@ -228,8 +228,8 @@ def test_a_run_of_flows_draws_each_flows_rate_and_what_its_links_carried(drawn, 
     assert any("Key" in each.get_text() for each in words) == (want == "key")
     shown = texts(qnexp.plot_load, result)
     listed = shown[shown.index("Busiest links, in pairs/s") + 1 :]
-    assert listed[:3] == ["A   a – b", "2.00", "2 flows, 100% in use"]
-    assert listed[3:] == ["B   b – c", "1.00", "1 flow, 50% in use"]
+    assert listed[:3] == ["a – b", "2.00", "2 flows, 100% in use"]
+    assert listed[3:] == ["b – c", "1.00", "1 flow, 50% in use"]
 
 
 def test_a_run_with_jobs_draws_each_from_its_arrival_to_its_end(drawn, tmp_path):
