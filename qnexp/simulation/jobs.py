@@ -48,7 +48,7 @@ class _OpenJob:
         kind = self.graph.steps[place][1:4]
         source, destination, needs, tasks = self.demands[kind]
         if tasks > 1:
-            self.demands[kind] = Demand(source, destination, needs, tasks - 1)
+            self.demands[kind] = tuple.__new__(Demand, (source, destination, needs, tasks - 1))
         else:
             del self.demands[kind]
 
@@ -56,9 +56,11 @@ class _OpenJob:
         """Note that a step is done. Yields the tasks that then wait for no other."""
         done, ready_us = [(place, done_us)], self.ready_us
         for step, time_us in done:
-            self.end_us = max(self.end_us, time_us)
+            if time_us > self.end_us:  # Far quicker than `max`.
+                self.end_us = time_us
             for _, later, delay_us in self.graph.followers.get(step, ()):
-                ready_us[later] = max(ready_us[later], time_us + delay_us)
+                if time_us + delay_us > ready_us[later]:
+                    ready_us[later] = time_us + delay_us
                 self.wait_counts[later] -= 1
                 if self.wait_counts[later]:
                     continue

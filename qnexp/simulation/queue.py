@@ -226,19 +226,20 @@ class NeedsQueue(Queue):
         self, request: Request, status: int, cause: int, slot: int, time_us: float = nan
     ) -> None:
         """For a success, `time_us` is its moment within the slot."""
-        number, recorder = request.id, self._recorder
-        progress = self._progress.pop(number)
+        number, source, destination, arrival_slot, tries = request
+        progress, recorder = self._progress.pop(number), self._recorder
         del self._needs[number]
         self.waiting.pop(number, None)
         self._windows.pop(number, None)
         if cause:
             self.lost.append(request)
-        pairs, owner = progress.pairs, (progress.flow, progress.job, progress.task)
+        pairs, owner = progress.pairs, recorder.owners[progress.flow, progress.job]
         recorder.requests += NEEDS_ROW.pack(
-            *request, status, slot, time_us, nan if cause else progress.fidelity,
+            number, source, destination, arrival_slot, tries,
+            status, slot, time_us, nan if cause else progress.fidelity,
             recorder.needs[progress.stated], pairs, cause,
             progress.error_x_sum / (pairs or nan), progress.error_z_sum / (pairs or nan),
-            progress.cooldown_pairs, recorder.owners[owner], progress.ready_us,
+            progress.cooldown_pairs, owner, recorder.tasks[progress.task], progress.ready_us,
         )  # fmt: skip
 
     def close_slot(self, slot: int) -> None:

@@ -33,7 +33,7 @@ JOBS = pl.Schema(
     | {"completion_us": float, "fidelity": float, "cause": str, "end_slot": int}
     | {"deadline_slots": int, "value": float}
 )
-_OWNERS = pl.Schema({"flow": int, "job": int, "task": str})
+_OWNERS = pl.Schema({"flow": int, "job": int})
 _WORDS = {"status": STATUSES, "cause": (None, *NAMES), "success": (False, True)}
 """What the numbers in these columns of packed rows stand for."""
 
@@ -136,7 +136,7 @@ _REQUEST = "request source destination arrival_slot tries status end_slot delay_
 PLAIN_ROW = RowFormat(f"{_REQUEST} cause error_x error_z route")
 """A request for one pair. Its `delay_us` still counts from the start of its last slot."""
 NEEDS_ROW = RowFormat(
-    f"{_REQUEST} needs pairs_delivered cause error_x error_z cooldown_pairs owner ready_us"
+    f"{_REQUEST} needs pairs_delivered cause error_x error_z cooldown_pairs owner task ready_us"
 )
 PATH_ROW = RowFormat("slot request nodes success")
 _SLOT_ROW = RowFormat("slot arrived queued served succeeded links_used stock")
@@ -158,7 +158,7 @@ class Recorder:
         self._names = pl.Series(scenario.network.nodes)
         self._most_bytes = store.chunk_bytes if store else 1000
         self.requests, self.paths, self._slots = bytearray(), bytearray(), bytearray()
-        self.routes, self.needs, self.owners = Numbering(), Numbering(), Numbering()
+        self.routes, self.needs, self.owners, self.tasks = (Numbering() for _ in range(4))
         self.tally: dict[tuple[Any, ...], list[Any]] = defaultdict(partial(list, (0, 0.0, 0.0)))
         """By route, class and flow: the pairs before the cooldown, and their sums of errors."""
         self.jobs: list[tuple[Any, ...]] = []
@@ -187,7 +187,7 @@ class Recorder:
             if self._store:
                 self._store.add(self._chunk())
             rows = self.requests, self.paths, self._slots, self.jobs
-            for each in (*rows, self.routes, self.needs, self.owners, self.tally):
+            for each in (*rows, self.routes, self.needs, self.owners, self.tasks, self.tally):
                 each.clear()
 
     def finish(self) -> Tables:
@@ -228,6 +228,7 @@ class Recorder:
         if self._has_needs:
             words["needs"] = pl.DataFrame(list(map(tuple, self.needs)), NEEDS, orient="row")
             words["owner"] = pl.DataFrame(list(self.owners), _OWNERS, orient="row")
+            words["task"] = pl.Series(list(self.tasks), dtype=pl.String)
         return self._table(rows, **words)
 
     def _slot_table(self, requests: dict[str, Any]) -> pl.DataFrame:

@@ -87,7 +87,8 @@ class MixedRequests(Requests):
         named = {str(name): _checked(str(name), classes[name]) for name in sorted(classes, key=str)}
         if not any(each.share for each in named.values()):
             raise SettingError("classes: at least one class must have a share above 0")
-        super().__init__(**values | {"classes": named})
+        values["classes"] = named
+        super().__init__(**values)
 
     def describe(self) -> dict[str, Any]:
         return {"classes": {name: each.describe() for name, each in self.classes.items()}}

@@ -1,5 +1,6 @@
 """What a request asks for, beyond one pair between two nodes."""
 
+from functools import lru_cache
 from typing import Annotated, NamedTuple
 
 from pydantic import Field
@@ -42,6 +43,7 @@ class Stated(NamedTuple):
     pairs: int | None = None
     window_us: float | None = None
 
+    @lru_cache(1024)  # noqa: B019 - most requests are alike
     def needs(self) -> Needs:
         name, fidelity, deadline, value, pairs, window = self
         return Needs(name, fidelity, deadline, 1.0 if value is None else value, pairs or 1, window)
