@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 import qnexp
 from benchmarks.report import Row, in_turns
-from qnexp.ceiling.relaxation import flows_by_slot
+from qnexp.ceiling.demand import flows_by_slot
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.search import Search
 from qnexp.runs.defaults import scenario_of

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from tempfile import TemporaryDirectory
 
 import qnexp
-from qnexp.ceiling.relaxation import flows_by_slot
+from qnexp.ceiling.demand import flows_by_slot
 from qnexp.planning.circuits import Circuits
-from qnexp.planning.search import choose
+from qnexp.planning.program import choose
 from qnexp.runs.defaults import scenario_of
 
 DUTCH = ("Amsterdam", "Delft", "Groningen", "Maastricht")

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from qnexp.ceiling.demand import Demand, flows_by_slot, request_rates
 from qnexp.ceiling.linear_program import Program
 from qnexp.ceiling.paths import Paths
-from qnexp.ceiling.relaxation import Demand, Measure, Relaxation, flows_by_slot, request_rates
+from qnexp.ceiling.relaxation import Measure, Relaxation
 from qnexp.errors import InputError
 from qnexp.identity.description import STORED_NETWORK
 from qnexp.messages import listed, note

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import networkx as nx
 import numpy as np
 
-from qnexp.ceiling.relaxation import Demand, Measure, Relaxation
+from qnexp.ceiling.demand import Demand
+from qnexp.ceiling.relaxation import Measure, Relaxation
 from qnexp.errors import AllocationError, InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.graph import Graph, Route
@@ -127,9 +128,7 @@ class Paths:
         repeaters = np.broadcast_to(repeater, len(network.nodes))[network.links].mean(axis=1)
         costs, noise = (links + repeaters) * unit, physics.noise_by_link(network)
         own = [(costs, _BLENDS), (noise, _NOISE_BLENDS)]
-        if not (
-            physics.follows_costs or self._are_all_certain
-        ):  # Then each link's own gain must tell.
+        if not (physics.follows_costs or self._are_all_certain):  # Each link's gain must tell.
             gains = np.array([self._gain_along(ends) for ends in network.links.tolist()])
             own.append((0.01 - np.log((gains / (gains.max() or 1)).clip(1e-30)), _BLENDS))
         per_pair = best.bounds.memories_per_pair if best.bounds else None

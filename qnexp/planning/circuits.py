@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qnexp.ceiling.relaxation import Demand
+from qnexp.ceiling.demand import Demand
 from qnexp.network.network import Floats, Network
 from qnexp.physics.chain import Yield
 from qnexp.routing.graph import Graph

@@ -2,42 +2,31 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-from qnexp.ceiling.relaxation import flows_by_slot
-from qnexp.comparison.intervals import Estimate, estimate
+from qnexp.ceiling.demand import flows_by_slot
 from qnexp.errors import InputError
 from qnexp.figures.labels import brief
-from qnexp.figures.spelling import is_number
 from qnexp.messages import printable, warn
-from qnexp.network.dynamics import with_fibre
-from qnexp.network.network import Network
-from qnexp.physics.repeater import RepeaterPhysics
+from qnexp.planning.checking import long_enough, on_network, simulated, with_worse_hardware
 from qnexp.planning.circuits import Circuits
+from qnexp.planning.program import Choice
 from qnexp.planning.report import FILES, RATES, UNITS, report
-from qnexp.planning.search import Choice, Search
+from qnexp.planning.search import Search
 from qnexp.simulation.loop import Simulation
-from qnexp.simulation.metrics import flow_rates
 from qnexp.simulation.scenario import Scenario
 from qnexp.studies.crossing import Target
-from qnexp.studies.study import Case, opened, run, with_intervals
+from qnexp.studies.study import Case, opened
 from qnexp.supply.on_demand import OnDemand
 from qnexp.sweeps.overrides import key_of
 
 MOST_CANDIDATES, MOST_FLOWS = 2000, 100
 _MARGIN_ROUNDS, _LEAST_MARGIN, _MOST_MARGIN = 8, 1.03, 4.0
-_PAIRS_IN_A_RUN, _MOST_SLOTS = 2500, 20_000
-"""Unless `slots` is typed, runs are lengthened until the slowest flow gets this many pairs."""
-_SHORTER_MEMORY = {
-    **dict.fromkeys(("t1_ms", "t2_ms"), 0.5),
-    **dict.fromkeys(("depolarizing_rate_hz", "memory_dephasing_rate_hz"), 2.0),
-}
 
 
 def plan(
@@ -84,7 +73,8 @@ def plan(
     target = _target(until, budget, time_limit_s)
     with opened("plan", FILES, overrides, **options) as study:
         case, scenario = study.cases[0], study.cases[0].setup.scenario
-        if study.cases[1:] or len({tuple(each[:-1]) for each in case.seeds}) > 1:
+        networks = {text for each in case.seeds for text in each if key_of(text) != "seed"}
+        if study.cases[1:] or len(networks) > 1:
             raise InputError("a plan is for one scenario, so give each key one value")
         metric = target.metric if target else f"min_flow_{RATES[scenario.arrivals.wants_key]}"
         circuits = _circuits(scenario, metric)
@@ -96,7 +86,7 @@ def plan(
                 choice = _find(found, search, case)
             except KeyboardInterrupt:
                 if search.best:
-                    found |= {"status": "interrupted", "complete": False}
+                    found = {"status": "interrupted"} | found | {"complete": False}
                     message = report(study, circuits, search.best, found)["message"]
                     warn(f"{message} It is written to {study.folder.path}")
                 raise
@@ -135,9 +125,9 @@ def _circuits(scenario: Scenario, metric: str) -> Circuits:
     if len(flows) > MOST_FLOWS:
         raise InputError(f"there are {len(flows):,} flows; a plan takes at most {MOST_FLOWS}")
     circuits = Circuits(scenario, flows, in_key="key" in metric)
-    if (count := len(circuits.candidates)) > MOST_CANDIDATES:
+    if (sites := len(circuits.candidates)) > MOST_CANDIDATES:
         raise InputError(
-            f"there are {count:,} candidates; a plan takes at most {MOST_CANDIDATES:,}. Raise "
+            f"there are {sites:,} candidates; a plan takes at most {MOST_CANDIDATES:,}. Raise "
             "topology.repeater_spacing_km, or give some nodes the cost inf"
         )
     return circuits
@@ -149,13 +139,14 @@ def _find(found: dict[str, Any], search: Search, case: Case) -> Choice:
     rate = found["metric"].removeprefix("min_flow_")
     if not (choice := search.cheapest() if target else search.most(found["budget"])):
         raise InputError(_why_not(found, search))
-    found |= {"bound": choice.bound, "circuits_tried": len(circuits.tried)}
-    found["curve"], first = search.curve(choice), case.setup.scenario.seed
+    found |= {"bound": choice.bound, "curve": search.curve(choice)}
+    seeds = count(case.setup.scenario.seed)
     for number in range(_MARGIN_ROUNDS):
         started, network = time.monotonic(), circuits.with_repeaters(choice.sites)
-        seeds = range(first + number * len(case.seeds), first + (number + 1) * len(case.seeds))
-        fresh = replace(_long_enough(case, choice, search), seeds=[[f"seed={n}"] for n in seeds])
-        (outcome,) = _simulated([_on_network(fresh, network, f"plan_{number + 1}")], rate)
+        fresh = replace(case, seeds=[[f"seed={next(seeds)}"] for _ in case.seeds])
+        pairs_for_each = min(use.pairs_per_s / use.rate for use in map(circuits.use, choice.shares))
+        fresh = long_enough(fresh, choice.scale * min(search.wanted) * pairs_for_each)
+        (outcome,) = simulated([on_network(fresh, network, f"plan_{number + 1}")], rate)
         search.deadline += time.monotonic() - started
         if is_met := not target or _lower_end(outcome, "least") >= target:
             break
@@ -168,26 +159,18 @@ def _find(found: dict[str, Any], search: Search, case: Case) -> Choice:
         if number + 1 == _MARGIN_ROUNDS or not (dearer := search.cheapest()):
             break
         choice = dearer
-    cases = _with_worse_hardware(fresh, network)
-    found["if_worse"] = [
-        {"change": change, "least": each["least"], "least_ci95": each["least_ci95"]}
-        for change, each in zip(cases, _simulated(list(cases.values()), rate), strict=True)
-    ]
     status = "best" if not target else "met" if is_met else "missed"
     found |= outcome | {"status": status, "complete": search.is_complete}
+    cases = with_worse_hardware(fresh, network)
+    found["if_worse"] = [
+        {"change": change, "least": each["least"], "least_ci95": each["least_ci95"]}
+        for change, each in zip(cases, simulated(list(cases.values()), rate), strict=True)
+    ]
     return choice
 
 
 def _lower_end(figures: dict[str, Any], name: str) -> float:
     return (figures[name] or 0.0) - (figures[f"{name}_ci95"] or 0.0)
-
-
-def _long_enough(case: Case, choice: Choice, search: Search) -> Case:
-    scenario, uses = case.setup.scenario, map(search.circuits.use, choice.shares)
-    pairs_per_s = choice.scale * min(search.wanted) * min(u.pairs_per_s / u.rate for u in uses)
-    slots = min(_PAIRS_IN_A_RUN * 1e6 / (pairs_per_s * scenario.physics.slot_us), _MOST_SLOTS)
-    slots = max(1000 * math.ceil(slots / 1000), scenario.slots)
-    return case if case.sets("slots") else case.having("slots", slots)
 
 
 def _why_not(found: dict[str, Any], search: Search) -> str:
@@ -206,51 +189,3 @@ def _why_not(found: dict[str, Any], search: Search) -> str:
     if not circuits.routes[flow]:
         return f"{start}, since no route joins {names[flow]}"
     return f"{start}. The best rate is 0, since no circuit gives {names[flow]} {unit.split()[0]}"
-
-
-def _on_network(case: Case, network: Network, name: str) -> Case:
-    rest = [text for text in case.overrides if not key_of(text).startswith("topology")]
-    return replace(case, overrides=[*rest, case.runner.option("topology", network, name)])
-
-
-def _simulated(cases: Sequence[Case], rate: str) -> Iterator[dict[str, Any]]:
-    """For each, the `least` of that rate among the flows, all their `RATES`, and the warnings."""
-    for trials in run(cases, strict=True):
-        tables = [flow_rates(each.tables, each.seconds).sort("flow") for each in trials.results]
-        flows = [
-            with_intervals(**{name: _mean([t[name][flow] for t in tables]) for name in RATES})
-            for flow in range(len(tables[0]))
-        ]
-        least = _mean([table[rate].fill_null(0).min() for table in tables])
-        yield with_intervals(least=least) | {"flows": flows, "warnings": trials.warnings}
-
-
-def _with_worse_hardware(case: Case, network: Network) -> dict[str, Case]:
-    """The case after each change that its physics has a key for."""
-    setup, stated = case.setup, dict(network.node_attributes)
-    physics = setup.scenario.physics
-
-    def changed(label: str, factors: Mapping[str, float], added: float, **nodes: Any) -> Case:
-        """Both the physics' keys of these names, and what nodes state under them."""
-        own = {name: stated[name] * factors[name] + added for name in stated.keys() & factors}
-        worse = _on_network(case, replace(network, node_attributes=stated | own | nodes), label)
-        for key, factor in ((f"physics.{name}", each) for name, each in factors.items()):
-            if is_number(value := setup.value(key)):
-                worse = worse.having(key, float(f"{value * factor + added:.12g}"))
-        return worse
-
-    longer = with_fibre(network, 1.2 * network.length_km, network.attenuation_db_km)
-    cases, usual = {"fibres are a fifth longer": _on_network(case, longer, "longer")}, {}
-    if isinstance(physics, RepeaterPhysics) and physics.depolarizing_rate_hz is None:
-        # Only the memories that state no time have the default rate, so each node gets its own.
-        none = {**stated, "depolarizing_rate_hz": np.zeros(len(network.nodes))}
-        usual["depolarizing_rate_hz"] = 2 * (physics.decay_hz(stated).z - physics.decay_hz(none).z)
-    if any(f"physics.{name}" in setup.config for name in _SHORTER_MEMORY):
-        cases["memories last half as long"] = changed("forgetful", _SHORTER_MEMORY, 0, **usual)
-    if "physics.swap_error" in setup.config:
-        cases["swaps add 1% of error"] = changed("noisy", {"swap_error": 0.99}, 0.01)
-    return cases
-
-
-def _mean(values: Sequence[Any]) -> Estimate:
-    return estimate(((seed,), value) for seed, value in enumerate(values))

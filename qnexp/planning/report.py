@@ -9,7 +9,7 @@ from qnexp.figures.labels import brief
 from qnexp.figures.spelling import percent, suited
 from qnexp.messages import printable, some
 from qnexp.planning.circuits import Circuits
-from qnexp.planning.search import Choice
+from qnexp.planning.program import Choice
 from qnexp.shell import override, pasteable
 from qnexp.storing import write_json
 from qnexp.studies.study import Study
@@ -56,8 +56,10 @@ def _entry(circuits: Circuits, choice: Choice, found: Plan) -> Plan:
     plan |= found | {"budget": None if found["budget"] == math.inf else found["budget"]}
     if not plan["target"]:
         plan["bound"] = max(plan["bound"], choice.scale)
-    elif all(circuits.cost[site] % 1 == 0 for site in circuits.candidates):
-        plan["bound"] = float(math.ceil(plan["bound"] - 1e-6))  # No plan's cost lies in between.
+    else:  # A search that went on after a simulation may have found a plan below the first bound.
+        plan["bound"] = min(plan["bound"], choice.cost)
+        if all(circuits.cost[site] % 1 == 0 for site in circuits.candidates):
+            plan["bound"] = float(math.ceil(plan["bound"] - 1e-6))
     rates, plan["flows"] = found.get("flows", [_NO_RATES] * len(circuits.flows)), []
     for flow, own in zip(circuits.flows, rates, strict=True):
         source, destination = circuits.names(flow[:2])

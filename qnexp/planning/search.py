@@ -3,113 +3,22 @@
 import math
 import random
 import time
-from collections.abc import Sequence
 from itertools import takewhile
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from qnexp.planning.circuits import Circuit, Circuits, Sites
-from qnexp.schedulers.highs import InfeasibleError, add_columns, new_program, solve
+from qnexp.planning.circuits import Circuits
+from qnexp.planning.program import Choice, choose
 
 _PATIENCE, _REBUILDS, _RUNGS = 3, 12, 30
 _SHARE_TO_TRY = 0.25
 """Of its flow's rate, what a circuit near a plan's must be able to carry to be sampled."""
-_GAP = 0.02
+_GAP, _ROUGH_GAP = 0.02, 0.25
+"""How far from its best a plan may be under a budget, and where it only guides the search."""
 _LEAST_SECONDS = 2.0
 """What the solver gets even after the time limit, so that there is a plan."""
 _CURVE_STEPS = (-1, 1, -2, 2, -3, -4)
 _BY_SCALE = attrgetter("scale")
-_LEAST_SHARE = 0.03
-
-
-class Choice(NamedTuple):
-    """Sites, and how the flows use them."""
-
-    sites: Sites
-    cost: float
-    shares: dict[Circuit, float]
-    """Of its flow's rate, for each circuit in use."""
-    scale: float
-    """How many times its wanted rate every flow gets at once."""
-    bound: float
-    """On the cost or on the scale, whichever was sought, with the circuits that were offered."""
-    slowest: int
-    """The flow that takes the most of the fullest link's or node's time."""
-
-
-def choose(
-    circuits: Circuits, wanted: Sequence[float], budget: float | None, **options: Any
-) -> Choice | None:
-    """The cheapest sites that give the wanted rates, or with a `budget` those that give the most.
-
-    A variable for each candidate says whether it is built, and one for each circuit which share of
-    its flow's rate that circuit carries. A circuit needs its own sites built and the other
-    candidates on its route passive, because a path swaps at every repeater that it passes. The last
-    variable is the load, which is the largest share of any link's or node's time that the wanted
-    rates take.
-
-    It is None if there are none, or if HiGHS finds none within the limits that `options` set.
-    HiGHS's tolerances are absolute, so circuits that are slow beside those rates are left out.
-    """
-    flows, most = len(wanted), math.inf if budget is None else budget
-    least_share = _LEAST_SHARE / circuits.network.channels.max()
-    columns = [
-        each
-        for each, use in circuits.tried.items()
-        if use.rate >= least_share * wanted[each.flow] and circuits.cost_of(each.sites) <= most
-    ]
-    if len({each.flow for each in columns}) < flows:
-        return None
-    sites = frozenset().union(*(each.sites for each in columns))
-    rows: dict[object, int] = {flow: flow for flow in range(flows)} | {"cost": flows}
-    limits = [-1.0] * flows + [most]
-
-    def row(name: object, limit: float = 0.0) -> int:
-        if name not in rows:
-            rows[name] = len(limits)
-            limits.append(limit)
-        return rows[name]
-
-    of_site = {site: {rows["cost"]: circuits.cost.item(site)} for site in sorted(sites)}
-    entries, times = [], []
-    for circuit in columns:
-        flow, (rate, _, claims) = circuit.flow, circuits.use(circuit)
-        time = {
-            row(("time", place)): wanted[flow] / rate * amount / circuits.capacity.item(place)
-            for place, amount in claims
-        }
-        needs = [(flow, -1.0)]
-        for site in sites.intersection(circuit.route):
-            swaps = site in circuit.sites
-            needs.append((number := row((flow, site, swaps), 0.0 if swaps else 1.0), 1.0))
-            of_site[site][number] = -1.0 if swaps else 1.0
-        entries.append([*needs, *time.items()])
-        times.append(time)
-    highs, by_cost = new_program(limits, **options), budget is None
-    prices = [-circuits.cost[site] if by_cost else 0.0 for site in of_site]
-    add_columns(highs, np.zeros(len(columns)), entries, most=1)
-    add_columns(highs, prices, [list(each.items()) for each in of_site.values()], 1, whole=True)
-    timed = [(number, -1.0) for number in set().union(*times)]
-    add_columns(highs, [0.0 if by_cost else -1.0], [timed], most=1 if by_cost else math.inf)
-    highs.cbMipInterrupt.subscribe(lambda _: None)  # So that Python sees a Ctrl-C.
-    try:
-        solve(highs)
-    except InfeasibleError:
-        return None
-    if not (solution := highs.getSolution()).value_valid:
-        return None
-    used = {n: share for n, share in enumerate(solution.col_value[: len(columns)]) if share > 1e-6}
-    loads = np.zeros((flows, len(limits)))
-    for n, share in used.items():
-        loads[columns[n].flow, list(times[n])] += share * np.array(list(times[n].values()))
-    fullest = loads[:, loads.sum(axis=0).argmax()]
-    built = frozenset().union(*(columns[n].sites for n in used))
-    bound = -(highs.getInfo().mip_dual_bound if sites else highs.getObjectiveValue())
-    bound = max(bound, 0.0) if by_cost else 1 / max(bound, 1e-9)
-    shares, scale = {columns[n]: share for n, share in used.items()}, 1 / float(fullest.sum())
-    return Choice(built, circuits.cost_of(built), shares, scale, bound, int(fullest.argmax()))
 
 
 class Search:
@@ -140,7 +49,7 @@ class Search:
         idle = 0
         while self._keep(plan).cost and idle < _PATIENCE and self._has_time():
             # A plan for lower rates is cheaper, and may need only small changes.
-            for around in filter(None, [plan, self._solve(None, 0.7 / 3**idle)]):
+            for around in filter(None, [plan, self._solve(None, 0.7 / 3**idle, _ROUGH_GAP)]):
                 self._explore(around, 1.0)
             found = self._solve(None) or plan._replace(bound=0.0)
             idle = 0 if found.cost < plan.cost else idle + 1
@@ -159,7 +68,7 @@ class Search:
             found = self._solve(budget, plan.scale) or plan
             idle = 0 if found.scale > (1 + _GAP) * plan.scale else idle + 1
             plan = max(plan, found, key=_BY_SCALE)._replace(bound=found.bound)
-        return plan
+        return self._keep(plan) if plan and not worth_trying else plan
 
     def curve(self, plan: Choice) -> list[dict[str, float]]:
         """The best rates that it finds for some costs around the plan's, while time is left."""
@@ -186,10 +95,10 @@ class Search:
             scale = plan.scale if plan else scale / 10
         return None
 
-    def _solve(self, budget: float | None, scale: float = 1.0) -> Choice | None:
+    def _solve(self, budget: float | None, scale: float = 1, gap: float = 0) -> Choice | None:
         """For `scale` times the wanted rates, which under a budget is a guess of the answer."""
         seconds = max((self.deadline - time.monotonic()) / 2, _LEAST_SECONDS)
-        wanted, gap = [scale * each for each in self.wanted], 0.0 if budget is None else _GAP
+        wanted, gap = [scale * each for each in self.wanted], gap if budget is None else _GAP
         plan = choose(self.circuits, wanted, budget, time_limit=seconds, mip_rel_gap=gap)
         return plan and plan._replace(scale=plan.scale * scale, bound=plan.bound * scale)
 

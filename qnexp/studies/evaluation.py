@@ -2,51 +2,28 @@
 
 import math
 import re
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
-from statistics import fmean, median
+from statistics import median
 from typing import Any
 
 import polars as pl
 
 from qnexp.comparison.experiments import Difference, Experiment
 from qnexp.comparison.intervals import UNDEFINED, holm
-from qnexp.comparison.page import PAGE, Section, Table, for_terminal, write_page
 from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
-from qnexp.figures.labels import joined, metric_label
-from qnexp.figures.spelling import is_scheduler_key, percent, suited
-from qnexp.formats.table import write_csv
-from qnexp.messages import printable, some
+from qnexp.figures.spelling import is_scheduler_key
+from qnexp.messages import printable
 from qnexp.simulation.catalog import is_lower_better
-from qnexp.studies.study import Case, Study, Trials, opened
-from qnexp.studies.suite import SUITE, VERSION, Benchmark, ceiling, run_once
+from qnexp.studies.evaluation_report import COLUMNS, FILES, TIME, WAYS, Row, report, with_outcome
+from qnexp.studies.study import Case, Trials, opened
+from qnexp.studies.suite import SUITE, Benchmark, ceiling, run_once
 from qnexp.sweeps.overrides import key_of
 
 _OF_SCHEDULERS = ("milp_similarity", "max_utility_alpha")
 _NO_CHANGES = ("experiment", "figures", "wandb")
-_FILES = (PAGE, "evaluation.csv", "evaluation.png", "evaluation.pdf")
-_TIME = "scheduling_ms_per_slot"
-_COLUMNS: dict[str, Any] = {
-    **{"scenario": str, "scheduler": str, "metric": str, "mean": float, "ci95": float, "role": str},
-    **{"verdict": str, "best_baseline": str, "gain": float, "gain_ci95": float},
-    **{"ceiling_share": float, _TIME: float, "runs": int, "overrides": str, "reason": str},
-    **{"rank": int, "share_of_best": float, "beats": str},
-}
-_WAYS: dict[str | None, str] = {"better": "wins", "tie": "ties", "worse": "loses"}
-_TROUBLES = {"fails": "fails", "refused": "is refused", "undecided": "cannot be judged"}
-_METHOD = (
-    "All schedulers of a scenario met the same requests on the same network. One beats another if "
-    "their paired difference is significant at 5%, after Holm's correction over the scenario's "
-    "baselines. A reference chooses paths after the links' attempts, which the evaluated scheduler "
-    "does not. The ceiling may lie out of reach."
-)
-
-Row = dict[str, Any]
-"""Of evaluation.csv, with the `ceiling`, and the scheduler's full `label` and its `outcomes`."""
 
 
 def evaluate(
@@ -86,16 +63,17 @@ def evaluate(
     """
     keys = {key_of(text) for text in overrides if isinstance(text, str)}
     for key, every in {"scheduler": schedulers, "experiment": SUITE}.items():
-        if every and key not in keys:
-            overrides = (f"{key}={','.join(every)}", *overrides)
-    with opened("evaluation", _FILES, overrides, schedulers=schedulers, **options) as study:
+        if every and isinstance(every, Mapping) and key not in keys:
+            overrides = (f"{key}={','.join(map(str, every))}", *overrides)
+    with opened("evaluation", FILES, overrides, schedulers=schedulers, **options) as study:
         contests = _contests(study.cases, quick)
         candidates = [each for contest in contests for each in contest.candidates]
         _run(candidates, shared=False)
         if all(each.error for each in candidates):
             raise InputError(f"it finished no scenario; the first: {candidates[0].error}")
         _run([each for contest in contests for each in contest.baselines], shared=True)
-        return _report(study, contests, quick)
+        changes = dict.fromkeys(text for contest in contests for text in contest.changes)
+        return report(study, [list(contest.rows()) for contest in contests], quick, list(changes))
 
 
 class _Entry:
@@ -129,7 +107,7 @@ class _Entry:
         if self._metric != "mean_job_us" or runs.mean("job_success_ratio").mean == 1:
             self.estimate, self.score = runs.mean(self._metric), runs.score(self._metric)
         if are_new:  # The median, since a process's first run also loads compiled code.
-            self.time_ms = median(each.summary[_TIME] for each in trials.results)
+            self.time_ms = median(each.summary[TIME] for each in trials.results)
 
     def is_same(self, other: "_Entry") -> bool:
         if self.error or other.error:
@@ -150,35 +128,35 @@ class _Contest:
     @cached_property
     def baselines(self) -> list[_Entry]:
         """There are none if no candidate has a result."""
+        if all(each.error for each in self.candidates):
+            return []
         options = (f"scheduler={each}".split() for each in self.benchmark.baselines.split(","))
-        is_open = not all(each.error for each in self.candidates)
-        return [_Entry(each, self.case, self.benchmark.metric) for each in options if is_open]
-
-    @cached_property
-    def ceiling(self) -> tuple[float | None, list[str]]:
-        for whole in (each for each in self.baselines + self.candidates if not each.error):
-            return ceiling(whole.case, whole.trials, self.benchmark.metric)
-        return None, []
+        return [_Entry(each, self.case, self.benchmark.metric) for each in options]
 
     def rows(self) -> Iterator[Row]:
         """From the best down. A baseline under evaluation has one row."""
         others = [b for b in self.baselines if not any(map(b.is_same, self.candidates))]
-        everyone, (most, _) = [*self.candidates, *others], self.ceiling
+        everyone, metric = [*self.candidates, *others], self.benchmark.metric
+        whole = next((each for each in self.baselines + self.candidates if not each.error), None)
+        most, notes = ceiling(whole.case, whole.trials, metric) if whole else (None, [])
         names, reacts = [each.name for each in everyone], any(c.reacts for c in self.candidates)
         for each in sorted(everyone, key=lambda each: -each.score):
             mean, ci95 = each.estimate
             role = "reference" if each.reacts and not reacts else "baseline"
-            yield dict.fromkeys(_COLUMNS) | {
+            yield dict.fromkeys(COLUMNS) | {
                 "scenario": self.label,
                 "scheduler": each.name if names.count(each.name) == 1 else each.label,
                 "label": each.label,
-                "metric": self.benchmark.metric,
+                "metric": metric,
                 "mean": mean,
                 "ci95": ci95,
                 "role": role if each in others else "evaluated",
                 "ceiling_share": mean / most if mean is not None and most else None,
                 "ceiling": most,
-                _TIME: each.time_ms,
+                "ceiling_notes": notes,
+                "warnings": each.trials.warnings,
+                "error": each.error,
+                TIME: each.time_ms,
                 "runs": len(each.trials.results),
                 "overrides": each.options or None,
                 **(self._standing(each) if each.error or each not in others else {}),
@@ -198,12 +176,12 @@ class _Contest:
         levels = holm([gap.p_value(metric) for gap in gaps])
         for rival, gap, level in zip(rivals, gaps, levels, strict=True):
             gap.corrected[metric] = level
-            outcomes[rival.label] = _WAYS.get(gap.outcome(metric), "undecided")
+            outcomes[rival.label] = WAYS.get(gap.outcome(metric), "undecided")
         sign, (gain, ci95) = -1 if is_lower_better(metric) else 1, gaps[0].relative(metric)
         return {
             "verdict": outcomes[rivals[0].label],
             "rank": 1 + sum(each.score > entry.score for each in rivals),
-            "beats": _with_outcome(outcomes, "wins") or None,
+            "beats": with_outcome(outcomes, "wins") or None,
             "best_baseline": rivals[0].label,
             "gain": gain and sign * gain,
             "gain_ci95": ci95,
@@ -249,96 +227,3 @@ def _trouble(error: str) -> Row:
         return {"verdict": "fails", "reason": printable(". ".join(last.splitlines()))}
     verdict = "fails" if re.match(r"scheduler \S+, slot \d+: ", error) else "refused"
     return {"verdict": verdict, "reason": printable(" ".join(error.split()))}
-
-
-def _report(study: Study, contests: Sequence[_Contest], quick: bool) -> pl.DataFrame:
-    """Writes the files, and returns the rows of evaluation.csv."""
-    from qnexp.figures.studies import draw_scores
-
-    by_contest = [list(contest.rows()) for contest in contests]
-    rows, judged = list(chain(*by_contest)), defaultdict(list)
-    for row in (row for row in rows if row["role"] == "evaluated"):
-        judged[row["label"]].append(row)
-    sentences = [line for label, own in judged.items() for line in _sentences(label, own)]
-    sentences.append(_conditions(contests, quick))
-    frame, overview = pl.DataFrame(rows, _COLUMNS), _overview(judged)
-    with study.answering(for_terminal(*sentences[:-1], overview, sentences[-1])) as folder:
-        write_csv(frame, folder / _FILES[1])
-        panels = [own for own in by_contest if own[0]["mean"] is not None]
-        figures = [draw_scores(panels, folder / _FILES[2])] if panels else []
-        sections = [
-            Section("Result", sentences, [overview], figures),
-            Section("Each scenario", [_METHOD], list(map(_table, panels)), folded=True),
-            *_remarks(contests),
-        ]
-        write_page(folder, f"Evaluation of {joined(list(judged))}", [], sections)
-    return frame
-
-
-def _sentences(label: str, rows: Sequence[Row]) -> Iterator[str]:
-    """How a scheduler did on the whole, and where it could not be judged."""
-    shares = {r["scenario"]: r["share_of_best"] for r in rows if r["share_of_best"] is not None}
-    if ranked := [f"{percent(shares[x])} in {x}" for x in sorted(shares, key=shares.__getitem__)]:
-        spread = f" on average, from {ranked[0]} to {ranked[-1]}" if ranked[1:] else ""
-        yield f"{label} reaches {percent(fmean(shares.values()))} of the best baseline{spread}."
-    outcomes = Counter(way for row in rows for way in row.get("outcomes", {}).values())
-    if outcomes.keys() - {"undecided"}:
-        counts = joined([f"{way} {outcomes[way]}" for way in _WAYS.values()])
-        yield f"Of {some(outcomes.total(), 'pairing')} with a baseline, it {counts}."
-    troubles = defaultdict(list)
-    for row in (row for row in rows if row["reason"]):
-        troubles[_TROUBLES[row["verdict"]], row["reason"].rstrip(".")].append(row["scenario"])
-    for (what, reason), scenarios in troubles.items():
-        yield f"{label} {what} in {joined(scenarios)}: {reason}."
-
-
-def _overview(judged: Mapping[str, Sequence[Row]]) -> Table:
-    lines = [["Scheduler", "Scenario", "Rank", "Share of the best", "Beats", "Ties", "Loses to"]]
-    for row in chain(*judged.values()):
-        outcomes = row.get("outcomes", {})
-        rank = f"{row['rank']} of {len(outcomes) + 1}" if outcomes else row["verdict"]
-        names = (_with_outcome(outcomes, way).replace(" scheduler.", " ") for way in _WAYS.values())
-        lines.append([row["label"], row["scenario"], rank, percent(row["share_of_best"]), *names])
-    header, *cells = lines if len(judged) > 1 else (line[1:] for line in lines)
-    return Table("Against the baselines", header, cells, len(header))
-
-
-def _with_outcome(outcomes: Mapping[str, str], way: str) -> str:
-    return ", ".join(name for name in outcomes if outcomes[name] == way)
-
-
-def _conditions(contests: Sequence[_Contest], quick: bool) -> str:
-    """What makes the figures comparable with those of another evaluation, or not."""
-    text = (
-        f"This is version {VERSION} of the suite, in {'quick' if quick else 'full'} mode, with "
-        f"{some(len(contests[0].case.seeds), 'run')} of each scheduler in each scenario."
-    )
-    if changes := dict.fromkeys(each for contest in contests for each in contest.changes):
-        text += f" Its scenarios were changed by {' '.join(changes)}, for the baselines too."
-    return printable(text)
-
-
-def _table(rows: Sequence[Row]) -> Table:
-    labels = metric_label(rows[0]["metric"]), "Gain", metric_label("ceiling_share")
-    cells = []
-    for row in rows:
-        mean, gain = suited(row["mean"], row["ci95"]), percent(row["gain"], row["gain_ci95"], True)
-        cells.append([row["scheduler"], row["role"], mean, gain, percent(row["ceiling_share"])])
-    return Table(rows[0]["scenario"], ["Scheduler", "Role", *labels], cells, 2)
-
-
-def _remarks(contests: Sequence[_Contest]) -> Iterator[Section]:
-    """A traceback starts where the slot loop calls the scheduler, and loses its markers."""
-    notes, errors = [], []
-    for contest in contests:
-        notes += [printable(f"{contest.label}, ceiling: {note}") for note in contest.ceiling[1]]
-        for each in contest.candidates + contest.baselines:
-            where = f"{contest.label}, {each.label}"
-            notes += [f"{where}: {line}" for line in each.trials.warnings]
-            inner = re.split(r"(?m)^  File .*driver\.py.*\n", each.error or "")[-1].splitlines()
-            if lines := [[printable(line.strip())] for line in inner if line.strip(" ^~")]:
-                errors.append(Table(where, ["Error"], lines))
-    if errors:
-        yield Section("Errors", tables=errors)
-    if notes:
-        yield Section("Warnings and notes", notes, folded=True)

@@ -69,8 +69,8 @@ def solve(
             write_json(folder / _FILES[0], entries)
             is_logarithmic = going[0].search.is_logarithmic
             draw_search(entries, target.metric, target.value, is_logarithmic, folder / _FILES[1])
-    for failed in (each for each in going if each.error):
-        raise InputError(f"{failed.error}. solve.json has the answers that were found")
+    if errors := [each.error for each in going if each.error]:
+        raise InputError(f"{errors[0]}. solve.json has the answers that were found")
     return entries
 
 

@@ -8,7 +8,7 @@ import pytest
 import qnexp
 from qnexp import InputError
 from qnexp.comparison.page import ReportFolder
-from qnexp.planning import planner
+from qnexp.planning import checking, planner
 from tests.cases import network_of
 from tests.commands import command, refusal
 
@@ -69,12 +69,25 @@ def test_ctrl_c_keeps_the_best_plan(tmp_path, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(planner, "run", interrupted)
+    monkeypatch.setattr(checking, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         qnexp.plan(*FIBRE, *FLOW, until="min_flow_key_bits_per_s>=8", **QUICK)
     plan = json.loads((tmp_path / "plan/plan.json").read_text())
     assert (plan["cost"], plan["status"], plan["complete"]) == (2, "interrupted", False)
     assert qnexp.FileTopology(path=plan["network"]).build().passive.sum() == 2
+
+
+def test_ctrl_c_over_worse_hardware_keeps_the_plans_own_simulation(tmp_path, monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(planner, "with_worse_hardware", interrupted)
+    words = [*FIBRE, *FLOW, "slots=100", "seed=4,7", "topology.seed=1"]
+    with pytest.raises(KeyboardInterrupt):
+        qnexp.plan(*words, budget=2, **QUICK)
+    plan = json.loads((tmp_path / "plan/plan.json").read_text())
+    assert (plan["cost"], plan["status"], plan["if_worse"]) == (2, "best", [])
+    assert plan["least"] == pytest.approx(plan["bound"], rel=0.3)
 
 
 def test_the_time_limit_leaves_a_plan_and_says_so():

@@ -10,7 +10,7 @@ from scipy.optimize import linprog
 from tqdm import tqdm
 
 import qnexp
-from qnexp.ceiling.relaxation import flows_by_slot
+from qnexp.ceiling.demand import flows_by_slot
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.search import Search
 from qnexp.routing.router import Router
