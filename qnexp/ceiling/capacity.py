@@ -126,18 +126,23 @@ def ceiling(scenario: Scenario, whole: bool = True) -> Capacity | FlowCapacity:
     return of_kind(Relaxation(scenario), scenario, whole)
 
 
-def most_of(scenario: Scenario, metric: str) -> tuple[float, list[str]]:
-    """The ceiling of `success_ratio` or of one rate of flows, with its notes, if that is quick."""
+def most_of(scenario: Scenario, metric: str, quick: bool) -> tuple[float, list[str]]:
+    """The ceiling of `success_ratio` or of one rate of flows alone, with its notes.
+
+    If it must be `quick`, it refuses requests whose paths would have to be sampled.
+    """
     best, (name, _, unit), most = Relaxation(scenario), metric.partition("_per_"), None
     if scenario.arrivals.are_flows and unit:
         most, _ = _flows_most(best, scenario, name)
         most = most and most * (1 if unit == "slot" else 1e6 / scenario.physics.slot_us)
-    elif metric == "success_ratio" and not (scenario.arrivals.are_flows or best.is_sampled):
+    elif metric == "success_ratio" and not scenario.arrivals.are_flows:
+        if quick and best.is_sampled:
+            raise InputError("it takes long here, so quick mode leaves it out")
         rate, at_load = _at_load(best, scenario)
         # Requests can also succeed in the cooldown.
         most = min(at_load.value / rate * (1 + scenario.cooldown_slots / scenario.slots), 1.0)
     if most is None:
-        raise InputError(f"{metric} has no quick ceiling here; see qnexp capacity")
+        raise InputError(f"{metric} has none here")
     return most, best.notes
 
 

@@ -37,7 +37,8 @@ def evaluate(
     Args:
         overrides: Your scheduler, or `scheduler=NAME` and its keys. `experiment=A,B` chooses some
             of the scenarios. Any other setting changes the scenarios, for the baselines too.
-        quick: Whether to make shorter runs, which give wider intervals.
+        quick: Whether to make shorter runs, which give wider intervals, and to leave out the
+            ceiling of requests over repeaters.
         schedulers: Makes classes of your own into options. All are judged, unless you name one.
         options: `seeds` is the number of runs of each trial, 5 by default. `out` is the directory
             to write to and to resume in, by default a new one under `outputs/`. `verbose=True`
@@ -73,7 +74,7 @@ def evaluate(
             raise InputError(f"it finished no scenario; the first: {candidates[0].error}")
         _run([each for contest in contests for each in contest.baselines], shared=True)
         changes = dict.fromkeys(text for contest in contests for text in contest.changes)
-        return report(study, [list(contest.rows()) for contest in contests], quick, list(changes))
+        return report(study, [list(each.rows(quick)) for each in contests], quick, list(changes))
 
 
 class _Entry:
@@ -133,12 +134,12 @@ class _Contest:
         options = (f"scheduler={each}".split() for each in self.benchmark.baselines.split(","))
         return [_Entry(each, self.case, self.benchmark.metric) for each in options]
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self, quick: bool) -> Iterator[Row]:
         """From the best down. A baseline under evaluation has one row."""
         others = [b for b in self.baselines if not any(map(b.is_same, self.candidates))]
         everyone, metric = [*self.candidates, *others], self.benchmark.metric
         whole = next((each for each in self.baselines + self.candidates if not each.error), None)
-        most, notes = ceiling(whole.case, whole.trials, metric) if whole else (None, [])
+        most, notes = ceiling(whole.case, whole.trials, metric, quick) if whole else (None, [])
         names, reacts = [each.name for each in everyone], any(c.reacts for c in self.candidates)
         for each in sorted(everyone, key=lambda each: -each.score):
             mean, ci95 = each.estimate

@@ -87,7 +87,7 @@ def _copy(source: Path, target: Path) -> None:
                 copy.rename(target)
 
 
-def ceiling(case: Case, trials: Trials, metric: str) -> tuple[float | None, list[str]]:
+def ceiling(case: Case, trials: Trials, metric: str, quick: bool) -> tuple[float | None, list[str]]:
     """The most of the metric that any scheduler could expect, and the notes on that bound.
 
     It is solved for the first run, since other seeds change it little on one network.
@@ -101,7 +101,8 @@ def ceiling(case: Case, trials: Trials, metric: str) -> tuple[float | None, list
         bound, notes = read_json(file)
         return float(bound), list(map(str, notes))
     try:
-        bound, notes = most_of(case.setup.scenario, metric.replace("value_ratio", "success_ratio"))
+        bounded = metric.replace("value_ratio", "success_ratio")
+        bound, notes = most_of(case.setup.scenario, bounded, quick)
     except InputError as error:
         return None, [str(error)]
     if metric == "value_ratio":  # At best, all those successes go to the most valuable requests.

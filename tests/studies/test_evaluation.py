@@ -140,6 +140,16 @@ def test_objects_change_the_scenario_for_the_baselines_too(cheap):
     assert frame.height == len(runs) == 3
 
 
+def test_only_quick_mode_leaves_out_a_ceiling_that_must_be_sampled(cheap):
+    """Four requests arrive in a slot, in which the one link makes 49 attempts."""
+    line = {"network": qnexp.Line(nodes=2, lengths_km=80, attenuations_db_km=0.2), "seeds": 1}
+    words = qnexp.Edf(), "experiment=repeaters", "slots=50", "cooldown_slots=0", "retries.max=0"
+    assert qnexp.evaluate(*words, quick=True, **line)["ceiling_share"].is_null().all()
+    found = row(qnexp.evaluate(*words, **line), "repeaters", "static_fifo")
+    chance = 1 - (1 - 0.4 * 10**-1.6) ** 49
+    assert found["mean"] / found["ceiling_share"] == pytest.approx(chance / 4)
+
+
 def test_the_schedulers_keys_do_not_reach_the_baselines(tmp_path):
     words = ["scheduler=max_success", "scheduler.link_price=5", "experiment=deadlines", "slots=5"]
     done = command("evaluate", *words, "--seeds", "3", "--jobs", "1", "--out", "o", cwd=tmp_path)
