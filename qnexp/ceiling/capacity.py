@@ -23,8 +23,7 @@ from qnexp.runs.result import Result
 from qnexp.simulation.scenario import Scenario
 
 _BOTTLENECKS = 8
-_DEMANDS_IN_A_MINUTE = 3000
-"""On a dense network. The time grows with about their square."""
+_MANY_DEMANDS = 1000
 
 
 class Bottleneck(NamedTuple):
@@ -84,9 +83,10 @@ def capacity(network: Network | Topology | Any, **scenario: Any) -> Capacity | F
     Under stored and reserved pairs, a path yields the chance that all its swaps work, with the key
     of fresh pairs, and a link carries at most the pairs that its channels make on average. A
     reserved channel takes its memories whether or not it makes a pair. A stored pair is of use only
-    if its path's other links have one before it is discarded, and a note says when that binds.
-    `refresh` changes nothing, and `buffer` only where it limits what links hold. For flows that
-    change, each slot is taken to find all the pairs that the links could have kept.
+    if its path's other links have one before it is discarded. That counts on networks whose paths
+    can all be listed, and a note says when it binds. `refresh` changes nothing, and `buffer` only
+    where it limits what links hold. For flows that change, each slot is taken to find all the pairs
+    that the links could have kept.
 
     With a physics of your own and too many paths to list, random paths are tried first. If none
     does better than its parts, the best paths are searched for, and a note says so. Otherwise a
@@ -150,9 +150,8 @@ def _at_load(best: Relaxation, scenario: Scenario) -> tuple[float, Program]:
     """The requests a slot, and the program of their successes."""
     rates = request_rates(scenario)
     count, rate = len(rates), math.fsum(rates.values())
-    if (minutes := (count / _DEMANDS_IN_A_MINUTE) ** 2 + best.is_sampled * count / 2000) > 0.3:
-        about = f"{minutes:.0f} minutes" if minutes > 1.5 else "a minute"
-        note(f"the ceiling of {count:,} pairs of nodes can take about {about}")
+    if count > _MANY_DEMANDS:
+        note(f"the ceiling of {count:,} pairs of nodes can take minutes")
     if best.is_sampled:
         best.spread_draws_over(count)
     shares = np.array(list(rates.values())) / rate

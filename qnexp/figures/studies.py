@@ -83,34 +83,24 @@ def draw_effects(rows: Rows, metric: str, sides: Sequence[str], file: Path) -> N
             axes.use_sticky_edges = False
             axes.grid(False, axis="y")
             axes.sharex(every[0][0])
-            _list_down(axes, list(map(_key_label, own)), own[0]["overrides"])
+            _list_down(
+                axes, [shortened(printable(row["key"]), 44) for row in own], own[0]["overrides"]
+            )
         axes.autoscale(axis="x")
         axes.set_xlabel(f"Change of {in_a_sentence(split_unit(metric_label(metric))[0])} (%)")
 
 
-def _key_label(row: Mapping[str, Any]) -> str:
-    others = (row["better_value"], row["worse_value"])
-    tried = " / ".join(f"{each:.4g}" for each in others if each not in (None, row["value"]))
-    return f"{shortened(printable(row['key']), 44)}: {row['value']:.4g} → {tried}".rstrip(" →")
-
-
 def draw_scores(panels: Sequence[Rows], file: Path) -> Path:
-    """A panel for each scenario. Rows are as high as the longest label needs."""
+    """A panel for each scenario."""
     panels, columns = panels[:_MOST_PANELS], min(len(panels), 2)
-    labels = [
-        [wrapped(row["scheduler"].replace(" scheduler.", " "), 1.7) for row in rows]
-        for rows in panels
-    ]
-    lines = [len(some) * (1.4 + max(each.count("\n") for each in some)) for some in labels]
-    heights = [0.125 * max(lines[n : n + columns]) for n in range(0, len(lines), columns)]
+    shape = math.ceil(len(panels) / columns), columns
     roles = {row["role"] for rows in panels for row in rows}
     legend = [series for role, series in _ROLES.items() if role in roles]
     legend += [Series("Ceiling", GUIDE)] if any(rows[0]["ceiling"] for rows in panels) else []
-    size = max(3.6 * columns, 4.5), sum(heights) + 0.62 * len(heights)
-    with grid(file, (math.ceil(len(panels) / columns), columns), size, legend) as every:
-        if layout := every[0][0].get_gridspec():
-            layout.set_height_ratios(heights)
-        for axes, rows, names in zip(chain(*every), panels, labels, strict=False):
+    size = max(3.6 * columns, 4.5), shape[0] * (0.62 + 0.24 * max(map(len, panels)))
+    with grid(file, shape, size, legend) as every:
+        for axes, rows in zip(chain(*every), panels, strict=False):
+            names = [wrapped(row["scheduler"].replace(" scheduler.", " "), 1.7) for row in rows]
             for place, row in enumerate(rows):
                 if row["mean"] is None:
                     where = axes.get_yaxis_transform()
@@ -141,11 +131,6 @@ def draw_beside_published(values: pl.DataFrame, file: Path) -> None:
             published, means, widths = rows.select("published", "mean", "ci95").to_numpy().T
             axes.plot(published, places, **_PUBLISHED)
             axes.errorbar(means, places, xerr=widths, **_OURS)
-            # The wide interval of a scheduler with few seeds may run off the panel.
-            shown = np.where(rows["runs"] == rows["runs"].max(), np.nan_to_num(widths), 0)
-            ends = [published, means - shown, means + shown]
-            margin = 0.1 * (np.nanmax(ends) - np.nanmin(ends))
-            axes.set_xlim(np.nanmin(ends) - margin, np.nanmax(ends) + margin)
             axes.set_xlabel(metric_label(metric))
             _list_down(axes, labels, f"{case[0]}, retries.max={case[1]}")
             axes.tick_params(labelleft=case == next(iter(cases)))

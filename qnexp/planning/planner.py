@@ -64,6 +64,7 @@ def plan(
         - `if_worse`: that rate with longer fibres, shorter memories and noisier swaps.
         - `curve`: the best rate that was found for some other costs, by the circuits' yields.
         - `network`: the path of network.json, and `message`, the answer in words.
+        - `target` and `budget`: the question, and `warnings`: those of the plan's simulations.
 
     >>> import qnexp
     >>> fibre = qnexp.Line(nodes=2, lengths_km=200, repeater_spacing_km=20)
@@ -139,6 +140,7 @@ def _find(found: dict[str, Any], search: Search, case: Case) -> Choice:
     rate = found["metric"].removeprefix("min_flow_")
     if not (choice := search.cheapest() if target else search.most(found["budget"])):
         raise InputError(_why_not(found, search))
+    search.best = choice
     found |= {"bound": choice.bound, "curve": search.curve(choice)}
     seeds = count(case.setup.scenario.seed)
     for number in range(_MARGIN_ROUNDS):
@@ -178,14 +180,12 @@ def _why_not(found: dict[str, Any], search: Search) -> str:
     names = [printable("–".join(circuits.names(flow[:2]))) for flow in circuits.flows]
     start = "no plan" if search.is_complete else "within the time limit, no plan"
     start += f" gives every flow {target:g} {unit}" if target else " in the budget serves all flows"
-    if target and (best := search.most(math.inf, worth_trying=math.inf)):
+    if target and (best := search.within(math.inf)):
         return (
             f"{start}. The most that every flow can get at once is about "
             f"{brief(best.scale * target)}, at a cost of {best.cost:g}, and {names[best.slowest]} "
             "holds it down"
         )
     rates = circuits.best_rates(math.inf if target else found["budget"])
-    flow = rates.index(min(rates))
-    if not circuits.routes[flow]:
-        return f"{start}, since no route joins {names[flow]}"
-    return f"{start}. The best rate is 0, since no circuit gives {names[flow]} {unit.split()[0]}"
+    slowest = names[rates.index(min(rates))]
+    return f"{start}. The best rate is 0, since no route gives {slowest} {unit.split()[0]}"

@@ -10,16 +10,13 @@ from qnexp.figures.spelling import percent, suited
 from qnexp.messages import printable, some
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.program import Choice
-from qnexp.shell import override, pasteable
 from qnexp.storing import write_json
 from qnexp.studies.study import Study
-from qnexp.sweeps.overrides import key_of
 
 FILES = ("plan.json", "network.json", "plan.png", "plan.pdf", PAGE)
 RATES = ("pairs_per_s", "key_bits_per_s")
 UNITS = {"min_flow_key_bits_per_s": "key bits a second", "min_flow_pairs_per_s": "pairs a second"}
 _VERDICTS = {"met": ", which meets the target", "missed": ", which MISSES the target", "best": ""}
-_NOT_REPEATED = ("topology", "figures", "wandb", "hydra")
 _NO_RATES = dict.fromkeys(name + ending for name in RATES for ending in ("", "_ci95"))
 
 Plan = dict[str, Any]
@@ -30,15 +27,9 @@ def report(study: Study, circuits: Circuits, choice: Choice, found: Plan) -> Pla
     from qnexp.figures.plan import draw_plan
 
     plan: Plan = _entry(circuits, choice, found) | {"network": str(study.folder.path / FILES[1])}
-    case, unit = study.cases[0], UNITS[plan["metric"]]
-    sentences = list(_sentences(plan, len(circuits.candidates), case.sets("scheduler.alpha")))
+    unit, sentences = UNITS[plan["metric"]], list(_sentences(plan, len(circuits.candidates)))
     plan["message"], tables = " ".join(sentences), list(_tables(plan))
-    rest = (text for text in case.overrides if not key_of(text).startswith(_NOT_REPEATED))
-    own = ["--config-dir", given] if (given := study.options.get("config_dir")) else []
-    path = override("topology.path", plan["network"])
-    again = pasteable("qnexp", *own, "topology=file", path, *rest)
-    text = f"{for_terminal(*sentences, *tables)}\nTo simulate the plan:\n  {again}"
-    with study.answering(text) as folder:
+    with study.answering(for_terminal(*sentences, *tables)) as folder:
         network = circuits.with_repeaters(choice.sites)
         write_json(folder / FILES[0], plan)
         write_json(folder / FILES[1], network.node_link_data())
@@ -54,12 +45,10 @@ def _entry(circuits: Circuits, choice: Choice, found: Plan) -> Plan:
     plan: Plan = {"repeaters": circuits.names(sorted(choice.sites)), "cost": choice.cost}
     plan |= {"bound": choice.bound, "least": None, "least_ci95": None, "if_worse": [], "curve": []}
     plan |= found | {"budget": None if found["budget"] == math.inf else found["budget"]}
-    if not plan["target"]:
+    if plan["target"]:  # The search for a margin may have found a plan below the first bound.
+        plan["bound"] = min(round(plan["bound"], 6), choice.cost)
+    else:
         plan["bound"] = max(plan["bound"], choice.scale)
-    else:  # A search that went on after a simulation may have found a plan below the first bound.
-        plan["bound"] = min(plan["bound"], choice.cost)
-        if all(circuits.cost[site] % 1 == 0 for site in circuits.candidates):
-            plan["bound"] = float(math.ceil(plan["bound"] - 1e-6))
     rates, plan["flows"] = found.get("flows", [_NO_RATES] * len(circuits.flows)), []
     for flow, own in zip(circuits.flows, rates, strict=True):
         source, destination = circuits.names(flow[:2])
@@ -70,7 +59,7 @@ def _entry(circuits: Circuits, choice: Choice, found: Plan) -> Plan:
     return plan
 
 
-def _sentences(plan: Plan, candidates: int, has_alpha: bool) -> Iterator[str]:
+def _sentences(plan: Plan, candidates: int) -> Iterator[str]:
     """The answer, and then what a reader of it must know."""
     cost, bound, sites = plan["cost"], plan["bound"], plan["repeaters"]
     count, names = f"{len(sites):,} of {some(candidates, 'candidate')}", printable(", ".join(sites))
@@ -93,8 +82,6 @@ def _sentences(plan: Plan, candidates: int, has_alpha: bool) -> Iterator[str]:
         yield f"It costs {cost - bound:.3g} more than the bound of {bound:.3g} for {tried}."
         if any(each["cost"] < cost and each["least"] >= plan["target"] for each in plan["curve"]):
             yield "A cheaper plan fell short in simulation."
-            if plan["flows"][1:] and not has_alpha:
-                yield "With scheduler.alpha=8, flows get more equal rates, which may allow it."
     yield from (f"A run warns: {line}" for line in plan.get("warnings", ()))
 
 

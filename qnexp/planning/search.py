@@ -18,7 +18,7 @@ _GAP, _ROUGH_GAP = 0.02, 0.25
 _LEAST_SECONDS = 2.0
 """What the solver gets even after the time limit, so that there is a plan."""
 _CURVE_STEPS = (-1, 1, -2, 2, -3, -4)
-_BY_SCALE = attrgetter("scale")
+_BY_COST, _BY_SCALE = attrgetter("cost"), attrgetter("scale")
 
 
 class Search:
@@ -43,39 +43,41 @@ class Search:
     def cheapest(self) -> Choice | None:
         """The cheapest sites that give the wanted rates, and of those the ones that give most."""
         if not (plan := self._solve(None)):
-            self.most(math.inf, worth_trying=0.5)
+            self.most(math.inf, is_answer=False)
         if not (plan := plan or self._solve(None)):
             return None
-        idle = 0
-        while self._keep(plan).cost and idle < _PATIENCE and self._has_time():
+        self.best, idle = plan, 0
+        while plan.cost and idle < _PATIENCE and self._has_time():
             # A plan for lower rates is cheaper, and may need only small changes.
             for around in filter(None, [plan, self._solve(None, 0.7 / 3**idle, _ROUGH_GAP)]):
                 self._explore(around, 1.0)
             found = self._solve(None) or plan._replace(bound=0.0)
             idle = 0 if found.cost < plan.cost else idle + 1
-            plan = found if found.cost <= plan.cost else plan._replace(bound=found.bound)
+            self.best = plan = min(found, plan, key=_BY_COST)._replace(bound=found.bound)
         roomiest = self._solve(plan.cost, plan.scale) or plan
-        return self._keep(max(plan, roomiest, key=_BY_SCALE)._replace(bound=plan.bound))
+        self.best = max(plan, roomiest, key=_BY_SCALE)._replace(bound=plan.bound)
+        return self.best
 
-    def most(self, budget: float, worth_trying: float = 0.0) -> Choice | None:
+    def most(self, budget: float, is_answer: bool = True) -> Choice | None:
         """The sites that give every flow the most for this cost. None if some flow gets nothing.
 
-        With `worth_trying` they are no answer, and are improved only if they reach that scale.
+        Unless they are the answer, they are improved only if they give half of the wanted rates.
         """
-        plan, idle = self._within(budget), 0
-        while plan and plan.scale >= worth_trying and idle < _PATIENCE and self._has_time():
-            self._explore(plan if worth_trying else self._keep(plan), plan.scale)
+        plan, idle = self.within(budget), 0
+        while plan and (is_answer or plan.scale > 0.5) and idle < _PATIENCE and self._has_time():
+            self.best = plan if is_answer else self.best
+            self._explore(plan, plan.scale)
             found = self._solve(budget, plan.scale) or plan
             idle = 0 if found.scale > (1 + _GAP) * plan.scale else idle + 1
             plan = max(plan, found, key=_BY_SCALE)._replace(bound=found.bound)
-        return self._keep(plan) if plan and not worth_trying else plan
+        return plan
 
     def curve(self, plan: Choice) -> list[dict[str, float]]:
         """The best rates that it finds for some costs around the plan's, while time is left."""
         found, step = [plan], max(plan.cost / 8, self.circuits.least_cost)
         for budget in (plan.cost + number * step for number in _CURVE_STEPS):
             if 0 <= budget < math.inf and time.monotonic() < self.deadline:
-                found += filter(None, [self._within(budget)])
+                found += filter(None, [self.within(budget)])
         found.sort(key=lambda each: (each.cost, -each.scale))
         return [
             {"cost": each.cost, "least": each.scale * self.rate}
@@ -83,8 +85,8 @@ class Search:
             if each is plan or all(each.scale > cheaper.scale for cheaper in found[:place])
         ]
 
-    def _within(self, budget: float) -> Choice | None:
-        """It starts at the scale that each flow could get alone, and goes down until that fits."""
+    def within(self, budget: float) -> Choice | None:
+        """As `most`, with only the circuits so far. It lowers the scale until that fits."""
         rates = self.circuits.best_rates(budget)
         scale = min(rate / wanted for rate, wanted in zip(rates, self.wanted, strict=True))
         slowest = min((use.rate for use in self.circuits.tried.values() if use.rate), default=1)
@@ -113,11 +115,6 @@ class Search:
             anew = rng.sample(flows, rng.randint(1, len(flows)))
             needs = {flow: scale * self.wanted[flow] * 5 ** rng.random() / 1.8 for flow in anew}
             circuits.rebuild([c for c in plan.shares if c.flow not in needs], needs, rng)
-
-    def _keep(self, plan: Choice) -> Choice:
-        self.best = plan
-        self._bar.set_postfix_str(f"best plan costs {plan.cost:g}", refresh=False)
-        return plan
 
     def _has_time(self) -> bool:
         self._bar.update(len(self.circuits.tried) - self._bar.n)

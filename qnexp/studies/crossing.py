@@ -6,6 +6,7 @@ other. Each trial is judged by the spread of its own seeds, so the interval need
 curve or of the noise, and it holds although all trials share their seeds.
 """
 
+import math
 import operator
 import re
 from bisect import insort
@@ -43,9 +44,8 @@ class Target(NamedTuple):
         >>> Target.of("success_ratio >= 95%")
         Target(metric='success_ratio', relation='>=', value=0.95)
         """
-        plain = str(text).replace("≥", ">=").replace("≤", "<=")
         form = r"\s*(.*[^<>=\s])\s*([<>]=?)\s*([-+.\d]+(?:[eE][-+]?\d\d?)?)\s*(%?)\s*"
-        if match := re.fullmatch(form, plain):
+        if match := re.fullmatch(form, str(text)):
             with suppress(ValueError):
                 return cls(match[1], match[2], float(match[3]) / (100 if match[4] else 1))
         raise InputError(
@@ -199,13 +199,8 @@ class Search:
         return max(_RESOLUTION * min(max(abs(one), abs(other)), span), near_zero)
 
     def _middle(self, one: float, other: float) -> float:
-        """The number of the fewest digits near the middle, since it names a directory."""
-        least, middle, most = (
-            one * (other / one) ** share if self.is_logarithmic else one + (other - one) * share
-            for share in (0.42, 0.5, 0.58)
-        )
-        rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
-        short = next((each for each in rounded if least <= each <= most), middle)
+        """It has few digits, since it names a directory."""
+        middle = math.sqrt(one * other) if self.is_logarithmic else (one + other) / 2
         if self.whole:
-            return min(max(round(short), one + 1), other - 1) if other - one > 1 else one
-        return short
+            return min(max(round(middle), one + 1), other - 1) if other - one > 1 else one
+        return round(middle, math.ceil(-math.log10((middle - one) / 3)))

@@ -11,7 +11,7 @@ import polars as pl
 from qnexp.comparison.intervals import UNDEFINED, Estimate, estimate, relative
 from qnexp.comparison.page import Table, for_terminal
 from qnexp.errors import InputError
-from qnexp.figures.spelling import percent, suited, typed
+from qnexp.figures.spelling import listed, percent, suited
 from qnexp.formats.table import write_csv
 from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.messages import choices, printable, warn
@@ -78,16 +78,19 @@ def sensitivity(
         factors, sides = (1 - step, 1 + step), (f"{percent(step)} less", f"{percent(step)} more")
     else:
         raise InputError(f"step {step!r}: must be a share above 0 and below 1, such as 0.1 for 10%")
-    words = (keys if isinstance(keys, str) else ",".join(keys or ())).split(",")
-    wanted = list(dict.fromkeys(word.strip(" +") for word in words if word.strip()))
+    wanted = listed(keys if isinstance(keys, str) else ",".join(keys or ()))
     with opened("sensitivity", _FILES, overrides, **options) as study:
-        for key in wanted:
-            _check_key(key, study.cases)
+        _check_keys(wanted, study.cases)
         measure, rows, tables = Metric(metric, study.cases[0]), [], []
-        for case, base in _unchanged(study.cases, measure):
+        for case, trials in zip(study.cases, run(study.cases, strict=True), strict=True):
+            for line in trials.warnings:
+                warn(case.about(line))
+            if not (now := estimate((base := measure.of(trials)).items())).mean:
+                problem = f"{metric} is 0 or has no value, so it cannot change by a percentage"
+                raise InputError(case.about(problem))
             rows += (own := sorted(_rows(case, base, wanted, factors, measure), key=_rank))
             title = (
-                f"{printable(metric)} is {suited(*estimate(base.items()))}. It changes as follows "
+                f"{printable(metric)} is {suited(*now)}. It changes as follows "
                 f"when a key's imperfection is {sides[0]} (better) or {sides[1]} (worse)"
             )
             header = ["Key", "Now", "Better", "Change", "Worse", "Change", "Note"]
@@ -101,33 +104,15 @@ def sensitivity(
     return frame
 
 
-def _check_key(key: str, cases: Sequence[Case]) -> None:
+def _check_keys(keys: Sequence[str], cases: Sequence[Case]) -> None:
     setups = [case.setup for case in cases]
-    if key in REPLICATE_KEYS:
-        raise InputError(f"{key}: a seed has no size to change; choose another key")
-    if any(numbers_of(each, key) for each in setups):
-        return
-    having = [each.value(key) for each in setups if key in each.config or key in each.settings]
-    if not having:
-        known = {name: None for each in setups for name in each.config if numbers_of(each, name)}
-        raise InputError(f"{printable(key)}: these runs have no such key; {choices(key, [*known])}")
-    if having[0] is None:
-        raise InputError(f"{key} is not set, so there is no value to change; add {key}=NUMBER")
-    raise InputError(f"{key}={typed(having[0])}: only a number can be halved and doubled")
-
-
-def _unchanged(cases: Sequence[Case], metric: Metric) -> Iterator[tuple[Case, Replicates]]:
-    """The cases in which the metric can change by a percentage, each with its values."""
-    for case, trials in zip(cases, run(cases, strict=True), strict=True):
-        for line in trials.warnings:
-            warn(case.about(line))
-        if mean := estimate((base := metric.of(trials)).items()).mean:
-            yield case, base
-            continue
-        problem = f"{metric.name} {'has no value' if mean is None else 'is 0'} in these runs"
-        if not case.swept:
-            raise InputError(f"{problem}, so it cannot change by a percentage; choose another")
-        warn(case.about(problem))
+    names = dict.fromkeys(name for each in setups for name in (*each.config, *each.settings))
+    known = [n for n in names if n not in REPLICATE_KEYS and any(numbers_of(s, n) for s in setups)]
+    if wrong := [key for key in keys if key not in known]:
+        raise InputError(
+            f"{printable(wrong[0])}: only a key that is set to a number can be changed; "
+            f"{choices(wrong[0], known)}"
+        )
 
 
 def _rows(

@@ -1,7 +1,7 @@
 """An evaluation in words and in files, all of which come from its rows."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from statistics import fmean
@@ -75,10 +75,6 @@ def _sentences(label: str, rows: Sequence[Row]) -> Iterator[str]:
     if ranked := [f"{percent(shares[x])} in {x}" for x in sorted(shares, key=shares.__getitem__)]:
         spread = f" on average, from {ranked[0]} to {ranked[-1]}" if ranked[1:] else ""
         yield f"{label} reaches {percent(fmean(shares.values()))} of the best baseline{spread}."
-    outcomes = Counter(way for row in rows for way in row.get("outcomes", {}).values())
-    if outcomes.keys() - {"undecided"}:
-        counts = joined([f"{way} {outcomes[way]}" for way in WAYS.values()])
-        yield f"Of {some(outcomes.total(), 'pairing')} with a baseline, it {counts}."
     troubles = defaultdict(list)
     for row in (row for row in rows if row["reason"]):
         troubles[_TROUBLES[row["verdict"]], row["reason"].rstrip(".")].append(row["scenario"])

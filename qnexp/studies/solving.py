@@ -59,7 +59,7 @@ def solve(
         raise InputError(f"{key!r}: the key to solve for comes first, without a value")
     ends, target = range_of(between), Target.of(until)
     with opened("solve", _FILES, overrides, **options) as study:
-        solutions = [_Solution(case, key, *ends, target) for case in study.cases]
+        solutions = [_Solution(case, key.lstrip("+"), *ends, target) for case in study.cases]
         if not (going := [each for each in solutions if not each.error]):
             raise InputError(solutions[0].error)
         _search(going, Metric(target.metric, going[0].at(going[0].search.low)))
@@ -87,13 +87,12 @@ def range_of(between: Any) -> tuple[float, float]:
 class _Solution:
     """The search of one case. It refuses a key or a range that cannot be searched."""
 
-    def __init__(self, case: Case, spelled: str, low: float, high: float, target: Target) -> None:
-        self.key = key = spelled.lstrip("+")
+    def __init__(self, case: Case, key: str, low: float, high: float, target: Target) -> None:
+        self.case, self.key = case, key
         if key in REPLICATE_KEYS:
             raise InputError(f"{key}: a seed has no order to search in; choose another key")
         if key in map(key_of, case.swept):
             raise InputError(f"{key} is the key to solve for, so it cannot be swept too")
-        self.case = case if spelled == key else case.changed(f"++{key}={typed(low)}")
         first, last = math.ceil(low), math.floor(high)
         # A key takes whole numbers if its class says so, or if it refuses a half between two.
         whole = (start := self.at(first)).is_valid and (
@@ -134,12 +133,10 @@ class _Solution:
     def _verdict(self, answer: Answer) -> str:
         search, key, target = self.search, self.key, self.search.target
         status, value, low, high, side = answer
-        if value is not None and low is not None and high is not None:
-            if value % 1:  # To the second digit of the interval's width.
-                value = round(value, 1 - math.floor(math.log10(high - low)))
-            where = f"{key} = {typed(value)}"
+        if status == "found":
+            where = f"{key} = {value:.6g}"
             where = f"from {where} up" if side == "above" else f"up to {where}"
-            kind = "95% interval" if len(self.case.seeds) > 1 else "trials"
+            kind = "95% interval" if len(self.case.seeds) > 1 else "one seed's trials"
             return f"{target} is met {where} ({kind}: {typed(low)} to {typed(high)})."
         if status == "not_monotonic":
             met = [point.value for point in search.points if point.is_met]
@@ -166,8 +163,6 @@ class _Solution:
             )
         if undefined := [point.value for point in search.points if point.metric.mean is None]:
             yield f"The metric has no value at {self._where(undefined)}."
-        if len(self.case.seeds) == 1:
-            yield "With one seed, this does not allow for noise."
         if (value := answer.value) is not None:
             met = min((p.value for p in search.points if p.is_met), key=lambda x: abs(x - value))
             yield from (f"A run at {self._where([met])} warns: {x}" for x in self.warnings[met])

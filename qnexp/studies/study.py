@@ -1,6 +1,5 @@
 """What all studies share: a directory, the cases that the user asks about, and their trials."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -14,7 +13,7 @@ from qnexp.comparison.intervals import Estimate, Seeds
 from qnexp.comparison.page import ReportFolder
 from qnexp.comparison.runs import read_run
 from qnexp.errors import InputError
-from qnexp.figures.spelling import is_number, typed
+from qnexp.figures.spelling import typed
 from qnexp.identity.description import REPLICATE_KEYS
 from qnexp.messages import choices, printable
 from qnexp.runs.result import Result
@@ -48,9 +47,7 @@ class Case:
 
     def having(self, key: str, value: float | Sequence[float]) -> Self:
         """With this value of a key, also where the config does not list that key yet."""
-        is_added = any(text.startswith("+") and key_of(text) == key for text in self.overrides)
-        sign = "++" if is_added or key.startswith("topology.hardware.") else ""
-        return self.changed(f"{sign}{key}={typed(value).replace(' ', '')}")
+        return self.changed(f"++{key}={typed(value).replace(' ', '')}")
 
     def sets(self, key: str) -> bool:
         return key in map(key_of, self.overrides)
@@ -109,8 +106,6 @@ class Study(NamedTuple):
     folder: ReportFolder
     cases: list[Case]
     verbose: bool
-    options: Mapping[str, Any]
-    """Those of `qnexp.sweep`."""
 
     @contextmanager
     def answering(self, text: str) -> Iterator[Path]:
@@ -134,24 +129,16 @@ def opened(
 ) -> Iterator[Study]:
     """Holds the directory, and makes a sweep in it with the `options` of `qnexp.sweep`.
 
-    A directory in which the `files` would replace the user's is refused before any work, and a
-    study that is refused leaves no directory.
+    A directory in which the `files` would replace the user's is refused before any work.
     """
     if seeds is not None and (type(seeds) is not int or not 1 <= seeds <= _MOST_SEEDS):
         raise InputError(f"seeds {seeds!r}: must be a whole number from 1 to {_MOST_SEEDS:,}")
     folder = ReportFolder(path := new_directory(kind) if out is None else Path(out), kind)
-    new = [each for each in (path, *path.parents) if not each.exists()]
-    with folder.claimed():
-        try:
+    with runner(overrides, path / "runs", **options) as trials:
+        cases = _cases(trials, seeds)
+        with folder.claimed():
             folder.check_free(files)
-            with runner(overrides, path / "runs", **options) as trials:
-                yield Study(folder, _cases(trials, seeds), verbose, options)
-        finally:
-            if new and len(left := list(path.iterdir())) == 1:  # Only the lock.
-                with suppress(OSError):
-                    left[0].unlink()
-                    for directory in new:
-                        directory.rmdir()
+            yield Study(folder, cases, verbose)
 
 
 def _cases(trials: Runner, seeds: int | None) -> list[Case]:
@@ -203,9 +190,6 @@ class Metric:
         }
 
     def _figures(self, result: Result) -> Mapping[str, float | None]:
-        value = result.summary.get(self.name, "")
-        if value is None or (is_number(value) and math.isfinite(value)):  # It spares the tables.
-            return {self.name: value}
         return read_run(result, ceilings=self._ceilings).metrics
 
 

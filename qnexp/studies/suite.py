@@ -1,14 +1,11 @@
 """The scenarios that `qnexp evaluate` runs, and the cache of their baselines and ceilings."""
 
-import os
 import shutil
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
-
-from platformdirs import user_cache_path
 
 from qnexp import __version__
 from qnexp.ceiling.capacity import most_of
@@ -17,6 +14,7 @@ from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity.files import digest
 from qnexp.runs.data import stamp_of
 from qnexp.runs.directory import SUMMARY, is_finished
+from qnexp.shell import cache_folder
 from qnexp.storing import read_json, write_json
 from qnexp.studies.study import Case, Trials, run
 
@@ -53,8 +51,7 @@ SUITE = {
 
 
 def _cache() -> Path:
-    root = Path(os.environ.get("QNEXP_CACHE_DIR") or user_cache_path("qnexp")).expanduser()
-    return root / "baselines" / f"suite-{VERSION}-{__version__}"
+    return cache_folder() / "baselines" / f"suite-{VERSION}-{__version__}"
 
 
 def run_once(cases: Sequence[Case], shared: bool) -> list[tuple[Trials, bool]]:

@@ -91,8 +91,9 @@ def test_the_interval_holds_the_true_elasticity():
     ("options", "message"),
     [
         ({"keys": "physics.mode"}, "did you mean physics.modes"),
-        ({"keys": "physics.t2_ms"}, "add physics.t2_ms=NUMBER"),
-        ({"keys": "physics.swap_order"}, "only a number"),
+        ({"keys": "physics.t2_ms"}, "t2_ms: only a key that is set to a number"),
+        ({"keys": "physics.swap_order"}, "swap_order: only a key that is set to a number"),
+        ({"keys": "seed"}, "seed: only a key"),
         ({"step": 10}, "such as 0.1 for 10%"),
         ({"metric": "pairs"}, "no number of that name"),
         ({"metric": "dropped"}, "dropped is 0"),

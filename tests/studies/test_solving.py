@@ -172,6 +172,7 @@ def test_an_input_that_changes_between_trials_stops_the_study(one_link):
     with pytest.raises(InputError, match=r"link\.csv was edited while the study ran"):
         qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
     assert not Path("study/solve.json").exists()
+    assert list(Path("study/runs").glob("*slots=1*/summary.json"))
 
 
 class Capped:
