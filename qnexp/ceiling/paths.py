@@ -215,11 +215,15 @@ class Paths:
 
     def _limits_by_cutoff(self) -> dict[frozenset[int], float]:
         """For pairs of nodes: how often in a slot their paths can have a pair on every link."""
-        best, limits = self._best, defaultdict[frozenset[int], float](float)
-        if not (best.bounds and self._listed) or best.flows_change:
+        best, bounds, passive = self._best, self._best.bounds, self._best.network.passive
+        if not (bounds and self._listed) or bounds.mean_held is None or best.flows_change:
             return {}
+        limits = defaultdict[frozenset[int], float](float)
         paths = (best.path(self.demands[number], route) for number, route in self._listed)
         for path in {frozenset(path.links): path for path in paths}.values():
-            limits[frozenset((path.nodes[0], path.nodes[-1]))] += best.bounds.most_per_slot(path)
+            hops = zip(path.nodes, path.links, strict=False)  # Patched fibres share their pairs.
+            held = (bounds.mean_held[n] for node, n in hops if passive is None or not passive[node])
+            ends = frozenset((path.nodes[0], path.nodes[-1]))
+            limits[ends] += min(bounds.most_per_slot(path), math.prod(held))
         # A little more, so that the links get the blame where their capacities say the same.
-        return {ends: most * (1 + 1e-6) for ends, most in limits.items() if most < math.inf}
+        return {ends: most * (1 + 1e-6) for ends, most in limits.items()}

@@ -188,6 +188,18 @@ def test_the_ceiling_of_stored_pairs_counts_their_cutoff(cutoff, tightness):
     assert cutoff or found.pairs_per_slot == pytest.approx(0.3**4)
 
 
+def test_patched_fibres_store_their_pairs_as_one_link():
+    patched = replace(line(3, km=[25, 25, 50]), passive=np.array([False, True, False, False]))
+    scenario = {"physics": qnexp.RepeaterPhysics(slot_us=1000)}
+    scenario["pairs"] = qnexp.StoredPairs(cutoff_slots=0)
+    ours, plain = (
+        qnexp.capacity(each, arrivals=ends_of(each), **scenario).pairs_per_slot
+        for each in (patched, line(2, km=50))
+    )
+    assert ours == pytest.approx(plain)
+    assert plain == pytest.approx((1 - (1 - 0.04) ** 3) ** 2, rel=1e-4)
+
+
 def test_a_buffer_leaves_the_ceiling_at_the_links_rates():
     physics, pairs = (
         qnexp.OneShotPhysics(link_success=0.2),
