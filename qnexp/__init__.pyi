@@ -39,6 +39,8 @@ from .physics.chain import Chain as Chain
 from .physics.chain import PathLaw as PathLaw
 from .physics.chain import Swapping as Swapping
 from .physics.chain import Yield as Yield
+from .physics.delivery import Advanced as Advanced
+from .physics.delivery import Delivery as Delivery
 from .physics.ensemble import EnsemblePhysics as EnsemblePhysics
 from .physics.memoryless import PaperPhysics as PaperPhysics
 from .physics.memoryless import Physics as Physics

@@ -79,7 +79,7 @@ def described(group: str, part: object, node: Mapping[str, Any] | None = None) -
     """`node` is the config that made the part, if one did."""
     prints, held = Fingerprints(), _held(part, node or {})
     settings = _settings(group, part, held, prints)
-    config, pickled = (dict(node), {}) if node else _recipe(group, part, held)
+    config, pickled = (dict(node), {}) if node else _recipe(group, part, held, settings)
     if node:  # A function that built the part is needed to build it again.
         with suppress(NoFingerprintError):
             _add_code(str(node[TARGET]), prints)
@@ -277,7 +277,9 @@ def why_not_pooled(runs: Iterable[tuple[Mapping[str, Any], object]]) -> Iterator
 # From a part to the node of config.yaml that makes it again.
 
 
-def _recipe(group: str, part: object, held: _Held) -> tuple[dict[str, Any], dict[str, Input]]:
+def _recipe(
+    group: str, part: object, held: _Held, settings: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Input]]:
     """One of our classes with its values, or else a pickle of how to make the object."""
     kind = type(part)
     if is_public(kind):
@@ -294,7 +296,7 @@ def _recipe(group: str, part: object, held: _Held) -> tuple[dict[str, Any], dict
             given = {key: each for key, each in held.arguments.items() if key not in fields}
             held.arguments = given | {key: getattr(part, key) for key in part.model_fields_set}
         if not is_public(kind) or getattr(kind, "code_keys", None):  # It holds a user's code.
-            _check_shareable(part, held)
+            _check_shareable(part, held, shown=set(map(str, settings.values())))
         # Where its arguments are not known, its state stands for them.
         made = partial(kind, **held.arguments) if held.is_whole else part
         content = cloudpickle.dumps(made)
@@ -304,8 +306,8 @@ def _recipe(group: str, part: object, held: _Held) -> tuple[dict[str, Any], dict
     return node | {PICKLE: place}, {place: kept}
 
 
-def _check_shareable(part: object, held: _Held) -> None:
-    """Raises if its pickle would hold a text that is neither an argument nor in its code."""
+def _check_shareable(part: object, held: _Held, shown: set[str]) -> None:
+    """Raises if its pickle would hold a text that is neither `shown` nor in its code."""
     kind, prints = type(part), Fingerprints()
     for _, value in _leaves(held.arguments, ""):
         prints.setting(value, "")
@@ -316,7 +318,7 @@ def _check_shareable(part: object, held: _Held) -> None:
         prints.add_module(kind.__module__)
     else:  # It is pickled whole, with the values that its code names.
         prints.behaviour(kind)
-    if prints.texts - prints.written:
+    if prints.texts - prints.written - shown:
         raise ValueError("it may hold a secret")
 
 

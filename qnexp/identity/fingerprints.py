@@ -208,10 +208,11 @@ class Fingerprints:
 
     def _fields(self, kind: type) -> Iterator[Any]:
         """A dataclass or a pydantic model keeps their order and defaults apart from its members."""
+        library = next(base for base in kind.__mro__ if is_library(base.__module__))
         for place in ("__dataclass_fields__", "__pydantic_fields__"):
-            inherited = getattr(kind.__base__, place, {})
+            inherited = getattr(library, place, {})
             for name, field in vars(kind).get(place, {}).items():
-                if name not in inherited or field.default is not inherited[name].default:
+                if name not in inherited or repr(field.default) != repr(inherited[name].default):
                     yield name, self._counts(field.default) and self.structure(field.default)
                 yield self.structure(field.default_factory)
 

@@ -129,9 +129,16 @@ def test_an_argument_that_is_not_kept_as_it_came_still_repeats(tmp_path, kind):
     assert rerun(tmp_path / "run", tmp_path / "again", trust_code=True)[1:] == ([], [])
 
 
-def test_a_graph_and_a_notebooks_class_are_kept(tmp_path):
-    namespace = {"__name__": "a_notebook"}
-    exec("class Idle:\n def schedule(self, slot): return {}", namespace)
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "class Idle:\n def schedule(self, slot): return {}",
+        "class Idle(qnexp.Milp):\n order: str = 'oldest'\n def schedule(self, slot): return {}",
+    ],
+)
+def test_a_graph_and_a_notebooks_class_are_kept(tmp_path, cell):
+    namespace = {"__name__": "a_notebook", "qnexp": qnexp}
+    exec(cell, namespace)
     result = qnexp.simulate(nx.Graph([(0, 1, {"km": 3})]), namespace["Idle"](), slots=5)
     save_run(result, tmp_path / "run", figures=False)
     with pytest.raises(qnexp.InputError, match=r"Idle.*\n.*--trust-code"):
