@@ -34,7 +34,7 @@ def draw_learning_curve(curve: pl.DataFrame, heuristic: str, file: Path) -> None
                 margins = curve[f"{key}_ci95"].drop_nulls()
                 axes.errorbar(steps, values, margins, fmt="o-", capsize=3)
                 axes.axhline(0, color="C1", ls="--")
-                axes.set_title(f"Held out, against {heuristic}, with paired 95% intervals")
+                drawing.suptitle(f"Held-out lead over {heuristic}, with paired 95% intervals")
             else:
                 axes.plot(steps, values, ".", color="C0", alpha=0.35, markersize=3)
                 axes.plot(steps, values.rolling_mean(window, center=True), color="C0")

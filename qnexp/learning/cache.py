@@ -14,6 +14,7 @@ from qnexp.identity.files import digest
 from qnexp.learning.checkpoint import Checkpoint, History, inputs_of
 from qnexp.learning.scenarios import EPOCHS_PER_EPISODE, training_scenario, warn_of_changes
 from qnexp.learning.settings import PpoSettings
+from qnexp.messages import some
 from qnexp.shell import cache_folder
 from qnexp.simulation.scenario import Scenario
 
@@ -44,7 +45,7 @@ def _train(scenario: Scenario, settings: PpoSettings, file: Path, report: Report
     resume_file, epochs = file.with_suffix(".resume"), settings.epochs_on(scenario.network)
     checkpoint = readable(resume_file, settings) or Checkpoint.untrained(scenario, settings)
     checkpoint.policy.settings, history = settings, checkpoint.history
-    span = f"after epoch {len(history)} of {epochs}" if history else f"for {epochs} epochs"
+    span = f"after epoch {len(history)} of {epochs}" if history else f"for {some(epochs, 'epoch')}"
     log.info("training the %s policy %s, to be cached as %s", settings.learner.upper(), span, file)
 
     from qnexp.learning.training import Learner  # Lightning takes seconds to import.
