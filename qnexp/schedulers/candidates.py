@@ -39,6 +39,11 @@ class Menu:
         self.guessed: set[int] = set()
         self._ratio: float | None = None
 
+    @property
+    def most(self) -> float:
+        """The yield of its best path, or 0."""
+        return max(self.yields.tolist(), default=0.0)
+
     def add(self, yields: Mapping[Path, float], are_guesses: bool) -> None:
         """Paths that yield nothing are left out."""
         paths = [path for path in yields if yields[path]]

@@ -22,8 +22,11 @@ NEGLIGIBLE = 1e-9
 _FIRST_PAIR = -1.0
 """In place of an α: U(x) = −exp(−x), for the chance that any of several paths succeeds."""
 
+_FILL = -1
+"""In place of a path to force in: the move that only fills the free room."""
+
 _PASSES, _LOOKS_PER_CANDIDATE, _MARKET_ROUNDS = 4, 2000, 30
-_HEAT = 0.25
+_HEAT = 0.12
 """At first, a move may lose about this share of what its candidate is worth."""
 _LOG_SCALE = 620.0
 """Lifts utilities to the top of the floats' range, since at a large α they fall off steeply."""
@@ -131,7 +134,7 @@ class Packing:
     def _search(
         self, utility: Utility, draft: Integers, newcomers: Integers, seed: int, looks: int
     ) -> Choice:
-        """It first takes what fits of the `draft`."""
+        """It takes what fits of the `draft`, fills the rest greedily, and then makes moves."""
         paths = self._paths.view(int).copy().view(_PATH)  # Records are slow to copy as such.
         resources = self._resources.view(int).copy().view(_RESOURCE)
         owners = resources[-len(utility.had) :]
@@ -139,12 +142,14 @@ class Packing:
         owners["value"] = utility.value * (1 - 1e-9 * np.arange(len(owners)))
         owners["had"] = utility.had
         goal = utility.alpha, utility.scale, NEGLIGIBLE if utility.alpha == _FIRST_PAIR else 0.0
-        search = np.array([(*goal, seed, looks, self._yields.shape[1], 0, 0)], _SEARCH)
+        search = np.array([(*goal, 0, looks, self._yields.shape[1], 0, 0)], _SEARCH)
         tables = search, resources, self._claims, self._yields.ravel()
         heap = np.empty(len(paths)), np.empty(len(paths), int)
-        for most, moves in ((draft, newcomers[:0]), (self._room, newcomers)):
+        for most in (draft, self._room):
             paths["most"] = most
-            _improve(tables, paths, *heap, moves)
+            _improve(tables, paths, *heap, np.array([_FILL]))
+        search["seed"] = seed
+        _improve(tables, paths, *heap, newcomers)
         held = np.flatnonzero(paths["taken"])
         owner = self._owner[held]
         places = zip(owner.tolist(), (held - self._first_path[owner]).tolist(), strict=True)
@@ -155,13 +160,14 @@ class Packing:
 def _improve(
     given: _Tables, paths: Records, keys: Floats, items: Integers, moves: Integers
 ) -> None:
-    """Fill the room that is free, and then force in each path that `moves` lists."""
+    """Force in each path that `moves` lists. Few moves start cool, as they could not recover."""
     search, last_gain = given[0][0], 0
     tables = search, given[1], given[2], given[3]
-    for move in range(-1, len(moves)):
-        may_lose = _open_move(tables, paths, moves[move] if move >= 0 else -1)
+    for move in range(len(moves)):
+        may_lose = _open_move(tables, paths, moves[move])
         _refill(tables, paths, keys, items)
-        if _close_move(tables, paths, may_lose * (1 - move / (len(moves) + 1))):
+        heat = (len(moves) - move) / (len(moves) + len(paths))
+        if _close_move(tables, paths, may_lose * heat):
             last_gain = move
         if search.looks < 0 or (search.seed == 0 and move - last_gain > len(paths)):
             break
@@ -171,11 +177,11 @@ def _improve(
 def _open_move(tables: _Tables, paths: Records, number: int) -> float:
     """Take a path, evict the weakest in its way, and pool those that could take their place.
 
-    With a `number` of -1 it only pools all paths. Returns a random amount that the move may lose.
+    The move `_FILL` only pools all paths. Returns a random amount that the move may lose.
     """
     search, resources, claims, _ = tables
     search.move, search.pool = search.move + 1, -1
-    if number < 0:
+    if number == _FILL:
         for each in range(len(paths)):
             _add_to_pool(search, paths[each])
         return math.inf
@@ -183,6 +189,7 @@ def _open_move(tables: _Tables, paths: Records, number: int) -> float:
     worth = _worth(tables, newcomer, 1)
     if newcomer.taken == newcomer.most or worth + newcomer.price <= search.least:
         return 0.0
+    _add_to_pool(search, newcomer)
     _take(tables, newcomer, int((newcomer.most - newcomer.taken + 1.0) ** _draw(search)))
     for claim in range(newcomer.first, newcomer.end):
         resource = resources[claims[claim].resource]
@@ -201,7 +208,7 @@ def _open_move(tables: _Tables, paths: Records, number: int) -> float:
             _take(tables, weakest, resource.free if narrows else -weakest.taken)
             _add_to_pool(search, weakest)
     evicted = search.pool
-    while evicted >= 0:
+    while evicted != number:
         for claim in range(paths[evicted].first, paths[evicted].end):
             resource = resources[claims[claim].resource]
             search.looks -= resource.end - resource.first
@@ -209,8 +216,8 @@ def _open_move(tables: _Tables, paths: Records, number: int) -> float:
                 path = paths[claims[user].user]
                 if path.move != search.move and _room(tables, path) > 0:
                     _add_to_pool(search, path)
+                path.move = search.move
         evicted = paths[evicted].next
-    _add_to_pool(search, newcomer)
     return -_HEAT * worth * math.log(1 - _draw(search))
 
 
@@ -226,7 +233,7 @@ def _refill(tables: _Tables, paths: Records, keys: Floats, items: Integers) -> N
         path, waiting = paths[items[0]], waiting - 1
         pop(keys, items, waiting)
         room = _room(tables, path)
-        if search.seed == 0 and room > 0:  # Only annealing takes several copies at once.
+        if search.alpha == _FIRST_PAIR and room > 0:  # Only annealing takes several copies at once.
             room = 1
         best, best_rank, copies = room, 0.0, room
         while copies * 16 > room:

@@ -113,7 +113,7 @@ class Yields:
 
     def rough(self, flow: Flow, path: Path, is_first: bool) -> float:
         """At width 1, or 0 without room. Only a sample can rule out a flow's first circuits."""
-        if not self._room(path):
+        if is_first and not self._room(path):  # Later routes are found where there is room.
             return 0.0
         if not (worth := self._goal.worth(flow, path)):
             worth = 1e-6 * path.rough_yield.pairs if is_first and self._goal.sampled else 0.0
@@ -203,7 +203,7 @@ class FlowSearch:
         The `weights` multiply their values. It searches less often as time goes on. The paths that
         gain most come first, and so take their pairs first.
         """
-        best = np.array([max(menu.yields.tolist(), default=0) for menu in self.menus])
+        best = np.array([menu.most for menu in self.menus])
         had = had + 1e-3 * min(best[best > 0], default=1.0)  # Since U(0) can be minus infinity.
         unit = float(min(had[best > 0], default=had.min()))
         value = np.array([flow.value for flow in self.flows]) * weights
@@ -252,10 +252,13 @@ class FlowSearch:
         count, known = sum(len(menu.paths) for menu in self.menus), self.choices
         moves = max(_MOVES_PER_CANDIDATE * count * thorough, _FEWEST_MOVES)
         moves = min(moves, _MOST_LOOKS // (count + 1))
-        start = utility.best_of(list(known)) if known else ()
-        found = self._packing.anneal(utility, known.get(start, {}), moves, self._goal.rng)
+        # Owners' needs shift, so a new greedy packing may beat all that are known.
+        greedy = self._packing.anneal(utility, {}, 0, self._goal.rng)
+        known[self._packing.delivered(greedy)] = greedy
+        start = utility.best_of(list(known))
+        found = self._packing.anneal(utility, known[start], moves, self._goal.rng)
         known[got := self._packing.delivered(found)] = found
-        best = utility.best_of([got, start]) if start not in ((), got) else got
+        best = utility.best_of([got, start])
         return remember(known, best, known.pop(best), _CHOICES_KEPT)
 
     def _confirm(self, choice: Choice) -> bool:
@@ -272,9 +275,9 @@ class FlowSearch:
 
     def _explore(self, choice: Choice) -> bool:
         """Add routes that fit where some of these paths are dropped, and say if there were any."""
-        numbers, rng = list(range(len(self.flows))), self._goal.rng
+        numbers, rng = self._wanting(choice), self._goal.rng
         each, seen = math.ceil(self._goal.candidates / (_ROUNDS + 1)), sum(map(len, self._seen))
-        if not self._graphs or seen > 2 * _ROUNDS * self._goal.candidates * len(numbers):
+        if not self._graphs or seen > 2 * _ROUNDS * self._goal.candidates * len(self.flows):
             return False
         if self.slot.stores_pairs:  # Where pairs are scarce, there are few routes to be found.
             numbers = [number for number in numbers if self.menus[number].paths]
@@ -295,8 +298,14 @@ class FlowSearch:
                     new[number][nodes] = None
         for number, routes in new.items():
             self._add_routes(number, sorted(routes, key=len)[:each])
-        self._repack()
+        if new:
+            self._repack()
         return bool(new)
+
+    def _wanting(self, choice: Choice) -> list[int]:
+        """The flows that get less than their best candidate could give them."""
+        got, flows = self._packing.delivered(choice), range(len(self.flows))
+        return [n for n in flows if not 0 < self.menus[n].most * self._most_paths[n] <= got[n]]
 
     def _left(self, taken: Iterable[tuple[Path, int]]) -> Integers:
         left = self._free.copy().data
