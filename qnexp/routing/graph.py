@@ -12,7 +12,7 @@ import numpy as np
 from qnexp.errors import AllocationError, InputError
 from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing import search
-from qnexp.routing.search import HEAD, ROUTE, TAIL, WEIGHT, dijkstra
+from qnexp.routing.search import ROUTE, TAIL, WEIGHT, dijkstra
 
 Route = tuple[int, ...]
 """Rows of the arc table."""
@@ -73,6 +73,7 @@ class Graph:
         self.first_arc = np.searchsorted(heads[ways], np.arange(nodes + 1))
         lanes = ways if network.duplex else ways // 2
         self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
+        self._heads: list[int] = heads[ways].tolist()
         self._guides: dict[int, Integers] = {}
         self._unguided = np.zeros(nodes, np.int64)
         self._work = np.empty((5, max(nodes, len(ways)) + 1), np.int64)
@@ -145,10 +146,6 @@ class Graph:
         dijkstra(self.first_arc, backwards, lanes, zeros + 2, -1, source, zeros, self._work)
         found = self._work[search.DISTANCE, : len(zeros)].copy()
         return remember(self._guides, source, found, _DISTANCES_KEPT // len(found))
-
-    @cached_property
-    def _heads(self) -> list[int]:
-        return list(self.arcs[:, HEAD].tolist())
 
     @cached_property
     def _arc_between(self) -> dict[tuple[int, int], int]:

@@ -26,12 +26,13 @@ class Residual:
         # A memoryview reads single entries several times faster than the array behind it.
         self.router, self._needs, self._free = router, needs, tally.data
         self._admits, self._limits_memory = router.offer.admits, router.network.limits_memory
-        self._detours: dict[tuple[Router, int, int], Path | None] = {}
+        self._detours: dict[Path | None, Path | None] = {}
         if router.offer.pairs_exist:
             tally[: len(router.lanes)] = router.offer.free(router.lanes)
         if held and self._limits_memory:
+            qubits = tally[len(router.lanes) :]
             for node, memories in held.items():
-                self._qubits[node] = max(self._qubits[node] - memories, 0)
+                qubits[node] = max(qubits[node] - memories, 0)
 
     @classmethod
     def of_limits(cls, router: Router, held: Mapping[int, int] | None = None) -> "Residual":
@@ -93,17 +94,17 @@ class Residual:
         if self._needs and (needs := self._needs.get(request.id)):
             router = router.for_min_fidelity(needs.min_fidelity)
         # Taking capacity makes nothing cheaper, so an earlier answer holds while it fits.
-        _, source, destination = key = router, request.source, request.destination
-        path = self._detours[key] if key in self._detours else router.cheapest(source, destination)
+        cheapest = router.cheapest(request.source, request.destination)
+        path = self._detours.get(cheapest, cheapest)
         if path is not None and not self.fits(path):
             suits = self._admits and self.fits
-            path = router.search(source, destination, self.tally, self._qubits, suits)
-            self._detours[key] = path
+            path = router.search(request.source, request.destination, self.tally, suits)
+            self._detours[cheapest] = path
         return path
 
     def shortage(self, path: Path) -> str:
         """What keeps a path from fitting, in words."""
-        network, qubits = self.router.network, self._qubits
+        network, qubits = self.router.network, self.tally[len(self.router.lanes) :]
         for link, lane in zip(path.links, path.lanes, strict=True):
             if not self._free[lane]:
                 name = "–".join(network.nodes[node] for node in network.links[link])
@@ -116,10 +117,6 @@ class Residual:
             f"node {network.nodes[node]} has {qubits[node]} of {network.memories[node]} "
             f"memories free, and the path needs {need}"
         )
-
-    @property
-    def _qubits(self) -> Integers:
-        return self.tally[len(self.router.lanes) :]
 
     def __getstate__(self) -> tuple[Any, ...]:
         return self.router, self._needs, self.tally

@@ -22,6 +22,8 @@ _ALTERNATIVES = 16
 """The routes that are tried when the cheapest will not do for a reason that no search can see."""
 _BY_COST = attrgetter("cost", "hops", "nodes")
 
+Filter = Callable[[Path], bool]
+
 
 class Router:
     """Paths are found as if every usable link had a pair.
@@ -76,10 +78,12 @@ class Router:
 
     def cheapest(self, source: int, destination: int) -> Path | None:
         """The cheapest path that has room and can deliver."""
-        if (ends := (source, destination)) in self.known_cheapest:
-            return self.known_cheapest[ends]
-        path = self.search(source, destination, self.lanes, self.memories)
-        return remember(self.known_cheapest, ends, path, _PAIRS_KEPT)
+        try:
+            return self.known_cheapest[source, destination]
+        except KeyError:
+            pass
+        path = self.search(source, destination, self.counts)
+        return remember(self.known_cheapest, (source, destination), path, _PAIRS_KEPT)
 
     def cheapest_of_all(self, source: int, destination: int) -> Path | None:
         """The cheapest path, even if it is too noisy."""
@@ -105,21 +109,17 @@ class Router:
         return remember(self._candidates, key, paths, _PAIRS_KEPT // 2)
 
     def search(
-        self,
-        source: int,
-        destination: int,
-        lanes: Integers,
-        qubits: Integers,
-        suits: Callable[[Path], bool] | None = None,
+        self, source: int, destination: int, free: Integers, suits: Filter | None = None
     ) -> Path | None:
-        """The cheapest path within the given free capacity, of those that `suits` accepts."""
+        """The cheapest path that `suits` accepts, within `free`, which is laid out as `counts`."""
+        qubits = free[-len(self.memories) :]
         pairs = qubits if self._held == 1 else qubits // self._held
-        if not (route := self.graph.lightest(source, destination, lanes, pairs)):
+        if not (route := self.graph.lightest(source, destination, free, pairs)):
             return None
         path = self.path_along(route)
         if (self._any_will_do or self._will_do(path, qubits)) and (not suits or suits(path)):
             return path
-        return next(filter(suits, self._alternatives(path, lanes, qubits, _ALTERNATIVES)), None)
+        return next(filter(suits, self._alternatives(path, free, qubits, _ALTERNATIVES)), None)
 
     def connects(self, source: int, destination: int) -> bool:
         """Whether there is a path, clean enough or not."""

@@ -31,11 +31,11 @@ _HEAT = 0.12
 _LOG_SCALE = 620.0
 """Lifts utilities to the top of the floats' range, since at a large α they fall off steeply."""
 
-_PATH = record_type("size price gives luck", "number owner first end most taken kept move next")
+_PATH = record_type("size price chance gives luck", "number owner first end most taken kept move next")
 """It has the claims `first` to `end`, and had `kept` copies before this move. The paths that a
 `move` may take or give back are its pool, linked by `next`."""
 _CLAIM = record_type("", "resource amount user")
-_RESOURCE = record_type("value had got kept", "free first end")
+_RESOURCE = record_type("value had got kept price", "supply free first end")
 """The paths that claim it are in `user` of the claims `first` to `end`. An owner is one too."""
 _SEARCH = record_type("alpha scale least", "seed looks widths move pool")
 
@@ -97,20 +97,24 @@ class Packing:
         claimant = paths["number"].repeat(ends - paths["first"])
         claims["user"] = claimant[resources.argsort(kind="stable")]
         self._resources = rows = np.zeros(len(self._free), _RESOURCE)
-        rows["free"] = self._free
+        rows["free"], rows["supply"] = self._free, np.maximum(self._free, 1)
         rows["end"] = np.bincount(resources, minlength=len(rows)).cumsum()
         rows["first"][1:] = rows["end"][:-1]
 
-    def descend(self, value: Floats, prices: Floats | float) -> Choice:
+    def descend(self, value: Floats, prices: Floats) -> Choice:
         """For the most expected successes, each of its owner's `value`, less the paths' prices."""
         count, draft = len(self._room), np.zeros_like(self._room)
         self._paths["price"] = prices
+        utility = Utility(value, np.zeros_like(value), _FIRST_PAIR)
         if self._room.max() > 1:  # A market cannot share out room for one path.
-            offers = self._first_path, -np.expm1(-self._yields[:, 1]), value
-            draft = _market(self._paths, self._claims, *offers, self._free)
+            tables, paths = self._fresh_tables(utility)
+            paths["chance"] = -np.expm1(-self._yields[:, 1])
+            gains = value[self._owner] * paths["chance"] / (paths["end"] - paths["first"] - 1)
+            tables[1]["price"] = np.where(self._free > 0, gains.mean() / np.e, np.inf)
+            _market(tables, paths)
+            draft = paths["taken"]
         # The more room there is, the less moves add. A limit on looks keeps the time linear.
         looks = _LOOKS_PER_CANDIDATE * count // max(self._room.mean(), 1)
-        utility = Utility(value, np.zeros_like(value), _FIRST_PAIR)
         return self._search(utility, draft, np.arange(_PASSES * count) % count, 0, looks)
 
     def anneal(
@@ -135,25 +139,29 @@ class Packing:
         self, utility: Utility, draft: Integers, newcomers: Integers, seed: int, looks: int
     ) -> Choice:
         """It takes what fits of the `draft`, fills the rest greedily, and then makes moves."""
-        paths = self._paths.view(int).copy().view(_PATH)  # Records are slow to copy as such.
+        tables, paths = self._fresh_tables(utility)
+        heap = np.empty(len(paths)), np.empty(len(paths), int)
+        for most in (draft, self._room) if draft.any() else (self._room,):
+            paths["most"] = most
+            _improve(tables, paths, *heap, np.array([_FILL]))
+        tables[0]["seed"], tables[0]["looks"] = seed, looks
+        _improve(tables, paths, *heap, newcomers)
+        held = np.flatnonzero(paths["taken"])
+        owner = self._owner[held]
+        places = zip(owner.tolist(), (held - self._first_path[owner]).tolist(), strict=True)
+        return dict(zip(places, paths["taken"][held].tolist(), strict=True))
+
+    def _fresh_tables(self, utility: Utility) -> tuple[_Tables, Records]:
+        """With nothing taken. Records are slow to copy as such, so they are copied as integers."""
         resources = self._resources.view(int).copy().view(_RESOURCE)
         owners = resources[-len(utility.had) :]
         # Where nothing else decides, the first owner goes first.
         owners["value"] = utility.value * (1 - 1e-9 * np.arange(len(owners)))
         owners["had"] = utility.had
         goal = utility.alpha, utility.scale, NEGLIGIBLE if utility.alpha == _FIRST_PAIR else 0.0
-        search = np.array([(*goal, 0, looks, self._yields.shape[1], 0, 0)], _SEARCH)
+        search = np.array([(*goal, 0, 0, self._yields.shape[1], 0, 0)], _SEARCH)
         tables = search, resources, self._claims, self._yields.ravel()
-        heap = np.empty(len(paths)), np.empty(len(paths), int)
-        for most in (draft, self._room):
-            paths["most"] = most
-            _improve(tables, paths, *heap, np.array([_FILL]))
-        search["seed"] = seed
-        _improve(tables, paths, *heap, newcomers)
-        held = np.flatnonzero(paths["taken"])
-        owner = self._owner[held]
-        places = zip(owner.tolist(), (held - self._first_path[owner]).tolist(), strict=True)
-        return dict(zip(places, paths["taken"][held].tolist(), strict=True))
+        return tables, self._paths.view(int).copy().view(_PATH)
 
 
 @kernel
@@ -348,53 +356,47 @@ def _draw(search: Records) -> float:
 
 
 @kernel
-def _market(
-    paths: Records,
-    claims: Records,
-    first_path: Integers,
-    chances: Floats,
-    at_stake: Floats,
-    free: Integers,
-) -> Integers:
-    """How often each path is wanted once prices have settled. That may not quite fit.
+def _market(given: _Tables, paths: Records) -> None:
+    """Take the paths that are wanted once prices have settled. They may not quite fit.
 
     Owners take turns to trade their paths for those that gain most at the going prices. A price
     rises with each purchase, and from round to round for as long as its resource is overbooked.
     The more channels links have, the nearer this comes to the optimum.
     """
-    wanted, load, supply = np.zeros(len(paths), np.int64), np.zeros(len(free)), np.maximum(free, 1)
-    # Selling a whole supply multiplies its price by e, which at first makes it the mean gain.
-    gains = at_stake[paths.owner - paths[0].owner] * chances / (paths.end - paths.first - 1)
-    price, rise = np.where(free > 0, gains.mean() / np.e, np.inf), np.exp(1 / supply)
-
-    def trade(path: int, copies: int) -> None:
-        wanted[path] += copies
-        for claim in claims[paths[path].first : paths[path].end - 1]:
-            load[claim.resource] += copies * claim.amount
-            price[claim.resource] *= rise[claim.resource] ** (copies * claim.amount)
-
-    def buy_the_best(own: range, unmet: float) -> None:
-        best, most = -1, NEGLIGIBLE
-        for path in own:
-            if wanted[path]:
-                unmet *= (1 - chances[path]) ** wanted[path]
-        for path in own:
-            profit, row = unmet * chances[path] - paths[path].price, paths[path].first
-            while profit > most and row < paths[path].end - 1:
-                profit -= price[claims[row].resource] * claims[row].amount
-                row += 1
-            if profit > most:
-                best, most = path, profit
-        if best >= 0:
-            trade(best, 1)
-
+    tables = given[0][0], given[1], given[2], given[3]
     for _ in range(_MARKET_ROUNDS):
-        for owner in range(len(at_stake)):
-            own = range(first_path[owner], first_path[owner + 1])
-            for path in own:
-                if wanted[path]:
-                    trade(path, -1)
-                    buy_the_best(own, at_stake[owner])
-            buy_the_best(own, at_stake[owner])
-        price *= np.exp(np.minimum(load / supply - 1, 1))
-    return wanted
+        for path in paths:
+            if path.taken > 0:
+                _trade(tables, path, -1)
+                _buy_the_best(tables, paths, path.owner)
+            if path.number + 1 == len(paths) or paths[path.number + 1].owner != path.owner:
+                _buy_the_best(tables, paths, path.owner)
+        for resource in tables[1]:
+            resource.price *= math.exp(min(-resource.free / resource.supply, 1.0))
+
+
+@shared
+def _buy_the_best(tables: _Tables, paths: Records, number: int) -> None:
+    _, resources, claims, _ = tables
+    owner, best, most = resources[number], -1, NEGLIGIBLE
+    unmet = owner.value * math.exp(-owner.got)
+    for user in range(owner.first, owner.end):
+        path = paths[claims[user].user]
+        profit, claim = unmet * path.chance - path.price, path.first
+        while profit > most and claim < path.end - 1:
+            profit -= resources[claims[claim].resource].price * claims[claim].amount
+            claim += 1
+        if profit > most:
+            best, most = path.number, profit
+    if best >= 0:
+        _trade(tables, paths[best], 1)
+
+
+@shared
+def _trade(tables: _Tables, path: Records, copies: int) -> None:
+    """Selling a resource's whole supply multiplies its price by e."""
+    _, resources, claims, _ = tables
+    _take(tables, path, copies)
+    for claim in range(path.first, path.end - 1):
+        resource = resources[claims[claim].resource]
+        resource.price *= math.exp(copies * claims[claim].amount / resource.supply)
