@@ -3,6 +3,7 @@
 They allocate nothing and use no lists, which keeps them quick to compile.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ Task = tuple[Integers, Integers, Integers, Integers, int, int, Integers, Integer
 """The arguments of `dijkstra`."""
 
 
-@kernel
+@partial(kernel, allocates=False)
 def dijkstra(
     first_arc: Integers,
     arcs: Integers,
@@ -99,7 +100,7 @@ def pop(keys: Integers | Floats, items: Integers, size: int) -> None:
     keys[at], items[at] = keys[size], items[size]
 
 
-@kernel
+@partial(kernel, allocates=False)
 def yen(task: Task, tree: Integers, count: int) -> int:
     """Find up to `count` lightest loop-free routes, and return their number; -1 if `tree` is full.
 

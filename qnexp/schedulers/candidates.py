@@ -149,12 +149,11 @@ def pairs_for(slot: Slot, request: Request) -> Measure:
 
 def still_possible(slot: Slot, allocation: Allocation) -> Allocation:
     """Without the paths that earlier ones leave only stored pairs too old to succeed."""
-    return fitting(slot, allocation) if slot.stores_pairs else allocation
+    return fitting(allocation, slot.residual()) if slot.stores_pairs else allocation
 
 
-def fitting(slot: Slot, allocation: Allocation) -> Allocation:
-    """Without the paths for which earlier ones leave no room."""
-    free = slot.residual()
+def fitting(allocation: Allocation, free: Residual) -> dict[Request, Sequence[Path]]:
+    """Take these paths from `free`, and leave out those for which earlier ones leave no room."""
     kept = {request: list(filter(free.take, paths)) for request, paths in allocation.items()}
     return {request: paths for request, paths in kept.items() if paths}
 

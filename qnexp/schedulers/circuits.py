@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
+from qnexp.schedulers.candidates import fitting
 from qnexp.simulation.slot import Slot
 
 PAIRS_PER_TURN = 16
@@ -27,8 +28,7 @@ def keep_circuits(slot: Slot, free: Residual) -> tuple[Served, Sequence[Request]
     """Take the circuits to keep from `free`. Returns them, and the rest of the queue."""
     if not (circuits := circuits_to_keep(slot)):
         return {}, slot.queue
-    taken = ((r, list(filter(free.take, paths))) for r, paths in circuits.items())
-    kept: Served = {request: paths for request, paths in taken if paths}
+    kept = fitting(circuits, free)
     return kept, [request for request in slot.queue if request not in kept]
 
 
@@ -45,7 +45,8 @@ def serve_in_order(
         free: The capacity to take from, which is all by default.
         preempt: Whether a request that has no free path may end the circuits of later requests.
     """
-    free, served = free or slot.residual(), Served()
+    free = free or slot.residual()
+    served: Served = {}
     if not (circuits := circuits_to_keep(slot)):
         for request in requests:
             if path := free.cheapest_path(request):

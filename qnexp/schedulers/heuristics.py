@@ -128,17 +128,18 @@ class SuccessEnhancement(Settings):
         allocation, queue = keep_circuits(slot, free := slot.residual())
         ranking = [(self._class_of(offer[0]), *offer) for offer in _offers(slot, queue)]
         for kind, _, _, request, cheapest in sorted(ranking):
-            if not free.fits(cheapest):
-                continue
-            paths = [cheapest]
-            if kind == _MEDIUM:  # The similar paths that the empty network can carry together.
+            if kind != _MEDIUM:
+                if free.take(cheapest):
+                    allocation[request] = (cheapest,)
+            elif free.fits(cheapest):
                 similar = similar_paths(slot, request, self.candidates, self.similarity)
-                paths = list(filter(slot.residual().take, similar))
-            if (taken := list(filter(free.take, paths))) == paths:
-                allocation[request] = paths
-            else:
-                for path in taken:
-                    free.release(path)
+                # Those that the empty network can carry together.
+                paths = list(filter(slot.residual().take, similar)) if similar[1:] else [cheapest]
+                if (taken := list(filter(free.take, paths))) == paths:
+                    allocation[request] = paths
+                else:
+                    for path in taken:
+                        free.release(path)
         return allocation
 
     def _class_of(self, cost: float) -> int:

@@ -203,7 +203,7 @@ class MaxUtility(Settings):
                 path = slot.path(path.nodes, request)
             allocation.setdefault(request, []).extend([path] * width)
         # Drift can change the memories that purification takes.
-        return fitting(slot, allocation) if slot.network.limits_memory else allocation
+        return fitting(allocation, slot.residual()) if slot.network.limits_memory else allocation
 
     def _search(self, stage: str, slot: Slot, flows: list[Flow], free: Integers) -> FlowSearch:
         """The last slot's if its candidates and their yields still hold, and else a new one."""

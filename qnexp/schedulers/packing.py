@@ -8,6 +8,7 @@ annealing.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,10 +32,13 @@ _HEAT = 0.12
 _LOG_SCALE = 620.0
 """Lifts utilities to the top of the floats' range, since at a large α they fall off steeply."""
 
-_PATH = record_type("size price chance gives luck", "number owner first end most taken kept move next")
+_PATH = record_type(
+    "size price chance gives luck", "number owner first end most taken kept move next"
+)
 """It has the claims `first` to `end`, and had `kept` copies before this move. The paths that a
 `move` may take or give back are its pool, linked by `next`."""
-_CLAIM = record_type("", "resource amount user")
+_CLAIM = np.dtype([("resource", "u4"), ("amount", "i4"), ("user", "u4")])
+"""Unsigned, which spares the kernels their checks for negative indices."""
 _RESOURCE = record_type("value had got kept price", "supply free first end")
 """The paths that claim it are in `user` of the claims `first` to `end`. An owner is one too."""
 _SEARCH = record_type("alpha scale least", "seed looks widths move pool")
@@ -164,7 +168,7 @@ class Packing:
         return tables, self._paths.view(int).copy().view(_PATH)
 
 
-@kernel
+@partial(kernel, allocates=False)
 def _improve(
     given: _Tables, paths: Records, keys: Floats, items: Integers, moves: Integers
 ) -> None:
@@ -246,7 +250,8 @@ def _refill(tables: _Tables, paths: Records, keys: Floats, items: Integers) -> N
         best, best_rank, copies = room, 0.0, room
         while copies * 16 > room:
             worth = _worth(tables, path, copies)
-            rank = path.luck * worth / (copies * path.size) ** thrift
+            size = copies * path.size
+            rank = path.luck * worth / (size if thrift == 1 else size**thrift)
             if worth > search.least and rank > best_rank:
                 best, best_rank = copies, rank
             copies >>= 1
@@ -355,7 +360,7 @@ def _draw(search: Records) -> float:
     return float((search.seed >> 11 & 2**53 - 1) / 2.0**53)
 
 
-@kernel
+@partial(kernel, allocates=False)
 def _market(given: _Tables, paths: Records) -> None:
     """Take the paths that are wanted once prices have settled. They may not quite fit.
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.schedulers import exact
+from qnexp.schedulers import optimum
 from tests.capacity import within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
 
@@ -28,7 +28,7 @@ def test_equals_brute_force(most_offers, rng):
         if within_capacity(slot.network, [list(path.nodes) for _, path in chosen])
     )
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exact, "_MOST_OFFERS", most_offers)
+        patch.setattr(optimum, "_MOST_OFFERS", most_offers)
         found = qnexp.MaxWeight(candidates=5).schedule(slot)
     assert within_capacity(slot.network, [list(path.nodes) for (path,) in found.values()])
     assert weight_of(slot, [(each, path) for each, (path,) in found.items()]) == pytest.approx(best)
@@ -62,3 +62,8 @@ def test_searching_the_stock_serves_what_the_candidates_pass_over():
     blind, searching = in_stock(qnexp.MaxWeight(search_stock=False)), in_stock(qnexp.MaxWeight())
     assert searching["success_ratio"] > blind["success_ratio"] + 0.15
     assert searching["success_ratio"] > in_stock(qnexp.DynamicEfficient())["success_ratio"] - 0.01
+
+
+def test_a_long_line_on_a_wide_link_is_served_whole():
+    slot = slot_of(network_of([(0, 1)], km=1, channels=10**6), [(0, 1), (1, 0)] * 2000)
+    assert len(qnexp.MaxWeight().schedule(slot)) == 4000

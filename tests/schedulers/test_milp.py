@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 
 import qnexp
-from qnexp.schedulers import exact
+from qnexp.schedulers import exact, optimum
 from tests import reference
 from tests.capacity import feasible_sets, within_capacity
 from tests.cases import network_of, plain, random_slot, rngs, slot_of
@@ -41,7 +41,7 @@ def test_equals_brute_force_with_channels_and_memories(rng):
 def test_highs_equals_brute_force_where_the_search_gives_up(limit, rng):
     slot = random_slot(rng, most_nodes=6, most_requests=4, memories=True)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(exact, limit, 0)
+        patch.setattr(optimum, limit, 0)
         assert_optimal(slot, qnexp.Milp(time_limit_s=60).schedule(slot))
 
 
@@ -72,6 +72,7 @@ def test_of_requests_for_one_pair_the_oldest_is_served():
 
 def test_highs_out_of_time_gives_nothing_infeasible(monkeypatch):
     monkeypatch.setattr(exact, "clock", lambda: 0.0)  # So that only HiGHS runs out of time.
+    monkeypatch.setattr(optimum, "clock", lambda: 0.0)
     slot, hurried = crowded_slot(150), qnexp.Milp(candidates=4, time_limit_s=1e-9)
     allocation = hurried.schedule(slot)
     assert hurried.statistics() == {"time_limited_slots": 1}
