@@ -24,7 +24,7 @@ INK, FAINT = "#333333", "#d9d9d9"
 _KEY_HEIGHT = 0.33
 _FEW_NODES = 60
 _BACKING = {"boxstyle": "square,pad=0.03", "fc": (1, 1, 1, 0.7), "lw": 0}
-_GAPS = (0.036, 0.085, 0.12, 0.22)
+_GAPS = (0.036, 0.085)
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 
 
@@ -126,26 +126,28 @@ class Map(Sheet):
                 self.text(x, y, self.name(node), 7.5, ha="center")
             return
         self.dots(self.places[ends], 3.8 if self.few else size, mew=0)
-        for node in dict.fromkeys([*first, *(ends if self.few else ())]):
-            self._name_beside(node)
+        named = list(dict.fromkeys([*first, *(ends if self.few else ())]))
+        for place, node in enumerate(named):
+            self._name_beside(node, np.delete(self.places[named], place, axis=0))
 
     def keep_clear(self, places: Floats, radius: float) -> None:
         boxes = np.column_stack([places, np.full((len(places), 2), radius)])
         self._taken = np.vstack([self._taken, boxes])
 
-    def _name_beside(self, node: int) -> None:
-        """At the nearest place that has room. A far name gets a stalk."""
+    def _name_beside(self, node: int, others: Floats) -> None:
+        """If there is room, and on the side where it least seems to be another node's."""
         place, name = self.places[node], self.name(node)
-        half = width_of(name, 6.8) / 2 + 0.015, 0.048  # Hinting widens small text.
-        ways = np.reshape(_GAPS, (-1, 1, 1)) * _SIDES
-        centres = (place + ways + _SIDES * half).reshape(-1, 2)
+        half = width_of(name, 6.8) / 2 + 0.01, 0.048  # Hinting widens small text.
+        centres = (place + (np.reshape(_GAPS, (-1, 1, 1)) + half) * _SIDES).reshape(-1, 2)
         apart = abs(self._taken[:, :2] - centres[:, None]) >= self._taken[:, 2:] + half
         inside = abs(centres[:, 0] - self._right / 2) + half[0] <= self._right / 2
-        for free in np.flatnonzero(apart.any(axis=2).all(axis=1) & inside)[:1]:
-            (x, y), way = centres[free], ways.reshape(-1, 2)[free]
+        offsets = (abs(np.vstack([place, others]) - centres[:, None]) - half).clip(0)
+        distances = np.linalg.norm(offsets, axis=2)
+        lead = distances[:, 1:].min(axis=1, initial=0.1) - distances[:, 0]
+        fits = apart.any(axis=2).all(axis=1) & inside & (lead > 0)
+        if fits.any():
+            x, y = centres[fits][lead[fits].round(3).argmax()]
             self._taken = np.vstack([self._taken, [x, y, *half]])
-            if _GAPS[free // len(_SIDES)] > 0.1:
-                self.lines([[place, place + way]], 0.5, colors="black", zorder=3)
             self.text(x, y, name, 6.5, ha="center", bbox=_BACKING)
 
 

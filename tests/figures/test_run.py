@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 import qnexp
 from qnexp.figures.maps import SHEET_INCHES
 from qnexp.figures.run import plot_use
+from qnexp.figures.style import width_of
 from tests.figures.frames import texts
 
 
@@ -37,3 +38,15 @@ def test_names_on_a_crowded_map_do_not_overlap():
     assert len(boxes) > 45
     letters = [box.expanded(1, 0.7) for box in boxes]  # Without the space between lines.
     assert not any(one.overlaps(other) for one, other in combinations(letters, 2))
+
+
+def test_each_name_is_nearest_to_its_own_node():
+    axes = Figure(SHEET_INCHES).add_axes((0, 0, 1, 1))
+    qnexp.plot_network(network := qnexp.TopoHub(name="topozoo/Surfnet").build(), ax=axes)
+    (dots,) = axes.lines
+    names = [each for each in axes.texts if each.get_text() in network.nodes]
+    assert len(names) > 45
+    for name in names:
+        half = width_of(name.get_text(), 6.5) / 2, 0.045
+        away = (abs(dots.get_xydata() - name.get_position()) - half).clip(0)
+        assert network.nodes[np.linalg.norm(away, axis=1).argmin()] == name.get_text()
