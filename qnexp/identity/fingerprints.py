@@ -196,11 +196,9 @@ class Fingerprints:
                 yield name, self.structure((member.fget, member.fset))
             elif isinstance(function := _unwrapped(member), FunctionType):
                 # A decorator such as dataclass wrote it, from the fields.
-                is_generated = name.startswith("__") and function.__code__.co_filename == "<string>"
-                is_left_out = name == "__hash__" or (
-                    is_generated and hasattr(kind, "__match_args__")
-                )
-                yield name, None if is_left_out else self.structure(function)
+                has_no_file = function.__code__.co_filename == "<string>"
+                is_generated = name[:2] == "__" and has_no_file and hasattr(kind, "__match_args__")
+                yield name, None if is_generated or name == "__hash__" else self.structure(function)
             elif name.startswith("__") or name in _BOOKKEEPING or (name[0] == "_" and name in ours):
                 continue
             elif self._counts(member) and not inspect.isdatadescriptor(member):

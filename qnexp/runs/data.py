@@ -30,8 +30,6 @@ def unless_damaged(run: object) -> Iterator[None]:
         if run is None or isinstance(error, InputError):
             raise
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
-        if isinstance(error, FileNotFoundError) and error.filename:
-            reason = f"{Path(error.filename).name} is missing"
         raise DamagedRunError(f"{run} is damaged: {reason}") from None
 
 

@@ -97,13 +97,13 @@ class SavedState:
         content = self._run + buffer.getvalue()
         with replacing(self._directory / STATE) as partial, partial.open("wb") as stream:
             partial.chmod(0o600)  # It holds all that the user's objects hold.
-            stream.write(_signature(content) + content)
+            stream.write(hmac.digest(_own_key(), content, "sha256") + content)
             stream.flush()
             os.fsync(stream.fileno())
 
     def _load(self, signed: bytes) -> Any:
         signature, content = signed[:_HASH_BYTES], signed[_HASH_BYTES:]
-        if not hmac.compare_digest(signature, _signature(content)):
+        if not hmac.compare_digest(signature, hmac.digest(_own_key(), content, "sha256")):
             raise ValueError("your own qnexp did not write it, or it is damaged")
         if content[:_RUN_BYTES] != self._run:
             raise ValueError("the run's settings or libraries have changed since it was saved")
@@ -166,10 +166,6 @@ def _restore_generators(states: tuple[Any, ...]) -> None:
     np.random.set_state(states[1])  # noqa: NPY002
     if states[2] is not None:
         sys.modules["torch"].set_rng_state(states[2])
-
-
-def _signature(content: bytes) -> bytes:
-    return hmac.digest(_own_key(), content, "sha256")
 
 
 def _own_key() -> bytes:

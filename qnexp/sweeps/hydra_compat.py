@@ -81,25 +81,22 @@ def _read_option(file: Path, content: bytes) -> tuple[str, Any]:
         return text, {}
     if isinstance(root, yaml.ScalarNode):
         raise file_error(file, 1, "an option's file holds lines of the form `key: value`")
-    _keep_names(root, loader, "", set())
+    _keep_names(root, loader, "")
     return text, loader.construct_document(root)
 
 
-def _keep_names(node: yaml.Node, loader: Any, key: str, seen: set[yaml.Node]) -> None:
+def _keep_names(node: yaml.Node, loader: Any, key: str) -> None:
     """Marks as text what YAML would take for a flag or a number, where a name is meant."""
-    if node in seen:
-        return
-    seen.add(node)
     if isinstance(node, yaml.MappingNode):
         for name, value in node.value:
-            _keep_names(name, loader, "name", seen)
+            _keep_names(name, loader, "name")
             construct = key in ("classes", "hardware") and loader.yaml_constructors.get(name.tag)
             if construct and name.id == "scalar" and str(construct(loader, name)) != name.value:
                 name.tag = _TEXT  # Such as null, 007 and 1.10.
-            _keep_names(value, loader, str(name.value), seen)
+            _keep_names(value, loader, str(name.value))
     elif isinstance(node, yaml.SequenceNode):
         among_text = any(each.tag == _TEXT for each in node.value)
         for each in node.value:
-            _keep_names(each, loader, "name" if among_text or key == "nodes" else "", seen)
+            _keep_names(each, loader, "name" if among_text or key == "nodes" else "")
     elif key == "name" and node.value.lower() in _FLAG_WORDS:
         node.tag = _TEXT

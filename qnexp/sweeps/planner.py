@@ -14,14 +14,12 @@ from omegaconf import DictConfig
 from qnexp.errors import InputError
 from qnexp.identity.description import REPLICATE_KEYS, flatten
 from qnexp.messages import held_back
-from qnexp.network.network import Network
 from qnexp.runs.defaults import refuse
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained, params
 from qnexp.sweeps.order import REPORTING, Order
 from qnexp.sweeps.overrides import argument_of, combinations, key_of, unpaired
 from qnexp.sweeps.preparing import Parts, labels_of, run_name
 
-_KEPT_NETWORKS = 16
 _LONGEST_NAME, _CUT = (60, 51) if os.name == "nt" else (120, 91)
 """The paths of Windows hold only 260 characters."""
 _ADVICE = "Leave out hydra.sweep.subdir, so that each directory is named by its run's settings"
@@ -36,7 +34,6 @@ class Planner:
         self.used: set[str] = set()
         """The typed keys that some checked run uses."""
         self._looks: dict[str, Parts] = {}
-        self._networks: dict[str, Network] = {}
         self._spellings: dict[str, Path] = {}
         self._orders: dict[str, Order] = {}
         """By directory, in lower case: Windows and macOS take names that differ in case for one."""
@@ -103,14 +100,10 @@ class Planner:
         key = repr((values, order.options, sorted(order.presets), sorted(order.unlisted)))
         if key not in self._looks:
             self._looks[key] = parts = Parts(order)
-            topology = repr([each for each in values.items() if each[0].startswith("topology.")])
-            if len(self._networks) > _KEPT_NETWORKS:
-                self._networks.clear()
             # A run that cannot be built says why when its turn comes, and costs no other run.
             with suppress(Exception), held_back():
                 parts.take_keys()
-                network = self._networks[topology] = self._networks.get(topology) or parts.network()
-                parts.resolve(network, only_looks=True)
+                parts.resolve(only_looks=True)
             parts.built.clear()
         return self._looks[key]
 

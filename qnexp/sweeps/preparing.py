@@ -63,7 +63,7 @@ class Setup:
         with captured() as said:
             parts.take_keys()
             refuse({} if order.sweep else parts.unused)  # A typo may explain what would fail next.
-            self.scenario, self.scheduler, self.chosen, _ = parts.resolve(parts.network())
+            self.scenario, self.scheduler, self.chosen, _ = parts.resolve()
             refuse({} if order.sweep else parts.unused)
             announce({k: v for k, v in self.chosen.items() if schedules or "scheduler" not in k})
             self.wandb: Wandb = construct("wandb", Wandb, order.config.get("wandb", {}))
@@ -131,7 +131,7 @@ class Parts:
         if not isinstance(config.get("figures", True), bool):
             raise InputError(f"figures={config['figures']}: must be a valid boolean")
 
-    def network(self) -> Network:
+    def _network(self) -> Network:
         topology, node = self._build("topology"), self.nodes.get("topology")
         network: Network = topology if isinstance(topology, Network) else topology.build()
         if network is topology or node is None or public_class(node[TARGET]):
@@ -139,9 +139,9 @@ class Parts:
         made = described("topology", topology, node)  # A user's class may do more than its base.
         return with_origin(network, made | Description(dict(network.origin)))
 
-    def resolve(self, network: Network, only_looks: bool = False) -> Resolved:
+    def resolve(self, only_looks: bool = False) -> Resolved:
         """With `only_looks`, it calls no scheduler's constructor that may do real work."""
-        config = self._order.config
+        config, network = self._order.config, self._network()
         values = {g: self._build(g) for g in PARTS if g != "physics" and g in self._taken}
         values |= {key: config[key] for key in NUMBERS if key in config}
         values["retries"] = config.get("retries", {}).get("max")

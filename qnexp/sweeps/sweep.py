@@ -10,6 +10,7 @@ from importlib import invalidate_caches
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import networkx as nx
 from hydra.core.config_store import ConfigStore
 
 from qnexp.errors import InputError, plain_reason
@@ -22,7 +23,7 @@ from qnexp.runs.record import content_of
 from qnexp.runs.result import Result, load_run
 from qnexp.settings import unknown_key
 from qnexp.shell import find_room_for_caches, interruptible, override
-from qnexp.simulation.scenario import NUMBERS, PARTS, Scenario
+from qnexp.simulation.scenario import NUMBERS, PARTS
 from qnexp.sweeps.composing import Composer, explained
 from qnexp.sweeps.launching import UnfinishedError
 from qnexp.sweeps.overrides import as_meant, key_of
@@ -45,8 +46,8 @@ def sweep(
     a new directory under `outputs/`, unless the overrides set `hydra.sweep.dir`.
 
     Args:
-        overrides: Settings as on the command line, such as `seed=0,1,2`. A network, a physics or
-            another of `simulate`'s objects may stand among them.
+        overrides: Settings as on the command line, such as `seed=0,1,2`. As in `simulate`, a
+            network and a scheduler need no keyword, and may stand among them.
         schedulers: Makes classes of your own into options. With `{"mine": Mine}`, the overrides
             can hold `scheduler=mine,milp`, and set `Mine`'s arguments as `scheduler.NAME`.
         config_dir: A directory with options of your own, as `--config-dir`. Modules that the
@@ -200,7 +201,10 @@ def _prepared(
     typed = [each for each in arguments if isinstance(each, str)]
     typed = [as_meant(word) for word in typed if word not in ("-m", "--multirun")]
     for value in (each for each in arguments if not isinstance(each, str)):
-        if objects.get(keyword := _keyword_of(value)) is not None:
+        keyword = "scheduler" if hasattr(value, "schedule") else "network"
+        if keyword == "network" and not isinstance(value, Network | Topology | nx.Graph):
+            raise InputError(f"{value!r}: give an override as a string, and an object by keyword")
+        if objects.get(keyword) is not None:
             raise InputError(f"{keyword} is given twice; to sweep over objects, call again")
         objects[keyword] = value
     if type(jobs) is not int or (jobs < 1 and jobs != -1):
@@ -233,18 +237,6 @@ def _override_for(keyword: str, value: object, own: _OwnOptions) -> str:
     if isinstance(value, type):
         raise InputError(f"{keyword}: {value.__name__} is a class; pass {value.__name__}()")
     return own.add("topology" if keyword == "network" else keyword, "given", value)
-
-
-def _keyword_of(value: object) -> str:
-    """The keyword under which `simulate` takes this object."""
-    for group in PARTS:
-        if isinstance(value, Scenario.model_fields[group].annotation):  # type: ignore[arg-type]
-            return group
-    if hasattr(value, "schedule"):
-        return "scheduler"
-    if isinstance(value, Network | Topology) or hasattr(value, "edges"):
-        return "network"
-    raise InputError(f'{value!r}: give each override as a string, as in "seed=0,1,2"')
 
 
 @contextmanager

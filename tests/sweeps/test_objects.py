@@ -66,7 +66,7 @@ def test_a_built_network_is_built_again_for_its_topologys_keys():
 def test_an_object_wins_over_a_preset_and_each_run_gets_its_own_copy():
     mine = Counts()
     physics = qnexp.PaperPhysics(attempts=2)
-    found = sweep("experiment=repeaters", "seed=0,1", "cooldown_slots=0", mine, physics)
+    found = sweep("experiment=repeaters", "seed=0,1", "cooldown_slots=0", mine, physics=physics)
     assert [run.summary["seen"] for run in found] == [6, 6]
     assert (mine.slots, found[0].settings["physics.slot_us"]) == (0, physics.slot_us)
 
