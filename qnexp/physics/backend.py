@@ -314,11 +314,12 @@ class Sampler:
 
     route: tuple[int, ...] = ()
     """What its deliveries name as their route. The path that asks for the sampler sets it."""
+    _bounds: Sequence[float] = ()
+    _outcomes: Any = (None,)
+    """Between those bounds on a uniform number, the outcomes that have been drawn already."""
 
     def __init__(self, physics: Backend, chain: Chain) -> None:
         self.physics, self.chain = physics, chain
-        self._bounds: list[float] = []
-        self._outcomes: list[Advanced | None] = [None]
 
     # Running it.
 
@@ -347,12 +348,13 @@ class Sampler:
             return self._delivered((time_us, fidelity, *errors))
         bounds = self.law.cumulative
         if not self._bounds:
-            self._bounds, self._outcomes = list(bounds), [None] * (len(bounds) + 1)
+            self._bounds, self._outcomes = bounds, [None] * (len(bounds) + 1)
         if (place := bisect_right(bounds, uniform)) < len(bounds):
             self._outcomes[place] = self._delivered(self.pair_at(place))
         else:
             causes, chances = zip(*self.failures, strict=True)
-            self._bounds += [self.success_probability + each for each in accumulate(chances[:-1])]
+            beyond = (self.success_probability + each for each in accumulate(chances[:-1]))
+            self._bounds = (*bounds, *beyond)
             self._outcomes[place:] = [NOTHING[cause] for cause in causes]
         return self.draw(uniform)
 

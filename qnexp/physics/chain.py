@@ -91,7 +91,9 @@ def _filled(stated: Iterable[float] | None, usual: float, count: int) -> list[fl
 
 def _stated_at(columns: Attributes, places: Sequence[int]) -> Attributes:
     """Every NaN becomes the same object, so that equal chains compare equal."""
-    along = Columns({name: columns[name].take(places) for name in columns}) if columns else {}
+    if not columns:
+        return _NONE_STATED
+    along = Columns({name: columns[name].take(places) for name in columns})
     return {name: tuple(_filled(each.tolist(), math.nan, 0)) for name, each in along.items()}
 
 
