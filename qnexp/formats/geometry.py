@@ -12,10 +12,10 @@ from networkx.utils import UnionFind
 from numpy.typing import NDArray
 
 from qnexp.errors import InputError
-from qnexp.formats.text import BY_GDAL
 from qnexp.messages import quoted
 
 Floats = NDArray[np.float64]
+BY_GDAL = "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 NEW.geojson FILE"
 EARTH_RADIUS_KM = 6371.0088
 REACH_KM = 0.1
 """A line's end, or a site, joins any line that is this near."""

@@ -28,11 +28,8 @@ def read_graph(draft: Draft, graph: Any) -> Draft:
     draft.format, keys = "networkx", {}
     draft.set_graph(graph.graph)
     for node, values in graph.nodes(data=True):
-        key = name = tidy(str(node))
-        while key in draft.nodes:  # Different nodes, such as 1 and "1", may be spelled alike.
-            key += "'"
         others = {k: value for k, value in values.items() if str(k).lower() != "label"}
-        keys[node] = draft.add_node(key, {"label": name, **others})
+        keys[node] = draft.add_node(str(node), {"label": str(node), **others})
     # networkx keeps neither the order nor the direction of edges, so `to_networkx` lists them.
     order = (pair for pair in draft.graph.get("link_order", ()) if isinstance(pair, list | tuple))
     rank = {tuple(map(str, pair)): place for place, pair in enumerate(order)}
@@ -51,8 +48,8 @@ def read_networkx_list(draft: Draft, text: str) -> None:
     for line, row in enumerate(map(str.strip, text.split("\n")), 1):
         if row and not row.startswith("#"):
             try:
-                source, target, values = row.split(delimiter, 2)
-                links.append((source, target, dict(ast.literal_eval(values))))
+                source, target, braces = row.split(delimiter, 2)
+                links.append((source, target, dict(ast.literal_eval(braces))))
             except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
                 cause = f"expected A B {{VALUES}}, found {quoted(row)}; is the file cut off?"
                 raise file_error(draft.origin, line, cause) from None

@@ -11,23 +11,18 @@ from typing import Any
 
 from qnexp.formats import graphs, link_table, maps, simulators
 from qnexp.formats.draft import Draft, Options
+from qnexp.formats.geometry import BY_GDAL
 from qnexp.formats.table import PARQUET_MARK
-from qnexp.formats.text import BY_GDAL, PARSERS, decode, parse, read_bytes
+from qnexp.formats.text import PARSERS, decode, parse, read_bytes
 from qnexp.formats.workbook import ZIP_MARK, is_workbook
 from qnexp.limits import MAX_NETWORK_BYTES, MAX_TABLE_BYTES
 from qnexp.messages import file_error, some
 
-_AS_A_TABLE = "Write its links as a table with the columns source, target and length_km"
-_BY_NETWORKX = "Convert it with networkx: nx.write_graphml(nx.read_{}(FILE), 'net.graphml')"
 _FOREIGN = {
     r"^(strict )?(di)?graph\b[^\n{\[]*+\s*+\{": "a Graphviz drawing. Convert it with gv2gml",
-    r"^\*(vertices|network)\b": f"a Pajek file. {_BY_NETWORKX.format('pajek')}",
-    r"^<gexf\b": f"GEXF. {_BY_NETWORKX.format('gexf')}",
-    r"^<osm\b": "OpenStreetMap's XML. Convert it with OSMnx, and save it as GraphML",
-    r'^p (sp|edge|col) \d+ \d+|"ietf-network:|- node_name1:|"channels":\s*\[\s*\{\s*"slug"': (
-        f"a DIMACS, IETF, NetQASM or QNE network. {_AS_A_TABLE}"
+    r"^\*(vertices|network)\b|^p (sp|edge|col) \d+ \d+|^\.tgf\Z": (
+        "a Pajek, DIMACS or TGF file. Write its links as a table of source, target and length_km"
     ),
-    r"^\.tgf\Z": f"in the Trivial Graph Format. {_AS_A_TABLE}",
     r'"type":\s*"Topology"|"geometryType":\s*"esri|\} *\n\x1e?\{\s*"type":\s*"Feature"': (
         f"a map in TopoJSON, in Esri's JSON or as a sequence of features. {BY_GDAL}"
     ),

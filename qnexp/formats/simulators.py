@@ -151,9 +151,8 @@ def read_squidasm(draft: Draft, root: Config) -> None:
         source, target = (link.get(f"stack{n}") or link.get(f"node{n}") for n in (1, 2))
         with blaming(f"{draft.origin}, link {quoted(f'{source}–{target}')}"):
             kind, config = str(link.get("typ")), _config_of(link, "cfg")
-            if kind == "heralded-single-click" and "alpha" not in config:
-                config["alpha"] = _BRIGHT_STATE
-                draft.note(f"{source}–{target} states no alpha, and gets {_BRIGHT_STATE}")
+            if kind == "heralded-single-click":
+                config.setdefault("alpha", _BRIGHT_STATE)
             is_plain = kind == "perfect" or kind.startswith("depolarise")
             values = _squidasm_plain(kind, config) if is_plain else _squidasm_heralded(config)
         draft.add_link(source, target, values)

@@ -12,8 +12,14 @@ import polars.selectors as cs
 
 from qnexp.errors import InputError
 from qnexp.formats.columns import NUMBER_NAMES, Column, locate, plain
-from qnexp.formats.numbers import NO_VALUE as NO_VALUE
-from qnexp.formats.numbers import NUMBER, is_number, shown, split_unit, with_decimal_points
+from qnexp.formats.numbers import (
+    NO_VALUE,
+    NUMBER,
+    is_number,
+    shown,
+    split_unit,
+    with_decimal_points,
+)
 from qnexp.formats.shapes import Pairs, shape_of
 from qnexp.formats.sheet import DELIMITERS, Sheet, check_widths, find_header, sheet_under
 from qnexp.formats.text import blaming, decode, read_bytes

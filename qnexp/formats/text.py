@@ -24,13 +24,6 @@ from qnexp.limits import MAX_LINKS, MAX_NODES, MAX_TABLE_BYTES
 from qnexp.messages import Messages, file_error, held_back, quoted
 from qnexp.settings import split_sheet
 
-BY_GDAL = "Convert it with GDAL: ogr2ogr -t_srs EPSG:4326 NEW.geojson FILE"
-_BINARY = {
-    rb"PK\x03\x04.*?(xl/|spreadsheet)": "a workbook, but no whole .xlsx. Save it as .xlsx or CSV",
-    rb"PK\x03\x04.*?\.(shp|dbf)|\0\0\x27\x0a|SQLite format 3": f"in a GIS format. {BY_GDAL}",
-    rb"PK\x03\x04|7z\xbc|Rar!|.{257}ustar|\xfd7zXZ|\(\xb5/\xfd|BZh\d1": "an archive; unpack it",
-}
-"""How the binary formats start that are refused with advice."""
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _Content = TypeVar("_Content")
 MAX_DEPTH = 100
@@ -72,14 +65,12 @@ def decode(path: Path, content: bytes) -> str:
     """The text, with every line ending as a newline."""
     from charset_normalizer import from_bytes
 
-    for mark, kind in _BINARY.items():
-        if re.match(mark, content[:20_000], re.DOTALL):
-            raise file_error(path, None, f"is {kind}")
     found = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
     # It ranks by looks, and would now and then rank Windows-1252 above valid UTF-8.
     best = min(found, key=lambda each: "utf_8" not in each.could_be_from_charset, default=None)
     if best is None or "\0" in (text := str(best)):
-        raise file_error(path, None, "is not text, or is cut off; save it as UTF-8")
+        cause = "is not text, or is cut off. Unpack it, or save it as UTF-8, .xlsx or GeoJSON"
+        raise file_error(path, None, cause)
     if not text.strip():
         raise file_error(path, 1, "the file is empty")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -23,8 +23,6 @@ from qnexp.network.hardware import check_consistent
 from qnexp.network.names import lookalikes
 from qnexp.network.network import DemandTable, Floats, Integers, Load, Network, check_size
 
-_GRAPH_LINK_KM = 10.0
-"""The mean of the paper's links."""
 _STRUCTURE = {"id", "key", "source", "target", "multigraph", "notes", "warnings"}
 Usual = Callable[[int], Integers]
 """Gives the channels or the memories of that many links or nodes, for those that state none."""
@@ -32,8 +30,6 @@ Usual = Callable[[int], Integers]
 
 def assemble(draft: Draft, channels: Usual, memories: Usual) -> Network:
     links, nodes = _merged(draft, channels), draft.nodes
-    if draft.demands and not links:
-        raise draft.error("has demands but no links; use it as arrivals=hotspot arrivals.path=FILE")
     with blaming(draft.origin):
         check_size(len(nodes), len(links))
     places = {key: place for place, key in enumerate(nodes)}
@@ -160,25 +156,20 @@ def _fill_lengths(draft: Draft, links: list[Entry], spans: Floats, kind: str | N
 
 
 def _fill_gaps(draft: Draft, links: list[Entry], gaps: list[Entry], is_stated: bool) -> None:
-    """Lengths are made up only for a rescaled network, an abstract graph, or the Topology Zoo."""
+    """Lengths are made up only for a network that is rescaled, and for the Topology Zoo."""
     known = [km for link in links if (km := link.get("length_km"))]  # 0 often means "unknown".
-    km, how = (float(np.median(known)), "the median") if known else (_GRAPH_LINK_KM, "the default")
     lack = f"{some(len(gaps), 'link')} with neither a length nor coordinates"
-    numbers = draft.unread_numbers("link", "(?!(id|key)$)")
     # The Zoo leaves junctions and foreign peers without a place, and its users cannot mend that.
     is_zoo = draft.format in ("GML", "GraphML") and not is_stated and len(known) > len(gaps)
-    is_abstract = draft.format == "networkx" and not (is_stated or known or numbers)
-    if draft.options.mean_link_km and not known:
-        how = "topology.mean_link_km"
-    elif draft.options.mean_link_km or is_zoo or is_abstract:
-        draft.warn(f"gave {how} length, {km:,.1f} km, to {lack}")
-    else:
-        fix = f"Name one of {listed(numbers)} as topology.length_attribute"
+    if not (draft.options.mean_link_km or is_zoo):
         raise InputError(
-            f"{gaps[0].place}: the network has {lack}. "
-            f"{fix if numbers and not known else 'State each length_km'}, give coordinates in "
-            "topology.node_table, or set a scale with topology.mean_link_km=10"
+            f"{gaps[0].place}: the network has {lack}. State each length_km, name the lengths with "
+            "topology.length_attribute, give coordinates in topology.node_table, or set a scale "
+            "with topology.mean_link_km=10"
         )
+    km, how = (float(np.median(known)), "the median") if known else (10.0, "topology.mean_link_km")
+    if known:
+        draft.warn(f"gave the median length, {km:,.1f} km, to {lack}")
     for link in gaps:
         link.derive("length_km", km, how)
 
@@ -318,6 +309,8 @@ def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
     parts.append(f"attenuation from {_sources(links, 'attenuation_db_km', TO_DB_KM)}")
     if network.demands:
         parts.append(some(len(network.demands.weights), "demand"))
+    if network.relay_only is not None:
+        parts.append(f"{some(network.relay_only.sum(), 'node')} that can only relay")
     fidelity = [] if network.fidelity is None else ["fidelity"]
     if hardware := [*network.node_attributes, *fidelity, *network.link_attributes]:
         parts.append(f"hardware: {', '.join(hardware)}")
@@ -325,9 +318,6 @@ def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
         if names := [name for name in draft.unread[part] if name not in _STRUCTURE]:
             parts.append(f"not read: {listed(names, 20 if part == 'link' else 5)} of {owners}")
     draft.note("; ".join(parts))
-    if network.relay_only is not None:
-        relays = listed([network.nodes[node] for node in np.flatnonzero(network.relay_only)])
-        draft.note(f"no generated request starts or ends at a node that only relays: {relays}")
     of_graph = draft.unread["graph"]
     if names := [key for key in of_graph if is_numeric(key, "link") or is_numeric(key, "node")]:
         draft.warn(f"the graph's {listed(names)} is not read; state it for each link or node")
@@ -336,10 +326,6 @@ def _report(draft: Draft, network: Network, links: list[Entry]) -> None:
         draft.warn(f"nodes with a repeated label are kept apart as {listed(names)}")
     for names in lookalikes(network.nodes)[:3]:
         draft.warn(f"nodes whose names differ only in case or spacing stay apart: {listed(names)}")
-    if names := draft.unread_numbers("link", "(count|quantity|qty|fib(re|er)(s|.count))$"):
-        draft.warn(f"not read: {listed(names)}. If it counts a link's channels, call it channels")
     names = [*draft.unread["hardware"], *draft.unread_numbers("node", LIKE_HARDWARE)]
     if names := [*names, *draft.unread_numbers("link", LIKE_HARDWARE)]:
         draft.warn(f"states hardware that is not used: {listed(names, 20)}; physics.* keys apply")
-    if poor := sum(link.get("fidelity", 1) <= 0.5 for link in links):
-        draft.warn(f"pairs of fidelity 0.5 or less are not entangled, as on {some(poor, 'link')}")

@@ -131,10 +131,7 @@ class Geometric(GeneratedTopology):
 
     def _graph(self, rng: np.random.Generator) -> Any:
         seed = self.seed if self.layout_seed is None else self.layout_seed
-        graph = nx.random_geometric_graph(self.nodes, self.radius, seed=seed)
-        if not graph.number_of_edges():
-            raise InputError(f"topology.radius={self.radius} links no nodes; use a larger one")
-        return graph
+        return nx.random_geometric_graph(self.nodes, self.radius, seed=seed)
 
 
 class Grid(GeneratedTopology):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import polars as pl
 
 from qnexp.errors import InputError
-from qnexp.formats.draft import as_known as as_known
+from qnexp.formats.draft import as_known
 from qnexp.formats.table import Table
 from qnexp.messages import quoted
 from qnexp.network.network import Network
@@ -55,10 +55,7 @@ def unknown_node(name: str, network: Network | Sequence[str]) -> str:
     nodes = network.nodes if isinstance(network, Network) else network
     by_folded, folded = {node.casefold(): node for node in nodes}, name.casefold()
     close = difflib.get_close_matches(folded, by_folded, cutoff=0.75)
-    close = [each for each in close if "–" not in each] or close  # Sites before added repeaters.
-    if not close and len(folded) > 2:
-        close = [node for node in by_folded if folded in node and "–" not in node][:3]
-    if close:
+    if close := [each for each in close if "–" not in each] or close:  # Sites before repeaters.
         hint = f"did you mean {' or '.join(quoted(by_folded[each]) for each in close)}?"
     else:
         hint = f"its nodes are {', '.join(map(quoted, nodes[:5]))}{', …' * (len(nodes) > 5)}"

@@ -139,7 +139,7 @@ class Network:
         """The fibres, as far as the repeaters' names tell them: "A–B 1" and "A–B 2" split A–B."""
         found = (re.fullmatch(r"(.+–.+) (\d+)'*", name) for name in self.nodes)
         steps = {node: (each[1], int(each[2])) for node, each in enumerate(found) if each}
-        groups, first_part = defaultdict(dict[int, int]), np.arange(len(self.links))
+        groups, first_part = defaultdict[str, dict[int, int]](dict), np.arange(len(self.links))
         for link, ends in enumerate(self.links.tolist() if steps else ()):
             if repeaters := [steps[end] for end in ends if end in steps]:
                 stem, step = max(repeaters, key=lambda each: (len(each[0]), each[1]))

@@ -9,14 +9,12 @@ import numpy as np
 
 from qnexp.errors import InputError
 from qnexp.limits import MAX_ATTENUATION_DB_KM, MAX_NODES
-from qnexp.messages import warn
 from qnexp.network.network import Floats, Integers, Network
 
 
 def with_mean_length(network: Network, mean_km: float) -> Network:
     if not network.length_km.any():
         raise InputError("topology.mean_link_km cannot rescale links that are all 0 km long")
-    _warn_of_stated_chances(network, "mean_link_km")
     scale, stated = mean_km / network.length_km.mean(), dict(network.link_attributes)
     if "longer_arm_km" in stated:
         stated["longer_arm_km"] = stated["longer_arm_km"] * scale
@@ -24,7 +22,6 @@ def with_mean_length(network: Network, mean_km: float) -> Network:
 
 
 def with_mean_transmission(network: Network, mean: float) -> Network:
-    _warn_of_stated_chances(network, "mean_link_success")
     loss_db = network.loss_db
 
     def transmission(factor: float) -> float:
@@ -47,11 +44,6 @@ def where_falls_to(target: float, falling: Callable[[float], float], most: float
         middle = (low + high) / 2
         low, high = (middle, high) if falling(middle) > target else (low, middle)
     return float(f"{high:.9g}")
-
-
-def _warn_of_stated_chances(network: Network, key: str) -> None:
-    if "success_probability" in network.link_attributes:
-        warn(f"topology.{key} does not change the success_probability that a link states")
 
 
 def with_repeaters(

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import networkx as nx
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from qnexp.errors import InputError
@@ -83,50 +82,29 @@ class ImportedTopology(Topology):
     def base_network(self) -> Network:
         draft = self._read(Options(**self.model_dump(include=set(Options._fields))))
         network = self.assembled(draft)
-        self._warn_of_idle_settings(draft)
+        for key, entries in (("channels", draft.links), ("memories", draft.nodes.values())):
+            is_set = (value := getattr(self, key)) != Topology.model_fields[key].default
+            if is_set and all(key in entry.sources for entry in entries):
+                warn(f"topology.{key}={value} has no effect: {draft.name} states its own values")
         return network if self.duplex is None else replace(network, duplex=self.duplex)
 
     def with_tables(self, base: Network) -> Network:
         """`base_network` has applied them, so that a node table's coordinates can give lengths."""
         return base
 
-    def _warn_of_idle_settings(self, draft: Draft) -> None:
-        lengths, losses = (
-            {link.sources[name].unit for link in draft.links if name in link}
-            for name in ("length_km", "attenuation_db_km")
-        )
-        is_used = {
-            "attenuation_db_km": "" in losses,
-            "channels": any("channels" not in link.sources for link in draft.links),
-            "memories": any("memories" not in node for node in draft.nodes.values()),
-            "detour": "" in lengths,
-            "length_unit": lengths & {"", self.length_unit},
-        }
-        for key, used in is_used.items():
-            if not used and (value := getattr(self, key)) != type(self).model_fields[key].default:
-                warn(f"topology.{key}={value} has no effect: {draft.name} states its own values")
-
 
 def _warn_of_reach(network: Network) -> None:
     """Name the nodes that no request can reach, and the links that no photon crosses."""
-
-    def outside_the_largest_part(links: np.ndarray) -> list[str]:
-        parts = nx.connected_components(nx.from_edgelist(links.tolist()))
-        largest = max(parts, key=len, default={0})
-        return [name for node, name in enumerate(network.nodes) if node not in largest]
-
-    if apart := outside_the_largest_part(network.links):
+    largest = max(nx.connected_components(nx.from_edgelist(network.links.tolist())), key=len)
+    if apart := [name for node, name in enumerate(network.nodes) if node not in largest]:
         warn(f"the network is in several parts; outside the largest: {listed(apart)}")
-    loss_db = network.loss_db
-    worst = loss_db.argmax()
-    if dead := (loss_db >= _DEAD_DB).sum():
+    if dead := (network.loss_db >= _DEAD_DB).sum():
+        worst = network.loss_db.argmax()
         ends = "–".join(network.nodes[end] for end in network.links[worst])
-        lost = sorted(set(outside_the_largest_part(network.links[loss_db < _DEAD_DB])) - set(apart))
-        unreached = f" So {listed(lost)} cannot be reached." if lost else ""
         warn(
             f"{some(dead, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
-            f"more, such as {ends} ({network.length_km[worst]:,.0f} km, {loss_db[worst]:,.0f} dB)."
-            f"{unreached} Check the lengths, or add repeaters with topology.repeater_spacing_km=50"
+            f"more, such as {ends} ({network.length_km[worst]:,.0f} km). Check the lengths, or add "
+            "repeaters with topology.repeater_spacing_km=50"
         )
 
 
@@ -198,7 +176,8 @@ def from_networkx(graph: Any, **settings: Any) -> Network:
 
     Args:
         graph: Its edges may state `length_km`, `attenuation_db_km`, `channels`, `fidelity` and
-            hardware, and its nodes `memories`, `role`, coordinates and hardware.
+            hardware, and its nodes `memories`, `role`, coordinates and hardware. A graph with
+            neither lengths nor coordinates needs `mean_link_km`.
         **settings: The `topology.*` keys, such as `mean_link_km`.
 
     >>> from_networkx(nx.Graph([("a", "b", {"length_m": 2500})])).length_km

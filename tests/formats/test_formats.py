@@ -93,7 +93,7 @@ def test_sndlib_demands_need_no_links(tmp_path):
     ):
         path.write_bytes(gzip.compress(text.encode("utf-16")))
         assert sndlib_demands(path) == {("Évora", "007"): 195}
-        with pytest.raises(InputError, match="has demands but no links"):
+        with pytest.raises(InputError, match="has 0 links"):
             FileTopology(path=path).build()
     path.write_text(samples.CSV)
     assert sndlib_demands(path) is None
@@ -169,7 +169,7 @@ def test_what_networkx_writes_is_read_back(load, name, names, data):
         ("node_link.json", "Évora", r"\ud800", "node '5': .* not valid text"),
         ("sequence.json", '"distance": 250', '"far": 250', "link 'NA–007': the length is empty"),
         ("sndlib.txt", "( NA 007 )", "NA 007", r"line 12: expected NAME \("),
-        ("sndlib.xml", "network", "gexf", "is GEXF"),
+        ("sndlib.xml", "network", "gexf", "is XML, but neither GraphML"),
     ],
     ids=lambda value: value[:20],
 )

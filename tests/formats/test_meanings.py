@@ -75,19 +75,9 @@ def test_lengths_and_losses(build, values, settings, length_km, db_km):
     assert network.warnings == ()
 
 
-@pytest.mark.parametrize(
-    ("values", "settings", "warning"),
-    [
-        ({"km": 5, "count": 2}, {}, "call it channels"),
-        ({"weight": 25}, {"mean_link_km": 5}, "topology.length_attribute=weight"),
-        ({"km": 5}, {"detour": 2}, "topology.detour=2.0 has no effect"),
-        ({"km": 5}, {"length_unit": "m"}, "topology.length_unit=m has no effect"),
-        ({"km": 5, "fidelity": 0.4}, {}, "not entangled"),
-    ],
-)
-def test_warnings_name_their_remedy(build, caplog, values, settings, warning):
-    network = build(path(values), **settings)
-    assert any(warning in line for line in network.warnings)
+def test_a_rescaled_network_warns_of_what_may_be_its_lengths(build, caplog):
+    network = build(path({"weight": 25}), mean_link_km=5)
+    assert "topology.length_attribute=weight" in network.warnings[0]
     assert list(network.warnings) == caplog.messages
 
 
@@ -157,7 +147,7 @@ def test_names_that_differ_in_case_stay_apart(build):
 def test_a_dead_link_is_named_unless_it_is_rescaled(build):
     graph = path({"km": 5}, {"km": 6}, {"km": 900})
     (warning,) = build(graph).warnings
-    assert "C–D (900 km, 180 dB). So 'D' cannot be reached" in warning
+    assert "such as C–D (900 km)" in warning
     assert build(graph, mean_link_km=10).warnings == ()
 
 
@@ -188,7 +178,7 @@ def test_nodes_that_only_relay(build):
     nx.set_node_attributes(graph, roles | {"D": {"type": "quantum_repeater"}})
     network = build(graph)
     assert network.endpoints.tolist() == [0, 4]
-    assert "only relays: 'B', 'C', 'D'" in network.notes[1]
+    assert "3 nodes that can only relay" in network.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+import lzma
 import re
 
 import networkx as nx
@@ -112,23 +113,23 @@ def test_further_columns_of_a_list_are_named_and_can_be_chosen(load):
         (MATRICES["labelled"].replace("C", "B"), "needs one row and one column for 'B'"),
         (MATRICES["labelled"].replace(",8,0,9", ",8,0,far"), "line 4: entries is 'far'"),
         ("graph net {\n graph [rankdir=LR]\n A -- B\n}", "is a Graphviz .* gv2gml"),
-        ("*Vertices 2\n*Edges\n1 2\n", "is a Pajek file"),
+        ("*Vertices 2\n*Edges\n1 2\n", "is a Pajek, .* Write"),
         ("name: ring\nnodes:\n  - A\n", 'needs "nodes", and either'),
-        ("nodes:\n- name: A\nlinks:\n- node_name1: A\n", "NetQASM.* Write"),
+        ("nodes:\n- name: A\nlinks:\n- node_name1: A\n", "lacks an end"),
         ('{"type": "Topology", "arcs": [[[0, 0], [1, 1]]]}', "is a map in TopoJSON.* ogr2ogr"),
-        ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', "QNE network. Write"),
+        ('{"a": {"nodes": [], "channels": [{"slug": "a-b"}]}}', 'needs "nodes"'),
         (
             "package a.b;\n// A ring\nimport c.*;\nnetwork Ring\n{\n}",
             r"OMNeT\+\+ .* BSANode is no node.* longer_arm_km",
         ),
         ("Topology: ( 2 Nodes, 1 Edges )\n", "is a BRITE topology. Convert"),
-        ("c A path\np sp 3 2\na 1 2 5\na 2 3 7\n", "is a DIMACS.* Write"),
+        ("c A path\np sp 3 2\na 1 2 5\na 2 3 7\n", "DIMACS.* Write"),
         ('{"type": "Feature"}\n{"type": "Feature"}', "sequence of features.* ogr2ogr"),
         ("<kml><Document/></kml>", "has no lines"),
         ("<network><nodes/><links/></network>", "neither GraphML, KML nor SNDlib"),
-        (b"PK\x03\x04 opendocument.spreadsheet", "Save it as .xlsx or CSV"),
-        (b"\xfd7zXZ", "is an archive"),
-        (b"links.csv".ljust(257, b"\0") + b"ustar\x0000", "is an archive"),
+        (b"PK\x03\x04\x14\0 opendocument.spreadsheet", "is not text.* .xlsx or GeoJSON"),
+        (lzma.compress(b"A B 5"), "is not text.* Unpack it"),
+        (b"links.csv".ljust(257, b"\0") + b"ustar\x0000", "is not text.* Unpack it"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -192,7 +193,7 @@ def test_a_dotted_name_reaches_into_an_object(load, key):
 
 
 def test_the_trivial_graph_format_is_no_list_of_links(load):
-    with pytest.raises(InputError, match="Trivial Graph Format"):
+    with pytest.raises(InputError, match="or TGF file"):
         load("network.tgf", "1 A\n2 B\n#\n1 2\n")
 
 

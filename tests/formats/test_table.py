@@ -95,7 +95,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
         ("node\tlength_km\na\t1,234\n", "line 2: '1,234' could have decimals or thousands"),
         (CLEAN.encode("utf-16")[:-3], "is not text, or is cut off"),
         (b"PK\x03\x04 xl/workbook.xml", "is a workbook that is damaged"),
-        (b"PK\x03\x04 links.csv", "is an archive"),
+        (b"PK\x03\x04\x14\0 links.csv", "is not text.* Unpack it"),
         (b"PAR1 and no more", "cut-off Parquet"),
         (pl.DataFrame({"node": ["a", "b"], "length_km": [1, -1]}).write_parquet, "row 2: "),
         (pl.DataFrame({"node": [["a"]], "length_km": [1]}).write_parquet, "has no column node"),

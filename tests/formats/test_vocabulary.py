@@ -10,8 +10,8 @@ from qnexp import Hotspot, InputError, Outages, TablePhysics, Trace, from_networ
 from qnexp.formats.columns import SOURCE_NAMES, TARGET_NAMES
 from qnexp.physics.backend import Chain
 
-RING = from_networkx(nx.cycle_graph(["1", "2", "3", "4"]))
-LETTERS = from_networkx(nx.cycle_graph("ABCD"))
+RING = from_networkx(nx.cycle_graph(["1", "2", "3", "4"]), mean_link_km=10)
+LETTERS = from_networkx(nx.cycle_graph("ABCD"), mean_link_km=10)
 RNG = np.random.default_rng(0)
 
 

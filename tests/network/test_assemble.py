@@ -59,6 +59,7 @@ def test_other_formats_merge_parallel_links():
 
 def test_a_directed_link_and_its_reverse_are_one_channel():
     graph = nx.MultiDiGraph([(0, 1), (1, 0), (1, 2), (2, 1), (2, 1)])
+    nx.set_edge_attributes(graph, 10, "km")
     assert from_networkx(graph, parallel_links="channels").channels.tolist() == [1, 2]
 
 
@@ -115,14 +116,12 @@ def test_plane_coordinates_give_lengths_only_with_a_unit_or_a_scale():
         from_networkx(plane, length_unit="km")
 
 
-def test_only_a_graph_without_any_numbers_gets_10_km():
+def test_a_graph_without_lengths_needs_a_scale_even_with_a_layout():
     drawn = placed([("a", "b")], a={"layout": (0, 0)}, b={"layout": (3, 4)})
-    network = from_networkx(drawn)
-    assert network.length_km.tolist() == [10]
-    assert "gave the default length, 10.0 km" in network.warnings[0]
-    drawn.edges["a", "b"]["span"] = 80
-    with pytest.raises(InputError, match=r"Name one of 'span' as topology.length_attribute"):
+    with pytest.raises(InputError, match=r"link 'a–b'.*neither a length.*mean_link_km=10"):
         from_networkx(drawn)
+    network = from_networkx(drawn, mean_link_km=12)
+    assert (network.length_km.tolist(), network.warnings) == ([12], ())
 
 
 def test_a_map_keeps_its_shape_across_the_date_line_and_places_every_node():
@@ -143,7 +142,7 @@ def test_a_map_keeps_its_shape_across_the_date_line_and_places_every_node():
 
 
 def test_a_nodes_own_memories_win():
-    graph = placed([("a", "b")], a={"memories": 0}, b={}, c={"memories": "unlimited"})
+    graph = placed([("a", "b", {"km": 1})], a={"memories": 0}, b={}, c={"memories": "unlimited"})
     assert from_networkx(graph, memories=6).memories.tolist() == [0, 6, UNLIMITED]
     assert from_networkx(graph).memories.tolist() == [0, UNLIMITED, UNLIMITED]
 

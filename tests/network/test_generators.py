@@ -117,7 +117,7 @@ def test_rescaling_keeps_the_proportions():
         (qnexp.WattsStrogatz, {"nodes": 10_000, "neighbors": 200}, "limit is 500,000"),
         (qnexp.WattsStrogatz, {"nodes": 20.5}, "integer"),
         (qnexp.Geometric, {"nodes": 5000}, "limit is 500,000"),
-        (qnexp.Geometric, {"radius": 1e-6}, "links no nodes"),
+        (qnexp.Geometric, {"radius": 1e-6}, "has 0 links"),
         (qnexp.Geometric, {"radius": float("nan")}, "finite"),
         (qnexp.Grid, {"rows": 1, "columns": 1}, "rows=1"),
         (qnexp.Grid, {"channels": 0}, "channels=0"),

@@ -79,7 +79,7 @@ def test_a_kept_path_cannot_use_a_dead_link(tmp_path):
 
 @pytest.mark.parametrize("ends", ["A,B", "B,A"])
 def test_an_outage_of_a_split_link_takes_down_its_parts(tmp_path, ends):
-    network = qnexp.from_networkx(nx.cycle_graph("ABC"), repeater_spacing_km=4)
+    network = qnexp.from_networkx(nx.cycle_graph("ABC"), mean_link_km=10, repeater_spacing_km=4)
     path = tmp_path / "outages.csv"
     path.write_text(f"start_slot,end_slot,source,target\n0,,{ends}\n")
     state = next(qnexp.Outages(path=path).states(network, np.random.default_rng(0)))

@@ -104,9 +104,9 @@ def test_identity_follows_the_content_and_not_the_seed(tmp_path):
     drawn = [FileTopology(path=path, memories=(1, 99), seed=seed).build() for seed in (0, 1)]
     assert drawn[0].origin != drawn[1].origin
     assert drawn[0].memories.tolist() != drawn[1].memories.tolist()
-    ring = from_networkx(nx.cycle_graph(4)).origin
-    assert from_networkx(nx.cycle_graph(4), seed=1).origin == ring
-    assert from_networkx(nx.path_graph(4)).origin != ring
+    ring = from_networkx(nx.cycle_graph(4), mean_link_km=10).origin
+    assert from_networkx(nx.cycle_graph(4), mean_link_km=10, seed=1).origin == ring
+    assert from_networkx(nx.path_graph(4), mean_link_km=10).origin != ring
     assert TopoHub(name="TOPOZOO/surfnet", seed=1).build().origin == TopoHub().build().origin
 
 
@@ -124,13 +124,17 @@ def test_a_network_comes_back_whole_from_networkx(spacing_km):
 
 
 def test_a_graphs_nodes_are_named_by_their_keys():
-    graph = nx.Graph([(1, "1"), ("1", (0, 1))])
+    graph = nx.Graph([(1, (0, 1), {"km": 1})])
     graph.nodes[1].update(label="other", name="other")
-    assert from_networkx(graph).nodes == ("1", "1 (2)", "(0, 1)")
+    assert from_networkx(graph).nodes == ("1", "(0, 1)")
+    graph.add_node("1")
+    with pytest.raises(InputError, match="a second node has the id '1'"):
+        from_networkx(graph)
 
 
 def test_a_disconnected_graph_runs():
-    result = simulate(nx.Graph([("a", "b"), ("c", "d")]), DynamicEfficient(), slots=50)
+    graph = nx.Graph([("a", "b", {"km": 10}), ("c", "d", {"km": 10})])
+    result = simulate(graph, DynamicEfficient(), slots=50)
     assert result.summary["succeeded"] > 0
     assert result.summary["unroutable"] > 0
 

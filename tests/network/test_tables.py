@@ -63,7 +63,7 @@ def test_hardware_wins_over_the_table_and_the_table_over_the_file(write):
     nx.set_node_attributes(graph, 0.5, "t2")
     table = write("nodes.csv", "id,swap_success,label\nb,0.2,B\nc,0.2,C\n")
     hardware = {"C": {"swap_success": 0.3}, "b": {"memory_dephasing_rate_hz": 7, "t2_ms": None}}
-    network = qnexp.from_networkx(graph, node_table=table, hardware=hardware)
+    network = qnexp.from_networkx(graph, node_table=table, hardware=hardware, mean_link_km=1)
     assert stated(network, "swap_success") == {"a": 0.1, "B": 0.2, "C": 0.3}
     assert stated(network, "memory_dephasing_rate_hz") == {"a": 2, "B": 7, "C": 2}
 
@@ -83,7 +83,7 @@ def test_a_table_may_name_nodes_by_id_or_by_label(write):
 
 def test_a_graphs_nodes_go_by_name_and_never_by_place(write):
     table = write("nodes.csv", "id,swap_error\n0,0.1\n")
-    network = qnexp.from_networkx(nx.path_graph([2, 1, 0]), node_table=table)
+    network = qnexp.from_networkx(nx.path_graph([2, 1, 0]), node_table=table, mean_link_km=1)
     assert stated(network, "swap_error") == {"0": 0.1}
 
 
@@ -140,10 +140,10 @@ def test_a_bad_table_is_refused_with_its_line(write, key, text, message):
     [
         ({"Delf": {"t2_ms": 1}}, "hardware.Delf: .*did you mean 'Delft'"),
         ({"Delft": {"t2_msec": 1}}, "hardware.Delft.t2_msec: unknown .*did you mean t2_ms"),
-        ({"Delft": {"modes": 1}}, "hardware.Delft.modes: unknown attribute"),
+        ({"Delft": {"modes": 1}}, "hardware.Delft.modes: unknown .*a node has"),
         ({"Delft": {"swap_success": 2}}, "hardware.Delft: swap_success is 2"),
         ({"Delft": {"t2_ms": "long"}}, "hardware.Delft: t2_ms is 'long'"),
-        ({"Delft": {"t2_ms": 1, "t2": 1}}, "repeats another"),
+        ({"Delft": {"t2_ms": 1, "t2": 1}}, "unknown or repeated"),
         ({"Delft–Leiden 1": {"t2": 1}}, "take the physics"),
         ({"Delft": {"t2": 1, "memory_dephasing_rate_hz": 4}}, "hardware.Delft: a T2 of 1 s"),
         ({"Delft": 1}, "hardware=.*must map nodes to their attributes"),
@@ -157,15 +157,10 @@ def test_bad_hardware_is_refused_with_its_key(hardware, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            "id,t2,swap_sucess\n1,1,0.5",
-            "'swap_sucess' is not read: unknown attribute; did you mean swap_success",
-        ),
-        ("id,t2,modes\n1,1,5", "'modes' is not read: unknown attribute; a node has"),
-        ("id,colour\n1,red", "changes nothing"),
-        ("id,x,y\n1,0,0", "only place the nodes"),
-        ("id,t2,gate_error\n1,1,5", "'gate_error' is not read: unknown attribute"),
-        ("id,latitude,longitude\n1,5,5\n2,6,", "lacks the other coordinate"),
+        ("id,t2,swap_sucess\n1,1,0.5", "'swap_sucess' are not read; did you mean swap_success"),
+        ("id,t2,modes\n1,1,5", "'modes' are not read; did you mean memories? a node has"),
+        ("id,t2,gate_error\n1,1,5", "'gate_error' are not read"),
+        ("id,latitude,longitude\n1,5,5\n2,6,", "'latitude' are not read"),
     ],
 )
 def test_a_column_that_does_not_count_gets_a_warning(write, caplog, text, message):

@@ -53,11 +53,10 @@ def test_a_chance_above_the_fibres_transmission_is_shared_among_the_parts():
     assert network.link_attributes["success_probability"] == pytest.approx([0.5, 0.5])
 
 
-def test_rescaling_moves_the_station_and_warns_of_a_stated_chance(caplog):
+def test_rescaling_moves_the_station_and_keeps_a_stated_chance():
     graph = nx.Graph([("A", "B", {"km": 30, "longer_arm_km": 27, "success_probability": 0.1})])
     stated = qnexp.from_networkx(graph, mean_link_km=10).link_attributes
     assert (stated["longer_arm_km"], stated["success_probability"]) == pytest.approx((9, 0.1))
-    assert "mean_link_km does not change the success_probability" in caplog.text
 
 
 def test_a_sources_own_attenuation_wins_over_the_mean_link_success(caplog):
