@@ -75,7 +75,6 @@ class Column:
     """The units that its numbers may have. None takes any, and leaves them in `NAME unit`."""
     stems: tuple[str, ...] = ()
     """More headings, which count only with a unit: in the heading, a row of units or the cells."""
-    several: bool = False
 
     @cached_property
     def _pattern(self) -> re.Pattern[str]:

@@ -84,7 +84,7 @@ class Table:
         """Warn of unread columns with these names, which were likely meant to count."""
         keys = set(map(plain, names))
         if found := [name for name, cells in self.unread.items() if cells and plain(name) in keys]:
-            warn(f"{self.path.name}: the column {listed(found)} is not read; {remedy}")
+            warn(f"{self.path.name}: {listed(found)} is not read; {remedy}")
 
 
 def read_table(

@@ -55,6 +55,7 @@ def unknown_node(name: str, network: Network | Sequence[str]) -> str:
     nodes = network.nodes if isinstance(network, Network) else network
     by_folded, folded = {node.casefold(): node for node in nodes}, name.casefold()
     close = difflib.get_close_matches(folded, by_folded, cutoff=0.75)
+    close = close or [node for node in by_folded if len(folded) > 2 and folded in node][:3]
     if close := [each for each in close if "–" not in each] or close:  # Sites before repeaters.
         hint = f"did you mean {' or '.join(quoted(by_folded[each]) for each in close)}?"
     else:

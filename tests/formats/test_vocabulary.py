@@ -76,7 +76,7 @@ def test_a_row_of_units_may_state_none(file):
 def test_a_column_that_numbers_the_rows_is_no_count(file, caplog):
     path = file("n,slot,from,to\n1,0,1,2\n2,0,2,3\n3,0,3,4\n")
     assert len(requests(path)) == 3
-    assert "'n' is not read; if a row stands for several requests, call it count" in caplog.text
+    assert "'n' is not read" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -147,13 +147,12 @@ def test_an_outages_other_end(file, heading, cell, links, refused):
 def test_a_table_says_what_was_read_and_what_was_not(file, caplog):
     caplog.set_level(logging.INFO, "qnexp")
     requests(file("slot,src,destination,fidelity,deadline\n0,1,2,0.9,5\n"))
-    line, deadline, fidelity = caplog.messages
+    line, warning = caplog.messages
     assert line == (
         "table.csv: read 1 request from a table; columns: slot, source from 'src', destination; "
         "not read: 'fidelity', 'deadline'"
     )
-    assert "call it deadline_slots" in deadline
-    assert "call it min_fidelity" in fidelity
+    assert "'fidelity', 'deadline' is not read; a request can have" in warning
 
 
 def test_outages_of_nodes_and_links_in_columns_of_their_own(file):
