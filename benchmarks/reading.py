@@ -51,13 +51,10 @@ def write_map(path: Path, lines: int) -> None:
 def main() -> None:
     graph = nx.gnm_random_graph(5000, 50_000, seed=0)
     nx.set_edge_attributes(graph, 12.5, "length_km")
+    write_list = partial(nx.write_edgelist, data=["length_km"])
     with tempfile.TemporaryDirectory() as folder:
         for name, write, parse in (
-            (
-                "links.txt",
-                partial(nx.write_edgelist, data=["length_km"]),
-                nx.read_weighted_edgelist,
-            ),
+            ("links.txt", write_list, nx.read_weighted_edgelist),
             ("links.graphml", nx.write_graphml, nx.read_graphml),
             ("links.gml", nx.write_gml, nx.read_gml),
         ):

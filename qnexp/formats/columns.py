@@ -108,8 +108,9 @@ class Column:
 
     def factor(self, unit: str | None) -> Any:
         """What turns a number in this unit into the column's own. None for a wrong unit."""
-        key = unit_key(unit or "#")
-        return 1 if self.scale is None else self.scale.get(key) or COUNTED.get(key)
+        if not unit or self.scale is None:
+            return 1
+        return self.scale.get(key := unit_key(unit)) or COUNTED.get(key)
 
     def number(self, heading: str, cell: Any, unit: str | None) -> float:
         """A cell's checked number, in the column's own unit. The cell's unit wins over `unit`."""

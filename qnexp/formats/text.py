@@ -206,7 +206,9 @@ def _yaml(text: str) -> Any:
     """Objects, lists, None and text. Readers convert the numbers, and a node may be called no."""
     import yaml
 
-    class Loader(yaml.SafeLoader):  # type: ignore[misc]
+    class Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader), yaml.composer.Composer):  # type: ignore[misc]
+        # libyaml parses fast, but deep nesting would crash its composer, so Python's is used.
+        get_single_node = yaml.composer.Composer.get_single_node
         yaml_implicit_resolvers = {  # noqa: RUF012 - PyYAML's own way to configure it
             first: [each for each in resolvers if each[0].endswith((":null", ":merge"))]
             for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
@@ -227,7 +229,8 @@ def _yaml(text: str) -> Any:
         return [] if is_text else parent.value
 
     try:
-        if root := (loader := Loader(text)).get_single_node():
+        yaml.composer.Composer.__init__(loader := Loader(text))
+        if root := loader.get_single_node():
             _check_depth(root, children)
         return root and loader.construct_document(root)
     except yaml.YAMLError as error:

@@ -20,11 +20,6 @@ _RIVALS = [
 ]
 
 
-def kept_names(part: Part) -> list[str]:
-    """The attributes that a network keeps for its nodes, or for its links."""
-    return list(HARDWARE[part])
-
-
 def check_consistent(entries: Iterable[Entry]) -> None:
     """Refuse a node or a link whose attributes cannot all hold."""
     for entry in (each for each in entries if not KEPT.isdisjoint(each)):
