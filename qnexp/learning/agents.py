@@ -194,7 +194,7 @@ class GraphAgent(Agent):
 
     def _offer(self, fitting: list[int]) -> None:
         rows, detours = self._candidates, {}
-        needs_detour = rows.missing.sum(axis=1) > _NEGLIGIBLE
+        needs_detour = self.layout.detours & (rows.missing.sum(axis=1) > _NEGLIGIBLE)
         needs_detour[rows.request.take(fitting)] = False
         for row in rows.request.searchsorted(needs_detour.nonzero()[0]).tolist():
             if path := self._free.cheapest_path(request := self.rows[row][0]):
@@ -217,7 +217,8 @@ def agent_for(scenario: Scenario, settings: PpoSettings, layout: Layout | None =
         if settings.agent == "paper":
             layout = Layout(FIRST_NODE + len(scenario.network.nodes) + own, own)
         else:
-            layout = Layout(len(columns_of(groups := groups_of(scenario))) + own, own, groups)
+            groups = groups_of(scenario)
+            layout = Layout(len(columns_of(groups)) + own, own, groups, detours=True)
     return (PaperAgent if settings.agent == "paper" else GraphAgent)(scenario, settings, layout)
 
 

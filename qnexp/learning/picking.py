@@ -64,6 +64,8 @@ class Layout(NamedTuple):
     """The last columns hold the user's features."""
     groups: tuple[str, ...] = ()
     """The graph agent's further groups of columns."""
+    detours: bool = False
+    """Whether it is offered detours. Policies up to 0.3.0 were trained without them."""
 
 
 class Agent(ABC):
@@ -256,7 +258,7 @@ class Agent(ABC):
                 paths = tuple({path.nodes: path for path in (*running, *paths)}.values())[:count]
             if slot.stores_pairs or slot.network.limits_memory:
                 paths = tuple(filter(self._free.fits, paths))
-            if not paths and self._is_graph and (detour := self._free.cheapest_path(request)):
+            if not paths and self.layout.detours and (detour := self._free.cheapest_path(request)):
                 paths = (detour,)
             if paths:
                 yield request, paths

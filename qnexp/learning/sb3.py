@@ -111,9 +111,12 @@ def fitted(agent: Agent, space: Any, scenario: Scenario) -> Agent:
     settings, expected, own = agent.settings, agent.shape, agent.layout.own_columns
     rows, columns = space.shape if len(space.shape or ()) == 2 else (0, 0)
     trained = getattr(space, "own_columns", own)
-    if settings.agent == "graph" and (hasattr(space, "groups") or columns != expected[1]):
-        groups = tuple(getattr(space, "groups", migrations.feature_groups(columns - own)))
-        agent = agent_for(scenario, settings, Layout(len(columns_of(groups)) + own, own, groups))
+    if settings.agent == "graph":  # Up to 0.3.0, a space told only the number of its columns.
+        guessed = migrations.feature_groups(columns - own)
+        groups = agent.layout.groups if columns == expected[1] else guessed
+        groups = tuple(getattr(space, "groups", groups))
+        layout = Layout(len(columns_of(groups)) + own, own, groups, hasattr(space, "detours"))
+        agent = agent_for(scenario, settings, layout)
     if not settings.max_requests:
         agent.max_requests += (rows - expected[0]) // settings.candidates
     if agent.shape != space.shape or trained != own:

@@ -30,6 +30,19 @@ def test_format_1_still_opens_and_picks_the_same_paths(agent):
     assert plain(scheduler.schedule(slot_of(RING, PAIRS))) == {int(n): picks[n] for n in picks}
 
 
+@pytest.mark.parametrize(
+    ("file", "succeeded", "paths"),
+    [
+        (STORED / "graph.ckpt", 277, 729),
+        (STORED.parents[2] / "release/stored/0.3.0/flows.ckpt", 278, 480),
+    ],
+)
+def test_an_earlier_graph_agent_is_offered_no_detours(file, succeeded, paths):
+    """The figures are those that release 0.3.0 gives."""
+    result = qnexp.simulate(qnexp.paper_network("ws20"), qnexp.Ppo(checkpoint=file), slots=50)
+    assert (result.summary["succeeded"], result.paths.height) == (succeeded, paths)
+
+
 def test_only_the_papers_agent_is_tied_to_its_network():
     for network in (qnexp.paper_network("ws10"), replace(RING, length_km=RING.length_km * 2)):
         with pytest.raises(qnexp.InputError, match="another network: 4 nodes, 5 links"):
