@@ -3,8 +3,10 @@
 Each function brings one kind of content up to date as it is opened. Files stay as they are.
 """
 
+import pickle
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from io import BytesIO
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -16,14 +18,15 @@ from qnexp.causes import NAMES
 from qnexp.errors import InputError
 from qnexp.identity.description import (
     GROUPS,
-    PICKLE,
     RESULTS_VERSION,
     STORED_NETWORK,
     TARGET,
     flatten,
+    is_public,
     kind_of,
 )
 from qnexp.physics.key import key_fraction
+from qnexp.settings import Settings
 from qnexp.simulation.metrics import delivery
 from qnexp.simulation.recording import JOBS, ROUTES, Tables, with_needs
 
@@ -203,11 +206,53 @@ def feature_groups(columns: int) -> tuple[str, ...]:
     return ()
 
 
-def refuse_old_pickles(config: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-    """An object that an earlier release pickled lacks what its base classes have gained since."""
-    pickled = [group for group in GROUPS if PICKLE in config.get(group, ())]
-    if pickled and settings["results_version"] != RESULTS_VERSION:
-        raise InputError(
-            f"its {pickled[0]} is an object that an earlier release pickled. Repeat the run with "
-            "that release, or run your script again"
-        )
+def unpickled(content: bytes) -> Any:
+    """A user's object under inputs/. This runs its code."""
+    part = _renewed(_Unpickler(BytesIO(content)).load())
+    for name, value in getattr(part, "__dict__", {}).items():
+        vars(part)[name] = _renewed(value)
+    return part
+
+
+class _Gone:
+    """Stands in for an internal class that no longer exists, and keeps what its object held."""
+
+    def __init__(self, *arguments: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        vars(self).update(state if isinstance(state, dict) else {})
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        """A public class may be in another module by now."""
+        if not module.startswith("qnexp."):
+            return super().find_class(module, name)
+        with suppress(ImportError, AttributeError):
+            return super().find_class(module, name)
+        return getattr(qnexp, name, _Gone)
+
+
+def _renewed(part: Any) -> Any:
+    """One of our own objects is made again from its keys, and a user's subclass is completed."""
+    if is_public(kind := type(part)):
+        keys = {key: each for key, each in vars(part).items() if key in kind.model_fields}
+        if isinstance(table := getattr(keys.get("rows"), "table", None), _Gone):  # 0.3.0's Trace.
+            keys["rows"] = vars(table)["frame"].drop("line")
+        return kind.from_preset(keys)
+    if isinstance(part, Settings):
+        _complete(part)
+    return part
+
+
+def _complete(part: Settings) -> None:
+    """Give it the defaults of all that its bases have gained since it was pickled."""
+    private = dict(part.__pydantic_private__ or {})
+    for base in type(part).__mro__:
+        for name, field in vars(base).get("__pydantic_fields__", {}).items():
+            if not field.is_required():
+                vars(part).setdefault(name, field.get_default(call_default_factory=True))
+        for name, attribute in vars(base).get("__private_attributes__", {}).items():
+            private.setdefault(name, (attribute.default_factory or attribute.get_default)())
+    object.__setattr__(part, "__pydantic_private__", private)

@@ -1,7 +1,6 @@
 """Repeats a stored run, and tells whether it is the run that is asked for."""
 
 import os
-import pickle
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -59,7 +58,6 @@ def rerun(directory: Path, out: Path, trust_code: bool = False) -> Repeat:
                 f"repeating it runs code from outside qnexp: {', '.join(code)}\n"
                 "If you trust that code, add --trust-code"
             )
-        migrations.refuse_old_pickles(config, original.settings)
         with staged(original, config) as inputs, _working_in(inputs, original.provenance.inputs):
             run = _prepared(original, config, inputs, out)
             begin_run(out, run.settings, run.provenance)
@@ -187,7 +185,7 @@ def part_from(group: str, node: Mapping[str, Any], inputs: Path) -> Any:
             "or holds a text that is neither an argument nor in its code"
         )
     try:
-        part = pickle.loads(file.read_bytes())
+        part = migrations.unpickled(file.read_bytes())
         return part() if isinstance(part, partial) else part
     except Exception as error:  # Loading runs the user's code, which may raise anything.
         raise InputError(f"its {group}, a {node.get(CLASS)}, cannot be loaded: {error}") from None

@@ -88,6 +88,7 @@ def test_a_sweep_redoes_an_old_releases_runs_and_keeps_them(tmp_path):
         "0.1.0/project/generated/scheduler=milp*seed=0*",
         "0.2.0/project/sweep/scheduler=inner*stored*",
         "0.3.0/project/flows/scheduler=max_utility*seed=0*",
+        "0.3.0/project/saved",
     ],
 )
 def test_a_stored_run_repeats_with_the_values_that_it_had(tmp_path, pattern):
@@ -105,10 +106,12 @@ def test_a_stored_run_repeats_with_the_values_that_it_had(tmp_path, pattern):
     assert {key: now.get(key, before[key]) for key in kept} == {key: before[key] for key in kept}
 
 
-@pytest.mark.parametrize("run", ["0.3.0/project/listed", "0.3.0/project/saved"])
-def test_an_object_that_an_earlier_release_pickled_is_not_loaded(tmp_path, run):
-    with pytest.raises(qnexp.InputError, match="Repeat the run with that release"):
-        rerun(STORED / run, tmp_path, trust_code=True)
+def test_a_trace_that_was_listed_in_python_repeats(tmp_path):
+    directory, columns = STORED / "0.3.0/project/listed", ["source", "destination", "value"]
+    repeat = rerun(directory, tmp_path, trust_code=True)
+    before = qnexp.load_run(directory).requests
+    assert repeat.result.requests[columns].equals(before[columns])
+    assert before["value"].to_list() == [None, None, 3, 3]
 
 
 @pytest.mark.parametrize(
