@@ -133,8 +133,10 @@ class _Solution:
     def _verdict(self, answer: Answer) -> str:
         search, key, target = self.search, self.key, self.search.target
         status, value, low, high, side = answer
-        if status == "found":
-            where = f"{key} = {value:.6g}"
+        if value is not None and low is not None and high is not None:
+            if value % 1:  # To the second digit of the interval's width.
+                value = round(value, 1 - math.floor(math.log10(high - low)))
+            where = f"{key} = {typed(value)}"
             where = f"from {where} up" if side == "above" else f"up to {where}"
             kind = "95% interval" if len(self.case.seeds) > 1 else "one seed's trials"
             return f"{target} is met {where} ({kind}: {typed(low)} to {typed(high)})."
