@@ -22,7 +22,7 @@ from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.studies.crossing import Target
 from qnexp.studies.study import Case, opened
-from qnexp.supply.on_demand import OnDemand
+from qnexp.supply.base import OnDemand
 from qnexp.sweeps.overrides import key_of
 
 MOST_CANDIDATES, MOST_FLOWS = 2000, 100

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 import qnexp
 from qnexp.ceiling import linear_program, paths
 from qnexp.ceiling.capacity import ceiling_of
-from qnexp.physics.sampler import top_of_interval
+from qnexp.physics.backend import top_of_interval
 from qnexp.routing.router import Router
 from qnexp.runs.directory import save_run
 from tests.cases import PERFECT, Script, network_of, random_network, rngs
