@@ -73,7 +73,7 @@ class Graph:
         self.first_arc = np.searchsorted(heads[ways], np.arange(nodes + 1))
         lanes = ways if network.duplex else ways // 2
         self.arcs = np.column_stack([tails[ways], heads[ways], ways // 2, lanes, weights[ways]])
-        self._heads: list[int] = heads[ways].tolist()
+        self._heads, self._weights = heads[ways].tolist(), weights[ways].tolist()
         self._guides: dict[int, Integers] = {}
         self._unguided = np.zeros(nodes, np.int64)
         self._work = np.empty((5, max(nodes, len(ways)) + 1), np.int64)
@@ -104,7 +104,8 @@ class Graph:
     def shaken(self, rng: np.random.Generator) -> Self:
         """A copy whose weights are changed at random, in which to look for other good routes."""
         other, weights = copy(self), self.arcs[:, WEIGHT].astype(float)
-        per_hop = np.partition(weights, middle := len(weights) // 2)[middle] * rng.uniform(-0.8, 1)
+        middle = len(weights) // 2  # `np.median` takes ten times as long.
+        per_hop = np.partition(weights, middle)[middle] * rng.uniform(-0.8, 1)
         weights = np.maximum(weights + per_hop, weights / 10)
         other.arcs, other._guides = self.arcs.copy(), {}  # noqa: SLF001
         other.arcs[:, WEIGHT] = weights * rng.uniform(0.15, 0.35, len(weights)) + 1
@@ -112,8 +113,8 @@ class Graph:
 
     def weight(self, route: Route) -> float:
         """Of its links and the nodes between them."""
-        units = sum(map(self.arcs[:, WEIGHT].item, route)) // len(self._names)
-        return (units - self._by_node.item(self._heads[route[-1]])) * self._unit
+        units = sum(map(self._weights.__getitem__, route)) // len(self._names)
+        return float(units - self._by_node.item(self._heads[route[-1]])) * self._unit
 
     def nodes_of(self, route: Route) -> Nodes:
         """From the source on. An empty route has none."""

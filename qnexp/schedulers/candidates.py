@@ -72,7 +72,7 @@ class Menu:
         """Whether any of its paths can. Afterwards, its best path's yield is not a guess."""
         while self.guessed and (best := int(self.yields.argmax())) in self.guessed:
             self.confirm(best)
-        return bool(self.yields.any())
+        return self.most > 0
 
 
 def node_pair(request: Request) -> tuple[int, int]:

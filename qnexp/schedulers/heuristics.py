@@ -156,7 +156,9 @@ def _offers(slot: Slot, queue: Iterable[Request]) -> list[tuple[float, int, Requ
 
 def _serve_static(slot: Slot, by_cost: bool, stop_at_conflict: bool) -> Allocation:
     allocation, queue = keep_circuits(slot, free := slot.residual())
-    for request in (offer[2] for offer in sorted(_offers(slot, queue))) if by_cost else queue:
+    if by_cost:
+        queue = [request for _, _, request, _ in sorted(_offers(slot, queue))]
+    for request in queue:
         if not (path := slot.cheapest_path(request)):
             continue
         if free.take(path):

@@ -111,7 +111,7 @@ class MaxSuccess(Settings):
         wishes.keep(circuits, lanes=_MOST_PATHS)
         wishes.top_up()
         # Other requests wait rather than fail on a path without a chance.
-        without = (r for r in menus if r not in wishes.allocation and not menus[r].yields.any())
+        without = (r for r in menus if r not in wishes.allocation and not menus[r].most)
         doomed = doomed_paths(slot, without, self.candidates, wishes.free)
         allocation = still_possible(slot, wishes.allocation | doomed)
         for request in slot.queue if self.fairness else ():
@@ -254,7 +254,7 @@ class _Wishes:
             return False
         enough = _GOOD_ENOUGH * (1 - (slot.index - request.arrival_slot) / _PATIENCE_SLOTS)
         chance, has_window = _chance_of_any(slot, request, paths), slot.needs(request).window_us
-        if has_window is not None or chance >= enough * min(menu.yields.max(initial=0), 1):
+        if has_window is not None or chance >= enough * min(menu.most, 1):
             return False
         menu.can_deliver()
         best = menu.paths[(menu.yields - self._link_price * menu.hops).argmax()]

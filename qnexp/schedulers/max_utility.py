@@ -227,7 +227,7 @@ class MaxUtility(Settings):
 
 def _dealt(lanes: Iterable[Lanes]) -> dict[Request, list[Path]]:
     """A flow's oldest request takes its paths until they cover all that it wants."""
-    allocation, lines = defaultdict(list), {}
+    allocation, lines = defaultdict[Request, list[Path]](list), {}
     for flow, path, copies in lanes:
         if (first := flow.requests[0]) not in lines:
             lines[first] = deque(zip(flow.requests, flow.wanted, strict=True))
@@ -265,7 +265,7 @@ def _gathering_rate(flow: Flow, path: Path) -> float:
 
 def _frame_end(search: FlowSearch, run_slots: int) -> int:
     """A new frame holds a long turn for the slowest flow. A short run cuts it to a quarter."""
-    best = (menu.paths[menu.yields.argmax()] for menu in search.menus if menu.yields.any())
+    best = (menu.paths[menu.yields.argmax()] for menu in search.menus if menu.most)
     slowest = min((path.rough_yield.pairs for path in best), default=math.inf)
     wanted, start = PAIRS_PER_TURN * len(search.flows) / slowest, search.slot.index
     slots = max(min(wanted, max(run_slots, wanted) / 4), _SHORTEST_FRAME)

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -203,11 +204,5 @@ def _miss(paths: Sequence[Path], wanted: int) -> float:
     """The chance that fewer than `wanted` of the paths deliver a pair."""
     if len(paths) < wanted:
         return 1.0
-    chances = [1.0] + [0.0] * (wanted - 1)  # Of each number of pairs below the wanted one.
-    for path in paths:
-        works = chance_of(path)
-        chances = [
-            same * (1 - works) + fewer * works
-            for same, fewer in zip(chances, [0.0, *chances], strict=False)
-        ]
-    return sum(chances)
+    outcomes = (np.array([1 - chance, chance]) for chance in map(chance_of, paths))
+    return float(reduce(np.convolve, outcomes)[:wanted].sum())

@@ -64,7 +64,7 @@ class Utility(NamedTuple):
         # Losses against each owner's best, since at a large α rounding makes all gains equal.
         got = np.array(outcomes)
         losses = _gain(self.alpha, self.scale, self.value, self.had + got, got.max(axis=0) - got)
-        return outcomes[losses.sum(axis=1).argmin()]
+        return outcomes[int(losses.sum(axis=1).argmin())]
 
     @property
     def scale(self) -> float:

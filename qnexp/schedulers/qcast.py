@@ -158,13 +158,14 @@ def _major_paths(slot: Slot, by_yield: YieldSearch | None) -> WideAllocation:
     def offer_to(request: Request) -> _Offer | None:
         ends, wanted = (request.source, request.destination), given.wanted.get(request, 0)
         most = min(wanted, widest[request])
+        nodes: Sequence[int]
         if by_yield:
             nodes, widest[request], expected = by_yield(*ends, given.free, most, False)
         else:
             nodes, widest[request] = given.widest(*ends, most)
-        if not nodes or request not in checked:
-            return _Offer(-expected, request, nodes, widest[request]) if nodes else None
-        if not (path := given.usable(request, nodes)):
+        if nodes and request not in checked:
+            return _Offer(-expected, request, nodes, widest[request])
+        if not (nodes and (path := given.usable(request, nodes))):
             return None
         width = min(given.greatest_width(path), wanted)
         if by_yield:

@@ -112,7 +112,7 @@ class Yields:
                 self._more[:, width] = fewer + chance * (shifted - fewer)
 
     def rough(self, flow: Flow, path: Path, is_first: bool) -> float:
-        """At width 1, or 0 without room. Only a sample can rule out a flow's first circuits."""
+        """At width 1. Only a lack of room, or a sample, can rule out a flow's first circuits."""
         if is_first and not self._room(path):  # Later routes are found where there is room.
             return 0.0
         if not (worth := self._goal.worth(flow, path)):
@@ -165,7 +165,7 @@ class FlowSearch:
         self.slot, self.flows, self._free, self._goal, self._age = slot, flows, free, goal, 0
         last = last if goal.lasts else None
         self._rounds = (2 if last else _FIRST_ROUNDS) if goal.lasts else _ROUNDS
-        self.yields: Yields = Yields(slot, free, goal, last and last.yields)
+        self.yields: Yields = Yields(slot, free, goal, last.yields if last else None)
         self.menus = [Menu(partial(self.yields.sampled, flow), streams=True) for flow in flows]
         self.choices: dict[tuple[float, ...], Choice] = {}
         """The latest, by what they give each flow. Fair shares keep coming back to a few."""
@@ -229,15 +229,12 @@ class FlowSearch:
 
         Links take turns for the memories that are left, first those that many candidates use.
         """
-        links, spare = (
-            len(self.slot.network.links),
-            self._left((p, n) for _, p, n in lanes).tolist(),
-        )
+        links = len(self.slot.network.links)
+        spare = self._left((path, copies) for _, path, copies in lanes).tolist()
         use, ends = np.zeros(links), (self.slot.network.links + links).tolist()
         for menu in self.menus:
-            np.add.at(
-                use, [k for path in menu.paths for k in path.links], menu.yields.repeat(menu.hops)
-            )
+            crossed = [link for path in menu.paths for link in path.links]
+            np.add.at(use, crossed, menu.yields.repeat(menu.hops))
         order = np.lexsort((-self.slot.pair_chances, -use))
         for turns in (order[use[order] > 0].tolist(), order.tolist()):
             for link in turns:
@@ -252,7 +249,7 @@ class FlowSearch:
         count, known = sum(len(menu.paths) for menu in self.menus), self.choices
         moves = max(_MOVES_PER_CANDIDATE * count * thorough, _FEWEST_MOVES)
         moves = min(moves, _MOST_LOOKS // (count + 1))
-        # Owners' needs shift, so a new greedy packing may beat all that are known.
+        # The flows' needs shift, so a new greedy packing may beat all that are known.
         greedy = self._packing.anneal(utility, {}, 0, self._goal.rng)
         known[self._packing.delivered(greedy)] = greedy
         start = utility.best_of(list(known))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qnexp.network.network import Integers, Network
-from qnexp.routing.graph import Graph, Route
+from qnexp.routing.graph import Graph, Nodes, Route
 from qnexp.routing.path import Path, Request
 from qnexp.schedulers.candidates import chance_of
 from qnexp.schedulers.circuits import circuits_to_keep
@@ -46,7 +46,7 @@ class WideAllocation:
 
     def widest(
         self, source: int, destination: int, most: int, graph: Graph | None = None
-    ) -> tuple[Sequence[int], int]:
+    ) -> tuple[Nodes, int]:
         """The cheapest path at the greatest width, up to `most`, that has any; and that width."""
         graph, nodes = graph or self._residual.router.graph, len(self.slot.network.nodes)
         best, fits, width = Route(), 0, (most := min(most, self.free[:-nodes].max().item()))
