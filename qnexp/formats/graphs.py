@@ -43,8 +43,7 @@ def read_graph(draft: Draft, graph: Any) -> Draft:
 
 def read_networkx_list(draft: Draft, text: str) -> None:
     """As `write_edgelist` writes it. networkx's reader would lose the links' order."""
-    draft.format = "a networkx edge list"
-    delimiter, links = NETWORKX_LIST.findall(text)[0], []
+    draft.format, delimiter, links = "a networkx edge list", NETWORKX_LIST.findall(text)[0], []
     text = re.sub(r"np\.\w{1,10}\(([^()]{1,40})\)", r"\1", text)  # As NumPy 2 prints its numbers.
     for line, row in enumerate(map(str.strip, text.split("\n")), 1):
         if row and not row.startswith("#"):
@@ -151,8 +150,7 @@ def read_node_link(draft: Draft, root: dict[str, Any]) -> None:
 
 def _add_nodes(draft: Draft, nodes: Sequence[dict[str, Any]], ends: list[Any]) -> dict[str, str]:
     """Returns the key of each end if the ends are not ids, but names or places in the list."""
-    used = dict.fromkeys(map(str, ends))
-    by_name, by_place = {}, {}
+    used, by_name, by_place = dict.fromkeys(map(str, ends)), {}, {}
     are_places = all(type(end) is int for end in ends)
     for place, values in enumerate(nodes):
         name = values.get("name", values.get("label"))
@@ -191,6 +189,8 @@ def _node(entry: Any) -> dict[str, Any]:
             return {"id": entry}
     # Beside an id, a nested label is a caption, and nested coordinates are a drawing's.
     values = _flat(entry, ("x", "y", "pos", *(("label", "name") if "id" in entry else ())))
+    if isinstance(position := values.get("position"), dict) and {"x", "y"} <= set(position):
+        values.setdefault("layout", values.pop("position"))
     if key := _first_key(values, ("id", "key", "uid", "node_id", "node")):
         values["id"] = values.pop(key)
     return values

@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from qnexp.errors import InputError
 from qnexp.formats.columns import plain
 from qnexp.formats.draft import Draft, leaves
@@ -19,6 +21,7 @@ _SEQUENCE_DETECTOR = 0.9
 _BRIGHT_STATE = 0.1
 """SquidASM's files leave the bright state of a single click to each request."""
 _SITES, _FIBRES = ("roadm", "transceiver"), ("fiber", "ramanfiber")
+_HZ_AT_1550_NM = 193.4e12
 
 
 def _in_series(spans: Sequence[tuple[float, float | None]], are_arms: bool = False) -> Config:
@@ -243,7 +246,9 @@ def read_gnpy(draft: Draft, root: Config) -> None:
     patches = (pair for *ends, spans in lines if not spans for pair in (ends, ends[::-1]))
     site_of = {one: other for one, other in patches if (kinds[other], kinds[one]) == _SITES}
     for uid in (uid for uid in sites if uid not in site_of):
-        draft.add_node(uid, {})  # Its coordinates are often made up.
+        stated = dict(leaves(elements[uid]))  # Its coordinates are often made up.
+        place = [stated.get(f"metadata.location.{key}") for key in ("longitude", "latitude")]
+        draft.add_node(uid, {"layout": place} if all(map(is_number, place)) and any(place) else {})
     for source, target, spans in lines:
         source, target = site_of.get(source, source), site_of.get(target, target)
         if spans or source != target:
@@ -255,5 +260,14 @@ def _gnpy_span(draft: Draft, element: Config) -> tuple[float, float | None]:
     params = element["params"] if isinstance(element.get("params"), dict) else {}
     unit = str(params.get("length_units") or "").rpartition(":")[2]
     with blaming(f"{draft.origin}, fibre {quoted(element.get('uid'))}"):
-        loss = params.get("loss_coef_per_frequency") or params.get("loss_coef")
+        match loss := params.get("loss_coef_per_frequency") or params.get("loss_coef"):
+            case {"frequency": list() as hertz, "value": list() as values}:
+                curve = list(zip(hertz, values, strict=False))
+            case [dict(), *_]:
+                points = objects_under("its loss", {"loss_coef": loss}, "loss_coef")
+                curve = [(each.get("frequency"), each.get("loss_coef_value")) for each in points]
+            case _:
+                curve = []
+        if curve := [(number("frequency", f, 0, 1e18), number("loss", db)) for f, db in curve]:
+            loss = float(np.interp(_HZ_AT_1550_NM, *np.array(sorted(curve)).T))
         return _span(params.get("length"), unit or draft.unit_of({}) or "km", loss, "db/km")

@@ -154,7 +154,8 @@ def gnpy():
     ways = [["trx", "A"], ["A", "trx"]]
     for a, b, km in NAMED + [(b, a, km) for a, b, km in NAMED]:
         first = {"length": km - 2, "length_units": "km", "loss_coef": 0.2}
-        second = {"length": 2000, "length_units": "m", "loss_coef": 0.3}
+        curve = {"value": [0.3, 0.3], "frequency": [190e12, 196e12]}
+        second = {"length": 2000, "length_units": "m", "loss_coef": curve}
         elements += [
             {"uid": f"{a}{b} 1", "type": "Fiber", "params": first},
             {"uid": f"{a}{b} amp", "type": "Edfa"},

@@ -212,17 +212,16 @@ def test_the_refusal_of_a_nested_length_names_the_key_that_reads_it(load, name, 
     assert (network.length_km.tolist(), network.warnings) == ([12.5], ())
 
 
-@pytest.mark.parametrize("key", ["loss_coef", "loss_coef_per_frequency"])
-def test_a_gnpy_loss_that_varies_with_frequency_is_refused(load, key):
-    text = SHAPES["gnpy.json"].replace('"loss_coef": 0.3', f'"{key}": [{{"frequency": 2e14}}]')
-    with pytest.raises(InputError, match=r"fibre 'AB 2': attenuation is .* must be a number"):
-        load("gnpy.json", text)
-
-
 def test_gnpys_newer_json_gives_the_same_network(load):
     tree = json.loads(SHAPES["gnpy.json"], parse_float=str, parse_int=str)
     for element in tree["elements"]:
         element["type"] = f"gnpy-network-topology:{element['type']}"
+        if isinstance(element.get("params", {}).get("loss_coef"), dict):
+            curve = element["params"].pop("loss_coef")
+            element["params"]["loss_coef_per_frequency"] = [
+                {"frequency": at, "loss_coef_value": value}
+                for at, value in zip(curve["frequency"], curve["value"], strict=True)
+            ]
     older = load("older.json", SHAPES["gnpy.json"])
     newer = load("newer.json", json.dumps({"gnpy-network-topology:topology": tree}))
     assert newer.fingerprint() == older.fingerprint()
