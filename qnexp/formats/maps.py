@@ -64,7 +64,8 @@ class Map:
     """Reads the points of a GeoJSON object into a draft's nodes, and its lines into links."""
 
     def __init__(self, draft: Draft, root: dict[str, Any]) -> None:
-        self._draft, self._lines = draft, list[tuple[dict[str, Any], list[Floats]]]()
+        self._draft = draft
+        self._lines: list[tuple[dict[str, Any], list[Floats]]] = []
         self._by_name: dict[str, str | None] = {}
         """The key of the node that has another id or a label; None for one that several have."""
         self._crs = crs = root.get("crs") or "EPSG:4326"
@@ -171,7 +172,8 @@ class Map:
 
     def _add_drawn(self, drawn: list[tuple[Values, Floats]], named: dict[int, str]) -> None:
         """Each piece has its line's values, and two tips. `named` has the site of some tips."""
-        draft, pieces, known = self._draft, [piece for _, piece in drawn], len(self._draft.nodes)
+        draft, pieces = self._draft, [piece for _, piece in drawn]
+        known = len(draft.nodes)
         keys = dict(enumerate(key for key, node in draft.nodes.items() if "point" in node))
         sites = np.array([draft.nodes[key]["point"][:2] for key in keys.values()]).reshape(-1, 2)
         numbers = {key: number for number, key in keys.items()}

@@ -131,7 +131,8 @@ def sndlib_demands(path: Path) -> dict[tuple[str, str], float] | None:
     draft, (language, content) = Draft(path), _content_of(path, MAX_TABLE_BYTES)
     if language not in ("XML", "SNDlib"):
         return None
-    (graphs.read_sndlib_xml if language == "XML" else graphs.read_sndlib_text)(draft, content)
+    read = graphs.read_sndlib_xml if language == "XML" else graphs.read_sndlib_text
+    read(draft, content)
     if not (weights := draft.demand_weights()):
         raise draft.error("has no demand above 0 between two different nodes")
     draft.note(f"read the demands of {some(len(weights), 'pair')} from an SNDlib file")

@@ -116,7 +116,8 @@ def split_rows(path: Path, text: str, delimiter: str, first_line: int = 1) -> pl
         is_comment, delimiter = "^#" if delimiter == " " else r"^#[^\x00]*$", "\0"
     else:  # Without quotes, Polars splits many times faster.
         rows = pl.Series("text", [text]).str.split("\n").explode().to_frame()
-        rows, is_comment = rows.with_row_index("line", first_line), rf"^#[^{delimiter}]*$"
+        rows = rows.with_row_index("line", first_line)
+        is_comment = rf"^#[^{delimiter}]*$"
     no_data = pl.col("text").str.contains(rf"^[\s\x{ord(delimiter):02x}]*$|{is_comment}")
     is_sum = rows["text"].str.contains(TOTAL.pattern)
     for line, cells in rows.filter(is_sum).head(3).iter_rows():

@@ -279,7 +279,8 @@ def _numbers(table: Table, column: Column) -> pl.Series:
     if is_right.all():
         return values
     odd = table.frame.select("line", cell=cells).filter(~is_right).unique("cell", keep="first")
-    odd, numbers = odd.filter(~_may_be_blank(odd["cell"], column)).sort("line"), []
+    odd = odd.filter(~_may_be_blank(odd["cell"], column)).sort("line")
+    numbers = []
     for line, cell in odd.iter_rows():
         if lacks_unit and not split_unit(cell)[1]:
             raise table.error(line, f"{heading} has no unit; call it {column.name}, or state one")

@@ -155,8 +155,9 @@ class _Change(NamedTuple):
 @lru_cache(maxsize=1)  # Every episode of a training asks again.
 def _changes(table: Table, network: Network) -> list[_Change]:
     """A fibre that repeaters have split shares its loss and length equally among its parts."""
-    table, elements = with_known_nodes(table, network, "source", "target"), _elements(network)
-    changes, seen = list[_Change](), dict[tuple[Any, ...], tuple[float, int]]()
+    table = with_known_nodes(table, network, "source", "target")
+    elements, changes = _elements(network), list[_Change]()
+    seen: dict[tuple[Any, ...], tuple[float, int]] = {}
     names = [name for name in _QUANTITIES if name in table.frame]
     rows = table.frame.select("line", "slot", "end_slot", "source", "target", *names).iter_rows()
     for line, slot, end, source, target, *values in rows:
