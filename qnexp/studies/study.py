@@ -112,7 +112,7 @@ class Study(NamedTuple):
         """A folder for the study's files. Once those are in place, a command prints the text."""
         with self.folder.replacing() as scratch:
             yield scratch
-            names = ", ".join(sorted(file.name for file in scratch.iterdir())[:5])
+            names = ", ".join(sorted(f.name for f in scratch.iterdir() if f.suffix != ".pdf"))
         if self.verbose:
             print(f"{text}\nWritten to {self.folder.path}: {names}")
 
