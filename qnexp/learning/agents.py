@@ -17,6 +17,7 @@ from qnexp.learning.picking import Agent, Layout, Scorer
 from qnexp.learning.scenarios import Episodes, groups_of
 from qnexp.learning.settings import PpoSettings
 from qnexp.routing.path import Path, Request
+from qnexp.schedulers.candidates import bounds
 from qnexp.simulation.scenario import Scenario
 from qnexp.simulation.slot import Outcome, Slot
 
@@ -145,8 +146,8 @@ class GraphAgent(Agent):
         numbers = np.arange(len(requests))
         missing = np.zeros((len(requests), wanted.max()))
         missing[numbers, wanted - 1] = worths / self._top_worth
-        width = np.zeros(len(self.rows), np.int64)
-        self._tally = numbers.repeat(sizes), self._gains, width, missing, self._flows
+        first_row, width = bounds(np.array(sizes)), np.zeros(len(self.rows), np.int64)
+        self._tally = numbers.repeat(sizes), first_row, self._gains, width, missing, self._flows
         self._candidates = features.candidates_of(self.rows, *self._tally)
         self._offer(self._open)
 

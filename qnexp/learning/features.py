@@ -186,6 +186,8 @@ class Candidates(NamedTuple):
     """The same claims, sorted by resource."""
     first_rival: Integers
     request: Integers
+    first_row: Integers
+    """For each request, and one past the last."""
     gains: Floats
     """By row and width, the chance that a pick adds a pair. For a flow, the pairs that it adds."""
     width: Integers
@@ -198,7 +200,7 @@ class Candidates(NamedTuple):
 def candidates_of(rows: Sequence[tuple[Request, Path]], *tally: Any) -> Candidates:
     """`tally` has the fields from `request` on, which outlast a change of paths."""
     paths = [path for _, path in rows]
-    each_claims = list(map(_claims, paths))
+    each_claims = [_as_rows(path.claims) for path in paths]
     claims, counts = np.concatenate(each_claims), np.array(list(map(len, each_claims)))
     claims[:, 2] = np.arange(len(paths)).repeat(counts)
     hops, cost = np.array([path.hops for path in paths]), np.array([path.cost for path in paths])
@@ -207,8 +209,9 @@ def candidates_of(rows: Sequence[tuple[Request, Path]], *tally: Any) -> Candidat
 
 
 @lru_cache(2**14)
-def _claims(path: Path) -> Integers:
-    return np.array([(*claim, 0) for claim in path.claims])
+def _as_rows(claims: tuple[tuple[int, int], ...]) -> Integers:
+    """A path as the key would keep its sampler and its network alive."""
+    return np.array([(*claim, 0) for claim in claims])
 
 
 @shared
@@ -238,15 +241,17 @@ def _room(rows: Candidates, choices: Integers, free: Integers) -> Integers:
 
 
 @shared
-def _crowd_out(rows: Candidates, row: int, picks: int, free: Integers, room: Integers) -> None:
-    """Lower each row's `room` to what so many picks of this one would leave."""
+def _crowd_out(
+    rows: Candidates, row: int, picks: int, free: Integers, room: Integers, is_hit: Any
+) -> None:
+    """Lower each row's `room` to what so many picks of this one leave, and mark its request."""
     for claim in range(rows.first_claim[row], rows.first_claim[row + 1]):
         resource = rows.claims[claim, 0]
         left = free[resource] - picks * rows.claims[claim, 1]
         for rival in range(rows.first_rival[resource], rows.first_rival[resource + 1]):
             other = rows.rivals[rival, 2]
             if room[other] * rows.rivals[rival, 1] > left:
-                room[other] = left // rows.rivals[rival, 1]
+                room[other], is_hit[rows.request[other]] = left // rows.rivals[rival, 1], True
 
 
 @kernel
@@ -269,6 +274,7 @@ def pick_greedily(rows: Candidates, choices: Integers, free: Integers, link_pric
     A flow's path is judged and taken at its full width, since its first lanes may add the least.
     """
     room, failure, worth = _room(rows, choices, free), rows.missing.sum(axis=1), 0.0
+    is_hit = np.zeros(len(failure), np.bool_)
     while True:
         best, best_rate, best_picks = -1, link_price, 0
         for row in choices:
@@ -283,22 +289,21 @@ def pick_greedily(rows: Candidates, choices: Integers, free: Integers, link_pric
         for _ in range(best_picks):
             worth += add_path(rows, best) - link_price * rows.hops[best]
         failure[rows.request[best]] = rows.missing[rows.request[best]].sum()
-        _crowd_out(rows, best, best_picks, free, room)
+        _crowd_out(rows, best, best_picks, free, room, is_hit)
         for claim in range(rows.first_claim[best], rows.first_claim[best + 1]):
             free[rows.claims[claim, 0]] -= best_picks * rows.claims[claim, 1]
 
 
-@kernel
+@shared
 def _outlook(
-    rows: Candidates, choices: Integers, failure: Floats, room: Integers, most_picks: int
-) -> tuple[Floats, Floats]:
-    """Each request's best gain from one row, and the chance that a pick of each row fails."""
-    best, all_fail = np.zeros(len(failure)), np.ones(len(failure))
-    for row in choices:
-        request, chance = rows.request[row], _gain(rows, row, min(room[row], most_picks))
-        if failure[request] > 0:
-            best[request] = max(best[request], failure[request] * chance)
-            all_fail[request] *= 1 - chance
+    rows: Candidates, request: int, failure: Floats, room: Integers, most_picks: int
+) -> tuple[float, float]:
+    """A request's best gain from one row, and the chance that a pick of each of its rows fails."""
+    best, all_fail = 0.0, 1.0
+    for row in range(rows.first_row[request], rows.first_row[request + 1]):
+        if room[row] > 0 and failure[request] > 0:
+            chance = _gain(rows, row, min(room[row], most_picks))
+            best, all_fail = max(best, failure[request] * chance), all_fail * (1 - chance)
     return best, all_fail
 
 
@@ -306,7 +311,7 @@ def _outlook(
 def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Integers) -> None:
     """Write the `FEATURES` of each choice. A further row of the matrix is the one that stops."""
     room, failure, best_rate = _room(rows, choices, free), rows.missing.sum(axis=1), 0.0
-    best, all_fail = _outlook(rows, choices, failure, room, 1)
+    before = [_outlook(rows, request, failure, room, 1) for request in range(len(failure))]
     for row in choices:
         gain = failure[rows.request[row]] * _gain(rows, row, 1)
         best_rate = max(best_rate, gain / rows.hops[row])
@@ -314,14 +319,16 @@ def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Int
     for place, row in enumerate(choices):
         own, room_after = rows.request[row], room.copy()
         room_after[row] = 0
-        _crowd_out(rows, row, 1, free, room_after)
-        best_after, all_fail_after = _outlook(rows, choices, failure, room_after, 1)
+        is_hit = np.zeros(len(failure), np.bool_)
+        _crowd_out(rows, row, 1, free, room_after, is_hit)
         rivals, regret, lost_hope, tightest = 0, 0.0, 0.0, 0.0
         for request in range(len(failure)):
-            if request != own:
-                rivals += all_fail_after[request] > all_fail[request]
-                regret += best[request] - best_after[request]
-                lost_hope += failure[request] * (all_fail_after[request] - all_fail[request])
+            if is_hit[request] and request != own:
+                best, all_fail = _outlook(rows, request, failure, room_after, 1)
+                rivals += all_fail > before[request][1]
+                regret += before[request][0] - best
+                lost_hope += failure[request] * (all_fail - before[request][1])
+        own_best, own_all_fail = _outlook(rows, own, failure, room_after, 1)
         for claim in range(rows.first_claim[row], rows.first_claim[row + 1]):
             tightest = max(tightest, rows.claims[claim, 1] / free[rows.claims[claim, 0]])
         chance = _gain(rows, row, 1)
@@ -336,8 +343,8 @@ def fill_features(matrix: Matrix, rows: Candidates, choices: Integers, free: Int
             _scale(gain),
             _scale(gain / rows.hops[row]),
             gain / rows.hops[row] / (best_rate + 1e-12),
-            (best[own] - best_after[own]) / (failure[own] + 1e-12),
-            _scale(failure[own] * all_fail_after[own]),
+            (before[own][0] - own_best) / (failure[own] + 1e-12),
+            _scale(failure[own] * own_all_fail),
             log1p(rivals),
             regret,
             _scale(regret),
@@ -355,21 +362,23 @@ def fill_widths(
     """Write the groups `widths` and `crowding` from the column `first` on, as far as `last`."""
     room, failure = _room(rows, choices, free), rows.missing.sum(axis=1)
     widest = rows.gains.shape[1]
-    best, _ = _outlook(rows, choices, failure, room, widest)
+    before = [_outlook(rows, request, failure, room, widest)[0] for request in range(len(failure))]
     for place, row in enumerate(choices):
         own, room_after = rows.request[row], room.copy()
-        _crowd_out(rows, row, room[row], free, room_after)
-        best_after, _ = _outlook(rows, choices, failure, room_after, widest)
+        is_hit, loss = np.zeros(len(failure), np.bool_), 0.0
+        _crowd_out(rows, row, room[row], free, room_after, is_hit)
+        for request in range(len(failure)):
+            if is_hit[request] and request != own:
+                loss += before[request] - _outlook(rows, request, failure, room_after, widest)[0]
         gain = failure[own] * _gain(rows, row, room[row])
-        loss = (best - best_after).sum() - best[own] + best_after[own]
         values = (
             log1p(rows.width[row]),
             log(room[row]),
             _scale(gain / min(room[row], widest) / rows.hops[row]),
             _scale(gain),
             loss / (loss + gain + 1e-12),
-            _scale(max(loss, 0.0)),
-            best_after[own] / (best[own] + 1e-12),
+            _scale(loss),
+            _outlook(rows, own, failure, room_after, widest)[0] / (before[own] + 1e-12),
         )
         for column in range(first, last + 1):
             matrix[place, column] = values[column - first]
