@@ -7,7 +7,7 @@ time to fill them counts. The sides take turns, and the medians are compared.
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from statistics import median
-from time import perf_counter
+from time import process_time
 from typing import Any
 
 import qnexp
@@ -119,7 +119,7 @@ def objective(allocation: Mapping[Any, Sized]) -> int:
 
 
 def _timed(schedule: Callable[[Any], Any], slots: Sequence[Any]) -> tuple[float, Allocations]:
-    """Milliseconds per slot, and the allocations."""
-    started = perf_counter()
+    """CPU milliseconds per slot, and the allocations."""
+    started = process_time()
     allocations = [schedule(slot) for slot in slots]
-    return 1000 * (perf_counter() - started) / len(slots), allocations
+    return 1000 * (process_time() - started) / len(slots), allocations

@@ -25,6 +25,9 @@ def alpha() -> None:
         print(repr(scheduler), *(f"{of(runs, key)[0]:.1f}" for key in keys), flush=True)
     most = qnexp.capacity(surfnet(0), arrivals=flows)
     print("ceilings", *(getattr(most, key) for key in keys))
+    settings = {"arrivals": flows, "physics": qnexp.RepeaterPhysics(cutoff_us=25_000)}
+    runs = summaries(surfnet, qnexp.MaxUtility(alpha=16), slots=400, **settings)
+    print("with a cutoff", *(f"{of(runs, key)[0]:.1f}" for key in keys))
 
 
 def ceiling() -> None:
