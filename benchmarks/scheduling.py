@@ -4,6 +4,7 @@ Both sides get the same queues, taken from a real run. Ours starts with empty ca
 time to fill them counts. The sides take turns, and the medians are compared.
 """
 
+import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from statistics import median
@@ -120,6 +121,7 @@ def objective(allocation: Mapping[Any, Sized]) -> int:
 
 def _timed(schedule: Callable[[Any], Any], slots: Sequence[Any]) -> tuple[float, Allocations]:
     """CPU milliseconds per slot, and the allocations."""
+    gc.collect()  # Else the earlier turns' garbage costs this one several times its own work.
     started = process_time()
     allocations = [schedule(slot) for slot in slots]
     return 1000 * (process_time() - started) / len(slots), allocations
