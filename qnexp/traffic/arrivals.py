@@ -24,6 +24,8 @@ JobBatches = Iterator[Sequence[NewJob]]
 
 LONGEST_COOLDOWN = 1_000_000
 """The slots for which a run of a trace or of jobs goes on until its work has ended."""
+_BUILT_IN = {f"{__package__}.{name}" for name in ("flows", "periodic", "poisson", "trace")}
+"""The modules whose batches need no check."""
 
 
 class Arrivals(Settings):
@@ -112,7 +114,7 @@ def checked_batches(
     batches, name = arrivals.batches(network, slots, rng), f"{type(arrivals).__name__}.batches"
     if not isinstance(batches, Iterable):
         raise InputError(f"{name} returned {quoted(batches)}; it must yield a list for each slot")
-    is_built_in = arrivals.batches.__module__.startswith(f"{__package__}.")
+    is_built_in = arrivals.batches.__module__ in _BUILT_IN
     return iter(batches) if is_built_in else _checked(name, batches, network, slots)
 
 
