@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -201,8 +202,12 @@ class _Smoothed:
     def gain_from(self, extra: dict[int, float]) -> float:
         more = self._capacity.copy()
         more[list(extra)] += list(extra.values())
-        gain = self._bound(more) - (rate := self._bound(self._capacity))
-        return gain if gain > _TOLERANCE / 5 * rate else 0.0
+        gain = self._bound(more) - self._rate
+        return gain if gain > _TOLERANCE / 5 * self._rate else 0.0
+
+    @cached_property
+    def _rate(self) -> float:
+        return self._bound(self._capacity)
 
     def _bound(self, capacity: Floats) -> float:
         prices = self._balanced(self.prices, capacity, _SHARPEST)

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class Paths:
     def __init__(self, best: Relaxation, demands: Sequence[Demand], measure: Measure) -> None:
         self._best, self.demands, self._measure = best, demands, measure
         self._known: dict[tuple[int, Route], Column] = {}
+        self._most_gain = lru_cache(2**17)(best.most_gain)  # Most routes are found in each round.
         self._listed = self._all_routes()
         self.is_complete = self._listed is not None
         """Whether `first` has every path."""
@@ -98,7 +99,7 @@ class Paths:
                 least_gain = (costs[route] + best_profit) / value
                 if self._measure == "successes" and least_gain >= 1:
                     break  # Even if it were certain.
-                if best.most_gain(demand, route, self._measure) > least_gain:
+                if self._most_gain(demand, route, self._measure) > least_gain:
                     column = self.column(number, route)
                     if (profit := value * column.gain - column.price(price_of)) > best_profit:
                         best_profit = profit + 1e-9 * value * column.gain
