@@ -162,17 +162,25 @@ class Saboteur:
         return {}
 
     def schedule(self, slot):
-        Path("link.csv").write_text("source,target,length_km\na,b,50\n")
+        if not Path("undone").exists():
+            Path("link.csv").write_text("source,target,length_km\na,b,50\n")
         return {}
 
 
-def test_an_input_that_changes_between_trials_stops_the_study(one_link):
-    words = ["slots", *one_link, "scheduler=saboteur"]
+def test_an_input_that_changes_between_trials_stops_the_study_and_loses_no_run(one_link):
+    words, original = ["slots", *one_link, "scheduler=saboteur"], Path("link.csv").read_text()
     options = {"between": (1, 3), "until": "pairs_per_s>=1", "seeds": 1, "out": "study"}
-    with pytest.raises(InputError, match=r"link\.csv was edited while the study ran"):
+    with pytest.raises(InputError, match=r"link\.csv was edited while the study ran.*Undo"):
         qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
     assert not Path("study/solve.json").exists()
-    assert list(Path("study/runs").glob("*slots=1*/summary.json"))
+    (first,) = Path("study/runs").glob("*slots=1*/summary.json")
+    written = first.stat().st_mtime_ns
+    Path("link.csv").write_text(original)
+    Path("undone").touch()
+    qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
+    assert first.stat().st_mtime_ns == written
+    runs = [qnexp.load_run(file.parent) for file in Path("study/runs").glob("*/summary.json")]
+    assert [run.network.length_km.item() for run in runs] == [25] * 3
 
 
 class Capped:
