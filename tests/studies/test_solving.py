@@ -170,7 +170,7 @@ class Saboteur:
 def test_an_input_that_changes_between_trials_stops_the_study_and_loses_no_run(one_link):
     words, original = ["slots", *one_link, "scheduler=saboteur"], Path("link.csv").read_text()
     options = {"between": (1, 3), "until": "pairs_per_s>=1", "seeds": 1, "out": "study"}
-    with pytest.raises(InputError, match=r"link\.csv was edited while the study ran.*Undo"):
+    with pytest.raises(InputError, match=r"link\.csv was edited while the study ran.*undo"):
         qnexp.solve(*words, schedulers={"saboteur": Saboteur}, **options)
     assert not Path("study/solve.json").exists()
     (first,) = Path("study/runs").glob("*slots=1*/summary.json")
