@@ -338,6 +338,10 @@ def _menu(slot: Slot, request: Request, count: int, measure: Measure) -> Menu:
     if paths and (rates := link_rates(paths[0].context)):
         offered = filter(None, (*paths, slot.cleanest_path(request)))
         menu.add({p: _guess(sorted(rates[k] for k in p.links), measure) for p in offered}, True)
+    elif measure is chance_at_once and not slot.stores_pairs:
+        # Few are ever chosen, and their own samplers would be most of a large run's memory.
+        samplers = {path: path.context.compiler(path.nodes, path.links) for path in paths}
+        menu.add({path: samplers[path].rough_probability for path in paths}, are_guesses=False)
     else:
         menu.add({path: measure(path) for path in paths}, are_guesses=False)
     return menu
