@@ -83,10 +83,9 @@ def capacity(network: Network | Topology | Any, **scenario: Any) -> Capacity | F
     Under stored and reserved pairs, a path yields the chance that all its swaps work, with the key
     of fresh pairs, and a link carries at most the pairs that its channels make on average. A
     reserved channel takes its memories whether or not it makes a pair. A stored pair is of use only
-    if its path's other links have one before it is discarded. That counts on networks whose paths
-    can all be listed, and a note says when it binds. `refresh` changes nothing, and `buffer` only
-    where it limits what links hold. For flows that change, each slot is taken to find all the pairs
-    that the links could have kept.
+    if its path's other links have one before it is discarded, and a note says when that binds.
+    `refresh` changes nothing, and `buffer` only where it limits what links hold. For flows that
+    change, each slot is taken to find all the pairs that the links could have kept.
 
     With a physics of your own and too many paths to list, random paths are tried first. If none
     does better than its parts, the best paths are searched for, and a note says so. Otherwise a

@@ -75,8 +75,9 @@ class Program:
         if self._smoothed:
             return self._smoothed.gain_from(extra)
         self._highs.setOptionValue("solver", "simplex")  # It goes on from the last answer.
-        values = []
+        values, basis = [], self._highs.getBasis()
         for added in (1, 0):
+            self._highs.setBasis(basis)
             for row, more in extra.items():
                 self._highs.changeRowBounds(row, -np.inf, self._capacity[row] + added * more)
             values.append(self._solve())

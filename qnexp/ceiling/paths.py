@@ -14,7 +14,7 @@ import numpy as np
 from qnexp.ceiling.demand import Demand
 from qnexp.ceiling.relaxation import Measure, Relaxation
 from qnexp.errors import AllocationError, InputError
-from qnexp.network.network import Floats, Integers
+from qnexp.network.network import Floats, Integers, Network
 from qnexp.routing.graph import Graph, Route
 from qnexp.routing.search import LANE
 
@@ -23,6 +23,8 @@ _FEW_NODES = _FEW_CYCLES = 8
 _BLENDS, _NOISE_BLENDS = (1e-4, 0.1, 1.0, 100), (1, 100)
 """How much a path's own cost or noise counts beside its price, in the searches."""
 _PACES = (0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95)
+_MOST_DENSE_NODES, _FULL = 2000, (1, 0.5, 0.1)
+"""From these mean numbers of pairs on, a link is taken to hold one always."""
 _PROBES, _LONGEST_PROBE = 60, 12
 
 FEW_PATHS, MANY_PATHS = 2, 8
@@ -217,14 +219,45 @@ class Paths:
     def _limits_by_cutoff(self) -> dict[frozenset[int], float]:
         """For pairs of nodes: how often in a slot their paths can have a pair on every link."""
         best, bounds, passive = self._best, self._best.bounds, self._best.network.passive
-        if not (bounds and self._listed) or bounds.mean_held is None or best.flows_change:
+        if not bounds or bounds.mean_held is None:
             return {}
         limits = defaultdict[frozenset[int], float](float)
-        paths = (best.path(self.demands[number], route) for number, route in self._listed)
-        for path in {frozenset(path.links): path for path in paths}.values():
-            hops = zip(path.nodes, path.links, strict=False)  # Patched fibres share their pairs.
-            held = (bounds.mean_held[n] for node, n in hops if passive is None or not passive[node])
-            ends = frozenset((path.nodes[0], path.nodes[-1]))
-            limits[ends] += min(bounds.most_per_slot(path), math.prod(held))
+        if self._listed and not best.flows_change:
+            paths = (best.path(self.demands[number], route) for number, route in self._listed)
+            for path in {frozenset(path.links): path for path in paths}.values():
+                hops = zip(path.nodes, path.links, strict=False)  # Patched fibres share pairs.
+                links = [link for node, link in hops if passive is None or not passive[node]]
+                most = min(bounds.most_per_slot(path), math.prod(bounds.mean_held[links]))
+                limits[frozenset((path.nodes[0], path.nodes[-1]))] += most
+        elif passive is None:
+            sources = sorted({demand.source for demand in self.demands})
+            joins = _most_joins(best.network, bounds.mean_held, sources)
+            by_source = dict(zip(sources, joins, strict=True))
+            limits |= {frozenset((a, b)): by_source[a][b] for a, b, *_ in self.demands}
         # A little more, so that the links get the blame where their capacities say the same.
-        return {ends: most * (1 + 1e-6) for ends, most in limits.items()}
+        return {ends: most * (1 + 1e-6) for ends, most in limits.items() if most < math.inf}
+
+
+def _most_joins(network: Network, held: Floats, sources: Sequence[int]) -> Floats:
+    """From each source to each node, at most how many paths have a pair on every link, on average.
+
+    It sums the product of `held` over all walks that never turn back, by Ihara's formula. That sum
+    diverges where links hold pairs often, so the nodes that full links join count as one.
+    """
+    from scipy.sparse import coo_matrix, csgraph
+
+    found = np.full((len(sources), nodes := len(network.nodes)), np.inf)
+    for full in (held >= least for least in _FULL):
+        joined = coo_matrix((held[full], tuple(network.links[full].T)), (nodes, nodes))
+        size, part = csgraph.connected_components(joined, directed=False)
+        if size > _MOST_DENSE_NODES:
+            continue
+        matrix = np.eye(size)
+        for (one, other), pairs in zip(part[network.links], held, strict=True):
+            if one != other:
+                matrix[[one, other], [one, other]] += pairs**2 / (1 - pairs**2)
+                matrix[[one, other], [other, one]] -= pairs / (1 - pairs**2)
+        if np.linalg.eigvalsh(matrix)[0] > 1e-9:
+            walks = np.linalg.inv(matrix).clip(0) + np.diag(np.full(size, np.inf))
+            found = np.minimum(found, walks[part[list(sources)]][:, part])
+    return found

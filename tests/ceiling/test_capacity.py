@@ -173,9 +173,11 @@ def test_a_path_that_never_succeeded_is_sampled_further_and_reported():
     assert "max_rate rests on paths that succeed too rarely" in found.notes[-1]
 
 
-@pytest.mark.parametrize(("cutoff", "tightness"), [(0, 0.85), (1, 0.35)])
-def test_the_ceiling_of_stored_pairs_counts_their_cutoff(cutoff, tightness):
-    network = line(4)
+@pytest.mark.parametrize(
+    ("network", "cutoff", "tightness"),
+    [(line(4), 0, 0.85), (line(4), 1, 0.35), (qnexp.Grid(rows=5, columns=4).build(), 0, 0.2)],
+)
+def test_the_ceiling_of_stored_pairs_counts_their_cutoff(network, cutoff, tightness):
     scenario = {
         "physics": qnexp.OneShotPhysics(link_success=0.3, swap_success=1),
         "pairs": qnexp.StoredPairs(cutoff_slots=cutoff),
@@ -185,7 +187,15 @@ def test_the_ceiling_of_stored_pairs_counts_their_cutoff(cutoff, tightness):
     run = qnexp.simulate(network, qnexp.DynamicFifo(), slots=12_000, **scenario)
     assert tightness * 0.8 < run.summary["pairs_per_slot"] / found.pairs_per_slot < 1.3
     assert "pairs.cutoff_slots" in found.notes[-1]
-    assert cutoff or found.pairs_per_slot == pytest.approx(0.3**4)
+    assert len(network.links) > 4 or cutoff or found.pairs_per_slot == pytest.approx(0.3**4)
+
+
+def test_the_cutoff_counts_also_where_other_links_always_have_a_pair(monkeypatch):
+    network = line(4, channels=[1, 9, 1, 1])
+    scenario = {"physics": qnexp.OneShotPhysics(link_success=0.3, swap_success=1)}
+    scenario |= {"pairs": qnexp.StoredPairs(cutoff_slots=0), "arrivals": ends_of(network)}
+    monkeypatch.setattr(paths, "_MOST_TO_LIST", 0)
+    assert qnexp.capacity(network, **scenario).pairs_per_slot == pytest.approx(0.3**3, rel=1e-5)
 
 
 def test_patched_fibres_store_their_pairs_as_one_link():
