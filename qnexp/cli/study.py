@@ -1,5 +1,6 @@
 """`qnexp solve`, `sensitivity`, `evaluate` and `plan`. Flags are their functions' keywords."""
 
+import re
 import sys
 from argparse import SUPPRESS, ArgumentParser
 from typing import Any
@@ -65,7 +66,10 @@ def _parser(name: str, description: str) -> ArgumentParser:
 
 def _call(parser: ArgumentParser) -> Any:
     """Calls the study's function, and says how to go on if that is cut short."""
-    flags = vars(parser.parse_intermixed_args())
+    # A study sweeps without -m, and argparse would take a range from below 0 for a flag.
+    words = [word for word in sys.argv[1:] if word not in ("-m", "--multirun")]
+    words = [f" {word}" if re.match(r"-[\d.].*,", word) else word for word in words]
+    flags = vars(parser.parse_intermixed_args(words))
     overrides = sorted(flags.pop("overrides"), key=lambda word: "=" in word)  # solve's key first.
     name = parser.prog.split()[1]
     out = [] if "out" in flags else ["--out", flags.setdefault("out", new_directory(name))]

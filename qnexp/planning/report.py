@@ -10,13 +10,16 @@ from qnexp.figures.spelling import percent, suited
 from qnexp.messages import printable, some
 from qnexp.planning.circuits import Circuits
 from qnexp.planning.program import Choice
+from qnexp.shell import override, pasteable
 from qnexp.storing import write_json
 from qnexp.studies.study import Study
+from qnexp.sweeps.overrides import key_of
 
 FILES = ("plan.json", "network.json", "plan.png", "plan.pdf", PAGE)
 RATES = ("pairs_per_s", "key_bits_per_s")
 UNITS = {"min_flow_key_bits_per_s": "key bits a second", "min_flow_pairs_per_s": "pairs a second"}
 _VERDICTS = {"met": ", which meets the target", "missed": ", which MISSES the target", "best": ""}
+_NOT_REPEATED = ("topology", "figures", "wandb", "hydra")
 _NO_RATES = dict.fromkeys(name + ending for name in RATES for ending in ("", "_ci95"))
 
 Plan = dict[str, Any]
@@ -29,7 +32,12 @@ def report(study: Study, circuits: Circuits, choice: Choice, found: Plan) -> Pla
     plan: Plan = _entry(circuits, choice, found) | {"network": str(study.folder.path / FILES[1])}
     unit, sentences = UNITS[plan["metric"]], list(_sentences(plan, len(circuits.candidates)))
     plan["message"], tables = " ".join(sentences), list(_tables(plan))
-    with study.answering(for_terminal(*sentences, *tables)) as folder:
+    rest = (text for text in study.cases[0].overrides if not key_of(text).startswith(_NOT_REPEATED))
+    own = ["--config-dir", study.config_dir] if study.config_dir else []
+    path = override("topology.path", plan["network"])
+    again = pasteable("qnexp", *own, "topology=file", path, *rest)
+    text = f"{for_terminal(*sentences, *tables)}\nTo simulate the plan:\n  {again}"
+    with study.answering(text) as folder:
         network = circuits.with_repeaters(choice.sites)
         write_json(folder / FILES[0], plan)
         write_json(folder / FILES[1], network.node_link_data())

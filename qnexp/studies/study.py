@@ -106,6 +106,7 @@ class Study(NamedTuple):
     folder: ReportFolder
     cases: list[Case]
     verbose: bool
+    config_dir: str | Path | None
 
     @contextmanager
     def answering(self, text: str) -> Iterator[Path]:
@@ -138,7 +139,7 @@ def opened(
         cases = _cases(trials, seeds)
         with folder.claimed():
             folder.check_free(files)
-            yield Study(folder, cases, verbose)
+            yield Study(folder, cases, verbose, options.get("config_dir"))
 
 
 def _cases(trials: Runner, seeds: int | None) -> list[Case]:

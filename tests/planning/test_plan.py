@@ -1,4 +1,5 @@
 import json
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,8 @@ def test_the_commands_network_meets_the_target_on_fresh_seeds(tmp_path):
     assert "Build repeaters at 2 of 4" in (tmp_path / "plan/report.html").read_text()
     assert (tmp_path / "plan/plan.png").exists()
 
-    again = "topology=file", f"topology.path={plan['network']}", FIBRE[-1], *FLOW, "slots=300"
+    again = shlex.split(printed.split("To simulate the plan:")[1].splitlines()[1])
+    again = again[again.index("topology=file") :]
     command(*again, "seed=99", "figures=false", "hydra.run.dir=again", cwd=tmp_path)
     run = qnexp.load_run(tmp_path / "again")
     assert run.summary["min_flow_key_bits_per_s"] == pytest.approx(plan["least"], rel=0.2)
