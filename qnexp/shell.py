@@ -1,5 +1,6 @@
-"""The user's shell: its streams and variables, commands to paste into it, and its Ctrl-C."""
+"""The user's shell and process: streams and variables, commands to paste, and Ctrl-C."""
 
+import gc
 import logging
 import os
 import re
@@ -20,6 +21,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 _CACHE_VARIABLES = ("MPLCONFIGDIR", "NUMBA_CACHE_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR")
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _pressed = threading.Event()
 
 
@@ -97,6 +99,22 @@ def override(key: str, value: object) -> str:
     # Hydra takes backslashes as escapes only before a quote or an interpolation.
     escaped = re.sub(r'(\\*)("|\$\{)', r"\1\1\\\2", text)
     return f'{key}="' + re.sub(r"(\\+)$", r"\1\1", escaped) + '"'
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Imports and cached paths make many objects and little garbage.
+
+    Looking for it as often as Python does would take up to a quarter of the time.
+    """
+    before = gc.get_threshold()
+    if is_raised := 0 < before[0] < _OBJECTS_BETWEEN_COLLECTIONS:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        if is_raised:
+            gc.set_threshold(*before)
 
 
 @contextmanager

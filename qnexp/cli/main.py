@@ -11,12 +11,11 @@ from pkgutil import resolve_name
 from qnexp import CONFIG_DIR, __version__
 from qnexp.errors import InputError, plain_reason
 from qnexp.messages import choices
-from qnexp.shell import find_room_for_caches, interruptible, show_messages
+from qnexp.shell import find_room_for_caches, interruptible, rare_collections, show_messages
 
 _STUDIES = ("evaluate", "solve", "sensitivity", "plan")
 _OTHERS = ("train", "compare", "reproduce", "tabulate", "rerun", "capacity", "draw")
 SUBCOMMANDS = (*_STUDIES, *_OTHERS, "check-netsquid")
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(subcommand: str | None = None) -> None:
@@ -25,12 +24,9 @@ def main(subcommand: str | None = None) -> None:
         sys.argv.insert(1, subcommand)
     show_messages()
     find_room_for_caches()
-    # Imports make many objects and little garbage. Looking for it would take a fifth of a short
-    # command's time, partly on the way out.
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # It spares the collection on the way out.
     try:
-        with interruptible():
+        with interruptible(), rare_collections():
             _run(sys.argv[1] if sys.argv[1:] else "")
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

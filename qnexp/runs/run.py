@@ -28,7 +28,7 @@ from qnexp.runs.defaults import announce, refuse, resolve, scenario_of
 from qnexp.runs.record import describe_run, provenance_of
 from qnexp.runs.result import Result
 from qnexp.runs.saved_state import SavedState
-from qnexp.shell import interruptible
+from qnexp.shell import interruptible, rare_collections
 from qnexp.simulation.driver import Driver
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.recording import TableStore
@@ -71,6 +71,7 @@ class Run:
         self.provenance = replace(provenance_of(made, scheduler, lines), chosen=list(chosen))
 
     @interruptible()
+    @rare_collections()
     def execute(self, progress: bool, directory: Path | None = None) -> Result:
         """With the `directory` of its `TableStore`, it saves its state there and resumes."""
         scenario, driver, saved = self.scenario, self._driver, None

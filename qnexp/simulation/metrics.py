@@ -137,11 +137,6 @@ def _by_quarter(slots: pl.LazyFrame, count: int) -> pl.LazyFrame:
     return quarters.agg(*sums, least=queued.min(), busy=(queued > 0).sum(), handled=handled)
 
 
-def queue_kept_growing(slots: pl.LazyFrame, count: int, arrived: int, limit: int) -> bool:
-    """The summary's `queue_growing`, from the table of slots."""
-    return _has_backlog(_by_quarter(slots, count).collect(), count, arrived, limit)
-
-
 def _has_backlog(load: pl.DataFrame, count: int, arrived: int, limit: int) -> bool:
     """Whether the last quarter holds a backlog, well above the first half's or at the limit.
 

@@ -1,5 +1,6 @@
 """Disks that are full, homes that cannot be written, and shells that commands are pasted into."""
 
+import gc
 import io
 import os
 import shlex
@@ -91,3 +92,9 @@ def test_output_that_is_redirected_keeps_every_sign(monkeypatch):
     shell.show_messages()
     print("−6 ± 1 µs ≥ Ł", flush=True)
     assert stream.buffer.getvalue().decode() == "−6 ± 1 µs ≥ Ł\n"
+
+
+def test_a_run_leaves_the_garbage_collector_as_it_found_it():
+    before = gc.get_threshold()
+    qnexp.simulate(qnexp.Grid(), slots=3)
+    assert gc.get_threshold() == before
