@@ -270,7 +270,7 @@ def test_a_scheduler_that_is_reused_is_told_why_its_runs_do_not_pool(caplog):
 
     reused = Remembering()
     assert qnexp.compare_runs(simulate(reused, seed=seed) for seed in range(3)).height == 3
-    assert caplog.text.count("make a new one for each run") == 1
+    assert caplog.text.count("Make a new object for each run") == 1
     assert qnexp.compare_runs(simulate(Remembering(), seed=seed) for seed in range(3)).height == 1
 
 
