@@ -2,8 +2,7 @@
 
 import json
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -11,17 +10,8 @@ import networkx as nx
 import numpy as np
 
 import qnexp
+from benchmarks.report import Row, in_turns
 from qnexp.messages import held_back
-
-
-def cpu_seconds(work: Callable[[], object]) -> float:
-    """The least of three tries."""
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times)
 
 
 def load(path: Path) -> qnexp.Network:
@@ -48,7 +38,7 @@ def write_map(path: Path, lines: int) -> None:
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
 
 
-def main() -> None:
+def measure() -> Iterator[Row]:
     graph = nx.gnm_random_graph(5000, 50_000, seed=0)
     nx.set_edge_attributes(graph, 12.5, "length_km")
     write_list = partial(nx.write_edgelist, data=["length_km"])
@@ -59,15 +49,11 @@ def main() -> None:
             ("links.gml", nx.write_gml, nx.read_gml),
         ):
             write(graph, path := Path(folder, name))
-            ratio = cpu_seconds(partial(load, path)) / cpu_seconds(partial(parse, path))
-            print(f"{name}, 50,000 links: {ratio:.1f} times networkx's reader")
-        seconds = {}
-        for lines in (1000, 10_000):
-            write_map(path := Path(folder, "map.geojson"), lines)
-            seconds[lines] = cpu_seconds(partial(load, path))
-        growth = seconds[10_000] / seconds[1000]
-        print(f"a map of 10,000 lines: {seconds[10_000]:.1f} s, {growth:.1f} times one of 1,000")
-
-
-if __name__ == "__main__":
-    main()
+            ours, theirs, ratio = in_turns(partial(load, path), partial(parse, path), turns=3)
+            times = f"{ours:.2f} s", f"networkx's reader: {theirs:.2f} s"
+            yield Row(f"Reading `{name}`, with 50,000 links", *times, ratio)
+        large, small = Path(folder, "large.geojson"), Path(folder, "small.geojson")
+        write_map(large, 10_000)
+        write_map(small, 1000)
+        large_s, small_s, ratio = in_turns(partial(load, large), partial(load, small), turns=3)
+        yield Row("A map of 10,000 lines", f"{large_s:.1f} s", f"1,000: {small_s:.2f} s", ratio)

@@ -36,7 +36,9 @@ _AT_ONCE, _PAIRS_AT_ONCE, _ENDLESS = (5_000_000, 0), 4096, 2**60
 _NO_LINK = Link(0, 0, 0, 0, 0)
 _KEPT = 2**15
 """Estimates outlive the router's caches, which every outage empties."""
-_OUTCOMES_IN_A_LAW, _FEWEST_DRAWS, _MOST_DRAWS, _STANDARD_ERROR = 8, 100, 1200, 0.015
+_OUTCOMES_IN_A_LAW, _FEWEST_DRAWS = 8, 100
+_STANDARD_ERROR, _ROUGH_ERROR = 0.015, 0.03
+"""Of a sampled chance. A scheduler that ranks paths by the rough one does as well."""
 _EVENTS_IN_A_LAW, _WIDEST_SAMPLED, _FEW_SUCCESSES, _MOST_CHANCE = 2_000_000, 64, 10, 0.995
 _DOUBTFUL = 0.2
 """Below this worth of a round of pairs, the closed forms are too rough to choose by."""
@@ -298,11 +300,14 @@ class CircuitSampler(Sampler):
     @lazy
     def rough_probability(self) -> float:
         """The closed form is good if nearly every round succeeds, or nearly every slot."""
-        if self._good_share > 0.3 and not self._is_too_slow:
+        if self._obstacle or self._is_too_slow:
+            return 0.0
+        if self._good_share > 0.3:
             chance = self._outlook.first_chance(self._slot_ns)
             if max(chance, self._good_share) > 0.95 and chance:
                 return min(chance, _MOST_CHANCE)
-        return self.success_probability
+        law = estimated_law(self.spec.either_way(), self._slot_ns, _ROUGH_ERROR)
+        return law.success_probability
 
     @lazy
     def rough_yield(self) -> Yield:
@@ -378,11 +383,11 @@ def _long_run(spec: Spec, width: int, precision: float, restart_ns: float) -> An
 
 
 @lru_cache(_KEPT)
-def estimated_law(spec: Spec, slot_ns: float) -> PathLaw:
-    """Draws until the chance of success is known well, and groups the successes by time."""
+def estimated_law(spec: Spec, slot_ns: float, error: float = _STANDARD_ERROR) -> PathLaw:
+    """Draws until the chance of success has that standard error, and groups successes by time."""
     firsts, draws, _ = _first_pairs(spec, slot_ns, _FEWEST_DRAWS, _EVENTS_IN_A_LAW)
     chance = (len(firsts) + 2) / (draws + 4)
-    needed = min(int(chance * (1 - chance) / _STANDARD_ERROR**2), _MOST_DRAWS)
+    needed = int(chance * (1 - chance) / error**2)
     if draws == _FEWEST_DRAWS < needed:
         others, more, _ = _first_pairs(spec, slot_ns, needed - draws, _EVENTS_IN_A_LAW, seed=0.5)
         firsts, draws = np.vstack([firsts, others]), draws + more
