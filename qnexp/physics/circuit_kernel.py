@@ -345,11 +345,12 @@ def _enter(tree: Records, index: int, key: float) -> bool:
     if tree[place].key == key:
         return False
     tree[place].key, tree[place].index = key, index
-    while place > one:
-        left, right, parent = tree[place & ~one], tree[place | one], tree[place >> one]
-        parent.index = right.index if right.key < left.key else left.index
-        parent.key = right.key if right.key < left.key else left.key
+    while place > one:  # It has no branch, which would be mispredicted half of the time.
+        other = tree[place ^ one]
+        loses = (other.key < key) | ((other.key == key) & (other.index < index))
+        key, index = min(key, other.key), index + loses * (other.index - index)
         place >>= one
+        tree[place].key, tree[place].index = key, index
     return True
 
 
