@@ -8,9 +8,9 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+from benchmarks.processes import ROOT, released
 from benchmarks.report import Row
 
-ROOT, RELEASE = Path(__file__).parents[1], "208bfcb"
 TURNS = 5
 
 # Both releases run it. For each line that it reads, it answers with the CPU µs of a pair.
@@ -61,10 +61,7 @@ def _row(measure: str, against: str, turns: list[tuple[float, float]]) -> Row:
 
 
 def measure() -> Iterator[Row]:
-    with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "qnexp", "conf"], cwd=ROOT)
-        (old := Path(folder, "old")).mkdir()
-        subprocess.run(["tar", "x"], input=archive, cwd=old, check=True)
+    with TemporaryDirectory() as folder, released() as old:  # noqa: SIM117
         with _worker(ROOT, folder) as ours, _worker(old, folder) as theirs:
             _pair_us(ours, 50_000, 10), _pair_us(theirs, 50_000, 10)  # They compile.
             for name, size in (("1 s", (10**6, 10_000)), ("50 ms", (50_000, 20_000))):

@@ -5,25 +5,24 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from time import process_time
 from unittest.mock import patch
 
 import qnexp
+from benchmarks import processes
 from benchmarks.report import Row, in_turns
 from qnexp.runs.directory import save_run
-from qnexp.studies.suite import SUITE
+
+SCENARIOS = "paper_load", "repeaters", "deadlines", "switch", "qcast", "key_flows"
+"""Those that 0.3.0 has too. Its suite is version 1, most of whose quick runs have more slots."""
 
 
-def first_and_later(scenario: str) -> list[float]:
-    """CPU seconds with an empty cache of baselines, and then with a full one."""
-    seconds = []
-    with TemporaryDirectory() as folder, patch.dict(os.environ, QNEXP_CACHE_DIR=folder):
-        for out in ("first", "later"):
-            started = process_time()
-            words = "scheduler=success_enhancement", f"experiment={scenario}"
-            qnexp.evaluate(*words, quick=True, out=Path(folder, out), progress=False)
-            seconds.append(process_time() - started)
-    return seconds
+def first_seconds(source: Path, scenario: str) -> float:
+    """Of the whole command in one process, with an empty cache of baselines."""
+    words = "scheduler=success_enhancement", f"experiment={scenario}", "hydra/launcher=basic"
+    with TemporaryDirectory() as cache:
+        variables = {"QNEXP_CACHE_DIR": cache, "PYTHONPATH": str(source)}
+        with patch.dict(os.environ, variables):
+            return processes.qnexp("evaluate", "--quick", *words).seconds
 
 
 def saved_run(figures: bool) -> None:
@@ -37,8 +36,10 @@ def measure() -> Iterator[Row]:
     drawn, plain, ratio = in_turns(lambda: saved_run(True), lambda: saved_run(False))
     measure = "The default run with its pictures"
     yield Row(measure, f"{drawn:.2f} s", f"without: {plain:.2f} s", ratio, at_most=2)
-    for scenario in SUITE:
-        first, later = first_and_later(scenario)
-        measure = f"The first quick evaluation in {scenario}"
-        yield Row(measure, f"{first:.1f} s", f"a later one: {later:.1f} s", first / later)
     logging.disable(logging.NOTSET)
+    with processes.released() as old:
+        for scenario in SCENARIOS:
+            for _ in range(2):  # The first turn compiles.
+                ours, theirs = (first_seconds(each, scenario) for each in (processes.ROOT, old))
+            measure, times = f"The first quick evaluation in {scenario}", f"0.3.0: {theirs:.1f} s"
+            yield Row(measure, f"{ours:.1f} s", times, ours / theirs, at_most=0.5)
