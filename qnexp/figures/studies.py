@@ -135,6 +135,7 @@ def draw_beside_published(values: pl.DataFrame, file: Path) -> None:
             _list_down(axes, labels, f"{case[0]}, retries.max={case[1]}")
             axes.tick_params(labelleft=case == next(iter(cases)))
             axes.locator_params("x", nbins=3)
+            axes.margins(x=0.1)
 
 
 def draw_window_grid(
