@@ -61,13 +61,17 @@ def _row(measure: str, against: str, turns: list[tuple[float, float]]) -> Row:
 
 
 def measure() -> Iterator[Row]:
-    with TemporaryDirectory() as folder, released() as old:  # noqa: SIM117
-        with _worker(ROOT, folder) as ours, _worker(old, folder) as theirs:
-            _pair_us(ours, 50_000, 10), _pair_us(theirs, 50_000, 10)  # They compile.
-            for name, size in (("1 s", (10**6, 10_000)), ("50 ms", (50_000, 20_000))):
-                turns = [(_pair_us(ours, *size), _pair_us(theirs, *size)) for _ in range(TURNS)]
-                yield _row(f"A pair on links of 40, 55 and 20 km, slots of {name}", "0.3.0", turns)
-            turns = [
-                (_pair_us(ours, 10**7, 100, 16), _pair_us(ours, 10**7, 1600)) for _ in range(TURNS)
-            ]
-            yield _row("A pair at width 16, slots of 10 s", "width 1", turns)
+    with (
+        TemporaryDirectory() as folder,
+        released() as old,
+        _worker(ROOT, folder) as ours,
+        _worker(old, folder) as theirs,
+    ):
+        _pair_us(ours, 50_000, 10), _pair_us(theirs, 50_000, 10)  # They compile.
+        for name, size in (("1 s", (10**6, 10_000)), ("50 ms", (50_000, 20_000))):
+            turns = [(_pair_us(ours, *size), _pair_us(theirs, *size)) for _ in range(TURNS)]
+            yield _row(f"A pair on links of 40, 55 and 20 km, slots of {name}", "0.3.0", turns)
+        turns = [
+            (_pair_us(ours, 10**7, 100, 16), _pair_us(ours, 10**7, 1600)) for _ in range(TURNS)
+        ]
+        yield _row("A pair at width 16, slots of 10 s", "width 1", turns)

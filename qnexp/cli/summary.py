@@ -5,16 +5,15 @@ from typing import Any
 
 import polars as pl
 
-from qnexp.causes import CAUSES
+from qnexp.causes import CAUSES, STATUSES
 from qnexp.messages import printable
 from qnexp.runs.result import Result
 from qnexp.simulation.catalog import METRICS
 from qnexp.simulation.metrics import flow_rates
 
-_OUTCOMES = ("succeeded", "failed", "pending", "unroutable", "dropped", "rejected")
 _FATES = ("pairs_used", "pairs_expired", "pairs_lost", "pairs_left")
-_INDENTED = (*_OUTCOMES, *_FATES, "jobs_succeeded", "jobs_rejected")
-_REQUESTS = ("arrived", *_OUTCOMES, "success_ratio", "mean_delay_us", "p95_delay_us")
+_INDENTED = (*STATUSES, *_FATES, "jobs_succeeded", "jobs_rejected")
+_REQUESTS = ("arrived", *STATUSES, "success_ratio", "mean_delay_us", "p95_delay_us")
 _JOBS = (
     *("jobs", "jobs_succeeded", "jobs_rejected", "job_success_ratio", "admitted_success_ratio"),
     *("mean_job_us", "p95_job_us", "makespan_us", "mean_job_fidelity", "capacity_utilization"),

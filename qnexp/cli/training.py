@@ -11,15 +11,14 @@ from qnexp.learning.own_code import name_of
 from qnexp.learning.scheduler import Learned
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import note, warn
-from qnexp.runs.directory import set_aside
+from qnexp.runs.directory import CURVE, POLICY, TRAINING, set_aside
 from qnexp.storing import replacing, write_json
 from qnexp.sweeps.order import Order, Reply
 from qnexp.sweeps.preparing import Setup, exclusive, write_config
 from qnexp.sweeps.tracking import wandb_run
 from qnexp.tracking.tracker import Tracker
 
-POLICY, FIGURE, CURVE = "policy.ckpt", "learning_curve.png", "learning_curve.csv"
-RECORD = "training.json"
+FIGURE = "learning_curve.png"
 _CLAIM = ".training"
 """Holds the hash of the training that the directory is for."""
 
@@ -39,7 +38,7 @@ def train(order: Order) -> Reply:
         cached = cache.policy_file(setup.scenario, settings)
         _claim(order, cached.stem)
         record = {"format_version": 1, "settings": setup.settings, "kinds": setup.description.kinds}
-        write_json(directory / RECORD, record | {"heuristic": heuristic})
+        write_json(directory / TRAINING, record | {"heuristic": heuristic})
         if stored := cache.readable(directory / POLICY, settings):
             _write_curve(stored.history, directory, drawn_against)
             remark = " (finished earlier)"
@@ -78,7 +77,7 @@ def _claim(order: Order, policy_hash: str) -> None:
     """Refuse a directory that holds anything else's files. A sweep sets another training aside."""
     directory, advice = order.directory, "choose another hydra.run.dir"
     if not (claim := directory / _CLAIM).exists():
-        for name in (POLICY, FIGURE, CURVE, RECORD, "config.yaml"):
+        for name in (POLICY, FIGURE, CURVE, TRAINING, "config.yaml"):
             if (directory / name).exists():
                 raise InputError(f"training would overwrite {directory / name}; {advice}")
     elif claim.read_bytes() != policy_hash.encode() and (directory / POLICY).exists():

@@ -21,7 +21,7 @@ from qnexp.figures.labels import Wording
 from qnexp.figures.spelling import listed, typed
 from qnexp.messages import captured, printable, warn
 from qnexp.runs.result import Result
-from qnexp.tracking.tracker import Wandb
+from qnexp.tracking.tracker import Mode, Wandb
 
 Directory = str | PathLike[str]
 Metric = str | MetricFunction | Mapping[str, MetricFunction]
@@ -43,7 +43,7 @@ def compare_runs(
     width: Width | None = None,
     height: float | None = None,
     log: str = "auto",
-    wandb_mode: Literal["auto", "online", "offline", "disabled"] = "auto",
+    wandb_mode: Mode = "auto",
     wandb_project: str | None = None,
     verbose: bool = False,
 ) -> pl.DataFrame:

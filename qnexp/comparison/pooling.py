@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from qnexp.comparison.runs import CURVE, TRAINING, StoredRun, read_run, read_training
+from qnexp.comparison.runs import StoredRun, read_run, read_training
 from qnexp.errors import DamagedRunError, InputError
 from qnexp.figures.spelling import is_scheduler_key
 from qnexp.identity.description import (
@@ -19,7 +19,7 @@ from qnexp.identity.description import (
 )
 from qnexp.identity.files import digest
 from qnexp.messages import printable, some, warn
-from qnexp.runs.directory import SUMMARY, SUPERSEDED
+from qnexp.runs.directory import CURVE, POLICY, SUMMARY, SUPERSEDED, TRAINING
 from qnexp.runs.record import INPUTS, RECORD, config_of
 from qnexp.runs.result import Result
 
@@ -34,7 +34,7 @@ def find_runs(
     runs = _distinct(named | {str(each): each for each in directories}, read)
     if runs and trained:
         skip(f"{some(len(trained), 'training')}; for learning curves, name only trainings")
-    elif going := [each for each in trained if not (each / "policy.ckpt").exists()]:
+    elif going := [each for each in trained if not (each / POLICY).exists()]:
         warn(f"{len(going)} of {len(trained)} trainings are unfinished, and count so far")
     if not (runs := runs or _distinct({str(each): each for each in trained}, read_training)):
         where = ", ".join(map(str, roots)) or "no directory"

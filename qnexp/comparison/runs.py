@@ -17,6 +17,7 @@ from qnexp.identity.description import (
     REPLICATE_KEYS,
 )
 from qnexp.runs.data import unless_damaged
+from qnexp.runs.directory import CURVE, TRAINING
 from qnexp.runs.record import Provenance, config_of
 from qnexp.runs.result import Result, load_run
 from qnexp.simulation.metrics import delivery, node_pairs, summarize
@@ -28,7 +29,6 @@ MetricFunction = Callable[[Result], float | None]
 PER_FLOW = ("key_bits_per_s", "pairs_per_s", "mean_fidelity", "qber")
 """What is kept of each flow that lasts, as `flow.A–B.METRIC`."""
 TRAINING_METRICS = ("held_out_pairs_per_slot", "held_out_reward", "reward")
-CURVE, TRAINING = "learning_curve.csv", "training.json"
 HEURISTIC = "heuristic"
 """The setting that names the scheduler beside which a training was evaluated."""
 _DELAY_BINS_PER_DECADE, _SHORTEST_DELAY_US = 200, 1e-3

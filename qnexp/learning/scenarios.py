@@ -13,12 +13,12 @@ from qnexp.errors import InputError
 from qnexp.learning.settings import PpoSettings
 from qnexp.messages import held_back, warn
 from qnexp.network.dynamics import Dynamics
-from qnexp.network.network import Load, Network
+from qnexp.network.network import Network
 from qnexp.network.origin import topology_of
 from qnexp.network.schedule import Schedule
 from qnexp.routing.path import PathContext
 from qnexp.routing.router import Router
-from qnexp.simulation.load import with_rate
+from qnexp.simulation.load import lacks_load, with_rate
 from qnexp.simulation.loop import Simulation
 from qnexp.simulation.scenario import Scenario
 from qnexp.traffic.arrivals import Arrivals
@@ -83,8 +83,7 @@ def _training_arrivals(scenario: Scenario, settings: PpoSettings) -> Arrivals:
         slots = max(1, min(arrivals.run_length(network), scenario.slots, _SLOTS_SAMPLED))
         if (rate := sum(map(len, _batches(arrivals, network, slots))) / slots) >= 1:
             return Poisson(rate=round(rate, 1))
-    # As in a run: the paper's load would swamp a real network.
-    return Poisson(rate=1) if network.is_imported and network.load == Load() else Poisson()
+    return Poisson(rate=1) if lacks_load(network) else Poisson()
 
 
 def _is_dense(scenario: Scenario) -> bool:

@@ -17,6 +17,10 @@ _SPACING = re.compile(r"(?<=[^\W\d_])[\s_-]++|(?<=\d)[\s_-]++(?=[^\W\d_])")
 """Beside a letter only: 1-11 and 11-1 are not alike."""
 
 
+def link_name(network: Network, link: int) -> str:
+    return "–".join(network.nodes[node] for node in network.links[link])
+
+
 def with_known_nodes(table: Table, network: Network, *columns: str) -> Table:
     """The table with the nodes in these columns spelled as the network does. Others are refused."""
     known = set(network.nodes)

@@ -15,6 +15,7 @@ from qnexp.formats.networks import catalogue, listed_name, read_network, read_to
 from qnexp.formats.numbers import TO_KM, short, unit_key
 from qnexp.identity.description import STORED_NETWORK, Description
 from qnexp.messages import held_back, listed, quoted, some, warn
+from qnexp.network.names import link_name
 from qnexp.network.network import Network
 from qnexp.network.origin import relabelled, with_origin
 from qnexp.network.topology import Attenuation, Topology
@@ -100,7 +101,7 @@ def _warn_of_reach(network: Network) -> None:
         warn(f"the network is in several parts; outside the largest: {listed(apart)}")
     if dead := (network.loss_db >= _DEAD_DB).sum():
         worst = network.loss_db.argmax()
-        ends = "–".join(network.nodes[end] for end in network.links[worst])
+        ends = link_name(network, int(worst))
         warn(
             f"{some(dead, 'link')} can never succeed in practice, with {_DEAD_DB} dB of loss or "
             f"more, such as {ends} ({network.length_km[worst]:,.0f} km). Check the lengths, or add "

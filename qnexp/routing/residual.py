@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from qnexp.network.names import link_name
 from qnexp.network.network import Integers
 from qnexp.routing.path import Path, Request
 from qnexp.routing.router import Router
@@ -107,7 +108,7 @@ class Residual:
         network, qubits = self.router.network, self.tally[len(self.router.lanes) :]
         for link, lane in zip(path.links, path.lanes, strict=True):
             if not self._free[lane]:
-                name = "–".join(network.nodes[node] for node in network.links[link])
+                name = link_name(network, link)
                 channels = self.router.offer.limits(network, self.router.lanes)[lane]
                 state = f"has no free channel (of {channels})" if channels else "is down"
                 return f"link {name} {state}"

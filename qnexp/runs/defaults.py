@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 from qnexp.errors import InputError
 from qnexp.messages import note
 from qnexp.network.dynamics import Drift
-from qnexp.network.network import Load, Network
+from qnexp.network.network import Network
 from qnexp.network.sources import as_network
 from qnexp.physics.memoryless import PaperPhysics
 from qnexp.physics.repeater import RepeaterPhysics
 from qnexp.schedulers.heuristics import DynamicEfficient
 from qnexp.schedulers.max_utility import MaxUtility
 from qnexp.settings import Settings
-from qnexp.simulation.load import slot_for_programs, with_rate
+from qnexp.simulation.load import lacks_load, slot_for_programs, with_rate
 from qnexp.simulation.scenario import PARTS, Scenario
 from qnexp.traffic.arrivals import LONGEST_COOLDOWN
 from qnexp.traffic.poisson import Poisson
@@ -121,9 +121,8 @@ def _slot(scenario: Scenario) -> dict[str, Any]:
 
 
 def _load(scenario: Scenario) -> dict[str, Any]:
-    """The paper's load would swamp a real network."""
     network, arrivals = scenario.network, scenario.arrivals
-    if isinstance(arrivals, Poisson) and network.is_imported and network.load == Load():
+    if isinstance(arrivals, Poisson) and lacks_load(network):
         return {"rate": float(max(1, arrivals.min or 0))}
     rated = with_rate(scenario)
     return {} if rated is arrivals else {"rate": rated.describe()["rate"]}

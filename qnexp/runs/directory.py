@@ -20,6 +20,8 @@ from qnexp.simulation.recording import Tables
 from qnexp.storing import checksum, read_json, write_json
 
 SUMMARY = "summary.json"
+POLICY, CURVE, TRAINING = "policy.ckpt", "learning_curve.csv", "training.json"
+"""The files of a training's directory."""
 SUPERSEDED = "superseded"
 """The folder of a sweep that keeps the runs which others have replaced."""
 _OTHER_FILES = (SUMMARY, CONFIG, "links.csv", "network.json", *FIGURES)

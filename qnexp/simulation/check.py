@@ -6,6 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from qnexp.errors import AllocationError
+from qnexp.network.names import link_name
 from qnexp.network.network import Integers, Network
 from qnexp.routing.path import Path, Request
 from qnexp.routing.residual import Residual
@@ -76,7 +77,7 @@ def checked_reservation(reservation: Mapping[int, int], network: Network) -> Int
         if not (isinstance(link, int | Integral) and 0 <= link < len(reserved)):
             raise AllocationError(f"{link!r} is not a link, 0 to {len(reserved) - 1}; {shape}")
         if not (isinstance(count, int | Integral) and 0 <= count <= network.channels[link]):
-            name = "–".join(network.nodes[node] for node in network.links[link])
+            name = link_name(network, link)
             state = f"has {most}" if (most := network.channels[link]) else "is down"
             raise AllocationError(f"it reserved {count!r} channels of link {name}, which {state}")
         reserved[link] = count

@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from qnexp.errors import InputError
-from qnexp.network.network import Network
+from qnexp.network.network import Load, Network
 from qnexp.routing.path import Path
 from qnexp.routing.router import Router
 from qnexp.simulation.scenario import Scenario
@@ -23,6 +23,11 @@ _BUSY_SHARE, _SAMPLED_JOBS, _SAMPLED_TASKS = 0.5, 40, 50_000
 
 
 @lru_cache(4096)
+def lacks_load(network: Network) -> bool:
+    """Whether it is a real network that states no load. The paper's would swamp it."""
+    return network.is_imported and network.load == Load()
+
+
 def expected_slots(path: Path, needs: Needs, streams: bool) -> float:
     """About the mean number of slots for which one lane of the path must serve such a request."""
     context = path.context

@@ -20,9 +20,9 @@ from qnexp.simulation.catalog import is_lower_better
 from qnexp.studies.evaluation_report import COLUMNS, FILES, TIME, WAYS, Row, report, with_outcome
 from qnexp.studies.study import Case, Trials, opened
 from qnexp.studies.suite import SUITE, Benchmark, ceiling, run_once
+from qnexp.sweeps.order import FOR_ONE_SCHEDULER
 from qnexp.sweeps.overrides import key_of
 
-_OF_SCHEDULERS = ("milp_similarity", "max_utility_alpha")
 _NO_CHANGES = ("experiment", "figures", "wandb")
 
 
@@ -199,7 +199,9 @@ def _contests(cases: Sequence[Case], quick: bool) -> list[_Contest]:
         if not case.sets("scheduler"):
             raise InputError("name the scheduler to evaluate, as in scheduler=max_success")
         keys = {text: key_of(text) for text in case.overrides}
-        own = [text for text, key in keys.items() if is_scheduler_key(key) or key in _OF_SCHEDULERS]
+        own = [
+            text for text, key in keys.items() if is_scheduler_key(key) or key in FOR_ONE_SCHEDULER
+        ]
         shared = tuple(text for text in keys if text not in own)
         name = [text for text in shared if keys[text] == "experiment"][-1].partition("=")[2]
         if name not in SUITE:

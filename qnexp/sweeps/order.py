@@ -10,6 +10,8 @@ GROUPS = (
     *("scheduler", "ppo", "experiment"),
 )
 """The config's groups of options."""
+FOR_ONE_SCHEDULER = ("milp_similarity", "max_utility_alpha")
+"""The top-level keys that only one scheduler's option reads."""
 REPORTING = ("wandb", "figures", "metric")
 """The keys that say how a run is reported, and not what it is."""
 

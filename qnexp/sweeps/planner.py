@@ -15,6 +15,7 @@ from qnexp.errors import InputError
 from qnexp.identity.description import REPLICATE_KEYS, flatten
 from qnexp.messages import held_back
 from qnexp.runs.defaults import refuse
+from qnexp.runs.directory import POLICY, SUMMARY
 from qnexp.sweeps.composing import Composer, as_if_running, as_typed, explained, params
 from qnexp.sweeps.order import REPORTING, Order
 from qnexp.sweeps.overrides import argument_of, combinations, key_of, unpaired
@@ -131,7 +132,7 @@ class Planner:
     def _refuse_other_run(self, order: Order) -> None:
         """A finished run may give way to the same run with changed inputs, and to nothing else."""
         directory, name = order.directory, None
-        if not any((directory / file).exists() for file in ("summary.json", "policy.ckpt")):
+        if not any((directory / file).exists() for file in (SUMMARY, POLICY)):
             return
         with suppress(OSError, InputError, TypeError, yaml.YAMLError):
             overrides = yaml.safe_load((directory / ".hydra/overrides.yaml").read_bytes())

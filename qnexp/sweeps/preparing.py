@@ -33,12 +33,11 @@ from qnexp.runs.defaults import DEFAULT_OPTIONS, Resolved, announce, refuse, res
 from qnexp.runs.record import RECORD, config_text, describe_run
 from qnexp.settings import Settings, unknown_key
 from qnexp.simulation.scenario import NUMBERS, PARTS
-from qnexp.sweeps.order import GROUPS, REPORTING, Order
+from qnexp.sweeps.order import FOR_ONE_SCHEDULER, GROUPS, REPORTING, Order
 from qnexp.sweeps.overrides import key_of
 from qnexp.tracking.tracker import Wandb
 
 _BUILT = ("topology", *PARTS, "scheduler", "ppo")
-_FOR_ONE_SCHEDULER = ("milp_similarity", "max_utility_alpha")
 _ON_A_FINISHED_NETWORK = {
     *("hardware", "node_table", "link_table"),
     *("mean_link_km", "mean_link_success", "repeater_spacing_km"),
@@ -121,7 +120,7 @@ class Parts:
         """Hands the config's keys to the options that it chooses."""
         order, config = self._order, self._order.config
         sys.path += [str(each) for each in (order.cwd, *order.folders) if str(each) not in sys.path]
-        known = {*GROUPS, *NUMBERS, *REPORTING, *_FOR_ONE_SCHEDULER} - {"experiment"}
+        known = {*GROUPS, *NUMBERS, *REPORTING, *FOR_ONE_SCHEDULER} - {"experiment"}
         self.unused |= {key: unknown_key(key, known) for key in config.keys() - known}
         for name in config.get("retries", {}).keys() - {"max"}:
             self.unused[f"retries.{name}"] = f"retries.{unknown_key(name, ['max'])}"

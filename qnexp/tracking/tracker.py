@@ -31,6 +31,7 @@ _ONLY_WHAT_IS_LOGGED: dict[str, Any] = {
 }
 """By default W&B also records the git remote, the code, the machine and the terminal."""
 
+Mode = Literal["auto", "online", "offline", "disabled"]
 Tag = Annotated[str, Field(min_length=1, max_length=64)]
 
 
@@ -62,7 +63,7 @@ class Wandb(Settings):
 
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    mode: Mode = "auto"
     project: str | None = None
     entity: str | None = None
     group: str | None = None
